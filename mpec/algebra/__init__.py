@@ -1,0 +1,10 @@
+"""Pyomo expressions to array kernels with exact derivatives. Knows no economics.
+
+`lower` turns constraints and expressions into a `Kernel`, and `Kernel.at` evaluates it.
+"""
+
+from mpec.algebra.kernel import Evaluation, Kernel
+from mpec.algebra.lowering import Lowered, lower
+from mpec.algebra.templates import templates
+
+__all__ = ["Evaluation", "Kernel", "Lowered", "lower", "templates"]

@@ -1,0 +1,225 @@
+"""Elementwise formulas over arrays, and their symbolic derivatives.
+
+A formula's leaves are constant arrays and reads of a vector of values. Leaves broadcast against
+each other as NumPy's arrays do, so one formula stands for a whole family of terms.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mpec.arrays import Floats, Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Constant:
+    value: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Read:
+    positions: Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    function: np.ufunc
+    arguments: tuple[Node, ...]
+
+
+Node = Constant | Read | Call
+
+
+def constant(value: ArrayLike) -> Constant:
+    return Constant(np.asarray(value, dtype=float))
+
+
+ZERO, ONE, TWO = constant(0), constant(1), constant(2)
+
+
+def _equals(node: Node, number: float) -> bool:
+    return isinstance(node, Constant) and node.value.ndim == 0 and bool(node.value == number)
+
+
+def call(function: np.ufunc, *arguments: Node) -> Node:
+    """Apply a NumPy function, at once if every argument is constant."""
+    values = [argument.value for argument in arguments if isinstance(argument, Constant)]
+    if len(values) < len(arguments):
+        return Call(function, arguments)
+    with np.errstate(all="ignore"):
+        return constant(function(*values))
+
+
+def add(left: Node, right: Node) -> Node:
+    if _equals(left, 0):
+        return right
+    return left if _equals(right, 0) else call(np.add, left, right)
+
+
+def multiply(left: Node, right: Node) -> Node:
+    if _equals(left, 0) or _equals(right, 0):
+        return ZERO
+    if _equals(left, 1):
+        return right
+    return left if _equals(right, 1) else call(np.multiply, left, right)
+
+
+def negate(node: Node) -> Node:
+    return call(np.negative, node)
+
+
+def subtract(left: Node, right: Node) -> Node:
+    return left if _equals(right, 0) else call(np.subtract, left, right)
+
+
+def divide(left: Node, right: Node) -> Node:
+    return left if _equals(right, 1) else call(np.divide, left, right)
+
+
+def power(base: Node, exponent: Node) -> Node:
+    if _equals(exponent, 0):
+        return ONE
+    return base if _equals(exponent, 1) else call(np.power, base, exponent)
+
+
+def _inverse_root(node: Node) -> Node:
+    return power(node, constant(-0.5))
+
+
+def _power_by_base(result: Node, base: Node, exponent: Node) -> Node:
+    lowered = subtract(exponent, ONE)
+    if isinstance(exponent, Constant):
+        # The slope of x**0 is 0 even at x = 0, where 0 * x**-1 is not a number.
+        lowered = constant(np.where(exponent.value == 0, 0, exponent.value - 1))
+    return multiply(exponent, power(base, lowered))
+
+
+def _power_by_exponent(result: Node, base: Node, exponent: Node) -> Node:
+    if isinstance(base, Constant):
+        # Zeros in the data stay zero: the slope of 0**y is 0, not 0 * log(0).
+        base = constant(np.where(base.value == 0, 1, base.value))
+    return multiply(result, call(np.log, base))
+
+
+# For each function, its slope in each argument, given the result and the arguments.
+SLOPES: dict[np.ufunc, tuple[Callable[..., Node], ...]] = {
+    np.add: (lambda f, x, y: ONE, lambda f, x, y: ONE),
+    np.subtract: (lambda f, x, y: ONE, lambda f, x, y: constant(-1)),
+    np.multiply: (lambda f, x, y: y, lambda f, x, y: x),
+    np.divide: (
+        lambda f, x, y: divide(ONE, y),
+        lambda f, x, y: multiply(f, divide(negate(ONE), y)),
+    ),
+    np.power: (_power_by_base, _power_by_exponent),
+    np.negative: (lambda f, x: constant(-1),),
+    np.exp: (lambda f, x: f,),
+    np.log: (lambda f, x: divide(ONE, x),),
+    np.log10: (lambda f, x: divide(constant(1 / np.log(10)), x),),
+    np.sqrt: (lambda f, x: divide(constant(0.5), f),),
+    np.sin: (lambda f, x: call(np.cos, x),),
+    np.cos: (lambda f, x: negate(call(np.sin, x)),),
+    np.tan: (lambda f, x: add(ONE, power(f, TWO)),),
+    np.arcsin: (lambda f, x: _inverse_root(subtract(ONE, power(x, TWO))),),
+    np.arccos: (lambda f, x: negate(_inverse_root(subtract(ONE, power(x, TWO)))),),
+    np.arctan: (lambda f, x: divide(ONE, add(ONE, power(x, TWO))),),
+    np.sinh: (lambda f, x: call(np.cosh, x),),
+    np.cosh: (lambda f, x: call(np.sinh, x),),
+    np.tanh: (lambda f, x: subtract(ONE, power(f, TWO)),),
+    np.arcsinh: (lambda f, x: _inverse_root(add(power(x, TWO), ONE)),),
+    np.arccosh: (lambda f, x: _inverse_root(subtract(power(x, TWO), ONE)),),
+    np.arctanh: (lambda f, x: divide(ONE, subtract(ONE, power(x, TWO))),),
+}
+
+
+class Differentiator:
+    """Forward differentiation that remembers its work, so that derivatives share their parts."""
+
+    def __init__(self) -> None:
+        self._known: dict[Node, dict[Read, Node]] = {}
+
+    def gradient(self, node: Node) -> dict[Read, Node]:
+        """The derivative of `node` in each read that it depends on."""
+        if node not in self._known:
+            self._known[node] = self._differentiate(node)
+        return self._known[node]
+
+    def _differentiate(self, node: Node) -> dict[Read, Node]:
+        if isinstance(node, Constant):
+            return {}
+        if isinstance(node, Read):
+            return {node: ONE}
+        gradient: dict[Read, Node] = {}
+        for argument, rule in zip(node.arguments, SLOPES[node.function], strict=True):
+            if inner := self.gradient(argument):
+                slope = rule(node, *node.arguments)
+                for read, derivative in inner.items():
+                    gradient[read] = add(gradient.get(read, ZERO), multiply(slope, derivative))
+        return {read: slope for read, slope in gradient.items() if not _equals(slope, 0)}
+
+
+def reads(node: Node) -> list[Read]:
+    """The reads under `node`, each once."""
+    return [leaf for leaf in leaves(node) if isinstance(leaf, Read)]
+
+
+def leaves(node: Node) -> list[Constant | Read]:
+    if not isinstance(node, Call):
+        return [node]
+    return list(dict.fromkeys(leaf for argument in node.arguments for leaf in leaves(argument)))
+
+
+def shape(node: Node) -> tuple[int, ...]:
+    """The shape of the array that `node` evaluates to."""
+    arrays = (leaf.positions if isinstance(leaf, Read) else leaf.value for leaf in leaves(node))
+    return np.broadcast_shapes(*(array.shape for array in arrays))
+
+
+class Tape:
+    """Formulas flattened to a list of NumPy calls, with repeated parts computed once."""
+
+    def __init__(self, formulas: list[Node]) -> None:
+        self._start: list[Any] = []
+        self._reads: list[tuple[int, Indices]] = []
+        self._calls: list[tuple[int, np.ufunc, tuple[int, ...]]] = []
+        self._registers: dict[object, int] = {}
+        self._results = [self._record(formula) for formula in formulas]
+
+        # Dropping each temporary after its last use keeps few J x J arrays alive at once.
+        last_use = {source: step for step, c in enumerate(self._calls) for source in c[2]}
+        self._spent: list[list[int]] = [[] for _ in self._calls]
+        for register in last_use.keys() - set(self._results):
+            self._spent[last_use[register]].append(register)
+
+    def _record(self, node: Node) -> int:
+        if node in self._registers:
+            return self._registers[node]
+        key: object = node
+        if isinstance(node, Call):
+            sources = tuple(self._record(argument) for argument in node.arguments)
+            key = (node.function, sources)
+        elif isinstance(node, Constant) and node.value.ndim == 0:
+            key = float(node.value)
+        if key not in self._registers:
+            register = self._registers[key] = len(self._start)
+            self._start.append(node.value if isinstance(node, Constant) else None)
+            if isinstance(node, Read):
+                self._reads.append((register, node.positions))
+            elif isinstance(node, Call):
+                self._calls.append((register, node.function, sources))
+        self._registers[node] = self._registers[key]
+        return self._registers[node]
+
+    def run(self, values: Floats) -> list[Floats]:
+        registers = self._start.copy()
+        for register, positions in self._reads:
+            registers[register] = values[positions]
+        for (register, function, sources), spent in zip(self._calls, self._spent, strict=True):
+            registers[register] = function(*[registers[source] for source in sources])
+            for source in spent:
+                registers[source] = None
+        return [registers[register] for register in self._results]

@@ -1,0 +1,197 @@
+"""What a user declares about an ordinary Pyomo model."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.expr.numeric_expr import UnaryFunctionExpression
+from pyomo.core.expr.relational_expr import EqualityExpression
+from pyomo.core.expr.template_expr import GetItemExpression
+
+from mpec.equilibrium.names import index_text, label, members, spread
+from mpec.errors import InputError, ModelError
+
+
+class LawOfMotion:
+    """Says which equilibrium the economy reaches, and whether it would stay there.
+
+    `equation` is a constraint over the index of the variable `state`, written `state[i] == F` or
+    `log(state[i]) == log(F)`. Out of equilibrium the state drifts towards F, d state/dt =
+    F − state, while every other equation holds. It sets out from `start`: a Param, a mapping or a
+    number, by default the state's values as they are now.
+    """
+
+    def __init__(self, state: Any, equation: Any, start: Any = None) -> None:
+        if state.ctype is not pyo.Var or equation.ctype is not pyo.Constraint:
+            raise ModelError("A LawOfMotion takes a Var, then the Constraint that moves it.")
+        self.states = members(state)
+        if set(equation) != set(state):
+            raise ModelError(
+                f"The law of motion '{equation.name}' must have one member for each member of "
+                f"'{state.name}'. Index both by the same set."
+            )
+        self.equations = [equation[member.index()] for member in self.states]
+        forms = set(map(_written_in_logs, self.states, self.equations))
+        if forms not in ({True}, {False}):
+            raise ModelError(
+                f"The law of motion '{equation.name}' must have {state.name} alone on its left. "
+                f"Write it as {state.name}[i] == ... or as log({state.name}[i]) == log(...)."
+            )
+        self.in_logs = forms == {True}
+        self.start = [_start_of(member, start, self.in_logs) for member in self.states]
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """Keeps the mutable Param `rank` equal to the ranks of the variable `by`, the largest first.
+
+    Ranks are not smooth, so Ipopt holds them fixed, and runs again until they stand. Only moments
+    may use them.
+    """
+
+    rank: Any
+    by: Any
+
+
+class Model:
+    """A Pyomo model whose active constraints are an equilibrium.
+
+    Args:
+        pyomo: The `ConcreteModel`. Variables within `PositiveReals` are solved for in logs.
+        parameters: Vars or mutable Params, whole or by member. All but fixed Vars are estimated.
+        moments: Pyomo expressions by name. An indexed one gives a moment `name.index` for each.
+        motion: The law of motion, if the model can have several equilibria.
+        checks: Deactivated constraints that a solution must satisfy although they are not imposed,
+            such as the equation that Walras's law makes redundant. Their `doc` explains a failure.
+        rankings: Ranks that the moments use.
+    """
+
+    def __init__(
+        self,
+        pyomo: Any,
+        *,
+        parameters: Iterable[Any] = (),
+        moments: Mapping[str, Any] | None = None,
+        motion: LawOfMotion | None = None,
+        checks: Iterable[Any] = (),
+        rankings: Iterable[Ranking] = (),
+    ) -> None:
+        self.pyomo = pyomo
+        self.parameters = {label(p): p for marked in parameters for p in _parameter_members(marked)}
+        self.moments = dict(_named_moments(moments or {}))
+        self.motion = motion
+        self.checks = [member for check in checks for member in members(check)]
+        self.rankings = list(rankings)
+
+    def parameter_values(self) -> dict[str, float]:
+        return {name: value_of(parameter) for name, parameter in self.parameters.items()}
+
+    def set_parameters(self, values: Mapping[str, Any]) -> None:
+        """Set parameters by name. A family's name, such as `barrier`, sets every member."""
+        for name, value in spread(values, self.parameters, "parameter").items():
+            assign(self.parameters[name], value)
+
+    def check_parameters(self) -> None:
+        for name, parameter in self.parameters.items():
+            value, (low, high) = value_of(parameter), limits_of(parameter)
+            if not math.isfinite(value):
+                raise InputError(f"The parameter '{name}' has no value. Give it a finite number.")
+            if is_positive(parameter) and value <= 0:
+                raise InputError(f"The parameter '{name}' is {value:g}, but must be positive.")
+            if not low <= value <= high:
+                raise InputError(
+                    f"The parameter '{name}' is {value:g}, outside its bounds of {low:g} to "
+                    f"{high:g}. Change the value or the bounds."
+                )
+
+    @contextmanager
+    def restored_on_failure(self) -> Iterator[None]:
+        """Put the values back if the block raises, so that a bad iterate is not the next start."""
+        leaves = [*self.pyomo.component_data_objects(pyo.Var), *self.parameters.values()]
+        values = [leaf(exception=False) for leaf in leaves]
+        try:
+            yield
+        except BaseException:
+            for leaf, value in zip(leaves, values, strict=True):
+                if value is not None or leaf.is_variable_type():
+                    assign(leaf, value)
+            raise
+
+
+def value_of(leaf: Any) -> float:
+    """The value of a variable or parameter; NaN if it has none."""
+    value = leaf(exception=False)
+    return math.nan if value is None else float(value)
+
+
+def assign(leaf: Any, value: float | None) -> None:
+    if leaf.is_variable_type():
+        leaf.set_value(value, skip_validation=True)
+    elif value in leaf.parent_component().domain:
+        leaf.set_value(value)
+    else:
+        domain = leaf.parent_component().domain
+        raise InputError(f"The parameter '{label(leaf)}' is {value}, but must be within {domain}.")
+
+
+def is_positive(leaf: Any) -> bool:
+    domain = leaf.domain if leaf.is_variable_type() else leaf.parent_component().domain
+    return domain is pyo.PositiveReals
+
+
+def limits_of(leaf: Any) -> tuple[float, float]:
+    if leaf.is_variable_type():
+        low, high = leaf.bounds
+    else:
+        domain = leaf.parent_component().domain
+        low, high = domain.bounds() if domain.ranges and domain != pyo.Any else (None, None)
+    return -math.inf if low is None else float(low), math.inf if high is None else float(high)
+
+
+def _parameter_members(marked: Any) -> list[Any]:
+    kind = getattr(marked, "ctype", None)
+    if kind is pyo.Var or (kind is pyo.Param and marked.parent_component().mutable):
+        return members(marked)
+    raise ModelError(
+        f"'{getattr(marked, 'name', marked)}' cannot be a parameter, because Pyomo writes its "
+        "value into the expressions. Declare it as a Var, or as a Param with mutable=True."
+    )
+
+
+def _named_moments(moments: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    for name, moment in moments.items():
+        if hasattr(moment, "is_indexed") and moment.is_indexed():
+            yield from ((f"{name}.{index_text(index)}", moment[index]) for index in moment)
+        else:
+            yield name, moment
+
+
+def _written_in_logs(state: Any, equation: Any) -> bool | None:
+    """Whether the left side is the state's logarithm or the state itself; None if neither."""
+    templated = hasattr(equation, "template_expr")
+    relation, indices = equation.template_expr() if templated else (equation.expr, ())
+    if not isinstance(relation, EqualityExpression):
+        return None
+    left = relation.arg(0)
+    in_logs = isinstance(left, UnaryFunctionExpression) and left.getname() == "log"
+    inner = left.arg(0) if in_logs else left
+    if isinstance(inner, GetItemExpression):
+        expected = (state.parent_component(), *indices)
+        return in_logs if list(map(id, inner.args)) == list(map(id, expected)) else None
+    return in_logs if inner is state else None
+
+
+def _start_of(state: Any, start: Any, positive: bool) -> float:
+    if start is None:
+        value = value_of(state)
+    else:
+        value = float(start if isinstance(start, int | float) else pyo.value(start[state.index()]))
+    if not math.isfinite(value) or (positive and value <= 0):
+        raise ModelError(
+            f"The law of motion cannot set out from {state.name} = {value:g}. "
+            f"Give it a {'positive' if positive else 'finite'} start."
+        )
+    return value

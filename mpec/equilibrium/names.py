@@ -1,0 +1,56 @@
+"""Names for the members of Pyomo components: `barrier["Beijing"]` is `barrier.Beijing`."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from mpec.errors import InputError, suggestion
+
+
+def members(component: Any) -> list[Any]:
+    """The members of an indexed component, or else the thing itself."""
+    indexed = hasattr(component, "is_indexed") and component.is_indexed()
+    return [component[index] for index in component] if indexed else [component]
+
+
+def index_text(index: Any) -> str:
+    if index is None:
+        return ""
+    return ",".join(map(str, index)) if isinstance(index, tuple) else str(index)
+
+
+def label(member: Any) -> str:
+    family = member.parent_component().name
+    return family if member.index() is None else f"{family}.{index_text(member.index())}"
+
+
+def flatten(entries: Mapping[str, Any]) -> dict[str, Any]:
+    """Turn `{"barrier": {"Beijing": 1}}` into `{"barrier.Beijing": 1}`."""
+    flat: dict[str, Any] = {}
+    for name, value in entries.items():
+        nested = value.items() if isinstance(value, Mapping) else [(None, value)]
+        for index, item in nested:
+            full = name if index is None else f"{name}.{index_text(index)}"
+            if full in flat:
+                raise InputError(f"'{full}' is given twice. Keep one of the two.")
+            flat[full] = item
+    return flat
+
+
+def select(name: str, known: Iterable[str], kind: str) -> list[str]:
+    """The known names that `name` stands for: itself, or every member of its family."""
+    known = list(known)
+    if name in known:
+        return [name]
+    if family := [member for member in known if member.startswith(f"{name}.")]:
+        return family
+    raise InputError(f"The model has no {kind} '{name}'. {suggestion(name, known)}")
+
+
+def spread(entries: Mapping[str, Any], known: Iterable[str], kind: str) -> dict[str, Any]:
+    """Give each entry to the names it stands for. A member's own entry beats its family's."""
+    known, flat = list(known), flatten(entries)
+    return {
+        member: flat.get(member, value)
+        for name, value in flat.items()
+        for member in select(name, known, kind)
+    }

@@ -1,0 +1,85 @@
+"""A system's constraints and an objective, as one program for Ipopt."""
+
+from collections.abc import Callable
+from typing import Protocol, TypeVar
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from mpec.algebra import Evaluation, Kernel
+from mpec.arrays import Floats
+from mpec.equilibrium.system import System
+
+
+Result = TypeVar("Result")
+
+
+class Objective(Protocol):
+    hessian_pattern: csr_array
+
+    def value(self, point: Floats) -> float: ...
+    def gradient(self, point: Floats) -> Floats: ...
+    def hessian(self, point: Floats) -> csr_array: ...
+
+
+class ExpressionObjective:
+    """The single output of a kernel, times `sign`."""
+
+    def __init__(self, kernel: Kernel, sign: float) -> None:
+        self._at = remembering(kernel.at)
+        self._weight = np.array([sign])
+        self.hessian_pattern = kernel.hessian_pattern
+
+    def value(self, point: Floats) -> float:
+        return float(self._weight @ self._at(point).values)
+
+    def gradient(self, point: Floats) -> Floats:
+        return self._weight @ self._at(point).jacobian
+
+    def hessian(self, point: Floats) -> csr_array:
+        return self._at(point).hessian(self._weight)
+
+
+class EquilibriumProgram:
+    """Minimise an objective subject to every row of the system that holds a variable."""
+
+    def __init__(self, system: System, objective: Objective) -> None:
+        kernel = system.rows.kernel
+        self.rows = np.flatnonzero(np.diff(kernel.jacobian_pattern.indptr))
+        self.lower, self.upper = system.rows.lower[self.rows], system.rows.upper[self.rows]
+        self.jacobian_pattern = kernel.jacobian_pattern[self.rows]
+        self.hessian_pattern = kernel.hessian_pattern + objective.hessian_pattern
+        self._at: Callable[[Floats], Evaluation] = remembering(system.at)
+        self._objective = objective
+
+    def objective(self, point: Floats) -> float:
+        return self._objective.value(point)
+
+    def gradient(self, point: Floats) -> Floats:
+        return self._objective.gradient(point)
+
+    def constraints(self, point: Floats) -> Floats:
+        return self._at(point).values[self.rows]
+
+    def jacobian(self, point: Floats) -> csr_array:
+        return self._at(point).jacobian[self.rows]
+
+    def hessian(self, point: Floats, weight: float, multipliers: Floats) -> csr_array:
+        at = self._at(point)
+        weights = np.zeros(len(at.values))
+        weights[self.rows] = multipliers
+        return at.hessian(weights) + weight * self._objective.hessian(point)
+
+
+def remembering(function: Callable[[Floats], Result]) -> Callable[[Floats], Result]:
+    """Keep the latest result: Ipopt asks for a value, a gradient and a Hessian at one point."""
+    latest: dict[bytes, Result] = {}
+
+    def remembered(point: Floats) -> Result:
+        key = point.tobytes()
+        if key not in latest:
+            latest.clear()
+            latest[key] = function(point)
+        return latest[key]
+
+    return remembered

@@ -1,0 +1,132 @@
+"""The result of a solve, and the verdict on whether it can be trusted."""
+
+import math
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
+
+import pandas as pd
+import pyomo.environ as pyo
+
+from mpec.arrays import Floats
+from mpec.equilibrium import residuals
+from mpec.equilibrium.model import value_of
+from mpec.equilibrium.stability import Linearisation, Stability
+from mpec.equilibrium.system import System
+from mpec.errors import suggestion
+from mpec.solvers.ipopt import Optimality
+from mpec.solvers.linear import SingularMatrix
+
+SINGULAR = 1e-14
+
+
+class Status(StrEnum):
+    """Only `CONVERGED` is a result to trust."""
+
+    CONVERGED = "converged"
+    FAILED = "failed"
+    INTERRUPTED = "interrupted"
+    UNSTABLE = "unstable"
+    INVALID = "invalid"
+    NOT_IDENTIFIED = "not_identified"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solution:
+    """An equilibrium, or the last iterate of a search for one.
+
+    `solution["wage"]` is a variable's value: a number, or a Series by index. `objective`,
+    `optimality` and `shadow_prices` are set only where something was optimised. A shadow price is
+    the rise in the objective for each unit added to the constraint's bound or right side.
+    """
+
+    status: Status
+    message: str
+    max_residual: float
+    variables: pd.DataFrame = field(repr=False)
+    parameter_values: dict[str, float] = field(repr=False)
+    stability: Stability | None = None
+    objective: float | None = None
+    optimality: Optimality | None = None
+    shadow_prices: dict[str, float] = field(default_factory=dict, repr=False)
+
+    @property
+    def stable(self) -> bool | None:
+        """None if the model has no law of motion, or no equilibrium was found."""
+        return None if self.stability is None else self.stability.stable
+
+    def __getitem__(self, name: str) -> Any:
+        if name in self.parameter_values:
+            return self.parameter_values[name]
+        rows = self.variables[self.variables["name"] == name]
+        if rows.empty:
+            known = self.variables["name"].unique()
+            raise KeyError(f"There is no variable '{name}'. {suggestion(name, known)}")
+        if rows["index"].iloc[0] is None:
+            return float(rows["value"].iloc[0])
+        return pd.Series(rows["value"].to_numpy(), pd.Index(list(rows["index"])), name=name)
+
+
+def conclude(
+    system: System, point: Floats, failure: str = "", *, must_be_stable: bool = True
+) -> Solution:
+    """Load `point` into the Pyomo model and judge it, whatever the solver claimed."""
+    system.load(point)
+    table = residuals.imposed(system, point)
+    status, message, stability = Status.FAILED, failure, None
+    if not table["passed"].all():
+        worst = f"The constraint {residuals.describe(table.iloc[0])}."
+        message = f"{failure} {worst}".strip()
+    else:
+        status, verdict, stability = _judge(system, point, must_be_stable)
+        status, message = (Status.FAILED, failure) if failure else (status, verdict)
+
+    leaves = list(system.model.pyomo.component_data_objects(pyo.Var, active=True))
+    variables = {
+        "name": [leaf.parent_component().name for leaf in leaves],
+        "index": pd.Series([leaf.index() for leaf in leaves], dtype=object),
+        "value": [value_of(leaf) for leaf in leaves],
+    }
+    return Solution(
+        status=status,
+        message=message,
+        max_residual=max(table["residual"], default=0.0),
+        variables=pd.DataFrame(variables),
+        parameter_values=system.model.parameter_values(),
+        stability=stability,
+    )
+
+
+def _judge(
+    system: System, point: Floats, must_be_stable: bool
+) -> tuple[Status, str, Stability | None]:
+    stability = None
+    if len(system.equations) == len(system.unknowns):
+        condition = math.nan
+        try:
+            linear = Linearisation(system, point)
+            stability = linear.stability() if system.model.motion else None
+            factors = linear.static_factor, linear.reduced_factor
+            condition = min(factor.reciprocal_condition() for factor in factors)
+        except SingularMatrix:
+            pass
+        if not condition > SINGULAR:
+            message = (
+                "The equations hold, but their Jacobian is singular, so they may not pin this "
+                "solution down. Look for a redundant equation or a missing normalisation."
+            )
+            return Status.INVALID, message, stability
+
+    checks = residuals.checked(system.model)
+    if not checks["passed"].all():
+        worst = checks.iloc[0]
+        message = f"The equations hold, but the check {residuals.describe(worst)}. {worst.meaning}"
+        return Status.INVALID, message.strip(), stability
+    if must_be_stable and stability is not None and not stability.stable:
+        message = (
+            f"The equilibrium is unstable: the law of motion has an eigenvalue of "
+            f"{stability.eigenvalue:.4g}, centred on {stability.centre}. The smallest disturbance "
+            "would lead away from it."
+        )
+        return Status.UNSTABLE, message, stability
+    return Status.CONVERGED, "The equations hold.", stability

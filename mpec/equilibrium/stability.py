@@ -1,0 +1,136 @@
+"""Stability of an equilibrium, from the model's own Jacobian.
+
+Split the equations into the law of motion r(s, y) = s − F(s, y) and the static rest g(s, y) = 0.
+The map from a state to the state it implies then has the Jacobian
+
+    M = I − R,      R = r_s − r_y g_y⁻¹ g_s.
+
+Under ds/dt = F − s the equilibrium is stable if every eigenvalue of M has a real part below 1.
+An eigenvalue below −1 is overshooting, which gradual adjustment damps.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import eig
+
+from mpec.arrays import Floats
+from mpec.equilibrium.system import System
+from mpec.solvers.linear import Factor
+
+Complex = NDArray[np.complex128]
+
+
+@dataclass(frozen=True)
+class Stability:
+    """`eigenvalue` is the largest real part, and `centre` the state that its mode moves most."""
+
+    eigenvalue: float
+    spectral_radius: float
+    centre: str
+
+    @property
+    def stable(self) -> bool:
+        return self.eigenvalue < 1
+
+
+@dataclass(frozen=True)
+class Mode:
+    """An eigenvalue of M with its eigenvectors, scaled so that `left @ right` is 1."""
+
+    eigenvalue: complex
+    left: Complex
+    right: Complex
+
+
+class Linearisation:
+    """The equations to first order around a point. Raises `SingularMatrix` if g_y is singular."""
+
+    def __init__(self, system: System, point: Floats) -> None:
+        self.system = system
+        self.at = system.at(point)
+        static, motion = self.at.jacobian[system.static_rows], self.at.jacobian[system.motion_rows]
+        self.static_factor = Factor(static[:, system.static_unknowns])
+        self._r_y = motion[:, system.static_unknowns].toarray()
+        self.response = -self.static_factor.solve(static[:, system.states].toarray())
+        self.reduced: Floats = motion[:, system.states].toarray() + self._r_y @ self.response
+
+    @cached_property
+    def reduced_factor(self) -> Factor:
+        return Factor(self.reduced)
+
+    def solve(self, residuals: Floats) -> Floats:
+        """The move of the unknowns, as a point, that changes the rows by `residuals`."""
+        system = self.system
+        static = self.static_factor.solve(residuals[system.static_rows])
+        states = self.reduced_factor.solve(residuals[system.motion_rows] - self._r_y @ static)
+        move = np.zeros((len(system.leaves), *residuals.shape[1:]))
+        move[system.states] = states
+        move[system.static_unknowns] = static + self.response @ states
+        return move
+
+    def solve_transposed(self, slopes: Floats) -> Floats:
+        """The weights of the equations whose sum has these slopes in the unknowns."""
+        system = self.system
+        static = slopes[system.static_unknowns]
+        motion = slopes[system.states] + self.response.T @ static
+        motion = self.reduced_factor.solve(motion, transposed=True)
+        weights = np.zeros((len(self.at.values), *slopes.shape[1:]))
+        weights[system.motion_rows] = motion
+        weights[system.static_rows] = self.static_factor.solve(
+            static - self._r_y.T @ motion, transposed=True
+        )
+        return weights
+
+    def sensitivity(self) -> Floats:
+        """How the whole point moves along the equilibrium, a column for each free parameter."""
+        parameters = self.system.parameters
+        moves = -self.solve(self.at.jacobian[:, parameters].toarray())
+        moves[parameters] = np.eye(len(parameters))
+        return moves
+
+    @cached_property
+    def modes(self) -> list[Mode]:
+        """By falling real part, with one of each complex pair."""
+        values, left, right = eig(np.eye(len(self.reduced)) - self.reduced, left=True)
+        with np.errstate(all="ignore"):  # A defective eigenvalue has left @ right = 0.
+            left = left.conj() / np.sum(left.conj() * right, axis=0)
+        order = np.argsort(-values.real, kind="stable")
+        return [Mode(values[k], left[:, k], right[:, k]) for k in order if values[k].imag >= 0]
+
+    def stability(self) -> Stability:
+        system, leading = self.system, self.modes[0]
+        return Stability(
+            eigenvalue=float(leading.eigenvalue.real),
+            spectral_radius=float(max(abs(mode.eigenvalue) for mode in self.modes)),
+            centre=system.leaves[system.states[np.argmax(np.abs(leading.right))]].name,
+        )
+
+    def gradient(self, mode: Mode) -> Floats:
+        """The exact gradient of the eigenvalue's real part in the whole point.
+
+        With the eigenvectors extended to w over all rows and v over all unknowns, it is minus the
+        gradient of wᵀ J v: a product of the model's Hessian with v.
+        """
+        gradient = -self.at.hessian_times(self._weights(mode.left.real), self._move(mode.right.real))
+        if mode.eigenvalue.imag:
+            gradient += self.at.hessian_times(
+                self._weights(mode.left.imag), self._move(mode.right.imag)
+            )
+        return gradient
+
+    def _move(self, states: Floats) -> Floats:
+        move = np.zeros(len(self.system.leaves))
+        move[self.system.states] = states
+        move[self.system.static_unknowns] = self.response @ states
+        return move
+
+    def _weights(self, motion: Floats) -> Floats:
+        weights = np.zeros(len(self.at.values))
+        weights[self.system.motion_rows] = motion
+        weights[self.system.static_rows] = -self.static_factor.solve(
+            self._r_y.T @ motion, transposed=True
+        )
+        return weights

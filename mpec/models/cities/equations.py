@@ -1,0 +1,145 @@
+"""The equilibrium of Ma and Tang's model of trade, firm entry and migration between cities.
+
+Pairs are (i, j) = (destination, origin). N is the non-tradable sector and T the tradable one.
+Firms draw Pareto productivities and pay a fixed cost for each market they serve; workers choose a
+city by its real wage, congestion, the cost of moving and a Gumbel taste.
+
+The unknowns are each place's wage and two price indices, and each city's population and stay rate.
+Equations are written in logs, so a residual is a relative error.
+"""
+
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.environ import log
+
+
+def add_production(m: Any) -> None:
+    epsilon, theta, alpha = m.substitution, m.productivity_tail, m.nontradable_consumption
+    beta_n, beta_t = m.labour_share_n, m.labour_share_t
+    eta_n, eta_t = m.nontradable_input_n, m.nontradable_input_t
+    k = theta / (epsilon - 1)
+    B = theta / (theta - epsilon + 1) * ((epsilon - 1) / epsilon) ** theta * epsilon ** (1 - k)
+
+    def input_cost(j: Any, beta: Any, eta: Any) -> Any:
+        return m.wage[j] ** beta * (m.price_n[j] ** eta * m.price_t[j] ** (1 - eta)) ** (1 - beta)
+
+    m.cost_n = pyo.Expression(m.places, rule=lambda m, j: input_cost(j, beta_n, eta_n))
+    m.cost_t = pyo.Expression(m.places, rule=lambda m, j: input_cost(j, beta_t, eta_t))
+
+    # Spending is final demand plus firms' demand for inputs, and labour is paid βN XN + βT XT.
+    n_for_n, n_for_t = (1 - beta_n) * eta_n, (1 - beta_t) * eta_t
+    multiplier = (alpha * beta_t + n_for_t) / ((1 - n_for_n) * beta_t + n_for_t * beta_n)
+    m.income = pyo.Expression(m.places, rule=lambda m, i: m.wage[i] * m.labour[i])
+    m.spending_n = pyo.Expression(m.places, rule=lambda m, i: multiplier * m.income[i])
+    m.spending_t = pyo.Expression(
+        m.places, rule=lambda m, i: (1 - beta_n * multiplier) / beta_t * m.income[i]
+    )
+
+    # Free entry: the costs of entry use up the profits, a constant share of sales.
+    profit = (epsilon - 1) / (epsilon * theta)
+    m.entrants_n = pyo.Expression(
+        m.places, rule=lambda m, j: profit * m.spending_n[j] / (m.cost_n[j] * m.entry_cost)
+    )
+    m.entrants_t = pyo.Expression(
+        m.places, rule=lambda m, j: profit * m.spending_t[j] / (m.cost_t[j] * m.entry_cost)
+    )
+
+    def capacity(j: Any, entrants: Any, cost: Any) -> Any:
+        return entrants[j] * m.productivity[j] ** theta * cost[j] ** (1 - k - theta)
+
+    m.capacity_t = pyo.Expression(m.places, rule=lambda m, j: capacity(j, m.entrants_t, m.cost_t))
+
+    def supply(i: Any, j: Any) -> Any:
+        """z, in the tradable sector."""
+        return m.capacity_t[j] * iceberg(m, i, j) ** -theta * market_cost(m, i, j) ** (1 - k)
+
+    @m.Constraint(m.places)
+    def price_index_n(m: Any, i: Any) -> Any:
+        local_supply = capacity(i, m.entrants_n, m.cost_n) * market_cost(m, i, i) ** (1 - k)
+        return -theta * log(m.price_n[i]) == log(B * m.spending_n[i] ** (k - 1) * local_supply)
+
+    @m.Constraint(m.places)
+    def price_index_t(m: Any, i: Any) -> Any:
+        total_supply = sum(supply(i, j) for j in m.places)
+        return -theta * log(m.price_t[i]) == log(B * m.spending_t[i] ** (k - 1) * total_supply)
+
+    # By the price index, j's share of i's spending is z B X^(k−1) P^θ.
+    m.demand = pyo.Expression(
+        m.places, rule=lambda m, i: B * m.spending_t[i] ** k * m.price_t[i] ** theta
+    )
+
+    def sales(i: Any, j: Any) -> Any:
+        return supply(i, j) * m.demand[i]
+
+    @m.Constraint(m.places, doc="By Walras's law, trade must balance here too.")
+    def trade_balance(m: Any, j: Any) -> Any:
+        return log(m.spending_t[j]) == log(sum(sales(i, j) for i in m.places))
+
+    m.home_sales = pyo.Expression(m.places, rule=lambda m, j: sales(j, j))
+    m.exports = pyo.Expression(m.cities, rule=lambda m, j: sum(sales(i, j) for i in m.abroad))
+    m.imports = pyo.Expression(m.cities, rule=lambda m, i: sum(sales(i, j) for j in m.abroad))
+
+
+def add_selection(m: Any) -> None:
+    """The share of entrants that sell in a market: (a b)^θ, for the cutoff a."""
+    epsilon, theta = m.substitution, m.productivity_tail
+
+    def selling(i: Any, j: Any, price: Any, spending: Any, cost: Any) -> Any:
+        size = (spending[i] / (epsilon * cost[j] * market_cost(m, i, j))) ** (1 / (epsilon - 1))
+        cutoff = (epsilon - 1) / epsilon * price[i] / (iceberg(m, i, j) * cost[j]) * size
+        return (cutoff * m.productivity[j]) ** theta
+
+    def selling_n(j: Any) -> Any:
+        return selling(j, j, m.price_n, m.spending_n, m.cost_n)
+
+    def selling_t(i: Any, j: Any) -> Any:
+        return selling(i, j, m.price_t, m.spending_t, m.cost_t)
+
+    m.operating = pyo.Expression(
+        m.places,
+        rule=lambda m, j: m.entrants_n[j] * selling_n(j) + m.entrants_t[j] * selling_t(j, j),
+    )
+    why = "More firms sell than entered, so the closed forms do not hold. Raise fixed_cost."
+    m.interior_cutoff_n = pyo.Constraint(m.places, rule=lambda m, j: selling_n(j) <= 1, doc=why)
+    m.interior_cutoff_t = pyo.Constraint(
+        m.places, m.places, rule=lambda m, i, j: selling_t(i, j) <= 1, doc=why
+    )
+
+
+def add_migration(m: Any) -> None:
+    alpha, kappa = m.nontradable_consumption, m.taste_scale
+
+    @m.Expression(m.places)
+    def real_wage(m: Any, i: Any) -> Any:
+        basket = (m.price_n[i] / alpha) ** alpha * (m.price_t[i] / (1 - alpha)) ** (1 - alpha)
+        return m.wage[i] / basket
+
+    @m.Expression(m.cities)
+    def utility(m: Any, i: Any) -> Any:
+        return m.real_wage[i] - m.congestion * m.population[i] ** m.congestion_elasticity
+
+    def odds(i: Any, j: Any) -> Any:
+        """Of moving from j to i, against staying in j."""
+        moving_cost = m.migration_cost * m.barrier[i] * (m.geography[i, j] * m.apart[i, j])
+        return pyo.exp((m.utility[i] - m.utility[j] - moving_cost) / kappa)
+
+    @m.Constraint(m.cities)
+    def staying(m: Any, j: Any) -> Any:
+        return log(m.stay_rate[j]) == -log(sum(odds(i, j) for i in m.cities))
+
+    @m.Constraint(m.cities)
+    def migration(m: Any, i: Any) -> Any:
+        arrivals = sum(odds(i, j) * m.stay_rate[j] * m.initial_population[j] for j in m.cities)
+        return log(m.population[i]) == log(arrivals)
+
+
+def iceberg(m: Any, i: Any, j: Any) -> Any:
+    """τ. The data `apart` and `crossing` are 1 between different places and across the border."""
+    cost = m.trade_cost ** m.apart[i, j] * m.geography[i, j]
+    return cost * m.border_cost ** m.crossing[i, j] if len(m.abroad) else cost
+
+
+def market_cost(m: Any, i: Any, j: Any) -> Any:
+    """f, the fixed cost for a firm of j to sell in i."""
+    return m.fixed_cost * (m.scarcity[j] + m.apart[i, j] * m.scarcity[i])

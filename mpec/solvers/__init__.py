@@ -1,0 +1,1 @@
+"""Newton's method, continuation and Ipopt, on arrays. Knows neither Pyomo nor economics."""

@@ -1,0 +1,163 @@
+"""Ipopt through cyipopt, with the values and exact derivatives supplied by the caller."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import cyipopt
+import numpy as np
+from scipy.sparse import csr_array, tril
+
+from mpec.algebra.sparse import values_at
+from mpec.arrays import Floats, Indices
+
+SOLVED = 0
+
+OPTIONS: dict[str, Any] = {
+    "sb": "yes",
+    "print_level": 0,
+    "option_file_name": "",  # A stray ipopt.opt in the working folder must not change a result.
+    "tol": 1e-9,
+    "constr_viol_tol": 1e-9,
+    "acceptable_iter": 0,
+    "bound_relax_factor": 0.0,
+    "constr_mult_init_max": 0.0,
+}
+
+
+class Program(Protocol):
+    """Minimise `objective` with `constraints` between `lower` and `upper`."""
+
+    lower: Floats
+    upper: Floats
+    jacobian_pattern: csr_array
+    hessian_pattern: csr_array
+
+    def objective(self, point: Floats) -> float: ...
+    def gradient(self, point: Floats) -> Floats: ...
+    def constraints(self, point: Floats) -> Floats: ...
+    def jacobian(self, point: Floats) -> csr_array: ...
+    def hessian(self, point: Floats, weight: float, multipliers: Floats) -> csr_array: ...
+
+
+@dataclass(frozen=True)
+class Optimality:
+    """Ipopt's verdict, and the residuals of the Karush-Kuhn-Tucker conditions at its last point."""
+
+    solved: bool
+    message: str
+    iterations: int
+    primal_infeasibility: float
+    dual_infeasibility: float
+    complementarity: float
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """Multipliers belong to the Lagrangian f + λ·g, so a binding upper limit has λ > 0."""
+
+    point: Floats
+    multipliers: Floats
+    optimality: Optimality
+
+
+def minimise(
+    program: Program,
+    start: Floats,
+    bounds: tuple[Floats, Floats],
+    options: Mapping[str, Any] | None = None,
+    *,
+    multipliers: tuple[Floats, Floats] | None = None,
+    scales: tuple[Floats, Floats] | None = None,
+) -> Optimum:
+    """Run Ipopt from `start`.
+
+    `multipliers`, of the constraints and of the bounds, make it a warm start. `scales` are the
+    typical sizes of the variables and of the constraints.
+    """
+    callbacks = _Callbacks(program)
+    problem = cyipopt.Problem(
+        len(start), len(program.lower), callbacks, *bounds, program.lower, program.upper
+    )
+    settings, warm = dict(OPTIONS), {}
+    if multipliers is not None:
+        rows, limits = multipliers
+        warm = {"lagrange": rows, "zl": np.maximum(-limits, 0), "zu": np.maximum(limits, 0)}
+        settings |= {"warm_start_init_point": "yes", "mu_init": 1e-9}
+        for push in ("bound_push", "slack_bound_push", "mult_bound_push"):
+            settings[f"warm_start_{push}"] = 1e-9
+    if scales is not None:
+        problem.set_problem_scaling(1.0, 1 / scales[0], 1 / scales[1])
+        settings["nlp_scaling_method"] = "user-scaling"
+    for name, value in (settings | dict(options or {})).items():
+        problem.add_option(name, value)
+
+    point, report = problem.solve(start, **warm)
+    problem.close()
+    return Optimum(point, report["mult_g"], _optimality(program, bounds, report, callbacks))
+
+
+def _optimality(
+    program: Program, bounds: tuple[Floats, Floats], report: dict[str, Any], callbacks: "_Callbacks"
+) -> Optimality:
+    point, rows = report["x"], report["mult_g"]
+    limits = report["mult_x_U"] - report["mult_x_L"]
+    values = np.concatenate([program.constraints(point), point])
+    lower = np.concatenate([program.lower, bounds[0]])
+    upper = np.concatenate([program.upper, bounds[1]])
+    prices = np.concatenate([rows, limits])
+    with np.errstate(all="ignore"):
+        stationarity = program.gradient(point) + rows @ program.jacobian(point) + limits
+        slack = np.where(prices > 0, upper - values, values - lower)
+        priced = (lower < upper) & np.isfinite(slack)
+        outside = np.maximum(lower - values, values - upper)
+    return Optimality(
+        solved=report["status"] == SOLVED,
+        message=report["status_msg"].decode(),
+        iterations=callbacks.iterations,
+        primal_infeasibility=float(outside.max(initial=0)),
+        dual_infeasibility=float(np.abs(stationarity[bounds[0] < bounds[1]]).max(initial=0)),
+        complementarity=float(np.abs(prices[priced] * slack[priced]).max(initial=0)),
+    )
+
+
+class _Callbacks:
+    """A `Program` in the form that cyipopt calls."""
+
+    def __init__(self, program: Program) -> None:
+        self._program = program
+        self._jacobian_entries = program.jacobian_pattern.nonzero()
+        self._hessian_entries = tril(program.hessian_pattern, format="csr").nonzero()
+        self.iterations = 0
+
+    def objective(self, point: Floats) -> float:
+        return _finite(self._program.objective(point))
+
+    def gradient(self, point: Floats) -> Floats:
+        return _finite(self._program.gradient(point))
+
+    def constraints(self, point: Floats) -> Floats:
+        return _finite(self._program.constraints(point))
+
+    def jacobianstructure(self) -> tuple[Indices, Indices]:
+        return self._jacobian_entries
+
+    def jacobian(self, point: Floats) -> Floats:
+        return _finite(values_at(self._program.jacobian(point), *self._jacobian_entries))
+
+    def hessianstructure(self) -> tuple[Indices, Indices]:
+        return self._hessian_entries
+
+    def hessian(self, point: Floats, multipliers: Floats, weight: float) -> Floats:
+        hessian = self._program.hessian(point, weight, multipliers)
+        return _finite(values_at(hessian, *self._hessian_entries))
+
+    def intermediate(self, mode: int, iteration: int, *_: float) -> bool:
+        self.iterations = iteration
+        return True
+
+
+def _finite(values: Any) -> Any:
+    if not np.isfinite(values).all():
+        raise cyipopt.CyIpoptEvaluationError  # Ipopt answers by shortening its step.
+    return values

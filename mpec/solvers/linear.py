@@ -1,0 +1,90 @@
+"""LU factorisation, dense or sparse as the matrix calls for."""
+
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import LinearOperator, onenormest, splu
+
+from mpec.arrays import Floats
+
+DENSE_ORDER = 200
+DENSE_SHARE = 0.02
+
+
+class SingularMatrix(ArithmeticError):
+    """The matrix has a zero pivot, or an entry that is not finite."""
+
+
+class Solver(Protocol):
+    def solve(self, right: Floats, /) -> Floats: ...
+
+
+class Factor:
+    """The LU factors of a square matrix, after its rows and columns are scaled to unit size."""
+
+    def __init__(self, matrix: csr_array | Floats) -> None:
+        self._order = order = matrix.shape[0]
+        if order == 0:
+            return
+        matrix = csr_array(matrix)
+        if not np.isfinite(matrix.data).all():
+            raise SingularMatrix
+        self._dense = order <= DENSE_ORDER or matrix.nnz >= DENSE_SHARE * order**2
+        if self._dense:
+            self._factor_dense(matrix.toarray(order="F"))
+        else:
+            self._factor_sparse(matrix)
+
+    def solve(self, right: Floats, /, transposed: bool = False) -> Floats:
+        if right.size == 0:
+            return right
+        before, after = (self._columns, self._rows) if transposed else (self._rows, self._columns)
+        return (self._solve_scaled((right.T * before).T, transposed).T * after).T
+
+    def reciprocal_condition(self) -> float:
+        """Near 1 for a well-posed system, and near 1e-16 for one that is singular."""
+        if self._order == 0:
+            return 1.0
+        if self._dense:
+            return float(lapack.dgecon(self._lu, self._norm)[0])
+        inverse = LinearOperator(
+            (self._order, self._order),
+            matvec=lambda right: self._solve_scaled(right, False),
+            rmatvec=lambda right: self._solve_scaled(right, True),
+        )
+        return float(1 / (self._norm * onenormest(inverse, t=1)))
+
+    def _factor_dense(self, matrix: Floats) -> None:
+        self._rows, self._columns, *_, empty = lapack.dgeequ(matrix)
+        if empty:
+            raise SingularMatrix
+        matrix *= self._rows[:, None]
+        matrix *= self._columns
+        self._norm = lapack.dlange("1", matrix)
+        self._lu, self._pivots, zero_pivot = lapack.dgetrf(matrix, overwrite_a=True)
+        if zero_pivot:
+            raise SingularMatrix
+
+    def _factor_sparse(self, matrix: csr_array) -> None:
+        self._rows = _reciprocal(abs(matrix).max(axis=1).toarray())
+        matrix = matrix * self._rows[:, None]
+        self._columns = _reciprocal(abs(matrix).max(axis=0).toarray())
+        matrix = (matrix * self._columns).tocsc()
+        self._norm = abs(matrix).sum(axis=0).max()
+        try:
+            self._lu = splu(matrix)
+        except RuntimeError as error:
+            raise SingularMatrix from error
+
+    def _solve_scaled(self, right: Floats, transposed: bool) -> Floats:
+        if self._dense:
+            return lapack.dgetrs(self._lu, self._pivots, right, trans=int(transposed))[0]
+        return self._lu.solve(right, trans="T" if transposed else "N")
+
+
+def _reciprocal(sizes: Floats) -> Floats:
+    if not sizes.all():
+        raise SingularMatrix
+    return 1 / sizes.ravel()

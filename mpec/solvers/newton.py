@@ -1,0 +1,119 @@
+"""Damped Newton's method for square systems.
+
+A step is accepted if the next Newton step, with the same Jacobian, would be shorter (Deuflhard's
+natural monotonicity test), so the scaling of the equations does not matter. A Jacobian is kept
+for as long as it shortens the steps quickly: a residual costs far less than a factorisation.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from mpec.arrays import Flags, Floats
+from mpec.solvers.linear import Factor, SingularMatrix, Solver
+
+LONGEST_LOG_STEP = 4.0
+SHORTEST_DAMPING = 1e-5
+GOOD_CONTRACTION = 0.5
+# Steps this short that no longer shrink are rounding error.
+ROUNDING_STEP = 1e-9
+
+
+@dataclass(frozen=True)
+class Equations:
+    """`residual(x) = 0` within bounds. Coordinates flagged `in_logs` are logarithms."""
+
+    residual: Callable[[Floats], Floats]
+    jacobian: Callable[[Floats], csr_array]
+    lower: Floats
+    upper: Floats
+    in_logs: Flags
+
+    def scale(self, point: Floats) -> Floats:
+        return scale_of(point, self.in_logs)
+
+
+@dataclass(frozen=True)
+class Root:
+    """Where a search ended. `failure` says why it found no root, and is empty if it found one."""
+
+    point: Floats
+    failure: str = ""
+    solver: Solver | None = None
+
+
+def scale_of(point: Floats, in_logs: Flags) -> Floats:
+    """What counts as a change of 100% in each coordinate."""
+    return np.where(in_logs, 1.0, np.maximum(np.abs(point), 1.0))
+
+
+def newton(
+    equations: Equations,
+    start: Floats,
+    *,
+    solver: Solver | None = None,
+    tolerance: float = 1e-14,
+    most_jacobians: int = 50,
+) -> Root:
+    """Find a root near `start`, to a relative step of `tolerance` or as far as rounding allows.
+
+    `solver` is a factorised Jacobian from a nearby point, to be used while it serves.
+    """
+    point = np.clip(start, equations.lower, equations.upper)
+    residual = equations.residual(point)
+    if not np.isfinite(residual).all():
+        return Root(point, "the equations are not defined at the starting point")
+    if solver is None and not residual.any():
+        return Root(point)
+
+    jacobians = 0
+    step = None if solver is None else solver.solve(-residual)
+    while True:
+        fresh = solver is None or step is None
+        if solver is None or step is None:
+            if jacobians == most_jacobians:
+                return Root(point, f"Newton's method did not converge in {jacobians} iterations")
+            try:
+                solver, jacobians = Factor(equations.jacobian(point)), jacobians + 1
+            except SingularMatrix:
+                return Root(point, "the Jacobian is singular")
+            step = solver.solve(-residual)
+
+        size = np.abs(step / equations.scale(point)).max(initial=0)
+        if size <= tolerance:
+            return Root(np.clip(point + step, equations.lower, equations.upper), "", solver)
+        moved = _advance(equations, solver, point, step, may_damp=fresh and size > ROUNDING_STEP)
+        if moved is not None:
+            point, residual, step = moved
+        elif size <= (ROUNDING_STEP if fresh else ROUNDING_STEP / 1000):
+            return Root(point, "", solver)
+        elif fresh:
+            return Root(point, "no step in Newton's direction brings the equations closer to zero")
+        else:
+            step = None
+
+
+def _advance(
+    equations: Equations, solver: Solver, point: Floats, step: Floats, may_damp: bool
+) -> tuple[Floats, Floats, Floats | None] | None:
+    """The new point, its residual and, if the Jacobian still serves, the step after it."""
+    scale = equations.scale(point)
+    with np.errstate(all="ignore"):
+        length = np.linalg.norm(step / scale)
+        damping = min(1.0, LONGEST_LOG_STEP / np.abs(step[equations.in_logs]).max(initial=1e-300))
+        while np.isfinite(length):
+            trial = np.clip(point + damping * step, equations.lower, equations.upper)
+            residual = equations.residual(trial)
+            if np.isfinite(residual).all():
+                following = solver.solve(-residual)
+                contraction = np.linalg.norm(following / scale) / length
+                if contraction <= GOOD_CONTRACTION:
+                    return trial, residual, following
+                if may_damp and contraction <= 1 - damping / 4:
+                    return trial, residual, None
+            damping /= 2
+            if not may_damp or damping < SHORTEST_DAMPING:
+                break
+    return None

@@ -1,0 +1,87 @@
+"""Combine the modes' distances into one geographic cost, as in Ma and Tang's equations 2 to 5.
+
+A trader pays exp(ψₘ dₘ + fₘ + ν) by mode m, where ν is a Gumbel draw of shape θ, and takes the
+cheapest mode. The mean cost over traders is
+
+    T = Γ(1 + 1/θ) · (Σₘ exp(−θ (ψₘ dₘ + fₘ)))^(−1/θ).
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp, softmax
+
+from geography.errors import MapError
+from geography.grid import Floats
+
+# θ, as the paper takes it from Allen and Arkolakis (2014).
+MODE_ELASTICITY = 17.65
+
+
+@dataclass(frozen=True)
+class ModeCost:
+    """ψ, the log cost of each unit of distance, and f, the log cost of using the mode at all."""
+
+    variable: float
+    fixed: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not (0 < self.variable < math.inf and math.isfinite(self.fixed)):
+            raise MapError(f"A mode needs a positive variable cost and a finite fixed one: {self}.")
+
+    def logarithm(self, distance: Floats) -> Floats:
+        return self.variable * distance + self.fixed
+
+
+def mode_choice_costs(
+    distances: Mapping[str, pd.DataFrame],
+    modes: Mapping[str, ModeCost],
+    elasticity: float = MODE_ELASTICITY,
+) -> pd.DataFrame:
+    """T between every two places: 1 within a place, and infinite where no mode has a way."""
+    places, appeal = _appeal(distances, modes, elasticity)
+    costs = mean_cost(appeal, elasticity)
+    np.fill_diagonal(costs, 1)
+    return pd.DataFrame(costs, places, places)
+
+
+def mode_shares(
+    distances: Mapping[str, pd.DataFrame],
+    modes: Mapping[str, ModeCost],
+    elasticity: float = MODE_ELASTICITY,
+) -> pd.DataFrame:
+    """Each mode's share of each place's trade with the others (equation 4)."""
+    places, appeal = _appeal(distances, modes, elasticity)
+    appeal[:, np.eye(len(places), dtype=bool)] = -np.inf
+    volumes = np.logaddexp(logsumexp(appeal, axis=1), logsumexp(appeal, axis=2))
+    with np.errstate(invalid="ignore"):  # A place that no mode reaches has no shares.
+        return pd.DataFrame(softmax(volumes, axis=0).T, places, list(distances))
+
+
+def mean_cost(appeal: Floats, elasticity: float) -> Floats:
+    """T, from −θ times the log cost by each mode along the first axis."""
+    with np.errstate(over="ignore"):
+        return math.gamma(1 + 1 / elasticity) * np.exp(-logsumexp(appeal, axis=0) / elasticity)
+
+
+def _appeal(
+    distances: Mapping[str, pd.DataFrame], modes: Mapping[str, ModeCost], elasticity: float
+) -> tuple[pd.Index, Floats]:
+    if set(distances) != set(modes):
+        raise MapError(
+            f"There are distances for {', '.join(distances)} but costs for {', '.join(modes)}. "
+            "Give every mode both."
+        )
+    if not 0 < elasticity < math.inf:
+        raise MapError(f"The elasticity between modes is {elasticity}, but must be positive.")
+    places = next(iter(distances.values())).index
+    appeal = []
+    for mode, matrix in distances.items():
+        values = matrix.reindex(index=places, columns=places).to_numpy(float)
+        if not (values >= 0).all():
+            raise MapError(f"A distance by {mode} is missing or negative. Use inf for no way.")
+        appeal.append(-elasticity * modes[mode].logarithm(values))
+    return places, np.array(appeal)

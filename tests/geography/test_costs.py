@@ -1,0 +1,81 @@
+import math
+import subprocess
+import sys
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pytest
+
+from geography import (
+    MapError,
+    ModeCost,
+    coastal_places,
+    link_world,
+    long_form,
+    mode_choice_costs,
+    mode_shares,
+)
+
+MODES = {"road": ModeCost(2e-4, 0.05), "rail": ModeCost(1e-4, 0.2)}
+
+
+def matrix(rows):
+    places = list("ABC")[: len(rows)]
+    return pd.DataFrame(rows, places, places, dtype=float)
+
+
+def pair(distance):
+    return matrix([[0, distance], [distance, 0]])
+
+
+def test_cost_and_shares_are_those_of_traders_who_each_take_the_cheapest_mode():
+    shocks = -np.random.default_rng(0).gumbel(size=(2, 400_000)) / 17.65
+    paid = np.exp(np.array([[2e-4 * 900 + 0.05], [1e-4 * 700 + 0.2]]) + shocks)
+    found = {"road": pair(900), "rail": pair(700)}
+    costs = mode_choice_costs(found, MODES)
+    assert costs.loc["A", "B"] == pytest.approx(paid.min(axis=0).mean(), rel=1e-3)
+    assert costs.loc["A", "A"] == 1
+    by_rail = paid.argmin(axis=0).mean()
+    assert mode_shares(found, MODES).loc["A", "rail"] == pytest.approx(by_rail, abs=3e-3)
+
+
+def test_a_mode_with_no_way_is_not_used_and_no_way_at_all_is_infinite():
+    alone = mode_choice_costs({"road": pair(900)}, {"road": MODES["road"]})
+    assert mode_choice_costs({"road": pair(900), "rail": pair(math.inf)}, MODES).equals(alone)
+    closed = mode_choice_costs({"road": pair(math.inf), "rail": pair(math.inf)}, MODES)
+    assert closed.loc["A", "B"] == math.inf
+
+
+def test_a_missing_distance_or_mode_is_refused():
+    with pytest.raises(MapError, match="distance by rail is missing"):
+        mode_choice_costs({"road": pair(1), "rail": pair(math.nan)}, MODES)
+    with pytest.raises(MapError, match="Give every mode both"):
+        mode_choice_costs({"road": pair(1)}, MODES)
+
+
+def test_an_inland_place_reaches_the_world_through_its_cheapest_port():
+    costs = matrix([[1, 1.5, 1.4], [1.5, 1, 1.2], [1.1, 1.3, 1]])
+    linked = link_world(costs, "World", ["A", "B"], ModeCost(1e-4, 0.1), 5000, elasticity=2)
+    leg = math.sqrt(math.pi) / 2 * math.exp(0.6)
+    assert linked.loc["World"].tolist() == pytest.approx([leg, leg, 1.2 * leg, 1])
+    assert linked["World"].tolist() == pytest.approx([leg, leg, 1.1 * leg, 1])
+
+
+def test_a_port_serves_its_nearest_place_if_that_is_near():
+    places = pd.DataFrame({"lon": [0, 0.3, 5], "lat": [0, 0, 0]}, list("ABC"))
+    ports = gpd.GeoSeries.from_xy([0.2, 4], [0, 0], crs="EPSG:4326").to_crs("EPSG:3857")
+    assert coastal_places(places, ports, within_km=50) == ["B"]
+    assert coastal_places(places, ports, within_km=120) == ["B", "C"]
+    with pytest.raises(MapError, match="No port is within 5 km"):
+        coastal_places(places, ports, within_km=5)
+
+
+def test_long_form_reads_rows_as_destinations():
+    table = long_form(matrix([[1, 2], [3, 1]]), "cost").set_index(["origin", "destination"])
+    assert table.loc[("B", "A"), "cost"] == 2
+
+
+def test_geography_does_not_import_mpec():
+    code = "import sys, geography; sys.exit('mpec' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

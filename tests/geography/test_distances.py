@@ -1,0 +1,201 @@
+import logging
+import math
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pyproj
+import pytest
+import shapely
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import geography.distance
+from geography import Layer, MapError, Mode, distances
+
+EARTH = pyproj.Geod(ellps="WGS84")
+
+
+def towns(*points):
+    return pd.DataFrame(points, list("ABCDEFGH")[: len(points)], ["lon", "lat"])
+
+
+def layer(*shapes, cost=1.0, **options):
+    return Layer(gpd.GeoSeries(shapes, crs="EPSG:4326"), cost, "roads", **options)
+
+
+def travel(start, bearing, km):
+    return EARTH.fwd(*start, bearing, 1000 * km)[:2]
+
+
+def road(start, end):
+    return shapely.LineString([start, *EARTH.npts(*start, *end, 40), end])
+
+
+def between(places, layers, off_network=10.0, **options):
+    found = distances(places, {"road": Mode(layers, off_network)}, workers=1, **options)
+    return found.matrices["road"]
+
+
+@pytest.mark.parametrize("bearing", [0, 7, 15, 22.5, 30, 45, 60, 90, 135, 200])
+@pytest.mark.parametrize("off_network", [10.0, math.inf])
+def test_a_road_has_its_length_at_any_angle(bearing, off_network):
+    start = (110.0, 30.0)
+    end = travel(start, bearing, 500)
+    found = between(towns(start, end), [layer(road(start, end))], off_network, cell_km=2)
+    assert found.loc["A", "B"] == pytest.approx(500, rel=0.015)
+
+
+@settings(max_examples=15)
+@given(st.floats(-180, 180), st.floats(-89, 89), st.floats(0, 360), st.floats(100, 9000))
+def test_open_ground_gives_the_geodesic_anywhere_on_earth(lon, lat, bearing, km):
+    places = towns((lon, lat), travel((lon, lat), bearing, km))
+    found = between(places, [], 3.0, cell_km=km / 150)
+    assert found.loc["A", "B"] == pytest.approx(3 * km, rel=0.005)
+
+
+def test_a_river_drawn_as_a_narrow_polygon_does_not_vanish():
+    start, end = (0.0, 0.0), travel((0.0, 0.0), 45, 500)
+    found = between(towns(start, end), [layer(road(start, end).buffer(0.002))], cell_km=2)
+    assert found.loc["A", "B"] == pytest.approx(500, rel=0.015)
+
+
+def test_a_road_may_cross_the_date_line():
+    halves = [shapely.LineString([(178, 0), (180, 0)]), shapely.LineString([(-180, 0), (-178, 0)])]
+    found = between(towns((178, 0), (-178, 0)), [layer(*halves)], cell_km=2)
+    assert found.loc["A", "B"] == pytest.approx(4 * 111.32, rel=0.01)
+
+
+def test_a_route_refracts_onto_a_road_as_snells_law_says():
+    start = (0.0, 0.0)
+    end = travel(start, 90, 400)
+    highway = layer(road(travel(start, 270, 50), end))
+    found = between(towns(travel(start, 0, 100), end), [highway], 2.0, cell_km=0.5)
+    assert found.loc["A", "B"] == pytest.approx(400 + 100 * math.sqrt(2**2 - 1), rel=0.01)
+
+
+def test_a_route_takes_a_cheap_detour_beyond_the_places():
+    start, corner, end = (10.0, 0.0), (10.5, 2.0), (11.0, 0.0)
+    detour = shapely.LineString([start, corner, end])
+    found = between(towns(start, end), [layer(detour)], cell_km=0.5)
+    assert found.loc["A", "B"] == pytest.approx(EARTH.geometry_length(detour) / 1000, rel=0.04)
+
+
+def test_the_cheapest_of_overlapping_layers_counts_in_any_order():
+    start, end = (10.0, 50.0), travel((10.0, 50.0), 70, 300)
+    layers = [layer(road(start, end), cost=cost) for cost in (2.5, 6)]
+    for ordered in (layers, layers[::-1]):
+        found = between(towns(start, end), ordered, cell_km=2)
+        assert found.loc["A", "B"] == pytest.approx(750, rel=0.015)
+
+
+def test_a_layer_in_metres_gives_the_distances_of_one_in_degrees():
+    start, end = (10.0, 50.0), (14.0, 52.0)
+    degrees = layer(road(start, end))
+    metres = Layer(degrees.shapes.to_crs("EPSG:3857"), 1.0)
+    first, second = (between(towns(start, end), [each], cell_km=2) for each in (degrees, metres))
+    assert second.loc["A", "B"] == pytest.approx(first.loc["A", "B"], rel=0.002)
+
+
+def test_ships_sail_around_the_land():
+    sea = layer(shapely.box(0.0, -1, 1.0, 1), outside=True)
+    found = between(towns((-1, 0), (2, 0)), [sea], math.inf, cell_km=1)
+    around = EARTH.line_length([-1, 0, 1, 2], [0, 1, 1, 0]) / 1000
+    assert found.loc["A", "B"] == pytest.approx(around, rel=0.01)
+
+
+def test_islands_are_infinitely_far_apart_and_are_named(caplog):
+    islands = layer(shapely.box(0, 0, 1, 1), shapely.box(2, 0, 3, 1))
+    places = towns((0.2, 0.5), (0.8, 0.5), (2.5, 0.5), (1.5, 0.5))
+    with caplog.at_level(logging.WARNING):
+        found = distances(places, {"road": Mode([islands], math.inf)}, cell_km=2)
+    assert found.components("road") == [["A", "B"], ["C"], ["D"]]
+    assert found.matrices["road"].loc["A"].tolist() == pytest.approx(
+        [0, 0.6 * 111.32, math.inf, math.inf], rel=0.01
+    )
+    assert "Cut off from A: C; D" in caplog.text
+
+
+def test_places_within_one_cell_keep_their_distance():
+    places = towns((0, 0), travel((0, 0), 30, 3), (1, 1))
+    assert between(places, [], 2.0, cell_km=10).loc["A", "B"] == pytest.approx(6, rel=0.01)
+
+
+def test_many_processes_give_the_distances_of_one(monkeypatch):
+    monkeypatch.setattr("geography.marching.PARALLEL_CELLS", 0)
+    places = towns((0, 0), (1, 1), (2, 0))
+    modes = {"road": Mode([layer(road((0, 0), (2, 0)))], 10)}
+    one, two = (distances(places, modes, cell_km=4, workers=count).table() for count in (1, 2))
+    pd.testing.assert_frame_equal(one, two)
+    assert len(one) == 6
+
+
+class TestCache:
+    places = towns((0, 0), (1, 1))
+
+    @pytest.fixture
+    def marches(self, monkeypatch):
+        calls, march_all = [], geography.distance.march_all
+        monkeypatch.setattr(
+            geography.distance, "march_all", lambda *given: calls.append(1) or march_all(*given)
+        )
+        return calls
+
+    def distance(self, cache, cost=1.0, places=places):
+        roads = [layer(road((0, 0), (1, 1)), cost=cost)]
+        return between(places, roads, cell_km=4, cache=cache).iloc[0, 1]
+
+    def test_only_a_change_of_content_marches_again(self, tmp_path, marches):
+        first = self.distance(tmp_path)
+        assert self.distance(tmp_path) == first
+        assert len(marches) == 1
+        assert self.distance(tmp_path, cost=2) == pytest.approx(2 * first, rel=0.01)
+        assert self.distance(tmp_path, places=towns((0, 0), (0.99, 0.99))) < first
+        assert len(marches) == 3
+
+    def test_a_damaged_entry_is_rebuilt_wherever_the_damage(self, tmp_path):
+        first = self.distance(tmp_path)
+        (entry,) = tmp_path.iterdir()
+        whole = entry.read_bytes()
+        for at in range(0, len(whole), 13):
+            for damaged in (whole[:at], whole[:at] + bytes([whole[at] ^ 0x55]) + whole[at + 1 :]):
+                entry.write_bytes(damaged)
+                assert self.distance(tmp_path) == first
+
+    def test_a_cache_that_cannot_be_written_only_warns(self, tmp_path, caplog):
+        (tmp_path / "file").touch()
+        assert self.distance(tmp_path / "file") == self.distance(None)
+        assert "not cached" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("places", "options", "message"),
+    [
+        (towns((30, 110), (31, 111)), {}, "A has lon = 30 and lat = 110"),
+        (towns((0, 0), (np.nan, 1)), {}, "B has lon = nan"),
+        (towns((60, 50), (61, 51)), {}, "The layer roads covers no cell"),
+        (towns((0, 0), (1, 1)), {"cell_km": 0.001}, "Raise cell_km to 0.019"),
+        (towns((0, 0), (1, 1), (170, 0)), {}, "C is 17,.* km from the centre"),
+        (towns((0, 0), (1, 1)).set_axis(["A", "A"]), {}, "A is listed twice"),
+    ],
+)
+def test_bad_places_and_grids_are_refused(places, options, message):
+    with pytest.raises(MapError, match=message):
+        between(places, [layer(road((0, 0), (1, 1)))], **{"cell_km": 2} | options)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: layer(), "has no shapes"),
+        (lambda: layer(shapely.Point(0, 0)), "only points"),
+        (lambda: layer(road((0, 0), (1, 1)), cost=0), "positive cost"),
+        (lambda: layer(road((0, 0), (1, 1)), outside=True), "no outside"),
+        (lambda: layer(shapely.LineString([(0, 0), (5e5, 3e6)])), "says that it is in degrees"),
+        (lambda: Layer(gpd.GeoSeries([road((0, 0), (1, 1))]), 1), "no coordinate system"),
+        (lambda: Mode([layer(road((0, 0), (1, 1)), cost=120)], 10), "more than off_network"),
+    ],
+)
+def test_bad_layers_are_refused(make, message):
+    with pytest.raises(MapError, match=message):
+        make()

@@ -8,31 +8,47 @@ import logging
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import csr_array, hstack, vstack
+from scipy.sparse import csr_array, eye_array, hstack, vstack
 
+from mpec.algebra.sparse import product
 from mpec.arrays import Floats
 from mpec.solvers.linear import Factor, SingularMatrix
 from mpec.solvers.newton import Equations, Root, newton
 
 log = logging.getLogger(__name__)
 
+MOST_JACOBIANS = 100
+MOST_DESCENTS = 60
 MOST_STEPS = 150
-SHORTEST_STEP = 1e-6
+SHORTEST_STEP, LONGEST_STEP = 1e-6, 2.0
+# A path on which the residuals have grown this many times over leads nowhere.
+FURTHEST_BACK = 1e12
 # A corrected step that bends more than this may have jumped to another path.
 SHARPEST_BEND = 0.3
 
 
 def find_root(equations: Equations, start: Floats) -> Root:
-    """Newton's method, then continuation if that fails."""
-    root = newton(equations, start)
+    """Newton's method; if that fails, least squares and then continuation."""
+    root = newton(equations, start, most_jacobians=MOST_JACOBIANS)
     start = np.clip(start, equations.lower, equations.upper)
-    if not root.failure or not np.isfinite(equations.residual(start)).all():
+    if np.array_equal(root.point, start) and root.failure and _is_defined(equations, start):
+        # A round start, such as zero, often has a singular Jacobian where no point nearby does.
+        start = nudged(start, equations.scale(start) / 100)
+        start = np.clip(start, equations.lower, equations.upper)
+    if not root.failure or not _is_defined(equations, start):
         return root
-    log.info("Trying continuation, because %s", root.failure)
+    log.info("Trying least squares and continuation, because %s", root.failure)
+    if not (found := newton(equations, _descend(equations, start), most_jacobians=10)).failure:
+        return found
     for heading in (1.0, -1.0):
-        if found := _follow(equations, start, heading):
-            return found
+        if followed := _follow(equations, start, heading):
+            return followed
     return Root(root.point, f"{root.failure}, and continuation found no root either")
+
+
+def nudged(point: Floats, sizes: Floats) -> Floats:
+    """`point` moved up by less than `sizes`, unevenly so that no symmetry survives."""
+    return point + sizes * np.random.default_rng(0).uniform(0.5, 1, len(point))
 
 
 def on_plane(equations: Equations, normals: Floats, anchor: Floats) -> Equations:
@@ -42,6 +58,34 @@ def on_plane(equations: Equations, normals: Floats, anchor: Floats) -> Equations
         residual=lambda x: np.concatenate([equations.residual(x), normals @ (x - anchor)]),
         jacobian=lambda x: vstack([equations.jacobian(x), csr_array(normals)], format="csr"),
     )
+
+
+def _is_defined(equations: Equations, point: Floats) -> bool:
+    return bool(np.isfinite(equations.residual(point)).all())
+
+
+def _descend(equations: Equations, point: Floats) -> Floats:
+    """Levenberg-Marquardt steps, which cross the singular Jacobians that turn Newton's away."""
+    residual, damping = equations.residual(point), 1.0
+    for _ in range(MOST_DESCENTS):
+        scale = equations.scale(point)
+        with np.errstate(all="ignore"):
+            jacobian = csr_array(equations.jacobian(point) * scale)
+            normal = product(jacobian.T.tocsr(), jacobian)
+            try:
+                factor = Factor(normal + damping * eye_array(len(point)))
+            except SingularMatrix:
+                break
+            step = factor.solve(-residual @ jacobian)
+            trial = np.clip(point + scale * step, equations.lower, equations.upper)
+            after = equations.residual(trial)
+            if after @ after < residual @ residual:
+                point, residual, damping = trial, after, damping / 3
+            else:
+                damping *= 5
+        if np.abs(step).max() < SHORTEST_STEP and damping < 1:
+            break
+    return point
 
 
 def _follow(equations: Equations, start: Floats, heading: float) -> Root | None:
@@ -61,8 +105,10 @@ def _follow(equations: Equations, start: Floats, heading: float) -> Root | None:
             length /= 2
             if length < SHORTEST_STEP:
                 return None
+        if ahead[-1] < -FURTHEST_BACK:
+            return None
         if ahead[-1] < 1:
-            point, length = ahead, 1.5 * length
+            point, length = ahead, min(1.5 * length, LONGEST_STEP)
             continue
         crossing = point + (ahead - point) * (1 - point[-1]) / (ahead[-1] - point[-1])
         root = newton(equations, crossing[:-1], most_jacobians=10)

@@ -41,7 +41,8 @@ class Factor:
         if right.size == 0:
             return right
         before, after = (self._columns, self._rows) if transposed else (self._rows, self._columns)
-        return (self._solve_scaled((right.T * before).T, transposed).T * after).T
+        with np.errstate(over="ignore"):  # Callers reject a step that is not finite.
+            return (self._solve_scaled((right.T * before).T, transposed).T * after).T
 
     def reciprocal_condition(self) -> float:
         """Near 1 for a well-posed system, and near 1e-16 for one that is singular."""

@@ -17,8 +17,12 @@ from mpec.solvers.linear import Factor, SingularMatrix, Solver
 LONGEST_LOG_STEP = 4.0
 SHORTEST_DAMPING = 1e-5
 GOOD_CONTRACTION = 0.5
+NEARLY_LINEAR = 0.25
 # Steps this short that no longer shrink are rounding error.
 ROUNDING_STEP = 1e-9
+# Below this an unknown's step is measured against its own size, and no longer against 1.
+SMALL_UNKNOWN = 1e-3
+NEGLIGIBLE = 1e-20
 
 
 @dataclass(frozen=True)
@@ -70,29 +74,69 @@ def newton(
 
     jacobians = 0
     step = None if solver is None else solver.solve(-residual)
+    # A borrowed Jacobian that is far too steep makes every step look short.
+    proven = bool(np.abs(residual).max(initial=0) <= max(tolerance, ROUNDING_STEP))
     while True:
-        fresh = solver is None or step is None
+        fresh = is_rounding = False
         if solver is None or step is None:
             if jacobians == most_jacobians:
                 return Root(point, f"Newton's method did not converge in {jacobians} iterations")
+            jacobian = equations.jacobian(point)
             try:
-                solver, jacobians = Factor(equations.jacobian(point)), jacobians + 1
+                solver, jacobians = Factor(jacobian), jacobians + 1
             except SingularMatrix:
                 return Root(point, "the Jacobian is singular")
-            step = solver.solve(-residual)
+            step, fresh, proven = solver.solve(-residual), True, True
+            is_rounding = _could_be_rounding(equations, point, step, residual, jacobian)
 
-        size = np.abs(step / equations.scale(point)).max(initial=0)
+        size = _size(equations, point, step) if proven else np.inf
         if size <= tolerance:
             return Root(np.clip(point + step, equations.lower, equations.upper), "", solver)
-        moved = _advance(equations, solver, point, step, may_damp=fresh and size > ROUNDING_STEP)
+        if is_rounding and jacobians == most_jacobians:
+            return Root(point, "", solver)
+        moved = _advance(equations, solver, point, step, may_damp=fresh and not is_rounding)
         if moved is not None:
-            point, residual, step = moved
-        elif size <= (ROUNDING_STEP if fresh else ROUNDING_STEP / 1000):
+            (point, residual, step), proven = moved, True
+        elif is_rounding or size <= ROUNDING_STEP / 1000:
             return Root(point, "", solver)
         elif fresh:
             return Root(point, "no step in Newton's direction brings the equations closer to zero")
         else:
             step = None
+
+
+def _size(equations: Equations, point: Floats, step: Floats) -> float:
+    """The step's relative length, such that an unknown far below 1 still gets its digits."""
+    with np.errstate(over="ignore"):
+        own = np.where(equations.in_logs, 1.0, np.abs(point) / SMALL_UNKNOWN + NEGLIGIBLE)
+        return float(np.abs(step / np.minimum(equations.scale(point), own)).max(initial=0))
+
+
+def _could_be_rounding(
+    equations: Equations, point: Floats, step: Floats, residual: Floats, jacobian: csr_array
+) -> bool:
+    """A short step is not enough: a slope that is nearly infinite gives one too."""
+    if not np.abs(step / equations.scale(point)).max(initial=0) <= ROUNDING_STEP:
+        return False
+    terms = abs(jacobian) @ np.where(equations.in_logs, 1.0, np.abs(point))
+    return bool((np.abs(residual) <= ROUNDING_STEP * (1 + terms)).all())
+
+
+def _extended(
+    equations: Equations, solver: Solver, point: Floats, step: Floats, damping: float
+) -> float:
+    """Lengthen a step cut short in logs, for as long as the equations prove nearly linear."""
+    scale = equations.scale(point)
+    while 0 < damping < 1:
+        longer = min(1.0, 4 * damping)
+        trial = np.clip(point + longer * step, equations.lower, equations.upper)
+        bend = solver.solve(-equations.residual(trial)) - (1 - longer) * step
+        if not np.linalg.norm(bend / scale) <= NEARLY_LINEAR * longer * np.linalg.norm(
+            step / scale
+        ):
+            break
+        damping = longer
+    return damping
 
 
 def _advance(
@@ -103,6 +147,8 @@ def _advance(
     with np.errstate(all="ignore"):
         length = np.linalg.norm(step / scale)
         damping = min(1.0, LONGEST_LOG_STEP / np.abs(step[equations.in_logs]).max(initial=1e-300))
+        if may_damp and damping < 1:
+            damping = _extended(equations, solver, point, step, damping)
         while np.isfinite(length):
             trial = np.clip(point + damping * step, equations.lower, equations.upper)
             residual = equations.residual(trial)

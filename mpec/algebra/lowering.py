@@ -91,7 +91,9 @@ def _template_identity(constraint: Any) -> int | None:
 def _sides(relation: Any) -> Iterator[tuple[Any, Any, Limits]]:
     """Each (body, bound, limits of body minus bound) that a relation states."""
     if isinstance(relation, EqualityExpression):
-        yield *relation.args, EQUAL
+        left, right = relation.args
+        # In a template, Python turns x[i] == b[i] round if b is a Param.
+        yield (left, right, EQUAL) if is_potentially_variable(left) else (right, left, EQUAL)
     elif isinstance(relation, InequalityExpression):
         small, large = relation.args
         yield (
@@ -103,6 +105,13 @@ def _sides(relation: Any) -> Iterator[tuple[Any, Any, Limits]]:
             yield body, low, EQUAL
         else:
             yield from ((body, low, AT_LEAST), (body, high, AT_MOST))
+
+
+def body_of(constraint: Any) -> Any:
+    """The side from which a constraint's row subtracts the other. A template stays one."""
+    templated = hasattr(constraint, "template_expr")
+    relation = constraint.template_expr()[0] if templated else constraint.expr
+    return next(_sides(relation))[0]
 
 
 def _templated_rows(

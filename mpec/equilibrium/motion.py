@@ -12,6 +12,12 @@ from mpec.solvers.newton import Root, newton
 
 PATH_TOLERANCE = 1e-4
 MOST_STEPS = 1500
+# States at which the static equations could not be solved, before the search gives up.
+MOST_REFUSALS = 60
+LONGEST_TIME = 1e10
+SMALLEST_STATE = 1e-6
+# A speed that rounding alone can explain.
+STILL = 1e-13
 # Newton's method takes over only this close to rest, where it cannot change the destination.
 HANDOVER = 2e-3
 # Two solutions this close are the same equilibrium.
@@ -22,7 +28,8 @@ def reach(system: System, guess: Floats) -> Root:
     """The equilibrium that the motion reaches, at the parameters in `guess`.
 
     The rest of `guess` only starts the search for the static equilibrium at the first moment.
-    The result is unstable only if the motion starts exactly on a knife edge.
+    The result is unstable only if the motion starts exactly on a knife edge. If the motion has far
+    to go along such an edge, rounding may tip it to either side.
     """
     motion = system.model.motion
     assert motion is not None
@@ -57,6 +64,7 @@ class _Flow:
         self.system = system
         self.point = point
         self.in_logs = in_logs
+        self.refusals = 0
         self._linearise()
 
     def velocity(self, time: float, state: Floats) -> Floats:
@@ -72,6 +80,7 @@ class _Flow:
             most_jacobians=6,
         )
         if root.failure:
+            self.refusals += 1
             return np.full(len(state), np.nan)  # The integrator answers by shortening its step.
         self.point, self._solver = filled(point, columns, root.point), root.solver
         self.gap = system.at(self.point).values[system.motion_rows]
@@ -90,38 +99,46 @@ class _Flow:
 
 
 def _run_to_rest(flow: _Flow, start: Floats) -> Root:
-    system = flow.system
-    size = 1.0 if flow.in_logs else float(np.abs(start).max()) or 1.0
+    system, states = flow.system, flow.system.states
+    # A state in levels is measured against its own size, down to a floor that its start suggests.
+    floor = np.where(start == 0, 1.0, np.clip(np.abs(start), SMALLEST_STATE, 1.0))
     path = BDF(
         flow.velocity,
         0,
         start,
-        np.inf,
+        LONGEST_TIME,
         jac=flow.jacobian,
         rtol=1e-9 if flow.in_logs else PATH_TOLERANCE,
-        atol=PATH_TOLERANCE * (1 if flow.in_logs else size / 100),
+        atol=PATH_TOLERANCE * (1 if flow.in_logs else floor / 100),
     )
     slow = HANDOVER
     for _ in range(MOST_STEPS):
-        speed = np.abs(flow.gap).max() / size
+        size = np.ones(len(start)) if flow.in_logs else np.maximum(np.abs(path.y), floor)
+        outside = np.maximum(system.lower[states] - path.y, path.y - system.upper[states]) / size
+        if outside.max() > HANDOVER:
+            name = system.leaves[states[outside.argmax()]].name
+            return Root(flow.point, f"the state {name} left its bounds")
+        speed = np.abs(flow.gap / size).max()
         if speed <= slow:
             rest = _nearby_rest(flow, HANDOVER * size)
             if rest is not None:
                 growth = Linearisation(system, rest).stability().eigenvalue - 1
-                if growth < 0 or speed < 1e-13:
+                if growth < 0 or speed < STILL:
                     return Root(rest)
                 # Long implicit steps would come to rest on a saddle that the motion only passes.
                 path.max_step = min(path.max_step, 0.3 / max(growth, 1e-3))
-            slow = max(speed / 3, 1e-13)
+            slow = max(speed / 3, STILL)
+        if path.status == "finished":
+            break
         with np.errstate(over="ignore", invalid="ignore"):
-            if path.step():
-                return Root(flow.point, "the state moved to where the equations have no solution")
+            if path.step() or flow.refusals > MOST_REFUSALS:
+                return Root(flow.point, "the state moved to where the equations cannot be solved")
     return Root(flow.point, "the state never comes to rest: it cycles or grows without limit")
 
 
-def _nearby_rest(flow: _Flow, distance: float) -> Floats | None:
+def _nearby_rest(flow: _Flow, distances: Floats) -> Floats | None:
     system, point = flow.system, flow.point
     whole = system.part(system.equations, system.unknowns, point)
     root = newton(whole, point[system.unknowns], most_jacobians=4)
     rest = filled(point, system.unknowns, root.point)
-    return None if root.failure or np.abs(rest - point)[system.states].max() > distance else rest
+    return None if root.failure or (np.abs(rest - point)[system.states] > distances).any() else rest

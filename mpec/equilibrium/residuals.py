@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import null_space
+from scipy.optimize import least_squares
 
 from mpec.algebra import Lowered, lower
 from mpec.arrays import Floats
@@ -16,6 +18,7 @@ TOLERANCE = 1e-8
 CHECK_ALLOWANCE = 100
 # The relative rounding error of an equation's terms, which no solver can get below.
 ROUNDING = 1e-14
+MOST_DENSE_ROWS = 1500
 
 
 def imposed(system: System, point: Floats, tolerance: float = TOLERANCE) -> pd.DataFrame:
@@ -31,6 +34,33 @@ def checked(model: Model, tolerance: float = TOLERANCE) -> pd.DataFrame:
     """The same for the model's checks, at the values now in the Pyomo model."""
     rows = lower([], model.checks)
     return _table(rows, rows.kernel.at(np.empty(0)).values, CHECK_ALLOWANCE * tolerance)
+
+
+def redundant(system: System, start: Floats) -> list[str]:
+    """With more equations than unknowns, those that depend on each other where all of them hold.
+
+    Empty if no such point is found, or the system is too large to search densely.
+    """
+    rows, columns = system.equations, system.unknowns
+    if not len(columns) < len(rows) <= MOST_DENSE_ROWS:
+        return []
+    part = system.part(rows, columns, start)
+    try:
+        with np.errstate(all="ignore"):
+            fit = least_squares(
+                part.residual,
+                start[columns],
+                lambda values: part.jacobian(values).toarray(),
+                gtol=None,
+                max_nfev=50,
+            )
+    except ValueError:  # The equations or their slopes are not finite.
+        return []
+    if np.abs(fit.fun).max() > CHECK_ALLOWANCE * TOLERANCE:
+        return []
+    lengths = np.linalg.norm(fit.jac, axis=1, keepdims=True)
+    weights = null_space((fit.jac / np.where(lengths > 0, lengths, 1)).T)
+    return [system.rows.sources[row].name for row in rows[np.linalg.norm(weights, axis=1) > 1e-6]]
 
 
 def describe(row: Any) -> str:

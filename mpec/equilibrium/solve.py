@@ -3,25 +3,32 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
 
+from mpec.algebra import Evaluation
 from mpec.algebra.diagnosis import undefined_part
-from mpec.arrays import Floats
+from mpec.algebra.lowering import body_of
+from mpec.arrays import Floats, Indices
 from mpec.equilibrium import residuals
 from mpec.equilibrium.model import Model
 from mpec.equilibrium.motion import reach
 from mpec.equilibrium.program import EquilibriumProgram, ExpressionObjective
 from mpec.equilibrium.solution import Solution, Status, conclude
 from mpec.equilibrium.system import System, filled
-from mpec.errors import ModelError, SolveError
-from mpec.solvers.continuation import find_root
+from mpec.errors import ModelError, SolveError, listing
+from mpec.solvers.continuation import find_root, nudged
 from mpec.solvers.ipopt import Optimum, minimise
 from mpec.solvers.newton import Root
 
 log = logging.getLogger(__name__)
+
+MOST_SEARCH_ITERATIONS = 300
+NUDGE = 1e-7
+VANISHED = 1e-4
+ROUGH_SLOPE = 1e-8
 
 
 def solve(model: Model | Any, parameters: Mapping[str, Any] | None = None) -> Solution:
@@ -36,23 +43,52 @@ def solve(model: Model | Any, parameters: Mapping[str, Any] | None = None) -> So
         parameters: New values by name, set before solving.
 
     Raises:
-        SolveError: There is no solution to trust. Its `result` holds the last iterate, and the
-            Pyomo model keeps the values it had.
+        SolveError: There is no solution to trust, or Ctrl-C stopped the search. Its `result`
+            holds the last iterate, and the Pyomo model keeps the values it had.
     """
     model = model if isinstance(model, Model) else Model(model)
     with model.restored_on_failure():
         model.set_parameters(parameters or {})
-        system = System(model)
-        if objectives := list(model.pyomo.component_data_objects(pyo.Objective, active=True)):
-            solution = _optimise(system, objectives)
-        else:
-            system.require_square()
-            root = find_equilibrium(system, starting_point(system))
-            failure = root.failure and f"No equilibrium was found: {root.failure}."
-            solution = conclude(system, root.point, failure)
+        system = _WatchedSystem(model)
+        try:
+            solution = _solve(system)
+        except KeyboardInterrupt:
+            if system.latest is None:
+                raise
+            last = conclude(system, system.latest, "The solve was interrupted.")
+            solution = replace(last, status=Status.INTERRUPTED)
         if solution.status != Status.CONVERGED:
             raise SolveError(solution)
     return solution
+
+
+class _WatchedSystem(System):
+    """Remembers the last point at which it was defined, whichever solver was at work."""
+
+    latest: Floats | None = None
+
+    def at(self, point: Floats) -> Evaluation:
+        evaluation = super().at(point)
+        if np.isfinite(evaluation.values).all():
+            self.latest = point.copy()
+        return evaluation
+
+
+def _solve(system: System) -> Solution:
+    if objectives := list(system.model.pyomo.component_data_objects(pyo.Objective, active=True)):
+        return _optimise(system, objectives)
+    start = starting_point(system)
+    if redundant := residuals.redundant(system, start):
+        surplus = len(system.equations) - len(system.unknowns)
+        raise ModelError(
+            f"The model has {surplus} more equation{'s' * (surplus > 1)} than unknowns, and "
+            f"{listing(redundant)} depend on each other (by Walras's law, one market clears by "
+            f"itself). Deactivate {surplus} of them, to be passed as checks."
+        )
+    system.require_square()
+    root = find_equilibrium(system, start)
+    failure = root.failure and f"No equilibrium was found: {root.failure}."
+    return conclude(system, root.point, failure)
 
 
 def starting_point(system: System) -> Floats:
@@ -71,12 +107,18 @@ def find_equilibrium(system: System, guess: Floats) -> Root:
     if cause := system.explain_undefined(guess, system.equations):
         return Root(guess, f"{cause}; start the variables where it is defined")
     root = _find_root(system, guess)
-    if not _is_limited(system) or (not root.failure and _is_feasible(system, root.point)):
+    if not root.failure and (not _is_restricted(system) or _is_feasible(system, root.point)):
         return root
-    # Newton's method is blind to inequalities, and a bound can block its path.
-    log.info("Asking Ipopt for a solution within the bounds and inequalities")
-    feasible = _run_ipopt(system, guess, 0, 1)[1]
-    return _find_root(system, feasible.point) if feasible.optimality.solved else root
+    bounds = np.concatenate([system.lower[system.unknowns], system.upper[system.unknowns]])
+    if np.isfinite(bounds).any() or _is_restricted(system):
+        # Newton's method is blind to inequalities, and a bound can block its path.
+        log.info("Asking Ipopt for a solution within the bounds and inequalities")
+        found = _run_ipopt(system, guess, 0, 1, {"max_iter": MOST_SEARCH_ITERATIONS}).optimum
+        if found.optimality.solved and not (other := _find_root(system, found.point)).failure:
+            return other
+    cause = root.failure or "the root nearest the start breaks an inequality"
+    remedy = "start nearer to it, with positive variables declared within PositiveReals"
+    return Root(root.point, f"{cause}; if there is a solution, {remedy}")
 
 
 def _find_root(system: System, guess: Floats) -> Root:
@@ -84,19 +126,23 @@ def _find_root(system: System, guess: Floats) -> Root:
     return Root(filled(guess, system.unknowns, root.point), root.failure)
 
 
-def _is_limited(system: System) -> bool:
-    bounds = np.concatenate([system.lower[system.unknowns], system.upper[system.unknowns]])
-    restricted = system.rows.kernel.jacobian_pattern[system.restrictions][:, system.unknowns]
-    return bool(np.isfinite(bounds).any() or restricted.nnz)
+def _is_restricted(system: System) -> bool:
+    return bool(system.rows.kernel.jacobian_pattern[system.restrictions][:, system.unknowns].nnz)
 
 
 def _is_feasible(system: System, point: Floats) -> bool:
     return bool(residuals.imposed(system, point)["passed"].all())
 
 
+class _Run(NamedTuple):
+    program: EquilibriumProgram
+    optimum: Optimum
+    moved: Indices
+
+
 def _run_ipopt(
-    system: System, start: Floats, expression: Any, sign: float
-) -> tuple[EquilibriumProgram, Optimum]:
+    system: System, start: Floats, expression: Any, sign: float, options: Mapping[str, Any]
+) -> _Run:
     kernel = system.lower_expressions({"objective": expression}).kernel
     program = EquilibriumProgram(system, ExpressionObjective(kernel, sign))
     moving = np.union1d(system.unknowns, kernel.jacobian_pattern.indices)
@@ -105,9 +151,7 @@ def _run_ipopt(
         filled(start, moving, system.lower[moving]),
         filled(start, moving, system.upper[moving]),
     )
-    optimum = minimise(program, start, bounds)
-    system.load(optimum.point, moving)
-    return program, optimum
+    return _Run(program, minimise(program, start, bounds, options), moving)
 
 
 def _optimise(system: System, objectives: list[Any]) -> Solution:
@@ -117,22 +161,64 @@ def _optimise(system: System, objectives: list[Any]) -> Solution:
             f"The model has the objective '{objective.name}' and also "
             f"{'another' if others else 'a law of motion'}. Deactivate one of them."
         )
-    start, sign = starting_point(system), float(objective.sense)
-    program, optimum = _run_ipopt(system, start, objective.expr, sign)
+    sign = float(objective.sense)
+    program, optimum, moved = _best_run(system, objective.expr, sign)
+    system.load(optimum.point, moved)
     failure = ""
     if not optimum.optimality.solved:
         cause = system.explain_undefined(optimum.point, program.rows)
         if part := undefined_part(objective.expr):
             cause = f"the objective '{objective.name}' is not defined at {part}."
         failure = f"Ipopt found no optimum: {cause or optimum.optimality.message}"
-
-    prices: dict[str, float] = {}
-    for row, multiplier in zip(program.rows, optimum.multipliers, strict=True):
-        name = system.rows.sources[row].name
-        prices[name] = prices.get(name, 0.0) - sign * float(multiplier)
     return replace(
         conclude(system, optimum.point, failure),
         objective=sign * program.objective(optimum.point),
         optimality=optimum.optimality,
-        shadow_prices=prices,
+        shadow_prices=_shadow_prices(system, program.rows, -sign * optimum.multipliers),
     )
+
+
+def _best_run(system: System, expression: Any, sign: float) -> _Run:
+    start = starting_point(system)
+    # Ipopt would call any flat start an optimum, a hilltop or a saddle too.
+    start = nudged(start, NUDGE * np.where(system.in_logs | (start == 0), 1, np.abs(start)))
+    run = _run_ipopt(system, start, expression, sign, {})
+    first = run.optimum
+
+    # Two things stop Ipopt short: every slope vanishes in the logarithm of a variable near zero,
+    # and its tolerance is relative to the slopes at the start.
+    vanished = system.in_logs & (first.point < np.log(VANISHED))
+    is_rough = first.optimality.dual_infeasibility > ROUGH_SLOPE
+    if not first.optimality.solved or not (vanished.any() or is_rough):
+        return run
+    restart = np.clip(np.where(vanished, 0, first.point), system.lower, system.upper)
+    again = _run_ipopt(system, restart, expression, sign, {})
+    before, after = map(run.program.objective, (first.point, again.optimum.point))
+    is_no_worse = after <= before + residuals.TOLERANCE * (1 + abs(before))
+    return again if again.optimum.optimality.solved and is_no_worse else run
+
+
+def _shadow_prices(system: System, rows: Indices, slopes: Floats) -> dict[str, float]:
+    """`slopes` are the objective's, in the side that each row subtracts."""
+    unknown = {id(leaf) for leaf in system.leaves}
+    prices: dict[str, float] = {}
+    for row, slope in zip(rows, slopes.tolist(), strict=True):
+        constraint = system.rows.sources[row]
+        # Pyomo stores x >= p as p <= x, and cannot tell that a fixed Var p is the bound.
+        side = 1 if _may_hold(body_of(constraint), unknown) else -1
+        prices[constraint.name] = prices.get(constraint.name, 0.0) + side * slope
+    return prices
+
+
+def _may_hold(expression: Any, variables: set[int]) -> bool:
+    """Whether an expression, or a template at any index, reads one of these variables."""
+    waiting = [expression]
+    while waiting:
+        node = waiting.pop()
+        if id(node) in variables:
+            return True
+        if getattr(node, "ctype", None) in (pyo.Var, pyo.Expression) and node.is_indexed():
+            waiting += node.values()
+        else:
+            waiting += getattr(node, "args", ())
+    return False

@@ -13,6 +13,7 @@ from mpec.algebra import lower, templates
 from mpec.algebra.builder import FUNCTIONS
 from mpec.algebra.sparse import product
 from mpec.errors import ModelError
+from tests.algebra.differences import central_difference
 
 PLACES = ["a", "b", "c", "d", "e", "f"]
 
@@ -43,11 +44,6 @@ def base_model():
 
 def free_variables(m):
     return [v for v in m.component_data_objects(pyo.Var) if not v.fixed] + [m.slope]
-
-
-def central_difference(function, point, step=1e-6):
-    moves = step * np.eye(len(point))
-    return np.array([(function(point + d) - function(point - d)) / (2 * step) for d in moves]).T
 
 
 def assert_exact_derivatives(kernel, point):

@@ -55,7 +55,8 @@ class TemplateLowering:
         ):
             return self._leaf(_objects([node]).reshape(()))
         if isinstance(node, numeric_expr.SumExpression) and node.nargs() <= LONGEST_SUM:
-            return reduce(graph.add, map(self.formula, node.args), graph.ZERO)
+            zero: Node = graph.ZERO
+            return reduce(graph.add, [zero, *map(self.formula, node.args)])
         if function := function_of(node):
             return graph.call(function, *map(self.formula, node.args))
         raise CannotLower(f"{node.getname()} has no template")
@@ -70,7 +71,8 @@ class TemplateLowering:
         self._axes += 1
 
     def _sum(self, node: Any) -> Node:
-        outer, sizes = self._axes, []
+        outer = self._axes
+        sizes: list[int] = []
         for indices in node.template_iters():
             members = indices[0]._set
             if members.is_expression_type() or len(members) == 0:

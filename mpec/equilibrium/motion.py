@@ -65,6 +65,7 @@ class _Flow:
         self.point = point
         self.in_logs = in_logs
         self.refusals = 0
+        self._solver: Solver | None = None
         self._linearise()
 
     def velocity(self, time: float, state: Floats) -> Floats:
@@ -95,7 +96,7 @@ class _Flow:
 
     def _linearise(self) -> None:
         self.linear = Linearisation(self.system, self.point)
-        self._solver: Solver | None = self.linear.static_factor
+        self._solver = self.linear.static_factor
 
 
 def _run_to_rest(flow: _Flow, start: Floats) -> Root:

@@ -4,7 +4,7 @@
 """
 
 from mpec.algebra.kernel import Evaluation, Kernel
-from mpec.algebra.lowering import Lowered, lower
+from mpec.algebra.lowering import Lowered, evaluate, lower
 from mpec.algebra.templates import templates
 
-__all__ = ["Evaluation", "Kernel", "Lowered", "lower", "templates"]
+__all__ = ["Evaluation", "Kernel", "Lowered", "evaluate", "lower", "templates"]

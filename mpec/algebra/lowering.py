@@ -84,6 +84,12 @@ def lower(
     return Lowered(kernel, low, high, [source for _, _, source in rows], builder.reads_held)
 
 
+def evaluate(expressions: Sequence[Any]) -> Floats:
+    """At the present values. Unlike Pyomo's `value`, it gives NaN where one is undefined."""
+    named = {str(number): expression for number, expression in enumerate(expressions)}
+    return lower([], (), named).kernel.at(np.empty(0)).values
+
+
 def _template_identity(constraint: Any) -> int | None:
     return id(constraint.template_expr()) if hasattr(constraint, "template_expr") else None
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import pyomo.environ as pyo
@@ -92,10 +93,14 @@ class Model:
     def set_parameters(self, values: Mapping[str, Any]) -> None:
         """Set parameters by name. A family's name, such as `barrier`, sets every member."""
         for name, value in spread(values, self.parameters, "parameter").items():
-            assign(self.parameters[name], value)
+            if not isinstance(value, Real):
+                raise InputError(f"The parameter '{name}' is {value!r}. Give it a number.")
+            assign(self.parameters[name], float(value))
 
     def check_parameters(self) -> None:
-        for name, parameter in self.parameters.items():
+        variables = self.pyomo.component_data_objects(pyo.Var, active=True)
+        fixed = {label(v): v for v in variables if v.fixed and v.value is not None}
+        for name, parameter in (fixed | self.parameters).items():
             value, (low, high) = value_of(parameter), limits_of(parameter)
             if not math.isfinite(value):
                 raise InputError(f"The parameter '{name}' has no value. Give it a finite number.")
@@ -108,17 +113,17 @@ class Model:
                 )
 
     @contextmanager
-    def restored_on_failure(self) -> Iterator[None]:
-        """Put the values back if the block raises, so that a bad iterate is not the next start."""
+    def restored(self, *, unless_finished: bool = False) -> Iterator[None]:
+        """Put the values back after the block, so that a bad iterate is not the next start."""
         leaves = [*self.pyomo.component_data_objects(pyo.Var), *self.parameters.values()]
-        values = [leaf(exception=False) for leaf in leaves]
+        values, keep = [leaf(exception=False) for leaf in leaves], False
         try:
             yield
-        except BaseException:
+            keep = unless_finished
+        finally:
             for leaf, value in zip(leaves, values, strict=True):
-                if value is not None or leaf.is_variable_type():
+                if not keep and (value is not None or leaf.is_variable_type()):
                     assign(leaf, value)
-            raise
 
 
 def value_of(leaf: Any) -> float:

@@ -10,7 +10,6 @@ from mpec.algebra import Evaluation, Kernel
 from mpec.arrays import Floats
 from mpec.equilibrium.system import System
 
-
 Result = TypeVar("Result")
 
 

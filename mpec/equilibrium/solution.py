@@ -1,6 +1,5 @@
 """The result of a solve, and the verdict on whether it can be trusted."""
 
-import math
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
@@ -11,11 +10,10 @@ import pyomo.environ as pyo
 from mpec.arrays import Floats
 from mpec.equilibrium import residuals
 from mpec.equilibrium.model import value_of
-from mpec.equilibrium.stability import Linearisation, Stability
+from mpec.equilibrium.stability import Stability, local_properties
 from mpec.equilibrium.system import System
 from mpec.errors import suggestion
 from mpec.solvers.ipopt import Optimality
-from mpec.solvers.linear import SingularMatrix
 
 SINGULAR = 1e-14
 
@@ -37,7 +35,8 @@ class Solution:
 
     `solution["wage"]` is a variable's value: a number, or a Series by index. `objective`,
     `optimality` and `shadow_prices` are set only where something was optimised. A shadow price is
-    the rise in the objective for each unit added to the constraint's bound or right side.
+    the rise in the objective for each unit added to the constraint's bound or right side; with
+    unknowns on both sides of an inequality, for each unit by which it is relaxed.
     """
 
     status: Status
@@ -102,14 +101,7 @@ def _judge(
 ) -> tuple[Status, str, Stability | None]:
     stability = None
     if len(system.equations) == len(system.unknowns):
-        condition = math.nan
-        try:
-            linear = Linearisation(system, point)
-            stability = linear.stability() if system.model.motion else None
-            factors = linear.static_factor, linear.reduced_factor
-            condition = min(factor.reciprocal_condition() for factor in factors)
-        except SingularMatrix:
-            pass
+        condition, stability = local_properties(system, point)
         if not condition > SINGULAR:
             message = (
                 "The equations hold, but their Jacobian is singular, so they may not pin this "

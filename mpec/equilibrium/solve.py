@@ -47,7 +47,7 @@ def solve(model: Model | Any, parameters: Mapping[str, Any] | None = None) -> So
             holds the last iterate, and the Pyomo model keeps the values it had.
     """
     model = model if isinstance(model, Model) else Model(model)
-    with model.restored_on_failure():
+    with model.restored(unless_finished=True):
         model.set_parameters(parameters or {})
         system = _WatchedSystem(model)
         try:

@@ -18,7 +18,7 @@ from scipy.linalg import eig
 
 from mpec.arrays import Floats
 from mpec.equilibrium.system import System
-from mpec.solvers.linear import Factor
+from mpec.solvers.linear import Factor, SingularMatrix
 
 Complex = NDArray[np.complex128]
 
@@ -60,6 +60,12 @@ class Linearisation:
     @cached_property
     def reduced_factor(self) -> Factor:
         return Factor(self.reduced)
+
+    def reduced_in_parameters(self) -> Floats:
+        """As `reduced` is to the states, so this is to the free parameters."""
+        slopes = self.at.jacobian[:, self.system.parameters].toarray()
+        static = self.static_factor.solve(slopes[self.system.static_rows])
+        return slopes[self.system.motion_rows] - self._r_y @ static
 
     def solve(self, residuals: Floats) -> Floats:
         """The move of the unknowns, as a point, that changes the rows by `residuals`."""
@@ -114,7 +120,9 @@ class Linearisation:
         With the eigenvectors extended to w over all rows and v over all unknowns, it is minus the
         gradient of wᵀ J v: a product of the model's Hessian with v.
         """
-        gradient = -self.at.hessian_times(self._weights(mode.left.real), self._move(mode.right.real))
+        gradient = -self.at.hessian_times(
+            self._weights(mode.left.real), self._move(mode.right.real)
+        )
         if mode.eigenvalue.imag:
             gradient += self.at.hessian_times(
                 self._weights(mode.left.imag), self._move(mode.right.imag)
@@ -134,3 +142,15 @@ class Linearisation:
             self._r_y.T @ motion, transposed=True
         )
         return weights
+
+
+def local_properties(system: System, point: Floats) -> tuple[float, Stability | None]:
+    """A square system's reciprocal condition number, and its stability if it has a motion."""
+    stability = None
+    try:
+        linear = Linearisation(system, point)
+        stability = linear.stability() if system.model.motion else None
+        factors = linear.static_factor, linear.reduced_factor
+        return min(factor.reciprocal_condition() for factor in factors), stability
+    except SingularMatrix:
+        return 0.0, stability

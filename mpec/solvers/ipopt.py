@@ -94,6 +94,8 @@ def minimise(
 
     point, report = problem.solve(start, **warm)
     problem.close()
+    if callbacks.error:
+        raise callbacks.error
     return Optimum(point, report["mult_g"], _optimality(program, bounds, report, callbacks))
 
 
@@ -129,6 +131,7 @@ class _Callbacks:
         self._jacobian_entries = program.jacobian_pattern.nonzero()
         self._hessian_entries = tril(program.hessian_pattern, format="csr").nonzero()
         self.iterations = 0
+        self.error: BaseException | None = None
 
     def objective(self, point: Floats) -> float:
         return _finite(self._program.objective(point))
@@ -149,12 +152,16 @@ class _Callbacks:
         return self._hessian_entries
 
     def hessian(self, point: Floats, multipliers: Floats, weight: float) -> Floats:
-        hessian = self._program.hessian(point, weight, multipliers)
+        try:
+            hessian = self._program.hessian(point, weight, multipliers)
+        except BaseException as error:  # cyipopt would drop it, even Ctrl-C, and carry on.
+            self.error = error
+            raise cyipopt.CyIpoptEvaluationError from None
         return _finite(values_at(hessian, *self._hessian_entries))
 
     def intermediate(self, mode: int, iteration: int, *_: float) -> bool:
         self.iterations = iteration
-        return True
+        return self.error is None
 
 
 def _finite(values: Any) -> Any:

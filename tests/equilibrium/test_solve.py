@@ -166,10 +166,7 @@ def test_a_constraint_on_parameters_alone_is_still_checked():
         mpec.solve(model, {"target": 9})
 
 
-@pytest.mark.parametrize(
-    "marked",
-    [True, pytest.param(False, marks=pytest.mark.xfail(strict=True, reason="not checked"))],
-)
+@pytest.mark.parametrize("marked", [True, False])
 def test_a_parameter_fixed_outside_its_bound_is_named(marked):
     m = one_equation(lambda x: x == 1)
     m.elasticity = pyo.Var(bounds=(1, None))

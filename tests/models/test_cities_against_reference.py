@@ -117,7 +117,6 @@ def test_strong_agglomeration_ends_where_slow_migration_does(seed):
     np.testing.assert_allclose(solution["population"], state.population, rtol=1e-7)
 
 
-@pytest.mark.xfail(strict=True, reason="Walras's law is too weak to pin down an empty city's wage")
 def test_the_numeraire_may_be_a_city_that_empties():
     case = random_case(8, 12)
     strong = {"taste_scale": 0.0025, "migration_cost": 0.015, "congestion": 0.95}

@@ -52,11 +52,7 @@ def test_bad_data_is_named(change, message):
         ({"border_cost": 2}, "no parameter 'border_cost'"),
         ({"taste_scale": 0}, "'taste_scale' is 0, but must be positive"),
         ({"taste_scale": np.nan}, "'taste_scale' has no value"),
-        pytest.param(
-            {"taste_scale": "small"},
-            "'taste_scale'",
-            marks=pytest.mark.xfail(strict=True, reason="text is not refused where it is set"),
-        ),
+        ({"taste_scale": "small"}, "'taste_scale' is 'small'"),
         ({"fixed_cost": -1}, "'fixed_cost' is -1"),
         ({"labour_share_n": 1.2}, "'labour_share_n' is 1.2, outside its bounds"),
         ({"labour_share_t": 0}, "labour_share_t is 0"),

@@ -87,13 +87,7 @@ def test_an_infeasible_program_is_not_called_solved():
     assert verdict.primal_infeasibility == pytest.approx(3, abs=1e-3)
 
 
-@pytest.mark.parametrize(
-    "method",
-    [
-        *("objective", "gradient", "constraints", "jacobian"),
-        pytest.param("hessian", marks=pytest.mark.xfail(strict=True, reason="cyipopt drops it")),
-    ],
-)
+@pytest.mark.parametrize("method", ["objective", "gradient", "constraints", "jacobian", "hessian"])
 @pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])
 def test_an_error_in_a_callback_stops_the_run_and_reaches_the_caller(method, error):
     program, calls = Projection(), []

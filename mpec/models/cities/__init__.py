@@ -2,5 +2,6 @@
 
 from mpec.models.cities.economy import Economy, World
 from mpec.models.cities.model import build
+from mpec.models.cities.outcomes import outcomes
 
-__all__ = ["Economy", "World", "build"]
+__all__ = ["Economy", "World", "build", "outcomes"]

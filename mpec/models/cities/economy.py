@@ -78,7 +78,9 @@ class Economy:
 
     def cost_between(self) -> np.typing.NDArray[np.float64]:
         """T[destination, origin] in the order of `places`, with ones on the diagonal."""
-        costs = self.costs.reindex(index=self.places, columns=self.places).to_numpy(float, copy=True)
+        costs = self.costs.reindex(index=self.places, columns=self.places).to_numpy(
+            float, copy=True
+        )
         np.fill_diagonal(costs, 1)
         return costs
 

@@ -34,7 +34,9 @@ def build(economy: Economy, values: Mapping[str, Any] | None = None) -> Model:
         equations.add_migration(m)
 
     m.wage[economy.unit_wage_place].fix(1)
-    checks = [m.trade_balance[economy.unit_wage_place], m.interior_cutoff_n, m.interior_cutoff_t]
+    # Walras's law holds a place's balance the more tightly, the larger the place.
+    largest = economy.world.id if economy.world else economy.population.idxmax()
+    checks = [m.trade_balance[largest], m.interior_cutoff_n, m.interior_cutoff_t]
     for check in checks:
         check.deactivate()
     model = Model(

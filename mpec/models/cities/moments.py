@@ -4,7 +4,7 @@ Groups of cities are formed by initial population. Spreads are sample standard d
 that the economy cannot have, such as the top 40 of five cities, is left out.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import pyomo.environ as pyo
@@ -51,6 +51,17 @@ def add_moments(m: Any, economy: Economy) -> dict[str, Any]:
         moments["openness"] = (exports + total(m.imports)) / income
         moments["world_size"] = m.income[economy.world.id] / income
     return moments | {"inflow_rate": m.inflow_rate}
+
+
+def table_three(moments: Iterable[str], given: Collection[str]) -> list[str]:
+    """The paper's choice of targets: inflow rates only where a barrier is among the `given`."""
+    return [
+        name
+        for name in moments
+        if not name.startswith("inflow_rate.")
+        or name.replace("inflow_rate", "barrier", 1) in given
+        or "barrier" in given
+    ]
 
 
 def _mean(values: Sequence[Any]) -> Any:

@@ -65,8 +65,9 @@ def declare(m: Any, given: Mapping[str, Any], has_world: bool) -> list[Any]:
     return [*map(m.component, declared), m.barrier, m.productivity]
 
 
-def check(values: Mapping[str, float]) -> None:
+def check(given: Mapping[str, float]) -> None:
     """Refuse values at which the closed forms do not exist."""
+    values = {name: declared.default for name, declared in SCALARS.items()} | dict(given)
     epsilon, theta = values["substitution"], values["productivity_tail"]
     if epsilon <= 1:
         raise InputError(f"substitution (ε) is {epsilon:g}, but must be above 1.")

@@ -1,0 +1,116 @@
+"""A law of motion as a differential equation in the state alone."""
+
+import numpy as np
+from scipy.integrate import BDF
+
+from mpec.arrays import Floats
+from mpec.equilibrium.stability import Linearisation
+from mpec.equilibrium.system import System, filled
+from mpec.solvers.continuation import find_root
+from mpec.solvers.linear import Solver
+from mpec.solvers.newton import Root, newton
+
+PATH_TOLERANCE = 1e-4
+MOST_STEPS = 1500
+# States at which the static equations could not be solved, before the integration gives up.
+MOST_REFUSALS = 60
+LONGEST_TIME = 1e10
+SMALLEST_STATE = 1e-6
+
+
+class Flow:
+    """The state's velocity, with the static equations solved afresh at every state.
+
+    `point` and `gap`, the residual of the law of motion, belong to the state last asked about.
+    """
+
+    def __init__(self, system: System, point: Floats, in_logs: bool) -> None:
+        self.system = system
+        self.point = point
+        self.start = point[system.states]
+        self.in_logs = in_logs
+        self._refusals = 0
+        # A state in levels is measured against its own size, down to a floor set by its start.
+        self._floor = np.where(self.start == 0, 1, np.clip(np.abs(self.start), SMALLEST_STATE, 1))
+        self._solver: Solver | None = None
+        self._linearise()
+
+    def sizes(self, state: Floats) -> Floats:
+        """What counts as a change of 100% in each state."""
+        return np.ones(len(state)) if self.in_logs else np.maximum(np.abs(state), self._floor)
+
+    def integrator(self) -> BDF:
+        return BDF(
+            self.velocity,
+            0,
+            self.start,
+            LONGEST_TIME,
+            jac=self.jacobian,
+            rtol=1e-9 if self.in_logs else PATH_TOLERANCE,
+            atol=PATH_TOLERANCE * (1 if self.in_logs else self._floor / 100),
+        )
+
+    def advance(self, integrator: BDF) -> bool:
+        """Take a step; False if the static equations cannot be solved ahead."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            return not integrator.step() and self._refusals <= MOST_REFUSALS
+
+    def velocity(self, time: float, state: Floats) -> Floats:
+        system = self.system
+        rows, columns = system.static_rows, system.static_unknowns
+        point = filled(self.point, system.states, state)
+        guess = point[columns] + self._linear.response @ (state - self.point[system.states])
+        root = newton(
+            system.part(rows, columns, point),
+            guess,
+            solver=self._solver,
+            tolerance=PATH_TOLERANCE / 100,
+            most_jacobians=6,
+        )
+        if root.failure:
+            self._refusals += 1
+            return np.full(len(state), np.nan)  # The integrator answers by shortening its step.
+        self.point, self._solver = filled(point, columns, root.point), root.solver
+        self.gap = system.at(self.point).values[system.motion_rows]
+        with np.errstate(over="ignore"):
+            return np.expm1(-self.gap) if self.in_logs else -self.gap
+
+    def jacobian(self, time: float, state: Floats) -> Floats:
+        self.velocity(time, state)
+        self._linearise()
+        return self._as_velocity(self._linear.reduced)
+
+    def parameter_slopes(self) -> Floats:
+        """Of the velocity in the free parameters, where `jacobian` was last asked for."""
+        return self._as_velocity(self._linear.reduced_in_parameters())
+
+    def _as_velocity(self, gap_slopes: Floats) -> Floats:
+        growth = np.exp(-np.maximum(self.gap, -100))[:, None] if self.in_logs else 1
+        return -growth * gap_slopes
+
+    def _linearise(self) -> None:
+        self._linear = Linearisation(self.system, self.point)
+        self._solver = self._linear.static_factor
+
+
+def set_out(system: System, guess: Floats) -> Flow | Root:
+    """The flow at its start and at the parameters in `guess`, or else why it cannot start.
+
+    The rest of `guess` only starts the search for the static equilibrium at the first moment.
+    """
+    motion = system.model.motion
+    assert motion is not None
+    start = np.log(motion.start) if motion.in_logs else np.array(motion.start)
+    point = filled(guess, system.states, start)
+    rows, columns = system.static_rows, system.static_unknowns
+    first = find_root(system.part(rows, columns, point), point[columns])
+    point[columns] = first.point
+    if first.failure:
+        cause = system.explain_undefined(point, rows) or first.failure
+        return Root(point, f"the other equations have no solution at the initial state: {cause}")
+
+    flow = Flow(system, point, motion.in_logs)
+    if not np.isfinite(flow.velocity(0, start)).all():
+        cause = system.explain_undefined(point, system.motion_rows) or "its first step overflows"
+        return Root(point, f"the law of motion cannot start: {cause}")
+    return flow

@@ -1,0 +1,109 @@
+"""Hand the whole problem to Ipopt: parameters, unknowns and every limit together."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from mpec.arrays import Floats
+from mpec.equilibrium.program import EquilibriumProgram, remembering
+from mpec.equilibrium.stability import Linearisation, Mode
+from mpec.equilibrium.system import filled
+from mpec.estimation.fit import FitObjective
+from mpec.estimation.position import Position
+from mpec.solvers.ipopt import Optimality, minimise
+from mpec.solvers.linear import SingularMatrix
+
+# How far one run of Ipopt may move a parameter, relative to its size.
+LEASH = 0.25
+MOST_ITERATIONS = 40
+TOLERANCE = 1e-8
+# A limit this close holds with equality.
+TIGHT = 1e-5
+
+
+@dataclass(frozen=True)
+class Finish:
+    """`leashed` names the parameters that would have moved farther."""
+
+    point: Floats
+    optimality: Optimality
+    leashed: list[str]
+    pace_binds: bool
+
+
+def finish(start: Position) -> Finish:
+    system, point = start.system, start.point
+    program, scale = _Program(start), system.scale(point)
+    parameters, unknowns = system.parameters, system.unknowns
+    lower, upper = (filled(point, unknowns, b[unknowns]) for b in (system.lower, system.upper))
+    lower[parameters] = np.maximum(system.lower, point - LEASH * scale)[parameters]
+    upper[parameters] = np.minimum(system.upper, point + LEASH * scale)[parameters]
+
+    prices = 2 * start.problem.penalty * np.maximum(start.excess, 0)
+    rows, dynamic, bounds = start.multipliers(prices)
+    row_sizes = abs(program.jacobian(point) * scale).max(axis=1).toarray().ravel()
+    options = {
+        "tol": TOLERANCE,
+        "max_iter": MOST_ITERATIONS,
+        "obj_scaling_factor": 1 / start.problem.fit.size,
+        # The scaled `tol` governs; these unscaled ones would depend on the units of the weights.
+        "dual_inf_tol": 1e20,
+        "compl_inf_tol": 1e20,
+    }
+    optimum = minimise(
+        program,
+        point,
+        (lower, upper),
+        options,
+        multipliers=(np.append(rows[program.rows], dynamic), bounds),
+        scales=(scale, np.maximum(row_sizes, 1)),
+    )
+    moved = (np.abs(optimum.point - point) / scale)[parameters]
+    leashed = [name for name, move in zip(system.free, moved, strict=True) if move > 0.99 * LEASH]
+    paced = len(start.dynamic_excess) > len(start.modes)
+    pace_binds = paced and program.constraints(optimum.point)[-1] > -TIGHT
+    return Finish(optimum.point, optimum.optimality, leashed, bool(pace_binds))
+
+
+class _Program(EquilibriumProgram):
+    """Adds a row for each eigenvalue near its ceiling, and the tangent plane of the pace.
+
+    An eigenvalue's row has its exact value and gradient. Its curvature would take the model's
+    third derivatives and is left out, which slows Ipopt but does not move its optimum.
+    """
+
+    def __init__(self, start: Position) -> None:
+        system = start.system
+        super().__init__(system, FitObjective(start.problem.fit, start.point))
+        self._start, self._count = start, len(start.modes)
+        self._linear = remembering(lambda point: Linearisation(system, point))
+        added = np.zeros(start.dynamic_gradients.shape)
+        added[:, system.parameters] = added[: self._count, system.unknowns] = 1
+        self.jacobian_pattern = vstack([self.jacobian_pattern, csr_array(added)], format="csr")
+        self.lower = np.append(self.lower, np.full(len(added), -np.inf))
+        self.upper = np.append(self.upper, np.zeros(len(added)))
+
+    def constraints(self, point: Floats) -> Floats:
+        start = self._start
+        excess = start.dynamic_excess + start.dynamic_gradients @ (point - start.point)
+        modes, ceiling = self._modes(point), start.problem.ceiling or 0
+        excess[: self._count] = [mode.eigenvalue.real - ceiling for mode in modes] or np.nan
+        return np.append(super().constraints(point), excess)
+
+    def jacobian(self, point: Floats) -> csr_array:
+        gradients = self._start.dynamic_gradients.copy()
+        for row, mode in enumerate(self._modes(point)):
+            gradients[row] = self._linear(point).gradient(mode)
+        return vstack([super().jacobian(point), csr_array(gradients)], format="csr")
+
+    def hessian(self, point: Floats, weight: float, multipliers: Floats) -> csr_array:
+        return super().hessian(point, weight, multipliers[: len(self.rows)])
+
+    def _modes(self, point: Floats) -> list[Mode]:
+        """The leading modes; the last is repeated if two have merged into a complex pair."""
+        try:
+            modes = self._linear(point).modes if self._count else []
+        except SingularMatrix:
+            return []
+        return (modes + modes[-1:] * self._count)[: self._count]

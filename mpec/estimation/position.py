@@ -1,0 +1,150 @@
+"""A point on the equilibrium, and everything that a step from it needs to first order."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mpec.arrays import Floats, Indices
+from mpec.equilibrium.approach import Approach, approach
+from mpec.equilibrium.stability import Linearisation, Mode
+from mpec.estimation.fit import Fit
+
+# Modes this close to the ceiling may reach it within a step.
+NEAR_CEILING = 0.25
+MOST_MODES = 12
+# A pace within this factor of the least may reach it within a step. As far below, it is a stall.
+NEAR_PACE = 4.0
+# A limit missed by 0.1 counts as much as a moment missed by its whole size.
+PENALTY = 100.0
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise `fit` along the equilibrium.
+
+    If they are given, no eigenvalue may be above `ceiling`, and the law of motion must approach
+    the equilibrium at no less than `least_pace`.
+    """
+
+    fit: Fit
+    ceiling: float | None = None
+    least_pace: float | None = None
+
+    @property
+    def penalty(self) -> float:
+        return PENALTY * self.fit.size
+
+
+class Position:
+    """Raises `SingularMatrix` where the equations do not pin the unknowns down.
+
+    `excess` gathers the limits other than the parameters' own bounds, each as a number that must
+    not be positive: first the restrictions and the bounds of the unknowns, then the `dynamic`
+    limits on eigenvalues and pace. Slopes are along the equilibrium, a column for each parameter.
+    """
+
+    def __init__(self, problem: Problem, point: Floats) -> None:
+        self.problem = problem
+        self.system = problem.fit.system
+        self.point = point
+        self.moments = problem.fit.at(point)
+        self.gaps = problem.fit.gaps(self.moments)
+        self.objective = problem.fit.objective(self.moments)
+
+    @cached_property
+    def linear(self) -> Linearisation:
+        return Linearisation(self.system, self.point)
+
+    @cached_property
+    def tangents(self) -> Floats:
+        return self.linear.sensitivity()
+
+    @cached_property
+    def gap_slopes(self) -> Floats:
+        return self.problem.fit.root @ (self.moments.jacobian @ self.tangents)
+
+    @cached_property
+    def modes(self) -> list[Mode]:
+        ceiling = self.problem.ceiling
+        if ceiling is None:
+            return []
+        leading = self.linear.modes[:MOST_MODES]
+        return [mode for mode in leading if mode.eigenvalue.real > ceiling - NEAR_CEILING]
+
+    @cached_property
+    def approach(self) -> Approach | None:
+        """None if the motion stalls short of this equilibrium."""
+        least = self.problem.least_pace
+        assert least is not None
+        if not self.linear.stability().stable:
+            return None
+        return approach(self.system, self.point, near=least, stalled=least / NEAR_PACE)
+
+    @cached_property
+    def dynamic_excess(self) -> Floats:
+        ceiling, least = self.problem.ceiling or 0, self.problem.least_pace
+        excess = [mode.eigenvalue.real - ceiling for mode in self.modes]
+        if least is not None:
+            if self.approach is None:
+                excess.append(np.inf)
+            elif self.approach.pace < NEAR_PACE * least:
+                excess.append(least - self.approach.pace)
+        return np.array(excess)
+
+    @cached_property
+    def dynamic_gradients(self) -> Floats:
+        """In the whole point, a row for each entry of `dynamic_excess`."""
+        system = self.system
+        gradients = np.zeros((len(self.dynamic_excess), len(self.point)))
+        for row, mode in enumerate(self.modes):
+            gradients[row] = self.linear.gradient(mode)
+        if len(gradients) > len(self.modes) and self.approach is not None:
+            gradients[-1, system.parameters] = -self.approach.gradient(self.tangents[system.states])
+        return gradients
+
+    @cached_property
+    def excess(self) -> Floats:
+        system = self.system
+        values = np.append(self.linear.at.values[system.restrictions], self.point[system.unknowns])
+        rows, signs, limits = self._static_limits
+        return np.append(signs * (values[rows] - limits), self.dynamic_excess)
+
+    @cached_property
+    def excess_slopes(self) -> Floats:
+        system, tangents = self.system, self.tangents
+        restricted = self.linear.at.jacobian[system.restrictions] @ tangents
+        rows, signs, _ = self._static_limits
+        static = signs[:, None] * np.vstack([restricted, tangents[system.unknowns]])[rows]
+        return np.vstack([static, self.dynamic_gradients @ tangents])
+
+    def multipliers(self, prices: Floats) -> tuple[Floats, Floats, Floats]:
+        """Those of the system's rows, the dynamic limits and the bounds, for `prices` of `excess`.
+
+        They make the Lagrangian stationary in the unknowns, and in parameters at a bound.
+        """
+        system, jacobian = self.system, self.linear.at.jacobian
+        chosen, signs, _ = self._static_limits
+        count = len(system.restrictions)
+        static = np.bincount(chosen, signs * prices[: len(chosen)], count + len(system.unknowns))
+        rows, dynamic, bounds = np.zeros(jacobian.shape[0]), prices[len(chosen) :], 0 * self.point
+        rows[system.restrictions], bounds[system.unknowns] = static[:count], static[count:]
+        slopes = 2 * self.gaps @ self.problem.fit.root @ self.moments.jacobian
+        slopes += rows @ jacobian + dynamic @ self.dynamic_gradients + bounds
+        rows -= self.linear.solve_transposed(slopes)
+        bounds[system.parameters] = np.where(self.at_bound(self.point), -slopes @ self.tangents, 0)
+        return rows, dynamic, bounds
+
+    def at_bound(self, point: Floats) -> np.typing.NDArray[np.bool_]:
+        """Which parameters are on one of their bounds at `point`."""
+        system = self.system
+        room = np.minimum(point - system.lower, system.upper - point)
+        return (room < 1e-10 * system.scale(point))[system.parameters]
+
+    @cached_property
+    def _static_limits(self) -> tuple[Indices, Floats, Floats]:
+        system = self.system
+        lower = np.append(system.rows.lower[system.restrictions], system.lower[system.unknowns])
+        upper = np.append(system.rows.upper[system.restrictions], system.upper[system.unknowns])
+        sides, rows = np.nonzero(np.isfinite([lower, upper]))
+        return rows, 2.0 * sides - 1, np.array([lower, upper])[sides, rows]

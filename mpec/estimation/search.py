@@ -1,0 +1,127 @@
+"""The search for an estimate: walk, check that the equilibrium is reached, let Ipopt finish."""
+
+import logging
+from dataclasses import replace
+from itertools import islice
+
+from mpec.arrays import Floats
+from mpec.equilibrium.motion import unreached
+from mpec.equilibrium.solution import Status
+from mpec.errors import listing
+from mpec.estimation.finish import Finish, finish
+from mpec.estimation.identification import unidentified
+from mpec.estimation.position import Position, Problem
+from mpec.estimation.walk import walk
+
+log = logging.getLogger(__name__)
+
+MOST_ROUNDS = 6
+# The motion may slow to this share of the pace that the stability margin allows near rest.
+PACE_SHARE = 0.2
+
+
+class Stopped(Exception):
+    """The search ended without an estimate."""
+
+    def __init__(self, message: str, status: Status = Status.FAILED) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class Search:
+    """`point` is always the latest iterate, so it survives a failure or an interruption."""
+
+    def __init__(self, problem: Problem, point: Floats, most_steps: int) -> None:
+        self.problem = problem
+        self.point = point
+        self.finished: Finish | None = None
+        self.steps = 0
+        self._most_steps = most_steps
+        self._trail: list[Floats] = []
+
+    def run(self) -> None:
+        """From `point`, an equilibrium, to Ipopt's optimum. Raises `Stopped` if there is none."""
+        self._trail = [self.point]
+        position = self._walk(Position(self.problem, self.point))
+        if self.problem.ceiling is not None:
+            position = self._ensure_reached(position, PACE_SHARE * (1 - self.problem.ceiling))
+        if loose := unidentified(position):
+            raise Stopped(
+                f"The targets do not identify {listing(loose)}: at the best fit found, a change "
+                "in them, alone or together, leaves every targeted moment as it is. Fix or bound "
+                "one of them, or target a moment that depends on them.",
+                Status.NOT_IDENTIFIED,
+            )
+        self._finish(position)
+        if self.problem.ceiling is not None:
+            self._confirm_reached()
+
+    def _walk(self, position: Position) -> Position:
+        steps = walk(position)
+        for position in islice(steps, self._most_steps - self.steps):
+            self.point, self.steps = position.point, self.steps + 1
+            self._trail.append(position.point)
+            log.info("Step %d: the objective is %.6g", self.steps, position.objective)
+        if self.steps == self._most_steps and next(steps, None) is not None:
+            raise Stopped(
+                f"The search was still improving after {self.steps} steps. Raise max_steps, or "
+                "start again from this iterate."
+            )
+        return position
+
+    def _ensure_reached(self, end: Position, least_pace: float) -> Position:
+        """Following the motion is costly, so it joins the limits only if the walk broke it."""
+        log.info("Checking that the law of motion reaches this equilibrium")
+        paced = replace(self.problem, least_pace=least_pace)
+        if (last := Position(paced, end.point)).approach and last.approach.pace >= least_pace:
+            return end
+        log.info("It does not: going back to the last step that it reaches")
+        low, high, best = -1, len(self._trail) - 1, None
+        if last.approach:
+            low, best = high, last
+        while high - low > 1:
+            middle = (low + high) // 2
+            if (position := Position(paced, self._trail[middle])).approach:
+                low, best = middle, position
+            else:
+                high = middle
+        if best is None:
+            raise Stopped(
+                "The law of motion all but stalls on its way to every equilibrium tried, that of "
+                "the starting values included. Start elsewhere, or lower stability_margin.",
+                Status.UNSTABLE,
+            )
+        self.problem, self.point = paced, best.point
+        return self._walk(best)
+
+    def _finish(self, position: Position) -> None:
+        system, held = position.system, set()
+        for _ in range(MOST_ROUNDS):
+            log.info("Ipopt is solving the whole problem")
+            held.add(system.ranks(position.point).tobytes())
+            self.finished = finished = finish(position)
+            if not finished.optimality.solved:
+                raise Stopped(f"Ipopt found no optimum: {finished.optimality.message}")
+            self.point, before = finished.point, position
+            position = Position(self.problem, self.point)
+            # Ranks seen before either stand, or swap back and forth at a tie.
+            ranks_stand = system.ranks(self.point).tobytes() in held
+            if finished.leashed:
+                position = self._walk(position)
+            elif ranks_stand and len(position.modes) <= len(before.modes):
+                return
+        moving = listing(finished.leashed) or "the ranks"
+        raise Stopped(
+            f"Ipopt kept moving {moving}, so the best fit may lie at no finite value. "
+            "Bound the parameters, or fix some."
+        )
+
+    def _confirm_reached(self) -> None:
+        system = self.problem.fit.system
+        log.info("Following the law of motion at the estimate")
+        if cause := unreached(system, self.point):
+            raise Stopped(
+                f"The law of motion does not reach the equilibrium of the best fit: {cause}. "
+                "Raise stability_margin.",
+                Status.UNSTABLE,
+            )

@@ -1,0 +1,151 @@
+"""Walk along the equilibrium towards the best fit, by Levenberg-Marquardt steps.
+
+Ipopt started far away leaves the equilibrium and may never return. Here every iterate solves the
+equations. A step's length counts the movement of the state as well as of the parameters, and the
+step is brought back to the equilibrium at right angles, so the walk slows near a fold but is not
+stopped by it. Limits other than the parameters' bounds are penalised; Ipopt then makes them exact.
+"""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from mpec.arrays import Floats, Indices
+from mpec.equilibrium.stability import Linearisation
+from mpec.equilibrium.system import filled
+from mpec.estimation.position import Position
+from mpec.solvers.continuation import on_plane
+from mpec.solvers.linear import SingularMatrix
+from mpec.solvers.newton import newton
+
+log = logging.getLogger(__name__)
+
+LONGEST_STEP = 1.0
+SHORTEST_STEP = 1e-7
+# The walk ends when a step promises less than this share of the objective.
+LEAST_GAIN = 1e-7
+# The pace comes from integrating the motion, which is slow and less exact.
+LEAST_PACED_GAIN = 1e-4
+
+
+def walk(start: Position) -> Iterator[Position]:
+    """Ever better positions, until no step improves on the last."""
+    here, penalty = start, start.problem.penalty
+    least_gain = LEAST_GAIN if start.problem.least_pace is None else LEAST_PACED_GAIN
+    damping = 1e-2 * merit(here, penalty)
+    while damping > 0:
+        growth = 2.0
+        while True:
+            step, promised, damping = _plan(here, penalty, damping)
+            length = float(np.linalg.norm(_movement(here) @ step))
+            gain = merit(here, penalty) - promised
+            if length < SHORTEST_STEP or gain <= least_gain * promised:
+                return
+            there, achieved = _try(here, step, penalty)
+            ratio = (merit(here, penalty) - achieved) / gain
+            log.debug(
+                "step %.2g damping %.2g ratio %.2f merit %.8g", length, damping, ratio, achieved
+            )
+            if there is not None and ratio > 1e-3:
+                break
+            damping, growth = damping * growth, 2 * growth
+        here, damping = there, damping * max(1 / 5, 1 - (2 * min(ratio, 1) - 1) ** 3)
+        yield here
+
+
+def merit(position: Position, penalty: float) -> float:
+    return position.objective + penalty * float(np.sum(np.maximum(position.excess, 0) ** 2))
+
+
+def _movement(here: Position) -> Floats:
+    """For a step in the parameters, the relative movement of all that counts in its length."""
+    watched = _watched(here)
+    return here.tangents[watched] / here.system.scale(here.point)[watched, None]
+
+
+def _watched(here: Position) -> Indices:
+    system = here.system
+    return np.append(system.states if len(system.states) else system.unknowns, system.parameters)
+
+
+def _plan(here: Position, penalty: float, damping: float) -> tuple[Floats, float, float]:
+    """The damped Gauss-Newton step, the merit that it promises, and the damping that it took."""
+    system, columns = here.system, here.system.parameters
+    metric = np.linalg.qr(_movement(here), mode="r")
+    reach = np.linalg.norm(np.linalg.solve(metric.T, here.excess_slopes.T), axis=0)
+    near = here.excess + LONGEST_STEP * reach > 0
+    excess, slopes = (np.sqrt(penalty) * part[near] for part in (here.excess, here.excess_slopes))
+    # A slack for each limit turns its one-sided penalty into bounded least squares.
+    slacks = np.eye(len(excess))
+    lower = np.append((system.lower - here.point)[columns], np.zeros(len(excess)))
+    upper = np.append((system.upper - here.point)[columns], np.full(len(excess), np.inf))
+    right = -np.concatenate([here.gaps, np.zeros(len(columns)), excess])
+    while True:
+        smooth = np.vstack([here.gap_slopes, np.sqrt(damping) * metric])
+        matrix = np.block([[smooth, np.zeros((len(smooth), len(excess)))], [slopes, slacks]])
+        size, sizes = np.linalg.norm(right), np.linalg.norm(matrix, axis=0)
+        limits = lower * sizes / size, upper * sizes / size
+        solved = lsq_linear(matrix / sizes, right / size, limits, "bvls", tol=1e-14)
+        step = (solved.x * size / sizes)[: len(columns)]
+        if np.linalg.norm(metric @ step) <= LONGEST_STEP:
+            missed = np.append(
+                here.gaps + here.gap_slopes @ step, np.maximum(excess + slopes @ step, 0)
+            )
+            return step, float(missed @ missed), damping
+        damping *= 2
+
+
+def _try(here: Position, step: Floats, penalty: float) -> tuple[Position | None, float]:
+    try:
+        point = _return_to_equilibrium(here, here.point + here.tangents @ step)
+        if point is not None:
+            there = Position(here.problem, point)
+            if there.objective < merit(here, penalty) and np.isfinite(there.gap_slopes).all():
+                return there, merit(there, penalty)
+    except SingularMatrix:
+        pass
+    return None, np.inf
+
+
+def _return_to_equilibrium(here: Position, guess: Floats) -> Floats | None:
+    system, watched = here.system, _watched(here)
+    normals = np.zeros((len(system.parameters), len(guess)))
+    normals[:, watched] = _movement(here).T / system.scale(here.point)[watched]
+    pinned = np.flatnonzero(here.at_bound(guess))
+    normals[pinned] = 0
+    normals[pinned, system.parameters[pinned]] = 1
+
+    moving = np.append(system.unknowns, system.parameters)
+    equations = system.part(system.equations, moving, guess)
+    free = np.full(len(system.unknowns), np.inf)  # The unknowns' bounds are in the penalty.
+    equations = replace(
+        equations,
+        lower=np.append(-free, system.lower[system.parameters]),
+        upper=np.append(free, system.upper[system.parameters]),
+    )
+    root = newton(
+        on_plane(equations, normals[:, moving], guess[moving]),
+        guess[moving],
+        solver=_PlaneSolver(here.linear, here.tangents, normals),
+        tolerance=1e-11,
+        most_jacobians=3,
+    )
+    return None if root.failure else filled(guess, moving, root.point)
+
+
+class _PlaneSolver:
+    """Solves the equations bordered by `normals`, with the factors that `linear` already has."""
+
+    def __init__(self, linear: Linearisation, tangents: Floats, normals: Floats) -> None:
+        self._linear, self._tangents, self._normals = linear, tangents, normals
+
+    def solve(self, right: Floats, /) -> Floats:
+        system, count = self._linear.system, len(self._linear.system.equations)
+        rows = filled(np.zeros(len(self._linear.at.values)), system.equations, right[:count])
+        move = self._linear.solve(rows)
+        across = right[count:] - self._normals @ move
+        move += self._tangents @ np.linalg.lstsq(self._normals @ self._tangents, across)[0]
+        return move[np.append(system.unknowns, system.parameters)]

@@ -1,3 +1,77 @@
-from mpec.algebra import templates
-from mpec.equilibrium.model import LawOfMotion, Model, Ranking
-from mpec.equilibrium.solve import solve
+"""Estimation as optimisation: state an equilibrium once in Pyomo; solve, estimate and audit it.
+
+Names are imported when first used, so that the command line starts at once.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from mpec.algebra import templates
+    from mpec.audit.equilibrium import audit_solution
+    from mpec.audit.findings import Audit, Finding
+    from mpec.equilibrium.model import LawOfMotion, Model, Ranking
+    from mpec.equilibrium.solution import Solution, Status
+    from mpec.equilibrium.solve import solve
+    from mpec.errors import InputError, ModelError, SolveError
+    from mpec.estimation.estimate import estimate
+    from mpec.estimation.result import Estimate
+    from mpec.files.run_file import Run, load_run
+    from mpec.jobs.auditing import audit_folder
+    from mpec.jobs.costs import CostResult, compute_costs
+    from mpec.jobs.running import RunResult, estimate_run, solve_run
+
+__version__ = "0.1.0"
+
+_NAMES = {
+    "algebra": ["templates"],
+    "audit.equilibrium": ["audit_solution"],
+    "audit.findings": ["Audit", "Finding"],
+    "equilibrium.model": ["LawOfMotion", "Model", "Ranking"],
+    "equilibrium.solution": ["Solution", "Status"],
+    "equilibrium.solve": ["solve"],
+    "errors": ["InputError", "ModelError", "SolveError"],
+    "estimation.estimate": ["estimate"],
+    "estimation.result": ["Estimate"],
+    "files.run_file": ["Run", "load_run"],
+    "jobs.auditing": ["audit_folder"],
+    "jobs.costs": ["CostResult", "compute_costs"],
+    "jobs.running": ["RunResult", "estimate_run", "solve_run"],
+}
+
+__all__ = [
+    "Audit",
+    "CostResult",
+    "Estimate",
+    "Finding",
+    "InputError",
+    "LawOfMotion",
+    "Model",
+    "ModelError",
+    "Ranking",
+    "Run",
+    "RunResult",
+    "Solution",
+    "SolveError",
+    "Status",
+    "audit_folder",
+    "audit_solution",
+    "compute_costs",
+    "estimate",
+    "estimate_run",
+    "load_run",
+    "solve",
+    "solve_run",
+    "templates",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _NAMES.items():
+        if name in names:
+            return getattr(import_module(f"mpec.{module}"), name)
+    raise AttributeError(f"module 'mpec' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

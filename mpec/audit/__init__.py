@@ -1,0 +1,1 @@
+"""Evaluate a solution afresh, and say whether it can be trusted."""

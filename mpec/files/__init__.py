@@ -1,0 +1,1 @@
+"""Tables, maps, run files and result folders."""

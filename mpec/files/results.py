@@ -1,0 +1,67 @@
+"""The files of a result folder. `docs/results.md` describes the format."""
+
+import json
+import math
+import platform
+from collections.abc import Mapping
+from contextlib import suppress
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from mpec.errors import InputError
+from mpec.files.folders import RESULT, write_folder
+from mpec.files.text import read_text
+
+FORMAT = 1
+LIBRARIES = (
+    *("mpec", "pyomo", "cyipopt", "cyipopt-wheels", "numpy", "scipy", "pandas"),
+    *("scikit-fmm", "geopandas", "pyogrio", "pyproj", "rasterio", "shapely"),
+)
+
+
+def write_result(
+    folder: Path, manifest: str, record: Mapping[str, Any], files: Mapping[str, str]
+) -> None:
+    whole = {"format": FORMAT, **record, "versions": _versions(), "files": sorted(files)}
+    write_folder(folder, manifest, {**files, manifest: json_text(whole)})
+
+
+def read_record(folder: Path) -> dict[str, Any]:
+    path = folder / RESULT
+    if not path.is_file():
+        raise InputError(
+            f"{folder} is not a result folder: it has no {RESULT}. Name the folder that "
+            "`mpec solve` or `mpec estimate` wrote."
+        )
+    try:
+        record = json.loads(read_text(path))
+        newer = record["format"] > FORMAT
+    except (json.JSONDecodeError, LookupError, TypeError) as error:
+        raise InputError(f"{path} is damaged ({error}). Restore it, or run again.") from None
+    if newer:
+        raise InputError(
+            f"{path} has format {record['format']}, and this mpec reads up to {FORMAT}. Upgrade mpec."
+        )
+    return record
+
+
+def json_text(record: Any) -> str:
+    """Strict JSON, in which a number that is not finite is null."""
+    return json.dumps(_finite(record), indent=2, allow_nan=False) + "\n"
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version(), "mpec": "unknown"}
+    for library in LIBRARIES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[library] = metadata.version(library)
+    return versions

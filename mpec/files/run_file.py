@@ -1,0 +1,165 @@
+"""Find a run file, apply overrides to it, and check it."""
+
+import os
+import tomllib
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import ValidationError
+
+from mpec.errors import InputError, suggestion
+from mpec.files.settings import Section, Settings
+from mpec.files.shipped import shipped_runs
+from mpec.files.text import read_text
+
+DEFAULT_RUN = "demo"
+STORED_RUN = Path("inputs", "run.toml")
+
+
+@dataclass(frozen=True)
+class Run:
+    """A checked run file. `earlier` is the result folder that it was taken from, if any."""
+
+    name: str
+    path: Path
+    settings: Settings
+    data: Path | None = None
+    simulated: Path | None = None
+    earlier: Path | None = None
+
+    def locate(self, file: str) -> Path:
+        """A path in the run file: relative to it, or under `{data}` or `{simulation}`."""
+        root, _, rest = file.replace("\\", "/").partition("/")
+        if root == "{data}":
+            if self.data is None or not (self.data / rest).exists():
+                where = f"It is not in {self.data}. " if self.data else ""
+                raise InputError(
+                    f"The run {self.name} needs {rest}, which does not ship with mpec. {where}"
+                    "Name the folder that holds it with --data or MPEC_DATA; docs/china.md lists "
+                    "the sources of the shipped runs' data."
+                )
+            return self.data / rest
+        if root == "{simulation}":
+            if self.simulated is None:
+                raise InputError(f"{self.path} names {file}, but has no [simulation]. Add one.")
+            return self.simulated / rest
+        return self.path.parent / Path(file.replace("\\", "/")).expanduser()
+
+    @contextmanager
+    def blamed(self, *kinds: type[Exception]) -> Iterator[None]:
+        """Name this file in the errors of code that knows nothing of files."""
+        try:
+            yield
+        except (InputError, *kinds) as error:
+            raise InputError(f"{self.path}: {error}") from None
+
+
+def load_run(
+    run: str | Path = DEFAULT_RUN,
+    *,
+    data: str | Path | None = None,
+    overrides: Mapping[str, Any] | Iterable[str] = (),
+) -> Run:
+    """Read a run.
+
+    Args:
+        run: A TOML file, the name of a shipped run, or a result folder.
+        data: What `{data}` stands for in paths; by default the variable MPEC_DATA.
+        overrides: Values by dotted key, or texts of the form `key.path=value`.
+    """
+    name, path, earlier = _find(run)
+    try:
+        entries = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}. Correct that line.") from None
+    pairs = overrides.items() if isinstance(overrides, Mapping) else map(_parse_override, overrides)
+    for key, value in pairs:
+        _override(entries, key, value)
+    try:
+        settings = Settings.model_validate(entries)
+    except ValidationError as error:
+        # A misspelt key is also a missing one, and is the better of the two to name.
+        problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+        raise InputError(f"{path}: {_explain(problems[0])}") from None
+    data = data or os.environ.get("MPEC_DATA")
+    return Run(name, path, settings, Path(data) if data else None, earlier=earlier)
+
+
+def _find(run: str | Path) -> tuple[str, Path, Path | None]:
+    path, shipped = Path(run), shipped_runs()
+    if path.is_file():
+        return path.resolve().parent.name if path.stem == "run" else path.stem, path, None
+    if str(run) in shipped:
+        return str(run), shipped[str(run)], None
+    if (path / STORED_RUN).is_file():
+        return path.resolve().name, path / STORED_RUN, path
+    raise InputError(
+        f"'{run}' is not a run file, a result folder or a shipped run. Check the path, or name a "
+        f"shipped run. {suggestion(str(run), shipped)}"
+    )
+
+
+def _parse_override(text: str) -> tuple[str, Any]:
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise InputError(f"The override '{text}' has no value. Write it as key.path=value.")
+    try:
+        return key, tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        return key, value.strip()  # The shell has taken the quotes off a string.
+
+
+def _override(entries: Any, key: str, value: Any) -> None:
+    try:
+        nested, steps = tomllib.loads(f"{key} = 0"), list[Any]()
+    except tomllib.TOMLDecodeError:
+        raise InputError(
+            f"'{key}' is not a key. Put a name with spaces in double quotes."
+        ) from None
+    while isinstance(nested, dict):
+        step, nested = nested.popitem()
+        steps.append(step)
+    while steps:
+        step = steps.pop(0)
+        if isinstance(entries, list) and step.isdecimal() and int(step) < len(entries):
+            step = int(step)
+        elif not isinstance(entries, dict):
+            raise InputError(f"'{key}' cannot be set: there is no '{step}' in {entries!r}.")
+        elif (whole := ".".join([step, *steps])) in entries:
+            step, steps = whole, []
+        elif steps:
+            entries.setdefault(step, {})
+        if steps:
+            entries = entries[step]
+        else:
+            entries[step] = value
+
+
+def _explain(problem: Mapping[str, Any]) -> str:
+    place = [str(step) for step in problem["loc"] if step != "[key]"]
+    key = ".".join(place)
+    if problem["type"] == "extra_forbidden":
+        return f"the key '{key}' is unknown. {suggestion(place[-1], _keys_at(place[:-1]))}"
+    if problem["type"] == "missing":
+        return f"the key '{key}' is missing. Add it."
+    if problem["type"] == "value_error":
+        return f"{f'in {key}, ' if key else ''}{str(problem['ctx']['error']).rstrip('.')}."
+    wanted = (
+        "be a table" if problem["type"] == "model_type" else problem["msg"].split("should ")[-1]
+    )
+    return f"'{key}' is {problem['input']!r}, but should {wanted}."
+
+
+def _keys_at(place: list[str]) -> list[str]:
+    section: type[Section] = Settings
+    steps = iter(place)
+    for step in steps:
+        annotation = section.model_fields[step].annotation
+        if getattr(annotation, "__origin__", None) in (dict, list):
+            next(steps)
+        kinds = (annotation, *get_args(annotation))
+        section = next(k for k in kinds if hasattr(k, "model_fields"))
+    return list(section.model_fields)

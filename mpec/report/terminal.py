@@ -1,0 +1,102 @@
+"""Results as tables in the terminal."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+import pandas as pd
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+if TYPE_CHECKING:
+    from mpec.audit.findings import Audit
+    from mpec.equilibrium.solution import Solution
+    from mpec.estimation.result import Estimate
+    from mpec.jobs.costs import CostResult
+
+LARGEST_PLACES = 10
+VERDICTS = {True: ("pass", "green"), False: ("FAIL", "bold red"), None: ("note", "yellow")}
+
+
+def show_costs(console: Console, result: "CostResult") -> None:
+    found, rows = result.distances, []
+    for mode, pairs in found.table().groupby("mode", sort=False):
+        median = f"{pairs['distance'].median():,.0f}"
+        share = "" if result.shares is None else f"{result.shares[mode].mean():.1%}"
+        groups = str(len(found.components(mode)))
+        rows.append([mode, median, f"{found.asymmetry[mode]:.2%}", groups, share])
+    header = ["mode", "median distance", "there-and-back gap", "connected groups", "share of trade"]
+    console.print(_table(header, rows))
+
+
+def show_solution(console: Console, solution: "Solution", places: pd.DataFrame) -> None:
+    largest = places.nlargest(LARGEST_PLACES, "population")
+    rows = [
+        [place, f"{row.iloc[0]:,.0f}", *map(_number, row[1:])] for place, row in largest.iterrows()
+    ]
+    console.print(_table(["id", *places.columns], rows))
+    if len(largest) < len(places):
+        _say(console, f"These are the largest {len(largest)} of {len(places)} places.")
+    _say(console, f"The largest residual is {solution.max_residual:.1g}.")
+    if solution.stability:
+        _say(console, f"Stable: the largest eigenvalue is {solution.stability.eigenvalue:.3g}.")
+
+
+def show_estimate(console: Console, result: "Estimate", truth: pd.Series | None) -> None:
+    values = result.parameters[["estimate"]]
+    if truth is not None:
+        values = values.assign(truth=truth)
+    rows = [[name, *map(_number, row)] for name, row in values.iterrows()]
+    console.print(_table(["parameter", *values.columns], rows))
+    rows = [
+        [name, _number(data), _number(model), f"{model / data - 1:+z.1%}" if data else ""]
+        for name, data, model in result.moments.itertuples()
+    ]
+    console.print(_table(["moment", "data", "model", "gap"], rows))
+    gap = f", and the mean gap {result.mean_gap:.2%}" if math.isfinite(result.mean_gap) else ""
+    _say(console, f"The objective is {result.objective:.6g}{gap}.")
+    if optimality := result.optimality:
+        _say(
+            console,
+            f"Ipopt's optimality conditions hold to {optimality.primal_infeasibility:.1g} (primal), "
+            f"{optimality.dual_infeasibility:.1g} (dual) and {optimality.complementarity:.1g} "
+            "(complementarity).",
+        )
+    _say(console, "There are no standard errors, as the targets come with no sampling variance.")
+    for sentence in result.binding:
+        _say(console, sentence, "yellow")
+
+
+def show_audit(console: Console, audit: "Audit") -> None:
+    rows = [
+        [name, index, f"{size:.1e}"] for name, index, size in audit.worst.itertuples(index=False)
+    ]
+    console.print(_table(["equation", "worst at", "residual"], rows, text_columns=2))
+    findings = Table.grid(padding=(0, 2))
+    for finding in audit.findings:
+        findings.add_row(Text(*VERDICTS[finding.passed]), Text(finding.name), Text(finding.detail))
+    console.print(findings)
+    _say(
+        console, f"\nThe audit {'passed' if audit.passed else 'FAILED'}.", VERDICTS[audit.passed][1]
+    )
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> Table:
+    table = Table(box=box.SIMPLE_HEAD)
+    for number, name in enumerate(header):
+        table.add_column(
+            name, justify="left" if number < text_columns else "right", overflow="fold"
+        )
+    for row in rows:
+        table.add_row(*(Text(str(cell)) for cell in row))  # As Text, a name is never markup.
+    return table
+
+
+def _say(console: Console, sentence: str, style: str = "") -> None:
+    console.print(Text(sentence, style), soft_wrap=True)
+
+
+def _number(value: float) -> str:
+    return f"{value:.5g}"

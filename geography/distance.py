@@ -112,7 +112,7 @@ def check_places(places: pd.DataFrame) -> None:
 
 def _march(name: str, costs: Floats, positions: Floats, cache: Path | None, workers: int) -> Floats:
     def report(done: int) -> None:
-        if 10 * done // len(positions) > 10 * (done - 1) // len(positions):
+        if 4 * done // len(positions) > 4 * (done - 1) // len(positions):
             log.info("Marching by %s: %d of %d places", name, done, len(positions))
 
     return cached(cache, [costs, positions], lambda: march_all(costs, positions, workers, report))

@@ -80,12 +80,10 @@ class Region:
         )
         # Rounded, so that the order of the places cannot move the grid.
         centre = np.degrees([math.atan2(y, x), math.atan2(z, math.hypot(x, y))]).round(2)
-        metres = pyproj.Geod(ellps="WGS84").inv(
-            *np.broadcast_arrays(*centre, places["lon"], places["lat"])
-        )[2]
-        if metres.max() > 1000 * FARTHEST_KM:
+        km = geodesic_km(centre[None], places[["lon", "lat"]].to_numpy())[0]
+        if km.max() > FARTHEST_KM:
             raise MapError(
-                f"{places.index[metres.argmax()]} is {metres.max() / 1000:,.0f} km from the centre "
+                f"{places.index[km.argmax()]} is {km.max():,.0f} km from the centre "
                 f"of the places, and one grid reaches {FARTHEST_KM:,} km. Check its coordinates, "
                 "or split the map."
             )
@@ -116,10 +114,10 @@ class Region:
         low, high = np.floor(low / cell) - PADDING_CELLS, np.ceil(high / cell) + PADDING_CELLS
         columns, rows = high - low
         if rows * columns > MOST_CELLS:
+            enough = 1.06 * cell_km * math.sqrt(rows * columns / MOST_CELLS)
             raise MapError(
                 f"With cell_km = {cell_km:g} the grid has {rows:,.0f} × {columns:,.0f} cells, and "
-                f"the limit is {MOST_CELLS:,}. Raise cell_km to "
-                f"{1.06 * cell_km * math.sqrt(rows * columns / MOST_CELLS):.2g}, or lower margin_km."
+                f"the limit is {MOST_CELLS:,}. Raise cell_km to {enough:.2g}, or lower margin_km."
             )
         return Grid(self.crs, low[0] * cell, high[1] * cell, (int(rows), int(columns)), cell_km)
 
@@ -129,6 +127,12 @@ class Region:
         west, south, east, north = inverse.transform_bounds(*box, densify_pts=100)
         east += 360 * (east < west)
         return [(west + turn, south, east + turn, north) for turn in (-360, 0, 360)]
+
+
+def geodesic_km(first: Floats, second: Floats) -> Floats:
+    """From each (lon, lat) in `first` to each in `second`, over the ellipsoid."""
+    lon, lat, to_lon, to_lat = np.broadcast_arrays(*first.T[:, :, None], *second.T)
+    return pyproj.Geod(ellps="WGS84").inv(lon, lat, to_lon, to_lat)[2] / 1000
 
 
 def _project(places: pd.DataFrame, crs: pyproj.CRS) -> tuple[Floats, Floats]:

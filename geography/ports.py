@@ -3,12 +3,11 @@
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-import pyproj
 
 from geography.costs import MODE_ELASTICITY, ModeCost, mean_cost
 from geography.distance import check_places
 from geography.errors import MapError
-from geography.grid import DEGREES
+from geography.grid import DEGREES, geodesic_km
 
 
 def coastal_places(
@@ -17,9 +16,8 @@ def coastal_places(
     """For each port, the nearest place, if that is within `within_km` of it."""
     check_places(places)
     points = ports.geometry.to_crs(DEGREES).representative_point().get_coordinates().to_numpy()
-    ends = np.broadcast_arrays(points[:, :1], points[:, 1:], places["lon"], places["lat"])
-    metres = pyproj.Geod(ellps="WGS84").inv(*ends)[2]
-    served = metres.argmin(axis=1)[metres.min(axis=1) <= 1000 * within_km]
+    km = geodesic_km(points, places[["lon", "lat"]].to_numpy())
+    served = km.argmin(axis=1)[km.min(axis=1) <= within_km]
     if len(served) == 0:
         raise MapError(
             f"No port is within {within_km:g} km of a place. Check the ports, or raise within_km."

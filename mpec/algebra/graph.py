@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -177,49 +176,3 @@ def shape(node: Node) -> tuple[int, ...]:
     """The shape of the array that `node` evaluates to."""
     arrays = (leaf.positions if isinstance(leaf, Read) else leaf.value for leaf in leaves(node))
     return np.broadcast_shapes(*(array.shape for array in arrays))
-
-
-class Tape:
-    """Formulas flattened to a list of NumPy calls, with repeated parts computed once."""
-
-    def __init__(self, formulas: list[Node]) -> None:
-        self._start: list[Any] = []
-        self._reads: list[tuple[int, Indices]] = []
-        self._calls: list[tuple[int, np.ufunc, tuple[int, ...]]] = []
-        self._registers: dict[object, int] = {}
-        self._results = [self._record(formula) for formula in formulas]
-
-        # Dropping each temporary after its last use keeps few J x J arrays alive at once.
-        last_use = {source: step for step, c in enumerate(self._calls) for source in c[2]}
-        self._spent: list[list[int]] = [[] for _ in self._calls]
-        for register in last_use.keys() - set(self._results):
-            self._spent[last_use[register]].append(register)
-
-    def _record(self, node: Node) -> int:
-        if node in self._registers:
-            return self._registers[node]
-        key: object = node
-        if isinstance(node, Call):
-            sources = tuple(self._record(argument) for argument in node.arguments)
-            key = (node.function, sources)
-        elif isinstance(node, Constant) and node.value.ndim == 0:
-            key = float(node.value)
-        if key not in self._registers:
-            register = self._registers[key] = len(self._start)
-            self._start.append(node.value if isinstance(node, Constant) else None)
-            if isinstance(node, Read):
-                self._reads.append((register, node.positions))
-            elif isinstance(node, Call):
-                self._calls.append((register, node.function, sources))
-        self._registers[node] = self._registers[key]
-        return self._registers[node]
-
-    def run(self, values: Floats) -> list[Floats]:
-        registers = self._start.copy()
-        for register, positions in self._reads:
-            registers[register] = values[positions]
-        for (register, function, sources), spent in zip(self._calls, self._spent, strict=True):
-            registers[register] = function(*[registers[source] for source in sources])
-            for source in spent:
-                registers[source] = None
-        return [registers[register] for register in self._results]

@@ -4,7 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from mpec.algebra.graph import Differentiator, Node, Tape
+from mpec.algebra.graph import Differentiator, Node
+from mpec.algebra.tape import Tape
 from mpec.arrays import Floats, Indices
 
 Entries = tuple[Indices, Indices]

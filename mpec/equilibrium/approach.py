@@ -80,7 +80,7 @@ def _follow(flow: Flow, point: Floats, near: float, stalled: float) -> Approach 
             return None
         times.append(integrator.t)
         pieces.append(integrator.dense_output())
-        moments = np.linspace(*times[-2:], SAMPLES_IN_A_STEP + 1)
+        moments = np.linspace(times[-2], times[-1], SAMPLES_IN_A_STEP + 1)
         offsets = (pieces[-1](moments).T - goal) / sizes
         speeds = np.linalg.norm(np.diff(offsets, axis=0), axis=1) / np.diff(moments)
         middles = (offsets[1:] + offsets[:-1]) / 2
@@ -90,5 +90,6 @@ def _follow(flow: Flow, point: Floats, near: float, stalled: float) -> Approach 
         if slowest[0] < stalled:
             return None
         if not away[-1]:
-            return Approach(*map(float, slowest), goal, sizes, OdeSolution(times, pieces), flow)
+            pace, time = map(float, slowest)
+            return Approach(pace, time, goal, sizes, OdeSolution(times, pieces), flow)
     return None

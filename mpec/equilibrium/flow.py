@@ -7,13 +7,13 @@ from mpec.arrays import Floats
 from mpec.equilibrium.stability import Linearisation
 from mpec.equilibrium.system import System, filled
 from mpec.solvers.continuation import find_root
-from mpec.solvers.linear import Solver
 from mpec.solvers.newton import Root, newton
 
 PATH_TOLERANCE = 1e-4
 MOST_STEPS = 1500
 # States at which the static equations could not be solved, before the integration gives up.
 MOST_REFUSALS = 60
+MOST_CORRECTIONS = 8
 LONGEST_TIME = 1e10
 SMALLEST_STATE = 1e-6
 
@@ -32,7 +32,6 @@ class Flow:
         self._refusals = 0
         # A state in levels is measured against its own size, down to a floor set by its start.
         self._floor = np.where(self.start == 0, 1, np.clip(np.abs(self.start), SMALLEST_STATE, 1))
-        self._solver: Solver | None = None
         self._linearise()
 
     def sizes(self, state: Floats) -> Floats:
@@ -40,7 +39,7 @@ class Flow:
         return np.ones(len(state)) if self.in_logs else np.maximum(np.abs(state), self._floor)
 
     def integrator(self) -> BDF:
-        return BDF(
+        integrator = BDF(
             self.velocity,
             0,
             self.start,
@@ -49,6 +48,9 @@ class Flow:
             rtol=1e-9 if self.in_logs else PATH_TOLERANCE,
             atol=PATH_TOLERANCE * (1 if self.in_logs else self._floor / 100),
         )
+        # SciPy ties this to rtol, and so would solve each step far beyond the path's accuracy.
+        integrator.newton_tol = 0.03
+        return integrator
 
     def advance(self, integrator: BDF) -> bool:
         """Take a step; False if the static equations cannot be solved ahead."""
@@ -56,33 +58,53 @@ class Flow:
             return not integrator.step() and self._refusals <= MOST_REFUSALS
 
     def velocity(self, time: float, state: Floats) -> Floats:
-        system = self.system
-        rows, columns = system.static_rows, system.static_unknowns
-        point = filled(self.point, system.states, state)
-        guess = point[columns] + self._linear.response @ (state - self.point[system.states])
-        root = newton(
-            system.part(rows, columns, point),
-            guess,
-            solver=self._solver,
-            tolerance=PATH_TOLERANCE / 100,
-            most_jacobians=6,
-        )
-        if root.failure:
+        system, columns = self.system, self.system.static_unknowns
+        guess = filled(self.point, system.states, state)
+        guess[columns] += self._linear.response @ (state - self.point[system.states])
+        if not (self._correct(guess.copy()) or self._solve(guess)):
             self._refusals += 1
             return np.full(len(state), np.nan)  # The integrator answers by shortening its step.
-        self.point, self._solver = filled(point, columns, root.point), root.solver
-        self.gap = system.at(self.point).values[system.motion_rows]
         with np.errstate(over="ignore"):
             return np.expm1(-self.gap) if self.in_logs else -self.gap
 
     def jacobian(self, time: float, state: Floats) -> Floats:
         self.velocity(time, state)
-        self._linearise()
+        if not np.array_equal(state, self._linearised_at):
+            self._linearise()
         return self._as_velocity(self._linear.reduced)
 
     def parameter_slopes(self) -> Floats:
         """Of the velocity in the free parameters, where `jacobian` was last asked for."""
         return self._as_velocity(self._linear.reduced_in_parameters())
+
+    def _correct(self, point: Floats) -> bool:
+        """Settle the static unknowns with the factors at hand, if a few corrections will do."""
+        system, linear, columns = self.system, self._linear, self.system.static_unknowns
+        allowed, previous = PATH_TOLERANCE * self.sizes(point[system.states]), np.inf
+        for _ in range(MOST_CORRECTIONS):
+            values = system.at(point).values
+            error = np.abs(values[system.static_rows]).max(initial=0)
+            if not (error < previous / 2 and np.isfinite(values[system.motion_rows]).all()):
+                return False
+            step = -linear.static_factor.solve(values[system.static_rows])
+            point[columns] += step
+            if (point < system.lower)[columns].any() or (point > system.upper)[columns].any():
+                return False
+            shift, previous = linear.motion_slopes @ step, error
+            if error <= 10 * PATH_TOLERANCE and (np.abs(shift) <= allowed).all():
+                self.point, self.gap = point, values[system.motion_rows] + shift
+                return True
+        return False
+
+    def _solve(self, guess: Floats) -> bool:
+        system, columns = self.system, self.system.static_unknowns
+        static = system.part(system.static_rows, columns, guess)
+        root = newton(static, guess[columns], tolerance=PATH_TOLERANCE / 100, most_jacobians=6)
+        if not root.failure:
+            self.point = filled(guess, columns, root.point)
+            self.gap = system.at(self.point).values[system.motion_rows]
+            self._linearise()
+        return not root.failure
 
     def _as_velocity(self, gap_slopes: Floats) -> Floats:
         growth = np.exp(-np.maximum(self.gap, -100))[:, None] if self.in_logs else 1
@@ -90,7 +112,7 @@ class Flow:
 
     def _linearise(self) -> None:
         self._linear = Linearisation(self.system, self.point)
-        self._solver = self._linear.static_factor
+        self._linearised_at = self.point[self.system.states]
 
 
 def set_out(system: System, guess: Floats) -> Flow | Root:

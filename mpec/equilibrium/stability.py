@@ -53,9 +53,11 @@ class Linearisation:
         self.at = system.at(point)
         static, motion = self.at.jacobian[system.static_rows], self.at.jacobian[system.motion_rows]
         self.static_factor = Factor(static[:, system.static_unknowns])
-        self._r_y = motion[:, system.static_unknowns].toarray()
+        self.motion_slopes = motion[:, system.static_unknowns].toarray()
         self.response = -self.static_factor.solve(static[:, system.states].toarray())
-        self.reduced: Floats = motion[:, system.states].toarray() + self._r_y @ self.response
+        self.reduced: Floats = (
+            motion[:, system.states].toarray() + self.motion_slopes @ self.response
+        )
 
     @cached_property
     def reduced_factor(self) -> Factor:
@@ -65,13 +67,15 @@ class Linearisation:
         """As `reduced` is to the states, so this is to the free parameters."""
         slopes = self.at.jacobian[:, self.system.parameters].toarray()
         static = self.static_factor.solve(slopes[self.system.static_rows])
-        return slopes[self.system.motion_rows] - self._r_y @ static
+        return slopes[self.system.motion_rows] - self.motion_slopes @ static
 
     def solve(self, residuals: Floats) -> Floats:
         """The move of the unknowns, as a point, that changes the rows by `residuals`."""
         system = self.system
         static = self.static_factor.solve(residuals[system.static_rows])
-        states = self.reduced_factor.solve(residuals[system.motion_rows] - self._r_y @ static)
+        states = self.reduced_factor.solve(
+            residuals[system.motion_rows] - self.motion_slopes @ static
+        )
         move = np.zeros((len(system.leaves), *residuals.shape[1:]))
         move[system.states] = states
         move[system.static_unknowns] = static + self.response @ states
@@ -86,7 +90,7 @@ class Linearisation:
         weights = np.zeros((len(self.at.values), *slopes.shape[1:]))
         weights[system.motion_rows] = motion
         weights[system.static_rows] = self.static_factor.solve(
-            static - self._r_y.T @ motion, transposed=True
+            static - self.motion_slopes.T @ motion, transposed=True
         )
         return weights
 
@@ -139,7 +143,7 @@ class Linearisation:
         weights = np.zeros(len(self.at.values))
         weights[self.system.motion_rows] = motion
         weights[self.system.static_rows] = -self.static_factor.solve(
-            self._r_y.T @ motion, transposed=True
+            self.motion_slopes.T @ motion, transposed=True
         )
         return weights
 

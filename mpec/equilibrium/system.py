@@ -75,7 +75,7 @@ class System:
         return scale_of(point, self.in_logs)
 
     def present_point(self) -> Floats:
-        """The values now in the Pyomo model. A variable with none is put at 1, within its bounds."""
+        """The values now in the Pyomo model. One with none is put at 1, within its bounds."""
         levels = np.array([value_of(leaf) for leaf in self.leaves])
         guess = np.clip(self.coordinates(np.ones(len(levels))), self.lower, self.upper)
         return np.where(np.isnan(levels), guess, self.coordinates(levels))
@@ -91,7 +91,7 @@ class System:
 
     def ranks(self, point: Floats) -> Floats:
         levels = self.levels(point)
-        ranks = [np.empty(0)]
+        ranks: list[Any] = [np.empty(0)]
         for ranking in self.model.rankings:
             ranked = [ranking.by[index] for index in ranking.rank]
             sizes = [

@@ -13,10 +13,9 @@ from mpec.equilibrium.solution import Status, conclude
 from mpec.equilibrium.solve import find_equilibrium, starting_point
 from mpec.errors import InputError, ModelError, SolveError
 from mpec.estimation import choices
-from mpec.estimation.finish import TIGHT
 from mpec.estimation.fit import Fit
 from mpec.estimation.identification import require_enough_targets
-from mpec.estimation.position import Problem
+from mpec.estimation.position import TIGHT, Problem
 from mpec.estimation.result import Estimate
 from mpec.estimation.search import Search, Stopped
 from mpec.estimation.weights import Weights
@@ -121,14 +120,14 @@ def _result(search: Search, stopped: Stopped | None) -> Estimate:
                 f"Stability binds: the eigenvalue centred on {solution.stability.centre} is held "
                 f"at {ceiling:g}. A closer fit would be nearer to instability, or beyond it."
             )
-        if search.finished and search.finished.pace_binds:
+        if search.problem.fence and search.problem.fence.excess(point) > -TIGHT:
             dynamic.append(
                 "Reach binds: a closer fit lies at equilibria that the law of motion stalls "
                 "short of, or never reaches from its start."
             )
     values = {name: solution.parameter_values[name] for name in system.free}
     parameters = pd.DataFrame({"estimate": pd.Series(values), "std_error": np.nan})
-    details = {
+    details: dict[str, Any] = {
         "status": stopped.status if stopped else solution.status,
         "objective": fit.objective(fit.at(point)),
         "optimality": search.finished and search.finished.optimality,

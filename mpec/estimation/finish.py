@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csr_array, eye_array, vstack
 
 from mpec.arrays import Floats
 from mpec.equilibrium.program import EquilibriumProgram, remembering
@@ -18,8 +18,6 @@ from mpec.solvers.linear import SingularMatrix
 LEASH = 0.25
 MOST_ITERATIONS = 40
 TOLERANCE = 1e-8
-# A limit this close holds with equality.
-TIGHT = 1e-5
 
 
 @dataclass(frozen=True)
@@ -29,7 +27,6 @@ class Finish:
     point: Floats
     optimality: Optimality
     leashed: list[str]
-    pace_binds: bool
 
 
 def finish(start: Position) -> Finish:
@@ -40,8 +37,7 @@ def finish(start: Position) -> Finish:
     lower[parameters] = np.maximum(system.lower, point - LEASH * scale)[parameters]
     upper[parameters] = np.minimum(system.upper, point + LEASH * scale)[parameters]
 
-    prices = 2 * start.problem.penalty * np.maximum(start.excess, 0)
-    rows, dynamic, bounds = start.multipliers(prices)
+    rows, dynamic, bounds = start.multipliers()
     row_sizes = abs(program.jacobian(point) * scale).max(axis=1).toarray().ravel()
     options = {
         "tol": TOLERANCE,
@@ -61,16 +57,15 @@ def finish(start: Position) -> Finish:
     )
     moved = (np.abs(optimum.point - point) / scale)[parameters]
     leashed = [name for name, move in zip(system.free, moved, strict=True) if move > 0.99 * LEASH]
-    paced = len(start.dynamic_excess) > len(start.modes)
-    pace_binds = paced and program.constraints(optimum.point)[-1] > -TIGHT
-    return Finish(optimum.point, optimum.optimality, leashed, bool(pace_binds))
+    return Finish(optimum.point, optimum.optimality, leashed)
 
 
 class _Program(EquilibriumProgram):
-    """Adds a row for each eigenvalue near its ceiling, and the tangent plane of the pace.
+    """Adds a row for each eigenvalue near its ceiling, and one for the fence.
 
     An eigenvalue's row has its exact value and gradient. Its curvature would take the model's
-    third derivatives and is left out, which slows Ipopt but does not move its optimum.
+    third derivatives, so Ipopt is given a symmetric rank-one estimate in the parameters instead.
+    That affects how fast it converges, but not where.
     """
 
     def __init__(self, start: Position) -> None:
@@ -81,6 +76,13 @@ class _Program(EquilibriumProgram):
         added = np.zeros(start.dynamic_gradients.shape)
         added[:, system.parameters] = added[: self._count, system.unknowns] = 1
         self.jacobian_pattern = vstack([self.jacobian_pattern, csr_array(added)], format="csr")
+        columns, size = system.parameters, len(start.point)
+        self._embedding = eye_array(size, format="csr")[columns]
+        self._curvature = np.zeros((len(columns), len(columns)))
+        self._previous: tuple[Floats, Floats] | None = None
+        self._slopes = remembering(self._mode_gradients)
+        if self._count:
+            self.hessian_pattern += self._embedded(self._curvature + 1)
         self.lower = np.append(self.lower, np.full(len(added), -np.inf))
         self.upper = np.append(self.upper, np.zeros(len(added)))
 
@@ -92,13 +94,33 @@ class _Program(EquilibriumProgram):
         return np.append(super().constraints(point), excess)
 
     def jacobian(self, point: Floats) -> csr_array:
-        gradients = self._start.dynamic_gradients.copy()
-        for row, mode in enumerate(self._modes(point)):
-            gradients[row] = self._linear(point).gradient(mode)
-        return vstack([super().jacobian(point), csr_array(gradients)], format="csr")
+        added = np.vstack([self._slopes(point), self._start.dynamic_gradients[self._count :]])
+        return vstack([super().jacobian(point), csr_array(added)], format="csr")
 
     def hessian(self, point: Floats, weight: float, multipliers: Floats) -> csr_array:
-        return super().hessian(point, weight, multipliers[: len(self.rows)])
+        exact, added = np.split(multipliers, [len(self.rows)])
+        if self._count:
+            self._learn_curvature(point, added[: self._count])
+        return super().hessian(point, weight, exact) + self._embedded(self._curvature)
+
+    def _learn_curvature(self, point: Floats, prices: Floats) -> None:
+        parameters, slopes = point[self._start.system.parameters], self._slopes(point)
+        if self._previous is not None:
+            step = parameters - self._previous[0]
+            change = prices @ (slopes - self._previous[1]) @ self._linear(point).sensitivity()
+            surprise = change - self._curvature @ step
+            if abs(surprise @ step) > 1e-4 * np.linalg.norm(surprise) * np.linalg.norm(step):
+                self._curvature += np.outer(surprise, surprise) / (surprise @ step)
+        self._previous = parameters, slopes
+
+    def _embedded(self, block: Floats) -> csr_array:
+        return self._embedding.T @ csr_array(block) @ self._embedding
+
+    def _mode_gradients(self, point: Floats) -> Floats:
+        gradients = np.full((self._count, len(point)), np.nan)
+        for row, mode in enumerate(self._modes(point)):
+            gradients[row] = self._linear(point).gradient(mode)
+        return gradients
 
     def _modes(self, point: Floats) -> list[Mode]:
         """The leading modes; the last is repeated if two have merged into a complex pair."""

@@ -1,9 +1,10 @@
 """A point on the equilibrium, and everything that a step from it needs to first order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.optimize import nnls
 
 from mpec.arrays import Floats, Indices
 from mpec.equilibrium.approach import Approach, approach
@@ -13,10 +14,23 @@ from mpec.estimation.fit import Fit
 # Modes this close to the ceiling may reach it within a step.
 NEAR_CEILING = 0.25
 MOST_MODES = 12
-# A pace within this factor of the least may reach it within a step. As far below, it is a stall.
-NEAR_PACE = 4.0
+# As shares of the least pace allowed: one that may fall to it within a step, and a stall.
+NEAR_PACE, STALL = 1.25, 0.25
 # A limit missed by 0.1 counts as much as a moment missed by its whole size.
 PENALTY = 100.0
+# A limit this close holds with equality.
+TIGHT = 1e-5
+
+
+@dataclass(frozen=True)
+class Fence:
+    """A tangent plane of the limit on pace: `normal @ point` may not exceed `offset`."""
+
+    normal: Floats
+    offset: float
+
+    def excess(self, point: Floats) -> float:
+        return float(self.normal @ point) - self.offset
 
 
 @dataclass(frozen=True)
@@ -24,12 +38,13 @@ class Problem:
     """Minimise `fit` along the equilibrium.
 
     If they are given, no eigenvalue may be above `ceiling`, and the law of motion must approach
-    the equilibrium at no less than `least_pace`.
+    the equilibrium at no less than `least_pace`. Near the optimum a `fence` stands in for that.
     """
 
     fit: Fit
     ceiling: float | None = None
     least_pace: float | None = None
+    fence: Fence | None = None
 
     @property
     def penalty(self) -> float:
@@ -79,7 +94,7 @@ class Position:
         assert least is not None
         if not self.linear.stability().stable:
             return None
-        return approach(self.system, self.point, near=least, stalled=least / NEAR_PACE)
+        return approach(self.system, self.point, near=STALL * least, stalled=STALL * least)
 
     @cached_property
     def dynamic_excess(self) -> Floats:
@@ -90,6 +105,8 @@ class Position:
                 excess.append(np.inf)
             elif self.approach.pace < NEAR_PACE * least:
                 excess.append(least - self.approach.pace)
+        if self.problem.fence:
+            excess.append(self.problem.fence.excess(self.point))
         return np.array(excess)
 
     @cached_property
@@ -99,7 +116,9 @@ class Position:
         gradients = np.zeros((len(self.dynamic_excess), len(self.point)))
         for row, mode in enumerate(self.modes):
             gradients[row] = self.linear.gradient(mode)
-        if len(gradients) > len(self.modes) and self.approach is not None:
+        if self.problem.fence:
+            gradients[-1] = self.problem.fence.normal
+        elif len(gradients) > len(self.modes) and self.approach is not None:
             gradients[-1, system.parameters] = -self.approach.gradient(self.tangents[system.states])
         return gradients
 
@@ -118,11 +137,20 @@ class Position:
         static = signs[:, None] * np.vstack([restricted, tangents[system.unknowns]])[rows]
         return np.vstack([static, self.dynamic_gradients @ tangents])
 
-    def multipliers(self, prices: Floats) -> tuple[Floats, Floats, Floats]:
-        """Those of the system's rows, the dynamic limits and the bounds, for `prices` of `excess`.
+    def fenced(self) -> Problem:
+        """The problem with the pace, where it is near its limit, replaced by its tangent plane."""
+        fence = None
+        if len(self.dynamic_excess) > len(self.modes):
+            normal = self.dynamic_gradients[-1]
+            fence = Fence(normal, float(normal @ self.point - self.dynamic_excess[-1]))
+        return replace(self.problem, least_pace=None, fence=fence)
 
-        They make the Lagrangian stationary in the unknowns, and in parameters at a bound.
-        """
+    def multipliers(self) -> tuple[Floats, Floats, Floats]:
+        """Those of the system's rows, the dynamic limits and the bounds, were this the optimum."""
+        prices, inside = np.zeros(len(self.excess)), ~self.at_bound(self.point)
+        if (tight := self.excess > -TIGHT).any() and inside.any():
+            downhill = -2 * self.gaps @ self.gap_slopes
+            prices[tight] = nnls(self.excess_slopes[tight][:, inside].T, downhill[inside])[0]
         system, jacobian = self.system, self.linear.at.jacobian
         chosen, signs, _ = self._static_limits
         count = len(system.restrictions)

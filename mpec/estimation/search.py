@@ -2,22 +2,22 @@
 
 import logging
 from dataclasses import replace
-from itertools import islice
 
 from mpec.arrays import Floats
 from mpec.equilibrium.motion import unreached
 from mpec.equilibrium.solution import Status
 from mpec.errors import listing
+from mpec.estimation.curvature import way_down
 from mpec.estimation.finish import Finish, finish
 from mpec.estimation.identification import unidentified
 from mpec.estimation.position import Position, Problem
-from mpec.estimation.walk import walk
+from mpec.estimation.walk import polish, sidestep, walk
 
 log = logging.getLogger(__name__)
 
 MOST_ROUNDS = 6
 # The motion may slow to this share of the pace that the stability margin allows near rest.
-PACE_SHARE = 0.2
+PACE_SHARE = 0.8
 
 
 class Stopped(Exception):
@@ -43,6 +43,8 @@ class Search:
         """From `point`, an equilibrium, to Ipopt's optimum. Raises `Stopped` if there is none."""
         self._trail = [self.point]
         position = self._walk(Position(self.problem, self.point))
+        while (way := way_down(position)) is not None and (lower := sidestep(position, way)):
+            position = self._walk(self._record(lower))
         if self.problem.ceiling is not None:
             position = self._ensure_reached(position, PACE_SHARE * (1 - self.problem.ceiling))
         if loose := unidentified(position):
@@ -57,30 +59,31 @@ class Search:
             self._confirm_reached()
 
     def _walk(self, position: Position) -> Position:
-        steps = walk(position)
-        for position in islice(steps, self._most_steps - self.steps):
-            self.point, self.steps = position.point, self.steps + 1
-            self._trail.append(position.point)
-            log.info("Step %d: the objective is %.6g", self.steps, position.objective)
-        if self.steps == self._most_steps and next(steps, None) is not None:
+        for better in walk(position):
+            position = self._record(better)
+        return position
+
+    def _record(self, position: Position) -> Position:
+        if self.steps == self._most_steps:
             raise Stopped(
                 f"The search was still improving after {self.steps} steps. Raise max_steps, or "
-                "start again from this iterate."
+                "go on from this iterate."
             )
+        self.point, self.steps = position.point, self.steps + 1
+        self._trail.append(position.point)
+        log.info("Step %d: the objective is %.6g", self.steps, position.objective)
         return position
 
     def _ensure_reached(self, end: Position, least_pace: float) -> Position:
         """Following the motion is costly, so it joins the limits only if the walk broke it."""
         log.info("Checking that the law of motion reaches this equilibrium")
         paced = replace(self.problem, least_pace=least_pace)
-        if (last := Position(paced, end.point)).approach and last.approach.pace >= least_pace:
+        if Position(paced, end.point).approach:
             return end
         log.info("It does not: going back to the last step that it reaches")
         low, high, best = -1, len(self._trail) - 1, None
-        if last.approach:
-            low, best = high, last
         while high - low > 1:
-            middle = (low + high) // 2
+            middle = max(low + 1, (low + 3 * high) // 4)  # The edge is usually near the end.
             if (position := Position(paced, self._trail[middle])).approach:
                 low, best = middle, position
             else:
@@ -91,12 +94,15 @@ class Search:
                 "the starting values included. Start elsewhere, or lower stability_margin.",
                 Status.UNSTABLE,
             )
-        self.problem, self.point = paced, best.point
-        return self._walk(best)
+        self.point = best.point
+        self.problem = self._walk(best).fenced()
+        return Position(self.problem, self.point)
 
     def _finish(self, position: Position) -> None:
         system, held = position.system, set()
         for _ in range(MOST_ROUNDS):
+            position = polish(position)
+            self.point = position.point
             log.info("Ipopt is solving the whole problem")
             held.add(system.ranks(position.point).tobytes())
             self.finished = finished = finish(position)

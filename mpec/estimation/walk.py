@@ -6,8 +6,8 @@ step is brought back to the equilibrium at right angles, so the walk slows near 
 stopped by it. Limits other than the parameters' bounds are penalised; Ipopt then makes them exact.
 """
 
-import logging
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -21,14 +21,14 @@ from mpec.solvers.continuation import on_plane
 from mpec.solvers.linear import SingularMatrix
 from mpec.solvers.newton import newton
 
-log = logging.getLogger(__name__)
-
 LONGEST_STEP = 1.0
 SHORTEST_STEP = 1e-7
 # The walk ends when a step promises less than this share of the objective.
 LEAST_GAIN = 1e-7
 # The pace comes from integrating the motion, which is slow and less exact.
-LEAST_PACED_GAIN = 1e-4
+LEAST_PACED_GAIN = 1e-3
+LONGEST_POLISH, FINEST_POLISH, MOST_POLISHES = 0.1, 1e-5, 20
+EXACT, NO_DAMPING = 1e8, 1e-16
 
 
 def walk(start: Position) -> Iterator[Position]:
@@ -44,16 +44,40 @@ def walk(start: Position) -> Iterator[Position]:
             gain = merit(here, penalty) - promised
             if length < SHORTEST_STEP or gain <= least_gain * promised:
                 return
-            there, achieved = _try(here, step, penalty)
+            there, achieved = _arrive(here, step), np.inf
+            if there is not None and there.objective < merit(here, penalty):
+                achieved = merit(there, penalty)
             ratio = (merit(here, penalty) - achieved) / gain
-            log.debug(
-                "step %.2g damping %.2g ratio %.2f merit %.8g", length, damping, ratio, achieved
-            )
             if there is not None and ratio > 1e-3:
                 break
             damping, growth = damping * growth, 2 * growth
         here, damping = there, damping * max(1 / 5, 1 - (2 * min(ratio, 1) - 1) ** 3)
         yield here
+
+
+def polish(start: Position) -> Position:
+    """Take undamped steps that meet the limits exactly, for as long as they get shorter.
+
+    Near an optimum these are far cheaper than Ipopt's iterations.
+    """
+    here, longest = start, LONGEST_POLISH
+    for _ in range(MOST_POLISHES):
+        step = _plan(here, EXACT * start.problem.penalty, NO_DAMPING * start.problem.fit.size)[0]
+        length = float(np.linalg.norm(_movement(here) @ step))
+        if not FINEST_POLISH < length < longest or (there := _arrive(here, step)) is None:
+            break
+        here, longest = there, length
+    return here
+
+
+def sidestep(here: Position, way: Floats) -> Position | None:
+    """A better position a short step along `way`, or against it."""
+    penalty, length = here.problem.penalty, np.linalg.norm(_movement(here) @ way)
+    for distance in (0.1, -0.1, 0.01, -0.01):
+        there = _arrive(here, distance / length * way)
+        if there is not None and merit(there, penalty) < merit(here, penalty):
+            return there
+    return None
 
 
 def merit(position: Position, penalty: float) -> float:
@@ -74,7 +98,7 @@ def _watched(here: Position) -> Indices:
 def _plan(here: Position, penalty: float, damping: float) -> tuple[Floats, float, float]:
     """The damped Gauss-Newton step, the merit that it promises, and the damping that it took."""
     system, columns = here.system, here.system.parameters
-    metric = np.linalg.qr(_movement(here), mode="r")
+    metric = np.linalg.qr(_movement(here)).R
     reach = np.linalg.norm(np.linalg.solve(metric.T, here.excess_slopes.T), axis=0)
     near = here.excess + LONGEST_STEP * reach > 0
     excess, slopes = (np.sqrt(penalty) * part[near] for part in (here.excess, here.excess_slopes))
@@ -98,16 +122,15 @@ def _plan(here: Position, penalty: float, damping: float) -> tuple[Floats, float
         damping *= 2
 
 
-def _try(here: Position, step: Floats, penalty: float) -> tuple[Position | None, float]:
-    try:
+def _arrive(here: Position, step: Floats) -> Position | None:
+    """The equilibrium after a step; None if there is none, or no way on from it."""
+    with suppress(SingularMatrix):
         point = _return_to_equilibrium(here, here.point + here.tangents @ step)
         if point is not None:
             there = Position(here.problem, point)
-            if there.objective < merit(here, penalty) and np.isfinite(there.gap_slopes).all():
-                return there, merit(there, penalty)
-    except SingularMatrix:
-        pass
-    return None, np.inf
+            if np.isfinite(there.objective) and np.isfinite(there.gap_slopes).all():
+                return there
+    return None
 
 
 def _return_to_equilibrium(here: Position, guess: Floats) -> Floats | None:

@@ -1,7 +1,7 @@
 """The weighting matrix W of the objective (model − data)ᵀ W (model − data)."""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,9 @@ from mpec.arrays import Floats
 from mpec.equilibrium.names import spread
 from mpec.errors import InputError, listing
 
-Weights = Literal["identity", "relative"] | Mapping[str, Any] | pd.Series | pd.DataFrame | Floats
+Weights: TypeAlias = (
+    Literal["identity", "relative"] | Mapping[str, Any] | pd.Series | pd.DataFrame | Floats
+)
 
 
 def weight_root(weights: Weights, data: pd.Series) -> Floats:

@@ -41,7 +41,7 @@ def read_record(folder: Path) -> dict[str, Any]:
         raise InputError(f"{path} is damaged ({error}). Restore it, or run again.") from None
     if newer:
         raise InputError(
-            f"{path} has format {record['format']}, and this mpec reads up to {FORMAT}. Upgrade mpec."
+            f"{path} has format {record['format']}, but this mpec reads {FORMAT}. Upgrade mpec."
         )
     return record
 

@@ -11,7 +11,7 @@ from typing import Any, get_args
 from pydantic import ValidationError
 
 from mpec.errors import InputError, suggestion
-from mpec.files.settings import Section, Settings
+from mpec.files.settings import Settings
 from mpec.files.shipped import shipped_runs
 from mpec.files.text import read_text
 
@@ -49,11 +49,11 @@ class Run:
         return self.path.parent / Path(file.replace("\\", "/")).expanduser()
 
     @contextmanager
-    def blamed(self, *kinds: type[Exception]) -> Iterator[None]:
+    def blamed(self) -> Iterator[None]:
         """Name this file in the errors of code that knows nothing of files."""
         try:
             yield
-        except (InputError, *kinds) as error:
+        except InputError as error:
             raise InputError(f"{self.path}: {error}") from None
 
 
@@ -154,7 +154,7 @@ def _explain(problem: Mapping[str, Any]) -> str:
 
 
 def _keys_at(place: list[str]) -> list[str]:
-    section: type[Section] = Settings
+    section: Any = Settings
     steps = iter(place)
     for step in steps:
         annotation = section.model_fields[step].annotation

@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,7 @@ class Table:
     `columns` maps the names that callers use to the file's own. Headers match in any letter case.
     """
 
-    def __init__(self, path: Path, columns: Mapping[str, str] | None = None) -> None:
+    def __init__(self, path: Path, columns: Mapping[Any, str] | None = None) -> None:
         self.path = path
         self._renamed = dict(columns or {})
         self._delimiter, rows = _split(path, read_text(path))
@@ -133,7 +134,11 @@ def _split(path: Path, text: str) -> tuple[str, dict[int, list[str]]]:
     delimiter = max(",;\t", key=header.count)
     lines = io.StringIO(text, newline="")
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    rows = {}
     try:
-        return delimiter, {reader.line_num: row for row in reader if "".join(row).strip()}
+        for row in reader:
+            if "".join(row).strip():
+                rows[reader.line_num] = row
     except csv.Error as error:
         raise InputError(f"{path}, line {reader.line_num}: {error}. Check its quotes.") from None
+    return delimiter, rows

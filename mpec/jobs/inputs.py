@@ -23,7 +23,7 @@ def read_economy(run: Run, cache: str | Path | None = None) -> Economy:
     settings = run.settings
     if settings.model is None:
         raise InputError(f'{run.path} names no model. Add model = "cities" as its first line.')
-    world = settings.world and World(settings.world.id, settings.world.population)
+    world = World(settings.world.id, settings.world.population) if settings.world else None
     with with_simulated_files(run) as ready:
         table = Table(ready.locate(settings.places.file), settings.places.columns)
         ids = table.keys("id")

@@ -60,9 +60,9 @@ def show_estimate(console: Console, result: "Estimate", truth: pd.Series | None)
     if optimality := result.optimality:
         _say(
             console,
-            f"Ipopt's optimality conditions hold to {optimality.primal_infeasibility:.1g} (primal), "
-            f"{optimality.dual_infeasibility:.1g} (dual) and {optimality.complementarity:.1g} "
-            "(complementarity).",
+            f"Ipopt's optimality conditions hold to {optimality.primal_infeasibility:.1g} "
+            f"(primal), {optimality.dual_infeasibility:.1g} (dual) and "
+            f"{optimality.complementarity:.1g} (complementarity).",
         )
     _say(console, "There are no standard errors, as the targets come with no sampling variance.")
     for sentence in result.binding:

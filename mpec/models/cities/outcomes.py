@@ -13,8 +13,8 @@ COLUMNS = ("population", "wage", "price_n", "price_t", "real_wage", "stay_rate")
 def outcomes(model: Model, economy: Economy) -> pd.DataFrame:
     """By place, with population in persons. The rest of the world keeps all of its people."""
     m = model.pyomo
-    columns = [m.component(name) for name in COLUMNS]
-    cells = [c[place] if place in c else 1.0 for place in economy.places for c in columns]
+    columns = [dict(m.component(name).items()) for name in COLUMNS]
+    cells = [column.get(place, 1.0) for place in economy.places for column in columns]
     values = evaluate(cells).reshape(-1, len(COLUMNS))
     table = pd.DataFrame(values, pd.Index(economy.places, name="id"), COLUMNS)
     table["population"] *= economy.national_population

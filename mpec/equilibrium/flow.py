@@ -122,8 +122,7 @@ def set_out(system: System, guess: Floats) -> Flow | Root:
     """
     motion = system.model.motion
     assert motion is not None
-    start = np.log(motion.start) if motion.in_logs else np.array(motion.start)
-    point = filled(guess, system.states, start)
+    point = system.at_start(guess)
     rows, columns = system.static_rows, system.static_unknowns
     first = find_root(system.part(rows, columns, point), point[columns])
     point[columns] = first.point
@@ -132,7 +131,7 @@ def set_out(system: System, guess: Floats) -> Flow | Root:
         return Root(point, f"the other equations have no solution at the initial state: {cause}")
 
     flow = Flow(system, point, motion.in_logs)
-    if not np.isfinite(flow.velocity(0, start)).all():
+    if not np.isfinite(flow.velocity(0, flow.start)).all():
         cause = system.explain_undefined(point, system.motion_rows) or "its first step overflows"
         return Root(point, f"the law of motion cannot start: {cause}")
     return flow

@@ -80,6 +80,12 @@ class System:
         guess = np.clip(self.coordinates(np.ones(len(levels))), self.lower, self.upper)
         return np.where(np.isnan(levels), guess, self.coordinates(levels))
 
+    def at_start(self, point: Floats) -> Floats:
+        """`point`, with the state where its law of motion sets out."""
+        motion = self.model.motion
+        start = np.array(motion.start if motion else [])
+        return filled(point, self.states, np.log(start) if motion and motion.in_logs else start)
+
     def load(self, point: Floats, columns: Indices | None = None) -> None:
         """Write a point, and its ranks, into the Pyomo model."""
         low, high = np.array([limits_of(leaf) for leaf in self.leaves]).reshape(-1, 2).T

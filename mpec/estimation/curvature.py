@@ -28,6 +28,8 @@ def way_down(position: Position) -> Floats | None:
     moves, slopes = tangents @ open_ways, position.gap_slopes @ open_ways
     bends = position.linear.at.hessian_times(rows, moves)
     bends += position.moments.hessian_times(2 * position.gaps @ fit.root, moves)
+    if not np.isfinite(bends).all():
+        return None
     values, vectors = np.linalg.eigh(2 * slopes.T @ slopes + moves.T @ bends)
     if len(values) and values[0] < CLEARLY_NEGATIVE * np.sum(slopes**2):
         return open_ways @ vectors[:, 0]

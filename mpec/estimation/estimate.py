@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 from mpec.equilibrium.binding import binding_limits
 from mpec.equilibrium.model import Model
 from mpec.equilibrium.solution import Status, conclude
-from mpec.equilibrium.solve import find_equilibrium, starting_point
+from mpec.equilibrium.solve import starting_point
 from mpec.errors import InputError, ModelError, SolveError
 from mpec.estimation import choices
 from mpec.estimation.fit import Fit
@@ -90,12 +90,7 @@ def _check(model: Model, stability_margin: float, max_steps: int) -> None:
 
 
 def _run(search: Search) -> Stopped | None:
-    fit = search.problem.fit
     try:
-        root = find_equilibrium(fit.system, search.point)
-        search.point = root.point
-        if cause := root.failure or fit.explain_undefined(root.point):
-            return Stopped(f"The search cannot begin at the starting values: {cause}.")
         search.run()
     except Stopped as stopped:
         return stopped

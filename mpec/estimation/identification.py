@@ -9,7 +9,7 @@ from mpec.estimation.fit import Fit
 from mpec.estimation.position import Position
 
 # An elasticity below this is no effect at all.
-NEGLIGIBLE = 1e-7
+NEGLIGIBLE = 1e-6
 
 
 def require_enough_targets(fit: Fit) -> None:

@@ -10,6 +10,7 @@ from mpec.arrays import Floats, Indices
 from mpec.equilibrium.approach import Approach, approach
 from mpec.equilibrium.stability import Linearisation, Mode
 from mpec.estimation.fit import Fit
+from mpec.estimation.rough import RoughFit
 
 # Modes this close to the ceiling may reach it within a step.
 NEAR_CEILING = 0.25
@@ -35,7 +36,7 @@ class Fence:
 
 @dataclass(frozen=True)
 class Problem:
-    """Minimise `fit` along the equilibrium.
+    """Minimise `fit`, or `rough` in its place, along the equilibrium.
 
     If they are given, no eigenvalue may be above `ceiling`, and the law of motion must approach
     the equilibrium at no less than `least_pace`. Near the optimum a `fence` stands in for that.
@@ -45,10 +46,15 @@ class Problem:
     ceiling: float | None = None
     least_pace: float | None = None
     fence: Fence | None = None
+    rough: RoughFit | None = None
+
+    @property
+    def measure(self) -> Fit | RoughFit:
+        return self.rough or self.fit
 
     @property
     def penalty(self) -> float:
-        return PENALTY * self.fit.size
+        return PENALTY * self.measure.size
 
 
 class Position:
@@ -64,8 +70,9 @@ class Position:
         self.system = problem.fit.system
         self.point = point
         self.moments = problem.fit.at(point)
-        self.gaps = problem.fit.gaps(self.moments)
-        self.objective = problem.fit.objective(self.moments)
+        self.gaps = problem.measure.gaps(self.moments)
+        with np.errstate(over="ignore"):
+            self.objective = float(np.sum(self.gaps**2))
 
     @cached_property
     def linear(self) -> Linearisation:
@@ -77,7 +84,7 @@ class Position:
 
     @cached_property
     def gap_slopes(self) -> Floats:
-        return self.problem.fit.root @ (self.moments.jacobian @ self.tangents)
+        return self.problem.measure.gap_slopes(self.moments, self.moments.jacobian @ self.tangents)
 
     @cached_property
     def modes(self) -> list[Mode]:

@@ -3,15 +3,20 @@
 import logging
 from dataclasses import replace
 
+import numpy as np
+
 from mpec.arrays import Floats
 from mpec.equilibrium.motion import unreached
+from mpec.equilibrium.residuals import TOLERANCE
 from mpec.equilibrium.solution import Status
+from mpec.equilibrium.solve import find_equilibrium
 from mpec.errors import listing
 from mpec.estimation.curvature import way_down
 from mpec.estimation.finish import Finish, finish
 from mpec.estimation.identification import unidentified
+from mpec.estimation.opening import calmed, has_run_away, rough_walk
 from mpec.estimation.position import Position, Problem
-from mpec.estimation.walk import polish, sidestep, walk
+from mpec.estimation.walk import merit, polish, sidestep, walk
 
 log = logging.getLogger(__name__)
 
@@ -40,9 +45,8 @@ class Search:
         self._trail: list[Floats] = []
 
     def run(self) -> None:
-        """From `point`, an equilibrium, to Ipopt's optimum. Raises `Stopped` if there is none."""
-        self._trail = [self.point]
-        position = self._walk(Position(self.problem, self.point))
+        """From the parameters in `point` to Ipopt's optimum. Raises `Stopped` if there is none."""
+        position = self._walk(self._come_closer(self._begin()))
         while (way := way_down(position)) is not None and (lower := sidestep(position, way)):
             position = self._walk(self._record(lower))
         if self.problem.ceiling is not None:
@@ -50,13 +54,50 @@ class Search:
         if loose := unidentified(position):
             raise Stopped(
                 f"The targets do not identify {listing(loose)}: at the best fit found, a change "
-                "in them, alone or together, leaves every targeted moment as it is. Fix or bound "
-                "one of them, or target a moment that depends on them.",
+                "in them, alone or together, leaves every targeted moment as it is. They may have "
+                "run off to zero or infinity. Fix or bound one, or target a moment that it moves.",
                 Status.NOT_IDENTIFIED,
             )
         self._finish(position)
         if self.problem.ceiling is not None:
             self._confirm_reached()
+
+    def _begin(self) -> Position:
+        """The equilibrium at the starting values or, if its state runs away, a calmer one."""
+        system, guess = self.problem.fit.system, self.point
+        cause = self._settle(guess)
+        first = None if cause else Position(self.problem, self.point)
+        self._trail = [] if cause else [self.point]
+        if system.model.motion and (cause or has_run_away(self.problem, self.point)):
+            fallback = self.point
+            if not self._settle(calmed(self.problem, guess)):
+                second = Position(self.problem, self.point)
+                if first is None or second.objective < first.objective:
+                    return self._record(second)
+            self.point = fallback
+        if first is None:
+            raise Stopped(f"The search cannot begin at the starting values: {cause}.")
+        return first
+
+    def _settle(self, guess: Floats) -> str:
+        """Move to the equilibrium at the parameters in `guess`, or say why it will not do."""
+        fit = self.problem.fit
+        root = find_equilibrium(fit.system, guess)
+        self.point = root.point
+        # A root that only breaks an inequality will do: the search is what mends that.
+        errors = np.abs(fit.system.at(root.point).values[fit.system.equations])
+        usable = not fit.system.model.motion and (errors <= TOLERANCE).all()
+        return ("" if usable else root.failure) or fit.explain_undefined(root.point)
+
+    def _come_closer(self, start: Position) -> Position:
+        kept, penalty = len(self._trail), self.problem.penalty
+        for position in rough_walk(self.problem, start.point):
+            self._record(position)
+        end = Position(self.problem, self.point)
+        if len(self._trail) > kept and merit(end, penalty) < merit(start, penalty):
+            return end
+        self.point, self._trail = start.point, self._trail[:kept]
+        return start
 
     def _walk(self, position: Position) -> Position:
         for better in walk(position):
@@ -71,7 +112,8 @@ class Search:
             )
         self.point, self.steps = position.point, self.steps + 1
         self._trail.append(position.point)
-        log.info("Step %d: the objective is %.6g", self.steps, position.objective)
+        objective = self.problem.fit.objective(position.moments)
+        log.info("Step %d: the objective is %.6g", self.steps, objective)
         return position
 
     def _ensure_reached(self, end: Position, least_pace: float) -> Position:

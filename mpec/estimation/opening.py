@@ -1,0 +1,84 @@
+"""Bring a start that is far from the data closer, before the true objective takes over."""
+
+import logging
+from collections.abc import Iterator
+from copy import copy
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from mpec.arrays import Floats
+from mpec.equilibrium.system import System, filled
+from mpec.equilibrium.tether import Tethered
+from mpec.estimation.position import Position, Problem
+from mpec.estimation.rough import RoughFit
+from mpec.estimation.walk import walk
+from mpec.solvers.continuation import find_root
+from mpec.solvers.linear import SingularMatrix
+
+log = logging.getLogger(__name__)
+
+# The log gap in some moment at which the rough objective is taken up, and at which it is left.
+FAR, NEAR = 1.0, 0.3
+MOST_ROUGH_STEPS = 40
+# A state that has moved this far, in logs or relative to its size, may have run away.
+RUNAWAY = 1.0
+STIFFNESSES, STEPS_AT_EACH = (4.0, 1.0, 0.25), 8
+
+
+def rough_walk(problem: Problem, point: Floats) -> Iterator[Position]:
+    """Steps that reduce the log gaps; none if those are small already."""
+    start = _roughly(problem, point)
+    if _largest_gap(start) > FAR:
+        for position in islice(walk(start), MOST_ROUGH_STEPS):
+            yield position
+            if _largest_gap(position) < NEAR:
+                return
+
+
+def has_run_away(problem: Problem, point: Floats) -> bool:
+    """Whether the state is far from its start, and the moments far from the data."""
+    system = problem.fit.system
+    start = system.at_start(point)
+    moved = np.abs((point - start) / system.scale(start)).max()
+    return bool(moved > RUNAWAY and not _largest_gap(_roughly(problem, point)) < FAR)
+
+
+def calmed(problem: Problem, guess: Floats) -> Floats:
+    """Better parameters, from a fit in which the state is tethered and then let out by stages.
+
+    An economy that has collapsed into one place says little about which way its parameters should
+    move, and the way back from it leads over folds. The result is not yet an equilibrium.
+    """
+    log.info("The state runs away at the starting values: fitting with it held near its start")
+    fit, point = copy(problem.fit), problem.fit.system.at_start(guess)
+    for stiffness in STIFFNESSES:
+        fit.system = system = Tethered(problem.fit.system, stiffness)
+        try:
+            point = _settled(system, point)
+            for position in islice(walk(_roughly(replace(problem, fit=fit), point)), STEPS_AT_EACH):
+                point = position.point
+        except SingularMatrix:
+            break
+    return point
+
+
+def _settled(system: System, point: Floats) -> Floats:
+    for rows, columns in (
+        (system.static_rows, system.static_unknowns),
+        (system.equations, system.unknowns),
+    ):
+        root = find_root(system.part(rows, columns, point), point[columns])
+        if root.failure:
+            raise SingularMatrix
+        point = filled(point, columns, root.point)
+    return point
+
+
+def _roughly(problem: Problem, point: Floats) -> Position:
+    return Position(replace(problem, rough=RoughFit(problem.fit, problem.fit.at(point))), point)
+
+
+def _largest_gap(position: Position) -> float:
+    return float(np.abs(position.gaps).max(initial=0))

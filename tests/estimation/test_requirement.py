@@ -1,0 +1,111 @@
+"""An estimate's equilibrium is stable, and is the one that the law of motion reaches."""
+
+import math
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from scipy.integrate import solve_ivp
+
+import mpec
+from mpec.equilibrium.approach import approach
+from mpec.equilibrium.motion import reach
+from mpec.equilibrium.stability import Linearisation
+from mpec.equilibrium.system import System
+from tests.estimation.models import tipping
+
+
+def destination(start, push):
+    path = solve_ivp(lambda t, x: push + 2 * np.tanh(x) - x, (0, 2000), [start], rtol=1e-10)
+    return path.y[0, -1]
+
+
+def test_a_stable_reached_truth_is_recovered_and_nothing_binds():
+    result = mpec.estimate(tipping(start=-3, push=-1), {"x": destination(-3, 0.2)})
+    assert result["push"] == pytest.approx(0.2, rel=1e-6)
+    assert result.stable
+    assert not result.stability_binds
+
+
+@pytest.mark.parametrize("margin", [0.3, 0.05, 0.005])
+def test_an_unstable_best_fit_is_held_at_the_margin(margin):
+    result = mpec.estimate(tipping(-3, -1), {"x": -0.3}, stability_margin=margin)
+    edge = -math.acosh(math.sqrt(2 / (1 - margin)))
+    assert result["x"] == pytest.approx(edge, rel=1e-6)
+    assert result.stability.eigenvalue == pytest.approx(1 - margin, abs=1e-6)
+    assert result.stability_binds
+    assert "Stability binds" in result.binding[0]
+
+
+def test_opting_out_gives_the_unstable_fit_and_says_so():
+    result = mpec.estimate(tipping(-3, -1), {"x": -0.3}, require_stable=False)
+    assert result["x"] == pytest.approx(-0.3)
+    assert result.stable is False
+    assert result.stability.eigenvalue == pytest.approx(2 / math.cosh(0.3) ** 2)
+
+
+def test_the_estimate_stops_short_of_where_the_start_would_tip_the_other_way():
+    # From 0.3 the motion rises only if push + 2 tanh(0.3) − 0.3 is positive.
+    result = mpec.estimate(tipping(start=0.3, push=1), {"push": -0.45, "x": 1.25})
+    edge = 0.3 - 2 * math.tanh(0.3)
+    assert edge < result["push"] < edge + 0.06
+    assert result["x"] == pytest.approx(destination(0.3, result["push"]), rel=1e-6)
+    assert result.stability_binds
+    assert [sentence[:11] for sentence in result.binding] == ["Reach binds"]
+
+
+@pytest.mark.parametrize("push", [0.8, 1.5, 4.0])
+def test_the_estimate_stops_short_of_where_another_equilibrium_would_block_the_way(push):
+    # A low equilibrium appears, in the way from −3, once push falls below this fold.
+    fold = math.sqrt(2) - math.acosh(math.sqrt(2))
+    result = mpec.estimate(tipping(start=-3, push=push), {"x": 2.0})
+    # The motion passes the fold at the speed push − fold, with 3.5 still to go.
+    assert result["push"] - fold == pytest.approx(0.04 * 3.55, rel=0.03)
+    assert result["x"] == pytest.approx(destination(-3, result["push"]), rel=1e-6)
+    assert result.stability_binds
+
+
+def test_two_modes_can_be_held_at_once():
+    m = pyo.ConcreteModel()
+    m.push, m.x = pyo.Var([0, 1], initialize=-1), pyo.Var([0, 1], initialize=-3)
+    m.drift = pyo.Constraint(
+        [0, 1], rule=lambda m, i: m.x[i] == m.push[i] + (2 + i) * pyo.tanh(m.x[i])
+    )
+    motion = mpec.LawOfMotion(m.x, m.drift)
+    model = mpec.Model(m, parameters=[m.push], moments={"x": m.x}, motion=motion)
+    result = mpec.estimate(model, {"x": {0: -0.3, 1: -0.5}})
+    edges = [-math.acosh(math.sqrt(pull / 0.95)) for pull in (2, 3)]
+    assert result["x"].to_numpy() == pytest.approx(edges, rel=1e-6)
+
+
+def test_a_spiral_is_held_inside_its_hopf_bifurcation():
+    m = pyo.ConcreteModel()
+    m.gain, m.x = pyo.Var(initialize=0.0), pyo.Var([0, 1], initialize=0.3)
+    m.drift = pyo.Constraint(
+        [0, 1], rule=lambda m, i: m.x[i] == m.gain * pyo.tanh(m.x[i]) + (1 - 2 * i) * m.x[1 - i]
+    )
+    motion = mpec.LawOfMotion(m.x, m.drift)
+    model = mpec.Model(m, parameters=[m.gain], moments={"gain": m.gain}, motion=motion)
+    assert mpec.estimate(model, {"gain": 1.5})["gain"] == pytest.approx(0.95)
+
+
+def test_the_gradient_of_the_pace_is_near_its_finite_difference(monkeypatch):
+    monkeypatch.setattr("mpec.equilibrium.flow.PATH_TOLERANCE", 1e-8)
+    m = pyo.ConcreteModel()
+    m.push, m.link = pyo.Var(initialize=0.9), pyo.Var(initialize=0.2)
+    m.x, m.signal = pyo.Var([0, 1], initialize={0: -3, 1: 1}), pyo.Var(initialize=0)
+    m.sensing = pyo.Constraint(expr=m.signal == pyo.tanh(m.x[0]))
+    goals = {0: m.push + 2 * m.signal + m.link * m.x[1], 1: 0.5 * m.signal}
+    m.drift = pyo.Constraint([0, 1], rule=lambda m, i: m.x[i] == goals[i])
+    model = mpec.Model(m, parameters=[m.push, m.link], motion=mpec.LawOfMotion(m.x, m.drift))
+    system = System(model, ["push", "link"])
+
+    def approached(shift):
+        guess = system.present_point()
+        guess[system.parameters] += shift
+        point = reach(system, guess).point
+        return approach(system, point, near=0.01, stalled=0), Linearisation(system, point)
+
+    found, linear = approached(0)
+    differences = [(approached(h)[0].pace - approached(-h)[0].pace) / 0.02 for h in 0.01 * np.eye(2)]
+    assert found.gradient(linear.sensitivity()[system.states]) == pytest.approx(differences, rel=0.03)

@@ -1,4 +1,51 @@
+import os
+from pathlib import Path
+
+import pytest
 from hypothesis import settings
+from typer.testing import CliRunner
+
+from mpec.cli.commands import app
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+# Read once, since the tests themselves run with these variables unset.
+OUTSIDE = {name: os.environ.get(name) for name in ("MPEC_DATA", "MPEC_EXAMPLES")}
+
+
+def outside_folder(variable):
+    if OUTSIDE[variable] and Path(OUTSIDE[variable]).is_dir():
+        return Path(OUTSIDE[variable])
+    stop = pytest.fail if os.environ.get("MPEC_REQUIRE_DATA") else pytest.skip
+    return stop(f"{variable} does not name a folder, and these files do not ship with mpec")
+
+
+@pytest.fixture(scope="session")
+def data():
+    return outside_folder("MPEC_DATA")
+
+
+@pytest.fixture(scope="session")
+def examples():
+    return outside_folder("MPEC_EXAMPLES")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def own_environment(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patched:
+        patched.setenv("MPEC_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patched.delenv("MPEC_DATA", raising=False)
+        yield
+
+
+@pytest.fixture(scope="session")
+def command():
+    """Run the command line, check its exit status, and return what it printed."""
+
+    def run(*arguments, status=0):
+        result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+        assert result.exit_code == status, result.output
+        return result.output
+
+    return run

@@ -46,9 +46,6 @@ class Fit:
         with np.errstate(all="ignore"):
             return self.root @ (at.values - self.data.to_numpy())
 
-    def gap_slopes(self, at: Evaluation, moment_slopes: Floats) -> Floats:
-        return self.root @ moment_slopes
-
     def objective(self, at: Evaluation) -> float:
         with np.errstate(all="ignore"):
             return float(np.sum(self.gaps(at) ** 2))

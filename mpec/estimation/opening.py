@@ -11,6 +11,7 @@ import numpy as np
 from mpec.arrays import Floats
 from mpec.equilibrium.system import System, filled
 from mpec.equilibrium.tether import Tethered
+from mpec.estimation.fit import Fit
 from mpec.estimation.position import Position, Problem
 from mpec.estimation.rough import RoughFit
 from mpec.estimation.walk import walk
@@ -24,16 +25,15 @@ FAR, NEAR = 1.0, 0.3
 MOST_ROUGH_STEPS = 40
 # A state that has moved this far, in logs or relative to its size, may have run away.
 RUNAWAY = 1.0
-STIFFNESSES, STEPS_AT_EACH = (4.0, 1.0, 0.25), 8
+STIFFNESSES, STEPS_AT_EACH = (1000.0, 30.0, 4.0, 1.0, 0.25), 10
 
 
-def rough_walk(problem: Problem, point: Floats) -> Iterator[Position]:
+def rough_walk(problem: Problem, point: Floats, origin: Floats) -> Iterator[Position]:
     """Steps that reduce the log gaps; none if those are small already."""
-    start = _roughly(problem, point)
-    if _largest_gap(start) > FAR:
-        for position in islice(walk(start), MOST_ROUGH_STEPS):
+    if _largest_miss(problem.fit, point) > FAR:
+        for position in _some_steps(_roughly(problem, point, origin), MOST_ROUGH_STEPS):
             yield position
-            if _largest_gap(position) < NEAR:
+            if _largest_miss(problem.fit, position.point) < NEAR:
                 return
 
 
@@ -42,7 +42,7 @@ def has_run_away(problem: Problem, point: Floats) -> bool:
     system = problem.fit.system
     start = system.at_start(point)
     moved = np.abs((point - start) / system.scale(start)).max()
-    return bool(moved > RUNAWAY and not _largest_gap(_roughly(problem, point)) < FAR)
+    return bool(moved > RUNAWAY and not _largest_miss(problem.fit, point) < FAR)
 
 
 def calmed(problem: Problem, guess: Floats) -> Floats:
@@ -57,11 +57,17 @@ def calmed(problem: Problem, guess: Floats) -> Floats:
         fit.system = system = Tethered(problem.fit.system, stiffness)
         try:
             point = _settled(system, point)
-            for position in islice(walk(_roughly(replace(problem, fit=fit), point)), STEPS_AT_EACH):
+            for position in _some_steps(
+                _roughly(replace(problem, fit=fit), point, guess), STEPS_AT_EACH
+            ):
                 point = position.point
         except SingularMatrix:
             break
     return point
+
+
+def _some_steps(start: Position, most: int) -> Iterator[Position]:
+    return islice(walk(start), most)
 
 
 def _settled(system: System, point: Floats) -> Floats:
@@ -76,9 +82,9 @@ def _settled(system: System, point: Floats) -> Floats:
     return point
 
 
-def _roughly(problem: Problem, point: Floats) -> Position:
-    return Position(replace(problem, rough=RoughFit(problem.fit, problem.fit.at(point))), point)
+def _roughly(problem: Problem, point: Floats, origin: Floats) -> Position:
+    return Position(replace(problem, rough=RoughFit(problem.fit, point, origin)), point)
 
 
-def _largest_gap(position: Position) -> float:
-    return float(np.abs(position.gaps).max(initial=0))
+def _largest_miss(fit: Fit, point: Floats) -> float:
+    return float(np.abs(RoughFit(fit, point, point).misses(fit.at(point))).max(initial=0))

@@ -49,12 +49,12 @@ class Problem:
     rough: RoughFit | None = None
 
     @property
-    def measure(self) -> Fit | RoughFit:
-        return self.rough or self.fit
+    def is_final(self) -> bool:
+        return self.rough is None and self.least_pace is None
 
     @property
     def penalty(self) -> float:
-        return PENALTY * self.measure.size
+        return PENALTY * (1 if self.rough else self.fit.size)
 
 
 class Position:
@@ -70,7 +70,8 @@ class Position:
         self.system = problem.fit.system
         self.point = point
         self.moments = problem.fit.at(point)
-        self.gaps = problem.measure.gaps(self.moments)
+        rough = problem.rough
+        self.gaps = rough.gaps(self.moments, point) if rough else problem.fit.gaps(self.moments)
         with np.errstate(over="ignore"):
             self.objective = float(np.sum(self.gaps**2))
 
@@ -84,7 +85,8 @@ class Position:
 
     @cached_property
     def gap_slopes(self) -> Floats:
-        return self.problem.measure.gap_slopes(self.moments, self.moments.jacobian @ self.tangents)
+        rough, slopes = self.problem.rough, self.moments.jacobian @ self.tangents
+        return rough.gap_slopes(self.moments, slopes) if rough else self.problem.fit.root @ slopes
 
     @cached_property
     def modes(self) -> list[Mode]:

@@ -2,7 +2,8 @@
 
 Shares and flows are exponential in the parameters. Where the model gives almost none, the true
 objective is flat, and where it gives far too much, that one moment drowns the rest. The logarithm
-of model over data has neither fault, so the search first reduces that.
+of model over data has neither fault. A light pull towards the starting values keeps parameters
+that hardly matter yet from wandering off.
 """
 
 import numpy as np
@@ -11,25 +12,29 @@ from mpec.algebra import Evaluation
 from mpec.arrays import Floats
 from mpec.estimation.fit import Fit
 
+PULL = 1.0
+
 
 class RoughFit:
-    """Log gaps for the moments that have their target's sign in `at`; relative gaps for others."""
+    """Log gaps for the moments that have their target's sign at `point`, else relative gaps."""
 
-    size = 1.0
-
-    def __init__(self, fit: Fit, at: Evaluation) -> None:
+    def __init__(self, fit: Fit, point: Floats, origin: Floats) -> None:
         self._used = np.flatnonzero((fit.data != 0) & (np.abs(fit.root).max(axis=0) > 0))
         self._data = fit.data.to_numpy()[self._used]
-        self._in_logs = self._ratios(at) > 0
+        self._in_logs = fit.at(point).values[self._used] / self._data > 0
+        self._columns = fit.system.parameters
+        self._origin = origin[self._columns]
+        self._pull = PULL / fit.system.scale(origin)[self._columns]
 
-    def gaps(self, at: Evaluation) -> Floats:
+    def misses(self, at: Evaluation) -> Floats:
+        ratios = at.values[self._used] / self._data
         with np.errstate(all="ignore"):
-            return np.where(self._in_logs, np.log(self._ratios(at)), self._ratios(at) - 1)
+            return np.where(self._in_logs, np.log(ratios), ratios - 1)
+
+    def gaps(self, at: Evaluation, point: Floats) -> Floats:
+        return np.append(self.misses(at), self._pull * (point[self._columns] - self._origin))
 
     def gap_slopes(self, at: Evaluation, moment_slopes: Floats) -> Floats:
         sizes = np.where(self._in_logs, at.values[self._used], self._data)
         with np.errstate(all="ignore"):
-            return moment_slopes[self._used] / sizes[:, None]
-
-    def _ratios(self, at: Evaluation) -> Floats:
-        return at.values[self._used] / self._data
+            return np.vstack([moment_slopes[self._used] / sizes[:, None], np.diag(self._pull)])

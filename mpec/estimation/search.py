@@ -38,7 +38,7 @@ class Search:
 
     def __init__(self, problem: Problem, point: Floats, most_steps: int) -> None:
         self.problem = problem
-        self.point = point
+        self.point = self._origin = point
         self.finished: Finish | None = None
         self.steps = 0
         self._most_steps = most_steps
@@ -91,7 +91,7 @@ class Search:
 
     def _come_closer(self, start: Position) -> Position:
         kept, penalty = len(self._trail), self.problem.penalty
-        for position in rough_walk(self.problem, start.point):
+        for position in rough_walk(self.problem, start.point, self._origin):
             self._record(position)
         end = Position(self.problem, self.point)
         if len(self._trail) > kept and merit(end, penalty) < merit(start, penalty):

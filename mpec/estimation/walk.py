@@ -25,16 +25,16 @@ LONGEST_STEP = 1.0
 SHORTEST_STEP = 1e-7
 # The walk ends when a step promises less than this share of the objective.
 LEAST_GAIN = 1e-7
-# The pace comes from integrating the motion, which is slow and less exact.
-LEAST_PACED_GAIN = 1e-3
-LONGEST_POLISH, FINEST_POLISH, MOST_POLISHES = 0.1, 1e-5, 20
+# Likewise for a stand-in objective, or with the pace, which is slow and less exact to compute.
+LEAST_ROUGH_GAIN = 1e-3
+LONGEST_POLISH, FINEST_POLISH, MOST_POLISHES = 0.1, 1e-9, 20
 EXACT, NO_DAMPING = 1e8, 1e-16
 
 
 def walk(start: Position) -> Iterator[Position]:
     """Ever better positions, until no step improves on the last."""
     here, penalty = start, start.problem.penalty
-    least_gain = LEAST_GAIN if start.problem.least_pace is None else LEAST_PACED_GAIN
+    least_gain = LEAST_GAIN if start.problem.is_final else LEAST_ROUGH_GAIN
     damping = 1e-2 * merit(here, penalty)
     while damping > 0:
         growth = 2.0

@@ -43,7 +43,9 @@ def test_the_derivatives_of_the_cities_problem_match_finite_differences():
     names = [name for name in model.moments if not name.startswith("inflow")]
     weights = np.cov(random.normal(size=(len(names), 50)))
     fit = Fit(system, dict.fromkeys(names, 0.5), weights)
-    start = Position(Problem(fit, ceiling=0.1), find_equilibrium(system, starting_point(system)).point)
+    start = Position(
+        Problem(fit, ceiling=0.1), find_equilibrium(system, starting_point(system)).point
+    )
     program, point = _Program(start), start.point
     assert start.modes
     way = random.normal(size=len(point))

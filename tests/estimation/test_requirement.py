@@ -107,5 +107,9 @@ def test_the_gradient_of_the_pace_is_near_its_finite_difference(monkeypatch):
         return approach(system, point, near=0.01, stalled=0), Linearisation(system, point)
 
     found, linear = approached(0)
-    differences = [(approached(h)[0].pace - approached(-h)[0].pace) / 0.02 for h in 0.01 * np.eye(2)]
-    assert found.gradient(linear.sensitivity()[system.states]) == pytest.approx(differences, rel=0.03)
+    differences = [
+        (approached(h)[0].pace - approached(-h)[0].pace) / 0.02 for h in 0.01 * np.eye(2)
+    ]
+    assert found.gradient(linear.sensitivity()[system.states]) == pytest.approx(
+        differences, rel=0.03
+    )

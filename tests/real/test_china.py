@@ -1,0 +1,83 @@
+"""The china-2005 run on the real maps and populations."""
+
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mpec
+from geography.grid import geodesic_km
+from tests.models import cities_reference as reference
+
+CITIES = ["Beijing", "Shanghai", "Guangzhou", "Shenzhen"]
+
+
+@pytest.fixture(scope="module")
+def prefectures(data):
+    return pd.read_csv(data / "china/upstream/cityinfo.csv", index_col="cityname_eng")
+
+
+@pytest.fixture(scope="module")
+def measured(data):
+    return mpec.compute_costs(mpec.load_run("china-2005", data=data))
+
+
+@pytest.fixture(scope="module")
+def result(command, data, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("china")
+    command("estimate", "china-2005", "--data", data, "--out", folder)
+    return folder
+
+
+def test_road_distances_track_published_driving_times(measured, prefectures, data):
+    hours = pd.read_csv(data / "china/road_hours_2005_sample.csv")
+    name = pd.Series(prefectures.index, prefectures["dzcode"])
+    road = measured.distances.matrices["road"]
+    ours = [road.loc[name[a], name[b]] for a, b in hours[["origin", "destination"]].to_numpy()]
+    assert np.corrcoef(np.log(ours), np.log(hours["hours"]))[0, 1] > 0.97
+
+
+def test_the_mode_costs_give_the_papers_shares_and_ranges(measured, prefectures):
+    assert measured.shares.mean().tolist() == pytest.approx([0.763, 0.155, 0.083], abs=0.01)
+    sites = prefectures[["coord_long", "coord_lat"]].to_numpy()
+    costs = measured.costs.loc[prefectures.index, prefectures.index].to_numpy()
+    for km, printed in {1000: [1.15, 1.37], 3000: [1.54, 2.0]}.items():
+        at_distance = costs[np.abs(geodesic_km(sites, sites) / km - 1) < 0.05]
+        assert np.percentile(at_distance, [1, 99]) == pytest.approx(printed, rel=0.03)
+
+
+def test_the_estimate_is_stable_exact_and_closer_than_the_papers(result):
+    record = json.loads((result / "result.json").read_text())
+    moments = pd.read_csv(result / "moments.csv")
+    assert (record["status"], record["stable"]) == ("converged", True)
+    assert record["max_residual"] < 1e-8
+    assert record["optimality"]["solved"]
+    assert record["stability_binds"]
+    assert (len(moments), len(pd.read_csv(result / "parameters.csv"))) == (20, 12)
+    assert len(pd.read_csv(result / "places.csv")) == 280
+    assert (moments["model"] / moments["data"] - 1).abs().mean() < 0.04
+
+
+def test_a_separate_solver_migrates_to_the_same_populations(result, measured, prefectures):
+    values = pd.read_csv(result / "parameters.csv", index_col="name")["estimate"].to_dict()
+    barrier = pd.Series({city: values.pop(f"barrier.{city}") for city in CITIES})
+    population = 1e4 * prefectures["cpop2000"].to_numpy()
+    economy = reference.Data(population, measured.costs.to_numpy(), world_population=4.7e9)
+    barriers = barrier.reindex(prefectures.index, fill_value=1.0).to_numpy()
+    state = reference.solve(
+        economy, reference.Parameters(**values, barrier=barriers), migration_speed=0.2
+    )
+    ours = pd.read_csv(result / "places.csv")["population"][:-1].to_numpy()
+    assert ours == pytest.approx(state.population * population.sum(), rel=1e-6)
+
+
+def test_the_audit_passes_until_one_population_changes(command, result, tmp_path):
+    command("audit", result)
+    shutil.copytree(result, tmp_path, dirs_exist_ok=True)
+    places = pd.read_csv(tmp_path / "places.csv", index_col="id")
+    places.loc["Luoyang", "population"] *= 1.01
+    places.to_csv(tmp_path / "places.csv")
+    audit = json.loads(command("audit", tmp_path, "--json", status=1))
+    assert audit["worst_residuals"][0]["index"] == "Luoyang"

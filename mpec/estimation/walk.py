@@ -110,7 +110,7 @@ def _plan(here: Position, penalty: float, damping: float) -> tuple[Floats, float
     while True:
         smooth = np.vstack([here.gap_slopes, np.sqrt(damping) * metric])
         matrix = np.block([[smooth, np.zeros((len(smooth), len(excess)))], [slopes, slacks]])
-        size, sizes = np.linalg.norm(right), np.linalg.norm(matrix, axis=0)
+        size, sizes = np.linalg.norm(right) or 1.0, np.linalg.norm(matrix, axis=0)
         limits = lower * sizes / size, upper * sizes / size
         solved = lsq_linear(matrix / sizes, right / size, limits, "bvls", tol=1e-14)
         step = (solved.x * size / sizes)[: len(columns)]

@@ -16,6 +16,7 @@ from geography import (
     mode_choice_costs,
     mode_shares,
 )
+from geography.ports import coastal_ports, ports_used
 
 MODES = {"road": ModeCost(2e-4, 0.05), "rail": ModeCost(1e-4, 0.2)}
 
@@ -60,6 +61,37 @@ def test_an_inland_place_reaches_the_world_through_its_cheapest_port():
     leg = math.sqrt(math.pi) / 2 * math.exp(0.6)
     assert linked.loc["World"].tolist() == pytest.approx([leg, leg, 1.2 * leg, 1])
     assert linked["World"].tolist() == pytest.approx([leg, leg, 1.1 * leg, 1])
+
+
+def test_a_coastal_place_uses_another_port_if_the_shorter_voyage_pays_for_the_detour():
+    costs = matrix([[1, 1.5, 1.4], [1.1, 1, 1.2], [1.1, 1.3, 1]])
+    km = pd.Series({"B": 5000, "A": 7000})
+    voyage = (["A", "B"], ModeCost(1e-4, 0.1), km, 2)
+    far, near = (math.sqrt(math.pi) / 2 * math.exp(power) for power in (0.8, 0.6))
+    linked = link_world(costs, "World", *voyage)
+    assert linked.loc["World"].tolist() == pytest.approx([1.1 * near, near, 1.2 * near, 1])
+    assert linked["World"].tolist() == pytest.approx([far, near, 1.3 * near, 1])
+    used = ports_used(costs, *voyage)
+    assert used.to_dict("list") == {"exports": list("BBB"), "imports": list("ABB")}
+
+
+def test_a_place_cut_off_from_the_coast_uses_no_port():
+    used = ports_used(matrix([[1, math.inf], [math.inf, 1]]), ["A"], MODES["road"], 100)
+    assert used.loc["A"].tolist() == ["A", "A"]
+    assert used.loc["B"].isna().all()
+
+
+@pytest.mark.parametrize("km", [{"A": 1}, {"A": 1, "B": -1}, {"A": 1, "B": math.inf}])
+def test_every_coastal_place_needs_a_sea_distance(km):
+    with pytest.raises(MapError, match="sea distance of B is missing"):
+        link_world(pair(2), "World", ["A", "B"], MODES["road"], pd.Series(km))
+
+
+def test_a_coastal_place_sails_from_the_nearest_port_that_serves_it():
+    places = pd.DataFrame({"lon": [0, 0.3, 5], "lat": [0, 0, 0]}, list("ABC"))
+    ports = gpd.GeoSeries.from_xy([4, 0.9, 0.2], [0.1, 0, 0], crs="EPSG:4326")
+    found = coastal_ports(places, ports, within_km=120)
+    assert found.to_dict("index") == {"B": {"lon": 0.2, "lat": 0}, "C": {"lon": 4, "lat": 0.1}}
 
 
 def test_a_port_serves_its_nearest_place_if_that_is_near():

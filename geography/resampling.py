@@ -1,0 +1,170 @@
+"""Find the thin features of an image, which averaging would lose, and draw them on a grid."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+from skimage.draw import line
+from skimage.morphology import skeletonize
+
+from geography.grid import Floats
+
+Mask = NDArray[np.bool_]
+Singles = NDArray[np.float32]
+Window = tuple[int, int]
+
+BLOCK = np.ones((3, 3), bool)
+CROSS = ndimage.generate_binary_structure(2, 1)
+# A line is cheaper than the ground on both sides by at least this factor.
+LEAST_CONTRAST = 1.1
+# A chain of cheap pixels shorter than this many line widths is taken for noise.
+SHORTEST_LINE = 3
+
+
+def window(pixels_per_cell: Floats, cells: float, least: int) -> Window:
+    """The odd numbers of rows and columns of pixels that come nearest to `cells` cells."""
+    rows, columns = (max(least, 2 * int(cells * count / 2) + 1) for count in pixels_per_cell)
+    return rows, columns
+
+
+def narrow(mask: Mask, width: Window) -> Mask:
+    """The parts of `mask` that `width` does not fit into."""
+    return mask & ~ndimage.grey_opening(mask, width)
+
+
+def averaged(costs: Singles, cell: Window) -> Singles:
+    """The mean finite cost around each pixel, or NaN or inf where most pixels are that."""
+    if cell == (1, 1):
+        return costs
+
+    def mean(values: Singles | Mask) -> Singles:
+        # Not a running sum, in which one huge cost would spoil the rest of its row.
+        for axis, size in enumerate(cell):
+            values = ndimage.correlate1d(values, np.full(size, 1 / size), axis, np.float32)
+        return np.asarray(values, np.float32)
+
+    finite = np.isfinite(costs)
+    result = mean(np.where(finite, costs, 0))
+    if not finite.all():
+        passable, closed = mean(finite), mean(np.isinf(costs))
+        np.divide(result, passable, out=result, where=passable > 0)
+        result[closed > passable] = np.inf
+        result[closed + passable < 0.5] = np.nan
+    return result
+
+
+def cheap_lines(costs: Singles, width: Window) -> Mask:
+    """Long chains of pixels, narrower than `width`, that are cheaper than both their sides."""
+    finite = np.isfinite(costs)
+    height = np.log(costs)
+    height[~finite] = height.max(where=finite, initial=0) + math.log(10)
+    depth = ndimage.grey_closing(height, width)
+    depth -= height
+    # The floor of a smooth valley is no line: averaging does it no harm.
+    around = ndimage.uniform_filter(height, [max(5, side // 3 * 2 - 1) for side in width])
+    sharp = around - height > math.log(LEAST_CONTRAST)
+    # Rough ground is full of dips, so there a line must be deeper than the usual one.
+    usual = ndimage.uniform_filter(depth, [5 * side for side in width], output=height)
+    deep = finite & sharp & (depth > np.maximum(2 * usual, math.log(LEAST_CONTRAST)))
+    return _long(deep, [max(16, SHORTEST_LINE * side) for side in width])
+
+
+def walls_and_passes(costs: Singles, width: Window) -> tuple[Mask, Mask]:
+    """Thin impassable lines across open ground, and thin ways between pieces of open ground."""
+    closed = np.isinf(costs)
+    if not closed.any():
+        return closed, closed
+    tight, barriers = narrow(~closed, width), _long(closed, width)
+    ground = ~closed & ~tight
+    # Up to twice the width, which the ends of two widened roads could eat through.
+    thin = narrow(closed, (2 * width[0] - 1, 2 * width[1] - 1))
+    # Next to open ground, because the wedge between two roads that meet is no wall.
+    walls = thin & barriers & ndimage.maximum_filter(ground, width)
+
+    # A way may step from corner to corner through a broad barrier, but not across a thin one.
+    joints = ndimage.binary_opening(closed, np.ones((2, 2))) & ndimage.maximum_filter(tight, 3)
+    for sides in ((3, 1), (1, 3)):
+        joints &= ndimage.maximum_filter(~closed, sides)
+    ways, count = ndimage.label(tight | joints)
+    # A pass has two mouths. The inside of a sharp corner has one, and must not pierce its wall.
+    mouths, _ = ndimage.label(ground & ndimage.maximum_filter(tight, width))
+    beside = ndimage.grey_dilation(ways, footprint=CROSS)
+    pairs = np.unique([beside[mouths > 0], mouths[mouths > 0]], axis=1)
+    through = np.bincount(pairs[0], minlength=count + 1) > 1
+    # And it runs between barriers, not between specks.
+    through &= np.bincount(ways[ndimage.maximum_filter(barriers, 3)], minlength=count + 1) > 0
+    return walls, (tight & through[ways]) | (_gates(walls, barriers, width) & ~closed)
+
+
+def loose_ends(skeleton: Mask) -> NDArray[np.intp]:
+    return np.argwhere(skeleton & (ndimage.convolve(skeleton.view(np.uint8), BLOCK) == 2))
+
+
+def trace(
+    mask: Mask, to_cells: Callable[[Floats], Floats], pixels_per_cell: Floats, shape: Window
+) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """The (row, column) of the cells that the chains of `mask` cross, and of a pixel for each.
+
+    `to_cells` takes (column, row) of pixels to (column, row) of cells, both from the corner.
+    """
+    pixels, padded = np.argwhere(mask), np.pad(mask, 1)
+    points, sources = [pixels + 0.5], [pixels]
+    steps = math.ceil(1.5 / pixels_per_cell.min())
+    # Large pixels that meet only at a corner are still one line.
+    for step in np.array([(0, 1), (1, -1), (1, 0), (1, 1)] if steps > 1 else []):
+        linked = pixels[padded[tuple((pixels + step + 1).T)]]
+        for share in np.arange(1, steps) / steps:
+            points.append(linked + 0.5 + share * step)
+            sources.append(linked + step * (share > 0.5))
+    cells = to_cells(np.concatenate(points, dtype=np.float64)[:, ::-1])[:, ::-1]
+    inside = ((cells >= 0) & (cells < shape)).all(axis=1)
+    return cells[inside].astype(np.intp), np.concatenate(sources)[inside]
+
+
+def widened(cells: NDArray[np.intp], costs: Singles, shape: Window) -> Singles:
+    """Lines three cells wide, which fast marching can follow at any angle; NaN elsewhere.
+
+    A cell has the mean of the costs drawn on it, so that a line of uneven cost is not flattered,
+    but leaves out those half as dear again as the least, which belong to another line.
+    """
+    result = np.full(shape, np.nan, np.float32)
+    drawn, index = np.unique(np.ravel_multi_index(tuple(cells.T), shape), return_inverse=True)
+    centres = np.column_stack(np.unravel_index(drawn, shape))
+    around = (centres[:, None] + np.argwhere(BLOCK) - 1).T
+    targets = np.ravel_multi_index(tuple(around), shape, mode="clip")
+    covered, slots = np.unique(targets, return_inverse=True)
+    least, total, count = np.full(len(covered), np.inf), *np.zeros((2, len(covered)))
+    values = costs.astype(float)
+    for slot in slots:
+        np.minimum.at(least, slot[index], values)
+    for slot in slots:
+        alike = values < 1.5 * least[slot[index]]
+        total += np.bincount(slot[index], values * alike, len(covered))
+        count += np.bincount(slot[index], alike, len(covered))
+    result.flat[covered] = total / count
+    return result
+
+
+def _gates(walls: Mask, barriers: Mask, width: Window) -> Mask:
+    """From each wall's end to the next barrier nearby. A square cannot find a slanting gap."""
+    gates = np.zeros_like(walls)
+    for end in loose_ends(skeletonize(walls)):
+        corner = np.maximum(end - width, 0)
+        view = tuple(map(slice, corner, end + width + 1))
+        patches, _ = ndimage.label(barriers[view], BLOCK)
+        others = corner + np.argwhere((patches > 0) & (patches != patches[tuple(end - corner)]))
+        if len(others):
+            gates[line(*end, *others[np.hypot(*(others - end).T).argmin()])] = True
+    return gates
+
+
+def _long(mask: Mask, least: list[int] | Window) -> Mask:
+    """The patches of `mask` that span at least `least` rows or columns, or as much aslant."""
+    patches, _ = ndimage.label(mask, BLOCK)
+    spans = [
+        math.hypot((rows.stop - rows.start) / least[0], (columns.stop - columns.start) / least[1])
+        for rows, columns in ndimage.find_objects(patches)
+    ]
+    return (np.array([0, *spans]) >= 1)[patches]

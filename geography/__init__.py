@@ -3,25 +3,46 @@
     found = distances(places, {"road": Mode([Layer(roads, cost=1)], off_network=10)}, cell_km=2)
     costs = mode_choice_costs(found.matrices, {"road": ModeCost(variable=1e-4, fixed=0)})
 
-Matrices have destinations as rows and origins as columns.
+Matrices have destinations as rows and origins as columns. Pictures are in `geography.pictures`.
 """
 
-from geography.costs import ModeCost, mode_choice_costs, mode_shares
+from geography.boundaries import Crosswalk
+from geography.costs import ModeCost, market_access, mode_choice_costs, mode_shares
 from geography.distance import Distances, distances, long_form
 from geography.errors import MapError
-from geography.ports import coastal_places, link_world
-from geography.raster import Layer, Mode
+from geography.images import CostRaster, Scan
+from geography.layers import PAPER_COSTS, Cut, Ferry, Layer, Mode
+from geography.ports import coastal_places, coastal_ports, link_world, ports_used
+from geography.routing import routes
+from geography.sea import sea_distances, trade_weighted
+from geography.surfaces import Surface, cost_surface
+from geography.survey import Survey
 
 __all__ = [
+    "PAPER_COSTS",
+    "CostRaster",
+    "Crosswalk",
+    "Cut",
     "Distances",
+    "Ferry",
     "Layer",
     "MapError",
     "Mode",
     "ModeCost",
+    "Scan",
+    "Surface",
+    "Survey",
     "coastal_places",
+    "coastal_ports",
+    "cost_surface",
     "distances",
     "link_world",
     "long_form",
+    "market_access",
     "mode_choice_costs",
     "mode_shares",
+    "ports_used",
+    "routes",
+    "sea_distances",
+    "trade_weighted",
 ]

@@ -1,10 +1,11 @@
-"""Keep distance matrices on disk, under a hash of everything that determines them."""
+"""Keep arrays on disk, under a hash of everything that determines them."""
 
 import hashlib
 import logging
+import shutil
 import uuid
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -14,36 +15,56 @@ from geography.grid import Floats
 
 log = logging.getLogger(__name__)
 
-# Part of every key. Change it with any change to `marching` that changes a distance.
-METHOD = b"fast marching 1"
+# A zip file carries a checksum, so damage is one of these errors and never a wrong number.
+DAMAGE = OSError, ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile
 
 
-def cached(folder: Path | None, inputs: list[Floats], compute: Callable[[], Floats]) -> Floats:
-    """The stored result for `inputs`. One that is absent or damaged is computed and stored."""
-    if folder is None:
-        return compute()
-    digest = hashlib.sha256(METHOD)
-    for array in inputs:
-        # In single precision, so that the last digit of a projection does not make a new key.
-        digest.update(repr(array.shape).encode() + array.astype("<f4").tobytes())
-    path = folder / f"{digest.hexdigest()}.npz"
-    # A zip file carries a checksum, so damage is an error and never a wrong number.
-    damage = OSError, ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile
-    with suppress(*damage), path.open("rb") as file, np.load(file) as stored:
-        return stored["distances"]
-    result = compute()
-    _store(path, result)
-    return result
+class Entry:
+    """One result, and the parts of it that are finished so far. With no folder it keeps nothing.
 
+    `method` is part of the key: change it with any change of code that changes the result.
+    """
 
-def _store(path: Path, distances: Floats) -> None:
-    draft = path.with_name(f".{uuid.uuid4().hex}.npz")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        np.savez(draft, distances=distances)
-        draft.replace(path)
-    except OSError as error:
-        log.warning("The distances were not cached in %s: %s", path.parent, error.strerror)
-    finally:
-        with suppress(OSError):
-            draft.unlink()
+    def __init__(self, folder: Path | str | None, method: str, inputs: Iterable[Floats]) -> None:
+        self._stem, self._warned = None, False
+        if folder is not None:
+            digest = hashlib.sha256(method.encode())
+            for array in inputs:
+                # In single precision, so that the last digit of a projection makes no new key.
+                digest.update(repr(array.shape).encode() + array.astype("<f4").tobytes())
+            self._stem = Path(folder, digest.hexdigest())
+
+    def get(self, compute: Callable[[], Floats]) -> Floats:
+        """The stored result. One that is absent or damaged is computed and stored."""
+        if (result := self.load()) is None:
+            self.store(result := compute())
+            if self._stem:
+                shutil.rmtree(self._stem, ignore_errors=True)
+        return result
+
+    def load(self, part: int | None = None) -> Floats | None:
+        if path := self._path(part):
+            with suppress(*DAMAGE), path.open("rb") as file, np.load(file) as stored:
+                return stored["values"]
+        return None
+
+    def store(self, values: Floats, part: int | None = None) -> None:
+        if not (path := self._path(part)):
+            return
+        draft = path.with_name(f".{uuid.uuid4().hex}.npz")
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            np.savez(draft, values=values)
+            draft.replace(path)
+        except OSError as error:
+            if not self._warned:
+                log.warning("The result is not cached in %s: %s", path.parent, error.strerror)
+            self._warned = True
+        finally:
+            with suppress(OSError):
+                draft.unlink()
+
+    def _path(self, part: int | None) -> Path | None:
+        if self._stem is None:
+            return None
+        return self._stem.with_suffix(".npz") if part is None else self._stem / f"{part}.npz"

@@ -61,6 +61,20 @@ def mode_shares(
         return pd.DataFrame(softmax(volumes, axis=0).T, places, list(distances))
 
 
+def market_access(costs: pd.DataFrame, sizes: pd.Series, elasticity: float) -> pd.Series:
+    """For each origin, Σ size · T^−elasticity over the other destinations.
+
+    `sizes`, such as populations, must cover every destination in `costs`.
+    """
+    weights = sizes.reindex(costs.index)
+    for place in weights.index[~((weights >= 0) & np.isfinite(weights))][:1]:
+        raise MapError(f"{place} has no size for market access. Give it a number, zero or more.")
+    if not (0 < elasticity < math.inf and (costs > 0).all(axis=None)):
+        raise MapError("Market access needs a positive elasticity, and no missing cost.")
+    elsewhere = costs.index.to_numpy()[:, None] != costs.columns.to_numpy()
+    return (weights @ (costs ** -float(elasticity) * elsewhere)).rename("market_access")
+
+
 def mean_cost(appeal: Floats, elasticity: float) -> Floats:
     """T, from −θ times the log cost by each mode along the first axis."""
     with np.errstate(over="ignore"):

@@ -1,7 +1,6 @@
 """Least-cost distances between places, for each mode of transport."""
 
 import logging
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,27 +9,48 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
-from geography.cache import cached
-from geography.errors import MapError
-from geography.grid import Floats, Region
-from geography.marching import march_all
-from geography.raster import Mode, cost_raster
+from geography.engines import EngineName
+from geography.grid import Floats
+from geography.layers import Mode
+from geography.sites import check_places as check_places
+from geography.survey import JOIN_KM, MARGIN_KM, Survey
 
 log = logging.getLogger(__name__)
-
-MARGIN_KM = 500.0
 
 
 @dataclass(frozen=True)
 class Distances:
     """Cost × kilometres along the cheapest path, by mode; infinite where there is no way.
 
-    Marching from i to j and from j to i gives slightly different numbers. `matrices` hold their
-    mean, and `asymmetry` the median of their relative gap, a measure of the grid's error.
+    Attributes:
+        matrices: The mean of the distances there and back, which fast marching makes differ.
+        asymmetry: The median of their relative gap, a measure of the grid's error.
+        snapped_km: How far each place that stood on impassable ground was moved.
+        engines: The engine that measured each mode.
     """
 
     matrices: dict[str, pd.DataFrame]
     asymmetry: dict[str, float]
+    snapped_km: dict[str, dict[str, float]]
+    engines: dict[str, str]
+
+    @classmethod
+    def of(cls, survey: Survey) -> "Distances":
+        """Measure one mode."""
+        name, ids, one_way = survey.name, survey.places.index, survey.one_way
+        matrix = survey.crossings.shorten((one_way + one_way.T) / 2)
+        moved = survey.snapped_km[survey.snapped_km > 0]
+        found = cls(
+            {name: pd.DataFrame(matrix, ids, ids)},
+            {name: _asymmetry(one_way)},
+            {name: moved[np.isfinite(moved)].to_dict()},
+            {name: survey.engine},
+        )
+        _report(survey, moved, found.components(name))
+        return found
+
+    def __or__(self, other: "Distances") -> "Distances":
+        return Distances(**{key: part | vars(other)[key] for key, part in vars(self).items()})
 
     def table(self) -> pd.DataFrame:
         """Origin, destination, mode and distance, for every two different places."""
@@ -50,72 +70,71 @@ def distances(
     modes: Mapping[str, Mode],
     *,
     cell_km: float,
+    engine: EngineName = "auto",
     margin_km: float = MARGIN_KM,
+    snap_km: float | None = None,
+    join_km: float = JOIN_KM,
     cache: Path | str | None = None,
     workers: int = -1,
 ) -> Distances:
-    """Rasterize each mode's network, and march from every place to all the others.
+    """Measure every mode between every two places.
 
     Args:
         places: Indexed by id, with `lon` and `lat` in degrees.
         modes: The networks, by name.
         cell_km: The side of a cell. Lines are drawn three cells wide.
+        engine: "marching" is the reference; "lattice" is far faster on a large grid; "network"
+            follows the lines themselves. "auto" picks one of the first two.
         margin_km: How far a route may stray outside the places' bounding box.
-        cache: A folder in which to keep the distances for the next call.
-        workers: Processes to march in; −1 for one on each core.
+        snap_km: How far a place on impassable ground may be moved. By default 10 km, or two
+            cells if that is more.
+        join_km: For the network engine, the widest gap between lines that counts as a junction.
+        cache: A folder in which to keep finished work, for the next call.
+        workers: Processes to use; −1 for one on each core.
     """
-    check_places(places)
-    if not (0 < cell_km < math.inf and 0 <= margin_km < math.inf):
-        raise MapError(f"cell_km ({cell_km}) and margin_km ({margin_km}) must be positive.")
-    region = Region.around(places, margin_km)
-    found = Distances({}, {})
-    for name, mode in modes.items():
-        log.info("Drawing the %s map", name)
-        shapes = [region.project(layer.geometry, cell_km) for layer in mode.layers]
-        grid = region.grid(shapes, cell_km)
-        costs, positions = cost_raster(grid, mode, shapes), grid.positions(places)
-        matrix = _march(name, costs, positions, Path(cache) if cache else None, workers)
-        found.matrices[name] = pd.DataFrame((matrix + matrix.T) / 2, places.index, places.index)
-        found.asymmetry[name] = _asymmetry(matrix)
-        if len(groups := found.components(name)) > 1:
-            cut_off = "; ".join(", ".join(map(str, group[:8])) for group in groups[1:9])
-            log.warning(
-                "By %s the places fall into %d groups with no way between. Cut off from %s: %s",
-                *(name, len(groups), groups[0][0], cut_off),
-            )
+    surveys = [
+        Survey(
+            places,
+            mode,
+            name=name,
+            cell_km=cell_km,
+            engine=engine,
+            margin_km=margin_km,
+            snap_km=snap_km,
+            join_km=join_km,
+            cache=cache,
+            workers=workers,
+        )
+        for name, mode in modes.items()
+    ]
+    for survey in surveys:
+        survey.check_size()
+    found = Distances({}, {}, {}, {})
+    while surveys:  # One at a time, so that each mode's raster is freed.
+        found |= Distances.of(surveys.pop(0))
     return found
 
 
 def long_form(matrix: pd.DataFrame, value: str) -> pd.DataFrame:
     """A [destination, origin] matrix as a table of origin, destination and `value`."""
-    pairs = pd.MultiIndex.from_product(
-        [matrix.columns, matrix.index], names=["origin", "destination"]
-    )
+    ends = [matrix.columns, matrix.index]
+    pairs = pd.MultiIndex.from_product(ends, names=["origin", "destination"])
     return pd.DataFrame({value: matrix.to_numpy().T.ravel()}, pairs).reset_index()
 
 
-def check_places(places: pd.DataFrame) -> None:
-    if missing := {"lon", "lat"} - set(places.columns):
-        raise MapError(f"The places have no column '{min(missing)}'. Give lon and lat in degrees.")
-    if len(places) < 2:
-        raise MapError("A distance needs at least two places. Add another.")
-    if places.index.has_duplicates:
-        twice = places.index[places.index.duplicated()][0]
-        raise MapError(f"The place {twice} is listed twice. Give each its own id.")
-    on_earth = places["lon"].between(-180, 360) & places["lat"].between(-90, 90)
-    for place, row in places[~on_earth].head(1).iterrows():
-        raise MapError(
-            f"{place} has lon = {row['lon']:g} and lat = {row['lat']:g}, which is not on Earth. "
-            "Give both in degrees, and check that they are not swapped."
-        )
+def _report(survey: Survey, moved: pd.Series, groups: list[list[str]]) -> None:
+    def some(names: list[str]) -> str:
+        return ", ".join(map(str, names[:8])) + f" and {len(names) - 8} more" * (len(names) > 8)
 
-
-def _march(name: str, costs: Floats, positions: Floats, cache: Path | None, workers: int) -> Floats:
-    def report(done: int) -> None:
-        if 4 * done // len(positions) > 4 * (done - 1) // len(positions):
-            log.info("Marching by %s: %d of %d places", name, done, len(positions))
-
-    return cached(cache, [costs, positions], lambda: march_all(costs, positions, workers, report))
+    if near := [f"{site} ({km:.1f} km)" for site, km in moved[np.isfinite(moved)].items()]:
+        log.warning("By %s, moved off impassable ground: %s", survey.name, some(near))
+    if far := list(moved.index[np.isinf(moved)]):
+        message = "By %s, no passable ground is within snap_km = %g of %s"
+        log.warning(message, survey.name, survey.snap_km, some(far))
+    if len(groups) > 1:
+        message = "By %s the places fall into %d groups with no way between. Cut off from %s: %s"
+        cut_off = "; ".join(map(some, groups[1:9]))
+        log.warning(message, survey.name, len(groups), groups[0][0], cut_off)
 
 
 def _asymmetry(matrix: Floats) -> float:

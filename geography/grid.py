@@ -51,6 +51,11 @@ class Grid:
         x, y = _project(places, self.crs)
         return np.column_stack([self.north - y, x - self.west]) / (1000 * self.cell_km) - 0.5
 
+    def coordinates(self, positions: Floats) -> Floats:
+        """The (x, y) of each (row, column)."""
+        offsets = 1000 * self.cell_km * (positions + 0.5)
+        return np.column_stack([self.west + offsets[:, 1], self.north - offsets[:, 0]])
+
     @cached_property
     def cell_lengths(self) -> Floats:
         """The true side of every cell, in kilometres."""
@@ -91,6 +96,14 @@ class Region:
         east, north = _project(places, crs)
         inner = (east.min(), north.min(), east.max(), north.max())
         return cls(crs, inner, _widened(inner, 1000 * margin_km))
+
+    def coordinates(self, places: pd.DataFrame) -> Floats:
+        return np.column_stack(_project(places, self.crs))
+
+    def contains(self, points: Floats) -> NDArray[np.bool_]:
+        """Whether each (lon, lat) is in the region."""
+        projected = self.coordinates(pd.DataFrame(points, columns=["lon", "lat"]))
+        return shapely.intersects_xy(shapely.box(*self.box), projected)
 
     def project(self, shapes: gpd.GeoSeries, cell_km: float) -> NDArray[np.object_]:
         """The parts of `shapes` in the region, in its projection."""

@@ -1,58 +1,51 @@
 """Least-cost distances between points of a cost raster, by fast marching."""
 
-from collections.abc import Callable
-
 import numpy as np
 import skfmm
-from joblib import Parallel, delayed
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from geography.grid import Floats
 
 # The front starts on a circle of this many cells around the true position of the place.
 START_RADIUS = 1.0
-# Below this many cells in all, starting other processes costs more than it saves.
-PARALLEL_CELLS = 5_000_000
 
 
-def march_all(
-    costs: Floats, positions: Floats, workers: int, done: Callable[[int], None]
-) -> Floats:
-    """Distances as [destination, origin]. `done` is told how many origins are finished."""
-    workers = workers if costs.size * len(positions) > PARALLEL_CELLS else 1
-    # Processes, because scikit-fmm holds the GIL.
-    columns = Parallel(workers, return_as="generator")(
-        delayed(march)(costs, origin, positions) for origin in positions
-    )
-    matrix = np.empty((len(positions), len(positions)))
-    for origin, column in enumerate(columns):
-        matrix[:, origin] = column
-        done(origin + 1)
-    np.fill_diagonal(matrix, 0)
-    return matrix
+class Marching:
+    """`costs` are for crossing each cell, and `positions` the sites' (row, column)."""
+
+    def __init__(self, costs: Floats, positions: Floats) -> None:
+        self._costs, self._positions = costs, positions
+        self.work = costs.size
+
+    def from_origin(self, origin: int) -> Floats:
+        return march(self._costs, self._positions[origin], self._positions)
+
+
+def surface(costs: Floats, origin: Floats) -> Floats:
+    """The distance from one (row, column) to every cell; infinite where there is no way."""
+    home = costs[tuple(np.rint(origin).astype(int))]
+    if np.isinf(home):
+        return np.full(costs.shape, np.inf)
+    rows, columns = np.ogrid[: costs.shape[0], : costs.shape[1]]
+    front = np.hypot(rows - origin[0], columns - origin[1]) - START_RADIUS
+    closed = np.isinf(costs)
+    try:
+        # scikit-fmm honours a mask only on this first argument.
+        times = skfmm.travel_time(np.ma.MaskedArray(front, closed), 1 / np.where(closed, 1, costs))
+        field = np.ma.filled(times, np.inf) + home * START_RADIUS
+    except ValueError:  # No open cell touches the circle: the place is an island of its own.
+        field = np.full(costs.shape, np.inf)
+    inside = (front <= 0) & ~closed
+    field[inside] = home * (front[inside] + START_RADIUS)
+    return field
 
 
 def march(costs: Floats, origin: Floats, destinations: Floats) -> Floats:
-    """The distance from one (row, column) to others; infinite where there is no way."""
-    home = costs[tuple(np.rint(origin).astype(int))]
-    if np.isinf(home):
-        return np.full(len(destinations), np.inf)
-    rows, columns = np.ogrid[: costs.shape[0], : costs.shape[1]]
-    radius = np.hypot(rows - origin[0], columns - origin[1])
-    closed = np.isinf(costs)
-    field = np.where(closed, np.inf, home * radius)
-    beyond = radius > START_RADIUS
-    try:
-        # scikit-fmm honours a mask only on this first argument.
-        front = np.ma.MaskedArray(radius - START_RADIUS, closed)
-        times = skfmm.travel_time(front, 1 / np.where(closed, 1, costs))
-        field[beyond] = np.ma.filled(times, np.inf)[beyond] + home * START_RADIUS
-    except ValueError:  # No open cell touches the circle: the place is an island of its own.
-        field[beyond] = np.inf
-
+    """The distance from one (row, column) to others."""
+    found = _read_off(surface(costs, origin), destinations)
     straight = np.hypot(*(destinations - origin).T)
-    found = _read_off(field, destinations)
-    return np.where((straight <= START_RADIUS) & np.isfinite(found), home * straight, found)
+    near = (straight <= START_RADIUS) & np.isfinite(found)
+    found[near] = costs[tuple(np.rint(origin).astype(int))] * straight[near]
+    return found
 
 
 def _read_off(field: Floats, positions: Floats) -> Floats:

@@ -1,104 +1,86 @@
-"""Burn a transport network into a raster of costs."""
+"""Burn a mode of transport into a raster of costs."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 
-import geopandas as gpd
 import numpy as np
 import shapely
 from numpy.typing import NDArray
 from rasterio.features import rasterize
-from scipy.ndimage import binary_dilation, binary_opening
+from scipy.ndimage import maximum_filter, minimum_filter
 
 from geography.errors import MapError
 from geography.grid import Floats, Grid
+from geography.images import CostRaster, Scan
+from geography.layers import Layer, Mode
+
+Geometries = NDArray[np.object_]
+Mask = NDArray[np.bool_]
+LINE_CELLS = 3
 
 
-@dataclass(frozen=True)
-class Layer:
-    """Lines or polygons that cost `cost` for each kilometre.
-
-    With `outside`, the cost applies outside the polygons: a map of land gives the sea.
-    """
-
-    shapes: gpd.GeoSeries | gpd.GeoDataFrame = field(repr=False)
-    cost: float
-    name: str = "unnamed"
-    outside: bool = False
-
-    def __post_init__(self) -> None:
-        if not 0 < self.cost < math.inf:
-            raise MapError(f"The layer {self.name} costs {self.cost}. Give it a positive cost.")
-        if self.shapes.crs is None:
-            raise MapError(
-                f"The layer {self.name} has no coordinate system. Give it one, such as "
-                "EPSG:4326 for longitude and latitude."
-            )
-        shapes = self.geometry
-        if shapes.empty:
-            raise MapError(f"The layer {self.name} has no shapes. Fill it, or leave it out.")
-        dimensions = shapely.get_dimensions(shapes.to_numpy())
-        if self.outside and dimensions.min() < 2:
-            raise MapError(f"The layer {self.name} has lines or points, which have no outside.")
-        if dimensions.max() == 0:
-            raise MapError(f"The layer {self.name} has only points. Give it lines or polygons.")
-        if shapes.crs.is_geographic and (np.abs(shapes.total_bounds) > [361, 91, 361, 91]).any():
-            raise MapError(
-                f"The layer {self.name} says that it is in degrees, but its coordinates are not "
-                "longitudes and latitudes. Give it its true coordinate system."
-            )
-
-    @property
-    def geometry(self) -> gpd.GeoSeries:
-        shapes = self.shapes.geometry
-        return shapes[~(shapely.is_missing(shapes.array) | shapes.is_empty)]
-
-
-@dataclass(frozen=True)
-class Mode:
-    """A way to travel. Where layers overlap the cheapest counts; `off_network` may be infinite."""
-
-    layers: Sequence[Layer]
-    off_network: float
-
-    def __post_init__(self) -> None:
-        if not self.off_network > 0:
-            raise MapError(f"off_network is {self.off_network}. Give it a positive cost, or inf.")
-        for layer in self.layers:
-            if layer.cost > self.off_network:
-                raise MapError(
-                    f"The layer {layer.name} costs {layer.cost:g}, more than off_network "
-                    f"({self.off_network:g}), so no route would use it. A cost is for each "
-                    "kilometre: the faster the way, the lower."
-                )
-
-
-def cost_raster(grid: Grid, mode: Mode, projected: Sequence[NDArray[np.object_]]) -> Floats:
-    """The cost of crossing each cell. `projected` holds each layer's shapes on the grid."""
+def cost_raster(
+    grid: Grid, mode: Mode, projected: Sequence[Geometries], cuts: Geometries
+) -> Floats:
+    """The cost of a kilometre in each cell. `projected` holds the shapes of `mode.vectors`."""
     costs = np.full(grid.shape, float(mode.off_network))
-    for layer, shapes in zip(mode.layers, projected, strict=True):
-        covered = _cover(grid, shapes, widen=not layer.outside)
-        if not covered.any() or (layer.outside and covered.all()):
-            raise MapError(
-                f"The layer {layer.name} covers no cell near the places. Check its coordinate "
-                "system, and that the places' longitude and latitude are not swapped."
-            )
-        np.minimum(costs, layer.cost, out=costs, where=~covered if layer.outside else covered)
-    return costs * grid.cell_lengths
+    for ground in mode.layers:
+        if isinstance(ground, CostRaster):
+            given = ground.on_grid(grid)
+            _require_cover(ground.name, ~np.isnan(given))
+            np.copyto(costs, given, where=~np.isnan(given))
+    vectors = list(zip(mode.vectors, projected, strict=True))
+    for layer, shapes in vectors:
+        if mode.is_obstacle(layer):
+            np.maximum(costs, layer.cost, out=costs, where=_cover(grid, layer, shapes))
+    for layer, shapes in vectors:
+        if not mode.is_obstacle(layer):
+            np.minimum(costs, layer.cost, out=costs, where=_cover(grid, layer, shapes))
+    for scan in mode.layers:
+        if isinstance(scan, Scan):
+            drawn = scan.on_grid(grid)
+            _require_cover(scan.name, ~np.isnan(drawn))
+            drawn[_widened(_burn(grid, cuts, all_touched=True))] = np.nan
+            np.fmin(costs, drawn, out=costs)
+    return costs
 
 
-def _cover(grid: Grid, shapes: NDArray[np.object_], widen: bool) -> NDArray[np.bool_]:
-    def burn(dimension: int, all_touched: bool = False) -> NDArray[np.bool_]:
-        chosen = parts[shapely.get_dimensions(parts) == dimension]
-        if len(chosen) == 0:
-            return np.zeros(grid.shape, bool)
-        return rasterize(chosen, grid.shape, transform=grid.transform, all_touched=all_touched) > 0
-
+def _cover(grid: Grid, layer: Layer, shapes: Geometries) -> Mask:
     parts = shapely.get_parts(shapes)
-    if not widen:
-        return burn(2)
+    lines, areas = (parts[shapely.get_dimensions(parts) == dimension] for dimension in (1, 2))
+    covered = _burn(grid, areas)
+    if layer.outside:
+        _require_cover(layer.name, covered)
+        _require_cover(layer.name, ~covered)
+        return ~covered
     # Fast marching looks at four neighbours, so it cannot follow a slanting way one cell wide.
-    block, touched = np.ones((3, 3), bool), burn(2, all_touched=True)
-    narrow = touched & ~binary_dilation(binary_opening(touched, block), block)
-    return burn(2) | binary_dilation(burn(1) | narrow, block)
+    thin = _burn(grid, lines)
+    if len(areas):
+        touched = _burn(grid, areas, all_touched=True)
+        thin |= touched & ~_widened(_widened(minimum_filter(touched, LINE_CELLS, mode="nearest")))
+    covered |= _widened(thin)
+    if len(shapes):  # A cut may have taken them all.
+        _require_cover(layer.name, covered)
+    return covered
+
+
+def _burn(grid: Grid, shapes: Geometries, all_touched: bool = False) -> Mask:
+    if len(shapes) == 0:
+        return np.zeros(grid.shape, bool)
+    options = {"transform": grid.transform, "all_touched": all_touched, "dtype": "uint8"}
+    return rasterize(shapes, grid.shape, **options) > 0
+
+
+def _widened(cells: Mask) -> Mask:
+    return maximum_filter(cells, LINE_CELLS) if cells.any() else cells
+
+
+def _require_cover(name: str, cells: Mask) -> None:
+    if not cells.any():
+        raise uncovered(name)
+
+
+def uncovered(name: str) -> MapError:
+    return MapError(
+        f"The layer {name} covers no cell near the places. Check its coordinate system, and that "
+        "the places' longitude and latitude are not swapped."
+    )

@@ -31,8 +31,8 @@ def check_target(folder: Path) -> None:
         )
 
 
-def write_folder(folder: Path, manifest: str, files: Mapping[str, str]) -> None:
-    """Put `files`, texts by relative path, in place of those that `manifest` lists."""
+def write_folder(folder: Path, manifest: str, files: Mapping[str, str | bytes]) -> None:
+    """Put `files`, contents by relative path, in place of those that `manifest` lists."""
     check_target(folder)
     folder, owned = folder.resolve(), _owned(folder, manifest)
     for name in files:
@@ -48,8 +48,8 @@ def write_folder(folder: Path, manifest: str, files: Mapping[str, str]) -> None:
             if folder.exists() and not in_place:
                 shutil.copytree(folder, draft, symlinks=True)
                 _remove(draft, owned)
-            for name, text in files.items():
-                _write(draft / name, text)
+            for name, content in files.items():
+                _write(draft / name, content)
             if in_place:
                 _move_files(draft, folder, manifest, list(files), owned)
             else:
@@ -72,10 +72,10 @@ def _owned(folder: Path, manifest: str) -> set[str]:
         return set()
 
 
-def _write(path: Path, text: str) -> None:
+def _write(path: Path, content: str | bytes) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("wb") as file:
-        file.write(text.encode())
+        file.write(content.encode() if isinstance(content, str) else content)
         file.flush()
         os.fsync(file.fileno())
 

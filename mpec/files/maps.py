@@ -10,21 +10,20 @@ from pyogrio.errors import DataLayerError, DataSourceError
 from pyproj.exceptions import CRSError
 
 from mpec.errors import InputError, listing, suggestion
-from mpec.files.settings import Shapes
+from mpec.files.map_settings import Shapes
 from mpec.files.text import require_file
 
 
-def read_shapes(path: Path, wanted: Shapes) -> gpd.GeoSeries:
-    """The shapes in a file that GDAL reads, with the filters in `wanted` applied."""
+def read_shapes(path: Path, wanted: Shapes, attribute: str | None = None) -> gpd.GeoDataFrame:
+    """The shapes in a file that GDAL reads, filtered as `wanted`, with an `attribute` if named."""
     if not path.is_dir():  # Some formats, such as a file geodatabase, are folders.
         require_file(path)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # GDAL's remarks on attributes.
-            table = _read(path, wanted)
-        shapes = table.geometry
+            table = _read(path, wanted, attribute)
         if wanted.crs:
-            shapes = shapes.set_crs(wanted.crs, allow_override=True)
+            table = table.set_crs(wanted.crs, allow_override=True)
     except (DataSourceError, DataLayerError, UnicodeError, LookupError) as error:
         raise InputError(
             f"{path} cannot be read as a map: {str(error).split(';')[0].rstrip('.')}. Check that "
@@ -32,7 +31,7 @@ def read_shapes(path: Path, wanted: Shapes) -> gpd.GeoSeries:
         ) from None
     except CRSError:
         raise InputError(f"The crs '{wanted.crs}' of {path} is unknown. Try EPSG:4326.") from None
-    if shapes.crs is None:
+    if table.crs is None:
         raise InputError(
             f"{path} does not say what its coordinates are. Put its .prj beside it, or add "
             'crs = "EPSG:4326" (for longitude and latitude) to its entry in the run file.'
@@ -41,17 +40,17 @@ def read_shapes(path: Path, wanted: Shapes) -> gpd.GeoSeries:
     for filters, keep in ((wanted.where, True), (wanted.exclude, False)):
         for column, values in filters.items():
             kept &= _matching(path, table[column], values) == keep
-    return shapes[kept]
+    return table[kept]
 
 
-def _read(path: Path, wanted: Shapes) -> gpd.GeoDataFrame:
+def _read(path: Path, wanted: Shapes, attribute: str | None) -> gpd.GeoDataFrame:
     layers = [name for name, kind in pyogrio.list_layers(path) if kind is not None]
     if not layers:
         raise InputError(f"{path} has no shapes. Give a map of lines or polygons.")
     if wanted.layer not in layers and (wanted.layer or len(layers) > 1):
         raise InputError(f'{path} has the layers {listing(layers)}. Choose one with layer = "...".')
     options = {"layer": wanted.layer or layers[0], "encoding": wanted.encoding}
-    columns = list({**wanted.where, **wanted.exclude})
+    columns = sorted({*wanted.where, *wanted.exclude, *filter(None, [attribute])})
     fields = list(pyogrio.read_info(path, **options)["fields"]) if columns else []
     for column in columns:
         if column not in fields:

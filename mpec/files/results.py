@@ -21,7 +21,7 @@ LIBRARIES = (
 
 
 def write_result(
-    folder: Path, manifest: str, record: Mapping[str, Any], files: Mapping[str, str]
+    folder: Path, manifest: str, record: Mapping[str, Any], files: Mapping[str, str | bytes]
 ) -> None:
     whole = {"format": FORMAT, **record, "versions": _versions(), "files": sorted(files)}
     write_folder(folder, manifest, {**files, manifest: json_text(whole)})

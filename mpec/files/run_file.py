@@ -157,9 +157,13 @@ def _keys_at(place: list[str]) -> list[str]:
     section: Any = Settings
     steps = iter(place)
     for step in steps:
-        annotation = section.model_fields[step].annotation
+        annotation = _fields(section)[step].annotation
         if getattr(annotation, "__origin__", None) in (dict, list):
             next(steps)
         kinds = (annotation, *get_args(annotation))
         section = next(k for k in kinds if hasattr(k, "model_fields"))
-    return list(section.model_fields)
+    return list(_fields(section))
+
+
+def _fields(section: Any) -> dict[str, Any]:
+    return {field.alias or name: field for name, field in section.model_fields.items()}

@@ -123,7 +123,9 @@ def csv_text(table: pd.DataFrame) -> str:
     """Every number to its last digit, and no text that a spreadsheet would run."""
     guarded = table.copy()
     for name in table.select_dtypes(exclude="number"):
-        guarded[name] = table[name].astype(str).str.replace(f"^(?={FORMULA})", "'", regex=True)
+        guarded[name] = (
+            table[name].fillna("").astype(str).str.replace(f"^(?={FORMULA})", "'", regex=True)
+        )
     text = guarded.to_csv(index=False, lineterminator="\n")
     return text if text.isascii() else "\ufeff" + text  # Without the mark, Excel garbles it.
 

@@ -1,36 +1,50 @@
 """`mpec costs`: from a run's maps to its distances and geographic costs."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import platformdirs
 
 import geography
-from geography.costs import MODE_ELASTICITY
-from geography.distance import MARGIN_KM
 from mpec.errors import InputError
-from mpec.files import settings
+from mpec.files import map_settings
 from mpec.files.folders import COSTS, check_target
-from mpec.files.maps import read_shapes
 from mpec.files.results import write_result
 from mpec.files.run_file import Run
 from mpec.files.tables import Table, csv_text
+from mpec.jobs.maps.exports import Exports
+from mpec.jobs.maps.prices import Pricing
+from mpec.jobs.maps.surveys import read_sites, read_surveys
+from mpec.jobs.maps.world import sea_legs
 from mpec.jobs.simulated import with_simulated_files
+
+if TYPE_CHECKING:
+    from mpec.models.modes import ModeFit
 
 
 @dataclass(frozen=True)
 class CostResult:
-    """`costs` is T as [destination, origin], and `shares` each mode's share of each place's trade.
+    """All but `distances` need mode parameters, and are None without.
 
-    Both are None if the run gives no mode parameters.
+    Attributes:
+        costs: T, as [destination, origin].
+        prices: Each mode's variable and fixed cost.
+        shares: Each mode's share of each place's trade.
+        mode_fit: How the prices were estimated, unless they were given or cached.
+        ports: By place, its own `sea_km` if it is coastal, and the `port` that it trades through.
+        market_access: By place, if the run asks for it.
     """
 
     distances: geography.Distances = field(repr=False)
     costs: pd.DataFrame | None = field(default=None, repr=False)
+    prices: dict[str, geography.ModeCost] | None = None
     shares: pd.DataFrame | None = field(default=None, repr=False)
-    coastal: tuple[str, ...] = ()
+    mode_fit: "ModeFit | None" = field(default=None, repr=False)
+    ports: pd.DataFrame | None = field(default=None, repr=False)
+    market_access: pd.Series | None = field(default=None, repr=False)
 
 
 def compute_costs(
@@ -48,69 +62,76 @@ def compute_costs(
     cache = cache or os.environ.get("MPEC_CACHE") or platformdirs.user_cache_path("mpec")
     with with_simulated_files(run) as ready:
         try:
-            result = _measure(ready, wanted, Path(cache))
+            result, files = _measure(ready, wanted, Path(cache), writing=out is not None)
         except geography.MapError as error:
             raise InputError(f"{run.path}: {error}") from None
     if out is not None:
-        _save(run, result, Path(out))
+        write_result(Path(out), COSTS, _record(run, result), _tables(result) | files)
     return result
 
 
-def _measure(run: Run, wanted: settings.Geography, cache: Path) -> CostResult:
-    places = _read_sites(run)
-    modes = {
-        name: geography.Mode([_read_layer(run, layer) for layer in mode.layers], mode.off_network)
-        for name, mode in wanted.modes.items()
-    }
-    ports, world, coastal = wanted.ports, run.settings.world, []
-    if ports:
-        harbours = read_shapes(run.locate(ports.file), ports)
-        coastal = geography.coastal_places(places, harbours, ports.within_km)
-    margin_km = MARGIN_KM if wanted.margin_km is None else wanted.margin_km
-    found = geography.distances(
-        places, modes, cell_km=wanted.cell_km, margin_km=margin_km, cache=cache
-    )
-    if not wanted.priced:
-        return CostResult(found)
+def _measure(
+    run: Run, wanted: map_settings.Geography, cache: Path, writing: bool
+) -> tuple[CostResult, dict[str, str | bytes]]:
+    table = Table(run.locate(run.settings.places.file), run.settings.places.columns)
+    places, access = read_sites(table), wanted.outputs.market_access
+    sizes = table.positive("population").set_axis(places.index) if access else None
+    exports = Exports(wanted.outputs if writing else map_settings.Outputs(), places)
+    pricing, surveys = Pricing(run, wanted, places), read_surveys(run, wanted, places, cache)
+    legs = sea_legs(run, wanted.ports, places, cache) if wanted.ports else None
 
-    prices = {
-        name: geography.ModeCost(mode.variable_cost or 0, mode.fixed_cost or 0)
-        for name, mode in wanted.modes.items()
-    }
-    elasticity = wanted.mode_elasticity or MODE_ELASTICITY
-    costs = geography.mode_choice_costs(found.matrices, prices, elasticity)
-    if ports and world:
-        sea = prices[ports.mode]
-        costs = geography.link_world(costs, world.id, coastal, sea, ports.sea_km, elasticity)
-    shares = geography.mode_shares(found.matrices, prices, elasticity)
-    return CostResult(found, costs, shares, tuple(coastal))
-
-
-def _read_sites(run: Run) -> pd.DataFrame:
-    places = run.settings.places
-    table = Table(run.locate(places.file), places.columns)
-    ids, lon, lat = table.keys("id"), table.numbers("lon"), table.numbers("lat")
-    remedy = "Give degrees, and check that lon and lat are not swapped"
-    table.require(lon.between(-180, 360), "lon", f"{{}} is no longitude. {remedy}")
-    table.require(lat.between(-90, 90), "lat", f"{{}} is no latitude. {remedy}")
-    return pd.DataFrame({"lon": lon, "lat": lat}).set_axis(ids)
+    found = geography.Distances({}, {}, {}, {})
+    while surveys:  # One at a time, so that each mode's raster is freed.
+        found |= geography.Distances.of(surveys[0])
+        exports.add_mode(surveys.pop(0))
+    result = CostResult(found)
+    if wanted.priced:
+        prices, fit = pricing.prices(found.matrices, cache, refit=writing)
+        costs = geography.mode_choice_costs(found.matrices, prices, pricing.elasticity)
+        shares = geography.mode_shares(found.matrices, prices, pricing.elasticity)
+        result = CostResult(found, costs, prices, shares, fit)
+        if access and sizes is not None:
+            people = sizes * run.settings.places.population_unit
+            result = replace(result, market_access=geography.market_access(costs, people, access))
+        if wanted.ports and run.settings.world and legs is not None:
+            by_sea = list(legs.index), prices[wanted.ports.mode], legs, pricing.elasticity
+            ports = {"sea_km": legs, "port": geography.ports_used(costs, *by_sea)["exports"]}
+            linked = geography.link_world(costs, run.settings.world.id, *by_sea)
+            result = replace(result, costs=linked, ports=pd.DataFrame(ports, places.index))
+    exports.add_pairs(found.matrices, result.costs)
+    return result, exports.files
 
 
-def _read_layer(run: Run, layer: settings.Layer) -> geography.Layer:
-    shapes = read_shapes(run.locate(layer.file), layer)
-    return geography.Layer(shapes, layer.cost, layer.file, layer.outside)
-
-
-def _save(run: Run, result: CostResult, out: Path) -> None:
-    found = result.distances
-    files = {"distances.csv": csv_text(found.table())}
+def _tables(result: CostResult) -> dict[str, str | bytes]:
+    tables = {"distances.csv": result.distances.table()}
     if result.costs is not None:
-        files["costs.csv"] = csv_text(geography.long_form(result.costs, "cost"))
-    record = {
-        "run": run.name,
-        "asymmetry": found.asymmetry,
-        "components": {mode: found.components(mode) for mode in found.matrices},
-        "coastal": result.coastal,
-        "settings": run.settings.model_dump(exclude_unset=True),
+        tables["costs.csv"] = geography.long_form(result.costs, "cost")
+    by_place = {
+        "mode_shares": result.shares,
+        "ports": result.ports,
+        "market_access": result.market_access,
     }
-    write_result(out, COSTS, record, files)
+    for name, table in by_place.items():
+        if table is not None:
+            tables[f"{name}.csv"] = table.rename_axis("id").reset_index()
+    return {name: csv_text(table) for name, table in tables.items()}
+
+
+def _record(run: Run, result: CostResult) -> dict[str, Any]:
+    found, fit = result.distances, result.mode_fit
+    return {
+        "run": run.name,
+        "engines": found.engines,
+        "asymmetry": found.asymmetry,
+        "snapped_km": found.snapped_km,
+        "components": {mode: found.components(mode) for mode in found.matrices},
+        "prices": result.prices and {mode: asdict(price) for mode, price in result.prices.items()},
+        "mode_fit": fit
+        and {
+            "moments": fit.moments.to_dict("index"),
+            "optima": fit.optima.to_dict("records"),
+            "failed": fit.failed,
+            "binding": fit.binding,
+        },
+        "settings": run.settings.model_dump(exclude_unset=True, by_alias=True),
+    }

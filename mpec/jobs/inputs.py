@@ -85,7 +85,7 @@ def _costs(run: Run, places: list[str], cache: str | Path | None) -> pd.DataFram
     if run.settings.geography and not run.settings.geography.priced:
         raise InputError(
             f"{run.path}: the model needs costs, but the modes give only distances. "
-            "Give each mode a variable_cost."
+            "Give each mode a variable_cost, or add [geography.mode_choice]."
         )
     from mpec.jobs.costs import compute_costs  # It loads the map libraries.
 

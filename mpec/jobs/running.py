@@ -164,5 +164,5 @@ def _record(run: Run, result: RunResult) -> dict[str, Any]:
         }
         if result.truth is not None:
             record["truth"] = result.truth[solution.parameters.index].to_dict()
-    settings = run.settings.model_dump(exclude_unset=True)
+    settings = run.settings.model_dump(exclude_unset=True, by_alias=True)
     return record | {"seed": simulation and simulation.seed, "settings": settings}

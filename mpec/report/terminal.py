@@ -16,23 +16,39 @@ if TYPE_CHECKING:
     from mpec.estimation.result import Estimate
     from mpec.jobs.costs import CostResult
 
-LARGEST_PLACES = 10
+MOST_ROWS = 10
 VERDICTS = {True: ("pass", "green"), False: ("FAIL", "bold red"), None: ("note", "yellow")}
 
 
 def show_costs(console: Console, result: "CostResult") -> None:
     found, rows = result.distances, []
+    header = ["mode", "engine", "median distance", "there-and-back gap", "groups"]
     for mode, pairs in found.table().groupby("mode", sort=False):
-        median = f"{pairs['distance'].median():,.0f}"
-        share = "" if result.shares is None else f"{result.shares[mode].mean():.1%}"
-        groups = str(len(found.components(mode)))
-        rows.append([mode, median, f"{found.asymmetry[mode]:.2%}", groups, share])
-    header = ["mode", "median distance", "there-and-back gap", "connected groups", "share of trade"]
-    console.print(_table(header, rows))
+        median, gap = f"{pairs['distance'].median():,.0f}", f"{found.asymmetry[mode]:.2%}"
+        rows.append([mode, found.engines[mode], median, gap, str(len(found.components(mode)))])
+    console.print(_table(header, rows, text_columns=2))
+    if result.prices and result.shares is not None:
+        rows = [
+            [
+                mode,
+                _number(price.variable),
+                _number(price.fixed),
+                f"{result.shares[mode].mean():.1%}",
+            ]
+            for mode, price in result.prices.items()
+        ]
+        console.print(_table(["mode", "variable cost", "fixed cost", "share of trade"], rows))
+    if fit := result.mode_fit:
+        best, starts = fit.optima["starts"].iloc[0], fit.optima["starts"].sum() + fit.failed
+        _say(console, f"These costs are estimated: {best} of {starts} starts reached this fit.")
+        if len(fit.moments) <= MOST_ROWS:
+            _show_moments(console, fit.moments)
+        for sentence in fit.binding:
+            _say(console, sentence, "yellow")
 
 
 def show_solution(console: Console, solution: "Solution", places: pd.DataFrame) -> None:
-    largest = places.nlargest(LARGEST_PLACES, "population")
+    largest = places.nlargest(MOST_ROWS, "population")
     rows = [
         [place, f"{row.iloc[0]:,.0f}", *map(_number, row[1:])] for place, row in largest.iterrows()
     ]
@@ -50,11 +66,7 @@ def show_estimate(console: Console, result: "Estimate", truth: pd.Series | None)
         values = values.assign(truth=truth)
     rows = [[name, *map(_number, row)] for name, row in values.iterrows()]
     console.print(_table(["parameter", *values.columns], rows))
-    rows = [
-        [name, _number(data), _number(model), f"{model / data - 1:+z.1%}" if data else ""]
-        for name, data, model in result.moments.itertuples()
-    ]
-    console.print(_table(["moment", "data", "model", "gap"], rows))
+    _show_moments(console, result.moments)
     gap = f", and the mean gap {result.mean_gap:.2%}" if math.isfinite(result.mean_gap) else ""
     _say(console, f"The objective is {result.objective:.6g}{gap}.")
     if optimality := result.optimality:
@@ -81,6 +93,14 @@ def show_audit(console: Console, audit: "Audit") -> None:
     _say(
         console, f"\nThe audit {'passed' if audit.passed else 'FAILED'}.", VERDICTS[audit.passed][1]
     )
+
+
+def _show_moments(console: Console, moments: pd.DataFrame) -> None:
+    rows = [
+        [name, _number(data), _number(model), f"{model / data - 1:+z.1%}" if data else ""]
+        for name, data, model in moments[["data", "model"]].itertuples()
+    ]
+    console.print(_table(["moment", "data", "model", "gap"], rows))
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> Table:

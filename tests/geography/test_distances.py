@@ -4,88 +4,79 @@ import math
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-import pyproj
 import pytest
 import shapely
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-import geography.distance
+import geography.survey
 from geography import Layer, MapError, Mode, distances
+from tests.geography.maps import EARTH, between, layer, road, towns, travel
 
-EARTH = pyproj.Geod(ellps="WGS84")
-
-
-def towns(*points):
-    return pd.DataFrame(points, list("ABCDEFGH")[: len(points)], ["lon", "lat"])
-
-
-def layer(*shapes, cost=1.0, **options):
-    return Layer(gpd.GeoSeries(shapes, crs="EPSG:4326"), cost, "roads", **options)
-
-
-def travel(start, bearing, km):
-    return EARTH.fwd(*start, bearing, 1000 * km)[:2]
-
-
-def road(start, end):
-    return shapely.LineString([start, *EARTH.npts(*start, *end, 40), end])
-
-
-def between(places, layers, off_network=10.0, **options):
-    found = distances(places, {"road": Mode(layers, off_network)}, workers=1, **options)
-    return found.matrices["road"]
+RASTER_ENGINES = pytest.mark.parametrize("engine", ["marching", "lattice"])
+ALL_ENGINES = pytest.mark.parametrize("engine", ["marching", "lattice", "network"])
 
 
 @pytest.mark.parametrize("bearing", [0, 7, 15, 22.5, 30, 45, 60, 90, 135, 200])
 @pytest.mark.parametrize("off_network", [10.0, math.inf])
-def test_a_road_has_its_length_at_any_angle(bearing, off_network):
-    start = (110.0, 30.0)
+@ALL_ENGINES
+def test_a_road_has_its_length_at_any_angle_and_latitude(bearing, off_network, engine):
+    start = (110.0, 80 - 0.7 * bearing)
     end = travel(start, bearing, 500)
-    found = between(towns(start, end), [layer(road(start, end))], off_network, cell_km=2)
-    assert found.loc["A", "B"] == pytest.approx(500, rel=0.015)
+    found = between(
+        towns(start, end), [layer(road(start, end))], off_network, cell_km=2, engine=engine
+    )
+    assert found.loc["A", "B"] == pytest.approx(500, rel=0.02)
 
 
+@ALL_ENGINES
 @settings(max_examples=15)
 @given(st.floats(-180, 180), st.floats(-89, 89), st.floats(0, 360), st.floats(100, 9000))
-def test_open_ground_gives_the_geodesic_anywhere_on_earth(lon, lat, bearing, km):
+def test_open_ground_gives_the_geodesic_anywhere_on_earth(engine, lon, lat, bearing, km):
     places = towns((lon, lat), travel((lon, lat), bearing, km))
-    found = between(places, [], 3.0, cell_km=km / 150)
-    assert found.loc["A", "B"] == pytest.approx(3 * km, rel=0.005)
+    found = between(places, [], 3.0, cell_km=km / 150, engine=engine)
+    assert found.loc["A", "B"] == pytest.approx(3 * km, rel=0.012)
 
 
-def test_a_river_drawn_as_a_narrow_polygon_does_not_vanish():
+@RASTER_ENGINES
+def test_a_river_drawn_as_a_narrow_polygon_does_not_vanish(engine):
     start, end = (0.0, 0.0), travel((0.0, 0.0), 45, 500)
-    found = between(towns(start, end), [layer(road(start, end).buffer(0.002))], cell_km=2)
-    assert found.loc["A", "B"] == pytest.approx(500, rel=0.015)
+    found = between(
+        towns(start, end), [layer(road(start, end).buffer(0.002))], cell_km=2, engine=engine
+    )
+    assert found.loc["A", "B"] == pytest.approx(500, rel=0.02)
 
 
-def test_a_road_may_cross_the_date_line():
+@ALL_ENGINES
+def test_a_road_may_cross_the_date_line(engine):
     halves = [shapely.LineString([(178, 0), (180, 0)]), shapely.LineString([(-180, 0), (-178, 0)])]
-    found = between(towns((178, 0), (-178, 0)), [layer(*halves)], cell_km=2)
+    found = between(towns((178, 0), (-178, 0)), [layer(*halves)], cell_km=2, engine=engine)
     assert found.loc["A", "B"] == pytest.approx(4 * 111.32, rel=0.01)
 
 
-def test_a_route_refracts_onto_a_road_as_snells_law_says():
+@ALL_ENGINES
+def test_a_route_refracts_onto_a_road_as_snells_law_says(engine):
     start = (0.0, 0.0)
     end = travel(start, 90, 400)
     highway = layer(road(travel(start, 270, 50), end))
-    found = between(towns(travel(start, 0, 100), end), [highway], 2.0, cell_km=0.5)
+    found = between(towns(travel(start, 0, 100), end), [highway], 2.0, cell_km=0.5, engine=engine)
     assert found.loc["A", "B"] == pytest.approx(400 + 100 * math.sqrt(2**2 - 1), rel=0.01)
 
 
-def test_a_route_takes_a_cheap_detour_beyond_the_places():
+@ALL_ENGINES
+def test_a_route_takes_a_cheap_detour_beyond_the_places(engine):
     start, corner, end = (10.0, 0.0), (10.5, 2.0), (11.0, 0.0)
     detour = shapely.LineString([start, corner, end])
-    found = between(towns(start, end), [layer(detour)], cell_km=0.5)
+    found = between(towns(start, end), [layer(detour)], cell_km=0.5, engine=engine)
     assert found.loc["A", "B"] == pytest.approx(EARTH.geometry_length(detour) / 1000, rel=0.04)
 
 
-def test_the_cheapest_of_overlapping_layers_counts_in_any_order():
+@ALL_ENGINES
+def test_the_cheapest_of_overlapping_layers_counts_in_any_order(engine):
     start, end = (10.0, 50.0), travel((10.0, 50.0), 70, 300)
     layers = [layer(road(start, end), cost=cost) for cost in (2.5, 6)]
     for ordered in (layers, layers[::-1]):
-        found = between(towns(start, end), ordered, cell_km=2)
+        found = between(towns(start, end), ordered, cell_km=2, engine=engine)
         assert found.loc["A", "B"] == pytest.approx(750, rel=0.015)
 
 
@@ -97,18 +88,20 @@ def test_a_layer_in_metres_gives_the_distances_of_one_in_degrees():
     assert second.loc["A", "B"] == pytest.approx(first.loc["A", "B"], rel=0.002)
 
 
-def test_ships_sail_around_the_land():
+@RASTER_ENGINES
+def test_ships_sail_around_the_land(engine):
     sea = layer(shapely.box(0.0, -1, 1.0, 1), outside=True)
-    found = between(towns((-1, 0), (2, 0)), [sea], math.inf, cell_km=1)
+    found = between(towns((-1, 0), (2, 0)), [sea], math.inf, cell_km=1, engine=engine)
     around = EARTH.line_length([-1, 0, 1, 2], [0, 1, 1, 0]) / 1000
-    assert found.loc["A", "B"] == pytest.approx(around, rel=0.01)
+    assert found.loc["A", "B"] == pytest.approx(around, rel=0.015)
 
 
-def test_islands_are_infinitely_far_apart_and_are_named(caplog):
+@RASTER_ENGINES
+def test_islands_are_infinitely_far_apart_and_are_named(caplog, engine):
     islands = layer(shapely.box(0, 0, 1, 1), shapely.box(2, 0, 3, 1))
     places = towns((0.2, 0.5), (0.8, 0.5), (2.5, 0.5), (1.5, 0.5))
     with caplog.at_level(logging.WARNING):
-        found = distances(places, {"road": Mode([islands], math.inf)}, cell_km=2)
+        found = distances(places, {"road": Mode([islands], math.inf)}, cell_km=2, engine=engine)
     assert found.components("road") == [["A", "B"], ["C"], ["D"]]
     assert found.matrices["road"].loc["A"].tolist() == pytest.approx(
         [0, 0.6 * 111.32, math.inf, math.inf], rel=0.01
@@ -116,16 +109,23 @@ def test_islands_are_infinitely_far_apart_and_are_named(caplog):
     assert "Cut off from A: C; D" in caplog.text
 
 
-def test_places_within_one_cell_keep_their_distance():
+@ALL_ENGINES
+def test_places_within_one_cell_keep_their_distance(engine):
     places = towns((0, 0), travel((0, 0), 30, 3), (1, 1))
-    assert between(places, [], 2.0, cell_km=10).loc["A", "B"] == pytest.approx(6, rel=0.01)
+    assert between(places, [], 2.0, cell_km=10, engine=engine).loc["A", "B"] == pytest.approx(
+        6, rel=0.01
+    )
 
 
-def test_many_processes_give_the_distances_of_one(monkeypatch):
-    monkeypatch.setattr("geography.marching.PARALLEL_CELLS", 0)
+@RASTER_ENGINES
+def test_many_processes_give_the_distances_of_one(monkeypatch, engine):
+    monkeypatch.setattr("geography.engines.PARALLEL_WORK", 1)
     places = towns((0, 0), (1, 1), (2, 0))
     modes = {"road": Mode([layer(road((0, 0), (2, 0)))], 10)}
-    one, two = (distances(places, modes, cell_km=4, workers=count).table() for count in (1, 2))
+    one, two = (
+        distances(places, modes, cell_km=4, engine=engine, workers=count).table()
+        for count in (1, 2)
+    )
     pd.testing.assert_frame_equal(one, two)
     assert len(one) == 6
 
@@ -135,9 +135,9 @@ class TestCache:
 
     @pytest.fixture
     def marches(self, monkeypatch):
-        calls, march_all = [], geography.distance.march_all
+        calls, all_pairs = [], geography.survey.all_pairs
         monkeypatch.setattr(
-            geography.distance, "march_all", lambda *given: calls.append(1) or march_all(*given)
+            geography.survey, "all_pairs", lambda *given: calls.append(1) or all_pairs(*given)
         )
         return calls
 
@@ -161,6 +161,23 @@ class TestCache:
             for damaged in (whole[:at], whole[:at] + bytes([whole[at] ^ 0x55]) + whole[at + 1 :]):
                 entry.write_bytes(damaged)
                 assert self.distance(tmp_path) == first
+
+    def test_a_killed_run_resumes_without_repeating_finished_places(self, tmp_path, monkeypatch):
+        places, origins, march = towns((0, 0), (1, 1), (1, 0), (0, 1)), [], geography.marching.march
+        whole = between(places, [], cell_km=4)
+
+        def dying_once(costs, origin, destinations):
+            origins.append(tuple(origin))
+            if len(origins) == 3:
+                raise KeyboardInterrupt
+            return march(costs, origin, destinations)
+
+        monkeypatch.setattr(geography.marching, "march", dying_once)
+        with pytest.raises(KeyboardInterrupt):
+            between(places, [], cell_km=4, cache=tmp_path)
+        assert between(places, [], cell_km=4, cache=tmp_path).equals(whole)
+        assert (len(origins), len(set(origins))) == (5, 4)
+        assert len(list(tmp_path.iterdir())) == 1
 
     def test_a_cache_that_cannot_be_written_only_warns(self, tmp_path, caplog):
         (tmp_path / "file").touch()

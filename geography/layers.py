@@ -1,0 +1,173 @@
+"""What a mode of transport is made of."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from types import MappingProxyType
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import shapely
+
+from geography.errors import MapError
+from geography.images import CostRaster, Scan
+
+# For each kilometre, from section 3.1.1 of Ma and Tang.
+PAPER_COSTS = MappingProxyType(
+    {
+        "expressway": 2.5,
+        "national": 3.75,
+        "provincial": 6.0,
+        "railway": 1.0,
+        "waterway": 1.0,
+        "off_network": 10.0,
+    }
+)
+
+
+@dataclass(frozen=True)
+class Layer:
+    """Lines or polygons that cost `cost` for each kilometre; an infinite cost is impassable.
+
+    With `outside`, the cost applies outside the polygons: a map of land gives the sea.
+    """
+
+    shapes: gpd.GeoSeries | gpd.GeoDataFrame = field(repr=False)
+    cost: float
+    name: str = "unnamed"
+    outside: bool = False
+
+    def __post_init__(self) -> None:
+        if not self.cost > 0:
+            raise MapError(f"The layer {self.name} costs {self.cost}. Give it a positive cost.")
+        dimensions = _dimensions(self.shapes, self.name)
+        if self.outside and dimensions.min() < 2:
+            raise MapError(f"The layer {self.name} has lines or points, which have no outside.")
+
+    @classmethod
+    def by_class(
+        cls, table: gpd.GeoDataFrame, column: str, costs: Mapping[Any, float], name: str = "unnamed"
+    ) -> list["Layer"]:
+        """A layer for each class in `column`. Every class there must have a cost."""
+        if column not in table:
+            raise MapError(f"The layer {name} has no attribute '{column}'. Check its spelling.")
+        classes = table[column].astype(object).map(_class_name)
+        priced = {_class_name(key): cost for key, cost in costs.items()}
+        if unpriced := sorted(set(classes) - set(priced)):
+            raise MapError(
+                f"In the layer {name}, {column} = {', '.join(map(repr, unpriced[:8]))} has no "
+                "cost. Give every class a cost, or filter its shapes out."
+            )
+        groups = table.geometry.groupby(classes.to_numpy())
+        return [cls(shapes, priced[key], f"{name} ({key})") for key, shapes in groups]
+
+    @property
+    def geometry(self) -> gpd.GeoSeries:
+        return present(self.shapes)
+
+
+@dataclass(frozen=True)
+class Ferry:
+    """Lines that can be boarded only at their ends, for `boarding` plus `cost` a kilometre."""
+
+    shapes: gpd.GeoSeries | gpd.GeoDataFrame = field(repr=False)
+    cost: float
+    boarding: float = 0.0
+    name: str = "unnamed"
+
+    def __post_init__(self) -> None:
+        if not (0 < self.cost < math.inf and 0 <= self.boarding < math.inf):
+            raise MapError(
+                f"The ferry {self.name} needs a positive cost, and no negative boarding."
+            )
+        if (_dimensions(self.shapes, self.name) != 1).any():
+            raise MapError(f"The ferry {self.name} has shapes that are not lines. Give only lines.")
+
+
+@dataclass(frozen=True)
+class Cut:
+    """Takes the network away within `within_km` of `shapes`, as if it had never been built."""
+
+    shapes: gpd.GeoSeries | gpd.GeoDataFrame = field(repr=False)
+    within_km: float = 0.1
+    name: str = "unnamed"
+
+    def __post_init__(self) -> None:
+        _dimensions(self.shapes, self.name)
+        if not 0 < self.within_km < math.inf:
+            raise MapError(f"The cut {self.name} needs a positive within_km.")
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A way to travel.
+
+    The ground costs `off_network`, which may be infinite, or what a `CostRaster` says. A layer
+    that is dearer than `off_network` is an obstacle laid on the ground. The other layers and the
+    scans are the network: it bridges obstacles, and where it overlaps the cheapest counts.
+    """
+
+    layers: Sequence[Layer | CostRaster | Scan]
+    off_network: float
+    ferries: Sequence[Ferry] = ()
+    cuts: Sequence[Cut] = ()
+
+    def __post_init__(self) -> None:
+        if not self.off_network > 0:
+            raise MapError(f"off_network is {self.off_network}. Give it a positive cost, or inf.")
+        for layer in self.vectors:
+            has_lines = _dimensions(layer.shapes, layer.name).min() < 2
+            if has_lines and self.off_network < layer.cost < math.inf:
+                raise MapError(
+                    f"The lines of {layer.name} cost {layer.cost:g}, more than off_network "
+                    f"({self.off_network:g}), so no route would use them. A cost is for each "
+                    "kilometre: the faster the way, the lower. A wall costs inf."
+                )
+
+    @property
+    def vectors(self) -> list[Layer]:
+        return [layer for layer in self.layers if isinstance(layer, Layer)]
+
+    def is_obstacle(self, layer: Layer) -> bool:
+        return layer.cost > self.off_network or math.isinf(layer.cost)
+
+    def adding(self, *layers: Layer) -> "Mode":
+        return replace(self, layers=[*self.layers, *layers])
+
+    def removing(self, shapes: gpd.GeoSeries | gpd.GeoDataFrame, within_km: float = 0.1) -> "Mode":
+        return replace(self, cuts=[*self.cuts, Cut(shapes, within_km)])
+
+
+def present(shapes: gpd.GeoSeries | gpd.GeoDataFrame) -> gpd.GeoSeries:
+    """The shapes that are neither missing nor empty."""
+    geometry = shapes.geometry
+    return geometry[~(shapely.is_missing(geometry.array) | geometry.is_empty)]
+
+
+def _dimensions(shapes: gpd.GeoSeries | gpd.GeoDataFrame, name: str) -> np.typing.NDArray[Any]:
+    """Of each shape, once the shapes are known to be usable."""
+    if shapes.crs is None:
+        raise MapError(
+            f"The layer {name} has no coordinate system. Give it one, such as EPSG:4326 for "
+            "longitude and latitude."
+        )
+    geometry = present(shapes)
+    if geometry.empty:
+        raise MapError(f"The layer {name} has no shapes. Fill it, or leave it out.")
+    dimensions = shapely.get_dimensions(geometry.to_numpy())
+    if dimensions.max() == 0:
+        raise MapError(f"The layer {name} has only points. Give it lines or polygons.")
+    if shapes.crs.is_geographic and (np.abs(geometry.total_bounds) > [361, 91, 361, 91]).any():
+        raise MapError(
+            f"The layer {name} says that it is in degrees, but its coordinates are not "
+            "longitudes and latitudes. Give it its true coordinate system."
+        )
+    return dimensions
+
+
+def _class_name(value: Any) -> str:
+    """As text, so that the class 1 of a map is the key "1" of a run file."""
+    if value is None or value != value:
+        return ""
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)

@@ -1,0 +1,175 @@
+"""One mode of transport laid out around the places, ready to be measured."""
+
+import logging
+import math
+from functools import cached_property
+from pathlib import Path
+from typing import get_args
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+
+from geography import marching
+from geography.cache import Entry
+from geography.engines import Engine, EngineName, all_pairs
+from geography.errors import MapError
+from geography.ferries import Crossings
+from geography.grid import Floats, Grid, Region
+from geography.lattice import Lattice, changes
+from geography.layers import Layer, Mode, present
+from geography.network_engine import NetworkEngine
+from geography.raster import Geometries, cost_raster, uncovered
+from geography.sites import check_places, snap
+
+log = logging.getLogger(__name__)
+
+MARGIN_KM = 500.0
+SNAP_KM, SNAP_CELLS = 10.0, 2
+JOIN_KM = 0.5
+# The lattice is chosen from this many cells, unless the cost changes in more than this share.
+LATTICE_CELLS, ROUGH_SHARE = 1_000_000, 0.25
+# Part of the cache's key. Raise it with any change that changes a distance.
+METHOD = 1
+
+
+class Survey:
+    """Nothing is drawn or measured until it is asked for. The arguments are as for `distances`.
+
+    *Sites* are the places, then the terminals of the ferries.
+    """
+
+    def __init__(
+        self,
+        places: pd.DataFrame,
+        mode: Mode,
+        *,
+        cell_km: float,
+        name: str = "this mode",
+        engine: EngineName = "auto",
+        margin_km: float = MARGIN_KM,
+        snap_km: float | None = None,
+        join_km: float = JOIN_KM,
+        cache: Path | str | None = None,
+        workers: int = -1,
+    ) -> None:
+        check_places(places)
+        self.snap_km = max(SNAP_KM, SNAP_CELLS * cell_km) if snap_km is None else snap_km
+        sizes = {"margin_km": margin_km, "snap_km": self.snap_km, "join_km": join_km}
+        for key, size in (sizes | {"cell_km": cell_km or -1}).items():
+            if not 0 <= size < math.inf:
+                raise MapError(f"{key} must be a positive number of kilometres.")
+        if engine not in get_args(EngineName):
+            raise MapError(f"There is no engine '{engine}'. Choose from {get_args(EngineName)}.")
+        self.places, self.mode, self.name, self.cell_km = places, mode, name, cell_km
+        self._wanted, self._join_km, self._cache, self._workers = engine, join_km, cache, workers
+        self.region = Region.around(places, margin_km)
+        self.crossings = Crossings.within(self.region, mode.ferries)
+        self.sites = places[["lon", "lat"]].astype(float)
+        if len(self.crossings.lines):
+            self.sites = pd.concat([self.sites, self.crossings.terminals])
+
+    def check_size(self) -> None:
+        """Refuse a grid that is too large, before any of it is drawn."""
+        if self._wanted != "network":
+            log.debug("The %s grid has %d × %d cells", self.name, *self.grid.shape)
+
+    @cached_property
+    def grid(self) -> Grid:
+        images = [layer for layer in self.mode.layers if not isinstance(layer, Layer)]
+        extents = [self._project(image.footprint()) for image in images]
+        sites = shapely.points(self.region.coordinates(self.sites))
+        return self.region.grid([*self._shapes, *extents, sites], self.cell_km)
+
+    @cached_property
+    def costs(self) -> Floats:
+        """Of a kilometre in each cell of the grid."""
+        log.info("Drawing the %s map on %d × %d cells", self.name, *self.grid.shape)
+        return cost_raster(self.grid, self.mode, self._shapes, self._cuts)
+
+    @cached_property
+    def engine(self) -> str:
+        """The name of the engine in use."""
+        if self._wanted != "auto":
+            return self._wanted
+        large = self.costs.size >= LATTICE_CELLS
+        return "lattice" if large and changes(self.costs).mean() < ROUGH_SHARE else "marching"
+
+    @cached_property
+    def snapped_km(self) -> pd.Series:
+        """How far each site was moved off impassable ground; infinite if it could not be."""
+        moved = self._network.snapped_km if self.engine == "network" else self._snapped[1]
+        return pd.Series(moved, self.sites.index)
+
+    @cached_property
+    def one_way(self) -> Floats:
+        """Between sites and without ferries, as [destination, origin]."""
+        if self.engine == "network":
+            inputs = self._network.key
+        else:
+            inputs = [self.costs * self.grid.cell_lengths, self._snapped[0]]
+        entry = Entry(self._cache, f"{self.engine} {METHOD}", inputs)
+        count = len(self.sites)
+        return entry.get(lambda: all_pairs(self.name, count, self._engine, entry, self._workers))
+
+    def overland_route(self, origin: int, destination: int) -> Floats:
+        """Between two sites, as (x, y) in the region's projection. On a raster, the lattice's."""
+        router = self._network if self.engine == "network" else self._lattice
+        return router.route(origin, destination)
+
+    def overland_surface(self, site: int) -> Floats:
+        return marching.surface(self.costs * self.grid.cell_lengths, self._snapped[0][site])
+
+    def _engine(self) -> Engine:
+        if self.engine == "network":
+            return self._network
+        if self.engine == "lattice":
+            if not self._lattice.misses_a_passage(self.costs):
+                return self._lattice
+            log.warning("A passage by %s is too crooked for the lattice: marching", self.name)
+        return marching.Marching(self.costs * self.grid.cell_lengths, self._snapped[0])
+
+    @cached_property
+    def _snapped(self) -> tuple[Floats, Floats]:
+        return snap(self.grid, self.costs, self.grid.positions(self.sites), self.snap_km)
+
+    @cached_property
+    def _lattice(self) -> Lattice:
+        return Lattice(self.grid, self.costs, self._snapped[0])
+
+    @cached_property
+    def _network(self) -> NetworkEngine:
+        sites, reaches = self.region.coordinates(self.sites), (self._join_km, self.snap_km)
+        return NetworkEngine(self.region, self.mode, self._shapes, sites, *reaches)
+
+    @cached_property
+    def _cuts(self) -> Geometries:
+        zones = [
+            shapely.union_all(
+                shapely.buffer(self._project(present(cut.shapes)), 1000 * cut.within_km)
+            )
+            for cut in self.mode.cuts
+        ]
+        return np.array(zones, dtype=object)
+
+    @cached_property
+    def _shapes(self) -> list[Geometries]:
+        """Those of each vector layer in the region's projection, after the cuts."""
+        layers = [self._project(layer.geometry) for layer in self.mode.vectors]
+        for layer, shapes in zip(self.mode.vectors, layers, strict=True):
+            if len(shapes) == 0:
+                raise uncovered(layer.name)
+        for cut, zone in zip(self.mode.cuts, self._cuts, strict=True):
+            hit = len(self.mode.vectors) < len(self.mode.layers)
+            for layer, shapes in zip(self.mode.vectors, layers, strict=True):
+                if not (layer.outside or self.mode.is_obstacle(layer)):
+                    touched = shapely.intersects(zone, shapes)
+                    shapes[touched] = shapely.difference(shapely.make_valid(shapes[touched]), zone)
+                    hit |= touched.any()
+            if not hit:
+                raise MapError(f"The cut {cut.name} touches no line. Move it, or raise within_km.")
+        return [shapes[~shapely.is_empty(shapes)] for shapes in layers]
+
+    def _project(self, shapes: gpd.GeoSeries) -> Geometries:
+        return self.region.project(shapes, self.cell_km)

@@ -1,0 +1,164 @@
+"""What the [geography] section of a run file may say. `docs/geography.md` describes each key."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, PlainValidator, model_validator
+
+from mpec.files.sections import Filter, Finite, Id, Interval, NotNegative, Positive, Section
+
+
+def _cost(given: Any) -> Any:
+    if not (isinstance(given, str) or (type(given) in (int, float) and given > 0)):
+        raise ValueError(f"it is {given!r}, but must be positive, inf, or a name from the preset")
+    return given
+
+
+def _cost_or_costs(given: Any) -> Any:
+    return {k: _cost(v) for k, v in given.items()} if isinstance(given, dict) else _cost(given)
+
+
+Cost = Annotated[Any, PlainValidator(_cost)]
+Engine = Literal["auto", "marching", "lattice", "network"]
+
+
+class Shapes(Section):
+    file: str
+    layer: str | None = None
+    crs: str | None = None
+    encoding: str | None = None
+    where: Filter = {}
+    exclude: Filter = {}
+
+
+class Layer(Shapes):
+    cost: Annotated[Any, PlainValidator(_cost_or_costs)]
+    class_: str | None = Field(None, alias="class")
+    outside: bool = False
+
+    @model_validator(mode="after")
+    def _classes_have_costs(self) -> Self:
+        if isinstance(self.cost, dict) != (self.class_ is not None):
+            raise ValueError('a table of costs and class = "attribute" go together. Give both')
+        if self.class_ and self.outside:
+            raise ValueError("the outside of a layer has one cost. Leave out class")
+        return self
+
+
+class Raster(Section):
+    file: str
+    band: Annotated[int, Field(ge=1)] = 1
+
+
+class Scan(Section):
+    file: str
+    control_points: str
+    legend: dict[str, Cost]
+    tolerance: NotNegative | None = None
+    close_gaps_px: NotNegative | None = None
+    speckle_px: Annotated[int, Field(ge=0)] | None = None
+    max_residual_km: Positive | None = None
+    crs: str | None = None
+    ignore: list[Annotated[list[float], Field(min_length=4, max_length=4)]] | None = None
+
+
+class Ferry(Shapes):
+    cost: Cost
+    boarding: NotNegative = 0.0
+
+
+class Cut(Shapes):
+    within_km: Positive = 0.1
+
+
+class Mode(Section):
+    off_network: Cost | None = None
+    engine: Engine | None = None
+    layers: list[Layer] = []
+    rasters: list[Raster] = []
+    scans: list[Scan] = []
+    ferries: list[Ferry] = []
+    remove: list[Cut] = []
+    variable_cost: Positive | None = None
+    fixed_cost: Finite | None = None
+
+
+class CostRange(Section):
+    km: Positive
+    costs: Interval
+
+
+class ModeChoice(Section):
+    file: str | None = None
+    value_per_tonne: dict[str, Positive] | None = None
+    lowest_fixed: Finite | None = None
+    national_shares: dict[str, NotNegative] | None = None
+    cost_ranges: list[CostRange] = []
+    starts: Annotated[int, Field(ge=1)] | None = None
+    seed: Annotated[int, Field(ge=0)] = 0
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        by_place = self.file or self.value_per_tonne or self.lowest_fixed is not None
+        national = self.national_shares or self.cost_ranges
+        if bool(by_place) == bool(national) or not (self.file or self.national_shares):
+            raise ValueError("give a file of places' shares, or national_shares and cost_ranges")
+        return self
+
+
+class Ports(Shapes):
+    file: str = ""
+    within_km: Positive | None = None
+    mode: str = "water"
+    sea_km: Positive | None = None
+    partners: str | None = None
+    land: Shapes | None = None
+    sea_distances: str | None = None
+
+    @model_validator(mode="after")
+    def _has_one_sea_leg(self) -> Self:
+        sources = [self.sea_km, self.land, self.sea_distances]
+        if sources.count(None) != 2 or (self.sea_km is None) == (self.partners is None):
+            raise ValueError("give sea_km, or else partners with one of land and sea_distances")
+        if not self.sea_distances and not (self.file and self.within_km):
+            raise ValueError("give the file of ports, and within_km")
+        return self
+
+
+class Outputs(Section):
+    routes: list[Annotated[list[Id], Field(min_length=2, max_length=2)]] = []
+    surfaces: list[Id] = []
+    pictures: bool = False
+    market_access: Positive | None = None
+
+
+class Geography(Section):
+    cell_km: Positive
+    preset: Literal["ma-tang"] | None = None
+    engine: Engine = "auto"
+    margin_km: NotNegative | None = None
+    snap_km: NotNegative | None = None
+    join_km: NotNegative | None = None
+    mode_elasticity: Positive | None = None
+    modes: Annotated[dict[str, Mode], Field(min_length=1)]
+    mode_choice: ModeChoice | None = None
+    ports: Ports | None = None
+    outputs: Outputs = Outputs()
+
+    @property
+    def priced(self) -> bool:
+        return bool(self.mode_choice or all(m.variable_cost for m in self.modes.values()))
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        begun = any(m.variable_cost or m.fixed_cost is not None for m in self.modes.values())
+        if begun and self.mode_choice:
+            raise ValueError("mode_choice estimates the modes' costs. Give either it or them")
+        for name, mode in self.modes.items():
+            if mode.off_network is None and not self.preset:
+                raise ValueError(f"the mode '{name}' has no off_network. Give it, or a preset")
+            needed = begun or self.ports or self.outputs.market_access
+            if needed and not (mode.variable_cost or self.mode_choice):
+                raise ValueError(f"the mode '{name}' has no variable_cost. Costs need one for each")
+        if self.ports and self.ports.mode not in self.modes:
+            raise ValueError(f"ports.mode is '{self.ports.mode}', which is not one of the modes")
+        return self

@@ -1,0 +1,59 @@
+"""The sea leg between each coastal place and the rest of the world."""
+
+import logging
+from pathlib import Path
+
+import pandas as pd
+
+from geography import sea
+from geography.cache import Entry
+from geography.ports import coastal_ports
+from mpec.errors import InputError
+from mpec.files import map_settings
+from mpec.files.maps import read_shapes
+from mpec.files.run_file import Run
+from mpec.files.tables import Table
+from mpec.jobs.maps.surveys import read_sites
+
+log = logging.getLogger(__name__)
+
+
+def sea_legs(run: Run, wanted: map_settings.Ports, places: pd.DataFrame, cache: Path) -> pd.Series:
+    """Kilometres by coastal place."""
+    if wanted.sea_distances:
+        km = _read_distances(run.locate(wanted.sea_distances), places)
+    else:
+        assert wanted.within_km is not None
+        harbours = read_shapes(run.locate(wanted.file), wanted)
+        ports = coastal_ports(places, harbours, wanted.within_km)
+    if wanted.partners is None:
+        return pd.Series(wanted.sea_km, ports.index)
+
+    table = Table(run.locate(wanted.partners))
+    partners = pd.DataFrame({"trade": table.numbers("trade")})
+    if table.has("partner"):
+        partners["partner"] = table.text("partner")
+    partners = partners.set_axis(table.keys("id"))
+    if wanted.land:
+        land = read_shapes(run.locate(wanted.land.file), wanted.land).geometry
+        km = _sail(ports, read_sites(table), land, cache)
+    return sea.trade_weighted(sea.by_partner(km, partners), sea.partner_trade(partners))
+
+
+def _sail(
+    ports: pd.DataFrame, partners: pd.DataFrame, land: pd.Series, cache: Path
+) -> pd.DataFrame:
+    log.info("Finding sea routes from %d ports to %d abroad", len(ports), len(partners))
+    entry = Entry(cache, sea.SEA_METHOD, sea.sea_inputs(ports, partners, land))
+    km = entry.get(lambda: sea.sea_distances(ports, partners, land).to_numpy())
+    return pd.DataFrame(km, ports.index, partners.index)
+
+
+def _read_distances(path: Path, places: pd.DataFrame) -> pd.DataFrame:
+    table = Table(path)
+    pairs = table.keys("origin", "destination")
+    table.require(table.text("origin").isin(places.index), "origin", "{} is not one of the places")
+    km = table.positive("km").set_axis(pairs).unstack("destination")
+    for origin, destination in km.isna().stack().loc[lambda missing: missing].index[:1]:
+        raise InputError(f"{path} has no distance from {origin} to {destination}. Add its row.")
+    return km

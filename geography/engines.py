@@ -46,7 +46,7 @@ def all_pairs(
                 entry.store(column, origin)
             columns |= finished
             before, done = done, done + len(finished)
-            parts = int(np.clip(ready.work * count // PARALLEL_WORK, 2, 100))
+            parts = int(np.clip(ready.work * count // BATCH_WORK, 2, 100))
             if parts * done // count > parts * before // count:
                 log.info("Measuring by %s: %d of %d places", mode, done, count)
     matrix = np.array(list(columns.values())).T

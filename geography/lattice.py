@@ -46,7 +46,7 @@ class Lattice:
         ends, weights = ends[np.isfinite(weights)], weights[np.isfinite(weights)]
         both = np.vstack([ends, ends[:, ::-1]]).astype(np.int32)
         self._graph = csr_array((np.tile(weights, 2), tuple(both.T)), shape=(len(nodes),) * 2)
-        self.work = 1 + self._graph.nnz // 50
+        self.work = 1 + self._graph.nnz // 25
 
     def from_origin(self, origin: int) -> Floats:
         return dijkstra(self._graph, indices=origin)[: self._sites]

@@ -11,6 +11,8 @@ from rich.status import Status
 from rich.text import Text
 
 PACKAGES = ("mpec", "geography")
+# In a log, a counter is shown at most this often.
+REPEAT_SECONDS = 2.0
 
 
 @contextmanager
@@ -38,6 +40,7 @@ class _Handler(logging.Handler):
     def __init__(self, console: Console, status: Status | None) -> None:
         super().__init__()
         self._console, self._status, self._began = console, status, time.monotonic()
+        self._last_shown: dict[str, float] = {}
 
     def emit(self, record: logging.LogRecord) -> None:
         line = Text(f"{time.monotonic() - self._began:4.0f} s  {record.getMessage()}")
@@ -46,4 +49,10 @@ class _Handler(logging.Handler):
         elif self._status:
             self._status.update(line)
             return
+        elif (
+            "%d" in record.msg
+            and record.created - self._last_shown.get(record.msg, 0) < REPEAT_SECONDS
+        ):
+            return
+        self._last_shown[record.msg] = record.created
         self._console.print(line, soft_wrap=True)

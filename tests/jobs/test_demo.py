@@ -25,7 +25,7 @@ def test_the_default_run_recovers_the_truth_and_prints_it(demo):
     assert np.abs(distances) == pytest.approx([0.5] * 12)
     assert estimates.to_dict() == pytest.approx(settings.parameters, rel=1e-5)
     assert len(pd.read_csv(folder / "moments.csv")) == 20
-    assert all(words in said for words in ("truth", "Measuring by water", "Step 1", "audit passed"))
+    assert all(words in said for words in ("truth", "Measuring by road", "Step 1", "audit passed"))
     assert json.loads((folder / "result.json").read_text())["seed"] == 1
 
 

@@ -9,6 +9,8 @@ import pytest
 
 import mpec
 from geography.grid import geodesic_km
+from geography.marching import march
+from mpec.jobs.maps.surveys import read_surveys
 from tests.models import cities_reference as reference
 
 CITIES = ["Beijing", "Shanghai", "Guangzhou", "Shenzhen"]
@@ -36,7 +38,21 @@ def test_road_distances_track_published_driving_times(measured, prefectures, dat
     name = pd.Series(prefectures.index, prefectures["dzcode"])
     road = measured.distances.matrices["road"]
     ours = [road.loc[name[a], name[b]] for a, b in hours[["origin", "destination"]].to_numpy()]
-    assert np.corrcoef(np.log(ours), np.log(hours["hours"]))[0, 1] > 0.97
+    assert np.corrcoef(np.log(ours), np.log(hours["hours"]))[0, 1] >= 0.98
+
+
+def test_the_lattice_agrees_with_fast_marching_at_the_papers_resolution(
+    measured, prefectures, data
+):
+    run = mpec.load_run("china-2005", data=data)
+    places = prefectures[["coord_long", "coord_lat"]].set_axis(["lon", "lat"], axis=1)
+    road = read_surveys(run, run.settings.geography, places, None)[0]
+    positions = road.grid.positions(places)
+    marched = march(road.costs * road.grid.cell_lengths, positions[0], positions)
+    errors = np.abs(measured.distances.matrices["road"].iloc[1:, 0] / marched[1:] - 1)
+    assert (road.cell_km, measured.distances.engines["road"]) == (1.3, "lattice")
+    assert errors.median() < 0.02
+    assert errors.quantile(0.99) < 0.05
 
 
 def test_the_mode_costs_give_the_papers_shares_and_ranges(measured, prefectures):

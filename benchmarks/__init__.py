@@ -1,0 +1,1 @@
+"""Speed, memory and error, measured beside peers in one run."""

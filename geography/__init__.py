@@ -12,9 +12,10 @@ from geography.distance import Distances, distances, long_form
 from geography.errors import MapError
 from geography.images import CostRaster, Scan
 from geography.layers import PAPER_COSTS, Cut, Ferry, Layer, Mode
+from geography.partners import trade_weighted
 from geography.ports import coastal_places, coastal_ports, link_world, ports_used
 from geography.routing import routes
-from geography.sea import sea_distances, trade_weighted
+from geography.sea import sea_distances
 from geography.surfaces import Surface, cost_surface
 from geography.survey import Survey
 

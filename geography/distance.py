@@ -12,7 +12,6 @@ from scipy.sparse.csgraph import connected_components
 from geography.engines import EngineName
 from geography.grid import Floats
 from geography.layers import Mode
-from geography.sites import check_places as check_places
 from geography.survey import JOIN_KM, MARGIN_KM, Survey
 
 log = logging.getLogger(__name__)

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from geography.costs import MODE_ELASTICITY, ModeCost, mean_cost
-from geography.distance import check_places
 from geography.errors import MapError
 from geography.grid import DEGREES, geodesic_km
+from geography.sites import check_places
 
 
 def coastal_places(

@@ -16,6 +16,8 @@ from geography.layers import Layer, Mode
 Geometries = NDArray[np.object_]
 Mask = NDArray[np.bool_]
 LINE_CELLS = 3
+# On a narrow line that is little cheaper than the ground, second-order marching runs 3% too fast.
+FAINT, FAINT_LINE_CELLS = 2.0, 5
 
 
 def cost_raster(
@@ -31,10 +33,10 @@ def cost_raster(
     vectors = list(zip(mode.vectors, projected, strict=True))
     for layer, shapes in vectors:
         if mode.is_obstacle(layer):
-            np.maximum(costs, layer.cost, out=costs, where=_cover(grid, layer, shapes))
+            np.maximum(costs, layer.cost, out=costs, where=_cover(grid, mode, layer, shapes))
     for layer, shapes in vectors:
         if not mode.is_obstacle(layer):
-            np.minimum(costs, layer.cost, out=costs, where=_cover(grid, layer, shapes))
+            np.minimum(costs, layer.cost, out=costs, where=_cover(grid, mode, layer, shapes))
     for scan in mode.layers:
         if isinstance(scan, Scan):
             drawn = scan.on_grid(grid)
@@ -44,7 +46,7 @@ def cost_raster(
     return costs
 
 
-def _cover(grid: Grid, layer: Layer, shapes: Geometries) -> Mask:
+def _cover(grid: Grid, mode: Mode, layer: Layer, shapes: Geometries) -> Mask:
     parts = shapely.get_parts(shapes)
     lines, areas = (parts[shapely.get_dimensions(parts) == dimension] for dimension in (1, 2))
     covered = _burn(grid, areas)
@@ -57,7 +59,8 @@ def _cover(grid: Grid, layer: Layer, shapes: Geometries) -> Mask:
     if len(areas):
         touched = _burn(grid, areas, all_touched=True)
         thin |= touched & ~_widened(_widened(minimum_filter(touched, LINE_CELLS, mode="nearest")))
-    covered |= _widened(thin)
+    faint = 1 < mode.off_network / layer.cost < FAINT
+    covered |= _widened(thin, FAINT_LINE_CELLS if faint else LINE_CELLS)
     if len(shapes):  # A cut may have taken them all.
         _require_cover(layer.name, covered)
     return covered
@@ -70,8 +73,8 @@ def _burn(grid: Grid, shapes: Geometries, all_touched: bool = False) -> Mask:
     return rasterize(shapes, grid.shape, **options) > 0
 
 
-def _widened(cells: Mask) -> Mask:
-    return maximum_filter(cells, LINE_CELLS) if cells.any() else cells
+def _widened(cells: Mask, width: int = LINE_CELLS) -> Mask:
+    return maximum_filter(cells, width) if cells.any() else cells
 
 
 def _require_cover(name: str, cells: Mask) -> None:

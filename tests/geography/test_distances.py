@@ -18,7 +18,7 @@ ALL_ENGINES = pytest.mark.parametrize("engine", ["marching", "lattice", "network
 
 
 @pytest.mark.parametrize("bearing", [0, 7, 15, 22.5, 30, 45, 60, 90, 135, 200])
-@pytest.mark.parametrize("off_network", [10.0, math.inf])
+@pytest.mark.parametrize("off_network", [1.45, 10.0, math.inf])
 @ALL_ENGINES
 def test_a_road_has_its_length_at_any_angle_and_latitude(bearing, off_network, engine):
     start = (110.0, 80 - 0.7 * bearing)

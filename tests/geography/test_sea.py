@@ -8,7 +8,8 @@ from pyproj import Geod
 from shapely import LineString, box
 
 from geography import MapError
-from geography.sea import by_partner, partner_trade, sea_distances, sea_inputs, trade_weighted
+from geography.partners import by_partner, partner_trade, trade_weighted
+from geography.sea import sea_distances, sea_inputs
 
 
 def shapes(*parts):

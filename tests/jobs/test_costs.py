@@ -109,14 +109,14 @@ def test_classes_take_their_costs_from_the_preset(command, mapped, out, edit):
     edit(
         mapped,
         'cost = 1.0, where = { class = "高速" }',
-        'class = "class", cost = { "高速" = "expressway", planned = 6 }',
+        'class = "class", cost = { "高速" = "expressway", planned = 3 }',
     )
     edit(mapped, "off_network = 10.0\n", "")
     assert "has no off_network" in command("costs", mapped, "--out", out, status=2)
     command("costs", mapped, "--out", out, "--set", "geography.preset=ma-tang")
     found = pairs(out / "distances.csv")["distance"]
     assert found["Ash", "Bay"] == pytest.approx(2.5 * KM, rel=0.01)
-    assert found["Ash", "Cove"] == pytest.approx(6 * math.hypot(111.3, 1.5 * 110.6), rel=0.02)
+    assert found["Ash", "Cove"] == pytest.approx(3 * math.hypot(111.3, 1.5 * 110.6), rel=0.02)
 
 
 def test_a_line_is_removed_or_made_a_ferry_from_the_run_file(command, mapped, out):

@@ -6,7 +6,8 @@ import pytest
 
 from geography import MapError
 from geography.grid import geodesic_km
-from geography.sea import by_partner, partner_trade, sea_distances, trade_weighted
+from geography.partners import by_partner, partner_trade, trade_weighted
+from geography.sea import sea_distances
 
 PARTNERS = pd.read_csv(Path(__file__).parents[2] / "data/china-trade-partners.csv", index_col="id")
 PORTS = pd.DataFrame(

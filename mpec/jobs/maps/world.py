@@ -7,6 +7,7 @@ import pandas as pd
 
 from geography import sea
 from geography.cache import Entry
+from geography.partners import by_partner, partner_trade, trade_weighted
 from geography.ports import coastal_ports
 from mpec.errors import InputError
 from mpec.files import map_settings
@@ -37,7 +38,7 @@ def sea_legs(run: Run, wanted: map_settings.Ports, places: pd.DataFrame, cache: 
     if wanted.land:
         land = read_shapes(run.locate(wanted.land.file), wanted.land).geometry
         km = _sail(ports, read_sites(table), land, cache)
-    return sea.trade_weighted(sea.by_partner(km, partners), sea.partner_trade(partners))
+    return trade_weighted(by_partner(km, partners), partner_trade(partners))
 
 
 def _sail(

@@ -1,4 +1,4 @@
-"""Shortest sea routes round the globe, and their mean by trade (Ma and Tang, section 3.1.2).
+"""Shortest sea routes round the globe.
 
 Routes follow a network of waypoints: sparse on the high seas, a cell apart near land, and at every
 bend of the shore. Each leg is tested against the land's own outline, not against a raster of it,

@@ -113,7 +113,7 @@ def estimate(
     cache: Cache = None,
     quiet: Quiet = False,
 ) -> None:
-    """Estimate parameters and equilibrium together, and audit the result.
+    """Estimate the parameters, and audit the result.
 
     Give a result folder as RUN to resume from its last iterate.
     """

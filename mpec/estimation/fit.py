@@ -55,11 +55,14 @@ class Fit:
         return table.rename_axis("name")
 
     def explain_undefined(self, point: Floats) -> str:
-        """Name the first moment that is not finite at `point`; empty if all are."""
+        """Name the first moment that, or whose slope, is not finite at `point`; empty if all are."""
         for name in self.data.index[~np.isfinite(self.at(point).values)]:
             self.system.load(point)
             part = undefined_part(self.system.model.moments[name]) or "its value"
             return f"the moment '{name}' is not defined at {part}"
+        slopes = abs(self.at(point).jacobian).sum(axis=1)
+        for name in self.data.index[~np.isfinite(slopes)]:
+            return f"the moment '{name}' has no finite slope there"
         return ""
 
 

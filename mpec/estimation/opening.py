@@ -57,6 +57,8 @@ def calmed(problem: Problem, guess: Floats) -> Floats:
         fit.system = system = Tethered(problem.fit.system, stiffness)
         try:
             point = _settled(system, point)
+            if fit.explain_undefined(point):
+                continue
             for position in _some_steps(
                 _roughly(replace(problem, fit=fit), point, guess), STEPS_AT_EACH
             ):

@@ -51,13 +51,6 @@ class Search:
             position = self._walk(self._record(lower))
         if self.problem.ceiling is not None:
             position = self._ensure_reached(position, PACE_SHARE * (1 - self.problem.ceiling))
-        if loose := unidentified(position):
-            raise Stopped(
-                f"The targets do not identify {listing(loose)}: at the best fit found, a change "
-                "in them, alone or together, leaves every targeted moment as it is. They may have "
-                "run off to zero or infinity. Fix or bound one, or target a moment that it moves.",
-                Status.NOT_IDENTIFIED,
-            )
         self._finish(position)
         if self.problem.ceiling is not None:
             self._confirm_reached()
@@ -143,6 +136,7 @@ class Search:
     def _finish(self, position: Position) -> None:
         system, held = position.system, set()
         for _ in range(MOST_ROUNDS):
+            _require_identified(position)
             position = polish(position)
             self.point = position.point
             log.info("Ipopt is solving the whole problem")
@@ -173,3 +167,13 @@ class Search:
                 "Raise stability_margin.",
                 Status.UNSTABLE,
             )
+
+
+def _require_identified(position: Position) -> None:
+    if loose := unidentified(position):
+        raise Stopped(
+            f"The targets do not identify {listing(loose)}: at the best fit found, a change "
+            "in them, alone or together, leaves every targeted moment as it is. They may have "
+            "run off to zero or infinity. Fix or bound one, or target a moment that it moves.",
+            Status.NOT_IDENTIFIED,
+        )

@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -83,3 +84,12 @@ def test_a_folder_that_is_no_result_or_from_a_later_version_is_bad_input(command
     assert "Upgrade mpec" in command("audit", result, status=2)
     edit(result / "result.json", "{", "")
     assert "is damaged" in command("audit", result, status=2)
+
+
+def test_a_stored_folder_of_format_1_still_opens_and_resumes(command, out):
+    """Never regenerate this folder: it stands for the results that users already have."""
+    stored = Path(__file__).with_name("format-1")
+    command("audit", stored)
+    command("estimate", stored, "--out", out)
+    resumed, kept = (pd.read_csv(folder / "parameters.csv") for folder in (out, stored))
+    pd.testing.assert_frame_equal(resumed, kept, rtol=1e-6)

@@ -31,7 +31,8 @@ class Entry:
             digest = hashlib.sha256(method.encode())
             for array in inputs:
                 # In single precision, so that the last digit of a projection makes no new key.
-                digest.update(repr(array.shape).encode() + array.astype("<f4").tobytes())
+                with np.errstate(over="ignore"):
+                    digest.update(repr(array.shape).encode() + array.astype("<f4").tobytes())
             self._stem = Path(folder, digest.hexdigest())
 
     def get(self, compute: Callable[[], Floats]) -> Floats:

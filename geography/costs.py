@@ -6,6 +6,7 @@ cheapest mode. The mean cost over traders is
     T = Γ(1 + 1/θ) · (Σₘ exp(−θ (ψₘ dₘ + fₘ)))^(−1/θ).
 """
 
+import logging
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -16,6 +17,8 @@ from scipy.special import logsumexp, softmax
 
 from geography.errors import MapError
 from geography.grid import Floats
+
+log = logging.getLogger(__name__)
 
 # θ, as the paper takes it from Allen and Arkolakis (2014).
 MODE_ELASTICITY = 17.65
@@ -45,6 +48,12 @@ def mode_choice_costs(
     places, appeal = _appeal(distances, modes, elasticity)
     costs = mean_cost(appeal, elasticity)
     np.fill_diagonal(costs, 1)
+    if costs.min() < 1 - 1e-6:
+        log.warning(
+            "Some costs between places are below 1, the cost within a place: the least is %.3f. "
+            "Raise the modes' fixed costs.",
+            costs.min(),
+        )
     return pd.DataFrame(costs, places, places)
 
 

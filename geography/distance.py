@@ -16,6 +16,9 @@ from geography.survey import JOIN_KM, MARGIN_KM, Survey
 
 log = logging.getLogger(__name__)
 
+# A move this short is the rounding of coordinates.
+UNMOVED_KM = 0.05
+
 
 @dataclass(frozen=True)
 class Distances:
@@ -38,7 +41,7 @@ class Distances:
         """Measure one mode."""
         name, ids, one_way = survey.name, survey.places.index, survey.one_way
         matrix = survey.crossings.shorten((one_way + one_way.T) / 2)
-        moved = survey.snapped_km[survey.snapped_km > 0]
+        moved = survey.snapped_km[survey.snapped_km > UNMOVED_KM]
         found = cls(
             {name: pd.DataFrame(matrix, ids, ids)},
             {name: _asymmetry(one_way)},

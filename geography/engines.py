@@ -18,6 +18,8 @@ EngineName = Literal["auto", "marching", "lattice", "network"]
 PARALLEL_WORK = 10_000_000
 # An engine travels to a process once for each batch of origins, of about this much work.
 BATCH_WORK = 2_000_000
+# So that the workers of a killed run soon end by themselves.
+IDLE_SECONDS = 15
 
 
 class Engine(Protocol):
@@ -40,7 +42,13 @@ def all_pairs(
         batches = [pending[first : first + size] for first in range(0, len(pending), size)]
         workers = workers if ready.work * len(pending) > PARALLEL_WORK else 1
         # Processes, because scikit-fmm and SciPy's Dijkstra hold the GIL.
-        parallel = Parallel(workers, return_as="generator", batch_size=1, mmap_mode="c")
+        parallel = Parallel(
+            workers,
+            return_as="generator",
+            batch_size=1,
+            mmap_mode="c",
+            idle_worker_timeout=IDLE_SECONDS,
+        )
         for finished in parallel(delayed(_run)(ready, batch) for batch in batches):
             for origin, column in finished.items():
                 entry.store(column, origin)

@@ -19,6 +19,7 @@ from rasterio.transform import Affine
 from scipy.interpolate import RectBivariateSpline
 
 from geography.errors import MapError
+from geography.shapes import clipped, unwrapped
 
 Floats = NDArray[np.float64]
 Box = tuple[float, float, float, float]
@@ -106,17 +107,16 @@ class Region:
         return shapely.intersects_xy(shapely.box(*self.box), projected)
 
     def project(self, shapes: gpd.GeoSeries, cell_km: float) -> NDArray[np.object_]:
-        """The parts of `shapes` in the region, in its projection."""
+        """The lines and polygons of `shapes` in the region, in its projection."""
         if not shapes.crs.is_geographic:
             metres = shapes.crs.axis_info[0].unit_conversion_factor
             shapes = shapes.segmentize(SEGMENT_DEGREES * 111_000 / metres)
-        in_degrees = shapes.to_crs(DEGREES).to_numpy()
+        in_degrees = unwrapped(shapes.to_crs(DEGREES).to_numpy())
         box = _widened(self.box, 2000 * PADDING_CELLS * cell_km)
         # Clipped first, because the far side of the Earth projects to infinity.
-        parts = np.concatenate([shapely.clip_by_rect(in_degrees, *b) for b in self._windows(box)])
-        parts = shapely.segmentize(parts[~shapely.is_empty(parts)], SEGMENT_DEGREES)
-        parts = shapely.clip_by_rect(gpd.GeoSeries(parts, crs=DEGREES).to_crs(self.crs).array, *box)
-        return parts[~shapely.is_empty(parts)]
+        near = np.concatenate([clipped(in_degrees, window) for window in self._windows(box)])
+        near = gpd.GeoSeries(shapely.segmentize(near, SEGMENT_DEGREES), crs=DEGREES)
+        return clipped(near.to_crs(self.crs).to_numpy(), box)
 
     def grid(self, layers: Iterable[NDArray[np.object_]], cell_km: float) -> Grid:
         """The smallest grid that covers the places and, within the region, the layers."""

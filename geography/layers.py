@@ -87,56 +87,56 @@ class Ferry:
 
 @dataclass(frozen=True)
 class Cut:
-    """Takes the network away within `within_km` of `shapes`, as if it had never been built."""
+    """Shapes at which a network is changed, and how near to them counts."""
 
     shapes: gpd.GeoSeries | gpd.GeoDataFrame = field(repr=False)
     within_km: float = 0.1
     name: str = "unnamed"
 
     def __post_init__(self) -> None:
-        _dimensions(self.shapes, self.name)
+        _dimensions(self.shapes, self.name, points=True)
         if not 0 < self.within_km < math.inf:
-            raise MapError(f"The cut {self.name} needs a positive within_km.")
+            raise MapError(f"{self.name} needs a positive within_km.")
 
 
 @dataclass(frozen=True)
 class Mode:
-    """A way to travel.
+    """A way to travel, built up in this order.
 
-    The ground costs `off_network`, which may be infinite, or what a `CostRaster` says. A layer
-    that is dearer than `off_network` is an obstacle laid on the ground. The other layers and the
-    scans are the network: it bridges obstacles, and where it overlaps the cheapest counts.
+    1. The ground costs `off_network`, which may be infinite, or what a `CostRaster` says.
+    2. Polygons with a finite cost replace it, each layer on top of those before.
+    3. Polygons and lines with an infinite cost are impassable.
+    4. The other lines, and scans, are the network. It bridges all of those, and where it overlaps
+       the cheapest counts. Lines that run along `removals` were never built, and at `closures`
+       every line is broken.
     """
 
     layers: Sequence[Layer | CostRaster | Scan]
     off_network: float
     ferries: Sequence[Ferry] = ()
-    cuts: Sequence[Cut] = ()
+    removals: Sequence[Cut] = ()
+    closures: Sequence[Cut] = ()
 
     def __post_init__(self) -> None:
         if not self.off_network > 0:
             raise MapError(f"off_network is {self.off_network}. Give it a positive cost, or inf.")
-        for layer in self.vectors:
-            has_lines = _dimensions(layer.shapes, layer.name).min() < 2
-            if has_lines and self.off_network < layer.cost < math.inf:
-                raise MapError(
-                    f"The lines of {layer.name} cost {layer.cost:g}, more than off_network "
-                    f"({self.off_network:g}), so no route would use them. A cost is for each "
-                    "kilometre: the faster the way, the lower. A wall costs inf."
-                )
 
     @property
     def vectors(self) -> list[Layer]:
         return [layer for layer in self.layers if isinstance(layer, Layer)]
 
-    def is_obstacle(self, layer: Layer) -> bool:
-        return layer.cost > self.off_network or math.isinf(layer.cost)
+    @property
+    def scans(self) -> list[Scan]:
+        return [layer for layer in self.layers if isinstance(layer, Scan)]
 
     def adding(self, *layers: Layer) -> "Mode":
         return replace(self, layers=[*self.layers, *layers])
 
     def removing(self, shapes: gpd.GeoSeries | gpd.GeoDataFrame, within_km: float = 0.1) -> "Mode":
-        return replace(self, cuts=[*self.cuts, Cut(shapes, within_km)])
+        return replace(self, removals=[*self.removals, Cut(shapes, within_km)])
+
+    def closing(self, shapes: gpd.GeoSeries | gpd.GeoDataFrame, within_km: float = 0.1) -> "Mode":
+        return replace(self, closures=[*self.closures, Cut(shapes, within_km)])
 
 
 def present(shapes: gpd.GeoSeries | gpd.GeoDataFrame) -> gpd.GeoSeries:
@@ -145,7 +145,9 @@ def present(shapes: gpd.GeoSeries | gpd.GeoDataFrame) -> gpd.GeoSeries:
     return geometry[~(shapely.is_missing(geometry.array) | geometry.is_empty)]
 
 
-def _dimensions(shapes: gpd.GeoSeries | gpd.GeoDataFrame, name: str) -> np.typing.NDArray[Any]:
+def _dimensions(
+    shapes: gpd.GeoSeries | gpd.GeoDataFrame, name: str, points: bool = False
+) -> np.typing.NDArray[Any]:
     """Of each shape, once the shapes are known to be usable."""
     if shapes.crs is None:
         raise MapError(
@@ -154,9 +156,9 @@ def _dimensions(shapes: gpd.GeoSeries | gpd.GeoDataFrame, name: str) -> np.typin
         )
     geometry = present(shapes)
     if geometry.empty:
-        raise MapError(f"The layer {name} has no shapes. Fill it, or leave it out.")
+        raise MapError(f"The layer {name} has no shapes. Check it and its filters.")
     dimensions = shapely.get_dimensions(geometry.to_numpy())
-    if dimensions.max() == 0:
+    if dimensions.max() == 0 and not points:
         raise MapError(f"The layer {name} has only points. Give it lines or polygons.")
     if shapes.crs.is_geographic and (np.abs(geometry.total_bounds) > [361, 91, 361, 91]).any():
         raise MapError(

@@ -10,7 +10,7 @@ from geography.errors import MapError
 from geography.grid import Floats, Region
 from geography.layers import Layer, Mode
 from geography.network import Network
-from geography.raster import Geometries
+from geography.shapes import Geometries
 
 # In metres.
 CLEARANCE = 1.0
@@ -47,6 +47,11 @@ class NetworkEngine(Network):
                 raise MapError(
                     f"The network engine follows lines, and {layer.name} has polygons with a cost. "
                     "Use another engine for this mode."
+                )
+            elif layer.cost > mode.off_network:
+                raise MapError(
+                    f"The lines of {layer.name} cost more than off_network, so no route would use "
+                    "them. A cost is for each kilometre: the faster the way, the lower."
                 )
             else:
                 lines.append((shapes, layer.cost))

@@ -1,5 +1,7 @@
-"""Burn a mode of transport into a raster of costs."""
+"""Burn a mode of transport into a raster of costs, in the order that `Mode` describes."""
 
+import logging
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,65 +10,141 @@ from numpy.typing import NDArray
 from rasterio.features import rasterize
 from scipy.ndimage import maximum_filter, minimum_filter
 
+from geography.changes import surroundings, untouched
 from geography.errors import MapError
 from geography.grid import Floats, Grid
-from geography.images import CostRaster, Scan
+from geography.images import CostRaster
 from geography.layers import Layer, Mode
+from geography.shapes import Geometries, parts
 
-Geometries = NDArray[np.object_]
+log = logging.getLogger(__name__)
+
 Mask = NDArray[np.bool_]
+Drawn = Sequence[tuple[Layer, Geometries]]
+
+# Fast marching looks at four neighbours, so it cannot follow a slanting way one cell wide.
 LINE_CELLS = 3
 # On a narrow line that is little cheaper than the ground, second-order marching runs 3% too fast.
 FAINT, FAINT_LINE_CELLS = 2.0, 5
+# A gap between polygons of under this share of a cell is a sliver, and not a strait.
+SLIVER = 0.1
 
 
 def cost_raster(
-    grid: Grid, mode: Mode, projected: Sequence[Geometries], cuts: Geometries
+    grid: Grid, mode: Mode, projected: Sequence[Geometries], closures: Sequence[Geometries]
 ) -> Floats:
-    """The cost of a kilometre in each cell. `projected` holds the shapes of `mode.vectors`."""
-    costs = np.full(grid.shape, float(mode.off_network))
-    for ground in mode.layers:
-        if isinstance(ground, CostRaster):
-            given = ground.on_grid(grid)
-            _require_cover(ground.name, ~np.isnan(given))
-            np.copyto(costs, given, where=~np.isnan(given))
+    """The cost of a kilometre in each cell, given the shapes of the mode's vectors and closures."""
     vectors = list(zip(mode.vectors, projected, strict=True))
+    costs = _ground(grid, mode, vectors)
+    walls = np.zeros(grid.shape, bool)
     for layer, shapes in vectors:
-        if mode.is_obstacle(layer):
-            np.maximum(costs, layer.cost, out=costs, where=_cover(grid, mode, layer, shapes))
+        if math.isinf(layer.cost):
+            broad, thin = _areas(grid, layer, shapes)
+            walls |= _widened(thin | _burn(grid, parts(shapes, 1)))
+            costs[broad | walls] = np.inf
+
+    network = _network(grid, mode, vectors, costs)
+    for closure, shapes in zip(mode.closures, closures, strict=True):
+        # Wide enough to cross the whole of a line as it is drawn.
+        reach = max(closure.within_km, LINE_CELLS * grid.cell_km)
+        closed = _burn(grid, np.array([surroundings(shapes, reach)]))
+        if np.isinf(network[closed]).all():
+            raise untouched(closure)
+        network[closed] = np.inf
+    _warn_of_leaks(grid, vectors, walls & np.isfinite(network), scanned=bool(mode.scans))
+    return np.minimum(costs, network)
+
+
+def uncovered(name: str) -> MapError:
+    return MapError(
+        f"The layer {name} covers no cell near the places. Check its coordinate system and "
+        "cell_km, and that the places' longitude and latitude are not swapped."
+    )
+
+
+def _ground(grid: Grid, mode: Mode, vectors: Drawn) -> Floats:
+    costs = np.full(grid.shape, float(mode.off_network))
+    for raster in mode.layers:
+        if isinstance(raster, CostRaster):
+            given = raster.on_grid(grid)
+            if np.isnan(given).all():
+                raise uncovered(raster.name)
+            np.copyto(costs, given, where=~np.isnan(given))
     for layer, shapes in vectors:
-        if not mode.is_obstacle(layer):
-            np.minimum(costs, layer.cost, out=costs, where=_cover(grid, mode, layer, shapes))
-    for scan in mode.layers:
-        if isinstance(scan, Scan):
-            drawn = scan.on_grid(grid)
-            _require_cover(scan.name, ~np.isnan(drawn))
-            drawn[_widened(_burn(grid, cuts, all_touched=True))] = np.nan
-            np.fmin(costs, drawn, out=costs)
+        if math.isinf(layer.cost) or len(parts(shapes, 2)) == 0:
+            continue
+        broad, thin = _areas(grid, layer, shapes)
+        if (slow := thin & (costs < layer.cost)).sum() > 0.1 * broad.sum():
+            log.warning(
+                "Much of the slow ground in %s is narrower than the grid can show (%d cells), so "
+                "crossing it may cost far too much or nothing. Lower cell_km.",
+                *(layer.name, slow.sum()),
+            )
+        costs[broad | (_widened(thin) & (costs > layer.cost))] = layer.cost
     return costs
 
 
-def _cover(grid: Grid, mode: Mode, layer: Layer, shapes: Geometries) -> Mask:
-    parts = shapely.get_parts(shapes)
-    lines, areas = (parts[shapely.get_dimensions(parts) == dimension] for dimension in (1, 2))
-    covered = _burn(grid, areas)
+def _areas(grid: Grid, layer: Layer, shapes: Geometries) -> tuple[Mask, Mask]:
+    """The cells whose centres the layer's areas cover, and those in which they are too thin."""
+    areas = parts(shapes, 2)
+    broad = _burn(grid, areas)
     if layer.outside:
-        _require_cover(layer.name, covered)
-        _require_cover(layer.name, ~covered)
-        return ~covered
-    # Fast marching looks at four neighbours, so it cannot follow a slanting way one cell wide.
-    thin = _burn(grid, lines)
-    if len(areas):
+        sliver = 1000 * SLIVER / 2 * grid.cell_km
+        mended = shapely.union_all(shapely.buffer(areas, sliver, quad_segs=1))
+        broad = ~broad
+        touched = broad | _burn(grid, parts(np.array([mended.boundary]), 1), all_touched=True)
+    else:
         touched = _burn(grid, areas, all_touched=True)
-        thin |= touched & ~_widened(_widened(minimum_filter(touched, LINE_CELLS, mode="nearest")))
-    faint = 1 < mode.off_network / layer.cost < FAINT
-    covered |= _widened(thin, FAINT_LINE_CELLS if faint else LINE_CELLS)
-    if len(shapes):  # A cut may have taken them all.
-        _require_cover(layer.name, covered)
-    return covered
+    wide = minimum_filter(broad if layer.outside else touched, LINE_CELLS) if len(areas) else broad
+    near = 2 * LINE_CELLS + 1
+    # Grown back along the shape, so that a thin part stays joined to the wide part beside it.
+    return broad, touched & _widened(touched & ~_widened(wide, near), near)
+
+
+def _network(grid: Grid, mode: Mode, vectors: Drawn, ground: Floats) -> Floats:
+    network = np.full(grid.shape, np.inf)
+
+    def lay(name: str, costs: Floats | float, where: Mask) -> None:
+        if not where.any():
+            raise uncovered(name)
+        if not (where & (costs <= ground)).any():
+            raise MapError(
+                f"The lines of {name} cost more than the ground under them, so no route would use "
+                "them. A cost is for each kilometre: the faster the way, the lower."
+            )
+        np.minimum(network, costs, out=network, where=where)
+
+    for layer, shapes in vectors:
+        if layer.cost < math.inf and len(lines := parts(shapes, 1)):
+            thin = _burn(grid, lines)
+            faint = thin.any() and 1 < np.median(ground[thin]) / layer.cost < FAINT
+            lay(layer.name, layer.cost, _widened(thin, FAINT_LINE_CELLS if faint else LINE_CELLS))
+    for scan in mode.scans:
+        drawn = scan.on_grid(grid)
+        lay(scan.name, drawn, ~np.isnan(drawn))
+    return network
+
+
+def _warn_of_leaks(grid: Grid, vectors: Drawn, opened: Mask, scanned: bool) -> None:
+    """A line opens a wall wherever the two overlap as drawn, which is right only if they cross."""
+    if scanned or not opened.any():
+        return
+    ways = [parts(shapes, 1) for layer, shapes in vectors if layer.cost < math.inf]
+    walls = np.concatenate([shapes for layer, shapes in vectors if math.isinf(layer.cost)])
+    edges = np.concatenate([parts(walls, 1), shapely.boundary(parts(walls, 2))])
+    lines = np.concatenate(ways)
+    line, edge = shapely.STRtree(edges).query(lines, "intersects")
+    bridges = _burn(grid, shapely.intersection(lines[line], edges[edge]), all_touched=True)
+    if (leaks := opened & ~_widened(bridges, 5 * LINE_CELLS)).any():
+        log.warning(
+            "In %d cells a line runs so near a wall that it opens it without crossing it. "
+            "Lower cell_km, or use the network engine.",
+            leaks.sum(),
+        )
 
 
 def _burn(grid: Grid, shapes: Geometries, all_touched: bool = False) -> Mask:
+    shapes = shapes[~shapely.is_empty(shapes)]
     if len(shapes) == 0:
         return np.zeros(grid.shape, bool)
     options = {"transform": grid.transform, "all_touched": all_touched, "dtype": "uint8"}
@@ -75,15 +153,3 @@ def _burn(grid: Grid, shapes: Geometries, all_touched: bool = False) -> Mask:
 
 def _widened(cells: Mask, width: int = LINE_CELLS) -> Mask:
     return maximum_filter(cells, width) if cells.any() else cells
-
-
-def _require_cover(name: str, cells: Mask) -> None:
-    if not cells.any():
-        raise uncovered(name)
-
-
-def uncovered(name: str) -> MapError:
-    return MapError(
-        f"The layer {name} covers no cell near the places. Check its coordinate system, and that "
-        "the places' longitude and latitude are not swapped."
-    )

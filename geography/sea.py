@@ -190,7 +190,8 @@ def _dig(
     if canals is None and not shapely.intersects(barrier, lines).all():
         raise MapError(
             "The map has no land at Suez or Panama, so ships would sail through continents. "
-            "Give all the world's land or, for another world, its canals (an empty series if none)."
+            "Give all the world's land or, for another world, its canals: for none, an empty "
+            "series, or no_canals = true in a run file."
         )
     for tip in shapely.get_parts(shapely.boundary(shapely.multilinestrings(lines))):
         if barrier.intersects(tip):

@@ -13,14 +13,16 @@ import shapely
 
 from geography import marching
 from geography.cache import Entry
+from geography.changes import severed, surroundings, without_runs
 from geography.engines import Engine, EngineName, all_pairs
 from geography.errors import MapError
 from geography.ferries import Crossings
 from geography.grid import Floats, Grid, Region
 from geography.lattice import Lattice, changes
-from geography.layers import Layer, Mode, present
+from geography.layers import Cut, Layer, Mode, present
 from geography.network_engine import NetworkEngine
-from geography.raster import Geometries, cost_raster, uncovered
+from geography.raster import cost_raster, uncovered
+from geography.shapes import Geometries
 from geography.sites import check_places, snap
 
 log = logging.getLogger(__name__)
@@ -86,7 +88,7 @@ class Survey:
     def costs(self) -> Floats:
         """Of a kilometre in each cell of the grid."""
         log.info("Drawing the %s map on %d × %d cells", self.name, *self.grid.shape)
-        return cost_raster(self.grid, self.mode, self._shapes, self._cuts)
+        return cost_raster(self.grid, self.mode, self._shapes, self._closures)
 
     @cached_property
     def engine(self) -> str:
@@ -144,32 +146,32 @@ class Survey:
         return NetworkEngine(self.region, self.mode, self._shapes, sites, *reaches)
 
     @cached_property
-    def _cuts(self) -> Geometries:
-        zones = [
-            shapely.union_all(
-                shapely.buffer(self._project(present(cut.shapes)), 1000 * cut.within_km)
-            )
-            for cut in self.mode.cuts
-        ]
-        return np.array(zones, dtype=object)
+    def _closures(self) -> list[Geometries]:
+        return [self._project_cut(cut) for cut in self.mode.closures]
 
     @cached_property
     def _shapes(self) -> list[Geometries]:
-        """Those of each vector layer in the region's projection, after the cuts."""
-        layers = [self._project(layer.geometry) for layer in self.mode.vectors]
-        for layer, shapes in zip(self.mode.vectors, layers, strict=True):
-            if len(shapes) == 0:
+        """Those of each vector layer in the region's projection, less the lines removed."""
+        ways, rest = [], []
+        for layer in self.mode.vectors:
+            if len(shapes := self._project(layer.geometry)) == 0:
                 raise uncovered(layer.name)
-        for cut, zone in zip(self.mode.cuts, self._cuts, strict=True):
-            hit = len(self.mode.vectors) < len(self.mode.layers)
-            for layer, shapes in zip(self.mode.vectors, layers, strict=True):
-                if not (layer.outside or self.mode.is_obstacle(layer)):
-                    touched = shapely.intersects(zone, shapes)
-                    shapes[touched] = shapely.difference(shapely.make_valid(shapes[touched]), zone)
-                    hit |= touched.any()
-            if not hit:
-                raise MapError(f"The cut {cut.name} touches no line. Move it, or raise within_km.")
-        return [shapes[~shapely.is_empty(shapes)] for shapes in layers]
+            is_way = (shapely.get_dimensions(shapes) == 1) & math.isfinite(layer.cost)
+            ways.append(shapes[is_way])
+            rest.append(shapes[~is_way])
+        for cut in self.mode.removals:
+            ways = without_runs(ways, cut, self._project_cut(cut))
+        if self._wanted == "network":
+            for cut, shapes in zip(self.mode.closures, self._closures, strict=True):
+                # Wide enough that the loose ends are not joined again.
+                ways = severed(ways, cut, surroundings(shapes, max(cut.within_km, self._join_km)))
+        return list(map(np.concatenate, zip(ways, rest, strict=True)))
+
+    def _project_cut(self, cut: Cut) -> Geometries:
+        shapes = present(cut.shapes).explode()
+        is_point = shapes.geom_type == "Point"
+        points = shapes[is_point].to_crs(self.region.crs).to_numpy()
+        return np.concatenate([points, self._project(shapes[~is_point])])
 
     def _project(self, shapes: gpd.GeoSeries) -> Geometries:
         return self.region.project(shapes, self.cell_km)

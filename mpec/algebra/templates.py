@@ -25,6 +25,8 @@ from pyomo.core.expr.relational_expr import (
 RELATIONS = (EqualityExpression, InequalityExpression, RangedExpression)
 
 _ABSENT = object()
+# Looks at the index from outside Pyomo. pandas, for one, swallows the error and returns a default.
+_looks: list[bool] = []
 _SILENT = logging.Logger(__name__, level=logging.CRITICAL)
 
 
@@ -55,7 +57,10 @@ def is_sound(constraint: Any) -> bool:
 def _checked_template(constraint: Any) -> tuple[Any, tuple[Any, ...]]:
     try:
         with _strict_placeholders():
+            _looks.clear()
             relation, indices = template_expr.templatize_constraint(constraint)
+            if _looks:
+                _refuse()
     except Exception as error:
         # Pyomo now expands the rule, which raises again if the fault is the rule's own.
         raise TemplateExpressionError(None, str(error)) from error
@@ -70,6 +75,8 @@ def _strict_placeholders() -> Iterator[None]:
     index, item = template_expr.IndexTemplate, template_expr.Numeric_GetItemExpression
     validators = {type(_ for _ in ()): _require_plain_generator, map: _refuse}
     with ExitStack() as stack:
+        for kind in (index, item):
+            stack.enter_context(_replaced(kind, "__hash__", _refuse))
         for name in ("__eq__", "__ne__", "__bool__", "__len__"):
             stack.enter_context(_replaced(index, name, _refuse))
         stack.enter_context(_replaced(index, "__str__", _name_for_pyomo))
@@ -81,6 +88,8 @@ def _strict_placeholders() -> Iterator[None]:
 
 
 def _refuse(*_: Any) -> NoReturn:
+    if not sys._getframe(1).f_globals.get("__name__", "").startswith("pyomo."):
+        _looks.append(True)
     raise TypeError("the rule looks at its index")
 
 

@@ -29,7 +29,7 @@ RunName = Annotated[
     str, typer.Argument(metavar="RUN", help="A TOML run file, or a shipped run: demo, china-2005.")
 ]
 Out = Annotated[
-    Path | None, typer.Option(metavar="DIR", help="The folder to write. [default: results/RUN]")
+    Path | None, typer.Option(metavar="DIR", help="The folder to write. [default: in results/]")
 ]
 Data = Annotated[
     Path | None,
@@ -97,7 +97,7 @@ def solve(
 
     with _working(quiet):
         loaded = mpec.load_run(run, data=data, overrides=overrides or ())
-        out = out or loaded.earlier or Path("results", loaded.name)
+        out = out or loaded.earlier or Path("results", f"{loaded.name}-solve")
         with _keeping_iterate(out):
             result = mpec.solve_run(loaded, out, cache=cache)
     show_solution(_console(), result.solution, result.places)
@@ -163,6 +163,9 @@ def _working(quiet: bool) -> Iterator[None]:
             yield
     except InputError as error:
         typer.echo(f"Error: {error}", err=True)
+        raise typer.Exit(BAD_INPUT) from None
+    except OSError as error:
+        typer.echo(f"Error: {error.filename or 'a file'}: {error.strerror or error}.", err=True)
         raise typer.Exit(BAD_INPUT) from None
     except SolveError as error:
         typer.echo("\n".join([str(error), *getattr(error, "__notes__", [])]), err=True)

@@ -193,7 +193,13 @@ def _start_of(state: Any, start: Any, positive: bool) -> float:
     if start is None:
         value = value_of(state)
     else:
-        value = float(start if isinstance(start, int | float) else pyo.value(start[state.index()]))
+        try:
+            value = float(start if isinstance(start, Real) else pyo.value(start[state.index()]))
+        except (LookupError, TypeError, ValueError):
+            raise ModelError(
+                f"The law of motion has no start for {state.name}. Give one number, or a Param "
+                "or a mapping with the state's index."
+            ) from None
     if not math.isfinite(value) or (positive and value <= 0):
         raise ModelError(
             f"The law of motion cannot set out from {state.name} = {value:g}. "

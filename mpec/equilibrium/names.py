@@ -23,11 +23,13 @@ def label(member: Any) -> str:
     return family if member.index() is None else f"{family}.{index_text(member.index())}"
 
 
-def flatten(entries: Mapping[str, Any]) -> dict[str, Any]:
+def flatten(entries: Mapping[str, Any], what: str = "values") -> dict[str, Any]:
     """Turn `{"barrier": {"Beijing": 1}}` into `{"barrier.Beijing": 1}`."""
+    if not hasattr(entries, "items"):
+        raise InputError(f"The {what} are {entries!r}. Give them by name, in a dict or a Series.")
     flat: dict[str, Any] = {}
     for name, value in entries.items():
-        nested = value.items() if isinstance(value, Mapping) else [(None, value)]
+        nested = value.items() if hasattr(value, "items") else [(None, value)]
         for index, item in nested:
             full = name if index is None else f"{name}.{index_text(index)}"
             if full in flat:
@@ -48,7 +50,7 @@ def select(name: str, known: Iterable[str], kind: str) -> list[str]:
 
 def spread(entries: Mapping[str, Any], known: Iterable[str], kind: str) -> dict[str, Any]:
     """Give each entry to the names it stands for. A member's own entry beats its family's."""
-    known, flat = list(known), flatten(entries)
+    known, flat = list(known), flatten(entries, f"{kind} values")
     return {
         member: flat.get(member, value)
         for name, value in flat.items()

@@ -1,5 +1,6 @@
 """Which parameters are estimated, from where, and within what bounds."""
 
+import logging
 import math
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -7,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from mpec.equilibrium.model import Model, limits_of, value_of
-from mpec.equilibrium.names import spread
+from mpec.equilibrium.names import flatten, spread
 from mpec.equilibrium.system import System
-from mpec.errors import InputError
+from mpec.errors import InputError, listing
+
+log = logging.getLogger(__name__)
 
 Names = Iterable[str] | str
 
@@ -35,6 +38,17 @@ def fix_values(model: Model, fixed: Mapping[str, Any]) -> list[str]:
     """Set the parameters in `fixed` to its values, and name them."""
     model.set_parameters(fixed)
     return list(spread(fixed, model.parameters, "parameter"))
+
+
+def start_at(model: Model, free: list[str], start: Mapping[str, Any]) -> None:
+    """Set the starting values of the `free` parameters. The others keep the values they have."""
+    values = spread(start, model.parameters, "parameter")
+    model.set_parameters({name: value for name, value in values.items() if name in free})
+    present = model.parameter_values()
+    if unused := [
+        name for name in flatten(start) if name in values and values[name] != present[name]
+    ]:
+        log.warning("The start of %s is not used, as it is not estimated", listing(unused))
 
 
 def bounded_system(model: Model, free: list[str], bounds: Mapping[str, Any]) -> System:

@@ -47,7 +47,7 @@ def estimate(
         targets: The data's value of each moment to match, by name.
         weights: W. "identity"; "relative", which is 1/data²; a weight for each moment, by name
             or in the order of `targets`; or a whole matrix.
-        start: Starting values, in place of the parameters' present ones.
+        start: Starting values for estimated parameters, in place of their present ones.
         free: Fixed Vars among the parameters to estimate as well.
         fixed: Parameters to leave out, by name or as a mapping to their values.
         bounds: `(lower, upper)` by name, with None for no bound.
@@ -61,9 +61,10 @@ def estimate(
     """
     _check(model, stability_margin, max_steps)
     with model.restored(unless_finished=True):
-        model.set_parameters(start or {})
         held = choices.fix_values(model, fixed) if isinstance(fixed, Mapping) else fixed
-        system = choices.bounded_system(model, choices.estimated(model, free, held), bounds or {})
+        names = choices.estimated(model, free, held)
+        choices.start_at(model, names, {} if start is None else start)
+        system = choices.bounded_system(model, names, bounds or {})
         system.require_square()
         fit = Fit(system, targets, weights)
         require_enough_targets(fit)
@@ -83,7 +84,7 @@ def _check(model: Model, stability_margin: float, max_steps: int) -> None:
             f"The model has the objective '{objective.name}', but estimation brings its own. "
             "State its first-order conditions as constraints, and deactivate it."
         )
-    if not 0 < stability_margin < 1:
+    if not (isinstance(stability_margin, float) and 0 < stability_margin < 1):
         raise InputError(f"stability_margin is {stability_margin}, but must lie between 0 and 1.")
     if max_steps < 0:
         raise InputError(f"max_steps is {max_steps}, but cannot be negative.")

@@ -55,7 +55,7 @@ class Fit:
         return table.rename_axis("name")
 
     def explain_undefined(self, point: Floats) -> str:
-        """Name the first moment that, or whose slope, is not finite at `point`; empty if all are."""
+        """Name the first moment whose value or slope is not finite; empty if there is none."""
         for name in self.data.index[~np.isfinite(self.at(point).values)]:
             self.system.load(point)
             part = undefined_part(self.system.model.moments[name]) or "its value"
@@ -100,7 +100,7 @@ def _targets(given: Mapping[str, Any] | pd.Series, moments: Mapping[str, Any]) -
     if isinstance(given, pd.Series) and given.index.has_duplicates:
         twice = listing(given.index[given.index.duplicated()])
         raise InputError(f"The moment {twice} has two targets. Keep one.")
-    targets = flatten(dict(given))
+    targets = flatten(given, "targets")
     if not targets:
         raise InputError("There are no targets. Give the data's value of each moment to match.")
     for name, value in targets.items():

@@ -112,9 +112,9 @@ class Search:
     def _ensure_reached(self, end: Position, least_pace: float) -> Position:
         """Following the motion is costly, so it joins the limits only if the walk broke it."""
         log.info("Checking that the law of motion reaches this equilibrium")
-        paced = replace(self.problem, least_pace=least_pace)
-        if Position(paced, end.point).approach:
+        if not unreached(end.system, end.point):
             return end
+        paced = replace(self.problem, least_pace=least_pace)
         log.info("It does not: going back to the last step that it reaches")
         low, high, best = -1, len(self._trail) - 1, None
         while high - low > 1:
@@ -143,7 +143,8 @@ class Search:
             held.add(system.ranks(position.point).tobytes())
             self.finished = finished = finish(position)
             if not finished.optimality.solved:
-                raise Stopped(f"Ipopt found no optimum: {finished.optimality.message}")
+                remedy = " Try a lower stability_margin." if len(position.dynamic_excess) else ""
+                raise Stopped(f"Ipopt found no optimum: {finished.optimality.message}{remedy}")
             self.point, before = finished.point, position
             position = Position(self.problem, self.point)
             # Ranks seen before either stand, or swap back and forth at a tie.
@@ -174,6 +175,6 @@ def _require_identified(position: Position) -> None:
         raise Stopped(
             f"The targets do not identify {listing(loose)}: at the best fit found, a change "
             "in them, alone or together, leaves every targeted moment as it is. They may have "
-            "run off to zero or infinity. Fix or bound one, or target a moment that it moves.",
+            "run off to zero or infinity. Start elsewhere, fix or bound one, or add a moment.",
             Status.NOT_IDENTIFIED,
         )

@@ -28,6 +28,7 @@ LEAST_GAIN = 1e-7
 # Likewise for a stand-in objective, or with the pace, which is slow and less exact to compute.
 LEAST_ROUGH_GAIN = 1e-3
 LONGEST_POLISH, FINEST_POLISH, MOST_POLISHES = 0.1, 1e-9, 20
+DEAD_END = 1e-8
 EXACT, NO_DAMPING = 1e8, 1e-16
 
 
@@ -128,9 +129,18 @@ def _arrive(here: Position, step: Floats) -> Position | None:
         point = _return_to_equilibrium(here, here.point + here.tangents @ step)
         if point is not None:
             there = Position(here.problem, point)
-            if np.isfinite(there.objective) and np.isfinite(there.gap_slopes).all():
+            if (
+                np.isfinite(there.objective)
+                and np.isfinite(there.gap_slopes).all()
+                and not _is_dead_end(here, there)
+            ):
                 return there
     return None
+
+
+def _is_dead_end(here: Position, there: Position) -> bool:
+    """Whether the step fell onto a branch, such as a symmetric one, that no parameter moves."""
+    return bool(np.abs(there.gap_slopes).max() < DEAD_END * np.abs(here.gap_slopes).max())
 
 
 def _return_to_equilibrium(here: Position, guess: Floats) -> Floats | None:

@@ -78,6 +78,7 @@ class Mode(Section):
     scans: list[Scan] = []
     ferries: list[Ferry] = []
     remove: list[Cut] = []
+    close: list[Cut] = []
     variable_cost: Positive | None = None
     fixed_cost: Finite | None = None
 
@@ -112,6 +113,8 @@ class Ports(Shapes):
     sea_km: Positive | None = None
     partners: str | None = None
     land: Shapes | None = None
+    canals: Shapes | None = None
+    no_canals: bool = False
     sea_distances: str | None = None
 
     @model_validator(mode="after")

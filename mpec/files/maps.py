@@ -63,9 +63,10 @@ def _matching(path: Path, column: pd.Series, values: list[str | int | float]) ->
     for value in values:
         equal = (column == value) | (column.astype(str) == str(value))
         if not equal.any():
+            hint = "" if str(value).isascii() else " If these look garbled, set encoding."
             raise InputError(
                 f"No shape in {path} has {column.name} = {value!r}. "
-                f"{suggestion(str(value), column.dropna().astype(str).unique())}"
+                f"{suggestion(str(value), column.dropna().astype(str).unique())}{hint}"
             )
         matches |= equal
     return matches

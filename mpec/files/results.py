@@ -1,17 +1,22 @@
 """The files of a result folder. `docs/results.md` describes the format."""
 
 import json
+import logging
 import math
 import platform
+import shutil
 from collections.abc import Mapping
 from contextlib import suppress
 from importlib import metadata
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 from mpec.errors import InputError
 from mpec.files.folders import RESULT, write_folder
 from mpec.files.text import read_text
+
+log = logging.getLogger(__name__)
 
 FORMAT = 1
 LIBRARIES = (
@@ -25,6 +30,26 @@ def write_result(
 ) -> None:
     whole = {"format": FORMAT, **record, "versions": _versions(), "files": sorted(files)}
     write_folder(folder, manifest, {**files, manifest: json_text(whole)})
+
+
+def keep_if_converged(folder: Path) -> None:
+    """Copy a good result aside, before one that is not takes its place."""
+    try:
+        if read_record(folder).get("status") != "converged":
+            return
+    except InputError:
+        return
+    folder = folder.resolve()
+    names = (folder.with_name(f"{folder.name}-converged-{number}") for number in count(1))
+    copy = next(name for name in names if not name.exists())
+    try:
+        shutil.copytree(folder, copy, symlinks=True)
+    except OSError as error:
+        raise InputError(
+            f"This run did not converge, and the good result in {folder} could not be copied "
+            f"aside ({error}), so it is left as it was. Change --out."
+        ) from None
+    log.warning("The converged result that was in %s is now in %s", folder.name, copy.name)
 
 
 def read_record(folder: Path) -> dict[str, Any]:

@@ -139,7 +139,7 @@ def _override(entries: Any, key: str, value: Any) -> None:
 
 
 def _explain(problem: Mapping[str, Any]) -> str:
-    place = [str(step) for step in problem["loc"] if step != "[key]"]
+    place = [str(step) for step in problem["loc"] if step not in ("[key]", "str")]
     key = ".".join(place)
     if problem["type"] == "extra_forbidden":
         return f"the key '{key}' is unknown. {suggestion(place[-1], _keys_at(place[:-1]))}"

@@ -14,7 +14,8 @@ def numbers_by_name(entries: Any) -> dict[str, float]:
     flat = flatten(entries)
     for name, value in flat.items():
         if type(value) not in (int, float) or not math.isfinite(value):
-            raise ValueError(f"{name} is {value!r}, but must be a finite number")
+            hint = ". Put a name with a dot in double quotes" if isinstance(value, dict) else ""
+            raise ValueError(f"{name} is {value!r}, but must be a finite number{hint}")
     return {name: float(value) for name, value in flat.items()}
 
 

@@ -132,6 +132,7 @@ def csv_text(table: pd.DataFrame) -> str:
 
 def _split(path: Path, text: str) -> tuple[str, dict[int, list[str]]]:
     """The delimiter, and the rows that are not blank by line number."""
+    text = re.sub(r"^sep=.(?=[\r\n])", "", text)  # Excel's hint, which the header repeats.
     header = re.sub(r'"[^"]*"', "", re.split(r"[\r\n]", text.lstrip(), maxsplit=1)[0])
     delimiter = max(",;\t", key=header.count)
     lines = io.StringIO(text, newline="")

@@ -16,6 +16,7 @@ from mpec.equilibrium.system import System
 from mpec.errors import listing
 from mpec.estimation.choices import bounded_system, estimated
 from mpec.estimation.fit import Fit
+from mpec.estimation.result import mean_gap
 from mpec.jobs.inputs import read_targets
 from mpec.jobs.stored import Stored, disagreement, open_result, read_columns
 from mpec.models.cities import outcomes
@@ -44,6 +45,8 @@ def audit_folder(folder: str | Path) -> Audit:
     ]
     if stored.estimates:
         findings += _estimation(Path(folder), stored, system)
+    if audit.stability and audit.stability.stable != stored.record.get("stable"):
+        findings.append(Finding("result.json", False, "It is wrong about stability."))
     return replace(audit, findings=(*findings, _status(stored)))
 
 
@@ -69,6 +72,11 @@ def _estimation(folder: Path, stored: Stored, system: System) -> Iterator[Findin
     )
     detail = f"It is {objective:.8g}{'' if same else f', but result.json says {claimed}'}."
     yield Finding("objective", same, detail)
+    gap, claimed = mean_gap(fit.table(point)), stored.record.get("mean_gap")
+    if math.isfinite(gap) and not (
+        isinstance(claimed, float) and abs(gap - claimed) < MOMENT_TOLERANCE
+    ):
+        yield Finding("result.json", False, f"The mean gap is {gap:.6g}, but it says {claimed}.")
     if stored.record.get("stability_binds"):
         yield Finding("requirement", None, "The search was held back by the need for stability.")
 

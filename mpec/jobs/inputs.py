@@ -113,8 +113,10 @@ def _read_costs(path: Path, places: list[str]) -> pd.DataFrame:
     matrix = matrix.reindex(index=places, columns=places)
     missing = np.argwhere(matrix.isna().to_numpy() & ~np.eye(len(places), dtype=bool))
     for destination, origin in missing[:1]:
+        spare = named.difference(places)
+        hint = f" It names {listing(spare)}, which is not a place." if len(spare) else ""
         raise InputError(
             f"{path} has no cost from {places[origin]} to {places[destination]} ({len(missing):,} "
-            "missing in all). Give a row for every two places, in both directions."
+            f"missing in all). Give a row for every two places, in both directions.{hint}"
         )
     return matrix

@@ -16,7 +16,7 @@ from mpec.errors import InputError, SolveError
 from mpec.estimation.estimate import estimate
 from mpec.estimation.result import Estimate
 from mpec.files.folders import RESULT, check_target
-from mpec.files.results import write_result
+from mpec.files.results import keep_if_converged, write_result
 from mpec.files.run_file import Run
 from mpec.files.tables import csv_text
 from mpec.jobs.inputs import read_economy, read_targets, stored_inputs
@@ -73,7 +73,7 @@ def estimate_run(
         targets, truth = _simulated_targets(run, model), pd.Series(model.parameter_values())
     options = run.settings.estimation.model_dump(exclude_none=True)
     if run.earlier:
-        options["start"] |= _last_iterate(run.earlier)
+        options["start"] = _resumed_start(run.earlier, options["start"])
     try:
         with run.blamed():
             solution: Solution = estimate(model, targets, **options)
@@ -102,16 +102,23 @@ def _simulated_targets(run: Run, model: Model) -> dict[str, float]:
     return dict(zip(names, evaluate([model.moments[name] for name in names]).tolist(), strict=True))
 
 
-def _last_iterate(folder: Path) -> dict[str, float]:
-    """The stored parameters, provided that migration leads from them to the stored populations."""
+def _resumed_start(folder: Path, start: dict[str, float]) -> dict[str, float]:
+    """The stored estimates, if migration leads from them to the stored populations.
+
+    An entry of `start` that the user has changed since takes precedence.
+    """
     stored = open_result(folder)
     with suppress(SolveError):
         solve(stored.model)
     reached = outcomes(stored.model, stored.economy)
     if disagreement(stored.places, reached, 1e-4):
         log.warning("Starting afresh, as migration does not lead to the last iterate in %s", folder)
-        return {}
-    return stored.estimates
+        return start
+    return (
+        start
+        | stored.estimates
+        | dict(start.items() - stored.run.settings.estimation.start.items())
+    )
 
 
 def _with_places(
@@ -128,6 +135,8 @@ def _conclude(
 ) -> RunResult:
     solution = result.solution
     if out is not None:
+        if solution.status != Status.CONVERGED:
+            keep_if_converged(Path(out))
         tables = {"places.csv": result.places}
         if isinstance(solution, Estimate):
             tables |= {"parameters.csv": solution.parameters, "moments.csv": solution.moments}
@@ -160,6 +169,7 @@ def _record(run: Run, result: RunResult) -> dict[str, Any]:
             "stability_binds": solution.stability_binds,
             "binding": solution.binding,
             "steps": solution.steps,
+            "resumed": run.earlier is not None,
             "optimality": solution.optimality and asdict(solution.optimality),
         }
         if result.truth is not None:

@@ -33,7 +33,7 @@ def show_costs(console: Console, result: "CostResult") -> None:
                 mode,
                 _number(price.variable),
                 _number(price.fixed),
-                f"{result.shares[mode].mean():.1%}",
+                f"{result.shares[mode].mean():.1%}".replace("nan%", "none"),
             ]
             for mode, price in result.prices.items()
         ]

@@ -3,6 +3,7 @@
 from contextlib import nullcontext
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from hypothesis import given
@@ -250,3 +251,21 @@ def test_the_dense_product_agrees_with_the_sparse_one():
     left, right = random.normal(size=(2, 60, 60))
     left[::7], right[3] = 0, 0
     np.testing.assert_allclose(product(csr_array(left), csr_array(right)).toarray(), left @ right)
+
+
+@pytest.mark.parametrize(
+    "look_up",
+    [
+        lambda tariffs, i: tariffs.get(i, 0),
+        lambda tariffs, i: tariffs[tariffs.index.isin([i])].sum(),
+        lambda tariffs, i: tariffs.to_dict().get(i, 0),
+    ],
+)
+def test_a_lookup_that_swallows_errors_does_not_lose_its_data(look_up):
+    m, tariffs = pyo.ConcreteModel(), pd.Series({"US": 0.25})
+    m.places = pyo.Set(initialize=["US", "EU"])
+    m.x = pyo.Var(m.places)
+    with templates():
+        m.rows = pyo.Constraint(m.places, rule=lambda m, i: m.x[i] == 1 + look_up(tariffs, i))
+    kernel = lower(list(m.x.values()), list(m.rows.values())).kernel
+    assert kernel.at(np.zeros(2)).values.tolist() == [-1.25, -1]

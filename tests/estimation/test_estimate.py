@@ -206,6 +206,8 @@ def test_a_moment_with_no_slope_at_the_start_is_named():
         ({"prise.1": 2}, {}, "Did you mean 'price.1'"),
         ({"price.1": math.nan}, {}, "target of 'price.1' is nan"),
         ({}, {}, "no targets"),
+        ([3], {}, "Give them by name"),
+        (None, {"bounds": [(0, 1)]}, "Give them by name"),
         ({"price.1": 0, "price.2": 1}, {"weights": "relative"}, "no relative weight"),
         (None, {"weights": "optimal"}, "'optimal' are unknown"),
         (None, {"weights": {"price.1": 1}}, "price.2 has no weight"),
@@ -236,3 +238,14 @@ def test_a_parameter_that_nothing_uses_is_refused():
     model = mpec.Model(m, parameters=[m.size, m.idle], moments=model.moments)
     with pytest.raises(mpec.InputError, match="uses the parameter idle"):
         mpec.estimate(model, prices(2, 1))
+
+
+def test_a_start_does_not_move_a_parameter_that_is_not_estimated(caplog):
+    result = mpec.estimate(market(), prices(4, 1), fixed="elasticity", start={"elasticity": 3})
+    assert (result["size"], result["elasticity"]) == (pytest.approx(4), 1)
+    assert "start of elasticity is not used" in caplog.text
+
+
+def test_a_solutions_series_can_be_the_target_of_an_indexed_moment():
+    solved = mpec.solve(market(), {"size": 4, "elasticity": 2})
+    assert slopes(mpec.estimate(market(), {"price": solved["price"]})) == pytest.approx([4, 2])

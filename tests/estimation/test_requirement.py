@@ -113,3 +113,15 @@ def test_the_gradient_of_the_pace_is_near_its_finite_difference(monkeypatch):
     assert found.gradient(linear.sensitivity()[system.states]) == pytest.approx(
         differences, rel=0.03
     )
+
+
+@pytest.mark.parametrize("share", [0.65, 0.75, 0.9])
+def test_a_truth_reached_slowly_from_near_a_knife_edge_is_recovered(share):
+    m = pyo.ConcreteModel()
+    m.pull, m.x = pyo.Var(initialize=3), pyo.Var(initialize=0.52)
+    m.choice = pyo.Constraint(expr=m.x == 1 / (1 + pyo.exp(-m.pull * (2 * m.x - 1))))
+    model = mpec.Model(
+        m, parameters=[m.pull], moments={"x": m.x}, motion=mpec.LawOfMotion(m.x, m.choice)
+    )
+    result = mpec.estimate(model, {"x": share})
+    assert result["pull"] == pytest.approx(math.log(share / (1 - share)) / (2 * share - 1))

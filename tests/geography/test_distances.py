@@ -210,9 +210,44 @@ def test_bad_places_and_grids_are_refused(places, options, message):
         (lambda: layer(road((0, 0), (1, 1)), outside=True), "no outside"),
         (lambda: layer(shapely.LineString([(0, 0), (5e5, 3e6)])), "says that it is in degrees"),
         (lambda: Layer(gpd.GeoSeries([road((0, 0), (1, 1))]), 1), "no coordinate system"),
-        (lambda: Mode([layer(road((0, 0), (1, 1)), cost=120)], 10), "more than off_network"),
+        (
+            lambda: between(
+                towns((0, 0), (1, 1)), [layer(road((0, 0), (1, 1)), cost=120)], cell_km=4
+            ),
+            "more than the ground",
+        ),
     ],
 )
 def test_bad_layers_are_refused(make, message):
     with pytest.raises(MapError, match=message):
         make()
+
+
+@ALL_ENGINES
+@pytest.mark.parametrize("crs", ["EPSG:4326", "EPSG:3460", "EPSG:3832"])
+def test_a_line_across_the_date_line_is_whole_and_goes_nowhere_else(engine, crs):
+    ends = (179.0, -17.0), (-179.0, -17.0)
+    line = Layer(gpd.GeoSeries([shapely.LineString(ends)], crs="EPSG:4326").to_crs(crs), 1.0)
+    km = EARTH.line_length([179, -179], [-17, -17]) / 1000
+    along = between(towns(*ends), [line], math.inf, cell_km=1, engine=engine)
+    assert along.loc["A", "B"] == pytest.approx(km, rel=0.02)
+    beyond = between(towns(ends[0], (178.0, -17.0)), [line], cell_km=1, engine=engine)
+    assert beyond.loc["A", "B"] == pytest.approx(10 * km / 2, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("shape", "crs", "ends"),
+    [
+        (shapely.box(179.5, -1, -179.5, 1), "EPSG:4326", [(179.6, 0), (-179.6, 0)]),
+        (shapely.Point(0, 0).buffer(4e5), "EPSG:3413", [(10, 89), (-160, 89)]),
+        (shapely.box(-180, -90, 180, 90), "EPSG:4326", [(10, 0), (11, 1)]),
+        # A bow tie, with both places in one of its loops.
+        (shapely.Polygon([(-9, -9), (9, 9), (9, -9), (-9, 9)]), "EPSG:4326", [(1, 0), (2, 0.5)]),
+    ],
+)
+def test_an_awkward_polygon_covers_its_own_side(shape, crs, ends):
+    area = Layer(gpd.GeoSeries([shape], crs=crs), 2.0)
+    found = between(towns(*ends), [area], cell_km=2, margin_km=50)
+    assert found.loc["A", "B"] == pytest.approx(
+        2 * EARTH.inv(*ends[0], *ends[1])[2] / 1000, rel=0.01
+    )

@@ -92,8 +92,57 @@ def test_a_line_can_be_added_and_removed(engine):
     assert across(built, engine=engine) == pytest.approx(2 * DEGREE, rel=0.01)
     restored = built.removing(shortcut.shapes)
     assert across(restored, engine=engine) == pytest.approx(across(before, engine=engine), rel=0.01)
+
+
+@ALL_ENGINES
+def test_removing_a_line_leaves_those_that_cross_it(engine):
+    crossing = layer(road((0, -1), (0, 1)))
+    mode = Mode([layer(road((-1, 0), (1, 0))), crossing], math.inf)
+    assert across(mode.removing(crossing.shapes), engine=engine) == pytest.approx(
+        2 * DEGREE, rel=0.01
+    )
+    with pytest.raises(MapError, match="close it there instead"):
+        across(mode.removing(lines((0.5, -1), (0.5, 1))), engine=engine)
+
+
+@ALL_ENGINES
+def test_a_closure_breaks_a_line_however_small_it_is(engine):
+    places, line = towns((-0.7, -0.7), (0.7, 0.7)), [layer(road((-0.7, -0.7), (0.7, 0.7)))]
+    spot = gpd.GeoSeries.from_xy([0], [0], crs="EPSG:4326")
+    assert across(Mode(line, math.inf).closing(spot), places, engine=engine) == math.inf
+    km = EARTH.inv(-0.7, -0.7, 0.7, 0.7)[2] / 1000
+    wide = Mode(line, 10.0).closing(spot, within_km=10)
+    assert across(wide, places, engine=engine) == pytest.approx(km + 9 * 20, rel=0.03)
     with pytest.raises(MapError, match="touches no line"):
-        across(before.removing(lines((0, -1), (0.1, -1))), engine=engine)
+        across(Mode(line, 10.0).closing(spot.translate(0.5)), places, engine=engine)
+
+
+@RASTER_ENGINES
+def test_areas_lie_on_the_ground_in_order_and_impassable_ones_on_top(engine):
+    land, swamp = layer(shapely.box(-2, -1, 2, 1)), layer(shapely.box(0, -2, 0.5, 2), cost=5)
+    lake = layer(shapely.box(0, -2, 0.5, 2), cost=math.inf)
+    assert across(Mode([land, swamp], math.inf), engine=engine) == pytest.approx(
+        4 * DEGREE, rel=0.01
+    )
+    assert across(Mode([lake, land], math.inf), engine=engine) == math.inf
+
+
+@ALL_ENGINES
+@pytest.mark.parametrize(("gap", "expected"), [(0.007, math.inf), (0.0, 2 * DEGREE)])
+def test_a_strait_narrower_than_a_cell_parts_the_land_but_a_border_does_not(engine, gap, expected):
+    shores = shapely.box(-2, -1, 0.001, 1), shapely.box(0.001 + gap, -1, 2, 1)
+    sea = layer(*shores, cost=math.inf, outside=True)
+    assert across(Mode([sea], 1.0), cell_km=2, engine=engine) == pytest.approx(expected, rel=0.01)
+
+
+def test_what_the_grid_cannot_show_is_warned_of(caplog):
+    wall = layer(shapely.LineString([(0, -9), (0, 9)]), cost=math.inf)
+    across(Mode([wall, layer(road((-1, 0), (1, 0)))], 10.0), cell_km=2, margin_km=50)
+    assert caplog.text == ""
+    across(Mode([wall, layer(road((0.01, -1), (0.01, 1)))], 10.0), cell_km=2, margin_km=50)
+    assert "opens it without crossing it" in caplog.text
+    across(Mode([layer(shapely.box(0, -1, 0.002, 1), cost=1000)], 1.0), cell_km=2)
+    assert "narrower than the grid can show" in caplog.text
 
 
 def test_each_class_has_its_own_cost_and_none_may_be_left_out():

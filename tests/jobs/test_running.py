@@ -149,3 +149,21 @@ def test_help_loads_no_heavy_library():
 
 def test_every_public_name_can_be_imported():
     assert all(callable(getattr(mpec, name)) for name in mpec.__all__)
+
+
+def test_a_failed_run_does_not_destroy_a_converged_result(command, run, out):
+    command("estimate", run, "--out", out)
+    good = (out / "parameters.csv").read_text()
+    command("estimate", run, "--out", out, "--set", "estimation.max_steps=0", status=1)
+    assert (out.with_name("out-converged-1") / "parameters.csv").read_text() == good
+
+
+def test_resuming_honours_a_new_start_and_a_newly_fixed_value(command, run, out):
+    command("estimate", run, "--out", out)
+    fixed = '["taste_scale", "entry_cost", "congestion", "congestion_elasticity", "trade_cost"]'
+    command(
+        "estimate", out, "--set", f"estimation.fixed={fixed}", "--set", "parameters.trade_cost=3"
+    )
+    moved = ("--set", "estimation.start.migration_cost=0.11", "--set", "estimation.max_steps=0")
+    command("estimate", out, *moved, status=1)
+    assert read(out / "parameters.csv")["estimate"].tolist() == pytest.approx([0.11])

@@ -62,7 +62,11 @@ class Pricing:
         except SolveError as error:
             if error.result.status == "interrupted":
                 raise KeyboardInterrupt from None
-            raise InputError(f"{self._run.path}: mode_choice gives no estimate. {error}") from None
+            raise InputError(
+                f"{self._run.path}: no start of mode_choice reached an estimate (the last ended as "
+                f"{error.result.status}). Check that the shares vary between places, that none of "
+                "the modes is unused, and that there are more targets than costs."
+            ) from None
         entry.store(np.array([[fit.costs[m].variable, fit.costs[m].fixed] for m in modes]))
         return fit.costs, fit
 

@@ -57,10 +57,12 @@ class _Reader:
             geography.Ferry(read_shapes(locate(f.file), f), self._cost(f.cost), f.boarding, f.file)
             for f in mode.ferries
         ]
-        cuts = [
-            geography.Cut(read_shapes(locate(c.file), c), c.within_km, c.file) for c in mode.remove
-        ]
-        return geography.Mode(layers, self._cost(mode.off_network or "off_network"), ferries, cuts)
+        removals, closures = (
+            [geography.Cut(read_shapes(locate(c.file), c), c.within_km, c.file) for c in cuts]
+            for cuts in (mode.remove, mode.close)
+        )
+        off_network = self._cost(mode.off_network or "off_network")
+        return geography.Mode(layers, off_network, ferries, removals, closures)
 
     def _layers(self, layer: map_settings.Layer) -> list[geography.Layer]:
         shapes = read_shapes(self._run.locate(layer.file), layer, layer.class_)

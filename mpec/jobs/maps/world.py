@@ -37,16 +37,23 @@ def sea_legs(run: Run, wanted: map_settings.Ports, places: pd.DataFrame, cache: 
     partners = partners.set_axis(table.keys("id"))
     if wanted.land:
         land = read_shapes(run.locate(wanted.land.file), wanted.land).geometry
-        km = _sail(ports, read_sites(table), land, cache)
+        canals = land[:0] if wanted.no_canals else None
+        if wanted.canals:
+            canals = read_shapes(run.locate(wanted.canals.file), wanted.canals).geometry
+        km = _sail(ports, read_sites(table), land, canals, cache)
     return trade_weighted(by_partner(km, partners), partner_trade(partners))
 
 
 def _sail(
-    ports: pd.DataFrame, partners: pd.DataFrame, land: pd.Series, cache: Path
+    ports: pd.DataFrame,
+    partners: pd.DataFrame,
+    land: pd.Series,
+    canals: pd.Series | None,
+    cache: Path,
 ) -> pd.DataFrame:
     log.info("Finding sea routes from %d ports to %d abroad", len(ports), len(partners))
-    entry = Entry(cache, sea.SEA_METHOD, sea.sea_inputs(ports, partners, land))
-    km = entry.get(lambda: sea.sea_distances(ports, partners, land).to_numpy())
+    entry = Entry(cache, sea.SEA_METHOD, sea.sea_inputs(ports, partners, land, canals=canals))
+    km = entry.get(lambda: sea.sea_distances(ports, partners, land, canals=canals).to_numpy())
     return pd.DataFrame(km, ports.index, partners.index)
 
 

@@ -1,0 +1,64 @@
+"""Make shapes safe to clip in degrees: single parts, valid, and whole across the date line."""
+
+import numpy as np
+import shapely
+from numpy.typing import NDArray
+
+Geometries = NDArray[np.object_]
+
+# An edge that spans more degrees of longitude than this is taken the short way round. One that
+# spans exactly 360 is the edge of a map of the world.
+JUMP = 270.0
+
+
+def parts(shapes: Geometries, dimension: int) -> Geometries:
+    """The single lines (1) or polygons (2) in `shapes`."""
+    found = np.asarray(shapes, dtype=object)
+    while (shapely.get_type_id(found) > shapely.GeometryType.POLYGON).any():
+        found = shapely.get_parts(found)
+    return found[(shapely.get_dimensions(found) == dimension) & ~shapely.is_empty(found)]
+
+
+def clipped(shapes: Geometries, box: tuple[float, float, float, float]) -> Geometries:
+    """Single parts within `box`. A polygon that crosses itself is repaired first."""
+    frame, areas = shapely.box(*box), parts(shapes, 2)
+    areas = areas[shapely.intersects(frame, shapely.envelope(areas))]
+    areas = shapely.intersection(parts(shapely.make_valid(areas), 2), frame)
+    return np.concatenate([parts(shapely.clip_by_rect(parts(shapes, 1), *box), 1), parts(areas, 2)])
+
+
+def unwrapped(shapes: Geometries) -> Geometries:
+    """Single parts, whose longitudes run on past the edge of the map instead of jumping back."""
+    found = np.concatenate([parts(shapes, dimension) for dimension in (0, 1, 2)])
+    points, owner = shapely.get_coordinates(found, return_index=True)
+    jumps = (_turns(points[:, 0]) != 0) & (owner[1:] == owner[:-1])
+    for number in np.unique(owner[1:][jumps]):
+        shape: shapely.Geometry = found[number]
+        if shape.geom_type == "Polygon":
+            shell, *holes = map(_ring, shapely.get_rings(shape))
+            for hole in holes:
+                hole[:, 0] += 360 * np.rint((shell[:, 0].mean() - hole[:, 0].mean()) / 360)
+            found[number] = shapely.Polygon(shell, holes)
+        else:
+            found[number] = shapely.LineString(_continuous(shape))
+    return found
+
+
+def _turns(longitudes: NDArray[np.float64]) -> NDArray[np.float64]:
+    steps = np.diff(longitudes)
+    return -np.sign(steps) * ((np.abs(steps) > JUMP) & (np.abs(steps) < 360 - 1e-9))
+
+
+def _continuous(line: shapely.Geometry) -> NDArray[np.float64]:
+    points = shapely.get_coordinates(line)
+    points[1:, 0] += 360 * np.cumsum(_turns(points[:, 0]))
+    return points
+
+
+def _ring(ring: shapely.Geometry) -> NDArray[np.float64]:
+    points = _continuous(ring)
+    if abs(points[0, 0] - points[-1, 0]) < 180:
+        points[-1] = points[0]
+        return points
+    pole = np.copysign(90, points[:, 1].mean())  # It goes once round the world, so holds a pole.
+    return np.vstack([points, (points[-1, 0], pole), (points[0, 0], pole), points[0]])

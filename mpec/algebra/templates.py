@@ -5,10 +5,12 @@ its index can then take the wrong branch in silence: the placeholder simply diff
 While a rule is being templated here, any such look raises, and the rule is expanded instead.
 """
 
+import dis
 import logging
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from types import FrameType
 from typing import Any, NoReturn
 
 from pyomo.common.errors import TemplateExpressionError
@@ -27,6 +29,8 @@ RELATIONS = (EqualityExpression, InequalityExpression, RangedExpression)
 _ABSENT = object()
 # Looks at the index from outside Pyomo. pandas, for one, swallows the error and returns a default.
 _looks: list[bool] = []
+_TRUSTED = sys.stdlib_module_names | {"pyomo"}
+_TYPE_TESTS = {"isinstance", "type", "hasattr", "callable"}
 _SILENT = logging.Logger(__name__, level=logging.CRITICAL)
 
 
@@ -35,8 +39,8 @@ def templates() -> Iterator[None]:
     """Within this block, Pyomo keeps each constraint's rule as one unexpanded template.
 
     A sum over J x J terms is then built and lowered in milliseconds. A rule that cannot be a
-    template, such as one with an `if` on its index, is expanded as usual. Do not test an index
-    with `is` or `isinstance`, which cannot be noticed. Not for use from several threads at once.
+    template, such as one with an `if` on its index, is expanded as usual. So is one that calls
+    pandas, or uses `is` or `isinstance`. Not for use from several threads at once.
     """
     with (
         _replaced(pyomo_constraint, "TEMPLATIZE_CONSTRAINTS", True),
@@ -56,7 +60,7 @@ def is_sound(constraint: Any) -> bool:
 
 def _checked_template(constraint: Any) -> tuple[Any, tuple[Any, ...]]:
     try:
-        with _strict_placeholders():
+        with _strict_placeholders(), _watching_calls():
             _looks.clear()
             relation, indices = template_expr.templatize_constraint(constraint)
             if _looks:
@@ -68,6 +72,25 @@ def _checked_template(constraint: Any) -> tuple[Any, tuple[Any, ...]]:
     if strict or not isinstance(relation, RELATIONS):
         raise TemplateExpressionError(None, "the rule does not return a constraint")
     return relation, indices
+
+
+@contextmanager
+def _watching_calls() -> Iterator[None]:
+    """Count as a look any code that tests identity or type, which no placeholder can refuse."""
+
+    def on_call(frame: FrameType, *_: Any) -> None:
+        module, code = frame.f_globals.get("__name__", ""), frame.f_code
+        if module == __name__ or module.partition(".")[0] in _TRUSTED:
+            return
+        if dis.opmap["IS_OP"] in code.co_code[::2] or _TYPE_TESTS.intersection(code.co_names):
+            _looks.append(True)
+
+    previous = sys.gettrace()
+    sys.settrace(on_call)
+    try:
+        yield
+    finally:
+        sys.settrace(previous)
 
 
 @contextmanager

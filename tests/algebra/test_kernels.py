@@ -1,5 +1,6 @@
 """Kernels against Pyomo's own evaluation, and their derivatives against finite differences."""
 
+import sys
 from contextlib import nullcontext
 
 import numpy as np
@@ -258,7 +259,9 @@ def test_the_dense_product_agrees_with_the_sparse_one():
     [
         lambda tariffs, i: tariffs.get(i, 0),
         lambda tariffs, i: tariffs[tariffs.index.isin([i])].sum(),
-        lambda tariffs, i: tariffs.to_dict().get(i, 0),
+        lambda tariffs, i: {"US": 0.25}.get(i, 0),
+        lambda tariffs, i: 0.25 * (isinstance(i, str) and i == "US"),
+        lambda tariffs, i: 0.25 * (i is sys.intern("US")),
     ],
 )
 def test_a_lookup_that_swallows_errors_does_not_lose_its_data(look_up):

@@ -38,6 +38,8 @@ class Builder:
         self._terms: list[tuple[int, Terms]] = []
         self._held = range(len(variables), len(self.levels))
         self.reads_held = False
+        # Tables of data that have been looked up, which several families often share.
+        self.tables: dict[object, graph.Constant] = {}
 
         positions = np.arange(len(self.levels))
         logs = np.flatnonzero(in_logs)

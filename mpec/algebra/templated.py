@@ -93,8 +93,18 @@ class TemplateLowering:
         # The same item twice in a formula must be one read, or derivatives would multiply.
         name = (id(node.arg(0)), *[self._identity(argument) for argument in node.args[1:]])
         if name not in self._items:
-            self._items[name] = self._leaf(self._keys(node))
+            self._items[name] = self._look_up(node)
         return self._items[name]
+
+    def _look_up(self, node: Any) -> Node:
+        component, *indices = node.args
+        if component.is_expression_type() or not all(isinstance(i, IndexTemplate) for i in indices):
+            return self._leaf(self._keys(node))
+        table = id(component), *((keys.shape, *keys.flat) for keys in map(self._keys, indices))
+        found = self._builder.tables.get(table) or self._leaf(self._keys(node))
+        if isinstance(found, Constant):
+            self._builder.tables[table] = found
+        return found
 
     def _identity(self, argument: Any) -> Any:
         if type(argument) in native_types:

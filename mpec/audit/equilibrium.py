@@ -17,6 +17,7 @@ from mpec.equilibrium.solution import SINGULAR
 from mpec.equilibrium.stability import Stability, local_properties
 from mpec.equilibrium.system import System
 from mpec.errors import listing
+from mpec.solvers.threads import sharing_cores
 
 
 def audit_solution(model: Model | Any, *, tolerance: float = residuals.TOLERANCE) -> Audit:
@@ -41,7 +42,7 @@ def audit_system(system: System, tolerance: float = residuals.TOLERANCE) -> Audi
         detail = f"The Jacobian's reciprocal condition number is {condition:.2g}."
         findings.append(Finding("local uniqueness", condition > SINGULAR, detail))
         if stability:
-            with system.model.restored():
+            with sharing_cores(), system.model.restored():
                 findings += _dynamics(system, point, stability)
     return Audit(tuple(findings), table, stability, tuple(binding))
 

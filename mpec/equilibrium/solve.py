@@ -22,6 +22,7 @@ from mpec.errors import ModelError, SolveError, listing
 from mpec.solvers.continuation import find_root, nudged
 from mpec.solvers.ipopt import Optimum, minimise
 from mpec.solvers.newton import Root
+from mpec.solvers.threads import sharing_cores
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +48,7 @@ def solve(model: Model | Any, parameters: Mapping[str, Any] | None = None) -> So
             holds the last iterate, and the Pyomo model keeps the values it had.
     """
     model = model if isinstance(model, Model) else Model(model)
-    with model.restored(unless_finished=True):
+    with sharing_cores(), model.restored(unless_finished=True):
         model.set_parameters(parameters or {})
         system = _WatchedSystem(model)
         try:

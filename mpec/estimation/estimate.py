@@ -20,6 +20,7 @@ from mpec.estimation.result import Estimate
 from mpec.estimation.search import Search, Stopped
 from mpec.estimation.weights import Weights
 from mpec.solvers.linear import SingularMatrix
+from mpec.solvers.threads import sharing_cores
 
 STABILITY_MARGIN = 0.05
 MAX_STEPS = 300
@@ -60,7 +61,7 @@ def estimate(
             an `Estimate` at the last iterate, and the Pyomo model keeps the values it had.
     """
     _check(model, stability_margin, max_steps)
-    with model.restored(unless_finished=True):
+    with sharing_cores(), model.restored(unless_finished=True):
         held = choices.fix_values(model, fixed) if isinstance(fixed, Mapping) else fixed
         names = choices.estimated(model, free, held)
         choices.start_at(model, names, {} if start is None else start)

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from itertools import product
 from typing import Any
 
-import numpy as np
 import pyomo.environ as pyo
 
 from mpec import LawOfMotion, Model, Ranking, templates
@@ -58,15 +57,14 @@ def _add_data(m: Any, economy: Economy) -> None:
     m.cities = pyo.Set(initialize=economy.cities)
     m.abroad = pyo.Set(initialize=economy.places[len(economy.cities) :], dimen=1)
 
-    def by_pair(matrix: Any) -> Any:
-        pairs = product(economy.places, repeat=2)
-        entries = dict(zip(pairs, np.ravel(matrix).astype(float).tolist(), strict=True))
-        return pyo.Param(m.places, m.places, initialize=entries)
+    def by_pair(entries: dict[tuple[str, str], float], otherwise: float) -> Any:
+        return pyo.Param(m.places, m.places, initialize=entries, default=otherwise)
 
-    is_abroad = np.arange(len(economy.places)) >= len(economy.cities)
-    m.geography = by_pair(economy.cost_between())
-    m.apart = by_pair(1 - np.eye(len(is_abroad)))
-    m.crossing = by_pair(is_abroad[:, None] != is_abroad)
+    costs = zip(product(m.places, repeat=2), economy.cost_between().ravel().tolist(), strict=True)
+    border = [*product(m.cities, m.abroad), *product(m.abroad, m.cities)]
+    m.geography = by_pair(dict(costs), 1.0)
+    m.apart = by_pair({(place, place): 0.0 for place in m.places}, 1.0)
+    m.crossing = by_pair(dict.fromkeys(border, 1.0), 0.0)
     m.scarcity = pyo.Param(m.places, initialize=economy.scarcity())
     shares = economy.population / economy.national_population
     m.initial_population = pyo.Param(m.cities, initialize=shares.to_dict())

@@ -144,7 +144,10 @@ class Position:
         restricted = self.linear.at.jacobian[system.restrictions] @ tangents
         rows, signs, _ = self._static_limits
         static = signs[:, None] * np.vstack([restricted, tangents[system.unknowns]])[rows]
-        return np.vstack([static, self.dynamic_gradients @ tangents])
+        with np.errstate(invalid="ignore", over="ignore"):
+            slopes = np.vstack([static, self.dynamic_gradients @ tangents])
+        # A defective eigenvalue has no slope. Its value still decides whether a step is taken.
+        return np.where(np.isfinite(slopes).all(axis=1, keepdims=True), slopes, 0)
 
     def fenced(self) -> Problem:
         """The problem with the pace, where it is near its limit, replaced by its tangent plane."""

@@ -28,8 +28,10 @@ LEAST_GAIN = 1e-7
 # Likewise for a stand-in objective, or with the pace, which is slow and less exact to compute.
 LEAST_ROUGH_GAIN = 1e-3
 LONGEST_POLISH, FINEST_POLISH, MOST_POLISHES = 0.1, 1e-9, 20
-DEAD_END = 1e-8
+# The polish's penalty and damping, as multiples of the walk's penalty and the objective's size.
 EXACT, NO_DAMPING = 1e8, 1e-16
+# Slopes that shrink by this factor in one step have vanished.
+DEAD_END = 1e-8
 
 
 def walk(start: Position) -> Iterator[Position]:

@@ -125,3 +125,9 @@ def test_a_truth_reached_slowly_from_near_a_knife_edge_is_recovered(share):
     )
     result = mpec.estimate(model, {"x": share})
     assert result["pull"] == pytest.approx(math.log(share / (1 - share)) / (2 * share - 1))
+
+
+def test_an_eigenvalue_with_no_gradient_ends_in_a_verdict_and_not_a_crash(monkeypatch):
+    monkeypatch.setattr(Linearisation, "gradient", lambda self, mode: np.full(2, np.nan))
+    with pytest.raises(mpec.SolveError, match="Ipopt found no optimum"):
+        mpec.estimate(tipping(-3, -1), {"x": -0.3})

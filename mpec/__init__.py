@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from mpec.errors import InputError, ModelError, SolveError
     from mpec.estimation.estimate import estimate
     from mpec.estimation.result import Estimate
+    from mpec.estimation.samples import Sample
     from mpec.files.run_file import Run, load_run
     from mpec.jobs.auditing import audit_folder
     from mpec.jobs.costs import CostResult, compute_costs
@@ -33,6 +34,7 @@ _NAMES = {
     "errors": ["InputError", "ModelError", "SolveError"],
     "estimation.estimate": ["estimate"],
     "estimation.result": ["Estimate"],
+    "estimation.samples": ["Sample"],
     "files.run_file": ["Run", "load_run"],
     "jobs.auditing": ["audit_folder"],
     "jobs.costs": ["CostResult", "compute_costs"],
@@ -51,6 +53,7 @@ __all__ = [
     "Ranking",
     "Run",
     "RunResult",
+    "Sample",
     "Solution",
     "SolveError",
     "Status",

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from mpec.algebra import templates
     from mpec.audit.equilibrium import audit_solution
     from mpec.audit.findings import Audit, Finding
+    from mpec.audit.structure import audit_structure
     from mpec.equilibrium.model import LawOfMotion, Model, Ranking
     from mpec.equilibrium.solution import Solution, Status
     from mpec.equilibrium.solve import solve
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from mpec.jobs.auditing import audit_folder
     from mpec.jobs.costs import CostResult, compute_costs
     from mpec.jobs.running import RunResult, estimate_run, solve_run
+    from workpool import Pool, PoolError
 
 __version__ = "0.1.0"
 
@@ -28,6 +30,7 @@ _NAMES = {
     "algebra": ["templates"],
     "audit.equilibrium": ["audit_solution"],
     "audit.findings": ["Audit", "Finding"],
+    "audit.structure": ["audit_structure"],
     "equilibrium.model": ["LawOfMotion", "Model", "Ranking"],
     "equilibrium.solution": ["Solution", "Status"],
     "equilibrium.solve": ["solve"],
@@ -50,6 +53,8 @@ __all__ = [
     "LawOfMotion",
     "Model",
     "ModelError",
+    "Pool",
+    "PoolError",
     "Ranking",
     "Run",
     "RunResult",
@@ -59,6 +64,7 @@ __all__ = [
     "Status",
     "audit_folder",
     "audit_solution",
+    "audit_structure",
     "compute_costs",
     "estimate",
     "estimate_run",
@@ -70,6 +76,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("Pool", "PoolError"):
+        return getattr(import_module("workpool"), name)
     for module, names in _NAMES.items():
         if name in names:
             return getattr(import_module(f"mpec.{module}"), name)

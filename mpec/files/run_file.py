@@ -11,6 +11,7 @@ from typing import Any, get_args
 from pydantic import ValidationError
 
 from mpec.errors import InputError, suggestion
+from mpec.files.folders import RESULT
 from mpec.files.settings import Settings
 from mpec.files.shipped import shipped_runs
 from mpec.files.text import read_text
@@ -21,7 +22,10 @@ STORED_RUN = Path("inputs", "run.toml")
 
 @dataclass(frozen=True)
 class Run:
-    """A checked run file. `earlier` is the result folder that it was taken from, if any."""
+    """A checked run file. `earlier` is the result folder that it was taken from, if any.
+
+    The model file of a run that is not `trusted` is run only if this user has run it before.
+    """
 
     name: str
     path: Path
@@ -29,6 +33,7 @@ class Run:
     data: Path | None = None
     simulated: Path | None = None
     earlier: Path | None = None
+    trusted: bool = True
 
     def locate(self, file: str) -> Path:
         """A path in the run file: relative to it, or under `{data}` or `{simulation}`."""
@@ -38,8 +43,8 @@ class Run:
                 where = f"It is not in {self.data}. " if self.data else ""
                 raise InputError(
                     f"The run {self.name} needs {rest}, which does not ship with mpec. {where}"
-                    "Name the folder that holds it with --data or MPEC_DATA; docs/china.md lists "
-                    "the sources of the shipped runs' data."
+                    "Name the folder that holds it with --data or MPEC_DATA; docs/china.md, "
+                    "docs/bus.md and docs/gravity.md list the sources of the shipped runs' data."
                 )
             return self.data / rest
         if root == "{simulation}":
@@ -62,6 +67,7 @@ def load_run(
     *,
     data: str | Path | None = None,
     overrides: Mapping[str, Any] | Iterable[str] = (),
+    trust_code: bool = False,
 ) -> Run:
     """Read a run.
 
@@ -69,6 +75,7 @@ def load_run(
         run: A TOML file, the name of a shipped run, or a result folder.
         data: What `{data}` stands for in paths; by default the variable MPEC_DATA.
         overrides: Values by dotted key, or texts of the form `key.path=value`.
+        trust_code: Allow a result folder's model file to run, whoever wrote it.
     """
     name, path, earlier = _find(run)
     try:
@@ -85,7 +92,13 @@ def load_run(
         problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
         raise InputError(f"{path}: {_explain(problems[0])}") from None
     data = data or os.environ.get("MPEC_DATA")
-    return Run(name, path, settings, Path(data) if data else None, earlier=earlier)
+    trusted = trust_code or not (earlier or _is_in_result(path))
+    return Run(name, path, settings, Path(data) if data else None, None, earlier, trusted)
+
+
+def _is_in_result(path: Path) -> bool:
+    folder = Path(os.path.normpath(path.absolute())).parent
+    return folder.name == STORED_RUN.parent.name and (folder.parent / RESULT).exists()
 
 
 def _find(run: str | Path) -> tuple[str, Path, Path | None]:

@@ -19,7 +19,7 @@ def numbers_by_name(entries: Any) -> dict[str, float]:
     return {name: float(value) for name, value in flat.items()}
 
 
-def _listed(given: Any) -> Any:
+def listed(given: Any) -> Any:
     return given if isinstance(given, list) else [given]
 
 
@@ -27,9 +27,9 @@ Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 NotNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Finite = Annotated[float, Field(allow_inf_nan=False)]
 Numbers = Annotated[dict[str, float], BeforeValidator(numbers_by_name)]
-Names = Annotated[list[str], BeforeValidator(_listed)]
+Names = Annotated[list[str], BeforeValidator(listed)]
 Id = Annotated[str, BeforeValidator(lambda given: str(given) if type(given) is int else given)]
-Filter = dict[str, Annotated[list[str | int | float], BeforeValidator(_listed)]]
+Filter = dict[str, Annotated[list[str | int | float], BeforeValidator(listed)]]
 Interval = Annotated[list[float], Field(min_length=2, max_length=2)]
 
 

@@ -2,23 +2,28 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, PlainValidator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic_core import PydanticCustomError
 
-from mpec.equilibrium.names import flatten
+from mpec.errors import InputError
+from mpec.files.estimation_settings import Estimation, Moments
+from mpec.files.likelihood_settings import Likelihood
 from mpec.files.map_settings import Geography
-from mpec.files.sections import Id, Interval, Names, Numbers, Positive, Section, numbers_by_name
+from mpec.files.sections import Id, Numbers, Positive, Section
+from mpec.files.shipped import CITIES, SHIPPED_MODELS
 
 
-def _weights(given: Any) -> Any:
-    if isinstance(given, dict):
-        return numbers_by_name(given)
-    if given not in ("identity", "relative"):
-        raise ValueError(f'it is {given!r}, but must be "identity", "relative" or a table')
-    return given
+def _model(name: str) -> str:
+    if name not in SHIPPED_MODELS and not name.endswith(".py"):
+        shipped = ", ".join(map(repr, SHIPPED_MODELS))
+        raise PydanticCustomError("model", f"It should be {shipped} or a file that ends in .py")
+    return name
 
 
-def _flat(given: Any) -> Any:
-    return flatten(given) if isinstance(given, dict) else given
+def _file_alone(given: Any) -> Any:
+    if not isinstance(given, dict):
+        return given
+    return {name: {"file": e} if isinstance(e, str) else e for name, e in given.items()}
 
 
 class Places(Section):
@@ -37,20 +42,9 @@ class Costs(Section):
     file: str
 
 
-class Moments(Section):
-    file: str | None = None
-    targets: Numbers = {}
-
-
-class Estimation(Section):
-    weights: Annotated[Any, PlainValidator(_weights)] = "identity"
-    start: Numbers = {}
-    free: Names = []
-    fixed: Names = []
-    bounds: Annotated[dict[str, Interval], BeforeValidator(_flat)] = {}
-    require_stable: bool = True
-    stability_margin: Annotated[float, Field(gt=0, lt=1)] | None = None
-    max_steps: Annotated[int, Field(ge=0)] | None = None
+class InputTable(Section):
+    file: str
+    columns: dict[str, str] = {}
 
 
 class Simulation(Section):
@@ -59,19 +53,43 @@ class Simulation(Section):
 
 
 class Settings(Section):
-    model: Literal["cities"] | None = None
+    model: Annotated[str, AfterValidator(_model)] | None = None
     description: str = ""
     simulation: Simulation | None = None
-    places: Places
+    given_places: Places | None = Field(None, alias="places")
     world: World | None = None
     costs: Costs | None = None
     geography: Geography | None = None
+    likelihood: Likelihood | None = None
+    tables: Annotated[dict[str, InputTable], BeforeValidator(_file_alone)] = {}
+    options: dict[str, Any] = {}
     parameters: Numbers = {}
     moments: Moments = Moments()
     estimation: Estimation = Estimation()
 
+    @property
+    def places(self) -> Places:
+        if self.given_places is None:
+            raise InputError(f"The model {self.model} has no [places]. It reads [tables].")
+        return self.given_places
+
     @model_validator(mode="after")
-    def _costs_have_one_source(self) -> Self:
+    def _sections_suit_the_model(self) -> Self:
+        given = {"places" if key == "given_places" else key for key in self.model_fields_set}
+        if self.model not in (CITIES, None):
+            of_cities = {"simulation", "places", "world", "costs", "geography", "likelihood"}
+            for key in sorted(given & of_cities):
+                raise ValueError(
+                    f"[{key}] belongs to the cities model, and {self.model} would not read it. "
+                    "Remove it, and name the model's files under [tables]"
+                )
+            return self
+        if self.model is None and "places" not in given:
+            raise ValueError("it names no model and no [places]. Add model = ... as its first line")
+        for key in sorted(given & {"tables", "options"}):
+            raise ValueError(f"[{key}] is not read by the cities model or by the maps. Remove it")
+        if "places" not in given:
+            raise ValueError("the key 'places' is missing. Add it")
         if (self.costs is None) == (self.geography is None):
             raise ValueError("it needs either [costs] or [geography], and not both")
         if self.geography and (self.world is None) != (self.geography.ports is None):

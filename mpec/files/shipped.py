@@ -1,6 +1,10 @@
-"""Find the run files that come with the package."""
+"""The models and run files that come with the package."""
 
 from pathlib import Path
+
+CITIES = "cities"
+# Each but the first is a package in `mpec.models` with a `build(inputs)`, as a user's file has.
+SHIPPED_MODELS = (CITIES, "bus", "gravity")
 
 
 def shipped_runs() -> dict[str, Path]:

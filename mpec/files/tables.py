@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mpec.errors import InputError, suggestion
-from mpec.files.text import read_text
+from mpec.files.text import GZIP, decoded, read_bytes
 
 NUMBER = r"(?i)[+-]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?|inf|infinity)"
 GROUPED = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"
@@ -26,11 +26,14 @@ class Table:
     `columns` maps the names that callers use to the file's own. Headers match in any letter case.
     """
 
-    def __init__(self, path: Path, columns: Mapping[Any, str] | None = None) -> None:
+    def __init__(
+        self, path: Path, columns: Mapping[Any, str] | None = None, *, may_be_empty: bool = False
+    ) -> None:
         self.path = path
+        self.content = read_bytes(path)
         self._renamed = dict(columns or {})
-        self._delimiter, rows = _split(path, read_text(path))
-        if len(rows) < 2:
+        self._delimiter, rows = _split(path, decoded(path, self.content))
+        if len(rows) < (1 if may_be_empty else 2):
             raise InputError(f"{path} has no data. Give it a header row, and then the rows.")
         self._header = [name.strip() for name in rows.pop(min(rows))]
         width = len(self._header)
@@ -42,15 +45,27 @@ class Table:
                     f"'{self._delimiter}' must be in quotes."
                 )
         padded = [(row + [""] * width)[:width] for row in rows.values()]
-        self._cells = pd.DataFrame(padded, list(rows), dtype=str)
+        self._cells = pd.DataFrame(padded, list(rows), range(width), dtype=str)
+
+    @property
+    def names(self) -> list[str]:
+        """Of the columns, as callers use them."""
+        ours = {own.strip().casefold(): name for name, own in self._renamed.items()}
+        return [ours.get(header.casefold(), header) for header in self._header if header]
+
+    @property
+    def suffix(self) -> str:
+        """For a copy of `content`."""
+        return ".csv.gz" if self.content.startswith(GZIP) else ".csv"
 
     def has(self, name: str) -> bool:
         return name in self._renamed or bool(self._matches(name))
 
-    def text(self, name: str) -> pd.Series:
-        """A column with no empty cell, indexed by line."""
+    def text(self, name: str, *, may_be_empty: bool = False) -> pd.Series:
+        """A column, indexed by line."""
         cells = self._column(name)
-        self.require(cells != "", name, "it is empty. Fill it in, or remove the row")
+        if not may_be_empty:
+            self.require(cells != "", name, "it is empty. Fill it in, or remove the row")
         unguarded = cells.str.replace(f"^'(?={FORMULA})", "", regex=True)
         return unguarded.map(lambda cell: unicodedata.normalize("NFC", cell))
 
@@ -128,6 +143,11 @@ def csv_text(table: pd.DataFrame) -> str:
         )
     text = guarded.to_csv(index=False, lineterminator="\n")
     return text if text.isascii() else "\ufeff" + text  # Without the mark, Excel garbles it.
+
+
+def file_name(name: str) -> str:
+    """A name of the user's choosing, with what a file system might misread spelt out."""
+    return re.sub(r"[^\w-]", lambda odd: f"%{ord(odd[0]):02X}", name)
 
 
 def _split(path: Path, text: str) -> tuple[str, dict[int, list[str]]]:

@@ -71,7 +71,7 @@ def estimate_run(
     economy, model = _prepare(run, out, cache)
     if not targets:
         targets, truth = _simulated_targets(run, model), pd.Series(model.parameter_values())
-    options = run.settings.estimation.model_dump(exclude_none=True)
+    options = run.settings.estimation.problem()
     if run.earlier:
         options["start"] = _resumed_start(run.earlier, options["start"])
     try:

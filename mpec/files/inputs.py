@@ -1,0 +1,140 @@
+"""What a model's `build(inputs)` is given: the `[tables]` and `[options]` of a run."""
+
+from collections.abc import Iterable
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mpec.errors import InputError, suggestion
+from mpec.files.run_file import Run
+from mpec.files.tables import Table, file_name
+
+REQUIRED: Any = object()
+KINDS = {
+    bool: "true or false",
+    int: "a whole number",
+    float: "a number",
+    str: "text in quotes",
+    dict: "a table",
+}
+
+
+class Inputs:
+    """A run's tables and options. What is read through it is kept in the result folder.
+
+    `notes` are sentences for the reader of the result. A model may add its own.
+    """
+
+    def __init__(self, run: Run) -> None:
+        self.notes: list[str] = []
+        self._run = run
+        self._tables: dict[str, Table] = {}
+        self._options: dict[str, Any] = {}
+        self._dropped: list[tuple[str, int, int, str]] = []
+
+    def table(
+        self,
+        name: str,
+        *,
+        keys: Iterable[str] | str = (),
+        text: Iterable[str] | str = (),
+        numbers: Iterable[str] | str | None = None,
+    ) -> pd.DataFrame:
+        """Columns of the table `name`, indexed by line. An empty cell is missing.
+
+        Args:
+            keys: Columns of text that together tell the rows apart, and are never empty.
+            text: Other columns of text.
+            numbers: Columns of numbers; by default all the others.
+        """
+        table, keys, text = self._table(name), _names(keys), _names(text)
+        if numbers is None:
+            taken = {column.casefold() for column in keys + text}
+            numbers = [column for column in table.names if column.casefold() not in taken]
+        if keys:
+            table.keys(*keys)
+        columns = {column: table.text(column, may_be_empty=True) for column in keys + text}
+        columns = {column: cells.where(cells != "") for column, cells in columns.items()}
+        columns |= {column: table.numbers(column, may_be_empty=True) for column in _names(numbers)}
+        return pd.DataFrame(columns).rename_axis("line")
+
+    def option(self, name: str, default: Any = REQUIRED) -> Any:
+        """An entry of `[options]`, which must be of the same kind as `default`."""
+        given = self._run.settings.options
+        if name in given:
+            value = self._like(default, given[name], name)
+        elif default is REQUIRED:
+            raise InputError(f"{self._run.path}: the key 'options.{name}' is missing. Add it.")
+        else:
+            value = default
+        self._options[name] = value
+        return deepcopy(value)
+
+    def require(self, name: str, good: pd.Series, column: str, complaint: str) -> None:
+        """Refuse the first cell of a column that is not `good`. `{}` stands for its text."""
+        self._table(name).require(good, column, complaint)
+
+    def drop(self, name: str, rows: pd.DataFrame, unwanted: pd.Series, reason: str) -> pd.DataFrame:
+        """`rows` of the table `name` without the `unwanted`, which the result then reports."""
+        lines = np.sort(rows.index[unwanted].to_numpy())
+        if len(lines):
+            self.notes.append(f"Left out {len(lines):,} of the rows of {name}: {reason}.")
+            stretches = np.split(lines, np.flatnonzero(np.diff(lines) > 1) + 1)
+            self._dropped += [(name, each[0], each[-1], reason) for each in stretches]
+            if len(lines) == len(rows):
+                raise InputError(f"{self._table(name).path} has no rows left. {self.notes[-1]}")
+        return rows[~unwanted]
+
+    @property
+    def dropped(self) -> pd.DataFrame:
+        return pd.DataFrame(self._dropped, columns=["table", "first_line", "last_line", "reason"])
+
+    def require_all_read(self) -> None:
+        settings = self._run.settings
+        for section, read in (("options", self._options), ("tables", self._tables)):
+            for name in [name for name in getattr(settings, section) if name not in read]:
+                raise InputError(
+                    f"{self._run.path}: the model {settings.model} does not read "
+                    f"'{section}.{name}'. {suggestion(name, read) if read else 'Remove it.'}"
+                )
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, str | bytes]]:
+        """The entries of a run file that stands alone, and the files that it names."""
+        tables, files = {}, dict[str, str | bytes]()
+        for name, table in self._tables.items():
+            path = f"tables/{file_name(name)}{table.suffix}"
+            tables[name] = self._run.settings.tables[name].model_dump(exclude_defaults=True)
+            tables[name]["file"], files[path] = path, table.content
+        entries = {"tables": tables, "options": self._run.settings.options}
+        return {key: entry for key, entry in entries.items() if entry}, files
+
+    def _table(self, name: str) -> Table:
+        given = self._run.settings.tables
+        if name not in given:
+            others = f" It names only {', '.join(given)}." if given else ""
+            raise InputError(
+                f"{self._run.path}: the model reads the table '{name}'.{others} Add "
+                f'{name} = "FILE.csv" under [tables].'
+            )
+        if name not in self._tables:
+            self._tables[name] = Table(self._run.locate(given[name].file), given[name].columns)
+        return self._tables[name]
+
+    def _like(self, default: Any, value: Any, name: str) -> Any:
+        if isinstance(default, list | tuple):
+            items = value if isinstance(value, list) else [value]
+            return [self._like(default[0], item, name) for item in items] if default else items
+        kind = type(default)
+        if kind is float and type(value) is int:
+            return float(value)
+        if kind in KINDS and type(value) is not kind:
+            raise InputError(
+                f"{self._run.path}: 'options.{name}' has {value!r}, which should be {KINDS[kind]}."
+            )
+        return value
+
+
+def _names(given: Iterable[str] | str) -> list[str]:
+    return [given] if isinstance(given, str) else list(given)

@@ -1,0 +1,82 @@
+"""Run a model's Python file, and say where in it an error arose."""
+
+import getpass
+import hashlib
+import logging
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from types import ModuleType
+
+from mpec.errors import InputError, ModelError
+
+log = logging.getLogger(__name__)
+
+
+def require_known(path: Path, source: bytes, cache: Path) -> None:
+    """Refuse code that this user has never run."""
+    if not _mark(source, cache).is_file():
+        raise InputError(
+            f"{path} is Python code that you have not run before, and it could do anything that "
+            "you can. Read it; if you trust it, pass --trust-code (in Python, trust_code=True)."
+        )
+
+
+def remember(source: bytes, cache: Path) -> None:
+    mark = _mark(source, cache)
+    try:
+        mark.parent.mkdir(parents=True, exist_ok=True)
+        mark.touch()
+    except OSError as error:
+        log.warning("%s cannot be written (%s), so the result will need --trust-code", cache, error)
+
+
+def execute(path: Path, source: bytes) -> ModuleType:
+    """Run these very bytes, which are the ones that were checked and will be stored."""
+    module = ModuleType(f"mpec_model_{hashlib.sha256(source).hexdigest()[:12]}")
+    module.__file__ = str(path)
+    try:
+        code = compile(source, str(path), "exec", dont_inherit=True)
+    except (SyntaxError, ValueError) as error:
+        line, cause = getattr(error, "lineno", None) or 1, getattr(error, "msg", error)
+        raise ModelError(f"{path}, line {line}: this is not valid Python: {cause}.") from None
+    # Dataclasses look their module up. Once it is gone, workers get its functions by value.
+    sys.modules[module.__name__] = module
+    try:
+        exec(code, vars(module))
+    finally:
+        sys.modules.pop(module.__name__, None)
+    return module
+
+
+@contextmanager
+def blaming(path: Path) -> Iterator[None]:
+    """Turn an exception that passed through the file into an error that names its line."""
+    pyomo = logging.getLogger("pyomo.core")  # It logs the failure of a rule as well as raising it.
+
+    def is_no_error(record: logging.LogRecord) -> bool:
+        return record.levelno < logging.ERROR
+
+    pyomo.addFilter(is_no_error)
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        frames = traceback.walk_tb(error.__traceback__)
+        lines = [line for frame, line in frames if frame.f_code.co_filename == str(path)]
+        # An error in the inputs names its own file and line.
+        if not lines or type(error) is InputError:
+            raise
+        kind = "" if isinstance(error, ModelError) else f"{type(error).__name__}: "
+        raise ModelError(f"{path}, line {lines[-1]}: {kind}{error}") from error
+    finally:
+        pyomo.removeFilter(is_no_error)
+
+
+def _mark(source: bytes, cache: Path) -> Path:
+    try:
+        user = getpass.getuser()  # Several people may share a cache.
+    except (KeyError, OSError):
+        user = ""
+    return cache / "trusted" / hashlib.sha256(user.encode() + b"\0" + source).hexdigest()

@@ -20,12 +20,18 @@ from mpec.errors import listing
 from mpec.solvers.threads import sharing_cores
 
 
-def audit_solution(model: Model | Any, *, tolerance: float = residuals.TOLERANCE) -> Audit:
+def audit_solution(
+    model: Model | Any, *, tolerance: float = residuals.TOLERANCE, deep: bool = True
+) -> Audit:
     """Audit the values in a `Model` or a bare Pyomo model, whatever solver put them there."""
-    return audit_system(System(model if isinstance(model, Model) else Model(model)), tolerance)
+    return audit_system(
+        System(model if isinstance(model, Model) else Model(model)), tolerance, deep
+    )
 
 
-def audit_system(system: System, tolerance: float = residuals.TOLERANCE) -> Audit:
+def audit_system(
+    system: System, tolerance: float = residuals.TOLERANCE, deep: bool = True
+) -> Audit:
     levels = np.array([value_of(leaf) for leaf in system.leaves])
     point = system.coordinates(levels)
     table = residuals.imposed(system, point, tolerance)

@@ -1,5 +1,6 @@
 """What an audit finds."""
 
+import math
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -7,24 +8,48 @@ import pandas as pd
 
 from mpec.equilibrium.stability import Stability
 
+LABELS = {True: "pass", False: "FAIL", None: "note"}
+
 
 @dataclass(frozen=True)
 class Finding:
-    """`passed` is None for a remark that decides nothing, or a check that could not be made."""
+    """`passed` is None for a remark that decides nothing, or a check that could not be made.
+
+    `more` are the lines shown on request.
+    """
 
     name: str
     passed: bool | None
     detail: str
+    more: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        return f"{LABELS[self.passed]}  {self.name}: {self.detail}"
+
+
+@dataclass(frozen=True)
+class OtherEquilibrium:
+    """Another solution, with every unknown by name. `stability` needs a law of motion."""
+
+    values: dict[str, float] = field(repr=False)
+    stability: Stability | None
 
 
 @dataclass(frozen=True)
 class Audit:
-    """`residuals` has a row for each imposed constraint, the worst first."""
+    """`residuals` has a row for each imposed constraint, the worst first.
+
+    `shadow_prices` are recovered from the values alone, with the signs that `Solution` uses.
+    `evaluated` is False for an audit of structure, which looks at no residual.
+    """
 
     findings: tuple[Finding, ...]
     residuals: pd.DataFrame = field(repr=False)
     stability: Stability | None
     binding: tuple[str, ...]
+    shadow_prices: dict[str, float] = field(default_factory=dict, repr=False)
+    other_equilibria: tuple[OtherEquilibrium, ...] = ()
+    evaluated: bool = True
 
     @property
     def passed(self) -> bool:
@@ -32,7 +57,11 @@ class Audit:
 
     @property
     def max_residual(self) -> float:
-        return float(max(self.residuals["residual"], default=0.0))
+        return float(max(self.residuals["residual"], default=0.0)) if self.evaluated else math.nan
+
+    @property
+    def verdict(self) -> str:
+        return f"The audit {'passed' if self.passed else 'FAILED'}."
 
     @property
     def worst(self) -> pd.DataFrame:
@@ -47,13 +76,47 @@ class Audit:
         )
         return replace(self, findings=tuple(findings))
 
+    def shown(self, detail: bool = False) -> list[Finding]:
+        """What a reader sees. In short, that is one line for all that passed, and no `more`."""
+        if detail:
+            return list(self.findings)
+        passed = [finding.name for finding in self.findings if finding.passed]
+        count = f"{len(passed)} check{'s' * (len(passed) > 1)}"
+        return [Finding(count, True, f"{', '.join(passed)}.")] * bool(passed) + [
+            replace(finding, more=())
+            for verdict in (None, False)
+            for finding in self.findings
+            if finding.passed is verdict
+        ]
+
+    def summary(self, detail: bool = False) -> str:
+        return "\n".join([*map(_in_full, self.shown(detail)), self.verdict])
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def assert_passed(self) -> None:
+        """Raise `AssertionError` with the findings that failed, if any did."""
+        if failed := [finding for finding in self.findings if finding.passed is False]:
+            raise AssertionError("\n".join([self.verdict, *map(_in_full, failed)]))
+
     def record(self) -> dict[str, Any]:
         return {
             "passed": self.passed,
-            "max_residual": self.max_residual,
+            "max_residual": self.max_residual if self.evaluated else None,
             "stable": self.stability and self.stability.stable,
             "stability": self.stability and asdict(self.stability),
             "findings": [asdict(finding) for finding in self.findings],
             "worst_residuals": self.worst.to_dict("records"),
             "binding": self.binding,
+            "shadow_prices": self.shadow_prices,
+            "other_equilibria": [asdict(other) for other in self.other_equilibria],
         }
+
+
+def not_checked(reason: str, *names: str) -> list[Finding]:
+    return [Finding(name, None, f"Not checked: {reason}.") for name in names]
+
+
+def _in_full(finding: Finding) -> str:
+    return "\n      ".join([str(finding), *finding.more])

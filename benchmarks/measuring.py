@@ -28,8 +28,6 @@ def measure(work: Callable[..., Any], *arguments: Any) -> Measured:
 def _watched(work: Callable[..., Any], arguments: tuple[Any, ...]) -> Measured:
     import resource
 
-    from joblib.externals.loky import get_reusable_executor
-
     me, finished, samples = psutil.Process(), threading.Event(), [0]
 
     def sample() -> None:
@@ -44,7 +42,6 @@ def _watched(work: Callable[..., Any], arguments: tuple[Any, ...]) -> Measured:
     value = work(*arguments)
     seconds = time.perf_counter() - began
     finished.set()
-    get_reusable_executor().shutdown()
     # The sampler cannot run while a library holds the GIL, so the kernel's own peak counts too.
     own = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if psutil.MACOS else 1024)
     return Measured(value, seconds, max(own, *samples) / 1e9)

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
-from geography.engines import EngineName
+from geography.engines import EngineName, using
 from geography.grid import Floats
 from geography.layers import Mode
 from geography.survey import JOIN_KM, MARGIN_KM, Survey
+from workpool import Pool
 
 log = logging.getLogger(__name__)
 
@@ -78,6 +79,7 @@ def distances(
     join_km: float = JOIN_KM,
     cache: Path | str | None = None,
     workers: int = -1,
+    pool: Pool | None = None,
 ) -> Distances:
     """Measure every mode between every two places.
 
@@ -92,28 +94,30 @@ def distances(
             cells if that is more.
         join_km: For the network engine, the widest gap between lines that counts as a junction.
         cache: A folder in which to keep finished work, for the next call.
-        workers: Processes to use; −1 for one on each core.
+        workers: Processes to use; −1 for one on each core. A small job stays in this process.
+        pool: In place of `workers`. One with a scheduler is used however small the job.
     """
-    surveys = [
-        Survey(
-            places,
-            mode,
-            name=name,
-            cell_km=cell_km,
-            engine=engine,
-            margin_km=margin_km,
-            snap_km=snap_km,
-            join_km=join_km,
-            cache=cache,
-            workers=workers,
-        )
-        for name, mode in modes.items()
-    ]
-    for survey in surveys:
-        survey.check_size()
-    found = Distances({}, {}, {}, {})
-    while surveys:  # One at a time, so that each mode's raster is freed.
-        found |= Distances.of(surveys.pop(0))
+    with using(pool, workers) as pool:
+        surveys = [
+            Survey(
+                places,
+                mode,
+                name=name,
+                cell_km=cell_km,
+                engine=engine,
+                margin_km=margin_km,
+                snap_km=snap_km,
+                join_km=join_km,
+                cache=cache,
+                pool=pool,
+            )
+            for name, mode in modes.items()
+        ]
+        for survey in surveys:
+            survey.check_size()
+        found = Distances({}, {}, {}, {})
+        while surveys:  # One at a time, so that each mode's raster is freed.
+            found |= Distances.of(surveys.pop(0))
     return found
 
 

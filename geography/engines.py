@@ -2,13 +2,15 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import AbstractContextManager, closing, nullcontext
 from typing import Literal, Protocol
 
 import numpy as np
-from joblib import Parallel, delayed
 
 from geography.cache import Entry
+from geography.errors import MapError
 from geography.grid import Floats
+from workpool import Pool, cores
 
 log = logging.getLogger(__name__)
 
@@ -16,10 +18,8 @@ EngineName = Literal["auto", "marching", "lattice", "network"]
 
 # Below this much work in all, starting other processes costs more than it saves.
 PARALLEL_WORK = 10_000_000
-# An engine travels to a process once for each batch of origins, of about this much work.
+# Origins go to a process in batches of about this much work.
 BATCH_WORK = 2_000_000
-# So that the workers of a killed run soon end by themselves.
-IDLE_SECONDS = 15
 
 
 class Engine(Protocol):
@@ -30,8 +30,19 @@ class Engine(Protocol):
         """The distance to every site; infinite where there is no way."""
 
 
+def using(pool: Pool | None, workers: int | None = -1) -> AbstractContextManager[Pool]:
+    """The caller's pool, which stays open; or else one of `workers`, which is closed after use."""
+    if pool is not None:
+        return nullcontext(pool)
+    if workers == 0:
+        raise MapError("workers cannot be 0. Give a number of processes, or -1 for every core.")
+    if workers is None or workers > 0:
+        return Pool(workers or 1)
+    return Pool(None if workers == -1 else max(1, cores() + 1 + workers))
+
+
 def all_pairs(
-    mode: str, count: int, engine: Callable[[], Engine], entry: Entry, workers: int
+    mode: str, count: int, engine: Callable[[], Engine], entry: Entry, pool: Pool
 ) -> Floats:
     """Distances as [destination, origin]. Finished origins are kept in `entry`, and not redone."""
     columns = {origin: entry.load(origin) for origin in range(count)}
@@ -40,23 +51,18 @@ def all_pairs(
         ready, done = engine(), count - len(pending)
         size = max(1, min(BATCH_WORK // ready.work, count // 8))
         batches = [pending[first : first + size] for first in range(0, len(pending), size)]
-        workers = workers if ready.work * len(pending) > PARALLEL_WORK else 1
+        if pool.scheduler is None and ready.work * len(pending) <= PARALLEL_WORK:
+            pool = Pool(1)
         # Processes, because scikit-fmm and SciPy's Dijkstra hold the GIL.
-        parallel = Parallel(
-            workers,
-            return_as="generator",
-            batch_size=1,
-            mmap_mode="c",
-            idle_worker_timeout=IDLE_SECONDS,
-        )
-        for finished in parallel(delayed(_run)(ready, batch) for batch in batches):
-            for origin, column in finished.items():
-                entry.store(column, origin)
-            columns |= finished
-            before, done = done, done + len(finished)
-            parts = int(np.clip(ready.work * count // BATCH_WORK, 2, 100))
-            if parts * done // count > parts * before // count:
-                log.info("Measuring by %s: %d of %d places", mode, done, count)
+        with closing(pool.map(_run, ready, batches)) as results:
+            for _, finished in results:
+                for origin, column in finished.items():
+                    entry.store(column, origin)
+                columns |= finished
+                before, done = done, done + len(finished)
+                parts = int(np.clip(ready.work * count // BATCH_WORK, 2, 100))
+                if parts * done // count > parts * before // count:
+                    log.info("Measuring by %s: %d of %d places", mode, done, count)
     matrix = np.array(list(columns.values())).T
     np.fill_diagonal(matrix, 0)
     return matrix

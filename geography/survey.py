@@ -14,7 +14,7 @@ import shapely
 from geography import marching
 from geography.cache import Entry
 from geography.changes import severed, surroundings, without_runs
-from geography.engines import Engine, EngineName, all_pairs
+from geography.engines import Engine, EngineName, all_pairs, using
 from geography.errors import MapError
 from geography.ferries import Crossings
 from geography.grid import Floats, Grid, Region
@@ -24,6 +24,7 @@ from geography.network_engine import NetworkEngine
 from geography.raster import cost_raster, uncovered
 from geography.shapes import Geometries
 from geography.sites import check_places, snap
+from workpool import Pool
 
 log = logging.getLogger(__name__)
 
@@ -55,6 +56,7 @@ class Survey:
         join_km: float = JOIN_KM,
         cache: Path | str | None = None,
         workers: int = -1,
+        pool: Pool | None = None,
     ) -> None:
         check_places(places)
         self.snap_km = max(SNAP_KM, SNAP_CELLS * cell_km) if snap_km is None else snap_km
@@ -65,7 +67,8 @@ class Survey:
         if engine not in get_args(EngineName):
             raise MapError(f"There is no engine '{engine}'. Choose from {get_args(EngineName)}.")
         self.places, self.mode, self.name, self.cell_km = places, mode, name, cell_km
-        self._wanted, self._join_km, self._cache, self._workers = engine, join_km, cache, workers
+        self._wanted, self._join_km, self._cache = engine, join_km, cache
+        self._pool, self._workers = pool, workers
         self.region = Region.around(places, margin_km)
         self.crossings = Crossings.within(self.region, mode.ferries)
         self.sites = places[["lon", "lat"]].astype(float)
@@ -113,7 +116,8 @@ class Survey:
             inputs = [self.costs * self.grid.cell_lengths, self._snapped[0]]
         entry = Entry(self._cache, f"{self.engine} {METHOD}", inputs)
         count = len(self.sites)
-        return entry.get(lambda: all_pairs(self.name, count, self._engine, entry, self._workers))
+        with using(self._pool, self._workers) as pool:
+            return entry.get(lambda: all_pairs(self.name, count, self._engine, entry, pool))
 
     def overland_route(self, origin: int, destination: int) -> Floats:
         """Between two sites, as (x, y) in the region's projection. On a raster, the lattice's."""

@@ -35,7 +35,8 @@ class Cluster:
     def connected(self) -> bool:
         return self._client is not None and self._client.status == "running"
 
-    def open(self) -> None:
+    def open(self, wanted: int) -> None:
+        """Connect. There is work for `wanted` workers."""
         import distributed  # noqa: F401  It sets its loggers' levels when imported.
 
         for logger in map(logging.getLogger, DASK_LOGGERS):
@@ -47,7 +48,7 @@ class Cluster:
             raise self._unreachable(error) from None
 
     def workers(self, wanted: int) -> list[str]:
-        """The addresses of those that take tasks now. There is work for `wanted` of them."""
+        """The addresses of those that take tasks now."""
 
         async def running() -> list[str]:
             return list(await self._client.scheduler.ncores_running())

@@ -107,8 +107,9 @@ class Dispatch:
         which = f"Task {running.position + 1} of {len(self._items)}"
         if self._losses[running.position] >= MOST_LOSSES:
             raise PoolError(
-                f"{which} lost its worker {MOST_LOSSES} times, so it probably crashes or runs out "
-                "of memory. Use fewer workers on each machine, or one local worker to see why."
+                f"{which} lost its worker {MOST_LOSSES} times, so it probably crashes, runs out "
+                "of memory, or outlasts the scheduler's worker-ttl. Use fewer workers on each "
+                "machine, or one local worker to see why."
             )
         log.warning("%s lost its worker at %s, and will run again", which, worker)
 

@@ -32,6 +32,11 @@ class LocalCluster(Cluster):
         self._processes: list[subprocess.Popen[bytes]] = []
         self._size, self._failed_starts = most_workers, 0
 
+    def open(self, wanted: int) -> None:
+        started = self._start(wanted)  # First, so that they import Dask while this process does.
+        super().open(wanted)
+        self._direct(started)
+
     def workers(self, wanted: int) -> list[str]:
         running = super().workers(wanted)
         for process in [process for process in self._processes if process.poll() is not None]:
@@ -39,11 +44,10 @@ class LocalCluster(Cluster):
             self._failed_starts += 1
         if running:
             self._failed_starts = 0
-        elif self._failed_starts > MOST_FAILED_STARTS * min(wanted, self._size):
+        elif self._failed_starts > MOST_FAILED_STARTS * self._size:
             self._failed_starts = 0
             raise self.deserted()
-        while len(self._processes) < min(wanted, self._size):
-            self._processes.append(self._start())
+        self._direct(self._start(wanted))
         return running
 
     def interrupt(self) -> None:
@@ -66,17 +70,27 @@ class LocalCluster(Cluster):
             "Allow connections within this machine, or use one worker."
         )
 
-    def _start(self) -> subprocess.Popen[bytes]:
-        try:
-            return subprocess.Popen(
-                [sys.executable, "-c", WORKER, *map(str, sys.path)],
-                stdin=subprocess.PIPE,
-                env=os.environ | ONE_THREAD | {"WORKPOOL_SCHEDULER": self.address},
-                # Ctrl-C is for this process, which then ends the workers.
-                start_new_session=True,
-            )
-        except OSError as error:
-            raise PoolError(f"A worker cannot be started: {error}. Use fewer workers.") from None
+    def _start(self, wanted: int) -> list[subprocess.Popen[bytes]]:
+        before = len(self._processes)
+        for _ in range(before, min(wanted, self._size)):
+            try:
+                process = subprocess.Popen(
+                    [sys.executable, "-c", WORKER, *map(str, sys.path)],
+                    stdin=subprocess.PIPE,
+                    env=os.environ | ONE_THREAD,
+                    # Ctrl-C is for this process, which then ends the workers.
+                    start_new_session=True,
+                )
+            except OSError as error:
+                raise PoolError(f"A worker cannot start: {error}. Use fewer workers.") from None
+            self._processes.append(process)
+        return self._processes[before:]
+
+    def _direct(self, processes: list[subprocess.Popen[bytes]]) -> None:
+        for process in processes:
+            assert process.stdin is not None
+            with suppress(OSError):  # One that has died is replaced at the next roll call.
+                os.write(process.stdin.fileno(), self.address.encode())
 
     def _end(self, process: subprocess.Popen[bytes]) -> None:
         process.kill()
@@ -87,7 +101,7 @@ class LocalCluster(Cluster):
         import dask
         from distributed import Scheduler
 
-        settings = {
+        settings: dict[str, Any] = {
             # A task that holds the GIL silences its worker. A death closes the socket anyway.
             "distributed.scheduler.worker-ttl": None,
             "distributed.scheduler.idle-timeout": None,

@@ -14,7 +14,9 @@ from workpool.tasks import alone
 if TYPE_CHECKING:
     from workpool.cluster import Cluster
 
-Shared, Item, Result = TypeVar("Shared"), TypeVar("Item"), TypeVar("Result")
+Shared = TypeVar("Shared")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 WAIT_SECONDS = 30.0
 
@@ -76,7 +78,7 @@ class Pool:
         else:
             from workpool.dispatch import Dispatch
 
-            yield from Dispatch(task, shared, items).run(self._connect())
+            yield from Dispatch(task, shared, items).run(self._connect(len(items)))
 
     def close(self) -> None:
         """End the local processes, or leave the cluster, which goes on running."""
@@ -96,7 +98,7 @@ class Pool:
         """A copy has the settings, and none of the processes."""
         return type(self), (self.workers, self.scheduler), {"wait_seconds": self.wait_seconds}
 
-    def _connect(self) -> "Cluster":
+    def _connect(self, wanted: int) -> "Cluster":
         from workpool.cluster import Cluster
         from workpool.local import LocalCluster
 
@@ -108,7 +110,7 @@ class Pool:
                 self._cluster = Cluster(self.scheduler, self.workers, self.wait_seconds)
             self._opened.callback(self._cluster.close)
             try:
-                self._cluster.open()
+                self._cluster.open(wanted)
             except BaseException:
                 self.close()
                 raise

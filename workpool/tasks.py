@@ -92,12 +92,13 @@ class Parcel:
                 "A worker runs Python {}.{}, and the caller {}.{}. Start the workers with the "
                 "caller's version.".format(*sys.version_info[:2], *self._python)
             )
-        with alone():
-            try:
-                self._contents = self._contents or pickle.loads(self._packed)
-                argument = pickle.loads(item)
-            except (ImportError, AttributeError) as error:
-                raise lacking(error) from error
+        try:
+            if self._contents is None:
+                with alone():
+                    self._contents = pickle.loads(self._packed)
+            argument = pickle.loads(item)
+        except (ImportError, AttributeError) as error:
+            raise lacking(error) from error
         task, shared = self._contents
         with alone():  # Afresh, since unpickling may have loaded more threaded libraries.
             return task(shared, argument)

@@ -1,4 +1,7 @@
-"""The program of a local worker. Its standard input is a pipe that closes when its parent ends."""
+"""The program of a local worker.
+
+Its standard input gives the scheduler's address, and closes when its parent ends.
+"""
 
 import asyncio
 import logging
@@ -7,13 +10,17 @@ import signal
 import sys
 import threading
 
+import dask
+from distributed import Worker
+
 from workpool.cluster import DASK_LOGGERS
 from workpool.local import LOOPBACK
 
 
 def main() -> None:
-    _end_with_parent()
-    asyncio.run(_work(os.environ["WORKPOOL_SCHEDULER"]))
+    if scheduler := os.read(0, 1024).decode():
+        _end_with_parent()
+        asyncio.run(_work(scheduler))
     os._exit(0)  # Without waiting for a task's thread.
 
 
@@ -34,9 +41,6 @@ def _end_with_parent() -> None:
 
 
 async def _work(scheduler: str) -> None:
-    import dask
-    from distributed import Worker
-
     for name in DASK_LOGGERS:
         logging.getLogger(name).setLevel(logging.CRITICAL + 1)
     dask.config.set(

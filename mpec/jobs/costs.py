@@ -9,6 +9,7 @@ import pandas as pd
 import platformdirs
 
 import geography
+from geography.engines import using
 from mpec.errors import InputError
 from mpec.files import map_settings
 from mpec.files.folders import COSTS, check_target
@@ -20,6 +21,7 @@ from mpec.jobs.maps.prices import Pricing
 from mpec.jobs.maps.surveys import read_sites, read_surveys
 from mpec.jobs.maps.world import sea_legs
 from mpec.jobs.simulated import with_simulated_files
+from workpool import Pool
 
 if TYPE_CHECKING:
     from mpec.models.modes import ModeFit
@@ -48,11 +50,16 @@ class CostResult:
 
 
 def compute_costs(
-    run: Run, out: str | Path | None = None, *, cache: str | Path | None = None
+    run: Run,
+    out: str | Path | None = None,
+    *,
+    cache: str | Path | None = None,
+    pool: Pool | None = None,
 ) -> CostResult:
     """Compute a run's distances and costs, and write them to the folder `out` if one is given.
 
     `cache` defaults to the variable MPEC_CACHE, and then to the user's cache folder.
+    The distances are measured in `pool`; by default, in a process on each core.
     """
     wanted = run.settings.geography
     if wanted is None:
@@ -60,9 +67,9 @@ def compute_costs(
     if out is not None:
         check_target(Path(out))
     cache = cache or os.environ.get("MPEC_CACHE") or platformdirs.user_cache_path("mpec")
-    with with_simulated_files(run) as ready:
+    with with_simulated_files(run) as ready, using(pool) as pool:
         try:
-            result, files = _measure(ready, wanted, Path(cache), writing=out is not None)
+            result, files = _measure(ready, wanted, Path(cache), pool, writing=out is not None)
         except geography.MapError as error:
             raise InputError(f"{run.path}: {error}") from None
     if out is not None:
@@ -71,13 +78,14 @@ def compute_costs(
 
 
 def _measure(
-    run: Run, wanted: map_settings.Geography, cache: Path, writing: bool
+    run: Run, wanted: map_settings.Geography, cache: Path, pool: Pool, writing: bool
 ) -> tuple[CostResult, dict[str, str | bytes]]:
     table = Table(run.locate(run.settings.places.file), run.settings.places.columns)
     places, access = read_sites(table), wanted.outputs.market_access
     sizes = table.positive("population").set_axis(places.index) if access else None
     exports = Exports(wanted.outputs if writing else map_settings.Outputs(), places)
-    pricing, surveys = Pricing(run, wanted, places), read_surveys(run, wanted, places, cache)
+    pricing = Pricing(run, wanted, places)
+    surveys = read_surveys(run, wanted, places, cache, pool)
     legs = sea_legs(run, wanted.ports, places, cache) if wanted.ports else None
 
     found = geography.Distances({}, {}, {}, {})

@@ -12,6 +12,7 @@ from mpec.files.images import read_cost_raster, read_image
 from mpec.files.maps import read_shapes
 from mpec.files.run_file import Run
 from mpec.files.tables import Table
+from workpool import Pool
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +27,11 @@ def read_sites(table: Table) -> pd.DataFrame:
 
 
 def read_surveys(
-    run: Run, wanted: map_settings.Geography, places: pd.DataFrame, cache: Path
+    run: Run,
+    wanted: map_settings.Geography,
+    places: pd.DataFrame,
+    cache: Path,
+    pool: Pool | None = None,
 ) -> list[geography.Survey]:
     options = wanted.model_dump(
         include={"cell_km", "margin_km", "snap_km", "join_km"}, exclude_none=True
@@ -36,7 +41,9 @@ def read_surveys(
         engine = mode.engine or wanted.engine
         drawn = reader.mode(mode)
         surveys.append(
-            geography.Survey(places, drawn, name=name, engine=engine, cache=cache, **options)
+            geography.Survey(
+                places, drawn, name=name, engine=engine, cache=cache, pool=pool, **options
+            )
         )
         surveys[-1].check_size()
     return surveys

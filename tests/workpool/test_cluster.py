@@ -1,0 +1,59 @@
+import os
+import socket
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from distributed import Client
+
+from tests.workpool.cluster import RealCluster
+from workpool import Pool, PoolError
+
+
+@pytest.mark.parametrize("address", ["", "127.0.0.1", "127.0.0.1:port", "web://127.0.0.1:1", 8786])
+def test_a_malformed_address_is_refused(address):
+    with pytest.raises(PoolError, match="Give the address that `dask scheduler` prints"):
+        list(Pool(scheduler=address).map(max, 0, [0]))
+
+
+@pytest.mark.parametrize("listening", [False, True], ids=["refusing", "silent"])
+def test_a_port_with_no_scheduler_is_reported(listening):
+    with socket.socket() as port:
+        port.bind(("127.0.0.1", 0))
+        if listening:
+            port.listen()
+        address = f"127.0.0.1:{port.getsockname()[1]}"
+        with pytest.raises(PoolError, match=f"No Dask scheduler answered at {address} within 0.2"):
+            list(Pool(scheduler=address, wait_seconds=0.2).map(max, 0, [0]))
+
+
+def test_a_worker_without_the_package_then_no_workers_then_no_scheduler(tmp_path):
+    """One cluster serves several checks, since it is slow to start."""
+    with RealCluster(tmp_path, workers=1, threads=4) as cluster, cluster.pool() as pool:
+        two_callers_take_turns(cluster, tmp_path / "busy")
+
+        with Client(cluster.address, set_as_default=False) as client:
+            client.run(lambda: sys.modules.update({"workpool.tasks": None}))
+        with pytest.raises(PoolError, match=r"A worker lacks code .*workpool"):
+            list(pool.map(max, 0, [0]))
+
+        cluster.kill_worker()
+        with pytest.raises(PoolError, match="no workers for 2 s"):
+            list(cluster.pool(wait_seconds=2).map(max, 0, [0]))
+        threading.Timer(0.3, cluster.scheduler.kill).start()
+        with pytest.raises(PoolError, match=r"stopped answering|No Dask scheduler answered"):
+            list(pool.map(max, 0, [0]))
+
+
+def two_callers_take_turns(cluster, busy):
+    def task(_, item):
+        busy.touch(exist_ok=False)
+        time.sleep(0.05)
+        busy.unlink()
+        return os.getpid()
+
+    with cluster.pool() as first, cluster.pool() as second, ThreadPoolExecutor(2) as threads:
+        found = threads.map(lambda pool: dict(pool.map(task, None, range(6))), [first, second])
+        assert list(found) == [dict.fromkeys(range(6), cluster.workers[0].pid)] * 2

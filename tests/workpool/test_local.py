@@ -1,0 +1,214 @@
+import logging
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import threading
+import types
+
+import numpy as np
+import psutil
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import mpec
+from tests.workpool.cluster import meet, until
+from workpool import Pool, PoolError
+
+log = logging.getLogger("a.task")
+
+
+@pytest.fixture(scope="module")
+def two():
+    with Pool(2) as pool:
+        yield pool
+
+
+@pytest.fixture(params=["here", "two"])
+def pool(request, two):
+    return two if request.param == "two" else Pool(1)
+
+
+def gone(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+class Dear:
+    """Notes each process that unpickles it."""
+
+    def __init__(self, file):
+        self.file = file
+
+    def __setstate__(self, state):
+        with state["file"].open("a") as file:
+            print(os.getpid(), file=file)
+
+
+class Awkward(Exception):
+    def __init__(self, place, cause):
+        super().__init__(f"{place}: {cause}")
+        self.place = place
+
+
+def test_results_have_the_same_bits_for_any_number_of_workers(two):
+    matrix = np.random.default_rng(0).normal(size=(300, 300))
+
+    def task(shared, seed):
+        draw = np.random.default_rng(seed).normal(size=90_000)
+        return np.linalg.solve(shared(), draw[:300]).tobytes(), shared().ravel() @ draw
+
+    with threadpool_limits(1):
+        expected = {seed: task(lambda: matrix, seed) for seed in range(9)}
+    with threadpool_limits(2):
+        for pool in (Pool(1), two):
+            assert dict(pool.map(task, lambda: matrix, iter(range(9)))) == expected
+
+
+def test_only_the_task_is_held_to_one_thread_and_kept_quiet(pool, caplog):
+    def task(_, item):
+        log.info("progress")
+        log.warning("trouble in %d%%", item)
+        return {library["num_threads"] for library in threadpool_info()}
+
+    caplog.set_level(logging.INFO)
+    with threadpool_limits(2):
+        for _, threads in pool.map(task, None, [7]):
+            assert threads == {1}
+            assert 2 in {library["num_threads"] for library in threadpool_info()}
+            log.info("caller")
+    assert caplog.messages == ["trouble in 7%", "caller"]
+
+
+def test_shared_data_are_unpickled_once_in_each_worker(two, tmp_path):
+    def task(_, item):
+        meet(tmp_path, 2)
+        return os.getpid()
+
+    shared = Dear(tmp_path / "opened"), bytes(20_000_000)
+    used = {pid for _, pid in two.map(task, shared, range(12))}
+    assert len(used - {os.getpid()}) == 2
+    assert sorted(map(int, (tmp_path / "opened").read_text().split())) == sorted(used)
+
+
+def test_everything_listens_on_loopback_and_serves_no_pages(two, tmp_path):
+    found = two.map(lambda *_: meet(tmp_path, 2) or os.getpid(), None, range(2))
+    for pid in [os.getpid(), *dict(found).values()]:
+        sockets = psutil.Process(pid).net_connections()
+        assert [s.laddr.ip for s in sockets if s.status == psutil.CONN_LISTEN] == ["127.0.0.1"]
+
+
+@pytest.mark.parametrize(
+    "error", [KeyError("x"), ImportError("x"), Awkward("Wuhan", "no road"), SystemExit(3)], ids=repr
+)
+def test_an_exception_reaches_the_caller_as_itself(pool, error):
+    kind, arguments = type(error), ("Wuhan", "no road") if vars(error) else error.args
+
+    def task(*_):
+        raise kind(*arguments)
+
+    with pytest.raises(kind) as caught:
+        list(pool.map(task, None, [0]))
+    assert (caught.value.args, vars(caught.value)) == (error.args, vars(error))
+
+
+def test_what_cannot_travel_is_named(two, monkeypatch):
+    with pytest.raises(PoolError, match="shared data cannot be sent"):
+        list(two.map(max, threading.Lock(), [0]))
+    with pytest.raises(PoolError, match="result cannot be sent"):
+        list(two.map(lambda *_: threading.Lock(), None, [0]))
+    monkeypatch.setitem(sys.modules, "only_here", module := types.ModuleType("only_here"))
+    exec("def task(shared, item): return item", vars(module))
+    with pytest.raises(PoolError, match=r"lacks code .* 'only_here'\. Install"):
+        list(two.map(module.task, None, [0]))
+
+
+def test_a_task_that_kills_its_workers_is_given_up(two, tmp_path):
+    def task(_, item):
+        if item == "fatal":
+            (tmp_path / str(os.getpid())).touch()
+            os._exit(1)
+
+    with pytest.raises(PoolError, match="Task 2 of 2 lost its worker 3 times"):
+        list(two.map(task, None, ["harmless", "fatal"]))
+    assert len(list(tmp_path.iterdir())) == 3
+
+
+def test_leaving_the_loop_stops_the_rest_and_the_pool_goes_on(two, tmp_path):
+    def task(_, item):
+        (tmp_path / f"{item}.begun").write_text(str(os.getpid()))
+        meet(tmp_path, 2)
+        until(lambda: item == 0)
+
+    for _ in two.map(task, None, range(50)):
+        break
+    assert gone(int((tmp_path / "1.begun").read_text()))
+    assert dict(two.map(pow, 2, [5])) == {0: 32}
+    assert len(list(tmp_path.glob("*.begun"))) <= 3
+
+
+UNGUARDED = """
+import ctypes, os, pathlib, signal, sys
+from workpool import Pool
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+print("begun", "dask" in sys.modules, flush=True)
+pool = Pool(2)
+print(dict(pool.map(lambda base, item: base + item, 10, [1])), flush=True)
+
+def hold_the_gil(folder, item):
+    pathlib.Path(folder, str(os.getpid())).touch()
+    ctypes.PyDLL(None).sleep(600)
+
+try:
+    list(pool.map(hold_the_gil, sys.argv[1], [0]))
+except KeyboardInterrupt:
+    print("interrupted")
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Elsewhere a worker must get the GIL to end")
+@pytest.mark.parametrize("stop", ["SIGINT", "SIGKILL"])
+def test_an_unguarded_script_runs_once_in_silence_and_leaves_nothing(tmp_path, stop):
+    (script := tmp_path / "script.py").write_text(UNGUARDED)
+    (marks := tmp_path / "marks").mkdir()
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    process = subprocess.Popen([sys.executable, script, marks], cwd=tmp_path, **pipes)
+    try:
+        (worker,) = until(lambda: list(marks.iterdir()))
+        process.send_signal(getattr(signal, stop))
+        printed = process.communicate(timeout=120)[0]
+    finally:
+        process.kill()
+    until(lambda: gone(int(worker.name)))
+    assert printed == "begun False\n{0: 11}\n" + "interrupted\n" * (stop == "SIGINT")
+    assert set(tmp_path.iterdir()) == {script, marks}
+
+
+def test_workers_that_cannot_start_are_reported(monkeypatch):
+    monkeypatch.setattr("workpool.local.WORKER", "raise SystemExit(1)")
+    with Pool(2) as pool, pytest.raises(PoolError, match="did not start"):
+        list(pool.map(max, 0, [0]))
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="No affinity to set")
+def test_a_process_held_to_one_core_starts_no_others():
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(allowed)})
+    try:
+        assert list(Pool().map(lambda *_: os.getpid(), None, [0])) == [(0, os.getpid())]
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
+@pytest.mark.parametrize("workers", [0, -1, 1.5, "2"])
+def test_a_bad_number_of_workers_is_refused(workers):
+    with pytest.raises(mpec.PoolError, match="whole number of 1 or more"):
+        mpec.Pool(workers)
+
+
+def test_a_copy_of_a_pool_has_its_settings(two):
+    assert repr(pickle.loads(pickle.dumps(two))) == "Pool(workers=2, scheduler=None)"

@@ -175,6 +175,8 @@ class _Function:
             table = self._data.copy()
             table[self._counts] = counts
         drawn = self._of(table, "a redraw")
+        if drawn.index.equals(self.targets.index):
+            return drawn
         if len(odd := drawn.index.symmetric_difference(self.targets.index)):
             raise InputError(
                 f"The sample's function gives {listing(odd)} for only one of the data and a "

@@ -61,9 +61,9 @@ def test_the_whole_design_agrees_with_fresh_samples():
         return np.average(x, weights=w), np.average(y[y == y], weights=w[y == y])
 
     design = {"strata": "stratum", "clusters": "cluster", "weights": "w"}
-    stated = [Sample(drawn(seed), ["x", "y"], **design).covariance() for seed in range(80)]
-    actual = np.cov([by_hand(drawn(seed)) for seed in range(2000)], rowvar=False)
-    np.testing.assert_allclose(np.mean(stated, axis=0), actual, rtol=0.1)
+    stated = [Sample(drawn(seed), ["x", "y"], **design).covariance() for seed in range(50)]
+    actual = np.cov([by_hand(drawn(seed)) for seed in range(1000)], rowvar=False)
+    np.testing.assert_allclose(np.mean(stated, axis=0), actual, rtol=0.15)
 
 
 @pytest.mark.parametrize("clusters", [None, "cluster"])

@@ -19,7 +19,9 @@ EngineName = Literal["auto", "marching", "lattice", "network"]
 # Below this much work in all, starting other processes costs more than it saves.
 PARALLEL_WORK = 10_000_000
 # Origins go to a process in batches of about this much work.
-BATCH_WORK = 2_000_000
+BATCH_WORK = 1_000_000
+# Progress is reported after about this much.
+REPORT_WORK = 2_000_000
 
 
 class Engine(Protocol):
@@ -60,7 +62,7 @@ def all_pairs(
                     entry.store(column, origin)
                 columns |= finished
                 before, done = done, done + len(finished)
-                parts = int(np.clip(ready.work * count // BATCH_WORK, 2, 100))
+                parts = int(np.clip(ready.work * count // REPORT_WORK, 2, 100))
                 if parts * done // count > parts * before // count:
                     log.info("Measuring by %s: %d of %d places", mode, done, count)
     matrix = np.array(list(columns.values())).T

@@ -16,12 +16,16 @@ if TYPE_CHECKING:
     from mpec.equilibrium.solve import solve
     from mpec.errors import InputError, ModelError, SolveError
     from mpec.estimation.estimate import estimate
+    from mpec.estimation.estimator import Estimator
+    from mpec.estimation.likelihood import Gaussian, Multinomial, Poisson
     from mpec.estimation.result import Estimate
     from mpec.estimation.samples import Sample
+    from mpec.files.inputs import Inputs
     from mpec.files.run_file import Run, load_run
-    from mpec.jobs.auditing import audit_folder
+    from mpec.jobs.auditing import audit_folder, audit_run
     from mpec.jobs.costs import CostResult, compute_costs
     from mpec.jobs.running import RunResult, estimate_run, solve_run
+    from mpec.jobs.study import Study
     from workpool import Pool, PoolError
 
 __version__ = "0.1.0"
@@ -36,23 +40,32 @@ _NAMES = {
     "equilibrium.solve": ["solve"],
     "errors": ["InputError", "ModelError", "SolveError"],
     "estimation.estimate": ["estimate"],
+    "estimation.estimator": ["Estimator"],
+    "estimation.likelihood": ["Gaussian", "Multinomial", "Poisson"],
     "estimation.result": ["Estimate"],
     "estimation.samples": ["Sample"],
+    "files.inputs": ["Inputs"],
     "files.run_file": ["Run", "load_run"],
-    "jobs.auditing": ["audit_folder"],
+    "jobs.auditing": ["audit_folder", "audit_run"],
     "jobs.costs": ["CostResult", "compute_costs"],
     "jobs.running": ["RunResult", "estimate_run", "solve_run"],
+    "jobs.study": ["Study"],
 }
 
 __all__ = [
     "Audit",
     "CostResult",
     "Estimate",
+    "Estimator",
     "Finding",
+    "Gaussian",
     "InputError",
+    "Inputs",
     "LawOfMotion",
     "Model",
     "ModelError",
+    "Multinomial",
+    "Poisson",
     "Pool",
     "PoolError",
     "Ranking",
@@ -62,7 +75,9 @@ __all__ = [
     "Solution",
     "SolveError",
     "Status",
+    "Study",
     "audit_folder",
+    "audit_run",
     "audit_solution",
     "audit_structure",
     "compute_costs",

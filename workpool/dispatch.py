@@ -2,18 +2,22 @@
 
 A worker has one task at a time and its own copy of the shared data. So it never waits on another
 that holds the GIL or has died, and a result is fetched before the next task can hold it up.
-The scheduler sees only bytes and functions of the standard library, and needs nothing but Dask.
+The scheduler sees only bytes and functions of the standard library, so needs only Dask and NumPy.
 """
 
 import logging
 import operator
 import pickle
+import sys
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from workpool.cluster import Cluster
 from workpool.errors import PoolError
@@ -43,7 +47,9 @@ class Dispatch:
     def __init__(
         self, task: Callable[[Any, Any], Any], shared: object, items: Sequence[object]
     ) -> None:
-        self._parcel, self._items = pickle.dumps(Parcel(task, shared)), items
+        packed = pack((task, shared), "The task or its shared data")
+        # Dask sends an array as it is, where it would copy bytes at every step.
+        self._packed, self._items = np.frombuffer(packed, np.uint8), items
         self._waiting = deque(range(len(items)))
         self._losses: Counter[int] = Counter()
         # Both by the worker's address.
@@ -119,11 +125,17 @@ class Dispatch:
             if not self._waiting or len(self._running) == cluster.most_workers:
                 break
             if worker not in self._parcels:
-                self._parcels[worker] = cluster.submit(worker, pickle.loads, self._parcel)
+                self._parcels[worker] = self._send_parcel(cluster, worker)
             position = self._waiting.popleft()
             item = pack(self._items[position], f"Item {position + 1}")
             future = cluster.submit(worker, operator.call, self._parcels[worker], item)
             self._running[worker] = _Running(position, future, cluster.fetch(future))
+
+    def _send_parcel(self, cluster: Cluster, worker: str) -> Any:
+        # Unpickled by a task, so that a worker without this package gives an ordinary exception.
+        wrap = pickle.dumps(partial(Parcel, python=sys.version_info[:2]))
+        wrapper = cluster.submit(worker, pickle.loads, wrap)
+        return cluster.submit(worker, operator.call, wrapper, self._packed)
 
 
 def _deliver(finished: list[tuple[int, Outcome]]) -> Iterator[tuple[int, Any]]:

@@ -69,9 +69,8 @@ class Outcome:
 class Parcel:
     """A task and what it shares, as a worker keeps them: unpickled when first called."""
 
-    def __init__(self, task: Callable[[Any, Any], Any], shared: object) -> None:
-        self._packed = pack((task, shared), "The task or its shared data")
-        self._python = sys.version_info[:2]
+    def __init__(self, packed: Any, python: tuple[int, int]) -> None:
+        self._packed, self._python = packed, python
         self._contents: tuple[Callable[[Any, Any], Any], object] | None = None
 
     def __call__(self, item: bytes) -> bytes:

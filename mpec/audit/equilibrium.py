@@ -7,7 +7,10 @@ import numpy as np
 import pandas as pd
 
 from mpec.arrays import Floats
-from mpec.audit.findings import Audit, Finding
+from mpec.audit.deep import deepened
+from mpec.audit.evaluation import broken_constraints
+from mpec.audit.findings import Audit, Finding, not_checked
+from mpec.audit.structure import as_model, refused
 from mpec.equilibrium import residuals
 from mpec.equilibrium.binding import binding_limits
 from mpec.equilibrium.model import Model, value_of
@@ -16,17 +19,25 @@ from mpec.equilibrium.names import label
 from mpec.equilibrium.solution import SINGULAR
 from mpec.equilibrium.stability import Stability, local_properties
 from mpec.equilibrium.system import System
-from mpec.errors import listing
+from mpec.errors import ModelError, listing
 from mpec.solvers.threads import sharing_cores
 
 
 def audit_solution(
     model: Model | Any, *, tolerance: float = residuals.TOLERANCE, deep: bool = True
 ) -> Audit:
-    """Audit the values in a `Model` or a bare Pyomo model, whatever solver put them there."""
-    return audit_system(
-        System(model if isinstance(model, Model) else Model(model)), tolerance, deep
-    )
+    """Audit the values in a `Model` or a bare Pyomo model, whatever solver put them there.
+
+    Without `deep` only residuals, checks, bounds, local uniqueness and stability are looked at.
+    """
+    model = as_model(model)
+    try:
+        return audit_system(System(model), tolerance, deep)
+    except ModelError as refusal:
+        if not deep:
+            raise
+        rest = not_checked("they need a model that mpec can differentiate", "numerics")
+        return refused(model, refusal, broken_constraints(model, tolerance), *rest)
 
 
 def audit_system(
@@ -50,7 +61,11 @@ def audit_system(
         if stability:
             with sharing_cores(), system.model.restored():
                 findings += _dynamics(system, point, stability)
-    return Audit(tuple(findings), table, stability, tuple(binding))
+    audit = Audit(tuple(findings), table, stability, tuple(binding))
+    if not deep:
+        return audit
+    with sharing_cores():
+        return deepened(audit, system, point)
 
 
 def _equations(table: pd.DataFrame, tolerance: float) -> Finding:
@@ -59,7 +74,8 @@ def _equations(table: pd.DataFrame, tolerance: float) -> Finding:
         return Finding("equations", True, f"All {len(table):,} hold to {tolerance:g}.")
     worst = "; ".join(residuals.describe(row) for _, row in failed.head(3).iterrows())
     detail = f"{len(failed):,} of {len(table):,} do not hold to {tolerance:g}. The worst: {worst}."
-    return Finding("equations", False, detail)
+    more = tuple(residuals.describe(row) for row in failed.to_dict("records"))
+    return Finding("equations", False, detail, more)
 
 
 def _checks(model: Model, tolerance: float) -> Iterator[Finding]:

@@ -81,7 +81,7 @@ class Audit:
         if detail:
             return list(self.findings)
         passed = [finding.name for finding in self.findings if finding.passed]
-        count = f"{len(passed)} check{'s' * (len(passed) > 1)}"
+        count = counted(len(passed), "check")
         return [Finding(count, True, f"{', '.join(passed)}.")] * bool(passed) + [
             replace(finding, more=())
             for verdict in (None, False)
@@ -112,6 +112,10 @@ class Audit:
             "shadow_prices": self.shadow_prices,
             "other_equilibria": [asdict(other) for other in self.other_equilibria],
         }
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def not_checked(reason: str, *names: str) -> list[Finding]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpec.audit.findings import Audit, Finding
+from mpec.audit.findings import Audit, Finding, counted
 from mpec.audit.incidence import (
     Incidence,
     Part,
@@ -33,10 +33,8 @@ def audit_structure(model: Model | Any) -> Audit:
         system = System(model)
         incidence = lowered_incidence(system)
     except InputError as refusal:
-        findings = refused(model, refusal)
-    else:
-        findings = [_form(model), *structure(model, incidence, _redundant(system))]
-    return Audit(tuple(findings), pd.DataFrame(columns=COLUMNS), None, (), evaluated=False)
+        return refused(model, refusal)
+    return _unevaluated(_form(model), *structure(model, incidence, _redundant(system)))
 
 
 def as_model(model: Model | Any) -> Model:
@@ -49,9 +47,10 @@ def as_model(model: Model | Any) -> Model:
     return model
 
 
-def refused(model: Model, refusal: InputError) -> list[Finding]:
+def refused(model: Model, refusal: InputError, *findings: Finding) -> Audit:
     """What can still be said of a model that mpec cannot lower."""
-    return [Finding("form", False, str(refusal)), *structure(model, walked_incidence(model))]
+    form = Finding("form", False, str(refusal))
+    return _unevaluated(form, *structure(model, walked_incidence(model)), *findings)
 
 
 def structure(model: Model, incidence: Incidence, remedy: str = "") -> list[Finding]:
@@ -67,8 +66,8 @@ def structure(model: Model, incidence: Incidence, remedy: str = "") -> list[Find
     ]
 
 
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+def _unevaluated(*findings: Finding) -> Audit:
+    return Audit(findings, pd.DataFrame(columns=COLUMNS), None, (), evaluated=False)
 
 
 def _form(model: Model) -> Finding:

@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr.numvalue import native_types
-from pyomo.core.expr.template_expr import TemplateSumExpression
+from pyomo.core.expr.template_expr import GetItemExpression, IndexTemplate, TemplateSumExpression
 
-from mpec.algebra import lower
 from mpec.audit.findings import Finding
 from mpec.audit.incidence import Incidence, objectives_of
 from mpec.equilibrium.model import Model
-from mpec.errors import ModelError, listing
+from mpec.errors import listing
 
 
 def unused(model: Model, incidence: Incidence) -> list[Finding]:
@@ -30,45 +29,33 @@ def _finding(name: str, idle: list[str], opening: str) -> Finding:
 
 def _parameters(model: Model, incidence: Incidence) -> list[str]:
     """Marked parameters by member; other mutable Params and fixed Vars only as whole families."""
-    constraints = list(model.pyomo.component_data_objects(pyo.Constraint, active=True))
-    expressions = [*model.moments.values(), *(goal.expr for goal in objectives_of(model))]
-    bounds = [side for variable in incidence.variables for side in (variable.lower, variable.upper)]
+    constraints = model.pyomo.component_data_objects(pyo.Constraint, active=True)
     relations = [
         row.template_expr()[0] if hasattr(row, "template_expr") else row.expr
         for row in (*constraints, *model.checks)
     ]
-    read = _families([*relations, *expressions, *bounds])
+    expressions = [*model.moments.values(), *(goal.expr for goal in objectives_of(model))]
+    bounds = [side for variable in incidence.variables for side in (variable.lower, variable.upper)]
+    read = _read([*relations, *expressions, *bounds])
 
     marked = list(model.parameters.values())
     families = [
-        *(p for p in model.pyomo.component_objects(pyo.Param) if p.mutable and len(p)),
+        *(family for family in model.pyomo.component_objects(pyo.Param) if family.mutable),
         *(
             family
             for family in model.pyomo.component_objects(pyo.Var)
-            if len(family) and all(member.fixed for member in family.values())
+            if all(member.fixed for member in family.values())
         ),
         *(parameter.parent_component() for parameter in marked),
     ]
-    idle = [
-        family.name for family in families if id(family) not in read and not family.is_reference()
-    ]
-    # A template reads a whole family, so only lowering tells which members it reaches.
-    bounding = _families(bounds)
-    members = [p for p in marked if id(p.parent_component()) in read - bounding]
-    if any(member.index() is not None for member in members):
-        named = {str(number): expression for number, expression in enumerate(expressions)}
-        try:
-            rows = lower([*members, *incidence.variables], [*constraints, *model.checks], named)
-        except ModelError:
-            return list(dict.fromkeys(idle))
-        reached = set(rows.kernel.jacobian_pattern.indices.tolist())
-        idle += [member.name for column, member in enumerate(members) if column not in reached]
+    used = {id(item.parent_component()) for item in read.values()}
+    idle = [f.name for f in families if len(f) and id(f) not in used and not f.is_reference()]
+    idle += [p.name for p in marked if id(p.parent_component()) in used and id(p) not in read]
     return list(dict.fromkeys(idle))
 
 
-def _families(expressions: list[Any]) -> set[int]:
-    """The identities of the components that these expressions or templates read."""
-    found: set[int] = set()
+def _read(expressions: list[Any]) -> dict[int, Any]:
+    """The components and members that these expressions or templates may read, by identity."""
     seen: dict[int, Any] = {}  # Each node is kept so that its id is not reused.
     waiting = list(expressions)
     while waiting:
@@ -76,13 +63,23 @@ def _families(expressions: list[Any]) -> set[int]:
         if type(node) in native_types or id(node) in seen:
             continue
         seen[id(node)] = node
-        kind = getattr(node, "ctype", None) if node.is_component_type() else None
-        if kind is not None:
-            found.add(id(node.parent_component()))
-        if kind is not None and node.is_indexed():
-            waiting += node.values() if kind is not pyo.Param else ()
+        if isinstance(node, GetItemExpression) and not node.arg(0).is_expression_type():
+            seen[id(node.arg(0))] = node.arg(0)
+            waiting += [*node.args[1:], *_reached(*node.args)]
         elif isinstance(node, TemplateSumExpression):
             waiting += node.template_args()
         elif node.is_expression_type():
             waiting += node.args
-    return found
+        elif node.is_component_type() and node.is_indexed():
+            waiting += _reached(node)
+    return {key: node for key, node in seen.items() if node.is_component_type()}
+
+
+def _reached(family: Any, *indices: Any) -> list[Any]:
+    """The members that `family[indices]` stands for in a template; all of them, if in doubt."""
+    if family.ctype is pyo.Set or (family.ctype is pyo.Param and not family.mutable):
+        return []
+    keys = indices[0]._set if len(indices) == 1 and type(indices[0]) is IndexTemplate else None
+    if keys is None or keys.is_expression_type() or keys.dimen != 1:
+        return list(family.values())
+    return [family[key] for key in keys if key in family]

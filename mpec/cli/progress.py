@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.status import Status
 from rich.text import Text
 
-PACKAGES = ("mpec", "geography")
+PACKAGES = ("mpec", "geography", "workpool")
 # In a log, a counter is shown at most this often.
 REPEAT_SECONDS = 2.0
 

@@ -12,7 +12,7 @@ from pyomo.core.expr.numeric_expr import UnaryFunctionExpression
 from pyomo.core.expr.relational_expr import EqualityExpression
 from pyomo.core.expr.template_expr import GetItemExpression
 
-from mpec.equilibrium.names import index_text, label, members, spread
+from mpec.equilibrium.names import label, members, named_members, spread
 from mpec.errors import InputError, ModelError
 
 
@@ -82,7 +82,7 @@ class Model:
     ) -> None:
         self.pyomo = pyomo
         self.parameters = {label(p): p for marked in parameters for p in _parameter_members(marked)}
-        self.moments = dict(_named_moments(moments or {}))
+        self.moments = dict(named_members(moments or {}))
         self.motion = motion
         self.checks = [member for check in checks for member in members(check)]
         self.rankings = list(rankings)
@@ -164,14 +164,6 @@ def _parameter_members(marked: Any) -> list[Any]:
         f"'{getattr(marked, 'name', marked)}' cannot be a parameter, because Pyomo writes its "
         "value into the expressions. Declare it as a Var, or as a Param with mutable=True."
     )
-
-
-def _named_moments(moments: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-    for name, moment in moments.items():
-        if hasattr(moment, "is_indexed") and moment.is_indexed():
-            yield from ((f"{name}.{index_text(index)}", moment[index]) for index in moment)
-        else:
-            yield name, moment
 
 
 def _written_in_logs(state: Any, equation: Any) -> bool | None:

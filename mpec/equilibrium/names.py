@@ -1,6 +1,6 @@
 """Names for the members of Pyomo components: `barrier["Beijing"]` is `barrier.Beijing`."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from mpec.errors import InputError, suggestion
@@ -21,6 +21,15 @@ def index_text(index: Any) -> str:
 def label(member: Any) -> str:
     family = member.parent_component().name
     return family if member.index() is None else f"{family}.{index_text(member.index())}"
+
+
+def named_members(expressions: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Each expression by name, and each member of an indexed one as `name.index`."""
+    for name, each in expressions.items():
+        if hasattr(each, "is_indexed") and each.is_indexed():
+            yield from ((f"{name}.{index_text(index)}", each[index]) for index in each)
+        else:
+            yield name, each
 
 
 def flatten(entries: Mapping[str, Any], what: str = "values") -> dict[str, Any]:

@@ -36,6 +36,15 @@ def checked(model: Model, tolerance: float = TOLERANCE) -> pd.DataFrame:
     return _table(rows, rows.kernel.at(np.empty(0)).values, CHECK_ALLOWANCE * tolerance)
 
 
+def checked_at(system: System, point: Floats) -> str:
+    """The worst of the checks that fail at `point`, in words; empty if none does."""
+    rows, allowed = system.checks, CHECK_ALLOWANCE * TOLERANCE
+    values = rows.kernel.at(point, system.ranks(point)).values
+    if (rows.violations(values) <= allowed).all():
+        return ""
+    return describe(_table(rows, values, allowed).iloc[0])
+
+
 def redundant(system: System, start: Floats) -> list[str]:
     """With more equations than unknowns, those that depend on each other where all of them hold.
 

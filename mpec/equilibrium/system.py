@@ -4,9 +4,10 @@ A *point* holds every variable that is not fixed, then the free parameters. Posi
 held as logarithms, so that no step can leave their domain.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from copy import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pyomo.environ as pyo
@@ -15,6 +16,7 @@ from scipy.sparse import csr_array
 
 from mpec.algebra import Evaluation, Lowered, lower
 from mpec.algebra.diagnosis import undefined_part
+from mpec.algebra.rules import as_rows
 from mpec.arrays import Floats, Indices
 from mpec.equilibrium.model import Model, assign, is_positive, limits_of, value_of
 from mpec.equilibrium.names import members
@@ -33,7 +35,6 @@ class System:
         self.model = model
         self.free = list(free)
         self.leaves = [*_variables(model), *(model.parameters[name] for name in free)]
-        self._column = {id(leaf): column for column, leaf in enumerate(self.leaves)}
         self.parameters = np.arange(len(self.leaves) - len(free), len(self.leaves))
 
         self.in_logs = np.array([is_positive(leaf) for leaf in self.leaves], dtype=bool)
@@ -59,6 +60,18 @@ class System:
     def lower_expressions(self, expressions: Mapping[str, Any]) -> Lowered:
         """Other expressions as functions of the same point, and of `ranks(point)`."""
         return lower(self.leaves, (), expressions, in_logs=self.in_logs, held=self._ranks)
+
+    def lower_rule(self, name: str, rule: Callable[..., Any], keys: list[Any]) -> Lowered:
+        """Likewise `rule(model, *key)` at each of `keys`, as one family."""
+        with as_rows(name, self.model.pyomo, rule, keys) as rows:
+            return lower(self.leaves, rows, in_logs=self.in_logs, held=self._ranks)
+
+    def holding(self, names: Collection[str]) -> Self:
+        """The system on the same points, with these free parameters held where they are."""
+        system, kept = copy(self), [name not in names for name in self.free]
+        system.free = [name for name in self.free if name not in names]
+        system.parameters = self.parameters[kept]
+        return system
 
     def at(self, point: Floats) -> Evaluation:
         return self.rows.kernel.at(point)
@@ -125,6 +138,11 @@ class System:
         )
 
     @cached_property
+    def checks(self) -> Lowered:
+        """The model's checks, as functions of the point."""
+        return lower(self.leaves, self.model.checks, in_logs=self.in_logs, held=self._ranks)
+
+    @cached_property
     def motion_rows(self) -> Indices:
         """The rows of the law of motion, in the order of `states`."""
         row = {id(source): number for number, source in enumerate(self.rows.sources)}
@@ -164,6 +182,14 @@ class System:
         constraint = self.rows.sources[bad[0]]
         part = undefined_part(constraint.expr) or "its value"
         return f"the constraint '{constraint.name}' is not defined at {part}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Identities do not survive the journey to another process.
+        return {name: value for name, value in vars(self).items() if name != "_column"}
+
+    @cached_property
+    def _column(self) -> dict[int, int]:
+        return {id(leaf): column for column, leaf in enumerate(self.leaves)}
 
     def _state_columns(self) -> Indices:
         motion = self.model.motion

@@ -34,10 +34,10 @@ def estimated(model: Model, free: Names = (), fixed: Names = ()) -> list[str]:
     return names
 
 
-def fix_values(model: Model, fixed: Mapping[str, Any]) -> list[str]:
-    """Set the parameters in `fixed` to its values, and name them."""
-    model.set_parameters(fixed)
-    return list(spread(fixed, model.parameters, "parameter"))
+def fixed_names(model: Model, fixed: Names | Mapping[str, Any]) -> Names:
+    return (
+        list(spread(fixed, model.parameters, "parameter")) if isinstance(fixed, Mapping) else fixed
+    )
 
 
 def start_at(model: Model, free: list[str], start: Mapping[str, Any]) -> None:

@@ -37,7 +37,7 @@ def finish(start: Position) -> Finish:
     lower[parameters] = np.maximum(system.lower, point - LEASH * scale)[parameters]
     upper[parameters] = np.minimum(system.upper, point + LEASH * scale)[parameters]
 
-    rows, dynamic, bounds = start.multipliers()
+    rows, dynamic, bounds = start.multipliers
     row_sizes = abs(program.jacobian(point) * scale).max(axis=1).toarray().ravel()
     options = {
         "tol": TOLERANCE,

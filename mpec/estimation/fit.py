@@ -1,113 +1,169 @@
-"""The distance between a model's moments and their targets, as a function of the point."""
+"""The objective of an estimation, as a function of the point.
 
-from collections.abc import Mapping
-from typing import Any
+It is the weighted distance between moments and targets, plus the deviance of each table.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
-from mpec.algebra import Evaluation
+from mpec.algebra import Kernel
 from mpec.algebra.diagnosis import undefined_part
 from mpec.arrays import Floats, Indices
-from mpec.equilibrium.names import flatten
 from mpec.equilibrium.program import remembering
 from mpec.equilibrium.system import System
 from mpec.errors import InputError, ModelError, listing, suggestion
+from mpec.estimation.likelihood import Likelihood
+from mpec.estimation.tables import TableAt, TableFit
 from mpec.estimation.weights import Weights, weight_root
 
 
 class Fit:
-    """The objective is the squared length of `gaps`: the weighted model − data."""
+    """`root` is C with CᵀC = W. The kernels are lowered once; `changed` gives other data."""
 
     def __init__(
-        self, system: System, targets: Mapping[str, Any] | pd.Series, weights: Weights
+        self,
+        system: System,
+        targets: Mapping[str, Any] | pd.Series,
+        weights: Weights,
+        likelihoods: Iterable[Likelihood] = (),
     ) -> None:
         self.system = system
-        self.data = _targets(targets, system.model.moments)
+        self.data = pd.Series(targets, dtype=float)
+        moments = system.model.moments
+        for name in self.data.index.difference(list(moments), sort=False):
+            raise InputError(f"The model has no moment '{name}'. {suggestion(name, moments)}")
         self.root = weight_root(weights, self.data)
-        # The objective, were one typical moment off by its whole size.
-        self.size = float(np.sum((self.root * self.data.to_numpy()) ** 2)) / len(self.data)
-        self.size = self.size or float(np.mean(np.sum(self.root**2, axis=0))) or 1.0
-        expressions = {name: system.model.moments[name] for name in self.data.index}
-        self.kernel = system.lower_expressions(expressions).kernel
-        self.columns: Indices = np.unique(self.kernel.jacobian_pattern.indices).astype(np.intp)
-        known = np.union1d(system.unknowns, system.parameters)
-        if loose := [system.leaves[column].name for column in np.setdiff1d(self.columns, known)]:
-            raise ModelError(
-                f"A moment uses {listing(loose)}, which no equation determines. Add its equation, "
-                "fix it, or mark it as a parameter."
-            )
+        self.kernel = system.lower_expressions({n: moments[n] for n in self.data.index}).kernel
+        self.tables = [TableFit(system, likelihood) for likelihood in likelihoods]
+        names = pd.Index([table.likelihood.name for table in self.tables])
+        for name in names[names.duplicated()]:
+            raise InputError(f"Two tables are named '{name}'. Give each its own name.")
+        kernels = [self.kernel, *(table.kernel for table in self.tables)]
+        self.columns = determined_columns(system, kernels, "A moment or table")
 
-    def at(self, point: Floats) -> Evaluation:
-        return self.kernel.at(point, self.system.ranks(point))
+    def changed(
+        self,
+        *,
+        system: System | None = None,
+        data: pd.Series | None = None,
+        weights: Weights | None = None,
+        likelihoods: Sequence[Likelihood] | None = None,
+    ) -> Self:
+        fit = copy(self)
+        fit.system = system or self.system
+        fit.data = self.data if data is None else data
+        fit.root = self.root if weights is None else weight_root(weights, fit.data)
+        if likelihoods is not None:
+            fit.tables = list(map(TableFit.using, self.tables, likelihoods))
+        return fit
 
-    def gaps(self, at: Evaluation) -> Floats:
-        with np.errstate(all="ignore"):
-            return self.root @ (at.values - self.data.to_numpy())
+    @property
+    def likelihoods(self) -> list[Likelihood]:
+        return [table.likelihood for table in self.tables]
 
-    def objective(self, at: Evaluation) -> float:
-        with np.errstate(all="ignore"):
-            return float(np.sum(self.gaps(at) ** 2))
+    @property
+    def size(self) -> float:
+        """The objective, were one typical moment, or one parameter's cells, wholly off."""
+        count, parameters = max(len(self.data), 1), max(len(self.system.free), 1)
+        size = np.sum((self.root * self.data.to_numpy()) ** 2) or np.sum(self.root**2)
+        tables = sum(each.size / min(len(each.observed), parameters) for each in self.likelihoods)
+        return float(size / count + tables) or 1.0
+
+    def at(self, point: Floats, ranks: Floats | None = None) -> "Fitted":
+        return Fitted(self, point, self.system.ranks(point) if ranks is None else ranks)
 
     def table(self, point: Floats) -> pd.DataFrame:
-        table = pd.DataFrame({"data": self.data, "model": self.at(point).values})
+        table = pd.DataFrame({"data": self.data, "model": self.at(point).moments.values})
         return table.rename_axis("name")
 
     def explain_undefined(self, point: Floats) -> str:
-        """Name the first moment whose value or slope is not finite; empty if there is none."""
-        for name in self.data.index[~np.isfinite(self.at(point).values)]:
+        """Name the first moment or cell whose value or slope is not finite; empty if none."""
+        at = self.at(point)
+        for name in self.data.index[~np.isfinite(at.moments.values)]:
             self.system.load(point)
             part = undefined_part(self.system.model.moments[name]) or "its value"
             return f"the moment '{name}' is not defined at {part}"
-        slopes = abs(self.at(point).jacobian).sum(axis=1)
-        for name in self.data.index[~np.isfinite(slopes)]:
+        for name in self.data.index[~np.isfinite(abs(at.moments.jacobian).sum(axis=1))]:
             return f"the moment '{name}' has no finite slope there"
-        return ""
+        return next(filter(None, (table.explain_undefined() for table in at.tables)), "")
+
+
+class Fitted:
+    """A fit at one point. `gaps` are the weighted model − data of the moments."""
+
+    def __init__(self, fit: Fit, point: Floats, ranks: Floats) -> None:
+        self._root = fit.root
+        self.moments = fit.kernel.at(point, ranks)
+        self.tables = [TableAt(table, point, ranks) for table in fit.tables]
+        with np.errstate(all="ignore"):
+            self.gaps: Floats = fit.root @ (self.moments.values - fit.data.to_numpy())
+            self.distance = float(np.sum(self.gaps**2))
+        self.objective = self.distance + sum(table.terms.deviance for table in self.tables)
+
+    @property
+    def log_likelihood(self) -> float:
+        return sum(table.terms.log_likelihood for table in self.tables)
+
+    @cached_property
+    def gradient(self) -> Floats:
+        return self._prices @ self.moments.jacobian + sum(table.gradient for table in self.tables)
+
+    def hessian(self) -> csr_array:
+        slopes = self.moments.jacobian
+        total = self.moments.hessian(self._prices) + 2 * slopes.T @ (_weights(self._root) @ slopes)
+        return sum((table.hessian() for table in self.tables), total)
+
+    def hessian_times(self, moves: Floats) -> Floats:
+        slopes = self.moments.jacobian
+        total = self.moments.hessian_times(self._prices, moves)
+        total += 2 * slopes.T @ (self._root.T @ (self._root @ (slopes @ moves)))
+        return sum((table.hessian().toarray() @ moves for table in self.tables), total)
+
+    @property
+    def _prices(self) -> Floats:
+        return 2 * self.gaps @ self._root
 
 
 class FitObjective:
     """The objective for Ipopt, with the ranks held as they are at `point`."""
 
     def __init__(self, fit: Fit, point: Floats) -> None:
-        self._fit = fit
         ranks = fit.system.ranks(point)
-        self._at = remembering(lambda point: fit.kernel.at(point, ranks))
-        self._weights = csr_array(_without_rounding(fit.root.T @ fit.root))
+        self._at = remembering(lambda point: fit.at(point, ranks))
         slopes = fit.kernel.jacobian_pattern
-        self.hessian_pattern = fit.kernel.hessian_pattern + slopes.T @ abs(self._weights) @ slopes
+        pattern = fit.kernel.hessian_pattern + slopes.T @ abs(_weights(fit.root)) @ slopes
+        self.hessian_pattern = sum((table.hessian_pattern() for table in fit.tables), pattern)
 
     def value(self, point: Floats) -> float:
-        return self._fit.objective(self._at(point))
+        return self._at(point).objective
 
     def gradient(self, point: Floats) -> Floats:
-        return self._prices(point) @ self._at(point).jacobian
+        return self._at(point).gradient
 
     def hessian(self, point: Floats) -> csr_array:
-        at = self._at(point)
-        return at.hessian(self._prices(point)) + 2 * at.jacobian.T @ (self._weights @ at.jacobian)
-
-    def _prices(self, point: Floats) -> Floats:
-        return 2 * self._fit.gaps(self._at(point)) @ self._fit.root
+        return self._at(point).hessian()
 
 
-def _without_rounding(matrix: Floats) -> Floats:
+def determined_columns(system: System, kernels: Iterable[Kernel], user: str) -> Indices:
+    """The columns that the kernels read, none of which may be a variable that nothing fixes."""
+    columns = np.unique(np.concatenate([kernel.jacobian_pattern.indices for kernel in kernels]))
+    known = np.union1d(system.unknowns, system.parameters)
+    if loose := [system.leaves[column].name for column in np.setdiff1d(columns, known)]:
+        raise ModelError(
+            f"{user} uses {listing(loose)}, which no equation determines. Add its equation, "
+            "fix it, or mark it as a parameter."
+        )
+    return columns.astype(np.intp)
+
+
+def _weights(root: Floats) -> csr_array:
+    """W, without the entries that are only rounding error."""
+    matrix = root.T @ root
     sizes = np.sqrt(np.diag(matrix))
-    return np.where(np.abs(matrix) > 1e-14 * np.outer(sizes, sizes), matrix, 0)
-
-
-def _targets(given: Mapping[str, Any] | pd.Series, moments: Mapping[str, Any]) -> pd.Series:
-    if isinstance(given, pd.Series) and given.index.has_duplicates:
-        twice = listing(given.index[given.index.duplicated()])
-        raise InputError(f"The moment {twice} has two targets. Keep one.")
-    targets = flatten(given, "targets")
-    if not targets:
-        raise InputError("There are no targets. Give the data's value of each moment to match.")
-    for name, value in targets.items():
-        if name not in moments:
-            raise InputError(f"The model has no moment '{name}'. {suggestion(name, moments)}")
-        if not (isinstance(value, int | float | np.number) and np.isfinite(value)):
-            raise InputError(
-                f"The target of '{name}' is {value!r}. Give a number, or leave it out."
-            )
-    return pd.Series(targets, dtype=float)
+    return csr_array(np.where(np.abs(matrix) > 1e-14 * np.outer(sizes, sizes), matrix, 0))

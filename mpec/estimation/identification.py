@@ -1,8 +1,11 @@
 """Refuse to call a number an estimate when the targets do not determine it."""
 
-import numpy as np
+from dataclasses import dataclass, field
 
-from mpec.arrays import Indices
+import numpy as np
+from scipy.linalg import qr
+
+from mpec.arrays import Floats, Indices
 from mpec.equilibrium.system import System
 from mpec.errors import InputError, listing
 from mpec.estimation.fit import Fit
@@ -10,6 +13,29 @@ from mpec.estimation.position import Position
 
 # An elasticity below this is no effect at all.
 NEGLIGIBLE = 1e-6
+WEAK = 1e-3
+MOST_NAMED = 6
+
+
+@dataclass(frozen=True)
+class Identification:
+    """What the data can tell apart, near the estimate.
+
+    Attributes:
+        parameters: Those that are not identified, alone or together.
+        combinations: A sentence for each change in them that leaves the fit as it is.
+        weak: Likewise for changes with an elasticity below 1e-3.
+        strengths: The singular values of the elasticities of the fit, the largest first.
+    """
+
+    parameters: tuple[str, ...]
+    combinations: tuple[str, ...]
+    weak: tuple[str, ...]
+    strengths: Floats = field(repr=False)
+
+    @property
+    def identified(self) -> bool:
+        return not self.parameters
 
 
 def require_enough_targets(fit: Fit) -> None:
@@ -22,29 +48,77 @@ def require_enough_targets(fit: Fit) -> None:
             f"No equation or targeted moment uses the parameter {listing(unused)}, so it is not "
             "identified. Fix it, or target a moment that depends on it."
         )
-    if len(system.free) > len(fit.root) + len(_equalities(system)):
+    cells = sum(each.free_cells for each in fit.likelihoods)
+    if len(system.free) > len(fit.root) + cells + len(_equalities(system)):
+        tables = f" and {cells} free cell{'s' * (cells != 1)} of tables" if fit.tables else ""
         raise InputError(
             f"{len(system.free)} parameters ({listing(system.free, 14)}) are not identified by "
-            f"{len(fit.root)} weighted moment{'s' * (len(fit.root) != 1)}. Fix some of the "
-            "parameters, or target more moments."
+            f"{len(fit.root)} weighted moment{'s' * (len(fit.root) != 1)}{tables}. Fix some of "
+            "the parameters, or target more moments."
         )
 
 
-def unidentified(position: Position) -> list[str]:
-    """The parameters that can move, alone or together, and leave every targeted moment as it is."""
+def identify(position: Position) -> Identification:
+    system, elasticities = position.system, _elasticities(position)
+    lengths = np.maximum(np.linalg.norm(elasticities, axis=0), 1)
+    padding = np.zeros((max(len(lengths) - len(elasticities), 0), len(lengths)))
+    scaled = np.vstack([elasticities / lengths, padding])
+    _, strengths, directions = np.linalg.svd(scaled, full_matrices=False)
+    loose, weak = strengths < NEGLIGIBLE, (strengths >= NEGLIGIBLE) & (strengths < WEAK)
+    involved = np.linalg.norm(directions[loose], axis=0) > 1e-3
+
+    def sentences(chosen: Floats, effect: str) -> tuple[str, ...]:
+        return tuple(f"{_change(position, way / lengths)} {effect}" for way in _simplest(chosen))
+
+    return Identification(
+        parameters=tuple(name for name, flag in zip(system.free, involved, strict=True) if flag),
+        combinations=sentences(directions[loose], "leaves the fit as it is"),
+        weak=sentences(directions[weak], "hardly changes the fit"),
+        strengths=strengths,
+    )
+
+
+def _elasticities(position: Position) -> Floats:
     system, fit = position.system, position.problem.fit
-    tangents = position.tangents * system.scale(position.point)[system.parameters]
-    slopes = position.moments.jacobian @ tangents
+    scale = system.scale(position.point)[system.parameters]
+    slopes = position.moment_slopes * scale
     sizes = np.maximum(np.abs(fit.data.to_numpy()), 1e-3 * np.abs(slopes).max(axis=1).clip(max=1))
     sizes[sizes == 0] = 1
     # Only which combinations of moments have weight matters here, and not how much.
     weighted = np.linalg.qr((fit.root * sizes).T)[0].T
-    restricted = position.linear.at.jacobian[_equalities(system)] @ tangents
-    elasticities = np.vstack([weighted @ (slopes / sizes[:, None]), restricted])
-    elasticities /= np.maximum(np.linalg.norm(elasticities, axis=0), 1)
-    _, strengths, directions = np.linalg.svd(elasticities, full_matrices=False)
-    involvement = np.linalg.norm(directions[strengths < NEGLIGIBLE], axis=0)
-    return [name for name, share in zip(system.free, involvement, strict=True) if share > 1e-3]
+    restricted = position.linear.at.jacobian[_equalities(system)] @ position.tangents * scale
+    tables = [
+        root * scale / np.sqrt(each.size)
+        for root, each in zip(position.table_roots, fit.likelihoods, strict=True)
+    ]
+    return np.vstack([weighted @ (slopes / sizes[:, None]), restricted, *tables])
+
+
+def _simplest(directions: Floats) -> Floats:
+    """The same span, in rows that each have a parameter to themselves."""
+    if not len(directions):
+        return directions
+    own = qr(directions, mode="r", pivoting=True)[1][: len(directions)]
+    return np.linalg.solve(directions[:, np.sort(own)], directions)
+
+
+def _change(position: Position, way: Floats) -> str:
+    """A move of the parameters, given relative to their sizes, in words."""
+    system = position.system
+    way = way / np.abs(way).max()
+    moving = np.flatnonzero(np.abs(way) > 1e-3)
+    if len(moving) == 1:
+        return f"a change in {system.free[moving[0]]} alone"
+    scale, in_logs = (x[system.parameters] for x in (system.scale(position.point), system.in_logs))
+    named = np.sort(moving[np.argsort(-np.abs(way[moving]), kind="stable")[:MOST_NAMED]])
+    way *= np.sign(way[named[0]])
+    moves = [
+        f"{system.free[k]} by "
+        + (f"{way[k]:+.3g}%" if in_logs[k] else f"{way[k] * scale[k] / 100:+.3g}")
+        for k in named
+    ]
+    others = f", with {len(moving) - len(named)} others," if len(moving) > len(named) else ""
+    return f"moving {', '.join(moves[:-1])} and {moves[-1]}{others}"
 
 
 def _equalities(system: System) -> Indices:

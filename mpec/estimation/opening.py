@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Iterator
-from copy import copy
 from dataclasses import replace
 from itertools import islice
 
@@ -30,8 +29,8 @@ STIFFNESSES, STEPS_AT_EACH = (1000.0, 30.0, 4.0, 1.0, 0.25), 10
 
 def rough_walk(problem: Problem, point: Floats, origin: Floats) -> Iterator[Position]:
     """Steps that reduce the log gaps; none if those are small already."""
-    if _largest_miss(problem.fit, point) > FAR:
-        for position in _some_steps(_roughly(problem, point, origin), MOST_ROUGH_STEPS):
+    if not problem.fit.tables and _largest_miss(problem.fit, point) > FAR:
+        for position in islice(walk(_roughly(problem, point, origin)), MOST_ROUGH_STEPS):
             yield position
             if _largest_miss(problem.fit, position.point) < NEAR:
                 return
@@ -42,7 +41,8 @@ def has_run_away(problem: Problem, point: Floats) -> bool:
     system = problem.fit.system
     start = system.at_start(point)
     moved = np.abs((point - start) / system.scale(start)).max()
-    return bool(moved > RUNAWAY and not _largest_miss(problem.fit, point) < FAR)
+    is_near = not problem.fit.tables and _largest_miss(problem.fit, point) < FAR
+    return bool(moved > RUNAWAY and not is_near)
 
 
 def calmed(problem: Problem, guess: Floats) -> Floats:
@@ -52,41 +52,39 @@ def calmed(problem: Problem, guess: Floats) -> Floats:
     move, and the way back from it leads over folds. The result is not yet an equilibrium.
     """
     log.info("The state runs away at the starting values: fitting with it held near its start")
-    fit, point = copy(problem.fit), problem.fit.system.at_start(guess)
+    point = problem.fit.system.at_start(guess)
     for stiffness in STIFFNESSES:
-        fit.system = system = Tethered(problem.fit.system, stiffness)
+        fit = problem.fit.changed(system=Tethered(problem.fit.system, stiffness))
+        if (settled := _settled(fit.system, point)) is None:
+            break
+        if fit.explain_undefined(point := settled):
+            continue
         try:
-            point = _settled(system, point)
-            if fit.explain_undefined(point):
-                continue
-            for position in _some_steps(
-                _roughly(replace(problem, fit=fit), point, guess), STEPS_AT_EACH
-            ):
+            start = _roughly(replace(problem, fit=fit), point, guess)
+            for position in islice(walk(start), STEPS_AT_EACH):
                 point = position.point
         except SingularMatrix:
             break
     return point
 
 
-def _some_steps(start: Position, most: int) -> Iterator[Position]:
-    return islice(walk(start), most)
-
-
-def _settled(system: System, point: Floats) -> Floats:
+def _settled(system: System, point: Floats) -> Floats | None:
     for rows, columns in (
         (system.static_rows, system.static_unknowns),
         (system.equations, system.unknowns),
     ):
         root = find_root(system.part(rows, columns, point), point[columns])
         if root.failure:
-            raise SingularMatrix
+            return None
         point = filled(point, columns, root.point)
     return point
 
 
 def _roughly(problem: Problem, point: Floats, origin: Floats) -> Position:
-    return Position(replace(problem, rough=RoughFit(problem.fit, point, origin)), point)
+    # A deviance needs no stand-in, as it already grows like a logarithm.
+    rough = None if problem.fit.tables else RoughFit(problem.fit, point, origin)
+    return Position(replace(problem, rough=rough), point)
 
 
 def _largest_miss(fit: Fit, point: Floats) -> float:
-    return float(np.abs(RoughFit(fit, point, point).misses(fit.at(point))).max(initial=0))
+    return float(np.abs(RoughFit(fit, point, point).misses(fit.at(point).moments)).max(initial=0))

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import null_space
 from scipy.optimize import nnls
 
 from mpec.arrays import Floats, Indices
@@ -11,6 +12,7 @@ from mpec.equilibrium.approach import Approach, approach
 from mpec.equilibrium.stability import Linearisation, Mode
 from mpec.estimation.fit import Fit
 from mpec.estimation.rough import RoughFit
+from mpec.solvers.linear import gaps_for, matrix_root
 
 # Modes this close to the ceiling may reach it within a step.
 NEAR_CEILING = 0.25
@@ -60,6 +62,7 @@ class Problem:
 class Position:
     """Raises `SingularMatrix` where the equations do not pin the unknowns down.
 
+    After a short step s the objective is, but for a constant, |`gaps` + `gap_slopes` s|².
     `excess` gathers the limits other than the parameters' own bounds, each as a number that must
     not be positive: first the restrictions and the bounds of the unknowns, then the `dynamic`
     limits on eigenvalues and pace. Slopes are along the equilibrium, a column for each parameter.
@@ -69,11 +72,11 @@ class Position:
         self.problem = problem
         self.system = problem.fit.system
         self.point = point
-        self.moments = problem.fit.at(point)
-        rough = problem.rough
-        self.gaps = rough.gaps(self.moments, point) if rough else problem.fit.gaps(self.moments)
-        with np.errstate(over="ignore"):
-            self.objective = float(np.sum(self.gaps**2))
+        self.fitted = problem.fit.at(point)
+        self.objective = self.fitted.objective
+        if problem.rough:
+            with np.errstate(over="ignore"):
+                self.objective = float(np.sum(self.gaps**2))
 
     @cached_property
     def linear(self) -> Linearisation:
@@ -84,9 +87,45 @@ class Position:
         return self.linear.sensitivity()
 
     @cached_property
+    def moment_slopes(self) -> Floats:
+        return self.fitted.moments.jacobian @ self.tangents
+
+    @cached_property
+    def table_roots(self) -> list[Floats]:
+        """For each table, R with RᵀR equal to its information: a few rows for all its cells."""
+        with np.errstate(all="ignore"):
+            matrices = [table.information(self.tangents) for table in self.fitted.tables]
+        return [matrix_root(each) if np.isfinite(each).all() else each for each in matrices]
+
+    @cached_property
+    def gaps(self) -> Floats:
+        if self.problem.rough:
+            return self.problem.rough.gaps(self.fitted.moments, self.point)
+        slopes = (table.gradient @ self.tangents for table in self.fitted.tables)
+        return np.concatenate([self.fitted.gaps, *map(gaps_for, self.table_roots, slopes)])
+
+    @cached_property
     def gap_slopes(self) -> Floats:
-        rough, slopes = self.problem.rough, self.moments.jacobian @ self.tangents
-        return rough.gap_slopes(self.moments, slopes) if rough else self.problem.fit.root @ slopes
+        if self.problem.rough:
+            return self.problem.rough.gap_slopes(self.fitted.moments, self.moment_slopes)
+        return np.vstack([self.problem.fit.root @ self.moment_slopes, *self.table_roots])
+
+    @cached_property
+    def hessian(self) -> Floats:
+        """The Lagrangian's, along the equilibrium. It lacks the curvature of dynamic limits."""
+        with np.errstate(all="ignore"):
+            bends = self.linear.at.hessian_times(self.multipliers[0], self.tangents)
+            hessian = self.tangents.T @ (bends + self.fitted.hessian_times(self.tangents))
+        return (hessian + hessian.T) / 2
+
+    @cached_property
+    def open_ways(self) -> Floats:
+        """A basis of the moves of the parameters that leave every binding limit as it is."""
+        scale = self.system.scale(self.point)[self.system.parameters]
+        inside = ~self.at_bound(self.point)
+        held = (self.excess_slopes[self.excess > -TIGHT] * scale)[:, inside]
+        ways = np.diag(scale)[:, inside]
+        return ways @ null_space(held) if held.size else ways
 
     @cached_property
     def modes(self) -> list[Mode]:
@@ -157,11 +196,12 @@ class Position:
             fence = Fence(normal, float(normal @ self.point - self.dynamic_excess[-1]))
         return replace(self.problem, least_pace=None, fence=fence)
 
+    @cached_property
     def multipliers(self) -> tuple[Floats, Floats, Floats]:
         """Those of the system's rows, the dynamic limits and the bounds, were this the optimum."""
         prices, inside = np.zeros(len(self.excess)), ~self.at_bound(self.point)
         if (tight := self.excess > -TIGHT).any() and inside.any():
-            downhill = -2 * self.gaps @ self.gap_slopes
+            downhill = -self.fitted.gradient @ self.tangents
             prices[tight] = nnls(self.excess_slopes[tight][:, inside].T, downhill[inside])[0]
         system, jacobian = self.system, self.linear.at.jacobian
         chosen, signs, _ = self._static_limits
@@ -169,8 +209,7 @@ class Position:
         static = np.bincount(chosen, signs * prices[: len(chosen)], count + len(system.unknowns))
         rows, dynamic, bounds = np.zeros(jacobian.shape[0]), prices[len(chosen) :], 0 * self.point
         rows[system.restrictions], bounds[system.unknowns] = static[:count], static[count:]
-        slopes = 2 * self.gaps @ self.problem.fit.root @ self.moments.jacobian
-        slopes += rows @ jacobian + dynamic @ self.dynamic_gradients + bounds
+        slopes = self.fitted.gradient + rows @ jacobian + dynamic @ self.dynamic_gradients + bounds
         rows -= self.linear.solve_transposed(slopes)
         bounds[system.parameters] = np.where(self.at_bound(self.point), -slopes @ self.tangents, 0)
         return rows, dynamic, bounds

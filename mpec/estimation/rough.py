@@ -21,7 +21,7 @@ class RoughFit:
     def __init__(self, fit: Fit, point: Floats, origin: Floats) -> None:
         self._used = np.flatnonzero((fit.data != 0) & (np.abs(fit.root).max(axis=0) > 0))
         self._data = fit.data.to_numpy()[self._used]
-        self._in_logs = fit.at(point).values[self._used] / self._data > 0
+        self._in_logs = fit.at(point).moments.values[self._used] / self._data > 0
         self._columns = fit.system.parameters
         self._origin = origin[self._columns]
         self._pull = PULL / fit.system.scale(origin)[self._columns]

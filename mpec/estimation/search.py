@@ -1,6 +1,8 @@
 """The search for an estimate: walk, check that the equilibrium is reached, let Ipopt finish."""
 
 import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -13,16 +15,24 @@ from mpec.equilibrium.solve import find_equilibrium
 from mpec.errors import listing
 from mpec.estimation.curvature import way_down
 from mpec.estimation.finish import Finish, finish
-from mpec.estimation.identification import unidentified
+from mpec.estimation.fit import Fit
+from mpec.estimation.identification import identify
 from mpec.estimation.opening import calmed, has_run_away, rough_walk
-from mpec.estimation.position import Position, Problem
+from mpec.estimation.position import TIGHT, Position, Problem
 from mpec.estimation.walk import merit, polish, sidestep, walk
+from mpec.solvers.linear import SingularMatrix
 
 log = logging.getLogger(__name__)
 
 MOST_ROUNDS = 6
 # The motion may slow to this share of the pace that the stability margin allows near rest.
 PACE_SHARE = 0.8
+# A Newton step this short, relative to the parameters, leaves Ipopt nothing to do.
+SETTLED = 1e-7
+SINGULAR = (
+    "The equations' Jacobian is singular, so they do not pin the equilibrium down. "
+    "Look for a redundant equation or a missing normalisation."
+)
 
 
 class Stopped(Exception):
@@ -34,33 +44,67 @@ class Stopped(Exception):
 
 
 class Search:
-    """`point` is always the latest iterate, so it survives a failure or an interruption."""
+    """`point` is always the latest iterate, so it survives a failure or an interruption.
+
+    `stopped` says why it ended without an estimate. `after_step` is given the `trail` of iterates,
+    which is enough to resume from.
+    """
 
     def __init__(self, problem: Problem, point: Floats, most_steps: int) -> None:
         self.problem = problem
         self.point = self._origin = point
         self.finished: Finish | None = None
+        self.stopped: Stopped | None = None
         self.steps = 0
+        self.trail: list[Floats] = []
+        self.after_step: Callable[[list[Floats]], None] | None = None
+        self.is_held = False
         self._most_steps = most_steps
-        self._trail: list[Floats] = []
+
+    def take_up(self, fit: Fit) -> None:
+        """Go on with other weights."""
+        self.problem = replace(self.problem, fit=fit)
 
     def run(self) -> None:
-        """From the parameters in `point` to Ipopt's optimum. Raises `Stopped` if there is none."""
-        position = self._walk(self._come_closer(self._begin()))
+        """From the parameters in `point`, or from the end of `trail`, to Ipopt's optimum."""
+        with self._stopping():
+            start = Position(self.problem, self.point) if self.trail else self._begin()
+            position = self._descend(self._come_closer(start))
+            self._finish(self._ensure_reached(position), certify=True)
+            self._confirm_reached()
+
+    def refine(self, *, certify: bool = False) -> None:
+        """From an equilibrium near the optimum. Ipopt runs only to `certify`, or if it must."""
+        with self._stopping():
+            self.trail, self.problem = [self.point], replace(self.problem, fence=None)
+            if cause := self.problem.fit.explain_undefined(self.point):
+                raise Stopped(f"The search cannot begin: {cause}.")
+            end = self._finish(self._descend(Position(self.problem, self.point)), certify)
+            if (reached := self._ensure_reached(end)) is not end:
+                self._finish(reached, certify)
+                self._confirm_reached()
+
+    @contextmanager
+    def _stopping(self) -> Iterator[None]:
+        try:
+            yield
+        except Stopped as stopped:
+            self.stopped = stopped
+        except SingularMatrix:
+            self.stopped = Stopped(SINGULAR)
+
+    def _descend(self, position: Position) -> Position:
+        position = self._walk(position)
         while (way := way_down(position)) is not None and (lower := sidestep(position, way)):
             position = self._walk(self._record(lower))
-        if self.problem.ceiling is not None:
-            position = self._ensure_reached(position, PACE_SHARE * (1 - self.problem.ceiling))
-        self._finish(position)
-        if self.problem.ceiling is not None:
-            self._confirm_reached()
+        return position
 
     def _begin(self) -> Position:
         """The equilibrium at the starting values or, if its state runs away, a calmer one."""
         system, guess = self.problem.fit.system, self.point
         cause = self._settle(guess)
         first = None if cause else Position(self.problem, self.point)
-        self._trail = [] if cause else [self.point]
+        self.trail = [] if cause else [self.point]
         if system.model.motion and (cause or has_run_away(self.problem, self.point)):
             fallback = self.point
             if not self._settle(calmed(self.problem, guess)):
@@ -83,13 +127,13 @@ class Search:
         return ("" if usable else root.failure) or fit.explain_undefined(root.point)
 
     def _come_closer(self, start: Position) -> Position:
-        kept, penalty = len(self._trail), self.problem.penalty
+        kept, penalty = len(self.trail), self.problem.penalty
         for position in rough_walk(self.problem, start.point, self._origin):
             self._record(position)
         end = Position(self.problem, self.point)
-        if len(self._trail) > kept and merit(end, penalty) < merit(start, penalty):
+        if len(self.trail) > kept and merit(end, penalty) < merit(start, penalty):
             return end
-        self.point, self._trail = start.point, self._trail[:kept]
+        self.point, self.trail = start.point, self.trail[:kept]
         return start
 
     def _walk(self, position: Position) -> Position:
@@ -98,28 +142,31 @@ class Search:
         return position
 
     def _record(self, position: Position) -> Position:
-        if self.steps == self._most_steps:
+        if self.steps >= self._most_steps:
             raise Stopped(
                 f"The search was still improving after {self.steps} steps. Raise max_steps, or "
                 "go on from this iterate."
             )
         self.point, self.steps = position.point, self.steps + 1
-        self._trail.append(position.point)
-        objective = self.problem.fit.objective(position.moments)
-        log.info("Step %d: the objective is %.6g", self.steps, objective)
+        self.trail.append(position.point)
+        if self.after_step:
+            self.after_step(self.trail)
+        log.info("Step %d: the objective is %.8g", self.steps, position.fitted.objective)
         return position
 
-    def _ensure_reached(self, end: Position, least_pace: float) -> Position:
+    def _ensure_reached(self, end: Position) -> Position:
         """Following the motion is costly, so it joins the limits only if the walk broke it."""
+        if self.problem.ceiling is None:
+            return end
         log.info("Checking that the law of motion reaches this equilibrium")
         if not unreached(end.system, end.point):
             return end
-        paced = replace(self.problem, least_pace=least_pace)
+        paced = replace(self.problem, least_pace=PACE_SHARE * (1 - self.problem.ceiling))
         log.info("It does not: going back to the last step that it reaches")
-        low, high, best = -1, len(self._trail) - 1, None
+        low, high, best = -1, len(self.trail) - 1, None
         while high - low > 1:
             middle = max(low + 1, (low + 3 * high) // 4)  # The edge is usually near the end.
-            if (position := Position(paced, self._trail[middle])).approach:
+            if (position := Position(paced, self.trail[middle])).approach:
                 low, best = middle, position
             else:
                 high = middle
@@ -133,12 +180,15 @@ class Search:
         self.problem = self._walk(best).fenced()
         return Position(self.problem, self.point)
 
-    def _finish(self, position: Position) -> None:
+    def _finish(self, position: Position, certify: bool) -> Position:
         system, held = position.system, set()
         for _ in range(MOST_ROUNDS):
-            _require_identified(position)
-            position = polish(position)
+            require_identified(position)
+            position, left = polish(position)
             self.point = position.point
+            self.is_held = bool((position.dynamic_excess > -TIGHT).any())
+            if not certify and left < SETTLED and (position.excess < SETTLED).all():
+                return position
             log.info("Ipopt is solving the whole problem")
             held.add(system.ranks(position.point).tobytes())
             self.finished = finished = finish(position)
@@ -152,7 +202,7 @@ class Search:
             if finished.leashed:
                 position = self._walk(position)
             elif ranks_stand and len(position.modes) <= len(before.modes):
-                return
+                return position
         moving = listing(finished.leashed) or "the ranks"
         raise Stopped(
             f"Ipopt kept moving {moving}, so the best fit may lie at no finite value. "
@@ -160,6 +210,8 @@ class Search:
         )
 
     def _confirm_reached(self) -> None:
+        if self.problem.ceiling is None:
+            return
         system = self.problem.fit.system
         log.info("Following the law of motion at the estimate")
         if cause := unreached(system, self.point):
@@ -170,11 +222,12 @@ class Search:
             )
 
 
-def _require_identified(position: Position) -> None:
-    if loose := unidentified(position):
+def require_identified(position: Position) -> None:
+    found = identify(position)
+    if not found.identified:
         raise Stopped(
-            f"The targets do not identify {listing(loose)}: at the best fit found, a change "
-            "in them, alone or together, leaves every targeted moment as it is. They may have "
-            "run off to zero or infinity. Start elsewhere, fix or bound one, or add a moment.",
+            f"The targets do not identify {listing(found.parameters)}: at the best fit found, "
+            f"{'; '.join(found.combinations[:3])}. They may have run off to zero or infinity. "
+            "Start elsewhere, fix or bound one, or add a moment.",
             Status.NOT_IDENTIFIED,
         )

@@ -11,22 +11,23 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import lsq_linear
 
-from mpec.arrays import Floats, Indices
+from mpec.arrays import Floats
 from mpec.equilibrium.stability import Linearisation
 from mpec.equilibrium.system import filled
 from mpec.estimation.position import Position
+from mpec.estimation.steps import Planner, movement, watched
 from mpec.solvers.continuation import on_plane
-from mpec.solvers.linear import SingularMatrix
+from mpec.solvers.linear import Factor, SingularMatrix
 from mpec.solvers.newton import newton
 
-LONGEST_STEP = 1.0
 SHORTEST_STEP = 1e-7
 # The walk ends when a step promises less than this share of the objective.
 LEAST_GAIN = 1e-7
 # Likewise for a stand-in objective, or with the pace, which is slow and less exact to compute.
 LEAST_ROUGH_GAIN = 1e-3
+# Once steps gain less than this share of a deviance, the rest is misfit, whose curvature counts.
+MOSTLY_MISFIT = 1e-3
 LONGEST_POLISH, FINEST_POLISH, MOST_POLISHES = 0.1, 1e-9, 20
 # The polish's penalty and damping, as multiples of the walk's penalty and the objective's size.
 EXACT, NO_DAMPING = 1e8, 1e-16
@@ -38,12 +39,11 @@ def walk(start: Position) -> Iterator[Position]:
     """Ever better positions, until no step improves on the last."""
     here, penalty = start, start.problem.penalty
     least_gain = LEAST_GAIN if start.problem.is_final else LEAST_ROUGH_GAIN
-    damping = 1e-2 * merit(here, penalty)
+    damping, exact = 1e-2 * merit(here, penalty), False
     while damping > 0:
-        growth = 2.0
+        growth, planner = 2.0, Planner(here, penalty, exact)
         while True:
-            step, promised, damping = _plan(here, penalty, damping)
-            length = float(np.linalg.norm(_movement(here) @ step))
+            step, length, promised, damping = planner.plan(damping)
             gain = merit(here, penalty) - promised
             if length < SHORTEST_STEP or gain <= least_gain * promised:
                 return
@@ -55,27 +55,35 @@ def walk(start: Position) -> Iterator[Position]:
                 break
             damping, growth = damping * growth, 2 * growth
         here, damping = there, damping * max(1 / 5, 1 - (2 * min(ratio, 1) - 1) ** 3)
+        exact = bool(here.fitted.tables) and gain < MOSTLY_MISFIT * here.objective
         yield here
 
 
-def polish(start: Position) -> Position:
+def polish(start: Position) -> tuple[Position, float]:
     """Take undamped steps that meet the limits exactly, for as long as they get shorter.
 
-    Near an optimum these are far cheaper than Ipopt's iterations.
+    Near an optimum these are far cheaper than Ipopt's iterations. It also gives the length of the
+    step that is left.
     """
     here, longest = start, LONGEST_POLISH
     for _ in range(MOST_POLISHES):
-        step = _plan(here, EXACT * start.problem.penalty, NO_DAMPING * start.problem.fit.size)[0]
-        length = float(np.linalg.norm(_movement(here) @ step))
+        step, length = newton_step(here)
         if not FINEST_POLISH < length < longest or (there := _arrive(here, step)) is None:
             break
         here, longest = there, length
-    return here
+    return here, length
+
+
+def newton_step(here: Position) -> tuple[Floats, float]:
+    """The step to the optimum of the objective's quadratic model, and its length."""
+    problem = here.problem
+    exact = bool(here.fitted.tables) or not here.multipliers[1].any()
+    return Planner(here, EXACT * problem.penalty, exact).plan(NO_DAMPING * problem.fit.size)[:2]
 
 
 def sidestep(here: Position, way: Floats) -> Position | None:
     """A better position a short step along `way`, or against it."""
-    penalty, length = here.problem.penalty, np.linalg.norm(_movement(here) @ way)
+    penalty, length = here.problem.penalty, np.linalg.norm(movement(here) @ way)
     for distance in (0.1, -0.1, 0.01, -0.01):
         there = _arrive(here, distance / length * way)
         if there is not None and merit(there, penalty) < merit(here, penalty):
@@ -85,44 +93,6 @@ def sidestep(here: Position, way: Floats) -> Position | None:
 
 def merit(position: Position, penalty: float) -> float:
     return position.objective + penalty * float(np.sum(np.maximum(position.excess, 0) ** 2))
-
-
-def _movement(here: Position) -> Floats:
-    """For a step in the parameters, the relative movement of all that counts in its length."""
-    watched = _watched(here)
-    return here.tangents[watched] / here.system.scale(here.point)[watched, None]
-
-
-def _watched(here: Position) -> Indices:
-    system = here.system
-    return np.append(system.states if len(system.states) else system.unknowns, system.parameters)
-
-
-def _plan(here: Position, penalty: float, damping: float) -> tuple[Floats, float, float]:
-    """The damped Gauss-Newton step, the merit that it promises, and the damping that it took."""
-    system, columns = here.system, here.system.parameters
-    metric = np.linalg.qr(_movement(here)).R
-    reach = np.linalg.norm(np.linalg.solve(metric.T, here.excess_slopes.T), axis=0)
-    near = here.excess + LONGEST_STEP * reach > 0
-    excess, slopes = (np.sqrt(penalty) * part[near] for part in (here.excess, here.excess_slopes))
-    # A slack for each limit turns its one-sided penalty into bounded least squares.
-    slacks = np.eye(len(excess))
-    lower = np.append((system.lower - here.point)[columns], np.zeros(len(excess)))
-    upper = np.append((system.upper - here.point)[columns], np.full(len(excess), np.inf))
-    right = -np.concatenate([here.gaps, np.zeros(len(columns)), excess])
-    while True:
-        smooth = np.vstack([here.gap_slopes, np.sqrt(damping) * metric])
-        matrix = np.block([[smooth, np.zeros((len(smooth), len(excess)))], [slopes, slacks]])
-        size, sizes = np.linalg.norm(right) or 1.0, np.linalg.norm(matrix, axis=0)
-        limits = lower * sizes / size, upper * sizes / size
-        solved = lsq_linear(matrix / sizes, right / size, limits, "bvls", tol=1e-14)
-        step = (solved.x * size / sizes)[: len(columns)]
-        if np.linalg.norm(metric @ step) <= LONGEST_STEP:
-            missed = np.append(
-                here.gaps + here.gap_slopes @ step, np.maximum(excess + slopes @ step, 0)
-            )
-            return step, float(missed @ missed), damping
-        damping *= 2
 
 
 def _arrive(here: Position, step: Floats) -> Position | None:
@@ -142,13 +112,14 @@ def _arrive(here: Position, step: Floats) -> Position | None:
 
 def _is_dead_end(here: Position, there: Position) -> bool:
     """Whether the step fell onto a branch, such as a symmetric one, that no parameter moves."""
-    return bool(np.abs(there.gap_slopes).max() < DEAD_END * np.abs(here.gap_slopes).max())
+    before, after = (np.abs(each.gap_slopes).max(initial=0) for each in (here, there))
+    return bool(after < DEAD_END * before)
 
 
 def _return_to_equilibrium(here: Position, guess: Floats) -> Floats | None:
-    system, watched = here.system, _watched(here)
+    system, columns = here.system, watched(here)
     normals = np.zeros((len(system.parameters), len(guess)))
-    normals[:, watched] = _movement(here).T / system.scale(here.point)[watched]
+    normals[:, columns] = movement(here).T / system.scale(here.point)[columns]
     pinned = np.flatnonzero(here.at_bound(guess))
     normals[pinned] = 0
     normals[pinned, system.parameters[pinned]] = 1
@@ -176,11 +147,12 @@ class _PlaneSolver:
 
     def __init__(self, linear: Linearisation, tangents: Floats, normals: Floats) -> None:
         self._linear, self._tangents, self._normals = linear, tangents, normals
+        self._across = Factor(normals @ tangents)
 
     def solve(self, right: Floats, /) -> Floats:
         system, count = self._linear.system, len(self._linear.system.equations)
         rows = filled(np.zeros(len(self._linear.at.values)), system.equations, right[:count])
         move = self._linear.solve(rows)
         across = right[count:] - self._normals @ move
-        move += self._tangents @ np.linalg.lstsq(self._normals @ self._tangents, across)[0]
+        move += self._tangents @ self._across.solve(across)
         return move[np.append(system.unknowns, system.parameters)]

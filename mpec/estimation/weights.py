@@ -9,10 +9,18 @@ import pandas as pd
 from mpec.arrays import Floats
 from mpec.equilibrium.names import spread
 from mpec.errors import InputError, listing
+from mpec.solvers.linear import matrix_root
 
 Weights: TypeAlias = (
-    Literal["identity", "relative"] | Mapping[str, Any] | pd.Series | pd.DataFrame | Floats
+    Literal["identity", "relative", "diagonal", "optimal", "two-step"]
+    | Mapping[str, Any]
+    | pd.Series
+    | pd.DataFrame
+    | Floats
 )
+FROM_COVARIANCE = ("diagonal", "optimal", "two-step")
+# An eigenvalue of the moments' correlations below this is zero but for rounding.
+DEPENDENT = 1e-9
 
 
 def weight_root(weights: Weights, data: pd.Series) -> Floats:
@@ -25,16 +33,40 @@ def weight_root(weights: Weights, data: pd.Series) -> Floats:
     if (diagonal < 0).any():
         bad = data.index[diagonal < 0]
         raise InputError(f"The weight of {listing(bad)} is negative. Make it zero or more.")
-    sizes = np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    require_semidefinite(matrix, "The weighting matrix")
+    return matrix_root(matrix)
+
+
+def require_semidefinite(matrix: Floats, what: str) -> None:
+    sizes = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1))
     unit = matrix / np.outer(sizes, sizes)
-    values, vectors = np.linalg.eigh((unit + unit.T) / 2)
-    if np.abs(unit - unit.T).max() > 1e-6 or values[0] < -1e-10:
+    if unit.size and (np.abs(unit - unit.T).max() > 1e-6 or np.linalg.eigvalsh(unit)[0] < -1e-10):
         raise InputError(
-            "The weighting matrix is not symmetric and positive semi-definite, so a worse fit "
-            "could score better. Check how it was computed."
+            f"{what} is not symmetric and positive semi-definite, as it must be. Check how it was "
+            "computed, and that it was not rounded."
         )
-    kept = values > 1e-14
-    return (vectors[:, kept] * np.sqrt(values[kept])).T * sizes
+
+
+def from_covariance(kind: str, covariance: pd.DataFrame) -> pd.DataFrame:
+    """The inverse of the variances for "diagonal", and else of the whole covariance."""
+    names, variances = covariance.index, np.diag(covariance)
+    if len(unknown := names[~(variances > 0)]):
+        raise InputError(
+            f"The weights '{kind}' need a positive sampling variance for every target, and "
+            f"{listing(unknown)} has none. Give a covariance or a Sample, or choose other weights."
+        )
+    if kind == "diagonal":
+        return pd.DataFrame(np.diag(1 / variances), names, names)
+    sizes = np.sqrt(np.outer(variances, variances))
+    values, vectors = np.linalg.eigh(covariance.to_numpy() / sizes)
+    if (dependent := values < DEPENDENT).any():
+        involved = names[np.linalg.norm(vectors[:, dependent], axis=1) > 1e-3]
+        raise InputError(
+            f"The moments {listing(involved, 14)} depend on each other, as a moment listed twice "
+            f"or shares that sum to one do, so their covariance has no inverse. Leave out "
+            f"{dependent.sum()} of them, or use diagonal weights."
+        )
+    return pd.DataFrame((vectors / values) @ vectors.T / sizes, names, names)
 
 
 def _matrix(weights: Weights, data: pd.Series) -> Floats:
@@ -59,7 +91,10 @@ def _named(name: str, data: pd.Series) -> Floats:
     if name == "identity":
         return np.ones(len(data))
     if name != "relative":
-        raise InputError(f"The weights '{name}' are unknown. Choose identity or relative.")
+        raise InputError(
+            f"The weights '{name}' are unknown. Choose from: identity, relative, "
+            f"{listing(FROM_COVARIANCE)}."
+        )
     if (data == 0).any():
         raise InputError(
             f"The target of {listing(data.index[data == 0])} is 0, so it has no relative weight. "

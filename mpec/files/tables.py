@@ -69,9 +69,9 @@ class Table:
         unguarded = cells.str.replace(f"^'(?={FORMULA})", "", regex=True)
         return unguarded.map(lambda cell: unicodedata.normalize("NFC", cell))
 
-    def keys(self, *names: str) -> pd.Index:
+    def keys(self, *names: str, may_be_empty: bool = False) -> pd.Index:
         """Columns of text that tell the rows apart."""
-        keys = pd.DataFrame({name: self.text(name) for name in names})
+        keys = pd.DataFrame({name: self.text(name, may_be_empty=may_be_empty) for name in names})
         for line, row in keys[keys.duplicated()].head(1).iterrows():
             first = keys.index[(keys == row).all(axis=1)][0]
             raise InputError(

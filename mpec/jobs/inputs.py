@@ -1,17 +1,17 @@
-"""Read a run's economy and targets, and write them back as a run that stands alone."""
+"""Read the economy of a cities run: its places, and the costs between them."""
 
 import logging
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import tomli_w
 
 from mpec.errors import InputError, listing, suggestion
-from mpec.files.run_file import STORED_RUN, Run
-from mpec.files.tables import Table, csv_text
+from mpec.files.run_file import Run
+from mpec.files.tables import Table
 from mpec.jobs.simulated import with_simulated_files
 from mpec.models.cities import Economy, World, parameters
+from workpool import Pool
 
 log = logging.getLogger(__name__)
 
@@ -19,10 +19,8 @@ log = logging.getLogger(__name__)
 MOST_PLACES = 1500
 
 
-def read_economy(run: Run, cache: str | Path | None = None) -> Economy:
+def read_economy(run: Run, cache: str | Path | None = None, pool: Pool | None = None) -> Economy:
     settings = run.settings
-    if settings.model is None:
-        raise InputError(f'{run.path} names no model. Add model = "cities" as its first line.')
     world = World(settings.world.id, settings.world.population) if settings.world else None
     with with_simulated_files(run) as ready:
         table = Table(ready.locate(settings.places.file), settings.places.columns)
@@ -39,47 +37,14 @@ def read_economy(run: Run, cache: str | Path | None = None) -> Economy:
         with run.blamed():  # Before the maps, which can take minutes.
             for values in (settings.parameters, settings.parameters | settings.estimation.start):
                 parameters.check(values)
-        costs = _costs(ready, [*ids, *([world.id] if world else [])], cache)
+        costs = _costs(ready, [*ids, *([world.id] if world else [])], cache, pool)
     with run.blamed():
         return Economy(population, costs, settings.places.numeraire, world, shares)
 
 
-def read_targets(run: Run) -> dict[str, float]:
-    """Those in the moments file, then those in the run file, which take their place."""
-    moments, targets = run.settings.moments, {}
-    if moments.file:
-        table = Table(run.locate(moments.file))
-        data = table.numbers("data")
-        table.require(np.isfinite(data), "data", "it is {}, but must be finite")
-        targets = dict(zip(table.keys("name"), data, strict=True))
-    return targets | moments.targets
-
-
-def stored_inputs(run: Run, economy: Economy, targets: dict[str, float]) -> dict[str, str]:
-    """The files of `inputs/`: the same run, with tables in place of its maps and simulation."""
-    entries = run.settings.model_dump(
-        include={"model", "description", "world", "parameters", "estimation"},
-        exclude_unset=True,
-        exclude_none=True,
-    )
-    entries["places"] = {"file": "places.csv", "numeraire": economy.unit_wage_place}
-    entries["costs"] = {"file": "costs.csv"}
-    places = pd.DataFrame({"population": economy.population}).rename_axis("id")
-    if economy.entrepreneur_share is not None:
-        places["entrepreneur_share"] = economy.entrepreneur_share
-    pairs = pd.MultiIndex.from_product([economy.places] * 2, names=["origin", "destination"])
-    tables = {
-        "places": places,
-        "costs": pd.DataFrame({"cost": economy.cost_between().T.ravel()}, pairs),
-    }
-    if targets:
-        entries["moments"] = {"file": "moments.csv"}
-        tables["moments"] = pd.DataFrame({"data": pd.Series(targets)}).rename_axis("name")
-    files = {f"inputs/{name}.csv": csv_text(table.reset_index()) for name, table in tables.items()}
-    return files | {STORED_RUN.as_posix(): tomli_w.dumps(entries)}
-
-
-def _costs(run: Run, places: list[str], cache: str | Path | None) -> pd.DataFrame:
+def _costs(
+    run: Run, places: list[str], cache: str | Path | None, pool: Pool | None
+) -> pd.DataFrame:
     if run.settings.costs:
         return _read_costs(run.locate(run.settings.costs.file), places)
     if run.settings.geography and not run.settings.geography.priced:
@@ -89,7 +54,7 @@ def _costs(run: Run, places: list[str], cache: str | Path | None) -> pd.DataFram
         )
     from mpec.jobs.costs import compute_costs  # It loads the map libraries.
 
-    return compute_costs(run, cache=cache).costs
+    return compute_costs(run, cache=cache, pool=pool).costs
 
 
 def _read_costs(path: Path, places: list[str]) -> pd.DataFrame:

@@ -1,178 +1,147 @@
 """`mpec solve` and `mpec estimate`: from a run file to a result folder."""
 
-import logging
-from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+import shutil
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
-from mpec.algebra import evaluate
 from mpec.equilibrium.model import Model, assign
 from mpec.equilibrium.solution import Solution, Status
 from mpec.equilibrium.solve import solve
 from mpec.errors import InputError, SolveError
-from mpec.estimation.estimate import estimate
-from mpec.estimation.result import Estimate
-from mpec.files.folders import RESULT, check_target
-from mpec.files.results import keep_if_converged, write_result
+from mpec.estimation.estimator import Estimator
+from mpec.files.folders import check_target
 from mpec.files.run_file import Run
-from mpec.files.tables import csv_text
-from mpec.jobs.inputs import read_economy, read_targets, stored_inputs
-from mpec.jobs.stored import disagreement, open_result
-from mpec.models.cities import Economy, build, outcomes
-from mpec.models.cities.moments import table_three
-
-log = logging.getLogger(__name__)
+from mpec.jobs import derived
+from mpec.jobs.inference import Inference, check_wishes, follow_up, search
+from mpec.jobs.resuming import checkpoint_folder, resumed_start
+from mpec.jobs.stored import read_estimates
+from mpec.jobs.subjects import Subject, build_subject
+from mpec.jobs.subjects.subject import PLACES
+from mpec.jobs.targets import RunTargets, read_targets, simulated_targets
+from mpec.jobs.writing import input_files, write_solution
+from workpool import Pool, PoolError
 
 
 @dataclass(frozen=True)
 class RunResult:
-    """`solution` is an `Estimate` after estimation. `truth` is known only in a simulated run."""
+    """`solution` is an `Estimate` after estimation. `truth` is known only in a simulated run.
+
+    `notes` are all that qualifies the result: the model's, the estimate's and the bootstrap's.
+    """
 
     solution: Solution
     places: pd.DataFrame = field(repr=False)
     model: Model = field(repr=False)
     truth: pd.Series | None = field(default=None, repr=False)
+    inference: Inference | None = field(default=None, repr=False)
+    notes: tuple[str, ...] = ()
 
 
 def solve_run(
-    run: Run, out: str | Path | None = None, *, cache: str | Path | None = None
+    run: Run,
+    out: str | Path | None = None,
+    *,
+    cache: str | Path | None = None,
+    pool: Pool | None = None,
 ) -> RunResult:
     """Solve a run's model, and write the folder `out` if one is given.
 
     Raises `SolveError` if there is no solution to trust, after writing the last iterate.
     """
-    economy, model = _prepare(run, out, cache)
-    if run.earlier and (estimates := open_result(run.earlier).estimates):
+    if run.earlier and (estimates := read_estimates(run.earlier)):
         raise InputError(
             f"{run.earlier} holds {len(estimates)} estimates, and its equilibrium is already in "
             "places.csv. To solve at other values, put them under [parameters] in a run file."
         )
+    if out is not None:
+        check_target(Path(out))
+    subject = build_subject(run, cache, pool)
     try:
-        solution = solve(model)
+        with subject.blamed():
+            solution = solve(subject.model)
     except SolveError as error:
         solution = error.result
-    return _conclude(run, out, economy, _with_places(solution, model, economy), {})
+    tables = _tables_at(solution, subject)
+    if out is not None:
+        write_solution(Path(out), subject, solution, tables, input_files(subject))
+    if solution.status != Status.CONVERGED:
+        raise SolveError(solution)
+    return RunResult(solution, tables[PLACES], subject.model, notes=subject.notes)
 
 
 def estimate_run(
-    run: Run, out: str | Path | None = None, *, cache: str | Path | None = None
+    run: Run,
+    out: str | Path | None = None,
+    *,
+    cache: str | Path | None = None,
+    pool: Pool | None = None,
 ) -> RunResult:
     """Estimate a run's model, and write the folder `out` if one is given.
 
-    A run loaded from a result folder resumes from that folder's last iterate. Raises `SolveError`
-    if there is no estimate to trust, after writing the last iterate.
+    A run loaded from a result folder resumes from that folder's last iterate. With `out`, a call
+    that was stopped goes on from its checkpoint when it is repeated. Raises `SolveError` if there
+    is no estimate to trust, after writing the last iterate.
     """
-    targets, truth = read_targets(run), None
-    if not targets and run.settings.simulation is None:
-        raise InputError(f"{run.path} has no targets to estimate from. Give them under [moments].")
-    economy, model = _prepare(run, out, cache)
-    if not targets:
-        targets, truth = _simulated_targets(run, model), pd.Series(model.parameter_values())
-    options = run.settings.estimation.problem()
+    if out is not None:
+        check_target(out := Path(out))
+    targets, wishes = read_targets(run), run.settings.estimation
+    subject = build_subject(run, cache, pool)
+    targets, truth = _completed(targets, subject)
+    inputs = input_files(subject, targets) if out else {}
+    checkpoint = checkpoint_folder(cache, out, inputs) if out else None
+    options = wishes.problem()
     if run.earlier:
-        options["start"] = _resumed_start(run.earlier, options["start"])
-    try:
-        with run.blamed():
-            solution: Solution = estimate(model, targets, **options)
-    except SolveError as error:
-        solution = error.result
-    result = _with_places(solution, model, economy, truth)
-    return _conclude(run, out, economy, result, targets)
+        options["start"] = resumed_start(subject, run.earlier, cache)
+    with subject.blamed():
+        data = targets.with_those_of(subject.study)
+        check_wishes(wishes, subject.model, data)
+        estimator = Estimator(subject.model, **data, **options)
+        estimate, inference = search(estimator, wishes, pool, checkpoint)
+    tables = _tables_at(estimate, subject)
 
+    def keep(inference: Inference) -> RunResult:
+        notes = (*subject.notes, *estimate.notes, *inference.notes)
+        if out:
+            details = derived.record(estimate, truth) | inference.record(run) | {"notes": notes}
+            write_solution(out, subject, estimate, tables | inference.tables, inputs, details)
+        return RunResult(estimate, tables[PLACES], subject.model, truth, inference, notes)
 
-def _prepare(run: Run, out: str | Path | None, cache: str | Path | None) -> tuple[Economy, Model]:
-    if out is not None:
-        check_target(Path(out))
-    economy = read_economy(run, cache)
-    log.info("Building the model of %d places", len(economy.places))
-    with run.blamed():
-        return economy, build(economy, run.settings.parameters)
-
-
-def _simulated_targets(run: Run, model: Model) -> dict[str, float]:
-    log.info("Solving at the true parameters, for the moments to match")
-    try:
-        solve(model)
-    except SolveError as error:
-        raise InputError(f"{run.path}: [parameters] cannot be the truth. {error}") from None
-    names = table_three(model.moments, run.settings.parameters)
-    return dict(zip(names, evaluate([model.moments[name] for name in names]).tolist(), strict=True))
-
-
-def _resumed_start(folder: Path, start: dict[str, float]) -> dict[str, float]:
-    """The stored estimates, if migration leads from them to the stored populations.
-
-    An entry of `start` that the user has changed since takes precedence.
-    """
-    stored = open_result(folder)
-    with suppress(SolveError):
-        solve(stored.model)
-    reached = outcomes(stored.model, stored.economy)
-    if disagreement(stored.places, reached, 1e-4):
-        log.warning("Starting afresh, as migration does not lead to the last iterate in %s", folder)
-        return start
-    return (
-        start
-        | stored.estimates
-        | dict(start.items() - stored.run.settings.estimation.start.items())
-    )
-
-
-def _with_places(
-    solution: Solution, model: Model, economy: Economy, truth: pd.Series | None = None
-) -> RunResult:
-    # After a failure the model is back at its start, and the folder must hold the last iterate.
-    for name, index, value in solution.variables.itertuples(index=False):
-        assign(model.pyomo.component(name)[index], value)
-    return RunResult(solution, outcomes(model, economy), model, truth)
-
-
-def _conclude(
-    run: Run, out: str | Path | None, economy: Economy, result: RunResult, targets: dict[str, float]
-) -> RunResult:
-    solution = result.solution
-    if out is not None:
-        if solution.status != Status.CONVERGED:
-            keep_if_converged(Path(out))
-        tables = {"places.csv": result.places}
-        if isinstance(solution, Estimate):
-            tables |= {"parameters.csv": solution.parameters, "moments.csv": solution.moments}
-        files = {name: csv_text(table.reset_index()) for name, table in tables.items()}
-        write_result(
-            Path(out), RESULT, _record(run, result), files | stored_inputs(run, economy, targets)
-        )
-    if solution.status != Status.CONVERGED:
-        raise SolveError(solution)
+    # Before the long jobs, so that stopping one of them does not lose the estimate.
+    result = keep(inference)
+    while inference.unfinished:
+        try:
+            with subject.blamed():
+                inference = follow_up(estimate, inference, wishes, pool, checkpoint)
+        except (KeyboardInterrupt, InputError, PoolError) as error:
+            if out:
+                error.add_note(f"The estimate is in {out}, without its {inference.unfinished[0]}.")
+            raise
+        result = keep(inference)
+    if checkpoint and estimate.status != Status.INTERRUPTED:
+        shutil.rmtree(checkpoint, ignore_errors=True)
+    if estimate.status != Status.CONVERGED:
+        raise SolveError(estimate)
     return result
 
 
-def _record(run: Run, result: RunResult) -> dict[str, Any]:
-    solution, simulation = result.solution, run.settings.simulation
-    record: dict[str, Any] = {
-        "job": "solve",
-        "run": run.name,
-        "model": run.settings.model,
-        "status": solution.status,
-        "message": solution.message,
-        "objective": solution.objective,
-        "max_residual": solution.max_residual,
-        "stable": solution.stable,
-        "stability": solution.stability and asdict(solution.stability),
-    }
-    if isinstance(solution, Estimate):
-        record |= {
-            "job": "estimate",
-            "mean_gap": solution.mean_gap,
-            "stability_binds": solution.stability_binds,
-            "binding": solution.binding,
-            "steps": solution.steps,
-            "resumed": run.earlier is not None,
-            "optimality": solution.optimality and asdict(solution.optimality),
-        }
-        if result.truth is not None:
-            record["truth"] = result.truth[solution.parameters.index].to_dict()
-    settings = run.settings.model_dump(exclude_unset=True, by_alias=True)
-    return record | {"seed": simulation and simulation.seed, "settings": settings}
+def _completed(targets: RunTargets, subject: Subject) -> tuple[RunTargets, pd.Series | None]:
+    """The targets, drawn from the model itself in a simulated run, and then the truth."""
+    run, study = subject.run, subject.study
+    if targets or study.sources or study.likelihoods:
+        return targets, None
+    if run.settings.simulation is None:
+        raise InputError(f"{run.path} has no targets to estimate from. Give them under [moments].")
+    return simulated_targets(run, study.model), pd.Series(study.model.parameter_values())
+
+
+def _tables_at(solution: Solution, subject: Subject) -> dict[str, pd.DataFrame]:
+    # After a failure the model is back at its start, and the folder must hold the last iterate.
+    model = subject.model
+    families = {name: model.pyomo.find_component(name) for name in set(solution.variables["name"])}
+    for name, index, value in solution.variables.itertuples(index=False):
+        assign(families[name][index], value)
+    for name, value in solution.parameter_values.items():
+        assign(model.parameters[name], value)
+    return subject.tables()

@@ -1,4 +1,4 @@
-"""LU factorisation, dense or sparse as the matrix calls for."""
+"""Factorisations: LU, dense or sparse as the matrix calls for, and symmetric roots."""
 
 from typing import Protocol
 
@@ -83,6 +83,23 @@ class Factor:
         if self._dense:
             return lapack.dgetrs(self._lu, self._pivots, right, trans=int(transposed))[0]
         return self._lu.solve(right, trans="T" if transposed else "N")
+
+
+def matrix_root(matrix: Floats) -> Floats:
+    """C with CᵀC equal to a positive semi-definite `matrix`, and as many rows as its rank."""
+    sizes = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1))
+    unit = matrix / np.outer(sizes, sizes)
+    values, vectors = np.linalg.eigh((unit + unit.T) / 2)
+    kept = values > 1e-14 * values.max(initial=1)
+    return (vectors[:, kept] * np.sqrt(values[kept])).T * sizes * (np.diag(matrix) > 0)
+
+
+def gaps_for(root: Floats, gradient: Floats) -> Floats:
+    """g such that |g + root s|² has this gradient at s = 0, for a `root` from `matrix_root`."""
+    sizes = np.linalg.norm(root, axis=0)
+    sizes[sizes == 0] = 1
+    unit = root / sizes  # Its rows are orthogonal.
+    return unit @ (gradient / sizes) / (2 * np.sum(unit**2, axis=1))
 
 
 def _reciprocal(sizes: Floats) -> Floats:

@@ -7,7 +7,9 @@ from tests.estimation.models import tipping
 
 
 def verdicts(model):
-    return {finding.name: finding.passed for finding in mpec.audit_solution(model).findings}
+    return {
+        finding.name: finding.passed for finding in mpec.audit_solution(model, deep=False).findings
+    }
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import mpec
 from tests.workpool.cluster import meet, until
 from workpool import Pool, PoolError
+from workpool.tasks import Parcel
 
 log = logging.getLogger("a.task")
 
@@ -124,6 +125,12 @@ def test_what_cannot_travel_is_named(two, monkeypatch):
     exec("def task(shared, item): return item", vars(module))
     with pytest.raises(PoolError, match=r"lacks code .* 'only_here'\. Install"):
         list(two.map(module.task, None, [0]))
+
+
+def test_a_worker_with_another_python_refuses_the_task():
+    parcel = Parcel(pickle.dumps((max, 0)), python=(3, 2))
+    with pytest.raises(PoolError, match=r"and the caller 3\.2\. Start the workers"):
+        pickle.loads(parcel(pickle.dumps(1))).deliver()
 
 
 def test_a_task_that_kills_its_workers_is_given_up(two, tmp_path):

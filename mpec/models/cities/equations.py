@@ -108,7 +108,7 @@ def add_selection(m: Any) -> None:
 
 
 def add_migration(m: Any) -> None:
-    alpha, kappa = m.nontradable_consumption, m.taste_scale
+    alpha = m.nontradable_consumption
 
     @m.Expression(m.places)
     def real_wage(m: Any, i: Any) -> Any:
@@ -119,19 +119,24 @@ def add_migration(m: Any) -> None:
     def utility(m: Any, i: Any) -> Any:
         return m.real_wage[i] - m.congestion * m.population[i] ** m.congestion_elasticity
 
-    def odds(i: Any, j: Any) -> Any:
-        """Of moving from j to i, against staying in j."""
-        moving_cost = m.migration_cost * m.barrier[i] * (m.geography[i, j] * m.apart[i, j])
-        return pyo.exp((m.utility[i] - m.utility[j] - moving_cost) / kappa)
-
     @m.Constraint(m.cities)
     def staying(m: Any, j: Any) -> Any:
-        return log(m.stay_rate[j]) == -log(sum(odds(i, j) for i in m.cities))
+        return log(m.stay_rate[j]) == -log(sum(odds(m, i, j) for i in m.cities))
 
     @m.Constraint(m.cities)
     def migration(m: Any, i: Any) -> Any:
-        arrivals = sum(odds(i, j) * m.stay_rate[j] * m.initial_population[j] for j in m.cities)
-        return log(m.population[i]) == log(arrivals)
+        return log(m.population[i]) == log(sum(migrants(m, i, j) for j in m.cities))
+
+
+def odds(m: Any, i: Any, j: Any) -> Any:
+    """Of moving from j to i, against staying in j."""
+    moving_cost = m.migration_cost * m.barrier[i] * (m.geography[i, j] * m.apart[i, j])
+    return pyo.exp((m.utility[i] - m.utility[j] - moving_cost) / m.taste_scale)
+
+
+def migrants(m: Any, i: Any, j: Any) -> Any:
+    """The share of the nation that starts in j and ends in i."""
+    return odds(m, i, j) * m.stay_rate[j] * m.initial_population[j]
 
 
 def iceberg(m: Any, i: Any, j: Any) -> Any:

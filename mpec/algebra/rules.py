@@ -1,0 +1,35 @@
+"""Lower a rule over many keys as one family, although Pyomo templates only constraints."""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import pyomo.environ as pyo
+
+from mpec.algebra.templates import templates
+
+
+@contextmanager
+def as_rows(
+    name: str, model: Any, rule: Callable[..., Any], keys: list[Any]
+) -> Iterator[list[Any]]:
+    """Constraints, outside `model`, whose rows have the value `rule(model, *key)` at each key."""
+    scratch = pyo.ConcreteModel()
+    scratch.cells = pyo.Set(initialize=keys)
+    # With a variable in it, Pyomo keeps the rule on the left side whatever else it holds.
+    scratch.zero = pyo.Var(initialize=0)
+    rows = pyo.Constraint(scratch.cells, rule=lambda s, *key: rule(model, *key) + s.zero == 0)
+    # Pyomo would log the error of a rule as well as raise it.
+    logger = logging.getLogger("pyomo.core")
+    logger.addFilter(_is_not_error)
+    try:
+        with templates():
+            scratch.add_component(f"{name} table", rows)
+        yield list(rows.values())
+    finally:
+        logger.removeFilter(_is_not_error)
+
+
+def _is_not_error(record: logging.LogRecord) -> bool:
+    return record.levelno < logging.ERROR

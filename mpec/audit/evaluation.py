@@ -1,0 +1,134 @@
+"""Check the kernel's values against Pyomo's own evaluation, which shares no code with it."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.expr.relational_expr import EqualityExpression
+from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
+
+from mpec.algebra import Lowered
+from mpec.arrays import Floats
+from mpec.audit.findings import Finding, counted
+from mpec.equilibrium.model import Model
+from mpec.equilibrium.system import System
+from mpec.errors import listing
+
+MOST_ROWS = 200
+MOST_NODES = 100_000
+AGREEMENT = 1e-10
+
+
+class _Evaluator(StreamBasedExpressionVisitor):
+    """Applies Pyomo's operations as `value` does, but to a named Expression only once."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.nodes = 0
+        self._named: dict[int, Any] = {}
+
+    def value(self, expression: Any) -> float:
+        try:
+            return float(self.walk_expression(expression))
+        except (ArithmeticError, TypeError, ValueError):
+            return math.nan
+
+    def initializeWalker(self, expression: Any) -> tuple[bool, Any]:
+        return self.beforeChild(None, expression, 0)
+
+    def beforeChild(self, node: Any, child: Any, number: int) -> tuple[bool, Any]:
+        self.nodes += 1
+        if not hasattr(child, "is_expression_type") or not child.is_expression_type():
+            return False, pyo.value(child, exception=False)
+        return id(child) not in self._named, self._named.get(id(child))
+
+    def exitNode(self, node: Any, values: list[Any]) -> Any:
+        result = node._apply_operation(values)
+        if node.is_named_expression_type():
+            self._named[id(node)] = result
+        return result
+
+
+def evaluation_finding(
+    system: System, point: Floats, goals: Lowered, objectives: list[Any]
+) -> Finding:
+    """`goals` are the lowered `objectives`, and `point` holds the model's present values."""
+    evaluator, wrong, tried = _Evaluator(), [], 0
+    ours = [*zip(objectives, goals.kernel.at(point).values, _terms(goals, point), strict=True)]
+    for objective, value, size in ours:
+        theirs = evaluator.value(objective.expr)
+        if not abs(theirs - value) <= AGREEMENT * (size + abs(value)):
+            wrong.append(f"{objective.name} ({value:.9g} against {theirs:.9g})")
+
+    rows, values, sizes = system.rows, system.at(point).values, _terms(system.rows, point)
+    room = np.minimum(values - rows.lower, rows.upper - values)
+    places = defaultdict(list)
+    for row, source in enumerate(rows.sources):
+        places[id(source)].append(row)
+    for constraint in _sample([rows.sources[first] for first, *_ in places.values()]):
+        if tried == MOST_ROWS or evaluator.nodes > MOST_NODES:
+            break
+        tried += 1
+        theirs, size = _room(constraint, evaluator)
+        value, terms = room[places[id(constraint)]].min(), sizes[places[id(constraint)]].max()
+        if not abs(theirs - value) <= AGREEMENT * (size + terms) + 1e-14:
+            wrong.append(f"{constraint.name} (slack {value:.9g} against {theirs:.9g})")
+
+    if wrong:
+        detail = (
+            f"mpec and Pyomo disagree on {listing(wrong, 3)}. If no rule reads data that changed "
+            "after the model was built, report this fault in mpec."
+        )
+        return Finding("evaluation", False, detail, tuple(wrong))
+    scope = f"{tried:,} of {counted(len(places), 'constraint')}{' and the objective' * bool(ours)}"
+    return Finding("evaluation", True, f"Pyomo's own arithmetic agrees on {scope}.")
+
+
+def broken_constraints(model: Model, tolerance: float) -> Finding:
+    """The finding on the equations of a model that mpec cannot lower."""
+    evaluator, broken = _Evaluator(), []
+    constraints = list(model.pyomo.component_data_objects(pyo.Constraint, active=True))
+    for constraint in constraints:
+        room, size = _room(constraint, evaluator)
+        if not room >= -tolerance - 1e-14 * size:
+            amount = "is undefined" if math.isnan(room) else f"is off by {-room:.3g}"
+            broken.append(f"'{constraint.name}' {amount}")
+    if broken:
+        detail = f"By Pyomo's arithmetic, {listing(broken, 3)}."
+        return Finding("equations", False, detail, tuple(broken))
+    detail = f"By Pyomo's arithmetic, all {len(constraints):,} hold to {tolerance:g}."
+    return Finding("equations", True, detail)
+
+
+def _terms(rows: Lowered, point: Floats) -> Floats:
+    with np.errstate(all="ignore"):
+        sizes = abs(rows.kernel.at(point).jacobian) @ np.maximum(np.abs(point), 1)
+    return np.nan_to_num(sizes, nan=0, posinf=0)
+
+
+def _sample(constraints: list[Any]) -> Iterator[Any]:
+    """One of each family, then a second of each, and so on."""
+    families = defaultdict(list)
+    for number in np.random.default_rng(0).permutation(len(constraints)):
+        families[id(constraints[number].parent_component())].append(constraints[number])
+    for turn in zip_longest(*families.values()):
+        yield from (constraint for constraint in turn if constraint is not None)
+
+
+def _room(constraint: Any, evaluator: _Evaluator) -> tuple[float, float]:
+    """The least slack, negative if the constraint is broken, and the size of its sides."""
+    if hasattr(constraint, "template_expr"):
+        # Asking a template for its expression would expand it for good, so its rule is asked.
+        rule = constraint.parent_component().rule
+        constraint = pyo.Constraint(expr=rule(constraint.parent_block(), constraint.index()))
+        constraint.construct()
+    relation = constraint.expr
+    sides = [evaluator.value(side) for side in relation.args if side is not None]
+    steps = np.diff(sides)
+    is_equality = isinstance(relation, EqualityExpression)
+    room = -abs(steps[0]) if is_equality else steps.min(initial=math.inf)
+    return float(room), sum(abs(side) for side in sides if math.isfinite(side))

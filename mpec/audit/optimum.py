@@ -1,0 +1,82 @@
+"""Audit an estimate as an optimum, from its values alone."""
+
+import numpy as np
+
+from mpec.audit.findings import Finding
+from mpec.equilibrium.solution import Status
+from mpec.errors import listing
+from mpec.estimation.curvature import way_down
+from mpec.estimation.position import Position
+from mpec.estimation.result import Estimate
+from mpec.estimation.walk import newton_step
+
+# A Newton step this long, relative to the parameters, means that the search had not ended.
+UNSETTLED = 1e-4
+MOST_LINES = 20
+
+
+def audit_estimate(estimate: Estimate, *, reach_binds: bool = False) -> tuple[Finding, ...]:
+    """The first- and second-order conditions, the multipliers, and identification.
+
+    Values alone do not show that the limit on reach held a search back: say so in `reach_binds`.
+    """
+    if estimate.status != Status.CONVERGED:
+        return (Finding("optimum", None, "Not checked: there is no equilibrium to trust."),)
+    position, found = estimate.local.position, estimate.identification()
+    if found.identified:
+        weak = f", though {len(found.weak)} only weakly" if found.weak else ""
+        detail = f"The data determine every combination of the parameters{weak}."
+    else:
+        detail = f"The data do not identify {listing(found.parameters)}."
+    lines = tuple(f"{line[0].upper()}{line[1:]}." for line in found.combinations + found.weak)
+    identification = Finding("identification", found.identified, detail, lines[:MOST_LINES])
+    with estimate.local.working():
+        first = _first_order(position, reach_binds)
+        if not (first.passed and found.identified):
+            return first, identification
+        return first, _second_order(position), _multipliers(position), identification
+
+
+def _first_order(position: Position, reach_binds: bool) -> Finding:
+    step, length = newton_step(position)
+    system = position.system
+    worst = system.free[np.abs(step / system.scale(position.point)[system.parameters]).argmax()]
+    if length < UNSETTLED:
+        return Finding("optimum", True, f"A Newton step would move the estimate by {length:.1g}.")
+    detail = f"A step of {length:.2g}, mostly in {worst}, would improve the fit"
+    if reach_binds:
+        return Finding("optimum", None, f"{detail}, but the limit on reach held the search back.")
+    return Finding("optimum", False, f"{detail}, so this is no optimum.")
+
+
+def _second_order(position: Position) -> Finding:
+    name = "curvature"
+    if position.multipliers[1].any():
+        return Finding(name, None, "Not checked: that of the eigenvalue that binds is not known.")
+    if not np.isfinite(position.hessian).all():
+        return Finding(name, None, "Not checked: a second derivative is not finite.")
+    if (way := way_down(position)) is None:
+        return Finding(name, True, "The objective curves up along every open direction.")
+    system = position.system
+    sizes = np.abs(way / system.scale(position.point)[system.parameters])
+    moved = listing(system.free[k] for k in np.argsort(-sizes) if sizes[k] > 0.1 * sizes.max())
+    return Finding(name, False, f"The objective curves down along {moved}: this is no minimum.")
+
+
+def _multipliers(position: Position) -> Finding:
+    system, (rows, dynamic, bounds) = position.system, position.multipliers
+    units = np.where(system.in_logs, system.levels(position.point), 1)
+    prices = {
+        f"the bound of {system.leaves[k].name}": bounds[k] / units[k]
+        for k in np.flatnonzero(bounds)
+    }
+    prices |= {f"'{system.rows.sources[k].name}'": rows[k] for k in system.restrictions if rows[k]}
+    if dynamic.any():
+        prices["the limit on stability"] = dynamic.sum()
+    if not prices:
+        return Finding("limits", True, "None holds the fit back.")
+    lines = tuple(
+        f"Relaxing {name} lowers the objective by {abs(price):.3g} a unit."
+        for name, price in prices.items()
+    )
+    return Finding("limits", None, f"The fit is held back by {listing(prices, 3)}.", lines)

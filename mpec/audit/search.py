@@ -1,0 +1,135 @@
+"""A seeded search for other equilibria, bounded by work so that its result repeats."""
+
+from collections.abc import Iterator
+from copy import copy
+
+import numpy as np
+
+from mpec.algebra import Evaluation
+from mpec.arrays import Floats, Indices
+from mpec.audit.findings import Finding, OtherEquilibrium, counted, not_checked
+from mpec.equilibrium import residuals
+from mpec.equilibrium.motion import reach
+from mpec.equilibrium.names import label
+from mpec.equilibrium.solution import SINGULAR
+from mpec.equilibrium.stability import local_properties
+from mpec.equilibrium.system import System, filled
+from mpec.errors import ModelError
+from mpec.solvers.newton import Root, newton
+
+NAME = "other equilibria"
+MOST_STARTS = 16
+SPREADS = (1.0, 0.3, 3.0)
+MOST_JACOBIANS = 20
+# Work is counted in Jacobian entries evaluated. A larger model is allowed more, up to a limit.
+LEAST_WORK, WORK_PER_ENTRY, MOST_WORK = 4e7, 1300, 1.2e9
+# What a family of terms, and an unknown in a sparse factorisation, cost in those units.
+TERMS_COST, UNKNOWN_COST = 3000, 60
+SAME = 1e-5
+
+
+class _Spent(Exception):
+    pass
+
+
+class _Rationed(System):
+    """A system that allows only so many evaluations, and never writes to the Pyomo model."""
+
+    def __init__(self, system: System) -> None:
+        vars(self).update(vars(system))
+        self.model = copy(system.model)
+        self.model.motion = copy(system.model.motion)
+        kernel = system.rows.kernel
+        entries = kernel.jacobian_pattern.nnz + UNKNOWN_COST * len(system.unknowns)
+        work = min(max(WORK_PER_ENTRY * entries, LEAST_WORK), MOST_WORK)
+        self.left = int(work / (entries + TERMS_COST * (len(kernel.terms) + 2)))
+
+    def at(self, point: Floats) -> Evaluation:
+        self.left -= 1
+        if self.left < 0:
+            raise _Spent
+        return super().at(point)
+
+    def explain_undefined(self, point: Floats, rows: Indices) -> str:
+        return ""
+
+
+def search(system: System, point: Floats) -> tuple[Finding, tuple[OtherEquilibrium, ...]]:
+    """`point` is an isolated solution of a square system."""
+    known, lines, others = [point], [], []
+    tried = ended = 0
+    with np.errstate(all="ignore"):
+        for root in _roots(_Rationed(system), point):
+            tried += 1
+            if root.failure or not residuals.imposed(system, root.point)["passed"].all():
+                continue
+            if any(_gaps(system, root.point, other).max() <= SAME for other in known):
+                ended += 1
+                continue
+            condition, stability = local_properties(system, root.point)
+            if not condition > SINGULAR:  # Where equations underflow, every point looks a root.
+                continue
+            ended += 1
+            known.append(root.point)
+            levels = system.levels(root.point)
+            values = {label(system.leaves[c]): float(levels[c]) for c in system.unknowns}
+            others.append(OtherEquilibrium(values, stability))
+            lines.append(_describe(system, point, root.point, others[-1]))
+
+    if tried == 0:
+        return not_checked("one start takes more work than is allowed", NAME)[0], ()
+    effort = f"{counted(tried, 'start')}, of which {ended} ended at an equilibrium"
+    if not others:
+        detail = f"None was found from {effort}. That does not prove that there is none."
+        return Finding(NAME, True if ended else None, detail), ()
+    shown = "; ".join(lines[:3])
+    detail = f"Found {len(others)} from {effort}: {shown}. There may be more."
+    return Finding(NAME, None, detail, tuple(lines)), tuple(others)
+
+
+def _roots(system: _Rationed, point: Floats) -> Iterator[Root]:
+    """Newton's method also finds unstable equilibria. The law of motion converges from afar."""
+    random, motion, columns = np.random.default_rng(0), system.model.motion, system.unknowns
+    whole = system.part(system.equations, columns, point)
+    try:
+        for number in range(MOST_STARTS):
+            if number % 2 == 0:
+                spread = SPREADS[number // 2 % len(SPREADS)]
+                move = spread * system.scale(point) * random.standard_normal(len(point))
+            # Starts come in opposite pairs, so that no side is left out.
+            move = -move
+            start = _inside(system, point, point + move)
+            if motion and number % 4 < 2:
+                motion.start = system.levels(start)[system.states].tolist()
+                yield reach(system, point)
+            else:
+                root = newton(whole, start[columns], most_jacobians=MOST_JACOBIANS)
+                yield Root(filled(point, columns, root.point), root.failure)
+    except _Spent:
+        return
+
+
+def _inside(system: System, point: Floats, start: Floats) -> Floats:
+    """A start beyond a bound is put most of the way to it, as equations often fail on one."""
+    clipped = np.clip(start, system.lower, system.upper)
+    return np.where(clipped == start, start, point + 0.95 * (clipped - point))
+
+
+def _gaps(system: System, one: Floats, other: Floats) -> Floats:
+    sizes = np.where(system.in_logs, 1, np.maximum(np.abs(one), np.abs(other)) + 1e-3)
+    return np.nan_to_num(np.abs(one - other) / sizes)
+
+
+def _describe(system: System, point: Floats, root: Floats, other: OtherEquilibrium) -> str:
+    columns = system.states if system.model.motion else system.unknowns
+    column = columns[_gaps(system, point, root)[columns].argmax()]
+    there, here = (system.levels(each)[column] for each in (root, point))
+    line = f"{system.leaves[column].name} at {there:.5g} instead of {here:.5g}"
+    if stability := other.stability:
+        kind = "stable" if stability.stable else "unstable"
+        line += f" ({kind}, eigenvalue {stability.eigenvalue:.3g})"
+    try:
+        broken = residuals.checked_at(system, root)
+    except ModelError:
+        return f"{line}, where the checks could not be evaluated"
+    return f"{line}, where the check {broken}" if broken else line

@@ -1,0 +1,122 @@
+"""The nested estimator: SciPy searches the parameters, and each trial solves the equilibrium.
+
+It shares the model's kernels with MPEC, but neither its steps nor Ipopt, so it checks both.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+from scipy.optimize import minimize
+
+from mpec.arrays import Floats
+from mpec.equilibrium.branch import follow
+from mpec.equilibrium.program import remembering
+from mpec.estimation.position import Position
+from mpec.estimation.search import Search, Stopped, require_identified
+from mpec.estimation.walk import newton_step
+from mpec.solvers.linear import SingularMatrix
+
+# A Newton step this short, relative to the parameters, is as near as SLSQP's line search gets.
+SETTLED = 1e-5
+MOST_ROUNDS, ITERATIONS = 40, 25
+
+
+class NestedSearch(Search):
+    def run(self) -> None:
+        with self._stopping():
+            self._search(Position(self.problem, self.point) if self.trail else self._begin())
+
+    def refine(self, *, certify: bool = False) -> None:
+        with self._stopping():
+            self._search(Position(self.problem, self.point))
+
+    def _search(self, here: Position) -> None:
+        for _ in range(MOST_ROUNDS):
+            if newton_step(here)[1] < SETTLED and (here.excess < SETTLED / 100).all():
+                require_identified(here)
+                self._confirm_reached()
+                return
+            before, here = here, self._record(_Round(here).end())
+            if np.array_equal(before.point, here.point):
+                break
+        require_identified(here)
+        raise Stopped(
+            "The nested search stalled short of an optimum. Start elsewhere, or use MPEC."
+        )
+
+
+class _Round:
+    """One run of SLSQP, in coordinates in which the objective starts out round."""
+
+    def __init__(self, start: Position) -> None:
+        system, columns = start.system, start.system.parameters
+        self._start = self._latest = start
+        self._lower, self._upper = system.lower[columns], system.upper[columns]
+        scale = system.scale(start.point)[columns]
+        slopes = start.gap_slopes * scale
+        # The ridge keeps the first step shorter than the parameters themselves.
+        ridge = np.linalg.norm(start.gaps @ slopes) + 1e-14 * start.problem.fit.size
+        values, vectors = np.linalg.eigh(slopes.T @ slopes + ridge * np.eye(len(scale)))
+        rounding = vectors / np.sqrt(2 * np.maximum(values, ridge))
+        # The objective is measured in what that step promises, so one tolerance suits all.
+        self._unit = float(np.sum((2 * start.gaps @ slopes @ rounding) ** 2)) or ridge
+        self._basis = scale[:, None] * rounding * np.sqrt(self._unit)
+        self._at = remembering(self._solve)
+
+    def end(self) -> Position:
+        origin = np.zeros(len(self._basis))
+        limits = {"type": "ineq", "fun": self._room, "jac": self._room_slopes}
+        found = minimize(
+            self._objective,
+            origin,
+            jac=self._gradient,
+            method="SLSQP",
+            constraints=limits if len(self._room(origin)) else (),
+            options={"maxiter": ITERATIONS, "ftol": 1e-12},
+        )
+        return self._at(found.x) or self._start
+
+    def _parameters(self, move: Floats) -> Floats:
+        return self._start.point[self._start.system.parameters] + self._basis @ move
+
+    def _solve(self, move: Floats) -> Position | None:
+        goal, problem = self._parameters(move), self._start.problem
+        for bound in (self._lower, self._upper):
+            goal = np.where(np.isclose(goal, bound, rtol=1e-9, atol=1e-9), bound, goal)
+        root = follow(problem.fit.system, self._latest.point, goal.clip(self._lower, self._upper))
+        with suppress(SingularMatrix):
+            there = Position(problem, root.point)
+            if not root.failure and np.isfinite(there.objective) and np.isfinite(there.gaps).all():
+                if there.objective < self._latest.objective:
+                    self._latest = there
+                return there if np.isfinite(there.gap_slopes).all() else None
+        return None
+
+    def _objective(self, move: Floats) -> float:
+        there = self._at(move)
+        return (there.objective - self._start.objective) / self._unit if there else 1e10
+
+    def _gradient(self, move: Floats) -> Floats:
+        there = self._at(move) or self._latest
+        return there.fitted.gradient @ there.tangents @ self._basis / self._unit
+
+    def _room(self, move: Floats) -> Floats:
+        """What must not be negative: within the bounds, and the other limits."""
+        there, values = self._at(move) or self._latest, self._parameters(move)
+        room = np.append(values - self._lower, self._upper - values)
+        return np.append(room[np.isfinite(room)], -self._limits(there)[0])
+
+    def _room_slopes(self, move: Floats) -> Floats:
+        bounded = np.isfinite(np.append(self._lower, self._upper))
+        limits = self._limits(self._at(move) or self._latest)[1] @ self._basis
+        return np.vstack([np.vstack([self._basis, -self._basis])[bounded], -limits])
+
+    def _limits(self, there: Position) -> tuple[Floats, Floats]:
+        """As many at every position: of the eigenvalues, only the largest."""
+        count, ceiling = len(there.excess) - len(there.dynamic_excess), there.problem.ceiling
+        excess, slopes = there.excess[:count], there.excess_slopes[:count]
+        if ceiling is None:
+            return excess, slopes
+        mode = there.linear.modes[0]
+        slope = np.nan_to_num(there.linear.gradient(mode), posinf=0, neginf=0) @ there.tangents
+        return np.append(excess, mode.eigenvalue.real - ceiling), np.vstack([slopes, slope])

@@ -1,0 +1,123 @@
+"""The data's moments, and what is known of their sampling variance."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from mpec.arrays import Floats
+from mpec.equilibrium.names import flatten
+from mpec.errors import InputError, listing, suggestion
+from mpec.estimation.samples import Sample
+from mpec.estimation.weights import require_semidefinite
+from mpec.solvers.linear import matrix_root
+
+Source: TypeAlias = Mapping[str, Any] | pd.Series | Sample
+Given: TypeAlias = Source | Sequence[Source] | None
+Covariance: TypeAlias = pd.DataFrame | Mapping[str, Any] | pd.Series | Floats
+
+
+class Targets:
+    """`stated` is the covariance of the targets that are plain numbers, or a function giving it."""
+
+    def __init__(
+        self, given: Given, stated: Covariance | Callable[[Any], Covariance] | None
+    ) -> None:
+        sources = [] if given is None else given if isinstance(given, list | tuple) else [given]
+        self.samples = [source for source in sources if isinstance(source, Sample)]
+        self.stated = stated
+        pairs = [pair for source in sources for pair in _entries(source)]
+        self.data = pd.Series([value for _, value in pairs], [n for n, _ in pairs], dtype=float)
+        if self.data.index.has_duplicates:
+            twice = listing(self.data.index[self.data.index.duplicated()])
+            raise InputError(f"The moment {twice} has two targets. Keep one.")
+        sampled = {name for sample in self.samples for name in sample.targets.index}
+        self.plain = [name for name in self.data.index if name not in sampled]
+        if stated is not None and not self.plain:
+            raise InputError(
+                "A covariance is given, but no target is a plain number: a Sample or a likelihood "
+                "brings its own. Leave it out."
+            )
+
+    def covariance(self, estimate: Any = None, *, recentred: bool = False) -> pd.DataFrame:
+        """Of all the targets, with NaN on the diagonal where it is not known.
+
+        Sources are independent. `recentred` measures the samples around the estimate's moments.
+        """
+        names = self.data.index
+        whole = pd.DataFrame(np.diag(np.full(len(names), np.nan)), names, names)
+        for sample in self.samples:
+            own = sample.targets.index
+            around = estimate.moments["model"][own] if recentred else None
+            whole.loc[own, own] = sample.covariance(around).loc[own, own]
+        if self.stated is not None:
+            stated = self.stated(estimate) if callable(self.stated) else self.stated
+            block = _checked(stated, self.plain)
+            whole.loc[block.index, block.columns] = block
+        return whole
+
+    def noise(self, covariance: pd.DataFrame) -> Floats:
+        """C with CᵀC equal to the covariance of the plain targets."""
+        return matrix_root(covariance.loc[self.plain, self.plain].fillna(0).to_numpy())
+
+    def redrawn(self, random: np.random.Generator, noise: Floats) -> pd.Series:
+        """A bootstrap draw: samples are resampled, and plain targets get normal errors."""
+        data = self.data.copy()
+        for sample in self.samples:
+            drawn = sample.redraw(random)
+            data[drawn.index] = drawn
+        data[self.plain] += random.normal(size=len(noise)) @ noise
+        return data
+
+
+def _entries(source: Source) -> list[tuple[str, float]]:
+    given = source.targets if isinstance(source, Sample) else source
+    if isinstance(given, pd.Series) and given.index.has_duplicates:
+        return list(given.items())
+    entries = flatten(given, "targets")
+    for name, value in entries.items():
+        if not (isinstance(value, int | float | np.number) and np.isfinite(value)):
+            raise InputError(
+                f"The target of '{name}' is {value!r}. Give a number, or leave it out."
+            )
+    return list(entries.items())
+
+
+def _checked(stated: Covariance, names: list[str]) -> pd.DataFrame:
+    """The stated covariance of those of `names` that it covers."""
+    try:
+        matrix = _labelled(stated, names).astype(float)
+    except (TypeError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(
+            f"The covariance cannot be read ({error}). Give a DataFrame by moment, variances by "
+            f"name, or a {len(names)} × {len(names)} matrix in the order of the targets."
+        ) from None
+    if matrix.index.has_duplicates or matrix.columns.has_duplicates:
+        raise InputError("The covariance lists a moment twice. Keep one row and one column.")
+    known = [name for name in names if name in matrix.index]
+    if not known:
+        hint = suggestion(str(matrix.index[0]), names) if len(matrix) else ""
+        raise InputError(f"The covariance names none of the targets. {hint}".strip())
+    matrix = matrix.reindex(index=known, columns=known)
+    known = [name for name in known if not np.isnan(matrix.loc[name, name])]
+    matrix = matrix.loc[known, known]
+    if len(bad := matrix.index[~np.isfinite(matrix).all(axis=1) | (np.diag(matrix) < 0)]):
+        raise InputError(
+            f"The covariance of {listing(bad)} has a missing entry or a negative variance. "
+            "Give every entry, with 0 for moments that are independent."
+        )
+    require_semidefinite(matrix.to_numpy(), "The covariance")
+    return matrix
+
+
+def _labelled(stated: Covariance, names: list[str]) -> pd.DataFrame:
+    if isinstance(stated, pd.DataFrame):
+        return stated
+    if isinstance(stated, Mapping | pd.Series):
+        variances = pd.Series(flatten(stated, "variances"), dtype=float)
+        return pd.DataFrame(np.diag(variances), variances.index, variances.index)
+    matrix = np.asarray(stated, float)
+    return pd.DataFrame(np.diag(matrix) if matrix.ndim == 1 else matrix, names, names)

@@ -1,0 +1,138 @@
+"""Check what a result folder says of its estimate, by computing it again with no search."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mpec.audit.findings import Finding, not_checked
+from mpec.audit.optimum import audit_estimate
+from mpec.equilibrium.solution import Status
+from mpec.estimation.estimator import Estimator
+from mpec.estimation.result import Estimate
+from mpec.files.readback import disagreement, read_numbers
+from mpec.files.tables import Table
+from mpec.inference.bootstrap import Bootstrap
+from mpec.jobs import derived, inference
+from mpec.jobs.stored import PARAMETERS, Stored
+from mpec.jobs.targets import read_targets
+
+# Moments and the objective magnify the rounding of the solution, and slopes do so again.
+MOMENT_TOLERANCE, SLOPE_TOLERANCE = 1e-6, 1e-5
+MATRICES = derived.COVARIANCE, derived.ELASTICITIES, derived.SENSITIVITY
+
+
+def estimation_findings(stored: Stored, deep: bool) -> Iterator[Finding]:
+    subject, record = stored.subject, stored.record
+    estimate, wishes = evaluated(stored), subject.run.settings.estimation
+    converged = record.get("status") == Status.CONVERGED
+    tables = derived.derive(estimate, wishes).tables
+    if not converged:
+        tables[PARAMETERS] = estimate.parameters.assign(std_error=np.nan)
+    for name, table in tables.items():
+        # A folder from before there was inference has only the first two.
+        if name in (PARAMETERS, derived.MOMENTS) or _holds(stored, name):
+            tolerance = MOMENT_TOLERANCE if "model" in table else SLOPE_TOLERANCE
+            yield agrees(stored, name, table, tolerance, _floor(name, table))
+    for name in (*MATRICES, derived.INTERVALS):
+        if name in record.get("files", ()) and name not in tables:
+            yield Finding(name, False, "The stored inputs and solution give no such table.")
+
+    yield from _numbers(record, estimate)
+    yield from _searches(stored, estimate)
+    if record.get("stability_binds"):
+        yield Finding("requirement", None, "The search was held back by the need for stability.")
+    if deep:
+        reach_binds = any(str(line).startswith("Reach") for line in record.get("binding", ()))
+        yield from audit_estimate(estimate, reach_binds=reach_binds)
+
+
+def evaluated(stored: Stored) -> Estimate:
+    """The stored estimate with its inference, from the values in the folder's tables."""
+    subject, weights = stored.subject, None
+    wishes, targets = subject.run.settings.estimation, read_targets(subject.run)
+    if wishes.weights == "two-step" and _holds(stored, derived.WEIGHTS):
+        path = stored.folder / derived.WEIGHTS
+        key, *names = Table(path).names
+        weights = read_numbers(path, [key], names)
+    with subject.blamed():
+        options = targets.with_those_of(subject.study) | wishes.problem()
+        del options["start"]
+        return Estimator(subject.model, **options).evaluate(weights)
+
+
+def agrees(
+    stored: Stored, file: str, computed: pd.DataFrame, tolerance: float, floor: Any = 1e-12
+) -> Finding:
+    cause = disagreement(stored.folder / file, computed, tolerance, floor)
+    detail = f"In {file}, {cause}." if cause else "Every number in it follows from the solution."
+    return Finding(file, not cause, detail)
+
+
+def recorded(name: str, claimed: Any, value: float, negligible: float = 1e-12) -> Finding:
+    same = isinstance(claimed, int | float) and math.isclose(
+        value, claimed, rel_tol=MOMENT_TOLERANCE, abs_tol=negligible
+    )
+    detail = f"It is {value:.8g}{'' if same else f', but result.json says {claimed}'}."
+    return Finding(name, same, detail)
+
+
+def _holds(stored: Stored, file: str) -> bool:
+    return file in stored.record.get("files", ())
+
+
+def _floor(name: str, table: pd.DataFrame) -> Any:
+    """The size that a smaller number is measured against, as it may be zero but for rounding."""
+    if name == derived.INTERVALS:
+        return table[["std_error"]].to_numpy()
+    if name not in MATRICES:
+        return 1e-12
+    sizes = np.nan_to_num(np.abs(table.to_numpy()))
+    return 1e-3 * np.sqrt(np.outer(sizes.max(axis=1), sizes.max(axis=0))) + 1e-10 * sizes.max()
+
+
+def _numbers(record: dict[str, Any], estimate: Estimate) -> Iterator[Finding]:
+    assert estimate.objective is not None
+    data = estimate.moments["data"].to_numpy()
+    size = data @ estimate.weights.to_numpy() @ data / max(len(data), 1) or 1.0
+    # A deviance is a difference of large sums, and keeps their rounding.
+    size += sum(table["data"].abs().sum() for table in estimate.tables.values())
+    negligible = MOMENT_TOLERANCE**2 * size
+    yield recorded("objective", record.get("objective"), estimate.objective, negligible)
+    if estimate.log_likelihood is not None:
+        claimed = record.get("log_likelihood")
+        yield recorded("log-likelihood", claimed, estimate.log_likelihood, negligible)
+    if isinstance(claimed := record.get("j_test"), dict):
+        test = derived.j_test(estimate) or dict.fromkeys(("statistic",), math.nan)
+        parts = [recorded("J test", claimed.get(key), test[key], 1e-6) for key in test]
+        yield next((part for part in parts if not part.passed), parts[0])
+    gap, claimed = estimate.mean_gap, record.get("mean_gap")
+    if math.isfinite(gap) and not recorded("", claimed, gap, MOMENT_TOLERANCE).passed:
+        yield Finding("result.json", False, f"The mean gap is {gap:.6g}, but it says {claimed}.")
+
+
+def _searches(stored: Stored, estimate: Estimate) -> Iterator[Finding]:
+    record = stored.record
+    if _holds(stored, inference.DRAWS):
+        yield from _bootstrap(stored, estimate)
+    if isinstance(check := record.get("cross_check"), dict):
+        yield Finding("cross-check", check.get("agrees") is True, str(check.get("message")))
+    searched = (inference.OPTIMA, inference.PROFILE, inference.DRAWS, derived.WEIGHTS)
+    if files := [file for file in searched if _holds(stored, file)]:
+        yield from not_checked(f"{', '.join(files)} would need the searches again", "searches")
+    for job in record.get("unfinished", ()):
+        yield Finding(str(job), None, "It was not finished. Repeat the command to go on with it.")
+
+
+def _bootstrap(stored: Stored, estimate: Estimate) -> Iterator[Finding]:
+    values, wishes = estimate.parameters["estimate"], stored.subject.run.settings.estimation
+    draws = read_numbers(stored.folder / inference.DRAWS, ["draw"], values.index)
+    table = Bootstrap(values, draws, pd.DataFrame(), ()).table(wishes.level)
+    yield agrees(stored, inference.BOOTSTRAP_INTERVALS, table, MOMENT_TOLERANCE)
+    failed, claimed = wishes.bootstrap - len(draws), stored.record.get("bootstrap")
+    if not isinstance(claimed, dict) or claimed.get("failed") != failed:
+        yield Finding("result.json", False, f"It does not say that {failed} draws failed.")
+    detail = f"{len(draws)} of {wishes.bootstrap} draws converged."
+    yield Finding("bootstrap", False if len(draws) < 2 else None if failed else True, detail)

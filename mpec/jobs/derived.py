@@ -1,0 +1,97 @@
+"""What follows from an estimate with no further search. The audit computes it all again."""
+
+from contextlib import suppress
+from dataclasses import asdict
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from mpec.equilibrium.names import index_text
+from mpec.equilibrium.solution import Status
+from mpec.errors import InputError
+from mpec.estimation.result import Estimate
+from mpec.files.estimation_settings import Estimation
+from mpec.files.tables import file_name
+from mpec.jobs.stored import PARAMETERS
+
+MOMENTS, WEIGHTS, INTERVALS = "moments.csv", "weights.csv", "intervals.csv"
+COVARIANCE, ELASTICITIES, SENSITIVITY = "covariance.csv", "elasticities.csv", "sensitivity.csv"
+
+
+class Derived(NamedTuple):
+    """`tables` are those that apply, by file. `notes` say why one that was asked for does not."""
+
+    tables: dict[str, pd.DataFrame]
+    notes: tuple[str, ...] = ()
+
+
+def derive(estimate: Estimate, wishes: Estimation) -> Derived:
+    found, notes = {PARAMETERS: estimate.parameters.copy(), MOMENTS: estimate.moments}, []
+    for name, table in estimate.tables.items():
+        found[f"fitted/{file_name(name)}.csv"] = _keyed_by_text(table)
+    if wishes.weights == "two-step" and len(estimate.moments):
+        found[WEIGHTS] = _matrix(estimate.weights)
+    if estimate.status != Status.CONVERGED:
+        return Derived(found)
+
+    if estimate.covariance is not None:
+        found[COVARIANCE] = _matrix(estimate.covariance)
+        found[INTERVALS] = estimate.interval(level=wishes.level).rename_axis("name")
+        for kind in wishes.other_errors:
+            try:
+                found[PARAMETERS][f"std_error_{kind}"] = estimate.standard_errors(kind)
+            except InputError as error:
+                notes.append(f"The errors of the kind '{kind}' are left out. {error}")
+    if len(estimate.moments):
+        found[ELASTICITIES] = _matrix(estimate.elasticities())
+        with suppress(InputError):  # There is none where the objective is flat.
+            found[SENSITIVITY] = _matrix(estimate.sensitivity())
+    return Derived(found, tuple(notes))
+
+
+def record(estimate: Estimate, truth: pd.Series | None = None) -> dict[str, Any]:
+    entries = {
+        "job": "estimate",
+        "mean_gap": estimate.mean_gap,
+        "log_likelihood": estimate.log_likelihood,
+        "j_test": j_test(estimate),
+        "stability_binds": estimate.stability_binds,
+        "binding": estimate.binding,
+        "steps": estimate.steps,
+        "optimality": estimate.optimality and asdict(estimate.optimality),
+    }
+    if truth is not None:
+        entries["truth"] = truth[estimate.parameters.index].to_dict()
+    return entries
+
+
+def j_test(estimate: Estimate) -> dict[str, float] | None:
+    """None where it does not apply."""
+    try:
+        test = estimate.j_test()
+    except InputError:
+        return None
+    return {
+        "statistic": float(test.statistic),
+        "degrees_of_freedom": int(test.degrees_of_freedom),
+        "p_value": float(test.p_value),
+    }
+
+
+def _matrix(table: pd.DataFrame) -> pd.DataFrame:
+    key = "name"
+    while key in map(str.casefold, map(str, table.columns)):
+        key += "_"
+    return table.rename_axis(index=key, columns=None)
+
+
+def _keyed_by_text(table: pd.DataFrame) -> pd.DataFrame:
+    levels = [table.index.get_level_values(n) for n in range(table.index.nlevels)]
+    names = [str(level.name or "").strip() for level in levels]
+    headers = ["", *table.columns, *map(str.casefold, names)]
+    if len(set(headers)) < len(headers):
+        names = ["key"] if len(names) == 1 else [f"key_{n + 1}" for n in range(len(names))]
+    keys = [
+        pd.Index(map(index_text, lv), name=name) for lv, name in zip(levels, names, strict=True)
+    ]
+    return table.set_index(keys)

@@ -1,0 +1,57 @@
+"""A model together with its data."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+from mpec.equilibrium.model import Model
+from mpec.errors import ModelError
+
+
+@dataclass(frozen=True)
+class Study:
+    """What a model file's `build(inputs)` returns when it has more to say than a `Model`.
+
+    Attributes:
+        targets: As for `estimate`. The run file's `[moments]` are added to them.
+        likelihood: As for `estimate`.
+        covariance: Of `targets`, as for `estimate`.
+        places: The columns of places.csv by name: each an indexed Var, Param or Expression, or a
+            dict of expressions. Their indices are the ids.
+    """
+
+    model: Model
+    _: KW_ONLY
+    targets: Any = None
+    likelihood: Any = ()
+    covariance: Any = None
+    places: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.model, Model):
+            raise ModelError("A Study takes an mpec.Model. Wrap the Pyomo model in one.")
+        if not isinstance(self.places, Mapping):
+            raise ModelError('The places of a Study are columns by name, as {"wage": m.wage}.')
+        for name, column in self.places.items():
+            indexed = hasattr(column, "is_indexed") and column.is_indexed()
+            if not (indexed or isinstance(column, Mapping)):
+                raise ModelError(
+                    f"The column '{name}' of a Study's places has no index. Give an indexed Var, "
+                    "Param or Expression, or a dict."
+                )
+        headers = ["id", *(str(name).strip().casefold() for name in self.places)]
+        if len(set(headers)) < len(headers):
+            raise ModelError("Each column of a Study's places needs a name of its own, not 'id'.")
+
+    @property
+    def sources(self) -> list[Any]:
+        """`targets` as a list."""
+        return [] if self.targets is None else _listed(self.targets)
+
+    @property
+    def likelihoods(self) -> list[Any]:
+        return [] if self.likelihood is None else _listed(self.likelihood)
+
+
+def _listed(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, list | tuple) else [given]

@@ -1,0 +1,61 @@
+"""The cities model as the subject of a run."""
+
+import logging
+from pathlib import Path
+
+import pandas as pd
+
+from mpec.files.readback import read_numbers
+from mpec.files.run_file import Run
+from mpec.files.tables import csv_text
+from mpec.jobs.inputs import read_economy
+from mpec.jobs.likelihoods import read_likelihoods, stored_likelihoods
+from mpec.jobs.study import Study
+from mpec.jobs.subjects.subject import PLACES, StoredInputs, Subject
+from mpec.models.cities import build, outcomes, parameters
+from mpec.models.cities.outcomes import COLUMNS, load_outcomes
+from workpool import Pool
+
+log = logging.getLogger(__name__)
+
+
+class Cities(Subject):
+    """Its `places.csv` holds every unknown."""
+
+    def __init__(self, run: Run, cache: str | Path | None, pool: Pool | None) -> None:
+        self.run, self.economy = run, read_economy(run, cache, pool)
+        log.info("Building the model of %d places", len(self.economy.places))
+        with run.blamed():
+            model = build(self.economy, run.settings.parameters)
+        self.study = Study(model, likelihood=read_likelihoods(run, self.economy, model))
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {PLACES: outcomes(self.model, self.economy)}
+
+    def load(self, folder: Path) -> None:
+        places = read_numbers(folder / PLACES, ["id"], COLUMNS)
+        load_outcomes(self.model, self.economy, places.reindex(self.economy.places))
+
+    def check_parameters(self) -> None:
+        super().check_parameters()
+        parameters.check(self.model.parameter_values())
+
+    def stored_inputs(self) -> StoredInputs:
+        """With tables in place of the maps and the simulation."""
+        economy = self.economy
+        entries = self.run.settings.model_dump(
+            include={"model", "world"}, exclude_unset=True, exclude_none=True
+        )
+        entries["places"] = {"file": "places.csv", "numeraire": economy.unit_wage_place}
+        entries["costs"] = {"file": "costs.csv"}
+        places = pd.DataFrame({"population": economy.population}).rename_axis("id")
+        if economy.entrepreneur_share is not None:
+            places["entrepreneur_share"] = economy.entrepreneur_share
+        pairs = pd.MultiIndex.from_product([economy.places] * 2, names=["origin", "destination"])
+        costs = pd.DataFrame({"cost": economy.cost_between().T.ravel()}, pairs)
+        files = {
+            "places.csv": csv_text(places.reset_index()),
+            "costs.csv": csv_text(costs.reset_index()),
+        }
+        more_entries, more_files = stored_likelihoods(self.run, economy)
+        return StoredInputs(entries | more_entries, {**files, **more_files})

@@ -1,0 +1,65 @@
+"""Put a result in a folder that stands alone."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import tomli_w
+
+from mpec.equilibrium.solution import Solution, Status
+from mpec.files.folders import RESULT
+from mpec.files.results import keep_if_converged, write_result
+from mpec.files.run_file import STORED_RUN
+from mpec.files.tables import csv_text
+from mpec.jobs.subjects import Subject
+from mpec.jobs.targets import RunTargets
+
+DROPPED = "dropped.csv"
+
+
+def input_files(subject: Subject, targets: RunTargets | None = None) -> dict[str, str | bytes]:
+    """The files of `inputs/`: the same run, needing nothing outside the folder."""
+    entries, files = subject.stored_inputs()
+    entries |= subject.run.settings.model_dump(
+        include={"description", "parameters", "estimation"}, exclude_unset=True, exclude_none=True
+    )
+    if targets:
+        more = targets.stored_inputs()
+        entries, files = entries | more.entries, files | more.files
+    files = files | {STORED_RUN.name: tomli_w.dumps(entries)}
+    return {(STORED_RUN.parent / name).as_posix(): content for name, content in files.items()}
+
+
+def write_solution(
+    out: Path,
+    subject: Subject,
+    solution: Solution,
+    tables: Mapping[str, pd.DataFrame],
+    inputs: Mapping[str, str | bytes],
+    details: Mapping[str, Any] | None = None,
+) -> None:
+    """`details` are added to result.json. Each table is written with its index."""
+    settings = subject.run.settings
+    record = {
+        "job": "solve",
+        "run": subject.run.name,
+        "model": settings.model,
+        "status": solution.status,
+        "message": solution.message,
+        "objective": solution.objective,
+        "max_residual": solution.max_residual,
+        "stable": solution.stable,
+        "stability": solution.stability and asdict(solution.stability),
+        "notes": subject.notes,
+        "seed": settings.simulation and settings.simulation.seed,
+        **(details or {}),
+        "settings": settings.model_dump(exclude_unset=True, by_alias=True),
+    }
+    files = {name: csv_text(table.reset_index()) for name, table in tables.items()}
+    if subject.dropped is not None and len(subject.dropped):
+        files[DROPPED] = csv_text(subject.dropped)
+    if solution.status != Status.CONVERGED:
+        keep_if_converged(out)
+    write_result(out, RESULT, record, {**files, **inputs})

@@ -7,7 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
-import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
@@ -22,7 +21,6 @@ from mpec.estimation.fit import Fit
 from mpec.estimation.identification import require_enough_targets
 from mpec.estimation.likelihood import Likelihood
 from mpec.estimation.nested import NestedSearch
-from mpec.estimation.outcomes import gather
 from mpec.estimation.position import Problem
 from mpec.estimation.result import Estimate, estimate_of
 from mpec.estimation.scales import settle_scales, with_likeliest_scales
@@ -111,32 +109,25 @@ class Estimator:
         Where weights or a standard deviation are estimated, the starts are run again with those
         of the best fit, so that their objectives can be compared.
         """
-        system, steps = self._problem.fit.system, self._setting.most_steps
-        points = multistart.scatter(system, self._setting.origin, starts, spread, seed)
-        problem = self._problem
+        system, setting = self._problem.fit.system, self._setting
+        points = multistart.scatter(system, setting.origin, starts, spread, seed)
+
+        def search_all(problem: Problem) -> tuple[multistart.Ends, Search]:
+            ends = multistart.Ends(problem, points, setting.most_steps, pool, checkpoint)
+            if (search := ends.best()).stopped:
+                raise SolveError(estimate_of(search))
+            return ends, search
+
         with self._working():
-            for _ in range(2):
-                kept = Checkpoint(checkpoint, problem, points[0], "starts", np.array(points), steps)
-                ends = gather(
-                    multistart.search_from, (problem, steps), points, pool, kept, "starts"
-                )
-                groups = multistart.distinct(system, ends)
-                search = Search(problem, ends[groups[0][0] if groups else 0].point, steps)
-                if not groups:
-                    cause = f"None of the {starts} starts converged. The first: {ends[0].message}"
-                    search.stopped = Stopped(cause, ends[0].status)
-                    raise SolveError(estimate_of(search))
-                if problem is self._problem:
-                    best = self._conclude(search, lambda s=search: s.refine(certify=True))  # type: ignore[misc]
-                    if search.problem.fit is problem.fit:
-                        break
-                    problem, covariance = replace(search.problem, fence=None), best.local.covariance
-                else:
-                    search.refine(certify=True)
-                    settle_scales(search, certify=True)
-                    best = self._result(search, covariance if self._kind == "two-step" else None)
-        best = replace(best, notes=best.notes + multistart.ties(ends, groups, problem.fit.size))
-        return multistart.Optima(best, *multistart.tables(system, points, ends, groups))
+            ends, search = search_all(self._problem)
+            best = self._conclude(search, lambda: search.refine(certify=True))
+            if search.problem.fit is not self._problem.fit:
+                covariance = best.local.covariance if self._kind == "two-step" else None
+                ends, search = search_all(replace(search.problem, fence=None))
+                search.refine(certify=True)
+                settle_scales(search, certify=True)
+                best = self._result(search, covariance)
+        return multistart.Optima(replace(best, notes=best.notes + ends.ties()), *ends.tables())
 
     def evaluate(self, weights: pd.DataFrame | None = None) -> Estimate:
         """The result at the values now in the model, with no search and no claim to an optimum.

@@ -99,7 +99,7 @@ def _simplest(directions: Floats) -> Floats:
     if not len(directions):
         return directions
     own = qr(directions, mode="r", pivoting=True)[1][: len(directions)]
-    return np.linalg.solve(directions[:, np.sort(own)], directions)
+    return np.linalg.solve(directions[:, np.sort(own)], directions).astype(float)
 
 
 def _change(position: Position, way: Floats) -> str:

@@ -1,6 +1,7 @@
 """Search from many starts, and tell the optima apart."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,9 +12,11 @@ from mpec.arrays import Floats
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.system import System, filled
 from mpec.errors import InputError
-from mpec.estimation.outcomes import Outcome, outcome_of
+from mpec.estimation.checkpoints import Checkpoint
+from mpec.estimation.outcomes import Outcome, gather, outcome_of
 from mpec.estimation.position import Problem
-from mpec.estimation.search import Search
+from mpec.estimation.search import Search, Stopped
+from workpool import Pool
 
 if TYPE_CHECKING:
     from mpec.estimation.result import Estimate
@@ -59,14 +62,70 @@ def scatter(system: System, origin: Floats, count: int, spread: float, seed: int
     return [origin, *(filled(origin, columns, low + share * (high - low)) for share in shares)]
 
 
-def search_from(shared: tuple[Problem, int], start: Floats) -> Outcome:
+class Ends:
+    """Where the search from each start ended. Making one runs them all."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        starts: list[Floats],
+        most_steps: int,
+        pool: Pool | None,
+        checkpoint: Path | str | None,
+    ) -> None:
+        self._problem, self._starts, self._most_steps = problem, starts, most_steps
+        kept = Checkpoint(checkpoint, problem, starts[0], "starts", np.array(starts), most_steps)
+        self._outcomes = gather(_search_from, (problem, most_steps), starts, pool, kept, "starts")
+        self._groups = _distinct(problem.fit.system, self._outcomes)
+
+    def best(self) -> Search:
+        """A search that stands at the lowest optimum, or else is stopped."""
+        end = self._outcomes[self._groups[0][0] if self._groups else 0]
+        search = Search(self._problem, end.point, self._most_steps)
+        if not self._groups:
+            cause = f"None of the {len(self._starts)} starts converged. The first: {end.message}"
+            search.stopped = Stopped(cause, end.status)
+        return search
+
+    def tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The optima and the starts, as in `Optima`."""
+        outcomes, groups = self._outcomes, self._groups
+        leaders = [outcomes[group[0]] for group in groups]
+        reached = {number: rank for rank, group in enumerate(groups, 1) for number in group}
+        optima = {"objective": [x.objective for x in leaders], "starts": list(map(len, groups))}
+        endings = {
+            "status": [str(each.status) for each in outcomes],
+            "optimum": pd.array([reached.get(n) for n in range(len(outcomes))], dtype="Int64"),
+            "message": [each.message for each in outcomes],
+        }
+        return (
+            self._beside(pd.DataFrame(optima), [each.point for each in leaders], "optimum"),
+            self._beside(pd.DataFrame(endings), self._starts, "start"),
+        )
+
+    def ties(self) -> tuple[str, ...]:
+        """A warning if the best fit is not unique."""
+        values = np.array([self._outcomes[group[0]].objective for group in self._groups])
+        margin = TIE * (abs(values[0]) + TIE * self._problem.fit.size)
+        count = int(np.sum(values - values[0] <= margin))
+        note = f"{count} distinct optima fit equally well, so the data cannot tell them apart."
+        return (note,) if count > 1 else ()
+
+    def _beside(self, table: pd.DataFrame, points: list[Floats], index: str) -> pd.DataFrame:
+        system = self._problem.fit.system
+        values = [system.levels(point)[system.parameters] for point in points]
+        table = pd.concat([table, pd.DataFrame(values, columns=system.free)], axis=1)
+        return table.set_axis(pd.RangeIndex(1, len(table) + 1, name=index))
+
+
+def _search_from(shared: tuple[Problem, int], start: Floats) -> Outcome:
     problem, most_steps = shared
     search = Search(problem, start, most_steps)
     search.run()
     return outcome_of(search)
 
 
-def distinct(system: System, outcomes: list[Outcome]) -> list[list[int]]:
+def _distinct(system: System, outcomes: list[Outcome]) -> list[list[int]]:
     """The numbers of the starts that reached each optimum, the best optimum first."""
     groups: list[list[int]] = []
     converged = [n for n, outcome in enumerate(outcomes) if outcome.status == Status.CONVERGED]
@@ -79,37 +138,3 @@ def distinct(system: System, outcomes: list[Outcome]) -> list[list[int]]:
         else:
             groups.append([number])
     return groups
-
-
-def tables(
-    system: System, starts: list[Floats], outcomes: list[Outcome], groups: list[list[int]]
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The optima and the starts, as in `Optima`."""
-
-    def beside(columns: dict[str, object], points: list[Floats], index: str) -> pd.DataFrame:
-        values = [system.levels(point)[system.parameters] for point in points]
-        table = pd.concat(
-            [pd.DataFrame(columns), pd.DataFrame(values, columns=system.free)], axis=1
-        )
-        return table.set_axis(pd.RangeIndex(1, len(table) + 1, name=index))
-
-    leaders = [outcomes[group[0]] for group in groups]
-    reached = {number: rank for rank, group in enumerate(groups, 1) for number in group}
-    optima = {"objective": [each.objective for each in leaders], "starts": list(map(len, groups))}
-    endings = {
-        "status": [str(each.status) for each in outcomes],
-        "optimum": pd.array([reached.get(n) for n in range(len(outcomes))], dtype="Int64"),
-        "message": [each.message for each in outcomes],
-    }
-    return (
-        beside(dict(optima), [each.point for each in leaders], "optimum"),
-        beside(endings, starts, "start"),
-    )
-
-
-def ties(outcomes: list[Outcome], groups: list[list[int]], size: float) -> tuple[str, ...]:
-    """A warning if the best fit is not unique."""
-    values = np.array([outcomes[group[0]].objective for group in groups])
-    count = int(np.sum(values - values[0] <= TIE * (abs(values[0]) + TIE * size)))
-    note = f"{count} distinct optima fit equally well, so the data cannot tell them apart."
-    return (note,) if count > 1 else ()

@@ -1,7 +1,7 @@
 """A table of observations, checked and lined up with the model's cells."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from mpec.arrays import Flags, Indices
 from mpec.equilibrium.names import index_text
 from mpec.errors import InputError, listing
 
-Column = pd.Series | Mapping[Any, Any]
+Column: TypeAlias = pd.Series | Mapping[Any, Any]
 
 
 class Observations:

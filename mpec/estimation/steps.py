@@ -30,7 +30,7 @@ class Planner:
         self._gaps, self._slopes = (exact and _newton_model(here)) or (here.gaps, here.gap_slopes)
         self._constant = here.objective - float(np.sum(self._gaps**2))
         self._moves = movement(here)
-        self._metric = np.linalg.qr(self._moves, mode="r")
+        self._metric = _triangle(self._moves)
         self._longest = LONGEST_MOVE * max(1, np.sqrt(len(columns) / FEW))
         reach = np.linalg.norm(np.linalg.solve(self._metric.T, here.excess_slopes.T), axis=0)
         near = here.excess + self._longest * reach > 0
@@ -84,7 +84,7 @@ class Planner:
             goal = np.append(right, -self._excess[pressed])
             step = np.where(at_lower, self._lower, np.where(at_upper, self._upper, 0))
             free = ~(at_lower | at_upper)
-            upper = np.linalg.qr(np.column_stack([matrix[:, free], goal - matrix @ step]), mode="r")
+            upper = _triangle(np.column_stack([matrix[:, free], goal - matrix @ step]))
             count = int(free.sum())
             step[free] = solve_triangular(upper[:count, :count], upper[:count, count])
             push = (goal - matrix @ step) @ matrix
@@ -108,6 +108,10 @@ def movement(here: Position) -> Floats:
 def watched(here: Position) -> Indices:
     system = here.system
     return np.append(system.states if len(system.states) else system.unknowns, system.parameters)
+
+
+def _triangle(matrix: Floats) -> Floats:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def _newton_model(here: Position) -> tuple[Floats, Floats] | None:

@@ -127,6 +127,7 @@ class TableAt:
 
     @cached_property
     def _mean_slopes(self) -> csr_array:
+        assert self.likelihood.groups is not None
         return csr_array(self.likelihood.groups * self.shares @ self.slopes)
 
 

@@ -97,7 +97,7 @@ def run(
         outcomes = gather(_draw, job, range(draws), pool, kept, "draws")
 
     def row(point: Floats) -> Floats:
-        extra = kernel.at(point, system.ranks(point)).values if kernel else []
+        extra = kernel.at(point, system.ranks(point)).values if kernel else np.empty(0)
         return np.append(system.levels(point)[system.parameters], extra)
 
     labels = [*local.names, *names]

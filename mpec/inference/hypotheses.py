@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from math import isfinite
 from numbers import Real
 from typing import Any
 
@@ -149,6 +150,6 @@ def chi_square_scale(local: Local, places: Indices) -> tuple[float, float]:
 
 def _values(local: Local, hypothesis: Mapping[str, Any]) -> tuple[Indices, Floats]:
     values = spread(hypothesis, local.names, "estimated parameter")
-    if not values or not all(isinstance(v, Real) and abs(v) < np.inf for v in values.values()):
+    if not values or not all(isinstance(v, Real) and isfinite(v) for v in values.values()):
         raise InputError("A hypothesis gives a finite number for at least one parameter, by name.")
     return local.names.get_indexer(list(values)), np.array(list(values.values()), float)

@@ -74,5 +74,5 @@ def _end(local: Local, place: int, sign: int, allowed: float) -> tuple[float, st
         if far == room:
             return value(room), f"{side}, the interval ends at the bound."
         near, far = far, min(2 * far, (far + limit) / 2)
-    cause = f"beyond that, {failure}" if failure else "the data may set no limit"
-    return np.nan, f"{side}, no value as far as {value(near):.4g} is rejected; {cause}."
+    why = f"beyond that, {failure}" if failure else "the data may set no limit"
+    return np.nan, f"{side}, no value as far as {value(near):.4g} is rejected; {why}."

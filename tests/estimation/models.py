@@ -45,3 +45,17 @@ def tipping(start, push, pull=2.0):
     m.drift = pyo.Constraint(expr=m.x == m.push + pull * pyo.tanh(m.x))
     motion = mpec.LawOfMotion(m.x, m.drift)
     return mpec.Model(m, parameters=[m.push], moments={"x": m.x, "push": m.push}, motion=motion)
+
+
+def log_linear(design):
+    """Means whose logarithms are linear in the parameters, as in a Poisson regression."""
+    m = pyo.ConcreteModel()
+    rows, columns = range(len(design)), range(len(design[0]))
+    m.slope = pyo.Var(columns, initialize=0)
+    m.mean = pyo.Var(rows, within=pyo.PositiveReals, initialize=1)
+
+    @m.Constraint(rows)
+    def line(m, i):
+        return pyo.log(m.mean[i]) == sum(float(design[i][k]) * m.slope[k] for k in columns)
+
+    return mpec.Model(m, parameters=[m.slope])

@@ -19,7 +19,7 @@ from tests.models.economies import random_case
 @pytest.fixture
 def unaided(monkeypatch):
     monkeypatch.setattr("mpec.estimation.search.walk", lambda position: iter(()))
-    monkeypatch.setattr("mpec.estimation.search.polish", lambda position: position)
+    monkeypatch.setattr("mpec.estimation.search.polish", lambda position: (position, 0))
 
 
 @pytest.mark.usefixtures("unaided")

@@ -103,15 +103,24 @@ class Likelihood(ABC):
 
 
 class Counts(Likelihood):
-    def __init__(self, predicted: Any, observed: Column, **options: Any) -> None:
+    """`dispersion` is a cell's variance over its mean. It divides the table's weight against other
+    data, as in quasi-likelihood, and any but 1 implies `robust`.
+    """
+
+    def __init__(
+        self, predicted: Any, observed: Column, *, dispersion: float = 1.0, **options: Any
+    ) -> None:
         super().__init__(predicted, observed, **options)
+        if not 0 < dispersion < np.inf:
+            raise InputError(f"The dispersion of '{self.name}' is {dispersion}. Make it positive.")
+        self.dispersion, self.robust = dispersion, self.robust or dispersion != 1
         self.observations.require(self.observed >= 0, "is negative", "A flow is zero or more")
         if not self.observed.any():
             raise InputError(f"The table '{self.name}' holds only zeros. Check its data.")
 
     @property
     def size(self) -> float:
-        return float(self.observed.sum())
+        return float(self.observed.sum()) / self.dispersion
 
     @property
     def are_whole(self) -> bool:
@@ -121,7 +130,9 @@ class Counts(Likelihood):
         counts = self.weights * self.observed
         link = np.where(predictions > VANISHED, 1 / predictions, 0)
         deviance = 2 * float(kl_div(counts, fitted).sum()) if (predictions >= 0).all() else np.inf
-        return Terms(deviance, log_likelihood, fitted, link, fitted - counts, fitted, counts)
+        scale = self.dispersion
+        by_cell = (fitted - counts) / scale, fitted / scale, counts / scale
+        return Terms(deviance / scale, log_likelihood / scale, fitted, link, *by_cell)
 
 
 class Poisson(Counts):

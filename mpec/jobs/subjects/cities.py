@@ -9,7 +9,7 @@ from mpec.files.readback import read_numbers
 from mpec.files.run_file import Run
 from mpec.files.tables import csv_text
 from mpec.jobs.inputs import read_economy
-from mpec.jobs.likelihoods import read_likelihoods, stored_likelihoods
+from mpec.jobs.likelihoods import read_likelihoods
 from mpec.jobs.study import Study
 from mpec.jobs.subjects.subject import PLACES, StoredInputs, Subject
 from mpec.models.cities import build, outcomes, parameters
@@ -27,7 +27,9 @@ class Cities(Subject):
         log.info("Building the model of %d places", len(self.economy.places))
         with run.blamed():
             model = build(self.economy, run.settings.parameters)
-        self.study = Study(model, likelihood=read_likelihoods(run, self.economy, model))
+        self._fitted = read_likelihoods(run, self.economy)
+        self.study = Study(model, likelihood=self._fitted.likelihoods)
+        self.notes = self._fitted.notes
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {PLACES: outcomes(self.model, self.economy)}
@@ -57,5 +59,4 @@ class Cities(Subject):
             "places.csv": csv_text(places.reset_index()),
             "costs.csv": csv_text(costs.reset_index()),
         }
-        more_entries, more_files = stored_likelihoods(self.run, economy)
-        return StoredInputs(entries | more_entries, {**files, **more_files})
+        return StoredInputs(entries | self._fitted.entries, {**files, **self._fitted.files})

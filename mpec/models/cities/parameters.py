@@ -49,6 +49,8 @@ def declare(m: Any, given: Mapping[str, Any], has_world: bool) -> list[Any]:
     declared = SCALARS | (WORLD if has_world else {})
     if "fixed_cost" in given:
         declared["fixed_cost"] = Declared("ζ", given["fixed_cost"])
+    if "mean_barrier" in given:
+        declared["mean_barrier"] = Declared("δ̄", given["mean_barrier"])
     for name, (symbol, default, estimated, bounds) in declared.items():
         if name in MAY_BE_ZERO and given.get(name) == 0:
             bounds = (0.0, None)
@@ -60,6 +62,10 @@ def declare(m: Any, given: Mapping[str, Any], has_world: bool) -> list[Any]:
     m.barrier = pyo.Var(m.cities, within=pyo.PositiveReals, initialize=1.0, doc="δ")
     for city, barrier in m.barrier.items():
         barrier.fixed = f"barrier.{city}" not in given and "barrier" not in given
+    if "mean_barrier" in given:
+        # Only λ̄ δ matters, so estimating λ̄ and every δ takes a normalisation.
+        mean_log = sum(map(pyo.log, m.barrier.values())) / len(m.cities)
+        m.barrier_level = pyo.Constraint(expr=mean_log == pyo.log(m.mean_barrier))
     m.productivity = pyo.Var(m.places, within=pyo.PositiveReals, initialize=1.0, doc="b")
     m.productivity.fix()
     return [*map(m.component, declared), m.barrier, m.productivity]

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from mpec.files.run_file import Run, load_run
     from mpec.jobs.auditing import audit_folder, audit_run
     from mpec.jobs.costs import CostResult, compute_costs
+    from mpec.jobs.loading import StoredResult, load_result
     from mpec.jobs.running import RunResult, estimate_run, solve_run
     from mpec.jobs.study import Study
     from workpool import Pool, PoolError
@@ -48,6 +49,7 @@ _NAMES = {
     "files.run_file": ["Run", "load_run"],
     "jobs.auditing": ["audit_folder", "audit_run"],
     "jobs.costs": ["CostResult", "compute_costs"],
+    "jobs.loading": ["StoredResult", "load_result"],
     "jobs.running": ["RunResult", "estimate_run", "solve_run"],
     "jobs.study": ["Study"],
 }
@@ -75,6 +77,7 @@ __all__ = [
     "Solution",
     "SolveError",
     "Status",
+    "StoredResult",
     "Study",
     "audit_folder",
     "audit_run",
@@ -83,6 +86,7 @@ __all__ = [
     "compute_costs",
     "estimate",
     "estimate_run",
+    "load_result",
     "load_run",
     "solve",
     "solve_run",

@@ -8,7 +8,7 @@ import typer
 
 import mpec
 from mpec.cli import options
-from mpec.cli.endings import UNTRUSTED, console, keeping_iterate, working
+from mpec.cli.endings import UNTRUSTED, auditing, console, keeping_iterate, working
 
 app = typer.Typer(
     help="Solve, estimate and audit equilibrium models.\n\nThe exit status is 0 for a result to "
@@ -89,6 +89,7 @@ def estimate(
     data: options.Data = None,
     overrides: options.Overrides = None,
     method: options.Method = None,
+    weights: options.Weights = None,
     starts: options.Starts = None,
     bootstrap: options.Draws = None,
     seed: options.Seed = None,
@@ -111,14 +112,17 @@ def estimate(
     flags = {"method": method, "starts": starts, "bootstrap": bootstrap, "seed": seed}
     changes = [
         *(overrides or ()),
-        *_entries(**flags, profile=profile or None, cross_check=cross_check or None),
+        *_entries(
+            **flags, weights=weights, profile=profile or None, cross_check=cross_check or None
+        ),
     ]
     with working(quiet, resumable=True):
         loaded = mpec.load_run(run, data=data, overrides=changes, trust_code=trust_code)
         out = out or loaded.earlier or Path("results", loaded.name)
         with mpec.Pool(workers, scheduler) as pool, keeping_iterate(out):
             result = mpec.estimate_run(loaded, out, cache=cache, pool=pool)
-        verdict = mpec.audit_folder(out, cache=cache, trust_code=True)  # That code has just run.
+        with auditing(out):  # Its code has just run, so it needs no further consent.
+            verdict = mpec.audit_folder(out, cache=cache, trust_code=True)
     if not loaded.settings.estimation.require_stable:
         verdict = verdict.excusing("stability", "reach")
     typer.echo(loaded.settings.description)
@@ -133,6 +137,7 @@ def audit(
     audited: options.Audited,
     as_json: options.Json = False,
     detail: options.Detail = False,
+    quick: options.Quick = False,
     data: options.Data = None,
     overrides: options.Overrides = None,
     cache: options.Cache = None,
@@ -151,7 +156,7 @@ def audit(
         elif overrides:
             raise mpec.InputError("A result folder is audited as it is stored. Leave out --set.")
         else:
-            verdict = mpec.audit_folder(audited, deep=detail, cache=cache, trust_code=trust_code)
+            verdict = mpec.audit_folder(audited, deep=not quick, cache=cache, trust_code=trust_code)
     if as_json:
         typer.echo(json_text(verdict.record()), nl=False)
     else:

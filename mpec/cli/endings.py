@@ -25,17 +25,17 @@ def working(quiet: bool, resumable: bool = False) -> Iterator[None]:
         with progress(quiet):
             yield
     except (InputError, mpec.PoolError) as error:
-        _stop(f"Error: {error}", error, BAD_INPUT)
+        _stop(f"Error: {error}", BAD_INPUT, error)
     except OSError as error:
-        _stop(f"Error: {error.filename or 'a file'}: {error.strerror or error}.", error, BAD_INPUT)
+        _stop(f"Error: {error.filename or 'a file'}: {error.strerror or error}.", BAD_INPUT, error)
     except SolveError as error:
-        _stop(str(error), error, UNTRUSTED)
+        _stop(str(error), UNTRUSTED, error)
     except KeyboardInterrupt as error:
         # A note says where the work that was finished is kept.
         status = UNTRUSTED if hasattr(error, "__notes__") else INTERRUPTED
         if resumable:
             error.add_note(REPEAT)
-        _stop("Interrupted.", error, status)
+        _stop("Interrupted.", status, error)
 
 
 @contextmanager
@@ -51,6 +51,20 @@ def keeping_iterate(out: Path) -> Iterator[None]:
         raise
 
 
+@contextmanager
+def auditing(out: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        error.add_note(
+            f"The estimate is in {out}, but its model could not be built again from that folder "
+            "alone. A model file must read its data through `inputs`."
+        )
+        raise
+    except KeyboardInterrupt:
+        _stop(f"Interrupted. The result is written; check it with: mpec audit {out}", UNTRUSTED)
+
+
 def console() -> "Console":
     from rich.console import Console
 
@@ -59,6 +73,6 @@ def console() -> "Console":
     return plain if plain.is_terminal else Console(width=160)
 
 
-def _stop(message: str, error: BaseException, status: int) -> NoReturn:
+def _stop(message: str, status: int, error: BaseException | None = None) -> NoReturn:
     typer.echo("\n".join([message, *getattr(error, "__notes__", [])]), err=True)
     raise typer.Exit(status) from None

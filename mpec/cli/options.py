@@ -45,6 +45,9 @@ Scheduler = Annotated[
 ]
 
 Method = Annotated[str | None, _option("--method", "NAME", "mpec, or nested. [default: mpec]")]
+Weights = Annotated[
+    str | None, _option("--weights", "NAME", "identity, relative, diagonal, optimal or two-step.")
+]
 Starts = Annotated[
     int | None, _option("--starts", "N", "Search from N starts, and list the optima.")
 ]
@@ -60,6 +63,7 @@ CrossCheck = Annotated[
 ]
 
 Json = Annotated[bool, typer.Option("--json", help="Print the audit as JSON.")]
-Detail = Annotated[
-    bool, typer.Option("--detail", help="Add the deep checks, and show every finding in full.")
+Detail = Annotated[bool, typer.Option("--detail", help="Show every finding in full.")]
+Quick = Annotated[
+    bool, typer.Option("--quick", help="Leave out the deep checks, as `mpec estimate` does.")
 ]

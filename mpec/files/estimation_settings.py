@@ -64,6 +64,7 @@ class Estimation(Section):
 
     level: Share = 0.95
     other_errors: Annotated[list[ErrorKind], BeforeValidator(listed)] = []
+    hypotheses: dict[str, Annotated[Numbers, Field(min_length=1)]] = {}
     profile: Names = []
     bootstrap: Count = 0
     cross_check: bool = False

@@ -11,6 +11,7 @@ from pathlib import Path
 from types import ModuleType
 
 from mpec.errors import InputError, ModelError
+from mpec.files import inputs
 
 log = logging.getLogger(__name__)
 
@@ -52,8 +53,11 @@ def execute(path: Path, source: bytes) -> ModuleType:
 
 
 @contextmanager
-def blaming(path: Path) -> Iterator[None]:
-    """Turn an exception that passed through the file into an error that names its line."""
+def blaming(path: Path, run_file: Path) -> Iterator[None]:
+    """Turn an exception that passed through the file into an error that names its line.
+
+    An `InputError` that the file itself raises is a complaint about `run_file`.
+    """
     pyomo = logging.getLogger("pyomo.core")  # It logs the failure of a rule as well as raising it.
 
     def is_no_error(record: logging.LogRecord) -> bool:
@@ -63,15 +67,25 @@ def blaming(path: Path) -> Iterator[None]:
     try:
         yield
     except (Exception, SystemExit) as error:
-        frames = traceback.walk_tb(error.__traceback__)
-        lines = [line for frame, line in frames if frame.f_code.co_filename == str(path)]
+        frames = [(f.f_code.co_filename, n) for f, n in traceback.walk_tb(error.__traceback__)]
+        files, lines = [file for file, _ in frames], [n for file, n in frames if file == str(path)]
         # An error in the inputs names its own file and line.
-        if not lines or type(error) is InputError:
+        if not lines or (type(error) is InputError and inputs.__file__ in files):
             raise
-        kind = "" if isinstance(error, ModelError) else f"{type(error).__name__}: "
-        raise ModelError(f"{path}, line {lines[-1]}: {kind}{error}") from error
+        if type(error) is InputError and files[-1] == str(path):
+            raise InputError(f"{run_file}: {error}") from error
+        raise ModelError(f"{path}, line {lines[-1]}: {_cause(error, path)}") from error
     finally:
         pyomo.removeFilter(is_no_error)
+
+
+def _cause(error: BaseException, path: Path) -> str:
+    if isinstance(error, ModuleNotFoundError) and (path.parent / f"{error.name}.py").exists():
+        return (
+            f"{error.name}.py cannot be imported, as a result folder keeps only the model's own "
+            "file. Move its code into that file, or install it as a package."
+        )
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
 
 def _mark(source: bytes, cache: Path) -> Path:

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mpec.algebra import evaluate
 from mpec.audit.findings import Finding, not_checked
 from mpec.audit.optimum import audit_estimate
+from mpec.equilibrium.names import named_members
 from mpec.equilibrium.solution import Status
 from mpec.estimation.estimator import Estimator
 from mpec.estimation.result import Estimate
@@ -26,9 +28,9 @@ MATRICES = derived.COVARIANCE, derived.ELASTICITIES, derived.SENSITIVITY
 
 def estimation_findings(stored: Stored, deep: bool) -> Iterator[Finding]:
     subject, record = stored.subject, stored.record
-    estimate, wishes = evaluated(stored), subject.run.settings.estimation
+    estimate = evaluated(stored)
     converged = record.get("status") == Status.CONVERGED
-    tables = derived.derive(estimate, wishes).tables
+    tables = derived.derive(estimate, subject).tables
     if not converged:
         tables[PARAMETERS] = estimate.parameters.assign(std_error=np.nan)
     for name, table in tables.items():
@@ -36,7 +38,7 @@ def estimation_findings(stored: Stored, deep: bool) -> Iterator[Finding]:
         if name in (PARAMETERS, derived.MOMENTS) or _holds(stored, name):
             tolerance = MOMENT_TOLERANCE if "model" in table else SLOPE_TOLERANCE
             yield agrees(stored, name, table, tolerance, _floor(name, table))
-    for name in (*MATRICES, derived.INTERVALS):
+    for name in (*MATRICES, derived.INTERVALS, derived.IDENTIFICATION, derived.TESTS):
         if name in record.get("files", ()) and name not in tables:
             yield Finding(name, False, "The stored inputs and solution give no such table.")
 
@@ -87,23 +89,32 @@ def _floor(name: str, table: pd.DataFrame) -> Any:
     """The size that a smaller number is measured against, as it may be zero but for rounding."""
     if name == derived.INTERVALS:
         return table[["std_error"]].to_numpy()
+    if name in (derived.IDENTIFICATION, derived.TESTS):
+        return 0.1
     if name not in MATRICES:
         return 1e-12
     sizes = np.nan_to_num(np.abs(table.to_numpy()))
     return 1e-3 * np.sqrt(np.outer(sizes.max(axis=1), sizes.max(axis=0))) + 1e-10 * sizes.max()
 
 
-def _numbers(record: dict[str, Any], estimate: Estimate) -> Iterator[Finding]:
+def objective_finding(record: dict[str, Any], estimate: Estimate) -> Finding:
     assert estimate.objective is not None
+    return recorded("objective", record.get("objective"), estimate.objective, _negligible(estimate))
+
+
+def _negligible(estimate: Estimate) -> float:
     data = estimate.moments["data"].to_numpy()
     size = data @ estimate.weights.to_numpy() @ data / max(len(data), 1) or 1.0
     # A deviance is a difference of large sums, and keeps their rounding.
     size += sum(table["data"].abs().sum() for table in estimate.tables.values())
-    negligible = MOMENT_TOLERANCE**2 * size
-    yield recorded("objective", record.get("objective"), estimate.objective, negligible)
+    return float(MOMENT_TOLERANCE**2 * size)
+
+
+def _numbers(record: dict[str, Any], estimate: Estimate) -> Iterator[Finding]:
+    yield objective_finding(record, estimate)
     if estimate.log_likelihood is not None:
         claimed = record.get("log_likelihood")
-        yield recorded("log-likelihood", claimed, estimate.log_likelihood, negligible)
+        yield recorded("log-likelihood", claimed, estimate.log_likelihood, _negligible(estimate))
     if isinstance(claimed := record.get("j_test"), dict):
         test = derived.j_test(estimate) or dict.fromkeys(("statistic",), math.nan)
         parts = [recorded("J test", claimed.get(key), test[key], 1e-6) for key in test]
@@ -115,8 +126,7 @@ def _numbers(record: dict[str, Any], estimate: Estimate) -> Iterator[Finding]:
 
 def _searches(stored: Stored, estimate: Estimate) -> Iterator[Finding]:
     record = stored.record
-    if _holds(stored, inference.DRAWS):
-        yield from _bootstrap(stored, estimate)
+    yield from bootstrap_findings(stored, stored_bootstrap(stored, estimate))
     if isinstance(check := record.get("cross_check"), dict):
         yield Finding("cross-check", check.get("agrees") is True, str(check.get("message")))
     searched = (inference.OPTIMA, inference.PROFILE, inference.DRAWS, derived.WEIGHTS)
@@ -126,11 +136,34 @@ def _searches(stored: Stored, estimate: Estimate) -> Iterator[Finding]:
         yield Finding(str(job), None, "It was not finished. Repeat the command to go on with it.")
 
 
-def _bootstrap(stored: Stored, estimate: Estimate) -> Iterator[Finding]:
-    values, wishes = estimate.parameters["estimate"], stored.subject.run.settings.estimation
-    draws = read_numbers(stored.folder / inference.DRAWS, ["draw"], values.index)
-    table = Bootstrap(values, draws, pd.DataFrame(), ()).table(wishes.level)
-    yield agrees(stored, inference.BOOTSTRAP_INTERVALS, table, MOMENT_TOLERANCE)
+def stored_bootstrap(stored: Stored, estimate: Estimate) -> Bootstrap | None:
+    if not _holds(stored, inference.DRAWS):
+        return None
+    functions = dict(named_members(stored.subject.study.functions))
+    values = estimate.parameters["estimate"].to_dict()
+    values |= dict(zip(functions, evaluate(list(functions.values())), strict=True))
+    draws = read_numbers(stored.folder / inference.DRAWS, ["draw"], values)
+    draws.index = _draw_numbers(Table(stored.folder / inference.DRAWS, may_be_empty=True))
+    failures = pd.DataFrame({"status": [], "message": []}).rename_axis("draw")
+    if _holds(stored, inference.FAILURES):
+        table = Table(stored.folder / inference.FAILURES)
+        texts = {name: table.text(name, may_be_empty=True) for name in failures}
+        failures = pd.DataFrame(texts).set_axis(_draw_numbers(table))
+    claimed = stored.record.get("bootstrap")
+    notes = claimed.get("notes", ()) if isinstance(claimed, dict) else ()
+    return Bootstrap(pd.Series(values), draws, failures, tuple(notes))
+
+
+def _draw_numbers(table: Table) -> pd.Index:
+    numbers = table.positive("draw")
+    return pd.Index(numbers.astype(int), name="draw")
+
+
+def bootstrap_findings(stored: Stored, drawn: Bootstrap | None) -> Iterator[Finding]:
+    if drawn is None:
+        return
+    draws, wishes = drawn.draws, stored.subject.run.settings.estimation
+    yield agrees(stored, inference.BOOTSTRAP_INTERVALS, drawn.table(wishes.level), MOMENT_TOLERANCE)
     failed, claimed = wishes.bootstrap - len(draws), stored.record.get("bootstrap")
     if not isinstance(claimed, dict) or claimed.get("failed") != failed:
         yield Finding("result.json", False, f"It does not say that {failed} draws failed.")

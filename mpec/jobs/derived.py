@@ -1,4 +1,4 @@
-"""What follows from an estimate with no further search. The audit computes it all again."""
+"""What follows from an estimate with little more work. The audit computes it all again."""
 
 from contextlib import suppress
 from dataclasses import asdict
@@ -12,10 +12,13 @@ from mpec.errors import InputError
 from mpec.estimation.result import Estimate
 from mpec.files.estimation_settings import Estimation
 from mpec.files.tables import file_name
+from mpec.inference.hypotheses import Test
 from mpec.jobs.stored import PARAMETERS
+from mpec.jobs.subjects import Subject
 
 MOMENTS, WEIGHTS, INTERVALS = "moments.csv", "weights.csv", "intervals.csv"
 COVARIANCE, ELASTICITIES, SENSITIVITY = "covariance.csv", "elasticities.csv", "sensitivity.csv"
+IDENTIFICATION, TESTS = "identification.csv", "tests.csv"
 
 
 class Derived(NamedTuple):
@@ -25,7 +28,8 @@ class Derived(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def derive(estimate: Estimate, wishes: Estimation) -> Derived:
+def derive(estimate: Estimate, subject: Subject) -> Derived:
+    wishes, functions = subject.run.settings.estimation, subject.study.functions
     found, notes = {PARAMETERS: estimate.parameters.copy(), MOMENTS: estimate.moments}, []
     for name, table in estimate.tables.items():
         found[f"fitted/{file_name(name)}.csv"] = _keyed_by_text(table)
@@ -37,6 +41,13 @@ def derive(estimate: Estimate, wishes: Estimation) -> Derived:
     if estimate.covariance is not None:
         found[COVARIANCE] = _matrix(estimate.covariance)
         found[INTERVALS] = estimate.interval(level=wishes.level).rename_axis("name")
+        if functions:
+            try:
+                found[INTERVALS] = pd.concat(
+                    [found[INTERVALS], estimate.interval(functions, wishes.level)]
+                )
+            except InputError as error:
+                notes.append(f"The functions' intervals are left out. {error}")
         for kind in wishes.other_errors:
             try:
                 found[PARAMETERS][f"std_error_{kind}"] = estimate.standard_errors(kind)
@@ -46,6 +57,10 @@ def derive(estimate: Estimate, wishes: Estimation) -> Derived:
         found[ELASTICITIES] = _matrix(estimate.elasticities())
         with suppress(InputError):  # There is none where the objective is flat.
             found[SENSITIVITY] = _matrix(estimate.sensitivity())
+    strengths = pd.Series(estimate.identification().strengths, name="strength")
+    found[IDENTIFICATION] = strengths.set_axis(strengths.index + 1).rename_axis("rank").to_frame()
+    if len(tests := _tests(estimate, wishes, notes)):
+        found[TESTS] = tests
     return Derived(found, tuple(notes))
 
 
@@ -60,6 +75,12 @@ def record(estimate: Estimate, truth: pd.Series | None = None) -> dict[str, Any]
         "steps": estimate.steps,
         "optimality": estimate.optimality and asdict(estimate.optimality),
     }
+    if estimate.status == Status.CONVERGED:
+        identification = estimate.identification()
+        entries["identification"] = {
+            "identified": identification.identified,
+            "weak": identification.weak,
+        }
     if truth is not None:
         entries["truth"] = truth[estimate.parameters.index].to_dict()
     return entries
@@ -68,12 +89,30 @@ def record(estimate: Estimate, truth: pd.Series | None = None) -> dict[str, Any]
 def j_test(estimate: Estimate) -> dict[str, float] | None:
     """None where it does not apply."""
     try:
-        test = estimate.j_test()
+        return _figures(estimate.j_test())
     except InputError:
         return None
+
+
+def _tests(estimate: Estimate, wishes: Estimation, notes: list[str]) -> pd.DataFrame:
+    """Those that apply. `notes` gains a sentence for one that was asked for and does not."""
+    rows = {("the moments hold", "J"): figures} if (figures := j_test(estimate)) else {}
+    kinds = {"Wald": estimate.wald_test, "likelihood ratio": estimate.likelihood_ratio_test}
+    for name, values in wishes.hypotheses.items():
+        for kind, test in kinds.items():
+            try:
+                rows[name, kind] = _figures(test(values))
+            except InputError as error:
+                notes.append(f"The {kind} test of '{name}' is left out. {error}")
+    keys = pd.MultiIndex.from_tuples(list(rows), names=["hypothesis", "test"])
+    return pd.DataFrame(list(rows.values()), keys)
+
+
+def _figures(test: Test) -> dict[str, float]:
+    freedom = float(test.degrees_of_freedom)
     return {
         "statistic": float(test.statistic),
-        "degrees_of_freedom": int(test.degrees_of_freedom),
+        "degrees_of_freedom": int(freedom) if freedom.is_integer() else freedom,
         "p_value": float(test.p_value),
     }
 

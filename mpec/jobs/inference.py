@@ -2,13 +2,13 @@
 
 import logging
 from dataclasses import dataclass, replace
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from mpec.equilibrium.model import Model
-from mpec.equilibrium.names import select
+from mpec.equilibrium.names import select, spread
 from mpec.equilibrium.solution import Status
 from mpec.errors import InputError, SolveError
 from mpec.estimation.choices import estimated
@@ -20,7 +20,9 @@ from mpec.files.estimation_settings import Estimation
 from mpec.files.run_file import Run
 from mpec.inference.bootstrap import Bootstrap
 from mpec.inference.checking import CrossCheck
+from mpec.jobs.checkpoints import Progress
 from mpec.jobs.derived import Derived, derive
+from mpec.jobs.subjects import Subject
 from workpool import Pool
 
 log = logging.getLogger(__name__)
@@ -83,6 +85,7 @@ class Inference:
                 "draws": len(drawn.draws) + failed,
                 "failed": failed,
                 "seed": seed,
+                "notes": drawn.notes,
             }
         if (optima or drawn) and not run.settings.simulation:
             record["seed"] = seed
@@ -91,10 +94,13 @@ class Inference:
 
 def check_wishes(wishes: Estimation, model: Model, data: dict[str, Any]) -> None:
     """Refuse, before the search, what could not be done after it."""
-    _profiled(wishes, estimated(model, wishes.free, wishes.fixed))
+    free = estimated(model, wishes.free, wishes.fixed)
+    _profiled(wishes, free)
+    for values in wishes.hypotheses.values():
+        spread(values, free, "estimated parameter")
     sampled = any(isinstance(source, Sample) for source in data["targets"] or ())
     if not (sampled or data["likelihood"] or data["covariance"] is not None):
-        for key in ("bootstrap", "profile", "other_errors"):
+        for key in ("bootstrap", "profile", "other_errors", "hypotheses"):
             if getattr(wishes, key):
                 raise InputError(
                     f"estimation.{key} needs the data's sampling variance, and the targets come "
@@ -107,10 +113,10 @@ def check_wishes(wishes: Estimation, model: Model, data: dict[str, Any]) -> None
 
 
 def search(
-    estimator: Estimator, wishes: Estimation, pool: Pool | None, checkpoint: Path | None
+    estimator: Estimator, subject: Subject, pool: Pool | None, progress: Progress
 ) -> tuple[Estimate, Inference]:
     """The estimate, or else the last iterate."""
-    optima = None
+    wishes, checkpoint, optima = subject.run.settings.estimation, progress.folder, None
     try:
         if wishes.starts == 1:
             estimate = estimator.estimate(method=wishes.method, checkpoint=checkpoint)
@@ -125,33 +131,56 @@ def search(
             estimate = optima.best
     except SolveError as error:
         assert isinstance(error.result, Estimate)
-        return error.result, Inference(wishes.level, derive(error.result, wishes))
+        return error.result, Inference(wishes.level, derive(error.result, subject))
     asked = {
         "cross-check": wishes.cross_check,
         "profile": wishes.profile,
         "bootstrap": wishes.bootstrap,
     }
     jobs = tuple(job for job in asked if asked[job])
-    return estimate, Inference(wishes.level, derive(estimate, wishes), jobs, optima)
+    return estimate, Inference(wishes.level, derive(estimate, subject), jobs, optima)
 
 
 def follow_up(
     estimate: Estimate,
     inference: Inference,
-    wishes: Estimation,
+    subject: Subject,
     pool: Pool | None,
-    checkpoint: Path | None,
+    progress: Progress,
 ) -> Inference:
     """Do the first of the unfinished jobs."""
     job, done = inference.unfinished[0], replace(inference, unfinished=inference.unfinished[1:])
     log.info("Running the %s", job)
+    wishes, values = subject.run.settings.estimation, estimate.parameters["estimate"]
+    # What was kept holds for this estimate only. Its last digits may differ after a restart.
+    found = [f"{value:.6e}" for value in values.round(9) + 0.0]
     if job == "cross-check":
-        return replace(done, cross_check=estimate.cross_check())
+        agrees, message, nested = progress.once([job, found], partial(_cross_check, estimate))
+        table = pd.DataFrame({"mpec": values, "nested": nested})
+        return replace(done, cross_check=CrossCheck(agrees, message, table))
     if job == "profile":
-        names = _profiled(wishes, list(estimate.parameters.index))
-        return replace(done, profile=estimate.profile_interval(names, wishes.level))
-    drawn = estimate.bootstrap(wishes.bootstrap, seed=wishes.seed, pool=pool, checkpoint=checkpoint)
+        rows = {
+            name: progress.once([job, name, found], partial(_profile, estimate, name, wishes.level))
+            for name in _profiled(wishes, list(values.index))
+        }
+        return replace(done, profile=pd.DataFrame.from_dict(rows, "index"))
+    drawn = estimate.bootstrap(
+        wishes.bootstrap,
+        seed=wishes.seed,
+        functions=subject.study.functions or None,
+        pool=pool,
+        checkpoint=progress.folder,
+    )
     return replace(done, bootstrap=drawn)
+
+
+def _cross_check(estimate: Estimate) -> list[Any]:
+    check = estimate.cross_check()
+    return [bool(check.agrees), check.message, check.table["nested"].tolist()]
+
+
+def _profile(estimate: Estimate, name: str, level: float) -> dict[Any, Any]:
+    return estimate.profile_interval([name], level).to_dict("index")[name]
 
 
 def _profiled(wishes: Estimation, free: list[str]) -> list[str]:

@@ -1,18 +1,21 @@
 """Go on from a result folder, or from the checkpoint of a command that was stopped."""
 
-import hashlib
 import logging
 import math
-from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
+import pyomo.environ as pyo
+
+from mpec.equilibrium.model import assign
+from mpec.equilibrium.names import label
 from mpec.equilibrium.residuals import TOLERANCE
 from mpec.equilibrium.solve import solve
 from mpec.errors import SolveError
-from mpec.files.cache import cache_folder
 from mpec.files.readback import disagreement
 from mpec.files.results import read_record
+from mpec.jobs.checkpoints import Progress
 from mpec.jobs.stored import load_solution, read_estimates, stored_run
 from mpec.jobs.subjects import Subject, build_subject
 
@@ -21,17 +24,25 @@ log = logging.getLogger(__name__)
 SAME_EQUILIBRIUM = 1e-4
 
 
-def checkpoint_folder(
-    cache: str | Path | None, out: Path, inputs: Mapping[str, str | bytes]
-) -> Path:
-    """One for each command, so that one that finishes can remove its own."""
-    digest = hashlib.sha256(bytes(out.resolve()))
-    for name, content in sorted(inputs.items()):
-        digest.update(name.encode() + (content.encode() if isinstance(content, str) else content))
-    folder = cache_folder(cache) / "checkpoints" / digest.hexdigest()[:24]
-    if any(folder.glob("*")):
-        log.warning("This command was stopped before, and goes on from its checkpoint")
-    return folder
+def opening(subject: Subject, progress: Progress, cache: str | Path | None) -> dict[str, float]:
+    """The starting parameters. The model's unknowns are left at their starting values.
+
+    A folder whose later jobs are unfinished starts as the stopped command did, as the searches
+    know their checkpoints by their start.
+    """
+    run = subject.run
+    unfinished = run.earlier and read_record(run.earlier).get("unfinished")
+    if unfinished and (kept := progress.load("opening")):
+        for name, leaf in _variables(subject).items():
+            assign(leaf, kept["values"].get(name, leaf.value))
+        return kept["start"]
+    start = run.settings.estimation.start
+    if run.earlier:
+        start = resumed_start(subject, run.earlier, cache)
+    values = {name: leaf.value for name, leaf in _variables(subject).items()}
+    numbers = {name: value if value is None else float(value) for name, value in values.items()}
+    progress.store("opening", {"start": start, "values": numbers})
+    return start
 
 
 def resumed_start(subject: Subject, folder: Path, cache: str | Path | None) -> dict[str, float]:
@@ -74,3 +85,8 @@ def _is_reached(subject: Subject, folder: Path, estimates: dict[str, float]) -> 
 def _held_its_equations(folder: Path) -> bool:
     residual = read_record(folder).get("max_residual")
     return isinstance(residual, int | float) and residual < TOLERANCE
+
+
+def _variables(subject: Subject) -> dict[str, Any]:
+    leaves = subject.model.pyomo.component_data_objects(pyo.Var)
+    return {label(leaf): leaf for leaf in leaves if not leaf.fixed}

@@ -1,6 +1,5 @@
 """`mpec solve` and `mpec estimate`: from a run file to a result folder."""
 
-import shutil
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -14,8 +13,9 @@ from mpec.estimation.estimator import Estimator
 from mpec.files.folders import check_target
 from mpec.files.run_file import Run
 from mpec.jobs import derived
+from mpec.jobs.checkpoints import Progress
 from mpec.jobs.inference import Inference, check_wishes, follow_up, search
-from mpec.jobs.resuming import checkpoint_folder, resumed_start
+from mpec.jobs.resuming import opening
 from mpec.jobs.stored import read_estimates
 from mpec.jobs.subjects import Subject, build_subject
 from mpec.jobs.subjects.subject import PLACES
@@ -90,15 +90,14 @@ def estimate_run(
     subject = build_subject(run, cache, pool)
     targets, truth = _completed(targets, subject)
     inputs = input_files(subject, targets) if out else {}
-    checkpoint = checkpoint_folder(cache, out, inputs) if out else None
-    options = wishes.problem()
-    if run.earlier:
-        options["start"] = resumed_start(subject, run.earlier, cache)
+    progress = Progress.of(cache, out, inputs) if out else Progress()
     with subject.blamed():
         data = targets.with_those_of(subject.study)
         check_wishes(wishes, subject.model, data)
+    options = wishes.problem() | {"start": opening(subject, progress, cache)}
+    with subject.blamed():
         estimator = Estimator(subject.model, **data, **options)
-        estimate, inference = search(estimator, wishes, pool, checkpoint)
+        estimate, inference = search(estimator, subject, pool, progress)
     tables = _tables_at(estimate, subject)
 
     def keep(inference: Inference) -> RunResult:
@@ -113,14 +112,14 @@ def estimate_run(
     while inference.unfinished:
         try:
             with subject.blamed():
-                inference = follow_up(estimate, inference, wishes, pool, checkpoint)
+                inference = follow_up(estimate, inference, subject, pool, progress)
         except (KeyboardInterrupt, InputError, PoolError) as error:
             if out:
                 error.add_note(f"The estimate is in {out}, without its {inference.unfinished[0]}.")
             raise
         result = keep(inference)
-    if checkpoint and estimate.status != Status.INTERRUPTED:
-        shutil.rmtree(checkpoint, ignore_errors=True)
+    if estimate.status != Status.INTERRUPTED:
+        progress.clear()
     if estimate.status != Status.CONVERGED:
         raise SolveError(estimate)
     return result

@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 from mpec.equilibrium.model import Model
+from mpec.equilibrium.names import named_members
 from mpec.errors import ModelError
 
 
@@ -18,6 +19,8 @@ class Study:
         covariance: Of `targets`, as for `estimate`.
         places: The columns of places.csv by name: each an indexed Var, Param or Expression, or a
             dict of expressions. Their indices are the ids.
+        functions: Pyomo expressions of the solution by name, which get intervals as the
+            parameters do.
     """
 
     model: Model
@@ -26,6 +29,7 @@ class Study:
     likelihood: Any = ()
     covariance: Any = None
     places: Mapping[str, Any] = field(default_factory=dict)
+    functions: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model):
@@ -39,6 +43,11 @@ class Study:
                     f"The column '{name}' of a Study's places has no index. Give an indexed Var, "
                     "Param or Expression, or a dict."
                 )
+        if not isinstance(self.functions, Mapping):
+            raise ModelError('The functions of a Study are expressions by name, as {"gap": m.gap}.')
+        for name, _ in named_members(self.functions):
+            if name in self.model.parameters:
+                raise ModelError(f"The function '{name}' has a parameter's name. Give it another.")
         headers = ["id", *(str(name).strip().casefold() for name in self.places)]
         if len(set(headers)) < len(headers):
             raise ModelError("Each column of a Study's places needs a name of its own, not 'id'.")

@@ -7,7 +7,7 @@ import pandas as pd
 from rich.console import Console
 
 from mpec.estimation.result import Estimate
-from mpec.jobs.derived import j_test
+from mpec.jobs.derived import INTERVALS, TESTS
 from mpec.jobs.inference import Inference
 from mpec.jobs.running import RunResult
 from mpec.jobs.stored import PARAMETERS
@@ -24,11 +24,16 @@ def show_estimate(console: Console, result: RunResult) -> None:
     if result.truth is not None:
         values = values.assign(truth=result.truth)
     _show_by_parameter(console, values)
+    if INTERVALS in inference.derived.tables:
+        intervals = inference.derived.tables[INTERVALS]
+        say(console, f"Intervals by the delta method, {100 * inference.level:g}%:")
+        _show_by_parameter(console, intervals, "of")
     if len(estimate.moments):
         shown, rest = abbreviated(estimate.moments)
         show_moments(console, shown)
         _say_rest(console, rest)
     _show_fit(console, estimate)
+    _show_tests(console, estimate, inference)
     _show_searches(console, inference)
     for note in result.notes:
         say(console, note)
@@ -49,11 +54,11 @@ def abbreviated(rows: pd.DataFrame) -> tuple[pd.DataFrame, Counter[str]]:
     return rows[(kept & ~beyond).to_numpy()], Counter(rest)
 
 
-def _show_by_parameter(console: Console, values: pd.DataFrame) -> None:
+def _show_by_parameter(console: Console, values: pd.DataFrame, key: str = "parameter") -> None:
     shown, rest = abbreviated(values)
     rows = [[c if isinstance(c, str) else number(c) for c in row] for row in shown.itertuples()]
     header = [name.replace("std_error_", "by ").replace("_product", " product") for name in shown]
-    console.print(table(["parameter", *header], rows))
+    console.print(table([key, *header], rows))
     _say_rest(console, rest)
 
 
@@ -69,12 +74,6 @@ def _show_fit(console: Console, estimate: Estimate) -> None:
     if estimate.log_likelihood is not None:
         cells = ", ".join(f"{len(rows):,} of {name}" for name, rows in estimate.tables.items())
         say(console, f"The log-likelihood is {estimate.log_likelihood:.3f}. Its cells: {cells}.")
-    if test := j_test(estimate):
-        say(
-            console,
-            f"J test: {test['statistic']:.4g} on {test['degrees_of_freedom']} degrees of freedom, "
-            f"p = {test['p_value']:.3g}.",
-        )
     if optimality := estimate.optimality:
         say(
             console,
@@ -82,6 +81,22 @@ def _show_fit(console: Console, estimate: Estimate) -> None:
             f"(primal), {optimality.dual_infeasibility:.1g} (dual) and "
             f"{optimality.complementarity:.1g} (complementarity).",
         )
+
+
+def _show_tests(console: Console, estimate: Estimate, inference: Inference) -> None:
+    found = estimate.identification()
+    if found.identified:
+        weakest = f"The weakest has a strength of {found.strengths[-1]:.2g}."
+        say(console, f"The data identify every combination of the parameters. {weakest}")
+    for sentence in (*found.combinations, *found.weak)[:MEMBERS_SHOWN]:
+        say(console, f"{sentence[0].upper()}{sentence[1:]}.", "yellow")
+    if TESTS in inference.derived.tables:
+        rows = [
+            [*key, f"{statistic:.4g}", f"{freedom:.3g}", f"{p_value:.3g}"]
+            for key, statistic, freedom, p_value in inference.derived.tables[TESTS].itertuples()
+        ]
+        header = ["hypothesis", "test", "statistic", "degrees of freedom", "p"]
+        console.print(table(header, rows, text_columns=2))
 
 
 def _show_searches(console: Console, inference: Inference) -> None:
@@ -92,6 +107,8 @@ def _show_searches(console: Console, inference: Inference) -> None:
         best = optima.table.iloc[:MOST_ROWS, :2].itertuples()
         rows = [[rank, f"{objective:.8g}", count] for rank, objective, count in best]
         console.print(table(["optimum", "objective", "starts"], rows))
+        if reached.sum() < starts:
+            say(console, "starts.csv says why each of the others failed.")
     if check := inference.cross_check:
         say(console, check.message, "" if check.agrees else "yellow")
     if inference.profile is not None:
@@ -100,7 +117,8 @@ def _show_searches(console: Console, inference: Inference) -> None:
         _show_by_parameter(console, inference.profile.drop(columns=[] if any(notes) else "note"))
     if drawn := inference.bootstrap:
         say(console, f"\nBootstrap errors and percentile intervals, {level}:")
-        _show_by_parameter(console, drawn.table(inference.level))
+        _show_by_parameter(console, drawn.table(inference.level), "of")
         if len(drawn.failures):
             rows = list(drawn.failures.head(MEMBERS_SHOWN).itertuples())
             console.print(table(["failed draw", "status", "cause"], rows, text_columns=3))
+            say(console, f"bootstrap_failures.csv lists all {len(drawn.failures):,} that failed.")

@@ -78,7 +78,7 @@ class OwnModel(Subject):
     @contextmanager
     def blamed(self) -> Iterator[None]:
         # The file's rules and functions are called again long after it was built.
-        with model_file.blaming(self._path), self.run.blamed():
+        with model_file.blaming(self._path, self.run.path), self.run.blamed():
             yield
 
     def _executed(self, cache: Path) -> ModuleType:
@@ -86,7 +86,7 @@ class OwnModel(Subject):
         if not self.run.trusted:
             model_file.require_known(self._path, self._source, cache)
         model_file.remember(self._source, cache)
-        with model_file.blaming(self._path):
+        with model_file.blaming(self._path, self.run.path):
             return model_file.execute(self._path, self._source)
 
     def _built(self, module: ModuleType) -> Study:
@@ -98,7 +98,7 @@ class OwnModel(Subject):
                 f"{self._path} has no function build(inputs). Define one that returns an "
                 "mpec.Model or an mpec.Study."
             ) from None
-        with model_file.blaming(self._path):
+        with model_file.blaming(self._path, self.run.path):
             built = build(self._inputs)
         if not isinstance(built, Study | Model):
             raise ModelError(

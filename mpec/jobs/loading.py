@@ -1,0 +1,114 @@
+"""Open a result folder for further work: its model, its estimate and the estimate's variance."""
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from mpec.algebra import evaluate
+from mpec.audit.incidence import objectives_of
+from mpec.equilibrium.model import Model
+from mpec.equilibrium.solution import Solution, Status, conclude
+from mpec.equilibrium.system import System
+from mpec.errors import InputError
+from mpec.estimation.result import Estimate
+from mpec.files.results import read_record
+from mpec.files.run_file import Run
+from mpec.inference.bootstrap import Bootstrap
+from mpec.jobs.claims import bootstrap_findings, evaluated, objective_finding, stored_bootstrap
+from mpec.jobs.stored import Stored, open_result
+from mpec.jobs.subjects import Subject
+
+
+@dataclass(frozen=True)
+class StoredResult:
+    """A converged result, whose `model` holds the stored parameters and equilibrium.
+
+    Attributes:
+        record: The entries of result.json.
+        subject: The run's model with its data. `subject.tables()` are its present values, as a
+            result folder shows them.
+        solution: An `Estimate` after estimation, with its covariance, intervals and tests.
+        bootstrap: The stored draws and failures; None if there are none.
+    """
+
+    folder: Path
+    record: dict[str, Any] = field(repr=False)
+    subject: Subject = field(repr=False)
+    solution: Solution
+    bootstrap: Bootstrap | None = field(default=None, repr=False)
+
+    @property
+    def run(self) -> Run:
+        return self.subject.run
+
+    @property
+    def model(self) -> Model:
+        return self.subject.model
+
+    @property
+    def estimate(self) -> Estimate | None:
+        """None for the result of a solve."""
+        return self.solution if isinstance(self.solution, Estimate) else None
+
+    @property
+    def covariance(self) -> pd.DataFrame | None:
+        """Of the estimated parameters; None if the data give none."""
+        return self.estimate.covariance if self.estimate else None
+
+
+def load_result(
+    folder: str | Path, *, cache: str | Path | None = None, trust_code: bool = False
+) -> StoredResult:
+    """Rebuild a result folder's model at its stored solution, with no search.
+
+    Raises `InputError` if the run did not converge, or if its tables no longer solve the model or
+    give the recorded objective. `audit_folder` checks much more.
+
+    Args:
+        trust_code: Run the folder's model file, although this user has not run it before.
+    """
+    record = read_record(folder := Path(folder))
+    if record.get("status") != Status.CONVERGED:
+        raise InputError(
+            f"{folder} holds no result to build on: its run ended as {record.get('status')}. "
+            f"{record.get('message', '')}"
+        )
+    stored = open_result(folder, cache, trust_code)
+    solution = evaluated(stored) if stored.estimates else _solved(stored)
+    if solution.status != Status.CONVERGED:
+        raise _changed(folder, solution.message)
+    drawn = None
+    if isinstance(solution, Estimate):
+        drawn = stored_bootstrap(stored, solution)
+        findings = [objective_finding(record, solution), *bootstrap_findings(stored, drawn)]
+        # Too few converged draws are a fact of the result, and no sign of a change.
+        for finding in findings:
+            if finding.passed is False and finding.name != "bootstrap":
+                raise _changed(folder, f"{finding.name}: {finding.detail}")
+        # Only the search knew what held it back.
+        solution = replace(
+            solution,
+            binding=tuple(record.get("binding", ())),
+            stability_binds=bool(record.get("stability_binds")),
+            steps=record.get("steps", 0),
+        )
+    solution = replace(solution, message=record.get("message", ""))
+    return StoredResult(folder, record, stored.subject, solution, drawn)
+
+
+def _solved(stored: Stored) -> Solution:
+    model = stored.subject.model
+    with stored.subject.blamed():
+        system = System(model)
+        solution = conclude(system, system.present_point())
+        values = evaluate([goal.expr for goal in objectives_of(model)])
+    return replace(solution, objective=float(values[0])) if len(values) else solution
+
+
+def _changed(folder: Path, cause: str) -> InputError:
+    return InputError(
+        f"The tables in {folder} no longer agree with its run. {cause} Restore them, or run it "
+        f"again; `mpec audit {folder}` says more."
+    )

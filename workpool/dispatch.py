@@ -21,7 +21,8 @@ import numpy as np
 
 from workpool.cluster import Cluster
 from workpool.errors import PoolError
-from workpool.tasks import Outcome, Parcel, lacking, pack
+from workpool.packing import pack
+from workpool.tasks import Outcome, Parcel, lacking
 
 log = logging.getLogger(__name__)
 

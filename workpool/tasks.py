@@ -12,6 +12,7 @@ from importlib import import_module
 from typing import Any
 
 from workpool.errors import PoolError
+from workpool.packing import pack, unpack
 
 _TURN = threading.RLock()
 
@@ -33,18 +34,6 @@ def alone() -> Iterator[None]:
             logging.disable(before)
 
 
-def pack(value: object, what: str) -> bytes:
-    import cloudpickle
-
-    try:
-        return cloudpickle.dumps(value)
-    except Exception as error:
-        raise PoolError(
-            f"{what} cannot be sent to another process: {error}. "
-            "Take out what cannot be pickled, or use one worker."
-        ) from error
-
-
 class WorkerTraceback(Exception):
     """Where in a worker an exception was raised."""
 
@@ -62,8 +51,8 @@ class Outcome:
         for name, level, message in self.logged:
             logging.getLogger(name).log(level, "%s", message)
         if self.trace is None:
-            return pickle.loads(self.value)
-        raise pickle.loads(self.value) from WorkerTraceback(self.trace)
+            return unpack(self.value)
+        raise unpack(self.value) from WorkerTraceback(self.trace)
 
 
 class Parcel:
@@ -94,8 +83,8 @@ class Parcel:
         try:
             if self._contents is None:
                 with alone():
-                    self._contents = pickle.loads(self._packed)
-            argument = pickle.loads(item)
+                    self._contents = unpack(self._packed)
+            argument = unpack(item)
         except (ImportError, AttributeError) as error:
             raise lacking(error) from error
         task, shared = self._contents

@@ -19,7 +19,7 @@ from mpec.estimation.fit import Fit
 from mpec.estimation.identification import identify
 from mpec.estimation.opening import calmed, has_run_away, rough_walk
 from mpec.estimation.position import TIGHT, Position, Problem
-from mpec.estimation.walk import merit, polish, sidestep, walk
+from mpec.estimation.walk import creep, merit, onto_bounds, polish, sidestep, walk
 from mpec.solvers.linear import SingularMatrix
 
 log = logging.getLogger(__name__)
@@ -183,31 +183,46 @@ class Search:
     def _finish(self, position: Position, certify: bool) -> Position:
         system, held = position.system, set()
         for _ in range(MOST_ROUNDS):
-            require_identified(position)
+            require_identified(rough := position)
             position, left = polish(position)
-            self.point = position.point
-            self.is_held = bool((position.dynamic_excess > -TIGHT).any())
+            self._stand_at(position)
+            if position is not rough:
+                require_identified(position)
             if not certify and left < SETTLED and (position.excess < SETTLED).all():
                 return position
-            log.info("Ipopt is solving the whole problem")
             held.add(system.ranks(position.point).tobytes())
-            self.finished = finished = finish(position)
-            if not finished.optimality.solved:
-                remedy = " Try a lower stability_margin." if len(position.dynamic_excess) else ""
-                raise Stopped(f"Ipopt found no optimum: {finished.optimality.message}{remedy}")
-            self.point, before = finished.point, position
-            position = Position(self.problem, self.point)
+            before, (position, moving) = position, self._certify(position)
             # Ranks seen before either stand, or swap back and forth at a tie.
             ranks_stand = system.ranks(self.point).tobytes() in held
-            if finished.leashed:
+            is_creeping = False
+            if moving:
                 position = self._walk(position)
             elif ranks_stand and len(position.modes) <= len(before.modes):
-                return position
-        moving = listing(finished.leashed) or "the ranks"
+                if left < SETTLED or (onward := creep(position)) is None:
+                    return position
+                (position, moving), is_creeping = onward, True
         raise Stopped(
-            f"Ipopt kept moving {moving}, so the best fit may lie at no finite value. "
-            "Bound the parameters, or fix some."
+            f"Ipopt kept moving {listing(moving) or 'the ranks'}, so the best fit may lie at no "
+            "finite value. Bound the parameters, or fix some.",
+            Status.NOT_IDENTIFIED if is_creeping else Status.FAILED,
         )
+
+    def _certify(self, start: Position) -> tuple[Position, list[str]]:
+        """Ipopt's optimum, and the parameters that it would have moved farther."""
+        log.info("Ipopt is solving the whole problem")
+        self.finished = finished = finish(start)
+        if not finished.optimality.solved:
+            remedy = " Try a lower stability_margin." if len(start.dynamic_excess) else ""
+            raise Stopped(f"Ipopt found no optimum: {finished.optimality.message}{remedy}")
+        self.point = finished.point
+        position = Position(self.problem, self.point)
+        if finished.optimality.iterations and not finished.leashed:
+            self._stand_at(position := onto_bounds(position))
+        return position, finished.leashed
+
+    def _stand_at(self, position: Position) -> None:
+        self.point = position.point
+        self.is_held = bool((position.dynamic_excess > -TIGHT).any())
 
     def _confirm_reached(self) -> None:
         if self.problem.ceiling is None:

@@ -122,6 +122,11 @@ def _newton_model(here: Position) -> tuple[Floats, Floats] | None:
     held = here.multipliers[2][here.system.parameters] != 0
     hessian[held] = hessian[:, held] = 0
     hessian[held, held] = np.sum(here.gap_slopes[:, held] ** 2, axis=0)
+    # Likewise across an equality, such as a normalisation, where the fit itself may be flat.
+    rows, restrictions = here.system.rows, here.system.restrictions
+    equalities = restrictions[(rows.lower == rows.upper)[restrictions]]
+    across = here.linear.at.jacobian[equalities] @ here.tangents
+    hessian += here.problem.penalty * across.T @ across
     root = matrix_root(hessian)
     if len(root) < len(hessian):
         return None

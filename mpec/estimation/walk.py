@@ -29,6 +29,8 @@ LEAST_ROUGH_GAIN = 1e-3
 # Once steps gain less than this share of a deviance, the rest is misfit, whose curvature counts.
 MOSTLY_MISFIT = 1e-3
 LONGEST_POLISH, FINEST_POLISH, MOST_POLISHES = 0.1, 1e-9, 20
+# Ipopt's tolerance leaves it nearer than this to a true optimum, relative to the parameters.
+NEAR = 1e-3
 # The polish's penalty and damping, as multiples of the walk's penalty and the objective's size.
 EXACT, NO_DAMPING = 1e8, 1e-16
 # Slopes that shrink by this factor in one step have vanished.
@@ -79,6 +81,33 @@ def newton_step(here: Position) -> tuple[Floats, float]:
     problem = here.problem
     exact = bool(here.fitted.tables) or not here.multipliers[1].any()
     return Planner(here, EXACT * problem.penalty, exact).plan(NO_DAMPING * problem.fit.size)[:2]
+
+
+def onto_bounds(here: Position) -> Position:
+    """Ipopt stops just inside a limit that binds, and inference must know that it does."""
+    system, point = here.system, here.point
+    room = np.minimum(point - system.lower, system.upper - point) / system.scale(point)
+    if not ((room[system.parameters] < NEAR).any() or (here.excess > -NEAR).any()):
+        return here
+    step, length = newton_step(here)
+    there = _arrive(here, step) if length < 10 * NEAR else None
+    return there or here
+
+
+def creep(here: Position) -> tuple[Position, list[str]] | None:
+    """A better position a long Newton step away, and the parameters that move most to it.
+
+    Where the best fit lies at infinity the slope all but vanishes, which satisfies Ipopt.
+    """
+    if here.multipliers[1].any():
+        return None
+    step, length = newton_step(here)
+    there, penalty = _arrive(here, step) if length > NEAR else None, here.problem.penalty
+    if there is None or not merit(there, penalty) < merit(here, penalty):
+        return None
+    system = here.system
+    moves = np.abs(step / system.scale(here.point)[system.parameters])
+    return there, [system.free[k] for k in np.flatnonzero(moves > 0.1 * moves.max())]
 
 
 def sidestep(here: Position, way: Floats) -> Position | None:

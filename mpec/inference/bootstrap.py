@@ -20,6 +20,9 @@ from mpec.inference.errors import checked_level, needing_variance
 from mpec.inference.local import Functions, Local
 from workpool import Pool
 
+# Without it, the first draw would repeat the noise of data that were simulated from the same seed.
+STREAM = 1979
+
 
 @dataclass(frozen=True)
 class Bootstrap:
@@ -61,7 +64,7 @@ class _Redrawing:
     seed: int
 
     def data(self, number: int) -> tuple[pd.Series, list[Likelihood]]:
-        random = np.random.default_rng([self.seed, number])
+        random = np.random.default_rng([self.seed, number, STREAM])
         targets = self.targets.redrawn(random, self.noise)
         return targets, [each.redrawn(random) for each in self.problem.fit.likelihoods]
 

@@ -41,13 +41,15 @@ class Inputs:
         keys: Iterable[str] | str = (),
         text: Iterable[str] | str = (),
         numbers: Iterable[str] | str | None = None,
+        may_be_empty: bool = False,
     ) -> pd.DataFrame:
-        """Columns of the table `name`, indexed by line. An empty cell is missing.
+        """Columns of the table `name`, indexed by line.
 
         Args:
             keys: Columns of text that together tell the rows apart, and are never empty.
             text: Other columns of text.
             numbers: Columns of numbers; by default all the others.
+            may_be_empty: Read an empty cell as missing, in place of refusing it.
         """
         table, keys, text = self._table(name), _names(keys), _names(text)
         if numbers is None:
@@ -55,9 +57,10 @@ class Inputs:
             numbers = [column for column in table.names if column.casefold() not in taken]
         if keys:
             table.keys(*keys)
-        columns = {column: table.text(column, may_be_empty=True) for column in keys + text}
+        columns = {column: table.text(column, may_be_empty=may_be_empty) for column in keys + text}
         columns = {column: cells.where(cells != "") for column, cells in columns.items()}
-        columns |= {column: table.numbers(column, may_be_empty=True) for column in _names(numbers)}
+        for column in _names(numbers):
+            columns[column] = table.numbers(column, may_be_empty=may_be_empty)
         return pd.DataFrame(columns).rename_axis("line")
 
     def option(self, name: str, default: Any = REQUIRED) -> Any:

@@ -15,6 +15,8 @@ from mpec.errors import InputError, suggestion
 from mpec.files.text import GZIP, decoded, read_bytes
 
 NUMBER = r"(?i)[+-]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?|inf|infinity)"
+# As R, Stata, pandas and Excel write a missing number.
+MISSING = ("NA", ".", "NaN", "nan", "#N/A")
 GROUPED = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"
 # What a spreadsheet would run as a formula, after any apostrophes that already guard it.
 FORMULA = r"'*(?:[=@\t\r]|[+-](?![0-9.]*$))"
@@ -84,6 +86,8 @@ class Table:
         cells = self._column(name)
         if not may_be_empty:
             self.require(cells != "", name, "it is empty. Fill it in, or remove the row")
+        else:
+            cells = cells.mask(cells.isin(MISSING), "")
         if self._delimiter == ";":
             cells = self._with_decimal_points(name, cells)
         self.require(

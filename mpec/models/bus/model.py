@@ -71,7 +71,8 @@ def build(inputs: mpec.Inputs) -> mpec.Study:
 def read_months(inputs: mpec.Inputs, states: int) -> pd.DataFrame:
     """A row for each bus and month: its state, how far it has just moved, and the choice."""
     columns, groups = ["state", "increment", "replace"], inputs.option("groups", [])
-    months = inputs.table("buses", text=["group"] if groups else [], numbers=columns)
+    labels = ["group"] if groups else []
+    months = inputs.table("buses", text=labels, numbers=columns, may_be_empty=True)
     for group in map(str, groups):
         if not (months["group"] == group).any():
             raise mpec.InputError(f"No bus is in group {group}. Correct options.groups.")

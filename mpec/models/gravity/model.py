@@ -99,7 +99,7 @@ def read_flows(inputs: mpec.Inputs) -> pd.DataFrame:
     """Trade and the covariates, by exporter, importer and year. Zeros are kept."""
     covariates, years = inputs.option("covariates", list[str]()), inputs.option("years", [])
     columns = ["trade", "distance", *map(str, covariates)]
-    rows = inputs.table("trade", keys=KEYS, numbers=columns)
+    rows = inputs.table("trade", keys=KEYS, numbers=columns, may_be_empty=True)
     for year in sorted(set(map(str, years)) - set(rows["year"])):
         raise mpec.InputError(f"The trade table has no year {year}. Correct options.years.")
     if years:

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from mpec.algebra import templates
     from mpec.audit.equilibrium import audit_solution
     from mpec.audit.findings import Audit, Finding
+    from mpec.audit.optimum import audit_estimate
     from mpec.audit.structure import audit_structure
     from mpec.equilibrium.model import LawOfMotion, Model, Ranking
     from mpec.equilibrium.solution import Solution, Status
@@ -35,6 +36,7 @@ _NAMES = {
     "algebra": ["templates"],
     "audit.equilibrium": ["audit_solution"],
     "audit.findings": ["Audit", "Finding"],
+    "audit.optimum": ["audit_estimate"],
     "audit.structure": ["audit_structure"],
     "equilibrium.model": ["LawOfMotion", "Model", "Ranking"],
     "equilibrium.solution": ["Solution", "Status"],
@@ -79,6 +81,7 @@ __all__ = [
     "Status",
     "StoredResult",
     "Study",
+    "audit_estimate",
     "audit_folder",
     "audit_run",
     "audit_solution",

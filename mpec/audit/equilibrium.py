@@ -24,11 +24,12 @@ from mpec.solvers.threads import sharing_cores
 
 
 def audit_solution(
-    model: Model | Any, *, tolerance: float = residuals.TOLERANCE, deep: bool = True
+    model: Model | Any, *, tolerance: float = residuals.TOLERANCE, deep: bool = False
 ) -> Audit:
     """Audit the values in a `Model` or a bare Pyomo model, whatever solver put them there.
 
-    Without `deep` only residuals, checks, bounds, local uniqueness and stability are looked at.
+    It looks at residuals, checks, bounds, local uniqueness and stability. `deep` adds the model's
+    structure, its numerics, the conditions for an optimum and a search for other equilibria.
     """
     model = as_model(model)
     try:
@@ -41,7 +42,7 @@ def audit_solution(
 
 
 def audit_system(
-    system: System, tolerance: float = residuals.TOLERANCE, deep: bool = True
+    system: System, tolerance: float = residuals.TOLERANCE, deep: bool = False
 ) -> Audit:
     levels = np.array([value_of(leaf) for leaf in system.leaves])
     point = system.coordinates(levels)

@@ -1,8 +1,12 @@
 """Audit an estimate as an optimum, from its values alone."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from mpec.audit.findings import Finding
+from mpec.audit.equilibrium import audit_system
+from mpec.audit.findings import Audit, Finding
+from mpec.audit.structure import unevaluated
 from mpec.equilibrium.solution import Status
 from mpec.errors import listing
 from mpec.estimation.curvature import way_down
@@ -15,7 +19,32 @@ UNSETTLED = 1e-4
 MOST_LINES = 20
 
 
-def audit_estimate(estimate: Estimate, *, reach_binds: bool = False) -> tuple[Finding, ...]:
+def audit_estimate(estimate: Estimate) -> Audit:
+    """The deep audit of an estimate's equilibrium, and of the estimate as an optimum.
+
+    It looks at the estimate, whatever values the Pyomo model has now, and leaves those as they are.
+    """
+    if estimate.status != Status.CONVERGED:
+        detail = f"The estimate is {estimate.status}. {estimate.message}"
+        return unevaluated(Finding("status", False, detail))
+    local = estimate.local
+    rankings = local.system.model.rankings
+    ranks = [(rank, rank.value) for each in rankings for rank in each.rank.values()]
+    try:
+        with local.working():
+            local.system.load(local.point)
+            audit = audit_system(local.system, deep=True)
+    finally:
+        for rank, value in ranks:
+            rank.set_value(value)
+    if local.problem.ceiling is None:
+        audit = audit.excusing("stability", "reach")
+    reach_binds = any(line.startswith("Reach") for line in estimate.binding)
+    findings = optimum_findings(estimate, reach_binds=reach_binds)
+    return replace(audit, findings=(*audit.findings, *findings))
+
+
+def optimum_findings(estimate: Estimate, *, reach_binds: bool = False) -> tuple[Finding, ...]:
     """The first- and second-order conditions, the multipliers, and identification.
 
     Values alone do not show that the limit on reach held a search back: say so in `reach_binds`.

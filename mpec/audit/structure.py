@@ -34,7 +34,7 @@ def audit_structure(model: Model | Any) -> Audit:
         incidence = lowered_incidence(system)
     except InputError as refusal:
         return refused(model, refusal)
-    return _unevaluated(_form(model), *structure(model, incidence, _redundant(system)))
+    return unevaluated(_form(model), *structure(model, incidence, _redundant(system)))
 
 
 def as_model(model: Model | Any) -> Model:
@@ -50,7 +50,7 @@ def as_model(model: Model | Any) -> Model:
 def refused(model: Model, refusal: InputError, *findings: Finding) -> Audit:
     """What can still be said of a model that mpec cannot lower."""
     form = Finding("form", False, str(refusal))
-    return _unevaluated(form, *structure(model, walked_incidence(model)), *findings)
+    return unevaluated(form, *structure(model, walked_incidence(model)), *findings)
 
 
 def structure(model: Model, incidence: Incidence, remedy: str = "") -> list[Finding]:
@@ -66,7 +66,7 @@ def structure(model: Model, incidence: Incidence, remedy: str = "") -> list[Find
     ]
 
 
-def _unevaluated(*findings: Finding) -> Audit:
+def unevaluated(*findings: Finding) -> Audit:
     return Audit(findings, pd.DataFrame(columns=COLUMNS), None, (), evaluated=False)
 
 

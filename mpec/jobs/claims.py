@@ -9,7 +9,7 @@ import pandas as pd
 
 from mpec.algebra import evaluate
 from mpec.audit.findings import Finding, not_checked
-from mpec.audit.optimum import audit_estimate
+from mpec.audit.optimum import optimum_findings
 from mpec.equilibrium.names import named_members
 from mpec.equilibrium.solution import Status
 from mpec.estimation.estimator import Estimator
@@ -48,7 +48,7 @@ def estimation_findings(stored: Stored, deep: bool) -> Iterator[Finding]:
         yield Finding("requirement", None, "The search was held back by the need for stability.")
     if deep:
         reach_binds = any(str(line).startswith("Reach") for line in record.get("binding", ()))
-        yield from audit_estimate(estimate, reach_binds=reach_binds)
+        yield from optimum_findings(estimate, reach_binds=reach_binds)
 
 
 def evaluated(stored: Stored) -> Estimate:

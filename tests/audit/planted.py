@@ -34,8 +34,12 @@ def by_name(audit):
     return {finding.name: finding for finding in audit.findings}
 
 
+def deeply(model):
+    return mpec.audit_solution(model, deep=True)
+
+
 def audited(model):
-    return by_name(mpec.audit_solution(model))
+    return by_name(deeply(model))
 
 
 def not_passed(audit):

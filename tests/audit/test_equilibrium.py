@@ -7,9 +7,7 @@ from tests.estimation.models import tipping
 
 
 def verdicts(model):
-    return {
-        finding.name: finding.passed for finding in mpec.audit_solution(model, deep=False).findings
-    }
+    return {finding.name: finding.passed for finding in mpec.audit_solution(model).findings}
 
 
 @pytest.mark.parametrize(
@@ -54,3 +52,11 @@ def test_equations_that_do_not_pin_the_solution_down_fail():
     m.x, m.y = pyo.Var(initialize=1), pyo.Var(initialize=1)
     m.once, m.twice = pyo.Constraint(expr=m.x == m.y), pyo.Constraint(expr=2 * m.x == 2 * m.y)
     assert verdicts(m) == {"equations": True, "bounds": True, "local uniqueness": False}
+
+
+def test_the_deep_checks_decide_nothing_unless_they_are_asked_for():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(initialize=2)
+    m.limit, m.cost = pyo.Constraint(expr=m.x >= 1), pyo.Objective(expr=m.x**2)
+    assert verdicts(m) == {"equations": True, "bounds": True}
+    assert not mpec.audit_solution(m, deep=True).passed

@@ -3,14 +3,13 @@ import json
 import pytest
 from rich.console import Console
 
-import mpec
 from mpec.report.audits import show_audit
-from tests.audit.planted import stated
+from tests.audit.planted import deeply, stated
 
 
 @pytest.fixture(scope="module")
 def failed():
-    return mpec.audit_solution(stated({"x": 1, "y": 1}, *[lambda x, y: x == y] * 2))
+    return deeply(stated({"x": 1, "y": 1}, *[lambda x, y: x == y] * 2))
 
 
 def test_the_verdict_is_short_and_the_detail_is_on_request(failed):
@@ -40,7 +39,7 @@ def test_the_assertion_carries_only_the_failures(failed):
 
 def test_the_record_is_json_and_holds_everything():
     m = stated({"x": 1}, lambda x: x**2 == 1, minimise=lambda x: 3 * x)
-    record = json.loads(json.dumps(mpec.audit_solution(m).record(), allow_nan=False))
+    record = json.loads(json.dumps(deeply(m).record(), allow_nan=False))
     assert record["shadow_prices"] == {"c0": pytest.approx(1.5)}
     assert record["other_equilibria"] == [{"values": {"x": pytest.approx(-1)}, "stability": None}]
     assert ["c0 has the shadow price +1.5"] in [finding["more"] for finding in record["findings"]]

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 import mpec
 from mpec.algebra.terms import Terms
 from mpec.audit import spaces
-from tests.audit.planted import audited, by_name, chain, not_passed, stated
+from tests.audit.planted import audited, by_name, chain, deeply, not_passed, stated
 
 ONES = dict.fromkeys("xyz", 1)
 CURVED = lambda x, y: x * y == 2, lambda x, y: pyo.exp(x - 1) + y == 3
@@ -34,12 +34,12 @@ def test_a_sound_random_system_raises_no_alarm(seed, size, positive):
         ),
     )
     mpec.solve(m)
-    assert not_passed(mpec.audit_solution(m)) == {}
+    assert not_passed(deeply(m)) == {}
 
 
 def test_poor_scaling_is_a_note_that_names_the_equation_and_the_variable():
     m = stated({"x": 1, "y": 1e8}, lambda x, y: 1e-9 * x == 1e-9, lambda x, y: y == 1e8 * x)
-    audit = mpec.audit_solution(m)
+    audit = deeply(m)
     assert not_passed(audit) == {"scaling": None}
     assert by_name(audit)["scaling"].more[0] == "the largest slope of c0 is 1.0e-09"
     assert "y has the size 1.0e+08" in by_name(audit)["scaling"].more
@@ -59,15 +59,15 @@ def test_a_lost_rank_names_the_dependent_equations_and_the_free_unknowns():
 def test_a_missing_equation_fails_unless_a_binding_limit_may_stand_in():
     rules = lambda x, y, z: x + y == 2, lambda x, y, z: z == 1
     assert audited(stated(ONES, *rules))["rank"].more == ("free x", "free y")
-    assert not mpec.audit_solution(stated(ONES, *rules)).passed
-    assert mpec.audit_solution(stated(ONES, *rules, bounds=(0, 1))).passed
+    assert not deeply(stated(ONES, *rules)).passed
+    assert deeply(stated(ONES, *rules, bounds=(0, 1))).passed
 
 
 @pytest.mark.usefixtures("either_method")
 def test_nearly_parallel_equations_are_notes_with_their_condition_number():
     rules = lambda x, y, z: x + y == 2, lambda x, y, z: z == 1
     m = stated(ONES, *rules, lambda x, y, z: -5 * x - 5 * (1 + 1e-9) * y == -10 - 5e-9)
-    audit = mpec.audit_solution(m)
+    audit = deeply(m)
     found = by_name(audit)
     assert audit.passed
     assert found["near-parallel equations"].more == ("c0 and c2 (5e-10 radians)",)
@@ -120,7 +120,7 @@ def test_a_kernel_that_evaluates_wrongly_is_caught_by_pyomo(monkeypatch):
     m = stated({"x": 0.5}, lambda x: pyo.sin(x) == 0.3)
     mpec.solve(m)
     assert np.cos(m.x.value) == pytest.approx(0.3)
-    audit = mpec.audit_solution(m)
+    audit = deeply(m)
     assert [name for name, passed in not_passed(audit).items() if passed is False] == ["evaluation"]
 
 

@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 
 import mpec
 from mpec.audit import spaces
-from tests.audit.planted import audited, by_name, not_passed, stated
+from tests.audit.planted import audited, by_name, deeply, not_passed, stated
 
 ORIGIN = {"x": 0, "y": 0}
 
@@ -35,7 +35,7 @@ def dense(request, monkeypatch):
 )
 @pytest.mark.usefixtures("dense")
 def test_shadow_prices_are_recovered_from_the_values_alone(rule, goal, price):
-    audit = mpec.audit_solution(stated({"x": 1}, rule, **goal))
+    audit = deeply(stated({"x": 1}, rule, **goal))
     assert audit.passed
     assert audit.shadow_prices == {"c0": pytest.approx(price)}
 
@@ -43,7 +43,7 @@ def test_shadow_prices_are_recovered_from_the_values_alone(rule, goal, price):
 @pytest.mark.usefixtures("dense")
 def test_a_feasible_point_that_is_no_optimum_fails_and_the_rest_is_not_claimed():
     m = stated({"x": 2, "y": 0}, lambda x, y: x + y == 2, minimise=lambda x, y: x**2 + y**2)
-    audit = mpec.audit_solution(m)
+    audit = deeply(m)
     assert by_name(audit)["first order"].passed is False
     assert by_name(audit)["second order"].detail.startswith("Not checked")
     assert audit.shadow_prices == {}
@@ -104,7 +104,7 @@ def test_a_minimum_is_claimed_only_if_every_direction_was_tried(dense):
     ],
 )
 def test_what_cannot_be_decided_or_is_degenerate_is_a_note(model, name, words):
-    audit = mpec.audit_solution(model)
+    audit = deeply(model)
     audit.assert_passed()
     assert by_name(audit)[name].passed is None
     assert words in by_name(audit)[name].detail
@@ -128,7 +128,7 @@ def test_ipopts_optimum_of_a_convex_program_passes_with_ipopts_prices(seed, size
         range(3), rule=lambda m, k: sum(rows[k, i] * m.x[i] ** 2 for i in m.x) <= 2 * rows[k].sum()
     )
     m.goal = pyo.Objective(expr=unit * sum(pyo.cosh(m.x[i] - aims[i]) for i in m.x))
-    solution, audit = mpec.solve(m), mpec.audit_solution(m)
+    solution, audit = mpec.solve(m), deeply(m)
     audit.assert_passed()
     assert by_name(audit)["second order"].passed
     assert audit.shadow_prices == pytest.approx(solution.shadow_prices, rel=1e-3, abs=1e-4 * unit)
@@ -150,6 +150,6 @@ def test_another_solvers_vertex_passes_and_its_opposite_fails(seed):
     for sign, passes in ((-1, True), (1, False)):
         vertex = linprog(np.multiply(sign, costs), rows, [2] * len(rows), bounds=(0, 1)).x
         m.x.set_values(dict(enumerate(vertex.clip(0, 1).tolist())))
-        audit = mpec.audit_solution(m)
+        audit = deeply(m)
         assert (by_name(audit)["first order"].passed, audit.passed) == (passes, passes)
         assert "derivatives" not in not_passed(audit)

@@ -5,7 +5,7 @@ from scipy.optimize import brentq
 
 import mpec
 from mpec.models.cities import build
-from tests.audit.planted import audited, by_name, not_passed, stated
+from tests.audit.planted import audited, by_name, deeply, not_passed, stated
 from tests.estimation.models import tipping
 from tests.models.economies import random_case
 
@@ -14,20 +14,20 @@ def test_the_other_two_of_three_equilibria_are_listed_with_their_stability():
     model = tipping(start=-3, push=0.1)
     mpec.solve(model)
     before = model.pyomo.x.value
-    audit = mpec.audit_solution(model)
+    audit = deeply(model)
     assert not_passed(audit) == {"other equilibria": None}
     others = sorted(audit.other_equilibria, key=lambda other: other.values["x"])
     roots = [brentq(lambda x: 0.1 + 2 * np.tanh(x) - x, *ends) for ends in ((-1, 1), (1, 3))]
     assert [other.values["x"] for other in others] == pytest.approx(roots)
     assert [other.stability.stable for other in others] == [False, True]
     assert (model.pyomo.x.value, model.motion.start) == (before, [-3])
-    assert mpec.audit_solution(model).record() == audit.record()
+    assert deeply(model).record() == audit.record()
 
 
 def test_a_root_that_a_bound_or_an_inequality_rules_out_is_no_equilibrium():
     def others(*rules, **declaration):
         m = stated({"x": 2}, lambda x: x**2 == 4, *rules, **declaration)
-        return [other.values["x"] for other in mpec.audit_solution(m).other_equilibria]
+        return [other.values["x"] for other in deeply(m).other_equilibria]
 
     assert others() == [pytest.approx(-2)]
     assert others(lambda x: x >= 0) == others(bounds=(-1, None)) == []
@@ -49,7 +49,7 @@ def test_a_sound_economy_passes_every_check_and_keeps_its_values():
         leaves = model.pyomo.component_data_objects((pyo.Var, pyo.Param))
         return [pyo.value(leaf, exception=False) for leaf in leaves]
 
-    before, audit = values(), mpec.audit_solution(model)
+    before, audit = values(), deeply(model)
     assert not_passed(audit) == {}
     assert {"rank", "derivatives", "evaluation", "other equilibria"} <= set(by_name(audit))
     assert values() == before

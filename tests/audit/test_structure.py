@@ -8,7 +8,7 @@ from scipy.sparse import coo_matrix, csr_array
 
 import mpec
 from mpec.audit.incidence import dulmage_mendelsohn
-from tests.audit.planted import by_name, not_passed, stated
+from tests.audit.planted import by_name, deeply, not_passed, stated
 from tests.equilibrium.examples import exchange
 
 UNSET = dict.fromkeys("xyz")
@@ -72,7 +72,7 @@ def test_three_regions_with_every_market_and_a_numeraire_name_the_redundant_equa
     m.clearing[2].deactivate()
     mpec.solve(m)
     m.clearing[2].activate()
-    after = mpec.audit_solution(m)
+    after = deeply(m)
     assert after.passed
     assert by_name(after)["rank"].more == tuple(f"dependent {name}" for name in markets)
 
@@ -91,7 +91,7 @@ def test_unused_variables_and_parameters_are_named_and_no_template_is_expanded()
             m.some, rule=lambda m, i: m.x[i] * m.price[i] == sum(m.cost[j] for j in m.some)
         )
     model = mpec.Model(m, parameters=[m.cost], moments={"shown": m.shown})
-    for audit in (mpec.audit_structure(model), mpec.audit_solution(model)):
+    for audit in (mpec.audit_structure(model), deeply(model)):
         assert not_passed(audit) == {"unused variables": None, "unused parameters": None}
         assert by_name(audit)["unused variables"].more == ("x[c]",)
         assert by_name(audit)["unused parameters"].more == ("spare", "level", "cost[c]")
@@ -111,11 +111,11 @@ def test_what_cannot_be_lowered_is_a_finding_and_the_rest_is_still_said(declarat
     assert found["form"].passed is False
     assert words in found["form"].detail
     assert found["under-determined"].more == ("equation c0", "unknown x", "unknown y")
-    assert by_name(mpec.audit_solution(m))["equations"].passed
+    assert by_name(deeply(m))["equations"].passed
     m.y.set_value(4)
-    assert by_name(mpec.audit_solution(m))["equations"].more == ("'c0' is off by 2",)
+    assert by_name(deeply(m))["equations"].more == ("'c0' is off by 2",)
     with pytest.raises(mpec.ModelError):
-        mpec.audit_solution(m, deep=False)
+        mpec.audit_solution(m)
 
 
 def test_a_parameter_outside_its_bounds_or_a_second_objective_is_named():

@@ -179,6 +179,14 @@ def _iterate(setting, logs, migration_speed, tolerance):
     raise ArithmeticError("The fixed point did not converge. Try a lower migration_speed.")
 
 
+def flows(state):
+    """Shares of the nation, by [destination, origin]."""
+    s, p = state.setting, state.setting.p
+    utility = state.real_wage[: s.cities] - p.congestion * state.population**p.congestion_elasticity
+    weights = np.exp((utility - utility.max()) / p.taste_scale)[:, None] * s.ease
+    return weights / weights.sum(axis=0) * s.initial
+
+
 def leading_eigenvalue(data, state, step=1e-5):
     """The largest real part, for the map from populations to those that migration implies."""
     s = state.setting

@@ -56,6 +56,10 @@ def solve(model: Model | Any, parameters: Mapping[str, Any] | None = None) -> So
         except KeyboardInterrupt:
             if system.latest is None:
                 raise
+            # A variable that only the objective holds is none of the system's unknowns.
+            goals = model.pyomo.component_data_objects(pyo.Objective, active=True)
+            kernel = system.lower_expressions({goal.name: goal.expr for goal in goals}).kernel
+            system.load(system.latest, np.unique(kernel.jacobian_pattern.indices))
             last = conclude(system, system.latest, "The solve was interrupted.")
             solution = replace(last, status=Status.INTERRUPTED)
         if solution.status != Status.CONVERGED:

@@ -41,5 +41,5 @@ def test_what_is_too_deep_even_so_is_an_error_and_no_crash():
     nested = None
     for _ in range(DEPTH):
         nested = types.SimpleNamespace(inner=nested)
-    with pytest.raises(PoolError, match="It cannot be sent .* nested too deeply"):
+    with pytest.raises(PoolError, match=r"It cannot be sent .* nested too deeply"):
         pack(nested, "It")

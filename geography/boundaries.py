@@ -14,9 +14,9 @@ import pandas as pd
 import shapely
 from numpy.typing import NDArray
 
-from geography.errors import MapError
+from geography.errors import MapError, listed
 from geography.grid import Floats
-from geography.noding import single_parts
+from geography.shapes import parts
 
 log = logging.getLogger(__name__)
 
@@ -63,17 +63,17 @@ class Crosswalk:
         olds, news = (_ids(table[name], f"the column {name}") for name in (old, new))
         values = _numbers(table[column], f"The {column}") if column else np.zeros(len(table))
         _refuse(olds[~(values >= 0)], "A weight or share of {} is missing or negative. Correct it.")
-        parts = pd.Series(values).groupby([news, olds]).sum().unstack()
+        pieces = pd.Series(values).groupby([news, olds]).sum().unstack()
         if share:
-            return cls(parts.fillna(0))
-        whole = parts.count() == 1
+            return cls(pieces.fillna(0))
+        whole = pieces.count() == 1
         _refuse(
-            parts.columns[~whole & (parts.sum() == 0)],
+            pieces.columns[~whole & (pieces.sum() == 0)],
             "There is no weight by which to split {} among several new units. Give each part a "
             "positive weight, such as its population, or a share.",
         )
-        parts = parts.mask(parts.notna() & whole, 1).fillna(0)
-        return cls(parts / parts.sum())
+        pieces = pieces.mask(pieces.notna() & whole, 1).fillna(0)
+        return cls(pieces / pieces.sum())
 
     @classmethod
     def from_polygons(
@@ -184,9 +184,8 @@ class Crosswalk:
 
 
 def _refuse(culprits: Iterable[str], message: str) -> None:
-    if names := list(dict.fromkeys(culprits)):
-        more = f" and {len(names) - 8} more" if len(names) > 8 else ""
-        raise MapError(message.replace("{}", ", ".join(names[:8]) + more))
+    if names := list(culprits):
+        raise MapError(message.replace("{}", listed(names)))
 
 
 def _ids(labels: Iterable[object], where: str) -> pd.Index:
@@ -260,8 +259,8 @@ def _repaired(shapes: gpd.GeoSeries) -> gpd.GeoSeries:
     def repair(shape: shapely.Geometry) -> shapely.Geometry:
         if shapely.is_valid(shape) and shape.geom_type.endswith("Polygon"):
             return shape
-        parts = single_parts(shapely.make_valid(single_parts(np.array([shape], object))))
-        return shapely.union_all(parts[shapely.get_dimensions(parts) == 2])
+        valid = shapely.make_valid(parts(np.array([shape], object)))
+        return shapely.union_all(parts(valid, 2))
 
     return gpd.GeoSeries([repair(shape) for shape in shapes], crs=shapes.crs)
 

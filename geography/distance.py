@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
 from geography.engines import EngineName, using
+from geography.errors import listed
 from geography.grid import Floats
 from geography.layers import Mode
 from geography.survey import JOIN_KM, MARGIN_KM, Survey
@@ -129,17 +130,14 @@ def long_form(matrix: pd.DataFrame, value: str) -> pd.DataFrame:
 
 
 def _report(survey: Survey, moved: pd.Series, groups: list[list[str]]) -> None:
-    def some(names: list[str]) -> str:
-        return ", ".join(map(str, names[:8])) + f" and {len(names) - 8} more" * (len(names) > 8)
-
     if near := [f"{site} ({km:.1f} km)" for site, km in moved[np.isfinite(moved)].items()]:
-        log.warning("By %s, moved off impassable ground: %s", survey.name, some(near))
+        log.warning("By %s, moved off impassable ground: %s", survey.name, listed(near))
     if far := list(moved.index[np.isinf(moved)]):
         message = "By %s, no passable ground is within snap_km = %g of %s"
-        log.warning(message, survey.name, survey.snap_km, some(far))
+        log.warning(message, survey.name, survey.snap_km, listed(far))
     if len(groups) > 1:
         message = "By %s the places fall into %d groups with no way between. Cut off from %s: %s"
-        cut_off = "; ".join(map(some, groups[1:9]))
+        cut_off = "; ".join(map(listed, groups[1:9]))
         log.warning(message, survey.name, len(groups), groups[0][0], cut_off)
 
 

@@ -22,7 +22,8 @@ from scipy.spatial import Delaunay
 
 from geography.errors import MapError
 from geography.grid import DEGREES, Floats
-from geography.noding import TOUCHING, Indices, Shapes, Ways, single_parts, span, straight
+from geography.noding import TOUCHING, Indices, Shapes, Ways, span, straight
+from geography.shapes import parts
 
 # Part of `key`. Change it with any change here or in `noding` that changes a distance.
 METHOD = "network 1"
@@ -65,7 +66,7 @@ class Network:
             raise MapError("A site has no position. Give each a finite x and y.")
         self.lines = [(_checked_lines(shapes, cost), cost) for shapes, cost in lines]
         self.crs, self.off_network, self.join_km, self.snap_km = crs, off_network, join_km, snap_km
-        self.barriers = single_parts(barriers)
+        self.barriers = parts(barriers)
         shapely.prepare(self.barriers)
         self._barrier_tree = shapely.STRtree(self.barriers)
         self._to_degrees = pyproj.Transformer.from_crs(crs, DEGREES, always_xy=True)
@@ -266,12 +267,12 @@ class Network:
 def _checked_lines(shapes: Shapes, cost: float) -> Shapes:
     if not 0 < cost < math.inf:
         raise MapError(f"A layer of lines costs {cost}. Give it a positive, finite cost.")
-    parts = single_parts(shapes)
-    if (shapely.get_dimensions(parts) == 2).any():
+    found = parts(shapes)
+    if (shapely.get_dimensions(found) == 2).any():
         raise MapError("A layer has polygons, but a network has only lines. Route it on a grid.")
-    if not np.isfinite(shapely.get_coordinates(parts)).all():
+    if not np.isfinite(shapely.get_coordinates(found)).all():
         raise MapError("A line has a point with no position. Check its coordinate system.")
-    return parts[shapely.length(parts) > 0]
+    return found[shapely.length(found) > 0]
 
 
 def _as_matrix(graph: "nx.Graph[int]") -> csr_array:

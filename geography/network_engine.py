@@ -10,7 +10,7 @@ from geography.errors import MapError
 from geography.grid import Floats, Region
 from geography.layers import Layer, Mode
 from geography.network import Network
-from geography.shapes import Geometries
+from geography.shapes import Geometries, parts
 
 # In metres.
 CLEARANCE = 1.0
@@ -74,8 +74,8 @@ class NetworkEngine(Network):
 
 def _ashore(sites: Floats, barriers: Geometries, ways: Geometries, snap_km: float) -> Floats:
     """Move the sites that are in an impassable area, and on no line, to just outside it."""
-    parts, points = shapely.get_parts(barriers), shapely.points(sites)
-    closed = shapely.union_all(shapely.make_valid(parts[shapely.get_dimensions(parts) == 2]))
+    points = shapely.points(sites)
+    closed = shapely.union_all(shapely.make_valid(parts(barriers, 2)))
     stranded = shapely.intersects(closed, points)
     stranded[shapely.STRtree(ways).query(points, "dwithin", CLEARANCE)[0]] = False
     moved = sites.copy()

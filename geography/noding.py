@@ -166,14 +166,6 @@ def straight(start: Floats, end: Floats) -> Shapes:
     return shapely.linestrings(np.stack(np.broadcast_arrays(start, end), axis=1))
 
 
-def single_parts(shapes: Shapes) -> Shapes:
-    """The points, lines and polygons in `shapes`, however deeply they are collected."""
-    parts = shapely.get_parts(shapes)
-    while (shapely.get_type_id(parts) >= shapely.GeometryType.MULTIPOINT).any():
-        parts = shapely.get_parts(parts)
-    return parts[~shapely.is_empty(parts)]
-
-
 def _segments(lines: Shapes) -> tuple[Floats, Floats, Indices]:
     points, line = shapely.get_coordinates(lines, return_index=True)
     within = (line[:-1] == line[1:]) & (points[:-1] != points[1:]).any(axis=1)

@@ -4,7 +4,7 @@ import math
 
 import pandas as pd
 
-from geography.errors import MapError
+from geography.errors import MapError, listed
 
 
 def by_partner(distances: pd.DataFrame, partners: pd.DataFrame) -> pd.DataFrame:
@@ -71,7 +71,3 @@ def _check_same(columns: pd.Index, others: pd.Index, other_name: str) -> None:
 def check_unique(ids: pd.Index) -> None:
     if ids.has_duplicates:
         raise MapError(f"{listed(ids[ids.duplicated()])} is listed twice. Give each its own id.")
-
-
-def listed(ids: pd.Index) -> str:
-    return ", ".join(map(str, ids.unique()))

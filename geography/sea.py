@@ -17,9 +17,9 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.spatial import KDTree
 
-from geography.errors import MapError
+from geography.errors import MapError, listed
 from geography.grid import DEGREES, Floats, geodesic_km
-from geography.partners import check_unique, listed
+from geography.partners import check_unique
 
 # For a cache's key: change it with any change of code that changes the routes.
 SEA_METHOD = "sea waypoints 1"
@@ -68,9 +68,9 @@ def sea_distances(
     approach, berths = _arc(chords), ocean[nearest]
     if (inland := approach > snap_km).any():
         names, away = np.array([*ports.index, *partners.index])[inland], approach[inland]
-        listed = ", ".join(f"{name} ({km:,.0f} km)" for name, km in zip(names, away, strict=True))
+        far = listed(f"{name} ({km:,.0f} km)" for name, km in zip(names, away, strict=True))
         raise MapError(
-            f"The open sea is more than snap_km = {snap_km:g} from {listed}. A lake is not open "
+            f"The open sea is more than snap_km = {snap_km:g} from {far}. A lake is not open "
             "sea. Check the coordinates, choose a seaport, or raise snap_km."
         )
 

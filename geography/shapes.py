@@ -11,12 +11,13 @@ Geometries = NDArray[np.object_]
 JUMP = 270.0
 
 
-def parts(shapes: Geometries, dimension: int) -> Geometries:
-    """The single lines (1) or polygons (2) in `shapes`."""
+def parts(shapes: Geometries, dimension: int | None = None) -> Geometries:
+    """The single points (0), lines (1) or polygons (2) in `shapes`; by default, all of them."""
     found = np.asarray(shapes, dtype=object)
     while (shapely.get_type_id(found) > shapely.GeometryType.POLYGON).any():
         found = shapely.get_parts(found)
-    return found[(shapely.get_dimensions(found) == dimension) & ~shapely.is_empty(found)]
+    wanted = (0, 1, 2) if dimension is None else dimension
+    return found[np.isin(shapely.get_dimensions(found), wanted) & ~shapely.is_empty(found)]
 
 
 def clipped(shapes: Geometries, box: tuple[float, float, float, float]) -> Geometries:

@@ -78,10 +78,13 @@ class Survey:
     def check_size(self) -> None:
         """Refuse a grid that is too large, before any of it is drawn."""
         if self._wanted != "network":
-            log.debug("The %s grid has %d × %d cells", self.name, *self.grid.shape)
+            self._plan_grid()
 
     @cached_property
     def grid(self) -> Grid:
+        return self._plan_grid()
+
+    def _plan_grid(self) -> Grid:
         images = [layer for layer in self.mode.layers if not isinstance(layer, Layer)]
         extents = [self._project(image.footprint()) for image in images]
         sites = shapely.points(self.region.coordinates(self.sites))

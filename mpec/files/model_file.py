@@ -3,6 +3,7 @@
 import getpass
 import hashlib
 import logging
+import re
 import sys
 import traceback
 from collections.abc import Iterator
@@ -12,8 +13,12 @@ from types import ModuleType
 
 from mpec.errors import InputError, ModelError
 from mpec.files import inputs
+from workpool.tasks import WorkerTraceback
 
 log = logging.getLogger(__name__)
+
+# A function that is sent to a worker keeps its line numbers, but not the name of its file.
+SENT_CODE = r'File "<dynamic-code>", line (\d+)'
 
 
 def require_known(path: Path, source: bytes, cache: Path) -> None:
@@ -69,6 +74,8 @@ def blaming(path: Path, run_file: Path) -> Iterator[None]:
     except (Exception, SystemExit) as error:
         frames = [(f.f_code.co_filename, n) for f, n in traceback.walk_tb(error.__traceback__)]
         files, lines = [file for file, _ in frames], [n for file, n in frames if file == str(path)]
+        if isinstance(error.__cause__, WorkerTraceback):
+            lines += map(int, re.findall(SENT_CODE, str(error.__cause__)))
         # An error in the inputs names its own file and line.
         if not lines or (type(error) is InputError and inputs.__file__ in files):
             raise

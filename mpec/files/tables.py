@@ -120,7 +120,10 @@ class Table:
     def _column(self, name: str) -> pd.Series:
         matches, own = self._matches(name), self._renamed.get(name, name)
         if not matches:
-            raise InputError(f"{self.path} has no column '{own}'. {suggestion(own, self._header)}")
+            hint = suggestion(own, filter(None, self._header))
+            if self._cells.head(10).map(str.casefold).eq(own.casefold()).any(axis=None):
+                hint = "The header must be the first row. Remove the rows above it."
+            raise InputError(f"{self.path} has no column '{own}'. {hint}")
         if len(matches) > 1:
             raise InputError(f"{self.path} has two columns named '{own}'. Rename one.")
         return self._cells[matches[0]].str.strip()

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import os
 import shutil
 
 import pandas as pd
@@ -124,6 +125,7 @@ def test_going_on_from_a_folder_builds_its_model_once(own, out, edit):
         ("towns.csv", "Bay,20", "Bay,twenty", "towns.csv, line 3 (Bay), column 'size'"),
         ("towns.csv", "Bay,20", "Ash,20", "towns.csv, line 3: Ash is a duplicate of line 2"),
         ("towns.csv", "Bay,20", "Bay,", "towns.csv, line 3 (Bay), column 'size': it is empty"),
+        ("towns.csv", "id,size", "Towns,\nid,size", "The header must be the first row"),
         ("rents.csv", "2.9,0.2", "2.9,-0.2", "rents.csv, line 3, column 'std_error'"),
     ],
 )
@@ -150,6 +152,17 @@ def test_a_table_is_read_and_stored_however_it_was_saved(command, own, out, cont
     command("solve", own, "--out", out)
     assert pd.read_csv(out / "places.csv")["rent"].tolist() == pytest.approx([2, 3, 5, 8])
     command("audit", out, "--quick")
+
+
+def test_a_fault_in_a_worker_is_named_with_its_line(command, own, out, edit):
+    statistic = f"lambda t: {{'rent.Ash': t['x'].mean() / (os.getpid() == {os.getpid()} or None)}}"
+    sample = f"targets=mpec.Sample(pd.DataFrame({{'x': range(30)}}), {statistic}, draws=50)"
+    edit(own.with_name("rents.py"), "import mpec", "import mpec, os, pandas as pd")
+    edit(own.with_name("rents.py"), "Study(model,", f"Study(model, {sample},")
+    edit(own.with_name("rents.csv"), "rent.Ash,2.6,0.1\n", "")
+    said = command("estimate", own, "--out", out, "--bootstrap", 2, "--workers", 2, status=2)
+    assert "rents.py, line 19: TypeError" in said
+    assert f"The estimate is in {out}" in said
 
 
 def findings(said):

@@ -101,7 +101,8 @@ def read_flows(inputs: mpec.Inputs) -> pd.DataFrame:
     columns = ["trade", "distance", *map(str, covariates)]
     rows = inputs.table("trade", keys=KEYS, numbers=columns, may_be_empty=True)
     for year in sorted(set(map(str, years)) - set(rows["year"])):
-        raise mpec.InputError(f"The trade table has no year {year}. Correct options.years.")
+        known = ", ".join(rows["year"].unique())
+        raise mpec.InputError(f"options.years has {year}, but the trade table only {known}.")
     if years:
         others = ~rows["year"].isin(list(map(str, years)))
         rows = inputs.drop("trade", rows, others, "their year is not in options.years")

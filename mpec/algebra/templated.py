@@ -4,11 +4,13 @@ Every index becomes an array along an axis of its own: the rows along the last a
 of each nested sum along the one before. `x[i] * y[j]` is then a product of two broadcast reads.
 """
 
-from functools import reduce
+from collections.abc import Callable
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from pyomo.core import Param
 from pyomo.core.expr import numeric_expr
 from pyomo.core.expr.numvalue import native_types
 from pyomo.core.expr.template_expr import GetItemExpression, IndexTemplate, TemplateSumExpression
@@ -130,8 +132,12 @@ class TemplateLowering:
             return node._apply_operation(arguments)
 
         arguments = [self._keys(argument) for argument in node.args]
+        function: Callable[..., Any] = evaluate
+        if isinstance(node, GetItemExpression) and arguments[0].ndim == 0:
+            component, *arguments = arguments
+            function = _finder(component.item(), arguments)
         try:
-            return _as_array(np.frompyfunc(evaluate, len(arguments), 1), arguments)
+            return _as_array(np.frompyfunc(function, len(arguments), 1), arguments)
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
             raise CannotLower(str(error)) from error
 
@@ -147,6 +153,25 @@ class TemplateLowering:
             return graph.constant(np.reshape([pieces[id(item)] for item in flat], items.shape))
         slots = {name: self._expanded.slot(piece) for name, piece in pieces.items()}
         return Read(np.array([slots[id(item)] for item in flat]).reshape(items.shape))
+
+
+def _finder(component: Any, indices: list[Keys]) -> Callable[..., Any]:
+    """Finds a member by its indices. Pyomo checks each key, which is slow for J² of them."""
+    if len(indices) == 1:
+        return cache(component.__getitem__)
+    # A rule that is not a table fills in absent members itself, ahead of the default.
+    if (
+        component.ctype is Param
+        and not component.mutable
+        and (component._rule is None or component._rule.contains_indices())
+    ):
+        sets, default = list(component.index_set().subsets()), component.default()
+        if type(default) in (float, int) and len(sets) == len(indices):
+            pairs = zip(indices, sets, strict=True)
+            if all(key in members for keys, members in pairs for key in set(keys.flat)):
+                given = dict(component.sparse_items())
+                return lambda *key: given.get(key, default)
+    return lambda *key: component[key]
 
 
 def _objects(items: list[Any]) -> Keys:

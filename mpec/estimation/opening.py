@@ -83,7 +83,7 @@ def _settled(system: System, point: Floats) -> Floats | None:
 def _roughly(problem: Problem, point: Floats, origin: Floats) -> Position:
     # A deviance needs no stand-in, as it already grows like a logarithm.
     rough = None if problem.fit.tables else RoughFit(problem.fit, point, origin)
-    return Position(replace(problem, rough=rough), point)
+    return Position(replace(problem, rough=rough, is_opening=True), point)
 
 
 def _largest_miss(fit: Fit, point: Floats) -> float:

@@ -49,10 +49,11 @@ class Problem:
     least_pace: float | None = None
     fence: Fence | None = None
     rough: RoughFit | None = None
+    is_opening: bool = False
 
     @property
     def is_final(self) -> bool:
-        return self.rough is None and self.least_pace is None
+        return not self.is_opening and self.least_pace is None
 
     @property
     def penalty(self) -> float:

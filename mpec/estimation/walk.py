@@ -57,7 +57,8 @@ def walk(start: Position) -> Iterator[Position]:
                 break
             damping, growth = damping * growth, 2 * growth
         here, damping = there, damping * max(1 / 5, 1 - (2 * min(ratio, 1) - 1) ** 3)
-        exact = bool(here.fitted.tables) and gain < MOSTLY_MISFIT * here.objective
+        is_near = here.problem.is_final and gain < MOSTLY_MISFIT * here.objective
+        exact = is_near and bool(here.fitted.tables)
         yield here
 
 

@@ -272,3 +272,15 @@ def test_a_lookup_that_swallows_errors_does_not_lose_its_data(look_up):
         m.rows = pyo.Constraint(m.places, rule=lambda m, i: m.x[i] == 1 + look_up(tariffs, i))
     kernel = lower(list(m.x.values()), list(m.rows.values())).kernel
     assert kernel.at(np.zeros(2)).values.tolist() == [-1.25, -1]
+
+
+@pytest.mark.parametrize("given", [{("a", "b"): 3.0}, 5.0, lambda m, i, j: float(i < j)])
+def test_a_table_with_a_default_is_read_as_pyomo_reads_it(given):
+    m = base_model()
+    m.toll = pyo.Param(m.places, m.places, initialize=given, default=2.0)
+    with templates():
+        m.paid = pyo.Constraint(
+            m.places, rule=lambda m, i: sum(m.toll[i, j] * m.x[j] for j in m.places) == 0
+        )
+    found = lower([], list(m.paid.values())).kernel.at(np.empty(0)).values
+    assert found == pytest.approx([sum(m.toll[i, j] * m.x[j]() for j in PLACES) for i in PLACES])

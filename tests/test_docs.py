@@ -28,7 +28,7 @@ def test_a_python_example_runs(code):
 @pytest.mark.parametrize("text", blocks("toml"), ids=lambda text: text.split()[0])
 def test_a_run_file_example_is_valid(text):
     entries = tomllib.loads(text)
-    if "places" in entries:
+    if "places" in entries or "model" in entries:
         Settings.model_validate(entries)
     else:
         Scan.model_validate(entries["geography"]["modes"]["road"]["scans"][0])

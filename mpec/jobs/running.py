@@ -94,7 +94,8 @@ def estimate_run(
     with subject.blamed():
         data = targets.with_those_of(subject.study)
         check_wishes(wishes, subject.model, data)
-    options = wishes.problem() | {"start": opening(subject, progress, cache)}
+    options = wishes.problem()
+    options["start"] = opening(subject, progress, cache)
     with subject.blamed():
         estimator = Estimator(subject.model, **data, **options)
         estimate, inference = search(estimator, subject, pool, progress)

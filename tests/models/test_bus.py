@@ -1,12 +1,12 @@
-"""The bus model on a simulated fleet, against a nested fixed point written here."""
+"""The bus model on a simulated fleet, against a nested fixed point."""
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.optimize import minimize, root
-from scipy.special import expit
+from scipy.optimize import minimize
 
 import mpec
+from tests.models.bus_reference import log_chances, outer_product_errors, replacement_chances
 
 STATES, DISCOUNT, TRUTH = 25, 0.99, (6.0, 30.0, 0.3, 0.6)
 RUN = f"""\
@@ -17,32 +17,9 @@ estimation.other_errors = ["outer_product"]
 """
 
 
-def replacement_chances(replacement_cost, maintenance_cost, *jumps):
-    """From Rust's own form of the Bellman equation, in levels."""
-    states, jumps = np.arange(STATES), [*jumps, 1 - sum(jumps)]
-
-    def values(expected):
-        keeping = DISCOUNT * expected - 0.001 * maintenance_cost * states
-        return keeping, DISCOUNT * expected[0] - replacement_cost
-
-    def gap(expected):
-        best = np.logaddexp(*values(expected))
-        onward = (p * best[np.minimum(states + j, STATES - 1)] for j, p in enumerate(jumps))
-        return sum(onward) - expected
-
-    keeping, replacing = values(root(gap, np.zeros(STATES), tol=1e-13).x)
-    return expit(replacing - keeping)
-
-
-def log_chances(parameters, months):
-    chance = replacement_chances(*parameters)[months["state"]]
-    jump = np.array([*parameters[2:], 1 - sum(parameters[2:])])[months["increment"]]
-    return np.log(np.where(months["replace"], chance, 1 - chance) * jump)
-
-
 @pytest.fixture(scope="module")
 def months():
-    random, chances = np.random.default_rng(0), replacement_chances(*TRUTH)
+    random, chances = np.random.default_rng(0), replacement_chances(TRUTH, STATES, DISCOUNT)
     state, found = np.zeros(60, int), []
     for _ in range(100):
         increment = random.choice(3, len(state), p=[0.3, 0.6, 0.1])
@@ -63,7 +40,7 @@ def test_the_estimate_is_the_nested_fixed_points_and_near_the_truth(months, tmp_
     found = mpec.estimate_run(run_on(months, tmp_path)).solution
     bounds = [(1, 20), (1, 100), (0.2, 0.33), (0.5, 0.66)]
     nested = minimize(
-        lambda parameters: -log_chances(parameters, months).sum(),
+        lambda parameters: -log_chances(parameters, months, STATES, DISCOUNT).sum(),
         TRUTH,
         method="Nelder-Mead",
         bounds=bounds,
@@ -74,15 +51,8 @@ def test_the_estimate_is_the_nested_fixed_points_and_near_the_truth(months, tmp_
     assert found.log_likelihood == pytest.approx(-nested.fun, abs=1e-5)
     assert (np.abs(values - TRUTH) < 3 * errors).all()
 
-    steps = 1e-5 * np.diag(values)
-    scores = np.array(
-        [
-            (log_chances(values + h, months) - log_chances(values - h, months)) / (2 * h.sum())
-            for h in steps
-        ]
-    )
     # mpec adds the two tables' outer products. Their cross terms vanish only in expectation.
-    by_months = np.sqrt(np.diag(np.linalg.inv(scores @ scores.T)))
+    by_months = outer_product_errors(values, months, STATES, DISCOUNT)
     assert found.standard_errors("outer_product").to_numpy() == pytest.approx(by_months, rel=0.01)
 
 

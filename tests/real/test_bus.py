@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import mpec
+from tests.models.bus_reference import outer_product_errors
 
 COSTS = ["replacement_cost", "maintenance_cost"]
 
@@ -17,6 +18,9 @@ def test_group_4_gives_the_published_estimates_and_errors(command, data, tmp_pat
     assert list(table.loc[COSTS, "std_error_outer_product"]) == pytest.approx(
         [1.582, 0.639], abs=1e-3
     )
+    months = pd.read_csv(data / "rust_1987/bus.csv").query("group == 4").dropna().astype(int)
+    by_months = outer_product_errors(table["estimate"].to_numpy(), months, 90, 0.9999)
+    assert list(by_months[:2]) == pytest.approx([1.582, 0.639], abs=5e-4)
     record = json.loads((tmp_path / "result.json").read_text())
     assert record["log_likelihood"] == pytest.approx(-3304.155, abs=5e-4)
     assert pd.read_csv(tmp_path / "fitted/increments.csv")["data"].sum() == 4292

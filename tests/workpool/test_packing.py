@@ -6,6 +6,8 @@ import cloudpickle
 import pyomo.environ as pyo
 import pytest
 
+from mpec.models.cities import build
+from tests.models.economies import random_case
 from workpool import PoolError
 from workpool.packing import DEPTH, pack, unpack
 
@@ -35,6 +37,16 @@ def test_a_model_deeper_than_the_recursion_limit_travels_and_the_limits_are_put_
     assert pyo.value(copy.nested) == pyo.value(m.nested)
     assert counted == 3000 > before[0]
     assert (sys.getrecursionlimit(), threading.stack_size()) == before
+
+
+def test_the_depth_of_the_cities_model_does_not_grow_with_its_size():
+    # From Python 3.12, no setting lifts pickle's own limit.
+    def depth(node):
+        return 1 + max(map(depth, getattr(node, "args", ())), default=0)
+
+    cases = random_case(0, 4), random_case(0, 9)
+    small, large = (build(case.economy, case.values).moments for case in cases)
+    assert max(map(depth, small.values())) == max(map(depth, large.values()))
 
 
 def test_what_is_too_deep_even_so_is_an_error_and_no_crash():

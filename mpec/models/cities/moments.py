@@ -8,6 +8,7 @@ from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.expr import SumExpression
 
 from mpec.models.cities.economy import Economy
 
@@ -65,7 +66,8 @@ def table_three(moments: Iterable[str], given: Collection[str]) -> list[str]:
 
 
 def _mean(values: Sequence[Any]) -> Any:
-    return sum(values) / len(values)
+    # `sum` would nest terms that hold no variable, a level for each city: too deep to pickle.
+    return SumExpression(list(values)) / len(values)
 
 
 def _covariance(first: Sequence[Any], second: Sequence[Any]) -> Any:

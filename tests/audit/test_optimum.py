@@ -1,5 +1,7 @@
 """Estimates with a planted fault. `evaluate` gives one at any values, with no search."""
 
+from dataclasses import replace
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -41,6 +43,12 @@ def test_an_equilibrium_that_is_not_the_best_fit_fails_and_names_the_parameter()
     assert "mostly in b" in by_name(audit)["optimum"].detail
     with pytest.raises(AssertionError, match="no optimum"):
         audit.assert_passed()
+
+
+def test_a_better_fit_that_is_out_of_reach_is_only_a_note():
+    result = planted([1], lambda a: [a], [2]).evaluate()
+    held = replace(result, binding=("Reach binds: a closer fit is never reached.",))
+    assert not_passed(mpec.audit_estimate(held)) == {"optimum": None}
 
 
 def test_a_saddle_fails_at_second_order():

@@ -193,11 +193,12 @@ def _run(search: Search, folder: Path | str | None) -> None:
     kept = Checkpoint(folder, search.problem, search.point, type(search).__name__)
 
     def keep(trail: list[Floats]) -> None:
-        kept.store("search", trail=trail, steps=search.steps)
+        kept.store("search", trail=trail, steps=search.steps, history=search.history)
 
     if stored := kept.load("search"):
         search.trail, search.steps = list(stored["trail"]), int(stored["steps"])
         search.point = search.trail[-1]
+        search.history = [(int(s), int(r), float(o)) for s, r, o in stored.get("history", ())]
         log.info("Going on from a checkpoint, after step %s", search.steps)
     search.after_step = keep
     search.run()

@@ -35,6 +35,8 @@ class Estimate(Solution):
             back from a better fit.
         stability_binds: Whether the requirement of a stable, reached equilibrium is among them.
         steps: The steps taken along the equilibrium before Ipopt finished.
+        history: The `objective` by step, and last where the search ended. A new `round` begins
+            where the weights change.
         tables: `data` and `model` by cell, for each likelihood.
         log_likelihood: Of all the tables; None if there are none.
         weights: W, by moment.
@@ -49,6 +51,7 @@ class Estimate(Solution):
     binding: tuple[str, ...] = ()
     stability_binds: bool = False
     steps: int = 0
+    history: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict, repr=False)
     log_likelihood: float | None = None
     weights: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
@@ -169,11 +172,17 @@ def estimate_of(search: Search) -> Estimate:
         binding=(*dynamic, *binding_limits(system, point)),
         stability_binds=bool(dynamic),
         steps=search.steps,
+        history=_history(search, fitted.objective),
         tables={table.likelihood.name: table.frame() for table in fitted.tables},
         log_likelihood=fitted.log_likelihood if fitted.tables else None,
         weights=pd.DataFrame(fit.root.T @ fit.root, fit.data.index, fit.data.index),
         notes=tuple(_table_notes(search)),
     )
+
+
+def _history(search: Search, objective: float) -> pd.DataFrame:
+    rows = [*search.history, (search.steps + 1, search.round, objective)] if search.history else []
+    return pd.DataFrame(rows, columns=["step", "round", "objective"]).set_index("step")
 
 
 def _dynamic_limits(search: Search, solution: Solution) -> list[str]:

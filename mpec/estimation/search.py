@@ -47,7 +47,8 @@ class Search:
     """`point` is always the latest iterate, so it survives a failure or an interruption.
 
     `stopped` says why it ended without an estimate. `after_step` is given the `trail` of iterates,
-    which is enough to resume from.
+    which is enough to resume from. `history` has the step, the round of weights and the objective
+    of each iterate.
     """
 
     def __init__(self, problem: Problem, point: Floats, most_steps: int) -> None:
@@ -57,6 +58,8 @@ class Search:
         self.stopped: Stopped | None = None
         self.steps = 0
         self.trail: list[Floats] = []
+        self.history: list[tuple[int, int, float]] = []
+        self.round = 1
         self.after_step: Callable[[list[Floats]], None] | None = None
         self.is_held = False
         self._most_steps = most_steps
@@ -64,6 +67,8 @@ class Search:
     def take_up(self, fit: Fit) -> None:
         """Go on with other weights."""
         self.problem = replace(self.problem, fit=fit)
+        self.round += 1
+        self._note(fit.at(self.point).objective)
 
     def run(self) -> None:
         """From the parameters in `point`, or from the end of `trail`, to Ipopt's optimum."""
@@ -105,6 +110,8 @@ class Search:
         cause = self._settle(guess)
         first = None if cause else Position(self.problem, self.point)
         self.trail = [] if cause else [self.point]
+        if first:
+            self._note(first.fitted.objective)
         if system.model.motion and (cause or has_run_away(self.problem, self.point)):
             fallback = self.point
             if not self._settle(calmed(self.problem, guess)):
@@ -149,10 +156,14 @@ class Search:
             )
         self.point, self.steps = position.point, self.steps + 1
         self.trail.append(position.point)
+        self._note(position.fitted.objective)
         if self.after_step:
             self.after_step(self.trail)
         log.info("Step %d: the objective is %.8g", self.steps, position.fitted.objective)
         return position
+
+    def _note(self, objective: float) -> None:
+        self.history.append((self.steps, self.round, objective))
 
     def _ensure_reached(self, end: Position) -> Position:
         """Following the motion is costly, so it joins the limits only if the walk broke it."""

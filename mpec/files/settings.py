@@ -29,7 +29,7 @@ def _file_alone(given: Any) -> Any:
 class Places(Section):
     file: str
     numeraire: Id | None = None
-    columns: dict[Literal["id", "population", "lon", "lat", "entrepreneur_share"], str] = {}
+    columns: dict[Literal["id", "name", "population", "lon", "lat", "entrepreneur_share"], str] = {}
     population_unit: Positive = 1.0
 
 

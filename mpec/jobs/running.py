@@ -23,6 +23,8 @@ from mpec.jobs.targets import RunTargets, read_targets, simulated_targets
 from mpec.jobs.writing import input_files, write_solution
 from workpool import Pool, PoolError
 
+HISTORY = "history.csv"
+
 
 @dataclass(frozen=True)
 class RunResult:
@@ -100,6 +102,8 @@ def estimate_run(
         estimator = Estimator(subject.model, **data, **options)
         estimate, inference = search(estimator, subject, pool, progress)
     tables = _tables_at(estimate, subject)
+    if len(estimate.history):
+        tables[HISTORY] = estimate.history
 
     def keep(inference: Inference) -> RunResult:
         notes = (*subject.notes, *estimate.notes, *inference.notes)

@@ -13,6 +13,7 @@ from mpec.files.folders import RESULT
 from mpec.files.results import keep_if_converged, write_result
 from mpec.files.run_file import STORED_RUN
 from mpec.files.tables import csv_text
+from mpec.jobs.atlas import atlas_files
 from mpec.jobs.subjects import Subject
 from mpec.jobs.targets import RunTargets
 
@@ -28,7 +29,7 @@ def input_files(subject: Subject, targets: RunTargets | None = None) -> dict[str
     if targets:
         more = targets.stored_inputs()
         entries, files = entries | more.entries, files | more.files
-    files = files | {STORED_RUN.name: tomli_w.dumps(entries)}
+    files = files | atlas_files(subject.run) | {STORED_RUN.name: tomli_w.dumps(entries)}
     return {(STORED_RUN.parent / name).as_posix(): content for name, content in files.items()}
 
 

@@ -49,6 +49,11 @@ def read_surveys(
     return surveys
 
 
+def read_modes(run: Run, wanted: map_settings.Geography) -> dict[str, geography.Mode]:
+    reader = _Reader(run, wanted.preset is not None)
+    return {name: reader.mode(mode) for name, mode in wanted.modes.items()}
+
+
 class _Reader:
     def __init__(self, run: Run, has_preset: bool) -> None:
         self._run, self._has_preset = run, has_preset

@@ -21,6 +21,9 @@ if TYPE_CHECKING:
     from mpec.estimation.likelihood import Gaussian, Multinomial, Poisson
     from mpec.estimation.result import Estimate
     from mpec.estimation.samples import Sample
+    from mpec.experiments.baseline import Baseline
+    from mpec.experiments.change import Change
+    from mpec.experiments.results import Decomposition, Experiment, Sweep
     from mpec.files.inputs import Inputs
     from mpec.files.run_file import Run, load_run
     from mpec.jobs.auditing import audit_folder, audit_run
@@ -47,6 +50,9 @@ _NAMES = {
     "estimation.likelihood": ["Gaussian", "Multinomial", "Poisson"],
     "estimation.result": ["Estimate"],
     "estimation.samples": ["Sample"],
+    "experiments.baseline": ["Baseline"],
+    "experiments.change": ["Change"],
+    "experiments.results": ["Decomposition", "Experiment", "Sweep"],
     "files.inputs": ["Inputs"],
     "files.run_file": ["Run", "load_run"],
     "jobs.auditing": ["audit_folder", "audit_run"],
@@ -58,9 +64,13 @@ _NAMES = {
 
 __all__ = [
     "Audit",
+    "Baseline",
+    "Change",
     "CostResult",
+    "Decomposition",
     "Estimate",
     "Estimator",
+    "Experiment",
     "Finding",
     "Gaussian",
     "InputError",
@@ -81,6 +91,7 @@ __all__ = [
     "Status",
     "StoredResult",
     "Study",
+    "Sweep",
     "audit_estimate",
     "audit_folder",
     "audit_run",

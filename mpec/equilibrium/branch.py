@@ -1,52 +1,138 @@
-"""Follow an equilibrium as its parameters move, without jumping to another."""
+"""Follow an equilibrium as its parameters move, without jumping to another.
+
+A step is accepted only if the tangents at both of its ends point along it, which a step across to
+another branch does not satisfy. Near a fold the speed grows like 1/√distance, which tells how far
+away the fold is.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from mpec.arrays import Floats
+from mpec.equilibrium.names import label
+from mpec.equilibrium.solution import Status
 from mpec.equilibrium.stability import Linearisation
 from mpec.equilibrium.system import System, filled
 from mpec.solvers.linear import SingularMatrix
-from mpec.solvers.newton import Root, newton
+from mpec.solvers.newton import newton
 
 # The longest predicted move of any unknown, relative to its size.
-LONGEST_MOVE = 1.0
-# A correction longer than this share of the prediction may have landed on another branch.
-SHARPEST_BEND, NEGLIGIBLE_BEND = 0.5, 1e-3
-SHORTEST_SHARE, MOST_STEPS = 1e-6, 200
+LONGEST_MOVE = 0.5
+# How far a tangent may miss: as shares of the unknown's own move and of the largest, and outright.
+OWN_BEND, COMMON_BEND, NEGLIGIBLE_BEND = 0.3, 0.05, 1e-6
+# Of the whole way.
+SHORTEST_SHARE, STABILITY_PRECISION = 1e-6, 1e-3
+MOST_STEPS = 400
 
 
-def follow(system: System, point: Floats, goal: Floats) -> Root:
-    """From the equilibrium `point` to the one at the free parameters `goal`, in a straight line."""
-    columns, unknowns = system.parameters, system.unknowns
-    start, done, share = point[columns], 0.0, 1.0
-    linear = None
+@dataclass(frozen=True)
+class End:
+    """The last equilibrium found, a share `done` of the way. `cause` tells why it stops short."""
+
+    point: Floats
+    done: float = 1.0
+    status: Status = Status.CONVERGED
+    cause: str = ""
+
+    @property
+    def failure(self) -> str:
+        return self.cause and f"{self.done:.1%} of the way there, {self.cause}"
+
+
+class _Place(NamedTuple):
+    point: Floats
+    linear: Linearisation
+    heading: Floats
+
+
+def follow(system: System, point: Floats, goal: Floats, *, stable: bool = False) -> End:
+    """From the equilibrium `point` to the one at the free parameters `goal`, in a straight line.
+
+    With `stable`, it goes only as far as the equilibrium is stable.
+    """
+    start = point[system.parameters]
+    if np.array_equal(start, goal):
+        return End(point)
+    if (here := _place(system, point, goal - start)) is None:
+        return End(point, 0, Status.FAILED, "the equations' Jacobian is singular")
+    done, share, to_fold, unstable = 0.0, 1.0, np.inf, ""
+    is_watched = stable and len(system.states) > 0
     for _ in range(MOST_STEPS):
-        try:
-            linear = linear or Linearisation(system, point)
-            heading = -linear.solve(linear.at.jacobian[:, columns] @ (goal - start))
-        except SingularMatrix:
-            break
-        scale = system.scale(point)[unknowns]
-        speed = np.abs(heading[unknowns] / scale).max(initial=1e-300)
-        share = min(share, 1 - done, LONGEST_MOVE / speed)
+        speed = _speed(system, here)
+        share = min(share, 1 - done, LONGEST_MOVE / speed, 0.6 * to_fold)
         is_last = share == 1 - done
-        guess = filled(point + share * heading, columns, start + (done + share) * (goal - start))
-        root = newton(
-            system.part(system.equations, unknowns, guess),
-            guess[unknowns],
-            solver=_Solver(linear),
-            tolerance=1e-12,
-            most_jacobians=3,
-        )
-        bend = np.abs((root.point - guess[unknowns]) / scale).max(initial=0)
-        if not root.failure and bend <= SHARPEST_BEND * share * speed + NEGLIGIBLE_BEND:
-            point, linear = filled(guess, unknowns, root.point), None
-            if is_last:
-                return Root(filled(point, columns, goal))
-            done, share = done + share, 2 * share
-        elif not (share := share / 2) > SHORTEST_SHARE:
+        if not is_last and share < (STABILITY_PRECISION if unstable else SHORTEST_SHARE):
             break
-    return Root(point, f"the equilibrium ends {done:.0%} of the way there, at a fold or a bound")
+        parameters = goal if is_last else start + (done + share) * (goal - start)
+        there = _step(system, here, share, parameters, goal - start)
+        if there and is_watched and not (stability := there.linear.stability()).stable:
+            there, unstable = None, stability.centre
+        if there is None:
+            share /= 2
+            continue
+        if is_last:
+            return End(there.point)
+        growth = (_speed(system, there) / speed) ** 2 - 1
+        to_fold = share / growth if growth > 0.5 and speed > 1e-3 else np.inf
+        here, done, share = there, done + share, share if unstable else 2 * share
+    if unstable:
+        cause = f"the equilibrium loses stability, in a mode centred on {unstable}"
+        return End(here.point, done, Status.UNSTABLE, cause)
+    return End(here.point, done, *_obstacle(system, here))
+
+
+def _place(system: System, point: Floats, way: Floats) -> _Place | None:
+    with suppress(SingularMatrix):
+        linear = Linearisation(system, point)
+        heading = -linear.solve(linear.at.jacobian[:, system.parameters] @ way)
+        if np.isfinite(heading).all():
+            return _Place(point, linear, heading)
+    return None
+
+
+def _speed(system: System, place: _Place) -> float:
+    return float(np.abs(place.heading / system.scale(place.point)).max(initial=1e-300))
+
+
+def _step(
+    system: System, here: _Place, share: float, parameters: Floats, way: Floats
+) -> _Place | None:
+    unknowns = system.unknowns
+    guess = filled(here.point + share * here.heading, system.parameters, parameters)
+    root = newton(
+        system.part(system.equations, unknowns, guess),
+        guess[unknowns],
+        solver=_Solver(here.linear),
+        tolerance=1e-13,
+        most_jacobians=3,
+    )
+    scale = system.scale(here.point)[unknowns]
+    move = (root.point - here.point[unknowns]) / scale
+    allowed = OWN_BEND * np.abs(move) + COMMON_BEND * np.abs(move).max(initial=0) + NEGLIGIBLE_BEND
+
+    def points_along(place: _Place) -> bool:
+        return bool((np.abs(share * place.heading[unknowns] / scale - move) <= allowed).all())
+
+    if root.failure or not points_along(here):
+        return None
+    there = _place(system, filled(guess, unknowns, root.point), way)
+    return there if there and points_along(there) else None
+
+
+def _obstacle(system: System, here: _Place) -> tuple[Status, str]:
+    point, scale = here.point, system.scale(here.point)
+    room = np.where(here.heading < 0, point - system.lower, system.upper - point) / scale
+    moving = np.flatnonzero(here.heading)
+    if len(moving) and room[nearest := moving[room[moving].argmin()]] < 1e-4:
+        return Status.FAILED, f"{label(system.leaves[nearest])} meets its bound"
+    watched = system.states if len(system.states) else system.unknowns
+    fastest = label(system.leaves[watched[np.abs(here.heading / scale)[watched].argmax()]])
+    if _speed(system, here) > 30:
+        return Status.FOLD, f"the branch ends at a fold, where {fastest} would jump"
+    return Status.FAILED, "the equations cannot be solved any further"
 
 
 class _Solver:

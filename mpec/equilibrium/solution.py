@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 
 from mpec.arrays import Floats
 from mpec.equilibrium import residuals
-from mpec.equilibrium.model import value_of
+from mpec.equilibrium.model import Model, value_of
 from mpec.equilibrium.stability import Stability, local_properties
 from mpec.equilibrium.system import System
 from mpec.errors import suggestion
@@ -27,6 +27,7 @@ class Status(StrEnum):
     UNSTABLE = "unstable"
     INVALID = "invalid"
     NOT_IDENTIFIED = "not_identified"
+    FOLD = "fold"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,20 +81,24 @@ def conclude(
         status, verdict, stability = _judge(system, point, must_be_stable)
         status, message = (Status.FAILED, failure) if failure else (status, verdict)
 
-    leaves = list(system.model.pyomo.component_data_objects(pyo.Var, active=True))
-    variables = {
-        "name": [leaf.parent_component().name for leaf in leaves],
-        "index": pd.Series([leaf.index() for leaf in leaves], dtype=object),
-        "value": [value_of(leaf) for leaf in leaves],
-    }
     return Solution(
         status=status,
         message=message,
         max_residual=max(table["residual"], default=0.0),
-        variables=pd.DataFrame(variables),
+        variables=variables_of(system.model),
         parameter_values=system.model.parameter_values(),
         stability=stability,
     )
+
+
+def variables_of(model: Model) -> pd.DataFrame:
+    leaves = list(model.pyomo.component_data_objects(pyo.Var, active=True))
+    columns = {
+        "name": [leaf.parent_component().name for leaf in leaves],
+        "index": pd.Series([leaf.index() for leaf in leaves], dtype=object),
+        "value": [value_of(leaf) for leaf in leaves],
+    }
+    return pd.DataFrame(columns)
 
 
 def _judge(

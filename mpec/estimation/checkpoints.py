@@ -12,6 +12,7 @@ import numpy as np
 
 import mpec
 from mpec.arrays import Floats
+from mpec.equilibrium.system import System
 from mpec.estimation.position import Problem
 from mpec.solvers.continuation import nudged
 
@@ -24,12 +25,13 @@ DAMAGE = OSError, ValueError, KeyError, EOFError, NotImplementedError, zipfile.B
 class Checkpoint:
     """Named records of arrays. With no folder it keeps nothing."""
 
-    def __init__(
-        self, folder: Path | str | None, problem: Problem, point: Floats, *job: Any
-    ) -> None:
-        """`job` is whatever else determines the work: texts, numbers or arrays."""
+    def __init__(self, folder: Path | str | None, *marks: Any) -> None:
+        """`marks` are all that determines the work: texts, numbers or arrays."""
         self._warned = False
-        self._folder = None if folder is None else Path(folder, _fingerprint(problem, point, job))
+        digest = hashlib.sha256(mpec.__version__.encode())
+        for mark in marks:
+            digest.update(mark.tobytes() if isinstance(mark, np.ndarray) else repr(mark).encode())
+        self._folder = None if folder is None else Path(folder, digest.hexdigest()[:32])
 
     def load(self, name: str) -> dict[str, Any] | None:
         if self._folder:
@@ -63,20 +65,22 @@ class Checkpoint:
         return self._folder / f"{name}.npz"
 
 
-def _fingerprint(problem: Problem, point: Floats, job: tuple[Any, ...]) -> str:
+def system_marks(system: System, point: Floats) -> list[Any]:
     """A model has no text to hash, so it is known by its values at a point of no symmetry."""
+    motion, values = system.model.motion, system.at(_probe(system, point)).values
+    limits = system.lower, system.upper, system.rows.upper
+    return [system.free, motion and motion.start, point, values, *limits]
+
+
+def problem_marks(problem: Problem, point: Floats) -> list[Any]:
     fit, system = problem.fit, problem.fit.system
-    probe = nudged(point, system.scale(point) / 1000)
-    at, motion = fit.at(probe), system.model.motion
-    parts = [
-        *(mpec.__version__, system.free, problem.ceiling, motion and motion.start, point),
-        *(system.lower, system.upper, system.at(probe).values, system.rows.upper),
-        *(fit.data.to_numpy(), fit.root, at.moments.values),
-    ]
+    at = fit.at(_probe(system, point))
+    marks = [problem.ceiling, fit.data.to_numpy(), fit.root, at.moments.values]
     for table in at.tables:
         likelihood = table.likelihood
-        parts += [likelihood.observed, likelihood.robust, likelihood.clusters, *table.terms]
-    digest = hashlib.sha256()
-    for part in [*parts, *job]:
-        digest.update(part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
-    return digest.hexdigest()[:32]
+        marks += [likelihood.observed, likelihood.robust, likelihood.clusters, *table.terms]
+    return system_marks(system, point) + marks
+
+
+def _probe(system: System, point: Floats) -> Floats:
+    return nudged(point, system.scale(point) / 1000)

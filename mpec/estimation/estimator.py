@@ -16,7 +16,7 @@ from mpec.equilibrium.solution import Status
 from mpec.equilibrium.solve import starting_point
 from mpec.errors import InputError, ModelError, SolveError, listing
 from mpec.estimation import choices, multistart
-from mpec.estimation.checkpoints import Checkpoint
+from mpec.estimation.checkpoints import Checkpoint, problem_marks
 from mpec.estimation.fit import Fit
 from mpec.estimation.identification import require_enough_targets
 from mpec.estimation.likelihood import Likelihood
@@ -190,7 +190,7 @@ class Estimator:
 
 def _run(search: Search, folder: Path | str | None) -> None:
     """Run a search from where its checkpoint left it."""
-    kept = Checkpoint(folder, search.problem, search.point, type(search).__name__)
+    kept = Checkpoint(folder, *problem_marks(search.problem, search.point), type(search).__name__)
 
     def keep(trail: list[Floats]) -> None:
         kept.store("search", trail=trail, steps=search.steps, history=search.history)

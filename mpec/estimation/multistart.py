@@ -12,7 +12,7 @@ from mpec.arrays import Floats
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.system import System, filled
 from mpec.errors import InputError
-from mpec.estimation.checkpoints import Checkpoint
+from mpec.estimation.checkpoints import Checkpoint, problem_marks
 from mpec.estimation.outcomes import Outcome, gather, outcome_of
 from mpec.estimation.position import Problem
 from mpec.estimation.search import Search, Stopped
@@ -74,7 +74,8 @@ class Ends:
         checkpoint: Path | str | None,
     ) -> None:
         self._problem, self._starts, self._most_steps = problem, starts, most_steps
-        kept = Checkpoint(checkpoint, problem, starts[0], "starts", np.array(starts), most_steps)
+        marks = problem_marks(problem, starts[0])
+        kept = Checkpoint(checkpoint, *marks, "starts", np.array(starts), most_steps)
         self._outcomes = gather(_search_from, (problem, most_steps), starts, pool, kept, "starts")
         self._groups = _distinct(problem.fit.system, self._outcomes)
 

@@ -9,7 +9,7 @@ import pandas as pd
 from mpec.arrays import Floats
 from mpec.equilibrium.solution import Status
 from mpec.errors import InputError
-from mpec.estimation.checkpoints import Checkpoint
+from mpec.estimation.checkpoints import Checkpoint, problem_marks
 from mpec.estimation.fit import Fit
 from mpec.estimation.likelihood import Gaussian, Likelihood
 from mpec.estimation.outcomes import Outcome, gather, outcome_of
@@ -94,9 +94,8 @@ def run(
     with local.working():
         # A resumed estimate may differ in its last digits, and its draws are as good as new ones.
         rounded, first = [f"{v:.3e}" for v in local.values.round(9)], _first_data(job)
-        kept = Checkpoint(
-            checkpoint, setting.problem, setting.origin, "bootstrap", seed, rounded, first
-        )
+        marks = problem_marks(setting.problem, setting.origin)
+        kept = Checkpoint(checkpoint, *marks, "bootstrap", seed, rounded, first)
         outcomes = gather(_draw, job, range(draws), pool, kept, "draws")
 
     def row(point: Floats) -> Floats:

@@ -1,0 +1,1 @@
+"""Counterfactuals and their decompositions, for any model."""

@@ -1,0 +1,151 @@
+"""What an experiment changes, and which members of a model its names stand for."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from math import isfinite
+from numbers import Real
+from typing import Any, NamedTuple, TypeAlias
+
+import pyomo.environ as pyo
+
+from mpec.equilibrium.model import Model
+from mpec.equilibrium.names import flatten, label, members, select
+from mpec.errors import InputError, listing
+
+Hold: TypeAlias = str | Sequence[str] | Mapping[str, str | None]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Change:
+    """A difference from the baseline. A family's name, such as `barrier`, stands for every member.
+
+    Attributes:
+        set: New values for parameters, fixed Vars, mutable Params or variables that are held.
+        scale: Factors to multiply them by.
+        add: Amounts to add to them.
+        hold: Variables that stay at their baseline values, each with the name of the constraint
+            that it frees. A state of the law of motion frees its own law, so its name is enough.
+        data: The same model built on other data, such as another map. Its parameters are given
+            the baseline's values.
+    """
+
+    set: Mapping[str, Any] = field(default_factory=dict)
+    scale: Mapping[str, Any] = field(default_factory=dict)
+    add: Mapping[str, Any] = field(default_factory=dict)
+    hold: Hold = ()
+    data: Model | None = None
+
+
+class Move(NamedTuple):
+    """The new value is `factor` times the baseline's, plus `offset`."""
+
+    factor: float
+    offset: float
+
+
+class Plan(NamedTuple):
+    """Changes with their names resolved: `held` variables, and the constraints `freed` for them."""
+
+    moves: dict[str, Move]
+    held: tuple[str, ...]
+    freed: tuple[str, ...]
+    data: Model | None
+
+
+class Members:
+    """A model's `given` numbers, `unknowns` and `constraints`, by name."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        ranks = {id(rank) for each in model.rankings for rank in members(each.rank)}
+        variables = {label(v): v for v in model.pyomo.component_data_objects(pyo.Var, active=True)}
+        mutable = [p for p in model.pyomo.component_objects(pyo.Param) if p.mutable]
+        self.given = {name: variable for name, variable in variables.items() if variable.fixed}
+        self.given |= {label(p): p for x in mutable for p in members(x) if id(p) not in ranks}
+        self.given |= model.parameters
+        self.unknowns = {name: v for name, v in variables.items() if name not in self.given}
+        self.constraints = {label(c): c for c in model.checks}
+        active = model.pyomo.component_data_objects(pyo.Constraint, active=True)
+        self.constraints |= {label(c): c for c in active}
+
+    def __getitem__(self, name: str) -> Any:
+        return self.given[name] if name in self.given else self.unknowns[name]
+
+    def plan(self, changes: Iterable[Change]) -> Plan:
+        """The changes together. Two may scale or add to one number, but only one may set it."""
+        changes = list(changes)
+        for change in changes:
+            if not isinstance(change, Change):
+                raise InputError(f"{change!r} is no change. Give one as mpec.Change(set={{...}}).")
+        holds = [self._held(change.hold) for change in changes]
+        held = tuple(sorted({name for variables, _ in holds for name in variables}))
+        freed = tuple(sorted({name for _, constraints in holds for name in constraints}))
+        moves: dict[str, Move] = {}
+        for change in changes:
+            for name, value in self._numbers(change.set, held).items():
+                if moves.setdefault(name, Move(0, value)).offset != value:
+                    raise InputError(f"'{name}' is set to two values at once. Keep one.")
+        for change in changes:
+            for name, value in self._numbers(change.scale, held).items():
+                factor, offset = moves.get(name, (1, 0))
+                moves[name] = Move(factor * value, offset * value)
+        for change in changes:
+            for name, value in self._numbers(change.add, held).items():
+                factor, offset = moves.get(name, (1, 0))
+                moves[name] = Move(factor, offset + value)
+        data = {id(change.data): change.data for change in changes if change.data is not None}
+        if len(data) > 1:
+            raise InputError("Two changes each bring other data. Put both into one model.")
+        return Plan(moves, held, freed, next(iter(data.values()), None))
+
+    def changeable(self, name: str, held: Sequence[str]) -> list[str]:
+        if name in self.given:
+            return [name]
+        chosen = select(name, [*self.given, *self.unknowns], "parameter or variable")
+        if loose := [each for each in chosen if each not in self.given and each not in held]:
+            raise InputError(
+                f"The equilibrium determines {listing(loose, 3)}, so it cannot simply be changed. "
+                "Hold it too, or change a parameter."
+            )
+        return chosen
+
+    def _numbers(self, entries: Mapping[str, Any], held: Sequence[str]) -> dict[str, float]:
+        flat = flatten(entries, "changes")
+        for name, value in flat.items():
+            if isinstance(value, bool) or not (isinstance(value, Real) and isfinite(value)):
+                raise InputError(f"The change in '{name}' is {value!r}. Give a finite number.")
+        return {
+            member: float(flat.get(member, value))
+            for name, value in flat.items()
+            for member in self.changeable(name, held)
+        }
+
+    def _held(self, hold: Hold) -> tuple[list[str], list[str]]:
+        hold = [hold] if isinstance(hold, str) else hold
+        pairs = flatten(hold) if isinstance(hold, Mapping) else dict.fromkeys(hold)
+        variables, constraints = [], []
+        for name, equation in pairs.items():
+            family = select(name, [*self.unknowns, *self.given], "variable")
+            if not (chosen := [each for each in family if each in self.unknowns]):
+                raise InputError(f"'{name}' is given already, so there is no need to hold it.")
+            variables += chosen
+            constraints += self._laws(chosen) if equation is None else self._own(equation, family)
+        return variables, constraints
+
+    def _laws(self, states: list[str]) -> list[str]:
+        motion = self._model.motion
+        pairs = zip(motion.states, motion.equations, strict=True) if motion else ()
+        laws = {label(state): label(law) for state, law in pairs}
+        for name in (name for name in states if name not in laws):
+            family = self[name].parent_component().name
+            raise InputError(
+                f"To hold {family}, some constraint must give way. Name it, as in "
+                f'hold = {{"{family}": "its_constraint"}}.'
+            )
+        return [laws[name] for name in states]
+
+    def _own(self, equation: str, variables: list[str]) -> list[str]:
+        """The members of `equation` with the indices of the variables, or else all of it."""
+        chosen = select(str(equation), self.constraints, "constraint")
+        indices = {self[name].index() for name in variables}
+        return [name for name in chosen if self.constraints[name].index() in indices] or chosen

@@ -1,0 +1,73 @@
+"""What experiments return."""
+
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from mpec.audit.findings import Audit
+from mpec.equilibrium.model import Model, assign
+from mpec.equilibrium.solution import Solution
+from mpec.experiments.change import Members
+
+
+@dataclass(frozen=True, kw_only=True)
+class Experiment(Solution):
+    """A counterfactual equilibrium beside the baseline. One that stopped short has empty tables.
+
+    Attributes:
+        places: By id. For each indexed outcome x: `x_pct`, `x_baseline`, `x`, and with intervals
+            `x_pct_lower` and `x_pct_upper`. A percentage of a baseline of zero is NaN.
+        totals: For each single outcome: `baseline`, `value`, `change`, `pct`, and their intervals.
+        summary: The `value` of each number of the baseline's `summary`, and its interval.
+        changed: The `baseline` and the `value` of each number that was changed or chosen.
+        completed: The share of the change that was made.
+        jumped: Whether the economy left the baseline's branch. `notes` say where.
+        levels: The unknowns, and all that was changed or held, by name.
+    """
+
+    places: pd.DataFrame = field(repr=False)
+    totals: pd.DataFrame = field(repr=False)
+    summary: pd.DataFrame = field(repr=False)
+    changed: pd.DataFrame = field(repr=False)
+    levels: pd.Series = field(repr=False)
+    audit: Audit | None = field(default=None, repr=False)
+    completed: float = 1.0
+    jumped: bool = False
+    notes: tuple[str, ...] = ()
+
+    def load(self, model: Model) -> None:
+        """Put this equilibrium into the model, as the baseline of a further experiment."""
+        members = Members(model)
+        for name, value in (self.parameter_values | self.levels.to_dict()).items():
+            assign(members[name], value)
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """
+    Attributes:
+        table: By value: `status`, whether it `jumped`, each total with its `_pct`, and the summary.
+            A value that the branch does not reach has no numbers.
+        places: As in `Experiment`, by value and id.
+        notes: Where the branch ends, and whatever else qualifies the result.
+    """
+
+    table: pd.DataFrame
+    places: pd.DataFrame = field(repr=False)
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """
+    Attributes:
+        totals: By name, method and part: `pct`, in points of the baseline, with its interval, and
+            `change`. The parts of a method add up to its `total`.
+        places: The same by id, for the indexed outcomes.
+        whole: The experiment with every cause at work.
+    """
+
+    totals: pd.DataFrame
+    places: pd.DataFrame = field(repr=False)
+    whole: Experiment = field(repr=False)
+    notes: tuple[str, ...]

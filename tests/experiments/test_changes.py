@@ -1,0 +1,151 @@
+"""Changes, sweeps, decompositions and optima agree with closed forms."""
+
+from itertools import permutations
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import mpec
+from mpec import Change
+from tests.experiments import markets
+from tests.experiments.markets import percent, prices, revenue
+
+CAPACITY = {"capacity": "building"}
+
+
+@pytest.fixture(scope="module")
+def baseline():
+    return markets.baseline()
+
+
+def test_an_empty_experiment_changes_nothing(baseline):
+    for change in (Change(), Change(scale={"income": 1}, hold=CAPACITY)):
+        result = baseline.run(change)
+        assert result.places["price_pct"].to_numpy() == pytest.approx(0, abs=1e-13)
+        assert result.audit.passed
+
+
+def test_parameters_and_mutable_data_are_set_scaled_and_added_to(baseline):
+    result = baseline.run(Change(set={"elasticity": 3}, scale={"income": 4}, add={"tax": 0.3}))
+    after = {"elasticity": 3, "income": 4.8, "tax": 0.4}
+    assert result.places["price"].to_numpy() == pytest.approx(prices(**after))
+    assert result.places["price_pct"].to_numpy() == pytest.approx(
+        percent(prices(**after), prices())
+    )
+    assert result.totals.loc["revenue", "change"] == pytest.approx(revenue(**after) - revenue())
+    assert result.changed["value"].to_dict() == pytest.approx(after)
+    assert result["price"].to_numpy() == pytest.approx(prices(**after))
+
+
+def test_a_held_variable_stays_or_goes_where_it_is_put(baseline):
+    result = baseline.run(Change(set={"income": 3}, hold=CAPACITY))
+    assert result.places["price"].to_numpy() == pytest.approx(prices(income=3, capacity=1.2**0.5))
+    one = baseline.run(Change(set={"capacity.west": 7}, hold={"capacity.west": "building"}))
+    assert one.places["price"].tolist() == pytest.approx([prices()[0], prices(capacity=7)[1]])
+
+
+def test_other_data_may_list_their_places_in_another_order(baseline):
+    other = markets.model({"west": 1.0, "east": 30.0})
+    other.set_parameters({"elasticity": 9})
+    result = baseline.run(Change(data=other, set={"tax": 0.2}))
+    expected = prices(tax=0.2, sizes={"east": 30, "west": 1})
+    assert result.places["price"].to_numpy() == pytest.approx(expected)
+    assert other.parameter_values()["elasticity"] == 9
+
+
+@settings(max_examples=15)
+@given(st.floats(0.05, 20), st.floats(-0.5, 2))
+def test_a_shock_and_its_reverse_return_to_the_baseline(factor, tax):
+    mpec.solve(model := markets.model())
+    mpec.Baseline(model).run(Change(scale={"income": factor}, add={"tax": tax})).load(model)
+    back = mpec.Baseline(model).run(Change(scale={"income": 1 / factor}, add={"tax": -tax}))
+    assert back.places["price"].to_numpy() == pytest.approx(prices(), rel=1e-10)
+
+
+def test_the_model_and_the_baseline_leave_each_other_alone():
+    mpec.solve(model := markets.model())
+    baseline = mpec.Baseline(model)
+    model.pyomo.tax = 0.7
+    mpec.solve(model, {"elasticity": 4})
+    result = baseline.run(Change(set={"income": 2}, hold=CAPACITY))
+    assert result.places["price"].to_numpy() == pytest.approx(prices(income=2, capacity=1.2**0.5))
+    assert model.pyomo.price["east"].value == pytest.approx(prices(elasticity=4, tax=0.7)[0])
+    assert mpec.audit_solution(model).passed
+    assert model.pyomo.building["east"].active
+
+
+def test_a_sweep_gives_each_value_in_order(baseline):
+    swept = baseline.sweep("tax", [0.5, 0, 0.2, -0.2], Change(set={"elasticity": 2}))
+    expected = [revenue(tax=tax, elasticity=2) for tax in (-0.2, 0, 0.2, 0.5)]
+    assert swept.table["revenue"].tolist() == pytest.approx(expected, abs=1e-12)
+    assert swept.places.loc[(0.5, "west"), "price"] == pytest.approx(prices(2, tax=0.5)[1])
+    scaled = baseline.sweep("income", [0.5, 2], scale=True).table
+    assert scaled["revenue"].tolist() == pytest.approx([revenue(0.6), revenue(2.4)])
+
+
+def test_shapley_values_are_the_mean_over_every_order(baseline):
+    values = {"income": 3.0, "tax": 0.5, "elasticity": 0.5}
+    found = baseline.decompose({name: Change(set={name: v}) for name, v in values.items()})
+    parts = found.totals["change"]["revenue"]
+
+    def worth(names):
+        return revenue(**{name: values[name] for name in names}) - revenue()
+
+    for name in values:
+        orders = [order[: order.index(name)] for order in permutations(values)]
+        mean = np.mean([worth([*before, name]) - worth(before) for before in orders])
+        assert parts["shapley", name] == pytest.approx(mean)
+        assert parts["one at a time", name] == pytest.approx(worth([name]))
+    rest = worth(values) - sum(worth([name]) for name in values)
+    assert parts["one at a time", "interaction"] == pytest.approx(rest)
+    assert parts["shapley", "total"] == pytest.approx(found.whole.totals["change"]["revenue"])
+
+
+def test_a_channel_is_what_holding_it_takes_away(baseline):
+    found = baseline.decompose(change=Change(set={"income": 3}), channels={"building": CAPACITY})
+    direct = percent(prices(income=3, capacity=1.2**0.5), prices())[0]
+    parts = found.places["pct"].sort_index()["east", "price", "shapley"]
+    assert parts["direct"] == pytest.approx(direct)
+    assert parts["building"] == pytest.approx(percent(prices(income=3), prices())[0] - direct)
+
+
+def test_the_optimum_is_the_top_of_the_laffer_curve(baseline):
+    # Revenue is t (1 + t)^(−2e/(1 + e)), which peaks at t = (1 + e)/(e − 1).
+    best = baseline.optimise("revenue", {"tax": (0, 20)})
+    assert best.changed.loc["tax", "value"] == pytest.approx(5)
+    assert best.objective == pytest.approx(revenue(tax=5))
+    assert best.optimality.solved
+    held = baseline.optimise("revenue", {"tax": (0.5, 2), "income": (1, 3)})
+    assert held.changed["value"].to_dict() == pytest.approx({"tax": 2, "income": 3})
+    assert "The best tax is at a bound of the search." in held.notes
+    least = baseline.optimise("price.east", {"income": (0.3, 2)}, maximise=False)
+    assert least.objective == pytest.approx(prices(income=0.3)[0])
+
+
+@pytest.mark.parametrize(
+    ("ask", "message"),
+    [
+        (lambda b: b.run(Change(set={"incme": 2})), "Did you mean 'income'"),
+        (lambda b: b.run(Change(set={"price": 2})), "Hold it too"),
+        (lambda b: b.run(Change(set={"income": 0})), "puts income at 0, but it must be positive"),
+        (lambda b: b.run(Change(set={"tax": "high"})), "Give a finite number"),
+        (lambda b: b.run(Change(hold="capacity")), "some constraint must give way"),
+        (lambda b: b.run(Change(hold={"price": "building.east"})), "3 equations in 2 unknowns"),
+        (lambda b: b.run(Change(hold="income")), "no need to hold it"),
+        (lambda b: b.run(Change(data=markets.model({"east": 1}))), "same places"),
+        (lambda b: b.run({"tax": 1}), "is no change"),
+        (lambda b: b.sweep("tax", []), "1 to 1000 values"),
+        (lambda b: b.sweep("tax", [1], Change(set={"tax": 2})), "both changed and swept"),
+        (lambda b: b.decompose({"total": Change()}), "a name of its own"),
+        (lambda b: b.decompose({str(n): Change(set={"tax": n}) for n in (1, 2)}), "two values"),
+        (lambda b: b.decompose({str(n): Change() for n in range(20)}), "1,048,576 equilibria"),
+        (lambda b: b.optimise("revenu", {"tax": (0, 1)}), "Did you mean 'revenue'"),
+        (lambda b: b.optimise("revenue", {"tax": (1, None)}), "a lower and a higher number"),
+        (lambda b: mpec.Baseline(markets.model()), "Solve the model first"),
+    ],
+)
+def test_a_bad_experiment_is_refused(baseline, ask, message):
+    with pytest.raises(mpec.InputError, match=message):
+        ask(baseline)

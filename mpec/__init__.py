@@ -22,12 +22,15 @@ if TYPE_CHECKING:
     from mpec.estimation.result import Estimate
     from mpec.estimation.samples import Sample
     from mpec.experiments.baseline import Baseline
+    from mpec.experiments.bundle import Bundle
     from mpec.experiments.change import Change
     from mpec.experiments.results import Decomposition, Experiment, Sweep
     from mpec.files.inputs import Inputs
     from mpec.files.run_file import Run, load_run
     from mpec.jobs.auditing import audit_folder, audit_run
     from mpec.jobs.costs import CostResult, compute_costs
+    from mpec.jobs.experiments import ExperimentResult, list_experiments, run_experiment
+    from mpec.jobs.experiments.lab import Lab
     from mpec.jobs.loading import StoredResult, load_result
     from mpec.jobs.running import RunResult, estimate_run, solve_run
     from mpec.jobs.study import Study
@@ -51,6 +54,9 @@ _NAMES = {
     "estimation.result": ["Estimate"],
     "estimation.samples": ["Sample"],
     "experiments.baseline": ["Baseline"],
+    "experiments.bundle": ["Bundle"],
+    "jobs.experiments": ["ExperimentResult", "list_experiments", "run_experiment"],
+    "jobs.experiments.lab": ["Lab"],
     "experiments.change": ["Change"],
     "experiments.results": ["Decomposition", "Experiment", "Sweep"],
     "files.inputs": ["Inputs"],
@@ -65,16 +71,19 @@ _NAMES = {
 __all__ = [
     "Audit",
     "Baseline",
+    "Bundle",
     "Change",
     "CostResult",
     "Decomposition",
     "Estimate",
     "Estimator",
     "Experiment",
+    "ExperimentResult",
     "Finding",
     "Gaussian",
     "InputError",
     "Inputs",
+    "Lab",
     "LawOfMotion",
     "Model",
     "ModelError",
@@ -100,8 +109,10 @@ __all__ = [
     "compute_costs",
     "estimate",
     "estimate_run",
+    "list_experiments",
     "load_result",
     "load_run",
+    "run_experiment",
     "solve",
     "solve_run",
     "templates",

@@ -9,6 +9,7 @@ import typer
 import mpec
 from mpec.cli import options
 from mpec.cli.endings import UNTRUSTED, auditing, console, keeping_iterate, working
+from mpec.cli.experimenting import experiment
 
 app = typer.Typer(
     help="Solve, estimate and audit equilibrium models.\n\nThe exit status is 0 for a result to "
@@ -162,6 +163,9 @@ def audit(
     else:
         show_audit(console(), verdict, detail)
     raise typer.Exit(0 if verdict.passed else UNTRUSTED)
+
+
+app.command()(experiment)
 
 
 def _entries(**flags: object) -> list[str]:

@@ -225,9 +225,11 @@ class Search:
         if not finished.optimality.solved:
             remedy = " Try a lower stability_margin." if len(start.dynamic_excess) else ""
             raise Stopped(f"Ipopt found no optimum: {finished.optimality.message}{remedy}")
+        if not finished.optimality.iterations:
+            return start, []  # Ipopt has only pushed it off its bounds.
         self.point = finished.point
         position = Position(self.problem, self.point)
-        if finished.optimality.iterations and not finished.leashed:
+        if not finished.leashed:
             self._stand_at(position := onto_bounds(position))
         return position, finished.leashed
 

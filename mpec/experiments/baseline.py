@@ -1,6 +1,5 @@
 """An equilibrium to run experiments from."""
 
-import logging
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
@@ -30,8 +29,6 @@ from mpec.inference.bootstrap import Bootstrap
 from mpec.inference.errors import checked_level, is_held
 from workpool import Pool
 
-log = logging.getLogger(__name__)
-
 NO_CHANGE = Change()
 MOST_SHAPLEY_CAUSES, MOST_VALUES = 8, 1000
 
@@ -50,7 +47,9 @@ class Baseline:
             by name.
         covariance: Of parameters, by name, for intervals by the delta method.
         draws: A `Bootstrap`, or parameters with a row for each draw. Every experiment is then
-            redone at each, on `pool`, and kept in `checkpoint` as it goes.
+            redone at each.
+        pool: Runs the draws, and the paths of a large sweep or decomposition.
+        checkpoint: A folder that keeps those as they finish.
         require_stable: False follows a branch whether it is stable or not.
     """
 
@@ -85,7 +84,8 @@ class Baseline:
             for name in (name for name in uncertain if name not in source.parameters):
                 hint = suggestion(str(name), source.parameters)
                 raise InputError(f"The model has no parameter '{name}'. {hint}")
-            self._bench = bench = Bench(source, Outcomes(source, outcomes, summary), uncertain)
+            measured = Outcomes(source, outcomes, summary)
+            self._bench = bench = Bench(source, measured, uncertain, pool, checkpoint)
             around = bench.stage, bench.point, bench.outcomes, level
             if table is not None:
                 bench.intervals = Redrawn(*around, table, pool, checkpoint)
@@ -154,14 +154,16 @@ class Baseline:
             always = [change or NO_CHANGE]
             holding = [Change(hold=hold) for hold in channels.values()]
             moving = list(bench.members.plan([*always, *causes.values(), *holding]).moves)
-            found, notes = {}, list[str]()
+            trials = {}
             for some in decomposition.coalitions(names, shapley):
-                at_work = listing([name for name in names if name in some]) or "no cause"
-                log.info("With %s at work", at_work)
                 changes = [each for name, each in causes.items() if name in some]
                 changes += [Change(hold=x) for name, x in channels.items() if name not in some]
-                trial = self._trial([*always, *changes], moving, jump)
-                if (end := trial.run(bench.levels)).cause:
+                trials[some] = self._trial([*always, *changes], moving, jump)
+            found, notes = {}, list[str]()
+            ends = bench.arrivals([[trial] for trial in trials.values()])
+            for (some, trial), (end,) in zip(trials.items(), ends, strict=True):
+                at_work = listing([name for name in names if name in some]) or "no cause"
+                if end.cause:
                     failed = bench.result(trial, end)
                     message = f"With {at_work} at work: {failed.message}"
                     raise SolveError(replace(failed, message=message))

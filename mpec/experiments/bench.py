@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from mpec.equilibrium.solution import Status, variables_of
 from mpec.equilibrium.stability import local_properties
 from mpec.errors import InputError
 from mpec.estimation.snapshot import Snapshot
+from mpec.experiments.chains import run_chains
 from mpec.experiments.change import Change, Members, Plan
 from mpec.experiments.comparison import Comparison
 from mpec.experiments.intervals import Intervals
@@ -24,6 +26,7 @@ from mpec.experiments.results import Experiment
 from mpec.experiments.stage import Stage
 from mpec.experiments.trials import Trial
 from mpec.solvers.threads import sharing_cores
+from workpool import Pool
 
 
 class Compared(NamedTuple):
@@ -37,7 +40,15 @@ class Bench:
     intervals: Intervals | None = None
     notes: tuple[str, ...] = ()
 
-    def __init__(self, model: Model, outcomes: Outcomes, uncertain: Sequence[str]) -> None:
+    def __init__(
+        self,
+        model: Model,
+        outcomes: Outcomes,
+        uncertain: Sequence[str],
+        pool: Pool | None,
+        checkpoint: Path | str | None,
+    ) -> None:
+        self._pool, self._checkpoint = pool, checkpoint
         self.model, self.outcomes, self.members = model, outcomes, Members(model)
         self._uncertain, self._given = list(uncertain), Snapshot(model, [])
         self._stages: dict[tuple[object, ...], Stage] = {}
@@ -65,6 +76,9 @@ class Bench:
         if key not in self._stages:
             self._stages[key] = Stage(self.model, plan, names, self.outcomes)
         return self._stages[key]
+
+    def arrivals(self, chains: Sequence[Sequence[Trial]]) -> list[list[Arrival]]:
+        return run_chains(self.levels, chains, self._pool, self._checkpoint)
 
     def compare(self, trial: Trial, end: Arrival) -> Compared:
         after = trial.stage.measure(end.point)

@@ -50,11 +50,15 @@ class Sweep:
             A value that the branch does not reach has no numbers.
         places: As in `Experiment`, by value and id.
         notes: Where the branch ends, and whatever else qualifies the result.
+        max_residual: Over the values that have numbers; None if none has.
+        stable: Whether all of those are; None without a law of motion, or if it was not required.
     """
 
     table: pd.DataFrame
     places: pd.DataFrame = field(repr=False)
     notes: tuple[str, ...]
+    max_residual: float | None
+    stable: bool | None
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, PlainValidator
 
-from mpec.equilibrium.names import flatten
-from mpec.files.sections import Interval, Names, Numbers, Section, listed, numbers_by_name
+from mpec.files.sections import Interval, Names, Numbers, Section, flat, listed, numbers_by_name
 
 WEIGHTS = ("identity", "relative", "diagonal", "optimal", "two-step")
 
@@ -25,15 +24,11 @@ def _weights(given: Any) -> Any:
     return given
 
 
-def _flat(given: Any) -> Any:
-    return flatten(given) if isinstance(given, dict) else given
-
-
 class MicroData(Section):
     """`means` gives, for each moment, the column whose mean is its target."""
 
     file: str
-    means: Annotated[dict[str, str], BeforeValidator(_flat), Field(min_length=1)]
+    means: Annotated[dict[str, str], BeforeValidator(flat), Field(min_length=1)]
     strata: str | None = None
     clusters: str | None = None
     weights: str | None = None
@@ -52,7 +47,7 @@ class Estimation(Section):
     start: Numbers = {}
     free: Names = []
     fixed: Names = []
-    bounds: Annotated[dict[str, Interval], BeforeValidator(_flat)] = {}
+    bounds: Annotated[dict[str, Interval], BeforeValidator(flat)] = {}
     require_stable: bool = True
     stability_margin: Share | None = None
     max_steps: Count | None = None

@@ -24,7 +24,7 @@ def check_target(folder: Path) -> None:
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise InputError(f"{nearest} is not a folder that can be written. Choose another --out.")
     entries = {entry.name for entry in folder.glob("*")} - CLUTTER
-    if entries and not (_owned(folder, RESULT) or _owned(folder, COSTS)):
+    if entries and not (owned_files(folder, RESULT) or owned_files(folder, COSTS)):
         raise InputError(
             f"{folder} holds files that mpec did not write, such as {min(entries)}. "
             "Give --out a new or empty folder."
@@ -34,7 +34,7 @@ def check_target(folder: Path) -> None:
 def write_folder(folder: Path, manifest: str, files: Mapping[str, str | bytes]) -> None:
     """Put `files`, contents by relative path, in place of those that `manifest` lists."""
     check_target(folder)
-    folder, owned = folder.resolve(), _owned(folder, manifest)
+    folder, owned = folder.resolve(), owned_files(folder, manifest)
     for name in files:
         if name not in owned and (folder / name).exists():
             raise InputError(f"{folder / name} was not written by mpec. Move it, or change --out.")
@@ -61,7 +61,7 @@ def write_folder(folder: Path, manifest: str, files: Mapping[str, str | bytes]) 
         ) from None
 
 
-def _owned(folder: Path, manifest: str) -> set[str]:
+def owned_files(folder: Path, manifest: str) -> set[str]:
     try:
         record = json.loads((folder / manifest).read_bytes())
         names = {manifest, *record["files"]} if "mpec" in record["versions"] else set()

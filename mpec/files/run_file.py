@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, TypeVar, get_args
 
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 
 from mpec.errors import InputError, suggestion
 from mpec.files.folders import RESULT
@@ -18,6 +18,8 @@ from mpec.files.text import read_text
 
 DEFAULT_RUN = "demo"
 STORED_RUN = Path("inputs", "run.toml")
+
+Checked = TypeVar("Checked", bound=BaseModel)
 
 
 @dataclass(frozen=True)
@@ -78,22 +80,40 @@ def load_run(
         trust_code: Allow a result folder's model file to run, whoever wrote it.
     """
     name, path, earlier = _find(run)
+    settings = checked(Settings, overridden(read_toml(path), overrides), path)
+    trusted = trust_code or not (earlier or _is_in_result(path))
+    return Run(name, path, settings, data_folder(data), None, earlier, trusted)
+
+
+def data_folder(given: str | Path | None) -> Path | None:
+    folder = given or os.environ.get("MPEC_DATA")
+    return Path(folder) if folder else None
+
+
+def read_toml(path: Path) -> dict[str, Any]:
     try:
-        entries = tomllib.loads(read_text(path))
+        return tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}. Correct that line.") from None
+
+
+def overridden(
+    entries: dict[str, Any], overrides: Mapping[str, Any] | Iterable[str]
+) -> dict[str, Any]:
     pairs = overrides.items() if isinstance(overrides, Mapping) else map(_parse_override, overrides)
     for key, value in pairs:
         _override(entries, key, value)
+    return entries
+
+
+def checked(section: type[Checked], entries: dict[str, Any], path: Path) -> Checked:
+    """`section` is `Settings`, or a part of it."""
     try:
-        settings = Settings.model_validate(entries)
+        return section.model_validate(entries)
     except ValidationError as error:
         # A misspelt key is also a missing one, and is the better of the two to name.
         problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
         raise InputError(f"{path}: {_explain(problems[0])}") from None
-    data = data or os.environ.get("MPEC_DATA")
-    trusted = trust_code or not (earlier or _is_in_result(path))
-    return Run(name, path, settings, Path(data) if data else None, None, earlier, trusted)
 
 
 def _is_in_result(path: Path) -> bool:

@@ -23,6 +23,16 @@ def listed(given: Any) -> Any:
     return given if isinstance(given, list) else [given]
 
 
+def flat(given: Any) -> Any:
+    return flatten(given) if isinstance(given, dict) else given
+
+
+def _file_alone(given: Any) -> Any:
+    if not isinstance(given, dict):
+        return given
+    return {name: {"file": e} if isinstance(e, str) else e for name, e in given.items()}
+
+
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 NotNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Finite = Annotated[float, Field(allow_inf_nan=False)]
@@ -35,3 +45,11 @@ Interval = Annotated[list[float], Field(min_length=2, max_length=2)]
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
+
+
+class InputTable(Section):
+    file: str
+    columns: dict[str, str] = Field(default={})
+
+
+InputTables = Annotated[dict[str, InputTable], BeforeValidator(_file_alone)]

@@ -2,14 +2,15 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 from pydantic_core import PydanticCustomError
 
 from mpec.errors import InputError
 from mpec.files.estimation_settings import Estimation, Moments
+from mpec.files.experiment_settings import ExperimentSettings
 from mpec.files.likelihood_settings import Likelihood
 from mpec.files.map_settings import Geography
-from mpec.files.sections import Id, Numbers, Positive, Section
+from mpec.files.sections import Id, InputTables, Numbers, Positive, Section
 from mpec.files.shipped import CITIES, SHIPPED_MODELS
 
 
@@ -18,12 +19,6 @@ def _model(name: str) -> str:
         shipped = ", ".join(map(repr, SHIPPED_MODELS))
         raise PydanticCustomError("model", f"It should be {shipped} or a file that ends in .py")
     return name
-
-
-def _file_alone(given: Any) -> Any:
-    if not isinstance(given, dict):
-        return given
-    return {name: {"file": e} if isinstance(e, str) else e for name, e in given.items()}
 
 
 class Places(Section):
@@ -42,11 +37,6 @@ class Costs(Section):
     file: str
 
 
-class InputTable(Section):
-    file: str
-    columns: dict[str, str] = {}
-
-
 class Simulation(Section):
     seed: Annotated[int, Field(ge=0)] = 0
     cities: Annotated[int, Field(ge=10, le=1000)] = 60
@@ -61,11 +51,12 @@ class Settings(Section):
     costs: Costs | None = None
     geography: Geography | None = None
     likelihood: Likelihood | None = None
-    tables: Annotated[dict[str, InputTable], BeforeValidator(_file_alone)] = {}
+    tables: InputTables = {}
     options: dict[str, Any] = {}
     parameters: Numbers = {}
     moments: Moments = Moments()
     estimation: Estimation = Estimation()
+    experiments: dict[str, ExperimentSettings] = {}
 
     @property
     def places(self) -> Places:

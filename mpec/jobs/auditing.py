@@ -15,8 +15,10 @@ from mpec.equilibrium.residuals import TOLERANCE
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.system import System
 from mpec.estimation.choices import bounded_system, estimated
+from mpec.files.results import read_record
 from mpec.files.run_file import Run
 from mpec.jobs.claims import agrees, estimation_findings, recorded
+from mpec.jobs.experiments import audit_experiment
 from mpec.jobs.stored import Stored, open_result
 from mpec.jobs.subjects import build_subject
 
@@ -44,6 +46,8 @@ def audit_folder(
         trust_code: Run the folder's model file, although this user has not run it before.
     """
     log.info("Auditing %s", folder)
+    if read_record(Path(folder)).get("job") == "experiment":
+        return audit_experiment(Path(folder), cache=cache, trust_code=trust_code)
     stored = open_result(Path(folder), cache, trust_code)
     subject, is_estimate = stored.subject, stored.record.get("job") == "estimate"
     model, wishes = subject.model, subject.run.settings.estimation

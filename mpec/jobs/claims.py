@@ -46,7 +46,7 @@ def estimation_findings(stored: Stored, deep: bool) -> Iterator[Finding]:
     yield from _searches(stored, estimate)
     if record.get("stability_binds"):
         yield Finding("requirement", None, "The search was held back by the need for stability.")
-    if deep:
+    if deep and converged:
         reach_binds = any(str(line).startswith("Reach") for line in record.get("binding", ()))
         yield from optimum_findings(estimate, reach_binds=reach_binds)
 

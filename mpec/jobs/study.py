@@ -1,6 +1,6 @@
 """A model together with its data."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
@@ -21,6 +21,7 @@ class Study:
             dict of expressions. Their indices are the ids.
         functions: Pyomo expressions of the solution by name, which get intervals as the
             parameters do.
+        experiments: Functions of an `mpec.Lab` by name, for `mpec experiment`.
     """
 
     model: Model
@@ -30,6 +31,7 @@ class Study:
     covariance: Any = None
     places: Mapping[str, Any] = field(default_factory=dict)
     functions: Mapping[str, Any] = field(default_factory=dict)
+    experiments: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model):
@@ -48,6 +50,9 @@ class Study:
         for name, _ in named_members(self.functions):
             if name in self.model.parameters:
                 raise ModelError(f"The function '{name}' has a parameter's name. Give it another.")
+        named = self.experiments
+        if not (isinstance(named, Mapping) and all(map(callable, named.values()))):
+            raise ModelError("The experiments of a Study are functions of a Lab, by name.")
         headers = ["id", *(str(name).strip().casefold() for name in self.places)]
         if len(set(headers)) < len(headers):
             raise ModelError("Each column of a Study's places needs a name of its own, not 'id'.")

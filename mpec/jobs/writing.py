@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,10 @@ import pandas as pd
 import tomli_w
 
 from mpec.equilibrium.solution import Solution, Status
+from mpec.files.experiment_settings import relocated
 from mpec.files.folders import RESULT
 from mpec.files.results import keep_if_converged, write_result
-from mpec.files.run_file import STORED_RUN
+from mpec.files.run_file import STORED_RUN, Run
 from mpec.files.tables import csv_text
 from mpec.jobs.atlas import atlas_files
 from mpec.jobs.subjects import Subject
@@ -26,11 +28,21 @@ def input_files(subject: Subject, targets: RunTargets | None = None) -> dict[str
     entries |= subject.run.settings.model_dump(
         include={"description", "parameters", "estimation"}, exclude_unset=True, exclude_none=True
     )
+    if experiments := subject.run.settings.experiments:
+        entries["experiments"] = {
+            name: relocated(each.model_dump(exclude_unset=True), partial(_anchored, subject.run))
+            for name, each in experiments.items()
+        }
     if targets:
         more = targets.stored_inputs()
         entries, files = entries | more.entries, files | more.files
     files = files | atlas_files(subject.run) | {STORED_RUN.name: tomli_w.dumps(entries)}
     return {(STORED_RUN.parent / name).as_posix(): content for name, content in files.items()}
+
+
+def _anchored(run: Run, file: str) -> str:
+    """An experiment's files are read when it runs, from where they are now."""
+    return file if file.startswith("{") else str(run.locate(file).absolute())
 
 
 def write_solution(

@@ -129,6 +129,15 @@ def test_parameters_that_the_data_cannot_tell_apart_are_named(estimate, own, out
         mpec.load_result(out)
 
 
+def test_an_estimate_at_a_bound_has_no_error_and_the_others_are_qualified(estimate, command, out):
+    estimate("--set", "estimation.bounds.slope=[0.6, 9]")
+    written = read(out / "parameters.csv")
+    assert list(written["note"]) == ["given the limits that bind", "at a bound"]
+    errors = [np.sum(ERRORS**-2) ** -0.5, np.nan]
+    assert list(written["std_error"]) == pytest.approx(errors, nan_ok=True)
+    assert "held back by the bound of slope" in command("audit", out)
+
+
 def test_a_result_reopens_with_its_estimate_covariance_and_draws(own, out):
     run = mpec.load_run(own, overrides={"estimation.bootstrap": 60})
     made = mpec.estimate_run(run, out, pool=mpec.Pool(1))

@@ -76,9 +76,14 @@ class OwnModel(Subject):
         return StoredInputs({"model": STORED_MODEL} | entries, files | {STORED_MODEL: self._source})
 
     @contextmanager
+    def running_code(self) -> Iterator[None]:
+        with model_file.blaming(self._path, self.run.path):
+            yield
+
+    @contextmanager
     def blamed(self) -> Iterator[None]:
         # The file's rules and functions are called again long after it was built.
-        with model_file.blaming(self._path, self.run.path), self.run.blamed():
+        with self.running_code(), self.run.blamed():
             yield
 
     def _executed(self, cache: Path) -> ModuleType:

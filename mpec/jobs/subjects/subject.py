@@ -1,7 +1,7 @@
 """What solving, estimating and auditing need of a run's model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,6 +20,14 @@ class StoredInputs(NamedTuple):
 
     entries: dict[str, Any]
     files: dict[str, str | bytes]
+
+
+class Counterfactual(NamedTuple):
+    """The model that experiments run on, and what they measure, as `Baseline` takes them."""
+
+    model: Model
+    outcomes: Callable[[Any], Mapping[str, Any]] | None = None
+    summary: Callable[..., Mapping[str, float]] | None = None
 
 
 class Subject(ABC):
@@ -45,6 +53,16 @@ class Subject(ABC):
     @abstractmethod
     def stored_inputs(self) -> StoredInputs:
         """What it takes to build this model again, wherever the folder is moved."""
+
+    def counterfactual(self) -> Counterfactual:
+        """At the values now in the model."""
+        outcomes = {**self.study.places, **self.study.functions}
+        return Counterfactual(self.model, (lambda m: outcomes) if outcomes else None)
+
+    @contextmanager
+    def running_code(self) -> Iterator[None]:
+        """Name the line at fault in an error of a user's own code."""
+        yield
 
     def check_parameters(self) -> None:
         self.model.check_parameters()

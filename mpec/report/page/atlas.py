@@ -1,0 +1,182 @@
+"""Maps: the places of a result, on the network that its folder keeps."""
+
+import json
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+from shapely.plotting import patch_from_polygon
+
+from mpec.arrays import Floats
+from mpec.errors import InputError
+from mpec.files.text import read_text
+from mpec.report.page.canvas import BLUE, FAINT, GREEN, GREY, INK, ORANGE, PINK, WIDTH, YELLOW
+from mpec.report.page.numbers import tick
+from mpec.report.page.plots import figure_of, label_points, short
+
+SEA, LAND, SHORE = "#e8f1f7", "#fbfaf7", "#b9c6d0"
+MODE_COLOURS = (ORANGE, INK, BLUE, GREEN, PINK, YELLOW)
+MARGIN = 0.07
+# With more places than this, a few outliers may not take the whole colour scale.
+FEW, TAIL = 40, 0.02
+
+
+class Atlas:
+    """`sites` has `lon` and `lat` by id, and `labels` the names to show."""
+
+    def __init__(self, sites: pd.DataFrame, labels: dict[str, str], network: Path | None) -> None:
+        self.sites, self._labels, self._network = sites, labels, network
+
+    def network(self) -> Figure | None:
+        """None if the folder holds no drawing."""
+        if not self._shapes:
+            return None
+        axes, drawn = self._axes(), [part for part in self._shapes if part[1] != "land"]
+        modes = list(dict.fromkeys(mode for mode, _, _ in drawn))
+        colours = {mode: MODE_COLOURS[n % len(MODE_COLOURS)] for n, mode in enumerate(modes)}
+        for mode, kind, shape in drawn:
+            dense = shapely.get_num_coordinates(shape) > 2000
+            colour = GREY if kind == "barrier" else colours[mode]
+            dashes = "dashed" if kind in ("ferry", "barrier") else "solid"
+            _draw(axes, shape, colour, 0.4 if dense else 0.9, dashes)
+        size = 5 if len(self.sites) > 100 else 14
+        axes.scatter(*self._points.T, size, "white", edgecolors=INK, linewidths=0.5, zorder=3)
+        if modes:
+            keys = [Line2D([], [], color=colours[mode]) for mode in modes]
+            names = list(map(short, modes))
+            figure_of(axes).legend(keys, names, loc="outside lower center", ncols=min(len(modes), 4))
+        self._name(axes, self.sites.index[: 4 * FEW], len(self.sites) if len(self.sites) <= 12 else 0)
+        return figure_of(axes)
+
+    def map(
+        self, values: pd.Series, label: str, centre: float | None, sizes: pd.Series | None
+    ) -> Figure:
+        values = values.reindex(self.sites.index).astype(float)
+        known = np.isfinite(values).to_numpy()
+        if not known.any():
+            raise InputError(f"No place with coordinates has a value of {label}.")
+        axes, areas = self._axes(), self._areas(sizes)
+        for _, kind, shape in self._shapes:
+            if kind == "line":  # As an image, since every map would repeat it.
+                _draw(axes, shape, "#d5d9dd", 0.35, rasterized=True)
+        norm, beyond = _scale(values[known], centre)
+        order = [n for n in np.argsort(-areas, kind="stable") if known[n]]
+        shown = axes.scatter(
+            *self._points[order].T,
+            areas[order],
+            values.to_numpy()[order],
+            cmap="viridis_r" if centre is None else "RdBu",
+            norm=norm,
+            edgecolors="#4a5560",
+            linewidths=0.3,
+            zorder=3,
+        )
+        axes.scatter(*self._points[~known].T, 10, GREY, marker="x", linewidths=0.6, zorder=3)
+        bar = figure_of(axes).colorbar(
+            shown, location="bottom", shrink=0.7, aspect=36, pad=0.02, extend=beyond, label=label
+        )
+        bar.set_ticks(MaxNLocator(5))
+        bar.ax.xaxis.set_major_formatter(tick)
+        bar.ax.spines[:].set_visible(False)
+        ends = [values[known].idxmax(), values[known].idxmin()]
+        largest = self.sites.index[order]
+        self._name(axes, list(dict.fromkeys([*ends, *largest])), 12 if len(largest) <= 12 else 6)
+        return figure_of(axes)
+
+    def _areas(self, sizes: pd.Series | None) -> Floats:
+        usual = float(np.clip(3500 / len(self.sites), 6, 70))
+        if sizes is None:
+            return np.full(len(self.sites), usual)
+        sizes = sizes.reindex(self.sites.index).where(lambda size: np.isfinite(size) & (size > 0))
+        return (1.3 * usual * sizes / sizes.mean()).fillna(usual).clip(5, 260).to_numpy()
+
+    def _name(self, axes: Axes, ids: Any, most: int) -> None:
+        points = self._points[self.sites.index.get_indexer(ids)]
+        names = (self._labels.get(each, each) for each in ids)
+        label_points(axes, zip(names, *points.T, strict=True), most)
+
+    def _axes(self) -> Axes:
+        low, high = self._points.min(axis=0), self._points.max(axis=0)
+        extent = float((high - low).max()) or 1.0
+        # Places along a line still get a map of some breadth.
+        half = np.maximum(high - low, 0.4 * extent) / 2 + MARGIN * extent
+        low, high = (low + high) / 2 - half, (low + high) / 2 + half
+        axes = Figure((WIDTH, 0.6 + WIDTH * min(half[1] / half[0], 1.0))).subplots()
+        axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
+        axes.set(xticks=[], yticks=[], facecolor=LAND)
+        axes.spines[:].set(visible=True, color=FAINT)
+        for _, kind, shape in self._shapes:
+            if kind == "land":
+                axes.set_facecolor(SEA)
+                look = {"facecolor": LAND, "edgecolor": SHORE, "linewidth": 0.4, "zorder": 0.4}
+                axes.add_artist(patch_from_polygon(shapely.orient_polygons(shape), **look))
+        return axes
+
+    @cached_property
+    def _region(self) -> Any:
+        from geography.errors import MapError
+        from geography.grid import Region
+
+        try:
+            return Region.around(self.sites, 0)
+        except MapError:  # The places span the globe, and are drawn in degrees.
+            return None
+
+    def _projected(self, points: Floats) -> Floats:
+        if self._region is None:
+            return points
+        return self._region.coordinates(pd.DataFrame(points, columns=["lon", "lat"]))
+
+    @cached_property
+    def _points(self) -> Floats:
+        return self._projected(self.sites[["lon", "lat"]].to_numpy())
+
+    @cached_property
+    def _shapes(self) -> list[tuple[str, str, Any]]:
+        """The mode, kind and shape of each part of the network."""
+        if self._network is None:
+            return []
+        try:
+            return [
+                (
+                    part["properties"]["mode"],
+                    part["properties"]["kind"],
+                    shapely.transform(shapely.geometry.shape(part["geometry"]), self._projected),
+                )
+                for part in json.loads(read_text(self._network))["features"]
+            ]
+        except (json.JSONDecodeError, LookupError, TypeError) as error:
+            raise InputError(f"{self._network} is damaged ({error}). Restore it.") from None
+
+
+def _draw(
+    axes: Axes, shape: Any, colour: str, width: float, dashes: str = "solid", rasterized: bool = False
+) -> None:
+    if shapely.get_dimensions(shape) == 2:
+        look = {"facecolor": colour, "linewidth": 0, "alpha": 0.3}
+        axes.add_artist(patch_from_polygon(shapely.orient_polygons(shape), **look))
+        return
+    # One line with gaps is far smaller in SVG than thousands of lines.
+    points, owners = shapely.get_coordinates(shapely.get_parts(shape), return_index=True)
+    broken = np.insert(points, np.flatnonzero(np.diff(owners)) + 1, np.nan, axis=0)
+    line = Line2D(*broken.T, color=colour, linewidth=width, linestyle=dashes, rasterized=rasterized)
+    axes.add_artist(line)
+
+
+def _scale(values: pd.Series, centre: float | None) -> tuple[Normalize, str]:
+    """The range of the colours, and the ends of it that some values pass."""
+    tail = TAIL * (len(values) > FEW)
+    low, high = values.quantile(tail), values.quantile(1 - tail)
+    if centre is not None:
+        reach = max(high - centre, centre - low) or (values - centre).abs().max() or 1.0
+        low, high = centre - reach, centre + reach
+    below, above = bool((values < low - 1e-12).any()), bool((values > high + 1e-12).any())
+    return Normalize(low, high), ("neither", "min", "max", "both")[below + 2 * above]

@@ -1,0 +1,136 @@
+"""Tables as CSV and LaTeX, and figures as PDF and PNG."""
+
+import json
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from mpec.errors import InputError
+from mpec.files.tables import FORMULA, csv_text
+from mpec.report.page.blocks import Chart, Section, Table
+from mpec.report.page.numbers import MISSING, cells, is_numeric
+
+MANIFEST = "mpec-export.json"
+# A longer table breaks across pages.
+LONGEST_FLOAT = 40
+LATEX = str.maketrans(
+    {letter: f"\\{letter}" for letter in "&%$#_{}"}
+    | {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        '"': r"\textquotedbl{}",
+        "`": r"\textasciigrave{}",
+        # These would be read as an argument of the line break before them.
+        "[": "{[}",
+        "*": "{*}",
+    }
+)
+
+
+def stems(sections: Sequence[Section]) -> dict[int, str]:
+    """A file name for each table and chart, by its id, that is safe on any system."""
+    found: dict[int, str] = {}
+    taken: set[tuple[type, str]] = set()
+    for section in sections:
+        for within, block in section.walk():
+            if isinstance(block, Table | Chart):
+                words = re.findall(r"\w+", f"{within} {block.title}".casefold())
+                stem = first = "-".join(words)[:60] or "untitled"
+                count = 1
+                while (type(block), stem) in taken:
+                    stem = f"{first}-{(count := count + 1)}"
+                taken.add((type(block), stem))
+                found[id(block)] = stem
+    return found
+
+
+def csv(table: Table) -> str:
+    rows = table.rows.set_axis(range(table.rows.shape[1]), axis=1)
+    headers = [re.sub(f"^(?={FORMULA})", "'", str(name)) for name in table.rows.columns]
+    # Two columns may share a header, which `csv_text` could not tell apart.
+    body = csv_text(rows).removeprefix("\ufeff").partition("\n")[2]
+    text = rows.head(0).to_csv(index=False, header=headers, lineterminator="\n") + body
+    return text if text.isascii() else "\ufeff" + text
+
+
+def latex(table: Table) -> str:
+    """A table to `\\input`, with the page's digits."""
+    columns = [column for _, column in table.rows.items()]
+    texts = [
+        list(map(_number if is_numeric(column) else escaped, cells(column, 2 if table.shaded else None)))
+        for column in columns
+    ]
+    sides = "".join("r" if is_numeric(column) else "l" for column in columns)
+    header = [r"\toprule", _row([escaped(str(column.name)) for column in columns]), r"\midrule"]
+    body, caption = list(map(_row, zip(*texts, strict=True))), rf"\caption{{{escaped(table.title)}}}"
+    if is_long := len(body) > LONGEST_FLOAT:
+        lines = [rf"\begin{{longtable}}{{{sides}}}", rf"{caption} \\", *header, r"\endfirsthead"]
+        lines += [*header, r"\endhead", *body, r"\bottomrule", r"\end{longtable}"]
+    else:
+        lines = [r"\begin{table}", r"\centering", caption, rf"\begin{{tabular}}{{{sides}}}"]
+        lines += [*header, *body, r"\bottomrule", r"\end{tabular}", r"\end{table}"]
+    needs = rf"% Needs \usepackage[T1]{{fontenc}} and \usepackage{{booktabs{',longtable' * is_long}}}."
+    if not all(line.isascii() for line in lines):
+        needs = needs.replace(r"\usepackage[T1]{fontenc}", r"XeLaTeX, \usepackage{ctex} for Chinese,")
+    notes = [f"% {' '.join(table.caption.split())}"] if table.caption else []
+    return "\n".join([needs, *notes, *lines, ""])
+
+
+def escaped(text: str) -> str:
+    # A pair of dashes, quotes or commas would be joined into one sign.
+    return re.sub(r"([-',])(?=\1)", r"\1{}", " ".join(text.split()).translate(LATEX))
+
+
+def _number(text: str) -> str:
+    if text == MISSING:
+        return "---"
+    text = text.replace("−", "-").replace(",", "{,}")
+    text = re.sub(r"e(-?\d+)", r"\\times10^{\1}", text).replace("∞", r"\infty")
+    return f"${text}$"
+
+
+def _row(texts: Sequence[str]) -> str:
+    return " & ".join(texts) + r" \\"
+
+
+def exported(sections: Sequence[Section]) -> Iterator[tuple[str, bytes]]:
+    from mpec.report.page.canvas import pictures
+
+    names = stems(sections)
+    for _, block in (pair for section in sections for pair in section.walk()):
+        if isinstance(block, Table):
+            yield f"tables/{names[id(block)]}.csv", csv(block).encode()
+            yield f"tables/{names[id(block)]}.tex", latex(block).encode()
+        elif isinstance(block, Chart):
+            stem = f"figures/{names[id(block)]}"
+            for extension, content in pictures(block.figure, stem).items():
+                yield f"{stem}.{extension}", content
+
+
+def write_exports(folder: Path, files: dict[str, bytes]) -> None:
+    """Replace an earlier export, and nothing else."""
+    earlier = _earlier(folder)
+    for name in files:
+        if name not in earlier and (folder / name).exists():
+            raise InputError(f"{folder / name} was not written by mpec. Move it, or change --export.")
+    folder.mkdir(parents=True, exist_ok=True)
+    # Listed first, so that an export that is cut short can be repeated.
+    (folder / MANIFEST).write_text(json.dumps(sorted(earlier | set(files)), indent=0))
+    for name, content in files.items():
+        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).write_bytes(content)
+    for name in earlier - set(files):
+        (folder / name).unlink(missing_ok=True)
+    (folder / MANIFEST).write_text(json.dumps(sorted(files), indent=0))
+
+
+def _earlier(folder: Path) -> set[str]:
+    try:
+        names = json.loads((folder / MANIFEST).read_bytes())
+        return {name for name in names if re.fullmatch(r"(tables|figures)/[\w-]+\.\w+", name)}
+    except (OSError, ValueError, TypeError):
+        return set()

@@ -1,0 +1,1 @@
+"""The sections of the report. Each part yields blocks, or a note on why it has none."""

@@ -1,0 +1,144 @@
+"""How near the model comes to the data, and what in the data moves the estimates."""
+
+from pathlib import PurePosixPath
+from urllib.parse import unquote
+
+import numpy as np
+import pandas as pd
+
+from mpec.files.tables import Table as CsvFile
+from mpec.report.page import plots
+from mpec.report.page.blocks import Blocks, Chart, Note, Table
+from mpec.report.page.canvas import GREY, ORANGE, new_axes
+from mpec.report.page.numbers import number
+from mpec.report.page.view import ResultView
+
+MOST_BARS, MOST_MISSES = 25, 10
+MOST_COLUMNS, STRONGEST = 16, 3
+# Data that span this ratio are drawn in logs.
+WIDE = 50
+# Relative gaps below this are the solver's rounding.
+EXACT = 1e-8
+WEAK = 1e-3
+
+
+def fit(result: ResultView) -> Blocks:
+    if result.record.get("job") != "estimate":
+        yield Note("A solve has no targets, so there is no fit.", "absent")
+        return
+    if len(moments := result.table("moments.csv")):
+        yield from _moments(moments.rename(columns={"name": "moment"}))
+    for file in result.record["files"]:
+        if file.startswith("fitted/"):
+            keys = set(CsvFile(result.path(file)).names) - {"data", "model"}
+            yield from _fitted(unquote(PurePosixPath(file).stem), result.table(file, keys))
+
+
+def _moments(rows: pd.DataFrame) -> Blocks:
+    data = rows["data"].where(rows["data"] != 0)
+    gaps = (rows["model"] - data) / data.abs()
+    is_exact = (gaps.abs() < EXACT).all()
+    rows = rows.assign(**{"gap, %": 100 * gaps.mask(gaps.abs() < EXACT, 0.0)})
+    yield Table("Moments", rows, "The gap is the model less the data, over the size of the data.")
+    if is_exact:
+        yield Note(f"Every moment is matched, to within {number(gaps.abs().max(), 2)} of its size.")
+    elif gaps.notna().any():
+        largest = rows.loc[sorted(gaps.abs().dropna().nlargest(MOST_BARS).index)]
+        values = largest.set_index("moment")["gap, %"].to_frame("value")
+        some = f"The largest {len(largest)} of {len(rows):,}." if len(largest) < len(rows) else ""
+        yield Chart("Gap in each moment", plots.bars({"": values}, "model less data, %"), some)
+
+
+def _fitted(name: str, rows: pd.DataFrame) -> Blocks:
+    yield Table(f"Fitted {name}", rows, on_page=False)
+    usable = rows[np.isfinite(rows["data"]) & np.isfinite(rows["model"])]
+    if usable.empty:
+        yield Note(f"The model gives no finite value for the table “{name}”.", "caution")
+        return
+    values = usable[["data", "model"]]
+    positive = usable[(values > 0).all(axis=1)]
+    in_logs = (values >= 0).all(axis=None) and positive["data"].max() > WIDE * positive["data"].min()
+    shown = positive if in_logs else usable
+    data, model = (np.log(shown[side]) if in_logs else shown[side] for side in values)
+    caption = f"{len(rows):,} cells. On the line, the model equals the data."
+    if data.nunique() > 2 and model.nunique() > 2:
+        caption += f" Their correlation{' in logs' * bool(in_logs)} is {number(data.corr(model), 3)}."
+    if hidden := len(usable) - len(shown):
+        caption += f" A log scale leaves out the {hidden:,} with a zero."
+    if undefined := len(rows) - len(usable):
+        caption += f" {undefined:,} have no finite value."
+    yield Chart(f"Fit to {name}", plots.against(shown["data"], shown["model"], in_logs), caption)
+    worst = shown.loc[(model - data).abs().nlargest(MOST_MISSES).index]
+    if len(rows) <= MOST_MISSES:
+        yield Table(f"Cells of {name}", rows)
+    else:
+        by = "ratio of model to data, among the cells drawn" if in_logs else "difference"
+        yield Table(f"Largest misses in {name}", worst, f"By the {by}.")
+
+
+def sensitivity(result: ResultView) -> Blocks:
+    if result.record.get("job") != "estimate" or not result.converged:
+        yield Note("Sensitivity is measured at a converged estimate, and this is none.", "absent")
+        return
+    if result.has("sensitivity.csv"):
+        moves = _matrix(result, "sensitivity.csv")
+        data = result.table("moments.csv").set_index("name")["data"]
+        sizes = result.parameters["estimate"].abs()
+        relative = moves.mul(data.abs(), axis=1).div(sizes.where(sizes > 0), axis=0)
+        yield from _shaded(
+            "What moves each estimate",
+            relative.T,
+            "The % by which each estimate (columns) rises when a target (rows) rises by 1% of its "
+            "size, after Andrews, Gentzkow and Shapiro (2017).",
+        )
+    if result.has("elasticities.csv"):
+        yield from _shaded(
+            "What each parameter moves",
+            _matrix(result, "elasticities.csv"),
+            "The elasticity of each moment (rows) to each parameter (columns), in equilibrium.",
+        )
+    elif len(result.table("moments.csv")):
+        yield Note("This folder holds no sensitivity. Estimate again to add it.", "absent")
+    else:
+        yield Note("Sensitivity is to moments, and this estimate fits only tables.", "absent")
+    if result.has("identification.csv"):
+        yield _identification(result.table("identification.csv"))
+    for sentence in (result.record.get("identification") or {}).get("weak", ()):
+        yield Note(f"{sentence[:1].upper()}{sentence[1:]}.", "caution")
+
+
+def _matrix(result: ResultView, file: str) -> pd.DataFrame:
+    key = CsvFile(result.path(file)).names[0]
+    return result.table(file, [key]).set_index(key)
+
+
+def _shaded(title: str, matrix: pd.DataFrame, caption: str) -> Blocks:
+    """`matrix` has a row for each moment and a column for each parameter."""
+    rows = matrix.rename_axis(index="moment", columns=None).reset_index(allow_duplicates=True)
+    fits = matrix.shape[1] <= MOST_COLUMNS
+    shading = " Blue is up and orange down, deepest for the largest in a column."
+    yield Table(title, rows, caption + shading * fits, shaded=True, on_page=fits)
+    if not fits:
+        strongest = [
+            (parameter, moment, column[moment])
+            for parameter, column in matrix.items()
+            for moment in column.abs().dropna().nlargest(STRONGEST).index
+        ]
+        yield Table(
+            f"{title}: the strongest",
+            pd.DataFrame(strongest, columns=["parameter", "moment", "elasticity"]),
+            f"{caption.replace(' (columns)', '').replace(' (rows)', '')} These are the "
+            f"{STRONGEST} largest for each parameter; the exports hold them all.",
+        )
+
+
+def _identification(rows: pd.DataFrame) -> Chart:
+    axes = new_axes("combination of parameters", "strength", 2.6)
+    axes.plot(rows["rank"], rows["strength"], "o", markersize=4 if len(rows) < 60 else 2)
+    axes.axhline(WEAK, color=ORANGE, linewidth=0.9, linestyle="dashed")
+    axes.text(0.01, WEAK, "weak below here", color=GREY, va="bottom", transform=axes.get_yaxis_transform())
+    axes.set(yscale="log", xlim=(0.5 - 0.02 * len(rows), 0.5 + 1.02 * len(rows)))
+    axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+    weakest = number(rows["strength"].min(), 2)
+    caption = f"The singular values of the fit's elasticities. The weakest is {weakest}."
+    return Chart("Identification", plots.figure_of(axes), caption)

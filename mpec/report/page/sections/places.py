@@ -1,0 +1,57 @@
+"""Maps, outcomes, and the figures that a model draws of itself."""
+
+from collections.abc import Iterator
+
+from mpec.errors import ModelError
+from mpec.jobs.subjects import Subject
+from mpec.report.page.blocks import Blocks, Chart, Note, Table
+from mpec.report.page.view import ResultView
+
+MOST_MAPS = 4
+NO_SITES = (
+    "There are no maps: this folder holds no coordinates. A run keeps them when its places have "
+    "lon and lat."
+)
+
+
+def own_charts(result: ResultView, subject: Subject | None) -> Iterator[Chart | Note]:
+    if subject is None:
+        yield Note("The model's own figures are left out, as it could not be rebuilt.", "absent")
+    elif subject.study.figures and not result.converged:
+        yield Note("The model's own figures are left out, as the run did not converge.", "absent")
+    elif subject.study.figures:
+        with subject.blamed():
+            for chart in subject.study.figures(result) or ():
+                if not isinstance(chart, Chart):
+                    raise ModelError(
+                        f"figures gave {type(chart).__name__}. Yield mpec.Chart(title, figure)."
+                    )
+                chart.figure.draw_without_rendering()  # So that a fault in it shows here.
+                yield chart
+
+
+def network(result: ResultView) -> Blocks:
+    if result.atlas is None:
+        yield Note(NO_SITES, "absent")
+    elif figure := result.atlas.network():
+        caption = "Simplified for drawing. Circles are the places; dashes are ferries or barriers."
+        yield Chart("Transport network", figure, caption)
+    else:
+        yield Note("No network is drawn, as this run read no maps.", "absent")
+
+
+def plain_maps(result: ResultView) -> Blocks:
+    """For a model that draws none of its outcomes itself."""
+    if result.atlas:
+        outcomes = result.places.drop(columns=["lon", "lat"], errors="ignore")
+        for name, values in outcomes.select_dtypes("number").iloc[:, :MOST_MAPS].items():
+            yield Chart(f"Map of {name}", result.map(values, str(name)))
+
+
+def outcomes(result: ResultView) -> Blocks:
+    suffix = "" if result.converged else " at the last iterate"
+    if len(result.places):
+        yield Table(f"Outcomes{suffix}", result.named(result.places))
+    if result.has("variables.csv"):
+        rows = result.table("variables.csv")
+        yield Table(f"Variables{suffix}", rows, on_page=result.places.empty)

@@ -1,0 +1,142 @@
+"""A result folder as the report, and a model's own figures, see it."""
+
+from collections.abc import Collection
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from mpec.equilibrium.model import Model
+from mpec.errors import InputError
+from mpec.files.results import read_record
+from mpec.files.run_file import STORED_RUN
+from mpec.files.tables import MISSING, NUMBER, Table
+from mpec.jobs.atlas import NETWORK, SITES
+from mpec.report.page import plots
+from mpec.report.page.atlas import Atlas
+from mpec.report.page.canvas import HEIGHT, new_axes
+
+# Columns that are text although they may look like numbers.
+KEYS = ("id", "name", "index", "origin", "destination", "part")
+STORED_SITES, STORED_NETWORK = ((STORED_RUN.parent / name).as_posix() for name in (SITES, NETWORK))
+
+
+class ResultView:
+    """What the function `figures` of a `Study` is given.
+
+    Attributes:
+        record: The entries of result.json.
+        model: The model at the stored solution; None if it could not be rebuilt.
+    """
+
+    def __init__(self, folder: Path, baseline: "ResultView | None" = None) -> None:
+        self.folder, self.record = folder, read_record(folder)
+        self.model: Model | None = None
+        self.baseline = baseline
+
+    @property
+    def converged(self) -> bool:
+        return self.record.get("status") == "converged"
+
+    def has(self, file: str) -> bool:
+        """Whether the run wrote this file."""
+        return file in self.record.get("files", ())
+
+    def path(self, file: str) -> Path:
+        if not (path := self.folder / file).resolve().is_relative_to(self.folder.resolve()):
+            raise InputError(f"{file} lies outside the result folder, so it is not read.")
+        return path
+
+    def table(self, file: str, text: Collection[str] = KEYS) -> pd.DataFrame:
+        """A CSV file of the folder. Columns of numbers are read as such, unless named in `text`."""
+        table, columns = Table(self.path(file), may_be_empty=True), {}
+        for name in table.names:
+            cells = table.text(name, may_be_empty=True).astype(str)
+            numeric = cells.str.fullmatch(NUMBER) & ~cells.str.match(r"0\d")
+            is_text = name in text or not (numeric | cells.isin(("", *MISSING))).all()
+            columns[name] = cells if is_text else cells.where(numeric).astype(float)
+        return pd.DataFrame(columns).reset_index(drop=True)
+
+    @cached_property
+    def places(self) -> pd.DataFrame:
+        """places.csv, by id."""
+        return self.table("places.csv").set_index("id")
+
+    @cached_property
+    def parameters(self) -> pd.DataFrame:
+        """parameters.csv by name, with `lower` and `upper` if there are intervals."""
+        if not self.has("parameters.csv"):
+            return pd.DataFrame({"estimate": []}, pd.Index([], dtype=str, name="name"))
+        rows = self.table("parameters.csv").set_index("name")
+        if self.has("intervals.csv"):
+            rows = rows.join(self.table("intervals.csv").set_index("name")[["lower", "upper"]])
+        return rows
+
+    @cached_property
+    def names(self) -> dict[str, str]:
+        """The places' own names by id, where they have one that differs from it."""
+        names = self._sites["name"].items() if "name" in self._sites else ()
+        return {key: name for key, name in names if name and name != key}
+
+    def label(self, place: str) -> str:
+        """A place as a figure names it: by id and name, or by name alone if its id is a code."""
+        if place not in self.names:
+            return place
+        return f"{place} {self.names[place]}" if any(map(str.isalpha, place)) else self.names[place]
+
+    def named(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """A table by id as one to show, with the places' names."""
+        shown = rows.rename_axis("id").reset_index()
+        if "name" not in shown and shown["id"].isin(self.names).any():
+            shown.insert(1, "name", shown["id"].map(self.names).fillna(""))
+        return shown
+
+    @cached_property
+    def atlas(self) -> Atlas | None:
+        """None if no place has coordinates."""
+        if self.baseline and self.baseline.atlas:
+            return self.baseline.atlas
+        if not {"lon", "lat"} <= set(self._sites.select_dtypes("number")):
+            return None
+        sites = self._sites[["lon", "lat"]]
+        sites = sites[sites["lon"].between(-180, 360) & sites["lat"].between(-90, 90)]
+        network = self.path(STORED_NETWORK) if self.has(STORED_NETWORK) else None
+        labels = {place: self.label(place) for place in sites.index}
+        return Atlas(sites, labels, network) if len(sites) else None
+
+    def axes(self, x: str = "", y: str = "", height: float = HEIGHT) -> Axes:
+        """Of a new figure of the report's width, with these labels."""
+        return new_axes(x, y, height)
+
+    def scatter(self, x: pd.Series, y: pd.Series, axes: Axes) -> Figure:
+        """Two values by place, as dots on `axes`. The outermost places are named."""
+        points = pd.DataFrame({"x": x, "y": y}).dropna()
+        plots.dots(axes, points["x"], points["y"])
+        outermost = [points[side].agg(end) for side in "yx" for end in ("idxmax", "idxmin")]
+        named = points.loc[list(dict.fromkeys(outermost))].rename(self.label)
+        plots.label_points(axes, named.itertuples())
+        return plots.figure_of(axes)
+
+    def map(
+        self,
+        values: pd.Series,
+        label: str = "",
+        *,
+        centre: float | None = None,
+        sizes: pd.Series | None = None,
+    ) -> Figure:
+        """A dot for each place, coloured by `values`: red below a `centre` and blue above it."""
+        if self.atlas is None:
+            raise InputError("There is no map to draw on, as the places have no lon and lat.")
+        return self.atlas.map(values, label, centre, sizes)
+
+    @cached_property
+    def _sites(self) -> Any:
+        if self.baseline:
+            return self.baseline._sites
+        if self.has(STORED_SITES):
+            return self.table(STORED_SITES).set_index("id")
+        return self.places.filter(["lon", "lat"]) if self.has("places.csv") else pd.DataFrame()

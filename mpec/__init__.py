@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from mpec.experiments.results import Decomposition, Experiment, Sweep
     from mpec.files.inputs import Inputs
     from mpec.files.run_file import Run, load_run
+    from mpec.inference.regression import Regression, regress
     from mpec.jobs.auditing import audit_folder, audit_run
     from mpec.jobs.costs import CostResult, compute_costs
     from mpec.jobs.experiments import ExperimentResult, list_experiments, run_experiment
@@ -61,6 +62,7 @@ _NAMES = {
     "experiments.results": ["Decomposition", "Experiment", "Sweep"],
     "files.inputs": ["Inputs"],
     "files.run_file": ["Run", "load_run"],
+    "inference.regression": ["Regression", "regress"],
     "jobs.auditing": ["audit_folder", "audit_run"],
     "jobs.costs": ["CostResult", "compute_costs"],
     "jobs.loading": ["StoredResult", "load_result"],
@@ -92,6 +94,7 @@ __all__ = [
     "Pool",
     "PoolError",
     "Ranking",
+    "Regression",
     "Run",
     "RunResult",
     "Sample",
@@ -112,6 +115,7 @@ __all__ = [
     "list_experiments",
     "load_result",
     "load_run",
+    "regress",
     "run_experiment",
     "solve",
     "solve_run",

@@ -28,7 +28,7 @@ def run_chains(
     pool: Pool | None,
     checkpoint: Path | str | None,
 ) -> list[list[Arrival]]:
-    """Where each trial ends. The trials of a chain share a stage, and each goes on from the last."""
+    """Where each trial ends. Those of a chain share a stage, and each goes on from the last."""
     kept = [Checkpoint(checkpoint, *_marks(baseline, chain)) for chain in chains if checkpoint]
     found = {n: _unpacked(stored) for n, each in enumerate(kept) if (stored := each.load("ends"))}
     pending = [number for number in range(len(chains)) if number not in found]

@@ -20,7 +20,7 @@ def _dotted(given: Any) -> Any:
     """Nested tables as dotted keys, so that an entry replaces only what it names."""
     if not isinstance(given, dict):
         return given
-    found = {}
+    found: dict[str, Any] = {}
     for key, value in given.items():
         inner = _dotted(value) if isinstance(value, dict) else {"": value}
         found |= {f"{key}.{rest}" if rest else key: item for rest, item in inner.items()}

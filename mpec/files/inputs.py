@@ -1,15 +1,21 @@
 """What a model's `build(inputs)` is given: the `[tables]` and `[options]` of a run."""
 
-from collections.abc import Iterable
+import hashlib
+import json
+from collections.abc import Callable, Iterable
 from copy import deepcopy
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mpec.errors import InputError, suggestion
+from mpec.files.kept import Kept, storable
 from mpec.files.run_file import Run
 from mpec.files.tables import Table, file_name
+from mpec.files.text import read_bytes
+from workpool import Pool
 
 REQUIRED: Any = object()
 KINDS = {
@@ -24,15 +30,23 @@ KINDS = {
 class Inputs:
     """A run's tables and options. What is read through it is kept in the result folder.
 
-    `notes` are sentences for the reader of the result. A model may add its own.
+    `notes` are sentences for the reader of the result. A model may add its own. `data`, `cache`
+    and `pool` are the user's, or None. They differ when the result is opened again, so let them
+    decide nothing outside `kept`.
     """
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, cache: str | Path | None = None, pool: Pool | None = None) -> None:
         self.notes: list[str] = []
+        self.data, self.cache, self.pool = run.data, cache, pool
         self._run = run
+        self._kept: dict[str, Kept] = {}
         self._tables: dict[str, Table] = {}
         self._options: dict[str, Any] = {}
         self._dropped: list[tuple[str, int, int, str]] = []
+
+    def has(self, name: str, column: str | None = None) -> bool:
+        """Whether the run names this table, and the table has this column."""
+        return name in self._run.settings.tables and (not column or self._table(name).has(column))
 
     def table(
         self,
@@ -75,6 +89,17 @@ class Inputs:
         self._options[name] = value
         return deepcopy(value)
 
+    def kept(self, name: str, compute: Callable[[], pd.DataFrame]) -> pd.DataFrame:
+        """A table that is slow to compute or needs outside data, which the result then stores.
+
+        A stored run reads it back, with the notes that computing it made, for as long as its
+        tables and options are the same. An audit takes it as given.
+        """
+        if name not in self._kept:
+            digest = self._digest()
+            self._kept[name] = self._recalled(name, digest) or self._computed(name, digest, compute)
+        return self._kept[name].table.copy()
+
     def require(self, name: str, good: pd.Series, column: str, complaint: str) -> None:
         """Refuse the first cell of a column that is not `good`. `{}` stands for its text."""
         self._table(name).require(good, column, complaint)
@@ -110,8 +135,37 @@ class Inputs:
             path = f"tables/{file_name(name)}{table.suffix}"
             tables[name] = self._run.settings.tables[name].model_dump(exclude_defaults=True)
             tables[name]["file"], files[path] = path, table.content
+        for kept in self._kept.values():
+            files |= kept.files()
         entries = {"tables": tables, "options": self._run.settings.options}
         return {key: entry for key, entry in entries.items() if entry}, files
+
+    def _digest(self) -> str:
+        settings = self._run.settings
+        tables = {
+            name: (
+                each.columns,
+                hashlib.sha256(read_bytes(self._run.locate(each.file))).hexdigest(),
+            )
+            for name, each in settings.tables.items()
+        }
+        text = json.dumps([tables, settings.options], sort_keys=True, default=str)
+        return hashlib.sha256(text.encode()).hexdigest()
+
+    def _computed(self, name: str, digest: str, compute: Callable[[], pd.DataFrame]) -> Kept:
+        notes, dropped = len(self.notes), len(self._dropped)
+        table = storable(name, compute())
+        return Kept(name, digest, table, self.notes[notes:], self._dropped[dropped:])
+
+    def _recalled(self, name: str, digest: str) -> Kept | None:
+        if kept := Kept.find(self._run.path.parent, name, digest):
+            self.notes += [note for note in kept.notes if note not in self.notes]
+            self._dropped += [rows for rows in kept.dropped if rows not in self._dropped]
+            # The run that stored it read all of these, and the next folder needs them too.
+            self._options = self._run.settings.options | self._options
+            for table in self._run.settings.tables:
+                self._table(table)
+        return kept
 
     def _table(self, name: str) -> Table:
         given = self._run.settings.tables

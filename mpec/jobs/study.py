@@ -1,8 +1,10 @@
 """A model together with its data."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
+
+import pandas as pd
 
 from mpec.equilibrium.model import Model
 from mpec.equilibrium.names import named_members
@@ -22,6 +24,9 @@ class Study:
         functions: Pyomo expressions of the solution by name, which get intervals as the
             parameters do.
         experiments: Functions of an `mpec.Lab` by name, for `mpec experiment`.
+        tables: A function that gives further tables by name, at the values then in the model.
+            Each has a named index, and is written as NAME.csv and audited.
+        figures: A function of an `mpec.ResultView` that yields the report's `mpec.Chart`s.
     """
 
     model: Model
@@ -32,6 +37,8 @@ class Study:
     places: Mapping[str, Any] = field(default_factory=dict)
     functions: Mapping[str, Any] = field(default_factory=dict)
     experiments: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
+    tables: Callable[[], Mapping[str, pd.DataFrame]] | None = None
+    figures: Callable[[Any], Iterable[Any]] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model):

@@ -14,7 +14,7 @@ COMMAND_LINE = "--set"
 
 
 class _Experiments(Section):
-    experiments: dict[str, ExperimentSettings] = {}
+    experiments: dict[str, ExperimentSettings] = {}  # noqa: RUF012
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Definition:
 
 def written_experiments(run: Run, file: Path | None) -> dict[str, tuple[Path, dict[str, Any]]]:
     """Those of the stored run and of `file`, each with the file that it is in."""
-    found = {}
+    found: dict[str, tuple[Path, dict[str, Any]]] = {}
     for path in filter(None, (run.path, file)):
         entries = read_toml(path).get("experiments", {})
         checked(_Experiments, {"experiments": entries}, path)

@@ -17,4 +17,4 @@ def build_subject(run: Run, cache: str | Path | None = None, pool: Pool | None =
     """The run's model, at the run's `[parameters]`."""
     if run.settings.model is None:
         raise InputError(f'{run.path} names no model. Add model = "cities" as its first line.')
-    return Cities(run, cache, pool) if run.settings.model == CITIES else OwnModel(run, cache)
+    return Cities(run, cache, pool) if run.settings.model == CITIES else OwnModel(run, cache, pool)

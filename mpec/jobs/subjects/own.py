@@ -2,6 +2,7 @@
 
 import inspect
 import logging
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
@@ -22,19 +23,27 @@ from mpec.files.inputs import Inputs
 from mpec.files.readback import as_read, read_numbers
 from mpec.files.run_file import Run
 from mpec.files.shipped import SHIPPED_MODELS
+from mpec.files.tables import file_name
 from mpec.files.text import read_bytes
 from mpec.jobs.study import Study
 from mpec.jobs.subjects.subject import PLACES, StoredInputs, Subject
+from workpool import Pool
 
 log = logging.getLogger(__name__)
 
 VARIABLES = "variables.csv"
 STORED_MODEL = "model.py"
+# The tables that jobs write in a result folder.
+TAKEN = re.compile(
+    r"bootstrap(_failures|_intervals)?|costs|covariance|cross_check|distances|dropped|elasticities"
+    r"|history|identification|intervals|moments|optima|parameters|places|profile|sensitivity"
+    r"|starts|tests|variables|weights"
+)
 
 
 class OwnModel(Subject):
-    def __init__(self, run: Run, cache: str | Path | None) -> None:
-        self.run, self._name, self._inputs = run, str(run.settings.model), Inputs(run)
+    def __init__(self, run: Run, cache: str | Path | None, pool: Pool | None = None) -> None:
+        self.run, self._name, self._inputs = run, str(run.settings.model), Inputs(run, cache, pool)
         self._source: bytes | None = None
         log.info("Building the model %s", self._name)
         if self._name in SHIPPED_MODELS:
@@ -60,7 +69,8 @@ class OwnModel(Subject):
         with self.blamed():
             columns = {name: _evaluated(column) for name, column in self.study.places.items()}
         ids = list(dict.fromkeys(key for column in columns.values() for key in column.index))
-        return {PLACES: pd.DataFrame(columns, pd.Index(ids, name="id")), VARIABLES: values}
+        places = pd.DataFrame(columns, pd.Index(ids, name="id"))
+        return {PLACES: places, VARIABLES: values, **self._further_tables()}
 
     def load(self, folder: Path) -> None:
         stored = read_numbers(folder / VARIABLES, ["name", "index"], ["value"])["value"].to_dict()
@@ -85,6 +95,18 @@ class OwnModel(Subject):
         # The file's rules and functions are called again long after it was built.
         with self.running_code(), self.run.blamed():
             yield
+
+    def _further_tables(self) -> dict[str, pd.DataFrame]:
+        with self.blamed():
+            tables = self.study.tables() if self.study.tables else {}
+            for name, table in tables.items():
+                if TAKEN.fullmatch(name.casefold()):
+                    raise ModelError(f"mpec writes its own {name}.csv. Rename the Study's table.")
+                if not (isinstance(table, pd.DataFrame) and all(table.index.names)):
+                    raise ModelError(f"The table '{name}' must be a DataFrame with a named index.")
+                if not table.index.is_unique:
+                    raise ModelError(f"The index of the table '{name}' must tell its rows apart.")
+        return {f"{file_name(name)}.csv": table for name, table in tables.items()}
 
     def _executed(self, cache: Path) -> ModuleType:
         self._source = read_bytes(self._path)

@@ -35,6 +35,9 @@ if TYPE_CHECKING:
     from mpec.jobs.loading import StoredResult, load_result
     from mpec.jobs.running import RunResult, estimate_run, solve_run
     from mpec.jobs.study import Study
+    from mpec.report.page.blocks import Chart
+    from mpec.report.page.view import ResultView
+    from mpec.report.page.writing import Report, write_report
     from workpool import Pool, PoolError
 
 __version__ = "0.1.0"
@@ -68,6 +71,9 @@ _NAMES = {
     "jobs.loading": ["StoredResult", "load_result"],
     "jobs.running": ["RunResult", "estimate_run", "solve_run"],
     "jobs.study": ["Study"],
+    "report.page.blocks": ["Chart"],
+    "report.page.view": ["ResultView"],
+    "report.page.writing": ["Report", "write_report"],
 }
 
 __all__ = [
@@ -75,6 +81,7 @@ __all__ = [
     "Baseline",
     "Bundle",
     "Change",
+    "Chart",
     "CostResult",
     "Decomposition",
     "Estimate",
@@ -95,6 +102,8 @@ __all__ = [
     "PoolError",
     "Ranking",
     "Regression",
+    "Report",
+    "ResultView",
     "Run",
     "RunResult",
     "Sample",
@@ -120,6 +129,7 @@ __all__ = [
     "solve",
     "solve_run",
     "templates",
+    "write_report",
 ]
 
 

@@ -10,6 +10,7 @@ import mpec
 from mpec.cli import options
 from mpec.cli.endings import UNTRUSTED, auditing, console, keeping_iterate, working
 from mpec.cli.experimenting import experiment
+from mpec.cli.report import report
 
 app = typer.Typer(
     help="Solve, estimate and audit equilibrium models.\n\nThe exit status is 0 for a result to "
@@ -166,6 +167,7 @@ def audit(
 
 
 app.command()(experiment)
+app.command()(report)
 
 
 def _entries(**flags: object) -> list[str]:

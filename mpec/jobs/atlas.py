@@ -39,7 +39,7 @@ def atlas_files(run: Run) -> dict[str, str | bytes]:
 
 
 def _sites(table: Table) -> pd.DataFrame:
-    ids, columns = table.keys("id"), {}
+    ids, columns = table.keys("id"), dict[str, pd.Series]()
     try:
         if table.has("lon") and table.has("lat"):
             columns |= {name: table.numbers(name, may_be_empty=True) for name in ("lon", "lat")}

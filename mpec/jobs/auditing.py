@@ -48,7 +48,11 @@ def audit_folder(
     log.info("Auditing %s", folder)
     if read_record(Path(folder)).get("job") == "experiment":
         return audit_experiment(Path(folder), cache=cache, trust_code=trust_code)
-    stored = open_result(Path(folder), cache, trust_code)
+    return audit_stored(open_result(Path(folder), cache, trust_code), deep=deep)
+
+
+def audit_stored(stored: Stored, *, deep: bool = False) -> Audit:
+    """`audit_folder`, for a solve or an estimate that is already open."""
     subject, is_estimate = stored.subject, stored.record.get("job") == "estimate"
     model, wishes = subject.model, subject.run.settings.estimation
     with subject.blamed():

@@ -25,7 +25,8 @@ def test_the_example_is_estimated_and_reopened(command, own, monkeypatch, capsys
 @pytest.mark.parametrize("name", ["bus", "gravity"])
 def test_a_tutorial_quotes_a_model_that_uses_only_the_public_api(name):
     source = (ROOT / "mpec/models" / name / "model.py").read_text("utf-8")
-    assert not re.search(r"from mpec|import mpec\.", source)
+    both = source + (ROOT / "mpec/models" / name / "figures.py").read_text("utf-8")
+    assert not re.search(rf"from mpec(?!\.models\.{name}\.figures )|import mpec\.", both)
     quoted = ["".join(line.split()) for line in "".join(blocks(name, "py")).splitlines()]
     assert quoted
     assert [line for line in quoted if line not in "".join(source.split())] == []

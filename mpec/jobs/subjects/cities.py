@@ -13,6 +13,7 @@ from mpec.jobs.likelihoods import read_likelihoods
 from mpec.jobs.study import Study
 from mpec.jobs.subjects.subject import PLACES, StoredInputs, Subject
 from mpec.models.cities import build, outcomes, parameters
+from mpec.models.cities.figures import figures
 from mpec.models.cities.outcomes import COLUMNS, load_outcomes
 from workpool import Pool
 
@@ -28,7 +29,7 @@ class Cities(Subject):
         with run.blamed():
             model = build(self.economy, run.settings.parameters)
         self._fitted = read_likelihoods(run, self.economy)
-        self.study = Study(model, likelihood=self._fitted.likelihoods)
+        self.study = Study(model, likelihood=self._fitted.likelihoods, figures=figures)
         self.notes = self._fitted.notes
 
     def tables(self) -> dict[str, pd.DataFrame]:

@@ -16,6 +16,7 @@ import pandas as pd
 import pyomo.environ as pyo
 
 import mpec
+from mpec.models.bus.figures import figures
 
 
 def build(inputs: mpec.Inputs) -> mpec.Study:
@@ -65,6 +66,7 @@ def build(inputs: mpec.Inputs) -> mpec.Study:
             "replacement_chance": {x: m.appeal[x, "replace"] / m.either[x] for x in m.states},
             "value": m.value,
         },
+        figures=figures,
     )
 
 

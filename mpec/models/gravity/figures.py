@@ -44,7 +44,9 @@ def _by_distance(result: "mpec.ResultView", m: Any) -> "mpec.Chart":
     sums = bands[["data", "model", "frictionless"]].sum()
     distance = np.exp(bands["distance"].mean())
 
-    axes = result.axes("distance, over its trade-weighted geometric mean", "trade over frictionless trade")
+    axes = result.axes(
+        "distance, over its trade-weighted geometric mean", "trade over frictionless trade"
+    )
     axes.plot(distance, sums["model"] / sums["frictionless"], label="model")
     axes.plot(distance, sums["data"] / sums["frictionless"], "o", color="C1", label="data")
     axes.set(xscale="log", yscale="log")

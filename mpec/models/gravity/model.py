@@ -16,6 +16,7 @@ import pandas as pd
 import pyomo.environ as pyo
 
 import mpec
+from mpec.models.gravity.figures import figures
 
 KEYS = ["exporter", "importer", "year"]
 
@@ -92,6 +93,7 @@ def build(inputs: mpec.Inputs) -> mpec.Study:
             "outward_resistance": {key: m.outward[key] for key in m.sellers},
             "inward_resistance": {key: m.inward[key] for key in m.buyers},
         },
+        figures=figures,
     )
 
 

@@ -48,12 +48,17 @@ class Atlas:
             dashes = "dashed" if kind in ("ferry", "barrier") else "solid"
             _draw(axes, shape, colour, 0.4 if dense else 0.9, dashes)
         size = 5 if len(self.sites) > 100 else 14
-        axes.scatter(*self._points.T, size, "white", edgecolors=INK, linewidths=0.5, zorder=3)
+        x, y = self._points.T
+        axes.scatter(x, y, size, "white", edgecolors=INK, linewidths=0.5, zorder=3)
         if modes:
             keys = [Line2D([], [], color=colours[mode]) for mode in modes]
             names = list(map(short, modes))
-            figure_of(axes).legend(keys, names, loc="outside lower center", ncols=min(len(modes), 4))
-        self._name(axes, self.sites.index[: 4 * FEW], len(self.sites) if len(self.sites) <= 12 else 0)
+            figure_of(axes).legend(
+                keys, names, loc="outside lower center", ncols=min(len(modes), 4)
+            )
+        self._name(
+            axes, self.sites.index[: 4 * FEW], len(self.sites) if len(self.sites) <= 12 else 0
+        )
         return figure_of(axes)
 
     def map(
@@ -63,14 +68,15 @@ class Atlas:
         known = np.isfinite(values).to_numpy()
         if not known.any():
             raise InputError(f"No place with coordinates has a value of {label}.")
-        axes, areas = self._axes(), self._areas(sizes)
+        axes, areas, (x, y) = self._axes(), self._areas(sizes), self._points.T
         for _, kind, shape in self._shapes:
             if kind == "line":  # As an image, since every map would repeat it.
                 _draw(axes, shape, "#d5d9dd", 0.35, rasterized=True)
         norm, beyond = _scale(values[known], centre)
         order = [n for n in np.argsort(-areas, kind="stable") if known[n]]
         shown = axes.scatter(
-            *self._points[order].T,
+            x[order],
+            y[order],
             areas[order],
             values.to_numpy()[order],
             cmap="viridis_r" if centre is None else "RdBu",
@@ -79,7 +85,7 @@ class Atlas:
             linewidths=0.3,
             zorder=3,
         )
-        axes.scatter(*self._points[~known].T, 10, GREY, marker="x", linewidths=0.6, zorder=3)
+        axes.scatter(x[~known], y[~known], 10, GREY, marker="x", linewidths=0.6, zorder=3)
         bar = figure_of(axes).colorbar(
             shown, location="bottom", shrink=0.7, aspect=36, pad=0.02, extend=beyond, label=label
         )
@@ -158,7 +164,12 @@ class Atlas:
 
 
 def _draw(
-    axes: Axes, shape: Any, colour: str, width: float, dashes: str = "solid", rasterized: bool = False
+    axes: Axes,
+    shape: Any,
+    colour: str,
+    width: float,
+    dashes: Any = "solid",
+    rasterized: bool = False,
 ) -> None:
     if shapely.get_dimensions(shape) == 2:
         look = {"facecolor": colour, "linewidth": 0, "alpha": 0.3}

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import matplotlib as mpl
-from matplotlib import style, ticker
+from matplotlib import rcsetup, style, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
@@ -33,7 +33,7 @@ LOOK: dict[str, Any] = {
     "font.size": 9,
     "figure.figsize": (WIDTH, HEIGHT),
     "figure.constrained_layout.use": True,
-    "axes.prop_cycle": mpl.cycler(color=COLOURS),
+    "axes.prop_cycle": rcsetup.cycler(color=COLOURS),
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.axisbelow": True,
@@ -57,11 +57,11 @@ LOOK: dict[str, Any] = {
 @contextmanager
 def styled() -> Iterator[None]:
     """Figures are both made and saved in here, as Matplotlib makes its ticks when it draws."""
-    with style.context(["default", LOOK | {"font.family": fonts.families()}]):
-        with warnings.catch_warnings():
-            # A browser has its own fonts, and `picture` reports the letters that a file lacks.
-            warnings.filterwarnings("ignore", r"Glyph \d+ .* missing|Matplotlib currently does not")
-            yield
+    look = LOOK | {"font.family": fonts.families()}
+    with style.context(["default", look]), warnings.catch_warnings():
+        # A browser has its own fonts, and `pictures` reports the letters that a file lacks.
+        warnings.filterwarnings("ignore", r"Glyph \d+ .* missing|Matplotlib currently does not")
+        yield
 
 
 def new_axes(x: str = "", y: str = "", height: float = HEIGHT) -> Axes:

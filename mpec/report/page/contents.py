@@ -42,7 +42,7 @@ def contents_of(folder: Path, deep: bool, cache: str | Path | None, trust_code: 
 
     trials = [_experiment(each, result) for each in experiments.folders_in(folder)]
     none = Note("None has been run. `mpec experiment` adds them to this folder.", "absent")
-    sections = {
+    sections: dict[str, list[Block]] = {
         "Verdict": [
             *_part("Part of the verdict", partial(verdict.verdict, result, checked)),
             *(note for trial in trials for note in _warnings(trial)),
@@ -63,7 +63,7 @@ def contents_of(folder: Path, deep: bool, cache: str | Path | None, trust_code: 
             *(each for each in own if isinstance(each, Note)),
             *part("The outcomes", places.outcomes),
         ],
-        "Experiments": [*trials] or [none],
+        "Experiments": [*trials] if trials else [none],
         "Inputs and versions": part("The inputs", inputs.provenance),
     }
     record = result.record

@@ -61,21 +61,33 @@ def latex(table: Table) -> str:
     """A table to `\\input`, with the page's digits."""
     columns = [column for _, column in table.rows.items()]
     texts = [
-        list(map(_number if is_numeric(column) else escaped, cells(column, 2 if table.shaded else None)))
+        list(
+            map(
+                _number if is_numeric(column) else escaped,
+                cells(column, 2 if table.shaded else None),
+            )
+        )
         for column in columns
     ]
     sides = "".join("r" if is_numeric(column) else "l" for column in columns)
     header = [r"\toprule", _row([escaped(str(column.name)) for column in columns]), r"\midrule"]
-    body, caption = list(map(_row, zip(*texts, strict=True))), rf"\caption{{{escaped(table.title)}}}"
+    body, caption = (
+        list(map(_row, zip(*texts, strict=True))),
+        rf"\caption{{{escaped(table.title)}}}",
+    )
     if is_long := len(body) > LONGEST_FLOAT:
         lines = [rf"\begin{{longtable}}{{{sides}}}", rf"{caption} \\", *header, r"\endfirsthead"]
         lines += [*header, r"\endhead", *body, r"\bottomrule", r"\end{longtable}"]
     else:
         lines = [r"\begin{table}", r"\centering", caption, rf"\begin{{tabular}}{{{sides}}}"]
         lines += [*header, *body, r"\bottomrule", r"\end{tabular}", r"\end{table}"]
-    needs = rf"% Needs \usepackage[T1]{{fontenc}} and \usepackage{{booktabs{',longtable' * is_long}}}."
+    needs = (
+        rf"% Needs \usepackage[T1]{{fontenc}} and \usepackage{{booktabs{',longtable' * is_long}}}."
+    )
     if not all(line.isascii() for line in lines):
-        needs = needs.replace(r"\usepackage[T1]{fontenc}", r"XeLaTeX, \usepackage{ctex} for Chinese,")
+        needs = needs.replace(
+            r"\usepackage[T1]{fontenc}", r"XeLaTeX, \usepackage{ctex} for Chinese,"
+        )
     notes = [f"% {' '.join(table.caption.split())}"] if table.caption else []
     return "\n".join([needs, *notes, *lines, ""])
 
@@ -116,7 +128,9 @@ def write_exports(folder: Path, files: dict[str, bytes]) -> None:
     earlier = _earlier(folder)
     for name in files:
         if name not in earlier and (folder / name).exists():
-            raise InputError(f"{folder / name} was not written by mpec. Move it, or change --export.")
+            raise InputError(
+                f"{folder / name} was not written by mpec. Move it, or change --export."
+            )
     folder.mkdir(parents=True, exist_ok=True)
     # Listed first, so that an export that is cut short can be repeated.
     (folder / MANIFEST).write_text(json.dumps(sorted(earlier | set(files)), indent=0))

@@ -46,7 +46,11 @@ def embedded(text: str) -> str:
     from fontTools import subset
 
     options = subset.Options(flavor="woff", layout_features=[], hinting=False, name_IDs=["*"])
-    cutter, font, buffer = subset.Subsetter(options), subset.load_font(sans_path(), options), io.BytesIO()
+    cutter, font, buffer = (
+        subset.Subsetter(options),
+        subset.load_font(sans_path(), options),
+        io.BytesIO(),
+    )
     with font:
         cutter.populate(unicodes=wanted)
         cutter.subset(font)

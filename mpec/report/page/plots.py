@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from matplotlib.transforms import Bbox
 
 from mpec.report.page.canvas import BLUE, COLOURS, GREY, ORANGE, SKY, WIDTH, new_axes, plain_ticks
@@ -17,7 +18,12 @@ from mpec.report.page.numbers import number, tick
 MOST_VECTOR_POINTS = 1500
 LONGEST_LABEL = 28
 # Where a label may stand, in points from its dot.
-SIDES = ((5, 0, "left", "center"), (-5, 0, "right", "center"), (0, 5, "center", "bottom"), (0, -5, "center", "top"))
+SIDES = (
+    (5, 0, "left", "center"),
+    (-5, 0, "right", "center"),
+    (0, 5, "center", "bottom"),
+    (0, -5, "center", "top"),
+)
 
 
 def figure_of(axes: Axes) -> Figure:
@@ -82,7 +88,9 @@ def against(data: pd.Series, model: pd.Series, in_logs: bool) -> Figure:
 def bars(groups: dict[str, pd.DataFrame], x: str) -> Figure:
     """A bar for each row of each table of `value`, and perhaps `lower` and `upper`."""
     names = list(dict.fromkeys(name for rows in groups.values() for name in rows.index))
-    each = min(0.19 * len(groups) + 0.12, 3.8 / len(names)) if len(groups) == 1 else 0.2 * len(groups)
+    each = (
+        min(0.19 * len(groups) + 0.12, 3.8 / len(names)) if len(groups) == 1 else 0.2 * len(groups)
+    )
     axes = new_axes(x, height=0.75 + 0.3 * (len(groups) > 1) + max(each, 0.17) * len(names))
     thickness, drawn = 0.72 / len(groups), []
     for order, rows in enumerate(groups.values()):
@@ -90,7 +98,8 @@ def bars(groups: dict[str, pd.DataFrame], x: str) -> Figure:
         values = rows["value"].where(np.isfinite(rows["value"]))
         by_sign = [ORANGE if value < 0 else BLUE for value in values]
         colour = by_sign if len(groups) == 1 else COLOURS[order % len(COLOURS)]
-        drawn.append(axes.barh(at, values, 0.92 * thickness, color=colour))
+        drawn.append(Patch(color=COLOURS[order % len(COLOURS)]))
+        axes.barh(at, values, 0.92 * thickness, color=colour)
         if "lower" in rows and "upper" in rows:
             axes.hlines(at, rows["lower"], rows["upper"], "black", linewidth=1)
         for position in at[values.isna()]:
@@ -116,7 +125,7 @@ def ranked(values: pd.Series, y: str, intervals: pd.DataFrame | None = None) -> 
         axes.vlines(rank, ends["lower"], ends["upper"], SKY, linewidth=0.6, alpha=0.7, zorder=1)
     axes.plot(rank, values, "o", markersize=2.5 if len(values) > 60 else 4, color=BLUE)
     axes.locator_params(axis="x", integer=True)
-    named = list(zip(values.index, rank, values, strict=True))
+    named = list(zip(values.index, rank.tolist(), values, strict=True))
     label_points(axes, named[-1:] + named[:1] if len(named) > 1 else named, 2)
     return figure_of(axes)
 

@@ -23,7 +23,7 @@ FONT_SLOT = "/* embedded font */"
 
 @dataclass(frozen=True)
 class Report:
-    """`trusted` is whether the result converged and passed its audit; `verdict` says so in words."""
+    """`trusted` is whether the result converged and passed its audit, as `verdict` says."""
 
     path: Path
     trusted: bool
@@ -100,7 +100,9 @@ def _page(contents: Contents) -> str:
     )
     if font := fonts.embedded(page):
         source = f"url(data:font/woff;base64,{font})"
-        page = page.replace(FONT_SLOT, f'@font-face {{ font-family: "mpec CJK"; src: {source}; }}', 1)
+        page = page.replace(
+            FONT_SLOT, f'@font-face {{ font-family: "mpec CJK"; src: {source}; }}', 1
+        )
     return page
 
 
@@ -110,7 +112,9 @@ def _check_target(out: Path) -> None:
     if out.is_file() and out.stat().st_size:
         with out.open("rb") as file:
             if SIGNATURE.encode() not in file.read(1000):
-                raise InputError(f"{out} is not a report that mpec wrote. Move it, or change --out.")
+                raise InputError(
+                    f"{out} is not a report that mpec wrote. Move it, or change --out."
+                )
 
 
 def _replace(path: Path, text: str) -> None:

@@ -46,7 +46,9 @@ def parameters(result: ResultView) -> Blocks:
         members = members.rename(lambda name: name.partition(".")[2] or name)
         labelled = members.rename(result.label)
         has_intervals = "lower" in rows and labelled.index.is_unique
-        yield Table(f"{title}: {family}", headed(labelled).rename(columns={"parameter": family}), caption)
+        yield Table(
+            f"{title}: {family}", headed(labelled).rename(columns={"parameter": family}), caption
+        )
         yield Chart(
             f"{family}, from least to most",
             plots.ranked(labelled["estimate"], family, labelled if has_intervals else None),
@@ -66,7 +68,9 @@ def given(result: ResultView) -> Blocks:
         else:
             rows += members.items()
     if rows:
-        yield Table("Parameters that were given", pd.DataFrame(rows, columns=["parameter", "value"]))
+        yield Table(
+            "Parameters that were given", pd.DataFrame(rows, columns=["parameter", "value"])
+        )
 
 
 def inference(result: ResultView) -> Blocks:

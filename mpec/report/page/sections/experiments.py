@@ -25,7 +25,9 @@ UNCHANGED = 1e-7
 def folders_in(folder: Path) -> list[Path]:
     found = sorted(path.parent for path in folder.glob(f"{FOLDER}/*/{RESULT}"))
     # A folder that is being written has a draft or its previous version beside it.
-    return [path for path in found if not path.name.startswith(".") and ".previous-" not in path.name]
+    return [
+        path for path in found if not path.name.startswith(".") and ".previous-" not in path.name
+    ]
 
 
 def banner(result: ResultView) -> Banner:
@@ -33,7 +35,9 @@ def banner(result: ResultView) -> Banner:
     if not result.converged:
         return Banner(f"Do not use: it ended as “{record.get('status')}”", message, "bad")
     if failed := [finding.name for finding in _findings(result) if finding.passed is False]:
-        return Banner("Do not use: its audit failed", f"These checks fail: {listing(failed)}.", "bad")
+        return Banner(
+            "Do not use: its audit failed", f"These checks fail: {listing(failed)}.", "bad"
+        )
     if result.baseline and _is_stale(result.folder, result.baseline.folder):
         text = "Its baseline has changed since it ran. Run the experiment again."
         return Banner("Out of date", text, "caution")
@@ -102,7 +106,10 @@ def _header(name: str) -> str:
 def _places(result: ResultView, rows: pd.DataFrame, title: str) -> Blocks:
     changes = [name for name in rows if name.endswith("_pct") and rows[name].notna().any()]
     for order, name in enumerate(changes[:MOST_MAPS]):
-        outcome, values = name.removesuffix("_pct"), rows[name].mask(rows[name].abs() < UNCHANGED, 0)
+        outcome, values = (
+            name.removesuffix("_pct"),
+            rows[name].mask(rows[name].abs() < UNCHANGED, 0),
+        )
         label = f"change in {outcome}, %"
         if result.atlas and values.reindex(result.atlas.sites.index).notna().any():
             figure = result.map(values, label, centre=0, sizes=rows.get("population_baseline"))
@@ -136,7 +143,9 @@ def _ends(result: ResultView, rows: pd.DataFrame, name: str, label: str) -> Bloc
         ordered = pd.concat([ordered.head(EACH_END), ordered.tail(EACH_END)])
         caption = f"The top {EACH_END} and the bottom {EACH_END}. {caption}"
     caption += " Lines are intervals." * ("lower" in ordered)
-    return Chart("Winners and losers", plots.bars({"": ordered.rename(result.label)}, label), caption)
+    return Chart(
+        "Winners and losers", plots.bars({"": ordered.rename(result.label)}, label), caption
+    )
 
 
 def _sweep(rows: pd.DataFrame, title: str) -> Blocks:

@@ -57,12 +57,16 @@ def _fitted(name: str, rows: pd.DataFrame) -> Blocks:
         return
     values = usable[["data", "model"]]
     positive = usable[(values > 0).all(axis=1)]
-    in_logs = (values >= 0).all(axis=None) and positive["data"].max() > WIDE * positive["data"].min()
+    in_logs = (values >= 0).all(axis=None) and positive["data"].max() > WIDE * positive[
+        "data"
+    ].min()
     shown = positive if in_logs else usable
     data, model = (np.log(shown[side]) if in_logs else shown[side] for side in values)
     caption = f"{len(rows):,} cells. On the line, the model equals the data."
     if data.nunique() > 2 and model.nunique() > 2:
-        caption += f" Their correlation{' in logs' * bool(in_logs)} is {number(data.corr(model), 3)}."
+        caption += (
+            f" Their correlation{' in logs' * bool(in_logs)} is {number(data.corr(model), 3)}."
+        )
     if hidden := len(usable) - len(shown):
         caption += f" A log scale leaves out the {hidden:,} with a zero."
     if undefined := len(rows) - len(usable):
@@ -136,7 +140,9 @@ def _identification(rows: pd.DataFrame) -> Chart:
     axes = new_axes("combination of parameters", "strength", 2.6)
     axes.plot(rows["rank"], rows["strength"], "o", markersize=4 if len(rows) < 60 else 2)
     axes.axhline(WEAK, color=ORANGE, linewidth=0.9, linestyle="dashed")
-    axes.text(0.01, WEAK, "weak below here", color=GREY, va="bottom", transform=axes.get_yaxis_transform())
+    axes.text(
+        0.01, WEAK, "weak below here", color=GREY, va="bottom", transform=axes.get_yaxis_transform()
+    )
     axes.set(yscale="log", xlim=(0.5 - 0.02 * len(rows), 0.5 + 1.02 * len(rows)))
     axes.locator_params(axis="x", integer=True, min_n_ticks=1)
     weakest = number(rows["strength"].min(), 2)

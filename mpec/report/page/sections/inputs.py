@@ -21,7 +21,7 @@ def provenance(result: ResultView) -> Blocks:
     facts |= {"Report written by": f"mpec {mpec.__version__}"}
     yield Facts(facts | {name: str(version) for name, version in record["versions"].items()})
 
-    rows = []
+    rows: list[tuple[str, int | None, str]] = []
     for file in [RESULT, *record["files"]]:
         if (path := result.path(file)).is_file():
             digest = hashlib.sha256(content := path.read_bytes()).hexdigest()[:DIGEST_LENGTH]

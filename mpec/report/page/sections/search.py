@@ -67,7 +67,9 @@ def _history(rows: pd.DataFrame) -> Blocks:
         axes.set_yscale("log", nonpositive="mask")
         caption += " An objective of zero is off this scale." * bool((values == 0).any())
     if len(changes := rows.drop_duplicates("round")["step"].iloc[1:]):
-        axes.vlines(changes, 0, 1, GREY, "dashed", linewidth=0.8, transform=axes.get_xaxis_transform())
+        axes.vlines(
+            changes, 0, 1, GREY, "dashed", linewidth=0.8, transform=axes.get_xaxis_transform()
+        )
         caption += " At a dashed line the weights changed, and the objective with them."
     axes.locator_params(axis="x", integer=True)
     yield Chart("Objective by step", plots.figure_of(axes), caption)

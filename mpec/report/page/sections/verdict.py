@@ -62,7 +62,9 @@ def verdict(result: ResultView, checked: Review) -> Blocks:
             yield Note(f"{finding.name}: {finding.detail}", "bad")
     if audit and audit.other_equilibria:
         others = len(audit.other_equilibria)
-        yield Note(f"This equilibrium is not the only one: the audit found {others} more.", "caution")
+        yield Note(
+            f"This equilibrium is not the only one: the audit found {others} more.", "caution"
+        )
     binding = record.get("binding") or ()
     for sentence in binding[:MOST_LIMITS]:
         yield Note(sentence, "caution")

@@ -15,7 +15,7 @@ def figures(result: "mpec.ResultView") -> Iterator["mpec.Chart"]:
     axes = result.axes("mileage state", "chance of replacement in a month, %")
     axes.plot(states.index, 100 * states["replacement_chance"], label="model")
     if not result.has("fitted/choices.csv"):
-        yield mpec.Chart("When engines are replaced", axes.figure)
+        yield mpec.Chart("When engines are replaced", axes)
     else:
         cells = result.table("fitted/choices.csv")
         months = cells.pivot(index="state", columns="choice", values="data")
@@ -28,9 +28,9 @@ def figures(result: "mpec.ResultView") -> Iterator["mpec.Chart"]:
         axes.errorbar(mileage, 100 * share, 100 * error, fmt="o", linewidth=1, label="data")
         axes.legend(loc="upper left")
         caption = f"The data are pooled over {POOLED} states, with one binomial standard error."
-        yield mpec.Chart("When engines are replaced", axes.figure, caption, "fit")
+        yield mpec.Chart("When engines are replaced", axes, caption, "fit")
 
     axes = result.axes("mileage state", "value, less that of a new engine")
     axes.plot(states.index, states["value"])
     caption = "The solution of the Bellman equation, EV(x) − EV(0)."
-    yield mpec.Chart("The value of going on", axes.figure, caption)
+    yield mpec.Chart("The value of going on", axes, caption)

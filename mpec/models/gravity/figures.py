@@ -55,4 +55,4 @@ def _by_distance(result: "mpec.ResultView", m: Any) -> "mpec.Chart":
         f"Pairs are summed in up to {BANDS} bands of distance. Frictionless trade is the "
         "exporter's sales times the importer's share of purchases."
     )
-    return mpec.Chart("Trade falls with distance", axes.figure, caption, "fit")
+    return mpec.Chart("Trade falls with distance", axes, caption, "fit")

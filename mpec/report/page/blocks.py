@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import TYPE_CHECKING, Literal, TypeAlias, get_args
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
 
 import pandas as pd
 
@@ -10,32 +10,36 @@ from mpec.audit.findings import Finding
 from mpec.errors import ModelError, listing
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure, FigureBase
 
 Tone: TypeAlias = Literal["good", "bad", "caution", "plain", "absent"]
 Placement: TypeAlias = Literal["estimates", "fit", "outcomes"]
 
 
-@dataclass(frozen=True)
 class Chart:
-    """A Matplotlib figure for the report, and the `section` that it belongs in."""
+    """A Matplotlib figure for the report, or axes of one, and the `section` that it belongs in."""
 
-    title: str
-    figure: "Figure" = field(repr=False)
-    caption: str = ""
-    section: Placement = "outcomes"
-
-    def __post_init__(self) -> None:
-        if not hasattr(self.figure, "savefig"):
+    def __init__(
+        self,
+        title: str,
+        figure: "FigureBase | Axes",
+        caption: str = "",
+        section: Placement = "outcomes",
+    ) -> None:
+        whole: Any = getattr(figure, "figure", None)
+        if not hasattr(whole, "savefig"):
             raise ModelError(
-                f"The chart '{self.title}' holds {type(self.figure).__name__}, not a Matplotlib "
-                "figure. Give axes.figure."
+                f"The chart '{title}' holds {type(figure).__name__}. Give it a Matplotlib figure "
+                "or its axes."
             )
-        if self.section not in get_args(Placement):
+        if section not in get_args(Placement):
             raise ModelError(
-                f"The chart '{self.title}' is for the section '{self.section}'. Choose from: "
+                f"The chart '{title}' is for the section '{section}'. Choose from: "
                 f"{listing(get_args(Placement))}."
             )
+        self.title, self.caption, self.section = str(title), str(caption), section
+        self.figure: Figure = whole
 
 
 @dataclass(frozen=True)

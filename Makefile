@@ -17,6 +17,9 @@ bench: $(READY)
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[bench]'
 	$(BIN)/python -m benchmarks.estimation
 	$(BIN)/python -m benchmarks.distances
+	$(BIN)/python -m benchmarks.coverage
+	$(BIN)/python -m benchmarks.bootstrap
+	$(BIN)/python -m benchmarks.audit
 
 $(READY): pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

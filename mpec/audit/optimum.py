@@ -16,6 +16,8 @@ from mpec.estimation.walk import newton_step
 
 # A Newton step this long, relative to the parameters, means that the search had not ended.
 UNSETTLED = 1e-4
+# A restriction is free if relaxing it wholly would save this share of the objective.
+FREE = 1e-6
 MOST_LINES = 20
 
 
@@ -99,7 +101,11 @@ def _multipliers(position: Position) -> Finding:
         f"the bound of {system.leaves[k].name}": bounds[k] / units[k]
         for k in np.flatnonzero(bounds)
     }
-    prices |= {f"'{system.rows.sources[k].name}'": rows[k] for k in system.restrictions if rows[k]}
+    # A normalisation costs nothing, but its multiplier is zero only to the search's tolerance.
+    slopes = abs(position.linear.at.jacobian) @ system.scale(position.point)
+    costly = np.abs(rows) * slopes > FREE * position.objective + FREE**2
+    sources = system.rows.sources
+    prices |= {f"'{sources[k].name}'": rows[k] for k in system.restrictions if costly[k]}
     if dynamic.any():
         prices["the limit on stability"] = dynamic.sum()
     if not prices:

@@ -80,6 +80,16 @@ def test_a_binding_limit_is_a_note_with_its_price(limit):
     assert line.endswith("lowers the objective by 0.4 a unit.")
 
 
+def test_a_normalisation_holds_nothing_back():
+    m = pyo.ConcreteModel()
+    m.a, m.b, m.y = (pyo.Var(initialize=1, within=pyo.PositiveReals) for _ in range(3))
+    m.rule = pyo.Constraint(expr=m.y == m.a / m.b)
+    m.level = pyo.Constraint(expr=m.a + m.b == 3)
+    model = mpec.Model(m, parameters=[m.a, m.b], moments={"y": m.y, "square": m.y**2})
+    result = mpec.estimate(model, {"y": 1.7, "square": 2.3})
+    assert by_name(mpec.audit_estimate(result))["limits"].passed
+
+
 def test_a_bound_that_does_not_hold_the_fit_back_is_no_excuse():
     estimator = planted([2], lambda a: [a], [1.5], a=(0, 2))
     assert by_name(mpec.audit_estimate(estimator.evaluate()))["optimum"].passed is False

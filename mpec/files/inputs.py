@@ -48,6 +48,10 @@ class Inputs:
         """Whether the run names this table, and the table has this column."""
         return name in self._run.settings.tables and (not column or self._table(name).has(column))
 
+    def columns(self, name: str) -> list[str]:
+        """The headers of the table `name`."""
+        return self._table(name).names
+
     def table(
         self,
         name: str,

@@ -19,6 +19,7 @@ from mpec.files.text import read_text
 log = logging.getLogger(__name__)
 
 FORMAT = 1
+REPORT, REPORT_SIGNATURE = "report.html", b'<meta name="generator" content="mpec report">'
 LIBRARIES = (
     *("mpec", "pyomo", "cyipopt", "cyipopt-wheels", "numpy", "scipy", "pandas"),
     *("scikit-fmm", "geopandas", "pyogrio", "pyproj", "rasterio", "shapely"),
@@ -30,6 +31,16 @@ def write_result(
 ) -> None:
     whole = {"format": FORMAT, **record, "versions": _versions(), "files": sorted(files)}
     write_folder(folder, manifest, {**files, manifest: json_text(whole)})
+    if manifest == RESULT:
+        with suppress(OSError):
+            if is_report(folder / REPORT):  # Its verdict is on the result that has just gone.
+                (folder / REPORT).unlink()
+
+
+def is_report(path: Path) -> bool:
+    """Whether `mpec report` wrote this file."""
+    with path.open("rb") as file:
+        return REPORT_SIGNATURE in file.read(1000)
 
 
 def keep_if_converged(folder: Path) -> None:

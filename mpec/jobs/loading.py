@@ -8,6 +8,7 @@ import pandas as pd
 
 from mpec.algebra import evaluate
 from mpec.audit.incidence import objectives_of
+from mpec.display import Displayed
 from mpec.equilibrium.model import Model
 from mpec.equilibrium.solution import Solution, Status, conclude
 from mpec.equilibrium.system import System
@@ -22,7 +23,7 @@ from mpec.jobs.subjects import Subject
 
 
 @dataclass(frozen=True)
-class StoredResult:
+class StoredResult(Displayed):
     """A converged result, whose `model` holds the stored parameters and equilibrium.
 
     Attributes:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from mpec.display import Displayed
 from mpec.equilibrium.model import Model, assign
 from mpec.equilibrium.solution import Solution, Status
 from mpec.equilibrium.solve import solve
@@ -27,7 +28,7 @@ HISTORY = "history.csv"
 
 
 @dataclass(frozen=True)
-class RunResult:
+class RunResult(Displayed):
     """`solution` is an `Estimate` after estimation. `truth` is known only in a simulated run.
 
     `notes` are all that qualifies the result: the model's, the estimate's and the bootstrap's.

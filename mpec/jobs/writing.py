@@ -14,6 +14,7 @@ from mpec.files.experiment_settings import relocated
 from mpec.files.folders import RESULT
 from mpec.files.results import keep_if_converged, write_result
 from mpec.files.run_file import STORED_RUN, Run
+from mpec.files.shipped import shipped_runs
 from mpec.files.tables import csv_text
 from mpec.jobs.atlas import atlas_files
 from mpec.jobs.subjects import Subject
@@ -45,6 +46,12 @@ def _anchored(run: Run, file: str) -> str:
     return file if file.startswith("{") else str(run.locate(file).absolute())
 
 
+def _maps_from(run: Run) -> str | None:
+    """Where a new route will find the user's maps, which the folder does not keep."""
+    is_shipped = shipped_runs().get(run.name) == run.path
+    return str(run.path.absolute()) if run.settings.geography and not is_shipped else None
+
+
 def write_solution(
     out: Path,
     subject: Subject,
@@ -58,6 +65,7 @@ def write_solution(
     record = {
         "job": "solve",
         "run": subject.run.name,
+        "run_file": _maps_from(subject.run),
         "model": settings.model,
         "status": solution.status,
         "message": solution.message,

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 MOST_ROWS, MOST_COLUMNS, EXTREMES = 30, 8, 5
 # Too long for a terminal, or told already by the totals.
-LEFT_OUT = ("places", "place_parts", "swept_places", "changed", "totals-", "summary-")
+LEFT_OUT = ("places", "place_", "swept_places", "changed", "totals-", "summary-")
 
 
 def show_experiment(console: Console, result: "ExperimentResult") -> None:

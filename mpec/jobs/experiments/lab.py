@@ -30,7 +30,7 @@ class Lab:
     Attributes:
         result: The baseline, with its `model`, `estimate` and `run`.
         inputs: The experiment's `options` and `tables`, as a model's `build` has its own.
-        jump: Whether the user allows a jump where a branch ends; None if they have not said.
+        may_jump: Whether to go on where a branch ends: yes, unless the user has said no.
     """
 
     def __init__(
@@ -46,7 +46,7 @@ class Lab:
         own = {"model": settings.use, "tables": settings.tables, "options": settings.options}
         source = definition.source
         self.run = replace(source, settings=source.settings.model_copy(update=own))
-        self.inputs, self.jump = Inputs(self.run), settings.jump
+        self.inputs, self.may_jump = Inputs(self.run), settings.jump is not False
         self._files: dict[str, str | bytes] = {}
         self._entries: dict[str, dict[str, Any]] = {"files": {}, "tables": {}}
         self._others: list[Counterfactual] = []

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from mpec.audit.findings import Audit, Finding
+from mpec.display import Displayed
 from mpec.equilibrium.solution import Status
 from mpec.errors import InputError, SolveError
 from mpec.experiments.bundle import Bundle, Result
@@ -33,7 +34,7 @@ AGREEMENT, FLOOR = 1e-5, 1e-2
 
 
 @dataclass(frozen=True)
-class ExperimentResult:
+class ExperimentResult(Displayed):
     """What an experiment's folder holds. `tables` are by file, and `totals` are the headlines."""
 
     name: str

@@ -1,7 +1,9 @@
 """The cities model as the subject of a run."""
 
 import logging
+from functools import partial, update_wrapper
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -11,8 +13,9 @@ from mpec.files.tables import csv_text
 from mpec.jobs.inputs import read_economy
 from mpec.jobs.likelihoods import read_likelihoods
 from mpec.jobs.study import Study
-from mpec.jobs.subjects.subject import PLACES, StoredInputs, Subject
-from mpec.models.cities import build, outcomes, parameters
+from mpec.jobs.subjects.subject import PLACES, Counterfactual, StoredInputs, Subject
+from mpec.models.cities import Economy, build, outcomes, parameters
+from mpec.models.cities.counterfactual import counterfactual_model, measures, summary
 from mpec.models.cities.figures import figures
 from mpec.models.cities.outcomes import COLUMNS, load_outcomes
 from workpool import Pool
@@ -29,7 +32,12 @@ class Cities(Subject):
         with run.blamed():
             model = build(self.economy, run.settings.parameters)
         self._fitted = read_likelihoods(run, self.economy)
-        self.study = Study(model, likelihood=self._fitted.likelihoods, figures=figures)
+        self.study = Study(
+            model,
+            likelihood=self._fitted.likelihoods,
+            experiments=_experiments(self.economy),
+            figures=figures,
+        )
         self.notes = self._fitted.notes
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -38,6 +46,10 @@ class Cities(Subject):
     def load(self, folder: Path) -> None:
         places = read_numbers(folder / PLACES, ["id"], COLUMNS)
         load_outcomes(self.model, self.economy, places.reindex(self.economy.places))
+
+    def counterfactual(self) -> Counterfactual:
+        model = counterfactual_model(self.model, self.economy)
+        return Counterfactual(model, partial(measures, self.economy), summary)
 
     def check_parameters(self) -> None:
         super().check_parameters()
@@ -61,3 +73,12 @@ class Cities(Subject):
             "costs.csv": csv_text(costs.reset_index()),
         }
         return StoredInputs(entries | self._fitted.entries, {**files, **self._fitted.files})
+
+
+def _experiments(economy: Economy) -> dict[str, Any]:
+    # They take a Lab, which in turn builds subjects.
+    from mpec.jobs.experiments.new_route import new_route
+    from mpec.models.cities.experiments import EXPERIMENTS
+
+    named = EXPERIMENTS | {"new-route": new_route}
+    return {name: update_wrapper(partial(each, economy), each) for name, each in named.items()}

@@ -14,36 +14,24 @@ import pyomo.environ as pyo
 from pyomo.environ import log
 
 
-def add_production(m: Any) -> None:
-    epsilon, theta, alpha = m.substitution, m.productivity_tail, m.nontradable_consumption
-    beta_n, beta_t = m.labour_share_n, m.labour_share_t
-    eta_n, eta_t = m.nontradable_input_n, m.nontradable_input_t
-    k = theta / (epsilon - 1)
-    B = theta / (theta - epsilon + 1) * ((epsilon - 1) / epsilon) ** theta * epsilon ** (1 - k)
-
+def add_costs(m: Any) -> None:
     def input_cost(j: Any, beta: Any, eta: Any) -> Any:
         return m.wage[j] ** beta * (m.price_n[j] ** eta * m.price_t[j] ** (1 - eta)) ** (1 - beta)
 
-    m.cost_n = pyo.Expression(m.places, rule=lambda m, j: input_cost(j, beta_n, eta_n))
-    m.cost_t = pyo.Expression(m.places, rule=lambda m, j: input_cost(j, beta_t, eta_t))
-
-    # Spending is final demand plus firms' demand for inputs, and labour is paid βN XN + βT XT.
-    n_for_n, n_for_t = (1 - beta_n) * eta_n, (1 - beta_t) * eta_t
-    multiplier = (alpha * beta_t + n_for_t) / ((1 - n_for_n) * beta_t + n_for_t * beta_n)
+    m.cost_n = pyo.Expression(
+        m.places, rule=lambda m, j: input_cost(j, m.labour_share_n, m.nontradable_input_n)
+    )
+    m.cost_t = pyo.Expression(
+        m.places, rule=lambda m, j: input_cost(j, m.labour_share_t, m.nontradable_input_t)
+    )
     m.income = pyo.Expression(m.places, rule=lambda m, i: m.wage[i] * m.labour[i])
-    m.spending_n = pyo.Expression(m.places, rule=lambda m, i: multiplier * m.income[i])
-    m.spending_t = pyo.Expression(
-        m.places, rule=lambda m, i: (1 - beta_n * multiplier) / beta_t * m.income[i]
-    )
 
-    # Free entry: the costs of entry use up the profits, a constant share of sales.
-    profit = (epsilon - 1) / (epsilon * theta)
-    m.entrants_n = pyo.Expression(
-        m.places, rule=lambda m, j: profit * m.spending_n[j] / (m.cost_n[j] * m.entry_cost)
-    )
-    m.entrants_t = pyo.Expression(
-        m.places, rule=lambda m, j: profit * m.spending_t[j] / (m.cost_t[j] * m.entry_cost)
-    )
+
+def add_trade(m: Any) -> None:
+    """It needs each sector's spending and entrants, which `entry.py` gives."""
+    epsilon, theta = m.substitution, m.productivity_tail
+    k = theta / (epsilon - 1)
+    B = theta / (theta - epsilon + 1) * ((epsilon - 1) / epsilon) ** theta * epsilon ** (1 - k)
 
     def capacity(j: Any, entrants: Any, cost: Any) -> Any:
         return entrants[j] * m.productivity[j] ** theta * cost[j] ** (1 - k - theta)
@@ -110,14 +98,15 @@ def add_selection(m: Any) -> None:
 def add_migration(m: Any) -> None:
     alpha = m.nontradable_consumption
 
-    @m.Expression(m.places)
-    def real_wage(m: Any, i: Any) -> Any:
-        basket = (m.price_n[i] / alpha) ** alpha * (m.price_t[i] / (1 - alpha)) ** (1 - alpha)
-        return m.wage[i] / basket
+    def basket(i: Any) -> Any:
+        return (m.price_n[i] / alpha) ** alpha * (m.price_t[i] / (1 - alpha)) ** (1 - alpha)
 
-    @m.Expression(m.cities)
-    def utility(m: Any, i: Any) -> Any:
-        return m.real_wage[i] - m.congestion * m.population[i] ** m.congestion_elasticity
+    m.real_wage = pyo.Expression(m.places, rule=lambda m, i: m.wage[i] / basket(i))
+    m.real_income = pyo.Expression(m.cities, rule=lambda m, i: m.earnings[i] / basket(i))
+    m.crowding = pyo.Expression(
+        m.cities, rule=lambda m, i: m.congestion * m.population[i] ** m.congestion_elasticity
+    )
+    m.utility = pyo.Expression(m.cities, rule=lambda m, i: m.real_income[i] - m.crowding[i])
 
     @m.Constraint(m.cities)
     def staying(m: Any, j: Any) -> Any:
@@ -130,8 +119,11 @@ def add_migration(m: Any) -> None:
 
 def odds(m: Any, i: Any, j: Any) -> Any:
     """Of moving from j to i, against staying in j."""
-    moving_cost = m.migration_cost * m.barrier[i] * (m.geography[i, j] * m.apart[i, j])
-    return pyo.exp((m.utility[i] - m.utility[j] - moving_cost) / m.taste_scale)
+    has_levers = m.component("mobility") is not None
+    barrier = m.barrier[i] * m.gate[i] if has_levers else m.barrier[i]
+    moving_cost = m.migration_cost * barrier * (m.geography[i, j] * m.apart[i, j])
+    free = pyo.exp((m.utility[i] - m.utility[j] - moving_cost) / m.taste_scale)
+    return free * (1 - m.apart[i, j] + m.apart[i, j] * m.mobility) if has_levers else free
 
 
 def migrants(m: Any, i: Any, j: Any) -> Any:

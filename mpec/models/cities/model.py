@@ -7,28 +7,36 @@ from typing import Any
 import pyomo.environ as pyo
 
 from mpec import LawOfMotion, Model, Ranking, templates
-from mpec.models.cities import equations, parameters
+from mpec.models.cities import entry, equations, parameters
 from mpec.models.cities.economy import Economy
 from mpec.models.cities.moments import add_moments
 
 OPERATING_SHARE = 0.5
 
 
-def build(economy: Economy, values: Mapping[str, Any] | None = None) -> Model:
+def build(
+    economy: Economy, values: Mapping[str, Any] | None = None, *, for_experiments: bool = False
+) -> Model:
     """The model of `economy`, with `values` in place of the paper's parameters.
 
     The barriers named in `values` are estimated along with the paper's other parameters.
+
+    `for_experiments` gives the same equilibrium, but with the entrants as unknowns, which can be
+    held, and with the levers of `parameters.declare_levers`.
     """
     m = pyo.ConcreteModel(name="cities")
     _add_data(m, economy)
     marked = parameters.declare(m, values or {}, economy.world is not None)
+    marked += parameters.declare_levers(m) if for_experiments else []
     _add_unknowns(m, economy)
     if m.component("fixed_cost") is None:
         # ζ such that half of the non-tradable entrants operate where g = 1.
         margin = m.productivity_tail / (m.substitution - 1) - 1
         m.fixed_cost = pyo.Expression(expr=margin * m.entry_cost / OPERATING_SHARE)
     with templates():
-        equations.add_production(m)
+        equations.add_costs(m)
+        (entry.add_entry_that_can_be_held if for_experiments else entry.add_free_entry)(m)
+        equations.add_trade(m)
         equations.add_selection(m)
         equations.add_migration(m)
 

@@ -71,6 +71,19 @@ def declare(m: Any, given: Mapping[str, Any], has_world: bool) -> list[Any]:
     return [*map(m.component, declared), m.barrier, m.productivity]
 
 
+def declare_levers(m: Any) -> list[Any]:
+    """What only experiments move. At 1 they leave the model as it is."""
+    m.gate = pyo.Var(m.cities, within=pyo.PositiveReals, initialize=1.0, doc="A factor on δ")
+    m.no_quota = pyo.Constraint(m.cities, rule=lambda m, i: pyo.log(m.gate[i]) == 0)
+    m.mobility = pyo.Var(bounds=(0, None), initialize=1.0, doc="A factor on the odds of any move")
+    m.dividend_share = pyo.Var(bounds=SHARE, initialize=1.0, doc="Of net profits, to residents")
+    m.mobility.fix()
+    m.dividend_share.fix()
+    # It normalises an estimate, and would forbid an experiment to change one barrier.
+    m.del_component("barrier_level")
+    return [m.mobility, m.dividend_share]
+
+
 def check(given: Mapping[str, float]) -> None:
     """Refuse values at which the closed forms do not exist."""
     values = {name: declared.default for name, declared in SCALARS.items()} | dict(given)

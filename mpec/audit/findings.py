@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from mpec.display import Displayed
 from mpec.equilibrium.stability import Stability
 
 LABELS = {True: "pass", False: "FAIL", None: "note"}
@@ -36,7 +37,7 @@ class OtherEquilibrium:
 
 
 @dataclass(frozen=True)
-class Audit:
+class Audit(Displayed):
     """`residuals` has a row for each imposed constraint, the worst first.
 
     `shadow_prices` are recovered from the values alone, with the signs that `Solution` uses.

@@ -8,6 +8,7 @@ import pandas as pd
 import pyomo.environ as pyo
 
 from mpec.arrays import Floats
+from mpec.display import Displayed
 from mpec.equilibrium import residuals
 from mpec.equilibrium.model import Model, value_of
 from mpec.equilibrium.stability import Stability, local_properties
@@ -31,7 +32,7 @@ class Status(StrEnum):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Solution:
+class Solution(Displayed):
     """An equilibrium, or the last iterate of a search for one.
 
     `solution["wage"]` is a variable's value: a number, or a Series by index. `objective`,

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from mpec.audit.findings import Audit
+from mpec.display import Displayed
 from mpec.equilibrium.model import Model, assign
 from mpec.equilibrium.solution import Solution
 from mpec.experiments.change import Members
@@ -43,7 +44,7 @@ class Experiment(Solution):
 
 
 @dataclass(frozen=True)
-class Sweep:
+class Sweep(Displayed):
     """
     Attributes:
         table: By value: `status`, whether it `jumped`, each total with its `_pct`, and the summary.
@@ -62,7 +63,7 @@ class Sweep:
 
 
 @dataclass(frozen=True)
-class Decomposition:
+class Decomposition(Displayed):
     """
     Attributes:
         totals: By name, method and part: `pct`, in points of the baseline, with its interval, and

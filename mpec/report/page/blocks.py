@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure, FigureBase
 
-Tone: TypeAlias = Literal["good", "bad", "caution", "plain", "absent"]
+Tone: TypeAlias = Literal["good", "bad", "caution", "plain", "absent", "fault", "lead"]
 Placement: TypeAlias = Literal["estimates", "fit", "outcomes"]
 
 
@@ -94,6 +94,14 @@ class Listing:
 
 
 @dataclass(frozen=True)
+class Fold:
+    """Blocks that a reader opens on request."""
+
+    title: str
+    blocks: "Sequence[Block]"
+
+
+@dataclass(frozen=True)
 class Section:
     title: str
     blocks: "Sequence[Block]"
@@ -103,9 +111,11 @@ class Section:
         for block in self.blocks:
             if isinstance(block, Section):
                 yield from block.walk(block.title)
+            elif isinstance(block, Fold):
+                yield from ((within, each) for each in block.blocks)
             else:
                 yield within, block
 
 
-Block: TypeAlias = Chart | Table | Note | Banner | Facts | Checks | Listing | Section
+Block: TypeAlias = Chart | Table | Note | Banner | Facts | Checks | Listing | Fold | Section
 Blocks: TypeAlias = Iterable[Block]

@@ -1,6 +1,7 @@
 """Numbers with few digits, for people."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,15 @@ def percent(value: Any) -> str:
     return MISSING if value is None or pd.isna(value) else f"{number(100 * value, 2)}%"
 
 
+def header(name: Any) -> str:
+    """A column's name, with `_pct` and the ends of its interval spelt out."""
+    if match := re.fullmatch(r"(?:(.*)_)?pct(?:_(lower|upper))?", name := str(name), re.S):
+        return (
+            ", ".join([*filter(None, match.groups()), "%"]) if any(match.groups()) else "change, %"
+        )
+    return name
+
+
 def is_numeric(column: pd.Series) -> bool:
     return bool(column.dtype.kind in "fiu")
 
@@ -52,6 +62,8 @@ def cells(column: pd.Series, decimals: int | None = None) -> list[str]:
     """A column as text."""
     if not is_numeric(column):
         return ["" if pd.isna(cell) is True else str(cell) for cell in column]
+    if column.dtype.kind != "f":  # Whole numbers may be codes, so they are left as they are.
+        return [MISSING if pd.isna(cell) else str(cell).replace("-", "−") for cell in column]
     values = column.to_numpy(float, na_value=np.nan)
     if decimals is None:
         decimals = _decimals(values, str(column.name).endswith(PERCENT))

@@ -1,7 +1,7 @@
 """Kinds of plot that any model can use."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -85,7 +85,7 @@ def against(data: pd.Series, model: pd.Series, in_logs: bool) -> Figure:
     return figure_of(axes)
 
 
-def bars(groups: dict[str, pd.DataFrame], x: str) -> Figure:
+def bars(groups: dict[str, pd.DataFrame], x: str, label: Callable[[Any], str] = str) -> Figure:
     """A bar for each row of each table of `value`, and perhaps `lower` and `upper`."""
     names = list(dict.fromkeys(name for rows in groups.values() for name in rows.index))
     each = (
@@ -105,7 +105,7 @@ def bars(groups: dict[str, pd.DataFrame], x: str) -> Figure:
         for position in at[values.isna()]:
             axes.text(0, position, " no value", color=GREY, va="center", fontsize=7.5)
     axes.axvline(0, color=GREY, linewidth=0.8)
-    axes.set_yticks(range(len(names)), list(map(short, names)))
+    axes.set_yticks(range(len(names)), [short(label(name)) for name in names])
     axes.set_ylim(len(names) - 0.4, -0.6)
     axes.tick_params(axis="y", length=0)
     axes.grid(False, axis="y")

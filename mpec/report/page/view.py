@@ -41,6 +41,11 @@ class ResultView:
     def converged(self) -> bool:
         return self.record.get("status") == "converged"
 
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The run as it was given."""
+        return given if isinstance(given := self.record.get("settings"), dict) else {}
+
     def has(self, file: str) -> bool:
         """Whether the run wrote this file."""
         return file in self.record.get("files", ())
@@ -57,7 +62,12 @@ class ResultView:
             cells = table.text(name, may_be_empty=True).astype(str)
             numeric = cells.str.fullmatch(NUMBER) & ~cells.str.match(r"0\d")
             is_text = name in text or not (numeric | cells.isin(("", *MISSING))).all()
-            columns[name] = cells if is_text else cells.where(numeric).astype(float)
+            if is_text:
+                columns[name] = cells
+            elif len(cells) and cells.str.fullmatch(r"-?[0-9]{1,15}").all():
+                columns[name] = cells.astype("int64")
+            else:
+                columns[name] = cells.where(numeric).astype(float)
         return pd.DataFrame(columns).reset_index(drop=True)
 
     @cached_property

@@ -9,6 +9,7 @@ from pathlib import Path
 from markupsafe import Markup
 
 from mpec.errors import InputError
+from mpec.files.results import REPORT, is_report
 from mpec.report.page import canvas, exports, fonts
 from mpec.report.page.blocks import Chart, Table
 from mpec.report.page.contents import Contents, contents_of
@@ -16,8 +17,6 @@ from mpec.report.page.markup import data_address, templates
 
 log = logging.getLogger(__name__)
 
-REPORT = "report.html"
-SIGNATURE = '<meta name="generator" content="mpec report">'
 FONT_SLOT = "/* embedded font */"
 
 
@@ -48,7 +47,7 @@ def write_report(
     Args:
         out: The file; by default report.html in `folder`.
         export: A folder for every table as CSV and LaTeX, and every figure as PDF and PNG.
-        deep: Make the deep checks, as `mpec audit` does.
+        deep: Make the deep checks, or run an experiment again, as `mpec audit` does.
         trust_code: Run the folder's model file, although this user has not run it before.
     """
     out = Path(folder, REPORT) if out is None else Path(out)
@@ -109,12 +108,8 @@ def _page(contents: Contents) -> str:
 def _check_target(out: Path) -> None:
     if out.is_dir():
         raise InputError(f"{out} is a folder. Give --out a file, such as {out / REPORT}.")
-    if out.is_file() and out.stat().st_size:
-        with out.open("rb") as file:
-            if SIGNATURE.encode() not in file.read(1000):
-                raise InputError(
-                    f"{out} is not a report that mpec wrote. Move it, or change --out."
-                )
+    if out.is_file() and out.stat().st_size and not is_report(out):
+        raise InputError(f"{out} is not a report that mpec wrote. Move it, or change --out.")
 
 
 def _replace(path: Path, text: str) -> None:

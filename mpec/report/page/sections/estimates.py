@@ -3,7 +3,7 @@
 import pandas as pd
 
 from mpec.report.page import plots
-from mpec.report.page.blocks import Blocks, Chart, Note, Table
+from mpec.report.page.blocks import Blocks, Chart, Table
 from mpec.report.page.view import ResultView
 
 # A family with more members, such as a value for each place, gets a table of its own.
@@ -13,7 +13,7 @@ HEADERS = {"name": "parameter", "std_error": "std. error", "p_value": "p"}
 
 
 def level(result: ResultView) -> str:
-    return f"{100 * result.record.get('settings', {}).get('estimation', {}).get('level', 0.95):g}%"
+    return f"{100 * result.settings.get('estimation', {}).get('level', 0.95):g}%"
 
 
 def headed(rows: pd.DataFrame) -> pd.DataFrame:
@@ -24,9 +24,6 @@ def headed(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def parameters(result: ResultView) -> Blocks:
-    if result.record.get("job") != "estimate":
-        yield Note("Nothing was estimated: the model was solved at given parameters.", "absent")
-        return
     rows, caption = result.parameters, ""
     if "lower" in rows:
         caption = f"Sandwich standard errors, and {level(result)} intervals by the delta method."

@@ -23,9 +23,6 @@ WEAK = 1e-3
 
 
 def fit(result: ResultView) -> Blocks:
-    if result.record.get("job") != "estimate":
-        yield Note("A solve has no targets, so there is no fit.", "absent")
-        return
     if len(moments := result.table("moments.csv")):
         yield from _moments(moments.rename(columns={"name": "moment"}))
     for file in result.record["files"]:
@@ -81,7 +78,7 @@ def _fitted(name: str, rows: pd.DataFrame) -> Blocks:
 
 
 def sensitivity(result: ResultView) -> Blocks:
-    if result.record.get("job") != "estimate" or not result.converged:
+    if not result.converged:
         yield Note("Sensitivity is measured at a converged estimate, and this is none.", "absent")
         return
     if result.has("sensitivity.csv"):

@@ -13,6 +13,7 @@ from mpec.report.page.numbers import number, percent
 from mpec.report.page.view import ResultView
 
 MOST_LIMITS = 5
+REJECTED = 0.05
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Review:
 
     subject: Subject | None
     audit: Audit | None
-    deep: bool
+    deep: bool = True
     obstacle: str = ""
 
 
@@ -35,12 +36,16 @@ def review(folder: Path, deep: bool, cache: str | Path | None, trust_code: bool)
         return Review(subject, None, deep, str(error))
 
 
+def unconverged(result: ResultView, warning: str) -> Banner:
+    status = str(result.record.get("status")).replace("_", " ")
+    text = f"{result.record.get('message', '')}{warning}"
+    return Banner(f"Do not use: it ended as “{status}”", text, "bad")
+
+
 def banner(result: ResultView, checked: Review) -> Banner:
     message = str(result.record.get("message", ""))
     if not result.converged:
-        status = str(result.record.get("status")).replace("_", " ")
-        text = f"{message} Every number below is from its last iterate, and is no result."
-        return Banner(f"Do not use: the run ended as “{status}”", text, "bad")
+        return unconverged(result, " Every number below is from its last iterate, and no result.")
     if checked.audit is None:
         text = f"The folder says that the run converged, but this is unchecked. {checked.obstacle}"
         return Banner("Not audited", text, "caution")
@@ -55,7 +60,6 @@ def banner(result: ResultView, checked: Review) -> Banner:
 
 def verdict(result: ResultView, checked: Review) -> Blocks:
     record, audit = result.record, checked.audit
-    yield banner(result, checked)
     yield Facts(_headlines(result, audit), large=True)
     for finding in audit.findings if audit else ():
         if finding.passed is False and finding.name != "status":
@@ -72,9 +76,11 @@ def verdict(result: ResultView, checked: Review) -> Blocks:
         yield Note(f"result.json lists {len(binding) - MOST_LIMITS:,} more that bind.", "caution")
     if weak := (record.get("identification") or {}).get("weak"):
         yield Note(f"Identification is weak in {counted(len(weak), 'direction')}.", "caution")
+    if (p := (record.get("j_test") or {}).get("p_value")) is not None and p < REJECTED:
+        yield Note(f"The J test rejects the model's moments, with p = {number(p, 2)}.", "caution")
     for job in record.get("unfinished") or ():
         yield Note(f"The {job} was asked for, and was not finished.", "caution")
-    if "truth" in record or "simulation" in record.get("settings", {}):
+    if "truth" in record or "simulation" in result.settings:
         yield Note("This run uses simulated data.")
     yield from map(Note, record.get("notes") or ())
 
@@ -106,7 +112,6 @@ def findings(checked: Review) -> Blocks:
         "The model was rebuilt from the folder's inputs when this report was written, and "
         f"evaluated at the numbers in its tables.{depth}"
     )
-    order = {False: 0, None: 1, True: 2}
-    yield Checks(sorted(checked.audit.findings, key=lambda finding: order[finding.passed]))
+    yield Checks(checked.audit.findings)
     if len(worst := checked.audit.worst):
         yield Table("Worst residual of each equation", worst.rename(columns={"index": "at"}))

@@ -1,0 +1,149 @@
+"""Results in a notebook: the verdict, and then the first rows of the main tables."""
+
+from functools import singledispatch
+
+import pandas as pd
+
+from mpec.audit.findings import Audit, counted
+from mpec.equilibrium.solution import Solution, Status
+from mpec.errors import listing
+from mpec.estimation.result import Estimate
+from mpec.experiments.results import Decomposition, Experiment, Sweep
+from mpec.jobs.experiments import ExperimentResult
+from mpec.jobs.loading import StoredResult
+from mpec.jobs.running import RunResult
+from mpec.report.page.blocks import Banner, Blocks, Checks, Facts, Note, Table
+from mpec.report.page.markup import templates
+from mpec.report.page.numbers import header, number, percent
+
+MOST_ROWS = 20
+
+
+def html(result: object) -> str:
+    template = templates().get_template("notebook.html")
+    return template.render(blocks=list(_blocks(result)), most_rows=MOST_ROWS)
+
+
+@singledispatch
+def _blocks(result: object) -> Blocks:
+    raise NotImplementedError(type(result).__name__)
+
+
+@_blocks.register
+def _solution(result: Solution) -> Blocks:
+    yield from _verdict(result)
+    title = "Variables" if result.status == Status.CONVERGED else "Last iterate"
+    yield Table(title, result.variables)
+
+
+@_blocks.register
+def _estimate(result: Estimate) -> Blocks:
+    facts = {}
+    if pd.notna(result.mean_gap):
+        facts["Mean gap to the targets"] = percent(result.mean_gap)
+    if result.log_likelihood is not None:
+        facts["Log-likelihood"] = number(result.log_likelihood, 6)
+    yield from _verdict(result, facts)
+    yield from (Note(sentence, "caution") for sentence in result.binding)
+    yield from map(Note, result.notes)
+    title = "Estimates" if result.status == Status.CONVERGED else "Last iterate"
+    yield from _table(title, result.parameters)
+    yield from _table("Moments", result.moments)
+
+
+@_blocks.register
+def _experiment(result: Experiment) -> Blocks:
+    yield from _counterfactual(result, result.notes)
+    yield from _table("Totals", result.totals)
+    yield from _table("Summary", result.summary)
+    yield from _table("Changes by place", result.places.filter(like="_pct"))
+    yield from _table("What was changed", result.changed)
+
+
+@_blocks.register
+def _sweep(result: Sweep) -> Blocks:
+    reached = result.table["status"] == Status.CONVERGED
+    headline = f"Converged at {reached.sum():,} of {counted(len(reached), 'value')}"
+    if reached.all() and not result.table["jumped"].any():
+        yield Banner(headline, "", "good")
+    else:
+        yield Banner(headline, "", "caution" if reached.any() else "bad")
+    yield from map(Note, result.notes)
+    yield from _table(f"As {result.table.index.name} varies", result.table)
+
+
+@_blocks.register
+def _decomposition(result: Decomposition) -> Blocks:
+    yield from _counterfactual(result.whole, result.notes)
+    if len(result.totals):
+        yield from _table("The parts of each total, in points of its baseline", result.totals)
+    else:
+        yield from _table("The parts by place, in points of the baseline", result.places)
+
+
+@_blocks.register
+def _audit(result: Audit) -> Blocks:
+    yield Banner(result.verdict.rstrip("."), "", "good" if result.passed else "bad")
+    yield Checks(result.findings)
+
+
+@_blocks.register
+def _run(result: RunResult) -> Blocks:
+    if isinstance(solution := result.solution, Estimate):
+        yield from _estimate(solution)
+    else:
+        yield from _verdict(solution) if len(result.places) else _solution(solution)
+    shown = getattr(solution, "notes", ())
+    yield from (Note(note) for note in result.notes if note not in shown)
+    yield from _table("Places", result.places)
+
+
+@_blocks.register
+def _stored(result: StoredResult) -> Blocks:
+    places, notes = result.subject.tables()["places.csv"], result.record.get("notes") or ()
+    yield from _run(RunResult(result.solution, places, result.model, notes=tuple(notes)))
+
+
+@_blocks.register
+def _named_experiment(result: ExperimentResult) -> Blocks:
+    yield _banner(result.status, result.message, result.audit)
+    yield from map(Note, filter(None, [result.description, *result.notes]))
+    yield Facts({header(name): number(value) for name, value in result.totals.items()}, large=True)
+    for file, rows in result.tables.items():
+        if file == "places.csv":
+            yield from _table(file, rows.filter(like="_pct"))
+        elif not file.startswith(("places-", "place_parts", "swept_places", "changed")):
+            yield from _table(file, rows)
+
+
+def _verdict(result: Solution, more: dict[str, str] | None = None) -> Blocks:
+    yield _banner(result.status, result.message)
+    facts = dict(more or {})
+    if result.objective is not None:
+        facts["Objective"] = number(result.objective)
+    facts["Largest residual"] = number(result.max_residual, 2)
+    if result.stability:
+        kind = "Stable" if result.stable else "Unstable"
+        facts[f"{kind}: largest eigenvalue"] = number(result.stability.eigenvalue, 3)
+    yield Facts(facts, large=True)
+
+
+def _counterfactual(result: Experiment, notes: tuple[str, ...]) -> Blocks:
+    yield _banner(result.status, result.message, result.audit)
+    if result.jumped:
+        yield Note("The economy left the baseline's branch on the way.", "caution")
+    yield from map(Note, notes)
+
+
+def _banner(status: Status, message: str, audit: Audit | None = None) -> Banner:
+    if status != Status.CONVERGED:
+        return Banner(f"Do not use: it ended as “{status.replace('_', ' ')}”", message, "bad")
+    if audit and not audit.passed:
+        failed = listing(each.name for each in audit.findings if each.passed is False)
+        return Banner("Do not use: the audit failed", f"These checks fail: {failed}.", "bad")
+    return Banner("Converged", message, "good")
+
+
+def _table(title: str, rows: pd.DataFrame) -> Blocks:
+    if not rows.empty:
+        yield Table(title, rows.reset_index(allow_duplicates=True).rename(columns=header))

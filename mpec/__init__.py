@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from mpec.algebra import templates
+    from mpec.algebra.templates import templates
     from mpec.audit.equilibrium import audit_solution
     from mpec.audit.findings import Audit, Finding
     from mpec.audit.optimum import audit_estimate

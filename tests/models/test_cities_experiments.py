@@ -11,6 +11,7 @@ import tomli_w
 from scipy.optimize import minimize_scalar
 
 import mpec
+from mpec.models.cities import build
 from mpec.models.cities.counterfactual import counterfactual_model
 from tests.models import cities_reference as reference
 from tests.models import fixed_entry_reference as fixed_entry
@@ -52,11 +53,18 @@ def welfare(state):
 
 
 def percent(after, before):
-    return pytest.approx(100 * (after / before - 1), abs=1e-6)
+    return pytest.approx(100 * (after - before) / np.abs(before), abs=1e-6)
 
 
 def with_barrier(city, value):
     return solved(barrier=np.where(np.arange(8) == city, value, TRUTH.barrier))
+
+
+@pytest.mark.parametrize("for_experiments", [False, True])
+def test_every_sum_over_places_is_a_template(for_experiments):
+    m = build(CASE.economy, CASE.values, for_experiments=for_experiments).pyomo
+    for family in (m.price_index_t, m.trade_balance, m.staying, m.migration):
+        assert hasattr(family["0"], "template_expr"), family.name
 
 
 def test_no_migration_agrees_with_a_prohibitive_cost_of_moving(stored):
@@ -104,12 +112,12 @@ def test_barriers_are_removed_alone_and_together(stored):
 
 
 def test_the_best_sizes_are_those_of_a_search_over_the_barrier(stored):
-    best = mpec.run_experiment(stored, "city-size", overrides=['options.city="2"'])
-    aims = {"local": lambda s: welfare(s)[2], "national": lambda s: welfare(s) @ s.population}
+    best = mpec.run_experiment(stored, "city-size", overrides=['options.city="5"'])
+    aims = {"local": lambda s: welfare(s)[5], "national": lambda s: welfare(s) @ s.population}
     for name, aim in aims.items():
         search = minimize_scalar(
-            lambda barrier, aim=aim: -aim(with_barrier(2, barrier)),
-            bounds=(0.05, 3),
+            lambda barrier, aim=aim: -aim(with_barrier(5, barrier)),
+            bounds=(0.05, 2),
             options={"xatol": 1e-7},
         )
         row = best.tables["best_sizes.csv"].loc[name]
@@ -118,7 +126,7 @@ def test_the_best_sizes_are_those_of_a_search_over_the_barrier(stored):
 
 
 def test_each_size_of_a_sweep_is_what_its_barrier_gives(stored):
-    options = {"options": {"cities": ["2"], "steps": 4}}
+    options = {"options": {"cities": ["2"], "steps": 4, "largest_share": 0.28}}
     sizes = mpec.run_experiment(stored, "city-size-sweep", overrides=options).tables["sizes.csv"]
     assert sizes["status"].tolist() == ["converged"] * 4
     for row in sizes.itertuples():
@@ -205,7 +213,7 @@ def test_the_model_s_own_outcomes_fit_perfectly_and_gaps_are_counted(stored, tmp
     cities.to_csv(tmp_path / "cities.csv", index_label="id")
     groups = pd.Series(list("aabbccdd"), CITIES, name="group")
     groups.to_csv(tmp_path / "groups.csv", index_label="id")
-    flows = pd.DataFrame(reference.flows(state), groups, groups).stack()
+    flows = pd.Series(reference.flows(state).ravel(), pd.MultiIndex.from_product([groups] * 2))
     flows = flows.groupby(level=[0, 1]).sum().rename_axis(["destination", "origin"])
     flows.rename("persons").to_csv(tmp_path / "flows.csv")
     tables = {name: str(tmp_path / f"{name}.csv") for name in ("cities", "groups", "flows")}

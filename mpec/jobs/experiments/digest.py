@@ -32,6 +32,11 @@ def digest(returned: Bundle | Result, notes: list[str]) -> Digest:
     bundle = returned if isinstance(returned, Bundle) else Bundle(returned)
     whole = Digest(notes=list(bundle.notes))
     for stem, (title, table) in bundle.tables.items():
+        if None in table.index.names or not table.index.is_unique:
+            raise ModelError(
+                f"The experiment's table '{stem}' needs a named index that tells its rows apart. "
+                "Use set_index or rename_axis."
+            )
         whole.tables[f"{file_name(stem)}.csv"] = Titled(title, table)
     cases = ({} if bundle.main is None else {"": bundle.main}) | dict(bundle.cases)
     parts = {case: _of(result) for case, result in cases.items()}

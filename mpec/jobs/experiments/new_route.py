@@ -55,8 +55,8 @@ def _changed_costs(
     maps = mapped.settings.geography
     assert maps is not None
     name = _mode_name(lab, maps, mode)
-    layer = {"file": route, "cost": _cheapest(lab, maps.modes[name]) if cost is None else cost}
-    layer = checked(Layer, layer, lab.run.path)
+    entry = {"file": route, "cost": _cheapest(lab, maps.modes[name]) if cost is None else cost}
+    layer = checked(Layer, entry, lab.run.path)
 
     before = compute_costs(mapped, cache=lab.cache, pool=lab.pool)
     assert before.costs is not None and before.prices is not None

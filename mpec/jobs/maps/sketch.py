@@ -86,5 +86,6 @@ def _thinned(shapes: Geometries, detail: float) -> shapely.Geometry:
         visible = shapes[shapely.area(shapes) > 4 * detail**2]
         return shapely.MultiPolygon(list(shapely.get_parts(shapely.simplify(visible, detail))))
     # On a grid, the two carriageways of a road and its many short pieces become one line.
-    joined = shapely.line_merge(shapely.union_all(shapely.simplify(shapes, detail / 2), detail))
+    merged = shapely.union_all(shapely.simplify(shapes, detail / 2), grid_size=detail)
+    joined = shapely.line_merge(merged)
     return shapely.simplify(joined, detail, preserve_topology=False)

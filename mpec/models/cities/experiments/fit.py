@@ -101,7 +101,7 @@ def _shares(name: str, table: pd.DataFrame, lab: Lab) -> pd.DataFrame:
 
 def _fit(shares: pd.DataFrame) -> dict[str, float]:
     logs = np.log(shares)
-    found = {"observations": len(logs)}
+    found: dict[str, float] = {"observations": len(logs)}
     for column, prefix in (("model", ""), ("benchmark", "benchmark_")):
         with np.errstate(invalid="ignore"):
             found[f"{prefix}correlation"] = logs["data"].corr(logs[column])

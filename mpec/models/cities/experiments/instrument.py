@@ -32,6 +32,7 @@ def migration_iv(economy: Economy, lab: Lab) -> Bundle:
     """Regress cities' growth on their inflows, with the model's inflows as the instrument."""
     observed = _observed(economy, lab) if lab.inputs.has(TABLE) else None
     places = pd.DataFrame({"instrument": _instrument(economy, lab), "remoteness": _remote(economy)})
+    places = places.rename_axis("id")
     tables = {"places": ("The simulated inflow, as a change in log population", places)}
     if observed is None:
         note = (

@@ -96,7 +96,7 @@ def _places(result: ResultView, rows: pd.DataFrame, prefix: str) -> Blocks:
 
 
 def _counts(values: pd.Series) -> str:
-    up, down, same = (values > 0).sum(), (values < 0).sum(), (values == 0).sum()
+    up, down, same = (int(each.sum()) for each in (values > 0, values < 0, values == 0))
     text = f"It rises in {counted(up, 'place')} and falls in {down:,}"
     text += f"; {same:,} unchanged" * bool(same)
     return text + f"; {values.isna().sum():,} with no value" * bool(values.isna().any()) + "."

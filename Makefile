@@ -20,6 +20,7 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks.coverage
 	$(BIN)/python -m benchmarks.bootstrap
 	$(BIN)/python -m benchmarks.audit
+	$(BIN)/python -m benchmarks.experiments
 
 $(READY): pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

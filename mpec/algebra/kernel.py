@@ -34,7 +34,8 @@ class Kernel:
         self.terms = terms
         self.slot_count = len(levels)
         self._by_level = [np.flatnonzero(levels == level) for level in np.unique(levels)]
-        self._order = np.argsort(levels, kind="stable")
+        # Of each slot, among the slots in order of level.
+        self.places = np.argsort(np.argsort(levels, kind="stable")).astype(np.int32)
 
     def at(self, variables: Floats, held: Floats | None = None) -> Evaluation:
         """Evaluate. Where an expression is undefined its row is not finite; nothing is raised."""
@@ -67,22 +68,21 @@ class Kernel:
 
     @cached_property
     def _pattern_of_totals(self) -> csr_array:
-        return self.totals(self.split(self.slopes.pattern))
+        return self.totals(self.split(self.slopes.pattern))[self.places]
 
     def split(self, slopes: csr_array) -> list[tuple[Indices, csr_array]]:
         """The slots of each level above the inputs, with their rows of A."""
         return [(slots, slopes[slots]) for slots in self._by_level[1:]]
 
     def totals(self, layers: list[tuple[Indices, csr_array]]) -> csr_array:
-        """D, the derivative of every slot in the variables."""
-        place = np.argsort(self._order).astype(np.int32)
+        """D, the derivative of every slot in the variables, with its rows in order of level."""
         totals = eye_array(len(self._by_level[0]), self.size, format="csr")
         for slots, rows in layers:
             by_level = csr_array(
-                (rows.data, place[rows.indices], rows.indptr), (len(slots), totals.shape[0])
+                (rows.data, self.places[rows.indices], rows.indptr), (len(slots), totals.shape[0])
             )
             totals = vstack([totals, product(by_level, totals)], format="csr")
-        return totals[place]
+        return totals
 
 
 class Evaluation:
@@ -95,7 +95,7 @@ class Evaluation:
 
     @cached_property
     def jacobian(self) -> csr_array:
-        return self._totals[self._kernel.outputs]
+        return self._stacked[self._kernel.places[self._kernel.outputs]]
 
     def hessian(self, weights: Floats) -> csr_array:
         """The Hessian of `weights @ values`."""
@@ -115,6 +115,10 @@ class Evaluation:
 
     @cached_property
     def _totals(self) -> csr_array:
+        return self._stacked[self._kernel.places]
+
+    @cached_property
+    def _stacked(self) -> csr_array:
         return self._kernel.totals(self._layers)
 
     def _curvatures(self, weights: Floats) -> csr_array:

@@ -24,7 +24,10 @@ LONGEST_MOVE = 0.5
 # How far a tangent may miss: as shares of the unknown's own move and of the largest, and outright.
 OWN_BEND, COMMON_BEND, NEGLIGIBLE_BEND = 0.3, 0.05, 1e-6
 # Of the whole way.
-SHORTEST_SHARE, STABILITY_PRECISION = 1e-6, 1e-3
+SHORTEST_SHARE, STABILITY_PRECISION, ROUGH_PRECISION = 1e-6, 1e-3, 3e-4
+# A branch that cannot go on has met a fold if it moves this many times as fast as the parameters.
+FOLD_SPEED = 30
+TOLERANCE, ROUGH_TOLERANCE = 1e-13, 1e-8
 MOST_STEPS = 400
 
 
@@ -48,10 +51,13 @@ class _Place(NamedTuple):
     heading: Floats
 
 
-def follow(system: System, point: Floats, goal: Floats, *, stable: bool = False) -> End:
+def follow(
+    system: System, point: Floats, goal: Floats, *, stable: bool = False, rough: bool = False
+) -> End:
     """From the equilibrium `point` to the one at the free parameters `goal`, in a straight line.
 
-    With `stable`, it goes only as far as the equilibrium is stable.
+    With `stable`, it goes only as far as the equilibrium is stable. `rough` saves half the time, for
+    a caller that has no use for the point at which a branch ends.
     """
     start = point[system.parameters]
     if np.array_equal(start, goal):
@@ -66,10 +72,13 @@ def follow(system: System, point: Floats, goal: Floats, *, stable: bool = False)
         is_last = share == 1 - done
         if not is_last and share < (STABILITY_PRECISION if unstable else SHORTEST_SHARE):
             break
+        if rough and speed > FOLD_SPEED and to_fold < min(ROUGH_PRECISION, (1 - done) / 10):
+            break
         parameters = goal if is_last else start + (done + share) * (goal - start)
-        there = _step(system, here, share, parameters, goal - start)
-        if there and is_watched and not (stability := there.linear.stability()).stable:
-            there, unstable = None, stability.centre
+        tolerance = ROUGH_TOLERANCE if rough and not is_last else TOLERANCE
+        there = _step(system, here, share, parameters, goal - start, tolerance)
+        if there and is_watched and not there.linear.is_stable():
+            there, unstable = None, there.linear.stability().centre
         if there is None:
             share /= 2
             continue
@@ -98,7 +107,7 @@ def _speed(system: System, place: _Place) -> float:
 
 
 def _step(
-    system: System, here: _Place, share: float, parameters: Floats, way: Floats
+    system: System, here: _Place, share: float, parameters: Floats, way: Floats, tolerance: float
 ) -> _Place | None:
     unknowns = system.unknowns
     guess = filled(here.point + share * here.heading, system.parameters, parameters)
@@ -106,7 +115,7 @@ def _step(
         system.part(system.equations, unknowns, guess),
         guess[unknowns],
         solver=_Solver(here.linear),
-        tolerance=1e-13,
+        tolerance=tolerance,
         most_jacobians=3,
     )
     scale = system.scale(here.point)[unknowns]
@@ -130,7 +139,7 @@ def _obstacle(system: System, here: _Place) -> tuple[Status, str]:
         return Status.FAILED, f"{label(system.leaves[nearest])} meets its bound"
     watched = system.states if len(system.states) else system.unknowns
     fastest = label(system.leaves[watched[np.abs(here.heading / scale)[watched].argmax()]])
-    if _speed(system, here) > 30:
+    if _speed(system, here) > FOLD_SPEED:
         return Status.FOLD, f"the branch ends at a fold, where {fastest} would jump"
     return Status.FAILED, "the equations cannot be solved any further"
 

@@ -14,6 +14,7 @@ MOST_STEPS = 1500
 # States at which the static equations could not be solved, before the integration gives up.
 MOST_REFUSALS = 60
 MOST_CORRECTIONS = 8
+WALK_STEPS = 4
 LONGEST_TIME = 1e10
 SMALLEST_STATE = 1e-6
 
@@ -115,6 +116,17 @@ class Flow:
         self._linearised_at = self.point[self.system.states]
 
 
+def _walk_back(system: System, guess: Floats, start: Floats) -> Root:
+    """The static unknowns at `start`, found by moving the state there from `guess` in steps."""
+    columns = system.static_unknowns
+    root = Root(guess[columns])
+    for point in np.linspace(guess, start, WALK_STEPS + 1)[1:]:
+        static = system.part(system.static_rows, columns, point)
+        if (root := newton(static, root.point, most_jacobians=10)).failure:
+            break
+    return root
+
+
 def set_out(system: System, guess: Floats) -> Flow | Root:
     """The flow at its start and at the parameters in `guess`, or else why it cannot start.
 
@@ -125,6 +137,8 @@ def set_out(system: System, guess: Floats) -> Flow | Root:
     point = system.at_start(guess)
     rows, columns = system.static_rows, system.static_unknowns
     first = find_root(system.part(rows, columns, point), point[columns])
+    if first.failure and not (walked := _walk_back(system, guess, point)).failure:
+        first = walked
     point[columns] = first.point
     if first.failure:
         cause = system.explain_undefined(point, rows) or first.failure

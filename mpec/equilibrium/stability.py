@@ -14,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import eig
+from scipy.linalg import eig, eigvals
 
 from mpec.arrays import Floats
 from mpec.equilibrium.system import System
@@ -109,6 +109,10 @@ class Linearisation:
             left = left.conj() / np.sum(left.conj() * right, axis=0)
         order = np.argsort(-values.real, kind="stable")
         return [Mode(values[k], left[:, k], right[:, k]) for k in order if values[k].imag >= 0]
+
+    def is_stable(self) -> bool:
+        """As `stability` would say, without the eigenvectors."""
+        return bool(eigvals(self.reduced).real.min() > 0)
 
     def stability(self) -> Stability:
         system, leading = self.system, self.modes[0]

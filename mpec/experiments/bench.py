@@ -51,7 +51,7 @@ class Bench:
         self._pool, self._checkpoint = pool, checkpoint
         self.model, self.outcomes, self.members = model, outcomes, Members(model)
         self._uncertain, self._given = list(uncertain), Snapshot(model, [])
-        self._stages: dict[tuple[object, ...], Stage] = {}
+        self._stages: dict[tuple[object, ...], dict[tuple[str, ...], Stage]] = {}
         self.stage = self.stage_for(self.members.plan([Change()]), [])
         self.point = self.stage.system.present_point()
         self.levels = self.stage.levels(self.point)
@@ -72,10 +72,11 @@ class Bench:
     def stage_for(self, plan: Plan, moving: Sequence[str]) -> Stage:
         """One in which the plan's moves, and `moving`, are parameters."""
         names = tuple(dict.fromkeys([*self._uncertain, *sorted({*plan.moves, *moving})]))
-        key = names, plan.held, plan.freed, plan.data
-        if key not in self._stages:
-            self._stages[key] = Stage(self.model, plan, names, self.outcomes)
-        return self._stages[key]
+        made = self._stages.setdefault((plan.held, plan.freed, plan.data), {})
+        # Lowering takes seconds, and a stage with parameters to spare serves as well.
+        if spare := [stage for known, stage in made.items() if set(names) <= set(known)]:
+            return spare[0]
+        return made.setdefault(names, Stage(self.model, plan, names, self.outcomes))
 
     def arrivals(self, chains: Sequence[Sequence[Trial]]) -> list[list[Arrival]]:
         return run_chains(self.levels, chains, self._pool, self._checkpoint)

@@ -38,9 +38,9 @@ def travel(stage: Stage, point: Floats, goal: Floats, rules: Rules) -> Arrival:
     system, start = stage.path, point[stage.path.parameters]
     done, jumps = 0.0, list[str]()
     while True:
-        end = follow(system, point, goal, stable=rules.stable)
+        can_jump = rules.jump and len(system.states) > 0 and len(jumps) < MOST_JUMPS
+        end = follow(system, point, goal, stable=rules.stable, rough=can_jump)
         end = replace(end, done=done + (1 - done) * end.done)
-        can_jump = rules.jump and len(system.states) and len(jumps) < MOST_JUMPS
         if not (can_jump and end.status in (Status.FOLD, Status.UNSTABLE)):
             break
         done = min(end.done + OVERSHOOT, 1.0)

@@ -33,7 +33,7 @@ class Stage:
 
     def __init__(self, model: Model, plan: Plan, moving: Sequence[str], outcomes: Outcomes) -> None:
         self._scratch = pyo.ConcreteModel()
-        self._scratch.add_component(SHARE, pyo.Var(bounds=(0, 1), initialize=0))
+        self._scratch.add_component(SHARE, pyo.Var(initialize=0))
         self._given = model.parameter_values()
         self.system = self.path = self._lowered(model, plan, moving)
         new = plan.data or model

@@ -12,14 +12,14 @@ from scipy.optimize import minimize_scalar
 
 import mpec
 from mpec.models.cities import build
-from mpec.models.cities.counterfactual import counterfactual_model
+from mpec.models.cities.counterfactual import LEVERS, counterfactual_model
 from tests.models import cities_reference as reference
 from tests.models import fixed_entry_reference as fixed_entry
 from tests.models.economies import random_case
 
 CASE = random_case(3, 8, world=True, varied=True)
-# Congestion that is steep enough for a best size to exist.
-CROWDED = {"congestion": 3.0, "congestion_elasticity": 3.0}
+# Congestion that is steep enough for a best size to exist, and cutoffs with room for fixed entry.
+CROWDED = {"congestion": 3.0, "congestion_elasticity": 3.0, "fixed_cost": 1.8}
 DATA, TRUTH = CASE.data, replace(CASE.parameters, **CROWDED)
 CITIES = CASE.economy.cities
 
@@ -60,9 +60,9 @@ def with_barrier(city, value):
     return solved(barrier=np.where(np.arange(8) == city, value, TRUTH.barrier))
 
 
-@pytest.mark.parametrize("for_experiments", [False, True])
-def test_every_sum_over_places_is_a_template(for_experiments):
-    m = build(CASE.economy, CASE.values, for_experiments=for_experiments).pyomo
+@pytest.mark.parametrize("levers", [(), LEVERS])
+def test_every_sum_over_places_is_a_template(levers):
+    m = build(CASE.economy, CASE.values, levers=levers).pyomo
     for family in (m.price_index_t, m.trade_balance, m.staying, m.migration):
         assert hasattr(family["0"], "template_expr"), family.name
 
@@ -96,7 +96,7 @@ def test_no_migration_agrees_with_a_prohibitive_cost_of_moving(stored):
 
 
 def test_migration_without_trade_compares_two_closed_economies(stored):
-    closed = {"trade_cost": 5 * TRUTH.trade_cost, "border_cost": TRUTH.border_cost / 5}
+    closed = {"trade_cost": 5 * TRUTH.trade_cost}
     moved, at_home = solved(**closed), solved(**closed, migration_cost=10.0)
     found = mpec.run_experiment(stored, "migration-without-trade")
     assert found.places["welfare_pct"].tolist() == percent(welfare(moved), welfare(at_home))

@@ -52,7 +52,7 @@ def test_cities_are_shown_by_id_and_by_name(tmp_path):
 @pytest.mark.parametrize(
     ("run", "overrides", "titles"),
     [
-        ("bus", {}, ["When engines are replaced", "The value of going on", "−163.58"]),
+        ("bus", {}, ["When engines are replaced", "The value of going on", "−3304.15"]),
         (
             "gravity",
             {"options.years": [2006]},

@@ -42,6 +42,9 @@ def digest(returned: Bundle | Result, notes: list[str]) -> Digest:
     parts = {case: _of(result) for case, result in cases.items()}
     for case, part in parts.items():
         _join(whole, part, case)
+    if not parts:
+        whole.message = "It gives tables, and no counterfactual to audit."
+        whole.findings.append(Finding("counterfactual", None, whole.message))
     shared = set.intersection(*(set(part.notes) for part in parts.values())) if parts else set()
     for case, part in parts.items():
         whole.notes += [n if n in shared or not case else f"{case}: {n}" for n in part.notes]

@@ -59,16 +59,19 @@ class Lab:
         self, model: Model | None = None, outcomes: Stated = None, summary: Summary | None = None
     ) -> Baseline:
         """With the result's covariance or draws. What is not given is the model's own."""
-        own, result, settings = self.counterfactual, self.result, self.settings
+        result, settings = self.result, self.settings
         if settings.intervals == "bootstrap" and result.bootstrap is None:
             raise InputError(
                 f"{result.folder} has no bootstrap draws. Estimate with --bootstrap N, or leave "
                 "`intervals` out."
             )
+        if not outcomes:
+            own = self.counterfactual
+            outcomes, summary = own.outcomes and self._outcomes, summary or own.summary
         return Baseline(
-            model or own.model,
-            outcomes or (own.outcomes and self._outcomes),
-            summary=summary or (None if outcomes else own.summary),
+            model or self.counterfactual.model,
+            outcomes,
+            summary=summary,
             covariance=result.covariance if settings.intervals == "delta" else None,
             draws=result.bootstrap if settings.intervals == "bootstrap" else None,
             level=settings.level or result.run.settings.estimation.level,

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +16,7 @@ from mpec.files.settings import Settings
 from mpec.files.shipped import shipped_runs
 from mpec.jobs.experiments.lab import Lab
 from mpec.models.cities import Economy
-from mpec.models.cities.counterfactual import counterfactual_model, measures, summary
+from mpec.models.cities.counterfactual import baseline_of, counterfactual_model
 
 COSTS, ENDS = "costs", ["origin", "destination"]
 # Costs that are computed again from the same maps agree far better than this.
@@ -36,9 +35,11 @@ def new_route(economy: Economy, lab: Lab) -> Bundle:
         lab.keep_table(COSTS, changed.reset_index())
     new = changed.unstack("origin").reindex_like(old).fillna(old)
 
-    model = counterfactual_model(lab.result.model, replace(economy, costs=new))
-    baseline = lab.baseline(outcomes=partial(measures, economy), summary=summary)
-    result = baseline.run(Change(data=model), jump=lab.may_jump)
+    before, after = (
+        counterfactual_model(lab.result.model, each, ())
+        for each in (economy, replace(economy, costs=new))
+    )
+    result = baseline_of(before, economy, lab).run(Change(data=after), jump=lab.may_jump)
     cities = economy.cities
     savings = (100 * (new / old - 1)).loc[cities, cities]
     table = pd.DataFrame({"mean_pct": savings.sum() / (len(cities) - 1), "best_pct": savings.min()})

@@ -105,7 +105,9 @@ def run_experiment(
     returned, error = _attempt(lab, entry)
     if error is None:
         lab.require_all_read()
-    found = digest(returned, [*lab.inputs.notes, *_on_intervals(result, definition)])
+    only_tables = isinstance(returned, Bundle) and returned.main is None and not returned.cases
+    on_intervals = [] if only_tables else _on_intervals(result, definition)
+    found = digest(returned, [*lab.inputs.notes, *on_intervals])
     use = definition.settings.use
     description = definition.settings.description or (_description(own[use]) if use else "")
     if out:

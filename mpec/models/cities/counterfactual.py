@@ -1,17 +1,22 @@
 """The model that experiments run on, and what they measure."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr import SumExpression
 
-from mpec import Model
+from mpec import Baseline, Model
 from mpec.algebra import evaluate
 from mpec.models.cities.economy import Economy
 from mpec.models.cities.model import build
 
+if TYPE_CHECKING:  # A Lab builds this model.
+    from mpec import Lab
+
+LEVERS = ("entry", "quota", "mobility")
 # What to `hold` in a `Change`, so that no firm enters or leaves, or so that nobody moves anew.
 ENTRY = {"entrants": "free_entry"}
 MIGRATION = {"population": "migration", "stay_rate": "staying"}
@@ -24,17 +29,29 @@ def quota(city: str) -> dict[str, str]:
     return {f"population.{city}": "no_quota"}
 
 
-def counterfactual_model(solved: Model, economy: Economy) -> Model:
-    """The model for experiments on `economy`, with the parameters and the values in `solved`."""
-    model = build(economy, solved.parameter_values(), for_experiments=True)
+def counterfactual_model(
+    solved: Model, economy: Economy, levers: Collection[str] = LEVERS
+) -> Model:
+    """The model for experiments on `economy`, with the parameters and the values in `solved`.
+
+    Each lever costs time: the three together make a step about 2.5 times as slow.
+    """
+    model = build(economy, solved.parameter_values(), levers=levers)
     old, new = solved.pyomo, model.pyomo
+    # It normalises an estimate, and would forbid an experiment to change one barrier.
+    new.del_component("barrier_level")
     for family in old.component_objects(pyo.Var):
         for index, variable in family.items():
             new.component(family.name)[index].set_value(variable.value, skip_validation=True)
-    entrants = [old.component(f"entrants_{sector}")[place] for sector, place in new.entrants]
-    for variable, value in zip(new.entrants.values(), evaluate(entrants).tolist(), strict=True):
-        variable.set_value(value)
+    if "entry" in levers:
+        entrants = [old.component(f"entrants_{sector}")[place] for sector, place in new.entrants]
+        for variable, value in zip(new.entrants.values(), evaluate(entrants).tolist(), strict=True):
+            variable.set_value(value)
     return model
+
+
+def baseline_of(model: Model, economy: Economy, lab: "Lab") -> Baseline:
+    return lab.baseline(model, partial(measures, economy), summary)
 
 
 def measures(economy: Economy, m: Any) -> dict[str, Any]:

@@ -119,11 +119,13 @@ def add_migration(m: Any) -> None:
 
 def odds(m: Any, i: Any, j: Any) -> Any:
     """Of moving from j to i, against staying in j."""
-    has_levers = "mobility" in m.component_map()  # A rule that uses `is` cannot be a template.
-    barrier = m.barrier[i] * m.gate[i] if has_levers else m.barrier[i]
+    declared = m.component_map()  # A rule that tests with `is` cannot be a template.
+    barrier = m.barrier[i] * m.gate[i] if "gate" in declared else m.barrier[i]
     moving_cost = m.migration_cost * barrier * (m.geography[i, j] * m.apart[i, j])
     free = pyo.exp((m.utility[i] - m.utility[j] - moving_cost) / m.taste_scale)
-    return free * (1 - m.apart[i, j] + m.apart[i, j] * m.mobility) if has_levers else free
+    if "mobility" not in declared:
+        return free
+    return free * (1 - m.apart[i, j] + m.apart[i, j] * m.mobility)
 
 
 def migrants(m: Any, i: Any, j: Any) -> Any:

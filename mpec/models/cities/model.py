@@ -1,6 +1,6 @@
 """Assemble the cities model from its data, parameters, equations and moments."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from itertools import product
 from typing import Any
 
@@ -15,19 +15,19 @@ OPERATING_SHARE = 0.5
 
 
 def build(
-    economy: Economy, values: Mapping[str, Any] | None = None, *, for_experiments: bool = False
+    economy: Economy, values: Mapping[str, Any] | None = None, *, levers: Collection[str] = ()
 ) -> Model:
     """The model of `economy`, with `values` in place of the paper's parameters.
 
     The barriers named in `values` are estimated along with the paper's other parameters.
 
-    `for_experiments` gives the same equilibrium, but with the entrants as unknowns, which can be
-    held, and with the levers of `parameters.declare_levers`.
+    `levers` are for experiments, and leave the equilibrium as it is: "entry" makes the entrants
+    unknowns, which can be held; "quota" lets a barrier adjust; "mobility" can stop all moves.
     """
     m = pyo.ConcreteModel(name="cities")
     _add_data(m, economy)
     marked = parameters.declare(m, values or {}, economy.world is not None)
-    marked += parameters.declare_levers(m) if for_experiments else []
+    marked += parameters.declare_levers(m, levers)
     _add_unknowns(m, economy)
     if m.component("fixed_cost") is None:
         # ζ such that half of the non-tradable entrants operate where g = 1.
@@ -35,7 +35,7 @@ def build(
         m.fixed_cost = pyo.Expression(expr=margin * m.entry_cost / OPERATING_SHARE)
     with templates():
         equations.add_costs(m)
-        (entry.add_entry_that_can_be_held if for_experiments else entry.add_free_entry)(m)
+        (entry.add_entry_that_can_be_held if "entry" in levers else entry.add_free_entry)(m)
         equations.add_trade(m)
         equations.add_selection(m)
         equations.add_migration(m)

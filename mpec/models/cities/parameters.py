@@ -1,6 +1,6 @@
 """The parameters of the cities model, with the paper's values (Tables 2 and 4) as defaults."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
@@ -71,17 +71,21 @@ def declare(m: Any, given: Mapping[str, Any], has_world: bool) -> list[Any]:
     return [*map(m.component, declared), m.barrier, m.productivity]
 
 
-def declare_levers(m: Any) -> list[Any]:
+def declare_levers(m: Any, levers: Collection[str]) -> list[Any]:
     """What only experiments move. At 1 they leave the model as it is."""
-    m.gate = pyo.Var(m.cities, within=pyo.PositiveReals, initialize=1.0, doc="A factor on δ")
-    m.no_quota = pyo.Constraint(m.cities, rule=lambda m, i: pyo.log(m.gate[i]) == 0)
-    m.mobility = pyo.Var(bounds=(0, None), initialize=1.0, doc="A factor on the odds of any move")
-    m.dividend_share = pyo.Var(bounds=SHARE, initialize=1.0, doc="Of net profits, to residents")
-    m.mobility.fix()
-    m.dividend_share.fix()
-    # It normalises an estimate, and would forbid an experiment to change one barrier.
-    m.del_component("barrier_level")
-    return [m.mobility, m.dividend_share]
+    if "quota" in levers:
+        m.gate = pyo.Var(m.cities, within=pyo.PositiveReals, initialize=1.0, doc="A factor on δ")
+        m.no_quota = pyo.Constraint(m.cities, rule=lambda m, i: pyo.log(m.gate[i]) == 0)
+    marked = []
+    if "mobility" in levers:
+        m.mobility = pyo.Var(bounds=(0, None), initialize=1.0, doc="A factor on the odds of a move")
+        marked.append(m.mobility)
+    if "entry" in levers:
+        m.dividend_share = pyo.Var(bounds=SHARE, initialize=1.0, doc="Of net profits, to residents")
+        marked.append(m.dividend_share)
+    for lever in marked:
+        lever.fix()
+    return marked
 
 
 def check(given: Mapping[str, float]) -> None:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from mpec import Bundle, Change, Experiment, InputError, Lab
 from mpec.errors import suggestion
-from mpec.models.cities.counterfactual import quota
+from mpec.models.cities.counterfactual import baseline_of, counterfactual_model, measures, quota
 from mpec.models.cities.economy import Economy
 
 LARGE_CITIES, MOST_OWN_BARRIERS = 4, 8
@@ -23,27 +23,29 @@ def barriers(economy: Economy, lab: Lab) -> Bundle:
     """Set the large cities' barriers to the national level: all at once, and each alone."""
     values = lab.result.model.parameter_values()
     level = lab.inputs.option("barrier", values.get("mean_barrier", 1.0))
-    cities, baseline = _chosen(economy, lab), lab.baseline()
+    cities = _chosen(economy, lab)
+    baseline = baseline_of(counterfactual_model(lab.result.model, economy, ()), economy, lab)
 
     def removed(*names: str) -> Experiment:
         change = Change(set={f"barrier.{name}": level for name in names})
         return baseline.run(change, jump=lab.may_jump)
 
-    cases = {city: removed(city) for city in cities}
+    together = removed(*cities)
+    cases = {city: removed(city) if len(cities) > 1 else together for city in cities}
     rows = {
         city: {"barrier": values[f"barrier.{city}"], **_row(case, city), "jumped": case.jumped}
         for city, case in cases.items()
     }
     table = pd.DataFrame.from_dict(rows, "index").rename_axis("city")
-    together = removed(*cities) if len(cities) > 1 else cases.pop(cities[0])
-    return Bundle(together, cases, {"each_city": (f"Setting one barrier to {level:g}", table)})
+    tables = {"each_city": (f"Setting one barrier to {level:g}", table)}
+    return Bundle(together, cases if len(cities) > 1 else {}, tables)
 
 
 def city_size(economy: Economy, lab: Lab) -> Bundle:
     """The size of one city that is best for the nation, and the size that is best for itself."""
     city = _known(economy, lab, "city", lab.inputs.option("city", _large(economy, lab)[0]))
     bounds, held = _sizes(economy, lab, city), Change(hold=quota(city))
-    baseline = lab.baseline()
+    baseline = baseline_of(counterfactual_model(lab.result.model, economy, ["quota"]), economy, lab)
     best = {
         aim: baseline.optimise(outcome, {f"population.{city}": bounds}, held)
         for aim, outcome in [("national", "national_welfare"), ("local", f"welfare.{city}")]
@@ -67,10 +69,9 @@ def city_size_sweep(economy: Economy, lab: Lab) -> Bundle:
     cities, steps = _chosen(economy, lab), lab.inputs.option("steps", 12)
     if steps < 2:
         raise InputError(f"{lab.run.path}: 'options.steps' is {steps}. Give 2 or more.")
-    own, cases, curves = lab.counterfactual, {}, {}
-    assert own.outcomes is not None
+    model, cases, curves = counterfactual_model(lab.result.model, economy, ["quota"]), {}, {}
+    m, outcomes = model.pyomo, measures(economy, model.pyomo)
     for city in cities:
-        m, outcomes = own.model.pyomo, own.outcomes(own.model.pyomo)
         shown: dict[str, Any] = {
             "local_welfare": outcomes["welfare"][city],
             "national_welfare": outcomes["national_welfare"],
@@ -78,7 +79,7 @@ def city_size_sweep(economy: Economy, lab: Lab) -> Bundle:
             "persons": outcomes["population"][city],
         }
         sizes = np.geomspace(*_sizes(economy, lab, city), steps)
-        cases[city] = swept = lab.baseline(outcomes=shown).sweep(
+        cases[city] = swept = lab.baseline(model, shown).sweep(
             f"population.{city}", sizes, Change(hold=quota(city)), jump=lab.may_jump
         )
         curves[city] = swept.table.rename_axis("share")

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from mpec import Bundle, Change, Experiment, Lab
-from mpec.models.cities.counterfactual import ENTRY, UNCHANGED
+from mpec import Bundle, Change, Experiment, Lab, solve
+from mpec.models.cities.counterfactual import ENTRY, UNCHANGED, baseline_of, counterfactual_model
 from mpec.models.cities.economy import Economy
 
 STAY, MOVE = {"mobility": 0.0}, {"mobility": 1.0}
@@ -20,9 +20,10 @@ def no_migration(economy: Economy, lab: Lab) -> Bundle:
     The paper tells it the other way round, as the effect of migration, and so do the tables
     `effects`, `national` and `winners_and_losers`.
     """
-    undone = lab.baseline().run(Change(set=STAY), jump=lab.may_jump)
-    undone.load(lab.counterfactual.model)
-    at_home = lab.baseline()
+    model = counterfactual_model(lab.result.model, economy, ["mobility"])
+    undone = baseline_of(model, economy, lab).run(Change(set=STAY), jump=lab.may_jump)
+    undone.load(model)
+    at_home = baseline_of(counterfactual_model(model, economy, ["mobility", "entry"]), economy, lab)
     cases = {
         name: at_home.run(Change(set=MOVE | dividends, hold=ENTRY), jump=lab.may_jump)
         for name, dividends in [("fixed-entry", {}), ("no-dividends", {"dividend_share": 0.0})]
@@ -53,28 +54,14 @@ def no_migration(economy: Economy, lab: Lab) -> Bundle:
 
 
 def migration_without_trade(economy: Economy, lab: Lab) -> Bundle:
-    """The effect of migration when cities all but cease to trade with each other.
-
-    Its changes are from no migration, at those same costs of trade.
-    """
+    """The effect of migration when cities all but cease to trade."""
     factor = lab.inputs.option("factor", 5.0)
-    closed = {"trade_cost": factor} | ({"border_cost": 1 / factor} if economy.world else {})
-    model = lab.counterfactual.model
-    # In this order, since nothing can tip while nobody moves.
-    undone = lab.baseline().run(Change(set=STAY), jump=lab.may_jump)
-    undone.load(model)
-    lab.baseline().run(Change(scale=closed)).load(model)
-    moved = lab.baseline().run(Change(set=MOVE), jump=lab.may_jump)
-    national = {
-        "baseline": _national(*_levels(undone, backwards=True)[2:]),
-        "without trade": _national(*_levels(moved)[2:]),
-    }
-    table = pd.DataFrame(national).T.rename_axis("case")
-    note = (
-        f"The changes are from no migration, with shipping between cities {factor:g} times as dear."
-    )
-    tables = {"national": ("The effect of migration on the nation", table)}
-    return Bundle(moved, tables=tables, notes=(note,))
+    model = counterfactual_model(lab.result.model, economy, ["mobility"])
+    solve(model, STAY)
+    baseline_of(model, economy, lab).run(Change(scale={"trade_cost": factor})).load(model)
+    moved = baseline_of(model, economy, lab).run(Change(set=MOVE), jump=lab.may_jump)
+    note = f"The changes are from no migration, with all shipping {factor:g} times as dear."
+    return Bundle(moved, notes=(note,))
 
 
 def _levels(

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from mpec import Bundle, Change, InputError, Lab
-from mpec.models.cities.counterfactual import ENTRY, MIGRATION
+from mpec.models.cities.counterfactual import ENTRY, MIGRATION, baseline_of, counterfactual_model
 from mpec.models.cities.economy import Economy
 
 # The rows of the paper's Table 8, each with the parts that add up to it.
@@ -42,7 +42,8 @@ def _split(lab: Lab, factors: dict[str, float], economy: Economy) -> Bundle:
     if economy.world is None:
         del factors["border_cost"]
     channels = {"migration": MIGRATION, "entry": ENTRY}
-    found = lab.baseline().decompose(
+    model = counterfactual_model(lab.result.model, economy, ["entry"])
+    found = baseline_of(model, economy, lab).decompose(
         change=Change(scale=factors), channels=channels, jump=lab.may_jump
     )
     parts = found.totals["pct"].xs("one at a time", level="method").unstack("name")

@@ -56,8 +56,8 @@ def follow(
 ) -> End:
     """From the equilibrium `point` to the one at the free parameters `goal`, in a straight line.
 
-    With `stable`, it goes only as far as the equilibrium is stable. `rough` saves half the time, for
-    a caller that has no use for the point at which a branch ends.
+    With `stable`, it goes only as far as the equilibrium is stable. `rough` saves half the time,
+    for a caller that has no use for the point at which a branch ends.
     """
     start = point[system.parameters]
     if np.array_equal(start, goal):

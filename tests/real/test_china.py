@@ -89,6 +89,45 @@ def test_a_separate_solver_migrates_to_the_same_populations(result, measured, pr
     assert ours == pytest.approx(state.population * population.sum(), rel=1e-6)
 
 
+def test_undoing_migration_jumps_and_says_so(command, result, prefectures, tmp_path):
+    said = command("experiment", result, "no-migration", "--out", tmp_path)
+    assert json.loads((tmp_path / "result.json").read_text())["jumped"]
+    assert "jumps to another equilibrium" in said
+    places = pd.read_csv(tmp_path / "places.csv", index_col="id")
+    assert places["population"].tolist() == pytest.approx(1e4 * prefectures["cpop2000"].to_numpy())
+    # The paper's signs: a city that grows gains real wage only if firms follow its people.
+    gains = pd.read_csv(tmp_path / "effects.csv", index_col=["group", "case"])["real_wage_pct"]
+    assert gains["receiving", "fixed-entry"] < 0 < gains["receiving", "free-entry"]
+
+
+def test_nothing_changes_nothing_and_a_shock_is_undone_by_its_reverse(result):
+    model = mpec.load_result(result).model
+    baseline = mpec.Baseline(model, {"population": model.pyomo.population})
+    start = baseline.run()
+    assert (start.places["population_pct"] == 0).all()
+    shocked = baseline.run(mpec.Change(scale={"trade_cost": 1.02}))
+    assert shocked.places.loc["Shenzhen", "population_pct"] < -5
+    shocked.load(model)
+    end = mpec.Baseline(model).run(mpec.Change(scale={"trade_cost": 1 / 1.02}))
+    assert end.levels[start.levels.index].tolist() == pytest.approx(start.levels.tolist(), rel=1e-9)
+
+
+def test_the_papers_cut_in_trade_costs_meets_a_fold_unless_it_may_jump(command, result, tmp_path):
+    cut = ["--set", "scale.trade_cost=0.9", "--out", tmp_path]
+    assert "population.Shenzhen" in command("experiment", result, "cut", *cut, status=1)
+    record = json.loads((tmp_path / "result.json").read_text())
+    assert (record["status"], record["totals"]) == ("fold", {})
+
+
+def test_the_untargeted_fit_is_that_of_the_stored_populations(result, data):
+    fit = mpec.run_experiment(result, "untargeted-fit", data=data).tables["fit.csv"]
+    census = pd.read_csv(data / "china/prefectures.csv", index_col="name_en")
+    ours = pd.read_csv(result / "places.csv", index_col="id")["population"]
+    due = np.log(census["census2010_residents"]).corr(np.log(ours))
+    assert fit.loc["population", "correlation"] == pytest.approx(due)
+    assert fit["observations"].to_dict() == {"population": 279, "flows": 600}
+
+
 def test_the_audit_passes_until_one_population_changes(command, result, tmp_path):
     command("audit", result)
     shutil.copytree(result, tmp_path, dirs_exist_ok=True)

@@ -58,13 +58,16 @@ def banner(result: ResultView, checked: Review | None, is_host_trusted: bool = T
     if checked and checked.audit is None:
         text = f"The folder says that it converged, but this is unchecked. {checked.obstacle}"
         return Banner("Not audited", text, "caution")
+    ending = "Converged after a jump" if result.record.get("jumped") else "Converged"
     if checked:
         passed = counted(sum(finding.passed is True for finding in findings), "check")
         text = f"{message} Run again for this report, it passes {passed}."
-        return Banner("Converged, and the audit passed", text, "good")
+        return Banner(f"{ending}, and the audit passed", text, "good")
     if not findings:
         return Banner("Converged, but it records no audit", message, "caution")
-    return Banner("Converged, and its audit passed when it ran", message, "good")
+    if not any(finding.passed for finding in findings):
+        return Banner("Computed from the baseline", message, "good")
+    return Banner(f"{ending}, and its audit passed when it ran", message, "good")
 
 
 def cautions(result: ResultView) -> list[Note]:

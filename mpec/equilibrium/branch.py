@@ -78,7 +78,7 @@ def follow(
         tolerance = ROUGH_TOLERANCE if rough and not is_last else TOLERANCE
         there = _step(system, here, share, parameters, goal - start, tolerance)
         if there and is_watched and not there.linear.is_stable():
-            there, unstable = None, there.linear.stability().centre
+            unstable, there = there.linear.stability().centre, None
         if there is None:
             share /= 2
             continue

@@ -53,7 +53,8 @@ def from_covariance(kind: str, covariance: pd.DataFrame) -> pd.DataFrame:
     if len(unknown := names[~(variances > 0)]):
         raise InputError(
             f"The weights '{kind}' need a positive sampling variance for every target, and "
-            f"{listing(unknown)} has none. Give a covariance or a Sample, or choose other weights."
+            f"there is none for {listing(unknown)}. "
+            "Give a covariance or a Sample, or choose other weights."
         )
     if kind == "diagonal":
         return pd.DataFrame(np.diag(1 / variances), names, names)

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import erfc
 
 from mpec.algebra import graph
 from mpec.algebra.graph import Node, Read
@@ -20,7 +19,6 @@ FUNCTIONS: dict[str, np.ufunc] = {
         f"a{name}": getattr(np, f"arc{name}")
         for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
     },
-    "erfc": erfc,  # Pyomo has none, but a UnaryFunctionExpression may bear the name.
 }
 
 

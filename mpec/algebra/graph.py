@@ -11,7 +11,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import erfc
 
 from mpec.arrays import Floats, Indices
 
@@ -91,10 +90,6 @@ def _inverse_root(node: Node) -> Node:
     return power(node, constant(-0.5))
 
 
-def _bell(node: Node) -> Node:
-    return call(np.exp, negate(power(node, TWO)))
-
-
 def _power_by_base(result: Node, base: Node, exponent: Node) -> Node:
     lowered = subtract(exponent, ONE)
     if isinstance(exponent, Constant):
@@ -137,7 +132,6 @@ SLOPES: dict[np.ufunc, tuple[Callable[..., Node], ...]] = {
     np.arcsinh: (lambda f, x: _inverse_root(add(power(x, TWO), ONE)),),
     np.arccosh: (lambda f, x: _inverse_root(subtract(power(x, TWO), ONE)),),
     np.arctanh: (lambda f, x: divide(ONE, subtract(ONE, power(x, TWO))),),
-    erfc: (lambda f, x: multiply(constant(-2 / np.sqrt(np.pi)), _bell(x)),),
 }
 
 

@@ -1,6 +1,5 @@
 """Kernels against Pyomo's own evaluation, and their derivatives against finite differences."""
 
-import math
 import sys
 from contextlib import nullcontext
 
@@ -10,7 +9,6 @@ import pyomo.environ as pyo
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from pyomo.core.expr.numeric_expr import UnaryFunctionExpression
 from scipy.sparse import csr_array
 
 from mpec.algebra import lower, templates
@@ -156,8 +154,7 @@ def test_a_member_changed_after_templating_is_honoured():
 def test_every_function(name):
     m = base_model()
     inner = m.x["a"] * m.y["a"] / 4 + (1 if name == "acosh" else 0)
-    erfc = UnaryFunctionExpression((inner,), "erfc", math.erfc)
-    expression = erfc if name == "erfc" else getattr(pyo, name)(inner)
+    expression = getattr(pyo, name)(inner)
     kernel = lower([m.x["a"], m.y["a"]], expressions={name: expression}).kernel
     point = np.array([m.x["a"].value, m.y["a"].value])
     assert kernel.at(point).values[0] == pytest.approx(pyo.value(expression), rel=1e-14)

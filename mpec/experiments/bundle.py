@@ -32,3 +32,8 @@ class Bundle:
     tables: Mapping[str, tuple[str, pd.DataFrame]] = field(default_factory=dict)
     totals: Mapping[str, float] | None = None
     notes: tuple[str, ...] = ()
+
+    @property
+    def results(self) -> dict[str, Result]:
+        """The cases by name, after `main`, whose name is empty."""
+        return ({} if self.main is None else {"": self.main}) | dict(self.cases)

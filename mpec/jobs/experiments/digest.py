@@ -38,8 +38,7 @@ def digest(returned: Bundle | Result, notes: list[str]) -> Digest:
                 "Use set_index or rename_axis."
             )
         whole.tables[f"{file_name(stem)}.csv"] = Titled(title, table)
-    cases = ({} if bundle.main is None else {"": bundle.main}) | dict(bundle.cases)
-    parts = {case: _of(result) for case, result in cases.items()}
+    parts = {case: _of(result) for case, result in bundle.results.items()}
     for case, part in parts.items():
         _join(whole, part, case)
     if not parts:

@@ -105,7 +105,7 @@ def run_experiment(
     returned, error = _attempt(lab, entry)
     if error is None:
         lab.require_all_read()
-    only_tables = isinstance(returned, Bundle) and returned.main is None and not returned.cases
+    only_tables = isinstance(returned, Bundle) and not returned.results
     on_intervals = [] if only_tables else _on_intervals(result, definition)
     found = digest(returned, [*lab.inputs.notes, *on_intervals])
     use = definition.settings.use

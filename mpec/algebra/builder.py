@@ -1,9 +1,12 @@
 """Collects the slots and terms of a kernel while expressions are being lowered."""
 
+from array import array
 from collections.abc import Sequence
+from itertools import repeat
 from typing import Any
 
 import numpy as np
+from scipy.special import erfc
 
 from mpec.algebra import graph
 from mpec.algebra.graph import Node, Read
@@ -19,6 +22,7 @@ FUNCTIONS: dict[str, np.ufunc] = {
         f"a{name}": getattr(np, f"arc{name}")
         for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
     },
+    "erfc": erfc,  # Pyomo has none, but a UnaryFunctionExpression may bear the name.
 }
 
 
@@ -34,12 +38,11 @@ class Builder:
 
     def __init__(self, variables: Sequence[Any], in_logs: Flags, held: Sequence[Any]) -> None:
         self._size = len(variables)
-        self.levels = [0] * (len(variables) + len(held))
-        self._terms: list[tuple[int, Terms]] = []
+        # An array, because NumPy copies one in no time.
+        self.levels = array("i", [0]) * (len(variables) + len(held))
+        self._terms: list[Terms] = []
         self._held = range(len(variables), len(self.levels))
         self.reads_held = False
-        # Tables of data that have been looked up, which several families often share.
-        self.tables: dict[object, graph.Constant] = {}
 
         positions = np.arange(len(self.levels))
         logs = np.flatnonzero(in_logs)
@@ -55,14 +58,19 @@ class Builder:
             self.reads_held = True
         return position
 
+    def positions(self, leaves: Sequence[Any]) -> Indices:
+        """Likewise, with −1 for a constant."""
+        found = np.fromiter(map(self._positions.get, map(id, leaves), repeat(-1)), np.intp)
+        self.reads_held |= bool(((self._held.start <= found) & (found < self._held.stop)).any())
+        return found
+
     def new_slot(self, level: int) -> int:
         self.levels.append(level)
         return len(self.levels) - 1
 
-    def add_terms(
-        self, formula: Node, targets: Indices, shape: tuple[int, ...], level: int
-    ) -> None:
-        self._terms.append((level, Terms(formula, targets, shape)))
+    def add_terms(self, formula: Node, targets: Indices, shape: tuple[int, ...]) -> None:
+        """The `targets` must be of one level."""
+        self._terms.append(Terms(formula, targets, shape))
 
     def store(self, formula: Node, kept: tuple[int, ...], shape: tuple[int, ...]) -> Indices:
         """New slots of shape `kept`, holding `formula` summed over the other axes of `shape`."""
@@ -70,11 +78,10 @@ class Builder:
         below = [int(levels[read.positions].max()) for read in graph.reads(formula)]
         level, count = 1 + max(below, default=0), int(np.prod(kept))
         targets = np.arange(len(levels), len(levels) + count).reshape(kept)
-        self.levels += [level] * count
-        self.add_terms(formula, targets, shape, level)
+        self.levels += array("i", [level]) * count
+        self.add_terms(formula, targets, shape)
         return targets
 
     def kernel(self, outputs: Indices) -> Kernel:
         self.new_slot(0)  # The lowest level must exist even in a model with no variables.
-        terms = [terms for _, terms in sorted(self._terms, key=lambda pair: pair[0])]
-        return Kernel(self._size, np.array(self.levels), terms, outputs)
+        return Kernel(self._size, np.array(self.levels), self._terms, outputs)

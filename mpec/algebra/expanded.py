@@ -6,7 +6,7 @@ Each shape becomes one formula over arrays, differentiated once.
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 
 from mpec.algebra import graph
 from mpec.algebra.builder import FUNCTIONS, Builder, CannotLower
+from mpec.algebra.components import FormulaData
 from mpec.algebra.graph import Node, Read
 
 # A term's second derivatives grow as the square of its reads, so larger terms are cut into slots.
@@ -63,11 +64,14 @@ def constant_value(leaf: Any) -> float:
 
 
 class ExpandedLowering(StreamBasedExpressionVisitor):
-    """Turns expressions into slots. `finish` hands their terms to the builder."""
+    """Turns expressions into slots. `finish` hands their terms to the builder.
 
-    def __init__(self, builder: Builder) -> None:
+    `whole` gives the piece of a Formula's member, or None if it has to be expanded.
+    """
+
+    def __init__(self, builder: Builder, whole: Callable[[Any], Piece | None]) -> None:
         super().__init__()
-        self._builder = builder
+        self._builder, self._whole = builder, whole
         self._shapes: dict[tuple[Any, ...], int] = {("read",): READ, ("constant",): CONSTANT}
         self._groups: dict[tuple[int, int], list[tuple[int, Term]]] = defaultdict(list)
         # Each node is kept beside its result so that its id is not reused.
@@ -88,12 +92,12 @@ class ExpandedLowering(StreamBasedExpressionVisitor):
 
     def finish(self) -> None:
         parts = list(self._shapes)
-        for (level, shape), members in self._groups.items():
+        for (_, shape), members in self._groups.items():
             targets = np.array([target for target, _ in members])
             reads = np.array([term.reads for _, term in members], dtype=np.intp).T
             constants = np.array([term.constants for _, term in members]).T
             formula = _formula(parts, shape, iter(_merged(reads)), iter(constants))
-            self._builder.add_terms(formula, targets, targets.shape, level)
+            self._builder.add_terms(formula, targets, targets.shape)
 
     def initializeWalker(self, expression: Any) -> tuple[bool, Piece | None]:
         return self.beforeChild(None, expression, 0)
@@ -103,9 +107,11 @@ class ExpandedLowering(StreamBasedExpressionVisitor):
             return False, constant_value(child)
         if not child.is_expression_type():
             position = self._builder.position(child)
-            return False, constant_value(child) if position is None else _read(position)
+            return False, constant_value(child) if position is None else read_of(position)
         if shared := self._shared.get(id(child)):
             return False, shared[1]
+        if type(child) is FormulaData and (piece := self._whole(child)) is not None:
+            return False, piece
         return True, None
 
     def exitNode(self, node: Any, pieces: list[Piece]) -> Piece:
@@ -114,7 +120,7 @@ class ExpandedLowering(StreamBasedExpressionVisitor):
         elif function := function_of(node):
             result = self._apply(function, pieces)
         elif node.is_named_expression_type():
-            result = pieces[0] if isinstance(pieces[0], float) else _read(self.slot(pieces[0]))
+            result = pieces[0] if isinstance(pieces[0], float) else read_of(self.slot(pieces[0]))
         else:
             return _without_slope(node, pieces)
         if isinstance(result, Term) and (
@@ -156,10 +162,10 @@ class ExpandedLowering(StreamBasedExpressionVisitor):
         target = self._builder.new_slot(level)
         for term in terms:
             self._groups[level, term.shape].append((target, term))
-        return _read(target)
+        return read_of(target)
 
 
-def _read(position: int) -> Term:
+def read_of(position: int) -> Term:
     return Term(READ, (position,), (), 1)
 
 

@@ -8,27 +8,44 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import erfc
 
 from mpec.arrays import Floats, Indices
+
+Shape = tuple[int, ...]
+broadcast = lru_cache(1024)(np.broadcast_shapes)
 
 
 @dataclass(frozen=True, eq=False)
 class Constant:
     value: Floats
 
+    @property
+    def shape(self) -> Shape:
+        return self.value.shape
+
 
 @dataclass(frozen=True, eq=False)
 class Read:
     positions: Indices
+
+    @property
+    def shape(self) -> Shape:
+        return self.positions.shape
 
 
 @dataclass(frozen=True, eq=False)
 class Call:
     function: np.ufunc
     arguments: tuple[Node, ...]
+
+    @cached_property
+    def shape(self) -> Shape:
+        return broadcast(*[argument.shape for argument in self.arguments])
 
 
 Node = Constant | Read | Call
@@ -90,6 +107,10 @@ def _inverse_root(node: Node) -> Node:
     return power(node, constant(-0.5))
 
 
+def _bell(node: Node) -> Node:
+    return call(np.exp, negate(power(node, TWO)))
+
+
 def _power_by_base(result: Node, base: Node, exponent: Node) -> Node:
     lowered = subtract(exponent, ONE)
     if isinstance(exponent, Constant):
@@ -132,6 +153,7 @@ SLOPES: dict[np.ufunc, tuple[Callable[..., Node], ...]] = {
     np.arcsinh: (lambda f, x: _inverse_root(add(power(x, TWO), ONE)),),
     np.arccosh: (lambda f, x: _inverse_root(subtract(power(x, TWO), ONE)),),
     np.arctanh: (lambda f, x: divide(ONE, subtract(ONE, power(x, TWO))),),
+    erfc: (lambda f, x: multiply(constant(-2 / np.sqrt(np.pi)), _bell(x)),),
 }
 
 
@@ -170,9 +192,3 @@ def leaves(node: Node) -> list[Constant | Read]:
     if not isinstance(node, Call):
         return [node]
     return list(dict.fromkeys(leaf for argument in node.arguments for leaf in leaves(argument)))
-
-
-def shape(node: Node) -> tuple[int, ...]:
-    """The shape of the array that `node` evaluates to."""
-    arrays = (leaf.positions if isinstance(leaf, Read) else leaf.value for leaf in leaves(node))
-    return np.broadcast_shapes(*(array.shape for array in arrays))

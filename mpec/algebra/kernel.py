@@ -1,136 +1,155 @@
 """Evaluate a lowered model and its exact derivatives.
 
-A kernel computes a vector of slots z. The first are its inputs x; every other is a sum of terms
-in slots of lower levels. With A the sparse matrix of each slot's derivatives in the slots that
-it reads, the chain rule gives
+A kernel computes a vector of slots z from its inputs x. With D = dz/dx, and z̄ the weight that
+each slot has in w·z, directly and through the slots that read it,
 
-    D = dz/dx = (I − A)⁻¹ [I 0]ᵀ,      Hessian of w·z = Dᵀ (Σₖ z̄ₖ ∇²zₖ) D,   z̄ = (I − A)⁻ᵀ w,
-
-where both inverses are applied level by level.
+    Hessian of w·z = Dᵀ (Σₖ z̄ₖ ∇²zₖ) D.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
+from itertools import combinations_with_replacement
+from math import ceil
 
 import numpy as np
-from scipy.sparse import csr_array, eye_array, vstack
+from scipy.sparse import csr_array
 
-from mpec.algebra.sparse import Assembly, product
+from mpec.algebra.blocked import Blocked
+from mpec.algebra.chain import Chain
+from mpec.algebra.circuit import Circuit
+from mpec.algebra.separation import separated
+from mpec.algebra.sparse import compressed
 from mpec.algebra.terms import Terms
 from mpec.arrays import Floats, Indices
+
+TILE, BATCH = 128, 100
 
 
 class Kernel:
     """A smooth function from `size` variables to the slots at `outputs`.
 
-    `terms` are in order of level. The slots after the variables hold data that may change between
-    calls but is never differentiated.
+    The slots after the variables hold data that may change between calls but is never
+    differentiated.
     """
 
     def __init__(self, size: int, levels: Indices, terms: list[Terms], outputs: Indices) -> None:
         self.size = size
         self.outputs = outputs
         self.terms = terms
-        self.slot_count = len(levels)
-        self._by_level = [np.flatnonzero(levels == level) for level in np.unique(levels)]
-        # Of each slot, among the slots in order of level.
-        self.places = np.argsort(np.argsort(levels, kind="stable")).astype(np.int32)
+        self._stated = Circuit(size, levels, terms)
+        self._quick = separated(self._stated)
 
     def at(self, variables: Floats, held: Floats | None = None) -> Evaluation:
         """Evaluate. Where an expression is undefined its row is not finite; nothing is raised."""
         inputs = variables if held is None else np.concatenate([variables, held])
-        slots = np.zeros(self.slot_count)
-        slots[: len(inputs)] = inputs
-        with np.errstate(all="ignore"):
-            for terms in self.terms:
-                terms.accumulate(slots)
-        return Evaluation(self, slots)
+        if self._quick and self._quick.is_safe(slots := self._quick.circuit.run(inputs)):
+            return Evaluation(self._quick.circuit, slots, self.outputs)
+        return Evaluation(self._stated, self._stated.run(inputs), self.outputs)
+
+    @cached_property
+    def structure(self) -> Blocked:
+        """Positive wherever the Jacobian can be other than zero. It is small at any size."""
+        circuit = self._usual
+        return circuit.chain_pattern.rows(circuit.places[self.outputs])
 
     @cached_property
     def jacobian_pattern(self) -> csr_array:
-        """Positive wherever the Jacobian can be other than zero."""
-        return self._pattern_of_totals[self.outputs]
+        """The same, entry by entry."""
+        return self.structure.tocsr()
 
     @cached_property
     def hessian_pattern(self) -> csr_array:
         """Positive wherever the Hessian of any output can be other than zero."""
-        return _symmetric_sandwich(self._pattern_of_totals, self.curvatures.pattern)
+        return _symmetric(self._usual.chain_pattern.sandwich(self._usual.curvature_pattern))
 
-    @cached_property
-    def slopes(self) -> Assembly:
-        return Assembly([at for terms in self.terms for at in terms.slope_entries], self.slot_count)
+    def rows_reading(self, columns: Indices | slice = slice(None)) -> np.typing.NDArray[np.bool_]:
+        """Which outputs depend on any of these variables."""
+        chosen = np.zeros(self.size)
+        chosen[columns] = 1
+        return self.structure @ chosen != 0
 
-    @cached_property
-    def curvatures(self) -> Assembly:
-        entries = [at for terms in self.terms for at in terms.curvature_entries]
-        return Assembly(entries, self.slot_count)
+    def columns_read(self, rows: Indices | slice = slice(None)) -> Indices:
+        """The variables on which any of these outputs depends."""
+        chosen = np.zeros(len(self.outputs))
+        chosen[rows] = 1
+        return np.flatnonzero(chosen @ self.structure)
 
-    @cached_property
-    def _pattern_of_totals(self) -> csr_array:
-        return self.totals(self.split(self.slopes.pattern))[self.places]
-
-    def split(self, slopes: csr_array) -> list[tuple[Indices, csr_array]]:
-        """The slots of each level above the inputs, with their rows of A."""
-        return [(slots, slopes[slots]) for slots in self._by_level[1:]]
-
-    def totals(self, layers: list[tuple[Indices, csr_array]]) -> csr_array:
-        """D, the derivative of every slot in the variables, with its rows in order of level."""
-        totals = eye_array(len(self._by_level[0]), self.size, format="csr")
-        for slots, rows in layers:
-            by_level = csr_array(
-                (rows.data, self.places[rows.indices], rows.indptr), (len(slots), totals.shape[0])
-            )
-            totals = vstack([totals, product(by_level, totals)], format="csr")
-        return totals
+    @property
+    def _usual(self) -> Circuit:
+        return self._quick.circuit if self._quick else self._stated
 
 
 class Evaluation:
     """A kernel at one point. Derivatives are computed when first asked for."""
 
-    def __init__(self, kernel: Kernel, slots: Floats) -> None:
-        self._kernel = kernel
-        self._slots = slots
-        self.values: Floats = slots[kernel.outputs]
+    def __init__(self, circuit: Circuit, slots: Floats, outputs: Indices) -> None:
+        self._circuit, self._slots, self._outputs = circuit, slots, outputs
+        self.values: Floats = slots[outputs]
+
+    @cached_property
+    def slopes(self) -> Blocked:
+        """The Jacobian, with its dense blocks kept whole."""
+        return self._chain.rows(self._circuit.places[self._outputs])
 
     @cached_property
     def jacobian(self) -> csr_array:
-        return self._stacked[self._kernel.places[self._kernel.outputs]]
+        return self.slopes.tocsr()
+
+    def times(self, vectors: Floats) -> Floats:
+        """`jacobian @ vectors`, without forming the Jacobian."""
+        rows = self._circuit.places[self._outputs]
+        return _by_batches(lambda some: self._chain.times(some)[rows], vectors)
+
+    def gradient(self, weights: Floats) -> Floats:
+        """Likewise `jacobian.T @ weights`."""
+        return self._adjoint(weights)[: self._circuit.size]
 
     def hessian(self, weights: Floats) -> csr_array:
         """The Hessian of `weights @ values`."""
-        return _symmetric_sandwich(self._totals, self._curvatures(weights))
+        return _symmetric(self._chain.sandwich(self._curvatures(weights)))
 
     def hessian_times(self, weights: Floats, vectors: Floats) -> Floats:
         """`hessian(weights) @ vectors`, without forming the Hessian."""
-        half, moved = self._curvatures(weights), self._totals @ vectors
-        return self._totals.T @ (half @ moved + half.T @ moved)
+        half, chain, size = self._curvatures(weights), self._chain, self._circuit.size
+        whole = half + half.T
+        return _by_batches(lambda some: chain.adjoint(whole @ chain.times(some))[:size], vectors)
 
     @cached_property
-    def _layers(self) -> list[tuple[Indices, csr_array]]:
-        kernel = self._kernel
-        with np.errstate(all="ignore"):
-            values = [slope for terms in kernel.terms for slope in terms.slopes(self._slots)]
-        return kernel.split(kernel.slopes.matrix(values))
+    def _chain(self) -> Chain:
+        return self._circuit.chain(self._slots)
 
-    @cached_property
-    def _totals(self) -> csr_array:
-        return self._stacked[self._kernel.places]
+    def _adjoint(self, weights: Floats) -> Floats:
+        own = np.zeros((len(self._slots), *weights.shape[1:]))
+        np.add.at(own, self._circuit.places[self._outputs], weights)
+        return self._chain.adjoint(own)
 
-    @cached_property
-    def _stacked(self) -> csr_array:
-        return self._kernel.totals(self._layers)
-
-    def _curvatures(self, weights: Floats) -> csr_array:
-        kernel = self._kernel
-        adjoint = np.bincount(kernel.outputs, weights, kernel.slot_count).astype(float)
-        with np.errstate(all="ignore"):
-            for slots, rows in reversed(self._layers):
-                adjoint += rows.T @ adjoint[slots]
-            values = [c for terms in kernel.terms for c in terms.curvatures(self._slots, adjoint)]
-        return kernel.curvatures.matrix(values)
+    def _curvatures(self, weights: Floats) -> Blocked:
+        return self._circuit.curvatures(self._slots, self._adjoint(weights))
 
 
-def _symmetric_sandwich(totals: csr_array, half: csr_array) -> csr_array:
-    outer = product(totals.T.tocsr(), product(half, totals))
-    return (outer + outer.T).tocsr()
+def _by_batches(product: Callable[[Floats], Floats], vectors: Floats) -> Floats:
+    """A few columns at a time, since each takes a number for every slot."""
+    if vectors.ndim == 1 or vectors.shape[1] <= BATCH:
+        return product(vectors)
+    batches = np.array_split(vectors, ceil(vectors.shape[1] / BATCH), axis=1)
+    return np.hstack([product(batch).copy() for batch in batches])
+
+
+def _symmetric(half: Blocked) -> csr_array:
+    if not half.is_mostly_dense():
+        sparse = half.tocsr()
+        return (sparse + sparse.T).tocsr()
+    dense = half.toarray()
+    with np.errstate(all="ignore"):
+        return compressed(_plus_transpose(dense.T), may_store_zeros=True)
+
+
+def _plus_transpose(matrix: Floats) -> Floats:
+    """In place, and by tiles that fit in the cache."""
+    for first, second in combinations_with_replacement(range(0, len(matrix), TILE), 2):
+        rows, columns = slice(first, first + TILE), slice(second, second + TILE)
+        total = matrix[rows, columns] + matrix[columns, rows].T
+        matrix[rows, columns], matrix[columns, rows] = total, total.T
+    return matrix

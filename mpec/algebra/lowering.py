@@ -14,7 +14,7 @@ from mpec.algebra import graph
 from mpec.algebra.builder import Builder, CannotLower
 from mpec.algebra.expanded import ExpandedLowering
 from mpec.algebra.kernel import Kernel
-from mpec.algebra.templated import TemplateLowering
+from mpec.algebra.templated import TemplateLowering, Workshop
 from mpec.algebra.templates import is_sound
 from mpec.arrays import Flags, Floats
 from mpec.errors import ModelError
@@ -67,11 +67,12 @@ def lower(
     builder = Builder(
         variables, np.zeros(len(variables), bool) if in_logs is None else in_logs, held
     )
-    expanded = ExpandedLowering(builder)
+    workshop = Workshop(builder)
+    expanded = workshop.expanded
     rows: list[tuple[int, Limits, Any]] = []
     for _, members in groupby(constraints, _template_identity):
         family = list(members)
-        rows += _templated_rows(family, builder, expanded) or _expanded_rows(family, expanded)
+        rows += _templated_rows(family, workshop) or _expanded_rows(family, expanded)
     for name, expression in (expressions or {}).items():
         try:
             rows.append((expanded.slot(expanded.piece(expression)), FREE, name))
@@ -120,22 +121,22 @@ def body_of(constraint: Any) -> Any:
     return next(_sides(relation))[0]
 
 
-def _templated_rows(
-    family: list[Any], builder: Builder, expanded: ExpandedLowering
-) -> list[tuple[int, Limits, Any]]:
+def _templated_rows(family: list[Any], workshop: Workshop) -> list[tuple[int, Limits, Any]]:
     """The rows of a family that shares a template, or none if it has to be expanded."""
     if _template_identity(family[0]) is None or not is_sound(family[0].parent_component()):
         return []
     relation, indices = family[0].template_expr()
     rows: list[tuple[int, Limits, Any]] = []
     try:
-        lowering = TemplateLowering(builder, expanded, indices, [row.index() for row in family])
+        keys = [row.index() for row in family]
+        lowering = TemplateLowering(workshop, indices, keys)
         for body, bound, limits in _sides(relation):
             limit = lowering.formula(bound)
             if isinstance(limit, graph.Constant) and np.isinf(limit.value).any():
                 return []
             shape = (len(family),)
-            slots = builder.store(graph.subtract(lowering.formula(body), limit), shape, shape)
+            row_formula = graph.subtract(lowering.formula(body), limit)
+            slots = workshop.builder.store(row_formula, shape, shape)
             rows += [(slot, limits, row) for slot, row in zip(slots.tolist(), family, strict=True)]
     except CannotLower:
         return []

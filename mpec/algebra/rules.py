@@ -5,9 +5,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 
+from mpec.algebra.lowering import lower
 from mpec.algebra.templates import templates
+from mpec.arrays import Floats
 
 
 @contextmanager
@@ -29,6 +32,12 @@ def as_rows(
         yield list(rows.values())
     finally:
         logger.removeFilter(_is_not_error)
+
+
+def rule_values(model: Any, rule: Callable[..., Any], keys: list[Any]) -> Floats:
+    """`rule(model, *key)` at each key, at the present values."""
+    with as_rows("values", model, rule, keys) as rows:
+        return lower([], rows).kernel.at(np.empty(0)).values
 
 
 def _is_not_error(record: logging.LogRecord) -> bool:

@@ -4,40 +4,70 @@ Every index becomes an array along an axis of its own: the rows along the last a
 of each nested sum along the one before. `x[i] * y[j]` is then a product of two broadcast reads.
 """
 
-from collections.abc import Callable
-from functools import cache, reduce
+from contextlib import suppress
+from functools import reduce
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
-from pyomo.core import Param
 from pyomo.core.expr import numeric_expr
 from pyomo.core.expr.numvalue import native_types
 from pyomo.core.expr.template_expr import GetItemExpression, IndexTemplate, TemplateSumExpression
 
 from mpec.algebra import graph
 from mpec.algebra.builder import Builder, CannotLower
-from mpec.algebra.expanded import ExpandedLowering, Piece, Term, function_of
+from mpec.algebra.expanded import ExpandedLowering, Piece, Term, function_of, read_of
 from mpec.algebra.graph import Constant, Node, Read
-
-Keys = NDArray[np.object_]
+from mpec.algebra.tables import Keys, Tables
 
 # Longer sums come from Python lists, and grouping by shape suits those better.
 LONGEST_SUM = 32
 
 
+class Workshop:
+    """What the families of one kernel share, so that nothing is lowered twice."""
+
+    def __init__(self, builder: Builder) -> None:
+        self.builder = builder
+        self.expanded = ExpandedLowering(builder, self._member)
+        self.tables = Tables(builder, self._whole)
+        self._formulas: dict[int, Constant | Read | None] = {}
+        self._pieces: dict[int, dict[Any, Piece]] = {}
+
+    def _whole(self, formula: Any) -> Constant | Read | None:
+        if id(formula) not in self._formulas:
+            self._formulas[id(formula)] = None
+            if formula.template is not None and len(formula):
+                with suppress(CannotLower):
+                    self._formulas[id(formula)] = self._lowered(formula)
+        return self._formulas[id(formula)]
+
+    def _lowered(self, formula: Any) -> Constant | Read:
+        (expression, indices), shape = formula.template, (len(formula),)
+        node = TemplateLowering(self, indices, list(formula.index_set())).formula(expression)
+        if isinstance(node, Constant):
+            return Constant(np.broadcast_to(node.value, shape))
+        return Read(self.builder.store(node, shape, shape))
+
+    def _member(self, member: Any) -> Piece | None:
+        formula = member.parent_component()
+        if id(formula) not in self._pieces:
+            whole = self._whole(formula)
+            pieces: list[Piece] = []
+            if isinstance(whole, Read):
+                pieces = list(map(read_of, whole.positions.tolist()))
+            elif whole:
+                pieces = whole.value.tolist()
+            self._pieces[id(formula)] = dict(zip(formula.index_set(), pieces, strict=False))
+        return self._pieces[id(formula)].get(member.index())
+
+
 class TemplateLowering:
     """Lowers the expressions of one family. Raises `CannotLower` if it has to be expanded."""
 
-    def __init__(
-        self,
-        builder: Builder,
-        expanded: ExpandedLowering,
-        indices: tuple[Any, ...],
-        keys: list[Any],
-    ) -> None:
-        self._builder = builder
-        self._expanded = expanded
+    def __init__(self, workshop: Workshop, indices: tuple[Any, ...], keys: list[Any]) -> None:
+        self._builder = workshop.builder
+        self._tables = workshop.tables
+        self._expanded = workshop.expanded
         self._bound: dict[int, Keys] = {}
         self._axes = 0
         self._items: dict[tuple[Any, ...], Node] = {}
@@ -84,7 +114,7 @@ class TemplateLowering:
         summand = self.formula(node.template_args()[0])
         self._axes = outer
 
-        shape = np.broadcast_shapes(graph.shape(summand), (*sizes, *(1,) * outer))
+        shape = np.broadcast_shapes(summand.shape, (*sizes, *(1,) * outer))
         kept = shape[len(sizes) :]
         if isinstance(summand, Constant):
             summed = tuple(range(len(sizes)))
@@ -100,13 +130,8 @@ class TemplateLowering:
 
     def _look_up(self, node: Any) -> Node:
         component, *indices = node.args
-        if component.is_expression_type() or not all(isinstance(i, IndexTemplate) for i in indices):
-            return self._leaf(self._keys(node))
-        table = id(component), *((keys.shape, *keys.flat) for keys in map(self._keys, indices))
-        found = self._builder.tables.get(table) or self._leaf(self._keys(node))
-        if isinstance(found, Constant):
-            self._builder.tables[table] = found
-        return found
+        found = self._tables.read(component, list(map(self._keys, indices)))
+        return found or self._leaf(self._keys(node))
 
     def _identity(self, argument: Any) -> Any:
         if type(argument) in native_types:
@@ -132,12 +157,8 @@ class TemplateLowering:
             return node._apply_operation(arguments)
 
         arguments = [self._keys(argument) for argument in node.args]
-        function: Callable[..., Any] = evaluate
-        if isinstance(node, GetItemExpression) and arguments[0].ndim == 0:
-            component, *arguments = arguments
-            function = _finder(component.item(), arguments)
         try:
-            return _as_array(np.frompyfunc(function, len(arguments), 1), arguments)
+            return _as_array(np.frompyfunc(evaluate, len(arguments), 1), arguments)
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
             raise CannotLower(str(error)) from error
 
@@ -153,25 +174,6 @@ class TemplateLowering:
             return graph.constant(np.reshape([pieces[id(item)] for item in flat], items.shape))
         slots = {name: self._expanded.slot(piece) for name, piece in pieces.items()}
         return Read(np.array([slots[id(item)] for item in flat]).reshape(items.shape))
-
-
-def _finder(component: Any, indices: list[Keys]) -> Callable[..., Any]:
-    """Finds a member by its indices. Pyomo checks each key, which is slow for J² of them."""
-    if len(indices) == 1:
-        return cache(component.__getitem__)
-    # A rule that is not a table fills in absent members itself, ahead of the default.
-    if (
-        component.ctype is Param
-        and not component.mutable
-        and (component._rule is None or component._rule.contains_indices())
-    ):
-        sets, default = list(component.index_set().subsets()), component.default()
-        if type(default) in (float, int) and len(sets) == len(indices):
-            pairs = zip(indices, sets, strict=True)
-            if all(key in members for keys, members in pairs for key in set(keys.flat)):
-                given = dict(component.sparse_items())
-                return lambda *key: given.get(key, default)
-    return lambda *key: component[key]
 
 
 def _objects(items: list[Any]) -> Keys:

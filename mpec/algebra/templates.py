@@ -14,9 +14,10 @@ from types import FrameType
 from typing import Any, NoReturn
 
 from pyomo.common.errors import TemplateExpressionError
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base import constraint as pyomo_constraint
 from pyomo.core.expr import template_expr
-from pyomo.core.expr.numeric_expr import NumericValue
+from pyomo.core.expr.numeric_expr import ARG_TYPE, NumericValue, register_arg_type
 from pyomo.core.expr.numvalue import native_numeric_types
 from pyomo.core.expr.relational_expr import (
     EqualityExpression,
@@ -29,9 +30,13 @@ RELATIONS = (EqualityExpression, InequalityExpression, RangedExpression)
 _ABSENT = object()
 # Looks at the index from outside Pyomo. pandas, for one, swallows the error and returns a default.
 _looks: list[bool] = []
-_TRUSTED = sys.stdlib_module_names | {"pyomo"}
+_OWN = ("pyomo.", "mpec.algebra.")
 _TYPE_TESTS = {"isinstance", "type", "hasattr", "callable"}
 _SILENT = logging.Logger(__name__, level=logging.CRITICAL)
+
+# Pyomo judges a whole class by the first member that it meets. After one sum of constants, it
+# would take every templated sum for a constant, and turn `log(x[i]) == log(sum(...))` round.
+register_arg_type(template_expr.TemplateSumExpression, ARG_TYPE.OTHER)
 
 
 @contextmanager
@@ -58,16 +63,31 @@ def is_sound(constraint: Any) -> bool:
     return True
 
 
-def _checked_template(constraint: Any) -> tuple[Any, tuple[Any, ...]]:
+def template_of(block: Any, rule: Any, index_set: Any) -> tuple[Any, tuple[Any, ...]] | None:
+    """The expression that a rule gives at every index, and its placeholders; None if none does."""
+    try:
+        expression, indices = _templatized(template_expr.templatize_rule, block, rule, index_set)
+    except TemplateExpressionError:
+        return None
+    is_number = isinstance(expression, NumericValue) or type(expression) in native_numeric_types
+    return (expression, indices) if is_number else None
+
+
+def _templatized(templatize: Any, *arguments: Any) -> tuple[Any, tuple[Any, ...]]:
     try:
         with _strict_placeholders(), _watching_calls():
             _looks.clear()
-            relation, indices = template_expr.templatize_constraint(constraint)
+            template = templatize(*arguments)
             if _looks:
                 _refuse()
     except Exception as error:
-        # Pyomo now expands the rule, which raises again if the fault is the rule's own.
+        # The rule is now expanded, which raises again if the fault is the rule's own.
         raise TemplateExpressionError(None, str(error)) from error
+    return template
+
+
+def _checked_template(constraint: Any) -> tuple[Any, tuple[Any, ...]]:
+    relation, indices = _templatized(template_expr.templatize_constraint, constraint)
     strict = getattr(relation, "strict", False) not in (False, (False, False))
     if strict or not isinstance(relation, RELATIONS):
         raise TemplateExpressionError(None, "the rule does not return a constraint")
@@ -80,17 +100,18 @@ def _watching_calls() -> Iterator[None]:
 
     def on_call(frame: FrameType, *_: Any) -> None:
         module, code = frame.f_globals.get("__name__", ""), frame.f_code
-        if module == __name__ or module.partition(".")[0] in _TRUSTED:
+        if module.startswith(_OWN) or module.partition(".")[0] in sys.stdlib_module_names:
             return
         if dis.opmap["IS_OP"] in code.co_code[::2] or _TYPE_TESTS.intersection(code.co_names):
             _looks.append(True)
 
     previous = sys.gettrace()
-    sys.settrace(on_call)
-    try:
-        yield
-    finally:
-        sys.settrace(previous)
+    with PauseGC():  # A collection runs other people's code, which would count too.
+        sys.settrace(on_call)
+        try:
+            yield
+        finally:
+            sys.settrace(previous)
 
 
 @contextmanager
@@ -111,7 +132,7 @@ def _strict_placeholders() -> Iterator[None]:
 
 
 def _refuse(*_: Any) -> NoReturn:
-    if not sys._getframe(1).f_globals.get("__name__", "").startswith("pyomo."):
+    if not sys._getframe(1).f_globals.get("__name__", "").startswith(_OWN):
         _looks.append(True)
     raise TypeError("the rule looks at its index")
 

@@ -19,7 +19,7 @@ def binding_limits(system: System, point: Floats) -> list[str]:
             name, bound = label(system.leaves[column]), system.levels(bounds)[column]
             sentences.append(f"{name} is at its {side} bound of {bound:g}.")
     rows, values = system.rows, system.at(point).values
-    moving = np.diff(rows.kernel.jacobian_pattern.indptr) > 0
+    moving = rows.kernel.rows_reading()
     for row in np.flatnonzero(moving & (rows.lower < rows.upper) & (np.abs(values) <= TIGHT)):
         sentences.append(f"The constraint '{rows.sources[row].name}' binds.")
     return sentences

@@ -28,6 +28,8 @@ SHORTEST_SHARE, STABILITY_PRECISION, ROUGH_PRECISION = 1e-6, 1e-3, 3e-4
 # A branch that cannot go on has met a fold if it moves this many times as fast as the parameters.
 FOLD_SPEED = 30
 TOLERANCE, ROUGH_TOLERANCE = 1e-13, 1e-8
+# A branch nears its end by short steps, so a point after a longer one need not be exact.
+LONG_SHARE = 0.01
 MOST_STEPS = 400
 
 
@@ -75,7 +77,8 @@ def follow(
         if rough and speed > FOLD_SPEED and to_fold < min(ROUGH_PRECISION, (1 - done) / 10):
             break
         parameters = goal if is_last else start + (done + share) * (goal - start)
-        tolerance = ROUGH_TOLERANCE if rough and not is_last else TOLERANCE
+        is_passing = not is_last and (rough or (share > LONG_SHARE and not is_watched))
+        tolerance = ROUGH_TOLERANCE if is_passing else TOLERANCE
         there = _step(system, here, share, parameters, goal - start, tolerance)
         if there and is_watched and not there.linear.is_stable():
             unstable, there = there.linear.stability().centre, None
@@ -96,7 +99,7 @@ def follow(
 def _place(system: System, point: Floats, way: Floats) -> _Place | None:
     with suppress(SingularMatrix):
         linear = Linearisation(system, point)
-        heading = -linear.solve(linear.at.jacobian[:, system.parameters] @ way)
+        heading = -linear.solve(linear.in_parameters @ way)
         if np.isfinite(heading).all():
             return _Place(point, linear, heading)
     return None
@@ -114,7 +117,7 @@ def _step(
     root = newton(
         system.part(system.equations, unknowns, guess),
         guess[unknowns],
-        solver=_Solver(here.linear),
+        solver=here.linear.solver,
         tolerance=tolerance,
         most_jacobians=3,
     )
@@ -142,13 +145,3 @@ def _obstacle(system: System, here: _Place) -> tuple[Status, str]:
     if _speed(system, here) > FOLD_SPEED:
         return Status.FOLD, f"the branch ends at a fold, where {fastest} would jump"
     return Status.FAILED, "the equations cannot be solved any further"
-
-
-class _Solver:
-    def __init__(self, linear: Linearisation) -> None:
-        self._linear = linear
-
-    def solve(self, right: Floats, /) -> Floats:
-        system = self._linear.system
-        rows = filled(np.zeros(len(self._linear.at.values)), system.equations, right)
-        return self._linear.solve(rows)[system.unknowns]

@@ -1,12 +1,16 @@
 """A law of motion as a differential equation in the state alone."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.integrate import BDF
+from scipy.sparse import csc_array
 
 from mpec.arrays import Floats
-from mpec.equilibrium.stability import Linearisation
+from mpec.equilibrium.matrix_free import MatrixFree, linearised
 from mpec.equilibrium.system import System, filled
 from mpec.solvers.continuation import find_root
+from mpec.solvers.linear import Solver
 from mpec.solvers.newton import Root, newton
 
 PATH_TOLERANCE = 1e-4
@@ -35,22 +39,30 @@ class Flow:
         self._floor = np.where(self.start == 0, 1, np.clip(np.abs(self.start), SMALLEST_STATE, 1))
         self._linearise()
 
+    @property
+    def solver(self) -> Solver | None:
+        """Of all the equations, with the factors at hand."""
+        return None if isinstance(self._linear, MatrixFree) else self._linear.solver
+
     def sizes(self, state: Floats) -> Floats:
         """What counts as a change of 100% in each state."""
         return np.ones(len(state)) if self.in_logs else np.maximum(np.abs(state), self._floor)
 
     def integrator(self) -> BDF:
+        is_large = isinstance(self._linear, MatrixFree)
         integrator = BDF(
             self.velocity,
             0,
             self.start,
             LONGEST_TIME,
-            jac=self.jacobian,
+            jac=csc_array(2 * self.start.shape) if is_large else self.jacobian,
             rtol=1e-9 if self.in_logs else PATH_TOLERANCE,
             atol=PATH_TOLERANCE * (1 if self.in_logs else self._floor / 100),
         )
         # SciPy ties this to rtol, and so would solve each step far beyond the path's accuracy.
         integrator.newton_tol = 0.03
+        if is_large:
+            self._solve_without_matrices(integrator)
         return integrator
 
     def advance(self, integrator: BDF) -> bool:
@@ -61,7 +73,7 @@ class Flow:
     def velocity(self, time: float, state: Floats) -> Floats:
         system, columns = self.system, self.system.static_unknowns
         guess = filled(self.point, system.states, state)
-        guess[columns] += self._linear.response @ (state - self.point[system.states])
+        guess[columns] += self._linear.responding(state - self.point[system.states])
         if not (self._correct(guess.copy()) or self._solve(guess)):
             self._refusals += 1
             return np.full(len(state), np.nan)  # The integrator answers by shortening its step.
@@ -69,9 +81,7 @@ class Flow:
             return np.expm1(-self.gap) if self.in_logs else -self.gap
 
     def jacobian(self, time: float, state: Floats) -> Floats:
-        self.velocity(time, state)
-        if not np.array_equal(state, self._linearised_at):
-            self._linearise()
+        self._linearise_at(time, state)
         return self._as_velocity(self._linear.reduced)
 
     def parameter_slopes(self) -> Floats:
@@ -87,7 +97,7 @@ class Flow:
             error = np.abs(values[system.static_rows]).max(initial=0)
             if not (error < previous / 2 and np.isfinite(values[system.motion_rows]).all()):
                 return False
-            step = -linear.static_factor.solve(values[system.static_rows])
+            step = linear.settling(values[system.static_rows])
             point[columns] += step
             if (point < system.lower)[columns].any() or (point > system.upper)[columns].any():
                 return False
@@ -107,12 +117,35 @@ class Flow:
             self._linearise()
         return not root.failure
 
+    def _solve_without_matrices(self, integrator: BDF) -> None:
+        """SciPy factorises I − c J. With I = 0 and J = −1, it hands over c itself."""
+
+        def jacobian(time: float, state: Floats) -> float:
+            self._linearise_at(time, state)
+            return -1.0
+
+        def factorised(step: float) -> Callable[[Floats], Floats]:
+            assert isinstance(self._linear, MatrixFree)
+            solver = self._linear.shifted(shift := 1 / (step * self._growth()))
+            return lambda right: solver.solve(shift * right)
+
+        integrator.I, integrator.J, integrator.jac = 0.0, jacobian(0, self.start), jacobian
+        integrator.lu, integrator.solve_lu = factorised, lambda solve, right: solve(right)
+
+    def _growth(self) -> Floats:
+        """Minus the slope of the velocity in the gap."""
+        return np.exp(-np.maximum(self.gap, -100)) if self.in_logs else np.ones(len(self.gap))
+
     def _as_velocity(self, gap_slopes: Floats) -> Floats:
-        growth = np.exp(-np.maximum(self.gap, -100))[:, None] if self.in_logs else 1
-        return -growth * gap_slopes
+        return -self._growth()[:, None] * gap_slopes
+
+    def _linearise_at(self, time: float, state: Floats) -> None:
+        self.velocity(time, state)
+        if not np.array_equal(state, self._linearised_at):
+            self._linearise()
 
     def _linearise(self) -> None:
-        self._linear = Linearisation(self.system, self.point)
+        self._linear = linearised(self.system, self.point)
         self._linearised_at = self.point[self.system.states]
 
 

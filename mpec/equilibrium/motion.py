@@ -4,7 +4,7 @@ import numpy as np
 
 from mpec.arrays import Floats
 from mpec.equilibrium.flow import MOST_STEPS, SMALLEST_STATE, Flow, set_out
-from mpec.equilibrium.stability import Linearisation
+from mpec.equilibrium.matrix_free import linearised
 from mpec.equilibrium.system import System, filled
 from mpec.solvers.linear import SingularMatrix
 from mpec.solvers.newton import Root, newton
@@ -59,9 +59,10 @@ def _run_to_rest(flow: Flow) -> Root:
         if speed <= slow:
             rest = _nearby_rest(flow, HANDOVER * size)
             if rest is not None:
-                growth = Linearisation(system, rest).stability().eigenvalue - 1
-                if growth < 0 or speed < STILL:
+                linear = linearised(system, rest)
+                if speed < STILL or linear.is_stable():
                     return Root(rest)
+                growth = linear.stability().eigenvalue - 1
                 # Long implicit steps would come to rest on a saddle that the motion only passes.
                 path.max_step = min(path.max_step, 0.3 / max(growth, 1e-3))
             slow = max(speed / 3, STILL)
@@ -75,6 +76,6 @@ def _run_to_rest(flow: Flow) -> Root:
 def _nearby_rest(flow: Flow, distances: Floats) -> Floats | None:
     system, point = flow.system, flow.point
     whole = system.part(system.equations, system.unknowns, point)
-    root = newton(whole, point[system.unknowns], most_jacobians=4)
+    root = newton(whole, point[system.unknowns], solver=flow.solver, most_jacobians=4)
     rest = filled(point, system.unknowns, root.point)
     return None if root.failure or (np.abs(rest - point)[system.states] > distances).any() else rest

@@ -23,6 +23,14 @@ def label(member: Any) -> str:
     return family if member.index() is None else f"{family}.{index_text(member.index())}"
 
 
+def labelled(components: Iterable[Any]) -> dict[str, Any]:
+    """Every member by its label. A family's name is slow to find, so it is found once."""
+    found: dict[str, Any] = {}
+    for component in components:
+        found |= named_members({component.name: component})
+    return found
+
+
 def named_members(expressions: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
     """Each expression by name, and each member of an indexed one as `name.index`."""
     for name, each in expressions.items():

@@ -14,8 +14,8 @@ Result = TypeVar("Result")
 
 
 class Objective(Protocol):
-    hessian_pattern: csr_array
-
+    @property
+    def hessian_pattern(self) -> csr_array: ...
     def value(self, point: Floats) -> float: ...
     def gradient(self, point: Floats) -> Floats: ...
     def hessian(self, point: Floats) -> csr_array: ...
@@ -33,7 +33,7 @@ class ExpressionObjective:
         return float(self._weight @ self._at(point).values)
 
     def gradient(self, point: Floats) -> Floats:
-        return self._weight @ self._at(point).jacobian
+        return self._at(point).gradient(self._weight)
 
     def hessian(self, point: Floats) -> csr_array:
         return self._at(point).hessian(self._weight)
@@ -44,12 +44,15 @@ class EquilibriumProgram:
 
     def __init__(self, system: System, objective: Objective) -> None:
         kernel = system.rows.kernel
-        self.rows = np.flatnonzero(np.diff(kernel.jacobian_pattern.indptr))
+        self.rows = np.flatnonzero(kernel.rows_reading())
         self.lower, self.upper = system.rows.lower[self.rows], system.rows.upper[self.rows]
         self.jacobian_pattern = kernel.jacobian_pattern[self.rows]
-        self.hessian_pattern = kernel.hessian_pattern + objective.hessian_pattern
         self._at: Callable[[Floats], Evaluation] = remembering(system.at)
-        self._objective = objective
+        self._kernel, self._objective = kernel, objective
+
+    @property
+    def hessian_pattern(self) -> csr_array:
+        return self._kernel.hessian_pattern + self._objective.hessian_pattern
 
     def objective(self, point: Floats) -> float:
         return self._objective.value(point)

@@ -25,7 +25,7 @@ def imposed(system: System, point: Floats, tolerance: float = TOLERANCE) -> pd.D
     """A row for each active constraint, worst first: equation, index, residual, passed."""
     at = system.at(point)
     with np.errstate(invalid="ignore", over="ignore"):
-        sizes = abs(at.jacobian) @ np.where(system.in_logs, 1, np.abs(point))
+        sizes = abs(at.slopes) @ np.where(system.in_logs, 1, np.abs(point))
     floor = ROUNDING * np.nan_to_num(sizes, nan=0, posinf=0)
     return _table(system.rows, at.values, tolerance + floor)
 

@@ -59,7 +59,7 @@ def solve(model: Model | Any, parameters: Mapping[str, Any] | None = None) -> So
             # A variable that only the objective holds is none of the system's unknowns.
             goals = model.pyomo.component_data_objects(pyo.Objective, active=True)
             kernel = system.lower_expressions({goal.name: goal.expr for goal in goals}).kernel
-            system.load(system.latest, np.unique(kernel.jacobian_pattern.indices))
+            system.load(system.latest, kernel.columns_read())
             last = conclude(system, system.latest, "The solve was interrupted.")
             solution = replace(last, status=Status.INTERRUPTED)
         if solution.status != Status.CONVERGED:
@@ -132,7 +132,7 @@ def _find_root(system: System, guess: Floats) -> Root:
 
 
 def _is_restricted(system: System) -> bool:
-    return bool(system.rows.kernel.jacobian_pattern[system.restrictions][:, system.unknowns].nnz)
+    return bool(system.rows.kernel.rows_reading(system.unknowns)[system.restrictions].any())
 
 
 def _is_feasible(system: System, point: Floats) -> bool:
@@ -150,7 +150,7 @@ def _run_ipopt(
 ) -> _Run:
     kernel = system.lower_expressions({"objective": expression}).kernel
     program = EquilibriumProgram(system, ExpressionObjective(kernel, sign))
-    moving = np.union1d(system.unknowns, kernel.jacobian_pattern.indices)
+    moving = np.union1d(system.unknowns, kernel.columns_read())
     moving = np.setdiff1d(moving, system.parameters)
     bounds = (
         filled(start, moving, system.lower[moving]),

@@ -16,9 +16,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import eig, eigvals
 
+from mpec.algebra.blocked import Blocked
 from mpec.arrays import Floats
-from mpec.equilibrium.system import System
-from mpec.solvers.linear import Factor, SingularMatrix
+from mpec.equilibrium.system import System, filled
+from mpec.solvers.krylov import for_steps, solver_for
+from mpec.solvers.linear import Factor, Solver, real_parts_exceed
 
 Complex = NDArray[np.complex128]
 
@@ -51,21 +53,53 @@ class Linearisation:
     def __init__(self, system: System, point: Floats) -> None:
         self.system = system
         self.at = system.at(point)
-        static, motion = self.at.jacobian[system.static_rows], self.at.jacobian[system.motion_rows]
-        self.static_factor = Factor(static[:, system.static_unknowns])
-        self.motion_slopes = motion[:, system.static_unknowns].toarray()
-        self.response = -self.static_factor.solve(static[:, system.states].toarray())
-        self.reduced: Floats = (
-            motion[:, system.states].toarray() + self.motion_slopes @ self.response
-        )
+        self._static = self.at.slopes.rows(system.static_rows)
+        self._motion = self.at.slopes.rows(system.motion_rows)
+        self.static_factor = solver_for(self._static.columns(system.static_unknowns))
+        self.motion_slopes = self._motion.columns(system.static_unknowns)
+
+    @cached_property
+    def static_in_states(self) -> Blocked:
+        return self._static.columns(self.system.states)
+
+    @cached_property
+    def motion_in_states(self) -> Blocked:
+        return self._motion.columns(self.system.states)
+
+    @cached_property
+    def response(self) -> Floats:
+        """Of the static unknowns to the state."""
+        return -self.static_factor.solve(self.static_in_states.toarray())
+
+    @cached_property
+    def reduced(self) -> Floats:
+        return self.motion_in_states.toarray() + self.motion_slopes @ self.response
+
+    @cached_property
+    def in_parameters(self) -> Blocked:
+        """The slopes of every row in the free parameters."""
+        return self.at.slopes.columns(self.system.parameters)
 
     @cached_property
     def reduced_factor(self) -> Factor:
         return Factor(self.reduced)
 
+    def reciprocal_condition(self) -> float:
+        factors = self.reduced_factor, self.static_factor
+        return min(factor.reciprocal_condition() for factor in factors)
+
+    def settling(self, residuals: Floats) -> Floats:
+        """The move of the static unknowns that removes these residuals of their rows."""
+        return -self.static_factor.solve(residuals)
+
+    def responding(self, move: Floats) -> Floats:
+        """Their move after one of the state."""
+        with np.errstate(all="ignore"):
+            return self.response @ move
+
     def reduced_in_parameters(self) -> Floats:
         """As `reduced` is to the states, so this is to the free parameters."""
-        slopes = self.at.jacobian[:, self.system.parameters].toarray()
+        slopes = self.in_parameters.toarray()
         static = self.static_factor.solve(slopes[self.system.static_rows])
         return slopes[self.system.motion_rows] - self.motion_slopes @ static
 
@@ -80,6 +114,11 @@ class Linearisation:
         move[system.states] = states
         move[system.static_unknowns] = static + self.response @ states
         return move
+
+    @property
+    def solver(self) -> Solver:
+        """Likewise from the equations to the unknowns alone, for Newton's method."""
+        return _Square(self) if len(self.system.states) else for_steps(self.static_factor)
 
     def solve_transposed(self, slopes: Floats) -> Floats:
         """The weights of the equations whose sum has these slopes in the unknowns."""
@@ -97,7 +136,7 @@ class Linearisation:
     def sensitivity(self) -> Floats:
         """How the whole point moves along the equilibrium, a column for each free parameter."""
         parameters = self.system.parameters
-        moves = -self.solve(self.at.jacobian[:, parameters].toarray())
+        moves = -self.solve(self.in_parameters.toarray())
         moves[parameters] = np.eye(len(parameters))
         return moves
 
@@ -112,7 +151,16 @@ class Linearisation:
 
     def is_stable(self) -> bool:
         """As `stability` would say, without the eigenvectors."""
-        return bool(eigvals(self.reduced).real.min() > 0)
+        return self._is_surely_below(1) or bool(eigvals(self.reduced).real.min() > 0)
+
+    def modes_above(self, floor: float) -> list[Mode]:
+        """Those of `modes` whose real part is above `floor`."""
+        if self._is_surely_below(floor):
+            return []
+        return [mode for mode in self.modes if mode.eigenvalue.real > floor]
+
+    def _is_surely_below(self, limit: float) -> bool:
+        return real_parts_exceed(self.reduced, 1 - limit)
 
     def stability(self) -> Stability:
         system, leading = self.system, self.modes[0]
@@ -152,13 +200,11 @@ class Linearisation:
         return weights
 
 
-def local_properties(system: System, point: Floats) -> tuple[float, Stability | None]:
-    """A square system's reciprocal condition number, and its stability if it has a motion."""
-    stability = None
-    try:
-        linear = Linearisation(system, point)
-        stability = linear.stability() if system.model.motion else None
-        factors = linear.static_factor, linear.reduced_factor
-        return min(factor.reciprocal_condition() for factor in factors), stability
-    except SingularMatrix:
-        return 0.0, stability
+class _Square:
+    def __init__(self, linear: Linearisation) -> None:
+        self._linear = linear
+
+    def solve(self, right: Floats, /) -> Floats:
+        system = self._linear.system
+        rows = filled(np.zeros(len(self._linear.at.values)), system.equations, right)
+        return self._linear.solve(rows)[system.unknowns]

@@ -12,9 +12,9 @@ from typing import Any, Self
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr.visitor import identify_mutable_parameters
-from scipy.sparse import csr_array
 
 from mpec.algebra import Evaluation, Lowered, lower
+from mpec.algebra.blocked import Blocked
 from mpec.algebra.diagnosis import undefined_part
 from mpec.algebra.rules import as_rows
 from mpec.arrays import Floats, Indices
@@ -51,9 +51,9 @@ class System:
         if self.rows.reads_held:
             raise ModelError("A constraint uses a Ranking. Ranks may only be used in moments.")
 
-        pattern = self.rows.kernel.jacobian_pattern[:, : len(self.leaves) - len(free)]
-        is_equation = (self.rows.lower == self.rows.upper) & (np.diff(pattern.indptr) > 0)
-        self.unknowns: Indices = np.unique(pattern.indices).astype(np.intp)
+        kernel, variables = self.rows.kernel, np.arange(len(self.leaves) - len(free))
+        is_equation = (self.rows.lower == self.rows.upper) & kernel.rows_reading(variables)
+        self.unknowns: Indices = np.intersect1d(kernel.columns_read(), variables)
         self.equations = np.flatnonzero(is_equation)
         self.restrictions = np.flatnonzero(~is_equation)
 
@@ -126,8 +126,8 @@ class System:
         def evaluate(values: Floats) -> Evaluation:
             return self.at(filled(point, columns, values))
 
-        def jacobian(values: Floats) -> csr_array:
-            return evaluate(values).jacobian[rows][:, columns]
+        def jacobian(values: Floats) -> Blocked:
+            return evaluate(values).slopes.rows(rows).columns(columns)
 
         return Equations(
             lambda values: evaluate(values).values[rows],

@@ -4,10 +4,13 @@ The law of motion r = 0 becomes r + stiffness · (state − start) = 0. That low
 by the stiffness, so no state runs away whatever the parameters.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy.sparse import csr_array
 
 from mpec.algebra import Evaluation
+from mpec.algebra.blocked import Blocked
 from mpec.arrays import Floats
 from mpec.equilibrium.system import System
 
@@ -26,8 +29,8 @@ class _Pulled(Evaluation):
     def __init__(self, plain: Evaluation, spring: csr_array, stretch: Floats) -> None:
         vars(self).update(vars(plain))
         self.values = plain.values + spring @ stretch
-        self._spring = spring
+        self._plain, self._spring = plain, spring
 
-    @property
-    def jacobian(self) -> csr_array:
-        return self._totals[self._kernel.outputs] + self._spring
+    @cached_property
+    def slopes(self) -> Blocked:
+        return self._plain.slopes + self._spring

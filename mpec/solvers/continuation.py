@@ -8,10 +8,12 @@ import logging
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import csr_array, eye_array, hstack, vstack
+from scipy.sparse import csr_array, eye_array
 
+from mpec.algebra.blocked import blocked
 from mpec.algebra.sparse import product
 from mpec.arrays import Floats
+from mpec.solvers.krylov import solver_for
 from mpec.solvers.linear import Factor, SingularMatrix
 from mpec.solvers.newton import Equations, Root, newton
 
@@ -56,7 +58,7 @@ def on_plane(equations: Equations, normals: Floats, anchor: Floats) -> Equations
     return replace(
         equations,
         residual=lambda x: np.concatenate([equations.residual(x), normals @ (x - anchor)]),
-        jacobian=lambda x: vstack([equations.jacobian(x), csr_array(normals)], format="csr"),
+        jacobian=lambda x: blocked(equations.jacobian(x)).with_rows(csr_array(normals)),
     )
 
 
@@ -70,7 +72,7 @@ def _descend(equations: Equations, point: Floats) -> Floats:
     for _ in range(MOST_DESCENTS):
         scale = equations.scale(point)
         with np.errstate(all="ignore"):
-            jacobian = csr_array(equations.jacobian(point) * scale)
+            jacobian = csr_array(blocked(equations.jacobian(point)).tocsr() * scale)
             normal = product(jacobian.T.tocsr(), jacobian)
             try:
                 factor = Factor(normal + damping * eye_array(len(point)))
@@ -96,7 +98,7 @@ def _follow(equations: Equations, start: Floats, heading: float) -> Root | None:
         scale = path.scale(point)
         try:
             across = on_plane(path, (tangent / scale**2)[None], point).jacobian(point)
-            tangent = Factor(across).solve(last_row)
+            tangent = solver_for(across).solve(last_row)
         except SingularMatrix:
             return None
         tangent /= np.linalg.norm(tangent / scale)
@@ -130,10 +132,10 @@ def _step(path: Equations, point: Floats, tangent: Floats, length: float) -> Flo
 
 def _homotopy(equations: Equations, start: Floats) -> Equations:
     offset = equations.residual(start)
-    column = csr_array(offset[:, None])
+    column = csr_array(offset[None])
     return Equations(
         residual=lambda x: equations.residual(x[:-1]) - (1 - x[-1]) * offset,
-        jacobian=lambda x: hstack([equations.jacobian(x[:-1]), column], format="csr"),
+        jacobian=lambda x: blocked(equations.jacobian(x[:-1])).T.with_rows(column).T,
         lower=np.append(equations.lower, -np.inf),
         upper=np.append(equations.upper, np.inf),
         in_logs=np.append(equations.in_logs, False),

@@ -31,7 +31,9 @@ class Program(Protocol):
     lower: Floats
     upper: Floats
     jacobian_pattern: csr_array
-    hessian_pattern: csr_array
+
+    @property
+    def hessian_pattern(self) -> csr_array: ...
 
     def objective(self, point: Floats) -> float: ...
     def gradient(self, point: Floats) -> Floats: ...
@@ -75,7 +77,25 @@ def minimise(
     `multipliers`, of the constraints and of the bounds, make it a warm start. `scales` are the
     typical sizes of the variables and of the constraints.
     """
-    callbacks = _Callbacks(program)
+    options = dict(options or {})
+    if multipliers is not None:
+        # A start that is already optimal needs no Hessian, whose pattern alone is costly.
+        verdict = options | {"max_iter": 0, "hessian_approximation": "limited-memory"}
+        optimum = _run(_FirstOrder(program), start, bounds, verdict, multipliers, scales)
+        if optimum.optimality.solved:
+            return optimum
+    return _run(_SecondOrder(program), start, bounds, options, multipliers, scales)
+
+
+def _run(
+    callbacks: "_FirstOrder",
+    start: Floats,
+    bounds: tuple[Floats, Floats],
+    options: dict[str, Any],
+    multipliers: tuple[Floats, Floats] | None,
+    scales: tuple[Floats, Floats] | None,
+) -> Optimum:
+    program = callbacks.program
     problem = cyipopt.Problem(
         len(start), len(program.lower), callbacks, *bounds, program.lower, program.upper
     )
@@ -89,7 +109,7 @@ def minimise(
     if scales is not None:
         problem.set_problem_scaling(1.0, 1 / scales[0], 1 / scales[1])
         settings["nlp_scaling_method"] = "user-scaling"
-    for name, value in (settings | dict(options or {})).items():
+    for name, value in (settings | options).items():
         problem.add_option(name, value)
 
     point, report = problem.solve(start, **warm)
@@ -100,7 +120,10 @@ def minimise(
 
 
 def _optimality(
-    program: Program, bounds: tuple[Floats, Floats], report: dict[str, Any], callbacks: "_Callbacks"
+    program: Program,
+    bounds: tuple[Floats, Floats],
+    report: dict[str, Any],
+    callbacks: "_FirstOrder",
 ) -> Optimality:
     point, rows = report["x"], report["mult_g"]
     limits = report["mult_x_U"] - report["mult_x_L"]
@@ -123,45 +146,50 @@ def _optimality(
     )
 
 
-class _Callbacks:
+class _FirstOrder:
     """A `Program` in the form that cyipopt calls."""
 
     def __init__(self, program: Program) -> None:
-        self._program = program
+        self.program = program
         self._jacobian_entries = program.jacobian_pattern.nonzero()
-        self._hessian_entries = tril(program.hessian_pattern, format="csr").nonzero()
         self.iterations = 0
         self.error: BaseException | None = None
 
     def objective(self, point: Floats) -> float:
-        return _finite(self._program.objective(point))
+        return _finite(self.program.objective(point))
 
     def gradient(self, point: Floats) -> Floats:
-        return _finite(self._program.gradient(point))
+        return _finite(self.program.gradient(point))
 
     def constraints(self, point: Floats) -> Floats:
-        return _finite(self._program.constraints(point))
+        return _finite(self.program.constraints(point))
 
     def jacobianstructure(self) -> tuple[Indices, Indices]:
         return self._jacobian_entries
 
     def jacobian(self, point: Floats) -> Floats:
-        return _finite(values_at(self._program.jacobian(point), *self._jacobian_entries))
+        return _finite(values_at(self.program.jacobian(point), *self._jacobian_entries))
+
+    def intermediate(self, mode: int, iteration: int, *_: float) -> bool:
+        self.iterations = iteration
+        return self.error is None
+
+
+class _SecondOrder(_FirstOrder):
+    def __init__(self, program: Program) -> None:
+        super().__init__(program)
+        self._hessian_entries = tril(program.hessian_pattern, format="csr").nonzero()
 
     def hessianstructure(self) -> tuple[Indices, Indices]:
         return self._hessian_entries
 
     def hessian(self, point: Floats, multipliers: Floats, weight: float) -> Floats:
         try:
-            hessian = self._program.hessian(point, weight, multipliers)
+            hessian = self.program.hessian(point, weight, multipliers)
         except BaseException as error:  # cyipopt would drop it, even Ctrl-C, and carry on.
             self.error = error
             raise cyipopt.CyIpoptEvaluationError from None
         return _finite(values_at(hessian, *self._hessian_entries))
-
-    def intermediate(self, mode: int, iteration: int, *_: float) -> bool:
-        self.iterations = iteration
-        return self.error is None
 
 
 def _finite(values: Any) -> Any:

@@ -11,6 +11,7 @@ from mpec.arrays import Floats
 
 DENSE_ORDER = 200
 DENSE_SHARE = 0.02
+BALANCING_ROUNDS = 8
 
 
 class SingularMatrix(ArithmeticError):
@@ -21,6 +22,12 @@ class Solver(Protocol):
     def solve(self, right: Floats, /) -> Floats: ...
 
 
+class Factored(Protocol):
+    def solve(self, right: Floats, /, transposed: bool = False) -> Floats: ...
+
+    def reciprocal_condition(self) -> float: ...
+
+
 class Factor:
     """The LU factors of a square matrix, after its rows and columns are scaled to unit size."""
 
@@ -28,15 +35,16 @@ class Factor:
         self._order = order = matrix.shape[0]
         if order == 0:
             return
-        matrix = csr_array(matrix)
-        if not np.isfinite(matrix.data).all():
+        entries = matrix if isinstance(matrix, np.ndarray) else matrix.data
+        if not np.isfinite(entries).all():
             raise SingularMatrix
-        self._dense = order <= DENSE_ORDER or matrix.nnz >= DENSE_SHARE * order**2
+        self._dense = order <= DENSE_ORDER or entries.size >= DENSE_SHARE * order**2
         if self._dense:
             # Three times as fast as toarray(order="F").
-            self._factor_dense(np.asfortranarray(matrix.toarray()))
+            array = matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+            self._factor_dense(np.array(array, float, order="F"))
         else:
-            self._factor_sparse(matrix)
+            self._factor_sparse(csr_array(matrix))
 
     def solve(self, right: Floats, /, transposed: bool = False) -> Floats:
         if right.size == 0:
@@ -86,13 +94,34 @@ class Factor:
         return self._lu.solve(right, trans="T" if transposed else "N")
 
 
+def real_parts_exceed(matrix: Floats, floor: float) -> bool:
+    """True only if those of all the eigenvalues do. False proves nothing.
+
+    They do if the symmetric part of a similar matrix is positive definite after a shift, which
+    takes a hundredth of the time of finding them. Balancing makes that part as large as it can be.
+    """
+    with np.errstate(all="ignore"):
+        squares, weights = matrix**2, np.ones(len(matrix))
+        np.fill_diagonal(squares, 0)
+        for _ in range(BALANCING_ROUNDS):
+            ratios = (squares @ weights) / ((1 / weights) @ squares)
+            weights = np.sqrt(
+                weights * np.sqrt(np.where((ratios > 0) & (ratios < np.inf), ratios, 1))
+            )
+        similar = matrix * np.sqrt(weights / weights[:, None])
+        shifted = (similar + similar.T) / 2 - floor * np.eye(len(matrix))
+    return bool(np.isfinite(shifted).all()) and not lapack.dpotrf(shifted.T, overwrite_a=True)[1]
+
+
 def matrix_root(matrix: Floats) -> Floats:
     """C with CᵀC equal to a positive semi-definite `matrix`, and as many rows as its rank."""
-    sizes = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1))
-    unit = matrix / np.outer(sizes, sizes)
+    varies = np.diag(matrix) > 0
+    sizes = np.sqrt(np.where(varies, np.diag(matrix), 1))
+    # Whatever stands beside a diagonal of zero is rounding.
+    unit = matrix * np.outer(varies, varies) / np.outer(sizes, sizes)
     values, vectors = np.linalg.eigh((unit + unit.T) / 2)
     kept = values > 1e-14 * values.max(initial=1)
-    return (vectors[:, kept] * np.sqrt(values[kept])).T * sizes * (np.diag(matrix) > 0)
+    return (vectors[:, kept] * np.sqrt(values[kept])).T * sizes * varies
 
 
 def gaps_for(root: Floats, gradient: Floats) -> Floats:

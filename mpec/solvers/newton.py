@@ -11,8 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
+from mpec.algebra.blocked import Blocked
 from mpec.arrays import Flags, Floats
-from mpec.solvers.linear import Factor, SingularMatrix, Solver
+from mpec.solvers.krylov import for_steps, solver_for
+from mpec.solvers.linear import SingularMatrix, Solver
 
 LONGEST_LOG_STEP = 4.0
 SHORTEST_DAMPING = 1e-5
@@ -30,7 +32,7 @@ class Equations:
     """`residual(x) = 0` within bounds. Coordinates flagged `in_logs` are logarithms."""
 
     residual: Callable[[Floats], Floats]
-    jacobian: Callable[[Floats], csr_array]
+    jacobian: Callable[[Floats], Blocked | csr_array]
     lower: Floats
     upper: Floats
     in_logs: Flags
@@ -83,10 +85,10 @@ def newton(
                 return Root(point, f"Newton's method did not converge in {jacobians} iterations")
             jacobian = equations.jacobian(point)
             try:
-                solver, jacobians = Factor(jacobian), jacobians + 1
+                solver, jacobians = for_steps(solver_for(jacobian)), jacobians + 1
+                step, fresh, proven = solver.solve(-residual), True, True
             except SingularMatrix:
                 return Root(point, "the Jacobian is singular")
-            step, fresh, proven = solver.solve(-residual), True, True
             is_rounding = _could_be_rounding(equations, point, step, residual, jacobian)
 
         size = _size(equations, point, step) if proven else np.inf
@@ -113,7 +115,11 @@ def _size(equations: Equations, point: Floats, step: Floats) -> float:
 
 
 def _could_be_rounding(
-    equations: Equations, point: Floats, step: Floats, residual: Floats, jacobian: csr_array
+    equations: Equations,
+    point: Floats,
+    step: Floats,
+    residual: Floats,
+    jacobian: Blocked | csr_array,
 ) -> bool:
     """A short step is not enough: a slope that is nearly infinite gives one too."""
     if not np.abs(step / equations.scale(point)).max(initial=0) <= ROUNDING_STEP:

@@ -1,5 +1,6 @@
 """Kernels against Pyomo's own evaluation, and their derivatives against finite differences."""
 
+import math
 import sys
 from contextlib import nullcontext
 
@@ -9,13 +10,14 @@ import pyomo.environ as pyo
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from pyomo.core.expr.numeric_expr import UnaryFunctionExpression
 from scipy.sparse import csr_array
 
 from mpec.algebra import lower, templates
 from mpec.algebra.builder import FUNCTIONS
 from mpec.algebra.sparse import product
 from mpec.errors import ModelError
-from tests.algebra.differences import central_difference
+from tests.algebra.differences import assert_exact_derivatives
 
 PLACES = ["a", "b", "c", "d", "e", "f"]
 
@@ -46,21 +48,6 @@ def base_model():
 
 def free_variables(m):
     return [v for v in m.component_data_objects(pyo.Var) if not v.fixed] + [m.slope]
-
-
-def assert_exact_derivatives(kernel, point):
-    at = kernel.at(point)
-    weights = np.linspace(-1, 2, len(at.values))
-    jacobian, hessian = at.jacobian.toarray(), at.hessian(weights).toarray()
-    scale = 1 + np.abs(at.values).max() + np.abs(hessian).max()
-
-    expected = central_difference(lambda x: kernel.at(x).values, point)
-    np.testing.assert_allclose(jacobian, expected, atol=1e-6 * scale, rtol=1e-6)
-    expected = central_difference(lambda x: weights @ kernel.at(x).jacobian, point)
-    np.testing.assert_allclose(hessian, expected, atol=1e-6 * scale, rtol=1e-6)
-    np.testing.assert_allclose(at.hessian_times(weights, point), hessian @ point, atol=1e-9 * scale)
-    assert not jacobian[kernel.jacobian_pattern.toarray() == 0].any()
-    assert not hessian[kernel.hessian_pattern.toarray() == 0].any()
 
 
 # name: (index sets, the left side of "... == 0", whether Pyomo can keep it as a template)
@@ -109,9 +96,12 @@ def with_rule(name, context):
     return m
 
 
-@pytest.mark.parametrize("context", [templates, nullcontext])
+@pytest.mark.parametrize("how", ["expanded", "templates", "as if large"])
 @pytest.mark.parametrize("name", RULES)
-def test_a_rule_gives_pyomos_values_and_exact_derivatives(name, context):
+def test_a_rule_gives_pyomos_values_and_exact_derivatives(name, how, request):
+    context = nullcontext if how == "expanded" else templates
+    if how == "as if large":
+        request.getfixturevalue("as_if_large")
     m = with_rule(name, context)
     rows, variables = list(m.rows.values()), free_variables(m)
     assert hasattr(rows[0], "template_expr") == (context is templates and RULES[name][2])
@@ -154,7 +144,8 @@ def test_a_member_changed_after_templating_is_honoured():
 def test_every_function(name):
     m = base_model()
     inner = m.x["a"] * m.y["a"] / 4 + (1 if name == "acosh" else 0)
-    expression = getattr(pyo, name)(inner)
+    erfc = UnaryFunctionExpression((inner,), "erfc", math.erfc)
+    expression = erfc if name == "erfc" else getattr(pyo, name)(inner)
     kernel = lower([m.x["a"], m.y["a"]], expressions={name: expression}).kernel
     point = np.array([m.x["a"].value, m.y["a"].value])
     assert kernel.at(point).values[0] == pytest.approx(pyo.value(expression), rel=1e-14)

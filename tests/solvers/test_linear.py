@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.sparse import csr_array
 
-from mpec.solvers.linear import DENSE_ORDER, Factor, SingularMatrix
+from mpec.solvers.linear import DENSE_ORDER, Factor, SingularMatrix, gaps_for, matrix_root
 
 dense_and_sparse = pytest.mark.parametrize("order", [7, 2 * DENSE_ORDER])
 
@@ -73,3 +73,11 @@ def test_a_matrix_of_no_rows_is_well_posed():
     factor = Factor(np.empty((0, 0)))
     assert factor.solve(np.empty((0, 3))).shape == (0, 3)
     assert factor.reciprocal_condition() == 1
+
+
+def test_a_root_ignores_rounding_beside_a_diagonal_of_zero():
+    # The information of a table that no parameter moves is nothing but rounding.
+    matrix = np.array([[1e-28, 0, 0], [0, -1e-30, 1e-13], [0, 1e-13, 0]])
+    root = matrix_root(matrix)
+    assert root.T @ root == pytest.approx(np.diag([1e-28, 0, 0]), abs=1e-40)
+    assert np.isfinite(gaps_for(root, np.full(3, 1e-14))).all()

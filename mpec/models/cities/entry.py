@@ -10,20 +10,22 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.environ import log
 
+from mpec import Formula
+
 
 def add_free_entry(m: Any) -> None:
     """In closed form, which leaves the fewest unknowns."""
     for_n, for_t, _ = _multipliers(m)
     profit = _profit_share(m)
-    m.spending_n = pyo.Expression(m.places, rule=lambda m, i: for_n * m.income[i])
-    m.spending_t = pyo.Expression(m.places, rule=lambda m, i: for_t * m.income[i])
-    m.entrants_n = pyo.Expression(
+    m.spending_n = Formula(m.places, rule=lambda m, i: for_n * m.income[i])
+    m.spending_t = Formula(m.places, rule=lambda m, i: for_t * m.income[i])
+    m.entrants_n = Formula(
         m.places, rule=lambda m, j: profit * m.spending_n[j] / (m.cost_n[j] * m.entry_cost)
     )
-    m.entrants_t = pyo.Expression(
+    m.entrants_t = Formula(
         m.places, rule=lambda m, j: profit * m.spending_t[j] / (m.cost_t[j] * m.entry_cost)
     )
-    m.earnings = pyo.Expression(m.cities, rule=lambda m, i: m.wage[i])
+    m.earnings = Formula(m.cities, rule=lambda m, i: m.wage[i])
 
 
 def add_entry_that_can_be_held(m: Any) -> None:
@@ -39,10 +41,10 @@ def add_entry_that_can_be_held(m: Any) -> None:
     payout = m.dividend_share / (1 - m.dividend_share * profit)
 
     m.entrants = pyo.Var(["n", "t"], m.places, within=pyo.PositiveReals, initialize=1.0)
-    m.entrants_n = pyo.Expression(m.places, rule=lambda m, j: m.entrants["n", j])
-    m.entrants_t = pyo.Expression(m.places, rule=lambda m, j: m.entrants["t", j])
-    m.bill_n = pyo.Expression(m.places, rule=lambda m, j: m.entrants_n[j] * m.cost_n[j])
-    m.bill_t = pyo.Expression(m.places, rule=lambda m, j: m.entrants_t[j] * m.cost_t[j])
+    m.entrants_n = Formula(m.places, rule=lambda m, j: m.entrants["n", j])
+    m.entrants_t = Formula(m.places, rule=lambda m, j: m.entrants["t", j])
+    m.bill_n = Formula(m.places, rule=lambda m, j: m.entrants_n[j] * m.cost_n[j])
+    m.bill_t = Formula(m.places, rule=lambda m, j: m.entrants_t[j] * m.cost_t[j])
 
     @m.Expression(m.places)
     def shift(m: Any, j: Any) -> Any:
@@ -55,10 +57,10 @@ def add_entry_that_can_be_held(m: Any) -> None:
     def spending(outlay: Any, bill: Any) -> Any:
         return outlay + payout * (profit * outlay - m.entry_cost * bill)
 
-    m.spending_n = pyo.Expression(
+    m.spending_n = Formula(
         m.places, rule=lambda m, j: spending(for_n * m.income[j] - beta_t * m.shift[j], m.bill_n[j])
     )
-    m.spending_t = pyo.Expression(
+    m.spending_t = Formula(
         m.places, rule=lambda m, j: spending(for_t * m.income[j] + beta_n * m.shift[j], m.bill_t[j])
     )
 

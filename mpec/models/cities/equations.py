@@ -13,18 +13,20 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.environ import log
 
+from mpec import Formula
+
 
 def add_costs(m: Any) -> None:
     def input_cost(j: Any, beta: Any, eta: Any) -> Any:
         return m.wage[j] ** beta * (m.price_n[j] ** eta * m.price_t[j] ** (1 - eta)) ** (1 - beta)
 
-    m.cost_n = pyo.Expression(
+    m.cost_n = Formula(
         m.places, rule=lambda m, j: input_cost(j, m.labour_share_n, m.nontradable_input_n)
     )
-    m.cost_t = pyo.Expression(
+    m.cost_t = Formula(
         m.places, rule=lambda m, j: input_cost(j, m.labour_share_t, m.nontradable_input_t)
     )
-    m.income = pyo.Expression(m.places, rule=lambda m, i: m.wage[i] * m.labour[i])
+    m.income = Formula(m.places, rule=lambda m, i: m.wage[i] * m.labour[i])
 
 
 def add_trade(m: Any) -> None:
@@ -36,7 +38,7 @@ def add_trade(m: Any) -> None:
     def capacity(j: Any, entrants: Any, cost: Any) -> Any:
         return entrants[j] * m.productivity[j] ** theta * cost[j] ** (1 - k - theta)
 
-    m.capacity_t = pyo.Expression(m.places, rule=lambda m, j: capacity(j, m.entrants_t, m.cost_t))
+    m.capacity_t = Formula(m.places, rule=lambda m, j: capacity(j, m.entrants_t, m.cost_t))
 
     def supply(i: Any, j: Any) -> Any:
         """z, in the tradable sector."""
@@ -53,9 +55,7 @@ def add_trade(m: Any) -> None:
         return -theta * log(m.price_t[i]) == log(B * m.spending_t[i] ** (k - 1) * total_supply)
 
     # By the price index, j's share of i's spending is z B X^(k−1) P^θ.
-    m.demand = pyo.Expression(
-        m.places, rule=lambda m, i: B * m.spending_t[i] ** k * m.price_t[i] ** theta
-    )
+    m.demand = Formula(m.places, rule=lambda m, i: B * m.spending_t[i] ** k * m.price_t[i] ** theta)
 
     def sales(i: Any, j: Any) -> Any:
         return supply(i, j) * m.demand[i]
@@ -64,9 +64,9 @@ def add_trade(m: Any) -> None:
     def trade_balance(m: Any, j: Any) -> Any:
         return log(m.spending_t[j]) == log(sum(sales(i, j) for i in m.places))
 
-    m.home_sales = pyo.Expression(m.places, rule=lambda m, j: sales(j, j))
-    m.exports = pyo.Expression(m.cities, rule=lambda m, j: sum(sales(i, j) for i in m.abroad))
-    m.imports = pyo.Expression(m.cities, rule=lambda m, i: sum(sales(i, j) for j in m.abroad))
+    m.home_sales = Formula(m.places, rule=lambda m, j: sales(j, j))
+    m.exports = Formula(m.cities, rule=lambda m, j: sum(sales(i, j) for i in m.abroad))
+    m.imports = Formula(m.cities, rule=lambda m, i: sum(sales(i, j) for j in m.abroad))
 
 
 def add_selection(m: Any) -> None:
@@ -84,15 +84,21 @@ def add_selection(m: Any) -> None:
     def selling_t(i: Any, j: Any) -> Any:
         return selling(i, j, m.price_t, m.spending_t, m.cost_t)
 
-    m.operating = pyo.Expression(
+    m.operating = Formula(
         m.places,
         rule=lambda m, j: m.entrants_n[j] * selling_n(j) + m.entrants_t[j] * selling_t(j, j),
     )
     why = "More firms sell than entered, so the closed forms do not hold. Raise fixed_cost."
     m.interior_cutoff_n = pyo.Constraint(m.places, rule=lambda m, j: selling_n(j) <= 1, doc=why)
-    m.interior_cutoff_t = pyo.Constraint(
-        m.places, m.places, rule=lambda m, i, j: selling_t(i, j) <= 1, doc=why
-    )
+
+    @m.Constraint(m.places, doc=why)
+    def interior_cutoff_t(m: Any, j: Any) -> Any:
+        """The sum of j's shares in excess of 1, in place of J² constraints."""
+        return sum(_positive_part(selling_t(i, j) - 1) for i in m.places) <= 0
+
+
+def _positive_part(x: Any) -> Any:
+    return (x + pyo.sqrt(x**2)) / 2
 
 
 def add_migration(m: Any) -> None:
@@ -101,12 +107,12 @@ def add_migration(m: Any) -> None:
     def basket(i: Any) -> Any:
         return (m.price_n[i] / alpha) ** alpha * (m.price_t[i] / (1 - alpha)) ** (1 - alpha)
 
-    m.real_wage = pyo.Expression(m.places, rule=lambda m, i: m.wage[i] / basket(i))
-    m.real_income = pyo.Expression(m.cities, rule=lambda m, i: m.earnings[i] / basket(i))
-    m.crowding = pyo.Expression(
+    m.real_wage = Formula(m.places, rule=lambda m, i: m.wage[i] / basket(i))
+    m.real_income = Formula(m.cities, rule=lambda m, i: m.earnings[i] / basket(i))
+    m.crowding = Formula(
         m.cities, rule=lambda m, i: m.congestion * m.population[i] ** m.congestion_elasticity
     )
-    m.utility = pyo.Expression(m.cities, rule=lambda m, i: m.real_income[i] - m.crowding[i])
+    m.utility = Formula(m.cities, rule=lambda m, i: m.real_income[i] - m.crowding[i])
 
     @m.Constraint(m.cities)
     def staying(m: Any, j: Any) -> Any:

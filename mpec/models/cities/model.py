@@ -1,12 +1,12 @@
 """Assemble the cities model from its data, parameters, equations and moments."""
 
 from collections.abc import Collection, Mapping
-from itertools import product
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 
-from mpec import LawOfMotion, Model, Ranking, templates
+from mpec import Array, LawOfMotion, Model, Ranking, templates
 from mpec.models.cities import entry, equations, parameters
 from mpec.models.cities.economy import Economy
 from mpec.models.cities.moments import add_moments
@@ -65,17 +65,13 @@ def _add_data(m: Any, economy: Economy) -> None:
     m.cities = pyo.Set(initialize=economy.cities)
     m.abroad = pyo.Set(initialize=economy.places[len(economy.cities) :], dimen=1)
 
-    def by_pair(entries: dict[tuple[str, str], float], otherwise: float) -> Any:
-        return pyo.Param(m.places, m.places, initialize=entries, default=otherwise)
-
-    costs = zip(product(m.places, repeat=2), economy.cost_between().ravel().tolist(), strict=True)
-    border = [*product(m.cities, m.abroad), *product(m.abroad, m.cities)]
-    m.geography = by_pair(dict(costs), 1.0)
-    m.apart = by_pair({(place, place): 0.0 for place in m.places}, 1.0)
-    m.crossing = by_pair(dict.fromkeys(border, 1.0), 0.0)
-    m.scarcity = pyo.Param(m.places, initialize=economy.scarcity())
+    is_abroad = np.arange(len(m.places)) >= len(m.cities)
+    m.geography = Array(m.places, m.places, values=economy.cost_between())
+    m.apart = Array(m.places, m.places, values=1 - np.eye(len(m.places)))
+    m.crossing = Array(m.places, m.places, values=is_abroad[:, None] != is_abroad)
+    m.scarcity = Array(m.places, values=list(economy.scarcity().values()))
     shares = economy.population / economy.national_population
-    m.initial_population = pyo.Param(m.cities, initialize=shares.to_dict())
+    m.initial_population = Array(m.cities, values=shares)
     m.rank = pyo.Param(m.cities, initialize=shares.rank(ascending=False).to_dict(), mutable=True)
 
 
@@ -84,7 +80,7 @@ def _add_unknowns(m: Any, economy: Economy) -> None:
     m.wage = pyo.Var(m.places, within=positive, initialize=1.0)
     m.price_n = pyo.Var(m.places, within=positive, initialize=1.0)
     m.price_t = pyo.Var(m.places, within=positive, initialize=1.0)
-    m.population = pyo.Var(m.cities, within=positive, initialize=m.initial_population)
+    m.population = pyo.Var(m.cities, within=positive, initialize=dict(m.initial_population))
     m.stay_rate = pyo.Var(m.cities, within=positive, initialize=1.0)
 
     @m.Expression(m.places)

@@ -10,6 +10,7 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.core.expr import SumExpression
 
+from mpec import Formula
 from mpec.models.cities.economy import Economy
 
 GROUP_SIZES = (10, 20, 40)
@@ -23,7 +24,7 @@ def add_moments(m: Any, economy: Economy) -> dict[str, Any]:
     def total(quantity: Any) -> Any:
         return sum(quantity[i] for i in cities)
 
-    m.inflow_rate = pyo.Expression(
+    m.inflow_rate = Formula(
         m.cities, rule=lambda m, i: 1 - m.stay_rate[i] * m.initial_population[i] / m.population[i]
     )
     income, exports = total(m.income), total(m.exports)

@@ -1,0 +1,95 @@
+"""Whole Params and Vars as arrays, so that a template reads J² members in one step."""
+
+from collections.abc import Callable
+from itertools import product, repeat
+from math import prod
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pyomo.core import Param, Var
+
+from mpec.algebra import graph
+from mpec.algebra.builder import Builder
+from mpec.algebra.components import Array, Formula
+from mpec.algebra.graph import Constant, Read
+
+Keys = NDArray[np.object_]
+NUMBERS = (float, int)
+# A table with many more members than are read is quicker to read one member at a time.
+MOST_UNREAD = 4
+
+
+class Tables:
+    """Serves the components that have a number, or a slot, for every key of a product of sets.
+
+    `lowered` gives the members of a Formula in order, or None if they have to be expanded.
+    """
+
+    def __init__(self, builder: Builder, lowered: Callable[[Any], Constant | Read | None]) -> None:
+        self._builder, self._lowered = builder, lowered
+        self._places: dict[int, dict[Any, int]] = {}
+        self._whole: dict[int, Constant | Read | None] = {}
+        self._read: dict[object, Constant | Read] = {}
+
+    def read(self, component: Any, indices: list[Keys]) -> Constant | Read | None:
+        """The members at `indices`, which broadcast. None if they must be looked up one by one."""
+        if getattr(component, "ctype", None) not in (Param, Var) and type(component) is not Formula:
+            return None
+        sets = list(component.index_set().subsets())
+        if len(sets) != len(indices) or not all(s.isfinite() and s.dimen == 1 for s in sets):
+            return None
+        wanted = prod(np.broadcast_shapes(*(keys.shape for keys in indices)))
+        places = [self._place(keys, members) for keys, members in zip(indices, sets, strict=True)]
+        if any((each < 0).any() for each in places):
+            return None
+        if id(component) not in self._whole:
+            if type(component) is not Array and prod(map(len, sets)) > MOST_UNREAD * wanted:
+                return None
+            self._whole[id(component)] = self._table(component, sets)
+        name = id(component), *((each.shape, each.tobytes()) for each in places)
+        if (whole := self._whole[id(component)]) and name not in self._read:
+            if isinstance(whole, Read):
+                self._read[name] = Read(np.asarray(whole.positions[*places]))
+            else:
+                self._read[name] = graph.constant(whole.value[*places])
+        return self._read.get(name)
+
+    def _table(self, component: Any, sets: list[Any]) -> Constant | Read | None:
+        shape, keys = [len(each) for each in sets], product(*sets) if sets[1:] else iter(sets[0])
+        if type(component) is Array:
+            return Constant(component.array)
+        if type(component) is Formula:
+            whole = self._lowered(component)
+            if isinstance(whole, Read):
+                return Read(whole.positions.reshape(shape))
+            return whole and Constant(whole.value.reshape(shape))
+        if component.ctype is Param and not component.mutable:
+            # A rule that is not a table fills in absent members itself, ahead of the default.
+            is_table = component._rule is None or component._rule.contains_indices()
+            default = component.default() if is_table else None
+            values = list(map(dict(component.sparse_items()).get, keys, repeat(default)))
+            slots = np.full(len(values), -1)
+        else:
+            members = list(map(component._data.get, keys))
+            if any(member is None for member in members):
+                return None
+            slots = self._builder.positions(members)
+            values = [
+                0 if at >= 0 else x(exception=False) for x, at in zip(members, slots, strict=True)
+            ]
+        if not set(map(type, values)) <= {*NUMBERS, np.float64}:
+            return None
+        numbers, given = np.array(values, float), slots < 0
+        if given.all():
+            return Constant(numbers.reshape(shape))
+        if count := int(given.sum()):
+            slots[given] = self._builder.store(graph.constant(numbers[given]), (count,), (count,))
+        return Read(slots.reshape(shape))
+
+    def _place(self, keys: Keys, members: Any) -> NDArray[np.intp]:
+        """The place of each key in a set, or −1."""
+        if id(members) not in self._places:
+            self._places[id(members)] = {member: number for number, member in enumerate(members)}
+        found = map(self._places[id(members)].get, keys.flat, repeat(-1))
+        return np.fromiter(found, np.intp, keys.size).reshape(keys.shape)

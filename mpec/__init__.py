@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from mpec.algebra.components import Array, Formula
     from mpec.algebra.templates import templates
     from mpec.audit.equilibrium import audit_solution
     from mpec.audit.findings import Audit, Finding
@@ -29,11 +30,14 @@ if TYPE_CHECKING:
     from mpec.files.run_file import Run, load_run
     from mpec.inference.regression import Regression, regress
     from mpec.jobs.auditing import audit_folder, audit_run
+    from mpec.jobs.checking import check_run
     from mpec.jobs.costs import CostResult, compute_costs
     from mpec.jobs.experiments import ExperimentResult, list_experiments, run_experiment
     from mpec.jobs.experiments.lab import Lab
+    from mpec.jobs.fetching import Fetched, data_sources, fetch_data
     from mpec.jobs.loading import StoredResult, load_result
     from mpec.jobs.running import RunResult, estimate_run, solve_run
+    from mpec.jobs.starting import ShippedRun, Starter, init_run, list_runs, list_starters
     from mpec.jobs.study import Study
     from mpec.report.page.blocks import Chart
     from mpec.report.page.view import ResultView
@@ -43,7 +47,8 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _NAMES = {
-    "algebra": ["templates"],
+    "algebra.components": ["Array", "Formula"],
+    "algebra.templates": ["templates"],
     "audit.equilibrium": ["audit_solution"],
     "audit.findings": ["Audit", "Finding"],
     "audit.optimum": ["audit_estimate"],
@@ -70,6 +75,9 @@ _NAMES = {
     "jobs.costs": ["CostResult", "compute_costs"],
     "jobs.loading": ["StoredResult", "load_result"],
     "jobs.running": ["RunResult", "estimate_run", "solve_run"],
+    "jobs.checking": ["check_run"],
+    "jobs.fetching": ["Fetched", "data_sources", "fetch_data"],
+    "jobs.starting": ["ShippedRun", "Starter", "init_run", "list_runs", "list_starters"],
     "jobs.study": ["Study"],
     "report.page.blocks": ["Chart"],
     "report.page.view": ["ResultView"],
@@ -77,6 +85,7 @@ _NAMES = {
 }
 
 __all__ = [
+    "Array",
     "Audit",
     "Baseline",
     "Bundle",
@@ -88,7 +97,9 @@ __all__ = [
     "Estimator",
     "Experiment",
     "ExperimentResult",
+    "Fetched",
     "Finding",
+    "Formula",
     "Gaussian",
     "InputError",
     "Inputs",
@@ -107,8 +118,10 @@ __all__ = [
     "Run",
     "RunResult",
     "Sample",
+    "ShippedRun",
     "Solution",
     "SolveError",
+    "Starter",
     "Status",
     "StoredResult",
     "Study",
@@ -118,10 +131,16 @@ __all__ = [
     "audit_run",
     "audit_solution",
     "audit_structure",
+    "check_run",
     "compute_costs",
+    "data_sources",
     "estimate",
     "estimate_run",
+    "fetch_data",
+    "init_run",
     "list_experiments",
+    "list_runs",
+    "list_starters",
     "load_result",
     "load_run",
     "regress",

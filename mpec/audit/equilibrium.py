@@ -1,6 +1,7 @@
 """Audit the values that are now in a model."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,13 @@ from mpec.audit.findings import Audit, Finding, not_checked
 from mpec.audit.structure import as_model, refused
 from mpec.equilibrium import residuals
 from mpec.equilibrium.binding import binding_limits
+from mpec.equilibrium.matrix_free import local_properties
 from mpec.equilibrium.model import Model, value_of
 from mpec.equilibrium.motion import unreached
 from mpec.equilibrium.names import label
+from mpec.equilibrium.sizes import too_large
 from mpec.equilibrium.solution import SINGULAR
-from mpec.equilibrium.stability import Stability, local_properties
+from mpec.equilibrium.stability import Stability
 from mpec.equilibrium.system import System
 from mpec.errors import ModelError, listing
 from mpec.solvers.threads import sharing_cores
@@ -65,6 +68,8 @@ def audit_system(
     audit = Audit(tuple(findings), table, stability, tuple(binding))
     if not deep:
         return audit
+    if cause := too_large(system):
+        return replace(audit, findings=(*findings, *not_checked(cause, "structure", "numerics")))
     with sharing_cores():
         return deepened(audit, system, point)
 
@@ -87,6 +92,8 @@ def _checks(model: Model, tolerance: float) -> Iterator[Finding]:
             detail = f"{residuals.describe(worst)}. {worst['meaning']}".strip()
         elif np.isnan(worst["slack"]):
             detail = f"Not imposed{where}, yet it holds to {worst['residual']:.1g}."
+        elif not family["slack"].any():
+            detail = "It holds."
         else:
             detail = f"It holds, with the least room ({worst['slack']:.3g}){where}."
         yield Finding(str(name), bool(worst["passed"]), detail)

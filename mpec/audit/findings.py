@@ -24,6 +24,10 @@ class Finding:
     detail: str
     more: tuple[str, ...] = ()
 
+    def __post_init__(self) -> None:
+        if self.passed is not None:  # NumPy's False `is not False`, and would pass.
+            object.__setattr__(self, "passed", bool(self.passed))
+
     def __str__(self) -> str:
         return f"{LABELS[self.passed]}  {self.name}: {self.detail}"
 

@@ -102,7 +102,7 @@ def _multipliers(position: Position) -> Finding:
         for k in np.flatnonzero(bounds)
     }
     # A normalisation costs nothing, but its multiplier is zero only to the search's tolerance.
-    slopes = abs(position.linear.at.jacobian) @ system.scale(position.point)
+    slopes = abs(position.linear.at.slopes) @ system.scale(position.point)
     costly = np.abs(rows) * slopes > FREE * position.objective + FREE**2
     sources = system.rows.sources
     prices |= {f"'{sources[k].name}'": rows[k] for k in system.restrictions if costly[k]}

@@ -9,10 +9,10 @@ from mpec.algebra import Evaluation
 from mpec.arrays import Floats, Indices
 from mpec.audit.findings import Finding, OtherEquilibrium, counted, not_checked
 from mpec.equilibrium import residuals
-from mpec.equilibrium.motion import reach
+from mpec.equilibrium.matrix_free import local_properties
+from mpec.equilibrium.motion import SAME, reach
 from mpec.equilibrium.names import label
 from mpec.equilibrium.solution import SINGULAR
-from mpec.equilibrium.stability import local_properties
 from mpec.equilibrium.system import System, filled
 from mpec.errors import ModelError
 from mpec.solvers.newton import Root, newton
@@ -25,7 +25,6 @@ MOST_JACOBIANS = 20
 LEAST_WORK, WORK_PER_ENTRY, MOST_WORK = 4e7, 1300, 1.2e9
 # What a family of terms, and an unknown in a sparse factorisation, cost in those units.
 TERMS_COST, UNKNOWN_COST = 3000, 60
-SAME = 1e-5
 
 
 class _Spent(Exception):

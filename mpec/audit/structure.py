@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpec.audit.findings import Audit, Finding, counted
+from mpec.audit.findings import Audit, Finding, counted, not_checked
 from mpec.audit.incidence import (
     Incidence,
     Part,
@@ -18,6 +18,7 @@ from mpec.audit.incidence import (
 from mpec.audit.unused import unused
 from mpec.equilibrium.model import Model
 from mpec.equilibrium.residuals import redundant
+from mpec.equilibrium.sizes import too_large
 from mpec.equilibrium.system import System
 from mpec.errors import InputError, ModelError, listing
 
@@ -31,6 +32,8 @@ def audit_structure(model: Model | Any) -> Audit:
     model = as_model(model)
     try:
         system = System(model)
+        if cause := too_large(system):
+            return unevaluated(_form(model), *not_checked(cause, "structure"))
         incidence = lowered_incidence(system)
     except InputError as refusal:
         return refused(model, refusal)

@@ -7,6 +7,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr.numvalue import native_types
 from pyomo.core.expr.template_expr import GetItemExpression, IndexTemplate, TemplateSumExpression
 
+from mpec.algebra.components import FormulaData
 from mpec.audit.findings import Finding
 from mpec.audit.incidence import Incidence, objectives_of
 from mpec.equilibrium.model import Model
@@ -68,6 +69,8 @@ def _read(expressions: list[Any]) -> dict[int, Any]:
             waiting += [*node.args[1:], *_reached(*node.args)]
         elif isinstance(node, TemplateSumExpression):
             waiting += node.template_args()
+        elif isinstance(node, FormulaData) and (template := node.parent_component().template):
+            waiting.append(template[0])
         elif node.is_expression_type():
             waiting += node.args
         elif node.is_component_type() and node.is_indexed():

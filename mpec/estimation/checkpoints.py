@@ -2,8 +2,6 @@
 
 import hashlib
 import logging
-import uuid
-import zipfile
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -15,11 +13,9 @@ from mpec.arrays import Floats
 from mpec.equilibrium.system import System
 from mpec.estimation.position import Problem
 from mpec.solvers.continuation import nudged
+from workpool import shelf
 
 log = logging.getLogger(__name__)
-
-# A zip file carries a checksum, so damage is one of these errors and never a wrong number.
-DAMAGE = OSError, ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile
 
 
 class Checkpoint:
@@ -34,26 +30,17 @@ class Checkpoint:
         self._folder = None if folder is None else Path(folder, digest.hexdigest()[:32])
 
     def load(self, name: str) -> dict[str, Any] | None:
-        if self._folder:
-            with suppress(*DAMAGE), self._path(name).open("rb") as file, np.load(file) as stored:
-                return dict(stored)
-        return None
+        return shelf.load(self._path(name)) if self._folder else None
 
     def store(self, name: str, **arrays: Any) -> None:
         if not self._folder:
             return
-        draft = self._path(f".{uuid.uuid4().hex}")
         try:
-            self._folder.mkdir(parents=True, exist_ok=True)
-            np.savez(draft, **arrays)
-            draft.replace(self._path(name))
+            shelf.store(self._path(name), arrays)
         except OSError as error:
             if not self._warned:
                 log.warning("No checkpoint is kept in %s: %s", self._folder.parent, error.strerror)
             self._warned = True
-        finally:
-            with suppress(OSError):
-                draft.unlink()
 
     def discard(self, name: str) -> None:
         if self._folder:

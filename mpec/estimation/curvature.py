@@ -14,6 +14,8 @@ def way_down(position: Position) -> Floats | None:
 
     The curvature of an eigenvalue is not known, so there is no verdict where one is at its limit.
     """
+    if position.fits_exactly:
+        return None
     ways = position.open_ways
     if position.multipliers[1].any() or not np.isfinite(position.hessian).all():
         return None

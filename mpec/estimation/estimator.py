@@ -12,6 +12,7 @@ import pyomo.environ as pyo
 
 from mpec.arrays import Floats
 from mpec.equilibrium.model import Model
+from mpec.equilibrium.sizes import require_room
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.solve import starting_point
 from mpec.errors import InputError, ModelError, SolveError, listing
@@ -72,6 +73,7 @@ class Estimator:
             choices.start_at(model, names, {} if start is None else start)
             system = choices.bounded_system(model, names, bounds or {})
             system.require_square()
+            require_room(system, "estimation")
             given, tables = Targets(targets, covariance), _listed(likelihood)
             if given.data.empty and not tables:
                 raise InputError(

@@ -81,10 +81,13 @@ class _Program(EquilibriumProgram):
         self._curvature = np.zeros((len(columns), len(columns)))
         self._previous: tuple[Floats, Floats] | None = None
         self._slopes = remembering(self._mode_gradients)
-        if self._count:
-            self.hessian_pattern += self._embedded(self._curvature + 1)
         self.lower = np.append(self.lower, np.full(len(added), -np.inf))
         self.upper = np.append(self.upper, np.zeros(len(added)))
+
+    @property
+    def hessian_pattern(self) -> csr_array:
+        learnt = np.full(self._curvature.shape, float(self._count))
+        return super().hessian_pattern + self._embedded(learnt)
 
     def constraints(self, point: Floats) -> Floats:
         start = self._start

@@ -89,7 +89,7 @@ class Fit:
             self.system.load(point)
             part = undefined_part(self.system.model.moments[name]) or "its value"
             return f"the moment '{name}' is not defined at {part}"
-        for name in self.data.index[~np.isfinite(abs(at.moments.jacobian).sum(axis=1))]:
+        for name in self.data.index[~np.isfinite(at.moments.times(np.ones(len(point))))]:
             return f"the moment '{name}' has no finite slope there"
         return next(filter(None, (table.explain_undefined() for table in at.tables)), "")
 
@@ -112,7 +112,7 @@ class Fitted:
 
     @cached_property
     def gradient(self) -> Floats:
-        return self._prices @ self.moments.jacobian + sum(table.gradient for table in self.tables)
+        return self.moments.gradient(self._prices) + sum(table.gradient for table in self.tables)
 
     def hessian(self) -> csr_array:
         slopes = self.moments.jacobian
@@ -120,9 +120,8 @@ class Fitted:
         return sum((table.hessian() for table in self.tables), total)
 
     def hessian_times(self, moves: Floats) -> Floats:
-        slopes = self.moments.jacobian
         total = self.moments.hessian_times(self._prices, moves)
-        total += 2 * slopes.T @ (self._root.T @ (self._root @ (slopes @ moves)))
+        total += self.moments.gradient(2 * self._root.T @ (self._root @ self.moments.times(moves)))
         return sum((table.hessian().toarray() @ moves for table in self.tables), total)
 
     @property
@@ -136,9 +135,13 @@ class FitObjective:
     def __init__(self, fit: Fit, point: Floats) -> None:
         ranks = fit.system.ranks(point)
         self._at = remembering(lambda point: fit.at(point, ranks))
-        slopes = fit.kernel.jacobian_pattern
+        self._fit = fit
+
+    @property
+    def hessian_pattern(self) -> csr_array:
+        fit, slopes = self._fit, self._fit.kernel.jacobian_pattern
         pattern = fit.kernel.hessian_pattern + slopes.T @ abs(_weights(fit.root)) @ slopes
-        self.hessian_pattern = sum((table.hessian_pattern() for table in fit.tables), pattern)
+        return sum((table.hessian_pattern() for table in fit.tables), pattern)
 
     def value(self, point: Floats) -> float:
         return self._at(point).objective
@@ -152,7 +155,7 @@ class FitObjective:
 
 def determined_columns(system: System, kernels: Iterable[Kernel], user: str) -> Indices:
     """The columns that the kernels read, none of which may be a variable that nothing fixes."""
-    columns = np.unique(np.concatenate([kernel.jacobian_pattern.indices for kernel in kernels]))
+    columns = np.unique(np.concatenate([kernel.columns_read() for kernel in kernels]))
     known = np.union1d(system.unknowns, system.parameters)
     if loose := [system.leaves[column].name for column in np.setdiff1d(columns, known)]:
         raise ModelError(

@@ -40,7 +40,7 @@ class Identification:
 
 def require_enough_targets(fit: Fit) -> None:
     system = fit.system
-    used = np.union1d(system.rows.kernel.jacobian_pattern.indices, fit.columns)
+    used = np.union1d(system.rows.kernel.columns_read(), fit.columns)
     if unused := [
         n for n, column in zip(system.free, system.parameters, strict=True) if column not in used
     ]:
@@ -86,7 +86,7 @@ def _elasticities(position: Position) -> Floats:
     sizes[sizes == 0] = 1
     # Only which combinations of moments have weight matters here, and not how much.
     weighted = np.linalg.qr((fit.root * sizes).T)[0].T
-    restricted = position.linear.at.jacobian[_equalities(system)] @ position.tangents * scale
+    restricted = position.linear.at.slopes.rows(_equalities(system)) @ position.tangents * scale
     tables = [
         root * scale / np.sqrt(each.size)
         for root, each in zip(position.table_roots, fit.likelihoods, strict=True)
@@ -123,5 +123,5 @@ def _change(position: Position, way: Floats) -> str:
 
 def _equalities(system: System) -> Indices:
     rows = system.restrictions
-    has_parameter = np.diff(system.rows.kernel.jacobian_pattern.indptr)[rows] > 0
+    has_parameter = system.rows.kernel.rows_reading()[rows]
     return rows[(system.rows.lower == system.rows.upper)[rows] & has_parameter]

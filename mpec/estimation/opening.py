@@ -25,6 +25,7 @@ MOST_ROUGH_STEPS = 40
 # A state that has moved this far, in logs or relative to its size, may have run away.
 RUNAWAY = 1.0
 STIFFNESSES, STEPS_AT_EACH = (1000.0, 30.0, 4.0, 1.0, 0.25), 10
+LEAST_CALMING_GAIN = 0.02
 
 
 def rough_walk(problem: Problem, point: Floats, origin: Floats) -> Iterator[Position]:
@@ -61,8 +62,12 @@ def calmed(problem: Problem, guess: Floats) -> Floats:
             continue
         try:
             start = _roughly(replace(problem, fit=fit), point, guess)
+            before = start.objective
             for position in islice(walk(start), STEPS_AT_EACH):
-                point = position.point
+                point, gain = position.point, 1 - position.objective / before
+                if gain < LEAST_CALMING_GAIN:
+                    break
+                before = position.objective
         except SingularMatrix:
             break
     return point

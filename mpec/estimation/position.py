@@ -23,6 +23,7 @@ NEAR_PACE, STALL = 1.25, 0.25
 PENALTY = 100.0
 # A limit this close holds with equality.
 TIGHT = 1e-5
+EXACT_FIT = 1e-18
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,12 @@ class Position:
             with np.errstate(over="ignore"):
                 self.objective = float(np.sum(self.gaps**2))
 
+    @property
+    def fits_exactly(self) -> bool:
+        """No point is then better, and the slopes alone give the curvature."""
+        fit = self.problem.fit
+        return not fit.tables and self.fitted.objective <= EXACT_FIT * fit.size
+
     @cached_property
     def linear(self) -> Linearisation:
         return Linearisation(self.system, self.point)
@@ -89,7 +96,7 @@ class Position:
 
     @cached_property
     def moment_slopes(self) -> Floats:
-        return self.fitted.moments.jacobian @ self.tangents
+        return self.fitted.moments.times(self.tangents)
 
     @cached_property
     def table_roots(self) -> list[Floats]:
@@ -133,15 +140,14 @@ class Position:
         ceiling = self.problem.ceiling
         if ceiling is None:
             return []
-        leading = self.linear.modes[:MOST_MODES]
-        return [mode for mode in leading if mode.eigenvalue.real > ceiling - NEAR_CEILING]
+        return self.linear.modes_above(ceiling - NEAR_CEILING)[:MOST_MODES]
 
     @cached_property
     def approach(self) -> Approach | None:
         """None if the motion stalls short of this equilibrium."""
         least = self.problem.least_pace
         assert least is not None
-        if not self.linear.stability().stable:
+        if not self.linear.is_stable():
             return None
         return approach(self.system, self.point, near=STALL * least, stalled=STALL * least)
 
@@ -181,7 +187,7 @@ class Position:
     @cached_property
     def excess_slopes(self) -> Floats:
         system, tangents = self.system, self.tangents
-        restricted = self.linear.at.jacobian[system.restrictions] @ tangents
+        restricted = self.linear.at.slopes.rows(system.restrictions) @ tangents
         rows, signs, _ = self._static_limits
         static = signs[:, None] * np.vstack([restricted, tangents[system.unknowns]])[rows]
         with np.errstate(invalid="ignore", over="ignore"):
@@ -204,7 +210,7 @@ class Position:
         if (tight := self.excess > -TIGHT).any() and inside.any():
             downhill = -self.fitted.gradient @ self.tangents
             prices[tight] = nnls(self.excess_slopes[tight][:, inside].T, downhill[inside])[0]
-        system, jacobian = self.system, self.linear.at.jacobian
+        system, jacobian = self.system, self.linear.at.slopes
         chosen, signs, _ = self._static_limits
         count = len(system.restrictions)
         static = np.bincount(chosen, signs * prices[: len(chosen)], count + len(system.unknowns))

@@ -19,6 +19,7 @@ from mpec.estimation.fit import Fit
 from mpec.estimation.identification import identify
 from mpec.estimation.opening import calmed, has_run_away, rough_walk
 from mpec.estimation.position import TIGHT, Position, Problem
+from mpec.estimation.strays import LONG_WALK, recalled
 from mpec.estimation.walk import creep, merit, onto_bounds, polish, sidestep, walk
 from mpec.solvers.linear import SingularMatrix
 
@@ -29,6 +30,9 @@ MOST_ROUNDS = 6
 PACE_SHARE = 0.8
 # A Newton step this short, relative to the parameters, leaves Ipopt nothing to do.
 SETTLED = 1e-7
+# A move this short is far within the error of following the motion.
+UNMOVED = 1e-6
+FAR_OFF = 10
 SINGULAR = (
     "The equations' Jacobian is singular, so they do not pin the equilibrium down. "
     "Look for a redundant equation or a missing normalisation."
@@ -63,6 +67,7 @@ class Search:
         self.after_step: Callable[[list[Floats]], None] | None = None
         self.is_held = False
         self._most_steps = most_steps
+        self._reached: Floats | None = None
 
     def take_up(self, fit: Fit) -> None:
         """Go on with other weights."""
@@ -144,8 +149,11 @@ class Search:
         return start
 
     def _walk(self, position: Position) -> Position:
-        for better in walk(position):
+        for count, better in enumerate(walk(position), 1):
             position = self._record(better)
+            is_long = count == LONG_WALK and position.problem.is_final
+            if is_long and (other := recalled(position, self.trail, self._origin)):
+                return self._walk(self._record(other))
         return position
 
     def _record(self, position: Position) -> Position:
@@ -171,6 +179,7 @@ class Search:
             return end
         log.info("Checking that the law of motion reaches this equilibrium")
         if not unreached(end.system, end.point):
+            self._reached = end.point
             return end
         paced = replace(self.problem, least_pace=PACE_SHARE * (1 - self.problem.ceiling))
         log.info("It does not: going back to the last step that it reaches")
@@ -241,6 +250,9 @@ class Search:
         if self.problem.ceiling is None:
             return
         system = self.problem.fit.system
+        moved = np.inf if self._reached is None else self.point - self._reached
+        if np.abs(moved / system.scale(self.point)).max() < UNMOVED:
+            return
         log.info("Following the law of motion at the estimate")
         if cause := unreached(system, self.point):
             raise Stopped(
@@ -256,6 +268,14 @@ def require_identified(position: Position) -> None:
         raise Stopped(
             f"The targets do not identify {listing(found.parameters)}: at the best fit found, "
             f"{'; '.join(found.combinations[:3])}. They may have run off to zero or infinity. "
-            "Start elsewhere, fix or bound one, or add a moment.",
+            f"Start elsewhere, fix or bound one, or add a moment.{_out_of_reach(position)}",
             Status.NOT_IDENTIFIED,
         )
+
+
+def _out_of_reach(position: Position) -> str:
+    """A target in other units, such as a percentage, drives parameters to their ends."""
+    fit = position.problem.fit.table(position.point)
+    for name, data, model in fit[fit["data"].abs() > FAR_OFF * fit["model"].abs()].itertuples():
+        return f" Check the units of '{name}' too: it is {data:.4g}, and the model's {model:.4g}."
+    return ""

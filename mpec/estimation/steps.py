@@ -115,7 +115,7 @@ def _triangle(matrix: Floats) -> Floats:
 
 
 def _newton_model(here: Position) -> tuple[Floats, Floats] | None:
-    if not np.isfinite(here.hessian).all():
+    if here.fits_exactly or not np.isfinite(here.hessian).all():
         return None
     hessian = here.hessian / 2
     # Along a parameter that is held at its bound, any positive curvature will do.
@@ -125,7 +125,7 @@ def _newton_model(here: Position) -> tuple[Floats, Floats] | None:
     # Likewise across an equality, such as a normalisation, where the fit itself may be flat.
     rows, restrictions = here.system.rows, here.system.restrictions
     equalities = restrictions[(rows.lower == rows.upper)[restrictions]]
-    across = here.linear.at.jacobian[equalities] @ here.tangents
+    across = here.linear.at.slopes.rows(equalities) @ here.tangents
     hessian += here.problem.penalty * across.T @ across
     root = matrix_root(hessian)
     if len(root) < len(hessian):

@@ -12,14 +12,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpec.arrays import Floats
+from mpec.arrays import Floats, Indices
 from mpec.equilibrium.stability import Linearisation
-from mpec.equilibrium.system import filled
+from mpec.equilibrium.system import System, filled
 from mpec.estimation.position import Position
 from mpec.estimation.steps import Planner, movement, watched
 from mpec.solvers.continuation import on_plane
 from mpec.solvers.linear import Factor, SingularMatrix
-from mpec.solvers.newton import newton
+from mpec.solvers.newton import Equations, newton
 
 SHORTEST_STEP = 1e-7
 # The walk ends when a step promises less than this share of the objective.
@@ -35,6 +35,10 @@ NEAR = 1e-3
 EXACT, NO_DAMPING = 1e8, 1e-16
 # Slopes that shrink by this factor in one step have vanished.
 DEAD_END = 1e-8
+# Where the state moves less than this many times as fast as a parameter, no fold is near. The
+# parameters can then stay where a step put them, which saves computing their matrices again.
+FOLD_SPEED = 5.0
+TOLERANCE, ROUGH_TOLERANCE = 1e-11, 1e-6
 
 
 def walk(start: Position) -> Iterator[Position]:
@@ -147,7 +151,20 @@ def _is_dead_end(here: Position, there: Position) -> bool:
 
 
 def _return_to_equilibrium(here: Position, guess: Floats) -> Floats | None:
-    system, columns = here.system, watched(here)
+    system, tolerance = here.system, TOLERANCE if here.problem.is_final else ROUGH_TOLERANCE
+    if np.abs(movement(here)).max() < FOLD_SPEED:
+        guess = np.clip(guess, *_bounds(system))
+        unbounded = _part(system, system.unknowns, guess)
+        root = newton(
+            unbounded,
+            guess[system.unknowns],
+            solver=here.linear.solver,
+            tolerance=tolerance,
+            most_jacobians=2,
+        )
+        return None if root.failure else filled(guess, system.unknowns, root.point)
+
+    columns = watched(here)
     normals = np.zeros((len(system.parameters), len(guess)))
     normals[:, columns] = movement(here).T / system.scale(here.point)[columns]
     pinned = np.flatnonzero(here.at_bound(guess))
@@ -155,21 +172,28 @@ def _return_to_equilibrium(here: Position, guess: Floats) -> Floats | None:
     normals[pinned, system.parameters[pinned]] = 1
 
     moving = np.append(system.unknowns, system.parameters)
-    equations = system.part(system.equations, moving, guess)
-    free = np.full(len(system.unknowns), np.inf)  # The unknowns' bounds are in the penalty.
-    equations = replace(
-        equations,
-        lower=np.append(-free, system.lower[system.parameters]),
-        upper=np.append(free, system.upper[system.parameters]),
-    )
     root = newton(
-        on_plane(equations, normals[:, moving], guess[moving]),
+        on_plane(_part(system, moving, guess), normals[:, moving], guess[moving]),
         guess[moving],
         solver=_PlaneSolver(here.linear, here.tangents, normals),
-        tolerance=1e-11,
+        tolerance=tolerance,
         most_jacobians=3,
     )
     return None if root.failure else filled(guess, moving, root.point)
+
+
+def _bounds(system: System) -> tuple[Floats, Floats]:
+    """Those of the unknowns are left to the penalty."""
+    return (
+        filled(system.lower, system.unknowns, np.array(-np.inf)),
+        filled(system.upper, system.unknowns, np.array(np.inf)),
+    )
+
+
+def _part(system: System, moving: Indices, guess: Floats) -> Equations:
+    lower, upper = _bounds(system)
+    equations = system.part(system.equations, moving, guess)
+    return replace(equations, lower=lower[moving], upper=upper[moving])
 
 
 class _PlaneSolver:

@@ -54,7 +54,7 @@ def from_covariance(kind: str, covariance: pd.DataFrame) -> pd.DataFrame:
         raise InputError(
             f"The weights '{kind}' need a positive sampling variance for every target, and "
             f"there is none for {listing(unknown)}. "
-            "Give a covariance or a Sample, or choose other weights."
+            "Give a covariance or a Sample (in a table, a column std_error), or other weights."
         )
     if kind == "diagonal":
         return pd.DataFrame(np.diag(1 / variances), names, names)

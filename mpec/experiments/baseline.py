@@ -18,7 +18,7 @@ from mpec.errors import InputError, ModelError, SolveError, listing, suggestion
 from mpec.estimation.result import Estimate
 from mpec.experiments import decomposition, sweeps
 from mpec.experiments.bench import Bench
-from mpec.experiments.change import Change, Hold, Move
+from mpec.experiments.change import Change, Hold, Move, Plan
 from mpec.experiments.intervals import Delta, Redrawn
 from mpec.experiments.journey import Rules
 from mpec.experiments.optimum import Aim
@@ -45,6 +45,7 @@ class Baseline:
             default, the unknowns and the moments.
         summary: A function `(before, after)` of the outcomes by name, which gives further numbers
             by name.
+        hold: Variables that every experiment holds, as in a `Change`.
         covariance: Of parameters, by name, for intervals by the delta method.
         draws: A `Bootstrap`, or parameters with a row for each draw. Every experiment is then
             redone at each.
@@ -59,6 +60,7 @@ class Baseline:
         outcomes: Stated = None,
         *,
         summary: Summary | None = None,
+        hold: Hold = (),
         covariance: pd.DataFrame | None = None,
         draws: Bootstrap | pd.DataFrame | None = None,
         level: float = 0.95,
@@ -67,6 +69,7 @@ class Baseline:
         checkpoint: Path | str | None = None,
     ) -> None:
         self._stable, level, notes = require_stable, checked_level(level), []
+        self._always = Change(hold=hold)
         with ExitStack() as stack:
             if isinstance(source, Estimate):
                 stack.enter_context((local := source.local).working())
@@ -104,6 +107,11 @@ class Baseline:
         with self._bench.working():
             return self._finished(self._trial([change], [], jump))
 
+    def prepare(self, change: Change) -> None:
+        """Lower the model once for all that `change` moves. Runs of its parts are then quicker."""
+        with self._bench.working():
+            self._trial([change], [], jump=False)
+
     def sweep(
         self,
         name: str,
@@ -118,12 +126,12 @@ class Baseline:
         if not 0 < len(values) <= MOST_VALUES:
             raise InputError(f"A sweep takes 1 to {MOST_VALUES} values, and not {len(values)}.")
         with bench.working():
-            swept = bench.members.changeable(name, bench.members.plan([change]).held)
+            swept = bench.members.changeable(name, self._plan([change]).held)
             first, trials = self._trial([change], swept, jump), {}
             start = first.stage.enter(bench.levels)
             for value in values:
                 step = Change(scale={name: value}) if scale else Change(set={name: value})
-                moves = bench.members.plan([replace(step, hold=change.hold)]).moves
+                moves = self._plan([replace(step, hold=change.hold)]).moves
                 trials[float(value)] = replace(first, moves=first.moves | moves)
                 first.stage.goal(start, moves)  # A bad value is refused before any work.
             if both := set(swept) & set(first.moves):
@@ -153,7 +161,7 @@ class Baseline:
         with bench.working():
             always = [change or NO_CHANGE]
             holding = [Change(hold=hold) for hold in channels.values()]
-            moving = list(bench.members.plan([*always, *causes.values(), *holding]).moves)
+            moving = list(self._plan([*always, *causes.values(), *holding]).moves)
             trials = {}
             for some in decomposition.coalitions(names, shapley):
                 changes = [each for name, each in causes.items() if name in some]
@@ -193,7 +201,7 @@ class Baseline:
             raise InputError(f"There is no outcome '{outcome}'. {suggestion(outcome, known)}")
         weights = filled(np.zeros(len(known)), np.array([known.index(outcome)]), np.ones(1))
         with bench.working():
-            held = bench.members.plan([change]).held
+            held = self._plan([change]).held
             bounds = {
                 member: _checked_bounds(name, pair)
                 for name, pair in flatten(over, "bounds").items()
@@ -215,8 +223,11 @@ class Baseline:
             best = stage.measure(stage.enter(result.levels))[known.index(outcome)]
             return replace(result, objective=float(best))
 
+    def _plan(self, changes: list[Change]) -> Plan:
+        return self._bench.members.plan([*changes, self._always])
+
     def _trial(self, changes: list[Change], moving: list[str], jump: bool) -> Trial:
-        plan = self._bench.members.plan(changes)
+        plan = self._plan(changes)
         return Trial(self._bench.stage_for(plan, moving), plan.moves, Rules(self._stable, jump))
 
     def _finished(self, trial: Trial) -> Experiment:

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from mpec.audit.findings import Finding
+from mpec.equilibrium.matrix_free import local_properties
 from mpec.equilibrium.model import Model, assign
 from mpec.equilibrium.solution import Status, variables_of
-from mpec.equilibrium.stability import local_properties
 from mpec.errors import InputError
 from mpec.estimation.snapshot import Snapshot
 from mpec.experiments.chains import run_chains

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from mpec.algebra import Evaluation
+from mpec.algebra.blocked import Blocked
 from mpec.arrays import Floats, Indices
 from mpec.equilibrium.names import label
 from mpec.equilibrium.system import System
@@ -40,15 +41,12 @@ class _Mixed(Evaluation):
             self.values = new.values - (1 - share) * self._gaps
 
     @cached_property
-    def jacobian(self) -> csr_array:
+    def slopes(self) -> Blocked:
         (old, new), share, count = self._parts, self._share, len(self._gaps)
         last = np.arange(count), np.full(count, len(self._columns) - 1)
-        in_share = csr_array((self._gaps, last), shape=new.jacobian.shape)
-        return (
-            (1 - share) * old.jacobian[self._rows][:, self._columns]
-            + share * new.jacobian
-            + in_share
-        )
+        in_share = csr_array((self._gaps, last), shape=new.slopes.shape)
+        before = old.slopes.rows(self._rows).columns(self._columns)
+        return (1 - share) * before + share * new.slopes + in_share
 
 
 def require_alike(names: list[str], others: list[str]) -> None:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import pyomo.environ as pyo
 
 from mpec.equilibrium.model import Model
-from mpec.equilibrium.names import flatten, label, members, select
+from mpec.equilibrium.names import flatten, label, labelled, members, select
 from mpec.errors import InputError, listing
 
 Hold: TypeAlias = str | Sequence[str] | Mapping[str, str | None]
@@ -61,7 +61,7 @@ class Members:
         variables = {label(v): v for v in model.pyomo.component_data_objects(pyo.Var, active=True)}
         mutable = [p for p in model.pyomo.component_objects(pyo.Param) if p.mutable]
         self.given = {name: variable for name, variable in variables.items() if variable.fixed}
-        self.given |= {label(p): p for x in mutable for p in members(x) if id(p) not in ranks}
+        self.given |= {name: p for name, p in labelled(mutable).items() if id(p) not in ranks}
         self.given |= model.parameters
         self.unknowns = {name: v for name, v in variables.items() if name not in self.given}
         self.constraints = {label(c): c for c in model.checks}

@@ -58,7 +58,7 @@ class Slope:
     @cached_property
     def tangents(self) -> Floats:
         columns = self.aim.columns
-        moves = -self.linear.solve(self.linear.at.jacobian[:, columns].toarray())
+        moves = -self.linear.solve(self.linear.at.slopes.columns(columns).toarray())
         moves[columns] = np.eye(len(columns))
         return moves
 

@@ -33,10 +33,11 @@ class Outcomes:
         if not self.keys:
             raise InputError("There are no outcomes to measure. Give some by name.")
         self.totals = {name: n for n, (name, place) in enumerate(self.keys) if place is None}
-        self.columns: dict[str, pd.Series] = {}
-        by_place = pd.Series(range(len(self.keys)), pd.MultiIndex.from_tuples(self.keys))
-        for name in dict.fromkeys(name for name, place in self.keys if place is not None):
-            self.columns[name] = by_place[name].rename_axis("id")
+        by_place: dict[str, dict[str, int]] = {}
+        for number, (name, place) in enumerate(self.keys):
+            if place is not None:
+                by_place.setdefault(name, {})[place] = number
+        self.columns = {name: pd.Series(at).rename_axis("id") for name, at in by_place.items()}
 
     def expressions(self, model: Model) -> dict[str, Any]:
         """In the order of `keys`, in the baseline's model or in one with other data."""
@@ -72,7 +73,7 @@ class Outcomes:
         found: dict[tuple[str, str | None], Any] = {}
         for name, each in self._by_name(model).items():
             if isinstance(each, Mapping) or (hasattr(each, "is_indexed") and each.is_indexed()):
-                found |= {(name, index_text(index)): each[index] for index in each}
+                found |= {(name, _place(index)): each[index] for index in each}
             else:
                 found[name, None] = each
         return found
@@ -99,6 +100,20 @@ class Outcomes:
                 "other data. Give the outcomes as a function of the Pyomo model."
             )
         return {name: model.pyomo.find_component(each) for name, each in stated.items()}
+
+
+def joined(places: Mapping[str, Any], totals: Mapping[str, Any]) -> dict[str, Any]:
+    """Outcomes by place and in total. Where both have a name, the total has the index None."""
+    both = {
+        name: {index: column[index] for index in column} | {None: totals[name]}
+        for name, column in places.items()
+        if name in totals
+    }
+    return {**places, **totals, **both}
+
+
+def _place(index: Any) -> str | None:
+    return None if index is None else index_text(index)
 
 
 def _name(key: tuple[str, str | None]) -> str:

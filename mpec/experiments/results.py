@@ -1,6 +1,9 @@
 """What experiments return."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any
 
 import pandas as pd
 
@@ -38,9 +41,25 @@ class Experiment(Solution):
 
     def load(self, model: Model) -> None:
         """Put this equilibrium into the model, as the baseline of a further experiment."""
-        members = Members(model)
-        for name, value in (self.parameter_values | self.levels.to_dict()).items():
-            assign(members[name], value)
+        for leaf, value in self._values(model):
+            assign(leaf, value)
+
+    @contextmanager
+    def loaded(self, model: Model) -> Iterator[None]:
+        """The model holds this equilibrium within the block, and its own values after."""
+        values = self._values(model)
+        before = [(leaf, leaf(exception=False)) for leaf, _ in values]
+        try:
+            for leaf, value in values:
+                assign(leaf, value)
+            yield
+        finally:
+            for leaf, value in before:
+                assign(leaf, value)
+
+    def _values(self, model: Model) -> list[tuple[Any, float]]:
+        members, values = Members(model), self.parameter_values | self.levels.to_dict()
+        return [(members[name], value) for name, value in values.items()]
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from mpec.audit.findings import Audit
 from mpec.equilibrium import residuals
 from mpec.equilibrium.model import Model, value_of
 from mpec.equilibrium.names import label
+from mpec.equilibrium.sizes import require_room
 from mpec.equilibrium.stability import Linearisation
 from mpec.equilibrium.system import System, filled
 from mpec.errors import InputError, ModelError, listing
@@ -90,13 +91,13 @@ class Stage:
         given = shifts.reindex(self.names[columns], fill_value=0).to_numpy()
         given = given / self.units(point)[columns, None]
         linear = Linearisation(system, point)
-        moves = -linear.solve(linear.at.jacobian[:, columns] @ given)
+        moves = -linear.solve(linear.in_parameters @ given)
         moves[columns] = given
         return moves
 
     def slopes(self, point: Floats, tangents: Floats) -> Floats:
         """Of the outcomes."""
-        return self.kernel.at(point, self.system.ranks(point)).jacobian @ tangents
+        return self.kernel.at(point, self.system.ranks(point)).times(tangents)
 
     def fault(self, point: Floats) -> str:
         """The worst constraint or check that fails at `point`, in words; empty if none does."""
@@ -142,4 +143,5 @@ class Stage:
                 f"{equations} equations in {unknowns} unknowns. Free one for each variable held."
             )
         system.require_square()
+        require_room(system, "experiments")
         return system

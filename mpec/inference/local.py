@@ -77,7 +77,7 @@ class Local:
             return pd.Series(self.values, self.names), np.diag(self.units)
         names, kernel = self.lower(functions)
         at = kernel.at(self.point, self.system.ranks(self.point))
-        slopes = at.jacobian @ self.position.tangents
+        slopes = at.times(self.position.tangents)
         for name in names[~np.isfinite(at.values) | ~np.isfinite(slopes).all(axis=1)]:
             raise InputError(
                 f"The function '{name}' has no finite value or slope at the estimate. Leave it out."

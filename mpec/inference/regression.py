@@ -1,7 +1,10 @@
 """Regressions with fixed effects, instruments and clusters, through pyfixest."""
 
+import logging
 import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -57,8 +60,6 @@ def regress(
         cluster: A column, or two as `"a + b"`.
         weights: A column of analytic weights.
     """
-    import pyfixest  # It takes seconds to load.
-
     words = set(re.findall(r"\w+", f"{formula} {cluster or ''} {weights or ''}"))
     used = table[[name for name in table.columns if name in words]]
     complete = used.replace([np.inf, -np.inf], np.nan).notna().all(axis=1).to_numpy()
@@ -68,8 +69,10 @@ def regress(
     options: dict[str, Any] = {"iwls_tol": 1e-11} if poisson else {}
     options |= {"vcov": {"CRV1": cluster} if cluster else "hetero", "weights": weights}
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _root_logger_kept():
             warnings.simplefilter("ignore")  # What they say is counted below.
+            import pyfixest  # It takes seconds to load.
+
             fit: Any = (pyfixest.fepois if poisson else pyfixest.feols)(formula, rows, **options)
             found = fit.tidy()
     except (ValueError, ZeroDivisionError, np.linalg.LinAlgError) as error:
@@ -100,3 +103,14 @@ def regress(
         float(fit._f_stat_1st_stage) if fit._is_iv else None,
         fit,
     )
+
+
+@contextmanager
+def _root_logger_kept() -> Iterator[None]:
+    """As it loads, pyfixest makes every library's log print, unless the root has a handler."""
+    root, handler = logging.getLogger(), logging.NullHandler()
+    root.addHandler(handler)
+    try:
+        yield
+    finally:
+        root.removeHandler(handler)

@@ -1,5 +1,8 @@
 """`regress` against matrix algebra."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -58,3 +61,14 @@ def test_poisson_keeps_zeros(rows):
 def test_a_table_with_no_complete_row_is_refused(rows):
     with pytest.raises(mpec.InputError, match="No row has every value"):
         mpec.regress("y ~ x", rows.assign(x=np.nan))
+
+
+def test_a_regression_leaves_logging_as_it_was():
+    # pyfixest sets logging up as it loads, which it does once in a process.
+    script = (
+        "import logging, mpec, pandas\n"
+        "mpec.regress('y ~ x', pandas.DataFrame({'x': [1.0, 2, 3], 'y': [1.0, 3, 2]}))\n"
+        "print(logging.root.handlers, logging.root.level)"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.stdout.strip() == "[] 30"

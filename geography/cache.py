@@ -3,20 +3,15 @@
 import hashlib
 import logging
 import shutil
-import uuid
-import zipfile
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from geography.grid import Floats
+from workpool import shelf
 
 log = logging.getLogger(__name__)
-
-# A zip file carries a checksum, so damage is one of these errors and never a wrong number.
-DAMAGE = OSError, ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile
 
 
 class Entry:
@@ -44,26 +39,18 @@ class Entry:
         return result
 
     def load(self, part: int | None = None) -> Floats | None:
-        if path := self._path(part):
-            with suppress(*DAMAGE), path.open("rb") as file, np.load(file) as stored:
-                return stored["values"]
-        return None
+        stored = shelf.load(path) if (path := self._path(part)) else None
+        return stored.get("values") if stored else None
 
     def store(self, values: Floats, part: int | None = None) -> None:
         if not (path := self._path(part)):
             return
-        draft = path.with_name(f".{uuid.uuid4().hex}.npz")
         try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            np.savez(draft, values=values)
-            draft.replace(path)
+            shelf.store(path, {"values": values})
         except OSError as error:
             if not self._warned:
                 log.warning("The result is not cached in %s: %s", path.parent, error.strerror)
             self._warned = True
-        finally:
-            with suppress(OSError):
-                draft.unlink()
 
     def _path(self, part: int | None) -> Path | None:
         if self._stem is None:

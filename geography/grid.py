@@ -22,6 +22,7 @@ from geography.errors import MapError
 from geography.shapes import clipped, unwrapped
 
 Floats = NDArray[np.float64]
+Mask = NDArray[np.bool_]
 Box = tuple[float, float, float, float]
 
 DEGREES = "EPSG:4326"

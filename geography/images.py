@@ -28,8 +28,8 @@ from geography.georeference import (
     reproject,
     transformed,
 )
-from geography.grid import Box, Floats, Grid
-from geography.resampling import Mask, trace, widened, window
+from geography.grid import Box, Floats, Grid, Mask
+from geography.resampling import trace, widened, window
 
 log = logging.getLogger(__name__)
 

@@ -22,12 +22,12 @@ from scipy.spatial import Delaunay
 
 from geography.errors import MapError
 from geography.grid import DEGREES, Floats
-from geography.noding import TOUCHING, Indices, Shapes, Ways, span, straight
-from geography.shapes import parts
+from geography.noding import TOUCHING, Indices, Ways, span, straight
+from geography.shapes import Geometries, parts
 
 # Part of `key`. Change it with any change here or in `noding` that changes a distance.
 METHOD = "network 1"
-NO_SHAPES: Shapes = np.empty(0, object)
+NO_SHAPES: Geometries = np.empty(0, object)
 
 
 class Network:
@@ -45,14 +45,14 @@ class Network:
 
     def __init__(
         self,
-        lines: Sequence[tuple[Shapes, float]],
+        lines: Sequence[tuple[Geometries, float]],
         sites: Floats,
         crs: pyproj.CRS,
         *,
         off_network: float,
         join_km: float,
         snap_km: float,
-        barriers: Shapes = NO_SHAPES,
+        barriers: Geometries = NO_SHAPES,
     ) -> None:
         if not (off_network > 0 and 0 <= join_km < math.inf and 0 <= snap_km < math.inf):
             raise MapError(
@@ -264,7 +264,7 @@ class Network:
         return np.array(pyproj.Geod(ellps="WGS84").inv(*first, *second)[2]) / 1000
 
 
-def _checked_lines(shapes: Shapes, cost: float) -> Shapes:
+def _checked_lines(shapes: Geometries, cost: float) -> Geometries:
     if not 0 < cost < math.inf:
         raise MapError(f"A layer of lines costs {cost}. Give it a positive, finite cost.")
     found = parts(shapes)

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from geography.grid import Floats
+from geography.shapes import Geometries
 
-Shapes = NDArray[np.object_]
 Indices = NDArray[np.intp]
 
 # Noding rounds to this, so that lines which meet on paper also meet in floating point.
@@ -33,7 +33,7 @@ class Ways:
     way: Indices
 
     @classmethod
-    def noded(cls, lines: Sequence[tuple[Shapes, float]]) -> "Ways":
+    def noded(cls, lines: Sequence[tuple[Geometries, float]]) -> "Ways":
         """Lines meet wherever they cross, and where they overlap the cheapest counts."""
         drawn = np.concatenate([np.empty(0, object), *(shapes for shapes, _ in lines)])
         merged = shapely.line_merge(shapely.union_all(drawn, grid_size=PRECISION))
@@ -162,11 +162,11 @@ def span(start: Floats, end: Floats) -> Floats:
     return np.hypot(*(end - start).T)
 
 
-def straight(start: Floats, end: Floats) -> Shapes:
+def straight(start: Floats, end: Floats) -> Geometries:
     return shapely.linestrings(np.stack(np.broadcast_arrays(start, end), axis=1))
 
 
-def _segments(lines: Shapes) -> tuple[Floats, Floats, Indices]:
+def _segments(lines: Geometries) -> tuple[Floats, Floats, Indices]:
     points, line = shapely.get_coordinates(lines, return_index=True)
     within = (line[:-1] == line[1:]) & (points[:-1] != points[1:]).any(axis=1)
     return points[:-1][within], points[1:][within], line[1:][within]

@@ -6,20 +6,18 @@ from collections.abc import Sequence
 
 import numpy as np
 import shapely
-from numpy.typing import NDArray
 from rasterio.features import rasterize
 from scipy.ndimage import maximum_filter, minimum_filter
 
 from geography.changes import surroundings, untouched
 from geography.errors import MapError
-from geography.grid import Floats, Grid
+from geography.grid import Floats, Grid, Mask
 from geography.images import CostRaster
 from geography.layers import Layer, Mode
 from geography.shapes import Geometries, parts
 
 log = logging.getLogger(__name__)
 
-Mask = NDArray[np.bool_]
 Drawn = Sequence[tuple[Layer, Geometries]]
 
 # Fast marching looks at four neighbours, so it cannot follow a slanting way one cell wide.

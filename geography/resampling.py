@@ -9,9 +9,8 @@ from scipy import ndimage
 from skimage.draw import line
 from skimage.morphology import skeletonize
 
-from geography.grid import Floats
+from geography.grid import Floats, Mask
 
-Mask = NDArray[np.bool_]
 Singles = NDArray[np.float32]
 Window = tuple[int, int]
 

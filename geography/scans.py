@@ -11,8 +11,8 @@ from skimage.draw import line
 from skimage.morphology import skeletonize
 
 from geography.errors import MapError
-from geography.grid import Box, Floats
-from geography.resampling import BLOCK, Mask, loose_ends, narrow
+from geography.grid import Box, Floats, Mask
+from geography.resampling import BLOCK, loose_ends, narrow
 
 Pixels = NDArray[np.uint8]
 

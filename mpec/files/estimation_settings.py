@@ -4,7 +4,19 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, PlainValidator
 
-from mpec.files.sections import Interval, Names, Numbers, Section, flat, listed, numbers_by_name
+from mpec.files.sections import (
+    FileOrTable,
+    Id,
+    InputTable,
+    Interval,
+    Names,
+    Numbers,
+    Reading,
+    Section,
+    flat,
+    listed,
+    numbers_by_name,
+)
 
 WEIGHTS = ("identity", "relative", "diagonal", "optimal", "two-step")
 
@@ -24,10 +36,9 @@ def _weights(given: Any) -> Any:
     return given
 
 
-class MicroData(Section):
+class MicroData(InputTable):
     """`means` gives, for each moment, the column whose mean is its target."""
 
-    file: str
     means: Annotated[dict[str, str], BeforeValidator(flat), Field(min_length=1)]
     strata: str | None = None
     clusters: str | None = None
@@ -35,10 +46,10 @@ class MicroData(Section):
     counts: str | None = None
 
 
-class Moments(Section):
-    file: str | None = None
+class Moments(Reading):
+    columns: dict[Literal["name", "data", "std_error"], Id] = {}
     targets: Numbers = {}
-    covariance: str | None = None
+    covariance: FileOrTable | None = None
     samples: Annotated[list[MicroData], BeforeValidator(listed)] = []
 
 

@@ -6,12 +6,12 @@ Each job lists the files that it wrote in a JSON manifest. It replaces those, an
 import json
 import os
 import shutil
-import tempfile
-import uuid
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 from mpec.errors import InputError
+from mpec.files import atomic, in_place
 
 RESULT, COSTS = "result.json", "costs.json"
 # Neither a reason to refuse a folder nor ours to remove.
@@ -20,45 +20,30 @@ CLUTTER = {".DS_Store", "Thumbs.db", ".gitkeep"}
 
 def check_target(folder: Path) -> None:
     """Refuse a folder that cannot or must not be written, before any work is done."""
-    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise InputError(f"{nearest} is not a folder that can be written. Choose another --out.")
-    entries = {entry.name for entry in folder.glob("*")} - CLUTTER
-    if entries and not (owned_files(folder, RESULT) or owned_files(folder, COSTS)):
-        raise InputError(
-            f"{folder} holds files that mpec did not write, such as {min(entries)}. "
-            "Give --out a new or empty folder."
-        )
+    with _writing(folder):
+        _check(folder)
 
 
 def write_folder(folder: Path, manifest: str, files: Mapping[str, str | bytes]) -> None:
     """Put `files`, contents by relative path, in place of those that `manifest` lists."""
-    check_target(folder)
-    folder, owned = folder.resolve(), owned_files(folder, manifest)
-    for name in files:
-        if name not in owned and (folder / name).exists():
-            raise InputError(f"{folder / name} was not written by mpec. Move it, or change --out.")
-    # A folder that something stands in, or a mounted one, cannot be swapped for another.
-    in_place = Path.cwd().is_relative_to(folder) or folder.is_mount()
-    try:
-        folder.parent.mkdir(parents=True, exist_ok=True)
-        beside = folder if in_place else folder.parent
-        with tempfile.TemporaryDirectory(prefix=".mpec-", dir=beside) as scratch:
-            draft = Path(scratch, "new")
-            if folder.exists() and not in_place:
-                shutil.copytree(folder, draft, symlinks=True)
-                _remove(draft, owned)
-            for name, content in files.items():
-                _write(draft / name, content)
-            if in_place:
-                _move_files(draft, folder, manifest, list(files), owned)
-            else:
-                _swap(draft, folder)
-    except OSError as error:
-        raise InputError(
-            f"{folder} could not be written: {error.strerror or error}. Close any program that "
-            "has its files open, free some space, or change --out."
-        ) from None
+    with _writing(folder):
+        _check(folder)
+        folder, owned = folder.resolve(), owned_files(folder, manifest)
+        require_free(folder, files.keys() - owned)
+        if not folder.exists():
+            with atomic.scratch(folder.parent) as beside:
+                _filled(beside / "new", files).rename(folder)
+        elif not _swapped(folder, files, owned):
+            in_place.replace_files(folder, manifest, files, owned)
+
+
+def require_free(folder: Path, names: Iterable[str]) -> None:
+    """Refuse to write over a file or through a link."""
+    for name in sorted(names):
+        above = (folder / parent for parent in Path(name).parents[:-1])
+        taken = [path for path in above if path.is_symlink() or path.is_file()]
+        for path in taken or filter(os.path.lexists, [folder / name]):
+            raise InputError(f"{path} was not written by mpec. Move it, or change --out.")
 
 
 def owned_files(folder: Path, manifest: str) -> set[str]:
@@ -66,42 +51,70 @@ def owned_files(folder: Path, manifest: str) -> set[str]:
         record = json.loads((folder / manifest).read_bytes())
         names = {manifest, *record["files"]} if "mpec" in record["versions"] else set()
         return {
-            name for name in names if (folder / name).resolve().is_relative_to(folder.resolve())
+            name
+            for name in names
+            if in_place.is_within(folder, name)
+            and (folder / name).resolve().is_relative_to(folder.resolve())
         }
     except (OSError, ValueError, LookupError, TypeError):
         return set()
 
 
-def _write(path: Path, content: str | bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with path.open("wb") as file:
-        file.write(content.encode() if isinstance(content, str) else content)
-        file.flush()
-        os.fsync(file.fileno())
-
-
-def _remove(folder: Path, names: set[str]) -> None:
-    for name in names:
-        (folder / name).unlink(missing_ok=True)
-
-
-def _swap(draft: Path, folder: Path) -> None:
-    if not folder.exists():
-        draft.rename(folder)
-        return
-    previous = folder.rename(folder.with_name(f"{folder.name}.previous-{uuid.uuid4().hex[:8]}"))
+@contextmanager
+def _writing(folder: Path) -> Iterator[None]:
     try:
-        draft.rename(folder)
-    except BaseException:
-        previous.rename(folder)
-        raise
-    shutil.rmtree(previous, ignore_errors=True)
+        with atomic.taking_turns(folder.resolve().parent):
+            in_place.settle(folder)
+            yield
+    except OSError as error:
+        raise InputError(
+            f"{folder} could not be written: {error.strerror or error}. Close any program that "
+            "has its files open, free some space, or change --out."
+        ) from None
 
 
-def _move_files(
-    draft: Path, folder: Path, manifest: str, names: list[str], owned: set[str]
-) -> None:
-    for name in sorted(names, key=lambda name: name == manifest):
-        (folder / name).parent.mkdir(exist_ok=True)
-        (draft / name).replace(folder / name)
-    _remove(folder, owned - set(names))
+def _check(folder: Path) -> None:
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(f"{nearest} is not a folder that can be written. Choose another --out.")
+    if owned_files(folder, RESULT) or owned_files(folder, COSTS):
+        return
+    entries = set(folder.glob("*")) - set(atomic.drafts_in(folder))
+    if names := {entry.name for entry in entries if not _is_hollow(entry)} - CLUTTER:
+        raise InputError(
+            f"{folder} holds files that mpec did not write, such as {min(names)}. "
+            "Give --out a new or empty folder."
+        )
+
+
+def _is_hollow(path: Path) -> bool:
+    """Only empty folders, as a first write leaves that was undone."""
+    return path.is_dir() and not path.is_symlink() and all(map(_is_hollow, path.iterdir()))
+
+
+def _swapped(folder: Path, files: Mapping[str, str | bytes], owned: set[str]) -> bool:
+    # Whatever stands in a folder would be left behind in the old one.
+    stood_in = Path.cwd().is_relative_to(folder)
+    if stood_in or os.path.ismount(folder) or not os.access(folder.parent, os.W_OK):
+        return False
+    with atomic.scratch(folder.parent) as beside:
+        draft = beside / "new"
+        try:
+            # As links, the user's files take no room, and one that is open stays in the folder.
+            shutil.copytree(folder, draft, symlinks=True, copy_function=os.link)
+        except OSError:
+            return False
+        for name in owned:
+            (draft / name).unlink(missing_ok=True)
+        _filled(draft, files)
+        try:
+            atomic.exchange(draft, folder)
+        except OSError:
+            return False
+    return True
+
+
+def _filled(draft: Path, files: Mapping[str, str | bytes]) -> Path:
+    for name, content in files.items():
+        atomic.write_new(draft / name, content)
+    return draft

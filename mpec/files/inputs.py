@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import logging
 from collections.abc import Callable, Iterable
 from copy import deepcopy
 from pathlib import Path
@@ -13,9 +14,13 @@ import pandas as pd
 from mpec.errors import InputError, suggestion
 from mpec.files.kept import Kept, storable
 from mpec.files.run_file import Run
+from mpec.files.run_tables import open_table, open_units
+from mpec.files.shipped import SHIPPED_MODELS
 from mpec.files.tables import Table, file_name
 from mpec.files.text import read_bytes
 from workpool import Pool
+
+log = logging.getLogger(__name__)
 
 REQUIRED: Any = object()
 KINDS = {
@@ -40,7 +45,7 @@ class Inputs:
         self.data, self.cache, self.pool = run.data, cache, pool
         self._run = run
         self._kept: dict[str, Kept] = {}
-        self._tables: dict[str, Table] = {}
+        self._tables: dict[str, Table | None] = {}
         self._options: dict[str, Any] = {}
         self._dropped: list[tuple[str, int, int, str]] = []
 
@@ -48,9 +53,17 @@ class Inputs:
         """Whether the run names this table, and the table has this column."""
         return name in self._run.settings.tables and (not column or self._table(name).has(column))
 
+    def has_option(self, name: str) -> bool:
+        """Whether the run gives this entry of `[options]`."""
+        return name in self._run.settings.options
+
     def columns(self, name: str) -> list[str]:
         """The headers of the table `name`."""
         return self._table(name).names
+
+    def path(self, name: str) -> Path:
+        """The file of the table `name`, for a message."""
+        return self._table(name).path
 
     def table(
         self,
@@ -69,15 +82,16 @@ class Inputs:
             numbers: Columns of numbers; by default all the others.
             may_be_empty: Read an empty cell as missing, in place of refusing it.
         """
-        table, keys, text = self._table(name), _names(keys), _names(text)
+        keys, text = _names(keys), _names(text)
+        numbers = None if numbers is None else _names(numbers)
+        table = self._table(name, *keys, *text, *numbers or ())
         if numbers is None:
-            taken = {column.casefold() for column in keys + text}
-            numbers = [column for column in table.names if column.casefold() not in taken]
+            numbers = table.others(*keys, *text)
         if keys:
             table.keys(*keys)
         columns = {column: table.text(column, may_be_empty=may_be_empty) for column in keys + text}
         columns = {column: cells.where(cells != "") for column, cells in columns.items()}
-        for column in _names(numbers):
+        for column in numbers:
             columns[column] = table.numbers(column, may_be_empty=may_be_empty)
         return pd.DataFrame(columns).rename_axis("line")
 
@@ -110,11 +124,13 @@ class Inputs:
 
     def drop(self, name: str, rows: pd.DataFrame, unwanted: pd.Series, reason: str) -> pd.DataFrame:
         """`rows` of the table `name` without the `unwanted`, which the result then reports."""
-        lines = np.sort(rows.index[unwanted].to_numpy())
+        lines = rows.index[unwanted]
         if len(lines):
-            self.notes.append(f"Left out {len(lines):,} of the rows of {name}: {reason}.")
-            stretches = np.split(lines, np.flatnonzero(np.diff(lines) > 1) + 1)
-            self._dropped += [(name, each[0], each[-1], reason) for each in stretches]
+            if (entry := self._run.settings.tables.get(name)) and entry.matrix:
+                lines = self._table(name).lines[lines]
+            note, stretches = _left_out(name, lines, reason)
+            self.notes.append(note)
+            self._dropped += stretches
             if len(lines) == len(rows):
                 raise InputError(f"{self._table(name).path} has no rows left. {self.notes[-1]}")
         return rows[~unwanted]
@@ -127,15 +143,17 @@ class Inputs:
         settings = self._run.settings
         for section, read in (("options", self._options), ("tables", self._tables)):
             for name in [name for name in getattr(settings, section) if name not in read]:
+                hint = f"{suggestion(name, read)} If it is spelt right, it" if read else "It"
                 raise InputError(
                     f"{self._run.path}: the model {settings.model} does not read "
-                    f"'{section}.{name}'. {suggestion(name, read) if read else 'Remove it.'}"
+                    f"'{section}.{name}'. {hint} has no effect in this run. Remove it."
                 )
 
     def stored(self) -> tuple[dict[str, Any], dict[str, str | bytes]]:
         """The entries of a run file that stands alone, and the files that it names."""
         tables, files = {}, dict[str, str | bytes]()
-        for name, table in self._tables.items():
+        for name in self._tables:
+            table = self._table(name)
             path = f"tables/{file_name(name)}{table.suffix}"
             tables[name] = self._run.settings.tables[name].model_dump(exclude_defaults=True)
             tables[name]["file"], files[path] = path, table.content
@@ -150,6 +168,7 @@ class Inputs:
             name: (
                 each.columns,
                 hashlib.sha256(read_bytes(self._run.locate(each.file))).hexdigest(),
+                *filter(None, [each.options()]),
             )
             for name, each in settings.tables.items()
         }
@@ -167,11 +186,10 @@ class Inputs:
             self._dropped += [rows for rows in kept.dropped if rows not in self._dropped]
             # The run that stored it read all of these, and the next folder needs them too.
             self._options = self._run.settings.options | self._options
-            for table in self._run.settings.tables:
-                self._table(table)
+            self._tables = dict.fromkeys(self._run.settings.tables) | self._tables
         return kept
 
-    def _table(self, name: str) -> Table:
+    def _table(self, name: str, *needs: str) -> Table:
         given = self._run.settings.tables
         if name not in given:
             others = f" It names only {', '.join(given)}." if given else ""
@@ -179,9 +197,24 @@ class Inputs:
                 f"{self._run.path}: the model reads the table '{name}'.{others} Add "
                 f'{name} = "FILE.csv" under [tables].'
             )
-        if name not in self._tables:
-            self._tables[name] = Table(self._run.locate(given[name].file), given[name].columns)
-        return self._tables[name]
+        table = self._tables[name] = self._tables.get(name) or self._opened(name, *needs)
+        return table
+
+    def _opened(self, name: str, *needs: str) -> Table:
+        # A user's own code may expect a row of totals, so there it is only pointed out.
+        is_own = self._run.settings.model not in SHIPPED_MODELS
+        opened = open_table if is_own else open_units
+        table = opened(self._run, self._run.settings.tables[name], *needs)
+        if doubt := table.doubt:
+            if is_own:
+                log.warning("%s", doubt)
+            self.notes.append(doubt.replace(str(table.path), f"The table {name}", 1))
+        for reason, lines in table.left_out.items():
+            note, stretches = _left_out(name, lines, reason)
+            if note not in self.notes:  # A kept table may have brought it already.
+                self.notes.append(note)
+                self._dropped += stretches
+        return table
 
     def _like(self, default: Any, value: Any, name: str) -> Any:
         if isinstance(default, list | tuple):
@@ -195,6 +228,14 @@ class Inputs:
                 f"{self._run.path}: 'options.{name}' has {value!r}, which should be {KINDS[kind]}."
             )
         return value
+
+
+def _left_out(name: str, lines: Any, reason: str) -> tuple[str, list[tuple[str, int, int, str]]]:
+    """A note, and the first and last line of each stretch."""
+    distinct = np.unique(lines)
+    stretches = np.split(distinct, np.flatnonzero(np.diff(distinct) > 1) + 1)
+    note = f"Left out {len(lines):,} of the rows of {name}: {reason}."
+    return note, [(name, each[0], each[-1], reason) for each in stretches]
 
 
 def _names(given: Iterable[str] | str) -> list[str]:

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from mpec.errors import suggestion
-from mpec.files.sections import Id, Positive, Section, listed
+from mpec.files.sections import Id, InputTable, Positive, Section, listed
 
 Ids = Annotated[list[Id], BeforeValidator(listed)]
 End = Literal["origin", "destination"]
@@ -24,21 +24,19 @@ Outcome = Literal[
 TOTALS = ("population", "population_share", "arrivals", "income")
 
 
-class Groups(Section):
-    file: str
-    columns: dict[Literal["id", "group"], str] = {}
+class Groups(InputTable):
+    columns: dict[Literal["id", "group"], Id] = {}
 
 
-class Observed(Section):
+class Observed(InputTable):
     """`by` names the groups that the rows are about, if they are not about cities."""
 
-    file: str
     by: str | None = None
     exclude: Ids = []
 
 
 class Flows(Observed):
-    columns: dict[Literal["origin", "destination", "persons"], str] = {}
+    columns: dict[Literal["origin", "destination", "persons"], Id] = {}
     distribution: Literal["multinomial", "poisson"] = "multinomial"
     within: End | None = None
     stayers: bool = True
@@ -61,7 +59,7 @@ class Flows(Observed):
 
 class Outcomes(Observed):
     outcome: Outcome
-    columns: dict[Literal["id", "value", "std", "cluster"], str] = {}
+    columns: dict[Literal["id", "value", "std", "cluster"], Id] = {}
     from_outside: str | None = None
     merge: list[Annotated[list[Id], Field(min_length=2)]] = []
     unit: Positive = 1.0

@@ -4,7 +4,17 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PlainValidator, model_validator
 
-from mpec.files.sections import Filter, Finite, Id, Interval, NotNegative, Positive, Section
+from mpec.files.sections import (
+    FileOrTable,
+    Filter,
+    Finite,
+    Id,
+    Interval,
+    NotNegative,
+    Positive,
+    Reading,
+    Section,
+)
 
 
 def _cost(given: Any) -> Any:
@@ -51,7 +61,7 @@ class Raster(Section):
 
 class Scan(Section):
     file: str
-    control_points: str
+    control_points: FileOrTable
     legend: dict[str, Cost]
     tolerance: NotNegative | None = None
     close_gaps_px: NotNegative | None = None
@@ -88,8 +98,7 @@ class CostRange(Section):
     costs: Interval
 
 
-class ModeChoice(Section):
-    file: str | None = None
+class ModeChoice(Reading):
     value_per_tonne: dict[str, Positive] | None = None
     lowest_fixed: Finite | None = None
     national_shares: dict[str, NotNegative] | None = None
@@ -111,11 +120,11 @@ class Ports(Shapes):
     within_km: Positive | None = None
     mode: str = "water"
     sea_km: Positive | None = None
-    partners: str | None = None
+    partners: FileOrTable | None = None
     land: Shapes | None = None
     canals: Shapes | None = None
     no_canals: bool = False
-    sea_distances: str | None = None
+    sea_distances: FileOrTable | None = None
 
     @model_validator(mode="after")
     def _has_one_sea_leg(self) -> Self:

@@ -3,6 +3,7 @@
 import getpass
 import hashlib
 import logging
+import os
 import re
 import sys
 import traceback
@@ -19,11 +20,12 @@ log = logging.getLogger(__name__)
 
 # A function that is sent to a worker keeps its line numbers, but not the name of its file.
 SENT_CODE = r'File "<dynamic-code>", line (\d+)'
+PACKAGE = Path(__file__).parents[1]
 
 
 def require_known(path: Path, source: bytes, cache: Path) -> None:
     """Refuse code that this user has never run."""
-    if not _mark(source, cache).is_file():
+    if not _is_ours(_mark(source, cache)):
         raise InputError(
             f"{path} is Python code that you have not run before, and it could do anything that "
             "you can. Read it; if you trust it, pass --trust-code (in Python, trust_code=True)."
@@ -61,7 +63,7 @@ def execute(path: Path, source: bytes) -> ModuleType:
 def blaming(path: Path, run_file: Path) -> Iterator[None]:
     """Turn an exception that passed through the file into an error that names its line.
 
-    An `InputError` that the file itself raises is a complaint about `run_file`.
+    An `InputError` from the file's package or a shipped model is a complaint about `run_file`.
     """
     pyomo = logging.getLogger("pyomo.core")  # It logs the failure of a rule as well as raising it.
 
@@ -79,7 +81,8 @@ def blaming(path: Path, run_file: Path) -> Iterator[None]:
         # An error in the inputs names its own file and line.
         if not lines or (type(error) is InputError and inputs.__file__ in files):
             raise
-        if type(error) is InputError and files[-1] == str(path):
+        is_complaint = path.is_relative_to(PACKAGE) or Path(files[-1]).parent == path.parent
+        if type(error) is InputError and is_complaint:
             raise InputError(f"{run_file}: {error}") from error
         raise ModelError(f"{path}, line {lines[-1]}: {_cause(error, path)}") from error
     finally:
@@ -93,6 +96,11 @@ def _cause(error: BaseException, path: Path) -> str:
             "file. Move its code into that file, or install it as a package."
         )
     return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+
+
+def _is_ours(mark: Path) -> bool:
+    """In a shared cache, anyone could make a file of that name."""
+    return mark.is_file() and (sys.platform == "win32" or mark.lstat().st_uid == os.getuid())
 
 
 def _mark(source: bytes, cache: Path) -> Path:

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from mpec.errors import InputError
+from mpec.files import atomic, in_place
 from mpec.files.folders import RESULT, write_folder
 from mpec.files.text import read_text
 
@@ -45,16 +46,14 @@ def is_report(path: Path) -> bool:
 
 def keep_if_converged(folder: Path) -> None:
     """Copy a good result aside, before one that is not takes its place."""
-    try:
-        if read_record(folder).get("status") != "converged":
-            return
-    except InputError:
-        return
     folder = folder.resolve()
     names = (folder.with_name(f"{folder.name}-converged-{number}") for number in count(1))
     copy = next(name for name in names if not name.exists())
     try:
-        shutil.copytree(folder, copy, symlinks=True)
+        if not _is_converged(folder):
+            return
+        with atomic.scratch(folder.parent) as beside:
+            shutil.copytree(folder, beside / "copy", symlinks=True).rename(copy)
     except OSError as error:
         raise InputError(
             f"This run did not converge, and the good result in {folder} could not be copied "
@@ -63,8 +62,20 @@ def keep_if_converged(folder: Path) -> None:
     log.warning("The converged result that was in %s is now in %s", folder.name, copy.name)
 
 
+def _is_converged(folder: Path) -> bool:
+    try:
+        return json.loads((folder / RESULT).read_bytes())["status"] == "converged"
+    except (FileNotFoundError, ValueError, LookupError, TypeError):
+        return False
+
+
 def read_record(folder: Path) -> dict[str, Any]:
     path = folder / RESULT
+    if not path.is_file() and (folder / in_place.EARLIER / RESULT).is_file():
+        raise InputError(
+            f"A write to {folder} was cut short. The earlier result is whole in "
+            f"{folder / in_place.EARLIER}. Name that folder, or repeat the stopped command."
+        )
     if not path.is_file():
         raise InputError(
             f"{folder} is not a result folder: it has no {RESULT}. Name the folder that "

@@ -1,6 +1,6 @@
 """Find a run file, apply overrides to it, and check it."""
 
-import os
+import re
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -12,9 +12,11 @@ from pydantic import BaseModel, ValidationError
 
 from mpec.errors import InputError, suggestion
 from mpec.files.folders import RESULT
+from mpec.files.reading.toml import as_typed, parse_toml, read_toml
+from mpec.files.sections import READING_KEYS
 from mpec.files.settings import Settings
 from mpec.files.shipped import shipped_runs
-from mpec.files.text import read_text
+from mpec.files.sources import absent, data_folder, find
 
 DEFAULT_RUN = "demo"
 STORED_RUN = Path("inputs", "run.toml")
@@ -39,21 +41,21 @@ class Run:
 
     def locate(self, file: str) -> Path:
         """A path in the run file: relative to it, or under `{data}` or `{simulation}`."""
-        root, _, rest = file.replace("\\", "/").partition("/")
+        root, _, rest = as_typed(file).partition("/")
         if root == "{data}":
-            if self.data is None or not (self.data / rest).exists():
-                where = f"It is not in {self.data}. " if self.data else ""
-                raise InputError(
-                    f"The run {self.name} needs {rest}, which does not ship with mpec. {where}"
-                    "Name the folder that holds it with --data or MPEC_DATA; docs/china.md, "
-                    "docs/bus.md and docs/gravity.md list the sources of the shipped runs' data."
-                )
-            return self.data / rest
+            if found := find(rest, self.data):
+                return found
+            raise InputError(absent(self.name, rest, self.data))
         if root == "{simulation}":
             if self.simulated is None:
                 raise InputError(f"{self.path} names {file}, but has no [simulation]. Add one.")
             return self.simulated / rest
-        return self.path.parent / Path(file.replace("\\", "/")).expanduser()
+        return self.path.parent / Path(as_typed(file)).expanduser()
+
+    @property
+    def is_stored(self) -> bool:
+        """Whether this is the copy that a result folder keeps."""
+        return is_in_result(self.path)
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
@@ -81,20 +83,8 @@ def load_run(
     """
     name, path, earlier = _find(run)
     settings = checked(Settings, overridden(read_toml(path), overrides), path)
-    trusted = trust_code or not (earlier or _is_in_result(path))
+    trusted = trust_code or not (earlier or is_in_result(path))
     return Run(name, path, settings, data_folder(data), None, earlier, trusted)
-
-
-def data_folder(given: str | Path | None) -> Path | None:
-    folder = given or os.environ.get("MPEC_DATA")
-    return Path(folder) if folder else None
-
-
-def read_toml(path: Path) -> dict[str, Any]:
-    try:
-        return tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}. Correct that line.") from None
 
 
 def overridden(
@@ -116,9 +106,10 @@ def checked(section: type[Checked], entries: dict[str, Any], path: Path) -> Chec
         raise InputError(f"{path}: {_explain(problems[0])}") from None
 
 
-def _is_in_result(path: Path) -> bool:
-    folder = Path(os.path.normpath(path.absolute())).parent
-    return folder.name == STORED_RUN.parent.name and (folder.parent / RESULT).exists()
+def is_in_result(path: Path) -> bool:
+    """Whether a file is among a result's inputs, and so perhaps someone else's."""
+    above = (*path.absolute().parents, *path.resolve().parents)
+    return any(x.name == STORED_RUN.parent.name and (x.parent / RESULT).exists() for x in above)
 
 
 def _find(run: str | Path) -> tuple[str, Path, Path | None]:
@@ -140,14 +131,14 @@ def _parse_override(text: str) -> tuple[str, Any]:
     if not equals:
         raise InputError(f"The override '{text}' has no value. Write it as key.path=value.")
     try:
-        return key, tomllib.loads(f"value = {value}")["value"]
+        return key, parse_toml(f"value = {value}")["value"]
     except tomllib.TOMLDecodeError:
         return key, value.strip()  # The shell has taken the quotes off a string.
 
 
 def _override(entries: Any, key: str, value: Any) -> None:
     try:
-        nested, steps = tomllib.loads(f"{key} = 0"), list[Any]()
+        nested, steps = parse_toml(f"{key} = 0"), list[Any]()
     except tomllib.TOMLDecodeError:
         raise InputError(
             f"'{key}' is not a key. Put a name with spaces in double quotes."
@@ -163,6 +154,8 @@ def _override(entries: Any, key: str, value: Any) -> None:
             raise InputError(f"'{key}' cannot be set: there is no '{step}' in {entries!r}.")
         elif (whole := ".".join([step, *steps])) in entries:
             step, steps = whole, []
+        elif steps and steps[0] in READING_KEYS and isinstance(entries.get(step), str):
+            entries[step] = {"file": entries[step]}
         elif steps:
             entries.setdefault(step, {})
         if steps:
@@ -172,10 +165,13 @@ def _override(entries: Any, key: str, value: Any) -> None:
 
 
 def _explain(problem: Mapping[str, Any]) -> str:
-    place = [str(step) for step in problem["loc"] if step not in ("[key]", "str")]
+    place = [str(step) for step in problem["loc"] if step not in ("[key]", "[table]", "str")]
     key = ".".join(place)
     if problem["type"] == "extra_forbidden":
         return f"the key '{key}' is unknown. {suggestion(place[-1], _keys_at(place[:-1]))}"
+    if problem["type"] == "literal_error" and problem["loc"][-1] == "[key]":
+        known = re.findall(r"'(\w+)'", problem["ctx"]["expected"])
+        return f"the key '{key}' is unknown. {suggestion(place[-1], known)}"
     if problem["type"] == "missing":
         return f"the key '{key}' is missing. Add it."
     if problem["type"] == "value_error":
@@ -193,9 +189,15 @@ def _keys_at(place: list[str]) -> list[str]:
         annotation = _fields(section)[step].annotation
         if getattr(annotation, "__origin__", None) in (dict, list):
             next(steps)
-        kinds = (annotation, *get_args(annotation))
-        section = next(k for k in kinds if hasattr(k, "model_fields"))
+        section = next(_sections_in(annotation))
     return list(_fields(section))
+
+
+def _sections_in(annotation: Any) -> Iterator[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+    for inner in get_args(annotation):
+        yield from _sections_in(inner)
 
 
 def _fields(section: Any) -> dict[str, Any]:

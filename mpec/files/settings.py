@@ -10,7 +10,7 @@ from mpec.files.estimation_settings import Estimation, Moments
 from mpec.files.experiment_settings import ExperimentSettings
 from mpec.files.likelihood_settings import Likelihood
 from mpec.files.map_settings import Geography
-from mpec.files.sections import Id, InputTables, Numbers, Positive, Section
+from mpec.files.sections import Id, InputTable, InputTables, Numbers, Positive, Section
 from mpec.files.shipped import CITIES, SHIPPED_MODELS
 
 
@@ -21,10 +21,9 @@ def _model(name: str) -> str:
     return name
 
 
-class Places(Section):
-    file: str
+class Places(InputTable):
     numeraire: Id | None = None
-    columns: dict[Literal["id", "name", "population", "lon", "lat", "entrepreneur_share"], str] = {}
+    columns: dict[Literal["id", "name", "population", "lon", "lat", "entrepreneur_share"], Id] = {}
     population_unit: Positive = 1.0
 
 
@@ -33,8 +32,8 @@ class World(Section):
     population: Positive
 
 
-class Costs(Section):
-    file: str
+class Costs(InputTable):
+    columns: dict[Literal["origin", "destination", "cost"], Id] = {}
 
 
 class Simulation(Section):

@@ -1,14 +1,23 @@
-"""The models and run files that come with the package."""
+"""The models, run files and starters that come with the package."""
 
 from pathlib import Path
 
 CITIES = "cities"
 # Each but the first is a package in `mpec.models` with a `build(inputs)`, as a user's file has.
-SHIPPED_MODELS = (CITIES, "bus", "gravity")
+SHIPPED_MODELS = (CITIES, "bus", "gravity", "trade", "misallocation", "land", "skills")
+
+
+def shipped_folder(name: str) -> Path:
+    root = Path(__file__).resolve().parents[2]
+    installed = root / "mpec_shipped"  # In a wheel; a checkout has these folders at its root.
+    return (installed if installed.is_dir() else root) / name
 
 
 def shipped_runs() -> dict[str, Path]:
-    root = Path(__file__).resolve().parents[2]
-    installed = root / "mpec_shipped"  # In a wheel; a checkout has runs/ and data/ at its root.
-    folder = (installed if installed.is_dir() else root) / "runs"
-    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+    return {path.stem: path for path in sorted(shipped_folder("runs").glob("*.toml"))}
+
+
+def starters() -> dict[str, Path]:
+    """The folders that `mpec init` copies."""
+    runs = sorted(shipped_folder("starters").glob("*/run.toml"))
+    return {run.parent.name: run.parent for run in runs}

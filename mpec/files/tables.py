@@ -1,101 +1,164 @@
-"""Read and write CSV tables. Identifiers stay text, and a missing number is never a zero."""
+"""Read any table, and write CSV. Identifiers stay text, and a missing number is never a zero."""
 
-import csv
-import io
+import logging
 import re
-import unicodedata
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mpec.errors import InputError, suggestion
-from mpec.files.text import GZIP, decoded, read_bytes
+from mpec.errors import InputError
+from mpec.files.reading import numbers
+from mpec.files.reading.archives import GZIP
+from mpec.files.reading.cells import FORMULA, advice, plain
+from mpec.files.reading.formats import read_cells
+from mpec.files.reading.grid import find_grid, no_data
+from mpec.files.reading.headers import Headers
+from mpec.files.reading.numbers import MISSING, NUMBER
+from mpec.files.reading.selection import selected
+from mpec.files.sections import Reading
+from mpec.files.text import read_bytes
 
-NUMBER = r"(?i)[+-]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?|inf|infinity)"
-# As R, Stata, pandas and Excel write a missing number.
-MISSING = ("NA", ".", "NaN", "nan", "#N/A")
-GROUPED = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"
-# What a spreadsheet would run as a formula, after any apostrophes that already guard it.
-FORMULA = r"'*(?:[=@\t\r]|[+-](?![0-9.]*$))"
+__all__ = ["MISSING", "NUMBER", "Table", "csv_text", "file_name"]
+
+log = logging.getLogger(__name__)
+
+EMPTY = "it is empty. Fill it in, or remove the row"
 
 
 class Table:
-    """A CSV file as text. Its columns are taken one by one, so that an error can name its cell.
+    """A table's cells as text. Columns are taken one by one, so that an error can name its cell.
 
-    `columns` maps the names that callers use to the file's own. Headers match in any letter case.
+    Args:
+        columns: Maps the names that callers use to the file's own.
+        how: The table's entry in a run file. A table without one is of our own writing: its
+            first row is its header, and every other row is data.
+        needs: Columns that the caller will ask for, by which the header is known.
+        is_paired: Whether `needs` are two keys and a value, which a symmetric matrix also gives.
     """
 
     def __init__(
-        self, path: Path, columns: Mapping[Any, str] | None = None, *, may_be_empty: bool = False
+        self,
+        path: Path,
+        columns: Mapping[Any, str] | None = None,
+        *,
+        may_be_empty: bool = False,
+        how: Reading | None = None,
+        needs: Sequence[str] = (),
+        is_paired: bool = False,
     ) -> None:
-        self.path = path
-        self.content = read_bytes(path)
-        self._renamed = dict(columns or {})
-        self._delimiter, rows = _split(path, decoded(path, self.content))
-        if len(rows) < (1 if may_be_empty else 2):
-            raise InputError(f"{path} has no data. Give it a header row, and then the rows.")
-        self._header = [name.strip() for name in rows.pop(min(rows))]
-        width = len(self._header)
-        for line, row in rows.items():
-            if any(cell.strip() for cell in row[width:]):
-                raise InputError(
-                    f"{path}, line {line}: the row has {len(row)} cells, but the header has "
-                    f"{width}. The header must be the first row, and a cell that holds a "
-                    f"'{self._delimiter}' must be in quotes."
-                )
-        padded = [(row + [""] * width)[:width] for row in rows.values()]
-        self._cells = pd.DataFrame(padded, list(rows), range(width), dtype=str)
+        self.path, self.content = path, read_bytes(path)
+        self._how = how or Reading(header_line=1)
+        renamed = dict(columns or self._how.columns)
+        sought = [renamed.get(name, name) for name in needs or renamed]
+        sought = [] if self._how.matrix else list(filter(None, sought))
+        cells = read_cells(path, self.content, self._how, sought)
+        grid = find_grid(path, cells, how or Reading(), sought, exact=how is None)
+        if is_paired and not self._how.matrix and grid.is_symmetric:
+            grid, renamed = grid.melted([0], list(needs)), {}
+        self._headers = selected(Headers(path, grid, renamed, is_users=how is not None), self._how)
+        self._grid = self._headers.grid
+        if self._grid.lines.empty and not may_be_empty:
+            raise no_data(path, how or Reading())
 
     @property
     def names(self) -> list[str]:
         """Of the columns, as callers use them."""
-        ours = {own.strip().casefold(): name for name, own in self._renamed.items()}
-        return [ours.get(header.casefold(), header) for header in self._header if header]
+        return self._headers.names
 
     @property
     def suffix(self) -> str:
         """For a copy of `content`."""
-        return ".csv.gz" if self.content.startswith(GZIP) else ".csv"
+        own = self.path.suffix.lower()
+        if self._grid.body.delimiter and own not in (".zip", ".bz2", ".xz"):
+            return ".csv.gz" if self.content.startswith(GZIP) else ".csv"
+        return own if own[1:].isalnum() else ""
+
+    @property
+    def lines(self) -> pd.Series:
+        """The line of each row, which is also its index unless the file is a matrix."""
+        return self._grid.lines
+
+    @property
+    def left_out(self) -> Mapping[str, Sequence[int]]:
+        """The lines below the header that are not read, by reason."""
+        return self._grid.left_out
+
+    @cached_property
+    def totals(self) -> pd.Series:
+        """The label of each row that is named as a total, unless the run file says what to do."""
+        return pd.Series([], dtype=str) if self._how.totals else self._grid.totals()
+
+    @property
+    def doubt(self) -> str:
+        """A sentence on the first of `totals`, if there is one."""
+        if (totals := self.totals).empty:
+            return ""
+        return (
+            f"{self._place(totals.index[0])}: '{totals.iloc[0]}' seems to be a total of other "
+            "rows, which would count them twice. To settle it, "
+            + advice('totals = "drop" or totals = "keep"')
+            + "."
+        )
+
+    def weights_of_totals(self, *names: str) -> list[float]:
+        """The sum of `totals` over that of the other rows, in each of these that holds amounts."""
+        weights = []
+        for name in names:
+            with suppress(InputError):
+                values = self.numbers(name, may_be_empty=True)
+                others = values.drop(self.totals.index).dropna()
+                if (others >= 0).all() and (others > 0).sum() > 1:
+                    weights.append(values[self.totals.index].sum() / others.sum())
+        return weights
 
     def has(self, name: str) -> bool:
-        return name in self._renamed or bool(self._matches(name))
+        return self._headers.has(name)
+
+    def others(self, *names: str) -> list[str]:
+        """The names of all columns but these."""
+        taken = [self._headers.position(name) for name in names]
+        return [name for name in self.names if self._headers.position(name) not in taken]
 
     def text(self, name: str, *, may_be_empty: bool = False) -> pd.Series:
         """A column, indexed by line."""
         cells = self._column(name)
         if not may_be_empty:
-            self.require(cells != "", name, "it is empty. Fill it in, or remove the row")
-        unguarded = cells.str.replace(f"^'(?={FORMULA})", "", regex=True)
-        return unguarded.map(lambda cell: unicodedata.normalize("NFC", cell))
+            self._require_data(cells != "", name, EMPTY)
+        meant = {cell: plain(cell) for cell in cells.unique().tolist()}
+        return cells if list(meant) == list(meant.values()) else cells.map(meant)
 
     def keys(self, *names: str, may_be_empty: bool = False) -> pd.Index:
         """Columns of text that tell the rows apart."""
         keys = pd.DataFrame({name: self.text(name, may_be_empty=may_be_empty) for name in names})
-        for line, row in keys[keys.duplicated()].head(1).iterrows():
-            first = keys.index[(keys == row).all(axis=1)][0]
+        for at, row in keys[keys.duplicated()].head(1).iterrows():
+            first = self.lines[keys.index[(keys == row).all(axis=1)][0]]
             raise InputError(
-                f"{self.path}, line {line}: {' to '.join(row)} is a duplicate of line {first}. "
-                "Keep one row, or tell the two apart."
+                f"{self._place(at)}: {' to '.join(row)} is a duplicate of {self._grid.body.unit} "
+                f"{first}. Keep one row, or tell the two apart."
             )
         return pd.MultiIndex.from_frame(keys) if len(names) > 1 else pd.Index(keys[names[0]])
 
     def numbers(self, name: str, *, may_be_empty: bool = False) -> pd.Series:
-        cells = self._column(name)
+        cells, stored = self._column(name), self._grid.body.stored
         if not may_be_empty:
-            self.require(cells != "", name, "it is empty. Fill it in, or remove the row")
-        else:
-            cells = cells.mask(cells.isin(MISSING), "")
-        if self._delimiter == ";":
-            cells = self._with_decimal_points(name, cells)
-        self.require(
-            cells.str.fullmatch(NUMBER) | (cells == ""),
-            name,
-            "'{}' is not a plain number. Write it as 1234.5, with no unit or thousands separator",
-        )
-        return cells.map(lambda cell: float(cell or "nan")).astype(float)
+            self._require_data(cells != "", name, EMPTY)
+        is_missing = cells.isin([*self._how.missing, *MISSING])
+        known = pd.Series(np.nan, cells.index) if stored is None else stored[cells.name]
+        written = cells.mask(is_missing | known.notna(), "")
+        try:
+            values = numbers.parsed(written, self._how.decimal, lambda: self._has_points)
+        except numbers.CellError as error:
+            raise self._refusal(error.row, name, error.complaint, may_be_note=True) from None
+        values = values.fillna(known)
+        is_missing |= values.isin(self._codes)
+        if not may_be_empty:
+            self.require(~is_missing, name, "'{}' means no data. Fill it in, or remove the row")
+        return values.mask(is_missing)
 
     def positive(self, name: str) -> pd.Series:
         values = self.numbers(name)
@@ -106,69 +169,71 @@ class Table:
 
     def require(self, good: pd.Series, name: str, complaint: str) -> None:
         """Refuse the first cell of a column that is not `good`. `{}` stands for its text."""
-        for line in good.index[~good.to_numpy(bool)][:1]:
-            owner = self._column("id")[line] if len(self._matches("id")) == 1 else ""
-            raise InputError(
-                f"{self.path}, line {line}{f' ({owner})' if owner else ''}, column "
-                f"'{self._renamed.get(name, name)}': {complaint.format(self._column(name)[line])}."
-            )
+        for row in good.index[~good.to_numpy(bool)][:1]:
+            raise self._refusal(row, name, complaint)
 
-    def _matches(self, name: str) -> list[int]:
-        wanted = self._renamed.get(name, name).strip().casefold()
-        return [k for k, header in enumerate(self._header) if header.casefold() == wanted]
+    def _require_data(self, good: pd.Series, name: str, complaint: str) -> None:
+        for row in good.index[~good.to_numpy(bool)][:1]:
+            raise self._refusal(row, name, complaint, may_be_note=True)
+
+    def _refusal(
+        self, row: Hashable, name: str, complaint: str, may_be_note: bool = False
+    ) -> InputError:
+        cells, grid = self._grid.body.text.loc[row], self._grid
+        column, ids = self._headers.position(name), self._headers.matches("id")
+        owner = cells[ids[0]][:40] if len(ids) == 1 else ""
+        in_matrix = grid.across is not None and column >= grid.across
+        header = cells[grid.across] if in_matrix else self._headers.own(name)
+        said = complaint.format(*[cells[column]] * complaint.count("{}"))
+        is_odd = row in grid.totals().index or not numbers.look_like_numbers(cells).any()
+        if may_be_note and is_odd and self._headers.is_users:
+            said += f". If the row is not data, set skip_lines = [{self.lines[row]}] for this table"
+        return InputError(
+            f"{self._place(row)}{f' ({owner})' if owner else ''}, column '{header}': {said}."
+        )
+
+    def _place(self, row: Hashable) -> str:
+        return f"{self.path}, {self._grid.body.unit} {self.lines[row]}"
 
     def _column(self, name: str) -> pd.Series:
-        matches, own = self._matches(name), self._renamed.get(name, name)
-        if not matches:
-            hint = suggestion(own, filter(None, self._header))
-            if self._cells.head(10).map(str.casefold).eq(own.casefold()).any(axis=None):
-                hint = "The header must be the first row. Remove the rows above it."
-            raise InputError(f"{self.path} has no column '{own}'. {hint}")
-        if len(matches) > 1:
-            raise InputError(f"{self.path} has two columns named '{own}'. Rename one.")
-        return self._cells[matches[0]].str.strip()
+        return self._grid.body.text[self._headers.position(name)]
 
-    def _with_decimal_points(self, name: str, cells: pd.Series) -> pd.Series:
-        marked = cells.str.contains("[.,]")
-        mixed = cells.str.contains(",").any() and cells.str.contains(".", regex=False).any()
-        if mixed or cells[marked].str.fullmatch(GROUPED).all():
-            self.require(
-                ~marked,
-                name,
-                "the mark in '{}' could be a decimal or a thousands separator. Save the file with "
-                "commas between cells, decimal points and no thousands separators",
+    @cached_property
+    def _codes(self) -> list[float]:
+        """Numbers such as -99 that stand for no data, however they are written."""
+        return [float(word) for word in self._how.missing if re.fullmatch(NUMBER, word)]
+
+    @cached_property
+    def _has_points(self) -> bool:
+        """Commas or tabs between cells go with decimal points, unless only commas are proved."""
+        if (body := self._grid.body).delimiter in ("", ";"):
+            return False
+        proved = {numbers.proved_mark(cells) for _, cells in body.text.head(1000).items()}
+        if proved >= {".", ","}:
+            log.warning(
+                "%s has columns with decimal points and with commas, and the like of 1.234 is read "
+                "as a decimal. To settle it, %s",
+                *(self.path, advice('decimal = "." or decimal = ","')),
             )
-        return cells.str.replace(",", ".")
+        return "." in proved or "," not in proved
 
 
 def csv_text(table: pd.DataFrame) -> str:
     """Every number to its last digit, and no text that a spreadsheet would run."""
-    guarded = table.copy()
-    for name in table.select_dtypes(exclude="number"):
-        guarded[name] = (
-            table[name].fillna("").astype(str).str.replace(f"^(?={FORMULA})", "'", regex=True)
-        )
-    text = guarded.to_csv(index=False, lineterminator="\n")
-    return text if text.isascii() else "\ufeff" + text  # Without the mark, Excel garbles it.
+    guarded = table.set_axis(range(table.shape[1]), axis=1)
+    for k, cells in guarded.select_dtypes(exclude="number").items():
+        words = cells.astype(object).fillna("").astype(str)
+        guarded[k] = words.map({word: _guarded(word) for word in words.unique()})
+    header = [_guarded(str(name)) for name in table.columns]
+    text = guarded.to_csv(index=False, header=header, lineterminator="\n")
+    # Without the mark Excel garbles all but ASCII, and takes a file that begins "ID" for SYLK.
+    return text if text.isascii() and not text.startswith("ID") else "\ufeff" + text
+
+
+def _guarded(text: str) -> str:
+    return re.sub(f"^(?={FORMULA})", "'", text)
 
 
 def file_name(name: str) -> str:
     """A name of the user's choosing, with what a file system might misread spelt out."""
     return re.sub(r"[^\w-]", lambda odd: f"%{ord(odd[0]):02X}", name)
-
-
-def _split(path: Path, text: str) -> tuple[str, dict[int, list[str]]]:
-    """The delimiter, and the rows that are not blank by line number."""
-    text = re.sub(r"^sep=.(?=[\r\n])", "", text)  # Excel's hint, which the header repeats.
-    header = re.sub(r'"[^"]*"', "", re.split(r"[\r\n]", text.lstrip(), maxsplit=1)[0])
-    delimiter = max(",;\t", key=header.count)
-    lines = io.StringIO(text, newline="")
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
-    rows = {}
-    try:
-        for row in reader:
-            if "".join(row).strip():
-                rows[reader.line_num] = row
-    except csv.Error as error:
-        raise InputError(f"{path}, line {reader.line_num}: {error}. Check its quotes.") from None
-    return delimiter, rows

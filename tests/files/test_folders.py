@@ -1,4 +1,5 @@
 import errno
+import os
 
 import pytest
 
@@ -59,3 +60,40 @@ def test_a_full_disk_leaves_the_earlier_result_whole(folder, monkeypatch):
     with pytest.raises(InputError, match="No space left"):
         write_result(folder, RESULT, {}, {"a.csv": "new", "inputs/b.csv": "new"})
     assert contents(folder.parent) == before
+
+
+@pytest.mark.parametrize(("link", "to"), [("c.csv", "thesis.tex"), ("fitted", ".")])
+def test_nothing_is_written_through_a_link(folder, link, to):
+    (folder / link).symlink_to(folder.parent / to)
+    before = contents(folder.parent)
+    with pytest.raises(InputError, match=f"{link} was not written by mpec"):
+        write_result(folder, RESULT, {}, {"c.csv": "new", "fitted/d.csv": "new"})
+    assert contents(folder.parent) == before
+
+
+def test_a_log_that_is_open_in_the_folder_goes_on(folder):
+    with (folder / "log.txt").open("w") as log:
+        write_result(folder, RESULT, {}, {"a.csv": "new"})
+        log.write("done")
+    assert (folder / "log.txt").read_text() == "done"
+
+
+@pytest.mark.parametrize("lacking", ["os.link", "mpec.files.atomic.exchange"])
+def test_a_plainer_file_system_is_written_too(folder, monkeypatch, lacking):
+    def refuse(*_, **__):
+        raise OSError(errno.EINVAL, "Invalid argument")
+
+    monkeypatch.setattr(lacking, refuse)
+    (folder / "notes.txt").write_text("mine")
+    write_result(folder, RESULT, {}, {"a.csv": "new"})
+    assert contents(folder.parent) == {"out/a.csv": "new", "out/notes.txt": "mine"}
+
+
+def test_only_old_drafts_are_cleared_away(folder):
+    names = [f".mpec-draft-{'a' * 12}", f".mpec-draft-{'b' * 12}", ".mpec-draft-of-my-paper"]
+    for name in names:
+        (folder.parent / name).mkdir()
+    for name in names[1:]:
+        os.utime(folder.parent / name, (0, 0))
+    write_result(folder, RESULT, {}, {"a.csv": "new"})
+    assert sorted(path.name for path in folder.parent.iterdir()) == [names[0], names[2], "out"]

@@ -30,6 +30,16 @@ def test_a_road_has_its_length_at_any_angle_and_latitude(bearing, off_network, e
 
 
 @ALL_ENGINES
+def test_turning_a_road_does_not_change_its_distance(engine):
+    def along(bearing):
+        ends = (110.0, 30.0), travel((110.0, 30.0), bearing, 200)
+        return between(towns(*ends), [layer(road(*ends))], 10.0, cell_km=2, engine=engine)
+
+    lengths = [along(bearing).loc["A", "B"] for bearing in (0, 22.5, 45)]
+    assert max(lengths) < 1.02 * min(lengths)
+
+
+@ALL_ENGINES
 @settings(max_examples=15)
 @given(st.floats(-180, 180), st.floats(-89, 89), st.floats(0, 360), st.floats(100, 9000))
 def test_open_ground_gives_the_geodesic_anywhere_on_earth(engine, lon, lat, bearing, km):
@@ -86,6 +96,16 @@ def test_a_layer_in_metres_gives_the_distances_of_one_in_degrees():
     metres = Layer(degrees.shapes.to_crs("EPSG:3857"), 1.0)
     first, second = (between(towns(start, end), [each], cell_km=2) for each in (degrees, metres))
     assert second.loc["A", "B"] == pytest.approx(first.loc["A", "B"], rel=0.002)
+
+
+@ALL_ENGINES
+def test_a_layer_that_covers_no_cell_is_named_among_others(engine):
+    ends = (10.0, 50.0), (11.0, 51.0)
+    near = layer(road(*ends))
+    # Degrees that claim to be metres lie off Africa.
+    astray = Layer(near.shapes.set_crs("EPSG:3857", allow_override=True), 1.0, name="canals")
+    with pytest.raises(MapError, match="The layer canals covers no cell"):
+        between(towns(*ends), [near, astray], cell_km=2, engine=engine)
 
 
 @RASTER_ENGINES

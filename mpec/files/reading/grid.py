@@ -1,0 +1,144 @@
+"""A header and its rows, and the ways of cutting and reshaping them."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from mpec.errors import InputError
+from mpec.files.reading import layout
+from mpec.files.reading.cells import TOP, Cells, advice, folded, plain
+from mpec.files.sections import Reading
+
+TOTAL = re.compile(
+    r"(?i)(?:(?:grand |sub)?totals?|sum|summe|(?:ins)?gesamt|[合总小]\s*计|全\s*国)[:：]?"
+)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The rows of `body` are indexed by line, or are numbered if they were a matrix's cells.
+
+    Attributes:
+        top: The file's first rows, in which a misplaced header may be found.
+        lines: The line of each row.
+        left_out: The lines that hold no data, or that the run file leaves out, by reason.
+        across: If this was a matrix, the column that holds what were its headers.
+    """
+
+    header: list[str]
+    body: Cells
+    top: pd.DataFrame
+    lines: pd.Series
+    left_out: Mapping[str, Sequence[int]]
+    across: int | None = None
+
+    def matches(self, name: str) -> list[int]:
+        """Columns by header: in any letter case, or else with any spaces and underscores."""
+        for fold in (str.casefold, folded):
+            wanted = fold(plain(name.strip()))
+            if found := [k for k, header in enumerate(self.header) if fold(header) == wanted]:
+                return found
+        return []
+
+    def without(self, unwanted: Any, reason: str) -> Self:
+        if not (unwanted := np.asarray(unwanted, bool)).any():
+            return self
+        lines = np.setdiff1d(self.lines[unwanted], self.lines[~unwanted]).tolist()
+        left_out = {**self.left_out, reason: lines} if lines else self.left_out
+        body = self.body.rows(~unwanted)
+        return replace(self, body=body, lines=self.lines[~unwanted], left_out=left_out)
+
+    def totals(self) -> pd.Series:
+        """The label of each row that is named as a total, if the first or the last row is."""
+        text = self.body.text
+        for position in (-1, 0)[: len(text)]:
+            for column, label in text.iloc[position].items():
+                if TOTAL.fullmatch(label) and (same := text[column] == label).mean() <= 0.5:
+                    others = replace(self, body=self.body.rows(~same)).totals()
+                    return pd.concat([text[column][same], others])
+        return pd.Series([], dtype=str)
+
+    @property
+    def is_square(self) -> bool:
+        labels = sorted(map(plain, self.body.text[0])) if len(self.lines) < len(self.header) else []
+        return len(labels) > 1 and labels == sorted(self.header[1:])
+
+    @property
+    def is_symmetric(self) -> bool:
+        if not self.is_square:
+            return False
+        rows = pd.Index(map(plain, self.body.text[0])).argsort()
+        cells = self.body.text.to_numpy(object)[rows][:, 1 + pd.Index(self.header[1:]).argsort()]
+        return bool((cells == cells.T).all())
+
+    def melted(self, labels: list[int], header: list[str]) -> Self:
+        """A row for each cell: its row's `labels`, its column's header, and its value."""
+        columns = [k for k, name in enumerate(self.header) if k not in labels and name]
+        rows = np.repeat(np.arange(len(self.lines)), len(columns))
+
+        def long(wide: pd.DataFrame, across: Any) -> pd.DataFrame:
+            parts = [wide[k].to_numpy()[rows] for k in labels]
+            parts += [np.resize(across, len(rows)), wide[columns].to_numpy().ravel()]
+            return pd.DataFrame(dict(enumerate(parts)))
+
+        text = long(self.body.text, np.array(self.header, object)[columns]).astype(str)
+        stored = None if self.body.stored is None else long(self.body.stored, np.nan)
+        body = replace(self.body, text=text, stored=stored, widths=None)
+        lines = pd.Series(self.lines.to_numpy()[rows])
+        return replace(self, header=header, body=body, lines=lines, across=len(labels))
+
+
+def find_grid(path: Path, cells: Cells, how: Reading, needs: Sequence[str], exact: bool) -> Grid:
+    """With `exact`, the first row is the header and all the others are data."""
+    top, lines = cells.text.head(TOP), cells.text.index
+    cells = cells.rows((lines >= (how.header_line or 0)) & (lines <= (how.last_line or np.inf)))
+    if cells.text.empty:
+        raise no_data(path, how)
+    exact |= cells.is_dataset
+    first = cells.text.index[0]
+    line = first if exact or how.header_line else layout.header_line(cells.text, needs)
+    header = list(map(plain, cells.text.loc[line]))
+    body = cells.rows(cells.text.index > line)
+    grid = Grid(header, body, top, body.text.index.to_series(), {})
+    for absent in set(how.skip_lines) - set(grid.lines) if how.skip_lines else ():
+        raise InputError(f"{path} has no row of data at {cells.unit} {absent}. Correct skip_lines.")
+    grid = grid.without(grid.lines.isin(how.skip_lines), "skip_lines names them")
+    if not (exact or how.last_line) and sum(map(bool, header)) > 1:
+        notes = layout.footnotes(grid.body)
+        grid = grid.without(grid.lines.isin(notes), "they are notes below the table")
+    if cells.widths is not None:
+        _require_within(path, grid.body, cells.widths[line], line)
+    return _without_margins(grid)
+
+
+def no_data(path: Path, how: Reading) -> InputError:
+    given = sorted(how.model_fields_set & {"header_line", "last_line", "where", "without"})
+    remedy = f"Check {' and '.join(given)}" if given else "Give it a header row, and then the rows"
+    return InputError(f"{path} has no data. {remedy}.")
+
+
+def _require_within(path: Path, body: Cells, width: int, header_line: int) -> None:
+    assert body.widths is not None
+    for line in body.text.index[(body.text.iloc[:, width:] != "").any(axis=1)][:1]:
+        raise InputError(
+            f"{path}, line {line}: the row has {body.widths[line]} cells, but the header on line "
+            f"{header_line} has {width}. Put quotes around a cell that holds a "
+            f"{body.delimiter!r}; or {advice('header_line, last_line or delimiter')}."
+        )
+
+
+def _without_margins(grid: Grid) -> Grid:
+    """Without the columns that have neither a name nor a cell."""
+    text, stored = grid.body.text, grid.body.stored
+    used = [k for k, name in enumerate(grid.header) if name or (text[k] != "").any()]
+    text, stored = (
+        part if part is None else part[used].set_axis(range(len(used)), axis=1)
+        for part in (text, stored)
+    )
+    body = replace(grid.body, text=text, stored=stored)
+    return replace(grid, header=[grid.header[k] for k in used], body=body)

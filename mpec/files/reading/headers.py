@@ -1,0 +1,82 @@
+"""Find a column by the name that a caller uses, or say what is wrong."""
+
+import difflib
+import logging
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from mpec.errors import InputError, suggestion
+from mpec.files.reading.cells import advice, folded, holds
+from mpec.files.reading.grid import Grid
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Headers:
+    """`renamed` maps callers' names to the file's. A table that `is_users` has a run file entry."""
+
+    path: Path
+    grid: Grid
+    renamed: dict[str, str]
+    is_users: bool
+    _asked: set[str] = field(default_factory=set)
+
+    @property
+    def names(self) -> list[str]:
+        ours = {k: name for name, own in self.renamed.items() for k in self.grid.matches(own)}
+        return list(filter(None, (ours.get(k, own) for k, own in enumerate(self.grid.header))))
+
+    def own(self, name: str) -> str:
+        return self.renamed.get(name, name)
+
+    def matches(self, name: str) -> list[int]:
+        return self.grid.matches(self.own(name))
+
+    def has(self, name: str) -> bool:
+        """Warns of a near miss, since an optional column would otherwise go unread in silence."""
+        found = name in self.renamed or bool(self.matches(name))
+        if self.is_users and not found and name not in self._asked:
+            spare = {folded(each): each for each in self.names if each not in self._asked}
+            for near in difflib.get_close_matches(folded(name), spare, n=1, cutoff=0.85):
+                log.warning(
+                    "%s has no column '%s'. If '%s' is meant, %s",
+                    *(self.path, name, spare[near], self._mapping(name, self.own(spare[near]))),
+                )
+        self._asked.add(name)
+        return found
+
+    def position(self, name: str) -> int:
+        self._asked.add(name)
+        if not (matches := self.matches(name)):
+            raise InputError(f"{self.path} has no column '{self.own(name)}'. {self._hint(name)}")
+        if len(matches) > 1:
+            raise InputError(f"{self.path} has two columns named '{self.own(name)}'. Rename one.")
+        return matches[0]
+
+    def _hint(self, name: str) -> str:
+        grid, own = self.grid, self.own(name)
+        hint = suggestion(own, [" ".join(header.split()) for header in grid.header if header])
+        if not self.is_users:
+            return hint
+        for line, row in grid.top.iterrows():
+            if own and holds(row, [own]):
+                setting = advice(f"header_line = {line}")
+                return f"If the header is {grid.body.unit} {line}, {setting}."
+        for key in difflib.get_close_matches(name, self.renamed.keys() - self._asked, n=1):
+            return f"The run file's columns has '{key}'. Did you mean '{name}' there?"
+        if len(grid.header) == 1 and len(grid.header[0].split()) > 1:
+            return "It has only one. If spaces part its cells, " + advice('delimiter = " "') + "."
+        if grid.is_square:
+            setting = 'matrix = { rows = "origin", columns = "destination", values = "cost" }'
+            hint += (
+                " It seems to be a square matrix, which could be read either way round. To say "
+                f"what its rows, columns and cells are, {advice(f'the like of {setting}')}"
+            )
+            return f"{hint}; if it only lacks a first header, {self._mapping(name, '')}."
+        if name in self.renamed:
+            return hint
+        return f"{hint} To use another column, {self._mapping(name, '...')}."
+
+    def _mapping(self, name: str, own: str) -> str:
+        return advice(f'columns = {{ {name} = "{own}" }}')

@@ -1,0 +1,93 @@
+"""The data that shipped runs read but that do not ship: where they are kept, and come from."""
+
+import csv
+import os
+import tomllib
+from dataclasses import dataclass, field
+from pathlib import Path
+from urllib.parse import quote
+
+import platformdirs
+
+from mpec.files.shipped import shipped_folder
+
+DATA = "{data}"
+GITHUB_FILES = "https://raw.githubusercontent.com"
+
+
+@dataclass(frozen=True)
+class Source:
+    """A repository on GitHub. `files` says how each table is made from it, if it must be made."""
+
+    repository: str
+    credit: str
+    terms: str
+    commit: str = ""
+    files: dict[str, str] = field(default_factory=dict, repr=False)
+
+    def __str__(self) -> str:
+        where = f"github.com/{self.repository}" + f", commit {self.commit}" * bool(self.commit)
+        return f"{self.credit}. From {where}. Terms: {self.terms}."
+
+
+@dataclass(frozen=True)
+class Download:
+    """`file` is its place in the data folder, and `path` its place in the repository."""
+
+    file: str
+    repository: str
+    commit: str
+    path: str
+    sha256: str
+
+    def address(self, server: str = GITHUB_FILES) -> str:
+        return f"{server.rstrip('/')}/{self.repository}/{self.commit}/{quote(self.path)}"
+
+
+def data_folder(given: str | Path | None) -> Path | None:
+    """The one that the user has named, if any."""
+    folder = given or os.environ.get("MPEC_DATA")
+    return Path(folder) if folder else None
+
+
+def find(file: str, data: Path | None) -> Path | None:
+    """A file in the named data folder; or, if none is named, where it would have been fetched."""
+    path = (data or users_data_folder()) / file
+    return path if path.exists() else None
+
+
+def users_data_folder() -> Path:
+    return platformdirs.user_data_path("mpec") / "data"
+
+
+def sources() -> dict[str, Source]:
+    entries = tomllib.loads((shipped_folder("data") / "sources.toml").read_text("utf-8"))
+    return {entry["repository"]: Source(**entry) for entry in entries["sources"]}
+
+
+def downloads() -> dict[str, list[Download]]:
+    """By the name that `mpec data fetch` takes."""
+    return {
+        path.stem: [Download(**row) for row in csv.DictReader(path.read_text("utf-8").splitlines())]
+        for path in sorted(shipped_folder("data").glob("downloads/*.csv"))
+    }
+
+
+def how_to_get(file: str, data: Path | None = None) -> str:
+    """Sentences about a file of the data folder; none for a file that no shipped run reads."""
+    for name, listed in downloads().items():
+        if any(each.file == file for each in listed):
+            where = f' --data "{data}"' if data and data != data_folder(None) else ""
+            return f"To download it: mpec data fetch {name}{where}"
+    for source in sources().values():
+        if file in source.files:
+            return f"It is prepared from this source: {source}\n{source.files[file]}."
+    return ""
+
+
+def absent(run: str, file: str, data: Path | None) -> str:
+    """The message for a run whose data are not there."""
+    where = f"is not in {data}" if data else "does not ship with mpec"
+    remedy = f"If you have it, name the folder that holds {file} with --data or MPEC_DATA."
+    lines = f"The run {run} needs {file}, which {where}.", how_to_get(file, data), remedy
+    return "\n".join(filter(None, lines))

@@ -35,6 +35,7 @@ def examples():
 def own_environment(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patched:
         patched.setenv("MPEC_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patched.setenv("XDG_DATA_HOME", str(tmp_path_factory.mktemp("home")))
         patched.delenv("MPEC_DATA", raising=False)
         yield
 
@@ -49,3 +50,12 @@ def command():
         return result.output
 
     return run
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    """Small models take the paths meant for large ones: separated sums, blocks, elimination."""
+    monkeypatch.setattr("mpec.algebra.separation.FEWEST_TERMS", 4)
+    monkeypatch.setattr("mpec.algebra.assembly.BLOCK_ENTRIES", 4)
+    monkeypatch.setattr("mpec.algebra.assembly.BLOCK_SIDE", 2)
+    monkeypatch.setattr("mpec.solvers.elimination.LEAST_ORDER", 2)

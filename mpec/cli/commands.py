@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import mpec
-from mpec.cli import options
+from mpec.cli import options, starting
 from mpec.cli.endings import UNTRUSTED, auditing, console, keeping_iterate, working
 from mpec.cli.experimenting import experiment
 from mpec.cli.report import report
@@ -110,6 +110,7 @@ def estimate(
     """
     from mpec.report.audits import show_audit
     from mpec.report.estimates import show_estimate
+    from mpec.report.terminal import show_solution
 
     flags = {"method": method, "starts": starts, "bootstrap": bootstrap, "seed": seed}
     changes = [
@@ -128,7 +129,7 @@ def estimate(
     if not loaded.settings.estimation.require_stable:
         verdict = verdict.excusing("stability", "reach")
     typer.echo(loaded.settings.description)
-    show_estimate(console(), result)
+    (show_estimate if result.inference else show_solution)(console(), result)
     show_audit(console(), verdict)
     typer.echo(f"Wrote {out}")
     raise typer.Exit(0 if verdict.passed else UNTRUSTED)
@@ -168,6 +169,14 @@ def audit(
 
 app.command()(experiment)
 app.command()(report)
+app.command()(starting.init)
+app.command()(starting.runs)
+app.command()(starting.check)
+data_commands = typer.Typer(
+    help="Get the data of a shipped run.", no_args_is_help=True, rich_markup_mode=None
+)
+data_commands.command()(starting.fetch)
+app.add_typer(data_commands, name="data")
 
 
 def _entries(**flags: object) -> list[str]:

@@ -21,8 +21,8 @@ def progress(quiet: bool) -> Iterator[None]:
     console = Console(stderr=True)
     status = None if quiet or not sys.stderr.isatty() else console.status("")
     handler = _Handler(console, status)
-    loggers = [logging.getLogger(name) for name in PACKAGES]
-    for logger in loggers:
+    levels = {logger: logger.level for logger in map(logging.getLogger, PACKAGES)}
+    for logger in levels:
         logger.setLevel(logging.WARNING if quiet else logging.INFO)
         logger.addHandler(handler)
     try:
@@ -32,8 +32,9 @@ def progress(quiet: bool) -> Iterator[None]:
     finally:
         if status:
             status.stop()
-        for logger in loggers:
+        for logger, level in levels.items():
             logger.removeHandler(handler)
+            logger.setLevel(level)
 
 
 class _Handler(logging.Handler):

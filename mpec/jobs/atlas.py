@@ -9,6 +9,7 @@ import pandas as pd
 
 from mpec.errors import InputError
 from mpec.files.run_file import Run
+from mpec.files.run_tables import open_places
 from mpec.files.tables import Table, csv_text
 from mpec.jobs.simulated import with_simulated_files
 
@@ -27,7 +28,7 @@ def atlas_files(run: Run) -> dict[str, str | bytes]:
         kept = {name: run.path.parent / name for name in (SITES, NETWORK)}
         return {name: path.read_bytes() for name, path in kept.items() if path.is_file()}
     with with_simulated_files(run) as ready:
-        sites = _sites(Table(ready.locate(run.settings.places.file), run.settings.places.columns))
+        sites = _sites(open_places(ready))
         if sites.columns.empty:
             return {}
         files: dict[str, str | bytes] = {SITES: csv_text(sites.rename_axis("id").reset_index())}

@@ -77,8 +77,8 @@ def recorded(name: str, claimed: Any, value: float, negligible: float = 1e-12) -
     same = isinstance(claimed, int | float) and math.isclose(
         value, claimed, rel_tol=MOMENT_TOLERANCE, abs_tol=negligible
     )
-    detail = f"It is {value:.8g}{'' if same else f', but result.json says {claimed}'}."
-    return Finding(name, same, detail)
+    verdict = "as recorded" if same else f"but result.json says {claimed}"
+    return Finding(name, same, f"It is {value:.8g}, {verdict}.")
 
 
 def _holds(stored: Stored, file: str) -> bool:

@@ -1,21 +1,21 @@
 """`mpec costs`: from a run's maps to its distances and geographic costs."""
 
-import os
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-import platformdirs
 
 import geography
 from geography.engines import using
 from mpec.errors import InputError
 from mpec.files import map_settings
+from mpec.files.cache import cache_folder
 from mpec.files.folders import COSTS, check_target
 from mpec.files.results import write_result
 from mpec.files.run_file import Run
-from mpec.files.tables import Table, csv_text
+from mpec.files.run_tables import open_places
+from mpec.files.tables import csv_text
 from mpec.jobs.maps.exports import Exports
 from mpec.jobs.maps.prices import Pricing
 from mpec.jobs.maps.surveys import read_sites, read_surveys
@@ -66,10 +66,10 @@ def compute_costs(
         raise InputError(f"{run.path} has no [geography], so there are no maps to measure. Add it.")
     if out is not None:
         check_target(Path(out))
-    cache = cache or os.environ.get("MPEC_CACHE") or platformdirs.user_cache_path("mpec")
+    cache = cache_folder(cache)
     with with_simulated_files(run) as ready, using(pool) as pool:
         try:
-            result, files = _measure(ready, wanted, Path(cache), pool, writing=out is not None)
+            result, files = _measure(ready, wanted, cache, pool, writing=out is not None)
         except geography.MapError as error:
             raise InputError(f"{run.path}: {error}") from None
     if out is not None:
@@ -80,7 +80,7 @@ def compute_costs(
 def _measure(
     run: Run, wanted: map_settings.Geography, cache: Path, pool: Pool, writing: bool
 ) -> tuple[CostResult, dict[str, str | bytes]]:
-    table = Table(run.locate(run.settings.places.file), run.settings.places.columns)
+    table = open_places(run)
     places, access = read_sites(table), wanted.outputs.market_access
     sizes = table.positive("population").set_axis(places.index) if access else None
     exports = Exports(wanted.outputs if writing else map_settings.Outputs(), places)

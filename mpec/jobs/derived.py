@@ -19,6 +19,8 @@ from mpec.jobs.subjects import Subject
 MOMENTS, WEIGHTS, INTERVALS = "moments.csv", "weights.csv", "intervals.csv"
 COVARIANCE, ELASTICITIES, SENSITIVITY = "covariance.csv", "elasticities.csv", "sensitivity.csv"
 IDENTIFICATION, TESTS = "identification.csv", "tests.csv"
+# The p-value below which a report says that the J test rejects.
+REJECTED = 0.05
 
 
 class Derived(NamedTuple):

@@ -12,6 +12,7 @@ from mpec.errors import InputError, listing, suggestion
 from mpec.estimation.likelihood import Gaussian, Likelihood, Multinomial, Poisson
 from mpec.files.likelihood_settings import Flows, Groups, Observed, Outcomes
 from mpec.files.run_file import Run
+from mpec.files.run_tables import open_table
 from mpec.files.tables import Table
 from mpec.models.cities import Economy, predictions
 from mpec.models.cities.predictions import ENDS
@@ -53,7 +54,7 @@ class _Reader:
         self._groups |= {name: self._read_groups(wanted) for name, wanted in groups.items()}
 
     def flows(self, name: str, wanted: Flows) -> Likelihood:
-        table = self._table(wanted)
+        table = self._table(wanted, *ENDS, "persons")
         pairs, persons = table.keys(*ENDS), table.numbers("persons", may_be_empty=True)
         usable = persons.isna() | ((persons >= 0) & np.isfinite(persons))
         table.require(usable, "persons", "it is {}, but must be finite and not negative")
@@ -84,7 +85,7 @@ class _Reader:
             return Multinomial(rule, observed, within=wanted.within, **options)
 
     def outcomes(self, name: str, wanted: Outcomes) -> Likelihood:
-        table = self._table(wanted)
+        table = self._table(wanted, "id", "value")
         ids, values = table.keys("id"), table.numbers("value", may_be_empty=True)
         groups = self._covered(name, wanted, table, ["id"])
         observed = values.set_axis(ids)
@@ -111,14 +112,14 @@ class _Reader:
                 rule, observed.rename_axis("id"), name=name, aggregate=aggregate, **options
             )
 
-    def _table(self, wanted: Groups | Flows | Outcomes) -> Table:
-        table = Table(self._run.locate(wanted.file), wanted.columns)
+    def _table(self, wanted: Groups | Flows | Outcomes, *needs: str) -> Table:
+        table = open_table(self._run, wanted, *needs, is_paired=isinstance(wanted, Flows))
         stored = f"likelihood-{len(self.stored_as) + 1}{table.suffix}"
         self.files[self.stored_as.setdefault(table.path, stored)] = table.content
         return table
 
     def _read_groups(self, wanted: Groups) -> pd.Series:
-        table, cities = self._table(wanted), self._economy.cities
+        table, cities = self._table(wanted, "id", "group"), self._economy.cities
         groups = table.text("group").set_axis(table.keys("id"))
         if absent := [city for city in cities if city not in groups.index]:
             spare = groups.index.difference(cities)

@@ -60,7 +60,10 @@ def solve_run(
         )
     if out is not None:
         check_target(Path(out))
-    subject = build_subject(run, cache, pool)
+    return _solved(build_subject(run, cache, pool), out)
+
+
+def _solved(subject: Subject, out: str | Path | None) -> RunResult:
     try:
         with subject.blamed():
             solution = solve(subject.model)
@@ -90,12 +93,16 @@ def estimate_run(
     if out is not None:
         check_target(out := Path(out))
     targets, wishes = read_targets(run), run.settings.estimation
-    subject = build_subject(run, cache, pool)
+    subject = build_subject(run, cache, pool, to_estimate=True)
+    study = subject.study
+    if not (targets or study.sources or study.likelihoods or study.model.parameters):
+        subject.notes += ("The model has no parameters to estimate, so it is only solved.",)
+        return _solved(subject, out)
     targets, truth = _completed(targets, subject)
     inputs = input_files(subject, targets) if out else {}
     progress = Progress.of(cache, out, inputs) if out else Progress()
     with subject.blamed():
-        data = targets.with_those_of(subject.study)
+        data = targets.with_those_of(study)
         check_wishes(wishes, subject.model, data)
     options = wishes.problem()
     options["start"] = opening(subject, progress, cache)
@@ -137,7 +144,10 @@ def _completed(targets: RunTargets, subject: Subject) -> tuple[RunTargets, pd.Se
     if targets or study.sources or study.likelihoods:
         return targets, None
     if run.settings.simulation is None:
-        raise InputError(f"{run.path} has no targets to estimate from. Give them under [moments].")
+        raise InputError(
+            f"{run.path} has no targets to estimate from. Give them under [moments], or use "
+            "`mpec solve` for the equilibrium at the given parameters."
+        )
     return simulated_targets(run, study.model), pd.Series(study.model.parameter_values())
 
 

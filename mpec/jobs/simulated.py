@@ -1,5 +1,6 @@
 """Give a run its simulated country, as files that are then read like anyone else's."""
 
+import io
 import logging
 import tempfile
 from collections.abc import Iterator
@@ -7,6 +8,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+from mpec.errors import InputError
 from mpec.files.run_file import Run
 from mpec.files.tables import csv_text
 
@@ -24,7 +26,17 @@ def with_simulated_files(run: Run) -> Iterator[Run]:
     log.info("Simulating a country of %d cities from seed %d", simulation.cities, simulation.seed)
     country = simulate_country(simulation.seed, simulation.cities)
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "places.csv").write_text(csv_text(country.places), encoding="utf-8")
+        files = {"places.csv": csv_text(country.places).encode()}
         for name, shapes in country.maps.items():
-            shapes.to_file(Path(folder, f"{name}.geojson"))
+            # By way of memory, as GDAL does not say when a disk is full.
+            shapes.to_file(buffer := io.BytesIO(), driver="GeoJSON", layer=name)
+            files[f"{name}.geojson"] = buffer.getvalue()
+        try:
+            for name, content in files.items():
+                Path(folder, name).write_bytes(content)
+        except OSError as error:
+            raise InputError(
+                f"The simulated maps could not be written in {folder}: {error.strerror}. Free some "
+                "space, or set TMPDIR to another folder."
+            ) from None
         yield replace(run, simulated=Path(folder))

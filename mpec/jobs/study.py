@@ -24,6 +24,8 @@ class Study:
         functions: Pyomo expressions of the solution by name, which get intervals as the
             parameters do.
         experiments: Functions of an `mpec.Lab` by name, for `mpec experiment`.
+        hold: Variables that are backed out of the data, each with the constraint that does so.
+            Every experiment holds them, and frees those constraints.
         tables: A function that gives further tables by name, at the values then in the model.
             Each has a named index, and is written as NAME.csv and audited.
         figures: A function of an `mpec.ResultView` that yields the report's `mpec.Chart`s.
@@ -37,6 +39,7 @@ class Study:
     places: Mapping[str, Any] = field(default_factory=dict)
     functions: Mapping[str, Any] = field(default_factory=dict)
     experiments: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
+    hold: Mapping[str, str] = field(default_factory=dict)
     tables: Callable[[], Mapping[str, pd.DataFrame]] | None = None
     figures: Callable[[Any], Iterable[Any]] | None = None
 

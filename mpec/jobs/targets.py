@@ -14,6 +14,7 @@ from mpec.errors import InputError, SolveError, listing
 from mpec.estimation.samples import Sample
 from mpec.files.estimation_settings import MicroData
 from mpec.files.run_file import Run
+from mpec.files.run_tables import open_table, open_units
 from mpec.files.tables import Table, csv_text
 from mpec.jobs.study import Study
 from mpec.jobs.subjects.subject import StoredInputs
@@ -55,7 +56,7 @@ class RunTargets:
             files["covariance.csv"] = csv_text(self.covariance.rename_axis("name").reset_index())
         for number, (wanted, source, _) in enumerate(self.samples, 1):
             name = f"sample-{number}{source.suffix}"
-            entry = wanted.model_dump(exclude_none=True) | {"file": name}
+            entry = wanted.model_dump(exclude_defaults=True) | {"file": name}
             entries.setdefault("samples", []).append(entry)
             files[name] = source.content
         return StoredInputs({"moments": entries} if entries else {}, files)
@@ -65,7 +66,7 @@ def read_targets(run: Run) -> RunTargets:
     """Those in the moments file, then those in the run file, which take their place."""
     moments, plain, covariance = run.settings.moments, {}, None
     if moments.file:
-        table = Table(run.locate(moments.file))
+        table = open_table(run, moments, "name", "data")
         data = table.numbers("data")
         table.require(np.isfinite(data), "data", "it is {}, but must be finite")
         plain = dict(zip(table.keys("name"), data, strict=True))
@@ -75,10 +76,14 @@ def read_targets(run: Run) -> RunTargets:
         if covariance is not None:
             raise InputError(
                 f"{run.path}: both the column std_error of {moments.file} and "
-                f"{moments.covariance} give the targets' variance. Keep one."
+                "moments.covariance give the targets' variance. Keep one."
             )
-        covariance = _covariance(Table(run.locate(moments.covariance)), list(plain))
+        covariance = _covariance(open_table(run, moments.covariance, "name"), list(plain))
     return RunTargets(plain, covariance, [_sample(run, wanted) for wanted in moments.samples])
+
+
+def simulated_moments(run: Run, model: Model) -> list[str]:
+    return table_three(model.moments, run.settings.parameters)
 
 
 def simulated_targets(run: Run, model: Model) -> RunTargets:
@@ -88,7 +93,7 @@ def simulated_targets(run: Run, model: Model) -> RunTargets:
         solve(model)
     except SolveError as error:
         raise InputError(f"{run.path}: [parameters] cannot be the truth. {error}") from None
-    names = table_three(model.moments, run.settings.parameters)
+    names = simulated_moments(run, model)
     values = evaluate([model.moments[name] for name in names]).tolist()
     return RunTargets(dict(zip(names, values, strict=True)))
 
@@ -115,11 +120,11 @@ def _covariance(table: Table, targets: list[str]) -> pd.DataFrame:
 
 
 def _sample(run: Run, wanted: MicroData) -> tuple[MicroData, Table, Sample]:
-    table = Table(run.locate(wanted.file))
+    table = open_units(run, wanted, *wanted.means.values())
     columns = {name: table.text(name) for name in (wanted.strata, wanted.clusters) if name}
     columns |= {name: table.numbers(name, may_be_empty=True) for name in wanted.means.values()}
     columns |= {name: table.numbers(name) for name in (wanted.weights, wanted.counts) if name}
-    design = wanted.model_dump(exclude={"file", "means"})
+    design = wanted.model_dump(include={"strata", "clusters", "weights", "counts"})
     try:
         return wanted, table, Sample(pd.DataFrame(columns), wanted.means, **design)
     except InputError as error:

@@ -15,7 +15,7 @@ MOST_LINES = 40
 STYLES = {True: "green", False: "bold red", None: "yellow"}
 
 
-def show_audit(console: Console, audit: "Audit", detail: bool = False) -> None:
+def show_audit(console: Console, audit: "Audit", detail: bool = False, verdict: str = "") -> None:
     """The worst residuals and a short verdict; with `detail`, every finding in full."""
     from mpec.audit.findings import LABELS
 
@@ -40,4 +40,4 @@ def show_audit(console: Console, audit: "Audit", detail: bool = False) -> None:
         if (rest := len(finding.more) - MOST_LINES) > 0:
             findings.add_row("", "", Text(f"The JSON has {rest:,} more.", "dim"))
     console.print(findings)
-    console.print(Text(f"\n{audit.verdict}", STYLES[audit.passed]))
+    console.print(Text(f"\n{verdict or audit.verdict}", STYLES[audit.passed]))

@@ -7,7 +7,7 @@ import pandas as pd
 from rich.console import Console
 
 from mpec.estimation.result import Estimate
-from mpec.jobs.derived import INTERVALS, TESTS
+from mpec.jobs.derived import INTERVALS, REJECTED, TESTS
 from mpec.jobs.inference import Inference
 from mpec.jobs.running import RunResult
 from mpec.jobs.stored import PARAMETERS
@@ -97,6 +97,11 @@ def _show_tests(console: Console, estimate: Estimate, inference: Inference) -> N
         ]
         header = ["hypothesis", "test", "statistic", "degrees of freedom", "p"]
         console.print(table(header, rows, text_columns=2))
+        if (inference.derived.tables[TESTS].query("test == 'J'")["p_value"] < REJECTED).any():
+            caution = (
+                "The J test rejects the model's moments. The audit checks only its arithmetic."
+            )
+            say(console, caution, "yellow")
 
 
 def _show_searches(console: Console, inference: Inference) -> None:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 from rich.console import Console
 
+from mpec.report.rounding import without_rounding
 from mpec.report.terminal import number, say, table
 
 if TYPE_CHECKING:
@@ -19,16 +20,27 @@ def show_experiment(console: Console, result: "ExperimentResult") -> None:
     say(console, result.description)
     for file, found in result.tables.items():
         if not file.startswith(LEFT_OUT):
-            _show(console, file, found)
-    if shares := [name for name in result.places if name.endswith("_pct")]:
-        ranked = result.places[shares].dropna(subset=shares[0])
-        ranked = ranked.sort_values(shares[0], ascending=False)
-        if len(ranked) > 2 * EXTREMES:
-            ranked = pd.concat([ranked.head(EXTREMES), ranked.tail(EXTREMES)])
-        _show(console, f"places.csv, the highest and lowest in {shares[0]}", ranked)
+            _show(console, file, without_rounding(found))
+    changes = without_rounding(result.places).filter(regex="_pct$")
+    if changes.notna().any(axis=None):
+        _show_extremes(console, changes)
     say(console, result.message)
     for note in result.notes:
         say(console, note, "yellow" if "jump" in note else "")
+
+
+def _show_extremes(console: Console, changes: pd.DataFrame) -> None:
+    """In the first outcome that changes, among the places where it does."""
+    name = next((name for name in changes if changes[name].any()), None)
+    if name is None:
+        say(console, "Nothing changes in any place.")
+        return
+    ranked = changes[changes[name].abs() > 0].sort_values(name, ascending=False)
+    if len(ranked) > 2 * EXTREMES:
+        ranked = pd.concat([ranked.head(EXTREMES), ranked.tail(EXTREMES)])
+    _show(console, f"places.csv, the highest and lowest in {name}", ranked)
+    if same := (changes[name] == 0).sum():
+        say(console, f"It does not change in the other {same:,}.")
 
 
 def _show(console: Console, title: str, found: pd.DataFrame) -> None:

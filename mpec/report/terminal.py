@@ -9,13 +9,14 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from mpec.audit.findings import counted
 from mpec.equilibrium.names import index_text
 
 if TYPE_CHECKING:
     from mpec.jobs.costs import CostResult
     from mpec.jobs.running import RunResult
 
-MOST_ROWS = 10
+MOST_ROWS, MOST_COLUMNS = 10, 8
 
 
 def show_costs(console: Console, result: "CostResult") -> None:
@@ -70,7 +71,10 @@ def _show_places(console: Console, places: pd.DataFrame) -> None:
     cells = shown.map(number)
     if by_size:
         cells["population"] = shown["population"].map("{:,.0f}".format)
-    console.print(table(["id", *places.columns], cells.itertuples()))
+    cells = cells.iloc[:, :MOST_COLUMNS]
+    console.print(table(["id", *cells.columns], cells.itertuples()))
+    if hidden := places.shape[1] - cells.shape[1]:
+        say(console, f"places.csv has {counted(hidden, 'more column')}.")
     if len(shown) < len(places):
         which = "largest" if by_size else "first"
         say(console, f"These are the {which} {len(shown)} of {len(places)} places.")

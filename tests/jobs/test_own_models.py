@@ -125,7 +125,7 @@ def test_going_on_from_a_folder_builds_its_model_once(own, out, edit):
         ("towns.csv", "Bay,20", "Bay,twenty", "towns.csv, line 3 (Bay), column 'size'"),
         ("towns.csv", "Bay,20", "Ash,20", "towns.csv, line 3: Ash is a duplicate of line 2"),
         ("towns.csv", "Bay,20", "Bay,", "towns.csv, line 3 (Bay), column 'size': it is empty"),
-        ("towns.csv", "id,size", "Towns,\nid,size", "The header must be the first row"),
+        ("towns.csv", "id,size", "id,size\n,km²", "set skip_lines = [2]"),
         ("rents.csv", "2.9,0.2", "2.9,-0.2", "rents.csv, line 3, column 'std_error'"),
     ],
 )

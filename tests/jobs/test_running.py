@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import mpec
+from mpec.audit.structure import unevaluated
 from tests.models import cities_reference as reference
 
 
@@ -167,3 +168,17 @@ def test_resuming_honours_a_new_start_and_a_newly_fixed_value(command, run, out)
     moved = ("--set", "estimation.start.migration_cost=0.11", "--set", "estimation.max_steps=0")
     command("estimate", out, *moved, status=1)
     assert read(out / "parameters.csv")["estimate"].tolist() == pytest.approx([0.11])
+
+
+@pytest.mark.parametrize(("job", "count"), [("estimate", 1501), ("solve", 3001)])
+def test_too_many_places_are_refused_before_their_costs_are_read(command, run, out, job, count):
+    rows = [f"town{number},1000" for number in range(count)]
+    run.with_name("places.csv").write_text("\n".join(["id,population", *rows]))
+    run.with_name("costs.csv").unlink()
+    said = " ".join(command(job, run, "--out", out, status=2).split())
+    assert f"has {count:,} places" in said and "with 1,500 and solved with 3,000" in said
+
+
+def test_a_failure_that_numpy_reports_fails_the_audit():
+    finding = mpec.Finding("rank", np.float64(1) < 0, "It is short.")
+    assert not unevaluated(finding).passed

@@ -6,6 +6,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from contextlib import suppress
 
 import pytest
@@ -41,7 +42,9 @@ def stop(how, line, *arguments):
             assert process.stdout.readline() == "paused\n", process.stderr.read()
             # A terminal sends Ctrl-C to the workers too. A kill reaches only the parent.
             (os.killpg if how == signal.SIGINT else os.kill)(process.pid, how)
+            sent = time.monotonic()
             said = process.communicate(timeout=120)[1]
+            assert time.monotonic() - sent < 20  # A second or two, unless the machine is busy.
         except BaseException:
             with suppress(ProcessLookupError):
                 os.killpg(process.pid, signal.SIGKILL)
@@ -110,3 +113,24 @@ def test_a_checkpoint_is_not_used_once_the_data_have_changed(command, own, out, 
     command(*call, out)
     command(*call, out.with_name("whole"))
     assert tables(out) == tables(out.with_name("whole"))
+
+
+@pytest.mark.parametrize("simulated", [False, True])
+def test_a_command_that_runs_out_of_room_says_so_and_loses_nothing(
+    command, run, out, simulated, monkeypatch
+):
+    import resource
+
+    monkeypatch.setattr("sys.dont_write_bytecode", True)  # Python would keep half a .pyc.
+    command("solve", run, "--out", out)
+    before, limits = tables(out), resource.getrlimit(resource.RLIMIT_FSIZE)
+    # The kernel then refuses every larger file: a map, a checkpoint, or result.json.
+    room = 10_000 if simulated else 1000
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+    try:
+        said = command("estimate", "demo" if simulated else run, "--out", out, status=2)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert "free some space" in said.casefold()
+    assert tables(out) == before
+    command("audit", out, "--quick")

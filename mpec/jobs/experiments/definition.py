@@ -7,7 +7,8 @@ from typing import Any
 
 from mpec.errors import InputError, suggestion
 from mpec.files.experiment_settings import ExperimentSettings
-from mpec.files.run_file import Run, checked, overridden, read_toml
+from mpec.files.reading.toml import read_toml
+from mpec.files.run_file import Run, checked, overridden
 from mpec.files.sections import Section
 
 COMMAND_LINE = "--set"
@@ -53,9 +54,13 @@ def define(
     path, entry = written.get(name, (Path(COMMAND_LINE), {"use": name} if name in own else {}))
     entry = overridden(entry, overrides)
     settings = checked(_Experiments, {"experiments": {name: entry}}, path).experiments[name]
+    require_defined(settings, own, path)
+    return Definition(name, settings, replace(run, name=name, path=path))
+
+
+def require_defined(settings: ExperimentSettings, own: list[str], path: Path) -> None:
     if settings.use and settings.use not in own:
         raise InputError(
             f"{path}: the model defines no experiment '{settings.use}' to use. "
             f"{suggestion(settings.use, own)}"
         )
-    return Definition(name, settings, replace(run, name=name, path=path))

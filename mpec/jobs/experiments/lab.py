@@ -72,6 +72,7 @@ class Lab:
             model or self.counterfactual.model,
             outcomes,
             summary=summary,
+            hold=() if model else result.subject.study.hold,
             covariance=result.covariance if settings.intervals == "delta" else None,
             draws=result.bootstrap if settings.intervals == "bootstrap" else None,
             level=settings.level or result.run.settings.estimation.level,
@@ -101,8 +102,8 @@ class Lab:
         """The model on another run's data, and where the folder keeps that run."""
         base = self.result.run
         path = self.run.locate(run) if run else base.path
-        other = load_run(path, data=self.run.data, overrides=overrides)
-        other = replace(other, trusted=self.run.trusted)
+        other = load_run(path, data=self.run.data, overrides=overrides, trust_code=base.trusted)
+        other = replace(other, trusted=other.trusted and self.run.trusted)
         subject = build_subject(_with_parameters_of(base, other), self.cache, self.pool)
         subject.model.set_parameters(self.result.solution.parameter_values)
         self._others.append(subject.counterfactual())

@@ -16,7 +16,8 @@ from mpec.experiments.bundle import Bundle, Result
 from mpec.experiments.results import Experiment
 from mpec.files.readback import disagreement
 from mpec.files.results import read_record
-from mpec.files.run_file import data_folder
+from mpec.files.run_file import is_in_result
+from mpec.files.sources import data_folder
 from mpec.files.tables import file_name
 from mpec.jobs.checkpoints import Progress
 from mpec.jobs.experiments import folder as stored
@@ -97,7 +98,7 @@ def run_experiment(
     result = load_result(folder, cache=cache, trust_code=trust_code)
     own, file = result.subject.study.experiments, Path(file) if file else None
     definition = define(name, replace(result.run, data=data_folder(data)), own, file, overrides)
-    if definition.source.path != result.run.path:  # The user has named this file themselves.
+    if not is_in_result(definition.source.path):  # The user has written this one themselves.
         definition = replace(definition, source=replace(definition.source, trusted=True))
     progress = Progress.of(cache, out, stored.baseline_files(folder)) if out else Progress()
     lab = Lab(result, definition, cache, pool, progress.folder)

@@ -15,7 +15,8 @@ from geography.grid import geodesic_km
 from mpec.errors import InputError, SolveError
 from mpec.files import map_settings
 from mpec.files.run_file import Run
-from mpec.files.tables import Table
+from mpec.files.run_tables import open_table
+from mpec.files.sections import READING_KEYS
 
 if TYPE_CHECKING:
     from mpec.models.modes import ModeFit
@@ -34,7 +35,7 @@ class Pricing:
         self._run, self._wanted, self._places = run, wanted, places
         self._observed = pd.DataFrame()
         if wanted.mode_choice and wanted.mode_choice.file:
-            table = Table(run.locate(wanted.mode_choice.file))
+            table = open_table(run, wanted.mode_choice, "id")
             columns = {mode: table.numbers(mode, may_be_empty=True) for mode in wanted.modes}
             ids = table.keys("id")
             table.require(table.text("id").isin(places.index), "id", "{} is not one of the places")
@@ -49,7 +50,8 @@ class Pricing:
             given = {k: ModeCost(m.variable_cost or 0, m.fixed_cost or 0) for k, m in modes.items()}
             return given, None
         tables = [*distances.values(), self._places, self._observed.reindex(self._places.index)]
-        method = json.dumps([METHOD, list(modes), self.elasticity, choice.model_dump()])
+        asked = choice.model_dump(exclude=READING_KEYS)  # What they read is among the tables.
+        method = json.dumps([METHOD, list(modes), self.elasticity, asked])
         entry = Entry(cache, method, [table.to_numpy(float) for table in tables])
         if not refit and (stored := entry.load()) is not None:
             return {

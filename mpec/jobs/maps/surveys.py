@@ -11,10 +11,13 @@ from mpec.files import map_settings
 from mpec.files.images import read_cost_raster, read_image
 from mpec.files.maps import read_shapes
 from mpec.files.run_file import Run
+from mpec.files.run_tables import open_table
 from mpec.files.tables import Table
 from workpool import Pool
 
 log = logging.getLogger(__name__)
+
+CONTROL_POINT = ("column", "row", "lon", "lat")
 
 
 def read_sites(table: Table) -> pd.DataFrame:
@@ -30,7 +33,7 @@ def read_surveys(
     run: Run,
     wanted: map_settings.Geography,
     places: pd.DataFrame,
-    cache: Path,
+    cache: Path | None,
     pool: Pool | None = None,
 ) -> list[geography.Survey]:
     options = wanted.model_dump(
@@ -84,12 +87,12 @@ class _Reader:
         return geography.Layer.by_class(shapes, layer.class_, costs, layer.file)
 
     def _scan(self, scan: map_settings.Scan) -> geography.Scan:
-        table = Table(self._run.locate(scan.control_points))
-        points = pd.DataFrame({key: table.numbers(key) for key in ("column", "row", "lon", "lat")})
+        table = open_table(self._run, scan.control_points, *CONTROL_POINT)
+        points = pd.DataFrame({key: table.numbers(key) for key in CONTROL_POINT})
         log.info("Reading the scan %s", scan.file)
         read = geography.Scan(
             read_image(self._run.locate(scan.file)),
-            points.rename(lambda line: f"on line {line} of {scan.control_points}"),
+            points.rename(lambda line: f"on line {line} of {table.path.name}"),
             {colour: self._cost(cost) for colour, cost in scan.legend.items()},
             name=scan.file,
             **scan.model_dump(exclude={"file", "control_points", "legend"}, exclude_none=True),

@@ -13,16 +13,20 @@ from mpec.errors import InputError
 from mpec.files import map_settings
 from mpec.files.maps import read_shapes
 from mpec.files.run_file import Run
+from mpec.files.run_tables import open_table, open_units
 from mpec.files.tables import Table
 from mpec.jobs.maps.surveys import read_sites
 
 log = logging.getLogger(__name__)
 
 
-def sea_legs(run: Run, wanted: map_settings.Ports, places: pd.DataFrame, cache: Path) -> pd.Series:
-    """Kilometres by coastal place."""
+def sea_legs(
+    run: Run, wanted: map_settings.Ports, places: pd.DataFrame, cache: Path, measure: bool = True
+) -> pd.Series:
+    """Kilometres by coastal place. Without `measure`, the files are read and no route is sought."""
     if wanted.sea_distances:
-        km = _read_distances(run.locate(wanted.sea_distances), places)
+        given = open_table(run, wanted.sea_distances, "origin", "destination", "km")
+        km = _read_distances(given, places)
     else:
         assert wanted.within_km is not None
         harbours = read_shapes(run.locate(wanted.file), wanted)
@@ -30,7 +34,7 @@ def sea_legs(run: Run, wanted: map_settings.Ports, places: pd.DataFrame, cache: 
     if wanted.partners is None:
         return pd.Series(wanted.sea_km, ports.index)
 
-    table = Table(run.locate(wanted.partners))
+    table = open_units(run, wanted.partners, "id", "trade")
     partners = pd.DataFrame({"trade": table.numbers("trade")})
     if table.has("partner"):
         partners["partner"] = table.text("partner")
@@ -40,7 +44,10 @@ def sea_legs(run: Run, wanted: map_settings.Ports, places: pd.DataFrame, cache: 
         canals = land[:0] if wanted.no_canals else None
         if wanted.canals:
             canals = read_shapes(run.locate(wanted.canals.file), wanted.canals).geometry
-        km = _sail(ports, read_sites(table), land, canals, cache)
+        abroad = read_sites(table)
+        km = pd.DataFrame(1.0, ports.index, abroad.index)
+        if measure:
+            km = _sail(ports, abroad, land, canals, cache)
     return trade_weighted(by_partner(km, partners), partner_trade(partners))
 
 
@@ -57,9 +64,8 @@ def _sail(
     return pd.DataFrame(km, ports.index, partners.index)
 
 
-def _read_distances(path: Path, places: pd.DataFrame) -> pd.DataFrame:
-    table = Table(path)
-    pairs = table.keys("origin", "destination")
+def _read_distances(table: Table, places: pd.DataFrame) -> pd.DataFrame:
+    path, pairs = table.path, table.keys("origin", "destination")
     table.require(table.text("origin").isin(places.index), "origin", "{} is not one of the places")
     km = table.positive("km").set_axis(pairs).unstack("destination")
     for origin, destination in km.isna().stack().loc[lambda missing: missing].index[:1]:

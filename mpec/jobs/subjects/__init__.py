@@ -13,8 +13,16 @@ from workpool import Pool
 __all__ = ["Subject", "build_subject"]
 
 
-def build_subject(run: Run, cache: str | Path | None = None, pool: Pool | None = None) -> Subject:
+def build_subject(
+    run: Run,
+    cache: str | Path | None = None,
+    pool: Pool | None = None,
+    *,
+    to_estimate: bool = False,
+) -> Subject:
     """The run's model, at the run's `[parameters]`."""
     if run.settings.model is None:
         raise InputError(f'{run.path} names no model. Add model = "cities" as its first line.')
-    return Cities(run, cache, pool) if run.settings.model == CITIES else OwnModel(run, cache, pool)
+    if run.settings.model == CITIES:
+        return Cities(run, cache, pool, to_estimate)
+    return OwnModel(run, cache, pool)

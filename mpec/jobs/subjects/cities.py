@@ -26,8 +26,10 @@ log = logging.getLogger(__name__)
 class Cities(Subject):
     """Its `places.csv` holds every unknown."""
 
-    def __init__(self, run: Run, cache: str | Path | None, pool: Pool | None) -> None:
-        self.run, self.economy = run, read_economy(run, cache, pool)
+    def __init__(
+        self, run: Run, cache: str | Path | None, pool: Pool | None, to_estimate: bool = False
+    ) -> None:
+        self.run, self.economy = run, read_economy(run, cache, pool, to_estimate=to_estimate)
         log.info("Building the model of %d places", len(self.economy.places))
         with run.blamed():
             model = build(self.economy, run.settings.parameters)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from mpec.equilibrium.model import Model
+from mpec.experiments.outcomes import joined
 from mpec.files.run_file import Run
 from mpec.jobs.study import Study
 
@@ -56,7 +57,7 @@ class Subject(ABC):
 
     def counterfactual(self) -> Counterfactual:
         """At the values now in the model."""
-        outcomes = {**self.study.places, **self.study.functions}
+        outcomes = joined(self.study.places, self.study.functions)
         return Counterfactual(self.model, (lambda m: outcomes) if outcomes else None)
 
     @contextmanager

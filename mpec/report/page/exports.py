@@ -6,7 +6,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from mpec.errors import InputError
-from mpec.files.tables import FORMULA, csv_text
+from mpec.files.atomic import replace_file
+from mpec.files.tables import csv_text
 from mpec.report.page.blocks import Chart, Section, Table
 from mpec.report.page.numbers import MISSING, cells, is_numeric
 
@@ -49,12 +50,7 @@ def stems(sections: Sequence[Section]) -> dict[int, str]:
 
 
 def csv(table: Table) -> str:
-    rows = table.rows.set_axis(range(table.rows.shape[1]), axis=1)
-    headers = [re.sub(f"^(?={FORMULA})", "'", str(name)) for name in table.rows.columns]
-    # Two columns may share a header, which `csv_text` could not tell apart.
-    body = csv_text(rows).removeprefix("\ufeff").partition("\n")[2]
-    text = rows.head(0).to_csv(index=False, header=headers, lineterminator="\n") + body
-    return text if text.isascii() else "\ufeff" + text
+    return csv_text(table.rows)
 
 
 def latex(table: Table) -> str:
@@ -131,15 +127,13 @@ def write_exports(folder: Path, files: dict[str, bytes]) -> None:
             raise InputError(
                 f"{folder / name} was not written by mpec. Move it, or change --export."
             )
-    folder.mkdir(parents=True, exist_ok=True)
     # Listed first, so that an export that is cut short can be repeated.
-    (folder / MANIFEST).write_text(json.dumps(sorted(earlier | set(files)), indent=0))
+    replace_file(folder / MANIFEST, json.dumps(sorted(earlier | set(files)), indent=0))
     for name, content in files.items():
-        (folder / name).parent.mkdir(exist_ok=True)
-        (folder / name).write_bytes(content)
+        replace_file(folder / name, content)
     for name in earlier - set(files):
         (folder / name).unlink(missing_ok=True)
-    (folder / MANIFEST).write_text(json.dumps(sorted(files), indent=0))
+    replace_file(folder / MANIFEST, json.dumps(sorted(files), indent=0))
 
 
 def _earlier(folder: Path) -> set[str]:

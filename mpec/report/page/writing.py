@@ -1,7 +1,6 @@
 """`mpec report`: from a result folder to one HTML file, and its tables and figures as files."""
 
 import logging
-import uuid
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
@@ -9,6 +8,7 @@ from pathlib import Path
 from markupsafe import Markup
 
 from mpec.errors import InputError
+from mpec.files.atomic import replace_file
 from mpec.files.results import REPORT, is_report
 from mpec.report.page import canvas, exports, fonts
 from mpec.report.page.blocks import Chart, Table
@@ -115,11 +115,5 @@ def _check_target(out: Path) -> None:
 def _replace(path: Path, text: str) -> None:
     if path.exists() and not path.is_file():  # A pipe or a device must stay what it is.
         path.write_bytes(text.encode())
-        return
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".mpec-{uuid.uuid4().hex[:8]}")
-    try:
-        draft.write_bytes(text.encode(errors="replace"))
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    else:
+        replace_file(path, text.encode(errors="replace"))

@@ -10,8 +10,8 @@ from mpec.report.page import plots
 from mpec.report.page.blocks import Block, Blocks, Chart, Note, Table
 from mpec.report.page.canvas import BLUE, GREY, ORANGE
 from mpec.report.page.numbers import header, is_numeric, tick
-from mpec.report.page.sections.experiments import UNCHANGED
 from mpec.report.page.view import ResultView
+from mpec.report.rounding import without_rounding
 
 MOST_PANELS, MOST_MAPS, MOST_PARTS, EACH_END = 6, 3, 2, 6
 # With more cases than this, their tables by place would outweigh the rest of the page.
@@ -79,9 +79,8 @@ def _shown(result: ResultView, entry: Entry) -> Blocks:
 
 
 def _places(result: ResultView, rows: pd.DataFrame, prefix: str) -> Blocks:
-    rows = rows.set_index("id")
+    rows = without_rounding(rows.set_index("id"))
     changes = [name for name in rows if name.endswith("_pct") and rows[name].notna().any()]
-    rows[changes] = rows[changes].mask(rows[changes].abs() < UNCHANGED, 0)
     moved = [name for name in changes if rows[name].any()]
     if changes and not moved:
         yield Note(f"{prefix}Nothing changes in any place.")

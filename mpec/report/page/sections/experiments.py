@@ -10,12 +10,11 @@ from mpec.report.page.blocks import Banner, Blocks, Checks, Facts, Note
 from mpec.report.page.numbers import header, number
 from mpec.report.page.sections.verdict import Review, unconverged
 from mpec.report.page.view import ResultView
+from mpec.report.rounding import UNCHANGED
 
 FOLDER = "experiments"
 # More totals than this are a list, and no longer headlines.
 MOST_HEADLINES = 12
-# A change in percent below this is the solver's rounding.
-UNCHANGED = 1e-7
 
 
 def folders_in(folder: Path) -> list[Path]:

@@ -6,6 +6,7 @@ from urllib.parse import unquote
 import numpy as np
 import pandas as pd
 
+from mpec.estimation.identification import WEAK
 from mpec.files.tables import Table as CsvFile
 from mpec.report.page import plots
 from mpec.report.page.blocks import Blocks, Chart, Note, Table
@@ -19,7 +20,6 @@ MOST_COLUMNS, STRONGEST = 16, 3
 WIDE = 50
 # Relative gaps below this are the solver's rounding.
 EXACT = 1e-8
-WEAK = 1e-3
 
 
 def fit(result: ResultView) -> Blocks:

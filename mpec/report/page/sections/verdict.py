@@ -6,6 +6,7 @@ from pathlib import Path
 from mpec.audit.findings import Audit, counted
 from mpec.errors import InputError, listing
 from mpec.jobs.auditing import audit_stored
+from mpec.jobs.derived import REJECTED
 from mpec.jobs.stored import open_result
 from mpec.jobs.subjects import Subject
 from mpec.report.page.blocks import Banner, Blocks, Checks, Facts, Note, Table
@@ -13,7 +14,6 @@ from mpec.report.page.numbers import number, percent
 from mpec.report.page.view import ResultView
 
 MOST_LIMITS = 5
-REJECTED = 0.05
 
 
 @dataclass(frozen=True)

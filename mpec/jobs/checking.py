@@ -1,0 +1,83 @@
+"""`mpec check`: find what is wrong with a run before any time is spent on it."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from itertools import permutations
+from pathlib import Path
+
+import pandas as pd
+
+from mpec.audit.findings import Audit, Finding, counted, not_checked
+from mpec.audit.structure import audit_structure, unevaluated
+from mpec.estimation.choices import estimated
+from mpec.estimation.estimator import Estimator
+from mpec.files.run_file import Run
+from mpec.files.settings import Costs
+from mpec.files.tables import csv_text
+from mpec.jobs.experiments.checking import check_experiments
+from mpec.jobs.inference import check_wishes
+from mpec.jobs.simulated import with_simulated_files
+from mpec.jobs.subjects import Subject, build_subject
+from mpec.jobs.targets import RunTargets, read_targets, simulated_moments
+
+# In place of the maps' costs. No check depends on its size.
+ANY_COST = 1.5
+
+
+def check_run(run: Run, *, cache: str | Path | None = None) -> Audit:
+    """Read every table and map, build the model, and check it against the run's other entries.
+
+    It measures no distance, solves nothing and writes no result. Bad input raises `InputError`,
+    as it would in the job itself; a model of unsound structure gives an audit that has not passed.
+    """
+    targets = read_targets(run)
+    with with_simulated_files(run) as ready, _unmeasured(ready) as (stand_in, findings):
+        if run.settings.model is None and findings:
+            return unevaluated(*findings, Finding("model", None, "None: it is for `mpec costs`."))
+        subject = build_subject(stand_in, cache)
+    with subject.blamed():
+        structure = audit_structure(subject.model)
+    findings += [Finding("tables", True, "They were read, and the model was built from them.")]
+    findings += [*(Finding("tables", None, note) for note in subject.notes), *structure.findings]
+    if not structure.passed:
+        return unevaluated(*findings, *not_checked("mend the model first", "estimation"))
+    return unevaluated(*findings, _estimation(subject, targets), *check_experiments(run, subject))
+
+
+@contextmanager
+def _unmeasured(run: Run) -> Iterator[tuple[Run, list[Finding]]]:
+    """The run with one cost between all its places, and what its maps showed."""
+    settings = run.settings
+    if settings.geography is None:
+        yield run, []
+        return
+    from mpec.jobs.maps.checking import check_maps  # It loads the map libraries.
+
+    places, findings = check_maps(run, settings.geography)
+    if not settings.geography.priced:  # A model refuses such maps before it measures them.
+        yield run, findings
+        return
+    pairs = permutations([*places, *([settings.world.id] if settings.world else [])], 2)
+    table = pd.DataFrame(pairs, columns=["origin", "destination"]).assign(cost=ANY_COST)
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "costs.csv")).write_text(csv_text(table), encoding="utf-8")
+        entries = {"geography": None, "costs": Costs(file=str(path))}
+        yield replace(run, settings=settings.model_copy(update=entries)), findings
+
+
+def _estimation(subject: Subject, targets: RunTargets) -> Finding:
+    settings, study, model = subject.run.settings, subject.study, subject.model
+    if not (targets or study.sources or study.likelihoods):
+        if settings.simulation is None:
+            return Finding("estimation", None, "There are no targets, so it can only be solved.")
+        # Their values would take a solve, and their names are all that is checked.
+        targets = RunTargets(dict.fromkeys(simulated_moments(subject.run, model), 1.0))
+    wishes = settings.estimation
+    with subject.blamed():
+        data = targets.with_those_of(study)
+        check_wishes(wishes, model, data)
+        Estimator(model, **data, **wishes.problem())
+    free = counted(len(estimated(model, wishes.free, wishes.fixed)), "parameter")
+    return Finding("estimation", True, f"The targets and settings suit the {free} to estimate.")

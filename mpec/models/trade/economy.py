@@ -1,0 +1,202 @@
+"""All that the trade model takes as given."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaln, xlogy
+
+from mpec.arrays import Flags, Floats
+from mpec.errors import InputError
+from mpec.models.trade.layout import Markets, keyed, where
+
+# σ, among a sector's varieties. It sets the unit of the sector's price, and nothing else.
+VARIETY_ELASTICITY = 2.0
+SHARES_ADD_UP = 1e-9
+
+
+def _array(axes: str, default: float | None = None, *, positive: bool = False) -> Any:
+    """A field by region (r), sector (s) or market (m). A number or a smaller array is spread."""
+    about = {"axes": axes, "positive": positive}
+    return field(metadata=about) if default is None else field(default=default, metadata=about)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Economy:
+    """Routes are (importer, exporter, sector), and moves are (destination, origin).
+
+    Attributes:
+        home: The regions of the country whose totals are reported; by default each region is a
+            country, and the totals are the world's.
+        markets: Labour markets; by default one for each region.
+        in_changes: Prices, costs and productivities are ratios to a base year, whose trade and
+            migration are in the weights. The formulas then have no constants.
+        labour_share, capital_share, land_share: Of a sector's sales.
+        input_share: By region, input and user. With the three above, a user's add up to 1.
+        final_share: α, of spending on goods. `housing_share` is of all spending.
+        productivity: λ to the power 1/θ.
+        trade_weight, migration_weight: Zero closes a route or a move. By default every route is
+            open, and so is every move within `home`.
+        registered: The workers who belong to a market, wherever they work.
+        efficiency, price_level: Scale a market's labour and its price index.
+        substitution, income_elasticity, taste: σc, ε and α^σc of non-homothetic demand. With a
+            `substitution` of 1, demand is Cobb-Douglas.
+        deficit, deficit_ratio: An amount, and a share of GDP. `lender` balances the shares.
+        workers_saving, owners_saving: φ, the shares of income sent to the global portfolio.
+        world_gdp: The numeraire.
+    """
+
+    regions: Sequence[str]
+    sectors: Sequence[str]
+    home: Sequence[str] = ()
+    markets: Markets = None  # type: ignore[assignment]
+    in_changes: bool = False
+
+    trade_elasticity: Floats = _array("s", 4.0, positive=True)
+    labour_share: Floats = _array("rs")
+    capital_share: Floats = _array("rs", 0.0)
+    land_share: Floats = _array("rs", 0.0)
+    input_share: Floats = _array("rss")
+    productivity: Floats = _array("rs", 1.0, positive=True)
+
+    trade_weight: Floats = _array("rrs", 1.0)
+    trade_cost: Floats = _array("rrs", 1.0, positive=True)
+    tariff: Floats = _array("rrs", 0.0)
+
+    final_share: Floats = _array("rs")
+    housing_share: float = 0.0
+    substitution: float = 1.0
+    income_elasticity: Floats = _array("s", 1.0, positive=True)
+    taste: Floats = _array("ms", np.nan)
+
+    migration_elasticity: float = 1.5
+    migration_weight: Floats = _array("mm", np.nan)
+    mobility_cost: Floats = _array("mm", 1.0, positive=True)
+    registered: Floats = _array("m", 1.0, positive=True)
+    efficiency: Floats = _array("m", 1.0, positive=True)
+    price_level: Floats = _array("m", 1.0, positive=True)
+    capital: Floats = _array("m", 1.0, positive=True)
+    land: Floats = _array("m", 1.0, positive=True)
+
+    deficit: Floats = _array("r", 0.0)
+    deficit_ratio: Floats = _array("r", 0.0)
+    lender: str | None = None
+    workers_saving: Floats = _array("r", 0.0)
+    owners_saving: Floats = _array("r", 0.0)
+    world_gdp: float = 1.0
+
+    def __post_init__(self) -> None:
+        self._set("markets", self.markets or Markets.by_region(self.regions, self.sectors))
+        for each in fields(self):
+            if each.metadata:
+                self._spread(each.name, each.metadata["axes"], each.metadata["positive"])
+        if np.isnan(self.taste).all():
+            self._set("taste", self.final_share[self.markets.region] ** self.substitution)
+        if np.isnan(self.migration_weight).all():
+            self._set(
+                "migration_weight", 1.0 * self.same_country[np.ix_(*[self.markets.region] * 2)]
+            )
+        costs = self.value_added_share + self.input_share.sum(axis=1)
+        self._require(np.abs(costs - 1) < SHARES_ADD_UP, "rs", "cost shares do not add up to 1")
+        self._require(
+            np.abs(self.final_share.sum(axis=1) - 1) < SHARES_ADD_UP,
+            "r",
+            "final shares do not add up to 1",
+        )
+        self._require(
+            self.available | ~self.buys, "rs", "good is needed, but every route is closed"
+        )
+        hires = self.markets.total(self.labour_share * self.sells) > 0
+        self._require(hires, "m", "workers have no employer")
+
+    def names(self, axes: str) -> list[Sequence[str]]:
+        """For each of these axes: r, s or m."""
+        return [{"r": self.regions, "s": self.sectors, "m": self.markets.names}[x] for x in axes]
+
+    def by_name(self, name: str) -> dict[Any, float]:
+        """An array's cells by their keys."""
+        return keyed(getattr(self, name), *self.names(AXES[name]))
+
+    @property
+    def value_added_share(self) -> Floats:
+        return self.labour_share + self.capital_share + self.land_share
+
+    @cached_property
+    def at_home(self) -> Flags:
+        return np.isin(self.regions, self.home)
+
+    @cached_property
+    def same_country(self) -> Flags:
+        return np.outer(self.at_home, self.at_home) | np.eye(len(self.regions), dtype=bool)
+
+    @cached_property
+    def available(self) -> Flags:
+        """The goods that reach each region."""
+        return self.trade_weight.sum(axis=1) > 0
+
+    @cached_property
+    def buys(self) -> Flags:
+        """The goods that households want, or producers need who have buyers of their own."""
+        buys = self.final_share > 0
+        while True:
+            more = buys | ((self.input_share != 0) & self._sellers(buys)[:, None, :]).any(axis=2)
+            if (more == buys).all():
+                return buys
+            buys = more
+
+    @cached_property
+    def sells(self) -> Flags:
+        return self._sellers(self.buys)
+
+    @cached_property
+    def pays_capital(self) -> Flags:
+        return self.markets.total(self.capital_share * self.sells) > 0
+
+    @cached_property
+    def pays_land(self) -> Flags:
+        return self.markets.total(self.land_share * self.sells) + self.housing_share > 0
+
+    @property
+    def cost_constant(self) -> Floats:
+        """log(Υ A), by region and sector."""
+        if self.in_changes:
+            return np.zeros_like(self.labour_share)
+        factors = np.stack([self.labour_share, self.capital_share, self.land_share], axis=1)
+        shares = np.concatenate([factors, self.input_share], axis=1)
+        power = 1 - VARIETY_ELASTICITY
+        return gammaln(1 + power / self.trade_elasticity) / power - _entropy(shares, axis=1)
+
+    @property
+    def price_constant(self) -> Floats:
+        """The logarithm of the constant in each region's Cobb-Douglas price of goods."""
+        return -_entropy(self.final_share, axis=1) * (not self.in_changes)
+
+    def _sellers(self, buys: Flags) -> Flags:
+        return (self.trade_weight * buys[:, None, :]).sum(axis=0) > 0
+
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+    def _spread(self, name: str, axes: str, positive: bool) -> None:
+        shape = tuple(map(len, self.names(axes)))
+        try:
+            self._set(name, np.broadcast_to(np.asarray(getattr(self, name), float), shape))
+        except ValueError:
+            raise InputError(f"The economy's {name} must fit the shape {shape}.") from None
+        if positive:
+            values = getattr(self, name)
+            self._require((values > 0) & (values < np.inf), axes, f"{name} is no positive number")
+
+    def _require(self, good: Flags, axes: str, complaint: str) -> None:
+        for key in where(~good, *self.names(axes))[:1]:
+            place = key if isinstance(key, str) else ", ".join(key)
+            raise InputError(f"At {place}, the {complaint}. Correct the economy's data there.")
+
+
+AXES = {each.name: each.metadata["axes"] for each in fields(Economy) if each.metadata}
+
+
+def _entropy(shares: Floats, axis: int) -> Floats:
+    return xlogy(shares, np.abs(shares)).sum(axis=axis)

@@ -1,0 +1,1 @@
+"""From tables of trade, production and labour to the balanced accounts of each year."""

@@ -1,0 +1,190 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import mpec
+from mpec.models.trade.experiments.within_between import within_and_between
+from tests.models.trade import reference
+from tests.models.trade.worlds import (
+    DEFICIT,
+    REGIONS,
+    SECTORS,
+    VARIANTS,
+    changed,
+    long,
+    observed,
+    run,
+    tariffs,
+    world,
+    write_run,
+)
+
+FIRST = world()
+HOME = FIRST.home
+AWAY = 1 - np.eye(5)
+# Shocks that keep to gravity's form: by exporter, and in the elasticity to distance.
+PLANTED = {
+    "technology": FIRST.technology * np.where(HOME[:, None], [1.5, 3, 1.2], 1.1),
+    "trade_cost": FIRST.trade_cost
+    * (FIRST.distance**-0.05 * np.where(HOME, 0.9, 1))[..., None] ** AWAY[..., None],
+    "mobility_cost": FIRST.mobility_cost * 0.7**AWAY,
+    "registered": FIRST.registered * np.where(HOME, 1.1, 1),
+}
+SECOND = changed(FIRST, **PLANTED)
+
+
+def effects(**held):
+    """By the reference: the second year, against one with some things as in the first."""
+    back = {
+        name: np.where(cells, getattr(FIRST, name), PLANTED[name]) for name, cells in held.items()
+    }
+    actual, other = map(reference.solve, (SECOND, changed(SECOND, **back)))
+    income = [(x.real * x.people)[HOME].sum() / x.people[HOME].sum() for x in (actual, other)]
+    points = reference.trade_share(FIRST, actual) - reference.trade_share(FIRST, other)
+    return pytest.approx([points, 100 * (income[0] / income[1] - 1)], abs=1e-6)
+
+
+@pytest.fixture(scope="module")
+def accounts(tmp_path_factory, command):
+    folder = tmp_path_factory.mktemp("accounts")
+    loaded = run(folder, FIRST, SECOND, levels=True, shares="average", deficits="balanced")
+    command("estimate", loaded.path, "--out", folder / "out")
+    return folder / "out", mpec.run_experiment(
+        folder / "out", "accounting", folder / "out/experiments/accounting"
+    )
+
+
+BORDER = np.not_equal.outer(HOME, HOME)[..., None]
+NORTH, STEEL = np.arange(5) == 0, np.arange(3) == 1
+
+
+@pytest.mark.parametrize(
+    ("file", "row", "held"),
+    [
+        ("forces", ("all",), dict.fromkeys(PLANTED, True)),
+        ("forces", ("productivity",), {"technology": HOME[:, None]}),
+        ("forces", ("foreign productivity",), {"technology": ~HOME[:, None]}),
+        ("forces", ("mobility costs",), {"mobility_cost": True}),
+        ("forces", ("labour supply",), {"registered": True}),
+        ("forces", ("internal trade costs",), {"trade_cost": np.outer(HOME, HOME)[..., None]}),
+        ("forces", ("international trade costs",), {"trade_cost": BORDER}),
+        ("forces", ("foreign trade costs",), {"trade_cost": np.outer(~HOME, ~HOME)[..., None]}),
+        ("forces_by_sector", ("productivity", "steel"), {"technology": np.outer(HOME, STEEL)}),
+        (
+            "forces_by_sector",
+            ("international trade costs", "steel"),
+            {"trade_cost": BORDER & STEEL},
+        ),
+        ("forces_by_region", ("productivity", "North"), {"technology": NORTH[:, None]}),
+        ("forces_by_region", ("mobility costs", "North"), {"mobility_cost": NORTH[:, None]}),
+    ],
+)
+def test_the_effects_of_planted_shocks_are_recovered(accounts, file, row, held):
+    found = accounts[1].tables[f"{file}.csv"].loc["2000-2001", *row]
+    assert list(found[["trade_share_points", "real_income_pct"]]) == effects(**held)
+
+
+def test_a_force_that_the_data_do_not_move_has_no_figure(accounts):
+    result = accounts[1]
+    assert result.tables["forces.csv"].loc["2000-2001", "foreign labour"].isna().all()
+    assert "foreign labour" in " ".join(result.notes)
+    fit = result.tables["fit.csv"]
+    assert fit["model"].to_numpy() == pytest.approx(fit["data"].to_numpy())
+
+
+def test_the_folder_is_audited_and_reported(accounts):
+    report = mpec.write_report(accounts[0], deep=False)
+    assert report.trusted
+    page = report.path.read_text("utf-8")
+    assert "Trade in the baseline and in the data" in page and "The effect of each force" in page
+
+
+def test_three_years_with_deficits_and_a_route_that_opens(tmp_path):
+    cost = FIRST.trade_cost.copy()
+    cost[3, 0, 0] = np.inf
+    worlds = [
+        changed(FIRST, trade_cost=cost),
+        SECOND,
+        changed(SECOND, deficit=DEFICIT, world_gdp=12.0),
+    ]
+    mpec.solve_run(run(tmp_path, *worlds, levels=True, shares="average"), tmp_path / "out")
+    forces = mpec.run_experiment(tmp_path / "out", "accounting").tables["forces.csv"]
+    shares = [reference.trade_share(w, reference.solve(w)) for w in worlds]
+    assert list(forces.xs("all", level="force")["trade_share_points"]) == pytest.approx(
+        np.diff(shares)
+    )
+    assert forces.loc[("2001-2002", "deficits"), "trade_share_points"] == pytest.approx(
+        shares[2] - shares[1]
+    )
+
+
+def test_accounting_says_what_it_needs(tmp_path):
+    mpec.solve_run(run(tmp_path, FIRST), tmp_path / "out")
+    with pytest.raises(mpec.InputError, match=r'two years or more and options\.form = "levels"'):
+        mpec.run_experiment(tmp_path / "out", "accounting")
+
+
+YEARS = st.lists(st.floats(0.1, 10), min_size=6, max_size=6).map(lambda x: np.reshape(x, (2, 3)))
+
+
+@given(YEARS, YEARS)
+def test_within_and_between_are_equation_1(trade, gdp):
+    within, between = within_and_between(trade, gdp)
+    weight, share = gdp / gdp.sum(axis=1, keepdims=True), trade / gdp
+    assert within == pytest.approx(weight.mean(axis=0) * (share[1] - share[0]), abs=1e-12)
+    assert (within + between).sum() == pytest.approx(
+        np.diff(trade.sum(1) / gdp.sum(1))[0], abs=1e-12
+    )
+
+
+def test_the_tariff_measure_is_real_income_to_first_order(tmp_path, command):
+    w = world(tariff=tariffs(), mobility_cost=np.where(AWAY, np.inf, 1))
+    tables, options = observed(w)
+    del tables["migration"]
+    tables["trade"]["lower"] = 0.999 * tables["trade"]["tariff"]
+    assert "only solved" in command(
+        "estimate", write_run(tmp_path, tables, **options), "--out", tmp_path / "out"
+    )
+    out = tmp_path / "cut"
+    places = mpec.run_experiment(
+        tmp_path / "out", "tariffs", out, overrides={"options.column": "lower"}
+    ).places
+    before, after = map(reference.solve, (w, changed(w, tariff=0.999 * w.tariff)))
+    exact = 100 * (after.real / before.real - 1)
+    assert places["real_income_pct"].to_numpy() == pytest.approx(exact, rel=1e-5)
+    assert places["welfare_pct"].to_numpy() == pytest.approx(exact, rel=0.01)
+    assert mpec.audit_folder(out).passed
+    with pytest.raises(mpec.InputError, match="changes no tariff"):
+        mpec.run_experiment(tmp_path / "out", "tariffs")
+
+
+def test_an_experiments_own_table_changes_only_its_routes(tmp_path):
+    mpec.solve_run(run(tmp_path, FIRST), tmp_path / "out")
+    rows = {"importer": ["North", "USA"], "exporter": ["South", "North"], "cost_change": 0.8}
+    pd.DataFrame(rows).to_csv(tmp_path / "cuts.csv", index=False)
+    entries = {"tables.trade": str(tmp_path / "cuts.csv"), "options.routes": "external"}
+    changes = mpec.run_experiment(tmp_path / "out", "trade-costs", overrides=entries).tables[
+        "changed.csv"
+    ]
+    assert changes["value"].to_dict() == pytest.approx(
+        {f"trade_cost.USA,North,{j}": 0.8 for j in SECTORS}
+    )
+
+
+def test_a_planted_fall_in_the_costs_of_moving_is_recovered(tmp_path):
+    w = VARIANTS["land"]
+    fall = np.random.default_rng(0).uniform(0.5, 0.9, (5, 5)) ** AWAY
+    # Productivity grows too, and must not be taken for a change in those costs.
+    later = changed(w, mobility_cost=w.mobility_cost * fall, technology=PLANTED["technology"])
+    before, after = map(reference.solve, (w, later))
+    tables, options = observed(w)
+    tables["migration"]["later"] = after.moves[:3, :3].ravel()
+    tables["employment"]["growth"] = after.real / before.real
+    mpec.solve_run(mpec.load_run(write_run(tmp_path, tables, **options)), tmp_path / "out")
+    result = mpec.run_experiment(
+        tmp_path / "out", "migration-costs", overrides={"options.column": "later"}
+    )
+    planted = long({"fall": fall[:3, :3]}, i=REGIONS[:3], j=REGIONS[:3]).query("i != j")["fall"]
+    assert result.tables["changed.csv"]["value"].to_numpy() == pytest.approx(planted.to_numpy())

@@ -1,0 +1,240 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import mpec
+from mpec.models.trade.tables import balancing
+from mpec.models.trade.tables.accounts import Accounts
+from mpec.models.trade.tables.dataset import Dataset
+from mpec.models.trade.tables.ledger import Ledger
+from tests.models.trade.worlds import REGIONS, SECTORS, VARIANTS, long, tables, write_run
+
+HOME = REGIONS[:3]
+PARTS = ("flows", "tariff", "inputs", "value_added", "final_demand")
+
+
+@pytest.fixture(scope="module")
+def clean():
+    found = tables(VARIANTS["tariffs and deficits"])
+    return {
+        name: found[name]
+        for name in ("trade", "input_output", "production", "employment", "migration")
+    }
+
+
+@pytest.fixture
+def given_tables(clean):
+    return {name: table.copy() for name, table in clean.items()}
+
+
+def read(folder, found, **options):
+    return Dataset(mpec.Inputs(mpec.load_run(write_run(folder, found, **options))))
+
+
+def accounts_of(folder, found, **options):
+    return read(folder, found, **options).years[None].accounts
+
+
+def assert_same(one, other):
+    assert (one.regions, one.sectors) == (other.regions, other.sectors)
+    for part in PARTS:
+        assert getattr(one, part) == pytest.approx(getattr(other, part), abs=1e-10), part
+
+
+def test_a_table_that_does_not_balance_says_where_and_by_how_much(given_tables, tmp_path, command):
+    given_tables["production"].loc[4, "value_added"] += 0.25
+    printed = command(
+        "solve", write_run(tmp_path, given_tables), "--out", tmp_path / "out", status=2
+    )
+    assert "trade.csv does not balance in 1 of" in printed
+    assert "in South, steel, sales are" in printed and "a gap of -0.25 (" in printed
+
+
+def test_it_is_adjusted_or_kept_on_request(given_tables, clean, tmp_path):
+    given_tables["production"].loc[4, "value_added"] += 0.25
+    data = read(tmp_path, given_tables, balance="adjust")
+    assert_same(data.years[None].accounts, accounts_of(tmp_path, clean))
+    (entry,) = data.ledger.table().itertuples()
+    assert (entry.item, entry.region, entry.sector) == ("value added", "South", "steel")
+    assert entry.before - entry.after == pytest.approx(0.25)
+    gaps = read(tmp_path, given_tables, balance="keep").imbalances()
+    assert gaps["gap"].to_dict() == pytest.approx({("supply", "South", "steel"): -0.25})
+
+
+@given(st.integers(0, 10_000))
+def test_any_accounts_are_balanced_and_the_ledger_has_every_change(seed):
+    draw = np.random.default_rng(seed)
+    flows = draw.uniform(-0.2, 1, (3, 3, 2)) * (draw.random((3, 3, 2)) < 0.7)
+    before = Accounts(
+        list("abc"), list("xy"), flows, 0 * flows, draw.random((3, 2, 2)), *draw.random((2, 3, 2))
+    )
+    after = balancing.balanced(before, ledger := Ledger())
+    assert balancing.imbalances(after, 1e-12).empty
+    assert all(getattr(after, part).min() >= 0 for part in PARTS)
+    entries = ledger.table()
+    moved = sum(np.abs(getattr(after, part) - getattr(before, part)).sum() for part in PARTS)
+    assert (entries["after"] - entries["before"]).abs().sum() == pytest.approx(moved)
+
+
+def test_fitting_margins_keeps_the_odds_and_refuses_the_impossible():
+    fitted = balancing.fitted_to_margins(
+        np.array([[1.0, 2], [3, 4]]), np.array([5.0, 1]), np.array([2.0, 4])
+    )
+    assert [*fitted.sum(axis=1), *fitted.sum(axis=0)] == pytest.approx([5, 1, 2, 4])
+    assert fitted[0, 0] * fitted[1, 1] / (fitted[0, 1] * fitted[1, 0]) == pytest.approx(4 / 6)
+    assert balancing.fitted_to_margins(np.eye(2), np.array([5.0, 1]), np.array([2.0, 4])) is None
+
+
+def test_groups_are_sums_and_still_balance(given_tables, clean, tmp_path):
+    regions = dict(zip(REGIONS, ["Coast", "Coast", "West", "Abroad", "Abroad"], strict=True))
+    sectors = dict(zip(SECTORS, ["goods", "goods", "care"], strict=True))
+    given_tables["region_groups"] = pd.DataFrame(regions.items(), columns=["region", "group"])
+    given_tables["sector_groups"] = pd.DataFrame(sectors.items(), columns=["sector", "group"])
+    data = read(tmp_path, given_tables)
+    found, labour = data.years[None].accounts, data.years[None].labour
+    trade = clean["trade"].replace(regions | sectors).eval("gross = value * (1 + tariff)")
+    sums = trade.groupby(["importer", "exporter", "sector"], sort=False).sum()
+    assert (found.flows * (1 + found.tariff)).ravel() == pytest.approx(sums["gross"].to_numpy())
+    assert found.flows[0, 2, 0] == pytest.approx(sums.loc[("Coast", "Abroad", "goods"), "value"])
+    assert set(data.ledger.table()["step"]) == {"aggregating"}
+    employment = (
+        clean["employment"].replace(regions).groupby("region", sort=False)["employment"].sum()
+    )
+    assert labour.workers == pytest.approx(employment.to_numpy())
+    assert data.home == ["Coast", "West"]
+
+
+def matrix(accounts):
+    """Each user buys a good from the same sources, so the long form is all that is in it."""
+    uses = np.concatenate([accounts.inputs, accounts.final_demand[..., None]], axis=2)
+    columns = {
+        f"{region}_{user}": accounts.trade_shares[n] * uses[n, :, k]
+        for n, region in enumerate(accounts.regions)
+        for k, user in enumerate([*SECTORS, "households"])
+    }
+    return long(columns | {"output": accounts.sales}, region=accounts.regions, sector=SECTORS)
+
+
+def test_a_matrix_reads_as_the_long_tables_do(tmp_path):
+    found = tables(VARIANTS["plain"])
+    expected = accounts_of(tmp_path, {name: found[name] for name in ("trade", "input_output")})
+    whole = matrix(expected)
+    assert_same(accounts_of(tmp_path, {"table": whole}), expected)
+    with pytest.raises(mpec.InputError, match="'Nort_food' begins with no region"):
+        read(tmp_path, {"table": whole.rename(columns={"North_food": "Nort_food"})})
+    whole.loc[1, "USA_care"] += 1
+    with pytest.raises(mpec.InputError, match=r"in North, steel, sales are .* a gap of 1 "):
+        read(tmp_path, {"table": whole})
+
+
+@pytest.fixture(scope="module")
+def split():
+    """A world table with one China, and a table of China's regions in another currency."""
+    found = tables(VARIANTS["plain"])
+    trade, inputs = found["trade"].drop(columns="tariff"), found["input_output"]
+
+    def summed(table, names, factor=1):
+        keys = [name for name in table if name != "value"]
+        return (factor * table.replace(names).groupby(keys, sort=False).sum()).reset_index()
+
+    china, abroad = dict.fromkeys(HOME, "China"), dict.fromkeys(REGIONS[3:], "abroad")
+    return found, {
+        "trade": summed(trade, china),
+        "input_output": summed(inputs, china),
+        "regional_trade": summed(trade, abroad, 8).query("importer in @HOME or exporter in @HOME"),
+        "regional_input_output": summed(inputs, {}, 8).query("region in @HOME"),
+    }
+
+
+def test_merging_restores_the_regions_within_the_world_tables_totals(split, tmp_path):
+    found, parts = split
+    truth = accounts_of(tmp_path, {name: found[name] for name in ("trade", "input_output")})
+    data = read(tmp_path, parts, split="China")
+    merged = data.years[None].accounts
+    assert merged.regions == REGIONS and data.home == HOME
+    for part in PARTS[2:]:
+        assert getattr(merged, part) == pytest.approx(getattr(truth, part))
+    for block in (np.s_[:3, :3], np.s_[3:, 3:]):
+        assert merged.flows[block] == pytest.approx(truth.flows[block])
+    for block, axis in [(b, a) for b in (np.s_[:3, 3:], np.s_[3:, :3]) for a in (0, 1)]:
+        assert merged.flows[block].sum(axis) == pytest.approx(truth.flows[block].sum(axis))
+    scaled = data.ledger.table().query("step == 'merging' and item == 'flow'")
+    assert len(scaled) == 45 and (scaled["before"] / scaled["after"]).to_numpy() == pytest.approx(8)
+
+
+def test_regional_shares_are_fitted_to_the_countrys_totals(split, tmp_path):
+    found, parts = split
+    shares = (
+        parts["regional_trade"].groupby(["importer", "exporter"], as_index=False)["value"].sum()
+    )
+    shares["share"] = shares.pop("value")
+    shares["share"] /= shares.groupby("importer")["share"].transform("sum")
+    world = {name: parts[name] for name in ("trade", "input_output")}
+    nation = accounts_of(tmp_path, world)
+    employment = found["employment"].head(3)
+    merged = accounts_of(
+        tmp_path, world | {"regional_trade": shares, "employment": employment}, split="China"
+    )
+    assert balancing.imbalances(merged, 1e-10).empty
+    assert merged.flows[:3, 3:].sum(axis=0) == pytest.approx(nation.flows[0, 1:])
+    assert merged.flows[3:, :3].sum(axis=1) == pytest.approx(nation.flows[1:, 0])
+    part = employment["employment"] / employment["employment"].sum()
+    assert merged.sales[:3] == pytest.approx(np.outer(part, nation.sales[0]))
+
+
+def test_the_order_of_rows_changes_nothing(given_tables, clean, tmp_path):
+    for name in ("input_output", "production", "employment", "migration"):
+        given_tables[name] = given_tables[name].sample(frac=1, random_state=0)
+    one, other = (read(tmp_path, each).years[None] for each in (given_tables, clean))
+    assert_same(one.accounts, other.accounts)
+    assert one.labour.people == pytest.approx(other.labour.people)
+
+
+def test_a_missing_row_is_a_zero_only_on_request(tmp_path):
+    found = tables(VARIANTS["zeros"])
+    whole = {name: found[name] for name in ("trade", "input_output")}
+    sparse = {name: table.query("value > 0") for name, table in whole.items()}
+    with pytest.raises(
+        mpec.InputError, match=r"no tariff for importer North, exporter South, sector care \(26"
+    ):
+        read(tmp_path, sparse)
+    assert accounts_of(tmp_path, sparse, absent_is_zero=True).flows == pytest.approx(
+        accounts_of(tmp_path, whole).flows
+    )
+
+
+@pytest.mark.parametrize(
+    ("table", "row", "column", "value", "complaint"),
+    [
+        ("trade", 5, "value", None, r"trade.csv, line 7, column 'value': it is empty"),
+        ("trade", 0, "tariff", 0.1, "does not tax its own goods"),
+        ("trade", 9, "tariff", -1, "must be above -1"),
+        ("input_output", 2, "input", "fod", "line 4, column 'input': 'fod' is none of food"),
+        ("employment", 0, "employment", -1, "must be at least 0"),
+        ("employment", 0, "employment", 1e-6, "more people move to North than"),
+        ("employment", 4, "region", "Mars", "Mars has no trade"),
+        ("migration", 0, "share", 0.1, "the shares from North add up to"),
+    ],
+)
+def test_a_bad_cell_is_named(given_tables, tmp_path, table, row, column, value, complaint):
+    given_tables[table].loc[row, column] = value
+    with pytest.raises(mpec.InputError, match=complaint):
+        read(tmp_path, given_tables)
+
+
+@pytest.mark.parametrize(
+    ("options", "complaint"),
+    [
+        ({"deficits": "balance"}, "Did you mean 'balanced'"),
+        ({"years": [2002]}, "no column year"),
+        ({"home": ["Nord"]}, "options.home has Nord"),
+        ({"housing_share": 1.0}, "from 0 to below 1"),
+        ({"capital_share": 0.7, "land_share": 0.3}, "leave some to labour"),
+        ({"income_elasticity": 1.2}, "no effect in Cobb-Douglas"),
+    ],
+)
+def test_a_bad_option_is_named(clean, tmp_path, options, complaint):
+    with pytest.raises(mpec.InputError, match=complaint):
+        mpec.solve_run(mpec.load_run(write_run(tmp_path, clean, **options)))

@@ -1,0 +1,86 @@
+"""What a result reports, and what an experiment compares: section 5."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+import pyomo.environ as pyo
+
+from mpec.models.shared.inequality import gini
+
+BY_PLACE = ("welfare", "population", "real_wage", "real_income", "entrants")
+RICHEST = 10
+# A net flow of less than this share of the people gives erratic percentages.
+SLIGHT_FLOW = 0.02
+ROUNDING = 1e-6
+
+
+def by_places(m: Any) -> dict[str, Any]:
+    return {name: m.component(name) for name in BY_PLACE}
+
+
+def by_nation(m: Any) -> dict[str, Any]:
+    """Per head, but for the entrants.
+
+    The paper's `national_welfare` weights each place by the people who end there. The
+    `national_expected_utility` is that of a person who has yet to draw tastes.
+    """
+    people = sum(m.initial_population.values())
+
+    def mean(values: Any, weights: Any) -> Any:
+        return sum(values[j] * weights[j] for j in m.places) / people
+
+    return {
+        "national_welfare": mean(m.welfare, m.population),
+        "national_expected_utility": mean(m.expected_utility, m.initial_population),
+        "national_real_income": mean(m.real_income, m.population),
+        "national_entrants": sum(m.entrants.values()),
+    }
+
+
+def outcomes(m: Any) -> dict[str, Any]:
+    return by_places(m) | by_nation(m)
+
+
+def inequality(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str, float]:
+    """Changes in the paper's Gini of places' real wages, and in two that weight by people.
+
+    Wages include the subsidies that residents pay for, so real income is the better guide.
+    """
+    among_places = [gini(each["real_wage"]) for each in (before, after)]
+    found = {"gini_pct": _percent(*among_places)}
+    for name, of in (("gini_by_people_pct", "real_wage"), ("income_gini_pct", "real_income")):
+        found[name] = _percent(*(gini(each[of], each["population"]) for each in (before, after)))
+    return found
+
+
+def flows(born: pd.Series, before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str, float]:
+    """Net migration to the ten places with the highest real wage, or at most half of all."""
+    richest = _richest(before["real_wage"])
+    old, new = ((each["population"] - born)[richest].sum() for each in (before, after))
+    return {
+        "flow_to_richest_baseline": old,
+        "flow_to_richest_pct": _percent(old, new),
+        "people_of_richest_pct": 100 * (new - old) / before["population"][richest].sum(),
+    }
+
+
+def flow_notes(m: Any) -> list[str]:
+    """On a solved baseline."""
+    richest = _richest(pd.Series({j: pyo.value(m.real_wage[j]) for j in m.places}))
+    born = sum(m.initial_population[j] for j in richest)
+    flow = abs(sum(m.population[j].value for j in richest) - born)
+    note = (
+        f"The net flow to the richest places is under {SLIGHT_FLOW:.0%} of their people, so its "
+        "percentage change says little. people_of_richest_pct is the steadier measure."
+    )
+    return [note] if ROUNDING < flow < SLIGHT_FLOW * born else []
+
+
+def _richest(real_wage: pd.Series) -> pd.Index:
+    return real_wage.nlargest(min(RICHEST, len(real_wage) // 2)).index
+
+
+def _percent(old: float, new: float) -> float:
+    """Of the baseline's size. One that is only rounding error has no percentage."""
+    return 100 * (new - old) / abs(old) if abs(old) > ROUNDING else float("nan")

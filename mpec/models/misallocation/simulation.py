@@ -1,0 +1,144 @@
+"""Made-up firms and places, drawn from a seed.
+
+The frictions have the paper's national averages, and its Table 1's slopes on output per head. The
+scatter around those lines is what the slopes' standard errors imply. The constants below are not
+printed in the paper, and are model-chosen.
+"""
+
+import math
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+from scipy.spatial import distance_matrix
+from scipy.special import log_ndtr
+
+from mpec.arrays import Floats
+from mpec.models.misallocation.distribution import Frictions
+from mpec.models.misallocation.paper import Paper
+
+TAIL, TAIL_SPREAD = 8.0, 0.05
+LABOUR_SHARE_SPREAD = 0.02
+# Standard deviations of logarithms, across places.
+OUTPUT_SPREAD, SIZE_SPREAD, GROWTH_SPREAD = 0.6, 0.6, 0.08
+MEDIAN_POPULATION, COST_PER_KM = 4e6, 2e-4
+# An empty part of the South Atlantic, and its degrees in kilometres.
+CORNERS, KILOMETRES = ((-35.0, -45.0), (-10.0, -25.0)), (91.0, 111.0)
+# No draw of the scatter is farther out, in standard deviations.
+FARTHEST = 2.0
+STRONGEST_KENDALL = 0.8
+
+
+def country(count: int, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Places, named by their rank in size, and the costs between them."""
+    random = _stream(seed, "country")
+    names = pd.Index([f"City{rank:03}" for rank in range(1, count + 1)])
+    sites = random.uniform(*CORNERS, (count, 2))
+    born = MEDIAN_POPULATION * np.sort(random.lognormal(0, SIZE_SPREAD, count))[::-1]
+    places = pd.DataFrame(sites, names, ["lon", "lat"]).assign(
+        initial_population=born, population=born * random.lognormal(0, GROWTH_SPREAD, count)
+    )
+    kilometres = distance_matrix(sites * KILOMETRES, sites * KILOMETRES)
+    return places, pd.DataFrame(1 + COST_PER_KM * kilometres, names, names)
+
+
+def output(population: pd.Series, seed: int) -> pd.Series:
+    return population * _stream(seed, "output").lognormal(0, OUTPUT_SPREAD, len(population))
+
+
+def labour_shares(places: pd.Index, mean: float, seed: int) -> pd.Series:
+    scatter = _scatter(_stream(seed, "labour"), len(places))
+    return pd.Series(mean + LABOUR_SHARE_SPREAD * scatter, places)
+
+
+def true_frictions(
+    places: pd.DataFrame, paper: Paper, tail: float, seed: int
+) -> dict[str, Frictions]:
+    """`tail` is the median θ."""
+    random, count = _stream(seed, "frictions"), len(places)
+    wealth = np.log(places["output"] / places["population"])
+    wealth = (wealth - wealth.mean()).clip(-FARTHEST * OUTPUT_SPREAD, FARTHEST * OUTPUT_SPREAD)
+    per_error = math.sqrt(paper.figure("text", "places")) * OUTPUT_SPREAD
+    taxes = pd.DataFrame(
+        {"tail": tail * np.exp(TAIL_SPREAD * _scatter(random, count))}, places.index
+    )
+    for name in Frictions(tail).as_taxes():
+        slope, error = (
+            paper.figure("table 1a", "log_output_per_head", name + part)
+            for part in ("", "_std_error")
+        )
+        scatter = per_error * error * _scatter(random, count)
+        taxes[name] = paper.figure("text", name) + slope * wealth + scatter
+    return {place: _from_taxes(row) for place, row in taxes.iterrows()}
+
+
+def draw_firms(
+    frictions: Frictions,
+    labour_share: float,
+    substitution: float,
+    counts: tuple[int, int],
+    random: np.random.Generator,
+) -> pd.DataFrame:
+    """The accounts of the largest firms. `counts` are of all firms, and of those that are kept."""
+    normals = random.standard_normal((3, counts[0]))
+    score, of_output, of_labour = np.linalg.cholesky(frictions.correlations) @ normals
+    productivity = np.exp(-log_ndtr(-score) / frictions.tail)
+    kept = np.exp(frictions.output_mean + frictions.output_dispersion * of_output)
+    labour_cost = np.exp(frictions.labour_mean + frictions.labour_dispersion * of_labour)
+    sales = (productivity * kept / labour_cost**labour_share) ** (substitution - 1)
+    on_bundles = (substitution - 1) / substitution * kept * sales
+    accounts = {
+        "sales": sales,
+        "materials": (1 - labour_share) * on_bundles,
+        "wage_bill": labour_share * on_bundles / labour_cost,
+    }
+    return pd.DataFrame(accounts).nlargest(counts[1], "sales").sort_index()
+
+
+def surveyed_firms(
+    places: pd.DataFrame, truth: dict[str, Frictions], substitution: float, seed: int
+) -> pd.DataFrame:
+    """`places` has `labour_share`, and the counts `firms` and `surveyed`."""
+    random = _stream(seed, "firms")
+    rows = places[["labour_share", "firms", "surveyed"]].itertuples()
+    drawn = [
+        draw_firms(truth[place], share, substitution, (int(every), int(kept)), random).assign(
+            place=place
+        )
+        for place, share, every, kept in rows
+    ]
+    return pd.concat(drawn, ignore_index=True)
+
+
+def _from_taxes(taxes: pd.Series) -> Frictions:
+    """The inverse of `Frictions.as_taxes`, for wedges that only productivity links."""
+    frictions = Frictions(taxes["tail"])
+    for wedge in ("output", "labour"):
+        # A log-normal's variance is v (v − 1), where v = exp(σ²).
+        variance = math.log((1 + math.sqrt(1 + 4 * taxes[f"{wedge}_tax_spread"] ** 2)) / 2)
+        frictions = frictions._replace(**{f"{wedge}_dispersion": math.sqrt(variance)})
+        kendall = _kendall(frictions, wedge, taxes[f"{wedge}_tax_correlation"])
+        frictions = frictions._replace(**{f"{wedge}_correlation": kendall})
+    between = np.prod(frictions.correlations[0, 1:])
+    return frictions._replace(wedge_correlation=2 / math.pi * math.asin(between))
+
+
+def _kendall(frictions: Frictions, wedge: str, linear: float) -> float:
+    """That which gives the tax this linear correlation with productivity, or else the nearest."""
+
+    def reached(kendall: float) -> float:
+        tried = frictions._replace(**{f"{wedge}_correlation": kendall})
+        return tried.as_taxes()[f"{wedge}_tax_correlation"]
+
+    ends = -STRONGEST_KENDALL, STRONGEST_KENDALL
+    low, high = sorted(map(reached, ends))
+    wanted = min(max(linear, low), high)
+    return brentq(lambda kendall: reached(kendall) - wanted, *ends)
+
+
+def _scatter(random: np.random.Generator, count: int) -> Floats:
+    return random.standard_normal(count).clip(-FARTHEST, FARTHEST)
+
+
+def _stream(seed: int, name: str) -> np.random.Generator:
+    return np.random.default_rng([seed, *name.encode()])

@@ -1,0 +1,77 @@
+"""The experiments of section 7 of Fei (2020), and the efficient benchmark."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from types import MethodType
+
+import numpy as np
+
+import mpec
+from mpec.models.land.outcomes import distribution
+from mpec.models.land.sources import Sources
+from mpec.models.land.wedges import POLICIES
+
+NO_LAND_WEDGES = {"land_wedge": 0.0}
+SIMULATED = "The firms behind these results are simulated, so they are no evidence about China."
+
+
+@dataclass(frozen=True)
+class Experiments:
+    sources: Sources
+
+    def by_name(self) -> dict[str, Callable[..., mpec.Bundle]]:
+        return {name: MethodType(method, self) for name, method in EXPERIMENTS.items()}
+
+    def no_land_wedges(self, lab: "mpec.Lab") -> mpec.Bundle:
+        """Every firm pays the market rent for land."""
+        result = self._baseline(lab).run(mpec.Change(set=NO_LAND_WEDGES))
+        return self._bundle("no-land-wedges", result, {})
+
+    def land_and_migration(self, lab: "mpec.Lab") -> mpec.Bundle:
+        """Land wedges go, and the cost of migration falls by steps to none."""
+        if (steps := lab.inputs.option("steps", 4)) < 1:
+            raise mpec.InputError(f"options.steps is {steps}. Give 1 or more.")
+        baseline, given = self._baseline(lab), self.sources.survey.economy.constants
+        cost, epsilon = given.migration_cost, given.migration_elasticity
+        both = baseline.run(mpec.Change(set=NO_LAND_WEDGES | {"migration_cost": 1.0}))
+        costs = np.linspace(cost, 1, steps + 1)
+        path = baseline.sweep("migration_cost", costs, mpec.Change(set=NO_LAND_WEDGES))
+        land_alone = path.table["national_welfare"][cost]
+        further = 100 * (both.totals["value"]["national_welfare"] / land_alone - 1)
+        more = {"further_welfare_pct": further}
+        bundle = self._bundle("land-and-migration", both, more, steps=path)
+        # Without this note, the gain would pass for one from a better allocation of workers.
+        tastes = 100 * ((2 / (1 + cost**-epsilon)) ** (1 / epsilon) - 1)
+        note = (
+            f"Free migration adds {further:.1f}% to welfare. Even if all cities were alike it "
+            f"would add {tastes:.1f}%, as more workers could follow their tastes."
+        )
+        return replace(bundle, notes=(*bundle.notes, note))
+
+    def no_wedges(self, lab: "mpec.Lab") -> mpec.Bundle:
+        """The wedges on land, capital and output all go: the efficient benchmark."""
+        result = self._baseline(lab).run(mpec.Change(set=dict.fromkeys(POLICIES, 0.0)))
+        return self._bundle("no-wedges", result, {})
+
+    def _baseline(self, lab: "mpec.Lab") -> mpec.Baseline:
+        return lab.baseline(
+            summary=distribution if self.sources.survey.economy.has_cities else None
+        )
+
+    def _bundle(
+        self, name: str, main: mpec.Experiment, more: dict[str, float], **cases: mpec.Sweep
+    ) -> mpec.Bundle:
+        totals = main.totals["pct"].add_suffix("_pct").to_dict() | more
+        totals |= main.summary["value"].to_dict()
+        tables = {}
+        if (compared := self.sources.beside_paper(name, totals)) is not None:
+            tables["paper"] = "From simulated firms, beside the paper's results", compared
+        notes = () if self.sources.truth is None else (SIMULATED,)
+        return mpec.Bundle(main, cases, tables, totals, notes)
+
+
+EXPERIMENTS = {
+    "no-land-wedges": Experiments.no_land_wedges,
+    "land-and-migration": Experiments.land_and_migration,
+    "no-wedges": Experiments.no_wedges,
+}

@@ -1,0 +1,93 @@
+"""The moments by quadrature against those of firms drawn one by one, and what they recover."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+import pytest
+
+import mpec
+from mpec.algebra import evaluate, lower
+from mpec.models.land.model import land_model
+from mpec.models.land.sizes import size_classes
+from mpec.models.land.survey import Measuring
+from tests.models.land.economies import (
+    CONSTANTS,
+    FOUR_CLASSES,
+    SECTORS,
+    TRUTH,
+    drawn_firms,
+)
+
+TRUE = {f"{name}.{s}": value for name, own in TRUTH.items() for s, value in own.items()}
+
+
+def survey_of(count, sectors=SECTORS.index):
+    measuring, shares = Measuring(CONSTANTS, 1.0, 4), SECTORS.drop(columns="spending_share")
+    firms = drawn_firms(FOUR_CLASSES, count).loc[lambda table: table["sector"].isin(sectors)]
+    survey = measuring.survey(measuring.with_wedges(firms, shares), shares)
+    return replace(survey, economy=replace(survey.economy, classes=FOUR_CLASSES))
+
+
+@pytest.fixture(scope="module")
+def at_truth():
+    model, samples = land_model(survey_of(400_000), 12, 130)
+    mpec.solve(model, TRUE)
+    return model, pd.concat([sample.targets for sample in samples])
+
+
+def test_the_moments_are_those_of_many_firms(at_truth):
+    model, data = at_truth
+    found = pd.Series(evaluate([model.moments[name] for name in data.index]), data.index)
+    family = data.index.str.partition(".").get_level_values(0)
+    sorting = family.isin(["firm_share", "mean_value_added", "value_added_share"])
+    assert sorting.sum() == 13 * len(SECTORS) and set(data.index) == set(model.moments)
+    # About four standard errors. Slopes and means of value added are the noisiest.
+    noisy = family.str.contains("_on_|mean_value_added")
+    assert ((found - data).abs() < np.where(noisy, 0.03, 0.005)).all(), found - data
+    shares = family == "firm_share"
+    assert found[shares].to_numpy() == pytest.approx(data[shares], abs=0.001)
+    # Firms pick sites with low wedges, so the observed ones are not the offered ones.
+    assert (data["land_spread.steel"] - TRUTH["land_spread"]["steel"]) < -0.05
+
+
+def test_the_derivatives_are_those_of_finite_differences(at_truth):
+    m, moments = at_truth[0].pyomo, at_truth[0].moments
+    variables = list(m.component_data_objects(pyo.Var))
+    constraints = list(m.component_data_objects(pyo.Constraint, active=True))
+    kernel, point = lower(variables, constraints, moments).kernel, [x.value for x in variables]
+    random, at = np.random.default_rng(0), kernel.at(np.array(point))
+    step = 1e-6 * random.normal(size=len(point)) * np.abs(point)
+    up, down = kernel.at(point + step), kernel.at(point - step)
+    assert at.jacobian @ step == pytest.approx((up.values - down.values) / 2, rel=1e-5, abs=1e-12)
+    weights = random.normal(size=len(at.values))
+    bend = (up.jacobian - down.jacobian).T @ weights / 2
+    assert at.hessian(weights) @ step == pytest.approx(bend, rel=1e-4, abs=1e-10)
+
+
+def test_every_parameter_is_recovered_from_simulated_firms():
+    model, samples = land_model(survey_of(10_000, ["steel"]), 12, 130)
+    found = mpec.estimate(model, samples, weights="diagonal")
+    table = found.parameters.assign(truth=pd.Series(TRUE))
+    assert len(table) == len(TRUTH.columns)
+    assert ((table["estimate"] - table["truth"]).abs() < 3.5 * table["std_error"]).all(), table
+    assert table["std_error"].filter(like="agglomeration").max() < 0.03
+    assert table["std_error"].filter(like="complementarity").max() < 0.1
+    assert found.j_test().p_value > 0.01
+
+
+def test_too_few_nodes_fail_a_check_and_give_no_result():
+    model, _ = land_model(survey_of(500, ["steel"]), 8, 130)
+    with pytest.raises(mpec.SolveError, match="nodes"):
+        mpec.solve(
+            model,
+            {name: TRUE[name] for name in model.parameters} | {"efficiency_spread.steel": 1.0},
+        )
+
+
+def test_the_classes_share_out_two_hundred_evenly_spaced_sizes():
+    classes, sizes = size_classes(100, 12), np.linspace(1, 100, 200)
+    nearest = np.abs(np.log(sizes[:, None] / classes["size"].to_numpy())).argmin(axis=1)
+    assert list(classes["sites"]) == list(np.bincount(nearest))
+    assert size_classes(1e6, 12)["sites"].min() == 1

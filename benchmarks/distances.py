@@ -20,7 +20,7 @@ import mpec
 from benchmarks.measuring import measure
 from geography.grid import Floats
 from geography.marching import march
-from mpec.files.tables import Table
+from mpec.files.run_tables import open_places
 from mpec.jobs.maps.surveys import read_sites, read_surveys
 
 PAPER_GRID = (4371, 4431)
@@ -31,7 +31,7 @@ def survey(mode: str, engine: str) -> geography.Survey:
     run = mpec.load_run("china-2005")
     wanted = run.settings.geography
     assert wanted is not None
-    places = read_sites(Table(run.locate(run.settings.places.file), run.settings.places.columns))
+    places = read_sites(open_places(run))
     drawn = next(s.mode for s in read_surveys(run, wanted, places, Path()) if s.name == mode)
     return geography.Survey(places, drawn, cell_km=1.3, margin_km=300, engine=engine)
 

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import psutil
@@ -25,9 +26,17 @@ def measure(work: Callable[..., Any], *arguments: Any) -> Measured:
         return pool.submit(_watched, work, arguments).result()
 
 
-def _watched(work: Callable[..., Any], arguments: tuple[Any, ...]) -> Measured:
+def own_peak() -> float:
+    """This process's, in gigabytes."""
     import resource
 
+    if psutil.LINUX:  # Its ru_maxrss starts from the parent's.
+        status = Path("/proc/self/status").read_text()
+        return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def _watched(work: Callable[..., Any], arguments: tuple[Any, ...]) -> Measured:
     me, finished, samples = psutil.Process(), threading.Event(), [0]
 
     def sample() -> None:
@@ -43,5 +52,4 @@ def _watched(work: Callable[..., Any], arguments: tuple[Any, ...]) -> Measured:
     seconds = time.perf_counter() - began
     finished.set()
     # The sampler cannot run while a library holds the GIL, so the kernel's own peak counts too.
-    own = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if psutil.MACOS else 1024)
-    return Measured(value, seconds, max(own, *samples) / 1e9)
+    return Measured(value, seconds, max(own_peak(), max(samples) / 1e9))

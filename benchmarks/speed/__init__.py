@@ -1,0 +1,1 @@
+"""mpec beside every other way of estimating its models."""

@@ -10,17 +10,21 @@ demo: $(READY)
 test: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 bench: $(READY)
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[bench]'
-	$(BIN)/python -m benchmarks.estimation
+	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.distances
 	$(BIN)/python -m benchmarks.coverage
 	$(BIN)/python -m benchmarks.bootstrap
 	$(BIN)/python -m benchmarks.audit
 	$(BIN)/python -m benchmarks.experiments
+	$(BIN)/python -m benchmarks.misallocation
+	$(BIN)/python -m benchmarks.land
+	$(BIN)/python -m benchmarks.skills --regions 50 --samples 100
 
 $(READY): pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

@@ -148,11 +148,7 @@ def is_positive(leaf: Any) -> bool:
 
 
 def limits_of(leaf: Any) -> tuple[float, float]:
-    if leaf.is_variable_type():
-        low, high = leaf.bounds
-    else:
-        domain = leaf.parent_component().domain
-        low, high = domain.bounds() if domain.ranges and domain != pyo.Any else (None, None)
+    low, high = leaf.bounds if leaf.is_variable_type() else leaf.parent_component().domain.bounds()
     return -math.inf if low is None else float(low), math.inf if high is None else float(high)
 
 

@@ -13,6 +13,20 @@ settings.load_profile("seeded")
 # Read once, since the tests themselves run with these variables unset.
 OUTSIDE = {name: os.environ.get(name) for name in ("MPEC_DATA", "MPEC_EXAMPLES")}
 
+# These start first, so that no worker is left with minutes of work at the end. china-full comes
+# last of them, to find the distances of china-2005 in the cache.
+LONGEST = (
+    "tests/real/test_china.py",
+    "tests/test_installed.py",
+    "tests/real/test_trade.py",
+    "tests/real/test_china_full.py",
+)
+
+
+def pytest_collection_modifyitems(items):
+    turns = {file: turn for turn, file in enumerate(LONGEST)}
+    items.sort(key=lambda item: turns.get(item.nodeid.partition("::")[0], len(turns)))
+
 
 def outside_folder(variable):
     if OUTSIDE[variable] and Path(OUTSIDE[variable]).is_dir():

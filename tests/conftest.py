@@ -67,6 +67,12 @@ def command():
 
 
 @pytest.fixture
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("workpool.pool.cores", lambda: 1)
+
+
+@pytest.fixture
 def as_if_large(monkeypatch):
     """Small models take the paths meant for large ones: separated sums, blocks, elimination."""
     monkeypatch.setattr("mpec.algebra.separation.FEWEST_TERMS", 4)

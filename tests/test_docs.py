@@ -47,12 +47,6 @@ def squeezed(text):
     return " ".join(text.split())
 
 
-@pytest.fixture
-def in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("workpool.pool.cores", lambda: 1)
-
-
 @pytest.mark.parametrize("code", blocks("python"), ids=lambda code: code.split()[-1])
 def test_a_python_example_runs(code):
     exec(code, {})

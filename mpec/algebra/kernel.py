@@ -22,7 +22,7 @@ from mpec.algebra.circuit import Circuit
 from mpec.algebra.separation import separated
 from mpec.algebra.sparse import compressed
 from mpec.algebra.terms import Terms
-from mpec.arrays import Floats, Indices
+from mpec.arrays import Flags, Floats, Indices
 
 TILE, BATCH = 128, 100
 
@@ -64,7 +64,7 @@ class Kernel:
         """Positive wherever the Hessian of any output can be other than zero."""
         return _symmetric(self._usual.chain_pattern.sandwich(self._usual.curvature_pattern))
 
-    def rows_reading(self, columns: Indices | slice = slice(None)) -> np.typing.NDArray[np.bool_]:
+    def rows_reading(self, columns: Indices | slice = slice(None)) -> Flags:
         """Which outputs depend on any of these variables."""
         chosen = np.zeros(self.size)
         chosen[columns] = 1

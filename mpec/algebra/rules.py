@@ -1,13 +1,14 @@
 """Lower a rule over many keys as one family, although Pyomo templates only constraints."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
+from mpec.algebra.kernel import Kernel
 from mpec.algebra.lowering import lower
 from mpec.algebra.templates import templates
 from mpec.arrays import Floats
@@ -34,10 +35,17 @@ def as_rows(
         logger.removeFilter(_is_not_error)
 
 
+def rule_kernel(
+    model: Any, rule: Callable[..., Any], keys: list[Any], variables: Sequence[Any]
+) -> Kernel:
+    """`rule(model, *key)` at each key, as a function of `variables`. Others keep their values."""
+    with as_rows(rule.__name__, model, rule, keys) as rows:
+        return lower(variables, rows).kernel
+
+
 def rule_values(model: Any, rule: Callable[..., Any], keys: list[Any]) -> Floats:
     """`rule(model, *key)` at each key, at the present values."""
-    with as_rows("values", model, rule, keys) as rows:
-        return lower([], rows).kernel.at(np.empty(0)).values
+    return rule_kernel(model, rule, keys, []).at(np.empty(0)).values
 
 
 def _is_not_error(record: logging.LogRecord) -> bool:

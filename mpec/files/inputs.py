@@ -57,6 +57,10 @@ class Inputs:
         """Whether the run gives this entry of `[options]`."""
         return name in self._run.settings.options
 
+    def note_once(self, *notes: str) -> None:
+        """Add those that `notes` does not have yet."""
+        self.notes += [note for note in dict.fromkeys(notes) if note not in self.notes]
+
     def columns(self, name: str) -> list[str]:
         """The headers of the table `name`."""
         return self._table(name).names

@@ -16,7 +16,7 @@ from mpec.files.reading.toml import as_typed, parse_toml, read_toml
 from mpec.files.sections import READING_KEYS
 from mpec.files.settings import Settings
 from mpec.files.shipped import shipped_runs
-from mpec.files.sources import absent, data_folder, find
+from mpec.files.sources import DATA, absent, data_folder, find
 
 DEFAULT_RUN = "demo"
 STORED_RUN = Path("inputs", "run.toml")
@@ -42,7 +42,7 @@ class Run:
     def locate(self, file: str) -> Path:
         """A path in the run file: relative to it, or under `{data}` or `{simulation}`."""
         root, _, rest = as_typed(file).partition("/")
-        if root == "{data}":
+        if root == DATA:
             if found := find(rest, self.data):
                 return found
             raise InputError(absent(self.name, rest, self.data))

@@ -39,12 +39,15 @@ def open_places(run: Run) -> Table:
     return table
 
 
+def open_costs(run: Run, entry: Reading) -> Table:
+    return open_table(run, entry, "origin", "destination", "cost", is_paired=True)
+
+
 def _are_places(run: Run, table: Table) -> bool:
     """Whether the rows that are named as totals have costs, or are not the sum of the others."""
     if run.settings.costs:
         ids = table.text("id", may_be_empty=True)[table.totals.index]
-        costs = open_table(run, run.settings.costs, "origin", "destination", "cost", is_paired=True)
-        return bool(ids.isin(costs.text("origin")).all())
+        return bool(ids.isin(open_costs(run, run.settings.costs).text("origin")).all())
     return all(abs(weight - 1) > ROUNDING for weight in table.weights_of_totals("population"))
 
 

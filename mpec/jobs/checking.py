@@ -69,7 +69,7 @@ def _unmeasured(run: Run) -> Iterator[tuple[Run, list[Finding]]]:
 
 def _estimation(subject: Subject, targets: RunTargets) -> Finding:
     settings, study, model = subject.run.settings, subject.study, subject.model
-    if not (targets or study.sources or study.likelihoods):
+    if not targets.any_with(study):
         if settings.simulation is None:
             return Finding("estimation", None, "There are no targets, so it can only be solved.")
         # Their values would take a solve, and their names are all that is checked.

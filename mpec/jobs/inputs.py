@@ -8,7 +8,7 @@ import pandas as pd
 
 from mpec.errors import InputError, listing, suggestion
 from mpec.files.run_file import Run
-from mpec.files.run_tables import open_places, open_table
+from mpec.files.run_tables import open_costs, open_places
 from mpec.files.tables import Table
 from mpec.jobs.simulated import with_simulated_files
 from mpec.models.cities import Economy, World, parameters
@@ -52,8 +52,7 @@ def _costs(
     run: Run, places: list[str], cache: str | Path | None, pool: Pool | None
 ) -> pd.DataFrame:
     if run.settings.costs:
-        table = open_table(run, run.settings.costs, "origin", "destination", "cost", is_paired=True)
-        return _read_costs(table, places)
+        return _read_costs(open_costs(run, run.settings.costs), places)
     if run.settings.geography and not run.settings.geography.priced:
         raise InputError(
             f"{run.path}: the model needs costs, but the modes give only distances. "

@@ -95,7 +95,7 @@ def estimate_run(
     targets, wishes = read_targets(run), run.settings.estimation
     subject = build_subject(run, cache, pool, to_estimate=True)
     study = subject.study
-    if not (targets or study.sources or study.likelihoods or study.model.parameters):
+    if not (targets.any_with(study) or study.model.parameters):
         subject.notes += ("The model has no parameters to estimate, so it is only solved.",)
         return _solved(subject, out)
     targets, truth = _completed(targets, subject)
@@ -141,7 +141,7 @@ def estimate_run(
 def _completed(targets: RunTargets, subject: Subject) -> tuple[RunTargets, pd.Series | None]:
     """The targets, drawn from the model itself in a simulated run, and then the truth."""
     run, study = subject.run, subject.study
-    if targets or study.sources or study.likelihoods:
+    if targets.any_with(study):
         return targets, None
     if run.settings.simulation is None:
         raise InputError(

@@ -34,6 +34,10 @@ class RunTargets:
     def __bool__(self) -> bool:
         return bool(self.plain or self.samples)
 
+    def any_with(self, study: Study) -> bool:
+        """Whether the run file or the model's own file gives anything to estimate from."""
+        return bool(self or study.sources or study.likelihoods)
+
     def with_those_of(self, study: Study) -> dict[str, Any]:
         """The data of the run file and of the model's own file, as `Estimator` takes them."""
         if self.covariance is not None and study.covariance is not None:

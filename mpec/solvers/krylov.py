@@ -48,9 +48,9 @@ class Iterative:
     def _rough(self) -> Solver:
         """A quick and inexact solver."""
         with suppress(SingularMatrix, RuntimeError):
-            if self._direct is None and self._matrix.blocks:
+            if self._matrix.blocks:
                 return RoughInverse(sketched(self._matrix))
-            if self._direct is None and np.isfinite(self._matrix.sparse.data).all():
+            if np.isfinite(self._matrix.sparse.data).all():
                 return spilu(self._matrix.sparse.tocsc(), drop_tol=DROPPED)
         return self._factorised()
 

@@ -4,15 +4,14 @@ These are rules of the firm j, its industry t and its region r, and are evaluate
 differs from the typical one of its industry and region only by its controls (4.2).
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
-from mpec.algebra import Kernel, lower
-from mpec.algebra.rules import as_rows
+from mpec.algebra.rules import rule_values
 from mpec.models.skills.coefficients import WAGE_POWER, declare_coefficients
 from mpec.models.skills.equilibrium import economy
 from mpec.models.skills.firms import Firms
@@ -73,15 +72,9 @@ def log_revenue(m: Any, j: Any, t: Any, r: Any) -> Any:
     )
 
 
-def kernel_of(m: Any, rule: Callable[..., Any], keys: pd.Index, of: Sequence[Any] = ()) -> Kernel:
-    """A rule at each key, as a function of the variables `of`. The others keep their values."""
-    with as_rows(rule.__name__, m, rule, list(keys)) as rows:
-        return lower(of, rows).kernel
-
-
 def predicted(m: Any, rule: Callable[..., Any], keys: pd.Index) -> pd.Series:
     """At the values now in the model."""
-    return pd.Series(kernel_of(m, rule, keys).at(np.empty(0)).values, keys)
+    return pd.Series(rule_values(m, rule, list(keys)), keys)
 
 
 def _shift(m: Any, j: Any, t: Any, i: Any) -> Any:

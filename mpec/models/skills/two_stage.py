@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from mpec.algebra import lower
+from mpec.algebra.rules import rule_kernel
 from mpec.arrays import Floats
 from mpec.errors import listing
 from mpec.estimation.observations import indicator
@@ -25,7 +26,7 @@ from mpec.models.skills.firms import Firms
 from mpec.models.skills.least_squares import LeastSquares
 from mpec.models.skills.options import Options
 from mpec.models.skills.parameters import Term, name_of, parameter
-from mpec.models.skills.predictions import kernel_of, log_firm_cost
+from mpec.models.skills.predictions import log_firm_cost
 
 
 class UnhiredType(NoTechnology):
@@ -61,7 +62,7 @@ class TwoStage:
         self._coefficient_names = list(expressions)
         self.names = [*(name_of(m, industry, each) for each in terms), *expressions]
         self._coefficients = lower(members, (), expressions).kernel
-        self._costs = kernel_of(m, log_firm_cost, table.index, members[: len(self._hiring)])
+        self._costs = rule_kernel(m, log_firm_cost, list(table.index), members[: len(self._hiring)])
 
         self._cluster, labels = table.index.get_level_values(options.clusters).factorize()
         self._cluster_of_hire = labels.get_indexer(hired.index.get_level_values(options.clusters))

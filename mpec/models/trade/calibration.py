@@ -52,7 +52,7 @@ class Calibration:
                 price = self.prices[year].price
             self.years[year] = inverted(economy, observed, price, self.deficits, first)
             first = first or (self.years[year].economy if self.averaged else None)
-        inputs.notes += dict.fromkeys(self._notes())
+        inputs.note_once(*self._notes())
 
     def model(self, year: str | None) -> tuple[TradeModel, dict[str, float] | None]:
         """Started at the data; and in levels, the targets of the joint calibration."""

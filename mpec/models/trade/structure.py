@@ -75,7 +75,7 @@ def _by_sector(inputs: mpec.Inputs, sectors: Sequence[str]) -> dict[str, Any]:
         if not (table and table.has(name)):
             if name == "trade_elasticity" and not inputs.has_option(name):
                 note = f"No trade_elasticity is given, so it is {default:g} in every sector."
-                inputs.notes += [note] * (note not in inputs.notes)
+                inputs.note_once(note)
             return np.full(len(sectors), inputs.option(name, default))
         if inputs.has_option(name):
             raise table.error(f"{name} is a column, and it is an option too. Keep one")

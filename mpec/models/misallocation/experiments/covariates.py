@@ -46,7 +46,7 @@ def covariates(economy: Economy, paper: Paper, lab: mpec.Lab) -> mpec.Bundle:
         "covariates": ("Least squares, with robust errors", paper.beside(slopes, "table 1a")),
         "explained": ("Log output per head, explained", paper.beside(explained, "table 1b")),
     }
-    return mpec.Bundle(tables=tables, notes=tuple(dict.fromkeys(notes)))
+    return mpec.Bundle(tables=tables, notes=tuple(notes))
 
 
 def _traits(economy: Economy) -> pd.DataFrame:

@@ -49,11 +49,10 @@ class Reform:
         sizes = [abs(getattr(each, name)) for each in economy.frictions.values() for name in names]
         short = sum(self._cut(size) > size for size in sizes)
         if short and wedges == WEDGES:
-            note = (
+            self.notes.append(
                 f"{short} of the {len(sizes)} {kind}s stop at zero, short of the step of "
                 f"{self.step:g}. Elasticities still divide by the whole step."
             )
-            self.notes.extend([note] * (note not in self.notes))
         return with_frictions(economy, frictions)
 
     def sources(self, economy: Economy, source: str) -> list[str]:

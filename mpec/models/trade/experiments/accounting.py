@@ -90,11 +90,11 @@ class _Period:
         self._all = forces.main_forces(economy)["all"]
         self._old, self._new = ({x: each.values(x) for x in self._all} for each in (earlier, later))
         self._baseline = mpec.Baseline(later, later.totals())
+        # With every force prepared for at once, the model is lowered only once.
+        self._baseline.prepare(self._change(self._all, self._old, earlier))
         self.max_residual = 0.0
 
     def table(self, named: Mapping[Any, Force], *levels: str) -> pd.DataFrame:
-        # With every force prepared for at once, the model is lowered only once.
-        self._baseline.prepare(self._change(self._all, self._old, self._earlier))
         rows = {name: self._effects(force) for name, force in named.items()}
         return pd.DataFrame(list(rows.values()), pd.Index(list(rows)).set_names(levels), MEASURES)
 

@@ -100,8 +100,7 @@ class Dataset:
         accounts = form.accounts(year)
         if form.in_shares:
             accounts = balancing.sized_by_trade(accounts)
-        notes = self.inputs.notes
-        notes += [note for note in doubts.of_accounts(accounts) if note not in notes]
+        self.inputs.note_once(*doubts.of_accounts(accounts))
         if self._balance == "check" and not form.in_shares:
             source = form.source + (f", in {year}," if year else "")
             own = accounts if form is self.world else _without_abroad(accounts)

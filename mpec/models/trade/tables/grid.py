@@ -28,6 +28,17 @@ class Grid:
         """The names under these keys, in the table's order."""
         return list(dict.fromkeys(name for key in keys for name in self.keys[key].unique()))
 
+    def regions(self, *keys: str, abroad: str | None) -> list[str]:
+        """The members of these keys, with `abroad` last."""
+        regions = self.members(*keys)
+        if abroad and abroad not in regions:
+            raise self.error(f"no region is '{abroad}'. Name the outside in options.abroad")
+        return sorted(regions, key=lambda region: region == abroad)
+
+    @property
+    def years(self) -> list[str]:
+        return self.members("year") if "year" in self.keys else []
+
     def numbers(self, column: str) -> pd.Series:
         """By line. An empty cell is NaN."""
         if column not in self._columns:
@@ -48,7 +59,7 @@ class Grid:
         """The keys of that year's rows."""
         if "year" not in self.keys:
             return self.keys
-        if year not in (years := self.members("year")):
+        if year not in (years := self.years):
             wanted = f"no rows for {year}" if year else "a year, but the trade table has none"
             raise self.error(f"it has {wanted}. Its years are {listing(years)}")
         return self.keys[self.keys["year"] == year]

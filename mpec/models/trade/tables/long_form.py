@@ -22,11 +22,8 @@ class LongForm:
     def __init__(self, inputs: mpec.Inputs, prefix: str = "", abroad: str | None = None) -> None:
         self._inputs, self._prefix = inputs, prefix
         self.trade = trade = Grid(inputs, f"{prefix}trade", ["importer", "exporter"], ["sector"])
-        self.regions = trade.members("importer", "exporter")
-        if abroad:
-            if abroad not in self.regions:
-                raise trade.error(f"no region is '{abroad}'. Name the outside in options.abroad")
-            self.regions.sort(key=abroad.__eq__)
+        self.regions = trade.regions("importer", "exporter", abroad=abroad)
+        self.years = trade.years
         self._own: Flags = np.array([region != abroad for region in self.regions])
         self._needed = not inputs.option("absent_is_zero", False)
         self._values = ["value"] if trade.has("value") else list(filter(trade.has, USES))
@@ -38,10 +35,6 @@ class LongForm:
                 f"The table {trade.name} has no column 'tariff', so the baseline has no tariffs. "
                 "If it should, " + advice(f'columns = {{ tariff = "{similar[0]}" }}') + "."
             )
-
-    @property
-    def years(self) -> list[str]:
-        return self.trade.members("year") if "year" in self.trade.keys else []
 
     @cached_property
     def sectors(self) -> list[str]:
@@ -91,10 +84,9 @@ class LongForm:
                 "Correct them, as fractions that add up to 1"
             )
         if (miss := np.abs(totals - 1)[totals > 0].max()) > 1e-6:
-            note = (
+            self._inputs.note_once(
                 f"The shares in {self.trade.name} were scaled to add up to 1, by up to {miss:.2%}."
             )
-            self._inputs.notes += [note] * (note not in self._inputs.notes)
         return ratio(shares, totals[:, None, :])
 
     def tariff(self, column: str, year: str | None) -> Floats:

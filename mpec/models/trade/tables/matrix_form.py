@@ -22,12 +22,8 @@ class MatrixForm:
     def __init__(self, inputs: mpec.Inputs, prefix: str = "", abroad: str | None = None) -> None:
         self._grid = grid = Grid(inputs, f"{prefix}table", ["region", "sector"])
         self.source = str(inputs.path(grid.name))
-        self.years = grid.members("year") if "year" in grid.keys else []
-        self.regions, self.sectors = grid.members("region"), grid.members("sector")
-        if abroad:
-            if abroad not in self.regions:
-                raise grid.error(f"no region is '{abroad}'. Name the outside in options.abroad")
-            self.regions.sort(key=abroad.__eq__)
+        self.years = grid.years
+        self.regions, self.sectors = grid.regions("region", abroad=abroad), grid.members("sector")
         known = {*grid.keys, "output"}
         headers = [name for name in inputs.columns(grid.name) if name.casefold() not in known]
         self._users = {header: self._user(header) for header in headers}

@@ -51,10 +51,10 @@ class TradeModel(mpec.Model):
 
     def places(self) -> dict[str, Any]:
         """By labour market. Welfare is that of the workers who are registered there."""
-        m, moves = self.pyomo, migration(self.pyomo, self.economy)
-        imports = {n: self._imports(n) / m.gdp[n] for n in m.regions}
+        m = self.pyomo
+        imports = {n: (self._bought(n) - self._from_own_country(n)) / m.gdp[n] for n in m.regions}
         return {
-            "welfare": {k: moves.welfare(k) * m.stayer_premium[k] for k in m.markets},
+            "welfare": self._welfare(),
             "real_income": m.real_income,
             "real_wage": {k: m.wage[k] * m.efficiency[k] / m.price_index[k] for k in m.markets},
             "wage": m.wage,
@@ -65,15 +65,15 @@ class TradeModel(mpec.Model):
 
     def totals(self) -> dict[str, Any]:
         """Of the home country, or else of the world. Trade is in percent of GDP."""
-        m, home, places = self.pyomo, self.economy.home, self.places()
+        m, home, welfare = self.pyomo, self.economy.home, self._welfare()
         regions = home or self.economy.regions
         markets = [k for n in regions for k in m.markets_in[n]]
         people, gdp = sum(m.registered[k] for k in markets), sum(m.gdp[n] for n in regions)
-        imports = sum(map(self._imports, regions))
-        exports = sum(m.sales[n, j] for n in regions for j in m.sectors)
-        exports -= sum(map(self._from_own_country, regions))
+        domestic = {n: self._from_own_country(n) for n in regions}
+        imports = sum(self._bought(n) - domestic[n] for n in regions)
+        exports = sum(m.sales[n, j] for n in regions for j in m.sectors) - sum(domestic.values())
         totals = {
-            "welfare": sum(places["welfare"][k] * m.registered[k] for k in markets) / people,
+            "welfare": sum(welfare[k] * m.registered[k] for k in markets) / people,
             "real_income": sum(m.real_income[k] * m.workers[k] for k in markets) / people,
             "trade_share": 50 * (imports + exports) / gdp,
             "import_share": 100 * imports / gdp,
@@ -81,14 +81,16 @@ class TradeModel(mpec.Model):
         }
         if len(home) > 1:
             own = sum(equations.flow(m, n, n, j) for n in home for j in m.sectors)
-            totals["internal_trade_share"] = (
-                100 * (sum(map(self._from_own_country, home)) - own) / gdp
-            )
+            totals["internal_trade_share"] = 100 * (sum(domestic.values()) - own) / gdp
         return totals | self._migrants()
 
     def evaluated_totals(self) -> dict[str, float]:
         totals = self.totals()
         return dict(zip(totals, evaluate(list(totals.values())).tolist(), strict=True))
+
+    def _welfare(self) -> dict[str, Any]:
+        m, moves = self.pyomo, migration(self.pyomo, self.economy)
+        return {k: moves.welfare(k) * m.stayer_premium[k] for k in m.markets}
 
     def _migrants(self) -> dict[str, Any]:
         m, economy, moves = self.pyomo, self.economy, migration(self.pyomo, self.economy)
@@ -106,11 +108,10 @@ class TradeModel(mpec.Model):
         sources = home if n in home else [n]
         return sum(equations.flow(m, n, i, j) for i in sources for j in m.sectors)
 
-    def _imports(self, n: str) -> Any:
-        """From other countries, net of tariffs."""
+    def _bought(self, n: str) -> Any:
+        """From everywhere, net of tariffs."""
         m = self.pyomo
-        bought = sum(m.spending[n, j] for j in m.sectors) - m.tariff_revenue[n] * m.gdp[n]
-        return bought - self._from_own_country(n)
+        return sum(m.spending[n, j] for j in m.sectors) - m.tariff_revenue[n] * m.gdp[n]
 
 
 def _calibrated(m: Any, economy: Economy) -> list[Any]:

@@ -97,6 +97,11 @@ class Blocked:
         """About how many entries its blocks would take."""
         return sum(block.left.nnz * block.right.nnz for block in self.blocks)
 
+    def is_finite(self) -> bool:
+        parts = (self.sparse.data, *(block.dense for block in self.blocks))
+        with np.errstate(all="ignore"):
+            return all(np.isfinite(part.sum()) for part in parts)
+
     def is_mostly_dense(self) -> bool:
         return bool(self.filled > MOSTLY_DENSE * self.shape[0] * self.shape[1])
 

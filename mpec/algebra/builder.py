@@ -1,29 +1,20 @@
 """Collects the slots and terms of a kernel while expressions are being lowered."""
 
+import math
 from array import array
 from collections.abc import Sequence
 from itertools import repeat
+from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy.special import erfc
+from pyomo.core.expr.numeric_expr import NumericValue
 
 from mpec.algebra import graph
 from mpec.algebra.graph import Node, Read
 from mpec.algebra.kernel import Kernel
 from mpec.algebra.terms import Terms
 from mpec.arrays import Flags, Indices
-
-# Pyomo's names for the smooth functions of one argument.
-FUNCTIONS: dict[str, np.ufunc] = {
-    **{name: getattr(np, name) for name in ("exp", "log", "log10", "sqrt")},
-    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
-    **{
-        f"a{name}": getattr(np, f"arc{name}")
-        for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
-    },
-    "erfc": erfc,  # Pyomo has none, but a UnaryFunctionExpression may bear the name.
-}
 
 
 class CannotLower(Exception):
@@ -43,6 +34,8 @@ class Builder:
         self._terms: list[Terms] = []
         self._held = range(len(variables), len(self.levels))
         self.reads_held = False
+        # The Vars that are neither fixed nor inputs, by identity.
+        self.frozen: dict[int, Any] = {}
 
         positions = np.arange(len(self.levels))
         logs = np.flatnonzero(in_logs)
@@ -63,6 +56,24 @@ class Builder:
         found = np.fromiter(map(self._positions.get, map(id, leaves), repeat(-1)), np.intp)
         self.reads_held |= bool(((self._held.start <= found) & (found < self._held.stop)).any())
         return found
+
+    def constant(self, leaf: Any) -> float:
+        """The number in a Pyomo leaf that is not one of the kernel's inputs."""
+        if hasattr(leaf, "fixed") and not leaf.fixed:
+            self.frozen[id(leaf)] = leaf
+            return math.nan if leaf.value is None else float(leaf.value)
+        value = leaf(exception=False) if isinstance(leaf, NumericValue) else leaf
+        if not isinstance(value, Real | np.bool_):
+            raise CannotLower(f"'{leaf}' has no numeric value; give it one")
+        return float(value)
+
+    def folded(self, function: np.ufunc, *values: Any) -> Any:
+        """A function of constants. A zero among the data removes what it multiplies."""
+        result = function(*values)
+        # With no inputs, variables are constants too, and theirs is a zero like any other number.
+        if function is np.multiply and (self._size or not self.frozen) and np.isnan(result).any():
+            return np.where((values[0] == 0) | (values[1] == 0), 0.0, result)
+        return result
 
     def new_slot(self, level: int) -> int:
         self.levels.append(level)

@@ -26,6 +26,9 @@ class Chain:
         ends = [*starts.tolist(), slopes.shape[0]]
         self._inputs, self._levels = ends[0], [slice(*pair) for pair in pairwise(ends)]
 
+    def is_finite(self) -> bool:
+        return self._slopes.is_finite()
+
     def times(self, vectors: Floats) -> Floats:
         """D @ vectors."""
         moves = np.zeros((self._slopes.shape[0], *vectors.shape[1:]))

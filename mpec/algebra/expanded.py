@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.core.expr import numeric_expr
-from pyomo.core.expr.numvalue import native_types
 from pyomo.core.expr.relational_expr import RelationalExpression
 from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 
 from mpec.algebra import graph
-from mpec.algebra.builder import FUNCTIONS, Builder, CannotLower
+from mpec.algebra.builder import Builder, CannotLower
 from mpec.algebra.components import FormulaData
+from mpec.algebra.functions import FUNCTIONS
 from mpec.algebra.graph import Node, Read
 
 # A term's second derivatives grow as the square of its reads, so larger terms are cut into slots.
@@ -55,14 +55,6 @@ def function_of(node: Any) -> np.ufunc | None:
     return None
 
 
-def constant_value(leaf: Any) -> float:
-    """The number in a Pyomo leaf that is not one of the kernel's inputs."""
-    value = leaf if type(leaf) in native_types else leaf(exception=False)
-    if value is None or isinstance(value, str | type):
-        raise CannotLower(f"'{leaf}' has no numeric value; give it one")
-    return float(value)
-
-
 class ExpandedLowering(StreamBasedExpressionVisitor):
     """Turns expressions into slots. `finish` hands their terms to the builder.
 
@@ -76,6 +68,7 @@ class ExpandedLowering(StreamBasedExpressionVisitor):
         self._groups: dict[tuple[int, int], list[tuple[int, Term]]] = defaultdict(list)
         # Each node is kept beside its result so that its id is not reused.
         self._shared: dict[int, tuple[Any, Piece]] = {}
+        self.named: dict[int, tuple[Any, Piece]] = {}
 
     def piece(self, expression: Any) -> Piece:
         with np.errstate(all="ignore"):
@@ -103,11 +96,11 @@ class ExpandedLowering(StreamBasedExpressionVisitor):
         return self.beforeChild(None, expression, 0)
 
     def beforeChild(self, node: Any, child: Any, number: int) -> tuple[bool, Piece | None]:
-        if type(child) in native_types:
-            return False, constant_value(child)
-        if not child.is_expression_type():
+        if type(child) is float:
+            return False, child
+        if not hasattr(child, "is_expression_type") or not child.is_expression_type():
             position = self._builder.position(child)
-            return False, constant_value(child) if position is None else read_of(position)
+            return False, self._builder.constant(child) if position is None else read_of(position)
         if shared := self._shared.get(id(child)):
             return False, shared[1]
         if type(child) is FormulaData and (piece := self._whole(child)) is not None:
@@ -121,6 +114,8 @@ class ExpandedLowering(StreamBasedExpressionVisitor):
             result = self._apply(function, pieces)
         elif node.is_named_expression_type():
             result = pieces[0] if isinstance(pieces[0], float) else read_of(self.slot(pieces[0]))
+            if node.is_component_type():
+                self.named[id(node)] = node, result
         else:
             return _without_slope(node, pieces)
         if isinstance(result, Term) and (
@@ -145,7 +140,7 @@ class ExpandedLowering(StreamBasedExpressionVisitor):
 
     def _apply(self, function: np.ufunc, pieces: list[Piece]) -> Piece:
         if all(isinstance(piece, float) for piece in pieces):
-            return float(function(*pieces))
+            return float(self._builder.folded(function, *pieces))
         first, *others = terms = [_term(piece) for piece in pieces]
         key = (function, *[term.shape for term in terms])
         shape = self._shapes.setdefault(key, len(self._shapes))

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +18,8 @@ from scipy.special import erfc
 from mpec.arrays import Floats, Indices
 
 Shape = tuple[int, ...]
+# Elementwise, and of one argument or two.
+Function = Callable[..., Any]
 broadcast = lru_cache(1024)(np.broadcast_shapes)
 
 
@@ -40,7 +43,7 @@ class Read:
 
 @dataclass(frozen=True, eq=False)
 class Call:
-    function: np.ufunc
+    function: Function
     arguments: tuple[Node, ...]
 
     @cached_property
@@ -62,7 +65,7 @@ def _equals(node: Node, number: float) -> bool:
     return isinstance(node, Constant) and node.value.ndim == 0 and bool(node.value == number)
 
 
-def call(function: np.ufunc, *arguments: Node) -> Node:
+def call(function: Function, *arguments: Node) -> Node:
     """Apply a NumPy function, at once if every argument is constant."""
     values = [argument.value for argument in arguments if isinstance(argument, Constant)]
     if len(values) < len(arguments):
@@ -127,7 +130,7 @@ def _power_by_exponent(result: Node, base: Node, exponent: Node) -> Node:
 
 
 # For each function, its slope in each argument, given the result and the arguments.
-SLOPES: dict[np.ufunc, tuple[Callable[..., Node], ...]] = {
+SLOPES: dict[Function, tuple[Callable[..., Node], ...]] = {
     np.add: (lambda f, x, y: ONE, lambda f, x, y: ONE),
     np.subtract: (lambda f, x, y: ONE, lambda f, x, y: constant(-1)),
     np.multiply: (lambda f, x, y: y, lambda f, x, y: x),
@@ -166,10 +169,11 @@ class Differentiator:
     def gradient(self, node: Node) -> dict[Read, Node]:
         """The derivative of `node` in each read that it depends on."""
         if node not in self._known:
-            self._known[node] = self._differentiate(node)
+            self._known[node] = self.differentiated(node)
         return self._known[node]
 
-    def _differentiate(self, node: Node) -> dict[Read, Node]:
+    def differentiated(self, node: Node) -> dict[Read, Node]:
+        """One step of the chain rule."""
         if isinstance(node, Constant):
             return {}
         if isinstance(node, Read):

@@ -8,8 +8,9 @@ each slot has in w·z, directly and through the slots that read it,
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
 from itertools import combinations_with_replacement
 from math import ceil
 
@@ -22,6 +23,7 @@ from mpec.algebra.circuit import Circuit
 from mpec.algebra.separation import separated
 from mpec.algebra.sparse import compressed
 from mpec.algebra.terms import Terms
+from mpec.algebra.vanishing import VanishingCircuit
 from mpec.arrays import Flags, Floats, Indices
 
 TILE, BATCH = 128, 100
@@ -40,13 +42,15 @@ class Kernel:
         self.terms = terms
         self._stated = Circuit(size, levels, terms)
         self._quick = separated(self._stated)
+        self._vanishing: dict[Circuit, Circuit] = {}
 
     def at(self, variables: Floats, held: Floats | None = None) -> Evaluation:
         """Evaluate. Where an expression is undefined its row is not finite; nothing is raised."""
         inputs = variables if held is None else np.concatenate([variables, held])
-        if self._quick and self._quick.is_safe(slots := self._quick.circuit.run(inputs)):
-            return Evaluation(self._quick.circuit, slots, self.outputs)
-        return Evaluation(self._stated, self._stated.run(inputs), self.outputs)
+        for attempt in self._attempts(inputs):
+            if not np.isnan(attempt.slots[self.outputs]).any():
+                break
+        return Evaluation(attempt)
 
     @cached_property
     def structure(self) -> Blocked:
@@ -80,18 +84,34 @@ class Kernel:
     def _usual(self) -> Circuit:
         return self._quick.circuit if self._quick else self._stated
 
+    def _attempts(self, inputs: Floats, first: int = 0) -> Iterator[_Attempt]:
+        """Ever slower ways to evaluate: separated and as stated, each plainly and then with care."""
+        quick = self._quick
+        for number in range(first if quick else max(first, 2), 4):
+            circuit = quick.circuit if quick and number < 2 else self._stated
+            if number % 2:
+                if circuit not in self._vanishing:
+                    self._vanishing[circuit] = VanishingCircuit(circuit, self.outputs)
+                circuit = self._vanishing[circuit]
+            slots = circuit.run(inputs)
+            if quick and number < 2 and not quick.is_safe(slots):
+                yield from self._attempts(inputs, 2)
+                return
+            later = partial(self._attempts, slots[: len(inputs)], number + 1)
+            yield _Attempt(circuit, slots, self.outputs, later)
+
 
 class Evaluation:
     """A kernel at one point. Derivatives are computed when first asked for."""
 
-    def __init__(self, circuit: Circuit, slots: Floats, outputs: Indices) -> None:
-        self._circuit, self._slots, self._outputs = circuit, slots, outputs
-        self.values: Floats = slots[outputs]
+    def __init__(self, attempt: _Attempt) -> None:
+        self._attempt, self.slots = attempt, attempt.slots
+        self.values: Floats = attempt.slots[attempt.outputs]
 
     @cached_property
     def slopes(self) -> Blocked:
         """The Jacobian, with its dense blocks kept whole."""
-        return self._chain.rows(self._circuit.places[self._outputs])
+        return self._first.chain.rows(self._first.rows)
 
     @cached_property
     def jacobian(self) -> csr_array:
@@ -99,34 +119,65 @@ class Evaluation:
 
     def times(self, vectors: Floats) -> Floats:
         """`jacobian @ vectors`, without forming the Jacobian."""
-        rows = self._circuit.places[self._outputs]
-        return _by_batches(lambda some: self._chain.times(some)[rows], vectors)
+        chain, rows = self._first.chain, self._first.rows
+        return _by_batches(lambda some: chain.times(some)[rows], vectors)
 
     def gradient(self, weights: Floats) -> Floats:
         """Likewise `jacobian.T @ weights`."""
-        return self._adjoint(weights)[: self._circuit.size]
+        return self._first.adjoint(weights)[: self._first.circuit.size]
 
     def hessian(self, weights: Floats) -> csr_array:
         """The Hessian of `weights @ values`."""
-        return _symmetric(self._chain.sandwich(self._curvatures(weights)))
+        attempt, half = self._second(weights)
+        return _symmetric(attempt.chain.sandwich(half))
 
     def hessian_times(self, weights: Floats, vectors: Floats) -> Floats:
         """`hessian(weights) @ vectors`, without forming the Hessian."""
-        half, chain, size = self._curvatures(weights), self._chain, self._circuit.size
-        whole = half + half.T
+        attempt, half = self._second(weights)
+        whole, chain, size = half + half.T, attempt.chain, attempt.circuit.size
         return _by_batches(lambda some: chain.adjoint(whole @ chain.times(some))[:size], vectors)
 
     @cached_property
-    def _chain(self) -> Chain:
-        return self._circuit.chain(self._slots)
+    def _first(self) -> _Attempt:
+        """The first attempt to have slopes, or else the last."""
+        for attempt in self._attempt.onwards():
+            if attempt.chain.is_finite():
+                break
+        return attempt
 
-    def _adjoint(self, weights: Floats) -> Floats:
-        own = np.zeros((len(self._slots), *weights.shape[1:]))
-        np.add.at(own, self._circuit.places[self._outputs], weights)
-        return self._chain.adjoint(own)
+    def _second(self, weights: Floats) -> tuple[_Attempt, Blocked]:
+        for attempt in self._first.onwards():
+            half = attempt.circuit.curvatures(attempt.slots, attempt.adjoint(weights))
+            if half.is_finite():
+                break
+        return attempt, half
 
-    def _curvatures(self, weights: Floats) -> Blocked:
-        return self._circuit.curvatures(self._slots, self._adjoint(weights))
+
+@dataclass
+class _Attempt:
+    """A circuit's slots at one point. `later` gives the slower ways, should these be undefined."""
+
+    circuit: Circuit
+    slots: Floats
+    outputs: Indices
+    later: Callable[[], Iterator[_Attempt]]
+
+    @cached_property
+    def chain(self) -> Chain:
+        return self.circuit.chain(self.slots)
+
+    @property
+    def rows(self) -> Indices:
+        return self.circuit.places[self.outputs]
+
+    def adjoint(self, weights: Floats) -> Floats:
+        own = np.zeros((len(self.circuit.levels), *weights.shape[1:]))
+        np.add.at(own, self.rows, weights)
+        return self.chain.adjoint(own)
+
+    def onwards(self) -> Iterator[_Attempt]:
+        yield self
+        yield from self.later()
 
 
 def _by_batches(product: Callable[[Floats], Floats], vectors: Floats) -> Floats:

@@ -1,32 +1,40 @@
 """Lower Pyomo constraints and expressions to one kernel, a row for each."""
 
 import math
+import operator
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Any
 
 import numpy as np
-from pyomo.core.expr.numvalue import is_potentially_variable
-from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression
+from pyomo.core.expr.relational_expr import EqualityExpression, NotEqualExpression
 
 from mpec.algebra import graph
 from mpec.algebra.builder import Builder, CannotLower
-from mpec.algebra.expanded import ExpandedLowering
+from mpec.algebra.expanded import ExpandedLowering, read_of
 from mpec.algebra.kernel import Kernel
+from mpec.algebra.symbols import Kind, Operation, kind_of
 from mpec.algebra.templated import TemplateLowering, Workshop
-from mpec.algebra.templates import is_sound
+from mpec.algebra.templates import template_of
+from mpec.algebra.verification import Family, Member, Verified, verify
 from mpec.arrays import Flags, Floats
 from mpec.errors import ModelError
 
 Limits = tuple[float, float]
+# The slot of a row, its limits, and the constraint or the name that it came from.
+Row = tuple[int, Limits, Any]
 EQUAL, AT_MOST, AT_LEAST, FREE = (
     (0.0, 0.0),
     (-math.inf, 0.0),
     (0.0, math.inf),
     (-math.inf, math.inf),
 )
-_VACUOUS = ((AT_MOST, math.inf), (AT_LEAST, -math.inf))
+# The bound that leaves a row free.
+_VACUOUS = {AT_MOST: math.inf, AT_LEAST: -math.inf}
+# The signs that turn a row's value into its slacks.
+_SLACKS = {EQUAL: (1, -1), AT_MOST: (-1,), AT_LEAST: (1,), FREE: (1,)}
 
 
 @dataclass(frozen=True)
@@ -34,7 +42,8 @@ class Lowered:
     """A kernel, with the limits of each row and the constraint or name that it came from.
 
     A constraint's row is its left side minus its right, so each limit is zero or infinite.
-    A constraint with two sides, `a <= x <= b`, has two rows.
+    A constraint with two sides, `a <= x <= b`, has two rows. `frozen` are the Vars that it takes as
+    constants although they are not fixed.
     """
 
     kernel: Kernel
@@ -42,6 +51,8 @@ class Lowered:
     upper: Floats
     sources: list[Any]
     reads_held: bool
+    frozen: Sequence[Any] = ()
+    verified: Verified = field(default_factory=Verified)
 
     def violations(self, values: Floats) -> Floats:
         """How far each row lies outside its limits; infinite where it is not a number."""
@@ -62,98 +73,151 @@ def lower(
 
     `variables` are members of Vars or of mutable Params. Those flagged `in_logs` enter the kernel
     as logarithms. The members in `held` are given afresh to `Kernel.at` but not differentiated.
-    Everything else is a constant at its present value.
+    Everything else is a constant at its present value. The kernel is compared with Pyomo's own
+    arithmetic before it is returned.
     """
-    builder = Builder(
-        variables, np.zeros(len(variables), bool) if in_logs is None else in_logs, held
-    )
+    in_logs = np.zeros(len(variables), bool) if in_logs is None else in_logs
+    builder = Builder(variables, in_logs, held)
     workshop = Workshop(builder)
-    expanded = workshop.expanded
-    rows: list[tuple[int, Limits, Any]] = []
-    for _, members in groupby(constraints, _template_identity):
-        family = list(members)
-        rows += _templated_rows(family, workshop) or _expanded_rows(family, expanded)
+    rows: list[Row] = []
+    families: list[Family] = []
+    # By name, so that the like constraints of a thousand blocks are one family.
+    expanded: dict[str, list[tuple[Any, list[Row]]]] = defaultdict(list)
+    for _, group in groupby(constraints, lambda each: id(template_of(each))):
+        members = list(group)
+        if (found := _templated_rows(members, workshop)) is not None:
+            rows += found[0]
+            families.append(found[1])
+            continue
+        for member in members:
+            relation = _relation_of(member)
+            rows += (own := _expanded_rows(member, relation, workshop.expanded))
+            expanded[member.parent_component().local_name].append((relation, own))
     for name, expression in (expressions or {}).items():
-        try:
-            rows.append((expanded.slot(expanded.piece(expression)), FREE, name))
-        except CannotLower as error:
-            raise ModelError(f"The expression '{name}' cannot be used: {error}.") from None
-    expanded.finish()
-
+        rows.append(_expression_row(name, expression, workshop.expanded))
+        expanded[f"={name.partition('.')[0]}"].append((expression, rows[-1:]))
+    workshop.expanded.finish()
     kernel = builder.kernel(np.array([slot for slot, _, _ in rows], dtype=np.intp))
+
+    families += map(_expanded_family, expanded.values())
+    verified = verify(kernel, workshop, families, [*variables, *held], in_logs)
     low, high = np.array([limits for _, limits, _ in rows]).reshape(-1, 2).T
-    return Lowered(kernel, low, high, [source for _, _, source in rows], builder.reads_held)
+    sources, frozen = [source for _, _, source in rows], list(builder.frozen.values())
+    return Lowered(kernel, low, high, sources, builder.reads_held, frozen, verified)
+
+
+def evaluated(
+    constraints: Sequence[Any] = (), expressions: Mapping[str, Any] | None = None
+) -> tuple[Lowered, Floats]:
+    """Rows, and their values at the present values of the variables."""
+    rows = lower([], constraints, expressions)
+    values = rows.kernel.at(np.empty(0)).values
+    if not (rows.frozen and np.isnan(values).any()):
+        return rows, values
+    # Only with the variables as inputs can a zero weight be told from a variable that is zero.
+    point = np.array([variable.value for variable in rows.frozen], float)
+    rows = lower(rows.frozen, constraints, expressions)
+    return rows, rows.kernel.at(point).values
 
 
 def evaluate(expressions: Sequence[Any]) -> Floats:
     """At the present values. Unlike Pyomo's `value`, it gives NaN where one is undefined."""
-    named = {str(number): expression for number, expression in enumerate(expressions)}
-    return lower([], (), named).kernel.at(np.empty(0)).values
+    return evaluated((), {f"value.{n}": each for n, each in enumerate(expressions)})[1]
 
 
-def _template_identity(constraint: Any) -> int | None:
-    return id(constraint.template_expr()) if hasattr(constraint, "template_expr") else None
+def body_of(constraint: Any) -> Any:
+    """The side from which a constraint's row subtracts the other; a symbol if it is templated."""
+    template = template_of(constraint)
+    return next(_sides(template.expression if template else constraint.expr))[0]
 
 
 def _sides(relation: Any) -> Iterator[tuple[Any, Any, Limits]]:
     """Each (body, bound, limits of body minus bound) that a relation states."""
-    if isinstance(relation, EqualityExpression):
-        left, right = relation.args
-        # In a template, Python turns x[i] == b[i] round if b is a Param.
-        yield (left, right, EQUAL) if is_potentially_variable(left) else (right, left, EQUAL)
-    elif isinstance(relation, InequalityExpression):
-        small, large = relation.args
-        yield (
-            (small, large, AT_MOST) if is_potentially_variable(small) else (large, small, AT_LEAST)
-        )
-    else:
+    if len(relation.args) == 3:
         low, body, high = relation.args
-        if low is high:
+        is_data = low is not None and kind_of(low) is kind_of(high) is Kind.DATA
+        if not isinstance(relation, Operation) and (low is high or (is_data and low == high)):
             yield body, low, EQUAL
         else:
             yield from ((body, low, AT_LEAST), (body, high, AT_MOST))
+        return
+    left, right = relation.args
+    is_equality = isinstance(relation, EqualityExpression) or (
+        isinstance(relation, Operation) and relation.function is operator.eq
+    )
+    if kind_of(left) is Kind.VARIABLE:
+        yield left, right, EQUAL if is_equality else AT_MOST
+    else:
+        yield right, left, EQUAL if is_equality else AT_LEAST
 
 
-def body_of(constraint: Any) -> Any:
-    """The side from which a constraint's row subtracts the other. A template stays one."""
-    templated = hasattr(constraint, "template_expr")
-    relation = constraint.template_expr()[0] if templated else constraint.expr
-    return next(_sides(relation))[0]
-
-
-def _templated_rows(family: list[Any], workshop: Workshop) -> list[tuple[int, Limits, Any]]:
-    """The rows of a family that shares a template, or none if it has to be expanded."""
-    if _template_identity(family[0]) is None or not is_sound(family[0].parent_component()):
-        return []
-    relation, indices = family[0].template_expr()
-    rows: list[tuple[int, Limits, Any]] = []
+def _templated_rows(members: list[Any], workshop: Workshop) -> tuple[list[Row], Family] | None:
+    """The rows of constraints that share a template, unless they have to be expanded."""
+    if (template := template_of(members[0])) is None:
+        return None
+    positions, shape = [template.positions[each.index()] for each in members], (len(members),)
+    lowering = TemplateLowering(workshop, np.array(positions))
+    sides: list[list[Row | None]] = []
     try:
-        keys = [row.index() for row in family]
-        lowering = TemplateLowering(workshop, indices, keys)
-        for body, bound, limits in _sides(relation):
-            limit = lowering.formula(bound)
-            if isinstance(limit, graph.Constant) and np.isinf(limit.value).any():
-                return []
-            shape = (len(family),)
-            row_formula = graph.subtract(lowering.formula(body), limit)
-            slots = workshop.builder.store(row_formula, shape, shape)
-            rows += [(slot, limits, row) for slot, row in zip(slots.tolist(), family, strict=True)]
+        for body, bound, limits in _sides(template.expression):
+            limit, is_free = lowering.formula(bound), np.zeros(shape, bool)
+            if isinstance(limit, graph.Constant):
+                is_free |= limit.value == _VACUOUS.get(limits, math.nan)
+            row = graph.subtract(lowering.formula(body), limit)
+            slots = workshop.builder.store(row, shape, shape).tolist()
+            each = zip(slots, members, is_free.tolist(), strict=True)
+            sides.append([None if free else (slot, limits, source) for slot, source, free in each])
     except CannotLower:
-        return []
+        return None  # Expanding them names the member that is at fault.
+
+    def member(number: int, relation: Any) -> Member:
+        return _member(members[number], relation, [row for side in sides if (row := side[number])])
+
+    rows = [row for side in sides for row in side if row]
+    return rows, Family(len(members), member, template, positions)
+
+
+def _relation_of(constraint: Any) -> Any:
+    try:
+        relation = constraint.expr
+    except (ArithmeticError, ValueError) as error:  # A template builds its members late.
+        raise ModelError(f"The constraint '{constraint.name}' cannot be built: {error}.") from None
+    if relation is None or isinstance(relation, NotEqualExpression):
+        raise ModelError(
+            f"The constraint '{constraint.name}' is neither an equation nor an inequality. "
+            "Write it with ==, <= or >=."
+        )
+    return relation
+
+
+def _expanded_rows(constraint: Any, relation: Any, expanded: ExpandedLowering) -> list[Row]:
+    rows: list[Row] = []
+    try:
+        for body, bound, limits in _sides(relation):
+            limit = None if bound is None else expanded.piece(bound)
+            if limit is not None and limit != _VACUOUS.get(limits):
+                row = expanded.difference(expanded.piece(body), limit)
+                rows.append((expanded.slot(row), limits, constraint))
+    except CannotLower as error:
+        raise ModelError(f"The constraint '{constraint.name}' cannot be used: {error}.") from None
     return rows
 
 
-def _expanded_rows(family: list[Any], expanded: ExpandedLowering) -> list[tuple[int, Limits, Any]]:
-    rows = []
-    for constraint in family:
-        try:
-            for body, bound, limits in _sides(constraint.expr):
-                limit = None if bound is None else expanded.piece(bound)
-                if limit is not None and (limits, limit) not in _VACUOUS:
-                    row = expanded.difference(expanded.piece(body), limit)
-                    rows.append((expanded.slot(row), limits, constraint))
-        except CannotLower as error:
-            raise ModelError(
-                f"The constraint '{constraint.name}' cannot be used: {error}."
-            ) from None
-    return rows
+def _expression_row(name: str, expression: Any, expanded: ExpandedLowering) -> Row:
+    try:
+        return expanded.slot(expanded.piece(expression)), FREE, name
+    except CannotLower as error:
+        raise ModelError(f"The expression '{name}' cannot be used: {error}.") from None
+
+
+def _expanded_family(members: list[tuple[Any, list[Row]]]) -> Family:
+    def member(number: int, _: Any) -> Member:
+        expression, rows = members[number]
+        return _member(rows[0][2] if rows else "", expression, rows)
+
+    return Family(len(members), member)
+
+
+def _member(source: Any, expression: Any, rows: list[Row]) -> Member:
+    pieces = [(sign, read_of(slot)) for slot, limits, _ in rows for sign in _SLACKS[limits]]
+    return Member(source, expression, pieces)

@@ -5,11 +5,10 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 import pyomo.environ as pyo
 
 from mpec.algebra.kernel import Kernel
-from mpec.algebra.lowering import lower
+from mpec.algebra.lowering import evaluated, lower
 from mpec.algebra.templates import templates
 from mpec.arrays import Floats
 
@@ -45,7 +44,8 @@ def rule_kernel(
 
 def rule_values(model: Any, rule: Callable[..., Any], keys: list[Any]) -> Floats:
     """`rule(model, *key)` at each key, at the present values."""
-    return rule_kernel(model, rule, keys, []).at(np.empty(0)).values
+    with as_rows(rule.__name__, model, rule, keys) as rows:
+        return evaluated(rows)[1]
 
 
 def _is_not_error(record: logging.LogRecord) -> bool:

@@ -10,12 +10,11 @@ from numpy.typing import NDArray
 from pyomo.core import Param, Var
 
 from mpec.algebra import graph
-from mpec.algebra.builder import Builder
+from mpec.algebra.builder import Builder, CannotLower
 from mpec.algebra.components import Array, Formula
 from mpec.algebra.graph import Constant, Read
+from mpec.algebra.symbols import NUMBERS, Objects
 
-Keys = NDArray[np.object_]
-NUMBERS = (float, int)
 # A table with many more members than are read is quicker to read one member at a time.
 MOST_UNREAD = 4
 
@@ -32,19 +31,19 @@ class Tables:
         self._whole: dict[int, Constant | Read | None] = {}
         self._read: dict[object, Constant | Read] = {}
 
-    def read(self, component: Any, indices: list[Keys]) -> Constant | Read | None:
+    def read(self, component: Any, indices: list[Objects]) -> Constant | Read | None:
         """The members at `indices`, which broadcast. None if they must be looked up one by one."""
-        if getattr(component, "ctype", None) not in (Param, Var) and type(component) is not Formula:
+        if component.ctype not in (Param, Var) and type(component) is not Formula:
             return None
-        sets = list(component.index_set().subsets())
-        if len(sets) != len(indices) or not all(s.isfinite() and s.dimen == 1 for s in sets):
-            return None
+        # A Set may have changed since an Array was laid out by it.
+        is_array = type(component) is Array
+        sets = component._data.places if is_array else list(component.index_set().subsets())
         wanted = prod(np.broadcast_shapes(*(keys.shape for keys in indices)))
         places = [self._place(keys, members) for keys, members in zip(indices, sets, strict=True)]
         if any((each < 0).any() for each in places):
             return None
         if id(component) not in self._whole:
-            if type(component) is not Array and prod(map(len, sets)) > MOST_UNREAD * wanted:
+            if not is_array and prod(map(len, sets)) > MOST_UNREAD * wanted:
                 return None
             self._whole[id(component)] = self._table(component, sets)
         name = id(component), *((each.shape, each.tobytes()) for each in places)
@@ -60,7 +59,8 @@ class Tables:
         if type(component) is Array:
             return Constant(component.array)
         if type(component) is Formula:
-            whole = self._lowered(component)
+            is_in_order = component.template and component.template.keys == list(keys)
+            whole = self._lowered(component) if is_in_order else None
             if isinstance(whole, Read):
                 return Read(whole.positions.reshape(shape))
             return whole and Constant(whole.value.reshape(shape))
@@ -75,10 +75,12 @@ class Tables:
             if any(member is None for member in members):
                 return None
             slots = self._builder.positions(members)
-            values = [
-                0 if at >= 0 else x(exception=False) for x, at in zip(members, slots, strict=True)
-            ]
-        if not set(map(type, values)) <= {*NUMBERS, np.float64}:
+            pairs = zip(members, slots.tolist(), strict=True)
+            try:
+                values = [0 if at >= 0 else self._builder.constant(x) for x, at in pairs]
+            except CannotLower:  # The member without a value may be one that nothing reads.
+                return None
+        if not NUMBERS.issuperset(map(type, values)):
             return None
         numbers, given = np.array(values, float), slots < 0
         if given.all():
@@ -87,7 +89,7 @@ class Tables:
             slots[given] = self._builder.store(graph.constant(numbers[given]), (count,), (count,))
         return Read(slots.reshape(shape))
 
-    def _place(self, keys: Keys, members: Any) -> NDArray[np.intp]:
+    def _place(self, keys: Objects, members: Any) -> NDArray[np.intp]:
         """The place of each key in a set, or −1."""
         if id(members) not in self._places:
             self._places[id(members)] = {member: number for number, member in enumerate(members)}

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from mpec.algebra.graph import Call, Constant, Node, Read
+from mpec.algebra.graph import Call, Constant, Function, Node, Read
 from mpec.arrays import Floats, Indices
 
-Step = tuple[int, np.ufunc, tuple[int, ...]]
+Step = tuple[int, Function, tuple[int, ...]]
 
 
 class Tape:

@@ -1,167 +1,342 @@
-"""Build Pyomo constraints as templates, safely.
+"""Templates: one formula for a whole family, where its rule is proved to have one.
 
-Pyomo templates a rule by calling it once with a placeholder for the index. A rule that looks at
-its index can then take the wrong branch in silence: the placeholder simply differs from "Paris".
-While a rule is being templated here, any such look raises, and the rule is expanded instead.
+Pyomo calls a rule once for each member, which takes minutes for a sum over J × J places. Here the
+rule is traced once instead, as `tracing.py` describes, and is expanded in Pyomo's way if it cannot
+be. The rule is never called after its family is declared, so data that change later do not count,
+just as in Pyomo.
 """
 
-import dis
+import linecache
 import logging
-import sys
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from types import FrameType
-from typing import Any, NoReturn
+import operator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+from weakref import ref
 
-from pyomo.common.errors import TemplateExpressionError
-from pyomo.common.gc_manager import PauseGC
-from pyomo.core.base import constraint as pyomo_constraint
-from pyomo.core.expr import template_expr
-from pyomo.core.expr.numeric_expr import ARG_TYPE, NumericValue, register_arg_type
-from pyomo.core.expr.numvalue import native_numeric_types
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.base.constraint import ConstraintData, ScalarConstraint, TemplateDataMixin
+from pyomo.core.base.initializer import IndexedCallInitializer, ScalarCallInitializer
+from pyomo.core.base.set import _FiniteSetMixin
 from pyomo.core.expr.relational_expr import (
     EqualityExpression,
-    InequalityExpression,
-    RangedExpression,
+    RelationalExpression,
+    tuple_to_relational_expr,
 )
+from pyomo.core.expr.template_expr import IndexTemplate
 
-RELATIONS = (EqualityExpression, InequalityExpression, RangedExpression)
+from mpec.algebra.functions import RELATIONS
+from mpec.algebra.symbols import (
+    Kind,
+    NoTemplate,
+    Operation,
+    Symbol,
+    Values,
+    array_of,
+    elementwise,
+    instance,
+    kind_of,
+    objects,
+)
+from mpec.algebra.tracing import Tracer, is_number
 
-_ABSENT = object()
-# Looks at the index from outside Pyomo. pandas, for one, swallows the error and returns a default.
-_looks: list[bool] = []
-_OWN = ("pyomo.", "mpec.algebra.")
-_TYPE_TESTS = {"isinstance", "type", "hasattr", "callable"}
-_SILENT = logging.Logger(__name__, level=logging.CRITICAL)
+log = logging.getLogger(__name__)
 
-# Pyomo judges a whole class by the first member that it meets. After one sum of constants, it
-# would take every templated sum for a constant, and turn `log(x[i]) == log(sum(...))` round.
-register_arg_type(template_expr.TemplateSumExpression, ARG_TYPE.OTHER)
+# Expanding a family of this many operations takes about as long as a small solve.
+LARGE = 20_000
+# Pyomo builds and evaluates some 300 operations in a millisecond. A family with up to this many is
+# compared in full, and a larger one in as many members as the second number allows, or in one.
+ALL_TERMS, SAMPLE_TERMS = 500, 100
+# To fetch and compare a member takes as long as this many operations.
+OVERHEAD = 10
+# A longer member is compared with its sums shortened.
+MOST_TERMS = 5000
+# How many members of each Set a shortened sum keeps.
+SHORTENED = 3
+
+
+@dataclass(eq=False)
+class Template:
+    """A family's formula: a symbol, whose last axis runs over `keys`.
+
+    `called` is what the rule itself returned at some of the keys, by position, for the kernel to be
+    compared with. Where one member is too long for that, the `shortened` template has them instead.
+    """
+
+    expression: Any
+    keys: list[Any]
+    called: dict[int, Any] = field(default_factory=dict)
+    shortened: "Template | None" = None
+
+    @cached_property
+    def positions(self) -> dict[Any, int]:
+        return {key: position for position, key in enumerate(self.keys)}
+
+    @property
+    def terms(self) -> int:
+        """The operations in one member."""
+        return self.expression.terms if isinstance(self.expression, Symbol) else 1
+
+    def member(self, key: Any) -> Any:
+        """The Pyomo expression that the rule gave, or would have given, at a key."""
+        with np.errstate(all="ignore"):
+            return instance(self.expression, (self.positions[key],))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Pyomo nests a sum of Params too deeply to copy. A copy is compared with its own members.
+        return vars(self) | {"called": dict.fromkeys(self.called)}
 
 
 @contextmanager
 def templates() -> Iterator[None]:
-    """Within this block, Pyomo keeps each constraint's rule as one unexpanded template.
+    """Within this block, each constraint is kept as one template wherever that changes nothing.
 
-    A sum over J x J terms is then built and lowered in milliseconds. A rule that cannot be a
-    template, such as one with an `if` on its index, is expanded as usual. So is one that calls
-    pandas, or uses `is` or `isinstance`. Not for use from several threads at once.
+    A sum over J × J terms is then built and lowered in milliseconds. Any other rule, such as one
+    with an `if` on its index, is expanded as usual; for a large family a warning names the line.
+    Not for use from several threads at once.
     """
-    with (
-        _replaced(pyomo_constraint, "TEMPLATIZE_CONSTRAINTS", True),
-        _replaced(pyomo_constraint, "templatize_constraint", _checked_template),
-    ):
+    with _replaced(pyo.Constraint, "construct", _construct):
         yield
 
 
-def is_sound(constraint: Any) -> bool:
-    """Whether the rule of a templated constraint means the same at every index."""
-    try:
-        _checked_template(constraint)
-    except TemplateExpressionError:
-        return False
-    return True
+def template_of(member: Any) -> Template | None:
+    """The template of a constraint, unless it is expanded."""
+    return member._expr if isinstance(member, _Templated) else None
 
 
-def template_of(block: Any, rule: Any, index_set: Any) -> tuple[Any, tuple[Any, ...]] | None:
-    """The expression that a rule gives at every index, and its placeholders; None if none does."""
-    try:
-        expression, indices = _templatized(template_expr.templatize_rule, block, rule, index_set)
-    except TemplateExpressionError:
+def left_side(constraint: Any) -> Any:
+    """Of an equation, without building the right side of a template. None for an inequality."""
+    if (template := template_of(constraint)) is None:
+        relation = constraint.expr
+        return relation.arg(0) if isinstance(relation, EqualityExpression) else None
+    if template.expression.function is not operator.eq:
         return None
-    is_number = isinstance(expression, NumericValue) or type(expression) in native_numeric_types
-    return (expression, indices) if is_number else None
+    return instance(template.expression.args[0], (template.positions[constraint.index()],))
 
 
-def _templatized(templatize: Any, *arguments: Any) -> tuple[Any, tuple[Any, ...]]:
+def templated(family: Any, expand: Callable[[], None]) -> Template | None:
+    """The template of a Constraint's or an Expression's rule. Without one, `expand` is called."""
+    keys = list(family.index_set())
     try:
-        with _strict_placeholders(), _watching_calls():
-            _looks.clear()
-            template = templatize(*arguments)
-            if _looks:
-                _refuse()
+        if keys:
+            with np.errstate(all="ignore"):
+                return _traced(family, keys)
+        refusal = None
+    except NoTemplate as error:
+        refusal = error
+    expand()
+    if refusal and refusal.place and (size := _operations(family)) >= LARGE:
+        (file, line), advice = refusal.place, refusal.remedy
+        text = linecache.getline(file, line).strip()
+        log.warning(
+            f"'{family.name}' is built one member at a time, with about {size:,} operations, which "
+            f"is slow. That is because its rule {refusal.cause}, at {file}, line {line}"
+            f"{f': {text}' if text else '.'}\n{advice}"
+        )
+    return None
+
+
+def members_to_compare(count: int, terms: int) -> list[int]:
+    """The positions, among `count` members of so many operations each, for Pyomo to evaluate."""
+    terms += OVERHEAD
+    if count * terms <= ALL_TERMS:
+        return list(range(count))
+    wanted = min(max(SAMPLE_TERMS // terms, 1), count)
+    # The first member is the one that a fault in indexing would most often get right.
+    return list(range(count - 1, -1, -(count // wanted)))[:wanted]
+
+
+class _Templated(TemplateDataMixin):
+    """A constraint whose `_expr` is a `Template`. Giving it an expression makes it ordinary."""
+
+    __slots__ = ()
+    _expr: Any
+
+    @property
+    def expr(self) -> Any:
+        return self._expr.member(self.index())
+
+    def to_bounded_expression(self, evaluate_bounds: bool = False) -> Any:
+        template, self._expr = self._expr, self.expr
+        try:
+            return ConstraintData.to_bounded_expression(self, evaluate_bounds)
+        finally:
+            self._expr = template
+
+    def template_expr(self) -> Any:
+        """For Pyomo's writers: a template of this member alone, which they know by identity."""
+        kept, key = vars(self._expr).setdefault("_written", {}), self.index()
+        parts = key if type(key) is tuple else [] if key is None else [key]
+        indices = tuple(IndexTemplate(pyo.Any, _id=number) for number in range(len(parts)))
+        return kept.setdefault(key, (self.expr, indices))
+
+
+class TemplatedMember(_Templated, ConstraintData):
+    __slots__ = ()
+
+
+class TemplatedScalar(_Templated, ScalarConstraint):
+    pass
+
+
+_pyomo_construct = pyo.Constraint.construct
+
+
+def _construct(family: Any, data: Any = None) -> None:
+    rule, is_indexed = family._rule, family.is_indexed()
+    is_call = type(rule) is (IndexedCallInitializer if is_indexed else ScalarCallInitializer)
+    if family._constructed or data or not is_call:
+        return _pyomo_construct(family, data)
+    for each in family._anonymous_sets or ():
+        each.construct()
+    if not (family.index_set().isfinite() if is_indexed else type(family) is ScalarConstraint):
+        return _pyomo_construct(family)
+    template = templated(family, lambda: _pyomo_construct(family))
+    if template is None:
+        return None
+    family._constructed, owner = True, ref(family)
+    for key in template.keys:
+        if is_indexed:
+            member = family._data[key] = TemplatedMember()
+            member._component, member._index = owner, key
+        else:
+            member = family._data[key] = family
+            family.__class__ = TemplatedScalar
+        member._expr = template
+    return None
+
+
+def _traced(family: Any, keys: list[Any], may_shorten: bool = True) -> Template:
+    rule, tracer = family._rule, Tracer()
+    if type(rule) not in (IndexedCallInitializer, ScalarCallInitializer):
+        raise NoTemplate("is not a function", "")
+    try:
+        indices = _indices(keys) if family.is_indexed() else []
+        result = tracer.call(rule._fcn, family.parent_block(), *indices)
+        is_constraint = family.ctype is pyo.Constraint
+        template = Template(_relation(result) if is_constraint else _number(result), keys)
+        _add_calls(template, family, tracer.sets if may_shorten else {})
+    except NoTemplate as refusal:
+        if code := getattr(rule._fcn, "__code__", None):
+            refusal.place = refusal.place or (code.co_filename, code.co_firstlineno)
+        raise
     except Exception as error:
-        # The rule is now expanded, which raises again if the fault is the rule's own.
-        raise TemplateExpressionError(None, str(error)) from error
+        # The fault is the rule's own, and expanding it raises again, as Pyomo would.
+        raise NoTemplate("fails", "") from error
     return template
 
 
-def _checked_template(constraint: Any) -> tuple[Any, tuple[Any, ...]]:
-    relation, indices = _templatized(template_expr.templatize_constraint, constraint)
-    strict = getattr(relation, "strict", False) not in (False, (False, False))
-    if strict or not isinstance(relation, RELATIONS):
-        raise TemplateExpressionError(None, "the rule does not return a constraint")
-    return relation, indices
+def _indices(keys: list[Any]) -> list[Values]:
+    widths = {len(key) if type(key) is tuple else None for key in keys}
+    if len(widths) > 1:
+        raise NoTemplate("has keys of different lengths", "Declare a family for each length.")
+    columns = [keys] if widths == {None} else zip(*keys, strict=True)
+    return [Values(objects(column)) for column in columns]
 
 
-@contextmanager
-def _watching_calls() -> Iterator[None]:
-    """Count as a look any code that tests identity or type, which no placeholder can refuse."""
+def _number(result: Any) -> Any:
+    if not is_number(result):
+        raise NoTemplate("does not return a number at every index", "Index it by a smaller Set.")
+    return result
 
-    def on_call(frame: FrameType, *_: Any) -> None:
-        module, code = frame.f_globals.get("__name__", ""), frame.f_code
-        if module.startswith(_OWN) or module.partition(".")[0] in sys.stdlib_module_names:
+
+def _relation(result: Any) -> Operation:
+    """As an equality, as `small <= large`, or as an inequality with two sides."""
+    if type(result) is tuple and len(result) in (2, 3):
+        sides = [side for side in result if side is not None]
+        if len(sides) >= 2 and all(map(is_number, sides)) and max(map(kind_of, sides)):
+            result = Operation(pyo.inequality if len(result) == 3 else operator.eq, *result)
+    if not (isinstance(result, Operation) and result.function in RELATIONS):
+        raise NoTemplate(
+            "does not return one form of constraint for every index",
+            "End it with one comparison, such as `return left == right`.",
+        )
+    sides = [side for side in result.args if side is not None]
+    if result.function is operator.ge:
+        return Operation(operator.le, *reversed(sides))
+    if result.function is not pyo.inequality:
+        return result
+    if len(sides) == 2:
+        return Operation(operator.le, *sides)
+    low, body, high = sides
+    return Operation(operator.eq, body, low) if _coincide(low, high) else result
+
+
+def _coincide(low: Any, high: Any) -> bool:
+    """Whether the two limits of an inequality make it an equality, as Pyomo decides that."""
+    if any(isinstance(x, Operation) and x.kind is not Kind.DATA for x in (low, high)):
+        return low is high
+
+    def same(first: Any, second: Any) -> bool:
+        is_data = kind_of(first) is kind_of(second) is Kind.DATA
+        return bool(first == second) if is_data else first is second
+
+    outcomes = set(elementwise(same, array_of(low), array_of(high)).flat)
+    if len(outcomes) > 1:
+        raise NoTemplate(
+            "has limits that are equal at some indices only",
+            "Declare those members as a family of equalities.",
+        )
+    return outcomes.pop()
+
+
+def _add_calls(template: Template, family: Any, sets: dict[int, Any]) -> None:
+    """Call the rule on real indices, for the kernel to be compared with. `sets` are those summed."""
+    if template.terms > MOST_TERMS and sets:
+        template.shortened = _shortened(family, template.keys, sets)
+        if template.shortened:
             return
-        if dis.opmap["IS_OP"] in code.co_code[::2] or _TYPE_TESTS.intersection(code.co_names):
-            _looks.append(True)
-
-    previous = sys.gettrace()
-    with PauseGC():  # A collection runs other people's code, which would count too.
-        sys.settrace(on_call)
+    for position in members_to_compare(len(template.keys), template.terms):
         try:
-            yield
-        finally:
-            sys.settrace(previous)
+            result = family._rule(family.parent_block(), template.keys[position])
+        except (ArithmeticError, ValueError):
+            continue  # Python refuses 1 / 0 and log(0), which a zero weight may yet remove.
+        if family.ctype is pyo.Constraint:
+            result = tuple_to_relational_expr(result) if type(result) is tuple else result
+            if not isinstance(result, RelationalExpression):
+                raise TypeError("the rule returns no constraint")
+        template.called[position] = result
+
+
+def _shortened(family: Any, keys: list[Any], sets: dict[int, Any]) -> Template | None:
+    """The rule at a few keys, in a model whose Sets list only a few of their members."""
+
+    def few(members: list[Any]) -> list[Any]:
+        places = np.unique(np.linspace(0, len(members) - 1, SHORTENED).astype(int))
+        return [members[place] for place in places]
+
+    kept, whole = {name: few(list(each)) for name, each in sets.items()}, _FiniteSetMixin.__iter__
+
+    def listed(each: Any) -> Iterator[Any]:
+        return iter(kept[id(each)]) if id(each) in kept else whole(each)
+
+    with _replaced(_FiniteSetMixin, "__iter__", listed):
+        try:
+            return _traced(family, few(keys), may_shorten=False)
+        except NoTemplate:
+            return None
+
+
+def _operations(family: Any) -> int:
+    """About how many an expanded family has, from a few of its members."""
+    members = list(family.values())
+    chosen = members[:: max(len(members) // 5, 1)]
+    count, waiting = 0, [member.expr for member in chosen]
+    while waiting:
+        node, count = waiting.pop(), count + 1
+        if hasattr(node, "nargs") and not node.is_named_expression_type():
+            waiting += node.args
+    return count * len(members) // max(len(chosen), 1)
 
 
 @contextmanager
-def _strict_placeholders() -> Iterator[None]:
-    index, item = template_expr.IndexTemplate, template_expr.Numeric_GetItemExpression
-    validators = {type(_ for _ in ()): _require_plain_generator, map: _refuse}
-    with ExitStack() as stack:
-        for kind in (index, item):
-            stack.enter_context(_replaced(kind, "__hash__", _refuse))
-        for name in ("__eq__", "__ne__", "__bool__", "__len__"):
-            stack.enter_context(_replaced(index, name, _refuse))
-        stack.enter_context(_replaced(index, "__str__", _name_for_pyomo))
-        stack.enter_context(_replaced(item, "__eq__", _equal_to_number))
-        stack.enter_context(_replaced(item, "__ne__", _refuse))
-        stack.enter_context(_replaced(template_expr, "generator_validators", validators))
-        stack.enter_context(_replaced(template_expr, "logger", _SILENT))
-        yield
-
-
-def _refuse(*_: Any) -> NoReturn:
-    if not sys._getframe(1).f_globals.get("__name__", "").startswith(_OWN):
-        _looks.append(True)
-    raise TypeError("the rule looks at its index")
-
-
-def _name_for_pyomo(index: Any) -> str:
-    # Pyomo itself prints the placeholder whenever a component is indexed with it.
-    caller = sys._getframe(1).f_globals.get("__name__", "")
-    return index.getname() if caller.startswith("pyomo.") else _refuse()
-
-
-def _equal_to_number(item: Any, other: Any) -> Any:
-    if type(other) in native_numeric_types or isinstance(other, NumericValue):
-        return NumericValue.__eq__(item, other)
-    _refuse()
-
-
-def _require_plain_generator(generator: Any) -> bool:
-    # Pyomo's own fallback for a sum over both a Set and a list drops terms.
-    return template_expr._validate_generator(generator) or _refuse()
-
-
-@contextmanager
-def _replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
-    original = vars(owner).get(name, _ABSENT)
+def _replaced(owner: type, name: str, value: Any) -> Iterator[None]:
+    original = vars(owner)[name]
     setattr(owner, name, value)
     try:
         yield
     finally:
-        if original is _ABSENT:
-            delattr(owner, name)
-        else:
-            setattr(owner, name, original)
+        setattr(owner, name, original)

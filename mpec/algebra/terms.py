@@ -1,5 +1,6 @@
 """A family of terms: one formula, evaluated on arrays and added into slots."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,6 +13,8 @@ from mpec.arrays import Floats, Indices
 
 # Rows and columns, which broadcast against each other.
 Entries = tuple[Indices, Indices]
+# Gives the formula to evaluate in place of another, and is told whether that is a derivative.
+Rewrite = Callable[[Node, bool], Node]
 
 
 class _Sum(NamedTuple):
@@ -40,10 +43,18 @@ class Terms:
         self.targets = targets
         self.shape = shape
         self._vector = vector
+        self._steady = max(shape) if vector else 1
         self._differentiator = Differentiator()
+        self._rewrite: Rewrite | None = None
         self._flat = flat = targets.ravel()
         is_range = len(flat) > 0 and bool((np.diff(flat) == 1).all())
         self._range = slice(flat[0], flat[-1] + 1) if is_range else None
+
+    def rewritten(self, differentiator: Differentiator, rewrite: Rewrite) -> "Terms":
+        """The same terms, evaluated by other formulas."""
+        terms = Terms(self.formula, self.targets, self.shape)
+        terms._steady, terms._differentiator, terms._rewrite = self._steady, differentiator, rewrite
+        return terms
 
     def accumulate(self, slots: Floats) -> None:
         tape, (how,) = self._value
@@ -77,7 +88,7 @@ class Terms:
 
     @cached_property
     def _value(self) -> tuple[Tape, list[_Sum]]:
-        return self._taped([self.formula], [(self.targets, self.targets)])
+        return self._taped([self.formula], [(self.targets, self.targets)], is_derivative=False)
 
     @cached_property
     def _first(self) -> tuple[Tape, list[_Sum], list[Entries]]:
@@ -99,7 +110,9 @@ class Terms:
         tape, sums = self._taped(formulas, entries)
         return tape, [s._replace(factor=f) for s, f in zip(sums, factors, strict=True)], entries
 
-    def _taped(self, formulas: list[Node], entries: list[Entries]) -> tuple[Tape, list[_Sum]]:
+    def _taped(
+        self, formulas: list[Node], entries: list[Entries], is_derivative: bool = True
+    ) -> tuple[Tape, list[_Sum]]:
         matrices, sums = [], []
         for formula, (rows, columns) in zip(formulas, entries, strict=True):
             kept = graph.broadcast(rows.shape, columns.shape, (1,) * len(self.shape))
@@ -107,7 +120,9 @@ class Terms:
             matrix = self._beside_vector(formula)
             matrices.append(matrix or formula)
             sums.append(_Sum(kept, axes, matrix is not None))
-        return Tape(matrices, max(self.shape) if self._vector else 1), sums
+        if self._rewrite:
+            matrices = [self._rewrite(each, is_derivative) for each in matrices]
+        return Tape(matrices, self._steady), sums
 
     def _beside_vector(self, formula: Node) -> Node | None:
         if isinstance(formula, Call) and formula.function is np.multiply:

@@ -8,56 +8,39 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.expr.relational_expr import EqualityExpression
-from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 
 from mpec.algebra import Lowered
+from mpec.algebra.evaluator import Evaluator
 from mpec.arrays import Floats
 from mpec.audit.findings import Finding, counted
 from mpec.equilibrium.model import Model
 from mpec.equilibrium.system import System
 from mpec.errors import listing
 
+NAME = "evaluation"
 MOST_ROWS = 200
 MOST_NODES = 100_000
 AGREEMENT = 1e-10
 
 
-class _Evaluator(StreamBasedExpressionVisitor):
-    """Applies Pyomo's operations as `value` does, but to a named Expression only once."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.nodes = 0
-        self._named: dict[int, Any] = {}
-
-    def value(self, expression: Any) -> float:
-        try:
-            return float(self.walk_expression(expression))
-        except (ArithmeticError, TypeError, ValueError):
-            return math.nan
-
-    def initializeWalker(self, expression: Any) -> tuple[bool, Any]:
-        return self.beforeChild(None, expression, 0)
-
-    def beforeChild(self, node: Any, child: Any, number: int) -> tuple[bool, Any]:
-        self.nodes += 1
-        if not hasattr(child, "is_expression_type") or not child.is_expression_type():
-            return False, pyo.value(child, exception=False)
-        return id(child) not in self._named, self._named.get(id(child))
-
-    def exitNode(self, node: Any, values: list[Any]) -> Any:
-        result = node._apply_operation(values)
-        if node.is_named_expression_type():
-            self._named[id(node)] = result
-        return result
+def lowering_finding(rows: Lowered) -> Finding:
+    """Of the comparison that lowering has made, at a generic point."""
+    done = rows.verified
+    detail = (
+        f"At a trial point, Pyomo's own arithmetic agrees with the rules of "
+        f"{counted(done.families, 'group')} of constraints and expressions, on {done.compared:,} of "
+        f"their {counted(done.members, 'member')}."
+    )
+    if done.shortened:
+        detail += f" The sums of {done.shortened:,} of the groups were shortened to compare them."
+    return Finding(NAME, True, detail)
 
 
 def evaluation_finding(
     system: System, point: Floats, goals: Lowered, objectives: list[Any]
 ) -> Finding:
     """`goals` are the lowered `objectives`, and `point` holds the model's present values."""
-    evaluator, wrong, tried = _Evaluator(), [], 0
+    evaluator, wrong, tried = Evaluator(), [], 0
     ours = [*zip(objectives, goals.kernel.at(point).values, _terms(goals, point), strict=True)]
     for objective, value, size in ours:
         theirs = evaluator.value(objective.expr)
@@ -79,18 +62,15 @@ def evaluation_finding(
             wrong.append(f"{constraint.name} (slack {value:.9g} against {theirs:.9g})")
 
     if wrong:
-        detail = (
-            f"mpec and Pyomo disagree on {listing(wrong, 3)}. If no rule reads data that changed "
-            "after the model was built, report this fault in mpec."
-        )
-        return Finding("evaluation", False, detail, tuple(wrong))
+        detail = f"mpec and Pyomo disagree on {listing(wrong, 3)}. Report this fault in mpec."
+        return Finding(NAME, False, detail, tuple(wrong))
     scope = f"{tried:,} of {counted(len(places), 'constraint')}{' and the objective' * bool(ours)}"
-    return Finding("evaluation", True, f"Pyomo's own arithmetic agrees on {scope}.")
+    return Finding(NAME, True, f"Pyomo's own arithmetic agrees on {scope}.")
 
 
 def broken_constraints(model: Model, tolerance: float) -> Finding:
     """The finding on the equations of a model that mpec cannot lower."""
-    evaluator, broken = _Evaluator(), []
+    evaluator, broken = Evaluator(), []
     constraints = list(model.pyomo.component_data_objects(pyo.Constraint, active=True))
     for constraint in constraints:
         room, size = _room(constraint, evaluator)
@@ -119,16 +99,7 @@ def _sample(constraints: list[Any]) -> Iterator[Any]:
         yield from (constraint for constraint in turn if constraint is not None)
 
 
-def _room(constraint: Any, evaluator: _Evaluator) -> tuple[float, float]:
+def _room(constraint: Any, evaluator: Evaluator) -> tuple[float, float]:
     """The least slack, negative if the constraint is broken, and the size of its sides."""
-    if hasattr(constraint, "template_expr"):
-        # Asking a template for its expression would expand it for good, so its rule is asked.
-        rule = constraint.parent_component().rule
-        constraint = pyo.Constraint(expr=rule(constraint.parent_block(), constraint.index()))
-        constraint.construct()
-    relation = constraint.expr
-    sides = [evaluator.value(side) for side in relation.args if side is not None]
-    steps = np.diff(sides)
-    is_equality = isinstance(relation, EqualityExpression)
-    room = -abs(steps[0]) if is_equality else steps.min(initial=math.inf)
-    return float(room), sum(abs(side) for side in sides if math.isfinite(side))
+    slacks, size = evaluator.slacks(constraint.expr)
+    return float(np.min(slacks, initial=math.inf)), size

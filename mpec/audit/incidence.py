@@ -58,8 +58,7 @@ def lowered_incidence(system: System) -> Incidence:
 def walked_incidence(model: Model) -> Incidence:
     """From Pyomo's expressions, for a model that cannot be lowered."""
     marked = set(map(id, model.parameters.values()))
-    every = model.pyomo.component_data_objects(pyo.Var, active=True)
-    variables = list({id(v): v for v in every if not v.fixed and id(v) not in marked}.values())
+    variables = [v for v in model.variables() if not v.fixed and id(v) not in marked]
     column = {id(variable): number for number, variable in enumerate(variables)}
 
     def held_by(item: Any) -> list[int]:

@@ -1,13 +1,9 @@
 """Variables and parameters that a model declares and never uses."""
 
-from typing import Any
-
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.expr.numvalue import native_types
-from pyomo.core.expr.template_expr import GetItemExpression, IndexTemplate, TemplateSumExpression
 
-from mpec.algebra.components import FormulaData
+from mpec.algebra.reading import members_read
 from mpec.audit.findings import Finding
 from mpec.audit.incidence import Incidence, objectives_of
 from mpec.equilibrium.model import Model
@@ -31,13 +27,9 @@ def _finding(name: str, idle: list[str], opening: str) -> Finding:
 def _parameters(model: Model, incidence: Incidence) -> list[str]:
     """Marked parameters by member; other mutable Params and fixed Vars only as whole families."""
     constraints = model.pyomo.component_data_objects(pyo.Constraint, active=True)
-    relations = [
-        row.template_expr()[0] if hasattr(row, "template_expr") else row.expr
-        for row in (*constraints, *model.checks)
-    ]
     expressions = [*model.moments.values(), *(goal.expr for goal in objectives_of(model))]
     bounds = [side for variable in incidence.variables for side in (variable.lower, variable.upper)]
-    read = _read([*relations, *expressions, *bounds])
+    read = members_read([*constraints, *model.checks, *expressions, *bounds])
 
     marked = list(model.parameters.values())
     families = [
@@ -53,36 +45,3 @@ def _parameters(model: Model, incidence: Incidence) -> list[str]:
     idle = [f.name for f in families if len(f) and id(f) not in used and not f.is_reference()]
     idle += [p.name for p in marked if id(p.parent_component()) in used and id(p) not in read]
     return list(dict.fromkeys(idle))
-
-
-def _read(expressions: list[Any]) -> dict[int, Any]:
-    """The components and members that these expressions or templates may read, by identity."""
-    seen: dict[int, Any] = {}  # Each node is kept so that its id is not reused.
-    waiting = list(expressions)
-    while waiting:
-        node = waiting.pop()
-        if type(node) in native_types or id(node) in seen:
-            continue
-        seen[id(node)] = node
-        if isinstance(node, GetItemExpression) and not node.arg(0).is_expression_type():
-            seen[id(node.arg(0))] = node.arg(0)
-            waiting += [*node.args[1:], *_reached(*node.args)]
-        elif isinstance(node, TemplateSumExpression):
-            waiting += node.template_args()
-        elif isinstance(node, FormulaData) and (template := node.parent_component().template):
-            waiting.append(template[0])
-        elif node.is_expression_type():
-            waiting += node.args
-        elif node.is_component_type() and node.is_indexed():
-            waiting += _reached(node)
-    return {key: node for key, node in seen.items() if node.is_component_type()}
-
-
-def _reached(family: Any, *indices: Any) -> list[Any]:
-    """The members that `family[indices]` stands for in a template; all of them, if in doubt."""
-    if family.ctype is pyo.Set or (family.ctype is pyo.Param and not family.mutable):
-        return []
-    keys = indices[0]._set if len(indices) == 1 and type(indices[0]) is IndexTemplate else None
-    if keys is None or keys.is_expression_type() or keys.dimen != 1:
-        return list(family.values())
-    return [family[key] for key in keys if key in family]

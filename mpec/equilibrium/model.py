@@ -1,6 +1,7 @@
 """What a user declares about an ordinary Pyomo model."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -9,11 +10,13 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.expr.numeric_expr import UnaryFunctionExpression
-from pyomo.core.expr.relational_expr import EqualityExpression
-from pyomo.core.expr.template_expr import GetItemExpression
 
+from mpec.algebra.reading import members_read
+from mpec.algebra.symbols import Kind
+from mpec.algebra.templates import left_side
 from mpec.equilibrium.names import label, members, named_members, spread
-from mpec.errors import InputError, ModelError
+from mpec.equilibrium.supported import require_concrete
+from mpec.errors import InputError, ModelError, listing
 
 
 class LawOfMotion:
@@ -34,7 +37,7 @@ class LawOfMotion:
                 f"The law of motion '{equation.name}' must have one member for each member of "
                 f"'{state.name}'. Index both by the same set."
             )
-        self.equations = [equation[member.index()] for member in self.states]
+        self.equations = [equation[key] for key in state]
         forms = set(map(_written_in_logs, self.states, self.equations))
         if forms not in ({True}, {False}):
             raise ModelError(
@@ -42,7 +45,7 @@ class LawOfMotion:
                 f"Write it as {state.name}[i] == ... or as log({state.name}[i]) == log(...)."
             )
         self.in_logs = forms == {True}
-        self.start = [_start_of(member, start, self.in_logs) for member in self.states]
+        self.start = [_start_of(state[key], key, start, self.in_logs) for key in state]
 
 
 @dataclass(frozen=True)
@@ -86,6 +89,30 @@ class Model:
         self.motion = motion
         self.checks = [member for check in checks for member in members(check)]
         self.rankings = list(rankings)
+        # Vars from outside the active blocks, each with the value that it had when it was found.
+        self._elsewhere: list[tuple[Any, float | None]] = []
+
+    def variables(self) -> list[Any]:
+        """Every member of a Var in the active blocks, and then those that `find_variables` found."""
+        require_concrete(self.pyomo)
+        declared = self.pyomo.component_data_objects(pyo.Var, active=True)
+        others = [leaf for leaf, _ in self._elsewhere] + (self.motion.states if self.motion else [])
+        return list({id(leaf): leaf for leaf in (*declared, *others)}.values())
+
+    def find_variables(self) -> None:
+        """Count the Vars that a constraint or an objective uses, wherever they are declared."""
+        known = {id(leaf): leaf for leaf in self.variables()}
+        stated = self.pyomo.component_data_objects((pyo.Constraint, pyo.Objective), active=True)
+        read = members_read([*stated, *self.checks], Kind.VARIABLE)
+        found = [x for key, x in read.items() if x.is_variable_type() and key not in known]
+        names = Counter(leaf.name for leaf in [*known.values(), *found] if found)
+        if twice := [leaf.name for leaf in found if names[leaf.name] > 1]:
+            raise ModelError(
+                f"The model uses two variables called {listing(twice, 3)}, one of them from outside "
+                "it. If a rule of a copy reads the original, let it read its own first argument; "
+                "otherwise rename one of them."
+            )
+        self._elsewhere = [*self._elsewhere, *((leaf, leaf.value) for leaf in found)]
 
     def parameter_values(self) -> dict[str, float]:
         return {name: value_of(parameter) for name, parameter in self.parameters.items()}
@@ -98,8 +125,7 @@ class Model:
             assign(self.parameters[name], float(value))
 
     def check_parameters(self) -> None:
-        variables = self.pyomo.component_data_objects(pyo.Var, active=True)
-        fixed = {label(v): v for v in variables if v.fixed and v.value is not None}
+        fixed = {label(v): v for v in self.variables() if v.fixed and v.value is not None}
         for name, parameter in (fixed | self.parameters).items():
             value, (low, high) = value_of(parameter), limits_of(parameter)
             if not math.isfinite(value):
@@ -115,13 +141,13 @@ class Model:
     @contextmanager
     def restored(self, *, unless_finished: bool = False) -> Iterator[None]:
         """Put the values back after the block, so that a bad iterate is not the next start."""
-        leaves = [*self.pyomo.component_data_objects(pyo.Var), *self.parameters.values()]
-        values, keep = [leaf(exception=False) for leaf in leaves], False
+        leaves, known = [*self.variables(), *self.parameters.values()], len(self._elsewhere)
+        before, keep = [(leaf, leaf(exception=False)) for leaf in leaves], False
         try:
             yield
             keep = unless_finished
         finally:
-            for leaf, value in zip(leaves, values, strict=True):
+            for leaf, value in before + self._elsewhere[known:]:
                 if not keep and (value is not None or leaf.is_variable_type()):
                     assign(leaf, value)
 
@@ -164,25 +190,17 @@ def _parameter_members(marked: Any) -> list[Any]:
 
 def _written_in_logs(state: Any, equation: Any) -> bool | None:
     """Whether the left side is the state's logarithm or the state itself; None if neither."""
-    templated = hasattr(equation, "template_expr")
-    relation, indices = equation.template_expr() if templated else (equation.expr, ())
-    if not isinstance(relation, EqualityExpression):
-        return None
-    left = relation.arg(0)
+    left = left_side(equation)
     in_logs = isinstance(left, UnaryFunctionExpression) and left.getname() == "log"
-    inner = left.arg(0) if in_logs else left
-    if isinstance(inner, GetItemExpression):
-        expected = (state.parent_component(), *indices)
-        return in_logs if list(map(id, inner.args)) == list(map(id, expected)) else None
-    return in_logs if inner is state else None
+    return in_logs if (left.arg(0) if in_logs else left) is state else None
 
 
-def _start_of(state: Any, start: Any, positive: bool) -> float:
+def _start_of(state: Any, key: Any, start: Any, positive: bool) -> float:
     if start is None:
         value = value_of(state)
     else:
         try:
-            value = float(start if isinstance(start, Real) else pyo.value(start[state.index()]))
+            value = float(start if isinstance(start, Real) else pyo.value(start[key]))
         except (LookupError, TypeError, ValueError):
             raise ModelError(
                 f"The law of motion has no start for {state.name}. Give one number, or a Param "

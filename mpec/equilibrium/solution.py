@@ -51,6 +51,8 @@ class Solution(Displayed):
     objective: float | None = None
     optimality: Optimality | None = None
     shadow_prices: dict[str, float] = field(default_factory=dict, repr=False)
+    # The families that `variables` does not list under their name.
+    other_families: dict[str, pd.Series] = field(default_factory=dict, repr=False)
 
     @property
     def stable(self) -> bool | None:
@@ -60,9 +62,12 @@ class Solution(Displayed):
     def __getitem__(self, name: str) -> Any:
         if name in self.parameter_values:
             return self.parameter_values[name]
+        if name in self.other_families:
+            family = self.other_families[name]
+            return float(family.iloc[0]) if list(family.index) == [None] else family.copy()
         rows = self.variables[self.variables["name"] == name]
         if rows.empty:
-            known = self.variables["name"].unique()
+            known = [*self.variables["name"].unique(), *self.other_families]
             raise KeyError(f"There is no variable '{name}'. {suggestion(name, known)}")
         if rows["index"].iloc[0] is None:
             return float(rows["value"].iloc[0])
@@ -90,11 +95,23 @@ def conclude(
         variables=variables_of(system.model),
         parameter_values=system.model.parameter_values(),
         stability=stability,
+        other_families=_other_families(system.model),
     )
 
 
+def _other_families(model: Model) -> dict[str, pd.Series]:
+    """References to Vars, and indexed Params that hold a parameter."""
+    marked = {id(family := p.parent_component()): family for p in model.parameters.values()}
+    families = [each for each in marked.values() if each.ctype is pyo.Param and each.is_indexed()]
+    families += [each for each in model.pyomo.component_objects(pyo.Var) if each.is_reference()]
+    return {
+        each.name: pd.Series(map(value_of, each.values()), pd.Index(list(each)), float, each.name)
+        for each in families
+    }
+
+
 def variables_of(model: Model) -> pd.DataFrame:
-    leaves = list(model.pyomo.component_data_objects(pyo.Var, active=True))
+    leaves = model.variables()
     columns = {
         "name": [leaf.parent_component().name for leaf in leaves],
         "index": pd.Series([leaf.index() for leaf in leaves], dtype=object),

@@ -20,6 +20,7 @@ from mpec.algebra.rules import as_rows
 from mpec.arrays import Floats, Indices
 from mpec.equilibrium.model import Model, assign, is_positive, limits_of, value_of
 from mpec.equilibrium.names import members
+from mpec.equilibrium.supported import require_supported
 from mpec.errors import ModelError, listing
 from mpec.solvers.newton import Equations, scale_of
 
@@ -31,9 +32,21 @@ class System:
     """
 
     def __init__(self, model: Model, free: Sequence[str] = ()) -> None:
-        model.check_parameters()
+        require_supported(model.pyomo)
         self.model = model
         self.free = list(free)
+        if any(True for _ in model.pyomo.component_data_objects(pyo.Objective, active=True)):
+            model.find_variables()
+        self._lower()
+        # Lowering meets any other variable from outside the active blocks, which saves a search.
+        if set(map(id, self.rows.frozen)) - set(map(id, model.parameters.values())):
+            model.find_variables()
+            vars(self).pop("_column", None)
+            self._lower()
+
+    def _lower(self) -> None:
+        model, free = self.model, self.free
+        model.check_parameters()
         self.leaves = [*_variables(model), *(model.parameters[name] for name in free)]
         self.parameters = np.arange(len(self.leaves) - len(free), len(self.leaves))
 
@@ -180,7 +193,10 @@ class System:
             return ""
         self.load(point)
         constraint = self.rows.sources[bad[0]]
-        part = undefined_part(constraint.expr) or "its value"
+        try:
+            part = undefined_part(constraint.expr) or "its value"
+        except (ArithmeticError, ValueError) as error:  # A template builds its members late.
+            part = f"its data ({error})"
         return f"the constraint '{constraint.name}' is not defined at {part}"
 
     def __getstate__(self) -> dict[str, Any]:
@@ -221,8 +237,7 @@ def filled(point: Floats, columns: Indices, values: Floats) -> Floats:
 
 def _variables(model: Model) -> list[Any]:
     marked = set(map(id, model.parameters.values()))
-    every = model.pyomo.component_data_objects(pyo.Var, active=True)
-    variables = list({id(v): v for v in every if not v.fixed and id(v) not in marked}.values())
+    variables = [v for v in model.variables() if not v.fixed and id(v) not in marked]
     if discrete := [variable.name for variable in variables if not variable.is_continuous()]:
         raise ModelError(
             f"The variable {listing(discrete)} is discrete, and Ipopt needs a smooth problem. "

@@ -16,7 +16,8 @@ class Snapshot:
     def __init__(self, model: Model, free: list[str]) -> None:
         moving = {id(model.parameters[name]) for name in free}
         moving |= {id(rank) for each in model.rankings for rank in each.rank.values()}
-        leaves = [leaf for leaf in model.pyomo.component_data_objects(pyo.Var) if leaf.fixed]
+        variables = (*model.pyomo.component_data_objects(pyo.Var), *model.variables())
+        leaves = [leaf for leaf in variables if leaf.fixed]
         for family in model.pyomo.component_objects(pyo.Param):
             leaves += family.sparse_values() if family.mutable else []
         leaves = [*leaves, *model.parameters.values()]

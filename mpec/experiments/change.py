@@ -58,7 +58,8 @@ class Members:
     def __init__(self, model: Model) -> None:
         self._model = model
         ranks = {id(rank) for each in model.rankings for rank in members(each.rank)}
-        variables = {label(v): v for v in model.pyomo.component_data_objects(pyo.Var, active=True)}
+        variables = {label(v): v for v in model.variables()}
+        variables |= {label(v): v for v in model.pyomo.component_data_objects(pyo.Var) if v.fixed}
         mutable = [p for p in model.pyomo.component_objects(pyo.Param) if p.mutable]
         self.given = {name: variable for name, variable in variables.items() if variable.fixed}
         self.given |= {name: p for name, p in labelled(mutable).items() if id(p) not in ranks}

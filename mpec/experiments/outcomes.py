@@ -82,7 +82,10 @@ class Outcomes:
         stated = self._stated
         if stated is None:
             marked = set(map(id, model.parameters.values()))
-            families = model.pyomo.component_objects(pyo.Var, active=True)
+            families = [*model.pyomo.component_objects(pyo.Var, active=True)]
+            families += {
+                id(v.parent_component()): v.parent_component() for v in model.variables()
+            }.values()
             return model.moments | {
                 family.name: family
                 for family in families

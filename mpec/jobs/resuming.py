@@ -6,8 +6,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import pyomo.environ as pyo
-
 from mpec.equilibrium.model import assign
 from mpec.equilibrium.names import label
 from mpec.equilibrium.residuals import TOLERANCE
@@ -88,5 +86,5 @@ def _held_its_equations(folder: Path) -> bool:
 
 
 def _variables(subject: Subject) -> dict[str, Any]:
-    leaves = subject.model.pyomo.component_data_objects(pyo.Var)
+    leaves = subject.model.variables()
     return {label(leaf): leaf for leaf in leaves if not leaf.fixed}

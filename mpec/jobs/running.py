@@ -154,9 +154,10 @@ def _completed(targets: RunTargets, subject: Subject) -> tuple[RunTargets, pd.Se
 def _tables_at(solution: Solution, subject: Subject) -> dict[str, pd.DataFrame]:
     # After a failure the model is back at its start, and the folder must hold the last iterate.
     model = subject.model
-    families = {name: model.pyomo.find_component(name) for name in set(solution.variables["name"])}
+    families = {id(family := leaf.parent_component()): family for leaf in model.variables()}
+    named = {family.name: family for family in families.values()}
     for name, index, value in solution.variables.itertuples(index=False):
-        assign(families[name][index], value)
+        assign(named[name][index], value)
     for name, value in solution.parameter_values.items():
         assign(model.parameters[name], value)
     return subject.tables()

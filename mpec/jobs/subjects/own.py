@@ -11,7 +11,6 @@ from types import ModuleType
 from typing import Any
 
 import pandas as pd
-import pyomo.environ as pyo
 
 from mpec.algebra import evaluate
 from mpec.equilibrium.model import Model, assign, value_of
@@ -57,10 +56,10 @@ class OwnModel(Subject):
         self.notes, self.dropped = tuple(self._inputs.notes), self._inputs.dropped
         with self.blamed():
             self.model.set_parameters(run.settings.parameters)
-        variables = self.model.pyomo.component_data_objects(pyo.Var, active=True)
+            self.model.find_variables()
         self._variables = {
             (as_read(leaf.parent_component().name), as_read(index_text(leaf.index()))): leaf
-            for leaf in variables
+            for leaf in self.model.variables()
         }
 
     def tables(self) -> dict[str, pd.DataFrame]:

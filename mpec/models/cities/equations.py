@@ -125,7 +125,7 @@ def add_migration(m: Any) -> None:
 
 def odds(m: Any, i: Any, j: Any) -> Any:
     """Of moving from j to i, against staying in j."""
-    declared = m.component_map()  # A rule that tests with `is` cannot be a template.
+    declared = m.component_map()
     barrier = m.barrier[i] * m.gate[i] if "gate" in declared else m.barrier[i]
     moving_cost = m.migration_cost * barrier * (m.geography[i, j] * m.apart[i, j])
     free = pyo.exp((m.utility[i] - m.utility[j] - moving_cost) / m.taste_scale)

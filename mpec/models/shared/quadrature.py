@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.expr.numeric_expr import UnaryFunctionExpression
 
+from mpec.algebra.functions import erfc
 from mpec.arrays import Floats
 
 
@@ -33,7 +33,7 @@ def normal_pdf(x: Any) -> Any:
 
 def normal_cdf(x: Any) -> Any:
     """Φ as a Pyomo expression, exact far into the lower tail."""
-    return UnaryFunctionExpression((x * -math.sqrt(0.5),), "erfc", math.erfc) / 2
+    return erfc(x * -math.sqrt(0.5)) / 2
 
 
 def smooth_max(a: Any, b: Any, width: float) -> Any:

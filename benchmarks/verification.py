@@ -1,0 +1,76 @@
+"""What it costs to compare each shipped model with Pyomo, as a share of its solve.
+
+    python -m benchmarks.verification [RUN ...]
+
+The cost is that of calling the rules on real indices as the model is built, and of evaluating the
+kernel and those members when it is lowered. Times are CPU seconds on one thread, the least of a few.
+"""
+
+import gc
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from typing import Any
+from unittest.mock import patch
+
+from threadpoolctl import threadpool_limits
+
+import mpec
+from mpec.equilibrium.system import System
+from mpec.jobs.subjects import build_subject
+
+RUNS = (
+    *("demo", "china-2005", "bus", "gravity", "nafta", "china-provinces", "trade-share"),
+    *("misallocation", "land", "skills"),
+)
+REPEATS = 3
+CHECKING = {"mpec.algebra.templates": "_add_calls", "mpec.algebra.lowering": "verify"}
+
+
+@contextmanager
+def timing(module: str) -> Iterator[list[float]]:
+    """The seconds that each call of the module's check takes, leaving out those within another."""
+    owner, spent, depth = import_module(module), [], [0]
+    plain: Callable[..., Any] = getattr(owner, CHECKING[module])
+
+    def timed(*arguments: Any) -> Any:
+        # A collection of the whole heap would be charged to whatever happened to set it off.
+        gc.disable()
+        began, depth[0] = time.process_time(), depth[0] + 1
+        try:
+            return plain(*arguments)
+        finally:
+            depth[0] -= 1
+            if depth[0] == 0:
+                spent.append(time.process_time() - began)
+                gc.enable()
+
+    with patch.object(owner, CHECKING[module], timed):
+        yield spent
+
+
+def measured(name: str) -> str:
+    with timing("mpec.algebra.templates") as calling:
+        subject = build_subject(mpec.load_run(name))
+    model, solves, checks = subject.model, [], []
+    for _ in range(REPEATS):
+        with model.restored(), timing("mpec.algebra.lowering") as comparing:
+            began = time.process_time()
+            mpec.solve(model)
+            solves.append(time.process_time() - began)
+        checks.append(sum(comparing))
+    check, solve, done = sum(calling) + min(checks), min(solves), System(model).rows.verified
+    return (
+        f"| `{name}` | {done.families} | {done.compared:,} of {done.members:,} | {done.shortened} "
+        f"| {check:.3f} | {solve:.2f} | {check / solve:.1%} |"
+    )
+
+
+if __name__ == "__main__":
+    print("| Run | Families | Members compared | Shortened | Check, s | Solve, s | Share |")
+    print("|---|---|---|---|---|---|---|")
+    with threadpool_limits(1):
+        for run in sys.argv[1:] or RUNS:
+            print(measured(run), flush=True)

@@ -1,0 +1,181 @@
+"""What a rule computes when it is run at all of its indices at once.
+
+A *symbol* stands for a value that differs from one index to another. Its arrays have the family's
+members along the last axis, and the index of each nested sum along the axis before. Anything that
+is not a symbol is the same at every index, and stands for itself.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from enum import IntEnum
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import NDArray
+from pyomo.core import Param
+from pyomo.core.expr.numeric_expr import NumericValue
+
+Objects = NDArray[np.object_]
+
+# Arithmetic on these gives what it would on arrays of doubles.
+NUMBERS = frozenset({float, int, bool, np.float64, np.int64})
+# A formula's second derivatives grow as the square of its length, and Python recurses to copy one.
+MOST_DEPTH, MOST_NODES = 60, 5000
+
+
+class NoTemplate(Exception):
+    """The rule did something that may not mean the same at every index.
+
+    `cause` completes "because it ...". `place` is the file and line, once they are known.
+    """
+
+    def __init__(self, cause: str, remedy: str) -> None:
+        super().__init__(cause, remedy)
+        self.cause, self.remedy = cause, remedy
+        self.place: tuple[str, int] | None = None
+
+
+class Kind(IntEnum):
+    """The most changeable thing that a value holds."""
+
+    DATA = 0
+    PARAMETER = 1
+    VARIABLE = 2
+
+
+class Symbol:
+    """`terms` counts the operations of one member in Pyomo, and `nodes` those of the template."""
+
+    kind: Kind
+    depth = nodes = terms = 1
+
+    def _refuse(self, *_: Any) -> NoReturn:
+        raise TypeError("its value depends on the index")
+
+    # Python would otherwise answer for the symbol, and not for the values that it stands for.
+    __bool__ = __eq__ = __hash__ = __format__ = __str__ = _refuse
+
+
+class Values(Symbol):
+    """The very objects that the rule holds at each index: keys, data, Vars or blocks."""
+
+    def __init__(self, array: Objects) -> None:
+        self.array = array
+        examples = dict(zip(map(type, array.flat), array.flat, strict=True))
+        self.examples = list(examples.values())
+        self.kind = max(map(kind_of, self.examples))
+
+
+class Item(Symbol):
+    """`component[keys]`, where the component has a number or a member at every one of them."""
+
+    def __init__(self, component: Any, keys: tuple[Any, ...]) -> None:
+        self.component, self.keys = component, keys
+        if component.ctype is not Param:
+            self.kind = Kind.VARIABLE
+        else:
+            self.kind = Kind.PARAMETER if component.mutable else Kind.DATA
+
+
+class Operation(Symbol):
+    """Arithmetic, a smooth function or a relation, which is yet to be applied to `args`."""
+
+    def __init__(self, function: Callable[..., Any], *args: Any) -> None:
+        self.function, self.args = function, args
+        self.kind = max(map(kind_of, args))
+        parts = [arg if isinstance(arg, Symbol) else Symbol for arg in args]
+        self.depth = 1 + max(part.depth for part in parts)
+        self.nodes = 1 + sum(part.nodes for part in parts)
+        self.terms = 1 + sum(part.terms for part in parts)
+        if self.depth > MOST_DEPTH or self.nodes > MOST_NODES:
+            raise NoTemplate(
+                "writes out a long formula one term at a time",
+                "Write a sum as sum(... for j in m.J), with no loop or square brackets, and a "
+                "product as the exp of a sum of logs.",
+            )
+
+
+class Sum(Symbol):
+    """The sum of `term` over axes of these `sizes`, which come before `outer` other axes."""
+
+    def __init__(self, term: Any, sizes: tuple[int, ...], outer: int) -> None:
+        self.term, self.sizes, self.outer = term, sizes, outer
+        self.kind = kind_of(term)
+        part = term if isinstance(term, Symbol) else Symbol
+        self.depth, self.nodes = 1 + part.depth, 1 + part.nodes
+        self.terms = math.prod(sizes) * (1 + part.terms)
+
+    def spread(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """The shape of all its terms, if `term` has this one."""
+        return np.broadcast_shapes(shape, (*self.sizes, *(1,) * self.outer))
+
+
+def kind_of(value: Any) -> Kind:
+    if isinstance(value, Symbol):
+        return value.kind
+    if not isinstance(value, NumericValue) or value.is_constant():
+        return Kind.DATA
+    return Kind.VARIABLE if value.is_potentially_variable() else Kind.PARAMETER
+
+
+def objects(items: Any) -> Objects:
+    """A sequence as an array of one axis, whatever its items are."""
+    return np.fromiter(items, dtype=object, count=len(items))
+
+
+def array_of(value: Any) -> Objects:
+    """What `value` is at each index. A formula of variables is refused, as that would expand it."""
+    if isinstance(value, Values):
+        return value.array
+    if isinstance(value, Item):
+        return elementwise(member_getter(value.component), *map(array_of, value.keys))
+    if not isinstance(value, Symbol):
+        return objects([value]).reshape(())
+    if value.kind is not Kind.DATA:
+        raise NoTemplate(
+            "tests a formula of variables, or hands it to a function that is not Pyomo's own",
+            "Use arithmetic on it, and Pyomo's smooth functions, such as pyo.exp and pyo.log.",
+        )
+    if isinstance(value, Operation):
+        return elementwise(value.function, *map(array_of, value.args))
+    assert isinstance(value, Sum)
+    terms = array_of(value.term)
+    terms = np.broadcast_to(terms, value.spread(terms.shape))
+    return terms.sum(axis=tuple(range(len(value.sizes))), initial=0)
+
+
+def elementwise(function: Callable[..., Any], *arrays: Objects) -> Objects:
+    result = np.empty(np.broadcast_shapes(*(array.shape for array in arrays)), object)
+    np.frompyfunc(function, len(arrays), 1)(*arrays, out=result)
+    return result
+
+
+def member_getter(component: Any) -> Callable[..., Any]:
+    return lambda *key: component[key if key[1:] else key[0]]
+
+
+def instance(value: Any, position: tuple[int, ...]) -> Any:
+    """What the rule gave for `value` at one position of the axes: a number or an expression."""
+    known: dict[int, Any] = {}
+
+    def built(node: Any) -> Any:
+        if not isinstance(node, Symbol):
+            return node
+        if id(node) not in known:
+            known[id(node)] = build(node)
+        return known[id(node)]
+
+    def build(node: Symbol) -> Any:
+        if isinstance(node, Values):
+            shape = node.array.shape
+            return node.array[*map(operator.mod, position[-len(shape) :], shape)]
+        if isinstance(node, Item):
+            return member_getter(node.component)(*map(built, node.keys))
+        if isinstance(node, Operation):
+            return node.function(*map(built, node.args))
+        assert isinstance(node, Sum)
+        outer = position[-node.outer :]
+        return sum(instance(node.term, (*inner, *outer)) for inner in np.ndindex(node.sizes))
+
+    return built(value)

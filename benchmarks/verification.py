@@ -3,7 +3,7 @@
     python -m benchmarks.verification [RUN ...]
 
 The cost is that of calling the rules on real indices as the model is built, and of evaluating the
-kernel and those members when it is lowered. Times are CPU seconds on one thread, the least of a few.
+kernel and those members when it is lowered. Times are the least of a few, in CPU seconds.
 """
 
 import gc

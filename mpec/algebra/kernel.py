@@ -85,7 +85,7 @@ class Kernel:
         return self._quick.circuit if self._quick else self._stated
 
     def _attempts(self, inputs: Floats, first: int = 0) -> Iterator[_Attempt]:
-        """Ever slower ways to evaluate: separated and as stated, each plainly and then with care."""
+        """Ever slower ways: separated and as stated, each plainly and then with vanishing terms."""
         quick = self._quick
         for number in range(first if quick else max(first, 2), 4):
             circuit = quick.circuit if quick and number < 2 else self._stated

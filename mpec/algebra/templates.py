@@ -52,8 +52,9 @@ LARGE = 20_000
 ALL_TERMS, SAMPLE_TERMS = 500, 100
 # To fetch and compare a member takes as long as this many operations.
 OVERHEAD = 10
-# A longer member is compared with its sums shortened.
-MOST_TERMS = 5000
+# A member with more operations than the first number, and than the second for each member of its
+# family, would take a fair part of a solve to compare. Its sums are shortened.
+MOST_TERMS, TERMS_FOR_EACH = 1500, 35
 # How many members of each Set a shortened sum keeps.
 SHORTENED = 3
 
@@ -145,8 +146,8 @@ def members_to_compare(count: int, terms: int) -> list[int]:
     if count * terms <= ALL_TERMS:
         return list(range(count))
     wanted = min(max(SAMPLE_TERMS // terms, 1), count)
-    # The first member is the one that a fault in indexing would most often get right.
-    return list(range(count - 1, -1, -(count // wanted)))[:wanted]
+    # Evenly spread. The first and the last are the likeliest to be deactivated.
+    return [(2 * number + 1) * count // (2 * wanted) for number in range(wanted)]
 
 
 class _Templated(TemplateDataMixin):
@@ -284,8 +285,8 @@ def _coincide(low: Any, high: Any) -> bool:
 
 
 def _add_calls(template: Template, family: Any, sets: dict[int, Any]) -> None:
-    """Call the rule on real indices, for the kernel to be compared with. `sets` are those summed."""
-    if template.terms > MOST_TERMS and sets:
+    """Call the rule on real indices, to compare the kernel with. It sums over `sets`."""
+    if sets and template.terms > max(MOST_TERMS, TERMS_FOR_EACH * len(template.keys)):
         template.shortened = _shortened(family, template.keys, sets)
         if template.shortened:
             return

@@ -1,8 +1,8 @@
 """Terms that drop out: a zero weight, or an infinite cost, removes its term and its derivatives.
 
 Floating point makes 0 × ∞ not a number, so (w x)^½ has no slope where w = 0, nor d^−θ where d = ∞.
-Here each value carries a flag that says whether it is *flat*: held where it is by the data, whatever
-the variables do. A flat value has no derivatives, and a flat zero removes what it multiplies. A
+Here each value carries a flag that says whether it is *flat*: fixed by the data, whatever the
+variables do. A flat value has no derivatives, and a flat zero removes what it multiplies. A
 variable that happens to be zero is not flat, and neither is missing data, so both stay undefined.
 
 This is several times slower than plain arithmetic, so a kernel turns to it only where that fails.

@@ -23,7 +23,7 @@ from mpec.algebra.graph import Constant, Node
 from mpec.algebra.kernel import Kernel
 from mpec.algebra.symbols import Objects, Operation
 from mpec.algebra.templated import TemplateLowering, Workshop
-from mpec.algebra.templates import Template, members_to_compare
+from mpec.algebra.templates import ALL_TERMS, Template, members_to_compare
 from mpec.arrays import Flags
 from mpec.errors import ModelError
 
@@ -140,8 +140,11 @@ def _sample(family: Family, evaluator: Evaluator) -> Iterator[Member]:
         return
     numbers = {position: number for number, position in enumerate(family.positions)}
     chosen = [position for position in template.called if position in numbers]
-    # The members that were called may all be deactivated.
-    for position in chosen or (family.positions[last:] if template.called else []):
+    # The members that were called may all be deactivated. One that is lowered alone, as a check is,
+    # is not worth building if it is long.
+    if not chosen and (last > 0 or template.terms <= ALL_TERMS):
+        chosen = [family.positions[last]]
+    for position in chosen:
         if (expression := _expression(template, position)) is not None:
             yield family.member(numbers[position], expression)
 

@@ -28,8 +28,8 @@ def lowering_finding(rows: Lowered) -> Finding:
     done = rows.verified
     detail = (
         f"At a trial point, Pyomo's own arithmetic agrees with the rules of "
-        f"{counted(done.families, 'group')} of constraints and expressions, on {done.compared:,} of "
-        f"their {counted(done.members, 'member')}."
+        f"{counted(done.families, 'group')} of constraints and expressions, on "
+        f"{done.compared:,} of their {counted(done.members, 'member')}."
     )
     if done.shortened:
         detail += f" The sums of {done.shortened:,} of the groups were shortened to compare them."

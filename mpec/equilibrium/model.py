@@ -93,7 +93,7 @@ class Model:
         self._elsewhere: list[tuple[Any, float | None]] = []
 
     def variables(self) -> list[Any]:
-        """Every member of a Var in the active blocks, and then those that `find_variables` found."""
+        """The members of the Vars in active blocks, and then those that `find_variables` found."""
         require_concrete(self.pyomo)
         declared = self.pyomo.component_data_objects(pyo.Var, active=True)
         others = [leaf for leaf, _ in self._elsewhere] + (self.motion.states if self.motion else [])
@@ -108,9 +108,9 @@ class Model:
         names = Counter(leaf.name for leaf in [*known.values(), *found] if found)
         if twice := [leaf.name for leaf in found if names[leaf.name] > 1]:
             raise ModelError(
-                f"The model uses two variables called {listing(twice, 3)}, one of them from outside "
-                "it. If a rule of a copy reads the original, let it read its own first argument; "
-                "otherwise rename one of them."
+                f"The model uses two variables called {listing(twice, 3)}, one of them from "
+                "outside it. If a rule of a copy reads the original, let it read its own first "
+                "argument; otherwise rename one of them."
             )
         self._elsewhere = [*self._elsewhere, *((leaf, leaf.value) for leaf in found)]
 

@@ -88,7 +88,9 @@ def compare(seed):
         rows = lower(variables, members)
         is_template = template_of(members[0]) is not None
         found = by_kernel(rows.kernel, variables) * np.where(rows.upper == 0, -1, 1)[:, None]
-        found = found[np.argsort(rows.upper == 0, kind="stable") if len(found) > len(members) else ...]
+        found = found[
+            np.argsort(rows.upper == 0, kind="stable") if len(found) > len(members) else ...
+        ]
         expected = by_pyomo(slack_rows(plain.family), theirs.values())
         if isinstance(members[0].expr, EqualityExpression):
             found *= np.where(np.sum(found * expected, axis=1) < 0, -1, 1)[:, None]
@@ -115,6 +117,7 @@ def test_random_rules_agree_with_plain_pyomo(monkeypatch):
                 patched.setattr("mpec.algebra.assembly.BLOCK_SIDE", 2)
             if seed % 5 == 0:
                 patched.setattr("mpec.algebra.templates.MOST_TERMS", 20)
+                patched.setattr("mpec.algebra.templates.TERMS_FOR_EACH", 0)
             verdicts.append(compare(seed))
     templated, expanded = verdicts.count(True), verdicts.count(False)
     print(f"{COUNT} rules agree; of the families, {templated} are templates and {expanded} are not")

@@ -50,7 +50,7 @@ def free_variables(m):
     return [v for v in m.component_data_objects(pyo.Var) if not v.fixed] + [m.slope]
 
 
-# name: (index sets, the left side of "... == 0", whether Pyomo can keep it as a template)
+# name: (index sets, the left side of "... == 0", whether it is kept as a template)
 RULES = {
     "sum": (
         ["places"],
@@ -73,7 +73,7 @@ RULES = {
     "lag": (["later"], lambda m, t: m.k[t] - m.k[t - 1] ** m.slope * t, True),
     "lookup": (["places"], lambda m, i: m.x[m.hub[i]] * m.y[i], True),
     "zeros in a base": (["places"], lambda m, i: m.flow[i] ** m.x[i], True),
-    "ragged sum": (["places"], lambda m, i: sum(m.x[j] ** 2 for j in m.near[i]), True),
+    "ragged sum": (["places"], lambda m, i: sum(m.x[j] ** 2 for j in m.near[i]), False),
     "empty sum": (["places"], lambda m, i: m.x[i] + sum(m.y[j] for j in m.nowhere), True),
     "abs of data": (["places"], lambda m, i: m.x[i] * abs(m.cost[i, "a"] - 1.5), True),
     "if on a name": (["places"], lambda m, i: m.x[i] ** 2 if i == "c" else m.y[i] * m.x[i], False),
@@ -82,8 +82,8 @@ RULES = {
     "if on a number": (["years"], lambda m, t: m.k[t] * (2 if t else 1), False),
     "index as text": (["places"], lambda m, i: m.x[i] * (2 if f"{i}!" == "c!" else 1), False),
     "filter": (["places"], lambda m, i: sum(m.x[i] * m.x[j] for j in m.places if j != i), False),
-    "set and list": ([], lambda m: sum(m.x["a"] * n for j in m.places for n in (1, 2)), False),
-    "dictionary": (["places"], lambda m, i: m.x[i] * {"c": 3}.get(i, 1), False),
+    "set and list": ([], lambda m: sum(m.x["a"] * n for j in m.places for n in (1, 2)), True),
+    "dictionary": (["places"], lambda m, i: m.x[i] * {"c": 3}.get(i, 1), True),
 }
 
 

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from geography.errors import MapError, listed
 from geography.grid import Floats
-from geography.shapes import parts
+from geography.shapes import parts, require_on_earth
 
 log = logging.getLogger(__name__)
 
@@ -231,6 +231,7 @@ def _units(
     if units.empty:
         raise MapError(f"The {name} map has no units. Give it some polygons.")
     ids, shapes = _unique_ids(units.index, f"the {name} map"), units.geometry
+    require_on_earth(shapes, f"The {name} map")
     if len(invalid := ids[~shapes.is_valid & ~shapely.is_missing(shapes.array)]):
         log.warning("Repairing invalid polygons in the %s map: %s", name, ", ".join(invalid))
     projected = _projected(_repaired(shapes), name)
@@ -277,6 +278,7 @@ def _people(
         map(str, population.index[~sound]),
         "Row {} of the population is not a point with a count of zero or more. Correct it.",
     )
+    require_on_earth(population.geometry, "The map of the population")
     points = _projected(population.geometry, "population")
     piece, point = shapely.STRtree(points).query(pieces, "intersects")
     if (stray := np.delete(people, point).sum()) > 0:

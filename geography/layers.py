@@ -12,6 +12,7 @@ import shapely
 
 from geography.errors import MapError
 from geography.images import CostRaster, Scan
+from geography.shapes import require_on_earth
 
 # For each kilometre, from section 3.1.1 of Ma and Tang.
 PAPER_COSTS = MappingProxyType(
@@ -140,31 +141,43 @@ class Mode:
 
 
 def present(shapes: gpd.GeoSeries | gpd.GeoDataFrame) -> gpd.GeoSeries:
-    """The shapes that are neither missing nor empty."""
+    """The shapes that are neither missing nor empty, without their heights."""
     geometry = shapes.geometry
-    return geometry[~(shapely.is_missing(geometry.array) | geometry.is_empty)]
+    geometry = geometry[~(shapely.is_missing(geometry.array) | geometry.is_empty)]
+    # A height that is NaN would make x and y NaN too when they are projected.
+    return geometry.force_2d() if geometry.has_z.any() else geometry
+
+
+def located(shapes: gpd.GeoSeries | gpd.GeoDataFrame, what: str) -> gpd.GeoSeries:
+    """The shapes that are present, once they are known to lie on the Earth."""
+    if shapes.crs is None:
+        raise MapError(
+            f"{what} has no coordinate system. Give it one, such as EPSG:4326 for longitude and "
+            "latitude."
+        )
+    geometry = present(shapes)
+    if geometry.empty:
+        raise MapError(f"{what} has no shapes. Check it and its filters.")
+    require_on_earth(geometry, what)
+    if shapes.crs.is_geographic:
+        boxes = shapely.bounds(geometry.to_numpy())
+        if (beyond := (np.abs(boxes) > [361, 91, 361, 91]).any(axis=1)).any():
+            x, y = boxes[beyond][0].reshape(2, 2).T
+            raise MapError(
+                f"{what} says that it is in degrees, but its coordinates are not longitudes and "
+                f"latitudes: one shape spans x = {x[0]:g} to {x[1]:g} and y = {y[0]:g} to "
+                f"{y[1]:g}. Give the map its true coordinate system, or mend that shape."
+            )
+    return geometry
 
 
 def _dimensions(
     shapes: gpd.GeoSeries | gpd.GeoDataFrame, name: str, points: bool = False
 ) -> np.typing.NDArray[Any]:
     """Of each shape, once the shapes are known to be usable."""
-    if shapes.crs is None:
-        raise MapError(
-            f"The layer {name} has no coordinate system. Give it one, such as EPSG:4326 for "
-            "longitude and latitude."
-        )
-    geometry = present(shapes)
-    if geometry.empty:
-        raise MapError(f"The layer {name} has no shapes. Check it and its filters.")
-    dimensions = shapely.get_dimensions(geometry.to_numpy())
+    dimensions = shapely.get_dimensions(located(shapes, f"The layer {name}").to_numpy())
     if dimensions.max() == 0 and not points:
         raise MapError(f"The layer {name} has only points. Give it lines or polygons.")
-    if shapes.crs.is_geographic and (np.abs(geometry.total_bounds) > [361, 91, 361, 91]).any():
-        raise MapError(
-            f"The layer {name} says that it is in degrees, but its coordinates are not "
-            "longitudes and latitudes. Give it its true coordinate system."
-        )
     return dimensions
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from geography.costs import MODE_ELASTICITY, ModeCost, mean_cost
 from geography.errors import MapError
 from geography.grid import DEGREES, geodesic_km
+from geography.layers import located
 from geography.sites import check_places
 
 
@@ -24,7 +25,8 @@ def coastal_ports(
 ) -> pd.DataFrame:
     """By coastal place, the lon and lat of the nearest of the ports that serve it."""
     check_places(places)
-    points = ports.geometry.to_crs(DEGREES).representative_point().get_coordinates().to_numpy()
+    harbours = located(ports, "The map of the ports").to_crs(DEGREES)
+    points = harbours.representative_point().get_coordinates().to_numpy()
     km = geodesic_km(points, places[["lon", "lat"]].to_numpy())
     found = pd.DataFrame(points, columns=["lon", "lat"])
     found = found.assign(place=km.argmin(axis=1), km=km.min(axis=1))

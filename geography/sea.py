@@ -19,7 +19,9 @@ from scipy.spatial import KDTree
 
 from geography.errors import MapError, listed
 from geography.grid import DEGREES, Floats, geodesic_km
+from geography.layers import present
 from geography.partners import check_unique
+from geography.shapes import require_on_earth
 
 # For a cache's key: change it with any change of code that changes the routes.
 SEA_METHOD = "sea waypoints 1"
@@ -217,7 +219,8 @@ def _parts(shapes: gpd.GeoSeries, name: str, dimension: int) -> NDArray[np.objec
         raise MapError(
             f"The map of the {name} is not known to be in degrees. Give it in {DEGREES}."
         )
-    parts = shapely.get_parts(shapes.geometry.to_crs(DEGREES).to_numpy())
+    require_on_earth(shapes.geometry, f"The map of the {name}")
+    parts = shapely.get_parts(present(shapes).to_crs(DEGREES).to_numpy())
     if (shapely.get_dimensions(parts) != dimension).any():
         kind = "polygons" if dimension == 2 else "lines"
         raise MapError(f"The map of the {name} has shapes that are not {kind}. Give only {kind}.")

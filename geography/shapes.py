@@ -1,14 +1,39 @@
 """Make shapes safe to clip in degrees: single parts, valid, and whole across the date line."""
 
+import geopandas as gpd
 import numpy as np
+import pyproj
 import shapely
 from numpy.typing import NDArray
+
+from geography.errors import MapError, listed
 
 Geometries = NDArray[np.object_]
 
 # An edge that spans more degrees of longitude than this is taken the short way round. One that
 # spans exactly 360 is the edge of a map of the world.
 JUMP = 270.0
+# No map reaches this far from its origin. Some programs write ±1e38 or more for "no data".
+FARTHEST_METRES = 1e10
+
+
+def is_off_earth(shapes: Geometries, crs: pyproj.CRS | None) -> NDArray[np.bool_]:
+    """Whether each shape has an x or a y that is NaN, infinite or absurdly large."""
+    metres = 1.0
+    if crs is not None and crs.is_projected:
+        metres = crs.axis_info[0].unit_conversion_factor
+    points, owner = shapely.get_coordinates(shapes, return_index=True)
+    found = np.zeros(len(shapes), bool)
+    found[owner[~(np.abs(points) < FARTHEST_METRES / metres).all(axis=1)]] = True
+    return found
+
+
+def require_on_earth(shapes: gpd.GeoSeries, what: str) -> None:
+    if (bad := is_off_earth(shapes.to_numpy(), shapes.crs)).any():
+        raise MapError(
+            f"{what} has a coordinate that is NaN, infinite or far beyond the Earth, in the row "
+            f"{listed(shapes.index[bad])}. Mend that shape, or leave it out."
+        )
 
 
 def parts(shapes: Geometries, dimension: int | None = None) -> Geometries:

@@ -176,8 +176,9 @@ class Survey:
 
     def _project_cut(self, cut: Cut) -> Geometries:
         shapes = present(cut.shapes).explode()
-        is_point = shapes.geom_type == "Point"
-        points = shapes[is_point].to_crs(self.region.crs).to_numpy()
+        # A line of no length marks a spot too, and clipping would drop it.
+        is_point = shapely.length(shapes.to_numpy()) == 0
+        points = shapely.centroid(shapes[is_point].to_crs(self.region.crs).to_numpy())
         return np.concatenate([points, self._project(shapes[~is_point])])
 
     def _project(self, shapes: gpd.GeoSeries) -> Geometries:

@@ -10,6 +10,7 @@ from pyogrio.errors import DataLayerError, DataSourceError
 from pyproj.exceptions import CRSError
 
 from mpec.errors import InputError, listing, suggestion
+from mpec.files.broken_shapes import Source, sound_shapes
 from mpec.files.map_settings import Shapes
 from mpec.files.text import require_file
 
@@ -19,9 +20,9 @@ def read_shapes(path: Path, wanted: Shapes, attribute: str | None = None) -> gpd
     if not path.is_dir():  # Some formats, such as a file geodatabase, are folders.
         require_file(path)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # GDAL's remarks on attributes.
-            table = _read(path, wanted, attribute)
+        with warnings.catch_warnings(record=True) as remarks:
+            warnings.simplefilter("always", RuntimeWarning)  # GDAL's, mostly on attributes.
+            source, table = _read(path, wanted, attribute)
         if wanted.crs:
             table = table.set_crs(wanted.crs, allow_override=True)
     except (DataSourceError, DataLayerError, UnicodeError, LookupError) as error:
@@ -40,22 +41,27 @@ def read_shapes(path: Path, wanted: Shapes, attribute: str | None = None) -> gpd
     for filters, keep in ((wanted.where, True), (wanted.exclude, False)):
         for column, values in filters.items():
             kept &= _matching(path, table[column], values) == keep
-    return table[kept]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # The same again, if it is read again.
+        return sound_shapes(source, table, kept.to_numpy(), [str(x.message) for x in remarks])
 
 
-def _read(path: Path, wanted: Shapes, attribute: str | None) -> gpd.GeoDataFrame:
+def _read(path: Path, wanted: Shapes, attribute: str | None) -> tuple[Source, gpd.GeoDataFrame]:
     layers = [name for name, kind in pyogrio.list_layers(path) if kind is not None]
     if not layers:
         raise InputError(f"{path} has no shapes. Give a map of lines or polygons.")
     if wanted.layer not in layers and (wanted.layer or len(layers) > 1):
         raise InputError(f'{path} has the layers {listing(layers)}. Choose one with layer = "...".')
-    options = {"layer": wanted.layer or layers[0], "encoding": wanted.encoding}
+    layer = wanted.layer or layers[0]
+    options = {"layer": layer, "encoding": wanted.encoding}
     columns = sorted({*wanted.where, *wanted.exclude, *filter(None, [attribute])})
-    fields = list(pyogrio.read_info(path, **options)["fields"]) if columns else []
+    info = pyogrio.read_info(path, **options)
+    fields = list(info["fields"])
     for column in columns:
         if column not in fields:
             raise InputError(f"{path} has no attribute '{column}'. {suggestion(column, fields)}")
-    return gpd.read_file(path, columns=columns, **options)
+    table = gpd.read_file(path, columns=columns, on_invalid="ignore", **options)
+    return Source(path, layer, wanted.encoding, info["driver"]), table
 
 
 def _matching(path: Path, column: pd.Series, values: list[str | int | float]) -> pd.Series:

@@ -13,6 +13,7 @@ import shapely
 
 import geography
 from geography.grid import DEGREES, Region
+from geography.layers import present
 from geography.shapes import Geometries
 from mpec.files import map_settings
 from mpec.files.run_file import Run
@@ -60,7 +61,7 @@ def _parts(
         else:
             yield from (("line", shapes[is_line]), ("area", shapes[~is_line]))
     for ferry in mode.ferries:
-        yield "ferry", projected(ferry.shapes.geometry.dropna())
+        yield "ferry", projected(present(ferry.shapes))
     if mode.scans:
         alone = geography.Mode(mode.scans, math.inf)
         survey = geography.Survey(places, alone, cell_km=width / 1000 / SCAN_CELLS)

@@ -1,0 +1,145 @@
+"""Refuse the features of a vector map that are damaged, and name those that have no shape."""
+
+import logging
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import geopandas as gpd
+import numpy as np
+import pyogrio
+import shapely
+from numpy.typing import NDArray
+
+from geography.shapes import Geometries, is_off_earth
+from mpec.errors import InputError, listing
+from mpec.files import geojson
+
+log = logging.getLogger(__name__)
+
+REMEDY = "Mend or delete it in the file, or leave it out by an attribute with `exclude`."
+
+
+@dataclass(frozen=True)
+class Source:
+    """A layer of a vector file, and the GDAL driver that reads it."""
+
+    path: Path
+    layer: str
+    encoding: str | None
+    driver: str
+
+
+def sound_shapes(
+    source: Source, table: gpd.GeoDataFrame, kept: NDArray[np.bool_], remarks: list[str]
+) -> gpd.GeoDataFrame:
+    """The `kept` rows that have a shape. Damage to the others does not matter.
+
+    Args:
+        table: Every feature in the file, with None for a shape that could not be made.
+        remarks: GDAL's warnings as it was read.
+    """
+    _require_whole_shapefile(path := source.path)
+    shapes = table.geometry.to_numpy().copy()
+    faults = _faults_in_text(source, len(table))
+    unread, closed = _rebuild(source, shapes, kept)
+    faults = unread | faults
+    for row in np.flatnonzero(is_off_earth(shapes, table.crs)):
+        faults[row] = "has a coordinate that is NaN, infinite or far beyond the Earth"
+    if damaged := [row for row in sorted(faults) if kept[row]]:
+        others = f" Also damaged: {_features(damaged[1:])}." if damaged[1:] else ""
+        raise InputError(
+            f"{path}: feature {damaged[0] + 1}, counting from 1, {faults[damaged[0]]}. "
+            f"{REMEDY}{others}"
+        )
+
+    blank = kept & (shapely.is_missing(shapes) | shapely.is_empty(shapes))
+    if blank.any():
+        _leave_out(path, blank, kept, remarks)
+    kept = kept & ~blank
+    if closed:
+        log.warning("%s: a ring was closed in %s, counting from 1", path, _features(closed))
+    flat = kept & (shapely.get_dimensions(shapes) == 2)
+    flat[flat] = shapely.area(shapes[flat]) == 0
+    # The signed area is also zero for a polygon that crosses itself evenly.
+    flat[flat] = shapely.area(shapely.make_valid(shapes[flat])) == 0
+    if flat.any():
+        log.warning(
+            "%s: there is no area in %s, counting from 1. Draw a wall or a way as a line",
+            *(path, _features(np.flatnonzero(flat).tolist())),
+        )
+    return table.set_geometry(gpd.GeoSeries(shapes, table.index, crs=table.crs))[kept]
+
+
+def _features(rows: list[int]) -> str:
+    return f"{'feature' if len(rows) == 1 else 'features'} {listing(row + 1 for row in rows)}"
+
+
+def _require_whole_shapefile(path: Path) -> None:
+    """GDAL reads the features beyond the end of a short file as having no shape."""
+    if path.suffix.lower() == ".shp":
+        with path.open("rb") as file:
+            declared = 2 * int.from_bytes(file.read(28)[24:], "big")
+        if (size := path.stat().st_size) < declared:
+            raise InputError(
+                f"{path} is cut short: it has {size:,} of its {declared:,} bytes. Copy it again."
+            )
+
+
+def _faults_in_text(source: Source, count: int) -> dict[int, str]:
+    if not (path := source.path).is_file() or source.driver not in geojson.DRIVERS:
+        return {}
+    found = geojson.feature_faults(path, source.driver, source.encoding)
+    faults = {row: fault for row, fault in enumerate(found or ()) if fault}
+    if found is not None and len(found) != count:  # So the rows are not the file's features.
+        cause = "".join(f" Feature {row + 1} {faults[row]}." for row in list(faults)[:1])
+        raise InputError(
+            f"{path} has {len(found)} features, but {count} can be read.{cause} Mend the file."
+        )
+    return faults
+
+
+def _rebuild(
+    source: Source, shapes: Geometries, kept: NDArray[np.bool_]
+) -> tuple[dict[int, str], list[int]]:
+    """Close open rings in `shapes`. Gives the faults of the other shapes, and the rows closed."""
+    faults, closed = dict[int, str](), list[int]()
+    if not len(missing := np.flatnonzero(kept & shapely.is_missing(shapes))):
+        return faults, closed
+    stored = pyogrio.raw.read(source.path, layer=source.layer, columns=[])[2]
+    for row in missing.tolist():
+        if stored[row] is None:
+            continue
+        shape = shapely.from_wkb(stored[row], on_invalid="fix")
+        if shape is not None and _spans_an_area(shape):
+            shapes[row] = shape
+            closed.append(row)
+        else:
+            faults[row] = _why_unread(stored[row])
+    return faults, closed
+
+
+def _spans_an_area(shape: shapely.Geometry) -> bool:
+    return len(np.unique(shapely.get_coordinates(shape), axis=0)) >= 3
+
+
+def _why_unread(wkb: bytes) -> str:
+    try:
+        shapely.from_wkb(wkb)
+    except shapely.errors.GEOSException as error:
+        if "point array" in str(error):
+            return "has a line or a ring of only one point"
+        if "LinearRing" in str(error):
+            return "has a ring that cannot be closed: it has too few points, or starts at NaN"
+    return "is not made of points, lines or polygons"
+
+
+def _leave_out(
+    path: Path, blank: NDArray[np.bool_], kept: NDArray[np.bool_], remarks: list[str]
+) -> None:
+    named = f"there is no shape in {_features(np.flatnonzero(blank).tolist())}, counting from 1"
+    if causes := [each for each in remarks if re.search("invalid WK|NULL geometry", each)]:
+        raise InputError(f"{path}: {named}. GDAL says: {causes[0][:200].rstrip('.')}. {REMEDY}")
+    if (blank == kept).all():
+        raise InputError(f"{path}: {named}, and no other is left. Check the file and its filters.")
+    log.warning("%s: %s. The rest of the map is used", path, named)

@@ -12,7 +12,7 @@ def require_file(path: Path) -> None:
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name a file in it.")
     if not path.exists():
-        others = [other.name for other in path.parent.glob("*")]
+        others = sorted(other.name for other in path.parent.glob("*"))
         remedy = suggestion(path.name, others) if others else "Check the path."
         raise InputError(f"{path} does not exist. {remedy}")
 

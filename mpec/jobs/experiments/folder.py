@@ -35,7 +35,8 @@ def check_out(out: Path) -> None:
 
 
 def baseline_files(folder: Path) -> dict[str, str | bytes]:
-    return {f"{BASELINE}/{name}": read_bytes(folder / name) for name in owned_files(folder, RESULT)}
+    names = sorted(owned_files(folder, RESULT))
+    return {f"{BASELINE}/{name}": read_bytes(folder / name) for name in names}
 
 
 def write_experiment(

@@ -112,7 +112,7 @@ class Lab:
 
     def require_all_read(self) -> None:
         self.inputs.require_all_read()
-        for name in self.settings.files.keys() - self._entries["files"].keys():
+        for name in sorted(self.settings.files.keys() - self._entries["files"].keys()):
             raise InputError(f"{self.run.path}: the experiment does not read 'files.{name}'.")
 
     def stored(self) -> tuple[dict[str, Any], dict[str, str | bytes]]:

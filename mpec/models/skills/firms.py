@@ -64,7 +64,9 @@ def read_firms(inputs: mpec.Inputs, regions: Regions, options: Options) -> Firms
     labels = ["region", *["industry"] * inputs.has("firms", "industry")]
     numbers = [*hires, *ACCOUNTS, *controls, *extras, *options.outcomes]
     if taken := {"id", *KEYS} & set(numbers):
-        raise mpec.InputError(f"{listing(taken)} is a label. It cannot be a control or an outcome.")
+        raise mpec.InputError(
+            f"{listing(sorted(taken))} is a label. It cannot be a control or an outcome."
+        )
     rows = inputs.table("firms", keys="id", text=labels, numbers=numbers, may_be_empty=True)
     for column in numbers:
         inputs.require("firms", ~np.isinf(rows[column]), column, "it is {}, but must be finite")

@@ -42,8 +42,8 @@ class Options:
         given |= {name: list(dict.fromkeys(map(str, inputs.option(name, [])))) for name in LISTS}
         if both := set(given["firm_controls"]) & set(given["region_controls"]):
             raise mpec.InputError(
-                f"{listing(both)} is in both options.firm_controls and options.region_controls. "
-                "Rename one of the columns."
+                f"{listing(sorted(both))} is in both options.firm_controls and "
+                "options.region_controls. Rename one of the columns."
             )
         return cls(**given)
 

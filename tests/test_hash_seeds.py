@@ -1,6 +1,7 @@
 """Nothing that mpec writes may depend on the order of a set of strings."""
 
 import os
+import re
 import subprocess
 import sys
 
@@ -36,7 +37,8 @@ def outputs(seed, folder):
     )
     assert done.returncode == 0, done.stderr.decode()
     files = {x.relative_to(work).as_posix(): x.read_bytes() for x in work.rglob("*") if x.is_file()}
-    return files | {"printed": done.stdout}
+    files["printed"] = done.stdout
+    return {name: re.sub(rb"Written [-\d :]+ UTC", b"", each) for name, each in files.items()}
 
 
 def test_commands_write_the_same_bytes_under_two_hash_seeds(tmp_path):

@@ -13,18 +13,19 @@ Geometries = NDArray[np.object_]
 # An edge that spans more degrees of longitude than this is taken the short way round. One that
 # spans exactly 360 is the edge of a map of the world.
 JUMP = 270.0
-# No map reaches this far from its origin. Some programs write ±1e38 or more for "no data".
-FARTHEST_METRES = 1e10
+# No map reaches this far, in metres or in feet. Some programs write ±1e38 for "no data".
+FARTHEST = 1e10
 
 
 def is_off_earth(shapes: Geometries, crs: pyproj.CRS | None) -> NDArray[np.bool_]:
-    """Whether each shape has an x or a y that is NaN, infinite or absurdly large."""
-    metres = 1.0
-    if crs is not None and crs.is_projected:
-        metres = crs.axis_info[0].unit_conversion_factor
+    """Whether each shape has a point that is NaN, infinite, or where its projection has none."""
     points, owner = shapely.get_coordinates(shapes, return_index=True)
+    on_earth = (np.abs(points) < FARTHEST).all(axis=1)
+    if crs is not None and crs.is_projected:
+        inverse = pyproj.Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True)
+        on_earth &= np.isfinite(inverse.transform(*points.T)).all(axis=0)
     found = np.zeros(len(shapes), bool)
-    found[owner[~(np.abs(points) < FARTHEST_METRES / metres).all(axis=1)]] = True
+    found[owner[~on_earth]] = True
     return found
 
 

@@ -91,6 +91,13 @@ def test_damage_is_refused_by_number_unless_it_is_filtered_out(name, path):
     assert list(read(path, exclude={"row": [2, 4]})["row"]) == [1, 3]
 
 
+def test_a_point_that_its_projection_cannot_place_is_refused(path):
+    near, far = [[5e5, 5e6], [6e5, 5e6]], [9e7, 5e6]
+    write(path, line(*near), shape("Polygon", [[*near, far, near[0]]]))
+    with pytest.raises(mpec.InputError, match=r"feature 2, .*beyond the Earth"):
+        read(path, crs="EPSG:32632")
+
+
 def wkb_line(*points):
     return struct.pack(f"<BII{2 * len(points)}d", 1, 2, len(points), *np.ravel(points))
 

@@ -44,7 +44,7 @@ def sound_shapes(
     faults = _faults_in_text(source, len(table))
     unread, closed = _rebuild(source, shapes, kept)
     faults = unread | faults
-    for row in np.flatnonzero(is_off_earth(shapes, table.crs)):
+    for row in np.flatnonzero(is_off_earth(shapes, table.crs)).tolist():
         faults[row] = "has a coordinate that is NaN, infinite or far beyond the Earth"
     if damaged := [row for row in sorted(faults) if kept[row]]:
         others = f" Also damaged: {_features(damaged[1:])}." if damaged[1:] else ""

@@ -1,14 +1,40 @@
 """Make shapes safe to clip in degrees: single parts, valid, and whole across the date line."""
 
+import geopandas as gpd
 import numpy as np
+import pyproj
 import shapely
 from numpy.typing import NDArray
+
+from geography.errors import MapError, listed
 
 Geometries = NDArray[np.object_]
 
 # An edge that spans more degrees of longitude than this is taken the short way round. One that
 # spans exactly 360 is the edge of a map of the world.
 JUMP = 270.0
+# No map reaches this far, in metres or in feet. Some programs write ±1e38 for "no data".
+FARTHEST = 1e10
+
+
+def is_off_earth(shapes: Geometries, crs: pyproj.CRS | None) -> NDArray[np.bool_]:
+    """Whether each shape has a point that is NaN, infinite, or where its projection has none."""
+    points, owner = shapely.get_coordinates(shapes, return_index=True)
+    on_earth = (np.abs(points) < FARTHEST).all(axis=1)
+    if crs is not None and crs.is_projected:
+        inverse = pyproj.Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True)
+        on_earth &= np.isfinite(inverse.transform(*points.T)).all(axis=0)
+    found = np.zeros(len(shapes), bool)
+    found[owner[~on_earth]] = True
+    return found
+
+
+def require_on_earth(shapes: gpd.GeoSeries, what: str) -> None:
+    if (bad := is_off_earth(shapes.to_numpy(), shapes.crs)).any():
+        raise MapError(
+            f"{what} has a coordinate that is NaN, infinite or far beyond the Earth, in the row "
+            f"{listed(shapes.index[bad])}. Mend that shape, or leave it out."
+        )
 
 
 def parts(shapes: Geometries, dimension: int | None = None) -> Geometries:

@@ -107,7 +107,8 @@ class Frame:
         code = function.code
         self._own = len({*code.co_varnames, *code.co_cellvars})
         given = function.bound(args, keywords)
-        self._locals = [*given, *[NULL] * (self._own - len(given)), *(function.closure or ())]
+        unset = [NULL] * (self._own - len(given))
+        self._locals: list[Any] = [*given, *unset, *(function.closure or ())]
         self._stack: list[Any] = []
         self._keyword_names: tuple[str, ...] = ()
 
@@ -313,10 +314,8 @@ class Frame:
                 keywords = dict(zip(names, self._popped(len(names)), strict=True))
                 self._call(self._popped(arg - len(names)), keywords)
             case "CALL_FUNCTION_EX":
-                keywords = stack.pop() if arg & 1 or sys.version_info >= (3, 14) else NULL
-                self._call(
-                    list(self.tracer.each(stack.pop())), {} if keywords is NULL else keywords
-                )
+                given: Any = stack.pop() if arg & 1 or sys.version_info >= (3, 14) else NULL
+                self._call(list(self.tracer.each(stack.pop())), {} if given is NULL else given)
             case "MAKE_FUNCTION":
                 function = Function(stack.pop(), self.function.globals, self.function.builtins)
                 for flag, part in _FUNCTION_PARTS.items():

@@ -8,7 +8,7 @@ each slot has in w·z, directly and through the slots that read it,
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import combinations_with_replacement
@@ -50,7 +50,7 @@ class Kernel:
         for attempt in self._attempts(inputs):
             if not np.isnan(attempt.slots[self.outputs]).any():
                 break
-        return Evaluation(attempt)
+        return Evaluation(attempt.circuit, attempt.slots, self.outputs, attempt.later)
 
     @cached_property
     def structure(self) -> Blocked:
@@ -104,9 +104,15 @@ class Kernel:
 class Evaluation:
     """A kernel at one point. Derivatives are computed when first asked for."""
 
-    def __init__(self, attempt: _Attempt) -> None:
-        self._attempt, self.slots = attempt, attempt.slots
-        self.values: Floats = attempt.slots[attempt.outputs]
+    def __init__(
+        self,
+        circuit: Circuit,
+        slots: Floats,
+        outputs: Indices,
+        later: Callable[[], Iterable[_Attempt]] = tuple,
+    ) -> None:
+        self._attempt, self.slots = _Attempt(circuit, slots, outputs, later), slots
+        self.values: Floats = slots[outputs]
 
     @cached_property
     def slopes(self) -> Blocked:
@@ -160,7 +166,7 @@ class _Attempt:
     circuit: Circuit
     slots: Floats
     outputs: Indices
-    later: Callable[[], Iterator[_Attempt]]
+    later: Callable[[], Iterable[_Attempt]]
 
     @cached_property
     def chain(self) -> Chain:

@@ -19,7 +19,7 @@ from pyomo.core.base.component import ComponentBase
 from pyomo.core.expr.numeric_expr import NumericValue
 from pyomo.core.expr.relational_expr import RelationalExpression
 
-VIEWS = (type({}.keys()), type({}.values()), type({}.items()))
+VIEWS: tuple[type, ...] = (type({}.keys()), type({}.values()), type({}.items()))
 CONTAINERS = frozenset({tuple, list, dict, set, frozenset, range, str, np.ndarray, *VIEWS})
 _PLAIN = CONTAINERS | {NoneType, bool, int, float, slice}
 _PLAIN_BASES = (

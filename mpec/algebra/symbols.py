@@ -173,7 +173,9 @@ def instance(value: Any, position: tuple[int, ...]) -> Any:
         if isinstance(node, Item):
             return member_getter(node.component)(*map(built, node.keys))
         if isinstance(node, Operation):
-            return node.function(*map(built, node.args))
+            # A template takes True for 1, where Pyomo refuses to multiply a variable by it.
+            args = map(built, node.args)
+            return node.function(*(int(x) if isinstance(x, bool | np.bool_) else x for x in args))
         assert isinstance(node, Sum)
         outer = position[-node.outer :]
         return sum(instance(node.term, (*inner, *outer)) for inner in np.ndindex(node.sizes))

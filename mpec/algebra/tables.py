@@ -6,7 +6,6 @@ from math import prod
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from pyomo.core import Param, Var
 
 from mpec.algebra import graph
@@ -28,31 +27,34 @@ class Tables:
     def __init__(self, builder: Builder, lowered: Callable[[Any], Constant | Read | None]) -> None:
         self._builder, self._lowered = builder, lowered
         self._places: dict[int, dict[Any, int]] = {}
-        self._whole: dict[int, Constant | Read | None] = {}
+        self._whole: dict[int, tuple[Constant | Read | None, list[Any]]] = {}
         self._read: dict[object, Constant | Read] = {}
 
     def read(self, component: Any, indices: list[Objects]) -> Constant | Read | None:
         """The members at `indices`, which broadcast. None if they must be looked up one by one."""
-        if component.ctype not in (Param, Var) and type(component) is not Formula:
-            return None
-        # A Set may have changed since an Array was laid out by it.
-        is_array = type(component) is Array
-        sets = component._data.places if is_array else list(component.index_set().subsets())
-        wanted = prod(np.broadcast_shapes(*(keys.shape for keys in indices)))
-        places = [self._place(keys, members) for keys, members in zip(indices, sets, strict=True)]
-        if any((each < 0).any() for each in places):
-            return None
-        if id(component) not in self._whole:
-            if not is_array and prod(map(len, sets)) > MOST_UNREAD * wanted:
+        if not self.has(component):
+            wanted = prod(np.broadcast_shapes(*(keys.shape for keys in indices)))
+            if not _is_worth_a_table(component, wanted):
                 return None
-            self._whole[id(component)] = self._table(component, sets)
+            # A Set may have changed since an Array was laid out by it.
+            is_array = type(component) is Array
+            sets = component._data.places if is_array else list(component.index_set().subsets())
+            self._whole[id(component)] = self._table(component, sets), sets
+        whole, sets = self._whole[id(component)]
+        places = [self._place(keys, members) for keys, members in zip(indices, sets, strict=True)]
+        if whole is None or any(each is None for each in places):
+            return None
         name = id(component), *((each.shape, each.tobytes()) for each in places)
-        if (whole := self._whole[id(component)]) and name not in self._read:
+        if name not in self._read:
             if isinstance(whole, Read):
                 self._read[name] = Read(np.asarray(whole.positions[*places]))
             else:
                 self._read[name] = graph.constant(whole.value[*places])
-        return self._read.get(name)
+        return self._read[name]
+
+    def has(self, component: Any) -> bool:
+        """Whether `read` can serve it without adding to the kernel."""
+        return id(component) in self._whole
 
     def _table(self, component: Any, sets: list[Any]) -> Constant | Read | None:
         shape, keys = [len(each) for each in sets], product(*sets) if sets[1:] else iter(sets[0])
@@ -89,9 +91,18 @@ class Tables:
             slots[given] = self._builder.store(graph.constant(numbers[given]), (count,), (count,))
         return Read(slots.reshape(shape))
 
-    def _place(self, keys: Objects, members: Any) -> NDArray[np.intp]:
-        """The place of each key in a set, or −1."""
+    def _place(self, keys: Objects, members: Any) -> Any:
+        """The place of each key in a set; None if one is not in it."""
         if id(members) not in self._places:
             self._places[id(members)] = {member: number for number, member in enumerate(members)}
-        found = map(self._places[id(members)].get, keys.flat, repeat(-1))
-        return np.fromiter(found, np.intp, keys.size).reshape(keys.shape)
+        found = map(self._places[id(members)].__getitem__, keys.flat)
+        try:
+            return np.fromiter(found, np.intp, keys.size).reshape(keys.shape)
+        except KeyError:
+            return None
+
+
+def _is_worth_a_table(component: Any, wanted: int) -> bool:
+    if component.ctype not in (Param, Var) and type(component) is not Formula:
+        return False
+    return type(component) is Array or len(component.index_set()) <= MOST_UNREAD * wanted

@@ -29,6 +29,7 @@ from mpec.arrays import Indices
 
 # These leave out an operand that changes nothing, such as the 0 from which `sum` starts.
 _SIMPLIFYING = {np.add: graph.add, np.subtract: graph.subtract, np.divide: graph.divide}
+_ABSENT: tuple[Any, None] = None, None
 
 
 class Workshop:
@@ -45,13 +46,12 @@ class Workshop:
 
     def piece_of(self, member: Any) -> Piece | None:
         """The number or the slot of a named expression, if it has been lowered."""
-        formula, whole = self.formulas.get(id(member.parent_component()), (None, None))
-        position = whole and formula.template.positions.get(member.index())
-        if whole is None or position is None:
-            return self.expanded.named.get(id(member), (None, None))[1]
+        formula, whole = self.formulas.get(id(member.parent_component()), _ABSENT)
+        if whole is None or (position := formula.template.positions.get(member.index())) is None:
+            return self.expanded.named.get(id(member), _ABSENT)[1]
         if isinstance(whole, Read):
-            return read_of(int(whole.positions[position]))
-        return float(whole.value[position])
+            return read_of(whole.positions.item(position))
+        return whole.value.item(position)
 
     def _whole(self, formula: Any) -> Constant | Read | None:
         if id(formula) not in self.formulas:
@@ -69,7 +69,7 @@ class Workshop:
         return Read(self.builder.store(node, shape, shape))
 
     def _member(self, member: Any) -> Piece | None:
-        return self._whole(member.parent_component()) and self.piece_of(member)
+        return self.piece_of(member) if self._whole(member.parent_component()) else None
 
 
 class TemplateLowering:
@@ -86,8 +86,7 @@ class TemplateLowering:
 
     def formula(self, symbol: Any) -> Node:
         if id(symbol) not in self._lowered:
-            with np.errstate(all="ignore"):
-                self._lowered[id(symbol)] = self._node(symbol)
+            self._lowered[id(symbol)] = self._node(symbol)
         return self._lowered[id(symbol)]
 
     def _node(self, symbol: Any) -> Node:
@@ -106,7 +105,8 @@ class TemplateLowering:
         arguments = list(map(self.formula, symbol.args))
         values = [each.value for each in arguments if isinstance(each, Constant)]
         if len(values) == len(arguments):
-            return graph.constant(self._builder.folded(function, *values))
+            with np.errstate(all="ignore"):
+                return graph.constant(self._builder.folded(function, *values))
         if function in _SIMPLIFYING:
             return _SIMPLIFYING[function](*arguments)
         return graph.call(function, *arguments)
@@ -116,7 +116,8 @@ class TemplateLowering:
         shape = symbol.spread(summand.shape)
         if isinstance(summand, Constant):
             terms = np.broadcast_to(summand.value, shape)
-            return graph.constant(terms.sum(axis=tuple(range(summed))))
+            with np.errstate(all="ignore"):
+                return graph.constant(terms.sum(axis=tuple(range(summed))))
         return Read(self._builder.store(summand, shape[summed:], shape))
 
     def _chosen(self, values: Any) -> Objects:

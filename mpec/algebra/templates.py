@@ -49,13 +49,10 @@ log = logging.getLogger(__name__)
 LARGE = 20_000
 # Pyomo builds and evaluates some 300 operations in a millisecond. A family with up to this many is
 # compared in full, and a larger one in as many members as the second number allows, or in one.
-ALL_TERMS, SAMPLE_TERMS = 500, 100
+ALL_TERMS, SAMPLE_TERMS = 500, 60
 # To fetch and compare a member takes as long as this many operations.
 OVERHEAD = 10
-# A member with more operations than the first number, and than the second for each member of its
-# family, would take a fair part of a solve to compare. Its sums are shortened.
-MOST_TERMS, TERMS_FOR_EACH = 1500, 35
-# How many members of each Set a shortened sum keeps.
+# Where one member is too long to compare in full, its sums keep this many members of each Set.
 SHORTENED = 3
 
 
@@ -210,8 +207,9 @@ def _construct(family: Any, data: Any = None) -> None:
     return None
 
 
-def _traced(family: Any, keys: list[Any], may_shorten: bool = True) -> Template:
-    rule, tracer = family._rule, Tracer()
+def _traced(family: Any, keys: list[Any], earlier: Tracer | None = None) -> Template:
+    """`earlier` has traced the whole rule, if this is to shorten it."""
+    rule, tracer = family._rule, earlier or Tracer()
     if type(rule) not in (IndexedCallInitializer, ScalarCallInitializer):
         raise NoTemplate("is not a function", "")
     try:
@@ -219,7 +217,7 @@ def _traced(family: Any, keys: list[Any], may_shorten: bool = True) -> Template:
         result = tracer.call(rule._fcn, family.parent_block(), *indices)
         is_constraint = family.ctype is pyo.Constraint
         template = Template(_relation(result) if is_constraint else _number(result), keys)
-        _add_calls(template, family, tracer.sets if may_shorten else {})
+        _add_calls(template, family, None if earlier else tracer)
     except NoTemplate as refusal:
         if code := getattr(rule._fcn, "__code__", None):
             refusal.place = refusal.place or (code.co_filename, code.co_firstlineno)
@@ -275,7 +273,7 @@ def _coincide(low: Any, high: Any) -> bool:
         is_data = kind_of(first) is kind_of(second) is Kind.DATA
         return bool(first == second) if is_data else first is second
 
-    outcomes = set(elementwise(same, array_of(low), array_of(high)).flat)
+    outcomes: set[Any] = set(elementwise(same, array_of(low), array_of(high)).flat)
     if len(outcomes) > 1:
         raise NoTemplate(
             "has limits that are equal at some indices only",
@@ -284,10 +282,10 @@ def _coincide(low: Any, high: Any) -> bool:
     return outcomes.pop()
 
 
-def _add_calls(template: Template, family: Any, sets: dict[int, Any]) -> None:
-    """Call the rule on real indices, to compare the kernel with. It sums over `sets`."""
-    if sets and template.terms > max(MOST_TERMS, TERMS_FOR_EACH * len(template.keys)):
-        template.shortened = _shortened(family, template.keys, sets)
+def _add_calls(template: Template, family: Any, tracer: Tracer | None) -> None:
+    """Call the rule on real indices, to compare the kernel with. A `tracer` may shorten it."""
+    if tracer and tracer.sets and template.terms > ALL_TERMS:
+        template.shortened = _shortened(family, template.keys, tracer)
         if template.shortened:
             return
     for position in members_to_compare(len(template.keys), template.terms):
@@ -295,6 +293,10 @@ def _add_calls(template: Template, family: Any, sets: dict[int, Any]) -> None:
             result = family._rule(family.parent_block(), template.keys[position])
         except (ArithmeticError, ValueError):
             continue  # Python refuses 1 / 0 and log(0), which a zero weight may yet remove.
+        except TypeError as error:
+            if "'bool'" not in str(error):
+                raise
+            continue  # Pyomo refuses True * x, which has only one meaning.
         if family.ctype is pyo.Constraint:
             result = tuple_to_relational_expr(result) if type(result) is tuple else result
             if not isinstance(result, RelationalExpression):
@@ -302,21 +304,24 @@ def _add_calls(template: Template, family: Any, sets: dict[int, Any]) -> None:
         template.called[position] = result
 
 
-def _shortened(family: Any, keys: list[Any], sets: dict[int, Any]) -> Template | None:
-    """The rule at a few keys, in a model whose Sets list only a few of their members."""
+def _shortened(family: Any, keys: list[Any], tracer: Tracer) -> Template | None:
+    """The rule at one key, in a model whose Sets list only a few of their members."""
 
     def few(members: list[Any]) -> list[Any]:
         places = np.unique(np.linspace(0, len(members) - 1, SHORTENED).astype(int))
         return [members[place] for place in places]
 
-    kept, whole = {name: few(list(each)) for name, each in sets.items()}, _FiniteSetMixin.__iter__
+    kept, whole = (
+        {name: few(list(each)) for name, each in tracer.sets.items()},
+        _FiniteSetMixin.__iter__,
+    )
 
     def listed(each: Any) -> Iterator[Any]:
         return iter(kept[id(each)]) if id(each) in kept else whole(each)
 
     with _replaced(_FiniteSetMixin, "__iter__", listed):
         try:
-            return _traced(family, few(keys), may_shorten=False)
+            return _traced(family, [keys[len(keys) // 2]], tracer)
         except NoTemplate:
             return None
 

@@ -20,6 +20,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
 from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.base.set import SetData
 from pyomo.core.expr.numeric_expr import NumericValue
@@ -136,7 +137,8 @@ class Tracer:
     def attribute(self, owner: Any, name: str) -> Any:
         if isinstance(owner, Symbol):
             return self._everywhere(self.attribute, owner, name)
-        if isinstance(owner, ModuleType | type):
+        is_component = isinstance(owner, BlockData) and name in owner._decl
+        if is_component or isinstance(owner, ModuleType | type):
             return getattr(owner, name)
         subject, classes = _search_order(_real(owner))
         found, fallback, lookup = (
@@ -187,7 +189,7 @@ class Tracer:
             raise NoTemplate(
                 "has an `if` that is true at some indices and false at others",
                 "Declare a family for each case, over a Set of its own, or multiply by the "
-                "condition, as in sum((j != i) * ... for j in m.J).",
+                "condition, as in sum(int(j != i) * ... for j in m.J).",
             )
         return outcomes.pop()
 
@@ -343,7 +345,7 @@ class Tracer:
     def _columns(self, symbol: Symbol) -> list[Values]:
         """The first item at each index, then the second, and so on."""
         rows = elementwise(lambda each: tuple(_iterable(each)), array_of(symbol))
-        lengths = set(map(len, rows.flat))
+        lengths = set(map(len, rows.ravel().tolist()))
         if len(lengths) > 1:
             raise NoTemplate(
                 "loops over more members at some indices than at others",

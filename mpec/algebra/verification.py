@@ -5,6 +5,7 @@ lowered. A named expression within another takes the kernel's value, as it is co
 """
 
 import math
+import operator
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -13,18 +14,18 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from pyomo.core.expr.relational_expr import EqualityExpression, RelationalExpression
+from pyomo.core.expr.relational_expr import RelationalExpression
 
 from mpec.algebra import graph
 from mpec.algebra.evaluator import Evaluator, slacks_of
 from mpec.algebra.expanded import Piece, Term
 from mpec.algebra.functions import RELATIONS
-from mpec.algebra.graph import Constant, Node
+from mpec.algebra.graph import Constant, Node, Read
 from mpec.algebra.kernel import Kernel
 from mpec.algebra.symbols import Objects, Operation
 from mpec.algebra.templated import TemplateLowering, Workshop
-from mpec.algebra.templates import ALL_TERMS, Template, members_to_compare
-from mpec.arrays import Flags
+from mpec.algebra.templates import Template, members_to_compare
+from mpec.arrays import Flags, Floats
 from mpec.errors import ModelError
 
 AGREEMENT = 1e-11
@@ -75,32 +76,39 @@ def verify(
     levels[logs] = np.abs(levels[logs])
     point = levels.copy()
     point[logs] = np.log(levels[logs])
-    slots = kernel.at(point).slots
-
-    def in_kernel(piece: Piece) -> float:
-        return slots.item(piece.reads[0]) if isinstance(piece, Term) else piece
-
-    def named(node: Any) -> float | None:
-        return None if (piece := workshop.piece_of(node)) is None else in_kernel(piece)
-
-    evaluator = Evaluator(dict(zip(map(id, leaves), levels.tolist(), strict=True)), named)
+    by_leaf = dict(zip(map(id, leaves), levels.tolist(), strict=True))
+    trial = _Trial(workshop, kernel.at(point).slots, by_leaf)
     families, compared, shortened = [*families, *_named_families(workshop)], 0, 0
     for family in families:
-        if family.template and (short := family.template.shortened):
-            source = family.member(0, 0.0).source.parent_component()
-            verdicts = [
-                _compare(source, expression, ours, evaluator)
-                for expression, ours in _folded(short, workshop, evaluator)
-            ]
-            shortened += any(verdicts)
+        if family.template and family.template.shortened:
+            shortened += _compare_long(family, trial)
             continue
-        for source, expression, pieces in _sample(family, evaluator):
-            ours = [sign * in_kernel(piece) for sign, piece in pieces]
-            compared += _compare(source, expression, ours, evaluator)
+        for member in _sample(family, trial.evaluator):
+            ours = trial.slacks(member)
+            compared += _compare(member.source, member.expression, ours, trial.evaluator)
     return Verified(len(families), sum(each.size for each in families), compared, shortened)
 
 
-def _generic_levels(leaves: list[Any]) -> Any:
+class _Trial:
+    """The kernel's `slots` at the trial point, and Pyomo's `evaluator` at the same point."""
+
+    def __init__(self, workshop: Workshop, slots: Floats, levels: dict[int, float]) -> None:
+        self.workshop, self.slots = workshop, slots
+        self.evaluator = Evaluator(levels, partial(self._named, workshop, slots))
+
+    def slacks(self, member: Member) -> list[float]:
+        return [sign * _value(piece, self.slots) for sign, piece in member.pieces]
+
+    @staticmethod
+    def _named(workshop: Workshop, slots: Floats, node: Any) -> float | None:
+        return None if (piece := workshop.piece_of(node)) is None else _value(piece, slots)
+
+
+def _value(piece: Piece, slots: Floats) -> float:
+    return slots.item(piece.reads[0]) if isinstance(piece, Term) else piece
+
+
+def _generic_levels(leaves: list[Any]) -> Floats:
     """Near the present values, where the model should be defined, but with no two alike."""
     levels = np.array([leaf(exception=False) for leaf in leaves], float)
     levels[~np.isfinite(levels)] = 1
@@ -113,7 +121,7 @@ def _compare(source: Any, expression: Any, ours: list[float], evaluator: Evaluat
     slacks, size = evaluator.slacks(expression)
     theirs = slacks
     if isinstance(expression, RelationalExpression):
-        ours, theirs = (sorted(x for x in each if x != math.inf) for each in (ours, slacks))
+        ours, theirs = _finite(ours), _finite(slacks)
     if not (math.isfinite(sum(ours) + sum(theirs)) and len(ours) == len(theirs) > 0):
         return False
     gap = max(abs(first - second) for first, second in zip(ours, theirs, strict=True))
@@ -130,6 +138,31 @@ def _compare(source: Any, expression: Any, ours: list[float], evaluator: Evaluat
     )
 
 
+def _compare_long(family: Family, trial: _Trial) -> bool:
+    """In two steps: the rule with its template on short sums, and that with the kernel on long."""
+    template, number = family.template, family.size // 2
+    assert template and template.shortened
+    short, evaluator = template.shortened, trial.evaluator
+    member, position = family.member(number, 0.0), family.positions[number]
+    verdicts = [
+        _compare(member.source, expression, _folded(short, at, trial)[0], evaluator)
+        for at in short.called
+        if (expression := _expression(short, at)) is not None
+    ]
+    theirs, size = _folded(template, position, trial)
+    ours = trial.slacks(member)
+    gaps = [abs(a - b) for a, b in zip(*map(_finite, (ours, theirs)), strict=False)]
+    # Rounding may explain a gap, which only the whole member can tell.
+    if max(gaps, default=0) > AGREEMENT * size:
+        _compare(member.source, _expression(template, position), ours, evaluator)
+    return any(verdicts)
+
+
+def _finite(slacks: list[float]) -> list[float]:
+    """In order, and without those of limits that are infinite."""
+    return sorted(slack for slack in slacks if slack != math.inf)
+
+
 def _sample(family: Family, evaluator: Evaluator) -> Iterator[Member]:
     last = family.size - 1
     if not (template := family.template):
@@ -140,11 +173,8 @@ def _sample(family: Family, evaluator: Evaluator) -> Iterator[Member]:
         return
     numbers = {position: number for number, position in enumerate(family.positions)}
     chosen = [position for position in template.called if position in numbers]
-    # The members that were called may all be deactivated. One that is lowered alone, as a check is,
-    # is not worth building if it is long.
-    if not chosen and (last > 0 or template.terms <= ALL_TERMS):
-        chosen = [family.positions[last]]
-    for position in chosen:
+    # The members that were called may all be deactivated.
+    for position in chosen or family.positions[last:]:
         if (expression := _expression(template, position)) is not None:
             yield family.member(numbers[position], expression)
 
@@ -181,30 +211,28 @@ def _named_families(workshop: Workshop) -> Iterator[Family]:
 
 
 class _Folding(TemplateLowering):
-    """Lowers a template to a constant, with every leaf at the value that `evaluator` gives it."""
+    """Lowers one member to a constant: its value at the trial point."""
 
-    def __init__(self, workshop: Workshop, evaluator: Evaluator) -> None:
-        super().__init__(workshop)
-        self._evaluator = evaluator
+    def __init__(self, trial: _Trial, position: int) -> None:
+        super().__init__(trial.workshop, np.array([position]))
+        self._trial = trial
 
-    def _table(self, component: Any, keys: list[Objects]) -> None:
-        return None
+    def _table(self, component: Any, keys: list[Objects]) -> Node | None:
+        tables = self._trial.workshop.tables
+        found = tables.read(component, keys) if tables.has(component) else None
+        return (
+            graph.constant(self._trial.slots[found.positions]) if isinstance(found, Read) else found
+        )
 
     def _leaf(self, items: Objects) -> Node:
-        return graph.constant(np.reshape(list(map(self._evaluator.value, items.flat)), items.shape))
+        values = list(map(self._trial.evaluator.value, items.flat))
+        return Constant(np.array(values, float).reshape(items.shape))
 
 
-def _folded(
-    template: Template, workshop: Workshop, evaluator: Evaluator
-) -> Iterator[tuple[Any, list[float]]]:
-    """What the rule returned at each key, and the slacks or the value that the template gives."""
-    symbol, folding = template.expression, _Folding(workshop, evaluator)
+def _folded(template: Template, position: int, trial: _Trial) -> tuple[list[float], float]:
+    """What `Evaluator.slacks` gives for a member, by NumPy's arithmetic on the template."""
+    symbol, folding = template.expression, _Folding(trial, position)
     is_relation = isinstance(symbol, Operation) and symbol.function in RELATIONS
     nodes = map(folding.formula, symbol.args if is_relation else [symbol])
-    shape = (len(template.keys),)
-    columns = [np.broadcast_to(each.value, shape) for each in nodes if isinstance(each, Constant)]
-    for position in template.called:
-        if (expression := _expression(template, position)) is not None:
-            sides = [float(column[position]) for column in columns]
-            is_equality = isinstance(expression, EqualityExpression)
-            yield expression, slacks_of(sides, is_equality)[0] if is_relation else sides
+    sides = [node.value.item() for node in nodes if isinstance(node, Constant)]
+    return slacks_of(sides, symbol.function is operator.eq) if is_relation else (sides, abs(*sides))

@@ -116,8 +116,7 @@ def test_random_rules_agree_with_plain_pyomo(monkeypatch):
                 patched.setattr("mpec.algebra.assembly.BLOCK_ENTRIES", 4)
                 patched.setattr("mpec.algebra.assembly.BLOCK_SIDE", 2)
             if seed % 5 == 0:
-                patched.setattr("mpec.algebra.templates.MOST_TERMS", 20)
-                patched.setattr("mpec.algebra.templates.TERMS_FOR_EACH", 0)
+                patched.setattr("mpec.algebra.templates.ALL_TERMS", 20)
             verdicts.append(compare(seed))
     templated, expanded = verdicts.count(True), verdicts.count(False)
     print(f"{COUNT} rules agree; of the families, {templated} are templates and {expanded} are not")

@@ -37,7 +37,7 @@ def lowered(term, x=(0.6, 0.9, 1.3, 1.1), cost=None):
 
 
 def is_separated(kernel, point):
-    return kernel.at(point)._circuit is not kernel._stated
+    return kernel.at(point)._attempt.circuit is not kernel._stated
 
 
 TERMS = {

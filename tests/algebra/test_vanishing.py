@@ -1,0 +1,142 @@
+"""A zero weight or an infinite cost gives what the model gives with that term deleted."""
+
+from contextlib import nullcontext
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from pyomo.environ import exp, log, sqrt
+
+import mpec
+from mpec.algebra import evaluate, lower
+
+GONE = np.array([[0, 0, 1, 0], [0, 0, 0, 1], [1, 0, 0, 1], [0, 0, 0, 0]], bool)
+
+# `w` is zero and `d` infinite where GONE; `unless(i, j)` is undefined there.
+TERMS = {
+    "root": lambda m, i, j: (m.w[i, j] * m.x[j]) ** 0.5,
+    "curved": lambda m, i, j: (m.w[i, j] * m.x[j]) ** 1.5,
+    "sqrt": lambda m, i, j: sqrt(m.w[i, j] * m.x[i] * m.x[j]),
+    "ces": lambda m, i, j: (m.w[i, j] * m.x[j]) ** m.p,
+    "entropy": lambda m, i, j: m.w[i, j] * m.x[j] * log(m.w[i, j] * m.x[j]),
+    "times a log of zero": lambda m, i, j: m.w[i, j] * log(m.nothing[i, j] * m.x[j]),
+    "over a zero": lambda m, i, j: m.w[i, j] * m.x[j] / m.nothing[i, j] ** m.p,
+    "times missing data": lambda m, i, j: m.w[i, j] * (m.missing[i, j] * m.x[j]) ** 2,
+    "times the undefined": lambda m, i, j: m.w[i, j] * m.undefined[i, j],
+    "times an infinite slope": lambda m, i, j: m.w[i, j] * m.steep[i, j],
+    "iceberg": lambda m, i, j: m.x[j] * m.d[i, j] ** -m.p,
+    "delivered price": lambda m, i, j: (m.d[i, j] * m.x[j] / m.x[i]) ** (-2 * m.p),
+    "named price": lambda m, i, j: m.price[i, j] ** -m.p,
+    "decay": lambda m, i, j: m.x[j] * exp(-m.p * m.d[i, j]),
+    "logit": lambda m, i, j: exp((m.x[j] - m.x[i] - m.p * m.d[i, j]) / m.x[0]),
+    "in logs": lambda m, i, j: exp(-m.p * log(m.d[i, j] * m.x[j])),
+    "divided": lambda m, i, j: m.x[i] / (m.d[i, j] * m.x[j]),
+    "logistic": lambda m, i, j: m.x[j] / (1 + exp(m.p * m.d[i, j])),
+    "mean distance": lambda m, i, j: m.x[j] * m.d[i, j] ** (-2 * m.p) * m.d[i, j],
+    "share of a share": lambda m, i, j: m.share[i, j] ** 0.5 * log(m.price[i, j]),
+    "both": lambda m, i, j: m.w[i, j] * m.x[j] ** 2 * m.d[i, j],
+}
+
+
+def model(how="expanded", gone=GONE):
+    m, random = pyo.ConcreteModel(), np.random.default_rng(0)
+    m.I = pyo.RangeSet(0, 3)
+    for name, there in {"w": 0, "nothing": 0, "d": np.inf, "missing": np.nan}.items():
+        numbers = np.where(gone, there, random.uniform(1, 2, (4, 4)))
+        given = {pair: float(numbers[pair]) for pair in m.I * m.I}
+        m.add_component(
+            name, pyo.Param(m.I, m.I, initialize=given, mutable=how == "mutable", within=pyo.Any)
+        )
+    m.x, m.p = pyo.Var(m.I, initialize=[1.2, 0.7, 1.5, 0.9]), pyo.Var(initialize=0.7)
+    named = pyo.Expression if how in ("expanded", "mutable") else mpec.Formula
+    m.price = named(m.I, m.I, rule=lambda m, i, j: m.d[i, j] * m.x[j])
+    m.share = named(m.I, m.I, rule=lambda m, i, j: m.price[i, j] ** -m.p)
+    m.undefined = named(m.I, m.I, rule=lambda m, i, j: log(m.x[j] + 3 - 9 * int(GONE[i, j])))
+    m.steep = named(m.I, m.I, rule=lambda m, i, j: sqrt(m.x[j] - m.x[j].value * int(GONE[i, j])))
+    return m
+
+
+def derivatives(m):
+    variables = [*m.x.values(), m.p]
+    kernel = lower(variables, list(m.rows.values())).kernel
+    at, weights = kernel.at(np.array([v.value for v in variables])), np.arange(1.0, 5)
+    products = at.gradient(weights), at.times(np.ones(5)), at.hessian_times(weights, np.ones(5))
+    return at.values, at.jacobian.toarray(), at.hessian(weights).toarray(), *products
+
+
+@pytest.mark.parametrize("how", ["expanded", "mutable", "templates", "as if large"])
+@pytest.mark.parametrize("name", TERMS)
+def test_a_term_drops_out_of_values_and_derivatives(name, how, request):
+    if how == "as if large":
+        request.getfixturevalue("as_if_large")
+    m, deleted, term = model(how), model(), TERMS[name]
+    with nullcontext() if how in ("expanded", "mutable") else mpec.templates():
+        m.rows = pyo.Constraint(m.I, rule=lambda m, i: log(sum(term(m, i, j) for j in m.I)) == 0)
+    deleted.rows = pyo.Constraint(
+        deleted.I, rule=lambda m, i: log(sum(term(m, i, j) for j in m.I if not GONE[i, j])) == 0
+    )
+    for found, expected in zip(derivatives(m), derivatives(deleted), strict=True):
+        assert np.isfinite(expected).all()
+        np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-13)
+    outcomes = [sum(term(m, i, j) for j in m.I) for i in m.I]
+    np.testing.assert_allclose(evaluate(outcomes), np.exp(derivatives(deleted)[0]))
+
+
+@pytest.mark.parametrize("context", [mpec.templates, nullcontext])
+def test_a_whole_sum_of_zero_weights_drops_out(context):
+    m = model(gone=np.ones((4, 4), bool))
+    with context():
+        m.rows = pyo.Constraint(
+            m.I, rule=lambda m, i: m.x[i] == 3 + sum(m.w[i, j] * m.x[j] for j in m.I) ** 0.5
+        )
+    assert mpec.solve(mpec.Model(m, parameters=[m.p]))["x"].tolist() == pytest.approx([3] * 4)
+
+
+@pytest.mark.parametrize(
+    "undefined",
+    [
+        lambda m: m.missing[0, 2] * m.x[0],
+        lambda m: exp(-m.p * m.missing[0, 2]),
+        lambda m: (m.x[0] - 1.2) * log(m.x[1] - 0.7),
+        lambda m: (m.x[0] - 1.2) / (m.x[1] - 0.7),
+        lambda m: m.w[0, 1] * log(-m.x[0]),
+    ],
+)
+def test_missing_data_and_a_variable_at_zero_drop_nothing(undefined):
+    m = model()
+    variables = [*m.x.values(), m.p]
+    kernel = lower(variables, (), {"one": undefined(m)}).kernel
+    assert np.isnan(kernel.at(np.array([v.value for v in variables])).values).all()
+    assert np.isnan(evaluate([undefined(m)])).all()
+
+
+def test_a_slope_that_is_truly_undefined_stays_so():
+    m = model()
+    kernel = lower([m.x[0]], (), {"one": sqrt(m.x[0]) * sqrt(m.x[0]) + m.w[0, 2] * m.x[0]}).kernel
+    assert not np.isfinite(kernel.at(np.zeros(1)).jacobian.toarray()).any()
+
+
+@pytest.mark.parametrize("start", [0.0, -0.3, -3.0])
+@pytest.mark.parametrize("context", [mpec.templates, nullcontext])
+def test_gravity_with_an_island_recovers_its_elasticity_and_error(start, context):
+    def fitted(m, pairs):
+        def ease(i, j):
+            return exp(m.p * log(m.d[i, j]))
+
+        with context():
+            m.access = pyo.Constraint(
+                m.I, rule=lambda m, i: m.x[i] == sum(ease(i, j) for j in pairs(i))
+            )
+        m.p = start
+        table = mpec.Poisson(lambda m, i, j: 100 * ease(i, j) / m.x[i], flows)
+        result = mpec.estimate(mpec.Model(m, parameters=[m.p]), likelihood=table)
+        assert mpec.audit_estimate(result).passed
+        return result["p"], result.standard_errors()["p"]
+
+    m = model()
+    ease = np.array([[m.d[i, j] ** -1.7 for j in m.I] for i in m.I])
+    flows = {(i, j): round(100 * ease[i, j] / ease[i].sum()) for i in m.I for j in m.I}
+    found = fitted(m, lambda i: m.I)
+    flows = {pair: flow for pair, flow in flows.items() if flow}
+    assert found == pytest.approx(fitted(model(), lambda i: np.flatnonzero(~GONE[i]).tolist()))
+    assert found[0] == pytest.approx(-1.7, abs=0.1)

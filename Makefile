@@ -21,6 +21,7 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks.coverage
 	$(BIN)/python -m benchmarks.bootstrap
 	$(BIN)/python -m benchmarks.audit
+	$(BIN)/python -m benchmarks.verification
 	$(BIN)/python -m benchmarks.experiments
 	$(BIN)/python -m benchmarks.misallocation
 	$(BIN)/python -m benchmarks.land

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Real
@@ -124,12 +124,18 @@ class Model:
                 raise InputError(f"The parameter '{name}' is {value!r}. Give it a number.")
             assign(self.parameters[name], float(value))
 
-    def check_parameters(self) -> None:
+    def check_parameters(self, moving: Collection[str] = ()) -> None:
+        """A value may be infinite, as the cost of a closed route is, unless it is `moving`."""
         fixed = {label(v): v for v in self.variables() if v.fixed and v.value is not None}
         for name, parameter in (fixed | self.parameters).items():
             value, (low, high) = value_of(parameter), limits_of(parameter)
-            if not math.isfinite(value):
+            if math.isnan(value):
                 raise InputError(f"The parameter '{name}' has no value. Give it a finite number.")
+            if math.isinf(value) and name in moving:
+                raise InputError(
+                    f"The parameter '{name}' is {value}, and cannot move from there. Fix it, or "
+                    "give it a finite number."
+                )
             if is_positive(parameter) and value <= 0:
                 raise InputError(f"The parameter '{name}' is {value:g}, but must be positive.")
             if not low <= value <= high:

@@ -46,7 +46,7 @@ class System:
 
     def _lower(self) -> None:
         model, free = self.model, self.free
-        model.check_parameters()
+        model.check_parameters(free)
         self.leaves = [*_variables(model), *(model.parameters[name] for name in free)]
         self.parameters = np.arange(len(self.leaves) - len(free), len(self.leaves))
 

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from math import isfinite
+from math import isfinite, isinf
 from numbers import Real
 from typing import Any, NamedTuple, TypeAlias
 
 import pyomo.environ as pyo
 
-from mpec.equilibrium.model import Model
+from mpec.equilibrium.model import Model, value_of
 from mpec.equilibrium.names import flatten, label, labelled, members, select
 from mpec.errors import InputError, listing
 
@@ -50,6 +50,9 @@ class Plan(NamedTuple):
     held: tuple[str, ...]
     freed: tuple[str, ...]
     data: Model | None
+
+
+BY_DATA = "To open or close a route, build the model with its new cost and give that as `data`."
 
 
 class Members:
@@ -94,6 +97,9 @@ class Members:
             for name, value in self._numbers(change.add, held).items():
                 factor, offset = moves.get(name, (1, 0))
                 moves[name] = Move(factor, offset + value)
+        for name in [name for name in moves if isinf(value_of(self[name]))]:
+            if moves.pop(name).factor <= 0:  # Any other move leaves it infinite.
+                raise InputError(f"No path leads from the infinite '{name}' to a number. {BY_DATA}")
         data = {id(change.data): change.data for change in changes if change.data is not None}
         if len(data) > 1:
             raise InputError("Two changes each bring other data. Put both into one model.")
@@ -114,7 +120,10 @@ class Members:
         flat = flatten(entries, "changes")
         for name, value in flat.items():
             if isinstance(value, bool) or not (isinstance(value, Real) and isfinite(value)):
-                raise InputError(f"The change in '{name}' is {value!r}. Give a finite number.")
+                remedy = f" {BY_DATA}" if isinstance(value, Real) and isinf(value) else ""
+                raise InputError(
+                    f"The change in '{name}' is {value!r}. Give a finite number.{remedy}"
+                )
         return {
             member: float(flat.get(member, value))
             for name, value in flat.items()

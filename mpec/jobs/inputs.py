@@ -67,9 +67,8 @@ def _read_costs(table: Table, places: list[str]) -> pd.DataFrame:
     path, pairs = table.path, table.keys("origin", "destination")
     within = table.text("origin") == table.text("destination")
     cost = table.numbers("cost", may_be_empty=True)
-    usable = within | ((cost > 0) & np.isfinite(cost))
     table.require(
-        usable, "cost", "it is '{}'. Give a positive, finite cost; a large one closes a route"
+        within | (cost > 0), "cost", "it is '{}'. Give a positive cost, or inf to close the route"
     )
     if (cost[within].dropna() != 1).any():
         log.warning("%s: a cost within a place is always 1, so those given are not used", path)

@@ -41,6 +41,11 @@ def time(m):
     return m.t
 
 
+def integral(m):
+    m.part.t = dae.ContinuousSet(bounds=(0, 1))
+    return dae.Integral(m.part.t, wrt=m.part.t, rule=lambda _, t: t * m.a)
+
+
 def ports(m):
     m.out, m.into = network.Port(initialize={"v": m.x[1]}), network.Port(initialize={"v": m.x[2]})
     return network.Arc(source=m.out, destination=m.into)
@@ -61,7 +66,7 @@ REFUSED = {
     "Disjunction": lambda m: gdp.Disjunction(expr=[[m.x[1] <= 0], [m.x[2] <= 0]]),
     "LogicalConstraint": truth,
     "DerivativeVar": lambda m: dae.DerivativeVar(wrt=time(m), sVar=m.k),
-    "Integral": lambda m: dae.Integral(time(m), wrt=m.t, rule=lambda _, t: m.k[t]),
+    "Integral": integral,
     "Arc": ports,
     "Sector": lambda m: globals()["Sector"](),
     "FromTheFuture": lambda m: FromTheFuture(),

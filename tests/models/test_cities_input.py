@@ -34,7 +34,7 @@ def with_cost(cost):
         ({"world": World("Rest", -1)}, "population of Rest is -1"),
         ({"world": World("Rest", 1e9)}, "cost from Rest to Ash"),
         ({"entrepreneur_share": pd.Series(0.1, CITIES[:2])}, "entrepreneur share of Cove"),
-        ({"costs": with_cost(np.inf)}, "cost from Cove to Bay is inf"),
+        ({"costs": with_cost(np.nan)}, "cost from Cove to Bay is nan"),
         ({"costs": with_cost(0)}, "cost from Cove to Bay is 0"),
     ],
 )

@@ -41,10 +41,15 @@ def new_route(economy: Economy, lab: Lab) -> Bundle:
     )
     result = baseline_of(before, economy, lab).run(Change(data=after), jump=lab.may_jump)
     cities = economy.cities
-    savings = (100 * (new / old - 1)).loc[cities, cities]
+    savings = (100 * _change(old, new)).loc[cities, cities]
     table = pd.DataFrame({"mean_pct": savings.sum() / (len(cities) - 1), "best_pct": savings.min()})
     title = "The change in the cost of reaching other cities"
     return Bundle(result, tables={"place_costs": (title, table.rename_axis("id"))})
+
+
+def _change(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
+    """As a share. A route that stays closed has not changed."""
+    return (new / old - 1).mask(new == old, 0.0)
 
 
 def _changed_costs(
@@ -62,7 +67,7 @@ def _changed_costs(
     before = compute_costs(mapped, cache=lab.cache, pool=lab.pool)
     assert before.costs is not None and before.prices is not None
     apart = ~np.eye(len(old), dtype=bool)
-    if not (np.abs(before.costs.reindex_like(old) / old - 1).to_numpy()[apart] < SAME).all():
+    if not (_change(old, before.costs.reindex_like(old)).abs().to_numpy()[apart] < SAME).all():
         raise InputError(
             f"The maps of {mapped.path} do not give the costs in {lab.result.folder}, so a change "
             "in them would not be the route's alone. Restore the maps, or estimate again."
@@ -80,8 +85,8 @@ def _changed_costs(
     after = compute_costs(drawn, cache=lab.cache, pool=lab.pool).costs
     assert after is not None
     new = after.reindex_like(old).rename_axis(index="destination", columns="origin")
-    changed = new.where(apart & (np.abs(new / old - 1) > SAME)).unstack().dropna()
-    if not (new / old < 1 - SAME).to_numpy()[apart].any():
+    changed = new.where(apart & (_change(old, new).abs() > SAME)).unstack().dropna()
+    if not (_change(old, new) < -SAME).to_numpy()[apart].any():
         raise InputError(
             f"{route} makes no journey cheaper as a line of the mode '{name}' with a cost of "
             f"{layer.cost}. Check that it is in longitude and latitude, or lower options.cost."

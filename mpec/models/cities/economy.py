@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mpec.errors import InputError, listing, suggestion
+from mpec.models.shared.connection import require_connected
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Economy:
     Args:
         population: Each city's initial population in persons, indexed by its id.
         costs: The geographic cost T, with destinations as rows and origins as columns. It covers
-            the world too, if there is one. Its diagonal is not used.
+            the world too, if there is one. Its diagonal is not used, and `inf` closes a route.
         numeraire: The place whose wage is 1; by default the largest city.
         world: The rest of the world, if the country trades with it.
         entrepreneur_share: By city. Fixed costs are in proportion to its inverse.
@@ -52,13 +53,14 @@ class Economy:
         if self.entrepreneur_share is not None:
             _require_positive("entrepreneur share", self.entrepreneur_share.reindex(self.cities))
         costs = self.cost_between()
-        if not (np.isfinite(costs) & (costs > 0)).all():
-            row, column = np.argwhere(~(np.isfinite(costs) & (costs > 0)))[0]
+        if not (costs > 0).all():
+            row, column = np.argwhere(~(costs > 0))[0]
             raise InputError(
                 f"The cost from {places[column]} to {places[row]} is {costs[row, column]:g}. The "
-                "cities model needs a positive, finite cost between every two places; for a route "
-                "that is closed, give a large one."
+                "cities model needs a positive cost between every two places, or inf for a route "
+                "that is closed."
             )
+        require_connected(pd.DataFrame(costs, places, places))
 
     @property
     def cities(self) -> list[str]:

@@ -115,6 +115,9 @@ def read_flows(inputs: mpec.Inputs) -> pd.DataFrame:
         rows = inputs.drop("trade", rows, ~abroad, "they are domestic sales")
     for column in columns:
         rows = inputs.drop("trade", rows, rows[column].isna(), f"they have no {column}")
+        if column == "distance":  # An infinite cost predicts such a zero whatever β is.
+            closed = np.isposinf(rows[column]) & (rows["trade"] == 0)
+            rows = inputs.drop("trade", rows, closed, "they have no trade, and no route")
         inputs.require("trade", np.isfinite(rows[column]), column, "it is {}, but must be finite")
     inputs.require("trade", rows["trade"] >= 0, "trade", "it is {}, but cannot be negative")
     inputs.require("trade", rows["distance"] > 0, "distance", "it is {}, but must be positive")

@@ -10,6 +10,7 @@ from mpec.errors import listing
 from mpec.files.run_tables import open_places
 from mpec.models.misallocation import simulation
 from mpec.models.misallocation.paper import Paper
+from mpec.models.shared.connection import require_connected
 from mpec.models.shared.options import within
 
 REQUIRED = ("initial_population", "population", "output")
@@ -37,8 +38,7 @@ def read_costs(inputs: mpec.Inputs, places: pd.Index) -> pd.DataFrame:
         inputs.notes.append("There is no table of costs, so all places are equally far apart.")
         return pd.DataFrame(1.0, places, places)
     rows = inputs.table("costs", keys=["origin", "destination"], numbers="cost")
-    usable = (rows["cost"] > 0) & np.isfinite(rows["cost"])
-    inputs.require("costs", usable, "cost", "it is {}, but must be positive and finite")
+    inputs.require("costs", rows["cost"] > 0, "cost", "it is {}, but must be positive")
     at_home = rows["origin"] == rows["destination"]
     inputs.require("costs", ~at_home | (rows["cost"] == 1), "cost", "it is {}, but is 1 at home")
     return _cost_matrix(rows, places)
@@ -52,6 +52,7 @@ def _cost_matrix(rows: pd.DataFrame, places: pd.Index) -> pd.DataFrame:
             f"The table 'costs' has no cost from {listing(missing, 3)}. Give a row for every two "
             "places, in both directions."
         )
+    require_connected(matrix)
     return matrix
 
 

@@ -152,7 +152,7 @@ class Frame:
             failure.place = code.co_filename, line
             raise failure from error
 
-    def enclosing_class(self) -> tuple[type, Any]:
+    def _enclosing_class(self) -> tuple[type, Any]:
         """The arguments that a bare `super()` stands for."""
         code, first = self.function.code, self._locals[0]
         cell = self._locals[self._own + code.co_freevars.index("__class__")]
@@ -345,7 +345,9 @@ class Frame:
                 return jumps
             case "FOR_ITER":
                 stack[-1] = tracer.iterator(stack[-1])
-                stack.append(tracer.advance(stack[-1], self.is_summed))
+                # From Python 3.12, a list comprehension loops within the frame, above its list.
+                is_own_loop = len(set(map(type, stack))) == 1
+                stack.append(tracer.advance(stack[-1], self.is_summed and is_own_loop))
                 is_over = stack[-1] is END
                 # Later versions pop the iterator at the place that they jump to.
                 self._popped(2 if is_over and sys.version_info < (3, 12) else 0)
@@ -361,7 +363,7 @@ class Frame:
         # Under the arguments are the function and either NULL or a first argument.
         function, *first = (each for each in self._popped(2) if each is not NULL)
         if function is super and not args:
-            args = list(self.enclosing_class())
+            args = list(self._enclosing_class())
         self._stack.append(self.tracer.call(function, *first, *args, **keywords))
 
     def _negated(self, truth: Any, negate: int) -> Any:

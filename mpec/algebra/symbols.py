@@ -27,7 +27,8 @@ MOST_DEPTH, MOST_NODES = 60, 5000
 class NoTemplate(Exception):
     """The rule did something that may not mean the same at every index.
 
-    `cause` completes "because it ...". `place` is the file and line, once they are known.
+    `cause` completes "because it ...". With no `remedy`, there is nothing to tell the user.
+    `place` is the file and line, once they are known.
     """
 
     def __init__(self, cause: str, remedy: str) -> None:
@@ -45,10 +46,13 @@ class Kind(IntEnum):
 
 
 class Symbol:
-    """`terms` counts the operations of one member in Pyomo, and `nodes` those of the template."""
+    """It varies along the last `axes` axes at most.
+
+    `terms` counts the operations of one member in Pyomo, and `nodes` those of the template.
+    """
 
     kind: Kind
-    depth = nodes = terms = 1
+    axes = depth = nodes = terms = 1
 
     def _refuse(self, *_: Any) -> NoReturn:
         raise TypeError("its value depends on the index")
@@ -61,7 +65,7 @@ class Values(Symbol):
     """The very objects that the rule holds at each index: keys, data, Vars or blocks."""
 
     def __init__(self, array: Objects) -> None:
-        self.array = array
+        self.array, self.axes = array, array.ndim
         examples = dict(zip(map(type, array.flat), array.flat, strict=True))
         self.examples = list(examples.values())
         self.kind = max(map(kind_of, self.examples))
@@ -72,6 +76,7 @@ class Item(Symbol):
 
     def __init__(self, component: Any, keys: tuple[Any, ...]) -> None:
         self.component, self.keys = component, keys
+        self.axes = max(key.axes for key in keys if isinstance(key, Symbol))
         if component.ctype is not Param:
             self.kind = Kind.VARIABLE
         else:
@@ -85,6 +90,7 @@ class Operation(Symbol):
         self.function, self.args = function, args
         self.kind = max(map(kind_of, args))
         parts = [arg if isinstance(arg, Symbol) else Symbol for arg in args]
+        self.axes = max(part.axes for part in parts)
         self.depth = 1 + max(part.depth for part in parts)
         self.nodes = 1 + sum(part.nodes for part in parts)
         self.terms = 1 + sum(part.terms for part in parts)
@@ -97,10 +103,10 @@ class Operation(Symbol):
 
 
 class Sum(Symbol):
-    """The sum of `term` over axes of these `sizes`, which come before `outer` other axes."""
+    """The sum of `term` over axes of these `sizes`, which come before its own `axes`."""
 
-    def __init__(self, term: Any, sizes: tuple[int, ...], outer: int) -> None:
-        self.term, self.sizes, self.outer = term, sizes, outer
+    def __init__(self, term: Any, sizes: tuple[int, ...], axes: int) -> None:
+        self.term, self.sizes, self.axes = term, sizes, axes
         self.kind = kind_of(term)
         part = term if isinstance(term, Symbol) else Symbol
         self.depth, self.nodes = 1 + part.depth, 1 + part.nodes
@@ -108,7 +114,7 @@ class Sum(Symbol):
 
     def spread(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         """The shape of all its terms, if `term` has this one."""
-        return np.broadcast_shapes(shape, (*self.sizes, *(1,) * self.outer))
+        return np.broadcast_shapes(shape, (*self.sizes, *(1,) * self.axes))
 
 
 def kind_of(value: Any) -> Kind:
@@ -155,29 +161,28 @@ def member_getter(component: Any) -> Callable[..., Any]:
     return lambda *key: component[key if key[1:] else key[0]]
 
 
-def instance(value: Any, position: tuple[int, ...]) -> Any:
-    """What the rule gave for `value` at one position of the axes: a number or an expression."""
-    known: dict[int, Any] = {}
+def instance(value: Any, row: int) -> Any:
+    """What the rule gave for `value` at one member: a number or a Pyomo expression."""
+    known: dict[tuple[int, ...], Any] = {}
 
-    def built(node: Any) -> Any:
+    def built(node: Any, position: tuple[int, ...]) -> Any:
         if not isinstance(node, Symbol):
             return node
-        if id(node) not in known:
-            known[id(node)] = build(node)
-        return known[id(node)]
+        position = position[-node.axes :]
+        if (key := (id(node), *position)) not in known:
+            known[key] = build(node, position)
+        return known[key]
 
-    def build(node: Symbol) -> Any:
+    def build(node: Symbol, position: tuple[int, ...]) -> Any:
         if isinstance(node, Values):
-            shape = node.array.shape
-            return node.array[*map(operator.mod, position[-len(shape) :], shape)]
+            return node.array[*map(operator.mod, position, node.array.shape)]
+        if isinstance(node, Sum):
+            return sum(built(node.term, (*inner, *position)) for inner in np.ndindex(node.sizes))
         if isinstance(node, Item):
-            return member_getter(node.component)(*map(built, node.keys))
-        if isinstance(node, Operation):
-            # A template takes True for 1, where Pyomo refuses to multiply a variable by it.
-            args = map(built, node.args)
-            return node.function(*(int(x) if isinstance(x, bool | np.bool_) else x for x in args))
-        assert isinstance(node, Sum)
-        outer = position[-node.outer :]
-        return sum(instance(node.term, (*inner, *outer)) for inner in np.ndindex(node.sizes))
+            return member_getter(node.component)(*(built(key, position) for key in node.keys))
+        assert isinstance(node, Operation)
+        args = (built(arg, position) for arg in node.args)
+        # A template takes True for 1, where Pyomo refuses to multiply a variable by it.
+        return node.function(*(int(x) if isinstance(x, bool | np.bool_) else x for x in args))
 
-    return built(value)
+    return built(value, (row,))

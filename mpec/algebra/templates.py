@@ -81,7 +81,7 @@ class Template:
     def member(self, key: Any) -> Any:
         """The Pyomo expression that the rule gave, or would have given, at a key."""
         with np.errstate(all="ignore"):
-            return instance(self.expression, (self.positions[key],))
+            return instance(self.expression, self.positions[key])
 
     def __getstate__(self) -> dict[str, Any]:
         # Pyomo nests a sum of Params too deeply to copy. A copy is compared with its own members.
@@ -112,7 +112,7 @@ def left_side(constraint: Any) -> Any:
         return relation.arg(0) if isinstance(relation, EqualityExpression) else None
     if template.expression.function is not operator.eq:
         return None
-    return instance(template.expression.args[0], (template.positions[constraint.index()],))
+    return instance(template.expression.args[0], template.positions[constraint.index()])
 
 
 def templated(family: Any, expand: Callable[[], None]) -> Template | None:
@@ -126,7 +126,7 @@ def templated(family: Any, expand: Callable[[], None]) -> Template | None:
     except NoTemplate as error:
         refusal = error
     expand()
-    if refusal and refusal.place and (size := _operations(family)) >= LARGE:
+    if refusal and refusal.place and refusal.remedy and (size := _operations(family)) >= LARGE:
         (file, line), advice = refusal.place, refusal.remedy
         text = linecache.getline(file, line).strip()
         log.warning(
@@ -248,6 +248,8 @@ def _relation(result: Any) -> Operation:
         sides = [side for side in result if side is not None]
         if len(sides) >= 2 and all(map(is_number, sides)) and max(map(kind_of, sides)):
             result = Operation(pyo.inequality if len(result) == 3 else operator.eq, *result)
+    if isinstance(result, RelationalExpression):
+        raise NoTemplate("has nothing that a template would save", "")
     if not (isinstance(result, Operation) and result.function in RELATIONS):
         raise NoTemplate(
             "does not return one form of constraint for every index",

@@ -124,6 +124,11 @@ class Tracer:
                 return self.made(function(*map(_plain, operands)))
         elif self._is_deferred(function, operands):
             return Operation(function, *operands)
+        elif function in ARITHMETIC and max(map(kind_of, operands)) is not Kind.DATA:
+            raise NoTemplate(
+                "combines a variable with something other than a float or an int",
+                "Convert its data with float(), or keep them in a Param or an mpec.Array.",
+            )
         return self._everywhere(function, *operands, plain=True)
 
     def operate_in_place(self, function: Callable[..., Any], left: Any, right: Any) -> Any:
@@ -159,6 +164,11 @@ class Tracer:
 
     def item(self, owner: Any, key: Any) -> Any:
         keys = key if type(key) is tuple else (key,)
+        if isinstance(owner, IndexedComponent) and keys:
+            keys = tuple(
+                x() if isinstance(x, NumericValue) and x.is_constant() else x for x in keys
+            )
+            key = keys if keys[1:] else keys[0]
         if not self._varies(key):
             if not isinstance(owner, Symbol):
                 found = _item(owner, key)

@@ -28,7 +28,7 @@ GRAMMAR = {
          "({place} if {test} else {place})", "{place}.upper().lower()"],
     ),
     "year": (
-        ["1", "m.T.last()"],
+        ["1", "m.T.last()", "m.I.ord('a')"],
         ["max({year} - 1, 0)", "({year} + 1) % 4", "m.T.prevw({year})", "3 - {year}", "{year} // 2",
          "m.I.ord({place}) - 1", "PLACES.index({place})", "m.lead[{year}]"],
     ),
@@ -69,6 +69,7 @@ GRAMMAR = {
     "term": (
         ["m.x[{place}]", "m.y[{place}]", "m.z[{place}, {year}]", "m.theta", "m.e[{place}]",
          "m.f[{place}]", "m.p[{place}] * m.x[{place}]", "m.town[{place}].size", "m.k[{year}]",
+         "m.k[m.base]",
          "m.town[{place}].jobs[{factor}]", "m.sizes[{place}]", "m.lazy[{place}, {factor}]"],
         ["({term} + {term})", "{term} * {term}", "{term} / ({term})", "({number}) * {term}",
          "({term} + {number})", "({term}) ** 0.5", "({term}) ** (-m.theta / 4)",
@@ -86,7 +87,7 @@ GRAMMAR = {
          "sum({term j=place} for {j} in m.two[{place}])",
          "sum({term k=place} for {j} in m.ports for {k} in m.near[{j}])",
          "(sum({term j=place} for {j} in m.nowhere) + m.theta)",
-         "sum([{term k=factor} for {k} in m.K])", "sum({term j=place} for {j} in PLACES)",
+         *["sum([{term k=factor} for {k} in m.K])"] * 3, "sum({term j=place} for {j} in PLACES)",
          "sum(m.k[{s}] / (n + 1) for n in range(36) for {s} in [n % 4])",
          "sum({term s=year} for {s} in range({year} + 1))",
          "sum({term s=year} for {s} in list(m.T)[1:])",
@@ -100,7 +101,7 @@ GRAMMAR = {
          "sum(map(lambda {j}: {term j=place}, m.ports))",
          "sum(v for v in ({term j=place} for {j} in m.ports))",
          "pyo.quicksum({term j=place} for {j} in m.ports)", "pyo.sum_product(m.a, m.x)",
-         "pyo.prod({term k=factor} for {k} in m.K)", "math.prod([{term}, {term}])",
+         *["pyo.prod({term k=factor} for {k} in m.K)"] * 3, "math.prod([{term}, {term}])",
          "reduce(lambda u, v: u + v, [{term}, {term}])", "np.sum([{term}, {term}])",
          "np.dot(grid[{year}], [m.k[s] for s in m.T])", "np.float64(1.5) * {term}",
          "np.power(m.x[{place}], 2)", "(m.k[{year} - 1] if {year} > 5 else m.k[{year}])",
@@ -234,6 +235,7 @@ def world():
     m.a, m.d, m.w = (pyo.Param(*s, initialize=number) for s in ([m.I], [m.I, m.I], [m.I, m.K]))
     m.A = mpec.Array(m.I, m.I, values=[[number() for _ in PLACES] for _ in PLACES])
     m.p, m.scale = pyo.Param(m.I, initialize=number, mutable=True), pyo.Param(initialize=1.25)
+    m.base = pyo.Param(initialize=2)
     m.gappy = pyo.Param(m.I, initialize={"c": 2.5}, default=1.0)
     m.drawn = pyo.Param(m.I, default=number)
     m.lead = pyo.Param(m.T, initialize={0: 1, 1: 2, 2: 3, 3: 3})

@@ -66,6 +66,8 @@ TEMPLATED = {
     "membership as a factor": lambda m, i: int(i in m.late) * m.x[i],
     "a branch that all take": lambda m, i: m.x[i] if m.size[i] > 0 else 1,
     "a product in a sum": lambda m, i: sum(pyo.prod(m.x[j] + k for k in m.late) for j in m.towns),
+    "a list in a sum": lambda m, i: sum(sum([m.x[k] + j for k in m.late]) ** 2 for j in m.towns),
+    "a sum used in a sum": lambda m, i: shares(sum(m.size[i] * m.x[k] for k in m.towns), m),
     "quicksum": lambda m, i: pyo.quicksum(m.size[i] * m.x[j] for j in m.towns),
     "an array": lambda m, i: sum(GRID[i, j] * m.x[j] for j in m.towns),
     "NumPy on data": lambda m, i: np.exp(-m.size[i]) * m.x[i],
@@ -75,11 +77,17 @@ TEMPLATED = {
 GRID = np.arange(16.0).reshape(4, 4)
 
 
+def shares(total, m):
+    return sum((m.x[j] / total) ** 2 for j in m.towns)
+
+
 @pytest.mark.parametrize("name", TEMPLATED)
 def test_what_people_write_for_speed_is_a_template(name):
     m = with_rows(towns(), TEMPLATED[name])
     assert is_templated(m)
-    np.testing.assert_allclose(values(m), [pyo.value(TEMPLATED[name](m, i)) for i in m.towns])
+    expected = [pyo.value(TEMPLATED[name](m, i)) for i in m.towns]
+    np.testing.assert_allclose(values(m), expected)
+    np.testing.assert_allclose([pyo.value(m.rows[i].body - m.x[i]) for i in m.towns], expected)
 
 
 def drawing():

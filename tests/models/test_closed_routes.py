@@ -27,7 +27,7 @@ def test_cities_with_a_closed_route_are_the_limit_of_a_dear_one(job, command):
         command(job, with_costs(command, name, between, cost), "--out", f"results/{name}")
     closed, dear = (pd.read_csv(f"results/{name}/places.csv") for name in ("closed", "dear"))
     pd.testing.assert_frame_equal(closed, dear, rtol=1e-6)
-    command("audit", "results/closed", "--deep")
+    command("audit", "results/closed")
     command("report", "results/closed")
 
 

@@ -124,7 +124,9 @@ class Counts(Likelihood):
 
     @property
     def are_whole(self) -> bool:
-        return bool((np.abs(self.observed - self.observed.round()) < 1e-6).all())
+        # Flows in tiny units are all near zero, and are no counts.
+        tolerance = 1e-6 * min(self.observed.max(), 1)
+        return bool((np.abs(self.observed - self.observed.round()) < tolerance).all())
 
     def _terms(self, predictions: Floats, fitted: Floats, log_likelihood: float) -> Terms:
         counts = self.weights * self.observed

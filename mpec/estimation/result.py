@@ -18,7 +18,7 @@ from mpec.estimation.nested import NestedSearch
 from mpec.estimation.observations import cells
 from mpec.estimation.position import TIGHT
 from mpec.estimation.search import Search
-from mpec.inference import bootstrap, checking, errors, hypotheses, profile, sensitivity
+from mpec.inference import bootstrap, checking, errors, hypotheses, profile, sensitivity, zeros
 from mpec.inference.local import Functions, Local
 from workpool import Pool
 
@@ -42,6 +42,9 @@ class Estimate(Solution):
         weights: W, by moment.
         covariance: The parameters' sandwich covariance; None if the data give none.
         notes: What a reader must know: data left out, and why errors are absent or qualified.
+        zero_targets: The moments whose target is zero, if only to rounding. They have no relative
+            gap and no elasticity.
+        zero_estimates: Likewise, the parameters that are estimated at zero.
 
     The methods need the model, so a result that has been pickled keeps only its tables.
     """
@@ -57,11 +60,13 @@ class Estimate(Solution):
     weights: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
     covariance: pd.DataFrame | None = field(default=None, repr=False)
     notes: tuple[str, ...] = ()
+    zero_targets: tuple[str, ...] = field(default=(), repr=False)
+    zero_estimates: tuple[str, ...] = field(default=(), repr=False)
     _local: Local | None = field(default=None, repr=False, compare=False)
 
     @property
     def mean_gap(self) -> float:
-        return mean_gap(self.moments)
+        return np.nan if self.zero_targets else mean_gap(self.moments)
 
     @property
     def local(self) -> Local:
@@ -96,8 +101,15 @@ class Estimate(Solution):
         return hypotheses.likelihood_ratio_test(self.local, values)
 
     def elasticities(self, functions: Functions | None = None) -> pd.DataFrame:
-        """Of each moment, or of Pyomo expressions by name, to each parameter."""
+        """Of each moment, or of Pyomo expressions by name, to each parameter.
+
+        They are NaN where the moment, its target or the parameter is zero. Use `slopes` there.
+        """
         return sensitivity.elasticities(self.local, functions)
+
+    def slopes(self, functions: Functions | None = None) -> pd.DataFrame:
+        """The derivative of each moment, or of Pyomo expressions by name, in each parameter."""
+        return sensitivity.slopes(self.local, functions)
 
     def sensitivity(self, standardised: bool = False) -> pd.DataFrame:
         """Of each estimate to each target, after Andrews, Gentzkow and Shapiro (2017)."""
@@ -134,6 +146,8 @@ class Estimate(Solution):
             parameters=parameters,
             covariance=covariance,
             notes=self.notes + notes,
+            zero_targets=tuple(self.moments.index[zeros.zero_targets(local)]),
+            zero_estimates=tuple(local.names[zeros.zero_estimates(local)]),
             _local=local,
         )
 
@@ -177,6 +191,7 @@ def estimate_of(search: Search) -> Estimate:
         log_likelihood=fitted.log_likelihood if fitted.tables else None,
         weights=pd.DataFrame(fit.root.T @ fit.root, fit.data.index, fit.data.index),
         notes=tuple(_table_notes(search)),
+        zero_targets=tuple(fit.data.index[fit.data == 0]),
     )
 
 

@@ -21,6 +21,8 @@ USUAL_DRAWS, USUAL_DRAWS_EACH = 1000, 20
 FEWEST_DRAWS, FEWEST_DRAWS_EACH = 20, 5
 # A standard error below this share of its moment is rounding.
 ROUNDING = 1e-13
+# A mean below this share of its values' mean size is zero, as that of residuals is.
+CANCELLED = 1e-12
 
 
 class Sample:
@@ -127,7 +129,9 @@ class _Means:
                 )
         # An empty cell has no weight, so what stands in it is never counted.
         self._values = np.nan_to_num(values)
-        self.targets = self.at(design.counts)
+        means, totals = self.at(design.counts), design.counts @ self._weights
+        sizes = design.counts @ (self._weights * np.abs(self._values)) / totals
+        self.targets = means.mask(means.abs() <= CANCELLED * sizes, 0.0)
 
     def at(self, counts: Floats | Indices) -> pd.Series:
         totals = counts @ self._weights

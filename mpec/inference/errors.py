@@ -44,19 +44,22 @@ def standard_errors(local: Local, kind: Kind) -> pd.Series:
         raise InputError(f"The kind '{kind}' is unknown. Choose from: {listing(get_args(Kind))}.")
     variance = local.variance
     with needing_variance("standard errors"):
-        meat = variance.meat
+        _ = variance.meat  # No kind holds without a sampling variance.
         if kind == "sandwich":
             matrix = variance.sandwich
         elif kind == "expected":
-            matrix = variance.expected_bread @ meat @ variance.expected_bread
+            matrix = variance.expected_sandwich
         elif not np.allclose(variance.of_gaps, np.eye(len(variance.of_gaps)), atol=1e-5):
             raise NoVariance(f"the kind '{kind}' holds only with optimal weights")
         elif kind == "hessian":
             matrix = variance.bread
         elif variance.is_efficient:
-            matrix = variance.inverse(meat)
+            matrix = variance.outer_product
         else:
-            raise NoVariance("the outer product does not hold for a robust table")
+            raise NoVariance(
+                "the outer product does not hold for a robust table (use the sandwich, or "
+                "robust=False if the table has its distribution)"
+            )
     return pd.Series(np.sqrt(np.diag(_in_levels(local, matrix))), local.names, name="std_error")
 
 

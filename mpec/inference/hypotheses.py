@@ -18,6 +18,7 @@ from mpec.errors import InputError, listing
 from mpec.inference.errors import at_bounds, needing_variance
 from mpec.inference.local import Local
 from mpec.inference.restricted import Restricted, Unattainable
+from mpec.inference.variance import pseudo_inverse
 from mpec.solvers.linear import gaps_for, matrix_root
 
 # A restricted fit that is better by this much shows that the estimate is not the best.
@@ -59,8 +60,9 @@ def j_test(local: Local) -> Test:
             half = np.array([gaps_for(root, 2 * row) for row in matrix_root(meat)])
             blocks.append(half.T @ half)
     covariance = block_diag(*blocks)
-    errors = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), 1))
-    slopes = position.gap_slopes @ position.open_ways / errors[:, None]
+    slopes = position.gap_slopes @ position.open_ways
+    errors = _gap_units(np.sqrt(np.diag(covariance).clip(min=0)), slopes)
+    slopes = slopes / errors[:, None]
     beyond = null_space((slopes / np.linalg.norm(slopes, axis=0)).T)
     values, vectors = np.linalg.eigh(beyond.T @ (covariance / np.outer(errors, errors)) @ beyond)
     if not (kept := values > 1e-9).any():
@@ -69,6 +71,14 @@ def j_test(local: Local) -> Test:
         )
     misses = position.gaps / errors @ beyond @ vectors[:, kept]
     return Test("J test", float(np.sum(misses**2 / values[kept])), int(kept.sum()))
+
+
+def _gap_units(errors: Floats, slopes: Floats) -> Floats:
+    """The gaps' standard errors. One that is known exactly gets a unit that suits its slopes."""
+    varies = errors > 0
+    sizes = np.linalg.norm(slopes[varies] / errors[varies, None], axis=0)
+    units = np.linalg.norm(slopes[:, sizes > 0] / sizes[sizes > 0], axis=1)
+    return np.where(varies, errors, np.where(units > 0, units, 1))
 
 
 def wald_test(local: Local, hypothesis: Any) -> Test:
@@ -87,7 +97,7 @@ def wald_test(local: Local, hypothesis: Any) -> Test:
         series, slopes = local.linearised(sides)
         gaps = series.to_numpy()
     root = matrix_root(slopes @ covariance @ slopes.T)
-    scale = local.system.scale(local.point)[local.system.parameters]
+    scale = np.where(at_bounds(local), 0, local.system.scale(local.point)[local.system.parameters])
     moving = np.linalg.norm(slopes @ local.position.open_ways, axis=1)
     if len(root) < len(gaps) or (moving <= 1e-9 * np.linalg.norm(slopes * scale, axis=1)).any():
         raise InputError(
@@ -141,7 +151,7 @@ def chi_square_scale(local: Local, places: Indices) -> tuple[float, float]:
             f"{listing(local.names[places[pinned]])} is at a bound, where a loss of fit has no "
             "known scale unless the weights are optimal and no table is robust. Widen the bound."
         )
-    ratio = np.linalg.pinv(variance.bread[block]) @ sandwich[block]
+    ratio = pseudo_inverse(variance.bread[block]) @ sandwich[block]
     total, squares = float(np.trace(ratio)), float(np.sum(ratio * ratio.T))
     if not total > 0:
         raise InputError(f"{listing(local.names[places])} does not vary with the data.")

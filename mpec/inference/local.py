@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from mpec.algebra import Kernel
+from mpec.algebra import Evaluation, Kernel
 from mpec.arrays import Floats
 from mpec.equilibrium.names import named_members
 from mpec.errors import InputError
@@ -75,6 +75,11 @@ class Local:
         """The values and slopes of the functions, or else of the parameters."""
         if functions is None:
             return pd.Series(self.values, self.names), np.diag(self.units)
+        names, at, slopes = self.evaluated(functions)
+        return pd.Series(at.values, names), slopes
+
+    def evaluated(self, functions: Functions) -> tuple[pd.Index, Evaluation, Floats]:
+        """The functions' names, their kernel at the estimate, and their slopes."""
         names, kernel = self.lower(functions)
         at = kernel.at(self.point, self.system.ranks(self.point))
         slopes = at.times(self.position.tangents)
@@ -82,4 +87,4 @@ class Local:
             raise InputError(
                 f"The function '{name}' has no finite value or slope at the estimate. Leave it out."
             )
-        return pd.Series(at.values, names), slopes
+        return names, at, slopes

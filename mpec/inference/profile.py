@@ -63,7 +63,11 @@ def _end(local: Local, place: int, sign: int, allowed: float) -> tuple[float, st
             known[distance] = float(np.sqrt(max(loss, 0)) - 1)
         return known[distance]
 
-    near, far, limit, failure = 0.0, min(first, system.scale(local.point)[column]), np.inf, ""
+    # The first trial is cautious, but near enough for the doublings to pass the expected end.
+    far = min(first, system.scale(local.point)[column])
+    if not system.in_logs[column]:
+        far = max(far, first / 8)
+    near, limit, failure = 0.0, np.inf, ""
     for _ in range(MOST_DOUBLINGS):
         try:
             if excess(far := min(far, room)) >= 0:

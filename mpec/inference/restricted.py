@@ -16,6 +16,7 @@ from mpec.estimation.position import TIGHT, Position, Problem
 from mpec.estimation.scales import settle_scales
 from mpec.estimation.search import Search, Stopped
 from mpec.inference.local import Local
+from mpec.inference.variance import pseudo_inverse
 
 MOST_HALVINGS = 4
 
@@ -34,7 +35,7 @@ class Restricted:
         self._best = _criterion(fit, local.point)
         # To first order, how the others move with the held parameters.
         bread = local.variance.expected_bread
-        self._response = bread[:, places] @ np.linalg.pinv(bread[np.ix_(places, places)])
+        self._response = bread[:, places] @ pseudo_inverse(bread[np.ix_(places, places)])
 
     def loss(self, coordinates: Floats, halvings: int = MOST_HALVINGS) -> float:
         """The rise in minus twice the log-likelihood, or in the moments' objective."""

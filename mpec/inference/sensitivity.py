@@ -3,21 +3,37 @@
 import numpy as np
 import pandas as pd
 
+from mpec.algebra import Evaluation
+from mpec.arrays import Floats
 from mpec.errors import InputError, listing
 from mpec.inference.errors import needing_variance
 from mpec.inference.local import Functions, Local
+from mpec.inference.zeros import zero_estimates, zero_targets, zero_values
+
+
+def slopes(local: Local, functions: Functions | None) -> pd.DataFrame:
+    """Along the equilibrium, in levels. By default, of the targeted moments."""
+    names, _, moves = _evaluated(local, functions)
+    # Adding zero turns −0 into 0.
+    return pd.DataFrame(moves / local.units + 0.0, names, list(local.names))
 
 
 def elasticities(local: Local, functions: Functions | None) -> pd.DataFrame:
-    """Along the equilibrium; NaN where a function is zero. By default, of the targeted moments."""
-    fit, position = local.problem.fit, local.position
-    if functions is None and len(fit.data):
-        values = pd.Series(position.fitted.moments.values, fit.data.index.rename("name"))
-        slopes = position.moment_slopes
-    else:
-        values, slopes = local.linearised(functions or local.system.model.moments)
-    table = pd.DataFrame(slopes * local.values / local.units, values.index, list(local.names))
-    return table.div(values.where(values != 0), axis=0)
+    """NaN where a function, its target or the parameter is zero: a percent of that is nothing."""
+    names, at, moves = _evaluated(local, functions)
+    is_zero = zero_values(local, at, moves)
+    if at is local.position.fitted.moments:
+        is_zero |= zero_targets(local)
+    estimates = np.where(zero_estimates(local), np.nan, local.values)
+    values = np.where(is_zero, np.nan, at.values)
+    return pd.DataFrame(moves / local.units * estimates / values[:, None], names, list(local.names))
+
+
+def _evaluated(local: Local, functions: Functions | None) -> tuple[pd.Index, Evaluation, Floats]:
+    data, position = local.problem.fit.data, local.position
+    if functions is None and len(data):
+        return data.index.rename("name"), position.fitted.moments, position.moment_slopes
+    return local.evaluated(functions or local.system.model.moments)
 
 
 def sensitivity(local: Local, standardised: bool) -> pd.DataFrame:
@@ -29,8 +45,8 @@ def sensitivity(local: Local, standardised: bool) -> pd.DataFrame:
     if fit.data.empty:
         raise InputError("Sensitivity is to moments, and this estimate has only tables.")
     with needing_variance("sensitivity"):
-        bread = local.variance.expected_bread
-    moves = local.units[:, None] * bread @ (fit.root @ local.position.moment_slopes).T @ fit.root
+        response = local.variance.response[:, : len(fit.root)]
+    moves = local.units[:, None] * response @ fit.root
     if standardised:
         errors = np.sqrt(np.diag(local.covariance))
         if np.isnan(errors).any():

@@ -7,12 +7,16 @@ equilibrium. By the implicit function theorem, a change in the data moves it by 
 
 Var(s) is GᵀW Σ WG for the moments, plus a sum over observations for each table. H holds the
 curvature of the equilibrium too. Where limits bind, H is inverted along the ways that keep them.
+
+All this is computed in a basis of moves in which the expected H is the identity. Forming GᵀWG would
+square the ratio between the moments' units, and lose the smaller moments to rounding.
 """
 
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import qr, solve_triangular
 from scipy.sparse import csr_array, eye_array
 
 from mpec.arrays import Floats
@@ -27,6 +31,11 @@ FEW_CLUSTERS = 30
 # A cell with this leverage is fitted by a parameter of its own, and leaves no residual.
 SATURATED = 0.999
 CELLS_AT_ONCE = 10_000
+# Slopes that a relative change of this size would make dependent are so but for rounding.
+DEPENDENT = 1e-10
+# Scores with less than this share of their expected variance are rounding.
+VANISHING = 1e-9
+FLAT = "the objective is flat, or curves down, in some direction"
 
 
 class NoVariance(InputError):
@@ -43,26 +52,52 @@ class Variance:
     @cached_property
     def sandwich(self) -> Floats:
         meat = self.meat
-        return self.bread @ meat @ self.bread
+        return self._in_parameters(meat, self._inverse_hessian)
+
+    @cached_property
+    def expected_sandwich(self) -> Floats:
+        return self._in_parameters(self.meat)
 
     @cached_property
     def bread(self) -> Floats:
-        """H⁻¹. An eigenvalue's curvature is not known, so where one binds H is the expected one."""
-        position = self._position
-        if position.multipliers[1].any():
-            return self.expected_bread
-        return self.inverse(position.hessian / 2)
+        """H⁻¹."""
+        return self._in_parameters(self._inverse_hessian)
 
     @cached_property
     def expected_bread(self) -> Floats:
-        slopes = self._position.gap_slopes
-        return self.inverse(slopes.T @ slopes)
+        return self._basis @ self._basis.T
+
+    @cached_property
+    def response(self) -> Floats:
+        """How far each parameter moves to close one unit of each of the position's gaps."""
+        return self._basis @ self._gap_slopes.T
 
     @cached_property
     def meat(self) -> Floats:
-        position = self._position
-        weighted = position.problem.fit.root @ position.moment_slopes
-        return weighted.T @ self.of_gaps @ weighted + sum(self.of_tables)
+        """Var(s), in the basis."""
+        gaps, tables = self.of_gaps, self.of_tables
+        slopes = self._gap_slopes[: len(gaps)]
+        return slopes.T @ gaps @ slopes + sum(self._basis.T @ each @ self._basis for each in tables)
+
+    @cached_property
+    def outer_product(self) -> Floats:
+        """The inverse of the sum over observations of score × scoreᵀ (BHHH).
+
+        Moments come without their observations, so they add the variance of their score.
+        """
+        slopes = self._gap_slopes[: len(self.of_gaps)]
+        total, moves = slopes.T @ self.of_gaps @ slopes, self._position.tangents @ self._basis
+        for table in self._position.fitted.tables:
+            if isinstance(table.likelihood, Multinomial):  # Each person is an observation.
+                total += table.outer(table.likelihood.observed, moves)
+            else:
+                total += table.outer(table.terms.residuals**2, moves)
+        if np.linalg.eigvalsh(total).min(initial=1) < VANISHING:
+            raise NoVariance(
+                "the observations' scores are zero in some direction (a parameter fits its own "
+                "cell exactly, or there are too few cells)"
+            )
+        return self._in_parameters(np.linalg.inv(total))
 
     @cached_property
     def of_gaps(self) -> Floats:
@@ -89,18 +124,71 @@ class Variance:
 
     def residual_share(self, table: TableAt) -> float:
         """The share of a table's cells that the parameters leave free, as in (n − k) / n."""
-        information = table.information(self._position.tangents)
-        count = table.likelihood.free_cells
-        return float(1 - np.sum(self.expected_bread * information) / count)
+        information = table.information(self._position.tangents @ self._basis)
+        return float(1 - np.trace(information) / table.likelihood.free_cells)
 
-    def inverse(self, curvature: Floats) -> Floats:
+    @property
+    def _basis(self) -> Floats:
+        """Moves of the parameters that keep the limits, a column each."""
+        return self._factors[0]
+
+    @property
+    def _gap_slopes(self) -> Floats:
+        """Along the basis. Their columns are orthonormal."""
+        return self._factors[1]
+
+    @cached_property
+    def _factors(self) -> tuple[Floats, Floats]:
         ways = self._position.open_ways
-        reduced = ways.T @ curvature @ ways
-        root = matrix_root(reduced) if np.isfinite(reduced).all() else reduced[:0]
-        if len(root) < len(reduced):
-            raise NoVariance("the objective is flat, or curves down, in some direction")
-        half = np.linalg.solve(root.T, ways.T)
-        return half.T @ half
+        slopes = self._position.gap_slopes @ ways
+        if not np.isfinite(slopes).all() or len(slopes) < slopes.shape[1]:
+            raise NoVariance(FLAT)
+        if not slopes.size:
+            return ways, slopes
+        # With the largest rows first and columns pivoted, QR is accurate for each row and column.
+        rows = np.argsort(-np.abs(slopes).max(axis=1), kind="stable")
+        orthogonal, triangle, columns = qr(slopes[rows], mode="economic", pivoting=True)
+        if not np.diag(triangle).all():
+            raise NoVariance(FLAT)
+        inverse = solve_triangular(triangle, np.eye(len(triangle)))
+        # Bauer's condition number, which no scaling of rows or columns changes.
+        growth = np.abs(inverse @ orthogonal.T) @ np.abs(slopes[np.ix_(rows, columns)])
+        if not np.isfinite(growth).all() or np.abs(np.linalg.eigvals(growth)).max() > 1 / DEPENDENT:
+            raise NoVariance(FLAT)
+        return ways[:, columns] @ inverse, orthogonal[np.argsort(rows)]
+
+    @cached_property
+    def _inverse_hessian(self) -> Floats:
+        """In the basis. A binding eigenvalue has no known curvature, so H is then the expected."""
+        if self._position.multipliers[1].any():
+            return np.eye(self._basis.shape[1])
+        with np.errstate(all="ignore"):
+            hessian = self._hessian()
+        root = matrix_root(hessian) if np.isfinite(hessian).all() else hessian[:0]
+        if len(root) < len(hessian):
+            raise NoVariance(FLAT)
+        half = np.linalg.inv(root)
+        return half @ half.T
+
+    def _hessian(self) -> Floats:
+        position, root = self._position, self._position.problem.fit.root
+        fitted, slopes = position.fitted, self._gap_slopes[: len(root)]
+        moves = position.tangents @ self._basis
+        # A gap that one more step would close is rounding, which a large weight would magnify.
+        gaps = position.gaps
+        for _ in range(2):
+            gaps = gaps - self._gap_slopes @ (self._gap_slopes.T @ gaps)
+        prices = 2 * gaps[: len(root)] @ root
+        change = fitted.moments.gradient(prices - 2 * fitted.gaps @ root)
+        rows = position.multipliers[0] - position.linear.solve_transposed(change)
+        bends = position.linear.at.hessian_times(rows, moves)
+        bends = bends + fitted.moments.hessian_times(prices, moves)
+        bends = sum((table.hessian() @ moves for table in fitted.tables), bends)
+        return slopes.T @ slopes + moves.T @ bends / 2
+
+    def _in_parameters(self, matrix: Floats, sides: Floats | None = None) -> Floats:
+        basis = self._basis if sides is None else self._basis @ sides
+        return basis @ matrix @ basis.T
 
     def _of_table(self, table: TableAt, information: Floats) -> Floats:
         likelihood, tangents = table.likelihood, self._position.tangents
@@ -132,6 +220,11 @@ class Variance:
                 f"The table '{name}' has only {count} clusters for {used:.0f} parameters, so the "
                 "standard errors may be too small."
             )
+        if count == clusters.shape[1]:
+            self.cautions.append(
+                f"Each cell of the table '{name}' is a cluster of its own, so the standard errors "
+                "allow for no correlation. Several levels make one cluster of each combination."
+            )
         weighted = csr_array(clusters * table.terms.residuals)
         scores = table.combined(weighted, self._position.tangents)
         return scores.T @ scores * count / (count - 1)
@@ -139,7 +232,7 @@ class Variance:
     def _squared_errors(self, table: TableAt) -> Floats:
         """Squared residuals, raised by as much as the fit shrinks them (MacKinnon-White's HC2)."""
         terms, name = table.terms, table.likelihood.name
-        moves = self._position.tangents @ matrix_root(self.expected_bread).T
+        moves = self._position.tangents @ self._basis
         rows = eye_array(len(terms.residuals), format="csr")
         spreads = [
             np.sum(table.combined(rows[first : first + CELLS_AT_ONCE], moves) ** 2, axis=1)
@@ -161,3 +254,9 @@ class Variance:
             dispersion = squares.sum() / terms.variances[usable].sum()
             squares[saturated] = dispersion * terms.variances[saturated]
         return squares
+
+
+def pseudo_inverse(covariance: Floats) -> Floats:
+    """Through the correlations, so that a parameter in small units is not taken for a constant."""
+    sizes = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), 1))
+    return np.linalg.pinv(covariance / np.outer(sizes, sizes)) / np.outer(sizes, sizes)

@@ -12,18 +12,24 @@ from mpec.audit.findings import Finding, not_checked
 from mpec.audit.optimum import optimum_findings
 from mpec.equilibrium.names import named_members
 from mpec.equilibrium.solution import Status
+from mpec.errors import listing
 from mpec.estimation.estimator import Estimator
 from mpec.estimation.result import Estimate
-from mpec.files.readback import disagreement, read_numbers
+from mpec.files.readback import as_read, disagreement, read_numbers
 from mpec.files.tables import Table
 from mpec.inference.bootstrap import Bootstrap
+from mpec.inference.zeros import moment_sizes
 from mpec.jobs import derived, inference
 from mpec.jobs.stored import PARAMETERS, Stored
 from mpec.jobs.targets import read_targets
 
 # Moments and the objective magnify the rounding of the solution, and slopes do so again.
 MOMENT_TOLERANCE, SLOPE_TOLERANCE = 1e-6, 1e-5
-MATRICES = derived.COVARIANCE, derived.ELASTICITIES, derived.SENSITIVITY
+MATRICES = derived.COVARIANCE, derived.ELASTICITIES, derived.SENSITIVITY, derived.SLOPES
+OUTER_PRODUCT = "std_error_outer_product"
+# The first revision inverted GᵀWG, which lost digits where G's condition number is above this.
+ILL_CONDITIONED = 500
+FROM_INVERSE = PARAMETERS, derived.COVARIANCE, derived.INTERVALS, derived.SENSITIVITY, derived.TESTS
 
 
 def estimation_findings(stored: Stored, deep: bool) -> Iterator[Finding]:
@@ -37,18 +43,62 @@ def estimation_findings(stored: Stored, deep: bool) -> Iterator[Finding]:
         # A folder from before there was inference has only the first two.
         if name in (PARAMETERS, derived.MOMENTS) or _holds(stored, name):
             tolerance = MOMENT_TOLERANCE if "model" in table else SLOPE_TOLERANCE
-            yield agrees(stored, name, table, tolerance, _floor(name, table))
+            floor = _floor(name, table, estimate)
+            if "inference_revision" in record or estimate.status != Status.CONVERGED:
+                yield agrees(stored, name, table, tolerance, floor)
+            else:
+                yield from _first_revision(stored, estimate, name, table, tolerance, floor)
     for name in (*MATRICES, derived.INTERVALS, derived.IDENTIFICATION, derived.TESTS):
         if name in record.get("files", ()) and name not in tables:
             yield Finding(name, False, "The stored inputs and solution give no such table.")
 
     yield from _numbers(record, estimate)
+    if converged and "inference_revision" in record:
+        yield from _zeros(record, estimate)
     yield from _searches(stored, estimate)
     if record.get("stability_binds"):
         yield Finding("requirement", None, "The search was held back by the need for stability.")
     if deep and converged:
         reach_binds = any(str(line).startswith("Reach") for line in record.get("binding", ()))
         yield from optimum_findings(estimate, reach_binds=reach_binds)
+
+
+def _first_revision(
+    stored: Stored, estimate: Estimate, file: str, table: pd.DataFrame, tolerance: float, floor: Any
+) -> Iterator[Finding]:
+    """`agrees`, but what was since corrected gets a caution: the folder has not been changed."""
+    path, fault = stored.folder / file, ""
+    if file == derived.ELASTICITIES and table.isna().any(axis=None):
+        shown = read_numbers(path, table.index.names, table.columns)
+        shown = shown.reindex(table.index.map(as_read)).set_axis(table.index)
+        table, fault = table.fillna(shown), "the elasticities at a zero mean nothing"
+    elif file == PARAMETERS and OUTER_PRODUCT in Table(path).names:
+        if OUTER_PRODUCT not in table or disagreement(path, table[[OUTER_PRODUCT]], tolerance):
+            fault = f"{OUTER_PRODUCT} is not from the outer product of the scores"
+        table = table.drop(columns=OUTER_PRODUCT, errors="ignore")
+    if file == PARAMETERS:
+        table = table.drop(columns=table.columns[2:].difference(Table(path).names))
+    found = agrees(stored, file, table, tolerance, floor)
+    if not found.passed and file in FROM_INVERSE and _condition(estimate) > ILL_CONDITIONED:
+        fault = f"rounding may have spoilt the errors. {found.detail.rstrip('.')}"
+    elif not found.passed:
+        fault = ""
+    detail = f"An earlier version wrote it, and {fault}. Estimate again to correct it."
+    yield Finding(file, None, detail) if fault else found
+
+
+def _condition(estimate: Estimate) -> float:
+    position = estimate.local.position
+    slopes = position.gap_slopes @ position.open_ways
+    lengths = np.linalg.norm(slopes, axis=0)
+    return float(np.linalg.cond(slopes / lengths)) if lengths.size and lengths.all() else 1.0
+
+
+def _zeros(record: dict[str, Any], estimate: Estimate) -> Iterator[Finding]:
+    due = {"zero_targets": estimate.zero_targets, "zero_estimates": estimate.zero_estimates}
+    for key, names in due.items():
+        if record.get(key) != list(names):
+            yield Finding("result.json", False, f"Its {key} should be {listing(names) or 'empty'}.")
 
 
 def evaluated(stored: Stored) -> Estimate:
@@ -85,8 +135,10 @@ def _holds(stored: Stored, file: str) -> bool:
     return file in stored.record.get("files", ())
 
 
-def _floor(name: str, table: pd.DataFrame) -> Any:
+def _floor(name: str, table: pd.DataFrame, estimate: Estimate) -> Any:
     """The size that a smaller number is measured against, as it may be zero but for rounding."""
+    if name == derived.MOMENTS and estimate.status == Status.CONVERGED:
+        return 1e-6 * moment_sizes(estimate.local)[:, None]
     if name == derived.INTERVALS:
         return table[["std_error"]].to_numpy()
     if name in (derived.IDENTIFICATION, derived.TESTS):
@@ -105,6 +157,9 @@ def objective_finding(record: dict[str, Any], estimate: Estimate) -> Finding:
 def _negligible(estimate: Estimate) -> float:
     data = estimate.moments["data"].to_numpy()
     size = data @ estimate.weights.to_numpy() @ data / max(len(data), 1) or 1.0
+    if estimate.zero_targets and estimate.status == Status.CONVERGED:
+        sizes = moment_sizes(estimate.local)
+        size = max(size, sizes**2 @ np.diag(estimate.weights) / len(data))
     # A deviance is a difference of large sums, and keeps their rounding.
     size += sum(table["data"].abs().sum() for table in estimate.tables.values())
     return float(MOMENT_TOLERANCE**2 * size)

@@ -18,7 +18,10 @@ from mpec.jobs.subjects import Subject
 
 MOMENTS, WEIGHTS, INTERVALS = "moments.csv", "weights.csv", "intervals.csv"
 COVARIANCE, ELASTICITIES, SENSITIVITY = "covariance.csv", "elasticities.csv", "sensitivity.csv"
-IDENTIFICATION, TESTS = "identification.csv", "tests.csv"
+IDENTIFICATION, TESTS, SLOPES = "identification.csv", "tests.csv", "moment_slopes.csv"
+# Of the definitions behind these tables. A folder that names none has the first, which gave
+# elasticities at zeros and another matrix for the outer product.
+REVISION = 2
 # The p-value below which a report says that the J test rejects.
 REJECTED = 0.05
 
@@ -57,6 +60,7 @@ def derive(estimate: Estimate, subject: Subject) -> Derived:
                 notes.append(f"The errors of the kind '{kind}' are left out. {error}")
     if len(estimate.moments):
         found[ELASTICITIES] = _matrix(estimate.elasticities())
+        found[SLOPES] = _matrix(estimate.slopes())
         with suppress(InputError):  # There is none where the objective is flat.
             found[SENSITIVITY] = _matrix(estimate.sensitivity())
     strengths = pd.Series(estimate.identification().strengths, name="strength")
@@ -69,7 +73,10 @@ def derive(estimate: Estimate, subject: Subject) -> Derived:
 def record(estimate: Estimate, truth: pd.Series | None = None) -> dict[str, Any]:
     entries = {
         "job": "estimate",
+        "inference_revision": REVISION,
         "mean_gap": estimate.mean_gap,
+        "zero_targets": estimate.zero_targets,
+        "zero_estimates": estimate.zero_estimates,
         "log_likelihood": estimate.log_likelihood,
         "j_test": j_test(estimate),
         "stability_binds": estimate.stability_binds,

@@ -30,7 +30,7 @@ def show_estimate(console: Console, result: RunResult) -> None:
         _show_by_parameter(console, intervals, "of")
     if len(estimate.moments):
         shown, rest = abbreviated(estimate.moments)
-        show_moments(console, shown)
+        show_moments(console, shown, estimate.zero_targets)
         _say_rest(console, rest)
     _show_fit(console, estimate)
     _show_tests(console, estimate, inference)

@@ -1,6 +1,6 @@
 """Results as tables in the terminal."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import TYPE_CHECKING, Literal
 
 import pandas as pd
@@ -80,12 +80,17 @@ def _show_places(console: Console, places: pd.DataFrame) -> None:
         say(console, f"These are the {which} {len(shown)} of {len(places)} places.")
 
 
-def show_moments(console: Console, moments: pd.DataFrame) -> None:
-    rows = [
-        [name, number(data), number(model), f"{model / data - 1:+z.1%}" if data else ""]
-        for name, data, model in moments[["data", "model"]].itertuples()
-    ]
-    console.print(table(["moment", "data", "model", "gap"], rows))
+def show_moments(console: Console, moments: pd.DataFrame, zeros: Collection[str] = ()) -> None:
+    """`zeros` are the targets that are zero but for rounding."""
+    is_zero, rows = (moments["data"] == 0) | moments.index.isin(zeros), []
+    for name, data, model in moments[["data", "model"]].itertuples():
+        gap = "" if is_zero[name] else f"{model / data - 1:+z.1%}"
+        difference = [number(model - data)] if is_zero.any() else []
+        rows.append([name, number(data), number(model), *difference, gap])
+    header = ["moment", "data", "model", *(["difference"] if is_zero.any() else []), "gap"]
+    console.print(table(header, rows))
+    if is_zero.any():
+        say(console, "A target of zero has no gap in percent.")
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> Table:

@@ -37,7 +37,7 @@ STORED_MODEL = "model.py"
 TAKEN = re.compile(
     r"bootstrap(_failures|_intervals)?|costs|covariance|cross_check|distances|dropped|elasticities"
     r"|history|identification|intervals|moments|optima|parameters|places|profile|sensitivity"
-    r"|starts|tests|variables|weights"
+    r"|moment_slopes|starts|tests|variables|weights"
 )
 
 

@@ -14,6 +14,7 @@ from mpec.errors import InputError
 from mpec.files.results import read_record
 from mpec.files.run_file import STORED_RUN
 from mpec.files.tables import MISSING, NUMBER, Table
+from mpec.inference.zeros import ROUNDING
 from mpec.jobs.atlas import NETWORK, SITES
 from mpec.report.page import plots
 from mpec.report.page.atlas import Atlas
@@ -84,6 +85,37 @@ class ResultView:
         if self.has("intervals.csv"):
             rows = rows.join(self.table("intervals.csv").set_index("name")[["lower", "upper"]])
         return rows
+
+    def matrix(self, file: str) -> pd.DataFrame:
+        """A CSV file of numbers, by the names in its first column."""
+        key = Table(self.path(file)).names[0]
+        return self.table(file, [key]).set_index(key)
+
+    @cached_property
+    def zero_targets(self) -> list[str]:
+        """The moments whose target is zero, if only to rounding."""
+        if isinstance(names := self.record.get("zero_targets"), list):
+            return names
+        if not self.has("moments.csv") or (moments := self.table("moments.csv")).empty:
+            return []
+        # A folder from before they were recorded shows them by absurd elasticities, or by none.
+        moments = moments.set_index("name")[["data", "model"]].abs()
+        sizes = pd.Series(0.0, moments.index)
+        if self.has("elasticities.csv"):
+            largest = self.matrix("elasticities.csv").astype(float).abs().max(axis=1)
+            sizes = (largest.reindex(moments.index) * moments["model"]).fillna(1)
+        return list(moments.index[moments["data"] <= ROUNDING * sizes])
+
+    @cached_property
+    def zero_estimates(self) -> list[str]:
+        """Likewise, the parameters that are estimated at zero."""
+        if isinstance(names := self.record.get("zero_estimates"), list):
+            return names
+        estimates, sizes = self.parameters["estimate"].abs(), 0.0
+        if self.has("sensitivity.csv"):
+            data = self.table("moments.csv").set_index("name")["data"].abs()
+            sizes = (self.matrix("sensitivity.csv").abs() @ data).reindex(estimates.index)
+        return list(estimates.index[estimates <= ROUNDING * sizes])
 
     @cached_property
     def names(self) -> dict[str, str]:

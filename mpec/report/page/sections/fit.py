@@ -6,8 +6,10 @@ from urllib.parse import unquote
 import numpy as np
 import pandas as pd
 
+from mpec.errors import listing
 from mpec.estimation.identification import WEAK
 from mpec.files.tables import Table as CsvFile
+from mpec.jobs.derived import ELASTICITIES, SENSITIVITY, SLOPES
 from mpec.report.page import plots
 from mpec.report.page.blocks import Blocks, Chart, Note, Table
 from mpec.report.page.canvas import GREY, ORANGE, new_axes
@@ -24,21 +26,28 @@ EXACT = 1e-8
 
 def fit(result: ResultView) -> Blocks:
     if len(moments := result.table("moments.csv")):
-        yield from _moments(moments.rename(columns={"name": "moment"}))
+        yield from _moments(moments.rename(columns={"name": "moment"}), result.zero_targets)
     for file in result.record["files"]:
         if file.startswith("fitted/"):
             keys = set(CsvFile(result.path(file)).names) - {"data", "model"}
             yield from _fitted(unquote(PurePosixPath(file).stem), result.table(file, keys))
 
 
-def _moments(rows: pd.DataFrame) -> Blocks:
-    data = rows["data"].where(rows["data"] != 0)
+def _moments(rows: pd.DataFrame, zeros: list[str]) -> Blocks:
+    data = rows["data"].mask(rows["moment"].isin(zeros))
     gaps = (rows["model"] - data) / data.abs()
-    is_exact = (gaps.abs() < EXACT).all()
-    rows = rows.assign(**{"gap, %": 100 * gaps.mask(gaps.abs() < EXACT, 0.0)})
-    yield Table("Moments", rows, "The gap is the model less the data, over the size of the data.")
-    if is_exact:
-        yield Note(f"Every moment is matched, to within {number(gaps.abs().max(), 2)} of its size.")
+    caption = "The gap is the model less the data, over the size of the data."
+    if zeros:
+        rows = rows.assign(difference=rows["model"] - rows["data"])
+        caption += " A target of zero has only a difference."
+    if data.notna().any():
+        rows = rows.assign(**{"gap, %": 100 * gaps.mask(gaps.abs() < EXACT, 0.0)})
+    else:
+        caption = "The difference is the model less the data. Targets of zero have no gap in %."
+    yield Table("Moments", rows, caption)
+    if data.notna().any() and (gaps[data.notna()].abs() < EXACT).all():
+        which = "Every moment whose target is not zero" if zeros else "Every moment"
+        yield Note(f"{which} is matched, to within {number(gaps.abs().max(), 2)} of its size.")
     elif gaps.notna().any():
         largest = rows.loc[sorted(gaps.abs().dropna().nlargest(MOST_BARS).index)]
         values = largest.set_index("moment")["gap, %"].to_frame("value")
@@ -81,23 +90,10 @@ def sensitivity(result: ResultView) -> Blocks:
     if not result.converged:
         yield Note("Sensitivity is measured at a converged estimate, and this is none.", "absent")
         return
-    if result.has("sensitivity.csv"):
-        moves = _matrix(result, "sensitivity.csv")
-        data = result.table("moments.csv").set_index("name")["data"]
-        sizes = result.parameters["estimate"].abs()
-        relative = moves.mul(data.abs(), axis=1).div(sizes.where(sizes > 0), axis=0)
-        yield from _shaded(
-            "What moves each estimate",
-            relative.T,
-            "The % by which each estimate (columns) rises when a target (rows) rises by 1% of its "
-            "size, after Andrews, Gentzkow and Shapiro (2017).",
-        )
-    if result.has("elasticities.csv"):
-        yield from _shaded(
-            "What each parameter moves",
-            _matrix(result, "elasticities.csv"),
-            "The elasticity of each moment (rows) to each parameter (columns), in equilibrium.",
-        )
+    if result.has(SENSITIVITY):
+        yield from _what_moves_estimates(result)
+    if result.has(ELASTICITIES):
+        yield from _what_parameters_move(result)
     elif len(result.table("moments.csv")):
         yield Note("This folder holds no sensitivity. Estimate again to add it.", "absent")
     else:
@@ -108,15 +104,75 @@ def sensitivity(result: ResultView) -> Blocks:
         yield Note(f"{sentence[:1].upper()}{sentence[1:]}.", "caution")
 
 
-def _matrix(result: ResultView, file: str) -> pd.DataFrame:
-    key = CsvFile(result.path(file)).names[0]
-    return result.table(file, [key]).set_index(key)
+def _what_moves_estimates(result: ResultView) -> Blocks:
+    moves = result.matrix(SENSITIVITY).T
+    data = result.table("moments.csv").set_index("name")["data"]
+    usable = _without_zeros(result, moves)
+    sizes = result.parameters["estimate"][usable.columns].abs()
+    yield from _shaded(
+        "What moves each estimate",
+        usable.mul(data[usable.index].abs(), axis=0) / sizes,
+        "The % by which each estimate (columns) rises when a target (rows) rises by 1% of its "
+        "size, after Andrews, Gentzkow and Shapiro (2017).",
+    )
+    yield from _in_units(
+        result,
+        "What moves each estimate, in its own units",
+        moves,
+        "How much each estimate (columns) rises when a target (rows) rises by one unit.",
+    )
+
+
+def _what_parameters_move(result: ResultView) -> Blocks:
+    yield from _shaded(
+        "What each parameter moves",
+        _without_zeros(result, result.matrix(ELASTICITIES)),
+        "The elasticity of each moment (rows) to each parameter (columns), in equilibrium.",
+    )
+    if result.has(SLOPES):
+        yield from _in_units(
+            result,
+            "What each parameter moves, in its own units",
+            result.matrix(SLOPES),
+            "The slope of each moment (rows) in each parameter (columns), in equilibrium.",
+        )
+    elif result.zero_targets or result.zero_estimates:
+        yield Note("This folder holds no slopes. Estimate again to add them.", "absent")
+
+
+def _without_zeros(result: ResultView, matrix: pd.DataFrame) -> pd.DataFrame:
+    return matrix.drop(index=result.zero_targets, columns=result.zero_estimates, errors="ignore")
+
+
+def _in_units(result: ResultView, title: str, matrix: pd.DataFrame, caption: str) -> Blocks:
+    """Shown where a target or an estimate is zero, and so has no changes in percent."""
+    zeros = {"target": result.zero_targets, "estimate": result.zero_estimates}
+    causes = [f"the {kind} of {listing(names)}" for kind, names in zeros.items() if names]
+    if not causes:
+        return
+    why = f" There are no changes in % for {' or '.join(causes)}, as zero has none."
+    fits = matrix.shape[1] <= MOST_COLUMNS
+    yield Table(title, _by_moment(matrix), caption + why, on_page=fits)
+    if not fits:
+        cells = matrix.rename_axis(index="moment", columns="parameter").stack()
+        cells = cells.rename("slope").reset_index()
+        at_zero = cells["moment"].isin(zeros["target"]) | cells["parameter"].isin(zeros["estimate"])
+        yield Table(f"{title}: at the zeros", cells[at_zero], _in_one_column(caption) + why)
+
+
+def _by_moment(matrix: pd.DataFrame) -> pd.DataFrame:
+    return matrix.rename_axis(index="moment", columns=None).reset_index(allow_duplicates=True)
+
+
+def _in_one_column(caption: str) -> str:
+    return caption.replace(" (columns)", "").replace(" (rows)", "")
 
 
 def _shaded(title: str, matrix: pd.DataFrame, caption: str) -> Blocks:
     """`matrix` has a row for each moment and a column for each parameter."""
-    rows = matrix.rename_axis(index="moment", columns=None).reset_index(allow_duplicates=True)
-    fits = matrix.shape[1] <= MOST_COLUMNS
+    if matrix.empty:
+        return
+    rows, fits = _by_moment(matrix), matrix.shape[1] <= MOST_COLUMNS
     shading = " Blue is up and orange down, deepest for the largest in a column."
     yield Table(title, rows, caption + shading * fits, shaded=True, on_page=fits)
     if not fits:
@@ -128,8 +184,8 @@ def _shaded(title: str, matrix: pd.DataFrame, caption: str) -> Blocks:
         yield Table(
             f"{title}: the strongest",
             pd.DataFrame(strongest, columns=["parameter", "moment", "elasticity"]),
-            f"{caption.replace(' (columns)', '').replace(' (rows)', '')} These are the "
-            f"{STRONGEST} largest for each parameter; the exports hold them all.",
+            f"{_in_one_column(caption)} These are the {STRONGEST} largest for each parameter; the "
+            "exports hold them all.",
         )
 
 

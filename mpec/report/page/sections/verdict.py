@@ -89,7 +89,7 @@ def _headlines(result: ResultView, audit: Audit | None) -> dict[str, str]:
     record, figures = result.record, {}
     if record.get("job") == "estimate":
         figures["Parameters"] = f"{len(result.parameters):,}"
-    if record.get("mean_gap") is not None:
+    if record.get("mean_gap") is not None and not result.zero_targets:
         figures["Mean gap to the targets"] = percent(record["mean_gap"])
     if record.get("log_likelihood") is not None:
         figures["Log-likelihood"] = number(record["log_likelihood"], 6)

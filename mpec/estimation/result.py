@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mpec.arrays import Flags, Floats
 from mpec.equilibrium.binding import binding_limits
 from mpec.equilibrium.solution import Solution, Status, conclude
-from mpec.errors import InputError
+from mpec.errors import InputError, listing
 from mpec.estimation.choices import Names
 from mpec.estimation.identification import Identification, identify
 from mpec.estimation.likelihood import Gaussian
 from mpec.estimation.nested import NestedSearch
 from mpec.estimation.observations import cells
-from mpec.estimation.position import TIGHT
+from mpec.estimation.position import TIGHT, Position
 from mpec.estimation.search import Search
 from mpec.inference import bootstrap, checking, errors, hypotheses, profile, sensitivity, zeros
 from mpec.inference.local import Functions, Local
@@ -141,12 +142,14 @@ class Estimate(Solution):
             parameters["std_error"] = np.sqrt(np.diag(covariance))
         if any(marks):
             parameters["note"] = marks
+        is_zero = zeros.zero_targets(local)
+        notes += _relative_to_zero(self.moments["data"], self.weights.to_numpy(), is_zero)
         return replace(
             self,
             parameters=parameters,
             covariance=covariance,
             notes=self.notes + notes,
-            zero_targets=tuple(self.moments.index[zeros.zero_targets(local)]),
+            zero_targets=tuple(self.moments.index[is_zero]),
             zero_estimates=tuple(local.names[zeros.zero_estimates(local)]),
             _local=local,
         )
@@ -179,6 +182,11 @@ def estimate_of(search: Search) -> Estimate:
     if details["status"] == Status.CONVERGED and (search.finished or type(search) is NestedSearch):
         finder = "Ipopt" if search.finished else "The nested search"
         details["message"] = f"{finder} found a local optimum, and the equations hold."
+    is_zero, weights = fit.data.to_numpy() == 0, fit.root.T @ fit.root
+    if details["status"] not in (Status.CONVERGED, Status.INTERRUPTED):
+        is_zero = zeros.zero_targets_so_far(Position(search.problem, point))
+        causes = _relative_to_zero(fit.data, weights, is_zero)
+        details["message"] = " ".join([solution.message, *causes])
     return Estimate(
         **vars(solution) | details,
         parameters=parameters.rename_axis("name"),
@@ -189,9 +197,20 @@ def estimate_of(search: Search) -> Estimate:
         history=_history(search, fitted.objective),
         tables={table.likelihood.name: table.frame() for table in fitted.tables},
         log_likelihood=fitted.log_likelihood if fitted.tables else None,
-        weights=pd.DataFrame(fit.root.T @ fit.root, fit.data.index, fit.data.index),
+        weights=pd.DataFrame(weights, fit.data.index, fit.data.index),
         notes=tuple(_table_notes(search)),
-        zero_targets=tuple(fit.data.index[fit.data == 0]),
+        zero_targets=tuple(fit.data.index[is_zero]),
+    )
+
+
+def _relative_to_zero(data: pd.Series, weights: Floats, is_zero: Flags) -> tuple[str, ...]:
+    """Relative weights refuse a target of 0 at once, but only the model shows 1e-17 to be one."""
+    names = data.index[is_zero & np.isclose(np.diag(weights) * data.to_numpy() ** 2, 1)]
+    if names.empty:
+        return ()
+    return (
+        f"The target of {listing(names)} is zero but for rounding, so its relative weight swamps "
+        "the others. Use identity weights, or give your own.",
     )
 
 

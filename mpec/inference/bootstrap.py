@@ -89,7 +89,7 @@ def run(
     for name in names.intersection(local.names):
         raise InputError(f"The function '{name}' has the name of a parameter. Give it another.")
     problem = replace(local.problem, fit=_unbiased(local), fence=None)
-    noise = setting.targets.noise(local.covariance)
+    noise = _symmetric(setting.targets.noise(local.covariance))
     job = _Redrawing(problem, local.point, setting.most_steps, setting.targets, noise, seed)
     with local.working():
         # A resumed estimate may differ in its last digits, and its draws are as good as new ones.
@@ -114,6 +114,15 @@ def run(
         failures.rename_axis("draw"),
         tuple(_notes(local, list(good.values()), failures)),
     )
+
+
+def _symmetric(root: Floats) -> Floats:
+    """The root of the same covariance that rounding cannot permute or flip, so that a seed gives
+    the same draws in any units.
+    """
+    sizes = np.linalg.norm(root, axis=0)
+    _, values, vectors = np.linalg.svd(root / np.where(sizes > 0, sizes, 1), full_matrices=False)
+    return vectors.T * values @ vectors * sizes
 
 
 def _draw(job: _Redrawing, number: int) -> Outcome:

@@ -4,26 +4,33 @@ No threshold on the number itself can. It is judged against its size: the sum of
 it up, to first order, which has the same units.
 """
 
+from contextlib import suppress
+
 import numpy as np
 
 from mpec.algebra import Evaluation
 from mpec.arrays import Flags, Floats
+from mpec.equilibrium.system import System
+from mpec.estimation.position import Position
 from mpec.inference.local import Local
 from mpec.inference.variance import NoVariance
+from mpec.solvers.linear import SingularMatrix
 
 # The share of its size below which a number is rounding, or the solver's error.
 ROUNDING = 1e-9
+# The share that is lost in the last digits alone.
+LAST_DIGITS = 1e-14
 # A search leaves rounding in proportion to its start, which is all the size that zeros may have.
 START_SHARE = 1e-5
 # A number is the search's error if one more step would leave less than this share of it.
 REMAINING = 1e-3
 
 
-def sizes(local: Local, at: Evaluation, slopes: Floats) -> Floats:
-    """Of functions at the estimate, whose `slopes` along the equilibrium are given."""
-    system = local.system
-    amounts = np.where(system.in_logs, 1, np.nan_to_num(np.abs(local.point)))
-    along = np.abs(slopes) @ (amounts[system.parameters] + _start_sizes(local))
+def sizes(position: Position, origin: Floats, at: Evaluation, slopes: Floats) -> Floats:
+    """Of functions whose `slopes` along the equilibrium are given, after a search from `origin`."""
+    system = position.system
+    amounts = np.where(system.in_logs, 1, np.nan_to_num(np.abs(position.point)))
+    along = np.abs(slopes) @ (amounts[system.parameters] + _start_sizes(system, origin))
     with np.errstate(invalid="ignore"):
         direct = np.nan_to_num(abs(at.jacobian) @ amounts, posinf=0)
     return np.abs(at.values) + along + direct
@@ -31,9 +38,10 @@ def sizes(local: Local, at: Evaluation, slopes: Floats) -> Floats:
 
 def moment_sizes(local: Local) -> Floats:
     """Of the targeted moments."""
+    position = local.position
     if local.problem.fit.data.empty:
         return np.zeros(0)
-    return sizes(local, local.position.fitted.moments, local.position.moment_slopes)
+    return sizes(position, local.setting.origin, position.fitted.moments, position.moment_slopes)
 
 
 def parameter_sizes(local: Local) -> Floats:
@@ -44,17 +52,28 @@ def parameter_sizes(local: Local) -> Floats:
     lengths = [len(root) for root in position.table_roots]
     of_tables = np.repeat(np.sqrt([each.size for each in fit.likelihoods]), lengths)
     moves = np.abs(moments @ fit.root) @ moment_sizes(local) + np.abs(tables) @ of_tables
-    return moves + _start_sizes(local)
+    return moves + _start_sizes(local.system, local.setting.origin)
 
 
 def zero_values(local: Local, at: Evaluation, slopes: Floats) -> Flags:
     left = at.values + slopes @ _last_step(local)
     is_error = np.abs(left) <= REMAINING * np.abs(at.values)
-    return is_error | (np.abs(at.values) <= ROUNDING * sizes(local, at, slopes))
+    whole = sizes(local.position, local.setting.origin, at, slopes)
+    return is_error | (np.abs(at.values) <= ROUNDING * whole)
 
 
 def zero_targets(local: Local) -> Flags:
     return np.abs(local.problem.fit.data.to_numpy()) <= ROUNDING * moment_sizes(local)
+
+
+def zero_targets_so_far(position: Position) -> Flags:
+    """Where a search stopped. The model may be far off there, so the test is stricter."""
+    data, point = np.abs(position.problem.fit.data.to_numpy()), position.point
+    if data[data < ROUNDING].any() and np.isfinite(position.objective):
+        with suppress(SingularMatrix), np.errstate(all="ignore"):
+            whole = sizes(position, point, position.fitted.moments, position.moment_slopes)
+            return (data == 0) | (data <= LAST_DIGITS * whole)
+    return data == 0
 
 
 def zero_estimates(local: Local) -> Flags:
@@ -67,9 +86,8 @@ def zero_estimates(local: Local) -> Flags:
     return is_zero & ~system.in_logs[system.parameters]
 
 
-def _start_sizes(local: Local) -> Floats:
-    system = local.system
-    starts = np.where(system.in_logs, 0, np.abs(local.setting.origin))
+def _start_sizes(system: System, origin: Floats) -> Floats:
+    starts = np.where(system.in_logs, 0, np.abs(origin))
     return START_SHARE * starts[system.parameters]
 
 

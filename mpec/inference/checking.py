@@ -10,7 +10,7 @@ from mpec.equilibrium.solution import Status
 from mpec.estimation.nested import NestedSearch
 from mpec.estimation.outcomes import outcome_of, quietly
 from mpec.inference.local import Local
-from mpec.inference.zeros import parameter_sizes, zero_estimates
+from mpec.inference.zeros import parameter_scales, zero_estimates
 
 log = logging.getLogger(__name__)
 
@@ -39,10 +39,7 @@ def cross_check(local: Local) -> CrossCheck:
     if outcome.status != Status.CONVERGED:
         message = f"The nested search found no estimate, so it checks nothing. {outcome.message}"
         return CrossCheck(False, message, table.assign(nested=np.nan))
-    # A parameter in small units would agree with anything on the scale of one.
-    scale = system.scale(local.point)[system.parameters]
-    own = np.abs(local.values / local.units) + parameter_sizes(local)
-    sizes = np.where(zero_estimates(local) | (own > scale), scale, own)
+    sizes = np.where(zero_estimates(local), 1, parameter_scales(local))
     gaps = np.abs(outcome.point - local.point)[system.parameters] / sizes
     if gaps.max() <= SAME:
         return CrossCheck(True, f"The nested estimate agrees to {gaps.max():.1g}.", table)

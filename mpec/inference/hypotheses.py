@@ -19,6 +19,7 @@ from mpec.inference.errors import at_bounds, needing_variance
 from mpec.inference.local import Local
 from mpec.inference.restricted import Restricted, Unattainable
 from mpec.inference.variance import pseudo_inverse
+from mpec.inference.zeros import parameter_scales
 from mpec.solvers.linear import gaps_for, matrix_root
 
 # A restricted fit that is better by this much shows that the estimate is not the best.
@@ -97,7 +98,7 @@ def wald_test(local: Local, hypothesis: Any) -> Test:
         series, slopes = local.linearised(sides)
         gaps = series.to_numpy()
     root = matrix_root(slopes @ covariance @ slopes.T)
-    scale = np.where(at_bounds(local), 0, local.system.scale(local.point)[local.system.parameters])
+    scale = np.where(at_bounds(local), 0, parameter_scales(local))
     moving = np.linalg.norm(slopes @ local.position.open_ways, axis=1)
     if len(root) < len(gaps) or (moving <= 1e-9 * np.linalg.norm(slopes * scale, axis=1)).any():
         raise InputError(

@@ -55,6 +55,12 @@ def parameter_sizes(local: Local) -> Floats:
     return moves + _start_sizes(local.system, local.setting.origin)
 
 
+def parameter_scales(local: Local) -> Floats:
+    """What counts as a change of 100% in each coordinate, even for a parameter in small units."""
+    own = np.abs(local.values / local.units) + parameter_sizes(local)
+    return np.minimum(local.system.scale(local.point)[local.system.parameters], own)
+
+
 def zero_values(local: Local, at: Evaluation, slopes: Floats) -> Flags:
     left = at.values + slopes @ _last_step(local)
     is_error = np.abs(left) <= REMAINING * np.abs(at.values)

@@ -17,7 +17,7 @@ from mpec.equilibrium.system import System
 from mpec.estimation.choices import bounded_system, estimated
 from mpec.files.results import read_record
 from mpec.files.run_file import Run
-from mpec.jobs.claims import agrees, estimation_findings, recorded
+from mpec.jobs.claims import estimation_findings, outcomes_agree, recorded
 from mpec.jobs.experiments import audit_experiment
 from mpec.jobs.stored import Stored, open_result
 from mpec.jobs.subjects import build_subject
@@ -64,7 +64,9 @@ def audit_stored(stored: Stored, *, deep: bool = False) -> Audit:
             system = System(model)
         audit = audit_system(system, deep=deep)
     findings = list(audit.findings)
-    findings += [agrees(stored, name, table, TOLERANCE) for name, table in subject.tables().items()]
+    findings += [
+        outcomes_agree(stored, name, table, TOLERANCE) for name, table in subject.tables().items()
+    ]
     if not is_estimate:
         findings += _objective(stored)
     elif audit.residuals["passed"].all():

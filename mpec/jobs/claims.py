@@ -29,6 +29,8 @@ MATRICES = derived.COVARIANCE, derived.ELASTICITIES, derived.SENSITIVITY, derive
 OUTER_PRODUCT = "std_error_outer_product"
 # The first revision inverted GᵀWG, which lost digits where G's condition number is above this.
 ILL_CONDITIONED = 500
+# It took fixed effects out roughly, and its regressions' errors are right only to this share.
+FIRST_REGRESSIONS = 1e-4
 FROM_INVERSE = PARAMETERS, derived.COVARIANCE, derived.INTERVALS, derived.SENSITIVITY, derived.TESTS
 
 
@@ -121,6 +123,13 @@ def agrees(
     cause = disagreement(stored.folder / file, computed, tolerance, floor)
     detail = f"In {file}, {cause}." if cause else "Every number in it follows from the solution."
     return Finding(file, not cause, detail)
+
+
+def outcomes_agree(stored: Stored, file: str, computed: pd.DataFrame, tolerance: float) -> Finding:
+    """`agrees` for a table of the model's own, which may hold a regression."""
+    if "inference_revision" not in stored.record and "std_error" in computed:
+        tolerance = max(tolerance, FIRST_REGRESSIONS)
+    return agrees(stored, file, computed, tolerance)
 
 
 def recorded(name: str, claimed: Any, value: float, negligible: float = 1e-12) -> Finding:

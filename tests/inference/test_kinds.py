@@ -186,7 +186,7 @@ def test_moment_conditions_match_the_gmm_of_linearmodels(weights):
     )
     assert list(result.parameters["estimate"]) == pytest.approx(list(expected.params))
     if weights == "two-step":
-        # linearmodels takes the covariance a third time, and mpec keeps the one that it weighted by.
+        # linearmodels takes the covariance again, and mpec keeps the one that it weighted by.
         check(
             result,
             sandwich=np.linalg.inv(slopes.T @ expected.weight_matrix.to_numpy() @ slopes) / N,

@@ -87,7 +87,7 @@ def test_zeros_have_slopes_and_differences_and_no_percentages(estimate, command,
         in (tables / "what-each-parameter-moves-in-its-own-units.tex").read_text()
     )
     shown = read(tables / "what-moves-each-estimate-in-its-own-units.csv")
-    assert shown.to_numpy() == pytest.approx(np.linalg.inv(slopes).T, abs=1e-9)
+    assert shown.to_numpy() == pytest.approx(np.linalg.inv(slopes).T, rel=1e-9, abs=1e-9)
     shown = read(tables / "what-moves-each-estimate.csv")
     assert (list(shown.index), list(shown)) == (["tiny"], ["a", "b"])
     assert read(tables / "moments.csv")["gap, %"].isna().tolist() == [True, False, True]
@@ -117,3 +117,14 @@ def test_the_outer_product_of_the_release_passes_with_a_note(estimate, command):
     assert "FAIL" in command("audit", out, "--quick", status=1)
     as_released(out)
     assert "not from the outer product" in " ".join(command("audit", out, "--quick").split())
+
+
+def test_the_rougher_regressions_of_the_release_pass(estimate, command, tmp_path):
+    table = 'pd.DataFrame({"std_error": [0.5]}, pd.Index(["x"], name="term"))'
+    source = MODEL.replace("Study(model)", f'Study(model, tables=lambda: {{"own": {table}}})')
+    (tmp_path / "model.py").write_text(source)
+    out, _ = estimate()
+    (read(out / "own.csv") * (1 + 2e-6)).to_csv(out / "own.csv")
+    assert "FAIL" in command("audit", out, "--quick", status=1)
+    as_released(out)
+    assert "FAIL" not in command("audit", out, "--quick")

@@ -78,6 +78,18 @@ class TableAt:
             half -= _squared(self._mean_slopes, groups @ terms.bends)
         return 2 * half
 
+    def curvature(self, tangents: Floats) -> Floats:
+        """`hessian` along the tangents. It squares each cell's slope last, and so keeps digits."""
+        terms, groups = self.terms, self.likelihood.groups
+        prices, summing = terms.link * terms.residuals, self.likelihood.observations.summing
+        own = self._at.hessian_times(prices if summing is None else prices @ summing, tangents)
+        slopes = self.slopes @ tangents
+        half = tangents.T @ own + slopes.T * terms.bends @ slopes
+        if groups is not None:
+            means = self._mean_slopes @ tangents
+            half -= means.T * (groups @ terms.bends) @ means
+        return 2 * half
+
     def information(self, tangents: Floats) -> Floats:
         """Fisher's: half the expected Hessian of the deviance."""
         return self.outer(self.terms.variances, tangents)

@@ -108,7 +108,7 @@ def dependence(columns: Floats, effects: FixedEffects, weights: Floats) -> Depen
         constant = FixedEffects(np.zeros((len(columns), 1), np.intp))
         residuals = np.column_stack([columns[:, 0], constant.demeaned(columns[:, 1:], weights)])
     # The triangle has the columns' lengths and angles, in few rows.
-    short = np.linalg.qr(roots * residuals, mode="r")
+    short = np.asarray(np.linalg.qr(roots * residuals, mode="r"))
     kept, combinations, noise = np.zeros(count, bool), np.eye(count), np.zeros(count)
     basis, triangle = np.zeros((len(short), count)), np.zeros((count, count))
     for number, column in enumerate(short.T):

@@ -17,7 +17,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 from scipy.linalg import qr, solve_triangular
-from scipy.sparse import csr_array, eye_array
+from scipy.sparse import csr_array, diags_array, eye_array
 
 from mpec.arrays import Floats
 from mpec.errors import InputError, listing
@@ -35,6 +35,9 @@ CELLS_AT_ONCE = 10_000
 DEPENDENT = 1e-10
 # Scores with less than this share of their expected variance are rounding.
 VANISHING = 1e-9
+# Where slopes cancel by this factor, as a year's and its square's do, their products are not summed
+# over cells until they are in the basis. That is slower.
+CANCELLING = 1e3
 FLAT = "the objective is flat, or curves down, in some direction"
 
 
@@ -75,9 +78,11 @@ class Variance:
     @cached_property
     def meat(self) -> Floats:
         """Var(s), in the basis."""
-        gaps, tables = self.of_gaps, self.of_tables
+        gaps, position = self.of_gaps, self._position
         slopes = self._gap_slopes[: len(gaps)]
-        return slopes.T @ gaps @ slopes + sum(self._basis.T @ each @ self._basis for each in tables)
+        pairs = zip(position.fitted.tables, position.table_roots, strict=True)
+        tables = [self._of_table(table, root @ self._basis, self._moves) for table, root in pairs]
+        return slopes.T @ gaps @ slopes + sum(tables)
 
     @cached_property
     def outer_product(self) -> Floats:
@@ -86,18 +91,18 @@ class Variance:
         Moments come without their observations, so they add the variance of their score.
         """
         slopes = self._gap_slopes[: len(self.of_gaps)]
-        total, moves = slopes.T @ self.of_gaps @ slopes, self._position.tangents @ self._basis
+        total = slopes.T @ self.of_gaps @ slopes
         for table in self._position.fitted.tables:
             if isinstance(table.likelihood, Multinomial):  # Each person is an observation.
-                total += table.outer(table.likelihood.observed, moves)
+                total += self._outer(table, table.likelihood.observed, self._moves)
             else:
-                total += table.outer(table.terms.residuals**2, moves)
+                total += self._outer(table, table.terms.residuals**2, self._moves)
         if np.linalg.eigvalsh(total).min(initial=1) < VANISHING:
             raise NoVariance(
                 "the observations' scores are zero in some direction (a parameter fits its own "
                 "cell exactly, or there are too few cells)"
             )
-        return self._in_parameters(np.linalg.inv(total))
+        return self._in_parameters(np.linalg.inv(total).astype(float))
 
     @cached_property
     def of_gaps(self) -> Floats:
@@ -111,10 +116,10 @@ class Variance:
 
     @cached_property
     def of_tables(self) -> list[Floats]:
-        """The variance of each table's score."""
+        """The variance of each table's score, in the parameters."""
         position = self._position
         pairs = zip(position.fitted.tables, position.table_roots, strict=True)
-        return [self._of_table(table, root.T @ root) for table, root in pairs]
+        return [self._of_table(table, root, position.tangents) for table, root in pairs]
 
     @property
     def is_efficient(self) -> bool:
@@ -124,7 +129,7 @@ class Variance:
 
     def residual_share(self, table: TableAt) -> float:
         """The share of a table's cells that the parameters leave free, as in (n − k) / n."""
-        information = table.information(self._position.tangents @ self._basis)
+        information = self._outer(table, table.terms.variances, self._moves)
         return float(1 - np.trace(information) / table.likelihood.free_cells)
 
     @property
@@ -136,6 +141,16 @@ class Variance:
     def _gap_slopes(self) -> Floats:
         """Along the basis. Their columns are orthonormal."""
         return self._factors[1]
+
+    @cached_property
+    def _moves(self) -> Floats:
+        """Of the whole point, along the basis."""
+        return self._position.tangents @ self._basis
+
+    @cached_property
+    def _slopes_cancel(self) -> bool:
+        terms = np.abs(self._position.gap_slopes) @ np.abs(self._basis)
+        return bool(terms.max(initial=0) > CANCELLING)
 
     @cached_property
     def _factors(self) -> tuple[Floats, Floats]:
@@ -172,8 +187,7 @@ class Variance:
 
     def _hessian(self) -> Floats:
         position, root = self._position, self._position.problem.fit.root
-        fitted, slopes = position.fitted, self._gap_slopes[: len(root)]
-        moves = position.tangents @ self._basis
+        fitted, slopes, moves = position.fitted, self._gap_slopes[: len(root)], self._moves
         # A gap that one more step would close is rounding, which a large weight would magnify.
         gaps = position.gaps
         for _ in range(2):
@@ -183,31 +197,47 @@ class Variance:
         rows = position.multipliers[0] - position.linear.solve_transposed(change)
         bends = position.linear.at.hessian_times(rows, moves)
         bends = bends + fitted.moments.hessian_times(prices, moves)
-        bends = sum((table.hessian() @ moves for table in fitted.tables), bends)
-        return slopes.T @ slopes + moves.T @ bends / 2
+        total = moves.T @ bends
+        for table in fitted.tables:
+            if self._slopes_cancel:
+                total += table.curvature(moves)
+            else:
+                total += moves.T @ (table.hessian() @ moves)
+        return slopes.T @ slopes + total / 2
+
+    def _outer(self, table: TableAt, weights: Floats, tangents: Floats) -> Floats:
+        if not self._slopes_cancel:
+            return table.outer(weights, tangents)
+        scores = table.combined(csr_array(diags_array(np.sqrt(weights))), tangents)
+        return scores.T @ scores
+
+    def _caution(self, sentence: str) -> None:
+        if sentence not in self.cautions:
+            self.cautions.append(sentence)
 
     def _in_parameters(self, matrix: Floats, sides: Floats | None = None) -> Floats:
         basis = self._basis if sides is None else self._basis @ sides
         return basis @ matrix @ basis.T
 
-    def _of_table(self, table: TableAt, information: Floats) -> Floats:
-        likelihood, tangents = table.likelihood, self._position.tangents
+    def _of_table(self, table: TableAt, root: Floats, tangents: Floats) -> Floats:
+        """Along the tangents, in which the table's information is `root`ᵀ `root`."""
+        likelihood, information = table.likelihood, root.T @ root
         if likelihood.clusters is not None:
-            return self._clustered(table, indicator(likelihood.clusters))
+            return self._clustered(table, indicator(likelihood.clusters), tangents)
         if likelihood.robust:
-            return table.outer(self._squared_errors(table), tangents)
+            return self._outer(table, self._squared_errors(table), tangents)
         if isinstance(likelihood, Counts) and not likelihood.are_whole:
             raise NoVariance(
                 f"the table '{likelihood.name}' does not hold whole counts, so its sample size is "
                 "not known (give counts, or make it robust)"
             )
         if isinstance(likelihood, Multinomial):
-            return table.outer(likelihood.observed, tangents)
+            return self._outer(table, likelihood.observed, tangents)
         if isinstance(likelihood, Gaussian) and likelihood.estimates_std:
             return information / self.residual_share(table)
         return information
 
-    def _clustered(self, table: TableAt, clusters: csr_array) -> Floats:
+    def _clustered(self, table: TableAt, clusters: csr_array, tangents: Floats) -> Floats:
         name, count = table.likelihood.name, clusters.shape[0]
         used = (1 - self.residual_share(table)) * table.likelihood.free_cells
         if count < used + 0.5:
@@ -216,23 +246,22 @@ class Variance:
                 "parameters that it determines"
             )
         if count < max(FEW_CLUSTERS, 5 * used):
-            self.cautions.append(
+            self._caution(
                 f"The table '{name}' has only {count} clusters for {used:.0f} parameters, so the "
                 "standard errors may be too small."
             )
         if count == clusters.shape[1]:
-            self.cautions.append(
+            self._caution(
                 f"Each cell of the table '{name}' is a cluster of its own, so the standard errors "
                 "allow for no correlation. Several levels make one cluster of each combination."
             )
         weighted = csr_array(clusters * table.terms.residuals)
-        scores = table.combined(weighted, self._position.tangents)
+        scores = table.combined(weighted, tangents)
         return scores.T @ scores * count / (count - 1)
 
     def _squared_errors(self, table: TableAt) -> Floats:
         """Squared residuals, raised by as much as the fit shrinks them (MacKinnon-White's HC2)."""
-        terms, name = table.terms, table.likelihood.name
-        moves = self._position.tangents @ self._basis
+        terms, name, moves = table.terms, table.likelihood.name, self._moves
         rows = eye_array(len(terms.residuals), format="csr")
         spreads = [
             np.sum(table.combined(rows[first : first + CELLS_AT_ONCE], moves) ** 2, axis=1)
@@ -247,7 +276,7 @@ class Variance:
         squares = np.where(usable, terms.residuals**2 / np.where(usable, left, 1), 0)
         if saturated.any():
             keys = table.likelihood.observations.values.index[saturated]
-            self.cautions.append(
+            self._caution(
                 f"The table '{name}' leaves no residual in {cells(keys)}, so the standard errors "
                 "take the other cells' dispersion to hold there."
             )

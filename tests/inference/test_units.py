@@ -141,3 +141,39 @@ def test_relative_weights_name_a_target_that_is_zero_but_for_rounding():
     assert sample.targets["p"] != 0
     with pytest.raises(mpec.InputError, match="The target of q is 0"):
         mpec.estimate(curved(), sample, weights="relative")
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        (mpec.Poisson, {}),
+        (mpec.Poisson, {"robust": False}),
+        (mpec.Multinomial, {"within": pd.Series(np.arange(48) // 24)}),
+        (mpec.Gaussian, {"in_logs": True, "clusters": pd.Series(np.arange(48) // 2)}),
+    ],
+)
+def test_the_error_of_a_squared_year_does_not_depend_on_the_first_year(kind, options):
+    counts = pd.Series(np.random.default_rng(0).poisson(20, 48))
+    m = pyo.ConcreteModel()
+    m.b = pyo.Var(range(3), initialize=0)
+    has_constant = kind is not mpec.Multinomial
+    model = mpec.Model(m, parameters=[m.b] if has_constant else [m.b[1], m.b[2]])
+    m.b[0].fixed = not has_constant
+
+    def estimator(first):
+        years, level = first + np.arange(48.0) % 12, 0 if has_constant else first
+        cells = {
+            i: pyo.exp(m.b[0] + m.b[1] * (t - level) + m.b[2] * (t**2 - level**2))
+            for i, t in enumerate(years)
+        }
+        m.add_component(f"mean{first}", pyo.Expression(range(48), initialize=cells))
+        return mpec.Estimator(
+            model, likelihood=kind(m.component(f"mean{first}"), counts, **options)
+        )
+
+    plain = estimator(0).estimate()
+    a, b, c = (each.value for each in m.b.values())
+    m.b[0].value = a - 2000 * b + 2000**2 * c if has_constant else 0
+    m.b[1].value = b - 4000 * c
+    found = estimator(2000).evaluate()
+    assert found.standard_errors()["b.2"] == pytest.approx(plain.standard_errors()["b.2"], rel=1e-4)

@@ -326,8 +326,7 @@ def _table(
 
 
 def _by_pyfixest(formula: Formula, rows: pd.DataFrame, ppml: bool, table: pd.DataFrame) -> Any:
-    with _root_logger_kept():
-        import pyfixest
+    import pyfixest
 
     # pyfixest clusters by plain columns only.
     rows, clusters = rows.reset_index(drop=True), ["_".join(each) for each in formula.clusters]
@@ -337,7 +336,7 @@ def _by_pyfixest(formula: Formula, rows: pd.DataFrame, ppml: bool, table: pd.Dat
     options: dict[str, Any] = {"iwls_tol": 1e-11} if ppml else {}
     options |= {"vcov": {"CRV1": " + ".join(clusters)} if clusters else "hetero"}
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _root_logger_kept():
             warnings.simplefilter("ignore")  # The notes say the same.
             method = pyfixest.fepois if ppml else pyfixest.feols
             fit = method(formula.text, rows, weights=formula.weights, **options)

@@ -150,6 +150,7 @@ class Atlas:
         """The mode, kind and shape of each part of the network."""
         if self._network is None:
             return []
+        text = read_text(self._network)
         try:
             return [
                 (
@@ -157,9 +158,9 @@ class Atlas:
                     part["properties"]["kind"],
                     shapely.transform(shapely.geometry.shape(part["geometry"]), self._projected),
                 )
-                for part in json.loads(read_text(self._network))["features"]
+                for part in json.loads(text)["features"]
             ]
-        except (json.JSONDecodeError, LookupError, TypeError) as error:
+        except (LookupError, TypeError, ValueError, shapely.errors.ShapelyError) as error:
             raise InputError(f"{self._network} is damaged ({error}). Restore it.") from None
 
 

@@ -61,19 +61,12 @@ class Builder:
         """The number in a Pyomo leaf that is not one of the kernel's inputs."""
         if hasattr(leaf, "fixed") and not leaf.fixed:
             self.frozen[id(leaf)] = leaf
-            return math.nan if leaf.value is None else float(leaf.value)
+            # A variable that is zero is no zero weight: see `vanishing`.
+            return math.nan if leaf.value is None else float(leaf.value) or -0.0
         value = leaf(exception=False) if isinstance(leaf, NumericValue) else leaf
         if not isinstance(value, Real | np.bool_):
             raise CannotLower(f"'{leaf}' has no numeric value; give it one")
-        return float(value)
-
-    def folded(self, function: np.ufunc, *values: Any) -> Any:
-        """A function of constants. A zero among the data removes what it multiplies."""
-        result = function(*values)
-        # With no inputs, variables are constants too, and theirs is a zero like any other number.
-        if function is np.multiply and (self._size or not self.frozen) and np.isnan(result).any():
-            return np.where((values[0] == 0) | (values[1] == 0), 0.0, result)
-        return result
+        return float(value) + 0.0
 
     def new_slot(self, level: int) -> int:
         self.levels.append(level)

@@ -22,7 +22,7 @@ class Array(IndexedParam):
 
     def __init__(self, *sets: Any, values: ArrayLike, doc: str | None = None) -> None:
         super().__init__(*sets, doc=doc)
-        self.array = np.array(values, float)
+        self.array = np.array(values, float) + 0.0  # A kernel gives −0.0 a meaning of its own.
         self.array.flags.writeable = False
 
     def construct(self, data: Any = None) -> None:

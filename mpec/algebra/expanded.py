@@ -18,7 +18,8 @@ from mpec.algebra import graph
 from mpec.algebra.builder import Builder, CannotLower
 from mpec.algebra.components import FormulaData
 from mpec.algebra.functions import FUNCTIONS
-from mpec.algebra.graph import Node, Read
+from mpec.algebra.graph import Function, Node, Read
+from mpec.algebra.vanishing import folded
 
 # A term's second derivatives grow as the square of its reads, so larger terms are cut into slots.
 MOST_READS = 10
@@ -97,7 +98,7 @@ class ExpandedLowering(StreamBasedExpressionVisitor):
 
     def beforeChild(self, node: Any, child: Any, number: int) -> tuple[bool, Piece | None]:
         if type(child) is float:
-            return False, child
+            return False, child + 0.0
         if not hasattr(child, "is_expression_type") or not child.is_expression_type():
             position = self._builder.position(child)
             return False, self._builder.constant(child) if position is None else read_of(position)
@@ -130,7 +131,7 @@ class ExpandedLowering(StreamBasedExpressionVisitor):
         parts: list[Piece] = [piece for piece in pieces if isinstance(piece, Term)]
         offset = sum((piece for piece in pieces if isinstance(piece, float)), 0.0)
         if offset != 0 or not parts:
-            parts.append(offset)
+            parts.append(offset or -0.0)
         if len(parts) > LONGEST_INLINE_SUM:
             return self._store(parts)
         total = parts[0]
@@ -138,9 +139,11 @@ class ExpandedLowering(StreamBasedExpressionVisitor):
             total = self._apply(np.add, [total, part])
         return total
 
-    def _apply(self, function: np.ufunc, pieces: list[Piece]) -> Piece:
+    def _apply(self, function: Function, pieces: list[Piece]) -> Piece:
+        if function is np.power and isinstance(pieces[1], float) and not math.isfinite(pieces[1]):
+            function = graph.strict_power
         if all(isinstance(piece, float) for piece in pieces):
-            return float(self._builder.folded(function, *pieces))
+            return float(folded(function, *pieces))
         first, *others = terms = [_term(piece) for piece in pieces]
         key = (function, *[term.shape for term in terms])
         shape = self._shapes.setdefault(key, len(self._shapes))
@@ -174,7 +177,12 @@ def _without_slope(node: Any, pieces: list[Piece]) -> Piece:
         return pieces[1] if pieces[0] else pieces[2]
     numbers = [piece for piece in pieces if isinstance(piece, float)]
     if len(numbers) == len(pieces):
-        return math.nan if any(map(math.isnan, numbers)) else float(node._apply_operation(numbers))
+        if not isinstance(node, RelationalExpression) and any(map(math.isnan, numbers)):
+            return math.nan
+        try:
+            return float(node._apply_operation(numbers)) + 0.0
+        except (ArithmeticError, ValueError):
+            return math.nan
     what = "a comparison" if isinstance(node, RelationalExpression) else f"{node.getname()}()"
     raise CannotLower(
         f"it applies {what} to a variable, and that has no exact derivative. "
@@ -193,7 +201,8 @@ def _merged(columns: Any) -> list[Read]:
 
 def _single(column: Any) -> Any:
     """A scalar in place of a column whose entries are all the same."""
-    return np.asarray(column[0]) if (column == column[0]).all() else np.ascontiguousarray(column)
+    is_same = (column == column[0]) & (np.signbit(column) == np.signbit(column[0]))
+    return np.asarray(column[0]) if is_same.all() else np.ascontiguousarray(column)
 
 
 def _formula(

@@ -26,6 +26,8 @@ ARITHMETIC: dict[Callable[..., Any], np.ufunc] = {
     operator.pow: np.power,
     operator.neg: np.negative,
 }
+# Functions that only spell an operator, by identity.
+OPERATORS = {id(function): each for each, function in ARITHMETIC.items()} | {id(pow): operator.pow}
 RELATIONS = frozenset({operator.eq, operator.le, operator.ge, pyo.inequality})
 
 

@@ -106,6 +106,11 @@ def power(base: Node, exponent: Node) -> Node:
     return base if _equals(exponent, 1) else call(np.power, base, exponent)
 
 
+def strict_power(base: Floats, exponent: Floats) -> Floats:
+    """Floating point makes 1^∞ equal 1, which would pass for a CES index at its pole."""
+    return np.where((base == 1) & ~np.isfinite(exponent), np.nan, np.power(base, exponent))
+
+
 def _inverse_root(node: Node) -> Node:
     return power(node, constant(-0.5))
 
@@ -139,6 +144,7 @@ SLOPES: dict[Function, tuple[Callable[..., Node], ...]] = {
         lambda f, x, y: multiply(f, divide(negate(ONE), y)),
     ),
     np.power: (_power_by_base, _power_by_exponent),
+    strict_power: (_power_by_base, _power_by_exponent),
     np.negative: (lambda f, x: constant(-1),),
     np.exp: (lambda f, x: f,),
     np.log: (lambda f, x: divide(ONE, x),),

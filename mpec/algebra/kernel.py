@@ -17,6 +17,7 @@ from math import ceil
 import numpy as np
 from scipy.sparse import csr_array
 
+from mpec.algebra import graph
 from mpec.algebra.blocked import Blocked
 from mpec.algebra.chain import Chain
 from mpec.algebra.circuit import Circuit
@@ -51,6 +52,13 @@ class Kernel:
             if not np.isnan(attempt.slots[self.outputs]).any():
                 break
         return Evaluation(attempt.circuit, attempt.slots, self.outputs, attempt.later)
+
+    def unbounded(self, inputs: Floats) -> Floats:
+        """±∞ for an output that an infinity among the data puts there, and otherwise zero."""
+        leaves = (leaf for terms in self.terms for leaf in graph.leaves(terms.formula))
+        if not any(isinstance(x, graph.Constant) and np.isinf(x.value).any() for x in leaves):
+            return np.zeros(len(self.outputs))
+        return VanishingCircuit(self._stated, self.outputs).unbounded(inputs)
 
     @cached_property
     def structure(self) -> Blocked:

@@ -18,7 +18,7 @@ from mpec.algebra.kernel import Kernel
 from mpec.algebra.symbols import Kind, Operation, kind_of
 from mpec.algebra.templated import TemplateLowering, Workshop
 from mpec.algebra.templates import template_of
-from mpec.algebra.verification import Family, Member, Verified, verify
+from mpec.algebra.verification import Family, Member, Verified, generic_point, verify
 from mpec.arrays import Flags, Floats
 from mpec.errors import ModelError
 
@@ -97,10 +97,15 @@ def lower(
         rows.append(_expression_row(name, expression, workshop.expanded))
         expanded[f"={name.partition('.')[0]}"].append((expression, rows[-1:]))
     workshop.expanded.finish()
-    kernel = builder.kernel(np.array([slot for slot, _, _ in rows], dtype=np.intp))
+    kernel = _kernel(builder, rows)
 
     families += map(_expanded_family, expanded.values())
     verified = verify(kernel, workshop, families, [*variables, *held], in_logs)
+    if any(limits in _VACUOUS for _, limits, _ in rows):
+        # An infinite capacity leaves its row free, wherever in the constraint it is written.
+        values = kernel.unbounded(generic_point([*variables, *held], in_logs)[1]).tolist()
+        kept = [row for row, x in zip(rows, values, strict=True) if -x != _VACUOUS.get(row[1])]
+        rows, kernel = (kept, _kernel(builder, kept)) if len(kept) < len(rows) else (rows, kernel)
     low, high = np.array([limits for _, limits, _ in rows]).reshape(-1, 2).T
     sources, frozen = [source for _, _, source in rows], list(builder.frozen.values())
     return Lowered(kernel, low, high, sources, builder.reads_held, frozen, verified)
@@ -114,7 +119,7 @@ def evaluated(
     values = rows.kernel.at(np.empty(0)).values
     if not (rows.frozen and np.isnan(values).any()):
         return rows, values
-    # Only with the variables as inputs can a zero weight be told from a variable that is zero.
+    # Constants alone leave a zero weight over a zero undefined, as a solve would not.
     point = np.array([variable.value for variable in rows.frozen], float)
     rows = lower(rows.frozen, constraints, expressions)
     return rows, rows.kernel.at(point).values
@@ -129,6 +134,10 @@ def body_of(constraint: Any) -> Any:
     """The side from which a constraint's row subtracts the other; a symbol if it is templated."""
     template = template_of(constraint)
     return next(_sides(template.expression if template else constraint.expr))[0]
+
+
+def _kernel(builder: Builder, rows: list[Row]) -> Kernel:
+    return builder.kernel(np.array([slot for slot, _, _ in rows], dtype=np.intp))
 
 
 def _sides(relation: Any) -> Iterator[tuple[Any, Any, Limits]]:
@@ -157,30 +166,26 @@ def _templated_rows(members: list[Any], workshop: Workshop) -> tuple[list[Row], 
         return None
     positions, shape = [template.positions[each.index()] for each in members], (len(members),)
     lowering = TemplateLowering(workshop, np.array(positions))
-    sides: list[list[Row | None]] = []
+    sides: list[list[Row]] = []
     try:
         for body, bound, limits in _sides(template.expression):
-            limit, is_free = lowering.formula(bound), np.zeros(shape, bool)
-            if isinstance(limit, graph.Constant):
-                is_free |= limit.value == _VACUOUS.get(limits, math.nan)
-            row = graph.subtract(lowering.formula(body), limit)
+            row = graph.subtract(lowering.formula(body), lowering.formula(bound))
             slots = workshop.builder.store(row, shape, shape).tolist()
-            each = zip(slots, members, is_free.tolist(), strict=True)
-            sides.append([None if free else (slot, limits, source) for slot, source, free in each])
+            sides.append([(at, limits, each) for at, each in zip(slots, members, strict=True)])
     except CannotLower:
         return None  # Expanding them names the member that is at fault.
 
     def member(number: int, relation: Any) -> Member:
-        return _member(members[number], relation, [row for side in sides if (row := side[number])])
+        return _member(members[number], relation, [side[number] for side in sides])
 
-    rows = [row for side in sides for row in side if row]
+    rows = [row for side in sides for row in side]
     return rows, Family(len(members), member, template, positions)
 
 
 def _relation_of(constraint: Any) -> Any:
     try:
         relation = constraint.expr
-    except (ArithmeticError, ValueError) as error:  # A template builds its members late.
+    except (ArithmeticError, TypeError, ValueError) as error:  # Some kinds are built late.
         raise ModelError(f"The constraint '{constraint.name}' cannot be built: {error}.") from None
     if relation is None or isinstance(relation, NotEqualExpression):
         raise ModelError(

@@ -24,7 +24,12 @@ def members_read(expressions: Iterable[Any], kind: Kind = Kind.PARAMETER) -> dic
             continue
         seen[id(node)] = node
         waiting += reversed(_parts(node, kind))
-    return {key: node for key, node in seen.items() if isinstance(node, ComponentData)}
+    return {
+        key: node
+        for key, node in seen.items()
+        if isinstance(node, ComponentData)
+        or (isinstance(node, PyomoObject) and node.is_variable_type())
+    }
 
 
 def _parts(node: Any, kind: Kind) -> Any:

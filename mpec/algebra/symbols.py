@@ -81,6 +81,18 @@ class Item(Symbol):
             self.kind = Kind.VARIABLE
         else:
             self.kind = Kind.PARAMETER if component.mutable else Kind.DATA
+        # Even a Param that cannot change can be given another default later.
+        self._default = component.default() if self.kind is Kind.DATA else None
+
+    @property
+    def has_its_default(self) -> bool:
+        return self.kind is not Kind.DATA or self.component.default() in (self._default,)
+
+    def member(self, *parts: Any) -> Any:
+        key = parts if parts[1:] else parts[0]
+        if self.kind is Kind.DATA:
+            return self.component._data.get(key, self._default)
+        return self.component[key]
 
 
 class Operation(Symbol):
@@ -95,11 +107,7 @@ class Operation(Symbol):
         self.nodes = 1 + sum(part.nodes for part in parts)
         self.terms = 1 + sum(part.terms for part in parts)
         if self.depth > MOST_DEPTH or self.nodes > MOST_NODES:
-            raise NoTemplate(
-                "writes out a long formula one term at a time",
-                "Write a sum as sum(... for j in m.J), with no loop or square brackets, and a "
-                "product as the exp of a sum of logs.",
-            )
+            raise too_long()
 
 
 class Sum(Symbol):
@@ -115,6 +123,14 @@ class Sum(Symbol):
     def spread(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         """The shape of all its terms, if `term` has this one."""
         return np.broadcast_shapes(shape, (*self.sizes, *(1,) * self.axes))
+
+
+def too_long() -> NoTemplate:
+    return NoTemplate(
+        "writes out a long formula one term at a time",
+        "Write a sum as sum(... for j in m.J), over the same Set for every member and with no loop "
+        "or square brackets, and a product as the exp of a sum of logs.",
+    )
 
 
 def kind_of(value: Any) -> Kind:
@@ -135,12 +151,12 @@ def array_of(value: Any) -> Objects:
     if isinstance(value, Values):
         return value.array
     if isinstance(value, Item):
-        return elementwise(member_getter(value.component), *map(array_of, value.keys))
+        return elementwise(value.member, *map(array_of, value.keys))
     if not isinstance(value, Symbol):
         return objects([value]).reshape(())
     if value.kind is not Kind.DATA:
         raise NoTemplate(
-            "tests a formula of variables, or hands it to a function that is not Pyomo's own",
+            "tests a formula of variables or mutable Params, or calls another function of it",
             "Use arithmetic on it, and Pyomo's smooth functions, such as pyo.exp and pyo.log.",
         )
     if isinstance(value, Operation):
@@ -155,10 +171,6 @@ def elementwise(function: Callable[..., Any], *arrays: Objects) -> Objects:
     result = np.empty(np.broadcast_shapes(*(array.shape for array in arrays)), object)
     np.frompyfunc(function, len(arrays), 1)(*arrays, out=result)
     return result
-
-
-def member_getter(component: Any) -> Callable[..., Any]:
-    return lambda *key: component[key if key[1:] else key[0]]
 
 
 def instance(value: Any, row: int) -> Any:
@@ -179,7 +191,7 @@ def instance(value: Any, row: int) -> Any:
         if isinstance(node, Sum):
             return sum(built(node.term, (*inner, *position)) for inner in np.ndindex(node.sizes))
         if isinstance(node, Item):
-            return member_getter(node.component)(*(built(key, position) for key in node.keys))
+            return node.member(*(built(key, position) for key in node.keys))
         assert isinstance(node, Operation)
         args = (built(arg, position) for arg in node.args)
         # A template takes True for 1, where Pyomo refuses to multiply a variable by it.

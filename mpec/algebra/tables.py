@@ -71,18 +71,17 @@ class Tables:
             is_table = component._rule is None or component._rule.contains_indices()
             default = component.default() if is_table else None
             values = list(map(dict(component.sparse_items()).get, keys, repeat(default)))
-            slots = np.full(len(values), -1)
-        else:
-            members = list(map(component._data.get, keys))
-            if any(member is None for member in members):
+            if not NUMBERS.issuperset(map(type, values)):
                 return None
-            slots = self._builder.positions(members)
-            pairs = zip(members, slots.tolist(), strict=True)
-            try:
-                values = [0 if at >= 0 else self._builder.constant(x) for x, at in pairs]
-            except CannotLower:  # The member without a value may be one that nothing reads.
-                return None
-        if not NUMBERS.issuperset(map(type, values)):
+            return Constant(np.array(values, float).reshape(shape) + 0.0)
+        members = list(map(component._data.get, keys))
+        if any(member is None for member in members):
+            return None
+        slots = self._builder.positions(members)
+        pairs = zip(members, slots.tolist(), strict=True)
+        try:
+            values = [0 if at >= 0 else self._builder.constant(x) for x, at in pairs]
+        except CannotLower:  # The member without a value may be one that nothing reads.
             return None
         numbers, given = np.array(values, float), slots < 0
         if given.all():

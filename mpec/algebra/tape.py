@@ -60,7 +60,7 @@ class Tape:
             sources = tuple([self._record(argument, registers) for argument in node.arguments])
             key = (node.function, sources)
         elif isinstance(node, Constant) and node.value.ndim == 0:
-            key = float(node.value)
+            key = node.value.tobytes()
         if key not in registers:
             register = registers[key] = len(self._start)
             self._start.append(node.value if isinstance(node, Constant) else None)

@@ -13,22 +13,28 @@ from mpec.algebra import graph
 from mpec.algebra.builder import Builder, CannotLower
 from mpec.algebra.expanded import ExpandedLowering, Piece, Term, read_of
 from mpec.algebra.functions import ARITHMETIC, SMOOTH
-from mpec.algebra.graph import Constant, Node, Read
+from mpec.algebra.graph import Constant, Function, Node, Read
 from mpec.algebra.symbols import (
     NUMBERS,
     Item,
+    Kind,
     Objects,
     Operation,
     Sum,
     array_of,
     elementwise,
-    member_getter,
+    kind_of,
 )
 from mpec.algebra.tables import Tables
+from mpec.algebra.vanishing import folded
 from mpec.arrays import Indices
 
 # These leave out an operand that changes nothing, such as the 0 from which `sum` starts.
-_SIMPLIFYING = {np.add: graph.add, np.subtract: graph.subtract, np.divide: graph.divide}
+_SIMPLIFYING: dict[Function, Function] = {
+    np.add: graph.add,
+    np.subtract: graph.subtract,
+    np.divide: graph.divide,
+}
 _ABSENT: tuple[Any, None] = None, None
 
 
@@ -97,19 +103,34 @@ class TemplateLowering:
         if not isinstance(symbol, Item):
             return self._leaf(self._chosen(symbol))
         keys = list(map(self._chosen, symbol.keys))
-        found = self._table(symbol.component, keys)
-        return found or self._leaf(elementwise(member_getter(symbol.component), *keys))
+        found = self._table(symbol.component, keys) if symbol.has_its_default else None
+        return found or self._leaf(elementwise(symbol.member, *keys))
 
     def _operation(self, symbol: Operation) -> Node:
-        function = ARITHMETIC.get(symbol.function) or SMOOTH[id(symbol.function)]
-        arguments = list(map(self.formula, symbol.args))
+        function: Function = ARITHMETIC.get(symbol.function) or SMOOTH[id(symbol.function)]
+        arguments = [self._operand(each, symbol) for each in symbol.args]
         values = [each.value for each in arguments if isinstance(each, Constant)]
+        last = arguments[-1]
+        if (
+            function is np.power
+            and isinstance(last, Constant)
+            and not np.isfinite(last.value).all()
+        ):
+            function = graph.strict_power
         if len(values) == len(arguments):
             with np.errstate(all="ignore"):
-                return graph.constant(self._builder.folded(function, *values))
+                return graph.constant(folded(function, *values))
         if function in _SIMPLIFYING:
             return _SIMPLIFYING[function](*arguments)
         return graph.call(function, *arguments)
+
+    def _operand(self, symbol: Any, of: Operation) -> Node:
+        node = self.formula(symbol)
+        if isinstance(node, Constant) and kind_of(symbol) is Kind.DATA is not of.kind:
+            # In plain Pyomo, Python would have computed this number, and a zero would be a weight.
+            is_marked = np.signbit(node.value[node.value == 0]).any()
+            return graph.constant(node.value + 0.0) if is_marked else node
+        return node
 
     def _sum(self, symbol: Sum) -> Node:
         summand, summed = self.formula(symbol.term), len(symbol.sizes)
@@ -117,7 +138,8 @@ class TemplateLowering:
         if isinstance(summand, Constant):
             terms = np.broadcast_to(summand.value, shape)
             with np.errstate(all="ignore"):
-                return graph.constant(terms.sum(axis=tuple(range(summed))))
+                total = terms.sum(axis=tuple(range(summed)))
+            return graph.constant(np.where(total == 0, -0.0, total))
         return Read(self._builder.store(summand, shape[summed:], shape))
 
     def _chosen(self, values: Any) -> Objects:
@@ -131,7 +153,7 @@ class TemplateLowering:
     def _leaf(self, items: Objects) -> Node:
         flat, expanded = items.ravel().tolist(), self._workshop.expanded
         if NUMBERS.issuperset(map(type, flat)):
-            return graph.constant(items)
+            return graph.constant(items.astype(float) + 0.0)
         pieces = {name: expanded.piece(x) for name, x in {id(x): x for x in flat}.items()}
         if not any(isinstance(piece, Term) for piece in pieces.values()):
             return graph.constant(np.reshape([pieces[id(item)] for item in flat], items.shape))

@@ -25,7 +25,7 @@ from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.base.set import SetData
 from pyomo.core.expr.numeric_expr import NumericValue
 
-from mpec.algebra.functions import ARITHMETIC, RELATIONS, SMOOTH
+from mpec.algebra.functions import ARITHMETIC, OPERATORS, RELATIONS, SMOOTH
 from mpec.algebra.interpreter import END, Frame, Function
 from mpec.algebra.purity import CONTAINERS, VIEWS, is_library_code, is_plain, is_pure, package_of
 from mpec.algebra.symbols import (
@@ -42,6 +42,7 @@ from mpec.algebra.symbols import (
     elementwise,
     kind_of,
     objects,
+    too_long,
 )
 
 # A sum over a shorter list is written out, so that its terms may differ in form.
@@ -52,11 +53,12 @@ _USE_A_PARAM = "Compute its data beforehand, and keep them in a Param or an mpec
 
 @dataclass(eq=False)
 class _Loop:
-    """An iterator that the rule made. It has `members` if it has yet to start on a container."""
+    """An iterator that the rule made. It has a `length` if it has yet to start on containers."""
 
     source: Iterator[Any]
     scope: object
-    members: Any = None
+    container: Any = None
+    length: int = 0
     frame: Frame | None = None
     is_axis: bool = False
 
@@ -74,7 +76,7 @@ class Tracer:
         self._tables: dict[int, tuple[Any, list[frozenset[Any]] | None]] = {}
         self._followed: dict[int, Callable[..., Any]] = {
             id(sum): self._sum,
-            id(pyo.quicksum): self._sum,
+            id(pyo.quicksum): lambda args, start=0, linear=None: self._sum(args, start),
             id(pyo.prod): self._product,
             id(math.prod): self._product,
             id(pyo.inequality): partial(self.operate, pyo.inequality),
@@ -94,6 +96,8 @@ class Tracer:
             return followed(*args, **keywords)
         if isinstance(function, Symbol):
             return self._everywhere(_purely, function, *args, **keywords)
+        if id(function) in OPERATORS and max(map(kind_of, args)) and not (keywords or args[2:]):
+            return self.operate(OPERATORS[id(function)], *args)
         if id(function) in SMOOTH:
             return self.operate(function, *args, **keywords)
         if function is len and not isinstance(args[0], Symbol) and self._varies(args[0]):
@@ -122,12 +126,14 @@ class Tracer:
         if not any(isinstance(each, Symbol) for each in operands):
             if function in (operator.add, operator.mul) and type(operands[0]) in (list, tuple):
                 return self.made(function(*map(_plain, operands)))
+        elif function is operator.pos and kind_of(operands[0]) and is_number(operands[0]):
+            return operands[0]
         elif self._is_deferred(function, operands):
             return Operation(function, *operands)
         elif function in ARITHMETIC and max(map(kind_of, operands)) is not Kind.DATA:
             raise NoTemplate(
                 "combines a variable with something other than a float or an int",
-                "Convert its data with float(), or keep them in a Param or an mpec.Array.",
+                "Convert its data with float(), or with astype(float) before they go into a Param.",
             )
         return self._everywhere(function, *operands, plain=True)
 
@@ -218,7 +224,7 @@ class Tracer:
             return iterable
         if isinstance(iterable, Symbol):
             return _Loop(iter(self._columns(iterable)), self._scopes[-1])
-        return _Loop(iter(_iterable(iterable)), self._scopes[-1], iterable)
+        return _Loop(iter(_iterable(iterable)), self._scopes[-1], iterable, len(iterable))
 
     def advance(self, iterator: _Loop, as_axis: bool = False) -> Any:
         """The next item, or `END`. `as_axis` allows all items at once, as a symbol."""
@@ -228,13 +234,11 @@ class Tracer:
             self._sizes.pop()
         if iterator.scope is not self._scopes[-1]:
             raise _side_effect()
-        container, iterator.members, iterator.frame = iterator.members, None, None
-        is_set = isinstance(container, SetData)
-        if as_axis and container is not None and len(container) > (0 if is_set else LONGEST_LIST):
-            members = list(container)
-            if not any(map(self._varies, members)):
-                self.sets |= {id(container): container} if is_set else {}
-                return self._axis(iterator, members)
+        length, iterator.length, iterator.frame = iterator.length, 0, None
+        is_set = isinstance(iterator.container, SetData)
+        if as_axis and length > (0 if is_set else LONGEST_LIST):
+            self.sets |= {id(iterator.container): iterator.container} if is_set else {}
+            return self._axis(iterator)
         return next(iterator.source, END)
 
     def each(self, iterable: Any) -> Iterator[Any]:
@@ -242,8 +246,10 @@ class Tracer:
         while (item := self.advance(loop)) is not END:
             yield item
 
-    def _axis(self, loop: _Loop, members: list[Any]) -> Values:
-        loop.source, loop.is_axis = iter(()), True
+    def _axis(self, loop: _Loop) -> Values:
+        members, loop.is_axis = list(loop.source), True
+        if any(map(self._varies, members)):
+            raise too_long()
         self._scopes.append(object())
         self._sizes.append(len(members))
         return Values(objects(members).reshape(-1, *(1,) * len(self._sizes)))
@@ -281,10 +287,13 @@ class Tracer:
         """`zip`, `enumerate` or `reversed`."""
         if self._varies(tuple(options.values())):
             raise _unknown_call(function)
-        loops = [self.each(source) for source in sources]
-        if function is not reversed and any(isinstance(each, _Loop) for each in sources):
-            return _Loop(function(*loops, **options), self._scopes[-1])
-        return self.iterator(self.made(list(function(*map(list, loops), **options))))
+        if function is reversed:
+            (source,) = sources
+            source = self._columns(source) if isinstance(source, Symbol) else _iterable(source)
+            return _Loop(reversed(source), self._scopes[-1], length=len(source))
+        loops = list(map(self.iterator, sources))
+        length = min(loop.length for loop in loops)
+        return _Loop(function(*map(self.each, loops), **options), self._scopes[-1], length=length)
 
     def _pure_call(self, function: Any, args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
         if function in (bool, operator.not_) and args and not isinstance(args[0], Symbol):
@@ -326,8 +335,7 @@ class Tracer:
             return False
         if not is_data:
             return all(map(is_number, operands))
-        is_large = any(isinstance(each, Item | Operation | Sum) for each in operands)
-        return is_large and all(is_number(each, exactly=True) for each in operands)
+        return all(is_number(each, exactly=True) for each in operands)
 
     def _table(self, component: Any) -> list[frozenset[Any]] | None:
         """The sets of a component that is ready to be read at every key of their product."""
@@ -350,6 +358,7 @@ class Tracer:
             return elementwise(slice, *map(self._array, (value.start, value.stop, value.step)))
         if type(value) not in (tuple, list):
             raise NoTemplate("looks its index up in a dict that it made itself", _USE_A_PARAM)
+        self._made[id(value)] = value, None  # A later change would not reach these copies.
         return elementwise(lambda *parts: type(value)(parts), *map(self._array, value))
 
     def _columns(self, symbol: Symbol) -> list[Values]:

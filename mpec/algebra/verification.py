@@ -72,10 +72,7 @@ def verify(
     kernel: Kernel, workshop: Workshop, families: list[Family], leaves: list[Any], in_logs: Flags
 ) -> Verified:
     """Raises `Disagreement`. `leaves` are the kernel's variables, and then what it holds."""
-    levels, logs = _generic_levels(leaves), np.flatnonzero(in_logs)
-    levels[logs] = np.abs(levels[logs])
-    point = levels.copy()
-    point[logs] = np.log(levels[logs])
+    levels, point = generic_point(leaves, in_logs)
     by_leaf = dict(zip(map(id, leaves), levels.tolist(), strict=True))
     trial = _Trial(workshop, kernel.at(point).slots, by_leaf)
     families, compared, shortened = [*families, *_named_families(workshop)], 0, 0
@@ -108,12 +105,16 @@ def _value(piece: Piece, slots: Floats) -> float:
     return slots.item(piece.reads[0]) if isinstance(piece, Term) else piece
 
 
-def _generic_levels(leaves: list[Any]) -> Floats:
-    """Near the present values, where the model should be defined, but with no two alike."""
+def generic_point(leaves: list[Any], in_logs: Flags) -> tuple[Floats, Floats]:
+    """Levels near the present values but with no two alike, and the kernel's inputs for them."""
     levels = np.array([leaf(exception=False) for leaf in leaves], float)
     levels[~np.isfinite(levels)] = 1
     steps = np.random.default_rng(0).uniform(0.001, 0.02, len(levels))
-    return np.where(levels == 0, steps, levels * (1 - steps))
+    levels, logs = np.where(levels == 0, steps, levels * (1 - steps)), np.flatnonzero(in_logs)
+    levels[logs] = np.abs(levels[logs])
+    point = levels.copy()
+    point[logs] = np.log(levels[logs])
+    return levels, point
 
 
 def _compare(source: Any, expression: Any, ours: list[float], evaluator: Evaluator) -> bool:
@@ -133,8 +134,8 @@ def _compare(source: Any, expression: Any, ours: list[float], evaluator: Evaluat
         return True
     raise Disagreement(
         f"mpec and Pyomo disagree on '{getattr(source, 'name', source)}' at a trial point, with "
-        f"{ours[0]:.12g} against {theirs[0]:.12g}. Declare it outside mpec.templates(), or as an "
-        "Expression if it is a Formula, and report this fault in mpec."
+        f"{ours[0]:.12g} against {theirs[0]:.12g}. Report this fault in mpec. If it is a "
+        "template, declare it outside mpec.templates() or as a plain Expression."
     )
 
 

@@ -41,7 +41,7 @@ def _parameters(model: Model, incidence: Incidence) -> list[str]:
         ),
         *(parameter.parent_component() for parameter in marked),
     ]
-    used = {id(item.parent_component()) for item in read.values()}
+    used = {id(item.parent_component()) for item in read.values() if item.is_component_type()}
     idle = [f.name for f in families if len(f) and id(f) not in used and not f.is_reference()]
     idle += [p.name for p in marked if id(p.parent_component()) in used and id(p) not in read]
     return list(dict.fromkeys(idle))

@@ -9,6 +9,7 @@ from numbers import Real
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.base.var import VarData
 from pyomo.core.expr.numeric_expr import UnaryFunctionExpression
 
 from mpec.algebra.reading import members_read
@@ -105,6 +106,13 @@ class Model:
         stated = self.pyomo.component_data_objects((pyo.Constraint, pyo.Objective), active=True)
         read = members_read([*stated, *self.checks], Kind.VARIABLE)
         found = [x for key, x in read.items() if x.is_variable_type() and key not in known]
+        for leaf in found:
+            if not isinstance(leaf, VarData) or leaf.parent_component() is None:
+                kind = "was deleted" if isinstance(leaf, VarData) else f"is pyomo.kernel's ({leaf})"
+                raise ModelError(
+                    f"A constraint or the objective uses a variable that {kind}. Declare it on the "
+                    "model as a Var, and declare again whatever uses it."
+                )
         names = Counter(leaf.name for leaf in [*known.values(), *found] if found)
         if twice := [leaf.name for leaf in found if names[leaf.name] > 1]:
             raise ModelError(

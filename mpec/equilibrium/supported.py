@@ -4,6 +4,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.base.piecewise import PiecewiseData
 
 from mpec.errors import ModelError
@@ -62,6 +63,8 @@ def _states_a_condition(component: Any) -> bool:
     kind = component.ctype
     if kind is pyo.Suffix:
         return component.local_name in CONDITIONS_IN_SUFFIXES and component.export_enabled()
+    if kind is IndexedComponent:  # A Reference to things of several kinds only names them.
+        return not component.is_reference()
     is_known = kind in HONOURED or kind in DECLARATIONS
     return not (is_known or f"{kind.__module__}.{kind.__name__}" in OTHER_DECLARATIONS)
 

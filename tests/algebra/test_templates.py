@@ -72,9 +72,19 @@ TEMPLATED = {
     "an array": lambda m, i: sum(GRID[i, j] * m.x[j] for j in m.towns),
     "NumPy on data": lambda m, i: np.exp(-m.size[i]) * m.x[i],
     "a long range": lambda m, i: sum(m.x[n % 4] / (n + i + 1) for n in range(500)),
+    "pow": lambda m, i: sum(+pow(2 * m.x[j], i) + np.power(m.x[i] + 1, 2) for j in m.towns),
+    "a list that its own loop updates": lambda m, i: accumulated(m, i),
     "a lag": lambda m, i: m.x[max(i - 1, 0)],
 }
 GRID = np.arange(16.0).reshape(4, 4)
+
+
+def accumulated(m, i):
+    stocks = [m.x[t] for t in range(3)]
+    for t, stock in enumerate(stocks):
+        if t < 2:
+            stocks[t + 1] = stocks[t + 1] + m.size[i] * stock
+    return stocks[-1]
 
 
 def shares(total, m):
@@ -192,6 +202,14 @@ def test_what_changes_after_a_family_is_declared_does_not_count(kind):
     expected = [2 * 10 + 13, 9 + 13, 16 + 13, 4 + 13]
     assert is_templated(m) and values(m).tolist() == expected
     assert [pyo.value(row.body) - m.x[i].value for i, row in m.rows.items()] == expected
+
+
+def test_a_params_later_default_does_not_count():
+    m = towns()
+    m.toll = pyo.Param(m.towns, initialize={0: 5.0}, default=2.0)
+    with_rows(m, lambda m, i: m.toll[i])
+    m.toll.set_default(9.0)
+    assert is_templated(m) and values(m).tolist() == [5, 2, 2, 2]
 
 
 def test_families_declared_in_a_loop_keep_their_own_turn_of_it():

@@ -110,6 +110,74 @@ def test_missing_data_and_a_variable_at_zero_drop_nothing(undefined):
     assert np.isnan(evaluate([undefined(m)])).all()
 
 
+POLES = {
+    "CRRA": lambda m, r: (m.x[0] ** r - 1) / r,
+    "CRRA, turned round": lambda m, r: 1 / r * (m.x[0] ** r - 1),
+    "CRRA of data": lambda m, r: m.x[0] + 1 / r * (m.d[0, 1] ** r - 1),
+    "CES": lambda m, r: sum(m.x[j] ** r / 4 for j in m.I) ** (1 / r),
+    "CES of data": lambda m, r: m.x[0] * sum(m.d[3, j] ** r / 4 for j in m.I) ** (1 / r),
+    "CES in logs": lambda m, r: exp(1 / r * log(sum(m.x[j] ** r / 4 for j in m.I))),
+    "CARA": lambda m, r: (1 - exp(-r * m.x[0])) / r,
+    "a mean of nothing": lambda m, r: sum(r * m.x[j] for j in m.I) / sum(r for j in m.I),
+    "shares of nothing": lambda m, r: sum(r * m.x[j] / sum(r for k in m.I) for j in m.I),
+    "infinity over infinity": lambda m, r: (m.x[0] + r) ** 2 * m.d[0, 2] / m.d[0, 2],
+    "infinity less infinity": lambda m, r: exp((m.x[0] + r) * m.d[0, 2] - m.d[0, 2]),
+    "missing beside a pole": lambda m, r: exp(m.x[0] * m.missing[0, 2] - m.x[1] * log(r)),
+}
+
+
+@pytest.mark.parametrize("context", [mpec.templates, nullcontext])
+@pytest.mark.parametrize("zero", [lambda m, i: m.zero[i], lambda m, i: 1 - m.one[i]])
+@pytest.mark.parametrize("name", POLES)
+def test_a_formula_at_its_pole_is_undefined_and_not_zero(name, zero, context):
+    m = model("mutable")
+    m.zero, m.one = (pyo.Param(m.I, initialize=each, mutable=True) for each in (0.0, 1.0))
+    with context():
+        m.rows = pyo.Constraint(m.I, rule=lambda m, i: POLES[name](m, zero(m, i)) == 0)
+    assert np.isnan(derivatives(m)[0]).all()
+    assert np.isnan(evaluate([POLES[name](m, zero(m, 0))])).all()
+
+
+def test_a_parameter_that_happens_to_be_zero_hides_no_missing_data():
+    m = model()
+    m.x.fix()
+    m.y, m.p = pyo.Var(initialize=1), 0
+    m.row = pyo.Constraint(expr=m.y == 1 + m.p * m.missing[0, 2])
+    with pytest.raises(mpec.SolveError, match="not defined"):
+        mpec.solve(mpec.Model(m, parameters=[m.p]))
+
+
+@pytest.mark.parametrize("context", [mpec.templates, nullcontext])
+@pytest.mark.parametrize(
+    "limit",
+    [lambda x, cap, k: x - cap <= 0, lambda x, cap, k: cap * k >= x, lambda x, cap, k: x <= cap],
+)
+def test_an_infinite_capacity_limits_nothing(limit, context):
+    m = pyo.ConcreteModel()
+    m.cap = pyo.Param([1, 2], initialize={1: np.inf, 2: 1.5}, mutable=True)
+    m.x, m.k = pyo.Var([1, 2], initialize=1), pyo.Var(initialize=1)
+    m.capital = pyo.Constraint(expr=m.k == 1)
+    with context():
+        m.rows = pyo.Constraint([1, 2], rule=lambda m, i: limit(m.x[i], m.cap[i], m.k))
+    m.goal = pyo.Objective(expr=sum((x - 3) ** 2 for x in m.x.values()))
+    assert mpec.solve(m)["x"].tolist() == pytest.approx([3, 1.5])
+
+
+@pytest.mark.parametrize("kind", [np.array, lambda table: dict(np.ndenumerate(table))])
+def test_a_condition_as_a_factor_removes_a_distance_of_zero(kind):
+    m, far = model(), kind(2 - 2 * np.eye(4))
+    with mpec.templates():
+        m.rows = pyo.Constraint(
+            m.I, rule=lambda m, i: sum(int(j != i) * far[i, j] ** -1 * m.x[j] for j in m.I) == 0
+        )
+    assert derivatives(m)[0] == pytest.approx([(4.3 - x.value) / 2 for x in m.x.values()])
+
+
+def test_a_test_on_missing_data_is_false_as_in_pyomo():
+    m = model("mutable")
+    assert evaluate([pyo.Expr_if(m.missing[0, 2] >= 0, 10, m.x[0])]).tolist() == [1.2]
+
+
 def test_a_slope_that_is_truly_undefined_stays_so():
     m = model()
     kernel = lower([m.x[0]], (), {"one": sqrt(m.x[0]) * sqrt(m.x[0]) + m.w[0, 2] * m.x[0]}).kernel

@@ -1,5 +1,6 @@
 """Whatever is active in a Pyomo model is honoured, or else refused by name."""
 
+import gc
 from contextlib import nullcontext
 
 import pyomo.environ as pyo
@@ -201,6 +202,24 @@ def test_a_failure_leaves_it_as_it_was(place):
     with pytest.raises(mpec.SolveError):
         mpec.solve(m)
     assert home.y.value == 0.5
+
+
+def test_a_variable_that_was_deleted_or_is_of_the_kernel_library_is_refused():
+    m, other = market(), market()
+    m.del_component("x")
+    gc.collect()
+    with pytest.raises(mpec.ModelError, match="was deleted"):
+        mpec.solve(m)
+    other.goal = pyo.Objective(expr=(other.a - pyomo.kernel.variable(value=1)) ** 2)
+    with pytest.raises(mpec.ModelError, match=r"pyomo\.kernel"):
+        mpec.solve(other)
+
+
+def test_a_reference_to_things_of_several_kinds_is_no_obstacle():
+    m = market()
+    m.a.fix()
+    m.things = pyo.Reference([m.x[1], m.rows[1]])
+    assert mpec.solve(m)["x"].tolist() == pytest.approx([1, 2])
 
 
 def test_a_copy_that_reads_the_originals_variable_is_refused():

@@ -114,7 +114,7 @@ def _descends(program: Program, balance: Balance, move: Floats) -> bool:
         if not ((broken <= 1e-13 * program.lengths).all() and change <= rounding):
             return False
     slack = np.abs(balance.residual).max() + 1e-12 * np.abs(balance.multipliers) @ program.lengths
-    return bool(change < -1e3 * rounding - slack - 1e-12)
+    return bool(change < -1e3 * rounding - slack - 1e-12 * program.variation)
 
 
 def _moved(program: Program, move: Floats) -> str:

@@ -14,6 +14,7 @@ from mpec.audit.incidence import Incidence, lowered_incidence, objectives_of, wa
 from mpec.audit.structure import structure
 from mpec.equilibrium.model import value_of
 from mpec.equilibrium.system import System
+from mpec.equilibrium.units import variable_scale
 from mpec.errors import ModelError, listing
 
 LOG_OF_ZERO = -100
@@ -51,11 +52,12 @@ def deepened(audit: Audit, system: System, point: Floats) -> Audit:
     point = np.nan_to_num(point, nan=0, posinf=0, neginf=LOG_OF_ZERO)
     # Of a square system, local uniqueness has already given the verdict.
     must_pin = solved and not audit.binding and verdicts.get("local uniqueness") is not True
+    scale = variable_scale(system, point)
     audit = _with(
         audit,
         values,
-        *jacobian.jacobian_findings(system, point, optimised=optimised, must_pin=must_pin),
-        derivative_finding(system, point, parts),
+        *jacobian.jacobian_findings(system, point, scale, optimised=optimised, must_pin=must_pin),
+        derivative_finding(system, point, scale, parts),
         evaluation,
     )
     if not solved:

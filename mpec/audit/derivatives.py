@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from mpec.algebra import Kernel, Lowered
 from mpec.arrays import Flags, Floats
@@ -18,14 +19,16 @@ AGREEMENT = 1e-5
 ROUNDING = 1e-15
 
 
-def derivative_finding(system: System, point: Floats, parts: Sequence[Lowered]) -> Finding:
+def derivative_finding(
+    system: System, point: Floats, scale: Floats, parts: Sequence[Lowered]
+) -> Finding:
     """`parts` are functions of the system's points: its rows, and its objectives."""
     wrong: list[str] = []
     unsettled: list[str] = []
     random = np.random.default_rng(0)
-    own = np.where(system.in_logs | (point == 0), 1, np.abs(point))
-    # Each variable moves by its own size, and then by at least 1 if that is another size.
-    scales = np.unique([own, system.scale(point)], axis=0)
+    own = np.where(system.in_logs | (point == 0), scale, np.abs(point))
+    # Each variable moves by its own size, and then by its `scale` if that is another size.
+    scales = np.unique([own, scale], axis=0)
     moves = scales * random.uniform(0.5, 1, scales.shape) * random.choice([-1, 1], scales.shape)
     for rows in parts:
         for check, items, words in (
@@ -52,7 +55,7 @@ def _slopes(kernel: Kernel, point: Floats, move: Floats) -> tuple[Flags, Flags]:
 def _curvatures(kernel: Kernel, point: Floats, move: Floats) -> tuple[Flags, Flags]:
     """Of one random sum of the rows, in which each counts about the same."""
     at, random = kernel.at(point), np.random.default_rng(0)
-    steepest = largest(at.jacobian, 1)
+    steepest = largest(csr_array(at.jacobian * np.abs(move)), 1)
     weights = random.uniform(0.5, 1, len(steepest)) / np.where(steepest > 0, steepest, 1)
     # The terms of one product may cancel, so a few others give its scale.
     others = move[:, None] * random.standard_normal((len(point), 4))

@@ -77,9 +77,14 @@ def audit_system(
 def _equations(table: pd.DataFrame, tolerance: float) -> Finding:
     failed = table[~table["passed"]]
     if failed.empty:
-        return Finding("equations", True, f"All {len(table):,} hold to {tolerance:g}.")
+        return Finding(
+            "equations", True, f"All {len(table):,} hold to {tolerance:g} of their size."
+        )
     worst = "; ".join(residuals.describe(row) for _, row in failed.head(3).iterrows())
-    detail = f"{len(failed):,} of {len(table):,} do not hold to {tolerance:g}. The worst: {worst}."
+    detail = (
+        f"{len(failed):,} of {len(table):,} do not hold to {tolerance:g} of their size. "
+        f"The worst: {worst}."
+    )
     more = tuple(residuals.describe(row) for row in failed.to_dict("records"))
     return Finding("equations", False, detail, more)
 

@@ -11,6 +11,7 @@ from mpec.audit.findings import Finding, counted, not_checked
 from mpec.audit.spaces import PROBES, Spaces, equilibrated, involved, largest
 from mpec.equilibrium.system import System
 from mpec.errors import listing
+from mpec.solvers.scaling import unit_for
 
 EXTREME = 1e6
 ILL_CONDITIONED = 1e8
@@ -31,7 +32,7 @@ class _Names:
 
 
 def jacobian_findings(
-    system: System, point: Floats, *, optimised: bool, must_pin: bool
+    system: System, point: Floats, scale: Floats, *, optimised: bool, must_pin: bool
 ) -> list[Finding]:
     """Free unknowns are expected if the model is `optimised`, and fail if it `must_pin` them."""
     if len(system.equations) == 0:
@@ -41,7 +42,7 @@ def jacobian_findings(
     if not np.isfinite(slopes.data).all():
         rows = np.unique(slopes.tocoo().row[~np.isfinite(slopes.data)])
         return not_checked(f"the slopes of {listing(names.rows(rows))} are not finite", *NAMES)
-    spaces = Spaces(equilibrated(slopes))
+    spaces = Spaces(equilibrated(csr_array(slopes * unit_for(scale[system.unknowns]))))
     return [
         _scaling(slopes, np.where(system.in_logs, 0, point)[system.unknowns], names),
         _rank(spaces, names, optimised, must_pin),
@@ -64,8 +65,8 @@ def _scaling(slopes: csr_array, values: Floats, names: _Names) -> Finding:
         return Finding("scaling", True, f"No equation or unknown is off by more than {EXTREME:g}.")
     lines = [line for _, line in sorted(odd, key=lambda entry: -entry[0])]
     detail = (
-        f"Poor: {listing(lines, 3)}. Residuals in such units say little. Change the units, or "
-        "declare positive variables within PositiveReals."
+        f"Poor: {listing(lines, 3)}. The verdicts allow for that, but other solvers may not. "
+        "Change the units, or declare positive variables within PositiveReals."
     )
     return Finding("scaling", None, detail, tuple(lines))
 

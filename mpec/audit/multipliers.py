@@ -13,18 +13,18 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.sparse import csr_array, eye_array, vstack
 
-from mpec.algebra import lower
 from mpec.arrays import Flags, Floats, Indices
 from mpec.audit.spaces import Spaces, lengths
 from mpec.equilibrium.model import value_of
+from mpec.equilibrium.objective import InLevels
 from mpec.equilibrium.system import System
 
 # Rows this close to dependent are treated as such: another solver's values are not exact.
 DEPENDENT = 1e-9
 STATIONARY = 1e-6
 ROUGH = 1e-4
-# A gain in the objective that solvers do not pursue.
-NEGLIGIBLE = 1e-8
+# A gain that solvers do not pursue, as a share of the objective's size, and the longest step to it.
+NEGLIGIBLE, NEARBY = 1e-8, 1e-2
 SMALL_VARIABLE = 1e-3
 
 
@@ -32,21 +32,21 @@ class Program:
     """The model around its present values, with each variable in units of `scale`.
 
     The *limits* are the rows that hold a variable, then the finite lower and upper bounds. Each is
-    turned to read "at most zero".
+    turned to read "at most zero". `size` is the objective's.
     """
 
     def __init__(self, system: System, objective: Any, columns: Indices) -> None:
-        self.variables = [system.leaves[column] for column in columns]
-        constraints = list({id(row): row for row in system.rows.sources}.values())
-        self.lowered = rows = lower(self.variables, constraints, {objective.name: objective.expr})
         self.sign = float(objective.sense)
+        levels = InLevels(system, objective.expr, self.sign, columns)
+        self.variables, self.lowered = levels.variables, levels.lowered
+        rows = self.lowered
         self.point = np.array([value_of(variable) for variable in self.variables])
-        self.scale = np.maximum(np.abs(self.point), 1)
+        self.scale, _, self.size = levels.sizes(self.point)
         self.at = rows.kernel.at(self.point)
 
         self.rows = np.flatnonzero(np.diff(rows.kernel.jacobian_pattern.indptr)[:-1])
         self.turned = np.where(rows.upper[self.rows] == 0, 1.0, -1.0)
-        self._bounds = [system.levels(side)[columns] for side in (system.lower, system.upper)]
+        self._bounds = [levels.lower, levels.upper]
         self._bounded = below, above = [np.flatnonzero(np.isfinite(b)) for b in self._bounds]
         unit = eye_array(len(columns), format="csr")
         slopes = [self.at.jacobian[self.rows] * self.turned[:, None], -unit[below], unit[above]]
@@ -84,6 +84,14 @@ class Program:
     def lengths(self) -> Floats:
         return lengths(self.slopes)
 
+    @cached_property
+    def variation(self) -> float:
+        """How much the objective changes with its variables, even where it is flat."""
+        move = self.scale * np.random.default_rng(0).uniform(0.5, 1, len(self.scale))
+        here = self.objective(self.point)
+        changes = np.abs([self.objective(self.point + way) - here for way in (move, -move)])
+        return max(self.size, min(changes[np.isfinite(changes)], default=0))
+
     def spaces(self, chosen: Flags) -> Spaces:
         return Spaces(csr_array(self.slopes[chosen] / self.lengths[chosen, None]), DEPENDENT)
 
@@ -93,6 +101,7 @@ class Balance:
     """The multipliers that come nearest to cancelling the objective's slopes.
 
     `residual` is what is left of each slope, and `errors` its share of the forces on that variable.
+    `gain` is the share of the objective's variation that a short step would win.
     `pulling` are the inequalities whose multipliers would have the wrong sign. `settled` is False
     if multipliers of the right sign may exist that were not looked for.
     """
@@ -123,7 +132,7 @@ def balance(program: Program) -> Balance:
         if not best.holds and ((active := distances <= reach) != best.active).any():
             wider = _balance(program, active)
             forgone = (-wider.multipliers * program.values)[distances > 1e-6].max()
-            allowed = 100 * NEGLIGIBLE * max(1, np.abs(program.gradient).max() / 100)
+            allowed = 100 * NEGLIGIBLE * program.size
             if forgone <= allowed and wider.errors.max() < best.errors.max():
                 best = wider
     return best
@@ -156,13 +165,14 @@ def _balance(program: Program, active: Flags) -> Balance:
     forces = np.abs(gradient) + np.abs(weights) @ abs(spaces.matrix)
     # Where no limit binds the slopes themselves vanish, and only the curvature gives a scale.
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(gradient), 4))
-    own = np.minimum((np.abs(program.point) + SMALL_VARIABLE) / program.scale, 1)
+    own = np.minimum(np.abs(program.point) / program.scale + SMALL_VARIABLE, 1)
     stiffness = np.abs(program.bend(multipliers, own[:, None] * signs)).max(axis=1)
     stiffness = np.nan_to_num(stiffness, nan=0, posinf=0)
-    sizes = forces + stiffness + 1e-2 * min(1, (forces + stiffness).max()) + 1e-4 * forces.max()
+    sizes = forces + stiffness + 1e-6 * stiffness.max() + 1e-4 * forces.max()
     errors = np.abs(residual) / np.maximum(sizes, 1e-300)
     steps = np.abs(residual) / np.maximum(stiffness / own, np.maximum(np.abs(residual), 1e-300))
-    gain = float((np.abs(residual) * steps).max())
+    is_near = ((steps <= NEARBY) | (errors <= ROUGH) | (stiffness == 0)).all()
+    gain = float((np.abs(residual) * steps).max()) / program.variation if is_near else np.inf
     return Balance(active, spaces, multipliers, residual, errors, gain, pulling, settled)
 
 

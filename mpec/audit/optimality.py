@@ -49,7 +49,7 @@ def _first_order(program: Program, found: Balance) -> Finding:
     if pulling and not found.holds_roughly:
         detail += f" The multiplier has the wrong sign for {listing(pulling, 3)}."
     if found.holds_roughly:
-        excuse = "That is small, but a tighter tolerance or a larger objective would settle it."
+        excuse = "That is small, but a tighter tolerance would settle it."
     elif not found.settled:
         excuse = "The limits are dependent, and too many to search for other multipliers."
     elif is_irregular(program, found.spaces, found.active):

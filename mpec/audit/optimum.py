@@ -71,7 +71,7 @@ def optimum_findings(estimate: Estimate, *, reach_binds: bool = False) -> tuple[
 def _first_order(position: Position, reach_binds: bool) -> Finding:
     step, length = newton_step(position)
     system = position.system
-    worst = system.free[np.abs(step / system.scale(position.point)[system.parameters]).argmax()]
+    worst = system.free[np.abs(step / position.scale[system.parameters]).argmax()]
     if length < UNSETTLED:
         return Finding("optimum", True, f"A Newton step would move the estimate by {length:.1g}.")
     detail = f"A step of {length:.2g}, mostly in {worst}, would improve the fit"
@@ -89,7 +89,7 @@ def _second_order(position: Position) -> Finding:
     if (way := way_down(position)) is None:
         return Finding(name, True, "The objective curves up along every open direction.")
     system = position.system
-    sizes = np.abs(way / system.scale(position.point)[system.parameters])
+    sizes = np.abs(way / position.scale[system.parameters])
     moved = listing(system.free[k] for k in np.argsort(-sizes) if sizes[k] > 0.1 * sizes.max())
     return Finding(name, False, f"The objective curves down along {moved}: this is no minimum.")
 
@@ -102,8 +102,8 @@ def _multipliers(position: Position) -> Finding:
         for k in np.flatnonzero(bounds)
     }
     # A normalisation costs nothing, but its multiplier is zero only to the search's tolerance.
-    slopes = abs(position.linear.at.slopes) @ system.scale(position.point)
-    costly = np.abs(rows) * slopes > FREE * position.objective + FREE**2
+    slopes = abs(position.linear.at.slopes) @ position.fine_scale
+    costly = np.abs(rows) * slopes > FREE * position.objective + FREE**2 * position.size
     sources = system.rows.sources
     prices |= {f"'{sources[k].name}'": rows[k] for k in system.restrictions if costly[k]}
     if dynamic.any():

@@ -14,6 +14,7 @@ from mpec.equilibrium.motion import SAME, reach
 from mpec.equilibrium.names import label
 from mpec.equilibrium.solution import SINGULAR
 from mpec.equilibrium.system import System, filled
+from mpec.equilibrium.units import least_sizes, scale_above
 from mpec.errors import ModelError
 from mpec.solvers.newton import Root, newton
 
@@ -56,13 +57,13 @@ class _Rationed(System):
 def search(system: System, point: Floats) -> tuple[Finding, tuple[OtherEquilibrium, ...]]:
     """`point` is an isolated solution of a square system."""
     known, lines, others = [point], [], []
-    tried = ended = 0
+    tried, ended, least = 0, 0, least_sizes(system, point)
     with np.errstate(all="ignore"):
-        for root in _roots(_Rationed(system), point):
+        for root in _roots(_Rationed(system), point, scale_above(system, point, least)):
             tried += 1
             if root.failure or not residuals.imposed(system, root.point)["passed"].all():
                 continue
-            if any(_gaps(system, root.point, other).max() <= SAME for other in known):
+            if any(_gaps(system, root.point, other, least).max() <= SAME for other in known):
                 ended += 1
                 continue
             condition, stability = local_properties(system, root.point)
@@ -73,7 +74,7 @@ def search(system: System, point: Floats) -> tuple[Finding, tuple[OtherEquilibri
             levels = system.levels(root.point)
             values = {label(system.leaves[c]): float(levels[c]) for c in system.unknowns}
             others.append(OtherEquilibrium(values, stability))
-            lines.append(_describe(system, point, root.point, others[-1]))
+            lines.append(_describe(system, point, root.point, others[-1], least))
 
     if tried == 0:
         return not_checked("one start takes more work than is allowed", NAME)[0], ()
@@ -86,7 +87,7 @@ def search(system: System, point: Floats) -> tuple[Finding, tuple[OtherEquilibri
     return Finding(NAME, None, detail, tuple(lines)), tuple(others)
 
 
-def _roots(system: _Rationed, point: Floats) -> Iterator[Root]:
+def _roots(system: _Rationed, point: Floats, scale: Floats) -> Iterator[Root]:
     """Newton's method also finds unstable equilibria. The law of motion converges from afar."""
     random, motion, columns = np.random.default_rng(0), system.model.motion, system.unknowns
     whole = system.part(system.equations, columns, point)
@@ -94,7 +95,7 @@ def _roots(system: _Rationed, point: Floats) -> Iterator[Root]:
         for number in range(MOST_STARTS):
             if number % 2 == 0:
                 spread = SPREADS[number // 2 % len(SPREADS)]
-                move = spread * system.scale(point) * random.standard_normal(len(point))
+                move = spread * scale * random.standard_normal(len(point))
             # Starts come in opposite pairs, so that no side is left out.
             move = -move
             start = _inside(system, point, point + move)
@@ -114,14 +115,16 @@ def _inside(system: System, point: Floats, start: Floats) -> Floats:
     return np.where(clipped == start, start, point + 0.95 * (clipped - point))
 
 
-def _gaps(system: System, one: Floats, other: Floats) -> Floats:
-    sizes = np.where(system.in_logs, 1, np.maximum(np.abs(one), np.abs(other)) + 1e-3)
+def _gaps(system: System, one: Floats, other: Floats, least: Floats) -> Floats:
+    sizes = np.where(system.in_logs, 1, np.maximum(np.abs(one), np.abs(other)) + 1e-3 * least)
     return np.nan_to_num(np.abs(one - other) / sizes)
 
 
-def _describe(system: System, point: Floats, root: Floats, other: OtherEquilibrium) -> str:
+def _describe(
+    system: System, point: Floats, root: Floats, other: OtherEquilibrium, least: Floats
+) -> str:
     columns = system.states if system.model.motion else system.unknowns
-    column = columns[_gaps(system, point, root)[columns].argmax()]
+    column = columns[_gaps(system, point, root, least)[columns].argmax()]
     there, here = (system.levels(each)[column] for each in (root, point))
     line = f"{system.leaves[column].name} at {there:.5g} instead of {here:.5g}"
     if stability := other.stability:

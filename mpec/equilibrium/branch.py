@@ -16,8 +16,10 @@ from mpec.equilibrium.names import label
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.stability import Linearisation
 from mpec.equilibrium.system import System, filled
+from mpec.equilibrium.units import least_sizes, scale_above
 from mpec.solvers.linear import SingularMatrix
 from mpec.solvers.newton import newton
+from mpec.solvers.scaling import ORDINARY
 
 # The longest predicted move of any unknown, relative to its size.
 LONGEST_MOVE = 0.5
@@ -48,9 +50,16 @@ class End:
 
 
 class _Place(NamedTuple):
+    """`least` is the size of each unknown where it is near zero, all along a branch."""
+
     point: Floats
     linear: Linearisation
     heading: Floats
+    least: Floats
+
+    @property
+    def scale(self) -> Floats:
+        return scale_above(self.linear.system, self.point, self.least)
 
 
 def follow(
@@ -64,12 +73,14 @@ def follow(
     start = point[system.parameters]
     if np.array_equal(start, goal):
         return End(point)
-    if (here := _place(system, point, goal - start)) is None:
+    least = least_sizes(system, point, goal - start)
+    if (here := _place(system, point, goal - start, least)) is None:
         return End(point, 0, Status.FAILED, "the equations' Jacobian is singular")
+    here = here._replace(least=np.maximum(least, _distances(system, here, goal) / ORDINARY))
     done, share, to_fold, unstable = 0.0, 1.0, np.inf, ""
     is_watched = stable and len(system.states) > 0
     for _ in range(MOST_STEPS):
-        speed = _speed(system, here)
+        speed = _speed(here)
         share = min(share, 1 - done, LONGEST_MOVE / speed, 0.6 * to_fold)
         is_last = share == 1 - done
         if not is_last and share < (STABILITY_PRECISION if unstable else SHORTEST_SHARE):
@@ -87,7 +98,7 @@ def follow(
             continue
         if is_last:
             return End(there.point)
-        growth = (_speed(system, there) / speed) ** 2 - 1
+        growth = (_speed(there) / speed) ** 2 - 1
         to_fold = share / growth if growth > 0.5 and speed > 1e-3 else np.inf
         here, done, share = there, done + share, share if unstable else 2 * share
     if unstable:
@@ -96,17 +107,28 @@ def follow(
     return End(here.point, done, *_obstacle(system, here))
 
 
-def _place(system: System, point: Floats, way: Floats) -> _Place | None:
+def _place(system: System, point: Floats, way: Floats, least: Floats) -> _Place | None:
     with suppress(SingularMatrix):
         linear = Linearisation(system, point)
         heading = -linear.solve(linear.in_parameters @ way)
         if np.isfinite(heading).all():
-            return _Place(point, linear, heading)
+            return _Place(point, linear, heading, least)
     return None
 
 
-def _speed(system: System, place: _Place) -> float:
-    return float(np.abs(place.heading / system.scale(place.point)).max(initial=1e-300))
+def _distances(system: System, start: _Place, goal: Floats) -> Floats:
+    """Roughly how far each unknown has to go. One in large units may be at zero on the way."""
+    distances = np.abs(start.heading)
+    is_still = (distances == 0) & (start.point == 0) & ~system.in_logs
+    if is_still[system.unknowns].any():
+        there = system.at(filled(start.point, system.parameters, goal)).values
+        if np.isfinite(there).all():
+            distances[is_still] = np.abs(start.linear.solve(there))[is_still]
+    return distances
+
+
+def _speed(place: _Place) -> float:
+    return float(np.abs(place.heading / place.scale).max(initial=1e-300))
 
 
 def _step(
@@ -121,7 +143,7 @@ def _step(
         tolerance=tolerance,
         most_jacobians=3,
     )
-    scale = system.scale(here.point)[unknowns]
+    scale = here.scale[unknowns]
     move = (root.point - here.point[unknowns]) / scale
     allowed = OWN_BEND * np.abs(move) + COMMON_BEND * np.abs(move).max(initial=0) + NEGLIGIBLE_BEND
 
@@ -130,18 +152,18 @@ def _step(
 
     if root.failure or not points_along(here):
         return None
-    there = _place(system, filled(guess, unknowns, root.point), way)
+    there = _place(system, filled(guess, unknowns, root.point), way, here.least)
     return there if there and points_along(there) else None
 
 
 def _obstacle(system: System, here: _Place) -> tuple[Status, str]:
-    point, scale = here.point, system.scale(here.point)
+    point, scale = here.point, here.scale
     room = np.where(here.heading < 0, point - system.lower, system.upper - point) / scale
     moving = np.flatnonzero(here.heading)
     if len(moving) and room[nearest := moving[room[moving].argmin()]] < 1e-4:
         return Status.FAILED, f"{label(system.leaves[nearest])} meets its bound"
     watched = system.states if len(system.states) else system.unknowns
     fastest = label(system.leaves[watched[np.abs(here.heading / scale)[watched].argmax()]])
-    if _speed(system, here) > FOLD_SPEED:
+    if _speed(here) > FOLD_SPEED:
         return Status.FOLD, f"the branch ends at a fold, where {fastest} would jump"
     return Status.FAILED, "the equations cannot be solved any further"

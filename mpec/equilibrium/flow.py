@@ -9,9 +9,11 @@ from scipy.sparse import csc_array
 from mpec.arrays import Floats
 from mpec.equilibrium.matrix_free import MatrixFree, linearised
 from mpec.equilibrium.system import System, filled
+from mpec.equilibrium.units import least_sizes, scale_above
 from mpec.solvers.continuation import find_root
 from mpec.solvers.linear import Solver
 from mpec.solvers.newton import Root, newton
+from mpec.solvers.scaling import row_units
 
 PATH_TOLERANCE = 1e-4
 MOST_STEPS = 1500
@@ -37,7 +39,10 @@ class Flow:
         self._refusals = 0
         # A state in levels is measured against its own size, down to a floor set by its start.
         self._floor = np.where(self.start == 0, 1, np.clip(np.abs(self.start), SMALLEST_STATE, 1))
+        least = np.ones(len(point)) if in_logs else least_sizes(system, point)
+        self._floor = np.minimum(self._floor, least[system.states])
         self._linearise()
+        self._units = row_units(self._linear.at.slopes, scale_above(system, point, least))
 
     @property
     def solver(self) -> Solver | None:
@@ -94,7 +99,7 @@ class Flow:
         allowed, previous = PATH_TOLERANCE * self.sizes(point[system.states]), np.inf
         for _ in range(MOST_CORRECTIONS):
             values = system.at(point).values
-            error = np.abs(values[system.static_rows]).max(initial=0)
+            error = np.abs(values / self._units)[system.static_rows].max(initial=0)
             if not (error < previous / 2 and np.isfinite(values[system.motion_rows]).all()):
                 return False
             step = linear.settling(values[system.static_rows])

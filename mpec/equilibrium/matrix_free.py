@@ -6,15 +6,17 @@ Eigenvalues come from Arnoldi's method, which finds the outermost without provin
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from mpec.algebra.blocked import Blocked
 from mpec.arrays import Floats, Indices
 from mpec.equilibrium.stability import Complex, Linearisation, Stability
 from mpec.equilibrium.system import System, filled
+from mpec.equilibrium.units import scale_above
 from mpec.solvers import krylov
 from mpec.solvers.linear import SingularMatrix, Solver
+from mpec.solvers.scaling import unit_for
 from mpec.solvers.sketch import RoughInverse, Sketch, sketched
 
 # Of a solve along the way, which the next correction mends.
@@ -22,6 +24,8 @@ PATH_TOLERANCE = 1e-2
 EIGENVALUE_TOLERANCE = 1e-4
 ARNOLDI_VECTORS, ARNOLDI_RESTARTS = 20, 30
 FEWEST_STATES = 2 * ARNOLDI_VECTORS
+# A reciprocal condition number below this may be due to the units of the unknowns alone.
+DOUBTFUL = 1e-6
 
 
 def linearised(system: System, point: Floats) -> Linearisation:
@@ -40,9 +44,21 @@ def local_properties(system: System, point: Floats) -> tuple[float, Stability | 
     try:
         linear = linearised(system, point)
         stability = linear.stability() if system.model.motion else None
-        return linear.reciprocal_condition(), stability
+        condition = linear.reciprocal_condition()
+        if condition < DOUBTFUL and not isinstance(linear, MatrixFree):
+            condition = max(condition, _in_own_units(system, point))
+        return condition, stability
     except SingularMatrix:
         return 0.0, stability
+
+
+def _in_own_units(system: System, point: Floats) -> float:
+    """The reciprocal condition number, with each unknown in units of its size."""
+    units = unit_for(scale_above(system, point))[system.unknowns]
+    if (units == 1).all():
+        return 0.0
+    slopes = system.at(point).slopes.rows(system.equations).columns(system.unknowns)
+    return krylov.solver_for(slopes.times(csr_array(diags_array(units)))).reciprocal_condition()
 
 
 class MatrixFree(Linearisation):

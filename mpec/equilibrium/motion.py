@@ -6,6 +6,7 @@ from mpec.arrays import Floats
 from mpec.equilibrium.flow import MOST_STEPS, SMALLEST_STATE, Flow, set_out
 from mpec.equilibrium.matrix_free import linearised
 from mpec.equilibrium.system import System, filled
+from mpec.equilibrium.units import natural_sizes
 from mpec.solvers.linear import SingularMatrix
 from mpec.solvers.newton import Root, newton
 
@@ -39,7 +40,11 @@ def unreached(system: System, point: Floats) -> str:
         return root.failure
     ends, goals = (system.levels(each)[system.states] for each in (root.point, point))
     sizes = np.maximum(np.abs(goals), np.abs(motion.start))
-    gaps = np.abs(ends - goals) / np.maximum(sizes, SMALLEST_STATE)
+    if not motion.in_logs and (np.abs(ends - goals) > SAME * sizes).any():
+        # A state that starts and ends at zero is measured against the terms that determine it.
+        natural = natural_sizes(system, point)[system.states]
+        sizes = np.maximum(sizes, SMALLEST_STATE * np.where(natural > 0, natural, 1))
+    gaps = np.abs(ends - goals) / np.where(sizes > 0, sizes, 1)
     if gaps[worst := gaps.argmax()] <= SAME:
         return ""
     name = system.leaves[system.states[worst]].name

@@ -3,33 +3,29 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
-from mpec.algebra import Evaluation
+from mpec.algebra import Evaluation, evaluate
 from mpec.algebra.diagnosis import undefined_part
 from mpec.algebra.lowering import body_of
 from mpec.arrays import Floats, Indices
 from mpec.equilibrium import residuals
 from mpec.equilibrium.model import Model
 from mpec.equilibrium.motion import reach
-from mpec.equilibrium.program import EquilibriumProgram, ExpressionObjective
+from mpec.equilibrium.optimise import Optimiser
 from mpec.equilibrium.solution import Solution, Status, conclude
 from mpec.equilibrium.system import System, filled
 from mpec.errors import ModelError, SolveError, listing
-from mpec.solvers.continuation import find_root, nudged
-from mpec.solvers.ipopt import Optimum, minimise
+from mpec.solvers.continuation import find_root
 from mpec.solvers.newton import Root
 from mpec.solvers.threads import sharing_cores
 
 log = logging.getLogger(__name__)
 
 MOST_SEARCH_ITERATIONS = 300
-NUDGE = 1e-7
-VANISHED = 1e-4
-ROUGH_SLOPE = 1e-8
 
 
 def solve(model: Model | Any, parameters: Mapping[str, Any] | None = None) -> Solution:
@@ -118,9 +114,9 @@ def find_equilibrium(system: System, guess: Floats) -> Root:
     if np.isfinite(bounds).any() or _is_restricted(system):
         # Newton's method is blind to inequalities, and a bound can block its path.
         log.info("Asking Ipopt for a solution within the bounds and inequalities")
-        found = _run_ipopt(system, guess, 0, 1, {"max_iter": MOST_SEARCH_ITERATIONS}).optimum
-        if found.optimality.solved and not (other := _find_root(system, found.point)).failure:
-            return other
+        for found in Optimiser(system, 0, 1).feasible(guess, {"max_iter": MOST_SEARCH_ITERATIONS}):
+            if found.optimality.solved and not (other := _find_root(system, found.point)).failure:
+                return other
     cause = root.failure or "the root nearest the start breaks an inequality"
     remedy = "start nearer to it, with positive variables declared within PositiveReals"
     return Root(root.point, f"{cause}; if there is a solution, {remedy}")
@@ -139,26 +135,6 @@ def _is_feasible(system: System, point: Floats) -> bool:
     return bool(residuals.imposed(system, point)["passed"].all())
 
 
-class _Run(NamedTuple):
-    program: EquilibriumProgram
-    optimum: Optimum
-    moved: Indices
-
-
-def _run_ipopt(
-    system: System, start: Floats, expression: Any, sign: float, options: Mapping[str, Any]
-) -> _Run:
-    kernel = system.lower_expressions({"objective": expression}).kernel
-    program = EquilibriumProgram(system, ExpressionObjective(kernel, sign))
-    moving = np.union1d(system.unknowns, kernel.columns_read())
-    moving = np.setdiff1d(moving, system.parameters)
-    bounds = (
-        filled(start, moving, system.lower[moving]),
-        filled(start, moving, system.upper[moving]),
-    )
-    return _Run(program, minimise(program, start, bounds, options), moving)
-
-
 def _optimise(system: System, objectives: list[Any]) -> Solution:
     objective, *others = objectives
     if others or system.model.motion:
@@ -167,8 +143,9 @@ def _optimise(system: System, objectives: list[Any]) -> Solution:
             f"{'another' if others else 'a law of motion'}. Deactivate one of them."
         )
     sign = float(objective.sense)
-    program, optimum, moved = _best_run(system, objective.expr, sign)
-    system.load(optimum.point, moved)
+    optimiser = Optimiser(system, objective.expr, sign)
+    program, optimum = optimiser.program, optimiser.optimum(starting_point(system))
+    system.load(optimum.point, optimiser.moving)
     failure = ""
     if not optimum.optimality.solved:
         cause = system.explain_undefined(optimum.point, program.rows)
@@ -177,30 +154,10 @@ def _optimise(system: System, objectives: list[Any]) -> Solution:
         failure = f"Ipopt found no optimum: {cause or optimum.optimality.message}"
     return replace(
         conclude(system, optimum.point, failure),
-        objective=sign * program.objective(optimum.point),
+        objective=float(evaluate([objective.expr])[0]),
         optimality=optimum.optimality,
         shadow_prices=_shadow_prices(system, program.rows, -sign * optimum.multipliers),
     )
-
-
-def _best_run(system: System, expression: Any, sign: float) -> _Run:
-    start = starting_point(system)
-    # Ipopt would call any flat start an optimum, a hilltop or a saddle too.
-    start = nudged(start, NUDGE * np.where(system.in_logs | (start == 0), 1, np.abs(start)))
-    run = _run_ipopt(system, start, expression, sign, {})
-    first = run.optimum
-
-    # Two things stop Ipopt short: every slope vanishes in the logarithm of a variable near zero,
-    # and its tolerance is relative to the slopes at the start.
-    vanished = system.in_logs & (first.point < np.log(VANISHED))
-    is_rough = first.optimality.dual_infeasibility > ROUGH_SLOPE
-    if not first.optimality.solved or not (vanished.any() or is_rough):
-        return run
-    restart = np.clip(np.where(vanished, 0, first.point), system.lower, system.upper)
-    again = _run_ipopt(system, restart, expression, sign, {})
-    before, after = map(run.program.objective, (first.point, again.optimum.point))
-    is_no_worse = after <= before + residuals.TOLERANCE * (1 + abs(before))
-    return again if again.optimum.optimality.solved and is_no_worse else run
 
 
 def _shadow_prices(system: System, rows: Indices, slopes: Floats) -> dict[str, float]:

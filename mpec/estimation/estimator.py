@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
+import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
@@ -27,7 +28,7 @@ from mpec.estimation.result import Estimate, estimate_of
 from mpec.estimation.scales import settle_scales, with_likeliest_scales
 from mpec.estimation.search import Search, Stopped
 from mpec.estimation.snapshot import Snapshot
-from mpec.estimation.targets import Covariance, Given, Targets
+from mpec.estimation.targets import Covariance, Given, Targets, no_target
 from mpec.estimation.weights import FROM_COVARIANCE, Weights, from_covariance
 from mpec.inference.local import Local, Setting
 from mpec.solvers.threads import sharing_cores
@@ -112,7 +113,9 @@ class Estimator:
         of the best fit, so that their objectives can be compared.
         """
         system, setting = self._problem.fit.system, self._setting
-        points = multistart.scatter(system, setting.origin, starts, spread, seed)
+        with self.model.restored():
+            scale = multistart.starting_scale(self._problem, setting.origin)
+        points = multistart.scatter(system, setting.origin, starts, spread, seed, scale)
 
         def search_all(problem: Problem) -> tuple[multistart.Ends, Search]:
             ends = multistart.Ends(problem, points, setting.most_steps, pool, checkpoint)
@@ -216,6 +219,9 @@ def _listed(likelihood: Any) -> list[Likelihood]:
 
 
 def _first_weights(weights: Weights, targets: Targets) -> Weights:
+    if isinstance(weights, str):  # Only a weight that is given as zero excuses such a target.
+        for name, value in targets.data[~np.isfinite(targets.data)].items():
+            raise no_target(str(name), value)
     if not (isinstance(weights, str) and weights in FROM_COVARIANCE):
         return weights
     if callable(targets.stated):

@@ -13,6 +13,7 @@ from mpec.estimation.fit import FitObjective
 from mpec.estimation.position import Position
 from mpec.solvers.ipopt import Optimality, minimise
 from mpec.solvers.linear import SingularMatrix
+from mpec.solvers.scaling import unit_for
 
 # How far one run of Ipopt may move a parameter, relative to its size.
 LEASH = 0.25
@@ -31,7 +32,7 @@ class Finish:
 
 def finish(start: Position) -> Finish:
     system, point = start.system, start.point
-    program, scale = _Program(start), system.scale(point)
+    program, scale = _Program(start), start.fine_scale
     parameters, unknowns = system.parameters, system.unknowns
     lower, upper = (filled(point, unknowns, b[unknowns]) for b in (system.lower, system.upper))
     lower[parameters] = np.maximum(system.lower, point - LEASH * scale)[parameters]
@@ -39,13 +40,15 @@ def finish(start: Position) -> Finish:
 
     rows, dynamic, bounds = start.multipliers
     row_sizes = abs(program.jacobian(point) * scale).max(axis=1).toarray().ravel()
+    units = unit_for(row_sizes)
     options = {
         "tol": TOLERANCE,
         "max_iter": MOST_ITERATIONS,
-        "obj_scaling_factor": 1 / start.problem.fit.size,
+        "obj_scaling_factor": 1 / start.size,
         # The scaled `tol` governs; these unscaled ones would depend on the units of the weights.
         "dual_inf_tol": 1e20,
         "compl_inf_tol": 1e20,
+        "constr_viol_tol": TOLERANCE / 10 * units.max(initial=1),
     }
     optimum = minimise(
         program,
@@ -53,11 +56,21 @@ def finish(start: Position) -> Finish:
         (lower, upper),
         options,
         multipliers=(np.append(rows[program.rows], dynamic), bounds),
-        scales=(scale, np.maximum(row_sizes, 1)),
+        scales=(
+            _stiffened(start, scale),
+            np.where(units == 1, np.maximum(row_sizes, 1), units / 10),
+        ),
     )
     moved = (np.abs(optimum.point - point) / scale)[parameters]
     leashed = [name for name, move in zip(system.free, moved, strict=True) if move > 0.99 * LEASH]
     return Finish(optimum.point, optimum.optimality, leashed)
+
+
+def _stiffened(start: Position, scale: Floats) -> Floats:
+    """Parameters that nearly cancel are far larger than the change in one that spoils the fit."""
+    columns = start.system.parameters
+    effects = np.linalg.norm(start.gap_slopes, axis=0) * scale[columns] / np.sqrt(start.size)
+    return filled(scale, columns, scale[columns] / unit_for(effects).clip(min=1))
 
 
 class _Program(EquilibriumProgram):

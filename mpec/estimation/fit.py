@@ -12,19 +12,24 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
-from mpec.algebra import Kernel
+from mpec.algebra import Evaluation, Kernel
 from mpec.algebra.diagnosis import undefined_part
-from mpec.arrays import Floats, Indices
+from mpec.arrays import Flags, Floats, Indices
 from mpec.equilibrium.program import remembering
 from mpec.equilibrium.system import System
 from mpec.errors import InputError, ModelError, listing, suggestion
 from mpec.estimation.likelihood import Likelihood
 from mpec.estimation.tables import TableAt, TableFit
+from mpec.estimation.targets import no_target
 from mpec.estimation.weights import Weights, weight_root
 
 
 class Fit:
-    """`root` is C with CᵀC = W. The kernels are lowered once; `changed` gives other data."""
+    """`root` is C with CᵀC = W. The kernels are lowered once; `changed` gives other data.
+
+    A moment with no weight drops out: `kernel` gives zero for it, and so does `data` if its target
+    is not finite.
+    """
 
     def __init__(
         self,
@@ -34,17 +39,25 @@ class Fit:
         likelihoods: Iterable[Likelihood] = (),
     ) -> None:
         self.system = system
-        self.data = pd.Series(targets, dtype=float)
+        self._stated = self.data = pd.Series(targets, dtype=float)
         moments = system.model.moments
         for name in self.data.index.difference(list(moments), sort=False):
             raise InputError(f"The model has no moment '{name}'. {suggestion(name, moments)}")
         self.root = weight_root(weights, self.data)
-        self.kernel = system.lower_expressions({n: moments[n] for n in self.data.index}).kernel
+        for name, value in self.data[~np.isfinite(self.data) & self.is_weighted].items():
+            raise no_target(str(name), value)
+        self.data = _finite(self.data)
+        named = {name: moments[name] for name in self.data.index}
+        self._whole = self.kernel = system.lower_expressions(named).kernel
+        if not self.is_weighted.all():
+            dropped = dict.fromkeys(self.data.index[~self.is_weighted], 0.0)
+            self.kernel = system.lower_expressions(named | dropped).kernel
+        self._is_lowered = self.is_weighted
         self.tables = [TableFit(system, likelihood) for likelihood in likelihoods]
         names = pd.Index([table.likelihood.name for table in self.tables])
         for name in names[names.duplicated()]:
             raise InputError(f"Two tables are named '{name}'. Give each its own name.")
-        kernels = [self.kernel, *(table.kernel for table in self.tables)]
+        kernels = [self._whole, *(table.kernel for table in self.tables)]
         self.columns = determined_columns(system, kernels, "A moment or table")
 
     def changed(
@@ -57,8 +70,11 @@ class Fit:
     ) -> Self:
         fit = copy(self)
         fit.system = system or self.system
-        fit.data = self.data if data is None else data
+        if data is not None:
+            fit._stated, fit.data = data, _finite(data)
         fit.root = self.root if weights is None else weight_root(weights, fit.data)
+        if (fit.is_weighted & ~self._is_lowered).any():
+            fit.kernel = self._whole
         if likelihoods is not None:
             fit.tables = list(map(TableFit.using, self.tables, likelihoods))
         return fit
@@ -68,19 +84,33 @@ class Fit:
         return [table.likelihood for table in self.tables]
 
     @property
+    def is_weighted(self) -> Flags:
+        return np.asarray(self.root.any(axis=0))
+
+    @property
     def size(self) -> float:
         """The objective, were one typical moment, or one parameter's cells, wholly off."""
+        return self.size_for(self.data.to_numpy())
+
+    def size_for(self, moments: Floats) -> float:
+        """The same, if the moments have these sizes."""
         count, parameters = max(len(self.data), 1), max(len(self.system.free), 1)
-        size = np.sum((self.root * self.data.to_numpy()) ** 2) or np.sum(self.root**2)
+        size = np.sum((self.root * moments) ** 2) or np.sum(self.root**2)
         tables = sum(each.size / min(len(each.observed), parameters) for each in self.likelihoods)
         return float(size / count + tables) or 1.0
 
     def at(self, point: Floats, ranks: Floats | None = None) -> "Fitted":
         return Fitted(self, point, self.system.ranks(point) if ranks is None else ranks)
 
+    def moments_at(self, point: Floats, ranks: Floats) -> Evaluation:
+        at = self.kernel.at(point, ranks)
+        if self.kernel is self._whole:
+            return at
+        return _WithUnweighted(at, self._whole.at(point, ranks), ~self._is_lowered)
+
     def table(self, point: Floats) -> pd.DataFrame:
-        table = pd.DataFrame({"data": self.data, "model": self.at(point).moments.values})
-        return table.rename_axis("name")
+        model = self._whole.at(point, self.system.ranks(point)).values
+        return pd.DataFrame({"data": self._stated, "model": model}).rename_axis("name")
 
     def explain_undefined(self, point: Floats) -> str:
         """Name the first moment or cell whose value or slope is not finite; empty if none."""
@@ -99,7 +129,7 @@ class Fitted:
 
     def __init__(self, fit: Fit, point: Floats, ranks: Floats) -> None:
         self._root = fit.root
-        self.moments = fit.kernel.at(point, ranks)
+        self.moments = fit.moments_at(point, ranks)
         self.tables = [TableAt(table, point, ranks) for table in fit.tables]
         with np.errstate(all="ignore"):
             self.gaps: Floats = fit.root @ (self.moments.values - fit.data.to_numpy())
@@ -127,6 +157,23 @@ class Fitted:
     @property
     def _prices(self) -> Floats:
         return 2 * self.gaps @ self._root
+
+
+class _WithUnweighted(Evaluation):
+    """The moments with weight, and for show the values and slopes of the others that are finite."""
+
+    def __init__(self, weighted: Evaluation, whole: Evaluation, others: Flags) -> None:
+        vars(self).update(vars(weighted))
+        self._weighted, self._whole, self._others = weighted, whole, others
+        self.values = self._joined(weighted.values, whole.values)
+
+    def times(self, vectors: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return self._joined(self._weighted.times(vectors), self._whole.times(vectors))
+
+    def _joined(self, weighted: Floats, whole: Floats) -> Floats:
+        shown = (np.isfinite(whole).T & self._others).T
+        return np.where(shown, whole, weighted)
 
 
 class FitObjective:
@@ -163,6 +210,10 @@ def determined_columns(system: System, kernels: Iterable[Kernel], user: str) -> 
             "fix it, or mark it as a parameter."
         )
     return columns.astype(np.intp)
+
+
+def _finite(data: pd.Series) -> pd.Series:
+    return data.where(np.isfinite(data), 0.0)
 
 
 def _weights(root: Floats) -> csr_array:

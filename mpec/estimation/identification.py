@@ -10,10 +10,15 @@ from mpec.equilibrium.system import System
 from mpec.errors import InputError, listing
 from mpec.estimation.fit import Fit
 from mpec.estimation.position import Position
+from mpec.solvers.scaling import unit_for
 
-# An elasticity below this is no effect at all.
+# An elasticity below this is no effect, unless a long step proves that it has one.
 NEGLIGIBLE = 1e-6
 WEAK = 1e-3
+# Below this it is rounding, whatever such a step shows.
+ROUNDING = 1e-10
+# The relative change in the fit that the step should make, and the share by which it may miss.
+TRIAL, MISS = 1e-3, 0.2
 MOST_NAMED = 6
 
 
@@ -25,7 +30,8 @@ class Identification:
         parameters: Those that are not identified, alone or together.
         combinations: A sentence for each change in them that leaves the fit as it is.
         weak: Likewise for changes with an elasticity below 1e-3.
-        strengths: The singular values of the elasticities of the fit, the largest first.
+        strengths: The singular values of the elasticities of the fit, the largest first. A
+            parameter below 1 counts as 1 in them, unless only its units would make one negligible.
     """
 
     parameters: tuple[str, ...]
@@ -59,12 +65,18 @@ def require_enough_targets(fit: Fit) -> None:
 
 
 def identify(position: Position) -> Identification:
-    system, elasticities = position.system, _elasticities(position)
-    lengths = np.maximum(np.linalg.norm(elasticities, axis=0), 1)
-    padding = np.zeros((max(len(lengths) - len(elasticities), 0), len(lengths)))
-    scaled = np.vstack([elasticities / lengths, padding])
-    _, strengths, directions = np.linalg.svd(scaled, full_matrices=False)
-    loose, weak = strengths < NEGLIGIBLE, (strengths >= NEGLIGIBLE) & (strengths < WEAK)
+    system, scale = position.system, position.scale[position.system.parameters]
+    elasticities = _elasticities(position)
+    lengths, strengths, directions = _decomposed(elasticities)
+    loose = strengths < NEGLIGIBLE
+    for place in np.flatnonzero(loose & (strengths > ROUNDING)):
+        if not _has_effect(position, directions[place] / lengths * scale):
+            break
+        loose[place] = False
+    weak = ~loose & (strengths < WEAK)
+    if not np.array_equal(stated := _elasticities(position, as_stated=True), elasticities):
+        plain = _decomposed(stated)[1]
+        strengths = plain if plain.min() >= NEGLIGIBLE and not loose.any() else strengths
     involved = np.linalg.norm(directions[loose], axis=0) > 1e-3
 
     def sentences(chosen: Floats, effect: str) -> tuple[str, ...]:
@@ -78,20 +90,50 @@ def identify(position: Position) -> Identification:
     )
 
 
-def _elasticities(position: Position) -> Floats:
+def _decomposed(elasticities: Floats) -> tuple[Floats, Floats, Floats]:
+    """The lengths that the columns are divided by, the singular values and their directions."""
+    lengths = np.maximum(np.linalg.norm(elasticities, axis=0), 1)
+    padding = np.zeros((max(len(lengths) - len(elasticities), 0), len(lengths)))
+    scaled = np.vstack([elasticities / lengths, padding])
+    _, strengths, directions = np.linalg.svd(scaled, full_matrices=False)
+    return lengths, strengths, directions
+
+
+def _elasticities(position: Position, as_stated: bool = False) -> Floats:
+    """In the units that the fit shows, or else `as_stated` by the model."""
     system, fit = position.system, position.problem.fit
-    scale = system.scale(position.point)[system.parameters]
-    slopes = position.moment_slopes * scale
-    sizes = np.maximum(np.abs(fit.data.to_numpy()), 1e-3 * np.abs(slopes).max(axis=1).clip(max=1))
+    scale = (system.scale(position.point) if as_stated else position.scale)[system.parameters]
+    slopes, data = position.moment_slopes * scale, np.abs(fit.data.to_numpy())
+    steepest, restricted = np.abs(slopes).max(axis=1), position.equality_slopes
+    if as_stated:
+        sizes = np.maximum(data, 1e-3 * steepest.clip(max=1))
+        restricted = position.linear.at.slopes.rows(_equalities(system)) @ position.tangents
+    else:
+        sizes = np.where(data > 0, data, np.abs(position.fitted.moments.values))
+        sizes = np.maximum(sizes, 1e-3 * np.minimum(steepest, unit_for(steepest)))
     sizes[sizes == 0] = 1
     # Only which combinations of moments have weight matters here, and not how much.
     weighted = np.linalg.qr((fit.root * sizes).T)[0].T
-    restricted = position.linear.at.slopes.rows(_equalities(system)) @ position.tangents * scale
+    if not as_stated and len(fit.root) == fit.is_weighted.sum() < len(sizes):
+        weighted = np.eye(len(sizes))[fit.is_weighted]
     tables = [
         root * scale / np.sqrt(each.size)
         for root, each in zip(position.table_roots, fit.likelihoods, strict=True)
     ]
-    return np.vstack([weighted @ (slopes / sizes[:, None]), restricted, *tables])
+    return np.vstack([weighted @ (slopes / sizes[:, None]), restricted * scale, *tables])
+
+
+def _has_effect(position: Position, way: Floats) -> bool:
+    """Whether a long step spoils the fit as its slopes foretell, as for a year and its square.
+
+    It does not if they are rounding, if the valley bends, or if the fit has stopped responding.
+    """
+    if not (slope := np.linalg.norm(position.gap_slopes @ way)) > 0:
+        return False
+    change = TRIAL * np.sqrt(position.size)
+    ends = [position.response.after(side * change / slope * way) for side in (1, -1)]
+    rise = sum(end.objective if end else np.inf for end in ends) / 2 - position.fitted.objective
+    return bool(abs(rise - change**2) < MISS * change**2)
 
 
 def _simplest(directions: Floats) -> Floats:
@@ -109,7 +151,7 @@ def _change(position: Position, way: Floats) -> str:
     moving = np.flatnonzero(np.abs(way) > 1e-3)
     if len(moving) == 1:
         return f"a change in {system.free[moving[0]]} alone"
-    scale, in_logs = (x[system.parameters] for x in (system.scale(position.point), system.in_logs))
+    scale, in_logs = (x[system.parameters] for x in (position.scale, system.in_logs))
     named = np.sort(moving[np.argsort(-np.abs(way[moving]), kind="stable")[:MOST_NAMED]])
     way *= np.sign(way[named[0]])
     moves = [

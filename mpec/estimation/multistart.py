@@ -1,5 +1,6 @@
 """Search from many starts, and tell the optima apart."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,12 +11,14 @@ from scipy.stats import qmc
 
 from mpec.arrays import Floats
 from mpec.equilibrium.solution import Status
+from mpec.equilibrium.solve import find_equilibrium
 from mpec.equilibrium.system import System, filled
 from mpec.errors import InputError
 from mpec.estimation.checkpoints import Checkpoint, problem_marks
 from mpec.estimation.outcomes import Outcome, gather, outcome_of
-from mpec.estimation.position import Problem
+from mpec.estimation.position import Position, Problem
 from mpec.estimation.search import Search, Stopped
+from mpec.solvers.linear import SingularMatrix
 from workpool import Pool
 
 if TYPE_CHECKING:
@@ -43,11 +46,29 @@ class Optima:
     starts: pd.DataFrame = field(repr=False)
 
 
-def scatter(system: System, origin: Floats, count: int, spread: float, seed: int) -> list[Floats]:
+def starting_scale(problem: Problem, origin: Floats) -> Floats:
+    """The parameters' sizes as the fit shows them, if there is a fit at the start."""
+    system = problem.fit.system
+    if not system.in_logs[system.parameters].all():
+        root = find_equilibrium(system, origin)
+        if not (root.failure or problem.fit.explain_undefined(root.point)):
+            with suppress(SingularMatrix):
+                return Position(problem, root.point).scale
+    return system.scale(origin)
+
+
+def scatter(
+    system: System,
+    origin: Floats,
+    count: int,
+    spread: float,
+    seed: int,
+    scale: Floats | None = None,
+) -> list[Floats]:
     """`origin`, and a Latin hypercube around it within the bounds.
 
     A positive parameter is drawn within a factor `spread`. Any other is drawn within `spread` − 1
-    times its size, which is at least 1.
+    times its `scale`, by default its size or 1.
     """
     if not (isinstance(count, int | np.integer) and count >= 1 and 1 < spread < np.inf):
         raise InputError(
@@ -55,7 +76,8 @@ def scatter(system: System, origin: Floats, count: int, spread: float, seed: int
             "a spread above 1."
         )
     columns = system.parameters
-    width = np.where(system.in_logs, np.log(spread), (spread - 1) * system.scale(origin))
+    scale = system.scale(origin) if scale is None else scale
+    width = np.where(system.in_logs, np.log(spread), (spread - 1) * scale)
     low = np.maximum(origin - width, system.lower)[columns]
     high = np.minimum(origin + width, system.upper)[columns]
     shares = qmc.LatinHypercube(len(columns), seed=seed).random(count - 1) if count > 1 else []
@@ -77,7 +99,7 @@ class Ends:
         marks = problem_marks(problem, starts[0])
         kept = Checkpoint(checkpoint, *marks, "starts", np.array(starts), most_steps)
         self._outcomes = gather(_search_from, (problem, most_steps), starts, pool, kept, "starts")
-        self._groups = _distinct(problem.fit.system, self._outcomes)
+        self._groups = _distinct(problem, self._outcomes)
 
     def best(self) -> Search:
         """A search that stands at the lowest optimum, or else is stopped."""
@@ -107,7 +129,8 @@ class Ends:
     def ties(self) -> tuple[str, ...]:
         """A warning if the best fit is not unique."""
         values = np.array([self._outcomes[group[0]].objective for group in self._groups])
-        margin = TIE * (abs(values[0]) + TIE * self._problem.fit.size)
+        best = Position(self._problem, self._outcomes[self._groups[0][0]].point)
+        margin = TIE * (abs(values[0]) + TIE * best.size)
         count = int(np.sum(values - values[0] <= margin))
         note = f"{count} distinct optima fit equally well, so the data cannot tell them apart."
         return (note,) if count > 1 else ()
@@ -126,16 +149,18 @@ def _search_from(shared: tuple[Problem, int], start: Floats) -> Outcome:
     return outcome_of(search)
 
 
-def _distinct(system: System, outcomes: list[Outcome]) -> list[list[int]]:
+def _distinct(problem: Problem, outcomes: list[Outcome]) -> list[list[int]]:
     """The numbers of the starts that reached each optimum, the best optimum first."""
     groups: list[list[int]] = []
+    leaders: list[tuple[Floats, Floats]] = []
     converged = [n for n, outcome in enumerate(outcomes) if outcome.status == Status.CONVERGED]
     for number in sorted(converged, key=lambda n: outcomes[n].objective):
         point = outcomes[number].point
-        for group in groups:
-            if (np.abs(point - outcomes[group[0]].point) <= DISTINCT * system.scale(point)).all():
+        for group, (leader, scale) in zip(groups, leaders, strict=True):
+            if (np.abs(point - leader) <= DISTINCT * scale).all():
                 group.append(number)
                 break
         else:
             groups.append([number])
+            leaders.append((point, Position(problem, point).fine_scale))
     return groups

@@ -15,6 +15,7 @@ from mpec.estimation.position import Position
 from mpec.estimation.search import Search, Stopped, require_identified
 from mpec.estimation.walk import newton_step
 from mpec.solvers.linear import SingularMatrix
+from mpec.solvers.scaling import unit_for
 
 # A Newton step this short, relative to the parameters, is as near as SLSQP's line search gets.
 SETTLED = 1e-5
@@ -31,18 +32,27 @@ class NestedSearch(Search):
             self._search(Position(self.problem, self.point))
 
     def _search(self, here: Position) -> None:
+        if balanced := here.balanced:
+            here = Position(self.problem, self._rounds(balanced)[0].point)
+        here, is_settled = self._rounds(here)
+        require_identified(here)
+        if not is_settled:
+            raise Stopped(
+                "The nested search stalled short of an optimum. Start elsewhere, or use MPEC."
+            )
+        self._confirm_reached(here)
+
+    def _rounds(self, here: Position) -> tuple[Position, bool]:
+        """Where they end, and whether that is an optimum."""
         for _ in range(MOST_ROUNDS):
             if newton_step(here)[1] < SETTLED and (here.excess < SETTLED / 100).all():
-                require_identified(here)
-                self._confirm_reached()
-                return
-            before, here = here, self._record(_Round(here).end())
+                return here, True
+            before, here = here, _Round(here).end().afresh()
+            is_own = here.problem is self.problem
+            self._record(here if is_own else Position(self.problem, here.point))
             if np.array_equal(before.point, here.point):
                 break
-        require_identified(here)
-        raise Stopped(
-            "The nested search stalled short of an optimum. Start elsewhere, or use MPEC."
-        )
+        return here, False
 
 
 class _Round:
@@ -52,10 +62,10 @@ class _Round:
         system, columns = start.system, start.system.parameters
         self._start = self._latest = start
         self._lower, self._upper = system.lower[columns], system.upper[columns]
-        scale = system.scale(start.point)[columns]
+        self._scale = scale = start.scale[columns]
         slopes = start.gap_slopes * scale
         # The ridge keeps the first step shorter than the parameters themselves.
-        ridge = np.linalg.norm(start.gaps @ slopes) + 1e-14 * start.problem.fit.size
+        ridge = np.linalg.norm(start.gaps @ slopes) + 1e-14 * start.size
         values, vectors = np.linalg.eigh(slopes.T @ slopes + ridge * np.eye(len(scale)))
         rounding = vectors / np.sqrt(2 * np.maximum(values, ridge))
         # The objective is measured in what that step promises, so one tolerance suits all.
@@ -82,10 +92,10 @@ class _Round:
     def _solve(self, move: Floats) -> Position | None:
         goal, problem = self._parameters(move), self._start.problem
         for bound in (self._lower, self._upper):
-            goal = np.where(np.isclose(goal, bound, rtol=1e-9, atol=1e-9), bound, goal)
+            goal = np.where(np.abs(goal - bound) <= 1e-9 * self._scale, bound, goal)
         root = follow(problem.fit.system, self._latest.point, goal.clip(self._lower, self._upper))
         with suppress(SingularMatrix):
-            there = Position(problem, root.point)
+            there = Position(problem, root.point, self._start)
             if not root.failure and np.isfinite(there.objective) and np.isfinite(there.gaps).all():
                 if there.objective < self._latest.objective:
                     self._latest = there
@@ -103,13 +113,14 @@ class _Round:
     def _room(self, move: Floats) -> Floats:
         """What must not be negative: within the bounds, and the other limits."""
         there, values = self._at(move) or self._latest, self._parameters(move)
-        room = np.append(values - self._lower, self._upper - values)
+        room = np.ravel([values - self._lower, self._upper - values] / unit_for(self._scale))
         return np.append(room[np.isfinite(room)], -self._limits(there)[0])
 
     def _room_slopes(self, move: Floats) -> Floats:
         bounded = np.isfinite(np.append(self._lower, self._upper))
         limits = self._limits(self._at(move) or self._latest)[1] @ self._basis
-        return np.vstack([np.vstack([self._basis, -self._basis])[bounded], -limits])
+        basis = self._basis / unit_for(self._scale)[:, None]
+        return np.vstack([np.vstack([basis, -basis])[bounded], -limits])
 
     def _limits(self, there: Position) -> tuple[Floats, Floats]:
         """As many at every position: of the eigenvalues, only the largest."""

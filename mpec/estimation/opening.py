@@ -10,6 +10,7 @@ import numpy as np
 from mpec.arrays import Floats
 from mpec.equilibrium.system import System, filled
 from mpec.equilibrium.tether import Tethered
+from mpec.equilibrium.units import scale_above
 from mpec.estimation.fit import Fit
 from mpec.estimation.position import Position, Problem
 from mpec.estimation.rough import RoughFit
@@ -87,9 +88,15 @@ def _settled(system: System, point: Floats) -> Floats | None:
 
 def _roughly(problem: Problem, point: Floats, origin: Floats) -> Position:
     # A deviance needs no stand-in, as it already grows like a logarithm.
-    rough = None if problem.fit.tables else RoughFit(problem.fit, point, origin)
+    system, rough = problem.fit.system, None
+    if not problem.fit.tables:
+        least = np.ones(len(point))
+        if not system.in_logs[system.parameters].all():
+            least = Position(problem, point).least_sizes
+        rough = RoughFit(problem.fit, point, origin, scale_above(system, origin, least))
     return Position(replace(problem, rough=rough, is_opening=True), point)
 
 
 def _largest_miss(fit: Fit, point: Floats) -> float:
-    return float(np.abs(RoughFit(fit, point, point).misses(fit.at(point).moments)).max(initial=0))
+    rough = RoughFit(fit, point, point, np.ones(len(point)))
+    return float(np.abs(rough.misses(fit.at(point).moments)).max(initial=0))

@@ -1,5 +1,6 @@
 """A point on the equilibrium, and everything that a step from it needs to first order."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,9 +11,13 @@ from scipy.optimize import nnls
 from mpec.arrays import Floats, Indices
 from mpec.equilibrium.approach import Approach, approach
 from mpec.equilibrium.stability import Linearisation, Mode
+from mpec.equilibrium.units import least_sizes, scale_above
 from mpec.estimation.fit import Fit
+from mpec.estimation.information import information_root
 from mpec.estimation.rough import RoughFit
-from mpec.solvers.linear import gaps_for, matrix_root
+from mpec.estimation.units import Response
+from mpec.solvers.linear import gaps_for
+from mpec.solvers.scaling import ORDINARY, unit_for
 
 # Modes this close to the ceiling may reach it within a step.
 NEAR_CEILING = 0.25
@@ -24,6 +29,8 @@ PENALTY = 100.0
 # A limit this close holds with equality.
 TIGHT = 1e-5
 EXACT_FIT = 1e-18
+# Weighted moments this many times apart in size leave a search no digits for the smaller.
+LOPSIDED = 1e6
 
 
 @dataclass(frozen=True)
@@ -56,10 +63,6 @@ class Problem:
     def is_final(self) -> bool:
         return not self.is_opening and self.least_pace is None
 
-    @property
-    def penalty(self) -> float:
-        return PENALTY * (1 if self.rough else self.fit.size)
-
 
 class Position:
     """Raises `SingularMatrix` where the equations do not pin the unknowns down.
@@ -68,9 +71,13 @@ class Position:
     `excess` gathers the limits other than the parameters' own bounds, each as a number that must
     not be positive: first the restrictions and the bounds of the unknowns, then the `dynamic`
     limits on eigenvalues and pace. Slopes are along the equilibrium, a column for each parameter.
+
+    Limits are in units of their own size. A position takes those units, and the objective's size,
+    from the one that came `before` it, so that their merits can be compared.
     """
 
-    def __init__(self, problem: Problem, point: Floats) -> None:
+    def __init__(self, problem: Problem, point: Floats, before: "Position | None" = None) -> None:
+        self._inherited = before and before._yardsticks
         self.problem = problem
         self.system = problem.fit.system
         self.point = point
@@ -83,8 +90,108 @@ class Position:
     @property
     def fits_exactly(self) -> bool:
         """No point is then better, and the slopes alone give the curvature."""
+        return not self.problem.fit.tables and self.fitted.objective <= EXACT_FIT * self.size
+
+    @property
+    def size(self) -> float:
+        """As `Fit.size`, but moments with a target of zero are measured by their slopes."""
+        return self._yardsticks[0]
+
+    @property
+    def penalty(self) -> float:
+        return PENALTY * (1 if self.problem.rough else self.size)
+
+    def afresh(self) -> "Position":
+        """The same position, with units that are its own."""
+        position = copy(self)
+        if self._inherited:
+            position._inherited = None
+            for name in ("_yardsticks", "excess", "excess_slopes", "open_ways"):
+                vars(position).pop(name, None)
+            if len(self._static_limits[0]):
+                for name in ("multipliers", "hessian"):
+                    vars(position).pop(name, None)
+        return position
+
+    @cached_property
+    def response(self) -> Response:
+        fit, point = self.problem.fit, self.point
+        return Response(fit, point, self.fitted, self.linear, self.tangents, self.moment_slopes)
+
+    @cached_property
+    def least_sizes(self) -> Floats:
+        """What counts as a change of 100% in each coordinate that is smaller than that."""
+        system, least = self.system, np.ones(len(self.point))
+        if not system.in_logs[system.parameters].all():
+            least[system.parameters] = self.response.least_sizes()
+        # An unknown in large units may be at zero, and must not hold the parameters still.
+        if len(levels := system.unknowns[~system.in_logs[system.unknowns]]):
+            steps = scale_above(system, self.point, least)[system.parameters]
+            speeds = np.abs(self.tangents[levels] * steps).max(axis=1, initial=0)
+            least[levels] = np.fmax(speeds / ORDINARY, 1)
+        return least
+
+    @cached_property
+    def scale(self) -> Floats:
+        """What counts as a change of 100% in each coordinate."""
+        return scale_above(self.system, self.point, self.least_sizes)
+
+    @cached_property
+    def fine_scale(self) -> Floats:
+        """The same, with regard for unknowns in small units, which takes longer."""
+        system = self.system
+        small = least_sizes(system, self.point, self.scale[system.parameters])
+        return scale_above(system, self.point, np.where(small < 1, small, self.least_sizes))
+
+    @cached_property
+    def moment_sizes(self) -> Floats:
+        """Their targets, or for a target of zero their units."""
+        data = np.abs(self.problem.fit.data.to_numpy())
+        if data.all():
+            return data
+        steps = self.scale[self.system.parameters]
+        moves = np.abs(self.moment_slopes * steps).max(axis=1, initial=0)
+        return np.where(
+            data > 0, data, unit_for(np.fmax(moves, np.abs(self.fitted.moments.values)))
+        )
+
+    @cached_property
+    def balanced(self) -> "Position | None":
+        """With each moment weighted by its size, if the given weights are lopsided."""
         fit = self.problem.fit
-        return not fit.tables and self.fitted.objective <= EXACT_FIT * fit.size
+        if fit.tables or self.problem.rough or len(fit.root) != fit.is_weighted.sum():
+            return None
+        sizes = (np.linalg.norm(fit.root, axis=0) * self.moment_sizes)[fit.is_weighted]
+        if not sizes.max(initial=0) > LOPSIDED * sizes.min(initial=np.inf):
+            return None
+        fit = fit.changed(weights=fit.is_weighted / self.moment_sizes**2)
+        return Position(replace(self.problem, fit=fit), self.point)
+
+    @cached_property
+    def equality_slopes(self) -> Floats:
+        """Of the restrictions that are equalities in the parameters, in units of their size."""
+        system, rows = self.system, self.system.rows
+        chosen = ((rows.lower == rows.upper) & rows.kernel.rows_reading())[system.restrictions]
+        slopes = self.linear.at.slopes.rows(system.restrictions[chosen]) @ self.tangents
+        return slopes / self._yardsticks[1][: len(chosen)][chosen, None]
+
+    @cached_property
+    def _yardsticks(self) -> tuple[float, Floats]:
+        """The objective's size; and the units of the restrictions, then of the unknowns."""
+        if self._inherited:
+            return self._inherited
+        system, fit = self.system, self.problem.fit
+        size, units = fit.size, np.ones(len(system.restrictions) + len(system.unknowns))
+        if (self.moment_sizes[(fit.data == 0).to_numpy() & fit.is_weighted] != 1).any():
+            size = fit.size_for(self.moment_sizes)
+        if len(self._static_limits[0]):
+            rows = abs(self.linear.at.slopes.rows(system.restrictions)) @ self.fine_scale
+            rows += np.abs(self.linear.at.values[system.restrictions])
+            units = unit_for(np.append(rows, self.fine_scale[system.unknowns]))
+            # No step changes a restriction on data alone, whose residual may be only rounding.
+            idle = np.flatnonzero(~system.rows.kernel.rows_reading()[system.restrictions])
+            units[idle] = np.where(rows[idle] > 0, np.inf, 1)
+        return size, units
 
     @cached_property
     def linear(self) -> Linearisation:
@@ -101,9 +208,7 @@ class Position:
     @cached_property
     def table_roots(self) -> list[Floats]:
         """For each table, R with RᵀR equal to its information: a few rows for all its cells."""
-        with np.errstate(all="ignore"):
-            matrices = [table.information(self.tangents) for table in self.fitted.tables]
-        return [matrix_root(each) if np.isfinite(each).all() else each for each in matrices]
+        return [information_root(table, self.tangents) for table in self.fitted.tables]
 
     @cached_property
     def gaps(self) -> Floats:
@@ -129,7 +234,7 @@ class Position:
     @cached_property
     def open_ways(self) -> Floats:
         """A basis of the moves of the parameters that leave every binding limit as it is."""
-        scale = self.system.scale(self.point)[self.system.parameters]
+        scale = self.scale[self.system.parameters]
         inside = ~self.at_bound(self.point)
         held = (self.excess_slopes[self.excess > -TIGHT] * scale)[:, inside]
         ways = np.diag(scale)[:, inside]
@@ -182,14 +287,16 @@ class Position:
         system = self.system
         values = np.append(self.linear.at.values[system.restrictions], self.point[system.unknowns])
         rows, signs, limits = self._static_limits
-        return np.append(signs * (values[rows] - limits), self.dynamic_excess)
+        static = signs * (values[rows] - limits) / self._yardsticks[1][rows]
+        return np.append(static, self.dynamic_excess)
 
     @cached_property
     def excess_slopes(self) -> Floats:
         system, tangents = self.system, self.tangents
         restricted = self.linear.at.slopes.rows(system.restrictions) @ tangents
         rows, signs, _ = self._static_limits
-        static = signs[:, None] * np.vstack([restricted, tangents[system.unknowns]])[rows]
+        factors = signs / self._yardsticks[1][rows]
+        static = factors[:, None] * np.vstack([restricted, tangents[system.unknowns]])[rows]
         with np.errstate(invalid="ignore", over="ignore"):
             slopes = np.vstack([static, self.dynamic_gradients @ tangents])
         # A defective eigenvalue has no slope. Its value still decides whether a step is taken.
@@ -213,7 +320,8 @@ class Position:
         system, jacobian = self.system, self.linear.at.slopes
         chosen, signs, _ = self._static_limits
         count = len(system.restrictions)
-        static = np.bincount(chosen, signs * prices[: len(chosen)], count + len(system.unknowns))
+        per_unit = signs * prices[: len(chosen)] / self._yardsticks[1][chosen]
+        static = np.bincount(chosen, per_unit, count + len(system.unknowns))
         rows, dynamic, bounds = np.zeros(jacobian.shape[0]), prices[len(chosen) :], 0 * self.point
         rows[system.restrictions], bounds[system.unknowns] = static[:count], static[count:]
         slopes = self.fitted.gradient + rows @ jacobian + dynamic @ self.dynamic_gradients + bounds
@@ -225,7 +333,7 @@ class Position:
         """Which parameters are on one of their bounds at `point`."""
         system = self.system
         room = np.minimum(point - system.lower, system.upper - point)
-        return (room < 1e-10 * system.scale(point))[system.parameters]
+        return (room < 1e-10 * self.scale)[system.parameters]
 
     @cached_property
     def _static_limits(self) -> tuple[Indices, Floats, Floats]:

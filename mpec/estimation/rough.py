@@ -16,15 +16,18 @@ PULL = 1.0
 
 
 class RoughFit:
-    """Log gaps for the moments that have their target's sign at `point`, else relative gaps."""
+    """Log gaps for the moments that have their target's sign at `point`, else relative gaps.
 
-    def __init__(self, fit: Fit, point: Floats, origin: Floats) -> None:
+    The pull towards `origin` is in units of `scale`.
+    """
+
+    def __init__(self, fit: Fit, point: Floats, origin: Floats, scale: Floats) -> None:
         self._used = np.flatnonzero((fit.data != 0) & (np.abs(fit.root).max(axis=0) > 0))
         self._data = fit.data.to_numpy()[self._used]
         self._in_logs = fit.at(point).moments.values[self._used] / self._data > 0
         self._columns = fit.system.parameters
         self._origin = origin[self._columns]
-        self._pull = PULL / fit.system.scale(origin)[self._columns]
+        self._pull = PULL / scale[self._columns]
 
     def misses(self, at: Evaluation) -> Floats:
         ratios = at.values[self._used] / self._data

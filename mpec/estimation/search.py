@@ -9,7 +9,7 @@ import numpy as np
 
 from mpec.arrays import Floats
 from mpec.equilibrium.motion import unreached
-from mpec.equilibrium.residuals import TOLERANCE
+from mpec.equilibrium.residuals import equations_hold
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.solve import find_equilibrium
 from mpec.errors import listing
@@ -80,8 +80,7 @@ class Search:
         with self._stopping():
             start = Position(self.problem, self.point) if self.trail else self._begin()
             position = self._descend(self._come_closer(start))
-            self._finish(self._ensure_reached(position), certify=True)
-            self._confirm_reached()
+            self._confirm_reached(self._finish(self._ensure_reached(position), certify=True))
 
     def refine(self, *, certify: bool = False) -> None:
         """From an equilibrium near the optimum. Ipopt runs only to `certify`, or if it must."""
@@ -91,8 +90,7 @@ class Search:
                 raise Stopped(f"The search cannot begin: {cause}.")
             end = self._finish(self._descend(Position(self.problem, self.point)), certify)
             if (reached := self._ensure_reached(end)) is not end:
-                self._finish(reached, certify)
-                self._confirm_reached()
+                self._confirm_reached(self._finish(reached, certify))
 
     @contextmanager
     def _stopping(self) -> Iterator[None]:
@@ -104,6 +102,9 @@ class Search:
             self.stopped = Stopped(SINGULAR)
 
     def _descend(self, position: Position) -> Position:
+        if balanced := position.balanced:
+            for better in walk(balanced):
+                position = self._record(Position(self.problem, better.point))
         position = self._walk(position)
         while (way := way_down(position)) is not None and (lower := sidestep(position, way)):
             position = self._walk(self._record(lower))
@@ -134,17 +135,18 @@ class Search:
         root = find_equilibrium(fit.system, guess)
         self.point = root.point
         # A root that only breaks an inequality will do: the search is what mends that.
-        errors = np.abs(fit.system.at(root.point).values[fit.system.equations])
-        usable = not fit.system.model.motion and (errors <= TOLERANCE).all()
+        usable = not root.failure or (
+            not fit.system.model.motion and equations_hold(fit.system, root.point)
+        )
         return ("" if usable else root.failure) or fit.explain_undefined(root.point)
 
     def _come_closer(self, start: Position) -> Position:
-        kept, penalty = len(self.trail), self.problem.penalty
+        kept, penalty = len(self.trail), start.penalty
         for position in rough_walk(self.problem, start.point, self._origin):
             self._record(position)
-        end = Position(self.problem, self.point)
+        end = Position(self.problem, self.point, start)
         if len(self.trail) > kept and merit(end, penalty) < merit(start, penalty):
-            return end
+            return end.afresh()
         self.point, self.trail = start.point, self.trail[:kept]
         return start
 
@@ -154,7 +156,7 @@ class Search:
             is_long = count == LONG_WALK and position.problem.is_final
             if is_long and (other := recalled(position, self.trail, self._origin)):
                 return self._walk(self._record(other))
-        return position
+        return position.afresh()
 
     def _record(self, position: Position) -> Position:
         if self.steps >= self._most_steps:
@@ -246,12 +248,12 @@ class Search:
         self.point = position.point
         self.is_held = bool((position.dynamic_excess > -TIGHT).any())
 
-    def _confirm_reached(self) -> None:
+    def _confirm_reached(self, end: Position) -> None:
         if self.problem.ceiling is None:
             return
         system = self.problem.fit.system
         moved = np.inf if self._reached is None else self.point - self._reached
-        if np.abs(moved / system.scale(self.point)).max() < UNMOVED:
+        if np.abs(moved / end.fine_scale).max() < UNMOVED:
             return
         log.info("Following the law of motion at the estimate")
         if cause := unreached(system, self.point):
@@ -275,7 +277,7 @@ def require_identified(position: Position) -> None:
 
 def _out_of_reach(position: Position) -> str:
     """A target in other units, such as a percentage, drives parameters to their ends."""
-    fit = position.problem.fit.table(position.point)
+    fit = position.problem.fit.table(position.point)[position.problem.fit.is_weighted]
     for name, data, model in fit[fit["data"].abs() > FAR_OFF * fit["model"].abs()].itertuples():
         return f" Check the units of '{name}' too: it is {data:.4g}, and the model's {model:.4g}."
     return ""

@@ -25,13 +25,16 @@ class Plan(NamedTuple):
 class Planner:
     """Gauss-Newton steps; or, if `exact` and the Hessian is positive definite, Newton's."""
 
-    def __init__(self, here: Position, penalty: float, exact: bool = False) -> None:
+    def __init__(
+        self, here: Position, penalty: float, exact: bool = False, longest: float = LONGEST_MOVE
+    ) -> None:
         system, columns = here.system, here.system.parameters
         self._gaps, self._slopes = (exact and _newton_model(here)) or (here.gaps, here.gap_slopes)
         self._constant = here.objective - float(np.sum(self._gaps**2))
         self._moves = movement(here)
         self._metric = _triangle(self._moves)
-        self._longest = LONGEST_MOVE * max(1, np.sqrt(len(columns) / FEW))
+        self._longest_move = longest
+        self._longest = longest * max(1, np.sqrt(len(columns) / FEW))
         reach = np.linalg.norm(np.linalg.solve(self._metric.T, here.excess_slopes.T), axis=0)
         near = here.excess + self._longest * reach > 0
         self._excess = np.sqrt(penalty) * here.excess[near]
@@ -44,7 +47,7 @@ class Planner:
             step = self._step(damping)
             moves = self._moves @ step
             length = float(np.linalg.norm(moves))
-            if not (length > self._longest or np.abs(moves).max() > LONGEST_MOVE):
+            if not (length > self._longest or np.abs(moves).max() > self._longest_move):
                 break
             damping *= 2
         missed = np.append(
@@ -102,7 +105,7 @@ class Planner:
 def movement(here: Position) -> Floats:
     """For a step in the parameters, the relative movement of all that counts in its length."""
     columns = watched(here)
-    return here.tangents[columns] / here.system.scale(here.point)[columns, None]
+    return here.tangents[columns] / here.scale[columns, None]
 
 
 def watched(here: Position) -> Indices:
@@ -123,10 +126,7 @@ def _newton_model(here: Position) -> tuple[Floats, Floats] | None:
     hessian[held] = hessian[:, held] = 0
     hessian[held, held] = np.sum(here.gap_slopes[:, held] ** 2, axis=0)
     # Likewise across an equality, such as a normalisation, where the fit itself may be flat.
-    rows, restrictions = here.system.rows, here.system.restrictions
-    equalities = restrictions[(rows.lower == rows.upper)[restrictions]]
-    across = here.linear.at.slopes.rows(equalities) @ here.tangents
-    hessian += here.problem.penalty * across.T @ across
+    hessian += here.penalty * here.equality_slopes.T @ here.equality_slopes
     root = matrix_root(hessian)
     if len(root) < len(hessian):
         return None

@@ -9,6 +9,7 @@ import numpy as np
 from mpec.arrays import Floats
 from mpec.equilibrium.solve import find_equilibrium
 from mpec.equilibrium.system import filled
+from mpec.equilibrium.units import scale_above
 from mpec.errors import listing
 from mpec.estimation.position import Position
 from mpec.estimation.walk import merit, walk
@@ -26,8 +27,9 @@ def recalled(here: Position, trail: list[Floats], origin: Floats) -> Position | 
 
     Later on the trail, others have gone so far with them that they would have no slope.
     """
-    system, penalty = here.system, here.problem.penalty
-    farthest = np.where(system.in_logs, np.log(STRAY_FACTOR), STRAY_FACTOR * system.scale(origin))
+    system, penalty = here.system, here.penalty
+    scale = scale_above(system, origin, here.least_sizes)
+    farthest = np.where(system.in_logs, np.log(STRAY_FACTOR), STRAY_FACTOR * scale)
     has_strayed = (np.abs(np.array(trail) - origin) > farthest)[:, system.parameters]
     if not has_strayed[-1].any():
         return None
@@ -38,7 +40,7 @@ def recalled(here: Position, trail: list[Floats], origin: Floats) -> Position | 
     root = find_equilibrium(system, filled(trail[first], columns, origin[columns]))
     if root.failure or here.problem.fit.explain_undefined(root.point):
         return None
-    best = Position(here.problem, root.point)
+    best = Position(here.problem, root.point, here)
     with suppress(SingularMatrix):
         for position in islice(walk(best), LONG_WALK):
             best = position

@@ -77,11 +77,13 @@ def _entries(source: Source) -> list[tuple[str, float]]:
         return list(given.items())
     entries = flatten(given, "targets")
     for name, value in entries.items():
-        if not (isinstance(value, int | float | np.number) and np.isfinite(value)):
-            raise InputError(
-                f"The target of '{name}' is {value!r}. Give a number, or leave it out."
-            )
+        if not (isinstance(value, int | float | np.number)):
+            raise no_target(name, value)
     return list(entries.items())
+
+
+def no_target(name: str, value: Any) -> InputError:
+    return InputError(f"The target of '{name}' is {value!r}. Give a number, or leave it out.")
 
 
 def _checked(stated: Covariance, names: list[str]) -> pd.DataFrame:

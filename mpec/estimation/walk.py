@@ -15,11 +15,12 @@ import numpy as np
 from mpec.arrays import Floats, Indices
 from mpec.equilibrium.stability import Linearisation
 from mpec.equilibrium.system import System, filled
-from mpec.estimation.position import Position
-from mpec.estimation.steps import Planner, movement, watched
+from mpec.estimation.position import EXACT_FIT, Position
+from mpec.estimation.steps import Plan, Planner, movement, watched
 from mpec.solvers.continuation import on_plane
 from mpec.solvers.linear import Factor, SingularMatrix
 from mpec.solvers.newton import Equations, newton
+from mpec.solvers.scaling import unit_for
 
 SHORTEST_STEP = 1e-7
 # The walk ends when a step promises less than this share of the objective.
@@ -33,6 +34,12 @@ LONGEST_POLISH, FINEST_POLISH, MOST_POLISHES = 0.1, 1e-9, 20
 NEAR = 1e-3
 # The polish's penalty and damping, as multiples of the walk's penalty and the objective's size.
 EXACT, NO_DAMPING = 1e8, 1e-16
+# A leap is for directions this many times weaker than the strongest, which a walk's damping hides.
+ILL_CONDITIONED, MOST_LEAPS, LONGEST_LEAP, LEAP_DAMPING = 1e4, 50, 1e12, 1e-26
+# A Newton step counts as at least this share of the relative change that it makes in the fit.
+FIT_SHARE = 0.1
+# A parameter this small, relative to its unit, is zero but for the penalty on a restriction.
+ZERO = 1e-9
 # Slopes that shrink by this factor in one step have vanished.
 DEAD_END = 1e-8
 # Where the state moves less than this many times as fast as a parameter, no fold is near. The
@@ -43,7 +50,7 @@ TOLERANCE, ROUGH_TOLERANCE = 1e-11, 1e-6
 
 def walk(start: Position) -> Iterator[Position]:
     """Ever better positions, until no step improves on the last."""
-    here, penalty = start, start.problem.penalty
+    here, penalty = start, start.penalty
     least_gain = LEAST_GAIN if start.problem.is_final else LEAST_ROUGH_GAIN
     damping, exact = 1e-2 * merit(here, penalty), False
     while damping > 0:
@@ -73,25 +80,61 @@ def polish(start: Position) -> tuple[Position, float]:
     step that is left.
     """
     here, longest = start, LONGEST_POLISH
+    step, length = newton_step(here)
+    for _ in range(MOST_LEAPS):
+        if length < LONGEST_POLISH or (there := _leap(here)) is None:
+            break
+        here, (step, length) = there, newton_step(there)
     for _ in range(MOST_POLISHES):
-        step, length = newton_step(here)
         if not FINEST_POLISH < length < longest or (there := _arrive(here, step)) is None:
             break
         here, longest = there, length
+        step, length = newton_step(here)
     return here, length
 
 
 def newton_step(here: Position) -> tuple[Floats, float]:
-    """The step to the optimum of the objective's quadratic model, and its length."""
-    problem = here.problem
-    exact = bool(here.fitted.tables) or not here.multipliers[1].any()
-    return Planner(here, EXACT * problem.penalty, exact).plan(NO_DAMPING * problem.fit.size)[:2]
+    """The step to the optimum of the objective's quadratic model, and its length.
+
+    Parameters that nearly cancel can be large, so the length counts the change in the fit too.
+    """
+    damping = NO_DAMPING * here.size
+    if balanced := here.balanced:
+        # No weights matter if every moment can be met, and these keep the digits of each.
+        plan = Planner(balanced, EXACT * balanced.penalty).plan(NO_DAMPING * balanced.size)
+        if plan.promised <= 1e-6 * balanced.objective + EXACT_FIT * balanced.size:
+            return plan.step, _length(balanced, plan)
+        damping = LEAP_DAMPING * NO_DAMPING * here.size
+    exact = not balanced and (bool(here.fitted.tables) or not here.multipliers[1].any())
+    plan = Planner(here, EXACT * here.penalty, exact).plan(damping)
+    return plan.step, _length(here, plan)
+
+
+def _length(here: Position, plan: Plan) -> float:
+    change = float(np.linalg.norm(here.gap_slopes @ plan.step) / np.sqrt(here.size))
+    return max(plan.length, FIT_SHARE * change)
+
+
+def _leap(here: Position) -> Position | None:
+    """A Gauss-Newton step of any length along a straight valley, if it gains what it promises."""
+    slopes = np.vstack([here.gap_slopes, np.sqrt(here.size) * here.equality_slopes])
+    strengths = np.linalg.svd(slopes * here.scale[here.system.parameters], compute_uv=False)
+    if len(here.dynamic_excess) or not strengths.max() > ILL_CONDITIONED * strengths.min():
+        return None
+    penalty = here.penalty
+    plan = Planner(here, penalty, longest=LONGEST_LEAP).plan(LEAP_DAMPING * here.size)
+    gain = merit(here, penalty) - plan.promised
+    for share in (1, 1 / 4, 1 / 16) if gain > 0 else ():
+        there, promised = _arrive(here, share * plan.step), share * (2 - share) * gain
+        if there and abs(merit(here, penalty) - merit(there, penalty) - promised) < promised / 2:
+            return there
+    return None
 
 
 def onto_bounds(here: Position) -> Position:
     """Ipopt stops just inside a limit that binds, and inference must know that it does."""
     system, point = here.system, here.point
-    room = np.minimum(point - system.lower, system.upper - point) / system.scale(point)
+    room = np.minimum(point - system.lower, system.upper - point) / here.scale
     if not ((room[system.parameters] < NEAR).any() or (here.excess > -NEAR).any()):
         return here
     step, length = newton_step(here)
@@ -107,19 +150,23 @@ def creep(here: Position) -> tuple[Position, list[str]] | None:
     if here.multipliers[1].any():
         return None
     step, length = newton_step(here)
-    there, penalty = _arrive(here, step) if length > NEAR else None, here.problem.penalty
+    there, penalty = _arrive(here, step) if length > NEAR else None, here.penalty
     if there is None or not merit(there, penalty) < merit(here, penalty):
         return None
     system = here.system
-    moves = np.abs(step / system.scale(here.point)[system.parameters])
+    moves = np.abs(step / here.scale[system.parameters])
     return there, [system.free[k] for k in np.flatnonzero(moves > 0.1 * moves.max())]
 
 
 def sidestep(here: Position, way: Floats) -> Position | None:
     """A better position a short step along `way`, or against it."""
-    penalty, length = here.problem.penalty, np.linalg.norm(movement(here) @ way)
-    for distance in (0.1, -0.1, 0.01, -0.01):
-        there = _arrive(here, distance / length * way)
+    penalty, length = here.penalty, np.linalg.norm(movement(here) @ way)
+    # A parameter with no slope has no known unit, and then the curvature tells how far to go.
+    whole = np.sqrt(here.objective / abs(way @ here.hessian @ way))
+    shares = (0.1, -0.1, 0.01, -0.01)
+    lengths = [1 / length, whole] if unit_for(whole * length) == 1 else [whole, 1 / length]
+    for distance in np.outer(lengths, shares).ravel():
+        there = _arrive(here, distance * way)
         if there is not None and merit(there, penalty) < merit(here, penalty):
             return there
     return None
@@ -132,9 +179,9 @@ def merit(position: Position, penalty: float) -> float:
 def _arrive(here: Position, step: Floats) -> Position | None:
     """The equilibrium after a step; None if there is none, or no way on from it."""
     with suppress(SingularMatrix):
-        point = _return_to_equilibrium(here, here.point + here.tangents @ step)
+        point = _return_to_equilibrium(here, _snapped(here, here.point + here.tangents @ step))
         if point is not None:
-            there = Position(here.problem, point)
+            there = Position(here.problem, point, here)
             if (
                 np.isfinite(there.objective)
                 and np.isfinite(there.gap_slopes).all()
@@ -144,9 +191,23 @@ def _arrive(here: Position, step: Floats) -> Position | None:
     return None
 
 
+def _snapped(here: Position, point: Floats) -> Floats:
+    """A parameter that rounding leaves beside its bound, or beside zero, is put exactly there."""
+    system, columns = here.system, here.system.parameters
+    values, lower, upper = point[columns], system.lower[columns], system.upper[columns]
+    if len(system.restrictions):
+        is_zero = ~system.in_logs[columns] & (np.abs(values) < ZERO * here.scale[columns])
+        values = np.where(is_zero & (lower <= 0) & (upper >= 0), 0, values)
+    nearest = np.where(values - lower < upper - values, lower, upper)
+    return filled(point, columns, np.where(here.at_bound(point), nearest, values))
+
+
 def _is_dead_end(here: Position, there: Position) -> bool:
     """Whether the step fell onto a branch, such as a symmetric one, that no parameter moves."""
-    before, after = (np.abs(each.gap_slopes).max(initial=0) for each in (here, there))
+    scale = here.scale[here.system.parameters]
+    before, after = (
+        np.abs(each.gap_slopes * unit_for(scale)).max(initial=0) for each in (here, there)
+    )
     return bool(after < DEAD_END * before)
 
 
@@ -166,7 +227,7 @@ def _return_to_equilibrium(here: Position, guess: Floats) -> Floats | None:
 
     columns = watched(here)
     normals = np.zeros((len(system.parameters), len(guess)))
-    normals[:, columns] = movement(here).T / system.scale(here.point)[columns]
+    normals[:, columns] = movement(here).T / here.scale[columns]
     pinned = np.flatnonzero(here.at_bound(guess))
     normals[pinned] = 0
     normals[pinned, system.parameters[pinned]] = 1

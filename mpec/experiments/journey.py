@@ -10,6 +10,7 @@ from mpec.equilibrium.branch import End, follow
 from mpec.equilibrium.motion import reach
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.system import System, filled
+from mpec.equilibrium.units import scale_above
 from mpec.experiments.stage import Stage
 from mpec.solvers.continuation import nudged
 
@@ -61,13 +62,15 @@ def _setting_out(system: System, point: Floats) -> System:
     system.model = copy(system.model)
     system.model.motion = motion = copy(system.model.motion)
     assert motion is not None
-    motion.start = list(system.levels(nudged(point, 1e-6 * system.scale(point)))[system.states])
+    motion.start = list(
+        system.levels(nudged(point, 1e-6 * scale_above(system, point)))[system.states]
+    )
     return system
 
 
 def _told(stage: Stage, end: End, point: Floats) -> str:
     system, states = stage.system, stage.system.states
-    most = states[np.abs((point - end.point) / system.scale(end.point))[states].argmax()]
+    most = states[np.abs((point - end.point) / scale_above(system, end.point))[states].argmax()]
     before, after = (system.levels(each)[most] for each in (end.point, point))
     return (
         f"The economy jumps to another equilibrium: {end.failure}. The law of motion then takes "

@@ -15,13 +15,17 @@ from mpec.equilibrium.program import EquilibriumProgram
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.stability import Linearisation
 from mpec.equilibrium.system import filled
+from mpec.equilibrium.units import scale_above
 from mpec.experiments.journey import Arrival, Rules, travel
 from mpec.experiments.stage import Stage
-from mpec.solvers.ipopt import Optimality, minimise
+from mpec.solvers.ipopt import SCALED_ONLY, Optimality, minimise
+from mpec.solvers.scaling import row_units, unit_for
 
 # Relative to the parameters.
 LONGEST_STEP, SETTLED, SHORTEST_STEP = 0.1, 1e-9, 1e-5
 MOST_STEPS = 100
+# Values that differ by less than this share of their size cannot be told apart.
+ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,12 @@ class Aim:
     columns: Indices
     lower: Floats
     upper: Floats
+
+    def scale(self, point: Floats) -> Floats:
+        """Of the columns. Bounds that are close together show that the units are small."""
+        least = unit_for(self.upper - self.lower).clip(max=1)
+        own = np.maximum(np.abs(point[self.columns]), least)
+        return np.where(self.stage.system.in_logs[self.columns], 1, own)
 
 
 @dataclass(frozen=True)
@@ -89,7 +99,7 @@ class Slope:
 
     def step(self, longest: float) -> Floats:
         """Newton's where the aim curves up, and else downhill as far as is allowed."""
-        free, scale = self.is_free, self.aim.stage.system.scale(self.point)[self.aim.columns]
+        free, scale = self.is_free, self.aim.scale(self.point)
         hessian = self.bends(self.tangents) * np.outer(scale, scale)
         values, vectors = np.linalg.eigh(hessian[np.ix_(free, free)])
         slopes = (self.gradient * scale)[free] @ vectors
@@ -99,6 +109,13 @@ class Slope:
         step = np.zeros(len(free))
         step[free] = vectors @ lengths.clip(-longest, longest)
         return step * scale
+
+    def is_better(self, other: "Slope") -> bool:
+        """By the slopes, where a large constant leaves the values no digits to differ in."""
+        if abs(self.value - other.value) > ROUNDING * abs(other.value):
+            return self.value < other.value
+        move = (self.point - other.point)[self.aim.columns]
+        return bool(move.any() and (self.gradient + other.gradient) @ move < 0)
 
     def readjusted(self, moves: Floats) -> Floats:
         """`moves` of the point, with the response of the optimum to them."""
@@ -112,7 +129,7 @@ def climb(aim: Aim, point: Floats, rules: Rules) -> Best:
     stage, system = aim.stage, aim.stage.system
     here, longest, edge = Slope(aim, point), LONGEST_STEP, ""
     for _ in range(MOST_STEPS):
-        start, scale = here.point[aim.columns], system.scale(here.point)[aim.columns]
+        start, scale = here.point[aim.columns], aim.scale(here.point)
         values = (start + here.step(longest)).clip(aim.lower, aim.upper)
         if not (length := float(np.abs((values - start) / scale).max())) > SETTLED:
             return Best(here.point)
@@ -120,7 +137,7 @@ def climb(aim: Aim, point: Floats, rules: Rules) -> Best:
         end = travel(stage, here.point, goal, replace(rules, jump=False))
         there = Slope(aim, end.point)
         edge = end.cause
-        if end.status != Status.INVALID and (there.value < here.value or length < SHORTEST_STEP):
+        if end.status != Status.INVALID and (there.is_better(here) or length < SHORTEST_STEP):
             here, longest = there, min(2 * longest, 5 * LONGEST_STEP)
             if edge and (len(aim.columns) == 1 or end.done < 1e-3):
                 if here.gradient @ (values - start) < 0:
@@ -134,19 +151,24 @@ def climb(aim: Aim, point: Floats, rules: Rules) -> Best:
 def certify(aim: Aim, point: Floats) -> Optimality:
     """Ipopt's verdict on the whole problem, from `point`. It may move no farther than a hair."""
     system, slope = aim.stage.system, Slope(aim, point)
-    scale, program = system.scale(point), EquilibriumProgram(system, _Objective(aim))
+    scale = filled(scale_above(system, point), aim.columns, aim.scale(point))
+    program = EquilibriumProgram(system, _Objective(aim))
     lower, upper = (
         filled(point, system.unknowns, b[system.unknowns]) for b in (system.lower, system.upper)
     )
     lower[aim.columns], upper[aim.columns] = aim.lower, aim.upper
     bounds = filled(0 * point, aim.columns, np.where(slope.is_free, 0, -slope.gradient))
-    size = float(np.abs(slope.whole_gradient * scale).max()) or 1.0
+    # At an optimum every slope may vanish, and then the curvature gives the size.
+    moves = slope.tangents * scale[aim.columns]
+    bends = np.nan_to_num(np.abs(slope.bends(moves).diagonal()) * scale[aim.columns], posinf=0)
+    size = float(max(np.abs(slope.whole_gradient * scale).max(), bends.max())) or 1.0
     found = minimise(
         program,
         point,
         (lower, upper),
-        {"tol": 1e-7, "max_iter": 20, "obj_scaling_factor": 1 / size, "dual_inf_tol": 1e20},
+        SCALED_ONLY | {"tol": 1e-7, "max_iter": 20, "obj_scaling_factor": 1 / size},
         multipliers=(slope.multipliers[program.rows], bounds),
+        scales=(scale, row_units(program.jacobian(point), scale)),
     )
     if np.abs((found.point - point) / scale).max() > 1e-3:
         return replace(found.optimality, solved=False, message="It moved away from this point.")

@@ -16,6 +16,7 @@ from mpec.arrays import Floats
 from mpec.solvers.krylov import solver_for
 from mpec.solvers.linear import Factor, SingularMatrix
 from mpec.solvers.newton import Equations, Root, newton
+from mpec.solvers.scaling import row_units
 
 log = logging.getLogger(__name__)
 
@@ -68,11 +69,14 @@ def _is_defined(equations: Equations, point: Floats) -> bool:
 
 def _descend(equations: Equations, point: Floats) -> Floats:
     """Levenberg-Marquardt steps, which cross the singular Jacobians that turn Newton's away."""
-    residual, damping = equations.residual(point), 1.0
+    units = row_units(equations.jacobian(point), equations.scale(point))
+    residual, damping = equations.residual(point) / units, 1.0
     for _ in range(MOST_DESCENTS):
         scale = equations.scale(point)
         with np.errstate(all="ignore"):
-            jacobian = csr_array(blocked(equations.jacobian(point)).tocsr() * scale)
+            jacobian = csr_array(
+                blocked(equations.jacobian(point)).tocsr() * scale / units[:, None]
+            )
             normal = product(jacobian.T.tocsr(), jacobian)
             try:
                 factor = Factor(normal + damping * eye_array(len(point)))
@@ -80,7 +84,7 @@ def _descend(equations: Equations, point: Floats) -> Floats:
                 break
             step = factor.solve(-residual @ jacobian)
             trial = np.clip(point + scale * step, equations.lower, equations.upper)
-            after = equations.residual(trial)
+            after = equations.residual(trial) / units
             if after @ after < residual @ residual:
                 point, residual, damping = trial, after, damping / 3
             else:

@@ -23,6 +23,8 @@ OPTIONS: dict[str, Any] = {
     "bound_relax_factor": 0.0,
     "constr_mult_init_max": 0.0,
 }
+# Ipopt's `tol` is on the scaled problem. These are on the unscaled one, and so depend on its units.
+SCALED_ONLY = {"dual_inf_tol": 1e300, "compl_inf_tol": 1e300, "constr_viol_tol": 1e300}
 
 
 class Program(Protocol):

@@ -12,6 +12,7 @@ from mpec.algebra.blocked import Blocked, blocked
 from mpec.arrays import Floats
 from mpec.solvers.elimination import factored
 from mpec.solvers.linear import DENSE_SHARE, Factored, SingularMatrix, Solver
+from mpec.solvers.scaling import row_units
 from mpec.solvers.sketch import RoughInverse, sketched
 
 log = logging.getLogger(__name__)
@@ -54,6 +55,11 @@ class Iterative:
                 return spilu(self._matrix.sparse.tocsc(), drop_tol=DROPPED)
         return self._factorised()
 
+    @cached_property
+    def _units(self) -> Floats:
+        """GMRES adds up the rows' residuals, and would overlook a row in small units."""
+        return row_units(self._matrix, np.ones(self._matrix.shape[1]))
+
     def solve(
         self, right: Floats, /, transposed: bool = False, tolerance: float = TOLERANCE
     ) -> Floats:
@@ -76,14 +82,16 @@ class Iterative:
         return 1 / float(np.abs(found).max())
 
     def _iterated(self, right: Floats, tolerance: float) -> Floats | None:
-        matrix, rough = self._matrix, self._rough
+        matrix, rough, units = self._matrix, self._rough, self._units
         # Preconditioned on the right, so that the tolerance is on the true residual.
-        operator = LinearOperator(matrix.shape, lambda x: matrix @ rough.solve(x), dtype=float)
+        operator = LinearOperator(
+            matrix.shape, lambda x: matrix @ rough.solve(units * x) / units, dtype=float
+        )
         with np.errstate(all="ignore"):
             found, failed = gmres(
-                operator, right, rtol=tolerance, restart=ITERATIONS, maxiter=RESTARTS
+                operator, right / units, rtol=tolerance, restart=ITERATIONS, maxiter=RESTARTS
             )
-        return None if failed else rough.solve(found)
+        return None if failed else rough.solve(units * found)
 
     def _factorised(self) -> Factored:
         self._direct = self._direct or factored(self._matrix)

@@ -1,13 +1,13 @@
 """Factorisations: LU, dense or sparse as the matrix calls for, and symmetric roots."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 from scipy.linalg import lapack
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, onenormest, splu
 
-from mpec.arrays import Floats
+from mpec.arrays import Flags, Floats
 
 DENSE_ORDER = 200
 DENSE_SHARE = 0.02
@@ -113,15 +113,30 @@ def real_parts_exceed(matrix: Floats, floor: float) -> bool:
     return bool(np.isfinite(shifted).all()) and not lapack.dpotrf(shifted.T, overwrite_a=True)[1]
 
 
+class Spectrum(NamedTuple):
+    """Of a positive semi-definite matrix, scaled by `sizes` to a unit diagonal where it `varies`."""
+
+    varies: Flags
+    sizes: Floats
+    values: Floats
+    vectors: Floats
+
+    @classmethod
+    def of(cls, matrix: Floats) -> Self:
+        varies = np.diag(matrix) > 0
+        sizes = np.sqrt(np.where(varies, np.diag(matrix), 1))
+        # Whatever stands beside a diagonal of zero is rounding.
+        unit = matrix * np.outer(varies, varies) / np.outer(sizes, sizes)
+        return cls(varies, sizes, *np.linalg.eigh((unit + unit.T) / 2))
+
+    def root(self) -> Floats:
+        kept = self.values > 1e-14 * self.values.max(initial=1)
+        return (self.vectors[:, kept] * np.sqrt(self.values[kept])).T * self.sizes * self.varies
+
+
 def matrix_root(matrix: Floats) -> Floats:
     """C with CᵀC equal to a positive semi-definite `matrix`, and as many rows as its rank."""
-    varies = np.diag(matrix) > 0
-    sizes = np.sqrt(np.where(varies, np.diag(matrix), 1))
-    # Whatever stands beside a diagonal of zero is rounding.
-    unit = matrix * np.outer(varies, varies) / np.outer(sizes, sizes)
-    values, vectors = np.linalg.eigh((unit + unit.T) / 2)
-    kept = values > 1e-14 * values.max(initial=1)
-    return (vectors[:, kept] * np.sqrt(values[kept])).T * sizes * varies
+    return Spectrum.of(matrix).root()
 
 
 def gaps_for(root: Floats, gradient: Floats) -> Floats:

@@ -22,6 +22,12 @@ GOOD_CONTRACTION = 0.5
 NEARLY_LINEAR = 0.25
 # Steps this short that no longer shrink are rounding error.
 ROUNDING_STEP = 1e-9
+# With a step or residuals this small, a failure to improve is examined for rounding.
+NEARLY_SOLVED = 1e-4
+# A residual this small, as a share of its equation's terms, needs no further step.
+SOLVED = 1e-11
+# How many times longer or shorter than a step the moves are that test the Jacobian.
+PROBE = 1e3
 # Below this an unknown's step is measured against its own size, and no longer against 1.
 SMALL_UNKNOWN = 1e-3
 NEGLIGIBLE = 1e-20
@@ -74,12 +80,18 @@ def newton(
     if solver is None and not residual.any():
         return Root(point)
 
-    jacobians = 0
+    jacobians, proven = 0, False
+    jacobian: Blocked | csr_array | None = None
     step = None if solver is None else solver.solve(-residual)
-    # A borrowed Jacobian that is far too steep makes every step look short.
-    proven = bool(np.abs(residual).max(initial=0) <= max(tolerance, ROUNDING_STEP))
+    if (
+        solver
+        and step is not None
+        and _size(equations, point, step) <= max(tolerance, ROUNDING_STEP)
+    ):
+        # A borrowed Jacobian that is far too steep makes every step look short.
+        proven = _serves(equations, solver, point, residual)
     while True:
-        fresh = is_rounding = False
+        fresh = is_near = is_rounding = False
         if solver is None or step is None:
             if jacobians == most_jacobians:
                 return Root(point, f"Newton's method did not converge in {jacobians} iterations")
@@ -89,18 +101,26 @@ def newton(
                 step, fresh, proven = solver.solve(-residual), True, True
             except SingularMatrix:
                 return Root(point, "the Jacobian is singular")
-            is_rounding = _could_be_rounding(equations, point, step, residual, jacobian)
+            is_near, is_rounding = _nearness(equations, point, step, residual, jacobian)
 
         size = _size(equations, point, step) if proven else np.inf
         if size <= tolerance:
             return Root(np.clip(point + step, equations.lower, equations.upper), "", solver)
         if is_rounding and jacobians == most_jacobians:
             return Root(point, "", solver)
-        moved = _advance(equations, solver, point, step, may_damp=fresh and not is_rounding)
+        moved = _advance(equations, solver, point, step, may_damp=fresh and not is_near)
+        if moved is None:
+            if is_rounding or size <= ROUNDING_STEP / 1000:
+                return Root(point, "", solver)
+            is_last = not fresh and jacobians == most_jacobians
+            if jacobian is not None and (is_near or is_last):
+                rest = _past_rounding(equations, point, step, residual, jacobian)
+                if rest is not None:
+                    return Root(rest, "", solver)
+            if is_near:
+                moved = _advance(equations, solver, point, step, may_damp=True)
         if moved is not None:
             (point, residual, step), proven = moved, True
-        elif is_rounding or size <= ROUNDING_STEP / 1000:
-            return Root(point, "", solver)
         elif fresh:
             return Root(point, "no step in Newton's direction brings the equations closer to zero")
         else:
@@ -114,18 +134,74 @@ def _size(equations: Equations, point: Floats, step: Floats) -> float:
         return float(np.abs(step / np.minimum(equations.scale(point), own)).max(initial=0))
 
 
-def _could_be_rounding(
+def _serves(equations: Equations, solver: Solver, point: Floats, residual: Floats) -> bool:
+    """Whether a factorised Jacobian tells a small move from the residuals that it causes."""
+    if not residual.any():
+        return True
+    own = np.where(equations.in_logs | (point == 0), 1.0, np.abs(point))
+    move = own * np.random.default_rng(0).uniform(0.5, 1, len(point)) / PROBE**2
+    moved = np.clip(point + move, equations.lower, equations.upper)
+    with np.errstate(all="ignore"):
+        told = solver.solve(equations.residual(moved) - residual)
+        return bool((np.abs(told - move) <= GOOD_CONTRACTION * move).all())
+
+
+def _terms(equations: Equations, point: Floats, jacobian: Blocked | csr_array) -> Floats:
+    """The size of each equation: its slopes times the sizes of the unknowns."""
+    return abs(jacobian) @ np.where(equations.in_logs, 1.0, np.abs(point))
+
+
+def _nearness(
     equations: Equations,
     point: Floats,
     step: Floats,
     residual: Floats,
     jacobian: Blocked | csr_array,
-) -> bool:
-    """A short step is not enough: a slope that is nearly infinite gives one too."""
-    if not np.abs(step / equations.scale(point)).max(initial=0) <= ROUNDING_STEP:
-        return False
-    terms = abs(jacobian) @ np.where(equations.in_logs, 1.0, np.abs(point))
-    return bool((np.abs(residual) <= ROUNDING_STEP * (1 + terms)).all())
+) -> tuple[bool, bool]:
+    """Whether what is left may be rounding, and whether it surely is if a step does not help.
+
+    A short step is not enough: a slope that is nearly infinite gives one too.
+    """
+    lengths = np.abs(step / equations.scale(point))
+    # An unknown near zero, among others in large units, has no short step.
+    if not (lengths[equations.in_logs | (np.abs(point) > PROBE)] <= NEARLY_SOLVED).all():
+        return False, False
+    with np.errstate(all="ignore"):
+        terms, errors = _terms(equations, point, jacobian), np.abs(residual)
+        is_near = (lengths <= NEARLY_SOLVED).all() or (errors <= NEARLY_SOLVED * terms).all()
+        is_rounding = (lengths <= ROUNDING_STEP).all() and (errors <= ROUNDING_STEP * terms).all()
+    return bool(is_near), bool(is_rounding)
+
+
+def _past_rounding(
+    equations: Equations,
+    point: Floats,
+    step: Floats,
+    residual: Floats,
+    jacobian: Blocked | csr_array,
+) -> Floats | None:
+    """The point after a step that did not help, if only rounding is left in every equation.
+
+    The slopes do not show the size of an equation whose unknowns are zero. But rounding gives
+    itself away: the equation follows its slopes over a long move, and not over a short one.
+    """
+
+    def along(share: float) -> Floats:
+        return np.clip(point + share * step, equations.lower, equations.upper)
+
+    def surprise(share: float) -> Floats:
+        return np.abs(equations.residual(along(share)) - (1 - share) * residual) / abs(share)
+
+    with np.errstate(all="ignore"):
+        after, reach = np.abs(equations.residual(along(1))), abs(jacobian) @ np.abs(step)
+        left = ~(after <= SOLVED * (_terms(equations, point, jacobian) + reach))
+        if left.any() and not (surprise(1 / PROBE) >= np.abs(residual) / 10)[left].all():
+            return None
+        for share in (PROBE, -PROBE, PROBE**2, PROBE**3):
+            if left.any():
+                left &= ~(surprise(share) <= reach / 10)
+    is_inside = np.abs(along(1) - point - step) <= ROUNDING_STEP * equations.scale(point)
+    return along(1) if is_inside.all() and np.isfinite(after).all() and not left.any() else None
 
 
 def _extended(

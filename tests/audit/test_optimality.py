@@ -90,7 +90,7 @@ def test_a_minimum_is_claimed_only_if_every_direction_was_tried(dense):
         (stated({"x": 0}, lambda x: x >= 0, minimise=lambda x: x**2), "multipliers", "Zero for c0"),
         (stated({"x": 0}, lambda x: x**2 <= 0, minimise=lambda x: x), "first order", "touch"),
         (stated({"x": 1}, minimise=lambda x: abs(x - 1)), "first order", "applies abs()"),
-        (stated({"x": 5}, minimise=lambda x: 1e-12 * x**2), "first order", "larger objective"),
+        (stated({"x": 1.0006}, minimise=lambda x: (x - 1) ** 4), "first order", "tighter"),
         (
             stated({"x": 1, "y": 1}, circle, circle, maximise=lambda x, y: x + y),
             "multipliers",

@@ -1,0 +1,92 @@
+"""The units of the unknowns: how large each is by nature, even where it happens to be near zero.
+
+An unknown is as large as the terms that determine it: it is how far the unknown would move if each
+equation were off by its own size. That tells a zero in ordinary units from a value in small ones.
+"""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from mpec.arrays import Floats
+from mpec.equilibrium.objective import InLevels
+from mpec.equilibrium.residuals import TOLERANCE
+from mpec.equilibrium.rows import Rows, at_zero
+from mpec.equilibrium.system import System, filled
+from mpec.errors import ModelError
+from mpec.solvers.krylov import solver_for
+from mpec.solvers.linear import SingularMatrix
+from mpec.solvers.scaling import ORDINARY
+
+
+def natural_sizes(system: System, point: Floats, way: Floats | None = None) -> Floats:
+    """Of every column; zero where nothing tells. The parameters count as moving by `way` too."""
+    equations, unknowns = system.equations, system.unknowns
+    sizes = np.zeros(len(point))
+    if len(equations) != len(unknowns):
+        return sizes
+    rows = Rows.imposed(system, point, TOLERANCE)
+    suspects = filled(sizes > 0, unknowns, np.abs(point[unknowns]) <= TOLERANCE)
+    if (zeros := at_zero(suspects, rows)).any():
+        rows = rows.zeroed(zeros)
+    totals = rows.sizes + np.abs(rows.at.values)
+    if way is not None:
+        totals += rows.sizes_for(filled(sizes, system.parameters, np.abs(way)))
+    for row in equations[(totals < rows.wide_sizes / ORDINARY)[equations]]:
+        totals[row] = max(totals[row], rows.terms(row))
+    with suppress(SingularMatrix):
+        solver = solver_for(rows.at.slopes.rows(equations).columns(unknowns))
+        errors = np.random.default_rng(0).normal(size=(3, len(equations))) * totals[equations]
+        sizes[unknowns] = np.abs([solver.solve(each) for each in errors]).max(axis=0)
+    return np.nan_to_num(sizes, nan=0, posinf=0)
+
+
+def least_sizes(system: System, point: Floats, way: Floats | None = None) -> Floats:
+    """What `System.scale` takes to be 1: less for an unknown that is in small units."""
+    ones, unknowns = np.ones(len(point)), system.unknowns
+    if not (~system.in_logs & (np.abs(point) < 1 / ORDINARY))[unknowns].any():
+        return ones
+    rows = Rows.imposed(system, point, TOLERANCE)
+    if not (rows.sizes < rows.wide_sizes / ORDINARY)[system.equations].any():
+        return ones
+    sizes = natural_sizes(system, point, way)
+    return np.where(~system.in_logs & (sizes > 0) & (sizes < 1 / ORDINARY), sizes, ones)
+
+
+def scale_above(system: System, point: Floats, least: Floats | None = None) -> Floats:
+    """What counts as a change of 100% in each coordinate, in any units."""
+    least = least_sizes(system, point) if least is None else least
+    return np.where(system.in_logs, 1.0, np.maximum(np.abs(point), least))
+
+
+def variable_sizes(system: System, point: Floats) -> Floats:
+    """The natural size of each variable's level, in a model of any kind; zero for a parameter."""
+    variables = np.setdiff1d(np.arange(len(point)), system.parameters)
+    if not _is_determined(system):
+        goals = _objectives(system)
+        expression, sign = (goals[0].expr, float(goals[0].sense)) if len(goals) == 1 else (0, 1)
+        with suppress(ModelError):  # The objective is not smooth.
+            levels = np.nan_to_num(system.levels(point)[variables])
+            sizes = InLevels(system, expression, sign, variables).sizes(levels).variables
+            return filled(np.zeros(len(point)), variables, sizes)
+    sizes = natural_sizes(system, point)
+    # An unknown that only zeros determine has no size of its own.
+    return filled(sizes, variables, np.where(sizes > 0, sizes, 1)[variables])
+
+
+def variable_scale(system: System, point: Floats) -> Floats:
+    """As `scale_above`, in a model of any kind, and for parameters in small units too."""
+    least = least_sizes(system, point) if _is_determined(system) else variable_sizes(system, point)
+    own = np.abs(point[system.parameters])
+    least[system.parameters] = np.where(own > 0, np.minimum(ORDINARY * own, 1), 1)
+    return scale_above(system, point, least)
+
+
+def _is_determined(system: System) -> bool:
+    return len(system.equations) == len(system.unknowns) and not _objectives(system)
+
+
+def _objectives(system: System) -> list[Any]:
+    return list(system.model.pyomo.component_data_objects(pyo.Objective, active=True))

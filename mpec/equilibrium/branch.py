@@ -98,7 +98,7 @@ def follow(
             continue
         if is_last:
             return End(there.point)
-        growth = (_speed(there) / speed) ** 2 - 1
+        growth = (_speed(there) / max(speed, 1e-3)) ** 2 - 1
         to_fold = share / growth if growth > 0.5 and speed > 1e-3 else np.inf
         here, done, share = there, done + share, share if unstable else 2 * share
     if unstable:

@@ -67,6 +67,11 @@ class Rows:
         with np.errstate(all="ignore"):
             return np.nan_to_num(self._slopes @ np.nan_to_num(variables), nan=0, posinf=0)
 
+    def shares_in(self, rows: Flags) -> Floats:
+        """Each variable's shares in the sizes of these rows, added up."""
+        with np.errstate(all="ignore"):
+            return np.where(rows & (self.sizes > 0), 1 / self.sizes, 0) @ self._slopes * self._own
+
     def terms(self, row: int) -> float:
         return self._terms.of_constraint(self.lowered.sources[row])
 
@@ -133,7 +138,9 @@ def at_zero(suspects: Flags, *parts: Rows) -> Flags:
                 change = np.abs(after - rows.at.slopes @ probe)
             is_alike = (change <= STEADY * rows.wide_sizes) | (after == 0)
             broken = kernel.rows_reading(np.flatnonzero(zeros)) & ~(is_alike & there.hold)
-            needed[kernel.columns_read(np.flatnonzero(broken))] = True
+            # The blame goes first to those that count for something in the rows that broke.
+            blamed = zeros & (rows.shares_in(broken) > rows.tolerance)
+            needed[blamed if blamed.any() else kernel.columns_read(np.flatnonzero(broken))] = True
         if not (zeros & needed).any():
             break
         zeros &= ~needed

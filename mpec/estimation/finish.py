@@ -48,7 +48,7 @@ def finish(start: Position) -> Finish:
         # The scaled `tol` governs; these unscaled ones would depend on the units of the weights.
         "dual_inf_tol": 1e20,
         "compl_inf_tol": 1e20,
-        "constr_viol_tol": TOLERANCE / 10 * units.max(initial=1),
+        "constr_viol_tol": TOLERANCE / 10 * float(units.max(initial=1)),
     }
     optimum = minimise(
         program,

@@ -2,7 +2,7 @@
 
 A parameter's unit is the change in it that moves some moment or cell by its whole size. A slope can
 also be tiny because it is rounding, or because the parameter has run off to where nothing responds.
-So a unit that is far from 1 is believed only if a real step has the effect that the slope foretells.
+So a unit that is far from 1 is believed only if a real step has the effect that is foretold.
 """
 
 from contextlib import suppress

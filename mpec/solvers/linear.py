@@ -114,7 +114,7 @@ def real_parts_exceed(matrix: Floats, floor: float) -> bool:
 
 
 class Spectrum(NamedTuple):
-    """Of a positive semi-definite matrix, scaled by `sizes` to a unit diagonal where it `varies`."""
+    """Of a positive semi-definite matrix, scaled by `sizes` to a diagonal of 1 or 0."""
 
     varies: Flags
     sizes: Floats

@@ -1,0 +1,113 @@
+"""An optimum, its shadow prices and its audit are the same in any units."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+import mpec
+from mpec.errors import SolveError
+from tests.audit.planted import audited, by_name, deeply, stated
+
+UNITS = [1e-10, 1e10]
+SHARES, PRICES = np.array([0.2, 0.3, 0.5]), np.array([1.0, 2.0, 4.0])
+
+
+def units(seed, count):
+    return np.random.default_rng(seed).choice([1e-10, 1e-5, 1, 1e5, 1e10], count).tolist()
+
+
+@pytest.mark.parametrize("seed", range(9))
+def test_a_consumer_whose_goods_utility_and_limits_have_any_units(seed):
+    *goods, utils, money, coupons = units(seed, 6)
+    domain = [pyo.PositiveReals, pyo.NonNegativeReals, pyo.Reals][seed % 3]
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3), within=domain, initialize=dict(enumerate(goods)))
+    bought = [m.x[i] / goods[i] for i in range(3)]
+    m.budget = pyo.Constraint(expr=money * (PRICES @ bought) <= money * 10)
+    m.ration = pyo.Constraint(expr=coupons * bought[0] <= coupons * 7)
+    utility = sum(share * pyo.log(x) for share, x in zip(SHARES, bought, strict=True))
+    m.utility = pyo.Objective(expr=utils * utility + 1e12, sense="maximize")
+    assert audited(m)["first order"].passed is False
+
+    solution, audit = mpec.solve(m), deeply(m)
+    np.testing.assert_allclose(solution["x"] / goods, 10 * SHARES / PRICES, rtol=1e-7)
+    best = utils * SHARES @ np.log(10 * SHARES / PRICES)
+    assert solution.objective == pytest.approx(best + 1e12, rel=1e-9)
+    for prices in (solution.shadow_prices, audit.shadow_prices):
+        assert prices["budget"] * money / utils == pytest.approx(0.1)
+        assert prices["ration"] * coupons / utils == pytest.approx(0, abs=1e-7)
+    audit.assert_passed()
+    assert by_name(audit)["first order"].passed and by_name(audit)["second order"].passed
+    assert audit.binding == ("The constraint 'budget' binds.",)
+
+
+@pytest.mark.parametrize("start", [(0, 0), (1, 1), (-1.2, 1)])
+@pytest.mark.parametrize("seed", range(4))
+def test_rosenbrocks_valley_from_zero_from_its_optimum_and_from_afar(seed, start):
+    a, b, unit = units(seed, 3)
+    m = stated(
+        {"x": a * start[0], "y": b * start[1]},
+        minimise=lambda x, y: unit * ((1 - x / a) ** 2 + 100 * (y / b - (x / a) ** 2) ** 2 + 1e10),
+    )
+    assert deeply(m).passed == (start == (1, 1))
+    solution = mpec.solve(m)
+    assert (solution["x"] / a, solution["y"] / b) == pytest.approx((1, 1))
+    assert audited(m)["second order"].passed
+
+
+@pytest.mark.parametrize("start", [0, 1])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_linear_program_ends_at_its_vertex_and_says_what_binds(seed, start):
+    size, unit, first, second = units(seed, 4)
+    m = stated(
+        dict.fromkeys("xyz", start),
+        lambda x, y, z: first * (x + y + z) <= first * 4 * size,
+        lambda x, y, z: second * (x + 3 * y) <= second * 6 * size,
+        maximise=lambda x, y, z: unit * (2 * x + 3 * y + z),
+        within=pyo.NonNegativeReals,
+    )
+    solution, audit = mpec.solve(m), deeply(m)
+    assert [solution[name] / size for name in "xyz"] == pytest.approx([3, 1, 0], abs=1e-7)
+    assert solution.shadow_prices["c0"] * first / unit == pytest.approx(1.5)
+    assert solution.shadow_prices["c1"] * second / unit == pytest.approx(0.5)
+    assert by_name(audit)["first order"].passed and audit.passed
+    assert [line.split()[0] for line in audit.binding] == ["z", "The", "The"]
+    m.x.value, m.y.value, m.z.value = 4 * size, 0, 0
+    assert audited(m)["first order"].passed is False
+
+
+@pytest.mark.parametrize("size", [1, *UNITS])
+@pytest.mark.parametrize("unit", UNITS)
+def test_a_hilltop_is_left_by_the_solver_and_failed_by_the_audit(unit, size):
+    m = stated({"x": 0}, minimise=lambda x: unit * ((x / size) ** 4 - 2 * (x / size) ** 2))
+    assert audited(m)["second order"].passed is False
+    assert abs(mpec.solve(m)["x"]) / size == pytest.approx(1)
+    assert deeply(m).passed
+    for wrong in (0.5, 1.001, 2):
+        m.x.value = wrong * size
+        assert audited(m)["first order"].passed is False
+
+
+@pytest.mark.parametrize("power", [2, 4])
+@pytest.mark.parametrize("unit", UNITS)
+def test_an_optimum_at_zero_is_found_and_passes(unit, power):
+    m = stated({"x": 5, "y": 1}, lambda x, y: y == x**2, minimise=lambda x, y: unit * x**power)
+    m.y.value = 25
+    assert audited(m)["first order"].passed is False
+    assert mpec.solve(m)["x"] == pytest.approx(0, abs=1e-5)
+    deeply(m).assert_passed()
+
+
+@pytest.mark.parametrize("domain", [pyo.PositiveReals, pyo.NonNegativeReals])
+@pytest.mark.parametrize("size", UNITS)
+def test_an_optimum_is_found_from_a_start_in_the_wrong_units(size, domain):
+    m = stated({"x": 1}, minimise=lambda x: (x / size - 3) ** 2, within=domain)
+    assert mpec.solve(m)["x"] / size == pytest.approx(3)
+    assert deeply(m).binding == ()
+
+
+@pytest.mark.parametrize("unit", UNITS)
+@pytest.mark.parametrize("objective", [lambda x: -x, lambda x: pyo.exp(-x)])
+def test_an_objective_that_improves_for_ever_has_no_optimum(objective, unit):
+    with pytest.raises(SolveError, match="no optimum"):
+        mpec.solve(stated({"x": 1}, minimise=lambda x: unit * objective(x)))

@@ -123,8 +123,10 @@ def _passed(system: System, rows: Rows) -> Flags:
     if rows.hold.all():
         return rows.hold
     is_small = np.abs(rows.point) <= rows.tolerance
-    passed = _or_at_zero(rows, filled(is_small, system.parameters, np.array(False)))
-    broken = filled(~passed, system.equations, np.array(False))
+    is_small[system.parameters] = False
+    passed = _or_at_zero(rows, is_small)
+    broken = ~passed
+    broken[system.equations] = False
     if broken.any() and passed[system.equations].all():
         return passed | _or_at_zero(rows, _suspects(system, rows, broken))
     return passed

@@ -28,7 +28,7 @@ def natural_sizes(system: System, point: Floats, way: Floats | None = None) -> F
     if len(equations) != len(unknowns):
         return sizes
     rows = Rows.imposed(system, point, TOLERANCE)
-    suspects = filled(sizes > 0, unknowns, np.abs(point[unknowns]) <= TOLERANCE)
+    suspects = np.isin(np.arange(len(point)), unknowns) & (np.abs(point) <= TOLERANCE)
     if (zeros := at_zero(suspects, rows)).any():
         rows = rows.zeroed(zeros)
     totals = rows.sizes + np.abs(rows.at.values)

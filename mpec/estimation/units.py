@@ -49,17 +49,7 @@ class Response:
         is_tiny = (own > 0) & (own < TINY)
         is_odd = (np.maximum(own, units) < 1 / ORDINARY) | (units > ORDINARY * np.maximum(own, 1))
         for place in np.flatnonzero((is_odd | is_tiny) & ~system.in_logs[system.parameters]):
-            for unit in units[place] * TRIAL ** np.arange(MOST_TRIALS):
-                is_plain = unit < units[place] and unit <= ORDINARY and own[place] >= TINY
-                if is_plain or not np.isfinite(unit):
-                    break
-                if self._follows_its_slopes(place, TRIAL * unit):
-                    least[place] = unit_for(np.array(unit))
-                    break
-            else:
-                # Its slope promises an effect that it does not have, so only its value tells.
-                if is_tiny[place] and units[place] > ORDINARY * own[place]:
-                    least[place] = own[place]
+            least[place] = self._proven(int(place), units[place], own[place])
         return least
 
     def after(self, step: Floats) -> Fitted | None:
@@ -97,6 +87,18 @@ class Response:
             through = np.abs(self.tangents[read]) * steepest[read, None] / _cell_size(table)
             effects = np.maximum(effects, through.max(axis=0, initial=0))
         return effects
+
+    def _proven(self, place: int, unit: float, own: float) -> float:
+        """The largest of `unit` and its fractions over which the fit follows its slopes."""
+        if not np.isfinite(unit):
+            return 1.0
+        for trial in unit * TRIAL ** np.arange(MOST_TRIALS):
+            if trial < unit and trial <= ORDINARY * (own if own < TINY else max(own, 1)):
+                break
+            if self._follows_its_slopes(place, TRIAL * trial):
+                return float(unit_for(np.array(trial)))
+        # Its slope promises an effect that it does not have, so only its value tells its size.
+        return own if 0 < own < TINY and unit > own / TRIAL else 1.0
 
     def _follows_its_slopes(self, place: int, length: float) -> bool:
         step = np.zeros(self.tangents.shape[1])

@@ -14,6 +14,7 @@ from scipy.sparse import csr_array
 from mpec.algebra import Evaluation, lower
 from mpec.arrays import Flags, Floats, Indices
 from mpec.equilibrium.system import System
+from mpec.solvers.scaling import ORDINARY
 
 # A variable below this may be a zero that a solver has only approached.
 SMALL = 1e-2
@@ -47,7 +48,9 @@ class InLevels:
         variables, at = self._variable_sizes(levels), self.lowered.kernel.at(levels)
         with np.errstate(all="ignore"):
             slopes = abs(at.jacobian) * variables
-            rows = np.asarray(slopes.sum(axis=1))[:-1] + np.abs(at.values[:-1])
+            rows, gaps = np.asarray(slopes.sum(axis=1))[:-1], np.abs(at.values[:-1])
+            # A row that is far off must keep slopes that show the way.
+            rows = np.where(rows > 0, rows + np.minimum(gaps, ORDINARY * rows), gaps)
             bends = abs(self._hessian(at)) @ variables * variables
         objective = _largest(np.append(csr_array(slopes)[[-1]].data, bends))
         rows = np.where(np.isfinite(rows) & (rows > 0), rows, 1)

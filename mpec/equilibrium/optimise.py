@@ -47,6 +47,14 @@ class Optimiser:
         # Ipopt would call any flat start an optimum, a hilltop or a saddle too.
         start = nudged(start, NUDGE * filled(0 * start, moving, self._scale(self._sizes(start))))
         first = self._sharpened(start)
+        if not first.optimality.solved:
+            # Sizes at a poor start can mislead, where Ipopt's own scaling still finds the way.
+            plain = minimise(self.program, start, self._bounds(start))
+            if (
+                plain.optimality.solved
+                and (other := self._sharpened(plain.point)).optimality.solved
+            ):
+                first = other
         # Every slope vanishes in the logarithm of a variable near zero, which stops Ipopt short.
         sizes, levels = self._sizes(first.point), system.levels(first.point)[moving]
         vanished = self._in_logs & (levels < VANISHED * sizes.variables)
@@ -90,12 +98,16 @@ class Optimiser:
         return replace(found, optimality=replace(found.optimality, solved=False, message=message))
 
     def _run(self, start: Floats, sizes: Sizes, options: dict[str, Any]) -> Optimum:
-        system, moving = self._system, self.moving
-        lower, upper = (filled(start, moving, b[moving]) for b in (system.lower, system.upper))
-        scale = filled(np.ones(len(start)), moving, self._scale(sizes))
+        scale = filled(np.ones(len(start)), self.moving, self._scale(sizes))
         options = options | SCALED_ONLY | {"obj_scaling_factor": OBJECTIVE / sizes.objective}
         scales = scale, sizes.rows[self.program.rows]
-        return minimise(self.program, start, (lower, upper), options, scales=scales)
+        return minimise(self.program, start, self._bounds(start), options, scales=scales)
+
+    def _bounds(self, start: Floats) -> tuple[Floats, Floats]:
+        system, moving = self._system, self.moving
+        return filled(start, moving, system.lower[moving]), filled(
+            start, moving, system.upper[moving]
+        )
 
     def _sizes(self, point: Floats) -> Sizes:
         return self._levels.sizes(self._system.levels(point)[self.moving])

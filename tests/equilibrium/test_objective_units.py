@@ -111,3 +111,16 @@ def test_an_optimum_is_found_from_a_start_in_the_wrong_units(size, domain):
 def test_an_objective_that_improves_for_ever_has_no_optimum(objective, unit):
     with pytest.raises(SolveError, match="no optimum"):
         mpec.solve(stated({"x": 1}, minimise=lambda x: unit * objective(x)))
+
+
+@pytest.mark.parametrize("unit", UNITS)
+def test_a_constraint_that_is_flat_or_far_off_at_the_start(unit):
+    m = stated({"x": 0, "y": 0}, lambda x, y: unit * (x**2 + y**2) == 2 * unit, minimise=np.add)
+    assert mpec.solve(m).objective == pytest.approx(-2)
+    m = stated(
+        {"x": 1, "y": 1},
+        lambda x, y: (x * y) ** 0.5 >= unit,
+        minimise=lambda x, y: x + 4 * y,
+        within=pyo.PositiveReals,
+    )
+    assert mpec.solve(m).objective / unit == pytest.approx(4)

@@ -49,12 +49,8 @@ class Optimiser:
         first = self._sharpened(start)
         if not first.optimality.solved:
             # Sizes at a poor start can mislead, where Ipopt's own scaling still finds the way.
-            plain = minimise(self.program, start, self._bounds(start))
-            if (
-                plain.optimality.solved
-                and (other := self._sharpened(plain.point)).optimality.solved
-            ):
-                first = other
+            other = self._sharpened(minimise(self.program, start, self._bounds(start)).point)
+            first = other if other.optimality.solved else first
         # Every slope vanishes in the logarithm of a variable near zero, which stops Ipopt short.
         sizes, levels = self._sizes(first.point), system.levels(first.point)[moving]
         vanished = self._in_logs & (levels < VANISHED * sizes.variables)

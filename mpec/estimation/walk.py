@@ -213,7 +213,7 @@ def _is_dead_end(here: Position, there: Position) -> bool:
 
 def _return_to_equilibrium(here: Position, guess: Floats) -> Floats | None:
     system, tolerance = here.system, TOLERANCE if here.problem.is_final else ROUGH_TOLERANCE
-    if np.abs(movement(here)).max() < FOLD_SPEED:
+    if np.abs(movement(here) * unit_for(here.scale[system.parameters])).max() < FOLD_SPEED:
         guess = np.clip(guess, *_bounds(system))
         unbounded = _part(system, system.unknowns, guess)
         root = newton(
@@ -240,7 +240,8 @@ def _return_to_equilibrium(here: Position, guess: Floats) -> Floats | None:
         tolerance=tolerance,
         most_jacobians=3,
     )
-    return None if root.failure else filled(guess, moving, root.point)
+    point = filled(guess, moving, root.point)
+    return None if root.failure else np.where(guess == 0, _snapped(here, point), point)
 
 
 def _bounds(system: System) -> tuple[Floats, Floats]:

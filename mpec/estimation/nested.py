@@ -11,9 +11,10 @@ from scipy.optimize import minimize
 from mpec.arrays import Floats
 from mpec.equilibrium.branch import follow
 from mpec.equilibrium.program import remembering
+from mpec.equilibrium.system import filled
 from mpec.estimation.position import Position
 from mpec.estimation.search import Search, Stopped, require_identified
-from mpec.estimation.walk import newton_step
+from mpec.estimation.walk import newton_step, snapped
 from mpec.solvers.linear import SingularMatrix
 from mpec.solvers.scaling import unit_for
 
@@ -93,6 +94,8 @@ class _Round:
         goal, problem = self._parameters(move), self._start.problem
         for bound in (self._lower, self._upper):
             goal = np.where(np.abs(goal - bound) <= 1e-9 * self._scale, bound, goal)
+        columns = self._start.system.parameters
+        goal = snapped(self._start, filled(self._start.point, columns, goal))[columns]
         root = follow(problem.fit.system, self._latest.point, goal.clip(self._lower, self._upper))
         with suppress(SingularMatrix):
             there = Position(problem, root.point, self._start)

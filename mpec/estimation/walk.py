@@ -179,7 +179,7 @@ def merit(position: Position, penalty: float) -> float:
 def _arrive(here: Position, step: Floats) -> Position | None:
     """The equilibrium after a step; None if there is none, or no way on from it."""
     with suppress(SingularMatrix):
-        point = _return_to_equilibrium(here, _snapped(here, here.point + here.tangents @ step))
+        point = _return_to_equilibrium(here, snapped(here, here.point + here.tangents @ step))
         if point is not None:
             there = Position(here.problem, point, here)
             if (
@@ -191,7 +191,7 @@ def _arrive(here: Position, step: Floats) -> Position | None:
     return None
 
 
-def _snapped(here: Position, point: Floats) -> Floats:
+def snapped(here: Position, point: Floats) -> Floats:
     """A parameter that rounding leaves beside its bound, or beside zero, is put exactly there."""
     system, columns = here.system, here.system.parameters
     values, lower, upper = point[columns], system.lower[columns], system.upper[columns]
@@ -241,7 +241,7 @@ def _return_to_equilibrium(here: Position, guess: Floats) -> Floats | None:
         most_jacobians=3,
     )
     point = filled(guess, moving, root.point)
-    return None if root.failure else np.where(guess == 0, _snapped(here, point), point)
+    return None if root.failure else np.where(guess == 0, snapped(here, point), point)
 
 
 def _bounds(system: System) -> tuple[Floats, Floats]:

@@ -194,7 +194,10 @@ def _past_rounding(
 
     with np.errstate(all="ignore"):
         after, reach = np.abs(equations.residual(along(1))), abs(jacobian) @ np.abs(step)
-        left = ~(after <= SOLVED * (_terms(equations, point, jacobian) + reach))
+        # The error of a linear solve falls on every equation, even one whose unknowns are zero.
+        scale = equations.scale(point)
+        spill = abs(jacobian) @ scale * np.abs(step / scale).max()
+        left = ~(after <= SOLVED * (_terms(equations, point, jacobian) + spill))
         if left.any() and not (surprise(1 / PROBE) >= np.abs(residual) / 10)[left].all():
             return None
         for share in (PROBE, -PROBE, PROBE**2, PROBE**3):

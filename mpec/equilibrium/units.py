@@ -37,9 +37,13 @@ def natural_sizes(system: System, point: Floats, way: Floats | None = None) -> F
     for row in equations[(totals < rows.wide_sizes / ORDINARY)[equations]]:
         totals[row] = max(totals[row], rows.terms(row))
     with suppress(SingularMatrix):
-        solver = solver_for(rows.at.slopes.rows(equations).columns(unknowns))
+        solver = solver_for(slopes := rows.at.slopes.rows(equations).columns(unknowns))
         errors = np.random.default_rng(0).normal(size=(3, len(equations))) * totals[equations]
-        sizes[unknowns] = np.abs([solver.solve(each) for each in errors]).max(axis=0)
+        moves = np.array([solver.solve(each) for each in errors])
+        # A move that refinement would change is the solve's own error, on an unknown that is zero.
+        doubts = [solver.solve(each) for each in errors - (slopes @ moves.T).T]
+        largest = np.abs(moves).max(axis=0)
+        sizes[unknowns] = np.where(np.abs(doubts).max(axis=0) < largest / ORDINARY, largest, 0)
     return np.nan_to_num(sizes, nan=0, posinf=0)
 
 

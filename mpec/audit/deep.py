@@ -8,7 +8,7 @@ from mpec.algebra import Lowered
 from mpec.arrays import Floats
 from mpec.audit import jacobian, optimality, search
 from mpec.audit.derivatives import derivative_finding
-from mpec.audit.evaluation import evaluation_finding
+from mpec.audit.evaluation import EVALUATION, evaluation_finding
 from mpec.audit.findings import Audit, Finding, not_checked
 from mpec.audit.incidence import Incidence, lowered_incidence, objectives_of, walked_incidence
 from mpec.audit.structure import structure
@@ -43,7 +43,7 @@ def deepened(audit: Audit, system: System, point: Floats) -> Audit:
     parts = [part for part in (system.rows, goals) if part.sources]
     values = _values(system, point, incidence, parts)
     if not values.passed:
-        rest = [*jacobian.NAMES, "derivatives", "evaluation", *optimality.NAMES * optimised]
+        rest = [*jacobian.NAMES, "derivatives", *optimality.NAMES * optimised]
         detail = f"Not checked, for want of values: {', '.join([*rest, search.NAME])}."
         return _with(audit, values, Finding("numerics", None, detail))
 
@@ -77,7 +77,10 @@ def deepened(audit: Audit, system: System, point: Floats) -> Audit:
 
 
 def _with(audit: Audit, *findings: Finding) -> Audit:
-    return replace(audit, findings=(*audit.findings, *findings))
+    """A deep finding takes the place of the quick one on evaluation."""
+    is_deeper = any(finding.name == EVALUATION for finding in findings)
+    kept = [each for each in audit.findings if not (is_deeper and each.name == EVALUATION)]
+    return replace(audit, findings=(*kept, *findings))
 
 
 def _values(system: System, point: Floats, incidence: Incidence, parts: list[Lowered]) -> Finding:

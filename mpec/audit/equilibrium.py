@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mpec.algebra.verification import Disagreement
 from mpec.arrays import Floats
 from mpec.audit.deep import deepened
-from mpec.audit.evaluation import broken_constraints
+from mpec.audit.evaluation import EVALUATION, broken_constraints, lowering_finding
 from mpec.audit.findings import Audit, Finding, not_checked
-from mpec.audit.structure import as_model, refused
+from mpec.audit.structure import as_model, refused, unevaluated
 from mpec.equilibrium import residuals
 from mpec.equilibrium.binding import binding_limits
 from mpec.equilibrium.matrix_free import local_properties
@@ -37,6 +38,8 @@ def audit_solution(
     model = as_model(model)
     try:
         return audit_system(System(model), tolerance, deep)
+    except Disagreement as fault:
+        return unevaluated(Finding(EVALUATION, False, str(fault)))
     except ModelError as refusal:
         if not deep:
             raise
@@ -53,7 +56,7 @@ def audit_system(
     findings = [_equations(table, tolerance), *_checks(system.model, tolerance)]
     with np.errstate(invalid="ignore"):
         binding = binding_limits(system, point)
-    findings.append(_bounds(system, levels, binding))
+    findings += [_bounds(system, levels, binding), lowering_finding(system.rows)]
     stability = None
     if not table["passed"].all():
         if system.model.motion:

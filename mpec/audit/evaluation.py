@@ -15,9 +15,10 @@ from mpec.arrays import Floats
 from mpec.audit.findings import Finding, counted
 from mpec.equilibrium.model import Model
 from mpec.equilibrium.system import System
+from mpec.equilibrium.terms import TermSizes
 from mpec.errors import listing
 
-NAME = "evaluation"
+EVALUATION = "evaluation"
 MOST_ROWS = 200
 MOST_NODES = 100_000
 AGREEMENT = 1e-10
@@ -33,7 +34,7 @@ def lowering_finding(rows: Lowered) -> Finding:
     )
     if done.shortened:
         detail += f" The sums of {done.shortened:,} of the groups were shortened to compare them."
-    return Finding(NAME, True, detail)
+    return Finding(EVALUATION, True, detail)
 
 
 def evaluation_finding(
@@ -44,7 +45,7 @@ def evaluation_finding(
     ours = [*zip(objectives, goals.kernel.at(point).values, _terms(goals, point), strict=True)]
     for objective, value, size in ours:
         theirs = evaluator.value(objective.expr)
-        if not abs(theirs - value) <= AGREEMENT * (size + abs(value)):
+        if abs(theirs - value) > AGREEMENT * (size + abs(value)):
             wrong.append(f"{objective.name} ({value:.9g} against {theirs:.9g})")
 
     rows, values, sizes = system.rows, system.at(point).values, _terms(system.rows, point)
@@ -55,32 +56,35 @@ def evaluation_finding(
     for constraint in _sample([rows.sources[first] for first, *_ in places.values()]):
         if tried == MOST_ROWS or evaluator.nodes > MOST_NODES:
             break
-        tried += 1
         theirs, size = _room(constraint, evaluator)
+        if math.isnan(theirs):  # Pyomo's arithmetic has no term that drops out.
+            continue
+        tried += 1
         value, terms = room[places[id(constraint)]].min(), sizes[places[id(constraint)]].max()
         if not abs(theirs - value) <= AGREEMENT * (size + terms) + 1e-14:
             wrong.append(f"{constraint.name} (slack {value:.9g} against {theirs:.9g})")
 
     if wrong:
         detail = f"mpec and Pyomo disagree on {listing(wrong, 3)}. Report this fault in mpec."
-        return Finding(NAME, False, detail, tuple(wrong))
+        return Finding(EVALUATION, False, detail, tuple(wrong))
     scope = f"{tried:,} of {counted(len(places), 'constraint')}{' and the objective' * bool(ours)}"
-    return Finding(NAME, True, f"Pyomo's own arithmetic agrees on {scope}.")
+    detail = f"{lowering_finding(rows).detail} At these values, it agrees on {scope}."
+    return Finding(EVALUATION, True, detail)
 
 
 def broken_constraints(model: Model, tolerance: float) -> Finding:
     """The finding on the equations of a model that mpec cannot lower."""
-    evaluator, broken = Evaluator(), []
+    evaluator, sizes, broken = Evaluator(), TermSizes([], np.empty(0)), []
     constraints = list(model.pyomo.component_data_objects(pyo.Constraint, active=True))
     for constraint in constraints:
-        room, size = _room(constraint, evaluator)
-        if not room >= -tolerance - 1e-14 * size:
+        room = _room(constraint, evaluator)[0]
+        if not (room >= 0 or room >= -tolerance * sizes.of_constraint(constraint)):
             amount = "is undefined" if math.isnan(room) else f"is off by {-room:.3g}"
             broken.append(f"'{constraint.name}' {amount}")
     if broken:
         detail = f"By Pyomo's arithmetic, {listing(broken, 3)}."
         return Finding("equations", False, detail, tuple(broken))
-    detail = f"By Pyomo's arithmetic, all {len(constraints):,} hold to {tolerance:g}."
+    detail = f"By Pyomo's arithmetic, all {len(constraints):,} hold to {tolerance:g} of their size."
     return Finding("equations", True, detail)
 
 
@@ -101,5 +105,8 @@ def _sample(constraints: list[Any]) -> Iterator[Any]:
 
 def _room(constraint: Any, evaluator: Evaluator) -> tuple[float, float]:
     """The least slack, negative if the constraint is broken, and the size of its sides."""
-    slacks, size = evaluator.slacks(constraint.expr)
+    try:
+        slacks, size = evaluator.slacks(constraint.expr)
+    except (ArithmeticError, ValueError):  # A template builds its members late.
+        return math.nan, 0.0
     return float(np.min(slacks, initial=math.inf)), size

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyomo.environ as pyo
 from scipy.linalg import null_space
 from scipy.optimize import least_squares
 
@@ -40,8 +39,8 @@ def equations_hold(system: System, point: Floats) -> bool:
 
 def checked(model: Model, tolerance: float = TOLERANCE) -> pd.DataFrame:
     """As `imposed`, for the model's checks at the values now in the Pyomo model."""
-    every = model.pyomo.component_data_objects(pyo.Var) if model.checks else ()
-    leaves = list({id(v): v for v in every if not v.fixed and v.value is not None}.values())
+    every = model.variables() if model.checks else ()
+    leaves = [v for v in every if not v.fixed and v.value is not None]
     point, in_logs = np.array([value_of(leaf) for leaf in leaves]), np.zeros(len(leaves), bool)
     lowered = lower(leaves, model.checks)
     rows = Rows(lowered, lowered.kernel.at, leaves, in_logs, point, CHECK_ALLOWANCE * tolerance)

@@ -7,10 +7,13 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.collections import ComponentMap
 
 from mpec.algebra import Evaluation, evaluate
 from mpec.algebra.diagnosis import undefined_part
 from mpec.algebra.lowering import body_of
+from mpec.algebra.reading import members_read
+from mpec.algebra.symbols import Kind
 from mpec.arrays import Floats, Indices
 from mpec.equilibrium import residuals
 from mpec.equilibrium.model import Model
@@ -161,26 +164,21 @@ def _optimise(system: System, objectives: list[Any]) -> Solution:
 
 
 def _shadow_prices(system: System, rows: Indices, slopes: Floats) -> dict[str, float]:
-    """`slopes` are the objective's, in the side that each row subtracts."""
+    """`slopes` are the objective's, in the side that each row subtracts.
+
+    A Suffix `dual` receives the prices too, as it does from Pyomo's solvers.
+    """
     unknown = {id(leaf) for leaf in system.leaves}
-    prices: dict[str, float] = {}
+    sides: dict[int, int] = {}
+    prices = ComponentMap()
     for row, slope in zip(rows, slopes.tolist(), strict=True):
         constraint = system.rows.sources[row]
         # Pyomo stores x >= p as p <= x, and cannot tell that a fixed Var p is the bound.
-        side = 1 if _may_hold(body_of(constraint), unknown) else -1
-        prices[constraint.name] = prices.get(constraint.name, 0.0) + side * slope
-    return prices
-
-
-def _may_hold(expression: Any, variables: set[int]) -> bool:
-    """Whether an expression, or a template at any index, reads one of these variables."""
-    waiting = [expression]
-    while waiting:
-        node = waiting.pop()
-        if id(node) in variables:
-            return True
-        if getattr(node, "ctype", None) in (pyo.Var, pyo.Expression) and node.is_indexed():
-            waiting += node.values()
-        else:
-            waiting += getattr(node, "args", ())
-    return False
+        if id(body := body_of(constraint)) not in sides:
+            sides[id(body)] = -1 if unknown.isdisjoint(members_read([body], Kind.VARIABLE)) else 1
+        prices[constraint] = prices.get(constraint, 0.0) + sides[id(body)] * slope
+    dual = system.model.pyomo.component("dual")
+    if isinstance(dual, pyo.Suffix) and dual.active and dual.import_enabled():
+        dual.clear()
+        dual.update(prices)
+    return {constraint.name: price for constraint, price in prices.items()}

@@ -20,7 +20,7 @@ from mpec.algebra.blocked import Blocked
 from mpec.arrays import Floats
 from mpec.equilibrium.system import System, filled
 from mpec.solvers.krylov import for_steps, solver_for
-from mpec.solvers.linear import Factor, Solver, real_parts_exceed
+from mpec.solvers.linear import Factor, SingularMatrix, Solver, real_parts_exceed
 
 Complex = NDArray[np.complex128]
 
@@ -143,6 +143,8 @@ class Linearisation:
     @cached_property
     def modes(self) -> list[Mode]:
         """By falling real part, with one of each complex pair."""
+        if not np.isfinite(self.reduced).all():  # As at a root where a power has no slope.
+            raise SingularMatrix
         values, left, right = eig(np.eye(len(self.reduced)) - self.reduced, left=True)
         with np.errstate(all="ignore"):  # A defective eigenvalue has left @ right = 0.
             left = left.conj() / np.sum(left.conj() * right, axis=0)

@@ -32,8 +32,11 @@ class TermSizes(StreamBasedExpressionVisitor):
 
     def of_constraint(self, constraint: Any) -> float:
         """Zero if it cannot be told. An infinite limit is no term."""
-        sides = [side for side in _relation(constraint).args if side is not None]
-        return sum(self.of(side) for side in sides)
+        try:
+            sides = constraint.expr.args
+        except UNDEFINED:  # A template builds its members late.
+            return 0.0
+        return sum(self.of(side) for side in sides if side is not None)
 
     def of(self, expression: Any) -> float:
         size = self.walk_expression(expression)[1]
@@ -73,12 +76,3 @@ def _applied(node: Any, values: list[float]) -> float:
         return float(node._apply_operation(values))
     except UNDEFINED:
         return math.nan
-
-
-def _relation(constraint: Any) -> Any:
-    if hasattr(constraint, "template_expr"):
-        # Asking a template for its expression would expand it for good, so its rule is asked.
-        rule = constraint.parent_component().rule
-        constraint = pyo.Constraint(expr=rule(constraint.parent_block(), constraint.index()))
-        constraint.construct()
-    return constraint.expr

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
-from mpec.equilibrium.model import Model
+from mpec.equilibrium.model import Model, value_of
 from mpec.equilibrium.names import flatten
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.system import filled
@@ -135,7 +135,9 @@ class Baseline:
                 trials[float(value)] = replace(first, moves=first.moves | moves)
                 first.stage.goal(start, moves)  # A bad value is refused before any work.
             if both := set(swept) & set(first.moves):
-                raise InputError(f"{listing(both)} is both changed and swept. Keep one of the two.")
+                raise InputError(
+                    f"{listing(sorted(both))} is both changed and swept. Keep one of the two."
+                )
             centre = 1.0 if scale else first.stage.levels(start)[swept].mean()
             return sweeps.sweep(bench, first, name, trials, centre)
 
@@ -228,7 +230,16 @@ class Baseline:
 
     def _trial(self, changes: list[Change], moving: list[str], jump: bool) -> Trial:
         plan = self._plan(changes)
-        return Trial(self._bench.stage_for(plan, moving), plan.moves, Rules(self._stable, jump))
+        bench = self._bench
+        stage = bench.stage_for(plan, moving)
+        idle = [
+            n for n, move in plan.moves.items() if move.offset == 0 == value_of(bench.members[n])
+        ]
+        if idle and not stage.has_slopes(stage.enter(bench.levels)):
+            # A zero weight removes its term only as data, and these moves leave it zero.
+            plan = plan._replace(moves={n: x for n, x in plan.moves.items() if n not in idle})
+            stage = bench.stage_for(plan, moving, exactly=True)
+        return Trial(stage, plan.moves, Rules(self._stable, jump))
 
     def _finished(self, trial: Trial) -> Experiment:
         return _trusted(self._bench.result(trial, trial.run(self._bench.levels)))

@@ -69,13 +69,14 @@ class Bench:
                     assign(self.members[name], value)
             yield
 
-    def stage_for(self, plan: Plan, moving: Sequence[str]) -> Stage:
-        """One in which the plan's moves, and `moving`, are parameters."""
+    def stage_for(self, plan: Plan, moving: Sequence[str], exactly: bool = False) -> Stage:
+        """One in which the plan's moves and `moving` are parameters; if `exactly`, no others."""
         names = tuple(dict.fromkeys([*self._uncertain, *sorted({*plan.moves, *moving})]))
         made = self._stages.setdefault((plan.held, plan.freed, plan.data), {})
         # Lowering takes seconds, and a stage with parameters to spare serves as well.
-        if spare := [stage for known, stage in made.items() if set(names) <= set(known)]:
-            return spare[0]
+        spare = [stage for known, stage in made.items() if set(names) <= set(known)]
+        if names in made or (spare and not exactly):
+            return made.get(names, spare[0])
         return made.setdefault(names, Stage(self.model, plan, names, self.outcomes))
 
     def arrivals(self, chains: Sequence[Sequence[Trial]]) -> list[list[Arrival]]:

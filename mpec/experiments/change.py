@@ -52,7 +52,7 @@ class Plan(NamedTuple):
     data: Model | None
 
 
-BY_DATA = "To open or close a route, build the model with its new cost and give that as `data`."
+BY_DATA = "To open or close a route, build the model with the new value and give it as `data`."
 
 
 class Members:

@@ -20,7 +20,7 @@ from mpec.equilibrium.system import System, filled
 from mpec.errors import InputError, ModelError, listing
 from mpec.estimation.fit import determined_columns
 from mpec.experiments.blend import Blended, require_alike
-from mpec.experiments.change import Members, Move, Plan
+from mpec.experiments.change import BY_DATA, Members, Move, Plan
 from mpec.experiments.outcomes import Outcomes
 
 SHARE = "share_of_the_new_data"
@@ -79,8 +79,18 @@ class Stage:
             )
         # A value that stays must do so exactly, which a logarithm and its inverse would spoil.
         goal = filled(point, columns, np.where(values == levels[columns], point[columns], moved))
+        for end, zeros in ((point, levels[columns] == 0), (goal, values == 0)):
+            weights = self.names[columns[zeros & (values != levels[columns])]]
+            if len(weights) and not self.has_slopes(end):
+                raise InputError(
+                    f"The equations have no slope where {listing(weights, 3)} is zero, so no path "
+                    f"leads to or from there. {BY_DATA}"
+                )
         goal[-1] = self.path is not self.system
         return goal[system.parameters]
+
+    def has_slopes(self, point: Floats) -> bool:
+        return self.system.at(point).slopes.rows(self.system.equations).is_finite()
 
     def measure(self, point: Floats) -> Floats:
         return self.kernel.at(point, self.system.ranks(point)).values

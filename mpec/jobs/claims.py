@@ -164,7 +164,8 @@ def objective_finding(record: dict[str, Any], estimate: Estimate) -> Finding:
 
 
 def _negligible(estimate: Estimate) -> float:
-    data = estimate.moments["data"].to_numpy()
+    # A target with no weight may be infinite.
+    data = np.nan_to_num(estimate.moments["data"].to_numpy(), posinf=0, neginf=0)
     size = data @ estimate.weights.to_numpy() @ data / max(len(data), 1) or 1.0
     if estimate.zero_targets and estimate.status == Status.CONVERGED:
         sizes = moment_sizes(estimate.local)

@@ -116,10 +116,15 @@ def test_a_hard_place_for_differences_is_no_failure(value, rule, verdict):
 
 
 def test_a_kernel_that_evaluates_wrongly_is_caught_by_pyomo(monkeypatch):
-    monkeypatch.setitem(mpec.algebra.builder.FUNCTIONS, "sin", np.cos)
+    # It is wrong only near the solution, so that the comparison at a trial point passes.
+    def faulty(x):
+        return np.sin(x) + 1e-6 * (abs(x - 0.3047) < 1e-4)
+
+    monkeypatch.setitem(mpec.algebra.functions.FUNCTIONS, "sin", faulty)
+    monkeypatch.setitem(mpec.algebra.graph.SLOPES, faulty, mpec.algebra.graph.SLOPES[np.sin])
     m = stated({"x": 0.5}, lambda x: pyo.sin(x) == 0.3)
     mpec.solve(m)
-    assert np.cos(m.x.value) == pytest.approx(0.3)
+    assert np.sin(m.x.value) == pytest.approx(0.3 - 1e-6, abs=1e-9)
     audit = deeply(m)
     assert [name for name, passed in not_passed(audit).items() if passed is False] == ["evaluation"]
 

@@ -53,3 +53,12 @@ def test_a_sound_economy_passes_every_check_and_keeps_its_values():
     assert not_passed(audit) == {}
     assert {"rank", "derivatives", "evaluation", "other equilibria"} <= set(by_name(audit))
     assert values() == before
+
+
+def test_a_root_at_which_a_power_has_no_slope_is_passed_over():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var([1, 2], within=pyo.PositiveReals, initialize=1)
+    m.law = pyo.Constraint([1, 2], rule=lambda m, i: m.x[i] == m.x[1] ** 0.3 + m.x[2] ** 0.3)
+    model = mpec.Model(m, motion=mpec.LawOfMotion(m.x, m.law))
+    assert mpec.solve(model)["x"][1] == pytest.approx(2 ** (1 / 0.7))
+    assert mpec.audit_solution(model, deep=True).passed

@@ -100,6 +100,17 @@ def test_special_ordered_sets_in_a_suffix_are_refused_and_other_notes_are_not():
         mpec.solve(m)
 
 
+@pytest.mark.parametrize("context", [mpec.templates, nullcontext])
+def test_a_dual_suffix_receives_the_shadow_prices(context):
+    m = pyo.ConcreteModel()
+    m.x, m.dual = pyo.Var([1, 2], initialize=3), pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    with context():
+        m.floor = pyo.Constraint([1, 2], rule=lambda m, i: m.x[i] >= i)
+    m.goal = pyo.Objective(expr=m.x[1] ** 2 + m.x[2] ** 2)
+    mpec.solve(m)
+    assert [m.dual[m.floor[i]] for i in (1, 2)] == pytest.approx([2, 4])
+
+
 def test_a_family_whose_members_are_all_deactivated_is_no_obstacle():
     m = market()
     m.a.fix()

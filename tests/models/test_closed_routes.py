@@ -58,3 +58,18 @@ def test_an_experiment_keeps_a_route_closed_or_opens_it_by_other_data(kind):
     with pytest.raises(mpec.InputError, match=r"infinite 'cost\.far'.*`data`"):
         baseline.run(mpec.Change(set={"cost.far": 2}))
     assert baseline.run(mpec.Change(data=market(2, kind))).levels["access"] == pytest.approx(1.5)
+
+
+def test_an_experiment_scales_a_family_that_has_a_zero_weight_under_a_root():
+    m = pyo.ConcreteModel()
+    m.weight = pyo.Param([1, 2], initialize={1: 0, 2: 1.0}, mutable=True)
+    m.x = pyo.Var([1, 2], initialize=2, within=pyo.PositiveReals)
+    m.rows = pyo.Constraint([1, 2], rule=lambda m, i: m.x[i] == 2 + (m.weight[i] * m.x[i]) ** 0.5)
+    mpec.solve(m)
+    baseline = mpec.Baseline(mpec.Model(m))
+    for change in ({"scale": {"weight": 4.5}}, {"set": {"weight.2": 4.5}}):
+        levels = baseline.run(mpec.Change(**change)).levels
+        assert levels[["x.1", "x.2"]].tolist() == pytest.approx([2, 8])
+    for values in ({"weight.2": 0}, {"weight.1": 1}):
+        with pytest.raises(mpec.InputError, match=r"no slope where weight\.\d is zero.*`data`"):
+            baseline.run(mpec.Change(set=values))

@@ -26,6 +26,9 @@ ROUGH = 1e-4
 # A gain that solvers do not pursue, as a share of the objective's size, and the longest step to it.
 NEGLIGIBLE, NEARBY = 1e-8, 1e-2
 SMALL_VARIABLE = 1e-3
+# The share of a variable's own forces that is plainly no balance, and the share of the largest
+# force that is only rounding.
+PLAINLY, LAST_DIGITS = 0.02, 1e-16
 
 
 class Program:
@@ -171,7 +174,11 @@ def _balance(program: Program, active: Flags) -> Balance:
     sizes = forces + stiffness + 1e-6 * stiffness.max() + 1e-4 * forces.max()
     errors = np.abs(residual) / np.maximum(sizes, 1e-300)
     steps = np.abs(residual) / np.maximum(stiffness / own, np.maximum(np.abs(residual), 1e-300))
-    is_near = ((steps <= NEARBY) | (errors <= ROUGH) | (stiffness == 0)).all()
+    # A variable that is plainly off on its own terms is not excused by another that is far larger.
+    is_off = (steps > NEARBY) & (np.abs(residual) > LAST_DIGITS * sizes.max())
+    is_off &= np.minimum(np.abs(residual), np.abs(gradient)) > PLAINLY * (forces + stiffness)
+    errors[is_off] = np.abs(residual[is_off]) / (forces + stiffness)[is_off]
+    is_near = (((steps <= NEARBY) | (errors <= ROUGH) | (stiffness == 0)) & ~is_off).all()
     gain = float((np.abs(residual) * steps).max()) / program.variation if is_near else np.inf
     return Balance(active, spaces, multipliers, residual, errors, gain, pulling, settled)
 

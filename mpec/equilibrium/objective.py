@@ -56,6 +56,14 @@ class InLevels:
         rows = np.where(np.isfinite(rows) & (rows > 0), rows, 1)
         return Sizes(variables, rows, objective or 1.0)
 
+    def least_stake(self, levels: Floats) -> float:
+        """The objective's size for the variable that matters least to it."""
+        variables, at = self._variable_sizes(levels), self.lowered.kernel.at(levels)
+        with np.errstate(all="ignore"):
+            slopes = np.abs(at.jacobian[[-1]].toarray()[0])
+            stakes = (slopes + abs(self._hessian(at)) @ variables) * variables
+        return float(stakes[stakes > 0].min(initial=np.inf))
+
     def _hessian(self, at: Evaluation) -> csr_array:
         return at.hessian(np.append(np.zeros(len(at.values) - 1), self._sign))
 

@@ -18,13 +18,15 @@ from mpec.equilibrium.program import EquilibriumProgram, ExpressionObjective
 from mpec.equilibrium.system import System, filled
 from mpec.solvers.continuation import nudged
 from mpec.solvers.ipopt import SCALED_ONLY, Optimum, minimise
-from mpec.solvers.scaling import unit_for
+from mpec.solvers.scaling import ORDINARY, unit_for
 
 NUDGE = 1e-7
 VANISHED = 1e-4
 MOST_RUNS = 10
 # The objective's size as Ipopt sees it, and the factor by which a size may prove too large.
 OBJECTIVE, LOOSE = 10.0, 10.0
+# The barrier's share of the least stake, which is itself no less than this share of the largest.
+BARRIER, LEAST_SHARE = 1e-9, 1e-18
 # Two points this close, relative to the variables' sizes, are the same.
 SAME = 1e-7
 # A further run stays near the last, whose local optimum it is to sharpen.
@@ -43,6 +45,19 @@ class Optimiser:
         self._in_logs = system.in_logs[self.moving]
 
     def optimum(self, start: Floats) -> Optimum:
+        found = self._located(start)
+        if not found.optimality.solved:
+            return found
+        # The barrier must also be small for a variable that matters far less than another does.
+        sizes = self._sizes(found.point)
+        least = self._levels.least_stake(self._system.levels(found.point)[self.moving])
+        if least > sizes.objective / ORDINARY:
+            return found
+        limit = BARRIER * max(least, sizes.objective * LEAST_SHARE)
+        again = self._run(found.point, sizes, NEARBY | {"compl_inf_tol": limit, "max_iter": 100})
+        return again if self._is_no_worse(again, found, sizes) else found
+
+    def _located(self, start: Floats) -> Optimum:
         system, moving = self._system, self.moving
         # Ipopt would call any flat start an optimum, a hilltop or a saddle too.
         start = nudged(start, NUDGE * filled(0 * start, moving, self._scale(self._sizes(start))))
@@ -58,9 +73,11 @@ class Optimiser:
             return first
         restart = filled(first.point, moving[vanished], np.log(sizes.variables[vanished]))
         again = self._sharpened(np.clip(restart, system.lower, system.upper))
-        before, after = map(self.program.objective, (first.point, again.point))
-        is_no_worse = after <= before + residuals.TOLERANCE * sizes.objective
-        return again if again.optimality.solved and is_no_worse else first
+        return again if self._is_no_worse(again, first, sizes) else first
+
+    def _is_no_worse(self, new: Optimum, old: Optimum, sizes: Sizes) -> bool:
+        before, after = map(self.program.objective, (old.point, new.point))
+        return new.optimality.solved and after <= before + residuals.TOLERANCE * sizes.objective
 
     def feasible(self, start: Floats, options: Mapping[str, Any]) -> Iterator[Optimum]:
         """Tries at a point within every constraint, for an objective that is constant."""
@@ -95,7 +112,7 @@ class Optimiser:
 
     def _run(self, start: Floats, sizes: Sizes, options: dict[str, Any]) -> Optimum:
         scale = filled(np.ones(len(start)), self.moving, self._scale(sizes))
-        options = options | SCALED_ONLY | {"obj_scaling_factor": OBJECTIVE / sizes.objective}
+        options = SCALED_ONLY | options | {"obj_scaling_factor": OBJECTIVE / sizes.objective}
         scales = scale, sizes.rows[self.program.rows]
         return minimise(self.program, start, self._bounds(start), options, scales=scales)
 

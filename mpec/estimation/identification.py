@@ -111,6 +111,8 @@ def _elasticities(position: Position, as_stated: bool = False) -> Floats:
     else:
         sizes = np.where(data > 0, data, np.abs(position.fitted.moments.values))
         sizes = np.maximum(sizes, 1e-3 * np.minimum(steepest, unit_for(steepest)))
+        # A target of zero has no size, and must not outweigh the others.
+        sizes = np.where(data <= NEGLIGIBLE * steepest, np.maximum(sizes, steepest), sizes)
     sizes[sizes == 0] = 1
     # Only which combinations of moments have weight matters here, and not how much.
     weighted = np.linalg.qr((fit.root * sizes).T)[0].T

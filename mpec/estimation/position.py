@@ -145,15 +145,14 @@ class Position:
 
     @cached_property
     def moment_sizes(self) -> Floats:
-        """Their targets, or for a target of zero their units."""
+        """Their targets, or their units for a target that is small beside the moment's terms."""
         data = np.abs(self.problem.fit.data.to_numpy())
-        if data.all():
+        if data.size == 0:
             return data
         steps = self.scale[self.system.parameters]
         moves = np.abs(self.moment_slopes * steps).max(axis=1, initial=0)
-        return np.where(
-            data > 0, data, unit_for(np.fmax(moves, np.abs(self.fitted.moments.values)))
-        )
+        units = unit_for(np.fmax(moves, np.abs(self.fitted.moments.values)))
+        return np.where(data > np.nan_to_num(moves) / ORDINARY, data, units)
 
     @cached_property
     def balanced(self) -> "Position | None":

@@ -27,6 +27,7 @@ TRIAL, MISS = 1e-2, 0.1
 MOST_TRIALS = 6
 # A parameter below this, if not zero, is as likely to be in small units as to be near zero.
 TINY = 1e-4
+HIGHEST_POWER = 4
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,12 @@ class Response:
         constants = np.abs(model - self.moment_slopes @ levels)
         constants += np.abs(self.moment_slopes) @ in_logs
         is_told = constants > np.abs(self.moment_slopes) @ np.abs(levels) / ORDINARY
+        # A moment that goes as a whole power of a parameter has no constant, and vanishes with it.
+        with np.errstate(all="ignore"):
+            powers = self.moment_slopes * levels / model[:, None]
+            is_told &= ~(np.abs(powers - np.round(powers).clip(1, HIGHEST_POWER)) < TRIAL).any(
+                axis=1
+            )
         sizes = np.where(data == 0, constants * is_told, np.maximum(np.abs(data), np.abs(model)))
         return np.where((sizes > 0) & self.fit.is_weighted, sizes, np.inf)
 

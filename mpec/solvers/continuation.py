@@ -15,7 +15,7 @@ from mpec.algebra.sparse import product
 from mpec.arrays import Floats
 from mpec.solvers.krylov import solver_for
 from mpec.solvers.linear import Factor, SingularMatrix
-from mpec.solvers.newton import Equations, Root, newton
+from mpec.solvers.newton import SOLVED, Equations, Root, newton
 from mpec.solvers.scaling import row_units
 
 log = logging.getLogger(__name__)
@@ -28,12 +28,16 @@ SHORTEST_STEP, LONGEST_STEP = 1e-6, 2.0
 FURTHEST_BACK = 1e12
 # A corrected step that bends more than this may have jumped to another path.
 SHARPEST_BEND = 0.3
+# The share of its start below which an unknown has gone to zero.
+VANISHED = 1e-12
 
 
 def find_root(equations: Equations, start: Floats) -> Root:
     """Newton's method; if that fails, least squares and then continuation."""
     root = newton(equations, start, most_jacobians=MOST_JACOBIANS)
     start = np.clip(start, equations.lower, equations.upper)
+    if root.failure and _nears_a_root_at_zero(equations, start, root.point):
+        return Root(root.point)
     if np.array_equal(root.point, start) and root.failure and _is_defined(equations, start):
         # A round start, such as zero, often has a singular Jacobian where no point nearby does.
         start = nudged(start, equations.scale(start) / 100)
@@ -61,6 +65,17 @@ def on_plane(equations: Equations, normals: Floats, anchor: Floats) -> Equations
         residual=lambda x: np.concatenate([equations.residual(x), normals @ (x - anchor)]),
         jacobian=lambda x: blocked(equations.jacobian(x)).with_rows(csr_array(normals)),
     )
+
+
+def _nears_a_root_at_zero(equations: Equations, start: Floats, point: Floats) -> bool:
+    """Near a multiple root at zero, as of x² = 0, no step is ever short beside the unknown."""
+    zeros = ~equations.in_logs & (np.abs(point) < VANISHED * np.abs(start))
+    if not zeros.any():
+        return False
+    there = np.where(zeros, 0, point)
+    with np.errstate(all="ignore"):
+        terms = abs(equations.jacobian(there)) @ np.where(equations.in_logs, 1, np.abs(there))
+        return bool((np.abs(equations.residual(there)) <= SOLVED * terms).all())
 
 
 def _is_defined(equations: Equations, point: Floats) -> bool:

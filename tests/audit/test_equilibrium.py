@@ -5,6 +5,8 @@ from scipy.optimize import brentq
 import mpec
 from tests.estimation.models import tipping
 
+ALWAYS = {"equations": True, "bounds": True, "evaluation": True}
+
 
 def verdicts(model):
     return {finding.name: finding.passed for finding in mpec.audit_solution(model).findings}
@@ -22,9 +24,7 @@ def test_of_three_exact_equilibria_only_the_one_reached_passes(bracket, expected
     model = tipping(start=-3, push=0.1)
     root = brentq(lambda x: 0.1 + 2 * pyo.tanh(x) - x, *bracket, xtol=1e-14)
     model.pyomo.x.set_value(root)
-    assert (
-        verdicts(model) == {"equations": True, "bounds": True, "local uniqueness": True} | expected
-    )
+    assert verdicts(model) == ALWAYS | {"local uniqueness": True} | expected
     assert model.pyomo.x.value == root
 
 
@@ -51,12 +51,12 @@ def test_equations_that_do_not_pin_the_solution_down_fail():
     m = pyo.ConcreteModel()
     m.x, m.y = pyo.Var(initialize=1), pyo.Var(initialize=1)
     m.once, m.twice = pyo.Constraint(expr=m.x == m.y), pyo.Constraint(expr=2 * m.x == 2 * m.y)
-    assert verdicts(m) == {"equations": True, "bounds": True, "local uniqueness": False}
+    assert verdicts(m) == ALWAYS | {"local uniqueness": False}
 
 
 def test_the_deep_checks_decide_nothing_unless_they_are_asked_for():
     m = pyo.ConcreteModel()
     m.x = pyo.Var(initialize=2)
     m.limit, m.cost = pyo.Constraint(expr=m.x >= 1), pyo.Objective(expr=m.x**2)
-    assert verdicts(m) == {"equations": True, "bounds": True}
+    assert verdicts(m) == ALWAYS
     assert not mpec.audit_solution(m, deep=True).passed

@@ -208,3 +208,12 @@ def test_the_best_tax_is_the_same(seed, constant):
     best = baseline.optimise("revenue", over={"tax": (0, 0.95 * rate)})
     assert best["tax"] / rate == pytest.approx(0.75)
     assert by_name(best.audit)["optimum"].passed
+
+
+@pytest.mark.parametrize("power", [2, 3])
+def test_a_multiple_root_at_zero_is_found(power):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(initialize=1), pyo.Var(initialize=2)
+    m.root, m.rest = pyo.Constraint(expr=m.x**power == 0), pyo.Constraint(expr=m.y == 1 + m.x)
+    assert mpec.solve(m).variables["value"].tolist() == pytest.approx([0, 1])
+    mpec.audit_solution(m).assert_passed()

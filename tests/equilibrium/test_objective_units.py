@@ -124,3 +124,17 @@ def test_a_constraint_that_is_flat_or_far_off_at_the_start(unit):
         within=pyo.PositiveReals,
     )
     assert mpec.solve(m).objective / unit == pytest.approx(4)
+
+
+@pytest.mark.parametrize("large", [1e5, 1e8])
+@pytest.mark.parametrize("is_linear", [False, True])
+def test_a_large_variable_does_not_hide_a_small_one(large, is_linear):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(0, large if is_linear else None), initialize=large / 2)
+    m.y = pyo.Var(bounds=(0, 1.5 if is_linear else None), initialize=1)
+    goal = m.x + m.y if is_linear else m.x * (2 * large - m.x) + m.y * (3 - m.y)
+    m.goal = pyo.Objective(expr=goal, sense=pyo.maximize)
+    assert mpec.solve(m)["y"] == pytest.approx(1.5, rel=1e-5)
+    mpec.audit_solution(m, deep=True).assert_passed()
+    m.y = 1.2
+    assert not mpec.audit_solution(m, deep=True).passed

@@ -257,3 +257,28 @@ def test_a_moment_with_no_weight_drops_out(rule, target, method):
 def test_a_target_with_weight_must_be_finite(weights):
     with pytest.raises(InputError, match=r"The target of 'price\.2' is inf"):
         mpec.estimate(market(), {"price.1": 1, "price.2": np.inf}, weights=weights)
+
+
+@pytest.mark.parametrize(
+    ("moments", "targets", "truth"),
+    [
+        (lambda a, b: (b * pyo.exp(a), a), (0, 2), (2, 0)),
+        (lambda a, b: (b * pyo.exp(a), a), (0, 1), (1, 0)),
+        (lambda a, b: (b * a / (1 + b), a / (1 + b)), (0, 3), (3, 0)),
+        (lambda a, b: (b - a, a), (0, 2), (2, 2)),
+        *[
+            (lambda a, b: (pyo.exp(b) - a, a), (small, 2), (2, np.log(2 + small)))
+            for small in (1e-7, 1e-9, 1e-17)
+        ],
+    ],
+)
+def test_a_target_at_or_near_zero_is_no_sign_of_small_units(moments, targets, truth):
+    m = pyo.ConcreteModel()
+    m.a, m.b = pyo.Var(initialize=0.5), pyo.Var(initialize=0.5)
+    model = mpec.Model(
+        m, parameters=[m.a, m.b], moments=dict(zip("gh", moments(m.a, m.b), strict=True))
+    )
+    result = mpec.estimate(model, dict(zip("gh", targets, strict=True)))
+    assert (result["a"], result["b"]) == pytest.approx(truth, abs=1e-8)
+    assert not result.identification().weak
+    mpec.audit_estimate(result).assert_passed()

@@ -4,12 +4,14 @@ A formula is `outcome ~ terms | fixed effects | endogenous ~ instruments`. formu
 terms. It runs them as Python, so a column whose name Python cannot read goes by an alias.
 """
 
+import ast
 import keyword
 import re
 import unicodedata
 import warnings
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
@@ -32,6 +34,22 @@ TOKEN = re.compile(
 # Names that a term may use without calling them.
 CODE_WORDS = ("int", "float", "str", "bool", "Treatment", "Sum", "Poly", "Helmert", "Diff")
 NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE]\d*)?j?")
+# Functions that can overflow an integer, and those whose first argument is labels.
+GROWING = (
+    "add",
+    "sum",
+    "cumsum",
+    "mul",
+    "multiply",
+    "prod",
+    "cumprod",
+    "dot",
+    "pow",
+    "power",
+    "square",
+    "poly",
+)
+LABELLING = ("C", "i", "hashed")
 
 
 class CannotFit(Exception):
@@ -167,6 +185,14 @@ class Formula:
         self.effects = [] if effects in ("0", "1") else _sets(effects)
         if not all(all(parts) for parts in self.effects):
             self._refuse("cannot be read", SHAPE)
+        for part in (part for parts in self.effects for part in parts):
+            if _operators(part) & {"+", "-", "*", "**", "/", ":", "^", ",", "["}:
+                name = self.restored(part)
+                self._refuse(
+                    f"has {name} as a fixed effect",
+                    "Write g^h for an effect of each pair, g + h for one of each, or I(...) "
+                    "around arithmetic that gives the labels",
+                )
 
     def _read_clusters(self, cluster: Any) -> list[tuple[str, ...]]:
         sets: list[tuple[str, ...]]
@@ -269,6 +295,11 @@ class Formula:
         name = self.restored(text)
         if len(_split(text, "+")) > 1:
             self._refuse(f"has more than one {role}", f"Give one, or write I({name}) for their sum")
+        if _operators(text) & {"+", "-", "*", "**", "/", "^"}:
+            self._refuse(
+                f"has the {role} {name}, whose signs are not arithmetic in a formula",
+                f"Write I({name.replace('^', '**')})",
+            )
         matrix = self._matrix(f"0 + {text}", rows)
         if matrix.shape[1] != 1 or (text in rows and rows[text].dtype.kind not in "biuf"):
             self._refuse(f"has the {role} {name}, which is not a column of numbers", "Convert it")
@@ -308,15 +339,16 @@ class Formula:
         return codes
 
     def _evaluated(self, text: str, rows: pd.DataFrame) -> Any:
-        from formulaic import model_matrix
-
-        context: dict[str, Callable[..., Any]] = {"joint_codes__": _joint_codes}
+        context: dict[str, Callable[..., Any]] = {
+            "joint_codes__": _joint_codes,
+            "floats__": _floats,
+        }
         if "i" in self._functions:  # This part of pyfixest takes seconds to load.
             from pyfixest.estimation.formula.factor_interaction import factor_interaction
 
             context["i"] = factor_interaction
         try:
-            found = model_matrix(text, rows.reset_index(drop=True), context=context)
+            found = _materializer()(rows.reset_index(drop=True), context).get_model_matrix(text)
             found.index = rows.index[found.index]
         except Exception as error:  # A term is the user's code, and may raise anything.
             cause = self.restored(str(error).strip().partition("\n")[0].rstrip("."))
@@ -343,9 +375,74 @@ def _split(text: str, separator: str) -> list[str]:
     return [part.strip() for part in parts]
 
 
+def _operators(text: str) -> set[str]:
+    """Those of the formula's own language: outside calls and braces, which hold Python."""
+    found, in_python = set(), [False]
+    for piece in re.findall(r"""'[^']*'|"[^"]*"|\w+\s*\(|\*\*|//|.""", text, re.S):
+        if not in_python[-1]:
+            found.add(piece)
+        if piece.endswith(("(", "[", "{")):
+            in_python.append(in_python[-1] or piece != "(")
+        elif piece in (")", "]", "}") and len(in_python) > 1:
+            in_python.pop()
+    return found
+
+
 def _sets(text: str) -> list[tuple[str, ...]]:
     """`a + b^c` is two sets of labels, of which the second is each pair of b and c."""
     return list(dict.fromkeys(tuple(_split(part, "^")) for part in _split(text, "+")))
+
+
+@cache
+def _materializer() -> Any:
+    """formulaic's, with arithmetic in floats, as integers overflow silently. Labels stay whole."""
+    from formulaic.materializers import PandasMaterializer
+
+    def evaluate(self: Any, expr: str, *others: Any, **named: Any) -> Any:
+        tree = ast.parse(expr.strip(), mode="eval")
+        _put_in_floats(tree)
+        return PandasMaterializer._evaluate(self, ast.unparse(tree), *others, **named)
+
+    def encode(*given: Any, **named: Any) -> Any:
+        return _floats(PandasMaterializer._encode_numerical(*given, **named))
+
+    # In a base of their own, as formulaic refuses overrides that lack its own decorator.
+    methods = type("Methods", (), {"_evaluate": evaluate, "_encode_numerical": encode})
+    return type("InFloats", (methods, PandasMaterializer), {})
+
+
+def _put_in_floats(node: ast.AST, is_label: bool = False) -> None:
+    """Wrap the operands of whatever could overflow, unless its result is a label."""
+
+    def wrapped(operand: ast.expr) -> ast.expr:
+        return ast.Call(ast.Name("floats__"), [operand], [])
+
+    is_label = is_label and not isinstance(node, ast.Compare)
+    name, labels = "", list[ast.expr]()
+    if isinstance(node, ast.Call):
+        name = ast.unparse(node.func).rpartition(".")[2]
+        if name in ("joint_codes__", "groupby", *LABELLING):
+            labels = node.args if name == "joint_codes__" else node.args[:1]
+        elif name == "astype" and re.search(
+            "str|category|object", str([*map(ast.unparse, node.args)])
+        ):
+            labels = [node.func]
+    for child in ast.iter_child_nodes(node):
+        _put_in_floats(child, is_label or child in labels)
+    if is_label:
+        return
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Mult | ast.Pow):
+        node.left, node.right = wrapped(node.left), wrapped(node.right)
+    elif isinstance(node, ast.Call) and name in GROWING:
+        node.args[:1] = map(wrapped, node.args[:1])
+        if isinstance(node.func, ast.Attribute):
+            node.func.value = wrapped(node.func.value)
+
+
+def _floats(values: Any) -> Any:
+    """Columns of integers as floats, and anything else as it is."""
+    is_whole = isinstance(values, pd.Series | np.ndarray) and values.dtype.kind in "iu"
+    return values.astype(float) if is_whole else values
 
 
 def _joint_codes(*columns: Any) -> Indices:

@@ -371,6 +371,10 @@ def test_a_row_without_weight_drops_out(panel, formula):
         ("y ~ root(x)", {}, "cannot be evaluated"),
         ("y ~ .", {}, "Name each"),
         (None, {}, "not text"),
+        *[(f"y ~ x | {g}", {}, r"g\^h .* g \+ h") for g in ("g*h", "g:h", "g/h", "(g + h)^k")],
+        ("y - d ~ x", {}, r"Write I\(y - d\)"),
+        ("y^2 ~ x", {}, r"Write I\(y\*\*2\)"),
+        ("y ~ 1 | (d - x) ~ z", {}, "not arithmetic"),
         ("y + d ~ x", {}, "more than one outcome"),
         ("y ~ 1 | d + c ~ z + q", {}, "more than one endogenous"),
         ("y ~ d | d ~ z", {}, "both endogenous and exogenous"),
@@ -439,3 +443,28 @@ def test_no_digit_depends_on_the_hash_seed(panel, tmp_path):
         for seed in "123"
     }
     assert len(printed) == 1
+
+
+@pytest.mark.parametrize(
+    "term", ["I(a**2)", "a:b", "log(a*b)", "np.square(a)", "a.mul(b)", "i(k, a):b", "center(a*b)"]
+)
+def test_large_integers_do_not_overflow(panel, term):
+    floats = panel.assign(a=(1e10 * panel["w"]).round(), b=(1e10 * np.exp(panel["z"])).round())
+    whole = floats.astype({"a": "int64", "b": "int64"})
+    due, found = (mpec.regress(f"y ~ {term}", each).table for each in (floats, whole))
+    pd.testing.assert_frame_equal(found, due, atol=0)
+
+
+def test_integers_stay_whole_as_labels(panel):
+    table = panel.assign(year=2000 + panel["k"], id=2**60 + panel["g"])
+    for term, name in [
+        ("C(year)", "C(year)[T.2001]"),
+        ("i(year, x)", "year::2001:x"),
+        ("C(year // 2 * 2)", "C(year // 2 * 2)[T.2002]"),
+        ("C(id)", f"C(id)[T.{2**60 + 1}]"),
+    ]:
+        assert name in mpec.regress(f"y ~ {term} + I(year * z)", table).table.index
+    due = mpec.regress("y ~ x | g", table, cluster="g").table
+    for effect in ("id", "I(id + 1)", "id // 1"):
+        found = mpec.regress(f"y ~ x | {effect}", table, cluster="id").table
+        pd.testing.assert_frame_equal(found, due)

@@ -9,8 +9,10 @@ from scipy.sparse import csr_array
 from mpec.algebra import Kernel, Lowered
 from mpec.arrays import Flags, Floats
 from mpec.audit.findings import Finding
+from mpec.audit.incidence import objectives_of
 from mpec.audit.spaces import largest
 from mpec.equilibrium.system import System
+from mpec.equilibrium.terms import TermSizes
 from mpec.errors import listing
 
 # No power of ten, so that rounding cannot give the same wrong difference at several steps.
@@ -37,22 +39,47 @@ def derivative_finding(
         ):
             with np.errstate(all="ignore"):
                 refuted, confirmed = np.any([check(rows.kernel, point, m) for m in moves], axis=0)
+                if refuted.any():
+                    # Slopes miss the rounding in a constant, as in log(1 + x) near zero.
+                    whole = _term_sizes(system, point, rows)
+                    again = [check(rows.kernel, point, m, whole, scale)[0] for m in moves]
+                    refuted &= np.any(again, axis=0)
             for names, flags in ((wrong, refuted), (unsettled, ~confirmed)):
                 names += [f"{words} {_name(items[place])}" for place in np.flatnonzero(flags)]
     return _verdict(list(dict.fromkeys(wrong)), list(dict.fromkeys(unsettled)))
 
 
-def _slopes(kernel: Kernel, point: Floats, move: Floats) -> tuple[Flags, Flags]:
+def _term_sizes(system: System, point: Floats, rows: Lowered) -> Floats:
+    terms = TermSizes(system.leaves, system.levels(point))
+    if rows is system.rows:
+        return np.array([terms.of_constraint(each) for each in rows.sources])
+    goals = {goal.name: goal.expr for goal in objectives_of(system.model)}
+    return np.array([terms.of(goals.get(_name(each), 0)) for each in rows.sources])
+
+
+def _slopes(
+    kernel: Kernel,
+    point: Floats,
+    move: Floats,
+    whole: Floats | float = 0,
+    scale: Floats | float = 1,
+) -> tuple[Flags, Flags]:
     at = kernel.at(point)
     return _compare(
         lambda step: kernel.at(point + step * move).values,
         at.jacobian @ move,
         abs(at.jacobian) @ np.abs(move),
-        np.abs(at.values) + abs(at.jacobian) @ (np.abs(move) + np.abs(point)),
+        np.abs(at.values) + abs(at.jacobian) @ (np.abs(move) + np.abs(point)) + whole,
     )
 
 
-def _curvatures(kernel: Kernel, point: Floats, move: Floats) -> tuple[Flags, Flags]:
+def _curvatures(
+    kernel: Kernel,
+    point: Floats,
+    move: Floats,
+    whole: Floats | float = 0,
+    scale: Floats | float = 1,
+) -> tuple[Flags, Flags]:
     """Of one random sum of the rows, in which each counts about the same."""
     at, random = kernel.at(point), np.random.default_rng(0)
     steepest = largest(csr_array(at.jacobian * np.abs(move)), 1)
@@ -60,11 +87,13 @@ def _curvatures(kernel: Kernel, point: Floats, move: Floats) -> tuple[Flags, Fla
     # The terms of one product may cancel, so a few others give its scale.
     others = move[:, None] * random.standard_normal((len(point), 4))
     products, terms = at.hessian_times(weights, np.c_[move, others]), weights @ abs(at.jacobian)
+    pattern = csr_array(at.jacobian, copy=True)
+    pattern.data[:] = 1
     return _compare(
         lambda step: weights @ kernel.at(point + step * move).jacobian,
         products[:, 0],
         np.abs(products).max(axis=1) + 1e-3 * terms,
-        terms,
+        terms + (weights * whole) @ pattern / scale,
     )
 
 

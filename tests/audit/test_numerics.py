@@ -141,3 +141,14 @@ def test_without_usable_values_the_audit_says_what_it_left_out(value):
 def test_an_infinite_slope_is_named():
     found = audited(stated({"x": 0}, lambda x: pyo.sqrt(x) == 0))
     assert found["rank"].detail == "Not checked: the slopes of c0 are not finite."
+
+
+@pytest.mark.parametrize("x", [1e-17, -4e-22, 1e-14])
+def test_rounding_at_a_zero_solution_contradicts_no_derivative(monkeypatch, x):
+    m = stated({"x": x}, lambda x: pyo.log(1 + x) == 0.3 * x)
+    best = stated({"x": x}, minimise=lambda x: pyo.exp(x) - x - 0.3 * x**2)
+    assert audited(m)["derivatives"].passed
+    assert audited(best)["derivatives"].passed is not False
+    sound = Terms.slopes
+    monkeypatch.setattr(Terms, "slopes", lambda *given: [1.01 * part for part in sound(*given)])
+    assert audited(m)["derivatives"].passed is False

@@ -25,6 +25,7 @@ from mpec.experiments.outcomes import Outcomes
 from mpec.experiments.results import Experiment
 from mpec.experiments.stage import Stage
 from mpec.experiments.trials import Trial
+from mpec.experiments.zeros import zero_outcomes
 from mpec.solvers.threads import sharing_cores
 from workpool import Pool
 
@@ -59,6 +60,7 @@ class Bench:
         if fault := self.stage.fault(self.point):
             raise InputError(f"The baseline is no equilibrium: {fault}. Solve the model first.")
         self.stability = local_properties(self.stage.system, self.point)[1]
+        outcomes.zeros = zero_outcomes(self.stage, self.point)
 
     @contextmanager
     def working(self) -> Iterator[None]:

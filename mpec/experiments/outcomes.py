@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
-from mpec.arrays import Floats
+from mpec.arrays import Flags, Floats
 from mpec.equilibrium.model import Model
 from mpec.equilibrium.names import index_text
 from mpec.errors import InputError
@@ -25,6 +25,7 @@ class Outcomes:
     """`keys` are a name and an id for each outcome; the id is None for a total.
 
     A comparison is one vector: every change, then every percentage, then the summary.
+    `zeros` are those whose baseline is zero but for rounding, which have no percentage.
     """
 
     def __init__(self, model: Model, stated: Stated, summary: Summary | None) -> None:
@@ -32,6 +33,7 @@ class Outcomes:
         self.keys = list(self._members(model))
         if not self.keys:
             raise InputError("There are no outcomes to measure. Give some by name.")
+        self.zeros: Flags = np.zeros(len(self.keys), bool)
         self.totals = {name: n for n, (name, place) in enumerate(self.keys) if place is None}
         by_place: dict[str, dict[str, int]] = {}
         for number, (name, place) in enumerate(self.keys):
@@ -54,7 +56,8 @@ class Outcomes:
 
     def compare(self, before: Floats, after: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            percent = 100 * (after - before) / np.where(before == 0, np.nan, np.abs(before))
+            base = np.where(self.zeros | (before == 0), np.nan, np.abs(before))
+            percent = 100 * (after - before) / base
             summary = np.array(list(self.summary(before, after).values()), float)
             return np.concatenate([after - before, percent, summary])
 

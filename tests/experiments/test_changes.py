@@ -3,6 +3,7 @@
 from itertools import permutations
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -149,3 +150,24 @@ def test_the_optimum_is_the_top_of_the_laffer_curve(baseline):
 def test_a_bad_experiment_is_refused(baseline, ask, message):
     with pytest.raises(mpec.InputError, match=message):
         ask(baseline)
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1e-10, 1, 1e10])
+@pytest.mark.parametrize("error", [2e-16, 1e-12])
+def test_a_baseline_that_is_only_rounding_has_no_percentage(unit, error):
+    m = pyo.ConcreteModel()
+    m.a = pyo.Param(initialize=1, mutable=True)
+    m.x = pyo.Var([0, 1], initialize={0: 1 + error, 1: 1})
+    m.gap, m.rate = pyo.Var(initialize=unit * (m.x[0].value - 1)), pyo.Var(initialize=1e-18)
+    m.small = pyo.Var(initialize=unit)
+    m.rules = pyo.ConstraintList()
+    m.rules.add(m.x[0] ** 3 == m.a)
+    m.rules.add(m.x[1] ** 3 == 1)
+    m.rules.add(m.gap == unit * (m.x[0] - m.x[1]))
+    m.rules.add(pyo.log(1 + m.rate) == 0.3 * m.rate + 0.01 * (m.a - 1))
+    m.rules.add(m.small == unit * m.a)
+    zeros = {"gap": m.gap, "ratio": pyo.log(m.x[0] / m.x[1]), "rate": m.rate}
+    baseline = mpec.Baseline(mpec.Model(m), zeros | {"small": m.small, "scaled": unit * m.x[0]})
+    found = baseline.run(Change(set={"a": 8})).totals["pct"]
+    assert found[list(zeros)].isna().all()
+    assert found[["small", "scaled"]].tolist() == pytest.approx([700, 100])

@@ -25,10 +25,17 @@ def read_numbers(path: Path, keys: Sequence[str], names: Iterable[str]) -> pd.Da
     return pd.DataFrame(columns, table.keys(*keys, may_be_empty=True))
 
 
-def disagreement(path: Path, computed: pd.DataFrame, tolerance: float, floor: Any = 1e-12) -> str:
+def disagreement(
+    path: Path,
+    computed: pd.DataFrame,
+    tolerance: float,
+    floor: Any = 1e-12,
+    only_numbers: bool = False,
+) -> str:
     """The largest relative difference of a file from a table, in words; empty if within tolerance.
 
-    A number smaller than `floor`, which may be an array, is measured against that.
+    A number smaller than `floor`, which may be an array, is measured against that. With
+    `only_numbers`, the cells that the table leaves empty are not compared.
     """
     computed = computed.select_dtypes("number")
     shown = read_numbers(path, computed.index.names, computed.columns)
@@ -40,7 +47,7 @@ def disagreement(path: Path, computed: pd.DataFrame, tolerance: float, floor: An
     seen, due = shown.reindex(keys).to_numpy(), computed.to_numpy(float)
     with np.errstate(all="ignore"):
         gaps = np.nan_to_num(np.abs(seen - due) / np.fmax(np.abs(due), floor), nan=np.inf)
-    gaps[(seen == due) | (np.isnan(seen) & np.isnan(due))] = 0
+    gaps[(seen == due) | ((np.isnan(seen) | only_numbers) & np.isnan(due))] = 0
     row, column = np.unravel_index(gaps.argmax(), gaps.shape)
     if gaps[row, column] <= tolerance:
         return ""

@@ -139,15 +139,23 @@ def audit_experiment(
         findings.append(Finding("intervals", None, "Not checked: they are by the bootstrap."))
     entry = definition.settings.model_dump(exclude_unset=True, exclude_none=True)
     found = digest(_attempt(Lab(result, definition, cache, None, None), entry)[0], [])
-    for name, (_, table) in found.tables.items():
-        fault = disagreement(folder / name, table, AGREEMENT, FLOOR)
-        findings.append(Finding(name, not fault, f"{fault}." if fault else "It agrees."))
+    findings += [_table_finding(folder / name, table) for name, (_, table) in found.tables.items()]
     claimed = pd.Series(record.get("totals"), dtype=float).reindex(list(found.totals))
     due = pd.Series(found.totals, dtype=float)
     is_off = ~((claimed - due).abs() <= AGREEMENT * due.abs().clip(lower=FLOOR)) & due.notna()
     wrong = [*claimed.index[is_off], *["the status"] * (record.get("status") != found.status)]
     detail = f"It is wrong about {wrong[0]}." if wrong else "It agrees."
     return _audit([*found.findings, *findings, Finding("result.json", not wrong, detail)])
+
+
+def _table_finding(path: Path, table: pd.DataFrame) -> Finding:
+    if not (fault := disagreement(path, table, AGREEMENT, FLOOR)):
+        return Finding(path.name, True, "It agrees.")
+    has_no_base = table.filter(like="pct").isna().any(axis=None)
+    if has_no_base and not disagreement(path, table, AGREEMENT, FLOOR, only_numbers=True):
+        # Version 0.1.0 gave a percentage of a baseline that is zero but for rounding.
+        return Finding(path.name, None, f"{fault}: a percentage of zero means nothing.")
+    return Finding(path.name, False, f"{fault}.")
 
 
 def _attempt(lab: Lab, entry: dict[str, Any]) -> tuple[Bundle | Result, SolveError | None]:

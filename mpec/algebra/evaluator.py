@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from pyomo.core.base.expression import NamedExpressionData
 from pyomo.core.expr.base import ExpressionBase
-from pyomo.core.expr.numeric_expr import NumericValue
+from pyomo.core.expr.numeric_expr import NumericValue, SumExpression
 from pyomo.core.expr.relational_expr import EqualityExpression, RelationalExpression
 
 from mpec.algebra.expanded import function_of
@@ -34,7 +34,7 @@ class Evaluator:
     """Applies Pyomo's operations as `value` does, but to each node once, and raises nothing.
 
     `known` has values to use for leaves, by identity, and `named` gives that of a named expression,
-    or None to evaluate it. Each operation's result is moved by a relative error of about `noise`.
+    or None to evaluate it. Each result, and each term of a sum, is moved by a relative error of about `noise`.
     `nodes` counts the work done.
     """
 
@@ -85,6 +85,8 @@ class Evaluator:
                 raise _TooDeep(node)
             values = [x if type(x) is float else self._value(x, depth + 1) for x in node.args]
             self.nodes += len(values)
+            if self._random and isinstance(node, SumExpression):
+                values = [x * (1 + self._noise * self._random.standard_normal()) for x in values]
             try:
                 result = float(node._apply_operation(values))
             except (ArithmeticError, TypeError, ValueError):

@@ -205,7 +205,8 @@ def estimate_of(search: Search) -> Estimate:
 
 def _relative_to_zero(data: pd.Series, weights: Floats, is_zero: Flags) -> tuple[str, ...]:
     """Relative weights refuse a target of 0 at once, but only the model shows 1e-17 to be one."""
-    names = data.index[is_zero & np.isclose(np.diag(weights) * data.to_numpy() ** 2, 1)]
+    squares = np.where(is_zero, data, 0) ** 2  # A target with no weight may be infinite.
+    names = data.index[is_zero & np.isclose(np.diag(weights) * squares, 1)]
     if names.empty:
         return ()
     return (

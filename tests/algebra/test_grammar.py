@@ -5,6 +5,7 @@ Set MPEC_RULES to try more of them.
 
 import os
 from contextlib import nullcontext
+from importlib import import_module
 
 import numpy as np
 import pyomo.environ as pyo
@@ -116,7 +117,7 @@ def test_random_rules_agree_with_plain_pyomo(monkeypatch):
                 patched.setattr("mpec.algebra.assembly.BLOCK_ENTRIES", 4)
                 patched.setattr("mpec.algebra.assembly.BLOCK_SIDE", 2)
             if seed % 5 == 0:
-                patched.setattr("mpec.algebra.templates.ALL_TERMS", 20)
+                patched.setattr(import_module("mpec.algebra.templates"), "ALL_TERMS", 20)
             verdicts.append(compare(seed))
     templated, expanded = verdicts.count(True), verdicts.count(False)
     print(f"{COUNT} rules agree; of the families, {templated} are templates and {expanded} are not")

@@ -92,7 +92,7 @@ def test_a_cutoff_that_is_not_interior_is_no_solution(command, run, out):
         ("places.csv", "Cove", "Cave", "costs.csv has no costs for Cave. Did you mean 'Cove'?"),
         ("costs.csv", "Ash,Bay,1.15\n", "", "no cost from Ash to Bay"),
         ("costs.csv", "Ash,Bay,1.15", "Ash,Bay,", "line 2, column 'cost'"),
-        ("costs.csv", "Ash,Bay,1.15", "Ash,Bay,inf", "line 2, column 'cost'"),
+        ("costs.csv", "Ash,Bay,1.15", "Ash,Bay,-inf", "line 2, column 'cost'"),
         ("costs.csv", "Ash,Bay", "Ash,Cove", "Ash to Cove is a duplicate of line 2"),
         (
             "run.toml",

@@ -2,8 +2,8 @@
 
     python -m benchmarks.verification [RUN ...]
 
-The cost is that of calling the rules on real indices as the model is built, and of evaluating the
-kernel and those members when it is lowered. Times are the least of a few, in CPU seconds.
+Each solve evaluates the kernel and some members at a trial point. The rules are called for those
+members once, as the model is built. Times are the least of a few, in CPU seconds.
 """
 
 import gc
@@ -25,7 +25,11 @@ RUNS = (
     *("demo", "china-2005", "bus", "gravity", "nafta", "china-provinces", "trade-share"),
     *("misallocation", "land", "skills"),
 )
-REPEATS = 3
+# In full, building it calibrates 237 places, which takes minutes.
+SMALLER = {
+    "misallocation": ["options.places=30", "options.firms_per_place=500", "options.draws=100"]
+}
+REPEATS, ENOUGH_SECONDS = 3, 5
 CHECKING = {"mpec.algebra.templates": "_add_calls", "mpec.algebra.lowering": "verify"}
 
 
@@ -53,23 +57,26 @@ def timing(module: str) -> Iterator[list[float]]:
 
 def measured(name: str) -> str:
     with timing("mpec.algebra.templates") as calling:
-        subject = build_subject(mpec.load_run(name))
+        subject = build_subject(mpec.load_run(name, overrides=SMALLER.get(name, ())))
     model, solves, checks = subject.model, [], []
-    for _ in range(REPEATS):
+    while len(solves) < REPEATS and sum(solves) < ENOUGH_SECONDS:
         with model.restored(), timing("mpec.algebra.lowering") as comparing:
             began = time.process_time()
             mpec.solve(model)
             solves.append(time.process_time() - began)
         checks.append(sum(comparing))
-    check, solve, done = sum(calling) + min(checks), min(solves), System(model).rows.verified
+    built, check, solve = sum(calling), min(checks), min(solves)
+    done = System(model).rows.verified
     return (
         f"| `{name}` | {done.families} | {done.compared:,} of {done.members:,} | {done.shortened} "
-        f"| {check:.3f} | {solve:.2f} | {check / solve:.1%} |"
+        f"| {solve:.2f} | {check / solve:.1%} | {(check + built) / solve:.1%} |"
     )
 
 
 if __name__ == "__main__":
-    print("| Run | Families | Members compared | Shortened | Check, s | Solve, s | Share |")
+    print(
+        "| Run | Families | Members compared | Shortened | Solve, s | In a solve | With the calls |"
+    )
     print("|---|---|---|---|---|---|---|")
     with threadpool_limits(1):
         for run in sys.argv[1:] or RUNS:

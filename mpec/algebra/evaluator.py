@@ -34,8 +34,8 @@ class Evaluator:
     """Applies Pyomo's operations as `value` does, but to each node once, and raises nothing.
 
     `known` has values to use for leaves, by identity, and `named` gives that of a named expression,
-    or None to evaluate it. Each result, and each term of a sum, is moved by a relative error of about `noise`.
-    `nodes` counts the work done.
+    or None to evaluate it. Each result, and each term of a sum, is moved by a relative error of
+    about `noise`. `nodes` counts the work done.
     """
 
     def __init__(

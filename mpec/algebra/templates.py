@@ -49,7 +49,7 @@ log = logging.getLogger(__name__)
 LARGE = 20_000
 # Pyomo builds and evaluates some 300 operations in a millisecond. A family with up to this many is
 # compared in full, and a larger one in as many members as the second number allows, or in one.
-ALL_TERMS, SAMPLE_TERMS = 500, 60
+ALL_TERMS, SAMPLE_TERMS = 300, 60
 # To fetch and compare a member takes as long as this many operations.
 OVERHEAD = 10
 # Where one member is too long to compare in full, its sums keep this many members of each Set.

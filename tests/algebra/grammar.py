@@ -42,7 +42,7 @@ GRAMMAR = {
          "({test}) and ({test})", "({test}) or ({test})", "0 < {year} < 3",
          "{place} in ['a', 'c']", "{place} in {{'b', 'c', 'd'}}", "isinstance({place}, str)",
          "isinstance(m.tax[{place}], float)", "type({year}) is int", "m.y[{place}].fixed",
-         "hasattr(m.town[{place}], 'port')", "f'{{{year}}}' == '2'", "len(m.near[{place}]) > 1",
+         "hasattr(m.town[{place}], 'port')", 'f"{{{year}}}" == "2"', "len(m.near[{place}]) > 1",
          "any({test j=place} for {j} in m.ports)", "{place} in m.near[{place}]",
          "{place} in neighbour", "np.isscalar(m.a[{place}])", "m.gappy[{place}] == 1.0"],
     ),

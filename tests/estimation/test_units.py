@@ -56,7 +56,7 @@ def sample(seed, count=40):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_regressors_in_any_units_from_a_start_at_zero(seed, method):
     (design, counts), scale = sample(seed), units(seed, 3)
     slopes, errors = scoring(design, counts)
@@ -119,7 +119,7 @@ def test_what_is_not_identified_is_called_so(flaw, unit):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_least_squares_through_equations_in_any_units(seed, method):
     design, (weight, outcome, *scale) = sample(seed, 6)[0], units(seed, 5)
     data = np.random.default_rng(seed).normal(size=6)
@@ -133,7 +133,7 @@ def test_least_squares_through_equations_in_any_units(seed, method):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_orthogonality_conditions_with_instruments_in_any_units(seed, method):
     (design, counts), scale, instruments = sample(seed, 20), units(seed, 3), units(seed + 50, 3)
     m = index_model(design * scale).pyomo

@@ -9,6 +9,7 @@ from importlib import import_module
 
 import numpy as np
 import pyomo.environ as pyo
+import pytest
 from pyomo.core.expr.calculus.diff_with_pyomo import reverse_ad
 from pyomo.core.expr.numeric_expr import Expr_ifExpression
 from pyomo.core.expr.relational_expr import EqualityExpression
@@ -75,8 +76,14 @@ def slack_rows(family):
 
 
 def compare(seed):
-    """Whether the rule was a template."""
-    plain, *_ = declared(seed, as_template=False)
+    """Whether the rule was a template, or "refused" if plain Pyomo refuses it and so does mpec."""
+    try:
+        plain, *_ = declared(seed, as_template=False)
+    except Exception as error:
+        with pytest.raises(type(error)):
+            m, _, rule, _ = declared(seed, as_template=True)
+            rule_kernel(m, rule, list(eval(" * ".join(random_rule(seed)[0].split(",")[:-1]))), [])
+        return "refused"
     m, form, rule, text = declared(seed, as_template=True)
     if form == "rule":
         m.lazy.set_values(dict.fromkeys(plain.lazy, 1.1))
@@ -109,7 +116,7 @@ def compare(seed):
 
 
 def test_random_rules_agree_with_plain_pyomo(monkeypatch):
-    verdicts = []
+    verdicts, faults = [], {}
     for seed in range(COUNT):
         with monkeypatch.context() as patched:
             if seed % 3 == 0:  # The paths that only large models take.
@@ -118,8 +125,16 @@ def test_random_rules_agree_with_plain_pyomo(monkeypatch):
                 patched.setattr("mpec.algebra.assembly.BLOCK_SIDE", 2)
             if seed % 5 == 0:
                 patched.setattr(import_module("mpec.algebra.templates"), "ALL_TERMS", 20)
-            verdicts.append(compare(seed))
-    templated, expanded = verdicts.count(True), verdicts.count(False)
-    print(f"{COUNT} rules agree; of the families, {templated} are templates and {expanded} are not")
+            try:
+                verdicts.append(compare(seed))
+            except (Exception, pytest.fail.Exception) as error:
+                faults[seed] = repr(error)
+                print(seed, faults[seed])
+    assert not faults
+    templated, expanded, refused = map(verdicts.count, (True, False, "refused"))
+    print(
+        f"{templated} families are templates, {expanded} are expanded, {refused} rules are refused"
+    )
+    assert refused <= COUNT / 100
     # Expanding every rule would agree too.
     assert min(templated, expanded) > COUNT / 4

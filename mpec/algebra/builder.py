@@ -8,6 +8,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from pyomo.core.base.param import ParamData
 from pyomo.core.expr.numeric_expr import NumericValue
 
 from mpec.algebra import graph
@@ -59,6 +60,9 @@ class Builder:
 
     def constant(self, leaf: Any) -> float:
         """The number in a Pyomo leaf that is not one of the kernel's inputs."""
+        # The usual case first, as a large model has millions.
+        if type(leaf) is ParamData and type(value := leaf(exception=False)) is float:
+            return value + 0.0
         if hasattr(leaf, "fixed") and not leaf.fixed:
             self.frozen[id(leaf)] = leaf
             # A variable that is zero is no zero weight: see `vanishing`.

@@ -175,7 +175,9 @@ def _balance(program: Program, active: Flags) -> Balance:
     errors = np.abs(residual) / np.maximum(sizes, 1e-300)
     steps = np.abs(residual) / np.maximum(stiffness / own, np.maximum(np.abs(residual), 1e-300))
     # A variable that is plainly off on its own terms is not excused by another that is far larger.
-    is_off = (steps > NEARBY) & (np.abs(residual) > LAST_DIGITS * sizes.max())
+    # Rounding in the others reaches it only through a limit, or where it has no curvature.
+    is_apart = (forces == np.abs(gradient)) & (stiffness > PLAINLY * forces)
+    is_off = (steps > NEARBY) & (is_apart | (np.abs(residual) > LAST_DIGITS * sizes.max()))
     is_off &= np.minimum(np.abs(residual), np.abs(gradient)) > PLAINLY * (forces + stiffness)
     errors[is_off] = np.abs(residual[is_off]) / (forces + stiffness)[is_off]
     is_near = (((steps <= NEARBY) | (errors <= ROUGH) | (stiffness == 0)) & ~is_off).all()

@@ -84,6 +84,11 @@ class Fit:
         return [table.likelihood for table in self.tables]
 
     @property
+    def has_target(self) -> Flags:
+        """False where the zero in `data` only stands for a target that is not finite."""
+        return np.isfinite(self._stated.to_numpy())
+
+    @property
     def is_weighted(self) -> Flags:
         return np.asarray(self.root.any(axis=0))
 

@@ -182,7 +182,7 @@ def estimate_of(search: Search) -> Estimate:
     if details["status"] == Status.CONVERGED and (search.finished or type(search) is NestedSearch):
         finder = "Ipopt" if search.finished else "The nested search"
         details["message"] = f"{finder} found a local optimum, and the equations hold."
-    is_zero, weights = fit.data.to_numpy() == 0, fit.root.T @ fit.root
+    is_zero, weights = fit.has_target & (fit.data.to_numpy() == 0), fit.root.T @ fit.root
     if details["status"] not in (Status.CONVERGED, Status.INTERRUPTED):
         is_zero = zeros.zero_targets_so_far(Position(search.problem, point))
         causes = _relative_to_zero(fit.data, weights, is_zero)
@@ -205,7 +205,7 @@ def estimate_of(search: Search) -> Estimate:
 
 def _relative_to_zero(data: pd.Series, weights: Floats, is_zero: Flags) -> tuple[str, ...]:
     """Relative weights refuse a target of 0 at once, but only the model shows 1e-17 to be one."""
-    squares = np.where(is_zero, data, 0) ** 2  # A target with no weight may be infinite.
+    squares = np.where(is_zero, data, 0) ** 2
     names = data.index[is_zero & np.isclose(np.diag(weights) * squares, 1)]
     if names.empty:
         return ()

@@ -69,12 +69,14 @@ def zero_values(local: Local, at: Evaluation, slopes: Floats) -> Flags:
 
 
 def zero_targets(local: Local) -> Flags:
-    return np.abs(local.problem.fit.data.to_numpy()) <= ROUNDING * moment_sizes(local)
+    fit = local.problem.fit
+    return fit.has_target & (np.abs(fit.data.to_numpy()) <= ROUNDING * moment_sizes(local))
 
 
 def zero_targets_so_far(position: Position) -> Flags:
     """Where a search stopped. The model may be far off there, so the test is stricter."""
-    data, point = np.abs(position.problem.fit.data.to_numpy()), position.point
+    fit, point = position.problem.fit, position.point
+    data = np.where(fit.has_target, np.abs(fit.data.to_numpy()), np.nan)
     if data[data < ROUNDING].any() and np.isfinite(position.objective):
         with suppress(SingularMatrix), np.errstate(all="ignore"):
             whole = sizes(position, point, position.fitted.moments, position.moment_slopes)

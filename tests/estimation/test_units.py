@@ -250,6 +250,7 @@ def test_a_moment_with_no_weight_drops_out(rule, target, method):
     plain = mpec.estimate(market(), prices(2, 1.4), covariance=variances)
     np.testing.assert_allclose(result.parameters, plain.parameters, rtol=1e-4)
     np.testing.assert_equal(result.moments["data"]["odd"], target)
+    assert not result.zero_targets
     mpec.audit_estimate(result).assert_passed()
 
 

@@ -94,8 +94,8 @@ def test_an_expanded_family_is_compared_too(monkeypatch):
 
 @pytest.mark.parametrize("use", [as_constraint, as_expanded])
 def test_a_small_family_is_compared_in_full(use):
-    done = use(towns(6)).verified
-    assert (done.families, done.members, done.compared) == (1, 6, 6)
+    done = use(towns(5)).verified
+    assert (done.families, done.members, done.compared) == (1, 5, 5)
 
 
 def test_the_point_is_generic_although_every_variable_starts_at_one(monkeypatch):

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import shutil
+from importlib import import_module
 from pathlib import Path
 
 import pandas as pd
@@ -84,6 +85,23 @@ def test_a_result_opens_with_its_numbers_and_all_that_it_offered(folder, release
     if (folder / "bootstrap.csv").exists():
         expected = table(folder / "bootstrap.csv", index_col=0)
         assert result.bootstrap.draws.to_numpy() == pytest.approx(expected.to_numpy())
+
+
+@RESULTS
+def test_every_rule_that_asks_for_a_template_still_gets_one(folder, monkeypatch):
+    templates, refused = import_module("mpec.algebra.templates"), []
+    traced = templates._traced
+
+    def watched(family, *arguments):
+        try:
+            return traced(family, *arguments)
+        except templates.NoTemplate as refusal:
+            refused.append(f"{family.name} {refusal.cause}")
+            raise
+
+    monkeypatch.setattr(templates, "_traced", watched)
+    mpec.load_result(folder, trust_code=True)
+    assert not refused
 
 
 @RESULTS

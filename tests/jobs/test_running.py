@@ -182,3 +182,25 @@ def test_too_many_places_are_refused_before_their_costs_are_read(command, run, o
 def test_a_failure_that_numpy_reports_fails_the_audit():
     finding = mpec.Finding("rank", np.float64(1) < 0, "It is short.")
     assert not unevaluated(finding).passed
+
+
+TWO_ROOTS = """
+import pyomo.environ as pyo
+import mpec
+
+def build(inputs):
+    m = pyo.ConcreteModel()
+    m.a, m.x = pyo.Var(initialize=1.5), pyo.Var(range(9), initialize=inputs.option("guess", 1.0))
+    m.root = pyo.Constraint(range(9), rule=lambda m, i: {unit} * (m.x[i]**2 - m.a - i) == 0)
+    return mpec.Study(mpec.Model(m, parameters=[m.a], moments={{"a": m.a}}))
+"""
+
+
+@pytest.mark.parametrize("unit", [1, 1e12])
+def test_resuming_keeps_the_stored_equilibrium_in_any_units(unit, command, tmp_path):
+    (tmp_path / "model.py").write_text(TWO_ROOTS.format(unit=unit))
+    (tmp_path / "moments.csv").write_text("name,data\na,2.3\n")
+    (run := tmp_path / "run.toml").write_text('model = "model.py"\nmoments.file = "moments.csv"\n')
+    command("estimate", run, "--out", out := tmp_path / "roots")
+    command("estimate", out, "--trust-code", "--set", "options.guess=-1.0")
+    assert read(out / "variables.csv").query("name == 'x'")["value"].min() > 0

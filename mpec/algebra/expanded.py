@@ -56,6 +56,17 @@ def function_of(node: Any) -> np.ufunc | None:
     return None
 
 
+def divides_by_zero(expression: Any) -> bool:
+    """An exponent that is infinite for this reason is a pole, and not an infinite cost."""
+    try:
+        with np.errstate(all="ignore", divide="raise"):
+            if callable(expression):
+                expression(exception=False)
+    except (ArithmeticError, ValueError) as error:
+        return isinstance(error, ZeroDivisionError | FloatingPointError)
+    return False
+
+
 class ExpandedLowering(StreamBasedExpressionVisitor):
     """Turns expressions into slots. `finish` hands their terms to the builder.
 
@@ -112,6 +123,9 @@ class ExpandedLowering(StreamBasedExpressionVisitor):
         if isinstance(node, numeric_expr.SumExpression):
             result = self._sum(pieces)
         elif function := function_of(node):
+            is_infinite = function is np.power and pieces[1] in (math.inf, -math.inf)
+            if is_infinite and divides_by_zero(node.arg(1)):
+                pieces[1] = math.nan
             result = self._apply(function, pieces)
         elif node.is_named_expression_type():
             result = pieces[0] if isinstance(pieces[0], float) else read_of(self.slot(pieces[0]))

@@ -108,7 +108,8 @@ def power(base: Node, exponent: Node) -> Node:
 
 def strict_power(base: Floats, exponent: Floats) -> Floats:
     """Floating point makes 1^∞ equal 1, which would pass for a CES index at its pole."""
-    return np.where((base == 1) & ~np.isfinite(exponent), np.nan, np.power(base, exponent))
+    is_one = np.abs(base - 1) < 1e-9  # Shares add up to 1 only to rounding.
+    return np.where(is_one & ~np.isfinite(exponent), np.nan, np.power(base, exponent))
 
 
 def _inverse_root(node: Node) -> Node:

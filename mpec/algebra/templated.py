@@ -11,7 +11,7 @@ import numpy as np
 
 from mpec.algebra import graph
 from mpec.algebra.builder import Builder, CannotLower
-from mpec.algebra.expanded import ExpandedLowering, Piece, Term, read_of
+from mpec.algebra.expanded import ExpandedLowering, Piece, Term, divides_by_zero, read_of
 from mpec.algebra.functions import ARITHMETIC, SMOOTH
 from mpec.algebra.graph import Constant, Function, Node, Read
 from mpec.algebra.symbols import (
@@ -109,7 +109,6 @@ class TemplateLowering:
     def _operation(self, symbol: Operation) -> Node:
         function: Function = ARITHMETIC.get(symbol.function) or SMOOTH[id(symbol.function)]
         arguments = [self._operand(each, symbol) for each in symbol.args]
-        values = [each.value for each in arguments if isinstance(each, Constant)]
         last = arguments[-1]
         if (
             function is np.power
@@ -117,12 +116,27 @@ class TemplateLowering:
             and not np.isfinite(last.value).all()
         ):
             function = graph.strict_power
+            if self._divides_by_zero(symbol.args[1]):
+                arguments[1] = graph.constant(np.where(np.isinf(last.value), np.nan, last.value))
+        values = [each.value for each in arguments if isinstance(each, Constant)]
         if len(values) == len(arguments):
             with np.errstate(all="ignore"):
                 return graph.constant(folded(function, *values))
         if function in _SIMPLIFYING:
             return _SIMPLIFYING[function](*arguments)
         return graph.call(function, *arguments)
+
+    def _divides_by_zero(self, symbol: Any) -> bool:
+        if isinstance(symbol, Sum):
+            return self._divides_by_zero(symbol.term)
+        if not isinstance(symbol, Operation):
+            items = () if kind_of(symbol) is Kind.DATA else self._chosen(symbol).flat
+            return any(map(divides_by_zero, items))
+        if ARITHMETIC.get(symbol.function) is np.divide:
+            divisor = self.formula(symbol.args[1])
+            if isinstance(divisor, Constant) and not divisor.value.all():
+                return True
+        return any(map(self._divides_by_zero, symbol.args))
 
     def _operand(self, symbol: Any, of: Operation) -> Node:
         node = self.formula(symbol)

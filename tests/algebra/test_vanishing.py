@@ -116,6 +116,8 @@ POLES = {
     "CRRA of data": lambda m, r: m.x[0] + 1 / r * (m.d[0, 1] ** r - 1),
     "CES": lambda m, r: sum(m.x[j] ** r / 4 for j in m.I) ** (1 / r),
     "CES of data": lambda m, r: m.x[0] * sum(m.d[3, j] ** r / 4 for j in m.I) ** (1 / r),
+    "CES with rounded shares": lambda m, r: sum(0.24 * m.x[j] ** r for j in m.I) ** (1 / r),
+    "CES by an inverse": lambda m, r: sum(m.x[j] ** r * (0.25 - 1e-16) for j in m.I) ** r**-1,
     "CES in logs": lambda m, r: exp(1 / r * log(sum(m.x[j] ** r / 4 for j in m.I))),
     "CARA": lambda m, r: (1 - exp(-r * m.x[0])) / r,
     "a mean of nothing": lambda m, r: sum(r * m.x[j] for j in m.I) / sum(r for j in m.I),

@@ -34,6 +34,8 @@ TOKEN = re.compile(
 # Names that a term may use without calling them.
 CODE_WORDS = ("int", "float", "str", "bool", "Treatment", "Sum", "Poly", "Helmert", "Diff")
 NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE]\d*)?j?")
+# Operators that NumPy reads in its own way, with what their operands must pass through.
+ON_FLAGS: dict[type, str] = {ast.Add: "counts__", ast.Sub: "counts__", ast.BitXor: "flags__"}
 # Functions that can overflow an integer, and those whose first argument is labels.
 GROWING = (
     "add",
@@ -312,6 +314,12 @@ class Formula:
                 self._refuse(
                     f"uses '{self.restored(term)}', which holds times", "Give it as numbers"
                 )
+            if re.fullmatch(r"[\w.]+(\([^()]*\))?\s*(\^|\*\*)\s*\d+", term):
+                name = self.restored(term)
+                self._refuse(
+                    f"has the term {name}, which is not a power in a formula",
+                    f"Write I({name.replace('^', '**')})",
+                )
         found = self._evaluated(text, rows)
         for name, (kind, _) in found.model_spec.encoder_state.items():
             if kind.value == "categorical" and name in rows and _is_numbers_as_text(rows[name]):
@@ -342,6 +350,8 @@ class Formula:
         context: dict[str, Callable[..., Any]] = {
             "joint_codes__": _joint_codes,
             "floats__": _floats,
+            "counts__": _counts,
+            "flags__": _flags,
         }
         if "i" in self._functions:  # This part of pyfixest takes seconds to load.
             from pyfixest.estimation.formula.factor_interaction import factor_interaction
@@ -414,8 +424,8 @@ def _materializer() -> Any:
 def _put_in_floats(node: ast.AST, is_label: bool = False) -> None:
     """Wrap the operands of whatever could overflow, unless its result is a label."""
 
-    def wrapped(operand: ast.expr) -> ast.expr:
-        return ast.Call(ast.Name("floats__"), [operand], [])
+    def wrapped(operand: ast.expr, function: str = "floats__") -> ast.expr:
+        return ast.Call(ast.Name(function), [operand], [])
 
     is_label = is_label and not isinstance(node, ast.Compare)
     name, labels = "", list[ast.expr]()
@@ -429,6 +439,8 @@ def _put_in_floats(node: ast.AST, is_label: bool = False) -> None:
             labels = [node.func]
     for child in ast.iter_child_nodes(node):
         _put_in_floats(child, is_label or child in labels)
+    if isinstance(node, ast.BinOp) and (function := ON_FLAGS.get(type(node.op))):
+        node.left, node.right = wrapped(node.left, function), wrapped(node.right, function)
     if is_label:
         return
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Mult | ast.Pow):
@@ -443,6 +455,22 @@ def _floats(values: Any) -> Any:
     """Columns of integers as floats, and anything else as it is."""
     is_whole = isinstance(values, pd.Series | np.ndarray) and values.dtype.kind in "iu"
     return values.astype(float) if is_whole else values
+
+
+def _counts(values: Any) -> Any:
+    """True and False as 1 and 0, since NumPy makes the sum of two Trues True."""
+    return values.astype(np.int64) if _is_flags(values) else values
+
+
+def _flags(values: Any) -> Any:
+    """Between integers, Python's ^ mixes their bits, and nobody means that."""
+    if not _is_flags(values):
+        raise ValueError("^ is not a power here, and ** is")
+    return values
+
+
+def _is_flags(values: Any) -> bool:
+    return isinstance(values, pd.Series | np.ndarray) and values.dtype.kind == "b"
 
 
 def _joint_codes(*columns: Any) -> Indices:

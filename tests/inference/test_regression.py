@@ -468,3 +468,17 @@ def test_integers_stay_whole_as_labels(panel):
     for effect in ("id", "I(id + 1)", "id // 1"):
         found = mpec.regress(f"y ~ x | {effect}", table, cluster="id").table
         pd.testing.assert_frame_equal(found, due)
+
+
+@pytest.mark.parametrize("term", ["I(g^2)", "{g ^ 2}", "C(g^h)", "g^2", "x**2", "log(w) ^ 2"])
+def test_a_power_that_a_formula_would_misread_is_refused(panel, term):
+    with pytest.raises(mpec.InputError, match=r"not a power.*\*\*"):
+        mpec.regress(f"y ~ z + {term}", panel)
+
+
+@pytest.mark.parametrize("sign", "+-^")
+def test_flags_add_up_as_numbers(panel, sign):
+    panel["a"], panel["b"] = panel["x"] > 0, panel["z"] > 0
+    panel["both"] = eval(f"a {sign} b", {name: panel[name].astype(int) for name in "ab"})
+    found, expected = (mpec.regress(f"y ~ {term}", panel) for term in (f"I(a {sign} b)", "both"))
+    np.testing.assert_allclose(found.table, expected.table)

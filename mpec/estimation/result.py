@@ -160,6 +160,7 @@ class Estimate(Solution):
 
 def mean_gap(moments: pd.DataFrame) -> float:
     """The mean of |model / data − 1|; NaN if a target is zero, or there are none."""
+    moments = moments[np.isfinite(moments["data"])]  # Only one with no weight can lack a target.
     data = moments["data"].where(moments["data"] != 0)
     return float((moments["model"] / data - 1).abs().mean(skipna=False))
 

@@ -42,7 +42,7 @@ class Program:
         self.sign = float(objective.sense)
         levels = InLevels(system, objective.expr, self.sign, columns)
         self.variables, self.lowered = levels.variables, levels.lowered
-        rows = self.lowered
+        rows, self.largest_nearby = self.lowered, levels.largest_nearby
         self.point = np.array([value_of(variable) for variable in self.variables])
         self.scale, _, self.size = levels.sizes(self.point)
         self.at = rows.kernel.at(self.point)
@@ -175,9 +175,10 @@ def _balance(program: Program, active: Flags) -> Balance:
     errors = np.abs(residual) / np.maximum(sizes, 1e-300)
     steps = np.abs(residual) / np.maximum(stiffness / own, np.maximum(np.abs(residual), 1e-300))
     # A variable that is plainly off on its own terms is not excused by another that is far larger.
-    # Rounding in the others reaches it only through a limit, or where it has no curvature.
-    is_apart = (forces == np.abs(gradient)) & (stiffness > PLAINLY * forces)
-    is_off = (steps > NEARBY) & (is_apart | (np.abs(residual) > LAST_DIGITS * sizes.max()))
+    # Rounding reaches it from its own part, and from the others only through the multipliers.
+    others = np.where(forces > np.abs(gradient), forces.max(), 0)
+    rounding = LAST_DIGITS * np.maximum(program.largest_nearby(forces + stiffness), others)
+    is_off = (steps > NEARBY) & (np.abs(residual) > rounding)
     is_off &= np.minimum(np.abs(residual), np.abs(gradient)) > PLAINLY * (forces + stiffness)
     errors[is_off] = np.abs(residual[is_off]) / (forces + stiffness)[is_off]
     is_near = (((steps <= NEARBY) | (errors <= ROUGH) | (stiffness == 0)) & ~is_off).all()

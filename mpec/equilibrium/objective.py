@@ -5,11 +5,14 @@ a constraint or to the objective. The sizes of those follow from their slopes an
 of this depends on units, so Ipopt and the audit see the same problem in all of them.
 """
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.core.expr import numeric_expr
-from scipy.sparse import csr_array
+from scipy.sparse import block_array, csr_array
+from scipy.sparse.csgraph import connected_components
 
 from mpec.algebra import Evaluation, lower
 from mpec.arrays import Flags, Floats, Indices
@@ -44,8 +47,11 @@ class InLevels:
         self.lower, self.upper = (system.levels(b)[columns] for b in (system.lower, system.upper))
         self._sign = sign
 
-    def sizes(self, levels: Floats) -> Sizes:
+    def sizes(self, levels: Floats, *, strict: bool = False) -> Sizes:
+        """If `strict`, no variable is taken for a zero in large units."""
         variables, at = self._variable_sizes(levels), self.lowered.kernel.at(levels)
+        if strict:
+            variables = np.minimum(variables, np.maximum(np.abs(levels), 1))
         with np.errstate(all="ignore"):
             slopes = abs(at.jacobian) * variables
             rows, gaps = np.asarray(slopes.sum(axis=1))[:-1], np.abs(at.values[:-1])
@@ -56,13 +62,25 @@ class InLevels:
         rows = np.where(np.isfinite(rows) & (rows > 0), rows, 1)
         return Sizes(variables, rows, objective or 1.0)
 
-    def least_stake(self, levels: Floats) -> float:
-        """The objective's size for the variable that matters least to it."""
-        variables, at = self._variable_sizes(levels), self.lowered.kernel.at(levels)
+    def stakes(self, levels: Floats, variables: Floats, multipliers: Floats) -> Floats:
+        """How much the Lagrangian's terms change as each of the `variables` moves by its size."""
+        at, weights = self.lowered.kernel.at(levels), np.append(multipliers, self._sign)
         with np.errstate(all="ignore"):
-            slopes = np.abs(at.jacobian[[-1]].toarray()[0])
-            stakes = (slopes + abs(self._hessian(at)) @ variables) * variables
-        return float(stakes[stakes > 0].min(initial=np.inf))
+            forces = np.abs(weights) @ abs(at.jacobian) + abs(at.hessian(weights)) @ variables
+        return np.nan_to_num(forces * variables, nan=0, posinf=0)
+
+    @cached_property
+    def parts(self) -> Indices:
+        """A label for each variable. No constraint and no curvature joins two parts."""
+        rows, bends = self.lowered.kernel.jacobian_pattern[:-1], self.lowered.kernel.hessian_pattern
+        links = block_array([[bends, rows.T], [rows, None]]) if rows.shape[0] else bends
+        return connected_components(links, directed=False)[1][: len(self.variables)]
+
+    def largest_nearby(self, numbers: Floats) -> Floats:
+        """For each variable, the largest of the finite `numbers` in its own part."""
+        largest = np.zeros(len(self.parts))
+        np.maximum.at(largest, self.parts, np.where(np.isfinite(numbers), numbers, 0))
+        return largest[self.parts]
 
     def _hessian(self, at: Evaluation) -> csr_array:
         return at.hessian(np.append(np.zeros(len(at.values) - 1), self._sign))
@@ -75,7 +93,9 @@ class InLevels:
             gradient = self._sign * at.jacobian[[-1]].toarray()[0]
             bends = self._hessian(at).diagonal()
             slopes = at.jacobian[:-1]
-            matters = _mattering(slopes, at.values[:-1], np.abs(gradient), np.abs(bends), base)
+            matters = _mattering(
+                slopes, at.values[:-1], np.abs(gradient), np.abs(bends), base, self.largest_nearby
+            )
             is_smooth = np.isfinite(gradient + bends + abs(slopes).sum(axis=0))
         matters = np.minimum(matters, self.upper - self.lower)
         # With nothing to measure it against, a variable that can rest at zero has the size 1.
@@ -115,7 +135,12 @@ def _may_vary(part: Any) -> bool:
 
 
 def _mattering(
-    slopes: csr_array, values: Floats, gradient: Floats, bends: Floats, point: Floats
+    slopes: csr_array,
+    values: Floats,
+    gradient: Floats,
+    bends: Floats,
+    point: Floats,
+    largest_nearby: Callable[[Floats], Floats],
 ) -> Floats:
     """The change in each variable that equals the other terms of some row, or of the objective.
 
@@ -131,11 +156,12 @@ def _mattering(
         changes = np.where(totals > own, totals / entries.data, np.inf)
         here = np.full(len(point), np.inf)
         np.fmin.at(here, entries.col, changes)
-        total = _largest(np.append(gradient * known, bends * known**2))
-        if not (total or np.isfinite(here[known == 0]).any()):
-            total = _largest(gradient**2 / bends)
-        if total:
-            here = np.fmin(here, np.fmin(total / gradient, np.sqrt(total / bends)))
+        total = largest_nearby(np.fmax(gradient * known, bends * known**2))
+        if not (total.any() or np.isfinite(here[known == 0]).any()):
+            total = largest_nearby(gradient**2 / bends)
+        # Only a part that has no size of its own borrows another's.
+        total = np.where(total > 0, total, total.max(initial=0) or np.inf)
+        here = np.fmin(here, np.fmin(total / gradient, np.sqrt(total / bends)))
         found = np.where((known == 0) | np.isinf(found), here, np.fmin(found, here))
         if not (new := (known == 0) & (here > 0) & np.isfinite(here)).any():
             break

@@ -25,12 +25,11 @@ VANISHED = 1e-4
 MOST_RUNS = 10
 # The objective's size as Ipopt sees it, and the factor by which a size may prove too large.
 OBJECTIVE, LOOSE = 10.0, 10.0
-# The barrier's share of the least stake, which is itself no less than this share of the largest.
-BARRIER, LEAST_SHARE = 1e-9, 1e-18
 # Two points this close, relative to the variables' sizes, are the same.
-SAME = 1e-7
+SAME, SETTLED = 1e-7, 1e-2
 # A further run stays near the last, whose local optimum it is to sharpen.
 NEARBY = {"mu_init": 1e-5, "bound_push": 1e-6, "bound_frac": 1e-6, "constr_mult_init_max": 1e3}
+EVENLY = NEARBY | {"s_max": 1e300, "diverging_iterates_tol": 1e300, "max_iter": 100}
 
 
 class Optimiser:
@@ -46,16 +45,26 @@ class Optimiser:
 
     def optimum(self, start: Floats) -> Optimum:
         found = self._located(start)
-        if not found.optimality.solved:
-            return found
-        # The barrier must also be small for a variable that matters far less than another does.
-        sizes = self._sizes(found.point)
-        least = self._levels.least_stake(self._system.levels(found.point)[self.moving])
+        for _ in range(MOST_RUNS if found.optimality.solved else 0):
+            sizes = self._sizes(found.point, strict=True)
+            again = self._evenly(found, sizes)
+            if again is None or not self._is_no_worse(again, found, sizes):
+                break
+            found, moves = again, self._moves(found.point, again.point)
+            if (moves <= SETTLED * sizes.variables).all():
+                break
+        return found
+
+    def _evenly(self, found: Optimum, sizes: Sizes) -> Optimum | None:
+        """A run that holds each variable to its own stake, if some matter far less than others."""
+        multipliers = filled(np.zeros(len(sizes.rows)), self.program.rows, found.multipliers)
+        levels = self._system.levels(found.point)[self.moving]
+        stakes = self._levels.stakes(levels, sizes.variables, multipliers)
+        least = float(stakes[stakes > 0].min(initial=np.inf))
         if least > sizes.objective / ORDINARY:
-            return found
-        limit = BARRIER * max(least, sizes.objective * LEAST_SHARE)
-        again = self._run(found.point, sizes, NEARBY | {"compl_inf_tol": limit, "max_iter": 100})
-        return again if self._is_no_worse(again, found, sizes) else found
+            return None
+        shares = least / np.maximum(stakes, least)
+        return self._run(found.point, sizes._replace(objective=least), EVENLY, shares)
 
     def _located(self, start: Floats) -> Optimum:
         system, moving = self._system, self.moving
@@ -98,8 +107,8 @@ class Optimiser:
             found = self._run(point, sizes, NEARBY if is_near else {})
             used, sizes = sizes, self._sizes(found.point)
             ratios = np.hstack(used) / np.hstack(sizes)
-            moves = self._system.levels(found.point) - self._system.levels(point)
-            if last and is_near and (np.abs(moves[self.moving]) <= SAME * sizes.variables).all():
+            moves = self._moves(point, found.point)
+            if last and is_near and (moves <= SAME * sizes.variables).all():
                 return found if found.optimality.solved else last
             if found.optimality.solved:
                 if ratios.max() <= LOOSE and (last or self._is_feasible(found.point)):
@@ -110,11 +119,16 @@ class Optimiser:
         message = "The objective goes on improving, so its best value may lie at no finite point."
         return replace(found, optimality=replace(found.optimality, solved=False, message=message))
 
-    def _run(self, start: Floats, sizes: Sizes, options: dict[str, Any]) -> Optimum:
-        scale = filled(np.ones(len(start)), self.moving, self._scale(sizes))
+    def _run(
+        self, start: Floats, sizes: Sizes, options: dict[str, Any], shares: Floats | float = 1
+    ) -> Optimum:
+        scale = filled(np.ones(len(start)), self.moving, shares * self._scale(sizes))
         options = SCALED_ONLY | options | {"obj_scaling_factor": OBJECTIVE / sizes.objective}
         scales = scale, sizes.rows[self.program.rows]
         return minimise(self.program, start, self._bounds(start), options, scales=scales)
+
+    def _moves(self, before: Floats, after: Floats) -> Floats:
+        return np.abs(self._system.levels(after) - self._system.levels(before))[self.moving]
 
     def _bounds(self, start: Floats) -> tuple[Floats, Floats]:
         system, moving = self._system, self.moving
@@ -122,8 +136,8 @@ class Optimiser:
             start, moving, system.upper[moving]
         )
 
-    def _sizes(self, point: Floats) -> Sizes:
-        return self._levels.sizes(self._system.levels(point)[self.moving])
+    def _sizes(self, point: Floats, *, strict: bool = False) -> Sizes:
+        return self._levels.sizes(self._system.levels(point)[self.moving], strict=strict)
 
     def _scale(self, sizes: Sizes) -> Floats:
         return np.where(self._in_logs, 1, sizes.variables)

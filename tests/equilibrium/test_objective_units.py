@@ -138,3 +138,47 @@ def test_a_large_variable_does_not_hide_a_small_one(large, is_linear):
     mpec.audit_solution(m, deep=True).assert_passed()
     m.y = 1.2
     assert not mpec.audit_solution(m, deep=True).passed
+
+
+def large_part(m, kind, size):
+    """A term to minimise, at x = `size`."""
+    m.x = pyo.Var(within=pyo.PositiveReals if kind == "firm" else pyo.Reals, initialize=size / 3)
+    if kind == "capacity":
+        m.capacity = pyo.Constraint(expr=m.x**2 <= size**2)
+        return -m.x
+    return m.x - 2 * pyo.sqrt(size * m.x) if kind == "firm" else (m.x - size) ** 2
+
+
+def small_part(m, kind):
+    """A term to minimise, at y = 2."""
+    m.y = pyo.Var(within=pyo.PositiveReals if kind == "firm" else pyo.Reals, initialize=0.5)
+    if kind == "equation":
+        m.z = pyo.Var(initialize=1)
+        m.square = pyo.Constraint(expr=m.z == m.y**2)
+        return m.z - 4 * m.y
+    if kind == "limit":
+        m.limit = pyo.Constraint(expr=m.y**2 <= 4)
+        return -m.y
+    return m.y - 2 * pyo.sqrt(2 * m.y) if kind == "firm" else (m.y**2 - 4) ** 2
+
+
+@pytest.mark.parametrize(
+    ("large", "size", "small"),
+    [
+        ("square", 1e7, "two wells"),
+        ("square", 1e7, "limit"),
+        ("square", 1e10, "equation"),
+        ("firm", 1e12, "firm"),
+        ("capacity", 1e10, "two wells"),
+    ],
+)
+def test_a_small_part_of_an_objective_is_optimised_and_audited_on_its_own(large, size, small):
+    m = pyo.ConcreteModel()
+    m.goal = pyo.Objective(expr=large_part(m, large, size) + small_part(m, small))
+    solution = mpec.solve(m)
+    assert (solution["x"], abs(solution["y"])) == pytest.approx((size, 2), rel=1e-6)
+    mpec.audit_solution(m, deep=True).assert_passed()
+    m.y = 1.2
+    if small == "equation":
+        m.z = 1.44
+    assert not mpec.audit_solution(m, deep=True).passed

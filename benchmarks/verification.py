@@ -4,6 +4,7 @@
 
 Each solve evaluates the kernel and some members at a trial point. The rules are called for those
 members once, as the model is built. Times are the least of a few, in CPU seconds.
+Building `misallocation` takes some minutes the first time.
 """
 
 import gc
@@ -25,10 +26,6 @@ RUNS = (
     *("demo", "china-2005", "bus", "gravity", "nafta", "china-provinces", "trade-share"),
     *("misallocation", "land", "skills"),
 )
-# In full, building it calibrates 237 places, which takes minutes.
-SMALLER = {
-    "misallocation": ["options.places=30", "options.firms_per_place=500", "options.draws=100"]
-}
 REPEATS, ENOUGH_SECONDS = 3, 5
 CHECKING = {"mpec.algebra.templates": "_add_calls", "mpec.algebra.lowering": "verify"}
 
@@ -57,7 +54,7 @@ def timing(module: str) -> Iterator[list[float]]:
 
 def measured(name: str) -> str:
     with timing("mpec.algebra.templates") as calling:
-        subject = build_subject(mpec.load_run(name, overrides=SMALLER.get(name, ())))
+        subject = build_subject(mpec.load_run(name))
     model, solves, checks = subject.model, [], []
     while len(solves) < REPEATS and sum(solves) < ENOUGH_SECONDS:
         with model.restored(), timing("mpec.algebra.lowering") as comparing:

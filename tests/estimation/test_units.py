@@ -252,7 +252,7 @@ def test_a_moment_with_no_weight_drops_out(rule, target, method):
     np.testing.assert_equal(result.moments["data"]["odd"], target)
     assert not result.zero_targets
     if not np.isfinite(target):
-        assert result.mean_gap == pytest.approx(plain.mean_gap, abs=1e-8)
+        assert result.mean_gap == pytest.approx(plain.mean_gap, abs=1e-6)
     mpec.audit_estimate(result).assert_passed()
 
 

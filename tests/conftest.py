@@ -1,4 +1,3 @@
-import gc
 import os
 from pathlib import Path
 
@@ -28,12 +27,6 @@ LONGEST = (
 def pytest_collection_modifyitems(items):
     turns = {file: turn for turn, file in enumerate(LONGEST)}
     items.sort(key=lambda item: turns.get(item.nodeid.partition("::")[0], len(turns)))
-
-
-def pytest_collection_finish():
-    # Otherwise the collector goes through every module and every test, thousands of times.
-    gc.freeze()
-    gc.set_threshold(20_000)
 
 
 def outside_folder(variable):

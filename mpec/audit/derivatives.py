@@ -1,6 +1,7 @@
 """Check mpec's derivatives against finite differences, in random directions."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -35,14 +36,14 @@ def derivative_finding(
     for rows in parts:
         for check, items, words in (
             (_slopes, rows.sources, "the slopes of"),
-            (_curvatures, system.leaves, "the curvature in"),
+            (partial(_curvatures, scale=scale), system.leaves, "the curvature in"),
         ):
             with np.errstate(all="ignore"):
                 refuted, confirmed = np.any([check(rows.kernel, point, m) for m in moves], axis=0)
                 if refuted.any():
                     # Slopes miss the rounding in a constant, as in log(1 + x) near zero.
                     whole = _term_sizes(system, point, rows)
-                    again = [check(rows.kernel, point, m, whole, scale)[0] for m in moves]
+                    again = [check(rows.kernel, point, m, whole)[0] for m in moves]
                     refuted &= np.any(again, axis=0)
             for names, flags in ((wrong, refuted), (unsettled, ~confirmed)):
                 names += [f"{words} {_name(items[place])}" for place in np.flatnonzero(flags)]
@@ -58,11 +59,7 @@ def _term_sizes(system: System, point: Floats, rows: Lowered) -> Floats:
 
 
 def _slopes(
-    kernel: Kernel,
-    point: Floats,
-    move: Floats,
-    whole: Floats | float = 0,
-    scale: Floats | float = 1,
+    kernel: Kernel, point: Floats, move: Floats, whole: Floats | float = 0
 ) -> tuple[Flags, Flags]:
     at = kernel.at(point)
     return _compare(
@@ -74,11 +71,7 @@ def _slopes(
 
 
 def _curvatures(
-    kernel: Kernel,
-    point: Floats,
-    move: Floats,
-    whole: Floats | float = 0,
-    scale: Floats | float = 1,
+    kernel: Kernel, point: Floats, move: Floats, whole: Floats | float = 0, *, scale: Floats
 ) -> tuple[Flags, Flags]:
     """Of one random sum of the rows, in which each counts about the same."""
     at, random = kernel.at(point), np.random.default_rng(0)

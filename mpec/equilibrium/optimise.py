@@ -26,9 +26,12 @@ MOST_RUNS = 10
 # The objective's size as Ipopt sees it, and the factor by which a size may prove too large.
 OBJECTIVE, LOOSE = 10.0, 10.0
 # Two points this close, relative to the variables' sizes, are the same.
-SAME, SETTLED = 1e-7, 1e-2
+SAME = 1e-7
+# After a move this short the sizes still hold, and need no further run.
+SETTLED = 1e-2
 # A further run stays near the last, whose local optimum it is to sharpen.
 NEARBY = {"mu_init": 1e-5, "bound_push": 1e-6, "bound_frac": 1e-6, "constr_mult_init_max": 1e3}
+# Scaled by the least stake, other multipliers and variables are huge, which Ipopt must allow.
 EVENLY = NEARBY | {"s_max": 1e300, "diverging_iterates_tol": 1e300, "max_iter": 100}
 
 
@@ -45,7 +48,9 @@ class Optimiser:
 
     def optimum(self, start: Floats) -> Optimum:
         found = self._located(start)
-        for _ in range(MOST_RUNS if found.optimality.solved else 0):
+        if not found.optimality.solved:
+            return found
+        for _ in range(MOST_RUNS):
             sizes = self._sizes(found.point, strict=True)
             again = self._evenly(found, sizes)
             if again is None or not self._is_no_worse(again, found, sizes):

@@ -143,7 +143,7 @@ class Estimate(Solution):
         if any(marks):
             parameters["note"] = marks
         is_zero = zeros.zero_targets(local)
-        notes += _relative_to_zero(self.moments["data"], self.weights.to_numpy(), is_zero)
+        notes += _relative_to_zero(local.problem.fit.data, self.weights.to_numpy(), is_zero)
         return replace(
             self,
             parameters=parameters,
@@ -206,8 +206,7 @@ def estimate_of(search: Search) -> Estimate:
 
 def _relative_to_zero(data: pd.Series, weights: Floats, is_zero: Flags) -> tuple[str, ...]:
     """Relative weights refuse a target of 0 at once, but only the model shows 1e-17 to be one."""
-    squares = np.where(is_zero, data, 0) ** 2
-    names = data.index[is_zero & np.isclose(np.diag(weights) * squares, 1)]
+    names = data.index[is_zero & np.isclose(np.diag(weights) * data.to_numpy() ** 2, 1)]
     if names.empty:
         return ()
     return (

@@ -1,8 +1,16 @@
 """How results show themselves in a notebook."""
 
+from collections.abc import Callable
+from typing import ClassVar
+
 
 class Displayed:
-    def _repr_html_(self) -> str:
-        from mpec.report.page.notebook import html  # The engine works without the report.
+    """A result that a notebook shows as HTML.
 
-        return html(self)
+    The report draws it, and lies above the results, so `mpec/__init__.py` supplies the renderer.
+    """
+
+    _renderer: ClassVar[Callable[[object], str]]
+
+    def _repr_html_(self) -> str:
+        return Displayed._renderer(self)

@@ -12,7 +12,7 @@ import mpec
 
 ROOT = Path(__file__).parents[1]
 PACKAGES = ("mpec", "geography", "workpool")
-SHIPPED = ("data", "runs", "starters")
+SHIPPED = ("data", "runs")
 # At full size these take minutes. Any other run is run as it ships.
 SMALLER = {
     "land": ["tables.printed_sectors='{home}/one-sector.csv'", "options.classes=4"],

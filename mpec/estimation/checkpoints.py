@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-import mpec
 from mpec.arrays import Floats
 from mpec.equilibrium.system import System
 from mpec.estimation.position import Problem
 from mpec.solvers.continuation import nudged
+from mpec.version import __version__
 from workpool import shelf
 
 log = logging.getLogger(__name__)
@@ -24,7 +24,7 @@ class Checkpoint:
     def __init__(self, folder: Path | str | None, *marks: Any) -> None:
         """`marks` are all that determines the work: texts, numbers or arrays."""
         self._warned = False
-        digest = hashlib.sha256(mpec.__version__.encode())
+        digest = hashlib.sha256(__version__.encode())
         for mark in marks:
             digest.update(mark.tobytes() if isinstance(mark, np.ndarray) else repr(mark).encode())
         self._folder = None if folder is None else Path(folder, digest.hexdigest()[:32])

@@ -19,5 +19,5 @@ def shipped_runs() -> dict[str, Path]:
 
 def starters() -> dict[str, Path]:
     """The folders that `mpec init` copies."""
-    runs = sorted(shipped_folder("starters").glob("*/run.toml"))
+    runs = sorted(shipped_folder("runs").glob("starters/*/run.toml"))
     return {run.parent.name: run.parent for run in runs}

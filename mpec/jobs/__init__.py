@@ -1,1 +1,7 @@
-"""The jobs of the command line, from a run file to a result folder."""
+"""The work of each command, from a run file to a result folder.
+
+The jobs run their tasks in a `Pool`, which is public as `mpec.Pool`.
+"""
+
+from workpool import Pool as Pool
+from workpool import PoolError as PoolError

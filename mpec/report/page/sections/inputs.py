@@ -5,11 +5,11 @@ import hashlib
 import pandas as pd
 import tomli_w
 
-import mpec
 from mpec.files.folders import RESULT
 from mpec.files.results import json_text
 from mpec.report.page.blocks import Blocks, Facts, Listing, Table
 from mpec.report.page.view import ResultView
+from mpec.version import __version__
 
 DIGEST_LENGTH = 12
 
@@ -18,7 +18,7 @@ def provenance(result: ResultView) -> Blocks:
     record = result.record
     keys = ("job", "run", "name", "model", "seed", "format")
     facts = {key.title(): str(record[key]) for key in keys if record.get(key) is not None}
-    facts |= {"Report written by": f"mpec {mpec.__version__}"}
+    facts |= {"Report written by": f"mpec {__version__}"}
     yield Facts(facts | {name: str(version) for name, version in record["versions"].items()})
 
     rows: list[tuple[str, int | None, str]] = []

@@ -7,8 +7,7 @@ import pandas as pd
 from mpec.audit.findings import Finding
 from mpec.equilibrium.solution import Status
 from mpec.errors import ModelError
-from mpec.experiments.bundle import Bundle, Result, Titled
-from mpec.experiments.results import Decomposition, Experiment, Sweep
+from mpec.experiments.results import Bundle, Decomposition, Experiment, Result, Sweep, Titled
 from mpec.files.tables import file_name
 from mpec.jobs.subjects.subject import PLACES
 

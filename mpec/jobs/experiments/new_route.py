@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from mpec.errors import InputError, suggestion
-from mpec.experiments.bundle import Bundle
 from mpec.experiments.change import Change
+from mpec.experiments.results import Bundle
 from mpec.files.map_settings import Geography, Layer, Mode
 from mpec.files.run_file import Run, checked, load_run
 from mpec.files.settings import Settings

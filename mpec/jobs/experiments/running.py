@@ -12,8 +12,7 @@ from mpec.audit.findings import Audit, Finding
 from mpec.display import Displayed
 from mpec.equilibrium.solution import Status
 from mpec.errors import InputError, SolveError
-from mpec.experiments.bundle import Bundle, Result
-from mpec.experiments.results import Experiment
+from mpec.experiments.results import Bundle, Experiment, Result
 from mpec.files.readback import disagreement
 from mpec.files.results import read_record
 from mpec.files.run_file import is_in_result

@@ -4,8 +4,8 @@ from typing import Any
 
 from mpec.errors import InputError
 from mpec.experiments.baseline import Baseline
-from mpec.experiments.bundle import Result
 from mpec.experiments.change import Change
+from mpec.experiments.results import Result
 from mpec.files.experiment_settings import Cause, ExperimentSettings, relocated
 from mpec.files.tables import file_name
 from mpec.jobs.experiments.lab import Lab

@@ -25,8 +25,8 @@ from mpec.estimation.likelihood import Poisson as Poisson
 from mpec.estimation.result import Estimate as Estimate
 from mpec.estimation.samples import Sample as Sample
 from mpec.experiments.baseline import Baseline as Baseline
-from mpec.experiments.results import Bundle as Bundle
 from mpec.experiments.change import Change as Change
+from mpec.experiments.results import Bundle as Bundle
 from mpec.experiments.results import Decomposition as Decomposition
 from mpec.experiments.results import Experiment as Experiment
 from mpec.experiments.results import Sweep as Sweep

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import mpec
-from tests.models.bus_reference import outer_product_errors
+from tests.models.bus.reference import outer_product_errors
 
 COSTS = ["replacement_cost", "maintenance_cost"]
 

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import mpec
-from tests.models.ppml import ppml
+from tests.models.gravity.reference import ppml
 
 
 def test_the_six_years_give_the_published_estimates_and_those_of_pyfixest(data):

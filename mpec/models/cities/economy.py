@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mpec.errors import InputError, listing, suggestion
-from mpec.models.shared.connection import require_connected
+from mpec.study.parts.connection import require_connected
 
 
 @dataclass(frozen=True)

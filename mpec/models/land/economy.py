@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 import pandas as pd
 
 import mpec
-from mpec.models.shared.options import within
+from mpec.study.parts.options import within
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from pyomo.environ import exp, log
 from mpec.models.land.economy import Constants, Economy
 from mpec.models.land.sorting import declare_sorting
 from mpec.models.land.wedges import Wedges, declare_wedges
-from mpec.models.shared.migration import Migration
+from mpec.study.parts.migration import Migration
 
 # What is backed out of the observed economy, and by which constraint.
 BACKED_OUT = {

@@ -17,7 +17,7 @@ from mpec.models.land.sources import read_sources
 from mpec.models.land.survey import Survey
 from mpec.models.land.tables import tables
 from mpec.models.land.targets import moment_name, samples, size_bins
-from mpec.models.shared.options import within
+from mpec.study.parts.options import within
 
 OF_CITIES = ("agglomeration", "complementarity", "land_on_size")
 # Five for each of a sector's moments.

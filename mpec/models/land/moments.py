@@ -19,7 +19,7 @@ from mpec.models.land.sorting import STEP, Sorting
 from mpec.models.land.survey import Survey
 from mpec.models.land.targets import moment_name
 from mpec.models.land.wedges import Wedges
-from mpec.models.shared.quadrature import normal_cdf
+from mpec.study.parts.quadrature import normal_cdf
 
 # Selection leaves these as they are, so each is its own moment.
 OBSERVED = (

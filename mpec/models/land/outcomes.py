@@ -8,7 +8,7 @@ import pandas as pd
 
 from mpec.models.land.economy import Economy
 from mpec.models.land.sizes import parts_by_rank
-from mpec.models.shared.inequality import theil
+from mpec.study.parts.inequality import theil
 
 QUINTILES = (0, 0.2, 0.4, 0.6, 0.8, 1)
 TOP_PERCENTS = (25, 10, 5, 1)

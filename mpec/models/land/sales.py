@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import mpec
-from mpec.models.shared.firms import read_firms
+from mpec.study.parts.firms import read_firms
 
 LABELS = ["city", "industry", "use", "method"]
 EQUITY = ["state_share", "foreign_share"]

@@ -10,7 +10,7 @@ from mpec.arrays import Floats
 from mpec.models.land.economy import Economy
 from mpec.models.land.sizes import size_classes
 from mpec.models.land.survey import Measuring, Survey, read_shares
-from mpec.models.shared.options import within
+from mpec.study.parts.options import within
 
 
 def simulated_survey(

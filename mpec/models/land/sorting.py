@@ -24,7 +24,7 @@ from pyomo.environ import exp, log, sqrt
 
 import mpec
 from mpec.models.land.economy import Economy
-from mpec.models.shared.quadrature import even_nodes, legendre_nodes, normal_cdf, normal_pdf
+from mpec.study.parts.quadrature import even_nodes, legendre_nodes, normal_cdf, normal_pdf
 
 PARAMETERS = {
     "agglomeration": {"initialize": 0.0},

@@ -10,7 +10,7 @@ from mpec.models.land.sales import EQUITY, KEYS, price_table, read_sales
 from mpec.models.land.simulated_firms import simulated_survey
 from mpec.models.land.simulated_sales import simulate_sales
 from mpec.models.land.survey import Measuring, Survey, read_survey
-from mpec.models.shared.options import within
+from mpec.study.parts.options import within
 
 PRINTED = ("printed_sectors", "printed_buyers", "printed_regressions", "printed_results")
 

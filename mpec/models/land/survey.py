@@ -13,7 +13,7 @@ import pandas as pd
 import mpec
 from mpec.models.land.economy import Constants, Economy
 from mpec.models.land.sizes import nearest_class, quartile_of_classes, size_classes
-from mpec.models.shared.firms import (
+from mpec.study.parts.firms import (
     by_amounts,
     drop_small_groups,
     factor_wedge,
@@ -21,7 +21,7 @@ from mpec.models.shared.firms import (
     read_firms,
     trim_tails,
 )
-from mpec.models.shared.options import within
+from mpec.study.parts.options import within
 
 AMOUNTS = ["value_added", "wage_bill", "capital", "land"]
 SHARES = ["capital_share", "labour_share", "land_share"]

@@ -16,7 +16,7 @@ from scipy.interpolate import CubicSpline
 
 from mpec.arrays import Floats
 from mpec.models.misallocation.distribution import Frictions, Totals, log_pareto_mean
-from mpec.models.shared.quadrature import legendre_nodes
+from mpec.study.parts.quadrature import legendre_nodes
 
 GRID = np.arange(-2, 3)
 TYPES = len(GRID) ** 2

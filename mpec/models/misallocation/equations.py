@@ -13,7 +13,7 @@ import pyomo.environ as pyo
 from pyomo.environ import log
 
 from mpec.models.misallocation.markets import NoFixedCosts, ease
-from mpec.models.shared.migration import Migration
+from mpec.study.parts.migration import Migration
 
 
 def add_costs(m: Any) -> None:

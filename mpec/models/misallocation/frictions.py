@@ -9,8 +9,8 @@ from mpec.models.misallocation import simulation, surveys
 from mpec.models.misallocation.distribution import Frictions, by_place
 from mpec.models.misallocation.estimation import FIRM, Method, estimate_places
 from mpec.models.misallocation.paper import Paper
-from mpec.models.shared.firms import by_amounts
-from mpec.models.shared.options import within
+from mpec.study.parts.firms import by_amounts
+from mpec.study.parts.options import within
 
 SIGNIFICANCE = 0.05
 MEANS = ("output_mean", "labour_mean")

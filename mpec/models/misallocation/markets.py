@@ -15,7 +15,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from mpec.models.shared.quadrature import smooth_max
+from mpec.study.parts.quadrature import smooth_max
 
 Weight = Callable[[Any, Any], Any]
 

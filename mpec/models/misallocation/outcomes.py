@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 import pyomo.environ as pyo
 
-from mpec.models.shared.inequality import gini
+from mpec.study.parts.inequality import gini
 
 BY_PLACE = ("welfare", "population", "real_wage", "real_income", "entrants")
 RICHEST = 10

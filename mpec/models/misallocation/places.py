@@ -10,8 +10,8 @@ from mpec.errors import listing
 from mpec.files.run_tables import open_places
 from mpec.models.misallocation import simulation
 from mpec.models.misallocation.paper import Paper
-from mpec.models.shared.connection import require_connected
-from mpec.models.shared.options import within
+from mpec.study.parts.connection import require_connected
+from mpec.study.parts.options import within
 
 REQUIRED = ("initial_population", "population", "output")
 POSITIVE, OPTIONAL = ("firms", "labour_share"), ("industry_share", "lon", "lat")

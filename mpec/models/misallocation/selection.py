@@ -20,7 +20,7 @@ from scipy.special import log_ndtr, ndtri
 
 import mpec
 from mpec.models.misallocation.moments import MEASURES, PERCENTILES, WEDGES, named_moments
-from mpec.models.shared.quadrature import even_nodes, legendre_nodes, normal_cdf, normal_pdf
+from mpec.study.parts.quadrature import even_nodes, legendre_nodes, normal_cdf, normal_pdf
 
 LOWEST_SCORE, HIGHEST_SCORE, ARC_NODES = -6.0, 7.0, 16
 STRONGEST_CORRELATION = 0.98

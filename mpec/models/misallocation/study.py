@@ -17,7 +17,7 @@ from mpec.models.misallocation.markets import MARKETS
 from mpec.models.misallocation.model import STARTS, equilibrium_model, local_targets
 from mpec.models.misallocation.outcomes import by_nation, by_places
 from mpec.models.misallocation.paper import Paper
-from mpec.models.shared.options import one_of, within
+from mpec.study.parts.options import one_of, within
 
 MEAN_LABOUR_SHARE, NOTABLE_SHIFT = 0.37, 0.005
 # The inverse of a covariance from fewer draws is far too large.

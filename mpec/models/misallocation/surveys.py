@@ -12,8 +12,8 @@ import mpec
 from mpec.errors import listing
 from mpec.models.misallocation.estimation import FIRM, Survey
 from mpec.models.misallocation.moments import WEDGES
-from mpec.models.shared import firms as shared
-from mpec.models.shared.options import within
+from mpec.study.parts import firms as shared
+from mpec.study.parts.options import within
 
 TABLE, ACCOUNTS = "firms", ("sales", "materials", "wage_bill")
 # The paper's rule, and the fewest from which the covariance of 19 moments can be had.

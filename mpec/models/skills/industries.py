@@ -7,11 +7,11 @@ import pandas as pd
 
 import mpec
 from mpec.algebra import evaluate
-from mpec.models.shared.options import one_of
 from mpec.models.skills.equilibrium import economy
 from mpec.models.skills.options import Options
 from mpec.models.skills.parameters import MARGIN, own, set_values
 from mpec.models.skills.regions import Regions
+from mpec.study.parts.options import one_of
 
 LIMITS = {
     "technology": (MARGIN, np.inf),

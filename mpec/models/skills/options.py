@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import mpec
 from mpec.errors import listing
-from mpec.models.shared.options import one_of
+from mpec.study.parts.options import one_of
 
 # The first of each is the default.
 CHOICES = {

@@ -9,7 +9,6 @@ import pandas as pd
 import mpec
 from mpec.arrays import Floats
 from mpec.errors import listing, suggestion
-from mpec.models.shared.options import one_of
 from mpec.models.trade import gravity
 from mpec.models.trade.economy import Economy
 from mpec.models.trade.inversion import DEFICITS, Inverted, inverted
@@ -20,6 +19,7 @@ from mpec.models.trade.structure import structure
 from mpec.models.trade.tables.dataset import Dataset
 from mpec.models.trade.tables.distances import read_distances
 from mpec.models.trade.tables.grid import Grid
+from mpec.study.parts.options import one_of
 
 
 class Calibration:

@@ -11,10 +11,10 @@ import pyomo.environ as pyo
 from pyomo.environ import log
 
 import mpec
-from mpec.models.shared.migration import Migration
 from mpec.models.trade.economy import Economy
 from mpec.models.trade.equations import unknown
 from mpec.models.trade.layout import keyed
+from mpec.study.parts.migration import Migration
 
 
 def add_households(m: Any, economy: Economy) -> None:

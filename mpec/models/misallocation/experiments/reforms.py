@@ -13,7 +13,7 @@ from mpec.models.misallocation.economy import Economy
 from mpec.models.misallocation.model import equilibrium_model
 from mpec.models.misallocation.moments import WEDGES
 from mpec.models.misallocation.outcomes import flow_notes, flows, inequality, outcomes
-from mpec.models.shared.options import within
+from mpec.study.parts.options import within
 
 PAPER_STEP, PAPER_SHARE = 0.01, 0.1
 # The odds of moving are multiplied by this to stop migration.

@@ -14,7 +14,7 @@ from mpec.models.misallocation.experiments.migration import KINDS, both_ways, ef
 from mpec.models.misallocation.experiments.reforms import Reform
 from mpec.models.misallocation.model import equilibrium_model
 from mpec.models.misallocation.paper import Paper
-from mpec.models.shared.options import some_of
+from mpec.study.parts.options import some_of
 
 log = logging.getLogger(__name__)
 

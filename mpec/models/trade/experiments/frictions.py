@@ -3,7 +3,6 @@
 import numpy as np
 
 import mpec
-from mpec.models.shared.options import one_of
 from mpec.models.trade.calibration import Calibration
 from mpec.models.trade.experiments.scenario import (
     between_regions,
@@ -15,6 +14,7 @@ from mpec.models.trade.experiments.scenario import (
 from mpec.models.trade.layout import ratio
 from mpec.models.trade.model import TradeModel
 from mpec.models.trade.tables.grid import Grid
+from mpec.study.parts.options import one_of
 
 
 def trade_costs(calibration: Calibration, model: TradeModel, lab: mpec.Lab) -> mpec.Experiment:

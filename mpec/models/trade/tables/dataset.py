@@ -8,7 +8,6 @@ import pandas as pd
 
 import mpec
 from mpec.errors import listing
-from mpec.models.shared.options import one_of
 from mpec.models.trade.tables import balancing, doubts
 from mpec.models.trade.tables.accounts import Accounts, Grouping, aggregated
 from mpec.models.trade.tables.labour import Census, Labour, uncounted
@@ -16,6 +15,7 @@ from mpec.models.trade.tables.ledger import Ledger
 from mpec.models.trade.tables.long_form import LongForm
 from mpec.models.trade.tables.matrix_form import MatrixForm
 from mpec.models.trade.tables.merging import merged, regional_accounts
+from mpec.study.parts.options import one_of
 
 REGIONAL = "regional_"
 # The model has up to four unknowns for each region and sector, and factorises their Jacobian.

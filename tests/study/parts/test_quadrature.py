@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 import mpec
-from mpec.models.shared import quadrature
+from mpec.study.parts import quadrature
 
 
 def test_legendre_nodes_integrate_a_known_function():

@@ -5,7 +5,7 @@ import pyomo.environ as pyo
 import pytest
 
 import mpec
-from mpec.models.shared.migration import Migration
+from mpec.study.parts.migration import Migration
 
 
 def test_shares_and_welfare_are_those_of_people_who_draw_tastes():

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import mpec
-from mpec.models.shared import firms
+from mpec.study.parts import firms
 
 TABLE = """sector,year,sales,white,blue,growth
 a,1994,10,1,2,-0.5

@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import minimize
 
 import mpec
-from tests.models.bus_reference import log_chances, outer_product_errors, replacement_chances
+from tests.models.bus.reference import log_chances, outer_product_errors, replacement_chances
 
 STATES, DISCOUNT, TRUTH = 25, 0.99, (6.0, 30.0, 0.3, 0.6)
 RUN = f"""\

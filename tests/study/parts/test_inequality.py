@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import mpec
-from mpec.models.shared.inequality import gini, theil
+from mpec.study.parts.inequality import gini, theil
 
 
 def test_gini_is_half_the_relative_mean_difference():

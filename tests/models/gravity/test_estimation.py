@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import mpec
-from tests.models.ppml import ppml
+from tests.models.gravity.reference import ppml
 
 COUNTRIES = ["NA", "=1+1", "中国", "007", *"ABCDEFGH"]
 RUN = 'model = "gravity"\ntables.trade = "trade.csv"\noptions.covariates = ["treaty"]\n'

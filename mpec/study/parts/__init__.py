@@ -1,0 +1,1 @@
+"""Parts that any model may use: migration, firms, quadrature, inequality and options."""

@@ -8,8 +8,8 @@ from collections.abc import Callable
 from typing import Any
 
 import mpec
-from mpec.jobs.inputs import read_economy
 from mpec.models.cities import build
+from mpec.study.places import read_economy
 
 CITIES = 279
 

@@ -12,9 +12,9 @@ import time
 import pandas as pd
 
 import mpec
-from mpec.jobs.inputs import read_economy
 from mpec.models.cities import build
 from mpec.models.cities.micro import simulate_samples
+from mpec.study.places import read_economy
 
 CITIES = 279
 

@@ -20,8 +20,8 @@ import mpec
 from benchmarks.measuring import measure
 from geography.grid import Floats
 from geography.marching import march
-from mpec.files.run_tables import open_places
-from mpec.jobs.maps.surveys import read_sites, read_surveys
+from mpec.files.run_file import open_places
+from mpec.study.maps import read_sites, read_surveys
 
 PAPER_GRID = (4371, 4431)
 ORIGINS = [0, 70, 140, 210]

@@ -30,7 +30,6 @@ from mpec.experiments.results import Bundle as Bundle
 from mpec.experiments.results import Decomposition as Decomposition
 from mpec.experiments.results import Experiment as Experiment
 from mpec.experiments.results import Sweep as Sweep
-from mpec.files.inputs import Inputs as Inputs
 from mpec.files.run_file import Run as Run
 from mpec.files.run_file import load_run as load_run
 from mpec.inference.regression import Regression as Regression
@@ -43,11 +42,9 @@ from mpec.jobs.costs import compute_costs as compute_costs
 from mpec.jobs.experiments import ExperimentResult as ExperimentResult
 from mpec.jobs.experiments import list_experiments as list_experiments
 from mpec.jobs.experiments import run_experiment as run_experiment
-from mpec.jobs.experiments.lab import Lab as Lab
 from mpec.jobs.fetching import Fetched as Fetched
 from mpec.jobs.fetching import data_sources as data_sources
 from mpec.jobs.fetching import fetch_data as fetch_data
-from mpec.jobs.loading import StoredResult as StoredResult
 from mpec.jobs.loading import load_result as load_result
 from mpec.jobs.running import RunResult as RunResult
 from mpec.jobs.running import estimate_run as estimate_run
@@ -57,11 +54,14 @@ from mpec.jobs.starting import Starter as Starter
 from mpec.jobs.starting import init_run as init_run
 from mpec.jobs.starting import list_runs as list_runs
 from mpec.jobs.starting import list_starters as list_starters
-from mpec.jobs.study import Study as Study
 from mpec.report.page.blocks import Chart as Chart
 from mpec.report.page.view import ResultView as ResultView
 from mpec.report.page.writing import Report as Report
 from mpec.report.page.writing import write_report as write_report
+from mpec.study.inputs import Inputs as Inputs
+from mpec.study.lab import Lab as Lab
+from mpec.study.lab import StoredResult as StoredResult
+from mpec.study.study import Study as Study
 from workpool.errors import PoolError as PoolError
 from workpool.pool import Pool as Pool
 

@@ -17,7 +17,7 @@ from mpec.files.map_settings import Scan
 from mpec.files.settings import Settings
 from mpec.files.shipped import CITIES, SHIPPED_MODELS, shipped_runs
 from mpec.jobs.experiments.definition import define
-from mpec.jobs.subjects.cities import _experiments
+from mpec.study.subject import _experiments
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -13,7 +13,7 @@ import mpec
 from benchmarks.speed.problems import Problem, Values
 from mpec.equilibrium.system import System
 from mpec.models.cities import Economy, World, build
-from tests.models.cities_reference import Data
+from tests.models.cities.reference import Data
 
 
 def economy(data: Data) -> Economy:

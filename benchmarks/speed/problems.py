@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import distance_matrix
 
-from tests.models import cities_reference as reference
+from tests.models.cities import reference
 
 # The truth of the run `demo`.
 SCALARS = {

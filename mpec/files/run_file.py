@@ -1,5 +1,9 @@
-"""Find a run file, apply overrides to it, and check it."""
+"""Find a run file, apply overrides to it, and check it.
 
+Open the tables that a run file names.
+"""
+
+import logging
 import re
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
@@ -13,10 +17,13 @@ from pydantic import BaseModel, ValidationError
 from mpec.errors import InputError, suggestion
 from mpec.files.folders import RESULT
 from mpec.files.reading.toml import as_typed, parse_toml, read_toml
-from mpec.files.sections import READING_KEYS
+from mpec.files.sections import READING_KEYS, InputTable, Reading
 from mpec.files.settings import Settings
 from mpec.files.shipped import shipped_runs
 from mpec.files.sources import DATA, absent, data_folder, find
+from mpec.files.tables import Table
+
+log = logging.getLogger(__name__)
 
 DEFAULT_RUN = "demo"
 STORED_RUN = Path("inputs", "run.toml")
@@ -202,3 +209,52 @@ def _sections_in(annotation: Any) -> Iterator[type[BaseModel]]:
 
 def _fields(section: Any) -> dict[str, Any]:
     return {field.alias or name: field for name, field in section.model_fields.items()}
+
+
+# How far a printed total may be from the sum of its rounded parts.
+ROUNDING = 0.01
+
+
+def open_table(run: Run, entry: Reading | str, *needs: str, is_paired: bool = False) -> Table:
+    """`entry` is a path, or a section that has one. `Table` describes the rest."""
+    how = InputTable(file=entry) if isinstance(entry, str) else entry
+    table = Table(run.locate(str(how.file)), how=how, needs=needs, is_paired=is_paired)
+    for reason, lines in table.left_out.items():
+        log.info("Leaving out %d of the rows of %s: %s", len(lines), table.path.name, reason)
+    return table
+
+
+def open_units(run: Run, entry: Reading | str, *needs: str) -> Table:
+    """A table in which every row counts, so that a row of totals would pass for one more."""
+    table = open_table(run, entry, *needs)
+    if table.doubt and not run.is_stored:
+        # The total of a whole country exceeds the sum of an extract.
+        weights = table.weights_of_totals(*table.names)
+        _doubt(table, is_total=any(weight > 1 - ROUNDING for weight in weights))
+    return table
+
+
+def open_places(run: Run) -> Table:
+    table = open_table(run, run.settings.places, "id")
+    if table.doubt and not run.is_stored:
+        _doubt(table, is_total=not _are_places(run, table))
+    return table
+
+
+def open_costs(run: Run, entry: Reading) -> Table:
+    return open_table(run, entry, "origin", "destination", "cost", is_paired=True)
+
+
+def _are_places(run: Run, table: Table) -> bool:
+    """Whether the rows that are named as totals have costs, or are not the sum of the others."""
+    if run.settings.costs:
+        ids = table.text("id", may_be_empty=True)[table.totals.index]
+        return bool(ids.isin(open_costs(run, run.settings.costs).text("origin")).all())
+    return all(abs(weight - 1) > ROUNDING for weight in table.weights_of_totals("population"))
+
+
+def _doubt(table: Table, is_total: bool) -> None:
+    """The label alone proves nothing: a place or a category may have such a name."""
+    if is_total:
+        raise InputError(table.doubt)
+    log.warning("%s", table.doubt)

@@ -1,17 +1,307 @@
-"""What a run file may say. `docs/run-files.md` describes each key."""
+"""What `[moments]` and `[estimation]` may say, for any model.
 
+What the `likelihood` key of a cities run may say. `docs/cities.md` describes each key.
+
+What `[experiments.NAME]` may say. `docs/experiments.md` describes each key.
+
+What a run file may say. `docs/run-files.md` describes each key.
+"""
+
+from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, model_validator
 from pydantic_core import PydanticCustomError
 
-from mpec.errors import InputError
-from mpec.files.estimation_settings import Estimation, Moments
-from mpec.files.experiment_settings import ExperimentSettings
-from mpec.files.likelihood_settings import Likelihood
+from mpec.equilibrium.names import flatten
+from mpec.errors import InputError, suggestion
 from mpec.files.map_settings import Geography
-from mpec.files.sections import Id, InputTable, InputTables, Numbers, Positive, Section
+from mpec.files.sections import (
+    FileOrTable,
+    Finite,
+    Id,
+    InputTable,
+    InputTables,
+    Interval,
+    Names,
+    Numbers,
+    Positive,
+    Reading,
+    Section,
+    flat,
+    listed,
+    numbers_by_name,
+)
 from mpec.files.shipped import CITIES, SHIPPED_MODELS
+
+WEIGHTS = ("identity", "relative", "diagonal", "optimal", "two-step")
+
+Count = Annotated[int, Field(ge=0)]
+Share = Annotated[float, Field(gt=0, lt=1)]
+ErrorKind = Literal["sandwich", "expected", "hessian", "outer_product"]
+
+
+def _weights(given: Any) -> Any:
+    if isinstance(given, dict):
+        return numbers_by_name(given)
+    if given not in WEIGHTS:
+        raise ValueError(
+            f'it is {given!r}, but must be "identity", "relative" or a table; or, for targets '
+            'with a sampling variance, "diagonal", "optimal" or "two-step"'
+        )
+    return given
+
+
+class MicroData(InputTable):
+    """`means` gives, for each moment, the column whose mean is its target."""
+
+    means: Annotated[dict[str, str], BeforeValidator(flat), Field(min_length=1)]
+    strata: str | None = None
+    clusters: str | None = None
+    weights: str | None = None
+    counts: str | None = None
+
+
+class Moments(Reading):
+    columns: dict[Literal["name", "data", "std_error"], Id] = {}
+    targets: Numbers = {}
+    covariance: FileOrTable | None = None
+    samples: Annotated[list[MicroData], BeforeValidator(listed)] = []
+
+
+class Estimation(Section):
+    weights: Annotated[Any, PlainValidator(_weights)] = "identity"
+    start: Numbers = {}
+    free: Names = []
+    fixed: Names = []
+    bounds: Annotated[dict[str, Interval], BeforeValidator(flat)] = {}
+    require_stable: bool = True
+    stability_margin: Share | None = None
+    max_steps: Count | None = None
+
+    method: Literal["mpec", "nested"] = "mpec"
+    starts: Annotated[int, Field(ge=1)] = 1
+    spread: Annotated[float, Field(gt=1, allow_inf_nan=False)] = 2.0
+    seed: Count = 0
+
+    level: Share = 0.95
+    other_errors: Annotated[list[ErrorKind], BeforeValidator(listed)] = []
+    hypotheses: dict[str, Annotated[Numbers, Field(min_length=1)]] = {}
+    profile: Names = []
+    bootstrap: Count = 0
+    cross_check: bool = False
+
+    def problem(self) -> dict[str, Any]:
+        """The options that state the problem, as `mpec.Estimator` takes them."""
+        stating = {"weights", "start", "free", "fixed", "bounds"}
+        searching = {"require_stable", "stability_margin", "max_steps"}
+        return self.model_dump(include=stating | searching, exclude_none=True)
+
+
+Ids = Annotated[list[Id], BeforeValidator(listed)]
+End = Literal["origin", "destination"]
+Outcome = Literal[
+    "population",
+    "population_share",
+    "arrivals",
+    "income",
+    "wage",
+    "real_wage",
+    "price_n",
+    "price_t",
+    "stay_rate",
+    "inflow_rate",
+]
+TOTALS = ("population", "population_share", "arrivals", "income")
+
+
+class Groups(InputTable):
+    columns: dict[Literal["id", "group"], Id] = {}
+
+
+class Observed(InputTable):
+    """`by` names the groups that the rows are about, if they are not about cities."""
+
+    by: str | None = None
+    exclude: Ids = []
+
+
+class Flows(Observed):
+    columns: dict[Literal["origin", "destination", "persons"], Id] = {}
+    distribution: Literal["multinomial", "poisson"] = "multinomial"
+    within: End | None = None
+    stayers: bool = True
+    unlisted: Literal["zero", "missing"] | None = None
+    unit: Positive = 1.0
+    dispersion: Positive = 1.0
+    robust: bool = True
+    clusters: End | None = None
+
+    @model_validator(mode="after")
+    def _keys_agree(self) -> Self:
+        if self.distribution == "poisson" and self.within:
+            raise ValueError("only a multinomial has 'within'. Remove it, or change distribution")
+        if self.distribution == "multinomial" and self.unit != 1:
+            raise ValueError("a multinomial fits shares, so it has no 'unit'. Remove it")
+        if not self.robust and (self.clusters or self.dispersion != 1):
+            raise ValueError("clusters and dispersion give robust errors. Remove robust = false")
+        return self
+
+
+class Outcomes(Observed):
+    outcome: Outcome
+    columns: dict[Literal["id", "value", "std", "cluster"], Id] = {}
+    from_outside: str | None = None
+    merge: list[Annotated[list[Id], Field(min_length=2)]] = []
+    unit: Positive = 1.0
+    in_logs: bool = True
+    std: Positive | None = None
+    robust: bool = False
+
+    @model_validator(mode="after")
+    def _keys_agree(self) -> Self:
+        if (self.by or self.merge) and self.outcome not in TOTALS:
+            raise ValueError(
+                f"{self.outcome} does not add up over cities. With 'by' or 'merge', choose from: "
+                f"{', '.join(TOTALS)}"
+            )
+        if self.from_outside and self.outcome != "arrivals":
+            raise ValueError("only the outcome 'arrivals' has 'from_outside'. Remove it")
+        if self.outcome == "population_share" and self.unit != 1:
+            raise ValueError("shares have no 'unit'. Remove it")
+        if "std" in self.columns and self.std:
+            raise ValueError("std is given both as a number and as a column. Keep one")
+        if self.merge and self.columns.keys() & {"std", "cluster"}:
+            raise ValueError("merged rows have no one std or cluster. Use 'by' in place of 'merge'")
+        named = [*self.exclude, *(name for names in self.merge for name in names)]
+        for name in [name for name in named if named.count(name) > 1]:
+            raise ValueError(f"'{name}' is named twice in merge and exclude. Name it once")
+        return self
+
+
+class Likelihood(Section):
+    """The tables to fit, and the groups of cities that they refer to, each by a name."""
+
+    groups: dict[str, Groups] = {}
+    flows: dict[str, Flows] = {}
+    outcomes: dict[str, Outcomes] = {}
+
+    @model_validator(mode="after")
+    def _names_agree(self) -> Self:
+        names = [name.casefold() for name in (*self.flows, *self.outcomes)]
+        for name in [name for name in names if names.count(name) > 1 or not name]:
+            raise ValueError(f"each table needs a name of its own, and '{name}' is not. Rename it")
+        used = [table.by for table in (*self.flows.values(), *self.outcomes.values())]
+        used += [table.from_outside for table in self.outcomes.values()]
+        for name in [name for name in used if name is not None and name not in self.groups]:
+            hint = f" {suggestion(name, self.groups)}" if self.groups else ""
+            raise ValueError(
+                f"a table uses the groups '{name}'. Add [likelihood.groups.{name}].{hint}"
+            )
+        return self
+
+
+def _hold(given: Any) -> dict[str, str] | list[str]:
+    names = list(flatten(given).values()) if isinstance(given, dict) else listed(given)
+    if not all(isinstance(name, str) for name in names):
+        raise ValueError('it must list variables, or give each its constraint: {x = "x_law"}')
+    return flatten(given) if isinstance(given, dict) else names
+
+
+def _dotted(given: Any) -> Any:
+    """Nested tables as dotted keys, so that an entry replaces only what it names."""
+    if not isinstance(given, dict):
+        return given
+    found: dict[str, Any] = {}
+    for key, value in given.items():
+        inner = _dotted(value) if isinstance(value, dict) else {"": value}
+        found |= {f"{key}.{rest}" if rest else key: item for rest, item in inner.items()}
+    return found
+
+
+Hold = Annotated[Any, PlainValidator(_hold)]
+
+
+class Cause(Section):
+    set: Numbers = {}
+    scale: Numbers = {}
+    add: Numbers = {}
+    hold: Hold = []
+    run: str | None = None
+    overrides: Annotated[dict[str, Any], BeforeValidator(_dotted)] = {}
+
+
+class Swept(Section):
+    name: str
+    values: Annotated[list[Finite], Field(min_length=1)]
+    scale: bool = False
+
+
+class Optimised(Section):
+    outcome: str
+    over: Annotated[dict[str, Interval], BeforeValidator(flat), Field(min_length=1)]
+    maximise: bool = True
+
+
+class ExperimentSettings(Cause):
+    description: str = ""
+    jump: bool | None = None
+    intervals: Literal["delta", "bootstrap", "none"] = "delta"
+    level: Annotated[float, Field(gt=0, lt=1)] | None = None
+
+    sweep: Swept | None = None
+    optimise: Optimised | None = None
+    causes: dict[str, Cause] = {}
+    channels: dict[str, Hold] = {}
+    shapley: bool = True
+
+    use: str | None = None
+    options: dict[str, Any] = {}
+    tables: InputTables = {}
+    files: dict[str, str] = {}
+
+    @model_validator(mode="after")
+    def _is_of_one_kind(self) -> Self:
+        given = self.model_fields_set
+        kinds = [{"use"}, {"sweep"}, {"optimise"}, {"causes", "channels", "shapley"}]
+        if len(mixed := [min(kind & given) for kind in kinds if kind & given]) > 1:
+            raise ValueError(f"{mixed[0]} and {mixed[1]} do not go together. Make two experiments")
+        if self.use and (keys := given & Cause.model_fields.keys()):
+            raise ValueError(
+                f"{self.use} makes its own changes, so it would not read '{min(keys)}'. Give it "
+                "options, or write an experiment under a name of your own"
+            )
+        if not self.use and (keys := given & {"options", "tables", "files"}):
+            raise ValueError(
+                f"'{min(keys)}' is for an experiment that the model defines. Name one with `use`; "
+                "or, to change the model's own data, put it under `overrides`"
+            )
+        if self.optimise and self.jump:
+            raise ValueError("an optimum is sought on the baseline's branch. Leave out jump")
+        return self
+
+
+def relocated(entry: dict[str, Any], locate: Callable[[str], str]) -> dict[str, Any]:
+    """The entries of an experiment, with `locate` applied to each path in them."""
+    entry = dict(entry)
+    if "run" in entry:
+        entry["run"] = locate(entry["run"])
+    if "files" in entry:
+        entry["files"] = {name: locate(file) for name, file in entry["files"].items()}
+    if "tables" in entry:
+        tables = entry["tables"].items()
+        entry["tables"] = {name: each | {"file": locate(each["file"])} for name, each in tables}
+    if "overrides" in entry:
+        pairs = entry["overrides"].items()
+        entry["overrides"] = {k: locate(v) if _is_path(k, v) else v for k, v in pairs}
+    if "causes" in entry:
+        entry["causes"] = {name: relocated(each, locate) for name, each in entry["causes"].items()}
+    return entry
+
+
+def _is_path(key: str, value: Any) -> bool:
+    steps = key.split(".")
+    return isinstance(value, str) and (steps[-1] == "file" or steps[:-1] == ["tables"])
 
 
 def _model(name: str) -> str:

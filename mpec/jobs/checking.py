@@ -18,9 +18,10 @@ from mpec.files.settings import Costs
 from mpec.files.tables import csv_text
 from mpec.jobs.experiments.checking import check_experiments
 from mpec.jobs.inference import check_wishes
-from mpec.jobs.simulated import with_simulated_files
-from mpec.jobs.subjects import Subject, build_subject
-from mpec.jobs.targets import RunTargets, read_targets, simulated_moments
+from mpec.jobs.subjects import build_subject
+from mpec.study.places import with_simulated_files
+from mpec.study.subject import Subject
+from mpec.study.targets import RunTargets, read_targets, simulated_moments
 
 # In place of the maps' costs. No check depends on its size.
 ANY_COST = 1.5
@@ -53,7 +54,7 @@ def _unmeasured(run: Run) -> Iterator[tuple[Run, list[Finding]]]:
     if settings.geography is None:
         yield run, []
         return
-    from mpec.jobs.maps.checking import check_maps  # It loads the map libraries.
+    from mpec.jobs.costs import check_maps  # It loads the map libraries.
 
     places, findings = check_maps(run, settings.geography)
     if not settings.geography.priced:  # A model refuses such maps before it measures them.

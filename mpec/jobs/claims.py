@@ -21,7 +21,7 @@ from mpec.inference.bootstrap import Bootstrap
 from mpec.inference.zeros import moment_sizes
 from mpec.jobs import derived, inference
 from mpec.jobs.stored import PARAMETERS, Stored
-from mpec.jobs.targets import read_targets
+from mpec.study.targets import read_targets
 
 # Moments and the objective magnify the rounding of the solution, and slopes do so again.
 MOMENT_TOLERANCE, SLOPE_TOLERANCE = 1e-6, 1e-5

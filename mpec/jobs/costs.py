@@ -1,27 +1,39 @@
-"""`mpec costs`: from a run's maps to its distances and geographic costs."""
+"""`mpec costs`: from a run's maps to its distances and geographic costs.
 
+Routes, cost surfaces and pictures, as the contents of files.
+
+Read and draw a run's maps, without measuring them.
+"""
+
+import io
+import logging
+import re
+import warnings
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 import geography
 from geography.engines import using
-from mpec.errors import InputError
+from geography.sites import site_number
+from mpec.audit.findings import Finding, counted
+from mpec.errors import InputError, listing
 from mpec.files import map_settings
 from mpec.files.cache import cache_folder
 from mpec.files.folders import COSTS, check_target
 from mpec.files.results import write_result
-from mpec.files.run_file import Run
-from mpec.files.run_tables import open_places
+from mpec.files.run_file import Run, open_places
 from mpec.files.tables import csv_text
-from mpec.jobs.maps.exports import Exports
-from mpec.jobs.maps.prices import Pricing
-from mpec.jobs.maps.surveys import read_sites, read_surveys
-from mpec.jobs.maps.world import sea_legs
-from mpec.jobs.simulated import with_simulated_files
+from mpec.study.costs import Pricing
+from mpec.study.maps import read_sites, read_surveys, sea_legs
+from mpec.study.places import with_simulated_files
 from workpool import Pool
+
+log = logging.getLogger(__name__)
 
 if TYPE_CHECKING:
     from mpec.models.modes import ModeFit
@@ -143,3 +155,88 @@ def _record(run: Run, result: CostResult) -> dict[str, Any]:
         },
         "settings": run.settings.model_dump(exclude_unset=True, by_alias=True),
     }
+
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Exports:
+    """Collects `files`. Checks the places that are asked for before any is measured."""
+
+    def __init__(self, wanted: map_settings.Outputs, places: pd.DataFrame) -> None:
+        self.files: dict[str, str | bytes] = {}
+        self._wanted, self._places = wanted, places
+        self._routes: list[pd.DataFrame] = []
+        for place in [*wanted.surfaces, *(place for pair in wanted.routes for place in pair)]:
+            site_number(places, place)
+
+    def add_mode(self, survey: geography.Survey) -> None:
+        wanted = self._wanted
+        if wanted.routes:
+            self._routes.append(geography.routes(survey, [(a, b) for a, b in wanted.routes]))
+            table = pd.concat(self._routes, ignore_index=True).replace(float("inf"), float("nan"))
+            self.files["routes.geojson"] = table.to_json(drop_id=True, ensure_ascii=False)
+        if wanted.pictures:
+            from geography import pictures  # Matplotlib is slow to load.
+
+            self._add(f"network-{survey.name}", "png", _png(pictures.draw_network(survey)))
+        for place in wanted.surfaces:
+            log.info("Marching from %s by %s", place, survey.name)
+            surface = geography.cost_surface(survey, place)
+            self._add(f"surface-{survey.name}-{place}", "tif", surface.geotiff())
+            if wanted.pictures:
+                picture = _png(pictures.draw_isochrones(surface, self._places))
+                self._add(f"isochrones-{survey.name}-{place}", "png", picture)
+
+    def add_pairs(self, distances: Mapping[str, pd.DataFrame], costs: pd.DataFrame | None) -> None:
+        if self._wanted.pictures:
+            from geography import pictures
+
+            panels = {f"Distance by {mode}": matrix for mode, matrix in distances.items()}
+            panels |= {} if costs is None else {"Geographic cost": costs}
+            picture = _png(pictures.draw_against_distance(panels, self._places))
+            self._add("cost-against-distance", "png", picture)
+
+    def _add(self, stem: str, extension: str, content: bytes) -> None:
+        stem = re.sub(r"[^\w-]", "_", stem)[:80]
+        # Two ids can share a safe name, and some file systems ignore letter case.
+        while f"{stem}.{extension}".casefold() in map(str.casefold, self.files):
+            stem += "_"
+        self.files[f"{stem}.{extension}"] = content
+
+
+def _png(figure: "Figure") -> bytes:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # A box stands in for the letter.
+        figure.savefig(buffer, format="png", dpi=150)
+    return buffer.getvalue()
+
+
+def check_maps(run: Run, wanted: map_settings.Geography) -> tuple[list[str], list[Finding]]:
+    """The places' ids, and the findings."""
+    table = open_places(run)
+    places = read_sites(table)
+    if wanted.outputs.market_access:
+        table.positive("population")
+    drawn = f"{counted(len(wanted.modes), 'mode')} around {counted(len(places), 'place')}"
+    findings = [Finding("maps", True, f"They were drawn, for {drawn}, but not measured.")]
+    try:
+        # Each checks its own entries as it is made.
+        Exports(wanted.outputs, places)
+        Pricing(run, wanted, places)
+        if wanted.ports:
+            sea_legs(run, wanted.ports, places, Path(), measure=False)
+        surveys = read_surveys(run, wanted, places, None)
+        while surveys:  # One at a time, so that each mode's raster is freed.
+            findings += _stranded(surveys.pop(0))
+    except geography.MapError as error:
+        raise InputError(f"{run.path}: {error}") from None
+    return list(places.index), findings
+
+
+def _stranded(survey: geography.Survey) -> list[Finding]:
+    far = survey.snapped_km.index[np.isinf(survey.snapped_km)]
+    detail = f"By {survey.name}, no passable ground is within snap_km of {listing(far)}."
+    return [Finding("maps", None, detail)] * bool(len(far))

@@ -10,11 +10,11 @@ from mpec.equilibrium.names import index_text
 from mpec.equilibrium.solution import Status
 from mpec.errors import InputError
 from mpec.estimation.result import Estimate
-from mpec.files.estimation_settings import Estimation
+from mpec.files.settings import Estimation
 from mpec.files.tables import file_name
 from mpec.inference.hypotheses import Test
 from mpec.jobs.stored import PARAMETERS
-from mpec.jobs.subjects import Subject
+from mpec.study.subject import Subject
 
 MOMENTS, WEIGHTS, INTERVALS = "moments.csv", "weights.csv", "intervals.csv"
 COVARIANCE, ELASTICITIES, SENSITIVITY = "covariance.csv", "elasticities.csv", "sensitivity.csv"

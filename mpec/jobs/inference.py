@@ -16,13 +16,13 @@ from mpec.estimation.estimator import Estimator
 from mpec.estimation.multistart import Optima
 from mpec.estimation.result import Estimate
 from mpec.estimation.samples import Sample
-from mpec.files.estimation_settings import Estimation
 from mpec.files.run_file import Run
+from mpec.files.settings import Estimation
 from mpec.inference.bootstrap import Bootstrap
 from mpec.inference.checking import CrossCheck
 from mpec.jobs.checkpoints import Progress
 from mpec.jobs.derived import Derived, derive
-from mpec.jobs.subjects import Subject
+from mpec.study.subject import Subject
 from workpool import Pool
 
 log = logging.getLogger(__name__)

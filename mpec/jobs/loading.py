@@ -1,62 +1,18 @@
 """Open a result folder for further work: its model, its estimate and the estimate's variance."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
-
-import pandas as pd
 
 from mpec.algebra import evaluate
 from mpec.audit.incidence import objectives_of
-from mpec.display import Displayed
-from mpec.equilibrium.model import Model
 from mpec.equilibrium.solution import Solution, Status, conclude
 from mpec.equilibrium.system import System
 from mpec.errors import InputError
 from mpec.estimation.result import Estimate
 from mpec.files.results import read_record
-from mpec.files.run_file import Run
-from mpec.inference.bootstrap import Bootstrap
 from mpec.jobs.claims import bootstrap_findings, evaluated, objective_finding, stored_bootstrap
 from mpec.jobs.stored import Stored, open_result
-from mpec.jobs.subjects import Subject
-
-
-@dataclass(frozen=True)
-class StoredResult(Displayed):
-    """A converged result, whose `model` holds the stored parameters and equilibrium.
-
-    Attributes:
-        record: The entries of result.json.
-        subject: The run's model with its data. `subject.tables()` are its present values, as a
-            result folder shows them.
-        solution: An `Estimate` after estimation, with its covariance, intervals and tests.
-        bootstrap: The stored draws and failures; None if there are none.
-    """
-
-    folder: Path
-    record: dict[str, Any] = field(repr=False)
-    subject: Subject = field(repr=False)
-    solution: Solution
-    bootstrap: Bootstrap | None = field(default=None, repr=False)
-
-    @property
-    def run(self) -> Run:
-        return self.subject.run
-
-    @property
-    def model(self) -> Model:
-        return self.subject.model
-
-    @property
-    def estimate(self) -> Estimate | None:
-        """None for the result of a solve."""
-        return self.solution if isinstance(self.solution, Estimate) else None
-
-    @property
-    def covariance(self) -> pd.DataFrame | None:
-        """Of the estimated parameters; None if the data give none."""
-        return self.estimate.covariance if self.estimate else None
+from mpec.study.lab import StoredResult
 
 
 def load_result(

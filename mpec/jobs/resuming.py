@@ -16,7 +16,8 @@ from mpec.files.readback import disagreement
 from mpec.files.results import read_record
 from mpec.jobs.checkpoints import Progress
 from mpec.jobs.stored import load_solution, read_estimates, stored_run
-from mpec.jobs.subjects import Subject, build_subject
+from mpec.jobs.subjects import build_subject
+from mpec.study.subject import Subject
 
 log = logging.getLogger(__name__)
 

@@ -18,10 +18,10 @@ from mpec.jobs.checkpoints import Progress
 from mpec.jobs.inference import Inference, check_wishes, follow_up, search
 from mpec.jobs.resuming import opening
 from mpec.jobs.stored import read_estimates
-from mpec.jobs.subjects import Subject, build_subject
-from mpec.jobs.subjects.subject import PLACES
-from mpec.jobs.targets import RunTargets, read_targets, simulated_targets
-from mpec.jobs.writing import input_files, write_solution
+from mpec.jobs.subjects import build_subject
+from mpec.jobs.writing import write_solution
+from mpec.study.subject import PLACES, Subject, input_files
+from mpec.study.targets import RunTargets, read_targets, simulated_targets
 from workpool import Pool, PoolError
 
 HISTORY = "history.csv"

@@ -9,7 +9,8 @@ from mpec.files.readback import read_numbers
 from mpec.files.results import read_record
 from mpec.files.run_file import STORED_RUN, Run, load_run
 from mpec.files.text import require_file
-from mpec.jobs.subjects import Subject, build_subject
+from mpec.jobs.subjects import build_subject
+from mpec.study.subject import Subject
 
 PARAMETERS = "parameters.csv"
 

@@ -10,7 +10,7 @@ import mpec
 from mpec.models.cities import build
 from tests.audit.planted import by_name, not_passed
 from tests.estimation.models import market, prices, tipping
-from tests.models.economies import random_case
+from tests.models.cities.economies import random_case
 
 
 def planted(values, moments, targets, **bounds):

@@ -7,7 +7,7 @@ import mpec
 from mpec.models.cities import build
 from tests.audit.planted import audited, by_name, deeply, not_passed, stated
 from tests.estimation.models import tipping
-from tests.models.economies import random_case
+from tests.models.cities.economies import random_case
 
 
 def test_the_other_two_of_three_equilibria_are_listed_with_their_stability():

@@ -13,7 +13,7 @@ from mpec.estimation.fit import Fit
 from mpec.estimation.position import Position, Problem
 from mpec.models.cities import build
 from tests.estimation.models import market, prices, tipping
-from tests.models.economies import random_case
+from tests.models.cities.economies import random_case
 
 
 @pytest.fixture

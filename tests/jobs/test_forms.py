@@ -4,9 +4,9 @@ import pandas as pd
 import pytest
 
 import mpec
-from mpec.files.run_tables import open_places
-from mpec.jobs.inputs import read_economy
-from mpec.jobs.targets import read_targets
+from mpec.files.run_file import open_places
+from mpec.study.places import read_economy
+from mpec.study.targets import read_targets
 
 
 def as_matrix(run, symmetric=False):

@@ -8,7 +8,7 @@ import pytest
 
 import mpec
 from mpec.audit.structure import unevaluated
-from tests.models import cities_reference as reference
+from tests.models.cities import reference
 
 
 def read(path):

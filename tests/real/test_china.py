@@ -10,8 +10,8 @@ import pytest
 import mpec
 from geography.grid import geodesic_km
 from geography.marching import march
-from mpec.jobs.maps.surveys import read_surveys
-from tests.models import cities_reference as reference
+from mpec.study.maps import read_surveys
+from tests.models.cities import reference
 
 CITIES = ["Beijing", "Shanghai", "Guangzhou", "Shenzhen"]
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy.special import kl_div
 
-from tests.models import cities_reference as reference
+from tests.models.cities import reference
 
 FIXED = {"trade_cost": 1.95, "entry_cost": 3.56, "border_cost": 0.598, "world_efficiency": 0.284}
 

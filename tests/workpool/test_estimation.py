@@ -12,7 +12,7 @@ import mpec
 from mpec.estimation import multistart
 from mpec.inference import bootstrap
 from mpec.models.cities import build
-from tests.models.economies import random_case
+from tests.models.cities.economies import random_case
 from tests.workpool.cluster import RealCluster, meet
 
 

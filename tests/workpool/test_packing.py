@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 import pytest
 
 from mpec.models.cities import build
-from tests.models.economies import random_case
+from tests.models.cities.economies import random_case
 from workpool import PoolError
 from workpool.packing import DEPTH, pack, unpack
 

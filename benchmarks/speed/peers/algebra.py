@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tests.models.cities_reference import Data, Parameters
+from tests.models.cities.reference import Data, Parameters
 
 SET = Parameters()
 EPSILON, THETA, ALPHA = SET.substitution, SET.productivity_tail, SET.nontradable_consumption

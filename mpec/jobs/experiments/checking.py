@@ -5,13 +5,12 @@ from collections.abc import Iterator
 from mpec.audit.findings import Finding
 from mpec.errors import InputError
 from mpec.experiments.change import Change, Members
-from mpec.files.experiment_settings import ExperimentSettings, relocated
-from mpec.files.run_file import Run, load_run
-from mpec.files.run_tables import open_table
+from mpec.files.run_file import Run, load_run, open_table
+from mpec.files.settings import ExperimentSettings, relocated
 from mpec.files.sources import DATA
 from mpec.files.text import require_file
 from mpec.jobs.experiments.definition import require_defined
-from mpec.jobs.subjects import Subject
+from mpec.study.subject import Subject
 
 
 def check_experiments(run: Run, subject: Subject) -> Iterator[Finding]:

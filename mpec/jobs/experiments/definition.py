@@ -1,30 +1,22 @@
 """Find what an experiment's name stands for."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from mpec.errors import InputError, suggestion
-from mpec.files.experiment_settings import ExperimentSettings
 from mpec.files.reading.toml import read_toml
 from mpec.files.run_file import Run, checked, overridden
 from mpec.files.sections import Section
+from mpec.files.settings import ExperimentSettings
+from mpec.study.lab import Definition
 
 COMMAND_LINE = "--set"
 
 
 class _Experiments(Section):
     experiments: dict[str, ExperimentSettings] = {}  # noqa: RUF012
-
-
-@dataclass(frozen=True)
-class Definition:
-    """`source` is the baseline's run, but with the path of the file that defines the experiment."""
-
-    name: str
-    settings: ExperimentSettings
-    source: Run
 
 
 def written_experiments(run: Run, file: Path | None) -> dict[str, tuple[Path, dict[str, Any]]]:

@@ -9,7 +9,7 @@ from mpec.equilibrium.solution import Status
 from mpec.errors import ModelError
 from mpec.experiments.results import Bundle, Decomposition, Experiment, Result, Sweep, Titled
 from mpec.files.tables import file_name
-from mpec.jobs.subjects.subject import PLACES
+from mpec.study.subject import PLACES
 
 
 @dataclass

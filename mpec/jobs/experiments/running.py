@@ -20,13 +20,13 @@ from mpec.files.sources import data_folder
 from mpec.files.tables import file_name
 from mpec.jobs.checkpoints import Progress
 from mpec.jobs.experiments import folder as stored
-from mpec.jobs.experiments.definition import Definition, define, written_experiments
+from mpec.jobs.experiments.definition import define, written_experiments
 from mpec.jobs.experiments.digest import digest
-from mpec.jobs.experiments.lab import Lab
 from mpec.jobs.experiments.written import carry_out
-from mpec.jobs.loading import StoredResult, load_result
+from mpec.jobs.loading import load_result
 from mpec.jobs.stored import stored_run
 from mpec.jobs.subjects import build_subject
+from mpec.study.lab import Definition, Lab, StoredResult
 from workpool import Pool
 
 # Results on another machine, or at another step of a search, differ by less than this.

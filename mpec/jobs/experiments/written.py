@@ -6,9 +6,9 @@ from mpec.errors import InputError
 from mpec.experiments.baseline import Baseline
 from mpec.experiments.change import Change
 from mpec.experiments.results import Result
-from mpec.files.experiment_settings import Cause, ExperimentSettings, relocated
+from mpec.files.settings import Cause, ExperimentSettings, relocated
 from mpec.files.tables import file_name
-from mpec.jobs.experiments.lab import Lab
+from mpec.study.lab import Lab
 
 
 def carry_out(lab: Lab, entry: dict[str, Any]) -> Result:

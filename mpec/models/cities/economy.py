@@ -1,10 +1,17 @@
-"""The data of the cities model: who lives where, and how far apart the places are."""
+"""The data of the cities model: who lives where, and how far apart the places are.
 
+The parameters of the cities model, with the paper's values (Tables 2 and 4) as defaults.
+"""
+
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 
+from mpec.equilibrium.names import flatten
 from mpec.errors import InputError, listing, suggestion
 from mpec.study.parts.connection import require_connected
 
@@ -98,3 +105,101 @@ class Economy:
 def _require_positive(what: str, values: pd.Series) -> None:
     for place, value in values[~(np.isfinite(values) & (values > 0))].head(1).items():
         raise InputError(f"The {what} of {place} is {value:g}. It must be a positive number.")
+
+
+SHARE = (0.0, 1.0)
+
+
+class Declared(NamedTuple):
+    symbol: str
+    default: float
+    estimated: bool = False
+    # Without bounds a parameter is positive, and is searched in logs.
+    bounds: tuple[float, float | None] | None = None
+
+
+SCALARS = {
+    "substitution": Declared("ε", 6.0, bounds=(1.0, None)),
+    "productivity_tail": Declared("θ", 5.3),
+    "labour_share_n": Declared("βN", 0.47, bounds=SHARE),
+    "labour_share_t": Declared("βT", 0.33, bounds=SHARE),
+    "nontradable_input_n": Declared("ηN", 0.42, bounds=SHARE),
+    "nontradable_input_t": Declared("ηT", 0.22, bounds=SHARE),
+    "nontradable_consumption": Declared("α", 0.61, bounds=SHARE),
+    "taste_scale": Declared("κ", 0.00214, estimated=True),
+    "migration_cost": Declared("λ̄", 0.014373, estimated=True),
+    "trade_cost": Declared("τ̄", 2.135, estimated=True),
+    "entry_cost": Declared("fe", 2.78, estimated=True),
+    "congestion": Declared("ρ", 193.977, estimated=True),
+    # In levels, so that log congestion, log ρ + φ log L, is linear in what is searched.
+    "congestion_elasticity": Declared("φ", 3.472, estimated=True, bounds=(0.0, None)),
+}
+WORLD = {
+    "border_cost": Declared("τrow", 0.098, estimated=True),
+    "world_efficiency": Declared("A", 0.121, estimated=True),
+}
+# The model is well defined with these switched off, though zero has no logarithm.
+MAY_BE_ZERO = ("migration_cost", "congestion")
+
+
+def declare_parameters(m: Any, given: Mapping[str, Any], has_world: bool) -> list[Any]:
+    """Add the parameters to `m` as Vars, fixed unless the paper estimates them."""
+    given = flatten(given)
+    declared = SCALARS | (WORLD if has_world else {})
+    if "fixed_cost" in given:
+        declared["fixed_cost"] = Declared("ζ", given["fixed_cost"])
+    if "mean_barrier" in given:
+        declared["mean_barrier"] = Declared("δ̄", given["mean_barrier"])
+    for name, (symbol, default, estimated, bounds) in declared.items():
+        if name in MAY_BE_ZERO and given.get(name) == 0:
+            bounds = (0.0, None)
+        domain = pyo.Reals if bounds else pyo.PositiveReals
+        m.add_component(name, pyo.Var(within=domain, bounds=bounds, doc=symbol))
+        m.component(name).set_value(default, skip_validation=True)
+        m.component(name).fixed = not estimated
+
+    m.barrier = pyo.Var(m.cities, within=pyo.PositiveReals, initialize=1.0, doc="δ")
+    for city, barrier in m.barrier.items():
+        barrier.fixed = f"barrier.{city}" not in given and "barrier" not in given
+    if "mean_barrier" in given:
+        # Only λ̄ δ matters, so estimating λ̄ and every δ takes a normalisation.
+        mean_log = sum(map(pyo.log, m.barrier.values())) / len(m.cities)
+        m.barrier_level = pyo.Constraint(expr=mean_log == pyo.log(m.mean_barrier))
+    m.productivity = pyo.Var(m.places, within=pyo.PositiveReals, initialize=1.0, doc="b")
+    m.productivity.fix()
+    return [*map(m.component, declared), m.barrier, m.productivity]
+
+
+def declare_levers(m: Any, levers: Collection[str]) -> list[Any]:
+    """What only experiments move. At 1 they leave the model as it is."""
+    if "quota" in levers:
+        m.gate = pyo.Var(m.cities, within=pyo.PositiveReals, initialize=1.0, doc="A factor on δ")
+        m.no_quota = pyo.Constraint(m.cities, rule=lambda m, i: pyo.log(m.gate[i]) == 0)
+    marked = []
+    if "mobility" in levers:
+        m.mobility = pyo.Var(bounds=(0, None), initialize=1.0, doc="A factor on the odds of a move")
+        marked.append(m.mobility)
+    if "entry" in levers:
+        m.dividend_share = pyo.Var(bounds=SHARE, initialize=1.0, doc="Of net profits, to residents")
+        marked.append(m.dividend_share)
+    for lever in marked:
+        lever.fix()
+    return marked
+
+
+def check_values(given: Mapping[str, float]) -> None:
+    """Refuse values at which the closed forms do not exist."""
+    values = {name: declared.default for name, declared in SCALARS.items()} | dict(given)
+    epsilon, theta = values["substitution"], values["productivity_tail"]
+    if epsilon <= 1:
+        raise InputError(f"substitution (ε) is {epsilon:g}, but must be above 1.")
+    if theta <= epsilon - 1:
+        raise InputError(
+            f"productivity_tail (θ = {theta:g}) must be above substitution − 1 (ε − 1 = "
+            f"{epsilon - 1:g}), or average sales are infinite. Raise θ or lower ε."
+        )
+    for name in ("labour_share_n", "labour_share_t"):
+        if values[name] == 0:
+            raise InputError(f"{name} is 0, but must be above 0: all production uses labour.")
+    if values["nontradable_consumption"] in SHARE:
+        raise InputError("nontradable_consumption (α) must lie strictly between 0 and 1.")

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from mpec.errors import InputError
-from mpec.files.inputs import Inputs
+from mpec.study.inputs import Inputs
 
 TABLE, KEYS = "paper", ["source", "row", "column"]
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 import mpec
 from mpec.errors import listing
-from mpec.files.run_tables import open_places
+from mpec.files.run_file import open_places
 from mpec.models.misallocation import simulation
 from mpec.models.misallocation.paper import Paper
 from mpec.study.parts.connection import require_connected

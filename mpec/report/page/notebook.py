@@ -10,11 +10,11 @@ from mpec.errors import listing
 from mpec.estimation.result import Estimate
 from mpec.experiments.results import Decomposition, Experiment, Sweep
 from mpec.jobs.experiments import ExperimentResult
-from mpec.jobs.loading import StoredResult
 from mpec.jobs.running import RunResult
 from mpec.report.page.blocks import Banner, Blocks, Checks, Facts, Note, Table
 from mpec.report.page.markup import templates
 from mpec.report.page.numbers import header, number, percent
+from mpec.study.lab import StoredResult
 
 MOST_ROWS = 20
 

@@ -15,10 +15,10 @@ from mpec.files.results import read_record
 from mpec.files.run_file import STORED_RUN
 from mpec.files.tables import MISSING, NUMBER, Table
 from mpec.inference.zeros import ROUNDING
-from mpec.jobs.atlas import NETWORK, SITES
 from mpec.report.page import plots
 from mpec.report.page.atlas import Atlas
 from mpec.report.page.canvas import HEIGHT, new_axes
+from mpec.study.places import NETWORK, SITES
 
 # Columns that are text although they may look like numbers.
 KEYS = ("id", "name", "index", "origin", "destination", "part")

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from mpec.errors import InputError
-from mpec.files.inputs import Inputs
+from mpec.study.inputs import Inputs
 
 Share: TypeAlias = float | pd.Series
 

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from typing import Any
 
 from mpec.errors import InputError, suggestion
-from mpec.files.inputs import Inputs
+from mpec.study.inputs import Inputs
 
 
 def one_of(inputs: Inputs, name: str, choices: Collection[str]) -> str:

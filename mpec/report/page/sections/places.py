@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 from mpec.errors import ModelError
-from mpec.jobs.subjects import Subject
 from mpec.report.page.blocks import Blocks, Chart, Note, Table
 from mpec.report.page.view import ResultView
+from mpec.study.subject import Subject
 
 MOST_MAPS = 4
 NO_SITES = (

@@ -8,10 +8,10 @@ from mpec.errors import InputError, listing
 from mpec.jobs.auditing import audit_stored
 from mpec.jobs.derived import REJECTED
 from mpec.jobs.stored import open_result
-from mpec.jobs.subjects import Subject
 from mpec.report.page.blocks import Banner, Blocks, Checks, Facts, Note, Table
 from mpec.report.page.numbers import number, percent
 from mpec.report.page.view import ResultView
+from mpec.study.subject import Subject
 
 MOST_LIMITS = 5
 

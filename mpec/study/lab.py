@@ -1,0 +1,191 @@
+"""What a named experiment is given to work with."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from mpec.display import Displayed
+from mpec.equilibrium.model import Model
+from mpec.equilibrium.solution import Solution
+from mpec.errors import InputError
+from mpec.estimation.result import Estimate
+from mpec.experiments.baseline import Baseline
+from mpec.experiments.outcomes import Stated, Summary
+from mpec.files.run_file import STORED_RUN, Run, load_run
+from mpec.files.settings import ExperimentSettings
+from mpec.files.tables import csv_text, file_name
+from mpec.files.text import read_bytes
+from mpec.inference.bootstrap import Bootstrap
+from mpec.jobs.subjects import build_subject
+from mpec.study.inputs import Inputs
+from mpec.study.subject import Counterfactual, Subject, input_files
+from workpool import Pool
+
+
+@dataclass(frozen=True)
+class StoredResult(Displayed):
+    """A converged result, whose `model` holds the stored parameters and equilibrium.
+
+    Attributes:
+        record: The entries of result.json.
+        subject: The run's model with its data. `subject.tables()` are its present values, as a
+            result folder shows them.
+        solution: An `Estimate` after estimation, with its covariance, intervals and tests.
+        bootstrap: The stored draws and failures; None if there are none.
+    """
+
+    folder: Path
+    record: dict[str, Any] = field(repr=False)
+    subject: Subject = field(repr=False)
+    solution: Solution
+    bootstrap: Bootstrap | None = field(default=None, repr=False)
+
+    @property
+    def run(self) -> Run:
+        return self.subject.run
+
+    @property
+    def model(self) -> Model:
+        return self.subject.model
+
+    @property
+    def estimate(self) -> Estimate | None:
+        """None for the result of a solve."""
+        return self.solution if isinstance(self.solution, Estimate) else None
+
+    @property
+    def covariance(self) -> pd.DataFrame | None:
+        """Of the estimated parameters; None if the data give none."""
+        return self.estimate.covariance if self.estimate else None
+
+
+@dataclass(frozen=True)
+class Definition:
+    """`source` is the baseline's run, but with the path of the file that defines the experiment."""
+
+    name: str
+    settings: ExperimentSettings
+    source: Run
+
+
+class Lab:
+    """A stored result, and the settings of one experiment on it.
+
+    Attributes:
+        result: The baseline, with its `model`, `estimate` and `run`.
+        inputs: The experiment's `options` and `tables`, as a model's `build` has its own.
+        may_jump: Whether to go on where a branch ends: yes, unless the user has said no.
+    """
+
+    def __init__(
+        self,
+        result: StoredResult,
+        definition: Definition,
+        cache: str | Path | None,
+        pool: Pool | None,
+        checkpoint: Path | None,
+    ) -> None:
+        self.result, self.cache, self.pool, self._checkpoint = result, cache, pool, checkpoint
+        self.settings = settings = definition.settings
+        own = {"model": settings.use, "tables": settings.tables, "options": settings.options}
+        source = definition.source
+        self.run = replace(source, settings=source.settings.model_copy(update=own))
+        self.inputs, self.may_jump = Inputs(self.run), settings.jump is not False
+        self._files: dict[str, str | bytes] = {}
+        self._entries: dict[str, dict[str, Any]] = {"files": {}, "tables": {}}
+        self._others: list[Counterfactual] = []
+
+    @cached_property
+    def counterfactual(self) -> Counterfactual:
+        return self.result.subject.counterfactual()
+
+    def baseline(
+        self, model: Model | None = None, outcomes: Stated = None, summary: Summary | None = None
+    ) -> Baseline:
+        """With the result's covariance or draws. What is not given is the model's own."""
+        result, settings = self.result, self.settings
+        if settings.intervals == "bootstrap" and result.bootstrap is None:
+            raise InputError(
+                f"{result.folder} has no bootstrap draws. Estimate with --bootstrap N, or leave "
+                "`intervals` out."
+            )
+        if not outcomes:
+            own = self.counterfactual
+            outcomes, summary = own.outcomes and self._outcomes, summary or own.summary
+        return Baseline(
+            model or self.counterfactual.model,
+            outcomes,
+            summary=summary,
+            hold=() if model else result.subject.study.hold,
+            covariance=result.covariance if settings.intervals == "delta" else None,
+            draws=result.bootstrap if settings.intervals == "bootstrap" else None,
+            level=settings.level or result.run.settings.estimation.level,
+            require_stable=result.run.settings.estimation.require_stable,
+            pool=self.pool,
+            checkpoint=self._checkpoint,
+        )
+
+    def file(self, name: str) -> Path:
+        """The path of an entry of `files`. The experiment's folder keeps a copy."""
+        if name not in self.settings.files:
+            raise InputError(
+                f"The experiment {self.run.name} reads the file '{name}'. Name it with "
+                f"--set files.{name}=PATH, or under `files` in a run file."
+            )
+        path = self.run.locate(self.settings.files[name])
+        self._entries["files"][name] = kept = f"files/{file_name(name)}{path.suffix}"
+        self._files[kept] = read_bytes(path)
+        return path
+
+    def keep_table(self, name: str, table: pd.DataFrame) -> None:
+        """Store a table that needed outside data. An audit finds it among the `tables`."""
+        self._entries["tables"][name] = {"file": (kept := f"tables/{file_name(name)}.csv")}
+        self._files[kept] = csv_text(table)
+
+    def other_data(self, key: str, run: str | None, overrides: dict[str, Any]) -> tuple[Model, str]:
+        """The model on another run's data, and where the folder keeps that run."""
+        base = self.result.run
+        path = self.run.locate(run) if run else base.path
+        other = load_run(path, data=self.run.data, overrides=overrides, trust_code=base.trusted)
+        other = replace(other, trusted=other.trusted and self.run.trusted)
+        subject = build_subject(_with_parameters_of(base, other), self.cache, self.pool)
+        subject.model.set_parameters(self.result.solution.parameter_values)
+        self._others.append(subject.counterfactual())
+        self._files |= {f"{key}/{name}": text for name, text in _inputs_of(subject).items()}
+        return self._others[-1].model, f"{key}/{STORED_RUN.name}"
+
+    def require_all_read(self) -> None:
+        self.inputs.require_all_read()
+        for name in sorted(self.settings.files.keys() - self._entries["files"].keys()):
+            raise InputError(f"{self.run.path}: the experiment does not read 'files.{name}'.")
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, str | bytes]]:
+        """The entries that name what was read, and those files."""
+        entries, files = self.inputs.stored()
+        entries["tables"] = entries.get("tables", {}) | self._entries["tables"]
+        entries["files"] = self._entries["files"]
+        return {key: entry for key, entry in entries.items() if entry}, files | self._files
+
+    def _outcomes(self, pyomo: Any) -> Any:
+        owner = next((x for x in self._others if x.model.pyomo is pyomo), self.counterfactual)
+        outcomes: Callable[[Any], Any] | None = owner.outcomes
+        return outcomes and outcomes(pyomo)
+
+
+def _with_parameters_of(base: Run, other: Run) -> Run:
+    ours, theirs = base.settings.parameters, other.settings.parameters
+    for name in (name for name in theirs if theirs[name] != ours.get(name)):
+        raise InputError(
+            f"{other.path} gives the parameter '{name}' another value than the baseline's run "
+            "does, but other data leave the parameters as they are. Change it under `set`."
+        )
+    return replace(other, settings=other.settings.model_copy(update={"parameters": ours}))
+
+
+def _inputs_of(subject: Subject) -> dict[str, str | bytes]:
+    folder = f"{STORED_RUN.parent.as_posix()}/"
+    return {name.removeprefix(folder): text for name, text in input_files(subject).items()}

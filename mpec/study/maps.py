@@ -1,0 +1,256 @@
+"""Read a run's places and maps into a survey for each mode.
+
+The sea leg between each coastal place and the rest of the world.
+
+A run's transport network, thinned until it is light enough to keep in a result folder.
+"""
+
+import json
+import logging
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import rasterio.features
+import shapely
+
+import geography
+from geography import sea
+from geography.cache import Entry
+from geography.grid import DEGREES, Region
+from geography.layers import present
+from geography.partners import by_partner, partner_trade, trade_weighted
+from geography.ports import coastal_ports
+from geography.shapes import Geometries
+from mpec.errors import InputError, suggestion
+from mpec.files import map_settings
+from mpec.files.images import read_cost_raster, read_image
+from mpec.files.maps import read_shapes
+from mpec.files.run_file import Run, open_table, open_units
+from mpec.files.tables import Table
+from workpool import Pool
+
+log = logging.getLogger(__name__)
+
+
+CONTROL_POINT = ("column", "row", "lon", "lat")
+
+
+def read_sites(table: Table) -> pd.DataFrame:
+    """`lon` and `lat` by id."""
+    ids, lon, lat = table.keys("id"), table.numbers("lon"), table.numbers("lat")
+    remedy = "Give degrees, and check that lon and lat are not swapped"
+    table.require(lon.between(-180, 360), "lon", f"{{}} is no longitude. {remedy}")
+    table.require(lat.between(-90, 90), "lat", f"{{}} is no latitude. {remedy}")
+    return pd.DataFrame({"lon": lon, "lat": lat}).set_axis(ids)
+
+
+def read_surveys(
+    run: Run,
+    wanted: map_settings.Geography,
+    places: pd.DataFrame,
+    cache: Path | None,
+    pool: Pool | None = None,
+) -> list[geography.Survey]:
+    options = wanted.model_dump(
+        include={"cell_km", "margin_km", "snap_km", "join_km"}, exclude_none=True
+    )
+    reader, surveys = _Reader(run, wanted.preset is not None), []
+    for name, mode in wanted.modes.items():
+        engine = mode.engine or wanted.engine
+        drawn = reader.mode(mode)
+        surveys.append(
+            geography.Survey(
+                places, drawn, name=name, engine=engine, cache=cache, pool=pool, **options
+            )
+        )
+        surveys[-1].check_size()
+    return surveys
+
+
+def read_modes(run: Run, wanted: map_settings.Geography) -> dict[str, geography.Mode]:
+    reader = _Reader(run, wanted.preset is not None)
+    return {name: reader.mode(mode) for name, mode in wanted.modes.items()}
+
+
+class _Reader:
+    def __init__(self, run: Run, has_preset: bool) -> None:
+        self._run, self._has_preset = run, has_preset
+
+    def mode(self, mode: map_settings.Mode) -> geography.Mode:
+        locate = self._run.locate
+        layers: list[geography.Layer | geography.CostRaster | geography.Scan] = [
+            *(part for layer in mode.layers for part in self._layers(layer)),
+            *(read_cost_raster(locate(raster.file), raster.band) for raster in mode.rasters),
+            *map(self._scan, mode.scans),
+        ]
+        ferries = [
+            geography.Ferry(read_shapes(locate(f.file), f), self._cost(f.cost), f.boarding, f.file)
+            for f in mode.ferries
+        ]
+        removals, closures = (
+            [geography.Cut(read_shapes(locate(c.file), c), c.within_km, c.file) for c in cuts]
+            for cuts in (mode.remove, mode.close)
+        )
+        off_network = self._cost(mode.off_network or "off_network")
+        return geography.Mode(layers, off_network, ferries, removals, closures)
+
+    def _layers(self, layer: map_settings.Layer) -> list[geography.Layer]:
+        shapes = read_shapes(self._run.locate(layer.file), layer, layer.class_)
+        if layer.class_ is None:
+            return [geography.Layer(shapes, self._cost(layer.cost), layer.file, layer.outside)]
+        costs = {key: self._cost(cost) for key, cost in layer.cost.items()}
+        return geography.Layer.by_class(shapes, layer.class_, costs, layer.file)
+
+    def _scan(self, scan: map_settings.Scan) -> geography.Scan:
+        table = open_table(self._run, scan.control_points, *CONTROL_POINT)
+        points = pd.DataFrame({key: table.numbers(key) for key in CONTROL_POINT})
+        log.info("Reading the scan %s", scan.file)
+        read = geography.Scan(
+            read_image(self._run.locate(scan.file)),
+            points.rename(lambda line: f"on line {line} of {table.path.name}"),
+            {colour: self._cost(cost) for colour, cost in scan.legend.items()},
+            name=scan.file,
+            **scan.model_dump(exclude={"file", "control_points", "legend"}, exclude_none=True),
+        )
+        log.info("Its control points agree to %.2g km", read.residual_km)
+        return read
+
+    def _cost(self, given: float | str) -> float:
+        if not isinstance(given, str):
+            return float(given)
+        if self._has_preset and given in geography.PAPER_COSTS:
+            return geography.PAPER_COSTS[given]
+        remedy = 'Give a number without quotes, or add preset = "ma-tang".'
+        remedy = suggestion(given, geography.PAPER_COSTS) if self._has_preset else remedy
+        raise InputError(f"{self._run.path}: the cost '{given}' is unknown. {remedy}")
+
+
+def sea_legs(
+    run: Run, wanted: map_settings.Ports, places: pd.DataFrame, cache: Path, measure: bool = True
+) -> pd.Series:
+    """Kilometres by coastal place. Without `measure`, the files are read and no route is sought."""
+    if wanted.sea_distances:
+        given = open_table(run, wanted.sea_distances, "origin", "destination", "km")
+        km = _read_distances(given, places)
+    else:
+        assert wanted.within_km is not None
+        harbours = read_shapes(run.locate(wanted.file), wanted)
+        ports = coastal_ports(places, harbours, wanted.within_km)
+    if wanted.partners is None:
+        return pd.Series(wanted.sea_km, ports.index)
+
+    table = open_units(run, wanted.partners, "id", "trade")
+    partners = pd.DataFrame({"trade": table.numbers("trade")})
+    if table.has("partner"):
+        partners["partner"] = table.text("partner")
+    partners = partners.set_axis(table.keys("id"))
+    if wanted.land:
+        land = read_shapes(run.locate(wanted.land.file), wanted.land).geometry
+        canals = land[:0] if wanted.no_canals else None
+        if wanted.canals:
+            canals = read_shapes(run.locate(wanted.canals.file), wanted.canals).geometry
+        abroad = read_sites(table)
+        km = pd.DataFrame(1.0, ports.index, abroad.index)
+        if measure:
+            km = _sail(ports, abroad, land, canals, cache)
+    return trade_weighted(by_partner(km, partners), partner_trade(partners))
+
+
+def _sail(
+    ports: pd.DataFrame,
+    partners: pd.DataFrame,
+    land: pd.Series,
+    canals: pd.Series | None,
+    cache: Path,
+) -> pd.DataFrame:
+    log.info("Finding sea routes from %d ports to %d abroad", len(ports), len(partners))
+    entry = Entry(cache, sea.SEA_METHOD, sea.sea_inputs(ports, partners, land, canals=canals))
+    km = entry.get(lambda: sea.sea_distances(ports, partners, land, canals=canals).to_numpy())
+    return pd.DataFrame(km, ports.index, partners.index)
+
+
+def _read_distances(table: Table, places: pd.DataFrame) -> pd.DataFrame:
+    path, pairs = table.path, table.keys("origin", "destination")
+    table.require(table.text("origin").isin(places.index), "origin", "{} is not one of the places")
+    km = table.positive("km").set_axis(pairs).unstack("destination")
+    for origin, destination in km.isna().stack().loc[lambda missing: missing].index[:1]:
+        raise InputError(f"{path} has no distance from {origin} to {destination}. Add its row.")
+    return km
+
+
+MOST_BYTES = 300_000
+# Detail is kept down to this share of the map's width, and then halved until the drawing fits.
+FINEST = 1 / 1500
+# Around the places, as a share of their extent. The report shows a little less.
+MARGIN, LEAST_MARGIN_KM = 0.2, 20.0
+SCAN_CELLS = 400
+
+
+def sketch(run: Run, wanted: map_settings.Geography, places: pd.DataFrame) -> str:
+    """GeoJSON, with a `mode` and a `kind` for each feature: land, line, area, barrier or ferry."""
+    west, south, east, north = Region.around(places, 0).box
+    margin_km = max(MARGIN * max(east - west, north - south) / 1000, LEAST_MARGIN_KM)
+    region = Region.around(places, margin_km)
+    width = max(region.box[2] - region.box[0], region.box[3] - region.box[1])
+    parts = [
+        (name, kind, shapes)
+        for name, mode in read_modes(run, wanted).items()
+        for kind, shapes in _parts(mode, region, places, width)
+        if len(shapes)
+    ]
+    detail = FINEST * width
+    while len(text := _geojson(parts, region, detail)) > MOST_BYTES and detail < width:
+        detail *= 1.5
+    return text
+
+
+def _parts(
+    mode: geography.Mode, region: Region, places: pd.DataFrame, width: float
+) -> Iterator[tuple[str, Geometries]]:
+    def projected(shapes: gpd.GeoSeries) -> Geometries:
+        return shapely.get_parts(region.project(shapes, FINEST * width / 1000))
+
+    for layer in mode.vectors:
+        shapes = projected(layer.geometry)
+        is_line = shapely.get_dimensions(shapes) == 1
+        if layer.outside:
+            yield "land", shapes
+        elif math.isinf(layer.cost):
+            yield from (("barrier", shapes[is_line]), ("barrier", shapes[~is_line]))
+        else:
+            yield from (("line", shapes[is_line]), ("area", shapes[~is_line]))
+    for ferry in mode.ferries:
+        yield "ferry", projected(present(ferry.shapes))
+    if mode.scans:
+        alone = geography.Mode(mode.scans, math.inf)
+        survey = geography.Survey(places, alone, cell_km=width / 1000 / SCAN_CELLS)
+        ways = np.isfinite(survey.costs)
+        traced = rasterio.features.shapes(ways.astype("uint8"), ways, 8, survey.grid.transform)
+        yield "area", np.array([shapely.geometry.shape(shape) for shape, _ in traced])
+
+
+def _geojson(parts: list[tuple[str, str, Geometries]], region: Region, detail: float) -> str:
+    decimals = max(math.ceil(math.log10(111_000 / detail) + 0.2), 0)
+    features: list[dict[str, Any]] = []
+    for mode, kind, shapes in parts:
+        if not (thinned := _thinned(shapes, detail)).is_empty:
+            in_degrees = gpd.GeoSeries([thinned], crs=region.crs).to_crs(DEGREES).iloc[0]
+            rounded = shapely.transform(in_degrees, lambda points: points.round(decimals))
+            geometry, properties = shapely.geometry.mapping(rounded), {"mode": mode, "kind": kind}
+            features.append({"type": "Feature", "properties": properties, "geometry": geometry})
+    return json.dumps({"type": "FeatureCollection", "features": features}, separators=(",", ":"))
+
+
+def _thinned(shapes: Geometries, detail: float) -> shapely.Geometry:
+    if shapely.get_dimensions(shapes[0]) == 2:
+        visible = shapes[shapely.area(shapes) > 4 * detail**2]
+        return shapely.MultiPolygon(list(shapely.get_parts(shapely.simplify(visible, detail))))
+    # On a grid, the two carriageways of a road and its many short pieces become one line.
+    merged = shapely.union_all(shapely.simplify(shapes, detail / 2), grid_size=detail)
+    joined = shapely.line_merge(merged)
+    return shapely.simplify(joined, detail, preserve_topology=False)

@@ -1,0 +1,394 @@
+"""The result of fitting the modes' costs.
+
+Fit the modes' costs to each place's shares, as Ma and Tang do.
+
+Fit the modes' costs to national figures, for where each place's shares are not public.
+
+Estimate from seeded starts, and tell the optima apart.
+"""
+
+import logging
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+
+from geography import ModeCost
+from geography.costs import MODE_ELASTICITY
+from mpec import Estimate, InputError, Model, Solution, SolveError, Status, estimate
+from mpec.arrays import Floats
+from mpec.errors import listing
+from mpec.study import mode_choice
+from mpec.study.mode_choice import (
+    Network,
+    numbers,
+    require_enough,
+    require_known,
+    require_shares,
+    square,
+)
+
+log = logging.getLogger(__name__)
+
+
+STARTS = 8
+# Starts are drawn between these: θ ψ times the mode's median distance, and θ f above its floor.
+DECAY, HANDICAP = (1.0, 12.0), (0.0, 3.0)
+# Optima are the same if log ψ and θ f agree this closely.
+SAME = 1e-3
+# The terms in a place's volume, and the error in a share that they may cause.
+NODES, SHARE_ERROR = 10, 1e-6
+
+Costs = dict[str, ModeCost]
+# From the number of nodes to the model and its targets.
+Build = Callable[[int], tuple[Model, Mapping[str, float]]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModeFit:
+    """The best fit that any start reached.
+
+    Attributes:
+        costs: ψ and f by mode, for `geography.mode_choice_costs` with the same elasticity.
+        moments: `data` and `model` by name.
+        objective: The sum of the squares of model − data.
+        optima: The distinct optima, best first: `objective`, the `starts` that reached it, and
+            each mode's `variable_cost` and `fixed_cost`.
+        failed: How many starts reached no optimum.
+        binding: A sentence for each limit that holds the estimate back from a better fit.
+    """
+
+    costs: dict[str, ModeCost]
+    moments: pd.DataFrame = field(repr=False)
+    objective: float
+    optima: pd.DataFrame = field(repr=False)
+    failed: int
+    binding: tuple[str, ...]
+
+
+def fit_place_shares(
+    distances: Mapping[str, pd.DataFrame],
+    shares: pd.DataFrame,
+    *,
+    elasticity: float = MODE_ELASTICITY,
+    starts: int = STARTS,
+    seed: int = 0,
+    lowest_fixed: float | None = None,
+) -> ModeFit:
+    """Least squares on each mode's share of each place's trade with all the others.
+
+    Args:
+        distances: A matrix for each mode, with inf for no way.
+        shares: Places by modes. A place that is absent, or a cell that is missing, is no target.
+        elasticity: θ. Shares identify only θψ and the differences in θf.
+        starts: How many random starts to search from.
+        seed: Decides the starts.
+        lowest_fixed: The lowest of the fixed costs, which sets the level of every T. By default
+            it is −log Γ(1 + 1/θ), or as much more as it takes for no T to be below 1.
+
+    Raises:
+        SolveError: Every start failed, or Ctrl-C stopped the search.
+    """
+    network = Network.of(distances, elasticity)
+    observed = _observed(network, shares)
+    if lowest_fixed is not None and not math.isfinite(lowest_fixed):
+        raise InputError(f"lowest_fixed is {lowest_fixed}. Give a finite number, or leave it out.")
+    cells = {
+        f"share.{network.places[i]},{network.modes[n]}": (i, n)
+        for i, n in np.argwhere(~np.isnan(observed)).tolist()
+    }
+
+    def build(nodes: int) -> tuple[Model, dict[str, float]]:
+        m = mode_choice.declare(network)
+        mode_choice.add_shares(m, network, sorted({i for i, _ in cells.values()}), nodes)
+        m.fixed_cost[network.modes[0]].fix(network.free_fixed_cost)
+        moments = {name: m.share[i, network.modes[n]] for name, (i, n) in cells.items()}
+        model = Model(m, parameters=[m.variable_cost, m.fixed_cost], moments=moments)
+        return model, {name: observed[cell] for name, cell in cells.items()}
+
+    def normalise(costs: Costs) -> Costs:
+        if lowest_fixed is not None:
+            return _with_lowest(costs, lowest_fixed)
+        floor = network.free_fixed_cost
+        shortfall = mode_choice.MARGIN - math.log(network.least_cost(_with_lowest(costs, floor)))
+        return _with_lowest(costs, floor + max(shortfall, 0))
+
+    return multistart(network, build, starts, seed, normalise)
+
+
+def value_shares(tonnes: pd.DataFrame, value_per_tonne: Mapping[str, float]) -> pd.DataFrame:
+    """Each mode's share of the value that each place ships, from tonnes by place and mode.
+
+    A place with a missing cell has no known total, so all its shares are missing. So are those of
+    a place that ships nothing.
+    """
+    prices = dict(value_per_tonne)
+    for mode in tonnes.columns:
+        if not 0 < prices.get(mode, math.nan) < math.inf:
+            raise InputError(f"A tonne by {mode} has no positive value. Give it one.")
+    weights = numbers(tonnes, "tonnes")
+    if (wrong := ((weights < 0) | np.isinf(weights)).any(axis=1)).any():
+        raise InputError(
+            f"The tonnes of {listing(tonnes.index[wrong])} are negative or infinite. Leave a cell "
+            "empty if it is not known."
+        )
+    values = weights * np.array([prices[mode] for mode in tonnes.columns])
+    with np.errstate(invalid="ignore"):
+        shares = values / values.sum(axis=1, keepdims=True)
+    return pd.DataFrame(shares, tonnes.index, tonnes.columns)
+
+
+def _observed(network: Network, shares: pd.DataFrame) -> Floats:
+    require_known(shares.index, network.places, "place", "shares")
+    require_known(shares.columns, network.modes, "mode", "shares")
+    observed = numbers(shares.reindex(index=network.places, columns=network.modes), "shares")
+    for place, row in zip(network.places, observed, strict=True):
+        require_shares(row, f"of {place}")
+    given, reached = ~np.isnan(observed), network.reached.T
+    if (cut_off := given.any(axis=1) & ~reached.any(axis=1)).any():
+        raise InputError(
+            f"No mode reaches {listing(network.places[cut_off])}, so the model has no shares "
+            "there. Correct the distances, or leave those shares out."
+        )
+    independent = np.minimum((given & reached).sum(axis=1), reached.sum(axis=1) - 1).clip(min=0)
+    require_enough(
+        int(independent.sum()), 2 * len(network.modes) - 1, "Give the shares of more places."
+    )
+    return observed
+
+
+def _with_lowest(costs: Costs, lowest: float) -> Costs:
+    present = min(cost.fixed for cost in costs.values())
+    return {mode: ModeCost(c.variable, c.fixed - present + lowest) for mode, c in costs.items()}
+
+
+# A pair counts as a given distance apart if it is within this share of it.
+BAND = 0.05
+# The ends of a range of T, as percentiles, so that no single odd pair decides them.
+ENDS = {"low": 0.01, "high": 0.99}
+
+
+def fit_national(
+    distances: Mapping[str, pd.DataFrame],
+    km: pd.DataFrame,
+    shares: Mapping[str, float],
+    cost_ranges: Mapping[float, tuple[float, float]],
+    *,
+    elasticity: float = MODE_ELASTICITY,
+    starts: int = STARTS,
+    seed: int = 0,
+) -> ModeFit:
+    """Least squares on the modes' mean shares, and on the range of T at given distances.
+
+    No fixed cost may be below −log Γ(1 + 1/θ), and no T below 1.
+
+    Args:
+        distances: A matrix for each mode, with inf for no way.
+        km: The straight-line distances between the places.
+        shares: Each mode's share, as a plain mean over the places that some mode reaches.
+        cost_ranges: By distance in km, the lowest and highest T. They are matched to the smoothed
+            1st and 99th percentiles among the joined pairs within 5% of that distance.
+        elasticity: θ.
+        starts: How many random starts to search from.
+        seed: Decides the starts.
+
+    Raises:
+        SolveError: Every start failed, or Ctrl-C stopped the search.
+    """
+    network = Network.of(distances, elasticity)
+    targets = _share_targets(network, dict(shares))
+    straight = square(km, network.places, "straight-line distances")
+    bands = {apart: _band(network, straight, apart) for apart in cost_ranges}
+    for apart, ends in cost_ranges.items():
+        targets |= dict(zip(_names(apart), _range(apart, ends), strict=True))
+    require_enough(len(targets) - 1, 2 * len(network.modes), "Give T's range at more distances.")
+
+    def build(nodes: int) -> tuple[Model, dict[str, float]]:
+        m = mode_choice.declare(network)
+        m.fixed_cost.setlb(network.free_fixed_cost)
+        for mode in m.modes:
+            m.fixed_cost[mode] = network.free_fixed_cost
+        places = np.flatnonzero(network.reached.any(axis=0)).tolist()
+        mode_choice.add_shares(m, network, places, nodes)
+        mode_choice.add_least_cost(m, network)
+        moments = {
+            f"share.{mode}": sum(m.share[i, mode] for i in places) / len(places) for mode in m.modes
+        }
+        m.band = pyo.Block(list(bands))
+        for apart, pairs in bands.items():
+            ends = mode_choice.add_percentiles(m.band[apart], pairs, ENDS.values())
+            moments |= dict(zip(_names(apart), ends, strict=True))
+        return Model(m, parameters=[m.variable_cost, m.fixed_cost], moments=moments), targets
+
+    return multistart(network, build, starts, seed)
+
+
+def _names(apart: float) -> list[str]:
+    return [f"cost_{end}.{apart:.15g}" for end in ENDS]
+
+
+def _share_targets(network: Network, shares: dict[str, float]) -> dict[str, float]:
+    require_known(shares, network.modes, "mode", "shares")
+    values = numbers(pd.DataFrame([shares]).reindex(columns=network.modes), "shares")[0]
+    if missing := [m for m, value in zip(network.modes, values, strict=True) if np.isnan(value)]:
+        raise InputError(f"There is no share for {listing(missing)}. Give every mode one.")
+    require_shares(values, "of the modes")
+    return {f"share.{mode}": value for mode, value in zip(network.modes, values, strict=True)}
+
+
+def _range(apart: float, ends: tuple[float, float]) -> tuple[float, float]:
+    try:
+        low, high = map(float, ends)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not 1 <= low < high < math.inf:
+        raise InputError(
+            f"The range of T at {apart:g} km is {ends!r}. Give (low, high), with 1 <= low < high."
+        )
+    return low, high
+
+
+def _band(network: Network, straight: Floats, apart: float) -> Floats:
+    """By mode and pair, the distances of the pairs about `apart` km from each other."""
+    if not (isinstance(apart, int | float | np.number) and 0 < apart < math.inf):
+        raise InputError(f"A range of T is given at {apart!r} km. Give a positive number.")
+    joined = np.isfinite(network.distance).any(axis=0)
+    pairs = network.distance[:, joined & (np.abs(straight - apart) <= BAND * apart)]
+    if pairs.size == 0 or np.allclose(pairs, pairs[:, :1]):
+        raise InputError(
+            f"There are {'too few' if pairs.size else 'no'} pairs within {BAND:.0%} of {apart:g} "
+            f"km apart for T to have a range. Choose another distance, from "
+            f"{straight[joined].min():.0f} to {straight[joined].max():.0f} km."
+        )
+    return pairs
+
+
+def multistart(
+    network: Network,
+    build: Build,
+    starts: int,
+    seed: int,
+    normalise: Callable[[Costs], Costs] = dict,
+) -> ModeFit:
+    if not (isinstance(starts, Integral) and starts >= 1):
+        raise InputError(f"starts is {starts!r}. Give a whole number of 1 or more.")
+    if not (isinstance(seed, Integral) and seed >= 0):
+        raise InputError(f"seed is {seed!r}. Give a whole number of 0 or more.")
+    model, targets = build(NODES)
+    found, failures = [], []
+    for number, start in enumerate(_starts(network, model, starts, seed), 1):
+        log.info("Fitting the modes' costs from start %d of %d", number, starts)
+        try:
+            with model.restored():
+                found.append(estimate(model, targets, start=start))
+        except SolveError as error:
+            if error.result.status == Status.INTERRUPTED:
+                raise
+            failures.append(error.result)
+    if not found:
+        raise SolveError(_commonest(failures))
+
+    optima = _distinct(network, found)
+    best = _sharpened(network, build, model, optima[0][0])
+    optima[0][0] = best
+    assert best.objective is not None
+    rows = [
+        {"objective": group[0].objective, "starts": len(group)}
+        | _parameters(normalise(_costs(network, group[0])))
+        for group in optima
+    ]
+    return ModeFit(
+        costs=normalise(_costs(network, best)),
+        moments=best.moments,
+        objective=best.objective,
+        optima=pd.DataFrame(rows),
+        failed=len(failures),
+        binding=(*best.binding, *_beaten(best.objective, failures)),
+    )
+
+
+def _starts(network: Network, model: Model, count: int, seed: int) -> Iterator[dict[str, float]]:
+    random, theta = np.random.default_rng(seed), network.elasticity
+    typical, size = network.typical_distances(), len(network.modes)
+    for _ in range(count):
+        variable = np.exp(random.uniform(np.log(DECAY[0]), np.log(DECAY[1]), size)) / (
+            theta * typical
+        )
+        fixed = network.free_fixed_cost + random.uniform(*HANDICAP, size) / theta
+        drawn = _parameters(dict(zip(network.modes, map(ModeCost, variable, fixed), strict=True)))
+        yield {name: value for name, value in drawn.items() if not model.parameters[name].fixed}
+
+
+def _sharpened(network: Network, build: Build, model: Model, best: Estimate) -> Estimate:
+    """Fit again with more nodes, until the shares are those of the sums over all pairs."""
+    nodes = NODES
+    while nodes < 2 * len(network.places):
+        start = _parameters(_costs(network, best))
+        model.set_parameters(start)
+        exact = network.shares(_costs(network, best))
+        errors = [
+            abs(pyo.value(share) - exact[mode].iloc[place])
+            for (place, mode), share in model.pyomo.share.items()
+        ]
+        if max(errors) < SHARE_ERROR:
+            break
+        nodes *= 2
+        model, targets = build(nodes)
+        best = estimate(model, targets, start=start)
+    return best
+
+
+def _distinct(network: Network, found: list[Estimate]) -> list[list[Estimate]]:
+    def position(result: Estimate) -> Any:
+        costs = _costs(network, result).values()
+        return np.array([(np.log(c.variable), network.elasticity * c.fixed) for c in costs])
+
+    groups: list[list[Estimate]] = []
+    for result in sorted(found, key=lambda result: result.objective or 0):
+        for group in groups:
+            if np.abs(position(group[0]) - position(result)).max() < SAME:
+                group.append(result)
+                break
+        else:
+            groups.append([result])
+    return groups
+
+
+def _commonest(failures: list[Solution]) -> Solution:
+    status = Counter(failure.status for failure in failures).most_common(1)[0][0]
+    typical = next(failure for failure in failures if failure.status == status)
+    return replace(typical, message=f"All {len(failures)} starts failed. {typical.message}")
+
+
+def _beaten(objective: float, failures: list[Solution]) -> list[str]:
+    """A cost that runs off to zero or infinity has no optimum, yet may fit better than any."""
+    closer = [
+        failure
+        for failure in failures
+        if failure.max_residual < 1e-6
+        and failure.objective is not None
+        and failure.objective < (1 - SAME) * objective - 1e-12
+    ]
+    return [
+        f"A start that failed had reached a closer fit, of {failure.objective:.4g} against "
+        f"{objective:.4g}, so this optimum is only local. {failure.message}"
+        for failure in sorted(closer, key=lambda failure: failure.objective or 0)[:1]
+    ]
+
+
+def _costs(network: Network, result: Solution) -> Costs:
+    return {
+        mode: ModeCost(result[f"variable_cost.{mode}"], result[f"fixed_cost.{mode}"])
+        for mode in network.modes
+    }
+
+
+def _parameters(costs: Costs) -> dict[str, float]:
+    variable = {f"variable_cost.{mode}": cost.variable for mode, cost in costs.items()}
+    return variable | {f"fixed_cost.{mode}": cost.fixed for mode, cost in costs.items()}

@@ -1,0 +1,134 @@
+"""A run's `[moments]`: targets, their covariance, and micro data."""
+
+import logging
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mpec.algebra import evaluate
+from mpec.equilibrium.model import Model
+from mpec.equilibrium.solve import solve
+from mpec.errors import InputError, SolveError, listing
+from mpec.estimation.samples import Sample
+from mpec.files.run_file import Run, open_table, open_units
+from mpec.files.settings import MicroData
+from mpec.files.tables import Table, csv_text
+from mpec.models.cities.model import table_three
+from mpec.study.inputs import StoredInputs
+from mpec.study.study import Study
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class RunTargets:
+    """`covariance` covers those of `plain` whose sampling variance is given."""
+
+    plain: dict[str, float]
+    covariance: pd.DataFrame | None = None
+    samples: list[tuple[MicroData, Table, Sample]] = field(default_factory=list)
+
+    def __bool__(self) -> bool:
+        return bool(self.plain or self.samples)
+
+    def any_with(self, study: Study) -> bool:
+        """Whether the run file or the model's own file gives anything to estimate from."""
+        return bool(self or study.sources or study.likelihoods)
+
+    def with_those_of(self, study: Study) -> dict[str, Any]:
+        """The data of the run file and of the model's own file, as `Estimator` takes them."""
+        if self.covariance is not None and study.covariance is not None:
+            raise InputError("both [moments] and the model's Study give a covariance. Keep one.")
+        own = [*([self.plain] if self.plain else []), *(sample for *_, sample in self.samples)]
+        return {
+            "targets": [*study.sources, *own] or None,
+            "likelihood": study.likelihoods,
+            "covariance": study.covariance if self.covariance is None else self.covariance,
+        }
+
+    def stored_inputs(self) -> StoredInputs:
+        entries, files = dict[str, Any](), dict[str, str | bytes]()
+        if self.plain:
+            entries["file"] = "moments.csv"
+            table = pd.DataFrame({"name": list(self.plain), "data": list(self.plain.values())})
+            files["moments.csv"] = csv_text(table)
+        if self.covariance is not None:
+            entries["covariance"] = "covariance.csv"
+            files["covariance.csv"] = csv_text(self.covariance.rename_axis("name").reset_index())
+        for number, (wanted, source, _) in enumerate(self.samples, 1):
+            name = f"sample-{number}{source.suffix}"
+            entry = wanted.model_dump(exclude_defaults=True) | {"file": name}
+            entries.setdefault("samples", []).append(entry)
+            files[name] = source.content
+        return StoredInputs({"moments": entries} if entries else {}, files)
+
+
+def read_targets(run: Run) -> RunTargets:
+    """Those in the moments file, then those in the run file, which take their place."""
+    moments, plain, covariance = run.settings.moments, {}, None
+    if moments.file:
+        table = open_table(run, moments, "name", "data")
+        data = table.numbers("data")
+        table.require(np.isfinite(data), "data", "it is {}, but must be finite")
+        plain = dict(zip(table.keys("name"), data, strict=True))
+        covariance = _variances(table) if table.has("std_error") else None
+    plain |= moments.targets
+    if moments.covariance:
+        if covariance is not None:
+            raise InputError(
+                f"{run.path}: both the column std_error of {moments.file} and "
+                "moments.covariance give the targets' variance. Keep one."
+            )
+        covariance = _covariance(open_table(run, moments.covariance, "name"), list(plain))
+    return RunTargets(plain, covariance, [_sample(run, wanted) for wanted in moments.samples])
+
+
+def simulated_moments(run: Run, model: Model) -> list[str]:
+    return table_three(model.moments, run.settings.parameters)
+
+
+def simulated_targets(run: Run, model: Model) -> RunTargets:
+    """The cities model's own moments, at the run's `[parameters]`."""
+    log.info("Solving at the true parameters, for the moments to match")
+    try:
+        solve(model)
+    except SolveError as error:
+        raise InputError(f"{run.path}: [parameters] cannot be the truth. {error}") from None
+    names = simulated_moments(run, model)
+    values = evaluate([model.moments[name] for name in names]).tolist()
+    return RunTargets(dict(zip(names, values, strict=True)))
+
+
+def _variances(table: Table) -> pd.DataFrame | None:
+    errors = table.numbers("std_error", may_be_empty=True)
+    usable = errors.isna() | ((errors >= 0) & np.isfinite(errors))
+    table.require(usable, "std_error", "it is {}, but must be finite and not negative")
+    known = errors.set_axis(table.keys("name")).dropna()
+    return pd.DataFrame(np.diag(known**2), known.index, known.index) if len(known) else None
+
+
+def _covariance(table: Table, targets: list[str]) -> pd.DataFrame:
+    names = table.keys("name")
+    if absent := [name for name in targets if name not in names]:
+        raise InputError(
+            f"{table.path} has no row for the target {listing(absent)}. Give each target a row "
+            "and a column."
+        )
+    if not targets:
+        raise InputError(f"{table.path} is the covariance of no target. Give them under [moments].")
+    columns = {name: table.numbers(name).to_numpy() for name in targets}
+    return pd.DataFrame(columns, names).loc[targets]
+
+
+def _sample(run: Run, wanted: MicroData) -> tuple[MicroData, Table, Sample]:
+    table = open_units(run, wanted, *wanted.means.values())
+    columns = {name: table.text(name) for name in (wanted.strata, wanted.clusters) if name}
+    columns |= {name: table.numbers(name, may_be_empty=True) for name in wanted.means.values()}
+    columns |= {name: table.numbers(name) for name in (wanted.weights, wanted.counts) if name}
+    design = wanted.model_dump(include={"strata", "clusters", "weights", "counts"})
+    try:
+        return wanted, table, Sample(pd.DataFrame(columns), wanted.means, **design)
+    except InputError as error:
+        raise InputError(f"{table.path}: {error}") from None

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from geography.grid import Floats
-from workpool import shelf
+from workpool import store
 
 log = logging.getLogger(__name__)
 
@@ -39,14 +39,14 @@ class Entry:
         return result
 
     def load(self, part: int | None = None) -> Floats | None:
-        stored = shelf.load(path) if (path := self._path(part)) else None
+        stored = store.load(path) if (path := self._path(part)) else None
         return stored.get("values") if stored else None
 
     def store(self, values: Floats, part: int | None = None) -> None:
         if not (path := self._path(part)):
             return
         try:
-            shelf.store(path, {"values": values})
+            store.store(path, {"values": values})
         except OSError as error:
             if not self._warned:
                 log.warning("The result is not cached in %s: %s", path.parent, error.strerror)

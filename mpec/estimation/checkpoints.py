@@ -13,7 +13,7 @@ from mpec.equilibrium.system import System
 from mpec.estimation.position import Problem
 from mpec.solvers.continuation import nudged
 from mpec.version import __version__
-from workpool import shelf
+from workpool import store
 
 log = logging.getLogger(__name__)
 
@@ -30,13 +30,13 @@ class Checkpoint:
         self._folder = None if folder is None else Path(folder, digest.hexdigest()[:32])
 
     def load(self, name: str) -> dict[str, Any] | None:
-        return shelf.load(self._path(name)) if self._folder else None
+        return store.load(self._path(name)) if self._folder else None
 
     def store(self, name: str, **arrays: Any) -> None:
         if not self._folder:
             return
         try:
-            shelf.store(self._path(name), arrays)
+            store.store(self._path(name), arrays)
         except OSError as error:
             if not self._warned:
                 log.warning("No checkpoint is kept in %s: %s", self._folder.parent, error.strerror)

@@ -1,17 +1,28 @@
 """Write a folder of results all at once, without touching what is not ours.
 
 Each job lists the files that it wrote in a JSON manifest. It replaces those, and keeps the rest.
+
+Replace the files of a folder that cannot be swapped for another, in a way that can be undone.
+
+The earlier files are set apart first. The manifest is the first to go and the last to come, so a
+folder that has its manifest is whole, and the files of two results never lie side by side.
+
+The steps on disk that either happen whole or not at all.
 """
 
+import ctypes
+import errno
 import json
 import os
 import shutil
+import sys
+import time
+import uuid
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from mpec.errors import InputError
-from mpec.files import atomic, in_place
 
 RESULT, COSTS = "result.json", "costs.json"
 # Neither a reason to refuse a folder nor ours to remove.
@@ -31,10 +42,10 @@ def write_folder(folder: Path, manifest: str, files: Mapping[str, str | bytes]) 
         folder, owned = folder.resolve(), owned_files(folder, manifest)
         require_free(folder, files.keys() - owned)
         if not folder.exists():
-            with atomic.scratch(folder.parent) as beside:
+            with scratch(folder.parent) as beside:
                 _filled(beside / "new", files).rename(folder)
         elif not _swapped(folder, files, owned):
-            in_place.replace_files(folder, manifest, files, owned)
+            replace_files(folder, manifest, files, owned)
 
 
 def require_free(folder: Path, names: Iterable[str]) -> None:
@@ -53,7 +64,7 @@ def owned_files(folder: Path, manifest: str) -> set[str]:
         return {
             name
             for name in names
-            if in_place.is_within(folder, name)
+            if is_within(folder, name)
             and (folder / name).resolve().is_relative_to(folder.resolve())
         }
     except (OSError, ValueError, LookupError, TypeError):
@@ -63,8 +74,8 @@ def owned_files(folder: Path, manifest: str) -> set[str]:
 @contextmanager
 def _writing(folder: Path) -> Iterator[None]:
     try:
-        with atomic.taking_turns(folder.resolve().parent):
-            in_place.settle(folder)
+        with taking_turns(folder.resolve().parent):
+            settle(folder)
             yield
     except OSError as error:
         raise InputError(
@@ -79,7 +90,7 @@ def _check(folder: Path) -> None:
         raise InputError(f"{nearest} is not a folder that can be written. Choose another --out.")
     if owned_files(folder, RESULT) or owned_files(folder, COSTS):
         return
-    entries = set(folder.glob("*")) - set(atomic.drafts_in(folder))
+    entries = set(folder.glob("*")) - set(drafts_in(folder))
     if names := {entry.name for entry in entries if not _is_hollow(entry)} - CLUTTER:
         raise InputError(
             f"{folder} holds files that mpec did not write, such as {min(names)}. "
@@ -97,7 +108,7 @@ def _swapped(folder: Path, files: Mapping[str, str | bytes], owned: set[str]) ->
     stood_in = Path.cwd().is_relative_to(folder)
     if stood_in or os.path.ismount(folder) or not os.access(folder.parent, os.W_OK):
         return False
-    with atomic.scratch(folder.parent) as beside:
+    with scratch(folder.parent) as beside:
         draft = beside / "new"
         try:
             # As links, the user's files take no room, and one that is open stays in the folder.
@@ -108,7 +119,7 @@ def _swapped(folder: Path, files: Mapping[str, str | bytes], owned: set[str]) ->
             (draft / name).unlink(missing_ok=True)
         _filled(draft, files)
         try:
-            atomic.exchange(draft, folder)
+            exchange(draft, folder)
         except OSError:
             return False
     return True
@@ -116,5 +127,149 @@ def _swapped(folder: Path, files: Mapping[str, str | bytes], owned: set[str]) ->
 
 def _filled(draft: Path, files: Mapping[str, str | bytes]) -> Path:
     for name, content in files.items():
-        atomic.write_new(draft / name, content)
+        write_new(draft / name, content)
     return draft
+
+
+UNFINISHED = "unfinished-write"
+EARLIER, PLAN = Path(UNFINISHED, "earlier"), Path(UNFINISHED, "mpec-plan.json")
+
+
+def replace_files(
+    folder: Path, manifest: str, files: Mapping[str, str | bytes], owned: set[str]
+) -> None:
+    present = [name for name in owned if (folder / name).is_file()]
+    plan = {"manifest": manifest, "earlier": present, "new": list(files)}
+    try:
+        with scratch(folder) as draft:
+            for name, content in files.items():
+                write_new(draft / "new" / name, content)
+            _duplicate(present, folder, draft / EARLIER)
+            write_new(draft / PLAN, json.dumps(plan))
+            (draft / UNFINISHED).rename(folder / UNFINISHED)
+            _change(folder, manifest, present, draft / "new", files)
+    except BaseException:
+        settle(folder)
+        raise
+    _finish(folder)
+
+
+def settle(folder: Path) -> None:
+    """Put the earlier files back, if a write was cut short."""
+    try:
+        plan = json.loads((folder / PLAN).read_bytes())
+        manifest, earlier, new = plan["manifest"], plan["earlier"], plan["new"]
+        if not all(is_within(folder, name) for name in (manifest, *earlier, *new)):
+            return
+    except (FileNotFoundError, NotADirectoryError, ValueError, LookupError, TypeError):
+        return
+    if not (folder / manifest).exists():
+        with scratch(folder) as draft:
+            _duplicate(earlier, folder / EARLIER, draft)
+            _change(folder, manifest, new, draft, earlier)
+    _finish(folder)
+
+
+def is_within(folder: Path, name: str) -> bool:
+    """Whether the name leads into the folder, and by no link."""
+    path = folder.resolve() / name
+    return path.parent.resolve() == path.parent and folder.resolve() in path.parents
+
+
+def _finish(folder: Path) -> None:
+    with suppress(OSError), scratch(folder) as draft:
+        (folder / UNFINISHED).rename(draft / UNFINISHED)
+    shutil.rmtree(folder / UNFINISHED, ignore_errors=True)
+
+
+def _change(
+    folder: Path, manifest: str, leaving: Iterable[str], source: Path, coming: Iterable[str]
+) -> None:
+    for name in sorted(leaving, key=lambda name: name != manifest):
+        (folder / name).unlink(missing_ok=True)
+    for name in sorted(coming, key=lambda name: name == manifest):
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (source / name).replace(folder / name)
+
+
+def _duplicate(names: Iterable[str], source: Path, target: Path) -> None:
+    for name in names:
+        (target / name).parent.mkdir(parents=True, exist_ok=True)
+        try:
+            os.link(source / name, target / name)  # It takes no room on a disk that is full.
+        except OSError:
+            shutil.copy2(source / name, target / name)
+
+
+DRAFT, DIGITS = ".mpec-draft-", 12
+# A draft this old belongs to a process that was killed.
+ABANDONED_SECONDS = 24 * 3600
+# A lock that is held longer than this is some other program's.
+TURN_SECONDS = 60
+AT_FDCWD, RENAME_EXCHANGE = -100, 2
+
+
+@contextmanager
+def scratch(parent: Path) -> Iterator[Path]:
+    """A hidden folder in `parent`, from which things can be renamed into place."""
+    for left in drafts_in(parent):
+        with suppress(OSError):
+            if time.time() - left.lstat().st_mtime > ABANDONED_SECONDS:
+                shutil.rmtree(left)
+    folder = parent / f"{DRAFT}{uuid.uuid4().hex[:DIGITS]}"
+    try:
+        folder.mkdir(parents=True)
+        yield folder
+    finally:
+        with suppress(OSError):
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def drafts_in(parent: Path) -> list[Path]:
+    return list(parent.glob(DRAFT + "[0-9a-f]" * DIGITS))
+
+
+def write_new(path: Path, content: str | bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("xb") as file:
+        file.write(content.encode() if isinstance(content, str) else content)
+        file.flush()
+        os.fsync(file.fileno())  # Some disks say only now that they are full.
+
+
+def replace_file(path: Path, content: str | bytes) -> None:
+    with scratch(path.parent) as draft:
+        write_new(draft / path.name, content)
+        (draft / path.name).replace(path)
+
+
+def exchange(one: Path, other: Path) -> None:
+    """Swap two folders in one step. Raises `OSError` where the system cannot."""
+    first, second = os.fsencode(one), os.fsencode(other)
+    system = None if sys.platform == "win32" else ctypes.CDLL(None, use_errno=True)
+    if linux := getattr(system, "renameat2", None):
+        failed = linux(AT_FDCWD, first, AT_FDCWD, second, RENAME_EXCHANGE)
+    elif mac := getattr(system, "renamex_np", None):
+        failed = mac(first, second, RENAME_EXCHANGE)
+    else:
+        raise OSError(errno.ENOSYS, "Folders cannot be swapped")
+    if failed:
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+
+
+@contextmanager
+def taking_turns(folder: Path) -> Iterator[None]:
+    """One writer at a time within `folder`, where the system has locks. A kill frees the lock."""
+    with ExitStack() as stack:
+        if sys.platform != "win32":
+            import fcntl
+
+            with suppress(OSError):
+                stack.callback(os.close, handle := os.open(folder, os.O_RDONLY))
+                deadline = time.monotonic() + TURN_SECONDS
+                while time.monotonic() < deadline:
+                    with suppress(BlockingIOError):
+                        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                        break
+                    time.sleep(0.01)
+        yield

@@ -10,8 +10,8 @@ from pathlib import Path
 import pandas as pd
 
 from mpec.errors import InputError, ModelError
+from mpec.files.reading.text import read_text
 from mpec.files.tables import Table, csv_text, file_name
-from mpec.files.text import read_text
 
 KINDS = {"i": "int", "u": "int", "f": "float", "b": "bool"}
 

@@ -1,23 +1,33 @@
-"""The files of a result folder. `docs/results.md` describes the format."""
+"""The files of a result folder. `docs/results.md` describes the format.
+
+Read the tables of a result folder back, and compare them with what they should hold.
+"""
 
 import json
 import logging
 import math
 import platform
 import shutil
-from collections.abc import Mapping
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from importlib import metadata
 from itertools import count
 from pathlib import Path
 from typing import Any
 
-from mpec.errors import InputError
-from mpec.files import atomic, in_place
+import numpy as np
+import pandas as pd
+
+from mpec.equilibrium.names import index_text
+from mpec.errors import InputError, listing
+from mpec.files import folders
 from mpec.files.folders import RESULT, write_folder
-from mpec.files.text import read_text
+from mpec.files.reading.text import read_text
+from mpec.files.tables import Table
 
 log = logging.getLogger(__name__)
+
 
 FORMAT = 1
 REPORT, REPORT_SIGNATURE = "report.html", b'<meta name="generator" content="mpec report">'
@@ -52,7 +62,7 @@ def keep_if_converged(folder: Path) -> None:
     try:
         if not _is_converged(folder):
             return
-        with atomic.scratch(folder.parent) as beside:
+        with folders.scratch(folder.parent) as beside:
             shutil.copytree(folder, beside / "copy", symlinks=True).rename(copy)
     except OSError as error:
         raise InputError(
@@ -71,10 +81,10 @@ def _is_converged(folder: Path) -> bool:
 
 def read_record(folder: Path) -> dict[str, Any]:
     path = folder / RESULT
-    if not path.is_file() and (folder / in_place.EARLIER / RESULT).is_file():
+    if not path.is_file() and (folder / folders.EARLIER / RESULT).is_file():
         raise InputError(
             f"A write to {folder} was cut short. The earlier result is whole in "
-            f"{folder / in_place.EARLIER}. Name that folder, or repeat the stopped command."
+            f"{folder / folders.EARLIER}. Name that folder, or repeat the stopped command."
         )
     if not path.is_file():
         raise InputError(
@@ -112,3 +122,47 @@ def _versions() -> dict[str, str]:
         with suppress(metadata.PackageNotFoundError):
             versions[library] = metadata.version(library)
     return versions
+
+
+def as_read(key: Any) -> str:
+    """What a key is after a journey through a table."""
+    return unicodedata.normalize("NFC", str(key).strip())
+
+
+def read_numbers(path: Path, keys: Sequence[str], names: Iterable[str]) -> pd.DataFrame:
+    """Columns of numbers by key. An empty cell is NaN."""
+    table = Table(path, may_be_empty=True)
+    columns = {name: table.numbers(name, may_be_empty=True).to_numpy() for name in names}
+    return pd.DataFrame(columns, table.keys(*keys, may_be_empty=True))
+
+
+def disagreement(
+    path: Path,
+    computed: pd.DataFrame,
+    tolerance: float,
+    floor: Any = 1e-12,
+    only_numbers: bool = False,
+) -> str:
+    """The largest relative difference of a file from a table, in words; empty if within tolerance.
+
+    A number smaller than `floor`, which may be an array, is measured against that. With
+    `only_numbers`, the cells that the table leaves empty are not compared.
+    """
+    computed = computed.select_dtypes("number")
+    shown = read_numbers(path, computed.index.names, computed.columns)
+    keys = computed.index.map(lambda k: tuple(map(as_read, k)) if type(k) is tuple else as_read(k))
+    if odd := set(shown.index) ^ set(keys):
+        return f"it has a row too many or too few: {listing(sorted(map(index_text, odd)))}"
+    if computed.empty:
+        return ""
+    seen, due = shown.reindex(keys).to_numpy(), computed.to_numpy(float)
+    with np.errstate(all="ignore"):
+        gaps = np.nan_to_num(np.abs(seen - due) / np.fmax(np.abs(due), floor), nan=np.inf)
+    gaps[(seen == due) | ((np.isnan(seen) | only_numbers) & np.isnan(due))] = 0
+    row, column = np.unravel_index(gaps.argmax(), gaps.shape)
+    if gaps[row, column] <= tolerance:
+        return ""
+    return (
+        f"{computed.columns[column]} of {index_text(keys[row]).rstrip(',')} is "
+        f"{seen[row, column]:.10g}, but should be {due[row, column]:.10g}"
+    )

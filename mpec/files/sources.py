@@ -1,4 +1,7 @@
-"""The data that shipped runs read but that do not ship: where they are kept, and come from."""
+"""The data that shipped runs read but that do not ship: where they are kept, and come from.
+
+Where mpec keeps what can be made again.
+"""
 
 import csv
 import os
@@ -91,3 +94,7 @@ def absent(run: str, file: str, data: Path | None) -> str:
     remedy = f"If you have it, name the folder that holds {file} with --data or MPEC_DATA."
     lines = f"The run {run} needs {file}, which {where}.", how_to_get(file, data), remedy
     return "\n".join(filter(None, lines))
+
+
+def cache_folder(given: str | Path | None = None) -> Path:
+    return Path(given or os.environ.get("MPEC_CACHE") or platformdirs.user_cache_path("mpec"))

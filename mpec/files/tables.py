@@ -12,16 +12,22 @@ import numpy as np
 import pandas as pd
 
 from mpec.errors import InputError
-from mpec.files.reading import numbers
-from mpec.files.reading.archives import GZIP
-from mpec.files.reading.cells import FORMULA, advice, plain
+from mpec.files.reading.cells import (
+    FORMULA,
+    MISSING,
+    NUMBER,
+    CellError,
+    advice,
+    look_like_numbers,
+    parsed,
+    plain,
+    proved_mark,
+)
+from mpec.files.reading.columns import Headers, selected
 from mpec.files.reading.formats import read_cells
 from mpec.files.reading.grid import find_grid, no_data
-from mpec.files.reading.headers import Headers
-from mpec.files.reading.numbers import MISSING, NUMBER
-from mpec.files.reading.selection import selected
+from mpec.files.reading.text import GZIP, read_bytes
 from mpec.files.sections import Reading
-from mpec.files.text import read_bytes
 
 __all__ = ["MISSING", "NUMBER", "Table", "csv_text", "file_name"]
 
@@ -151,8 +157,8 @@ class Table:
         known = pd.Series(np.nan, cells.index) if stored is None else stored[cells.name]
         written = cells.mask(is_missing | known.notna(), "")
         try:
-            values = numbers.parsed(written, self._how.decimal, lambda: self._has_points)
-        except numbers.CellError as error:
+            values = parsed(written, self._how.decimal, lambda: self._has_points)
+        except CellError as error:
             raise self._refusal(error.row, name, error.complaint, may_be_note=True) from None
         values = values.fillna(known)
         is_missing |= values.isin(self._codes)
@@ -185,7 +191,7 @@ class Table:
         in_matrix = grid.across is not None and column >= grid.across
         header = cells[grid.across] if in_matrix else self._headers.own(name)
         said = complaint.format(*[cells[column]] * complaint.count("{}"))
-        is_odd = row in grid.totals().index or not numbers.look_like_numbers(cells).any()
+        is_odd = row in grid.totals().index or not look_like_numbers(cells).any()
         if may_be_note and is_odd and self._headers.is_users:
             said += f". If the row is not data, set skip_lines = [{self.lines[row]}] for this table"
         return InputError(
@@ -208,7 +214,7 @@ class Table:
         """Commas or tabs between cells go with decimal points, unless only commas are proved."""
         if (body := self._grid.body).delimiter in ("", ";"):
             return False
-        proved = {numbers.proved_mark(cells) for _, cells in body.text.head(1000).items()}
+        proved = {proved_mark(cells) for _, cells in body.text.head(1000).items()}
         if proved >= {".", ","}:
             log.warning(
                 "%s has columns with decimal points and with commas, and the like of 1.234 is read "

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from mpec.files.cache import cache_folder
+from mpec.files.sources import cache_folder
 
 log = logging.getLogger(__name__)
 

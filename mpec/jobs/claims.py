@@ -15,7 +15,7 @@ from mpec.equilibrium.solution import Status
 from mpec.errors import listing
 from mpec.estimation.estimator import Estimator
 from mpec.estimation.result import Estimate
-from mpec.files.readback import as_read, disagreement, read_numbers
+from mpec.files.results import as_read, disagreement, read_numbers
 from mpec.files.tables import Table
 from mpec.inference.bootstrap import Bootstrap
 from mpec.inference.zeros import moment_sizes

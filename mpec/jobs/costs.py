@@ -23,10 +23,10 @@ from geography.sites import site_number
 from mpec.audit.findings import Finding, counted
 from mpec.errors import InputError, listing
 from mpec.files import map_settings
-from mpec.files.cache import cache_folder
 from mpec.files.folders import COSTS, check_target
 from mpec.files.results import write_result
 from mpec.files.run_file import Run, open_places
+from mpec.files.sources import cache_folder
 from mpec.files.tables import csv_text
 from mpec.study.costs import Pricing
 from mpec.study.maps import read_sites, read_surveys, sea_legs

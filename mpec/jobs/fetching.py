@@ -10,7 +10,7 @@ import requests
 
 from mpec.errors import InputError, suggestion
 from mpec.files import sources
-from mpec.files.atomic import replace_file
+from mpec.files.folders import replace_file
 from mpec.files.sources import Download, Source
 
 log = logging.getLogger(__name__)

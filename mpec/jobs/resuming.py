@@ -12,8 +12,7 @@ from mpec.equilibrium.residuals import TOLERANCE
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.solve import solve
 from mpec.errors import SolveError
-from mpec.files.readback import disagreement
-from mpec.files.results import read_record
+from mpec.files.results import disagreement, read_record
 from mpec.jobs.checkpoints import Progress
 from mpec.jobs.stored import load_solution, read_estimates, stored_run
 from mpec.jobs.subjects import build_subject

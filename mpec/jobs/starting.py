@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mpec.errors import InputError, suggestion
-from mpec.files.atomic import replace_file
+from mpec.files.folders import replace_file
 from mpec.files.shipped import shipped_runs, starters
 from mpec.files.sources import DATA, data_folder, find
 

@@ -5,10 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from mpec.errors import InputError
-from mpec.files.readback import read_numbers
-from mpec.files.results import read_record
+from mpec.files.reading.text import require_file
+from mpec.files.results import read_numbers, read_record
 from mpec.files.run_file import STORED_RUN, Run, load_run
-from mpec.files.text import require_file
 from mpec.jobs.subjects import build_subject
 from mpec.study.subject import Subject
 

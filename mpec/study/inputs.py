@@ -13,10 +13,10 @@ import pandas as pd
 
 from mpec.errors import InputError, suggestion
 from mpec.files.kept import Kept, storable
+from mpec.files.reading.text import read_bytes
 from mpec.files.run_file import Run, open_table, open_units
 from mpec.files.shipped import SHIPPED_MODELS
 from mpec.files.tables import Table, file_name
-from mpec.files.text import read_bytes
 from workpool import Pool
 
 log = logging.getLogger(__name__)

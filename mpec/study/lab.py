@@ -15,10 +15,10 @@ from mpec.errors import InputError
 from mpec.estimation.result import Estimate
 from mpec.experiments.baseline import Baseline
 from mpec.experiments.outcomes import Stated, Summary
+from mpec.files.reading.text import read_bytes
 from mpec.files.run_file import STORED_RUN, Run, load_run
 from mpec.files.settings import ExperimentSettings
 from mpec.files.tables import csv_text, file_name
-from mpec.files.text import read_bytes
 from mpec.inference.bootstrap import Bootstrap
 from mpec.jobs.subjects import build_subject
 from mpec.study.inputs import Inputs

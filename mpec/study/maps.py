@@ -28,8 +28,7 @@ from geography.ports import coastal_ports
 from geography.shapes import Geometries
 from mpec.errors import InputError, suggestion
 from mpec.files import map_settings
-from mpec.files.images import read_cost_raster, read_image
-from mpec.files.maps import read_shapes
+from mpec.files.maps import read_cost_raster, read_image, read_shapes
 from mpec.files.run_file import Run, open_table, open_units
 from mpec.files.tables import Table
 from workpool import Pool

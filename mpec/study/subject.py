@@ -27,13 +27,13 @@ from mpec.equilibrium.model import Model, assign, value_of
 from mpec.equilibrium.names import index_text
 from mpec.errors import InputError, ModelError
 from mpec.experiments.outcomes import joined
-from mpec.files.cache import cache_folder
-from mpec.files.readback import as_read, read_numbers
+from mpec.files.reading.text import read_bytes
+from mpec.files.results import as_read, read_numbers
 from mpec.files.run_file import STORED_RUN, Run
 from mpec.files.settings import relocated
 from mpec.files.shipped import CITIES, SHIPPED_MODELS
+from mpec.files.sources import cache_folder
 from mpec.files.tables import csv_text, file_name
-from mpec.files.text import read_bytes
 from mpec.models.cities import Economy, build, outcomes
 from mpec.models.cities.economy import check_values
 from mpec.models.cities.model import COLUMNS, counterfactual_model, load_outcomes, measures, summary

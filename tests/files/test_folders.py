@@ -78,7 +78,7 @@ def test_a_log_that_is_open_in_the_folder_goes_on(folder):
     assert (folder / "log.txt").read_text() == "done"
 
 
-@pytest.mark.parametrize("lacking", ["os.link", "mpec.files.atomic.exchange"])
+@pytest.mark.parametrize("lacking", ["os.link", "mpec.files.folders.exchange"])
 def test_a_plainer_file_system_is_written_too(folder, monkeypatch, lacking):
     def refuse(*_, **__):
         raise OSError(errno.EINVAL, "Invalid argument")

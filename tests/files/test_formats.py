@@ -11,7 +11,7 @@ import xlsxwriter
 import xlwt
 
 from mpec import InputError
-from mpec.files.reading import limits
+from mpec.files.reading import text as limits
 
 SIZES = {"北京": 1.234, "NA": 2.0, "007": 30.125}
 FRAME = pd.DataFrame({"id": list(SIZES), "size": list(SIZES.values())})

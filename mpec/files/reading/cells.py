@@ -1,11 +1,15 @@
-"""What every format is turned into: a grid of text, with the numbers that the file stored."""
+"""What every format is turned into: a grid of text, with the numbers that the file stored.
+
+Numbers as people write them. Each column must itself prove what its points and commas mean.
+"""
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
 # What a spreadsheet would run as a formula, after any apostrophes that already guard it.
@@ -62,3 +66,92 @@ def holds(row: Iterable[str], names: Iterable[str]) -> bool:
 
 def advice(setting: str) -> str:
     return f"put {setting} beside its file in the run file"
+
+
+NUMBER = r"(?i)[+-]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?|inf|infinity)"
+# As R, Stata, pandas and Excel write a missing number.
+MISSING = ("NA", ".", "NaN", "nan", "#N/A")
+EITHER_WAY = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"
+OTHER = {".": ",", ",": "."}
+# Not by Unicode's own folding, which would turn 10² into 102.
+TYPED = str.maketrans("０１２３４５６７８９．，＋－−–’\xa0\u202f\u2009", "0123456789.,+---'   ")
+
+
+class CellError(Exception):
+    """The cell in `row` is no number. `{}` in the complaint stands for its text."""
+
+    def __init__(self, row: Hashable, complaint: str) -> None:
+        self.row, self.complaint = row, complaint
+
+
+def figure(value: Any) -> str:
+    """A stored float as text. Whole ones, which are often codes, get no decimal point."""
+    return str(int(value)) if float(value).is_integer() and abs(value) < 1e16 else str(value)
+
+
+def parsed(cells: pd.Series, decimal: str | None, has_points: Callable[[], bool]) -> pd.Series:
+    """An empty cell is NaN. `has_points` says whether to read 1.234 as a decimal, unproved."""
+    given = cells[cells != ""]
+    is_plain = decimal != "," and given.str.fullmatch(NUMBER).all()
+    if not is_plain or (not decimal and given.str.fullmatch(EITHER_WAY).any()):
+        given = _with_points(given if is_plain else given.str.translate(TYPED), decimal, has_points)
+    values = np.full(len(cells), np.nan)
+    values[(cells != "").to_numpy(bool)] = given.to_numpy(object).astype(float)
+    return pd.Series(values, cells.index)
+
+
+def look_like_numbers(cells: pd.Series) -> pd.Series:
+    return _written_with(".", cells) | _written_with(",", cells)
+
+
+def proved_mark(cells: pd.Series) -> str | None:
+    """The decimal mark of a column that is numbers with that one alone."""
+    given = cells[~cells.isin(["", *MISSING])]
+    fitting = [mark for mark in OTHER if _written_with(mark, given).all()]
+    return fitting[0] if len(fitting) == 1 else None
+
+
+def _written_with(decimal: str, cells: pd.Series) -> pd.Series:
+    groups = "|".join(f"(?:[{mark}][0-9]{{3}})+" for mark in (OTHER[decimal], " ", "'"))
+    grouped = f"[+-]?[1-9][0-9]{{0,2}}(?:{groups})(?:[{decimal}][0-9]*)?"
+    bare = NUMBER.removeprefix("(?i)").replace(r"\.", f"[{decimal}]")
+    return cells.str.fullmatch(f"(?:{bare}|{grouped})", case=False)
+
+
+def _with_points(
+    cells: pd.Series, decimal: str | None, has_points: Callable[[], bool]
+) -> pd.Series:
+    fits = {mark: _written_with(mark, cells) for mark in OTHER}
+    _require(
+        fits["."] | fits[","],
+        "'{}' is not a plain number. Write it as 1234.5 or -1234.5, with no unit; if it stands "
+        "for no data, " + advice('missing = ["{}"]'),
+    )
+    mark = decimal or _proved(cells, fits, has_points)
+    _require(
+        fits[mark],
+        f"'{{}}' does not have the decimal mark '{mark}' "
+        f"{'that the run file gives' if decimal else 'of the cells above it'}. Write all one way",
+    )
+    return cells.str.replace(f"[{OTHER[mark]} ']", "", regex=True).str.replace(",", ".")
+
+
+def _proved(cells: pd.Series, fits: dict[str, pd.Series], has_points: Callable[[], bool]) -> str:
+    telling = fits["."] != fits[","]
+    doubtful = cells.str.fullmatch(EITHER_WAY)
+    mark = "," if telling.any() and fits[","][telling].iloc[0] else "."
+    has_other = cells.str.contains(OTHER[mark], regex=False)
+    if telling.any() or (doubtful.any() and has_points()):
+        # Beside 12.5, a lone 1,234 may be a slip. Only 1,234.5 or 1,234,567 shows grouping.
+        doubtful &= has_other & (not (has_other & telling).any())
+    _require(
+        ~doubtful,
+        "the mark in '{}' could be a decimal or a thousands separator. To name the decimal mark, "
+        + advice('decimal = "." or decimal = ","'),
+    )
+    return mark
+
+
+def _require(good: pd.Series, complaint: str) -> None:
+    for row in good.index[~good.to_numpy(bool)][:1]:
+        raise CellError(row, complaint)

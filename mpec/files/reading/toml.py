@@ -8,10 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from mpec.errors import InputError
-from mpec.files.reading import limits
-from mpec.files.reading.archives import ZIP, unpacked
-from mpec.files.reading.encodings import EncodingError, decoded
-from mpec.files.text import read_bytes
+from mpec.files.reading.text import (
+    MOST_RUN_BYTES,
+    ZIP,
+    EncodingError,
+    decoded,
+    read_bytes,
+    require_few_bytes,
+    unpacked,
+)
 
 PIECES = re.compile(
     r"""(?P<kept>\#[^\n]*|"{3}[\s\S]*?"{3,5}|'{3}[\s\S]*?'{3,5}|'[^'\n]*')
@@ -32,8 +37,8 @@ ESCAPED = str.maketrans({"\b": "/b", "\t": "/t", "\n": "/n", "\f": "/f", "\r": "
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    content = unpacked(path, read_bytes(path, limits.MOST_RUN_BYTES))
-    limits.require_few_bytes(path, len(content), limits.MOST_RUN_BYTES)
+    content = unpacked(path, read_bytes(path, MOST_RUN_BYTES))
+    require_few_bytes(path, len(content), MOST_RUN_BYTES)
     if content.startswith((ZIP, rb"{\rtf")):
         raise InputError(f"{path} is a document, not plain text. Save it as plain text, in UTF-8.")
     try:

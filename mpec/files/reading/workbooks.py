@@ -1,19 +1,24 @@
-"""Read a sheet of an Excel or OpenDocument workbook."""
+"""Read a sheet of an Excel or OpenDocument workbook.
+
+What calamine does not tell of an .xlsx file, found in its XML.
+"""
 
 import io
 import logging
+import re
+import zipfile
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 from xml.etree.ElementTree import ParseError
 
 import numpy as np
 import pandas as pd
 
 from mpec.errors import InputError, listing, suggestion
-from mpec.files.reading import limits, xlsx
-from mpec.files.reading.archives import DAMAGE, ZIP
-from mpec.files.reading.cells import TOP, Cells, advice, folded
-from mpec.files.reading.numbers import figure
+from mpec.files.reading.cells import TOP, Cells, advice, figure, folded
+from mpec.files.reading.text import DAMAGE, MOST_SHEET_CELLS, ZIP, require_few_cells
 
 log = logging.getLogger(__name__)
 
@@ -23,16 +28,16 @@ def read_workbook(path: Path, content: bytes, wanted: str | None) -> Cells:
 
     try:
         if is_zipped := content.startswith(ZIP):
-            xlsx.require_small_sheets(path, content)
+            require_small_sheets(path, content)
         sheet = _sheet(path, CalamineWorkbook.from_filelike(io.BytesIO(content)), wanted)
-        formulas = xlsx.uncalculated(content, sheet.name) if is_zipped else []
+        formulas = uncalculated(content, sheet.name) if is_zipped else []
     except (CalamineError, ParseError, *DAMAGE) as error:
         raise InputError(
             f"{path} cannot be read as a workbook ({error}). Save it again, with no password, "
             "and with no stray cell far from the table."
         ) from None
     last_row, last_column = sheet.end or (0, 0)
-    limits.require_few_cells(path, last_row + 1, last_column + 1, limits.MOST_SHEET_CELLS)
+    require_few_cells(path, last_row + 1, last_column + 1, MOST_SHEET_CELLS)
     rows = sheet.to_python(skip_empty_area=False)
     _empty_formulas(path, rows, formulas)
     for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
@@ -43,7 +48,7 @@ def read_workbook(path: Path, content: bytes, wanted: str | None) -> Cells:
                 row[left] = first
     lines = range(1, len(rows) + 1)
     stored = [[v if isinstance(v, int | float) else np.nan for v in row] for row in rows]
-    text = [list(map(_text, row)) for row in rows]
+    text = [list(map(_cell_text, row)) for row in rows]
     return Cells(pd.DataFrame(text, lines, dtype=str), pd.DataFrame(stored, lines, dtype=float))
 
 
@@ -59,7 +64,7 @@ def _empty_formulas(path: Path, rows: list[list[Any]], areas: list[tuple[slice, 
         )
 
 
-def _text(value: Any) -> str:
+def _cell_text(value: Any) -> str:
     return figure(value) if type(value) is float else str(value)
 
 
@@ -91,3 +96,64 @@ def _is_prose(sheet: Any) -> bool:
     """A sheet of notes has one column, and no numbers."""
     rows = sheet.to_python(nrows=TOP) if sheet.width == 1 else [[0]]
     return not any(isinstance(cell, int | float) for (cell,) in rows)
+
+
+BOOK, LINKS = "xl/workbook.xml", "xl/_rels/workbook.xml.rels"
+FORMULA_CELL = re.compile(
+    rb'<c r="(?P<cell>\w+)"[^>]*><f(?: t="array" ref="(?P<range>[\w:]+)")?[^>]*'
+    rb"(?:/>|>[^<]*</f>)(?:<v>(?P<value>[^<]*))?"
+)
+
+
+def uncalculated(content: bytes, sheet: str) -> list[tuple[slice, slice]]:
+    """The rows and columns of formulas that a script wrote and nothing has worked out.
+
+    Such a script asks for a calculation on opening, and stores 0 or nothing for every formula.
+    """
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if BOOK not in archive.namelist():
+            return []
+        book = ElementTree.fromstring(archive.read(BOOK))
+        if book.find("{*}calcPr[@fullCalcOnLoad='1']") is None:
+            return []
+        text = archive.read(_part(book, ElementTree.fromstring(archive.read(LINKS)), sheet))
+    areas = []
+    for formula in FORMULA_CELL.finditer(text):
+        if formula["value"] not in (None, b"", b"0"):
+            return []
+        corners = re.findall(rb"([A-Z]+)([0-9]+)", formula["range"] or formula["cell"])
+        (top, left), (bottom, right) = _extent(corners[:1]), _extent(corners)
+        areas.append((slice(top - 1, bottom), slice(left - 1, right)))
+    return areas
+
+
+def _part(book: ElementTree.Element, links: ElementTree.Element, sheet: str) -> str:
+    (entry,) = (each for each in book.iterfind("{*}sheets/*") if each.get("name") == sheet)
+    (link,) = (value for key, value in entry.items() if key.endswith("}id"))
+    (target,) = (each.attrib["Target"] for each in links if each.get("Id") == link)
+    return "xl/" + target.removeprefix("/").removeprefix("xl/")
+
+
+def require_small_sheets(path: Path, content: bytes) -> None:
+    """calamine fills the rectangle around a sheet's cells, however few they are."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        for name in filter(re.compile(r"xl/worksheets/[^/]+\.xml").fullmatch, archive.namelist()):
+            with archive.open(name) as part:
+                start = part.read(4096)
+                stated = re.findall(rb'<dimension ref="\w+:([A-Z]+)([0-9]+)"', start)
+                if stated and np.prod(_extent(stated)) <= MOST_SHEET_CELLS:
+                    continue
+                # The stated extent counts cells that only have a colour, so look at the full ones.
+                rows = columns = 0
+                while piece := start + part.read(1 << 22):
+                    found = re.findall(rb'<c r="([A-Z]+)([0-9]+)"[^>/]*>', piece)
+                    rows, columns = map(max, zip((rows, columns), _extent(found), strict=True))
+                    require_few_cells(path, rows, columns, MOST_SHEET_CELLS)
+                    start = piece[-100:] if len(piece) > 100 else b""
+
+
+def _extent(references: Iterable[tuple[bytes, bytes]]) -> tuple[int, int]:
+    """The last row and column among references such as (b"AB", b"12")."""
+    letters, digits = zip((b"A", b"1"), *references, strict=True)
+    last = max(set(letters), key=lambda name: (len(name), name))
+    return max(map(int, digits)), sum((code - 64) * 26**k for k, code in enumerate(last[::-1]))

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from mpec.audit.findings import Finding
 from mpec.errors import InputError
 from mpec.experiments.change import Change, Members
+from mpec.files.reading.text import require_file
 from mpec.files.run_file import Run, load_run, open_table
 from mpec.files.settings import ExperimentSettings, relocated
 from mpec.files.sources import DATA
-from mpec.files.text import require_file
 from mpec.jobs.experiments.definition import require_defined
 from mpec.study.subject import Subject
 

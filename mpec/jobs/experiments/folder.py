@@ -10,9 +10,9 @@ import tomli_w
 
 from mpec.errors import InputError
 from mpec.files.folders import RESULT, check_target, owned_files
+from mpec.files.reading.text import read_bytes
 from mpec.files.results import keep_if_converged, read_record, write_result
 from mpec.files.tables import csv_text
-from mpec.files.text import read_bytes
 from mpec.jobs.experiments.digest import Digest
 
 JOB, BASELINE = "experiment", "baseline"

@@ -13,8 +13,7 @@ from mpec.display import Displayed
 from mpec.equilibrium.solution import Status
 from mpec.errors import InputError, SolveError
 from mpec.experiments.results import Bundle, Experiment, Result
-from mpec.files.readback import disagreement
-from mpec.files.results import read_record
+from mpec.files.results import disagreement, read_record
 from mpec.files.run_file import is_in_result
 from mpec.files.sources import data_folder
 from mpec.files.tables import file_name

@@ -17,7 +17,7 @@ from shapely.plotting import patch_from_polygon
 
 from mpec.arrays import Floats
 from mpec.errors import InputError
-from mpec.files.text import read_text
+from mpec.files.reading.text import read_text
 from mpec.report.page.canvas import BLUE, FAINT, GREEN, GREY, INK, ORANGE, PINK, WIDTH, YELLOW
 from mpec.report.page.numbers import tick
 from mpec.report.page.plots import figure_of, label_points, short

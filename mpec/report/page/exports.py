@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from mpec.errors import InputError
-from mpec.files.atomic import replace_file
+from mpec.files.folders import replace_file
 from mpec.files.tables import csv_text
 from mpec.report.page.blocks import Chart, Section, Table
 from mpec.report.page.numbers import MISSING, cells, is_numeric

@@ -8,7 +8,7 @@ from pathlib import Path
 from markupsafe import Markup
 
 from mpec.errors import InputError
-from mpec.files.atomic import replace_file
+from mpec.files.folders import replace_file
 from mpec.files.results import REPORT, is_report
 from mpec.report.page import canvas, exports, fonts
 from mpec.report.page.blocks import Chart, Table

@@ -1,15 +1,116 @@
-"""Turn bytes into text. An encoding is taken unasked only if no likely rival reads as well.
+"""How much is read. Each limit is checked before the memory that it guards is taken.
+
+Read a file, or say why it cannot be read.
+
+Unpack a compressed file, without ever holding more than the limit.
+
+Turn bytes into text. An encoding is taken unasked only if no likely rival reads as well.
 
 Statistical detectors need running prose, and misname a table with a few place names in it. So
 charset-normalizer only proposes encodings for the user to choose from.
 """
 
+import bz2
 import codecs
+import gzip
+import io
+import lzma
 import re
+import zipfile
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
-from mpec.errors import InputError
+from mpec.errors import InputError, listing, suggestion
+
+MOST_BYTES = 500_000_000
+MOST_RUN_BYTES = 20_000_000
+MOST_CELLS = 100_000_000
+# A sheet's cells pass through Python one by one.
+MOST_SHEET_CELLS = 10_000_000
+
+
+def require_few_bytes(path: Path, size: int, most: int | None = None, state: str = "") -> None:
+    if size > (most := most or MOST_BYTES):
+        raise InputError(f"{path} is over the limit of {most // 10**6} MB{state}. Cut it down.")
+
+
+def require_few_cells(path: Path, rows: int, columns: int, most: int | None = None) -> None:
+    if rows * columns > (most := most or MOST_CELLS):
+        raise InputError(
+            f"{path} spans {rows:,} rows and {columns:,} columns, over the limit of {most:,} "
+            "cells. Cut it down, and remove any stray cell far from the table."
+        )
+
+
+def require_file(path: Path) -> None:
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Name a file in it.")
+    if not path.exists():
+        others = sorted(other.name for other in path.parent.glob("*"))
+        remedy = suggestion(path.name, others) if others else "Check the path."
+        raise InputError(f"{path} does not exist. {remedy}")
+
+
+def read_bytes(path: Path, most: int | None = None) -> bytes:
+    try:
+        require_file(path)
+        require_few_bytes(path, path.stat().st_size, most)
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+
+
+def read_text(path: Path) -> str:
+    return decoded(path, unpacked(path, read_bytes(path)))
+
+
+GZIP, ZIP = b"\x1f\x8b", b"PK\x03\x04"
+STREAMS: dict[bytes, Any] = {GZIP: gzip, rb"BZh[1-9]1AY&SY": bz2, b"\xfd7zXZ\0": lzma}
+WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+# zipfile raises RuntimeError for a password, and for a method that it lacks.
+DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+
+
+def unpacked(path: Path, content: bytes) -> bytes:
+    """The one file that `content` holds. A workbook is an archive too, and stays whole."""
+    try:
+        for signature, library in STREAMS.items():
+            if re.match(signature, content):
+                with library.open(io.BytesIO(content)) as file:
+                    content = file.read(MOST_BYTES + 1)
+                _require_small(path, len(content))
+        return _only_member(path, content) if content.startswith(ZIP) else content
+    except DAMAGE as error:
+        raise InputError(
+            f"{path} is compressed, and is damaged or locked ({error}). Fetch or save it again."
+        ) from None
+
+
+def _only_member(path: Path, content: bytes) -> bytes:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        _require_small(path, sum(member.file_size for member in archive.infolist()))
+        if WORKBOOK_PARTS & set(archive.namelist()):
+            return content
+        names = [
+            name for name in archive.namelist() if not re.search(r"/$|^__MACOSX/|\.DS_Store$", name)
+        ]
+        if len(names) != 1:
+            raise InputError(
+                f"{path} is an archive of {len(names)} files ({listing(names, 4)}). Unpack it, "
+                "and name the one that holds the table."
+            )
+        inner = archive.read(names[0])
+    if inner.startswith(ZIP):
+        with zipfile.ZipFile(io.BytesIO(inner)) as workbook:
+            _require_small(path, sum(member.file_size for member in workbook.infolist()))
+    return inner
+
+
+def _require_small(path: Path, size: int) -> None:
+    require_few_bytes(path, size, state=" once unpacked")
+
 
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -1,9 +1,16 @@
-"""Refuse the features of a vector map that are damaged, and name those that have no shape."""
+"""Refuse the features of a vector map that are damaged, and name those that have no shape.
 
+Check the text of GeoJSON, since GDAL drops a shape, part or hole that it cannot read.
+"""
+
+import json
 import logging
 import re
+import zipfile
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import geopandas as gpd
 import numpy as np
@@ -13,15 +20,15 @@ from numpy.typing import NDArray
 
 from geography.shapes import Geometries, is_off_earth
 from mpec.errors import InputError, listing
-from mpec.files import geojson
 
 log = logging.getLogger(__name__)
+
 
 REMEDY = "Mend or delete it in the file, or leave it out by an attribute with `exclude`."
 
 
 @dataclass(frozen=True)
-class Source:
+class VectorLayer:
     """A layer of a vector file, and the GDAL driver that reads it."""
 
     path: Path
@@ -31,7 +38,7 @@ class Source:
 
 
 def sound_shapes(
-    source: Source, table: gpd.GeoDataFrame, kept: NDArray[np.bool_], remarks: list[str]
+    source: VectorLayer, table: gpd.GeoDataFrame, kept: NDArray[np.bool_], remarks: list[str]
 ) -> gpd.GeoDataFrame:
     """The `kept` rows that have a shape. Damage to the others does not matter.
 
@@ -86,10 +93,10 @@ def _require_whole_shapefile(path: Path) -> None:
             )
 
 
-def _faults_in_text(source: Source, count: int) -> dict[int, str]:
-    if not (path := source.path).is_file() or source.driver not in geojson.DRIVERS:
+def _faults_in_text(source: VectorLayer, count: int) -> dict[int, str]:
+    if not (path := source.path).is_file() or source.driver not in DRIVERS:
         return {}
-    found = geojson.feature_faults(path, source.driver, source.encoding)
+    found = feature_faults(path, source.driver, source.encoding)
     faults = {row: fault for row, fault in enumerate(found or ()) if fault}
     if found is not None and len(found) != count:  # So the rows are not the file's features.
         cause = "".join(f" Feature {row + 1} {faults[row]}." for row in list(faults)[:1])
@@ -100,7 +107,7 @@ def _faults_in_text(source: Source, count: int) -> dict[int, str]:
 
 
 def _rebuild(
-    source: Source, shapes: Geometries, kept: NDArray[np.bool_]
+    source: VectorLayer, shapes: Geometries, kept: NDArray[np.bool_]
 ) -> tuple[dict[int, str], list[int]]:
     """Close open rings in `shapes`. Gives the faults of the other shapes, and the rows closed."""
     faults, closed = dict[int, str](), list[int]()
@@ -143,3 +150,91 @@ def _leave_out(
     if (blank == kept).all():
         raise InputError(f"{path}: {named}, and no other is left. Check the file and its filters.")
     log.warning("%s: %s. The rest of the map is used", path, named)
+
+
+DRIVERS = ("GeoJSON", "GeoJSONSeq")
+# How many lists lie around the positions.
+DEPTHS = {
+    "point": 0,
+    "multipoint": 1,
+    "linestring": 1,
+    "multilinestring": 2,
+    "polygon": 2,
+    "multipolygon": 3,
+}
+
+
+def feature_faults(path: Path, driver: str, encoding: str | None) -> list[str] | None:
+    """What is wrong with each feature, or "". None if only GDAL can parse the file."""
+    if (text := _geojson_text(path, encoding)) is None:
+        return None
+    if driver == "GeoJSONSeq":
+        records = text.split("\x1e" if text.startswith("\x1e") else "\n")
+        found = [_faults_in(record) for record in records if record.strip()]
+        return [fault for each in found for fault in each or ["is cut short, or is not JSON"]]
+    return _faults_in(text)
+
+
+def _geojson_text(path: Path, encoding: str | None) -> str | None:
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            names = [name for name in archive.namelist() if not name.endswith("/")]
+            if len(names) != 1:
+                return None
+            content = archive.read(names[0])
+    else:
+        content = path.read_bytes()
+    return content.decode(encoding or "utf-8", "replace").removeprefix("\ufeff")
+
+
+def _faults_in(text: str) -> list[str] | None:
+    try:
+        whole = json.loads(text, object_hook=_without_coordinates, strict=False)
+    except json.JSONDecodeError:
+        return None
+    if not isinstance(whole, dict):
+        return None
+    if isinstance(features := whole.get("features"), list):
+        return [_feature_fault(feature) for feature in features]
+    return [_feature_fault(whole) if "geometry" in whole else _shape_fault(whole)]
+
+
+def _without_coordinates(entry: dict[str, Any]) -> dict[str, Any]:
+    """Judge each shape as it is parsed, so that a large map is never in memory as lists."""
+    depth = DEPTHS.get(str(entry.get("type")).lower())
+    if depth is not None and "coordinates" in entry:
+        entry["coordinates"] = _are_positions(entry["coordinates"], depth)
+    return entry
+
+
+def _are_positions(coordinates: Any, depth: int) -> bool:
+    if not coordinates:  # An empty shape.
+        return True
+    found = [coordinates]
+    try:
+        for _ in range(depth):
+            found = list(chain.from_iterable(found))
+        if depth == 0 and coordinates[0] != coordinates[0]:  # GDAL takes NaN for an empty point.
+            return False
+        kinds = set(map(type, chain.from_iterable(found)))
+        return kinds <= {int, float} and min(map(len, found), default=2) >= 2
+    except (TypeError, KeyError):  # Something else where a list should be.
+        return False
+
+
+def _feature_fault(feature: Any) -> str:
+    if not isinstance(feature, dict) or "coordinates" in feature:
+        return 'is not a "Feature" with a "geometry"'
+    shape = feature.get("geometry")
+    return _shape_fault(shape) if shape else ""
+
+
+def _shape_fault(shape: Any) -> str:
+    kind = shape.get("type") if isinstance(shape, dict) else None
+    if str(kind).lower() == "geometrycollection" and isinstance(shape.get("geometries"), list):
+        return next(filter(None, map(_shape_fault, filter(None, shape["geometries"]))), "")
+    if str(kind).lower() not in DEPTHS:
+        return "has a geometry of no known type"
+    if not shape.get("coordinates"):
+        return f"has coordinates that are not pairs of numbers, nested as a {kind} needs"
+    return ""

@@ -4,9 +4,9 @@ import rasterio
 from PIL import Image
 from rasterio.transform import Affine
 
-import mpec.files.images
+import mpec.files.maps
 from mpec.errors import InputError
-from mpec.files.images import read_cost_raster, read_image
+from mpec.files.maps import read_cost_raster, read_image
 
 PLACE = Affine(0.1, 0, 100, 0, -0.1, 30)
 
@@ -47,7 +47,7 @@ def test_a_missing_damaged_or_huge_file_is_refused_by_name(tmp_path, monkeypatch
     with pytest.raises(InputError, match=r"a\.tif cannot be read"):
         read(path)
     Image.new("L", (3, 2)).save(path)
-    monkeypatch.setattr(mpec.files.images, "MOST_PIXELS", 5)
+    monkeypatch.setattr(mpec.files.maps, "MOST_PIXELS", 5)
     with pytest.raises(InputError, match=r"a\.tif has 3 × 2 pixels"):
         read(path)
 

@@ -17,11 +17,13 @@ from mpec.equilibrium.solve import solve as solve
 from mpec.errors import InputError as InputError
 from mpec.errors import ModelError as ModelError
 from mpec.errors import SolveError as SolveError
-from mpec.estimation.estimate import estimate as estimate
 from mpec.estimation.estimator import Estimator as Estimator
-from mpec.estimation.likelihood import Gaussian as Gaussian
-from mpec.estimation.likelihood import Multinomial as Multinomial
-from mpec.estimation.likelihood import Poisson as Poisson
+from mpec.estimation.estimator import estimate as estimate
+from mpec.estimation.likelihoods import Gaussian as Gaussian
+from mpec.estimation.likelihoods import Multinomial as Multinomial
+from mpec.estimation.likelihoods import Poisson as Poisson
+from mpec.estimation.regression.regress import Regression as Regression
+from mpec.estimation.regression.regress import regress as regress
 from mpec.estimation.result import Estimate as Estimate
 from mpec.estimation.samples import Sample as Sample
 from mpec.experiments.baseline import Baseline as Baseline
@@ -32,8 +34,6 @@ from mpec.experiments.results import Experiment as Experiment
 from mpec.experiments.results import Sweep as Sweep
 from mpec.files.run_file import Run as Run
 from mpec.files.run_file import load_run as load_run
-from mpec.inference.regression import Regression as Regression
-from mpec.inference.regression import regress as regress
 from mpec.jobs.auditing import audit_folder as audit_folder
 from mpec.jobs.auditing import audit_run as audit_run
 from mpec.jobs.checking import check_run as check_run

@@ -9,10 +9,9 @@ from mpec.audit.findings import Audit, Finding
 from mpec.audit.structure import unevaluated
 from mpec.equilibrium.solution import Status
 from mpec.errors import listing
-from mpec.estimation.curvature import way_down
-from mpec.estimation.position import Position
+from mpec.estimation.gauss_newton import negative_curvature, newton_step
+from mpec.estimation.iterate import Iterate
 from mpec.estimation.result import Estimate
-from mpec.estimation.walk import newton_step
 
 # A Newton step this long, relative to the parameters, means that the search had not ended.
 UNSETTLED = 1e-4
@@ -68,7 +67,7 @@ def optimum_findings(estimate: Estimate, *, reach_binds: bool = False) -> tuple[
         return first, _second_order(position), _multipliers(position), identification
 
 
-def _first_order(position: Position, reach_binds: bool) -> Finding:
+def _first_order(position: Iterate, reach_binds: bool) -> Finding:
     step, length = newton_step(position)
     system = position.system
     worst = system.free[np.abs(step / position.scale[system.parameters]).argmax()]
@@ -80,13 +79,13 @@ def _first_order(position: Position, reach_binds: bool) -> Finding:
     return Finding("optimum", False, f"{detail}, so this is no optimum.")
 
 
-def _second_order(position: Position) -> Finding:
+def _second_order(position: Iterate) -> Finding:
     name = "curvature"
     if position.multipliers[1].any():
         return Finding(name, None, "Not checked: that of the eigenvalue that binds is not known.")
     if not np.isfinite(position.hessian).all():
         return Finding(name, None, "Not checked: a second derivative is not finite.")
-    if (way := way_down(position)) is None:
+    if (way := negative_curvature(position)) is None:
         return Finding(name, True, "The objective curves up along every open direction.")
     system = position.system
     sizes = np.abs(way / position.scale[system.parameters])
@@ -94,7 +93,7 @@ def _second_order(position: Position) -> Finding:
     return Finding(name, False, f"The objective curves down along {moved}: this is no minimum.")
 
 
-def _multipliers(position: Position) -> Finding:
+def _multipliers(position: Iterate) -> Finding:
     system, (rows, dynamic, bounds) = position.system, position.multipliers
     units = np.where(system.in_logs, system.levels(position.point), 1)
     prices = {

@@ -1,19 +1,24 @@
-"""Keep finished work on disk, under a fingerprint of the problem that it belongs to."""
+"""Keep finished work on disk, under a fingerprint of the problem that it belongs to.
+
+How one of many searches ended, and how to run many on a pool of workers.
+"""
 
 import hashlib
 import logging
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mpec.arrays import Floats
+from mpec.equilibrium.solution import Status
 from mpec.equilibrium.system import System
-from mpec.estimation.position import Problem
+from mpec.estimation.iterate import Problem
 from mpec.solvers.continuation import nudged
 from mpec.version import __version__
-from workpool import store
+from workpool import Pool, store
 
 log = logging.getLogger(__name__)
 
@@ -71,3 +76,61 @@ def problem_marks(problem: Problem, point: Floats) -> list[Any]:
 
 def _probe(system: System, point: Floats) -> Floats:
     return nudged(point, system.scale(point) / 1000)
+
+
+SEARCH_LOGS = ("mpec.estimation.search", "mpec.estimation.initialisation", "mpec.equilibrium.solve")
+
+
+class Outcome(NamedTuple):
+    """`held` tells whether the need for a stable, reached equilibrium held the search back."""
+
+    point: Floats
+    objective: float
+    status: Status
+    message: str
+    held: bool = False
+
+
+def gather(
+    task: Callable[[Any, Any], Outcome],
+    shared: Any,
+    items: Sequence[Any],
+    pool: Pool | None,
+    checkpoint: Checkpoint,
+    what: str,
+) -> list[Outcome]:
+    """The outcome of each item. Each is kept as it finishes, and is then never redone."""
+    found = {}
+    for number in range(len(items)):
+        if kept := checkpoint.load(str(number)):
+            point, objective, status, message, held = (kept[name] for name in Outcome._fields)
+            found[number] = Outcome(
+                point, float(objective), Status(str(status)), str(message), bool(held)
+            )
+    if found:
+        log.info("Going on from a checkpoint with %s of the %s done", len(found), what)
+    pending = [number for number in range(len(items)) if number not in found]
+    with ExitStack() as stack, quietly():
+        pool = pool or stack.enter_context(Pool())
+        for at, outcome in pool.map(task, shared, [items[number] for number in pending]):
+            found[pending[at]] = outcome
+            checkpoint.store(str(pending[at]), **outcome._asdict())
+            log.info("%d of %d %s are done", len(found), len(items), what)
+    return [found[number] for number in range(len(items))]
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Keep the steps of one search among many out of the log."""
+
+    def is_warning(record: logging.LogRecord) -> bool:
+        return record.levelno >= logging.WARNING
+
+    loggers = [logging.getLogger(name) for name in SEARCH_LOGS]
+    for logger in loggers:
+        logger.addFilter(is_warning)
+    try:
+        yield
+    finally:
+        for logger in loggers:
+            logger.removeFilter(is_warning)

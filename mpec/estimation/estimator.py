@@ -1,6 +1,12 @@
-"""An estimation problem, lowered once, and the ways to solve it."""
+"""Which parameters are estimated, from where, and within what bounds.
+
+An estimation problem, lowered once, and the ways to solve it.
+
+Estimate a model's parameters, with the equilibrium as constraints.
+"""
 
 import logging
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -12,29 +18,110 @@ import pandas as pd
 import pyomo.environ as pyo
 
 from mpec.arrays import Floats
-from mpec.equilibrium.model import Model
+from mpec.equilibrium.model import Model, limits_of, value_of
+from mpec.equilibrium.names import flatten, spread
 from mpec.equilibrium.sizes import require_room
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.solve import starting_point
+from mpec.equilibrium.system import System
 from mpec.errors import InputError, ModelError, SolveError, listing
-from mpec.estimation import choices, multistart
+from mpec.estimation import multistart
 from mpec.estimation.checkpoints import Checkpoint, problem_marks
-from mpec.estimation.fit import Fit
+from mpec.estimation.gmm import (
+    FROM_COVARIANCE,
+    Covariance,
+    Given,
+    Targets,
+    Weights,
+    from_covariance,
+    no_target,
+)
 from mpec.estimation.identification import require_enough_targets
-from mpec.estimation.likelihood import Likelihood
+from mpec.estimation.iterate import Problem
+from mpec.estimation.likelihoods import Likelihood
+from mpec.estimation.local_optimum import LocalOptimum, Names, Setting
 from mpec.estimation.nested import NestedSearch
-from mpec.estimation.position import Problem
+from mpec.estimation.objective import Fit
 from mpec.estimation.result import Estimate, estimate_of
-from mpec.estimation.scales import settle_scales, with_likeliest_scales
-from mpec.estimation.search import Search, Stopped
+from mpec.estimation.search import Search, Stopped, settle_scales, with_likeliest_scales
 from mpec.estimation.snapshot import Snapshot
-from mpec.estimation.targets import Covariance, Given, Targets, no_target
-from mpec.estimation.weights import FROM_COVARIANCE, Weights, from_covariance
-from mpec.inference.local import Local, Setting
 from mpec.solvers.threads import sharing_cores
 from workpool import Pool
 
 log = logging.getLogger(__name__)
+
+
+def estimated(model: Model, free: Names = (), fixed: Names = ()) -> list[str]:
+    """All but fixed Vars, with `free` added and `fixed` taken away. A member beats its family."""
+    freed, held = ([names] if isinstance(names, str) else list(names) for names in (free, fixed))
+    for name in sorted(set(freed) & set(held))[:1]:
+        raise InputError(f"The parameter '{name}' is both free and fixed. Keep one of the two.")
+    wishes = dict.fromkeys(freed, True) | dict.fromkeys(held, False)
+    chosen = spread(wishes, model.parameters, "parameter")
+    names = [
+        name
+        for name, leaf in model.parameters.items()
+        if chosen.get(name, not (leaf.is_variable_type() and leaf.fixed))
+    ]
+    if not names:
+        raise InputError("Every parameter is fixed, so there is nothing to estimate. Free one.")
+    return names
+
+
+def fixed_names(model: Model, fixed: Names | Mapping[str, Any]) -> Names:
+    return (
+        list(spread(fixed, model.parameters, "parameter")) if isinstance(fixed, Mapping) else fixed
+    )
+
+
+def start_at(model: Model, free: list[str], start: Mapping[str, Any]) -> None:
+    """Set the starting values of the `free` parameters. The others keep the values they have."""
+    values = spread(start, model.parameters, "parameter")
+    model.set_parameters({name: value for name, value in values.items() if name in free})
+    present = model.parameter_values()
+    if unused := [
+        name for name in flatten(start) if name in values and values[name] != present[name]
+    ]:
+        log.warning("The start of %s is not used, as it is not estimated", listing(unused))
+
+
+def bounded_system(model: Model, free: list[str], bounds: Mapping[str, Any]) -> System:
+    """The system in which `free` may move, within `bounds` and within the model's own."""
+    limits = {
+        name: _limits(name, pair, model.parameters[name])
+        for name, pair in spread(bounds, model.parameters, "parameter").items()
+    }
+    for name, (low, high) in limits.items():
+        value = value_of(model.parameters[name])
+        if name not in free and not low <= value <= high:
+            raise InputError(
+                f"The parameter '{name}' is fixed at {value:g}, outside its bounds of {low:g} to "
+                f"{high:g}. Change the value or the bounds."
+            )
+    system = System(model, free)
+    levels = np.array([system.levels(system.lower), system.levels(system.upper)])
+    for column, name in zip(system.parameters, free, strict=True):
+        levels[:, column] = limits.get(name, levels[:, column])
+    columns = system.parameters
+    system.lower[columns], system.upper[columns] = (system.coordinates(s)[columns] for s in levels)
+    return system
+
+
+def _limits(name: str, pair: Any, leaf: Any) -> tuple[float, float]:
+    own_low, own_high = limits_of(leaf)
+    try:
+        low, high = pair
+        low = max(-math.inf if low is None else float(low), own_low)
+        high = min(math.inf if high is None else float(high), own_high)
+    except (TypeError, ValueError):
+        raise InputError(f"The bounds of '{name}' are {pair!r}. Give [lower, upper].") from None
+    if not low < high:
+        raise InputError(
+            f"The bounds of '{name}', with the model's own, are {low:g} to {high:g} and leave it "
+            "no room. Widen them, or fix the parameter."
+        )
+    return low, high
+
 
 STABILITY_MARGIN = 0.05
 MAX_STEPS = 300
@@ -55,8 +142,8 @@ class Estimator:
         covariance: Covariance | Callable[[Estimate], Covariance] | None = None,
         weights: Weights = "identity",
         start: Mapping[str, Any] | None = None,
-        free: choices.Names = (),
-        fixed: choices.Names | Mapping[str, Any] = (),
+        free: Names = (),
+        fixed: Names | Mapping[str, Any] = (),
         bounds: Mapping[str, Any] | None = None,
         require_stable: bool = True,
         stability_margin: float = STABILITY_MARGIN,
@@ -67,12 +154,12 @@ class Estimator:
         self._kind = weights if isinstance(weights, str) else ""
         with sharing_cores(), model.restored():
             fixed = fixed if isinstance(fixed, str | Mapping) else list(fixed)
-            names = choices.estimated(model, free, choices.fixed_names(model, fixed))
+            names = estimated(model, free, fixed_names(model, fixed))
             self._before = Snapshot(model, names)
             if isinstance(fixed, Mapping):
                 model.set_parameters(fixed)
-            choices.start_at(model, names, {} if start is None else start)
-            system = choices.bounded_system(model, names, bounds or {})
+            start_at(model, names, {} if start is None else start)
+            system = bounded_system(model, names, bounds or {})
             system.require_square()
             require_room(system, "estimation")
             given, tables = Targets(targets, covariance), _listed(likelihood)
@@ -190,7 +277,9 @@ class Estimator:
             return result
         if covariance is None:
             covariance = self._setting.targets.covariance(result)
-        return result.with_inference(Local(self._setting, search.problem, search.point, covariance))
+        return result.with_inference(
+            LocalOptimum(self._setting, search.problem, search.point, covariance)
+        )
 
 
 def _run(search: Search, folder: Path | str | None) -> None:
@@ -248,3 +337,65 @@ def _check(model: Model, stability_margin: float, max_steps: int) -> None:
         raise InputError(f"stability_margin is {stability_margin}, but must lie between 0 and 1.")
     if max_steps < 0:
         raise InputError(f"max_steps is {max_steps}, but cannot be negative.")
+
+
+def estimate(
+    model: Model,
+    targets: Given = None,
+    *,
+    likelihood: Likelihood | Iterable[Likelihood] = (),
+    covariance: Covariance | Callable[[Estimate], Covariance] | None = None,
+    weights: Weights = "identity",
+    start: Mapping[str, Any] | None = None,
+    free: Names = (),
+    fixed: Names | Mapping[str, Any] = (),
+    bounds: Mapping[str, Any] | None = None,
+    require_stable: bool = True,
+    stability_margin: float = STABILITY_MARGIN,
+    max_steps: int = MAX_STEPS,
+    method: Method = "mpec",
+    checkpoint: Path | str | None = None,
+) -> Estimate:
+    """Minimise (model − data)ᵀ W (model − data) plus the deviance of each likelihood.
+
+    The result is loaded into the Pyomo model. The search is local: it finds the best fit that can
+    be walked to from the start. `Estimator.multistart` tries many.
+
+    Args:
+        model: Its parameters are estimated, except those that are fixed Vars.
+        targets: The data's value of each moment to match, by name; or a `Sample` of micro data;
+            or a list of those, independent of each other.
+        likelihood: A `Poisson`, `Multinomial` or `Gaussian` table, or a list of them.
+        covariance: Of the targets that are plain numbers: a matrix, variances by name, or a
+            function that computes either from an `Estimate`. Without it they give no errors.
+        weights: W. "identity"; "relative", which is 1/data²; "diagonal", "optimal" or "two-step",
+            from the covariance; a weight for each moment, by name or in the order of `targets`;
+            or a whole matrix.
+        start: Starting values for estimated parameters, in place of their present ones.
+        free: Fixed Vars among the parameters to estimate as well.
+        fixed: Parameters to leave out, by name or as a mapping to their values.
+        bounds: `(lower, upper)` by name, with None for no bound.
+        require_stable: With a law of motion, accept only a stable equilibrium that it reaches.
+        stability_margin: How far below 1 the eigenvalues must stay.
+        max_steps: The most steps to take along the equilibrium.
+        method: "nested" solves the equilibrium inside SciPy's search, as a check.
+        checkpoint: A folder that keeps every step. The same call then goes on from the last.
+
+    Raises:
+        SolveError: There is no estimate to trust, or Ctrl-C stopped the search. Its `result` is
+            an `Estimate` at the last iterate, and the Pyomo model keeps the values it had.
+    """
+    return Estimator(
+        model,
+        targets,
+        likelihood=likelihood,
+        covariance=covariance,
+        weights=weights,
+        start=start,
+        free=free,
+        fixed=fixed,
+        bounds=bounds,
+        require_stable=require_stable,
+        stability_margin=stability_margin,
+        max_steps=max_steps,
+    ).estimate(method=method, checkpoint=checkpoint)

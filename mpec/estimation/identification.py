@@ -8,13 +8,13 @@ from scipy.linalg import qr
 from mpec.arrays import Floats, Indices
 from mpec.equilibrium.system import System
 from mpec.errors import InputError, listing
-from mpec.estimation.fit import Fit
-from mpec.estimation.position import Position
+from mpec.estimation.iterate import Iterate
+from mpec.estimation.objective import Fit
 from mpec.solvers.scaling import unit_for
 
 # An elasticity below this is no effect, unless a long step proves that it has one.
 NEGLIGIBLE = 1e-6
-WEAK = 1e-3
+WEAK_ELASTICITY = 1e-3
 # Below this it is rounding, whatever such a step shows.
 ROUNDING = 1e-10
 # The relative change in the fit that the step should make, and the share by which it may miss.
@@ -64,7 +64,7 @@ def require_enough_targets(fit: Fit) -> None:
         )
 
 
-def identify(position: Position) -> Identification:
+def identify(position: Iterate) -> Identification:
     system, scale = position.system, position.scale[position.system.parameters]
     elasticities = _elasticities(position)
     lengths, strengths, directions = _decomposed(elasticities)
@@ -73,7 +73,7 @@ def identify(position: Position) -> Identification:
         if not _has_effect(position, directions[place] / lengths * scale):
             break
         loose[place] = False
-    weak = ~loose & (strengths < WEAK)
+    weak = ~loose & (strengths < WEAK_ELASTICITY)
     if not np.array_equal(stated := _elasticities(position, as_stated=True), elasticities):
         plain = _decomposed(stated)[1]
         strengths = plain if plain.min() >= NEGLIGIBLE and not loose.any() else strengths
@@ -99,7 +99,7 @@ def _decomposed(elasticities: Floats) -> tuple[Floats, Floats, Floats]:
     return lengths, strengths, directions
 
 
-def _elasticities(position: Position, as_stated: bool = False) -> Floats:
+def _elasticities(position: Iterate, as_stated: bool = False) -> Floats:
     """In the units that the fit shows, or else `as_stated` by the model."""
     system, fit = position.system, position.problem.fit
     scale = (system.scale(position.point) if as_stated else position.scale)[system.parameters]
@@ -125,7 +125,7 @@ def _elasticities(position: Position, as_stated: bool = False) -> Floats:
     return np.vstack([weighted @ (slopes / sizes[:, None]), restricted * scale, *tables])
 
 
-def _has_effect(position: Position, way: Floats) -> bool:
+def _has_effect(position: Iterate, way: Floats) -> bool:
     """Whether a long step spoils the fit as its slopes foretell, as for a year and its square.
 
     It does not if they are rounding, if the valley bends, or if the fit has stopped responding.
@@ -146,7 +146,7 @@ def _simplest(directions: Floats) -> Floats:
     return np.linalg.solve(directions[:, np.sort(own)], directions).astype(float)
 
 
-def _change(position: Position, way: Floats) -> str:
+def _change(position: Iterate, way: Floats) -> str:
     """A move of the parameters, given relative to their sizes, in words."""
     system = position.system
     way = way / np.abs(way).max()

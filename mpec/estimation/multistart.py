@@ -14,10 +14,9 @@ from mpec.equilibrium.solution import Status
 from mpec.equilibrium.solve import find_equilibrium
 from mpec.equilibrium.system import System, filled
 from mpec.errors import InputError
-from mpec.estimation.checkpoints import Checkpoint, problem_marks
-from mpec.estimation.outcomes import Outcome, gather, outcome_of
-from mpec.estimation.position import Position, Problem
-from mpec.estimation.search import Search, Stopped
+from mpec.estimation.checkpoints import Checkpoint, Outcome, gather, problem_marks
+from mpec.estimation.iterate import Iterate, Problem
+from mpec.estimation.search import Search, Stopped, outcome_of
 from mpec.solvers.linear import SingularMatrix
 from workpool import Pool
 
@@ -53,7 +52,7 @@ def starting_scale(problem: Problem, origin: Floats) -> Floats:
         root = find_equilibrium(system, origin)
         if not (root.failure or problem.fit.explain_undefined(root.point)):
             with suppress(SingularMatrix):
-                return Position(problem, root.point).scale
+                return Iterate(problem, root.point).scale
     return system.scale(origin)
 
 
@@ -129,7 +128,7 @@ class Ends:
     def ties(self) -> tuple[str, ...]:
         """A warning if the best fit is not unique."""
         values = np.array([self._outcomes[group[0]].objective for group in self._groups])
-        best = Position(self._problem, self._outcomes[self._groups[0][0]].point)
+        best = Iterate(self._problem, self._outcomes[self._groups[0][0]].point)
         margin = TIE * (abs(values[0]) + TIE * best.size)
         count = int(np.sum(values - values[0] <= margin))
         note = f"{count} distinct optima fit equally well, so the data cannot tell them apart."
@@ -162,5 +161,5 @@ def _distinct(problem: Problem, outcomes: list[Outcome]) -> list[list[int]]:
                 break
         else:
             groups.append([number])
-            leaders.append((point, Position(problem, point).fine_scale))
+            leaders.append((point, Iterate(problem, point).fine_scale))
     return groups

@@ -12,15 +12,14 @@ from mpec.arrays import Flags, Floats
 from mpec.equilibrium.binding import binding_limits
 from mpec.equilibrium.solution import Solution, Status, conclude
 from mpec.errors import InputError, listing
-from mpec.estimation.choices import Names
+from mpec.estimation import bootstrap, hypotheses, local_optimum, nested, standard_errors
 from mpec.estimation.identification import Identification, identify
-from mpec.estimation.likelihood import Gaussian
+from mpec.estimation.iterate import TIGHT, Iterate
+from mpec.estimation.likelihoods import Gaussian, cells
+from mpec.estimation.local_optimum import Functions, LocalOptimum, Names
 from mpec.estimation.nested import NestedSearch
-from mpec.estimation.observations import cells
-from mpec.estimation.position import TIGHT, Position
 from mpec.estimation.search import Search
-from mpec.inference import bootstrap, checking, errors, hypotheses, profile, sensitivity, zeros
-from mpec.inference.local import Functions, Local
+from mpec.estimation.standard_errors import Kind
 from workpool import Pool
 
 
@@ -63,31 +62,31 @@ class Estimate(Solution):
     notes: tuple[str, ...] = ()
     zero_targets: tuple[str, ...] = field(default=(), repr=False)
     zero_estimates: tuple[str, ...] = field(default=(), repr=False)
-    _local: Local | None = field(default=None, repr=False, compare=False)
+    _local: LocalOptimum | None = field(default=None, repr=False, compare=False)
 
     @property
     def mean_gap(self) -> float:
         return np.nan if self.zero_targets else mean_gap(self.moments)
 
     @property
-    def local(self) -> Local:
+    def local(self) -> LocalOptimum:
         if self._local is None:
             raise InputError(
                 "Inference needs a converged estimate, in the process that made it. Estimate again."
             )
         return self._local
 
-    def standard_errors(self, kind: errors.Kind = "sandwich") -> pd.Series:
+    def standard_errors(self, kind: Kind = "sandwich") -> pd.Series:
         """By the exact Hessian in a sandwich, or by one of the textbook alternatives."""
-        return errors.standard_errors(self.local, kind)
+        return standard_errors.standard_errors(self.local, kind)
 
     def interval(self, functions: Functions | None = None, level: float = 0.95) -> pd.DataFrame:
         """By the delta method: of the parameters, or of Pyomo expressions by name."""
-        return errors.interval(self.local, functions, level)
+        return standard_errors.interval(self.local, functions, level)
 
     def profile_interval(self, names: Names, level: float = 0.95) -> pd.DataFrame:
         """The values of each parameter that a likelihood-ratio test would not reject."""
-        return profile.intervals(self.local, names, level)
+        return hypotheses.intervals(self.local, names, level)
 
     def j_test(self) -> hypotheses.Test:
         """Whether the moments miss by more than sampling error explains, with any weights."""
@@ -106,15 +105,15 @@ class Estimate(Solution):
 
         They are NaN where the moment, its target or the parameter is zero. Use `slopes` there.
         """
-        return sensitivity.elasticities(self.local, functions)
+        return standard_errors.elasticities(self.local, functions)
 
     def slopes(self, functions: Functions | None = None) -> pd.DataFrame:
         """The derivative of each moment, or of Pyomo expressions by name, in each parameter."""
-        return sensitivity.slopes(self.local, functions)
+        return standard_errors.slopes(self.local, functions)
 
     def sensitivity(self, standardised: bool = False) -> pd.DataFrame:
         """Of each estimate to each target, after Andrews, Gentzkow and Shapiro (2017)."""
-        return sensitivity.sensitivity(self.local, standardised)
+        return standard_errors.sensitivity(self.local, standardised)
 
     def identification(self) -> Identification:
         return identify(self.local.position)
@@ -131,18 +130,18 @@ class Estimate(Solution):
         """Redraw the data, and estimate again from this estimate, with the same weights."""
         return bootstrap.run(self.local, draws, seed, functions, pool, checkpoint)
 
-    def cross_check(self) -> checking.CrossCheck:
+    def cross_check(self) -> nested.CrossCheck:
         """Estimate again from the same start by the nested method, and compare."""
-        return checking.cross_check(self.local)
+        return nested.cross_check(self.local)
 
-    def with_inference(self, local: Local) -> "Estimate":
-        covariance, notes, marks = errors.summary(local)
+    def with_inference(self, local: LocalOptimum) -> "Estimate":
+        covariance, notes, marks = standard_errors.summary(local)
         parameters = self.parameters.copy()
         if covariance is not None:
             parameters["std_error"] = np.sqrt(np.diag(covariance))
         if any(marks):
             parameters["note"] = marks
-        is_zero = zeros.zero_targets(local)
+        is_zero = local_optimum.zero_targets(local)
         notes += _relative_to_zero(local.problem.fit.data, self.weights.to_numpy(), is_zero)
         return replace(
             self,
@@ -150,7 +149,7 @@ class Estimate(Solution):
             covariance=covariance,
             notes=self.notes + notes,
             zero_targets=tuple(self.moments.index[is_zero]),
-            zero_estimates=tuple(local.names[zeros.zero_estimates(local)]),
+            zero_estimates=tuple(local.names[local_optimum.zero_estimates(local)]),
             _local=local,
         )
 
@@ -185,7 +184,7 @@ def estimate_of(search: Search) -> Estimate:
         details["message"] = f"{finder} found a local optimum, and the equations hold."
     is_zero, weights = fit.has_target & (fit.data.to_numpy() == 0), fit.root.T @ fit.root
     if details["status"] not in (Status.CONVERGED, Status.INTERRUPTED):
-        is_zero = zeros.zero_targets_so_far(Position(search.problem, point))
+        is_zero = local_optimum.zero_targets_so_far(Iterate(search.problem, point))
         causes = _relative_to_zero(fit.data, weights, is_zero)
         details["message"] = " ".join([solution.message, *causes])
     return Estimate(

@@ -1,4 +1,7 @@
-"""The search for an estimate: walk, check that the equilibrium is reached, let Ipopt finish."""
+"""The search for an estimate: walk, check that the equilibrium is reached, let Ipopt finish.
+
+Estimate the standard deviations of Gaussian tables, in turns with the parameters.
+"""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -9,21 +12,30 @@ import numpy as np
 
 from mpec.arrays import Floats
 from mpec.equilibrium.motion import unreached
-from mpec.equilibrium.residuals import equations_hold
+from mpec.equilibrium.residuals import checked_at, equations_hold
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.solve import find_equilibrium
 from mpec.errors import listing
-from mpec.estimation.curvature import way_down
-from mpec.estimation.finish import Finish, finish
-from mpec.estimation.fit import Fit
+from mpec.estimation.checkpoints import Outcome
+from mpec.estimation.gauss_newton import (
+    creep,
+    merit,
+    negative_curvature,
+    onto_bounds,
+    polish,
+    sidestep,
+    walk,
+)
 from mpec.estimation.identification import identify
-from mpec.estimation.opening import calmed, has_run_away, rough_walk
-from mpec.estimation.position import TIGHT, Position, Problem
-from mpec.estimation.strays import LONG_WALK, recalled
-from mpec.estimation.walk import creep, merit, onto_bounds, polish, sidestep, walk
+from mpec.estimation.initialisation import LONG_WALK, calmed, has_run_away, recalled, rough_walk
+from mpec.estimation.ipopt import Finish, finish
+from mpec.estimation.iterate import TIGHT, Iterate, Problem
+from mpec.estimation.likelihoods import Gaussian
+from mpec.estimation.objective import Fit
 from mpec.solvers.linear import SingularMatrix
 
 log = logging.getLogger(__name__)
+
 
 MOST_ROUNDS = 6
 # The motion may slow to this share of the pace that the stability margin allows near rest.
@@ -78,7 +90,7 @@ class Search:
     def run(self) -> None:
         """From the parameters in `point`, or from the end of `trail`, to Ipopt's optimum."""
         with self._stopping():
-            start = Position(self.problem, self.point) if self.trail else self._begin()
+            start = Iterate(self.problem, self.point) if self.trail else self._begin()
             position = self._descend(self._come_closer(start))
             self._confirm_reached(self._finish(self._ensure_reached(position), certify=True))
 
@@ -88,7 +100,7 @@ class Search:
             self.trail, self.problem = [self.point], replace(self.problem, fence=None)
             if cause := self.problem.fit.explain_undefined(self.point):
                 raise Stopped(f"The search cannot begin: {cause}.")
-            end = self._finish(self._descend(Position(self.problem, self.point)), certify)
+            end = self._finish(self._descend(Iterate(self.problem, self.point)), certify)
             if (reached := self._ensure_reached(end)) is not end:
                 self._confirm_reached(self._finish(reached, certify))
 
@@ -101,27 +113,29 @@ class Search:
         except SingularMatrix:
             self.stopped = Stopped(SINGULAR)
 
-    def _descend(self, position: Position) -> Position:
+    def _descend(self, position: Iterate) -> Iterate:
         if balanced := position.balanced:
             for better in walk(balanced):
-                position = self._record(Position(self.problem, better.point))
+                position = self._record(Iterate(self.problem, better.point))
         position = self._walk(position)
-        while (way := way_down(position)) is not None and (lower := sidestep(position, way)):
+        while (way := negative_curvature(position)) is not None and (
+            lower := sidestep(position, way)
+        ):
             position = self._walk(self._record(lower))
         return position
 
-    def _begin(self) -> Position:
+    def _begin(self) -> Iterate:
         """The equilibrium at the starting values or, if its state runs away, a calmer one."""
         system, guess = self.problem.fit.system, self.point
         cause = self._settle(guess)
-        first = None if cause else Position(self.problem, self.point)
+        first = None if cause else Iterate(self.problem, self.point)
         self.trail = [] if cause else [self.point]
         if first:
             self._note(first.fitted.objective)
         if system.model.motion and (cause or has_run_away(self.problem, self.point)):
             fallback = self.point
             if not self._settle(calmed(self.problem, guess)):
-                second = Position(self.problem, self.point)
+                second = Iterate(self.problem, self.point)
                 if first is None or second.objective < first.objective:
                     return self._record(second)
             self.point = fallback
@@ -140,17 +154,17 @@ class Search:
         )
         return ("" if usable else root.failure) or fit.explain_undefined(root.point)
 
-    def _come_closer(self, start: Position) -> Position:
+    def _come_closer(self, start: Iterate) -> Iterate:
         kept, penalty = len(self.trail), start.penalty
         for position in rough_walk(self.problem, start.point, self._origin):
             self._record(position)
-        end = Position(self.problem, self.point, start)
+        end = Iterate(self.problem, self.point, start)
         if len(self.trail) > kept and merit(end, penalty) < merit(start, penalty):
             return end.afresh()
         self.point, self.trail = start.point, self.trail[:kept]
         return start
 
-    def _walk(self, position: Position) -> Position:
+    def _walk(self, position: Iterate) -> Iterate:
         for count, better in enumerate(walk(position), 1):
             position = self._record(better)
             is_long = count == LONG_WALK and position.problem.is_final
@@ -158,7 +172,7 @@ class Search:
                 return self._walk(self._record(other))
         return position.afresh()
 
-    def _record(self, position: Position) -> Position:
+    def _record(self, position: Iterate) -> Iterate:
         if self.steps >= self._most_steps:
             raise Stopped(
                 f"The search was still improving after {self.steps} steps. Raise max_steps, or "
@@ -175,7 +189,7 @@ class Search:
     def _note(self, objective: float) -> None:
         self.history.append((self.steps, self.round, objective))
 
-    def _ensure_reached(self, end: Position) -> Position:
+    def _ensure_reached(self, end: Iterate) -> Iterate:
         """Following the motion is costly, so it joins the limits only if the walk broke it."""
         if self.problem.ceiling is None:
             return end
@@ -188,7 +202,7 @@ class Search:
         low, high, best = -1, len(self.trail) - 1, None
         while high - low > 1:
             middle = max(low + 1, (low + 3 * high) // 4)  # The edge is usually near the end.
-            if (position := Position(paced, self.trail[middle])).approach:
+            if (position := Iterate(paced, self.trail[middle])).approach:
                 low, best = middle, position
             else:
                 high = middle
@@ -200,9 +214,9 @@ class Search:
             )
         self.point = best.point
         self.problem = self._walk(best).fenced()
-        return Position(self.problem, self.point)
+        return Iterate(self.problem, self.point)
 
-    def _finish(self, position: Position, certify: bool) -> Position:
+    def _finish(self, position: Iterate, certify: bool) -> Iterate:
         system, held = position.system, set()
         for _ in range(MOST_ROUNDS):
             require_identified(rough := position)
@@ -229,7 +243,7 @@ class Search:
             Status.NOT_IDENTIFIED if is_creeping else Status.FAILED,
         )
 
-    def _certify(self, start: Position) -> tuple[Position, list[str]]:
+    def _certify(self, start: Iterate) -> tuple[Iterate, list[str]]:
         """Ipopt's optimum, and the parameters that it would have moved farther."""
         log.info("Ipopt is solving the whole problem")
         self.finished = finished = finish(start)
@@ -239,16 +253,16 @@ class Search:
         if not finished.optimality.iterations:
             return start, []  # Ipopt has only pushed it off its bounds.
         self.point = finished.point
-        position = Position(self.problem, self.point)
+        position = Iterate(self.problem, self.point)
         if not finished.leashed:
             self._stand_at(position := onto_bounds(position))
         return position, finished.leashed
 
-    def _stand_at(self, position: Position) -> None:
+    def _stand_at(self, position: Iterate) -> None:
         self.point = position.point
         self.is_held = bool((position.dynamic_excess > -TIGHT).any())
 
-    def _confirm_reached(self, end: Position) -> None:
+    def _confirm_reached(self, end: Iterate) -> None:
         if self.problem.ceiling is None:
             return
         system = self.problem.fit.system
@@ -264,7 +278,7 @@ class Search:
             )
 
 
-def require_identified(position: Position) -> None:
+def require_identified(position: Iterate) -> None:
     found = identify(position)
     if not found.identified:
         raise Stopped(
@@ -275,9 +289,68 @@ def require_identified(position: Position) -> None:
         )
 
 
-def _out_of_reach(position: Position) -> str:
+def _out_of_reach(position: Iterate) -> str:
     """A target in other units, such as a percentage, drives parameters to their ends."""
     fit = position.problem.fit.table(position.point)[position.problem.fit.is_weighted]
     for name, data, model in fit[fit["data"].abs() > FAR_OFF * fit["model"].abs()].itertuples():
         return f" Check the units of '{name}' too: it is {data:.4g}, and the model's {model:.4g}."
     return ""
+
+
+MOST_TURNS = 100
+STD_TOLERANCE = 1e-7
+# Errors this far below the size of the data are rounding.
+EXACT = 1e-9
+
+
+def settle_scales(search: Search, *, certify: bool = False) -> None:
+    """Go on with a finished search until every estimated standard deviation is the likeliest."""
+    for _ in range(MOST_TURNS):
+        before = search.problem.fit
+        if search.stopped or not any(map(_is_estimated, before.likelihoods)):
+            return
+        fit = with_likeliest_scales(before, search.point)
+        if fit is None:
+            search.stopped = Stopped(
+                "A Gaussian table is fitted exactly, so the standard deviation of its errors "
+                "cannot be estimated. Give its std.",
+                Status.NOT_IDENTIFIED,
+            )
+            return
+        changes = [
+            abs(np.log(new.std[0] / old.std[0]))
+            for new, old in zip(fit.likelihoods, before.likelihoods, strict=True)
+            if isinstance(new, Gaussian) and isinstance(old, Gaussian)
+        ]
+        search.take_up(fit)
+        # Alone, a table has the same optimum at any scale.
+        if max(changes) < STD_TOLERANCE or (len(fit.tables) == 1 and fit.data.empty):
+            return
+        search.refine(certify=certify)
+    search.stopped = Stopped("The standard deviation of a Gaussian table did not settle. Give it.")
+
+
+def with_likeliest_scales(fit: Fit, point: Floats) -> Fit | None:
+    """None if a table that needs its errors has none."""
+    likelihoods = fit.likelihoods
+    for number, table in enumerate(fit.at(point).tables):
+        if isinstance(each := table.likelihood, Gaussian) and each.estimates_std:
+            std = each.likeliest_std(table.predictions)
+            if not std > EXACT * (1 if each.in_logs else np.abs(each.observed).mean()):
+                return None
+            likelihoods[number] = each.with_std(std)
+    return fit.changed(likelihoods=likelihoods)
+
+
+def _is_estimated(likelihood: object) -> bool:
+    return isinstance(likelihood, Gaussian) and likelihood.estimates_std
+
+
+def outcome_of(search: Search) -> Outcome:
+    """Judge where a search ended by the kernels alone, which is far quicker than through Pyomo."""
+    problem, point, stopped = search.problem, search.point, search.stopped
+    if stopped:
+        return Outcome(point, np.nan, stopped.status, str(stopped))
+    if failed := checked_at(problem.fit.system, point):
+        return Outcome(point, np.nan, Status.INVALID, f"The check {failed}.")
+    return Outcome(point, problem.fit.at(point).objective, Status.CONVERGED, "", search.is_held)

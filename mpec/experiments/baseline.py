@@ -15,7 +15,9 @@ from mpec.equilibrium.names import flatten
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.system import filled
 from mpec.errors import InputError, ModelError, SolveError, listing, suggestion
+from mpec.estimation.bootstrap import Bootstrap
 from mpec.estimation.result import Estimate
+from mpec.estimation.standard_errors import checked_level, is_held
 from mpec.experiments import decomposition, sweeps
 from mpec.experiments.bench import Bench
 from mpec.experiments.change import Change, Hold, Move, Plan
@@ -25,8 +27,6 @@ from mpec.experiments.optimum import Aim
 from mpec.experiments.outcomes import Outcomes, Stated, Summary
 from mpec.experiments.results import Decomposition, Experiment, Sweep
 from mpec.experiments.trials import Trial
-from mpec.inference.bootstrap import Bootstrap
-from mpec.inference.errors import checked_level, is_held
 from workpool import Pool
 
 NO_CHANGE = Change()

@@ -10,8 +10,7 @@ from scipy.special import ndtri
 from mpec.arrays import Floats
 from mpec.equilibrium.solution import Status
 from mpec.errors import InputError, listing
-from mpec.estimation.checkpoints import Checkpoint, system_marks
-from mpec.estimation.outcomes import Outcome, gather
+from mpec.estimation.checkpoints import Checkpoint, Outcome, gather, system_marks
 from mpec.experiments.change import Move
 from mpec.experiments.journey import Arrival, Rules
 from mpec.experiments.optimum import Best

@@ -18,7 +18,7 @@ from mpec.equilibrium.sizes import require_room
 from mpec.equilibrium.stability import Linearisation
 from mpec.equilibrium.system import System, filled
 from mpec.errors import InputError, ModelError, listing
-from mpec.estimation.fit import determined_columns
+from mpec.estimation.objective import determined_columns
 from mpec.experiments.blend import Blended, require_alike
 from mpec.experiments.change import BY_DATA, Members, Move, Plan
 from mpec.experiments.outcomes import Outcomes

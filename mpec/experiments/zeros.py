@@ -8,8 +8,8 @@ import numpy as np
 from mpec.arrays import Flags, Floats
 from mpec.equilibrium.rows import ROUNDING, Rows
 from mpec.equilibrium.stability import Linearisation
+from mpec.estimation.local_optimum import REMAINING_SHARE
 from mpec.experiments.stage import Stage
-from mpec.inference.zeros import REMAINING
 from mpec.solvers.linear import SingularMatrix
 
 # The equations are off in several random ways, as their effects may cancel in one.
@@ -35,7 +35,7 @@ def zero_outcomes(stage: Stage, point: Floats) -> Flags:
         def is_zero(sizes: Floats) -> Flags:
             whole = own + np.abs(at.times(solve(sizes[:, None] * probes))).max(axis=1)
             rounding = ROUNDING * np.nan_to_num(whole, posinf=0)
-            return (at.values == 0) | (left <= REMAINING * np.abs(at.values) + rounding)
+            return (at.values == 0) | (left <= REMAINING_SHARE * np.abs(at.values) + rounding)
 
         zeros = is_zero(sizes := rows.sizes.copy())
         if (is_zero(rows.wide_sizes) & ~zeros).any():  # Only then are the slow terms needed.

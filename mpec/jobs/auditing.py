@@ -14,7 +14,7 @@ from mpec.audit.structure import audit_structure
 from mpec.equilibrium.residuals import TOLERANCE
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.system import System
-from mpec.estimation.choices import bounded_system, estimated
+from mpec.estimation.estimator import bounded_system, estimated
 from mpec.files.results import read_record
 from mpec.files.run_file import Run
 from mpec.jobs.claims import estimation_findings, outcomes_agree, recorded

@@ -11,8 +11,7 @@ import pandas as pd
 
 from mpec.audit.findings import Audit, Finding, counted, not_checked
 from mpec.audit.structure import audit_structure, unevaluated
-from mpec.estimation.choices import estimated
-from mpec.estimation.estimator import Estimator
+from mpec.estimation.estimator import Estimator, estimated
 from mpec.files.run_file import Run
 from mpec.files.settings import Costs
 from mpec.files.tables import csv_text

@@ -13,12 +13,12 @@ from mpec.audit.optimum import optimum_findings
 from mpec.equilibrium.names import named_members
 from mpec.equilibrium.solution import Status
 from mpec.errors import listing
+from mpec.estimation.bootstrap import Bootstrap
 from mpec.estimation.estimator import Estimator
+from mpec.estimation.local_optimum import moment_sizes
 from mpec.estimation.result import Estimate
 from mpec.files.results import as_read, disagreement, read_numbers
 from mpec.files.tables import Table
-from mpec.inference.bootstrap import Bootstrap
-from mpec.inference.zeros import moment_sizes
 from mpec.jobs import derived, inference
 from mpec.jobs.stored import PARAMETERS, Stored
 from mpec.study.targets import read_targets

@@ -9,10 +9,10 @@ import pandas as pd
 from mpec.equilibrium.names import index_text
 from mpec.equilibrium.solution import Status
 from mpec.errors import InputError
+from mpec.estimation.hypotheses import Test
 from mpec.estimation.result import Estimate
 from mpec.files.settings import Estimation
 from mpec.files.tables import file_name
-from mpec.inference.hypotheses import Test
 from mpec.jobs.stored import PARAMETERS
 from mpec.study.subject import Subject
 

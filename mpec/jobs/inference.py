@@ -11,15 +11,14 @@ from mpec.equilibrium.model import Model
 from mpec.equilibrium.names import select, spread
 from mpec.equilibrium.solution import Status
 from mpec.errors import InputError, SolveError
-from mpec.estimation.choices import estimated
-from mpec.estimation.estimator import Estimator
+from mpec.estimation.bootstrap import Bootstrap
+from mpec.estimation.estimator import Estimator, estimated
 from mpec.estimation.multistart import Optima
+from mpec.estimation.nested import CrossCheck
 from mpec.estimation.result import Estimate
 from mpec.estimation.samples import Sample
 from mpec.files.run_file import Run
 from mpec.files.settings import Estimation
-from mpec.inference.bootstrap import Bootstrap
-from mpec.inference.checking import CrossCheck
 from mpec.jobs.checkpoints import Progress
 from mpec.jobs.derived import Derived, derive
 from mpec.study.subject import Subject

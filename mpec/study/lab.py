@@ -12,6 +12,7 @@ from mpec.display import Displayed
 from mpec.equilibrium.model import Model
 from mpec.equilibrium.solution import Solution
 from mpec.errors import InputError
+from mpec.estimation.bootstrap import Bootstrap
 from mpec.estimation.result import Estimate
 from mpec.experiments.baseline import Baseline
 from mpec.experiments.outcomes import Stated, Summary
@@ -19,7 +20,6 @@ from mpec.files.reading.text import read_bytes
 from mpec.files.run_file import STORED_RUN, Run, load_run
 from mpec.files.settings import ExperimentSettings
 from mpec.files.tables import csv_text, file_name
-from mpec.inference.bootstrap import Bootstrap
 from mpec.jobs.subjects import build_subject
 from mpec.study.inputs import Inputs
 from mpec.study.subject import Counterfactual, Subject, input_files

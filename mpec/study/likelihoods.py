@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mpec.errors import InputError, listing, suggestion
-from mpec.estimation.likelihood import Gaussian, Likelihood, Multinomial, Poisson
+from mpec.estimation.likelihoods import Gaussian, Likelihood, Multinomial, Poisson
 from mpec.files.run_file import Run, open_table
 from mpec.files.settings import Flows, Groups, Observed, Outcomes
 from mpec.files.tables import Table

@@ -6,10 +6,10 @@ import pytest
 
 import mpec
 from mpec import Change
+from tests.estimation.cases import slopes_of
 from tests.estimation.models import tipping
 from tests.experiments import markets
 from tests.experiments.markets import percent, prices, revenue
-from tests.inference.cases import slopes_of
 
 NAMES = ["elasticity", "income"]
 COVARIANCE = pd.DataFrame([[0.01, 0.004], [0.004, 0.02]], NAMES, NAMES)

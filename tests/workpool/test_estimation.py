@@ -9,8 +9,7 @@ import pyomo.environ as pyo
 import pytest
 
 import mpec
-from mpec.estimation import multistart
-from mpec.inference import bootstrap
+from mpec.estimation import bootstrap, multistart
 from mpec.models.cities import build
 from tests.models.cities.economies import random_case
 from tests.workpool.cluster import RealCluster, meet

@@ -23,8 +23,7 @@ from mpec.arrays import Floats, Indices
 from mpec.equilibrium import residuals
 from mpec.equilibrium.system import System
 from mpec.errors import InputError, listing, suggestion
-from mpec.estimation.design import amounts, labels, refuse
-from mpec.estimation.samples import Sample
+from mpec.estimation.samples import Sample, amounts, labels, refuse
 from mpec.models.cities import equations
 from mpec.models.cities.economy import Economy
 from mpec.models.cities.model import FIRM_CITIES, FIRMS_UNIT, GROUP_SIZES

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import mpec
-from mpec.inference.variance import FEW_CLUSTERS
+from mpec.estimation.variance import FEW_CLUSTERS
 from mpec.models.skills.coefficients import NoTechnology
 from mpec.models.skills.firms import Firms
 from mpec.models.skills.options import Options

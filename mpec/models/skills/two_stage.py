@@ -19,7 +19,7 @@ from mpec.algebra import lower
 from mpec.algebra.rules import rule_kernel
 from mpec.arrays import Floats
 from mpec.errors import listing
-from mpec.estimation.observations import indicator
+from mpec.estimation.likelihoods import indicator
 from mpec.models.skills import coefficients as reduced
 from mpec.models.skills.coefficients import COST, FREQUENCY, WAGE, NoTechnology
 from mpec.models.skills.firms import Firms

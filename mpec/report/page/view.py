@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 
 from mpec.equilibrium.model import Model
 from mpec.errors import InputError
+from mpec.estimation.local_optimum import ZERO_SHARE
 from mpec.files.results import read_record
 from mpec.files.run_file import STORED_RUN
 from mpec.files.tables import MISSING, NUMBER, Table
-from mpec.inference.zeros import ROUNDING
 from mpec.report.page import plots
 from mpec.report.page.atlas import Atlas
 from mpec.report.page.canvas import HEIGHT, new_axes
@@ -104,7 +104,7 @@ class ResultView:
         if self.has("elasticities.csv"):
             largest = self.matrix("elasticities.csv").astype(float).abs().max(axis=1)
             sizes = (largest.reindex(moments.index) * moments["model"]).fillna(1)
-        return list(moments.index[moments["data"] <= ROUNDING * sizes])
+        return list(moments.index[moments["data"] <= ZERO_SHARE * sizes])
 
     @cached_property
     def zero_estimates(self) -> list[str]:
@@ -115,7 +115,7 @@ class ResultView:
         if self.has("sensitivity.csv"):
             data = self.table("moments.csv").set_index("name")["data"].abs()
             sizes = (self.matrix("sensitivity.csv").abs() @ data).reindex(estimates.index)
-        return list(estimates.index[estimates <= ROUNDING * sizes])
+        return list(estimates.index[estimates <= ZERO_SHARE * sizes])
 
     @cached_property
     def names(self) -> dict[str, str]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mpec.errors import listing
-from mpec.estimation.identification import WEAK
+from mpec.estimation.identification import WEAK_ELASTICITY
 from mpec.files.tables import Table as CsvFile
 from mpec.jobs.derived import ELASTICITIES, SENSITIVITY, SLOPES
 from mpec.report.page import plots
@@ -192,9 +192,14 @@ def _shaded(title: str, matrix: pd.DataFrame, caption: str) -> Blocks:
 def _identification(rows: pd.DataFrame) -> Chart:
     axes = new_axes("combination of parameters", "strength", 2.6)
     axes.plot(rows["rank"], rows["strength"], "o", markersize=4 if len(rows) < 60 else 2)
-    axes.axhline(WEAK, color=ORANGE, linewidth=0.9, linestyle="dashed")
+    axes.axhline(WEAK_ELASTICITY, color=ORANGE, linewidth=0.9, linestyle="dashed")
     axes.text(
-        0.01, WEAK, "weak below here", color=GREY, va="bottom", transform=axes.get_yaxis_transform()
+        0.01,
+        WEAK_ELASTICITY,
+        "weak below here",
+        color=GREY,
+        va="bottom",
+        transform=axes.get_yaxis_transform(),
     )
     axes.set(yscale="log", xlim=(0.5 - 0.02 * len(rows), 0.5 + 1.02 * len(rows)))
     axes.locator_params(axis="x", integer=True, min_n_ticks=1)

@@ -1,0 +1,220 @@
+"""The data's moments, and what is known of their sampling variance.
+
+The weighting matrix W of the objective (model − data)ᵀ W (model − data).
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from mpec.arrays import Floats
+from mpec.equilibrium.names import flatten, spread
+from mpec.errors import InputError, listing, suggestion
+from mpec.estimation.samples import Sample
+from mpec.solvers.linear import matrix_root
+
+Source: TypeAlias = Mapping[str, Any] | pd.Series | Sample
+Given: TypeAlias = Source | Sequence[Source] | None
+Covariance: TypeAlias = pd.DataFrame | Mapping[str, Any] | pd.Series | Floats
+
+
+class Targets:
+    """`stated` is the covariance of the targets that are plain numbers, or a function giving it."""
+
+    def __init__(
+        self, given: Given, stated: Covariance | Callable[[Any], Covariance] | None
+    ) -> None:
+        sources = [] if given is None else given if isinstance(given, list | tuple) else [given]
+        self.samples = [source for source in sources if isinstance(source, Sample)]
+        self.stated = stated
+        pairs = [pair for source in sources for pair in _entries(source)]
+        self.data = pd.Series([value for _, value in pairs], [n for n, _ in pairs], dtype=float)
+        if self.data.index.has_duplicates:
+            twice = listing(self.data.index[self.data.index.duplicated()])
+            raise InputError(f"The moment {twice} has two targets. Keep one.")
+        sampled = {name for sample in self.samples for name in sample.targets.index}
+        self.plain = [name for name in self.data.index if name not in sampled]
+        if stated is not None and not self.plain:
+            raise InputError(
+                "A covariance is given, but no target is a plain number: a Sample or a likelihood "
+                "brings its own. Leave it out."
+            )
+
+    def covariance(self, estimate: Any = None, *, recentred: bool = False) -> pd.DataFrame:
+        """Of all the targets, with NaN on the diagonal where it is not known.
+
+        Sources are independent. `recentred` measures the samples around the estimate's moments.
+        """
+        names = self.data.index
+        whole = pd.DataFrame(np.diag(np.full(len(names), np.nan)), names, names)
+        for sample in self.samples:
+            own = sample.targets.index
+            around = estimate.moments["model"][own] if recentred else None
+            whole.loc[own, own] = sample.covariance(around).loc[own, own]
+        if self.stated is not None:
+            stated = self.stated(estimate) if callable(self.stated) else self.stated
+            block = _checked(stated, self.plain)
+            whole.loc[block.index, block.columns] = block
+        return whole
+
+    def noise(self, covariance: pd.DataFrame) -> Floats:
+        """C with CᵀC equal to the covariance of the plain targets."""
+        return matrix_root(covariance.loc[self.plain, self.plain].fillna(0).to_numpy())
+
+    def redrawn(self, random: np.random.Generator, noise: Floats) -> pd.Series:
+        """A bootstrap draw: samples are resampled, and plain targets get normal errors."""
+        data = self.data.copy()
+        for sample in self.samples:
+            drawn = sample.redraw(random)
+            data[drawn.index] = drawn
+        data[self.plain] += random.normal(size=len(noise)) @ noise
+        return data
+
+
+def _entries(source: Source) -> list[tuple[str, float]]:
+    given = source.targets if isinstance(source, Sample) else source
+    if isinstance(given, pd.Series) and given.index.has_duplicates:
+        return list(given.items())
+    entries = flatten(given, "targets")
+    for name, value in entries.items():
+        if not (isinstance(value, int | float | np.number)):
+            raise no_target(name, value)
+    return list(entries.items())
+
+
+def no_target(name: str, value: Any) -> InputError:
+    return InputError(f"The target of '{name}' is {value!r}. Give a number, or leave it out.")
+
+
+def _checked(stated: Covariance, names: list[str]) -> pd.DataFrame:
+    """The stated covariance of those of `names` that it covers."""
+    try:
+        matrix = _labelled(stated, names).astype(float)
+    except (TypeError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(
+            f"The covariance cannot be read ({error}). Give a DataFrame by moment, variances by "
+            f"name, or a {len(names)} × {len(names)} matrix in the order of the targets."
+        ) from None
+    if matrix.index.has_duplicates or matrix.columns.has_duplicates:
+        raise InputError("The covariance lists a moment twice. Keep one row and one column.")
+    known = [name for name in names if name in matrix.index]
+    if not known:
+        hint = suggestion(str(matrix.index[0]), names) if len(matrix) else ""
+        raise InputError(f"The covariance names none of the targets. {hint}".strip())
+    matrix = matrix.reindex(index=known, columns=known)
+    known = [name for name in known if not np.isnan(matrix.loc[name, name])]
+    matrix = matrix.loc[known, known]
+    if len(bad := matrix.index[~np.isfinite(matrix).all(axis=1) | (np.diag(matrix) < 0)]):
+        raise InputError(
+            f"The covariance of {listing(bad)} has a missing entry or a negative variance. "
+            "Give every entry, with 0 for moments that are independent."
+        )
+    require_semidefinite(matrix.to_numpy(), "The covariance")
+    return matrix
+
+
+def _labelled(stated: Covariance, names: list[str]) -> pd.DataFrame:
+    if isinstance(stated, pd.DataFrame):
+        return stated
+    if isinstance(stated, Mapping | pd.Series):
+        variances = pd.Series(flatten(stated, "variances"), dtype=float)
+        return pd.DataFrame(np.diag(variances), variances.index, variances.index)
+    matrix = np.asarray(stated, float)
+    return pd.DataFrame(np.diag(matrix) if matrix.ndim == 1 else matrix, names, names)
+
+
+Weights: TypeAlias = (
+    Literal["identity", "relative", "diagonal", "optimal", "two-step"]
+    | Mapping[str, Any]
+    | pd.Series
+    | pd.DataFrame
+    | Floats
+)
+FROM_COVARIANCE = ("diagonal", "optimal", "two-step")
+# An eigenvalue of the moments' correlations below this is zero but for rounding.
+DEPENDENT = 1e-9
+
+
+def weight_root(weights: Weights, data: pd.Series) -> Floats:
+    """C with CᵀC = W, for the moments in the order of `data`."""
+    matrix = _matrix(weights, data)
+    if not np.isfinite(matrix).all():
+        bad = data.index[~np.isfinite(matrix).all(axis=1)]
+        raise InputError(f"The moment {listing(bad)} has no weight. Give it a finite one.")
+    diagonal = np.diag(matrix)
+    if (diagonal < 0).any():
+        bad = data.index[diagonal < 0]
+        raise InputError(f"The weight of {listing(bad)} is negative. Make it zero or more.")
+    require_semidefinite(matrix, "The weighting matrix")
+    return matrix_root(matrix)
+
+
+def require_semidefinite(matrix: Floats, what: str) -> None:
+    sizes = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1))
+    unit = matrix / np.outer(sizes, sizes)
+    if unit.size and (np.abs(unit - unit.T).max() > 1e-6 or np.linalg.eigvalsh(unit)[0] < -1e-10):
+        raise InputError(
+            f"{what} is not symmetric and positive semi-definite, as it must be. Check how it was "
+            "computed, and that it was not rounded."
+        )
+
+
+def from_covariance(kind: str, covariance: pd.DataFrame) -> pd.DataFrame:
+    """The inverse of the variances for "diagonal", and else of the whole covariance."""
+    names, variances = covariance.index, np.diag(covariance)
+    if len(unknown := names[~(variances > 0)]):
+        raise InputError(
+            f"The weights '{kind}' need a positive sampling variance for every target, and "
+            f"there is none for {listing(unknown)}. "
+            "Give a covariance or a Sample (in a table, a column std_error), or other weights."
+        )
+    if kind == "diagonal":
+        return pd.DataFrame(np.diag(1 / variances), names, names)
+    sizes = np.sqrt(np.outer(variances, variances))
+    values, vectors = np.linalg.eigh(covariance.to_numpy() / sizes)
+    if (dependent := values < DEPENDENT).any():
+        involved = names[np.linalg.norm(vectors[:, dependent], axis=1) > 1e-3]
+        raise InputError(
+            f"The moments {listing(involved, 14)} depend on each other, as a moment listed twice "
+            f"or shares that sum to one do, so their covariance has no inverse. Leave out "
+            f"{dependent.sum()} of them, or use diagonal weights."
+        )
+    return pd.DataFrame((vectors / values) @ vectors.T / sizes, names, names)
+
+
+def _matrix(weights: Weights, data: pd.Series) -> Floats:
+    names = list(data.index)
+    if isinstance(weights, str):
+        return np.diag(_named(weights, data))
+    if isinstance(weights, pd.DataFrame):
+        return weights.reindex(index=names, columns=names).to_numpy(float)
+    if isinstance(weights, Mapping | pd.Series):
+        given = spread(dict(weights), names, "targeted moment")
+        return np.diag(np.array([given.get(name, np.nan) for name in names], float))
+    matrix = np.asarray(weights, float)
+    if matrix.shape not in ((len(names),), (len(names), len(names))):
+        raise InputError(
+            f"The weights have shape {matrix.shape}, but there are {len(names)} targets. "
+            "Give one weight for each, or a square matrix."
+        )
+    return np.diag(matrix) if matrix.ndim == 1 else matrix
+
+
+def _named(name: str, data: pd.Series) -> Floats:
+    if name == "identity":
+        return np.ones(len(data))
+    if name != "relative":
+        raise InputError(
+            f"The weights '{name}' are unknown. Choose from: identity, relative, "
+            f"{listing(FROM_COVARIANCE)}."
+        )
+    if (data == 0).any():
+        raise InputError(
+            f"The target of {listing(data.index[data == 0])} is 0, so it has no relative weight. "
+            "Use identity weights, or give your own."
+        )
+    return 1 / data.to_numpy() ** 2

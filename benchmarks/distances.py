@@ -18,8 +18,8 @@ import pandas as pd
 import geography
 import mpec
 from benchmarks.measuring import measure
-from geography.grid import Floats
-from geography.marching import march
+from geography.engines.marching import march
+from geography.maps.grid import Floats
 from mpec.files.run_file import open_places
 from mpec.study.maps import read_sites, read_surveys
 

@@ -8,15 +8,13 @@ Matrices have destinations as rows and origins as columns. Pictures are in `geog
 
 from geography.boundaries import Crosswalk
 from geography.costs import ModeCost, market_access, mode_choice_costs, mode_shares
-from geography.distance import Distances, distances, long_form
+from geography.distance import Distances, Surface, cost_surface, distances, long_form, routes
 from geography.errors import MapError
-from geography.images import CostRaster, Scan
-from geography.layers import PAPER_COSTS, Cut, Ferry, Layer, Mode
-from geography.partners import trade_weighted
-from geography.ports import coastal_places, coastal_ports, link_world, ports_used
-from geography.routing import routes
+from geography.maps.images import CostRaster
+from geography.maps.layers import PAPER_COSTS, Cut, Ferry, Layer, Mode
+from geography.maps.scans import Scan
+from geography.ports import coastal_places, coastal_ports, link_world, ports_used, trade_weighted
 from geography.sea import sea_distances
-from geography.surfaces import Surface, cost_surface
 from geography.survey import Survey
 
 __all__ = [

@@ -15,8 +15,8 @@ import shapely
 from numpy.typing import NDArray
 
 from geography.errors import MapError, listed
-from geography.grid import Floats
-from geography.shapes import parts, require_on_earth
+from geography.maps.grid import Floats
+from geography.maps.shapes import parts, require_on_earth
 
 log = logging.getLogger(__name__)
 
@@ -27,7 +27,10 @@ SHARE_TOLERANCE = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Crosswalk:
-    """`shares` has the new units as rows and the old as columns. Each column sums to one."""
+    """The share of each old unit of territory that goes to each new one.
+
+    `shares` has the new units as rows and the old as columns. Each column sums to one.
+    """
 
     shares: pd.DataFrame
 
@@ -48,10 +51,10 @@ class Crosswalk:
         weight: str | None = None,
         share: str | None = None,
     ) -> "Crosswalk":
-        """From rows that each send an old unit, or a part of one, to a new unit.
+        """The crosswalk of a `table` whose rows each send an old unit, or a part, to a new one.
 
-        The arguments name columns. A split unit needs either the `weight` of each row, such as a
-        county's population, or its `share` of the old unit.
+        `old` and `new` name its columns of ids. A split unit needs a column with either the
+        `weight` of each row, such as a county's population, or its `share` of the old unit.
         """
         if weight and share:
             raise MapError("Both weight and share are given. Give one of them.")
@@ -86,7 +89,7 @@ class Crosswalk:
         sliver: float = 0.01,
         outside: str | None = None,
     ) -> "Crosswalk":
-        """From two maps indexed by id. Invalid polygons are repaired, with a warning.
+        """The crosswalk of two maps indexed by id. Invalid polygons are repaired, with a warning.
 
         Args:
             old: The units that the data are on.
@@ -151,7 +154,10 @@ class Crosswalk:
         return cls(pd.DataFrame(shares / shares.sum(axis=0), news, olds))
 
     def totals(self, values: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
-        """Counts (not rates or means) by new unit; missing wherever a missing one has a share."""
+        """The counts by new unit, from `values` by old unit, which must not be rates or means.
+
+        A count is missing wherever a missing one has a share.
+        """
         known = _numbers(values, "The totals")[self._order(values.index, "the totals")]
         rebuilt = self._shared_out(known)
         if isinstance(values, pd.Series):
@@ -159,7 +165,7 @@ class Crosswalk:
         return pd.DataFrame(rebuilt, self.shares.index, values.columns)
 
     def flows(self, matrix: pd.DataFrame) -> pd.DataFrame:
-        """A [destination, origin] matrix of counts between the new units.
+        """The counts between the new units, from a [destination, origin] `matrix` of the old.
 
         A split unit's stayers stay in each of its parts. Movers between units that merge become
         stayers.

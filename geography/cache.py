@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from geography.grid import Floats
+from geography.maps.grid import Floats
 from workpool import store
 
 log = logging.getLogger(__name__)

@@ -16,7 +16,7 @@ import pandas as pd
 from scipy.special import logsumexp, softmax
 
 from geography.errors import MapError
-from geography.grid import Floats
+from geography.maps.grid import Floats
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +26,12 @@ MODE_ELASTICITY = 17.65
 
 @dataclass(frozen=True)
 class ModeCost:
-    """ψ, the log cost of each unit of distance, and f, the log cost of using the mode at all."""
+    """What a mode of transport charges, in logarithms.
+
+    Attributes:
+        variable: ψ, the log cost of each unit of distance.
+        fixed: f, the log cost of using the mode at all.
+    """
 
     variable: float
     fixed: float = 0.0
@@ -36,6 +41,7 @@ class ModeCost:
             raise MapError(f"A mode needs a positive variable cost and a finite fixed one: {self}.")
 
     def logarithm(self, distance: Floats) -> Floats:
+        """The log cost of going `distance` by this mode."""
         return self.variable * distance + self.fixed
 
 
@@ -44,9 +50,17 @@ def mode_choice_costs(
     modes: Mapping[str, ModeCost],
     elasticity: float = MODE_ELASTICITY,
 ) -> pd.DataFrame:
-    """T between every two places: 1 within a place, and infinite where no mode has a way."""
-    places, appeal = _appeal(distances, modes, elasticity)
-    costs = mean_cost(appeal, elasticity)
+    """The geographic cost T between every two places, as [destination, origin].
+
+    It is 1 within a place, and infinite where no mode has a way.
+
+    Args:
+        distances: A [destination, origin] matrix for each mode, by name.
+        modes: What each mode charges, by the same names.
+        elasticity: θ, the elasticity of substitution between modes.
+    """
+    places, utility = _utility(distances, modes, elasticity)
+    costs = mean_cost(utility, elasticity)
     np.fill_diagonal(costs, 1)
     if costs.min() < 1 - 1e-6:
         log.warning(
@@ -62,21 +76,25 @@ def mode_shares(
     modes: Mapping[str, ModeCost],
     elasticity: float = MODE_ELASTICITY,
 ) -> pd.DataFrame:
-    """Each mode's share of each place's trade with the others (equation 4)."""
-    places, appeal = _appeal(distances, modes, elasticity)
-    appeal[:, np.eye(len(places), dtype=bool)] = -np.inf
-    volumes = np.logaddexp(logsumexp(appeal, axis=1), logsumexp(appeal, axis=2))
+    """The share of each mode (columns) in each place's trade with the others, by equation 4.
+
+    `distances`, `modes` and `elasticity` are as for `mode_choice_costs`.
+    """
+    places, utility = _utility(distances, modes, elasticity)
+    utility[:, np.eye(len(places), dtype=bool)] = -np.inf
+    volumes = np.logaddexp(logsumexp(utility, axis=1), logsumexp(utility, axis=2))
     with np.errstate(invalid="ignore"):  # A place that no mode reaches has no shares.
         return pd.DataFrame(softmax(volumes, axis=0).T, places, list(distances))
 
 
 def market_access(costs: pd.DataFrame, sizes: pd.Series, elasticity: float) -> pd.Series:
-    """For each origin, Σ size · T^−elasticity over the other destinations.
+    """The market access of each origin: Σ size · T^−`elasticity` over the other destinations.
 
     `sizes`, such as populations, must cover every destination in `costs`.
     """
     weights = sizes.reindex(costs.index)
-    for place in weights.index[~((weights >= 0) & np.isfinite(weights))][:1]:
+    if not (known := weights.between(0, math.inf, inclusive="left")).all():
+        place = known.idxmin()
         raise MapError(f"{place} has no size for market access. Give it a number, zero or more.")
     if not (0 < elasticity < math.inf and (costs > 0).all(axis=None)):
         raise MapError("Market access needs a positive elasticity, and no missing cost.")
@@ -84,13 +102,13 @@ def market_access(costs: pd.DataFrame, sizes: pd.Series, elasticity: float) -> p
     return (weights @ (costs ** -float(elasticity) * elsewhere)).rename("market_access")
 
 
-def mean_cost(appeal: Floats, elasticity: float) -> Floats:
+def mean_cost(utility: Floats, elasticity: float) -> Floats:
     """T, from −θ times the log cost by each mode along the first axis."""
     with np.errstate(over="ignore"):
-        return math.gamma(1 + 1 / elasticity) * np.exp(-logsumexp(appeal, axis=0) / elasticity)
+        return math.gamma(1 + 1 / elasticity) * np.exp(-logsumexp(utility, axis=0) / elasticity)
 
 
-def _appeal(
+def _utility(
     distances: Mapping[str, pd.DataFrame], modes: Mapping[str, ModeCost], elasticity: float
 ) -> tuple[pd.Index, Floats]:
     if set(distances) != set(modes):
@@ -101,10 +119,10 @@ def _appeal(
     if not 0 < elasticity < math.inf:
         raise MapError(f"The elasticity between modes is {elasticity}, but must be positive.")
     places = next(iter(distances.values())).index
-    appeal = []
+    utility = []
     for mode, matrix in distances.items():
         values = matrix.reindex(index=places, columns=places).to_numpy(float)
         if not (values >= 0).all():
             raise MapError(f"A distance by {mode} is missing or negative. Use inf for no way.")
-        appeal.append(-elasticity * modes[mode].logarithm(values))
-    return places, np.array(appeal)
+        utility.append(-elasticity * modes[mode].logarithm(values))
+    return places, np.array(utility)

@@ -1,22 +1,27 @@
-"""Least-cost distances between places, for each mode of transport."""
+"""What is measured on a map: distances between places, routes, and the distance to every cell."""
 
 import logging
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
+import pyproj
+import shapely
+from rasterio.io import MemoryFile
 from scipy.sparse.csgraph import connected_components
 
 from geography.engines import EngineName, using
-from geography.errors import listed
-from geography.grid import Floats
-from geography.layers import Mode
+from geography.errors import MapError, listed
+from geography.maps.grid import DEGREES, Floats, Grid, reproject, site_number
+from geography.maps.layers import Mode
 from geography.survey import JOIN_KM, MARGIN_KM, Survey
 from workpool import Pool
 
 log = logging.getLogger(__name__)
+
 
 # A move this short is the rounding of coordinates.
 UNMOVED_KM = 0.05
@@ -24,7 +29,7 @@ UNMOVED_KM = 0.05
 
 @dataclass(frozen=True)
 class Distances:
-    """Cost × kilometres along the cheapest path, by mode; infinite where there is no way.
+    """Least-cost distances by mode, as cost × kilometres; infinite where there is no way.
 
     Attributes:
         matrices: The mean of the distances there and back, which fast marching makes differ.
@@ -40,13 +45,13 @@ class Distances:
 
     @classmethod
     def of(cls, survey: Survey) -> "Distances":
-        """Measure one mode."""
-        name, ids, one_way = survey.name, survey.places.index, survey.one_way
-        matrix = survey.crossings.shorten((one_way + one_way.T) / 2)
+        """The distances by the one mode of `survey`."""
+        name, ids = survey.name, survey.places.index
+        matrix = survey.crossings.shorten(survey.overland)
         moved = survey.snapped_km[survey.snapped_km > UNMOVED_KM]
         found = cls(
             {name: pd.DataFrame(matrix, ids, ids)},
-            {name: _asymmetry(one_way)},
+            {name: _asymmetry(survey.one_way)},
             {name: moved[np.isfinite(moved)].to_dict()},
             {name: survey.engine},
         )
@@ -57,13 +62,13 @@ class Distances:
         return Distances(**{key: part | vars(other)[key] for key, part in vars(self).items()})
 
     def table(self) -> pd.DataFrame:
-        """Origin, destination, mode and distance, for every two different places."""
+        """A table of origin, destination, mode and distance, for every two different places."""
         tables = [long_form(m, "distance").assign(mode=mode) for mode, m in self.matrices.items()]
         table = pd.concat(tables)[["origin", "destination", "mode", "distance"]]
         return table[table["origin"] != table["destination"]].reset_index(drop=True)
 
     def components(self, mode: str) -> list[list[str]]:
-        """The groups of places that can reach each other, the largest first."""
+        """The groups of places that can reach each other by `mode`, the largest first."""
         matrix = self.matrices[mode]
         count, group = connected_components(np.isfinite(matrix.to_numpy()))
         return sorted((list(matrix.index[group == k]) for k in range(count)), key=len, reverse=True)
@@ -97,6 +102,9 @@ def distances(
         cache: A folder in which to keep finished work, for the next call.
         workers: Processes to use; −1 for one on each core. A small job stays in this process.
         pool: In place of `workers`. One with a scheduler is used however small the job.
+
+    Returns:
+        The distances by each mode, with destinations as rows and origins as columns.
     """
     with using(pool, workers) as pool:
         surveys = [
@@ -123,7 +131,7 @@ def distances(
 
 
 def long_form(matrix: pd.DataFrame, value: str) -> pd.DataFrame:
-    """A [destination, origin] matrix as a table of origin, destination and `value`."""
+    """A table of origin, destination and `value`, from a [destination, origin] `matrix`."""
     ends = [matrix.columns, matrix.index]
     pairs = pd.MultiIndex.from_product(ends, names=["origin", "destination"])
     return pd.DataFrame({value: matrix.to_numpy().T.ravel()}, pairs).reset_index()
@@ -146,3 +154,77 @@ def _asymmetry(matrix: Floats) -> float:
     linked = np.isfinite(total) & (total > 0)
     gaps = 2 * np.abs(matrix[linked] - matrix.T[linked]) / total[linked]
     return float(np.median(gaps)) if gaps.size else 0.0
+
+
+def routes(survey: Survey, pairs: Iterable[tuple[str, str]]) -> gpd.GeoDataFrame:
+    """The cheapest route by the mode of `survey` for each (origin, destination) in `pairs`.
+
+    Each row has the mode, the distance, the length in `km`, and a line unless there is no way.
+    """
+    matrix = survey.crossings.shorten(survey.overland)
+    rows = []
+    for origin, destination in pairs:
+        first, last = (site_number(survey.places, place) for place in (origin, destination))
+        if first == last:
+            raise MapError(f"A route from {origin} to itself has no length. Give two places.")
+        parts = [
+            reproject(survey.overland_route(*leg), survey.region.crs, DEGREES)
+            if isinstance(leg, tuple)
+            else leg
+            for leg in survey.crossings.legs(survey.overland, first, last)
+        ]
+        points = np.vstack([np.empty((0, 2)), *parts])
+        points[:, 0] = np.unwrap(points[:, 0], period=360)  # Else the date line would tear it.
+        line = shapely.LineString(points) if len(points) > 1 else None
+        km = pyproj.Geod(ellps="WGS84").geometry_length(line) / 1000 if line else np.nan
+        rows.append((origin, destination, survey.name, matrix[last, first], km, line))
+    columns = ["origin", "destination", "mode", "distance", "km", "geometry"]
+    return gpd.GeoDataFrame(rows, columns=columns, geometry="geometry", crs=DEGREES)
+
+
+@dataclass(frozen=True)
+class Surface:
+    """The `distances` from the place `origin` to each cell of `grid`, by one `mode`.
+
+    They are infinite where there is no way.
+    """
+
+    origin: str
+    mode: str
+    grid: Grid
+    distances: Floats = field(repr=False)
+
+    def geotiff(self) -> bytes:
+        """The contents of a GeoTIFF file, with no data where there is no way."""
+        values = np.where(np.isfinite(self.distances), self.distances, np.nan).astype(np.float32)
+        with MemoryFile() as memory:
+            with memory.open(
+                driver="GTiff",
+                height=self.grid.shape[0],
+                width=self.grid.shape[1],
+                count=1,
+                dtype="float32",
+                nodata=np.nan,
+                crs=self.grid.crs.to_wkt(),
+                transform=self.grid.transform,
+                compress="deflate",
+                predictor=3,
+            ) as file:
+                file.write(values, 1)
+            return bytes(memory.read())
+
+
+def cost_surface(survey: Survey, origin: str) -> Surface:
+    """The distance from the place `origin` to every cell, by the mode of `survey`.
+
+    Fast marching finds it, whichever engine the survey uses between places.
+    """
+    site = site_number(survey.places, origin)
+    field = survey.overland_surface(site)
+    if len(survey.crossings.lines):
+        overland, count = survey.overland, len(survey.places)
+        arrivals = survey.crossings.to_terminals(overland)[:, site]
+        for terminal in np.flatnonzero(arrivals < 0.99 * overland[count:, site]):
+            onward = survey.overland_surface(count + int(terminal))
+            field = np.minimum(field, arrivals[terminal] + onward)
+    return Surface(origin, survey.name, survey.grid, field)

@@ -10,7 +10,7 @@ class MapError(ValueError):
 
 
 def listed(names: Iterable[object]) -> str:
-    """The first few, each once, and a count of the rest."""
+    """The first few of `names` for a message, each once, and a count of the rest."""
     unique = list(dict.fromkeys(map(str, names)))
     rest = len(unique) - MOST_NAMED
-    return ", ".join(unique[:MOST_NAMED]) + f" and {rest} more" * (rest > 0)
+    return ", ".join(unique[:MOST_NAMED]) + (f" and {rest} more" if rest > 0 else "")

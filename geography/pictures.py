@@ -7,8 +7,8 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
-from geography.grid import Floats, Grid, geodesic_km
-from geography.surfaces import Surface
+from geography.distance import Surface
+from geography.maps.grid import Floats, Grid, geodesic_km
 from geography.survey import Survey
 
 MOST_PIXELS = 1200
@@ -16,7 +16,7 @@ MOST_LABELS = 30
 
 
 def draw_network(survey: Survey) -> Figure:
-    """The raster as the engines see it."""
+    """A picture of the raster of `survey`, as the engines see it."""
     costs, step = survey.costs, _step(survey.grid)
     rows, columns = (np.arange(0, size, step) for size in costs.shape)
     # The least in each block, so that no road is lost to the picture's resolution.
@@ -33,6 +33,7 @@ def draw_network(survey: Survey) -> Figure:
 
 
 def draw_isochrones(surface: Surface, places: pd.DataFrame) -> Figure:
+    """A picture of the bands of equal distance in `surface`, with the `places` on it."""
     step = _step(surface.grid)
     shown = np.ma.masked_invalid(surface.distances[::step, ::step])
     axes = _map_axes(f"Distance from {surface.origin} by {surface.mode}")
@@ -42,7 +43,7 @@ def draw_isochrones(surface: Surface, places: pd.DataFrame) -> Figure:
 
 
 def draw_against_distance(matrices: dict[str, pd.DataFrame], places: pd.DataFrame) -> Figure:
-    """A panel for each matrix, by its title: every pair against the straight line between them."""
+    """A panel for each of `matrices`, by title, against the straight lines between `places`."""
     points = places[["lon", "lat"]].to_numpy()
     apart = ~np.eye(len(places), dtype=bool)
     km: Floats = geodesic_km(points, points)[apart]
@@ -66,10 +67,9 @@ def _map_axes(title: str) -> Axes:
 def _with_places(axes: Axes, grid: Grid, places: pd.DataFrame) -> Figure:
     points = grid.coordinates(grid.positions(places)) / 1000
     axes.plot(points[:, 0], points[:, 1], "o", markersize=2.5, color="crimson")
-    for name, (x, y) in zip(
-        places.index if len(places) <= MOST_LABELS else (), points, strict=False
-    ):
-        axes.text(x, y, f" {name}", fontsize=8, parse_math=False)
+    if len(places) <= MOST_LABELS:
+        for name, (x, y) in zip(places.index, points, strict=True):
+            axes.text(x, y, f" {name}", fontsize=8, parse_math=False)
     assert isinstance(axes.figure, Figure)
     return axes.figure
 

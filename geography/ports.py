@@ -1,4 +1,8 @@
-"""Link the rest of the world to a country through its ports (Ma and Tang, section 3.1.2)."""
+"""Link the rest of the world to a country through its ports (Ma and Tang, section 3.1.2).
+
+A *coastal* place is the nearest to some port. A *partner* is a foreign country with one port or
+more. The sea distance from a coastal place to the world is its mean over partners, by their trade.
+"""
 
 import math
 
@@ -7,23 +11,25 @@ import numpy as np
 import pandas as pd
 
 from geography.costs import MODE_ELASTICITY, ModeCost, mean_cost
-from geography.errors import MapError
-from geography.grid import DEGREES, geodesic_km
-from geography.layers import located
-from geography.sites import check_places
+from geography.errors import MapError, listed
+from geography.maps.grid import DEGREES, check_places, check_unique, geodesic_km
+from geography.maps.layers import located
 
 
 def coastal_places(
     places: pd.DataFrame, ports: gpd.GeoSeries | gpd.GeoDataFrame, within_km: float
 ) -> list[str]:
-    """For each port, the nearest place, if that is within `within_km` of it."""
+    """The ids of the `places` that are nearest to one of `ports`, and within `within_km` of it."""
     return list(coastal_ports(places, ports, within_km).index)
 
 
 def coastal_ports(
     places: pd.DataFrame, ports: gpd.GeoSeries | gpd.GeoDataFrame, within_km: float
 ) -> pd.DataFrame:
-    """By coastal place, the lon and lat of the nearest of the ports that serve it."""
+    """The lon and lat of the nearest port of each coastal place.
+
+    `places`, `ports` and `within_km` are as for `coastal_places`.
+    """
     check_places(places)
     harbours = located(ports, "The map of the ports").to_crs(DEGREES)
     points = harbours.representative_point().get_coordinates().to_numpy()
@@ -47,10 +53,18 @@ def link_world(
     sea_distance: float | pd.Series,
     elasticity: float = MODE_ELASTICITY,
 ) -> pd.DataFrame:
-    """`costs` with one more place, `world`, which is reached only by sea from a coastal place.
+    """The costs with one more place, the world, which is reached only by sea from a coastal place.
 
-    `sea_distance` is one number, or one for each coastal place. Every place, on the coast or not,
-    pays the least, over coastal places, of the cost to there times the cost of the sea leg.
+    Every place, on the coast or not, pays the least, over coastal places, of the cost to there
+    times the cost of the sea leg.
+
+    Args:
+        costs: Between the places, as [destination, origin].
+        world: The id to give the world.
+        coastal: The ids of the coastal places.
+        sea: What a ship charges.
+        sea_distance: One number, or one for each coastal place.
+        elasticity: θ, as for `mode_choice_costs`.
     """
     if world in costs.index:
         raise MapError(f"The rest of the world has the id of a place, {world}. Give it another.")
@@ -71,7 +85,8 @@ def ports_used(
 ) -> pd.DataFrame:
     """The coastal place through which `link_world` sends each place's `exports` and `imports`.
 
-    It is missing for a place that can reach none.
+    It is missing for a place that can reach none. `costs`, `coastal`, `sea`, `sea_distance` and
+    `elasticity` are as for `link_world`.
     """
     exports, imports = (
         paid.idxmin(axis=1).where(np.isfinite(paid.min(axis=1, skipna=False)))
@@ -103,3 +118,64 @@ def _through_ports(
         )
     legs = mean_cost(-elasticity * sea.logarithm(km.to_numpy()[None]), elasticity)
     return costs.loc[coastal].T * legs, costs[coastal] * legs
+
+
+def by_partner(distances: pd.DataFrame, partners: pd.DataFrame) -> pd.DataFrame:
+    """The distances with a column for each partner: the plain mean over its ports."""
+    owners = _owners(partners)
+    _check_same(distances.columns, partners.index, "row among the partners")
+    return _checked(distances).T.groupby(owners, sort=False).mean().T
+
+
+def partner_trade(partners: pd.DataFrame) -> pd.Series:
+    """The trade of each partner, from a `trade` column that repeats it for each of its ports."""
+    if "trade" not in partners.columns:
+        raise MapError("The partners have no column 'trade'. Give each one's trade, in any unit.")
+    trade = _amounts(partners["trade"], "The trade of").groupby(_owners(partners), sort=False)
+    if (differs := trade.nunique() > 1).any():
+        raise MapError(
+            f"The ports of {listed(differs.index[differs])} differ in trade. "
+            "Repeat the partner's whole trade on each of its rows."
+        )
+    return trade.first()
+
+
+def trade_weighted(distances: pd.DataFrame, trade: pd.Series) -> pd.Series:
+    """The mean of each row of `distances`, weighted by the `trade` of the partners (columns)."""
+    _check_same(distances.columns, trade.index, "trade")
+    weights = _amounts(trade, "The trade of")
+    if weights.sum() == 0:
+        raise MapError("No partner has any trade. Give at least one a positive amount.")
+    return _checked(distances) @ (weights / weights.sum())
+
+
+def _owners(partners: pd.DataFrame) -> pd.Series:
+    """Without a `partner` column, each port is a partner of its own."""
+    check_unique(partners.index)
+    owners = partners.get("partner", partners.index.to_series())
+    if owners.isna().any():
+        raise MapError(f"No partner is given for {listed(owners.index[owners.isna()])}. Name one.")
+    return owners
+
+
+def _checked(distances: pd.DataFrame) -> pd.DataFrame:
+    check_unique(distances.index)
+    return distances.apply(lambda column: _amounts(column, f"The distance to {column.name} from"))
+
+
+def _amounts(values: pd.Series, subject: str) -> pd.Series:
+    numbers = pd.to_numeric(values, errors="coerce").astype(float)
+    if (bad := ~numbers.between(0, math.inf, inclusive="left")).any():
+        raise MapError(
+            f"{subject} {listed(values.index[bad])} is missing, negative or infinite. "
+            "Give a number, or leave the partner out."
+        )
+    return numbers
+
+
+def _check_same(columns: pd.Index, others: pd.Index, other_name: str) -> None:
+    check_unique(columns)
+    check_unique(others)
+    for have, want, name in (columns, others, other_name), (others, columns, "column of distances"):
+        if len(absent := have.difference(want, sort=False)):
+            raise MapError(f"There is no {name} for {listed(absent)}. Add it, or drop the id.")

@@ -18,10 +18,9 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.spatial import KDTree
 
 from geography.errors import MapError, listed
-from geography.grid import DEGREES, Floats, geodesic_km
-from geography.layers import present
-from geography.partners import check_unique
-from geography.shapes import require_on_earth
+from geography.maps.grid import DEGREES, Floats, check_unique, geodesic_km
+from geography.maps.layers import present
+from geography.maps.shapes import require_on_earth
 
 # For a cache's key: change it with any change of code that changes the routes.
 SEA_METHOD = "sea waypoints 1"
@@ -54,9 +53,14 @@ def sea_distances(
 ) -> pd.DataFrame:
     """Kilometres by sea from each of `ports` (rows) to each of `partners` (columns).
 
-    Both are indexed by id, with lon and lat. `land` is all the world's. `canals` are lines that
-    replace Suez and Panama, so an empty series closes both. A port joins the open sea at the
-    nearest waypoint within `snap_km`, and that stretch counts in its distances.
+    Args:
+        ports: Indexed by id, with lon and lat.
+        partners: The foreign ports, in the same form.
+        land: All the world's land, in degrees.
+        canals: Lines that replace Suez and Panama, so an empty series closes both.
+        cell_degrees: The spacing of waypoints near land.
+        snap_km: A port joins the open sea at the nearest waypoint within this distance, and that
+            stretch counts in its distances.
     """
     _check_settings(cell_degrees, snap_km)
     starts, ends = _positions(ports), _positions(partners)

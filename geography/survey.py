@@ -1,7 +1,13 @@
-"""One mode of transport laid out around the places, ready to be measured."""
+"""One mode of transport laid out around the places, ready to be measured.
+
+*Sites* are the places, then the terminals of the ferries. An engine measures overland between
+sites, and the ferries then shorten those distances.
+"""
 
 import logging
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import get_args
@@ -9,25 +15,34 @@ from typing import get_args
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import pyproj
 import shapely
+from numpy.typing import NDArray
+from scipy.sparse.csgraph import csgraph_from_dense, shortest_path
 
-from geography import marching
 from geography.cache import Entry
-from geography.changes import severed, surroundings, without_runs
-from geography.engines import Engine, EngineName, all_pairs, using
+from geography.engines import Engine, EngineName, all_pairs, marching, using
+from geography.engines.lattice import Lattice, near_changes
+from geography.engines.network import NetworkEngine
 from geography.errors import MapError
-from geography.ferries import Crossings
-from geography.grid import Floats, Grid, Region
-from geography.lattice import Lattice, changes
-from geography.layers import Cut, Layer, Mode, present
-from geography.network_engine import NetworkEngine
-from geography.raster import cost_raster, uncovered
-from geography.shapes import Geometries
-from geography.sites import check_places, snap
+from geography.maps.grid import DEGREES, Floats, Grid, Region, check_places, snap
+from geography.maps.layers import (
+    Cut,
+    Ferry,
+    Layer,
+    Mode,
+    present,
+    severed,
+    surroundings,
+    without_runs,
+)
+from geography.maps.raster import cost_raster, uncovered
+from geography.maps.shapes import Geometries
 from workpool import Pool
 
 log = logging.getLogger(__name__)
 
+# The defaults of `distances`, which says what they mean.
 MARGIN_KM = 500.0
 SNAP_KM, SNAP_CELLS = 10.0, 2
 JOIN_KM = 0.5
@@ -35,12 +50,85 @@ JOIN_KM = 0.5
 LATTICE_CELLS, ROUGH_SHARE = 1_000_000, 0.25
 # Part of the cache's key. Raise it with any change that changes a distance.
 METHOD = 1
+ENDS = "start", "end"
+
+
+@dataclass(frozen=True)
+class Crossings:
+    """The ferries' lines within a region.
+
+    Line k, in degrees, runs from terminal 2k to terminal 2k + 1 and costs `fares[k]`.
+    """
+
+    lines: NDArray[np.object_]
+    fares: Floats
+    terminals: pd.DataFrame
+
+    @classmethod
+    def within(cls, region: Region, ferries: Sequence[Ferry]) -> "Crossings":
+        lines: list[shapely.LineString] = []
+        fares, names, ends = [], [], []
+        for ferry in ferries:
+            merged = shapely.line_merge(present(ferry.shapes).to_crs(DEGREES).to_numpy())
+            count = len(lines)
+            for number, line in enumerate(shapely.get_parts(merged), 1):
+                both = shapely.get_coordinates(line)[[0, -1]]
+                if region.contains(both).all():
+                    km = pyproj.Geod(ellps="WGS84").geometry_length(line) / 1000
+                    lines.append(line)
+                    fares.append(ferry.boarding + ferry.cost * km)
+                    ends.append(both)
+                    names += [f"the {end} of line {number} of {ferry.name}" for end in ENDS]
+            if len(lines) == count:
+                raise MapError(f"The ferry {ferry.name} has no line near the places. Check it.")
+        terminals = pd.DataFrame(np.reshape(ends, (-1, 2)), names, ["lon", "lat"])
+        return cls(np.array(lines, dtype=object), np.array(fares), terminals)
+
+    def shorten(self, matrix: Floats) -> Floats:
+        """Distances between the places, from those overland between places, then terminals."""
+        count = len(matrix) - len(self.terminals)
+        best = matrix[:count, :count].copy()
+        for terminal, onward in enumerate(self.to_terminals(matrix), count):
+            np.minimum(best, matrix[:count, terminal, None] + onward, out=best)
+        return best
+
+    def to_terminals(self, matrix: Floats) -> Floats:
+        """The distance to each terminal from each place, by land and ferry."""
+        count = len(matrix) - len(self.terminals)
+        between = shortest_path(self._graph(matrix[count:, count:])) if len(self.lines) else []
+        reached = [np.min(row[:, None] + matrix[count:, :count], axis=0) for row in between]
+        return np.reshape(reached, (-1, count))
+
+    def legs(self, matrix: Floats, origin: int, destination: int) -> list[tuple[int, int] | Floats]:
+        """The way in order: pairs of sites to go between overland, and ferries' coordinates."""
+        count = len(matrix) - len(self.terminals)
+        sites = [*range(count, len(matrix)), origin, destination]
+        graph = self._graph(matrix[np.ix_(sites, sites)])
+        before = shortest_path(graph, indices=len(sites) - 2, return_predecessors=True)[1]
+        legs: list[tuple[int, int] | Floats] = []
+        last = len(sites) - 1
+        while (first := before[last]) >= 0:
+            line = first // 2
+            paired = line == last // 2 < len(self.lines)
+            if paired and self.fares[line] < matrix[sites[first], sites[last]]:
+                legs.append(shapely.get_coordinates(self.lines[line])[:: 1 if first < last else -1])
+            else:
+                legs.append((sites[first], sites[last]))
+            last = first
+        return legs[::-1]
+
+    def _graph(self, overland: Floats) -> object:
+        weights, starts = overland.copy(), 2 * np.arange(len(self.lines))
+        for pair in ((starts, starts + 1), (starts + 1, starts)):
+            weights[pair] = np.minimum(weights[pair], self.fares)
+        return csgraph_from_dense(weights, null_value=np.inf)
 
 
 class Survey:
-    """Nothing is drawn or measured until it is asked for. The arguments are as for `distances`.
+    """One `mode` of transport around the `places`, drawn and measured when first asked for.
 
-    *Sites* are the places, then the terminals of the ferries.
+    Messages call it `name`. `cell_km`, `engine`, `margin_km`, `snap_km`, `join_km`, `cache`,
+    `workers` and `pool` are as for `distances`.
     """
 
     def __init__(
@@ -78,13 +166,11 @@ class Survey:
     def check_size(self) -> None:
         """Refuse a grid that is too large, before any of it is drawn."""
         if self._wanted != "network":
-            self._plan_grid()
+            _ = self.grid
 
     @cached_property
     def grid(self) -> Grid:
-        return self._plan_grid()
-
-    def _plan_grid(self) -> Grid:
+        """The smallest grid that covers the sites and the layers near them."""
         images = [layer for layer in self.mode.layers if not isinstance(layer, Layer)]
         extents = [self._project(image.footprint()) for image in images]
         sites = shapely.points(self.region.coordinates(self.sites))
@@ -92,7 +178,7 @@ class Survey:
 
     @cached_property
     def costs(self) -> Floats:
-        """Of a kilometre in each cell of the grid."""
+        """The cost of a kilometre in each cell of the grid."""
         log.info("Drawing the %s map on %d × %d cells", self.name, *self.grid.shape)
         return cost_raster(self.grid, self.mode, self._shapes, self._closures)
 
@@ -102,7 +188,7 @@ class Survey:
         if self._wanted != "auto":
             return self._wanted
         large = self.costs.size >= LATTICE_CELLS
-        return "lattice" if large and changes(self.costs).mean() < ROUGH_SHARE else "marching"
+        return "lattice" if large and near_changes(self.costs).mean() < ROUGH_SHARE else "marching"
 
     @cached_property
     def snapped_km(self) -> pd.Series:
@@ -112,7 +198,7 @@ class Survey:
 
     @cached_property
     def one_way(self) -> Floats:
-        """Between sites and without ferries, as [destination, origin]."""
+        """The distances between sites without ferries, as [destination, origin]."""
         if self.engine == "network":
             inputs = self._network.key
         else:
@@ -122,12 +208,21 @@ class Survey:
         with using(self._pool, self._workers) as pool:
             return entry.get(lambda: all_pairs(self.name, count, self._engine, entry, pool))
 
+    @cached_property
+    def overland(self) -> Floats:
+        """The mean of `one_way` there and back, which fast marching makes differ."""
+        return (self.one_way + self.one_way.T) / 2
+
     def overland_route(self, origin: int, destination: int) -> Floats:
-        """Between two sites, as (x, y) in the region's projection. On a raster, the lattice's."""
+        """The cheapest way from the site `origin` to the site `destination`, by their numbers.
+
+        Its points are (x, y) in the region's projection. On a raster the lattice finds it.
+        """
         router = self._network if self.engine == "network" else self._lattice
         return router.route(origin, destination)
 
     def overland_surface(self, site: int) -> Floats:
+        """The distance without ferries from the site with the number `site` to every cell."""
         return marching.surface(self.costs * self.grid.cell_lengths, self._snapped[0][site])
 
     def _engine(self) -> Engine:

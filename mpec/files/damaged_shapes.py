@@ -18,7 +18,7 @@ import pyogrio
 import shapely
 from numpy.typing import NDArray
 
-from geography.shapes import Geometries, is_off_earth
+from geography.maps.shapes import Geometries, is_off_earth
 from mpec.errors import InputError, listing
 
 log = logging.getLogger(__name__)

@@ -18,7 +18,7 @@ from pyproj.exceptions import CRSError
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from geography.errors import MapError
-from geography.images import CostRaster
+from geography.maps.images import CostRaster
 from mpec.errors import InputError, listing, suggestion
 from mpec.files.damaged_shapes import VectorLayer, sound_shapes
 from mpec.files.map_settings import Shapes

@@ -19,7 +19,7 @@ import pandas as pd
 
 import geography
 from geography.engines import using
-from geography.sites import site_number
+from geography.maps.grid import site_number
 from mpec.audit.findings import Finding, counted
 from mpec.errors import InputError, listing
 from mpec.files import map_settings

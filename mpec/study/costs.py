@@ -11,7 +11,7 @@ import pandas as pd
 from geography import ModeCost
 from geography.cache import Entry
 from geography.costs import MODE_ELASTICITY
-from geography.grid import geodesic_km
+from geography.maps.grid import geodesic_km
 from mpec.errors import InputError, SolveError
 from mpec.files import map_settings
 from mpec.files.run_file import Run, open_table

@@ -21,11 +21,10 @@ import shapely
 import geography
 from geography import sea
 from geography.cache import Entry
-from geography.grid import DEGREES, Region
-from geography.layers import present
-from geography.partners import by_partner, partner_trade, trade_weighted
-from geography.ports import coastal_ports
-from geography.shapes import Geometries
+from geography.maps.grid import DEGREES, Region
+from geography.maps.layers import present
+from geography.maps.shapes import Geometries
+from geography.ports import by_partner, coastal_ports, partner_trade, trade_weighted
 from mpec.errors import InputError, suggestion
 from mpec.files import map_settings
 from mpec.files.maps import read_cost_raster, read_image, read_shapes

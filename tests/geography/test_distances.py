@@ -183,7 +183,11 @@ class TestCache:
                 assert self.distance(tmp_path) == first
 
     def test_a_killed_run_resumes_without_repeating_finished_places(self, tmp_path, monkeypatch):
-        places, origins, march = towns((0, 0), (1, 1), (1, 0), (0, 1)), [], geography.marching.march
+        places, origins, march = (
+            towns((0, 0), (1, 1), (1, 0), (0, 1)),
+            [],
+            geography.engines.marching.march,
+        )
         whole = between(places, [], cell_km=4)
 
         def dying_once(costs, origin, destinations):
@@ -192,7 +196,7 @@ class TestCache:
                 raise KeyboardInterrupt
             return march(costs, origin, destinations)
 
-        monkeypatch.setattr(geography.marching, "march", dying_once)
+        monkeypatch.setattr(geography.engines.marching, "march", dying_once)
         with pytest.raises(KeyboardInterrupt):
             between(places, [], cell_km=4, cache=tmp_path)
         assert between(places, [], cell_km=4, cache=tmp_path).equals(whole)

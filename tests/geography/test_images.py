@@ -9,9 +9,9 @@ from scipy.ndimage import gaussian_filter
 from skimage.draw import line
 
 from geography import MapError
-from geography.grid import Region
-from geography.images import CostRaster
-from geography.marching import march
+from geography.engines.marching import march
+from geography.maps.grid import Region
+from geography.maps.images import CostRaster
 
 # Within 200 km of its centre, this projection's kilometres are true ones.
 PLANE = pyproj.CRS(proj="aeqd", lon_0=110, lat_0=30, datum="WGS84")

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.sparse.csgraph import floyd_warshall
 
 from geography import MapError
-from geography.network import Network
+from geography.engines.network import Network
 
 # Positions are in kilometres from its centre, where the scale is 1 to within 1e-4.
 PLANE = pyproj.CRS(proj="stere", lon_0=110, lat_0=30, datum="WGS84")

@@ -11,10 +11,9 @@ from scipy.ndimage import label
 from scipy.sparse.csgraph import shortest_path
 
 from geography import MapError
-from geography.georeference import reproject
-from geography.grid import Region
-from geography.images import Scan
-from geography.marching import march
+from geography.engines.marching import march
+from geography.maps.grid import Region, reproject
+from geography.maps.scans import Scan
 
 EARTH = pyproj.Geod(ellps="WGS84")
 ALBERS = pyproj.Proj(proj="aea", lon_0=105, lat_1=25, lat_2=47, datum="WGS84")

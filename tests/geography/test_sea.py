@@ -8,7 +8,7 @@ from pyproj import Geod
 from shapely import LineString, box
 
 from geography import MapError
-from geography.partners import by_partner, partner_trade, trade_weighted
+from geography.ports import by_partner, partner_trade, trade_weighted
 from geography.sea import sea_distances, sea_inputs
 
 

@@ -3,7 +3,7 @@
 import pytest
 
 import mpec
-from geography.grid import geodesic_km
+from geography.maps.grid import geodesic_km
 from mpec.files.map_settings import Shapes
 from mpec.files.maps import read_shapes
 from mpec.files.run_file import open_places

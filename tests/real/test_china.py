@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import mpec
-from geography.grid import geodesic_km
-from geography.marching import march
+from geography.engines.marching import march
+from geography.maps.grid import geodesic_km
 from mpec.study.maps import read_surveys
 from tests.models.cities import reference
 

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from geography import MapError
-from geography.grid import geodesic_km
-from geography.partners import by_partner, partner_trade, trade_weighted
+from geography.maps.grid import geodesic_km
+from geography.ports import by_partner, partner_trade, trade_weighted
 from geography.sea import sea_distances
 
 PARTNERS = pd.read_csv(Path(__file__).parents[2] / "data/china-trade-partners.csv", index_col="id")

@@ -8,7 +8,7 @@ import sys
 import pandas as pd
 import pytest
 
-import geography.marching
+import geography.engines.marching
 import mpec
 from geography import MapError, Mode, distances
 from tests.geography.maps import layer, road, towns
@@ -83,9 +83,13 @@ def test_a_killed_script_resumes_without_redoing_finished_origins(tmp_path, monk
     killed = subprocess.run(command, capture_output=True, text=True, timeout=120)
     assert (killed.returncode, killed.stderr) == (-signal.SIGKILL, "")
 
-    expected, redone, march = measure(workers=1), [], geography.marching.Marching.from_origin
+    expected, redone, march = (
+        measure(workers=1),
+        [],
+        geography.engines.marching.Marching.from_origin,
+    )
     monkeypatch.setattr(
-        geography.marching.Marching,
+        geography.engines.marching.Marching,
         "from_origin",
         lambda engine, origin: redone.append(origin) or march(engine, origin),
     )

@@ -129,7 +129,7 @@ class Atlas:
     @cached_property
     def _region(self) -> Any:
         from geography.errors import MapError
-        from geography.grid import Region
+        from geography.maps.grid import Region
 
         try:
             return Region.around(self.sites, 0)

@@ -9,12 +9,11 @@ import shapely
 from rasterio.features import rasterize
 from scipy.ndimage import maximum_filter, minimum_filter
 
-from geography.changes import surroundings, untouched
 from geography.errors import MapError
-from geography.grid import Floats, Grid, Mask
-from geography.images import CostRaster
-from geography.layers import Layer, Mode
-from geography.shapes import Geometries, parts
+from geography.maps.grid import Floats, Grid, Mask
+from geography.maps.images import CostRaster
+from geography.maps.layers import Layer, Mode, surroundings, untouched
+from geography.maps.shapes import Geometries, parts
 
 log = logging.getLogger(__name__)
 
@@ -54,6 +53,7 @@ def cost_raster(
 
 
 def uncovered(name: str) -> MapError:
+    """The error for a layer that lies nowhere on the grid."""
     return MapError(
         f"The layer {name} covers no cell near the places. Check its coordinate system and "
         "cell_km, and that the places' longitude and latitude are not swapped."

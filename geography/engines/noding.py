@@ -12,8 +12,8 @@ import shapely
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from geography.grid import Floats
-from geography.shapes import Geometries
+from geography.maps.grid import Floats
+from geography.maps.shapes import Geometries
 
 Indices = NDArray[np.intp]
 
@@ -159,10 +159,12 @@ class Ways:
 
 
 def span(start: Floats, end: Floats) -> Floats:
+    """The straight distance from each point of `start` to its point of `end`."""
     return np.hypot(*(end - start).T)
 
 
 def straight(start: Floats, end: Floats) -> Geometries:
+    """The straight line from each point of `start` to its point of `end`."""
     return shapely.linestrings(np.stack(np.broadcast_arrays(start, end), axis=1))
 
 

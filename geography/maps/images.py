@@ -1,15 +1,27 @@
-"""Find the thin features of an image, which averaging would lose, and draw them on a grid."""
+"""Rasters of costs, and how an image is resampled to the grid.
+
+*Pixels* belong to the image and *cells* to the grid. Averaging pixels would lose a thin road or
+wall, so these are found first, and drawn over the averages.
+"""
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
 
+import geopandas as gpd
 import numpy as np
+import pyproj
+import shapely
 from numpy.typing import NDArray
+from rasterio import warp
+from rasterio.transform import Affine
 from scipy import ndimage
 from skimage.draw import line
 from skimage.morphology import skeletonize
 
-from geography.grid import Floats, Mask
+from geography.errors import MapError
+from geography.maps.grid import Floats, Grid, Mask, reproject
 
 Singles = NDArray[np.float32]
 Window = tuple[int, int]
@@ -20,6 +32,95 @@ CROSS = ndimage.generate_binary_structure(2, 1)
 LEAST_CONTRAST = 1.1
 # A chain of cheap pixels shorter than this many line widths is taken for noise.
 SHORTEST_LINE = 3
+
+
+@dataclass(frozen=True, eq=False)
+class CostRaster:
+    """A layer that gives the cost of a kilometre pixel by pixel.
+
+    Attributes:
+        costs: Rows and columns of costs: NaN where the raster says nothing, inf if impassable.
+        transform: From (column, row), counted from the raster's corner, to (x, y).
+        crs: The coordinate system of x and y.
+        name: What messages call the raster.
+    """
+
+    costs: NDArray[Any] = field(repr=False)
+    transform: Affine
+    crs: pyproj.CRS | str
+    name: str = "unnamed"
+
+    def __post_init__(self) -> None:
+        costs = np.ma.filled(np.ma.asarray(self.costs, np.float32), np.nan)
+        object.__setattr__(self, "costs", costs)
+        object.__setattr__(self, "crs", crs := known_crs(self.crs, self.name))
+        if costs.ndim != 2 or np.isnan(costs).all():
+            raise MapError(f"The raster {self.name} has no costs. Give rows and columns of them.")
+        if (free := costs <= 0).any():
+            row, column = np.unravel_index(free.argmax(), free.shape)
+            raise MapError(
+                f"The raster {self.name} costs {costs[row, column]:g} at row {row}, column "
+                f"{column}. Give positive costs, nodata (NaN) for unknown, and inf for impassable."
+            )
+        if self.transform.is_degenerate:
+            raise MapError(f"The pixels of {self.name} have no size. Check its transform.")
+        if crs.is_geographic and (np.abs(self.footprint().total_bounds) > [365, 95] * 2).any():
+            raise MapError(
+                f"The raster {self.name} says that it is in degrees, but its coordinates are not "
+                "longitudes and latitudes. Give it its true coordinate system."
+            )
+
+    def footprint(self) -> gpd.GeoSeries:
+        """The polygon that the raster covers."""
+        edge = outline(self.costs.shape)
+        return gpd.GeoSeries([shapely.Polygon(transformed(self.transform, edge))], crs=self.crs)
+
+    def on_grid(self, grid: Grid) -> Floats:
+        """The mean cost in each cell of `grid`, with thin ways and walls drawn over it."""
+
+        def to_cells(pixels: Floats) -> Floats:
+            plane = reproject(transformed(self.transform, pixels), self.crs, grid.crs)
+            return transformed(~grid.transform, plane)
+
+        def draw(ways: Mask) -> None:
+            cells, pixels = trace(ways, to_cells, density, grid.shape)
+            np.fmin(costs, _widened(cells, self.costs[tuple(pixels.T)], grid.shape), out=costs)
+
+        density = self._pixels_per_cell(grid)
+        costs = np.full(grid.shape, np.nan, np.float32)
+        warp.reproject(
+            _averaged(self.costs, window(density, cells=1, least=1)),
+            costs,
+            src_transform=self.transform,
+            src_crs=self.crs,
+            dst_transform=grid.transform,
+            dst_crs=grid.crs,
+            dst_nodata=np.nan,
+        )
+        width = window(density, cells=3, least=3)
+        walls, passes = _walls_and_passes(self.costs, width)
+        # In this order, so that a wall cuts a road unless the pixels show a way through.
+        draw(_cheap_lines(self.costs, width))
+        costs[tuple(trace(walls, to_cells, density, grid.shape)[0].T)] = np.inf
+        # A wall that reaches the raster's edge must reach the edge of the cells that it covers.
+        walls[1:-1, 1:-1] = False
+        ends = trace(walls, to_cells, density, grid.shape)[0]
+        costs[_widened(ends, np.ones(len(ends), np.float32), grid.shape) > 0] = np.inf
+        draw(passes)
+        return costs.astype(float)
+
+    def _pixels_per_cell(self, grid: Grid) -> Floats:
+        """Down and across the raster, at the middle of the grid."""
+        middle = np.array(grid.shape[::-1]) / 2
+        plane = transformed(
+            grid.transform, middle + np.array([(0, 0), (1, 0), (0, 1), (-1, 0), (0, -1)])
+        )
+        pixels = transformed(~self.transform, reproject(plane, grid.crs, self.crs))
+        if not np.isfinite(pixels).all():
+            raise MapError(f"The raster {self.name} is far from the places. Check its crs.")
+        # The shorter of two opposite steps, because the other may cross the date line.
+        steps = np.abs(pixels[1:] - pixels[0]).reshape(2, 2, 2).min(axis=0)
+        return np.minimum(np.hypot(*steps)[::-1], self.costs.shape)
 
 
 def window(pixels_per_cell: Floats, cells: float, least: int) -> Window:
@@ -33,7 +134,7 @@ def narrow(mask: Mask, width: Window) -> Mask:
     return mask & ~ndimage.grey_opening(mask, width)
 
 
-def averaged(costs: Singles, cell: Window) -> Singles:
+def _averaged(costs: Singles, cell: Window) -> Singles:
     """The mean finite cost around each pixel, or NaN or inf where most pixels are that."""
     if cell == (1, 1):
         return costs
@@ -54,7 +155,7 @@ def averaged(costs: Singles, cell: Window) -> Singles:
     return result
 
 
-def cheap_lines(costs: Singles, width: Window) -> Mask:
+def _cheap_lines(costs: Singles, width: Window) -> Mask:
     """Long chains of pixels, narrower than `width`, that are cheaper than both their sides."""
     finite = np.isfinite(costs)
     height = np.log(costs)
@@ -70,7 +171,7 @@ def cheap_lines(costs: Singles, width: Window) -> Mask:
     return _long(deep, [max(16, SHORTEST_LINE * side) for side in width])
 
 
-def walls_and_passes(costs: Singles, width: Window) -> tuple[Mask, Mask]:
+def _walls_and_passes(costs: Singles, width: Window) -> tuple[Mask, Mask]:
     """Thin impassable lines across open ground, and thin ways between pieces of open ground."""
     closed = np.isinf(costs)
     if not closed.any():
@@ -98,6 +199,7 @@ def walls_and_passes(costs: Singles, width: Window) -> tuple[Mask, Mask]:
 
 
 def loose_ends(skeleton: Mask) -> NDArray[np.intp]:
+    """The (row, column) of each pixel at which a line of `skeleton` ends."""
     return np.argwhere(skeleton & (ndimage.convolve(skeleton.view(np.uint8), BLOCK) == 2))
 
 
@@ -122,7 +224,7 @@ def trace(
     return cells[inside].astype(np.intp), np.concatenate(sources)[inside]
 
 
-def widened(cells: NDArray[np.intp], costs: Singles, shape: Window) -> Singles:
+def _widened(cells: NDArray[np.intp], costs: Singles, shape: Window) -> Singles:
     """Lines three cells wide, which fast marching can follow at any angle; NaN elsewhere.
 
     A cell has the mean of the costs drawn on it, so that a line of uneven cost is not flattered,
@@ -167,3 +269,27 @@ def _long(mask: Mask, least: list[int] | Window) -> Mask:
         for rows, columns in ndimage.find_objects(patches)
     ]
     return (np.array([0, *spans]) >= 1)[patches]
+
+
+def known_crs(crs: pyproj.CRS | str, name: str) -> pyproj.CRS:
+    """The coordinate system of the image `name`, which must be geographic or projected."""
+    try:
+        known = pyproj.CRS.from_user_input(crs)
+        if known.is_geographic or known.is_projected:
+            return known
+    except pyproj.exceptions.CRSError:
+        pass
+    raise MapError(f"{name} has no known coordinate system. Give it one, such as EPSG:4326.")
+
+
+def outline(shape: tuple[int, ...]) -> Floats:
+    """The (column, row) of points around the edge of an image of this `shape`."""
+    edge = shapely.segmentize(shapely.box(0, 0, shape[1], shape[0]), max(shape[:2]) / 100)
+    return shapely.get_coordinates(edge)
+
+
+def transformed(transform: Affine, points: Floats) -> Floats:
+    """The image of each of `points` under an affine map."""
+    matrix = np.reshape(transform[:6], (2, 3))
+    with np.errstate(invalid="ignore"):  # The far side of the Earth projects to infinity.
+        return points @ matrix[:, :2].T + matrix[:, 2]

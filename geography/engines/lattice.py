@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.spatial import Delaunay, KDTree
 
-from geography.grid import Floats, Grid
+from geography.maps.grid import Floats, Grid
 
 Pairs = NDArray[np.intp]
 
@@ -23,19 +23,19 @@ SPARSE, SPARSE_REACH = 16, 51.5
 RAMP_REACH, RAMP_SECTORS = 36.0, 12
 SITE_REACH = 80.0
 # Neighbouring costs within this ratio count as uniform.
-CHANGE = 1.02
+UNIFORM_RATIO = 1.02
 SAMPLES_A_CELL = 1.5
 SAMPLES_AT_ONCE = 1_000_000
 
 
-def changes(costs: Floats) -> NDArray[np.bool_]:
+def near_changes(costs: Floats) -> NDArray[np.bool_]:
     """The cells within two of a clearly dearer one."""
     single = costs.astype(np.float32)
-    return maximum_filter(single, 5) > CHANGE * single
+    return maximum_filter(single, 5) > UNIFORM_RATIO * single
 
 
 class Lattice:
-    """`positions` are the sites' (row, column), and `costs` are for each kilometre."""
+    """The lattice engine, on the `costs` of a kilometre in each cell, for sites at `positions`."""
 
     def __init__(self, grid: Grid, costs: Floats, positions: Floats) -> None:
         self._grid, self._sites = grid, len(positions)
@@ -71,7 +71,7 @@ class Lattice:
 
 def _close_nodes(costs: Floats) -> Floats:
     """In each block, for each level of cost, the changing cell nearest to the middle of them."""
-    cells = np.argwhere(changes(costs))
+    cells = np.argwhere(near_changes(costs))
     levels = np.unique(np.rint(4 * np.log(costs[tuple(cells.T)])), return_inverse=True)[1]
     blocks = np.ravel_multi_index(tuple((cells // CLOSE).T), costs.shape)
     group = np.unique(levels * costs.size + blocks, return_inverse=True)[1]

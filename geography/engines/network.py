@@ -20,18 +20,21 @@ from scipy.sparse import csr_array, vstack
 from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.spatial import Delaunay
 
+from geography.engines.noding import TOUCHING, Indices, Ways, span, straight
 from geography.errors import MapError
-from geography.grid import DEGREES, Floats
-from geography.noding import TOUCHING, Indices, Ways, span, straight
-from geography.shapes import Geometries, parts
+from geography.maps.grid import DEGREES, Floats, Region
+from geography.maps.layers import Layer, Mode
+from geography.maps.shapes import Geometries, parts
 
 # Part of `key`. Change it with any change here or in `noding` that changes a distance.
 METHOD = "network 1"
+# How far outside an impassable area a site is put, in metres.
+CLEARANCE = 1.0
 NO_SHAPES: Geometries = np.empty(0, object)
 
 
 class Network:
-    """Cost × true kilometres between sites. The graph is built when it is first needed.
+    """A graph of lines, on which a distance is cost × true kilometres.
 
     Args:
         lines: Each layer's lines in `crs`, with its cost for each kilometre.
@@ -305,3 +308,73 @@ def _spread(adjacency: csr_array, nodes: Indices, costs: Floats) -> Floats:
     extended = vstack([adjacency, csr_array((known[seeds], seeds, [0, len(seeds)]), (1, size))])
     extended.resize(size + 1, size + 1)
     return dijkstra(extended, indices=size)[:-1]
+
+
+class NetworkEngine(Network):
+    """The network engine: the `Network` of a mode, whose vector layers are given `projected`."""
+
+    # So that it stays in this process: its graph takes longer to send to another than to search.
+    work = 1
+
+    def __init__(
+        self,
+        region: Region,
+        mode: Mode,
+        projected: Sequence[Geometries],
+        sites: Floats,
+        join_km: float,
+        snap_km: float,
+    ) -> None:
+        for image in mode.layers:
+            if not isinstance(image, Layer):
+                raise MapError(
+                    f"The network engine cannot use the image {image.name}. Use another."
+                )
+        lines, barriers = [], [np.empty(0, object)]
+        for layer, shapes in zip(mode.vectors, projected, strict=True):
+            if math.isinf(layer.cost) and layer.outside:
+                inside = shapely.union_all(shapely.make_valid(shapes))
+                barriers.append(np.array([shapely.box(*region.box) - inside]))
+            elif math.isinf(layer.cost):
+                barriers.append(shapes)
+            elif shapely.get_dimensions(shapes).max(initial=0) > 1:
+                raise MapError(
+                    f"The network engine follows lines, and {layer.name} has polygons with a cost. "
+                    "Use another engine for this mode."
+                )
+            elif layer.cost > mode.off_network:
+                raise MapError(
+                    f"The lines of {layer.name} cost more than off_network, so no route would use "
+                    "them. A cost is for each kilometre: the faster the way, the lower."
+                )
+            else:
+                lines.append((shapes, layer.cost))
+        self._given = sites
+        ways = np.concatenate([np.empty(0, object), *(shapes for shapes, _ in lines)])
+        super().__init__(
+            lines,
+            _ashore(sites, np.concatenate(barriers), ways, snap_km),
+            region.crs,
+            off_network=mode.off_network,
+            join_km=join_km,
+            snap_km=snap_km,
+            barriers=np.concatenate(barriers),
+        )
+
+    @property
+    def snapped_km(self) -> Floats:
+        return self._km(self._given, self.sites) + super().snapped_km
+
+
+def _ashore(sites: Floats, barriers: Geometries, ways: Geometries, snap_km: float) -> Floats:
+    """Move the sites that are in an impassable area, and on no line, to just outside it."""
+    points = shapely.points(sites)
+    closed = shapely.union_all(shapely.make_valid(parts(barriers, 2)))
+    stranded = shapely.intersects(closed, points)
+    stranded[shapely.STRtree(ways).query(points, "dwithin", CLEARANCE)[0]] = False
+    moved = sites.copy()
+    if stranded.any():
+        steps = shapely.shortest_line(points[stranded], closed.buffer(CLEARANCE).boundary)
+        near = shapely.length(steps) <= 1000 * snap_km
+        moved[np.flatnonzero(stranded)[near]] = shapely.get_coordinates(steps[near])[1::2]
+    return moved

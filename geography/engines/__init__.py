@@ -1,4 +1,7 @@
-"""What an engine offers, and how one is run from every site."""
+"""The engines that measure least-cost distances between *sites*: places and ferry terminals.
+
+This file says what an engine offers, and runs one from every site.
+"""
 
 import logging
 from collections.abc import Callable
@@ -9,7 +12,7 @@ import numpy as np
 
 from geography.cache import Entry
 from geography.errors import MapError
-from geography.grid import Floats
+from geography.maps.grid import Floats
 from workpool import Pool, cores
 
 log = logging.getLogger(__name__)
@@ -25,6 +28,8 @@ REPORT_WORK = 2_000_000
 
 
 class Engine(Protocol):
+    """A method that measures from one site to all the others."""
+
     # For one origin, as the number of cells that fast marching covers in the same time.
     work: int
 

@@ -1,4 +1,4 @@
-"""What a mode of transport is made of."""
+"""What a mode of transport is made of: layers, ferries, and the cuts that change its lines."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -11,8 +11,9 @@ import numpy as np
 import shapely
 
 from geography.errors import MapError
-from geography.images import CostRaster, Scan
-from geography.shapes import require_on_earth
+from geography.maps.images import CostRaster
+from geography.maps.scans import Scan
+from geography.maps.shapes import Geometries, parts, require_on_earth
 
 # For each kilometre, from section 3.1.1 of Ma and Tang.
 PAPER_COSTS = MappingProxyType(
@@ -25,13 +26,19 @@ PAPER_COSTS = MappingProxyType(
         "off_network": 10.0,
     }
 )
+# A line runs along a shape, and does not just cross it, if it stays near for this many widths.
+ALONG = 5
 
 
 @dataclass(frozen=True)
 class Layer:
-    """Lines or polygons that cost `cost` for each kilometre; an infinite cost is impassable.
+    """Lines or polygons of a map that have one cost.
 
-    With `outside`, the cost applies outside the polygons: a map of land gives the sea.
+    Attributes:
+        shapes: The lines or polygons, with a coordinate system.
+        cost: The cost of a kilometre. An infinite one is impassable.
+        name: What messages call the layer.
+        outside: Whether the cost applies outside the polygons, so that land gives the sea.
     """
 
     shapes: gpd.GeoSeries | gpd.GeoDataFrame = field(repr=False)
@@ -50,7 +57,10 @@ class Layer:
     def by_class(
         cls, table: gpd.GeoDataFrame, column: str, costs: Mapping[Any, float], name: str = "unnamed"
     ) -> list["Layer"]:
-        """A layer for each class in `column`. Every class there must have a cost."""
+        """A layer for each class in `column` of `table`, called `name` and the class.
+
+        `costs` must give a cost for every class there.
+        """
         if column not in table:
             raise MapError(f"The layer {name} has no attribute '{column}'. Check its spelling.")
         classes = table[column].astype(object).map(_class_name)
@@ -65,12 +75,20 @@ class Layer:
 
     @property
     def geometry(self) -> gpd.GeoSeries:
+        """The shapes that are neither missing nor empty."""
         return present(self.shapes)
 
 
 @dataclass(frozen=True)
 class Ferry:
-    """Lines that can be boarded only at their ends, for `boarding` plus `cost` a kilometre."""
+    """Lines that can be boarded only at their ends.
+
+    Attributes:
+        shapes: The lines, with a coordinate system.
+        cost: The cost of a kilometre.
+        boarding: The cost of each trip, on top of that.
+        name: What messages call the ferry.
+    """
 
     shapes: gpd.GeoSeries | gpd.GeoDataFrame = field(repr=False)
     cost: float
@@ -88,7 +106,10 @@ class Ferry:
 
 @dataclass(frozen=True)
 class Cut:
-    """Shapes at which a network is changed, and how near to them counts."""
+    """Where a network's lines are removed or closed: within `within_km` of `shapes`.
+
+    Messages call it `name`.
+    """
 
     shapes: gpd.GeoSeries | gpd.GeoDataFrame = field(repr=False)
     within_km: float = 0.1
@@ -102,7 +123,7 @@ class Cut:
 
 @dataclass(frozen=True)
 class Mode:
-    """A way to travel, built up in this order.
+    """A mode of transport, whose map is built up from its `layers` in this order.
 
     1. The ground costs `off_network`, which may be infinite, or what a `CostRaster` says.
     2. Polygons with a finite cost replace it, each layer on top of those before.
@@ -110,6 +131,7 @@ class Mode:
     4. The other lines, and scans, are the network. It bridges all of those, and where it overlaps
        the cheapest counts. Lines that run along `removals` were never built, and at `closures`
        every line is broken.
+    5. `ferries` join their terminals.
     """
 
     layers: Sequence[Layer | CostRaster | Scan]
@@ -124,19 +146,24 @@ class Mode:
 
     @property
     def vectors(self) -> list[Layer]:
+        """The layers of lines and polygons."""
         return [layer for layer in self.layers if isinstance(layer, Layer)]
 
     @property
     def scans(self) -> list[Scan]:
+        """The layers that are scanned maps."""
         return [layer for layer in self.layers if isinstance(layer, Scan)]
 
     def adding(self, *layers: Layer) -> "Mode":
+        """A copy with `layers` on top."""
         return replace(self, layers=[*self.layers, *layers])
 
     def removing(self, shapes: gpd.GeoSeries | gpd.GeoDataFrame, within_km: float = 0.1) -> "Mode":
+        """A copy without the lines that run along `shapes`, within `within_km` of them."""
         return replace(self, removals=[*self.removals, Cut(shapes, within_km)])
 
     def closing(self, shapes: gpd.GeoSeries | gpd.GeoDataFrame, within_km: float = 0.1) -> "Mode":
+        """A copy in which every line is broken within `within_km` of `shapes`."""
         return replace(self, closures=[*self.closures, Cut(shapes, within_km)])
 
 
@@ -174,7 +201,7 @@ def located(shapes: gpd.GeoSeries | gpd.GeoDataFrame, what: str) -> gpd.GeoSerie
 def _dimensions(
     shapes: gpd.GeoSeries | gpd.GeoDataFrame, name: str, points: bool = False
 ) -> np.typing.NDArray[Any]:
-    """Of each shape, once the shapes are known to be usable."""
+    """The dimension of each shape, once the shapes are known to be usable."""
     dimensions = shapely.get_dimensions(located(shapes, f"The layer {name}").to_numpy())
     if dimensions.max() == 0 and not points:
         raise MapError(f"The layer {name} has only points. Give it lines or polygons.")
@@ -182,7 +209,44 @@ def _dimensions(
 
 
 def _class_name(value: Any) -> str:
-    """As text, so that the class 1 of a map is the key "1" of a run file."""
+    """A class as text, so that the class 1 of a map is the key "1" of a run file."""
     if value is None or value != value:
         return ""
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
+def without_runs(layers: list[Geometries], cut: Cut, shapes: Geometries) -> list[Geometries]:
+    """The lines of each layer, less the stretches that run along `shapes`."""
+    zone, kept, taken = surroundings(shapes, cut.within_km), [], 0
+    for lines in layers:
+        near = shapely.intersects(zone, lines)
+        inside = parts(shapely.line_merge(shapely.intersection(lines[near], zone)), 1)
+        crossing = shapely.length(inside) <= 1000 * ALONG * cut.within_km
+        outside = parts(shapely.difference(lines[near], zone), 1)
+        kept.append(np.concatenate([lines[~near], outside, inside[crossing]]))
+        taken += int((~crossing).sum())
+    if not taken:
+        raise MapError(
+            f"No line runs along {cut.name}, so there is none to remove. Raise within_km, or, to "
+            "break a line at one spot, close it there instead."
+        )
+    return kept
+
+
+def severed(layers: list[Geometries], cut: Cut, zone: shapely.Geometry) -> list[Geometries]:
+    """The lines of each layer, less everything in `zone`."""
+    if not any(shapely.intersects(zone, lines).any() for lines in layers):
+        raise untouched(cut)
+    return [parts(shapely.difference(lines, zone), 1) for lines in layers]
+
+
+def surroundings(shapes: Geometries, km: float) -> shapely.Geometry:
+    """The area within `km` of `shapes`, which are projected in metres."""
+    zone = shapely.union_all(shapely.buffer(shapes, 1000 * km))
+    shapely.prepare(zone)
+    return zone
+
+
+def untouched(cut: Cut) -> MapError:
+    """The error for a closure that touches no line."""
+    return MapError(f"The closure {cut.name} touches no line. Move it, or raise within_km.")

@@ -12,15 +12,15 @@ Geometries = NDArray[np.object_]
 
 # An edge that spans more degrees of longitude than this is taken the short way round. One that
 # spans exactly 360 is the edge of a map of the world.
-JUMP = 270.0
+LONGEST_EDGE_DEGREES = 270.0
 # No map reaches this far, in metres or in feet. Some programs write ±1e38 for "no data".
-FARTHEST = 1e10
+LARGEST_COORDINATE = 1e10
 
 
 def is_off_earth(shapes: Geometries, crs: pyproj.CRS | None) -> NDArray[np.bool_]:
     """Whether each shape has a point that is NaN, infinite, or where its projection has none."""
     points, owner = shapely.get_coordinates(shapes, return_index=True)
-    on_earth = (np.abs(points) < FARTHEST).all(axis=1)
+    on_earth = (np.abs(points) < LARGEST_COORDINATE).all(axis=1)
     if crs is not None and crs.is_projected:
         inverse = pyproj.Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True)
         on_earth &= np.isfinite(inverse.transform(*points.T)).all(axis=0)
@@ -30,6 +30,7 @@ def is_off_earth(shapes: Geometries, crs: pyproj.CRS | None) -> NDArray[np.bool_
 
 
 def require_on_earth(shapes: gpd.GeoSeries, what: str) -> None:
+    """Refuse a shape that is off the Earth. `what` names the map in the message."""
     if (bad := is_off_earth(shapes.to_numpy(), shapes.crs)).any():
         raise MapError(
             f"{what} has a coordinate that is NaN, infinite or far beyond the Earth, in the row "
@@ -73,7 +74,7 @@ def unwrapped(shapes: Geometries) -> Geometries:
 
 def _turns(longitudes: NDArray[np.float64]) -> NDArray[np.float64]:
     steps = np.diff(longitudes)
-    return -np.sign(steps) * ((np.abs(steps) > JUMP) & (np.abs(steps) < 360 - 1e-9))
+    return -np.sign(steps) * ((np.abs(steps) > LONGEST_EDGE_DEGREES) & (np.abs(steps) < 360 - 1e-9))
 
 
 def _continuous(line: shapely.Geometry) -> NDArray[np.float64]:

@@ -1,9 +1,11 @@
-"""A grid of square cells on a conformal projection centred on the places.
+"""The grid of square cells, the region that it covers, and the places on it.
 
-Conformal means that the projection's scale is the same in every direction, so dividing a cell's
-cost by the scale there makes distances on the grid true distances on the ellipsoid.
+Its projection is conformal and centred on the places. Conformal means that the scale is the same
+in every direction, so dividing a cell's cost by the scale there makes distances on the grid true
+distances on the ellipsoid. A *position* is a (row, column) on the grid, which need not be whole.
 """
 
+import difflib
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -18,8 +20,8 @@ from numpy.typing import NDArray
 from rasterio.transform import Affine
 from scipy.interpolate import RectBivariateSpline
 
-from geography.errors import MapError
-from geography.shapes import clipped, unwrapped
+from geography.errors import MapError, listed
+from geography.maps.shapes import clipped, unwrapped
 
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -29,6 +31,7 @@ DEGREES = "EPSG:4326"
 MOST_CELLS = 40_000_000
 # From the centre of the places. The projection's scale has doubled there.
 FARTHEST_KM = 7_800
+# Around the layers, so that a widened line stays on the grid.
 PADDING_CELLS = 5
 # A straight line this short is straight in any projection, to well within a cell.
 SEGMENT_DEGREES = 0.05
@@ -36,7 +39,15 @@ SEGMENT_DEGREES = 0.05
 
 @dataclass(frozen=True)
 class Grid:
-    """`shape` is (rows, columns), from the north-west corner at (`west`, `north`) in metres."""
+    """Square cells on a map projection.
+
+    Attributes:
+        crs: The projection, in metres.
+        west: The x of the north-west corner.
+        north: The y of that corner.
+        shape: The numbers of rows and of columns.
+        cell_km: The side of a cell, on the projection.
+    """
 
     crs: pyproj.CRS
     west: float
@@ -46,15 +57,16 @@ class Grid:
 
     @property
     def transform(self) -> Affine:
+        """The affine map from (column, row) to (x, y), as rasterio takes it."""
         return Affine(1000 * self.cell_km, 0, self.west, 0, -1000 * self.cell_km, self.north)
 
     def positions(self, places: pd.DataFrame) -> Floats:
-        """Each place's (row, column), where the centre of the first cell is (0, 0)."""
-        x, y = _project(places, self.crs)
+        """The (row, column) of each of `places`; the centre of the first cell is (0, 0)."""
+        x, y = _project(places, self.crs).T
         return np.column_stack([self.north - y, x - self.west]) / (1000 * self.cell_km) - 0.5
 
     def coordinates(self, positions: Floats) -> Floats:
-        """The (x, y) of each (row, column)."""
+        """The (x, y) of each (row, column) in `positions`."""
         offsets = 1000 * self.cell_km * (positions + 0.5)
         return np.column_stack([self.west + offsets[:, 1], self.north - offsets[:, 0]])
 
@@ -95,17 +107,16 @@ class Region:
                 "or split the map."
             )
         crs = pyproj.CRS(proj="stere", lon_0=centre[0], lat_0=centre[1], datum="WGS84")
-        east, north = _project(places, crs)
+        east, north = _project(places, crs).T
         inner = (east.min(), north.min(), east.max(), north.max())
         return cls(crs, inner, _widened(inner, 1000 * margin_km))
 
     def coordinates(self, places: pd.DataFrame) -> Floats:
-        return np.column_stack(_project(places, self.crs))
+        return _project(places, self.crs)
 
     def contains(self, points: Floats) -> NDArray[np.bool_]:
         """Whether each (lon, lat) is in the region."""
-        projected = self.coordinates(pd.DataFrame(points, columns=["lon", "lat"]))
-        return shapely.intersects_xy(shapely.box(*self.box), projected)
+        return shapely.intersects_xy(shapely.box(*self.box), reproject(points, DEGREES, self.crs))
 
     def project(self, shapes: gpd.GeoSeries, cell_km: float) -> NDArray[np.object_]:
         """The lines and polygons of `shapes` in the region, in its projection."""
@@ -144,15 +155,72 @@ class Region:
 
 
 def geodesic_km(first: Floats, second: Floats) -> Floats:
-    """From each (lon, lat) in `first` to each in `second`, over the ellipsoid."""
+    """The kilometres over the ellipsoid from each (lon, lat) in `first` to each in `second`."""
     lon, lat, to_lon, to_lat = np.broadcast_arrays(*first.T[:, :, None], *second.T)
     return pyproj.Geod(ellps="WGS84").inv(lon, lat, to_lon, to_lat)[2] / 1000
 
 
-def _project(places: pd.DataFrame, crs: pyproj.CRS) -> tuple[Floats, Floats]:
-    forward = pyproj.Transformer.from_crs(DEGREES, crs, always_xy=True)
-    return forward.transform(places["lon"].to_numpy(), places["lat"].to_numpy())
+def reproject(points: Floats, source: pyproj.CRS | str, target: pyproj.CRS | str) -> Floats:
+    """The (x, y) in `target` of each (x, y) in `source`."""
+    transformer = pyproj.Transformer.from_crs(source, target, always_xy=True)
+    return np.column_stack(transformer.transform(points[:, 0], points[:, 1]))
+
+
+def _project(places: pd.DataFrame, crs: pyproj.CRS) -> Floats:
+    return reproject(places[["lon", "lat"]].to_numpy(), DEGREES, crs)
 
 
 def _widened(box: Box, margin: float) -> Box:
     return box[0] - margin, box[1] - margin, box[2] + margin, box[3] + margin
+
+
+def check_places(places: pd.DataFrame) -> None:
+    """Refuse fewer than two places, an id that is repeated, or a place that is not on Earth."""
+    if missing := {"lon", "lat"} - set(places.columns):
+        raise MapError(f"The places have no column '{min(missing)}'. Give lon and lat in degrees.")
+    if len(places) < 2:
+        raise MapError("A distance needs at least two places. Add another.")
+    check_unique(places.index)
+    on_earth = places["lon"].between(-180, 360) & places["lat"].between(-90, 90)
+    if not on_earth.all():
+        place = on_earth.idxmin()
+        lon, lat = places.loc[place, ["lon", "lat"]]
+        raise MapError(
+            f"{place} has lon = {lon:g} and lat = {lat:g}, which is not on Earth. "
+            "Give both in degrees, and check that they are not swapped."
+        )
+
+
+def check_unique(ids: pd.Index) -> None:
+    """Refuse an id that is repeated."""
+    if ids.has_duplicates:
+        raise MapError(f"{listed(ids[ids.duplicated()])} is listed twice. Give each its own id.")
+
+
+def snap(grid: Grid, costs: Floats, positions: Floats, snap_km: float) -> tuple[Floats, Floats]:
+    """Move the sites that are on impassable cells to the nearest open cell within `snap_km`.
+
+    The result is their new positions, and how many kilometres each moved: infinite if it could not.
+    """
+    positions, moved = positions.copy(), np.zeros(len(positions))
+    cells = np.rint(positions).astype(int)
+    for site in np.flatnonzero(np.isinf(costs[tuple(cells.T)])):
+        side = grid.cell_lengths[tuple(cells[site])]
+        reach = int(snap_km / side) + 2
+        (top, left), (bottom, right) = np.maximum(cells[site] - reach, 1), cells[site] + reach + 1
+        open_cells = np.argwhere(np.isfinite(costs[:-1, :-1][top:bottom, left:right]))
+        open_cells += np.array([top, left])
+        km = side * np.hypot(*(open_cells - positions[site]).T)
+        moved[site] = km.min(initial=np.inf, where=km <= snap_km)
+        if np.isfinite(moved[site]):
+            positions[site] = open_cells[km.argmin()]
+    return positions, moved
+
+
+def site_number(places: pd.DataFrame, place: str) -> int:
+    """The row of `place` in `places`."""
+    if place not in places.index:
+        near = difflib.get_close_matches(str(place), places.index.astype(str), n=1)
+        remedy = f"Did you mean '{near[0]}'?" if near else "Use an id from the table of places."
+        raise MapError(f"There is no place '{place}'. {remedy}")
+    return int(places.index.get_loc(place))

@@ -3,14 +3,14 @@
 import numpy as np
 import skfmm
 
-from geography.grid import Floats
+from geography.maps.grid import Floats
 
 # The front starts on a circle of this many cells around the true position of the place.
 START_RADIUS = 1.0
 
 
 class Marching:
-    """`costs` are for crossing each cell, and `positions` the sites' (row, column)."""
+    """The fast-marching engine, on the `costs` of crossing each cell, for sites at `positions`."""
 
     def __init__(self, costs: Floats, positions: Floats) -> None:
         self._costs, self._positions = costs, positions

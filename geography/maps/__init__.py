@@ -1,0 +1,1 @@
+"""Read the layers of a map, and draw them on a grid."""

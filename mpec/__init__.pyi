@@ -1,7 +1,7 @@
 # The public names. `__init__.py` reads this file, and imports each name when it is first used.
 
-from mpec.algebra.components import Array as Array
-from mpec.algebra.components import Formula as Formula
+from mpec.algebra.templates import Array as Array
+from mpec.algebra.templates import Formula as Formula
 from mpec.algebra.templates import templates as templates
 from mpec.audit.equilibrium import audit_solution as audit_solution
 from mpec.audit.findings import Audit as Audit

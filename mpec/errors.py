@@ -1,13 +1,8 @@
 """The errors that mpec raises on purpose. Each message gives the cause and the remedy."""
 
-from __future__ import annotations
-
 import difflib
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from mpec.equilibrium.solution import Solution
+from typing import Any
 
 
 class InputError(ValueError):
@@ -19,13 +14,17 @@ class ModelError(InputError):
 
 
 class SolveError(RuntimeError):
-    """A solve or an estimation ended with nothing to trust. `result` holds its last iterate."""
+    """A solve or an estimation ended with nothing to trust.
 
-    def __init__(self, result: Solution) -> None:
+    Args:
+        result: The `Solution` at the last iterate. It is kept as `result`.
+    """
+
+    def __init__(self, result: Any) -> None:
         super().__init__(result.message)
         self.result = result
 
-    def __reduce__(self) -> tuple[type[SolveError], tuple[Solution]]:
+    def __reduce__(self) -> tuple[type, tuple[Any]]:
         return type(self), (self.result,)
 
 

@@ -1,15 +1,312 @@
-"""Slots in levels, each a sum of terms in the slots below it."""
+"""A family of terms: one formula, evaluated on arrays and added into slots.
 
-from collections.abc import Sequence
+Add the derivatives of many families of terms into one matrix, at entries that are given once.
+
+The chain rule over slots that come in levels, each reading only those below it.
+
+With A the matrix of each slot's slopes in the slots that it reads, the slopes in the inputs are
+
+    D = (I − A)⁻¹ [I 0]ᵀ,
+
+and the inverse is applied level by level.
+
+Slots in levels, each a sum of terms in the slots below it.
+"""
+
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import pairwise
+from math import prod
+from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array, eye_array, hstack, vstack
 
-from mpec.algebra.assembly import Assembly
-from mpec.algebra.blocked import Blocked
-from mpec.algebra.chain import Chain
-from mpec.algebra.terms import Entries, Terms
+from mpec.algebra import graph
+from mpec.algebra.blocked import Block, Blocked, product, row_range, selection
+from mpec.algebra.graph import Call, Differentiator, Node, Read, Tape
 from mpec.arrays import Floats, Indices
+
+# Rows and columns, which broadcast against each other.
+Entries = tuple[Indices, Indices]
+# Gives the formula to evaluate in place of another, and is told whether that is a derivative.
+Rewrite = Callable[[Node, bool], Node]
+
+
+class _Sum(NamedTuple):
+    """How to total one result of a tape: to `kept`, times `factor` and maybe the `vector`."""
+
+    kept: tuple[int, ...]
+    axes: tuple[int, ...]
+    by_vector: bool
+    factor: float = 1.0
+
+
+class Terms:
+    """Adds `formula`, broadcast to `shape`, into the slots at `targets`.
+
+    An axis along which `targets` does not vary is summed over. Derivatives are summed along such
+    axes too wherever the value they belong to is the same, before any sparse matrix sees them.
+
+    With a `vector`, the terms are that read times `formula`, which is a matrix. The matrix and its
+    derivatives are then kept for as long as what they read stays the same.
+    """
+
+    def __init__(
+        self, formula: Node, targets: Indices, shape: tuple[int, ...], vector: Read | None = None
+    ) -> None:
+        self.formula = formula if vector is None else Call(np.multiply, (vector, formula))
+        self.targets = targets
+        self.shape = shape
+        self._vector = vector
+        self._steady = max(shape) if vector else 1
+        self._differentiator = Differentiator()
+        self._rewrite: Rewrite | None = None
+        self._flat = flat = targets.ravel()
+        is_range = len(flat) > 0 and bool((np.diff(flat) == 1).all())
+        self._range = slice(flat[0], flat[-1] + 1) if is_range else None
+
+    def rewritten(self, differentiator: Differentiator, rewrite: Rewrite) -> "Terms":
+        """The same terms, evaluated by other formulas."""
+        terms = Terms(self.formula, self.targets, self.shape)
+        terms._steady, terms._differentiator, terms._rewrite = self._steady, differentiator, rewrite
+        return terms
+
+    def accumulate(self, slots: Floats) -> None:
+        tape, (how,) = self._value
+        total = self._total(tape.run(slots)[0], how, slots).ravel()
+        if self._range:
+            slots[self._range] += total
+        else:
+            np.add.at(slots, self._flat, total)
+
+    def slopes(self, slots: Floats) -> list[Floats]:
+        """First derivatives, to be added at `slope_entries`."""
+        tape, sums, _ = self._first
+        return [self._total(x, how, slots) for x, how in zip(tape.run(slots), sums, strict=True)]
+
+    def curvatures(self, slots: Floats, weights: Floats) -> list[Floats]:
+        """Weighted second derivatives at `curvature_entries`, of a U with Hessian U + Uᵀ."""
+        tape, sums, _ = self._second
+        weight = weights[self.targets]
+        return [
+            self._total(how.factor * weight * curvature, how, slots)
+            for curvature, how in zip(tape.run(slots), sums, strict=True)
+        ]
+
+    @property
+    def slope_entries(self) -> list[Entries]:
+        return self._first[2]
+
+    @property
+    def curvature_entries(self) -> list[Entries]:
+        return self._second[2]
+
+    @cached_property
+    def _value(self) -> tuple[Tape, list[_Sum]]:
+        return self._taped([self.formula], [(self.targets, self.targets)], is_derivative=False)
+
+    @cached_property
+    def _first(self) -> tuple[Tape, list[_Sum], list[Entries]]:
+        gradient = self._differentiator.gradient(self.formula)
+        entries = [(self.targets, read.positions) for read in gradient]
+        return *self._taped(list(gradient.values()), entries), entries
+
+    @cached_property
+    def _second(self) -> tuple[Tape, list[_Sum], list[Entries]]:
+        gradient = self._differentiator.gradient(self.formula)
+        order = {read: number for number, read in enumerate(gradient)}
+        formulas, entries, factors = [], [], []
+        for first, slope in gradient.items():
+            for second, curvature in self._differentiator.gradient(slope).items():
+                if order.get(second, -1) >= order[first]:
+                    formulas.append(curvature)
+                    entries.append((first.positions, second.positions))
+                    factors.append(0.5 if first is second else 1.0)
+        tape, sums = self._taped(formulas, entries)
+        return tape, [s._replace(factor=f) for s, f in zip(sums, factors, strict=True)], entries
+
+    def _taped(
+        self, formulas: list[Node], entries: list[Entries], is_derivative: bool = True
+    ) -> tuple[Tape, list[_Sum]]:
+        matrices, sums = [], []
+        for formula, (rows, columns) in zip(formulas, entries, strict=True):
+            kept = graph.broadcast(rows.shape, columns.shape, (1,) * len(self.shape))
+            axes = tuple(axis for axis, size in enumerate(kept) if size != self.shape[axis])
+            matrix = self._beside_vector(formula)
+            matrices.append(matrix or formula)
+            sums.append(_Sum(kept, axes, matrix is not None))
+        if self._rewrite:
+            matrices = [self._rewrite(each, is_derivative) for each in matrices]
+        return Tape(matrices, self._steady), sums
+
+    def _beside_vector(self, formula: Node) -> Node | None:
+        if isinstance(formula, Call) and formula.function is np.multiply:
+            first, second = formula.arguments
+            return second if first is self._vector else None
+        return None
+
+    def _total(self, array: Floats, how: _Sum, slots: Floats) -> Floats:
+        if array.shape != self.shape:
+            array = np.broadcast_to(array, self.shape)
+        if how.by_vector and self._vector:
+            vector = slots[self._vector.positions]
+            array = vector.T @ array if 0 in how.axes else vector * array
+        return array if array.shape == how.kept else array.sum(axis=how.axes)
+
+
+# Below either size, a dense block's own overhead outweighs what it saves.
+BLOCK_ENTRIES, BLOCK_SIDE = 2500, 16
+
+
+class Assembly:
+    """Each pair in `entries` broadcasts to the shape of its values.
+
+    One that pairs every row of a long list with every column of another stays a dense block.
+    """
+
+    def __init__(self, entries: Sequence[Entries], size: int) -> None:
+        self._scattered = [n for n, pair in enumerate(entries) if not _is_block(*pair)]
+        keys = [(entries[n][0] * size + entries[n][1]).ravel() for n in self._scattered]
+        unique, self._places = np.unique(
+            np.concatenate([np.empty(0, np.intp), *keys]), return_inverse=True
+        )
+        rows, columns = np.divmod(unique, size)
+        self._sparse = csr_array(
+            (np.ones(len(unique)), (rows.astype(np.int32), columns.astype(np.int32))), (size, size)
+        )
+        self._blocks = [
+            (n, selection(rows.ravel(), size).T.tocsr(), selection(columns.ravel(), size))
+            for n, (rows, columns) in enumerate(entries)
+            if _is_block(rows, columns)
+        ]
+        self._turned = {n for n, _, _ in self._blocks if entries[n][0].shape[-1] > 1}
+
+    def matrix(self, values: Sequence[Floats]) -> Blocked:
+        pattern, flat = self._sparse, [values[n].ravel() for n in self._scattered]
+        data = np.bincount(self._places, np.concatenate([np.empty(0), *flat]), pattern.nnz)
+        sparse = csr_array((data, pattern.indices, pattern.indptr), pattern.shape, dtype=float)
+        blocks = (
+            Block(left, values[n].T if n in self._turned else values[n], right)
+            for n, left, right in self._blocks
+        )
+        return Blocked(sparse, blocks)
+
+    @property
+    def pattern(self) -> Blocked:
+        """Positive at every entry. A block of ones has rank one, so it is kept as that."""
+        blocks = (
+            Block(csr_array(left.sum(axis=1)[:, None]), np.ones((1, 1)), _summed(right))
+            for _, left, right in self._blocks
+        )
+        return Blocked(self._sparse, blocks)
+
+
+def _summed(matrix: csr_array) -> csr_array:
+    return csr_array(matrix.sum(axis=0)[None])
+
+
+def _is_block(rows: Indices, columns: Indices) -> bool:
+    shape = np.broadcast_shapes(rows.shape, columns.shape)
+    return (
+        len(shape) == 2
+        and rows.size * columns.size == prod(shape) >= BLOCK_ENTRIES
+        and {rows.size, columns.size} == set(shape)
+        and min(shape) >= BLOCK_SIDE
+    )
+
+
+class Chain:
+    """The first `size` slots are the inputs. `starts` has the first slot of each level above 0."""
+
+    def __init__(self, slopes: Blocked, starts: Indices, size: int) -> None:
+        self._slopes, self._size = slopes, size
+        ends = [*starts.tolist(), slopes.shape[0]]
+        self._inputs, self._levels = ends[0], [slice(*pair) for pair in pairwise(ends)]
+
+    def is_finite(self) -> bool:
+        return self._slopes.is_finite()
+
+    def times(self, vectors: Floats) -> Floats:
+        """D @ vectors."""
+        moves = np.zeros((self._slopes.shape[0], *vectors.shape[1:]))
+        moves[: self._size] = vectors
+        for level, layer in zip(self._levels, self._layers, strict=True):
+            moves[level] = layer @ moves[: level.start]
+        return moves
+
+    def adjoint(self, weights: Floats) -> Floats:
+        """(I − A)⁻ᵀ weights: how much each slot counts, itself and through those above it."""
+        totals = weights.copy()
+        with np.errstate(all="ignore"):
+            for level, layer in zip(self._levels[::-1], self._layers[::-1], strict=True):
+                totals[: level.start] += layer.T @ totals[level]
+        return totals
+
+    def rows(self, slots: Indices) -> Blocked:
+        """Those rows of D."""
+        return Blocked(self._totals[slots]).times(self._through_blocks)
+
+    def sandwich(self, middle: Blocked) -> Blocked:
+        """Dᵀ middle D."""
+        totals, through = self._totals, self._through_blocks
+        return through.T.times(Blocked(totals).T.times(middle.times(totals)).times(through))
+
+    @cached_property
+    def _layers(self) -> list[Blocked]:
+        layers = []
+        for level in self._levels:
+            blocks = (
+                Block(row_range(left, level), dense, _narrowed(right, level.start))
+                for left, dense, right in self._slopes.blocks
+                if left.indptr[level.start] < left.indptr[level.stop]
+            )
+            layers.append(Blocked(row_range(self._slopes.sparse, level, level.start), blocks))
+        return layers
+
+    @cached_property
+    def _totals(self) -> csr_array:
+        """D as it would be if the product of each dense block were a further input."""
+        slopes, added = self._slopes.sparse, sum(len(b.dense) for b in self._slopes.blocks)
+        width = self._size + added
+        if added:
+            slopes = hstack([*(block.left for block in self._slopes.blocks), slopes], format="csr")
+        seeds = [eye_array(added, width, k=self._size), eye_array(self._inputs, self._size)]
+        seeds[1].resize(self._inputs, width)
+        totals = vstack(seeds, format="csr")
+        for level in self._levels:
+            layer = row_range(slopes, level, added + level.start)
+            totals = _stacked(totals, product(layer, totals))
+        return row_range(totals, slice(added, totals.shape[0]))
+
+    @cached_property
+    def _through_blocks(self) -> Blocked:
+        """The slopes, in the inputs, of the columns of `_totals`."""
+        width, done = self._totals.shape[1], self._size
+        through = Blocked(eye_array(width, self._size, format="csr"))
+        # Blocks come in order of level, so each reads only those before it.
+        for _, dense, right in self._slopes.blocks:
+            place = eye_array(width, len(dense), k=-done, format="csr")
+            sources = right @ self._totals
+            if sources.nnz and sources.indices.max() >= self._size:
+                block = Block(place, dense, eye_array(dense.shape[1], format="csr"))
+                own = Blocked(csr_array((width, dense.shape[1])), [block])
+                added = own.times(Blocked(sources).times(through)).blocks
+            else:
+                added = [Block(place, dense, _narrowed(sources, self._size))]
+            through, done = Blocked(through.sparse, through.blocks + added), done + len(dense)
+        return through
+
+
+def _narrowed(matrix: csr_array, width: int) -> csr_array:
+    return row_range(matrix, slice(0, matrix.shape[0]), width)
+
+
+def _stacked(upper: csr_array, lower: csr_array) -> csr_array:
+    data = np.concatenate([upper.data, lower.data])
+    indices = np.concatenate([upper.indices, lower.indices])
+    pointers = np.concatenate([upper.indptr, lower.indptr[1:] + upper.indptr[-1]])
+    return csr_array((data, indices, pointers), (len(pointers) - 1, upper.shape[1]))
 
 
 class Circuit:

@@ -18,12 +18,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from mpec.algebra import graph
-from mpec.algebra.blocked import Blocked
-from mpec.algebra.chain import Chain
-from mpec.algebra.circuit import Circuit
+from mpec.algebra.blocked import Blocked, compressed
+from mpec.algebra.circuit import Chain, Circuit, Terms
 from mpec.algebra.separation import separated
-from mpec.algebra.sparse import compressed
-from mpec.algebra.terms import Terms
 from mpec.algebra.vanishing import VanishingCircuit
 from mpec.arrays import Flags, Floats, Indices
 

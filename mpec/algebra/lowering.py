@@ -1,23 +1,34 @@
-"""Lower Pyomo constraints and expressions to one kernel, a row for each."""
+"""Lower Pyomo constraints and expressions to one kernel, a row for each.
 
+Lower a rule over many keys as one family, although Pyomo templates only constraints.
+"""
+
+import logging
 import math
 import operator
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 from pyomo.core.expr.relational_expr import EqualityExpression, NotEqualExpression
 
 from mpec.algebra import graph
-from mpec.algebra.builder import Builder, CannotLower
-from mpec.algebra.expanded import ExpandedLowering, read_of
+from mpec.algebra.builder import (
+    Builder,
+    CannotLower,
+    ExpandedLowering,
+    TemplateLowering,
+    Workshop,
+    read_of,
+)
 from mpec.algebra.kernel import Kernel
 from mpec.algebra.symbols import Kind, Operation, kind_of
-from mpec.algebra.templated import TemplateLowering, Workshop
-from mpec.algebra.templates import template_of
+from mpec.algebra.templates import template_of, templates
 from mpec.algebra.verification import Family, Member, Verified, generic_point, verify
 from mpec.arrays import Flags, Floats
 from mpec.errors import ModelError
@@ -226,3 +237,42 @@ def _expanded_family(members: list[tuple[Any, list[Row]]]) -> Family:
 def _member(source: Any, expression: Any, rows: list[Row]) -> Member:
     pieces = [(sign, read_of(slot)) for slot, limits, _ in rows for sign in _SLACKS[limits]]
     return Member(source, expression, pieces)
+
+
+@contextmanager
+def as_rows(
+    name: str, model: Any, rule: Callable[..., Any], keys: list[Any]
+) -> Iterator[list[Any]]:
+    """Constraints, outside `model`, whose rows have the value `rule(model, *key)` at each key."""
+    scratch = pyo.ConcreteModel()
+    scratch.cells = pyo.Set(initialize=keys)
+    # With a variable in it, Pyomo keeps the rule on the left side whatever else it holds.
+    scratch.zero = pyo.Var(initialize=0)
+    rows = pyo.Constraint(scratch.cells, rule=lambda s, *key: rule(model, *key) + s.zero == 0)
+    # Pyomo would log the error of a rule as well as raise it.
+    logger = logging.getLogger("pyomo.core")
+    logger.addFilter(_is_not_error)
+    try:
+        with templates():
+            scratch.add_component(f"{name} table", rows)
+        yield list(rows.values())
+    finally:
+        logger.removeFilter(_is_not_error)
+
+
+def rule_kernel(
+    model: Any, rule: Callable[..., Any], keys: list[Any], variables: Sequence[Any]
+) -> Kernel:
+    """`rule(model, *key)` at each key, as a function of `variables`. Others keep their values."""
+    with as_rows(rule.__name__, model, rule, keys) as rows:
+        return lower(variables, rows).kernel
+
+
+def rule_values(model: Any, rule: Callable[..., Any], keys: list[Any]) -> Floats:
+    """`rule(model, *key)` at each key, at the present values."""
+    with as_rows(rule.__name__, model, rule, keys) as rows:
+        return evaluated(rows)[1]
+
+
+def _is_not_error(record: logging.LogRecord) -> bool:
+    return record.levelno < logging.ERROR

@@ -19,9 +19,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mpec.algebra import graph
-from mpec.algebra.circuit import Circuit
+from mpec.algebra.circuit import Circuit, Terms
 from mpec.algebra.graph import Call, Constant, Node, Read
-from mpec.algebra.terms import Terms
 from mpec.arrays import Floats, Indices
 
 FEWEST_TERMS = 2500

@@ -4,22 +4,31 @@ Pyomo calls a rule once for each member, which takes minutes for a sum over J ×
 rule is traced once instead, as `tracing.py` describes, and is expanded in Pyomo's way if it cannot
 be. The rule is never called after its family is declared, so data that change later do not count,
 just as in Pyomo.
+
+Pyomo components that cost nothing for each member, for models of many places.
+
+Which members of a model some expressions read, found without expanding a template.
 """
 
 import linecache
 import logging
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import product
 from typing import Any
 from weakref import ref
 
 import numpy as np
 import pyomo.environ as pyo
+from numpy.typing import ArrayLike
+from pyomo.core.base.component import ComponentData
 from pyomo.core.base.constraint import ConstraintData, ScalarConstraint, TemplateDataMixin
+from pyomo.core.base.expression import ExpressionData, IndexedExpression
 from pyomo.core.base.initializer import IndexedCallInitializer, ScalarCallInitializer
+from pyomo.core.base.param import IndexedParam
 from pyomo.core.base.set import _FiniteSetMixin
 from pyomo.core.expr.relational_expr import (
     EqualityExpression,
@@ -27,12 +36,14 @@ from pyomo.core.expr.relational_expr import (
     tuple_to_relational_expr,
 )
 from pyomo.core.expr.template_expr import IndexTemplate
+from pyomo.core.pyomoobject import PyomoObject
 
-from mpec.algebra.functions import RELATIONS
 from mpec.algebra.symbols import (
+    RELATIONS,
     Kind,
     NoTemplate,
     Operation,
+    Sum,
     Symbol,
     Values,
     array_of,
@@ -42,8 +53,10 @@ from mpec.algebra.symbols import (
     objects,
 )
 from mpec.algebra.tracing import Tracer, is_number
+from mpec.errors import ModelError
 
 log = logging.getLogger(__name__)
+
 
 # Expanding a family of this many operations takes about as long as a small solve.
 LARGE = 20_000
@@ -348,3 +361,124 @@ def _replaced(owner: type, name: str, value: Any) -> Iterator[None]:
         yield
     finally:
         setattr(owner, name, original)
+
+
+class Array(IndexedParam):
+    """A Param that cannot change, whose `values` have an axis for each set.
+
+    `mpec.Array(m.places, m.places, values=distances)` keeps the array, where a Param would build a
+    dictionary of J² entries.
+    """
+
+    def __init__(self, *sets: Any, values: ArrayLike, doc: str | None = None) -> None:
+        super().__init__(*sets, doc=doc)
+        self.array = np.array(values, float) + 0.0  # A kernel gives −0.0 a meaning of its own.
+        self.array.flags.writeable = False
+
+    def construct(self, data: Any = None) -> None:
+        super().construct(data)
+        sets = list(self.index_set().subsets())
+        if any(each.dimen not in (1, None) and len(each) for each in sets):
+            raise ModelError(f"The Array '{self.name}' needs sets of single names, not of tuples.")
+        if self.array.shape != (shape := tuple(map(len, sets))):
+            raise ModelError(
+                f"The Array '{self.name}' has values of shape {self.array.shape}, but its sets "
+                f"have the sizes {shape}. Give it an axis for each set, in the same order."
+            )
+        self._data = Cells(self.array, sets)
+
+    def is_reference(self) -> bool:
+        """Pyomo would take any component whose data are not a `dict` for a Reference."""
+        return False
+
+
+class Cells(Mapping[Any, float]):
+    """An array by key. `places` has, for each axis, the place of each name."""
+
+    def __init__(self, array: Any, sets: list[Any]) -> None:
+        self._array = array
+        self.places = [{member: n for n, member in enumerate(each)} for each in sets]
+
+    def __getitem__(self, key: Any) -> float:
+        parts = key if type(key) is tuple else (key,)
+        if len(parts) != len(self.places):
+            raise KeyError(key)
+        return self._array.item(*map(dict.__getitem__, self.places, parts))
+
+    def __iter__(self) -> Iterator[Any]:
+        return product(*self.places) if self.places[1:] else iter(self.places[0])
+
+    def __len__(self) -> int:
+        return self._array.size
+
+
+class Formula(IndexedExpression):
+    """An indexed Expression that is lowered as one template, and builds a member only if asked.
+
+    A rule that cannot be a template gives an ordinary Expression.
+    """
+
+    def __init__(self, *sets: Any, rule: Callable[..., Any], doc: str | None = None) -> None:
+        super().__init__(*sets, rule=rule, doc=doc)
+        self.template: Template | None = None
+
+    def _construct_from_rule_using_setitem(self) -> None:
+        expand = super()._construct_from_rule_using_setitem
+        self.template = templated(self, expand) if self.index_set().isfinite() else expand()
+        for index in self.template.keys if self.template else ():
+            member = self._data[index] = FormulaData(component=self)
+            member._index, member._template = index, self.template
+            del member._arg
+
+
+class FormulaData(ExpressionData):
+    # Its own reference, since it may outlive its family, or the family lose its template.
+    __slots__ = ("_template",)
+
+    def __getattr__(self, name: str) -> Any:
+        if name != "_arg":
+            raise AttributeError(name)
+        super().set_value(self._template.member(self._index))
+        return self._arg
+
+    def set_value(self, expr: Any) -> None:
+        if self._component:
+            self.parent_component().template = None
+        super().set_value(expr)
+
+
+def members_read(expressions: Iterable[Any], kind: Kind = Kind.PARAMETER) -> dict[int, Any]:
+    """The Vars, named expressions and, down to `kind`, mutable Params, by identity.
+
+    A constraint stands for its relation, and a templated one for those of its whole family.
+    """
+    seen: dict[int, Any] = {}  # Each node is kept so that its id is not reused.
+    waiting = list(expressions)[::-1]
+    while waiting:
+        node = waiting.pop()
+        if id(node) in seen or not isinstance(node, PyomoObject | Symbol):
+            continue
+        seen[id(node)] = node
+        waiting += reversed(_parts(node, kind))
+    return {
+        key: node
+        for key, node in seen.items()
+        if isinstance(node, ComponentData)
+        or (isinstance(node, PyomoObject) and node.is_variable_type())
+    }
+
+
+def _parts(node: Any, kind: Kind) -> Any:
+    if isinstance(node, Symbol):
+        if kind_of(node) < kind:
+            return ()
+        if isinstance(node, Operation | Sum):
+            return node.args if isinstance(node, Operation) else [node.term]
+        return array_of(node).ravel().tolist()
+    if isinstance(node, FormulaData) and (template := node.parent_component().template):
+        return [template.expression]
+    if node.is_expression_type():
+        return node.args
+    if template := template_of(node):
+        return [template.expression]
+    return [node.expr] if hasattr(node, "to_bounded_expression") else ()

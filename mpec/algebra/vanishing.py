@@ -18,10 +18,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpec.algebra import graph
-from mpec.algebra.chain import Chain
-from mpec.algebra.circuit import Circuit
+from mpec.algebra.circuit import Chain, Circuit, Terms
 from mpec.algebra.graph import Call, Constant, Differentiator, Function, Node, Read
-from mpec.algebra.terms import Terms
 from mpec.arrays import Flags, Floats, Indices
 
 # Through these, a zero or an infinity among the data stays one.

@@ -17,13 +17,11 @@ import numpy as np
 from pyomo.core.expr.relational_expr import RelationalExpression
 
 from mpec.algebra import graph
+from mpec.algebra.builder import Piece, TemplateLowering, Term, Workshop
 from mpec.algebra.evaluator import Evaluator, slacks_of
-from mpec.algebra.expanded import Piece, Term
-from mpec.algebra.functions import RELATIONS
 from mpec.algebra.graph import Constant, Node, Read
 from mpec.algebra.kernel import Kernel
-from mpec.algebra.symbols import Objects, Operation
-from mpec.algebra.templated import TemplateLowering, Workshop
+from mpec.algebra.symbols import RELATIONS, Objects, Operation
 from mpec.algebra.templates import Template, members_to_compare
 from mpec.arrays import Flags, Floats
 from mpec.errors import ModelError

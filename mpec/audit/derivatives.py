@@ -8,12 +8,12 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from mpec.algebra import Kernel, Lowered
+from mpec.algebra.evaluator import TermSizes
 from mpec.arrays import Flags, Floats
 from mpec.audit.findings import Finding
 from mpec.audit.incidence import objectives_of
 from mpec.audit.spaces import largest
 from mpec.equilibrium.system import System
-from mpec.equilibrium.terms import TermSizes
 from mpec.errors import listing
 
 # No power of ten, so that rounding cannot give the same wrong difference at several steps.

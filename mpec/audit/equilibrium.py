@@ -14,15 +14,14 @@ from mpec.audit.evaluation import EVALUATION, broken_constraints, lowering_findi
 from mpec.audit.findings import Audit, Finding, not_checked
 from mpec.audit.structure import as_model, refused, unevaluated
 from mpec.equilibrium import residuals
-from mpec.equilibrium.binding import binding_limits
 from mpec.equilibrium.matrix_free import local_properties
 from mpec.equilibrium.model import Model, value_of
 from mpec.equilibrium.motion import unreached
 from mpec.equilibrium.names import label
-from mpec.equilibrium.sizes import too_large
 from mpec.equilibrium.solution import SINGULAR
 from mpec.equilibrium.stability import Stability
-from mpec.equilibrium.system import System
+from mpec.equilibrium.system import System, too_large
+from mpec.equilibrium.units import binding_limits
 from mpec.errors import ModelError, listing
 from mpec.solvers.threads import sharing_cores
 

@@ -10,12 +10,11 @@ import numpy as np
 import pyomo.environ as pyo
 
 from mpec.algebra import Lowered
-from mpec.algebra.evaluator import Evaluator
+from mpec.algebra.evaluator import Evaluator, TermSizes
 from mpec.arrays import Floats
 from mpec.audit.findings import Finding, counted
 from mpec.equilibrium.model import Model
 from mpec.equilibrium.system import System
-from mpec.equilibrium.terms import TermSizes
 from mpec.errors import listing
 
 EVALUATION = "evaluation"

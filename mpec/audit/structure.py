@@ -18,8 +18,7 @@ from mpec.audit.incidence import (
 from mpec.audit.unused import unused
 from mpec.equilibrium.model import Model
 from mpec.equilibrium.residuals import redundant
-from mpec.equilibrium.sizes import too_large
-from mpec.equilibrium.system import System
+from mpec.equilibrium.system import System, too_large
 from mpec.errors import InputError, ModelError, listing
 
 # Finding the redundant equations takes up to fifty dense factorisations.

@@ -3,7 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 
-from mpec.algebra.reading import members_read
+from mpec.algebra.templates import members_read
 from mpec.audit.findings import Finding
 from mpec.audit.incidence import Incidence, objectives_of
 from mpec.equilibrium.model import Model

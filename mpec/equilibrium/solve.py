@@ -10,10 +10,10 @@ import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 
 from mpec.algebra import Evaluation, evaluate
-from mpec.algebra.diagnosis import undefined_part
+from mpec.algebra.evaluator import undefined_part
 from mpec.algebra.lowering import body_of
-from mpec.algebra.reading import members_read
 from mpec.algebra.symbols import Kind
+from mpec.algebra.templates import members_read
 from mpec.arrays import Floats, Indices
 from mpec.equilibrium import residuals
 from mpec.equilibrium.model import Model

@@ -2,26 +2,41 @@
 
 A *point* holds every variable that is not fixed, then the free parameters. Positive variables are
 held as logarithms, so that no step can leave their domain.
+
+An equilibrium in which a spring holds the state near its start.
+
+The law of motion r = 0 becomes r + stiffness · (state − start) = 0. That lowers every eigenvalue
+by the stiffness, so no state runs away whatever the parameters.
+
+The size past which a model can be solved, but its Jacobian cannot be written out.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from copy import copy
 from functools import cached_property
+from math import sqrt
 from typing import Any, Self
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr.visitor import identify_mutable_parameters
+from scipy.sparse import csr_array
 
 from mpec.algebra import Evaluation, Lowered, lower
 from mpec.algebra.blocked import Blocked
-from mpec.algebra.diagnosis import undefined_part
-from mpec.algebra.rules import as_rows
+from mpec.algebra.evaluator import undefined_part
+from mpec.algebra.lowering import as_rows
 from mpec.arrays import Floats, Indices
-from mpec.equilibrium.model import Model, assign, is_positive, limits_of, value_of
+from mpec.equilibrium.model import (
+    Model,
+    assign,
+    is_positive,
+    limits_of,
+    require_supported,
+    value_of,
+)
 from mpec.equilibrium.names import members
-from mpec.equilibrium.supported import require_supported
-from mpec.errors import ModelError, listing
+from mpec.errors import InputError, ModelError, listing
 from mpec.solvers.newton import Equations, scale_of
 
 
@@ -248,3 +263,44 @@ def _variables(model: Model) -> list[Any]:
 
 def _families(items: list[Any], chosen: Indices) -> str:
     return listing(dict.fromkeys(items[number].parent_component().name for number in chosen))
+
+
+class Tethered(System):
+    def __init__(self, system: System, stiffness: float) -> None:
+        vars(self).update(vars(system))
+        entries = np.full(len(self.states), stiffness), (self.motion_rows, self.states)
+        self._spring = csr_array(entries, shape=(len(self.rows.lower), len(self.leaves)))
+
+    def at(self, point: Floats) -> Evaluation:
+        return _Pulled(super().at(point), self._spring, point - self.at_start(point))
+
+
+class _Pulled(Evaluation):
+    def __init__(self, plain: Evaluation, spring: csr_array, stretch: Floats) -> None:
+        vars(self).update(vars(plain))
+        self.values = plain.values + spring @ stretch
+        self._plain, self._spring = plain, spring
+
+    @cached_property
+    def slopes(self) -> Blocked:
+        return self._plain.slopes + self._spring
+
+
+# Estimation takes up to some 400 bytes for each. The cities model has these at 1,700 places.
+MOST_ENTRIES = 50_000_000
+
+
+def too_large(system: System) -> str:
+    """Why its Jacobian cannot be written out; empty if it can."""
+    if (entries := system.rows.kernel.structure.filled) <= MOST_ENTRIES:
+        return ""
+    return (
+        f"the Jacobian has {entries / 1e6:,.0f} million entries, and the limit is "
+        f"{MOST_ENTRIES / 1e6:,.0f} million, which {sqrt(MOST_ENTRIES / entries):.0%} as many "
+        "places would meet"
+    )
+
+
+def require_room(system: System, job: str) -> None:
+    if cause := too_large(system):
+        raise InputError(f"The model can be solved, but is too large for {job}: {cause}.")

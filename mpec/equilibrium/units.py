@@ -2,6 +2,8 @@
 
 An unknown is as large as the terms that determine it: it is how far the unknown would move if each
 equation were off by its own size. That tells a zero in ordinary units from a value in small ones.
+
+Find the bounds and inequalities that hold with equality at a point.
 """
 
 from contextlib import suppress
@@ -11,9 +13,9 @@ import numpy as np
 import pyomo.environ as pyo
 
 from mpec.arrays import Floats
+from mpec.equilibrium.names import label
 from mpec.equilibrium.objective import InLevels
-from mpec.equilibrium.residuals import TOLERANCE
-from mpec.equilibrium.rows import Rows, at_zero
+from mpec.equilibrium.residuals import TOLERANCE, Rows, at_zero
 from mpec.equilibrium.system import System, filled
 from mpec.errors import ModelError
 from mpec.solvers.krylov import solver_for
@@ -94,3 +96,37 @@ def _is_determined(system: System) -> bool:
 
 def _objectives(system: System) -> list[Any]:
     return list(system.model.pyomo.component_data_objects(pyo.Objective, active=True))
+
+
+TIGHT = 1e-6
+# The share of its natural size against which a variable near zero is measured.
+NEAR_ZERO = 1e-2
+
+
+def binding_limits(system: System, point: Floats) -> list[str]:
+    """A sentence for each."""
+    used, rows = np.append(system.parameters, system.unknowns), Rows.imposed(system, point, TIGHT)
+    lowered, gaps = system.rows, np.abs(rows.at.values)
+    is_limit = lowered.kernel.rows_reading() & (lowered.lower < lowered.upper)
+    room = np.minimum(np.abs(point - system.lower), np.abs(system.upper - point))
+
+    # The natural sizes take a factorisation, so first see whether any limit is near at all.
+    generous = np.where(system.in_logs, 1, np.nanmax(np.abs(point), initial=1))
+    near = np.flatnonzero(is_limit)
+    if len(near):
+        near = near[(gaps <= TIGHT * rows.sizes_for(generous))[near]]
+    sizes = np.where(system.in_logs, 1, np.abs(point))
+    if len(near) or ((room <= TIGHT * generous) & ~system.in_logs)[system.unknowns].any():
+        sizes = np.where(
+            system.in_logs, 1, np.fmax(sizes, NEAR_ZERO * variable_sizes(system, point))
+        )
+
+    sentences = []
+    for side, bounds in (("lower", system.lower), ("upper", system.upper)):
+        for column in used[(np.abs(point - bounds) <= TIGHT * sizes)[used]]:
+            name, bound = label(system.leaves[column]), system.levels(bounds)[column]
+            sentences.append(f"{name} is at its {side} bound of {bound:g}.")
+    allowed = TIGHT * rows.sizes_for(sizes) if len(near) else gaps
+    for row in near[(gaps <= allowed)[near]]:
+        sentences.append(f"The constraint '{lowered.sources[row].name}' binds.")
+    return sentences

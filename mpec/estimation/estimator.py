@@ -20,10 +20,9 @@ import pyomo.environ as pyo
 from mpec.arrays import Floats
 from mpec.equilibrium.model import Model, limits_of, value_of
 from mpec.equilibrium.names import flatten, spread
-from mpec.equilibrium.sizes import require_room
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.solve import starting_point
-from mpec.equilibrium.system import System
+from mpec.equilibrium.system import System, require_room
 from mpec.errors import InputError, ModelError, SolveError, listing
 from mpec.estimation import multistart
 from mpec.estimation.checkpoints import Checkpoint, problem_marks

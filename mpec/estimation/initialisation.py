@@ -13,8 +13,7 @@ import numpy as np
 
 from mpec.arrays import Floats
 from mpec.equilibrium.solve import find_equilibrium
-from mpec.equilibrium.system import System, filled
-from mpec.equilibrium.tether import Tethered
+from mpec.equilibrium.system import System, Tethered, filled
 from mpec.equilibrium.units import scale_above
 from mpec.errors import listing
 from mpec.estimation.gauss_newton import merit, walk

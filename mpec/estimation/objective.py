@@ -30,8 +30,8 @@ import pandas as pd
 from scipy.sparse import csr_array, diags_array
 
 from mpec.algebra import Evaluation, Kernel
-from mpec.algebra.diagnosis import undefined_part
-from mpec.algebra.sparse import product
+from mpec.algebra.blocked import product
+from mpec.algebra.evaluator import undefined_part
 from mpec.arrays import Flags, Floats, Indices
 from mpec.equilibrium.names import index_text
 from mpec.equilibrium.program import remembering

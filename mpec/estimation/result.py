@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from mpec.arrays import Flags, Floats
-from mpec.equilibrium.binding import binding_limits
 from mpec.equilibrium.solution import Solution, Status, conclude
+from mpec.equilibrium.units import binding_limits
 from mpec.errors import InputError, listing
 from mpec.estimation import bootstrap, hypotheses, local_optimum, nested, standard_errors
 from mpec.estimation.identification import Identification, identify

@@ -14,9 +14,8 @@ from mpec.audit.findings import Audit
 from mpec.equilibrium import residuals
 from mpec.equilibrium.model import Model, value_of
 from mpec.equilibrium.names import label
-from mpec.equilibrium.sizes import require_room
 from mpec.equilibrium.stability import Linearisation
-from mpec.equilibrium.system import System, filled
+from mpec.equilibrium.system import System, filled, require_room
 from mpec.errors import InputError, ModelError, listing
 from mpec.estimation.objective import determined_columns
 from mpec.experiments.blend import Blended, require_alike

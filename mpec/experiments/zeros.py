@@ -6,7 +6,7 @@ Its size is that of its own terms, and how far it would move were each equation 
 import numpy as np
 
 from mpec.arrays import Flags, Floats
-from mpec.equilibrium.rows import ROUNDING, Rows
+from mpec.equilibrium.residuals import ROUNDING, Rows
 from mpec.equilibrium.stability import Linearisation
 from mpec.estimation.local_optimum import REMAINING_SHARE
 from mpec.experiments.stage import Stage

@@ -10,8 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array, eye_array
 
-from mpec.algebra.blocked import blocked
-from mpec.algebra.sparse import product
+from mpec.algebra.blocked import blocked, product
 from mpec.arrays import Floats
 from mpec.solvers.krylov import solver_for
 from mpec.solvers.linear import Factor, SingularMatrix

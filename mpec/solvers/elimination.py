@@ -8,8 +8,7 @@ the work.
 import numpy as np
 from scipy.sparse import csr_array
 
-from mpec.algebra.blocked import Blocked, blocked
-from mpec.algebra.sparse import selection
+from mpec.algebra.blocked import Blocked, blocked, selection
 from mpec.arrays import Floats, Indices
 from mpec.solvers.linear import Factor, Factored, SingularMatrix
 

@@ -8,7 +8,7 @@ import cyipopt
 import numpy as np
 from scipy.sparse import csr_array, tril
 
-from mpec.algebra.sparse import values_at
+from mpec.algebra.blocked import values_at
 from mpec.arrays import Floats, Indices
 
 SOLVED = 0

@@ -17,7 +17,7 @@ from pyomo.core.expr.visitor import ExpressionReplacementVisitor
 
 import mpec
 from mpec.algebra import lower
-from mpec.algebra.rules import rule_kernel
+from mpec.algebra.lowering import rule_kernel
 from mpec.algebra.templates import template_of
 from tests.algebra.grammar import random_rule, world
 
@@ -121,8 +121,8 @@ def test_random_rules_agree_with_plain_pyomo(monkeypatch):
         with monkeypatch.context() as patched:
             if seed % 3 == 0:  # The paths that only large models take.
                 patched.setattr("mpec.algebra.separation.FEWEST_TERMS", 4)
-                patched.setattr("mpec.algebra.assembly.BLOCK_ENTRIES", 4)
-                patched.setattr("mpec.algebra.assembly.BLOCK_SIDE", 2)
+                patched.setattr("mpec.algebra.circuit.BLOCK_ENTRIES", 4)
+                patched.setattr("mpec.algebra.circuit.BLOCK_SIDE", 2)
             if seed % 5 == 0:
                 patched.setattr(import_module("mpec.algebra.templates"), "ALL_TERMS", 20)
             try:

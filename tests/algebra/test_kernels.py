@@ -14,8 +14,8 @@ from pyomo.core.expr.numeric_expr import UnaryFunctionExpression
 from scipy.sparse import csr_array
 
 from mpec.algebra import lower, templates
-from mpec.algebra.functions import FUNCTIONS
-from mpec.algebra.sparse import product
+from mpec.algebra.blocked import product
+from mpec.algebra.symbols import FUNCTIONS
 from mpec.errors import ModelError
 from tests.algebra.differences import assert_exact_derivatives
 

@@ -5,8 +5,8 @@ import pyomo.environ as pyo
 import pytest
 
 import mpec
-from mpec.algebra import evaluate, functions, lower
-from mpec.algebra.terms import Terms
+from mpec.algebra import evaluate, lower, symbols
+from mpec.algebra.circuit import Terms
 from mpec.algebra.tracing import Tracer
 from mpec.algebra.verification import Disagreement
 
@@ -49,8 +49,8 @@ def as_outcome(m):
 
 
 def wrong_function(patched):
-    patched.setitem(functions.SMOOTH, id(pyo.sin), np.cos)
-    patched.setitem(functions.FUNCTIONS, "sin", np.cos)
+    patched.setitem(symbols.SMOOTH, id(pyo.sin), np.cos)
+    patched.setitem(symbols.FUNCTIONS, "sin", np.cos)
 
 
 def turned_index(patched):

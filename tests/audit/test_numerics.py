@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mpec
-from mpec.algebra.terms import Terms
+from mpec.algebra.circuit import Terms
 from mpec.audit import spaces
 from tests.audit.planted import audited, by_name, chain, deeply, not_passed, stated
 
@@ -120,7 +120,7 @@ def test_a_kernel_that_evaluates_wrongly_is_caught_by_pyomo(monkeypatch):
     def faulty(x):
         return np.sin(x) + 1e-6 * (abs(x - 0.3047) < 1e-4)
 
-    monkeypatch.setitem(mpec.algebra.functions.FUNCTIONS, "sin", faulty)
+    monkeypatch.setitem(mpec.algebra.symbols.FUNCTIONS, "sin", faulty)
     monkeypatch.setitem(mpec.algebra.graph.SLOPES, faulty, mpec.algebra.graph.SLOPES[np.sin])
     m = stated({"x": 0.5}, lambda x: pyo.sin(x) == 0.3)
     mpec.solve(m)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
-from mpec.algebra.rules import rule_values
+from mpec.algebra.lowering import rule_values
 from mpec.models.skills.coefficients import WAGE_POWER, declare_coefficients
 from mpec.models.skills.equilibrium import economy
 from mpec.models.skills.firms import Firms

@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 
 import mpec
 from mpec.algebra import evaluate
-from mpec.algebra.rules import rule_values
+from mpec.algebra.lowering import rule_values
 from mpec.arrays import Floats
 from mpec.models.trade import equations
 from mpec.models.trade.economy import Economy

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from mpec.algebra.functions import erfc
+from mpec.algebra.symbols import erfc
 from mpec.arrays import Floats
 
 

@@ -70,7 +70,7 @@ def test_past_the_limit_it_solves_and_says_what_else_would_fit(as_if_large, monk
     case = random_case(0, 20)
     mpec.solve(model := build(case.economy, case.values))
     entries = System(model).rows.kernel.structure.filled
-    monkeypatch.setattr("mpec.equilibrium.sizes.MOST_ENTRIES", entries / 4)
+    monkeypatch.setattr("mpec.equilibrium.system.MOST_ENTRIES", entries / 4)
     with pytest.raises(mpec.InputError, match=r"too large for estimation.* as many places"):
         mpec.estimate(model, {"stay_rate": 0.9})
     with pytest.raises(mpec.InputError, match=r"too large for experiments.*50% as many places"):

@@ -21,7 +21,7 @@ __getattr__, __dir__, __all__ = lazy_loader.attach(__name__, submod_attrs=_names
 
 
 def _notebook_html(result: object) -> str:
-    from mpec.report.page.notebook import html
+    from mpec.report.notebook import html
 
     return html(result)
 

@@ -54,15 +54,15 @@ from mpec.jobs.starting import Starter as Starter
 from mpec.jobs.starting import init_run as init_run
 from mpec.jobs.starting import list_runs as list_runs
 from mpec.jobs.starting import list_starters as list_starters
-from mpec.report.page.blocks import Chart as Chart
-from mpec.report.page.view import ResultView as ResultView
-from mpec.report.page.writing import Report as Report
-from mpec.report.page.writing import write_report as write_report
 from mpec.study.inputs import Inputs as Inputs
 from mpec.study.lab import Lab as Lab
 from mpec.study.lab import StoredResult as StoredResult
 from mpec.study.study import Study as Study
-from workpool.errors import PoolError as PoolError
-from workpool.pool import Pool as Pool
+from mpec.report.page import Report as Report
+from mpec.report.page import write_report as write_report
+from mpec.study.figures import Chart as Chart
+from mpec.study.figures import ResultView as ResultView
+from mpec.jobs import PoolError as PoolError
+from mpec.jobs import Pool as Pool
 
 __version__: str

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 import typer
 
 
-def _option(name: str, metavar: str, explanation: str, **limits: Any) -> Any:
-    return typer.Option(name, metavar=metavar, help=explanation, **limits)
+def _option(name: str, metavar: str, explanation: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=explanation)
 
 
 RunName = Annotated[
@@ -18,6 +18,19 @@ Audited = Annotated[
     str,
     typer.Argument(metavar="DIR|RUN", help="A result folder, or a run for its structure alone."),
 ]
+Folder = Annotated[
+    Path, typer.Argument(metavar="DIR", help="The folder of a result or of an experiment.")
+]
+Baseline = Annotated[Path, typer.Argument(metavar="DIR", help="The baseline: a result folder.")]
+Experiment = Annotated[
+    str | None, typer.Argument(metavar="NAME", help="The experiment. Leave it out for a list.")
+]
+Starter = Annotated[
+    str | None,
+    typer.Argument(metavar="MODEL", help="A shipped model, or own. Leave it out for a list."),
+]
+Download = Annotated[str, typer.Argument(metavar="NAME", help="Which data, such as china.")]
+
 Out = Annotated[Path | None, _option("--out", "DIR", "The folder to write. [default: in results/]")]
 Data = Annotated[
     Path | None, _option("--data", "DIR", "Where runs find their data. [default: MPEC_DATA]")
@@ -67,3 +80,28 @@ Detail = Annotated[bool, typer.Option("--detail", help="Show every finding in fu
 Quick = Annotated[
     bool, typer.Option("--quick", help="Leave out the deep checks, as `mpec estimate` does.")
 ]
+
+ExperimentOut = Annotated[
+    Path | None, _option("--out", "DIR", "The folder to write. [default: in DIR/experiments]")
+]
+ExperimentFile = Annotated[
+    Path | None, _option("--file", "TOML", "A file of further [experiments].")
+]
+ExperimentOverrides = Annotated[
+    list[str] | None, _option("--set", "KEY.PATH=VALUE", "Replace an entry of the experiment.")
+]
+Page = Annotated[
+    Path | None, _option("--out", "FILE", "The page to write. [default: DIR/report.html]")
+]
+Export = Annotated[
+    Path | None,
+    _option(
+        "--export",
+        "FOLDER",
+        "Also write each table as CSV and LaTeX, and each figure as PDF and PNG.",
+    ),
+]
+StarterOut = Annotated[
+    Path | None, _option("--out", "DIR", "The folder to write. [default: MODEL]")
+]
+Mirror = Annotated[str | None, _option("--mirror", "URL", "A server to use in place of GitHub.")]

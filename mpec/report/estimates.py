@@ -1,129 +1,184 @@
-"""An estimate and its inference in the terminal."""
+"""The page's sections on the parameters, on their errors and tests, and on the search for them."""
 
-import math
-from collections import Counter
-
+import numpy as np
 import pandas as pd
-from rich.console import Console
 
-from mpec.estimation.result import Estimate
-from mpec.jobs.derived import INTERVALS, REJECTED, TESTS
-from mpec.jobs.inference import Inference
-from mpec.jobs.running import RunResult
-from mpec.jobs.stored import PARAMETERS
-from mpec.report.terminal import MOST_ROWS, number, say, show_moments, table
+from mpec.display import number
+from mpec.report import plots
+from mpec.report.blocks import (
+    Blocks,
+    Facts,
+    Note,
+    Table,
+)
+from mpec.study.drawing import (
+    BLUE,
+    GREY,
+    figure_of,
+    new_axes,
+)
+from mpec.study.figures import Chart, ResultView
 
-# A longer table shows only the first members of each family, such as `barrier`.
-LONGEST, MEMBERS_SHOWN = 40, 3
-
-
-def show_estimate(console: Console, result: RunResult) -> None:
-    estimate, inference = result.solution, result.inference
-    assert isinstance(estimate, Estimate) and inference is not None
-    values = inference.derived.tables[PARAMETERS].dropna(axis=1, how="all")
-    if result.truth is not None:
-        values = values.assign(truth=result.truth)
-    _show_by_parameter(console, values)
-    if INTERVALS in inference.derived.tables:
-        intervals = inference.derived.tables[INTERVALS]
-        say(console, f"Intervals by the delta method, {100 * inference.level:g}%:")
-        _show_by_parameter(console, intervals, "of")
-    if len(estimate.moments):
-        shown, rest = abbreviated(estimate.moments)
-        show_moments(console, shown, estimate.zero_targets)
-        _say_rest(console, rest)
-    _show_fit(console, estimate)
-    _show_tests(console, estimate, inference)
-    _show_searches(console, inference)
-    for note in result.notes:
-        say(console, note)
-    for sentence in estimate.binding[:MOST_ROWS]:
-        say(console, sentence, "yellow")
-    if (more := len(estimate.binding) - MOST_ROWS) > 0:
-        say(console, f"result.json lists {more:,} more that bind.", "yellow")
+# A family of parameters with more members, such as a value for each place, gets its own table.
+LARGE_FAMILY = 12
+# Only the first parameters get a histogram of their draws, and a column in the table of optima.
+MOST_PARAMETERS = 6
+HEADERS = {"name": "parameter", "std_error": "std. error", "p_value": "p"}
+CONDITIONS = {
+    "iterations": "Ipopt's iterations after them",
+    "primal_infeasibility": "Primal infeasibility",
+    "dual_infeasibility": "Dual infeasibility",
+    "complementarity": "Complementarity",
+}
 
 
-def abbreviated(rows: pd.DataFrame) -> tuple[pd.DataFrame, Counter[str]]:
-    """The rows to show, and how many of each family are left out."""
-    if len(rows) <= LONGEST:
-        return rows, Counter()
-    families = pd.Series([name.partition(".")[0] for name in rows.index])
-    kept = families.groupby(families).cumcount() < MEMBERS_SHOWN
-    beyond = kept.cumsum() > LONGEST
-    rest = families.mask(beyond, "the others")[~kept | beyond]
-    return rows[(kept & ~beyond).to_numpy()], Counter(rest)
-
-
-def _show_by_parameter(console: Console, values: pd.DataFrame, key: str = "parameter") -> None:
-    shown, rest = abbreviated(values)
-    rows = [[c if isinstance(c, str) else number(c) for c in row] for row in shown.itertuples()]
-    header = [name.replace("std_error_", "by ").replace("_product", " product") for name in shown]
-    console.print(table([key, *header], rows))
-    _say_rest(console, rest)
-
-
-def _say_rest(console: Console, rest: Counter[str]) -> None:
-    if rest:
-        counts = ", ".join(f"{count:,} more of {family}" for family, count in rest.items())
-        say(console, f"The result folder has {counts}.")
-
-
-def _show_fit(console: Console, estimate: Estimate) -> None:
-    gap = f", and the mean gap {estimate.mean_gap:.2%}" if math.isfinite(estimate.mean_gap) else ""
-    say(console, f"The objective is {estimate.objective:.6g}{gap}.")
-    if estimate.log_likelihood is not None:
-        cells = ", ".join(f"{len(rows):,} of {name}" for name, rows in estimate.tables.items())
-        say(console, f"The log-likelihood is {estimate.log_likelihood:.3f}. Its cells: {cells}.")
-    if optimality := estimate.optimality:
-        say(
-            console,
-            f"Ipopt's optimality conditions hold to {optimality.primal_infeasibility:.1g} "
-            f"(primal), {optimality.dual_infeasibility:.1g} (dual) and "
-            f"{optimality.complementarity:.1g} (complementarity).",
+def parameters(result: ResultView) -> Blocks:
+    """The estimates, with a table and a chart for each large family."""
+    rows, caption = result.parameters, ""
+    if "lower" in rows:
+        caption = f"Sandwich standard errors, and {_level(result)} intervals by the delta method."
+    elif rows["std_error"].isna().all():
+        caption = "There are no standard errors."
+    if truth := result.record.get("truth"):
+        rows = rows.assign(truth=pd.Series(truth, dtype=float))
+        caption += " The truth is what the data were simulated from."
+    title = "Estimates" if result.converged else "Last iterate"
+    if not result.converged:
+        caption = "These are where the search stopped. They are not estimates."
+    families = pd.Series([name.partition(".")[0] for name in rows.index], rows.index)
+    is_apart = families.map(families.value_counts()) > LARGE_FAMILY
+    if not is_apart.all():
+        yield Table(title, _headed(rows[~is_apart]), caption)
+    for family, members in rows[is_apart].groupby(families, sort=False):
+        members = members.rename(lambda name: name.partition(".")[2] or name)
+        labelled = members.rename(result.label)
+        has_intervals = "lower" in rows and labelled.index.is_unique
+        yield Table(
+            f"{title}: {family}", _headed(labelled).rename(columns={"parameter": family}), caption
+        )
+        yield Chart(
+            f"{family}, from least to most",
+            plots.ranked(labelled["estimate"], family, labelled if has_intervals else None),
+            f"Lines are {_level(result)} intervals." if has_intervals else "",
         )
 
 
-def _show_tests(console: Console, estimate: Estimate, inference: Inference) -> None:
-    found = estimate.identification()
-    if found.identified:
-        weakest = f"The weakest has a strength of {found.strengths[-1]:.2g}."
-        say(console, f"The data identify every combination of the parameters. {weakest}")
-    for sentence in (*found.combinations, *found.weak)[:MEMBERS_SHOWN]:
-        say(console, f"{sentence[0].upper()}{sentence[1:]}.", "yellow")
-    if TESTS in inference.derived.tables:
-        rows = [
-            [*key, f"{statistic:.4g}", f"{freedom:.3g}", f"{p_value:.3g}"]
-            for key, statistic, freedom, p_value in inference.derived.tables[TESTS].itertuples()
-        ]
-        header = ["hypothesis", "test", "statistic", "degrees of freedom", "p"]
-        console.print(table(header, rows, text_columns=2))
-        if (inference.derived.tables[TESTS].query("test == 'J'")["p_value"] < REJECTED).any():
-            caution = (
-                "The J test rejects the model's moments. The audit checks only its arithmetic."
-            )
-            say(console, caution, "yellow")
+def given(result: ResultView) -> Blocks:
+    """The parameters that were not estimated."""
+    if result.model is None:
+        return
+    values = pd.Series(result.model.parameter_values(), name="value", dtype=float)
+    values = values.drop(result.parameters.index, errors="ignore")
+    rows = []
+    for family, members in values.groupby(lambda name: name.partition(".")[0], sort=False):
+        if len(members) > LARGE_FAMILY and members.nunique() == 1:
+            rows.append((f"{family} ({len(members):,} alike)", members.iloc[0]))
+        else:
+            rows += members.items()
+    if rows:
+        yield Table(
+            "Parameters that were given", pd.DataFrame(rows, columns=["parameter", "value"])
+        )
 
 
-def _show_searches(console: Console, inference: Inference) -> None:
-    level = f"{100 * inference.level:g}%"
-    if optima := inference.optima:
-        reached, starts = optima.table.iloc[:, 1], len(optima.starts)
-        say(console, f"\nOf {starts} starts, {reached.sum()} converged. They reached:")
-        best = optima.table.iloc[:MOST_ROWS, :2].itertuples()
-        rows = [[rank, f"{objective:.8g}", count] for rank, objective, count in best]
-        console.print(table(["optimum", "objective", "starts"], rows))
-        if reached.sum() < starts:
-            say(console, "starts.csv says why each of the others failed.")
-    if check := inference.cross_check:
-        say(console, check.message, "" if check.agrees else "yellow")
-    if inference.profile is not None:
-        say(console, f"\nProfile intervals, {level}:")
-        notes = inference.profile["note"]
-        _show_by_parameter(console, inference.profile.drop(columns=[] if any(notes) else "note"))
-    if drawn := inference.bootstrap:
-        say(console, f"\nBootstrap errors and percentile intervals, {level}:")
-        _show_by_parameter(console, drawn.table(inference.level), "of")
-        if len(drawn.failures):
-            rows = list(drawn.failures.head(MEMBERS_SHOWN).itertuples())
-            console.print(table(["failed draw", "status", "cause"], rows, text_columns=3))
-            say(console, f"bootstrap_failures.csv lists all {len(drawn.failures):,} that failed.")
+def inference(result: ResultView) -> Blocks:
+    """The intervals of functions, the tests, the profile intervals and the bootstrap."""
+
+    def by_name(file: str) -> pd.DataFrame:
+        return result.table(file).set_index("name")
+
+    if result.has("intervals.csv"):
+        functions = by_name("intervals.csv").drop(result.parameters.index, errors="ignore")
+        if len(functions):
+            shown = _headed(functions).rename(columns={"parameter": "function"})
+            yield Table("Functions of the estimate", shown, f"{_level(result)} intervals.")
+    if result.has("tests.csv"):
+        rows = result.table("tests.csv", ["hypothesis"]).rename(columns=HEADERS)
+        yield Table("Tests", rows.rename(columns={"degrees_of_freedom": "degrees of freedom"}))
+    if result.has("profile.csv"):
+        caption = f"The values that a likelihood-ratio test keeps, at {_level(result)}."
+        yield Table("Profile intervals", _headed(by_name("profile.csv")), caption)
+    if result.has("bootstrap_intervals.csv"):
+        rows, draws = by_name("bootstrap_intervals.csv"), result.table("bootstrap.csv")
+        caption = (
+            f"{_level(result)} percentile intervals, from {len(draws):,} draws that converged."
+        )
+        yield Table("Bootstrap", _headed(rows), caption)
+        if len(draws) > 1:
+            first = draws.iloc[:, 1 : 1 + MOST_PARAMETERS]
+            some = f" These are the first {first.shape[1]}." if len(rows) > first.shape[1] else ""
+            figure = plots.histograms(first, rows["estimate"])
+            yield Chart("Bootstrap draws", figure, f"The line is the estimate.{some}")
+    if result.has("bootstrap_failures.csv"):
+        yield Table("Draws that failed", result.table("bootstrap_failures.csv"))
+    if result.has("covariance.csv"):
+        yield Table("Covariance", result.table("covariance.csv"), on_page=False)
+
+
+def convergence(result: ResultView) -> Blocks:
+    """How the search ended, its steps, and what other starts and methods found."""
+    record = result.record
+    facts = {"Status": str(record.get("status")), "Reason": str(record.get("message", ""))}
+    facts["Largest residual, as recorded"] = number(record.get("max_residual"), 2)
+    if "steps" in record:
+        facts["Steps along the equilibrium"] = number(record["steps"])
+    if optimality := record.get("optimality"):
+        facts |= {label: number(optimality.get(key), 2) for key, label in CONDITIONS.items()}
+    if record.get("resumed"):
+        facts["Start"] = "Resumed from an earlier result"
+    if starts := record.get("multistart"):
+        facts["Starts"] = f"{starts['starts']:,}, of which {starts['failed']:,} failed"
+        facts["Distinct optima"] = number(starts["optima"])
+    yield Facts(facts)
+
+    if record.get("job") != "estimate":
+        yield Note("A solve keeps no history of its steps.", "absent")
+    elif starts:
+        yield Note("With several starts, only where each one ended is kept.", "absent")
+    elif result.has("history.csv"):
+        yield from _history(result.table("history.csv"))
+    else:
+        yield Note("This folder holds no history of the search's steps.", "absent")
+
+    if result.has("optima.csv"):
+        rows = result.table("optima.csv")
+        yield Table("Optima", rows.iloc[:, : 3 + MOST_PARAMETERS], "The best is first.")
+        endings = result.table("starts.csv").iloc[:, :4]
+        if len(failed := endings[endings["status"] != "converged"]):
+            yield Table("Starts that failed", failed.drop(columns="optimum"))
+    if check := record.get("cross_check"):
+        yield Note(str(check.get("message")), "plain" if check.get("agrees") else "bad")
+        yield Table("Cross-check by the nested method", result.table("cross_check.csv"))
+
+
+def _history(rows: pd.DataFrame) -> Blocks:
+    yield Table("History", rows, on_page=False)
+    rows = rows[np.isfinite(rows["objective"])]
+    if rows.empty:
+        yield Note("The objective had no finite value at any step.", "absent")
+        return
+    axes, values = new_axes("step", "objective", 2.8), rows["objective"]
+    for _, run in rows.groupby("round"):
+        axes.plot(run["step"], run["objective"], "o-", color=BLUE, markersize=3)
+    caption = "The last point is where the search ended."
+    if 0 < 20 * values[values > 0].min() < values.max() and (values >= 0).all():
+        axes.set_yscale("log", nonpositive="mask")
+        caption += " An objective of zero is off this scale." if (values == 0).any() else ""
+    if len(changes := rows.drop_duplicates("round")["step"].iloc[1:]):
+        axes.vlines(
+            changes, 0, 1, GREY, "dashed", linewidth=0.8, transform=axes.get_xaxis_transform()
+        )
+        caption += " At a dashed line the weights changed, and the objective with them."
+    axes.locator_params(axis="x", integer=True)
+    yield Chart("Objective by step", figure_of(axes), caption)
+
+
+def _level(result: ResultView) -> str:
+    return f"{100 * result.settings.get('estimation', {}).get('level', 0.95):g}%"
+
+
+def _headed(rows: pd.DataFrame) -> pd.DataFrame:
+    """A table by name as one to show, without its empty columns."""
+    kept = [name for name in rows if name == "estimate" or rows[name].notna().any()]
+    shown = rows[kept].rename_axis("name").reset_index()
+    return shown.rename(columns=lambda name: HEADERS.get(name, name.replace("std_error_", "by ")))

@@ -1,5 +1,7 @@
-"""Results as tables in the terminal."""
+"""Results in the terminal: costs, a solution, an estimate, an experiment and an audit."""
 
+import math
+from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from typing import TYPE_CHECKING, Literal
 
@@ -9,91 +11,271 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from mpec.audit.findings import counted
+from mpec.audit.findings import LABELS, Audit, counted
 from mpec.equilibrium.names import index_text
+from mpec.estimation.result import Estimate
+from mpec.jobs.derived import INTERVALS, REJECTED, TESTS
+from mpec.jobs.experiments import ExperimentResult
+from mpec.jobs.inference import Inference
+from mpec.jobs.running import RunResult
+from mpec.jobs.stored import PARAMETERS
+from mpec.report.formatting import POPULATION, capitalised, extremes, without_rounding
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # It loads the map libraries.
     from mpec.jobs.costs import CostResult
-    from mpec.jobs.running import RunResult
 
-MOST_ROWS, MOST_COLUMNS = 10, 8
+
+# What fits on a screen. The result folder has the rest.
+MOST_ROWS, MOST_EXPERIMENT_ROWS, MOST_COLUMNS, MOST_DETAIL_LINES = 10, 30, 8, 40
+# A longer table of parameters or moments shows only the first members of each indexed family.
+LONGEST_TABLE, MEMBERS_SHOWN = 40, 3
+# How many places are shown at the top of a ranking, and at its bottom.
+EACH_END = 5
+# An experiment's tables that are too long for a terminal, or told already by its totals.
+LEFT_OUT = ("places", "place_", "swept_places", "changed", "totals-", "summary-")
+STYLES = {True: "green", False: "bold red", None: "yellow"}
 
 
 def show_costs(console: Console, result: "CostResult") -> None:
+    """Print each mode's distances, and its costs if it has any."""
     found, rows = result.distances, []
     header = ["mode", "engine", "median distance", "there-and-back gap", "groups"]
     for mode, pairs in found.table().groupby("mode", sort=False):
         median, gap = f"{pairs['distance'].median():,.0f}", f"{found.asymmetry[mode]:.2%}"
         rows.append([mode, found.engines[mode], median, gap, str(len(found.components(mode)))])
-    console.print(table(header, rows, text_columns=2))
+    console.print(_table(header, rows, text_columns=2))
     if result.prices and result.shares is not None:
-        rows = [
-            [
-                mode,
-                number(price.variable),
-                number(price.fixed),
-                f"{result.shares[mode].mean():.1%}".replace("nan%", "none"),
-            ]
-            for mode, price in result.prices.items()
-        ]
-        console.print(table(["mode", "variable cost", "fixed cost", "share of trade"], rows))
+        rows = []
+        for mode, price in result.prices.items():
+            share = f"{result.shares[mode].mean():.1%}".replace("nan%", "none")
+            rows.append([mode, _number(price.variable), _number(price.fixed), share])
+        console.print(_table(["mode", "variable cost", "fixed cost", "share of trade"], rows))
     if fit := result.mode_fit:
         best, starts = fit.optima["starts"].iloc[0], fit.optima["starts"].sum() + fit.failed
-        say(console, f"These costs are estimated: {best} of {starts} starts reached this fit.")
+        _say(console, f"These costs are estimated: {best} of {starts} starts reached this fit.")
         if len(fit.moments) <= MOST_ROWS:
-            show_moments(console, fit.moments)
+            _show_moments(console, fit.moments)
         for sentence in fit.binding:
-            say(console, sentence, "yellow")
+            _say(console, sentence, "yellow")
 
 
-def show_solution(console: Console, result: "RunResult") -> None:
+def show_solution(console: Console, result: RunResult) -> None:
+    """Print the first places or variables of a solution, and how well it solves the model."""
     solution, places = result.solution, result.places
     if places.empty:
         variables = solution.variables.head(MOST_ROWS).itertuples(index=False)
-        rows = [[name, index_text(index), number(value)] for name, index, value in variables]
-        console.print(table(["variable", "index", "value"], rows, text_columns=2))
+        rows = [[name, index_text(index), _number(value)] for name, index, value in variables]
+        console.print(_table(["variable", "index", "value"], rows, text_columns=2))
         if len(rows) < len(solution.variables):
-            say(console, f"These are the first {len(rows)} of {len(solution.variables):,} values.")
+            _say(console, f"These are the first {len(rows)} of {len(solution.variables):,} values.")
     else:
         _show_places(console, places)
     if solution.objective is not None:
-        say(console, f"The objective is {solution.objective:.6g}.")
-    say(console, f"The largest residual is {solution.max_residual:.1g}.")
+        _say(console, f"The objective is {solution.objective:.6g}.")
+    _say(console, f"The largest residual is {solution.max_residual:.1g}.")
     if solution.stability:
-        say(console, f"Stable: the largest eigenvalue is {solution.stability.eigenvalue:.3g}.")
+        _say(console, f"Stable: the largest eigenvalue is {solution.stability.eigenvalue:.3g}.")
     for note in result.notes:
-        say(console, note)
+        _say(console, note)
 
 
 def _show_places(console: Console, places: pd.DataFrame) -> None:
-    by_size = "population" in places and places["population"].max() > 1000
-    shown = places.nlargest(MOST_ROWS, "population") if by_size else places.head(MOST_ROWS)
-    cells = shown.map(number)
+    by_size = POPULATION in places and places[POPULATION].max() > 1000
+    shown = places.nlargest(MOST_ROWS, POPULATION) if by_size else places.head(MOST_ROWS)
+    cells = shown.map(_number)
     if by_size:
-        cells["population"] = shown["population"].map("{:,.0f}".format)
+        cells[POPULATION] = shown[POPULATION].map("{:,.0f}".format)
     cells = cells.iloc[:, :MOST_COLUMNS]
-    console.print(table(["id", *cells.columns], cells.itertuples()))
+    console.print(_table(["id", *cells.columns], cells.itertuples()))
     if hidden := places.shape[1] - cells.shape[1]:
-        say(console, f"places.csv has {counted(hidden, 'more column')}.")
+        _say(console, f"places.csv has {counted(hidden, 'more column')}.")
     if len(shown) < len(places):
         which = "largest" if by_size else "first"
-        say(console, f"These are the {which} {len(shown)} of {len(places)} places.")
+        _say(console, f"These are the {which} {len(shown)} of {len(places)} places.")
 
 
-def show_moments(console: Console, moments: pd.DataFrame, zeros: Collection[str] = ()) -> None:
+def show_estimate(console: Console, result: RunResult) -> None:
+    """Print the estimates, their fit, and all the inference that was asked for."""
+    estimate, inference = result.solution, result.inference
+    assert isinstance(estimate, Estimate) and inference is not None
+    values = inference.derived.tables[PARAMETERS].dropna(axis=1, how="all")
+    if result.truth is not None:
+        values = values.assign(truth=result.truth)
+    _show_by_parameter(console, values)
+    if (intervals := inference.derived.tables.get(INTERVALS)) is not None:
+        _say(console, f"Intervals by the delta method, {100 * inference.level:g}%:")
+        _show_by_parameter(console, intervals, "of")
+    if len(estimate.moments):
+        shown, rest = _abbreviated(estimate.moments)
+        _show_moments(console, shown, estimate.zero_targets)
+        _say_rest(console, rest)
+    _show_fit(console, estimate)
+    _show_tests(console, estimate, inference)
+    _show_searches(console, inference)
+    for note in result.notes:
+        _say(console, note)
+    for sentence in estimate.binding[:MOST_ROWS]:
+        _say(console, sentence, "yellow")
+    if (more := len(estimate.binding) - MOST_ROWS) > 0:
+        _say(console, f"result.json lists {more:,} more that bind.", "yellow")
+
+
+def _abbreviated(rows: pd.DataFrame) -> tuple[pd.DataFrame, Counter[str]]:
+    """The rows to show, and how many of each family are left out."""
+    if len(rows) <= LONGEST_TABLE:
+        return rows, Counter()
+    families = pd.Series([name.partition(".")[0] for name in rows.index])
+    kept = families.groupby(families).cumcount() < MEMBERS_SHOWN
+    beyond = kept.cumsum() > LONGEST_TABLE
+    rest = families.mask(beyond, "the others")[~kept | beyond]
+    return rows[(kept & ~beyond).to_numpy()], Counter(rest)
+
+
+def _show_by_parameter(console: Console, values: pd.DataFrame, key: str = "parameter") -> None:
+    shown, rest = _abbreviated(values)
+    rows = [[c if isinstance(c, str) else _number(c) for c in row] for row in shown.itertuples()]
+    header = [name.replace("std_error_", "by ").replace("_product", " product") for name in shown]
+    console.print(_table([key, *header], rows))
+    _say_rest(console, rest)
+
+
+def _say_rest(console: Console, rest: Counter[str]) -> None:
+    if rest:
+        counts = ", ".join(f"{count:,} more of {family}" for family, count in rest.items())
+        _say(console, f"The result folder has {counts}.")
+
+
+def _show_fit(console: Console, estimate: Estimate) -> None:
+    gap = f", and the mean gap {estimate.mean_gap:.2%}" if math.isfinite(estimate.mean_gap) else ""
+    _say(console, f"The objective is {estimate.objective:.6g}{gap}.")
+    if estimate.log_likelihood is not None:
+        cells = ", ".join(f"{len(rows):,} of {name}" for name, rows in estimate.tables.items())
+        _say(console, f"The log-likelihood is {estimate.log_likelihood:.3f}. Its cells: {cells}.")
+    if optimality := estimate.optimality:
+        _say(
+            console,
+            f"Ipopt's optimality conditions hold to {optimality.primal_infeasibility:.1g} "
+            f"(primal), {optimality.dual_infeasibility:.1g} (dual) and "
+            f"{optimality.complementarity:.1g} (complementarity).",
+        )
+
+
+def _show_tests(console: Console, estimate: Estimate, inference: Inference) -> None:
+    found = estimate.identification()
+    if found.identified:
+        weakest = f"The weakest has a strength of {found.strengths[-1]:.2g}."
+        _say(console, f"The data identify every combination of the parameters. {weakest}")
+    for sentence in (*found.combinations, *found.weak)[:MEMBERS_SHOWN]:
+        _say(console, capitalised(sentence), "yellow")
+    if (tests := inference.derived.tables.get(TESTS)) is not None:
+        rows = [
+            [*key, f"{statistic:.4g}", f"{freedom:.3g}", f"{p_value:.3g}"]
+            for key, statistic, freedom, p_value in tests.itertuples()
+        ]
+        header = ["hypothesis", "test", "statistic", "degrees of freedom", "p"]
+        console.print(_table(header, rows, text_columns=2))
+        if (tests.query("test == 'J'")["p_value"] < REJECTED).any():
+            caution = "The J test rejects the model's moments."
+            _say(console, f"{caution} The audit checks only its arithmetic.", "yellow")
+
+
+def _show_searches(console: Console, inference: Inference) -> None:
+    level = f"{100 * inference.level:g}%"
+    if optima := inference.optima:
+        reached, starts = optima.table.iloc[:, 1], len(optima.starts)
+        _say(console, f"\nOf {starts} starts, {reached.sum()} converged. They reached:")
+        best = optima.table.iloc[:MOST_ROWS, :2].itertuples()
+        rows = [[rank, f"{objective:.8g}", count] for rank, objective, count in best]
+        console.print(_table(["optimum", "objective", "starts"], rows))
+        if reached.sum() < starts:
+            _say(console, "starts.csv says why each of the others failed.")
+    if check := inference.cross_check:
+        _say(console, check.message, "" if check.agrees else "yellow")
+    if inference.profile is not None:
+        _say(console, f"\nProfile intervals, {level}:")
+        notes = inference.profile["note"]
+        _show_by_parameter(console, inference.profile.drop(columns=[] if any(notes) else "note"))
+    if drawn := inference.bootstrap:
+        _say(console, f"\nBootstrap errors and percentile intervals, {level}:")
+        _show_by_parameter(console, drawn.table(inference.level), "of")
+        if len(drawn.failures):
+            rows = list(drawn.failures.head(MEMBERS_SHOWN).itertuples())
+            console.print(_table(["failed draw", "status", "cause"], rows, text_columns=3))
+            _say(console, f"bootstrap_failures.csv lists all {len(drawn.failures):,} that failed.")
+
+
+def _show_moments(console: Console, moments: pd.DataFrame, zeros: Collection[str] = ()) -> None:
     """`zeros` are the targets that are zero but for rounding."""
     is_zero, rows = (moments["data"] == 0) | moments.index.isin(zeros), []
     for name, data, model in moments[["data", "model"]].itertuples():
         gap = "" if is_zero[name] else f"{model / data - 1:+z.1%}"
-        difference = [number(model - data)] if is_zero.any() else []
-        rows.append([name, number(data), number(model), *difference, gap])
+        difference = [_number(model - data)] if is_zero.any() else []
+        rows.append([name, _number(data), _number(model), *difference, gap])
     header = ["moment", "data", "model", *(["difference"] if is_zero.any() else []), "gap"]
-    console.print(table(header, rows))
+    console.print(_table(header, rows))
     if is_zero.any():
-        say(console, "A target of zero has no gap in percent.")
+        _say(console, "A target of zero has no gap in percent.")
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> Table:
+def show_experiment(console: Console, result: ExperimentResult) -> None:
+    """Print an experiment's short tables, and the places that change most."""
+    _say(console, result.description)
+    for file, found in result.tables.items():
+        if not file.startswith(LEFT_OUT):
+            _show_table(console, file, without_rounding(found))
+    changes = without_rounding(result.places).filter(regex="_pct$")
+    if changes.notna().any(axis=None):
+        _show_extremes(console, changes)
+    _say(console, result.message)
+    for note in result.notes:
+        _say(console, note, "yellow" if "jump" in note else "")
+
+
+def _show_extremes(console: Console, changes: pd.DataFrame) -> None:
+    """In the first outcome that changes, among the places where it does."""
+    name = next((name for name in changes if changes[name].any()), None)
+    if name is None:
+        _say(console, "Nothing changes in any place.")
+        return
+    ranked = changes[changes[name].abs() > 0].sort_values(name, ascending=False)
+    _show_table(
+        console, f"places.csv, the highest and lowest in {name}", extremes(ranked, EACH_END)
+    )
+    if same := (changes[name] == 0).sum():
+        _say(console, f"It does not change in the other {same:,}.")
+
+
+def _show_table(console: Console, title: str, found: pd.DataFrame) -> None:
+    if len(found.columns) > MOST_COLUMNS:
+        found = found[[name for name in found if not str(name).endswith(("_lower", "_upper"))]]
+    shown = found.iloc[:MOST_EXPERIMENT_ROWS, :MOST_COLUMNS].reset_index()
+    cells = shown.map(lambda cell: _number(cell) if isinstance(cell, float) else str(cell))
+    _say(console, f"{title}, in part" if shown.size < found.reset_index().size else title, "bold")
+    console.print(_table(list(shown), cells.itertuples(index=False), found.index.nlevels))
+
+
+def show_audit(console: Console, audit: Audit, detail: bool = False, verdict: str = "") -> None:
+    """Print the worst residuals and a short verdict; with `detail`, every finding in full."""
+    worst = audit.worst if detail else audit.worst.head(MOST_ROWS)
+    if len(worst):
+        rows = [[name, index, f"{size:.1e}"] for name, index, size in worst.itertuples(index=False)]
+        console.print(_table(["equation", "worst at", "residual"], rows, text_columns=2))
+
+    findings = Table.grid(padding=(0, 2))
+    for _ in range(3):
+        findings.add_column(overflow="fold")
+    for finding in audit.shown(detail):
+        label = Text(LABELS[finding.passed], STYLES[finding.passed])
+        findings.add_row(label, Text(finding.name), Text(finding.detail))
+        for line in finding.more[:MOST_DETAIL_LINES]:
+            findings.add_row("", "", Text(line, "dim"))
+        if (rest := len(finding.more) - MOST_DETAIL_LINES) > 0:
+            findings.add_row("", "", Text(f"The JSON has {rest:,} more.", "dim"))
+    console.print(findings)
+    console.print(Text(f"\n{verdict or audit.verdict}", STYLES[audit.passed]))
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> Table:
     """Its cells are `Text`, so that a name is never markup."""
     shown = Table(box=box.SIMPLE_HEAD)
     for place, name in enumerate(header):
@@ -104,9 +286,9 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: in
     return shown
 
 
-def say(console: Console, sentence: str, style: str = "") -> None:
+def _say(console: Console, sentence: str, style: str = "") -> None:
     console.print(Text(sentence, style), soft_wrap=True)
 
 
-def number(value: float) -> str:
+def _number(value: float) -> str:
     return "" if pd.isna(value) else f"{value:.5g}"

@@ -3,7 +3,7 @@ import json
 import pytest
 from rich.console import Console
 
-from mpec.report.audits import show_audit
+from mpec.report.terminal import show_audit
 from tests.audit.planted import deeply, stated
 
 

@@ -13,7 +13,7 @@ import pytest
 from mpec import InputError
 from mpec.files.folders import RESULT, write_folder
 from mpec.files.results import keep_if_converged, read_record
-from mpec.report.page.exports import write_exports
+from mpec.report.exports import write_exports
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="It forks, and swaps folders")
 

@@ -9,9 +9,10 @@ import pytest
 from PIL import Image
 
 import mpec
-from mpec.report.page import canvas, exports
-from mpec.report.page.blocks import Table
-from mpec.report.page.numbers import cells, header
+from mpec.report import exports, plots
+from mpec.report.blocks import Table
+from mpec.report.formatting import cells, header
+from mpec.study.drawing import new_axes
 from tests.report.towns import HOSTILE
 
 
@@ -57,9 +58,9 @@ def test_latex_sets_names_as_text_and_a_missing_number_as_a_dash():
 
 
 def drawn(text):
-    with canvas.styled():
-        axes = canvas.new_axes(text, height=0.8)
-        png = canvas.pictures(axes.figure, "figure")["png"]
+    with plots.styled():
+        axes = new_axes(text, height=0.8)
+        png = plots.pictures(axes.figure, "figure")["png"]
     with Image.open(io.BytesIO(png)) as picture:
         return picture.tobytes()
 

@@ -1,25 +1,38 @@
 """Results in a notebook: the verdict, and then the first rows of the main tables."""
 
 from functools import singledispatch
-
 import pandas as pd
-
-from mpec.audit.findings import Audit, counted
-from mpec.equilibrium.solution import Solution, Status
-from mpec.errors import listing
+from mpec.audit.findings import Audit
+from mpec.audit.findings import counted
+from mpec.equilibrium.solution import Solution
+from mpec.equilibrium.solution import Status
 from mpec.estimation.result import Estimate
-from mpec.experiments.results import Decomposition, Experiment, Sweep
+from mpec.experiments.results import Decomposition
+from mpec.experiments.results import Experiment
+from mpec.experiments.results import Sweep
 from mpec.jobs.experiments import ExperimentResult
 from mpec.jobs.running import RunResult
-from mpec.report.page.blocks import Banner, Blocks, Checks, Facts, Note, Table
-from mpec.report.page.markup import templates
-from mpec.report.page.numbers import header, number, percent
 from mpec.study.lab import StoredResult
+from mpec.display import number
+from mpec.report.blocks import Banner
+from mpec.report.blocks import Blocks
+from mpec.report.blocks import Checks
+from mpec.report.blocks import Facts
+from mpec.report.blocks import Note
+from mpec.report.blocks import Table
+from mpec.report.blocks import templates
+from mpec.report.formatting import header
+from mpec.report.verdict import JUMPED
+from mpec.report.verdict import failures
+from mpec.report.verdict import headline_figures
+from mpec.report.verdict import unconverged
 
+# Of each table, so that a cell's output stays short.
 MOST_ROWS = 20
 
 
 def html(result: object) -> str:
+    """A result as HTML for a notebook."""
     template = templates().get_template("notebook.html")
     return template.render(blocks=list(_blocks(result)), most_rows=MOST_ROWS)
 
@@ -38,12 +51,7 @@ def _solution(result: Solution) -> Blocks:
 
 @_blocks.register
 def _estimate(result: Estimate) -> Blocks:
-    facts = {}
-    if pd.notna(result.mean_gap):
-        facts["Mean gap to the targets"] = percent(result.mean_gap)
-    if result.log_likelihood is not None:
-        facts["Log-likelihood"] = number(result.log_likelihood, 6)
-    yield from _verdict(result, facts)
+    yield from _verdict(result, mean_gap=result.mean_gap, log_likelihood=result.log_likelihood)
     yield from (Note(sentence, "caution") for sentence in result.binding)
     yield from map(Note, result.notes)
     title = "Estimates" if result.status == Status.CONVERGED else "Last iterate"
@@ -116,34 +124,28 @@ def _named_experiment(result: ExperimentResult) -> Blocks:
             yield from _table(file, rows)
 
 
-def _verdict(result: Solution, more: dict[str, str] | None = None) -> Blocks:
-    yield _banner(result.status, result.message)
-    facts = dict(more or {})
-    if result.objective is not None:
-        facts["Objective"] = number(result.objective)
-    facts["Largest residual"] = number(result.max_residual, 2)
-    if result.stability:
-        kind = "Stable" if result.stable else "Unstable"
-        facts[f"{kind}: largest eigenvalue"] = number(result.stability.eigenvalue, 3)
-    yield Facts(facts, large=True)
-
-
 def _counterfactual(result: Experiment, notes: tuple[str, ...]) -> Blocks:
     yield _banner(result.status, result.message, result.audit)
     if result.jumped:
-        yield Note("The economy left the baseline's branch on the way.", "caution")
+        yield Note(JUMPED, "caution")
     yield from map(Note, notes)
-
-
-def _banner(status: Status, message: str, audit: Audit | None = None) -> Banner:
-    if status != Status.CONVERGED:
-        return Banner(f"Do not use: it ended as “{status.replace('_', ' ')}”", message, "bad")
-    if audit and not audit.passed:
-        failed = listing(each.name for each in audit.findings if each.passed is False)
-        return Banner("Do not use: the audit failed", f"These checks fail: {failed}.", "bad")
-    return Banner("Converged", message, "good")
 
 
 def _table(title: str, rows: pd.DataFrame) -> Blocks:
     if not rows.empty:
         yield Table(title, rows.reset_index(allow_duplicates=True).rename(columns=header))
+
+
+def _verdict(result: Solution, **fit: float | None) -> Blocks:
+    yield _banner(result.status, result.message)
+    fit["objective"] = result.objective
+    yield Facts(headline_figures(fit, result.max_residual, result.stability), large=True)
+
+
+def _banner(status: Status, message: str, audit: Audit | None = None) -> Banner:
+    if status != Status.CONVERGED:
+        return unconverged(status, message)
+    if audit and not audit.passed:
+        text = f"These checks fail: {failures(audit.findings)}."
+        return Banner("Do not use: the audit failed", text, "bad")
+    return Banner("Converged", message, "good")

@@ -1,34 +1,85 @@
-"""A result folder as the report, and a model's own figures, see it."""
+"""What a model's figures are written against: a `ResultView` to read, and a `Chart` to yield.
+
+Every command imports a model, and few draw, so Matplotlib is loaded only when a figure is made.
+"""
 
 from collections.abc import Collection
 from functools import cached_property
 from pathlib import Path
 from typing import Any
-
 import pandas as pd
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-
 from mpec.equilibrium.model import Model
 from mpec.errors import InputError
 from mpec.estimation.local_optimum import ZERO_SHARE
 from mpec.files.results import read_record
 from mpec.files.run_file import STORED_RUN
-from mpec.files.tables import MISSING, NUMBER, Table
-from mpec.report.page import plots
+from mpec.files.tables import MISSING
+from mpec.files.tables import NUMBER
+from mpec.files.tables import Table
+from mpec.study.places import NETWORK
+from mpec.study.places import SITES
+from typing import TYPE_CHECKING
+from typing import Literal
+from typing import TypeAlias
+from typing import get_args
+from mpec.display import HEIGHT
+from mpec.errors import ModelError
+from mpec.errors import listing
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from mpec.report.page.atlas import Atlas
-from mpec.report.page.canvas import HEIGHT, new_axes
-from mpec.study.places import NETWORK, SITES
+from mpec.report.page.canvas import new_axes
 
-# Columns that are text although they may look like numbers.
-KEYS = ("id", "name", "index", "origin", "destination", "part")
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure, FigureBase
+
+    from mpec.study.drawing import Atlas
+
+Placement: TypeAlias = Literal["estimates", "fit", "outcomes"]
+# These are text although they may look like numbers.
+TEXT_COLUMNS = ("id", "name", "index", "origin", "destination", "part")
 STORED_SITES, STORED_NETWORK = ((STORED_RUN.parent / name).as_posix() for name in (SITES, NETWORK))
 
 
+class Chart:
+    """A figure for the report.
+
+    Args:
+        title: Its heading, which also names its exported files.
+        figure: A Matplotlib figure, or axes of one.
+        caption: Plain text below it.
+        section: Where it belongs: "estimates", "fit" or "outcomes".
+    """
+
+    def __init__(
+        self,
+        title: str,
+        figure: "FigureBase | Axes",
+        caption: str = "",
+        section: Placement = "outcomes",
+    ) -> None:
+        whole: Any = getattr(figure, "figure", None)
+        if not hasattr(whole, "savefig"):
+            raise ModelError(
+                f"The chart '{title}' holds {type(figure).__name__}. Give it a Matplotlib figure "
+                "or its axes."
+            )
+        if section not in get_args(Placement):
+            raise ModelError(
+                f"The chart '{title}' is for the section '{section}'. Choose from: "
+                f"{listing(get_args(Placement))}."
+            )
+        self.title, self.caption, self.section = str(title), str(caption), section
+        self.figure: Figure = whole
+
+
 class ResultView:
-    """What the function `figures` of a `Study` is given.
+    """A result folder as the report reads it, and as the `figures` of a `Study` are given it.
 
     Attributes:
+        folder: The folder of a solve, an estimate or an experiment.
+        baseline: For an experiment, the view of the result that it set out from.
         record: The entries of result.json.
         model: The model at the stored solution; None if it could not be rebuilt.
     """
@@ -40,6 +91,7 @@ class ResultView:
 
     @property
     def converged(self) -> bool:
+        """Whether the folder says that its run converged."""
         return self.record.get("status") == "converged"
 
     @property
@@ -48,16 +100,17 @@ class ResultView:
         return given if isinstance(given := self.record.get("settings"), dict) else {}
 
     def has(self, file: str) -> bool:
-        """Whether the run wrote this file."""
+        """Whether the run wrote `file`."""
         return file in self.record.get("files", ())
 
     def path(self, file: str) -> Path:
+        """The path of `file`, which must lie within the folder."""
         if not (path := self.folder / file).resolve().is_relative_to(self.folder.resolve()):
             raise InputError(f"{file} lies outside the result folder, so it is not read.")
         return path
 
-    def table(self, file: str, text: Collection[str] = KEYS) -> pd.DataFrame:
-        """A CSV file of the folder. Columns of numbers are read as such, unless named in `text`."""
+    def table(self, file: str, text: Collection[str] = TEXT_COLUMNS) -> pd.DataFrame:
+        """The CSV `file` of the folder, with numbers read as such but in the columns `text`."""
         table, columns = Table(self.path(file), may_be_empty=True), {}
         for name in table.names:
             cells = table.text(name, may_be_empty=True).astype(str)
@@ -87,7 +140,7 @@ class ResultView:
         return rows
 
     def matrix(self, file: str) -> pd.DataFrame:
-        """A CSV file of numbers, by the names in its first column."""
+        """The CSV `file` of numbers, by the names in its first column."""
         key = Table(self.path(file)).names[0]
         return self.table(file, [key]).set_index(key)
 
@@ -108,7 +161,7 @@ class ResultView:
 
     @cached_property
     def zero_estimates(self) -> list[str]:
-        """Likewise, the parameters that are estimated at zero."""
+        """The parameters that are estimated at zero, if only to rounding."""
         if isinstance(names := self.record.get("zero_estimates"), list):
             return names
         estimates, sizes = self.parameters["estimate"].abs(), 0.0
@@ -124,21 +177,23 @@ class ResultView:
         return {key: name for key, name in names if name and name != key}
 
     def label(self, place: str) -> str:
-        """A place as a figure names it: by id and name, or by name alone if its id is a code."""
+        """How a figure names the id `place`: by id and name, or by name if the id is a code."""
         if place not in self.names:
             return place
         return f"{place} {self.names[place]}" if any(map(str.isalpha, place)) else self.names[place]
 
     def named(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """A table by id as one to show, with the places' names."""
+        """The table `rows`, which is by id, with the places' ids and names as columns."""
         shown = rows.rename_axis("id").reset_index()
         if "name" not in shown and shown["id"].isin(self.names).any():
             shown.insert(1, "name", shown["id"].map(self.names).fillna(""))
         return shown
 
     @cached_property
-    def atlas(self) -> Atlas | None:
-        """None if no place has coordinates."""
+    def atlas(self) -> "Atlas | None":
+        """The places with their coordinates; None if no place has any."""
+        from mpec.study.drawing import Atlas
+
         if self.baseline and self.baseline.atlas:
             return self.baseline.atlas
         if not {"lon", "lat"} <= set(self._sites.select_dtypes("number")):
@@ -149,18 +204,22 @@ class ResultView:
         labels = {place: self.label(place) for place in sites.index}
         return Atlas(sites, labels, network) if len(sites) else None
 
-    def axes(self, x: str = "", y: str = "", height: float = HEIGHT) -> Axes:
-        """Of a new figure of the report's width, with these labels."""
+    def axes(self, x: str = "", y: str = "", height: float = HEIGHT) -> "Axes":
+        """The axes of a new figure, labelled `x` and `y` and `height` inches high."""
+        from mpec.study.drawing import new_axes
+
         return new_axes(x, y, height)
 
-    def scatter(self, x: pd.Series, y: pd.Series, axes: Axes) -> Figure:
-        """Two values by place, as dots on `axes`. The outermost places are named."""
+    def scatter(self, x: pd.Series, y: pd.Series, axes: "Axes") -> "Figure":
+        """The figure of `y` against `x`, both by id, on `axes`. The outermost places are named."""
+        from mpec.study.drawing import dots, figure_of, label_points
+
         points = pd.DataFrame({"x": x, "y": y}).dropna()
-        plots.dots(axes, points["x"], points["y"])
+        dots(axes, points["x"], points["y"])
         outermost = [points[side].agg(end) for side in "yx" for end in ("idxmax", "idxmin")]
         named = points.loc[list(dict.fromkeys(outermost))].rename(self.label)
-        plots.label_points(axes, named.itertuples())
-        return plots.figure_of(axes)
+        label_points(axes, named.itertuples())
+        return figure_of(axes)
 
     def map(
         self,
@@ -169,8 +228,15 @@ class ResultView:
         *,
         centre: float | None = None,
         sizes: pd.Series | None = None,
-    ) -> Figure:
-        """A dot for each place, coloured by `values`: red below a `centre` and blue above it."""
+    ) -> "Figure":
+        """A map with a dot for each place that has coordinates.
+
+        Args:
+            values: What colours the dots, by id.
+            label: Of the colour bar.
+            centre: If given, values are red below it and blue above.
+            sizes: What the dots' areas are in proportion to, by id.
+        """
         if self.atlas is None:
             raise InputError("There is no map to draw on, as the places have no lon and lat.")
         return self.atlas.map(values, label, centre, sizes)

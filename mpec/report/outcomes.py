@@ -1,12 +1,15 @@
-"""Maps, outcomes, and the figures that a model draws of itself."""
+"""The page's section on outcomes: the maps, the model's own figures, and the tables by place."""
 
 from collections.abc import Iterator
-
 from mpec.errors import ModelError
-from mpec.report.page.blocks import Blocks, Chart, Note, Table
-from mpec.report.page.view import ResultView
 from mpec.study.subject import Subject
+from mpec.report.blocks import Blocks
+from mpec.report.blocks import Note
+from mpec.report.blocks import Table
+from mpec.study.figures import Chart
+from mpec.study.figures import ResultView
 
+# A model that draws no outcome itself gets maps of its first few.
 MOST_MAPS = 4
 NO_SITES = (
     "There are no maps: this folder holds no coordinates. A run keeps them when its places have "
@@ -15,6 +18,7 @@ NO_SITES = (
 
 
 def own_charts(result: ResultView, subject: Subject | None) -> Iterator[Chart | Note]:
+    """The charts that the model draws of itself, or a note on why there are none."""
     if subject is None:
         yield Note("The model's own figures are left out, as it could not be rebuilt.", "absent")
     elif subject.study.figures and not result.converged:
@@ -31,6 +35,7 @@ def own_charts(result: ResultView, subject: Subject | None) -> Iterator[Chart | 
 
 
 def network(result: ResultView) -> Blocks:
+    """The map of the transport network, or a note on why there is none."""
     if result.atlas is None:
         yield Note(NO_SITES, "absent")
     elif figure := result.atlas.network():
@@ -41,14 +46,15 @@ def network(result: ResultView) -> Blocks:
 
 
 def plain_maps(result: ResultView) -> Blocks:
-    """For a model that draws none of its outcomes itself."""
+    """Maps of the first outcomes, for any model whose places have coordinates."""
     if result.atlas:
         outcomes = result.places.drop(columns=["lon", "lat"], errors="ignore")
         for name, values in outcomes.select_dtypes("number").iloc[:, :MOST_MAPS].items():
             yield Chart(f"Map of {name}", result.map(values, str(name)))
 
 
-def outcomes(result: ResultView) -> Blocks:
+def tables(result: ResultView) -> Blocks:
+    """The outcomes by place, and every variable."""
     suffix = "" if result.converged else " at the last iterate"
     if len(result.places):
         yield Table(f"Outcomes{suffix}", result.named(result.places))

@@ -1,30 +1,40 @@
-"""How near the model comes to the data, and what in the data moves the estimates."""
+"""The page's sections on how near the model comes to the data, and on what moves the estimates."""
 
 from pathlib import PurePosixPath
 from urllib.parse import unquote
-
 import numpy as np
 import pandas as pd
-
 from mpec.errors import listing
 from mpec.estimation.identification import WEAK_ELASTICITY
 from mpec.files.tables import Table as CsvFile
-from mpec.jobs.derived import ELASTICITIES, SENSITIVITY, SLOPES
-from mpec.report.page import plots
-from mpec.report.page.blocks import Blocks, Chart, Note, Table
-from mpec.report.page.canvas import GREY, ORANGE, new_axes
-from mpec.report.page.numbers import number
-from mpec.report.page.view import ResultView
+from mpec.jobs.derived import ELASTICITIES
+from mpec.jobs.derived import SENSITIVITY
+from mpec.jobs.derived import SLOPES
+from mpec.display import number
+from mpec.report import plots
+from mpec.report.blocks import Blocks
+from mpec.report.blocks import Note
+from mpec.report.blocks import Table
+from mpec.report.formatting import capitalised
+from mpec.study.drawing import GREY
+from mpec.study.drawing import ORANGE
+from mpec.study.drawing import figure_of
+from mpec.study.drawing import new_axes
+from mpec.study.figures import Chart
+from mpec.study.figures import ResultView
 
+# Only the largest gaps are drawn, and only the cells that miss by most are listed.
 MOST_BARS, MOST_MISSES = 25, 10
+# A wider matrix is only exported, and the page lists the strongest entries for each parameter.
 MOST_COLUMNS, STRONGEST = 16, 3
 # Data that span this ratio are drawn in logs.
-WIDE = 50
+LOG_SCALE_RATIO = 50
 # Relative gaps below this are the solver's rounding.
-EXACT = 1e-8
+EXACT_GAP = 1e-8
 
 
 def fit(result: ResultView) -> Blocks:
+    """The moments and the fitted tables, against the data."""
     if len(moments := result.table("moments.csv")):
         yield from _moments(moments.rename(columns={"name": "moment"}), result.zero_targets)
     for file in result.record["files"]:
@@ -41,11 +51,11 @@ def _moments(rows: pd.DataFrame, zeros: list[str]) -> Blocks:
         rows = rows.assign(difference=rows["model"] - rows["data"])
         caption += " A target of zero has only a difference."
     if data.notna().any():
-        rows = rows.assign(**{"gap, %": 100 * gaps.mask(gaps.abs() < EXACT, 0.0)})
+        rows = rows.assign(**{"gap, %": 100 * gaps.mask(gaps.abs() < EXACT_GAP, 0.0)})
     else:
         caption = "The difference is the model less the data. Targets of zero have no gap in %."
     yield Table("Moments", rows, caption)
-    if data.notna().any() and (gaps[data.notna()].abs() < EXACT).all():
+    if data.notna().any() and (gaps[data.notna()].abs() < EXACT_GAP).all():
         which = "Every moment whose target is not zero" if zeros else "Every moment"
         yield Note(f"{which} is matched, to within {number(gaps.abs().max(), 2)} of its size.")
     elif gaps.notna().any():
@@ -63,16 +73,14 @@ def _fitted(name: str, rows: pd.DataFrame) -> Blocks:
         return
     values = usable[["data", "model"]]
     positive = usable[(values > 0).all(axis=1)]
-    in_logs = (values >= 0).all(axis=None) and positive["data"].max() > WIDE * positive[
-        "data"
-    ].min()
+    is_wide = positive["data"].max() > LOG_SCALE_RATIO * positive["data"].min()
+    in_logs = (values >= 0).all(axis=None) and is_wide
     shown = positive if in_logs else usable
     data, model = (np.log(shown[side]) if in_logs else shown[side] for side in values)
     caption = f"{len(rows):,} cells. On the line, the model equals the data."
     if data.nunique() > 2 and model.nunique() > 2:
-        caption += (
-            f" Their correlation{' in logs' * bool(in_logs)} is {number(data.corr(model), 3)}."
-        )
+        scale = " in logs" if in_logs else ""
+        caption += f" Their correlation{scale} is {number(data.corr(model), 3)}."
     if hidden := len(usable) - len(shown):
         caption += f" A log scale leaves out the {hidden:,} with a zero."
     if undefined := len(rows) - len(usable):
@@ -87,6 +95,7 @@ def _fitted(name: str, rows: pd.DataFrame) -> Blocks:
 
 
 def sensitivity(result: ResultView) -> Blocks:
+    """What moves each estimate, what each parameter moves, and how well they are identified."""
     if not result.converged:
         yield Note("Sensitivity is measured at a converged estimate, and this is none.", "absent")
         return
@@ -101,7 +110,7 @@ def sensitivity(result: ResultView) -> Blocks:
     if result.has("identification.csv"):
         yield _identification(result.table("identification.csv"))
     for sentence in (result.record.get("identification") or {}).get("weak", ()):
-        yield Note(f"{sentence[:1].upper()}{sentence[1:]}.", "caution")
+        yield Note(capitalised(sentence), "caution")
 
 
 def _what_moves_estimates(result: ResultView) -> Blocks:
@@ -174,7 +183,7 @@ def _shaded(title: str, matrix: pd.DataFrame, caption: str) -> Blocks:
         return
     rows, fits = _by_moment(matrix), matrix.shape[1] <= MOST_COLUMNS
     shading = " Blue is up and orange down, deepest for the largest in a column."
-    yield Table(title, rows, caption + shading * fits, shaded=True, on_page=fits)
+    yield Table(title, rows, caption + shading if fits else caption, shaded=True, on_page=fits)
     if not fits:
         strongest = [
             (parameter, moment, column[moment])
@@ -205,4 +214,4 @@ def _identification(rows: pd.DataFrame) -> Chart:
     axes.locator_params(axis="x", integer=True, min_n_ticks=1)
     weakest = number(rows["strength"].min(), 2)
     caption = f"The singular values of the fit's elasticities. The weakest is {weakest}."
-    return Chart("Identification", plots.figure_of(axes), caption)
+    return Chart("Identification", figure_of(axes), caption)

@@ -34,6 +34,8 @@ from mpec.experiments.results import Experiment as Experiment
 from mpec.experiments.results import Sweep as Sweep
 from mpec.files.run_file import Run as Run
 from mpec.files.run_file import load_run as load_run
+from mpec.jobs import Pool as Pool
+from mpec.jobs import PoolError as PoolError
 from mpec.jobs.auditing import audit_folder as audit_folder
 from mpec.jobs.auditing import audit_run as audit_run
 from mpec.jobs.checking import check_run as check_run
@@ -54,15 +56,13 @@ from mpec.jobs.starting import Starter as Starter
 from mpec.jobs.starting import init_run as init_run
 from mpec.jobs.starting import list_runs as list_runs
 from mpec.jobs.starting import list_starters as list_starters
-from mpec.study.inputs import Inputs as Inputs
-from mpec.study.lab import Lab as Lab
-from mpec.study.lab import StoredResult as StoredResult
-from mpec.study.study import Study as Study
 from mpec.report.page import Report as Report
 from mpec.report.page import write_report as write_report
 from mpec.study.figures import Chart as Chart
 from mpec.study.figures import ResultView as ResultView
-from mpec.jobs import PoolError as PoolError
-from mpec.jobs import Pool as Pool
+from mpec.study.inputs import Inputs as Inputs
+from mpec.study.lab import Lab as Lab
+from mpec.study.lab import StoredResult as StoredResult
+from mpec.study.study import Study as Study
 
 __version__: str

@@ -2,17 +2,15 @@
 
 import json
 import re
-from collections.abc import Iterator
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+
+from mpec.display import NO_VALUE
 from mpec.errors import InputError
 from mpec.files.folders import replace_file
 from mpec.files.tables import csv_text
-from mpec.display import NO_VALUE
-from mpec.report.blocks import Section
-from mpec.report.blocks import Table
-from mpec.report.formatting import cells
-from mpec.report.formatting import is_numeric
+from mpec.report.blocks import Section, Table
+from mpec.report.formatting import cells, is_numeric
 from mpec.report.plots import pictures
 from mpec.study.figures import Chart
 

@@ -2,26 +2,20 @@
 
 from pathlib import PurePosixPath
 from urllib.parse import unquote
+
 import numpy as np
 import pandas as pd
+
+from mpec.display import number
 from mpec.errors import listing
 from mpec.estimation.identification import WEAK_ELASTICITY
 from mpec.files.tables import Table as CsvFile
-from mpec.jobs.derived import ELASTICITIES
-from mpec.jobs.derived import SENSITIVITY
-from mpec.jobs.derived import SLOPES
-from mpec.display import number
+from mpec.jobs.derived import ELASTICITIES, SENSITIVITY, SLOPES
 from mpec.report import plots
-from mpec.report.blocks import Blocks
-from mpec.report.blocks import Note
-from mpec.report.blocks import Table
+from mpec.report.blocks import Blocks, Note, Table
 from mpec.report.formatting import capitalised
-from mpec.study.drawing import GREY
-from mpec.study.drawing import ORANGE
-from mpec.study.drawing import figure_of
-from mpec.study.drawing import new_axes
-from mpec.study.figures import Chart
-from mpec.study.figures import ResultView
+from mpec.study.drawing import GREY, ORANGE, figure_of, new_axes
+from mpec.study.figures import Chart, ResultView
 
 # Only the largest gaps are drawn, and only the cells that miss by most are listed.
 MOST_BARS, MOST_MISSES = 25, 10

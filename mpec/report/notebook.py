@@ -1,31 +1,20 @@
 """Results in a notebook: the verdict, and then the first rows of the main tables."""
 
 from functools import singledispatch
+
 import pandas as pd
-from mpec.audit.findings import Audit
-from mpec.audit.findings import counted
-from mpec.equilibrium.solution import Solution
-from mpec.equilibrium.solution import Status
+
+from mpec.audit.findings import Audit, counted
+from mpec.display import number
+from mpec.equilibrium.solution import Solution, Status
 from mpec.estimation.result import Estimate
-from mpec.experiments.results import Decomposition
-from mpec.experiments.results import Experiment
-from mpec.experiments.results import Sweep
+from mpec.experiments.results import Decomposition, Experiment, Sweep
 from mpec.jobs.experiments import ExperimentResult
 from mpec.jobs.running import RunResult
-from mpec.study.lab import StoredResult
-from mpec.display import number
-from mpec.report.blocks import Banner
-from mpec.report.blocks import Blocks
-from mpec.report.blocks import Checks
-from mpec.report.blocks import Facts
-from mpec.report.blocks import Note
-from mpec.report.blocks import Table
-from mpec.report.blocks import templates
+from mpec.report.blocks import Banner, Blocks, Checks, Facts, Note, Table, templates
 from mpec.report.formatting import header
-from mpec.report.verdict import JUMPED
-from mpec.report.verdict import failures
-from mpec.report.verdict import headline_figures
-from mpec.report.verdict import unconverged
+from mpec.report.verdict import JUMPED, failures, headline_figures, unconverged
+from mpec.study.lab import StoredResult
 
 # Of each table, so that a cell's output stays short.
 MOST_ROWS = 20

@@ -1,13 +1,11 @@
 """The page's section on outcomes: the maps, the model's own figures, and the tables by place."""
 
 from collections.abc import Iterator
+
 from mpec.errors import ModelError
+from mpec.report.blocks import Blocks, Note, Table
+from mpec.study.figures import Chart, ResultView
 from mpec.study.subject import Subject
-from mpec.report.blocks import Blocks
-from mpec.report.blocks import Note
-from mpec.report.blocks import Table
-from mpec.study.figures import Chart
-from mpec.study.figures import ResultView
 
 # A model that draws no outcome itself gets maps of its first few.
 MOST_MAPS = 4

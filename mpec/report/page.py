@@ -11,8 +11,7 @@ from pathlib import Path
 from markupsafe import Markup
 
 from mpec.errors import InputError
-from mpec.files.atomic import replace_file
-from mpec.files.folders import COSTS, RESULT
+from mpec.files.folders import COSTS, RESULT, replace_file
 from mpec.files.results import REPORT, is_report
 from mpec.jobs.experiments.folder import BASELINE, JOB
 from mpec.report import estimates, experiments, exports, fit, outcomes, plots, verdict

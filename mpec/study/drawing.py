@@ -5,34 +5,28 @@ that its result folder keeps.
 """
 
 import json
+import math
+from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
+
 import numpy as np
 import pandas as pd
 import shapely
+from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.transforms import Bbox
 from shapely.plotting import patch_from_polygon
+
 from mpec.arrays import Floats
+from mpec.display import HEIGHT, WIDTH, number
 from mpec.errors import InputError
 from mpec.files.reading.text import read_text
-import math
-from collections.abc import Iterable
-from matplotlib import ticker
-from matplotlib.transforms import Bbox
-from mpec.display import HEIGHT
-from mpec.display import WIDTH
-from mpec.display import number
-from matplotlib.ticker import MaxNLocator
 from mpec.report.page.canvas import FAINT
-from mpec.report.page.canvas import GREEN
-from mpec.report.page.canvas import GREY
-from mpec.report.page.canvas import ORANGE
-from mpec.report.page.canvas import PINK
-from mpec.report.page.canvas import YELLOW
 
 # Okabe and Ito's colours, which stay apart in every common kind of colour blindness.
 BLUE, ORANGE, GREEN, PINK, SKY, YELLOW = COLOURS = (

@@ -6,29 +6,21 @@ Every command imports a model, and few draw, so Matplotlib is loaded only when a
 from collections.abc import Collection
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
+
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from mpec.display import HEIGHT
 from mpec.equilibrium.model import Model
-from mpec.errors import InputError
+from mpec.errors import InputError, ModelError, listing
 from mpec.estimation.local_optimum import ZERO_SHARE
 from mpec.files.results import read_record
 from mpec.files.run_file import STORED_RUN
-from mpec.files.tables import MISSING
-from mpec.files.tables import NUMBER
-from mpec.files.tables import Table
-from mpec.study.places import NETWORK
-from mpec.study.places import SITES
-from typing import TYPE_CHECKING
-from typing import Literal
-from typing import TypeAlias
-from typing import get_args
-from mpec.display import HEIGHT
-from mpec.errors import ModelError
-from mpec.errors import listing
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from mpec.report.page.atlas import Atlas
-from mpec.report.page.canvas import new_axes
+from mpec.files.tables import MISSING, NUMBER, Table
+from mpec.study.drawing import Atlas
+from mpec.study.places import NETWORK, SITES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -26,7 +26,6 @@ from mpec.arrays import Floats
 from mpec.display import HEIGHT, WIDTH, number
 from mpec.errors import InputError
 from mpec.files.reading.text import read_text
-from mpec.report.page.canvas import FAINT
 
 # Okabe and Ito's colours, which stay apart in every common kind of colour blindness.
 BLUE, ORANGE, GREEN, PINK, SKY, YELLOW = COLOURS = (

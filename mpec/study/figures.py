@@ -9,8 +9,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
 
 import pandas as pd
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from mpec.display import HEIGHT
 from mpec.equilibrium.model import Model
@@ -19,7 +17,6 @@ from mpec.estimation.local_optimum import ZERO_SHARE
 from mpec.files.results import read_record
 from mpec.files.run_file import STORED_RUN
 from mpec.files.tables import MISSING, NUMBER, Table
-from mpec.study.drawing import Atlas
 from mpec.study.places import NETWORK, SITES
 
 if TYPE_CHECKING:

@@ -3,10 +3,10 @@
 from mpec.algebra.templates import Array as Array
 from mpec.algebra.templates import Formula as Formula
 from mpec.algebra.templates import templates as templates
-from mpec.audit.equilibrium import audit_solution as audit_solution
+from mpec.audit.estimate import audit_estimate as audit_estimate
 from mpec.audit.findings import Audit as Audit
 from mpec.audit.findings import Finding as Finding
-from mpec.audit.optimum import audit_estimate as audit_estimate
+from mpec.audit.solution import audit_solution as audit_solution
 from mpec.audit.structure import audit_structure as audit_structure
 from mpec.equilibrium.model import LawOfMotion as LawOfMotion
 from mpec.equilibrium.model import Model as Model

@@ -1,10 +1,8 @@
 import os
 from pathlib import Path
-
 import pytest
 from hypothesis import settings
 from typer.testing import CliRunner
-
 from mpec.cli.commands import app
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -79,4 +77,4 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr("mpec.algebra.separation.FEWEST_TERMS", 4)
     monkeypatch.setattr("mpec.algebra.circuit.BLOCK_ENTRIES", 4)
     monkeypatch.setattr("mpec.algebra.circuit.BLOCK_SIDE", 2)
-    monkeypatch.setattr("mpec.solvers.elimination.LEAST_ORDER", 2)
+    monkeypatch.setattr("mpec.solvers.linear.LEAST_ORDER", 2)

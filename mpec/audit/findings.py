@@ -1,4 +1,4 @@
-"""What an audit finds."""
+"""What an audit finds: one `Finding` for each check, gathered in an `Audit`."""
 
 import math
 from dataclasses import asdict, dataclass, field, replace
@@ -7,16 +7,20 @@ from typing import Any
 import pandas as pd
 
 from mpec.display import Displayed
-from mpec.equilibrium.stability import Stability
+from mpec.equilibrium.linearisation import Stability
 
 LABELS = {True: "pass", False: "FAIL", None: "note"}
 
 
 @dataclass(frozen=True)
 class Finding:
-    """`passed` is None for a remark that decides nothing, or a check that could not be made.
+    """The outcome of one check.
 
-    `more` are the lines shown on request.
+    Attributes:
+        name: The check's name, such as "stability".
+        passed: None for a note, which decides nothing, or for a check that could not be made.
+        detail: What was found, in a sentence or two.
+        more: Further lines, shown on request.
     """
 
     name: str
@@ -42,10 +46,16 @@ class OtherEquilibrium:
 
 @dataclass(frozen=True)
 class Audit(Displayed):
-    """`residuals` has a row for each imposed constraint, the worst first.
+    """The findings of an audit, and the numbers behind them.
 
-    `shadow_prices` are recovered from the values alone, with the signs that `Solution` uses.
-    `evaluated` is False for an audit of structure, which looks at no residual.
+    Attributes:
+        findings: One for each check, in the order made.
+        residuals: A row for each imposed constraint, the worst first.
+        stability: That of the equilibrium, if the model has a law of motion.
+        binding: A sentence for each bound or inequality that binds.
+        shadow_prices: By constraint, from the values alone, with the signs that `Solution` uses.
+        other_equilibria: Those that a deep audit found.
+        evaluated: False for an audit of structure, which looks at no residual.
     """
 
     findings: tuple[Finding, ...]
@@ -58,14 +68,17 @@ class Audit(Displayed):
 
     @property
     def passed(self) -> bool:
+        """Whether no check failed."""
         return all(finding.passed is not False for finding in self.findings)
 
     @property
     def max_residual(self) -> float:
+        """The largest residual, in the model's own units; NaN if none was evaluated."""
         return float(max(self.residuals["residual"], default=0.0)) if self.evaluated else math.nan
 
     @property
     def verdict(self) -> str:
+        """Whether it passed, as a sentence."""
         return f"The audit {'passed' if self.passed else 'FAILED'}."
 
     @property
@@ -74,7 +87,7 @@ class Audit(Displayed):
         return self.residuals.drop_duplicates("equation")[["equation", "index", "residual"]]
 
     def excusing(self, *names: str) -> "Audit":
-        """The same audit, with failures of these checks reduced to remarks."""
+        """The same audit, with failures of the checks in `names` reduced to notes."""
         findings = (
             replace(finding, passed=finding.passed or None) if finding.name in names else finding
             for finding in self.findings
@@ -82,19 +95,21 @@ class Audit(Displayed):
         return replace(self, findings=tuple(findings))
 
     def shown(self, detail: bool = False) -> list[Finding]:
-        """What a reader sees. In short, that is one line for all that passed, and no `more`."""
+        """The findings to show. Without `detail`, all that passed are one, and none has `more`."""
         if detail:
             return list(self.findings)
         passed = [finding.name for finding in self.findings if finding.passed]
-        count = counted(len(passed), "check")
-        return [Finding(count, True, f"{', '.join(passed)}.")] * bool(passed) + [
+        together = Finding(counted(len(passed), "check"), True, f"{', '.join(passed)}.")
+        others = [
             replace(finding, more=())
             for verdict in (None, False)
             for finding in self.findings
             if finding.passed is verdict
         ]
+        return [together, *others] if passed else others
 
     def summary(self, detail: bool = False) -> str:
+        """The findings and the verdict as text: in short, or with every `detail`."""
         return "\n".join([*map(_in_full, self.shown(detail)), self.verdict])
 
     def __str__(self) -> str:
@@ -106,6 +121,7 @@ class Audit(Displayed):
             raise AssertionError("\n".join([self.verdict, *map(_in_full, failed)]))
 
     def record(self) -> dict[str, Any]:
+        """The audit as plain data, which `mpec audit --json` prints."""
         return {
             "passed": self.passed,
             "max_residual": self.max_residual if self.evaluated else None,
@@ -120,11 +136,19 @@ class Audit(Displayed):
 
 
 def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    """A number with its noun, such as "1 check" or "1,200 equations"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def not_checked(reason: str, *names: str) -> list[Finding]:
+    """A note for each of the checks in `names`, which could not be made for this `reason`."""
     return [Finding(name, None, f"Not checked: {reason}.") for name in names]
+
+
+def unevaluated(*findings: Finding) -> Audit:
+    """An audit that has these findings and no residuals."""
+    columns = ["equation", "index", "residual", "slack", "passed", "meaning"]
+    return Audit(findings, pd.DataFrame(columns=columns), None, (), evaluated=False)
 
 
 def _in_full(finding: Finding) -> str:

@@ -1,33 +1,48 @@
-"""Audit the form of a model, before any solve."""
+"""Audit the structure of a model, which needs no values: which equation holds which variable.
 
-from collections.abc import Iterator
+That pattern is the *incidence*. Its Dulmage-Mendelsohn partition gives an *over-determined* part,
+with more equations than unknowns, an *under-determined* part, with fewer, and a square rest.
+"""
+
 from typing import Any
-
 import numpy as np
-import pandas as pd
-
-from mpec.audit.findings import Audit, Finding, counted, not_checked
-from mpec.audit.incidence import (
-    Incidence,
-    Part,
-    dulmage_mendelsohn,
-    lowered_incidence,
-    objectives_of,
-    walked_incidence,
-)
-from mpec.audit.unused import unused
+from mpec.audit.findings import Audit
+from mpec.audit.findings import Finding
+from mpec.audit.findings import counted
+from mpec.audit.findings import not_checked
 from mpec.equilibrium.model import Model
 from mpec.equilibrium.residuals import redundant
-from mpec.equilibrium.system import System, too_large
-from mpec.errors import InputError, ModelError, listing
+from mpec.equilibrium.system import System
+from mpec.equilibrium.system import too_large
+from mpec.errors import InputError
+from mpec.errors import ModelError
+from mpec.errors import listing
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+import pyomo.environ as pyo
+from pyomo.core.expr.visitor import identify_variables
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
+from scipy.sparse.csgraph import maximum_bipartite_matching
+from mpec.algebra.reading import members_read
+from mpec.arrays import Flags
+from mpec.arrays import Indices
+from mpec.audit.findings import unevaluated
+from mpec.audit.unused import unused
 
-# Finding the redundant equations takes up to fifty dense factorisations.
-MOST_FITTED_ROWS = 400
-COLUMNS = ["equation", "index", "residual", "slack", "passed", "meaning"]
+MOST_FITTED_ROWS = 400  # Finding the redundant equations takes up to fifty dense factorisations.
 
 
 def audit_structure(model: Model | Any) -> Audit:
-    """Audit a `Model` or a bare Pyomo model whose variables need have no values."""
+    """Audit the form of a model, its count of equations and unknowns, and what it leaves unused.
+
+    Args:
+        model: A `Model` or a bare Pyomo model. Its variables need have no values.
+
+    Returns:
+        The findings, with no residuals.
+    """
     model = as_model(model)
     try:
         system = System(model)
@@ -36,10 +51,11 @@ def audit_structure(model: Model | Any) -> Audit:
         incidence = lowered_incidence(system)
     except InputError as refusal:
         return refused(model, refusal)
-    return unevaluated(_form(model), *structure(model, incidence, _redundant(system)))
+    return unevaluated(_form(model), *structure_findings(model, incidence, _redundant(system)))
 
 
 def as_model(model: Model | Any) -> Model:
+    """The `Model` to audit, given one or a bare Pyomo model."""
     model = model if isinstance(model, Model) else Model(model)
     if not hasattr(model.pyomo, "component_data_objects"):
         kind = type(model.pyomo).__name__
@@ -52,31 +68,131 @@ def as_model(model: Model | Any) -> Model:
 def refused(model: Model, refusal: InputError, *findings: Finding) -> Audit:
     """What can still be said of a model that mpec cannot lower."""
     form = Finding("form", False, str(refusal))
-    return unevaluated(form, *structure(model, walked_incidence(model)), *findings)
+    return unevaluated(form, *structure_findings(model, expression_incidence(model)), *findings)
 
 
-def structure(model: Model, incidence: Incidence, remedy: str = "") -> list[Finding]:
-    """`remedy` is added to the finding of an over-determined set."""
+@dataclass(frozen=True)
+class Incidence:
+    """Which equation holds which variable: `pattern` has a row and a column for each.
+
+    A variable is `constrained` if any constraint holds it, and `optimised` if an objective does.
+    """
+
+    pattern: csr_array
+    equations: list[Any]
+    variables: list[Any]
+    constrained: Flags
+    optimised: Flags
+
+    @property
+    def used(self) -> Flags:
+        return self.constrained | self.optimised
+
+
+def objectives_of(model: Model) -> list[Any]:
+    """The active objectives of a model."""
+    return list(model.pyomo.component_data_objects(pyo.Objective, active=True))
+
+
+def lowered_incidence(system: System) -> Incidence:
+    """The incidence from the kernel's pattern, so that no templated sum is expanded."""
+    columns = np.arange(len(system.leaves) - len(system.free))
+    goals = system.lower_expressions({goal.name: goal.expr for goal in objectives_of(system.model)})
+    return Incidence(
+        system.rows.kernel.jacobian_pattern[system.equations][:, columns],
+        [system.rows.sources[row] for row in system.equations],
+        system.leaves[: len(columns)],
+        np.isin(columns, system.unknowns),
+        np.isin(columns, goals.kernel.jacobian_pattern.indices),
+    )
+
+
+def expression_incidence(model: Model) -> Incidence:
+    """The incidence from Pyomo's expressions, for a model that cannot be lowered."""
+    marked = set(map(id, model.parameters.values()))
+    variables = [v for v in model.variables() if not v.fixed and id(v) not in marked]
+    column = {id(variable): number for number, variable in enumerate(variables)}
+
+    def held_by(item: Any) -> list[int]:
+        return [column[id(v)] for v in identify_variables(item.expr) if id(v) in column]
+
+    constrained, optimised = np.zeros((2, len(variables)), bool)
+    equations: list[Any] = []
+    entries: list[tuple[int, int]] = []
+    for constraint in model.pyomo.component_data_objects(pyo.Constraint, active=True):
+        held = held_by(constraint)
+        constrained[held] = True
+        if held and constraint.equality:
+            entries += [(len(equations), number) for number in held]
+            equations.append(constraint)
+    for objective in objectives_of(model):
+        optimised[held_by(objective)] = True
+    places = tuple(np.array(entries, dtype=np.int32).reshape(-1, 2).T)
+    pattern = csr_array((np.ones(len(entries)), places), shape=(len(equations), len(variables)))
+    return Incidence(pattern, equations, variables, constrained, optimised)
+
+
+class Part(NamedTuple):
+    """Some rows and columns of a pattern."""
+
+    rows: Indices
+    columns: Indices
+
+
+def dulmage_mendelsohn(pattern: csr_array) -> tuple[Part, Part]:
+    """The over-determined part of a pattern, and the under-determined. The rest is square."""
+    under = _surplus(csr_array(pattern.T))
+    return _surplus(pattern), Part(under.columns, under.rows)
+
+
+def _surplus(pattern: csr_array) -> Part:
+    """The rows that some largest matching leaves out, and the columns that they hold."""
+    count = pattern.shape[0]
+    indices, pointers = pattern.indices.astype(np.int32), pattern.indptr.astype(np.int32)
+    ones = np.ones(len(indices))
+    owner = maximum_bipartite_matching(csr_array((ones, indices, pointers), pattern.shape), "row")
+    rows = np.setdiff1d(np.arange(count), owner)
+    if len(rows):
+        # A row leads to the rows that own its columns. None reached holds a column with no owner.
+        paths = csr_array((ones, owner[indices].clip(min=0), pointers), (count, count))
+        rows = np.flatnonzero(np.isfinite(dijkstra(paths, indices=rows, min_only=True)))
+    return Part(rows, np.unique(pattern[rows].indices).astype(np.intp))
+
+
+def structure_findings(
+    model: Model, incidence: Incidence, remedy: str = "", also_read: Iterable[Any] = ()
+) -> list[Finding]:
+    """The findings on degrees of freedom, on the partition, and on what is unused.
+
+    `remedy` is added to that on an over-determined part. `also_read` are the parameters and
+    expressions that something outside the model uses, as a likelihood does.
+    """
     used = np.flatnonzero(incidence.used)
-    over, under = dulmage_mendelsohn(incidence.pattern[:, used])
-    over, under = (Part(part.rows, used[part.columns]) for part in (over, under))
+    over, under = (
+        (
+            [incidence.equations[row].name for row in part.rows],
+            [incidence.variables[column].name for column in used[part.columns]],
+        )
+        for part in dulmage_mendelsohn(incidence.pattern[:, used])
+    )
+    variables = [incidence.variables[column].name for column in np.flatnonzero(~incidence.used)]
+    parameters = _unused_parameters(model, incidence, also_read)
     return [
         _freedom(incidence),
-        _over(incidence, over, remedy),
-        _under(incidence, under),
-        *unused(model, incidence),
+        _over_determined(*over, remedy),
+        _under_determined(*under, optimised=bool(incidence.optimised.any())),
+        _unused("unused variables", variables, "In no active constraint or objective"),
+        _unused("unused parameters", parameters, "Nothing depends on"),
     ]
 
 
-def unevaluated(*findings: Finding) -> Audit:
-    return Audit(findings, pd.DataFrame(columns=COLUMNS), None, (), evaluated=False)
-
-
 def _form(model: Model) -> Finding:
-    goals = [goal.name for goal in objectives_of(model)]
-    if len(goals) + bool(model.motion) > 1:
-        rivals = listing([*goals, *["a law of motion"] * bool(model.motion)])
-        return Finding("form", False, f"Only one of these can choose the solution: {rivals}.")
+    rivals = [goal.name for goal in objectives_of(model)]
+    if model.motion:
+        rivals.append("a law of motion")
+    if len(rivals) > 1:
+        detail = f"Only one of these can choose the solution: {listing(rivals)}."
+        return Finding("form", False, detail)
     return Finding("form", True, "Every variable is continuous, and every expression smooth.")
 
 
@@ -91,23 +207,21 @@ def _freedom(incidence: Incidence) -> Finding:
     return Finding("degrees of freedom", passed, f"{detail}{ending}.")
 
 
-def _over(incidence: Incidence, part: Part, remedy: str) -> Finding:
-    if len(part.rows) == 0:
+def _over_determined(equations: list[str], variables: list[str], remedy: str) -> Finding:
+    if not equations:
         return Finding("over-determined", True, "Every equation has an unknown of its own.")
-    equations, variables = _names(incidence, part)
     detail = (
         f"{counted(len(equations), 'equation')} ({listing(equations)}) hold only "
         f"{counted(len(variables), 'unknown')} ({listing(variables)}). {remedy}"
     )
-    return Finding("over-determined", False, detail.strip(), tuple(_lines(equations, variables)))
+    return Finding("over-determined", False, detail.strip(), named_lines(equations, variables))
 
 
-def _under(incidence: Incidence, part: Part) -> Finding:
-    if len(part.columns) == 0:
+def _under_determined(equations: list[str], variables: list[str], optimised: bool) -> Finding:
+    if not variables:
         return Finding("under-determined", True, "Every unknown has an equation of its own.")
-    equations, variables = _names(incidence, part)
-    more = tuple(_lines(equations, variables))
-    if incidence.optimised.any():
+    more = named_lines(equations, variables)
+    if optimised:
         return Finding("under-determined", True, "The objective is left to choose.", more)
     held = f"only {counted(len(equations), 'equation')} ({listing(equations)})"
     detail = (
@@ -118,16 +232,9 @@ def _under(incidence: Incidence, part: Part) -> Finding:
     return Finding("under-determined", False, detail, more)
 
 
-def _names(incidence: Incidence, part: Part) -> tuple[list[str], list[str]]:
-    return (
-        [incidence.equations[row].name for row in part.rows],
-        [incidence.variables[column].name for column in part.columns],
-    )
-
-
-def _lines(equations: list[str], variables: list[str]) -> Iterator[str]:
-    yield from (f"equation {name}" for name in equations)
-    yield from (f"unknown {name}" for name in variables)
+def named_lines(equations: list[str], unknowns: list[str]) -> tuple[str, ...]:
+    """A finding's further lines: one for each of these names."""
+    return (*(f"equation {name}" for name in equations), *(f"unknown {name}" for name in unknowns))
 
 
 def _redundant(system: System) -> str:
@@ -143,3 +250,32 @@ def _redundant(system: System) -> str:
             "these, to be passed as checks."
         )
     return "No point was found where all hold, so they may contradict each other."
+
+
+def _unused(name: str, idle: list[str], opening: str) -> Finding:
+    if not idle:
+        return Finding(name, True, "There are none.")
+    return Finding(name, None, f"{opening}: {listing(idle)}.", tuple(idle))
+
+
+def _unused_parameters(model: Model, incidence: Incidence, also_read: Iterable[Any]) -> list[str]:
+    """Marked parameters by member; other mutable Params and fixed Vars only as whole families."""
+    constraints = model.pyomo.component_data_objects(pyo.Constraint, active=True)
+    expressions = [*model.moments.values(), *(goal.expr for goal in objectives_of(model))]
+    bounds = [side for variable in incidence.variables for side in (variable.lower, variable.upper)]
+    read = members_read([*constraints, *model.checks, *expressions, *bounds, *also_read])
+
+    marked = list(model.parameters.values())
+    families = [
+        *(family for family in model.pyomo.component_objects(pyo.Param) if family.mutable),
+        *(
+            family
+            for family in model.pyomo.component_objects(pyo.Var)
+            if all(member.fixed for member in family.values())
+        ),
+        *(parameter.parent_component() for parameter in marked),
+    ]
+    used = {id(item.parent_component()) for item in read.values() if item.is_component_type()}
+    idle = [f.name for f in families if len(f) and id(f) not in used and not f.is_reference()]
+    idle += [p.name for p in marked if id(p.parent_component()) in used and id(p) not in read]
+    return list(dict.fromkeys(idle))

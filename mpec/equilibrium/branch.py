@@ -12,14 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mpec.arrays import Floats
+from mpec.equilibrium.linearisation import Linearisation
 from mpec.equilibrium.names import label
 from mpec.equilibrium.solution import Status
-from mpec.equilibrium.stability import Linearisation
 from mpec.equilibrium.system import System, filled
 from mpec.equilibrium.units import least_sizes, scale_above
-from mpec.solvers.linear import SingularMatrix
+from mpec.solvers.linear import ORDINARY, SingularMatrix
 from mpec.solvers.newton import newton
-from mpec.solvers.scaling import ORDINARY
 
 # The longest predicted move of any unknown, relative to its size.
 LONGEST_MOVE = 0.5

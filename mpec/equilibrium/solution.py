@@ -10,9 +10,8 @@ import pyomo.environ as pyo
 from mpec.arrays import Floats
 from mpec.display import Displayed
 from mpec.equilibrium import residuals
-from mpec.equilibrium.matrix_free import local_properties
+from mpec.equilibrium.linearisation import Stability, local_properties
 from mpec.equilibrium.model import Model, value_of
-from mpec.equilibrium.stability import Stability
 from mpec.equilibrium.system import System
 from mpec.errors import suggestion
 from mpec.solvers.ipopt import Optimality

@@ -4,27 +4,32 @@ import logging
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
-
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
-
-from mpec.algebra import Evaluation, evaluate
+from mpec.algebra import Evaluation
+from mpec.algebra import evaluate
 from mpec.algebra.evaluator import undefined_part
 from mpec.algebra.lowering import body_of
 from mpec.algebra.symbols import Kind
 from mpec.algebra.templates import members_read
-from mpec.arrays import Floats, Indices
+from mpec.arrays import Floats
+from mpec.arrays import Indices
 from mpec.equilibrium import residuals
 from mpec.equilibrium.model import Model
-from mpec.equilibrium.motion import reach
-from mpec.equilibrium.optimise import Optimiser
-from mpec.equilibrium.solution import Solution, Status, conclude
-from mpec.equilibrium.system import System, filled
-from mpec.errors import ModelError, SolveError, listing
+from mpec.equilibrium.solution import Solution
+from mpec.equilibrium.solution import Status
+from mpec.equilibrium.solution import conclude
+from mpec.equilibrium.system import System
+from mpec.equilibrium.system import filled
+from mpec.errors import ModelError
+from mpec.errors import SolveError
+from mpec.errors import listing
 from mpec.solvers.continuation import find_root
 from mpec.solvers.newton import Root
-from mpec.solvers.threads import sharing_cores
+from mpec.equilibrium.dynamics import reach
+from mpec.equilibrium.optimisation import Optimiser
+from mpec.solvers.linear import sharing_cores
 
 log = logging.getLogger(__name__)
 
@@ -147,7 +152,7 @@ def _optimise(system: System, objectives: list[Any]) -> Solution:
         )
     sign = float(objective.sense)
     optimiser = Optimiser(system, objective.expr, sign)
-    program, optimum = optimiser.program, optimiser.optimum(starting_point(system))
+    program, (optimum, warning) = optimiser.program, optimiser.optimum(starting_point(system))
     system.load(optimum.point, optimiser.moving)
     failure = ""
     if not optimum.optimality.solved:
@@ -155,8 +160,10 @@ def _optimise(system: System, objectives: list[Any]) -> Solution:
         if part := undefined_part(objective.expr):
             cause = f"the objective '{objective.name}' is not defined at {part}."
         failure = f"Ipopt found no optimum: {cause or optimum.optimality.message}"
+    solution = conclude(system, optimum.point, failure)
     return replace(
-        conclude(system, optimum.point, failure),
+        solution,
+        message=f"{solution.message} {warning}".strip(),
         objective=float(evaluate([objective.expr])[0]),
         optimality=optimum.optimality,
         shadow_prices=_shadow_prices(system, program.rows, -sign * optimum.multipliers),

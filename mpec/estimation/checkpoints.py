@@ -5,20 +5,25 @@ How one of many searches ended, and how to run many on a pool of workers.
 
 import hashlib
 import logging
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable
+from collections.abc import Iterator
+from collections.abc import Sequence
+from contextlib import ExitStack
+from contextlib import contextmanager
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
-
+from typing import Any
+from typing import NamedTuple
 import numpy as np
-
 from mpec.arrays import Floats
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.system import System
 from mpec.estimation.iterate import Problem
-from mpec.solvers.continuation import nudged
 from mpec.version import __version__
-from workpool import Pool, store
+from workpool import Pool
+from workpool import store
+from mpec.solvers.continuation import perturbed
+from mpec.solvers.continuation import perturbed
 
 log = logging.getLogger(__name__)
 
@@ -75,7 +80,7 @@ def problem_marks(problem: Problem, point: Floats) -> list[Any]:
 
 
 def _probe(system: System, point: Floats) -> Floats:
-    return nudged(point, system.scale(point) / 1000)
+    return perturbed(point, system.scale(point) / 1000)
 
 
 SEARCH_LOGS = ("mpec.estimation.search", "mpec.estimation.initialisation", "mpec.equilibrium.solve")

@@ -34,7 +34,7 @@ from mpec.estimation.objective import Fit
 from mpec.estimation.search import Search, Stopped, outcome_of, settle_scales
 from mpec.estimation.standard_errors import at_bounds, checked_level, needing_variance
 from mpec.estimation.variance import pseudo_inverse
-from mpec.solvers.linear import gaps_for, matrix_root
+from mpec.solvers.linear import residuals_for, matrix_root
 
 log = logging.getLogger(__name__)
 
@@ -155,7 +155,7 @@ def j_test(local: LocalOptimum) -> Test:
     with needing_variance("J test"):
         blocks = [variance.of_gaps]
         for root, meat in zip(position.table_roots, variance.of_tables, strict=True):
-            half = np.array([gaps_for(root, 2 * row) for row in matrix_root(meat)])
+            half = np.array([residuals_for(root, 2 * row) for row in matrix_root(meat)])
             blocks.append(half.T @ half)
     covariance = block_diag(*blocks)
     slopes = position.gap_slopes @ position.open_ways

@@ -1,19 +1,22 @@
 """Hand the whole problem to Ipopt: parameters, unknowns and every limit together."""
 
 from dataclasses import dataclass
-
 import numpy as np
-from scipy.sparse import csr_array, eye_array, vstack
-
+from scipy.sparse import csr_array
+from scipy.sparse import eye_array
+from scipy.sparse import vstack
 from mpec.arrays import Floats
-from mpec.equilibrium.program import EquilibriumProgram, remembering
-from mpec.equilibrium.stability import Linearisation, Mode
 from mpec.equilibrium.system import filled
 from mpec.estimation.iterate import Iterate
 from mpec.estimation.objective import FitObjective
-from mpec.solvers.ipopt import Optimality, minimise
+from mpec.solvers.ipopt import Optimality
+from mpec.solvers.ipopt import minimise
 from mpec.solvers.linear import SingularMatrix
-from mpec.solvers.scaling import unit_for
+from mpec.equilibrium.linearisation import Eigenmode
+from mpec.equilibrium.linearisation import Linearisation
+from mpec.equilibrium.optimisation import EquilibriumProgram
+from mpec.equilibrium.optimisation import cache_last
+from mpec.solvers.linear import unit_for
 
 # How far one run of Ipopt may move a parameter, relative to its size.
 LEASH = 0.25
@@ -85,7 +88,7 @@ class _Program(EquilibriumProgram):
         system = start.system
         super().__init__(system, FitObjective(start.problem.fit, start.point))
         self._start, self._count = start, len(start.modes)
-        self._linear = remembering(lambda point: Linearisation(system, point))
+        self._linear = cache_last(lambda point: Linearisation(system, point))
         added = np.zeros(start.dynamic_gradients.shape)
         added[:, system.parameters] = added[: self._count, system.unknowns] = 1
         self.jacobian_pattern = vstack([self.jacobian_pattern, csr_array(added)], format="csr")
@@ -93,7 +96,7 @@ class _Program(EquilibriumProgram):
         self._embedding = eye_array(size, format="csr")[columns]
         self._curvature = np.zeros((len(columns), len(columns)))
         self._previous: tuple[Floats, Floats] | None = None
-        self._slopes = remembering(self._mode_gradients)
+        self._slopes = cache_last(self._mode_gradients)
         self.lower = np.append(self.lower, np.full(len(added), -np.inf))
         self.upper = np.append(self.upper, np.zeros(len(added)))
 
@@ -138,7 +141,7 @@ class _Program(EquilibriumProgram):
             gradients[row] = self._linear(point).gradient(mode)
         return gradients
 
-    def _modes(self, point: Floats) -> list[Mode]:
+    def _modes(self, point: Floats) -> list[Eigenmode]:
         """The leading modes; the last is repeated if two have merged into a complex pair."""
         try:
             modes = self._linear(point).modes if self._count else []

@@ -34,7 +34,7 @@ from mpec.algebra.blocked import product
 from mpec.algebra.evaluator import undefined_part
 from mpec.arrays import Flags, Floats, Indices
 from mpec.equilibrium.names import index_text
-from mpec.equilibrium.program import remembering
+from mpec.equilibrium.program import cache_last
 from mpec.equilibrium.system import System
 from mpec.errors import InputError, ModelError, listing, suggestion
 from mpec.estimation.gmm import Weights, no_target, weight_root
@@ -204,7 +204,7 @@ class FitObjective:
 
     def __init__(self, fit: Fit, point: Floats) -> None:
         ranks = fit.system.ranks(point)
-        self._at = remembering(lambda point: fit.at(point, ranks))
+        self._at = cache_last(lambda point: fit.at(point, ranks))
         self._fit = fit
 
     @property

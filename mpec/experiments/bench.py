@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mpec.audit.findings import Finding
-from mpec.equilibrium.matrix_free import local_properties
+from mpec.equilibrium.linearisation import local_properties
 from mpec.equilibrium.model import Model, assign
 from mpec.equilibrium.solution import Status, variables_of
 from mpec.errors import InputError
@@ -26,7 +26,7 @@ from mpec.experiments.results import Experiment
 from mpec.experiments.stage import Stage
 from mpec.experiments.trials import Trial
 from mpec.experiments.zeros import zero_outcomes
-from mpec.solvers.threads import sharing_cores
+from mpec.solvers.linear import sharing_cores
 from workpool import Pool
 
 

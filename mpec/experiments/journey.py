@@ -7,12 +7,12 @@ import numpy as np
 
 from mpec.arrays import Floats
 from mpec.equilibrium.branch import End, follow
-from mpec.equilibrium.motion import reach
+from mpec.equilibrium.dynamics import reach
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.system import System, filled
 from mpec.equilibrium.units import scale_above
 from mpec.experiments.stage import Stage
-from mpec.solvers.continuation import nudged
+from mpec.solvers.continuation import perturbed
 
 # How far beyond the end of a branch the motion sets out, as a share of the whole way.
 OVERSHOOT = 0.01
@@ -63,7 +63,7 @@ def _setting_out(system: System, point: Floats) -> System:
     system.model.motion = motion = copy(system.model.motion)
     assert motion is not None
     motion.start = list(
-        system.levels(nudged(point, 1e-6 * scale_above(system, point)))[system.states]
+        system.levels(perturbed(point, 1e-6 * scale_above(system, point)))[system.states]
     )
     return system
 

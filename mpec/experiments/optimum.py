@@ -11,15 +11,15 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from mpec.arrays import Flags, Floats, Indices
-from mpec.equilibrium.program import EquilibriumProgram
+from mpec.equilibrium.linearisation import Linearisation
+from mpec.equilibrium.optimisation import EquilibriumProgram
 from mpec.equilibrium.solution import Status
-from mpec.equilibrium.stability import Linearisation
 from mpec.equilibrium.system import filled
 from mpec.equilibrium.units import scale_above
 from mpec.experiments.journey import Arrival, Rules, travel
 from mpec.experiments.stage import Stage
 from mpec.solvers.ipopt import SCALED_ONLY, Optimality, minimise
-from mpec.solvers.scaling import row_units, unit_for
+from mpec.solvers.linear import row_units, unit_for
 
 # Relative to the parameters.
 LONGEST_STEP, SETTLED, SHORTEST_STEP = 0.1, 1e-9, 1e-5

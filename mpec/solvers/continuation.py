@@ -1,58 +1,62 @@
-"""Find a root that Newton's method misses, by following a path to it.
+"""Roots that Newton's method misses, by Levenberg-Marquardt steps and by continuation.
 
-The path is F(x) = (1 − t) F(x₀), from the start x₀ at t = 0 to a root at t = 1. It is followed by
-its arc length, so it may turn back in t where Newton's method would stall.
+Continuation follows the Newton homotopy F(x) = (1 − t) F(x₀), from the start x₀ at t = 0 to a root
+at t = 1. It predicts and corrects by pseudo-arclength, so the path may turn back in t where
+Newton's method would stall.
 """
 
 import logging
 from dataclasses import replace
-
 import numpy as np
-from scipy.sparse import csr_array, eye_array
-
-from mpec.algebra.blocked import blocked, product
+from scipy.sparse import csr_array
+from scipy.sparse import eye_array
+from mpec.algebra.blocked import blocked
+from mpec.algebra.blocked import product
 from mpec.arrays import Floats
-from mpec.solvers.krylov import solver_for
-from mpec.solvers.linear import Factor, SingularMatrix
-from mpec.solvers.newton import SOLVED, Equations, Root, newton
-from mpec.solvers.scaling import row_units
+from mpec.solvers.linear import Factor
+from mpec.solvers.linear import SingularMatrix
+from mpec.solvers.newton import Equations
+from mpec.solvers.newton import Root
+from mpec.solvers.newton import newton
+from mpec.solvers.iterative import solver_for
+from mpec.solvers.linear import row_units
+from mpec.solvers.newton import SOLVED_RESIDUAL
+from mpec.solvers.newton import equation_sizes
 
 log = logging.getLogger(__name__)
 
-MOST_JACOBIANS = 100
-MOST_DESCENTS = 60
-MOST_STEPS = 150
-SHORTEST_STEP, LONGEST_STEP = 1e-6, 2.0
-# A path on which the residuals have grown this many times over leads nowhere.
-FURTHEST_BACK = 1e12
-# A corrected step that bends more than this may have jumped to another path.
-SHARPEST_BEND = 0.3
-# The share of its start below which an unknown has gone to zero.
-VANISHED = 1e-12
+# Newton's method may take this many from the start, and from a point that should be near a root.
+MOST_JACOBIANS, FINISHING_JACOBIANS = 100, 10
+MOST_LEAST_SQUARES_STEPS = 60  # They need only come near enough for Newton's method.
+MOST_PATH_STEPS = 150  # In each direction, since a path may be a loop.
+SHORTEST_STEP, LONGEST_STEP = 1e-6, 2.0  # Relative to the unknowns.
+FURTHEST_BACK = 1e12  # A path on which the residuals have grown this many times leads nowhere.
+LONGEST_CORRECTION = 0.3  # A larger share of the step may have jumped to another path.
+VANISHED_SHARE = 1e-12  # Below this share of its start, an unknown has gone to zero.
 
 
 def find_root(equations: Equations, start: Floats) -> Root:
-    """Newton's method; if that fails, least squares and then continuation."""
+    """Find a root by Newton's method; if that fails, by least squares and then by continuation."""
     root = newton(equations, start, most_jacobians=MOST_JACOBIANS)
-    start = np.clip(start, equations.lower, equations.upper)
+    start = equations.clip(start)
     if root.failure and _nears_a_root_at_zero(equations, start, root.point):
         return Root(root.point)
     if np.array_equal(root.point, start) and root.failure and _is_defined(equations, start):
         # A round start, such as zero, often has a singular Jacobian where no point nearby does.
-        start = nudged(start, equations.scale(start) / 100)
-        start = np.clip(start, equations.lower, equations.upper)
+        start = equations.clip(perturbed(start, equations.scale(start) / 100))
     if not root.failure or not _is_defined(equations, start):
         return root
     log.info("Trying least squares and continuation, because %s", root.failure)
-    if not (found := newton(equations, _descend(equations, start), most_jacobians=10)).failure:
+    near = _levenberg_marquardt(equations, start)
+    if not (found := newton(equations, near, most_jacobians=FINISHING_JACOBIANS)).failure:
         return found
     for heading in (1.0, -1.0):
-        if followed := _follow(equations, start, heading):
+        if followed := _pseudo_arclength(equations, start, heading):
             return followed
     return Root(root.point, f"{root.failure}, and continuation found no root either")
 
 
-def nudged(point: Floats, sizes: Floats) -> Floats:
+def perturbed(point: Floats, sizes: Floats) -> Floats:
     """`point` moved up by less than `sizes`, unevenly so that no symmetry survives."""
     return point + sizes * np.random.default_rng(0).uniform(0.5, 1, len(point))
 
@@ -68,36 +72,35 @@ def on_plane(equations: Equations, normals: Floats, anchor: Floats) -> Equations
 
 def _nears_a_root_at_zero(equations: Equations, start: Floats, point: Floats) -> bool:
     """Near a multiple root at zero, as of x² = 0, no step is ever short beside the unknown."""
-    zeros = ~equations.in_logs & (np.abs(point) < VANISHED * np.abs(start))
+    zeros = ~equations.in_logs & (np.abs(point) < VANISHED_SHARE * np.abs(start))
     if not zeros.any():
         return False
     there = np.where(zeros, 0, point)
     with np.errstate(all="ignore"):
-        terms = abs(equations.jacobian(there)) @ np.where(equations.in_logs, 1, np.abs(there))
-        return bool((np.abs(equations.residual(there)) <= SOLVED * terms).all())
+        sizes = equation_sizes(equations, there, equations.jacobian(there))
+        return bool((np.abs(equations.residual(there)) <= SOLVED_RESIDUAL * sizes).all())
 
 
 def _is_defined(equations: Equations, point: Floats) -> bool:
     return bool(np.isfinite(equations.residual(point)).all())
 
 
-def _descend(equations: Equations, point: Floats) -> Floats:
-    """Levenberg-Marquardt steps, which cross the singular Jacobians that turn Newton's away."""
+def _levenberg_marquardt(equations: Equations, point: Floats) -> Floats:
+    """Damped least-squares steps, which cross the singular Jacobians that turn Newton's away."""
     units = row_units(equations.jacobian(point), equations.scale(point))
     residual, damping = equations.residual(point) / units, 1.0
-    for _ in range(MOST_DESCENTS):
+    for _ in range(MOST_LEAST_SQUARES_STEPS):
         scale = equations.scale(point)
         with np.errstate(all="ignore"):
-            jacobian = csr_array(
-                blocked(equations.jacobian(point)).tocsr() * scale / units[:, None]
-            )
+            unscaled = blocked(equations.jacobian(point)).tocsr()
+            jacobian = csr_array(unscaled * scale / units[:, None])
             normal = product(jacobian.T.tocsr(), jacobian)
             try:
                 factor = Factor(normal + damping * eye_array(len(point)))
             except SingularMatrix:
                 break
             step = factor.solve(-residual @ jacobian)
-            trial = np.clip(point + scale * step, equations.lower, equations.upper)
+            trial = equations.clip(point + scale * step)
             after = equations.residual(trial) / units
             if after @ after < residual @ residual:
                 point, residual, damping = trial, after, damping / 3
@@ -108,11 +111,11 @@ def _descend(equations: Equations, point: Floats) -> Floats:
     return point
 
 
-def _follow(equations: Equations, start: Floats, heading: float) -> Root | None:
+def _pseudo_arclength(equations: Equations, start: Floats, heading: float) -> Root | None:
     path = _homotopy(equations, start)
     point, tangent, length = np.append(start, 0), np.append(0 * start, heading), 0.25
     last_row = np.append(0 * start, 1)
-    for _ in range(MOST_STEPS):
+    for _ in range(MOST_PATH_STEPS):
         scale = path.scale(point)
         try:
             across = on_plane(path, (tangent / scale**2)[None], point).jacobian(point)
@@ -121,7 +124,7 @@ def _follow(equations: Equations, start: Floats, heading: float) -> Root | None:
             return None
         tangent /= np.linalg.norm(tangent / scale)
 
-        while (ahead := _step(path, point, tangent, length)) is None:
+        while (ahead := _predict_and_correct(path, point, tangent, length)) is None:
             length /= 2
             if length < SHORTEST_STEP:
                 return None
@@ -131,19 +134,21 @@ def _follow(equations: Equations, start: Floats, heading: float) -> Root | None:
             point, length = ahead, min(1.5 * length, LONGEST_STEP)
             continue
         crossing = point + (ahead - point) * (1 - point[-1]) / (ahead[-1] - point[-1])
-        root = newton(equations, crossing[:-1], most_jacobians=10)
+        root = newton(equations, crossing[:-1], most_jacobians=FINISHING_JACOBIANS)
         if not root.failure:
             return root
         length /= 4
     return None
 
 
-def _step(path: Equations, point: Floats, tangent: Floats, length: float) -> Floats | None:
+def _predict_and_correct(
+    path: Equations, point: Floats, tangent: Floats, length: float
+) -> Floats | None:
     scale = path.scale(point)
     guess = point + length * tangent
     plane = on_plane(path, (tangent / scale**2)[None], guess)
     root = newton(plane, guess, tolerance=1e-7, most_jacobians=3)
-    if root.failure or np.linalg.norm((root.point - guess) / scale) > SHARPEST_BEND * length:
+    if root.failure or np.linalg.norm((root.point - guess) / scale) > LONGEST_CORRECTION * length:
         return None
     return root.point
 

@@ -2,16 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
-
+from typing import Any
+from typing import Protocol
 import cyipopt
 import numpy as np
-from scipy.sparse import csr_array, tril
-
+from scipy.sparse import csr_array
+from scipy.sparse import tril
 from mpec.algebra.blocked import values_at
-from mpec.arrays import Floats, Indices
+from mpec.arrays import Floats
+from mpec.arrays import Indices
 
-SOLVED = 0
+SUCCESS = 0  # Ipopt's status.
+# The barrier parameter, and the push from each bound, that leave a warm start where it is.
+WARM_START_PUSH = 1e-9
 
 OPTIONS: dict[str, Any] = {
     "sb": "yes",
@@ -19,8 +22,8 @@ OPTIONS: dict[str, Any] = {
     "option_file_name": "",  # A stray ipopt.opt in the working folder must not change a result.
     "tol": 1e-9,
     "constr_viol_tol": 1e-9,
-    "acceptable_iter": 0,
-    "bound_relax_factor": 0.0,
+    "acceptable_iter": 0,  # Only the full tolerance counts as solved.
+    "bound_relax_factor": 0.0,  # A model may be undefined just beyond a bound.
     "constr_mult_init_max": 0.0,
 }
 # Ipopt's `tol` is on the scaled problem. These are on the unscaled one, and so depend on its units.
@@ -28,7 +31,7 @@ SCALED_ONLY = {"dual_inf_tol": 1e300, "compl_inf_tol": 1e300, "constr_viol_tol":
 
 
 class Program(Protocol):
-    """Minimise `objective` with `constraints` between `lower` and `upper`."""
+    """A nonlinear program: minimise `objective`, with `constraints` from `lower` to `upper`."""
 
     lower: Floats
     upper: Floats
@@ -46,7 +49,15 @@ class Program(Protocol):
 
 @dataclass(frozen=True)
 class Optimality:
-    """Ipopt's verdict, and the residuals of the Karush-Kuhn-Tucker conditions at its last point."""
+    """Ipopt's verdict, and the residuals of the Karush-Kuhn-Tucker conditions at its last point.
+
+    Attributes:
+        solved: Whether Ipopt met its tolerance; `message` has its words.
+        iterations: How many its last run took.
+        primal_infeasibility: The largest violation of a constraint or a bound.
+        dual_infeasibility: The largest derivative of the Lagrangian.
+        complementarity: The largest product of a multiplier and its slack.
+    """
 
     solved: bool
     message: str
@@ -58,7 +69,7 @@ class Optimality:
 
 @dataclass(frozen=True)
 class Optimum:
-    """Multipliers belong to the Lagrangian f + λ·g, so a binding upper limit has λ > 0."""
+    """Where Ipopt stopped. The Lagrangian is f + λ·g, so a binding upper limit has λ > 0."""
 
     point: Floats
     multipliers: Floats
@@ -79,53 +90,42 @@ def minimise(
     `multipliers`, of the constraints and of the bounds, make it a warm start. `scales` are the
     typical sizes of the variables and of the constraints.
     """
-    options = dict(options or {})
-    if multipliers is not None:
-        # A start that is already optimal needs no Hessian, whose pattern alone is costly.
-        verdict = options | {"max_iter": 0, "hessian_approximation": "limited-memory"}
-        optimum = _run(_FirstOrder(program), start, bounds, verdict, multipliers, scales)
-        if optimum.optimality.solved:
-            return optimum
-    return _run(_SecondOrder(program), start, bounds, options, multipliers, scales)
-
-
-def _run(
-    callbacks: "_FirstOrder",
-    start: Floats,
-    bounds: tuple[Floats, Floats],
-    options: dict[str, Any],
-    multipliers: tuple[Floats, Floats] | None,
-    scales: tuple[Floats, Floats] | None,
-) -> Optimum:
-    program = callbacks.program
-    problem = cyipopt.Problem(
-        len(start), len(program.lower), callbacks, *bounds, program.lower, program.upper
-    )
     settings, warm = dict(OPTIONS), {}
     if multipliers is not None:
         rows, limits = multipliers
         warm = {"lagrange": rows, "zl": np.maximum(-limits, 0), "zu": np.maximum(limits, 0)}
-        settings |= {"warm_start_init_point": "yes", "mu_init": 1e-9}
+        settings |= {"warm_start_init_point": "yes", "mu_init": WARM_START_PUSH}
         for push in ("bound_push", "slack_bound_push", "mult_bound_push"):
-            settings[f"warm_start_{push}"] = 1e-9
+            settings[f"warm_start_{push}"] = WARM_START_PUSH
     if scales is not None:
-        problem.set_problem_scaling(1.0, 1 / scales[0], 1 / scales[1])
         settings["nlp_scaling_method"] = "user-scaling"
-    for name, value in (settings | options).items():
-        problem.add_option(name, value)
+    settings |= options or {}
 
-    point, report = problem.solve(start, **warm)
-    problem.close()
-    if callbacks.error:
-        raise callbacks.error
-    return Optimum(point, report["mult_g"], _optimality(program, bounds, report, callbacks))
+    def run(callbacks: _FirstOrder, **overrides: Any) -> Optimum:
+        problem = cyipopt.Problem(
+            len(start), len(program.lower), callbacks, *bounds, program.lower, program.upper
+        )
+        if scales is not None:
+            problem.set_problem_scaling(1.0, 1 / scales[0], 1 / scales[1])
+        for name, value in (settings | overrides).items():
+            problem.add_option(name, value)
+        point, report = problem.solve(start, **warm)
+        problem.close()
+        if callbacks.error:
+            raise callbacks.error
+        optimality = _optimality(program, bounds, report, callbacks.iterations)
+        return Optimum(point, report["mult_g"], optimality)
+
+    if warm:
+        # A start that is already optimal needs no Hessian, whose pattern alone is costly.
+        optimum = run(_FirstOrder(program), max_iter=0, hessian_approximation="limited-memory")
+        if optimum.optimality.solved:
+            return optimum
+    return run(_SecondOrder(program))
 
 
 def _optimality(
-    program: Program,
-    bounds: tuple[Floats, Floats],
-    report: dict[str, Any],
-    callbacks: "_FirstOrder",
+    program: Program, bounds: tuple[Floats, Floats], report: dict[str, Any], iterations: int
 ) -> Optimality:
     point, rows = report["x"], report["mult_g"]
     limits = report["mult_x_U"] - report["mult_x_L"]
@@ -139,9 +139,9 @@ def _optimality(
         priced = (lower < upper) & np.isfinite(slack)
         outside = np.maximum(lower - values, values - upper)
     return Optimality(
-        solved=report["status"] == SOLVED,
+        solved=report["status"] == SUCCESS,
         message=report["status_msg"].decode(),
-        iterations=callbacks.iterations,
+        iterations=iterations,
         primal_infeasibility=float(outside.max(initial=0)),
         dual_infeasibility=float(np.abs(stationarity[bounds[0] < bounds[1]]).max(initial=0)),
         complementarity=float(np.abs(prices[priced] * slack[priced]).max(initial=0)),

@@ -1,17 +1,72 @@
-"""Factorisations: LU, dense or sparse as the matrix calls for, and symmetric roots."""
+"""Linear systems: scaling, and direct solution by LU factors, dense or sparse as suits the matrix.
 
-from typing import NamedTuple, Protocol, Self
+A matrix with dense blocks is first reduced to a Schur complement. An equation with no long sum
+gives one unknown in terms of a few others, and an unknown that no long sum reads can be found last.
+What is left for LAPACK is often half the order: an eighth of the work.
+"""
+
+import os
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Protocol
 
 import numpy as np
 from scipy.linalg import lapack
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, onenormest, splu
+from threadpoolctl import ThreadpoolController
 
-from mpec.arrays import Flags, Floats
+from mpec.algebra.blocked import Blocked, blocked
+from mpec.algebra.sparse import selection
+from mpec.arrays import Floats, Indices
 
-DENSE_ORDER = 200
-DENSE_SHARE = 0.02
-BALANCING_ROUNDS = 8
+# Within this factor of 1, units are left as they are: the methods' tolerances have that much room,
+# and no search then changes its path for a small change of units.
+ORDINARY = 1e3
+# Dense factors are the faster up to this order, or from this share of nonzero entries.
+DENSE_ORDER, DENSE_SHARE = 200, 0.02
+# Below this order, or this share of the rows, a Schur complement costs more than it saves.
+LEAST_ORDER, LEAST_SHARE = 400, 0.1
+
+
+def unit_for(sizes: Floats) -> Floats:
+    """The units to take out of a problem: its sizes, or 1 if ordinary, zero or not finite."""
+    is_odd = (sizes < 1 / ORDINARY) | (sizes > ORDINARY)
+    return np.where(is_odd & (sizes > 0) & np.isfinite(sizes), sizes, 1.0)
+
+
+def row_units(matrix: Blocked | csr_array, sizes: Floats) -> Floats:
+    """The unit of each row, where the columns have these sizes. Dense blocks are not copied."""
+    matrix = blocked(matrix)
+    with np.errstate(all="ignore"):
+        total = abs(matrix.sparse) @ sizes
+        if matrix.blocks:
+            total += np.abs(matrix @ (sizes * np.random.default_rng(0).uniform(0, 1, len(sizes))))
+    return unit_for(total)
+
+
+def or_one(sizes: Floats) -> Floats:
+    """Sizes that are safe to divide by: 1 in place of any that is not positive."""
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def largest_entries(matrix: csr_array, axis: int) -> Floats:
+    """The largest magnitude in each row (axis 1) or column (axis 0)."""
+    if matrix.nnz == 0:
+        return np.zeros(matrix.shape[1 - axis])
+    return abs(matrix).max(axis=axis).toarray().ravel()
+
+
+def row_norms(matrix: csr_array) -> Floats:
+    """The Euclidean length of each row."""
+    return np.sqrt(np.asarray(matrix.power(2).sum(axis=1)).ravel())
+
+
+def equilibrated(matrix: csr_array) -> csr_array:
+    """The matrix with rows of unit length, after the units of rows and columns are taken out."""
+    for axis in (1, 0):
+        matrix = csr_array(matrix / np.expand_dims(or_one(largest_entries(matrix, axis)), axis))
+    return csr_array(matrix / or_one(row_norms(matrix))[:, None])
 
 
 class SingularMatrix(ArithmeticError):
@@ -19,13 +74,32 @@ class SingularMatrix(ArithmeticError):
 
 
 class Solver(Protocol):
+    """Whatever applies a matrix's inverse, exactly or roughly."""
+
     def solve(self, right: Floats, /) -> Floats: ...
 
 
 class Factored(Protocol):
+    """A solver that also applies the transpose's inverse, and estimates its own condition."""
+
     def solve(self, right: Floats, /, transposed: bool = False) -> Floats: ...
 
     def reciprocal_condition(self) -> float: ...
+
+
+def factored(matrix: Blocked | csr_array) -> Factored:
+    """The direct solver that suits a square matrix. Raises `SingularMatrix`."""
+    matrix = blocked(matrix)
+    if not matrix.is_mostly_dense():
+        return Factor(matrix.tocsr())
+    if matrix.shape[0] >= LEAST_ORDER:
+        if not np.isfinite(matrix.sparse.data).all():
+            raise SingularMatrix
+        for transposed in (False, True):
+            oriented = matrix.T if transposed else matrix
+            if pivots := _pivots(oriented):
+                return _SchurComplement(oriented, *pivots, transposed)
+    return Factor(matrix.toarray())
 
 
 class Factor:
@@ -78,9 +152,9 @@ class Factor:
             raise SingularMatrix
 
     def _factor_sparse(self, matrix: csr_array) -> None:
-        self._rows = _reciprocal(abs(matrix).max(axis=1).toarray())
+        self._rows = _scaling_factors(matrix, 1)
         matrix = matrix * self._rows[:, None]
-        self._columns = _reciprocal(abs(matrix).max(axis=0).toarray())
+        self._columns = _scaling_factors(matrix, 0)
         matrix = (matrix * self._columns).tocsc()
         self._norm = abs(matrix).sum(axis=0).max()
         try:
@@ -94,60 +168,77 @@ class Factor:
         return self._lu.solve(right, trans="T" if transposed else "N")
 
 
-def real_parts_exceed(matrix: Floats, floor: float) -> bool:
-    """True only if those of all the eigenvalues do. False proves nothing.
-
-    They do if the symmetric part of a similar matrix is positive definite after a shift, which
-    takes a hundredth of the time of finding them. Balancing makes that part as large as it can be.
-    """
-    with np.errstate(all="ignore"):
-        squares, weights = matrix**2, np.ones(len(matrix))
-        np.fill_diagonal(squares, 0)
-        for _ in range(BALANCING_ROUNDS):
-            ratios = (squares @ weights) / ((1 / weights) @ squares)
-            weights = np.sqrt(
-                weights * np.sqrt(np.where((ratios > 0) & (ratios < np.inf), ratios, 1))
-            )
-        similar = matrix * np.sqrt(weights / weights[:, None])
-        shifted = (similar + similar.T) / 2 - floor * np.eye(len(matrix))
-    return bool(np.isfinite(shifted).all()) and not lapack.dpotrf(shifted.T, overwrite_a=True)[1]
-
-
-class Spectrum(NamedTuple):
-    """Of a positive semi-definite matrix, scaled by `sizes` to a diagonal of 1 or 0."""
-
-    varies: Flags
-    sizes: Floats
-    values: Floats
-    vectors: Floats
-
-    @classmethod
-    def of(cls, matrix: Floats) -> Self:
-        varies = np.diag(matrix) > 0
-        sizes = np.sqrt(np.where(varies, np.diag(matrix), 1))
-        # Whatever stands beside a diagonal of zero is rounding.
-        unit = matrix * np.outer(varies, varies) / np.outer(sizes, sizes)
-        return cls(varies, sizes, *np.linalg.eigh((unit + unit.T) / 2))
-
-    def root(self) -> Floats:
-        kept = self.values > 1e-14 * self.values.max(initial=1)
-        return (self.vectors[:, kept] * np.sqrt(self.values[kept])).T * self.sizes * self.varies
-
-
-def matrix_root(matrix: Floats) -> Floats:
-    """C with CᵀC equal to a positive semi-definite `matrix`, and as many rows as its rank."""
-    return Spectrum.of(matrix).root()
-
-
-def gaps_for(root: Floats, gradient: Floats) -> Floats:
-    """g such that |g + root s|² has this gradient at s = 0, for a `root` from `matrix_root`."""
-    sizes = np.linalg.norm(root, axis=0)
-    sizes[sizes == 0] = 1
-    unit = root / sizes  # Its rows are orthogonal.
-    return unit @ (gradient / sizes) / (2 * np.sum(unit**2, axis=1))
-
-
-def _reciprocal(sizes: Floats) -> Floats:
-    if not sizes.all():
+def _scaling_factors(matrix: csr_array, axis: int) -> Floats:
+    if not (sizes := largest_entries(matrix, axis)).all():
         raise SingularMatrix
-    return 1 / sizes.ravel()
+    return 1 / sizes
+
+
+def _pivots(matrix: Blocked) -> tuple[Indices, Indices] | None:
+    """Sparse rows, and the column of each one's largest entry, which none of the others reads."""
+    is_sparse = np.diff(matrix.sparse.indptr) > 0
+    for block in matrix.blocks:
+        is_sparse &= np.diff(block.left.indptr) == 0
+    if len(rows := np.flatnonzero(is_sparse)) < LEAST_SHARE * len(is_sparse):
+        return None
+    part = matrix.sparse[rows]
+    sizes, owners = np.abs(part.data), np.repeat(np.arange(len(rows)), np.diff(part.indptr))
+    largest = np.lexsort((-sizes, owners))[part.indptr[:-1]]
+    columns = part.indices[largest]
+    alone = (np.bincount(part.indices)[columns] == 1) & (sizes[largest] > 0)
+    return (rows[alone], columns[alone]) if alone.sum() >= LEAST_SHARE * len(is_sparse) else None
+
+
+class _SchurComplement:
+    """The `rows` give the unknowns at `columns`, which are put into the other rows.
+
+    If `transposed`, it stands for the transpose of `matrix`.
+    """
+
+    def __init__(self, matrix: Blocked, rows: Indices, columns: Indices, transposed: bool) -> None:
+        order, own = matrix.shape[0], matrix.sparse[rows]
+        self._rows, self._columns, self._transposed = rows, columns, transposed
+        self._others = np.delete(np.arange(order), rows)
+        self._pivots = own[np.arange(len(rows)), columns]
+        kept = selection(np.delete(np.arange(order), columns), order).T.tocsr()
+        placed = selection(columns, order)
+        placed.data /= -self._pivots
+        self._spread = kept + placed.T.tocsr() @ (own @ kept)
+        rest = matrix.rows(self._others)
+        self._coupling = rest.columns(columns)
+        self._inner = factored(rest.times(self._spread))
+
+    def solve(self, right: Floats, /, transposed: bool = False) -> Floats:
+        solve = self._solve if transposed == self._transposed else self._solve_transposed
+        with np.errstate(all="ignore"):
+            return solve(right)
+
+    def reciprocal_condition(self) -> float:
+        return self._inner.reciprocal_condition()
+
+    def _solve(self, right: Floats) -> Floats:
+        own = (right[self._rows].T / self._pivots).T
+        found = self._spread @ self._inner.solve(right[self._others] - self._coupling @ own)
+        found[self._columns] += own
+        return found
+
+    def _solve_transposed(self, right: Floats) -> Floats:
+        found = np.empty(right.shape)
+        found[self._others] = inner = self._inner.solve(self._spread.T @ right, transposed=True)
+        found[self._rows] = ((right[self._columns] - self._coupling.T @ inner).T / self._pivots).T
+        return found
+
+
+def sharing_cores() -> AbstractContextManager[object]:
+    """A block within which no BLAS library uses more than half the cores.
+
+    NumPy and SciPy each bring their own, and one's idle threads spin while the other works.
+    """
+    libraries = _blas_libraries()
+    present = [library["num_threads"] for library in libraries.info()]
+    return libraries.limit(limits=min([max(1, (os.cpu_count() or 1) // 2), *present]))
+
+
+@cache
+def _blas_libraries() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")

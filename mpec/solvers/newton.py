@@ -2,7 +2,8 @@
 
 A step is accepted if the next Newton step, with the same Jacobian, would be shorter (Deuflhard's
 natural monotonicity test), so the scaling of the equations does not matter. A Jacobian is kept
-for as long as it shortens the steps quickly: a residual costs far less than a factorisation.
+for as long as it shortens the steps quickly (the chord method): a residual costs far less than a
+factorisation.
 """
 
 from collections.abc import Callable
@@ -13,29 +14,26 @@ from scipy.sparse import csr_array
 
 from mpec.algebra.blocked import Blocked
 from mpec.arrays import Flags, Floats
-from mpec.solvers.krylov import for_steps, solver_for
+from mpec.solvers.iterative import inexact, solver_for
 from mpec.solvers.linear import SingularMatrix, Solver
 
-LONGEST_LOG_STEP = 4.0
-SHORTEST_DAMPING = 1e-5
-GOOD_CONTRACTION = 0.5
-NEARLY_LINEAR = 0.25
-# Steps this short that no longer shrink are rounding error.
-ROUNDING_STEP = 1e-9
-# With a step or residuals this small, a failure to improve is examined for rounding.
-NEARLY_SOLVED = 1e-4
-# A residual this small, as a share of its equation's terms, needs no further step.
-SOLVED = 1e-11
-# How many times longer or shorter than a step the moves are that test the Jacobian.
-PROBE = 1e3
-# Below this an unknown's step is measured against its own size, and no longer against 1.
-SMALL_UNKNOWN = 1e-3
-NEGLIGIBLE = 1e-20
+LONGEST_LOG_STEP = 4.0  # No variable in logs changes by more than a factor of 55 untested.
+SHORTEST_DAMPING = 1e-5  # A line search gives up below this share of Newton's step.
+GOOD_CONTRACTION = 0.5  # A Jacobian is kept while each step is at most this share of the last.
+NEARLY_LINEAR = 0.25  # A step is lengthened while its linear model errs by less than this share.
+ROUNDING_STEP = 1e-9  # Steps this short that no longer shrink are rounding error.
+NEARLY_SOLVED = 1e-4  # With a step or residuals this small, a stall is examined for rounding.
+SOLVED_RESIDUAL = 1e-11  # As a share of its equation's size, this needs no further step.
+PROBE_FACTOR = 1e3  # How many times longer or shorter than a step the moves are that test it.
+# Below the first, an unknown's step is measured against its own size, down to the second.
+SMALL_UNKNOWN, SMALLEST_UNKNOWN = 1e-3, 1e-20
+
+SINGULAR_JACOBIAN = "the equations do not pin the unknowns down here (their Jacobian is singular)"
 
 
 @dataclass(frozen=True)
 class Equations:
-    """`residual(x) = 0` within bounds. Coordinates flagged `in_logs` are logarithms."""
+    """A system `residual(x) = 0` within bounds. Coordinates flagged `in_logs` are logarithms."""
 
     residual: Callable[[Floats], Floats]
     jacobian: Callable[[Floats], Blocked | csr_array]
@@ -45,6 +43,9 @@ class Equations:
 
     def scale(self, point: Floats) -> Floats:
         return scale_of(point, self.in_logs)
+
+    def clip(self, point: Floats) -> Floats:
+        return np.clip(point, self.lower, self.upper)
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ def newton(
 
     `solver` is a factorised Jacobian from a nearby point, to be used while it serves.
     """
-    point = np.clip(start, equations.lower, equations.upper)
+    point = equations.clip(start)
     residual = equations.residual(point)
     if not np.isfinite(residual).all():
         return Root(point, "the equations are not defined at the starting point")
@@ -83,13 +84,10 @@ def newton(
     jacobians, proven = 0, False
     jacobian: Blocked | csr_array | None = None
     step = None if solver is None else solver.solve(-residual)
-    if (
-        solver
-        and step is not None
-        and _size(equations, point, step) <= max(tolerance, ROUNDING_STEP)
-    ):
+    short = max(tolerance, ROUNDING_STEP)
+    if solver and step is not None and _step_length(equations, point, step) <= short:
         # A borrowed Jacobian that is far too steep makes every step look short.
-        proven = _serves(equations, solver, point, residual)
+        proven = _is_accurate(equations, solver, point, residual)
     while True:
         fresh = is_near = is_rounding = False
         if solver is None or step is None:
@@ -97,18 +95,18 @@ def newton(
                 return Root(point, f"Newton's method did not converge in {jacobians} iterations")
             jacobian = equations.jacobian(point)
             try:
-                solver, jacobians = for_steps(solver_for(jacobian)), jacobians + 1
+                solver, jacobians = inexact(solver_for(jacobian)), jacobians + 1
                 step, fresh, proven = solver.solve(-residual), True, True
             except SingularMatrix:
-                return Root(point, "the Jacobian is singular")
+                return Root(point, SINGULAR_JACOBIAN)
             is_near, is_rounding = _nearness(equations, point, step, residual, jacobian)
 
-        size = _size(equations, point, step) if proven else np.inf
+        size = _step_length(equations, point, step) if proven else np.inf
         if size <= tolerance:
-            return Root(np.clip(point + step, equations.lower, equations.upper), "", solver)
+            return Root(equations.clip(point + step), "", solver)
         if is_rounding and jacobians == most_jacobians:
             return Root(point, "", solver)
-        moved = _advance(equations, solver, point, step, may_damp=fresh and not is_near)
+        moved = _line_search(equations, solver, point, step, may_damp=fresh and not is_near)
         if moved is None:
             if is_rounding or size <= ROUNDING_STEP / 1000:
                 return Root(point, "", solver)
@@ -118,7 +116,7 @@ def newton(
                 if rest is not None:
                     return Root(rest, "", solver)
             if is_near:
-                moved = _advance(equations, solver, point, step, may_damp=True)
+                moved = _line_search(equations, solver, point, step, may_damp=True)
         if moved is not None:
             (point, residual, step), proven = moved, True
         elif fresh:
@@ -127,27 +125,27 @@ def newton(
             step = None
 
 
-def _size(equations: Equations, point: Floats, step: Floats) -> float:
+def _step_length(equations: Equations, point: Floats, step: Floats) -> float:
     """The step's relative length, such that an unknown far below 1 still gets its digits."""
     with np.errstate(over="ignore"):
-        own = np.where(equations.in_logs, 1.0, np.abs(point) / SMALL_UNKNOWN + NEGLIGIBLE)
+        own = np.where(equations.in_logs, 1.0, np.abs(point) / SMALL_UNKNOWN + SMALLEST_UNKNOWN)
         return float(np.abs(step / np.minimum(equations.scale(point), own)).max(initial=0))
 
 
-def _serves(equations: Equations, solver: Solver, point: Floats, residual: Floats) -> bool:
+def _is_accurate(equations: Equations, solver: Solver, point: Floats, residual: Floats) -> bool:
     """Whether a factorised Jacobian tells a small move from the residuals that it causes."""
     if not residual.any():
         return True
     own = np.where(equations.in_logs | (point == 0), 1.0, np.abs(point))
-    move = own * np.random.default_rng(0).uniform(0.5, 1, len(point)) / PROBE**2
-    moved = np.clip(point + move, equations.lower, equations.upper)
+    move = own * np.random.default_rng(0).uniform(0.5, 1, len(point)) / PROBE_FACTOR**2
+    moved = equations.clip(point + move)
     with np.errstate(all="ignore"):
-        told = solver.solve(equations.residual(moved) - residual)
-        return bool((np.abs(told - move) <= GOOD_CONTRACTION * move).all())
+        predicted = solver.solve(equations.residual(moved) - residual)
+        return bool((np.abs(predicted - move) <= GOOD_CONTRACTION * move).all())
 
 
-def _terms(equations: Equations, point: Floats, jacobian: Blocked | csr_array) -> Floats:
-    """The size of each equation: its slopes times the sizes of the unknowns."""
+def equation_sizes(equations: Equations, point: Floats, jacobian: Blocked | csr_array) -> Floats:
+    """The size of each equation: its derivatives times the sizes of the unknowns."""
     return abs(jacobian) @ np.where(equations.in_logs, 1.0, np.abs(point))
 
 
@@ -160,14 +158,14 @@ def _nearness(
 ) -> tuple[bool, bool]:
     """Whether what is left may be rounding, and whether it surely is if a step does not help.
 
-    A short step is not enough: a slope that is nearly infinite gives one too.
+    A short step is not enough: a derivative that is nearly infinite gives one too.
     """
     lengths = np.abs(step / equations.scale(point))
     # An unknown near zero, among others in large units, has no short step.
-    if not (lengths[equations.in_logs | (np.abs(point) > PROBE)] <= NEARLY_SOLVED).all():
+    if not (lengths[equations.in_logs | (np.abs(point) > PROBE_FACTOR)] <= NEARLY_SOLVED).all():
         return False, False
     with np.errstate(all="ignore"):
-        terms, errors = _terms(equations, point, jacobian), np.abs(residual)
+        terms, errors = equation_sizes(equations, point, jacobian), np.abs(residual)
         is_near = (lengths <= NEARLY_SOLVED).all() or (errors <= NEARLY_SOLVED * terms).all()
         is_rounding = (lengths <= ROUNDING_STEP).all() and (errors <= ROUNDING_STEP * terms).all()
     return bool(is_near), bool(is_rounding)
@@ -182,14 +180,14 @@ def _past_rounding(
 ) -> Floats | None:
     """The point after a step that did not help, if only rounding is left in every equation.
 
-    The slopes do not show the size of an equation whose unknowns are zero. But rounding gives
-    itself away: the equation follows its slopes over a long move, and not over a short one.
+    The Jacobian does not show the size of an equation whose unknowns are zero. But rounding gives
+    itself away: the equation follows its Jacobian over a long move, and not over a short one.
     """
 
     def along(share: float) -> Floats:
-        return np.clip(point + share * step, equations.lower, equations.upper)
+        return equations.clip(point + share * step)
 
-    def surprise(share: float) -> Floats:
+    def nonlinearity(share: float) -> Floats:
         return np.abs(equations.residual(along(share)) - (1 - share) * residual) / abs(share)
 
     with np.errstate(all="ignore"):
@@ -197,12 +195,12 @@ def _past_rounding(
         # The error of a linear solve falls on every equation, even one whose unknowns are zero.
         scale = equations.scale(point)
         spill = abs(jacobian) @ scale * np.abs(step / scale).max()
-        left = ~(after <= SOLVED * (_terms(equations, point, jacobian) + spill))
-        if left.any() and not (surprise(1 / PROBE) >= np.abs(residual) / 10)[left].all():
+        left = ~(after <= SOLVED_RESIDUAL * (equation_sizes(equations, point, jacobian) + spill))
+        if left.any() and not (nonlinearity(1 / PROBE_FACTOR) >= np.abs(residual) / 10)[left].all():
             return None
-        for share in (PROBE, -PROBE, PROBE**2, PROBE**3):
+        for share in (PROBE_FACTOR, -PROBE_FACTOR, PROBE_FACTOR**2, PROBE_FACTOR**3):
             if left.any():
-                left &= ~(surprise(share) <= reach / 10)
+                left &= ~(nonlinearity(share) <= reach / 10)
     is_inside = np.abs(along(1) - point - step) <= ROUNDING_STEP * equations.scale(point)
     return along(1) if is_inside.all() and np.isfinite(after).all() and not left.any() else None
 
@@ -212,19 +210,18 @@ def _extended(
 ) -> float:
     """Lengthen a step cut short in logs, for as long as the equations prove nearly linear."""
     scale = equations.scale(point)
+    length = np.linalg.norm(step / scale)
     while 0 < damping < 1:
         longer = min(1.0, 4 * damping)
-        trial = np.clip(point + longer * step, equations.lower, equations.upper)
-        bend = solver.solve(-equations.residual(trial)) - (1 - longer) * step
-        if not np.linalg.norm(bend / scale) <= NEARLY_LINEAR * longer * np.linalg.norm(
-            step / scale
-        ):
+        trial = equations.clip(point + longer * step)
+        deviation = solver.solve(-equations.residual(trial)) - (1 - longer) * step
+        if not np.linalg.norm(deviation / scale) <= NEARLY_LINEAR * longer * length:
             break
         damping = longer
     return damping
 
 
-def _advance(
+def _line_search(
     equations: Equations, solver: Solver, point: Floats, step: Floats, may_damp: bool
 ) -> tuple[Floats, Floats, Floats | None] | None:
     """The new point, its residual and, if the Jacobian still serves, the step after it."""
@@ -235,7 +232,7 @@ def _advance(
         if may_damp and damping < 1:
             damping = _extended(equations, solver, point, step, damping)
         while np.isfinite(length):
-            trial = np.clip(point + damping * step, equations.lower, equations.upper)
+            trial = equations.clip(point + damping * step)
             residual = equations.residual(trial)
             if np.isfinite(residual).all():
                 following = solver.solve(-residual)

@@ -1,13 +1,18 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
+from hypothesis import settings
 from hypothesis import strategies as st
-
 import mpec
 from mpec.algebra.circuit import Terms
-from mpec.audit import spaces
-from tests.audit.planted import audited, by_name, chain, deeply, not_passed, stated
+from tests.audit.planted import audited
+from tests.audit.planted import by_name
+from tests.audit.planted import chain
+from tests.audit.planted import deeply
+from tests.audit.planted import not_passed
+from tests.audit.planted import stated
+from mpec.solvers import spectral
 
 ONES = dict.fromkeys("xyz", 1)
 CURVED = lambda x, y: x * y == 2, lambda x, y: pyo.exp(x - 1) + y == 3
@@ -16,7 +21,7 @@ CURVED = lambda x, y: x * y == 2, lambda x, y: pyo.exp(x - 1) + y == 3
 @pytest.fixture(params=["dense", "sparse"])
 def either_method(request, monkeypatch):
     if request.param == "sparse":
-        monkeypatch.setattr(spaces, "MOST_DENSE", 0)
+        monkeypatch.setattr(spectral, "MOST_DENSE", 0)
 
 
 @settings(max_examples=6)
@@ -41,7 +46,7 @@ def test_poor_scaling_is_a_note_that_names_the_equation_and_the_variable():
     m = stated({"x": 1, "y": 1e8}, lambda x, y: 1e-9 * x == 1e-9, lambda x, y: y == 1e8 * x)
     audit = deeply(m)
     assert not_passed(audit) == {"scaling": None}
-    assert by_name(audit)["scaling"].more[0] == "the largest slope of c0 is 1.0e-09"
+    assert by_name(audit)["scaling"].more[0] == "the largest derivative of c0 is 1.0e-09"
     assert "y has the size 1.0e+08" in by_name(audit)["scaling"].more
 
 
@@ -76,8 +81,8 @@ def test_nearly_parallel_equations_are_notes_with_their_condition_number():
 
 
 def test_a_large_sparse_model_is_never_made_dense(monkeypatch):
-    monkeypatch.delattr(spaces.Spaces, "_svd")
-    monkeypatch.setattr("mpec.audit.search.MOST_WORK", 1)
+    monkeypatch.delattr(spectral.NullSpaces, "_svd")
+    monkeypatch.setattr("mpec.audit.multiplicity.MOST_WORK", 1)
     m = chain(3000)
     found = audited(m)
     assert found["rank"].passed
@@ -92,7 +97,9 @@ def test_a_large_sparse_model_is_never_made_dense(monkeypatch):
     assert found["near-parallel equations"].more == ("link[7] and again (0 radians)",)
 
 
-@pytest.mark.parametrize(("method", "words"), [("slopes", "slopes of c0"), ("curvatures", "in x")])
+@pytest.mark.parametrize(
+    ("method", "words"), [("slopes", "derivatives of c0"), ("curvatures", "in x")]
+)
 def test_a_derivative_that_is_one_percent_wrong_fails(monkeypatch, method, words):
     m, sound = stated({"x": 1, "y": 2}, *CURVED), getattr(Terms, method)
     assert audited(m)["derivatives"].passed
@@ -140,7 +147,7 @@ def test_without_usable_values_the_audit_says_what_it_left_out(value):
 
 def test_an_infinite_slope_is_named():
     found = audited(stated({"x": 0}, lambda x: pyo.sqrt(x) == 0))
-    assert found["rank"].detail == "Not checked: the slopes of c0 are not finite."
+    assert found["rank"].detail == "Not checked: the derivatives of c0 are not finite."
 
 
 @pytest.mark.parametrize("x", [1e-17, -4e-22, 1e-14])

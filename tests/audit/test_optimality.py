@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import mpec
-from mpec.audit import spaces
+from mpec.solvers import spectral
 from tests.audit.planted import audited, by_name, deeply, not_passed, stated
 
 ORIGIN = {"x": 0, "y": 0}
@@ -19,7 +19,7 @@ def circle(x, y):
 @pytest.fixture(params=["dense", "sparse"])
 def dense(request, monkeypatch):
     if request.param == "sparse":
-        monkeypatch.setattr(spaces, "MOST_DENSE", 0)
+        monkeypatch.setattr(spectral, "MOST_DENSE", 0)
     return request.param == "dense"
 
 
@@ -88,7 +88,7 @@ def test_a_minimum_is_claimed_only_if_every_direction_was_tried(dense):
         (stated(ORIGIN, minimise=lambda x, y: x**2 + y**4), "second order", "flat along y"),
         (stated(ORIGIN, minimise=lambda x, y: x * y, bounds=(0, 1)), "second order", "Undecided"),
         (stated({"x": 0}, lambda x: x >= 0, minimise=lambda x: x**2), "multipliers", "Zero for c0"),
-        (stated({"x": 0}, lambda x: x**2 <= 0, minimise=lambda x: x), "first order", "touch"),
+        (stated({"x": 0}, lambda x: x**2 <= 0, minimise=lambda x: x), "first order", "tangent"),
         (stated({"x": 1}, minimise=lambda x: abs(x - 1)), "first order", "applies abs()"),
         (stated({"x": 1.0006}, minimise=lambda x: (x - 1) ** 4), "first order", "tighter"),
         (

@@ -7,7 +7,7 @@ from pyomo.contrib.incidence_analysis.dulmage_mendelsohn import dulmage_mendelso
 from scipy.sparse import coo_matrix, csr_array
 
 import mpec
-from mpec.audit.incidence import dulmage_mendelsohn
+from mpec.audit.structure import dulmage_mendelsohn
 from tests.audit.planted import by_name, deeply, not_passed, stated
 from tests.equilibrium.examples import exchange
 

@@ -8,9 +8,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import mpec
-from mpec.equilibrium.approach import approach
-from mpec.equilibrium.motion import reach
-from mpec.equilibrium.stability import Linearisation
+from mpec.equilibrium.dynamics import approach, reach
+from mpec.equilibrium.linearisation import Linearisation
 from mpec.equilibrium.system import System
 from tests.estimation.models import tipping
 
@@ -90,7 +89,7 @@ def test_a_spiral_is_held_inside_its_hopf_bifurcation():
 
 
 def test_the_gradient_of_the_pace_is_near_its_finite_difference(monkeypatch):
-    monkeypatch.setattr("mpec.equilibrium.flow.PATH_TOLERANCE", 1e-8)
+    monkeypatch.setattr("mpec.equilibrium.dynamics.PATH_TOLERANCE", 1e-8)
     m = pyo.ConcreteModel()
     m.push, m.link = pyo.Var(initialize=0.9), pyo.Var(initialize=0.2)
     m.x, m.signal = pyo.Var([0, 1], initialize={0: -3, 1: 1}), pyo.Var(initialize=0)

@@ -1,14 +1,12 @@
 import json
 import subprocess
 import sys
-
 import numpy as np
 import pandas as pd
 import pytest
-
 import mpec
-from mpec.audit.structure import unevaluated
 from tests.models.cities import reference
+from mpec.audit.findings import unevaluated
 
 
 def read(path):

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy.sparse import csr_array, eye_array, random_array
 
 from mpec.algebra.blocked import Block, Blocked
-from mpec.solvers.elimination import factored
-from mpec.solvers.krylov import Iterative
-from mpec.solvers.linear import Factor, SingularMatrix, real_parts_exceed
+from mpec.solvers.iterative import Gmres
+from mpec.solvers.linear import Factor, SingularMatrix, factored
+from mpec.solvers.spectral import real_parts_exceed
 
 
 def written_out(matrix):
@@ -63,7 +63,7 @@ def economy(size, smooth=True):
 def test_elimination_leaves_a_third_to_factorise(as_if_large, monkeypatch, transposed, shape):
     orders = []
     monkeypatch.setattr(
-        "mpec.solvers.elimination.Factor", lambda x: orders.append(x.shape[0]) or Factor(x)
+        "mpec.solvers.linear.Factor", lambda x: orders.append(x.shape[0]) or Factor(x)
     )
     matrix, right = economy(10), np.random.default_rng(1).normal(size=(30, *shape))
     whole = written_out(matrix).T if transposed else written_out(matrix)
@@ -72,7 +72,7 @@ def test_elimination_leaves_a_third_to_factorise(as_if_large, monkeypatch, trans
     assert orders == [10]
 
 
-@pytest.mark.parametrize("solver", [factored, Iterative])
+@pytest.mark.parametrize("solver", [factored, Gmres])
 def test_a_redundant_equation_is_noticed(as_if_large, solver):
     matrix = economy(30).rows([*range(40), 39, *range(41, 90)])
     try:
@@ -85,17 +85,17 @@ def test_gmres_needs_no_factors_even_with_a_numeraire(monkeypatch):
     # One place's market is left out and another's price is fixed, as in any trade model.
     matrix = economy(100)
     matrix = matrix.rows(np.delete(np.arange(300), 150)).columns(np.delete(np.arange(300), 120))
-    monkeypatch.setattr("mpec.solvers.krylov.factored", None)
+    monkeypatch.setattr("mpec.solvers.iterative.factored", None)
     right = np.random.default_rng(1).normal(size=299)
     expected = np.linalg.solve(written_out(matrix), right)
-    np.testing.assert_allclose(Iterative(matrix).solve(right), expected, rtol=1e-6)
+    np.testing.assert_allclose(Gmres(matrix).solve(right), expected, rtol=1e-6)
 
 
 def test_it_factorises_where_gmres_fails(monkeypatch, caplog):
-    monkeypatch.setattr("mpec.solvers.krylov.ITERATIONS", 1)
+    monkeypatch.setattr("mpec.solvers.iterative.GMRES_ITERATIONS", 1)
     matrix, right = economy(100, smooth=False), np.ones(300)
     with caplog.at_level(logging.INFO):
-        found = Iterative(matrix).solve(right)
+        found = Gmres(matrix).solve(right)
     np.testing.assert_allclose(written_out(matrix) @ found, right)
     assert "GMRES does not converge" in caplog.text
 

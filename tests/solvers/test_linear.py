@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy.sparse import csr_array
 
-from mpec.solvers.linear import DENSE_ORDER, Factor, SingularMatrix, gaps_for, matrix_root
+from mpec.solvers.linear import DENSE_ORDER, Factor, SingularMatrix
+from mpec.solvers.spectral import matrix_root, residuals_for
 
 dense_and_sparse = pytest.mark.parametrize("order", [7, 2 * DENSE_ORDER])
 
@@ -80,4 +81,4 @@ def test_a_root_ignores_rounding_beside_a_diagonal_of_zero():
     matrix = np.array([[1e-28, 0, 0], [0, -1e-30, 1e-13], [0, 1e-13, 0]])
     root = matrix_root(matrix)
     assert root.T @ root == pytest.approx(np.diag([1e-28, 0, 0]), abs=1e-40)
-    assert np.isfinite(gaps_for(root, np.full(3, 1e-14))).all()
+    assert np.isfinite(residuals_for(root, np.full(3, 1e-14))).all()

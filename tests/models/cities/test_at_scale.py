@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-
 import mpec
 from benchmarks.speed import ours
 from benchmarks.speed.problems import few_parameters
@@ -15,9 +14,9 @@ from tests.models.cities.economies import random_case
 
 @pytest.fixture
 def without_factors(as_if_large, monkeypatch):
-    monkeypatch.setattr("mpec.solvers.krylov.LARGE_ORDER", 100)
-    monkeypatch.setattr("mpec.solvers.sketch.RANK", 6)
-    for dense in ("mpec.solvers.krylov.factored", "mpec.equilibrium.stability.Factor"):
+    monkeypatch.setattr("mpec.solvers.iterative.LARGE_ORDER", 100)
+    monkeypatch.setattr("mpec.solvers.iterative.APPROXIMATION_RANK", 6)
+    for dense in ("mpec.solvers.iterative.factored", "mpec.equilibrium.linearisation.Factor"):
         monkeypatch.setattr(dense, None)
 
 

@@ -1,29 +1,31 @@
 """Audit an estimate as an optimum, from its values alone."""
 
 from dataclasses import replace
-
 import numpy as np
-
-from mpec.audit.equilibrium import audit_system
-from mpec.audit.findings import Audit, Finding
-from mpec.audit.structure import unevaluated
+from mpec.audit.findings import Audit
+from mpec.audit.findings import Finding
 from mpec.equilibrium.solution import Status
 from mpec.errors import listing
-from mpec.estimation.gauss_newton import negative_curvature, newton_step
+from mpec.estimation.gauss_newton import negative_curvature
+from mpec.estimation.gauss_newton import newton_step
 from mpec.estimation.iterate import Iterate
 from mpec.estimation.result import Estimate
+from mpec.audit.findings import unevaluated
+from mpec.audit.solution import audit_system
 
-# A Newton step this long, relative to the parameters, means that the search had not ended.
-UNSETTLED = 1e-4
-# A restriction is free if relaxing it wholly would save this share of the objective.
-FREE = 1e-6
-MOST_LINES = 20
+UNFINISHED_STEP = 1e-4  # A Newton step this long, relative to the parameters, is no optimum.
+FREE_RESTRICTION = 1e-6  # A restriction costs nothing if dropping it saves this share of the fit.
+MOST_LINES = 20  # Of the combinations of parameters that are listed.
 
 
 def audit_estimate(estimate: Estimate) -> Audit:
-    """The deep audit of an estimate's equilibrium, and of the estimate as an optimum.
+    """Audit an estimate's equilibrium deeply, and the estimate as an optimum.
 
-    It looks at the estimate, whatever values the Pyomo model has now, and leaves those as they are.
+    Args:
+        estimate: A result of this process. The Pyomo model may hold other values, and keeps them.
+
+    Returns:
+        The findings of `audit_solution(deep=True)`, then those on the optimum and identification.
     """
     if estimate.status != Status.CONVERGED:
         detail = f"The estimate is {estimate.status}. {estimate.message}"
@@ -71,7 +73,7 @@ def _first_order(position: Iterate, reach_binds: bool) -> Finding:
     step, length = newton_step(position)
     system = position.system
     worst = system.free[np.abs(step / position.scale[system.parameters]).argmax()]
-    if length < UNSETTLED:
+    if length < UNFINISHED_STEP:
         return Finding("optimum", True, f"A Newton step would move the estimate by {length:.1g}.")
     detail = f"A step of {length:.2g}, mostly in {worst}, would improve the fit"
     if reach_binds:
@@ -82,11 +84,11 @@ def _first_order(position: Iterate, reach_binds: bool) -> Finding:
 def _second_order(position: Iterate) -> Finding:
     name = "curvature"
     if position.multipliers[1].any():
-        return Finding(name, None, "Not checked: that of the eigenvalue that binds is not known.")
+        return Finding(name, None, "Not checked: the limit on stability binds.")
     if not np.isfinite(position.hessian).all():
         return Finding(name, None, "Not checked: a second derivative is not finite.")
     if (way := negative_curvature(position)) is None:
-        return Finding(name, True, "The objective curves up along every open direction.")
+        return Finding(name, True, "The objective curves up along every direction that is allowed.")
     system = position.system
     sizes = np.abs(way / position.scale[system.parameters])
     moved = listing(system.free[k] for k in np.argsort(-sizes) if sizes[k] > 0.1 * sizes.max())
@@ -101,8 +103,8 @@ def _multipliers(position: Iterate) -> Finding:
         for k in np.flatnonzero(bounds)
     }
     # A normalisation costs nothing, but its multiplier is zero only to the search's tolerance.
-    slopes = abs(position.linear.at.slopes) @ position.fine_scale
-    costly = np.abs(rows) * slopes > FREE * position.objective + FREE**2 * position.size
+    relaxed = np.abs(rows) * (abs(position.linear.at.slopes) @ position.fine_scale)
+    costly = relaxed > FREE_RESTRICTION * position.objective + FREE_RESTRICTION**2 * position.size
     sources = system.rows.sources
     prices |= {f"'{sources[k].name}'": rows[k] for k in system.restrictions if costly[k]}
     if dynamic.any():

@@ -1,4 +1,7 @@
-"""A seeded search for other equilibria, bounded by work so that its result repeats."""
+"""Search for other equilibria, by Newton's method and the law of motion from random starts.
+
+The starts are seeded, and the search is bounded by work and not by time, so its result repeats.
+"""
 
 from collections.abc import Iterator
 from copy import copy
@@ -9,8 +12,8 @@ from mpec.algebra import Evaluation
 from mpec.arrays import Floats, Indices
 from mpec.audit.findings import Finding, OtherEquilibrium, counted, not_checked
 from mpec.equilibrium import residuals
-from mpec.equilibrium.matrix_free import local_properties
-from mpec.equilibrium.motion import SAME, reach
+from mpec.equilibrium.dynamics import SAME_EQUILIBRIUM, reach
+from mpec.equilibrium.linearisation import local_properties
 from mpec.equilibrium.names import label
 from mpec.equilibrium.solution import SINGULAR
 from mpec.equilibrium.system import System, filled
@@ -18,10 +21,11 @@ from mpec.equilibrium.units import least_sizes, scale_above
 from mpec.errors import ModelError
 from mpec.solvers.newton import Root, newton
 
-NAME = "other equilibria"
-MOST_STARTS = 16
-SPREADS = (1.0, 0.3, 3.0)
-MOST_JACOBIANS = 20
+MULTIPLICITY = "other equilibria"
+
+MOST_STARTS = 16  # In opposite pairs, so that no side is left out.
+START_SPREADS = (1.0, 0.3, 3.0)  # Their relative distances from the solution, taken in turn.
+MOST_JACOBIANS = 20  # A start that needs more is better given up for the next.
 # Work is counted in Jacobian entries evaluated. A larger model is allowed more, up to a limit.
 LEAST_WORK, WORK_PER_ENTRY, MOST_WORK = 4e7, 1300, 1.2e9
 # What a family of terms, and an unknown in a sparse factorisation, cost in those units.
@@ -54,8 +58,8 @@ class _Rationed(System):
         return ""
 
 
-def search(system: System, point: Floats) -> tuple[Finding, tuple[OtherEquilibrium, ...]]:
-    """`point` is an isolated solution of a square system."""
+def other_equilibria(system: System, point: Floats) -> tuple[Finding, tuple[OtherEquilibrium, ...]]:
+    """The finding and the equilibria found, given an isolated solution of a square system."""
     known, lines, others = [point], [], []
     tried, ended, least = 0, 0, least_sizes(system, point)
     with np.errstate(all="ignore"):
@@ -63,7 +67,10 @@ def search(system: System, point: Floats) -> tuple[Finding, tuple[OtherEquilibri
             tried += 1
             if root.failure or not residuals.imposed(system, root.point)["passed"].all():
                 continue
-            if any(_gaps(system, root.point, other, least).max() <= SAME for other in known):
+            if any(
+                _distances(system, root.point, other, least).max() <= SAME_EQUILIBRIUM
+                for other in known
+            ):
                 ended += 1
                 continue
             condition, stability = local_properties(system, root.point)
@@ -77,14 +84,14 @@ def search(system: System, point: Floats) -> tuple[Finding, tuple[OtherEquilibri
             lines.append(_describe(system, point, root.point, others[-1], least))
 
     if tried == 0:
-        return not_checked("one start takes more work than is allowed", NAME)[0], ()
+        return not_checked("one start takes more work than is allowed", MULTIPLICITY)[0], ()
     effort = f"{counted(tried, 'start')}, of which {ended} ended at an equilibrium"
     if not others:
         detail = f"None was found from {effort}. That does not prove that there is none."
-        return Finding(NAME, True if ended else None, detail), ()
+        return Finding(MULTIPLICITY, True if ended else None, detail), ()
     shown = "; ".join(lines[:3])
     detail = f"Found {len(others)} from {effort}: {shown}. There may be more."
-    return Finding(NAME, None, detail, tuple(lines)), tuple(others)
+    return Finding(MULTIPLICITY, None, detail, tuple(lines)), tuple(others)
 
 
 def _roots(system: _Rationed, point: Floats, scale: Floats) -> Iterator[Root]:
@@ -94,9 +101,8 @@ def _roots(system: _Rationed, point: Floats, scale: Floats) -> Iterator[Root]:
     try:
         for number in range(MOST_STARTS):
             if number % 2 == 0:
-                spread = SPREADS[number // 2 % len(SPREADS)]
+                spread = START_SPREADS[number // 2 % len(START_SPREADS)]
                 move = spread * scale * random.standard_normal(len(point))
-            # Starts come in opposite pairs, so that no side is left out.
             move = -move
             start = _inside(system, point, point + move)
             if motion and number % 4 < 2:
@@ -115,7 +121,7 @@ def _inside(system: System, point: Floats, start: Floats) -> Floats:
     return np.where(clipped == start, start, point + 0.95 * (clipped - point))
 
 
-def _gaps(system: System, one: Floats, other: Floats, least: Floats) -> Floats:
+def _distances(system: System, one: Floats, other: Floats, least: Floats) -> Floats:
     sizes = np.where(system.in_logs, 1, np.maximum(np.abs(one), np.abs(other)) + 1e-3 * least)
     return np.nan_to_num(np.abs(one - other) / sizes)
 
@@ -124,7 +130,7 @@ def _describe(
     system: System, point: Floats, root: Floats, other: OtherEquilibrium, least: Floats
 ) -> str:
     columns = system.states if system.model.motion else system.unknowns
-    column = columns[_gaps(system, point, root, least)[columns].argmax()]
+    column = columns[_distances(system, point, root, least)[columns].argmax()]
     there, here = (system.levels(each)[column] for each in (root, point))
     line = f"{system.leaves[column].name} at {there:.5g} instead of {here:.5g}"
     if stability := other.stability:

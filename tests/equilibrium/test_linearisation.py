@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import brentq, fsolve
 
 import mpec
-from mpec.equilibrium.stability import Linearisation
+from mpec.equilibrium.linearisation import Linearisation
 from mpec.equilibrium.system import System
 from tests.algebra.differences import central_difference
 

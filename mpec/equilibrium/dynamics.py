@@ -1,0 +1,353 @@
+"""The law of motion: where it leads from its start, and how fast it gets there.
+
+The *state* moves as d state/dt = F − state, while the other, *static*, equations hold at every
+moment. With the static unknowns solved for, that is a stiff differential equation in the state
+alone, the *flow*, which backward differentiation formulas (BDF) integrate.
+
+The *convergence rate* at a moment is the state's speed divided by its distance from a given
+equilibrium. It falls to zero wherever the motion comes to rest, or lingers on a knife edge, short
+of that equilibrium. So its least value along the way turns "is this equilibrium reached?" into a
+number that varies smoothly with the parameters, and that an estimator can keep positive.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.integrate import BDF, OdeSolution
+from scipy.linalg import expm
+from scipy.sparse import csc_array
+
+from mpec.arrays import Floats
+from mpec.equilibrium.linearisation import MatrixFree, linearised
+from mpec.equilibrium.system import System, filled
+from mpec.equilibrium.units import least_sizes, natural_sizes, scale_above
+from mpec.solvers.continuation import find_root
+from mpec.solvers.linear import SingularMatrix, Solver, row_units
+from mpec.solvers.newton import Root, newton
+
+PATH_TOLERANCE = 1e-4  # The path's relative error. Only its end, found afresh, need be exact.
+# A motion that has not come to rest after so many steps, or by this time, never does.
+MOST_TIME_STEPS, LONGEST_TIME = 1500, 1e10
+MOST_FAILED_SOLVES = 60  # Of the static equations, each of which shortens a step.
+MOST_CORRECTIONS = 8  # Of the static unknowns with old factors, before Newton's method takes over.
+CONTINUATION_STEPS = 4  # From a guess at the equilibrium back to the start of the motion.
+SMALLEST_STATE = 1e-6  # A smaller state counts as this large in relative errors.
+ROUNDING_SPEED = 1e-13  # A relative speed that rounding alone can explain.
+# Newton's method takes over only this close to rest, where it cannot change the destination.
+HANDOVER_DISTANCE = 2e-3
+SAME_EQUILIBRIUM = 1e-5  # Two solutions within this relative distance are one.
+RATE_SAMPLES = 8  # The convergence rate is measured at this many moments in each step.
+GRADIENT_KNOTS = 6  # The path is linearised at this many moments for the rate's gradient.
+
+
+class Flow:
+    """The state's velocity, with the static equations solved afresh at every state.
+
+    `point`, and the `residual` of the law of motion, belong to the state last asked about.
+    """
+
+    def __init__(self, system: System, point: Floats) -> None:
+        assert system.model.motion is not None
+        self.system = system
+        self.point = point
+        self.start = point[system.states]
+        self.in_logs = system.model.motion.in_logs
+        self._failed_solves = 0
+        # A state in levels is measured against its own size, down to a floor set by its start.
+        self._floor = np.where(self.start == 0, 1, np.clip(np.abs(self.start), SMALLEST_STATE, 1))
+        least = np.ones(len(point)) if self.in_logs else least_sizes(system, point)
+        self._floor = np.minimum(self._floor, least[system.states])
+        self._linearise()
+        self._units = row_units(self._linear.at.slopes, scale_above(system, point, least))
+
+    @property
+    def solver(self) -> Solver | None:
+        """A solver for the Jacobian of all the equations, from the factors at hand."""
+        return None if isinstance(self._linear, MatrixFree) else self._linear.solver
+
+    def sizes(self, state: Floats) -> Floats:
+        """What counts as a change of 100% in each state."""
+        return np.ones(len(state)) if self.in_logs else np.maximum(np.abs(state), self._floor)
+
+    def integrator(self) -> BDF:
+        is_large = isinstance(self._linear, MatrixFree)
+        integrator = BDF(
+            self.velocity,
+            0,
+            self.start,
+            LONGEST_TIME,
+            jac=csc_array(2 * self.start.shape) if is_large else self.jacobian,
+            rtol=1e-9 if self.in_logs else PATH_TOLERANCE,
+            atol=PATH_TOLERANCE * (1 if self.in_logs else self._floor / 100),
+        )
+        # SciPy ties this to rtol, and so would solve each step far beyond the path's accuracy.
+        integrator.newton_tol = 0.03
+        if is_large:
+            self._solve_without_matrices(integrator)
+        return integrator
+
+    def advance(self, integrator: BDF) -> bool:
+        """Take a step; False if the static equations cannot be solved ahead."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            return not integrator.step() and self._failed_solves <= MOST_FAILED_SOLVES
+
+    def velocity(self, time: float, state: Floats) -> Floats:
+        system, columns = self.system, self.system.static_unknowns
+        guess = filled(self.point, system.states, state)
+        guess[columns] += self._linear.static_response(state - self.point[system.states])
+        if not (self._correct(guess.copy()) or self._solve(guess)):
+            self._failed_solves += 1
+            return np.full(len(state), np.nan)  # The integrator answers by shortening its step.
+        with np.errstate(over="ignore"):
+            return np.expm1(-self.residual) if self.in_logs else -self.residual
+
+    def jacobian(self, time: float, state: Floats) -> Floats:
+        self._linearise_at(time, state)
+        return self._as_velocity(self._linear.reduced)
+
+    def parameter_jacobian(self) -> Floats:
+        """The velocity's derivatives in the free parameters, where `jacobian` last was taken."""
+        return self._as_velocity(self._linear.reduced_in_parameters())
+
+    def _correct(self, point: Floats) -> bool:
+        """Settle the static unknowns with the factors at hand, if a few corrections will do."""
+        system, linear, columns = self.system, self._linear, self.system.static_unknowns
+        allowed, previous = PATH_TOLERANCE * self.sizes(point[system.states]), np.inf
+        for _ in range(MOST_CORRECTIONS):
+            values = system.at(point).values
+            error = np.abs(values / self._units)[system.static_rows].max(initial=0)
+            if not (error < previous / 2 and np.isfinite(values[system.motion_rows]).all()):
+                return False
+            step = linear.static_correction(values[system.static_rows])
+            point[columns] += step
+            if (point < system.lower)[columns].any() or (point > system.upper)[columns].any():
+                return False
+            shift, previous = linear.motion_in_static @ step, error
+            if error <= 10 * PATH_TOLERANCE and (np.abs(shift) <= allowed).all():
+                self.point, self.residual = point, values[system.motion_rows] + shift
+                return True
+        return False
+
+    def _solve(self, guess: Floats) -> bool:
+        system, columns = self.system, self.system.static_unknowns
+        static = system.part(system.static_rows, columns, guess)
+        root = newton(static, guess[columns], tolerance=PATH_TOLERANCE / 100, most_jacobians=6)
+        if not root.failure:
+            self.point = filled(guess, columns, root.point)
+            self.residual = system.at(self.point).values[system.motion_rows]
+            self._linearise()
+        return not root.failure
+
+    def _solve_without_matrices(self, integrator: BDF) -> None:
+        """SciPy factorises I − c J. With I = 0 and J = −1, it hands over c itself."""
+
+        def jacobian(time: float, state: Floats) -> float:
+            self._linearise_at(time, state)
+            return -1.0
+
+        def factorised(step: float) -> Callable[[Floats], Floats]:
+            assert isinstance(self._linear, MatrixFree)
+            solve = self._linear.shifted(shift := 1 / (step * self._growth()))
+            return lambda right: solve(shift * right)
+
+        integrator.I, integrator.J, integrator.jac = 0.0, jacobian(0, self.start), jacobian
+        integrator.lu, integrator.solve_lu = factorised, lambda solve, right: solve(right)
+
+    def _growth(self) -> Floats:
+        """Minus the derivative of the velocity in the residual."""
+        return (
+            np.exp(-np.maximum(self.residual, -100))
+            if self.in_logs
+            else np.ones(len(self.residual))
+        )
+
+    def _as_velocity(self, jacobian: Floats) -> Floats:
+        return -self._growth()[:, None] * jacobian
+
+    def _linearise_at(self, time: float, state: Floats) -> None:
+        self.velocity(time, state)
+        if not np.array_equal(state, self._linearised_at):
+            self._linearise()
+
+    def _linearise(self) -> None:
+        self._linear = linearised(self.system, self.point)
+        self._linearised_at = self.point[self.system.states]
+
+
+def start_flow(system: System, guess: Floats) -> Flow | Root:
+    """The flow at its start and at the parameters in `guess`, or else why it cannot start.
+
+    The rest of `guess` only starts the search for the static equilibrium at the first moment.
+    """
+    point = system.at_start(guess)
+    rows, columns = system.static_rows, system.static_unknowns
+    first = find_root(system.part(rows, columns, point), point[columns])
+    if first.failure and not (continued := _continue_to_start(system, guess, point)).failure:
+        first = continued
+    point[columns] = first.point
+    if first.failure:
+        cause = system.explain_undefined(point, rows) or first.failure
+        return Root(point, f"the other equations have no solution at the initial state: {cause}")
+
+    flow = Flow(system, point)
+    if not np.isfinite(flow.velocity(0, flow.start)).all():
+        cause = system.explain_undefined(point, system.motion_rows) or "its first step overflows"
+        return Root(point, f"the law of motion cannot start: {cause}")
+    return flow
+
+
+def _continue_to_start(system: System, guess: Floats, start: Floats) -> Root:
+    """The static unknowns at `start`, found by moving the state there from `guess` in steps."""
+    columns = system.static_unknowns
+    root = Root(guess[columns])
+    for point in np.linspace(guess, start, CONTINUATION_STEPS + 1)[1:]:
+        static = system.part(system.static_rows, columns, point)
+        if (root := newton(static, root.point, most_jacobians=10)).failure:
+            break
+    return root
+
+
+def reach(system: System, guess: Floats) -> Root:
+    """The equilibrium that the motion reaches, at the parameters in `guess`.
+
+    The result is unstable only if the motion starts exactly on a knife edge. If the motion has far
+    to go along such an edge, rounding may tip it to either side.
+    """
+    flow = None
+    try:
+        flow = start_flow(system, guess)
+        return _run_to_rest(flow) if isinstance(flow, Flow) else flow
+    except SingularMatrix:
+        cause = "on the way from the start, the equations stop pinning the unknowns down"
+        return Root(flow.point if flow else guess, cause)
+
+
+def unreached(system: System, point: Floats) -> str:
+    """Why the motion does not reach the equilibrium `point`; empty if it does."""
+    root, motion = reach(system, point), system.model.motion
+    assert motion is not None
+    if root.failure:
+        return root.failure
+    ends, goals = (system.levels(each)[system.states] for each in (root.point, point))
+    sizes = np.maximum(np.abs(goals), np.abs(motion.start))
+    if not motion.in_logs and (np.abs(ends - goals) > SAME_EQUILIBRIUM * sizes).any():
+        # A state that starts and ends at zero is measured against the terms that determine it.
+        natural = natural_sizes(system, point)[system.states]
+        sizes = np.maximum(sizes, SMALLEST_STATE * np.where(natural > 0, natural, 1))
+    distances = np.abs(ends - goals) / np.where(sizes > 0, sizes, 1)
+    if distances[worst := distances.argmax()] <= SAME_EQUILIBRIUM:
+        return ""
+    name = system.leaves[system.states[worst]].name
+    return f"it ends with {name} at {ends[worst]:.4g}, and not at {goals[worst]:.4g}"
+
+
+def _run_to_rest(flow: Flow) -> Root:
+    system, states, path = flow.system, flow.system.states, flow.integrator()
+    slow = HANDOVER_DISTANCE
+    for _ in range(MOST_TIME_STEPS):
+        size = flow.sizes(path.y)
+        outside = np.maximum(system.lower[states] - path.y, path.y - system.upper[states]) / size
+        if outside.max() > HANDOVER_DISTANCE:
+            name = system.leaves[states[outside.argmax()]].name
+            return Root(flow.point, f"the state {name} left its bounds")
+        speed = np.abs(flow.residual / size).max()
+        if speed <= slow:
+            rest = _nearby_rest(flow, HANDOVER_DISTANCE * size)
+            if rest is not None:
+                linear = linearised(system, rest)
+                if speed < ROUNDING_SPEED or linear.is_stable():
+                    return Root(rest)
+                growth = linear.stability().eigenvalue - 1
+                # Long implicit steps would come to rest on a saddle that the motion only passes.
+                path.max_step = min(path.max_step, 0.3 / max(growth, 1e-3))
+            slow = max(speed / 3, ROUNDING_SPEED)
+        if path.status == "finished":
+            break
+        if not flow.advance(path):
+            return Root(
+                flow.point,
+                "the state moved to values at which the other equations cannot be solved",
+            )
+    return Root(flow.point, "the state never comes to rest: it cycles or grows without limit")
+
+
+def _nearby_rest(flow: Flow, distances: Floats) -> Floats | None:
+    system, point = flow.system, flow.point
+    whole = system.part(system.equations, system.unknowns, point)
+    root = newton(whole, point[system.unknowns], solver=flow.solver, most_jacobians=4)
+    rest = filled(point, system.unknowns, root.point)
+    return None if root.failure or (np.abs(rest - point)[system.states] > distances).any() else rest
+
+
+@dataclass(frozen=True)
+class Approach:
+    """A motion's way to `goal`: its least convergence rate, `pace`, and the `time` it had it."""
+
+    pace: float
+    time: float
+    goal: Floats
+    sizes: Floats
+    path: OdeSolution
+    flow: Flow
+
+    def gradient(self, goal_jacobian: Floats) -> Floats:
+        """The least rate's gradient in the free parameters, given the goal's Jacobian in them.
+
+        It integrates the motion's exact linearisation, held constant around each knot.
+        """
+        count, parameters = goal_jacobian.shape
+        knots = np.linspace(0, self.time, GRADIENT_KNOTS)
+        spans = np.diff([0, *(knots[1:] + knots[:-1]) / 2, self.time])
+        moves = np.vstack([np.zeros((count, parameters)), np.eye(parameters)])
+        generator = np.zeros((len(moves), len(moves)))
+        for knot, span in zip(knots, spans, strict=True):
+            generator[:count, :count] = self.flow.jacobian(knot, self.path(knot))
+            generator[:count, count:] = self.flow.parameter_jacobian()
+            moves = expm(span * generator) @ moves
+
+        state = self.path(self.time)
+        velocity, remaining = self.flow.velocity(self.time, state), state - self.goal
+        quicker = self._relative_change(velocity, generator[:count] @ moves)
+        farther = self._relative_change(remaining, moves[:count] - goal_jacobian)
+        return self.pace * (quicker - farther)
+
+    def _relative_change(self, vector: Floats, jacobian: Floats) -> Floats:
+        weighted = vector / self.sizes**2
+        return weighted @ jacobian / (weighted @ vector)
+
+
+def approach(system: System, point: Floats, near: float, stalled: float) -> Approach | None:
+    """Follow the motion until every state is `near` the equilibrium `point`, relative to its size.
+
+    None if the convergence rate falls below `stalled` first, or the motion breaks down.
+    """
+    try:
+        flow = start_flow(system, point)
+        return _follow(flow, point, near, stalled) if isinstance(flow, Flow) else None
+    except SingularMatrix:
+        return None
+
+
+def _follow(flow: Flow, point: Floats, near: float, stalled: float) -> Approach | None:
+    integrator, goal = flow.integrator(), point[flow.system.states]
+    sizes = np.maximum(flow.sizes(goal), flow.sizes(flow.start))
+    times, pieces, slowest = [0.0], [], (np.inf, 0.0)
+    for _ in range(MOST_TIME_STEPS):
+        if integrator.status != "running" or not flow.advance(integrator):
+            return None
+        times.append(integrator.t)
+        pieces.append(integrator.dense_output())
+        moments = np.linspace(times[-2], times[-1], RATE_SAMPLES + 1)
+        offsets = (pieces[-1](moments).T - goal) / sizes
+        speeds = np.linalg.norm(np.diff(offsets, axis=0), axis=1) / np.diff(moments)
+        middles = (offsets[1:] + offsets[:-1]) / 2
+        away = np.abs(middles).max(axis=1) > near
+        rates = speeds[away] / np.linalg.norm(middles[away], axis=1)
+        slowest = min([slowest, *zip(rates, (moments[1:] + moments[:-1])[away] / 2, strict=True)])
+        if slowest[0] < stalled:
+            return None
+        if not away[-1]:
+            rate, time = map(float, slowest)
+            return Approach(rate, time, goal, sizes, OdeSolution(times, pieces), flow)
+    return None

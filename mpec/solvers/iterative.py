@@ -1,0 +1,173 @@
+"""Linear systems too large to factorise: GMRES, preconditioned by Woodbury's identity or ILU.
+
+Within a dense block of trade or migration, each place's largest partner is usually itself, and the
+rest varies smoothly with distance. So a block is nearly a diagonal plus a matrix of low rank, which
+a randomised range finder gives. Woodbury's identity inverts a sparse matrix plus one of low rank at
+a cost in proportion to its order. A matrix with no dense block gets incomplete LU factors (ILU).
+"""
+
+import logging
+from contextlib import suppress
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import maximum_bipartite_matching
+from scipy.sparse.linalg import LinearOperator, gmres, spilu
+
+from mpec.algebra.blocked import Block, Blocked, blocked
+from mpec.arrays import Floats
+from mpec.solvers.linear import (
+    DENSE_SHARE,
+    Factor,
+    Factored,
+    SingularMatrix,
+    Solver,
+    factored,
+    row_units,
+)
+
+log = logging.getLogger(__name__)
+
+LARGE_ORDER = 3000  # From this order, GMRES is used for a matrix whose factors would be dense.
+CROWDED_ROW = 20  # With this many entries in a row, exact factors are mostly dense.
+GMRES_TOLERANCE = 1e-10  # The relative residual of a solve that is taken for exact.
+FORCING_TERM = 1e-4  # That of an inexact Newton step, which the next step corrects.
+GMRES_ITERATIONS, GMRES_RESTARTS = 60, 3  # After these, the matrix is factorised after all.
+ILU_DROP_TOLERANCE = 0.02  # Relatively smaller entries are left out of incomplete factors.
+APPROXIMATION_RANK = 24  # Of the smooth part of each dense block.
+ROWS_AT_ONCE = 16  # So few rows of a block stay in the cache.
+
+
+def solver_for(matrix: Blocked | csr_array) -> Factored:
+    """The solver that suits a square matrix, direct or iterative.
+
+    Raises `SingularMatrix`; for a large matrix, only when it is first used.
+    """
+    matrix = blocked(matrix)
+    order, entries = matrix.shape[0], matrix.sparse.nnz
+    fills_in = matrix.is_mostly_dense() or CROWDED_ROW * order < entries < DENSE_SHARE * order**2
+    return Gmres(matrix) if order >= LARGE_ORDER and fills_in else factored(matrix)
+
+
+def inexact(solver: Solver, tolerance: float = FORCING_TERM) -> Solver:
+    """The same solver, stopping at this relative residual if it iterates."""
+    return _Inexact(solver, tolerance) if isinstance(solver, Gmres) else solver
+
+
+class Gmres:
+    """Restarted GMRES. It factorises after all if that fails, or if it is given many vectors."""
+
+    def __init__(self, matrix: Blocked) -> None:
+        self._matrix = matrix
+        self._direct: Factored | None = None
+
+    def solve(
+        self, right: Floats, /, transposed: bool = False, tolerance: float = GMRES_TOLERANCE
+    ) -> Floats:
+        if right.size == 0:
+            return right
+        if self._direct is None and right.ndim == 1 and not transposed:
+            if not np.isfinite(right).all():
+                return np.full(len(right), np.nan)
+            if (found := self._iterated(right, tolerance)) is not None:
+                return found
+            log.info("GMRES does not converge: factorising %d equations", len(right))
+        return self._factorised().solve(right, transposed=transposed)
+
+    def reciprocal_condition(self) -> float:
+        """An estimate from above, from how far the inverse stretches one vector."""
+        sizes = abs(self._matrix) @ np.ones(self._matrix.shape[0])
+        found = self.solve(sizes * np.random.default_rng(0).choice([-1, 1], len(sizes)))
+        if self._direct:
+            return self._direct.reciprocal_condition()
+        return 1 / float(np.abs(found).max())
+
+    @cached_property
+    def _preconditioner(self) -> Solver:
+        with suppress(SingularMatrix, RuntimeError):
+            if self._matrix.blocks:
+                return Woodbury(*sparse_plus_low_rank(self._matrix))
+            if np.isfinite(self._matrix.sparse.data).all():
+                return spilu(self._matrix.sparse.tocsc(), drop_tol=ILU_DROP_TOLERANCE)
+        return self._factorised()
+
+    @cached_property
+    def _units(self) -> Floats:
+        """GMRES adds up the rows' residuals, and would overlook a row in small units."""
+        return row_units(self._matrix, np.ones(self._matrix.shape[1]))
+
+    def _iterated(self, right: Floats, tolerance: float) -> Floats | None:
+        matrix, rough, units = self._matrix, self._preconditioner, self._units
+        # Preconditioned on the right, so that the tolerance is on the true residual.
+        operator = LinearOperator(
+            matrix.shape, lambda x: matrix @ rough.solve(units * x) / units, dtype=float
+        )
+        limits = {"rtol": tolerance, "restart": GMRES_ITERATIONS, "maxiter": GMRES_RESTARTS}
+        with np.errstate(all="ignore"):
+            found, failed = gmres(operator, right / units, **limits)
+        return None if failed else rough.solve(units * found)
+
+    def _factorised(self) -> Factored:
+        self._direct = self._direct or factored(self._matrix)
+        return self._direct
+
+
+class _Inexact(NamedTuple):
+    solver: Gmres
+    tolerance: float
+
+    def solve(self, right: Floats, /) -> Floats:
+        return self.solver.solve(right, tolerance=self.tolerance)
+
+
+class Woodbury:
+    """The inverse of `sparse + tall @ wide`. Raises `SingularMatrix`, also if only `sparse` is."""
+
+    def __init__(self, sparse: csr_array, tall: Floats, wide: Floats) -> None:
+        self._sparse, self._wide = Factor(sparse), wide
+        self._tall = self._sparse.solve(tall)
+        self._capacitance = Factor(np.eye(len(wide)) + wide @ self._tall)
+
+    def solve(self, right: Floats, /) -> Floats:
+        with np.errstate(all="ignore"):
+            first = self._sparse.solve(right)
+            return first - self._tall @ self._capacitance.solve(self._wide @ first)
+
+
+def sparse_plus_low_rank(matrix: Blocked) -> tuple[csr_array, Floats, Floats]:
+    """`sparse`, `tall` and `wide`, such that `sparse + tall @ wide` is near a square matrix."""
+    with np.errstate(all="ignore"):
+        parts = [_approximated(block) for block in matrix.blocks]
+    sparses, talls, wides = ([part[number] for part in parts] for number in range(3))
+    sparse = sum(sparses, matrix.sparse)
+    # Where one place's price is the numeraire and another's market is left out, the sparse part
+    # has a row and a column to spare. An entry is added there, and taken away in the other part.
+    matched = maximum_bipartite_matching(sparse, perm_type="column")
+    rows, columns = np.flatnonzero(matched < 0), np.setdiff1d(np.arange(len(matched)), matched)
+    spare, order = np.arange(len(rows)), len(matched)
+    tall, wide = np.zeros((order, len(rows))), np.zeros((len(rows), order))
+    tall[rows, spare], wide[spare, columns] = 1, -1
+    added = csr_array((np.ones(len(rows)), (rows, columns)), sparse.shape)
+    return sparse + added, np.hstack([tall, *talls]), np.vstack([wide, *wides])
+
+
+def _approximated(block: Block) -> tuple[csr_array, Floats, Floats]:
+    left, dense, right = block
+    # An entry matters in proportion to the factors on either side of it.
+    before, after = abs(left).sum(axis=0), abs(right).sum(axis=1)
+    kept = _dominant(dense, after) if dense.flags.c_contiguous else _dominant(dense.T, before).T
+    probes = after[:, None] * np.random.default_rng(0).normal(size=(len(after), APPROXIMATION_RANK))
+    basis = np.linalg.qr(np.nan_to_num(before[:, None] * (dense @ probes - kept @ probes)))[0]
+    weighted = basis.T * before
+    tall = basis / np.where(before > 0, before, np.inf)[:, None]
+    return left @ kept @ right, left @ tall, (weighted @ dense - weighted @ kept) @ right
+
+
+def _dominant(dense: Floats, weights: Floats) -> csr_array:
+    """The entry of each row that is largest when its columns have these weights."""
+    count = len(dense)
+    chunks = (dense[first : first + ROWS_AT_ONCE] for first in range(0, count, ROWS_AT_ONCE))
+    columns = np.concatenate([np.abs(chunk * weights).argmax(axis=1) for chunk in chunks])
+    return csr_array((dense[np.arange(count), columns], columns, np.arange(count + 1)), dense.shape)

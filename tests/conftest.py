@@ -1,8 +1,10 @@
 import os
 from pathlib import Path
+
 import pytest
 from hypothesis import settings
 from typer.testing import CliRunner
+
 from mpec.cli.commands import app
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)

@@ -1,17 +1,16 @@
 """Audit an estimate as an optimum, from its values alone."""
 
 from dataclasses import replace
+
 import numpy as np
-from mpec.audit.findings import Audit
-from mpec.audit.findings import Finding
+
+from mpec.audit.findings import Audit, Finding, unevaluated
+from mpec.audit.solution import audit_system
 from mpec.equilibrium.solution import Status
 from mpec.errors import listing
-from mpec.estimation.gauss_newton import negative_curvature
-from mpec.estimation.gauss_newton import newton_step
+from mpec.estimation.gauss_newton import negative_curvature, newton_step
 from mpec.estimation.iterate import Iterate
 from mpec.estimation.result import Estimate
-from mpec.audit.findings import unevaluated
-from mpec.audit.solution import audit_system
 
 UNFINISHED_STEP = 1e-4  # A Newton step this long, relative to the parameters, is no optimum.
 FREE_RESTRICTION = 1e-6  # A restriction costs nothing if dropping it saves this share of the fit.

@@ -18,13 +18,12 @@ from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from mpec.algebra import Kernel, Lowered
-from mpec.algebra.evaluator import Evaluator
+from mpec.algebra.evaluator import Evaluator, TermSizes
 from mpec.arrays import Flags, Floats, Indices
 from mpec.audit.findings import Finding, counted, not_checked
 from mpec.audit.structure import named_lines, objectives_of
 from mpec.equilibrium.model import Model
 from mpec.equilibrium.system import System
-from mpec.equilibrium.terms import TermSizes
 from mpec.errors import listing
 from mpec.solvers.linear import equilibrated, largest_entries, or_one, row_norms, unit_for
 from mpec.solvers.spectral import PROBES, NullSpaces, involved

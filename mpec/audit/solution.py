@@ -36,15 +36,13 @@ from mpec.audit.structure import (
     structure_findings,
 )
 from mpec.equilibrium import residuals
-from mpec.equilibrium.binding import binding_limits
 from mpec.equilibrium.dynamics import unreached
 from mpec.equilibrium.linearisation import Stability, local_properties
 from mpec.equilibrium.model import Model, value_of
 from mpec.equilibrium.names import label
-from mpec.equilibrium.sizes import too_large
 from mpec.equilibrium.solution import SINGULAR
-from mpec.equilibrium.system import System
-from mpec.equilibrium.units import variable_scale
+from mpec.equilibrium.system import System, too_large
+from mpec.equilibrium.units import binding_limits, variable_scale
 from mpec.errors import ModelError, listing
 from mpec.solvers.linear import sharing_cores
 

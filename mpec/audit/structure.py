@@ -4,32 +4,23 @@ That pattern is the *incidence*. Its Dulmage-Mendelsohn partition gives an *over
 with more equations than unknowns, an *under-determined* part, with fewer, and a square rest.
 """
 
-from typing import Any
-import numpy as np
-from mpec.audit.findings import Audit
-from mpec.audit.findings import Finding
-from mpec.audit.findings import counted
-from mpec.audit.findings import not_checked
-from mpec.equilibrium.model import Model
-from mpec.equilibrium.residuals import redundant
-from mpec.equilibrium.system import System
-from mpec.equilibrium.system import too_large
-from mpec.errors import InputError
-from mpec.errors import ModelError
-from mpec.errors import listing
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr.visitor import identify_variables
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import dijkstra
-from scipy.sparse.csgraph import maximum_bipartite_matching
-from mpec.algebra.reading import members_read
-from mpec.arrays import Flags
-from mpec.arrays import Indices
-from mpec.audit.findings import unevaluated
-from mpec.audit.unused import unused
+from scipy.sparse.csgraph import dijkstra, maximum_bipartite_matching
+
+from mpec.algebra.templates import members_read
+from mpec.arrays import Flags, Indices
+from mpec.audit.findings import Audit, Finding, counted, not_checked, unevaluated
+from mpec.equilibrium.model import Model
+from mpec.equilibrium.residuals import redundant
+from mpec.equilibrium.system import System, too_large
+from mpec.errors import InputError, ModelError, listing
 
 MOST_FITTED_ROWS = 400  # Finding the redundant equations takes up to fifty dense factorisations.
 

@@ -16,28 +16,23 @@ verdict depends on the units in which a constraint is written.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
-from typing import Self
+from typing import Any, Self
+
 import numpy as np
 import pandas as pd
 from scipy.linalg import null_space
 from scipy.optimize import least_squares
-from mpec.algebra import Evaluation
-from mpec.algebra import Lowered
-from mpec.algebra import lower
+
+from mpec.algebra import Evaluation, Lowered, lower
 from mpec.algebra.evaluator import TermSizes
-from mpec.arrays import Flags
-from mpec.arrays import Floats
-from mpec.equilibrium.model import Model
-from mpec.equilibrium.model import value_of
+from mpec.arrays import Flags, Floats
+from mpec.equilibrium.model import Model, value_of
 from mpec.equilibrium.names import index_text
-from mpec.equilibrium.system import System
-from mpec.equilibrium.system import filled
-from mpec.solvers.newton import scale_of
+from mpec.equilibrium.system import System, filled
 from mpec.solvers.linear import row_units
+from mpec.solvers.newton import scale_of
 
 # The relative rounding error of an equation's terms, which no solver can get below.
 ROUNDING = 1e-14

@@ -8,20 +8,18 @@ Find the bounds and inequalities that hold with equality at a point.
 
 from contextlib import suppress
 from typing import Any
+
 import numpy as np
 import pyomo.environ as pyo
+
 from mpec.arrays import Floats
 from mpec.equilibrium.names import label
-from mpec.equilibrium.residuals import TOLERANCE
-from mpec.equilibrium.residuals import Rows
-from mpec.equilibrium.residuals import at_zero
-from mpec.equilibrium.system import System
-from mpec.equilibrium.system import filled
-from mpec.errors import ModelError
-from mpec.solvers.linear import SingularMatrix
 from mpec.equilibrium.optimisation import InLevels
+from mpec.equilibrium.residuals import TOLERANCE, Rows, at_zero
+from mpec.equilibrium.system import System, filled
+from mpec.errors import ModelError
 from mpec.solvers.iterative import solver_for
-from mpec.solvers.linear import ORDINARY
+from mpec.solvers.linear import ORDINARY, SingularMatrix
 
 
 def natural_sizes(system: System, point: Floats, way: Floats | None = None) -> Floats:

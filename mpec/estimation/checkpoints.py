@@ -5,25 +5,20 @@ How one of many searches ended, and how to run many on a pool of workers.
 
 import hashlib
 import logging
-from collections.abc import Callable
-from collections.abc import Iterator
-from collections.abc import Sequence
-from contextlib import ExitStack
-from contextlib import contextmanager
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
 import numpy as np
+
 from mpec.arrays import Floats
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.system import System
 from mpec.estimation.iterate import Problem
+from mpec.solvers.continuation import perturbed
 from mpec.version import __version__
-from workpool import Pool
-from workpool import store
-from mpec.solvers.continuation import perturbed
-from mpec.solvers.continuation import perturbed
+from workpool import Pool, store
 
 log = logging.getLogger(__name__)
 

@@ -7,60 +7,45 @@ Estimate a model's parameters, with the equilibrium as constraints.
 
 import logging
 import math
-from collections.abc import Callable
-from collections.abc import Iterable
-from collections.abc import Iterator
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
-from typing import Literal
-from typing import TypeAlias
+from typing import Any, Literal, TypeAlias
+
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
+
 from mpec.arrays import Floats
-from mpec.equilibrium.model import Model
-from mpec.equilibrium.model import limits_of
-from mpec.equilibrium.model import value_of
-from mpec.equilibrium.names import flatten
-from mpec.equilibrium.names import spread
+from mpec.equilibrium.model import Model, limits_of, value_of
+from mpec.equilibrium.names import flatten, spread
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.solve import starting_point
-from mpec.equilibrium.system import System
-from mpec.equilibrium.system import require_room
-from mpec.errors import InputError
-from mpec.errors import ModelError
-from mpec.errors import SolveError
-from mpec.errors import listing
+from mpec.equilibrium.system import System, require_room
+from mpec.errors import InputError, ModelError, SolveError, listing
 from mpec.estimation import multistart
-from mpec.estimation.checkpoints import Checkpoint
-from mpec.estimation.checkpoints import problem_marks
-from mpec.estimation.gmm import FROM_COVARIANCE
-from mpec.estimation.gmm import Covariance
-from mpec.estimation.gmm import Given
-from mpec.estimation.gmm import Targets
-from mpec.estimation.gmm import Weights
-from mpec.estimation.gmm import from_covariance
-from mpec.estimation.gmm import no_target
+from mpec.estimation.checkpoints import Checkpoint, problem_marks
+from mpec.estimation.gmm import (
+    FROM_COVARIANCE,
+    Covariance,
+    Given,
+    Targets,
+    Weights,
+    from_covariance,
+    no_target,
+)
 from mpec.estimation.identification import require_enough_targets
 from mpec.estimation.iterate import Problem
 from mpec.estimation.likelihoods import Likelihood
-from mpec.estimation.local_optimum import LocalOptimum
-from mpec.estimation.local_optimum import Names
-from mpec.estimation.local_optimum import Setting
+from mpec.estimation.local_optimum import LocalOptimum, Names, Setting
 from mpec.estimation.nested import NestedSearch
 from mpec.estimation.objective import Fit
-from mpec.estimation.result import Estimate
-from mpec.estimation.result import estimate_of
-from mpec.estimation.search import Search
-from mpec.estimation.search import Stopped
-from mpec.estimation.search import settle_scales
-from mpec.estimation.search import with_likeliest_scales
+from mpec.estimation.result import Estimate, estimate_of
+from mpec.estimation.search import Search, Stopped, settle_scales, with_likeliest_scales
 from mpec.estimation.snapshot import Snapshot
-from workpool import Pool
 from mpec.solvers.linear import sharing_cores
+from workpool import Pool
 
 log = logging.getLogger(__name__)
 

@@ -14,24 +14,19 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.optimize import lsq_linear
-from mpec.arrays import Floats
-from mpec.arrays import Indices
-from mpec.equilibrium.system import System
-from mpec.equilibrium.system import filled
-from mpec.estimation.iterate import EXACT_FIT
-from mpec.estimation.iterate import Iterate
-from mpec.solvers.continuation import on_plane
-from mpec.solvers.linear import Factor
-from mpec.solvers.linear import SingularMatrix
-from mpec.solvers.linear import residuals_for
-from mpec.solvers.linear import matrix_root
-from mpec.solvers.newton import Equations
-from mpec.solvers.newton import newton
+
+from mpec.arrays import Floats, Indices
 from mpec.equilibrium.linearisation import Linearisation
-from mpec.solvers.linear import unit_for
+from mpec.equilibrium.system import System, filled
+from mpec.estimation.iterate import EXACT_FIT, Iterate
+from mpec.solvers.continuation import on_plane
+from mpec.solvers.linear import Factor, SingularMatrix, unit_for
+from mpec.solvers.newton import Equations, newton
+from mpec.solvers.spectral import matrix_root, residuals_for
 
 LONGEST_MOVE = 1.0
 # With more parameters than this, a step may be longer in all, though no single move may be.

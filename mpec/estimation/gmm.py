@@ -3,20 +3,15 @@
 The weighting matrix W of the objective (model − data)ᵀ W (model − data).
 """
 
-from collections.abc import Callable
-from collections.abc import Mapping
-from collections.abc import Sequence
-from typing import Any
-from typing import Literal
-from typing import TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, TypeAlias
+
 import numpy as np
 import pandas as pd
+
 from mpec.arrays import Floats
-from mpec.equilibrium.names import flatten
-from mpec.equilibrium.names import spread
-from mpec.errors import InputError
-from mpec.errors import listing
-from mpec.errors import suggestion
+from mpec.equilibrium.names import flatten, spread
+from mpec.errors import InputError, listing, suggestion
 from mpec.estimation.samples import Sample
 from mpec.solvers.spectral import matrix_root
 

@@ -22,7 +22,7 @@ from scipy.special import chdtrc, chdtri
 from mpec.arrays import Floats, Indices
 from mpec.equilibrium import residuals
 from mpec.equilibrium.branch import follow
-from mpec.equilibrium.motion import unreached
+from mpec.equilibrium.dynamics import unreached
 from mpec.equilibrium.names import select, spread
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.system import filled
@@ -34,7 +34,7 @@ from mpec.estimation.objective import Fit
 from mpec.estimation.search import Search, Stopped, outcome_of, settle_scales
 from mpec.estimation.standard_errors import at_bounds, checked_level, needing_variance
 from mpec.estimation.variance import pseudo_inverse
-from mpec.solvers.linear import residuals_for, matrix_root
+from mpec.solvers.spectral import matrix_root, residuals_for
 
 log = logging.getLogger(__name__)
 

@@ -1,14 +1,13 @@
 """Refuse to call a number an estimate when the targets do not determine it."""
 
-from dataclasses import dataclass
-from dataclasses import field
+from dataclasses import dataclass, field
+
 import numpy as np
 from scipy.linalg import qr
-from mpec.arrays import Floats
-from mpec.arrays import Indices
+
+from mpec.arrays import Floats, Indices
 from mpec.equilibrium.system import System
-from mpec.errors import InputError
-from mpec.errors import listing
+from mpec.errors import InputError, listing
 from mpec.estimation.iterate import Iterate
 from mpec.estimation.objective import Fit
 from mpec.solvers.linear import unit_for

@@ -1,22 +1,18 @@
 """Hand the whole problem to Ipopt: parameters, unknowns and every limit together."""
 
 from dataclasses import dataclass
+
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse import eye_array
-from scipy.sparse import vstack
+from scipy.sparse import csr_array, eye_array, vstack
+
 from mpec.arrays import Floats
+from mpec.equilibrium.linearisation import Eigenmode, Linearisation
+from mpec.equilibrium.optimisation import EquilibriumProgram, cache_last
 from mpec.equilibrium.system import filled
 from mpec.estimation.iterate import Iterate
 from mpec.estimation.objective import FitObjective
-from mpec.solvers.ipopt import Optimality
-from mpec.solvers.ipopt import minimise
-from mpec.solvers.linear import SingularMatrix
-from mpec.equilibrium.linearisation import Eigenmode
-from mpec.equilibrium.linearisation import Linearisation
-from mpec.equilibrium.optimisation import EquilibriumProgram
-from mpec.equilibrium.optimisation import cache_last
-from mpec.solvers.linear import unit_for
+from mpec.solvers.ipopt import Optimality, minimise
+from mpec.solvers.linear import SingularMatrix, unit_for
 
 # How far one run of Ipopt may move a parameter, relative to its size.
 LEASH = 0.25

@@ -9,31 +9,22 @@ So a unit that is far from 1 is believed only if a real step has the effect that
 
 from contextlib import suppress
 from copy import copy
-from dataclasses import dataclass
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
+
 import numpy as np
 from scipy.linalg import null_space
 from scipy.optimize import nnls
-from mpec.arrays import Floats
-from mpec.arrays import Indices
+
+from mpec.arrays import Floats, Indices
+from mpec.equilibrium.dynamics import Approach, approach
+from mpec.equilibrium.linearisation import Eigenmode, Linearisation
 from mpec.equilibrium.system import filled
-from mpec.equilibrium.units import least_sizes
-from mpec.equilibrium.units import scale_above
+from mpec.equilibrium.units import least_sizes, scale_above
 from mpec.estimation.likelihoods import Gaussian
-from mpec.estimation.objective import Fit
-from mpec.estimation.objective import Fitted
-from mpec.estimation.objective import RoughFit
-from mpec.estimation.objective import TableAt
-from mpec.estimation.objective import information_root
-from mpec.solvers.linear import SingularMatrix
+from mpec.estimation.objective import Fit, Fitted, RoughFit, TableAt, information_root
+from mpec.solvers.linear import ORDINARY, SingularMatrix, unit_for
 from mpec.solvers.newton import newton
-from mpec.equilibrium.dynamics import Approach
-from mpec.equilibrium.dynamics import approach
-from mpec.equilibrium.linearisation import Eigenmode
-from mpec.equilibrium.linearisation import Linearisation
-from mpec.solvers.linear import ORDINARY
-from mpec.solvers.linear import unit_for
 from mpec.solvers.spectral import residuals_for
 
 # Modes this close to the ceiling may reach it within a step.

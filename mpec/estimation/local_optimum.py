@@ -25,8 +25,7 @@ from mpec.estimation.iterate import Iterate, Problem
 from mpec.estimation.objective import determined_columns
 from mpec.estimation.snapshot import Snapshot
 from mpec.estimation.variance import NoVariance, Variance
-from mpec.solvers.linear import SingularMatrix
-from mpec.solvers.threads import sharing_cores
+from mpec.solvers.linear import SingularMatrix, sharing_cores
 
 Names: TypeAlias = Iterable[str] | str
 Functions: TypeAlias = Mapping[str, Any]

@@ -7,29 +7,23 @@ Check an estimate against the nested estimator of the same model.
 
 import logging
 from contextlib import suppress
-from dataclasses import dataclass
-from dataclasses import replace
+from dataclasses import dataclass, replace
+
 import numpy as np
 import pandas as pd
 from scipy.optimize import minimize
+
 from mpec.arrays import Floats
 from mpec.equilibrium.branch import follow
+from mpec.equilibrium.optimisation import cache_last
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.system import filled
 from mpec.estimation.checkpoints import quietly
-from mpec.estimation.gauss_newton import newton_step
-from mpec.estimation.gauss_newton import snapped
+from mpec.estimation.gauss_newton import newton_step, snapped
 from mpec.estimation.iterate import Iterate
-from mpec.estimation.local_optimum import LocalOptimum
-from mpec.estimation.local_optimum import parameter_scales
-from mpec.estimation.local_optimum import zero_estimates
-from mpec.estimation.search import Search
-from mpec.estimation.search import Stopped
-from mpec.estimation.search import outcome_of
-from mpec.estimation.search import require_identified
-from mpec.solvers.linear import SingularMatrix
-from mpec.equilibrium.optimisation import cache_last
-from mpec.solvers.linear import unit_for
+from mpec.estimation.local_optimum import LocalOptimum, parameter_scales, zero_estimates
+from mpec.estimation.search import Search, Stopped, outcome_of, require_identified
+from mpec.solvers.linear import SingularMatrix, unit_for
 
 log = logging.getLogger(__name__)
 

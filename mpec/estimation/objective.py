@@ -34,12 +34,12 @@ from mpec.algebra.blocked import product
 from mpec.algebra.evaluator import undefined_part
 from mpec.arrays import Flags, Floats, Indices
 from mpec.equilibrium.names import index_text
-from mpec.equilibrium.program import cache_last
+from mpec.equilibrium.optimisation import cache_last
 from mpec.equilibrium.system import System
 from mpec.errors import InputError, ModelError, listing, suggestion
 from mpec.estimation.gmm import Weights, no_target, weight_root
 from mpec.estimation.likelihoods import Likelihood, cells
-from mpec.solvers.linear import Spectrum
+from mpec.solvers.spectral import Spectrum
 
 
 class Fit:

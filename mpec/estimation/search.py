@@ -4,40 +4,35 @@ Estimate the standard deviations of Gaussian tables, in turns with the parameter
 """
 
 import logging
-from collections.abc import Callable
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+
 import numpy as np
+
 from mpec.arrays import Floats
-from mpec.equilibrium.residuals import checked_at
-from mpec.equilibrium.residuals import equations_hold
+from mpec.equilibrium.dynamics import unreached
+from mpec.equilibrium.residuals import checked_at, equations_hold
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.solve import find_equilibrium
 from mpec.errors import listing
 from mpec.estimation.checkpoints import Outcome
-from mpec.estimation.gauss_newton import creep
-from mpec.estimation.gauss_newton import merit
-from mpec.estimation.gauss_newton import negative_curvature
-from mpec.estimation.gauss_newton import onto_bounds
-from mpec.estimation.gauss_newton import polish
-from mpec.estimation.gauss_newton import sidestep
-from mpec.estimation.gauss_newton import walk
+from mpec.estimation.gauss_newton import (
+    creep,
+    merit,
+    negative_curvature,
+    onto_bounds,
+    polish,
+    sidestep,
+    walk,
+)
 from mpec.estimation.identification import identify
-from mpec.estimation.initialisation import LONG_WALK
-from mpec.estimation.initialisation import calmed
-from mpec.estimation.initialisation import has_run_away
-from mpec.estimation.initialisation import recalled
-from mpec.estimation.initialisation import rough_walk
-from mpec.estimation.ipopt import Finish
-from mpec.estimation.ipopt import finish
-from mpec.estimation.iterate import TIGHT
-from mpec.estimation.iterate import Iterate
-from mpec.estimation.iterate import Problem
+from mpec.estimation.initialisation import LONG_WALK, calmed, has_run_away, recalled, rough_walk
+from mpec.estimation.ipopt import Finish, finish
+from mpec.estimation.iterate import TIGHT, Iterate, Problem
 from mpec.estimation.likelihoods import Gaussian
 from mpec.estimation.objective import Fit
 from mpec.solvers.linear import SingularMatrix
-from mpec.equilibrium.dynamics import unreached
 
 log = logging.getLogger(__name__)
 

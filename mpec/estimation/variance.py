@@ -13,22 +13,16 @@ square the ratio between the moments' units, and lose the smaller moments to rou
 """
 
 from functools import cached_property
+
 import numpy as np
 import pandas as pd
-from scipy.linalg import qr
-from scipy.linalg import solve_triangular
-from scipy.sparse import csr_array
-from scipy.sparse import diags_array
-from scipy.sparse import eye_array
+from scipy.linalg import qr, solve_triangular
+from scipy.sparse import csr_array, diags_array, eye_array
+
 from mpec.arrays import Floats
-from mpec.errors import InputError
-from mpec.errors import listing
+from mpec.errors import InputError, listing
 from mpec.estimation.iterate import Iterate
-from mpec.estimation.likelihoods import Counts
-from mpec.estimation.likelihoods import Gaussian
-from mpec.estimation.likelihoods import Multinomial
-from mpec.estimation.likelihoods import cells
-from mpec.estimation.likelihoods import indicator
+from mpec.estimation.likelihoods import Counts, Gaussian, Multinomial, cells, indicator
 from mpec.estimation.objective import TableAt
 from mpec.solvers.spectral import matrix_root
 

@@ -1,28 +1,24 @@
 """Carry an estimate's sampling error through the baseline and the counterfactual together."""
 
-from abc import ABC
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from pathlib import Path
+
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
+
 from mpec.arrays import Floats
 from mpec.equilibrium.solution import Status
-from mpec.errors import InputError
-from mpec.errors import listing
-from mpec.estimation.checkpoints import Checkpoint
-from mpec.estimation.checkpoints import Outcome
-from mpec.estimation.checkpoints import gather
-from mpec.estimation.checkpoints import system_marks
+from mpec.errors import InputError, listing
+from mpec.estimation.checkpoints import Checkpoint, Outcome, gather, system_marks
 from mpec.experiments.change import Move
-from mpec.experiments.journey import Arrival
-from mpec.experiments.journey import Rules
+from mpec.experiments.journey import Arrival, Rules
 from mpec.experiments.optimum import Best
 from mpec.experiments.outcomes import Outcomes
 from mpec.experiments.stage import Stage
 from mpec.experiments.trials import Trial
-from workpool import Pool
 from mpec.solvers.spectral import matrix_root
+from workpool import Pool
 
 
 class Intervals(ABC):

@@ -1,36 +1,26 @@
 """A model lowered for an experiment: what moves is a parameter, and what is held is too."""
 
-from collections.abc import Iterator
-from collections.abc import Mapping
-from collections.abc import Sequence
-from contextlib import ExitStack
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from copy import copy
+
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
+
 from mpec.arrays import Floats
 from mpec.audit.findings import Audit
-from mpec.equilibrium import residuals
-from mpec.equilibrium.model import Model
-from mpec.equilibrium.model import value_of
-from mpec.equilibrium.names import label
-from mpec.equilibrium.system import System
-from mpec.equilibrium.system import filled
-from mpec.equilibrium.system import require_room
-from mpec.errors import InputError
-from mpec.errors import ModelError
-from mpec.errors import listing
-from mpec.estimation.objective import determined_columns
-from mpec.experiments.blend import Blended
-from mpec.experiments.blend import require_alike
-from mpec.experiments.change import BY_DATA
-from mpec.experiments.change import Members
-from mpec.experiments.change import Move
-from mpec.experiments.change import Plan
-from mpec.experiments.outcomes import Outcomes
 from mpec.audit.solution import audit_system
+from mpec.equilibrium import residuals
 from mpec.equilibrium.linearisation import Linearisation
+from mpec.equilibrium.model import Model, value_of
+from mpec.equilibrium.names import label
+from mpec.equilibrium.system import System, filled, require_room
+from mpec.errors import InputError, ModelError, listing
+from mpec.estimation.objective import determined_columns
+from mpec.experiments.blend import Blended, require_alike
+from mpec.experiments.change import BY_DATA, Members, Move, Plan
+from mpec.experiments.outcomes import Outcomes
 
 SHARE = "share_of_the_new_data"
 

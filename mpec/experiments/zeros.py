@@ -4,14 +4,13 @@ Its size is that of its own terms, and how far it would move were each equation 
 """
 
 import numpy as np
-from mpec.arrays import Flags
-from mpec.arrays import Floats
-from mpec.equilibrium.residuals import ROUNDING
-from mpec.equilibrium.residuals import Rows
+
+from mpec.arrays import Flags, Floats
+from mpec.equilibrium.linearisation import Linearisation
+from mpec.equilibrium.residuals import ROUNDING, Rows
 from mpec.estimation.local_optimum import REMAINING_SHARE
 from mpec.experiments.stage import Stage
 from mpec.solvers.linear import SingularMatrix
-from mpec.equilibrium.linearisation import Linearisation
 
 # The equations are off in several random ways, as their effects may cancel in one.
 PROBES = 4

@@ -6,14 +6,12 @@ from contextlib import contextmanager
 from dataclasses import replace
 from itertools import permutations
 from pathlib import Path
+
 import pandas as pd
-from mpec.audit.findings import Audit
-from mpec.audit.findings import Finding
-from mpec.audit.findings import counted
-from mpec.audit.findings import not_checked
+
+from mpec.audit.findings import Audit, Finding, counted, not_checked, unevaluated
 from mpec.audit.structure import audit_structure
-from mpec.estimation.estimator import Estimator
-from mpec.estimation.estimator import estimated
+from mpec.estimation.estimator import Estimator, estimated
 from mpec.files.run_file import Run
 from mpec.files.settings import Costs
 from mpec.files.tables import csv_text
@@ -22,10 +20,7 @@ from mpec.jobs.inference import check_wishes
 from mpec.jobs.subjects import build_subject
 from mpec.study.places import with_simulated_files
 from mpec.study.subject import Subject
-from mpec.study.targets import RunTargets
-from mpec.study.targets import read_targets
-from mpec.study.targets import simulated_moments
-from mpec.audit.findings import unevaluated
+from mpec.study.targets import RunTargets, read_targets, simulated_moments
 
 # In place of the maps' costs. No check depends on its size.
 ANY_COST = 1.5

@@ -3,11 +3,13 @@
 import math
 from collections.abc import Iterator
 from typing import Any
+
 import numpy as np
 import pandas as pd
+
 from mpec.algebra import evaluate
-from mpec.audit.findings import Finding
-from mpec.audit.findings import not_checked
+from mpec.audit.estimate import optimum_findings
+from mpec.audit.findings import Finding, not_checked
 from mpec.equilibrium.names import named_members
 from mpec.equilibrium.solution import Status
 from mpec.errors import listing
@@ -15,16 +17,11 @@ from mpec.estimation.bootstrap import Bootstrap
 from mpec.estimation.estimator import Estimator
 from mpec.estimation.local_optimum import moment_sizes
 from mpec.estimation.result import Estimate
-from mpec.files.results import as_read
-from mpec.files.results import disagreement
-from mpec.files.results import read_numbers
+from mpec.files.results import as_read, disagreement, read_numbers
 from mpec.files.tables import Table
-from mpec.jobs import derived
-from mpec.jobs import inference
-from mpec.jobs.stored import PARAMETERS
-from mpec.jobs.stored import Stored
+from mpec.jobs import derived, inference
+from mpec.jobs.stored import PARAMETERS, Stored
 from mpec.study.targets import read_targets
-from mpec.audit.estimate import optimum_findings
 
 # Moments and the objective magnify the rounding of the solution, and slopes do so again.
 MOMENT_TOLERANCE, SLOPE_TOLERANCE = 1e-6, 1e-5

@@ -2,23 +2,17 @@
 
 from dataclasses import replace
 from pathlib import Path
+
 from mpec.algebra import evaluate
-from mpec.equilibrium.solution import Solution
-from mpec.equilibrium.solution import Status
-from mpec.equilibrium.solution import conclude
+from mpec.audit.structure import objectives_of
+from mpec.equilibrium.solution import Solution, Status, conclude
 from mpec.equilibrium.system import System
 from mpec.errors import InputError
 from mpec.estimation.result import Estimate
 from mpec.files.results import read_record
-from mpec.jobs.claims import bootstrap_findings
-from mpec.jobs.claims import evaluated
-from mpec.jobs.claims import objective_finding
-from mpec.jobs.claims import stored_bootstrap
-from mpec.jobs.stored import Stored
-from mpec.jobs.stored import open_result
+from mpec.jobs.claims import bootstrap_findings, evaluated, objective_finding, stored_bootstrap
+from mpec.jobs.stored import Stored, open_result
 from mpec.study.lab import StoredResult
-from mpec.audit.structure import objectives_of
-from mpec.files.run_file import Run
 
 
 def load_result(

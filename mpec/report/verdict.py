@@ -14,7 +14,7 @@ import tomli_w
 
 from mpec.audit.findings import Audit, Finding, counted
 from mpec.display import number
-from mpec.equilibrium.stability import Stability
+from mpec.equilibrium.linearisation import Stability
 from mpec.errors import InputError, listing
 from mpec.files.folders import RESULT
 from mpec.files.results import json_text

@@ -7,21 +7,15 @@ Newton's method would stall.
 
 import logging
 from dataclasses import replace
+
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse import eye_array
-from mpec.algebra.blocked import blocked
-from mpec.algebra.blocked import product
+from scipy.sparse import csr_array, eye_array
+
+from mpec.algebra.blocked import blocked, product
 from mpec.arrays import Floats
-from mpec.solvers.linear import Factor
-from mpec.solvers.linear import SingularMatrix
-from mpec.solvers.newton import Equations
-from mpec.solvers.newton import Root
-from mpec.solvers.newton import newton
 from mpec.solvers.iterative import solver_for
-from mpec.solvers.linear import row_units
-from mpec.solvers.newton import SOLVED_RESIDUAL
-from mpec.solvers.newton import equation_sizes
+from mpec.solvers.linear import Factor, SingularMatrix, row_units
+from mpec.solvers.newton import SOLVED_RESIDUAL, Equations, Root, equation_sizes, newton
 
 log = logging.getLogger(__name__)
 

@@ -2,15 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
-from typing import Protocol
+from typing import Any, Protocol
+
 import cyipopt
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse import tril
+from scipy.sparse import csr_array, tril
+
 from mpec.algebra.blocked import values_at
-from mpec.arrays import Floats
-from mpec.arrays import Indices
+from mpec.arrays import Floats, Indices
 
 SUCCESS = 0  # Ipopt's status.
 # The barrier parameter, and the push from each bound, that leave a warm start where it is.

@@ -16,8 +16,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, onenormest, splu
 from threadpoolctl import ThreadpoolController
 
-from mpec.algebra.blocked import Blocked, blocked
-from mpec.algebra.sparse import selection
+from mpec.algebra.blocked import Blocked, blocked, selection
 from mpec.arrays import Floats, Indices
 
 # Within this factor of 1, units are left as they are: the methods' tolerances have that much room,

@@ -1,18 +1,13 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from hypothesis import given
-from hypothesis import settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
+
 import mpec
 from mpec.algebra.circuit import Terms
-from tests.audit.planted import audited
-from tests.audit.planted import by_name
-from tests.audit.planted import chain
-from tests.audit.planted import deeply
-from tests.audit.planted import not_passed
-from tests.audit.planted import stated
 from mpec.solvers import spectral
+from tests.audit.planted import audited, by_name, chain, deeply, not_passed, stated
 
 ONES = dict.fromkeys("xyz", 1)
 CURVED = lambda x, y: x * y == 2, lambda x, y: pyo.exp(x - 1) + y == 3

@@ -1,12 +1,14 @@
 import json
 import subprocess
 import sys
+
 import numpy as np
 import pandas as pd
 import pytest
+
 import mpec
-from tests.models.cities import reference
 from mpec.audit.findings import unevaluated
+from tests.models.cities import reference
 
 
 def read(path):

@@ -1,16 +1,18 @@
 """The Pyomo statement of the cities model against the NumPy one, and against differences."""
 
 from dataclasses import replace
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+
 import mpec
+from mpec.equilibrium.linearisation import Linearisation
 from mpec.equilibrium.system import System
 from mpec.models.cities import build
 from tests.algebra.differences import central_difference
 from tests.models.cities import reference
 from tests.models.cities.economies import random_case
-from mpec.equilibrium.linearisation import Linearisation
 
 KINDS = {
     "closed": (0, 44, False, False),

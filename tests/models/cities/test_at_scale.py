@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+
 import mpec
 from benchmarks.speed import ours
 from benchmarks.speed.problems import few_parameters

@@ -8,10 +8,9 @@ Each case is solved at the true parameters, so no sampling error of an estimate 
 import pandas as pd
 
 import mpec
-from mpec.models.land import outcomes
+from mpec.models.land import outcomes, read_sources
+from mpec.models.land.equations import BACKED_OUT, equilibrium
 from mpec.models.land.experiments import NO_LAND_WEDGES
-from mpec.models.land.markets import BACKED_OUT, equilibrium
-from mpec.models.land.sources import read_sources
 
 OPTIONS = [
     {},
@@ -39,7 +38,7 @@ def effects(options: dict[str, float], parameters: dict[str, float]) -> pd.Serie
     m.goods_market.deactivate()
     model = mpec.Model(m, parameters=map(m.component, truth), checks=[m.goods_market])
     mpec.solve(model, truth.to_dict())
-    measured = outcomes.by_class(m) | outcomes.totals(m, economy)
+    measured = outcomes.place_outcomes(m) | outcomes.national_outcomes(m, economy)
     baseline = mpec.Baseline(model, measured, summary=outcomes.distribution, hold=BACKED_OUT)
     found = baseline.run(mpec.Change(set=NO_LAND_WEDGES))
     totals = found.totals["pct"][["national_welfare", "productivity"]]

@@ -20,16 +20,17 @@ import pandas as pd
 from scipy.special import ndtri
 
 import mpec
-from mpec.models.skills.coefficients import NoTechnology, coefficients
-from mpec.models.skills.firms import ONLY_INDUSTRY, firms_of
-from mpec.models.skills.joint import likelihoods
-from mpec.models.skills.options import Options
-from mpec.models.skills.parameters import set_values
-from mpec.models.skills.predictions import economy_with_firms
-from mpec.models.skills.regions import Regions
+from mpec.models.skills import model_of, true_values
+from mpec.models.skills.data import ONLY_INDUSTRY, Options, Regions, firms_of
+from mpec.models.skills.equations import set_values
+from mpec.models.skills.estimation import TwoStage
+from mpec.models.skills.moments import (
+    NoTechnology,
+    coefficients,
+    equilibrium_with_firms,
+    likelihoods,
+)
 from mpec.models.skills.simulation import CONTROL, Design, simulate
-from mpec.models.skills.study import model_of, true_values
-from mpec.models.skills.two_stage import TwoStage
 
 # What differs from the paper's in the simulation, and in the options.
 DESIGNS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
@@ -50,7 +51,7 @@ def one_sample(case: tuple[str, int], seed: int) -> tuple[pd.DataFrame | None, f
     options = Options(output_controls=[CONTROL], **chosen)
     regions, table = simulate(design)
     firms = firms_of(table.reset_index(), Regions(regions))
-    m = economy_with_firms(firms, options)
+    m = equilibrium_with_firms(firms, options)
     functions = coefficients(m, ONLY_INDUSTRY, options)
     try:
         two_stage = TwoStage(m, firms, ONLY_INDUSTRY, options)

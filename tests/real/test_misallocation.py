@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize
 
 import mpec
-from mpec.models.misallocation.distribution import Frictions
+from mpec.models.misallocation.economy import Frictions
 from tests.models.misallocation import reference
 
 

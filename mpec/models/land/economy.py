@@ -1,12 +1,34 @@
-"""What the land model takes as given."""
+"""What the land model takes as given.
+
+Classes of city size, and groups of cities by rank.
+
+A firm chooses among 200 sites, whose city sizes are evenly spaced from 1 to the largest. Each site
+is given the size of the nearest class, and the classes are evenly spaced in logarithms.
+"""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
+import numpy as np
 import pandas as pd
 
-import mpec
+from mpec.arrays import Floats, Indices
+from mpec.study.inputs import Inputs
 from mpec.study.parts.options import within
+
+# Entry is paid in goods, so at σ ≤ 2 more variety would pay for itself without end.
+RANGES = {
+    "elasticity": (2, math.inf),
+    "goods_share": (0, 1),
+    "housing_land_share": (0, 1),
+    "migration_elasticity": (1, math.inf),
+    "migration_cost": (0, math.inf),
+    "trade_cost": (0, math.inf),
+    "match_spread": (0, math.inf),
+    "wage_elasticity": (-math.inf, math.inf),
+}
+SITES = 200
 
 
 @dataclass(frozen=True)
@@ -34,19 +56,6 @@ class Constants:
     wage_elasticity: float = housing_land_share * (1 - goods_share) / goods_share
 
 
-# Entry is paid in goods, so at σ ≤ 2 more variety would pay for itself without end.
-RANGES = {
-    "elasticity": (2, math.inf),
-    "goods_share": (0, 1),
-    "housing_land_share": (0, 1),
-    "migration_elasticity": (1, math.inf),
-    "migration_cost": (0, math.inf),
-    "trade_cost": (0, math.inf),
-    "match_spread": (0, math.inf),
-    "wage_elasticity": (-math.inf, math.inf),
-}
-
-
 @dataclass(frozen=True)
 class Economy:
     """
@@ -66,10 +75,39 @@ class Economy:
         return len(self.classes) > 1
 
 
-def read_constants(inputs: mpec.Inputs) -> Constants:
+def read_constants(inputs: Inputs) -> Constants:
     given: dict[str, float] = {}
     for name, default in ((field.name, field.default) for field in fields(Constants)):
         if name == "wage_elasticity":  # By default, the wage just makes up for dearer housing.
             default = given["housing_land_share"] * (1 / given["goods_share"] - 1)
         given[name] = within(inputs, name, default, *RANGES[name])
     return Constants(**given)
+
+
+def size_classes(largest: float, count: int) -> pd.DataFrame:
+    """The `size` and the number of `sites` of each class, numbered from 1. None is left empty."""
+    classes = pd.DataFrame({"size": np.geomspace(1, largest, count)}, range(1, count + 1))
+    sites = np.linspace(1, largest, SITES if count > 1 else 1)
+    found = np.bincount(nearest_class(sites, classes), minlength=count + 1)[1:]
+    return classes.assign(sites=np.maximum(found, 1))
+
+
+def nearest_class(sizes: Floats, classes: pd.DataFrame) -> Indices:
+    logs = np.log(classes["size"].to_numpy())
+    return np.searchsorted((logs[1:] + logs[:-1]) / 2, np.log(sizes)) + 1
+
+
+def quartile_of_classes(sizes: Floats, classes: pd.DataFrame) -> pd.Series:
+    """From 1 to 4, among the cities that have these `sizes`. Each size counts once."""
+    cuts = np.quantile(np.log(np.unique(sizes)), [0.25, 0.5, 0.75])
+    return pd.Series(np.searchsorted(cuts, np.log(classes["size"])) + 1, classes.index)
+
+
+def parts_by_rank(cities: Floats, edges: Sequence[float]) -> Floats:
+    """The part of each class (columns) that lies between two `edges` of the cities' ranks (rows).
+
+    `cities` are counts by class from the smallest, and ranks run from 0 to 1.
+    """
+    shares = cities / cities.sum()
+    lowest = np.cumsum(shares) - shares
+    return np.diff(np.clip((np.array(edges)[:, None] - lowest) / shares, 0, 1), axis=0)

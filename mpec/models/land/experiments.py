@@ -6,10 +6,14 @@ from types import MethodType
 
 import numpy as np
 
-import mpec
+from mpec.errors import InputError
+from mpec.experiments.baseline import Baseline
+from mpec.experiments.change import Change
+from mpec.experiments.results import Bundle, Experiment, Sweep
+from mpec.models.land.data import Sources
+from mpec.models.land.equations import POLICIES
 from mpec.models.land.outcomes import distribution
-from mpec.models.land.sources import Sources
-from mpec.models.land.wedges import POLICIES
+from mpec.study.lab import Lab
 
 NO_LAND_WEDGES = {"land_wedge": 0.0}
 SIMULATED = "The firms behind these results are simulated, so they are no evidence about China."
@@ -19,23 +23,23 @@ SIMULATED = "The firms behind these results are simulated, so they are no eviden
 class Experiments:
     sources: Sources
 
-    def by_name(self) -> dict[str, Callable[..., mpec.Bundle]]:
+    def by_name(self) -> dict[str, Callable[..., Bundle]]:
         return {name: MethodType(method, self) for name, method in EXPERIMENTS.items()}
 
-    def no_land_wedges(self, lab: "mpec.Lab") -> mpec.Bundle:
+    def no_land_wedges(self, lab: Lab) -> Bundle:
         """Every firm pays the market rent for land."""
-        result = self._baseline(lab).run(mpec.Change(set=NO_LAND_WEDGES))
+        result = self._baseline(lab).run(Change(set=NO_LAND_WEDGES))
         return self._bundle("no-land-wedges", result, {})
 
-    def land_and_migration(self, lab: "mpec.Lab") -> mpec.Bundle:
+    def land_and_migration(self, lab: Lab) -> Bundle:
         """Land wedges go, and the cost of migration falls by steps to none."""
         if (steps := lab.inputs.option("steps", 4)) < 1:
-            raise mpec.InputError(f"options.steps is {steps}. Give 1 or more.")
+            raise InputError(f"options.steps is {steps}. Give 1 or more.")
         baseline, given = self._baseline(lab), self.sources.survey.economy.constants
         cost, epsilon = given.migration_cost, given.migration_elasticity
-        both = baseline.run(mpec.Change(set=NO_LAND_WEDGES | {"migration_cost": 1.0}))
+        both = baseline.run(Change(set=NO_LAND_WEDGES | {"migration_cost": 1.0}))
         costs = np.linspace(cost, 1, steps + 1)
-        path = baseline.sweep("migration_cost", costs, mpec.Change(set=NO_LAND_WEDGES))
+        path = baseline.sweep("migration_cost", costs, Change(set=NO_LAND_WEDGES))
         land_alone = path.table["national_welfare"][cost]
         further = 100 * (both.totals["value"]["national_welfare"] / land_alone - 1)
         more = {"further_welfare_pct": further}
@@ -48,26 +52,26 @@ class Experiments:
         )
         return replace(bundle, notes=(*bundle.notes, note))
 
-    def no_wedges(self, lab: "mpec.Lab") -> mpec.Bundle:
+    def no_wedges(self, lab: Lab) -> Bundle:
         """The wedges on land, capital and output all go: the efficient benchmark."""
-        result = self._baseline(lab).run(mpec.Change(set=dict.fromkeys(POLICIES, 0.0)))
+        result = self._baseline(lab).run(Change(set=dict.fromkeys(POLICIES, 0.0)))
         return self._bundle("no-wedges", result, {})
 
-    def _baseline(self, lab: "mpec.Lab") -> mpec.Baseline:
+    def _baseline(self, lab: Lab) -> Baseline:
         return lab.baseline(
             summary=distribution if self.sources.survey.economy.has_cities else None
         )
 
     def _bundle(
-        self, name: str, main: mpec.Experiment, more: dict[str, float], **cases: mpec.Sweep
-    ) -> mpec.Bundle:
+        self, name: str, main: Experiment, more: dict[str, float], **cases: Sweep
+    ) -> Bundle:
         totals = main.totals["pct"].add_suffix("_pct").to_dict() | more
         totals |= main.summary["value"].to_dict()
         tables = {}
         if (compared := self.sources.beside_paper(name, totals)) is not None:
             tables["paper"] = "From simulated firms, beside the paper's results", compared
         notes = () if self.sources.truth is None else (SIMULATED,)
-        return mpec.Bundle(main, cases, tables, totals, notes)
+        return Bundle(main, cases, tables, totals, notes)
 
 
 EXPERIMENTS = {

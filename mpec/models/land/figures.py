@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import mpec
+from mpec.report.page.blocks import Chart
+from mpec.report.page.view import ResultView
 
 # For intervals of 95%.
-REACH = 1.96
+ERRORS_IN_95 = 1.96
 
 
-def figures(result: "mpec.ResultView") -> Iterator["mpec.Chart"]:
+def figures(result: ResultView) -> Iterator[Chart]:
     if result.has("recovery.csv") and result.has("moments.csv"):
         yield from (_recovery(result, name) for name in ("agglomeration", "complementarity"))
     if result.has("land_prices.csv"):
@@ -22,18 +23,18 @@ def figures(result: "mpec.ResultView") -> Iterator["mpec.Chart"]:
         yield _rank_and_size(result)
 
 
-def _intervals(result: "mpec.ResultView", rows: pd.DataFrame, label: str, known: str) -> Any:
+def _intervals(result: ResultView, rows: pd.DataFrame, label: str, known: str) -> Any:
     """Estimates by row, with the column `known` as crosses if there is one."""
     axes = result.axes(label, "", height=1.2 + 0.22 * len(rows))
     at = np.arange(len(rows))[::-1]
-    axes.errorbar(rows["estimate"], at, xerr=REACH * rows["std_error"], fmt="o")
+    axes.errorbar(rows["estimate"], at, xerr=ERRORS_IN_95 * rows["std_error"], fmt="o")
     if known in rows:
         axes.plot(rows[known], at, "x", color="C1", zorder=3)
     axes.set_yticks(at, list(rows.index))
     return axes
 
 
-def _recovery(result: "mpec.ResultView", name: str) -> "mpec.Chart":
+def _recovery(result: ResultView, name: str) -> Chart:
     rows = result.table("recovery.csv").set_index("name").join(result.parameters)
     rows = rows[rows.index.str.startswith(name)].rename(lambda key: key.partition(".")[2])
     caption = (
@@ -41,10 +42,10 @@ def _recovery(result: "mpec.ResultView", name: str) -> "mpec.Chart":
         "which the firms were drawn."
     )
     axes = _intervals(result, rows, name, "truth")
-    return mpec.Chart(f"Recovery of {name}", axes, caption, "estimates")
+    return Chart(f"Recovery of {name}", axes, caption, "estimates")
 
 
-def _ownership(result: "mpec.ResultView") -> Iterator["mpec.Chart"]:
+def _ownership(result: ResultView) -> Iterator[Chart]:
     rows = result.table("land_prices.csv", ["year", "term"]).dropna(subset="estimate")
     rows = rows[(rows["column"] == 3) & ~rows["term"].str.startswith("log_")]
     if len(rows):
@@ -53,10 +54,10 @@ def _ownership(result: "mpec.ResultView") -> Iterator["mpec.Chart"]:
         caption = "With all four fixed effects, and 95% intervals."
         if "paper_estimate" in rows:
             caption += " The sales are simulated from the paper's values, which are the crosses."
-        yield mpec.Chart("What ownership adds to the price of land", axes, caption, "estimates")
+        yield Chart("What ownership adds to the price of land", axes, caption, "estimates")
 
 
-def _wedges(result: "mpec.ResultView") -> "mpec.Chart":
+def _wedges(result: ResultView) -> Chart:
     table = result.table("wedges.csv", ["sector"])
     axes = result.axes("standard deviation of the wedge", "", height=1.4 + 0.22 * len(table))
     at = np.arange(len(table))[::-1]
@@ -64,10 +65,10 @@ def _wedges(result: "mpec.ResultView") -> "mpec.Chart":
         axes.plot(table[f"{name}_tax_deviation"], at, marker, label=name)
     axes.set_yticks(at, list(table["sector"]))
     axes.legend(ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
-    return mpec.Chart("Wedges by sector", axes, "Of τ, as measured firm by firm.")
+    return Chart("Wedges by sector", axes, "Of τ, as measured firm by firm.")
 
 
-def _rank_and_size(result: "mpec.ResultView") -> "mpec.Chart":
+def _rank_and_size(result: ResultView) -> Chart:
     size, cities = result.places["size"], result.places["cities"]
     at_least = cities[::-1].cumsum()[::-1] / cities.sum()
     axes = result.axes("city size, over the smallest", "share of cities at least as large")
@@ -76,4 +77,4 @@ def _rank_and_size(result: "mpec.ResultView") -> "mpec.Chart":
     axes.set(xscale="log", yscale="log")
     axes.legend()
     caption = "The number of cities of each size is what houses the workers that its firms hire."
-    return mpec.Chart("The distribution of city sizes", axes, caption)
+    return Chart("The distribution of city sizes", axes, caption)

@@ -1,4 +1,11 @@
-"""The model's counterparts of `targets`.
+"""Bins of firms by log value added, with soft edges.
+
+A firm of log size x counts as below the edge c to the extent Φ((c − x) / h), in the data and in the
+model alike. So the smoothing causes no bias, and a few nodes integrate the model's shares.
+
+A sector's moments in the data: thirteen of its wedges, and the paper's thirteen of sorting.
+
+The model's counterparts of `targets`.
 
 Only the wedge of the chosen site is observed. Firms prefer sites with low wedges, so its moments
 come from those of `luck`, the winning shock. Log value added is (σ − 1) times the worth of the best
@@ -6,21 +13,41 @@ site, plus a normal term from the firm's own wedges.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 from pyomo.environ import exp, log, sqrt
+from scipy.optimize import brentq
+from scipy.special import ndtr
 
-import mpec
-from mpec.models.land.firm_sizes import PERCENTILES, SizeBins
-from mpec.models.land.sorting import STEP, Sorting
-from mpec.models.land.survey import Survey
-from mpec.models.land.targets import moment_name
-from mpec.models.land.wedges import Wedges
+from mpec.algebra.templates import templates
+from mpec.arrays import Floats, Indices
+from mpec.equilibrium.model import Model
+from mpec.errors import InputError
+from mpec.estimation.samples import Sample
+from mpec.models.land.data import WEDGES, Survey
+from mpec.models.land.economy import Economy
+from mpec.models.land.equations import (
+    SHOCK_STEP,
+    SORTING_PARAMETERS,
+    WEDGE_PARAMETERS,
+    Sorting,
+    Wedges,
+    declare_accuracy,
+    equilibrium,
+)
 from mpec.study.parts.quadrature import normal_cdf
 
+PERCENTILES = (0.25, 0.5, 0.75, 0.9)
+OF_CITIES = ("agglomeration", "complementarity", "land_on_size")
+COUNT = "count"
+# A log wedge that varies by less than this, given those before it, is rounding.
+LEAST_SPREAD = 1e-6
 # Selection leaves these as they are, so each is its own moment.
 OBSERVED = (
     "capital_mean",
@@ -32,12 +59,139 @@ OBSERVED = (
     "land_on_output",
 )
 # What is totalled over the firms that choose each class, from their luck and worth.
-AMOUNTS: dict[str, Callable[[Any, Any], Any]] = {
+INTEGRANDS: dict[str, Callable[[Any, Any], Any]] = {
     "luck": lambda luck, worth: luck,
     "squared_luck": lambda luck, worth: luck**2,
     "worth": lambda luck, worth: worth,
     "lucky_worth": lambda luck, worth: luck * worth,
 }
+
+
+def land_model(survey: Survey, nodes: int, draws: int) -> tuple[Model, list[Sample]]:
+    """The model, with its wedges started at what the firms show, and the targets for it."""
+    m, bins = equilibrium(survey.economy, nodes), size_bins(survey)
+    moments, targets = declare_moments(m, survey, bins), samples(survey, bins, draws)
+    checks = [m.goods_market, m.smooth_sizes, *declare_accuracy(m, survey.economy)]
+    for check in checks:
+        check.deactivate()
+    names = [*SORTING_PARAMETERS, *WEDGE_PARAMETERS]
+    if not survey.economy.has_cities:
+        for name in OF_CITIES:
+            m.component(name).fix()
+            names.remove(name)
+    model = Model(m, parameters=map(m.component, names), moments=moments, checks=checks)
+    _start_at(pd.concat([sample.targets for sample in targets]), model, survey.economy)
+    return model, targets
+
+
+def _start_at(data: pd.Series, model: Model, economy: Economy) -> None:
+    """Wedges that ignored the size of firms could imply subsidies that no economy can pay."""
+    model.set_parameters(data[data.index.isin(model.parameters)])
+    for sector, wedge in product(economy.sectors.index, ("capital", "output")):
+        name = moment_name(f"value_added_on_{wedge}", sector)
+        slope = (data[name] - pyo.value(model.moments[name])) / (economy.constants.elasticity - 1)
+        model.set_parameters({f"productivity_on_{wedge}.{sector}": slope})
+
+
+@dataclass(frozen=True)
+class SizeBins:
+    """`cuts` are the edges, less the median, and `bandwidth` is h."""
+
+    cuts: Floats
+    bandwidth: float
+
+    @classmethod
+    def at_percentiles_of(cls, logs: Floats) -> "SizeBins":
+        bandwidth = float(logs.std() / 2)
+        edges = np.array([_percentile(logs, bandwidth, share) for share in PERCENTILES])
+        return cls(edges - edges[PERCENTILES.index(0.5)], bandwidth)
+
+    def shares(self, logs: Floats) -> Floats:
+        """Of these firms in each bin, around their own median."""
+        edges = _percentile(logs, self.bandwidth, 0.5) + self.cuts
+        return np.diff([0, *(_below(edge, logs, self.bandwidth) for edge in edges), 1])
+
+
+def _below(edge: float, logs: Floats, bandwidth: float) -> float:
+    return float(ndtr((edge - logs) / bandwidth).mean())
+
+
+def _percentile(logs: Floats, bandwidth: float, share: float) -> float:
+    low, high = logs.min() - 2 * bandwidth, logs.max() + 2 * bandwidth
+    return brentq(lambda edge: _below(edge, logs, bandwidth) - share, low, high)
+
+
+def size_bins(survey: Survey) -> dict[str, SizeBins]:
+    logs = np.log(survey.firms["value_added"]).groupby(survey.firms["sector"])
+    return {sector: SizeBins.at_percentiles_of(own.to_numpy()) for sector, own in logs}
+
+
+def samples(survey: Survey, bins: dict[str, SizeBins], draws: int) -> list[Sample]:
+    """One for each sector, whose firms are redrawn `draws` times for the moments' covariance."""
+    found = []
+    for sector, firms in survey.firms.groupby("sector", sort=False):
+        logs = np.log(firms[["value_added", "size", *WEDGES]])
+        if np.linalg.eigvalsh(logs[WEDGES].cov())[0] < LEAST_SPREAD**2:
+            raise InputError(
+                f"In the sector {sector}, the wedges do not vary, or one follows from the others. "
+                "Check that no column of the table firms was imputed from another."
+            )
+        table = logs.assign(quartile=firms["quartile"], **{COUNT: 1})
+        moments = partial(_sample_moments, sector, bins[sector], survey.economy.has_cities)
+        found.append(Sample(table, moments, counts=COUNT, draws=draws))
+    return found
+
+
+def moment_name(name: str, sector: str, number: int | None = None) -> str:
+    return f"{name}.{sector}" if number is None else f"{name}.{sector},{number}"
+
+
+def _sample_moments(
+    sector: str, bins: SizeBins, has_cities: bool, table: pd.DataFrame
+) -> dict[str, float]:
+    rows = np.repeat(table.to_numpy(), table[COUNT], axis=0)
+    logs = dict(zip(table.columns, rows.T, strict=True))
+    single, binned = _sample_of_wedges(logs), {"firm_share": bins.shares(logs["value_added"])}
+    if has_cities:
+        binned |= _sample_by_quartile(np.exp(logs["value_added"]), logs["quartile"].astype(int) - 1)
+    else:
+        del single["land_with_size"]
+    return {moment_name(name, sector): value for name, value in single.items()} | {
+        moment_name(name, sector, number): value
+        for name, values in binned.items()
+        for number, value in enumerate(values, 1)
+    }
+
+
+def _sample_of_wedges(logs: dict[str, Floats]) -> dict[str, float]:
+    capital, output, land = logs["capital_wedge"], logs["output_wedge"], logs["land_wedge"]
+    terms = np.column_stack([np.ones_like(land), capital, output])
+    slopes = np.linalg.lstsq(terms, np.column_stack([land, logs["value_added"]]))[0]
+    rest = land - terms @ slopes[:, 0]
+    return {
+        "capital_mean": capital.mean(),
+        "capital_spread": capital.std(ddof=1),
+        "output_mean": output.mean(),
+        "output_spread": output.std(ddof=1),
+        "wedge_correlation": np.corrcoef(capital, output)[0, 1],
+        "land_mean": land.mean(),
+        "land_spread": rest.std(ddof=3),
+        "land_on_capital": slopes[1, 0],
+        "land_on_output": slopes[2, 0],
+        # Covariances near zero would count as far misses when the search opens.
+        "land_with_size": np.exp(np.mean(rest * logs["size"])),
+        "land_with_value_added": np.exp(np.mean(rest * logs["value_added"])),
+        "value_added_on_capital": slopes[1, 1],
+        "value_added_on_output": slopes[2, 1],
+    }
+
+
+def _sample_by_quartile(value_added: Floats, quartile: Indices) -> dict[str, Floats]:
+    totals, counts = np.bincount(quartile, value_added), np.bincount(quartile)
+    return {
+        "mean_value_added": totals / counts / value_added.mean(),
+        "value_added_share": totals / totals.sum(),
+    }
 
 
 def declare_moments(m: Any, survey: Survey, bins: dict[str, SizeBins]) -> dict[str, Any]:
@@ -49,7 +203,7 @@ def declare_moments(m: Any, survey: Survey, bins: dict[str, SizeBins]) -> dict[s
     m.cut = pyo.Param(m.sectors, m.cuts, initialize=by_cut)
     m.below = pyo.Var(m.sectors, m.cuts, initialize=lambda m, s, q: q)
     m.median = pyo.Var(m.sectors, initialize=0.5)
-    for name in AMOUNTS:
+    for name in INTEGRANDS:
         m.add_component(name, pyo.Var(m.sectors, m.classes, initialize=0.0))
     m.half_below = pyo.Constraint(m.sectors, rule=lambda m, s: m.below[s, 0.5] == 0.5)
     widest = np.diff([m.efficiency[z] for z in m.levels]).max()
@@ -62,7 +216,7 @@ def declare_moments(m: Any, survey: Survey, bins: dict[str, SizeBins]) -> dict[s
         m.sectors, doc="The nodes are too few for the sizes of firms. Raise options.nodes."
     )
     def smooth_sizes(m: Any, s: str) -> Any:
-        gap = sqrt((widest * m.efficiency_spread[s]) ** 2 + (STEP * m.shock_spread[s]) ** 2)
+        gap = sqrt((widest * m.efficiency_spread[s]) ** 2 + (SHOCK_STEP * m.shock_spread[s]) ** 2)
         return power * gap <= 2 * m.blur[s]
 
     moments: dict[str, Any] = {}
@@ -88,12 +242,12 @@ def _declare_integrals(m: Any, block: Any, s: str, power: float) -> None:
         return firms.worth(z, t) - m.shock_spread[s] * m.centre[s, 0]
 
     def totalled(name: str, _: Any, j: int) -> Any:
-        total = firms.total(j, lambda z, t: AMOUNTS[name](firms.luck(z, t, j), worth(z, t)))
+        total = firms.total(j, lambda z, t: INTEGRANDS[name](firms.luck(z, t, j), worth(z, t)))
         return totals[name][s, j] == total
 
-    totals = {name: m.component(name) for name in AMOUNTS}
-    with mpec.templates():
-        for name in AMOUNTS:
+    totals = {name: m.component(name) for name in INTEGRANDS}
+    with templates():
+        for name in INTEGRANDS:
             block.add_component(name, pyo.Constraint(m.classes, rule=partial(totalled, name)))
 
         @block.Constraint(m.cuts)

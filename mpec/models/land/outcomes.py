@@ -1,22 +1,26 @@
-"""What results and experiments report: by class of city, by sector, and for the nation."""
+"""What results and experiments report: by class of city, by sector, and for the nation.
+
+The land model's own tables in a result folder.
+"""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 
-from mpec.models.land.economy import Economy
-from mpec.models.land.sizes import parts_by_rank
+from mpec.models.land.data import Sources
+from mpec.models.land.economy import Economy, parts_by_rank
 from mpec.study.parts.inequality import theil
 
 QUINTILES = (0, 0.2, 0.4, 0.6, 0.8, 1)
 TOP_PERCENTS = (25, 10, 5, 1)
 # A Theil index below this is rounding, and has no percentage change.
-EQUAL = 1e-12
+LEAST_THEIL = 1e-12
 
 
-def by_class(m: Any) -> dict[str, Any]:
+def place_outcomes(m: Any) -> dict[str, Any]:
     """`welfare` is that of the people born there. Incomes and rents are in goods."""
     return {
         "welfare": m.welfare,
@@ -30,7 +34,7 @@ def by_class(m: Any) -> dict[str, Any]:
     }
 
 
-def totals(m: Any, economy: Economy) -> dict[str, Any]:
+def national_outcomes(m: Any, economy: Economy) -> dict[str, Any]:
     """A sector's productivity is output over its bundle of factors, less the gain from variety."""
     sectors, national = {}, 1
     for s in m.sectors:
@@ -65,7 +69,45 @@ def distribution(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[st
     found |= {
         "theil_baseline": old,
         "theil": new,
-        "theil_pct": 100 * (new / old - 1) if old > EQUAL else np.nan,
+        "theil_pct": 100 * (new / old - 1) if old > LEAST_THEIL else np.nan,
     }
     was, now = (top_shares(state["cities"], state["population"]) for state in (before, after))
     return found | now | {f"{name}_change": now[name] - was[name] for name in now}
+
+
+def result_tables(m: Any, sources: Sources) -> dict[str, pd.DataFrame]:
+    found = {"wedges": _wedges(sources)}
+    if sources.prices is not None:
+        found["land_prices"] = sources.prices
+    if sources.survey.economy.has_cities:
+        found["city_sizes"] = _city_sizes(m, sources)
+    if sources.truth is not None:
+        found["recovery"] = _recovery(m, sources.truth)
+    return found
+
+
+def _wedges(sources: Sources) -> pd.DataFrame:
+    """By sector, its shares and the measured τ, as in the paper's Tables B.6 and B.7."""
+    firms, table = sources.survey.firms, sources.survey.economy.sectors
+    table = table.assign(firms=firms.groupby("sector").size()).rename_axis("sector")
+    for name, sign in (("land", 1), ("capital", 1), ("output", -1)):
+        taxes = (sign * (firms[f"{name}_wedge"] - 1)).groupby(firms["sector"])
+        table[f"{name}_tax"], table[f"{name}_tax_deviation"] = taxes.mean(), taxes.std()
+    if sources.printed_sectors is None:
+        return table
+    return table.join(sources.printed_sectors.filter(like="_tax").add_prefix("paper_"))
+
+
+def _city_sizes(m: Any, sources: Sources) -> pd.DataFrame:
+    shares = top_shares(*(pd.Series(x.extract_values()) for x in (m.cities, m.population)))
+    compared = sources.beside_paper("baseline", shares)
+    return pd.DataFrame({"model": shares}).rename_axis("name") if compared is None else compared
+
+
+def _recovery(m: Any, truth: pd.DataFrame) -> pd.DataFrame:
+    rows = {
+        f"{name}.{sector}": (true, pyo.value(m.component(name)[sector]))
+        for name, column in truth.items()
+        for sector, true in column.items()
+    }
+    return pd.DataFrame.from_dict(rows, "index", columns=["truth", "value"]).rename_axis("name")

@@ -9,7 +9,9 @@ are clustered by both city and industry.
 import numpy as np
 import pandas as pd
 
-import mpec
+from mpec.errors import InputError
+from mpec.estimation.regression.regress import regress
+from mpec.study.inputs import Inputs
 from mpec.study.parts.firms import read_firms
 
 LABELS = ["city", "industry", "use", "method"]
@@ -19,7 +21,7 @@ KEYS = ["year", "column", "term"]
 FEW_CLUSTERS = 30
 
 
-def read_sales(inputs: mpec.Inputs) -> tuple[pd.DataFrame, list[str]]:
+def read_sales(inputs: Inputs) -> tuple[pd.DataFrame, list[str]]:
     """The sales, and their columns of ownership: equity shares, or a 0 or 1 for kinds of owner."""
     by_kind = inputs.has("sales", "owner")
     year, controls = ([c for c in some if inputs.has("sales", c)] for some in (["year"], CONTROLS))
@@ -33,7 +35,7 @@ def read_sales(inputs: mpec.Inputs) -> tuple[pd.DataFrame, list[str]]:
     outside = inputs.option("non_market", ["direct", "agreement"])
     sales["non_market"] = sales["method"].isin(outside).astype(float)
     if sales["non_market"].nunique() < 2:
-        raise mpec.InputError(
+        raise InputError(
             f"options.non_market is {outside}, which leaves only one kind of sale. List some, and "
             f"not all, of the methods in the table sales: {', '.join(sales['method'].unique())}."
         )
@@ -82,9 +84,9 @@ def _regression(
     table = effects.join(terms.set_axis(list(names), axis=1)).assign(outcome=outcome)
     formula = f"outcome ~ {' + '.join(names)} | {' + '.join(effects)}"
     try:
-        fit = mpec.regress(formula, table, cluster="city + industry")
-    except mpec.InputError as error:
-        raise mpec.InputError(f"{place}: {error} Or set options.pool_years.") from None
+        fit = regress(formula, table, cluster="city + industry")
+    except InputError as error:
+        raise InputError(f"{place}: {error} Or set options.pool_years.") from None
     found = fit.table[["estimate", "std_error", "p_value"]].reindex(list(names)).rename(names)
     notes += [f"{place}: left out {n:,} of the sales: {why}." for why, n in fit.dropped.items()]
     for term, row in found[found["std_error"].isna()].iterrows():

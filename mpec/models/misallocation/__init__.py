@@ -1,5 +1,152 @@
-"""Li, Ma and Tang's model of firm-level frictions, trade and migration between cities."""
+"""Li, Ma and Tang's model of firm-level frictions, trade and migration between cities.
 
-from mpec.models.misallocation.study import build
+From a run's tables to its `Study`: frictions place by place, then one joint calibration.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+import pyomo.environ as pyo
+
+from mpec.models.misallocation.data import Paper, read_costs, read_frictions, read_places
+from mpec.models.misallocation.economy import MEANS, Economy, Frictions, by_place
+from mpec.models.misallocation.equations import MARKETS, STARTS, equilibrium_model, local_targets
+from mpec.models.misallocation.estimation import (
+    Method,
+    described,
+    from_own_firms,
+    from_simulated_firms,
+)
+from mpec.models.misallocation.experiments import EXPERIMENTS
+from mpec.models.misallocation.figures import figures
+from mpec.models.misallocation.outcomes import national_outcomes, place_outcomes
+from mpec.models.misallocation.simulation import shipped_places
+from mpec.study.inputs import Inputs
+from mpec.study.lab import Lab
+from mpec.study.parts.options import one_of, within
+from mpec.study.study import Study
 
 __all__ = ["build"]
+
+
+MEAN_LABOUR_SHARE, NOTABLE_SHIFT = 0.37, 0.005
+# The inverse of a covariance from fewer draws is far too large.
+TOO_FEW_DRAWS = 99
+SIMULATED = (
+    "The firms are simulated from the paper's average frictions and their slopes on output per "
+    "head. So those agree with it by construction, and no result here is evidence about China."
+)
+
+
+def build(inputs: Inputs) -> Study:
+    paper = Paper(inputs)
+    economy, estimates = read_economy(inputs, paper)
+    model = equilibrium_model(economy)
+    m, shown = model.pyomo, [*Frictions(1).as_taxes(), *MEANS * economy.has_means]
+    averages = estimates[shown].mean(skipna=False)
+    simulated = "true_tail" in estimates or inputs.has("frictions", "true_tail")
+    caveats = [SIMULATED] * simulated + economy.notes()
+    sources = ["appendix D.2"] if economy.has_means else ["text", "table 2"]
+
+    def beside(values: pd.Series) -> pd.DataFrame:
+        return paper.beside(values.rename_axis("name").to_frame("value"), *sources)
+
+    def tables() -> dict[str, pd.DataFrame]:
+        ours = pd.Series({**averages, **{name: pyo.value(m.component(name)) for name in STARTS}})
+        return {"frictions": estimates, "summary": beside(ours)}
+
+    inputs.notes += [_in_words(beside(averages)), *caveats]
+
+    columns: dict[str, Any] = place_outcomes(m) | {
+        "productivity": m.productivity,
+        "amenity": m.amenity,
+    }
+    return Study(
+        model,
+        targets=local_targets(economy),
+        places=columns | economy.places.filter(["lon", "lat"]).to_dict(),
+        functions=national_outcomes(m),
+        tables=tables,
+        experiments={name: _bound(x, economy, paper, caveats) for name, x in EXPERIMENTS.items()},
+        figures=figures,
+    )
+
+
+def read_economy(inputs: Inputs, paper: Paper) -> tuple[Economy, pd.DataFrame]:
+    """Also the table of frictions that it was made from."""
+    method = Method(
+        substitution=within(inputs, "substitution", Method.substitution, 1),
+        with_means=inputs.option("means", Method.with_means),
+        draws=within(inputs, "draws", Method.draws, TOO_FEW_DRAWS),
+        seed=within(inputs, "seed", Method.seed, -1),
+    )
+    # Before the estimation, which can take minutes.
+    mean_share = within(inputs, "mean_labour_share", MEAN_LABOUR_SHARE, 1 / method.substitution, 1)
+    structure = {
+        "fixed_costs": one_of(inputs, "fixed_costs", MARKETS),
+        "discretisation": one_of(inputs, "discretisation", ["matched", "paper"]),
+        "least_tail_index": within(inputs, "least_tail_index", Economy.least_tail_index, 1.01, 100),
+    }
+    known, costs, estimates = _read_tables(inputs, paper, method)
+    shares = estimates["labour_share"]
+    known = known.assign(labour_share=shares - shares.mean() + mean_share)
+    if abs(shares.mean() - mean_share) > NOTABLE_SHIFT:
+        inputs.notes.append(
+            f"The places' labour shares average {shares.mean():.3g}, and the equilibrium shifts "
+            f"them to average {mean_share:g}. To keep them, set options.mean_labour_share."
+        )
+    economy = Economy(known, costs, by_place(estimates), method.substitution, **structure)
+    losses = {
+        place: 100 * (1 - each.efficiency(method.substitution, known["labour_share"][place]))
+        for place, each in economy.bounded.items()
+    }
+    return economy, described(estimates).assign(productivity_loss_pct=losses)
+
+
+def _read_tables(
+    inputs: Inputs, paper: Paper, method: Method
+) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+    """The places that have estimates, the costs between them, and the estimates."""
+    known = costs = None
+    if inputs.has("places"):
+        known = read_places(inputs)
+        costs = read_costs(inputs, known.index)
+    elif not (inputs.has("firms") or inputs.has("frictions", "population")):
+        known, costs = shipped_places(inputs, paper, method.seed)
+
+    def estimate() -> pd.DataFrame:
+        if known is None or inputs.has("firms"):
+            return from_own_firms(inputs, known, method)
+        return from_simulated_firms(inputs, known, paper, method)
+
+    if inputs.has("frictions"):
+        estimates = read_frictions(inputs, known)
+    else:
+        estimates = inputs.kept("frictions", estimate)
+    ids = estimates.index
+    if known is None or costs is None:
+        sizes = estimates[["population", "output"]].assign(
+            initial_population=estimates["population"]
+        )
+        return sizes, read_costs(inputs, ids), estimates
+    return known.loc[ids], costs.loc[ids, ids], estimates
+
+
+def _in_words(averages: pd.DataFrame) -> str:
+    parts = [
+        f"{name} {ours:.3g}" + "".join(f" (the paper's {x:g})" for x in printed if pd.notna(x))
+        for name, ours, *printed in averages.dropna(subset="value").itertuples()
+    ]
+    return f"The averages over places, which summary.csv has too: {', '.join(parts)}."
+
+
+def _bound(
+    experiment: Callable[..., Any], economy: Economy, paper: Paper, caveats: list[str]
+) -> Callable[[Lab], Any]:
+    def bound(lab: Lab) -> Any:
+        lab.inputs.notes += caveats
+        return experiment(economy, paper, lab)
+
+    bound.__doc__ = experiment.__doc__
+    return bound

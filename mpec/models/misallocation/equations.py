@@ -1,4 +1,20 @@
-"""The equilibrium of Li, Ma and Tang's model, with entry, trade, migration and transfers.
+"""An economy as an `mpec.Model`, with the targets that calibrate it: section 4.
+
+With J places there are 2 (J − 1) + 3 parameters: every productivity and amenity but the
+numeraire's, and the costs of entry, trade and migration. There are as many moments.
+
+What an entrant expects to sell, under each kind of fixed cost: appendix B.
+
+Pairs are (i, j) = (destination, origin), and d is a type of firm. A firm sells in proportion to
+a^(ε − 1), and serves a market if its profit there covers the fixed cost. Let g be the logarithm of
+that cost over the profit of its type's least productive firm, or 0 if that is larger. With a tail
+index k, the share exp(−k g) of the type then sells, and makes the share exp((1 − k) g) of the
+sales that the whole type would.
+
+Each mean is over types, with a `weight(j, d)` such as the share of sales that is kept. Every method
+can be called inside `mpec.templates()`.
+
+The equilibrium of Li, Ma and Tang's model, with entry, trade, migration and transfers.
 
 Pairs are (i, j) = (destination, origin). Firms make varieties from a bundle of labour and of all
 varieties, and pay for entry in bundles. A firm keeps 1 − τy of its sales, and pays 1 + τℓ times the
@@ -7,13 +23,262 @@ wage. Each place hands what these wedges raise to its residents, whose `income` 
 Equations are written in logs, so a residual is a relative error.
 """
 
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 from pyomo.environ import log
 
-from mpec.models.misallocation.markets import NoFixedCosts, ease
+from mpec.algebra.templates import templates
+from mpec.equilibrium.model import LawOfMotion, Model
+from mpec.models.misallocation.economy import TYPES, Economy
 from mpec.study.parts.migration import Migration
+from mpec.study.parts.quadrature import smooth_max
+
+# People are counted in thousands.
+PEOPLE = 1e3
+# Where the search starts. Moving is dear, so that the amenities' rough start empties no place.
+STARTS = {"entry_cost": 0.4, "trade_cost": 2.0, "migration_cost": 150.0}
+CONGESTION, MIGRATION_ELASTICITY = -0.1, 2.02
+FIXED_COST = 0.2
+UNKNOWNS = "wage income price_index spending market_access entrants population stay_rate"
+Weight = Callable[[Any, Any], Any]
+# Of the corner in g, where a type's cutoff meets its least productivity.
+CORNER_WIDTH = 1e-3
+
+
+def equilibrium_model(economy: Economy) -> Model:
+    m = pyo.ConcreteModel(name="misallocation")
+    _add_places(m, economy)
+    _add_types(m, economy)
+    parameters = _add_parameters(m, economy)
+    for name in UNKNOWNS.split():
+        m.add_component(name, pyo.Var(m.places, within=pyo.PositiveReals, initialize=1.0))
+    with templates():
+        add_costs(m)
+        markets = MARKETS[economy.fixed_costs](m)
+        add_trade(m, markets)
+        add_firms(m, markets)
+        add_migration(m)
+    _guess(m, economy)
+
+    numeraire = m.places.first()
+    for normalised in (m.wage, m.productivity, m.amenity):
+        normalised[numeraire].fix(1)
+    checks = [m.walras, m.budget]
+    for check in checks:
+        check.deactivate()
+    return Model(
+        m,
+        parameters=parameters,
+        moments=_moments(m),
+        motion=LawOfMotion(m.population, m.migration, m.initial_population),
+        checks=checks,
+    )
+
+
+def local_targets(economy: Economy) -> dict[str, dict[str, float]]:
+    """Each place's output over the numeraire's, and its share of all people."""
+    output, population = economy.places["output"], economy.places["population"]
+    shares = {"output": output / output.iloc[0], "population": population / population.sum()}
+    return {name: values.iloc[1:].to_dict() for name, values in shares.items()}
+
+
+def _add_places(m: Any, economy: Economy) -> None:
+    places = economy.places
+    m.places = pyo.Set(initialize=list(places.index))
+    m.substitution = pyo.Param(initialize=economy.substitution, doc="ε")
+    m.labour_share = pyo.Param(m.places, initialize=places["labour_share"].to_dict(), doc="β")
+    born = places["initial_population"] / PEOPLE
+    m.initial_population = pyo.Param(m.places, initialize=born.to_dict())
+    m.apart = pyo.Param(m.places, m.places, initialize={(j, j): 0 for j in m.places}, default=1)
+    m.geography = pyo.Param(m.places, m.places, initialize=economy.costs.stack().to_dict(), doc="T")
+
+
+def _add_types(m: Any, economy: Economy) -> None:
+    m.types = pyo.RangeSet(0, TYPES - 1)
+    columns: dict[str, dict[tuple[str, int], float]] = {}
+    for place, types in economy.types.items():
+        technology = economy.substitution, m.labour_share[place]
+        dearness = types.labour_cost ** m.labour_share[place]
+        own = {
+            "kept": types.kept,
+            "labour_cost": types.labour_cost,
+            "tail_index": types.tail_index,
+            "type_sales": types.sales(*technology),
+            "type_cost": types.mass * dearness,
+            "handicap": np.log(dearness / (types.kept * types.least_sales(*technology))),
+        }
+        for name, values in own.items():
+            cells = {(place, d): value for d, value in enumerate(values.tolist())}
+            columns.setdefault(name, {}).update(cells)
+    for name, cells in columns.items():
+        m.add_component(name, pyo.Param(m.places, m.types, initialize=cells))
+
+
+def _add_parameters(m: Any, economy: Economy) -> list[Any]:
+    def positive(value: float, *over: Any) -> Any:
+        return pyo.Var(*over, within=pyo.PositiveReals, initialize=value)
+
+    for name, start in STARTS.items():
+        m.add_component(name, positive(start))
+    # With few places, the targets can ask for goods that grow on the way.
+    if len(away := economy.costs.to_numpy()[~np.eye(len(m.places), dtype=bool)]):
+        for cost in (m.trade_cost, m.migration_cost):
+            cost.setlb(1 / away.min())
+            cost.value = max(cost.value, 2 * cost.lb)
+    m.productivity, m.amenity = positive(1.0, m.places), positive(1.0, m.places)
+    m.congestion = pyo.Var(initialize=CONGESTION, doc="ψ")
+    m.migration_elasticity = positive(MIGRATION_ELASTICITY)
+    given = [m.congestion, m.migration_elasticity]
+    if economy.fixed_costs != "none":
+        m.fixed_cost = positive(FIXED_COST)
+        given.append(m.fixed_cost)
+    for parameter in given:
+        parameter.fix()
+    return [*map(m.component, STARTS), m.productivity, m.amenity, *given]
+
+
+def _moments(m: Any) -> dict[str, Any]:
+    numeraire, *others = m.places
+    people = sum(m.initial_population.values())
+    stayers = sum(m.stay_rate[j] * m.initial_population[j] for j in m.places)
+    return {
+        "firms": sum(m.entrants.values()) / people,
+        "internal_trade": 1 - sum(m.home_sales.values()) / sum(m.spending.values()),
+        "stay_rate": stayers / people,
+        **{f"output.{j}": m.output[j] / m.output[numeraire] for j in others},
+        **{f"population.{j}": m.population[j] / people for j in others},
+    }
+
+
+def _guess(m: Any, economy: Economy) -> None:
+    """Start where the data would be an equilibrium if every place had the same prices."""
+    places, epsilon = economy.places, economy.substitution
+    beta, people = places["labour_share"], places["initial_population"] / PEOPLE
+    totals = pd.DataFrame([economy.types[j].totals(epsilon, beta[j]) for j in m.places], beta.index)
+    spending = places["output"] / places["population"] / (1 - (1 - beta) * totals["kept"])
+    wage = spending * beta * (totals["kept"] + (epsilon - 1) * totals["paid"]) / epsilon
+    productivity = (wage ** (beta * epsilon) / (totals["sales"] * totals["kept"])) ** (
+        1 / (epsilon - 1)
+    )
+    income = places["output"] / places["population"]
+    amenity = 1 / (income * people**CONGESTION)
+    guesses = {
+        "productivity": productivity / productivity.iloc[0],
+        "amenity": amenity / amenity.iloc[0],
+        "wage": wage / wage.iloc[0],
+        "income": income / wage.iloc[0],
+        "spending": spending * people / wage.iloc[0],
+        "market_access": 2 * spending * people / wage.iloc[0],
+        "entrants": spending * people / wage.iloc[0],
+        "population": people,
+    }
+    for name, values in guesses.items():
+        m.component(name).set_values(values.to_dict())
+
+
+def unweighted(j: Any, d: Any) -> float:
+    return 1.0
+
+
+def ease(m: Any, i: Any, j: Any) -> Any:
+    """The iceberg cost t̄ T(i, j), to the power 1 − ε."""
+    return (m.trade_cost ** m.apart[i, j] * m.geography[i, j]) ** (1 - m.substitution)
+
+
+class NoFixedCosts:
+    """Every firm sells everywhere."""
+
+    def __init__(self, m: Any) -> None:
+        self.m = m
+
+    def offer(self, i: Any, j: Any, weight: Weight = unweighted) -> Any:
+        """The mean price at the factory, to the power 1 − ε, counting only firms that sell in i."""
+        m = self.m
+        return m.cheapness[j] * sum(
+            weight(j, d) * m.type_sales[j, d] * self._selling(i, j, d, m.tail_index[j, d] - 1)
+            for d in m.types
+        )
+
+    def sales(self, j: Any, weight: Weight = unweighted) -> Any:
+        """In all markets, before the output wedge."""
+        return self.m.market_access[j] * self.offer(j, j, weight)
+
+    def overhead(self, j: Any, weight: Weight = unweighted) -> Any:
+        """Spending on fixed costs, with the labour wedge."""
+        return 0.0
+
+    def _selling(self, i: Any, j: Any, d: Any, index: Any) -> Any:
+        return 1.0
+
+
+class ProductionCosts(NoFixedCosts):
+    """A firm pays `fixed_cost` times the cost of entry to operate, and then sells everywhere."""
+
+    def __init__(self, m: Any) -> None:
+        super().__init__(m)
+        m.hurdle = pyo.Expression(
+            m.places, rule=lambda m, j: _hurdle(m, j, self._cost(j, j), m.market_access[j])
+        )
+
+    def overhead(self, j: Any, weight: Weight = unweighted) -> Any:
+        return self._overhead_in(j, j, weight)
+
+    def _overhead_in(self, i: Any, j: Any, weight: Weight) -> Any:
+        m = self.m
+        return self._cost(i, j) * sum(
+            weight(j, d) * m.type_cost[j, d] * self._selling(i, j, d, m.tail_index[j, d])
+            for d in m.types
+        )
+
+    def _selling(self, i: Any, j: Any, d: Any, index: Any) -> Any:
+        return pyo.exp(
+            -index * smooth_max(self._hurdle(i, j) + self.m.handicap[j, d], 0, CORNER_WIDTH)
+        )
+
+    def _cost(self, i: Any, j: Any) -> Any:
+        return self.m.fixed_cost * self.m.entry_cost * self.m.bundle_cost[j]
+
+    def _hurdle(self, i: Any, j: Any) -> Any:
+        return self.m.hurdle[j]
+
+
+class MarketCosts(ProductionCosts):
+    """Each market costs twice what the home one does, and all together cost as much as above."""
+
+    def __init__(self, m: Any) -> None:
+        self.m = m
+        # Named, so that each of the 25 terms of a pair has one slope and not five.
+        m.hurdle = pyo.Expression(
+            m.places,
+            m.places,
+            rule=lambda m, i, j: _hurdle(m, j, self._cost(i, j), ease(m, i, j) * m.demand[i]),
+        )
+
+    def sales(self, j: Any, weight: Weight = unweighted) -> Any:
+        m = self.m
+        return sum(ease(m, i, j) * m.demand[i] * self.offer(i, j, weight) for i in m.places)
+
+    def overhead(self, j: Any, weight: Weight = unweighted) -> Any:
+        return sum(self._overhead_in(i, j, weight) for i in self.m.places)
+
+    def _cost(self, i: Any, j: Any) -> Any:
+        part = (1 + self.m.apart[i, j]) / (2 * len(self.m.places) - 1)
+        return part * super()._cost(i, j)
+
+    def _hurdle(self, i: Any, j: Any) -> Any:
+        return self.m.hurdle[i, j]
+
+
+MARKETS = {"none": NoFixedCosts, "production": ProductionCosts, "markets": MarketCosts}
+
+
+def _hurdle(m: Any, j: Any, cost: Any, market: Any) -> Any:
+    """g for a firm with no wedges and a = 1. A type adds its `handicap`."""
+    return pyo.log(m.substitution * cost / (market * m.cheapness[j]))
 
 
 def add_costs(m: Any) -> None:

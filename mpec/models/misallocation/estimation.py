@@ -1,26 +1,60 @@
-"""Estimate each place's frictions from its firms, by moments with bootstrapped optimal weights."""
+"""Estimate each place's frictions from its firms, by moments with bootstrapped optimal weights.
+
+The table of a run's frictions by place, from its own firms, from simulated ones, or given.
+"""
 
 import logging
 import math
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-import mpec
-from mpec.errors import listing
-from mpec.models.misallocation.distribution import Frictions
-from mpec.models.misallocation.moments import WEDGES, sample_moments
-from mpec.models.misallocation.selection import frictions_of, guess_unknowns, selection_model
+from mpec.errors import InputError, SolveError, listing, suggestion
+from mpec.estimation.estimator import estimate
+from mpec.estimation.result import Estimate
+from mpec.estimation.samples import Sample
+from mpec.models.misallocation.data import (
+    FEWEST_FIRMS,
+    FIRM,
+    FIRMS,
+    Paper,
+    Survey,
+    covered,
+    read_accounts,
+    require_two,
+    surveyed_counts,
+    surveys_of,
+    trimmed,
+    with_wedges,
+)
+from mpec.models.misallocation.economy import MEANS, WEDGES, Frictions, by_place
+from mpec.models.misallocation.moments import (
+    frictions_of,
+    guess_unknowns,
+    sample_moments,
+    selection_model,
+)
+from mpec.models.misallocation.simulation import (
+    TAIL,
+    simulated_labour_shares,
+    surveyed_firms,
+    true_frictions,
+)
+from mpec.study.inputs import Inputs
+from mpec.study.parts.firms import by_amounts
+from mpec.study.parts.options import within
+from workpool.pool import Pool
 
 log = logging.getLogger(__name__)
 
+
 # Of the quadrature. A place goes on to the next only if it has no estimate with the last.
-STEPS = (0.1, 0.025, 0.00625)
-# The column that tells which rows are years of one firm, and are redrawn together.
-FIRM = "firm"
+QUADRATURE_STEPS = (0.1, 0.025, 0.00625)
+SIGNIFICANCE = 0.05
 
 
 @dataclass(frozen=True)
@@ -33,48 +67,38 @@ class Method:
     seed: int = 0
 
 
-class Survey(NamedTuple):
-    """The `firms` of a place, as `sample_moments` takes them, are the largest `share` of all."""
-
-    firms: pd.DataFrame
-    share: float
-    labour_share: float
-
-
-def estimate_place(survey: Survey, method: Method) -> mpec.Estimate:
+def estimate_place(survey: Survey, method: Method) -> Estimate:
     """Raises `SolveError` if there is no estimate to trust."""
     statistic = partial(sample_moments, with_means=method.with_means)
     clusters = FIRM if FIRM in survey.firms else None
-    sample = mpec.Sample(
+    sample = Sample(
         survey.firms, statistic, clusters=clusters, draws=method.draws, seed=method.seed
     )
 
-    def attempt(step: float) -> mpec.Estimate:
+    def attempt(step: float) -> Estimate:
         shape = survey.share, survey.labour_share, method.substitution, step
         model = selection_model(*shape, with_means=method.with_means)
         model.set_parameters(_start(sample.targets, method))
         guess_unknowns(model.pyomo, survey.share, method.substitution)
-        return mpec.estimate(model, sample, weights="optimal")
+        return estimate(model, sample, weights="optimal")
 
-    for step in STEPS[:-1]:
+    for step in QUADRATURE_STEPS[:-1]:
         try:
             return attempt(step)
-        except mpec.SolveError as error:
+        except SolveError as error:
             log.debug("With a step of %g: %s", step, error)
-    return attempt(STEPS[-1])
+    return attempt(QUADRATURE_STEPS[-1])
 
 
-def estimate_places(
-    surveys: dict[str, Survey], method: Method, pool: mpec.Pool | None
-) -> pd.DataFrame:
+def estimate_places(surveys: dict[str, Survey], method: Method, pool: Pool | None) -> pd.DataFrame:
     """By place: the `Frictions`, their errors, the J test, and any bound that binds."""
     places, rows = list(surveys), {}
-    with nullcontext(pool) if pool else mpec.Pool() as workers:
+    with nullcontext(pool) if pool else Pool() as workers:
         for position, row in workers.map(_row, method, surveys.values()):
             rows[places[position]] = row
             log.info("Estimated the frictions of %d of %d places", len(rows), len(places))
     if failed := [place for place in places if "failure" in rows[place]]:
-        raise mpec.InputError(
+        raise InputError(
             f"The frictions of {listing(failed)} have no estimate. In {failed[0]}: "
             f"{rows[failed[0]]['failure']} Check those firms, or list the places in "
             "options.exclude."
@@ -85,7 +109,7 @@ def estimate_places(
 def _row(method: Method, survey: Survey) -> dict[str, Any]:
     try:
         estimate = estimate_place(survey, method)
-    except (mpec.SolveError, mpec.InputError) as error:
+    except (SolveError, InputError) as error:
         return {"failure": str(error)}
     found = estimate.interval(frictions_of(estimate.local.system.model.pyomo))
     test = estimate.j_test()
@@ -106,3 +130,112 @@ def _start(moments: pd.Series, method: Method) -> dict[str, float]:
         start[f"dispersion.{wedge}"] = moments[f"{wedge}_spread"]
         start[f"location.{wedge}"] = moments.get(f"{wedge}_average", 0.0)
     return start
+
+
+def from_own_firms(inputs: Inputs, places: pd.DataFrame | None, method: Method) -> pd.DataFrame:
+    """With no `places`, the table also has each group's `population` and `output`."""
+    firms = by_amounts(read_accounts(inputs, places))
+    excluded = firms["place"].isin(_excluded(inputs, pd.Index(firms["place"].unique())))
+    firms = inputs.drop(FIRMS, firms, excluded, "their place is in options.exclude")
+    counts = surveyed_counts(firms)
+    if places is None:
+        known = _sizes(inputs, firms)
+    else:
+        known = covered(inputs, places, counts.index, "no firms left")
+    if "firms" not in known:
+        inputs.notes.append("No count of all firms is given, so none is taken to be unsurveyed.")
+    counts = counts[known.index]
+    firms = trimmed(inputs, _with_wedges(firms, known, method))
+    table = _estimated(inputs, firms, counts, known.get("firms", counts), method)
+    return table.join(known) if places is None else table
+
+
+def from_simulated_firms(
+    inputs: Inputs, places: pd.DataFrame, paper: Paper, method: Method
+) -> pd.DataFrame:
+    """The table also has the parameters that drew the firms, as `true_X`."""
+    places = places.drop(_excluded(inputs, places.index))
+    surveyed, every = (paper.figure("text", name) for name in ("surveyed_firms", "firms"))
+    usual = round(surveyed / paper.figure("text", "places"))
+    mean = within(inputs, "firms_per_place", usual, FEWEST_FIRMS - 1)
+    counts = np.round(mean * places["population"] / places["population"].mean())
+    counts = counts.clip(lower=FEWEST_FIRMS).astype(int)
+    if "labour_share" not in places:
+        shares = simulated_labour_shares(
+            places.index, paper.figure("text", "labour_share"), method.seed
+        )
+        places = places.assign(labour_share=shares)
+    places = places.assign(surveyed=counts, firms=np.round(counts * every / surveyed))
+    # The paper's correlations need productivity to have a variance, at the lowest θ drawn.
+    tail = within(inputs, "tail", TAIL, 2.5)
+    truth = true_frictions(places, paper, tail, method.seed)
+    if method.with_means:
+        means = {name: paper.figure("appendix D.2", name) for name in MEANS}
+        truth = {place: each._replace(**means) for place, each in truth.items()}
+    firms = surveyed_firms(places, truth, method.substitution, method.seed)
+    inputs.notes.append(
+        f"Simulated: all {len(firms):,} firms, as the paper's are confidential. It prints no θ, "
+        f"so options.tail sets it, to about {tail:g}."
+    )
+    table = _estimated(inputs, _with_wedges(firms, places, method), counts, places["firms"], method)
+    return table.join(pd.DataFrame(truth.values(), list(truth)).add_prefix("true_"))
+
+
+def described(table: pd.DataFrame) -> pd.DataFrame:
+    """With the paper's σ̃ and ρ̃."""
+    taxes = [frictions.as_taxes() for frictions in by_place(table).values()]
+    return table.join(pd.DataFrame(taxes, table.index))
+
+
+def _estimated(
+    inputs: Inputs, firms: pd.DataFrame, surveyed: pd.Series, every: pd.Series, method: Method
+) -> pd.DataFrame:
+    require_two(surveyed.index)
+    found = surveys_of(firms, surveyed / every)
+    table = estimate_places(found, method, inputs.pool)
+    rejected = (table["j_p_value"] < SIGNIFICANCE).sum()
+    inputs.notes.append(
+        f"The J test rejects the distribution of frictions at {SIGNIFICANCE:.0%} in {rejected} of "
+        f"{len(table)} places. frictions.csv has the estimates."
+    )
+    if len(bounded := table.index[table["at_bound"]]):
+        inputs.notes.append(f"A correlation is at its bound in {listing(bounded)}.")
+    return table.assign(
+        surveyed=surveyed,
+        surveyed_share=surveyed / every,
+        labour_share=[survey.labour_share for survey in found.values()],
+    )
+
+
+def _with_wedges(firms: pd.DataFrame, places: pd.DataFrame, method: Method) -> pd.DataFrame:
+    if "labour_share" in places:
+        firms = firms.assign(labour_share=firms["place"].map(places["labour_share"]))
+    return with_wedges(firms, method.substitution)
+
+
+def _excluded(inputs: Inputs, places: pd.Index) -> list[str]:
+    excluded = list(map(str, inputs.option("exclude", [])))
+    for name in (name for name in excluded if name not in places):
+        raise InputError(f"'options.exclude' has '{name}'. {suggestion(name, places)}")
+    return excluded
+
+
+def _sizes(inputs: Inputs, firms: pd.DataFrame) -> pd.DataFrame:
+    """Of groups of firms that have no table of their own, the largest first."""
+    accounts = ["employment", "sales", "materials"]
+    if FIRM in firms:
+        firms = firms.groupby(["place", FIRM])[accounts].mean()
+    sums = firms.groupby("place")[accounts].sum()
+    sizes = pd.DataFrame(
+        {"population": sums["employment"], "output": sums["sales"] - sums["materials"]}
+    )
+    if len(losing := sizes.index[sizes["output"] <= 0]):
+        raise InputError(
+            f"The firms of {listing(losing)} add no value, so they give no output to match. List "
+            "them in options.exclude, or give a table of places."
+        )
+    inputs.notes.append(
+        "There is no table of places. Each group's employment stands for its people, before and "
+        "after migration, and its value added for its output."
+    )
+    return sizes.sort_values("population", ascending=False, kind="stable")

@@ -4,11 +4,12 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-import mpec
-from mpec.models.misallocation.moments import WEDGES
+from mpec.models.misallocation.economy import WEDGES
+from mpec.report.page.blocks import Chart
+from mpec.report.page.view import ResultView
 
 
-def figures(result: "mpec.ResultView") -> Iterator["mpec.Chart"]:
+def figures(result: ResultView) -> Iterator[Chart]:
     frictions = result.table("frictions.csv").set_index("id")
     for wedge in WEDGES:
         spread, link = (frictions[f"{wedge}_tax_{name}"] for name in ("spread", "correlation"))
@@ -16,9 +17,7 @@ def figures(result: "mpec.ResultView") -> Iterator["mpec.Chart"]:
             axes = result.axes("standard deviation of the tax", "its correlation with productivity")
             caption = "Among all entrants, surveyed or not, as in the paper's Figure 1."
             figure = result.scatter(spread, link, axes)
-            yield mpec.Chart(
-                f"{wedge.capitalize()} frictions by place", figure, caption, "estimates"
-            )
+            yield Chart(f"{wedge.capitalize()} frictions by place", figure, caption, "estimates")
     if "true_tail" in frictions:
         yield _recovery(result, frictions)
 
@@ -27,13 +26,13 @@ def figures(result: "mpec.ResultView") -> Iterator["mpec.Chart"]:
     axes = result.axes("real wage", label)
     axes.set(xscale="log")
     figure = result.scatter(result.places["real_wage"], loss, axes)
-    yield mpec.Chart("Misallocation and real wages", figure, caption)
+    yield Chart("Misallocation and real wages", figure, caption)
     if result.atlas:
         figure = result.map(loss, label, sizes=result.places["population"])
-        yield mpec.Chart("Where misallocation costs most", figure, caption)
+        yield Chart("Where misallocation costs most", figure, caption)
 
 
-def _recovery(result: "mpec.ResultView", frictions: pd.DataFrame) -> "mpec.Chart":
+def _recovery(result: ResultView, frictions: pd.DataFrame) -> Chart:
     suffix = "_std_error"
     names = [name.removesuffix(suffix) for name in frictions if name.endswith(suffix)]
     misses = [(frictions[x] - frictions[f"true_{x}"]) / frictions[x + suffix] for x in names]
@@ -44,4 +43,4 @@ def _recovery(result: "mpec.ResultView", frictions: pd.DataFrame) -> "mpec.Chart
     axes.set_yticks(range(len(names)), [name.replace("_", " ") for name in names])
     inside = (pd.concat(misses).dropna().abs() < 1.96).mean()
     caption = f"A mark for each place. {inside:.1%} lie in the band, where 95% should."
-    return mpec.Chart("The simulated firms' parameters, recovered", axes, caption, "estimates")
+    return Chart("The simulated firms' parameters, recovered", axes, caption, "estimates")

@@ -12,14 +12,14 @@ BY_PLACE = ("welfare", "population", "real_wage", "real_income", "entrants")
 RICHEST = 10
 # A net flow of less than this share of the people gives erratic percentages.
 SLIGHT_FLOW = 0.02
-ROUNDING = 1e-6
+LEAST_BASELINE = 1e-6
 
 
-def by_places(m: Any) -> dict[str, Any]:
+def place_outcomes(m: Any) -> dict[str, Any]:
     return {name: m.component(name) for name in BY_PLACE}
 
 
-def by_nation(m: Any) -> dict[str, Any]:
+def national_outcomes(m: Any) -> dict[str, Any]:
     """Per head, but for the entrants.
 
     The paper's `national_welfare` weights each place by the people who end there. The
@@ -38,8 +38,8 @@ def by_nation(m: Any) -> dict[str, Any]:
     }
 
 
-def outcomes(m: Any) -> dict[str, Any]:
-    return by_places(m) | by_nation(m)
+def experiment_outcomes(m: Any) -> dict[str, Any]:
+    return place_outcomes(m) | national_outcomes(m)
 
 
 def inequality(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str, float]:
@@ -74,7 +74,7 @@ def flow_notes(m: Any) -> list[str]:
         f"The net flow to the richest places is under {SLIGHT_FLOW:.0%} of their people, so its "
         "percentage change says little. people_of_richest_pct is the steadier measure."
     )
-    return [note] if ROUNDING < flow < SLIGHT_FLOW * born else []
+    return [note] if LEAST_BASELINE < flow < SLIGHT_FLOW * born else []
 
 
 def _richest(real_wage: pd.Series) -> pd.Index:
@@ -83,4 +83,4 @@ def _richest(real_wage: pd.Series) -> pd.Index:
 
 def _percent(old: float, new: float) -> float:
     """Of the baseline's size. One that is only rounding error has no percentage."""
-    return 100 * (new - old) / abs(old) if abs(old) > ROUNDING else float("nan")
+    return 100 * (new - old) / abs(old) if abs(old) > LEAST_BASELINE else float("nan")

@@ -6,6 +6,7 @@ printed in the paper, and are model-chosen.
 """
 
 import math
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -14,8 +15,10 @@ from scipy.spatial import distance_matrix
 from scipy.special import log_ndtr
 
 from mpec.arrays import Floats
-from mpec.models.misallocation.distribution import Frictions
-from mpec.models.misallocation.paper import Paper
+from mpec.models.misallocation.data import Paper, china_prefectures, cost_matrix
+from mpec.models.misallocation.economy import Frictions
+from mpec.study.inputs import Inputs
+from mpec.study.parts.options import within
 
 TAIL, TAIL_SPREAD = 8.0, 0.05
 LABOUR_SHARE_SPREAD = 0.02
@@ -29,7 +32,33 @@ FARTHEST = 2.0
 STRONGEST_KENDALL = 0.8
 
 
-def country(count: int, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+def shipped_places(inputs: Inputs, paper: Paper, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """China's prefectures if there are outside data, or else made-up places; and their costs."""
+    count = within(inputs, "places", int(paper.figure("text", "places")), 1)
+
+    @cache
+    def both() -> tuple[pd.DataFrame, pd.DataFrame]:
+        if inputs.data:
+            places, costs = china_prefectures(inputs, count)
+            inputs.notes.append(
+                f"Real: the populations of China's {count} most urban prefectures, and the costs "
+                "between them. Simulated: their output, which these data lack."
+            )
+        else:
+            places, costs = simulated_country(count, seed)
+            inputs.notes.append(
+                f"Simulated: all {count} places, with their people, output and costs. With "
+                "--data, the run uses China's prefectures."
+            )
+        pairs = costs.rename_axis(index="destination", columns="origin").stack()
+        output = simulated_output(places["population"], seed)
+        return places.assign(output=output).rename_axis("id"), pairs.rename("cost").reset_index()
+
+    places = inputs.kept("places", lambda: both()[0])
+    return places, cost_matrix(inputs.kept("costs", lambda: both()[1]), places.index)
+
+
+def simulated_country(count: int, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Places, named by their rank in size, and the costs between them."""
     random = _stream(seed, "country")
     names = pd.Index([f"City{rank:03}" for rank in range(1, count + 1)])
@@ -42,11 +71,11 @@ def country(count: int, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     return places, pd.DataFrame(1 + COST_PER_KM * kilometres, names, names)
 
 
-def output(population: pd.Series, seed: int) -> pd.Series:
+def simulated_output(population: pd.Series, seed: int) -> pd.Series:
     return population * _stream(seed, "output").lognormal(0, OUTPUT_SPREAD, len(population))
 
 
-def labour_shares(places: pd.Index, mean: float, seed: int) -> pd.Series:
+def simulated_labour_shares(places: pd.Index, mean: float, seed: int) -> pd.Series:
     scatter = _scatter(_stream(seed, "labour"), len(places))
     return pd.Series(mean + LABOUR_SHARE_SPREAD * scatter, places)
 

@@ -1,28 +1,205 @@
-"""The two-stage estimate of every industry, which is also where the joint one starts."""
+"""The two-stage estimate of every industry, which is also where the joint one starts.
 
-from typing import Any
+The paper's estimator for one industry (section 4), with delta-method and bootstrap errors.
+
+The first stage regresses log hires on regional frequencies and wages, within firms. The technology
+behind it gives each firm's unit labour cost, on which the second stage regresses log revenue.
+
+A cluster's influence on the second stage includes what it does through the first. With regressors
+Z, residuals e, the coefficient b of the log cost c, and the first stage's coefficients π,
+
+    ψ2 = (ZᵀZ)⁻¹ (Zᵀe of the cluster + d(Zᵀe)/dπ ψ1),      d(Zᵀe)/dπ = (unit(c) eᵀ − b Zᵀ) dc/dπ.
+
+Least squares that is quick to redo with other weights, and keeps each row's influence.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-import mpec
+from mpec.algebra import lower
+from mpec.algebra.rules import rule_kernel
+from mpec.arrays import Floats
+from mpec.errors import InputError, listing
+from mpec.estimation.likelihoods import indicator
 from mpec.estimation.variance import FEW_CLUSTERS
-from mpec.models.skills.coefficients import NoTechnology
-from mpec.models.skills.firms import Firms
-from mpec.models.skills.options import Options
-from mpec.models.skills.parameters import own, parameter, set_values
-from mpec.models.skills.two_stage import TwoStage, UnhiredType
+from mpec.models.skills.data import Firms, Options
+from mpec.models.skills.equations import Term, name_of, own, parameter, set_values
+from mpec.models.skills.moments import (
+    COST,
+    FREQUENCY,
+    WAGE,
+    NoTechnology,
+    behind_hiring,
+    behind_revenue,
+    coefficients,
+    hiring_terms,
+    log_firm_cost,
+    paired,
+    revenue_terms,
+    within_firms,
+)
+from mpec.study.inputs import Inputs
 
 HEADLINE = ["technology", "match_tail", "labour_elasticity"]
+# Of the regressors' cross products, each in units of its own size.
+LEAST_EIGENVALUE = 1e-13
+
+
+class UnhiredType(NoTechnology):
+    """The industry's human capital in some type would be zero."""
+
+
+class LeastSquares:
+    """`sizes` are the regressors' norms before any fixed effect was taken out of them.
+
+    Against those, one that the effects absorb is seen to be nothing but rounding.
+    """
+
+    def __init__(
+        self, x: Floats, y: Floats, weights: Floats, names: Sequence[str], sizes: Floats
+    ) -> None:
+        weighted, sizes = x * weights[:, None], np.where(sizes > 0, sizes, 1)
+        units = np.outer(sizes, sizes)
+        values, vectors = np.linalg.eigh(weighted.T @ x / units)
+        if not values[0] > LEAST_EIGENVALUE:
+            alike = [n for n, load in zip(names, vectors[:, 0], strict=True) if abs(load) > 0.01]
+            raise NoTechnology(f"the data do not vary enough to determine {listing(alike)}")
+        self.bread: Floats = vectors / values @ vectors.T / units
+        self.coefficients: Floats = self.bread @ (weighted.T @ y)
+        self.residuals: Floats = y - x @ self.coefficients
+        self.regressors = x
+
+    @property
+    def influence(self) -> Floats:
+        """Of each row on the coefficients, if the weights are 1."""
+        return self.regressors * self.residuals[:, None] @ self.bread
+
+
+class _Fit(NamedTuple):
+    first: LeastSquares
+    second: LeastSquares
+    parameters: dict[Term, float]
+
+    @property
+    def numbers(self) -> Floats:
+        """The parameters, then the coefficients but for the constant."""
+        slopes = self.first.coefficients, self.second.coefficients[:-1]
+        return np.concatenate([list(self.parameters.values()), *slopes])
+
+
+class TwoStage:
+    """Raises `NoTechnology` if there is no estimate. The model must hold the observed wages."""
+
+    def __init__(self, m: Any, firms: Firms, industry: str, options: Options) -> None:
+        table = firms.table[firms.table.index.get_level_values("industry") == industry]
+        hired = firms.log_hired[firms.log_hired.index.get_level_values("industry") == industry]
+        if unseen := [i for i in firms.regions.types if i not in hired.index.unique("type")]:
+            raise UnhiredType(f"no firm hires the type {listing(unseen)} beside another")
+        self._shares = options.shares
+        self._hiring = hiring_terms(firms.regions.types, options)
+        self._revenue = revenue_terms(options)
+        terms = [paired(each) for each in (*self._hiring, *self._revenue)]
+        members = [parameter(m, industry, each) for each in terms]
+        expressions = coefficients(m, industry, options)
+        self._coefficient_names = list(expressions)
+        self.names = [*(name_of(m, industry, each) for each in terms), *expressions]
+        self._coefficients = lower(members, (), expressions).kernel
+        self._costs = rule_kernel(m, log_firm_cost, list(table.index), members[: len(self._hiring)])
+
+        self._cluster, labels = table.index.get_level_values(options.clusters).factorize()
+        self._cluster_of_hire = labels.get_indexer(hired.index.get_level_values(options.clusters))
+        self.clusters = len(labels)
+        raw = _hiring_regressors(firms, hired.index, options)
+        self._sizes = np.linalg.norm(raw, axis=0)
+        self._x, self._y = (within_firms(each).to_numpy() for each in (raw, hired))
+        self._log_revenue = np.log(table["revenue"].to_numpy())
+        self._log_inputs = np.log(table[["materials", "capital"]].to_numpy())
+        self._controls = table[options.revenue_controls].assign(_constant=1.0).to_numpy()
+        self._fit = self._fitted(np.ones(self.clusters))
+        self.parameters = self._fit.parameters
+
+    def table(self) -> pd.DataFrame:
+        """The parameters and coefficients, with errors by the delta method."""
+        influence, count = self._influence(), self.clusters
+        errors = np.full(len(self.names), np.nan)
+        # With fewer, the clusters' influences cannot span the coefficients.
+        if count > len(self.parameters):
+            errors = np.linalg.norm(influence, axis=0) * np.sqrt(count / (count - 1))
+        columns = {"estimate": self._fit.numbers, "std_error": errors}
+        return pd.DataFrame(columns, pd.Index(self.names, name="name"))
+
+    def bootstrap(self, draws: int, random: np.random.Generator) -> pd.DataFrame:
+        """Both stages again, on redrawn clusters. A draw with no estimate has an empty row."""
+        rows = np.full((draws, len(self.names)), np.nan)
+        for row in rows:
+            counts = random.multinomial(self.clusters, np.full(self.clusters, 1 / self.clusters))
+            with suppress(NoTechnology):
+                row[:] = self._fitted(counts.astype(float)).numbers
+        return pd.DataFrame(rows, pd.RangeIndex(1, draws + 1, name="draw"), self.names)
+
+    def _fitted(self, counts: Floats) -> _Fit:
+        """With each cluster counted so many times."""
+        names, split = self._coefficient_names, len(self._hiring)
+        weights = counts[self._cluster_of_hire]
+        first = LeastSquares(self._x, self._y, weights, names[:split], self._sizes)
+        found = dict(zip(self._hiring, first.coefficients, strict=True))
+        technology = behind_hiring(found, self._shares)
+        cost = self._costs.at(np.array(list(technology.values()))).values
+        if not np.isfinite(cost).all():
+            raise NoTechnology("the first stage gives unit costs too large to compute")
+        z = np.column_stack([self._log_inputs, cost, self._controls])
+        names, sizes = [*names[split:], "the constant"], np.linalg.norm(z, axis=0)
+        second = LeastSquares(z, self._log_revenue, counts[self._cluster], names, sizes)
+        found = dict(zip(self._revenue, second.coefficients[:-1], strict=True))
+        return _Fit(first, second, technology | behind_revenue(found))
+
+    def _influence(self) -> Floats:
+        """Of each cluster on the parameters, and then on the coefficients."""
+        first, second, parameters = self._fit
+        point, split = np.array(list(parameters.values())), len(self._hiring)
+        to_parameters = np.linalg.inv(self._coefficients.at(point).jacobian.toarray())
+        cost_slopes = self._costs.at(point[:split]).jacobian @ to_parameters[:split, :split]
+        cost = self._revenue.index(COST)
+        moves = -second.coefficients[cost] * second.regressors.T @ cost_slopes
+        moves[cost] += second.residuals @ cost_slopes
+
+        on_first = np.zeros((self.clusters, split))
+        np.add.at(on_first, self._cluster_of_hire, first.influence)
+        on_second = indicator(self._cluster) @ second.influence + on_first @ moves.T @ second.bread
+        on_coefficients = np.hstack([on_first, on_second[:, :-1]])
+        return np.hstack([on_coefficients @ to_parameters.T, on_coefficients])
+
+
+def _hiring_regressors(firms: Firms, cells: pd.MultiIndex, options: Options) -> pd.DataFrame:
+    regions, markets = firms.regions, cells.droplevel(["firm", "industry"])
+
+    def column(term: Term) -> Floats:
+        if term == FREQUENCY:
+            return np.log(regions.frequency.stack().reindex(markets).to_numpy())
+        if term == WAGE:
+            return np.log(regions.markets("wage").reindex(markets).to_numpy())
+        is_type = np.asarray(cells.get_level_values("type") == term[-1], float)
+        if term[0] == "type_coefficient":
+            return is_type
+        if term[1] in options.firm_controls:
+            return is_type * firms.table[term[1]].reindex(cells.droplevel("type")).to_numpy()
+        return is_type * regions.markets(term[1]).reindex(markets).to_numpy()
+
+    terms = hiring_terms(regions.types, options)
+    return pd.DataFrame(np.column_stack([column(each) for each in terms]), cells)
 
 
 def estimate_in_two_stages(
-    inputs: mpec.Inputs, m: Any, firms: Firms, options: Options
+    inputs: Inputs, m: Any, firms: Firms, options: Options
 ) -> pd.DataFrame | None:
     """Leaves the estimates in the model, and gives their table. None if no industry has any."""
     draws, seed = inputs.option("draws", 200), inputs.option("seed", 0)
     if draws < 0 or draws == 1 or seed < 0:
-        raise mpec.InputError(
+        raise InputError(
             f"options.draws is {draws} and options.seed is {seed}. Ask for no draws or at least "
             "2, from a seed of 0 or more."
         )
@@ -41,7 +218,7 @@ def estimate_in_two_stages(
                     if isinstance(error, UnhiredType)
                     else "Check options.shares and the controls, add regions"
                 )
-                raise mpec.InputError(
+                raise InputError(
                     f"{failure} {remedy}, or leave the industry out of options.industries."
                 ) from None
             inputs.notes.append(failure)
@@ -80,7 +257,7 @@ def _cautions(m: Any, industry: str, estimate: TwoStage, where: str) -> list[str
     return notes
 
 
-def _draws(inputs: mpec.Inputs, found: dict[str, TwoStage], draws: int, seed: int) -> pd.DataFrame:
+def _draws(inputs: Inputs, found: dict[str, TwoStage], draws: int, seed: int) -> pd.DataFrame:
     # A stream of its own, so that it does not repeat the noise of data simulated from this seed.
     random, tables = np.random.default_rng([seed, *b"two-stage"]), []
     for where, estimate in found.items():

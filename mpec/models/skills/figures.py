@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import mpec
-from mpec.models.skills.parameters import name_of
+from mpec.models.skills.equations import name_of
+from mpec.report.page.blocks import Chart
+from mpec.report.page.view import ResultView
 
 # More regions than this do not fit across a grid, and more names not down a figure.
 MOST_NAMED = 40
 ERRORS = "Lines are two standard errors on each side."
 
 
-def figures(result: "mpec.ResultView") -> Iterator["mpec.Chart"]:
+def figures(result: ResultView) -> Iterator[Chart]:
     assert result.model is not None
     m = result.model.pyomo
     costs, density = (_by_industry(result, m, name) for name in ("relative_cost", "firm_density"))
@@ -25,25 +26,25 @@ def figures(result: "mpec.ResultView") -> Iterator["mpec.Chart"]:
     largest = max(m.industries, key=lambda t: m.spending[t])
     which = f", in {largest}" * (len(m.industries) > 1)
     axes = result.axes("unit labour cost, over its mean", "firms a head, over the nation's")
-    yield mpec.Chart(
+    yield Chart(
         f"Firms go where labour is cheap{which}",
         result.scatter(costs[largest], density[largest], axes),
         "The model's prediction. The elasticity is that of output to labour.",
     )
     if result.atlas:
         cost_map = result.map(costs[largest], "over the mean", centre=1)
-        yield mpec.Chart(f"Unit labour costs{which}", cost_map)
+        yield Chart(f"Unit labour costs{which}", cost_map)
     if result.has("performance.csv"):
         yield _performance(result)
     if result.has("productivity.csv"):
         yield from _productivity(result)
 
 
-def _by_industry(result: "mpec.ResultView", m: Any, name: str) -> pd.DataFrame:
+def _by_industry(result: ResultView, m: Any, name: str) -> pd.DataFrame:
     return pd.DataFrame({t: result.places[name_of(m, t, (name,))] for t in m.industries})
 
 
-def _estimators(result: "mpec.ResultView") -> "mpec.Chart":
+def _estimators(result: ResultView) -> Chart:
     two_stage = result.table("two_stage.csv").set_index("name")
     joint = result.table("intervals.csv").set_index("name")
     names = two_stage.index[two_stage.index.str.match("technology|match_tail|.*_elasticity")]
@@ -55,18 +56,18 @@ def _estimators(result: "mpec.ResultView") -> "mpec.Chart":
         name: table.assign(estimate=table["estimate"] - centre).reindex(names)
         for name, table in (("two-stage", two_stage), ("joint", joint))
     }
-    return mpec.Chart("The two estimators", _compared(result, gaps, label), ERRORS, "estimates")
+    return Chart("The two estimators", _compared(result, gaps, label), ERRORS, "estimates")
 
 
-def _performance(result: "mpec.ResultView") -> "mpec.Chart":
+def _performance(result: ResultView) -> Chart:
     rows = result.table("performance.csv", ["outcome", "measure"]).set_index("outcome")
     measures = {name.replace("_", " "): own for name, own in rows.groupby("measure", sort=False)}
     axes = _compared(result, measures, "slope on log productivity, by how labour is measured")
     caption = f"Within regions and industries. {ERRORS}"
-    return mpec.Chart("Productivity and how firms fare", axes, caption)
+    return Chart("Productivity and how firms fare", axes, caption)
 
 
-def _compared(result: "mpec.ResultView", tables: dict[str, pd.DataFrame], label: str) -> Any:
+def _compared(result: ResultView, tables: dict[str, pd.DataFrame], label: str) -> Any:
     """Tables of `estimate` and `std_error`, all with the same rows."""
     names = next(iter(tables.values())).index
     axes, rows = result.axes(label, height=1.2 + 0.35 * len(names)), np.arange(len(names))
@@ -81,7 +82,7 @@ def _compared(result: "mpec.ResultView", tables: dict[str, pd.DataFrame], label:
     return axes
 
 
-def _cost_grid(result: "mpec.ResultView", costs: pd.DataFrame) -> "mpec.Chart":
+def _cost_grid(result: ResultView, costs: pd.DataFrame) -> Chart:
     logs = np.log2(costs.loc[costs.mean(axis=1).sort_values().index])
     axes = result.axes(height=2 + 0.14 * len(logs))
     reach = np.abs(logs.to_numpy()).max()
@@ -91,10 +92,10 @@ def _cost_grid(result: "mpec.ResultView", costs: pd.DataFrame) -> "mpec.Chart":
     axes.grid(False)
     axes.figure.colorbar(cells, label="doublings of the cost")
     caption = "Each is measured from its industry's geometric mean over the regions."
-    return mpec.Chart("Unit labour costs by region and industry", axes, caption)
+    return Chart("Unit labour costs by region and industry", axes, caption)
 
 
-def _cost_spread(result: "mpec.ResultView", costs: pd.DataFrame) -> "mpec.Chart":
+def _cost_spread(result: ResultView, costs: pd.DataFrame) -> Chart:
     axes = result.axes("unit labour cost, over its mean", height=1.2 + 0.2 * costs.shape[1])
     for row, (_, column) in enumerate(costs.items()):
         low, first, median, third, high = column.quantile([0.05, 0.25, 0.5, 0.75, 0.95])
@@ -102,14 +103,14 @@ def _cost_spread(result: "mpec.ResultView", costs: pd.DataFrame) -> "mpec.Chart"
         axes.plot(median, row, "o", color="C1")
     axes.set_yticks(range(costs.shape[1]), costs.columns)
     caption = "The median, the middle half and the middle 90% of the regions."
-    return mpec.Chart("Unit labour costs across regions", axes, caption)
+    return Chart("Unit labour costs across regions", axes, caption)
 
 
-def _productivity(result: "mpec.ResultView") -> Iterator["mpec.Chart"]:
+def _productivity(result: ResultView) -> Iterator[Chart]:
     firms = result.table("productivity.csv", ["firm", "industry", "region"])
     if "productivity_employment" in firms:
         axes = result.axes("with labour as employment", "net of local labour costs")
         pair = firms["productivity_employment"], firms["productivity_unit_cost"]
         axes.scatter(*pair, 3, alpha=0.25, linewidths=0, rasterized=True)
         axes.axline((0, 0), slope=1, color="black", linewidth=0.6)
-        yield mpec.Chart("Two measures of log productivity", axes, "Each dot is a firm.")
+        yield Chart("Two measures of log productivity", axes, "Each dot is a firm.")

@@ -11,18 +11,15 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, ValidationError, model_validator
 
-import mpec
 from mpec.algebra import evaluate
 from mpec.arrays import Floats
-from mpec.errors import suggestion
+from mpec.equilibrium.model import Model
+from mpec.equilibrium.solve import solve
+from mpec.errors import InputError, suggestion
 from mpec.files.sections import Finite, NotNegative, Positive, Section
-from mpec.models.skills.coefficients import WAGE_POWER
-from mpec.models.skills.equilibrium import economy
-from mpec.models.skills.firms import ONLY_INDUSTRY
-from mpec.models.skills.markets import scale_income
-from mpec.models.skills.options import Options
-from mpec.models.skills.parameters import MARGIN, Term, parameter, set_values
-from mpec.models.skills.regions import Regions
+from mpec.models.skills.data import MARGIN, ONLY_INDUSTRY, Options, Regions
+from mpec.models.skills.equations import Term, equilibrium, parameter, scale_income, set_values
+from mpec.models.skills.moments import WAGE_POWER
 
 CONTROL = "log_control"
 OUTCOMES = ("survived", "growth", "exports")
@@ -58,14 +55,14 @@ class Design(Section):
     def read(cls, entries: dict[str, Any]) -> Self:
         for key in (key for key in entries if key not in cls.model_fields):
             hint = suggestion(key, cls.model_fields)
-            raise mpec.InputError(f"the key 'options.simulation.{key}' is unknown. {hint}")
+            raise InputError(f"the key 'options.simulation.{key}' is unknown. {hint}")
         try:
             return cls.model_validate(entries)
         except ValidationError as error:
             problem = error.errors()[0]
             place = ".".join(map(str, ("options.simulation", *problem["loc"])))
             cause = problem["msg"].removeprefix("Value error, ")
-            raise mpec.InputError(f"{place} cannot be used. {cause}.") from None
+            raise InputError(f"{place} cannot be used. {cause}.") from None
 
     @model_validator(mode="after")
     def _is_an_economy(self) -> Self:
@@ -108,10 +105,10 @@ def simulate(design: Design, shares: str = "workers") -> tuple[pd.DataFrame, pd.
     frequency /= frequency.sum(axis=1, keepdims=True)
 
     table = _wide(design, ids, frequency=frequency, wage=wage).assign(population=1.0)
-    m = economy(Regions(table), pd.Series({ONLY_INDUSTRY: 1.0}), Options())
+    m = equilibrium(Regions(table), pd.Series({ONLY_INDUSTRY: 1.0}), Options())
     set_values(m, ONLY_INDUSTRY, stated := design.of_equilibrium)
     scale_income(m)
-    mpec.solve(mpec.Model(m, parameters=[parameter(m, ONLY_INDUSTRY, each) for each in stated]))
+    solve(Model(m, parameters=[parameter(m, ONLY_INDUSTRY, each) for each in stated]))
     wage_share, demand, log_cost = (
         evaluate(list(each.values())).reshape(len(ids), -1)
         for each in (m.wage_share, m.demand, m.log_cost)

@@ -1,31 +1,39 @@
-"""From a run's data to the model of each year."""
+"""From a run's data to the model of each year.
 
-from collections.abc import Iterator
+The shares and elasticities that do not change over time (Pei's section 5.1).
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-import mpec
 from mpec.arrays import Floats
-from mpec.errors import listing, suggestion
-from mpec.models.trade import gravity
-from mpec.models.trade.economy import Economy
-from mpec.models.trade.inversion import DEFICITS, Inverted, inverted
-from mpec.models.trade.joint import add_moments
-from mpec.models.trade.layout import where
-from mpec.models.trade.model import TradeModel
-from mpec.models.trade.structure import structure
-from mpec.models.trade.tables.dataset import Dataset
-from mpec.models.trade.tables.distances import read_distances
-from mpec.models.trade.tables.grid import Grid
+from mpec.errors import InputError, listing, suggestion
+from mpec.files.reading.cells import advice
+from mpec.models.trade.closed_form import DEFICITS, Fundamentals, fundamentals_in_closed_form
+from mpec.models.trade.data import Dataset, Year, read_distances
+from mpec.models.trade.economy import Economy, ratio, where
+from mpec.models.trade.equations import TradeModel
+from mpec.models.trade.input_output import LongTable
+from mpec.models.trade.moments import Prices, add_moments, gravity_prices
+from mpec.study.inputs import Inputs
 from mpec.study.parts.options import one_of
+
+BY_SECTOR = {
+    "trade_elasticity": 4.0,
+    "capital_share": 0.0,
+    "land_share": 0.0,
+    "income_elasticity": 1.0,
+}
 
 
 class Calibration:
     """Every year of the data, calibrated step by step. `year` is the one that the run solves."""
 
-    def __init__(self, inputs: mpec.Inputs) -> None:
+    def __init__(self, inputs: Inputs) -> None:
         self.data = data = Dataset(inputs)
         self.in_changes = one_of(inputs, "form", ["changes", "levels"]) == "changes"
         self.averaged = one_of(inputs, "shares", ["own", "average"]) == "average"
@@ -35,8 +43,8 @@ class Calibration:
         lender = None
         if self.deficits == "ratio":
             lender = self._region("lender", data.regions[gdp.argmax()])
-        self.prices: dict[str | None, gravity.Prices] = {}
-        self.years: dict[str | None, Inverted] = {}
+        self.prices: dict[str | None, Prices] = {}
+        self.years: dict[str | None, Fundamentals] = {}
         if not self.in_changes:
             priced = np.isfinite(self._given_prices(self.year)).sum(axis=1)
             best_known = data.regions[np.lexsort([gdp, priced])[-1]]
@@ -50,7 +58,9 @@ class Calibration:
             if not self.in_changes:
                 self.prices[year] = self._prices(year, economy.trade_elasticity)
                 price = self.prices[year].price
-            self.years[year] = inverted(economy, observed, price, self.deficits, first)
+            self.years[year] = fundamentals_in_closed_form(
+                economy, observed, price, self.deficits, first
+            )
             first = first or (self.years[year].economy if self.averaged else None)
         inputs.note_once(*self._notes())
 
@@ -70,15 +80,15 @@ class Calibration:
         columns = ["year", "sector", "log_distance", "flows"]
         return pd.DataFrame(rows, columns=columns).set_index(columns[:2])
 
-    def _prices(self, year: str | None, elasticity: Floats) -> gravity.Prices:
+    def _prices(self, year: str | None, elasticity: Floats) -> Prices:
         accounts, given = self.data.years[year].accounts, self._given_prices(year)
-        return gravity.prices(accounts, elasticity, given, self._distance, self._reference)
+        return gravity_prices(accounts, elasticity, given, self._distance, self._reference)
 
     def _given_prices(self, year: str | None) -> Floats:
         data = self.data
         if not data.inputs.has("prices"):
             return np.full((len(data.regions), len(data.sectors)), np.nan)
-        table = Grid(data.inputs, "prices", ["region", "sector"])
+        table = LongTable(data.inputs, "prices", ["region", "sector"])
         table.at_least(0, "price", strictly=True)
         axes = {"region": data.regions, "sector": data.sectors}
         return table.array("price", year, axes, needed=False, otherwise=np.nan)
@@ -86,7 +96,7 @@ class Calibration:
     def _region(self, option: str, default: str) -> str:
         if (name := self.data.inputs.option(option, default)) not in self.data.regions:
             hint = suggestion(name, self.data.regions)
-            raise mpec.InputError(f"options.{option} is '{name}', which is no region. {hint}")
+            raise InputError(f"options.{option} is '{name}', which is no region. {hint}")
         return name
 
     def _notes(self) -> Iterator[str]:
@@ -119,3 +129,74 @@ class Calibration:
                 )
             if below := int((self.years[year].economy.trade_cost < 1 - 1e-9).sum()):
                 yield f"{below} of the trade costs{f' of {year}' * bool(year)} are below 1."
+
+
+def structure(data: Dataset, years: Sequence[Year], in_changes: bool) -> Economy:
+    """An economy with the average shares of these years, and as yet no frictions."""
+    inputs, accounts = data.inputs, [year.accounts for year in years]
+    producing = sum(each.costs > 0 for each in accounts)[:, None, :]  # type: ignore[index]
+    input_share = ratio(sum(each.input_shares for each in accounts), producing)
+    value_added = 1 - input_share.sum(axis=1)
+    given = _by_sector(inputs, data.sectors)
+    capital, land = given.pop("capital_share"), given.pop("land_share")
+    if not ((capital >= 0) & (land >= 0) & (capital + land < 1)).all():
+        raise InputError(
+            "capital_share and land_share are shares of value added. Neither may be negative, and "
+            "together they must leave some to labour."
+        )
+    options: dict[str, Any] = {
+        "housing_share": _within(inputs, "housing_share", 0.0, 0, 1),
+        "substitution": _within(inputs, "substitution", 1.0, 0.01, 100),
+    }
+    if inputs.has("migration"):
+        options["migration_elasticity"] = _within(inputs, "migration_elasticity", 1.5, 0.01, 100)
+    if options["substitution"] == 1 and (given["income_elasticity"] != 1).any():
+        raise InputError(
+            "Income elasticities have no effect in Cobb-Douglas demand. Set options.substitution "
+            "to a number other than 1."
+        )
+    return Economy(
+        regions=data.regions,
+        sectors=data.sectors,
+        home=data.home,
+        markets=years[0].labour.markets,
+        in_changes=in_changes,
+        labour_share=value_added * (1 - capital - land),
+        capital_share=value_added * capital,
+        land_share=value_added * land,
+        input_share=input_share,
+        final_share=np.mean([each.final_shares for each in accounts], axis=0),
+        **given,
+        **options,
+    )
+
+
+def _by_sector(inputs: Inputs, sectors: Sequence[str]) -> dict[str, Any]:
+    """A column of the table `sectors`, or else an option for all of them."""
+    table = LongTable(inputs, "sectors", ["sector"]) if inputs.has("sectors") else None
+    if table and not any(map(table.has, BY_SECTOR)):
+        raise table.error(
+            f"there is none of the columns {listing(BY_SECTOR)}. Rename a column, or "
+            + advice('the like of columns = { trade_elasticity = "theta" }')
+        )
+
+    def read(name: str, default: float) -> Floats:
+        if not (table and table.has(name)):
+            if name == "trade_elasticity" and not inputs.has_option(name):
+                note = f"No trade_elasticity is given, so it is {default:g} in every sector."
+                inputs.note_once(note)
+            return np.full(len(sectors), inputs.option(name, default))
+        if inputs.has_option(name):
+            raise table.error(f"{name} is a column, and it is an option too. Keep one")
+        table.at_least(0, name, strictly=name.endswith("elasticity"))
+        return table.array(name, None, {"sector": sectors})
+
+    return {name: read(name, default) for name, default in BY_SECTOR.items()}
+
+
+def _within(inputs: Inputs, name: str, default: float, low: float, high: float) -> float:
+    if not low <= (value := inputs.option(name, default)) < high:
+        raise InputError(
+            f"options.{name} is {value:g}, but must be from {low:g} to below {high:g}."
+        )
+    return value

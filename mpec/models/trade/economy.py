@@ -1,20 +1,66 @@
-"""All that the trade model takes as given."""
+"""The regions, sectors and labour markets of a trading world, and names for its arrays' cells.
+
+All that the trade model takes as given.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from mpec.arrays import Flags, Floats
+from mpec.arrays import Flags, Floats, Indices
+from mpec.equilibrium.names import index_text
 from mpec.errors import InputError
-from mpec.models.trade.layout import Markets, keyed, where
 
 # σ, among a sector's varieties. It sets the unit of the sector's price, and nothing else.
 VARIETY_ELASTICITY = 2.0
-SHARES_ADD_UP = 1e-9
+MOST_SHARE_ERROR = 1e-9
+
+
+@dataclass(frozen=True)
+class Markets:
+    """Labour markets, each within a region. `of_cell` is where a region's sector hires."""
+
+    names: Sequence[str]
+    of_cell: Indices
+
+    @classmethod
+    def by_region(cls, regions: Sequence[str], sectors: Sequence[str]) -> "Markets":
+        return cls(regions, np.indices((len(regions), len(sectors)))[0])
+
+    @cached_property
+    def region(self) -> Indices:
+        """Of each market."""
+        regions = np.zeros(len(self.names), np.intp)
+        regions[self.of_cell] = np.indices(self.of_cell.shape)[0]
+        return regions
+
+    def total(self, by_cell: Floats) -> Floats:
+        """The sum over each market's sectors."""
+        return np.bincount(self.of_cell.ravel(), by_cell.ravel(), len(self.names)).astype(float)
+
+    def by_region_total(self, by_market: Floats) -> Floats:
+        return np.bincount(self.region, by_market).astype(float)
+
+
+def keyed(values: Any, *names: Sequence[str]) -> dict[Any, Any]:
+    """An array as Pyomo takes it, with a list of names for each axis."""
+    keys = names[0] if len(names) == 1 else product(*names)
+    return dict(zip(keys, np.ravel(values).tolist(), strict=True))
+
+
+def where(flags: Flags, *names: Sequence[str]) -> list[Any]:
+    """The keys of the cells that are flagged."""
+    return [key for key, flag in keyed(flags, *names).items() if flag]
+
+
+def ratio(top: Any, bottom: Any, otherwise: float = 0.0) -> Floats:
+    """`top / bottom`, or `otherwise` where there is nothing to divide by."""
+    return np.where(bottom != 0, top / np.where(bottom != 0, bottom, 1), otherwise)
 
 
 def _array(axes: str, default: float | None = None, *, positive: bool = False) -> Any:
@@ -99,9 +145,9 @@ class Economy:
                 "migration_weight", 1.0 * self.same_country[np.ix_(*[self.markets.region] * 2)]
             )
         costs = self.value_added_share + self.input_share.sum(axis=1)
-        self._require(np.abs(costs - 1) < SHARES_ADD_UP, "rs", "cost shares do not add up to 1")
+        self._require(np.abs(costs - 1) < MOST_SHARE_ERROR, "rs", "cost shares do not add up to 1")
         self._require(
-            np.abs(self.final_share.sum(axis=1) - 1) < SHARES_ADD_UP,
+            np.abs(self.final_share.sum(axis=1) - 1) < MOST_SHARE_ERROR,
             "r",
             "final shares do not add up to 1",
         )
@@ -196,6 +242,15 @@ class Economy:
 
 
 AXES = {each.name: each.metadata["axes"] for each in fields(Economy) if each.metadata}
+
+
+def entries(economy: Economy, name: str, values: Floats, chosen: Flags) -> dict[str, float]:
+    """Some of an array's cells, by the names that a `Change` takes."""
+    chosen = np.broadcast_to(chosen, values.shape)
+    keys = where(chosen, *economy.names(AXES[name]))
+    return {
+        f"{name}.{index_text(key)}": x for key, x in zip(keys, values[chosen].tolist(), strict=True)
+    }
 
 
 def _entropy(shares: Floats, axis: int) -> Floats:

@@ -1,4 +1,6 @@
-"""Production and trade: Pei's (2024) conditions F1 to F3, M1 and M2′, with tariffs.
+"""The trade model of an `Economy`, with what it measures.
+
+Production and trade: Pei's (2024) conditions F1 to F3, M1 and M2′, with tariffs.
 
 Region n buys the share
 
@@ -7,18 +9,28 @@ Region n buys the share
 of good j from region i, and the price is what makes the shares add up to 1. In levels a weight is
 1 or 0. In changes it holds the base year's share, and κ, cost and price are ratios to that year.
 A cell that nobody buys from, or that buys nothing, is fixed at zero and has no equation.
+
+Incomes, demand and migration: Pei's (2024) conditions H1 to H4.
+
+Tariffs and the deficit are shared equally among a region's workers. Capital belongs to owners who
+do not move. Land belongs to the workers who stay where they are registered (Tombe and Zhu, 2019),
+which multiplies their income by `stayer_premium`.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.environ import log
 
-import mpec
-from mpec.models.trade.economy import AXES, Economy
-from mpec.models.trade.layout import keyed, where
+from mpec.algebra import evaluate
+from mpec.algebra.rules import rule_values
+from mpec.algebra.templates import templates
+from mpec.arrays import Floats
+from mpec.equilibrium.model import Model
+from mpec.models.trade.economy import AXES, Economy, keyed, where
+from mpec.study.parts.migration import Migration
 
 SETS = {"r": "regions", "s": "sectors", "m": "markets"}
 POSITIVE = (
@@ -31,6 +43,124 @@ CONSTANT = (
     *("efficiency", "price_level"),
 )
 WEIGHTS = ("trade_weight", "migration_weight")
+
+
+class TradeModel(Model):
+    """In levels its parameters are the productivities and the costs of trade and of moving.
+
+    `start` gives arrays of starting values by a variable's name. Without it, every sector starts
+    at the same size and every market at the same wage.
+    """
+
+    def __init__(self, economy: Economy, start: Mapping[str, Floats] | None = None) -> None:
+        self.economy, start = economy, start or _even_start(economy)
+        m = declare(economy)
+        add_production(m)
+        add_households(m, economy)
+        largest = economy.markets.names[int(start["income"].argmax())]
+        walras = add_clearing(m, economy, largest)
+        for name, values in start.items():
+            for member, value in zip(m.component(name).values(), values.ravel(), strict=True):
+                if not member.fixed and value > 0:
+                    member.set_value(float(value))
+        super().__init__(m, parameters=_calibrated(m, economy), checks=[walras])
+
+    def values(self, name: str) -> Floats:
+        """The present values of a variable or a given, as an array."""
+        component = self.pyomo.component(name)
+        shape = [len(each) for each in component.index_set().subsets()]
+        return np.reshape([pyo.value(member) for member in component.values()], shape)
+
+    def flows(self) -> Floats:
+        """By importer, exporter and sector, net of tariffs."""
+        routes = self.economy.trade_weight
+        return rule_values(self.pyomo, flow, list(self.pyomo.tariff)).reshape(routes.shape)
+
+    def places(self) -> dict[str, Any]:
+        """By labour market. Welfare is that of the workers who are registered there."""
+        m = self.pyomo
+        imports = {n: (self._bought(n) - self._from_own_country(n)) / m.gdp[n] for n in m.regions}
+        return {
+            "welfare": self._welfare(),
+            "real_income": m.real_income,
+            "real_wage": {k: m.wage[k] * m.efficiency[k] / m.price_index[k] for k in m.markets},
+            "wage": m.wage,
+            "price_index": m.price_index,
+            "workers": m.workers,
+            "imports_to_gdp": {k: imports[m.region[k]] for k in m.markets},
+        }
+
+    def totals(self) -> dict[str, Any]:
+        """Of the home country, or else of the world. Trade is in percent of GDP."""
+        m, home, welfare = self.pyomo, self.economy.home, self._welfare()
+        regions = home or self.economy.regions
+        markets = [k for n in regions for k in m.markets_in[n]]
+        people, gdp = sum(m.registered[k] for k in markets), sum(m.gdp[n] for n in regions)
+        domestic = {n: self._from_own_country(n) for n in regions}
+        imports = sum(self._bought(n) - domestic[n] for n in regions)
+        exports = sum(m.sales[n, j] for n in regions for j in m.sectors) - sum(domestic.values())
+        totals = {
+            "welfare": sum(welfare[k] * m.registered[k] for k in markets) / people,
+            "real_income": sum(m.real_income[k] * m.workers[k] for k in markets) / people,
+            "trade_share": 50 * (imports + exports) / gdp,
+            "import_share": 100 * imports / gdp,
+            "export_share": 100 * exports / gdp,
+        }
+        if len(home) > 1:
+            own = sum(flow(m, n, n, j) for n in home for j in m.sectors)
+            totals["internal_trade_share"] = 100 * (sum(domestic.values()) - own) / gdp
+        return totals | self._migrants()
+
+    def evaluated_totals(self) -> dict[str, float]:
+        totals = self.totals()
+        return dict(zip(totals, evaluate(list(totals.values())).tolist(), strict=True))
+
+    def _welfare(self) -> dict[str, Any]:
+        m, moves = self.pyomo, migration(self.pyomo, self.economy)
+        return {k: moves.welfare(k) * m.stayer_premium[k] for k in m.markets}
+
+    def _migrants(self) -> dict[str, Any]:
+        m, economy, moves = self.pyomo, self.economy, migration(self.pyomo, self.economy)
+        stocks: dict[str, list[Any]] = {}
+        for i, j in where(economy.migration_weight > 0, *economy.names("mm")):
+            if i != j:
+                kind = "within" if m.region[i] == m.region[j] else "between"
+                stocks.setdefault(f"migrants_{kind}", []).append(
+                    moves.share(i, j) * m.registered[j]
+                )
+        return {name: sum(people) for name, people in stocks.items()}
+
+    def _from_own_country(self, n: str) -> Any:
+        m, home = self.pyomo, self.economy.home
+        sources = home if n in home else [n]
+        return sum(flow(m, n, i, j) for i in sources for j in m.sectors)
+
+    def _bought(self, n: str) -> Any:
+        """From everywhere, net of tariffs."""
+        m = self.pyomo
+        return sum(m.spending[n, j] for j in m.sectors) - m.tariff_revenue[n] * m.gdp[n]
+
+
+def _calibrated(m: Any, economy: Economy) -> list[Any]:
+    if economy.in_changes:
+        return []
+    routes = where(economy.trade_weight > 0, *economy.names("rrs"))
+    moves = where(economy.migration_weight > 0, *economy.names("mm"))
+    return [
+        *(m.productivity[n, j] for n, i, j in routes if n == i),
+        *(m.trade_cost[n, i, j] for n, i, j in routes if n != i),
+        *(m.mobility_cost[i, j] for i, j in moves if i != j),
+    ]
+
+
+def _even_start(economy: Economy) -> dict[str, Floats]:
+    labour = economy.registered * economy.efficiency
+    wage = np.full(len(labour), economy.world_gdp / labour.sum())
+    gdp = economy.markets.by_region_total(wage * labour)
+    sales = gdp[:, None] / economy.value_added_share.sum(axis=1, keepdims=True)
+    start = dict.fromkeys(("sales", "spending"), np.broadcast_to(sales, economy.sells.shape))
+    start |= dict.fromkeys(("wage", "capital_rent", "land_rent", "worker_income"), wage)
+    return start | {"gdp": gdp, "income": wage * labour, "workers": economy.registered}
 
 
 def declare(economy: Economy) -> Any:
@@ -106,7 +236,7 @@ def add_production(m: Any) -> None:
     m.gdp = unknown(m.regions)
     m.tariff_revenue = pyo.Var(m.regions, initialize=0.0, doc="As a share of GDP.")
 
-    with mpec.templates():
+    with templates():
 
         @m.Constraint(m.regions, m.sectors)
         def unit_cost(m: Any, n: str, j: str) -> Any:
@@ -149,7 +279,7 @@ def add_clearing(m: Any, economy: Economy, largest: str) -> Any:
     def paid(share: Any, market: str) -> Any:
         return sum(share[cell] * m.sales[cell] for cell in cells[market])
 
-    with mpec.templates():
+    with templates():
 
         @m.Constraint(m.buyers)
         def buying(m: Any, n: str, j: str) -> Any:
@@ -176,3 +306,113 @@ def add_clearing(m: Any, economy: Economy, largest: str) -> Any:
 
 def _off(names: Collection[str]) -> Any:
     return 1 - np.eye(len(names))
+
+
+def add_households(m: Any, economy: Economy) -> None:
+    regions = [economy.regions[n] for n in economy.markets.region]
+    m.region = pyo.Param(
+        m.markets, initialize=dict(zip(m.markets, regions, strict=True)), within=pyo.Any
+    )
+    m.markets_in = pyo.Set(
+        m.regions, initialize=lambda m, n: [k for k in m.markets if m.region[k] == n]
+    )
+    for name in ("workers", "stay_rate", "worker_income", "income", "goods_price", "real_income"):
+        m.add_component(name, unknown(m.markets))
+    m.stayer_premium = unknown(m.markets, among=m.with_land)
+    _add_incomes(m, economy)
+    _add_demand(m, economy)
+    moves = migration(m, economy)
+    with templates():
+        m.staying = pyo.Constraint(m.markets, rule=lambda m, k: moves.staying(k))
+        m.arriving = pyo.Constraint(
+            m.markets, rule=lambda m, k: log(m.workers[k]) == log(moves.arrivals(k))
+        )
+
+
+def migration(m: Any, economy: Economy) -> Migration:
+    return Migration(
+        m.markets,
+        m.real_income,
+        lambda i, j: (m.mobility_cost[i, j] * m.stayer_premium[j]) ** m.moving[i, j],
+        economy.migration_elasticity,
+        m.registered,
+        m.stay_rate,
+        lambda i, j: m.migration_weight[i, j],
+    )
+
+
+def _add_incomes(m: Any, economy: Economy) -> None:
+    pay = {k: m.wage[k] * m.efficiency[k] for k in m.markets}
+    # Each pool of the global portfolio pays out, for each worker or unit of capital.
+    m.workers_dividend = pyo.Expression(
+        expr=sum(m.workers_saving[m.region[k]] * pay[k] * m.workers[k] for k in m.markets)
+        / sum(m.workers.values())
+    )
+    m.owners_dividend = pyo.Expression(
+        expr=sum(
+            m.owners_saving[m.region[k]] * m.capital_rent[k] * m.capital[k] for k in m.with_capital
+        )
+        / (sum(m.capital[k] for k in m.with_capital) if len(m.with_capital) else 1)
+    )
+    lent = sum(m.deficit_ratio[n] * m.gdp[n] for n in m.regions)
+
+    @m.Expression(m.regions)
+    def transfer(m: Any, n: str) -> Any:
+        total = m.deficit[n] + (m.tariff_revenue[n] + m.deficit_ratio[n]) * m.gdp[n]
+        total -= lent if n == (economy.lender or m.regions.last()) else 0
+        return total / sum(m.workers[k] for k in m.markets_in[n])
+
+    @m.Constraint(m.markets)
+    def earning(m: Any, k: str) -> Any:
+        kept = (1 - m.workers_saving[m.region[k]]) * pay[k]
+        return log(m.worker_income[k]) == log(kept + m.workers_dividend + m.transfer[m.region[k]])
+
+    @m.Constraint(m.markets)
+    def receiving(m: Any, k: str) -> Any:
+        total = m.worker_income[k] * m.workers[k]
+        if k in m.with_capital:
+            kept = (1 - m.owners_saving[m.region[k]]) * m.capital_rent[k]
+            total += (kept + m.owners_dividend) * m.capital[k]
+        if k in m.with_land:
+            total += m.land_rent[k] * m.land[k]
+        return log(m.income[k]) == log(total)
+
+    @m.Constraint(m.with_land)
+    def rebating(m: Any, k: str) -> Any:
+        stayers_income = m.stay_rate[k] * m.registered[k] * m.worker_income[k]
+        return log(m.stayer_premium[k]) == log(1 + m.land_rent[k] * m.land[k] / stayers_income)
+
+
+def _add_demand(m: Any, economy: Economy) -> None:
+    housing, bend = economy.housing_share, 1 - economy.substitution
+    taste, elasticity = economy.by_name("taste"), economy.by_name("income_elasticity")
+    shares, constant = (
+        economy.by_name("final_share"),
+        keyed(economy.price_constant, economy.regions),
+    )
+
+    def budget_share(k: str, j: str) -> Any:
+        if not (bend and shares[m.region[k], j]):
+            return shares[m.region[k], j]
+        goods = (1 - housing) * m.worker_income[k] / m.goods_price[k]
+        relative = m.price[m.region[k], j] / m.goods_price[k]
+        return taste[k, j] * (relative * goods ** (elasticity[j] - 1)) ** bend
+
+    @m.Constraint(m.markets)
+    def budgeting(m: Any, k: str) -> Any:
+        if bend:
+            return log(sum(budget_share(k, j) for j in m.sectors)) == 0
+        prices = sum(budget_share(k, j) * log(m.price[m.region[k], j]) for j in m.sectors)
+        return log(m.goods_price[k]) == constant[m.region[k]] + prices
+
+    @m.Expression(m.regions, m.sectors)
+    def final_demand(m: Any, n: str, j: str) -> Any:
+        return sum(budget_share(k, j) * (1 - housing) * m.income[k] for k in m.markets_in[n])
+
+    @m.Expression(m.markets)
+    def price_index(m: Any, k: str) -> Any:
+        return m.price_level[k] * m.goods_price[k] ** (1 - housing) * m.land_rent[k] ** housing
+
+    @m.Constraint(m.markets)
+    def deflating(m: Any, k: str) -> Any:
+        return log(m.real_income[k]) == log(m.worker_income[k] / m.price_index[k])

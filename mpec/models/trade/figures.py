@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 
-import mpec
+from mpec.report.page.blocks import Chart
+from mpec.report.page.view import ResultView
 
 
-def figures(result: "mpec.ResultView") -> Iterator["mpec.Chart"]:
+def figures(result: ResultView) -> Iterator[Chart]:
     trade = result.table("trade.csv", ["importer", "exporter"])
     trade = trade[(trade["data"] > 0) & (trade["model"] > 0)]
     own = trade["importer"] == trade["exporter"]
@@ -15,7 +16,7 @@ def figures(result: "mpec.ResultView") -> Iterator["mpec.Chart"]:
     ends = [trade["data"].min(), trade["data"].max()]
     axes.loglog(ends, ends, color="grey", linewidth=0.8)
     axes.legend()
-    yield mpec.Chart(
+    yield Chart(
         "Trade in the baseline and in the data",
         axes,
         "A dot is a pair of regions, over all sectors. Dots leave the line where the run removes "
@@ -26,4 +27,4 @@ def figures(result: "mpec.ResultView") -> Iterator["mpec.Chart"]:
     imports = trade[~own].groupby("importer")["model"].sum().reindex(sales.index, fill_value=0)
     axes = result.axes("sales", "purchases from other regions, over sales")
     axes.set(xscale="log")
-    yield mpec.Chart("Size and openness", result.scatter(sales, imports / sales, axes))
+    yield Chart("Size and openness", result.scatter(sales, imports / sales, axes))

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 import mpec
-from mpec.models.land import outcomes
 from mpec.models.land.economy import Constants, Economy
-from mpec.models.land.markets import BACKED_OUT, equilibrium
-from mpec.models.land.simulated_firms import simulate_firms
+from mpec.models.land.equations import BACKED_OUT, equilibrium
+from mpec.models.land.outcomes import national_outcomes, place_outcomes
+from mpec.models.land.simulation import simulate_firms
 
 SECTORS = pd.DataFrame(
     {
@@ -54,7 +54,7 @@ def solved(classes, truth=TRUTH):
 
 
 def baseline(model, economy):
-    measured = outcomes.by_class(model.pyomo) | outcomes.totals(model.pyomo, economy)
+    measured = place_outcomes(model.pyomo) | national_outcomes(model.pyomo, economy)
     return mpec.Baseline(model, measured, hold=BACKED_OUT)
 
 

@@ -9,9 +9,9 @@ import pytest
 
 import mpec
 from mpec.algebra import evaluate, lower
-from mpec.models.land.model import land_model
-from mpec.models.land.sizes import size_classes
-from mpec.models.land.survey import Measuring
+from mpec.models.land.data import Measurement
+from mpec.models.land.economy import size_classes
+from mpec.models.land.moments import land_model
 from tests.models.land.economies import (
     CONSTANTS,
     FOUR_CLASSES,
@@ -24,7 +24,7 @@ TRUE = {f"{name}.{s}": value for name, own in TRUTH.items() for s, value in own.
 
 
 def survey_of(count, sectors=SECTORS.index):
-    measuring, shares = Measuring(CONSTANTS, 1.0, 4), SECTORS.drop(columns="spending_share")
+    measuring, shares = Measurement(CONSTANTS, 1.0, 4), SECTORS.drop(columns="spending_share")
     firms = drawn_firms(FOUR_CLASSES, count).loc[lambda table: table["sector"].isin(sectors)]
     survey = measuring.survey(measuring.with_wedges(firms, shares), shares)
     return replace(survey, economy=replace(survey.economy, classes=FOUR_CLASSES))

@@ -10,7 +10,7 @@ import mpec
 from mpec.files.shipped import shipped_runs
 from mpec.models.land import build
 from mpec.models.land.economy import Constants, Economy
-from mpec.models.land.simulated_firms import simulate_firms, true_parameters
+from mpec.models.land.simulation import simulate_firms, true_parameters
 from tests.models.land.economies import FOUR_CLASSES, SECTORS, drawn_firms
 
 DATA = shipped_runs()["land"].parents[1] / "data"

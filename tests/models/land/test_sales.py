@@ -7,7 +7,7 @@ import pytest
 import mpec
 from mpec.files.shipped import shipped_runs
 from mpec.models.land.sales import EQUITY, KEYS, price_table, read_sales
-from mpec.models.land.simulated_sales import simulate_sales
+from mpec.models.land.simulation import simulate_sales
 from tests.models.land.dummies import two_way_ols
 
 DATA = shipped_runs()["land"].parents[1] / "data"

@@ -2,8 +2,7 @@ import numpy as np
 import pandas as pd
 
 import mpec
-from mpec.models.misallocation.distribution import Frictions
-from mpec.models.misallocation.economy import Economy
+from mpec.models.misallocation.economy import Economy, Frictions
 
 TYPICAL = Frictions(8.0, 0.11, 0.76, -0.13, -0.03, 0.1)
 STRONG = Frictions(7.0, 0.3, 0.6, -0.4, 0.2, 0.35, -0.2, 0.1)

@@ -4,8 +4,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 from scipy import stats
 
-from mpec.models.misallocation.discretisation import matched_types, paper_types
-from mpec.models.misallocation.distribution import Frictions
+from mpec.models.misallocation.economy import Frictions, matched_types, paper_types
 from tests.models.misallocation import reference
 from tests.models.misallocation.economies import STRONG, TYPICAL
 

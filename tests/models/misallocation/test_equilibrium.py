@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mpec
-from mpec.models.misallocation.distribution import Frictions
-from mpec.models.misallocation.model import equilibrium_model
+from mpec.models.misallocation.economy import Frictions
+from mpec.models.misallocation.equations import equilibrium_model
 from tests.models.misallocation import reference
 from tests.models.misallocation.economies import STRONG, TYPICAL, even, uneven
 

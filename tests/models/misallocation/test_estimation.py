@@ -4,10 +4,15 @@ import pyomo.environ as pyo
 import pytest
 
 import mpec
-from mpec.models.misallocation.distribution import Frictions
-from mpec.models.misallocation.estimation import Method, Survey, estimate_places
-from mpec.models.misallocation.moments import sample_moments
-from mpec.models.misallocation.selection import frictions_of, guess_unknowns, selection_model
+from mpec.models.misallocation.data import Survey
+from mpec.models.misallocation.economy import Frictions
+from mpec.models.misallocation.estimation import Method, estimate_places
+from mpec.models.misallocation.moments import (
+    frictions_of,
+    guess_unknowns,
+    sample_moments,
+    selection_model,
+)
 from tests.models.misallocation import reference
 from tests.models.misallocation.economies import STRONG, TYPICAL
 

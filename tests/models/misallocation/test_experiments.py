@@ -6,7 +6,7 @@ import pytest
 
 import mpec
 from mpec.models.misallocation.economy import Economy
-from mpec.models.misallocation.model import equilibrium_model
+from mpec.models.misallocation.equations import equilibrium_model
 from mpec.models.misallocation.outcomes import flow_notes
 from tests.models.misallocation import reference
 from tests.models.misallocation.economies import tables_of, uneven, written

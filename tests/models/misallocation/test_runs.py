@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 
 import mpec
-from mpec.models.misallocation import build, surveys
-from mpec.models.misallocation.distribution import Frictions
-from mpec.models.misallocation.model import equilibrium_model
+from mpec.models.misallocation import build
+from mpec.models.misallocation.data import labour_shares, read_accounts
+from mpec.models.misallocation.economy import Frictions
+from mpec.models.misallocation.equations import equilibrium_model
 from tests.models.misallocation import reference
 from tests.models.misallocation.economies import TYPICAL, tables_of, uneven, written
 
@@ -75,7 +76,7 @@ def test_known_frictions_are_recovered_from_accounts_with_faults(tmp_path):
 def test_labour_shares_follow_the_mix_of_industries():
     columns = ["place", "industry", "wage_bill", "materials", "employment"]
     rows = [("A", "cloth", 3, 1, 30), ("A", "steel", 1, 9, 10), ("B", "cloth", 2, 4, 5)]
-    shares = surveys.labour_shares(pd.DataFrame(rows, columns=columns))
+    shares = labour_shares(pd.DataFrame(rows, columns=columns))
     assert shares.to_dict() == pytest.approx({"A": 0.75 * 0.5 + 0.25 * 0.1, "B": 0.5})
 
 
@@ -89,7 +90,7 @@ def test_the_papers_screens_count_firms_and_not_their_years(tmp_path):
     small = small.assign(sales=1e9)
     options = {"fewest_firms": 50, "fewest_workers": 20, "drop_losses": True}
     inputs = opened(tmp_path, options, firms=pd.concat([large, small, small]))
-    assert list(surveys.read_accounts(inputs, None)["place"]) == ["A"] * 66
+    assert list(read_accounts(inputs, None)["place"]) == ["A"] * 66
     assert [note.split(": ")[1] for note in inputs.notes] == [
         "they have fewer than 20 workers.",
         "their sales are below their materials.",

@@ -7,11 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mpec
-from mpec.models.skills.applications import market_tables
-from mpec.models.skills.equilibrium import economy
-from mpec.models.skills.options import Options
-from mpec.models.skills.regions import Regions
-from mpec.models.skills.study import model_of
+from mpec.models.skills import model_of
+from mpec.models.skills.data import Options, Regions
+from mpec.models.skills.equations import equilibrium
+from mpec.models.skills.outcomes import market_tables
 from tests.models.skills import reference
 from tests.models.skills.reference import INDUSTRIES, TYPES, columns
 
@@ -27,7 +26,7 @@ def wages_in(places):
 
 def one_region(a, w, industry):
     table = pd.DataFrame(reference.wide(frequency=a[None], wage=w[None]), ["here"])
-    model = model_of(economy(Regions(table), pd.Series({"all": 1.0}), Options()))
+    model = model_of(equilibrium(Regions(table), pd.Series({"all": 1.0}), Options()))
     skill = dict(zip(TYPES[:-1], industry.m, strict=False))
     model.set_parameters(
         {"technology": industry.theta, "match_tail": industry.k, "human_capital": skill}

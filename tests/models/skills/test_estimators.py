@@ -7,11 +7,9 @@ from scipy.optimize import least_squares
 
 import mpec
 from mpec.equilibrium.system import System
-from mpec.models.skills.firms import firms_of
-from mpec.models.skills.options import Options
-from mpec.models.skills.predictions import economy_with_firms
-from mpec.models.skills.regions import Regions
-from mpec.models.skills.two_stage import TwoStage
+from mpec.models.skills.data import Options, Regions, firms_of
+from mpec.models.skills.estimation import TwoStage
+from mpec.models.skills.moments import equilibrium_with_firms
 from tests.algebra.differences import central_difference
 from tests.models.skills import reference
 from tests.models.skills.reference import INDUSTRIES, TYPES, columns, country
@@ -27,7 +25,7 @@ def wood(**design):
 
 def two_stage(regions, table, **chosen):
     firms, options = firms_of(table, Regions(regions.set_index("id"))), Options(**chosen)
-    return TwoStage(economy_with_firms(firms, options), firms, "Wood", options)
+    return TwoStage(equilibrium_with_firms(firms, options), firms, "Wood", options)
 
 
 def truth(name):

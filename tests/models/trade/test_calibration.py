@@ -131,7 +131,7 @@ def test_given_prices_need_no_gravity(tmp_path):
 
 
 def test_distances_are_averaged_over_a_groups_members(tmp_path):
-    from mpec.models.trade.tables.distances import read_distances
+    from mpec.models.trade.data import read_distances
 
     places = {
         "region": list("abcd"),

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mpec
-from mpec.models.trade.experiments.within_between import within_and_between
+from mpec.models.trade.decomposition import within_and_between
 from tests.models.trade import reference
 from tests.models.trade.worlds import (
     DEFICIT,

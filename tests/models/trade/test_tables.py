@@ -5,10 +5,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mpec
-from mpec.models.trade.tables import balancing
-from mpec.models.trade.tables.accounts import Accounts
-from mpec.models.trade.tables.dataset import Dataset
-from mpec.models.trade.tables.ledger import Ledger
+from mpec.models.trade.accounts import (
+    Accounts,
+    Adjustments,
+    balanced,
+    fitted_to_margins,
+    imbalances,
+)
+from mpec.models.trade.data import Dataset
 from tests.models.trade.worlds import REGIONS, SECTORS, VARIANTS, long, tables, write_run
 
 HOME = REGIONS[:3]
@@ -70,8 +74,8 @@ def test_any_accounts_are_balanced_and_the_ledger_has_every_change(seed):
     before = Accounts(
         list("abc"), list("xy"), flows, 0 * flows, draw.random((3, 2, 2)), *draw.random((2, 3, 2))
     )
-    after = balancing.balanced(before, ledger := Ledger())
-    assert balancing.imbalances(after, 1e-12).empty
+    after = balanced(before, ledger := Adjustments())
+    assert imbalances(after, 1e-12).empty
     assert all(getattr(after, part).min() >= 0 for part in PARTS)
     entries = ledger.table()
     moved = sum(np.abs(getattr(after, part) - getattr(before, part)).sum() for part in PARTS)
@@ -79,12 +83,10 @@ def test_any_accounts_are_balanced_and_the_ledger_has_every_change(seed):
 
 
 def test_fitting_margins_keeps_the_odds_and_refuses_the_impossible():
-    fitted = balancing.fitted_to_margins(
-        np.array([[1.0, 2], [3, 4]]), np.array([5.0, 1]), np.array([2.0, 4])
-    )
+    fitted = fitted_to_margins(np.array([[1.0, 2], [3, 4]]), np.array([5.0, 1]), np.array([2.0, 4]))
     assert [*fitted.sum(axis=1), *fitted.sum(axis=0)] == pytest.approx([5, 1, 2, 4])
     assert fitted[0, 0] * fitted[1, 1] / (fitted[0, 1] * fitted[1, 0]) == pytest.approx(4 / 6)
-    assert balancing.fitted_to_margins(np.eye(2), np.array([5.0, 1]), np.array([2.0, 4])) is None
+    assert fitted_to_margins(np.eye(2), np.array([5.0, 1]), np.array([2.0, 4])) is None
 
 
 def test_groups_are_sums_and_still_balance(given_tables, clean, tmp_path):
@@ -177,7 +179,7 @@ def test_regional_shares_are_fitted_to_the_countrys_totals(split, tmp_path):
     merged = accounts_of(
         tmp_path, world | {"regional_trade": shares, "employment": employment}, split="China"
     )
-    assert balancing.imbalances(merged, 1e-10).empty
+    assert imbalances(merged, 1e-10).empty
     assert merged.flows[:3, 3:].sum(axis=0) == pytest.approx(nation.flows[0, 1:])
     assert merged.flows[3:, :3].sum(axis=1) == pytest.approx(nation.flows[1:, 0])
     part = employment["employment"] / employment["employment"].sum()

@@ -1,0 +1,257 @@
+"""The figures that Li, Ma and Tang print, to simulate from and to set results beside.
+
+The places of a run and the costs between them: the user's own, China's, or made up.
+
+From firms' accounts to each place's labour share and its firms' wedges: section 3.3.
+
+Materials are taken to have no wedge. With sales R, materials M and the wage bill W,
+
+    1 + τℓ = β / (1 − β) × M / W,        1 − τy = ε / (ε − 1) × M / ((1 − β) R).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mpec.errors import InputError, listing
+from mpec.files.run_file import load_run, open_places
+from mpec.jobs.costs import compute_costs
+from mpec.models.misallocation.economy import MEANS, WEDGES, Frictions
+from mpec.study.inputs import Inputs
+from mpec.study.parts.connection import require_connected
+from mpec.study.parts.firms import factor_wedge, output_wedge, read_firms, trim_tails
+from mpec.study.parts.options import within
+
+PAPER, PAPER_KEYS = "paper", ["source", "row", "column"]
+REQUIRED = ("initial_population", "population", "output")
+POSITIVE, OPTIONAL = ("firms", "labour_share"), ("industry_share", "lon", "lat")
+CHINA, PERSONS = "china-2005", 1e4
+# The paper's populations are of 2007, between the censuses of 2000 and 2010.
+WAY_TO_2010 = 0.7
+FIRMS, ACCOUNTS = "firms", ("sales", "materials", "wage_bill")
+# The column that tells which rows are years of one firm, and are redrawn together.
+FIRM = "firm"
+# The paper's rule, and the fewest from which the covariance of 19 moments can be had.
+FEWEST_FIRMS, TOO_FEW_FIRMS = 500, 49
+
+
+class Paper:
+    """Empty if the run has no table `paper`."""
+
+    def __init__(self, inputs: Inputs) -> None:
+        self._rows = pd.DataFrame(columns=[*PAPER_KEYS, "value"])
+        if inputs.has(PAPER):
+            self._rows = inputs.table(PAPER, keys=PAPER_KEYS, numbers="value")
+
+    def figure(self, source: str, row: str, column: str = "value") -> float:
+        """One that a simulation cannot do without."""
+        figures = self._rows.set_index(PAPER_KEYS)["value"]
+        if (source, row, column) not in figures.index:
+            raise InputError(
+                "With no table of firms, they are simulated from the paper's figures, and the "
+                f"table '{PAPER}' lacks {source}, {row}, {column}. Name your own firms under "
+                "[tables], or start from the shipped run, misallocation."
+            )
+        return float(figures[source, row, column])
+
+    def beside(self, ours: pd.DataFrame, *sources: str) -> pd.DataFrame:
+        """`ours`, with `X_paper` after each column X that the sources print."""
+        rows = self._rows[self._rows["source"].isin(sources)]
+        printed = rows.pivot(index="row", columns="column", values="value").reindex(ours.index)
+        columns = {}
+        for name, column in ours.items():
+            columns[name] = column
+            if name in printed and printed[name].notna().any():
+                columns[f"{name}_paper"] = printed[name]
+        return pd.DataFrame(columns, ours.index)
+
+
+def read_places(inputs: Inputs) -> pd.DataFrame:
+    columns = [*REQUIRED, *(name for name in POSITIVE + OPTIONAL if inputs.has("places", name))]
+    rows = inputs.table("places", keys="id", numbers=columns)
+    for name in columns:
+        inputs.require("places", np.isfinite(rows[name]), name, "it is {}, but must be finite")
+        if name not in OPTIONAL:
+            inputs.require("places", rows[name] > 0, name, "it is {}, but must be positive")
+    if "labour_share" in rows:
+        inputs.require("places", rows["labour_share"] < 1, "labour_share", "it is {}, not below 1")
+    return rows.set_index("id")
+
+
+def read_costs(inputs: Inputs, places: pd.Index) -> pd.DataFrame:
+    """T, as [destination, origin]."""
+    if not inputs.has("costs"):
+        inputs.notes.append("There is no table of costs, so all places are equally far apart.")
+        return pd.DataFrame(1.0, places, places)
+    rows = inputs.table("costs", keys=["origin", "destination"], numbers="cost")
+    inputs.require("costs", rows["cost"] > 0, "cost", "it is {}, but must be positive")
+    at_home = rows["origin"] == rows["destination"]
+    inputs.require("costs", ~at_home | (rows["cost"] == 1), "cost", "it is {}, but is 1 at home")
+    return cost_matrix(rows, places)
+
+
+def cost_matrix(rows: pd.DataFrame, places: pd.Index) -> pd.DataFrame:
+    matrix = rows.pivot(index="destination", columns="origin", values="cost")
+    matrix = matrix.reindex(index=places, columns=places).mask(np.eye(len(places), dtype=bool), 1.0)
+    if missing := [f"{places[j]} to {places[i]}" for i, j in np.argwhere(matrix.isna())]:
+        raise InputError(
+            f"The table 'costs' has no cost from {listing(missing, 3)}. Give a row for every two "
+            "places, in both directions."
+        )
+    require_connected(matrix)
+    return matrix
+
+
+def china_prefectures(inputs: Inputs, count: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The prefectures with the most urban people, with the costs of the cities model's run."""
+    run = load_run(CHINA, data=inputs.data)
+    table = open_places(run)
+    before, after = (PERSONS * table.positive(name) for name in ("population", "cpop2010"))
+    columns = {
+        "initial_population": before,
+        "population": before * (after / before) ** WAY_TO_2010,
+        "lon": table.numbers("lon"),
+        "lat": table.numbers("lat"),
+    }
+    if count > len(before):
+        raise InputError(f"'options.places' is {count}, but {table.path} has {len(before)}.")
+    chosen = table.positive("upop2000").rank(method="first", ascending=False) <= count
+    places = pd.DataFrame(columns).set_axis(table.keys("id"))[chosen.to_numpy()]
+    costs = compute_costs(run, cache=inputs.cache, pool=inputs.pool).costs
+    assert costs is not None
+    return places, costs.loc[places.index, places.index]
+
+
+class Survey(NamedTuple):
+    """The `firms` of a place, as `sample_moments` takes them, are the largest `share` of all."""
+
+    firms: pd.DataFrame
+    share: float
+    labour_share: float
+
+
+def read_accounts(inputs: Inputs, places: pd.DataFrame | None) -> pd.DataFrame:
+    """The usable firms, of places that have enough of them."""
+    by_mix = places is None or "labour_share" not in places
+    fewest_workers = within(inputs, "fewest_workers", 0, -1)
+    firms = read_firms(
+        inputs,
+        FIRMS,
+        text=["place", *["industry"] * by_mix, *[FIRM] * inputs.has(FIRMS, FIRM)],
+        positive=[*ACCOUNTS, *["employment"] * (by_mix or fewest_workers > 0)],
+        sums=inputs.option("sums", {}),
+        only=inputs.option("only", {}),
+    )
+    if digits := within(inputs, "place_digits", 0, -1):
+        firms = firms.assign(place=firms["place"].str[:digits])
+    firms = _screened(inputs, firms, fewest_workers)
+    if places is not None:
+        strays = ~firms["place"].isin(places.index)
+        names = listing(firms["place"][strays].unique(), 3)
+        firms = inputs.drop(FIRMS, firms, strays, f"their place ({names}) is not among the places")
+    if by_mix:
+        firms = firms.assign(labour_share=labour_shares(firms).reindex(firms["place"]).to_numpy())
+    fewest = within(inputs, "fewest_firms", FEWEST_FIRMS, TOO_FEW_FIRMS)
+    few = firms["place"].map(surveyed_counts(firms)) < fewest
+    return inputs.drop(FIRMS, firms, few, f"their place has fewer than {fewest} firms")
+
+
+def labour_shares(firms: pd.DataFrame) -> pd.Series:
+    """β by place: its industries' national shares of wages in costs, weighted by its employment."""
+    costs = firms.groupby("industry")[["wage_bill", "materials"]].transform("sum")
+    weighted = costs["wage_bill"] / costs.sum(axis=1) * firms["employment"]
+    return weighted.groupby(firms["place"]).sum() / firms.groupby("place")["employment"].sum()
+
+
+def with_wedges(firms: pd.DataFrame, substitution: float) -> pd.DataFrame:
+    """With the logarithms of the three measures. `firms` has each one's `labour_share`."""
+    beta = firms["labour_share"]
+    base = {"base": firms["materials"], "base_share": 1 - beta}
+    return firms.assign(
+        revenue=np.log(firms["sales"]),
+        output=np.log(output_wedge(firms["sales"], substitution, **base)),
+        labour=np.log(factor_wedge(firms["wage_bill"], beta, **base)),
+    )
+
+
+def trimmed(inputs: Inputs, firms: pd.DataFrame) -> pd.DataFrame:
+    if share := inputs.option("trim", 0.0):
+        inputs.notes.append("The model's firms are not trimmed, so the dispersions are too low.")
+    wedges = firms.rename(columns={wedge: f"{wedge} wedge" for wedge in WEDGES})
+    names = [f"{wedge} wedge" for wedge in WEDGES]
+    return firms.loc[trim_tails(inputs, FIRMS, wedges, names, "place", share).index]
+
+
+def surveyed_counts(firms: pd.DataFrame) -> pd.Series:
+    """A firm that has a row for each of several years counts once."""
+    by_place = firms.groupby("place", sort=False)
+    return by_place[FIRM].nunique() if FIRM in firms else by_place.size()
+
+
+def surveys_of(firms: pd.DataFrame, shares: pd.Series) -> dict[str, Survey]:
+    """`shares` are those of each place's firms that the survey covers."""
+    if len(beyond := shares.index[shares > 1]):
+        raise InputError(
+            f"The table '{FIRMS}' has more firms in {listing(beyond)} than the column 'firms' of "
+            f"the places says there are. If it has several years, add a column '{FIRM}'."
+        )
+    by_place = dict(iter(firms.groupby("place")))
+    return {
+        place: Survey(
+            by_place[place].filter(["revenue", *WEDGES, FIRM]).reset_index(drop=True),
+            share,
+            by_place[place]["labour_share"].iloc[0],
+        )
+        for place, share in shares.items()
+    }
+
+
+def _screened(inputs: Inputs, firms: pd.DataFrame, fewest_workers: int) -> pd.DataFrame:
+    """By the rules of appendix E, if the run asks for them."""
+    if fewest_workers:
+        small = firms["employment"] < fewest_workers
+        firms = inputs.drop(FIRMS, firms, small, f"they have fewer than {fewest_workers} workers")
+    if inputs.option("drop_losses", False):
+        for cost in ("materials", "wage_bill"):
+            losing = firms["sales"] < firms[cost]
+            firms = inputs.drop(FIRMS, firms, losing, f"their sales are below their {cost}")
+    return firms
+
+
+def read_frictions(inputs: Inputs, places: pd.DataFrame | None) -> pd.DataFrame:
+    """Such as an earlier run's frictions.csv. With no `places`, it also gives their sizes."""
+    name, sizes = "frictions", ["population", "output"] * (places is None)
+    given = [x for x in Frictions._fields if x not in MEANS or inputs.has(name, x)]
+    rows = inputs.table(name, keys="id", numbers=[*given, "labour_share", *sizes])
+    ranges = dict.fromkeys(("tail", *sizes), (0.0, np.inf, "neither"))
+    ranges |= {x: (0, np.inf, "left") for x in given if x.endswith("dispersion")}
+    ranges |= {x: (-1, 1, "neither") for x in given if x.endswith("correlation")}
+    ranges |= {x: (-np.inf, np.inf, "neither") for x in given if x in MEANS}
+    for column, (low, high, ends) in (ranges | {"labour_share": (0, 1, "neither")}).items():
+        usable = rows[column].between(low, high, ends)
+        inputs.require(
+            name, usable, column, f"it is {{}}, but must be between {low:g} and {high:g}"
+        )
+    if places is not None:
+        inputs.require(name, rows["id"].isin(places.index), "id", "{} is not among the places")
+    table = rows.set_index("id").assign(**{x: 0.0 for x in MEANS if x not in given})
+    if places is not None:
+        table = table.loc[covered(inputs, places, table.index, "no frictions").index]
+    require_two(table.index)
+    inputs.notes.append("The frictions are taken as given, and not estimated here.")
+    return table
+
+
+def covered(inputs: Inputs, places: pd.DataFrame, ids: pd.Index, lack: str) -> pd.DataFrame:
+    if len(without := places.index.difference(ids, sort=False)):
+        inputs.notes.append(f"Left out {len(without)} places with {lack}: {listing(without)}.")
+    return places.drop(without)
+
+
+def require_two(places: pd.Index) -> None:
+    if len(places) < 2:
+        raise InputError(
+            f"{f'Only {places[0]}' if len(places) else 'No place'} is left, and trade and "
+            "migration need two places. Add places, or lower options.fewest_firms."
+        )

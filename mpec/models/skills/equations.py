@@ -1,0 +1,322 @@
+"""The parameters of each industry.
+
+    technology           θ, of effective labour L = (Σi Hi^θ)^(1/θ). Above 1 it is submodular.
+    match_tail           k, the Pareto shape of the quality of a match
+    human_capital        mi, by type. That of the last type is 1.
+    skill_effect         γi, by control z and type: human capital is mi exp(Σ γi z)
+    labour_elasticity    αL, with materials_elasticity αM and capital_elasticity αK
+    output_effect        of each control on log output
+    revenue_level        the mean of log revenue
+
+With one industry they have no index for it: `technology`, and not `technology.Textile`.
+
+The equilibrium of the skill-mix model, over industries t, regions r and types of worker i.
+
+It is made of `hiring`, `markets` and free entry. With the unit labour cost c, entry leaves
+
+    firms a head(t, r) ∝ spending(t) × income × c(t, r)^(−αL(t))                          (3.7)
+
+Whom a firm hires, and what a unit of effective labour costs it: section 2 of the paper.
+
+In a region, type i has the frequency a and the wage w. A firm pays f units of labour for each
+search, and keeps the workers whose match is good enough. With β = θ + k − kθ > 0 it hires every
+type, and
+
+    appeal(i)     = (a(i) m(i)^k w(i)^(1 − k))^(θ/β)
+    wage_share(i) = appeal(i) / Σ appeal
+    unit cost c   = ((Σ appeal)^(β/θ) / (f (k − 1)))^(1/(1 − k))                        (2.10)
+
+The wages that clear each region's market for each type: section 3.3 of the paper.
+
+    a(i) w(i) = demand(i) × income × Σt spending(t) αL(t) wage_share(t, i)               (3.6)
+
+Income a head is the numeraire, and so fixes the prices of capital and materials. `demand` is 1 in
+the paper. Here it stands for the employers that the data leave out. In an experiment it keeps its
+pattern across types, and `demand_scale` moves so that the region's wage bill stays the same share
+of labour's income, as it does in the paper (appendix A.1).
+
+A table of industries, whose parameters are given and not estimated.
+"""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+
+from mpec.algebra import evaluate
+from mpec.equilibrium.names import index_text
+from mpec.errors import InputError
+from mpec.models.skills.data import INDUSTRY_LIMITS, MARGIN, Options, Regions, read_industries
+from mpec.study.inputs import Inputs
+from mpec.study.parts.options import one_of
+
+# The name of a family, and its indices other than the industry.
+Term: TypeAlias = tuple[str, ...]
+# Each control's value by industry, region and type.
+Controls: TypeAlias = dict[str, dict[tuple[str, str, str], float]]
+
+
+def declare_technology(m: Any, options: Options) -> None:
+    """What the equilibrium depends on."""
+    m.technology = _by_industry(m, within=pyo.PositiveReals, initialize=1.0)
+    m.match_tail = _by_industry(m, bounds=(1 + MARGIN, None), initialize=2.0)
+    m.human_capital = _by_industry(m, m.types, within=pyo.PositiveReals, initialize=1.0)
+    m.skill_effect = _by_industry(m, options.skill_controls, m.types, initialize=0.0)
+    m.labour_elasticity = _by_industry(m, bounds=(MARGIN, 1 - MARGIN), initialize=0.3)
+    # Hiring shows only how the types compare within a firm.
+    for t in m.industries:
+        own(m.human_capital, t, m.types.last()).fix()
+        for control in options.firm_controls:
+            own(m.skill_effect, t, control, m.types.last()).fix()
+
+
+def declare_production(m: Any, options: Options) -> None:
+    """What only the revenue of a firm depends on."""
+    m.materials_elasticity = _by_industry(m, initialize=0.3)
+    m.capital_elasticity = _by_industry(m, initialize=0.3)
+    m.output_effect = _by_industry(m, options.revenue_controls, initialize=0.0)
+    m.revenue_level = _by_industry(m, initialize=0.0)
+
+
+def own(family: Any, industry: Any, *index: Any) -> Any:
+    """An industry's member of a family of parameters."""
+    key = _key(family.model(), industry, index)
+    return family[key] if key else family
+
+
+def parameter(m: Any, industry: str, term: Term) -> Any:
+    return own(m.component(term[0]), industry, *term[1:])
+
+
+def set_values(m: Any, industry: str, values: Mapping[Term, float]) -> None:
+    """A value outside its bounds is moved to the nearer one."""
+    for term, value in values.items():
+        member = parameter(m, industry, term)
+        low, high = member.bounds
+        value = value if low is None else max(value, low)
+        member.set_value(float(value if high is None else min(value, high)))
+
+
+def name_of(m: Any, industry: str, term: Term) -> str:
+    """As results name it."""
+    key = _key(m, industry, term[1:])
+    return f"{term[0]}.{index_text(key)}" if key else term[0]
+
+
+def _key(m: Any, industry: Any, index: tuple[Any, ...]) -> tuple[Any, ...]:
+    return (industry, *index) if len(m.industries) > 1 else index
+
+
+def _by_industry(m: Any, *sets: Any, **settings: Any) -> Any:
+    return pyo.Var(*_key(m, m.industries, sets), **settings)
+
+
+def equilibrium(
+    regions: Regions, spending: pd.Series, options: Options, controls: pd.DataFrame | None = None
+) -> Any:
+    """`controls` are those of the typical firm, by industry and region."""
+    wages, population = regions.markets("wage"), regions.table.get("population", 1.0)
+    population = pd.Series(population, regions.table.index)
+
+    m = pyo.ConcreteModel(name="skills")
+    m.industries = pyo.Set(initialize=list(spending.index))
+    m.regions = pyo.Set(initialize=list(regions.table.index))
+    m.types = pyo.Set(initialize=regions.types)
+    m.markets = pyo.Set(initialize=list(wages.index))
+    m.spending = pyo.Param(m.industries, initialize=spending.to_dict(), doc="σ")
+    m.population = pyo.Param(m.regions, initialize=(population / population.sum()).to_dict())
+    m.observed_wage = pyo.Param(m.markets, initialize=wages.to_dict())
+    # Wages are raised to high powers, which would underflow in a currency of small units.
+    m.wage_unit = pyo.Param(initialize=float(np.exp(np.log(wages).mean())))
+    changeable = {"mutable": True, "within": pyo.PositiveReals}
+    m.search_cost = pyo.Param(initialize=1.0, doc="f", **changeable)
+    supply = regions.frequency.stack().dropna().to_dict()
+    m.supply = pyo.Param(m.markets, initialize=supply, **changeable)
+    m.workforce = pyo.Expression(
+        m.regions, rule=lambda m, r: sum(m.supply[r, i] for i in types_in(m, r))
+    )
+    m.frequency = pyo.Expression(m.markets, rule=lambda m, r, i: m.supply[r, i] / m.workforce[r])
+    m.wage = pyo.Var(m.markets, within=pyo.PositiveReals, initialize=wages.to_dict())
+
+    declare_technology(m, options)
+    state_hiring(m, _typical_controls(m, regions, options, controls))
+    state_markets(m, regions, options)
+    _state_entry(m)
+    return m
+
+
+def _typical_controls(
+    m: Any, regions: Regions, options: Options, of_firms: pd.DataFrame | None
+) -> Controls:
+    cells = [(t, r, i) for t in m.industries for r, i in m.markets]
+    controls = {}
+    for name, column in ({} if of_firms is None else of_firms.to_dict()).items():
+        controls[name] = {(t, r, i): column[t, r] for t, r, i in cells}
+    for name in options.region_controls:
+        column = regions.markets(name).to_dict()
+        controls[name] = {(t, r, i): column[r, i] for t, r, i in cells}
+    return controls
+
+
+def _state_entry(m: Any) -> None:
+    """Firms enter until they expect no profit. Their unit is the same throughout an industry."""
+    m.firms = pyo.Var(m.industries, m.regions, within=pyo.PositiveReals, initialize=1.0)
+    m.national_firms = pyo.Var(m.industries, within=pyo.PositiveReals, initialize=1.0)
+
+    @m.Constraint(m.industries, m.regions)
+    def free_entry(m: Any, t: str, r: str) -> Any:
+        log_entry_cost = own(m.labour_elasticity, t) * m.log_cost[t, r]
+        return pyo.log(m.firms[t, r]) + log_entry_cost == pyo.log(m.spending[t] * m.income)
+
+    @m.Constraint(m.industries)
+    def firms_add_up(m: Any, t: str) -> Any:
+        total = sum(m.population[r] * m.firms[t, r] for r in m.regions)
+        return pyo.log(m.national_firms[t]) == pyo.log(total)
+
+
+def log_unit_cost(m: Any, t: Any, total_appeal: Any) -> Any:
+    k = own(m.match_tail, t)
+    pool = pyo.log(total_appeal) / m.frequency_coefficient[t]
+    return pyo.log(m.wage_unit) + (pool - pyo.log(m.search_cost * (k - 1))) / (1 - k)
+
+
+def state_hiring(m: Any, controls: Controls) -> None:
+    @m.Expression(m.industries, doc="β")
+    def variety(m: Any, t: str) -> Any:
+        theta, k = own(m.technology, t), own(m.match_tail, t)
+        return theta + k - k * theta
+
+    m.every_type_is_hired = pyo.Constraint(m.industries, rule=lambda m, t: m.variety[t] >= MARGIN)
+    m.frequency_coefficient = pyo.Expression(
+        m.industries, rule=lambda m, t: own(m.technology, t) / m.variety[t]
+    )
+
+    @m.Expression(m.industries, m.markets)
+    def log_appeal(m: Any, t: str, r: str, i: str) -> Any:
+        shift = sum(own(m.skill_effect, t, name, i) * z[t, r, i] for name, z in controls.items())
+        skill, k = pyo.log(own(m.human_capital, t, i)) + shift, own(m.match_tail, t)
+        wage = pyo.log(m.wage[r, i] / m.wage_unit)
+        return m.frequency_coefficient[t] * (
+            pyo.log(m.frequency[r, i]) + k * skill + (1 - k) * wage
+        )
+
+    @m.Expression(m.industries, m.regions, m.types)
+    def appeal(m: Any, t: str, r: str, i: str) -> Any:
+        return pyo.exp(m.log_appeal[t, r, i]) if (r, i) in m.markets else 0.0
+
+    m.total_appeal = pyo.Expression(
+        m.industries, m.regions, rule=lambda m, t, r: sum(m.appeal[t, r, i] for i in m.types)
+    )
+    m.wage_share = pyo.Expression(
+        m.industries, m.markets, rule=lambda m, t, r, i: m.appeal[t, r, i] / m.total_appeal[t, r]
+    )
+    m.log_cost = pyo.Var(m.industries, m.regions, initialize=0.0)
+    m.mean_log_cost = pyo.Var(m.industries, initialize=0.0)
+
+    @m.Constraint(m.industries, m.regions)
+    def cost_minimisation(m: Any, t: str, r: str) -> Any:
+        return m.log_cost[t, r] == log_unit_cost(m, t, m.total_appeal[t, r])
+
+    @m.Constraint(m.industries)
+    def mean_cost(m: Any, t: str) -> Any:
+        return m.mean_log_cost[t] == sum(m.log_cost[t, r] for r in m.regions) / len(m.regions)
+
+
+def state_markets(m: Any, regions: Regions, options: Options) -> None:
+    is_given = f"demand_{m.types.first()}" in regions.table and options.wages == "clearing"
+    demand = regions.markets("demand").to_dict() if is_given else 1.0
+    m.demand = pyo.Var(m.markets, within=pyo.PositiveReals, initialize=demand)
+    m.demand_scale = pyo.Var(m.regions, within=pyo.PositiveReals, initialize=1.0)
+    m.wage_level = pyo.Var(m.regions, within=pyo.PositiveReals, initialize=1.0)
+    m.income = pyo.Var(within=pyo.PositiveReals, initialize=1.0)
+    m.payroll = pyo.Expression(
+        m.industries, rule=lambda m, t: m.income * m.spending[t] * own(m.labour_elasticity, t)
+    )
+    m.earnings = pyo.Expression(m.markets, rule=lambda m, r, i: m.frequency[r, i] * m.wage[r, i])
+    m.modelled_earnings = pyo.Expression(
+        m.markets, rule=lambda m, r, i: m.earnings[r, i] / (m.demand[r, i] * m.demand_scale[r])
+    )
+
+    @m.Constraint(m.markets)
+    def market_clearing(m: Any, r: str, i: str) -> Any:
+        paid = sum(m.payroll[t] * m.wage_share[t, r, i] for t in m.industries)
+        return pyo.log(m.modelled_earnings[r, i]) == pyo.log(paid)
+
+    m.baseline_scale = pyo.Constraint(m.regions, rule=lambda m, r: m.demand_scale[r] == 1)
+
+    @m.Constraint(m.regions)
+    def mean_wage(m: Any, r: str) -> Any:
+        earned = sum(m.earnings[r, i] for i in types_in(m, r))
+        return pyo.log(m.wage_level[r]) == pyo.log(earned / sum(m.payroll.values()))
+
+    @m.Constraint(m.regions, doc="A region's workers must earn labour's share of income.")
+    def wage_bill(m: Any, r: str) -> Any:
+        earned = sum(m.modelled_earnings[r, i] for i in types_in(m, r))
+        return pyo.log(earned) == pyo.log(sum(m.payroll.values()))
+
+    m.wage_bill.deactivate()
+    if options.wages == "clearing":
+        m.demand.fix()
+    else:
+        # The markets then tell what demand is, and it absorbs the level of income.
+        m.income.fix()
+        m.exact_wages = pyo.Constraint(
+            m.markets, rule=lambda m, r, i: pyo.log(m.wage[r, i] / m.observed_wage[r, i]) == 0
+        )
+
+
+def held(options: Options) -> dict[str, str]:
+    """What an experiment keeps at its baseline, each with the constraint that gives way."""
+    backed_out = {"demand": "exact_wages"} if options.wages == "exact" else {}
+    return backed_out | {"wage_level": "baseline_scale"}
+
+
+def scale_income(m: Any) -> None:
+    """Put income where the markets clear on average, at the values now in the model."""
+    gaps = evaluate([each.expr.arg(0) - each.expr.arg(1) for each in m.wage_bill.values()])
+    m.income.set_value(m.income.value * float(np.exp(gaps.mean())))
+
+
+def types_in(m: Any, region: str) -> list[str]:
+    return [i for i in m.types if (region, i) in m.markets]
+
+
+def equilibrium_of_industries(inputs: Inputs, regions: Regions, options: Options) -> Any:
+    options.require_among({}, "A run with no firms")
+    is_given = one_of(inputs, "human_capital", ("average", "coefficients")) == "coefficients"
+    dummies = {i: f"type_coefficient_{i}" for i in regions.types[:-1] if is_given}
+    rows = read_industries(inputs, list(dummies.values()))
+    m = equilibrium(regions, rows["spending"] / rows["spending"].sum(), options)
+    for t, row in rows.iterrows():
+        set_values(m, t, {(name,): row[name] for name in INDUSTRY_LIMITS})
+        if is_given:
+            coefficients = pd.Series({i: row[column] for i, column in dummies.items()})
+        else:
+            coefficients = _clearing_on_average(m, t)
+        scale = own(m.match_tail, t).value * m.frequency_coefficient[t]()
+        set_values(m, t, {("human_capital", i): np.exp(x / scale) for i, x in coefficients.items()})
+    if not is_given:
+        inputs.notes.append(
+            "Human capital is not estimated. It is set so that in the average region each "
+            "industry hires the types as they occur."
+        )
+    return m
+
+
+def _clearing_on_average(m: Any, t: str) -> pd.Series:
+    """The coefficients of the types, if the mean log gap between supply and hires is to be zero.
+
+    Human capital must still be 1. Regions that lack the last type have no gap to measure.
+    """
+    markets = pd.MultiIndex.from_tuples(list(m.markets))
+    ratios = evaluate([m.earnings[each] / m.wage_share[t, each] for each in markets])
+    gaps = pd.Series(np.log(ratios), markets).unstack()
+    means = gaps.sub(gaps.pop(m.types.last()), axis=0).mean()
+    for each in means.index[means.isna()]:
+        raise InputError(
+            f"No region has both the types {each} and {m.types.last()}, so their human capital "
+            "cannot be compared. Put a type that most regions have last."
+        )
+    return means

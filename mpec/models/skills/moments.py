@@ -1,0 +1,261 @@
+"""The coefficients of the paper's two regressions, and the parameters behind them.
+
+    ln hired(i) = (θ ln a(i) − k ln w(i) + kθ (ln m(i) + Σ γ(i) z)) / β + a firm's effect   (4.1)
+    ln revenue  = (αM ln M + αK ln K − αL ln c + Σ effect × z) / (1 − αL) + a constant      (4.5)
+
+If `hired` is a wage bill and not a number of workers, the coefficient of ln w is 1 − k/β.
+
+What the model predicts of each firm: its hires, its unit labour cost and its revenue.
+
+These are rules of the firm j, its industry t and its region r, and are evaluated on arrays. A firm
+differs from the typical one of its industry and region only by its controls (4.2).
+
+The likelihoods of the joint estimate, which has the equilibrium as its constraints.
+
+Hires and revenues are fitted together, so revenue too says what the technology is. If wages are
+those that clear the markets, the observed ones are a third table, measured with error.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+
+from mpec.algebra.rules import rule_values
+from mpec.errors import InputError
+from mpec.estimation.likelihoods import Gaussian, Multinomial
+from mpec.models.skills.data import Firms, Options
+from mpec.models.skills.equations import (
+    Term,
+    declare_production,
+    equilibrium,
+    log_unit_cost,
+    name_of,
+    own,
+)
+
+# The power of the wage in what each kind of share measures, beside a number of workers.
+WAGE_POWER = {"workers": 0, "wage_bill": 1}
+FREQUENCY, WAGE, COST = ("frequency_coefficient",), ("wage_coefficient",), ("cost_coefficient",)
+# The family of parameters that each family of coefficients is paired with.
+PARAMETER_OF = {
+    "frequency_coefficient": "technology",
+    "wage_coefficient": "match_tail",
+    "type_coefficient": "human_capital",
+    "skill_coefficient": "skill_effect",
+    "materials_coefficient": "materials_elasticity",
+    "capital_coefficient": "capital_elasticity",
+    "cost_coefficient": "labour_elasticity",
+    "control_coefficient": "output_effect",
+}
+# Data with no noise have no spread to estimate, and would have an infinite weight. A few cells at
+# the starting values tell whether they are such.
+LEAST_SPREAD, CELLS_TRIED = 1e-4, 500
+
+
+class NoTechnology(InputError):
+    """The data give no coefficients, or ones that no technology of the model has."""
+
+
+def declare_coefficients(m: Any, options: Options) -> None:
+    """As expressions by industry. The equilibrium has `frequency_coefficient` already."""
+
+    def of_skill(t: str, log_skill: Any) -> Any:
+        return own(m.match_tail, t) * m.frequency_coefficient[t] * log_skill
+
+    def of_revenue(family: Any, *sets: Any, sign: int = 1) -> Any:
+        def rule(m: Any, t: str, *index: str) -> Any:
+            return sign * own(family, t, *index) / (1 - own(m.labour_elasticity, t))
+
+        return pyo.Expression(m.industries, *sets, rule=rule)
+
+    @m.Expression(m.industries)
+    def wage_coefficient(m: Any, t: str) -> Any:
+        return WAGE_POWER[options.shares] - own(m.match_tail, t) / m.variety[t]
+
+    @m.Expression(m.industries, m.types)
+    def type_coefficient(m: Any, t: str, i: str) -> Any:
+        return of_skill(t, pyo.log(own(m.human_capital, t, i)))
+
+    @m.Expression(m.industries, options.skill_controls, m.types)
+    def skill_coefficient(m: Any, t: str, control: str, i: str) -> Any:
+        return of_skill(t, own(m.skill_effect, t, control, i))
+
+    m.materials_coefficient = of_revenue(m.materials_elasticity)
+    m.capital_coefficient = of_revenue(m.capital_elasticity)
+    m.cost_coefficient = of_revenue(m.labour_elasticity, sign=-1)
+    m.control_coefficient = of_revenue(m.output_effect, options.revenue_controls)
+
+
+def hiring_terms(types: list[str], options: Options) -> list[Term]:
+    return [
+        FREQUENCY,
+        WAGE,
+        *(("type_coefficient", i) for i in types[:-1]),
+        *(("skill_coefficient", z, i) for z in options.firm_controls for i in types[:-1]),
+        *(("skill_coefficient", z, i) for z in options.region_controls for i in types),
+    ]
+
+
+def revenue_terms(options: Options) -> list[Term]:
+    controls = [("control_coefficient", name) for name in options.revenue_controls]
+    return [("materials_coefficient",), ("capital_coefficient",), COST, *controls]
+
+
+def coefficients(m: Any, industry: str, options: Options) -> dict[str, Any]:
+    """The expressions of both regressions' coefficients, by their names in results."""
+    terms = [*hiring_terms(list(m.types), options), *revenue_terms(options)]
+    return {name_of(m, industry, each): m.component(each[0])[industry, *each[1:]] for each in terms}
+
+
+def paired(term: Term) -> Term:
+    return (PARAMETER_OF[term[0]], *term[1:])
+
+
+def behind_hiring(found: Mapping[Term, float], shares: str) -> dict[Term, float]:
+    """The parameters that give the first stage's coefficients."""
+    supply, price = found[FREQUENCY], WAGE_POWER[shares] - found[WAGE]
+    if not (supply > 0 and price > 1):
+        raise NoTechnology(
+            f"the coefficients of frequency and wage are {supply:.3g} and {found[WAGE]:.3g}, but "
+            f"with shares of {shares.replace('_', ' ')} the model needs one above 0 and one below "
+            f"{WAGE_POWER[shares] - 1}"
+        )
+    skill = supply + price - 1  # This is kθ/β.
+    values = {term: value / skill for term, value in found.items()}
+    values |= {term: np.exp(values[term]) for term in found if term[0] == "type_coefficient"}
+    values |= {FREQUENCY: skill / price, WAGE: skill / supply}
+    return {paired(term): value for term, value in values.items()}
+
+
+def behind_revenue(found: Mapping[Term, float]) -> dict[Term, float]:
+    """The parameters that give the second stage's coefficients."""
+    multiplier = 1 - found[COST]  # This is 1 / (1 − αL).
+    if not multiplier > 0:
+        raise NoTechnology(
+            f"the coefficient of the unit cost is {found[COST]:.3g}, but the model needs one "
+            "below 1"
+        )
+    values = {**found, COST: -found[COST]}
+    return {paired(term): value / multiplier for term, value in values.items()}
+
+
+def equilibrium_with_firms(firms: Firms, options: Options) -> Any:
+    table, controls = firms.table, list(options.firm_controls)
+    m = equilibrium(firms.regions, firms.spending, options, firms.mean_controls(controls))
+    declare_production(m, options)
+    declare_coefficients(m, options)
+
+    @m.Expression(m.industries, m.regions, m.types)
+    def typical_hiring(m: Any, t: str, r: str, i: str) -> Any:
+        if (r, i) not in m.markets:
+            return 0.0  # It has no weight in any firm's mean.
+        power = WAGE_POWER[options.shares] - 1
+        return m.log_appeal[t, r, i] + power * pyo.log(m.wage[r, i] / m.wage_unit)
+
+    m.firm_ids = pyo.Set(initialize=list(table.index.get_level_values("firm")))
+    # Lists and not Sets, as a template cannot sum over a Set that is empty.
+    m.firm_controls, m.revenue_controls = controls, options.revenue_controls
+    m.control_gap = _deviations(m, table[controls], ["industry", "region"])
+    m.revenue_control = _deviations(m, table[options.revenue_controls], ["industry"])
+    m.log_input = _deviations(m, np.log(table[["materials", "capital"]]), ["industry"])
+    weights = 1 / firms.log_hired.groupby("firm").transform("size")
+    weights = weights.droplevel(["industry", "region"]).to_dict()
+    m.type_weight = pyo.Param(m.firm_ids, m.types, initialize=weights, default=0.0)
+    return m
+
+
+def log_hiring(m: Any, j: Any, t: Any, r: Any, i: Any) -> Any:
+    """But for an effect of the firm, which is the same for all its types."""
+    return m.typical_hiring[t, r, i] + _shift(m, j, t, i)
+
+
+def relative_hiring(m: Any, j: Any, t: Any, r: Any, i: Any) -> Any:
+    """In logs, less the mean over the types that the firm hires."""
+    mean = sum(m.type_weight[j, x] * log_hiring(m, j, t, r, x) for x in m.types)
+    return log_hiring(m, j, t, r, i) - mean
+
+
+def log_firm_cost(m: Any, j: Any, t: Any, r: Any) -> Any:
+    total = sum(m.appeal[t, r, i] * pyo.exp(_shift(m, j, t, i)) for i in m.types)
+    return log_unit_cost(m, t, total)
+
+
+def log_revenue(m: Any, j: Any, t: Any, r: Any) -> Any:
+    controls = [m.control_coefficient[t, z] * m.revenue_control[j, z] for z in m.revenue_controls]
+    return (
+        own(m.revenue_level, t)
+        + m.materials_coefficient[t] * m.log_input[j, "materials"]
+        + m.capital_coefficient[t] * m.log_input[j, "capital"]
+        + m.cost_coefficient[t] * (log_firm_cost(m, j, t, r) - m.mean_log_cost[t])
+        + sum(controls)
+    )
+
+
+def predicted(m: Any, rule: Callable[..., Any], keys: pd.Index) -> pd.Series:
+    """At the values now in the model."""
+    return pd.Series(rule_values(m, rule, list(keys)), keys)
+
+
+def _shift(m: Any, j: Any, t: Any, i: Any) -> Any:
+    return sum([m.skill_coefficient[t, z, i] * m.control_gap[j, z] for z in m.firm_controls])
+
+
+def _deviations(m: Any, columns: pd.DataFrame, groups: list[str]) -> Any:
+    """Each firm's values, less the means of its group."""
+    gaps = (columns - columns.groupby(groups).transform("mean")).droplevel(["industry", "region"])
+    values = {(j, name): gap for name in gaps for j, gap in gaps[name].items()}
+    return pyo.Param(m.firm_ids, list(columns), initialize=values)
+
+
+def likelihoods(m: Any, firms: Firms, options: Options) -> list[Any]:
+    # Each industry has parameters of its own, so its firms make clusters of their own.
+    clusters = ["industry", options.clusters]
+    tables = [
+        _multinomial(m, firms.hired, clusters)
+        if options.hiring == "multinomial"
+        else _gaussian(m, "hiring", relative_hiring, within_firms(firms.log_hired), clusters),
+        _gaussian(m, "revenue", log_revenue, np.log(firms.table["revenue"]), clusters),
+    ]
+    if options.wages == "clearing":
+        wages = firms.regions.markets("wage").rename_axis(["region", "type"])
+        tables.append(Gaussian(m.wage, wages, name="wages", in_logs=True, clusters="region"))
+    return tables
+
+
+def within_firms(values: Any) -> Any:
+    """A Series or a table by firm and type, less each firm's means."""
+    return values - values.groupby("firm").transform("mean")
+
+
+def _gaussian(
+    m: Any, name: str, rule: Callable[..., Any], observed: pd.Series, clusters: list[str]
+) -> Gaussian:
+    some = observed.iloc[:: 1 + len(observed) // CELLS_TRIED]
+    misses = some - predicted(m, rule, some.index)
+    is_exact = misses.groupby("industry").std().max() < LEAST_SPREAD
+    std = LEAST_SPREAD if is_exact else None
+    return Gaussian(rule, observed, name=name, std=std, clusters=clusters)
+
+
+def _hiring(m: Any, *cell: Any) -> Any:
+    return pyo.exp(log_hiring(m, *cell))
+
+
+def _multinomial(m: Any, hired: pd.Series, clusters: list[str]) -> Multinomial:
+    """Of each firm's shares, so that large and small firms count alike."""
+    shares = _shares(hired).dropna()
+    # Shares do not say how many workers stand behind them. Their spread around the starting values
+    # does, and sets the weight of this table against the others.
+    fitted = _shares(predicted(m, _hiring, shares.index))
+    dispersion = ((shares - fitted) ** 2).sum() / (fitted * (1 - fitted)).sum()
+    dispersion = max(dispersion, LEAST_SPREAD**2)
+    return Multinomial(
+        _hiring, shares, name="hiring", within="firm", clusters=clusters, dispersion=dispersion
+    )
+
+
+def _shares(hired: pd.Series) -> pd.Series:
+    return hired / hired.groupby("firm").transform("sum")

@@ -1,1 +1,0 @@
-"""From tables of trade, production and labour to the balanced accounts of each year."""

@@ -16,7 +16,7 @@ PLANTED = [
     ("A layer", "mpec.audit.first", "mpec.models.bus"),
     ("The engine", "mpec.audit.second", "mpec"),
     ("The engine", "mpec.audit.third", "geography.maps.grid"),
-    ("No model", "mpec.models.new.first", "mpec.models.bus.model"),
+    ("No model", "mpec.models.new.first", "mpec.models.bus"),
     ("No model", "mpec.models.shared.first", "mpec.models.gravity"),
     ("Only the readers", "mpec.report.first", "mpec.models.cities"),
 ]

@@ -24,8 +24,7 @@ import pyomo.environ as pyo
 from mpec.equilibrium.model import Model
 from mpec.errors import InputError
 from mpec.estimation.likelihoods import Multinomial
-from mpec.report.page.blocks import Chart
-from mpec.report.page.view import ResultView
+from mpec.study.figures import Chart, ResultView
 from mpec.study.inputs import Inputs
 from mpec.study.study import Study
 

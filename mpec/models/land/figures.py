@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpec.report.page.blocks import Chart
-from mpec.report.page.view import ResultView
+from mpec.study.figures import Chart, ResultView
 
 # For intervals of 95%.
 ERRORS_IN_95 = 1.96

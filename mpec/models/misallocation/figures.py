@@ -5,8 +5,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from mpec.models.misallocation.economy import WEDGES
-from mpec.report.page.blocks import Chart
-from mpec.report.page.view import ResultView
+from mpec.study.figures import Chart, ResultView
 
 
 def figures(result: ResultView) -> Iterator[Chart]:

@@ -21,7 +21,7 @@ import numpy as np
 import pandas as pd
 
 from mpec.algebra import lower
-from mpec.algebra.rules import rule_kernel
+from mpec.algebra.lowering import rule_kernel
 from mpec.arrays import Floats
 from mpec.errors import InputError, listing
 from mpec.estimation.likelihoods import indicator

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mpec.models.skills.equations import name_of
-from mpec.report.page.blocks import Chart
-from mpec.report.page.view import ResultView
+from mpec.study.figures import Chart, ResultView
 
 # More regions than this do not fit across a grid, and more names not down a figure.
 MOST_NAMED = 40

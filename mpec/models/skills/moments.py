@@ -23,7 +23,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
-from mpec.algebra.rules import rule_values
+from mpec.algebra.lowering import rule_values
 from mpec.errors import InputError
 from mpec.estimation.likelihoods import Gaussian, Multinomial
 from mpec.models.skills.data import Firms, Options

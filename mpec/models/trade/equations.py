@@ -25,7 +25,7 @@ import pyomo.environ as pyo
 from pyomo.environ import log
 
 from mpec.algebra import evaluate
-from mpec.algebra.rules import rule_values
+from mpec.algebra.lowering import rule_values
 from mpec.algebra.templates import templates
 from mpec.arrays import Floats
 from mpec.equilibrium.model import Model

@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator
 
-from mpec.report.page.blocks import Chart
-from mpec.report.page.view import ResultView
+from mpec.study.figures import Chart, ResultView
 
 
 def figures(result: ResultView) -> Iterator[Chart]:

@@ -16,7 +16,7 @@ from mpec.cli.commands import app
 from mpec.files.map_settings import Scan
 from mpec.files.settings import Settings
 from mpec.files.shipped import CITIES, SHIPPED_MODELS, shipped_runs
-from mpec.jobs.experiments.definition import define
+from mpec.jobs.experiments import define
 from mpec.study.subject import _experiments
 
 ROOT = Path(__file__).parents[1]

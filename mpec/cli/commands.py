@@ -80,7 +80,7 @@ def solve(
 ) -> None:
     """Solve for the equilibrium at given parameters."""
     from mpec.files.run_file import load_run
-    from mpec.jobs.running import solve_run
+    from mpec.jobs.solve import solve_run
     from mpec.report.terminal import show_solution
     from workpool import Pool
 
@@ -118,8 +118,8 @@ def estimate(
     RUN to resume from its last iterate.
     """
     from mpec.files.run_file import load_run
-    from mpec.jobs.auditing import audit_folder
-    from mpec.jobs.running import estimate_run
+    from mpec.jobs.audit import audit_folder
+    from mpec.jobs.estimate import estimate_run
     from mpec.report.terminal import show_audit, show_estimate, show_solution
     from workpool import Pool
 
@@ -162,7 +162,7 @@ def audit(
     """Evaluate a stored result afresh, or check a run's structure before any solve."""
     from mpec.files.results import json_text
     from mpec.files.run_file import load_run
-    from mpec.jobs.auditing import audit_folder, audit_run
+    from mpec.jobs.audit import audit_folder, audit_run
     from mpec.report.terminal import show_audit
 
     with working(quiet=as_json):
@@ -196,8 +196,7 @@ def experiment(
 ) -> None:
     """Run a counterfactual from a stored result, and audit it."""
     from mpec.equilibrium.solution import Status
-    from mpec.jobs.experiments import list_experiments, run_experiment
-    from mpec.jobs.experiments.running import default_out
+    from mpec.jobs.experiments import default_out, list_experiments, run_experiment
     from mpec.report.terminal import show_audit, show_experiment
     from workpool import Pool
 
@@ -253,7 +252,7 @@ def report(
 @app.command()
 def init(model: options.Starter = None, out: options.StarterOut = None) -> None:
     """Write a commented run file with sample tables, to edit into your own."""
-    from mpec.jobs.starting import init_run, list_starters
+    from mpec.jobs.init import init_run, list_starters
 
     if model is None:
         typer.echo("\n".join(f"{name}: {text}" for name, text in list_starters().items()))
@@ -271,7 +270,7 @@ def runs(data: options.Data = None) -> None:
     from rich.table import Column, Table
     from rich.text import Text
 
-    from mpec.jobs.starting import list_runs
+    from mpec.jobs.init import list_runs
 
     short = (Column(name, no_wrap=True) for name in ("run", "model", "data"))
     table = Table(*short, "description", box=box.SIMPLE_HEAD)
@@ -295,7 +294,7 @@ def check(
 ) -> None:
     """Check a run's file, tables, maps and model, without solving."""
     from mpec.files.run_file import load_run
-    from mpec.jobs.checking import check_run
+    from mpec.jobs.check import check_run
     from mpec.report.terminal import show_audit
 
     with working(quiet):
@@ -314,7 +313,7 @@ def fetch(
     quiet: options.Quiet = False,
 ) -> None:
     """Download a shipped run's data from their public sources, and check each file's hash."""
-    from mpec.jobs.fetching import data_sources, fetch_data
+    from mpec.jobs.fetch import data_sources, fetch_data
 
     with working(quiet=True):
         sources = data_sources(name)

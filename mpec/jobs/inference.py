@@ -1,34 +1,56 @@
-"""The searches that a run asks for: the estimate, and those that follow it."""
+"""The estimate that a run's `[estimation]` asks for, and the inference that follows it.
+
+Derived tables follow from the estimate with no further search, and the audit computes them again.
+Follow-up jobs search again: the cross-check, the profile intervals and the bootstrap.
+"""
 
 import logging
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from mpec.equilibrium.model import Model
-from mpec.equilibrium.names import select, spread
+from mpec.equilibrium.names import index_text, select, spread
 from mpec.equilibrium.solution import Status
 from mpec.errors import InputError, SolveError
 from mpec.estimation.bootstrap import Bootstrap
 from mpec.estimation.estimator import Estimator, estimated
+from mpec.estimation.hypotheses import Test
 from mpec.estimation.multistart import Optima
 from mpec.estimation.nested import CrossCheck
 from mpec.estimation.result import Estimate
 from mpec.estimation.samples import Sample
 from mpec.files.run_file import Run
 from mpec.files.settings import Estimation
+from mpec.files.tables import file_name
 from mpec.jobs.checkpoints import Progress
-from mpec.jobs.derived import Derived, derive
+from mpec.jobs.result_folder import PARAMETERS
 from mpec.study.subject import Subject
 from workpool import Pool
 
 log = logging.getLogger(__name__)
 
+MOMENTS, WEIGHTS, INTERVALS = "moments.csv", "weights.csv", "intervals.csv"
+COVARIANCE, ELASTICITIES, SENSITIVITY = "covariance.csv", "elasticities.csv", "sensitivity.csv"
+IDENTIFICATION, TESTS, SLOPES = "identification.csv", "tests.csv", "moment_slopes.csv"
 OPTIMA, STARTS, CROSS_CHECK, PROFILE = "optima.csv", "starts.csv", "cross_check.csv", "profile.csv"
 DRAWS, FAILURES = "bootstrap.csv", "bootstrap_failures.csv"
 BOOTSTRAP_INTERVALS = "bootstrap_intervals.csv"
+# Of the definitions behind derived tables. A folder that names none has the first, which gave
+# elasticities at zeros and another matrix for the outer product.
+REVISION = 2
+# The p-value below which a report says that the J test rejects.
+REJECTION_LEVEL = 0.05
+
+
+class Derived(NamedTuple):
+    """The derived `tables` by file, and `notes` on why any that was asked for is left out."""
+
+    tables: dict[str, pd.DataFrame]
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -38,7 +60,11 @@ class Inference:
     Attributes:
         level: Of every interval.
         derived: The tables that need no further search.
-        unfinished: The jobs that were asked for and are still to do.
+        unfinished: The follow-up jobs that were asked for and are still to do.
+        optima: Where each of several starts ended.
+        cross_check: The comparison with the nested method.
+        profile: Profile intervals by parameter.
+        bootstrap: The draws and their failures.
     """
 
     level: float
@@ -51,10 +77,12 @@ class Inference:
 
     @property
     def notes(self) -> tuple[str, ...]:
+        """The sentences that qualify it."""
         return self.derived.notes + (self.bootstrap.notes if self.bootstrap else ())
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
+        """Every table, by its file in the result folder."""
         tables = dict(self.derived.tables)
         if self.optima:
             tables |= {OPTIMA: self.optima.table, STARTS: self.optima.starts}
@@ -70,6 +98,7 @@ class Inference:
         return tables
 
     def record(self, run: Run) -> dict[str, Any]:
+        """Its entries in the result.json of `run`."""
         seed = run.settings.estimation.seed
         record: dict[str, Any] = {"resumed": run.earlier is not None, "unfinished": self.unfinished}
         if optima := self.optima:
@@ -91,53 +120,53 @@ class Inference:
         return record
 
 
-def check_wishes(wishes: Estimation, model: Model, data: dict[str, Any]) -> None:
+def check_estimation(estimation: Estimation, model: Model, data: dict[str, Any]) -> None:
     """Refuse, before the search, what could not be done after it."""
-    free = estimated(model, wishes.free, wishes.fixed)
-    _profiled(wishes, free)
-    for values in wishes.hypotheses.values():
+    free = estimated(model, estimation.free, estimation.fixed)
+    _profiled(estimation, free)
+    for values in estimation.hypotheses.values():
         spread(values, free, "estimated parameter")
     sampled = any(isinstance(source, Sample) for source in data["targets"] or ())
     if not (sampled or data["likelihood"] or data["covariance"] is not None):
         for key in ("bootstrap", "profile", "other_errors", "hypotheses"):
-            if getattr(wishes, key):
+            if getattr(estimation, key):
                 raise InputError(
                     f"estimation.{key} needs the data's sampling variance, and the targets come "
                     "with none. Give [moments] a std_error column, a covariance or micro data."
                 )
-    if wishes.bootstrap == 1:
+    if estimation.bootstrap == 1:
         raise InputError("estimation.bootstrap is 1, and one draw has no spread. Ask for more.")
-    if wishes.starts > 1 and wishes.method != "mpec":
+    if estimation.starts > 1 and estimation.method != "mpec":
         raise InputError("estimation.starts works with the method 'mpec' only. Leave one out.")
 
 
 def search(
     estimator: Estimator, subject: Subject, pool: Pool | None, progress: Progress
 ) -> tuple[Estimate, Inference]:
-    """The estimate, or else the last iterate."""
-    wishes, checkpoint, optima = subject.run.settings.estimation, progress.folder, None
+    """The estimate, or else the last iterate, with its derived tables."""
+    estimation, checkpoint, optima = subject.run.settings.estimation, progress.folder, None
     try:
-        if wishes.starts == 1:
-            estimate = estimator.estimate(method=wishes.method, checkpoint=checkpoint)
+        if estimation.starts == 1:
+            estimate = estimator.estimate(method=estimation.method, checkpoint=checkpoint)
         else:
             optima = estimator.multistart(
-                wishes.starts,
-                spread=wishes.spread,
-                seed=wishes.seed,
+                estimation.starts,
+                spread=estimation.spread,
+                seed=estimation.seed,
                 pool=pool,
                 checkpoint=checkpoint,
             )
             estimate = optima.best
     except SolveError as error:
         assert isinstance(error.result, Estimate)
-        return error.result, Inference(wishes.level, derive(error.result, subject))
+        return error.result, Inference(estimation.level, derive(error.result, subject))
     asked = {
-        "cross-check": wishes.cross_check,
-        "profile": wishes.profile,
-        "bootstrap": wishes.bootstrap,
+        "cross-check": estimation.cross_check,
+        "profile": estimation.profile,
+        "bootstrap": estimation.bootstrap,
     }
     jobs = tuple(job for job in asked if asked[job])
-    return estimate, Inference(wishes.level, derive(estimate, subject), jobs, optima)
+    return estimate, Inference(estimation.level, derive(estimate, subject), jobs, optima)
 
 
 def follow_up(
@@ -147,10 +176,10 @@ def follow_up(
     pool: Pool | None,
     progress: Progress,
 ) -> Inference:
-    """Do the first of the unfinished jobs."""
+    """The inference with the first of its unfinished jobs done."""
     job, done = inference.unfinished[0], replace(inference, unfinished=inference.unfinished[1:])
     log.info("Running the %s", job)
-    wishes, values = subject.run.settings.estimation, estimate.parameters["estimate"]
+    estimation, values = subject.run.settings.estimation, estimate.parameters["estimate"]
     # What was kept holds for this estimate only. Its last digits may differ after a restart.
     found = [f"{value:.6e}" for value in values.round(9) + 0.0]
     if job == "cross-check":
@@ -159,13 +188,15 @@ def follow_up(
         return replace(done, cross_check=CrossCheck(agrees, message, table))
     if job == "profile":
         rows = {
-            name: progress.once([job, name, found], partial(_profile, estimate, name, wishes.level))
-            for name in _profiled(wishes, list(values.index))
+            name: progress.once(
+                [job, name, found], partial(_profile, estimate, name, estimation.level)
+            )
+            for name in _profiled(estimation, list(values.index))
         }
         return replace(done, profile=pd.DataFrame.from_dict(rows, "index"))
     drawn = estimate.bootstrap(
-        wishes.bootstrap,
-        seed=wishes.seed,
+        estimation.bootstrap,
+        seed=estimation.seed,
         functions=subject.study.functions or None,
         pool=pool,
         checkpoint=progress.folder,
@@ -182,6 +213,122 @@ def _profile(estimate: Estimate, name: str, level: float) -> dict[Any, Any]:
     return estimate.profile_interval([name], level).to_dict("index")[name]
 
 
-def _profiled(wishes: Estimation, free: list[str]) -> list[str]:
-    chosen = (name for each in wishes.profile for name in select(each, free, "estimated parameter"))
+def _profiled(estimation: Estimation, free: list[str]) -> list[str]:
+    chosen = (
+        name for each in estimation.profile for name in select(each, free, "estimated parameter")
+    )
     return list(dict.fromkeys(chosen))
+
+
+def derive(estimate: Estimate, subject: Subject) -> Derived:
+    """The derived tables that apply to an estimate."""
+    estimation, functions = subject.run.settings.estimation, subject.study.functions
+    found, notes = {PARAMETERS: estimate.parameters.copy(), MOMENTS: estimate.moments}, []
+    for name, table in estimate.tables.items():
+        found[f"fitted/{file_name(name)}.csv"] = _keyed_by_text(table)
+    if estimation.weights == "two-step" and len(estimate.moments):
+        found[WEIGHTS] = _matrix(estimate.weights)
+    if estimate.status != Status.CONVERGED:
+        return Derived(found)
+
+    if estimate.covariance is not None:
+        found[COVARIANCE] = _matrix(estimate.covariance)
+        found[INTERVALS] = estimate.interval(level=estimation.level).rename_axis("name")
+        if functions:
+            try:
+                found[INTERVALS] = pd.concat(
+                    [found[INTERVALS], estimate.interval(functions, estimation.level)]
+                )
+            except InputError as error:
+                notes.append(f"The functions' intervals are left out. {error}")
+        for kind in estimation.other_errors:
+            try:
+                found[PARAMETERS][f"std_error_{kind}"] = estimate.standard_errors(kind)
+            except InputError as error:
+                notes.append(f"The errors of the kind '{kind}' are left out. {error}")
+    if len(estimate.moments):
+        found[ELASTICITIES] = _matrix(estimate.elasticities())
+        found[SLOPES] = _matrix(estimate.slopes())
+        with suppress(InputError):  # There is none where the objective is flat.
+            found[SENSITIVITY] = _matrix(estimate.sensitivity())
+    strengths = pd.Series(estimate.identification().strengths, name="strength")
+    found[IDENTIFICATION] = strengths.set_axis(strengths.index + 1).rename_axis("rank").to_frame()
+    if len(tests := _tests(estimate, estimation, notes)):
+        found[TESTS] = tests
+    return Derived(found, tuple(notes))
+
+
+def estimate_record(estimate: Estimate, truth: pd.Series | None = None) -> dict[str, Any]:
+    """An estimate's entries in result.json."""
+    entries = {
+        "job": "estimate",
+        "inference_revision": REVISION,
+        "mean_gap": estimate.mean_gap,
+        "zero_targets": estimate.zero_targets,
+        "zero_estimates": estimate.zero_estimates,
+        "log_likelihood": estimate.log_likelihood,
+        "j_test": j_test(estimate),
+        "stability_binds": estimate.stability_binds,
+        "binding": estimate.binding,
+        "steps": estimate.steps,
+        "optimality": estimate.optimality and asdict(estimate.optimality),
+    }
+    if estimate.status == Status.CONVERGED:
+        identification = estimate.identification()
+        entries["identification"] = {
+            "identified": identification.identified,
+            "weak": identification.weak,
+        }
+    if truth is not None:
+        entries["truth"] = truth[estimate.parameters.index].to_dict()
+    return entries
+
+
+def j_test(estimate: Estimate) -> dict[str, float] | None:
+    """The figures of the J test; None where it does not apply."""
+    try:
+        return _figures(estimate.j_test())
+    except InputError:
+        return None
+
+
+def _tests(estimate: Estimate, estimation: Estimation, notes: list[str]) -> pd.DataFrame:
+    """Those that apply. `notes` gains a sentence for one that was asked for and does not."""
+    rows = {("the moments hold", "J"): figures} if (figures := j_test(estimate)) else {}
+    kinds = {"Wald": estimate.wald_test, "likelihood ratio": estimate.likelihood_ratio_test}
+    for name, values in estimation.hypotheses.items():
+        for kind, test in kinds.items():
+            try:
+                rows[name, kind] = _figures(test(values))
+            except InputError as error:
+                notes.append(f"The {kind} test of '{name}' is left out. {error}")
+    keys = pd.MultiIndex.from_tuples(list(rows), names=["hypothesis", "test"])
+    return pd.DataFrame(list(rows.values()), keys)
+
+
+def _figures(test: Test) -> dict[str, float]:
+    freedom = float(test.degrees_of_freedom)
+    return {
+        "statistic": float(test.statistic),
+        "degrees_of_freedom": int(freedom) if freedom.is_integer() else freedom,
+        "p_value": float(test.p_value),
+    }
+
+
+def _matrix(table: pd.DataFrame) -> pd.DataFrame:
+    key = "name"
+    while key in map(str.casefold, map(str, table.columns)):
+        key += "_"
+    return table.rename_axis(index=key, columns=None)
+
+
+def _keyed_by_text(table: pd.DataFrame) -> pd.DataFrame:
+    levels = [table.index.get_level_values(n) for n in range(table.index.nlevels)]
+    names = [str(level.name or "").strip() for level in levels]
+    headers = ["", *table.columns, *map(str.casefold, names)]
+    if len(set(headers)) < len(headers):
+        names = ["key"] if len(names) == 1 else [f"key_{n + 1}" for n in range(len(names))]
+    keys = [
+        pd.Index(map(index_text, lv), name=name) for lv, name in zip(levels, names, strict=True)
+    ]
+    return table.set_index(keys)

@@ -10,7 +10,7 @@ from mpec.display import number
 from mpec.errors import listing
 from mpec.estimation.identification import WEAK_ELASTICITY
 from mpec.files.tables import Table as CsvFile
-from mpec.jobs.derived import ELASTICITIES, SENSITIVITY, SLOPES
+from mpec.jobs.inference import ELASTICITIES, SENSITIVITY, SLOPES
 from mpec.report import plots
 from mpec.report.blocks import Blocks, Note, Table
 from mpec.report.formatting import capitalised

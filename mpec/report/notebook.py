@@ -10,7 +10,7 @@ from mpec.equilibrium.solution import Solution, Status
 from mpec.estimation.result import Estimate
 from mpec.experiments.results import Decomposition, Experiment, Sweep
 from mpec.jobs.experiments import ExperimentResult
-from mpec.jobs.running import RunResult
+from mpec.jobs.solve import RunResult
 from mpec.report.blocks import Banner, Blocks, Checks, Facts, Note, Table, templates
 from mpec.report.formatting import header
 from mpec.report.verdict import JUMPED, failures, headline_figures, unconverged

@@ -13,7 +13,7 @@ from markupsafe import Markup
 from mpec.errors import InputError
 from mpec.files.folders import COSTS, RESULT, replace_file
 from mpec.files.results import REPORT, is_report
-from mpec.jobs.experiments.folder import BASELINE, JOB
+from mpec.jobs.experiments import BASELINE, JOB
 from mpec.report import estimates, experiments, exports, fit, outcomes, plots, verdict
 from mpec.report.blocks import (
     Banner,

@@ -14,11 +14,10 @@ from rich.text import Text
 from mpec.audit.findings import LABELS, Audit, counted
 from mpec.equilibrium.names import index_text
 from mpec.estimation.result import Estimate
-from mpec.jobs.derived import INTERVALS, REJECTED, TESTS
 from mpec.jobs.experiments import ExperimentResult
-from mpec.jobs.inference import Inference
-from mpec.jobs.running import RunResult
-from mpec.jobs.stored import PARAMETERS
+from mpec.jobs.inference import INTERVALS, REJECTION_LEVEL, TESTS, Inference
+from mpec.jobs.result_folder import PARAMETERS
+from mpec.jobs.solve import RunResult
 from mpec.report.formatting import POPULATION, capitalised, extremes, without_rounding
 
 if TYPE_CHECKING:  # It loads the map libraries.
@@ -174,7 +173,7 @@ def _show_tests(console: Console, estimate: Estimate, inference: Inference) -> N
         ]
         header = ["hypothesis", "test", "statistic", "degrees of freedom", "p"]
         console.print(_table(header, rows, text_columns=2))
-        if (tests.query("test == 'J'")["p_value"] < REJECTED).any():
+        if (tests.query("test == 'J'")["p_value"] < REJECTION_LEVEL).any():
             caution = "The J test rejects the model's moments."
             _say(console, f"{caution} The audit checks only its arithmetic.", "yellow")
 

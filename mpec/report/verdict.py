@@ -18,22 +18,12 @@ from mpec.equilibrium.linearisation import Stability
 from mpec.errors import InputError, listing
 from mpec.files.folders import RESULT
 from mpec.files.results import json_text
-from mpec.jobs.auditing import audit_stored
-from mpec.jobs.derived import REJECTED
-from mpec.jobs.stored import open_result
+from mpec.jobs.audit import audit_stored
+from mpec.jobs.inference import REJECTION_LEVEL
+from mpec.jobs.result_folder import open_result
 from mpec.jobs.subjects import Subject
-from mpec.report.blocks import (
-    Banner,
-    Blocks,
-    Checks,
-    Facts,
-    Listing,
-    Note,
-    Table,
-)
-from mpec.report.formatting import (
-    percent,
-)
+from mpec.report.blocks import Banner, Blocks, Checks, Facts, Listing, Note, Table
+from mpec.report.formatting import percent
 from mpec.study.figures import ResultView
 from mpec.version import __version__
 
@@ -133,7 +123,7 @@ def summary(result: ResultView, checked: Review) -> Blocks:
         yield Note(f"result.json lists {len(binding) - MOST_LIMITS:,} more that bind.", "caution")
     if weak := (record.get("identification") or {}).get("weak"):
         yield Note(f"Identification is weak in {counted(len(weak), 'direction')}.", "caution")
-    if (p := (record.get("j_test") or {}).get("p_value")) is not None and p < REJECTED:
+    if (p := (record.get("j_test") or {}).get("p_value")) is not None and p < REJECTION_LEVEL:
         yield Note(f"The J test rejects the model's moments, with p = {number(p, 2)}.", "caution")
     for job in record.get("unfinished") or ():
         yield Note(f"The {job} was asked for, and was not finished.", "caution")

@@ -13,7 +13,7 @@ import pytest
 import mpec
 from mpec.files import sources
 from mpec.files.reading.toml import read_toml
-from mpec.jobs.starting import outside_files
+from mpec.jobs.init import outside_files
 
 LOOPBACK = "127.0.0.1"
 CHINA = sources.downloads()["china"]

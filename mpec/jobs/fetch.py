@@ -15,12 +15,19 @@ from mpec.files.sources import Download, Source
 
 log = logging.getLogger(__name__)
 
+# A server that sends nothing for this long has failed.
 SILENT_SECONDS = 60
 
 
 @dataclass(frozen=True)
 class Fetched:
-    """`folder` is for `--data`. Of the `files` in it, those not `downloaded` were there already."""
+    """The data of a shipped run, once they are on this machine.
+
+    Attributes:
+        folder: What to give as `--data`.
+        files: All that are in it, of which those not `downloaded` were there already.
+        sources: Their credits and terms.
+    """
 
     folder: Path
     files: tuple[Path, ...]
@@ -29,15 +36,16 @@ class Fetched:
 
 
 def data_sources(name: str) -> tuple[Source, ...]:
-    """The credits and terms of what `fetch_data` would download."""
+    """The credits and terms of what `fetch_data` would download for `name`."""
     known = sources.sources()
     return tuple(known[key] for key in dict.fromkeys(each.repository for each in _listed(name)))
 
 
 def fetch_data(name: str, data: str | Path | None = None, *, mirror: str | None = None) -> Fetched:
-    """Download the files that are not yet in the data folder, each checked against its SHA-256.
+    """Download the files that the data folder lacks, check each one's SHA-256, and list them all.
 
     Args:
+        name: Which data, as for `mpec data fetch`.
         data: By default the variable MPEC_DATA, and then the user's folder for mpec's data.
         mirror: In place of GitHub, a server that has each file at MIRROR/REPOSITORY/COMMIT/PATH.
     """

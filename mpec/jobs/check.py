@@ -11,12 +11,16 @@ import pandas as pd
 
 from mpec.audit.findings import Audit, Finding, counted, not_checked, unevaluated
 from mpec.audit.structure import audit_structure
+from mpec.errors import InputError
 from mpec.estimation.estimator import Estimator, estimated
-from mpec.files.run_file import Run
-from mpec.files.settings import Costs
+from mpec.experiments.change import Change, Members
+from mpec.files.reading.text import require_file
+from mpec.files.run_file import Run, load_run, open_table
+from mpec.files.settings import Costs, ExperimentSettings, relocated
+from mpec.files.sources import DATA
 from mpec.files.tables import csv_text
-from mpec.jobs.experiments.checking import check_experiments
-from mpec.jobs.inference import check_wishes
+from mpec.jobs.experiments import require_defined
+from mpec.jobs.inference import check_estimation
 from mpec.jobs.subjects import build_subject
 from mpec.study.places import with_simulated_files
 from mpec.study.subject import Subject
@@ -27,10 +31,14 @@ ANY_COST = 1.5
 
 
 def check_run(run: Run, *, cache: str | Path | None = None) -> Audit:
-    """Read every table and map, build the model, and check it against the run's other entries.
+    """Read every table and map, build the model, and audit it against the run's other entries.
 
     It measures no distance, solves nothing and writes no result. Bad input raises `InputError`,
     as it would in the job itself; a model of unsound structure gives an audit that has not passed.
+
+    Args:
+        run: From `load_run`.
+        cache: As for `solve_run`.
     """
     targets = read_targets(run)
     with with_simulated_files(run) as ready, _unmeasured(ready) as (stand_in, findings):
@@ -43,7 +51,7 @@ def check_run(run: Run, *, cache: str | Path | None = None) -> Audit:
     findings += [*(Finding("tables", None, note) for note in subject.notes), *structure.findings]
     if not structure.passed:
         return unevaluated(*findings, *not_checked("mend the model first", "estimation"))
-    return unevaluated(*findings, _estimation(subject, targets), *check_experiments(run, subject))
+    return unevaluated(*findings, _estimation(subject, targets), *_experiments(run, subject))
 
 
 @contextmanager
@@ -74,10 +82,64 @@ def _estimation(subject: Subject, targets: RunTargets) -> Finding:
             return Finding("estimation", None, "There are no targets, so it can only be solved.")
         # Their values would take a solve, and their names are all that is checked.
         targets = RunTargets(dict.fromkeys(simulated_moments(subject.run, model), 1.0))
-    wishes = settings.estimation
+    estimation = settings.estimation
     with subject.blamed():
         data = targets.with_those_of(study)
-        check_wishes(wishes, model, data)
-        Estimator(model, **data, **wishes.problem())
-    free = counted(len(estimated(model, wishes.free, wishes.fixed)), "parameter")
+        check_estimation(estimation, model, data)
+        Estimator(model, **data, **estimation.problem())
+    free = counted(len(estimated(model, estimation.free, estimation.fixed)), "parameter")
     return Finding("estimation", True, f"The targets and settings suit the {free} to estimate.")
+
+
+def _experiments(run: Run, subject: Subject) -> Iterator[Finding]:
+    """Data that only an experiment needs may be fetched later, so their absence is a note."""
+    experiments, members = run.settings.experiments, None
+    if not all(settings.use for settings in experiments.values()):
+        with subject.blamed():
+            members = Members(subject.counterfactual().model)
+    for name, settings in experiments.items():
+        require_defined(settings, list(subject.study.experiments), run.path)
+        try:
+            if members and not settings.use:
+                _check_names(settings, members)
+            absent = _check_files(settings, run)
+        except InputError as error:
+            raise InputError(f"{run.path}, experiment {name}: {error}") from None
+        detail = absent or "Its files and the names that it changes exist."
+        yield Finding(f"experiment {name}", None if absent else True, detail)
+
+
+def _check_names(settings: ExperimentSettings, members: Members) -> None:
+    always, *causes = (
+        Change(set=cause.set, scale=cause.scale, add=cause.add, hold=cause.hold)
+        for cause in (settings, *settings.causes.values())
+    )
+    channels = [Change(hold=hold) for hold in settings.channels.values()]
+    members.plan([always, *causes, *channels])
+    moved = [settings.sweep.name] if settings.sweep else []
+    for name in [*moved, *(settings.optimise.over if settings.optimise else ())]:
+        members.changeable(name, members.plan([always]).held)
+
+
+def _check_files(settings: ExperimentSettings, run: Run) -> str:
+    """The message for the first file that the data folder lacks, if there is one."""
+    absent = []
+
+    def located(file: str) -> str:
+        try:
+            require_file(run.locate(file))
+        except InputError as error:
+            if not file.startswith(DATA):
+                raise
+            absent.append(str(error))
+        return file
+
+    relocated(settings.model_dump(exclude_unset=True, exclude={"run", "causes"}), located)
+    if absent:
+        return absent[0]
+    for table in settings.tables.values():
+        open_table(run, table)
+    for cause in (settings, *settings.causes.values()):
+        if cause.run or cause.overrides:
+            load_run(run.locate(cause.run) if cause.run else run.path, overrides=cause.overrides)
+    return ""

@@ -17,16 +17,19 @@ from mpec.equilibrium.system import System
 from mpec.estimation.estimator import bounded_system, estimated
 from mpec.files.results import read_record
 from mpec.files.run_file import Run
-from mpec.jobs.claims import estimation_findings, outcomes_agree, recorded
 from mpec.jobs.experiments import audit_experiment
-from mpec.jobs.stored import Stored, open_result
+from mpec.jobs.result_folder import Stored, open_result
 from mpec.jobs.subjects import build_subject
+from mpec.jobs.verification import estimation_findings, outcomes_agree, recorded
 
 log = logging.getLogger(__name__)
 
 
 def audit_run(run: Run, *, cache: str | Path | None = None) -> Audit:
-    """Check the structure of a run's model, without solving it."""
+    """The audit of the structure of a `run`'s model, which solves nothing.
+
+    `cache` is as for `solve_run`.
+    """
     subject = build_subject(run, cache)
     with subject.blamed():
         return audit_structure(subject.model)
@@ -39,10 +42,12 @@ def audit_folder(
     cache: str | Path | None = None,
     trust_code: bool = False,
 ) -> Audit:
-    """Check that the tables in a result folder solve the model, and agree with each other.
+    """The audit of whether a result folder's tables solve the model, and agree with each other.
 
     Args:
+        folder: That of a solve, an estimate or an experiment.
         deep: Add the numerical checks of `audit_solution`, and those of an estimate's optimum.
+        cache: As for `solve_run`.
         trust_code: Run the folder's model file, although this user has not run it before.
     """
     log.info("Auditing %s", folder)
@@ -54,12 +59,11 @@ def audit_folder(
 def audit_stored(stored: Stored, *, deep: bool = False) -> Audit:
     """`audit_folder`, for a solve or an estimate that is already open."""
     subject, is_estimate = stored.subject, stored.record.get("job") == "estimate"
-    model, wishes = subject.model, subject.run.settings.estimation
+    model, estimation = subject.model, subject.run.settings.estimation
     with subject.blamed():
         if is_estimate:
-            system = bounded_system(
-                model, estimated(model, wishes.free, wishes.fixed), wishes.bounds
-            )
+            free = estimated(model, estimation.free, estimation.fixed)
+            system = bounded_system(model, free, estimation.bounds)
         else:
             system = System(model)
         audit = audit_system(system, deep=deep)

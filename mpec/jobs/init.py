@@ -14,7 +14,13 @@ from mpec.files.sources import DATA, data_folder, find
 
 @dataclass(frozen=True)
 class ShippedRun:
-    """`needs` are the files that it reads from the data folder, which lacks those `absent`."""
+    """A run that comes with mpec.
+
+    Attributes:
+        name: What the commands take as RUN.
+        model: As its run file at `path` names it, with its `description`.
+        needs: The files that it reads from the data folder, which lacks those `absent`.
+    """
 
     name: str
     model: str
@@ -26,7 +32,7 @@ class ShippedRun:
 
 @dataclass(frozen=True)
 class Starter:
-    """`run` is the run file, one of the `files` that were written."""
+    """The `files` that `init_run` wrote, among which is the run file `run`."""
 
     run: Path
     files: tuple[Path, ...]
@@ -51,9 +57,11 @@ def list_starters() -> dict[str, str]:
 
 
 def init_run(model: str, out: str | Path | None = None) -> Starter:
-    """Write a commented run file with made-up tables, by default in a folder named as the model.
+    """Write a commented run file with made-up tables, and give their paths. It replaces no file.
 
-    It replaces no file.
+    Args:
+        model: One of `list_starters`.
+        out: The folder to write; by default one that is named as the model.
     """
     if model not in (known := starters()):
         raise InputError(f"There is no starter for '{model}'. {suggestion(model, known)}")

@@ -1,0 +1,189 @@
+"""`mpec estimate`: from a run file to the folder of its estimate.
+
+A command that was stopped goes on from its checkpoint. A run that is a result folder resumes from
+that folder's last iterate.
+"""
+
+import logging
+import math
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from mpec.equilibrium.model import assign
+from mpec.equilibrium.names import label
+from mpec.equilibrium.residuals import TOLERANCE
+from mpec.equilibrium.solution import Status
+from mpec.equilibrium.solve import solve
+from mpec.errors import InputError, SolveError
+from mpec.estimation.estimator import Estimator
+from mpec.files.folders import check_target
+from mpec.files.results import disagreement, read_record
+from mpec.files.run_file import Run
+from mpec.jobs.checkpoints import Progress
+from mpec.jobs.inference import Inference, check_estimation, estimate_record, follow_up, search
+from mpec.jobs.result_folder import load_solution, read_estimates, stored_run, write_solution
+from mpec.jobs.solve import RunResult, solve_subject, tables_at
+from mpec.jobs.subjects import build_subject
+from mpec.study.subject import PLACES, Subject, input_files
+from mpec.study.targets import RunTargets, read_targets, simulated_targets
+from workpool import Pool, PoolError
+
+log = logging.getLogger(__name__)
+
+HISTORY = "history.csv"
+# Solutions whose tables are within this relative distance are the same equilibrium.
+SAME_EQUILIBRIUM = 1e-4
+
+
+def estimate_run(
+    run: Run,
+    out: str | Path | None = None,
+    *,
+    cache: str | Path | None = None,
+    pool: Pool | None = None,
+) -> RunResult:
+    """Estimate a run's model, with all the inference that the run asks for, and give the result.
+
+    Raises `SolveError` if there is no estimate to trust, after writing the last iterate.
+
+    Args:
+        run: From `load_run`. If it is a result folder's, the search resumes from its last iterate.
+        out: A result folder to write. With it, a stopped call goes on when it is repeated.
+        cache: As for `solve_run`.
+        pool: The workers for distances, starts and bootstrap draws.
+    """
+    if out is not None:
+        check_target(out := Path(out))
+    targets, estimation = read_targets(run), run.settings.estimation
+    subject = build_subject(run, cache, pool, to_estimate=True)
+    study = subject.study
+    if not (targets.any_with(study) or study.model.parameters):
+        subject.notes += ("The model has no parameters to estimate, so it is only solved.",)
+        return solve_subject(subject, out)
+    targets, truth = _completed(targets, subject)
+    inputs = input_files(subject, targets) if out else {}
+    progress = Progress.of(cache, out, inputs) if out else Progress()
+    with subject.blamed():
+        data = targets.with_those_of(study)
+        check_estimation(estimation, subject.model, data)
+    options = estimation.problem()
+    options["start"] = _starting_values(subject, progress, cache)
+    with subject.blamed():
+        estimator = Estimator(subject.model, **data, **options)
+        estimate, inference = search(estimator, subject, pool, progress)
+    tables = tables_at(estimate, subject)
+    if len(estimate.history):
+        tables[HISTORY] = estimate.history
+
+    def written(inference: Inference) -> RunResult:
+        notes = (*subject.notes, *estimate.notes, *inference.notes)
+        if out:
+            details = estimate_record(estimate, truth) | inference.record(run) | {"notes": notes}
+            write_solution(out, subject, estimate, tables | inference.tables, inputs, details)
+        return RunResult(estimate, tables[PLACES], subject.model, truth, inference, notes)
+
+    # Before the long jobs, so that stopping one of them does not lose the estimate.
+    result = written(inference)
+    while inference.unfinished:
+        try:
+            with subject.blamed():
+                inference = follow_up(estimate, inference, subject, pool, progress)
+        except (KeyboardInterrupt, InputError, PoolError) as error:
+            if out:
+                error.add_note(f"The estimate is in {out}, without its {inference.unfinished[0]}.")
+            raise
+        result = written(inference)
+    if estimate.status != Status.INTERRUPTED:
+        progress.clear()
+    if estimate.status != Status.CONVERGED:
+        raise SolveError(estimate)
+    return result
+
+
+def _completed(targets: RunTargets, subject: Subject) -> tuple[RunTargets, pd.Series | None]:
+    """The targets, drawn from the model itself in a simulated run, and then the truth."""
+    run, study = subject.run, subject.study
+    if targets.any_with(study):
+        return targets, None
+    if run.settings.simulation is None:
+        raise InputError(
+            f"{run.path} has no targets to estimate from. Give them under [moments], or use "
+            "`mpec solve` for the equilibrium at the given parameters."
+        )
+    return simulated_targets(run, study.model), pd.Series(study.model.parameter_values())
+
+
+def _starting_values(
+    subject: Subject, progress: Progress, cache: str | Path | None
+) -> dict[str, float]:
+    """The starting parameters. The model's unknowns are left at their starting values.
+
+    A folder whose later jobs are unfinished starts as the stopped command did, as the searches
+    know their checkpoints by their start.
+    """
+    run = subject.run
+    unfinished = run.earlier and read_record(run.earlier).get("unfinished")
+    if unfinished and (kept := progress.load("start")):
+        for name, leaf in _variables(subject).items():
+            assign(leaf, kept["values"].get(name, leaf.value))
+        return kept["start"]
+    start = run.settings.estimation.start
+    if run.earlier:
+        start = _resumed_start(subject, run.earlier, cache)
+    values = {name: leaf.value for name, leaf in _variables(subject).items()}
+    numbers = {name: value if value is None else float(value) for name, value in values.items()}
+    progress.store("start", {"start": start, "values": numbers})
+    return start
+
+
+def _resumed_start(subject: Subject, folder: Path, cache: str | Path | None) -> dict[str, float]:
+    """The stored estimates, if they lead to the stored equilibrium.
+
+    An entry of `start` that the user has changed since takes precedence.
+    """
+    run, model = subject.run, subject.model
+    start, before = run.settings.estimation.start, stored_run(folder, run.trusted)
+    estimates = read_estimates(folder)
+    if model.motion:
+        # Only a run whose model has been changed since needs the stored one built too.
+        beside = {"description", "moments", "estimation"}
+        same = before.settings.model_dump(exclude=beside) == run.settings.model_dump(exclude=beside)
+        if not _is_reached(subject if same else build_subject(before, cache), folder, estimates):
+            log.warning(
+                "Starting afresh, as the law of motion does not lead to the last iterate in %s",
+                folder,
+            )
+            return start
+    elif _held_its_equations(folder):
+        subject.load(folder)
+    kept = {
+        name: value
+        for name, value in estimates.items()
+        if name in model.parameters and math.isfinite(value)
+    }
+    return start | kept | dict(start.items() - before.settings.estimation.start.items())
+
+
+def _is_reached(subject: Subject, folder: Path, estimates: dict[str, float]) -> bool:
+    with subject.model.restored():
+        load_solution(subject, folder, estimates)
+        with suppress(SolveError), subject.blamed():
+            solve(subject.model)
+        reached = subject.tables()
+    return not any(disagreement(folder / name, reached[name], SAME_EQUILIBRIUM) for name in reached)
+
+
+def _held_its_equations(folder: Path) -> bool:
+    record = read_record(folder)
+    residual = record.get("max_residual")
+    # The residual is in the equations' own units, which may be large.
+    is_small = isinstance(residual, int | float) and residual < TOLERANCE
+    return is_small or record.get("status") == Status.CONVERGED
+
+
+def _variables(subject: Subject) -> dict[str, Any]:
+    leaves = subject.model.variables()
+    return {label(leaf): leaf for leaf in leaves if not leaf.fixed}

@@ -1,0 +1,494 @@
+"""`mpec experiment`: from a result folder and a name to the folder of a counterfactual.
+
+The name is one that the model defines in code, or one that is written under `[experiments]`. The
+folder holds its baseline and its inputs, so it stands alone, and an audit runs it again from those.
+"""
+
+import hashlib
+import inspect
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import tomli_w
+
+from mpec.audit.findings import Audit, Finding, unevaluated
+from mpec.display import Displayed
+from mpec.equilibrium.solution import Status
+from mpec.errors import InputError, ModelError, SolveError, suggestion
+from mpec.experiments.baseline import Baseline
+from mpec.experiments.change import Change
+from mpec.experiments.results import Bundle, Decomposition, Experiment, Result, Sweep, Titled
+from mpec.files.folders import RESULT, check_target, owned_files
+from mpec.files.reading.text import read_bytes
+from mpec.files.reading.toml import read_toml
+from mpec.files.results import disagreement, keep_if_converged, read_record, write_result
+from mpec.files.run_file import Run, checked, is_in_result, overridden
+from mpec.files.sections import Section
+from mpec.files.settings import Cause, ExperimentSettings, relocated
+from mpec.files.sources import data_folder
+from mpec.files.tables import csv_text, file_name
+from mpec.jobs.checkpoints import Progress
+from mpec.jobs.result_folder import PARAMETERS, stored_run
+from mpec.jobs.subjects import build_subject
+from mpec.jobs.verification import load_result
+from mpec.study.lab import Definition, Lab, StoredResult
+from mpec.study.subject import PLACES
+from workpool import Pool
+
+__all__ = ["ExperimentResult", "audit_experiment", "is_stale", "list_experiments", "run_experiment"]
+
+JOB, BASELINE = "experiment", "baseline"
+DEFINITION = Path("inputs", "experiment.toml")
+SOLUTION_FILES = (PARAMETERS, PLACES, "variables.csv")
+# Results on another machine, or at another step of a search, differ by less than this share.
+# A number that is smaller than the floor is measured against that.
+RERUN_TOLERANCE, RERUN_FLOOR = 1e-5, 1e-2
+
+
+@dataclass(frozen=True)
+class ExperimentResult(Displayed):
+    """What an experiment found, as its folder holds it.
+
+    Attributes:
+        name: As it was asked for, with its `description`.
+        status: The first among its cases that is not converged, with its `message`.
+        totals: The headline numbers by name.
+        notes: All that qualifies them.
+        tables: By file.
+        audit: The findings on each counterfactual.
+    """
+
+    name: str
+    description: str
+    status: Status
+    message: str
+    totals: dict[str, float]
+    notes: tuple[str, ...]
+    tables: dict[str, pd.DataFrame] = field(repr=False)
+    audit: Audit = field(repr=False)
+
+    @property
+    def places(self) -> pd.DataFrame:
+        """The changes by place."""
+        return self.tables[PLACES]
+
+
+def list_experiments(
+    folder: str | Path,
+    *,
+    file: str | Path | None = None,
+    cache: str | Path | None = None,
+    trust_code: bool = False,
+) -> dict[str, str]:
+    """The description of each experiment that can be run on a result folder, by name.
+
+    The arguments `folder`, `file`, `cache` and `trust_code` are as for `run_experiment`.
+    """
+    _require_baseline(Path(folder))
+    run = stored_run(Path(folder), trust_code)
+    own = build_subject(run, cache).study.experiments
+    written = _written_experiments(run, Path(file) if file else None)
+    found = {name: _description(each) for name, each in own.items()}
+    return found | {name: entry.get("description", "") for name, (_, entry) in written.items()}
+
+
+def run_experiment(
+    folder: str | Path,
+    name: str,
+    out: str | Path | None = None,
+    *,
+    file: str | Path | None = None,
+    overrides: Mapping[str, Any] | Iterable[str] = (),
+    data: str | Path | None = None,
+    cache: str | Path | None = None,
+    pool: Pool | None = None,
+    trust_code: bool = False,
+) -> ExperimentResult:
+    """Run an experiment from a result folder, and give its totals and tables.
+
+    Raises `SolveError` if there is no counterfactual to trust, after writing where it stopped.
+
+    Args:
+        folder: The baseline: that of a solve or an estimate.
+        name: One that the model defines, or one under `[experiments]` in the run or in `file`.
+        out: A folder to write. With it, a stopped call goes on when it is repeated.
+        file: A TOML file of further experiments.
+        overrides: Of the experiment's entries. Under a new name, they define an experiment.
+        data: As for `load_run`.
+        cache: As for `solve_run`.
+        pool: The workers for cases and bootstrap draws.
+        trust_code: Run the folder's model file, although this user has not run it before.
+    """
+    _require_baseline(folder := Path(folder))
+    if out is not None:
+        _check_out(out := Path(out))
+    result = load_result(folder, cache=cache, trust_code=trust_code)
+    own, file = result.subject.study.experiments, Path(file) if file else None
+    definition = define(name, replace(result.run, data=data_folder(data)), own, file, overrides)
+    if not is_in_result(definition.source.path):  # The user has written this one themselves.
+        definition = replace(definition, source=replace(definition.source, trusted=True))
+    progress = Progress.of(cache, out, _baseline_files(folder)) if out else Progress()
+    lab = Lab(result, definition, cache, pool, progress.folder)
+    entry = definition.settings.model_dump(exclude_unset=True, exclude_none=True)
+    returned, error = _attempt(lab, entry)
+    if error is None:
+        lab.require_all_read()
+    only_tables = isinstance(returned, Bundle) and not returned.results
+    on_intervals = [] if only_tables else _on_intervals(result, definition)
+    found = _tabulate(returned, [*lab.inputs.notes, *on_intervals])
+    use = definition.settings.use
+    description = definition.settings.description or (_description(own[use]) if use else "")
+    if out:
+        entries, files = lab.stored()
+        entry = {key: entry[key] for key in entry if key not in ("tables", "files")} | entries
+        record = {"name": name, "description": description, "model": result.record.get("model")}
+        _write_experiment(out, folder, record, found, entry, files)
+    progress.clear()
+    if error:
+        raise error
+    tables = {file: each.table for file, each in found.tables.items()}
+    summary = found.status, found.message, found.totals, tuple(found.notes)
+    return ExperimentResult(name, description, *summary, tables, unevaluated(*found.findings))
+
+
+def audit_experiment(
+    folder: Path, *, cache: str | Path | None = None, trust_code: bool = False
+) -> Audit:
+    """The audit of an experiment's `folder`, which runs it again and compares every table.
+
+    `cache` and `trust_code` are as for `run_experiment`.
+    """
+    record = read_record(folder)
+    result = load_result(folder / BASELINE, cache=cache, trust_code=trust_code)
+    own, file = result.subject.study.experiments, folder / DEFINITION
+    definition = define(str(record.get("name")), result.run, own, file, ())
+    findings = []
+    if definition.settings.intervals == "bootstrap":
+        without = definition.settings.model_copy(update={"intervals": "none"})
+        definition = replace(definition, settings=without)
+        findings.append(Finding("intervals", None, "Not checked: they are by the bootstrap."))
+    entry = definition.settings.model_dump(exclude_unset=True, exclude_none=True)
+    found = _tabulate(_attempt(Lab(result, definition, cache, None, None), entry)[0], [])
+    findings += [_table_finding(folder / name, table) for name, (_, table) in found.tables.items()]
+    stated = pd.Series(record.get("totals"), dtype=float).reindex(list(found.totals))
+    due = pd.Series(found.totals, dtype=float)
+    is_off = (
+        ~((stated - due).abs() <= RERUN_TOLERANCE * due.abs().clip(lower=RERUN_FLOOR)) & due.notna()
+    )
+    wrong = list(stated.index[is_off])
+    if record.get("status") != found.status:
+        wrong.append("the status")
+    detail = f"It is wrong about {wrong[0]}." if wrong else "It agrees."
+    return unevaluated(*found.findings, *findings, Finding("result.json", not wrong, detail))
+
+
+def _table_finding(path: Path, table: pd.DataFrame) -> Finding:
+    if not (fault := disagreement(path, table, RERUN_TOLERANCE, RERUN_FLOOR)):
+        return Finding(path.name, True, "It agrees.")
+    has_no_base = table.filter(like="pct").isna().any(axis=None)
+    if has_no_base and not disagreement(
+        path, table, RERUN_TOLERANCE, RERUN_FLOOR, only_numbers=True
+    ):
+        # Version 0.1.0 gave a percentage of a baseline that is zero but for rounding.
+        return Finding(path.name, None, f"{fault}: a percentage of zero means nothing.")
+    return Finding(path.name, False, f"{fault}.")
+
+
+def is_stale(experiment: str | Path, baseline: str | Path) -> bool:
+    """Whether the solution in the folder `baseline` has changed since `experiment` was run."""
+    return read_record(Path(experiment)).get(BASELINE) != _solution_hash(Path(baseline))
+
+
+def default_out(folder: str | Path, name: str) -> Path:
+    """Where the command writes an experiment: within the folder of its baseline."""
+    return Path(folder, "experiments", file_name(name))
+
+
+def _require_baseline(folder: Path) -> None:
+    if read_record(folder).get("job") == JOB:
+        raise InputError(
+            f"{folder} holds an experiment. Name the folder of an estimate or a solve, such as "
+            f"{folder / BASELINE}."
+        )
+
+
+def _on_intervals(result: StoredResult, definition: Definition) -> list[str]:
+    estimate, intervals = result.estimate, definition.settings.intervals
+    if estimate is None or intervals == "none":
+        return []
+    if result.covariance is None and intervals == "delta":
+        return ["There are no intervals, as the estimate has no covariance."]
+    note = "The intervals take the limits that bind the estimate as known."
+    return [note] if estimate.binding else []
+
+
+def _description(function: Any) -> str:
+    return " ".join((inspect.getdoc(function) or "").split("\n\n")[0].split())
+
+
+# What a name stands for
+
+
+class _Experiments(Section):
+    experiments: dict[str, ExperimentSettings] = {}  # noqa: RUF012
+
+
+def define(
+    name: str,
+    run: Run,
+    own: Iterable[str],
+    file: Path | None,
+    overrides: Mapping[str, Any] | Iterable[str],
+) -> Definition:
+    """What a name stands for. `own` are the model's experiments; overrides can make a new one."""
+    written, own = _written_experiments(run, file), list(own)
+    overrides = overrides if isinstance(overrides, Mapping) else list(overrides)
+    if name not in written and name not in own and not overrides:
+        raise InputError(f"There is no experiment '{name}'. {suggestion(name, [*written, *own])}")
+    path, entry = written.get(name, (Path("--set"), {"use": name} if name in own else {}))
+    entry = overridden(entry, overrides)
+    settings = checked(_Experiments, {"experiments": {name: entry}}, path).experiments[name]
+    require_defined(settings, own, path)
+    return Definition(name, settings, replace(run, name=name, path=path))
+
+
+def _written_experiments(run: Run, file: Path | None) -> dict[str, tuple[Path, dict[str, Any]]]:
+    """Those of the stored run and of `file`, each with the file that it is in."""
+    found: dict[str, tuple[Path, dict[str, Any]]] = {}
+    for path in filter(None, (run.path, file)):
+        entries = read_toml(path).get("experiments", {})
+        checked(_Experiments, {"experiments": entries}, path)
+        if path == file and not entries:
+            raise InputError(f"{path} has no experiments. Add one under [experiments.NAME].")
+        found |= {name: (path, entry) for name, entry in entries.items()}
+    return found
+
+
+def require_defined(settings: ExperimentSettings, own: list[str], path: Path) -> None:
+    """Refuse an experiment that uses a name which is not among the model's `own`."""
+    if settings.use and settings.use not in own:
+        raise InputError(
+            f"{path}: the model defines no experiment '{settings.use}' to use. "
+            f"{suggestion(settings.use, own)}"
+        )
+
+
+# Carrying it out
+
+
+def _attempt(lab: Lab, entry: dict[str, Any]) -> tuple[Bundle | Result, SolveError | None]:
+    subject, use = lab.result.subject, lab.settings.use
+    with subject.running_code():
+        try:
+            return subject.study.experiments[use](lab) if use else _carry_out(lab, entry), None
+        except SolveError as error:
+            if not isinstance(error.result, Experiment):
+                raise
+            return error.result, error
+
+
+def _carry_out(lab: Lab, entry: dict[str, Any]) -> Result:
+    """Run a written experiment. In `entry`, other data are renamed to their stored copies."""
+    settings = lab.settings
+    change = _change(lab, settings, entry, "data")
+    causes = {
+        name: _change(lab, cause, entry["causes"][name], f"data-{file_name(name)}")
+        for name, cause in settings.causes.items()
+    }
+    baseline = lab.baseline()
+    try:
+        return _run(baseline, lab.settings, change, causes)
+    except InputError as error:
+        raise InputError(f"{lab.run.path}, experiment {lab.run.name}: {error}") from None
+
+
+def _run(
+    baseline: Baseline, settings: ExperimentSettings, change: Change, causes: dict[str, Change]
+) -> Result:
+    jump = bool(settings.jump)
+    if swept := settings.sweep:
+        return baseline.sweep(swept.name, swept.values, change, scale=swept.scale, jump=jump)
+    if best := settings.optimise:
+        return baseline.optimise(best.outcome, best.over, change, maximise=best.maximise)
+    if causes or settings.channels:
+        always = change if settings.model_fields_set & Cause.model_fields.keys() else None
+        return baseline.decompose(
+            causes, always, channels=settings.channels, shapley=settings.shapley, jump=jump
+        )
+    return baseline.run(change, jump=jump)
+
+
+def _change(lab: Lab, cause: Cause, entry: dict[str, Any], key: str) -> Change:
+    data = None
+    if cause.run or cause.overrides:
+        given = {"overrides": cause.overrides}
+        overrides = relocated(given, lambda file: str(lab.run.locate(file).absolute()))["overrides"]
+        data, entry["run"] = lab.other_data(key, cause.run, overrides)
+        entry.pop("overrides", None)
+    return Change(set=cause.set, scale=cause.scale, add=cause.add, hold=cause.hold, data=data)
+
+
+# From what it returned to a folder
+
+
+@dataclass
+class _Tabulation:
+    """The tables, headline numbers and verdict of whatever an experiment returned."""
+
+    status: Status = Status.CONVERGED
+    message: str = ""
+    max_residual: float | None = None
+    stable: bool | None = None
+    jumped: bool = False
+    totals: dict[str, float] = field(default_factory=dict)
+    tables: dict[str, Titled] = field(default_factory=dict)
+    findings: list[Finding] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def _tabulate(returned: Bundle | Result, notes: list[str]) -> _Tabulation:
+    bundle = returned if isinstance(returned, Bundle) else Bundle(returned)
+    whole = _Tabulation(notes=list(bundle.notes))
+    for stem, (title, table) in bundle.tables.items():
+        if None in table.index.names or not table.index.is_unique:
+            raise ModelError(
+                f"The experiment's table '{stem}' needs a named index that tells its rows apart. "
+                "Use set_index or rename_axis."
+            )
+        whole.tables[f"{file_name(stem)}.csv"] = Titled(title, table)
+    parts = {case: _tabulate_result(result) for case, result in bundle.results.items()}
+    for case, part in parts.items():
+        _join(whole, part, case)
+    if not parts:
+        whole.message = "It gives tables, and no counterfactual to audit."
+        whole.findings.append(Finding("counterfactual", None, whole.message))
+    shared = set.intersection(*(set(part.notes) for part in parts.values())) if parts else set()
+    for case, part in parts.items():
+        whole.notes += [n if n in shared or not case else f"{case}: {n}" for n in part.notes]
+    whole.notes = list(dict.fromkeys(whole.notes + notes))
+    if bundle.totals is not None or "" in parts:
+        totals = parts[""].totals if bundle.totals is None else bundle.totals
+        whole.totals = {name: float(value) for name, value in totals.items()}
+    whole.tables.setdefault(PLACES, Titled("By place", pd.DataFrame(index=pd.Index([], name="id"))))
+    return whole
+
+
+def _join(whole: _Tabulation, part: _Tabulation, case: str) -> None:
+    suffix, prefix = (f"-{file_name(case)}", f"{case}: ") if case else ("", "")
+    for stem, (title, table) in part.tables.items():
+        if not table.empty:
+            whole.tables.setdefault(f"{stem}{suffix}.csv", Titled(prefix + title, table))
+    whole.findings += [replace(each, name=prefix + each.name) for each in part.findings]
+    if whole.status == Status.CONVERGED and (part.status != whole.status or not whole.message):
+        whole.status, whole.message = part.status, prefix + part.message
+    residuals = [x for x in (whole.max_residual, part.max_residual) if x is not None]
+    whole.max_residual, whole.jumped = max(residuals, default=None), whole.jumped or part.jumped
+    if part.stable is not None:
+        whole.stable = part.stable and whole.stable is not False
+
+
+def _tabulate_result(result: Result) -> _Tabulation:
+    if isinstance(result, Experiment):
+        return _tabulate_experiment(result)
+    if isinstance(result, Sweep):
+        return _tabulate_sweep(result)
+    if not isinstance(result, Decomposition):
+        raise ModelError(
+            f"The experiment returned {type(result).__name__}. Return what a Baseline's methods "
+            "give, or an mpec.Bundle of those."
+        )
+    part = _tabulate_experiment(result.whole)
+    parts = {
+        "parts": Titled("The parts of each total, in points of its baseline", result.totals),
+        "place_parts": Titled("The parts by place", result.places),
+    }
+    return replace(part, tables=part.tables | parts, notes=list(result.notes))
+
+
+def _tabulate_experiment(result: Experiment) -> _Tabulation:
+    totals = {}
+    if result.status == Status.CONVERGED:
+        totals = result.totals["pct"].add_suffix("_pct").to_dict()
+        totals |= result.summary["value"].to_dict()
+    return _Tabulation(
+        result.status,
+        result.message,
+        result.max_residual if result.audit else None,
+        result.stable,
+        result.jumped,
+        totals,
+        {
+            "totals": Titled("Totals", result.totals),
+            "summary": Titled("Summary", result.summary),
+            "places": Titled("By place", result.places),
+            "changed": Titled("What was changed", result.changed),
+        },
+        list(result.audit.findings) if result.audit else [Finding("branch", False, result.message)],
+        list(result.notes),
+    )
+
+
+def _tabulate_sweep(result: Sweep) -> _Tabulation:
+    table, statuses = result.table, result.table["status"]
+    reached = int((statuses == Status.CONVERGED).sum())
+    message = f"The equations and checks hold at {reached} of the {len(table)} values."
+    return _Tabulation(
+        Status.CONVERGED if reached else Status(statuses.iloc[0]),
+        message,
+        result.max_residual,
+        result.stable,
+        bool(table["jumped"].any()),
+        tables={
+            "sweep": Titled(f"As {table.index.name} varies", table),
+            "swept_places": Titled("By value and place", result.places),
+        },
+        findings=[Finding("sweep", None if 0 < reached < len(table) else reached > 0, message)],
+        notes=list(result.notes),
+    )
+
+
+def _check_out(out: Path) -> None:
+    check_target(out)
+    if (out / RESULT).is_file() and read_record(out).get("job") != JOB:
+        raise InputError(
+            f"{out} holds a result that the experiment would replace. Give --out another folder."
+        )
+
+
+def _baseline_files(folder: Path) -> dict[str, str | bytes]:
+    names = sorted(owned_files(folder, RESULT))
+    return {f"{BASELINE}/{name}": read_bytes(folder / name) for name in names}
+
+
+def _write_experiment(
+    out: Path,
+    baseline: Path,
+    record: Mapping[str, Any],
+    found: _Tabulation,
+    entry: Mapping[str, Any],
+    inputs: Mapping[str, str | bytes],
+) -> None:
+    """`record` has its name and description. `entry` defines it in terms of the files `inputs`."""
+    details = {
+        key: getattr(found, key)
+        for key in ("status", "message", "max_residual", "stable", "jumped", "totals", "notes")
+    }
+    details["findings"] = [asdict(finding) for finding in found.findings]
+    details["tables"] = [{"file": file, "title": x.title} for file, x in found.tables.items()]
+    files = _baseline_files(baseline)
+    files |= {file: csv_text(each.table.reset_index()) for file, each in found.tables.items()}
+    files |= {f"{DEFINITION.parent}/{name}": content for name, content in inputs.items()}
+    files[DEFINITION.as_posix()] = tomli_w.dumps({"experiments": {record["name"]: entry}})
+    if found.status != Status.CONVERGED:
+        keep_if_converged(out)
+    write_result(
+        out, RESULT, {"job": JOB, **record, **details, BASELINE: _solution_hash(baseline)}, files
+    )
+
+
+def _solution_hash(folder: Path) -> str:
+    contents = [read_bytes(folder / name) for name in SOLUTION_FILES if (folder / name).is_file()]
+    return hashlib.sha256(b"\0".join(contents)).hexdigest()

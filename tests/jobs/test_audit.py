@@ -1,8 +1,14 @@
+"""`mpec audit` sees any change to the tables of a result folder."""
+
 import json
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
+
+import mpec
+from mpec.audit.findings import unevaluated
 
 
 @pytest.fixture
@@ -93,3 +99,8 @@ def test_a_stored_folder_of_format_1_still_opens_and_resumes(command, out):
     command("estimate", stored, "--out", out)
     resumed, kept = (pd.read_csv(folder / "parameters.csv") for folder in (out, stored))
     pd.testing.assert_frame_equal(resumed, kept, rtol=1e-6)
+
+
+def test_a_failure_that_numpy_reports_fails_the_audit():
+    finding = mpec.Finding("rank", np.float64(1) < 0, "It is short.")
+    assert not unevaluated(finding).passed

@@ -1,4 +1,4 @@
-"""Slips in a starter's tables that would still give a plausible number."""
+"""Mistakes in a starter's tables that would still give a plausible number."""
 
 from pathlib import Path
 
@@ -43,7 +43,7 @@ def evaluated(formula):
         ("cities", "places", lambda table: table.query("id != 'Ford'"), "Ford are not used"),
     ],
 )
-def test_a_doubtful_table_is_pointed_out(said, caplog, model, file, change, note):
+def test_an_implausible_table_is_pointed_out(said, caplog, model, file, change, note):
     run = mpec.init_run(model).run
     assert note not in said("check", run) + caplog.text
     rewrite(f"{model}/{file}.csv", change)
@@ -68,7 +68,7 @@ def test_a_trade_setting_that_would_not_count_is_refused(said, change, options, 
     assert complaint in message and ".py" not in message
 
 
-def test_new_tariffs_are_doubted_too():
+def test_new_tariffs_get_the_same_warnings():
     run = mpec.init_run("trade").run
     rewrite(
         "trade/trade.csv", lambda x: x.eval("tariff_after = 20 * tariff").drop(columns="tariff")

@@ -35,7 +35,7 @@ def audit_estimate(estimate: Estimate) -> Audit:
     try:
         with local.working():
             local.system.load(local.point)
-            audit = audit_system(local.system, deep=True)
+            audit = audit_system(local.system, deep=True, likelihoods=local.problem.fit.likelihoods)
     finally:
         for rank, value in ranks:
             rank.set_value(value)

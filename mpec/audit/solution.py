@@ -44,6 +44,7 @@ from mpec.equilibrium.solution import SINGULAR
 from mpec.equilibrium.system import System, too_large
 from mpec.equilibrium.units import binding_limits, variable_scale
 from mpec.errors import ModelError, listing
+from mpec.estimation.likelihoods import Likelihood
 from mpec.solvers.linear import sharing_cores
 
 LOG_OF_ZERO = -100  # Stands for the logarithm of a positive variable that has reached zero.
@@ -79,9 +80,9 @@ def audit_system(
     system: System,
     tolerance: float = residuals.TOLERANCE,
     deep: bool = False,
-    also_read: Iterable[Any] = (),
+    likelihoods: Iterable[Likelihood] = (),
 ) -> Audit:
-    """`audit_solution` for a compiled system. `also_read` is what likelihoods use of the model."""
+    """Audit a compiled system as `audit_solution` would. The `likelihoods` use parameters too."""
     levels = np.array([value_of(leaf) for leaf in system.leaves])
     point = system.coordinates(levels)
     table = residuals.imposed(system, point, tolerance)
@@ -105,7 +106,7 @@ def audit_system(
     if cause := too_large(system):
         return replace(audit, findings=(*findings, *not_checked(cause, "structure", "numerics")))
     with sharing_cores():
-        return _deepened(audit, system, point, also_read)
+        return _deepened(audit, system, point, likelihoods)
 
 
 def _equations(table: pd.DataFrame, tolerance: float) -> Finding:
@@ -175,7 +176,9 @@ def _dynamics(system: System, point: Floats, stability: Stability) -> list[Findi
     return findings
 
 
-def _deepened(audit: Audit, system: System, point: Floats, also_read: Iterable[Any]) -> Audit:
+def _deepened(
+    audit: Audit, system: System, point: Floats, likelihoods: Iterable[Likelihood]
+) -> Audit:
     """`audit`, of the values that are in the model and in `point`, with the deep checks added."""
     objectives, obstacle = objectives_of(system.model), ""
     try:
@@ -194,7 +197,7 @@ def _deepened(audit: Audit, system: System, point: Floats, also_read: Iterable[A
         excused.append("under-determined")
     if optimised:
         excused.append("local uniqueness")
-    structure = structure_findings(system.model, incidence, also_read=also_read)
+    structure = structure_findings(system.model, incidence, likelihoods=likelihoods)
     audit = _with(audit, *structure).excusing(*excused)
 
     last_checks = [*OPTIMALITY_CHECKS, MULTIPLICITY] if optimised else [MULTIPLICITY]

@@ -14,6 +14,7 @@ from pyomo.core.expr.visitor import identify_variables
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra, maximum_bipartite_matching
 
+from mpec.algebra.lowering import as_rows
 from mpec.algebra.templates import members_read
 from mpec.arrays import Flags, Indices
 from mpec.audit.findings import Audit, Finding, counted, not_checked, unevaluated
@@ -21,6 +22,7 @@ from mpec.equilibrium.model import Model
 from mpec.equilibrium.residuals import redundant
 from mpec.equilibrium.system import System, too_large
 from mpec.errors import InputError, ModelError, listing
+from mpec.estimation.likelihoods import Likelihood
 
 MOST_FITTED_ROWS = 400  # Finding the redundant equations takes up to fifty dense factorisations.
 
@@ -151,12 +153,12 @@ def _surplus(pattern: csr_array) -> Part:
 
 
 def structure_findings(
-    model: Model, incidence: Incidence, remedy: str = "", also_read: Iterable[Any] = ()
+    model: Model, incidence: Incidence, remedy: str = "", likelihoods: Iterable[Likelihood] = ()
 ) -> list[Finding]:
     """The findings on degrees of freedom, on the partition, and on what is unused.
 
-    `remedy` is added to that on an over-determined part. `also_read` are the parameters and
-    expressions that something outside the model uses, as a likelihood does.
+    `remedy` is added to that on an over-determined part. A parameter that only the `likelihoods`
+    read is used too.
     """
     used = np.flatnonzero(incidence.used)
     over, under = (
@@ -167,7 +169,7 @@ def structure_findings(
         for part in dulmage_mendelsohn(incidence.pattern[:, used])
     )
     variables = [incidence.variables[column].name for column in np.flatnonzero(~incidence.used)]
-    parameters = _unused_parameters(model, incidence, also_read)
+    parameters = _unused_parameters(model, incidence, likelihoods)
     return [
         _freedom(incidence),
         _over_determined(*over, remedy),
@@ -249,12 +251,16 @@ def _unused(name: str, idle: list[str], opening: str) -> Finding:
     return Finding(name, None, f"{opening}: {listing(idle)}.", tuple(idle))
 
 
-def _unused_parameters(model: Model, incidence: Incidence, also_read: Iterable[Any]) -> list[str]:
+def _unused_parameters(
+    model: Model, incidence: Incidence, likelihoods: Iterable[Likelihood]
+) -> list[str]:
     """Marked parameters by member; other mutable Params and fixed Vars only as whole families."""
     constraints = model.pyomo.component_data_objects(pyo.Constraint, active=True)
     expressions = [*model.moments.values(), *(goal.expr for goal in objectives_of(model))]
     bounds = [side for variable in incidence.variables for side in (variable.lower, variable.upper)]
-    read = members_read([*constraints, *model.checks, *expressions, *bounds, *also_read])
+    read = members_read([*constraints, *model.checks, *expressions, *bounds])
+    for likelihood in likelihoods:
+        read |= _read_by(likelihood, model)
 
     marked = list(model.parameters.values())
     families = [
@@ -270,3 +276,11 @@ def _unused_parameters(model: Model, incidence: Incidence, also_read: Iterable[A
     idle = [f.name for f in families if len(f) and id(f) not in used and not f.is_reference()]
     idle += [p.name for p in marked if id(p.parent_component()) in used and id(p) not in read]
     return list(dict.fromkeys(idle))
+
+
+def _read_by(likelihood: Likelihood, model: Model) -> dict[int, Any]:
+    predicted, cells = likelihood.predicted, likelihood.observations.cells.tolist()
+    if hasattr(predicted, "is_indexed"):
+        return members_read(predicted[cell] for cell in cells)
+    with as_rows(likelihood.name, model.pyomo, predicted, cells) as rows:
+        return members_read(rows)

@@ -10,8 +10,7 @@ those at the optimum, and it is run again until it ends with the sizes that it w
 """
 
 import logging
-from collections.abc import Callable, Iterator, Mapping
-from copy import copy
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -209,10 +208,8 @@ class InLevels:
         )
         rests |= in_rows > 0
         matters = np.where(is_smooth, np.where(np.isfinite(matters), matters, rests), 0)
-        sizes = np.where(
-            own <= NEGLIGIBLE_SHARE * matters, matters, np.maximum(own, matters.clip(max=1))
-        )
-        return or_one(sizes)
+        is_zero = own <= NEGLIGIBLE_SHARE * matters
+        return or_one(np.where(is_zero, matters, np.maximum(own, matters.clip(max=1))))
 
     def _changes_that_matter(
         self, at: Evaluation, point: Floats, gradient: Floats, curvatures: Floats
@@ -276,7 +273,8 @@ class Optimiser:
 
     def __init__(self, system: System, expression: Any, sign: float) -> None:
         kernel = system.lower_expressions({"objective": varying(expression)}).kernel
-        self.program = EquilibriumProgram(system, ExpressionObjective(kernel, sign))
+        self._objective = ExpressionObjective(kernel, sign)
+        self.program = EquilibriumProgram(system, self._objective)
         moving = np.union1d(system.unknowns, kernel.columns_read())
         self.moving = np.setdiff1d(moving, system.parameters)
         self._system, self._levels = system, InLevels(system, expression, sign, self.moving)
@@ -302,17 +300,16 @@ class Optimiser:
                 break
         return found, ""
 
-    def feasible(self, start: Floats, options: Mapping[str, Any]) -> Iterator[Optimum]:
+    def feasible(self, start: Floats, options: dict[str, Any]) -> Iterator[Optimum]:
         """Attempts at a point within every constraint, for an objective that is constant."""
         variables, rows, _ = sizes = self._sizes(start)
-        yield self._run(start, Sizes(unit_for(variables), unit_for(rows), 1.0), dict(options))
+        yield self._run(start, Sizes(unit_for(variables), unit_for(rows), 1.0), options)
         # The equations can lead to a root on the wrong side, so the inequalities go first.
-        relaxed, is_equation = copy(self), np.isin(self.program.rows, self._system.equations)
-        relaxed.program = program = copy(self.program)
-        program.lower = np.where(is_equation, -np.inf, program.lower)
-        program.upper = np.where(is_equation, np.inf, program.upper)
-        inside = relaxed._run(start, sizes, dict(options)).point
-        yield self._run(inside, self._sizes(inside), dict(options))
+        relaxed = EquilibriumProgram(self._system, self._objective)
+        is_equation = np.isin(relaxed.rows, self._system.equations)
+        relaxed.lower[is_equation], relaxed.upper[is_equation] = -np.inf, np.inf
+        inside = self._run(start, sizes, options, program=relaxed).point
+        yield self._run(inside, self._sizes(inside), options)
 
     def _influences(self, found: Optimum, sizes: Sizes) -> Floats:
         multipliers = filled(np.zeros(len(sizes.rows)), self.program.rows, found.multipliers)
@@ -365,23 +362,29 @@ class Optimiser:
             moves = self._moves(point, found.point)
             if last and is_near and (moves <= SAME_POINT * sizes.variables).all():
                 return found if found.optimality.solved else last
+            has_changed = np.abs(np.log(ratios)).max() > np.log(MOST_SIZE_ERROR)
             if found.optimality.solved:
                 if ratios.max() <= MOST_SIZE_ERROR and (last or self._is_feasible(found.point)):
                     return found
-            elif not is_near and (last or not _were_wrong(ratios)):
+            elif not is_near and (last or not has_changed):
                 return found
             point, last = found.point, found
         message = "The objective goes on improving, so its best value may lie at no finite point."
         return replace(found, optimality=replace(found.optimality, solved=False, message=message))
 
     def _run(
-        self, start: Floats, sizes: Sizes, options: dict[str, Any], shares: Floats | float = 1
+        self,
+        start: Floats,
+        sizes: Sizes,
+        options: dict[str, Any],
+        shares: Floats | float = 1,
+        program: EquilibriumProgram | None = None,
     ) -> Optimum:
         scale = filled(np.ones(len(start)), self.moving, shares * self._scale(sizes))
         options = SCALED_ONLY | options | {"obj_scaling_factor": SCALED_OBJECTIVE / sizes.objective}
         scales = scale, sizes.rows[self.program.rows]
         bounds = bounds_for(self._system, start, self.moving)
-        return minimise(self.program, start, bounds, options, scales=scales)
+        return minimise(program or self.program, start, bounds, options, scales=scales)
 
     def _moves(self, before: Floats, after: Floats) -> Floats:
         return np.abs(self._system.levels(after) - self._system.levels(before))[self.moving]
@@ -394,7 +397,3 @@ class Optimiser:
 
     def _is_feasible(self, point: Floats) -> bool:
         return bool(residuals.imposed(self._system, point)["passed"].all())
-
-
-def _were_wrong(ratios: Floats) -> bool:
-    return bool(np.abs(np.log(ratios)).max() > np.log(MOST_SIZE_ERROR))

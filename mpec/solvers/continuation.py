@@ -47,11 +47,11 @@ def find_root(equations: Equations, start: Floats) -> Root:
     for heading in (1.0, -1.0):
         if followed := _pseudo_arclength(equations, start, heading):
             return followed
-    return Root(root.point, f"{root.failure}, and continuation found no root either")
+    return Root(root.point, f"{root.failure}, and continuation found no solution either")
 
 
 def perturbed(point: Floats, sizes: Floats) -> Floats:
-    """`point` moved up by less than `sizes`, unevenly so that no symmetry survives."""
+    """A copy of `point`, moved up by less than `sizes`, unevenly so that no symmetry survives."""
     return point + sizes * np.random.default_rng(0).uniform(0.5, 1, len(point))
 
 

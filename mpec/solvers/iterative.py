@@ -137,7 +137,7 @@ class Woodbury:
 
 
 def sparse_plus_low_rank(matrix: Blocked) -> tuple[csr_array, Floats, Floats]:
-    """`sparse`, `tall` and `wide`, such that `sparse + tall @ wide` is near a square matrix."""
+    """An approximation `sparse + tall @ wide` to a square matrix, as those three parts."""
     with np.errstate(all="ignore"):
         parts = [_approximated(block) for block in matrix.blocks]
     sparses, talls, wides = ([part[number] for part in parts] for number in range(3))

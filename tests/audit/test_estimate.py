@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 
@@ -78,6 +79,23 @@ def test_a_binding_limit_is_a_note_with_its_price(limit):
     # The slope of (a - 2.2)² at 2.
     (line,) = by_name(audit)["limits"].more
     assert line.endswith("lowers the objective by 0.4 a unit.")
+
+
+@pytest.mark.parametrize("as_rule", [False, True])
+def test_a_parameter_that_only_a_likelihood_reads_is_not_unused(as_rule):
+    m = pyo.ConcreteModel()
+    m.level, m.trend, m.y = (pyo.Var(initialize=1) for _ in range(3))
+    m.idle = pyo.Param(initialize=1, mutable=True)
+    m.year = pyo.Param(range(4), initialize=lambda m, t: t)
+    m.rule = pyo.Constraint(expr=m.y == m.level)
+
+    def mean(m, t):
+        return pyo.exp(m.y + m.trend * m.year[t])
+
+    m.mean = pyo.Expression(range(4), rule=mean)
+    counts = mpec.Poisson(mean if as_rule else m.mean, pd.Series([3, 5, 12, 20]))
+    result = mpec.estimate(mpec.Model(m, parameters=[m.level, m.trend]), likelihood=counts)
+    assert by_name(mpec.audit_estimate(result))["unused parameters"].more == ("idle",)
 
 
 def test_a_normalisation_holds_nothing_back():

@@ -7,6 +7,7 @@ import pyomo.environ as pyo
 import pytest
 
 import mpec
+from mpec.equilibrium import optimisation
 from mpec.errors import ModelError, SolveError
 from tests.equilibrium.examples import one_equation
 
@@ -110,6 +111,21 @@ def test_an_infeasible_model_names_the_constraint():
     m.cost = pyo.Objective(expr=m.x)
     with pytest.raises(SolveError, match="'equation' is off by 1"):
         mpec.solve(m)
+
+
+def test_a_last_run_that_fails_leaves_a_warning_that_names_the_variable(monkeypatch, caplog):
+    def solved():
+        m = minimising(lambda x: (x - 1e7) ** 2, 3e6)
+        m.y = pyo.Var(initialize=0.5)
+        m.cost.set_value(m.cost.expr + (m.y**2 - 4) ** 2)
+        return mpec.solve(m)
+
+    assert solved().message == "The equations hold."
+    monkeypatch.setitem(optimisation.POLISH, "max_iter", 0)
+    solution = solved()
+    assert solution["x"] == pytest.approx(1e7)
+    assert "so y may have few correct digits" in solution.message
+    assert "so y may have few correct digits" in caplog.text
 
 
 def test_two_objectives_are_refused():

@@ -45,4 +45,4 @@ def test_a_start_with_a_singular_jacobian_is_left():
     ],
 )
 def test_no_root_is_claimed_where_there_is_none(system):
-    assert "continuation found no root" in find_root(system, np.array([1.5])).failure
+    assert "continuation found no solution" in find_root(system, np.array([1.5])).failure

@@ -1,11 +1,11 @@
-"""`Factor` against NumPy's dense algebra."""
+"""The direct solvers against NumPy's dense algebra."""
 
 import numpy as np
 import pytest
 from scipy.sparse import csr_array
 
-from mpec.solvers.linear import DENSE_ORDER, Factor, SingularMatrix
-from mpec.solvers.spectral import matrix_root, residuals_for
+from mpec.solvers.linear import DENSE_ORDER, Factor, SingularMatrix, factored
+from tests.solvers.problems import economy, written_out
 
 dense_and_sparse = pytest.mark.parametrize("order", [7, 2 * DENSE_ORDER])
 
@@ -76,9 +76,15 @@ def test_a_matrix_of_no_rows_is_well_posed():
     assert factor.reciprocal_condition() == 1
 
 
-def test_a_root_ignores_rounding_beside_a_diagonal_of_zero():
-    # The information of a table that no parameter moves is nothing but rounding.
-    matrix = np.array([[1e-28, 0, 0], [0, -1e-30, 1e-13], [0, 1e-13, 0]])
-    root = matrix_root(matrix)
-    assert root.T @ root == pytest.approx(np.diag([1e-28, 0, 0]), abs=1e-40)
-    assert np.isfinite(residuals_for(root, np.full(3, 1e-14))).all()
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("shape", [(), (4,)])
+def test_elimination_leaves_a_third_to_factorise(as_if_large, monkeypatch, transposed, shape):
+    orders = []
+    monkeypatch.setattr(
+        "mpec.solvers.linear.Factor", lambda x: orders.append(x.shape[0]) or Factor(x)
+    )
+    matrix, right = economy(10), np.random.default_rng(1).normal(size=(30, *shape))
+    whole = written_out(matrix).T if transposed else written_out(matrix)
+    found = factored(matrix).solve(right, transposed=transposed)
+    np.testing.assert_allclose(found, np.linalg.solve(whole, right), atol=1e-12)
+    assert orders == [10]

@@ -8,12 +8,14 @@ SHIPPED_MODELS = (CITIES, "bus", "gravity", "trade", "misallocation", "land", "s
 
 
 def shipped_folder(name: str) -> Path:
+    """Where the folder `name`, which is "data" or "runs", is on this machine."""
     root = Path(__file__).resolve().parents[2]
     installed = root / "mpec_shipped"  # In a wheel; a checkout has these folders at its root.
     return (installed if installed.is_dir() else root) / name
 
 
 def shipped_runs() -> dict[str, Path]:
+    """The file of each shipped run, by name."""
     return {path.stem: path for path in sorted(shipped_folder("runs").glob("*.toml"))}
 
 

@@ -57,7 +57,7 @@ def audit_folder(
 
 
 def audit_stored(stored: Stored, *, deep: bool = False) -> Audit:
-    """`audit_folder`, for a solve or an estimate that is already open."""
+    """The audit of a solve or an estimate that is already open."""
     subject, is_estimate = stored.subject, stored.record.get("job") == "estimate"
     model, estimation = subject.model, subject.run.settings.estimation
     with subject.blamed():

@@ -8,6 +8,7 @@ import hashlib
 import inspect
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -175,10 +176,8 @@ def audit_experiment(
     findings += [_table_finding(folder / name, table) for name, (_, table) in found.tables.items()]
     stated = pd.Series(record.get("totals"), dtype=float).reindex(list(found.totals))
     due = pd.Series(found.totals, dtype=float)
-    is_off = (
-        ~((stated - due).abs() <= RERUN_TOLERANCE * due.abs().clip(lower=RERUN_FLOOR)) & due.notna()
-    )
-    wrong = list(stated.index[is_off])
+    agrees = (stated - due).abs() <= RERUN_TOLERANCE * due.abs().clip(lower=RERUN_FLOOR)
+    wrong = list(stated.index[~agrees & due.notna()])
     if record.get("status") != found.status:
         wrong.append("the status")
     detail = f"It is wrong about {wrong[0]}." if wrong else "It agrees."
@@ -186,12 +185,11 @@ def audit_experiment(
 
 
 def _table_finding(path: Path, table: pd.DataFrame) -> Finding:
-    if not (fault := disagreement(path, table, RERUN_TOLERANCE, RERUN_FLOOR)):
+    differs = partial(disagreement, path, table, RERUN_TOLERANCE, RERUN_FLOOR)
+    if not (fault := differs()):
         return Finding(path.name, True, "It agrees.")
     has_no_base = table.filter(like="pct").isna().any(axis=None)
-    if has_no_base and not disagreement(
-        path, table, RERUN_TOLERANCE, RERUN_FLOOR, only_numbers=True
-    ):
+    if has_no_base and not differs(only_numbers=True):
         # Version 0.1.0 gave a percentage of a baseline that is zero but for rounding.
         return Finding(path.name, None, f"{fault}: a percentage of zero means nothing.")
     return Finding(path.name, False, f"{fault}.")

@@ -68,7 +68,7 @@ def solve_run(
 
 
 def solve_subject(subject: Subject, out: str | Path | None) -> RunResult:
-    """`solve_run`, for a model that is already built."""
+    """Solve a model that is already built, as `solve_run` does."""
     try:
         with subject.blamed():
             solution = solve(subject.model)

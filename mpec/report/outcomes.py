@@ -47,7 +47,8 @@ def plain_maps(result: ResultView) -> Blocks:
     """Maps of the first outcomes, for any model whose places have coordinates."""
     if result.atlas:
         outcomes = result.places.drop(columns=["lon", "lat"], errors="ignore")
-        for name, values in outcomes.select_dtypes("number").iloc[:, :MOST_MAPS].items():
+        on_map = outcomes.select_dtypes("number").reindex(result.atlas.sites.index)
+        for name, values in on_map.dropna(axis=1, how="all").iloc[:, :MOST_MAPS].items():
             yield Chart(f"Map of {name}", result.map(values, str(name)))
 
 

@@ -5,7 +5,6 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from functools import partial
 from pathlib import Path
 
 from markupsafe import Markup
@@ -15,16 +14,8 @@ from mpec.files.folders import COSTS, RESULT, replace_file
 from mpec.files.results import REPORT, is_report
 from mpec.jobs.experiments import BASELINE, JOB
 from mpec.report import estimates, experiments, exports, fit, outcomes, plots, verdict
-from mpec.report.blocks import (
-    Banner,
-    Block,
-    Blocks,
-    Fold,
-    Note,
-    Section,
-    Table,
-    templates,
-)
+from mpec.report.blocks import Banner, Block, Blocks, Fold, Note, Section, Table, templates
+from mpec.report.verdict import Review
 from mpec.study.figures import Chart, ResultView
 
 log = logging.getLogger(__name__)
@@ -157,13 +148,10 @@ def _contents(folder: Path, deep: bool, cache: str | Path | None, trust_code: bo
     return _of_result(result, checked)
 
 
-def _of_result(result: ResultView, checked: verdict.Review) -> _Contents:
+def _of_result(result: ResultView, checked: Review) -> _Contents:
     record, banner = result.record, verdict.banner(result, checked)
-    own = _part("The model's own figures", partial(outcomes.own_charts, result, checked.subject))
+    own = _part("The model's own figures", outcomes.own_charts(result, checked.subject))
     is_estimate = record.get("job") == "estimate"
-
-    def part(what: str, blocks: Callable[[ResultView], Blocks]) -> list[Block]:
-        return _part(what, partial(blocks, result))
 
     def charts(section: str) -> list[Block]:
         return [each for each in own if isinstance(each, Chart) and each.section == section]
@@ -173,29 +161,29 @@ def _of_result(result: ResultView, checked: verdict.Review) -> _Contents:
         for each in experiments.folders_in(result.folder)
     ]
     maps = [
-        *part("The network", outcomes.network),
-        *(charts("outcomes") or part("The maps", outcomes.plain_maps)),
+        *_part("The network", outcomes.network(result)),
+        *(charts("outcomes") or _part("The maps", outcomes.plain_maps(result))),
         *(each for each in own if isinstance(each, Note)),
-        *part("The outcomes", outcomes.tables),
+        *_part("The outcomes", outcomes.tables(result)),
     ]
     sections: dict[str, list[Block]] = {
         "Estimates" if is_estimate else "Parameters": [
-            *(part("The estimates", estimates.parameters) if is_estimate else ()),
+            *(_part("The estimates", estimates.parameters(result)) if is_estimate else ()),
             *charts("estimates"),
-            *part("The intervals and tests", estimates.inference),
-            *part("The given parameters", estimates.given),
+            *_part("The intervals and tests", estimates.inference(result)),
+            *_part("The given parameters", estimates.given(result)),
         ],
-        "Fit": [*(part("The fit", fit.fit) if is_estimate else ()), *charts("fit")],
-        "Sensitivity": part("The sensitivity", fit.sensitivity) if is_estimate else [],
-        "Convergence": part("The search", estimates.convergence),
+        "Fit": [*(_part("The fit", fit.fit(result)) if is_estimate else ()), *charts("fit")],
+        "Sensitivity": _part("The sensitivity", fit.sensitivity(result)) if is_estimate else [],
+        "Convergence": _part("The search", estimates.convergence(result)),
         "Audit": list(verdict.findings(checked)),
         "Outcomes": maps,
         "Experiments": [*counterfactuals],
-        "Inputs and versions": part("The inputs", verdict.provenance),
+        "Inputs and versions": _part("The inputs", verdict.provenance(result)),
     }
     first = [
         banner,
-        *_part("Part of the verdict", partial(verdict.summary, result, checked)),
+        *_part("Part of the verdict", verdict.summary(result, checked)),
         *(note for each in counterfactuals for note in _warnings(each)),
         *_faults([block for blocks in sections.values() for block in blocks]),
     ]
@@ -208,18 +196,18 @@ def _of_result(result: ResultView, checked: verdict.Review) -> _Contents:
     )
 
 
-def _of_experiment(folder: Path, checked: verdict.Review | None) -> _Contents:
+def _of_experiment(folder: Path, checked: Review | None) -> _Contents:
     has_baseline = (folder / BASELINE / RESULT).is_file()
     result = ResultView(folder, ResultView(folder / BASELINE) if has_baseline else None)
     banner, (highlights, details) = _banner(result, checked, True), _results(result)
     rest = Note("The estimates and their fit are in the report of its baseline.", "absent")
-    headlines = _part("The totals", partial(experiments.headlines, result))
+    headlines = _part("The totals", experiments.headlines(result))
     sections: dict[str, list[Block]] = {
         "Verdict": [banner, *headlines, *_faults(highlights + details), rest],
         "Results": highlights,
         "Tables": details,
-        "Audit": _part("The audit", partial(experiments.audit, result, checked)),
-        "Inputs and versions": _part("The inputs", partial(verdict.provenance, result)),
+        "Audit": _part("The audit", experiments.audit(result, checked)),
+        "Inputs and versions": _part("The inputs", verdict.provenance(result)),
     }
     return _Contents(
         str(result.record.get("name") or folder.resolve().name),
@@ -241,13 +229,14 @@ def _experiment(folder: Path, baseline: ResultView, is_baseline_trusted: bool) -
         yield from highlights
         yield Fold("Tables and audit", [*details, *experiments.audit(result)])
 
-    return Section(folder.name, _part(f"The experiment {folder.name}", blocks))
+    return Section(folder.name, _part(f"The experiment {folder.name}", blocks()))
 
 
-def _banner(
-    result: ResultView, checked: verdict.Review | None, is_baseline_trusted: bool
-) -> Banner:
-    made = _part("The verdict", lambda: [experiments.banner(result, checked, is_baseline_trusted)])
+def _banner(result: ResultView, checked: Review | None, is_baseline_trusted: bool) -> Banner:
+    def blocks() -> Blocks:
+        yield experiments.banner(result, checked, is_baseline_trusted)
+
+    made = _part("The verdict", blocks())
     return made[0] if isinstance(made[0], Banner) else DAMAGED
 
 
@@ -256,20 +245,16 @@ def _results(result: ResultView) -> tuple[list[Block], list[Block]]:
 
     def each(blocks: Callable[[ResultView, experiments.Entry], Blocks]) -> Blocks:
         for entry in experiments.entries(result):
-            yield from _part(entry.file, partial(blocks, result, entry))
+            yield from _part(entry.file, blocks(result, entry))
 
-    return (
-        _part("The charts", partial(each, experiments.highlights)),
-        _part("The tables", partial(each, experiments.details)),
-    )
+    highlights = _part("The charts", each(experiments.highlights))
+    return highlights, _part("The tables", each(experiments.details))
 
 
 def _warnings(experiment: Section) -> Blocks:
     """An experiment that cannot be used as it stands is named at the top too."""
     blocks = [block for _, block in experiment.flattened()]
-    troubles = [
-        each.headline for each in blocks if isinstance(each, Banner) and each.tone != "good"
-    ]
+    troubles = [x.headline for x in blocks if isinstance(x, Banner) and x.tone != "good"]
     if troubles or _faults(blocks):
         trouble = troubles[0] if troubles else "Part of it could not be read"
         yield Note(f"Experiment “{experiment.title}”. {trouble}.", "caution")
@@ -285,11 +270,11 @@ def _sections(blocks: dict[str, list[Block]]) -> list[Section]:
     return [Section(title, each) for title, each in blocks.items() if each]
 
 
-def _part(what: str, blocks: Callable[[], Blocks]) -> list[Block]:
-    """As many blocks as can be made, so that one damaged file does not cost the whole report."""
+def _part(what: str, blocks: Blocks) -> list[Block]:
+    """All that a generator gives before it fails, so that a damaged file costs only its part."""
     made: list[Block] = []
     try:
-        for block in blocks():
+        for block in blocks:
             made.append(block)
     except (ValueError, LookupError, TypeError, AttributeError) as error:
         cause = str(error)

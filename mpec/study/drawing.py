@@ -136,8 +136,10 @@ def label_points(axes: Axes, points: Iterable[tuple[Any, float, float]], most: i
 class Atlas:
     """The places of a result on the ground, ready to be drawn.
 
-    Attributes:
+    Args:
         sites: `lon` and `lat` by id.
+        labels: The names to show, by id.
+        network: The file of the network, if the folder has one.
     """
 
     def __init__(self, sites: pd.DataFrame, labels: dict[str, str], network: Path | None) -> None:

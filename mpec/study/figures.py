@@ -234,6 +234,10 @@ class ResultView:
     def _sites(self) -> Any:
         if self.baseline:
             return self.baseline._sites
+        sites = pd.DataFrame()
         if self.has(STORED_SITES):
-            return self.table(STORED_SITES).set_index("id")
-        return self.places.filter(["lon", "lat"]) if self.has("places.csv") else pd.DataFrame()
+            sites = self.table(STORED_SITES).set_index("id")
+        if "lon" in sites or not self.has("places.csv"):
+            return sites
+        own = self.places.filter(["lon", "lat"])
+        return own.join(sites, how="outer").fillna({"name": ""}) if len(sites) else own

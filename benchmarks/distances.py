@@ -20,8 +20,8 @@ import mpec
 from benchmarks.measuring import measure
 from geography.engines.marching import march
 from geography.maps.grid import Floats
-from mpec.files.run_file import open_places
 from mpec.study.maps import read_sites, read_surveys
+from mpec.study.places import open_places
 
 PAPER_GRID = (4371, 4431)
 ORIGINS = [0, 70, 140, 210]

@@ -1,7 +1,4 @@
-"""Find a run file, apply overrides to it, and check it.
-
-Open the tables that a run file names.
-"""
+"""Find a run file, apply overrides to it, check it, and open the tables that it names."""
 
 import logging
 import re
@@ -26,16 +23,27 @@ from mpec.files.tables import Table
 log = logging.getLogger(__name__)
 
 DEFAULT_RUN = "demo"
+SIMULATION = "{simulation}"
 STORED_RUN = Path("inputs", "run.toml")
+
+# How far a printed total may be from the sum of its rounded parts.
+TOTAL_ROUNDING = 0.01
 
 Checked = TypeVar("Checked", bound=BaseModel)
 
 
 @dataclass(frozen=True)
 class Run:
-    """A checked run file. `earlier` is the result folder that it was taken from, if any.
+    """A checked run file.
 
-    The model file of a run that is not `trusted` is run only if this user has run it before.
+    Attributes:
+        name: Of the run, and by default of its result folder.
+        path: The file, to which the paths in it are relative.
+        settings: What it says, with any overrides.
+        data: The folder that `{data}` stands for.
+        simulated: The folder that `{simulation}` stands for, while those files exist.
+        earlier: The result folder that it was taken from, if any.
+        trusted: If not, its model file is run only if this user has run it before.
     """
 
     name: str
@@ -47,13 +55,13 @@ class Run:
     trusted: bool = True
 
     def locate(self, file: str) -> Path:
-        """A path in the run file: relative to it, or under `{data}` or `{simulation}`."""
+        """The path that the run file calls `file`: relative to it, or under `{data}` or `{simulation}`."""
         root, _, rest = as_typed(file).partition("/")
         if root == DATA:
             if found := find(rest, self.data):
                 return found
             raise InputError(absent(self.name, rest, self.data))
-        if root == "{simulation}":
+        if root == SIMULATION:
             if self.simulated is None:
                 raise InputError(f"{self.path} names {file}, but has no [simulation]. Add one.")
             return self.simulated / rest
@@ -63,6 +71,12 @@ class Run:
     def is_stored(self) -> bool:
         """Whether this is the copy that a result folder keeps."""
         return is_in_result(self.path)
+
+    @property
+    def names_simulated_files(self) -> bool:
+        """Whether it has a `[simulation]`, and any path under `{simulation}`."""
+        entries = self.settings.simulation and self.settings.model_dump(exclude={"description"})
+        return SIMULATION in str(entries)
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
@@ -80,7 +94,7 @@ def load_run(
     overrides: Mapping[str, Any] | Iterable[str] = (),
     trust_code: bool = False,
 ) -> Run:
-    """Read a run.
+    """Read and check a run file, and return its `Run`.
 
     Args:
         run: A TOML file, the name of a shipped run, or a result folder.
@@ -97,6 +111,7 @@ def load_run(
 def overridden(
     entries: dict[str, Any], overrides: Mapping[str, Any] | Iterable[str]
 ) -> dict[str, Any]:
+    """`entries`, changed in place by overrides in either of the forms that `load_run` takes."""
     pairs = overrides.items() if isinstance(overrides, Mapping) else map(_parse_override, overrides)
     for key, value in pairs:
         _override(entries, key, value)
@@ -104,7 +119,7 @@ def overridden(
 
 
 def checked(section: type[Checked], entries: dict[str, Any], path: Path) -> Checked:
-    """`section` is `Settings`, or a part of it."""
+    """The `entries` of the file `path` as `section`, which is `Settings` or a part of it."""
     try:
         return section.model_validate(entries)
     except ValidationError as error:
@@ -211,12 +226,8 @@ def _fields(section: Any) -> dict[str, Any]:
     return {field.alias or name: field for name, field in section.model_fields.items()}
 
 
-# How far a printed total may be from the sum of its rounded parts.
-ROUNDING = 0.01
-
-
 def open_table(run: Run, entry: Reading | str, *needs: str, is_paired: bool = False) -> Table:
-    """`entry` is a path, or a section that has one. `Table` describes the rest."""
+    """The table that `entry` names: a path, or a section with one. `Table` has the rest."""
     how = InputTable(file=entry) if isinstance(entry, str) else entry
     table = Table(run.locate(str(how.file)), how=how, needs=needs, is_paired=is_paired)
     for reason, lines in table.left_out.items():
@@ -230,31 +241,12 @@ def open_units(run: Run, entry: Reading | str, *needs: str) -> Table:
     if table.doubt and not run.is_stored:
         # The total of a whole country exceeds the sum of an extract.
         weights = table.weights_of_totals(*table.names)
-        _doubt(table, is_total=any(weight > 1 - ROUNDING for weight in weights))
+        report_totals(table, is_total=any(weight > 1 - TOTAL_ROUNDING for weight in weights))
     return table
 
 
-def open_places(run: Run) -> Table:
-    table = open_table(run, run.settings.places, "id")
-    if table.doubt and not run.is_stored:
-        _doubt(table, is_total=not _are_places(run, table))
-    return table
-
-
-def open_costs(run: Run, entry: Reading) -> Table:
-    return open_table(run, entry, "origin", "destination", "cost", is_paired=True)
-
-
-def _are_places(run: Run, table: Table) -> bool:
-    """Whether the rows that are named as totals have costs, or are not the sum of the others."""
-    if run.settings.costs:
-        ids = table.text("id", may_be_empty=True)[table.totals.index]
-        return bool(ids.isin(open_costs(run, run.settings.costs).text("origin")).all())
-    return all(abs(weight - 1) > ROUNDING for weight in table.weights_of_totals("population"))
-
-
-def _doubt(table: Table, is_total: bool) -> None:
-    """The label alone proves nothing: a place or a category may have such a name."""
+def report_totals(table: Table, is_total: bool) -> None:
+    """Refuse a row that `is_total`, or else warn of it: a place may have such a name."""
     if is_total:
         raise InputError(table.doubt)
     log.warning("%s", table.doubt)

@@ -1,10 +1,7 @@
-"""What `[moments]` and `[estimation]` may say, for any model.
+"""What a run file may say, whatever its model. `docs/run-files.md` describes each key.
 
-What the `likelihood` key of a cities run may say. `docs/cities.md` describes each key.
-
-What `[experiments.NAME]` may say. `docs/experiments.md` describes each key.
-
-What a run file may say. `docs/run-files.md` describes each key.
+Each class is a section of the file, and `Settings` is the whole. Only the form is checked here:
+whether the model reads a section is known when it has been built.
 """
 
 from collections.abc import Callable
@@ -14,7 +11,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, mod
 from pydantic_core import PydanticCustomError
 
 from mpec.equilibrium.names import flatten
-from mpec.errors import InputError, suggestion
+from mpec.errors import suggestion
 from mpec.files.map_settings import Geography
 from mpec.files.sections import (
     FileOrTable,
@@ -32,7 +29,7 @@ from mpec.files.sections import (
     listed,
     numbers_by_name,
 )
-from mpec.files.shipped import CITIES, SHIPPED_MODELS
+from mpec.files.shipped import SHIPPED_MODELS
 
 WEIGHTS = ("identity", "relative", "diagonal", "optimal", "two-step")
 
@@ -53,7 +50,7 @@ def _weights(given: Any) -> Any:
 
 
 class MicroData(InputTable):
-    """`means` gives, for each moment, the column whose mean is its target."""
+    """A table of micro data. `means` gives each moment the column whose mean is its target."""
 
     means: Annotated[dict[str, str], BeforeValidator(flat), Field(min_length=1)]
     strata: str | None = None
@@ -63,6 +60,8 @@ class MicroData(InputTable):
 
 
 class Moments(Reading):
+    """`[moments]`: the targets, and their sampling variance."""
+
     columns: dict[Literal["name", "data", "std_error"], Id] = {}
     targets: Numbers = {}
     covariance: FileOrTable | None = None
@@ -70,6 +69,8 @@ class Moments(Reading):
 
 
 class Estimation(Section):
+    """`[estimation]`: the problem, the search, and the inference that follows."""
+
     weights: Annotated[Any, PlainValidator(_weights)] = "identity"
     start: Numbers = {}
     free: Names = []
@@ -100,33 +101,28 @@ class Estimation(Section):
 
 Ids = Annotated[list[Id], BeforeValidator(listed)]
 End = Literal["origin", "destination"]
-Outcome = Literal[
-    "population",
-    "population_share",
-    "arrivals",
-    "income",
-    "wage",
-    "real_wage",
-    "price_n",
-    "price_t",
-    "stay_rate",
-    "inflow_rate",
-]
-TOTALS = ("population", "population_share", "arrivals", "income")
+# What a model calls its flows, unless a table says otherwise.
+FLOWS = "flows"
 
 
 class Groups(InputTable):
+    """A table that puts each place in a group, such as its province."""
+
     columns: dict[Literal["id", "group"], Id] = {}
 
 
 class Observed(InputTable):
-    """`by` names the groups that the rows are about, if they are not about cities."""
+    """A table to fit. `by` names the groups that its rows are about, if not places."""
 
     by: str | None = None
     exclude: Ids = []
 
 
 class Flows(Observed):
+    """A table of flows between places. `first_index` is the end that indexes `outcome` first."""
+
+    outcome: str = FLOWS
+    first_index: End = "origin"
     columns: dict[Literal["origin", "destination", "persons"], Id] = {}
     distribution: Literal["multinomial", "poisson"] = "multinomial"
     within: End | None = None
@@ -149,7 +145,9 @@ class Flows(Observed):
 
 
 class Outcomes(Observed):
-    outcome: Outcome
+    """A table of one outcome by place, measured with normal errors."""
+
+    outcome: str
     columns: dict[Literal["id", "value", "std", "cluster"], Id] = {}
     from_outside: str | None = None
     merge: list[Annotated[list[Id], Field(min_length=2)]] = []
@@ -160,11 +158,6 @@ class Outcomes(Observed):
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:
-        if (self.by or self.merge) and self.outcome not in TOTALS:
-            raise ValueError(
-                f"{self.outcome} does not add up over cities. With 'by' or 'merge', choose from: "
-                f"{', '.join(TOTALS)}"
-            )
         if self.from_outside and self.outcome != "arrivals":
             raise ValueError("only the outcome 'arrivals' has 'from_outside'. Remove it")
         if self.outcome == "population_share" and self.unit != 1:
@@ -174,13 +167,13 @@ class Outcomes(Observed):
         if self.merge and self.columns.keys() & {"std", "cluster"}:
             raise ValueError("merged rows have no one std or cluster. Use 'by' in place of 'merge'")
         named = [*self.exclude, *(name for names in self.merge for name in names)]
-        for name in [name for name in named if named.count(name) > 1]:
-            raise ValueError(f"'{name}' is named twice in merge and exclude. Name it once")
+        if twice := [name for name in named if named.count(name) > 1]:
+            raise ValueError(f"'{twice[0]}' is named twice in merge and exclude. Name it once")
         return self
 
 
-class Likelihood(Section):
-    """The tables to fit, and the groups of cities that they refer to, each by a name."""
+class LikelihoodTables(Section):
+    """`[likelihood]`: the tables to fit, and the groups of places that they use, by name."""
 
     groups: dict[str, Groups] = {}
     flows: dict[str, Flows] = {}
@@ -223,6 +216,8 @@ Hold = Annotated[Any, PlainValidator(_hold)]
 
 
 class Cause(Section):
+    """One change to the baseline: to its values, or with `run` and `overrides` to its data."""
+
     set: Numbers = {}
     scale: Numbers = {}
     add: Numbers = {}
@@ -232,18 +227,24 @@ class Cause(Section):
 
 
 class Swept(Section):
+    """What a sweep varies, and over which values."""
+
     name: str
     values: Annotated[list[Finite], Field(min_length=1)]
     scale: bool = False
 
 
 class Optimised(Section):
+    """The outcome that an experiment optimises, and the bounds of its instruments."""
+
     outcome: str
     over: Annotated[dict[str, Interval], BeforeValidator(flat), Field(min_length=1)]
     maximise: bool = True
 
 
 class ExperimentSettings(Cause):
+    """`[experiments.NAME]`, as `docs/experiments.md` describes it."""
+
     description: str = ""
     jump: bool | None = None
     intervals: Literal["delta", "bootstrap", "none"] = "delta"
@@ -312,34 +313,44 @@ def _model(name: str) -> str:
 
 
 class Places(InputTable):
+    """`[places]`: a table with a row for each place."""
+
     numeraire: Id | None = None
-    columns: dict[Literal["id", "name", "population", "lon", "lat", "entrepreneur_share"], Id] = {}
+    columns: dict[str, Id] = {}
     population_unit: Positive = 1.0
 
 
 class World(Section):
+    """`[world]`: the rest of the world, as one more place with costs to all the others."""
+
     id: Id = "World"
     population: Positive
 
 
 class Costs(InputTable):
+    """`[costs]`: a table of the cost between every two places."""
+
     columns: dict[Literal["origin", "destination", "cost"], Id] = {}
 
 
 class Simulation(Section):
+    """`[simulation]`: a made-up country, and `[parameters]` as the truth behind the targets."""
+
     seed: Annotated[int, Field(ge=0)] = 0
     cities: Annotated[int, Field(ge=10, le=1000)] = 60
 
 
 class Settings(Section):
+    """A whole run file."""
+
     model: Annotated[str, AfterValidator(_model)] | None = None
     description: str = ""
     simulation: Simulation | None = None
-    given_places: Places | None = Field(None, alias="places")
+    places: Places | None = None
     world: World | None = None
     costs: Costs | None = None
     geography: Geography | None = None
-    likelihood: Likelihood | None = None
+    likelihood: LikelihoodTables | None = None
     tables: InputTables = {}
     options: dict[str, Any] = {}
     parameters: Numbers = {}
@@ -347,31 +358,16 @@ class Settings(Section):
     estimation: Estimation = Estimation()
     experiments: dict[str, ExperimentSettings] = {}
 
-    @property
-    def places(self) -> Places:
-        if self.given_places is None:
-            raise InputError(f"The model {self.model} has no [places]. It reads [tables].")
-        return self.given_places
-
     @model_validator(mode="after")
-    def _sections_suit_the_model(self) -> Self:
-        given = {"places" if key == "given_places" else key for key in self.model_fields_set}
-        if self.model not in (CITIES, None):
-            of_cities = {"simulation", "places", "world", "costs", "geography", "likelihood"}
-            for key in sorted(given & of_cities):
-                raise ValueError(
-                    f"[{key}] belongs to the cities model, and {self.model} would not read it. "
-                    "Remove it, and name the model's files under [tables]"
-                )
-            return self
-        if self.model is None and "places" not in given:
+    def _sections_agree(self) -> Self:
+        if self.model is None and self.places is None:
             raise ValueError("it names no model and no [places]. Add model = ... as its first line")
-        for key in sorted(given & {"tables", "options"}):
-            raise ValueError(f"[{key}] is not read by the cities model or by the maps. Remove it")
-        if "places" not in given:
-            raise ValueError("the key 'places' is missing. Add it")
-        if (self.costs is None) == (self.geography is None):
+        if self.model is None and (unread := self.model_fields_set & {"tables", "options"}):
+            raise ValueError(f"it names no model to read [{min(unread)}]. Name one, or remove that")
+        if self.costs and self.geography:
             raise ValueError("it needs either [costs] or [geography], and not both")
+        if self.geography and self.places is None:
+            raise ValueError("the key 'places' is missing, and [geography] needs it. Add it")
         if self.geography and (self.world is None) != (self.geography.ports is None):
             raise ValueError("[world] and [geography.ports] go together. Give both or neither")
         return self

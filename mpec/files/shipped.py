@@ -2,9 +2,8 @@
 
 from pathlib import Path
 
-CITIES = "cities"
-# Each but the first is a package in `mpec.models` with a `build(inputs)`, as a user's file has.
-SHIPPED_MODELS = (CITIES, "bus", "gravity", "trade", "misallocation", "land", "skills")
+# Each is a module of `mpec.models` with a `build(inputs)`, as a user's file has.
+SHIPPED_MODELS = ("cities", "bus", "gravity", "trade", "misallocation", "land", "skills")
 
 
 def shipped_folder(name: str) -> Path:

@@ -1,16 +1,11 @@
-"""`mpec costs`: from a run's maps to its distances and geographic costs.
-
-Routes, cost surfaces and pictures, as the contents of files.
-
-Read and draw a run's maps, without measuring them.
-"""
+"""`mpec costs`: write a run's distances and costs, with any routes, surfaces and pictures."""
 
 import io
 import logging
 import re
 import warnings
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,47 +13,22 @@ import numpy as np
 import pandas as pd
 
 import geography
-from geography.engines import using
 from geography.maps.grid import site_number
 from mpec.audit.findings import Finding, counted
-from mpec.errors import InputError, listing
+from mpec.errors import listing
 from mpec.files import map_settings
 from mpec.files.folders import COSTS, check_target
 from mpec.files.results import write_result
-from mpec.files.run_file import Run, open_places
-from mpec.files.sources import cache_folder
+from mpec.files.run_file import Run
 from mpec.files.tables import csv_text
-from mpec.study.costs import Pricing
-from mpec.study.maps import read_sites, read_surveys, sea_legs
-from mpec.study.places import with_simulated_files
+from mpec.study.costs import CostResult, measure_costs, open_maps
+from mpec.study.maps import read_surveys, sea_legs
 from workpool import Pool
 
 log = logging.getLogger(__name__)
 
 if TYPE_CHECKING:
-    from mpec.models.modes import ModeFit
-
-
-@dataclass(frozen=True)
-class CostResult:
-    """All but `distances` need mode parameters, and are None without.
-
-    Attributes:
-        costs: T, as [destination, origin].
-        prices: Each mode's variable and fixed cost.
-        shares: Each mode's share of each place's trade.
-        mode_fit: How the prices were estimated, unless they were given or cached.
-        ports: By place, its own `sea_km` if it is coastal, and the `port` that it trades through.
-        market_access: By place, if the run asks for it.
-    """
-
-    distances: geography.Distances = field(repr=False)
-    costs: pd.DataFrame | None = field(default=None, repr=False)
-    prices: dict[str, geography.ModeCost] | None = None
-    shares: pd.DataFrame | None = field(default=None, repr=False)
-    mode_fit: "ModeFit | None" = field(default=None, repr=False)
-    ports: pd.DataFrame | None = field(default=None, repr=False)
-    market_access: pd.Series | None = field(default=None, repr=False)
+    from matplotlib.figure import Figure
 
 
 def compute_costs(
@@ -68,58 +38,41 @@ def compute_costs(
     cache: str | Path | None = None,
     pool: Pool | None = None,
 ) -> CostResult:
-    """Compute a run's distances and costs, and write them to the folder `out` if one is given.
+    """Compute a run's distances and costs, and return them as a `CostResult`.
 
-    `cache` defaults to the variable MPEC_CACHE, and then to the user's cache folder.
-    The distances are measured in `pool`; by default, in a process on each core.
+    Args:
+        run: One with a `[geography]`.
+        out: A folder to write them in.
+        cache: By default the variable MPEC_CACHE, and then the user's cache folder.
+        pool: Where the distances are measured; by default, in a process on each core.
     """
-    wanted = run.settings.geography
-    if wanted is None:
-        raise InputError(f"{run.path} has no [geography], so there are no maps to measure. Add it.")
-    if out is not None:
-        check_target(Path(out))
-    cache = cache_folder(cache)
-    with with_simulated_files(run) as ready, using(pool) as pool:
-        try:
-            result, files = _measure(ready, wanted, cache, pool, writing=out is not None)
-        except geography.MapError as error:
-            raise InputError(f"{run.path}: {error}") from None
-    if out is not None:
-        write_result(Path(out), COSTS, _record(run, result), _tables(result) | files)
+    if out is None:
+        return measure_costs(run, cache, pool)
+    check_target(Path(out))
+    with open_maps(run) as maps:
+        exports = Exports(maps.wanted.outputs, maps.sites)
+        result = maps.measure(cache, pool, refit=True, on_survey=exports.add_mode)
+        exports.add_pairs(result.distances.matrices, result.costs)
+    write_result(Path(out), COSTS, _record(run, result), _tables(result) | exports.files)
     return result
 
 
-def _measure(
-    run: Run, wanted: map_settings.Geography, cache: Path, pool: Pool, writing: bool
-) -> tuple[CostResult, dict[str, str | bytes]]:
-    table = open_places(run)
-    places, access = read_sites(table), wanted.outputs.market_access
-    sizes = table.positive("population").set_axis(places.index) if access else None
-    exports = Exports(wanted.outputs if writing else map_settings.Outputs(), places)
-    pricing = Pricing(run, wanted, places)
-    surveys = read_surveys(run, wanted, places, cache, pool)
-    legs = sea_legs(run, wanted.ports, places, cache) if wanted.ports else None
-
-    found = geography.Distances({}, {}, {}, {})
-    while surveys:  # One at a time, so that each mode's raster is freed.
-        found |= geography.Distances.of(surveys[0])
-        exports.add_mode(surveys.pop(0))
-    result = CostResult(found)
-    if wanted.priced:
-        prices, fit = pricing.prices(found.matrices, cache, refit=writing)
-        costs = geography.mode_choice_costs(found.matrices, prices, pricing.elasticity)
-        shares = geography.mode_shares(found.matrices, prices, pricing.elasticity)
-        result = CostResult(found, costs, prices, shares, fit)
-        if access and sizes is not None:
-            people = sizes * run.settings.places.population_unit
-            result = replace(result, market_access=geography.market_access(costs, people, access))
-        if wanted.ports and run.settings.world and legs is not None:
-            by_sea = list(legs.index), prices[wanted.ports.mode], legs, pricing.elasticity
-            ports = {"sea_km": legs, "port": geography.ports_used(costs, *by_sea)["exports"]}
-            linked = geography.link_world(costs, run.settings.world.id, *by_sea)
-            result = replace(result, costs=linked, ports=pd.DataFrame(ports, places.index))
-    exports.add_pairs(found.matrices, result.costs)
-    return result, exports.files
+def check_maps(run: Run) -> list[Finding]:
+    """What reading and drawing a run's maps shows, without measuring them."""
+    with open_maps(run) as maps:
+        wanted, sites = maps.wanted, maps.sites
+        drawn = f"{counted(len(wanted.modes), 'mode')} around {counted(len(sites), 'place')}"
+        findings = [Finding("maps", True, f"They were drawn, for {drawn}, but not measured.")]
+        Exports(wanted.outputs, sites)
+        if wanted.ports:
+            sea_legs(maps.run, wanted.ports, sites, Path(), measure=False)
+        surveys = read_surveys(maps.run, wanted, sites, None)
+        while surveys:  # One at a time, so that each mode's raster is freed.
+            survey = surveys.pop(0)
+            if len(far := survey.snapped_km.index[np.isinf(survey.snapped_km)]):
+                cause = f"no passable ground is within snap_km of {listing(far)}"
+                findings.append(Finding("maps", None, f"By {survey.name}, {cause}."))
+    return findings
 
 
 def _tables(result: CostResult) -> dict[str, str | bytes]:
@@ -162,7 +115,7 @@ if TYPE_CHECKING:
 
 
 class Exports:
-    """Collects `files`. Checks the places that are asked for before any is measured."""
+    """Routes, cost surfaces and pictures, as `files`. The places asked for are checked at once."""
 
     def __init__(self, wanted: map_settings.Outputs, places: pd.DataFrame) -> None:
         self.files: dict[str, str | bytes] = {}
@@ -212,31 +165,3 @@ def _png(figure: "Figure") -> bytes:
         warnings.filterwarnings("ignore", "Glyph .* missing")  # A box stands in for the letter.
         figure.savefig(buffer, format="png", dpi=150)
     return buffer.getvalue()
-
-
-def check_maps(run: Run, wanted: map_settings.Geography) -> tuple[list[str], list[Finding]]:
-    """The places' ids, and the findings."""
-    table = open_places(run)
-    places = read_sites(table)
-    if wanted.outputs.market_access:
-        table.positive("population")
-    drawn = f"{counted(len(wanted.modes), 'mode')} around {counted(len(places), 'place')}"
-    findings = [Finding("maps", True, f"They were drawn, for {drawn}, but not measured.")]
-    try:
-        # Each checks its own entries as it is made.
-        Exports(wanted.outputs, places)
-        Pricing(run, wanted, places)
-        if wanted.ports:
-            sea_legs(run, wanted.ports, places, Path(), measure=False)
-        surveys = read_surveys(run, wanted, places, None)
-        while surveys:  # One at a time, so that each mode's raster is freed.
-            findings += _stranded(surveys.pop(0))
-    except geography.MapError as error:
-        raise InputError(f"{run.path}: {error}") from None
-    return list(places.index), findings
-
-
-def _stranded(survey: geography.Survey) -> list[Finding]:
-    far = survey.snapped_km.index[np.isinf(survey.snapped_km)]
-    detail = f"By {survey.name}, no passable ground is within snap_km of {listing(far)}."
-    return [Finding("maps", None, detail)] * bool(len(far))

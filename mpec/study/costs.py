@@ -1,70 +1,163 @@
-"""Each mode's variable and fixed cost: as the run gives them, or estimated from mode shares."""
+"""From a run's maps to its costs.
+
+Each mode of transport has a distance between every two places, and a price: a variable and a fixed
+cost, which the run gives or which are fitted to the modes' shares. Traders' choice among the modes
+then gives one cost T for each pair. This module loads the map libraries.
+"""
 
 import json
 import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from itertools import starmap
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+import geography
 from geography import ModeCost
 from geography.cache import Entry
 from geography.costs import MODE_ELASTICITY
+from geography.engines import using
 from geography.maps.grid import geodesic_km
 from mpec.errors import InputError, SolveError
 from mpec.files import map_settings
 from mpec.files.run_file import Run, open_table
 from mpec.files.sections import READING_KEYS
+from mpec.files.sources import cache_folder
+from mpec.study.maps import read_sites, read_surveys, sea_legs
+from mpec.study.places import open_places, place_numbers, with_simulated_files
+from workpool import Pool
 
 if TYPE_CHECKING:
-    from mpec.models.modes import ModeFit
+    from mpec.study.mode_fit import ModeFit
 
 log = logging.getLogger(__name__)
 
 # Part of the cache's key. Change it with any change that changes an estimate.
-METHOD = "mode choice 1"
+FIT_METHOD = "mode choice 1"
 
 
-class Pricing:
-    """Reads its data at once, so that a bad table is refused before the maps are measured."""
+@dataclass(frozen=True)
+class CostResult:
+    """What a run's maps give. All but `distances` need the modes' prices, and are None without.
 
-    def __init__(self, run: Run, wanted: map_settings.Geography, places: pd.DataFrame) -> None:
-        self.elasticity = wanted.mode_elasticity or MODE_ELASTICITY
-        self._run, self._wanted, self._places = run, wanted, places
+    Attributes:
+        distances: Between every two places, by each mode.
+        costs: T, as [destination, origin].
+        prices: Each mode's variable and fixed cost.
+        shares: Each mode's share of each place's trade.
+        mode_fit: How the prices were estimated, unless they were given or cached.
+        ports: By place, its own `sea_km` if it is coastal, and the `port` that it trades through.
+        market_access: By place, if the run asks for it.
+    """
+
+    distances: geography.Distances = field(repr=False)
+    costs: pd.DataFrame | None = field(default=None, repr=False)
+    prices: dict[str, geography.ModeCost] | None = None
+    shares: pd.DataFrame | None = field(default=None, repr=False)
+    mode_fit: "ModeFit | None" = field(default=None, repr=False)
+    ports: pd.DataFrame | None = field(default=None, repr=False)
+    market_access: pd.Series | None = field(default=None, repr=False)
+
+
+def measure_costs(run: Run, cache: str | Path | None, pool: Pool | None) -> CostResult:
+    """The distances and costs that a run's maps give."""
+    with open_maps(run) as maps:
+        return maps.measure(cache, pool)
+
+
+@contextmanager
+def open_maps(run: Run) -> Iterator["RunMaps"]:
+    """The run's maps. An error in them, within the block, names the run file."""
+    wanted = run.settings.geography
+    if wanted is None:
+        raise InputError(f"{run.path} has no [geography], so there are no maps to measure. Add it.")
+    with with_simulated_files(run) as ready:
+        try:
+            yield RunMaps(ready, wanted)
+        except geography.MapError as error:
+            raise InputError(f"{run.path}: {error}") from None
+
+
+class RunMaps:
+    """A run's `[geography]`. Its tables are read at once, as the maps can take minutes."""
+
+    def __init__(self, run: Run, wanted: map_settings.Geography) -> None:
+        places = open_places(run)
+        self.run, self.wanted, self.sites = run, wanted, read_sites(places)
+        self._elasticity = wanted.mode_elasticity or MODE_ELASTICITY
+        self._people = None
+        if wanted.outputs.market_access:
+            self._people = place_numbers(run, places, "population").set_axis(self.sites.index)
         self._observed = pd.DataFrame()
         if wanted.mode_choice and wanted.mode_choice.file:
             table = open_table(run, wanted.mode_choice, "id")
             columns = {mode: table.numbers(mode, may_be_empty=True) for mode in wanted.modes}
             ids = table.keys("id")
-            table.require(table.text("id").isin(places.index), "id", "{} is not one of the places")
+            is_known = table.text("id").isin(self.sites.index)
+            table.require(is_known, "id", "{} is not one of the places")
             self._observed = pd.DataFrame(columns).set_axis(ids)
 
-    def prices(
+    def measure(
+        self,
+        cache: str | Path | None,
+        pool: Pool | None,
+        *,
+        refit: bool = False,
+        on_survey: Callable[[geography.Survey], None] = lambda survey: None,
+    ) -> CostResult:
+        """The distances and costs. `refit` fits the prices again although the cache has them."""
+        run, wanted, cache = self.run, self.wanted, cache_folder(cache)
+        found = geography.Distances({}, {}, {}, {})
+        with using(pool) as pool:
+            surveys = read_surveys(run, wanted, self.sites, cache, pool)
+            legs = sea_legs(run, wanted.ports, self.sites, cache) if wanted.ports else None
+            while surveys:  # One at a time, so that each mode's raster is freed.
+                found |= geography.Distances.of(surveys[0])
+                on_survey(surveys.pop(0))
+        if not wanted.priced:
+            return CostResult(found)
+
+        prices, fit = self._prices(found.matrices, cache, refit)
+        costs = geography.mode_choice_costs(found.matrices, prices, self._elasticity)
+        shares = geography.mode_shares(found.matrices, prices, self._elasticity)
+        ports = access = None
+        if wanted.outputs.market_access and self._people is not None:
+            access = geography.market_access(costs, self._people, wanted.outputs.market_access)
+        if wanted.ports and run.settings.world and legs is not None:
+            by_sea = list(legs.index), prices[wanted.ports.mode], legs, self._elasticity
+            used = geography.ports_used(costs, *by_sea)["exports"]
+            ports = pd.DataFrame({"sea_km": legs, "port": used}, self.sites.index)
+            costs = geography.link_world(costs, run.settings.world.id, *by_sea)
+        return CostResult(found, costs, prices, shares, fit, ports, access)
+
+    def _prices(
         self, distances: dict[str, pd.DataFrame], cache: Path, refit: bool
     ) -> tuple[dict[str, ModeCost], "ModeFit | None"]:
         """The fit comes too if one was made: with `refit`, or when none was cached."""
-        modes, choice = self._wanted.modes, self._wanted.mode_choice
+        modes, choice = self.wanted.modes, self.wanted.mode_choice
         if choice is None:
             given = {k: ModeCost(m.variable_cost or 0, m.fixed_cost or 0) for k, m in modes.items()}
             return given, None
-        tables = [*distances.values(), self._places, self._observed.reindex(self._places.index)]
+        tables = [*distances.values(), self.sites, self._observed.reindex(self.sites.index)]
         asked = choice.model_dump(exclude=READING_KEYS)  # What they read is among the tables.
-        method = json.dumps([METHOD, list(modes), self.elasticity, asked])
+        method = json.dumps([FIT_METHOD, list(modes), self._elasticity, asked])
         entry = Entry(cache, method, [table.to_numpy(float) for table in tables])
         if not refit and (stored := entry.load()) is not None:
-            return {
-                mode: ModeCost(*row) for mode, row in zip(modes, stored.tolist(), strict=True)
-            }, None
+            return dict(zip(modes, starmap(ModeCost, stored.tolist()), strict=True)), None
         log.info("Estimating the modes' costs")
         try:
-            with self._run.blamed():
+            with self.run.blamed():
                 fit = self._fit(choice, distances)
         except SolveError as error:
             if error.result.status == "interrupted":
                 raise KeyboardInterrupt from None
             raise InputError(
-                f"{self._run.path}: no start of mode_choice reached an estimate (the last ended as "
+                f"{self.run.path}: no start of mode_choice reached an estimate (the last ended as "
                 f"{error.result.status}). Check that the shares vary between places, that none of "
                 "the modes is unused, and that there are more targets than costs."
             ) from None
@@ -77,9 +170,9 @@ class Pricing:
         from mpec.study import mode_fit  # It loads Pyomo and Ipopt.
 
         options = choice.model_dump(include={"starts", "seed", "lowest_fixed"}, exclude_none=True)
-        options["elasticity"] = self.elasticity
+        options["elasticity"] = self._elasticity
         if choice.national_shares:
-            points, ids = self._places.to_numpy(), self._places.index
+            points, ids = self.sites.to_numpy(), self.sites.index
             km = pd.DataFrame(geodesic_km(points, points), ids, ids)
             ranges = {each.km: (each.costs[0], each.costs[1]) for each in choice.cost_ranges}
             return mode_fit.fit_national(distances, km, choice.national_shares, ranges, **options)

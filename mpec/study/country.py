@@ -1,6 +1,8 @@
 """A made-up country with a coast, a river, roads and railways, drawn from a seed."""
 
-from dataclasses import dataclass
+import io
+import logging
+from functools import lru_cache
 
 import geopandas as gpd
 import numpy as np
@@ -10,6 +12,9 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial import Delaunay, distance_matrix
 
 from mpec.arrays import Floats
+from mpec.files.tables import csv_text
+
+log = logging.getLogger(__name__)
 
 # Drawn in kilometres, on an empty part of the South Atlantic.
 PLANE = "+proj=aeqd +lon_0=-25 +lat_0=-35 +datum=WGS84 +units=km"
@@ -20,16 +25,10 @@ SIZE_SLOPE = -0.7
 PORTS = 5
 
 
-@dataclass(frozen=True)
-class Country:
-    """`places` has id, lon, lat and population. `maps` are in degrees, by name."""
-
-    places: pd.DataFrame
-    maps: dict[str, gpd.GeoSeries]
-
-
-def simulate_country(seed: int, cities: int) -> Country:
-    """The cities are named by their rank in size, from City01."""
+@lru_cache(maxsize=1)  # A run reads them several times.
+def country_files(seed: int, cities: int) -> dict[str, bytes]:
+    """The contents of `places.csv` and of each map, by file. Cities are named by rank in size."""
+    log.info("Simulating a country of %d cities from seed %d", cities, seed)
     random = np.random.default_rng(seed)
     coast_phase, river_phase = random.uniform(0, 2 * np.pi, 2)
 
@@ -64,11 +63,13 @@ def simulate_country(seed: int, cities: int) -> Country:
         "lat": points.y.round(4),
         "population": population.round(-3).astype(int),
     }
-    maps = {
-        name: gpd.GeoSeries(drawn, crs=PLANE).segmentize(20).to_crs("EPSG:4326")
-        for name, drawn in shapes.items()
-    }
-    return Country(pd.DataFrame(places), maps)
+    files = {"places.csv": csv_text(pd.DataFrame(places)).encode()}
+    for name, drawn in shapes.items():
+        in_degrees = gpd.GeoSeries(drawn, crs=PLANE).segmentize(20).to_crs("EPSG:4326")
+        # By way of memory, as GDAL does not say when a disk is full.
+        in_degrees.to_file(buffer := io.BytesIO(), driver="GeoJSON", layer=name)
+        files[f"{name}.geojson"] = buffer.getvalue()
+    return files
 
 
 def _scatter(random: np.random.Generator, sites: Floats, count: int) -> Floats:

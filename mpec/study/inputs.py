@@ -1,27 +1,44 @@
-"""What a model's `build(inputs)` is given: the `[tables]` and `[options]` of a run."""
+"""What a model's `build(inputs)` is given: the data of a run.
+
+`Inputs` remembers what the model has read. That is what a result folder keeps, and whatever else
+the run file gives is refused, so that nothing in it is ignored.
+"""
 
 import hashlib
 import json
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from copy import deepcopy
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mpec.errors import InputError, suggestion
+from mpec.errors import InputError, ModelError, listing, suggestion
 from mpec.files.kept import Kept, storable
 from mpec.files.reading.text import read_bytes
 from mpec.files.run_file import Run, open_table, open_units
+from mpec.files.settings import World
 from mpec.files.shipped import SHIPPED_MODELS
 from mpec.files.tables import Table, file_name
+from mpec.study.likelihoods import RunLikelihoods
+from mpec.study.places import (
+    ENDS,
+    cost_matrix,
+    open_places,
+    place_numbers,
+    read_costs,
+    with_simulated_files,
+)
 from workpool import Pool
 
 log = logging.getLogger(__name__)
 
 REQUIRED: Any = object()
+# The columns of `[places]` that the maps and the report read, whatever the model does.
+PLACE_COLUMNS = ("id", "name", "lon", "lat", "population")
 KINDS = {
     bool: "true or false",
     int: "a whole number",
@@ -39,32 +56,152 @@ class StoredInputs(NamedTuple):
 
 
 class Inputs:
-    """A run's tables and options. What is read through it is kept in the result folder.
+    """A run's data, for its model to read. What is read through it is kept in the result folder.
 
-    `notes` are sentences for the reader of the result. A model may add its own. `data`, `cache`
-    and `pool` are the user's, or None. They differ when the result is opened again, so let them
-    decide nothing outside `kept`.
+    `data`, `cache` and `pool` are the user's, or None. They differ when the result is opened
+    again, so let them decide nothing outside `kept`.
+
+    Args:
+        run: The run whose sections are read.
+        cache: The folder in which distances are kept.
+        pool: The workers that measure them.
+        to_estimate: Whether the model is built to be estimated, so that it can refuse a size.
+        costs: Costs to give in place of the run's: a matrix, or one number for all.
+
+    Attributes:
+        notes: Sentences for the reader of the result. A model may add its own.
+        fitted: What `likelihoods` gave; None until it is called.
     """
 
-    def __init__(self, run: Run, cache: str | Path | None = None, pool: Pool | None = None) -> None:
+    def __init__(
+        self,
+        run: Run,
+        cache: str | Path | None = None,
+        pool: Pool | None = None,
+        *,
+        to_estimate: bool = False,
+        costs: pd.DataFrame | float | None = None,
+    ) -> None:
         self.notes: list[str] = []
-        self.data, self.cache, self.pool = run.data, cache, pool
-        self._run = run
+        self.data, self.cache, self.pool, self.to_estimate = run.data, cache, pool, to_estimate
+        self.fitted: RunLikelihoods | None = None
+        self._run, self._other_costs = run, costs
         self._kept: dict[str, Kept] = {}
         self._tables: dict[str, Table | None] = {}
         self._options: dict[str, Any] = {}
         self._dropped: list[tuple[str, int, int, str]] = []
+        self._place_columns: dict[str, pd.Series] = {}
+        # What the model was given beside tables and options, by key, as JSON can hold it.
+        self._read: dict[str, Any] = {}
+
+    def places(
+        self,
+        numbers: Iterable[str] | str | None = None,
+        *,
+        text: Iterable[str] | str = (),
+        optional: Iterable[str] | str = (),
+        may_be_empty: bool = False,
+    ) -> pd.DataFrame:
+        """Columns of `[places]`, indexed by id. A `population` is positive, and in persons.
+
+        Args:
+            numbers: Columns of numbers; by default all the others, with any `name` as text.
+            text: Columns of text.
+            optional: Further columns of numbers, which are read if the table has them.
+            may_be_empty: Read an empty cell as missing, in place of refusing it.
+        """
+        table, text = self._places, _names(text)
+        if numbers is None:
+            text += ["name"] if table.has("name") else []
+            numbers = table.others("id", *text)
+        columns = {
+            name: table.text(name, may_be_empty=may_be_empty or name == "name") for name in text
+        }
+        for name in [*_names(numbers), *filter(table.has, _names(optional))]:
+            columns[name] = place_numbers(self._run, table, name, may_be_empty)
+        ids = pd.Index(self._ids(), name="id")
+        found = pd.DataFrame({name: cells.set_axis(ids) for name, cells in columns.items()}, ids)
+        for name, column in found.items():
+            self._place_columns[name.casefold()] = column.copy()
+            self._read[f"places.{name.casefold()}"] = column.tolist()
+        return found
+
+    def costs(self) -> pd.DataFrame:
+        """The cost between every two places, from `[costs]` or from the maps of `[geography]`.
+
+        Destinations are rows and origins columns, in the order of `[places]`, and then any
+        `[world]`. The diagonal is 1, and `inf` is a route that is closed.
+        """
+        costs = self._costs
+        self._read["costs"] = list(costs), hashlib.sha256(costs.to_numpy().tobytes()).hexdigest()
+        return costs.copy()
+
+    def world(self) -> World | None:
+        """The `id` and `population` of `[world]`, if the run has one."""
+        if world := self._run.settings.world:
+            self._read["world"] = world.model_dump(exclude_unset=True)
+        return world
+
+    def numeraire(self, default: str) -> str:
+        """The place whose price is 1: `places.numeraire`, or else `default`."""
+        places = self._run.settings.places
+        place = default if places is None or places.numeraire is None else places.numeraire
+        if places and place not in (known := self._ids(with_world=True)):
+            raise InputError(
+                f"{self._run.path}: The numeraire '{place}' is not a place. "
+                f"{suggestion(place, known)}"
+            )
+        self._read["numeraire"] = place
+        return place
+
+    def likelihoods(self, predictions: Any, totals: Collection[str] | None = None) -> list[Any]:
+        """A likelihood for each table under `[likelihood]`.
+
+        They join the study's own in any case. Call this only to say what the tables may name.
+
+        Args:
+            predictions: The Pyomo model, whose Vars and Expressions a table may name as its
+                `outcome`. Or else a mapping of names to such components or to rules `(m, *ids)`.
+            totals: The outcomes that may be added up over places; by default all.
+        """
+        settings = self._run.settings
+        places = self._ids() if settings.likelihood and settings.places else None
+        with with_simulated_files(self._run) as ready:
+            self.fitted = RunLikelihoods(ready, predictions, places, totals)
+        self.note_once(*self.fitted.notes)
+        return list(self.fitted.likelihoods)
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The run's `[parameters]`, for a model whose form depends on them. mpec sets them."""
+        self._read["parameters"] = self._run.settings.parameters
+        return dict(self._run.settings.parameters)
+
+    @property
+    def start(self) -> dict[str, float]:
+        """The run's `estimation.start`, so that a model can refuse it before the maps are read."""
+        return dict(self._run.settings.estimation.start)
+
+    @property
+    def has_places(self) -> bool:
+        """Whether the run has `[places]`."""
+        return self._run.settings.places is not None
+
+    @property
+    def has_costs(self) -> bool:
+        """Whether the run has `[costs]` or `[geography]`."""
+        return bool(self._run.settings.costs or self._run.settings.geography)
 
     def has(self, name: str, column: str | None = None) -> bool:
-        """Whether the run names this table, and the table has this column."""
+        """Whether `[tables]` has the table `name`, and that table has any `column` given."""
         return name in self._run.settings.tables and (not column or self._table(name).has(column))
 
     def has_option(self, name: str) -> bool:
-        """Whether the run gives this entry of `[options]`."""
+        """Whether `[options]` has the entry `name`."""
         return name in self._run.settings.options
 
     def note_once(self, *notes: str) -> None:
-        """Add those that `notes` does not have yet."""
+        """Add those of these `notes` that the result does not have yet."""
         self.notes += [note for note in dict.fromkeys(notes) if note not in self.notes]
 
     def columns(self, name: str) -> list[str]:
@@ -72,8 +209,8 @@ class Inputs:
         return self._table(name).names
 
     def path(self, name: str) -> Path:
-        """The file of the table `name`, for a message."""
-        return self._table(name).path
+        """The file of the table `name`, or of the `"places"`, for a message."""
+        return (self._places if self._is_places(name) else self._table(name)).path
 
     def table(
         self,
@@ -87,6 +224,7 @@ class Inputs:
         """Columns of the table `name`, indexed by line.
 
         Args:
+            name: Its key under `[tables]`.
             keys: Columns of text that together tell the rows apart, and are never empty.
             text: Other columns of text.
             numbers: Columns of numbers; by default all the others.
@@ -106,7 +244,7 @@ class Inputs:
         return pd.DataFrame(columns).rename_axis("line")
 
     def option(self, name: str, default: Any = REQUIRED) -> Any:
-        """An entry of `[options]`, which must be of the same kind as `default`."""
+        """The entry `name` of `[options]`: of the kind of `default`, or required without one."""
         given = self._run.settings.options
         if name in given:
             value = self._like(default, given[name], name)
@@ -118,10 +256,11 @@ class Inputs:
         return deepcopy(value)
 
     def kept(self, name: str, compute: Callable[[], pd.DataFrame]) -> pd.DataFrame:
-        """A table that is slow to compute or needs outside data, which the result then stores.
+        """The table that `compute` gives, which the result stores as `name`.
 
-        A stored run reads it back, with the notes that computing it made, for as long as its
-        tables and options are the same. An audit takes it as given.
+        It is for one that is slow or needs outside data. A stored run reads it back, with the
+        notes that computing it made, while its tables, its options, and the places and costs read
+        so far are the same. An audit takes it as given.
         """
         if name not in self._kept:
             digest = self._digest()
@@ -129,11 +268,18 @@ class Inputs:
         return self._kept[name].table.copy()
 
     def require(self, name: str, good: pd.Series, column: str, complaint: str) -> None:
-        """Refuse the first cell of a column that is not `good`. `{}` stands for its text."""
-        self._table(name).require(good, column, complaint)
+        """Refuse the first cell that is not `good` in a `column` of the table `name`.
+
+        In the `complaint`, `{}` stands for the cell's text. `name` may also be `"places"`.
+        """
+        if self._is_places(name):
+            ids = self._places.text("id")
+            self._places.require(~ids.isin(good.index[~good]), column, complaint)
+        else:
+            self._table(name).require(good, column, complaint)
 
     def drop(self, name: str, rows: pd.DataFrame, unwanted: pd.Series, reason: str) -> pd.DataFrame:
-        """`rows` of the table `name` without the `unwanted`, which the result then reports."""
+        """`rows` of the table `name` without the `unwanted`. The result reports the `reason`."""
         lines = rows.index[unwanted]
         if len(lines):
             if (entry := self._run.settings.tables.get(name)) and entry.matrix:
@@ -147,47 +293,140 @@ class Inputs:
 
     @property
     def dropped(self) -> pd.DataFrame:
+        """The stretches of lines that were left out of the tables, and why."""
         return pd.DataFrame(self._dropped, columns=["table", "first_line", "last_line", "reason"])
 
     def require_all_read(self) -> None:
-        settings = self._run.settings
-        for section, read in (("options", self._options), ("tables", self._tables)):
-            for name in [name for name in getattr(settings, section) if name not in read]:
-                hint = f"{suggestion(name, read)} If it is spelt right, it" if read else "It"
+        """Refuse whatever the run gives that the model has not read."""
+        settings, read = self._run.settings, self._read
+        model = f"{self._run.path}: the model {settings.model} does not read"
+        for section, names in (("options", self._options), ("tables", self._tables)):
+            if unread := [name for name in getattr(settings, section) if name not in names]:
+                hint = f"{suggestion(unread[0], names)} If it is spelt right, it" if names else "It"
                 raise InputError(
-                    f"{self._run.path}: the model {settings.model} does not read "
-                    f"'{section}.{name}'. {hint} has no effect in this run. Remove it."
+                    f"{model} '{section}.{unread[0]}'. {hint} has no effect in this run. Remove it."
                 )
+        places = settings.places
+        parts = [
+            ("[geography]", settings.geography, "costs"),
+            ("[costs]", settings.costs, "costs"),
+            ("[places]", places, "places"),
+            ("[world]", settings.world, "world"),
+            ("'places.numeraire'", places and places.numeraire, "numeraire"),
+        ]
+        for part, given, reader in parts:
+            if given and reader not in read:
+                raise InputError(
+                    f"{model} {part}, which has no effect in this run. Remove it, or have the "
+                    f"model call inputs.{reader}()."
+                )
+        known = [*PLACE_COLUMNS, *self._place_columns]
+        if places and (unread := [x for x in places.columns if x.casefold() not in known]):
+            raise InputError(
+                f"{model} 'places.columns.{unread[0]}'. {suggestion(unread[0], known)}"
+            )
 
-    def stored(self) -> tuple[dict[str, Any], dict[str, str | bytes]]:
-        """The entries of a run file that stands alone, and the files that it names."""
-        tables, files = {}, dict[str, str | bytes]()
+    def stored(self) -> StoredInputs:
+        """The entries of a run file that stands alone, and the files that it names.
+
+        It has tables in place of any maps and simulation.
+        """
+        entries, files = dict[str, Any](), dict[str, str | bytes]()
+        if "world" in self._read:
+            entries["world"] = self._read["world"]
+        if "places" in self._read:
+            entries["places"] = {"file": "places.csv"}
+            if "numeraire" in self._read:
+                entries["places"]["numeraire"] = self._read["numeraire"]
+            columns = {column.name: column for column in self._place_columns.values()}
+            places = pd.DataFrame(columns, pd.Index(self._read["places"], name="id"))
+            files["places.csv"] = csv_text(places.reset_index())
+        if "costs" in self._read:
+            entries["costs"] = {"file": "costs.csv"}
+            pairs = pd.MultiIndex.from_product([self._costs.index] * 2, names=ENDS)
+            costs = pd.DataFrame({"cost": self._costs.to_numpy().T.ravel()}, pairs)
+            files["costs.csv"] = csv_text(costs.reset_index())
+        if self.fitted:
+            entries, files = entries | self.fitted.entries, {**files, **self.fitted.files}
         for name in self._tables:
             table = self._table(name)
             path = f"tables/{file_name(name)}{table.suffix}"
-            tables[name] = self._run.settings.tables[name].model_dump(exclude_defaults=True)
-            tables[name]["file"], files[path] = path, table.content
+            entry = self._run.settings.tables[name].model_dump(exclude_defaults=True)
+            entries.setdefault("tables", {})[name] = entry | {"file": path}
+            files[path] = table.content
+        if options := self._run.settings.options:
+            entries["options"] = options
         for kept in self._kept.values():
             files |= kept.files()
-        entries = {"tables": tables, "options": self._run.settings.options}
-        return {key: entry for key, entry in entries.items() if entry}, files
+        return StoredInputs(entries, files)
+
+    @cached_property
+    def _places(self) -> Table:
+        with with_simulated_files(self._run) as ready:
+            return open_places(ready)
+
+    def _is_places(self, name: str) -> bool:
+        return name == "places" and self.has_places and name not in self._run.settings.tables
+
+    def _ids(self, with_world: bool = False) -> list[str]:
+        ids = self._read["places"] = list(self._places.keys("id"))
+        world = self._run.settings.world
+        if with_world and world and world.id in ids:
+            raise InputError(
+                f"{self._run.path}: The place {world.id} is listed twice, as it is the world's id "
+                "too. Give each its own id."
+            )
+        return [*ids, world.id] if with_world and world else list(ids)
+
+    @cached_property
+    def _costs(self) -> pd.DataFrame:
+        run, settings = self._run, self._run.settings
+        if not self.has_costs:
+            raise InputError(
+                f"{run.path}: the model reads costs, so it needs either [costs] or [geography]. "
+                "Add one."
+            )
+        if settings.geography and not settings.geography.priced:
+            raise InputError(
+                f"{run.path}: the model needs costs, but the modes give only distances. "
+                "Give each mode a variable_cost, or add [geography.mode_choice]."
+            )
+        places = self._ids(with_world=True) if settings.places else None
+        costs = self._other_costs
+        if settings.costs:
+            with with_simulated_files(run) as ready:
+                given = read_costs(ready, settings.costs, places)
+            places, costs = list(given), given if costs is None else costs
+        elif costs is None:
+            from mpec.study.costs import measure_costs  # It loads the map libraries.
+
+            costs = measure_costs(run, self.cache, self.pool).costs
+        assert places is not None
+        return cost_matrix(costs, places)
 
     def _digest(self) -> str:
         settings = self._run.settings
-        tables = {
-            name: (
-                each.columns,
-                hashlib.sha256(read_bytes(self._run.locate(each.file))).hexdigest(),
-                *filter(None, [each.options()]),
-            )
-            for name, each in settings.tables.items()
-        }
-        text = json.dumps([tables, settings.options], sort_keys=True, default=str)
+        with with_simulated_files(self._run) as ready:
+            tables = {
+                name: (
+                    each.columns,
+                    hashlib.sha256(read_bytes(ready.locate(each.file))).hexdigest(),
+                    *filter(None, [each.options()]),
+                )
+                for name, each in settings.tables.items()
+            }
+        parts = [tables, settings.options, *filter(None, [self._read])]
+        text = json.dumps(parts, sort_keys=True, default=str)
         return hashlib.sha256(text.encode()).hexdigest()
 
     def _computed(self, name: str, digest: str, compute: Callable[[], pd.DataFrame]) -> Kept:
-        notes, dropped = len(self.notes), len(self._dropped)
+        notes, dropped, read = len(self.notes), len(self._dropped), set(self._read)
         table = storable(name, compute())
+        if unseen := self._read.keys() - read:
+            raise ModelError(
+                f"The kept table '{name}' is the first to read {listing(sorted(unseen))}, so a "
+                "change there would go unnoticed. Read that before calling inputs.kept."
+            )
         return Kept(name, digest, table, self.notes[notes:], self._dropped[dropped:])
 
     def _recalled(self, name: str, digest: str) -> Kept | None:
@@ -214,7 +453,8 @@ class Inputs:
         # A user's own code may expect a row of totals, so there it is only pointed out.
         is_own = self._run.settings.model not in SHIPPED_MODELS
         opened = open_table if is_own else open_units
-        table = opened(self._run, self._run.settings.tables[name], *needs)
+        with with_simulated_files(self._run) as ready:
+            table = opened(ready, self._run.settings.tables[name], *needs)
         if doubt := table.doubt:
             if is_own:
                 log.warning("%s", doubt)

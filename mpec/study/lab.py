@@ -1,6 +1,5 @@
-"""What a named experiment is given to work with."""
+"""What a named experiment is given: a stored result as its baseline, and its own settings."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -15,12 +14,13 @@ from mpec.errors import InputError
 from mpec.estimation.bootstrap import Bootstrap
 from mpec.estimation.result import Estimate
 from mpec.experiments.baseline import Baseline
+from mpec.experiments.change import Change, Hold
 from mpec.experiments.outcomes import Stated, Summary
+from mpec.experiments.results import Experiment
 from mpec.files.reading.text import read_bytes
 from mpec.files.run_file import STORED_RUN, Run, load_run
 from mpec.files.settings import ExperimentSettings
 from mpec.files.tables import csv_text, file_name
-from mpec.jobs.subjects import build_subject
 from mpec.study.inputs import Inputs
 from mpec.study.subject import Counterfactual, Subject, input_files
 from workpool import Pool
@@ -31,6 +31,7 @@ class StoredResult(Displayed):
     """A converged result, whose `model` holds the stored parameters and equilibrium.
 
     Attributes:
+        folder: Where it is stored.
         record: The entries of result.json.
         subject: The run's model with its data. `subject.tables()` are its present values, as a
             result folder shows them.
@@ -46,26 +47,28 @@ class StoredResult(Displayed):
 
     @property
     def run(self) -> Run:
+        """The run that the folder keeps."""
         return self.subject.run
 
     @property
     def model(self) -> Model:
+        """The model, at the stored solution."""
         return self.subject.model
 
     @property
     def estimate(self) -> Estimate | None:
-        """None for the result of a solve."""
+        """The estimate; None for the result of a solve."""
         return self.solution if isinstance(self.solution, Estimate) else None
 
     @property
     def covariance(self) -> pd.DataFrame | None:
-        """Of the estimated parameters; None if the data give none."""
+        """The covariance of the estimated parameters; None if the data give none."""
         return self.estimate.covariance if self.estimate else None
 
 
 @dataclass(frozen=True)
 class Definition:
-    """`source` is the baseline's run, but with the path of the file that defines the experiment."""
+    """An experiment's settings. `source` is the baseline's run, with the path of their file."""
 
     name: str
     settings: ExperimentSettings
@@ -75,7 +78,15 @@ class Definition:
 class Lab:
     """A stored result, and the settings of one experiment on it.
 
+    Args:
+        definition: The experiment's settings, and the file that they are in.
+        checkpoint: A folder that keeps finished draws and paths.
+
     Attributes:
+        cache: The user's cache folder, or None.
+        pool: The user's workers, or None.
+        run: One with the experiment's name and the path of its file, for messages.
+        settings: The experiment's entries.
         result: The baseline, with its `model`, `estimate` and `run`.
         inputs: The experiment's `options` and `tables`, as a model's `build` has its own.
         may_jump: Whether to go on where a branch ends: yes, unless the user has said no.
@@ -92,6 +103,7 @@ class Lab:
         self.result, self.cache, self.pool, self._checkpoint = result, cache, pool, checkpoint
         self.settings = settings = definition.settings
         own = {"model": settings.use, "tables": settings.tables, "options": settings.options}
+        own |= dict.fromkeys(["places", "world", "costs", "geography", "likelihood"])
         source = definition.source
         self.run = replace(source, settings=source.settings.model_copy(update=own))
         self.inputs, self.may_jump = Inputs(self.run), settings.jump is not False
@@ -101,36 +113,37 @@ class Lab:
 
     @cached_property
     def counterfactual(self) -> Counterfactual:
+        """The model that experiments run on by default, with its outcomes and summary."""
         return self.result.subject.counterfactual()
 
     def baseline(
         self, model: Model | None = None, outcomes: Stated = None, summary: Summary | None = None
     ) -> Baseline:
-        """With the result's covariance or draws. What is not given is the model's own."""
-        result, settings = self.result, self.settings
-        if settings.intervals == "bootstrap" and result.bootstrap is None:
-            raise InputError(
-                f"{result.folder} has no bootstrap draws. Estimate with --bootstrap N, or leave "
-                "`intervals` out."
-            )
+        """A `Baseline` with the result's covariance or draws.
+
+        `model`, `outcomes` and `summary` are as it takes them, and by default the study's own.
+        """
         if not outcomes:
             own = self.counterfactual
             outcomes, summary = own.outcomes and self._outcomes, summary or own.summary
-        return Baseline(
-            model or self.counterfactual.model,
-            outcomes,
-            summary=summary,
-            hold=() if model else result.subject.study.hold,
-            covariance=result.covariance if settings.intervals == "delta" else None,
-            draws=result.bootstrap if settings.intervals == "bootstrap" else None,
-            level=settings.level or result.run.settings.estimation.level,
-            require_stable=result.run.settings.estimation.require_stable,
-            pool=self.pool,
-            checkpoint=self._checkpoint,
-        )
+        hold = () if model else self.result.subject.study.hold
+        return self._baseline(model or self.counterfactual.model, outcomes, summary, hold)
+
+    def at_costs(self, costs: pd.DataFrame) -> Experiment:
+        """The equilibrium when `inputs.costs()` gives these `costs`, against the baseline."""
+        subject = self.result.subject
+        if not subject.inputs.has_costs:
+            raise InputError(f"The model of {self.result.folder} reads no costs to change.")
+        other = Subject(subject.run, self.cache, self.pool, costs=costs)
+        other.model.set_parameters(self.result.solution.parameter_values)
+        before, after = (each.counterfactual(data_only=True) for each in (subject, other))
+        self._others += [before, after]
+        outcomes = before.outcomes and self._outcomes
+        baseline = self._baseline(before.model, outcomes, before.summary, subject.study.hold)
+        return baseline.run(Change(data=after.model), jump=self.may_jump)
 
     def file(self, name: str) -> Path:
-        """The path of an entry of `files`. The experiment's folder keeps a copy."""
+        """The path of the entry `name` of `files`. The experiment's folder keeps a copy."""
         if name not in self.settings.files:
             raise InputError(
                 f"The experiment {self.run.name} reads the file '{name}'. Name it with "
@@ -142,26 +155,29 @@ class Lab:
         return path
 
     def keep_table(self, name: str, table: pd.DataFrame) -> None:
-        """Store a table that needed outside data. An audit finds it among the `tables`."""
+        """Store a `table` that needed outside data. An audit finds it as `tables.NAME`."""
         self._entries["tables"][name] = {"file": (kept := f"tables/{file_name(name)}.csv")}
         self._files[kept] = csv_text(table)
 
     def other_data(self, key: str, run: str | None, overrides: dict[str, Any]) -> tuple[Model, str]:
-        """The model on another run's data, and where the folder keeps that run."""
+        """The model on the data of another `run` or of `overrides`, and that run's copy in `key`."""
         base = self.result.run
         path = self.run.locate(run) if run else base.path
         other = load_run(path, data=self.run.data, overrides=overrides, trust_code=base.trusted)
         other = replace(other, trusted=other.trusted and self.run.trusted)
-        subject = build_subject(_with_parameters_of(base, other), self.cache, self.pool)
+        subject = Subject(_with_parameters_of(base, other), self.cache, self.pool)
         subject.model.set_parameters(self.result.solution.parameter_values)
         self._others.append(subject.counterfactual())
         self._files |= {f"{key}/{name}": text for name, text in _inputs_of(subject).items()}
         return self._others[-1].model, f"{key}/{STORED_RUN.name}"
 
     def require_all_read(self) -> None:
+        """Refuse any option, table or file that the experiment has not read."""
         self.inputs.require_all_read()
-        for name in sorted(self.settings.files.keys() - self._entries["files"].keys()):
-            raise InputError(f"{self.run.path}: the experiment does not read 'files.{name}'.")
+        if unread := self.settings.files.keys() - self._entries["files"].keys():
+            raise InputError(
+                f"{self.run.path}: the experiment does not read 'files.{min(unread)}'."
+            )
 
     def stored(self) -> tuple[dict[str, Any], dict[str, str | bytes]]:
         """The entries that name what was read, and those files."""
@@ -170,18 +186,40 @@ class Lab:
         entries["files"] = self._entries["files"]
         return {key: entry for key, entry in entries.items() if entry}, files | self._files
 
+    def _baseline(
+        self, model: Model, outcomes: Stated, summary: Summary | None, hold: Hold
+    ) -> Baseline:
+        result, settings = self.result, self.settings
+        if settings.intervals == "bootstrap" and result.bootstrap is None:
+            raise InputError(
+                f"{result.folder} has no bootstrap draws. Estimate with --bootstrap N, or leave "
+                "`intervals` out."
+            )
+        return Baseline(
+            model,
+            outcomes,
+            summary=summary,
+            hold=hold,
+            covariance=result.covariance if settings.intervals == "delta" else None,
+            draws=result.bootstrap if settings.intervals == "bootstrap" else None,
+            level=settings.level or result.run.settings.estimation.level,
+            require_stable=result.run.settings.estimation.require_stable,
+            pool=self.pool,
+            checkpoint=self._checkpoint,
+        )
+
     def _outcomes(self, pyomo: Any) -> Any:
-        owner = next((x for x in self._others if x.model.pyomo is pyomo), self.counterfactual)
-        outcomes: Callable[[Any], Any] | None = owner.outcomes
+        owner = next((x for x in self._others if x.model.pyomo is pyomo), None)
+        outcomes = (owner or self.counterfactual).outcomes
         return outcomes and outcomes(pyomo)
 
 
 def _with_parameters_of(base: Run, other: Run) -> Run:
     ours, theirs = base.settings.parameters, other.settings.parameters
-    for name in (name for name in theirs if theirs[name] != ours.get(name)):
+    if changed := [name for name in theirs if theirs[name] != ours.get(name)]:
         raise InputError(
-            f"{other.path} gives the parameter '{name}' another value than the baseline's run "
-            "does, but other data leave the parameters as they are. Change it under `set`."
+            f"{other.path} gives the parameter '{changed[0]}' another value than the baseline's "
+            "run does, but other data leave the parameters as they are. Change it under `set`."
         )
     return replace(other, settings=other.settings.model_copy(update={"parameters": ours}))
 

@@ -1,63 +1,75 @@
-"""The tables that a cities run fits by likelihood."""
+"""The tables that a run file's `[likelihood]` fits, for any model.
 
-from collections.abc import Iterable, Iterator
+A table names an *outcome* of the model, whose *prediction* is an indexed Var or Expression, or a
+rule `(m, *index)`: by place for a table of outcomes, and by two places for one of flows. `groups`
+give each place a label: its own id, or such as its province. An *aggregate* says which of the
+table's rows each of the model's cells counts towards.
+"""
+
+import inspect
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 
-from mpec.errors import InputError, listing, suggestion
+from mpec.errors import InputError, ModelError, listing, suggestion
 from mpec.estimation.likelihoods import Gaussian, Likelihood, Multinomial, Poisson
 from mpec.files.run_file import Run, open_table
-from mpec.files.settings import Flows, Groups, Observed, Outcomes
+from mpec.files.settings import FLOWS, Flows, Groups, LikelihoodTables, Observed, Outcomes
 from mpec.files.tables import Table
-from mpec.models.cities import Economy, predictions
-from mpec.models.cities.predictions import ENDS
+from mpec.study.places import ENDS
+
+# The outcome that is added up from the flows, in a model that has none of this name.
+ARRIVALS = "arrivals"
 
 
-class RunLikelihoods(NamedTuple):
-    """`entries` go in the stored run file, and name the `files`, by path within `inputs/`."""
+class RunLikelihoods:
+    """A likelihood for each table of a run, with what a result folder keeps of them.
 
-    likelihoods: list[Likelihood]
-    notes: tuple[str, ...]
-    entries: dict[str, Any]
-    files: dict[str, bytes]
+    Args:
+        predictions: A Pyomo model, or predictions by name.
+        places: Their ids; by default those by which each prediction is indexed.
+        totals: The outcomes that add up over places; by default all.
 
+    Attributes:
+        entries: Those of the stored run file, which name the `files` by path within `inputs/`.
+    """
 
-def read_likelihoods(run: Run, economy: Economy) -> RunLikelihoods:
-    """A likelihood for each table under the run's `likelihood` key."""
-    wanted = run.settings.likelihood
-    if wanted is None:
-        return RunLikelihoods([], (), {}, {})
-    reader = _Reader(run, economy, wanted.groups)
-    likelihoods = [reader.flows(*entry) for entry in wanted.flows.items()]
-    likelihoods += [reader.outcomes(*entry) for entry in wanted.outcomes.items()]
-    entries = wanted.model_dump(exclude_unset=True, exclude_none=True)
-    for kind in entries.values():
-        for entry in kind.values():
-            entry["file"] = reader.stored_as[run.locate(entry["file"])]
-    return RunLikelihoods(likelihoods, tuple(reader.notes), {"likelihood": entries}, reader.files)
-
-
-class _Reader:
-    def __init__(self, run: Run, economy: Economy, groups: dict[str, Groups]) -> None:
+    def __init__(
+        self,
+        run: Run,
+        predictions: Any,
+        places: list[str] | None,
+        totals: Collection[str] | None,
+    ) -> None:
         self.notes: list[str] = []
         self.files: dict[str, bytes] = {}
-        self.stored_as: dict[Path, str] = {}
-        self._run, self._economy = run, economy
-        self._groups: dict[str | None, pd.Series] = {
-            None: pd.Series(economy.cities, economy.cities)
+        self._stored_as: dict[Path, str] = {}
+        self._run, self._places, self._totals = run, places, totals
+        self._predictions = _by_name(predictions)
+        wanted = run.settings.likelihood or LikelihoodTables()
+        self._groups = {
+            name: self._table(each, "id", "group") for name, each in wanted.groups.items()
         }
-        self._groups |= {name: self._read_groups(wanted) for name, wanted in groups.items()}
+        self.likelihoods = [self._flows(*entry) for entry in wanted.flows.items()]
+        self.likelihoods += [self._outcomes(*entry) for entry in wanted.outcomes.items()]
+        entries = wanted.model_dump(exclude_unset=True, exclude_none=True)
+        for kind in entries.values():
+            for entry in kind.values():
+                entry["file"] = self._stored_as[run.locate(entry["file"])]
+        self.entries = {"likelihood": entries} if entries else {}
 
-    def flows(self, name: str, wanted: Flows) -> Likelihood:
+    def _flows(self, name: str, wanted: Flows) -> Likelihood:
+        predicted, places = self._predicted(name, wanted.outcome, indices=2)
         table = self._table(wanted, *ENDS, "persons")
         pairs, persons = table.keys(*ENDS), table.numbers("persons", may_be_empty=True)
         usable = persons.isna() | ((persons >= 0) & np.isfinite(persons))
         table.require(usable, "persons", "it is {}, but must be finite and not negative")
-        groups = self._covered(name, wanted, table, ENDS)
+        groups = self._covered(name, wanted, table, ENDS, places)
         cells = pd.MultiIndex.from_product([groups.unique()] * 2, names=ENDS)
         if not wanted.stayers:
             cells = cells[cells.get_level_values(0) != cells.get_level_values(1)]
@@ -75,74 +87,122 @@ class _Reader:
             )
         fill = 0.0 if wanted.unlisted == "zero" else np.nan
         observed = persons.set_axis(pairs).reindex(cells, fill_value=fill)
-        rule, aggregate = predictions.flows(self._economy, groups, wanted.stayers, wanted.unit)
+        rule = _rule(predicted, wanted.unit, reverse=wanted.first_index == "destination")
         options = wanted.model_dump(include={"dispersion", "robust", "clusters"})
-        options |= {"name": name, "aggregate": aggregate if wanted.by else None}
+        options |= {"name": name, "aggregate": None}
+        if wanted.by:
+            options["aggregate"] = flow_aggregate(groups, wanted.stayers)
         with _blaming(table):
             if wanted.distribution == "poisson":
                 return Poisson(rule, observed, **options)
             return Multinomial(rule, observed, within=wanted.within, **options)
 
-    def outcomes(self, name: str, wanted: Outcomes) -> Likelihood:
+    def _outcomes(self, name: str, wanted: Outcomes) -> Likelihood:
+        is_arrivals = wanted.outcome == ARRIVALS and ARRIVALS not in self._predictions
+        if is_arrivals:
+            predicted, places = self._predicted(name, FLOWS, indices=2)
+        else:
+            predicted, places = self._predicted(name, wanted.outcome, indices=1)
+            self._require_suited(name, wanted)
         table = self._table(wanted, "id", "value")
         ids, values = table.keys("id"), table.numbers("value", may_be_empty=True)
-        groups = self._covered(name, wanted, table, ["id"])
+        groups = self._covered(name, wanted, table, ["id"], places)
         observed = values.set_axis(ids)
         if wanted.outcome == "population_share":
-            observed = _shares(table, observed, self._groups[wanted.by].unique())
+            observed = _shares(table, observed, self._labels(wanted.by, places).unique())
         observed = observed.reindex(groups.unique())
         if wanted.merge:
             merged = self._merged(name, wanted, observed.index)
             observed = observed.groupby(merged, sort=False).agg(lambda rows: rows.sum(skipna=False))
             groups = groups.map(merged)
-        if wanted.outcome == "arrivals":
-            regions = self._groups[wanted.from_outside or wanted.by]
-            predicted = predictions.arrivals(self._economy, groups, regions, wanted.unit)
-        else:
-            predicted = predictions.outcome(self._economy, groups, wanted.outcome, wanted.unit)
+        if is_arrivals:
+            regions = self._labels(wanted.from_outside or wanted.by, places)
+            groups = arrival_aggregate(groups, regions)
         options = wanted.model_dump(include={"std", "in_logs", "robust"})
         if "std" in wanted.columns:
             options["std"] = table.numbers("std", may_be_empty=True).set_axis(ids)
         if "cluster" in wanted.columns:
             options["clusters"] = table.text("cluster").set_axis(ids)
+        rule, observed = _rule(predicted, wanted.unit), observed.rename_axis("id")
         with _blaming(table):
-            rule, aggregate = predicted
-            return Gaussian(
-                rule, observed.rename_axis("id"), name=name, aggregate=aggregate, **options
+            return Gaussian(rule, observed, name=name, aggregate=groups, **options)
+
+    def _predicted(self, name: str, outcome: str, indices: int) -> tuple[Any, list[str]]:
+        """The prediction of an outcome by so many places, and the places."""
+        where = f"{self._run.path}: the table '{name}' is fitted to"
+        by = "place" if indices == 1 else "origin and destination"
+        suited = [key for key, each in self._predictions.items() if _takes(each, indices)]
+        if outcome not in suited:
+            raise InputError(
+                f"{where} '{outcome}', but the model has no such Var or Expression by {by}. Name "
+                f"one with `outcome`.{f' {suggestion(outcome, suited)}' if suited else ''}"
+            )
+        predicted, places = self._predictions[outcome], self._places
+        if not hasattr(predicted, "is_indexed"):
+            if places is None:
+                raise InputError(f"{where} a rule, which does not list its places. Add [places].")
+            return predicted, places
+        named = [key if indices == 2 else (key,) for key in predicted.keys()]  # noqa: SIM118
+        known = dict.fromkeys(place for key in named for place in key)
+        places = list(map(str, known)) if places is None else places
+        if absent := [place for place in places if place not in known]:
+            raise InputError(
+                f"{where} '{outcome}', which has no member for {listing(absent)}. Index it by the "
+                "places' ids, as text."
+            )
+        return predicted, places
+
+    def _require_suited(self, name: str, wanted: Outcomes) -> None:
+        where, totals = f"{self._run.path}: in the table '{name}',", self._totals
+        if wanted.from_outside:
+            raise InputError(
+                f"{where} from_outside needs flows, but the model has its own '{ARRIVALS}'. "
+                "Remove the key, or rename those."
+            )
+        if (wanted.by or wanted.merge) and totals is not None and wanted.outcome not in totals:
+            raise InputError(
+                f"{where} {wanted.outcome} does not add up over places. With 'by' or 'merge', "
+                f"choose from: {', '.join(totals)}."
             )
 
     def _table(self, wanted: Groups | Flows | Outcomes, *needs: str) -> Table:
         table = open_table(self._run, wanted, *needs, is_paired=isinstance(wanted, Flows))
-        stored = f"likelihood-{len(self.stored_as) + 1}{table.suffix}"
-        self.files[self.stored_as.setdefault(table.path, stored)] = table.content
+        stored = f"likelihood-{len(self._stored_as) + 1}{table.suffix}"
+        self.files[self._stored_as.setdefault(table.path, stored)] = table.content
         return table
 
-    def _read_groups(self, wanted: Groups) -> pd.Series:
-        table, cities = self._table(wanted, "id", "group"), self._economy.cities
+    def _labels(self, by: str | None, places: list[str]) -> pd.Series:
+        """Each place's label in the groups `by`, or else its id."""
+        if by is None:
+            return pd.Series(places, places)
+        table = self._groups[by]
         groups = table.text("group").set_axis(table.keys("id"))
-        if absent := [city for city in cities if city not in groups.index]:
-            spare = groups.index.difference(cities)
-            hint = suggestion(absent[0], spare) if len(spare) else "Give every city a row."
+        if absent := [place for place in places if place not in groups.index]:
+            spare = groups.index.difference(places)
+            hint = suggestion(absent[0], spare) if len(spare) else "Give every place a row."
             raise InputError(f"{table.path} has no group for {listing(absent)}. {hint}")
-        return groups[cities]
+        return groups[places]
 
-    def _covered(self, name: str, wanted: Observed, table: Table, keys: list[str]) -> pd.Series:
-        """The label of each city that is not excluded. Every row must be about a known label."""
-        groups, kind = self._groups[wanted.by], f"{wanted.by} of any city" if wanted.by else "city"
+    def _covered(
+        self, name: str, wanted: Observed, table: Table, keys: list[str], places: list[str]
+    ) -> pd.Series:
+        """The label of each place that is not excluded. Every row must be about a known label."""
+        groups = self._labels(wanted.by, places)
+        kind = f"{wanted.by} of any place" if wanted.by else "place"
         known, listed = set(groups), {key: table.text(key) for key in keys}
         self._require_known(name, "exclude", wanted.exclude, known.union(*listed.values()))
         for key, labels in listed.items():
             good = labels.isin([*known, *wanted.exclude])
-            for stranger in labels[~good][:1]:
-                hint = suggestion(stranger, groups).replace("{", "{{").replace("}", "}}")
-                kind = kind.replace("{", "{{").replace("}", "}}")
-                complaint = f"'{{}}' is not the name of a {kind}. {hint} Or list it under exclude"
+            if not good.all():
+                hint = f"{kind}. {suggestion(labels[~good].iloc[0], groups)}"
+                hint = hint.replace("{", "{{").replace("}", "}}")
+                complaint = f"'{{}}' is not the name of a {hint} Or list it under exclude"
                 table.require(good, key, complaint)
         if wanted.exclude:
             self.notes.append(f"The table '{name}' leaves out {listing(wanted.exclude)}.")
         if known <= set(wanted.exclude):
             raise InputError(
-                f"{self._run.path}: the table '{name}' excludes every city. Keep some."
+                f"{self._run.path}: the table '{name}' excludes every place. Keep some."
             )
         return groups[~groups.isin(wanted.exclude)]
 
@@ -154,15 +214,68 @@ class _Reader:
         return merged
 
     def _require_known(self, name: str, key: str, given: list[str], known: Iterable[str]) -> None:
-        for label in [label for label in given if label not in known]:
+        if unknown := [label for label in given if label not in known]:
             raise InputError(
-                f"{self._run.path}: '{key}' of the table '{name}' names '{label}', which is "
-                f"unknown. {suggestion(label, sorted(known))}"
+                f"{self._run.path}: '{key}' of the table '{name}' names '{unknown[0]}', which is "
+                f"unknown. {suggestion(unknown[0], sorted(known))}"
             )
 
 
+def flow_aggregate(groups: pd.Series, stayers: bool) -> pd.Series:
+    """The pair of groups for each (origin, destination). `stayers` stay within their group."""
+    origins, destinations, pairs = _pairs(groups, groups)
+    totals = pd.Series(list(zip(origins, destinations, strict=True)), pairs)
+    return totals if stayers else totals[origins != destinations]
+
+
+def arrival_aggregate(groups: pd.Series, regions: pd.Series) -> pd.Series:
+    """The destination's group for each (origin, destination) whose `regions` differ."""
+    origins, destinations, pairs = _pairs(regions, regions[groups.index])
+    return groups[pairs.get_level_values("destination")].set_axis(pairs)[origins != destinations]
+
+
+def _pairs(origins: pd.Series, destinations: pd.Series) -> tuple[Any, Any, pd.MultiIndex]:
+    """Every pair of places, after the labels of its two ends."""
+    pairs = pd.MultiIndex.from_product([origins.index, destinations.index], names=ENDS)
+    first, second = map(pairs.get_level_values, ENDS)
+    return origins[first].to_numpy(), destinations[second].to_numpy(), pairs
+
+
+def _by_name(predictions: Any) -> Mapping[str, Any]:
+    if isinstance(predictions, Mapping):
+        return predictions
+    if not hasattr(predictions, "component_objects"):
+        raise ModelError("inputs.likelihoods takes the Pyomo model, or predictions by name.")
+    return {each.name: each for each in predictions.component_objects((pyo.Var, pyo.Expression))}
+
+
+def _takes(predicted: Any, indices: int) -> bool:
+    if hasattr(predicted, "is_indexed"):
+        return bool(predicted.dim() == indices)
+    try:
+        inspect.signature(predicted).bind(*range(1 + indices))
+    except TypeError:
+        return False
+    return True
+
+
+def _rule(predicted: Any, unit: float, reverse: bool = False) -> Callable[..., Any]:
+    """A prediction as a rule in the data's `unit`, with the origin first."""
+    is_component = hasattr(predicted, "is_indexed")
+
+    def rule(m: Any, *index: Any) -> Any:
+        index = index[::-1] if reverse else index
+        if is_component:
+            cell = predicted[index if len(index) > 1 else index[0]]
+        else:
+            cell = predicted(m, *index)
+        return cell if unit == 1 else cell / unit
+
+    return rule
+
+
 def _shares(table: Table, population: pd.Series, labels: Any) -> pd.Series:
-    """Of all the model's cities, so that excluding one from the fit changes no other's share."""
+    """Shares of all the places, so that excluding one from the fit changes no other's share."""
     population = population.reindex(labels)
     if len(absent := population.index[~(population > 0) | np.isinf(population)]):
         raise InputError(

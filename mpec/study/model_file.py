@@ -1,7 +1,11 @@
-"""Run a model's Python file, and say where in it an error arose."""
+"""Find a run's `build(inputs)`, call it, and say where in its file an error arose.
+
+A user's file is *trusted* once this user has run those very bytes, of which the cache keeps a mark.
+"""
 
 import getpass
 import hashlib
+import inspect
 import logging
 import os
 import re
@@ -9,11 +13,19 @@ import sys
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
+from mpec.equilibrium.model import Model
 from mpec.errors import InputError, ModelError
-from mpec.study import inputs
+from mpec.files.reading.text import read_bytes
+from mpec.files.run_file import Run
+from mpec.files.shipped import SHIPPED_MODELS
+from mpec.study.inputs import Inputs
+from mpec.study.study import Study
+from workpool import PoolError
 from workpool.tasks import WorkerTraceback
 
 log = logging.getLogger(__name__)
@@ -23,22 +35,41 @@ SENT_CODE = r'File "<dynamic-code>", line (\d+)'
 PACKAGE = Path(__file__).parents[1]
 
 
-def require_known(path: Path, source: bytes, cache: Path) -> None:
-    """Refuse code that this user has never run."""
-    if not _is_ours(_mark(source, cache)):
-        raise InputError(
-            f"{path} is Python code that you have not run before, and it could do anything that "
-            "you can. Read it; if you trust it, pass --trust-code (in Python, trust_code=True)."
-        )
+class ModelCode:
+    """The `build` that a run names, with its `path`, and the `source` of a user's own file."""
 
+    def __init__(self, run: Run, cache: Path) -> None:
+        name, self._run_file = str(run.settings.model), run.path
+        self.source: bytes | None = None
+        if name in SHIPPED_MODELS:
+            self._build: Any = import_module(f"mpec.models.{name}").build
+            self.path = Path(inspect.getfile(self._build))
+            return
+        self.path = run.locate(name)
+        self.source = read_bytes(self.path)
+        if not run.trusted:
+            _require_trusted(self.path, self.source, cache)
+        _trust(self.source, cache)
+        with blaming(self.path, run.path):
+            self._build = getattr(execute(self.path, self.source), "build", None)
 
-def remember(source: bytes, cache: Path) -> None:
-    mark = _mark(source, cache)
-    try:
-        mark.parent.mkdir(parents=True, exist_ok=True)
-        mark.touch()
-    except OSError as error:
-        log.warning("%s cannot be written (%s), so the result will need --trust-code", cache, error)
+    def build(self, inputs: Inputs) -> Study:
+        """What it returns, as a `Study`."""
+        try:
+            inspect.signature(self._build).bind(inputs)
+        except (TypeError, ValueError):
+            raise ModelError(
+                f"{self.path} has no function build(inputs). Define one that returns an "
+                "mpec.Model or an mpec.Study."
+            ) from None
+        with blaming(self.path, self._run_file):
+            built = self._build(inputs)
+        if not isinstance(built, Study | Model):
+            raise ModelError(
+                f"{self.path}: build returned {type(built).__name__}. End it with "
+                "`return mpec.Model(m, parameters=...)`, or return an mpec.Study."
+            )
+        return built if isinstance(built, Study) else Study(built)
 
 
 def execute(path: Path, source: bytes) -> ModuleType:
@@ -78,8 +109,9 @@ def blaming(path: Path, run_file: Path) -> Iterator[None]:
         files, lines = [file for file, _ in frames], [n for file, n in frames if file == str(path)]
         if isinstance(error.__cause__, WorkerTraceback):
             lines += map(int, re.findall(SENT_CODE, str(error.__cause__)))
-        # An error in the inputs names its own file and line.
-        if not lines or (type(error) is InputError and inputs.__file__ in files):
+        # An error in the inputs names its own file and line, and a lost worker is no fault here.
+        is_explained = type(error) is InputError or isinstance(error, PoolError)
+        if not lines or (is_explained and inspect.getfile(Inputs) in files):
             raise
         is_complaint = path.is_relative_to(PACKAGE) or Path(files[-1]).parent == path.parent
         if type(error) is InputError and is_complaint:
@@ -96,6 +128,24 @@ def _cause(error: BaseException, path: Path) -> str:
             "file. Move its code into that file, or install it as a package."
         )
     return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+
+
+def _require_trusted(path: Path, source: bytes, cache: Path) -> None:
+    """Refuse code that this user has never run."""
+    if not _is_ours(_mark(source, cache)):
+        raise InputError(
+            f"{path} is Python code that you have not run before, and it could do anything that "
+            "you can. Read it; if you trust it, pass --trust-code (in Python, trust_code=True)."
+        )
+
+
+def _trust(source: bytes, cache: Path) -> None:
+    mark = _mark(source, cache)
+    try:
+        mark.parent.mkdir(parents=True, exist_ok=True)
+        mark.touch()
+    except OSError as error:
+        log.warning("%s cannot be written (%s), so the result will need --trust-code", cache, error)
 
 
 def _is_ours(mark: Path) -> bool:

@@ -1,31 +1,40 @@
-"""From a line drawn on the map to who gains: the cities model's experiment `new-route`."""
+"""From a line drawn on the map to who gains: `new-route`, for any model that reads costs."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mpec.errors import InputError, suggestion
-from mpec.experiments.change import Change
 from mpec.experiments.results import Bundle
 from mpec.files.map_settings import Geography, Layer, Mode
 from mpec.files.run_file import Run, checked, load_run
 from mpec.files.settings import Settings
 from mpec.files.shipped import shipped_runs
-from mpec.models.cities import Economy
-from mpec.models.cities.model import baseline_of, counterfactual_model
 from mpec.study.lab import Lab
+from mpec.study.places import ENDS
+from mpec.study.subject import Subject
 
-COSTS, ENDS = "costs", ["origin", "destination"]
-# Costs that are computed again from the same maps agree far better than this.
-SAME = 1e-7
+COSTS = "costs"
+# Costs that are computed again from the same maps agree far better than this share.
+SAME_COST = 1e-7
 
 
-def new_route(economy: Economy, lab: Lab) -> Bundle:
+def named_experiments(subject: Subject) -> dict[str, Callable[[Lab], Any]]:
+    """The experiments that a model defines, and `new-route` if it reads costs."""
+    own = dict(subject.study.experiments)
+    if subject.inputs.has_costs:
+        own.setdefault("new-route", new_route)
+    return own
+
+
+def new_route(lab: Lab) -> Bundle:
     """Add a road or a railway, drawn as GeoJSON, to the map, and see who gains."""
-    old = pd.DataFrame(economy.cost_between(), economy.places, economy.places)
+    old, world = lab.result.subject.inputs.costs(), lab.result.run.settings.world
     wishes = {name: lab.inputs.option(name, None) for name in ("run", "mode", "cost")}
     route = str(lab.file("route").absolute())
     if lab.inputs.has(COSTS):
@@ -35,27 +44,22 @@ def new_route(economy: Economy, lab: Lab) -> Bundle:
         lab.keep_table(COSTS, changed.reset_index())
     new = changed.unstack("origin").reindex_like(old).fillna(old)
 
-    before, after = (
-        counterfactual_model(lab.result.model, each, ())
-        for each in (economy, replace(economy, costs=new))
-    )
-    result = baseline_of(before, economy, lab).run(Change(data=after), jump=lab.may_jump)
-    cities = economy.cities
-    savings = (100 * _change(old, new)).loc[cities, cities]
-    table = pd.DataFrame({"mean_pct": savings.sum() / (len(cities) - 1), "best_pct": savings.min()})
-    title = "The change in the cost of reaching other cities"
-    return Bundle(result, tables={"place_costs": (title, table.rename_axis("id"))})
+    home = [place for place in old if not (world and place == world.id)]
+    savings = (100 * _change(old, new)).loc[home, home]
+    table = pd.DataFrame({"mean_pct": savings.sum() / (len(home) - 1), "best_pct": savings.min()})
+    title = "The change in the cost of reaching other places"
+    return Bundle(lab.at_costs(new), tables={"place_costs": (title, table.rename_axis("id"))})
 
 
 def _change(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
-    """As a share. A route that stays closed has not changed."""
+    """The change as a share. A route that stays closed has not changed."""
     return (new / old - 1).mask(new == old, 0.0)
 
 
 def _changed_costs(
     lab: Lab, old: pd.DataFrame, route: str, run: object, mode: object, cost: object
 ) -> pd.Series:
-    from mpec.jobs.costs import compute_costs  # It loads the map libraries.
+    from mpec.study.costs import measure_costs  # It loads the map libraries.
 
     mapped = _mapped_run(lab, run)
     maps = mapped.settings.geography
@@ -64,10 +68,10 @@ def _changed_costs(
     entry = {"file": route, "cost": _cheapest(lab, maps.modes[name]) if cost is None else cost}
     layer = checked(Layer, entry, lab.run.path)
 
-    before = compute_costs(mapped, cache=lab.cache, pool=lab.pool)
+    before = measure_costs(mapped, lab.cache, lab.pool)
     assert before.costs is not None and before.prices is not None
     apart = ~np.eye(len(old), dtype=bool)
-    if not (_change(old, before.costs.reindex_like(old)).abs().to_numpy()[apart] < SAME).all():
+    if not (_change(old, before.costs.reindex_like(old)).abs().to_numpy()[apart] < SAME_COST).all():
         raise InputError(
             f"The maps of {mapped.path} do not give the costs in {lab.result.folder}, so a change "
             "in them would not be the route's alone. Restore the maps, or estimate again."
@@ -82,11 +86,11 @@ def _changed_costs(
     modes[name] = modes[name].model_copy(update={"layers": [*modes[name].layers, layer]})
     maps = maps.model_copy(update={"modes": modes, "mode_choice": None})
     drawn = replace(mapped, settings=mapped.settings.model_copy(update={"geography": maps}))
-    after = compute_costs(drawn, cache=lab.cache, pool=lab.pool).costs
+    after = measure_costs(drawn, lab.cache, lab.pool).costs
     assert after is not None
-    new = after.reindex_like(old).rename_axis(index="destination", columns="origin")
-    changed = new.where(apart & (_change(old, new).abs() > SAME)).unstack().dropna()
-    if not (_change(old, new) < -SAME).to_numpy()[apart].any():
+    new = after.reindex_like(old)
+    changed = new.where(apart & (_change(old, new).abs() > SAME_COST)).unstack().dropna()
+    if not (_change(old, new) < -SAME_COST).to_numpy()[apart].any():
         raise InputError(
             f"{route} makes no journey cheaper as a line of the mode '{name}' with a cost of "
             f"{layer.cost}. Check that it is in longitude and latitude, or lower options.cost."

@@ -1,13 +1,11 @@
-"""Give a run its simulated country, as files that are then read like anyone else's.
+"""A run's places, and the table of costs between them.
 
-Read the economy of a cities run: its places, and the costs between them.
-
-What a report's maps need, kept in a result folder: the places' names and sites, and the network.
-
-Nothing is computed from these files, so a run never fails for want of them.
+A matrix of costs has destinations as rows and origins as columns, and ones on its diagonal. A
+simulated country is written as files, which are then read like anyone else's. The atlas is what a
+result folder keeps for the report's maps: the places' names and sites, and a sketch of the network.
+Nothing is computed from it, so a run never fails for want of it.
 """
 
-import io
 import logging
 import tempfile
 from collections.abc import Iterator
@@ -17,32 +15,31 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.sparse.csgraph import connected_components
 
 from mpec.errors import InputError, listing, suggestion
-from mpec.files.run_file import Run, open_costs, open_places
+from mpec.files.run_file import TOTAL_ROUNDING, Run, open_table, report_totals
+from mpec.files.sections import Reading
 from mpec.files.tables import Table, csv_text
-from mpec.models.cities.economy import Economy, World, check_values
-from workpool import Pool
 
 log = logging.getLogger(__name__)
+
+ENDS = ["origin", "destination"]
+# The atlas's files, within `inputs/`.
+SITES, NETWORK = "atlas/places.csv", "atlas/network.geojson"
 
 
 @contextmanager
 def with_simulated_files(run: Run) -> Iterator[Run]:
+    """The run, with files for `{simulation}` to stand for if it names any."""
     simulation = run.settings.simulation
-    if simulation is None or run.simulated:
+    if simulation is None or run.simulated or not run.names_simulated_files:
         yield run
         return
-    from mpec.study.country import simulate_country  # It loads the map libraries.
+    from mpec.study.country import country_files  # It loads the map libraries.
 
-    log.info("Simulating a country of %d cities from seed %d", simulation.cities, simulation.seed)
-    country = simulate_country(simulation.seed, simulation.cities)
+    files = country_files(simulation.seed, simulation.cities)
     with tempfile.TemporaryDirectory() as folder:
-        files = {"places.csv": csv_text(country.places).encode()}
-        for name, shapes in country.maps.items():
-            # By way of memory, as GDAL does not say when a disk is full.
-            shapes.to_file(buffer := io.BytesIO(), driver="GeoJSON", layer=name)
-            files[f"{name}.geojson"] = buffer.getvalue()
         try:
             for name, content in files.items():
                 Path(folder, name).write_bytes(content)
@@ -54,55 +51,30 @@ def with_simulated_files(run: Run) -> Iterator[Run]:
         yield replace(run, simulated=Path(folder))
 
 
-# The model has a term for every pair of places, and estimation factorises a dense matrix.
-MOST_PLACES, MOST_ESTIMATED = 3000, 1500
-
-
-def read_economy(
-    run: Run,
-    cache: str | Path | None = None,
-    pool: Pool | None = None,
-    *,
-    to_estimate: bool = False,
-) -> Economy:
-    settings = run.settings
-    world = World(settings.world.id, settings.world.population) if settings.world else None
-    with with_simulated_files(run) as ready:
-        table = open_places(ready)
-        if len(ids := table.keys("id")) > (MOST_ESTIMATED if to_estimate else MOST_PLACES):
-            raise InputError(
-                f"{table.path} has {len(ids):,} places. The cities model can be estimated with "
-                f"{MOST_ESTIMATED:,} and solved with {MOST_PLACES:,}. Merge the smallest."
-            )
-        population = settings.places.population_unit * table.positive("population").set_axis(ids)
-        shares = None
-        if table.has("entrepreneur_share"):
-            shares = table.positive("entrepreneur_share").set_axis(ids)
-        with run.blamed():  # Before the maps, which can take minutes.
-            for values in (settings.parameters, settings.parameters | settings.estimation.start):
-                check_values(values)
-        costs = _costs(ready, [*ids, *([world.id] if world else [])], cache, pool)
-    with run.blamed():
-        return Economy(population, costs, settings.places.numeraire, world, shares)
-
-
-def _costs(
-    run: Run, places: list[str], cache: str | Path | None, pool: Pool | None
-) -> pd.DataFrame:
-    if run.settings.costs:
-        return _read_costs(open_costs(run, run.settings.costs), places)
-    if run.settings.geography and not run.settings.geography.priced:
+def open_places(run: Run) -> Table:
+    """The table of `[places]`. A row that is the total of the others is refused."""
+    if run.settings.places is None:
         raise InputError(
-            f"{run.path}: the model needs costs, but the modes give only distances. "
-            "Give each mode a variable_cost, or add [geography.mode_choice]."
+            f"{run.path}: the key 'places' is missing, and the model reads it. Add [places] with "
+            'file = "FILE.csv".'
         )
-    from mpec.jobs.costs import compute_costs  # It loads the map libraries.
+    table = open_table(run, run.settings.places, "id")
+    if table.doubt and not run.is_stored:
+        report_totals(table, is_total=not _are_places(run, table))
+    return table
 
-    return compute_costs(run, cache=cache, pool=pool).costs
+
+def place_numbers(run: Run, table: Table, name: str, may_be_empty: bool = False) -> pd.Series:
+    """A column of the places' `table`, by line. A population is positive, and in persons."""
+    if name.casefold() == "population" and run.settings.places:
+        return run.settings.places.population_unit * table.positive(name)
+    return table.numbers(name, may_be_empty=may_be_empty)
 
 
-def _read_costs(table: Table, places: list[str]) -> pd.DataFrame:
-    path, pairs = table.path, table.keys("origin", "destination")
+def read_costs(run: Run, entry: Reading, places: list[str] | None) -> pd.DataFrame:
+    """The costs in a table between `places`, or else between all the places that it names."""
+    table = _open_costs(run, entry)
+    path, pairs = table.path, table.keys(*ENDS)
     within = table.text("origin") == table.text("destination")
     cost = table.numbers("cost", may_be_empty=True)
     table.require(
@@ -111,15 +83,15 @@ def _read_costs(table: Table, places: list[str]) -> pd.DataFrame:
     if (cost[within].dropna() != 1).any():
         log.warning("%s: a cost within a place is always 1, so those given are not used", path)
 
-    matrix = cost.set_axis(pairs).unstack("origin")
-    named = matrix.index.union(matrix.columns)
+    named = pd.Index(pd.concat(map(table.text, ENDS)).unique())
+    places = list(named) if places is None else places
     spare = named.difference(places)
     if absent := [place for place in places if place not in named]:
         hint = suggestion(absent[0], spare) if len(spare) else "Add its rows."
         raise InputError(f"{path} has no costs for {listing(absent)}. {hint}")
-    matrix = matrix.reindex(index=places, columns=places)
-    missing = np.argwhere(matrix.isna().to_numpy() & ~np.eye(len(places), dtype=bool))
-    for destination, origin in missing[:1]:
+    matrix = cost_matrix(cost.set_axis(pairs).unstack("origin"), places)
+    if len(missing := np.argwhere(matrix.isna().to_numpy())):
+        destination, origin = missing[0]
         hint = f" It names {listing(spare)}, which is not a place." if len(spare) else ""
         raise InputError(
             f"{path} has no cost from {places[origin]} to {places[destination]} ({len(missing):,} "
@@ -132,13 +104,31 @@ def _read_costs(table: Table, places: list[str]) -> pd.DataFrame:
     return matrix
 
 
-# Within `inputs/`.
-SITES, NETWORK = "atlas/places.csv", "atlas/network.geojson"
+def cost_matrix(costs: pd.DataFrame | float, places: list[str]) -> pd.DataFrame:
+    """`costs` in the order of `places`, with ones on the diagonal."""
+    values = pd.DataFrame(costs, places, places).to_numpy(float, copy=True)
+    np.fill_diagonal(values, 1)
+    return pd.DataFrame(values, places, places).rename_axis(index="destination", columns="origin")
+
+
+def require_connected(costs: pd.DataFrame) -> None:
+    """Refuse costs that leave some places unable both to buy from the rest and to sell to them."""
+    is_open = np.isfinite(costs.to_numpy())
+    if is_open.all():
+        return
+    count, groups = connected_components(is_open, connection="strong")
+    if count > 1:
+        apart = costs.index[groups != np.bincount(groups).argmax()]
+        raise InputError(
+            f"No route of finite cost leads both to and from {listing(apart)}, even through other "
+            "places, so nothing ties wages there to the rest. Give a route each way a finite "
+            "cost, or leave these places out."
+        )
 
 
 def atlas_files(run: Run) -> dict[str, str | bytes]:
-    """None at all for a run whose places have neither names nor coordinates."""
-    if run.settings.given_places is None:
+    """The atlas by path within `inputs/`; empty if the places have no names and no coordinates."""
+    if run.settings.places is None:
         return {}
     if run.settings.geography is None and (run.path.parent / SITES).is_file():
         # A stored run has costs in place of its maps, and hands their drawing on.
@@ -166,3 +156,15 @@ def _sites(table: Table) -> pd.DataFrame:
     except InputError as error:
         log.warning("%s The report will do without that column", error)
     return pd.DataFrame({name: column.to_numpy() for name, column in columns.items()}, ids)
+
+
+def _open_costs(run: Run, entry: Reading) -> Table:
+    return open_table(run, entry, *ENDS, "cost", is_paired=True)
+
+
+def _are_places(run: Run, table: Table) -> bool:
+    """Whether the rows that are named as totals have costs, or are not the sum of the others."""
+    if run.settings.costs:
+        ids = table.text("id", may_be_empty=True)[table.totals.index]
+        return bool(ids.isin(_open_costs(run, run.settings.costs).text("origin")).all())
+    return all(abs(weight - 1) > TOTAL_ROUNDING for weight in table.weights_of_totals("population"))

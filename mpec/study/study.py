@@ -1,13 +1,14 @@
-"""A model together with its data."""
+"""A model together with its data: what a `build(inputs)` returns."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import pandas as pd
 
+from mpec.algebra import evaluate
 from mpec.equilibrium.model import Model
-from mpec.equilibrium.names import named_members
+from mpec.equilibrium.names import index_text, named_members
 from mpec.errors import ModelError
 
 
@@ -16,8 +17,9 @@ class Study:
     """What a model file's `build(inputs)` returns when it has more to say than a `Model`.
 
     Attributes:
+        model: The equilibrium, its parameters and its moments.
         targets: As for `estimate`. The run file's `[moments]` are added to them.
-        likelihood: As for `estimate`.
+        likelihood: As for `estimate`. The run file's `[likelihood]` is added to it.
         covariance: Of `targets`, as for `estimate`.
         places: The columns of places.csv by name: each an indexed Var, Param or Expression, or a
             dict of expressions. Their indices are the ids.
@@ -29,6 +31,15 @@ class Study:
         tables: A function that gives further tables by name, at the values then in the model.
             Each has a named index, and is written as NAME.csv and audited.
         figures: A function of an `mpec.ResultView` that yields the report's `mpec.Chart`s.
+        simulated_moments: The names of the moments that a simulated truth gives as targets; by
+            default all.
+        check_parameters: A function of the parameters' values by name, which raises `InputError`
+            for those that bounds cannot rule out.
+        restore: A function that puts the unknowns back into the model from places.csv, as a
+            DataFrame by id. The result then needs no variables.csv.
+        counterfactual: A function that gives another model for experiments to run on, at the
+            values then in `model`: that model, a function of its Pyomo model that gives the
+            outcomes, and a summary as for `Baseline`. Its argument is whether only data change.
     """
 
     model: Model
@@ -42,6 +53,10 @@ class Study:
     hold: Mapping[str, str] = field(default_factory=dict)
     tables: Callable[[], Mapping[str, pd.DataFrame]] | None = None
     figures: Callable[[Any], Iterable[Any]] | None = None
+    simulated_moments: Sequence[str] | None = None
+    check_parameters: Callable[[dict[str, float]], None] | None = None
+    restore: Callable[[pd.DataFrame], None] | None = None
+    counterfactual: Callable[[bool], tuple[Any, ...]] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model):
@@ -74,7 +89,19 @@ class Study:
 
     @property
     def likelihoods(self) -> list[Any]:
+        """`likelihood` as a list."""
         return [] if self.likelihood is None else _listed(self.likelihood)
+
+
+def places_table(columns: Mapping[str, Any]) -> pd.DataFrame:
+    """The present values of a study's `places`, by id."""
+    found = {}
+    for name, column in columns.items():
+        keys = list(column.keys())
+        values = evaluate([column[key] for key in keys])
+        found[name] = pd.Series(values, list(map(index_text, keys)), float)
+    ids = list(dict.fromkeys(key for column in found.values() for key in column.index))
+    return pd.DataFrame(found, pd.Index(ids, name="id"))
 
 
 def _listed(given: Any) -> list[Any]:

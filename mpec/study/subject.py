@@ -1,54 +1,47 @@
-"""What solving, estimating and auditing need of a run's model.
+"""A run's model, built on its data. This is all that the jobs know of any model.
 
-A model that defines `build(inputs)`: a user's own file, or a shipped package.
-
-The cities model as the subject of a run.
-
-A run's model, built. This is all that the jobs know of any one model.
+Every model is a `build(inputs)`, in a user's file or in a module that ships. The *subject* of a
+run is the `Study` that it returned, with the `Inputs` that it read.
 """
 
-import inspect
 import logging
 import re
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import partial, update_wrapper
-from importlib import import_module
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import pandas as pd
 import tomli_w
 
-from mpec.algebra import evaluate
 from mpec.equilibrium.model import Model, assign, value_of
 from mpec.equilibrium.names import index_text
 from mpec.errors import InputError, ModelError
 from mpec.experiments.outcomes import joined
-from mpec.files.reading.text import read_bytes
 from mpec.files.results import as_read, read_numbers
 from mpec.files.run_file import STORED_RUN, Run
-from mpec.files.settings import relocated
-from mpec.files.shipped import CITIES, SHIPPED_MODELS
+from mpec.files.settings import Moments, relocated
 from mpec.files.sources import cache_folder
-from mpec.files.tables import csv_text, file_name
-from mpec.models.cities import Economy, build, outcomes
-from mpec.models.cities.economy import check_values
-from mpec.models.cities.model import COLUMNS, counterfactual_model, load_outcomes, measures, summary
-from mpec.models.cities.study import figures
-from mpec.study import model_file
+from mpec.files.tables import file_name
 from mpec.study.inputs import Inputs, StoredInputs
-from mpec.study.likelihoods import read_likelihoods
-from mpec.study.places import atlas_files, read_economy
-from mpec.study.study import Study
+from mpec.study.model_file import ModelCode, blaming
+from mpec.study.places import atlas_files
+from mpec.study.study import Study, places_table
 from mpec.study.targets import RunTargets
 from workpool import Pool
 
 log = logging.getLogger(__name__)
 
-PLACES = "places.csv"
+PLACES, VARIABLES = "places.csv", "variables.csv"
+STORED_MODEL = "model.py"
+# The tables that jobs write in a result folder.
+TAKEN = re.compile(
+    r"bootstrap(_failures|_intervals)?|costs|covariance|cross_check|distances|dropped|elasticities"
+    r"|history|identification|intervals|moments|optima|parameters|places|profile|sensitivity"
+    r"|moment_slopes|starts|tests|variables|weights"
+)
 
 
 class Counterfactual(NamedTuple):
@@ -59,92 +52,67 @@ class Counterfactual(NamedTuple):
     summary: Callable[..., Mapping[str, float]] | None = None
 
 
-class Subject(ABC):
-    """`notes` are for the reader of the result, and `dropped` lists rows that were left out."""
+class Subject:
+    """A run's model at the run's `[parameters]`. `Inputs` describes the arguments.
 
-    run: Run
-    study: Study
-    notes: tuple[str, ...] = ()
-    dropped: pd.DataFrame | None = None
+    Attributes:
+        run: The run that it was built from.
+        study: What the model's `build` returned, with the run file's likelihoods.
+        inputs: What `build` was given.
+        notes: Sentences for the reader of the result.
+        dropped: The rows that were left out of the tables.
+    """
 
-    @property
-    def model(self) -> Model:
-        return self.study.model
-
-    @abstractmethod
-    def tables(self) -> dict[str, pd.DataFrame]:
-        """The values now in the model, by file. `places.csv` is among them."""
-
-    @abstractmethod
-    def load(self, folder: Path) -> None:
-        """Put the unknowns from a result folder's `tables` into the model."""
-
-    @abstractmethod
-    def stored_inputs(self) -> StoredInputs:
-        """What it takes to build this model again, wherever the folder is moved."""
-
-    def counterfactual(self) -> Counterfactual:
-        """At the values now in the model."""
-        outcomes = joined(self.study.places, self.study.functions)
-        return Counterfactual(self.model, (lambda m: outcomes) if outcomes else None)
-
-    @contextmanager
-    def running_code(self) -> Iterator[None]:
-        """Name the line at fault in an error of a user's own code."""
-        yield
-
-    def check_parameters(self) -> None:
-        self.model.check_parameters()
-
-    @contextmanager
-    def blamed(self) -> Iterator[None]:
-        """Name the file at fault in an error of the engine's."""
-        with self.run.blamed():
-            yield
-
-
-VARIABLES = "variables.csv"
-STORED_MODEL = "model.py"
-# The tables that jobs write in a result folder.
-TAKEN = re.compile(
-    r"bootstrap(_failures|_intervals)?|costs|covariance|cross_check|distances|dropped|elasticities"
-    r"|history|identification|intervals|moments|optima|parameters|places|profile|sensitivity"
-    r"|moment_slopes|starts|tests|variables|weights"
-)
-
-
-class OwnModel(Subject):
-    def __init__(self, run: Run, cache: str | Path | None, pool: Pool | None = None) -> None:
-        self.run, self._name, self._inputs = run, str(run.settings.model), Inputs(run, cache, pool)
-        self._source: bytes | None = None
-        log.info("Building the model %s", self._name)
-        if self._name in SHIPPED_MODELS:
-            module = import_module(f"mpec.models.{self._name}")
-            self._path = Path(inspect.getfile(module.build))
-        else:
-            self._path = run.locate(self._name)
-            module = self._executed(cache_folder(cache))
-        self.study = self._built(module)
-        self._inputs.require_all_read()
-        self.notes, self.dropped = tuple(self._inputs.notes), self._inputs.dropped
+    def __init__(
+        self,
+        run: Run,
+        cache: str | Path | None = None,
+        pool: Pool | None = None,
+        *,
+        to_estimate: bool = False,
+        costs: pd.DataFrame | float | None = None,
+    ) -> None:
+        if run.settings.model is None:
+            raise InputError(f"{run.path} names no model. Add model = ... as its first line.")
+        log.info("Building the model %s", run.settings.model)
+        self.run, self._code = run, ModelCode(run, cache_folder(cache))
+        self.inputs = inputs = Inputs(run, cache, pool, to_estimate=to_estimate, costs=costs)
+        self.study = _with_likelihoods(self._code.build(inputs), inputs)
+        inputs.require_all_read()
+        self._require_simulation_read()
+        self.notes, self.dropped = tuple(inputs.notes), inputs.dropped
         with self.blamed():
             self.model.set_parameters(run.settings.parameters)
             self.model.find_variables()
+            if self.study.check_parameters:
+                self.check_parameters()
         self._variables = {
             (as_read(leaf.parent_component().name), as_read(index_text(leaf.index()))): leaf
-            for leaf in self.model.variables()
+            for leaf in ([] if self.study.restore else self.model.variables())
         }
 
+    @property
+    def model(self) -> Model:
+        """The study's model."""
+        return self.study.model
+
     def tables(self) -> dict[str, pd.DataFrame]:
-        keys = pd.MultiIndex.from_tuples(list(self._variables), names=["name", "index"])
-        values = pd.DataFrame({"value": map(value_of, self._variables.values())}, keys)
+        """The values now in the model, by file. `places.csv` is among them."""
         with self.blamed():
-            columns = {name: _evaluated(column) for name, column in self.study.places.items()}
-        ids = list(dict.fromkeys(key for column in columns.values() for key in column.index))
-        places = pd.DataFrame(columns, pd.Index(ids, name="id"))
-        return {PLACES: places, VARIABLES: values, **self._further_tables()}
+            tables = {PLACES: places_table(self.study.places)}
+        if not self.study.restore:
+            keys = pd.MultiIndex.from_tuples(list(self._variables), names=["name", "index"])
+            values = map(value_of, self._variables.values())
+            tables[VARIABLES] = pd.DataFrame({"value": values}, keys)
+        return tables | self._further_tables()
 
     def load(self, folder: Path) -> None:
+        """Put the unknowns from the `tables` in a result `folder` into the model."""
+        if self.study.restore:
+            places = read_numbers(folder / PLACES, ["id"], self.study.places)
+            with self.running_code():
+                self.study.restore(places)
+            return
         stored = read_numbers(folder / VARIABLES, ["name", "index"], ["value"])["value"].to_dict()
         marked = set(map(id, self.model.parameters.values()))
         for key, leaf in self._variables.items():
@@ -152,21 +120,46 @@ class OwnModel(Subject):
                 assign(leaf, stored[key])
 
     def stored_inputs(self) -> StoredInputs:
-        entries, files = self._inputs.stored()
-        if self._source is None:
-            return StoredInputs({"model": self._name} | entries, files)
-        return StoredInputs({"model": STORED_MODEL} | entries, files | {STORED_MODEL: self._source})
+        """What it takes to build this model again, wherever the folder is moved."""
+        (entries, files), source = self.inputs.stored(), self._code.source
+        if source is None:
+            return StoredInputs({"model": self.run.settings.model} | entries, files)
+        return StoredInputs({"model": STORED_MODEL} | entries, files | {STORED_MODEL: source})
+
+    def counterfactual(self, *, data_only: bool = False) -> Counterfactual:
+        """What experiments run on, at the values now in the model; or those with `data_only`."""
+        if self.study.counterfactual:
+            return Counterfactual(*self.study.counterfactual(data_only))
+        outcomes = joined(self.study.places, self.study.functions)
+        return Counterfactual(self.model, (lambda m: outcomes) if outcomes else None)
+
+    def check_parameters(self) -> None:
+        """Refuse the parameters now in the model, if it is not defined there."""
+        self.model.check_parameters()
+        if self.study.check_parameters:
+            self.study.check_parameters(self.model.parameter_values())
 
     @contextmanager
     def running_code(self) -> Iterator[None]:
-        with model_file.blaming(self._path, self.run.path):
+        """Name the line at fault in an error of the model's own code."""
+        with blaming(self._code.path, self.run.path):
             yield
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
+        """Name the run file in an error of the engine's, or the line in one of the model's."""
         # The file's rules and functions are called again long after it was built.
         with self.running_code(), self.run.blamed():
             yield
+
+    def _require_simulation_read(self) -> None:
+        run, moments = self.run, self.run.settings.moments
+        has_data = self.study.sources or self.study.likelihoods or moments != Moments()
+        if run.settings.simulation and has_data and not run.names_simulated_files:
+            raise InputError(
+                f"{run.path}: nothing reads [simulation], as the run has data to fit and no path "
+                "under {simulation}. Remove it, or remove the data to fit a simulated truth."
+            )
 
     def _further_tables(self) -> dict[str, pd.DataFrame]:
         with self.blamed():
@@ -180,100 +173,6 @@ class OwnModel(Subject):
                     raise ModelError(f"The index of the table '{name}' must tell its rows apart.")
         return {f"{file_name(name)}.csv": table for name, table in tables.items()}
 
-    def _executed(self, cache: Path) -> ModuleType:
-        self._source = read_bytes(self._path)
-        if not self.run.trusted:
-            model_file.require_known(self._path, self._source, cache)
-        model_file.remember(self._source, cache)
-        with model_file.blaming(self._path, self.run.path):
-            return model_file.execute(self._path, self._source)
-
-    def _built(self, module: ModuleType) -> Study:
-        build: Any = getattr(module, "build", None)
-        try:
-            inspect.signature(build).bind(self._inputs)
-        except (TypeError, ValueError):
-            raise ModelError(
-                f"{self._path} has no function build(inputs). Define one that returns an "
-                "mpec.Model or an mpec.Study."
-            ) from None
-        with model_file.blaming(self._path, self.run.path):
-            built = build(self._inputs)
-        if not isinstance(built, Study | Model):
-            raise ModelError(
-                f"{self._path}: build returned {type(built).__name__}. End it with "
-                "`return mpec.Model(m, parameters=...)`, or return an mpec.Study."
-            )
-        return built if isinstance(built, Study) else Study(built)
-
-
-def _evaluated(column: Any) -> pd.Series:
-    keys = list(column.keys())
-    return pd.Series(evaluate([column[key] for key in keys]), list(map(index_text, keys)), float)
-
-
-class Cities(Subject):
-    """Its `places.csv` holds every unknown."""
-
-    def __init__(
-        self, run: Run, cache: str | Path | None, pool: Pool | None, to_estimate: bool = False
-    ) -> None:
-        self.run, self.economy = run, read_economy(run, cache, pool, to_estimate=to_estimate)
-        log.info("Building the model of %d places", len(self.economy.places))
-        with run.blamed():
-            model = build(self.economy, run.settings.parameters)
-        self._fitted = read_likelihoods(run, self.economy)
-        self.study = Study(
-            model,
-            likelihood=self._fitted.likelihoods,
-            experiments=_experiments(self.economy),
-            figures=figures,
-        )
-        self.notes = self._fitted.notes
-
-    def tables(self) -> dict[str, pd.DataFrame]:
-        return {PLACES: outcomes(self.model, self.economy)}
-
-    def load(self, folder: Path) -> None:
-        places = read_numbers(folder / PLACES, ["id"], COLUMNS)
-        load_outcomes(self.model, self.economy, places.reindex(self.economy.places))
-
-    def counterfactual(self) -> Counterfactual:
-        model = counterfactual_model(self.model, self.economy)
-        return Counterfactual(model, partial(measures, self.economy), summary)
-
-    def check_parameters(self) -> None:
-        super().check_parameters()
-        check_values(self.model.parameter_values())
-
-    def stored_inputs(self) -> StoredInputs:
-        """With tables in place of the maps and the simulation."""
-        economy = self.economy
-        entries = self.run.settings.model_dump(
-            include={"model", "world"}, exclude_unset=True, exclude_none=True
-        )
-        entries["places"] = {"file": "places.csv", "numeraire": economy.unit_wage_place}
-        entries["costs"] = {"file": "costs.csv"}
-        places = pd.DataFrame({"population": economy.population}).rename_axis("id")
-        if economy.entrepreneur_share is not None:
-            places["entrepreneur_share"] = economy.entrepreneur_share
-        pairs = pd.MultiIndex.from_product([economy.places] * 2, names=["origin", "destination"])
-        costs = pd.DataFrame({"cost": economy.cost_between().T.ravel()}, pairs)
-        files = {
-            "places.csv": csv_text(places.reset_index()),
-            "costs.csv": csv_text(costs.reset_index()),
-        }
-        return StoredInputs(entries | self._fitted.entries, {**files, **self._fitted.files})
-
-
-def _experiments(economy: Economy) -> dict[str, Any]:
-    # They take a Lab, which in turn builds subjects.
-    from mpec.models.cities.experiments import EXPERIMENTS
-    from mpec.study.new_route import new_route
-
-    named = EXPERIMENTS | {"new-route": new_route}
-    return {name: update_wrapper(partial(each, economy), each) for name, each in named.items()}
-
 
 def build_subject(
     run: Run,
@@ -282,12 +181,8 @@ def build_subject(
     *,
     to_estimate: bool = False,
 ) -> Subject:
-    """The run's model, at the run's `[parameters]`."""
-    if run.settings.model is None:
-        raise InputError(f'{run.path} names no model. Add model = "cities" as its first line.')
-    if run.settings.model == CITIES:
-        return Cities(run, cache, pool, to_estimate)
-    return OwnModel(run, cache, pool)
+    """The `Subject` of a `run`. `Inputs` describes `cache`, `pool` and `to_estimate`."""
+    return Subject(run, cache, pool, to_estimate=to_estimate)
 
 
 def input_files(subject: Subject, targets: RunTargets | None = None) -> dict[str, str | bytes]:
@@ -311,3 +206,10 @@ def input_files(subject: Subject, targets: RunTargets | None = None) -> dict[str
 def _anchored(run: Run, file: str) -> str:
     """An experiment's files are read when it runs, from where they are now."""
     return file if file.startswith("{") else str(run.locate(file).absolute())
+
+
+def _with_likelihoods(study: Study, inputs: Inputs) -> Study:
+    """The study with the run file's tables, whether or not the model has asked for them."""
+    tables = inputs.fitted.likelihoods if inputs.fitted else inputs.likelihoods(study.model.pyomo)
+    added = [table for table in tables if table not in study.likelihoods]
+    return replace(study, likelihood=[*study.likelihoods, *added]) if added else study

@@ -1,4 +1,4 @@
-"""A run's `[moments]`: targets, their covariance, and micro data."""
+"""A run's targets: the `[moments]` with their covariance and micro data, or a simulated truth."""
 
 import logging
 from dataclasses import dataclass, field
@@ -8,14 +8,12 @@ import numpy as np
 import pandas as pd
 
 from mpec.algebra import evaluate
-from mpec.equilibrium.model import Model
 from mpec.equilibrium.solve import solve
-from mpec.errors import InputError, SolveError, listing
+from mpec.errors import InputError, SolveError, listing, suggestion
 from mpec.estimation.samples import Sample
 from mpec.files.run_file import Run, open_table, open_units
 from mpec.files.settings import MicroData
 from mpec.files.tables import Table, csv_text
-from mpec.models.cities.model import table_three
 from mpec.study.inputs import StoredInputs
 from mpec.study.study import Study
 
@@ -24,7 +22,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class RunTargets:
-    """`covariance` covers those of `plain` whose sampling variance is given."""
+    """A run file's targets. `covariance` covers those of `plain` whose variance is given."""
 
     plain: dict[str, float]
     covariance: pd.DataFrame | None = None
@@ -49,6 +47,7 @@ class RunTargets:
         }
 
     def stored_inputs(self) -> StoredInputs:
+        """The `[moments]` of a result's run file, and the files that it names."""
         entries, files = dict[str, Any](), dict[str, str | bytes]()
         if self.plain:
             entries["file"] = "moments.csv"
@@ -66,7 +65,7 @@ class RunTargets:
 
 
 def read_targets(run: Run) -> RunTargets:
-    """Those in the moments file, then those in the run file, which take their place."""
+    """The targets in the moments file, then those in the run file, which take their place."""
     moments, plain, covariance = run.settings.moments, {}, None
     if moments.file:
         table = open_table(run, moments, "name", "data")
@@ -85,18 +84,31 @@ def read_targets(run: Run) -> RunTargets:
     return RunTargets(plain, covariance, [_sample(run, wanted) for wanted in moments.samples])
 
 
-def simulated_moments(run: Run, model: Model) -> list[str]:
-    return table_three(model.moments, run.settings.parameters)
+def simulated_moments(run: Run, study: Study) -> list[str]:
+    """The names of the moments that the run's simulated truth gives as targets."""
+    moments = study.model.moments
+    names = list(moments if study.simulated_moments is None else study.simulated_moments)
+    if not names:
+        raise InputError(
+            f"{run.path}: [simulation] takes the targets from the model's moments, and it has "
+            "none. Give its mpec.Model some, or give the run a [likelihood]."
+        )
+    if unknown := [name for name in names if name not in moments]:
+        raise InputError(
+            f"{run.path}: the Study's simulated_moments has '{unknown[0]}', which is no moment of "
+            f"the model. {suggestion(unknown[0], moments)}"
+        )
+    return names
 
 
-def simulated_targets(run: Run, model: Model) -> RunTargets:
-    """The cities model's own moments, at the run's `[parameters]`."""
+def simulated_targets(run: Run, study: Study) -> RunTargets:
+    """The model's own moments, at the run's `[parameters]`."""
+    names, model = simulated_moments(run, study), study.model
     log.info("Solving at the true parameters, for the moments to match")
     try:
         solve(model)
     except SolveError as error:
         raise InputError(f"{run.path}: [parameters] cannot be the truth. {error}") from None
-    names = simulated_moments(run, model)
     values = evaluate([model.moments[name] for name in names]).tolist()
     return RunTargets(dict(zip(names, values, strict=True)))
 

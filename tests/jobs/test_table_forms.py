@@ -4,8 +4,7 @@ import pandas as pd
 import pytest
 
 import mpec
-from mpec.files.run_file import open_places
-from mpec.study.places import read_economy
+from mpec.study.places import open_places, read_economy
 from mpec.study.targets import read_targets
 
 

@@ -6,8 +6,8 @@ import mpec
 from geography.maps.grid import geodesic_km
 from mpec.files.map_settings import Shapes
 from mpec.files.maps import read_shapes
-from mpec.files.run_file import open_places
 from mpec.study.maps import read_sites
+from mpec.study.places import open_places
 
 
 @pytest.fixture

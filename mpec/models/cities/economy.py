@@ -13,7 +13,7 @@ import pyomo.environ as pyo
 
 from mpec.equilibrium.names import flatten
 from mpec.errors import InputError, listing, suggestion
-from mpec.study.parts.connection import require_connected
+from mpec.study.places import require_connected
 
 
 @dataclass(frozen=True)

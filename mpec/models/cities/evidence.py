@@ -19,8 +19,8 @@ from mpec.algebra import evaluate
 from mpec.errors import listing, suggestion
 from mpec.models.cities.economy import Economy
 from mpec.models.cities.equations import migrants
-from mpec.models.cities.model import build, outcomes
-from mpec.models.cities.predictions import ENDS
+from mpec.models.cities.model import equilibrium_model, outcomes
+from mpec.study.places import ENDS
 
 CITIES, FLOWS, GROUPS = "cities", "flows", "groups"
 NOTE = (
@@ -156,7 +156,7 @@ def _instrument(economy: Economy, lab: Lab) -> pd.Series:
     closed = replace(economy, world=None, numeraire=None)
     sizes = []
     with lab.run.blamed():
-        model = build(closed, values)
+        model = equilibrium_model(closed, values)
         for cost in costs:
             model.set_parameters({"migration_cost": cost})
             try:

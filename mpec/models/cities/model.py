@@ -23,11 +23,12 @@ from mpec import Array, Baseline, Formula, LawOfMotion, Model, Ranking, template
 from mpec.algebra import evaluate
 from mpec.models.cities import equations
 from mpec.models.cities.economy import Economy, check_values, declare_levers, declare_parameters
+from mpec.study.study import places_table
 
 OPERATING_SHARE = 0.5
 
 
-def build(
+def equilibrium_model(
     economy: Economy, values: Mapping[str, Any] | None = None, *, levers: Collection[str] = ()
 ) -> Model:
     """The model of `economy`, with `values` in place of the paper's parameters.
@@ -181,20 +182,24 @@ COLUMNS = ("population", "wage", "price_n", "price_t", "real_wage", "stay_rate")
 
 
 def outcomes(model: Model, economy: Economy) -> pd.DataFrame:
-    """By place, with population in persons. The rest of the world keeps all of its people."""
-    m = model.pyomo
-    columns = [dict(m.component(name).items()) for name in COLUMNS]
-    cells = [column.get(place, 1.0) for place in economy.places for column in columns]
-    values = evaluate(cells).reshape(-1, len(COLUMNS))
-    table = pd.DataFrame(values, pd.Index(economy.places, name="id"), COLUMNS)
-    table["population"] *= economy.national_population
-    if economy.world:
-        table.loc[economy.world.id, "population"] = economy.world.population
-    return table
+    """The table of places.csv, at the values in the `model` of `economy`."""
+    return places_table(place_columns(model, economy))
+
+
+def place_columns(model: Model, economy: Economy) -> dict[str, dict[str, Any]]:
+    """Its columns, with population in persons. The rest of the world keeps all of its people."""
+    m, columns = model.pyomo, {}
+    for name in COLUMNS:
+        members = dict(m.component(name).items())
+        columns[name] = {place: members.get(place, 1.0) for place in economy.places}
+    persons = {city: m.population[city] * economy.national_population for city in economy.cities}
+    abroad = {economy.world.id: economy.world.population} if economy.world else {}
+    return columns | {"population": persons | abroad}
 
 
 def load_outcomes(model: Model, economy: Economy, table: pd.DataFrame) -> None:
     """Put the unknowns in `table` into the model."""
+    table = table.reindex(economy.places)
     shares = table.assign(population=table["population"] / economy.national_population)
     for name, column in shares.items():
         unknown = model.pyomo.component(name)
@@ -226,7 +231,7 @@ def counterfactual_model(
 
     Each lever costs time: the three together make a step about 2.5 times as slow.
     """
-    model = build(economy, solved.parameter_values(), levers=levers)
+    model = equilibrium_model(economy, solved.parameter_values(), levers=levers)
     old, new = solved.pyomo, model.pyomo
     # It normalises an estimate, and would forbid an experiment to change one barrier.
     new.del_component("barrier_level")

@@ -10,8 +10,14 @@ import pandas as pd
 
 from mpec.models.cities.economy import Economy
 from mpec.models.cities.equations import migrants
+from mpec.study.likelihoods import arrival_aggregate, flow_aggregate
 
-ENDS = ["origin", "destination"]
+OUTCOMES = (
+    *("population", "population_share", "income", "wage", "real_wage"),
+    *("price_n", "price_t", "stay_rate", "inflow_rate"),
+)
+# The outcomes that add up over cities.
+TOTALS = ("population", "population_share", "arrivals", "income")
 
 
 class Prediction(NamedTuple):
@@ -22,37 +28,36 @@ class Prediction(NamedTuple):
 
 
 def flows(economy: Economy, groups: pd.Series, stayers: bool = True, unit: float = 1) -> Prediction:
-    """Persons ÷ `unit` by (origin, destination). `stayers` are all who stay within their group."""
-    origins, destinations, pairs = _pairs(groups, groups)
-    totals = pd.Series(list(zip(origins, destinations, strict=True)), pairs)
-    return Prediction(
-        _movers(economy, unit), totals if stayers else totals[origins != destinations]
-    )
+    """The persons of `economy` ÷ `unit` who move between `groups`, and with `stayers` within."""
+    return Prediction(_movers(economy, unit), flow_aggregate(groups, stayers))
 
 
 def arrivals(
     economy: Economy, groups: pd.Series, regions: pd.Series, unit: float = 1
 ) -> Prediction:
-    """Persons ÷ `unit` who came from another region. `regions` has a label for every city."""
-    origins, destinations, pairs = _pairs(regions, regions[groups.index])
-    totals = groups[pairs.get_level_values("destination")].set_axis(pairs)
-    return Prediction(_movers(economy, unit), totals[origins != destinations])
+    """The persons of `economy` ÷ `unit` who come to `groups` from another of the `regions`.
+
+    `regions` has a label for every city.
+    """
+    return Prediction(_movers(economy, unit), arrival_aggregate(groups, regions))
 
 
 def outcome(economy: Economy, groups: pd.Series, name: str, unit: float = 1) -> Prediction:
-    """One of the model's quantities by city, ÷ `unit`. Population and income count persons."""
+    """The quantity `name` of `economy` ÷ `unit`, by `groups`. Population and income count persons."""
+    return Prediction(_by_city(economy, name, unit), groups)
+
+
+def rules(economy: Economy) -> dict[str, Callable[..., Any]]:
+    """What a run file's likelihood tables may name, for `economy`."""
+    return {"flows": _movers(economy)} | {name: _by_city(economy, name) for name in OUTCOMES}
+
+
+def _by_city(economy: Economy, name: str, unit: float = 1) -> Callable[..., Any]:
     persons = economy.national_population if name in ("population", "income") else 1
     component, scale = name.removesuffix("_share"), persons / unit
-    return Prediction(lambda m, city: scale * m.component(component)[city], groups)
+    return lambda m, city: scale * m.component(component)[city]
 
 
-def _movers(economy: Economy, unit: float) -> Callable[..., Any]:
+def _movers(economy: Economy, unit: float = 1) -> Callable[..., Any]:
     scale = economy.national_population / unit
     return lambda m, origin, destination: scale * migrants(m, destination, origin)
-
-
-def _pairs(origins: pd.Series, destinations: pd.Series) -> tuple[Any, Any, pd.MultiIndex]:
-    """Every pair of cities, after the labels of its two ends."""
-    pairs = pd.MultiIndex.from_product([origins.index, destinations.index], names=ENDS)
-    first, second = map(pairs.get_level_values, ENDS)
-    return origins[first].to_numpy(), destinations[second].to_numpy(), pairs

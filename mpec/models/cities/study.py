@@ -1,17 +1,106 @@
-"""The cities model in a report."""
+"""The cities model as a run builds it: from the run's inputs to a `Study`, with its figures."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
+from functools import partial, update_wrapper
+from typing import Any, overload
 
+import numpy as np
 import pandas as pd
 
-import mpec
+from mpec.equilibrium.model import Model
+from mpec.errors import InputError
+from mpec.models.cities.economy import Economy, World, check_values
+from mpec.models.cities.experiments import EXPERIMENTS
+from mpec.models.cities.model import (
+    LEVERS,
+    counterfactual_model,
+    equilibrium_model,
+    load_outcomes,
+    measures,
+    place_columns,
+    summary,
+    table_three,
+)
+from mpec.models.cities.predictions import TOTALS, rules
+from mpec.study.figures import Chart, ResultView
+from mpec.study.inputs import Inputs
+from mpec.study.study import Study
 
 DOTS = "A dot's area is the city's population."
 # With fewer cities, a cloud of points says less than the table does.
-FEWEST = 5
+FEWEST_TO_PLOT = 5
+# The model has a term for every pair of places, and estimation factorises a dense matrix.
+MOST_PLACES, MOST_ESTIMATED = 3000, 1500
 
 
-def figures(result: "mpec.ResultView") -> Iterator["mpec.Chart"]:
+@overload
+def build(economy: Inputs) -> Study: ...
+@overload
+def build(
+    economy: Economy, values: Mapping[str, Any] | None = None, *, levers: Collection[str] = ()
+) -> Model: ...
+def build(
+    economy: Economy | Inputs,
+    values: Mapping[str, Any] | None = None,
+    *,
+    levers: Collection[str] = (),
+) -> Model | Study:
+    """The `Study` of a run's `Inputs`, as every model's `build` gives; or an economy's `Model`.
+
+    Args:
+        economy: The `Inputs`, or an `Economy`.
+        values: For an economy, parameters in place of the paper's. Barriers named are estimated.
+        levers: For an economy, what experiments may move: "entry", "quota" or "mobility".
+    """
+    if isinstance(economy, Inputs):
+        return _study(economy)
+    return equilibrium_model(economy, values, levers=levers)
+
+
+def read_economy(inputs: Inputs) -> Economy:
+    """The economy of a run. All that can be is checked before its maps, which can take minutes."""
+    places = inputs.places("population", optional="entrepreneur_share")
+    if len(places) > (MOST_ESTIMATED if inputs.to_estimate else MOST_PLACES):
+        raise InputError(
+            f"{inputs.path('places')} has {len(places):,} places. The cities model can be "
+            f"estimated with {MOST_ESTIMATED:,} and solved with {MOST_PLACES:,}. Merge the smallest."
+        )
+    if (shares := places.get("entrepreneur_share")) is not None:
+        good, complaint = (shares > 0) & np.isfinite(shares), "must be positive and finite"
+        inputs.require("places", good, "entrepreneur_share", f"it is {{}}, but {complaint}")
+    for values in (inputs.parameters, inputs.parameters | inputs.start):
+        check_values(values)
+    population, abroad = places["population"], inputs.world()
+    world = World(abroad.id, abroad.population) if abroad else None
+    numeraire = inputs.numeraire(default=population.idxmax())
+    return Economy(population, inputs.costs(), numeraire, world, shares)
+
+
+def _study(inputs: Inputs) -> Study:
+    economy = read_economy(inputs)
+    model = equilibrium_model(economy, inputs.parameters)
+
+    def counterfactual(data_only: bool) -> tuple[Any, ...]:
+        levered = counterfactual_model(model, economy, () if data_only else LEVERS)
+        return levered, partial(measures, economy), summary
+
+    return Study(
+        model,
+        likelihood=inputs.likelihoods(rules(economy), TOTALS),
+        places=place_columns(model, economy),
+        experiments={
+            name: update_wrapper(partial(each, economy), each) for name, each in EXPERIMENTS.items()
+        },
+        figures=figures,
+        simulated_moments=table_three(model.moments, inputs.parameters),
+        check_parameters=check_values,
+        restore=partial(load_outcomes, model, economy),
+        counterfactual=counterfactual,
+    )
+
+
+def figures(result: ResultView) -> Iterator[Chart]:
+    """Maps of where people move, of wages and of barriers; and both against a city's size."""
     assert result.model is not None
     cities = list(result.model.pyomo.cities)
     places = result.places.reindex(cities)
@@ -21,30 +110,30 @@ def figures(result: "mpec.ResultView") -> Iterator["mpec.Chart"]:
     growth_label, wage_label = "change in population, %", "real wage, national mean = 1"
 
     if result.atlas:
-        yield mpec.Chart(
+        yield Chart(
             "Where people move",
             result.map(growth, growth_label, centre=0, sizes=people),
             f"From the initial populations to the equilibrium. {DOTS}",
         )
-        yield mpec.Chart("Real wages", result.map(real_wage, wage_label, sizes=people), DOTS)
+        yield Chart("Real wages", result.map(real_wage, wage_label, sizes=people), DOTS)
         staying = result.map(100 * places["stay_rate"], "stay rate, %", sizes=people)
-        yield mpec.Chart("Who stays", staying, f"The share of a city's people who stay. {DOTS}")
+        yield Chart("Who stays", staying, f"The share of a city's people who stay. {DOTS}")
         yield from _barriers(result, people)
 
     axes = result.axes("initial population", growth_label)
     axes.set_xscale("log")
     axes.axhline(0, color="grey", linewidth=0.8)
-    yield mpec.Chart("Growth by city size", result.scatter(before, growth, axes))
-    if len(cities) >= FEWEST:
+    yield Chart("Growth by city size", result.scatter(before, growth, axes))
+    if len(cities) >= FEWEST_TO_PLOT:
         axes = result.axes("population", wage_label)
         axes.set_xscale("log")
-        yield mpec.Chart("Real wage by city size", result.scatter(people, real_wage, axes))
+        yield Chart("Real wage by city size", result.scatter(people, real_wage, axes))
 
 
-def _barriers(result: "mpec.ResultView", people: pd.Series) -> Iterator["mpec.Chart"]:
+def _barriers(result: ResultView, people: pd.Series) -> Iterator[Chart]:
     estimates = result.parameters["estimate"]
     barriers = estimates.filter(regex=r"^barrier\.").rename(lambda name: name.partition(".")[2])
     if len(barriers) > len(people) / 2:
         figure = result.map(barriers, "barrier", sizes=people)
         caption = f"The factor on the cost of moving into each city. {DOTS}"
-        yield mpec.Chart("Barriers to entry", figure, caption, "estimates")
+        yield Chart("Barriers to entry", figure, caption, "estimates")

@@ -9,7 +9,7 @@ from typing import Any
 
 import mpec
 from mpec.models.cities import build
-from mpec.study.places import read_economy
+from mpec.models.cities.study import read_economy
 
 CITIES = 279
 
@@ -21,7 +21,7 @@ def timed(work: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[An
 
 def main() -> None:
     run = mpec.load_run("demo", overrides={"simulation.cities": CITIES})
-    model = build(read_economy(run), run.settings.parameters)
+    model = build(read_economy(mpec.Inputs(run)), run.settings.parameters)
     audits = {"structure": timed(mpec.audit_structure, model)}
     _, solving = timed(mpec.solve, model)
     audits["quick"] = timed(mpec.audit_solution, model)

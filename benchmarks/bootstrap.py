@@ -14,7 +14,7 @@ import pandas as pd
 import mpec
 from mpec.models.cities import build
 from mpec.models.cities.micro import simulate_samples
-from mpec.study.places import read_economy
+from mpec.models.cities.study import read_economy
 
 CITIES = 279
 
@@ -26,7 +26,7 @@ def main() -> None:
     arguments = parser.parse_args()
 
     run = mpec.load_run("demo", overrides={"simulation.cities": CITIES})
-    economy, truth = read_economy(run), run.settings.parameters
+    economy, truth = read_economy(mpec.Inputs(run)), run.settings.parameters
     mpec.solve(model := build(economy, truth))
     samples = simulate_samples(model, economy)
     for sample in samples:

@@ -16,8 +16,6 @@ from mpec.files.settings import Settings
 from mpec.files.shipped import SHIPPED_MODELS
 from mpec.files.shipped import shipped_runs
 from mpec.jobs.experiments import define
-from mpec.study.subject import _experiments
-from mpec.models.cities.evidence import CITIES
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -90,10 +88,9 @@ def parsed(words):
 
 
 def experiments_of(run):
-    if run.settings.model == CITIES:
-        return _experiments(None)
     module = f"mpec.models.{run.settings.model}.experiments"
-    return import_module(module).EXPERIMENTS if find_spec(module) else {}
+    own = import_module(module).EXPERIMENTS if find_spec(module) else {}
+    return [*own, "new-route"] if run.settings.geography else own
 
 
 def follow(words, status, results, command):

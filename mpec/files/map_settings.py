@@ -32,6 +32,8 @@ Engine = Literal["auto", "marching", "lattice", "network"]
 
 
 class Shapes(Section):
+    """A file of shapes, and which of them to take."""
+
     file: str
     layer: str | None = None
     crs: str | None = None
@@ -41,6 +43,8 @@ class Shapes(Section):
 
 
 class Layer(Shapes):
+    """Shapes with the cost of crossing them: one, or one for each class."""
+
     cost: Annotated[Any, PlainValidator(_cost_or_costs)]
     class_: str | None = Field(None, alias="class")
     outside: bool = False
@@ -55,11 +59,15 @@ class Layer(Shapes):
 
 
 class Raster(Section):
+    """A band of an image whose cells are costs."""
+
     file: str
     band: Annotated[int, Field(ge=1)] = 1
 
 
 class Scan(Section):
+    """A scanned map, with its control points and the cost of each colour."""
+
     file: str
     control_points: FileOrTable
     legend: dict[str, Cost]
@@ -72,15 +80,21 @@ class Scan(Section):
 
 
 class Ferry(Shapes):
+    """Lines that join their two ends, at a cost for boarding."""
+
     cost: Cost
     boarding: NotNegative = 0.0
 
 
 class Cut(Shapes):
+    """Shapes near which a mode's ways are removed or closed."""
+
     within_km: Positive = 0.1
 
 
 class Mode(Section):
+    """A mode of transport: its maps, and its price if that is given."""
+
     off_network: Cost | None = None
     engine: Engine | None = None
     layers: list[Layer] = []
@@ -94,11 +108,15 @@ class Mode(Section):
 
 
 class CostRange(Section):
+    """The lowest and highest cost between places so far apart."""
+
     km: Positive
     costs: Interval
 
 
 class ModeChoice(Reading):
+    """The shares to which the modes' prices are fitted."""
+
     value_per_tonne: dict[str, Positive] | None = None
     lowest_fixed: Finite | None = None
     national_shares: dict[str, NotNegative] | None = None
@@ -116,6 +134,8 @@ class ModeChoice(Reading):
 
 
 class Ports(Shapes):
+    """How the coastal places reach the rest of the world."""
+
     file: str = ""
     within_km: Positive | None = None
     mode: str = "water"
@@ -137,6 +157,8 @@ class Ports(Shapes):
 
 
 class Outputs(Section):
+    """What `mpec costs` writes beside the distances and costs."""
+
     routes: list[Annotated[list[Id], Field(min_length=2, max_length=2)]] = []
     surfaces: list[Id] = []
     pictures: bool = False
@@ -144,6 +166,8 @@ class Outputs(Section):
 
 
 class Geography(Section):
+    """`[geography]`: the maps, and how to measure them."""
+
     cell_km: Positive
     preset: Literal["ma-tang"] | None = None
     engine: Engine = "auto"
@@ -158,6 +182,7 @@ class Geography(Section):
 
     @property
     def priced(self) -> bool:
+        """Whether the modes have prices, so that there are costs as well as distances."""
         return bool(self.mode_choice or all(m.variable_cost for m in self.modes.values()))
 
     @model_validator(mode="after")

@@ -1,4 +1,4 @@
-"""The kinds of value that a run file holds."""
+"""The kinds of value that a run file holds, and the keys that say how to read a table."""
 
 import math
 from typing import Annotated, Any, Literal, Self
@@ -18,6 +18,7 @@ from mpec.equilibrium.names import flatten
 
 
 def numbers_by_name(entries: Any) -> dict[str, float]:
+    """Finite numbers by dotted name, from nested tables."""
     if not isinstance(entries, dict):
         raise ValueError("it must be a table of numbers by name")
     flat = flatten(entries)
@@ -29,10 +30,12 @@ def numbers_by_name(entries: Any) -> dict[str, float]:
 
 
 def listed(given: Any) -> Any:
+    """A list, of which one item may stand alone."""
     return given if isinstance(given, list) else [given]
 
 
 def flat(given: Any) -> Any:
+    """Nested tables as one, with dotted keys."""
     return flatten(given) if isinstance(given, dict) else given
 
 
@@ -74,6 +77,8 @@ Line = Annotated[int, Field(ge=1)]
 
 
 class Section(BaseModel):
+    """A part of a run file: strict in its types, and with no unknown key."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
 
 
@@ -126,6 +131,8 @@ READING_KEYS = Reading.model_fields.keys() - {"file"}
 
 
 class InputTable(Reading):
+    """A table that a run file names."""
+
     file: str
 
 

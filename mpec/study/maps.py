@@ -1,8 +1,8 @@
-"""Read a run's places and maps into a survey for each mode.
+"""Read the maps that a run's `[geography]` names. This module loads the map libraries.
 
-The sea leg between each coastal place and the rest of the world.
-
-A run's transport network, thinned until it is light enough to keep in a result folder.
+A place's *site* is its longitude and latitude. A *survey* is one mode's layers, drawn around the
+sites and ready to measure. A *sea leg* joins a coastal place to the rest of the world. The *sketch*
+is the whole network, thinned until it is light enough to keep in a result folder.
 """
 
 import json
@@ -36,10 +36,16 @@ log = logging.getLogger(__name__)
 
 
 CONTROL_POINT = ("column", "row", "lon", "lat")
+MOST_SKETCH_BYTES = 300_000
+# Detail is kept down to this share of the map's width, and then halved until the drawing fits.
+FINEST_DETAIL = 1 / 1500
+# Around the places, as a share of their extent. The report shows a little less.
+SKETCH_MARGIN, LEAST_MARGIN_KM = 0.2, 20.0
+SCAN_CELLS = 400
 
 
 def read_sites(table: Table) -> pd.DataFrame:
-    """`lon` and `lat` by id."""
+    """The `lon` and `lat` of a table's places, by id."""
     ids, lon, lat = table.keys("id"), table.numbers("lon"), table.numbers("lat")
     remedy = "Give degrees, and check that lon and lat are not swapped"
     table.require(lon.between(-180, 360), "lon", f"{{}} is no longitude. {remedy}")
@@ -54,10 +60,11 @@ def read_surveys(
     cache: Path | None,
     pool: Pool | None = None,
 ) -> list[geography.Survey]:
+    """A survey of each mode, checked for its size but not yet measured."""
     options = wanted.model_dump(
         include={"cell_km", "margin_km", "snap_km", "join_km"}, exclude_none=True
     )
-    reader, surveys = _Reader(run, wanted.preset is not None), []
+    reader, surveys = _ModeReader(run, wanted.preset is not None), []
     for name, mode in wanted.modes.items():
         engine = mode.engine or wanted.engine
         drawn = reader.mode(mode)
@@ -70,12 +77,7 @@ def read_surveys(
     return surveys
 
 
-def read_modes(run: Run, wanted: map_settings.Geography) -> dict[str, geography.Mode]:
-    reader = _Reader(run, wanted.preset is not None)
-    return {name: reader.mode(mode) for name, mode in wanted.modes.items()}
-
-
-class _Reader:
+class _ModeReader:
     def __init__(self, run: Run, has_preset: bool) -> None:
         self._run, self._has_preset = run, has_preset
 
@@ -131,7 +133,7 @@ class _Reader:
 def sea_legs(
     run: Run, wanted: map_settings.Ports, places: pd.DataFrame, cache: Path, measure: bool = True
 ) -> pd.Series:
-    """Kilometres by coastal place. Without `measure`, the files are read and no route is sought."""
+    """The sea leg of each coastal place, in km. Without `measure`, the files are only read."""
     if wanted.sea_distances:
         given = open_table(run, wanted.sea_distances, "origin", "destination", "km")
         km = _read_distances(given, places)
@@ -176,33 +178,27 @@ def _read_distances(table: Table, places: pd.DataFrame) -> pd.DataFrame:
     path, pairs = table.path, table.keys("origin", "destination")
     table.require(table.text("origin").isin(places.index), "origin", "{} is not one of the places")
     km = table.positive("km").set_axis(pairs).unstack("destination")
-    for origin, destination in km.isna().stack().loc[lambda missing: missing].index[:1]:
+    if len(missing := km.isna().stack().loc[lambda is_missing: is_missing]):
+        origin, destination = missing.index[0]
         raise InputError(f"{path} has no distance from {origin} to {destination}. Add its row.")
     return km
 
 
-MOST_BYTES = 300_000
-# Detail is kept down to this share of the map's width, and then halved until the drawing fits.
-FINEST = 1 / 1500
-# Around the places, as a share of their extent. The report shows a little less.
-MARGIN, LEAST_MARGIN_KM = 0.2, 20.0
-SCAN_CELLS = 400
-
-
 def sketch(run: Run, wanted: map_settings.Geography, places: pd.DataFrame) -> str:
-    """GeoJSON, with a `mode` and a `kind` for each feature: land, line, area, barrier or ferry."""
+    """The network as GeoJSON, by `mode` and `kind`: land, line, area, barrier or ferry."""
     west, south, east, north = Region.around(places, 0).box
-    margin_km = max(MARGIN * max(east - west, north - south) / 1000, LEAST_MARGIN_KM)
+    margin_km = max(SKETCH_MARGIN * max(east - west, north - south) / 1000, LEAST_MARGIN_KM)
     region = Region.around(places, margin_km)
     width = max(region.box[2] - region.box[0], region.box[3] - region.box[1])
+    reader = _ModeReader(run, wanted.preset is not None)
     parts = [
         (name, kind, shapes)
-        for name, mode in read_modes(run, wanted).items()
-        for kind, shapes in _parts(mode, region, places, width)
+        for name, mode in wanted.modes.items()
+        for kind, shapes in _parts(reader.mode(mode), region, places, width)
         if len(shapes)
     ]
-    detail = FINEST * width
-    while len(text := _geojson(parts, region, detail)) > MOST_BYTES and detail < width:
+    detail = FINEST_DETAIL * width
+    while len(text := _geojson(parts, region, detail)) > MOST_SKETCH_BYTES and detail < width:
         detail *= 1.5
     return text
 
@@ -211,7 +207,7 @@ def _parts(
     mode: geography.Mode, region: Region, places: pd.DataFrame, width: float
 ) -> Iterator[tuple[str, Geometries]]:
     def projected(shapes: gpd.GeoSeries) -> Geometries:
-        return shapely.get_parts(region.project(shapes, FINEST * width / 1000))
+        return shapely.get_parts(region.project(shapes, FINEST_DETAIL * width / 1000))
 
     for layer in mode.vectors:
         shapes = projected(layer.geometry)

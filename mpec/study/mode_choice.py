@@ -1,12 +1,10 @@
-"""The distances by each mode, checked once, and the checks that both fits share.
+"""The choice among modes of transport, as a Pyomo model: Ma and Tang's equations 3 to 5.
 
-Replace a place's many distances by a few weighted ones with the same sum of exp(−a d).
-
-Ma and Tang's equations 3 to 5: traders choose a mode by its cost and a Gumbel draw of shape θ.
-
-A mode's appeal over the distance d is exp(−θ (ψ d + f)), for its `variable_cost` ψ and its
-`fixed_cost` f. Its volume at a place is the sum of its appeal to and from every other place. The
-mean cost between two places is T = Γ(1 + 1/θ) · (the sum of the modes' appeal)^(−1/θ).
+Traders choose a mode by its cost and a Gumbel draw of shape θ. A mode's appeal over the distance d
+is exp(−θ (ψ d + f)), for its `variable_cost` ψ and its `fixed_cost` f. Its volume at a place is the
+sum of its appeal to and from every other place, in which a quadrature replaces the many distances
+by a few weighted nodes. The mean cost between two places is
+T = Γ(1 + 1/θ) · (the sum of the modes' appeal)^(−1/θ).
 """
 
 import math
@@ -19,17 +17,22 @@ import pandas as pd
 import pyomo.environ as pyo
 
 from geography import ModeCost, mode_choice_costs, mode_shares
-from mpec import templates
+from mpec.algebra.templates import templates
 from mpec.arrays import Flags, Floats
 from mpec.errors import InputError, listing, suggestion
 
-# Published shares are rounded, so they may miss 1 by this much.
-ROUNDING = 0.02
+# Nodes are spaced evenly up to this share of the range, and geometrically beyond it, because a
+# steep decay leaves only the nearest places in the sum.
+EVEN_SPAN = 0.01
+# The width over which a pair passes from below a percentile to above it, in standard deviations.
+PERCENTILE_SMOOTHING = 0.05
+# Keeps T above 1 although Ipopt meets a constraint only to its tolerance.
+COST_MARGIN = 1e-7
 
 
 @dataclass(frozen=True)
 class Network:
-    """`distance` is by mode, destination and origin, and infinite from a place to itself."""
+    """Checked distances, by mode, destination and origin. From a place to itself there is no way."""
 
     modes: list[str]
     places: pd.Index
@@ -95,14 +98,15 @@ class Network:
 
 
 def square(matrix: pd.DataFrame, places: pd.Index, what: str) -> Floats:
-    """In the order of `places`, and infinite on the diagonal."""
+    """A checked matrix in the order of `places`, and infinite on the diagonal."""
     for labels in (matrix.index, matrix.columns):
         require_known(labels, places, "place", what)
         if absent := [place for place in places if place not in labels]:
             raise InputError(f"The {what} lack {listing(absent)}. Give each a row and a column.")
     values = numbers(matrix.loc[places, places], what)
     np.fill_diagonal(values, np.inf)
-    for row, column in np.argwhere(~(values >= 0))[:1]:
+    if len(wrong := np.argwhere(~(values >= 0))):
+        row, column = wrong[0]
         raise InputError(
             f"The {what} have {values[row, column]:g} from {places[column]} to {places[row]}. "
             "Give zero or more, or inf for no way."
@@ -111,6 +115,7 @@ def square(matrix: pd.DataFrame, places: pd.Index, what: str) -> Floats:
 
 
 def numbers(table: pd.DataFrame, what: str) -> Floats:
+    """A table as floats, with NaN for what is missing."""
     try:
         return table.astype("Float64").to_numpy(float, copy=True, na_value=np.nan)
     except (TypeError, ValueError) as error:
@@ -118,38 +123,14 @@ def numbers(table: pd.DataFrame, what: str) -> Floats:
 
 
 def require_known(names: Iterable[Any], known: Iterable[Any], kind: str, what: str) -> None:
+    """Refuse `names` that repeat or are not `known`."""
     given, choices = pd.Index(list(names)), pd.Index(list(known))
     if given.has_duplicates:
         twice = listing(given[given.duplicated()])
         raise InputError(f"The {what} have the {kind} {twice} twice. Keep one.")
-    for name in given[~given.isin(choices)].tolist()[:1]:
-        hint = suggestion(str(name), map(str, choices))
-        raise InputError(f"The {what} have the unknown {kind} {name!r}. {hint}")
-
-
-def require_shares(shares: Floats, where: str) -> None:
-    """Missing shares may make up whatever the others leave."""
-    if (shares < 0).any():
-        raise InputError(f"A share {where} is negative. Leave out a share that is not known.")
-    total = np.nansum(shares)
-    if total > 1 + ROUNDING or (total < 1 - ROUNDING and not np.isnan(shares).any()):
-        raise InputError(
-            f"The shares {where} sum to {total:g}, not 1. Give fractions of the trade by these "
-            "modes, not percentages or tonnes."
-        )
-
-
-def require_enough(targets: int, parameters: int, remedy: str) -> None:
-    if targets < parameters:
-        raise InputError(
-            f"{parameters} costs are not identified by {targets} independent "
-            f"target{'s' * (targets != 1)}, since shares sum to 1. {remedy}"
-        )
-
-
-# Nodes are spaced evenly up to this share of the range, and geometrically beyond it, because a
-# steep decay leaves only the nearest places in the sum.
-NEAR = 0.01
+    if unknown := given[~given.isin(choices)].tolist():
+        hint = suggestion(str(unknown[0]), map(str, choices))
+        raise InputError(f"The {what} have the unknown {kind} {unknown[0]!r}. {hint}")
 
 
 def condense(distances: Floats, nodes: int) -> tuple[Floats, Floats]:
@@ -157,7 +138,7 @@ def condense(distances: Floats, nodes: int) -> tuple[Floats, Floats]:
     values, counts = np.unique(distances, return_counts=True)
     if len(values) <= nodes:
         return values, counts.astype(float)
-    unit = NEAR * (values[-1] - values[0])
+    unit = EVEN_SPAN * (values[-1] - values[0])
     points = np.log1p((values - values[0]) / unit)
     basis = np.sqrt(counts / counts.sum())[None, :]
     while len(basis) < nodes:  # Lanczos's iteration.
@@ -171,13 +152,8 @@ def condense(distances: Floats, nodes: int) -> tuple[Floats, Floats]:
     return values[0] + unit * np.expm1(roots), counts.sum() * vectors[0] ** 2
 
 
-# The width over which a pair passes from below a percentile to above it, in standard deviations.
-SMOOTHING = 0.05
-# Keeps T above 1 although Ipopt meets a constraint only to its tolerance.
-MARGIN = 1e-7
-
-
 def declare(network: Network) -> Any:
+    """A Pyomo model with the modes and their costs."""
     m = pyo.ConcreteModel(name="modes")
     m.modes = pyo.Set(initialize=network.modes)
     m.elasticity = pyo.Param(initialize=network.elasticity)
@@ -187,17 +163,19 @@ def declare(network: Network) -> Any:
 
 
 def appeal(m: Any, mode: str, distance: Any) -> Any:
+    """The appeal of a mode over a distance."""
     theta = m.elasticity.value
     return pyo.exp(-theta * (m.variable_cost[mode] * distance + m.fixed_cost[mode]))
 
 
 def log_cost(m: Any, appeals: Iterable[Any]) -> Any:
+    """The logarithm of T, from the modes' appeal."""
     theta = m.elasticity.value
     return math.lgamma(1 + 1 / theta) - pyo.log(sum(list(appeals))) / theta
 
 
 def add_shares(m: Any, network: Network, places: Iterable[int], nodes: int) -> None:
-    """`share` by a place's position and mode. Each volume is a sum of at most `nodes` terms."""
+    """Add `share`, by a place's position and mode. Each volume has at most `nodes` terms."""
     m.places = pyo.Set(initialize=list(places))
 
     @m.Expression(m.places, m.modes)
@@ -214,13 +192,13 @@ def add_shares(m: Any, network: Network, places: Iterable[int], nodes: int) -> N
 
 
 def add_least_cost(m: Any, network: Network) -> None:
-    """No T is below 1. A bound on each f is not enough, since a choice of modes lowers T."""
+    """Keep every T from 1 up. A bound on each f is not enough, as a choice of modes lowers T."""
     pairs = network.nearest_pairs()
 
     @m.Constraint(list(pairs))
     def cost_at_least_one(m: Any, pair: str) -> Any:
         ways = zip(m.modes, pairs[pair].tolist(), strict=True)
-        return log_cost(m, [appeal(m, mode, d) for mode, d in ways if d < math.inf]) >= MARGIN
+        return log_cost(m, [appeal(m, mode, d) for mode, d in ways if d < math.inf]) >= COST_MARGIN
 
 
 def add_percentiles(band: Any, distances: Floats, levels: Iterable[float]) -> list[Any]:
@@ -254,7 +232,7 @@ def add_percentiles(band: Any, distances: Floats, levels: Iterable[float]) -> li
     def counted(level: Any, p: Any) -> Any:
         # Unlike the logistic, this step has tails that neither overflow nor go flat.
         above = band.score[level] - deviation(p) / band.spread
-        return (1 + pyo.sin(pyo.atan(above / SMOOTHING))) / 2
+        return (1 + pyo.sin(pyo.atan(above / PERCENTILE_SMOOTHING))) / 2
 
     with templates():
 

@@ -1,10 +1,8 @@
-"""The result of fitting the modes' costs.
+"""Estimate each transport mode's variable and fixed cost from the modes' shares of trade.
 
-Fit the modes' costs to each place's shares, as Ma and Tang do.
-
-Fit the modes' costs to national figures, for where each place's shares are not public.
-
-Estimate from seeded starts, and tell the optima apart.
+The shares are each place's, as Ma and Tang have them, or national figures where those are not
+public. `mode_choice` has the equations. The searches set out from starts that are drawn on the
+scale of each mode's distances, and the best is fitted again until its quadrature is exact enough.
 """
 
 import logging
@@ -21,33 +19,40 @@ import pyomo.environ as pyo
 
 from geography import ModeCost
 from geography.costs import MODE_ELASTICITY
-from mpec import Estimate, InputError, Model, Solution, SolveError, Status, estimate
 from mpec.arrays import Floats
-from mpec.errors import listing
+from mpec.equilibrium.model import Model
+from mpec.equilibrium.solution import Solution, Status
+from mpec.errors import InputError, SolveError, listing
+from mpec.estimation.estimator import estimate
+from mpec.estimation.result import Estimate
 from mpec.study import mode_choice
 from mpec.study.mode_choice import (
     Network,
     numbers,
-    require_enough,
     require_known,
-    require_shares,
     square,
 )
 
 log = logging.getLogger(__name__)
 
 
+# Published shares are rounded, so they may miss 1 by this much.
+SHARE_ROUNDING = 0.02
 STARTS = 8
 # Starts are drawn between these: θ ψ times the mode's median distance, and θ f above its floor.
 DECAY, HANDICAP = (1.0, 12.0), (0.0, 3.0)
 # Optima are the same if log ψ and θ f agree this closely.
-SAME = 1e-3
+SAME_OPTIMUM = 1e-3
 # The terms in a place's volume, and the error in a share that they may cause.
 NODES, SHARE_ERROR = 10, 1e-6
 
 Costs = dict[str, ModeCost]
 # From the number of nodes to the model and its targets.
 Build = Callable[[int], tuple[Model, Mapping[str, float]]]
+# A pair counts as a given distance apart if it is within this share of it.
+DISTANCE_BAND = 0.05
+# The ends of a range of T, as percentiles, so that no single odd pair decides them.
+RANGE_ENDS = {"low": 0.01, "high": 0.99}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,7 +86,7 @@ def fit_place_shares(
     seed: int = 0,
     lowest_fixed: float | None = None,
 ) -> ModeFit:
-    """Least squares on each mode's share of each place's trade with all the others.
+    """The `ModeFit` to each mode's share of each place's trade, by least squares.
 
     Args:
         distances: A matrix for each mode, with inf for no way.
@@ -116,17 +121,19 @@ def fit_place_shares(
         if lowest_fixed is not None:
             return _with_lowest(costs, lowest_fixed)
         floor = network.free_fixed_cost
-        shortfall = mode_choice.MARGIN - math.log(network.least_cost(_with_lowest(costs, floor)))
+        shortfall = mode_choice.COST_MARGIN - math.log(
+            network.least_cost(_with_lowest(costs, floor))
+        )
         return _with_lowest(costs, floor + max(shortfall, 0))
 
-    return multistart(network, build, starts, seed, normalise)
+    return _multistart(network, build, starts, seed, normalise)
 
 
 def value_shares(tonnes: pd.DataFrame, value_per_tonne: Mapping[str, float]) -> pd.DataFrame:
-    """Each mode's share of the value that each place ships, from tonnes by place and mode.
+    """Each mode's share of the value that each place ships, from `tonnes` by place and mode.
 
-    A place with a missing cell has no known total, so all its shares are missing. So are those of
-    a place that ships nothing.
+    `value_per_tonne` is by mode. A place with a missing cell has no known total, so all its shares
+    are missing. So are those of a place that ships nothing.
     """
     prices = dict(value_per_tonne)
     for mode in tonnes.columns:
@@ -149,7 +156,7 @@ def _observed(network: Network, shares: pd.DataFrame) -> Floats:
     require_known(shares.columns, network.modes, "mode", "shares")
     observed = numbers(shares.reindex(index=network.places, columns=network.modes), "shares")
     for place, row in zip(network.places, observed, strict=True):
-        require_shares(row, f"of {place}")
+        _require_shares(row, f"of {place}")
     given, reached = ~np.isnan(observed), network.reached.T
     if (cut_off := given.any(axis=1) & ~reached.any(axis=1)).any():
         raise InputError(
@@ -157,7 +164,7 @@ def _observed(network: Network, shares: pd.DataFrame) -> Floats:
             "there. Correct the distances, or leave those shares out."
         )
     independent = np.minimum((given & reached).sum(axis=1), reached.sum(axis=1) - 1).clip(min=0)
-    require_enough(
+    _require_enough(
         int(independent.sum()), 2 * len(network.modes) - 1, "Give the shares of more places."
     )
     return observed
@@ -166,12 +173,6 @@ def _observed(network: Network, shares: pd.DataFrame) -> Floats:
 def _with_lowest(costs: Costs, lowest: float) -> Costs:
     present = min(cost.fixed for cost in costs.values())
     return {mode: ModeCost(c.variable, c.fixed - present + lowest) for mode, c in costs.items()}
-
-
-# A pair counts as a given distance apart if it is within this share of it.
-BAND = 0.05
-# The ends of a range of T, as percentiles, so that no single odd pair decides them.
-ENDS = {"low": 0.01, "high": 0.99}
 
 
 def fit_national(
@@ -184,7 +185,7 @@ def fit_national(
     starts: int = STARTS,
     seed: int = 0,
 ) -> ModeFit:
-    """Least squares on the modes' mean shares, and on the range of T at given distances.
+    """The `ModeFit` to the modes' mean shares and to ranges of T, by least squares.
 
     No fixed cost may be below −log Γ(1 + 1/θ), and no T below 1.
 
@@ -207,7 +208,7 @@ def fit_national(
     bands = {apart: _band(network, straight, apart) for apart in cost_ranges}
     for apart, ends in cost_ranges.items():
         targets |= dict(zip(_names(apart), _range(apart, ends), strict=True))
-    require_enough(len(targets) - 1, 2 * len(network.modes), "Give T's range at more distances.")
+    _require_enough(len(targets) - 1, 2 * len(network.modes), "Give T's range at more distances.")
 
     def build(nodes: int) -> tuple[Model, dict[str, float]]:
         m = mode_choice.declare(network)
@@ -222,15 +223,35 @@ def fit_national(
         }
         m.band = pyo.Block(list(bands))
         for apart, pairs in bands.items():
-            ends = mode_choice.add_percentiles(m.band[apart], pairs, ENDS.values())
+            ends = mode_choice.add_percentiles(m.band[apart], pairs, RANGE_ENDS.values())
             moments |= dict(zip(_names(apart), ends, strict=True))
         return Model(m, parameters=[m.variable_cost, m.fixed_cost], moments=moments), targets
 
-    return multistart(network, build, starts, seed)
+    return _multistart(network, build, starts, seed)
 
 
 def _names(apart: float) -> list[str]:
-    return [f"cost_{end}.{apart:.15g}" for end in ENDS]
+    return [f"cost_{end}.{apart:.15g}" for end in RANGE_ENDS]
+
+
+def _require_shares(shares: Floats, where: str) -> None:
+    """Missing shares may make up whatever the others leave."""
+    if (shares < 0).any():
+        raise InputError(f"A share {where} is negative. Leave out a share that is not known.")
+    total = np.nansum(shares)
+    if total > 1 + SHARE_ROUNDING or (total < 1 - SHARE_ROUNDING and not np.isnan(shares).any()):
+        raise InputError(
+            f"The shares {where} sum to {total:g}, not 1. Give fractions of the trade by these "
+            "modes, not percentages or tonnes."
+        )
+
+
+def _require_enough(targets: int, parameters: int, remedy: str) -> None:
+    if targets < parameters:
+        raise InputError(
+            f"{parameters} costs are not identified by {targets} independent "
+            f"target{'' if targets == 1 else 's'}, since shares sum to 1. {remedy}"
+        )
 
 
 def _share_targets(network: Network, shares: dict[str, float]) -> dict[str, float]:
@@ -238,7 +259,7 @@ def _share_targets(network: Network, shares: dict[str, float]) -> dict[str, floa
     values = numbers(pd.DataFrame([shares]).reindex(columns=network.modes), "shares")[0]
     if missing := [m for m, value in zip(network.modes, values, strict=True) if np.isnan(value)]:
         raise InputError(f"There is no share for {listing(missing)}. Give every mode one.")
-    require_shares(values, "of the modes")
+    _require_shares(values, "of the modes")
     return {f"share.{mode}": value for mode, value in zip(network.modes, values, strict=True)}
 
 
@@ -259,17 +280,17 @@ def _band(network: Network, straight: Floats, apart: float) -> Floats:
     if not (isinstance(apart, int | float | np.number) and 0 < apart < math.inf):
         raise InputError(f"A range of T is given at {apart!r} km. Give a positive number.")
     joined = np.isfinite(network.distance).any(axis=0)
-    pairs = network.distance[:, joined & (np.abs(straight - apart) <= BAND * apart)]
+    pairs = network.distance[:, joined & (np.abs(straight - apart) <= DISTANCE_BAND * apart)]
     if pairs.size == 0 or np.allclose(pairs, pairs[:, :1]):
         raise InputError(
-            f"There are {'too few' if pairs.size else 'no'} pairs within {BAND:.0%} of {apart:g} "
+            f"There are {'too few' if pairs.size else 'no'} pairs within {DISTANCE_BAND:.0%} of {apart:g} "
             f"km apart for T to have a range. Choose another distance, from "
             f"{straight[joined].min():.0f} to {straight[joined].max():.0f} km."
         )
     return pairs
 
 
-def multistart(
+def _multistart(
     network: Network,
     build: Build,
     starts: int,
@@ -295,7 +316,7 @@ def multistart(
         raise SolveError(_commonest(failures))
 
     optima = _distinct(network, found)
-    best = _sharpened(network, build, model, optima[0][0])
+    best = _refined(network, build, model, optima[0][0])
     optima[0][0] = best
     assert best.objective is not None
     rows = [
@@ -309,7 +330,7 @@ def multistart(
         objective=best.objective,
         optima=pd.DataFrame(rows),
         failed=len(failures),
-        binding=(*best.binding, *_beaten(best.objective, failures)),
+        binding=(*best.binding, *_closer_failure(best.objective, failures)),
     )
 
 
@@ -325,7 +346,7 @@ def _starts(network: Network, model: Model, count: int, seed: int) -> Iterator[d
         yield {name: value for name, value in drawn.items() if not model.parameters[name].fixed}
 
 
-def _sharpened(network: Network, build: Build, model: Model, best: Estimate) -> Estimate:
+def _refined(network: Network, build: Build, model: Model, best: Estimate) -> Estimate:
     """Fit again with more nodes, until the shares are those of the sums over all pairs."""
     nodes = NODES
     while nodes < 2 * len(network.places):
@@ -352,7 +373,7 @@ def _distinct(network: Network, found: list[Estimate]) -> list[list[Estimate]]:
     groups: list[list[Estimate]] = []
     for result in sorted(found, key=lambda result: result.objective or 0):
         for group in groups:
-            if np.abs(position(group[0]) - position(result)).max() < SAME:
+            if np.abs(position(group[0]) - position(result)).max() < SAME_OPTIMUM:
                 group.append(result)
                 break
         else:
@@ -366,19 +387,21 @@ def _commonest(failures: list[Solution]) -> Solution:
     return replace(typical, message=f"All {len(failures)} starts failed. {typical.message}")
 
 
-def _beaten(objective: float, failures: list[Solution]) -> list[str]:
+def _closer_failure(objective: float, failures: list[Solution]) -> list[str]:
     """A cost that runs off to zero or infinity has no optimum, yet may fit better than any."""
     closer = [
         failure
         for failure in failures
         if failure.max_residual < 1e-6
         and failure.objective is not None
-        and failure.objective < (1 - SAME) * objective - 1e-12
+        and failure.objective < (1 - SAME_OPTIMUM) * objective - 1e-12
     ]
+    if not closer:
+        return []
+    closest = min(closer, key=lambda failure: failure.objective or 0)
     return [
-        f"A start that failed had reached a closer fit, of {failure.objective:.4g} against "
-        f"{objective:.4g}, so this optimum is only local. {failure.message}"
-        for failure in sorted(closer, key=lambda failure: failure.objective or 0)[:1]
+        f"A start that failed had reached a closer fit, of {closest.objective:.4g} against "
+        f"{objective:.4g}, so this optimum is only local. {closest.message}"
     ]
 
 

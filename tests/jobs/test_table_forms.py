@@ -4,7 +4,8 @@ import pandas as pd
 import pytest
 
 import mpec
-from mpec.study.places import open_places, read_economy
+from mpec.models.cities.study import read_economy
+from mpec.study.places import open_places
 from mpec.study.targets import read_targets
 
 
@@ -18,18 +19,18 @@ def as_matrix(run, symmetric=False):
 
 
 def test_a_square_matrix_of_costs_must_say_which_way_it_runs(run, edit):
-    clean = read_economy(mpec.load_run(run)).cost_between()
+    clean = read_economy(mpec.Inputs(mpec.load_run(run))).cost_between()
     as_matrix(run)
     with pytest.raises(mpec.InputError, match=r"a square matrix.* matrix = \{ rows"):
-        read_economy(mpec.load_run(run))
+        read_economy(mpec.Inputs(mpec.load_run(run)))
     keys = 'matrix = { rows = "destination", columns = "origin", values = "cost" }'
     edit(run, "[costs]", f"[costs]\n{keys}")
-    assert (read_economy(mpec.load_run(run)).cost_between() == clean).all()
+    assert (read_economy(mpec.Inputs(mpec.load_run(run))).cost_between() == clean).all()
 
 
 def test_a_symmetric_matrix_need_not(run):
     matrix = as_matrix(run, symmetric=True)
-    economy = read_economy(mpec.load_run(run))
+    economy = read_economy(mpec.Inputs(mpec.load_run(run)))
     expected = matrix.loc[economy.places, economy.places].fillna(1).to_numpy()
     assert (economy.cost_between() == expected).all()
 
@@ -37,14 +38,17 @@ def test_a_symmetric_matrix_need_not(run):
 def test_a_total_is_not_taken_for_a_place(command, run, out, edit):
     edit(run.with_name("places.csv"), "Ash,", "Total,12000000,,\nAsh,")
     assert "line 2: 'Total' seems to be a total" in command("solve", run, "--out", out, status=2)
-    assert len(read_economy(mpec.load_run(run, overrides=["places.totals=drop"])).places) == 4
+    assert (
+        len(read_economy(mpec.Inputs(mpec.load_run(run, overrides=["places.totals=drop"]))).places)
+        == 4
+    )
 
 
 def test_a_place_with_costs_may_be_named_total(run, caplog):
-    clean = read_economy(mpec.load_run(run))
+    clean = read_economy(mpec.Inputs(mpec.load_run(run)))
     for path in run.parent.glob("*.csv"):  # Ash is even as large as the others together.
         path.write_text(path.read_text().replace("Ash", "Total"))
-    economy = read_economy(mpec.load_run(run))
+    economy = read_economy(mpec.Inputs(mpec.load_run(run)))
     assert list(economy.places) == ["Total", *clean.places[1:]]
     assert (economy.cost_between() == clean.cost_between()).all()
     assert 'totals = "keep"' in caplog.text

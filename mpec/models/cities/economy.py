@@ -1,6 +1,7 @@
-"""The data of the cities model: who lives where, and how far apart the places are.
+"""The data and the parameters of the cities model.
 
-The parameters of the cities model, with the paper's values (Tables 2 and 4) as defaults.
+An economy says who lives where, and how far apart the places are. The parameters' defaults are the
+paper's (Tables 2 and 4). A lever is a parameter that only experiments move.
 """
 
 from collections.abc import Collection, Mapping
@@ -18,7 +19,7 @@ from mpec.study.places import require_connected
 
 @dataclass(frozen=True)
 class World:
-    """The rest of the world: one more place that trades, but that nobody leaves or moves to."""
+    """The rest of the world, by `id` and `population`: it trades, but nobody moves there."""
 
     id: str
     population: float
@@ -26,7 +27,8 @@ class World:
 
 @dataclass(frozen=True)
 class Economy:
-    """
+    """The data of the cities model.
+
     Args:
         population: Each city's initial population in persons, indexed by its id.
         costs: The geographic cost T, with destinations as rows and origins as columns. It covers
@@ -71,18 +73,22 @@ class Economy:
 
     @property
     def cities(self) -> list[str]:
+        """The cities' ids."""
         return list(self.population.index)
 
     @property
     def places(self) -> list[str]:
+        """The cities' ids, and then the world's."""
         return self.cities + ([self.world.id] if self.world else [])
 
     @property
     def national_population(self) -> float:
+        """The persons in all the cities."""
         return float(self.population.sum())
 
     @property
     def unit_wage_place(self) -> str:
+        """The place whose wage is 1."""
         return self.population.idxmax() if self.numeraire is None else self.numeraire
 
     def cost_between(self) -> np.typing.NDArray[np.float64]:
@@ -103,7 +109,8 @@ class Economy:
 
 
 def _require_positive(what: str, values: pd.Series) -> None:
-    for place, value in values[~(np.isfinite(values) & (values > 0))].head(1).items():
+    if len(wrong := values[~(np.isfinite(values) & (values > 0))]):
+        place, value = wrong.index[0], wrong.iloc[0]
         raise InputError(f"The {what} of {place} is {value:g}. It must be a positive number.")
 
 
@@ -111,6 +118,8 @@ SHARE = (0.0, 1.0)
 
 
 class Declared(NamedTuple):
+    """A scalar parameter: its symbol, the paper's value, and whether the paper estimates it."""
+
     symbol: str
     default: float
     estimated: bool = False
@@ -171,7 +180,7 @@ def declare_parameters(m: Any, given: Mapping[str, Any], has_world: bool) -> lis
 
 
 def declare_levers(m: Any, levers: Collection[str]) -> list[Any]:
-    """What only experiments move. At 1 they leave the model as it is."""
+    """Add the `levers` to `m`, and return those that are parameters. At 1 they change nothing."""
     if "quota" in levers:
         m.gate = pyo.Var(m.cities, within=pyo.PositiveReals, initialize=1.0, doc="A factor on δ")
         m.no_quota = pyo.Constraint(m.cities, rule=lambda m, i: pyo.log(m.gate[i]) == 0)

@@ -1,11 +1,9 @@
-"""How well the baseline fits data that it was not estimated on: the paper's Figure 3.
+"""Named experiments that set the baseline beside a user's own observations on the cities.
 
-The regressions of Table 6, with a simulated inflow as the instrument for the observed one.
-
-The simulation knows only the initial populations and the costs between cities. It has no foreign
-trade and no barriers, and its parameters are not estimates, so no observed flow shapes it.
-
-A user's own observations on the cities, for an experiment.
+`untargeted_fit` is the paper's Figure 3. `migration_iv` gives the regressions of its Table 6, with
+a simulated inflow as the instrument for the observed one. That simulation knows only the initial
+populations and the costs between cities. It has no foreign trade and no barriers, and its
+parameters are not estimates, so no observed flow shapes it.
 """
 
 from collections.abc import Iterable
@@ -14,19 +12,34 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mpec import Bundle, InputError, Lab, SolveError, regress, solve
 from mpec.algebra import evaluate
-from mpec.errors import listing, suggestion
+from mpec.equilibrium.solve import solve
+from mpec.errors import InputError, SolveError, listing, suggestion
+from mpec.estimation.regression.regress import regress
+from mpec.experiments.results import Bundle
 from mpec.models.cities.economy import Economy
 from mpec.models.cities.equations import migrants
 from mpec.models.cities.model import equilibrium_model, outcomes
+from mpec.study.lab import Lab
 from mpec.study.places import ENDS
 
 CITIES, FLOWS, GROUPS = "cities", "flows", "groups"
-NOTE = (
+FIT_NOTE = (
     "Each figure compares logs of shares, so units and overall growth do not matter. The benchmark "
     "knows only the initial populations: a city's share of them, or the product of two for a flow."
 )
+# The paper's footnote 20.
+INSTRUMENT_PARAMETERS = {
+    "taste_scale": 0.003,
+    "entry_cost": 2.0,
+    "trade_cost": 1.5,
+    "congestion_elasticity": 3.0,
+    "congestion": 150.0,
+}
+MIGRATION_COSTS = {"migration_cost_before": 0.5, "migration_cost_after": 0.02}
+BEFORE, AFTER = "_before", "_after"
+# The usual rule of thumb for a first stage.
+WEAK_F = 10.0
 
 
 def untargeted_fit(economy: Economy, lab: Lab) -> Bundle:
@@ -48,14 +61,14 @@ def untargeted_fit(economy: Economy, lab: Lab) -> Bundle:
     if flows:
         tables["flows"] = ("Shares of all moves", shares[FLOWS])
     totals = fit["correlation"].add_suffix("_correlation").to_dict()
-    return Bundle(tables=tables, totals=totals, notes=(NOTE,))
+    return Bundle(tables=tables, totals=totals, notes=(FIT_NOTE,))
 
 
 def _places(economy: Economy, lab: Lab) -> dict[str, pd.DataFrame]:
     solved = outcomes(lab.result.model, economy).loc[economy.cities]
     predicted = {"population": solved["population"], "gdp": solved["population"] * solved["wage"]}
     names = [name for name in predicted if lab.inputs.has(CITIES, name)] or ["population"]
-    data = by_city(economy, lab, CITIES, names)
+    data = _by_city(economy, lab, CITIES, names)
     return {
         name: pd.DataFrame(
             {"data": data[name], "model": predicted[name], "benchmark": economy.population}
@@ -68,7 +81,7 @@ def _flows(economy: Economy, lab: Lab) -> pd.DataFrame:
     """Between different cities, or different groups of them."""
     groups = _groups(economy, lab)
     rows = lab.inputs.table(FLOWS, keys=ENDS, numbers="persons", may_be_empty=True)
-    rows = about(lab, FLOWS, rows, ENDS, groups.unique())
+    rows = _about(lab, FLOWS, rows, ENDS, groups.unique())
     good = rows["persons"].isna() | ((rows["persons"] >= 0) & np.isfinite(rows["persons"]))
     lab.inputs.require(FLOWS, good, "persons", "it is {}, but must be finite and not negative")
     data = rows[rows["origin"] != rows["destination"]].set_index(ENDS)["persons"]
@@ -119,28 +132,15 @@ def _fit(shares: pd.DataFrame) -> dict[str, float]:
     return found
 
 
-# The paper's footnote 20.
-PARAMETERS = {
-    "taste_scale": 0.003,
-    "entry_cost": 2.0,
-    "trade_cost": 1.5,
-    "congestion_elasticity": 3.0,
-    "congestion": 150.0,
-}
-MIGRATION_COSTS = {"migration_cost_before": 0.5, "migration_cost_after": 0.02}
-TABLE, BEFORE, AFTER = "cities", "_before", "_after"
-WEAK = 10.0
-
-
 def migration_iv(economy: Economy, lab: Lab) -> Bundle:
     """Regress cities' growth on their inflows, with the model's inflows as the instrument."""
-    observed = _observed(economy, lab) if lab.inputs.has(TABLE) else None
+    observed = _observed(economy, lab) if lab.inputs.has(CITIES) else None
     places = pd.DataFrame({"instrument": _instrument(economy, lab), "remoteness": _remote(economy)})
     places = places.rename_axis("id")
     tables = {"places": ("The simulated inflow, as a change in log population", places)}
     if observed is None:
         note = (
-            f"Only the instrument is computed. For the regressions, add --set tables.{TABLE}=FILE."
+            f"Only the instrument is computed. For the regressions, add --set tables.{CITIES}=FILE."
         )
         return Bundle(tables=tables, notes=(note,))
     table, notes = _regressions(*observed, places)
@@ -151,7 +151,7 @@ def migration_iv(economy: Economy, lab: Lab) -> Bundle:
 
 
 def _instrument(economy: Economy, lab: Lab) -> pd.Series:
-    values = {name: lab.inputs.option(name, value) for name, value in PARAMETERS.items()}
+    values = {name: lab.inputs.option(name, value) for name, value in INSTRUMENT_PARAMETERS.items()}
     costs = [lab.inputs.option(name, value) for name, value in MIGRATION_COSTS.items()]
     closed = replace(economy, world=None, numeraire=None)
     sizes = []
@@ -180,16 +180,16 @@ def _remote(economy: Economy) -> pd.Series:
 
 def _observed(economy: Economy, lab: Lab) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The changes in logs, with `population` among them, and the logs of the controls."""
-    names = [name.casefold() for name in lab.inputs.columns(TABLE)]
+    names = [name.casefold() for name in lab.inputs.columns(CITIES)]
     changing = [name.removesuffix(AFTER) for name in names if name.endswith(AFTER)]
     changing = list(dict.fromkeys(["population", *changing]))
     initial = [name.removesuffix(BEFORE) for name in names if name.endswith(BEFORE)]
     controls = ["population", *(name for name in initial if name not in changing)]
     columns = [name + end for name in changing for end in (BEFORE, AFTER)]
-    logs = np.log(by_city(economy, lab, TABLE, [*columns, *(x + BEFORE for x in controls[1:])]))
+    logs = np.log(_by_city(economy, lab, CITIES, [*columns, *(x + BEFORE for x in controls[1:])]))
     if len(changing) < 2:
         raise InputError(
-            f"{lab.run.path}: the table '{TABLE}' has no outcome. Give it two columns such as "
+            f"{lab.run.path}: the table '{CITIES}' has no outcome. Give it two columns such as "
             f"firms{BEFORE} and firms{AFTER}."
         )
     changes = {name: logs[name + AFTER] - logs[name + BEFORE] for name in changing}
@@ -216,7 +216,7 @@ def _regressions(
                 found[outcome, method, kind] = table.rename(terms | {"Intercept": "constant"})
                 where = f"{outcome}, {'with' if kind == 'all' else 'without'} controls"
                 notes += [f"{where}: {note}" for note in fit.notes]
-                if strength < WEAK:
+                if strength < WEAK_F:
                     notes.append(
                         f"{where}: the instrument is weak, with an F of {strength:.3g}, so neither "
                         "the IV estimate nor its error can be trusted."
@@ -225,10 +225,10 @@ def _regressions(
     return pd.concat(found, names=names), tuple(dict.fromkeys(notes))
 
 
-def by_city(economy: Economy, lab: Lab, name: str, columns: list[str]) -> pd.DataFrame:
+def _by_city(economy: Economy, lab: Lab, name: str, columns: list[str]) -> pd.DataFrame:
     """Positive numbers from the table `name`, with a row for every city. What is absent is NaN."""
     rows = lab.inputs.table(name, keys="id", numbers=columns, may_be_empty=True)
-    rows = about(lab, name, rows, ["id"], economy.cities)
+    rows = _about(lab, name, rows, ["id"], economy.cities)
     for column in columns:
         good = rows[column].isna() | ((rows[column] > 0) & np.isfinite(rows[column]))
         lab.inputs.require(
@@ -237,7 +237,7 @@ def by_city(economy: Economy, lab: Lab, name: str, columns: list[str]) -> pd.Dat
     return rows.set_index("id").reindex(economy.cities)
 
 
-def about(
+def _about(
     lab: Lab, name: str, rows: pd.DataFrame, keys: list[str], known: Iterable[str]
 ) -> pd.DataFrame:
     """The rows that the option `exclude` does not name. Each must be about a known place."""
@@ -245,8 +245,8 @@ def about(
     for key in keys:
         lab.inputs.require(name, rows[key].notna(), key, "it is empty. Fill it in")
         good = rows[key].isin([*known, *excluded])
-        for stranger in rows[key][~good][:1]:
-            hint = suggestion(stranger, known).replace("{", "{{").replace("}", "}}")
+        if not good.all():
+            hint = suggestion(rows[key][~good].iloc[0], known).replace("{", "{{").replace("}", "}}")
             complaint = f"the model has no '{{}}'. {hint} Or list it in options.exclude"
             lab.inputs.require(name, good, key, complaint)
     named = [each for each in excluded if rows[keys].eq(each).any(axis=None)]

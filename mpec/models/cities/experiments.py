@@ -1,36 +1,129 @@
-"""What migration did, found by undoing it: section 4.1, and the start of section 4.3.
+"""The counterfactuals of the paper's section 4, as `docs/china-experiments.md` describes them.
 
-The large cities' barriers, and their best sizes: section 4.2.
-
-Cheaper trade, and how much of its gain comes through migration and entry: section 4.3.
-
-Section 4 of the paper, as named experiments. `docs/china-experiments.md` describes each.
+They run on a model with levers (see `economy`), and measure welfare by city and for the nation. In
+turn: what migration did (4.1); the large cities' barriers and best sizes (4.2); cheaper trade, and
+how much of its gain comes through migration and entry (4.3).
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
+from pyomo.core.expr import SumExpression
 
-from mpec import Bundle, Change, Experiment, InputError, Lab, solve
-from mpec.errors import suggestion
+from mpec.algebra import evaluate
+from mpec.equilibrium.model import Model
+from mpec.equilibrium.solve import solve
+from mpec.errors import InputError, suggestion
+from mpec.experiments.baseline import Baseline
+from mpec.experiments.change import Change
+from mpec.experiments.results import Bundle, Experiment
 from mpec.models.cities.economy import Economy
 from mpec.models.cities.evidence import migration_iv, untargeted_fit
-from mpec.models.cities.model import (
-    ENTRY,
-    MIGRATION,
-    UNCHANGED,
-    baseline_of,
-    counterfactual_model,
-    measures,
-    quota,
-)
+from mpec.models.cities.model import equilibrium_model
+from mpec.study.lab import Lab
 
+LEVERS = ("entry", "quota", "mobility")
+# What to `hold` in a `Change`, so that no firm enters or leaves, or so that nobody moves anew.
+ENTRY = {"entrants": "free_entry"}
+MIGRATION = {"population": "migration", "stay_rate": "staying"}
+# A relative change below this is the solver's rounding.
+UNCHANGED = 1e-9
 STAY, MOVE = {"mobility": 0.0}, {"mobility": 1.0}
 LOCAL = ("population", "real_wage", "real_income", "congestion", "welfare")
 NATIONAL = ("real_wage", "real_income", "congestion", "welfare", "expected_utility")
-EACH_END = 10
+CITIES_AT_EACH_END = 10
+LARGE_CITIES, MOST_OWN_BARRIERS = 4, 8
+# A city that lets in fewer than this share of its migrants has an all but infinite barrier.
+FEWEST_ADMITTED = 0.1
+QUOTA_NOTE = (
+    "The city sets its size, and its barrier adjusts to keep it. Where a larger size goes with a "
+    "higher barrier, no fixed barrier would keep it there."
+)
+# The rows of the paper's Table 8, each with the parts that add up to it.
+TRADE_ROWS = {
+    "benchmark": ["total"],
+    "no migration": ["direct", "entry"],
+    "no entry": ["direct", "migration"],
+    "neither": ["direct"],
+}
+TRADE_COLUMNS = ("real_wage", "real_income", "welfare")
+
+
+def quota(city: str) -> dict[str, str]:
+    """What to `hold`, so that the city's barrier adjusts to give it a chosen population."""
+    return {f"population.{city}": "no_quota"}
+
+
+def counterfactual_model(
+    solved: Model, economy: Economy, levers: Collection[str] = LEVERS
+) -> Model:
+    """The model for experiments on `economy`, with the parameters and the values in `solved`.
+
+    Each lever costs time: the three together make a step about 2.5 times as slow.
+    """
+    model = equilibrium_model(economy, solved.parameter_values(), levers=levers)
+    old, new = solved.pyomo, model.pyomo
+    # It normalises an estimate, and would forbid an experiment to change one barrier.
+    new.del_component("barrier_level")
+    for family in old.component_objects(pyo.Var):
+        for index, variable in family.items():
+            new.component(family.name)[index].set_value(variable.value, skip_validation=True)
+    if "entry" in levers:
+        entrants = [old.component(f"entrants_{sector}")[place] for sector, place in new.entrants]
+        for variable, value in zip(new.entrants.values(), evaluate(entrants).tolist(), strict=True):
+            variable.set_value(value)
+    return model
+
+
+def baseline_of(model: Model, economy: Economy, lab: Lab) -> Baseline:
+    """The lab's baseline on this `model`, with the cities' own measures."""
+    return lab.baseline(model, partial(measures, economy), summary)
+
+
+def measures(economy: Economy, m: Any) -> dict[str, Any]:
+    """The outcomes by city, and for the nation as means over its people. Sizes are in persons."""
+    cities, persons = economy.cities, economy.national_population
+
+    def total(terms: Any) -> Any:
+        return SumExpression([terms(i) for i in cities])
+
+    def mean(quantity: Any) -> Any:
+        return total(lambda i: m.population[i] * quantity[i])
+
+    income = total(lambda i: m.earnings[i] * m.population[i])
+    # The logit's inclusive value, which nets out the costs of moving and counts tastes.
+    expected = {i: m.utility[i] - m.taste_scale * pyo.log(m.stay_rate[i]) for i in cities}
+    found = {
+        "welfare": m.utility,
+        "population": {i: persons * m.population[i] for i in cities},
+        "real_wage": {i: m.real_wage[i] for i in cities},
+        "congestion": m.crowding,
+        "real_income": m.real_income,
+        "expected_utility": expected,
+        "firms": {i: persons * m.operating[i] for i in cities},
+        "national_welfare": mean(m.utility),
+        "national_real_wage": mean(m.real_wage),
+        "national_congestion": mean(m.crowding),
+        "national_real_income": mean(m.real_income),
+        "national_expected_utility": total(lambda i: m.initial_population[i] * expected[i]),
+        "migration_rate": total(lambda i: (1 - m.stay_rate[i]) * m.initial_population[i]),
+        "internal_trade": total(lambda i: m.spending_t[i] - m.home_sales[i] - m.exports[i])
+        / income,
+    }
+    if economy.world:
+        found["openness"] = total(lambda i: m.exports[i] + m.imports[i]) / income
+    return found
+
+
+def summary(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str, float]:
+    """How many cities gain welfare, and how many lose it."""
+    change = (after["welfare"] - before["welfare"]) / np.abs(before["welfare"])
+    winners, losers = change > UNCHANGED, change < -UNCHANGED
+    return {"winners": int(winners.sum()), "losers": int(losers.sum())}
 
 
 def no_migration(economy: Economy, lab: Lab) -> Bundle:
@@ -125,16 +218,7 @@ def _ends(before: pd.DataFrame, after: pd.DataFrame) -> pd.DataFrame:
             "population_pct": 100 * (after["population"] / before["population"] - 1),
         }
     ).sort_values("welfare_pct", ascending=False)
-    return table.drop(table.index[EACH_END:-EACH_END])
-
-
-LARGE_CITIES, MOST_OWN_BARRIERS = 4, 8
-# A city that lets in fewer than this share of its migrants has an all but infinite barrier.
-FEWEST_ADMITTED = 0.1
-QUOTA_NOTE = (
-    "The city sets its size, and its barrier adjusts to keep it. Where a larger size goes with a "
-    "higher barrier, no fixed barrier would keep it there."
-)
+    return table.drop(table.index[CITIES_AT_EACH_END:-CITIES_AT_EACH_END])
 
 
 def barriers(economy: Economy, lab: Lab) -> Bundle:
@@ -258,16 +342,6 @@ def _known(economy: Economy, lab: Lab, option: str, city: str) -> str:
     return city
 
 
-# The rows of the paper's Table 8, each with the parts that add up to it.
-ROWS = {
-    "benchmark": ["total"],
-    "no migration": ["direct", "entry"],
-    "no entry": ["direct", "migration"],
-    "neither": ["direct"],
-}
-COLUMNS = ("real_wage", "real_income", "welfare")
-
-
 def internal_trade(economy: Economy, lab: Lab) -> Bundle:
     """Cut the cost of trade between cities by 10%, and split the gain into migration and entry."""
     factor = _factor(lab)
@@ -299,8 +373,8 @@ def _split(lab: Lab, factors: dict[str, float], economy: Economy) -> Bundle:
         change=Change(scale=factors), channels=channels, jump=lab.may_jump
     )
     parts = found.totals["pct"].xs("one at a time", level="method").unstack("name")
-    parts = parts[[f"national_{name}" for name in COLUMNS]].add_suffix("_pct")
-    table = pd.DataFrame({row: parts.loc[names].sum() for row, names in ROWS.items()}).T
+    parts = parts[[f"national_{name}" for name in TRADE_COLUMNS]].add_suffix("_pct")
+    table = pd.DataFrame({row: parts.loc[names].sum() for row, names in TRADE_ROWS.items()}).T
     title = "The gains, with migration and entry at work or held at their baseline"
     return Bundle(found, tables={"channels": (title, table.rename_axis("case"))})
 

@@ -1,11 +1,10 @@
-"""The migration moments of the paper's Table 3, from a census of where people lived and live.
+"""Micro data for the cities model: a real census, or surveys simulated from a solved model.
 
-Simulated micro data from a solved cities model, after the paper's appendix C.2.
-
-Four independent surveys give the twenty moments of Table 3. Each converges to the model's own
-moment as it grows. The census and the firm survey are redrawn as in the paper. The paper redraws
-cities to count firms, which changes the model's moment too; here blocks are drawn within the same
-cities. It takes openness and the world's size as exact; here they are surveyed.
+A census of where people lived and live gives the migration moments of the paper's Table 3. After
+its appendix C.2, four independent simulated surveys give all twenty, and each converges to the
+model's own moment as it grows. The census and the firm survey are redrawn as in the paper. The
+paper redraws cities to count firms, which changes the model's moment too; here blocks are drawn
+within the same cities. It takes openness and the world's size as exact; here they are surveyed.
 """
 
 from collections.abc import Sequence
@@ -17,16 +16,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpec import Model
 from mpec.algebra import evaluate
 from mpec.arrays import Floats, Indices
 from mpec.equilibrium import residuals
+from mpec.equilibrium.model import Model
 from mpec.equilibrium.system import System
 from mpec.errors import InputError, listing, suggestion
 from mpec.estimation.samples import Sample, amounts, labels, refuse
 from mpec.models.cities import equations
 from mpec.models.cities.economy import Economy
 from mpec.models.cities.model import FIRM_CITIES, FIRMS_UNIT, GROUP_SIZES
+
+__all__ = ["Sizes", "census_sample", "simulate_census", "simulate_samples"]
+BLOCKS_IN_A_CITY = 1000
+# Of log earnings within a place.
+EARNINGS_SPREAD = 0.7
 
 
 def census_sample(
@@ -38,7 +42,7 @@ def census_sample(
     draws: int | None = None,
     seed: int = 0,
 ) -> Sample:
-    """A census, redrawn within each city of origin as in the paper's appendix C.2.
+    """A census as a `Sample`, redrawn within each city of origin as in the paper's appendix C.2.
 
     Args:
         table: The columns `origin`, `destination` and `persons`, the number who were interviewed.
@@ -48,6 +52,8 @@ def census_sample(
         inflow: The cities whose inflow rates are targets.
         remove_noise: Sampling noise widens the spreads and weakens the correlation, with hundreds
             of cities by more than a standard error. Take its variance out of them.
+        draws: How many redraws give the covariance.
+        seed: Decides the redraws.
     """
     if not isinstance(table, pd.DataFrame) or table.empty:
         raise InputError("A census is a DataFrame with rows of origin, destination and persons.")
@@ -172,16 +178,9 @@ def _check(flows: pd.DataFrame, population: pd.Series) -> None:
         )
 
 
-__all__ = ["Sizes", "census_sample", "simulate_census", "simulate_samples"]
-
-BLOCKS_IN_A_CITY = 1000
-# Of log earnings within a place.
-EARNINGS_SPREAD = 0.7
-
-
 @dataclass(frozen=True)
 class Sizes:
-    """Persons in the census, firms surveyed, blocks in each city, and earners in each country."""
+    """The surveys' sizes: `persons` in the census, `firms`, `blocks` a city, `earners` a country."""
 
     persons: int = 2_500_000
     firms: int = 12_000
@@ -201,7 +200,11 @@ def simulate_samples(
     draws: int | None = None,
     seed: int = 0,
 ) -> list[Sample]:
-    """Targets for `estimate`, with an inflow rate for each city whose barrier is estimated."""
+    """Surveys of a solved `model` of `economy`, as targets for `estimate`.
+
+    They have an inflow rate for each city whose barrier is estimated. `sizes` are those of the
+    surveys, and `draws` and `seed` are as for `census_sample`.
+    """
     m, sizes = model.pyomo, sizes or Sizes()
     census, firms, blocks, earners = np.random.default_rng(seed).spawn(4)
     inflow = [city for city in economy.cities if not m.barrier[city].fixed]
@@ -222,7 +225,10 @@ def simulate_samples(
 def simulate_census(
     model: Model, economy: Economy, persons: int, random: np.random.Generator
 ) -> pd.DataFrame:
-    """Origin, destination and persons for every pair, with the same share of each origin asked."""
+    """A `random` census of so many `persons`, from a solved `model` of `economy`.
+
+    It has origin, destination and persons for every pair. The same share of each origin is asked.
+    """
     system, cities = System(model), economy.cities
     point = system.present_point()
     if not residuals.imposed(system, point)["passed"].all():
@@ -260,7 +266,8 @@ def _firm_survey(m: Any, economy: Economy, firms: int, random: np.random.Generat
             "surveyed": random.multinomial(firms, [*chances, 1 - chances.sum()]),
         }
     )
-    return Sample(table, ["internal_trade", *["openness"] * bool(economy.world)], counts="surveyed")
+    moments = ["internal_trade", "openness"] if economy.world else ["internal_trade"]
+    return Sample(table, moments, counts="surveyed")
 
 
 def _firm_count(m: Any, economy: Economy, blocks: int, random: np.random.Generator) -> Sample:

@@ -1,31 +1,31 @@
-"""Assemble the cities model from its data, parameters, equations and moments.
+"""The cities model assembled, with its moments and its table of places.
 
-The moments of the paper's Table 3, as Pyomo expressions.
-
-Groups of cities are formed by initial population. Spreads are sample standard deviations. A moment
-that the economy cannot have, such as the top 40 of five cities, is left out.
-
-The table of places that a reader sees, and the way back from it to the model.
-
-The model that experiments run on, and what they measure.
+The moments are those of the paper's Table 3. Groups of cities are formed by initial population, and
+spreads are sample standard deviations. A moment that the economy cannot have, such as the top 40 of
+five cities, is left out.
 """
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 from pyomo.core.expr import SumExpression
 
-from mpec import Array, Baseline, Formula, LawOfMotion, Model, Ranking, templates
-from mpec.algebra import evaluate
+from mpec.algebra.templates import Array, Formula, templates
+from mpec.equilibrium.model import LawOfMotion, Model, Ranking
 from mpec.models.cities import equations
 from mpec.models.cities.economy import Economy, check_values, declare_levers, declare_parameters
 from mpec.study.study import places_table
 
+# Of the non-tradable entrants, unless the run gives the fixed cost that decides it.
 OPERATING_SHARE = 0.5
+GROUP_SIZES = (10, 20, 40)
+FIRM_CITIES = 20
+FIRMS_UNIT = 1e4
+# Of places.csv. Among them is every unknown.
+COLUMNS = ("population", "wage", "price_n", "price_t", "real_wage", "stay_rate")
 
 
 def equilibrium_model(
@@ -104,12 +104,8 @@ def _add_unknowns(m: Any, economy: Economy) -> None:
         return m.population[i]
 
 
-GROUP_SIZES = (10, 20, 40)
-FIRM_CITIES = 20
-FIRMS_UNIT = 1e4
-
-
 def add_moments(m: Any, economy: Economy) -> dict[str, Any]:
+    """Add what the moments need to `m`, and return them by name."""
     cities = list(economy.population.sort_values(ascending=False, kind="stable").index)
 
     def total(quantity: Any) -> Any:
@@ -178,16 +174,13 @@ def _correlation(first: Sequence[Any], second: Sequence[Any]) -> Any:
     return _covariance(first, second) * variances**-0.5
 
 
-COLUMNS = ("population", "wage", "price_n", "price_t", "real_wage", "stay_rate")
-
-
 def outcomes(model: Model, economy: Economy) -> pd.DataFrame:
     """The table of places.csv, at the values in the `model` of `economy`."""
     return places_table(place_columns(model, economy))
 
 
 def place_columns(model: Model, economy: Economy) -> dict[str, dict[str, Any]]:
-    """Its columns, with population in persons. The rest of the world keeps all of its people."""
+    """The columns of places.csv, with population in persons. The world keeps all its people."""
     m, columns = model.pyomo, {}
     for name in COLUMNS:
         members = dict(m.component(name).items())
@@ -206,86 +199,3 @@ def load_outcomes(model: Model, economy: Economy, table: pd.DataFrame) -> None:
         for place in unknown if unknown.ctype is pyo.Var else ():
             if not unknown[place].fixed:
                 unknown[place].set_value(float(column[place]), skip_validation=True)
-
-
-if TYPE_CHECKING:  # A Lab builds this model.
-    from mpec import Lab
-
-LEVERS = ("entry", "quota", "mobility")
-# What to `hold` in a `Change`, so that no firm enters or leaves, or so that nobody moves anew.
-ENTRY = {"entrants": "free_entry"}
-MIGRATION = {"population": "migration", "stay_rate": "staying"}
-# A relative change below this is the solver's rounding.
-UNCHANGED = 1e-9
-
-
-def quota(city: str) -> dict[str, str]:
-    """What to `hold`, so that the city's barrier adjusts to give it a chosen population."""
-    return {f"population.{city}": "no_quota"}
-
-
-def counterfactual_model(
-    solved: Model, economy: Economy, levers: Collection[str] = LEVERS
-) -> Model:
-    """The model for experiments on `economy`, with the parameters and the values in `solved`.
-
-    Each lever costs time: the three together make a step about 2.5 times as slow.
-    """
-    model = equilibrium_model(economy, solved.parameter_values(), levers=levers)
-    old, new = solved.pyomo, model.pyomo
-    # It normalises an estimate, and would forbid an experiment to change one barrier.
-    new.del_component("barrier_level")
-    for family in old.component_objects(pyo.Var):
-        for index, variable in family.items():
-            new.component(family.name)[index].set_value(variable.value, skip_validation=True)
-    if "entry" in levers:
-        entrants = [old.component(f"entrants_{sector}")[place] for sector, place in new.entrants]
-        for variable, value in zip(new.entrants.values(), evaluate(entrants).tolist(), strict=True):
-            variable.set_value(value)
-    return model
-
-
-def baseline_of(model: Model, economy: Economy, lab: "Lab") -> Baseline:
-    return lab.baseline(model, partial(measures, economy), summary)
-
-
-def measures(economy: Economy, m: Any) -> dict[str, Any]:
-    """By city, and for the nation as means over its people. Populations are in persons."""
-    cities, persons = economy.cities, economy.national_population
-
-    def total(terms: Any) -> Any:
-        return SumExpression([terms(i) for i in cities])
-
-    def mean(quantity: Any) -> Any:
-        return total(lambda i: m.population[i] * quantity[i])
-
-    income = total(lambda i: m.earnings[i] * m.population[i])
-    # The logit's inclusive value, which nets out the costs of moving and counts tastes.
-    expected = {i: m.utility[i] - m.taste_scale * pyo.log(m.stay_rate[i]) for i in cities}
-    found = {
-        "welfare": m.utility,
-        "population": {i: persons * m.population[i] for i in cities},
-        "real_wage": {i: m.real_wage[i] for i in cities},
-        "congestion": m.crowding,
-        "real_income": m.real_income,
-        "expected_utility": expected,
-        "firms": {i: persons * m.operating[i] for i in cities},
-        "national_welfare": mean(m.utility),
-        "national_real_wage": mean(m.real_wage),
-        "national_congestion": mean(m.crowding),
-        "national_real_income": mean(m.real_income),
-        "national_expected_utility": total(lambda i: m.initial_population[i] * expected[i]),
-        "migration_rate": total(lambda i: (1 - m.stay_rate[i]) * m.initial_population[i]),
-        "internal_trade": total(lambda i: m.spending_t[i] - m.home_sales[i] - m.exports[i])
-        / income,
-    }
-    if economy.world:
-        found["openness"] = total(lambda i: m.exports[i] + m.imports[i]) / income
-    return found
-
-
-def summary(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str, float]:
-    """How many cities gain welfare, and how many lose it."""
-    change = (after["welfare"] - before["welfare"]) / np.abs(before["welfare"])
-    winners, losers = change > UNCHANGED, change < -UNCHANGED
-    return {"winners": int(winners.sum()), "losers": int(losers.sum())}

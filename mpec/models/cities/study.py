@@ -10,17 +10,14 @@ import pandas as pd
 from mpec.equilibrium.model import Model
 from mpec.errors import InputError
 from mpec.models.cities.economy import Economy, World, check_values
-from mpec.models.cities.experiments import EXPERIMENTS
-from mpec.models.cities.model import (
+from mpec.models.cities.experiments import (
+    EXPERIMENTS,
     LEVERS,
     counterfactual_model,
-    equilibrium_model,
-    load_outcomes,
     measures,
-    place_columns,
     summary,
-    table_three,
 )
+from mpec.models.cities.model import equilibrium_model, load_outcomes, place_columns, table_three
 from mpec.models.cities.predictions import TOTALS, rules
 from mpec.study.figures import Chart, ResultView
 from mpec.study.inputs import Inputs

@@ -15,13 +15,13 @@ import numpy as np
 import pandas as pd
 
 from mpec.errors import InputError, listing
-from mpec.files.run_file import load_run, open_places
+from mpec.files.run_file import load_run
 from mpec.jobs.costs import compute_costs
 from mpec.models.misallocation.economy import MEANS, WEDGES, Frictions
 from mpec.study.inputs import Inputs
-from mpec.study.parts.connection import require_connected
 from mpec.study.parts.firms import factor_wedge, output_wedge, read_firms, trim_tails
 from mpec.study.parts.options import within
+from mpec.study.places import open_places, require_connected
 
 PAPER, PAPER_KEYS = "paper", ["source", "row", "column"]
 REQUIRED = ("initial_population", "population", "output")

@@ -12,7 +12,8 @@ from scipy.optimize import minimize_scalar
 
 import mpec
 from mpec.models.cities import build
-from mpec.models.cities.model import LEVERS, counterfactual_model
+from mpec.models.cities.experiments import LEVERS, counterfactual_model
+from mpec.models.cities.study import read_economy
 from tests.models.cities import fixed_entry_reference as fixed_entry
 from tests.models.cities import reference
 from tests.models.cities.economies import random_case
@@ -161,7 +162,7 @@ def test_the_gain_from_trade_is_split_into_migration_and_entry(stored, name, tra
 
 def test_nothing_changes_nothing_and_a_shock_is_undone_by_its_reverse(stored):
     result = mpec.load_result(stored)
-    model = counterfactual_model(result.model, result.subject.economy)
+    model = counterfactual_model(result.model, read_economy(result.subject.inputs))
     start = mpec.Baseline(model).run()
     assert (start.totals["change"] == 0).all()
     mpec.Baseline(model).run(mpec.Change(scale={"trade_cost": 0.8})).load(model)

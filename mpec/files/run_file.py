@@ -55,7 +55,7 @@ class Run:
     trusted: bool = True
 
     def locate(self, file: str) -> Path:
-        """The path that the run file calls `file`: relative to it, or under `{data}` or `{simulation}`."""
+        """The path of a `file`: relative to the run file, or under `{data}` or `{simulation}`."""
         root, _, rest = as_typed(file).partition("/")
         if root == DATA:
             if found := find(rest, self.data):

@@ -22,7 +22,7 @@ from mpec.files.reading.text import read_bytes
 from mpec.files.run_file import Run, open_table, open_units
 from mpec.files.settings import World
 from mpec.files.shipped import SHIPPED_MODELS
-from mpec.files.tables import Table, file_name
+from mpec.files.tables import Table, csv_text, file_name
 from mpec.study.likelihoods import RunLikelihoods
 from mpec.study.places import (
     ENDS,

@@ -160,7 +160,7 @@ class Lab:
         self._files[kept] = csv_text(table)
 
     def other_data(self, key: str, run: str | None, overrides: dict[str, Any]) -> tuple[Model, str]:
-        """The model on the data of another `run` or of `overrides`, and that run's copy in `key`."""
+        """The model on another `run` or with `overrides`, and that run's copy under `key`."""
         base = self.result.run
         path = self.run.locate(run) if run else base.path
         other = load_run(path, data=self.run.data, overrides=overrides, trust_code=base.trusted)

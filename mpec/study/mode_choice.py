@@ -32,7 +32,7 @@ COST_MARGIN = 1e-7
 
 @dataclass(frozen=True)
 class Network:
-    """Checked distances, by mode, destination and origin. From a place to itself there is no way."""
+    """Checked distances, by mode, destination and origin. They are infinite on the diagonal."""
 
     modes: list[str]
     places: pd.Index

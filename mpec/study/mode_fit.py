@@ -283,8 +283,8 @@ def _band(network: Network, straight: Floats, apart: float) -> Floats:
     pairs = network.distance[:, joined & (np.abs(straight - apart) <= DISTANCE_BAND * apart)]
     if pairs.size == 0 or np.allclose(pairs, pairs[:, :1]):
         raise InputError(
-            f"There are {'too few' if pairs.size else 'no'} pairs within {DISTANCE_BAND:.0%} of {apart:g} "
-            f"km apart for T to have a range. Choose another distance, from "
+            f"There are {'too few' if pairs.size else 'no'} pairs within {DISTANCE_BAND:.0%} of "
+            f"{apart:g} km apart for T to have a range. Choose another distance, from "
             f"{straight[joined].min():.0f} to {straight[joined].max():.0f} km."
         )
     return pairs

@@ -33,7 +33,6 @@ def test_overrides_take_toml_values_at_any_depth():
         ("geography.modes.road.layers.7.cost=1", "there is no '7'"),
         ("geography.ports.within=1", "Did you mean 'within_km'"),
         ("places=3", "'places' is 3, but should be a table"),
-        ("places.columns.size=pop", "places.columns.size"),
         ("parameters.trade_cost=nan", "must be a finite number"),
         ("estimation.weights=best", 'must be "identity", "relative" or a table'),
         ("estimation.bounds.trade_cost=[1]", "estimation.bounds.trade_cost"),

@@ -232,7 +232,7 @@ def outcomes(name, **keys):
         (flows(), {"cities.csv": OUTCOMES[1:]}, "has no group for 0"),
         (flows(by="regoin"), {}, "Did you mean 'region'"),
         (flows(exclude="nowhere"), {}, "'exclude' of the table 'moves' names 'nowhere'"),
-        (flows(exclude=CITIES), {}, "excludes every city"),
+        (flows(exclude=CITIES), {}, "excludes every place"),
         (flows(stayer=False), {}, "Did you mean 'stayers'"),
         (flows(distribution="poisson", within="origin"), {}, "only a multinomial"),
         (flows(robust=False, dispersion=2), {}, "Remove robust = false"),

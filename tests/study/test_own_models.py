@@ -121,7 +121,7 @@ def test_going_on_from_a_folder_builds_its_model_once(own, out, edit):
         ("run.toml", "unit = 10", "unti = 10", "'options.unti'. Did you mean 'unit'"),
         ("run.toml", "unit = 10", 'unit = "ten"', "'options.unit' has 'ten', which should be a"),
         ("run.toml", "towns = ", "cities = ", "reads the table 'towns'"),
-        ("run.toml", "[options]", '[costs]\nfile = "c"\n[options]', "belongs to the cities model"),
+        ("run.toml", "[options]", '[costs]\nfile = "c"\n[options]', "does not read [costs]"),
         ("towns.csv", "Bay,20", "Bay,twenty", "towns.csv, line 3 (Bay), column 'size'"),
         ("towns.csv", "Bay,20", "Ash,20", "towns.csv, line 3: Ash is a duplicate of line 2"),
         ("towns.csv", "Bay,20", "Bay,", "towns.csv, line 3 (Bay), column 'size': it is empty"),

@@ -180,7 +180,7 @@ def _check(flows: pd.DataFrame, population: pd.Series) -> None:
 
 @dataclass(frozen=True)
 class Sizes:
-    """The surveys' sizes: `persons` in the census, `firms`, `blocks` a city, `earners` a country."""
+    """How many are surveyed: `persons`, `firms`, `blocks` a city, and `earners` a country."""
 
     persons: int = 2_500_000
     firms: int = 12_000

@@ -43,7 +43,7 @@ def arrivals(
 
 
 def outcome(economy: Economy, groups: pd.Series, name: str, unit: float = 1) -> Prediction:
-    """The quantity `name` of `economy` ÷ `unit`, by `groups`. Population and income count persons."""
+    """The quantity `name` of `economy` ÷ `unit`, by `groups`. Sizes count persons."""
     return Prediction(_by_city(economy, name, unit), groups)
 
 

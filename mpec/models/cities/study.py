@@ -60,7 +60,8 @@ def read_economy(inputs: Inputs) -> Economy:
     if len(places) > (MOST_ESTIMATED if inputs.to_estimate else MOST_PLACES):
         raise InputError(
             f"{inputs.path('places')} has {len(places):,} places. The cities model can be "
-            f"estimated with {MOST_ESTIMATED:,} and solved with {MOST_PLACES:,}. Merge the smallest."
+            f"estimated with {MOST_ESTIMATED:,} and solved with {MOST_PLACES:,}. "
+            "Merge the smallest."
         )
     if (shares := places.get("entrepreneur_share")) is not None:
         good, complaint = (shares > 0) & np.isfinite(shares), "must be positive and finite"

@@ -1,0 +1,215 @@
+"""The manual's one-file model, from maps to an estimate, a new road and a report."""
+
+import json
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mpec
+
+MANUAL = (Path(__file__).parents[2] / "docs/models.md").read_text("utf-8")
+MODEL, RUN = re.findall(r"```\w+\n(.*?)```", MANUAL.partition("## From maps")[2], re.S)[:2]
+SITES = {"Ash": (0, 0), "Bay": (0.6, 0), "Cove": (1.2, 0.2), "Dale": (1.1, 0.8), "07": (0.1, 0.7)}
+IDS, PEOPLE = list(SITES), np.array([9e4, 4e4, 2e4, 6e4, 1e4])
+ROAD, BYPASS = list(SITES.values()), [SITES["Ash"], SITES["07"]]
+# The model starts from 1 for both.
+TRUTH = {"friction": 12.0, "crowding": 0.2}
+
+
+def equilibrium(costs, friction, crowding):
+    """Wages, and flows by origin and destination, by damped iteration."""
+    wage = np.ones(len(IDS))
+    for _ in range(500):
+        appeal = wage**3 * costs.loc[IDS, IDS].to_numpy().T ** -friction
+        flows = PEOPLE[:, None] * appeal / appeal.sum(axis=1, keepdims=True)
+        wage = np.sqrt(wage * (flows.sum(axis=0) / PEOPLE.mean()) ** -crowding)
+    return wage, flows
+
+
+def draw(path, *lines):
+    shapes = [{"type": "LineString", "coordinates": line} for line in lines]
+    features = [{"type": "Feature", "properties": {}, "geometry": shape} for shape in shapes]
+    path.write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+
+
+def costs_of(run):
+    with mpec.Pool(1) as pool:
+        costs = mpec.compute_costs(mpec.load_run(run), pool=pool).costs
+    return costs.mask(np.eye(len(IDS), dtype=bool), 1.0)
+
+
+def write_data(folder, costs):
+    wage, flows = equilibrium(costs, **TRUTH)
+    pairs = pd.MultiIndex.from_product([IDS, IDS], names=["origin", "destination"])
+    pd.DataFrame({"persons": flows.ravel()}, pairs).to_csv(folder / "commuters.csv")
+    pd.DataFrame({"id": IDS, "value": wage}).to_csv(folder / "wages.csv", index=False)
+
+
+@pytest.fixture
+def project(tmp_path):
+    (folder := tmp_path / "project").mkdir()
+    (folder / "towns.py").write_text(MODEL)
+    (folder / "run.toml").write_text(RUN)
+    towns = pd.DataFrame(SITES, ["lon", "lat"]).T.assign(population=PEOPLE)
+    towns.to_csv(folder / "towns.csv", index_label="id")
+    draw(folder / "roads.geojson", ROAD)
+    draw(folder / "bypass.geojson", BYPASS)
+    return folder
+
+
+def read(path):
+    return pd.read_csv(path, index_col=0, dtype={"id": str})
+
+
+def test_a_model_of_one_file_goes_from_maps_to_a_report(command, project, tmp_path):
+    run, out = project / "run.toml", tmp_path / "towns"
+    write_data(project, costs := costs_of(run))
+    command("check", run)
+    command("estimate", run, "--out", out, "--workers", 1)
+    assert read(out / "parameters.csv")["estimate"].to_dict() == pytest.approx(TRUTH, rel=1e-6)
+
+    command("experiment", out, "bypass", "--workers", 1)
+    draw(project / "roads.geojson", ROAD, BYPASS)
+    before, after = (equilibrium(each, **TRUTH)[0] for each in (costs, costs_of(run)))
+    found = read(out / "experiments/bypass/places.csv").loc[IDS, "wage_pct"]
+    assert found.tolist() == pytest.approx(100 * (after / before - 1), rel=1e-5)
+    assert found.abs().max() > 1
+
+    shutil.rmtree(project)
+    moved = out.rename(tmp_path / "moved")
+    command("audit", moved)
+    command("audit", moved / "experiments/bypass")
+    command("report", moved, "--quick")
+    page = (moved / "report.html").read_text("utf-8")
+    assert all(title in page for title in ("Transport network", "Map of wage", "bypass"))
+
+
+# The rest take their costs from a table, which differ by direction.
+
+COSTS = pd.DataFrame(1 + np.random.default_rng(0).uniform(0.05, 0.3, (5, 5)), IDS, IDS)
+COSTS = COSTS.mask(np.eye(5, dtype=bool), 1.0).rename_axis(index="destination", columns="origin")
+
+
+@pytest.fixture
+def tabled(project):
+    run = project / "run.toml"
+    run.write_text(re.sub(r"(?s)\[geography\].*?(?=\[likel)", 'costs.file = "costs.csv"\n', RUN))
+    COSTS.stack().rename("cost").to_csv(project / "costs.csv")
+    write_data(project, COSTS)
+    return run
+
+
+def estimated(run, *overrides):
+    result = mpec.estimate_run(mpec.load_run(run, overrides=overrides))
+    return result.solution.parameters["estimate"].to_dict()
+
+
+def test_costs_have_destinations_as_rows_in_the_order_of_the_places(tabled):
+    inputs = mpec.Inputs(mpec.load_run(tabled, overrides=["places.population_unit=10"]))
+    pd.testing.assert_frame_equal(inputs.costs(), COSTS)
+    assert inputs.places()["population"].to_dict() == dict(zip(IDS, 10 * PEOPLE, strict=True))
+    assert list(inputs.places("lon", optional=["lat", "area"])) == ["lon", "lat"]
+
+
+def test_flows_may_be_indexed_as_costs_are_and_counted_in_a_sample(tabled, edit):
+    model, commuters = tabled.with_name("towns.py"), tabled.with_name("commuters.csv")
+    edit(model, "def flows(m, origin, destination)", "def flows(m, destination, origin)")
+    edit(model, "m.flows[origin, town]", "m.flows[town, origin]")
+    edit(tabled, 'within = "origin"', 'first_index = "destination"\ndistribution = "poisson"')
+    (pd.read_csv(commuters, index_col=[0, 1], dtype=str).astype(float) / 10).to_csv(commuters)
+    found = estimated(tabled, "likelihood.flows.commuters.unit=10")
+    assert found == pytest.approx(TRUTH, rel=1e-6)
+
+
+def test_arrivals_are_added_up_from_the_flows(tabled):
+    flows = equilibrium(COSTS, **TRUTH)[1]
+    arrivals = pd.DataFrame({"id": IDS, "value": flows.sum(axis=0) - flows.diagonal()})
+    arrivals.to_csv(tabled.with_name("wages.csv"), index=False)
+    found = estimated(tabled, "likelihood.outcomes.pay.outcome=arrivals", "likelihood.flows={}")
+    assert found == pytest.approx(TRUTH, rel=1e-6)
+
+
+def test_a_model_needs_no_places_to_have_costs_and_likelihoods(tabled, edit, out):
+    edit(tabled, "places.file", "tables.towns")
+    table = 'inputs.table("towns", keys="id").set_index("id")'
+    edit(tabled.with_name("towns.py"), 'inputs.places("population")', table)
+    result = mpec.estimate_run(mpec.load_run(tabled), out)
+    assert result.solution["friction"] == pytest.approx(TRUTH["friction"], rel=1e-6)
+    assert mpec.audit_folder(out).passed
+
+
+def test_a_simulated_truth_is_recovered_on_simulated_places(project):
+    text = 'model = "towns.py"\nsimulation.cities = 10\nplaces.file = "{simulation}/places.csv"\n'
+    ids = [f"City{rank:02}" for rank in range(1, 11)]
+    costs = pd.DataFrame(np.random.default_rng(0).uniform(1.05, 1.3, (10, 10)), ids, ids)
+    costs.stack().to_csv(project / "c.csv", header=["cost"], index_label=["origin", "destination"])
+    (run := project / "run.toml").write_text(text + 'costs.file = "c.csv"\n')
+    given = {"parameters": TRUTH, "estimation.start": {"friction": 6.0, "crowding": 0.5}}
+    result = mpec.estimate_run(
+        mpec.load_run(run, overrides=given | {"estimation.weights": "relative"})
+    )
+    assert result.truth.to_dict() == TRUTH
+    assert result.solution.parameters["estimate"].to_dict() == pytest.approx(TRUTH, rel=1e-6)
+
+
+KEPT = """\
+    def mean_cost():
+        print("computing")
+        return costs.mean().to_frame("mean")
+
+    inputs.kept("remoteness", mean_cost)
+    m = pyo"""
+
+
+def test_a_kept_table_is_computed_again_only_if_the_costs_change(tabled, edit, out, capsys):
+    edit(tabled.with_name("towns.py"), "    m = pyo", KEPT)
+    mpec.solve_run(mpec.load_run(tabled), out)
+    mpec.load_result(out)
+    assert capsys.readouterr().out == "computing\n"
+    (1.1 * COSTS).stack().rename("cost").to_csv(out / "inputs/costs.csv")
+    mpec.solve_run(mpec.load_run(out))
+    assert capsys.readouterr().out == "computing\n"
+
+
+PLACES, READ = 'places.file = "towns.csv"', "people, costs = "
+LATE = "inputs.kept('x', lambda: inputs.places('lon'))\n    "
+SOUTH = "inputs.require('places', inputs.places()['lat'] < 0.8, 'lat', '{} is far')\n    "
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "message"),
+    [
+        ("run.toml", PLACES, "", "run.toml: the key 'places' is missing, and the model reads it"),
+        ("run.toml", 'costs.file = "costs.csv"', "", "needs either [costs] or [geography]"),
+        ("run.toml", PLACES, f'{PLACES}\nplaces.numeraire = "Ash"', "not read 'places.numeraire'"),
+        ("run.toml", PLACES, f'{PLACES}\nplaces.columns.size = "lon"', "'places.columns.size'"),
+        ("run.toml", PLACES, f"{PLACES}\nsimulation.seed = 1", "nothing reads [simulation]"),
+        ("run.toml", '"wage"', '"wages"', "Expression by place. Name one with `outcome`. Did you"),
+        ("run.toml", '"flows"', '"wage"', "no such Var or Expression by origin and destination"),
+        ("towns.py", "inputs.costs()", "people.to_frame().dot(people.to_frame().T)", "[costs]"),
+        ("towns.py", '["population"], ', '["population"][:4], ', "has no member for 07"),
+        ("towns.py", READ, LATE + READ, "line 7: The kept table 'x' is the first to read places"),
+        ("towns.py", READ, SOUTH + READ, "towns.csv, line 5 (Dale), column 'lat': 0.8 is far"),
+        ("towns.csv", "40000", "-4", "towns.csv, line 3 (Bay), column 'population'"),
+        ("commuters.csv", "Ash,Bay", "Ash,Bey", "'Bey' is not the name of a place. Did you"),
+    ],
+)
+def test_a_fault_is_named_with_its_place(command, tabled, out, edit, file, old, new, message):
+    edit(tabled.with_name(file), old, new)
+    said = command("estimate", tabled, "--out", out, "--quiet", status=2)
+    assert message in said
+    assert said.count(str(tabled.parent)) == 1
+
+
+def test_maps_and_a_world_that_the_model_does_not_read_are_refused(project, edit):
+    write_data(project, COSTS)
+    edit(project / "towns.py", "inputs.costs()", "people.to_frame().dot(people.to_frame().T)")
+    with pytest.raises(mpec.InputError, match=r"does not read \[geography\].*inputs.costs\(\)"):
+        mpec.solve_run(mpec.load_run(project / "run.toml"))
+    edit(project / "run.toml", RUN[RUN.index("[geography]") : RUN.index("[likel")], "")
+    with pytest.raises(mpec.InputError, match=r"does not read \[world\]"):
+        mpec.solve_run(mpec.load_run(project / "run.toml", overrides=["world.population=1"]))

@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 
 import mpec
 from mpec.equilibrium.system import System
-from mpec.jobs.subjects import build_subject
+from mpec.study.subject import build_subject
 
 RUNS = (
     *("demo", "china-2005", "bus", "gravity", "nafta", "china-provinces", "trade-share"),

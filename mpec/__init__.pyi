@@ -39,7 +39,6 @@ from mpec.jobs import PoolError as PoolError
 from mpec.jobs.audit import audit_folder as audit_folder
 from mpec.jobs.audit import audit_run as audit_run
 from mpec.jobs.check import check_run as check_run
-from mpec.jobs.costs import CostResult as CostResult
 from mpec.jobs.costs import compute_costs as compute_costs
 from mpec.jobs.estimate import estimate_run as estimate_run
 from mpec.jobs.experiments import ExperimentResult as ExperimentResult
@@ -58,6 +57,7 @@ from mpec.jobs.solve import solve_run as solve_run
 from mpec.jobs.verification import load_result as load_result
 from mpec.report.page import Report as Report
 from mpec.report.page import write_report as write_report
+from mpec.study.costs import CostResult as CostResult
 from mpec.study.figures import Chart as Chart
 from mpec.study.figures import ResultView as ResultView
 from mpec.study.inputs import Inputs as Inputs

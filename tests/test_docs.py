@@ -7,14 +7,15 @@ import tomllib
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
+
 import pytest
 import typer
+
 import mpec
 from mpec.cli.commands import app
 from mpec.files.map_settings import Scan
 from mpec.files.settings import Settings
-from mpec.files.shipped import SHIPPED_MODELS
-from mpec.files.shipped import shipped_runs
+from mpec.files.shipped import SHIPPED_MODELS, shipped_runs
 from mpec.jobs.experiments import define
 
 ROOT = Path(__file__).parents[1]

@@ -19,8 +19,8 @@ from mpec.files.results import read_record
 from mpec.files.run_file import Run
 from mpec.jobs.experiments import audit_experiment
 from mpec.jobs.result_folder import Stored, open_result
-from mpec.jobs.subjects import build_subject
 from mpec.jobs.verification import estimation_findings, outcomes_agree, recorded
+from mpec.study.subject import build_subject
 
 log = logging.getLogger(__name__)
 

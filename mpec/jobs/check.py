@@ -1,13 +1,7 @@
 """`mpec check`: find what is wrong with a run before any time is spent on it."""
 
-import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import replace
-from itertools import permutations
 from pathlib import Path
-
-import pandas as pd
 
 from mpec.audit.findings import Audit, Finding, counted, not_checked, unevaluated
 from mpec.audit.structure import audit_structure
@@ -16,13 +10,11 @@ from mpec.estimation.estimator import Estimator, estimated
 from mpec.experiments.change import Change, Members
 from mpec.files.reading.text import require_file
 from mpec.files.run_file import Run, load_run, open_table
-from mpec.files.settings import Costs, ExperimentSettings, relocated
+from mpec.files.settings import ExperimentSettings, relocated
 from mpec.files.sources import DATA
-from mpec.files.tables import csv_text
 from mpec.jobs.experiments import require_defined
 from mpec.jobs.inference import check_estimation
-from mpec.jobs.subjects import build_subject
-from mpec.study.places import with_simulated_files
+from mpec.study.new_route import named_experiments
 from mpec.study.subject import Subject
 from mpec.study.targets import RunTargets, read_targets, simulated_moments
 
@@ -40,11 +32,14 @@ def check_run(run: Run, *, cache: str | Path | None = None) -> Audit:
         run: From `load_run`.
         cache: As for `solve_run`.
     """
-    targets = read_targets(run)
-    with with_simulated_files(run) as ready, _unmeasured(ready) as (stand_in, findings):
-        if run.settings.model is None and findings:
+    targets, findings = read_targets(run), []
+    if run.settings.geography:
+        from mpec.jobs.costs import check_maps  # It loads the map libraries.
+
+        findings = check_maps(run)
+        if run.settings.model is None:
             return unevaluated(*findings, Finding("model", None, "None: it is for `mpec costs`."))
-        subject = build_subject(stand_in, cache)
+    subject = Subject(run, cache, costs=ANY_COST if run.settings.geography else None)
     with subject.blamed():
         structure = audit_structure(subject.model)
     findings += [Finding("tables", True, "They were read, and the model was built from them.")]
@@ -54,34 +49,13 @@ def check_run(run: Run, *, cache: str | Path | None = None) -> Audit:
     return unevaluated(*findings, _estimation(subject, targets), *_experiments(run, subject))
 
 
-@contextmanager
-def _unmeasured(run: Run) -> Iterator[tuple[Run, list[Finding]]]:
-    """The run with one cost between all its places, and what its maps showed."""
-    settings = run.settings
-    if settings.geography is None:
-        yield run, []
-        return
-    from mpec.jobs.costs import check_maps  # It loads the map libraries.
-
-    places, findings = check_maps(run, settings.geography)
-    if not settings.geography.priced:  # A model refuses such maps before it measures them.
-        yield run, findings
-        return
-    pairs = permutations([*places, *([settings.world.id] if settings.world else [])], 2)
-    table = pd.DataFrame(pairs, columns=["origin", "destination"]).assign(cost=ANY_COST)
-    with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "costs.csv")).write_text(csv_text(table), encoding="utf-8")
-        entries = {"geography": None, "costs": Costs(file=str(path))}
-        yield replace(run, settings=settings.model_copy(update=entries)), findings
-
-
 def _estimation(subject: Subject, targets: RunTargets) -> Finding:
     settings, study, model = subject.run.settings, subject.study, subject.model
     if not targets.any_with(study):
         if settings.simulation is None:
             return Finding("estimation", None, "There are no targets, so it can only be solved.")
         # Their values would take a solve, and their names are all that is checked.
-        targets = RunTargets(dict.fromkeys(simulated_moments(subject.run, model), 1.0))
+        targets = RunTargets(dict.fromkeys(simulated_moments(subject.run, study), 1.0))
     estimation = settings.estimation
     with subject.blamed():
         data = targets.with_those_of(study)
@@ -98,7 +72,7 @@ def _experiments(run: Run, subject: Subject) -> Iterator[Finding]:
         with subject.blamed():
             members = Members(subject.counterfactual().model)
     for name, settings in experiments.items():
-        require_defined(settings, list(subject.study.experiments), run.path)
+        require_defined(settings, list(named_experiments(subject)), run.path)
         try:
             if members and not settings.use:
                 _check_names(settings, members)

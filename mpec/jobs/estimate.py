@@ -26,8 +26,7 @@ from mpec.jobs.checkpoints import Progress
 from mpec.jobs.inference import Inference, check_estimation, estimate_record, follow_up, search
 from mpec.jobs.result_folder import load_solution, read_estimates, stored_run, write_solution
 from mpec.jobs.solve import RunResult, solve_subject, tables_at
-from mpec.jobs.subjects import build_subject
-from mpec.study.subject import PLACES, Subject, input_files
+from mpec.study.subject import PLACES, Subject, build_subject, input_files
 from mpec.study.targets import RunTargets, read_targets, simulated_targets
 from workpool import Pool, PoolError
 
@@ -113,7 +112,7 @@ def _completed(targets: RunTargets, subject: Subject) -> tuple[RunTargets, pd.Se
             f"{run.path} has no targets to estimate from. Give them under [moments], or use "
             "`mpec solve` for the equilibrium at the given parameters."
         )
-    return simulated_targets(run, study.model), pd.Series(study.model.parameter_values())
+    return simulated_targets(run, study), pd.Series(study.model.parameter_values())
 
 
 def _starting_values(

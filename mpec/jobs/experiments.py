@@ -33,10 +33,10 @@ from mpec.files.sources import data_folder
 from mpec.files.tables import csv_text, file_name
 from mpec.jobs.checkpoints import Progress
 from mpec.jobs.result_folder import PARAMETERS, stored_run
-from mpec.jobs.subjects import build_subject
 from mpec.jobs.verification import load_result
 from mpec.study.lab import Definition, Lab, StoredResult
-from mpec.study.subject import PLACES
+from mpec.study.new_route import named_experiments
+from mpec.study.subject import PLACES, build_subject
 from workpool import Pool
 
 __all__ = ["ExperimentResult", "audit_experiment", "is_stale", "list_experiments", "run_experiment"]
@@ -90,7 +90,7 @@ def list_experiments(
     """
     _require_baseline(Path(folder))
     run = stored_run(Path(folder), trust_code)
-    own = build_subject(run, cache).study.experiments
+    own = named_experiments(build_subject(run, cache))
     written = _written_experiments(run, Path(file) if file else None)
     found = {name: _description(each) for name, each in own.items()}
     return found | {name: entry.get("description", "") for name, (_, entry) in written.items()}
@@ -127,7 +127,7 @@ def run_experiment(
     if out is not None:
         _check_out(out := Path(out))
     result = load_result(folder, cache=cache, trust_code=trust_code)
-    own, file = result.subject.study.experiments, Path(file) if file else None
+    own, file = named_experiments(result.subject), Path(file) if file else None
     definition = define(name, replace(result.run, data=data_folder(data)), own, file, overrides)
     if not is_in_result(definition.source.path):  # The user has written this one themselves.
         definition = replace(definition, source=replace(definition.source, trusted=True))
@@ -164,7 +164,7 @@ def audit_experiment(
     """
     record = read_record(folder)
     result = load_result(folder / BASELINE, cache=cache, trust_code=trust_code)
-    own, file = result.subject.study.experiments, folder / DEFINITION
+    own, file = named_experiments(result.subject), folder / DEFINITION
     definition = define(str(record.get("name")), result.run, own, file, ())
     findings = []
     if definition.settings.intervals == "bootstrap":
@@ -281,7 +281,7 @@ def _attempt(lab: Lab, entry: dict[str, Any]) -> tuple[Bundle | Result, SolveErr
     subject, use = lab.result.subject, lab.settings.use
     with subject.running_code():
         try:
-            return subject.study.experiments[use](lab) if use else _carry_out(lab, entry), None
+            return named_experiments(subject)[use](lab) if use else _carry_out(lab, entry), None
         except SolveError as error:
             if not isinstance(error.result, Experiment):
                 raise

@@ -19,8 +19,7 @@ from mpec.files.results import keep_if_converged, read_numbers, read_record, wri
 from mpec.files.run_file import STORED_RUN, Run, load_run
 from mpec.files.shipped import shipped_runs
 from mpec.files.tables import csv_text
-from mpec.jobs.subjects import build_subject
-from mpec.study.subject import Subject
+from mpec.study.subject import Subject, build_subject
 
 PARAMETERS, DROPPED = "parameters.csv", "dropped.csv"
 

@@ -14,8 +14,7 @@ from mpec.files.folders import check_target
 from mpec.files.run_file import Run
 from mpec.jobs.inference import Inference
 from mpec.jobs.result_folder import read_estimates, write_solution
-from mpec.jobs.subjects import build_subject
-from mpec.study.subject import PLACES, Subject, input_files
+from mpec.study.subject import PLACES, Subject, build_subject, input_files
 from workpool import Pool
 
 

@@ -2,32 +2,23 @@
 
 import math
 from collections import Counter
-from collections.abc import Collection
-from collections.abc import Iterable
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
-from typing import Literal
+from collections.abc import Collection, Iterable, Sequence
+from typing import TYPE_CHECKING, Literal
+
 import pandas as pd
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
-from mpec.audit.findings import LABELS
-from mpec.audit.findings import Audit
-from mpec.audit.findings import counted
+
+from mpec.audit.findings import LABELS, Audit, counted
 from mpec.equilibrium.names import index_text
 from mpec.estimation.result import Estimate
 from mpec.jobs.experiments import ExperimentResult
-from mpec.jobs.inference import INTERVALS
-from mpec.jobs.inference import REJECTION_LEVEL
-from mpec.jobs.inference import TESTS
-from mpec.jobs.inference import Inference
+from mpec.jobs.inference import INTERVALS, REJECTION_LEVEL, TESTS, Inference
 from mpec.jobs.result_folder import PARAMETERS
 from mpec.jobs.solve import RunResult
-from mpec.report.formatting import POPULATION
-from mpec.report.formatting import capitalised
-from mpec.report.formatting import extremes
-from mpec.report.formatting import without_rounding
+from mpec.report.formatting import POPULATION, capitalised, extremes, without_rounding
 
 if TYPE_CHECKING:  # It loads the map libraries.
     from mpec.study.costs import CostResult

@@ -21,10 +21,10 @@ from mpec.files.results import json_text
 from mpec.jobs.audit import audit_stored
 from mpec.jobs.inference import REJECTION_LEVEL
 from mpec.jobs.result_folder import open_result
-from mpec.jobs.subjects import Subject
 from mpec.report.blocks import Banner, Blocks, Checks, Facts, Listing, Note, Table
 from mpec.report.formatting import percent
 from mpec.study.figures import ResultView
+from mpec.study.subject import Subject
 from mpec.version import __version__
 
 # Further limits that bind are only counted.

@@ -261,14 +261,15 @@ def _takes(predicted: Any, indices: int) -> bool:
 
 def _rule(predicted: Any, unit: float, reverse: bool = False) -> Callable[..., Any]:
     """A prediction as a rule in the data's `unit`, with the origin first."""
-    is_component = hasattr(predicted, "is_indexed")
+    # By name, as a worker has its own copy of the model.
+    name = predicted.name if hasattr(predicted, "is_indexed") else None
 
     def rule(m: Any, *index: Any) -> Any:
         index = index[::-1] if reverse else index
-        if is_component:
-            cell = predicted[index if len(index) > 1 else index[0]]
-        else:
+        if name is None:
             cell = predicted(m, *index)
+        else:
+            cell = m.find_component(name)[index if len(index) > 1 else index[0]]
         return cell if unit == 1 else cell / unit
 
     return rule

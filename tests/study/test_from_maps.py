@@ -175,6 +175,7 @@ def test_a_kept_table_is_computed_again_only_if_the_costs_change(tabled, edit, o
     assert capsys.readouterr().out == "computing\n"
 
 
+ONES = f"__import__('pandas').DataFrame(1.0, {IDS}, {IDS})"
 PLACES, READ = 'places.file = "towns.csv"', "people, costs = "
 LATE = "inputs.kept('x', lambda: inputs.places('lon'))\n    "
 SOUTH = "inputs.require('places', inputs.places()['lat'] < 0.8, 'lat', '{} is far')\n    "
@@ -190,12 +191,12 @@ SOUTH = "inputs.require('places', inputs.places()['lat'] < 0.8, 'lat', '{} is fa
         ("run.toml", PLACES, f"{PLACES}\nsimulation.seed = 1", "nothing reads [simulation]"),
         ("run.toml", '"wage"', '"wages"', "Expression by place. Name one with `outcome`. Did you"),
         ("run.toml", '"flows"', '"wage"', "no such Var or Expression by origin and destination"),
-        ("towns.py", "inputs.costs()", "people.to_frame().dot(people.to_frame().T)", "[costs]"),
+        ("towns.py", "inputs.costs()", ONES, "does not read [costs]"),
         ("towns.py", '["population"], ', '["population"][:4], ', "has no member for 07"),
         ("towns.py", READ, LATE + READ, "line 7: The kept table 'x' is the first to read places"),
         ("towns.py", READ, SOUTH + READ, "towns.csv, line 5 (Dale), column 'lat': 0.8 is far"),
         ("towns.csv", "40000", "-4", "towns.csv, line 3 (Bay), column 'population'"),
-        ("commuters.csv", "Ash,Bay", "Ash,Bey", "'Bey' is not the name of a place. Did you"),
+        ("commuters.csv", "Ash,Bay", "Ash,Bey", "'Bey' is not the name of a place."),
     ],
 )
 def test_a_fault_is_named_with_its_place(command, tabled, out, edit, file, old, new, message):
@@ -207,7 +208,7 @@ def test_a_fault_is_named_with_its_place(command, tabled, out, edit, file, old, 
 
 def test_maps_and_a_world_that_the_model_does_not_read_are_refused(project, edit):
     write_data(project, COSTS)
-    edit(project / "towns.py", "inputs.costs()", "people.to_frame().dot(people.to_frame().T)")
+    edit(project / "towns.py", "inputs.costs()", ONES)
     with pytest.raises(mpec.InputError, match=r"does not read \[geography\].*inputs.costs\(\)"):
         mpec.solve_run(mpec.load_run(project / "run.toml"))
     edit(project / "run.toml", RUN[RUN.index("[geography]") : RUN.index("[likel")], "")

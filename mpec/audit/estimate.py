@@ -1,7 +1,5 @@
 """Audit an estimate as an optimum, from its values alone."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from mpec.audit.findings import Audit, Finding, unevaluated
@@ -42,8 +40,7 @@ def audit_estimate(estimate: Estimate) -> Audit:
     if local.problem.ceiling is None:
         audit = audit.excusing("stability", "reach")
     reach_binds = any(line.startswith("Reach") for line in estimate.binding)
-    findings = optimum_findings(estimate, reach_binds=reach_binds)
-    return replace(audit, findings=(*audit.findings, *findings))
+    return audit.adding(*optimum_findings(estimate, reach_binds=reach_binds))
 
 
 def optimum_findings(estimate: Estimate, *, reach_binds: bool = False) -> tuple[Finding, ...]:

@@ -38,7 +38,7 @@ class Finding:
 
 @dataclass(frozen=True)
 class OtherEquilibrium:
-    """Another solution, with every unknown by name. `stability` needs a law of motion."""
+    """Another solution: its `values` by name, and its `stability` if there is a law of motion."""
 
     values: dict[str, float] = field(repr=False)
     stability: Stability | None
@@ -85,6 +85,10 @@ class Audit(Displayed):
     def worst(self) -> pd.DataFrame:
         """The worst residual of each equation, and where it is."""
         return self.residuals.drop_duplicates("equation")[["equation", "index", "residual"]]
+
+    def adding(self, *findings: Finding) -> "Audit":
+        """The same audit, with these further `findings`."""
+        return replace(self, findings=(*self.findings, *findings))
 
     def excusing(self, *names: str) -> "Audit":
         """The same audit, with failures of the checks in `names` reduced to notes."""

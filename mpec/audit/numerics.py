@@ -1,4 +1,4 @@
-"""Audit a model's numbers at a point, in three ways.
+"""Audit a model's numbers at a point, once they are all defined, in three ways.
 
 - The Jacobian shows poor scaling, lost rank, ill conditioning and near-parallel equations.
 - Central finite differences, in random directions, test mpec's derivatives.
@@ -7,7 +7,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import zip_longest
 from typing import Any
@@ -22,7 +22,7 @@ from mpec.algebra.evaluator import Evaluator, TermSizes
 from mpec.arrays import Flags, Floats, Indices
 from mpec.audit.findings import Finding, counted, not_checked
 from mpec.audit.structure import named_lines, objectives_of
-from mpec.equilibrium.model import Model
+from mpec.equilibrium.model import Model, value_of
 from mpec.equilibrium.system import System
 from mpec.errors import listing
 from mpec.solvers.linear import equilibrated, largest_entries, or_one, row_norms, unit_for
@@ -42,6 +42,22 @@ VALUE_TOLERANCE = 1e-10  # Relative: two orders of summation differ by less.
 ROUNDING_ERROR = 1e-15  # Of a value, as a share of its terms.
 # Pyomo's arithmetic is slow, so it stops after so many constraints or nodes of expressions.
 MOST_COMPARED_ROWS, MOST_COMPARED_NODES = 200, 100_000
+
+
+def values_finding(system: System, point: Floats, used: Flags, goals: Lowered) -> Finding:
+    """Whether the `used` variables have values, at which the rows and `goals` are defined."""
+    leaves = [system.leaves[column] for column in np.flatnonzero(used)]
+    if names := [leaf.name for leaf in leaves if not math.isfinite(value_of(leaf))]:
+        detail = f"There is none for {listing(names)}. Solve the model first."
+        return Finding("values", False, detail, tuple(names))
+    names = [
+        str(part.sources[row])
+        for part in (system.rows, goals)
+        for row in np.flatnonzero(~np.isfinite(part.kernel.at(point).values))
+    ]
+    if names:
+        return Finding("values", False, f"Not defined here: {listing(names)}.", tuple(names))
+    return Finding("values", True, "Every unknown has one, and every expression is defined.")
 
 
 def jacobian_findings(
@@ -158,10 +174,8 @@ def _parallel(unit: csr_array, system: System) -> Finding:
     return Finding(name, None, f"These say nearly the same: {listing(lines, 3)}.", lines)
 
 
-def derivative_finding(
-    system: System, point: Floats, scale: Floats, parts: Sequence[Lowered]
-) -> Finding:
-    """Whether finite differences confirm the derivatives of `parts`: the rows and objectives."""
+def derivative_finding(system: System, point: Floats, scale: Floats, goals: Lowered) -> Finding:
+    """Whether finite differences confirm the derivatives of the rows and of the `goals`."""
     wrong: list[str] = []
     unsettled: list[str] = []
     random = np.random.default_rng(0)
@@ -169,7 +183,7 @@ def derivative_finding(
     # Each variable moves by its own size, and then by its `scale` if that is another size.
     scales = np.unique([own, scale], axis=0)
     moves = scales * random.uniform(0.5, 1, scales.shape) * random.choice([-1, 1], scales.shape)
-    for rows in parts:
+    for rows in [part for part in (system.rows, goals) if part.sources]:
         for check, items, words in (
             (_test_jacobian, rows.sources, "the derivatives of"),
             (partial(_test_hessian, scale=scale), system.leaves, "the second derivatives in"),
@@ -182,7 +196,7 @@ def derivative_finding(
                     again = [check(rows.kernel, point, m, whole)[0] for m in moves]
                     refuted &= np.any(again, axis=0)
             for names, flags in ((wrong, refuted), (unsettled, ~confirmed)):
-                names += [f"{words} {_name(items[place])}" for place in np.flatnonzero(flags)]
+                names += [f"{words} {items[place]}" for place in np.flatnonzero(flags)]
     wrong, unsettled = list(dict.fromkeys(wrong)), list(dict.fromkeys(unsettled))
     if wrong:
         detail = f"Finite differences contradict {listing(wrong, 4)}. Report this fault in mpec."
@@ -201,7 +215,7 @@ def _term_sizes(system: System, point: Floats, rows: Lowered) -> Floats:
     if rows is system.rows:
         return np.array([terms.of_constraint(each) for each in rows.sources])
     goals = {goal.name: goal.expr for goal in objectives_of(system.model)}
-    return np.array([terms.of(goals.get(_name(each), 0)) for each in rows.sources])
+    return np.array([terms.of(goals[name]) for name in rows.sources])
 
 
 def _test_jacobian(
@@ -277,19 +291,18 @@ def lowering_finding(rows: Lowered) -> Finding:
     return Finding(EVALUATION, True, detail)
 
 
-def evaluation_finding(
-    system: System, point: Floats, goals: Lowered, objectives: list[Any]
-) -> Finding:
-    """Whether Pyomo agrees on a sample of the rows, and on the `objectives`, lowered as `goals`.
+def evaluation_finding(system: System, point: Floats, goals: Lowered) -> Finding:
+    """Whether Pyomo agrees on a sample of the rows, and on the objectives in `goals`.
 
     `point` must hold the values that are in the Pyomo model.
     """
     evaluator, wrong, tried = Evaluator(), [], 0
-    ours = [*zip(objectives, goals.kernel.at(point).values, _terms(goals, point), strict=True)]
-    for objective, value, size in ours:
-        theirs = evaluator.value(objective.expr)
+    objectives = {goal.name: goal.expr for goal in objectives_of(system.model)}
+    ours = zip(goals.sources, goals.kernel.at(point).values, _terms(goals, point), strict=True)
+    for name, value, size in ours:
+        theirs = evaluator.value(objectives[name])
         if abs(theirs - value) > VALUE_TOLERANCE * (size + abs(value)):
-            wrong.append(f"{objective.name} ({value:.9g} against {theirs:.9g})")
+            wrong.append(f"{name} ({value:.9g} against {theirs:.9g})")
 
     rows, values, sizes = system.rows, system.at(point).values, _terms(system.rows, point)
     slack = np.minimum(values - rows.lower, rows.upper - values)
@@ -311,7 +324,7 @@ def evaluation_finding(
         detail = f"mpec and Pyomo disagree on {listing(wrong, 3)}. Report this fault in mpec."
         return Finding(EVALUATION, False, detail, tuple(wrong))
     scope = f"{tried:,} of {counted(len(places), 'constraint')}"
-    if objectives:
+    if goals.sources:
         scope += " and the objective"
     detail = f"{lowering_finding(rows).detail} At these values, it agrees on {scope}."
     return Finding(EVALUATION, True, detail)
@@ -355,7 +368,3 @@ def _slack(constraint: Any, evaluator: Evaluator) -> tuple[float, float]:
     except (ArithmeticError, ValueError):  # A template builds its members late.
         return math.nan, 0.0
     return float(np.min(slacks, initial=math.inf)), size
-
-
-def _name(item: Any) -> str:
-    return item if isinstance(item, str) else item.name

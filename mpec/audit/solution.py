@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpec.algebra import Lowered
 from mpec.algebra.verification import Disagreement
 from mpec.arrays import Floats
 from mpec.audit.findings import Audit, Finding, not_checked, unevaluated
@@ -24,13 +23,14 @@ from mpec.audit.numerics import (
     evaluation_finding,
     jacobian_findings,
     lowering_finding,
+    values_finding,
 )
 from mpec.audit.optimality import OPTIMALITY_CHECKS, optimality_findings
 from mpec.audit.structure import (
-    Incidence,
     as_model,
     expression_incidence,
     lowered_incidence,
+    lowered_objectives,
     objectives_of,
     refused,
     structure_findings,
@@ -104,7 +104,7 @@ def audit_system(
     if not deep:
         return audit
     if cause := too_large(system):
-        return replace(audit, findings=(*findings, *not_checked(cause, "structure", "numerics")))
+        return audit.adding(*not_checked(cause, "structure", "numerics"))
     with sharing_cores():
         return _deepened(audit, system, point, likelihoods)
 
@@ -112,15 +112,13 @@ def audit_system(
 def _equations(table: pd.DataFrame, tolerance: float) -> Finding:
     failed = table[~table["passed"]]
     if failed.empty:
-        return Finding(
-            "equations", True, f"All {len(table):,} hold to {tolerance:g} of their size."
-        )
-    worst = "; ".join(residuals.describe(row) for _, row in failed.head(3).iterrows())
+        detail = f"All {len(table):,} hold to {tolerance:g} of their size."
+        return Finding("equations", True, detail)
+    more = tuple(residuals.describe(row) for row in failed.to_dict("records"))
     detail = (
         f"{len(failed):,} of {len(table):,} do not hold to {tolerance:g} of their size. "
-        f"The worst: {worst}."
+        f"The worst: {'; '.join(more[:3])}."
     )
-    more = tuple(residuals.describe(row) for row in failed.to_dict("records"))
     return Finding("equations", False, detail, more)
 
 
@@ -141,10 +139,9 @@ def _checks(model: Model, tolerance: float) -> Iterator[Finding]:
 
 def _bounds(system: System, levels: Floats, binding: list[str]) -> Finding:
     room = residuals.TOLERANCE * np.abs(levels)
+    low, high = system.levels(system.lower), system.levels(system.upper)
     with np.errstate(invalid="ignore"):
-        outside = (levels + room < system.levels(system.lower)) | (
-            levels - room > system.levels(system.upper)
-        )
+        outside = (levels + room < low) | (levels - room > high)
     if outside.any():
         names = listing(label(system.leaves[column]) for column in np.flatnonzero(outside))
         return Finding("bounds", False, f"Outside its bounds: {names}.")
@@ -180,14 +177,13 @@ def _deepened(
     audit: Audit, system: System, point: Floats, likelihoods: Iterable[Likelihood]
 ) -> Audit:
     """`audit`, of the values that are in the model and in `point`, with the deep checks added."""
-    objectives, obstacle = objectives_of(system.model), ""
     try:
-        incidence = lowered_incidence(system)
+        goals = lowered_objectives(system)
+        incidence = lowered_incidence(system, goals)
+        obstacle = "several objectives are active" if len(goals.sources) > 1 else ""
     except ModelError as refusal:
-        incidence, objectives = expression_incidence(system.model), []
+        goals, incidence = system.lower_expressions({}), expression_incidence(system.model)
         obstacle = f"the objective is not smooth or not complete. {refusal}".removesuffix(".")
-    if len(objectives) > 1:
-        obstacle = "several objectives are active"
     optimised = bool(incidence.optimised.any())
     verdicts = {finding.name: finding.passed for finding in audit.findings}
     solved = bool(verdicts["equations"]) and verdicts["bounds"] is not False
@@ -198,64 +194,37 @@ def _deepened(
     if optimised:
         excused.append("local uniqueness")
     structure = structure_findings(system.model, incidence, likelihoods=likelihoods)
-    audit = _with(audit, *structure).excusing(*excused)
+    values = values_finding(system, point, incidence.used, goals)
+    audit = audit.adding(*structure, values).excusing(*excused)
 
     last_checks = [*OPTIMALITY_CHECKS, MULTIPLICITY] if optimised else [MULTIPLICITY]
-    goals = system.lower_expressions({goal.name: goal.expr for goal in objectives})
-    parts = [part for part in (system.rows, goals) if part.sources]
-    values = _values(system, point, incidence, parts)
     if not values.passed:
         rest = ", ".join([*JACOBIAN_CHECKS, "derivatives", *last_checks])
-        return _with(
-            audit, values, Finding("numerics", None, f"Not checked, for want of values: {rest}.")
-        )
+        return audit.adding(Finding("numerics", None, f"Not checked, for want of values: {rest}."))
 
-    evaluation = evaluation_finding(system, point, goals, objectives)
+    evaluation = evaluation_finding(system, point, goals)
     # An unused variable may have no value, and a positive one may have reached zero.
     point = np.nan_to_num(point, nan=0, posinf=0, neginf=LOG_OF_ZERO)
     # Of a square system, local uniqueness has already given the verdict.
     must_pin = solved and not audit.binding and verdicts.get("local uniqueness") is not True
     scale = variable_scale(system, point)
-    audit = _with(
-        audit,
-        values,
+    # The deep finding on evaluation takes the place of the quick one.
+    others = tuple(finding for finding in audit.findings if finding.name != EVALUATION)
+    audit = replace(audit, findings=others).adding(
         *jacobian_findings(system, point, scale, optimised=optimised, must_pin=must_pin),
-        derivative_finding(system, point, scale, parts),
+        derivative_finding(system, point, scale, goals),
         evaluation,
     )
     if not solved:
-        return _with(audit, *not_checked("these values are no solution", *last_checks))
+        return audit.adding(*not_checked("these values are no solution", *last_checks))
     if obstacle:
-        audit = _with(audit, *not_checked(obstacle, *OPTIMALITY_CHECKS))
+        audit = audit.adding(*not_checked(obstacle, *OPTIMALITY_CHECKS))
     elif optimised:
-        columns = np.flatnonzero(incidence.used)
-        findings, prices = optimality_findings(system, objectives[0], columns)
-        audit = replace(_with(audit, *findings), shadow_prices=prices)
+        (objective,), columns = objectives_of(system.model), np.flatnonzero(incidence.used)
+        findings, prices = optimality_findings(system, objective, columns)
+        audit = replace(audit.adding(*findings), shadow_prices=prices)
     if verdicts.get("local uniqueness") and len(system.unknowns):
-        finding, others = other_equilibria(system, point)
-        return replace(_with(audit, finding), other_equilibria=others)
+        finding, equilibria = other_equilibria(system, point)
+        return replace(audit.adding(finding), other_equilibria=equilibria)
     reason = "the search needs equations that pin the values down, with none to spare"
-    return _with(audit, *not_checked(reason, MULTIPLICITY))
-
-
-def _with(audit: Audit, *findings: Finding) -> Audit:
-    """A deep finding takes the place of the quick one on evaluation."""
-    is_deeper = any(finding.name == EVALUATION for finding in findings)
-    kept = [each for each in audit.findings if not (is_deeper and each.name == EVALUATION)]
-    return replace(audit, findings=(*kept, *findings))
-
-
-def _values(system: System, point: Floats, incidence: Incidence, parts: list[Lowered]) -> Finding:
-    levels = np.array([value_of(leaf) for leaf in system.leaves])
-    lacking = ~np.isfinite(levels[: len(incidence.used)]) & incidence.used
-    if names := [system.leaves[column].name for column in np.flatnonzero(lacking)]:
-        detail = f"There is none for {listing(names)}. Solve the model first."
-        return Finding("values", False, detail, tuple(names))
-    names = [
-        getattr(part.sources[row], "name", part.sources[row])
-        for part in parts
-        for row in np.flatnonzero(~np.isfinite(part.kernel.at(point).values))
-    ]
-    if names:
-        return Finding("values", False, f"Not defined here: {listing(names)}.", tuple(names))
-    return Finding("values", True, "Every unknown has one, and every expression is defined.")
+    return audit.adding(*not_checked(reason, MULTIPLICITY))

@@ -14,6 +14,7 @@ from pyomo.core.expr.visitor import identify_variables
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra, maximum_bipartite_matching
 
+from mpec.algebra import Lowered
 from mpec.algebra.lowering import as_rows
 from mpec.algebra.templates import members_read
 from mpec.arrays import Flags, Indices
@@ -41,7 +42,7 @@ def audit_structure(model: Model | Any) -> Audit:
         system = System(model)
         if cause := too_large(system):
             return unevaluated(_form(model), *not_checked(cause, "structure"))
-        incidence = lowered_incidence(system)
+        incidence = lowered_incidence(system, lowered_objectives(system))
     except InputError as refusal:
         return refused(model, refusal)
     return unevaluated(_form(model), *structure_findings(model, incidence, _redundant(system)))
@@ -87,10 +88,14 @@ def objectives_of(model: Model) -> list[Any]:
     return list(model.pyomo.component_data_objects(pyo.Objective, active=True))
 
 
-def lowered_incidence(system: System) -> Incidence:
-    """The incidence from the kernel's pattern, so that no templated sum is expanded."""
+def lowered_objectives(system: System) -> Lowered:
+    """The active objectives, as functions of the system's point."""
+    return system.lower_expressions({goal.name: goal.expr for goal in objectives_of(system.model)})
+
+
+def lowered_incidence(system: System, goals: Lowered) -> Incidence:
+    """The incidence from the kernels' patterns, so that no templated sum is expanded."""
     columns = np.arange(len(system.leaves) - len(system.free))
-    goals = system.lower_expressions({goal.name: goal.expr for goal in objectives_of(system.model)})
     return Incidence(
         system.rows.kernel.jacobian_pattern[system.equations][:, columns],
         [system.rows.sources[row] for row in system.equations],

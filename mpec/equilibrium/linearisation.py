@@ -171,6 +171,7 @@ class Linearisation:
         return [mode for mode in self.modes if mode.eigenvalue.real > floor]
 
     def stability(self) -> Stability:
+        """The verdict of the leading eigenvalue."""
         leading, radius = self.modes[0], max(abs(mode.eigenvalue) for mode in self.modes)
         return Stability(float(leading.eigenvalue.real), float(radius), self._centre(leading.right))
 

@@ -75,7 +75,8 @@ class SingularMatrix(ArithmeticError):
 class Solver(Protocol):
     """Whatever applies a matrix's inverse, exactly or roughly."""
 
-    def solve(self, right: Floats, /) -> Floats: ...
+    def solve(self, right: Floats, /) -> Floats:
+        """The x for which the matrix times x is `right`."""
 
 
 class Factored(Protocol):
@@ -120,6 +121,7 @@ class Factor:
             self._factor_sparse(csr_array(matrix))
 
     def solve(self, right: Floats, /, transposed: bool = False) -> Floats:
+        """The x for which the matrix, `transposed` or not, times x is `right`."""
         if right.size == 0:
             return right
         before, after = (self._columns, self._rows) if transposed else (self._rows, self._columns)

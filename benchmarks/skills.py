@@ -20,17 +20,11 @@ import pandas as pd
 from scipy.special import ndtri
 
 import mpec
-from mpec.models.skills import model_of, true_values
 from mpec.models.skills.data import ONLY_INDUSTRY, Options, Regions, firms_of
-from mpec.models.skills.equations import set_values
-from mpec.models.skills.estimation import TwoStage
-from mpec.models.skills.moments import (
-    NoTechnology,
-    coefficients,
-    equilibrium_with_firms,
-    likelihoods,
-)
-from mpec.models.skills.simulation import CONTROL, Design, simulate
+from mpec.models.skills.equations import model_of, set_values
+from mpec.models.skills.estimation import NoTechnology, TwoStage
+from mpec.models.skills.moments import coefficients, equilibrium_with_firms, likelihoods
+from mpec.models.skills.simulation import CONTROL, Design, simulate, true_values
 
 # What differs from the paper's in the simulation, and in the options.
 DESIGNS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {

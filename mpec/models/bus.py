@@ -1,6 +1,4 @@
-"""Rust's model of bus engine replacement.
-
-Rust (1987): each month, keep a bus's engine or replace it. The Bellman equation is a constraint.
+"""Rust (1987): each month, keep a bus's engine or replace it. The Bellman equation is a constraint.
 
 A bus in mileage state x costs c(x) = 0.001 θ11 x a month to maintain. A new engine costs RC, and
 puts it back in state 0. Both choices have logit shocks. The bus then moves up j states with the
@@ -10,10 +8,9 @@ chance θ3j. With EV(x) the expected value of going on from x,
 
 At β = 0.9999 the level of EV is in the thousands, barely pinned down, and of no consequence for
 choices. So the unknowns are value(x) = EV(x) − EV(0), and gain = (1 − β) EV(0).
-
-The bus model in a report.
 """
 
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -29,11 +26,13 @@ from mpec.study.inputs import Inputs
 from mpec.study.study import Study
 
 __all__ = ["build"]
+
 # Few engines are replaced in any one state, so the data are pooled over this many.
 POOLED = 10
 
 
 def build(inputs: Inputs) -> Study:
+    """The study of the buses in `inputs`, with the likelihood of their choices and moves."""
     discount, states = inputs.option("discount", 0.9999), inputs.option("states", 90)
     if not (0 <= discount < 1 and states >= 2):
         raise InputError("The bus model needs 0 <= options.discount < 1, and 2 states or more.")
@@ -106,6 +105,7 @@ def read_months(inputs: Inputs, states: int) -> pd.DataFrame:
 
 
 def figures(result: ResultView) -> Iterator[Chart]:
+    """Charts of the chance of replacement and of the value function."""
     states = result.places.rename(int).sort_index()
     axes = result.axes("mileage state", "chance of replacement in a month, %")
     axes.plot(states.index, 100 * states["replacement_chance"], label="model")
@@ -129,3 +129,8 @@ def figures(result: ResultView) -> Iterator[Chart]:
     axes.plot(states.index, states["value"])
     caption = "The solution of the Bellman equation, EV(x) − EV(0)."
     yield Chart("The value of going on", axes, caption)
+
+
+# A copy of this model from release 0.1 imports `figures` from a module of that name.
+if __name__ == "mpec.models.bus":
+    sys.modules[f"{__name__}.figures"] = sys.modules[__name__]

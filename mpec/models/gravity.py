@@ -1,7 +1,5 @@
 """Structural gravity, with its multilateral resistances as constraints.
 
-Structural gravity, with its multilateral resistances as constraints.
-
 In each year, exporter i sells to importer j
 
     X(i, j) = Y(i) E(j) / Y × ease(i, j) / (outward(i) inward(j)),    ease = exp(Σk βk xk(i, j)),
@@ -9,10 +7,9 @@ In each year, exporter i sells to importer j
 where Y(i) is i's sales, E(j) is j's purchases and Y is the total, all over the pairs in the sample.
 The resistances, Π and P to the power 1 − σ, are what makes the flows add up to those totals. The
 Poisson estimate of β is that of PPML with exporter-year and importer-year effects.
-
-The gravity model in a report.
 """
 
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -30,12 +27,13 @@ from mpec.study.study import Study
 
 __all__ = ["build"]
 
-
 KEYS = ["exporter", "importer", "year"]
+# The figure sums pairs in this many bands of distance.
 BANDS = 12
 
 
 def build(inputs: Inputs) -> Study:
+    """The study of the trade flows in the run's `inputs`, with their Poisson likelihood."""
     flows = read_flows(inputs)
     trade, covariates = flows["trade"], flows.drop(columns="trade")
     sales, purchases = (trade.groupby([side, "year"]).sum() for side in KEYS[:2])
@@ -116,9 +114,9 @@ def read_flows(inputs: Inputs) -> pd.DataFrame:
     covariates, years = inputs.option("covariates", list[str]()), inputs.option("years", [])
     columns = ["trade", "distance", *map(str, covariates)]
     rows = inputs.table("trade", keys=KEYS, numbers=columns, may_be_empty=True)
-    for year in sorted(set(map(str, years)) - set(rows["year"])):
+    if absent := set(map(str, years)) - set(rows["year"]):
         known = ", ".join(rows["year"].unique())
-        raise InputError(f"options.years has {year}, but the trade table only {known}.")
+        raise InputError(f"options.years has {min(absent)}, but the trade table only {known}.")
     if years:
         others = ~rows["year"].isin(list(map(str, years)))
         rows = inputs.drop("trade", rows, others, "their year is not in options.years")
@@ -149,6 +147,7 @@ def read_flows(inputs: Inputs) -> pd.DataFrame:
 
 
 def figures(result: ResultView) -> Iterator[Chart]:
+    """Charts of trade against distance, and of the last year's resistances."""
     assert result.model is not None
     m = result.model.pyomo
     if result.has("fitted/trade.csv"):
@@ -169,9 +168,8 @@ def figures(result: ResultView) -> Iterator[Chart]:
 
 
 def _by_distance(result: ResultView, m: Any) -> Chart:
-    keys = ["exporter", "importer", "year"]
-    flows = result.table("fitted/trade.csv", keys)
-    cells = list(flows[keys].itertuples(index=False, name=None))
+    flows = result.table("fitted/trade.csv", KEYS)
+    cells = list(flows[KEYS].itertuples(index=False, name=None))
     flows["distance"] = [m.log_distance_data[cell] for cell in cells]
     flows["frictionless"] = [m.sales[i, t] * m.purchase_share[j, t] for i, j, t in cells]
     # Bands of equal frictionless trade, as most pairs are far apart and trade little.
@@ -193,3 +191,8 @@ def _by_distance(result: ResultView, m: Any) -> Chart:
         "exporter's sales times the importer's share of purchases."
     )
     return Chart("Trade falls with distance", axes, caption, "fit")
+
+
+# A copy of this model from release 0.1 imports `figures` from a module of that name.
+if __name__ == "mpec.models.gravity":
+    sys.modules[f"{__name__}.figures"] = sys.modules[__name__]

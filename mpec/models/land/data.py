@@ -4,7 +4,6 @@ Labour is the base factor, so the wedges are those of section 6.2 of Fei (2020).
 of labour or land is σ / (σ − 1) times that factor's share of its value added. Capital has the rest.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +15,7 @@ from mpec.models.land.economy import (
     Economy,
     nearest_class,
     quartile_of_classes,
+    read_constants,
     size_classes,
 )
 from mpec.study.inputs import Inputs
@@ -38,7 +38,8 @@ FEWEST_IN_QUARTILE = 15
 
 @dataclass(frozen=True)
 class Survey:
-    """
+    """The firms that the model is estimated from, and the economy that they imply.
+
     Attributes:
         firms: Their `sector`, `value_added`, the three wedges as 1 + τT, 1 + τK and 1 − τY, and
             their city's `size` and `quartile`.
@@ -54,7 +55,8 @@ class Survey:
             return
         counts = pd.crosstab(self.firms["sector"], self.firms["quartile"])
         counts = counts.reindex(columns=range(1, 5), fill_value=0).stack()
-        for (sector, quartile), count in counts[counts < FEWEST_IN_QUARTILE].items():
+        if few := list(counts[counts < FEWEST_IN_QUARTILE].items()):
+            (sector, quartile), count = few[0]
             raise InputError(
                 f"The sector {sector} has {count} firms in quartile {quartile} of city sizes, and "
                 f"needs {FEWEST_IN_QUARTILE}. {remedy}"
@@ -63,15 +65,15 @@ class Survey:
 
 @dataclass(frozen=True)
 class Measurement:
-    """The options that simulated firms and a user's own have in common."""
+    """How wedges and classes of city are measured, for simulated firms and a user's alike."""
 
     constants: Constants
     rental_rate: float
     classes: int
 
     @classmethod
-    def read(cls, inputs: Inputs, constants: Constants) -> "Measurement":
-        rate = within(inputs, "rental_rate", 0.1, 0, math.inf)
+    def read(cls, inputs: Inputs) -> "Measurement":
+        constants, rate = read_constants(inputs), within(inputs, "rental_rate", 0.1, 0)
         return cls(constants, rate, within(inputs, "classes", 12, 3, 101))
 
     def with_wedges(self, firms: pd.DataFrame, shares: pd.DataFrame) -> pd.DataFrame:
@@ -90,7 +92,8 @@ class Measurement:
         totals, sigma = firms.groupby("sector")[AMOUNTS].sum(), self.constants.elasticity
         costs = totals["value_added"] * (sigma - 1) / sigma
         labour, land = totals["wage_bill"] / costs, self.rental_rate * totals["land"] / costs
-        for sector, taken in (labour + land)[labour + land >= 1].items():
+        if excessive := list((labour + land)[labour + land >= 1].items()):
+            sector, taken = excessive[0]
             raise InputError(
                 f"In the sector {sector} of the table firms, labour and land take {taken:.0%} of "
                 "costs, which leaves none for capital. Check the units, raise options.elasticity, "
@@ -99,7 +102,7 @@ class Measurement:
         return pd.DataFrame(dict(zip(SHARES, (1 - labour - land, labour, land), strict=True)))
 
     def survey(self, firms: pd.DataFrame, shares: pd.DataFrame) -> Survey:
-        """Of firms that have their wedges. With no `city_size`, all are in one class of city."""
+        """The survey of firms that have their wedges. With no `city_size`, all are in one class."""
         sizes = firms["city_size"].to_numpy() if "city_size" in firms else np.ones(len(firms))
         sizes = sizes / sizes.min()
         classes = size_classes(sizes.max(), self.classes if "city_size" in firms else 1)
@@ -112,7 +115,8 @@ class Measurement:
 
 @dataclass(frozen=True)
 class Sources:
-    """
+    """A run's data, real or simulated.
+
     Attributes:
         prices: The regressions of land prices, if there are sales.
         truth: The parameters by sector, if the firms are simulated.
@@ -133,7 +137,8 @@ class Sources:
         return pd.DataFrame({"model": pd.Series(found).reindex(printed.index), "paper": printed})
 
 
-def read_survey(inputs: Inputs, measuring: Measurement) -> Survey:
+def read_survey(inputs: Inputs, measurement: Measurement) -> Survey:
+    """The survey of the table `firms`."""
     located = ["city_size"] if inputs.has("firms", "city_size") else []
     firms = read_firms(
         inputs,
@@ -143,24 +148,24 @@ def read_survey(inputs: Inputs, measuring: Measurement) -> Survey:
         sums=inputs.option("sums", {}),
         only=inputs.option("only", {}),
     )
-    if digits := within(inputs, "sector_digits", 0, -1, math.inf):
+    if digits := within(inputs, "sector_digits", 0, -1):
         firms["sector"] = firms["sector"].str[:digits]
-    fewest = within(inputs, "fewest_firms", 50, 19, math.inf)
+    fewest = within(inputs, "fewest_firms", 50, 19)
     firms = drop_small_groups(inputs, "firms", by_amounts(firms), "sector", fewest)
     given = read_shares(inputs, "shares") if inputs.has("shares") else None
     if given is not None and (absent := sorted(set(firms["sector"]) - set(given.index))):
         raise InputError(f"The table shares has no row for the sector {absent[0]}. Add one.")
 
     # Tails within a sector do not depend on its exponents, and outliers must not set those.
-    ranked = measuring.with_wedges(firms, pd.DataFrame(1.0, firms["sector"].unique(), SHARES))
+    ranked = measurement.with_wedges(firms, pd.DataFrame(1.0, firms["sector"].unique(), SHARES))
     firms = trim_tails(inputs, "firms", ranked, WEDGES, "sector", inputs.option("trim", 0.0))
-    shares = measuring.shares_of(firms) if given is None else given
+    shares = measurement.shares_of(firms) if given is None else given
     if not located:
         inputs.notes.append(
             "The firms have no city_size, so all are in one class of city. Agglomeration is not "
             "estimated, and no experiment moves a firm."
         )
-    survey = measuring.survey(measuring.with_wedges(firms, shares), shares)
+    survey = measurement.survey(measurement.with_wedges(firms, shares), shares)
     survey.require_every_quartile(
         "Merge sectors, or raise options.fewest_firms or options.classes. If cities do not differ "
         "in size, remove the column city_size."

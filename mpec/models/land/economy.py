@@ -1,14 +1,11 @@
-"""What the land model takes as given.
-
-Classes of city size, and groups of cities by rank.
+"""What the land model takes as given: constants, sectors and classes of city.
 
 A firm chooses among 200 sites, whose city sizes are evenly spaced from 1 to the largest. Each site
 is given the size of the nearest class, and the classes are evenly spaced in logarithms.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass
 
 import numpy as np
 import pandas as pd
@@ -18,22 +15,13 @@ from mpec.study.inputs import Inputs
 from mpec.study.parts.options import within
 
 # Entry is paid in goods, so at σ ≤ 2 more variety would pay for itself without end.
-RANGES = {
-    "elasticity": (2, math.inf),
-    "goods_share": (0, 1),
-    "housing_land_share": (0, 1),
-    "migration_elasticity": (1, math.inf),
-    "migration_cost": (0, math.inf),
-    "trade_cost": (0, math.inf),
-    "match_spread": (0, math.inf),
-    "wage_elasticity": (-math.inf, math.inf),
-}
+LOWER_BOUNDS = {"elasticity": 2, "migration_elasticity": 1, "wage_elasticity": -math.inf}
 SITES = 200
 
 
 @dataclass(frozen=True)
 class Constants:
-    """The defaults are those of Fei (2020), except the last two, which it does not print.
+    """The constants, by default those of Fei (2020). It does not print the last two.
 
     Attributes:
         elasticity: σ, of substitution between varieties.
@@ -58,7 +46,8 @@ class Constants:
 
 @dataclass(frozen=True)
 class Economy:
-    """
+    """The sectors, the cities and the constants.
+
     Attributes:
         sectors: By sector, the exponents `capital_share`, `labour_share` and `land_share`, which
             sum to 1, and its `spending_share` among goods.
@@ -71,16 +60,18 @@ class Economy:
 
     @property
     def has_cities(self) -> bool:
-        """With one class, there is no choice of city to estimate from."""
+        """Whether there are several classes, and so a choice of city to estimate from."""
         return len(self.classes) > 1
 
 
 def read_constants(inputs: Inputs) -> Constants:
+    """The constants that the run's options give."""
     given: dict[str, float] = {}
-    for name, default in ((field.name, field.default) for field in fields(Constants)):
+    for name, default in asdict(Constants()).items():
         if name == "wage_elasticity":  # By default, the wage just makes up for dearer housing.
             default = given["housing_land_share"] * (1 / given["goods_share"] - 1)
-        given[name] = within(inputs, name, default, *RANGES[name])
+        high = 1 if name.endswith("share") else math.inf
+        given[name] = within(inputs, name, default, LOWER_BOUNDS.get(name, 0), high)
     return Constants(**given)
 
 
@@ -93,21 +84,12 @@ def size_classes(largest: float, count: int) -> pd.DataFrame:
 
 
 def nearest_class(sizes: Floats, classes: pd.DataFrame) -> Indices:
+    """The class of each of these sizes."""
     logs = np.log(classes["size"].to_numpy())
     return np.searchsorted((logs[1:] + logs[:-1]) / 2, np.log(sizes)) + 1
 
 
 def quartile_of_classes(sizes: Floats, classes: pd.DataFrame) -> pd.Series:
-    """From 1 to 4, among the cities that have these `sizes`. Each size counts once."""
+    """Each class's quartile, from 1 to 4, among these `sizes`. Each size counts once."""
     cuts = np.quantile(np.log(np.unique(sizes)), [0.25, 0.5, 0.75])
     return pd.Series(np.searchsorted(cuts, np.log(classes["size"])) + 1, classes.index)
-
-
-def parts_by_rank(cities: Floats, edges: Sequence[float]) -> Floats:
-    """The part of each class (columns) that lies between two `edges` of the cities' ranks (rows).
-
-    `cities` are counts by class from the smallest, and ranks run from 0 to 1.
-    """
-    shares = cities / cities.sum()
-    lowest = np.cumsum(shares) - shares
-    return np.diff(np.clip((np.array(edges)[:, None] - lowest) / shares, 0, 1), axis=0)

@@ -1,41 +1,35 @@
-"""The distribution of a sector's wedges, and the averages over it that markets need.
+"""The equilibrium: firms' wedges, their choice of city, and the markets that they meet in.
 
-The logarithms k = log(1 + τK) and y = log(1 − τY) are jointly normal, and go wherever the firm
-goes. So does the part of its land wedge, and of its productivity, that is linear in them:
+Wedges. The logarithms k = log(1 + τK) and y = log(1 − τY) are jointly normal, and go wherever the
+firm goes. So does the part of its land wedge, and of its productivity, that is linear in them:
 
     t = land_mean + land_on_capital × (k − Ek) + land_on_output × (y − Ey),
     q = productivity_on_capital × (k − Ek) + productivity_on_output × (y − Ey).
 
-The rest of the land wedge belongs to the site: see `sorting`. With α and γ the exponents of capital
-and land, a firm's revenue is proportional to exp((σ − 1)(q + y − α k − γ t)).
+With α, β and γ the exponents of capital, labour and land, a firm's revenue is proportional to
+exp((σ − 1)(q + y − α k − γ t)). A policy multiplies a log wedge by `capital_wedge`, `output_wedge`
+or `land_wedge`, and leaves q.
 
-A policy multiplies a log wedge by `capital_wedge`, `output_wedge` or `land_wedge`, and leaves q.
-
-Firms' choice of a city, as smooth integrals.
-
-A firm draws its log efficiency ν|e|, with e standard normal. At each site it draws a match and a
-land wedge, both normal in logs. In a city of log size l, with wage w and land rent r, its profit
-rises with
+Sorting. A firm draws its log efficiency ν|e|, with e standard normal. At each site it draws a match
+and the rest of its land wedge, both normal in logs. In a city of log size l (observed as l₀), with
+wage w and land rent r, its profit rises with
 
     appeal + shock,    appeal = a l + ν|e| (1 + l)^ι − β log w − γ (log r + land_on_size × l₀),
-                       shock = match + (productivity_on_land − γ) × the site's log wedge,
+                       shock = match + (productivity_on_land − γ) × the site's log wedge.
 
-where l₀ is the observed l. Measured in standard deviations of the shock, let d(j) be the appeal of
-class j, which has n(j) sites. The best site is in j, and is worth x, with the density
+Measured in standard deviations of the shock, let d(j) be the appeal of class j, which has n(j)
+sites. The best site is in j, and is worth x, with the density
 
     n(j) φ(x − d(j)) / Φ(x − d(j)) × Πk Φ(x − d(k))^n(k).
 
 Every total is an integral of that: by Gauss-Legendre over e, and by the trapezoid rule over x.
 
-The equilibrium of cities: goods, entry, factors, housing, local government and migration.
-
-Each class holds identical cities, of which there are very many. So every buyer pays the trade cost
-d on all goods, and prices are the same everywhere. National income is the numeraire.
-
-A firm keeps the profit π = (1 − τY) R / σ. It spends β (σ − 1) π on labour, and likewise on capital
-and land, wedges included. Governments take all that is paid for land, and spend it on subsidies to
-profit at the rates γ (σ − 1) × `subsidy`. Workers get all else that is not profit, in proportion to
-their wages. Entry, paid in goods, uses up profits and subsidies.
+Markets. Each class holds very many identical cities. So every buyer pays the trade cost d on all
+goods, and prices are the same everywhere. National income is the numeraire. A firm keeps the profit
+π = (1 − τY) R / σ. It spends β (σ − 1) π on labour, and likewise on capital and land, wedges
+included. Governments take all that is paid for land, and spend it on subsidies to profit at the
+rates γ (σ − 1) × `subsidy`. Workers get all else that is not profit, in proportion to their wages.
+Entry, paid in goods, uses up profits and subsidies.
 """
 
 from collections.abc import Callable
@@ -70,14 +64,16 @@ WEDGE_PARAMETERS = {
     "productivity_on_land": SIGNED,
 }
 SORTING_PARAMETERS = {
-    "agglomeration": {"initialize": 0.0},
-    "complementarity": {"initialize": 0.0},
+    "agglomeration": SIGNED,
+    "complementarity": SIGNED,
     "efficiency_spread": {"initialize": 0.3, "within": pyo.PositiveReals},
 }
+# The nodes for e end here, in standard deviations.
 HIGHEST_EFFICIENCY = 7.0
-# Of the nodes for x, around a smooth maximum of d.
+# The nodes for x, around a smooth maximum of d.
 SHOCK_STEP, SHOCK_REACH = 0.3, 5.1
-MOST_QUADRATURE_ERROR = 1e-4
+# How far the nodes may miss a total that is known in closed form.
+QUADRATURE_ERROR = 1e-4
 # What is backed out of the observed economy, and by which constraint.
 BACKED_OUT = {
     "born": "observed_wages",
@@ -89,7 +85,7 @@ BACKED_OUT = {
 
 @dataclass(frozen=True)
 class Linear:
-    """A firm's mean + on_capital × (k − Ek) + on_output × (y − Ey)."""
+    """A firm's value of the form mean + on_capital × (k − Ek) + on_output × (y − Ey)."""
 
     mean: Any
     on_capital: Any
@@ -110,7 +106,7 @@ class Linear:
 
 
 class Wedges:
-    """Of the sector `s`: as observed, or after the model's policies."""
+    """The distribution of the sector `s`'s wedges: as observed, or after the model's policies."""
 
     def __init__(self, m: Any, economy: Economy, s: str, *, observed: bool = False) -> None:
         land, capital, output = (1 if observed else m.component(name) for name in POLICIES)
@@ -133,13 +129,6 @@ class Wedges:
     def over_revenue(self, of: Linear) -> Any:
         """The mean of exp(`of`), with firms weighted by their revenue."""
         return pyo.exp(self.log_mean_exp(self.revenue + of) - self.log_mean_exp(self.revenue))
-
-
-def declare_wedges(m: Any) -> None:
-    for name, kind in WEDGE_PARAMETERS.items():
-        m.add_component(name, pyo.Var(m.sectors, **kind))
-    for name in POLICIES:
-        m.add_component(name, pyo.Param(initialize=1.0, mutable=True, within=pyo.Reals))
 
 
 class Sorting:
@@ -165,12 +154,53 @@ class Sorting:
         return m.weight[z] * SHOCK_STEP * m.sites[j] * normal_pdf(luck) * others_worse
 
     def total(self, j: Any, amount: Callable[[Any, Any], Any]) -> Any:
-        """Of `amount(z, t)` among the firms that choose j, for each firm of the sector."""
+        """The total of `amount(z, t)` among the firms that choose j, per firm of the sector."""
         m = self._m
         return sum(self.chance(z, t, j) * amount(z, t) for z in m.levels for t in m.points)
 
 
-def declare_sorting(m: Any, economy: Economy, nodes: int) -> None:
+def equilibrium(economy: Economy, nodes: int) -> Any:
+    """The Pyomo model, with `nodes` levels of efficiency. Its `goods_market` is only a check."""
+    m = pyo.ConcreteModel(name="land")
+    _declare_unknowns(m, economy)
+    for name, kind in WEDGE_PARAMETERS.items():
+        m.add_component(name, pyo.Var(m.sectors, **kind))
+    for name in POLICIES:
+        m.add_component(name, pyo.Param(initialize=1.0, mutable=True, within=pyo.Reals))
+    _declare_sorting(m, economy, nodes)
+    _declare_sectors(m, economy)
+    _declare_cities(m, economy.constants)
+    _declare_migration(m, economy.constants)
+    _declare_nation(m, economy.constants)
+    _declare_observed(m, economy.constants)
+    return m
+
+
+def _declare_unknowns(m: Any, economy: Economy) -> None:
+    given, size = economy.constants, economy.classes["size"]
+    m.sectors = pyo.Set(initialize=list(economy.sectors.index))
+    m.classes = pyo.Set(initialize=list(size.index))
+    for name, shares in economy.sectors.items():
+        m.add_component(name, pyo.Param(m.sectors, initialize=shares.to_dict()))
+    m.observed_size = pyo.Param(m.classes, initialize=size.to_dict())
+    m.sites = pyo.Param(m.classes, initialize=economy.classes["sites"].to_dict())
+    for name in ("migration_cost", "trade_cost"):
+        cost = getattr(given, name)
+        m.add_component(name, pyo.Param(initialize=cost, mutable=True, within=pyo.PositiveReals))
+
+    wage, even = size**given.wage_elasticity, 1 / len(size)
+    starts = {"size": size, "wage": wage, "land_rent": wage * size, "cities": even / size}
+    starts = {name: start.to_dict() for name, start in starts.items()}
+    starts |= {"population": even, "born": even, "stay_rate": 0.5, "industrial_land": 0.1}
+    for name, start in starts.items():
+        m.add_component(name, pyo.Var(m.classes, within=pyo.PositiveReals, initialize=start))
+    for name in ("price", "entrants"):
+        m.add_component(name, pyo.Var(m.sectors, within=pyo.PositiveReals, initialize=1.0))
+    for name in ("spending", "capital_rent", "income_over_wage", "subsidy", "wage_level"):
+        m.add_component(name, pyo.Var(within=pyo.PositiveReals, initialize=1.0))
+
+
+def _declare_sorting(m: Any, economy: Economy, nodes: int) -> None:
     """Determines, by sector and class, the share of `firms`, and their `selling` and `building`.
 
     The last two are revenue and spending on land, but for factors that are the same in all classes.
@@ -264,69 +294,6 @@ def _declare_choice(m: Any, block: Any, s: str, power: float) -> None:
 
             unexplained = spread**2 * (1 - correlation**2) / 2 - m.size_wedge[s, j]
             return log(m.building[s, j]) == log(firms.total(j, used)) + unexplained
-
-
-def declare_accuracy(m: Any, economy: Economy) -> list[Any]:
-    """Checks that the nodes integrate what is known in closed form."""
-
-    @m.Constraint(m.sectors, doc="The firms of a sector do not add up: the nodes miss some.")
-    def all_firms(m: Any, s: str) -> Any:
-        return (
-            -MOST_QUADRATURE_ERROR,
-            sum(m.firms[s, j] for j in m.classes) - 1,
-            MOST_QUADRATURE_ERROR,
-        )
-
-    @m.Constraint(m.sectors, doc="Efficiency is spread too widely for the nodes to cover it.")
-    def all_revenue(m: Any, s: str) -> Any:
-        widest = (1 + log(m.size[m.classes.last()])) ** m.complementarity[s]
-        tilt = (economy.constants.elasticity - 1) * m.efficiency_spread[s] * widest
-        summed = sum(m.weight[z] * exp(tilt * m.efficiency[z] - tilt**2 / 2) for z in m.levels)
-        return (
-            -10 * MOST_QUADRATURE_ERROR,
-            summed / (2 * normal_cdf(tilt)) - 1,
-            10 * MOST_QUADRATURE_ERROR,
-        )
-
-    return [m.all_firms, m.all_revenue]
-
-
-def equilibrium(economy: Economy, nodes: int) -> Any:
-    """The Pyomo model, with `nodes` levels of efficiency. Its `goods_market` is only a check."""
-    m = pyo.ConcreteModel(name="land")
-    _declare_unknowns(m, economy)
-    declare_wedges(m)
-    declare_sorting(m, economy, nodes)
-    _declare_sectors(m, economy)
-    _declare_cities(m, economy.constants)
-    _declare_migration(m, economy.constants)
-    _declare_nation(m, economy.constants)
-    _declare_observed(m, economy.constants)
-    return m
-
-
-def _declare_unknowns(m: Any, economy: Economy) -> None:
-    given, size = economy.constants, economy.classes["size"]
-    m.sectors = pyo.Set(initialize=list(economy.sectors.index))
-    m.classes = pyo.Set(initialize=list(size.index))
-    for name, shares in economy.sectors.items():
-        m.add_component(name, pyo.Param(m.sectors, initialize=shares.to_dict()))
-    m.observed_size = pyo.Param(m.classes, initialize=size.to_dict())
-    m.sites = pyo.Param(m.classes, initialize=economy.classes["sites"].to_dict())
-    for name in ("migration_cost", "trade_cost"):
-        cost = getattr(given, name)
-        m.add_component(name, pyo.Param(initialize=cost, mutable=True, within=pyo.PositiveReals))
-
-    wage, even = size**given.wage_elasticity, 1 / len(size)
-    starts = {"size": size, "wage": wage, "land_rent": wage * size, "cities": even / size}
-    starts = {name: start.to_dict() for name, start in starts.items()}
-    starts |= {"population": even, "born": even, "stay_rate": 0.5, "industrial_land": 0.1}
-    for name, start in starts.items():
-        m.add_component(name, pyo.Var(m.classes, within=pyo.PositiveReals, initialize=start))
-    for name in ("price", "entrants"):
-        m.add_component(name, pyo.Var(m.sectors, within=pyo.PositiveReals, initialize=1.0))
-    for name in ("spending", "capital_rent", "income_over_wage", "subsidy", "wage_level"):
-        m.add_component(name, pyo.Var(within=pyo.PositiveReals, initialize=1.0))
 
 
 def _declare_sectors(m: Any, economy: Economy) -> None:
@@ -457,3 +424,20 @@ def _declare_observed(m: Any, given: Constants) -> None:
         return log(m.land_rent[j]) == log(m.housing_rent[j])
 
     m.one_worker = pyo.Constraint(expr=log(sum(m.born[:])) == 0)
+
+
+def declare_accuracy(m: Any, economy: Economy) -> list[Any]:
+    """Checks that the nodes integrate what is known in closed form."""
+
+    @m.Constraint(m.sectors, doc="The firms of a sector do not add up: the nodes miss some.")
+    def all_firms(m: Any, s: str) -> Any:
+        return (-QUADRATURE_ERROR, sum(m.firms[s, j] for j in m.classes) - 1, QUADRATURE_ERROR)
+
+    @m.Constraint(m.sectors, doc="Efficiency is spread too widely for the nodes to cover it.")
+    def all_revenue(m: Any, s: str) -> Any:
+        widest = (1 + log(m.size[m.classes.last()])) ** m.complementarity[s]
+        tilt = (economy.constants.elasticity - 1) * m.efficiency_spread[s] * widest
+        summed = sum(m.weight[z] * exp(tilt * m.efficiency[z] - tilt**2 / 2) for z in m.levels)
+        return (-10 * QUADRATURE_ERROR, summed / (2 * normal_cdf(tilt)) - 1, 10 * QUADRATURE_ERROR)
+
+    return [m.all_firms, m.all_revenue]

@@ -8,11 +8,9 @@ import pandas as pd
 
 from mpec.study.figures import Chart, ResultView
 
-# For intervals of 95%.
-ERRORS_IN_95 = 1.96
-
 
 def figures(result: ResultView) -> Iterator[Chart]:
+    """Charts of the recovered parameters, of land prices, of wedges and of city sizes."""
     if result.has("recovery.csv") and result.has("moments.csv"):
         yield from (_recovery(result, name) for name in ("agglomeration", "complementarity"))
     if result.has("land_prices.csv"):
@@ -23,10 +21,10 @@ def figures(result: ResultView) -> Iterator[Chart]:
 
 
 def _intervals(result: ResultView, rows: pd.DataFrame, label: str, known: str) -> Any:
-    """Estimates by row, with the column `known` as crosses if there is one."""
+    """Estimates and 95% intervals by row, with the column `known` as crosses if there is one."""
     axes = result.axes(label, "", height=1.2 + 0.22 * len(rows))
     at = np.arange(len(rows))[::-1]
-    axes.errorbar(rows["estimate"], at, xerr=ERRORS_IN_95 * rows["std_error"], fmt="o")
+    axes.errorbar(rows["estimate"], at, xerr=1.96 * rows["std_error"], fmt="o")
     if known in rows:
         axes.plot(rows[known], at, "x", color="C1", zorder=3)
     axes.set_yticks(at, list(rows.index))

@@ -1,11 +1,8 @@
-"""Bins of firms by log value added, with soft edges.
+"""A sector's moments, in its firms and in the model: thirteen of wedges, and thirteen of sorting.
 
-A firm of log size x counts as below the edge c to the extent Φ((c − x) / h), in the data and in the
-model alike. So the smoothing causes no bias, and a few nodes integrate the model's shares.
-
-A sector's moments in the data: thirteen of its wedges, and the paper's thirteen of sorting.
-
-The model's counterparts of `targets`.
+Firms are put in bins of log value added, with soft edges. One of log size x counts as below the
+edge c to the extent Φ((c − x) / h), in the data and in the model alike. So the smoothing causes no
+bias, and a few nodes integrate the model's shares.
 
 Only the wedge of the chosen site is observed. Firms prefer sites with low wedges, so its moments
 come from those of `luck`, the winning shock. Log value added is (σ − 1) times the worth of the best
@@ -44,6 +41,7 @@ from mpec.models.land.equations import (
 from mpec.study.parts.quadrature import normal_cdf
 
 PERCENTILES = (0.25, 0.5, 0.75, 0.9)
+# The parameters that one class of city cannot show.
 OF_CITIES = ("agglomeration", "complementarity", "land_on_size")
 COUNT = "count"
 # A log wedge that varies by less than this, given those before it, is rounding.
@@ -67,10 +65,40 @@ INTEGRANDS: dict[str, Callable[[Any, Any], Any]] = {
 }
 
 
+@dataclass(frozen=True)
+class SizeBins:
+    """Bins of log value added. `cuts` are the edges, less the median, and `bandwidth` is h."""
+
+    cuts: Floats
+    bandwidth: float
+
+    @classmethod
+    def at_percentiles_of(cls, logs: Floats) -> "SizeBins":
+        bandwidth = float(logs.std() / 2)
+        edges = np.array([_percentile(logs, bandwidth, share) for share in PERCENTILES])
+        return cls(edges - edges[PERCENTILES.index(0.5)], bandwidth)
+
+    def shares(self, logs: Floats) -> Floats:
+        """The share of these firms in each bin, around their own median."""
+        edges = _percentile(logs, self.bandwidth, 0.5) + self.cuts
+        return np.diff([0, *(_below(edge, logs, self.bandwidth) for edge in edges), 1])
+
+
+def _below(edge: float, logs: Floats, bandwidth: float) -> float:
+    return float(ndtr((edge - logs) / bandwidth).mean())
+
+
+def _percentile(logs: Floats, bandwidth: float, share: float) -> float:
+    low, high = logs.min() - 2 * bandwidth, logs.max() + 2 * bandwidth
+    return brentq(lambda edge: _below(edge, logs, bandwidth) - share, low, high)
+
+
 def land_model(survey: Survey, nodes: int, draws: int) -> tuple[Model, list[Sample]]:
     """The model, with its wedges started at what the firms show, and the targets for it."""
-    m, bins = equilibrium(survey.economy, nodes), size_bins(survey)
-    moments, targets = declare_moments(m, survey, bins), samples(survey, bins, draws)
+    m = equilibrium(survey.economy, nodes)
+    logs = np.log(survey.firms["value_added"]).groupby(survey.firms["sector"])
+    bins = {sector: SizeBins.at_percentiles_of(own.to_numpy()) for sector, own in logs}
+    moments, targets = _declare_moments(m, survey, bins), _samples(survey, bins, draws)
     checks = [m.goods_market, m.smooth_sizes, *declare_accuracy(m, survey.economy)]
     for check in checks:
         check.deactivate()
@@ -88,46 +116,13 @@ def _start_at(data: pd.Series, model: Model, economy: Economy) -> None:
     """Wedges that ignored the size of firms could imply subsidies that no economy can pay."""
     model.set_parameters(data[data.index.isin(model.parameters)])
     for sector, wedge in product(economy.sectors.index, ("capital", "output")):
-        name = moment_name(f"value_added_on_{wedge}", sector)
+        name = f"value_added_on_{wedge}.{sector}"
         slope = (data[name] - pyo.value(model.moments[name])) / (economy.constants.elasticity - 1)
         model.set_parameters({f"productivity_on_{wedge}.{sector}": slope})
 
 
-@dataclass(frozen=True)
-class SizeBins:
-    """`cuts` are the edges, less the median, and `bandwidth` is h."""
-
-    cuts: Floats
-    bandwidth: float
-
-    @classmethod
-    def at_percentiles_of(cls, logs: Floats) -> "SizeBins":
-        bandwidth = float(logs.std() / 2)
-        edges = np.array([_percentile(logs, bandwidth, share) for share in PERCENTILES])
-        return cls(edges - edges[PERCENTILES.index(0.5)], bandwidth)
-
-    def shares(self, logs: Floats) -> Floats:
-        """Of these firms in each bin, around their own median."""
-        edges = _percentile(logs, self.bandwidth, 0.5) + self.cuts
-        return np.diff([0, *(_below(edge, logs, self.bandwidth) for edge in edges), 1])
-
-
-def _below(edge: float, logs: Floats, bandwidth: float) -> float:
-    return float(ndtr((edge - logs) / bandwidth).mean())
-
-
-def _percentile(logs: Floats, bandwidth: float, share: float) -> float:
-    low, high = logs.min() - 2 * bandwidth, logs.max() + 2 * bandwidth
-    return brentq(lambda edge: _below(edge, logs, bandwidth) - share, low, high)
-
-
-def size_bins(survey: Survey) -> dict[str, SizeBins]:
-    logs = np.log(survey.firms["value_added"]).groupby(survey.firms["sector"])
-    return {sector: SizeBins.at_percentiles_of(own.to_numpy()) for sector, own in logs}
-
-
-def samples(survey: Survey, bins: dict[str, SizeBins], draws: int) -> list[Sample]:
-    """One for each sector, whose firms are redrawn `draws` times for the moments' covariance."""
+def _samples(survey: Survey, bins: dict[str, SizeBins], draws: int) -> list[Sample]:
+    """A sample for each sector, whose firms are redrawn `draws` times for the covariance."""
     found = []
     for sector, firms in survey.firms.groupby("sector", sort=False):
         logs = np.log(firms[["value_added", "size", *WEDGES]])
@@ -142,10 +137,6 @@ def samples(survey: Survey, bins: dict[str, SizeBins], draws: int) -> list[Sampl
     return found
 
 
-def moment_name(name: str, sector: str, number: int | None = None) -> str:
-    return f"{name}.{sector}" if number is None else f"{name}.{sector},{number}"
-
-
 def _sample_moments(
     sector: str, bins: SizeBins, has_cities: bool, table: pd.DataFrame
 ) -> dict[str, float]:
@@ -154,13 +145,17 @@ def _sample_moments(
     single, binned = _sample_of_wedges(logs), {"firm_share": bins.shares(logs["value_added"])}
     if has_cities:
         binned |= _sample_by_quartile(np.exp(logs["value_added"]), logs["quartile"].astype(int) - 1)
-    else:
-        del single["land_with_size"]
-    return {moment_name(name, sector): value for name, value in single.items()} | {
-        moment_name(name, sector, number): value
-        for name, values in binned.items()
-        for number, value in enumerate(values, 1)
-    }
+    return _named(sector, single, binned, has_cities)
+
+
+def _named(
+    sector: str, single: dict[str, Any], binned: dict[str, Any], has_cities: bool
+) -> dict[str, Any]:
+    """A sector's moments under their names in results, where bins are numbered from 1."""
+    named = {f"{k}.{sector}": x for k, x in single.items() if has_cities or k != "land_with_size"}
+    for name, values in binned.items():
+        named |= {f"{name}.{sector},{number}": x for number, x in enumerate(values, 1)}
+    return named
 
 
 def _sample_of_wedges(logs: dict[str, Floats]) -> dict[str, float]:
@@ -178,7 +173,7 @@ def _sample_of_wedges(logs: dict[str, Floats]) -> dict[str, float]:
         "land_spread": rest.std(ddof=3),
         "land_on_capital": slopes[1, 0],
         "land_on_output": slopes[2, 0],
-        # Covariances near zero would count as far misses when the search opens.
+        # Covariances near zero would count as far misses at the start of the search.
         "land_with_size": np.exp(np.mean(rest * logs["size"])),
         "land_with_value_added": np.exp(np.mean(rest * logs["value_added"])),
         "value_added_on_capital": slopes[1, 1],
@@ -194,7 +189,7 @@ def _sample_by_quartile(value_added: Floats, quartile: Indices) -> dict[str, Flo
     }
 
 
-def declare_moments(m: Any, survey: Survey, bins: dict[str, SizeBins]) -> dict[str, Any]:
+def _declare_moments(m: Any, survey: Survey, bins: dict[str, SizeBins]) -> dict[str, Any]:
     """The moments by name. This also declares the check `smooth_sizes`."""
     economy, power = survey.economy, survey.economy.constants.elasticity - 1
     wedges = {s: Wedges(m, economy, s, observed=True) for s in m.sectors}
@@ -226,11 +221,7 @@ def declare_moments(m: Any, survey: Survey, bins: dict[str, SizeBins]) -> dict[s
         binned = {"firm_share": np.diff(np.array([0, *m.below[s, :], 1], object))}
         if economy.has_cities:
             binned |= _by_quartile(m, s, survey)
-        else:
-            del single["land_with_size"]
-        moments |= {moment_name(name, s): each for name, each in single.items()}
-        for name, values in binned.items():
-            moments |= {moment_name(name, s, n): each for n, each in enumerate(values, 1)}
+        moments |= _named(s, single, binned, economy.has_cities)
     return moments
 
 

@@ -1,17 +1,15 @@
-"""What results and experiments report: by class of city, by sector, and for the nation.
+"""What results and experiments report: by class of city, by sector, and for the nation."""
 
-The land model's own tables in a result folder.
-"""
-
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
+from mpec.arrays import Floats
 from mpec.models.land.data import Sources
-from mpec.models.land.economy import Economy, parts_by_rank
+from mpec.models.land.economy import Economy
 from mpec.study.parts.inequality import theil
 
 QUINTILES = (0, 0.2, 0.4, 0.6, 0.8, 1)
@@ -21,7 +19,7 @@ LEAST_THEIL = 1e-12
 
 
 def place_outcomes(m: Any) -> dict[str, Any]:
-    """`welfare` is that of the people born there. Incomes and rents are in goods."""
+    """The outcomes of each class, in goods. `welfare` is that of the people born there."""
     return {
         "welfare": m.welfare,
         "population": m.population,
@@ -35,18 +33,27 @@ def place_outcomes(m: Any) -> dict[str, Any]:
 
 
 def national_outcomes(m: Any, economy: Economy) -> dict[str, Any]:
-    """A sector's productivity is output over its bundle of factors, less the gain from variety."""
+    """Welfare, and productivity: output over its bundle of factors, less the gain from variety."""
     sectors, national = {}, 1
     for s in m.sectors:
         labour, land = sum(m.labour_used[s, :]), sum(m.land_used[s, :])
         bundle = m.capital_used[s] ** m.capital_share[s] * labour ** m.labour_share[s]
-        bundle *= land ** m.land_share[s] * m.entrants[s] ** (
-            1 / (economy.constants.elasticity - 1)
-        )
+        variety = m.entrants[s] ** (1 / (economy.constants.elasticity - 1))
+        bundle *= land ** m.land_share[s] * variety
         sectors[f"productivity.{s}"] = m.trade_cost * m.revenue[s] / m.price[s] / bundle
         national *= sectors[f"productivity.{s}"] ** m.spending_share[s]
     welfare = sum(m.born[j] * m.welfare[j] for j in m.classes)
     return {"national_welfare": welfare, "productivity": national, **sectors}
+
+
+def parts_by_rank(cities: Floats, edges: Sequence[float]) -> Floats:
+    """The part of each class (columns) that lies between two `edges` of the cities' ranks (rows).
+
+    `cities` are counts by class from the smallest, and ranks run from 0 to 1.
+    """
+    shares = cities / cities.sum()
+    lowest = np.cumsum(shares) - shares
+    return np.diff(np.clip((np.array(edges)[:, None] - lowest) / shares, 0, 1), axis=0)
 
 
 def top_shares(cities: pd.Series, population: pd.Series) -> dict[str, float]:
@@ -76,6 +83,7 @@ def distribution(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[st
 
 
 def result_tables(m: Any, sources: Sources) -> dict[str, pd.DataFrame]:
+    """The model's own tables in a result folder."""
     found = {"wedges": _wedges(sources)}
     if sources.prices is not None:
         found["land_prices"] = sources.prices

@@ -11,6 +11,7 @@ import pandas as pd
 
 from mpec.errors import InputError
 from mpec.estimation.regression.regress import regress
+from mpec.estimation.variance import FEW_CLUSTERS
 from mpec.study.inputs import Inputs
 from mpec.study.parts.firms import read_firms
 
@@ -18,20 +19,20 @@ LABELS = ["city", "industry", "use", "method"]
 EQUITY = ["state_share", "foreign_share"]
 CONTROLS = ["sales", "employment", "capital_intensity"]
 KEYS = ["year", "column", "term"]
-FEW_CLUSTERS = 30
+
+
+def own_prices(inputs: Inputs) -> pd.DataFrame:
+    """The regressions on the table `sales`."""
+    return price_table(*read_sales(inputs), inputs.notes, pooled=inputs.option("pool_years", False))
 
 
 def read_sales(inputs: Inputs) -> tuple[pd.DataFrame, list[str]]:
     """The sales, and their columns of ownership: equity shares, or a 0 or 1 for kinds of owner."""
     by_kind = inputs.has("sales", "owner")
     year, controls = ([c for c in some if inputs.has("sales", c)] for some in (["year"], CONTROLS))
-    sales = read_firms(
-        inputs,
-        "sales",
-        text=LABELS + year + ["owner"] * by_kind,
-        positive=["price", "area", *controls],
-        finite=[] if by_kind else EQUITY,
-    )
+    owner, equity = (["owner"], []) if by_kind else ([], EQUITY)
+    amounts = ["price", "area", *controls]
+    sales = read_firms(inputs, "sales", text=LABELS + year + owner, positive=amounts, finite=equity)
     outside = inputs.option("non_market", ["direct", "agreement"])
     sales["non_market"] = sales["method"].isin(outside).astype(float)
     if sales["non_market"].nunique() < 2:
@@ -53,7 +54,7 @@ def read_sales(inputs: Inputs) -> tuple[pd.DataFrame, list[str]]:
 def price_table(
     sales: pd.DataFrame, ownership: list[str], notes: list[str], *, pooled: bool = False
 ) -> pd.DataFrame:
-    """By year, column and term. If the years are `pooled`, each has a fixed effect."""
+    """The regressions by year, column and term. If years are `pooled`, each has a fixed effect."""
     controls = {f"log_{name}": np.log(sales[name]) for name in CONTROLS if name in sales}
     common = sales[ownership].assign(**controls)
     crossed = sales[ownership].mul(sales["non_market"], axis=0).add_prefix("non_market_by_")
@@ -71,7 +72,7 @@ def price_table(
             )
         for column, (outcome, terms, effects) in columns.items():
             place = f"Land prices, year {year}, column {column}"
-            labels = own[effects + ["year"] * (dated and pooled)]
+            labels = own[[*effects, "year"] if dated and pooled else effects]
             tables[year, column] = _regression(outcome, terms, labels, place, notes)
     return pd.concat(tables, names=KEYS)
 

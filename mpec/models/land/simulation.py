@@ -1,8 +1,8 @@
-"""Firms drawn one by one, as in appendix B.2 of Fei (2020), from the parameters that it prints.
+"""Firms and sales of land, drawn from the figures that Fei (2020) prints.
 
-Sales of land drawn from columns 3 and 4 of Table 2 of Fei (2020), and from its buyers' summary.
-
-The paper prints neither its fixed effects nor its residuals, so those are chosen here.
+Firms are drawn one by one, as in its appendix B.2. Sales come from columns 3 and 4 of its Table 2,
+and from its summary of the buyers. It prints neither the fixed effects nor the residuals of those
+regressions, so they are chosen here.
 """
 
 import math
@@ -13,7 +13,7 @@ import pandas as pd
 from mpec.arrays import Floats
 from mpec.models.land.data import Measurement, Survey, read_shares
 from mpec.models.land.economy import Economy, size_classes
-from mpec.models.land.sales import CONTROLS, EQUITY
+from mpec.models.land.sales import CONTROLS, EQUITY, KEYS, price_table
 from mpec.study.inputs import Inputs
 from mpec.study.parts.options import within
 
@@ -23,14 +23,14 @@ EFFECT_SPREAD, RESIDUAL_SPREAD = 0.4, 0.8
 
 
 def simulated_survey(
-    inputs: Inputs, printed: pd.DataFrame, measuring: Measurement, seed: int
+    inputs: Inputs, printed: pd.DataFrame, measurement: Measurement, seed: int
 ) -> tuple[Survey, pd.DataFrame]:
-    """With the true parameters by sector."""
+    """The survey of simulated firms, and their true parameters by sector."""
     shares = read_shares(inputs, "printed_sectors")
     truth = true_parameters(printed, within(inputs, "wedge_correlation", 0.5, -0.5, 1))
-    truth["efficiency_spread"] = within(inputs, "efficiency_spread", 0.5, 0, math.inf)
-    largest = within(inputs, "largest_city", 100.0, 1, math.inf)
-    economy = Economy(shares, size_classes(largest, measuring.classes), measuring.constants)
+    truth["efficiency_spread"] = within(inputs, "efficiency_spread", 0.5, 0)
+    largest = within(inputs, "largest_city", 100.0, 1)
+    economy = Economy(shares, size_classes(largest, measurement.classes), measurement.constants)
     counts = (printed["firms"] * within(inputs, "sample_factor", 1.0, 0, 100)).round()
 
     def drawn() -> pd.DataFrame:
@@ -39,7 +39,7 @@ def simulated_survey(
             firms = simulate_firms(truth.loc[sector], economy, int(count), random)
             unit = np.exp(printed["log_value_added"][sector] - np.log(firms["value_added"]).mean())
             firms[["value_added", "wage_bill"]] *= unit
-            firms[["capital", "land"]] *= unit / measuring.rental_rate
+            firms[["capital", "land"]] *= unit / measurement.rental_rate
             tables.append(firms)
         return pd.concat(tables, ignore_index=True)
 
@@ -48,7 +48,7 @@ def simulated_survey(
         f"The {len(firms):,} firms are simulated from the parameters printed in Fei (2020). No "
         "result here is evidence about China."
     )
-    survey = measuring.survey(measuring.with_wedges(firms, shares), shares)
+    survey = measurement.survey(measurement.with_wedges(firms, shares), shares)
     survey.require_every_quartile("Raise options.sample_factor, to simulate more firms.")
     return survey, truth
 
@@ -112,8 +112,18 @@ def simulate_firms(
     )
 
 
+def simulated_prices(inputs: Inputs, seed: int) -> pd.DataFrame:
+    """The regressions on simulated sales, beside the paper's."""
+    printed = inputs.table("printed_regressions", keys=KEYS, may_be_empty=True)
+    printed = printed.astype({"column": int}).set_index(KEYS)
+    buyers = inputs.table("printed_buyers", keys="year").set_index("year")
+    sales = simulate_sales(buyers, printed["estimate"], seed)
+    inputs.notes.append(f"The {len(sales):,} sales of land are simulated from the paper's Table 2.")
+    return price_table(sales, EQUITY, inputs.notes).join(printed.add_prefix("paper_"))
+
+
 def simulate_sales(buyers: pd.DataFrame, coefficients: pd.Series, seed: int) -> pd.DataFrame:
-    """`buyers` is by year, and `coefficients` by year, column and term."""
+    """Sales of land. `buyers` is by year, and `coefficients` by year, column and term."""
     random = np.random.default_rng([seed, *b"sales"])
     years = [
         _of_year(row, coefficients[year], random).assign(year=year)

@@ -1,23 +1,21 @@
 """Li, Ma and Tang's model of firm-level frictions, trade and migration between cities.
 
-From a run's tables to its `Study`: frictions place by place, then one joint calibration.
+A run has two steps. `estimation` finds each place's frictions from the `moments` of its firms,
+which come from `data` or from `simulation`. The `economy` with those frictions is then calibrated
+as a whole, with its `equations` as constraints.
 """
 
 from collections.abc import Callable
+from functools import partial, update_wrapper
 from typing import Any
 
 import pandas as pd
 import pyomo.environ as pyo
 
 from mpec.models.misallocation.data import Paper, read_costs, read_frictions, read_places
-from mpec.models.misallocation.economy import MEANS, Economy, Frictions, by_place
+from mpec.models.misallocation.economy import MEANS, TAXES, Economy, by_place, taxes_of
 from mpec.models.misallocation.equations import MARKETS, STARTS, equilibrium_model, local_targets
-from mpec.models.misallocation.estimation import (
-    Method,
-    described,
-    from_own_firms,
-    from_simulated_firms,
-)
+from mpec.models.misallocation.estimation import Method, from_own_firms, from_simulated_firms
 from mpec.models.misallocation.experiments import EXPERIMENTS
 from mpec.models.misallocation.figures import figures
 from mpec.models.misallocation.outcomes import national_outcomes, place_outcomes
@@ -30,6 +28,7 @@ from mpec.study.study import Study
 __all__ = ["build"]
 
 
+# The paper's mean labour share, and the least shift towards it that a result mentions.
 MEAN_LABOUR_SHARE, NOTABLE_SHIFT = 0.37, 0.005
 # The inverse of a covariance from fewer draws is far too large.
 TOO_FEW_DRAWS = 99
@@ -40,13 +39,14 @@ SIMULATED = (
 
 
 def build(inputs: Inputs) -> Study:
+    """The study of the run whose tables and options are `inputs`, with its frictions estimated."""
     paper = Paper(inputs)
-    economy, estimates = read_economy(inputs, paper)
+    economy, estimates = _read_economy(inputs, paper)
     model = equilibrium_model(economy)
-    m, shown = model.pyomo, [*Frictions(1).as_taxes(), *MEANS * economy.has_means]
+    m, shown = model.pyomo, [*TAXES, *(MEANS if economy.has_means else ())]
     averages = estimates[shown].mean(skipna=False)
     simulated = "true_tail" in estimates or inputs.has("frictions", "true_tail")
-    caveats = [SIMULATED] * simulated + economy.notes()
+    caveats = [SIMULATED, *economy.notes()] if simulated else economy.notes()
     sources = ["appendix D.2"] if economy.has_means else ["text", "table 2"]
 
     def beside(values: pd.Series) -> pd.DataFrame:
@@ -56,8 +56,11 @@ def build(inputs: Inputs) -> Study:
         ours = pd.Series({**averages, **{name: pyo.value(m.component(name)) for name in STARTS}})
         return {"frictions": estimates, "summary": beside(ours)}
 
-    inputs.notes += [_in_words(beside(averages)), *caveats]
+    def run(experiment: Callable[..., Any], lab: Lab) -> Any:
+        lab.inputs.notes += caveats
+        return experiment(economy, paper, lab)
 
+    inputs.notes += [_in_words(beside(averages)), *caveats]
     columns: dict[str, Any] = place_outcomes(m) | {
         "productivity": m.productivity,
         "amenity": m.amenity,
@@ -68,13 +71,13 @@ def build(inputs: Inputs) -> Study:
         places=columns | economy.places.filter(["lon", "lat"]).to_dict(),
         functions=national_outcomes(m),
         tables=tables,
-        experiments={name: _bound(x, economy, paper, caveats) for name, x in EXPERIMENTS.items()},
+        experiments={name: update_wrapper(partial(run, x), x) for name, x in EXPERIMENTS.items()},
         figures=figures,
     )
 
 
-def read_economy(inputs: Inputs, paper: Paper) -> tuple[Economy, pd.DataFrame]:
-    """Also the table of frictions that it was made from."""
+def _read_economy(inputs: Inputs, paper: Paper) -> tuple[Economy, pd.DataFrame]:
+    """The economy, and the table of frictions that it was made from."""
     method = Method(
         substitution=within(inputs, "substitution", Method.substitution, 1),
         with_means=inputs.option("means", Method.with_means),
@@ -101,7 +104,7 @@ def read_economy(inputs: Inputs, paper: Paper) -> tuple[Economy, pd.DataFrame]:
         place: 100 * (1 - each.efficiency(method.substitution, known["labour_share"][place]))
         for place, each in economy.bounded.items()
     }
-    return economy, described(estimates).assign(productivity_loss_pct=losses)
+    return economy, estimates.join(taxes_of(economy.frictions)).assign(productivity_loss_pct=losses)
 
 
 def _read_tables(
@@ -139,14 +142,3 @@ def _in_words(averages: pd.DataFrame) -> str:
         for name, ours, *printed in averages.dropna(subset="value").itertuples()
     ]
     return f"The averages over places, which summary.csv has too: {', '.join(parts)}."
-
-
-def _bound(
-    experiment: Callable[..., Any], economy: Economy, paper: Paper, caveats: list[str]
-) -> Callable[[Lab], Any]:
-    def bound(lab: Lab) -> Any:
-        lab.inputs.notes += caveats
-        return experiment(economy, paper, lab)
-
-    bound.__doc__ = experiment.__doc__
-    return bound

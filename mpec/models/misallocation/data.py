@@ -1,10 +1,7 @@
-"""The figures that Li, Ma and Tang print, to simulate from and to set results beside.
+"""The run's tables: places and costs, firms' accounts, given frictions, and the paper's figures.
 
-The places of a run and the costs between them: the user's own, China's, or made up.
-
-From firms' accounts to each place's labour share and its firms' wedges: section 3.3.
-
-Materials are taken to have no wedge. With sales R, materials M and the wage bill W,
+A firm's wedges come from its accounts (section 3.3). Materials are taken to have none, so with
+sales R, materials M and the wage bill W,
 
     1 + τℓ = β / (1 − β) × M / W,        1 − τy = ε / (ε − 1) × M / ((1 − β) R).
 """
@@ -37,7 +34,10 @@ FEWEST_FIRMS, TOO_FEW_FIRMS = 500, 49
 
 
 class Paper:
-    """Empty if the run has no table `paper`."""
+    """The figures that Li, Ma and Tang print, to simulate from and to set results beside.
+
+    It is empty if the run has no table `paper`.
+    """
 
     def __init__(self, inputs: Inputs) -> None:
         self._rows = pd.DataFrame(columns=[*PAPER_KEYS, "value"])
@@ -45,7 +45,7 @@ class Paper:
             self._rows = inputs.table(PAPER, keys=PAPER_KEYS, numbers="value")
 
     def figure(self, source: str, row: str, column: str = "value") -> float:
-        """One that a simulation cannot do without."""
+        """A figure that a simulation cannot do without."""
         figures = self._rows.set_index(PAPER_KEYS)["value"]
         if (source, row, column) not in figures.index:
             raise InputError(
@@ -68,6 +68,7 @@ class Paper:
 
 
 def read_places(inputs: Inputs) -> pd.DataFrame:
+    """The table `places`, by id."""
     columns = [*REQUIRED, *(name for name in POSITIVE + OPTIONAL if inputs.has("places", name))]
     rows = inputs.table("places", keys="id", numbers=columns)
     for name in columns:
@@ -124,7 +125,7 @@ def china_prefectures(inputs: Inputs, count: int) -> tuple[pd.DataFrame, pd.Data
 
 
 class Survey(NamedTuple):
-    """The `firms` of a place, as `sample_moments` takes them, are the largest `share` of all."""
+    """A place's `firms`, as `sample_moments` takes them, which are the largest `share` of all."""
 
     firms: pd.DataFrame
     share: float
@@ -134,22 +135,30 @@ class Survey(NamedTuple):
 def read_accounts(inputs: Inputs, places: pd.DataFrame | None) -> pd.DataFrame:
     """The usable firms, of places that have enough of them."""
     by_mix = places is None or "labour_share" not in places
+    labels = ["place", "industry"] if by_mix else ["place"]
     fewest_workers = within(inputs, "fewest_workers", 0, -1)
     firms = read_firms(
         inputs,
         FIRMS,
-        text=["place", *["industry"] * by_mix, *[FIRM] * inputs.has(FIRMS, FIRM)],
-        positive=[*ACCOUNTS, *["employment"] * (by_mix or fewest_workers > 0)],
+        text=[*labels, FIRM] if inputs.has(FIRMS, FIRM) else labels,
+        positive=[*ACCOUNTS, "employment"] if by_mix or fewest_workers else ACCOUNTS,
         sums=inputs.option("sums", {}),
         only=inputs.option("only", {}),
     )
     if digits := within(inputs, "place_digits", 0, -1):
         firms = firms.assign(place=firms["place"].str[:digits])
-    firms = _screened(inputs, firms, fewest_workers)
+    # The rules of appendix E, if the run asks for them.
+    if fewest_workers:
+        small = firms["employment"] < fewest_workers
+        firms = inputs.drop(FIRMS, firms, small, f"they have fewer than {fewest_workers} workers")
+    if inputs.option("drop_losses", False):
+        for cost in ("materials", "wage_bill"):
+            losing = firms["sales"] < firms[cost]
+            firms = inputs.drop(FIRMS, firms, losing, f"their sales are below their {cost}")
     if places is not None:
-        strays = ~firms["place"].isin(places.index)
-        names = listing(firms["place"][strays].unique(), 3)
-        firms = inputs.drop(FIRMS, firms, strays, f"their place ({names}) is not among the places")
+        absent = ~firms["place"].isin(places.index)
+        names = listing(firms["place"][absent].unique(), 3)
+        firms = inputs.drop(FIRMS, firms, absent, f"their place ({names}) is not among the places")
     if by_mix:
         firms = firms.assign(labour_share=labour_shares(firms).reindex(firms["place"]).to_numpy())
     fewest = within(inputs, "fewest_firms", FEWEST_FIRMS, TOO_FEW_FIRMS)
@@ -164,8 +173,10 @@ def labour_shares(firms: pd.DataFrame) -> pd.Series:
     return weighted.groupby(firms["place"]).sum() / firms.groupby("place")["employment"].sum()
 
 
-def with_wedges(firms: pd.DataFrame, substitution: float) -> pd.DataFrame:
-    """With the logarithms of the three measures. `firms` has each one's `labour_share`."""
+def with_wedges(firms: pd.DataFrame, places: pd.DataFrame, substitution: float) -> pd.DataFrame:
+    """The firms with their log revenue and wedges. β is that of `places`, or else their own."""
+    if "labour_share" in places:
+        firms = firms.assign(labour_share=firms["place"].map(places["labour_share"]))
     beta = firms["labour_share"]
     base = {"base": firms["materials"], "base_share": 1 - beta}
     return firms.assign(
@@ -176,21 +187,22 @@ def with_wedges(firms: pd.DataFrame, substitution: float) -> pd.DataFrame:
 
 
 def trimmed(inputs: Inputs, firms: pd.DataFrame) -> pd.DataFrame:
+    """The firms that are in neither tail of a wedge, if the run has `options.trim`."""
     if share := inputs.option("trim", 0.0):
         inputs.notes.append("The model's firms are not trimmed, so the dispersions are too low.")
-    wedges = firms.rename(columns={wedge: f"{wedge} wedge" for wedge in WEDGES})
-    names = [f"{wedge} wedge" for wedge in WEDGES]
-    return firms.loc[trim_tails(inputs, FIRMS, wedges, names, "place", share).index]
+    names = {wedge: f"{wedge} wedge" for wedge in WEDGES}
+    kept = trim_tails(inputs, FIRMS, firms.rename(columns=names), names.values(), "place", share)
+    return firms.loc[kept.index]
 
 
 def surveyed_counts(firms: pd.DataFrame) -> pd.Series:
-    """A firm that has a row for each of several years counts once."""
+    """The number of firms by place. One that has a row for each of several years counts once."""
     by_place = firms.groupby("place", sort=False)
     return by_place[FIRM].nunique() if FIRM in firms else by_place.size()
 
 
 def surveys_of(firms: pd.DataFrame, shares: pd.Series) -> dict[str, Survey]:
-    """`shares` are those of each place's firms that the survey covers."""
+    """The survey of each place, which covers these `shares` of its firms."""
     if len(beyond := shares.index[shares > 1]):
         raise InputError(
             f"The table '{FIRMS}' has more firms in {listing(beyond)} than the column 'firms' of "
@@ -207,21 +219,9 @@ def surveys_of(firms: pd.DataFrame, shares: pd.Series) -> dict[str, Survey]:
     }
 
 
-def _screened(inputs: Inputs, firms: pd.DataFrame, fewest_workers: int) -> pd.DataFrame:
-    """By the rules of appendix E, if the run asks for them."""
-    if fewest_workers:
-        small = firms["employment"] < fewest_workers
-        firms = inputs.drop(FIRMS, firms, small, f"they have fewer than {fewest_workers} workers")
-    if inputs.option("drop_losses", False):
-        for cost in ("materials", "wage_bill"):
-            losing = firms["sales"] < firms[cost]
-            firms = inputs.drop(FIRMS, firms, losing, f"their sales are below their {cost}")
-    return firms
-
-
 def read_frictions(inputs: Inputs, places: pd.DataFrame | None) -> pd.DataFrame:
-    """Such as an earlier run's frictions.csv. With no `places`, it also gives their sizes."""
-    name, sizes = "frictions", ["population", "output"] * (places is None)
+    """The table `frictions`, such as an earlier run's. With no `places`, it has their sizes."""
+    name, sizes = "frictions", ["population", "output"] if places is None else []
     given = [x for x in Frictions._fields if x not in MEANS or inputs.has(name, x)]
     rows = inputs.table(name, keys="id", numbers=[*given, "labour_share", *sizes])
     ranges = dict.fromkeys(("tail", *sizes), (0.0, np.inf, "neither"))
@@ -229,14 +229,11 @@ def read_frictions(inputs: Inputs, places: pd.DataFrame | None) -> pd.DataFrame:
     ranges |= {x: (-1, 1, "neither") for x in given if x.endswith("correlation")}
     ranges |= {x: (-np.inf, np.inf, "neither") for x in given if x in MEANS}
     for column, (low, high, ends) in (ranges | {"labour_share": (0, 1, "neither")}).items():
-        usable = rows[column].between(low, high, ends)
-        inputs.require(
-            name, usable, column, f"it is {{}}, but must be between {low:g} and {high:g}"
-        )
-    if places is not None:
-        inputs.require(name, rows["id"].isin(places.index), "id", "{} is not among the places")
+        complaint = f"it is {{}}, but must be between {low:g} and {high:g}"
+        inputs.require(name, rows[column].between(low, high, ends), column, complaint)
     table = rows.set_index("id").assign(**{x: 0.0 for x in MEANS if x not in given})
     if places is not None:
+        inputs.require(name, rows["id"].isin(places.index), "id", "{} is not among the places")
         table = table.loc[covered(inputs, places, table.index, "no frictions").index]
     require_two(table.index)
     inputs.notes.append("The frictions are taken as given, and not estimated here.")
@@ -244,12 +241,14 @@ def read_frictions(inputs: Inputs, places: pd.DataFrame | None) -> pd.DataFrame:
 
 
 def covered(inputs: Inputs, places: pd.DataFrame, ids: pd.Index, lack: str) -> pd.DataFrame:
+    """The `places` that are among `ids`. A note says what the others `lack`."""
     if len(without := places.index.difference(ids, sort=False)):
         inputs.notes.append(f"Left out {len(without)} places with {lack}: {listing(without)}.")
     return places.drop(without)
 
 
 def require_two(places: pd.Index) -> None:
+    """Refuse fewer than two places."""
     if len(places) < 2:
         raise InputError(
             f"{f'Only {places[0]}' if len(places) else 'No place'} is left, and trade and "

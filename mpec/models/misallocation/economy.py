@@ -1,4 +1,4 @@
-"""The joint distribution of a place's productivities and wedges.
+"""What the equilibrium takes as given: above all, each place's distribution of frictions.
 
 An entrant draws three correlated standard normal scores (z, Y, L). Its productivity is Pareto, and
 its wedges are log-normal:
@@ -8,17 +8,13 @@ its wedges are log-normal:
 A Kendall correlation ρ between two of them is a correlation sin(πρ / 2) between their scores. A
 wedge's exponential only shifts the mean of z, so every E[aᵏ (1 − τy)ᵖ (1 + τℓ)ᑫ] is one integral.
 
-A place's firms as 25 types, each with two wedges and a Pareto productivity: section 3.5.
-
-The types' wedges lie −2, −1, 0, 1 and 2 standard deviations from their means, in logarithms. A
-type stands for the firms that are nearest to it. Their mass and their productivity come from
-quadrature, where the paper takes 20 million draws.
+The equilibrium sees a place's firms as 25 types (section 3.5), whose log wedges lie −2, −1, 0, 1
+and 2 standard deviations from their means. A type stands for the firms nearest to it. Their mass
+and their Pareto productivity come from quadrature, where the paper takes 20 million draws.
 
 The paper fits each Pareto tail to the mean of a. But the equilibrium depends on the mean of
 a^(ε − 1), which that fit can overstate without limit. So `matched_types` fits this mean, and then
 moves the whole grid until the place's three `Totals` are exact.
-
-What the equilibrium takes as given.
 """
 
 import math
@@ -38,6 +34,7 @@ from mpec.study.parts.quadrature import legendre_nodes
 
 WEDGES = ("output", "labour")
 MEANS = ("output_mean", "labour_mean")
+TAXES = [f"{wedge}_tax_{name}" for wedge in WEDGES for name in ("spread", "correlation")]
 # The step of the trapezoid rule in a normal score, and how far out the integrand has vanished.
 SCORE_STEP, SCORE_REACH = 0.5, 9.0
 GRID = np.arange(-2, 3)
@@ -67,7 +64,7 @@ class Totals(NamedTuple):
 
 
 class Frictions(NamedTuple):
-    """θ, σy, σℓ, the Kendall correlations ρay, ρaℓ and ρyℓ, and μy and μℓ."""
+    """A place's distribution: θ, σy, σℓ, the Kendall correlations ρay, ρaℓ and ρyℓ, μy and μℓ."""
 
     tail: float
     output_dispersion: float = 0.0
@@ -80,12 +77,12 @@ class Frictions(NamedTuple):
 
     @property
     def correlations(self) -> Floats:
-        """Of the scores z, Y and L."""
+        """The correlation matrix of the scores z, Y and L."""
         ay, al, yl = self.output_correlation, self.labour_correlation, self.wedge_correlation
         return np.sin(math.pi / 2 * np.array([[1, ay, al], [ay, 1, yl], [al, yl, 1]]))
 
     def mean(self, productivity: float, output: float = 0.0, labour: float = 0.0) -> float:
-        """Of a, 1 − τy and 1 + τℓ to these powers, multiplied. The first must be below θ."""
+        """The mean of the product of a, 1 − τy and 1 + τℓ to these powers. a's must be below θ."""
         loadings = np.array([0, output * self.output_dispersion, labour * self.labour_dispersion])
         shifts = self.correlations @ loadings
         of_wedges = output * self.output_mean + labour * self.labour_mean + loadings @ shifts / 2
@@ -125,8 +122,14 @@ class Frictions(NamedTuple):
 
 
 def by_place(table: pd.DataFrame) -> dict[str, Frictions]:
+    """The frictions in each row of a table that has their fields as columns."""
     rows = table[list(Frictions._fields)].itertuples(name=None)
     return {place: Frictions(*values) for place, *values in rows}
+
+
+def taxes_of(frictions: dict[str, Frictions]) -> pd.DataFrame:
+    """The paper's σ̃ and ρ̃, by place."""
+    return pd.DataFrame([each.as_taxes() for each in frictions.values()], list(frictions))
 
 
 def log_pareto_mean(power: float, centre: ArrayLike, spread: float = 1.0) -> Floats:
@@ -141,7 +144,7 @@ def log_pareto_mean(power: float, centre: ArrayLike, spread: float = 1.0) -> Flo
 
 
 class Types(NamedTuple):
-    """A number for each type. The labour wedge varies fastest.
+    """A place's types of firm, with a number for each. The labour wedge varies fastest.
 
     Attributes:
         kept: 1 − τy.
@@ -157,7 +160,7 @@ class Types(NamedTuple):
     tail_index: Floats
 
     def least_sales(self, substitution: float, labour_share: float) -> Floats:
-        """Of the least productive firm, in the units of `Totals.sales`."""
+        """The sales of the least productive firm, in the units of `Totals.sales`."""
         return (self.lowest * self.kept / self.labour_cost**labour_share) ** (substitution - 1)
 
     def sales(self, substitution: float, labour_share: float) -> Floats:
@@ -173,7 +176,7 @@ class Types(NamedTuple):
 
 
 def paper_types(frictions: Frictions, substitution: float, least_index: float) -> Types:
-    """Equation 13, with no tail index below `least_index`."""
+    """The types of equation 13, with no tail index below `least_index`."""
     types = _fitted(frictions, 1)
     index = np.clip(types.tail_index / (substitution - 1), least_index, STEEPEST_INDEX)
     return types._replace(tail_index=index)
@@ -193,7 +196,7 @@ def matched_types(frictions: Frictions, substitution: float, labour_share: float
 
 
 def _fitted(frictions: Frictions, power: float) -> Types:
-    """With the mean of a to this power right in each type. `tail_index` is that power's."""
+    """Types that each have the right mean of a to this power. `tail_index` is that power's."""
     within, weights = legendre_nodes(PANEL_NODES)
     scores, weights = (PANELS[:, None] + within - 0.5).ravel(), np.tile(weights, len(PANELS))
     pairs = np.stack(np.meshgrid(scores, scores, indexing="ij"), axis=-1)
@@ -222,7 +225,7 @@ def _fitted(frictions: Frictions, power: float) -> Types:
 
 @dataclass(frozen=True)
 class Economy:
-    """The first place is the numeraire, and has a productivity and an amenity of 1.
+    """The places and their frictions. The first has a wage, productivity and amenity of 1.
 
     Attributes:
         places: By id: `initial_population` and `population` in persons, `output` in any unit of
@@ -282,7 +285,7 @@ class Economy:
         return {place: self._types_of(place) for place in self.places.index}
 
     def notes(self) -> list[str]:
-        """On tails that the equilibrium could not take as they are."""
+        """Sentences on the tails that the equilibrium could not take as they are."""
         notes, least = [], self.least_tail_index
         if raised := [place for place, x in self.frictions.items() if x.tail < self.least_tail]:
             notes.append(

@@ -1,26 +1,17 @@
-"""An economy as an `mpec.Model`, with the targets that calibrate it: section 4.
+"""The equilibrium, with entry, trade, migration and transfers, and the moments that calibrate it.
 
-With J places there are 2 (J − 1) + 3 parameters: every productivity and amenity but the
+Pairs are (i, j) = (destination, origin), and d is a type of firm. Firms make varieties from a
+bundle of labour and of all varieties, and pay for entry in bundles. A firm keeps 1 − τy of its
+sales, and pays 1 + τℓ times the wage. Each place hands what these wedges raise to its residents,
+whose `income` is w + γ. Equations are written in logs, so a residual is a relative error.
+
+With fixed costs (appendix B), a firm serves a market if its profit there covers the cost. Let g be
+the logarithm of that cost over the profit of its type's least productive firm, or 0 if that is
+larger. With a tail index k, the share exp(−k g) of the type then sells, and makes the share
+exp((1 − k) g) of the sales that the whole type would.
+
+With J places there are 2 (J − 1) + 3 parameters (section 4): every productivity and amenity but the
 numeraire's, and the costs of entry, trade and migration. There are as many moments.
-
-What an entrant expects to sell, under each kind of fixed cost: appendix B.
-
-Pairs are (i, j) = (destination, origin), and d is a type of firm. A firm sells in proportion to
-a^(ε − 1), and serves a market if its profit there covers the fixed cost. Let g be the logarithm of
-that cost over the profit of its type's least productive firm, or 0 if that is larger. With a tail
-index k, the share exp(−k g) of the type then sells, and makes the share exp((1 − k) g) of the
-sales that the whole type would.
-
-Each mean is over types, with a `weight(j, d)` such as the share of sales that is kept. Every method
-can be called inside `mpec.templates()`.
-
-The equilibrium of Li, Ma and Tang's model, with entry, trade, migration and transfers.
-
-Pairs are (i, j) = (destination, origin). Firms make varieties from a bundle of labour and of all
-varieties, and pay for entry in bundles. A firm keeps 1 − τy of its sales, and pays 1 + τℓ times the
-wage. Each place hands what these wedges raise to its residents, whose `income` is w + γ.
-
-Equations are written in logs, so a residual is a relative error.
 """
 
 from collections.abc import Callable
@@ -45,24 +36,25 @@ CONGESTION, MIGRATION_ELASTICITY = -0.1, 2.02
 FIXED_COST = 0.2
 UNKNOWNS = "wage income price_index spending market_access entrants population stay_rate"
 Weight = Callable[[Any, Any], Any]
-# Of the corner in g, where a type's cutoff meets its least productivity.
+# How far the corner in g is rounded, where a type's cutoff meets its least productivity.
 CORNER_WIDTH = 1e-3
 
 
 def equilibrium_model(economy: Economy) -> Model:
+    """The model of an economy, started near its data."""
     m = pyo.ConcreteModel(name="misallocation")
-    _add_places(m, economy)
-    _add_types(m, economy)
-    parameters = _add_parameters(m, economy)
+    _declare_places(m, economy)
+    _declare_types(m, economy)
+    parameters = _declare_parameters(m, economy)
     for name in UNKNOWNS.split():
         m.add_component(name, pyo.Var(m.places, within=pyo.PositiveReals, initialize=1.0))
     with templates():
-        add_costs(m)
+        _declare_costs(m)
         markets = MARKETS[economy.fixed_costs](m)
-        add_trade(m, markets)
-        add_firms(m, markets)
-        add_migration(m)
-    _guess(m, economy)
+        _declare_trade(m, markets)
+        _declare_firms(m, markets)
+        _declare_migration(m)
+    _initialise(m, economy)
 
     numeraire = m.places.first()
     for normalised in (m.wage, m.productivity, m.amenity):
@@ -80,13 +72,13 @@ def equilibrium_model(economy: Economy) -> Model:
 
 
 def local_targets(economy: Economy) -> dict[str, dict[str, float]]:
-    """Each place's output over the numeraire's, and its share of all people."""
+    """The targets by place: its output over the numeraire's, and its share of all people."""
     output, population = economy.places["output"], economy.places["population"]
     shares = {"output": output / output.iloc[0], "population": population / population.sum()}
     return {name: values.iloc[1:].to_dict() for name, values in shares.items()}
 
 
-def _add_places(m: Any, economy: Economy) -> None:
+def _declare_places(m: Any, economy: Economy) -> None:
     places = economy.places
     m.places = pyo.Set(initialize=list(places.index))
     m.substitution = pyo.Param(initialize=economy.substitution, doc="ε")
@@ -97,7 +89,7 @@ def _add_places(m: Any, economy: Economy) -> None:
     m.geography = pyo.Param(m.places, m.places, initialize=economy.costs.stack().to_dict(), doc="T")
 
 
-def _add_types(m: Any, economy: Economy) -> None:
+def _declare_types(m: Any, economy: Economy) -> None:
     m.types = pyo.RangeSet(0, TYPES - 1)
     columns: dict[str, dict[tuple[str, int], float]] = {}
     for place, types in economy.types.items():
@@ -118,7 +110,7 @@ def _add_types(m: Any, economy: Economy) -> None:
         m.add_component(name, pyo.Param(m.places, m.types, initialize=cells))
 
 
-def _add_parameters(m: Any, economy: Economy) -> list[Any]:
+def _declare_parameters(m: Any, economy: Economy) -> list[Any]:
     def positive(value: float, *over: Any) -> Any:
         return pyo.Var(*over, within=pyo.PositiveReals, initialize=value)
 
@@ -141,61 +133,26 @@ def _add_parameters(m: Any, economy: Economy) -> list[Any]:
     return [*map(m.component, STARTS), m.productivity, m.amenity, *given]
 
 
-def _moments(m: Any) -> dict[str, Any]:
-    numeraire, *others = m.places
-    people = sum(m.initial_population.values())
-    stayers = sum(m.stay_rate[j] * m.initial_population[j] for j in m.places)
-    return {
-        "firms": sum(m.entrants.values()) / people,
-        "internal_trade": 1 - sum(m.home_sales.values()) / sum(m.spending.values()),
-        "stay_rate": stayers / people,
-        **{f"output.{j}": m.output[j] / m.output[numeraire] for j in others},
-        **{f"population.{j}": m.population[j] / people for j in others},
-    }
-
-
-def _guess(m: Any, economy: Economy) -> None:
-    """Start where the data would be an equilibrium if every place had the same prices."""
-    places, epsilon = economy.places, economy.substitution
-    beta, people = places["labour_share"], places["initial_population"] / PEOPLE
-    totals = pd.DataFrame([economy.types[j].totals(epsilon, beta[j]) for j in m.places], beta.index)
-    spending = places["output"] / places["population"] / (1 - (1 - beta) * totals["kept"])
-    wage = spending * beta * (totals["kept"] + (epsilon - 1) * totals["paid"]) / epsilon
-    productivity = (wage ** (beta * epsilon) / (totals["sales"] * totals["kept"])) ** (
-        1 / (epsilon - 1)
-    )
-    income = places["output"] / places["population"]
-    amenity = 1 / (income * people**CONGESTION)
-    guesses = {
-        "productivity": productivity / productivity.iloc[0],
-        "amenity": amenity / amenity.iloc[0],
-        "wage": wage / wage.iloc[0],
-        "income": income / wage.iloc[0],
-        "spending": spending * people / wage.iloc[0],
-        "market_access": 2 * spending * people / wage.iloc[0],
-        "entrants": spending * people / wage.iloc[0],
-        "population": people,
-    }
-    for name, values in guesses.items():
-        m.component(name).set_values(values.to_dict())
-
-
-def unweighted(j: Any, d: Any) -> float:
+def _unweighted(j: Any, d: Any) -> float:
     return 1.0
 
 
-def ease(m: Any, i: Any, j: Any) -> Any:
+def _freeness(m: Any, i: Any, j: Any) -> Any:
     """The iceberg cost t̄ T(i, j), to the power 1 − ε."""
     return (m.trade_cost ** m.apart[i, j] * m.geography[i, j]) ** (1 - m.substitution)
 
 
 class NoFixedCosts:
-    """Every firm sells everywhere."""
+    """What an entrant expects to sell if every firm sells everywhere.
+
+    Each method is a rule for `mpec.templates()`. It gives a mean over types, with a `weight(j, d)`
+    such as the share of sales that is kept.
+    """
 
     def __init__(self, m: Any) -> None:
         self.m = m
 
-    def offer(self, i: Any, j: Any, weight: Weight = unweighted) -> Any:
+    def offer(self, i: Any, j: Any, weight: Weight = _unweighted) -> Any:
         """The mean price at the factory, to the power 1 − ε, counting only firms that sell in i."""
         m = self.m
         return m.cheapness[j] * sum(
@@ -203,11 +160,11 @@ class NoFixedCosts:
             for d in m.types
         )
 
-    def sales(self, j: Any, weight: Weight = unweighted) -> Any:
-        """In all markets, before the output wedge."""
+    def sales(self, j: Any, weight: Weight = _unweighted) -> Any:
+        """Sales in all markets, before the output wedge."""
         return self.m.market_access[j] * self.offer(j, j, weight)
 
-    def overhead(self, j: Any, weight: Weight = unweighted) -> Any:
+    def overhead(self, j: Any, weight: Weight = _unweighted) -> Any:
         """Spending on fixed costs, with the labour wedge."""
         return 0.0
 
@@ -216,7 +173,7 @@ class NoFixedCosts:
 
 
 class ProductionCosts(NoFixedCosts):
-    """A firm pays `fixed_cost` times the cost of entry to operate, and then sells everywhere."""
+    """The same if a firm pays `fixed_cost` times the cost of entry, and then sells everywhere."""
 
     def __init__(self, m: Any) -> None:
         super().__init__(m)
@@ -224,7 +181,7 @@ class ProductionCosts(NoFixedCosts):
             m.places, rule=lambda m, j: _hurdle(m, j, self._cost(j, j), m.market_access[j])
         )
 
-    def overhead(self, j: Any, weight: Weight = unweighted) -> Any:
+    def overhead(self, j: Any, weight: Weight = _unweighted) -> Any:
         return self._overhead_in(j, j, weight)
 
     def _overhead_in(self, i: Any, j: Any, weight: Weight) -> Any:
@@ -247,22 +204,22 @@ class ProductionCosts(NoFixedCosts):
 
 
 class MarketCosts(ProductionCosts):
-    """Each market costs twice what the home one does, and all together cost as much as above."""
+    """The same if that cost is shared among markets, each at twice the cost of the home one."""
 
     def __init__(self, m: Any) -> None:
         self.m = m
-        # Named, so that each of the 25 terms of a pair has one slope and not five.
+        # Named, so that each of the 25 terms of a pair has one derivative and not five.
         m.hurdle = pyo.Expression(
             m.places,
             m.places,
-            rule=lambda m, i, j: _hurdle(m, j, self._cost(i, j), ease(m, i, j) * m.demand[i]),
+            rule=lambda m, i, j: _hurdle(m, j, self._cost(i, j), _freeness(m, i, j) * m.demand[i]),
         )
 
-    def sales(self, j: Any, weight: Weight = unweighted) -> Any:
+    def sales(self, j: Any, weight: Weight = _unweighted) -> Any:
         m = self.m
-        return sum(ease(m, i, j) * m.demand[i] * self.offer(i, j, weight) for i in m.places)
+        return sum(_freeness(m, i, j) * m.demand[i] * self.offer(i, j, weight) for i in m.places)
 
-    def overhead(self, j: Any, weight: Weight = unweighted) -> Any:
+    def overhead(self, j: Any, weight: Weight = _unweighted) -> Any:
         return sum(self._overhead_in(i, j, weight) for i in self.m.places)
 
     def _cost(self, i: Any, j: Any) -> Any:
@@ -281,7 +238,7 @@ def _hurdle(m: Any, j: Any, cost: Any, market: Any) -> Any:
     return pyo.log(m.substitution * cost / (market * m.cheapness[j]))
 
 
-def add_costs(m: Any) -> None:
+def _declare_costs(m: Any) -> None:
     epsilon = m.substitution
 
     @m.Expression(m.places)
@@ -300,15 +257,17 @@ def add_costs(m: Any) -> None:
     m.output = pyo.Expression(m.places, rule=lambda m, j: m.income[j] * m.population[j])
 
 
-def add_trade(m: Any, markets: NoFixedCosts) -> None:
+def _declare_trade(m: Any, markets: NoFixedCosts) -> None:
     @m.Constraint(m.places)
     def prices(m: Any, i: Any) -> Any:
-        supply = sum(m.entrants[j] * ease(m, i, j) * markets.offer(i, j) for j in m.places)
+        supply = sum(m.entrants[j] * _freeness(m, i, j) * markets.offer(i, j) for j in m.places)
         return (1 - m.substitution) * log(m.price_index[i]) == log(supply)
 
     @m.Constraint(m.places)
     def access(m: Any, j: Any) -> Any:
-        return log(m.market_access[j]) == log(sum(ease(m, i, j) * m.demand[i] for i in m.places))
+        return log(m.market_access[j]) == log(
+            sum(_freeness(m, i, j) * m.demand[i] for i in m.places)
+        )
 
     # One balance is redundant. Leaving it out would load every error of an iterate on one place.
     m.imbalance = pyo.Var(initialize=0.0)
@@ -323,7 +282,7 @@ def add_trade(m: Any, markets: NoFixedCosts) -> None:
     )
 
 
-def add_firms(m: Any, markets: NoFixedCosts) -> None:
+def _declare_firms(m: Any, markets: NoFixedCosts) -> None:
     epsilon = m.substitution
 
     def kept_sales(j: Any) -> Any:
@@ -364,7 +323,7 @@ def add_firms(m: Any, markets: NoFixedCosts) -> None:
         return (m.wage[j] * m.population[j] + raised) / m.output[j] == 1
 
 
-def add_migration(m: Any) -> None:
+def _declare_migration(m: Any) -> None:
     m.real_wage = pyo.Expression(m.places, rule=lambda m, j: m.wage[j] / m.price_index[j])
     m.real_income = pyo.Expression(m.places, rule=lambda m, j: m.income[j] / m.price_index[j])
     m.utility = pyo.Expression(
@@ -385,3 +344,42 @@ def add_migration(m: Any) -> None:
     m.expected_utility = pyo.Expression(m.places, rule=lambda m, j: moves.welfare(j))
     # Equation 14 leaves the fundamental amenity out.
     m.welfare = pyo.Expression(m.places, rule=lambda m, j: m.expected_utility[j] / m.amenity[j])
+
+
+def _moments(m: Any) -> dict[str, Any]:
+    numeraire, *others = m.places
+    people = sum(m.initial_population.values())
+    stayers = sum(m.stay_rate[j] * m.initial_population[j] for j in m.places)
+    return {
+        "firms": sum(m.entrants.values()) / people,
+        "internal_trade": 1 - sum(m.home_sales.values()) / sum(m.spending.values()),
+        "stay_rate": stayers / people,
+        **{f"output.{j}": m.output[j] / m.output[numeraire] for j in others},
+        **{f"population.{j}": m.population[j] / people for j in others},
+    }
+
+
+def _initialise(m: Any, economy: Economy) -> None:
+    """Start where the data would be an equilibrium if every place had the same prices."""
+    places, epsilon = economy.places, economy.substitution
+    beta, people = places["labour_share"], places["initial_population"] / PEOPLE
+    totals = pd.DataFrame([economy.types[j].totals(epsilon, beta[j]) for j in m.places], beta.index)
+    spending = places["output"] / places["population"] / (1 - (1 - beta) * totals["kept"])
+    wage = spending * beta * (totals["kept"] + (epsilon - 1) * totals["paid"]) / epsilon
+    productivity = (wage ** (beta * epsilon) / (totals["sales"] * totals["kept"])) ** (
+        1 / (epsilon - 1)
+    )
+    income = places["output"] / places["population"]
+    amenity = 1 / (income * people**CONGESTION)
+    guesses = {
+        "productivity": productivity / productivity.iloc[0],
+        "amenity": amenity / amenity.iloc[0],
+        "wage": wage / wage.iloc[0],
+        "income": income / wage.iloc[0],
+        "spending": spending * people / wage.iloc[0],
+        "market_access": 2 * spending * people / wage.iloc[0],
+        "entrants": spending * people / wage.iloc[0],
+        "population": people,
+    }
+    for name, values in guesses.items():
+        m.component(name).set_values(values.to_dict())

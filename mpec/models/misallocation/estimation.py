@@ -1,6 +1,7 @@
-"""Estimate each place's frictions from its firms, by moments with bootstrapped optimal weights.
+"""Each place's frictions, estimated from its firms by GMM with bootstrapped optimal weights.
 
-The table of a run's frictions by place, from its own firms, from simulated ones, or given.
+The firms are the run's own, or simulated. Either way the result is a table by place, which becomes
+frictions.csv.
 """
 
 import logging
@@ -31,7 +32,7 @@ from mpec.models.misallocation.data import (
     trimmed,
     with_wedges,
 )
-from mpec.models.misallocation.economy import MEANS, WEDGES, Frictions, by_place
+from mpec.models.misallocation.economy import MEANS, WEDGES, Frictions
 from mpec.models.misallocation.moments import (
     frictions_of,
     guess_unknowns,
@@ -52,14 +53,14 @@ from workpool.pool import Pool
 log = logging.getLogger(__name__)
 
 
-# Of the quadrature. A place goes on to the next only if it has no estimate with the last.
+# A place goes on to the next only if it has no estimate with the last.
 QUADRATURE_STEPS = (0.1, 0.025, 0.00625)
-SIGNIFICANCE = 0.05
+J_TEST_LEVEL = 0.05
 
 
 @dataclass(frozen=True)
 class Method:
-    """`draws` of the bootstrap give the weights. `with_means` is the variant of appendix D.2."""
+    """How frictions are estimated: weighted by `draws`, and `with_means` as in appendix D.2."""
 
     substitution: float = 6.0
     with_means: bool = False
@@ -67,73 +68,8 @@ class Method:
     seed: int = 0
 
 
-def estimate_place(survey: Survey, method: Method) -> Estimate:
-    """Raises `SolveError` if there is no estimate to trust."""
-    statistic = partial(sample_moments, with_means=method.with_means)
-    clusters = FIRM if FIRM in survey.firms else None
-    sample = Sample(
-        survey.firms, statistic, clusters=clusters, draws=method.draws, seed=method.seed
-    )
-
-    def attempt(step: float) -> Estimate:
-        shape = survey.share, survey.labour_share, method.substitution, step
-        model = selection_model(*shape, with_means=method.with_means)
-        model.set_parameters(_start(sample.targets, method))
-        guess_unknowns(model.pyomo, survey.share, method.substitution)
-        return estimate(model, sample, weights="optimal")
-
-    for step in QUADRATURE_STEPS[:-1]:
-        try:
-            return attempt(step)
-        except SolveError as error:
-            log.debug("With a step of %g: %s", step, error)
-    return attempt(QUADRATURE_STEPS[-1])
-
-
-def estimate_places(surveys: dict[str, Survey], method: Method, pool: Pool | None) -> pd.DataFrame:
-    """By place: the `Frictions`, their errors, the J test, and any bound that binds."""
-    places, rows = list(surveys), {}
-    with nullcontext(pool) if pool else Pool() as workers:
-        for position, row in workers.map(_row, method, surveys.values()):
-            rows[places[position]] = row
-            log.info("Estimated the frictions of %d of %d places", len(rows), len(places))
-    if failed := [place for place in places if "failure" in rows[place]]:
-        raise InputError(
-            f"The frictions of {listing(failed)} have no estimate. In {failed[0]}: "
-            f"{rows[failed[0]]['failure']} Check those firms, or list the places in "
-            "options.exclude."
-        )
-    return pd.DataFrame([rows[place] for place in places], pd.Index(places, name="id"))
-
-
-def _row(method: Method, survey: Survey) -> dict[str, Any]:
-    try:
-        estimate = estimate_place(survey, method)
-    except (SolveError, InputError) as error:
-        return {"failure": str(error)}
-    found = estimate.interval(frictions_of(estimate.local.system.model.pyomo))
-    test = estimate.j_test()
-    return {
-        **Frictions(**found["estimate"])._asdict(),
-        **found["std_error"].add_suffix("_std_error"),
-        "j_statistic": test.statistic,
-        "j_p_value": test.p_value,
-        "at_bound": bool(estimate.binding),
-    }
-
-
-def _start(moments: pd.Series, method: Method) -> dict[str, float]:
-    """The parameters that would fit if revenue owed nothing to wedges."""
-    between_quartiles = moments["revenue_75_to_50"] + moments["revenue_50_to_25"]
-    start = {"tail": (method.substitution - 1) * math.log(3) / between_quartiles}
-    for wedge in WEDGES:
-        start[f"dispersion.{wedge}"] = moments[f"{wedge}_spread"]
-        start[f"location.{wedge}"] = moments.get(f"{wedge}_average", 0.0)
-    return start
-
-
 def from_own_firms(inputs: Inputs, places: pd.DataFrame | None, method: Method) -> pd.DataFrame:
-    """With no `places`, the table also has each group's `population` and `output`."""
+    """The frictions of the table `firms`. With no `places`, also each group's people and output."""
     firms = by_amounts(read_accounts(inputs, places))
     excluded = firms["place"].isin(_excluded(inputs, pd.Index(firms["place"].unique())))
     firms = inputs.drop(FIRMS, firms, excluded, "their place is in options.exclude")
@@ -145,7 +81,7 @@ def from_own_firms(inputs: Inputs, places: pd.DataFrame | None, method: Method) 
     if "firms" not in known:
         inputs.notes.append("No count of all firms is given, so none is taken to be unsurveyed.")
     counts = counts[known.index]
-    firms = trimmed(inputs, _with_wedges(firms, known, method))
+    firms = trimmed(inputs, with_wedges(firms, known, method.substitution))
     table = _estimated(inputs, firms, counts, known.get("firms", counts), method)
     return table.join(known) if places is None else table
 
@@ -153,7 +89,7 @@ def from_own_firms(inputs: Inputs, places: pd.DataFrame | None, method: Method) 
 def from_simulated_firms(
     inputs: Inputs, places: pd.DataFrame, paper: Paper, method: Method
 ) -> pd.DataFrame:
-    """The table also has the parameters that drew the firms, as `true_X`."""
+    """The frictions of simulated firms, with the parameters that drew them as `true_X`."""
     places = places.drop(_excluded(inputs, places.index))
     surveyed, every = (paper.figure("text", name) for name in ("surveyed_firms", "firms"))
     usual = round(surveyed / paper.figure("text", "places"))
@@ -177,14 +113,9 @@ def from_simulated_firms(
         f"Simulated: all {len(firms):,} firms, as the paper's are confidential. It prints no θ, "
         f"so options.tail sets it, to about {tail:g}."
     )
-    table = _estimated(inputs, _with_wedges(firms, places, method), counts, places["firms"], method)
+    firms = with_wedges(firms, places, method.substitution)
+    table = _estimated(inputs, firms, counts, places["firms"], method)
     return table.join(pd.DataFrame(truth.values(), list(truth)).add_prefix("true_"))
-
-
-def described(table: pd.DataFrame) -> pd.DataFrame:
-    """With the paper's σ̃ and ρ̃."""
-    taxes = [frictions.as_taxes() for frictions in by_place(table).values()]
-    return table.join(pd.DataFrame(taxes, table.index))
 
 
 def _estimated(
@@ -193,9 +124,9 @@ def _estimated(
     require_two(surveyed.index)
     found = surveys_of(firms, surveyed / every)
     table = estimate_places(found, method, inputs.pool)
-    rejected = (table["j_p_value"] < SIGNIFICANCE).sum()
+    rejected = (table["j_p_value"] < J_TEST_LEVEL).sum()
     inputs.notes.append(
-        f"The J test rejects the distribution of frictions at {SIGNIFICANCE:.0%} in {rejected} of "
+        f"The J test rejects the distribution of frictions at {J_TEST_LEVEL:.0%} in {rejected} of "
         f"{len(table)} places. frictions.csv has the estimates."
     )
     if len(bounded := table.index[table["at_bound"]]):
@@ -207,21 +138,80 @@ def _estimated(
     )
 
 
-def _with_wedges(firms: pd.DataFrame, places: pd.DataFrame, method: Method) -> pd.DataFrame:
-    if "labour_share" in places:
-        firms = firms.assign(labour_share=firms["place"].map(places["labour_share"]))
-    return with_wedges(firms, method.substitution)
+def estimate_places(surveys: dict[str, Survey], method: Method, pool: Pool | None) -> pd.DataFrame:
+    """A table by place of the `Frictions`, their errors, the J test, and whether a bound binds."""
+    places, rows = list(surveys), {}
+    with nullcontext(pool) if pool else Pool() as workers:
+        for position, row in workers.map(_row, method, surveys.values()):
+            rows[places[position]] = row
+            log.info("Estimated the frictions of %d of %d places", len(rows), len(places))
+    if failed := [place for place in places if "failure" in rows[place]]:
+        raise InputError(
+            f"The frictions of {listing(failed)} have no estimate. In {failed[0]}: "
+            f"{rows[failed[0]]['failure']} Check those firms, or list the places in "
+            "options.exclude."
+        )
+    return pd.DataFrame([rows[place] for place in places], pd.Index(places, name="id"))
+
+
+def _row(method: Method, survey: Survey) -> dict[str, Any]:
+    try:
+        estimate = _estimate_place(survey, method)
+    except (SolveError, InputError) as error:
+        return {"failure": str(error)}
+    found = estimate.interval(frictions_of(estimate.local.system.model.pyomo))
+    test = estimate.j_test()
+    return {
+        **Frictions(**found["estimate"])._asdict(),
+        **found["std_error"].add_suffix("_std_error"),
+        "j_statistic": test.statistic,
+        "j_p_value": test.p_value,
+        "at_bound": bool(estimate.binding),
+    }
+
+
+def _estimate_place(survey: Survey, method: Method) -> Estimate:
+    """A place's estimate. Raises `SolveError` if there is none to trust."""
+    statistic = partial(sample_moments, with_means=method.with_means)
+    clusters = FIRM if FIRM in survey.firms else None
+    sample = Sample(
+        survey.firms, statistic, clusters=clusters, draws=method.draws, seed=method.seed
+    )
+
+    def attempt(step: float) -> Estimate:
+        shape = survey.share, survey.labour_share, method.substitution, step
+        model = selection_model(*shape, with_means=method.with_means)
+        model.set_parameters(_start(sample.targets, method))
+        guess_unknowns(model.pyomo, survey.share, method.substitution)
+        return estimate(model, sample, weights="optimal")
+
+    for step in QUADRATURE_STEPS[:-1]:
+        try:
+            return attempt(step)
+        except SolveError as error:
+            log.debug("With a step of %g: %s", step, error)
+    return attempt(QUADRATURE_STEPS[-1])
+
+
+def _start(moments: pd.Series, method: Method) -> dict[str, float]:
+    """The parameters that would fit if revenue owed nothing to wedges."""
+    between_quartiles = moments["revenue_75_to_50"] + moments["revenue_50_to_25"]
+    start = {"tail": (method.substitution - 1) * math.log(3) / between_quartiles}
+    for wedge in WEDGES:
+        start[f"dispersion.{wedge}"] = moments[f"{wedge}_spread"]
+        start[f"location.{wedge}"] = moments.get(f"{wedge}_average", 0.0)
+    return start
 
 
 def _excluded(inputs: Inputs, places: pd.Index) -> list[str]:
     excluded = list(map(str, inputs.option("exclude", [])))
-    for name in (name for name in excluded if name not in places):
-        raise InputError(f"'options.exclude' has '{name}'. {suggestion(name, places)}")
+    if absent := [name for name in excluded if name not in places]:
+        raise InputError(f"'options.exclude' has '{absent[0]}'. {suggestion(absent[0], places)}")
     return excluded
 
 
 def _sizes(inputs: Inputs, firms: pd.DataFrame) -> pd.DataFrame:
-    """Of groups of firms that have no table of their own, the largest first."""
+    """The sizes of groups of firms that have no table of their own, the largest first."""
     accounts = ["employment", "sales", "materials"]
     if FIRM in firms:
         firms = firms.groupby(["place", FIRM])[accounts].mean()

@@ -1,14 +1,7 @@
-"""Changes to the distribution of frictions, and the baselines that they are measured from.
+"""The paper's experiments, each a function of the economy, the paper's figures and a `Lab`.
 
-Smaller frictions everywhere: section 5.1 and appendix D.2.
-
-How migration and frictions interact: section 5.2.
-
-The main results under other elasticities and with fixed costs: Table 4.
-
-Which places have the larger frictions: Table 1.
-
-The paper's experiments. Each is a function of the economy, the paper's figures and a `Lab`.
+A reform moves parameters of every place's frictions a step towards zero (section 5.1). It is
+repeated without migration (section 5.2), and under other elasticities and fixed costs (Table 4).
 """
 
 import logging
@@ -26,20 +19,23 @@ from mpec.algebra import evaluate
 from mpec.equilibrium.model import Model
 from mpec.errors import InputError
 from mpec.estimation.estimator import estimate
-from mpec.estimation.regression.regress import Regression, regress
+from mpec.estimation.regression.regress import regress
 from mpec.experiments.baseline import Baseline
 from mpec.experiments.change import Change
 from mpec.experiments.results import Bundle, Experiment
 from mpec.models.misallocation.data import Paper
-from mpec.models.misallocation.economy import WEDGES, Economy, Frictions
+from mpec.models.misallocation.economy import TAXES, WEDGES, Economy, Frictions, taxes_of
 from mpec.models.misallocation.equations import equilibrium_model
-from mpec.models.misallocation.outcomes import experiment_outcomes, flow_notes, flows, inequality
+from mpec.models.misallocation.outcomes import distribution, experiment_outcomes, flow_notes
 from mpec.study.lab import Lab
 from mpec.study.parts.options import some_of, within
 
 log = logging.getLogger(__name__)
 
+# The paper's reform, as a step and as a share.
 PAPER_STEP, PAPER_SHARE = 0.01, 0.1
+# A new calibration that misses its moments by more than this is noted.
+MOST_MOMENT_GAP = 1e-6
 # The odds of moving are multiplied by this to stop migration.
 NO_ODDS = 1e-14
 HEADLINES = {
@@ -50,7 +46,7 @@ HEADLINES = {
 }
 PARTS = {"both": WEDGES, "output": ("output",), "labour": ("labour",)}
 KINDS, CLOSED = ("dispersion", "correlation"), "{} without migration"
-# In the logarithm of the migration cost.
+# The secant search for a cut in the cost of migration, in the logarithm of that cost.
 FIRST_TRY, CUT_TOLERANCE, MOST_TRIES = -0.1, 1e-7, 20
 # What each case changes: of the economy, and of the model's given parameters.
 CASES: dict[str, tuple[dict[str, Any], dict[str, float]]] = {
@@ -62,21 +58,21 @@ CASES: dict[str, tuple[dict[str, Any], dict[str, float]]] = {
     "market_costs": ({"fixed_costs": "markets"}, {}),
 }
 WEALTH = "log_output_per_head"
-SPREADS = ("output_tax_spread", "labour_tax_spread")
-LINKS = ("output_tax_correlation", "labour_tax_correlation")
-# The sets of regressors in panel (b).
-EXPLAINING = (
-    *((name,) for name in SPREADS + LINKS),
+SPREADS, LINKS = TAXES[::2], TAXES[1::2]
+# The sets of regressors in panel (b) of Table 1.
+EXPLAINING = [
+    *([x] for x in SPREADS + LINKS),
     SPREADS,
     LINKS,
-    *zip(SPREADS, LINKS, strict=True),
+    TAXES[:2],
+    TAXES[2:],
     SPREADS + LINKS,
-)
+]
 
 
 @dataclass(frozen=True)
 class Reform:
-    """Moves parameters by `step`, or by that share of themselves, to no farther than zero."""
+    """A move of parameters by `step`, or by that share of themselves, to no farther than zero."""
 
     step: float = PAPER_STEP
     proportional: bool = False
@@ -88,7 +84,7 @@ class Reform:
         return cls(step, lab.inputs.option("proportional", False), lab.inputs.notes)
 
     def change(self, economy: Economy, kind: str, wedges: tuple[str, ...] = WEDGES) -> Change:
-        """`kind` is `"dispersion"`, `"correlation"` or `"mean"`."""
+        """The change that moves each wedge's `"dispersion"`, `"correlation"` or `"mean"`."""
         names = [f"{wedge}_{kind}" for wedge in wedges]
         frictions = {
             place: each._replace(**{name: self._moved(getattr(each, name)) for name in names})
@@ -101,7 +97,7 @@ class Reform:
                 f"{short} of the {len(sizes)} {kind}s stop at zero, short of the step of "
                 f"{self.step:g}. Elasticities still divide by the whole step."
             )
-        return with_frictions(economy, frictions)
+        return _with_frictions(economy, frictions)
 
     def sources(self, economy: Economy, source: str) -> list[str]:
         """Where the paper prints this reform's effects: nowhere, unless it is the paper's own."""
@@ -111,8 +107,8 @@ class Reform:
         return [f"{source} in proportion"] if is_papers else []
 
     def elasticities(self, result: Experiment) -> pd.Series:
-        """To a rise in the parameters, as the paper prints them. A gain here is negative."""
-        return -headlines(result) / (100 * self.step)
+        """The elasticities to a rise in the parameters, as in the paper. A gain is negative."""
+        return -_headlines(result) / (100 * self.step)
 
     def _moved(self, value: float) -> float:
         return math.copysign(max(abs(value) - self._cut(value), 0), value)
@@ -121,33 +117,29 @@ class Reform:
         return self.step * abs(value) if self.proportional else self.step
 
 
-def with_frictions(economy: Economy, frictions: dict[str, Frictions]) -> Change:
+def _with_frictions(economy: Economy, frictions: dict[str, Frictions]) -> Change:
     return Change(data=equilibrium_model(replace(economy, frictions=frictions)))
 
 
-def baseline_of(lab: Lab, model: Model) -> Baseline:
+def _baseline(lab: Lab, model: Model) -> Baseline:
     born = pd.Series(model.pyomo.initial_population.extract_values())
     lab.inputs.notes += flow_notes(model.pyomo)
-    return lab.baseline(model, experiment_outcomes, partial(_summary, born))
+    return lab.baseline(model, experiment_outcomes, partial(distribution, born))
 
 
-def without_migration(lab: Lab, model: Model, baseline: Baseline) -> Baseline:
+def _without_migration(lab: Lab, model: Model, baseline: Baseline) -> Baseline:
     """The same economy with moving so dear that everyone stays where they began."""
     factor = NO_ODDS ** (-1 / model.pyomo.migration_elasticity.value)
     closed = baseline.run(Change(scale={"migration_cost": factor}), jump=lab.may_jump)
     with model.restored():
         closed.load(model)
-        return baseline_of(lab, model)
+        return _baseline(lab, model)
 
 
-def headlines(result: Experiment) -> pd.Series:
+def _headlines(result: Experiment) -> pd.Series:
     """The percentage changes that the paper's tables show."""
     totals = pd.concat([result.totals["pct"].add_suffix("_pct"), result.summary["value"]])
     return totals[list(HEADLINES.values())].set_axis(list(HEADLINES))
-
-
-def _summary(born: pd.Series, before: Any, after: Any) -> dict[str, float]:
-    return inequality(before, after) | flows(born, before, after)
 
 
 def less_dispersion(economy: Economy, paper: Paper, lab: Lab) -> Bundle:
@@ -173,12 +165,12 @@ def smaller_means(economy: Economy, paper: Paper, lab: Lab) -> Bundle:
 def no_wedges(economy: Economy, paper: Paper, lab: Lab) -> Experiment:
     """Remove every wedge."""
     efficient = {place: Frictions(each.tail) for place, each in economy.frictions.items()}
-    change = with_frictions(economy, efficient)
-    return baseline_of(lab, lab.result.model).run(change, jump=lab.may_jump)
+    change = _with_frictions(economy, efficient)
+    return _baseline(lab, lab.result.model).run(change, jump=lab.may_jump)
 
 
 def _by_wedge(economy: Economy, paper: Paper, lab: Lab, kind: str) -> Bundle:
-    reform, baseline = Reform.of(lab), baseline_of(lab, lab.result.model)
+    reform, baseline = Reform.of(lab), _baseline(lab, lab.result.model)
     results = {
         part: baseline.run(reform.change(economy, kind, wedges), jump=lab.may_jump)
         for part, wedges in PARTS.items()
@@ -194,15 +186,15 @@ def _by_wedge(economy: Economy, paper: Paper, lab: Lab, kind: str) -> Bundle:
 def with_and_without_migration(economy: Economy, paper: Paper, lab: Lab) -> Bundle:
     """Less dispersion and less correlation, with and without migration: Table 3."""
     reform = Reform.of(lab)
-    results = both_ways(lab, lab.result.model, economy, reform)
-    table = paper.beside(effects(results), *reform.sources(economy, "table 3"))
+    results = _both_ways(lab, lab.result.model, economy, reform)
+    table = paper.beside(_effects(results), *reform.sources(economy, "table 3"))
     title = "Percentage changes, and by how many percent they grow without migration"
     return Bundle(results.pop(KINDS[0]), results, {"migration": (title, table)})
 
 
-def both_ways(lab: Lab, model: Model, economy: Economy, reform: Reform) -> dict[str, Experiment]:
-    baseline = baseline_of(lab, model)
-    closed, results = without_migration(lab, model, baseline), {}
+def _both_ways(lab: Lab, model: Model, economy: Economy, reform: Reform) -> dict[str, Experiment]:
+    baseline = _baseline(lab, model)
+    closed, results = _without_migration(lab, model, baseline), {}
     for kind in KINDS:
         change = reform.change(economy, kind)
         results[kind] = baseline.run(change, jump=lab.may_jump)
@@ -210,13 +202,13 @@ def both_ways(lab: Lab, model: Model, economy: Economy, reform: Reform) -> dict[
     return results
 
 
-def effects(results: dict[str, Experiment]) -> pd.DataFrame:
-    """By outcome and kind of reform, as in "welfare, dispersion"."""
+def _effects(results: dict[str, Experiment]) -> pd.DataFrame:
+    """The effects with and without migration, in rows such as "welfare, dispersion"."""
     rows = {}
     for name in ("welfare", "entry", "gini"):
         for kind in KINDS:
             moving, staying = (
-                headlines(results[case])[name] for case in (kind, CLOSED.format(kind))
+                _headlines(results[case])[name] for case in (kind, CLOSED.format(kind))
             )
             rows[f"{name}, {kind}"] = moving, staying, 100 * (staying / moving - 1)
     columns = ["baseline", "no_migration", "growth"]
@@ -225,9 +217,9 @@ def effects(results: dict[str, Experiment]) -> pd.DataFrame:
 
 def cheaper_migration(economy: Economy, paper: Paper, lab: Lab) -> Bundle:
     """Cut the cost of migration until welfare gains as much as from less dispersion."""
-    reform, baseline = Reform.of(lab), baseline_of(lab, lab.result.model)
+    reform, baseline = Reform.of(lab), _baseline(lab, lab.result.model)
     reformed = baseline.run(reform.change(economy, "dispersion"), jump=lab.may_jump)
-    gain = headlines(reformed)["welfare"]
+    gain = _headlines(reformed)["welfare"]
 
     @cache
     def at(log_factor: float) -> Experiment:
@@ -235,7 +227,7 @@ def cheaper_migration(economy: Economy, paper: Paper, lab: Lab) -> Bundle:
         return baseline.run(change, jump=lab.may_jump)
 
     def shortfall(log_factor: float) -> float:
-        return headlines(at(log_factor))["welfare"] - gain
+        return _headlines(at(log_factor))["welfare"] - gain
 
     root = root_scalar(shortfall, x0=0.0, x1=FIRST_TRY, xtol=CUT_TOLERANCE, maxiter=MOST_TRIES)
     if not root.converged:
@@ -244,8 +236,8 @@ def cheaper_migration(economy: Economy, paper: Paper, lab: Lab) -> Bundle:
             "options.step."
         )
     rows = {
-        "cheaper migration": {"cut": -100 * math.expm1(root.root), **headlines(at(root.root))},
-        "less dispersion": {"cut": 0.0, **headlines(reformed)},
+        "cheaper migration": {"cut": -100 * math.expm1(root.root), **_headlines(at(root.root))},
+        "less dispersion": {"cut": 0.0, **_headlines(reformed)},
     }
     table = pd.DataFrame(rows).T.rename_axis("policy")
     table = paper.beside(table, *reform.sources(economy, "section 5.2"))
@@ -262,16 +254,16 @@ def robustness(economy: Economy, paper: Paper, lab: Lab) -> Bundle:
         structure, parameters = CASES[case]
         other = replace(economy, **structure)
         model, gap = _recalibrated(lab.result.model, other, parameters)
-        if gap > 1e-6:
+        if gap > MOST_MOMENT_GAP:
             notes.append(f"{case}: the calibration misses the moments by {gap:.2%} on average.")
-        results = both_ways(lab, model, other, reform)
+        results = _both_ways(lab, model, other, reform)
         cases |= {f"{case}, {name}": result for name, result in results.items()}
         elasticities[case] = {
             f"{name}_{kind}": reform.elasticities(results[kind])[name]
             for name in ("welfare", "entry", "flow_to_richest")
             for kind in KINDS
         }
-        growth[case] = effects(results)["growth"].rename(lambda name: name.replace(", ", "_"))
+        growth[case] = _effects(results)["growth"].rename(lambda name: name.replace(", ", "_"))
 
     def table(rows: dict[str, Any], source: str) -> pd.DataFrame:
         ours = pd.DataFrame(rows).T.rename_axis("case")
@@ -279,7 +271,10 @@ def robustness(economy: Economy, paper: Paper, lab: Lab) -> Bundle:
 
     tables = {
         "elasticities": ("To a rise in the frictions", table(elasticities, "table 4a")),
-        "migration": ("Percent by which effects grow without migration", table(growth, "table 4b")),
+        "migration": (
+            "Percent by which effects grow without migration",
+            table(growth, "table 4b"),
+        ),
     }
     return Bundle(cases=cases, tables=tables, notes=tuple(notes))
 
@@ -299,10 +294,7 @@ def _recalibrated(
 
 def covariates(economy: Economy, paper: Paper, lab: Lab) -> Bundle:
     """Regress the frictions on what places are like, and output per head on the frictions."""
-    traits = _traits(economy)
-    taxes = pd.DataFrame(
-        [each.as_taxes() for each in economy.frictions.values()], list(economy.frictions)
-    )
+    traits, taxes = _traits(economy), taxes_of(economy.frictions)
     data, columns, notes = traits.join(taxes), dict[str, pd.Series](), list[str]()
     if (usable := len(data.dropna())) <= traits.shape[1] + 1:
         raise InputError(
@@ -312,7 +304,8 @@ def covariates(economy: Economy, paper: Paper, lab: Lab) -> Bundle:
     for name in taxes:
         fit = regress(f"{name} ~ {' + '.join(traits)}", data)
         columns |= {name: fit.table["estimate"], f"{name}_std_error": fit.table["std_error"]}
-        columns[name]["adjusted_r_squared"] = _adjusted(fit)
+        unexplained = (1 - fit.r_squared) * (fit.observations - 1)
+        columns[name]["adjusted_r_squared"] = 1 - unexplained / (fit.observations - len(fit.table))
         notes += fit.notes
     slopes = pd.DataFrame(columns).reindex([*traits, "adjusted_r_squared"]).rename_axis("term")
 
@@ -327,7 +320,7 @@ def covariates(economy: Economy, paper: Paper, lab: Lab) -> Bundle:
 
 
 def _traits(economy: Economy) -> pd.DataFrame:
-    """Those that differ between places. Remoteness is the mean cost of reaching the others."""
+    """The traits that differ between places. Remoteness is the mean cost of reaching the others."""
     places, others = economy.places, len(economy.places) - 1
     traits = {
         WEALTH: np.log(places["output"] / places["population"]),
@@ -336,11 +329,6 @@ def _traits(economy: Economy) -> pd.DataFrame:
         "remoteness": (economy.costs.sum() - 1) / others,
     }
     return pd.DataFrame({name: x for name, x in traits.items() if x.nunique() > 1})
-
-
-def _adjusted(fit: Regression) -> float:
-    count = fit.observations
-    return 1 - (1 - fit.r_squared) * (count - 1) / (count - len(fit.table))
 
 
 EXPERIMENTS = {

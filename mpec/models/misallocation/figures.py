@@ -9,6 +9,7 @@ from mpec.study.figures import Chart, ResultView
 
 
 def figures(result: ResultView) -> Iterator[Chart]:
+    """Charts of each place's frictions, of their recovery, and of what they cost."""
     frictions = result.table("frictions.csv").set_index("id")
     for wedge in WEDGES:
         spread, link = (frictions[f"{wedge}_tax_{name}"] for name in ("spread", "correlation"))

@@ -1,19 +1,17 @@
-"""The 17 moments of a place's surveyed firms, and the two means that appendix D.2 adds.
+"""The 17 moments of a place's surveyed firms, in a sample and in the model.
 
 All are of logarithms: of revenue, of 1 − τy (`output`) and of 1 + τℓ (`labour`). So a ratio of
-percentiles is a difference, which stays defined where a log wedge changes sign.
+percentiles is a difference, which stays defined where a log wedge changes sign. Appendix D.2 adds
+the means of the two wedges.
 
-The moments that a distribution of frictions gives to the largest firms, as a Pyomo model.
-
-A survey covers the share p of firms with the largest revenue. Its logarithm is a constant plus
+A survey covers the share p of firms with the largest revenue, whose logarithm is a constant plus
 
     x = (ε − 1) (log a + log(1 − τy) − β log(1 + τℓ)).
 
 Given the productivity score z, x and the two log wedges are jointly normal. So the moments of the
 firms above a cutoff have closed forms at each z, and z is integrated out by the trapezoid rule. The
-cutoff and the percentiles are unknowns, each with an equation: so many firms lie above it.
-
-Nothing is drawn or sorted, and the moments are smooth in the parameters.
+cutoff and the percentiles are unknowns, each with an equation: so many firms lie above it. Nothing
+is drawn or sorted, and the moments are smooth in the parameters.
 """
 
 import math
@@ -36,7 +34,9 @@ MEASURES = ("revenue", *WEDGES)
 PERCENTILES = (10, 25, 50, 75, 90)
 # A variance of logarithms below this is no variance.
 LEAST_VARIANCE = 1e-16
+# The range of the nodes in z, and the number of nodes for the bivariate normal.
 LOWEST_SCORE, HIGHEST_SCORE, ARC_NODES = -6.0, 7.0, 16
+# At 1, the wedges would have no variance given z.
 STRONGEST_CORRELATION = 0.98
 # How far a share of the surveyed firms may move when the nodes are moved by half a step.
 MOST_QUADRATURE_ERROR = 1e-4
@@ -44,10 +44,10 @@ MOST_QUADRATURE_ERROR = 1e-4
 NO_CUTOFF = -100.0
 
 
-def named_moments(
+def _named_moments(
     percentile: Any, mean: Any, covariance: Any, *, with_means: bool
 ) -> Mapping[str, Any]:
-    """From numbers or Pyomo components, indexed by measure and then by percentile or measure."""
+    """The moments, from numbers or Pyomo components by measure, then by percentile or measure."""
     found = {
         f"{each}_{high}_to_{low}": percentile[each, high] - percentile[each, low]
         for each in MEASURES
@@ -61,20 +61,19 @@ def named_moments(
 
 
 def sample_moments(firms: pd.DataFrame, *, with_means: bool) -> Mapping[str, float]:
-    """`firms` has a column of logarithms for each measure."""
+    """The moments of `firms`, which has a column of logarithms for each measure."""
     logs = np.array([firms[each].to_numpy() for each in MEASURES])
     covariance = np.cov(logs)
-    if flat := [
-        each for each, x in zip(MEASURES, np.diag(covariance), strict=True) if x < LEAST_VARIANCE
-    ]:
-        raise InputError(f"Every firm has the same {flat[0]} measure, so there is nothing to fit.")
+    if (is_flat := np.diag(covariance) < LEAST_VARIANCE).any():
+        flat = MEASURES[is_flat.argmax()]
+        raise InputError(f"Every firm has the same {flat} measure, so there is nothing to fit.")
     # NumPy sorts faster than it selects several percentiles.
     percentiles = np.percentile(np.sort(logs), PERCENTILES, axis=1).T
 
     def keyed(table: Any, columns: tuple[Any, ...]) -> dict[tuple[str, Any], float]:
         return {(MEASURES[i], columns[j]): value for (i, j), value in np.ndenumerate(table)}
 
-    return named_moments(
+    return _named_moments(
         keyed(percentiles, PERCENTILES),
         dict(zip(MEASURES, logs.mean(axis=1), strict=True)),
         keyed(covariance, MEASURES),
@@ -85,17 +84,17 @@ def sample_moments(firms: pd.DataFrame, *, with_means: bool) -> Mapping[str, flo
 def selection_model(
     share: float, labour_share: float, substitution: float, step: float, *, with_means: bool
 ) -> Model:
-    """Of the largest `share` of firms. `step` is the trapezoid rule's."""
+    """The model of the largest `share` of firms. `step` is the trapezoid rule's."""
     m = pyo.ConcreteModel(name="selection")
     m.measures, m.wedges = pyo.Set(initialize=MEASURES), pyo.Set(initialize=WEDGES)
     m.percentiles = pyo.Set(initialize=PERCENTILES)
-    _add_parameters(m, with_means)
-    _add_nodes(m, step)
-    _add_normals(m, labour_share, substitution)
+    _declare_parameters(m, with_means)
+    _declare_nodes(m, step)
+    _declare_normals(m, labour_share, substitution)
     with templates():
-        _add_cutoff(m, share)
-        _add_means(m, share)
-        _add_percentiles(m, share)
+        _declare_cutoff(m, share)
+        _declare_means(m, share)
+        _declare_percentiles(m, share)
 
     pairs = combinations_with_replacement(MEASURES, 2)
     covariance = {(j, k): m.product[j, k] - m.average[j] * m.average[k] for j, k in pairs}
@@ -103,7 +102,7 @@ def selection_model(
     return Model(
         m,
         parameters=[m.tail, m.dispersion, m.loading, m.partial_correlation, m.location],
-        moments=named_moments(m.percentile, mean, covariance, with_means=with_means),
+        moments=_named_moments(m.percentile, mean, covariance, with_means=with_means),
         checks=[m.enough_nodes],
     )
 
@@ -126,7 +125,7 @@ def frictions_of(m: Any) -> dict[str, Any]:
 
 
 def guess_unknowns(m: Any, share: float, substitution: float) -> None:
-    """Set them to what they would be if wedges had no part in revenue."""
+    """Set the cutoff and the percentiles to what they would be if wedges had no part in revenue."""
     slope = (substitution - 1) / m.tail.value
     if not m.cutoff.fixed:
         m.cutoff.value = -slope * math.log(share)
@@ -136,7 +135,7 @@ def guess_unknowns(m: Any, share: float, substitution: float) -> None:
             m.percentile[wedge, level].value = m.dispersion[wedge].value * ndtri(level / 100)
 
 
-def _add_parameters(m: Any, with_means: bool) -> None:
+def _declare_parameters(m: Any, with_means: bool) -> None:
     limits = (-STRONGEST_CORRELATION, STRONGEST_CORRELATION)
     m.tail = pyo.Var(within=pyo.PositiveReals, initialize=1.0, doc="θ")
     m.dispersion = pyo.Var(m.wedges, within=pyo.PositiveReals, initialize=1.0, doc="σ")
@@ -148,7 +147,7 @@ def _add_parameters(m: Any, with_means: bool) -> None:
         m.location.fix()
 
 
-def _add_nodes(m: Any, step: float) -> None:
+def _declare_nodes(m: Any, step: float) -> None:
     """The odd nodes and the even ones are each a rule with this step, and check each other."""
     scores, weights = even_nodes(step / 2, LOWEST_SCORE, HIGHEST_SCORE)
     m.all_nodes = pyo.RangeSet(0, len(scores) - 1)
@@ -163,7 +162,7 @@ def _add_nodes(m: Any, step: float) -> None:
     m.arc, m.arc_weight = (data(m.arcs, values) for values in legendre_nodes(ARC_NODES))
 
 
-def _add_normals(m: Any, labour_share: float, substitution: float) -> None:
+def _declare_normals(m: Any, labour_share: float, substitution: float) -> None:
     """The measures' means and covariances, given z. The wedges' own means μ move no rank."""
     power = substitution - 1
     exposure = {"revenue": (power, -power * labour_share), "output": (1, 0), "labour": (0, 1)}
@@ -192,7 +191,7 @@ def _add_normals(m: Any, labour_share: float, substitution: float) -> None:
 
 
 def _margin(m: Any, k: Any, n: Any, level: Any) -> Any:
-    """Of the measure k over `level`, in standard deviations, at the node n."""
+    """How far the measure k lies above `level`, in standard deviations, at the node n."""
     return (m.centre[k, n] - level) / m.spread[k]
 
 
@@ -200,7 +199,7 @@ def _share_above(m: Any, revenue: Any, nodes: Any) -> Any:
     return sum(m.weight[n] * normal_cdf(_margin(m, "revenue", n, revenue)) for n in nodes)
 
 
-def _add_cutoff(m: Any, share: float) -> None:
+def _declare_cutoff(m: Any, share: float) -> None:
     m.cutoff = pyo.Var(initialize=NO_CUTOFF)
     if share < 1:
         m.surveyed = pyo.Constraint(expr=pyo.log(_share_above(m, m.cutoff, m.nodes) / share) == 0)
@@ -211,8 +210,8 @@ def _add_cutoff(m: Any, share: float) -> None:
     m.density = pyo.Expression(m.nodes, rule=lambda m, n: normal_pdf(m.margin[n]))
 
 
-def _add_means(m: Any, share: float) -> None:
-    """Of the measures and of their products, by the formulas for a truncated normal."""
+def _declare_means(m: Any, share: float) -> None:
+    """The means of the measures and of their products, by the formulas for a truncated normal."""
     m.pairs = pyo.Set(initialize=list(combinations_with_replacement(MEASURES, 2)))
     m.average, m.product = pyo.Var(m.measures, initialize=0.0), pyo.Var(m.pairs, initialize=1.0)
 
@@ -235,7 +234,7 @@ def _add_means(m: Any, share: float) -> None:
         return m.product[j, k] == sum(m.weight[n] * at(n) for n in m.nodes) / share
 
 
-def _add_percentiles(m: Any, share: float) -> None:
+def _declare_percentiles(m: Any, share: float) -> None:
     m.percentile = pyo.Var(m.measures, m.percentiles, initialize=0.0)
     m.above = pyo.Param(m.percentiles, initialize=lambda m, level: share * (1 - level / 100))
     m.angle = pyo.Expression(m.wedges, rule=lambda m, k: pyo.asin(m.pull[k] / m.spread[k]))

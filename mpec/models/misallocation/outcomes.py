@@ -12,15 +12,17 @@ BY_PLACE = ("welfare", "population", "real_wage", "real_income", "entrants")
 RICHEST = 10
 # A net flow of less than this share of the people gives erratic percentages.
 SLIGHT_FLOW = 0.02
+# A smaller baseline is rounding error, and has no percentage change.
 LEAST_BASELINE = 1e-6
 
 
 def place_outcomes(m: Any) -> dict[str, Any]:
+    """The outcomes that are reported of each place."""
     return {name: m.component(name) for name in BY_PLACE}
 
 
 def national_outcomes(m: Any) -> dict[str, Any]:
-    """Per head, but for the entrants.
+    """The nation's outcomes: per head, but for the entrants.
 
     The paper's `national_welfare` weights each place by the people who end there. The
     `national_expected_utility` is that of a person who has yet to draw tastes.
@@ -39,26 +41,24 @@ def national_outcomes(m: Any) -> dict[str, Any]:
 
 
 def experiment_outcomes(m: Any) -> dict[str, Any]:
+    """The outcomes that an experiment compares, of places and of the nation."""
     return place_outcomes(m) | national_outcomes(m)
 
 
-def inequality(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str, float]:
-    """Changes in the paper's Gini of places' real wages, and in two that weight by people.
+def distribution(
+    born: pd.Series, before: Mapping[str, Any], after: Mapping[str, Any]
+) -> dict[str, float]:
+    """An experiment's effects on inequality, and on net migration to the richest places.
 
-    Wages include the subsidies that residents pay for, so real income is the better guide.
+    The paper's Gini is of places' real wages. Two more weight by people. Wages include the
+    subsidies that residents pay for, so real income is the better guide.
     """
-    among_places = [gini(each["real_wage"]) for each in (before, after)]
-    found = {"gini_pct": _percent(*among_places)}
+    found = {"gini_pct": _percent(*(gini(each["real_wage"]) for each in (before, after)))}
     for name, of in (("gini_by_people_pct", "real_wage"), ("income_gini_pct", "real_income")):
         found[name] = _percent(*(gini(each[of], each["population"]) for each in (before, after)))
-    return found
-
-
-def flows(born: pd.Series, before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str, float]:
-    """Net migration to the ten places with the highest real wage, or at most half of all."""
     richest = _richest(before["real_wage"])
     old, new = ((each["population"] - born)[richest].sum() for each in (before, after))
-    return {
+    return found | {
         "flow_to_richest_baseline": old,
         "flow_to_richest_pct": _percent(old, new),
         "people_of_richest_pct": 100 * (new - old) / before["population"][richest].sum(),
@@ -66,7 +66,7 @@ def flows(born: pd.Series, before: Mapping[str, Any], after: Mapping[str, Any]) 
 
 
 def flow_notes(m: Any) -> list[str]:
-    """On a solved baseline."""
+    """A note if, in a solved baseline, the flow to the richest places is too slight to compare."""
     richest = _richest(pd.Series({j: pyo.value(m.real_wage[j]) for j in m.places}))
     born = sum(m.initial_population[j] for j in richest)
     flow = abs(sum(m.population[j].value for j in richest) - born)
@@ -78,9 +78,10 @@ def flow_notes(m: Any) -> list[str]:
 
 
 def _richest(real_wage: pd.Series) -> pd.Index:
+    """The ten places with the highest real wage, or at most half of all."""
     return real_wage.nlargest(min(RICHEST, len(real_wage) // 2)).index
 
 
 def _percent(old: float, new: float) -> float:
-    """Of the baseline's size. One that is only rounding error has no percentage."""
+    """The change, in percent of the baseline's size."""
     return 100 * (new - old) / abs(old) if abs(old) > LEAST_BASELINE else float("nan")

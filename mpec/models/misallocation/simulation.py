@@ -16,7 +16,7 @@ from scipy.special import log_ndtr
 
 from mpec.arrays import Floats
 from mpec.models.misallocation.data import Paper, china_prefectures, cost_matrix
-from mpec.models.misallocation.economy import Frictions
+from mpec.models.misallocation.economy import TAXES, WEDGES, Frictions
 from mpec.study.inputs import Inputs
 from mpec.study.parts.options import within
 
@@ -72,10 +72,12 @@ def simulated_country(count: int, seed: int) -> tuple[pd.DataFrame, pd.DataFrame
 
 
 def simulated_output(population: pd.Series, seed: int) -> pd.Series:
+    """Each place's output, log-normal around its population."""
     return population * _stream(seed, "output").lognormal(0, OUTPUT_SPREAD, len(population))
 
 
 def simulated_labour_shares(places: pd.Index, mean: float, seed: int) -> pd.Series:
+    """Each place's β, scattered around `mean`."""
     scatter = _scatter(_stream(seed, "labour"), len(places))
     return pd.Series(mean + LABOUR_SHARE_SPREAD * scatter, places)
 
@@ -83,7 +85,7 @@ def simulated_labour_shares(places: pd.Index, mean: float, seed: int) -> pd.Seri
 def true_frictions(
     places: pd.DataFrame, paper: Paper, tail: float, seed: int
 ) -> dict[str, Frictions]:
-    """`tail` is the median θ."""
+    """The frictions that each place's firms are drawn from. `tail` is the median θ."""
     random, count = _stream(seed, "frictions"), len(places)
     wealth = np.log(places["output"] / places["population"])
     wealth = (wealth - wealth.mean()).clip(-FARTHEST * OUTPUT_SPREAD, FARTHEST * OUTPUT_SPREAD)
@@ -91,7 +93,7 @@ def true_frictions(
     taxes = pd.DataFrame(
         {"tail": tail * np.exp(TAIL_SPREAD * _scatter(random, count))}, places.index
     )
-    for name in Frictions(tail).as_taxes():
+    for name in TAXES:
         slope, error = (
             paper.figure("table 1a", "log_output_per_head", name + part)
             for part in ("", "_std_error")
@@ -101,48 +103,37 @@ def true_frictions(
     return {place: _from_taxes(row) for place, row in taxes.iterrows()}
 
 
-def draw_firms(
-    frictions: Frictions,
-    labour_share: float,
-    substitution: float,
-    counts: tuple[int, int],
-    random: np.random.Generator,
+def surveyed_firms(
+    places: pd.DataFrame, truth: dict[str, Frictions], substitution: float, seed: int
 ) -> pd.DataFrame:
-    """The accounts of the largest firms. `counts` are of all firms, and of those that are kept."""
-    normals = random.standard_normal((3, counts[0]))
+    """The accounts of each place's largest firms: as many as are `surveyed` of all its `firms`."""
+    random = _stream(seed, "firms")
+    drawn = []
+    for place, share, every, kept in places[["labour_share", "firms", "surveyed"]].itertuples():
+        firms = _draw_firms(truth[place], share, substitution, int(every), random)
+        drawn.append(firms.nlargest(int(kept), "sales").sort_index().assign(place=place))
+    return pd.concat(drawn, ignore_index=True)
+
+
+def _draw_firms(
+    frictions: Frictions, beta: float, substitution: float, count: int, random: np.random.Generator
+) -> pd.DataFrame:
+    """The accounts of so many entrants, with the labour share `beta`."""
+    normals = random.standard_normal((3, count))
     score, of_output, of_labour = np.linalg.cholesky(frictions.correlations) @ normals
     productivity = np.exp(-log_ndtr(-score) / frictions.tail)
     kept = np.exp(frictions.output_mean + frictions.output_dispersion * of_output)
     labour_cost = np.exp(frictions.labour_mean + frictions.labour_dispersion * of_labour)
-    sales = (productivity * kept / labour_cost**labour_share) ** (substitution - 1)
+    sales = (productivity * kept / labour_cost**beta) ** (substitution - 1)
     on_bundles = (substitution - 1) / substitution * kept * sales
-    accounts = {
-        "sales": sales,
-        "materials": (1 - labour_share) * on_bundles,
-        "wage_bill": labour_share * on_bundles / labour_cost,
-    }
-    return pd.DataFrame(accounts).nlargest(counts[1], "sales").sort_index()
-
-
-def surveyed_firms(
-    places: pd.DataFrame, truth: dict[str, Frictions], substitution: float, seed: int
-) -> pd.DataFrame:
-    """`places` has `labour_share`, and the counts `firms` and `surveyed`."""
-    random = _stream(seed, "firms")
-    rows = places[["labour_share", "firms", "surveyed"]].itertuples()
-    drawn = [
-        draw_firms(truth[place], share, substitution, (int(every), int(kept)), random).assign(
-            place=place
-        )
-        for place, share, every, kept in rows
-    ]
-    return pd.concat(drawn, ignore_index=True)
+    materials, wage_bill = (1 - beta) * on_bundles, beta * on_bundles / labour_cost
+    return pd.DataFrame({"sales": sales, "materials": materials, "wage_bill": wage_bill})
 
 
 def _from_taxes(taxes: pd.Series) -> Frictions:
     """The inverse of `Frictions.as_taxes`, for wedges that only productivity links."""
     frictions = Frictions(taxes["tail"])
-    for wedge in ("output", "labour"):
+    for wedge in WEDGES:
         # A log-normal's variance is v (v − 1), where v = exp(σ²).
         variance = math.log((1 + math.sqrt(1 + 4 * taxes[f"{wedge}_tax_spread"] ** 2)) / 2)
         frictions = frictions._replace(**{f"{wedge}_dispersion": math.sqrt(variance)})
@@ -153,7 +144,7 @@ def _from_taxes(taxes: pd.Series) -> Frictions:
 
 
 def _kendall(frictions: Frictions, wedge: str, linear: float) -> float:
-    """That which gives the tax this linear correlation with productivity, or else the nearest."""
+    """The Kendall correlation that comes nearest to giving the tax this linear one with a."""
 
     def reached(kendall: float) -> float:
         tried = frictions._replace(**{f"{wedge}_correlation": kendall})

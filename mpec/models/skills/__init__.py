@@ -1,45 +1,32 @@
 """The skill-mix model of Cheng, Morrow and Tacharoen (2012): local labour markets and costs.
 
-Put a run of the skill-mix model together: from firms, real or simulated, or from industries.
+A run has firms, from `data` or from `simulation`, or else industries whose parameters are given.
+With firms, `estimation` gives the paper's two-stage estimate. The joint estimate starts there, and
+fits the likelihoods in `moments` with the `equations` as constraints.
 """
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import pandas as pd
 
-from mpec.algebra import evaluate
 from mpec.equilibrium.model import Model
 from mpec.errors import InputError
 from mpec.models.skills.data import (
-    ONLY_INDUSTRY,
     Firms,
     Options,
     Regions,
-    firms_of,
     notes_on_hires,
     read_firms,
     read_regions,
 )
-from mpec.models.skills.equations import (
-    Term,
-    equilibrium_of_industries,
-    held,
-    scale_income,
-    set_values,
-)
+from mpec.models.skills.equations import equilibrium_of_industries, held, model_of
 from mpec.models.skills.estimation import estimate_in_two_stages
 from mpec.models.skills.experiments import EXPERIMENTS
 from mpec.models.skills.figures import figures
-from mpec.models.skills.moments import (
-    PARAMETER_OF,
-    coefficients,
-    equilibrium_with_firms,
-    likelihoods,
-)
+from mpec.models.skills.moments import coefficients, equilibrium_with_firms, likelihoods
 from mpec.models.skills.outcomes import firm_tables, market_tables, place_outcomes
-from mpec.models.skills.simulation import CONTROL, OUTCOMES, Design, simulate
+from mpec.models.skills.simulation import Design, simulated_firms, true_values
 from mpec.study.inputs import Inputs
 from mpec.study.study import Study
 
@@ -47,6 +34,7 @@ __all__ = ["build"]
 
 
 def build(inputs: Inputs) -> Study:
+    """The study of the run whose tables and options are `inputs`."""
     options, entries = Options.read(inputs), inputs.option("simulation", {})
     if [bool(entries), inputs.has("firms"), inputs.has("industries")].count(True) != 1:
         raise InputError(
@@ -55,22 +43,12 @@ def build(inputs: Inputs) -> Study:
         )
     if entries:
         design = Design.read(entries)
-        return _of_firms(inputs, _simulated(inputs, design, options), options, design)
+        return _of_firms(inputs, simulated_firms(inputs, design, options), options, design)
     regions = read_regions(inputs, options)
     if inputs.has("firms"):
         return _of_firms(inputs, read_firms(inputs, regions, options), options)
     m = equilibrium_of_industries(inputs, regions, options)
     return _study(model_of(m), regions, options, dict)
-
-
-def _simulated(inputs: Inputs, design: Design, options: Options) -> Firms:
-    drawn = cache(lambda: simulate(design, options.shares))
-    regions = Regions(inputs.kept("regions", lambda: drawn()[0]))
-    firms = firms_of(inputs.kept("firms", lambda: drawn()[1]).reset_index(), regions)
-    known = {"output_controls": [CONTROL], "outcomes": OUTCOMES}
-    options.require_among(known, "The simulation")
-    inputs.notes.append("The regions and firms are simulated.")
-    return firms
 
 
 def _of_firms(
@@ -90,22 +68,6 @@ def _of_firms(
 
     data = {"likelihood": likelihoods(m, firms, options), "functions": functions}
     return _study(model, firms.regions, options, tables, **data)
-
-
-def model_of(m: Any) -> Model:
-    """Once `m` holds the parameters to start from."""
-    scale_income(m)
-    families = [m.component(name) for name in (*PARAMETER_OF.values(), "revenue_level", "income")]
-    members = [each for family in families if family is not None for each in family.values()]
-    return Model(m, parameters=[x for x in members if not x.fixed], checks=[m.wage_bill])
-
-
-def true_values(model: Model, functions: dict[str, Any], truth: dict[Term, float]) -> pd.Series:
-    """Of a simulation's parameters, and of these functions of them."""
-    with model.restored():
-        set_values(model.pyomo, ONLY_INDUSTRY, truth)
-        named = model.parameters | functions
-        return pd.Series(evaluate(list(named.values())), list(named))
 
 
 def _study(

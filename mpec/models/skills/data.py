@@ -1,8 +1,7 @@
-"""The `[options]` of a run of the skill-mix model.
+"""The run's options, and its tables of regions, of firms and of industries.
 
-The table of regions: how common each type of worker is in each, and what it earns.
-
-The table of firms: where each is, whom it hires, and what it uses and sells.
+A region has some types of worker, each with a frequency and a wage. A market is a region and a type
+that it has. What varies by type has a column for each, such as `wage_college` or `hired_college`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -45,7 +44,7 @@ KEYS = ["firm", "industry", "region"]
 
 @dataclass(frozen=True)
 class Options:
-    """docs/skills.md describes each."""
+    """The run's `[options]`, which docs/skills.md describes."""
 
     shares: str = "workers"
     wages: str = "exact"
@@ -90,7 +89,7 @@ class Options:
 
 @dataclass(frozen=True)
 class Regions:
-    """`table` is by id. What varies by type has a column for each, such as `wage_college`."""
+    """The table of regions, by id."""
 
     table: pd.DataFrame
 
@@ -100,21 +99,22 @@ class Regions:
 
     @cached_property
     def frequency(self) -> pd.DataFrame:
-        """By region and type. A region's add up to 1, and a type that it lacks has NaN."""
-        given = by_type(self.table, "frequency", self.types)
+        """Shares by region and type. A region's add up to 1, and a type that it lacks has NaN."""
+        given = _by_type(self.table, "frequency", self.types)
         return given.where(given > 0).div(given.sum(axis=1), axis=0)
 
     def markets(self, stem: str) -> pd.Series:
         """The columns `stem_TYPE`, by region and type, where the region has the type."""
-        return by_type(self.table, stem, self.types).where(self.frequency > 0).stack().dropna()
+        return _by_type(self.table, stem, self.types).where(self.frequency > 0).stack().dropna()
 
 
-def by_type(table: pd.DataFrame, stem: str, types: list[str]) -> pd.DataFrame:
+def _by_type(table: pd.DataFrame, stem: str, types: list[str]) -> pd.DataFrame:
     columns = pd.Index(types, name="type")
     return table[[f"{stem}_{each}" for each in types]].set_axis(columns, axis=1)
 
 
 def read_regions(inputs: Inputs, options: Options) -> Regions:
+    """The table `regions`. Its columns of frequencies name the types."""
     types = _types_in(inputs.columns("regions"))
     if len(types) < 2:
         raise InputError(
@@ -167,7 +167,7 @@ def _types_in(headers: list[str]) -> list[str]:
 
 @dataclass(frozen=True)
 class Firms:
-    """`table` is by firm, industry and region. `everyone` also has those unfit to estimate from."""
+    """The firms by id, industry and region. `everyone` also has those unfit to estimate from."""
 
     table: pd.DataFrame
     regions: Regions
@@ -175,8 +175,8 @@ class Firms:
 
     @cached_property
     def hired(self) -> pd.Series:
-        """By firm, industry, region and type, for the types that the firm's region has."""
-        hired = by_type(self.table, "hired", self.regions.types)
+        """Hires by firm, industry, region and type, for the types that the firm's region has."""
+        hired = _by_type(self.table, "hired", self.regions.types)
         return hired.where(self.available).stack().dropna()
 
     @cached_property
@@ -187,7 +187,7 @@ class Firms:
 
     @cached_property
     def log_hired(self) -> pd.Series:
-        """Where it exists, and the firm has another type to compare it with."""
+        """The logarithms of positive hires, of firms that hire two types or more."""
         positive = self.hired[self.hired > 0]
         return np.log(positive[positive.groupby("firm").transform("size") > 1])
 
@@ -198,7 +198,7 @@ class Firms:
         return revenue / revenue.sum()
 
     def mean_controls(self, names: list[str]) -> pd.DataFrame:
-        """By industry and region. Where an industry has no firms, its national mean."""
+        """The means by industry and region. Where an industry has no firms, its national mean."""
         controls = self.table[names]
         markets = pd.MultiIndex.from_product([self.spending.index, self.regions.table.index])
         national = controls.groupby("industry").mean().reindex(markets, level=0)
@@ -206,9 +206,10 @@ class Firms:
 
 
 def read_firms(inputs: Inputs, regions: Regions, options: Options) -> Firms:
+    """The table `firms`, without the rows that lack what the estimate needs."""
     hires, controls = [f"hired_{each}" for each in regions.types], options.revenue_controls
     extras = [name for name in (*LABOUR_MEASURES, "value_added") if inputs.has("firms", name)]
-    labels = ["region", *["industry"] * inputs.has("firms", "industry")]
+    labels = ["region", "industry"] if inputs.has("firms", "industry") else ["region"]
     numbers = [*hires, *ACCOUNTS, *controls, *extras, *options.outcomes]
     if taken := {"id", *KEYS} & set(numbers):
         raise InputError(
@@ -234,7 +235,7 @@ def read_firms(inputs: Inputs, regions: Regions, options: Options) -> Firms:
 
 
 def firms_of(rows: pd.DataFrame, regions: Regions) -> Firms:
-    """From a table with the columns of a user's file, and no gaps."""
+    """The firms of a table that has the columns of a user's file, and no empty cell."""
     return Firms(table := _keyed(rows), regions, table)
 
 
@@ -257,8 +258,8 @@ def _in_chosen_industries(inputs: Inputs, rows: pd.DataFrame, options: Options) 
     if not options.industries:
         return rows
     known = set(rows.get("industry", ()))
-    for name in (name for name in options.industries if name not in known):
-        hint = suggestion(name, sorted(known))
+    if absent := [name for name in options.industries if name not in known]:
+        name, hint = absent[0], suggestion(absent[0], sorted(known))
         raise InputError(f"No firm is in the industry '{name}' of options.industries. {hint}")
     others = ~rows["industry"].isin(options.industries)
     return inputs.drop("firms", rows, others, "their industry is not in options.industries")
@@ -272,7 +273,7 @@ def notes_on_hires(firms: Firms, options: Options) -> list[str]:
         else "A zero has no logarithm, so those cells are left out. If they are many, that biases "
         'the estimates: options.hiring = "multinomial" keeps them in the joint one.'
     )
-    has, hires = firms.available, by_type(firms.table, "hired", firms.regions.types) > 0
+    has, hires = firms.available, _by_type(firms.table, "hired", firms.regions.types) > 0
     none, absent = (~hires & has).any(axis=1), (hires & ~has).any(axis=1)
     few = (hires & has).sum(axis=1) < 2
     cases = {
@@ -289,6 +290,7 @@ def notes_on_hires(firms: Firms, options: Options) -> list[str]:
 
 
 def read_industries(inputs: Inputs, coefficients: list[str]) -> pd.DataFrame:
+    """The table `industries`, by id, with their parameters and these further columns."""
     limits = INDUSTRY_LIMITS | dict.fromkeys(coefficients, (-np.inf, np.inf))
     if inputs.has("industries", "spending"):
         limits["spending"] = (np.finfo(float).tiny, np.inf)

@@ -1,4 +1,6 @@
-"""The parameters of each industry.
+"""The equilibrium, over industries t, regions r and types of worker i.
+
+Each industry has these parameters. With one industry they have no index for it.
 
     technology           θ, of effective labour L = (Σi Hi^θ)^(1/θ). Above 1 it is submodular.
     match_tail           k, the Pareto shape of the quality of a match
@@ -8,34 +10,20 @@
     output_effect        of each control on log output
     revenue_level        the mean of log revenue
 
-With one industry they have no index for it: `technology`, and not `technology.Textile`.
-
-The equilibrium of the skill-mix model, over industries t, regions r and types of worker i.
-
-It is made of `hiring`, `markets` and free entry. With the unit labour cost c, entry leaves
-
-    firms a head(t, r) ∝ spending(t) × income × c(t, r)^(−αL(t))                          (3.7)
-
-Whom a firm hires, and what a unit of effective labour costs it: section 2 of the paper.
-
 In a region, type i has the frequency a and the wage w. A firm pays f units of labour for each
 search, and keeps the workers whose match is good enough. With β = θ + k − kθ > 0 it hires every
-type, and
+type. Wages clear each market, and firms enter until they expect no profit:
 
     appeal(i)     = (a(i) m(i)^k w(i)^(1 − k))^(θ/β)
     wage_share(i) = appeal(i) / Σ appeal
     unit cost c   = ((Σ appeal)^(β/θ) / (f (k − 1)))^(1/(1 − k))                        (2.10)
-
-The wages that clear each region's market for each type: section 3.3 of the paper.
-
-    a(i) w(i) = demand(i) × income × Σt spending(t) αL(t) wage_share(t, i)               (3.6)
+    a(i) w(i)     = demand(i) × income × Σt spending(t) αL(t) wage_share(t, i)          (3.6)
+    firms a head  ∝ spending(t) × income × c(t, r)^(−αL(t))                             (3.7)
 
 Income a head is the numeraire, and so fixes the prices of capital and materials. `demand` is 1 in
 the paper. Here it stands for the employers that the data leave out. In an experiment it keeps its
 pattern across types, and `demand_scale` moves so that the region's wage bill stays the same share
 of labour's income, as it does in the paper (appendix A.1).
-
-A table of industries, whose parameters are given and not estimated.
 """
 
 from collections.abc import Mapping
@@ -46,38 +34,22 @@ import pandas as pd
 import pyomo.environ as pyo
 
 from mpec.algebra import evaluate
+from mpec.equilibrium.model import Model
 from mpec.equilibrium.names import index_text
 from mpec.errors import InputError
 from mpec.models.skills.data import INDUSTRY_LIMITS, MARGIN, Options, Regions, read_industries
 from mpec.study.inputs import Inputs
 from mpec.study.parts.options import one_of
 
+# The families that a model may estimate, in the order of its results.
+PARAMETERS = (
+    *("technology", "match_tail", "human_capital", "skill_effect", "materials_elasticity"),
+    *("capital_elasticity", "labour_elasticity", "output_effect", "revenue_level", "income"),
+)
 # The name of a family, and its indices other than the industry.
 Term: TypeAlias = tuple[str, ...]
 # Each control's value by industry, region and type.
 Controls: TypeAlias = dict[str, dict[tuple[str, str, str], float]]
-
-
-def declare_technology(m: Any, options: Options) -> None:
-    """What the equilibrium depends on."""
-    m.technology = _by_industry(m, within=pyo.PositiveReals, initialize=1.0)
-    m.match_tail = _by_industry(m, bounds=(1 + MARGIN, None), initialize=2.0)
-    m.human_capital = _by_industry(m, m.types, within=pyo.PositiveReals, initialize=1.0)
-    m.skill_effect = _by_industry(m, options.skill_controls, m.types, initialize=0.0)
-    m.labour_elasticity = _by_industry(m, bounds=(MARGIN, 1 - MARGIN), initialize=0.3)
-    # Hiring shows only how the types compare within a firm.
-    for t in m.industries:
-        own(m.human_capital, t, m.types.last()).fix()
-        for control in options.firm_controls:
-            own(m.skill_effect, t, control, m.types.last()).fix()
-
-
-def declare_production(m: Any, options: Options) -> None:
-    """What only the revenue of a firm depends on."""
-    m.materials_elasticity = _by_industry(m, initialize=0.3)
-    m.capital_elasticity = _by_industry(m, initialize=0.3)
-    m.output_effect = _by_industry(m, options.revenue_controls, initialize=0.0)
-    m.revenue_level = _by_industry(m, initialize=0.0)
 
 
 def own(family: Any, industry: Any, *index: Any) -> Any:
@@ -87,11 +59,12 @@ def own(family: Any, industry: Any, *index: Any) -> Any:
 
 
 def parameter(m: Any, industry: str, term: Term) -> Any:
+    """An industry's parameter, by its term."""
     return own(m.component(term[0]), industry, *term[1:])
 
 
 def set_values(m: Any, industry: str, values: Mapping[Term, float]) -> None:
-    """A value outside its bounds is moved to the nearer one."""
+    """Set an industry's parameters. A value outside its bounds is moved to the nearer one."""
     for term, value in values.items():
         member = parameter(m, industry, term)
         low, high = member.bounds
@@ -100,7 +73,7 @@ def set_values(m: Any, industry: str, values: Mapping[Term, float]) -> None:
 
 
 def name_of(m: Any, industry: str, term: Term) -> str:
-    """As results name it."""
+    """The name of an industry's term in results, such as `technology.Textile`."""
     key = _key(m, industry, term[1:])
     return f"{term[0]}.{index_text(key)}" if key else term[0]
 
@@ -116,7 +89,7 @@ def _by_industry(m: Any, *sets: Any, **settings: Any) -> Any:
 def equilibrium(
     regions: Regions, spending: pd.Series, options: Options, controls: pd.DataFrame | None = None
 ) -> Any:
-    """`controls` are those of the typical firm, by industry and region."""
+    """The Pyomo model. `controls` are those of the typical firm, by industry and region."""
     wages, population = regions.markets("wage"), regions.table.get("population", 1.0)
     population = pd.Series(population, regions.table.index)
 
@@ -135,16 +108,38 @@ def equilibrium(
     supply = regions.frequency.stack().dropna().to_dict()
     m.supply = pyo.Param(m.markets, initialize=supply, **changeable)
     m.workforce = pyo.Expression(
-        m.regions, rule=lambda m, r: sum(m.supply[r, i] for i in types_in(m, r))
+        m.regions, rule=lambda m, r: sum(m.supply[r, i] for i in _types_in(m, r))
     )
     m.frequency = pyo.Expression(m.markets, rule=lambda m, r, i: m.supply[r, i] / m.workforce[r])
     m.wage = pyo.Var(m.markets, within=pyo.PositiveReals, initialize=wages.to_dict())
 
-    declare_technology(m, options)
-    state_hiring(m, _typical_controls(m, regions, options, controls))
-    state_markets(m, regions, options)
-    _state_entry(m)
+    _declare_technology(m, options)
+    _declare_hiring(m, _typical_controls(m, regions, options, controls))
+    _declare_markets(m, regions, options)
+    _declare_entry(m)
     return m
+
+
+def _declare_technology(m: Any, options: Options) -> None:
+    """The parameters that the equilibrium depends on."""
+    m.technology = _by_industry(m, within=pyo.PositiveReals, initialize=1.0)
+    m.match_tail = _by_industry(m, bounds=(1 + MARGIN, None), initialize=2.0)
+    m.human_capital = _by_industry(m, m.types, within=pyo.PositiveReals, initialize=1.0)
+    m.skill_effect = _by_industry(m, options.skill_controls, m.types, initialize=0.0)
+    m.labour_elasticity = _by_industry(m, bounds=(MARGIN, 1 - MARGIN), initialize=0.3)
+    # Hiring shows only how the types compare within a firm.
+    for t in m.industries:
+        own(m.human_capital, t, m.types.last()).fix()
+        for control in options.firm_controls:
+            own(m.skill_effect, t, control, m.types.last()).fix()
+
+
+def declare_production(m: Any, options: Options) -> None:
+    """Declare the parameters that only the revenue of a firm depends on."""
+    m.materials_elasticity = _by_industry(m, initialize=0.3)
+    m.capital_elasticity = _by_industry(m, initialize=0.3)
+    m.output_effect = _by_industry(m, options.revenue_controls, initialize=0.0)
+    m.revenue_level = _by_industry(m, initialize=0.0)
 
 
 def _typical_controls(
@@ -160,29 +155,14 @@ def _typical_controls(
     return controls
 
 
-def _state_entry(m: Any) -> None:
-    """Firms enter until they expect no profit. Their unit is the same throughout an industry."""
-    m.firms = pyo.Var(m.industries, m.regions, within=pyo.PositiveReals, initialize=1.0)
-    m.national_firms = pyo.Var(m.industries, within=pyo.PositiveReals, initialize=1.0)
-
-    @m.Constraint(m.industries, m.regions)
-    def free_entry(m: Any, t: str, r: str) -> Any:
-        log_entry_cost = own(m.labour_elasticity, t) * m.log_cost[t, r]
-        return pyo.log(m.firms[t, r]) + log_entry_cost == pyo.log(m.spending[t] * m.income)
-
-    @m.Constraint(m.industries)
-    def firms_add_up(m: Any, t: str) -> Any:
-        total = sum(m.population[r] * m.firms[t, r] for r in m.regions)
-        return pyo.log(m.national_firms[t]) == pyo.log(total)
-
-
 def log_unit_cost(m: Any, t: Any, total_appeal: Any) -> Any:
+    """The logarithm of c, for a firm whose types have this total appeal."""
     k = own(m.match_tail, t)
     pool = pyo.log(total_appeal) / m.frequency_coefficient[t]
     return pyo.log(m.wage_unit) + (pool - pyo.log(m.search_cost * (k - 1))) / (1 - k)
 
 
-def state_hiring(m: Any, controls: Controls) -> None:
+def _declare_hiring(m: Any, controls: Controls) -> None:
     @m.Expression(m.industries, doc="β")
     def variety(m: Any, t: str) -> Any:
         theta, k = own(m.technology, t), own(m.match_tail, t)
@@ -224,7 +204,7 @@ def state_hiring(m: Any, controls: Controls) -> None:
         return m.mean_log_cost[t] == sum(m.log_cost[t, r] for r in m.regions) / len(m.regions)
 
 
-def state_markets(m: Any, regions: Regions, options: Options) -> None:
+def _declare_markets(m: Any, regions: Regions, options: Options) -> None:
     is_given = f"demand_{m.types.first()}" in regions.table and options.wages == "clearing"
     demand = regions.markets("demand").to_dict() if is_given else 1.0
     m.demand = pyo.Var(m.markets, within=pyo.PositiveReals, initialize=demand)
@@ -248,12 +228,12 @@ def state_markets(m: Any, regions: Regions, options: Options) -> None:
 
     @m.Constraint(m.regions)
     def mean_wage(m: Any, r: str) -> Any:
-        earned = sum(m.earnings[r, i] for i in types_in(m, r))
+        earned = sum(m.earnings[r, i] for i in _types_in(m, r))
         return pyo.log(m.wage_level[r]) == pyo.log(earned / sum(m.payroll.values()))
 
     @m.Constraint(m.regions, doc="A region's workers must earn labour's share of income.")
     def wage_bill(m: Any, r: str) -> Any:
-        earned = sum(m.modelled_earnings[r, i] for i in types_in(m, r))
+        earned = sum(m.modelled_earnings[r, i] for i in _types_in(m, r))
         return pyo.log(earned) == pyo.log(sum(m.payroll.values()))
 
     m.wage_bill.deactivate()
@@ -267,6 +247,22 @@ def state_markets(m: Any, regions: Regions, options: Options) -> None:
         )
 
 
+def _declare_entry(m: Any) -> None:
+    """Firms enter until they expect no profit. Their unit is the same throughout an industry."""
+    m.firms = pyo.Var(m.industries, m.regions, within=pyo.PositiveReals, initialize=1.0)
+    m.national_firms = pyo.Var(m.industries, within=pyo.PositiveReals, initialize=1.0)
+
+    @m.Constraint(m.industries, m.regions)
+    def free_entry(m: Any, t: str, r: str) -> Any:
+        log_entry_cost = own(m.labour_elasticity, t) * m.log_cost[t, r]
+        return pyo.log(m.firms[t, r]) + log_entry_cost == pyo.log(m.spending[t] * m.income)
+
+    @m.Constraint(m.industries)
+    def firms_add_up(m: Any, t: str) -> Any:
+        total = sum(m.population[r] * m.firms[t, r] for r in m.regions)
+        return pyo.log(m.national_firms[t]) == pyo.log(total)
+
+
 def held(options: Options) -> dict[str, str]:
     """What an experiment keeps at its baseline, each with the constraint that gives way."""
     backed_out = {"demand": "exact_wages"} if options.wages == "exact" else {}
@@ -275,15 +271,24 @@ def held(options: Options) -> dict[str, str]:
 
 def scale_income(m: Any) -> None:
     """Put income where the markets clear on average, at the values now in the model."""
-    gaps = evaluate([each.expr.arg(0) - each.expr.arg(1) for each in m.wage_bill.values()])
-    m.income.set_value(m.income.value * float(np.exp(gaps.mean())))
+    excess = evaluate([each.expr.arg(0) - each.expr.arg(1) for each in m.wage_bill.values()])
+    m.income.set_value(m.income.value * float(np.exp(excess.mean())))
 
 
-def types_in(m: Any, region: str) -> list[str]:
+def _types_in(m: Any, region: str) -> list[str]:
     return [i for i in m.types if (region, i) in m.markets]
 
 
+def model_of(m: Any) -> Model:
+    """The `Model` of `m`, once that holds the parameters to start from."""
+    scale_income(m)
+    families = [m.component(name) for name in PARAMETERS]
+    members = [each for family in families if family is not None for each in family.values()]
+    return Model(m, parameters=[x for x in members if not x.fixed], checks=[m.wage_bill])
+
+
 def equilibrium_of_industries(inputs: Inputs, regions: Regions, options: Options) -> Any:
+    """The Pyomo model, with the parameters of the table `industries`."""
     options.require_among({}, "A run with no firms")
     is_given = one_of(inputs, "human_capital", ("average", "coefficients")) == "coefficients"
     dummies = {i: f"type_coefficient_{i}" for i in regions.types[:-1] if is_given}
@@ -306,17 +311,17 @@ def equilibrium_of_industries(inputs: Inputs, regions: Regions, options: Options
 
 
 def _clearing_on_average(m: Any, t: str) -> pd.Series:
-    """The coefficients of the types, if the mean log gap between supply and hires is to be zero.
+    """The coefficients of the types, if the mean log excess of supply over hires is to be zero.
 
-    Human capital must still be 1. Regions that lack the last type have no gap to measure.
+    Human capital must still be 1. Regions that lack the last type have none to measure.
     """
     markets = pd.MultiIndex.from_tuples(list(m.markets))
     ratios = evaluate([m.earnings[each] / m.wage_share[t, each] for each in markets])
-    gaps = pd.Series(np.log(ratios), markets).unstack()
-    means = gaps.sub(gaps.pop(m.types.last()), axis=0).mean()
-    for each in means.index[means.isna()]:
+    excess = pd.Series(np.log(ratios), markets).unstack()
+    means = excess.sub(excess.pop(m.types.last()), axis=0).mean()
+    if means.isna().any():
         raise InputError(
-            f"No region has both the types {each} and {m.types.last()}, so their human capital "
-            "cannot be compared. Put a type that most regions have last."
+            f"No region has both the types {means.isna().idxmax()} and {m.types.last()}, so their "
+            "human capital cannot be compared. Put a type that most regions have last."
         )
     return means

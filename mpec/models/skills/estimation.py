@@ -1,6 +1,4 @@
-"""The two-stage estimate of every industry, which is also where the joint one starts.
-
-The paper's estimator for one industry (section 4), with delta-method and bootstrap errors.
+"""The paper's two-stage estimator (section 4), with delta-method and bootstrap errors.
 
 The first stage regresses log hires on regional frequencies and wages, within firms. The technology
 behind it gives each firm's unit labour cost, on which the second stage regresses log revenue.
@@ -9,11 +7,9 @@ A cluster's influence on the second stage includes what it does through the firs
 Z, residuals e, the coefficient b of the log cost c, and the first stage's coefficients π,
 
     ψ2 = (ZᵀZ)⁻¹ (Zᵀe of the cluster + d(Zᵀe)/dπ ψ1),      d(Zᵀe)/dπ = (unit(c) eᵀ − b Zᵀ) dc/dπ.
-
-Least squares that is quick to redo with other weights, and keeps each row's influence.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -32,21 +28,33 @@ from mpec.models.skills.moments import (
     COST,
     FREQUENCY,
     WAGE,
-    NoTechnology,
-    behind_hiring,
-    behind_revenue,
+    WAGE_POWER,
     coefficients,
     hiring_terms,
     log_firm_cost,
-    paired,
     revenue_terms,
     within_firms,
 )
 from mpec.study.inputs import Inputs
 
 HEADLINE = ["technology", "match_tail", "labour_elasticity"]
-# Of the regressors' cross products, each in units of its own size.
+# The family of parameters that each family of coefficients is paired with.
+PARAMETER_OF = {
+    "frequency_coefficient": "technology",
+    "wage_coefficient": "match_tail",
+    "type_coefficient": "human_capital",
+    "skill_coefficient": "skill_effect",
+    "materials_coefficient": "materials_elasticity",
+    "capital_coefficient": "capital_elasticity",
+    "cost_coefficient": "labour_elasticity",
+    "control_coefficient": "output_effect",
+}
+# Regressors are collinear if their cross products, in units of their sizes, have a smaller one.
 LEAST_EIGENVALUE = 1e-13
+
+
+class NoTechnology(InputError):
+    """The data give no coefficients, or ones that no technology of the model has."""
 
 
 class UnhiredType(NoTechnology):
@@ -54,9 +62,10 @@ class UnhiredType(NoTechnology):
 
 
 class LeastSquares:
-    """`sizes` are the regressors' norms before any fixed effect was taken out of them.
+    """Weighted least squares by the normal equations, which is quick enough to bootstrap.
 
-    Against those, one that the effects absorb is seen to be nothing but rounding.
+    `sizes` are the regressors' norms before any fixed effect was taken out of them. Against those,
+    one that the effects absorb is seen to be nothing but rounding.
     """
 
     def __init__(
@@ -75,7 +84,7 @@ class LeastSquares:
 
     @property
     def influence(self) -> Floats:
-        """Of each row on the coefficients, if the weights are 1."""
+        """Each row's influence on the coefficients, if the weights are 1."""
         return self.regressors * self.residuals[:, None] @ self.bread
 
 
@@ -87,12 +96,12 @@ class _Fit(NamedTuple):
     @property
     def numbers(self) -> Floats:
         """The parameters, then the coefficients but for the constant."""
-        slopes = self.first.coefficients, self.second.coefficients[:-1]
-        return np.concatenate([list(self.parameters.values()), *slopes])
+        first, second = self.first.coefficients, self.second.coefficients[:-1]
+        return np.concatenate([list(self.parameters.values()), first, second])
 
 
 class TwoStage:
-    """Raises `NoTechnology` if there is no estimate. The model must hold the observed wages."""
+    """An industry's estimate, from a model that holds the observed wages; or `NoTechnology`."""
 
     def __init__(self, m: Any, firms: Firms, industry: str, options: Options) -> None:
         table = firms.table[firms.table.index.get_level_values("industry") == industry]
@@ -102,7 +111,7 @@ class TwoStage:
         self._shares = options.shares
         self._hiring = hiring_terms(firms.regions.types, options)
         self._revenue = revenue_terms(options)
-        terms = [paired(each) for each in (*self._hiring, *self._revenue)]
+        terms = [_paired(each) for each in (*self._hiring, *self._revenue)]
         members = [parameter(m, industry, each) for each in terms]
         expressions = coefficients(m, industry, options)
         self._coefficient_names = list(expressions)
@@ -142,7 +151,7 @@ class TwoStage:
         return pd.DataFrame(rows, pd.RangeIndex(1, draws + 1, name="draw"), self.names)
 
     def _fitted(self, counts: Floats) -> _Fit:
-        """With each cluster counted so many times."""
+        """Both stages, with each cluster counted so many times."""
         names, split = self._coefficient_names, len(self._hiring)
         weights = counts[self._cluster_of_hire]
         first = LeastSquares(self._x, self._y, weights, names[:split], self._sizes)
@@ -158,20 +167,52 @@ class TwoStage:
         return _Fit(first, second, technology | behind_revenue(found))
 
     def _influence(self) -> Floats:
-        """Of each cluster on the parameters, and then on the coefficients."""
+        """Each cluster's influence on the parameters, and then on the coefficients."""
         first, second, parameters = self._fit
         point, split = np.array(list(parameters.values())), len(self._hiring)
         to_parameters = np.linalg.inv(self._coefficients.at(point).jacobian.toarray())
-        cost_slopes = self._costs.at(point[:split]).jacobian @ to_parameters[:split, :split]
+        cost_jacobian = self._costs.at(point[:split]).jacobian @ to_parameters[:split, :split]
         cost = self._revenue.index(COST)
-        moves = -second.coefficients[cost] * second.regressors.T @ cost_slopes
-        moves[cost] += second.residuals @ cost_slopes
+        moves = -second.coefficients[cost] * second.regressors.T @ cost_jacobian
+        moves[cost] += second.residuals @ cost_jacobian
 
         on_first = np.zeros((self.clusters, split))
         np.add.at(on_first, self._cluster_of_hire, first.influence)
         on_second = indicator(self._cluster) @ second.influence + on_first @ moves.T @ second.bread
         on_coefficients = np.hstack([on_first, on_second[:, :-1]])
         return np.hstack([on_coefficients @ to_parameters.T, on_coefficients])
+
+
+def _paired(term: Term) -> Term:
+    return (PARAMETER_OF[term[0]], *term[1:])
+
+
+def behind_hiring(found: Mapping[Term, float], shares: str) -> dict[Term, float]:
+    """The parameters that give the first stage's coefficients."""
+    supply, price = found[FREQUENCY], WAGE_POWER[shares] - found[WAGE]
+    if not (supply > 0 and price > 1):
+        raise NoTechnology(
+            f"the coefficients of frequency and wage are {supply:.3g} and {found[WAGE]:.3g}, but "
+            f"with shares of {shares.replace('_', ' ')} the model needs one above 0 and one below "
+            f"{WAGE_POWER[shares] - 1}"
+        )
+    skill = supply + price - 1  # This is kθ/β.
+    values = {term: value / skill for term, value in found.items()}
+    values |= {term: np.exp(values[term]) for term in found if term[0] == "type_coefficient"}
+    values |= {FREQUENCY: skill / price, WAGE: skill / supply}
+    return {_paired(term): value for term, value in values.items()}
+
+
+def behind_revenue(found: Mapping[Term, float]) -> dict[Term, float]:
+    """The parameters that give the second stage's coefficients."""
+    multiplier = 1 - found[COST]  # This is 1 / (1 − αL).
+    if not multiplier > 0:
+        raise NoTechnology(
+            f"the coefficient of the unit cost is {found[COST]:.3g}, but the model needs one "
+            "below 1"
+        )
+    values = {**found, COST: -found[COST]}
+    return {_paired(term): value / multiplier for term, value in values.items()}
 
 
 def _hiring_regressors(firms: Firms, cells: pd.MultiIndex, options: Options) -> pd.DataFrame:
@@ -196,7 +237,7 @@ def _hiring_regressors(firms: Firms, cells: pd.MultiIndex, options: Options) -> 
 def estimate_in_two_stages(
     inputs: Inputs, m: Any, firms: Firms, options: Options
 ) -> pd.DataFrame | None:
-    """Leaves the estimates in the model, and gives their table. None if no industry has any."""
+    """Put every industry's estimates in the model, and give their table if there are any."""
     draws, seed = inputs.option("draws", 200), inputs.option("seed", 0)
     if draws < 0 or draws == 1 or seed < 0:
         raise InputError(
@@ -206,7 +247,7 @@ def estimate_in_two_stages(
     found = {}
     for t, revenue in firms.table["revenue"].groupby("industry", sort=False):
         own(m.revenue_level, t).set_value(float(np.log(revenue).mean()))
-        where = f" of {t}" * (len(m.industries) > 1)
+        where = f" of {t}" if len(m.industries) > 1 else ""
         try:
             found[where] = estimate = TwoStage(m, firms, t, options)
         except NoTechnology as error:
@@ -239,7 +280,7 @@ def _summary(table: pd.DataFrame) -> str:
     # With several industries no row has these names, and the list would be too long.
     rows = table.filter(HEADLINE, axis="index").itertuples()
     figures = ", ".join(f"{name} {value:.4g} ({error:.2g})" for name, value, error in rows)
-    return f"The paper's two-stage estimate is in two_stage.csv{figures and ': '}{figures}."
+    return f"The paper's two-stage estimate is in two_stage.csv{': ' if figures else ''}{figures}."
 
 
 def _cautions(m: Any, industry: str, estimate: TwoStage, where: str) -> list[str]:

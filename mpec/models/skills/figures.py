@@ -15,6 +15,7 @@ ERRORS = "Lines are two standard errors on each side."
 
 
 def figures(result: ResultView) -> Iterator[Chart]:
+    """Charts of the two estimators, of unit costs, and of firms' location and productivity."""
     assert result.model is not None
     m = result.model.pyomo
     costs, density = (_by_industry(result, m, name) for name in ("relative_cost", "firm_density"))
@@ -23,7 +24,7 @@ def figures(result: ResultView) -> Iterator[Chart]:
     yield _cost_grid(result, costs) if len(costs) <= MOST_NAMED else _cost_spread(result, costs)
 
     largest = max(m.industries, key=lambda t: m.spending[t])
-    which = f", in {largest}" * (len(m.industries) > 1)
+    which = f", in {largest}" if len(m.industries) > 1 else ""
     axes = result.axes("unit labour cost, over its mean", "firms a head, over the nation's")
     yield Chart(
         f"Firms go where labour is cheap{which}",

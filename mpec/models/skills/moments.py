@@ -1,22 +1,17 @@
-"""The coefficients of the paper's two regressions, and the parameters behind them.
+"""What the model predicts of each firm, and the likelihoods that fit this to the data.
+
+The paper's two regressions have coefficients that are functions of the parameters:
 
     ln hired(i) = (θ ln a(i) − k ln w(i) + kθ (ln m(i) + Σ γ(i) z)) / β + a firm's effect   (4.1)
     ln revenue  = (αM ln M + αK ln K − αL ln c + Σ effect × z) / (1 − αL) + a constant      (4.5)
 
 If `hired` is a wage bill and not a number of workers, the coefficient of ln w is 1 − k/β.
 
-What the model predicts of each firm: its hires, its unit labour cost and its revenue.
-
-These are rules of the firm j, its industry t and its region r, and are evaluated on arrays. A firm
-differs from the typical one of its industry and region only by its controls (4.2).
-
-The likelihoods of the joint estimate, which has the equilibrium as its constraints.
-
-Hires and revenues are fitted together, so revenue too says what the technology is. If wages are
-those that clear the markets, the observed ones are a third table, measured with error.
+Predictions are rules of the firm j, its industry t and its region r, and are evaluated on arrays. A
+firm differs from the typical one of its industry and region only by its controls (4.2).
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,7 +19,6 @@ import pandas as pd
 import pyomo.environ as pyo
 
 from mpec.algebra.lowering import rule_values
-from mpec.errors import InputError
 from mpec.estimation.likelihoods import Gaussian, Multinomial
 from mpec.models.skills.data import Firms, Options
 from mpec.models.skills.equations import (
@@ -39,28 +33,13 @@ from mpec.models.skills.equations import (
 # The power of the wage in what each kind of share measures, beside a number of workers.
 WAGE_POWER = {"workers": 0, "wage_bill": 1}
 FREQUENCY, WAGE, COST = ("frequency_coefficient",), ("wage_coefficient",), ("cost_coefficient",)
-# The family of parameters that each family of coefficients is paired with.
-PARAMETER_OF = {
-    "frequency_coefficient": "technology",
-    "wage_coefficient": "match_tail",
-    "type_coefficient": "human_capital",
-    "skill_coefficient": "skill_effect",
-    "materials_coefficient": "materials_elasticity",
-    "capital_coefficient": "capital_elasticity",
-    "cost_coefficient": "labour_elasticity",
-    "control_coefficient": "output_effect",
-}
 # Data with no noise have no spread to estimate, and would have an infinite weight. A few cells at
 # the starting values tell whether they are such.
 LEAST_SPREAD, CELLS_TRIED = 1e-4, 500
 
 
-class NoTechnology(InputError):
-    """The data give no coefficients, or ones that no technology of the model has."""
-
-
-def declare_coefficients(m: Any, options: Options) -> None:
-    """As expressions by industry. The equilibrium has `frequency_coefficient` already."""
+def _declare_coefficients(m: Any, options: Options) -> None:
+    """Expressions by industry. The equilibrium has `frequency_coefficient` already."""
 
     def of_skill(t: str, log_skill: Any) -> Any:
         return own(m.match_tail, t) * m.frequency_coefficient[t] * log_skill
@@ -90,6 +69,7 @@ def declare_coefficients(m: Any, options: Options) -> None:
 
 
 def hiring_terms(types: list[str], options: Options) -> list[Term]:
+    """The coefficients of the regression of hires, in order."""
     return [
         FREQUENCY,
         WAGE,
@@ -100,6 +80,7 @@ def hiring_terms(types: list[str], options: Options) -> list[Term]:
 
 
 def revenue_terms(options: Options) -> list[Term]:
+    """The coefficients of the regression of revenue, in order, but for its constant."""
     controls = [("control_coefficient", name) for name in options.revenue_controls]
     return [("materials_coefficient",), ("capital_coefficient",), COST, *controls]
 
@@ -110,43 +91,12 @@ def coefficients(m: Any, industry: str, options: Options) -> dict[str, Any]:
     return {name_of(m, industry, each): m.component(each[0])[industry, *each[1:]] for each in terms}
 
 
-def paired(term: Term) -> Term:
-    return (PARAMETER_OF[term[0]], *term[1:])
-
-
-def behind_hiring(found: Mapping[Term, float], shares: str) -> dict[Term, float]:
-    """The parameters that give the first stage's coefficients."""
-    supply, price = found[FREQUENCY], WAGE_POWER[shares] - found[WAGE]
-    if not (supply > 0 and price > 1):
-        raise NoTechnology(
-            f"the coefficients of frequency and wage are {supply:.3g} and {found[WAGE]:.3g}, but "
-            f"with shares of {shares.replace('_', ' ')} the model needs one above 0 and one below "
-            f"{WAGE_POWER[shares] - 1}"
-        )
-    skill = supply + price - 1  # This is kθ/β.
-    values = {term: value / skill for term, value in found.items()}
-    values |= {term: np.exp(values[term]) for term in found if term[0] == "type_coefficient"}
-    values |= {FREQUENCY: skill / price, WAGE: skill / supply}
-    return {paired(term): value for term, value in values.items()}
-
-
-def behind_revenue(found: Mapping[Term, float]) -> dict[Term, float]:
-    """The parameters that give the second stage's coefficients."""
-    multiplier = 1 - found[COST]  # This is 1 / (1 − αL).
-    if not multiplier > 0:
-        raise NoTechnology(
-            f"the coefficient of the unit cost is {found[COST]:.3g}, but the model needs one "
-            "below 1"
-        )
-    values = {**found, COST: -found[COST]}
-    return {paired(term): value / multiplier for term, value in values.items()}
-
-
 def equilibrium_with_firms(firms: Firms, options: Options) -> Any:
+    """The Pyomo model of the equilibrium, with the data of each firm."""
     table, controls = firms.table, list(options.firm_controls)
     m = equilibrium(firms.regions, firms.spending, options, firms.mean_controls(controls))
     declare_production(m, options)
-    declare_coefficients(m, options)
+    _declare_coefficients(m, options)
 
     @m.Expression(m.industries, m.regions, m.types)
     def typical_hiring(m: Any, t: str, r: str, i: str) -> Any:
@@ -167,23 +117,25 @@ def equilibrium_with_firms(firms: Firms, options: Options) -> Any:
     return m
 
 
-def log_hiring(m: Any, j: Any, t: Any, r: Any, i: Any) -> Any:
-    """But for an effect of the firm, which is the same for all its types."""
+def _log_hiring(m: Any, j: Any, t: Any, r: Any, i: Any) -> Any:
+    """Log hires, but for an effect of the firm, which is the same for all its types."""
     return m.typical_hiring[t, r, i] + _shift(m, j, t, i)
 
 
-def relative_hiring(m: Any, j: Any, t: Any, r: Any, i: Any) -> Any:
-    """In logs, less the mean over the types that the firm hires."""
-    mean = sum(m.type_weight[j, x] * log_hiring(m, j, t, r, x) for x in m.types)
-    return log_hiring(m, j, t, r, i) - mean
+def _relative_hiring(m: Any, j: Any, t: Any, r: Any, i: Any) -> Any:
+    """Log hires, less their mean over the types that the firm hires."""
+    mean = sum(m.type_weight[j, x] * _log_hiring(m, j, t, r, x) for x in m.types)
+    return _log_hiring(m, j, t, r, i) - mean
 
 
 def log_firm_cost(m: Any, j: Any, t: Any, r: Any) -> Any:
+    """A firm's log unit cost of labour."""
     total = sum(m.appeal[t, r, i] * pyo.exp(_shift(m, j, t, i)) for i in m.types)
     return log_unit_cost(m, t, total)
 
 
 def log_revenue(m: Any, j: Any, t: Any, r: Any) -> Any:
+    """A firm's expected log revenue."""
     controls = [m.control_coefficient[t, z] * m.revenue_control[j, z] for z in m.revenue_controls]
     return (
         own(m.revenue_level, t)
@@ -195,7 +147,7 @@ def log_revenue(m: Any, j: Any, t: Any, r: Any) -> Any:
 
 
 def predicted(m: Any, rule: Callable[..., Any], keys: pd.Index) -> pd.Series:
-    """At the values now in the model."""
+    """A rule's values for these keys, at the values now in the model."""
     return pd.Series(rule_values(m, rule, list(keys)), keys)
 
 
@@ -211,12 +163,17 @@ def _deviations(m: Any, columns: pd.DataFrame, groups: list[str]) -> Any:
 
 
 def likelihoods(m: Any, firms: Firms, options: Options) -> list[Any]:
+    """The likelihoods of the joint estimate.
+
+    Hires and revenues are fitted together, so revenue too says what the technology is. If wages are
+    those that clear the markets, the observed ones are a third table, measured with error.
+    """
     # Each industry has parameters of its own, so its firms make clusters of their own.
     clusters = ["industry", options.clusters]
     tables = [
         _multinomial(m, firms.hired, clusters)
         if options.hiring == "multinomial"
-        else _gaussian(m, "hiring", relative_hiring, within_firms(firms.log_hired), clusters),
+        else _gaussian(m, "hiring", _relative_hiring, within_firms(firms.log_hired), clusters),
         _gaussian(m, "revenue", log_revenue, np.log(firms.table["revenue"]), clusters),
     ]
     if options.wages == "clearing":
@@ -234,18 +191,18 @@ def _gaussian(
     m: Any, name: str, rule: Callable[..., Any], observed: pd.Series, clusters: list[str]
 ) -> Gaussian:
     some = observed.iloc[:: 1 + len(observed) // CELLS_TRIED]
-    misses = some - predicted(m, rule, some.index)
-    is_exact = misses.groupby("industry").std().max() < LEAST_SPREAD
+    residuals = some - predicted(m, rule, some.index)
+    is_exact = residuals.groupby("industry").std().max() < LEAST_SPREAD
     std = LEAST_SPREAD if is_exact else None
     return Gaussian(rule, observed, name=name, std=std, clusters=clusters)
 
 
 def _hiring(m: Any, *cell: Any) -> Any:
-    return pyo.exp(log_hiring(m, *cell))
+    return pyo.exp(_log_hiring(m, *cell))
 
 
 def _multinomial(m: Any, hired: pd.Series, clusters: list[str]) -> Multinomial:
-    """Of each firm's shares, so that large and small firms count alike."""
+    """The likelihood of each firm's shares, so that large and small firms count alike."""
     shares = _shares(hired).dropna()
     # Shares do not say how many workers stand behind them. Their spread around the starting values
     # does, and sets the weight of this table against the others.

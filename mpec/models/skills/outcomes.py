@@ -1,9 +1,7 @@
-"""What a result and an experiment report of each region.
+"""What a result and an experiment report, with the applications of the paper's section 6.
 
 `unit_cost` is in a unit of its industry's own, and `relative_cost` is over its geometric mean.
 `firm_density` is firms a head, over the nation's.
-
-The applications of the paper's section 6, at the values now in the model.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -25,6 +23,8 @@ FACTORS = ("labour", "capital", "materials")
 
 
 def place_outcomes(m: Any) -> Columns:
+    """The outcomes that a result reports of each region."""
+
     def relative(t: str, r: str) -> Any:
         return pyo.exp(m.log_cost[t, r] - m.mean_log_cost[t])
 
@@ -32,7 +32,7 @@ def place_outcomes(m: Any) -> Columns:
 
 
 def experiment_outcomes(m: Any) -> dict[str, Any]:
-    """Without the relative cost, which would seem to move where nothing has changed."""
+    """The outcomes to compare. The relative cost would move where nothing has changed."""
     nation = {name_of(m, t, ("national_firms",)): m.national_firms[t] for t in m.industries}
     return _levels(m) | nation
 
@@ -65,7 +65,7 @@ def market_tables(m: Any) -> dict[str, pd.DataFrame]:
 
 
 def firm_tables(m: Any, firms: Firms, options: Options) -> dict[str, pd.DataFrame]:
-    """Each firm's productivity, and those of Tables 5, 6, 7, A.10 and A.11 that the data allow."""
+    """The firms' productivities, and those of Tables 5, 6, 7, A.10 and A.11 that the data allow."""
     table = firms.table
     labour = _labour(m).reindex(table.index, level="industry")
     surprise = np.log(table["revenue"]) - predicted(m, log_revenue, table.index)

@@ -5,6 +5,7 @@ labour L that maximises output(L) − c ω L, where c is its region's unit cost 
 """
 
 import math
+from functools import cache
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -17,9 +18,10 @@ from mpec.equilibrium.model import Model
 from mpec.equilibrium.solve import solve
 from mpec.errors import InputError, suggestion
 from mpec.files.sections import Finite, NotNegative, Positive, Section
-from mpec.models.skills.data import MARGIN, ONLY_INDUSTRY, Options, Regions
+from mpec.models.skills.data import MARGIN, ONLY_INDUSTRY, Firms, Options, Regions, firms_of
 from mpec.models.skills.equations import Term, equilibrium, parameter, scale_income, set_values
 from mpec.models.skills.moments import WAGE_POWER
+from mpec.study.inputs import Inputs
 
 CONTROL = "log_control"
 OUTCOMES = ("survived", "growth", "exports")
@@ -53,9 +55,9 @@ class Design(Section):
 
     @classmethod
     def read(cls, entries: dict[str, Any]) -> Self:
-        for key in (key for key in entries if key not in cls.model_fields):
-            hint = suggestion(key, cls.model_fields)
-            raise InputError(f"the key 'options.simulation.{key}' is unknown. {hint}")
+        if unknown := [key for key in entries if key not in cls.model_fields]:
+            hint = suggestion(unknown[0], cls.model_fields)
+            raise InputError(f"the key 'options.simulation.{unknown[0]}' is unknown. {hint}")
         try:
             return cls.model_validate(entries)
         except ValidationError as error:
@@ -88,12 +90,31 @@ class Design(Section):
         return truth
 
     def truth(self, options: Options) -> dict[Term, float]:
-        """Of every parameter that is estimated with these options."""
+        """The true value of every parameter that is estimated with these options."""
         effect = self.control_coefficient * (1 - self.labour_elasticity)
         truth = self.of_equilibrium
         truth["materials_elasticity",] = self.materials_elasticity
         truth["capital_elasticity",] = self.capital_elasticity
         return truth | {("output_effect", name): effect for name in options.output_controls}
+
+
+def simulated_firms(inputs: Inputs, design: Design, options: Options) -> Firms:
+    """The firms of a design, which the result folder keeps with their regions."""
+    drawn = cache(lambda: simulate(design, options.shares))
+    regions = Regions(inputs.kept("regions", lambda: drawn()[0]))
+    firms = firms_of(inputs.kept("firms", lambda: drawn()[1]).reset_index(), regions)
+    known = {"output_controls": [CONTROL], "outcomes": OUTCOMES}
+    options.require_among(known, "The simulation")
+    inputs.notes.append("The regions and firms are simulated.")
+    return firms
+
+
+def true_values(model: Model, functions: dict[str, Any], truth: dict[Term, float]) -> pd.Series:
+    """The true values of a simulation's parameters, and of these functions of them."""
+    with model.restored():
+        set_values(model.pyomo, ONLY_INDUSTRY, truth)
+        named = model.parameters | functions
+        return pd.Series(evaluate(list(named.values())), list(named))
 
 
 def simulate(design: Design, shares: str = "workers") -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -1,6 +1,8 @@
 """Ricardian trade among regions and sectors, with input-output links and migration.
 
-The trade model as a run.
+`data` turns a run's `input_output` and `labour` tables into balanced `accounts`. `calibration`
+finds the `economy` of each year that fits them, in `closed_form`, and the `equations` make it a
+model. In levels, its `moments` can calibrate the same fundamentals jointly.
 """
 
 from functools import partial, update_wrapper
@@ -19,6 +21,7 @@ __all__ = ["Economy", "Markets", "TradeModel", "build"]
 
 
 def build(inputs: Inputs) -> Study:
+    """The study of the run whose tables and options are `inputs`, calibrated to its last year."""
     calibration = Calibration(inputs)
     model, targets = calibration.model(calibration.year)
     return Study(
@@ -47,7 +50,7 @@ def _tables(calibration: Calibration, model: TradeModel) -> dict[str, pd.DataFra
         "sectors": pd.DataFrame({name: x.ravel() for name, x in columns.items()}, cells),
         "trade": pd.DataFrame({name: x.sum(axis=2).ravel() for name, x in trade.items()}, pairs),
         "gravity": calibration.gravity_table(),
-        "adjustments": data.ledger.table(),
+        "adjustments": data.adjustments.table(),
         "imbalances": data.imbalances(),
     }
     return {name: table for name, table in tables.items() if len(table)}

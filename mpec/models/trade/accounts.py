@@ -1,12 +1,9 @@
-"""A year's trade and production, in money, and their sums over groups.
+"""A year's trade and production, in money, and how they are grouped, balanced and merged.
 
-A record of every number that the data work changes.
-
-Find where accounts do not balance, and make them balance.
-
-Put a country's regions into the world table, in place of the country (Pei's appendix E.4).
-
-Regional accounts end with one more region, which stands for all of abroad.
+Accounts balance if sales pay for inputs and value added, and if all that is bought is used. Merging
+puts a country's regions into the world table, in place of the country (Pei's appendix E.4).
+Regional accounts end with one more region, which stands for all of abroad. Every number that one of
+these steps changes is recorded in the `Adjustments`.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -21,16 +18,18 @@ from mpec.errors import InputError
 from mpec.models.trade.economy import ratio
 
 ADJUSTMENT_COLUMNS = ["year", "step", "item", "region", "partner", "sector", "before", "after"]
+# A change of less than this share of an array's largest number is rounding.
 LEAST_ADJUSTMENT = 1e-12
 # Of its sales, what is left to a sector whose inputs would take them all.
 LEAST_VALUE_ADDED = 0.01
+# RAS ends when the rows miss their totals by this share of the whole.
 MOST_SWEEPS, MARGIN_TOLERANCE = 20_000, 1e-12
 WORDS = {"supply": ("sales", "inputs and value added"), "use": ("purchases", "uses")}
 
 
 @dataclass(frozen=True, eq=False)
 class Accounts:
-    """They balance if sales pay for inputs and value added, and if all that is bought is used.
+    """A year's trade and production, in money.
 
     Attributes:
         flows: By importer, exporter and sector, net of `tariff`.
@@ -85,19 +84,19 @@ class Accounts:
 
 @dataclass(frozen=True)
 class Adjustments:
-    """A `partner` is the exporter of a flow, or the good that is an input."""
+    """A record of changed numbers. A `partner` is a flow's exporter, or the good of an input."""
 
     year: str | None = None
     _parts: list[pd.DataFrame] = field(default_factory=list)
 
     def of(self, year: str | None) -> "Adjustments":
-        """The same book, open at a year."""
+        """The same record, for the entries of a year."""
         return replace(self, year=year)
 
     def record(
         self, step: str, item: str, before: Floats, after: Floats, *names: Sequence[str]
     ) -> None:
-        """`names` are those of the region, any partner, and the sector."""
+        """Record what changed. `names` are those of the region, any partner, and the sector."""
         changed = np.abs(after - before) > LEAST_ADJUSTMENT * np.abs(before).max(initial=0)
         axes = ["region", "partner", "sector"] if len(names) == 3 else ["region", "sector"]
         cells = zip(axes, names, np.nonzero(changed), strict=True)
@@ -120,7 +119,7 @@ class Adjustments:
 
 @dataclass(frozen=True)
 class Grouping:
-    """`matrix` has a row for each group, with a 1 in the columns of its members."""
+    """Groups of names. `matrix` has a row for each group, with a 1 for each of its members."""
 
     groups: list[str]
     matrix: Floats
@@ -134,9 +133,9 @@ class Grouping:
 
 
 def aggregated(
-    accounts: Accounts, regions: Grouping, sectors: Grouping, ledger: Adjustments
+    accounts: Accounts, regions: Grouping, sectors: Grouping, adjustments: Adjustments
 ) -> Accounts:
-    """Tariffs become averages weighted by trade. Those within a group become its value added."""
+    """The accounts of groups. Tariffs are averaged by trade, or within a group are value added."""
 
     def summed(values: Floats, *groupings: Grouping) -> Floats:
         for grouping in groupings:
@@ -147,10 +146,10 @@ def aggregated(
     duties = summed(accounts.flows * accounts.tariff, regions, regions, sectors)
     within = duties * np.eye(len(regions.groups))[:, :, None]
     names = regions.groups, regions.groups, sectors.groups
-    ledger.record("aggregating", "flow", flows, flows + within, *names)
+    adjustments.record("aggregating", "flow", flows, flows + within, *names)
     value_added = summed(accounts.value_added, regions, sectors)
     with_duties = value_added + within.sum(axis=0)
-    ledger.record("aggregating", "value added", value_added, with_duties, *names[1:])
+    adjustments.record("aggregating", "value added", value_added, with_duties, *names[1:])
     return Accounts(
         regions.groups,
         sectors.groups,
@@ -180,6 +179,7 @@ def imbalances(accounts: Accounts, tolerance: float) -> pd.DataFrame:
 
 
 def require_balanced(accounts: Accounts, tolerance: float, source: str) -> None:
+    """Refuse accounts that miss an identity by more than the share `tolerance`."""
     if (gaps := imbalances(accounts, tolerance)).empty:
         return
     worst = [
@@ -195,14 +195,15 @@ def require_balanced(accounts: Accounts, tolerance: float, source: str) -> None:
 
 
 def require_not_negative(accounts: Accounts, source: str) -> None:
+    """Refuse accounts with a negative flow, value added or final demand."""
     regions, sectors = accounts.regions, accounts.sectors
     for item, values, names in (
         ("flow", accounts.flows, (regions, regions, sectors)),
         ("value added", accounts.value_added, (regions, sectors)),
         ("final demand", accounts.final_demand, (regions, sectors)),
     ):
-        rounding = MARGIN_TOLERANCE * np.abs(accounts.flows).max()
-        for at in np.argwhere(values < -rounding)[:1]:
+        if len(negative := np.argwhere(values < -MARGIN_TOLERANCE * np.abs(accounts.flows).max())):
+            at = negative[0]
             cause = "" if item == "flow" else "Look at the input-output table there too. "
             place = ", ".join(known[k] for known, k in zip(names, at, strict=True))
             raise InputError(
@@ -211,8 +212,8 @@ def require_not_negative(accounts: Accounts, source: str) -> None:
             )
 
 
-def balanced(accounts: Accounts, ledger: Adjustments) -> Accounts:
-    """Trade stands, and value added and final demand are the remainders (Pei's equations 36, 37).
+def balanced(accounts: Accounts, adjustments: Adjustments) -> Accounts:
+    """Accounts whose value added and final demand are trade's remainders (Pei's equations 36, 37).
 
     A negative flow becomes zero. Inputs are scaled down where a remainder would be negative.
     """
@@ -229,20 +230,22 @@ def balanced(accounts: Accounts, ledger: Adjustments) -> Accounts:
         value_added=traded.sales - inputs.sum(axis=1),
         final_demand=np.where(exhausted, 0, traded.spending - used),
     )
-    record_changes("balancing", accounts, result, ledger)
+    _record_changes("balancing", accounts, result, adjustments)
     return result
 
 
-def record_changes(step: str, before: Accounts, after: Accounts, ledger: Adjustments) -> None:
+def _record_changes(step: str, before: Accounts, after: Accounts, adjustments: Adjustments) -> None:
     regions, sectors = before.regions, before.sectors
-    ledger.record(step, "flow", before.flows, after.flows, regions, regions, sectors)
-    ledger.record(step, "input", before.inputs, after.inputs, regions, sectors, sectors)
-    ledger.record(step, "value added", before.value_added, after.value_added, regions, sectors)
-    ledger.record(step, "final demand", before.final_demand, after.final_demand, regions, sectors)
+    adjustments.record(step, "flow", before.flows, after.flows, regions, regions, sectors)
+    adjustments.record(step, "input", before.inputs, after.inputs, regions, sectors, sectors)
+    adjustments.record(step, "value added", before.value_added, after.value_added, regions, sectors)
+    adjustments.record(
+        step, "final demand", before.final_demand, after.final_demand, regions, sectors
+    )
 
 
 def fitted_to_margins(seed: Floats, rows: Floats, columns: Floats) -> Floats | None:
-    """`seed` scaled to these totals of rows and columns (RAS); None if its zeros forbid it."""
+    """The matrix `seed` scaled to these totals by RAS; None if its zeros forbid it."""
     fitted = seed
     for _ in range(MOST_SWEEPS):
         fitted = fitted * ratio(rows, fitted.sum(axis=1))[:, None]
@@ -263,8 +266,8 @@ def sized_by_trade(shares: Accounts) -> Accounts:
     induced = np.einsum("ikj,nij->iknj", to_sellers, received)
     induced += np.einsum("in,ik,nj->iknj", own, shares.final_shares, 1 - received.sum(axis=1))
     gdp = np.einsum("nij,ij->nj", received, value_added).ravel()
-    circle = np.vstack([np.eye(gdp.size) - induced.reshape(gdp.size, -1), gdp])
-    spending, _, rank, _ = np.linalg.lstsq(circle, np.eye(gdp.size + 1)[-1])
+    system = np.vstack([np.eye(gdp.size) - induced.reshape(gdp.size, -1), gdp])
+    spending, _, rank, _ = np.linalg.lstsq(system, np.eye(gdp.size + 1)[-1])
     if rank < gdp.size:
         raise InputError(
             "Some regions trade with none of the others, so shares do not tell their sizes. Give "
@@ -283,12 +286,12 @@ def sized_by_trade(shares: Accounts) -> Accounts:
     )
 
 
-def merged(world: Accounts, regional: Accounts, country: str, ledger: Adjustments) -> Accounts:
-    """The country's totals stay those of the world table, and each region has its partners."""
+def merged(world: Accounts, regional: Accounts, country: str, adjustments: Adjustments) -> Accounts:
+    """The world with a country's regions, which keep its totals and share its partners."""
     at, count = world.regions.index(country), len(regional.regions) - 1
     foreign = np.arange(len(world.regions)) != at
     scaled = _scaled(regional, _nation(world, at))
-    record_changes("merging", regional, scaled, ledger)
+    _record_changes("merging", regional, scaled, adjustments)
     imports, exports = scaled.flows[:count, -1], scaled.flows[-1, :count]
     # Each of the world table's rows and columns for the country is shared among its regions.
     source = np.concatenate([np.full(count, at), np.flatnonzero(foreign)])
@@ -314,12 +317,12 @@ def regional_accounts(
     regions: Sequence[str],
     shares: Floats,
     sizes: Floats,
-    ledger: Adjustments,
+    adjustments: Adjustments,
 ) -> Accounts:
     """A regional table where there is none, from the country's and two kinds of shares.
 
     A region makes its part of each sector's `sizes`, with the country's technology, and has the
-    part of final demand that it has of GDP. Its purchases set out from `shares`, and are scaled
+    part of final demand that it has of GDP. Its purchases start from `shares`, and are scaled
     until every region's sales and purchases, and the country's imports and exports, add up.
     """
     nation = _nation(world, world.regions.index(country))
@@ -342,7 +345,9 @@ def regional_accounts(
                 "imports and exports. Check those shares and the regions' employment."
             )
         flows[..., j] = fitted
-    ledger.record("fitting regional shares", "flow", seed, flows, regions, regions, world.sectors)
+    adjustments.record(
+        "fitting regional shares", "flow", seed, flows, regions, regions, world.sectors
+    )
     rest = (np.concatenate([x, np.zeros_like(x[:1])]) for x in (inputs, value_added, final_demand))
     return Accounts(regions, world.sectors, flows, np.zeros_like(flows), *rest)
 
@@ -363,7 +368,8 @@ def _scaled(regional: Accounts, nation: Accounts) -> Accounts:
 
     def scaled(what: str, block: Floats, total: Floats) -> Floats:
         own = block.sum(axis=tuple(range(block.ndim - total.ndim)))
-        for at in np.argwhere((own == 0) & (total != 0))[:1]:
+        if len(unmatched := np.argwhere((own == 0) & (total != 0))):
+            at = unmatched[0]
             sectors = " into ".join(regional.sectors[k] for k in at)
             raise InputError(
                 f"The world table gives {nation.regions[0]} {what} of {total[tuple(at)]:,.6g} in "

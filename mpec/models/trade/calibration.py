@@ -1,6 +1,7 @@
-"""From a run's data to the model of each year.
+"""From a run's data to the model of each year (Pei's section 5).
 
-The shares and elasticities that do not change over time (Pei's section 5.1).
+The structure is the shares and elasticities that do not change over time. Prices come from gravity,
+and then the fundamentals in closed form.
 """
 
 from collections.abc import Iterator, Sequence
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mpec.arrays import Floats
-from mpec.errors import InputError, listing, suggestion
+from mpec.errors import InputError, listing
 from mpec.files.reading.cells import advice
 from mpec.models.trade.closed_form import DEFICITS, Fundamentals, fundamentals_in_closed_form
 from mpec.models.trade.data import Dataset, Year, read_distances
@@ -20,14 +21,9 @@ from mpec.models.trade.equations import TradeModel
 from mpec.models.trade.input_output import LongTable
 from mpec.models.trade.moments import Prices, add_moments, gravity_prices
 from mpec.study.inputs import Inputs
-from mpec.study.parts.options import one_of
+from mpec.study.parts.options import id_among, one_of, within
 
-BY_SECTOR = {
-    "trade_elasticity": 4.0,
-    "capital_share": 0.0,
-    "land_share": 0.0,
-    "income_elasticity": 1.0,
-}
+BY_SECTOR = ("trade_elasticity", "capital_share", "land_share", "income_elasticity")
 
 
 class Calibration:
@@ -42,18 +38,19 @@ class Calibration:
         gdp = data.years[self.year].accounts.value_added.sum(axis=1)
         lender = None
         if self.deficits == "ratio":
-            lender = self._region("lender", data.regions[gdp.argmax()])
+            lender = id_among(inputs, "lender", data.regions, data.regions[gdp.argmax()])
         self.prices: dict[str | None, Prices] = {}
         self.years: dict[str | None, Fundamentals] = {}
         if not self.in_changes:
             priced = np.isfinite(self._given_prices(self.year)).sum(axis=1)
             best_known = data.regions[np.lexsort([gdp, priced])[-1]]
-            self._reference = data.regions.index(self._region("reference", best_known))
+            reference = id_among(inputs, "reference", data.regions, best_known)
+            self._reference = data.regions.index(reference)
             self._distance = read_distances(inputs, data.regions, data.sizes)
         first: Economy | None = None
         for year, observed in data.years.items():
             shares = list(data.years.values()) if self.averaged else [observed]
-            economy = replace(structure(data, shares, self.in_changes), lender=lender)
+            economy = replace(_structure(data, shares, self.in_changes), lender=lender)
             price = np.ones_like(economy.productivity)
             if not self.in_changes:
                 self.prices[year] = self._prices(year, economy.trade_elasticity)
@@ -65,7 +62,7 @@ class Calibration:
         inputs.note_once(*self._notes())
 
     def model(self, year: str | None) -> tuple[TradeModel, dict[str, float] | None]:
-        """Started at the data; and in levels, the targets of the joint calibration."""
+        """A year's model, started at the data; and in levels, the joint calibration's targets."""
         model = TradeModel(self.years[year].economy, self.years[year].observed)
         if self.in_changes:
             return model, None
@@ -92,12 +89,6 @@ class Calibration:
         table.at_least(0, "price", strictly=True)
         axes = {"region": data.regions, "sector": data.sectors}
         return table.array("price", year, axes, needed=False, otherwise=np.nan)
-
-    def _region(self, option: str, default: str) -> str:
-        if (name := self.data.inputs.option(option, default)) not in self.data.regions:
-            hint = suggestion(name, self.data.regions)
-            raise InputError(f"options.{option} is '{name}', which is no region. {hint}")
-        return name
 
     def _notes(self) -> Iterator[str]:
         data = self.data
@@ -128,10 +119,10 @@ class Calibration:
                     "counts as productivity."
                 )
             if below := int((self.years[year].economy.trade_cost < 1 - 1e-9).sum()):
-                yield f"{below} of the trade costs{f' of {year}' * bool(year)} are below 1."
+                yield f"{below} of the trade costs{f' of {year}' if year else ''} are below 1."
 
 
-def structure(data: Dataset, years: Sequence[Year], in_changes: bool) -> Economy:
+def _structure(data: Dataset, years: Sequence[Year], in_changes: bool) -> Economy:
     """An economy with the average shares of these years, and as yet no frictions."""
     inputs, accounts = data.inputs, [year.accounts for year in years]
     producing = sum(each.costs > 0 for each in accounts)[:, None, :]  # type: ignore[index]
@@ -144,12 +135,10 @@ def structure(data: Dataset, years: Sequence[Year], in_changes: bool) -> Economy
             "capital_share and land_share are shares of value added. Neither may be negative, and "
             "together they must leave some to labour."
         )
-    options: dict[str, Any] = {
-        "housing_share": _within(inputs, "housing_share", 0.0, 0, 1),
-        "substitution": _within(inputs, "substitution", 1.0, 0.01, 100),
-    }
+    ranges = {"housing_share": (0, 1), "substitution": (0.01, 100)}
     if inputs.has("migration"):
-        options["migration_elasticity"] = _within(inputs, "migration_elasticity", 1.5, 0.01, 100)
+        ranges["migration_elasticity"] = (0.01, 100)
+    options = {x: within(inputs, x, getattr(Economy, x), *ranges[x], closed=True) for x in ranges}
     if options["substitution"] == 1 and (given["income_elasticity"] != 1).any():
         raise InputError(
             "Income elasticities have no effect in Cobb-Douglas demand. Set options.substitution "
@@ -191,12 +180,4 @@ def _by_sector(inputs: Inputs, sectors: Sequence[str]) -> dict[str, Any]:
         table.at_least(0, name, strictly=name.endswith("elasticity"))
         return table.array(name, None, {"sector": sectors})
 
-    return {name: read(name, default) for name, default in BY_SECTOR.items()}
-
-
-def _within(inputs: Inputs, name: str, default: float, low: float, high: float) -> float:
-    if not low <= (value := inputs.option(name, default)) < high:
-        raise InputError(
-            f"options.{name} is {value:g}, but must be from {low:g} to below {high:g}."
-        )
-    return value
+    return {name: read(name, getattr(Economy, name)) for name in BY_SECTOR}

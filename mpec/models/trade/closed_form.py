@@ -1,8 +1,12 @@
-"""The productivities and costs at which a year's data are an equilibrium (Pei's section 5.2).
+"""The fundamentals at which a year's data are an equilibrium, in closed form (Pei's section 5.2).
 
 Given the prices of goods, a region's own trade share gives its productivity (equation 46), its
 other shares the costs of trade (42), and the shares of migrants the costs of moving (47). In
-changes every price is 1 by choice of units, and the costs go into the weights.
+changes every price is 1 by choice of units, and the costs go into the weights. Only the price index
+of non-homothetic demand has no closed form, and is found by the secant method.
+
+These formulas are the model's equations solved by hand, in NumPy. The engine has no part in them,
+so a change in `equations` needs one here too.
 """
 
 from dataclasses import dataclass, replace
@@ -14,14 +18,14 @@ from scipy.optimize import newton
 from mpec.arrays import Floats
 from mpec.errors import InputError
 from mpec.models.trade.data import Year
-from mpec.models.trade.economy import Economy, ratio
+from mpec.models.trade.economy import Economy, ratio, where
 
 DEFICITS = ("given", "balanced", "ratio", "portfolio")
 
 
 @dataclass(frozen=True)
 class Fundamentals:
-    """`observed` are the values of the model's variables in the data, by name."""
+    """An economy, and the values `observed` of its model's variables, by name."""
 
     economy: Economy
     observed: dict[str, Floats]
@@ -30,7 +34,7 @@ class Fundamentals:
 def fundamentals_in_closed_form(
     structure: Economy, year: Year, price: Floats, deficits: str, first: Economy | None = None
 ) -> Fundamentals:
-    """Capital and land that the data do not give, and tastes, are those of the `first` year."""
+    """The fundamentals of a year. Tastes, and endowments not given, are the `first` year's."""
     accounts, labour, region = year.accounts, year.labour, structure.markets.region
     paid = _Incomes(structure, year, deficits)
     units = {"capital": paid.profit, "land": paid.rent}
@@ -79,7 +83,7 @@ def fundamentals_in_closed_form(
 
 
 class _Incomes:
-    """By market, with the data's deficits. `transfers` are the economy's fields for deficits."""
+    """Incomes by market, with the data's deficits. `transfers` are the economy's fields."""
 
     def __init__(self, structure: Economy, year: Year, deficits: str) -> None:
         accounts, workers, markets = year.accounts, year.labour.workers, structure.markets
@@ -92,10 +96,9 @@ class _Incomes:
         _require(self.wages > 0, structure, "has workers but no value added")
 
         # Workers and owners split a deficit as they do the world's income, so both pools net out.
-        owners = (
-            profit.sum() / (profit + wages).sum() * accounts.deficit * (deficits == "portfolio")
-        )
-        saved = {"workers_saving": (owners - accounts.deficit) / wages}
+        invested = accounts.deficit if deficits == "portfolio" else np.zeros_like(wages)
+        owners = profit.sum() / (profit + wages).sum() * invested
+        saved = {"workers_saving": (owners - invested) / wages}
         saved["owners_saving"] = -ratio(owners, profit)
         self.transfers: dict[str, Any] = {
             "given": {"deficit": accounts.deficit},
@@ -107,11 +110,8 @@ class _Incomes:
             raise InputError(
                 "The global portfolio pays each worker alike. Give every region's employment."
             )
-        shared = accounts.duties + accounts.deficit * (deficits != "portfolio")
-        kept = {
-            name: 1 - (deficits == "portfolio") * rate[markets.region]
-            for name, rate in saved.items()
-        }
+        shared = accounts.duties + (accounts.deficit - invested)
+        kept = {name: 1 - rate[markets.region] for name, rate in saved.items()}
         self.each_worker = kept["workers_saving"] * self.wages / workers
         self.each_worker += (shared / markets.by_region_total(workers))[markets.region]
         _require(self.each_worker > 0, structure, "lends abroad more than its workers earn")
@@ -121,10 +121,8 @@ class _Incomes:
 
 
 def _require(good: Any, structure: Economy, complaint: str) -> None:
-    for at in np.flatnonzero(~good)[:1]:
-        raise InputError(
-            f"In the data, {structure.markets.names[at]} {complaint}. Merge it with another."
-        )
+    if bad := where(~good, structure.markets.names):
+        raise InputError(f"In the data, {bad[0]} {complaint}. Merge it with another.")
 
 
 def _cost(structure: Economy, price: Floats, *rents: Floats) -> Floats:
@@ -166,19 +164,20 @@ def _demand(
     structure: Economy, year: Year, price: Floats, income: Floats, first: Economy | None
 ) -> tuple[Floats, Floats]:
     """Tastes and the price of goods, by market."""
-    region, bend = structure.markets.region, 1 - structure.substitution
+    region, power = structure.markets.region, 1 - structure.substitution
     spent = np.log((1 - structure.housing_share) * income)[:, None]
 
-    def pull(log_index: Floats) -> Floats:
+    def share_over_taste(log_index: Floats) -> Floats:
         goods = (spent - log_index[:, None]) * (structure.income_elasticity - 1)
-        return np.exp(bend * (np.log(price) - log_index[:, None] + goods))
+        return np.exp(power * (np.log(price) - log_index[:, None] + goods))
 
-    index = structure.price_constant[region] + (structure.final_share[region] * np.log(price)).sum(
-        axis=1
-    )
-    if not bend:
+    mean_log_price = (structure.final_share[region] * np.log(price)).sum(axis=1)
+    index = structure.price_constant[region] + mean_log_price
+    if not power:
         return structure.taste, np.exp(index)
     if first is None:
-        return year.accounts.final_shares[region] / pull(index), np.exp(index)
-    index = newton(lambda x: np.log((first.taste * pull(x)).sum(axis=1)), index, tol=1e-12)
+        return year.accounts.final_shares[region] / share_over_taste(index), np.exp(index)
+    index = newton(
+        lambda x: np.log((first.taste * share_over_taste(x)).sum(axis=1)), index, tol=1e-12
+    )
     return first.taste, np.exp(index)

@@ -1,9 +1,4 @@
-"""A run's tables, read, aggregated, merged and balanced.
-
-Distances between regions: a table, or averages over their members (Pei's equation 40).
-
-Notes on data that add up, but may be in the wrong units or under the wrong header.
-"""
+"""A run's tables: read, aggregated, merged and balanced, with the distances between regions."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -27,6 +22,7 @@ from mpec.models.trade.accounts import (
     require_not_negative,
     sized_by_trade,
 )
+from mpec.models.trade.economy import where
 from mpec.models.trade.input_output import LongForm, LongTable, MatrixForm
 from mpec.models.trade.labour import Census, Labour, uncounted
 from mpec.study.inputs import Inputs
@@ -41,18 +37,20 @@ FEW_INPUTS = 0.01
 
 @dataclass(frozen=True)
 class Year:
+    """A year's data."""
+
     accounts: Accounts
     labour: Labour
 
 
 class Dataset:
-    """`years` has one entry, under None, if the tables have no year.
+    """The data of each year. `years` has one entry, under None, if the tables have no year.
 
     `sizes` are the last year's GDPs of the regions before they were grouped.
     """
 
     def __init__(self, inputs: Inputs) -> None:
-        self.inputs, self.ledger, self.sizes = inputs, Adjustments(), dict[str, float]()
+        self.inputs, self.adjustments, self.sizes = inputs, Adjustments(), dict[str, float]()
         self._balance = one_of(inputs, "balance", ["check", "adjust", "keep"])
         self._tolerance = inputs.option("balance_tolerance", 1e-4)
         self._region_groups = self._groups("region_groups", "region")
@@ -73,10 +71,10 @@ class Dataset:
         self.regions = next(iter(accounts.values())).regions
         self.years = {year: Year(each, self._labour(year)) for year, each in accounts.items()}
         self.home = self._home()
-        inputs.notes += self.ledger.summary()
+        inputs.notes += self.adjustments.summary()
 
     def imbalances(self) -> pd.DataFrame:
-        """Those that were kept."""
+        """The imbalances that were kept."""
         found = {
             year or "": imbalances(each.accounts, self._tolerance)
             for year, each in self.years.items()
@@ -94,13 +92,12 @@ class Dataset:
         return years or [None]
 
     def _accounts(self, year: str | None) -> Accounts:
-        ledger = self.ledger.of(year)
-        accounts = self._read(self.world, year)
-        accounts = self._grouped(accounts, self._sectors, ledger)
+        adjustments = self.adjustments.of(year)
+        accounts = self._grouped(self._read(self.world, year), self._sectors, adjustments)
         if self._regional:
             if self._balance != "keep":
-                accounts = balanced(accounts, ledger)
-            accounts = merged(accounts, self._regions(accounts, year), self._country, ledger)
+                accounts = balanced(accounts, adjustments)
+            accounts = merged(accounts, self._regions(accounts, year), self._country, adjustments)
         if len(set(accounts.regions)) < len(accounts.regions):
             raise InputError("A region and a country have the same name. Rename one.")
         if accounts.sales.size > MOST_CELLS:
@@ -109,7 +106,7 @@ class Dataset:
                 f"the {MOST_CELLS:,} cells that the trade model takes. Group some of them."
             )
         if self._balance != "keep":
-            return balanced(accounts, ledger)
+            return balanced(accounts, adjustments)
         require_not_negative(accounts, self.world.source)
         return accounts
 
@@ -117,7 +114,7 @@ class Dataset:
         accounts = form.accounts(year)
         if form.in_shares:
             accounts = sized_by_trade(accounts)
-        self.inputs.note_once(*account_warnings(accounts))
+        self.inputs.note_once(*_account_warnings(accounts))
         if self._balance == "check" and not form.in_shares:
             source = form.source + (f", in {year}," if year else "")
             own = accounts if form is self.world else _without_abroad(accounts)
@@ -126,7 +123,7 @@ class Dataset:
         return accounts
 
     def _regions(self, world: Accounts, year: str | None) -> Accounts:
-        form, ledger = self._regional, self.ledger.of(year)
+        form, adjustments = self._regional, self.adjustments.of(year)
         assert form is not None
         name = f"{REGIONAL}sector_groups"
         sectors = self._grouping(name if self.inputs.has(name) else "sector_groups", form.sectors)
@@ -134,28 +131,31 @@ class Dataset:
             if not self.census:
                 raise InputError("Regional shares need the table `employment`, for sizes.")
             shares = form.shares(year)
-            shares = (
-                shares[..., _order(form.sectors, self.sectors, form.source)]
-                if form.sectors
-                else shares
-            )
+            if form.sectors:
+                shares = shares[..., _order(form.sectors, self.sectors, form.source)]
             shares = np.broadcast_to(shares, (*shares.shape[:2], len(self.sectors)))
             sizes = self.census.sizes(year, form.regions[:-1])
-            regional = regional_accounts(world, self._country, form.regions, shares, sizes, ledger)
+            regional = regional_accounts(
+                world, self._country, form.regions, shares, sizes, adjustments
+            )
             sectors = Grouping.of(self.sectors, {})
         else:
             regional = self._read(form, year)
             order = _order(sectors.groups, self.sectors, form.source)
             sectors = Grouping(self.sectors, sectors.matrix[order])
-        return self._grouped(regional, sectors, ledger, last=form.regions[-1])
+        return self._grouped(regional, sectors, adjustments, last=form.regions[-1])
 
     def _grouped(
-        self, accounts: Accounts, sectors: Grouping, ledger: Adjustments, last: str | None = None
+        self,
+        accounts: Accounts,
+        sectors: Grouping,
+        adjustments: Adjustments,
+        last: str | None = None,
     ) -> Accounts:
         self.sizes |= dict(zip(accounts.regions, accounts.value_added.sum(axis=1), strict=True))
         groups = {name: group for name, group in self._region_groups.items() if name != last}
         self._require_listed("region_groups", self._region_groups, accounts.regions)
-        return aggregated(accounts, Grouping.of(accounts.regions, groups), sectors, ledger)
+        return aggregated(accounts, Grouping.of(accounts.regions, groups), sectors, adjustments)
 
     def _grouping(self, table: str, sectors: Sequence[str]) -> Grouping:
         groups = self._groups(table, "sector")
@@ -219,7 +219,7 @@ def _without_abroad(regional: Accounts) -> Accounts:
 def read_distances(
     inputs: Inputs, regions: Sequence[str], sizes: Mapping[str, float]
 ) -> Floats | None:
-    """None if the run gives none. `sizes` weigh the members of a group against each other."""
+    """A table's distances, or averages over members weighted by `sizes` (Pei's 40), or None."""
     if inputs.has("distances"):
         table = LongTable(inputs, "distances", ["importer", "exporter"])
         away = table.keys["importer"] != table.keys["exporter"]
@@ -234,13 +234,11 @@ def read_distances(
     for name, limit in (("lon", 180), ("lat", 90)):
         inputs.require("region_groups", ~(places[name].abs() > limit), name, "{} is not in degrees")
     places = places[places["region"].isin(list(sizes))].dropna()
-    weights = (
-        np.equal.outer(list(regions), places["group"].tolist())
-        * places["region"].map(sizes).to_numpy()
-    )
-    for at in np.flatnonzero(weights.sum(axis=1) == 0)[:1]:
+    is_member = np.equal.outer(list(regions), places["group"].tolist())
+    weights = is_member * places["region"].map(sizes).to_numpy()
+    if unplaced := where(weights.sum(axis=1) == 0, regions):
         raise InputError(
-            f"In {inputs.path('region_groups')}, no member of {regions[at]} has a lon and a lat. "
+            f"In {inputs.path('region_groups')}, no member of {unplaced[0]} has a lon and a lat. "
             "Give them, or give the table `distances`."
         )
     weights = weights / weights.sum(axis=1, keepdims=True)
@@ -250,6 +248,7 @@ def read_distances(
 
 
 def tariff_warnings(tariffs: Floats, which: str) -> Iterator[str]:
+    """A note if tariffs seem to be in percent."""
     if len(levied := tariffs[tariffs > 0]) and (usual := np.median(levied)) >= 1:
         yield (
             f"The median of {which} is {usual:g}, which is read as {100 * usual:,.0f}%. If they "
@@ -257,7 +256,7 @@ def tariff_warnings(tariffs: Floats, which: str) -> Iterator[str]:
         )
 
 
-def account_warnings(accounts: Accounts) -> Iterator[str]:
+def _account_warnings(accounts: Accounts) -> Iterator[str]:
     yield from tariff_warnings(accounts.tariff, "the baseline's tariffs")
     if 0 < (share := accounts.inputs.sum() / accounts.sales.sum()) < FEW_INPUTS:
         yield f"Inputs are only {100 * share:.2g}% of sales. Check that both have the same unit."

@@ -1,11 +1,9 @@
-"""Structural accounting (Pei's section 6).
+"""Structural accounting: the change between two years, by force (Pei's section 6).
 
-A force's effect is the later year's equilibrium less the one in which that force alone stayed as it
-was in the earlier year. The effects do not add up, since the model is not linear.
-
-The forces of Pei's Tables 10 and 11: which of an economy's givens each one moves.
-
-A change in the trade share of GDP, within sectors and between them (Pei's equation 1).
+A force is a set of an economy's givens, such as the costs of internal trade (Tables 10 and 11). Its
+effect is the later year's equilibrium less the one in which that force alone stayed as it was in
+the earlier year. The effects do not add up, since the model is not linear. The change in the trade
+share of GDP is also split within sectors and between them, in the data (equation 1).
 """
 
 from collections.abc import Mapping
@@ -56,14 +54,14 @@ def accounting(calibration: Calibration, model: TradeModel, lab: Lab) -> Bundle:
     for earlier, later in pairwise(models):
         period, label = _Period(models[earlier], models[later]), f"{earlier}-{later}"
         economy = models[later].economy
-        named = main_forces(economy) | joint_forces(economy)
+        named = _main_forces(economy) | _joint_forces(economy)
         parts["forces"][label] = period.table(named, "force")
-        parts["forces_by_sector"][label] = period.table(sector_forces(economy), "force", "sector")
-        parts["forces_by_region"][label] = period.table(region_forces(economy), "force", "region")
+        for axis, forces in (("sector", _sector_forces), ("region", _region_forces)):
+            parts[f"forces_by_{axis}"][label] = period.table(forces(economy), "force", axis)
         accounts = data.years[earlier].accounts, data.years[later].accounts
-        parts["within_between"][label] = within_between_table(*accounts, home)
+        parts["within_between"][label] = _within_between_table(*accounts, home)
     for year, each in models.items():
-        shares = trade_shares(data.years[year].accounts, home)
+        shares = _trade_shares(data.years[year].accounts, home)
         fit = pd.DataFrame({"data": shares, "model": each.evaluated_totals()}).dropna()
         parts["fit"][str(year)] = fit.rename_axis("name")
     tables = {name: pd.concat(found, names=["years"]) for name, found in parts.items()}
@@ -76,11 +74,11 @@ def accounting(calibration: Calibration, model: TradeModel, lab: Lab) -> Bundle:
     whole = period.forwards()
     still = tables["forces"].index[tables["forces"][MEASURES].isna().all(axis=1)]
     names = ", ".join(still.unique("force"))
-    notes = [f"The data show no change in these forces, so they have no figures: {names}."]
+    note = f"The data show no change in these forces, so they have no figures: {names}."
     return Bundle(
         replace(whole, max_residual=max(whole.max_residual, period.max_residual)),
         tables={name: (TITLES[name], table) for name, table in tables.items()},
-        notes=tuple(notes * bool(names)),
+        notes=(note,) if names else (),
     )
 
 
@@ -89,12 +87,13 @@ class _Period:
         self._earlier, self._later, economy = earlier, later, later.economy
         for name in ("sells", "buys"):
             differs = getattr(earlier.economy, name) != getattr(economy, name)
-            for region, sector in where(differs, *economy.names("rs"))[:1]:
+            if cells := where(differs, *economy.names("rs")):
+                region, sector = cells[0]
                 raise InputError(
                     f"{region} {name} {sector} in only one of two years, which no finite force "
                     "explains. Merge that sector or region with another."
                 )
-        self._all = main_forces(economy)["all"]
+        self._all = _main_forces(economy)["all"]
         self._old, self._new = ({x: each.values(x) for x in self._all} for each in (earlier, later))
         self._baseline = Baseline(later, later.totals())
         # With every force prepared for at once, the model is lowered only once.
@@ -121,7 +120,7 @@ class _Period:
         return [*points, 100 * (actual / held - 1)["real_income"]]
 
     def _change(self, force: Force, values: Mapping[str, Any], year: TradeModel) -> Change:
-        """To the `values` of that `year`, wherever the force is at work and the years differ."""
+        """The change to the `values` of a `year`, where the force acts and the years differ."""
         moved: dict[str, float] = {}
         for name, cells in force.items():
             differs = ~np.isclose(self._old[name], self._new[name], rtol=1e-10, atol=0)
@@ -154,14 +153,14 @@ def _require_suitable(calibration: Calibration) -> None:
         raise InputError(f"Accounting needs a baseline that has {' and '.join(unmet)}.")
 
 
-def union(*forces: Force) -> Force:
+def _union(*forces: Force) -> Force:
     whole: Force = {}
     for force in forces:
         whole |= {name: whole.get(name, False) | cells for name, cells in force.items()}
     return whole
 
 
-def main_forces(economy: Economy) -> dict[str, Force]:
+def _main_forces(economy: Economy) -> dict[str, Force]:
     """Table 10's rows, then the forces that its model lacks."""
     home, workers = economy.at_home, economy.at_home[economy.markets.region]
     moving, supply = _moves(EVERYWHERE), {"registered": workers}
@@ -173,35 +172,35 @@ def main_forces(economy: Economy) -> dict[str, Force]:
     }
     forces = {
         "productivity": {"productivity": home[:, None]},
-        "labour": union(moving, supply),
+        "labour": _union(moving, supply),
         "mobility costs": moving,
         "labour supply": supply,
-        "trade costs": union(internal, external),
+        "trade costs": _union(internal, external),
         "internal trade costs": internal,
         "international trade costs": external,
-        "foreign forces": union(*abroad.values()),
+        "foreign forces": _union(*abroad.values()),
         **abroad,
         "tariffs": {"tariff": EVERYWHERE},
         "capital and land": dict.fromkeys(("capital", "land"), EVERYWHERE),
         "deficits": dict.fromkeys(DEFICIT_GIVENS, EVERYWHERE),
     }
-    return {"all": union(*forces.values()), **forces}
+    return {"all": _union(*forces.values()), **forces}
 
 
-def joint_forces(economy: Economy) -> dict[str, Force]:
+def _joint_forces(economy: Economy) -> dict[str, Force]:
     """The last panel of Table 11."""
-    main = main_forces(economy)
+    main = _main_forces(economy)
     productivity, costs = {"productivity": EVERYWHERE}, _routes(EVERYWHERE)
     return {
-        "productivity and trade costs": union(main["productivity"], main["trade costs"]),
-        "world productivity and trade costs": union(productivity, costs),
+        "productivity and trade costs": _union(main["productivity"], main["trade costs"]),
+        "world productivity and trade costs": _union(productivity, costs),
         "world productivity": productivity,
         "world trade costs": costs,
     }
 
 
-def sector_forces(economy: Economy) -> dict[tuple[str, str], Force]:
-    main, sectors = main_forces(economy), np.array(economy.sectors)
+def _sector_forces(economy: Economy) -> dict[tuple[str, str], Force]:
+    main, sectors = _main_forces(economy), np.array(economy.sectors)
     return {
         (name, sector): {given: cells & (sectors == sector) for given, cells in main[name].items()}
         for name in ("productivity", "international trade costs", "internal trade costs")
@@ -209,7 +208,7 @@ def sector_forces(economy: Economy) -> dict[tuple[str, str], Force]:
     }
 
 
-def region_forces(economy: Economy) -> dict[tuple[str, str], Force]:
+def _region_forces(economy: Economy) -> dict[tuple[str, str], Force]:
     """A region's productivity, its trade with abroad, and the costs of moving to it."""
     regions, abroad = np.array(economy.regions), ~economy.at_home
     forces = {}
@@ -232,7 +231,7 @@ def _moves(pairs: Flags) -> Force:
 
 
 def within_and_between(trade: Floats, gdp: Floats) -> tuple[Floats, Floats]:
-    """Each argument has two rows, for the two years, and a column for each sector.
+    """The parts of a change within and between sectors, from two years' rows by sector.
 
     Trade in a sector that has no GDP in one of the years has no share of it, and is all within.
     """
@@ -242,8 +241,8 @@ def within_and_between(trade: Floats, gdp: Floats) -> tuple[Floats, Floats]:
     return change - between, between
 
 
-def within_between_table(before: Accounts, after: Accounts, home: Flags) -> pd.DataFrame:
-    """Of exports and imports, in points of GDP."""
+def _within_between_table(before: Accounts, after: Accounts, home: Flags) -> pd.DataFrame:
+    """The parts of the changes in exports and imports, in points of GDP."""
     years, tables = (before, after), {}
     gdp = np.array([each.value_added[home].sum(axis=0) for each in years])
     for flow, routes in (("exports", np.outer(~home, home)), ("imports", np.outer(home, ~home))):
@@ -255,8 +254,8 @@ def within_between_table(before: Accounts, after: Accounts, home: Flags) -> pd.D
     return pd.concat(tables, names=["flow", "sector"])
 
 
-def trade_shares(accounts: Accounts, home: Flags) -> dict[str, float]:
-    """In percent of GDP, under the names of the model's totals."""
+def _trade_shares(accounts: Accounts, home: Flags) -> dict[str, float]:
+    """Trade in percent of GDP, under the names of the model's totals."""
     flows = 100 * accounts.flows.sum(axis=2) / accounts.value_added[home].sum()
     imports, exports = flows[np.outer(home, ~home)].sum(), flows[np.outer(~home, home)].sum()
     return {

@@ -1,7 +1,4 @@
-"""The regions, sectors and labour markets of a trading world, and names for its arrays' cells.
-
-All that the trade model takes as given.
-"""
+"""All that the trade model takes as given, as arrays by region, sector and labour market."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
@@ -18,49 +15,41 @@ from mpec.errors import InputError
 
 # σ, among a sector's varieties. It sets the unit of the sector's price, and nothing else.
 VARIETY_ELASTICITY = 2.0
+# Shares may miss a total of 1 by this much, for rounding.
 MOST_SHARE_ERROR = 1e-9
 
 
 @dataclass(frozen=True)
 class Markets:
-    """Labour markets, each within a region. `of_cell` is where a region's sector hires."""
+    """Labour markets, each within a region.
+
+    Attributes:
+        names: Of the markets.
+        of_cell: By region and sector, the position of the market where that sector hires.
+    """
 
     names: Sequence[str]
     of_cell: Indices
 
     @classmethod
     def by_region(cls, regions: Sequence[str], sectors: Sequence[str]) -> "Markets":
+        """One market for each of `regions`, in which all `sectors` hire."""
         return cls(regions, np.indices((len(regions), len(sectors)))[0])
 
     @cached_property
     def region(self) -> Indices:
-        """Of each market."""
+        """The position of each market's region."""
         regions = np.zeros(len(self.names), np.intp)
         regions[self.of_cell] = np.indices(self.of_cell.shape)[0]
         return regions
 
     def total(self, by_cell: Floats) -> Floats:
-        """The sum over each market's sectors."""
+        """The sum over each market's sectors of `by_cell`, which is by region and sector."""
         return np.bincount(self.of_cell.ravel(), by_cell.ravel(), len(self.names)).astype(float)
 
     def by_region_total(self, by_market: Floats) -> Floats:
+        """The sum of `by_market` over each region's markets."""
         return np.bincount(self.region, by_market).astype(float)
-
-
-def keyed(values: Any, *names: Sequence[str]) -> dict[Any, Any]:
-    """An array as Pyomo takes it, with a list of names for each axis."""
-    keys = names[0] if len(names) == 1 else product(*names)
-    return dict(zip(keys, np.ravel(values).tolist(), strict=True))
-
-
-def where(flags: Flags, *names: Sequence[str]) -> list[Any]:
-    """The keys of the cells that are flagged."""
-    return [key for key, flag in keyed(flags, *names).items() if flag]
-
-
-def ratio(top: Any, bottom: Any, otherwise: float = 0.0) -> Floats:
-    """`top / bottom`, or `otherwise` where there is nothing to divide by."""
-    return np.where(bottom != 0, top / np.where(bottom != 0, bottom, 1), otherwise)
 
 
 def _array(axes: str, default: float | None = None, *, positive: bool = False) -> Any:
@@ -71,20 +60,24 @@ def _array(axes: str, default: float | None = None, *, positive: bool = False) -
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Economy:
-    """Routes are (importer, exporter, sector), and moves are (destination, origin).
+    """A trading world. Routes are (importer, exporter, sector), and moves (destination, origin).
 
     Attributes:
+        regions, sectors: Their names.
         home: The regions of the country whose totals are reported; by default each region is a
             country, and the totals are the world's.
         markets: Labour markets; by default one for each region.
         in_changes: Prices, costs and productivities are ratios to a base year, whose trade and
             migration are in the weights. The formulas then have no constants.
+        trade_elasticity, migration_elasticity: θ, by sector, and κ.
         labour_share, capital_share, land_share: Of a sector's sales.
         input_share: By region, input and user. With the three above, a user's add up to 1.
         final_share: α, of spending on goods. `housing_share` is of all spending.
         productivity: λ to the power 1/θ.
         trade_weight, migration_weight: Zero closes a route or a move. By default every route is
             open, and so is every move within `home`.
+        trade_cost, mobility_cost, tariff: The first two are factors, and the last is a rate.
+        capital, land: Each market's endowments.
         registered: The workers who belong to a market, wherever they work.
         efficiency, price_level: Scale a market's labour and its price index.
         substitution, income_elasticity, taste: σc, ε and α^σc of non-homothetic demand. With a
@@ -141,28 +134,22 @@ class Economy:
         if np.isnan(self.taste).all():
             self._set("taste", self.final_share[self.markets.region] ** self.substitution)
         if np.isnan(self.migration_weight).all():
-            self._set(
-                "migration_weight", 1.0 * self.same_country[np.ix_(*[self.markets.region] * 2)]
-            )
+            region = self.markets.region
+            self._set("migration_weight", 1.0 * self.same_country[np.ix_(region, region)])
         costs = self.value_added_share + self.input_share.sum(axis=1)
         self._require(np.abs(costs - 1) < MOST_SHARE_ERROR, "rs", "cost shares do not add up to 1")
-        self._require(
-            np.abs(self.final_share.sum(axis=1) - 1) < MOST_SHARE_ERROR,
-            "r",
-            "final shares do not add up to 1",
-        )
-        self._require(
-            self.available | ~self.buys, "rs", "good is needed, but every route is closed"
-        )
+        spent, met = self.final_share.sum(axis=1), self.available | ~self.buys
+        self._require(np.abs(spent - 1) < MOST_SHARE_ERROR, "r", "final shares do not add up to 1")
+        self._require(met, "rs", "good is needed, but every route is closed")
         hires = self.markets.total(self.labour_share * self.sells) > 0
         self._require(hires, "m", "workers have no employer")
 
     def names(self, axes: str) -> list[Sequence[str]]:
-        """For each of these axes: r, s or m."""
+        """The names along each of `axes`, a string of r (regions), s (sectors) and m (markets)."""
         return [{"r": self.regions, "s": self.sectors, "m": self.markets.names}[x] for x in axes]
 
     def by_name(self, name: str) -> dict[Any, float]:
-        """An array's cells by their keys."""
+        """The cells of the array `name`, by their keys."""
         return keyed(getattr(self, name), *self.names(AXES[name]))
 
     @property
@@ -217,7 +204,8 @@ class Economy:
     @property
     def price_constant(self) -> Floats:
         """The logarithm of the constant in each region's Cobb-Douglas price of goods."""
-        return -_entropy(self.final_share, axis=1) * (not self.in_changes)
+        entropy = _entropy(self.final_share, axis=1)
+        return np.zeros_like(entropy) if self.in_changes else -entropy
 
     def _sellers(self, buys: Flags) -> Flags:
         return (self.trade_weight * buys[:, None, :]).sum(axis=0) > 0
@@ -236,12 +224,28 @@ class Economy:
             self._require((values > 0) & (values < np.inf), axes, f"{name} is no positive number")
 
     def _require(self, good: Flags, axes: str, complaint: str) -> None:
-        for key in where(~good, *self.names(axes))[:1]:
-            place = key if isinstance(key, str) else ", ".join(key)
+        if bad := where(~good, *self.names(axes)):
+            place = bad[0] if isinstance(bad[0], str) else ", ".join(bad[0])
             raise InputError(f"At {place}, the {complaint}. Correct the economy's data there.")
 
 
 AXES = {each.name: each.metadata["axes"] for each in fields(Economy) if each.metadata}
+
+
+def keyed(values: Any, *names: Sequence[str]) -> dict[Any, Any]:
+    """An array as Pyomo takes it, with a list of names for each axis."""
+    keys = names[0] if len(names) == 1 else product(*names)
+    return dict(zip(keys, np.ravel(values).tolist(), strict=True))
+
+
+def where(flags: Flags, *names: Sequence[str]) -> list[Any]:
+    """The keys of the cells that are flagged."""
+    return [key for key, flag in keyed(flags, *names).items() if flag]
+
+
+def ratio(top: Any, bottom: Any, otherwise: float = 0.0) -> Floats:
+    """The ratio `top / bottom`, or `otherwise` where there is nothing to divide by."""
+    return np.where(bottom != 0, top / np.where(bottom != 0, bottom, 1), otherwise)
 
 
 def entries(economy: Economy, name: str, values: Floats, chosen: Flags) -> dict[str, float]:

@@ -1,6 +1,4 @@
-"""The trade model of an `Economy`, with what it measures.
-
-Production and trade: Pei's (2024) conditions F1 to F3, M1 and M2′, with tariffs.
+"""The equilibrium: Pei's (2024) conditions F1 to F3, M1, M2′ and H1 to H4, with tariffs.
 
 Region n buys the share
 
@@ -9,8 +7,6 @@ Region n buys the share
 of good j from region i, and the price is what makes the shares add up to 1. In levels a weight is
 1 or 0. In changes it holds the base year's share, and κ, cost and price are ratios to that year.
 A cell that nobody buys from, or that buys nothing, is fixed at zero and has no equation.
-
-Incomes, demand and migration: Pei's (2024) conditions H1 to H4.
 
 Tariffs and the deficit are shared equally among a region's workers. Capital belongs to owners who
 do not move. Land belongs to the workers who stay where they are registered (Tombe and Zhu, 2019),
@@ -33,10 +29,7 @@ from mpec.models.trade.economy import AXES, Economy, keyed, where
 from mpec.study.parts.migration import Migration
 
 SETS = {"r": "regions", "s": "sectors", "m": "markets"}
-POSITIVE = (
-    *("productivity", "trade_cost", "mobility_cost"),
-    *("registered", "capital", "land"),
-)
+POSITIVE = ("productivity", "trade_cost", "mobility_cost", "registered", "capital", "land")
 SIGNED = ("tariff", "deficit", "deficit_ratio", "workers_saving", "owners_saving")
 CONSTANT = (
     *("trade_elasticity", "labour_share", "capital_share", "land_share", "input_share"),
@@ -46,19 +39,21 @@ WEIGHTS = ("trade_weight", "migration_weight")
 
 
 class TradeModel(Model):
-    """In levels its parameters are the productivities and the costs of trade and of moving.
+    """The model of an economy, whose parameters in levels are its productivities and costs.
 
-    `start` gives arrays of starting values by a variable's name. Without it, every sector starts
-    at the same size and every market at the same wage.
+    Args:
+        economy: All that the model takes as given.
+        start: Arrays of starting values, by a variable's name. Without it, every sector starts at
+            the same size and every market at the same wage.
     """
 
     def __init__(self, economy: Economy, start: Mapping[str, Floats] | None = None) -> None:
         self.economy, start = economy, start or _even_start(economy)
-        m = declare(economy)
-        add_production(m)
-        add_households(m, economy)
+        m = _declare_givens(economy)
+        _declare_production(m)
+        _declare_households(m, economy)
         largest = economy.markets.names[int(start["income"].argmax())]
-        walras = add_clearing(m, economy, largest)
+        walras = _declare_clearing(m, economy, largest)
         for name, values in start.items():
             for member, value in zip(m.component(name).values(), values.ravel(), strict=True):
                 if not member.fixed and value > 0:
@@ -66,18 +61,18 @@ class TradeModel(Model):
         super().__init__(m, parameters=_calibrated(m, economy), checks=[walras])
 
     def values(self, name: str) -> Floats:
-        """The present values of a variable or a given, as an array."""
+        """The present values of the variable or the given `name`, as an array."""
         component = self.pyomo.component(name)
         shape = [len(each) for each in component.index_set().subsets()]
         return np.reshape([pyo.value(member) for member in component.values()], shape)
 
     def flows(self) -> Floats:
-        """By importer, exporter and sector, net of tariffs."""
-        routes = self.economy.trade_weight
-        return rule_values(self.pyomo, flow, list(self.pyomo.tariff)).reshape(routes.shape)
+        """The present flows by importer, exporter and sector, net of tariffs."""
+        flows = rule_values(self.pyomo, _flow, list(self.pyomo.tariff))
+        return flows.reshape(self.economy.trade_weight.shape)
 
     def places(self) -> dict[str, Any]:
-        """By labour market. Welfare is that of the workers who are registered there."""
+        """The outcomes by labour market. Welfare is that of the workers registered there."""
         m = self.pyomo
         imports = {n: (self._bought(n) - self._from_own_country(n)) / m.gdp[n] for n in m.regions}
         return {
@@ -91,7 +86,7 @@ class TradeModel(Model):
         }
 
     def totals(self) -> dict[str, Any]:
-        """Of the home country, or else of the world. Trade is in percent of GDP."""
+        """The outcomes of the home country, or else of the world. Trade is in percent of GDP."""
         m, home, welfare = self.pyomo, self.economy.home, self._welfare()
         regions = home or self.economy.regions
         markets = [k for n in regions for k in m.markets_in[n]]
@@ -107,11 +102,12 @@ class TradeModel(Model):
             "export_share": 100 * exports / gdp,
         }
         if len(home) > 1:
-            own = sum(flow(m, n, n, j) for n in home for j in m.sectors)
+            own = sum(_flow(m, n, n, j) for n in home for j in m.sectors)
             totals["internal_trade_share"] = 100 * (sum(domestic.values()) - own) / gdp
         return totals | self._migrants()
 
     def evaluated_totals(self) -> dict[str, float]:
+        """The present values of `totals`."""
         totals = self.totals()
         return dict(zip(totals, evaluate(list(totals.values())).tolist(), strict=True))
 
@@ -125,18 +121,17 @@ class TradeModel(Model):
         for i, j in where(economy.migration_weight > 0, *economy.names("mm")):
             if i != j:
                 kind = "within" if m.region[i] == m.region[j] else "between"
-                stocks.setdefault(f"migrants_{kind}", []).append(
-                    moves.share(i, j) * m.registered[j]
-                )
+                movers = moves.share(i, j) * m.registered[j]
+                stocks.setdefault(f"migrants_{kind}", []).append(movers)
         return {name: sum(people) for name, people in stocks.items()}
 
     def _from_own_country(self, n: str) -> Any:
         m, home = self.pyomo, self.economy.home
         sources = home if n in home else [n]
-        return sum(flow(m, n, i, j) for i in sources for j in m.sectors)
+        return sum(_flow(m, n, i, j) for i in sources for j in m.sectors)
 
     def _bought(self, n: str) -> Any:
-        """From everywhere, net of tariffs."""
+        """What n buys from everywhere, net of tariffs."""
         m = self.pyomo
         return sum(m.spending[n, j] for j in m.sectors) - m.tariff_revenue[n] * m.gdp[n]
 
@@ -163,7 +158,7 @@ def _even_start(economy: Economy) -> dict[str, Floats]:
     return start | {"gdp": gdp, "income": wage * labour, "workers": economy.registered}
 
 
-def declare(economy: Economy) -> Any:
+def _declare_givens(economy: Economy) -> Any:
     """The sets and the givens. Those that an experiment may change are mutable."""
     m = pyo.ConcreteModel(name="trade")
     for axis, name in SETS.items():
@@ -181,10 +176,9 @@ def declare(economy: Economy) -> Any:
     give(WEIGHTS, mutable=not economy.in_changes, within=pyo.NonNegativeReals)
     m.world_gdp = pyo.Param(initialize=economy.world_gdp, mutable=True, within=pyo.PositiveReals)
 
-    regions, _, markets = cells = economy.names("rsm")
-    cells = cells[:2]
-    m.away = pyo.Param(m.regions, m.regions, initialize=keyed(_off(regions), regions, regions))
-    m.moving = pyo.Param(m.markets, m.markets, initialize=keyed(_off(markets), markets, markets))
+    cells, markets = economy.names("rs"), economy.markets.names
+    m.away = pyo.Param(m.regions, m.regions, initialize=lambda m, n, i: float(n != i))
+    m.moving = pyo.Param(m.markets, m.markets, initialize=lambda m, i, j: float(i != j))
     market_names = np.array(markets, object)[economy.markets.of_cell]
     m.market = pyo.Param(
         m.regions, m.sectors, initialize=keyed(market_names, *cells), within=pyo.Any
@@ -200,40 +194,42 @@ def declare(economy: Economy) -> Any:
     return m
 
 
-def unknown(*sets: Any, among: Any = None, elsewhere: float = 1.0) -> Any:
+def _unknown(*sets: Any, among: Any = None, elsewhere: float = 1.0) -> Any:
     """A positive Var, fixed outside the members that it is `among`."""
     variable = pyo.Var(*sets, within=pyo.PositiveReals, initialize=1.0)
     variable.construct()
-    for key in [] if among is None else (key for key in variable if key not in among):
-        variable[key].domain = pyo.NonNegativeReals
-        variable[key].fix(elsewhere)
+    for key, member in variable.items():
+        if among is not None and key not in among:
+            member.domain = pyo.NonNegativeReals
+            member.fix(elsewhere)
     return variable
 
 
-def duty(m: Any, n: str, i: str, j: str) -> Any:
+def _duty(m: Any, n: str, i: str, j: str) -> Any:
     return m.away[n, i] * m.tariff[n, i, j]
 
 
 def trade_share(m: Any, n: str, i: str, j: str) -> Any:
-    delivered = m.trade_cost[n, i, j] ** m.away[n, i] * (1 + duty(m, n, i, j)) * m.cost[i, j]
+    """π(n, i, j), the share of n's spending on good j that goes to i."""
+    delivered = m.trade_cost[n, i, j] ** m.away[n, i] * (1 + _duty(m, n, i, j)) * m.cost[i, j]
     relative = delivered / (m.productivity[i, j] * m.price[n, j])
     return m.trade_weight[n, i, j] * relative ** -m.trade_elasticity[j]
 
 
-def flow(m: Any, n: str, i: str, j: str) -> Any:
+def _flow(m: Any, n: str, i: str, j: str) -> Any:
     """What n pays i for good j, net of tariffs."""
-    return trade_share(m, n, i, j) * m.spending[n, j] / (1 + duty(m, n, i, j))
+    return trade_share(m, n, i, j) * m.spending[n, j] / (1 + _duty(m, n, i, j))
 
 
-def add_production(m: Any) -> None:
-    m.wage = unknown(m.markets)
-    m.capital_rent = unknown(m.markets, among=m.with_capital)
-    m.land_rent = unknown(m.markets, among=m.with_land)
-    m.cost = unknown(m.regions, m.sectors)
-    m.price = unknown(m.regions, m.sectors, among=m.supplied)
-    m.sales = unknown(m.regions, m.sectors, among=m.sellers, elsewhere=0)
-    m.spending = unknown(m.regions, m.sectors, among=m.buyers, elsewhere=0)
-    m.gdp = unknown(m.regions)
+def _declare_production(m: Any) -> None:
+    m.wage = _unknown(m.markets)
+    m.capital_rent = _unknown(m.markets, among=m.with_capital)
+    m.land_rent = _unknown(m.markets, among=m.with_land)
+    m.cost = _unknown(m.regions, m.sectors)
+    m.price = _unknown(m.regions, m.sectors, among=m.supplied)
+    m.sales = _unknown(m.regions, m.sectors, among=m.sellers, elsewhere=0)
+    m.spending = _unknown(m.regions, m.sectors, among=m.buyers, elsewhere=0)
+    m.gdp = _unknown(m.regions)
     m.tariff_revenue = pyo.Var(m.regions, initialize=0.0, doc="As a share of GDP.")
 
     with templates():
@@ -254,23 +250,24 @@ def add_production(m: Any) -> None:
 
         @m.Constraint(m.sellers)
         def selling(m: Any, i: str, j: str) -> Any:
-            return log(m.sales[i, j]) == log(sum(flow(m, n, i, j) for n in m.regions))
+            return log(m.sales[i, j]) == log(sum(_flow(m, n, i, j) for n in m.regions))
 
         @m.Constraint(m.regions)
         def collecting(m: Any, n: str) -> Any:
-            duties = sum(duty(m, n, i, j) * flow(m, n, i, j) for i in m.regions for j in m.sectors)
+            duties = sum(
+                _duty(m, n, i, j) * _flow(m, n, i, j) for i in m.regions for j in m.sectors
+            )
             return m.tariff_revenue[n] == duties / m.gdp[n]
 
         @m.Constraint(m.regions)
         def adding_value(m: Any, n: str) -> Any:
-            return log(m.gdp[n]) == log(sum(value_added(m, n, j) for j in m.sectors))
+            def share(j: str) -> Any:
+                return m.labour_share[n, j] + m.capital_share[n, j] + m.land_share[n, j]
+
+            return log(m.gdp[n]) == log(sum(share(j) * m.sales[n, j] for j in m.sectors))
 
 
-def value_added(m: Any, n: str, j: str) -> Any:
-    return (m.labour_share[n, j] + m.capital_share[n, j] + m.land_share[n, j]) * m.sales[n, j]
-
-
-def add_clearing(m: Any, economy: Economy, largest: str) -> Any:
+def _declare_clearing(m: Any, economy: Economy, largest: str) -> Any:
     """Goods and factor markets. Returns the one that Walras's law clears, which is not imposed."""
     cells: dict[str, list[tuple[str, str]]] = {market: [] for market in m.markets}
     for cell in m.sellers:
@@ -304,23 +301,17 @@ def add_clearing(m: Any, economy: Economy, largest: str) -> Any:
     return m.labour_market[largest]
 
 
-def _off(names: Collection[str]) -> Any:
-    return 1 - np.eye(len(names))
-
-
-def add_households(m: Any, economy: Economy) -> None:
-    regions = [economy.regions[n] for n in economy.markets.region]
-    m.region = pyo.Param(
-        m.markets, initialize=dict(zip(m.markets, regions, strict=True)), within=pyo.Any
-    )
+def _declare_households(m: Any, economy: Economy) -> None:
+    regions = np.array(economy.regions, object)[economy.markets.region]
+    m.region = pyo.Param(m.markets, initialize=keyed(regions, m.markets), within=pyo.Any)
     m.markets_in = pyo.Set(
         m.regions, initialize=lambda m, n: [k for k in m.markets if m.region[k] == n]
     )
     for name in ("workers", "stay_rate", "worker_income", "income", "goods_price", "real_income"):
-        m.add_component(name, unknown(m.markets))
-    m.stayer_premium = unknown(m.markets, among=m.with_land)
-    _add_incomes(m, economy)
-    _add_demand(m, economy)
+        m.add_component(name, _unknown(m.markets))
+    m.stayer_premium = _unknown(m.markets, among=m.with_land)
+    _declare_incomes(m, economy)
+    _declare_demand(m, economy)
     moves = migration(m, economy)
     with templates():
         m.staying = pyo.Constraint(m.markets, rule=lambda m, k: moves.staying(k))
@@ -330,6 +321,7 @@ def add_households(m: Any, economy: Economy) -> None:
 
 
 def migration(m: Any, economy: Economy) -> Migration:
+    """The rules of migration among the labour markets."""
     return Migration(
         m.markets,
         m.real_income,
@@ -341,7 +333,7 @@ def migration(m: Any, economy: Economy) -> Migration:
     )
 
 
-def _add_incomes(m: Any, economy: Economy) -> None:
+def _declare_incomes(m: Any, economy: Economy) -> None:
     pay = {k: m.wage[k] * m.efficiency[k] for k in m.markets}
     # Each pool of the global portfolio pays out, for each worker or unit of capital.
     m.workers_dividend = pyo.Expression(
@@ -383,24 +375,22 @@ def _add_incomes(m: Any, economy: Economy) -> None:
         return log(m.stayer_premium[k]) == log(1 + m.land_rent[k] * m.land[k] / stayers_income)
 
 
-def _add_demand(m: Any, economy: Economy) -> None:
-    housing, bend = economy.housing_share, 1 - economy.substitution
+def _declare_demand(m: Any, economy: Economy) -> None:
+    housing, power = economy.housing_share, 1 - economy.substitution
     taste, elasticity = economy.by_name("taste"), economy.by_name("income_elasticity")
-    shares, constant = (
-        economy.by_name("final_share"),
-        keyed(economy.price_constant, economy.regions),
-    )
+    shares = economy.by_name("final_share")
+    constant = keyed(economy.price_constant, economy.regions)
 
     def budget_share(k: str, j: str) -> Any:
-        if not (bend and shares[m.region[k], j]):
+        if not (power and shares[m.region[k], j]):
             return shares[m.region[k], j]
         goods = (1 - housing) * m.worker_income[k] / m.goods_price[k]
         relative = m.price[m.region[k], j] / m.goods_price[k]
-        return taste[k, j] * (relative * goods ** (elasticity[j] - 1)) ** bend
+        return taste[k, j] * (relative * goods ** (elasticity[j] - 1)) ** power
 
     @m.Constraint(m.markets)
     def budgeting(m: Any, k: str) -> Any:
-        if bend:
+        if power:
             return log(sum(budget_share(k, j) for j in m.sectors)) == 0
         prices = sum(budget_share(k, j) * log(m.price[m.region[k], j]) for j in m.sectors)
         return log(m.goods_price[k]) == constant[m.region[k]] + prices

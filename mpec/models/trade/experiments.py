@@ -1,18 +1,16 @@
-"""A change in tariffs, with Caliendo and Parro's (2015) measure of welfare.
+"""Changes in tariffs and in the costs of trade and of moving.
 
-With M the baseline's imports net of tariffs, M′ the new ones, ĉ the ratio of input costs and I the
-baseline's income, region n gains from its partner i
+Each experiment takes the calibration, its model and a `Lab`. New values come from a table of its
+own, or from another column of the baseline's.
+
+Welfare from tariffs is Caliendo and Parro's (2015). With M the baseline's imports net of tariffs,
+M′ the new ones, ĉ the ratio of input costs and I the baseline's income, region n gains from i
 
     terms of trade  = Σj (M(i, n, j) (ĉ(n, j) − 1) − M(n, i, j) (ĉ(i, j) − 1)) / I(n),
     volume of trade = Σj τ(n, i, j) (M′(n, i, j) − M(n, i, j) ĉ(i, j)) / I(n).
 
-To first order, and with balanced trade, their sum is the change in real income.
-
-Changes in the costs of trade and of moving (Tombe and Zhu's Tables 7 and 8).
-
-New values for an experiment, from its own table or from another column of the baseline's.
-
-The trade model's named experiments. Each takes the calibration, its model and a `Lab`.
+To first order, and with balanced trade, their sum is the change in real income. The costs of trade
+and of moving are those of Tombe and Zhu's Tables 7 and 8.
 """
 
 from dataclasses import replace
@@ -43,10 +41,10 @@ MEASURE = (
 def tariffs(calibration: Calibration, model: TradeModel, lab: Lab) -> Bundle:
     """Tariffs become those of another column or table."""
     economy, old = model.economy, model.values("tariff")
-    new = by_route(calibration, lab, "tariff", above=-1)
+    new = _by_route(calibration, lab, "tariff", above=-1)
     # Grouping averages the baseline's tariffs, which rounds them.
-    chosen = between_regions(economy) & (np.abs(new - old) > 1e-14)
-    require_change(chosen, "tariff")
+    chosen = _between_regions(economy) & (np.abs(new - old) > 1e-14)
+    _require_change(chosen, "tariff")
     lab.inputs.notes += tariff_warnings(new, "the new tariffs")
     if not old.any():
         lab.inputs.notes.append("The baseline has no tariffs, so every new one is a rise from 0.")
@@ -83,12 +81,12 @@ def tariffs(calibration: Calibration, model: TradeModel, lab: Lab) -> Bundle:
 
 def trade_costs(calibration: Calibration, model: TradeModel, lab: Lab) -> Experiment:
     """The costs of trade are multiplied by a column of factors."""
-    economy, factors = model.economy, by_route(calibration, lab, "cost_change", above=0)
+    economy, factors = model.economy, _by_route(calibration, lab, "cost_change", above=0)
     internal = economy.same_country[:, :, None]
     kinds = {"all": internal | ~internal, "internal": internal, "external": ~internal}
-    chosen = between_regions(economy) & kinds[one_of(lab.inputs, "routes", kinds)]
+    chosen = _between_regions(economy) & kinds[one_of(lab.inputs, "routes", kinds)]
     chosen &= np.nan_to_num(factors, nan=1) != 1
-    require_change(chosen, "cost of trade")
+    _require_change(chosen, "cost of trade")
     return lab.baseline().run(Change(scale=entries(economy, "trade_cost", factors, chosen)))
 
 
@@ -101,10 +99,10 @@ def migration_costs(calibration: Calibration, model: TradeModel, lab: Lab) -> Ex
     if census is None or census.migration is None:
         raise InputError("This run has no table `migration`, so it has no costs of moving.")
     markets = census.positions(economy.markets.names)
-    later = census.moves(source(calibration, lab, "migration"))
+    later = census.moves(_source(calibration, lab, "migration"))
     before = census.shares(census.migration, "share", year)
     after = census.shares(later, lab.inputs.option("column", "share"), year)
-    table = LongTable(source(calibration, lab, "employment"), "employment", ["region"], ["sector"])
+    table = LongTable(_source(calibration, lab, "employment"), "employment", ["region"], ["sector"])
     table.at_least(0, column := lab.inputs.option("growth", "growth"), strictly=True)
     growth = census.column(column, year, table).ravel()
     if ((after > 0) != (before > 0)).any():
@@ -126,27 +124,27 @@ def migration_costs(calibration: Calibration, model: TradeModel, lab: Lab) -> Ex
     return lab.baseline().run(Change(scale=entries(economy, "mobility_cost", factors, chosen)))
 
 
-def source(calibration: Calibration, lab: Lab, table: str) -> Inputs:
+def _source(calibration: Calibration, lab: Lab, table: str) -> Inputs:
     return lab.inputs if lab.inputs.has(table) else calibration.data.inputs
 
 
-def by_route(calibration: Calibration, lab: Lab, default: str, above: float) -> Floats:
+def _by_route(calibration: Calibration, lab: Lab, default: str, above: float) -> Floats:
     """The column that `options.column` names in the table `trade`. NaN where there is no row."""
     data, column = calibration.data, lab.inputs.option("column", default)
     table = LongTable(
-        source(calibration, lab, "trade"), "trade", ["importer", "exporter"], ["sector"]
+        _source(calibration, lab, "trade"), "trade", ["importer", "exporter"], ["sector"]
     )
     table.at_least(above, column, strictly=True)
     axes = {"importer": data.regions, "exporter": data.regions, "sector": data.sectors}
     return table.array(column, calibration.year, axes, needed=False, otherwise=np.nan)
 
 
-def between_regions(economy: Economy) -> Flags:
+def _between_regions(economy: Economy) -> Flags:
     """The routes that are open, other than a region's own."""
     return (economy.trade_weight > 0) & ~np.eye(len(economy.regions), dtype=bool)[:, :, None]
 
 
-def require_change(chosen: Flags, what: str) -> None:
+def _require_change(chosen: Flags, what: str) -> None:
     if not chosen.any():
         raise InputError(
             f"The experiment changes no {what}. Name a column of new values with --set "

@@ -6,6 +6,7 @@ from mpec.study.figures import Chart, ResultView
 
 
 def figures(result: ResultView) -> Iterator[Chart]:
+    """Charts of trade in the model against the data, and of openness against size."""
     trade = result.table("trade.csv", ["importer", "exporter"])
     trade = trade[(trade["data"] > 0) & (trade["model"] > 0)]
     own = trade["importer"] == trade["exporter"]

@@ -1,11 +1,10 @@
-"""A long table, with a row for each cell, read as arrays.
+"""Accounts read from input-output tables, in long form or as one matrix.
 
-Accounts from long tables: `trade`, `input_output` and `production`.
+The long form is the tables `trade`, `input_output` and `production`, each with a row for each cell.
 
-Accounts from one input-output matrix, as statistical offices publish it.
-
-A row is a `region`'s `sector`. A column is a region's name, one separator, and then a sector or a
-kind of final demand. A column `output`, if there is one, is what each row should add up to.
+The matrix is as statistical offices publish it. A row is a `region`'s `sector`. A column is a
+region's name, one separator, and then a sector or a kind of final demand. A column `output`, if
+there is one, is what each row should add up to.
 """
 
 from collections.abc import Mapping, Sequence
@@ -28,7 +27,10 @@ SEPARATORS = "_.:,- "
 
 
 class LongTable:
-    """A table that lacks an `optional` key, or `year`, says the same for all of its members."""
+    """A table with a row for each cell, read as arrays.
+
+    One that lacks an `optional` key, or `year`, says the same for all of that key's members.
+    """
 
     def __init__(
         self, inputs: Inputs, name: str, keys: Sequence[str], optional: Sequence[str] = ()
@@ -57,7 +59,7 @@ class LongTable:
         return self.members("year") if "year" in self.keys else []
 
     def numbers(self, column: str) -> pd.Series:
-        """By line. An empty cell is NaN."""
+        """A column by line. An empty cell is NaN."""
         if column not in self._columns:
             values = self._inputs.table(self.name, numbers=column, may_be_empty=True)[column]
             self.require(~np.isinf(values), column, "it is {}, but must be finite")
@@ -90,7 +92,7 @@ class LongTable:
         needed: Flags | bool = True,
         otherwise: float = 0.0,
     ) -> Floats:
-        """With an axis for each key. A cell that is not `needed` may have no row."""
+        """A column with an axis for each key. A cell that is not `needed` may have no row."""
         rows = self.in_year(year)
         values = self.numbers(column)[rows.index]
         self.require(values.notna(), column, "it is empty. Fill it in")
@@ -103,13 +105,12 @@ class LongTable:
         cells = np.full([len(axes[key]) if key in rows else 1 for key in axes], np.nan)
         cells[tuple(positions)] = values
         cells = np.broadcast_to(cells, [len(names) for names in axes.values()])
-        for at in (absent := np.argwhere(np.isnan(cells) & needed))[:1]:
-            cell = ", ".join(f"{key} {axes[key][k]}" for key, k in zip(axes, at, strict=True))
-            others = f" ({len(absent):,} cells have none)" * (len(absent) > 1)
-            raise self.error(
-                f"there is no {column} for {cell}{f' in {year}' if year else ''}{others}. Add a "
-                "row" + ", with 0 if that is what is meant" * (not column.endswith("elasticity"))
-            )
+        if len(absent := np.argwhere(np.isnan(cells) & needed)):
+            cell = ", ".join(f"{x} {axes[x][k]}" for x, k in zip(axes, absent[0], strict=True))
+            when = f" in {year}" if year else ""
+            others = f" ({len(absent):,} cells have none)" if len(absent) > 1 else ""
+            zero = "" if column.endswith("elasticity") else ", with 0 if that is what is meant"
+            raise self.error(f"there is no {column} for {cell}{when}{others}. Add a row{zero}")
         return np.where(np.isnan(cells), otherwise, cells)
 
     def error(self, complaint: str) -> InputError:
@@ -145,7 +146,7 @@ class LongForm:
     def accounts(self, year: str | None) -> Accounts:
         if not self.sectors:
             raise self.trade.error("there is no column 'sector'. Add it")
-        tariff = self.tariff("tariff", year) if self.trade.has("tariff") else np.zeros(1)
+        tariff = self._tariff(year) if self.trade.has("tariff") else np.zeros(1)
         if self.in_shares:
             flows = self.shares(year) / (1 + tariff)
         else:
@@ -156,9 +157,8 @@ class LongForm:
         inputs = self._input_output.array("value", year, axes, needed=needed)
         bought, used = inputs.sum(axis=1), inputs.sum(axis=2)
 
-        value_added, final_demand = (
-            self._produced(x, year) for x in ("value_added", "final_demand")
-        )
+        value_added = self._produced("value_added", year)
+        final_demand = self._produced("final_demand", year)
         if value_added is None and (output := self._produced("gross_output", year)) is not None:
             value_added = output - bought
         if self.in_shares and (value_added is None or final_demand is None):
@@ -175,11 +175,12 @@ class LongForm:
         )
 
     def shares(self, year: str | None) -> Floats:
-        """Scaled to add up to 1. With no column `sector`, the last axis has one member."""
+        """The shares, scaled to add up to 1. With no `sector`, the last axis has one member."""
         self.trade.at_least(0, "share")
         shares = self._routes("share", year)
         totals = shares.sum(axis=1)
-        for n, j in np.argwhere((np.abs(totals - 1) > MOST_SHARE_ERROR) & (totals > 0))[:1]:
+        if len(wrong := np.argwhere((np.abs(totals - 1) > MOST_SHARE_ERROR) & (totals > 0))):
+            n, j = wrong[0]
             good = f" of {self.sectors[j]}" if self.sectors else ""
             raise self.trade.error(
                 f"the shares of {self.regions[n]}'s purchases{good} add up to {totals[n, j]:.6g}. "
@@ -191,12 +192,12 @@ class LongForm:
             )
         return ratio(shares, totals[:, None, :])
 
-    def tariff(self, column: str, year: str | None) -> Floats:
-        self.trade.at_least(-1, column, strictly=True)
+    def _tariff(self, year: str | None) -> Floats:
+        self.trade.at_least(-1, "tariff", strictly=True)
         domestic = self.trade.keys["importer"] == self.trade.keys["exporter"]
-        taxed = domestic & (self.trade.numbers(column).abs() > 0)
-        self.trade.require(~taxed, column, "it is {}, but a region does not tax its own goods")
-        return self._routes(column, year)
+        taxed = domestic & (self.trade.numbers("tariff").abs() > 0)
+        self.trade.require(~taxed, "tariff", "it is {}, but a region does not tax its own goods")
+        return self._routes("tariff", year)
 
     def _routes(self, column: str, year: str | None) -> Floats:
         axes = {"importer": self.regions, "exporter": self.regions, "sector": self.sectors or [""]}
@@ -226,17 +227,17 @@ class LongForm:
 
 
 class MatrixForm:
-    """`abroad` has rows for the imports, and columns for the exports."""
+    """The table `prefix` + `table`. `abroad` has rows of imports and columns of exports."""
 
     in_shares = False
 
     def __init__(self, inputs: Inputs, prefix: str = "", abroad: str | None = None) -> None:
-        self._grid = grid = LongTable(inputs, f"{prefix}table", ["region", "sector"])
-        self.source = str(inputs.path(grid.name))
-        self.years = grid.years
-        self.regions, self.sectors = grid.regions("region", abroad=abroad), grid.members("sector")
-        known = {*grid.keys, "output"}
-        headers = [name for name in inputs.columns(grid.name) if name.casefold() not in known]
+        self._table = table = LongTable(inputs, f"{prefix}table", ["region", "sector"])
+        self.source = str(inputs.path(table.name))
+        self.years = table.years
+        self.regions, self.sectors = table.regions("region", abroad=abroad), table.members("sector")
+        known = {*table.keys, "output"}
+        headers = [name for name in inputs.columns(table.name) if name.casefold() not in known]
         self._users = {header: self._user(header) for header in headers}
         present = set(self._users.values())
         absent = [
@@ -246,21 +247,19 @@ class MatrixForm:
             if region != abroad and (n, j) not in present
         ]
         if absent:
-            raise grid.error(f"there is no column {listing(absent, 3)}. Give every row its column")
+            raise table.error(f"there is no column {listing(absent, 3)}. Give every row its column")
 
     def accounts(self, year: str | None) -> Accounts:
         axes = {"region": self.regions, "sector": self.sectors}
         regions, sectors = len(self.regions), len(self.sectors)
-        flows, uses = (
-            np.zeros((regions, regions, sectors)),
-            np.zeros((regions, sectors, sectors + 1)),
-        )
+        flows = np.zeros((regions, regions, sectors))
+        uses = np.zeros((regions, sectors, sectors + 1))
         for header, (n, user) in self._users.items():
-            bought = self._grid.array(header, year, axes)
+            bought = self._table.array(header, year, axes)
             flows[n] += bought
             uses[n, :, user] += bought.sum(axis=0)
-        has_output = self._grid.has("output")
-        output = self._grid.array("output", year, axes) if has_output else flows.sum(axis=0)
+        has_output = self._table.has("output")
+        output = self._table.array("output", year, axes) if has_output else flows.sum(axis=0)
         inputs, final_demand = uses[..., :-1], uses[..., -1]
         value_added = output - inputs.sum(axis=1)
         return Accounts(
@@ -275,7 +274,7 @@ class MatrixForm:
                 is_sector = rest[1:] in self.sectors
                 user = self.sectors.index(rest[1:]) if is_sector else len(self.sectors)
                 return self.regions.index(region), user
-        raise self._grid.error(
+        raise self._table.error(
             f"the column '{header}' begins with no region. Name it like "
             f"{self.regions[0]}_{self.sectors[0]}, or remove it"
         )

@@ -7,17 +7,18 @@ import numpy as np
 
 from mpec.arrays import Flags, Floats
 from mpec.errors import listing
-from mpec.models.trade.economy import Markets, ratio
+from mpec.models.trade.economy import Markets, ratio, where
 from mpec.models.trade.input_output import LongTable
 from mpec.study.inputs import Inputs
 
+# How far an origin's shares may be from adding up to 1, for rounding.
 MOST_SHARE_ERROR = 1e-3
 FACTORS = ("capital", "land")
 
 
 @dataclass(frozen=True, eq=False)
 class Labour:
-    """`people` are by destination and origin. A market that is not `counted` has one worker.
+    """A year's `people`, by destination and origin. A market that is not `counted` has one.
 
     `real_wage` and the `endowments` of capital and land are NaN where the data give none.
     """
@@ -34,13 +35,14 @@ class Labour:
 
 
 def uncounted(regions: Sequence[str], sectors: Sequence[str]) -> Labour:
+    """The labour of a run with no employment: a market for each region, with one worker."""
     unknown = np.full(len(regions), np.nan)
     markets, counted = Markets.by_region(regions, sectors), np.zeros(len(regions), bool)
     return Labour(markets, np.eye(len(regions)), counted, unknown, dict.fromkeys(FACTORS, unknown))
 
 
 class Census:
-    """Its cells are regions by `kinds` of work, such as farming and the rest."""
+    """The tables of workers. A cell is a region's kind of work, such as farming or the rest."""
 
     def __init__(self, inputs: Inputs, sectors: Sequence[str]) -> None:
         self._inputs, self._sectors = inputs, sectors
@@ -53,16 +55,16 @@ class Census:
         self.migration = self.moves(inputs) if inputs.has("migration") else None
 
     def moves(self, inputs: Inputs) -> LongTable:
-        by_sector = ["origin_sector", "destination_sector"] * (self.kinds != [""])
+        by_sector = [] if self.kinds == [""] else ["origin_sector", "destination_sector"]
         return LongTable(inputs, "migration", ["origin", "destination", *by_sector])
 
     def column(self, name: str, year: str | None, table: LongTable | None = None) -> Floats:
-        """By region and kind."""
+        """A column of `table`, or of the employment table, by region and kind."""
         axes = {"region": self.regions, "sector": self.kinds}
         return (table or self._employment).array(name, self._year(year), axes)
 
     def positions(self, markets: Sequence[str]) -> list[int]:
-        """Of the cells among these markets."""
+        """The positions of the cells among these markets."""
         cells = [self._cell(at) for at in range(len(self.regions) * len(self.kinds))]
         if grouped := [cell for cell in cells if cell not in markets]:
             raise self._employment.error(
@@ -81,7 +83,7 @@ class Census:
         return sizes[np.ix_(list(map(self.regions.index, regions)), self._kind_of_sectors())]
 
     def shares(self, table: LongTable, column: str, year: str | None) -> Floats:
-        """Of each cell's registered people, by destination and origin."""
+        """The shares of each cell's registered people, by destination and origin."""
         table.at_least(0, column)
         axes = {"destination": self.regions, "destination_sector": self.kinds}
         axes |= {"origin": self.regions, "origin_sector": self.kinds}
@@ -92,9 +94,8 @@ class Census:
         shares = shares.reshape(2 * [len(self.regions) * len(self.kinds)])
         shares = shares + np.diag(~np.repeat(movers, len(self.kinds)))
         totals = shares.sum(axis=0)
-        for at in np.flatnonzero((np.abs(totals - 1) > MOST_SHARE_ERROR) | (np.diag(shares) == 0))[
-            :1
-        ]:
+        if (wrong := (np.abs(totals - 1) > MOST_SHARE_ERROR) | (np.diag(shares) == 0)).any():
+            at = int(wrong.argmax())
             raise table.error(
                 f"the shares from {self._cell(at)} add up to {totals[at]:.6g}, with "
                 f"{shares[at, at]:.6g} staying. They must add up to 1, and some must stay"
@@ -105,14 +106,12 @@ class Census:
         self, year: str | None, regions: Sequence[str], group_of: Mapping[str, str], by_sector: bool
     ) -> Labour:
         groups = [group_of.get(region, region) for region in self.regions]
-        if strange := [
-            x for x, group in zip(self.regions, groups, strict=True) if group not in regions
-        ]:
+        if strange := [x for x in self.regions if group_of.get(x, x) not in regions]:
             raise self._employment.error(f"{listing(strange)} has no trade. Correct or remove it")
         kinds = self.kinds if by_sector else [""] * len(self.kinds)
         cells = [_market(group, kind) for group in groups for kind in kinds]
         kind_of = self._kind_of_sectors() if by_sector else [0] * len(self._sectors)
-        hiring = [[_market(n, kinds[k] * (n in groups)) for k in kind_of] for n in regions]
+        hiring = [[_market(n, kinds[k] if n in groups else "") for k in kind_of] for n in regions]
         names, of_cell = list(dict.fromkeys(np.ravel(hiring).tolist())), np.array(hiring)
         markets = Markets(names, np.vectorize(names.index)(of_cell))
         summed = 1.0 * np.equal.outer(names, cells)
@@ -120,17 +119,16 @@ class Census:
 
         employment = self.column("employment", year).ravel()
         people = summed @ self._people(employment, year) @ summed.T + np.diag(~counted)
-        for at in np.flatnonzero(np.diag(people) == 0)[:1]:
+        if empty := where(np.diag(people) == 0, names):
             raise self._employment.error(
-                f"{names[at]} has no workers of its own. Merge it with another region or sector"
+                f"{empty[0]} has no workers of its own. Merge it with another region or sector"
             )
 
         def total(name: str, weights: Floats | float = 1.0) -> Floats:
             if not self._employment.has(name):
                 return np.full(len(names), np.nan)
-            return np.where(
-                counted, summed @ (self._positive(name, year).ravel() * weights), np.nan
-            )
+            amounts = self._positive(name, year).ravel() * weights
+            return np.where(counted, summed @ amounts, np.nan)
 
         real_wage = ratio(total("real_gdp_per_worker", employment), people.sum(axis=1))
         return Labour(markets, people, counted, real_wage, {name: total(name) for name in FACTORS})
@@ -146,7 +144,8 @@ class Census:
                 "some origins send their people alike, so employment does not tell how many each "
                 "has. Merge those origins"
             )
-        for at in np.flatnonzero(registered < -1e-12 * employment.max())[:1]:
+        if (negative := registered < -1e-12 * employment.max()).any():
+            at = int(negative.argmax())
             raise self.migration.error(
                 f"more people move to {self._cell(at)} than the {employment[at]:,.6g} who work "
                 f"there: it would have {registered[at]:,.6g} of its own. Correct those shares"

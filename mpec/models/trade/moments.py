@@ -1,15 +1,13 @@
-"""The prices of goods, from gravity (Pei's equations 38 to 45).
-
-    log π(n, i) + θ log(1 + τ) = θ log price(n) + exporter(i) − θβ log distance(n, i) + error.
-
-Trade costs have an exporter's part but no importer's, so the importer effects are prices. They are
-relative to a reference region's, which must come from outside. The paper regresses
-log π(n, i)/π(n, n), which gives the same prices but needs every region to buy from itself.
-
-The calibration as one MPEC: moments that pin down every productivity and cost at once.
+"""The moments that calibrate every productivity and cost at once, and the prices behind them.
 
 They are the logarithms of the trade and migration shares, the prices that come from outside, and
 gravity's restriction that trade costs have no importer effect. There is one for each parameter.
+That restriction also gives the other prices (Pei's equations 38 to 45):
+
+    log π(n, i) + θ log(1 + τ) = θ log price(n) + exporter(i) − θβ log distance(n, i) + error.
+
+The importer effects are prices, relative to a reference region's. The paper regresses
+log π(n, i)/π(n, n), which gives the same prices but needs every region to buy from itself.
 """
 
 from collections.abc import Iterator, Sequence
@@ -29,9 +27,9 @@ from mpec.models.trade.equations import TradeModel, migration, trade_share
 
 @dataclass(frozen=True)
 class GravityFit:
-    """One sector's. For any values on its `routes`, `effects` gives the importer effects.
+    """A sector's regression, as matrices that multiply any values on its `routes`.
 
-    They are those of `importers`, against the reference. `slope` gives the coefficient of distance.
+    `effects` gives those of `importers`, against the reference, and `slope` that of log distance.
     """
 
     routes: Flags
@@ -42,7 +40,7 @@ class GravityFit:
 
 @dataclass(frozen=True)
 class Prices:
-    """`regressions` are by sector. The prices that they do not give were given, or `assumed`."""
+    """The prices of goods. Those that no sector's regression gives were given, or `assumed`."""
 
     price: Floats
     assumed: Flags
@@ -56,7 +54,7 @@ class Prices:
 def gravity_prices(
     accounts: Accounts, elasticity: Floats, given: Floats, distance: Floats | None, reference: int
 ) -> Prices:
-    """`given` is NaN where there is none. A sector with all its prices needs no gravity."""
+    """The prices `given`, and those of gravity in each sector where some are NaN."""
     buys, away = accounts.spending > 0, ~np.eye(len(accounts.regions), dtype=bool)
     assumed = np.isnan(given) & buys
     price = np.where(np.isnan(given) | ~buys, 1, given)
@@ -82,13 +80,8 @@ def _gravity_fit(
 ) -> GravityFit:
     importer, exporter = np.nonzero(routes)
     importers = [int(n) for n in np.unique(importer) if n != reference]
-    design = np.column_stack(
-        [
-            np.log(distance[routes]),
-            np.equal.outer(importer, importers),
-            np.equal.outer(exporter, np.unique(exporter)),
-        ]
-    )
+    dummies = np.equal.outer(importer, importers), np.equal.outer(exporter, np.unique(exporter))
+    design = np.column_stack([np.log(distance[routes]), *dummies])
     if np.linalg.matrix_rank(design) < design.shape[1]:
         raise InputError(
             f"Gravity cannot tell the prices of {sector} against {regions[reference]}'s from its "
@@ -123,9 +116,8 @@ def add_moments(model: TradeModel, year: Year, prices: Prices) -> dict[str, floa
         for n, weights in zip(fit.importers, fit.effects.tolist(), strict=True):
             effect = sum(weight * cost for weight, cost in zip(weights, costs, strict=True))
             pairs[f"importer_effect.{regions[n]},{sectors[j]}"] = effect, 0.0
-    for n, j in sorted(
-        set(map(tuple, np.argwhere(economy.available))) - set(prices.from_gravity())
-    ):
+    available = set(map(tuple, np.argwhere(economy.available)))
+    for n, j in sorted(available - set(prices.from_gravity())):
         cell = regions[n], sectors[j]
         pairs[f"price.{','.join(cell)}"] = log(m.price[cell]), np.log(prices.price[n, j])
 

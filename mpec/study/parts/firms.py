@@ -73,7 +73,7 @@ def read_firms(
 
 
 def by_amounts(firms: pd.DataFrame) -> pd.DataFrame:
-    """Redraws pick firms by position, so they need an order that is not the file's."""
+    """`firms` sorted by their numbers, so that redraws do not depend on the order of a file."""
     numbers = list(firms.select_dtypes("number"))
     return firms.sort_values([*numbers, *firms.columns.difference(numbers)])
 
@@ -92,7 +92,7 @@ def in_tails(values: pd.Series, groups: pd.Series, share: float) -> pd.Series:
 def trim_tails(
     inputs: Inputs, name: str, rows: pd.DataFrame, columns: Iterable[str], within: str, share: float
 ) -> pd.DataFrame:
-    """`rows` without either tail of any column, in each group. All tails are found beforehand."""
+    """The `rows` that are in neither tail of any column in their group, before any is dropped."""
     tails = {column: in_tails(rows[column], rows[within], share) for column in columns}
     for column, extreme in tails.items():
         reason = f"their {column} is in the top or bottom {100 * share:g}% of their {within}"
@@ -103,7 +103,7 @@ def trim_tails(
 def drop_small_groups(
     inputs: Inputs, name: str, rows: pd.DataFrame, within: str, fewest: int
 ) -> pd.DataFrame:
-    """`rows` without the groups that are too small to estimate from."""
+    """The `rows` whose group has at least `fewest`, enough to estimate from."""
     sizes = rows.groupby(within)[within].transform("size")
     return inputs.drop(name, rows, sizes < fewest, f"their {within} has fewer than {fewest} firms")
 

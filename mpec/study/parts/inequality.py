@@ -16,7 +16,7 @@ from mpec.errors import InputError
 
 
 def gini(values: ArrayLike, weights: ArrayLike | None = None) -> float:
-    """0 if all are equal, and close to 1 if one has everything."""
+    """The Gini index: 0 if all are equal, and close to 1 if one has everything."""
     relative, shares = _relative_to_mean(values, weights)
     order = np.argsort(relative)
     relative, shares = relative[order], shares[order]

@@ -15,13 +15,9 @@ from typing import Any
 from pyomo.environ import log
 
 
-def _open(i: Any, j: Any) -> int:
-    return 1
-
-
 @dataclass(frozen=True)
 class Migration:
-    """Every method is a rule that can be called inside `mpec.templates()`.
+    """The rules of migration among `places`. Each can be called inside `mpec.templates()`.
 
     Attributes:
         value: V, by place: a Var or an Expression.
@@ -38,10 +34,10 @@ class Migration:
     elasticity: Any
     born: Any
     stay_rate: Any
-    weight: Callable[[Any, Any], Any] = _open
+    weight: Callable[[Any, Any], Any] = lambda i, j: 1
 
     def odds(self, i: Any, j: Any) -> Any:
-        """Of moving from j to i, against staying in j."""
+        """The odds of moving from j to i, against staying in j."""
         gain = self.value[i] / (self.value[j] * self.cost(i, j))
         return self.weight(i, j) * gain**self.elasticity
 

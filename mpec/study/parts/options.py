@@ -1,4 +1,4 @@
-"""Entries of a run's `[options]` that are among a few words, or between two numbers."""
+"""Readers of the entries of a run's `[options]` that are among some names, or in a range."""
 
 import math
 from collections.abc import Collection
@@ -9,22 +9,41 @@ from mpec.study.inputs import Inputs
 
 
 def one_of(inputs: Inputs, name: str, choices: Collection[str]) -> str:
-    """The first choice is the default."""
+    """The option `name`, which must be among `choices`. The first is the default."""
     return _checked(name, inputs.option(name, next(iter(choices))), choices)
 
 
+def id_among(inputs: Inputs, name: str, ids: Collection[str], default: str) -> str:
+    """The option `name`, which must be one of the data's `ids`. A 5 stands for the id "5"."""
+    chosen = default if (given := inputs.option(name, None)) is None else str(given)
+    if chosen not in ids:
+        hint = suggestion(chosen, ids)
+        raise InputError(f"options.{name} is '{chosen}', which the data lack. {hint}")
+    return chosen
+
+
 def some_of(inputs: Inputs, name: str, choices: Collection[str]) -> list[str]:
-    """All of them by default."""
+    """The option `name`, which lists some of `choices`. By default it has them all."""
     if not (values := inputs.option(name, list(choices))):
         raise InputError(f"options.{name} is empty. {suggestion('', choices)}")
     return [_checked(name, value, choices) for value in values]
 
 
-def within(inputs: Inputs, name: str, default: Any, low: float, high: float = math.inf) -> Any:
-    """A number of the default's kind, strictly between two others."""
-    if not low < (value := inputs.option(name, default)) < high:
+def within(
+    inputs: Inputs,
+    name: str,
+    default: Any,
+    low: float,
+    high: float = math.inf,
+    *,
+    closed: bool = False,
+) -> Any:
+    """The option `name`: a number below `high` and above `low`, or equal to it if `closed`."""
+    value = inputs.option(name, default)
+    if not (low < value < high or (closed and value == low)):
+        lower = f"of at least {low:g}" if closed else f"above {low:g}"
         upper = f" and below {high:g}" if high < math.inf else ""
-        raise InputError(f"options.{name} is {value:g}. Give a number above {low:g}{upper}.")
+        raise InputError(f"options.{name} is {value:g}. Give a number {lower}{upper}.")
     return value
 
 

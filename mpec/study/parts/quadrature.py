@@ -11,7 +11,7 @@ from mpec.arrays import Floats
 
 
 def even_nodes(step: float, low: float, high: float) -> tuple[Floats, Floats]:
-    """For the mean of a function of a standard normal that has a steep stretch anywhere.
+    """Nodes and weights for the mean of a function of a standard normal, however steep it is.
 
     This is the trapezoid rule. On a step shaped like Φ(z / width), its error is of the order
     exp(−2 (π width / step)²).
@@ -22,12 +22,13 @@ def even_nodes(step: float, low: float, high: float) -> tuple[Floats, Floats]:
 
 
 def legendre_nodes(count: int) -> tuple[Floats, Floats]:
-    """For the integral of a smooth function from 0 to 1."""
+    """Gauss-Legendre nodes and weights, for the integral of a smooth function from 0 to 1."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return (nodes + 1) / 2, weights / 2
 
 
 def normal_pdf(x: Any) -> Any:
+    """φ as a Pyomo expression."""
     return pyo.exp(-(x**2) / 2) / math.sqrt(2 * math.pi)
 
 
@@ -37,5 +38,5 @@ def normal_cdf(x: Any) -> Any:
 
 
 def smooth_max(a: Any, b: Any, width: float) -> Any:
-    """Above the larger of a and b by width / 2 where they meet, and by less elsewhere."""
+    """A smooth maximum: too large by width / 2 where a and b meet, and by less elsewhere."""
     return (a + b + pyo.sqrt((a - b) ** 2 + width**2)) / 2

@@ -10,8 +10,8 @@ from scipy.stats import norm
 
 import mpec
 from mpec.models.land import outcomes
-from mpec.models.land.economy import parts_by_rank
 from mpec.models.land.equations import POLICIES
+from mpec.models.land.outcomes import parts_by_rank
 from tests.models.land import reference
 from tests.models.land.economies import (
     CONSTANTS,

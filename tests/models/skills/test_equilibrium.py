@@ -7,9 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mpec
-from mpec.models.skills import model_of
 from mpec.models.skills.data import Options, Regions
-from mpec.models.skills.equations import equilibrium
+from mpec.models.skills.equations import equilibrium, model_of
 from mpec.models.skills.outcomes import market_tables
 from tests.models.skills import reference
 from tests.models.skills.reference import INDUSTRIES, TYPES, columns

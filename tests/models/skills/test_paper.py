@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import mpec
-from mpec.models.skills.moments import FREQUENCY, WAGE, NoTechnology, behind_hiring
+from mpec.models.skills.estimation import NoTechnology, behind_hiring
+from mpec.models.skills.moments import FREQUENCY, WAGE
 from mpec.models.skills.simulation import OUTCOME_SLOPE
 from tests.models.skills import reference
 

@@ -60,7 +60,7 @@ def test_it_is_adjusted_or_kept_on_request(given_tables, clean, tmp_path):
     given_tables["production"].loc[4, "value_added"] += 0.25
     data = read(tmp_path, given_tables, balance="adjust")
     assert_same(data.years[None].accounts, accounts_of(tmp_path, clean))
-    (entry,) = data.ledger.table().itertuples()
+    (entry,) = data.adjustments.table().itertuples()
     assert (entry.item, entry.region, entry.sector) == ("value added", "South", "steel")
     assert entry.before - entry.after == pytest.approx(0.25)
     gaps = read(tmp_path, given_tables, balance="keep").imbalances()
@@ -68,16 +68,16 @@ def test_it_is_adjusted_or_kept_on_request(given_tables, clean, tmp_path):
 
 
 @given(st.integers(0, 10_000))
-def test_any_accounts_are_balanced_and_the_ledger_has_every_change(seed):
+def test_any_accounts_are_balanced_and_every_change_is_recorded(seed):
     draw = np.random.default_rng(seed)
     flows = draw.uniform(-0.2, 1, (3, 3, 2)) * (draw.random((3, 3, 2)) < 0.7)
     before = Accounts(
         list("abc"), list("xy"), flows, 0 * flows, draw.random((3, 2, 2)), *draw.random((2, 3, 2))
     )
-    after = balanced(before, ledger := Adjustments())
+    after = balanced(before, adjustments := Adjustments())
     assert imbalances(after, 1e-12).empty
     assert all(getattr(after, part).min() >= 0 for part in PARTS)
-    entries = ledger.table()
+    entries = adjustments.table()
     moved = sum(np.abs(getattr(after, part) - getattr(before, part)).sum() for part in PARTS)
     assert (entries["after"] - entries["before"]).abs().sum() == pytest.approx(moved)
 
@@ -100,7 +100,7 @@ def test_groups_are_sums_and_still_balance(given_tables, clean, tmp_path):
     sums = trade.groupby(["importer", "exporter", "sector"], sort=False).sum()
     assert (found.flows * (1 + found.tariff)).ravel() == pytest.approx(sums["gross"].to_numpy())
     assert found.flows[0, 2, 0] == pytest.approx(sums.loc[("Coast", "Abroad", "goods"), "value"])
-    assert set(data.ledger.table()["step"]) == {"aggregating"}
+    assert set(data.adjustments.table()["step"]) == {"aggregating"}
     employment = (
         clean["employment"].replace(regions).groupby("region", sort=False)["employment"].sum()
     )
@@ -162,7 +162,7 @@ def test_merging_restores_the_regions_within_the_world_tables_totals(split, tmp_
         assert merged.flows[block] == pytest.approx(truth.flows[block])
     for block, axis in [(b, a) for b in (np.s_[:3, 3:], np.s_[3:, :3]) for a in (0, 1)]:
         assert merged.flows[block].sum(axis) == pytest.approx(truth.flows[block].sum(axis))
-    scaled = data.ledger.table().query("step == 'merging' and item == 'flow'")
+    scaled = data.adjustments.table().query("step == 'merging' and item == 'flow'")
     assert len(scaled) == 45 and (scaled["before"] / scaled["after"]).to_numpy() == pytest.approx(8)
 
 

@@ -39,6 +39,9 @@ IDENTIFICATION, TESTS, SLOPES = "identification.csv", "tests.csv", "moment_slope
 OPTIMA, STARTS, CROSS_CHECK, PROFILE = "optima.csv", "starts.csv", "cross_check.csv", "profile.csv"
 DRAWS, FAILURES = "bootstrap.csv", "bootstrap_failures.csv"
 BOOTSTRAP_INTERVALS = "bootstrap_intervals.csv"
+MATRICES = COVARIANCE, ELASTICITIES, SENSITIVITY, SLOPES
+# These need the inverse of GᵀWG, where G is the Jacobian of the moments and W their weights.
+FROM_INVERSE = PARAMETERS, COVARIANCE, INTERVALS, SENSITIVITY, TESTS
 # Of the definitions behind derived tables. A folder that names none has the first, which gave
 # elasticities at zeros and another matrix for the outer product.
 REVISION = 2

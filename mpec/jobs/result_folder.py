@@ -21,7 +21,8 @@ from mpec.files.shipped import shipped_runs
 from mpec.files.tables import csv_text
 from mpec.study.subject import Subject, build_subject
 
-PARAMETERS, DROPPED = "parameters.csv", "dropped.csv"
+PARAMETERS = "parameters.csv"
+DROPPED = "dropped.csv"
 
 
 def write_solution(

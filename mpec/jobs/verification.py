@@ -34,16 +34,8 @@ from mpec.study.targets import read_targets
 
 # Moments and the objective magnify the rounding of the solution, and slopes do so again.
 MOMENT_TOLERANCE, SLOPE_TOLERANCE = 1e-6, 1e-5
-MATRICES = inference.COVARIANCE, inference.ELASTICITIES, inference.SENSITIVITY, inference.SLOPES
 OUTER_PRODUCT = "std_error_outer_product"
-# The first revision inverted GᵀWG for these, and lost digits above this condition number of G.
-FROM_INVERSE = (
-    PARAMETERS,
-    inference.COVARIANCE,
-    inference.INTERVALS,
-    inference.SENSITIVITY,
-    inference.TESTS,
-)
+# The first revision inverted GᵀWG, which lost digits where G's condition number is above this.
 ILL_CONDITIONED = 500
 # It took fixed effects out roughly, and its regressions' errors are right only to this share.
 FIRST_REGRESSION_TOLERANCE = 1e-4
@@ -161,7 +153,12 @@ def estimation_findings(stored: Stored, deep: bool) -> Iterator[Finding]:
                 yield _agrees(stored, name, table, tolerance, floor)
             else:
                 yield from _first_revision(stored, estimate, name, table, tolerance, floor)
-    for name in (*MATRICES, inference.INTERVALS, inference.IDENTIFICATION, inference.TESTS):
+    for name in (
+        *inference.MATRICES,
+        inference.INTERVALS,
+        inference.IDENTIFICATION,
+        inference.TESTS,
+    ):
         if stored.has(name) and name not in tables:
             yield Finding(name, False, "The stored inputs and solution give no such table.")
 
@@ -192,7 +189,8 @@ def _first_revision(
     if file == PARAMETERS:
         table = table.drop(columns=table.columns[2:].difference(Table(path).names))
     found = _agrees(stored, file, table, tolerance, floor)
-    if not found.passed and file in FROM_INVERSE and _condition(estimate) > ILL_CONDITIONED:
+    is_inverse = file in inference.FROM_INVERSE
+    if not found.passed and is_inverse and _condition(estimate) > ILL_CONDITIONED:
         fault = f"rounding may have spoilt the errors. {found.detail.rstrip('.')}"
     elif not found.passed:
         fault = ""
@@ -215,7 +213,7 @@ def _floor(name: str, table: pd.DataFrame, estimate: Estimate) -> Any:
         return table[["std_error"]].to_numpy()
     if name in (inference.IDENTIFICATION, inference.TESTS):
         return 0.1
-    if name not in MATRICES:
+    if name not in inference.MATRICES:
         return 1e-12
     sizes = np.nan_to_num(np.abs(table.to_numpy()))
     return 1e-3 * np.sqrt(np.outer(sizes.max(axis=1), sizes.max(axis=0))) + 1e-10 * sizes.max()

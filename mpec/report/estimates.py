@@ -5,18 +5,8 @@ import pandas as pd
 
 from mpec.display import number
 from mpec.report import plots
-from mpec.report.blocks import (
-    Blocks,
-    Facts,
-    Note,
-    Table,
-)
-from mpec.study.drawing import (
-    BLUE,
-    GREY,
-    figure_of,
-    new_axes,
-)
+from mpec.report.blocks import Blocks, Facts, Note, Table
+from mpec.study.drawing import BLUE, GREY, figure_of, new_axes
 from mpec.study.figures import Chart, ResultView
 
 # A family of parameters with more members, such as a value for each place, gets its own table.

@@ -237,9 +237,8 @@ def _show_extremes(console: Console, changes: pd.DataFrame) -> None:
         _say(console, "Nothing changes in any place.")
         return
     ranked = changes[changes[name].abs() > 0].sort_values(name, ascending=False)
-    _show_table(
-        console, f"places.csv, the highest and lowest in {name}", extremes(ranked, EACH_END)
-    )
+    title = f"places.csv, the highest and lowest in {name}"
+    _show_table(console, title, extremes(ranked, EACH_END))
     if same := (changes[name] == 0).sum():
         _say(console, f"It does not change in the other {same:,}.")
 

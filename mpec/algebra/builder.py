@@ -1,23 +1,22 @@
-"""Collects the slots and terms of a kernel while expressions are being lowered.
+"""Turn Pyomo expressions and templates into an expression graph over numbered slots.
 
-Lower ordinary, expanded Pyomo expressions by grouping their terms by shape.
+A *slot* holds one number: a *leaf* (a member of a Var or of a mutable Param), or a sum of formulas
+in slots of a lower *level*. No leaf's value enters the graph: `selection.py` supplies those.
 
-Two terms have the same shape if they differ only in which variables and constants they hold.
-Each shape becomes one formula over arrays, differentiated once.
+- Ordinary, *expanded* expressions are grouped by *shape*. Two terms have the same shape if they
+  differ only in which slots and numbers they hold, and each shape becomes one formula over arrays.
+- A template is lowered without expanding its sums. Each index is an array along an axis of its own:
+  the rows along the last, and each nested sum along the one before.
 
-Whole Params and Vars as arrays, so that a template reads J² members in one step.
-
-Lower a template without expanding its sums.
-
-Every index is an array along an axis of its own: the rows along the last axis, and the index of
-each nested sum along the one before. `x[i] * y[j]` is then a product of two broadcast reads.
+The caller names the *moving* leaves, in which derivatives are most likely to be taken. That only
+decides where formulas are cut into slots, and so speed: any leaf can be differentiated.
 """
 
-import math
 from array import array
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from itertools import product, repeat
 from math import prod
 from numbers import Real
@@ -25,19 +24,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.core import Param, Var
-from pyomo.core.base.param import ParamData
 from pyomo.core.expr import numeric_expr
-from pyomo.core.expr.numeric_expr import NumericValue
-from pyomo.core.expr.relational_expr import RelationalExpression
 from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 
 from mpec.algebra import graph
-from mpec.algebra.circuit import Terms
-from mpec.algebra.graph import Constant, Function, Node, Read
-from mpec.algebra.kernel import Kernel
+from mpec.algebra.graph import Call, Constant, Function, Node, Read, Shape
 from mpec.algebra.symbols import (
     ARITHMETIC,
-    FUNCTIONS,
     NUMBERS,
     SMOOTH,
     Item,
@@ -47,172 +40,202 @@ from mpec.algebra.symbols import (
     Sum,
     array_of,
     elementwise,
+    function_of,
     kind_of,
 )
 from mpec.algebra.templates import Array, Formula, FormulaData
-from mpec.algebra.vanishing import folded
-from mpec.arrays import Flags, Indices
+from mpec.algebra.vanishing import as_data
+from mpec.arrays import Indices
+
+# A term's second derivatives grow as the square of its reads, so larger terms are cut into slots.
+MOST_TERM_READS, MOST_TERM_NODES, LONGEST_INLINE_SUM = 10, 60, 4
+# A table with more members than this for each one that is read is quicker to read one at a time.
+MOST_UNREAD = 4
+# The level of a moving leaf. All that depends on no such leaf lies below it.
+MOVING_LEVEL = 2**24
+
+_READ, _CONSTANT = 0, 1
 
 
 class CannotLower(Exception):
     """An expression that has no kernel. The caller knows which constraint it belongs to."""
 
 
-class Builder:
-    """Slots start with `variables`, then `held`; any other Pyomo leaf is a constant.
+class Summand(NamedTuple):
+    """Adds `formula`, broadcast to `shape`, into the slots at `targets`.
 
-    Where `in_logs` is set, the kernel's input is the logarithm of the variable.
+    The first axes of `shape`, which `targets` lacks, are summed over.
     """
 
-    def __init__(self, variables: Sequence[Any], in_logs: Flags, held: Sequence[Any]) -> None:
-        self._size = len(variables)
-        # An array, because NumPy copies one in no time.
-        self.levels = array("i", [0]) * (len(variables) + len(held))
-        self._terms: list[Terms] = []
-        self._held = range(len(variables), len(self.levels))
-        self.reads_held = False
-        # The Vars that are neither fixed nor inputs, by identity.
-        self.frozen: dict[int, Any] = {}
+    formula: Node
+    targets: Indices
+    shape: Shape
 
-        positions = np.arange(len(self.levels))
-        logs = np.flatnonzero(in_logs)
-        if len(logs):
-            positions[logs] = self.store(graph.call(np.exp, Read(logs)), logs.shape, logs.shape)
-        leaves = [*variables, *held]
-        self._positions = {id(leaf): int(at) for leaf, at in zip(leaves, positions, strict=True)}
 
-    def position(self, leaf: Any) -> int | None:
-        """The slot that holds a Pyomo variable or parameter, or None if it is a constant."""
-        position = self._positions.get(id(leaf))
-        if position is not None and position in self._held:
-            self.reads_held = True
-        return position
+class Step(NamedTuple):
+    """All the `summands` of the slots `targets`. Those slots in `sums` have more than one term."""
 
-    def positions(self, leaves: Sequence[Any]) -> Indices:
-        """Likewise, with −1 for a constant."""
-        found = np.fromiter(map(self._positions.get, map(id, leaves), repeat(-1)), np.intp)
-        self.reads_held |= bool(((self._held.start <= found) & (found < self._held.stop)).any())
-        return found
+    summands: list[Summand]
+    targets: Indices
+    sums: Indices
+    is_expanded: bool
 
-    def constant(self, leaf: Any) -> float:
-        """The number in a Pyomo leaf that is not one of the kernel's inputs."""
-        # The usual case first, as a large model has millions.
-        if type(leaf) is ParamData and type(value := leaf(exception=False)) is float:
-            return value + 0.0
-        if hasattr(leaf, "fixed") and not leaf.fixed:
-            self.frozen[id(leaf)] = leaf
-            # A variable that is zero is no zero weight: see `vanishing`.
-            return math.nan if leaf.value is None else float(leaf.value) or -0.0
-        value = leaf(exception=False) if isinstance(leaf, NumericValue) else leaf
-        if not isinstance(value, Real | np.bool_):
-            raise CannotLower(f"'{leaf}' has no numeric value; give it one")
-        return float(value) + 0.0
+
+class Nonsmooth(NamedTuple):
+    """A Pyomo `node` such as `abs` or `Expr_if`, through which no variable may pass."""
+
+    node: Any
+    arguments: list[int]
+    target: int
+
+
+@dataclass(frozen=True)
+class ExpressionGraph:
+    """How to fill `size` slots: the `leaves` go in `leaf_slots`, and the `steps` follow in turn."""
+
+    size: int
+    leaves: list[Any]
+    leaf_slots: Indices
+    steps: list[Step | Nonsmooth]
+
+
+class Builder:
+    """Collects the graph that several families share, so that nothing is lowered twice.
+
+    `formulas` has each Formula that was asked for, with its members' slots unless it is expanded.
+    """
+
+    def __init__(self, moving: Sequence[Any]) -> None:
+        # An array, because NumPy reads one with no copy.
+        self.levels = array("i")
+        self.steps: list[tuple[int, Step | Nonsmooth]] = []
+        self.formulas: dict[int, tuple[Any, Indices | None]] = {}
+        self.expanded, self.tables = ExpandedLowering(self), Tables(self)
+        self._moving = set(map(id, moving))
+        self._leaves: list[Any] = []
+        self._leaf_slots: dict[int, int] = {}
+
+    def leaf_slot(self, leaf: Any) -> int:
+        """The slot of a member of a Var or of a mutable Param."""
+        if (slot := self._leaf_slots.get(id(leaf))) is None:
+            is_moving = id(leaf) in self._moving
+            if not is_moving and getattr(leaf, "fixed", True):
+                _number(leaf, leaf(exception=False))
+            slot = self._leaf_slots[id(leaf)] = self.new_slot(MOVING_LEVEL if is_moving else 0)
+            self._leaves.append(leaf)
+        return slot
+
+    def formula_slots(self, formula: Any) -> Indices | None:
+        """The slots of a Formula's members, in order. None if they have to be expanded."""
+        if id(formula) not in self.formulas:
+            self.formulas[id(formula)] = formula, None
+            if formula is not None and (template := formula.template):
+                shape = (len(template.keys),)
+                with suppress(CannotLower):
+                    node = TemplateLowering(self).formula(template.expression)
+                    self.formulas[id(formula)] = formula, self.store(node, shape, shape)
+        return self.formulas[id(formula)][1]
+
+    def slot_of(self, member: Any) -> int | None:
+        """The slot of a leaf or of a named expression, if it has one yet."""
+        if not (member.is_named_expression_type() and member.is_component_type()):
+            return self._leaf_slots.get(id(member))
+        formula, slots = self.formulas.get(id(member.parent_component()), (None, None))
+        if slots is None or (position := formula.template.positions.get(member.index())) is None:
+            return self.expanded.named.get(id(member), (None, None))[1]
+        return slots.item(position)
 
     def new_slot(self, level: int) -> int:
         self.levels.append(level)
         return len(self.levels) - 1
 
-    def add_terms(self, formula: Node, targets: Indices, shape: tuple[int, ...]) -> None:
-        """The `targets` must be of one level."""
-        self._terms.append(Terms(formula, targets, shape))
-
-    def store(self, formula: Node, kept: tuple[int, ...], shape: tuple[int, ...]) -> Indices:
+    def store(self, formula: Node, kept: Shape, shape: Shape) -> Indices:
         """New slots of shape `kept`, holding `formula` summed over the other axes of `shape`."""
-        levels = np.array(self.levels, dtype=np.intp)
-        below = [int(levels[read.positions].max()) for read in graph.reads(formula)]
-        level, count = 1 + max(below, default=0), int(np.prod(kept))
-        targets = np.arange(len(levels), len(levels) + count).reshape(kept)
-        self.levels += array("i", [level]) * count
-        self.add_terms(formula, targets, shape)
-        return targets
+        below = [np.asarray(self.levels)[read.positions].max() for read in graph.reads(formula)]
+        level, first = 1 + int(max(below, default=0)), len(self.levels)
+        self.levels += array("i", [level]) * prod(kept)
+        targets = np.arange(first, len(self.levels))
+        summand = Summand(formula, targets.reshape(kept), shape)
+        sums = targets[:0] if kept == shape else targets
+        self.steps.append((level, Step([summand], targets, sums, is_expanded=False)))
+        return summand.targets
 
-    def kernel(self, outputs: Indices) -> Kernel:
-        self.new_slot(0)  # The lowest level must exist even in a model with no variables.
-        return Kernel(self._size, np.array(self.levels), self._terms, outputs)
-
-
-# A term's second derivatives grow as the square of its reads, so larger terms are cut into slots.
-MOST_READS = 10
-MOST_NODES = 60
-LONGEST_INLINE_SUM = 4
-
-READ, CONSTANT = 0, 1
-
-_OPERATORS = (
-    (numeric_expr.ProductExpression, np.multiply),
-    (numeric_expr.DivisionExpression, np.divide),
-    (numeric_expr.PowExpression, np.power),
-    (numeric_expr.NegationExpression, np.negative),
-)
+    def finished(self) -> ExpressionGraph:
+        self.expanded.finish()
+        slots = np.fromiter(self._leaf_slots.values(), np.intp)
+        steps = [step for _, step in sorted(self.steps, key=lambda pair: pair[0])]
+        return ExpressionGraph(len(self.levels), self._leaves, slots, steps)
 
 
 class Term(NamedTuple):
+    """One term of an expanded expression: the number of its shape, and what fills that shape.
+
+    A term that `moves` takes each part that does not as one of its `constants`, so that like terms
+    have one shape. Such a constant is an int, the slot of that part, where a number is a float.
+    """
+
     shape: int
     reads: tuple[int, ...]
     constants: tuple[float, ...]
     nodes: int
+    moves: bool
 
 
 Piece = Term | float
 
 
-def function_of(node: Any) -> np.ufunc | None:
-    """The NumPy function that does the work of a Pyomo operator, if it is a smooth one."""
-    if isinstance(node, numeric_expr.UnaryFunctionExpression):
-        return FUNCTIONS.get(node.getname())
-    for kind, function in _OPERATORS:
-        if isinstance(node, kind):
-            return function
-    return None
-
-
-def divides_by_zero(expression: Any) -> bool:
-    """An exponent that is infinite for this reason is a pole, and not an infinite cost."""
-    try:
-        with np.errstate(all="ignore", divide="raise"):
-            if callable(expression):
-                expression(exception=False)
-    except (ArithmeticError, ValueError) as error:
-        return isinstance(error, ZeroDivisionError | FloatingPointError)
-    return False
-
-
 class ExpandedLowering(StreamBasedExpressionVisitor):
-    """Turns expressions into slots. `finish` hands their terms to the builder.
+    """Lowers ordinary Pyomo expressions. `named` has each named expression that it met, by id."""
 
-    `whole` gives the piece of a Formula's member, or None if it has to be expanded.
-    """
-
-    def __init__(self, builder: Builder, whole: Callable[[Any], Piece | None]) -> None:
+    def __init__(self, builder: Builder) -> None:
         super().__init__()
-        self._builder, self._whole = builder, whole
-        self._shapes: dict[tuple[Any, ...], int] = {("read",): READ, ("constant",): CONSTANT}
-        self._groups: dict[tuple[int, int], list[tuple[int, Term]]] = defaultdict(list)
+        self._builder = builder
+        self._shapes: dict[tuple[Any, ...], int] = {("read",): _READ, ("constant",): _CONSTANT}
+        # By level and then by shape, each term with its target.
+        self._terms: dict[int, dict[int, list[tuple[int, Term]]]] = defaultdict(dict)
+        self._stored: dict[Term, int] = {}
         # Each node is kept beside its result so that its id is not reused.
         self._shared: dict[int, tuple[Any, Piece]] = {}
-        self.named: dict[int, tuple[Any, Piece]] = {}
+        self.named: dict[int, tuple[Any, int]] = {}
 
     def piece(self, expression: Any) -> Piece:
-        with np.errstate(all="ignore"):
-            return self.walk_expression(expression)
+        return self.walk_expression(expression)
 
     def slot(self, piece: Piece) -> int:
         """A slot that holds `piece`."""
-        if isinstance(piece, Term) and piece.shape == READ:
-            return piece.reads[0]
-        return self._store([piece]).reads[0]
+        term = _term(piece)
+        if term.shape == _READ:
+            return term.reads[0]
+        if term.moves:
+            return self._store([term])
+        if term not in self._stored:
+            self._stored[term] = self._store([term])
+        return self._stored[term]
+
+    def bound_slot(self, bound: Piece) -> int:
+        """The slot of a bound that may prove to be infinite, or else −1."""
+        is_input = isinstance(bound, Term) and (bound.shape == _READ or not bound.moves)
+        return self.slot(bound) if is_input else -1
 
     def difference(self, left: Piece, right: Piece) -> Piece:
-        return self._sum([left, self._apply(np.negative, [right])])
+        negated = 0 - right if isinstance(right, float) else self._apply(np.negative, [right])
+        return self._sum([left, negated])
 
     def finish(self) -> None:
-        parts = list(self._shapes)
-        for (_, shape), members in self._groups.items():
-            targets = np.array([target for target, _ in members])
-            reads = np.array([term.reads for _, term in members], dtype=np.intp).T
-            constants = np.array([term.constants for _, term in members]).T
-            formula = _formula(parts, shape, iter(_merged(reads)), iter(constants))
-            self._builder.add_terms(formula, targets, targets.shape)
+        """Hand the terms to the builder, a step for each level."""
+        shapes = list(self._shapes)
+        for level, groups in self._terms.items():
+            summands = []
+            for shape, members in groups.items():
+                targets = np.array([target for target, _ in members])
+                reads = np.array([term.reads for _, term in members], dtype=np.intp).T
+                constants = zip(*(term.constants for _, term in members), strict=True)
+                formula = _formula(shapes, shape, map(Read, reads), map(self._column, constants))
+                summands.append(Summand(formula, targets, targets.shape))
+            every = np.concatenate([summand.targets for summand in summands])
+            targets, counts = np.unique(every, return_counts=True)
+            step = Step(summands, targets, targets[counts > 1], is_expanded=True)
+            self._builder.steps.append((level, step))
 
     def initializeWalker(self, expression: Any) -> tuple[bool, Piece | None]:
         return self.beforeChild(None, expression, 0)
@@ -220,138 +243,193 @@ class ExpandedLowering(StreamBasedExpressionVisitor):
     def beforeChild(self, node: Any, child: Any, number: int) -> tuple[bool, Piece | None]:
         if type(child) is float:
             return False, child + 0.0
-        if not hasattr(child, "is_expression_type") or not child.is_expression_type():
-            position = self._builder.position(child)
-            return False, self._builder.constant(child) if position is None else read_of(position)
+        if not hasattr(child, "is_expression_type"):
+            return False, _number(child, child)
+        if not child.is_expression_type():
+            if hasattr(child, "fixed") or kind_of(child) is not Kind.DATA:
+                return False, self._read(self._builder.leaf_slot(child))
+            is_numeric = isinstance(child, numeric_expr.NumericValue)
+            return False, _number(child, child(exception=False) if is_numeric else None)
         if shared := self._shared.get(id(child)):
             return False, shared[1]
-        if type(child) is FormulaData and (piece := self._whole(child)) is not None:
-            return False, piece
+        if type(child) is FormulaData:
+            is_whole = self._builder.formula_slots(child.parent_component()) is not None
+            if is_whole and (slot := self._builder.slot_of(child)) is not None:
+                return False, self._read(slot)
         return True, None
 
     def exitNode(self, node: Any, pieces: list[Piece]) -> Piece:
+        result: Piece
         if isinstance(node, numeric_expr.SumExpression):
             result = self._sum(pieces)
         elif function := function_of(node):
-            is_infinite = function is np.power and pieces[1] in (math.inf, -math.inf)
-            if is_infinite and divides_by_zero(node.arg(1)):
-                pieces[1] = math.nan
             result = self._apply(function, pieces)
         elif node.is_named_expression_type():
-            result = pieces[0] if isinstance(pieces[0], float) else read_of(self.slot(pieces[0]))
-            if node.is_component_type():
-                self.named[id(node)] = node, result
+            self.named[id(node)] = node, (slot := self.slot(pieces[0]))
+            result = self._read(slot)
         else:
-            return _without_slope(node, pieces)
+            result = self._nonsmooth(node, list(map(self.slot, pieces)))
         if isinstance(result, Term) and (
-            len(result.reads) > MOST_READS or result.nodes > MOST_NODES
+            len(result.reads) > MOST_TERM_READS or result.nodes > MOST_TERM_NODES
         ):
-            result = self._store([result])
-        if isinstance(result, float) or result.shape == READ:
+            result = self._read(self.slot(result))
+        if not isinstance(result, Term) or not result.moves or result.shape == _READ:
             self._shared[id(node)] = node, result
         return result
 
+    def _read(self, slot: int) -> Term:
+        return Term(_READ, (slot,), (), 1, self._builder.levels[slot] >= MOVING_LEVEL)
+
+    def _as_constant(self, piece: Piece) -> Term:
+        if isinstance(piece, Term) and piece.shape != _CONSTANT:
+            return Term(_CONSTANT, (), (self.slot(piece),), 1, False)
+        return _term(piece)
+
     def _sum(self, pieces: list[Piece]) -> Piece:
-        parts: list[Piece] = [piece for piece in pieces if isinstance(piece, Term)]
-        offset = sum((piece for piece in pieces if isinstance(piece, float)), 0.0)
-        if offset != 0 or not parts:
-            parts.append(offset or -0.0)
+        parts = [piece for piece in pieces if _moves(piece)]
+        if parts:
+            others = [piece for piece in pieces if not _moves(piece)]
+            numbers = [piece for piece in others if isinstance(piece, float)]
+            offset = sum(numbers, 0.0) if len(numbers) == len(others) else self._sum(others)
+            if offset != 0:
+                parts.append(self._as_constant(offset))
+        total, *rest = parts = parts or pieces or [0.0]
         if len(parts) > LONGEST_INLINE_SUM:
-            return self._store(parts)
-        total = parts[0]
-        for part in parts[1:]:
+            return self._read(self._store(list(map(_term, parts))))
+        for part in rest:
             total = self._apply(np.add, [total, part])
         return total
 
-    def _apply(self, function: Function, pieces: list[Piece]) -> Piece:
-        if function is np.power and isinstance(pieces[1], float) and not math.isfinite(pieces[1]):
-            function = graph.strict_power
-        if all(isinstance(piece, float) for piece in pieces):
-            return float(folded(function, *pieces))
-        first, *others = terms = [_term(piece) for piece in pieces]
+    def _apply(self, function: Function, pieces: list[Piece]) -> Term:
+        first, *others = terms = list(map(_term, pieces))
+        if others and first.moves != others[0].moves:
+            first, *others = terms = [x if x.moves else self._as_constant(x) for x in terms]
         key = (function, *[term.shape for term in terms])
         shape = self._shapes.setdefault(key, len(self._shapes))
-        reads, constants, nodes = first.reads, first.constants, first.nodes + 1
+        _, reads, constants, nodes, moves = first
         for term in others:
             reads, constants = reads + term.reads, constants + term.constants
-            nodes += term.nodes
-        return Term(shape, reads, constants, nodes)
+            nodes, moves = nodes + term.nodes, moves or term.moves
+        return Term(shape, reads, constants, nodes + 1, moves)
 
-    def _store(self, pieces: list[Piece]) -> Term:
-        terms = [_term(piece) for piece in pieces]
+    def _nonsmooth(self, node: Any, arguments: list[int]) -> Term:
+        level = 1 + max((self._builder.levels[slot] for slot in arguments), default=0)
+        target = self._builder.new_slot(level)
+        self._builder.steps.append((level, Nonsmooth(node, arguments, target)))
+        return self._read(target)
+
+    def _store(self, terms: list[Term]) -> int:
         levels = self._builder.levels
         level = 1 + max((levels[read] for term in terms for read in term.reads), default=0)
-        target = self._builder.new_slot(level)
+        target, groups = self._builder.new_slot(level), self._terms[level]
         for term in terms:
-            self._groups[level, term.shape].append((target, term))
-        return read_of(target)
+            groups.setdefault(term.shape, []).append((target, term))
+        return target
+
+    def _column(self, constants: tuple[float, ...]) -> Constant | Read:
+        """One constant of a shape, for each of its terms."""
+        column = np.array(constants, float)
+        if int not in set(map(type, constants)):
+            return Constant(column)
+        is_number = np.array([type(each) is not int for each in constants])
+        if count := int(is_number.sum()):
+            column[is_number] = self._builder.store(Constant(column[is_number]), (count,), (count,))
+        return Read(column.astype(np.intp))
 
 
-def read_of(position: int) -> Term:
-    return Term(READ, (position,), (), 1)
+def _number(leaf: Any, value: Any) -> float:
+    if type(value) is not float and not isinstance(value, Real | np.bool_):
+        raise CannotLower(f"'{leaf}' has no numeric value; give it one")
+    return float(value) + 0.0
 
 
 def _term(piece: Piece) -> Term:
-    return piece if isinstance(piece, Term) else Term(CONSTANT, (), (piece,), 1)
+    return piece if isinstance(piece, Term) else Term(_CONSTANT, (), (piece,), 1, False)
 
 
-def _without_slope(node: Any, pieces: list[Piece]) -> Piece:
-    """Operators such as abs are fine as long as no variable passes through them."""
-    if isinstance(node, numeric_expr.Expr_ifExpression) and isinstance(pieces[0], float):
-        return pieces[1] if pieces[0] else pieces[2]
-    numbers = [piece for piece in pieces if isinstance(piece, float)]
-    if len(numbers) == len(pieces):
-        if not isinstance(node, RelationalExpression) and any(map(math.isnan, numbers)):
-            return math.nan
-        try:
-            return float(node._apply_operation(numbers)) + 0.0
-        except (ArithmeticError, ValueError):
-            return math.nan
-    what = "a comparison" if isinstance(node, RelationalExpression) else f"{node.getname()}()"
-    raise CannotLower(
-        f"it applies {what} to a variable, and that has no exact derivative. "
-        f"Use arithmetic, powers and the smooth functions ({', '.join(FUNCTIONS)})"
-    )
-
-
-def _merged(columns: Any) -> list[Read]:
-    """One read for each column of positions, the same one for columns that are equal."""
-    known: dict[bytes, Read] = {}
-    return [
-        known.setdefault(column.tobytes(), Read(_single(column).astype(np.intp)))
-        for column in columns
-    ]
-
-
-def _single(column: Any) -> Any:
-    """A scalar in place of a column whose entries are all the same."""
-    is_same = (column == column[0]) & (np.signbit(column) == np.signbit(column[0]))
-    return np.asarray(column[0]) if is_same.all() else np.ascontiguousarray(column)
+def _moves(piece: Piece) -> bool:
+    return isinstance(piece, Term) and piece.moves
 
 
 def _formula(
-    parts: list[tuple[Any, ...]], shape: int, reads: Iterator[Read], constants: Iterator[Any]
+    shapes: list[tuple[Any, ...]], shape: int, reads: Iterator[Node], constants: Iterator[Node]
 ) -> Node:
-    if shape == READ:
-        return next(reads)
-    if shape == CONSTANT:
-        return graph.constant(_single(next(constants)))
-    function, *arguments = parts[shape]
-    return graph.call(function, *[_formula(parts, part, reads, constants) for part in arguments])
+    if shape in (_READ, _CONSTANT):
+        return next(reads if shape == _READ else constants)
+    function, *arguments = shapes[shape]
+    return Call(function, tuple(_formula(shapes, part, reads, constants) for part in arguments))
 
 
-# A table with many more members than are read is quicker to read one member at a time.
-MOST_UNREAD = 4
+class TemplateLowering:
+    """Lowers the symbols of one family, at the positions `rows` or else at all of them.
+
+    Raises `CannotLower` if it holds something that is not a number.
+    """
+
+    def __init__(self, builder: Builder, rows: Indices | None = None) -> None:
+        self._builder, self._rows = builder, rows
+        self._lowered: dict[int, Node] = {}
+        # The same member twice in a formula must be one read, or derivatives would multiply.
+        self._reads: dict[object, Read] = {}
+
+    def formula(self, symbol: Any) -> Node:
+        if id(symbol) not in self._lowered:
+            self._lowered[id(symbol)] = self._node(symbol)
+        return self._lowered[id(symbol)]
+
+    def _node(self, symbol: Any) -> Node:
+        if isinstance(symbol, Operation):
+            function: Function = ARITHMETIC.get(symbol.function) or SMOOTH[id(symbol.function)]
+            return self._call(function, *(self._operand(each, symbol) for each in symbol.args))
+        if isinstance(symbol, Sum):
+            summand = self.formula(symbol.term)
+            return self._sum(summand, symbol.spread(summand.shape), len(symbol.sizes))
+        if not isinstance(symbol, Item):
+            return self._leaf(self._chosen(symbol))
+        keys = list(map(self._chosen, symbol.keys))
+        found = self._table(symbol.component, keys) if symbol.has_its_default else None
+        return found or self._leaf(elementwise(symbol.member, *keys))
+
+    def _operand(self, symbol: Any, of: Operation) -> Node:
+        # In plain Pyomo, Python would have computed this number, and a zero would be a weight.
+        if isinstance(symbol, Operation | Sum) and symbol.kind is Kind.DATA is not of.kind:
+            return self._call(as_data, self.formula(symbol))
+        return self.formula(symbol)
+
+    def _chosen(self, values: Any) -> Objects:
+        items = array_of(values)
+        by_row = items.ndim and items.shape[-1] > 1
+        return items[..., self._rows] if by_row and self._rows is not None else items
+
+    def _call(self, function: Function, *arguments: Node) -> Node:
+        return Call(function, arguments)
+
+    def _sum(self, summand: Node, shape: Shape, summed: int) -> Node:
+        return Read(self._builder.store(summand, shape[summed:], shape))
+
+    def _table(self, component: Any, keys: list[Objects]) -> Node | None:
+        return self._builder.tables.read(component, keys)
+
+    def _leaf(self, items: Objects) -> Node:
+        flat, expanded = items.ravel().tolist(), self._builder.expanded
+        if NUMBERS.issuperset(map(type, flat)):
+            return graph.constant(items.astype(float) + 0.0)
+        pieces = {name: expanded.piece(x) for name, x in {id(x): x for x in flat}.items()}
+        if not any(isinstance(piece, Term) for piece in pieces.values()):
+            return graph.constant(np.reshape([pieces[id(item)] for item in flat], items.shape))
+        slots = {name: expanded.slot(piece) for name, piece in pieces.items()}
+        positions = np.array([slots[id(item)] for item in flat]).reshape(items.shape)
+        return self._reads.setdefault((items.shape, positions.tobytes()), Read(positions))
 
 
 class Tables:
-    """Serves the components that have a number, or a slot, for every key of a product of sets.
+    """Whole components as arrays, so that a template reads J² members in one step.
 
-    `lowered` gives the members of a Formula in order, or None if they have to be expanded.
+    It serves those that have a number, or a slot, for every key of a product of sets.
     """
 
-    def __init__(self, builder: Builder, lowered: Callable[[Any], Constant | Read | None]) -> None:
-        self._builder, self._lowered = builder, lowered
+    def __init__(self, builder: Builder) -> None:
+        self._builder = builder
         self._places: dict[int, dict[Any, int]] = {}
         self._whole: dict[int, tuple[Constant | Read | None, list[Any]]] = {}
         self._read: dict[object, Constant | Read] = {}
@@ -379,7 +457,7 @@ class Tables:
         return self._read[name]
 
     def has(self, component: Any) -> bool:
-        """Whether `read` can serve it without adding to the kernel."""
+        """Whether `read` can serve it without adding to the graph."""
         return id(component) in self._whole
 
     def _table(self, component: Any, sets: list[Any]) -> Constant | Read | None:
@@ -388,10 +466,8 @@ class Tables:
             return Constant(component.array)
         if type(component) is Formula:
             is_in_order = component.template and component.template.keys == list(keys)
-            whole = self._lowered(component) if is_in_order else None
-            if isinstance(whole, Read):
-                return Read(whole.positions.reshape(shape))
-            return whole and Constant(whole.value.reshape(shape))
+            slots = self._builder.formula_slots(component) if is_in_order else None
+            return None if slots is None else Read(slots.reshape(shape))
         if component.ctype is Param and not component.mutable:
             # A rule that is not a table fills in absent members itself, ahead of the default.
             is_table = component._rule is None or component._rule.contains_indices()
@@ -403,18 +479,10 @@ class Tables:
         members = list(map(component._data.get, keys))
         if any(member is None for member in members):
             return None
-        slots = self._builder.positions(members)
-        pairs = zip(members, slots.tolist(), strict=True)
         try:
-            values = [0 if at >= 0 else self._builder.constant(x) for x, at in pairs]
+            return Read(np.fromiter(map(self._builder.leaf_slot, members), np.intp).reshape(shape))
         except CannotLower:  # The member without a value may be one that nothing reads.
             return None
-        numbers, given = np.array(values, float), slots < 0
-        if given.all():
-            return Constant(numbers.reshape(shape))
-        if count := int(given.sum()):
-            slots[given] = self._builder.store(graph.constant(numbers[given]), (count,), (count,))
-        return Read(slots.reshape(shape))
 
     def _place(self, keys: Objects, members: Any) -> Any:
         """The place of each key in a set; None if one is not in it."""
@@ -431,150 +499,3 @@ def _is_worth_a_table(component: Any, wanted: int) -> bool:
     if component.ctype not in (Param, Var) and type(component) is not Formula:
         return False
     return type(component) is Array or len(component.index_set()) <= MOST_UNREAD * wanted
-
-
-# These leave out an operand that changes nothing, such as the 0 from which `sum` starts.
-_SIMPLIFYING: dict[Function, Function] = {
-    np.add: graph.add,
-    np.subtract: graph.subtract,
-    np.divide: graph.divide,
-}
-_ABSENT: tuple[Any, None] = None, None
-
-
-class Workshop:
-    """What the families of one kernel share, so that nothing is lowered twice.
-
-    `formulas` has each Formula that was asked for, and its members in order unless it is expanded.
-    """
-
-    def __init__(self, builder: Builder) -> None:
-        self.builder = builder
-        self.expanded = ExpandedLowering(builder, self._member)
-        self.tables = Tables(builder, self._whole)
-        self.formulas: dict[int, tuple[Any, Constant | Read | None]] = {}
-
-    def piece_of(self, member: Any) -> Piece | None:
-        """The number or the slot of a named expression, if it has been lowered."""
-        formula, whole = self.formulas.get(id(member.parent_component()), _ABSENT)
-        if whole is None or (position := formula.template.positions.get(member.index())) is None:
-            return self.expanded.named.get(id(member), _ABSENT)[1]
-        if isinstance(whole, Read):
-            return read_of(whole.positions.item(position))
-        return whole.value.item(position)
-
-    def _whole(self, formula: Any) -> Constant | Read | None:
-        if id(formula) not in self.formulas:
-            self.formulas[id(formula)] = formula, None
-            if formula is not None and formula.template is not None:
-                with suppress(CannotLower):
-                    self.formulas[id(formula)] = formula, self._lowered(formula)
-        return self.formulas[id(formula)][1]
-
-    def _lowered(self, formula: Any) -> Constant | Read:
-        shape = (len(formula.template.keys),)
-        node = TemplateLowering(self).formula(formula.template.expression)
-        if isinstance(node, Constant):
-            return Constant(np.broadcast_to(node.value, shape))
-        return Read(self.builder.store(node, shape, shape))
-
-    def _member(self, member: Any) -> Piece | None:
-        return self.piece_of(member) if self._whole(member.parent_component()) else None
-
-
-class TemplateLowering:
-    """Lowers the symbols of one family, at the positions `rows` or else at all of them.
-
-    Raises `CannotLower` if it holds something that is not a number, or is not smooth.
-    """
-
-    def __init__(self, workshop: Workshop, rows: Indices | None = None) -> None:
-        self._workshop, self._builder, self._rows = workshop, workshop.builder, rows
-        self._lowered: dict[int, Node] = {}
-        # The same member twice in a formula must be one read, or derivatives would multiply.
-        self._reads: dict[object, Read] = {}
-
-    def formula(self, symbol: Any) -> Node:
-        if id(symbol) not in self._lowered:
-            self._lowered[id(symbol)] = self._node(symbol)
-        return self._lowered[id(symbol)]
-
-    def _node(self, symbol: Any) -> Node:
-        if isinstance(symbol, Operation):
-            return self._operation(symbol)
-        if isinstance(symbol, Sum):
-            return self._sum(symbol)
-        if not isinstance(symbol, Item):
-            return self._leaf(self._chosen(symbol))
-        keys = list(map(self._chosen, symbol.keys))
-        found = self._table(symbol.component, keys) if symbol.has_its_default else None
-        return found or self._leaf(elementwise(symbol.member, *keys))
-
-    def _operation(self, symbol: Operation) -> Node:
-        function: Function = ARITHMETIC.get(symbol.function) or SMOOTH[id(symbol.function)]
-        arguments = [self._operand(each, symbol) for each in symbol.args]
-        last = arguments[-1]
-        if (
-            function is np.power
-            and isinstance(last, Constant)
-            and not np.isfinite(last.value).all()
-        ):
-            function = graph.strict_power
-            if self._divides_by_zero(symbol.args[1]):
-                arguments[1] = graph.constant(np.where(np.isinf(last.value), np.nan, last.value))
-        values = [each.value for each in arguments if isinstance(each, Constant)]
-        if len(values) == len(arguments):
-            with np.errstate(all="ignore"):
-                return graph.constant(folded(function, *values))
-        if function in _SIMPLIFYING:
-            return _SIMPLIFYING[function](*arguments)
-        return graph.call(function, *arguments)
-
-    def _divides_by_zero(self, symbol: Any) -> bool:
-        if isinstance(symbol, Sum):
-            return self._divides_by_zero(symbol.term)
-        if not isinstance(symbol, Operation):
-            items = () if kind_of(symbol) is Kind.DATA else self._chosen(symbol).flat
-            return any(map(divides_by_zero, items))
-        if ARITHMETIC.get(symbol.function) is np.divide:
-            divisor = self.formula(symbol.args[1])
-            if isinstance(divisor, Constant) and not divisor.value.all():
-                return True
-        return any(map(self._divides_by_zero, symbol.args))
-
-    def _operand(self, symbol: Any, of: Operation) -> Node:
-        node = self.formula(symbol)
-        if isinstance(node, Constant) and kind_of(symbol) is Kind.DATA is not of.kind:
-            # In plain Pyomo, Python would have computed this number, and a zero would be a weight.
-            is_marked = np.signbit(node.value[node.value == 0]).any()
-            return graph.constant(node.value + 0.0) if is_marked else node
-        return node
-
-    def _sum(self, symbol: Sum) -> Node:
-        summand, summed = self.formula(symbol.term), len(symbol.sizes)
-        shape = symbol.spread(summand.shape)
-        if isinstance(summand, Constant):
-            terms = np.broadcast_to(summand.value, shape)
-            with np.errstate(all="ignore"):
-                total = terms.sum(axis=tuple(range(summed)))
-            return graph.constant(np.where(total == 0, -0.0, total))
-        return Read(self._builder.store(summand, shape[summed:], shape))
-
-    def _chosen(self, values: Any) -> Objects:
-        array = array_of(values)
-        by_row = array.ndim and array.shape[-1] > 1
-        return array[..., self._rows] if by_row and self._rows is not None else array
-
-    def _table(self, component: Any, keys: list[Objects]) -> Node | None:
-        return self._workshop.tables.read(component, keys)
-
-    def _leaf(self, items: Objects) -> Node:
-        flat, expanded = items.ravel().tolist(), self._workshop.expanded
-        if NUMBERS.issuperset(map(type, flat)):
-            return graph.constant(items.astype(float) + 0.0)
-        pieces = {name: expanded.piece(x) for name, x in {id(x): x for x in flat}.items()}
-        if not any(isinstance(piece, Term) for piece in pieces.values()):
-            return graph.constant(np.reshape([pieces[id(item)] for item in flat], items.shape))
-        slots = {name: expanded.slot(piece) for name, piece in pieces.items()}
-        positions = np.array([slots[id(item)] for item in flat]).reshape(items.shape)
-        return self._reads.setdefault((items.shape, positions.tobytes()), Read(positions))

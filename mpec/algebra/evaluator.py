@@ -17,7 +17,6 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
 from pyomo.core.base.expression import NamedExpressionData
 from pyomo.core.expr.base import ExpressionBase
 from pyomo.core.expr.numeric_expr import NumericValue, SumExpression
@@ -25,12 +24,20 @@ from pyomo.core.expr.numvalue import native_types
 from pyomo.core.expr.relational_expr import EqualityExpression, RelationalExpression
 from pyomo.core.expr.visitor import StreamBasedExpressionVisitor, identify_variables
 
-from mpec.algebra.builder import function_of
+from mpec.algebra.symbols import function_of
 from mpec.arrays import Floats
 from mpec.errors import listing
 
 # Python's own limit on recursion is five times this, and a level takes two calls.
 DEEPEST = 200
+
+
+# Gives the value of a leaf or of a named expression, or None for the one that Pyomo holds.
+Given = Callable[[Any], float | None]
+
+
+def _its_own(node: Any) -> None:
+    return None
 
 
 class _Role(Enum):
@@ -47,25 +54,20 @@ class _TooDeep(Exception):
 class Evaluator:
     """Applies Pyomo's operations as `value` does, but to each node once, and raises nothing.
 
-    `known` has values to use for leaves, by identity, and `named` gives that of a named expression,
-    or None to evaluate it. Each result, and each term of a sum, is moved by a relative error of
+    `given` gives the value to use for a leaf or a named expression, or None for its own.
+    Each result, and each term of a sum, is moved by a relative error of
     about `noise`. `nodes` counts the work done.
     """
 
-    def __init__(
-        self,
-        known: dict[int, float] | None = None,
-        named: Callable[[Any], float | None] = lambda _: None,
-        noise: float = 0,
-    ) -> None:
+    def __init__(self, given: Given = _its_own, noise: float = 0) -> None:
         self.nodes = 0
-        self._given, self._named, self._noise = known or {}, named, noise
+        self._given, self._noise = given, noise
         self._random = np.random.default_rng(0) if noise else None
-        self._known = dict(self._given)
+        self._known: dict[int, float] = {}
         self._roots: list[Any] = []  # Kept, so that no id is reused.
 
     def with_noise(self, noise: float) -> "Evaluator":
-        return Evaluator(self._given, self._named, noise)
+        return Evaluator(self._given, noise)
 
     def value(self, expression: Any) -> float:
         self._roots.append(expression)
@@ -93,8 +95,8 @@ class Evaluator:
         if role is _NUMBER:
             return _number(node)
         if role is _LEAF:
-            result = _number(node(exception=False))
-        elif role is _OPERATION or (result := self._named(node)) is None:
+            result = _leaf_value(node, self._given)
+        elif role is _OPERATION or (result := self._given(node)) is None:
             if depth > DEEPEST:
                 raise _TooDeep(node)
             values = [x if type(x) is float else self._value(x, depth + 1) for x in node.args]
@@ -134,6 +136,11 @@ def _limit(node: Any, values: list[float]) -> float:
         return float(function(*values)) if function else math.nan
 
 
+def _leaf_value(leaf: Any, given: Given) -> float:
+    value = given(leaf)
+    return _number(leaf(exception=False)) if value is None else value
+
+
 def _number(value: Any) -> float:
     return math.nan if value is None or isinstance(value, complex | str) else float(value)
 
@@ -146,10 +153,16 @@ Sized = tuple[float, float]
 
 
 class TermSizes(StreamBasedExpressionVisitor):
-    """With the `leaves` at these `levels`, and all else at its value in the Pyomo model."""
+    """The sizes of expressions' terms, with the `leaves` at these `levels` and others as `given`.
 
-    def __init__(self, leaves: Sequence[Any], levels: Floats) -> None:
+    A kernel's derivatives say nothing of a constant, of data or of a variable at zero. Here each
+    term counts with its absolute value, so nothing cancels, and 1e-16 of the result bounds the
+    rounding error. It is slow, and is asked only where the derivatives leave a doubt.
+    """
+
+    def __init__(self, leaves: Sequence[Any], levels: Floats, given: Given = _its_own) -> None:
         super().__init__()
+        self._given = given
         pairs = zip(leaves, levels.tolist(), strict=True)
         self._known = {id(leaf): (level, abs(level)) for leaf, level in pairs}
 
@@ -174,7 +187,7 @@ class TermSizes(StreamBasedExpressionVisitor):
         if hasattr(child, "is_expression_type") and child.is_expression_type():
             return True, None
         try:
-            value = float(pyo.value(child, exception=False))
+            value = _leaf_value(child, self._given) if callable(child) else _number(child)
         except UNDEFINED:
             value = math.nan
         return False, (value, abs(value))
@@ -208,14 +221,15 @@ class _Undefined(Exception):
     pass
 
 
-def undefined_part(expression: Any) -> str | None:
+def undefined_part(expression: Any, given: Given = _its_own) -> str | None:
     """Describe the innermost part that is not a finite number, such as "log(x), where x = -1"."""
 
     def evaluate(node: Any, arguments: list[Any]) -> Any:
         if type(node) in native_types:
             return node
         try:
-            value = node._apply_operation(arguments) if node.is_expression_type() else node()
+            is_leaf = not node.is_expression_type()
+            value = _leaf_value(node, given) if is_leaf else node._apply_operation(arguments)
             if math.isfinite(value):
                 return value
         except (ArithmeticError, TypeError, ValueError):
@@ -228,8 +242,7 @@ def undefined_part(expression: Any) -> str | None:
         (part,) = found.args
         text = str(part)
         quote = text if len(text) <= LONGEST_QUOTE else text[:LONGEST_QUOTE] + "..."
-        values = [
-            f"{v.name} = {v.value:.6g}" for v in identify_variables(part) if v.value is not None
-        ]
+        pairs = ((leaf, _leaf_value(leaf, given)) for leaf in identify_variables(part))
+        values = [f"{leaf.name} = {value:.6g}" for leaf, value in pairs if not math.isnan(value)]
         return f"{quote}, where {listing(values, 5)}" if values else quote
     return None

@@ -164,6 +164,33 @@ class Evaluation:
         return attempt, half
 
 
+class Composed(Evaluation):
+    """An evaluation made of others: its `values`, and a function that gives their `jacobian`.
+
+    It has the second derivatives of `curvature`, and none without that.
+    """
+
+    def __init__(
+        self, values: Floats, jacobian: Callable[[], Blocked], curvature: Evaluation | None = None
+    ) -> None:
+        self.values, self._jacobian, self._curvature = values, jacobian, curvature
+
+    @cached_property
+    def slopes(self) -> Blocked:
+        return self._jacobian()
+
+    def times(self, vectors: Floats) -> Floats:
+        return self.slopes @ vectors
+
+    def gradient(self, weights: Floats) -> Floats:
+        return self.slopes.T @ weights
+
+    def _second(self, weights: Floats) -> tuple[_Attempt, Blocked]:
+        if self._curvature is None:
+            raise NotImplementedError("This composition has no second derivatives.")
+        return self._curvature._second(weights)
+
+
 @dataclass
 class _Attempt:
     """A circuit's slots at one point. `later` gives the slower ways, should these be undefined."""

@@ -1,41 +1,56 @@
-"""Lower Pyomo constraints and expressions to one kernel, a row for each.
+"""Lower Pyomo constraints and expressions to a kernel, with a row for each.
 
-Lower a rule over many keys as one family, although Pyomo templates only constraints.
+That takes two steps. `Compiled` reads the expressions into a graph, once, and `select` makes a
+kernel of it for any choice of variables, values and rows. `lower` does both.
 """
 
 import logging
 import math
 import operator
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
-from itertools import groupby
-from typing import Any
+from bisect import bisect_left
+from collections import defaultdict, deque
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
+from itertools import compress, groupby
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.expr.relational_expr import EqualityExpression, NotEqualExpression
+from pyomo.core.expr.numeric_expr import ExternalFunctionExpression
+from pyomo.core.expr.relational_expr import (
+    EqualityExpression,
+    NotEqualExpression,
+    RelationalExpression,
+)
 
-from mpec.algebra import graph
 from mpec.algebra.builder import (
     Builder,
     CannotLower,
     ExpandedLowering,
+    Nonsmooth,
     TemplateLowering,
-    Workshop,
-    read_of,
 )
+from mpec.algebra.graph import Call
 from mpec.algebra.kernel import Kernel
-from mpec.algebra.symbols import Kind, Operation, kind_of
+from mpec.algebra.selection import (
+    KernelBuilder,
+    LeafValues,
+    Selection,
+    Specialisation,
+    present_values,
+)
+from mpec.algebra.symbols import FUNCTIONS, Kind, Operation, kind_of
 from mpec.algebra.templates import template_of, templates
-from mpec.algebra.verification import Family, Member, Verified, generic_point, verify
+from mpec.algebra.verification import Family, Member, Verified, generic, verify
 from mpec.arrays import Flags, Floats
 from mpec.errors import ModelError
 
+# A command works with a few models at a time, each with its constraints and its checks.
+MOST_KEPT_LOWERINGS = 8
+
 Limits = tuple[float, float]
-# The slot of a row, its limits, and the constraint or the name that it came from.
-Row = tuple[int, Limits, Any]
 EQUAL, AT_MOST, AT_LEAST, FREE = (
     (0.0, 0.0),
     (-math.inf, 0.0),
@@ -52,9 +67,15 @@ _SLACKS = {EQUAL: (1, -1), AT_MOST: (-1,), AT_LEAST: (1,), FREE: (1,)}
 class Lowered:
     """A kernel, with the limits of each row and the constraint or name that it came from.
 
-    A constraint's row is its left side minus its right, so each limit is zero or infinite.
-    A constraint with two sides, `a <= x <= b`, has two rows. `frozen` are the Vars that it takes as
-    constants although they are not fixed.
+    A constraint's row is its left side minus its right. One with two sides, `a <= x <= b`, has two.
+
+    Attributes:
+        kernel: Gives the rows' values and derivatives.
+        lower: Each row's lower limit: zero or −∞.
+        upper: Each row's upper limit: zero or +∞.
+        sources: Each row's constraint, or the name of its expression.
+        reads_held: Whether it reads any of the members that are held.
+        verified: How much of it has been compared with Pyomo's own arithmetic.
     """
 
     kernel: Kernel
@@ -62,11 +83,10 @@ class Lowered:
     upper: Floats
     sources: list[Any]
     reads_held: bool
-    frozen: Sequence[Any] = ()
     verified: Verified = field(default_factory=Verified)
 
     def violations(self, values: Floats) -> Floats:
-        """How far each row lies outside its limits; infinite where it is not a number."""
+        """How far each of the rows' `values` lies outside its limits; infinite if not a number."""
         with np.errstate(invalid="ignore"):
             outside = np.maximum(np.maximum(self.lower - values, values - self.upper), 0)
         return np.where(np.isfinite(values), outside, np.inf)
@@ -80,75 +100,276 @@ def lower(
     in_logs: Flags | None = None,
     held: Sequence[Any] = (),
 ) -> Lowered:
-    """Lower `constraints`, then `expressions`, as functions of `variables`.
+    """Make a kernel of constraints and expressions, and compare it with Pyomo's own arithmetic.
 
-    `variables` are members of Vars or of mutable Params. Those flagged `in_logs` enter the kernel
-    as logarithms. The members in `held` are given afresh to `Kernel.at` but not differentiated.
-    Everything else is a constant at its present value. The kernel is compared with Pyomo's own
-    arithmetic before it is returned.
+    Args:
+        variables: Members of Vars or of mutable Params, in which the kernel is differentiated. All
+            else that is not `held` is a constant at its present value.
+        constraints: Members of Constraints, for the first rows.
+        expressions: Pyomo expressions by name, for the rows after those.
+        in_logs: Flags the variables that the kernel takes as logarithms.
+        held: Members that are given afresh to `Kernel.at`, but not differentiated.
+
+    Returns:
+        The kernel, with the limits and the source of each row.
     """
     in_logs = np.zeros(len(variables), bool) if in_logs is None else in_logs
-    builder = Builder(variables, in_logs, held)
-    workshop = Workshop(builder)
-    rows: list[Row] = []
+    compiled = Compiled(constraints, expressions, [*variables, *held], is_reused=False)
+    return select(Selection(variables, in_logs, held), compiled)
+
+
+def evaluate(expressions: Sequence[Any]) -> Floats:
+    """The present values of Pyomo `expressions`, as an array. It has NaN where one is undefined."""
+    return _present((), {f"value.{n}": each for n, each in enumerate(expressions)})
+
+
+def _present(constraints: Sequence[Any], expressions: Mapping[str, Any] | None) -> Floats:
+    compiled = Compiled(constraints, expressions, is_reused=False)
+    values = select(Selection.in_levels([]), compiled).kernel.at(np.empty(0)).values
+    if not (np.isnan(values).any() and (variables := compiled.unfixed_variables())):
+        return values
+    # Constants alone leave a zero weight over a zero undefined, as a solve would not.
+    kernel = select(Selection.in_levels(variables), compiled).kernel
+    return kernel.at(present_values(variables) + 0.0).values
+
+
+class _Row(NamedTuple):
+    """A row's slot in the graph. `bound` is the slot of a bound that may be infinite, or −1."""
+
+    slot: int
+    limits: Limits
+    source: Any
+    bound: int = -1
+
+
+class Compiled:
+    """Constraints and then expressions, which are lowered once and serve any selection.
+
+    Pyomo's expressions are read for the first selection, whose kernel is compared with them.
+    `moving` are the leaves that are most likely to be variables. `is_reused` adds a comparison at
+    other values of the constants, for the sake of later selections.
+    """
+
+    def __init__(
+        self,
+        constraints: Sequence[Any] = (),
+        expressions: Mapping[str, Any] | None = None,
+        moving: Sequence[Any] = (),
+        *,
+        is_reused: bool = True,
+    ) -> None:
+        self.constraints, self._expressions = constraints, expressions or {}
+        self._moving, self._is_reused = moving, is_reused
+        self.is_lowered, self.verified = False, Verified()
+
+    def unfixed_variables(self) -> list[Any]:
+        """The members of Vars that it reads and that are not fixed."""
+        return [leaf for leaf in self.graph.leaves if not getattr(leaf, "fixed", True)]
+
+    def is_lowering_of(self, constraints: Sequence[Any], moving: Sequence[Any]) -> bool:
+        """Whether these constraints, as they are now, would give the same graph."""
+        if not (_are_same(constraints, self.constraints) and _are_same(moving, self._moving)):
+            return False
+        return not self.is_lowered or _are_same(self._definitions(), self._defined)
+
+    def _definitions(self) -> list[Any]:
+        """The objects that Pyomo replaces when a constraint or a named expression is edited."""
+        return [
+            *(getattr(each, "_expr", object()) for each in self.constraints),
+            *(getattr(each, "template", None) for each in self._formulas),
+            *(each.arg(0) for each in self._named),
+        ]
+
+    def _read(self) -> tuple[Builder, list[Family]]:
+        builder = Builder(self._moving)
+        rows, families = _rows(builder, self.constraints, self._expressions)
+        self.graph, self.sources = builder.finished(), [row.source for row in rows]
+        self.slots = np.array([row.slot for row in rows], np.intp)
+        self.limits = np.array([row.limits for row in rows]).reshape(-1, 2)
+        self.bounds = np.array([row.bound for row in rows], np.intp)
+        self.nonsmooth = [step.node for step in self.graph.steps if isinstance(step, Nonsmooth)]
+        self._formulas = [formula for formula, _ in builder.formulas.values()]
+        self._named = [node for node, _ in builder.expanded.named.values()]
+        self._defined = self._definitions()
+        return builder, families
+
+    def _verify(self, builder: Builder, families: list[Family], first: "_Selected") -> None:
+        self.verified = verify(builder, families, *first.trial(self))
+        # A template that reads the wrong member of a Param passes while the members are equal. A
+        # user's external function, though, is not called at values that it may not expect.
+        is_traced = builder.formulas or any(family.template for family in families)
+        is_external = any(isinstance(node, ExternalFunctionExpression) for node in self.nonsmooth)
+        has_constants = not first.parts[self].varies[self.graph.leaf_slots].all()
+        if self._is_reused and is_traced and has_constants and not is_external:
+            leaves, selection = self.graph.leaves, first.selection
+            values = LeafValues(leaves, generic(selection.values.of(leaves), seed=1))
+            with suppress(_NotSmooth):  # Other values may choose another branch.
+                other = _Selected(replace(selection, values=values), [self], first.without)
+                verify(builder, families, *other.trial(self))
+        # Rows that were left out have not been compared.
+        self.is_lowered = first.without.isdisjoint(map(id, self.constraints))
+
+
+def select(selection: Selection, *compiled: Compiled, without: Collection[Any] = ()) -> Lowered:
+    """One kernel for the rows of each of `compiled`, `without` those of some constraints."""
+    unread = {each: each._read() for each in compiled if not each.is_lowered}
+    selected = _Selected(selection, compiled, set(map(id, without)))
+    for each, (builder, families) in unread.items():
+        each._verify(builder, families, selected)
+    selected.drop_unbounded()
+    reads_held = any(part.reads_held for part in selected.parts.values())
+    low, high = selected.limits.T
+    return Lowered(selected.kernel, low, high, selected.sources, reads_held, compiled[0].verified)
+
+
+class _NotSmooth(ModelError):
+    pass
+
+
+class _Selected:
+    """The rows of a selection and their `kernel`. `parts` has each graph as it was specialised."""
+
+    def __init__(
+        self, selection: Selection, compiled: Sequence[Compiled], without: set[int]
+    ) -> None:
+        self.selection, self.without = selection, without
+        self._builder = KernelBuilder(selection, [each.graph for each in compiled])
+        self.parts = {each: Specialisation(each.graph, self._builder) for each in compiled}
+        self.sources = [source for each in compiled for source in each.sources]
+        self.limits = np.concatenate([each.limits for each in compiled])
+        outputs = [part.kernel_slots(each.slots) for each, part in self.parts.items()]
+        self._outputs = np.concatenate(outputs)
+        kept = ~np.concatenate([_has_vacuous_bound(*pair) for pair in self.parts.items()])
+        if without:
+            kept &= np.array([id(source) not in without for source in self.sources], bool)
+        self._keep(kept)
+
+    def trial(self, compiled: Compiled) -> tuple[Floats, LeafValues]:
+        """The slots of one graph at a generic point, and the kernel's inputs there."""
+        levels, point = self._generic_point()
+        slots = self.kernel.at(point).slots[: len(self._needed)]
+        values = self.parts[compiled].graph_values(np.where(self._needed, slots, np.nan))
+        return values, LeafValues(self._builder.inputs, levels)
+
+    def drop_unbounded(self) -> None:
+        """An infinite capacity leaves its row free, wherever in the constraint it is written."""
+        low, high = self.limits.T
+        if (is_inequality := (low == 0) != (high == 0)).any():
+            values = self.kernel.unbounded(self._generic_point()[1])
+            is_free = is_inequality & np.isinf(values) & ((values == low) | (values == high))
+            if is_free.any():
+                self._keep(~is_free)
+
+    def _keep(self, rows: Flags) -> None:
+        self.sources, self.limits = list(compress(self.sources, rows)), self.limits[rows]
+        self._outputs, builder = self._outputs[rows], self._builder
+        self._needed, summands = np.ones(builder.size, bool), builder.summands
+        if not rows.all() or any(each.nonsmooth for each in self.parts):
+            self._needed, summands = builder.needed_for(self._outputs)
+        for part in self.parts.values():
+            for slot, node in part.refused.items():
+                if self._needed[slot]:
+                    raise _NotSmooth(_unusable(self._first_reader(slot), _no_derivative(node)))
+        self.kernel = builder.kernel(self._outputs, summands)
+
+    def _first_reader(self, slot: int) -> Any:
+        def is_read_by_then(row: int) -> bool:
+            return bool(self._builder.needed_for(self._outputs[: row + 1])[0][slot])
+
+        return self.sources[bisect_left(range(len(self.sources)), True, key=is_read_by_then)]
+
+    def _generic_point(self) -> tuple[Floats, Floats]:
+        """Levels near the inputs' values but with no two alike, and the point that has them."""
+        levels = generic(self.selection.values.of(self._builder.inputs))
+        logs = np.flatnonzero(self.selection.in_logs)
+        levels[logs] = np.abs(levels[logs])
+        point = levels.copy()
+        point[logs] = np.log(levels[logs])
+        return levels, point
+
+
+def _has_vacuous_bound(compiled: Compiled, part: Specialisation) -> Flags:
+    bounds, vacuous = compiled.bounds, np.where(compiled.limits[:, 0] < 0, np.inf, -np.inf)
+    return (bounds >= 0) & ~part.varies[bounds] & (part.values[bounds] == vacuous)
+
+
+def _no_derivative(node: Any) -> str:
+    what = "a comparison" if isinstance(node, RelationalExpression) else f"{node.getname()}()"
+    return (
+        f"it applies {what} to a variable, and that has no exact derivative. "
+        f"Use arithmetic, powers and the smooth functions ({', '.join(FUNCTIONS)})"
+    )
+
+
+def _unusable(source: Any, cause: object) -> str:
+    name = f"expression '{source}'" if isinstance(source, str) else f"constraint '{source.name}'"
+    return f"The {name} cannot be used: {cause}."
+
+
+_kept_lowerings: ContextVar[deque[Compiled] | None] = ContextVar("lowerings", default=None)
+
+
+@contextmanager
+def lowering_once() -> Iterator[None]:
+    """Within this block, constraints that have not been edited are lowered only once.
+
+    Nothing is kept after the outermost block.
+    """
+    kept = _kept_lowerings.get()
+    token = _kept_lowerings.set(deque(maxlen=MOST_KEPT_LOWERINGS) if kept is None else kept)
+    try:
+        yield
+    finally:
+        _kept_lowerings.reset(token)
+
+
+def compile_constraints(constraints: Sequence[Any], moving: Sequence[Any]) -> Compiled:
+    """A `Compiled` of these constraints: within `lowering_once`, an earlier one if that serves."""
+    kept = _kept_lowerings.get()
+    for earlier in kept or ():
+        if earlier.is_lowering_of(constraints, moving):
+            return earlier
+    compiled = Compiled(constraints, moving=moving)
+    if kept is not None:
+        kept.append(compiled)
+    return compiled
+
+
+def _are_same(some: Sequence[Any], others: Sequence[Any]) -> bool:
+    return len(some) == len(others) and all(map(operator.is_, some, others))
+
+
+def _rows(
+    builder: Builder, constraints: Sequence[Any], expressions: Mapping[str, Any]
+) -> tuple[list[_Row], list[Family]]:
+    """Lower each constraint and expression, and say how to compare their families with Pyomo."""
+    rows: list[_Row] = []
     families: list[Family] = []
     # By name, so that the like constraints of a thousand blocks are one family.
-    expanded: dict[str, list[tuple[Any, list[Row]]]] = defaultdict(list)
+    expanded: dict[str, list[tuple[Any, list[_Row]]]] = defaultdict(list)
     for _, group in groupby(constraints, lambda each: id(template_of(each))):
         members = list(group)
-        if (found := _templated_rows(members, workshop)) is not None:
+        if (found := _templated_rows(members, builder)) is not None:
             rows += found[0]
             families.append(found[1])
             continue
         for member in members:
             relation = _relation_of(member)
-            rows += (own := _expanded_rows(member, relation, workshop.expanded))
+            rows += (own := _expanded_rows(member, relation, builder.expanded))
             expanded[member.parent_component().local_name].append((relation, own))
-    for name, expression in (expressions or {}).items():
-        rows.append(_expression_row(name, expression, workshop.expanded))
+    for name, expression in expressions.items():
+        try:
+            rows.append(_Row(builder.expanded.slot(builder.expanded.piece(expression)), FREE, name))
+        except CannotLower as error:
+            raise ModelError(_unusable(name, error)) from None
         expanded[f"={name.partition('.')[0]}"].append((expression, rows[-1:]))
-    workshop.expanded.finish()
-    kernel = _kernel(builder, rows)
-
-    families += map(_expanded_family, expanded.values())
-    verified = verify(kernel, workshop, families, [*variables, *held], in_logs)
-    if any(limits in _VACUOUS for _, limits, _ in rows):
-        # An infinite capacity leaves its row free, wherever in the constraint it is written.
-        values = kernel.unbounded(generic_point([*variables, *held], in_logs)[1]).tolist()
-        kept = [row for row, x in zip(rows, values, strict=True) if -x != _VACUOUS.get(row[1])]
-        rows, kernel = (kept, _kernel(builder, kept)) if len(kept) < len(rows) else (rows, kernel)
-    low, high = np.array([limits for _, limits, _ in rows]).reshape(-1, 2).T
-    sources, frozen = [source for _, _, source in rows], list(builder.frozen.values())
-    return Lowered(kernel, low, high, sources, builder.reads_held, frozen, verified)
-
-
-def evaluated(
-    constraints: Sequence[Any] = (), expressions: Mapping[str, Any] | None = None
-) -> tuple[Lowered, Floats]:
-    """Rows, and their values at the present values of the variables."""
-    rows = lower([], constraints, expressions)
-    values = rows.kernel.at(np.empty(0)).values
-    if not (rows.frozen and np.isnan(values).any()):
-        return rows, values
-    # Constants alone leave a zero weight over a zero undefined, as a solve would not.
-    point = np.array([variable.value for variable in rows.frozen], float)
-    rows = lower(rows.frozen, constraints, expressions)
-    return rows, rows.kernel.at(point).values
-
-
-def evaluate(expressions: Sequence[Any]) -> Floats:
-    """At the present values. Unlike Pyomo's `value`, it gives NaN where one is undefined."""
-    return evaluated((), {f"value.{n}": each for n, each in enumerate(expressions)})[1]
+    return rows, [*families, *map(_expanded_family, expanded.values())]
 
 
 def body_of(constraint: Any) -> Any:
     """The side from which a constraint's row subtracts the other; a symbol if it is templated."""
     template = template_of(constraint)
     return next(_sides(template.expression if template else constraint.expr))[0]
-
-
-def _kernel(builder: Builder, rows: list[Row]) -> Kernel:
-    return builder.kernel(np.array([slot for slot, _, _ in rows], dtype=np.intp))
 
 
 def _sides(relation: Any) -> Iterator[tuple[Any, Any, Limits]]:
@@ -171,23 +392,23 @@ def _sides(relation: Any) -> Iterator[tuple[Any, Any, Limits]]:
         yield right, left, EQUAL if is_equality else AT_LEAST
 
 
-def _templated_rows(members: list[Any], workshop: Workshop) -> tuple[list[Row], Family] | None:
+def _templated_rows(members: list[Any], builder: Builder) -> tuple[list[_Row], Family] | None:
     """The rows of constraints that share a template, unless they have to be expanded."""
     if (template := template_of(members[0])) is None:
         return None
     positions, shape = [template.positions[each.index()] for each in members], (len(members),)
-    lowering = TemplateLowering(workshop, np.array(positions))
-    sides: list[list[Row]] = []
+    lowering = TemplateLowering(builder, np.array(positions))
+    sides: list[list[_Row]] = []
     try:
         for body, bound, limits in _sides(template.expression):
-            row = graph.subtract(lowering.formula(body), lowering.formula(bound))
-            slots = workshop.builder.store(row, shape, shape).tolist()
-            sides.append([(at, limits, each) for at, each in zip(slots, members, strict=True)])
+            row = Call(np.subtract, (lowering.formula(body), lowering.formula(bound)))
+            slots = builder.store(row, shape, shape).tolist()
+            sides.append([_Row(at, limits, each) for at, each in zip(slots, members, strict=True)])
     except CannotLower:
         return None  # Expanding them names the member that is at fault.
 
     def member(number: int, relation: Any) -> Member:
-        return _member(members[number], relation, [side[number] for side in sides])
+        return _member(relation, [side[number] for side in sides])
 
     rows = [row for side in sides for row in side]
     return rows, Family(len(members), member, template, positions)
@@ -206,37 +427,27 @@ def _relation_of(constraint: Any) -> Any:
     return relation
 
 
-def _expanded_rows(constraint: Any, relation: Any, expanded: ExpandedLowering) -> list[Row]:
-    rows: list[Row] = []
+def _expanded_rows(constraint: Any, relation: Any, expanded: ExpandedLowering) -> list[_Row]:
+    rows: list[_Row] = []
     try:
         for body, bound, limits in _sides(relation):
             limit = None if bound is None else expanded.piece(bound)
             if limit is not None and limit != _VACUOUS.get(limits):
-                row = expanded.difference(expanded.piece(body), limit)
-                rows.append((expanded.slot(row), limits, constraint))
+                slot = expanded.slot(expanded.difference(expanded.piece(body), limit))
+                bound_slot = expanded.bound_slot(limit) if limits in _VACUOUS else -1
+                rows.append(_Row(slot, limits, constraint, bound_slot))
     except CannotLower as error:
-        raise ModelError(f"The constraint '{constraint.name}' cannot be used: {error}.") from None
+        raise ModelError(_unusable(constraint, error)) from None
     return rows
 
 
-def _expression_row(name: str, expression: Any, expanded: ExpandedLowering) -> Row:
-    try:
-        return expanded.slot(expanded.piece(expression)), FREE, name
-    except CannotLower as error:
-        raise ModelError(f"The expression '{name}' cannot be used: {error}.") from None
+def _expanded_family(members: list[tuple[Any, list[_Row]]]) -> Family:
+    return Family(len(members), lambda number, _: _member(*members[number]))
 
 
-def _expanded_family(members: list[tuple[Any, list[Row]]]) -> Family:
-    def member(number: int, _: Any) -> Member:
-        expression, rows = members[number]
-        return _member(rows[0][2] if rows else "", expression, rows)
-
-    return Family(len(members), member)
-
-
-def _member(source: Any, expression: Any, rows: list[Row]) -> Member:
-    pieces = [(sign, read_of(slot)) for slot, limits, _ in rows for sign in _SLACKS[limits]]
-    return Member(source, expression, pieces)
+def _member(expression: Any, rows: list[_Row]) -> Member:
+    slots = [(sign, row.slot) for row in rows for sign in _SLACKS[row.limits]]
+    return Member(rows[0].source if rows else "", expression, slots)
 
 
 @contextmanager
@@ -271,7 +482,7 @@ def rule_kernel(
 def rule_values(model: Any, rule: Callable[..., Any], keys: list[Any]) -> Floats:
     """`rule(model, *key)` at each key, at the present values."""
     with as_rows(rule.__name__, model, rule, keys) as rows:
-        return evaluated(rows)[1]
+        return _present(rows, None)
 
 
 def _is_not_error(record: logging.LogRecord) -> bool:

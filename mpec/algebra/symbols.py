@@ -17,6 +17,7 @@ import numpy as np
 import pyomo.environ as pyo
 from numpy.typing import NDArray
 from pyomo.core import Param
+from pyomo.core.expr import numeric_expr
 from pyomo.core.expr.numeric_expr import NumericValue, UnaryFunctionExpression
 from scipy import special
 
@@ -38,7 +39,23 @@ ARITHMETIC: dict[Callable[..., Any], np.ufunc] = {
 }
 # Functions that only spell an operator, by identity.
 OPERATORS = {id(function): each for each, function in ARITHMETIC.items()} | {id(pow): operator.pow}
+_PYOMO_OPERATORS = (
+    (numeric_expr.ProductExpression, np.multiply),
+    (numeric_expr.DivisionExpression, np.divide),
+    (numeric_expr.PowExpression, np.power),
+    (numeric_expr.NegationExpression, np.negative),
+)
 RELATIONS = frozenset({operator.eq, operator.le, operator.ge, pyo.inequality})
+
+
+def function_of(node: Any) -> np.ufunc | None:
+    """The NumPy function that does the work of a Pyomo operator, if it is a smooth one."""
+    if isinstance(node, UnaryFunctionExpression):
+        return FUNCTIONS.get(node.getname())
+    for kind, function in _PYOMO_OPERATORS:
+        if isinstance(node, kind):
+            return function
+    return None
 
 
 def erfc(x: Any) -> Any:

@@ -79,9 +79,16 @@ class VanishingCircuit(Circuit):
         return plain.rewritten(differentiator, partial(self._flagging.value, needed))
 
 
+def as_data(value: Floats) -> Floats:
+    """The same numbers, with each zero as a given one."""
+    return value + 0.0
+
+
 def folded(function: Function, *constants: Any) -> Any:
     """A function of constants, by the same rules."""
     result = function(*constants)
+    if function is as_data:
+        return result
     if (result.all() and np.isfinite(result).all()) if result.ndim else 0 < abs(result) < np.inf:
         return result
     # Adding 0.0 takes the sign off a zero, so that 1 / −0.0 is +∞.

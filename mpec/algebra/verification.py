@@ -17,13 +17,14 @@ import numpy as np
 from pyomo.core.expr.relational_expr import RelationalExpression
 
 from mpec.algebra import graph
-from mpec.algebra.builder import Piece, TemplateLowering, Term, Workshop
+from mpec.algebra.builder import Builder, TemplateLowering
 from mpec.algebra.evaluator import Evaluator, slacks_of
-from mpec.algebra.graph import Constant, Node, Read
-from mpec.algebra.kernel import Kernel
+from mpec.algebra.graph import Constant, Function, Node, Read, Shape
+from mpec.algebra.selection import LeafValues
 from mpec.algebra.symbols import RELATIONS, Objects, Operation
 from mpec.algebra.templates import Template, members_to_compare
-from mpec.arrays import Flags, Floats
+from mpec.algebra.vanishing import folded
+from mpec.arrays import Floats
 from mpec.errors import ModelError
 
 AGREEMENT = 1e-11
@@ -36,11 +37,11 @@ class Disagreement(ModelError):
 
 
 class Member(NamedTuple):
-    """A Pyomo relation or expression, and the kernel's pieces that, with signs, are its slacks."""
+    """A Pyomo relation or expression, and the slots that, with signs, are its slacks."""
 
     source: Any
     expression: Any
-    pieces: Sequence[tuple[float, Piece]]
+    slots: Sequence[tuple[float, int]]
 
 
 @dataclass(frozen=True)
@@ -66,14 +67,13 @@ class Verified:
     shortened: int = 0
 
 
-def verify(
-    kernel: Kernel, workshop: Workshop, families: list[Family], leaves: list[Any], in_logs: Flags
-) -> Verified:
-    """Raises `Disagreement`. `leaves` are the kernel's variables, and then what it holds."""
-    levels, point = generic_point(leaves, in_logs)
-    by_leaf = dict(zip(map(id, leaves), levels.tolist(), strict=True))
-    trial = _Trial(workshop, kernel.at(point).slots, by_leaf)
-    families, compared, shortened = [*families, *_named_families(workshop)], 0, 0
+def verify(builder: Builder, families: list[Family], slots: Floats, inputs: LeafValues) -> Verified:
+    """Compare the families of a graph with Pyomo, or raise `Disagreement`.
+
+    `slots` are the values of the graph's slots where the kernel's inputs are at `inputs`.
+    """
+    trial = _Trial(builder, slots, inputs)
+    families, compared, shortened = [*families, *_named_families(builder)], 0, 0
     for family in families:
         if family.template and family.template.shortened:
             shortened += _compare_long(family, trial)
@@ -84,35 +84,26 @@ def verify(
     return Verified(len(families), sum(each.size for each in families), compared, shortened)
 
 
-class _Trial:
-    """The kernel's `slots` at the trial point, and Pyomo's `evaluator` at the same point."""
+def generic(values: Floats, seed: int = 0) -> Floats:
+    """Finite numbers near `values`, with no two alike."""
+    finite = np.where(np.isfinite(values), values, 1)
+    steps = np.random.default_rng(seed).uniform(0.001, 0.02, len(values))
+    return np.where(finite == 0, steps, finite * (1 - steps))
 
-    def __init__(self, workshop: Workshop, slots: Floats, levels: dict[int, float]) -> None:
-        self.workshop, self.slots = workshop, slots
-        self.evaluator = Evaluator(levels, partial(self._named, workshop, slots))
+
+class _Trial:
+    """The graph's `slots` at the trial point, and Pyomo's `evaluator` at the same point."""
+
+    def __init__(self, builder: Builder, slots: Floats, inputs: LeafValues) -> None:
+        def given(node: Any) -> float | None:
+            if (value := inputs.get(node)) is not None:
+                return value
+            return None if (slot := builder.slot_of(node)) is None else slots.item(slot)
+
+        self.builder, self.slots, self.evaluator = builder, slots, Evaluator(given)
 
     def slacks(self, member: Member) -> list[float]:
-        return [sign * _value(piece, self.slots) for sign, piece in member.pieces]
-
-    @staticmethod
-    def _named(workshop: Workshop, slots: Floats, node: Any) -> float | None:
-        return None if (piece := workshop.piece_of(node)) is None else _value(piece, slots)
-
-
-def _value(piece: Piece, slots: Floats) -> float:
-    return slots.item(piece.reads[0]) if isinstance(piece, Term) else piece
-
-
-def generic_point(leaves: list[Any], in_logs: Flags) -> tuple[Floats, Floats]:
-    """Levels near the present values but with no two alike, and the kernel's inputs for them."""
-    levels = np.array([leaf(exception=False) for leaf in leaves], float)
-    levels[~np.isfinite(levels)] = 1
-    steps = np.random.default_rng(0).uniform(0.001, 0.02, len(levels))
-    levels, logs = np.where(levels == 0, steps, levels * (1 - steps)), np.flatnonzero(in_logs)
-    levels[logs] = np.abs(levels[logs])
-    point = levels.copy()
-    point[logs] = np.log(levels[logs])
-    return levels, point
+        return [sign * self.slots.item(slot) for sign, slot in member.slots]
 
 
 def _compare(source: Any, expression: Any, ours: list[float], evaluator: Evaluator) -> bool:
@@ -187,21 +178,22 @@ def _expression(template: Template, position: int) -> Any:
     return None
 
 
-def _named_families(workshop: Workshop) -> Iterator[Family]:
+def _named_families(builder: Builder) -> Iterator[Family]:
     def member(members: Any, keys: Sequence[Any], number: int, expression: Any) -> Member:
         node = members[keys[number]]
-        piece = workshop.piece_of(node)
-        assert piece is not None
-        return Member(node, node.arg(0) if expression is None else expression, [(1, piece)])
+        slot = builder.slot_of(node)
+        assert slot is not None
+        return Member(node, node.arg(0) if expression is None else expression, [(1, slot)])
 
-    for formula, whole in workshop.formulas.values():
-        if whole is not None:
+    for formula, slots in builder.formulas.values():
+        if slots is not None:
             keys = formula.template.keys
             positions = range(len(keys))
             yield Family(len(keys), partial(member, formula, keys), formula.template, positions)
     by_family: dict[int, list[Any]] = defaultdict(list)
-    for node, _ in workshop.expanded.named.values():
-        by_family[id(node.parent_component())].append(node)
+    for node, _ in builder.expanded.named.values():
+        if node.is_component_type():
+            by_family[id(node.parent_component())].append(node)
     by_name: dict[str, list[Any]] = defaultdict(list)
     for members in by_family.values():
         by_name[getattr(members[0].parent_component(), "local_name", "")] += members
@@ -213,11 +205,17 @@ class _Folding(TemplateLowering):
     """Lowers one member to a constant: its value at the trial point."""
 
     def __init__(self, trial: _Trial, position: int) -> None:
-        super().__init__(trial.workshop, np.array([position]))
+        super().__init__(trial.builder, np.array([position]))
         self._trial = trial
 
+    def _call(self, function: Function, *arguments: Any) -> Node:
+        return graph.constant(folded(function, *(each.value for each in arguments)))
+
+    def _sum(self, summand: Any, shape: Shape, summed: int) -> Node:
+        return graph.constant(np.broadcast_to(summand.value, shape).sum(tuple(range(summed))))
+
     def _table(self, component: Any, keys: list[Objects]) -> Node | None:
-        tables = self._trial.workshop.tables
+        tables = self._builder.tables
         found = tables.read(component, keys) if tables.has(component) else None
         return (
             graph.constant(self._trial.slots[found.positions]) if isinstance(found, Read) else found
@@ -233,5 +231,6 @@ def _folded(template: Template, position: int, trial: _Trial) -> tuple[list[floa
     symbol, folding = template.expression, _Folding(trial, position)
     is_relation = isinstance(symbol, Operation) and symbol.function in RELATIONS
     nodes = map(folding.formula, symbol.args if is_relation else [symbol])
-    sides = [node.value.item() for node in nodes if isinstance(node, Constant)]
+    with np.errstate(all="ignore"):
+        sides = [node.value.item() for node in nodes if isinstance(node, Constant)]
     return slacks_of(sides, symbol.function is operator.eq) if is_relation else (sides, abs(*sides))

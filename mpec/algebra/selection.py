@@ -54,12 +54,19 @@ class LeafValues:
         place = self._place.get(id(leaf))
         return None if place is None else self.numbers.item(place) + 0.0
 
+    def including(self, leaves: Sequence[Any]) -> Self:
+        """With those of `leaves` that it lacks, at their present values."""
+        if not (added := [leaf for leaf in leaves if id(leaf) not in self._place]):
+            return self
+        return type(self)([*self.leaves, *added], np.append(self.numbers, present_values(added)))
+
     def updated(self, leaves: Sequence[Any], numbers: Floats) -> Self:
-        """With these numbers for these leaves, which may be new."""
-        added = [leaf for leaf in leaves if id(leaf) not in self._place]
-        result = type(self)([*self.leaves, *added], np.append(self.numbers, np.zeros(len(added))))
-        result.numbers[_places(leaves, result._place)] = _signed(leaves, numbers)
-        return result
+        """With these numbers for some of its own leaves."""
+        if not leaves:
+            return self
+        changed = self.numbers.copy()
+        changed[[self._place[id(leaf)] for leaf in leaves]] = _signed(leaves, numbers)
+        return type(self)(self.leaves, changed)
 
     def __getstate__(self) -> dict[str, Any]:
         # Identities do not survive the journey to another process.
@@ -199,7 +206,7 @@ class Specialisation:
                     self._add_nonsmooth(step)
 
     def kernel_slots(self, slots: Indices) -> Indices:
-        """Where the kernel holds these slots. A constant is given a slot when it first needs one."""
+        """Where the kernel holds these slots. A constant gets a slot when it first needs one."""
         if len(absent := np.unique(slots[self._slots[slots] < 0])):
             self._slots[absent] = self._builder.store(Constant(self.values[absent]))
         return np.asarray(self._slots[slots])
@@ -251,8 +258,9 @@ class Specialisation:
             for state in (self.values, self.varies, self._is_pole, self._slots):
                 state[target] = state[chosen]
         elif self.varies[arguments].any():
+            inner = [self.refused[at] for at in self._slots[arguments] if at in self.refused]
             self.varies[target], self._slots[target] = True, self._builder.new_slots(1)[0]
-            self.refused[self._slots.item(target)] = node
+            self.refused[self._slots.item(target)] = inner[0] if inner else node
         else:
             self.values[target] = _applied(node, self.values[arguments].tolist())
             self._is_pole[target] = self._is_pole[arguments].any()

@@ -86,7 +86,7 @@ def audit_system(
     levels = np.array([value_of(leaf) for leaf in system.leaves])
     point = system.coordinates(levels)
     table = residuals.imposed(system, point, tolerance)
-    findings = [_equations(table, tolerance), *_checks(system.model, tolerance)]
+    findings = [_equations(table, tolerance), *_checks(system, tolerance)]
     with np.errstate(invalid="ignore"):
         binding = binding_limits(system, point)
     findings += [_bounds(system, levels, binding), lowering_finding(system.rows)]
@@ -122,8 +122,8 @@ def _equations(table: pd.DataFrame, tolerance: float) -> Finding:
     return Finding("equations", False, detail, more)
 
 
-def _checks(model: Model, tolerance: float) -> Iterator[Finding]:
-    for name, family in residuals.checked(model, tolerance).groupby("equation", sort=False):
+def _checks(system: System, tolerance: float) -> Iterator[Finding]:
+    for name, family in residuals.checked(system, tolerance).groupby("equation", sort=False):
         worst = family.iloc[0]
         where = f" at {worst['index']}" if worst["index"] else ""
         if not worst["passed"]:

@@ -7,9 +7,11 @@ import math
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import dataclass
+from itertools import compress
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
@@ -18,6 +20,7 @@ from pyomo.core.base.piecewise import PiecewiseData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.numeric_expr import UnaryFunctionExpression
 
+from mpec.algebra.evaluator import Evaluator, Given
 from mpec.algebra.symbols import Kind
 from mpec.algebra.templates import left_side, members_read
 from mpec.equilibrium.names import label, members, named_members, spread
@@ -137,24 +140,40 @@ class Model:
             assign(self.parameters[name], float(value))
 
     def check_parameters(self, moving: Collection[str] = ()) -> None:
-        """A value may be infinite, as the cost of a closed route is, unless it is `moving`."""
+        """Raise `InputError` if a parameter or a fixed Var has a value that it cannot take.
+
+        A value may be infinite, as the cost of a closed route is, unless its name is in `moving`.
+        """
         fixed = {label(v): v for v in self.variables() if v.fixed and v.value is not None}
-        for name, parameter in (fixed | self.parameters).items():
-            value, (low, high) = value_of(parameter), limits_of(parameter)
-            if math.isnan(value):
-                raise InputError(f"The parameter '{name}' has no value. Give it a finite number.")
-            if math.isinf(value) and name in moving:
-                raise InputError(
-                    f"The parameter '{name}' is {value}, and cannot move from there. Fix it, or "
-                    "give it a finite number."
-                )
-            if is_positive(parameter) and value <= 0:
-                raise InputError(f"The parameter '{name}' is {value:g}, but must be positive.")
-            if not low <= value <= high:
-                raise InputError(
-                    f"The parameter '{name}' is {value:g}, outside its bounds of {low:g} to "
-                    f"{high:g}. Change the value or the bounds."
-                )
+        moving = set(moving)
+        for name, leaf in (fixed | self.parameters).items():
+            check_value(name, value_of(leaf), limits_of(leaf), _is_positive(leaf), name in moving)
+
+    def inputs(self) -> list[Any]:
+        """Every variable, parameter, fixed Var and member of a mutable Param."""
+        leaves = [*self.variables(), *self.parameters.values()]
+        leaves += [leaf for leaf in self.pyomo.component_data_objects(pyo.Var) if leaf.fixed]
+        for family in self.pyomo.component_objects(pyo.Param):
+            leaves += family.sparse_values() if family.mutable else []
+        return list({id(leaf): leaf for leaf in leaves}.values())
+
+    def variant(self, parameters: Mapping[str, Any], without: Collection[Any]) -> Self:
+        """The declaration with further `parameters` by name, and `without` some of its checks.
+
+        A state that becomes a parameter leaves the law of motion. The Pyomo model is shared.
+        """
+        model, dropped = copy(self), set(map(id, without))
+        model.parameters = self.parameters | dict(parameters)
+        model.checks = [check for check in self.checks if id(check) not in dropped]
+        if motion := copy(self.motion):
+            held = set(map(id, parameters.values()))
+            kept = [id(state) not in held for state in motion.states]
+            motion.states, motion.equations, motion.start = (
+                list(compress(part, kept))
+                for part in (motion.states, motion.equations, motion.start)
+            )
+            model.motion = motion if motion.states else None
+        return model
 
     @contextmanager
     def restored(self, *, unless_finished: bool = False) -> Iterator[None]:
@@ -186,13 +205,69 @@ def assign(leaf: Any, value: float | None) -> None:
         raise InputError(f"The parameter '{label(leaf)}' is {value}, but must be within {domain}.")
 
 
-def is_positive(leaf: Any) -> bool:
+@dataclass(frozen=True)
+class Domain:
+    """The values that a variable, or any member of a Param, may take.
+
+    Each of its `bounds` is a number, or a Pyomo expression in the mutable `parameters`.
+    """
+
+    bounds: tuple[Any, Any]
+    is_positive: bool
+    is_continuous: bool = True
+    parameters: tuple[Any, ...] = ()
+
+    @classmethod
+    def of(cls, leaf: Any) -> Self:
+        if not leaf.is_variable_type():
+            return cls(limits_of(leaf), _is_positive(leaf))
+        sides = leaf.lower, leaf.upper
+        if all(side is None or isinstance(side, float | int) for side in sides):
+            return cls(_with_infinities(*sides), _is_positive(leaf), leaf.is_continuous())
+        pairs = zip(sides, limits_of(leaf), strict=True)
+        low, high = (limit if side is None else side for side, limit in pairs)
+        parameters = tuple(members_read(sides).values())
+        return cls((low, high), _is_positive(leaf), leaf.is_continuous(), parameters)
+
+    def limits(self, given: Given) -> tuple[float, float]:
+        """The bounds as numbers, with the Params at the values that are `given`."""
+        low, high = (x if type(x) is float else Evaluator(given).value(x) for x in self.bounds)
+        return low, high
+
+
+def check_value(
+    name: str, value: float, limits: tuple[float, float], is_positive: bool, is_free: bool
+) -> None:
+    """Raise `InputError` if a parameter cannot have this value."""
+    low, high = limits
+    if math.isnan(value):
+        raise InputError(f"The parameter '{name}' has no value. Give it a finite number.")
+    if math.isinf(value) and is_free:
+        raise InputError(
+            f"The parameter '{name}' is {value}, and cannot move from there. Fix it, or "
+            "give it a finite number."
+        )
+    if is_positive and value <= 0:
+        raise InputError(f"The parameter '{name}' is {value:g}, but must be positive.")
+    if not low <= value <= high:
+        raise InputError(
+            f"The parameter '{name}' is {value:g}, outside its bounds of {low:g} to "
+            f"{high:g}. Change the value or the bounds."
+        )
+
+
+def _is_positive(leaf: Any) -> bool:
     domain = leaf.domain if leaf.is_variable_type() else leaf.parent_component().domain
     return domain is pyo.PositiveReals
 
 
 def limits_of(leaf: Any) -> tuple[float, float]:
-    low, high = leaf.bounds if leaf.is_variable_type() else leaf.parent_component().domain.bounds()
+    """The present bounds of a variable or parameter; infinite where it has none."""
+    bounds = leaf.bounds if leaf.is_variable_type() else leaf.parent_component().domain.bounds()
+    return _with_infinities(*bounds)
+
+
+def _with_infinities(low: float | None, high: float | None) -> tuple[float, float]:
     return -math.inf if low is None else float(low), math.inf if high is None else float(high)
 
 

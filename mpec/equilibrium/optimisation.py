@@ -20,7 +20,7 @@ from pyomo.core.expr import numeric_expr
 from scipy.sparse import block_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
-from mpec.algebra import Evaluation, Kernel, lower
+from mpec.algebra import Evaluation, Kernel
 from mpec.arrays import Flags, Floats, Indices
 from mpec.equilibrium import residuals
 from mpec.equilibrium.system import System, filled
@@ -147,8 +147,7 @@ class InLevels:
 
     def __init__(self, system: System, expression: Any, sign: float, columns: Indices) -> None:
         self.variables = [system.leaves[column] for column in columns]
-        constraints = list({id(row): row for row in system.rows.sources}.values())
-        self.lowered = lower(self.variables, constraints, {"objective": varying(expression)})
+        self.lowered = system.in_levels(columns, {"objective": varying(expression)})
         self.lower, self.upper = (system.levels(b)[columns] for b in (system.lower, system.upper))
         self._sign = sign
 

@@ -17,7 +17,7 @@ verdict depends on the units in which a constraint is written.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -25,10 +25,11 @@ import pandas as pd
 from scipy.linalg import null_space
 from scipy.optimize import least_squares
 
-from mpec.algebra import Evaluation, Lowered, lower
+from mpec.algebra import Evaluation, Lowered
 from mpec.algebra.evaluator import TermSizes
+from mpec.algebra.selection import Selection
 from mpec.arrays import Flags, Floats
-from mpec.equilibrium.model import Model, value_of
+from mpec.equilibrium.model import value_of
 from mpec.equilibrium.names import index_text
 from mpec.equilibrium.system import System, filled
 from mpec.solvers.linear import row_units
@@ -46,18 +47,21 @@ STEADY = 0.1
 
 @dataclass(frozen=True)
 class Rows:
-    """Lowered constraints at `point`, which holds the `leaves`, some of them in logarithms."""
+    """Lowered constraints at a `point` of a `selection`, with their sizes and whether they hold."""
 
     lowered: Lowered
     evaluate: Callable[[Floats], Evaluation]
-    leaves: list[Any]
-    in_logs: Flags
+    selection: Selection
     point: Floats
     tolerance: float
 
     @classmethod
     def imposed(cls, system: System, point: Floats, tolerance: float) -> Self:
-        return cls(system.rows, system.at, system.leaves, system.in_logs, point, tolerance)
+        return cls(system.rows, system.at, system.selection, point, tolerance)
+
+    @property
+    def in_logs(self) -> Flags:
+        return self.selection.in_logs
 
     @cached_property
     def at(self) -> Evaluation:
@@ -120,8 +124,8 @@ class Rows:
 
     @cached_property
     def _terms(self) -> TermSizes:
-        with np.errstate(over="ignore"):
-            return TermSizes(self.leaves, np.where(self.in_logs, np.exp(self.point), self.point))
+        selection = self.selection
+        return TermSizes(selection.variables, selection.levels(self.point), selection.values.get)
 
     def _is_steady(self) -> Flags:
         """False beside a pole, where the slopes are so steep that they would excuse anything."""
@@ -181,24 +185,29 @@ def equations_hold(system: System, point: Floats) -> bool:
     return bool(_passed(system, rows)[system.equations].all())
 
 
-def checked(model: Model, tolerance: float = TOLERANCE) -> pd.DataFrame:
+def checked(system: System, tolerance: float = TOLERANCE) -> pd.DataFrame:
     """As `imposed`, for the model's checks at the values now in the Pyomo model."""
+    model = system.model
     every = model.variables() if model.checks else ()
-    leaves = [v for v in every if not v.fixed and v.value is not None]
-    point, in_logs = np.array([value_of(leaf) for leaf in leaves]), np.zeros(len(leaves), bool)
-    lowered = lower(leaves, model.checks)
-    rows = Rows(lowered, lowered.kernel.at, leaves, in_logs, point, CHECK_ALLOWANCE * tolerance)
+    leaves = [leaf for leaf in every if not leaf.fixed and leaf.value is not None]
+    point, selection = np.array([value_of(leaf) for leaf in leaves]), Selection.in_levels(leaves)
+    lowered = system.checks_for(selection)
+    rows = Rows(lowered, lowered.kernel.at, selection, point, CHECK_ALLOWANCE * tolerance)
     if rows.hold.all():
         return _table(rows, rows.hold)
     # Only the equations can tell whether a variable is zero but for their error.
-    system = System(model)
-    levels = np.array([value_of(leaf) for leaf in system.leaves])
-    return _table(*_checks(system, system.coordinates(levels), tolerance, ranked=False))
+    system = system.select([], values=model.parameter_values())
+    point = system.coordinates(np.array([value_of(leaf) for leaf in system.leaves]))
+    lowered = system.checks_for(selection := Selection(system.leaves, system.in_logs))
+    rows = Rows(lowered, lowered.kernel.at, selection, point, CHECK_ALLOWANCE * tolerance)
+    return _table(rows, _checks_passed(system, rows, tolerance))
 
 
 def checked_at(system: System, point: Floats) -> str:
     """The worst of the checks that fail at `point`, in words; empty if none does."""
-    rows, passed = _checks(system, point, TOLERANCE, ranked=True)
+    evaluate = partial(system.checks.kernel.at, held=system.ranks(point))
+    rows = Rows(system.checks, evaluate, system.selection, point, CHECK_ALLOWANCE * TOLERANCE)
+    passed = _checks_passed(system, rows, TOLERANCE)
     return "" if passed.all() else describe(_table(rows, passed).iloc[0])
 
 
@@ -240,26 +249,11 @@ def describe(row: Any) -> str:
     return f"'{row['equation']}'{where} {amount}"
 
 
-def _checks(system: System, point: Floats, tolerance: float, ranked: bool) -> tuple[Rows, Flags]:
-    """Unless they are `ranked` at the point, the ranks are those in the Pyomo model."""
-    lowered = (
-        system.checks
-        if ranked
-        else lower(system.leaves, system.model.checks, in_logs=system.in_logs)
-    )
-    ranks = system.ranks(point) if ranked else None
-    rows = Rows(
-        lowered,
-        lambda point: lowered.kernel.at(point, ranks),
-        system.leaves,
-        system.in_logs,
-        point,
-        CHECK_ALLOWANCE * tolerance,
-    )
+def _checks_passed(system: System, rows: Rows, tolerance: float) -> Flags:
     if rows.hold.all():
-        return rows, rows.hold
-    equations = Rows.imposed(system, point, tolerance)
-    return rows, _or_at_zero(rows, _suspects(system, rows, ~rows.hold), equations)
+        return rows.hold
+    equations = Rows.imposed(system, rows.point, tolerance)
+    return _or_at_zero(rows, _suspects(system, rows, ~rows.hold), equations)
 
 
 def _passed(system: System, rows: Rows) -> Flags:

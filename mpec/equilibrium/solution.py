@@ -132,7 +132,7 @@ def _judge(
             )
             return Status.INVALID, message, stability
 
-    checks = residuals.checked(system.model)
+    checks = residuals.checked(system)
     if not checks["passed"].all():
         worst = checks.iloc[0]
         message = f"The equations hold, but the check {residuals.describe(worst)}. {worst.meaning}"

@@ -1,8 +1,9 @@
 """Solve a model at given parameters."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -49,33 +50,32 @@ def solve(model: Model | Any, parameters: Mapping[str, Any] | None = None) -> So
     model = model if isinstance(model, Model) else Model(model)
     with sharing_cores(), model.restored(unless_finished=True):
         model.set_parameters(parameters or {})
-        system = _WatchedSystem(model)
+        latest: list[Floats] = []
+        system = System(model).composed(partial(_remember, latest))
         try:
             solution = _solve(system)
         except KeyboardInterrupt:
-            if system.latest is None:
+            if not latest:
                 raise
             # A variable that only the objective holds is none of the system's unknowns.
             goals = model.pyomo.component_data_objects(pyo.Objective, active=True)
             kernel = system.lower_expressions({goal.name: goal.expr for goal in goals}).kernel
-            system.load(system.latest, kernel.columns_read())
-            last = conclude(system, system.latest, "The solve was interrupted.")
+            system.load(latest[0], kernel.columns_read())
+            last = conclude(system, latest[0], "The solve was interrupted.")
             solution = replace(last, status=Status.INTERRUPTED)
         if solution.status != Status.CONVERGED:
             raise SolveError(solution)
     return solution
 
 
-class _WatchedSystem(System):
-    """Remembers the last point at which it was defined, whichever solver was at work."""
-
-    latest: Floats | None = None
-
-    def at(self, point: Floats) -> Evaluation:
-        evaluation = super().at(point)
-        if np.isfinite(evaluation.values).all():
-            self.latest = point.copy()
-        return evaluation
+def _remember(
+    latest: list[Floats], point: Floats, evaluate: Callable[[Floats], Evaluation]
+) -> Evaluation:
+    """Keeps the last point at which the rows were defined, whichever solver was at work."""
+    evaluation = evaluate(point)
+    if np.isfinite(evaluation.values).all():
+        latest[:] = [point.copy()]
+    return evaluation
 
 
 def _solve(system: System) -> Solution:

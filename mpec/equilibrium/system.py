@@ -1,152 +1,315 @@
-"""A model lowered to arrays: which rows are equations, and which columns are unknowns.
+"""A model lowered to arrays, and the choice of its rows and unknowns.
 
-A *point* holds every variable that is not fixed, then the free parameters. Positive variables are
-held as logarithms, so that no step can leave their domain.
+A `System` reads the Pyomo model once. Every Var and mutable Param is an *input*, whose value is
+kept. A *selection* is another system on the same lowering, with other free parameters, values or
+rows. Nothing changes a system, and only `load` and `loaded` write to Pyomo.
 
-An equilibrium in which a spring holds the state near its start.
-
-The law of motion r = 0 becomes r + stiffness · (state − start) = 0. That lowers every eigenvalue
-by the stiffness, so no state runs away whatever the parameters.
-
-The size past which a model can be solved, but its Jacobian cannot be written out.
+A *point* holds every variable that is neither fixed nor a parameter, and then the free parameters.
+These are the `leaves`. Positive ones are held as logarithms, so that no step leaves their domain.
 """
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+import math
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from copy import copy
-from functools import cached_property
-from math import sqrt
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.expr.visitor import identify_mutable_parameters
+from pyomo.common.collections import ComponentMap, ComponentSet
 from scipy.sparse import csr_array
 
-from mpec.algebra import Evaluation, Lowered, lower
 from mpec.algebra.blocked import Blocked
 from mpec.algebra.evaluator import undefined_part
-from mpec.algebra.lowering import as_rows
+from mpec.algebra.kernel import Composed, Evaluation
+from mpec.algebra.lowering import Compiled, Lowered, as_rows, compile_constraints, select
+from mpec.algebra.selection import LeafValues, Selection, present_values
 from mpec.arrays import Floats, Indices
-from mpec.equilibrium.model import (
-    Model,
-    assign,
-    is_positive,
-    limits_of,
-    require_supported,
-    value_of,
-)
-from mpec.equilibrium.names import members
+from mpec.equilibrium.model import Domain, Model, assign, check_value, require_supported, value_of
+from mpec.equilibrium.names import label, members
 from mpec.errors import InputError, ModelError, listing
 from mpec.solvers.newton import Equations, scale_of
+
+# Estimation takes up to some 400 bytes for each entry of the Jacobian. The cities model has this
+# many at 1,700 places.
+MOST_ENTRIES = 50_000_000
+
+# Given a point and the function that evaluates a system, it gives the evaluation to use instead.
+Hook = Callable[[Floats, Callable[[Floats], Evaluation]], Evaluation]
+
+
+@dataclass(frozen=True)
+class _Statement:
+    """What all selections share: the model as Pyomo stated it.
+
+    `variables` are those that are not fixed, and `moving` adds the parameters and the ranks.
+    `domains` are by variable, and by family for Params.
+    """
+
+    variables: list[Any]
+    ranks: list[Any]
+    moving: list[Any]
+    domains: ComponentMap
+    constraints: Compiled
+    checks: Compiled
+
+    @classmethod
+    def of(cls, model: Model) -> Self:
+        variables = [variable for variable in model.variables() if not variable.fixed]
+        ranks = [rank for ranking in model.rankings for rank in members(ranking.rank)]
+        moving = [*variables, *model.parameters.values(), *ranks]
+        owners = ComponentSet(map(_domain_owner, moving))
+        domains = ComponentMap((owner, Domain.of(owner)) for owner in owners)
+        active = list(model.pyomo.component_data_objects(pyo.Constraint, active=True))
+        constraints, checks = (compile_constraints(x, moving) for x in (active, list(model.checks)))
+        return cls(variables, ranks, moving, domains, constraints, checks)
+
+    def domain(self, leaf: Any) -> Domain:
+        if (owner := _domain_owner(leaf)) not in self.domains:
+            self.domains[owner] = Domain.of(owner)
+        return self.domains[owner]
+
+
+def _domain_owner(leaf: Any) -> Any:
+    return leaf if leaf.is_variable_type() else leaf.parent_component()
 
 
 class System:
     """The equilibrium as a function of its unknowns and of the parameters named `free`.
 
-    Rows are `equations` (equalities that hold an unknown) or `restrictions` (all the others).
+    Attributes:
+        model: The declaration that matches it. A selection has one of its own, on the same Pyomo.
+        leaves: The Pyomo member in each column of a point.
+        unknowns: The columns of the variables that some row reads.
+        parameters: The columns of the free parameters.
+        states: The columns that the law of motion moves.
+        lower: The lower bound of each column, in the coordinates of a point. Likewise `upper`.
+        rows: The lowered constraints.
+        equations: The rows that are equalities and read an unknown.
+        restrictions: All the other rows.
+        selection: The same columns, with the value of every input.
     """
 
     def __init__(self, model: Model, free: Sequence[str] = ()) -> None:
         require_supported(model.pyomo)
-        self.model = model
-        self.free = list(free)
         if any(True for _ in model.pyomo.component_data_objects(pyo.Objective, active=True)):
             model.find_variables()
-        self._lower()
+        self._read(model, free)
         # Lowering meets any other variable from outside the active blocks, which saves a search.
-        if set(map(id, self.rows.frozen)) - set(map(id, model.parameters.values())):
+        known = set(map(id, self._statement.moving))
+        if not known.issuperset(map(id, self._statement.constraints.unfixed_variables())):
             model.find_variables()
-            vars(self).pop("_column", None)
-            self._lower()
+            self._read(model, free)
 
-    def _lower(self) -> None:
-        model, free = self.model, self.free
+    def _read(self, model: Model, free: Sequence[str]) -> None:
         model.check_parameters(free)
-        self.leaves = [*_variables(model), *(model.parameters[name] for name in free)]
-        self.parameters = np.arange(len(self.leaves) - len(free), len(self.leaves))
+        statement, values = _Statement.of(model), LeafValues(model.inputs())
+        self._choose(model, statement, free, values, (), ())
+        # The constraints may read Params from outside the model, or members made by a default.
+        values = values.including(statement.constraints.graph.leaves)
+        self.selection = replace(self.selection, values=values)
 
-        self.in_logs = np.array([is_positive(leaf) for leaf in self.leaves], dtype=bool)
-        self.states = self._state_columns()
+    def _choose(
+        self,
+        model: Model,
+        statement: _Statement,
+        free: Sequence[str],
+        values: LeafValues,
+        assigned: Sequence[Any],
+        without: Sequence[Any],
+    ) -> None:
+        """`assigned` are the inputs that were given other values than they had in Pyomo."""
+        self.model, self.free, self._statement = model, list(free), statement
+        self._assigned, self._without = assigned, without
+        self._composition: Callable[[Floats], Evaluation] | None = None
+
+        marked = set(map(id, model.parameters.values()))
+        variables = [variable for variable in statement.variables if id(variable) not in marked]
+        self.leaves = [*variables, *(model.parameters[name] for name in free)]
+        self.parameters = np.arange(len(variables), len(self.leaves))
+        column = {id(leaf): number for number, leaf in enumerate(self.leaves)}
+        domains = list(map(statement.domain, self.leaves))
+        _require_continuous(variables, domains)
+        self.states = self._state_columns(column, len(variables))
+        _require_constant_bounds(self.leaves, domains, column)
+
+        self.in_logs = np.array([domain.is_positive for domain in domains], dtype=bool)
         if model.motion:
             self.in_logs[self.states] = model.motion.in_logs
-        self._check_bounds_are_constant()
-        limits = np.array([limits_of(leaf) for leaf in self.leaves]).reshape(-1, 2).T
-        self.lower, self.upper = map(self.coordinates, limits)
+        self._limits = np.array([each.limits(values.get) for each in domains]).reshape(-1, 2).T
+        self.lower, self.upper = map(self.coordinates, self._limits)
 
-        self._ranks = [rank for ranking in model.rankings for rank in members(ranking.rank)]
-        constraints = list(model.pyomo.component_data_objects(pyo.Constraint, active=True))
-        self.rows = lower(self.leaves, constraints, in_logs=self.in_logs, held=self._ranks)
+        self.selection = Selection(self.leaves, self.in_logs, statement.ranks, values)
+        self.rows = self.lowered(statement.constraints)
         if self.rows.reads_held:
             raise ModelError("A constraint uses a Ranking. Ranks may only be used in moments.")
-
-        kernel, variables = self.rows.kernel, np.arange(len(self.leaves) - len(free))
-        is_equation = (self.rows.lower == self.rows.upper) & kernel.rows_reading(variables)
-        self.unknowns: Indices = np.intersect1d(kernel.columns_read(), variables)
+        kernel, columns = self.rows.kernel, np.arange(len(variables))
+        is_equation = (self.rows.lower == self.rows.upper) & kernel.rows_reading(columns)
+        self.unknowns: Indices = np.intersect1d(kernel.columns_read(), columns)
         self.equations = np.flatnonzero(is_equation)
         self.restrictions = np.flatnonzero(~is_equation)
 
+        # For each ranking, the column of each member that it ranks (or −1), and that one's value.
+        self._ranked = []
+        for ranking in model.rankings:
+            ranked = [ranking.by[index] for index in ranking.rank]
+            columns = np.array([column.get(id(leaf), -1) for leaf in ranked])
+            self._ranked.append((columns, values.of(ranked)))
+
+    def _state_columns(self, column: Mapping[int, int], variables: int) -> Indices:
+        if not (motion := self.model.motion):
+            return np.empty(0, np.intp)
+        imposed = set(map(id, self._statement.constraints.constraints))
+        imposed -= set(map(id, self._without))
+        if idle := [
+            state.name
+            for state, law in zip(motion.states, motion.equations, strict=True)
+            if column.get(id(state), variables) >= variables or id(law) not in imposed
+        ]:
+            raise ModelError(
+                f"The state {listing(idle)} is fixed, a parameter, or its law is deactivated. "
+                "Leave it out of the law of motion."
+            )
+        return np.array([column[id(state)] for state in motion.states], dtype=np.intp)
+
+    # Selections and compositions
+
+    def select(
+        self,
+        free: Sequence[str] | None = None,
+        *,
+        parameters: Mapping[str, Any] | None = None,
+        values: Mapping[str, float] | None = None,
+        without: Collection[Any] = (),
+    ) -> "System":
+        """Another choice of columns, values and rows, on the same lowering.
+
+        It keeps what earlier calls of `select` chose, but no hook and nothing of `bounded`.
+
+        Args:
+            free: The parameters that get the last columns. By default, this system's.
+            parameters: Further members to count as parameters, by name: of mutable Params or of
+                any Vars. An unknown among them is held, and a state leaves the law of motion.
+            values: Other values for parameters, by name.
+            without: Members of constraints or checks to leave out.
+        """
+        free, parameters, values = (
+            self.free if free is None else free,
+            parameters or {},
+            values or {},
+        )
+        model = self.model.variant(parameters, without)
+        assigned = [model.parameters[name] for name in values]
+        inputs = self.selection.values.including(list(parameters.values()))
+        inputs = inputs.updated(assigned, np.array(list(values.values()), float))
+
+        names, moving = list(dict.fromkeys([*parameters, *values, *free])), set(free)
+        leaves = [model.parameters[name] for name in names]
+        for name, leaf, value in zip(names, leaves, inputs.of(leaves).tolist(), strict=True):
+            domain = self._statement.domain(leaf)
+            check_value(
+                name, value + 0.0, domain.limits(inputs.get), domain.is_positive, name in moving
+            )
+
+        system = System.__new__(System)
+        assigned, without = [*self._assigned, *assigned], [*self._without, *without]
+        system._choose(model, self._statement, free, inputs, assigned, without)
+        return system
+
+    def holding(self, names: Collection[str]) -> Self:
+        """The system on the same points, with these free parameters held where they are."""
+        kept = [name not in names for name in self.free]
+        free = [name for name in self.free if name not in names]
+        return self._with(free=free, parameters=self.parameters[kept])
+
+    def bounded(self, limits: Mapping[str, tuple[float, float]]) -> Self:
+        """The same system, with these lower and upper levels for free parameters, by name."""
+        levels, columns = (
+            np.array([self.levels(self.lower), self.levels(self.upper)]),
+            self.parameters,
+        )
+        for column, name in zip(columns, self.free, strict=True):
+            levels[:, column] = limits.get(name, levels[:, column])
+        low, high = (self.coordinates(side)[columns] for side in levels)
+        return self._with(
+            lower=filled(self.lower, columns, low), upper=filled(self.upper, columns, high)
+        )
+
+    def starting_at(self, start: Sequence[float] | Floats) -> Self:
+        """The same system, whose law of motion sets out from these levels of the states."""
+        model = copy(self.model)
+        model.motion = motion = copy(model.motion)
+        assert motion is not None
+        motion.start = list(map(float, start))
+        return self._with(model=model)
+
+    def composed(self, hook: Hook) -> Self:
+        """The same system, whose `at(point)` is `hook(point, self.at)`.
+
+        A hook may watch or count evaluations, or return a `Composed` that adds terms to the rows.
+        """
+        return self._with(_composition=partial(_call_hook, hook, self.at))
+
+    def regularised(self, stiffness: float) -> Self:
+        """The system whose law of motion r = 0 is r + stiffness · (state − start) = 0.
+
+        That lowers every eigenvalue by the stiffness, so no state runs away at any parameters.
+        """
+        entries = np.full(len(self.states), stiffness), (self.motion_rows, self.states)
+        matrix = csr_array(entries, shape=(len(self.rows.lower), len(self.leaves)))
+        return self.composed(partial(_regularised, matrix, self.at_start))
+
+    def _with(self, **changes: Any) -> Self:
+        system = copy(self)
+        for name, value in changes.items():
+            setattr(system, name, value)
+        return system
+
+    # Other expressions, as functions of the same point and of `ranks(point)`
+
+    def compile_expressions(self, expressions: Mapping[str, Any]) -> Compiled:
+        """Expressions that are lowered once, for `lowered` of this system or of any selection."""
+        return Compiled((), expressions, self._statement.moving)
+
+    def lowered(self, compiled: Compiled) -> Lowered:
+        return select(self.selection, compiled, without=self._without)
+
     def lower_expressions(self, expressions: Mapping[str, Any]) -> Lowered:
-        """Other expressions as functions of the same point, and of `ranks(point)`."""
-        return lower(self.leaves, (), expressions, in_logs=self.in_logs, held=self._ranks)
+        """For this system alone, which is quicker."""
+        return self.lowered(Compiled((), expressions, self._columns_and_ranks, is_reused=False))
 
     def lower_rule(self, name: str, rule: Callable[..., Any], keys: list[Any]) -> Lowered:
         """Likewise `rule(model, *key)` at each of `keys`, as one family."""
         with as_rows(name, self.model.pyomo, rule, keys) as rows:
-            return lower(self.leaves, rows, in_logs=self.in_logs, held=self._ranks)
+            return self.lowered(Compiled(rows, None, self._columns_and_ranks, is_reused=False))
 
-    def holding(self, names: Collection[str]) -> Self:
-        """The system on the same points, with these free parameters held where they are."""
-        system, kept = copy(self), [name not in names for name in self.free]
-        system.free = [name for name in self.free if name not in names]
-        system.parameters = self.parameters[kept]
-        return system
+    def in_levels(self, columns: Indices, expressions: Mapping[str, Any]) -> Lowered:
+        """The rows and then `expressions`, as functions of the levels in `columns` alone."""
+        leaves = [self.leaves[column] for column in columns]
+        selection = Selection.in_levels(leaves, self.selection.values)
+        added = Compiled((), expressions, leaves, is_reused=False)
+        return select(selection, self._statement.constraints, added, without=self._without)
+
+    @cached_property
+    def checks(self) -> Lowered:
+        """The model's checks."""
+        return self.checks_for(self.selection)
+
+    def checks_for(self, selection: Selection) -> Lowered:
+        """The model's checks, in other variables or at other values."""
+        return select(selection, self._statement.checks, without=self._without)
+
+    @property
+    def _columns_and_ranks(self) -> list[Any]:
+        return [*self.leaves, *self._statement.ranks]
+
+    # Points
 
     def at(self, point: Floats) -> Evaluation:
-        return self.rows.kernel.at(point)
-
-    def coordinates(self, levels: Floats) -> Floats:
-        with np.errstate(divide="ignore"):
-            return np.where(self.in_logs, np.log(np.maximum(levels, 0)), levels)
-
-    def levels(self, point: Floats) -> Floats:
-        with np.errstate(over="ignore"):
-            return np.where(self.in_logs, np.exp(point), point)
-
-    def scale(self, point: Floats) -> Floats:
-        return scale_of(point, self.in_logs)
-
-    def present_point(self) -> Floats:
-        """The values now in the Pyomo model. One with none is put at 1, within its bounds."""
-        levels = np.array([value_of(leaf) for leaf in self.leaves])
-        guess = np.clip(self.coordinates(np.ones(len(levels))), self.lower, self.upper)
-        return np.where(np.isnan(levels), guess, self.coordinates(levels))
-
-    def at_start(self, point: Floats) -> Floats:
-        """`point`, with the state where its law of motion sets out."""
-        motion = self.model.motion
-        start = np.array(motion.start if motion else [])
-        return filled(point, self.states, np.log(start) if motion and motion.in_logs else start)
-
-    def load(self, point: Floats, columns: Indices | None = None) -> None:
-        """Write a point, and its ranks, into the Pyomo model."""
-        low, high = np.array([limits_of(leaf) for leaf in self.leaves]).reshape(-1, 2).T
-        levels = np.clip(self.levels(point), low, high)  # exp(log(bound)) can overshoot the bound.
-        for column in [*self.unknowns, *self.parameters] if columns is None else columns:
-            assign(self.leaves[column], float(levels[column]))
-        for rank, value in zip(self._ranks, self.ranks(point), strict=True):
-            rank.set_value(float(value))
-
-    def ranks(self, point: Floats) -> Floats:
-        levels = self.levels(point)
-        ranks: list[Any] = [np.empty(0)]
-        for ranking in self.model.rankings:
-            ranked = [ranking.by[index] for index in ranking.rank]
-            sizes = [
-                levels[self._column[id(leaf)]] if id(leaf) in self._column else value_of(leaf)
-                for leaf in ranked
-            ]
-            ranks.append(1 + np.argsort(np.argsort(-np.array(sizes), kind="stable")))
-        return np.concatenate(ranks)
+        """The rows and their derivatives."""
+        return (self._composition or self.rows.kernel.at)(point)
 
     def part(self, rows: Indices, columns: Indices, point: Floats) -> Equations:
         """Some of the rows in some of the columns, with the rest held as they are in `point`."""
@@ -165,10 +328,83 @@ class System:
             self.in_logs[columns],
         )
 
-    @cached_property
-    def checks(self) -> Lowered:
-        """The model's checks, as functions of the point."""
-        return lower(self.leaves, self.model.checks, in_logs=self.in_logs, held=self._ranks)
+    def coordinates(self, levels: Floats) -> Floats:
+        with np.errstate(divide="ignore"):
+            return np.where(self.in_logs, np.log(np.maximum(levels, 0)), levels)
+
+    def levels(self, point: Floats) -> Floats:
+        return self.selection.levels(point)
+
+    def scale(self, point: Floats) -> Floats:
+        return scale_of(point, self.in_logs)
+
+    def given_point(self) -> Floats:
+        """The system's own values. A variable with none is put at 1, within its bounds."""
+        return self._point_of(self.selection.values.of(self.leaves) + 0.0)
+
+    def present_point(self) -> Floats:
+        """Likewise the values that are now in the Pyomo model."""
+        return self._point_of(np.array([value_of(leaf) for leaf in self.leaves]))
+
+    def _point_of(self, levels: Floats) -> Floats:
+        guess = np.clip(self.coordinates(np.ones(len(levels))), self.lower, self.upper)
+        return np.where(np.isnan(levels), guess, self.coordinates(levels))
+
+    def at_start(self, point: Floats) -> Floats:
+        """`point`, with the state where its law of motion sets out."""
+        motion = self.model.motion
+        start = np.array(motion.start if motion else [])
+        return filled(point, self.states, np.log(start) if motion and motion.in_logs else start)
+
+    def ranks(self, point: Floats) -> Floats:
+        levels = np.append(self.levels(point), np.nan)
+        sizes = (np.where(at >= 0, levels[at], given) for at, given in self._ranked)
+        ranks = (1 + np.argsort(np.argsort(-each, kind="stable")) for each in sizes)
+        return np.concatenate([np.empty(0), *ranks])
+
+    # Writing to Pyomo
+
+    def load(self, point: Floats, columns: Indices | None = None) -> None:
+        """Write a point and its ranks into the Pyomo model, with any `values` of a selection."""
+        for leaf, value in zip(
+            self._assigned, self.selection.values.of(self._assigned), strict=True
+        ):
+            assign(leaf, float(value) + 0.0)
+        levels = self._clipped_levels(point)
+        for column in [*self.unknowns, *self.parameters] if columns is None else columns:
+            assign(self.leaves[column], float(levels[column]))
+        for rank, value in zip(self._statement.ranks, self.ranks(point), strict=True):
+            rank.set_value(float(value))
+
+    @contextmanager
+    def loaded(self, point: Floats | None = None) -> Iterator[None]:
+        """Within this block, the Pyomo model holds the system's constants, and any `point`."""
+        changed = self._changed_constants()
+        before = [(leaf, leaf(exception=False)) for leaf, _ in changed]
+        with self.model.restored():
+            try:
+                _put(changed)
+                if point is not None:
+                    self.load(point)
+                yield
+            finally:
+                _put(before)
+
+    def changed(self) -> list[str]:
+        """The labels of the constants that now have other values in the Pyomo model."""
+        return [label(leaf) for leaf, _ in self._changed_constants()]
+
+    def _changed_constants(self) -> list[tuple[Any, float | None]]:
+        inputs, moving = self.selection.values, set(map(id, self._columns_and_ranks))
+        given, present = inputs.numbers + 0.0, present_values(inputs.leaves)
+        differ = np.flatnonzero((given != present) & ~(np.isnan(given) & np.isnan(present)))
+        pairs = ((inputs.leaves[at], given.item(at)) for at in differ)
+        return [(x, None if math.isnan(v) else v) for x, v in pairs if id(x) not in moving]
+
+    def _clipped_levels(self, point: Floats) -> Floats:
+        return np.clip(self.levels(point), *self._limits)  # exp(log(bound)) can overshoot.
+
+    # Rows
 
     @cached_property
     def motion_rows(self) -> Indices:
@@ -206,41 +442,13 @@ class System:
         bad = rows[~np.isfinite(self.at(point).values[rows])]
         if len(bad) == 0:
             return ""
-        self.load(point)
         constraint = self.rows.sources[bad[0]]
+        values = self.selection.values.updated(self.leaves, self._clipped_levels(point))
         try:
-            part = undefined_part(constraint.expr) or "its value"
+            part = undefined_part(constraint.expr, values.get) or "its value"
         except (ArithmeticError, ValueError) as error:  # A template builds its members late.
             part = f"its data ({error})"
         return f"the constraint '{constraint.name}' is not defined at {part}"
-
-    def __getstate__(self) -> dict[str, Any]:
-        # Identities do not survive the journey to another process.
-        return {name: value for name, value in vars(self).items() if name != "_column"}
-
-    @cached_property
-    def _column(self) -> dict[int, int]:
-        return {id(leaf): column for column, leaf in enumerate(self.leaves)}
-
-    def _state_columns(self) -> Indices:
-        motion = self.model.motion
-        pairs = list(zip(motion.states, motion.equations, strict=True)) if motion else []
-        marked = set(map(id, self.model.parameters.values()))
-        if idle := [s.name for s, law in pairs if s.fixed or id(s) in marked or not law.active]:
-            raise ModelError(
-                f"The state {listing(idle)} is fixed, a parameter, or its law is deactivated. "
-                "Leave it out of the law of motion."
-            )
-        return np.array([self._column[id(state)] for state, _ in pairs], dtype=np.intp)
-
-    def _check_bounds_are_constant(self) -> None:
-        for leaf in self.leaves if self.free else []:
-            for bound in (leaf.lower, leaf.upper) if leaf.is_variable_type() else ():
-                if any(id(p) in self._column for p in identify_mutable_parameters(bound)):
-                    raise ModelError(
-                        f"A bound of '{leaf.name}' depends on an estimated parameter. "
-                        "State it as a constraint instead."
-                    )
 
 
 def filled(point: Floats, columns: Indices, values: Floats) -> Floats:
@@ -250,57 +458,67 @@ def filled(point: Floats, columns: Indices, values: Floats) -> Floats:
     return result
 
 
-def _variables(model: Model) -> list[Any]:
-    marked = set(map(id, model.parameters.values()))
-    variables = [v for v in model.variables() if not v.fixed and id(v) not in marked]
-    if discrete := [variable.name for variable in variables if not variable.is_continuous()]:
-        raise ModelError(
-            f"The variable {listing(discrete)} is discrete, and Ipopt needs a smooth problem. "
-            "Fix it, or give it a continuous domain."
-        )
-    return variables
-
-
-def _families(items: list[Any], chosen: Indices) -> str:
-    return listing(dict.fromkeys(items[number].parent_component().name for number in chosen))
-
-
-class Tethered(System):
-    def __init__(self, system: System, stiffness: float) -> None:
-        vars(self).update(vars(system))
-        entries = np.full(len(self.states), stiffness), (self.motion_rows, self.states)
-        self._spring = csr_array(entries, shape=(len(self.rows.lower), len(self.leaves)))
-
-    def at(self, point: Floats) -> Evaluation:
-        return _Pulled(super().at(point), self._spring, point - self.at_start(point))
-
-
-class _Pulled(Evaluation):
-    def __init__(self, plain: Evaluation, spring: csr_array, stretch: Floats) -> None:
-        vars(self).update(vars(plain))
-        self.values = plain.values + spring @ stretch
-        self._plain, self._spring = plain, spring
-
-    @cached_property
-    def slopes(self) -> Blocked:
-        return self._plain.slopes + self._spring
-
-
-# Estimation takes up to some 400 bytes for each. The cities model has these at 1,700 places.
-MOST_ENTRIES = 50_000_000
-
-
 def too_large(system: System) -> str:
-    """Why its Jacobian cannot be written out; empty if it can."""
+    """Why the Jacobian of a system that can be solved cannot be written out; empty if it can."""
     if (entries := system.rows.kernel.structure.filled) <= MOST_ENTRIES:
         return ""
     return (
         f"the Jacobian has {entries / 1e6:,.0f} million entries, and the limit is "
-        f"{MOST_ENTRIES / 1e6:,.0f} million, which {sqrt(MOST_ENTRIES / entries):.0%} as many "
+        f"{MOST_ENTRIES / 1e6:,.0f} million, which {math.sqrt(MOST_ENTRIES / entries):.0%} as many "
         "places would meet"
     )
 
 
 def require_room(system: System, job: str) -> None:
+    """Refuse a `job` that needs the Jacobian written out, if it is too large for that."""
     if cause := too_large(system):
         raise InputError(f"The model can be solved, but is too large for {job}: {cause}.")
+
+
+def _call_hook(hook: Hook, evaluate: Callable[[Floats], Evaluation], point: Floats) -> Evaluation:
+    return hook(point, evaluate)
+
+
+def _regularised(
+    matrix: csr_array,
+    at_start: Callable[[Floats], Floats],
+    point: Floats,
+    evaluate: Callable[[Floats], Evaluation],
+) -> Evaluation:
+    plain = evaluate(point)
+    values = plain.values + matrix @ (point - at_start(point))
+    return Composed(values, partial(_jacobian_plus, plain, matrix), curvature=plain)
+
+
+def _jacobian_plus(plain: Evaluation, matrix: csr_array) -> Blocked:
+    return plain.slopes + matrix
+
+
+def _put(pairs: Sequence[tuple[Any, Any]]) -> None:
+    for leaf, value in pairs:
+        if value is not None or leaf.is_variable_type():
+            assign(leaf, value)
+
+
+def _require_continuous(variables: list[Any], domains: list[Domain]) -> None:
+    pairs = zip(variables, domains, strict=False)
+    if discrete := [variable.name for variable, domain in pairs if not domain.is_continuous]:
+        raise ModelError(
+            f"The variable {listing(discrete)} is discrete, and Ipopt needs a smooth problem. "
+            "Fix it, or give it a continuous domain."
+        )
+
+
+def _require_constant_bounds(
+    leaves: list[Any], domains: list[Domain], moving: Collection[int]
+) -> None:
+    for leaf, domain in zip(leaves, domains, strict=True):
+        if any(id(parameter) in moving for parameter in domain.parameters):
+            raise ModelError(
+                f"A bound of '{leaf.name}' depends on an estimated parameter. "
+                "State it as a constraint instead."
+            )
+
+
+def _families(items: list[Any], chosen: Indices) -> str:
+    return listing(dict.fromkeys(items[number].parent_component().name for number in chosen))

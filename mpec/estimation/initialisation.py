@@ -13,7 +13,7 @@ import numpy as np
 
 from mpec.arrays import Floats
 from mpec.equilibrium.solve import find_equilibrium
-from mpec.equilibrium.system import System, Tethered, filled
+from mpec.equilibrium.system import System, filled
 from mpec.equilibrium.units import scale_above
 from mpec.errors import listing
 from mpec.estimation.gauss_newton import merit, walk
@@ -61,7 +61,7 @@ def calmed(problem: Problem, guess: Floats) -> Floats:
     log.info("The state runs away at the starting values: fitting with it held near its start")
     point = problem.fit.system.at_start(guess)
     for stiffness in STIFFNESSES:
-        fit = problem.fit.changed(system=Tethered(problem.fit.system, stiffness))
+        fit = problem.fit.changed(system=problem.fit.system.regularised(stiffness))
         if (settled := _settled(fit.system, point)) is None:
             break
         if fit.explain_undefined(point := settled):

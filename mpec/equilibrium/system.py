@@ -378,9 +378,13 @@ class System:
 
     @contextmanager
     def loaded(self, point: Floats | None = None) -> Iterator[None]:
-        """Within this block, the Pyomo model holds the system's constants, and any `point`."""
+        """Within this block, the Pyomo model holds the system's constants, and any `point`.
+
+        Afterwards its variables, constants and ranks have the values that they had before.
+        """
         changed = self._changed_constants()
-        before = [(leaf, leaf(exception=False)) for leaf, _ in changed]
+        written = [*(leaf for leaf, _ in changed), *self._statement.ranks]
+        before = [(leaf, leaf(exception=False)) for leaf in written]
         with self.model.restored():
             try:
                 _put(changed)

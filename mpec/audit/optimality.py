@@ -45,6 +45,7 @@ NEGLIGIBLE_GAIN, SHORT_STEP = 1e-8, 1e-2
 SMALL_VARIABLE = 1e-3  # A variable near zero counts as this share of its size.
 LARGE_MULTIPLIER = 1e6  # This many times the objective's gradient holds limits that nearly cancel.
 NEGATIVE_CURVATURE, FLAT_CURVATURE = 1e-6, 1e-10  # As shares of the largest curvature.
+FIT_ITERATIONS = 30  # Of non-negative least squares, for each limit: ten times SciPy's default.
 MOST_DIRECTIONS = 80  # In which the curvature of a large model is found.
 MOST_TRIED_MOVES = 10  # Of those that do not curve up, along which an improvement is sought.
 
@@ -59,10 +60,8 @@ def optimality_findings(
     found = _recover_multipliers(program)
     first = _first_order(program, found)
     if not found.holds_roughly:
-        return [
-            first,
-            *not_checked("the first-order conditions do not hold", MULTIPLIERS, SECOND_ORDER),
-        ], {}
+        reason = "the first-order conditions do not hold"
+        return [first, *not_checked(reason, MULTIPLIERS, SECOND_ORDER)], {}
     derivatives = -program.sign * program.turned * found.multipliers[: len(program.rows)]
     prices = _shadow_prices(system, program.rows, derivatives)
     return [first, _multipliers(program, found, prices), _second_order(program, found)], prices
@@ -133,9 +132,8 @@ class _LocalProgram:
         return max(self.size, min(changes[np.isfinite(changes)], default=0))
 
     def spaces(self, chosen: Flags) -> NullSpaces:
-        return NullSpaces(
-            csr_array(self.jacobian[chosen] / self.norms[chosen, None]), DEPENDENT_LIMITS
-        )
+        gradients = csr_array(self.jacobian[chosen] / self.norms[chosen, None])
+        return NullSpaces(gradients, DEPENDENT_LIMITS)
 
 
 @dataclass(frozen=True)
@@ -167,7 +165,10 @@ class _Stationarity:
 
 
 def _recover_multipliers(program: _LocalProgram) -> _Stationarity:
-    """An interior-point solver stops short of a limit, by more if its multiplier is small."""
+    """The best multipliers, over ever wider sets of active limits.
+
+    An interior-point solver stops short of a limit, by more if its multiplier is small.
+    """
     distances = np.where(program.is_equality, 0, -program.values / program.norms)
     tight, *looser = ACTIVE_DISTANCES
     best = _least_squares(program, distances <= tight)
@@ -191,12 +192,9 @@ def _least_squares(program: _LocalProgram, active: Flags) -> _Stationarity:
     if negative.any() and spaces.dense:
         equalities = program.spaces(program.is_equality)
         tangent, inequalities = equalities.right, spaces.matrix[one_sided]
-        pushes = (inequalities @ tangent).T
-        pushes[:, np.linalg.norm(pushes, axis=0) < DEPENDENT_LIMITS] = 0
-        most = 30 * len(weights)
-        weights[one_sided] = (
-            nnls(pushes, -gradient @ tangent, maxiter=most)[0] if pushes.size else 0
-        )
+        normals = (inequalities @ tangent).T
+        normals[:, np.linalg.norm(normals, axis=0) < DEPENDENT_LIMITS] = 0
+        weights[one_sided] = _nonnegative_fit(normals, -gradient @ tangent, len(weights))
         weights[~one_sided] = equalities.weights_for(-gradient - weights[one_sided] @ inequalities)
     elif negative.any():
         weights[negative], settled = 0, spaces.left.shape[1] == 0
@@ -226,8 +224,14 @@ def _least_squares(program: _LocalProgram, active: Flags) -> _Stationarity:
     return _Stationarity(active, spaces, multipliers, residual, errors, gain, wrong_sign, settled)
 
 
+def _nonnegative_fit(matrix: Floats, target: Floats, limits: int) -> Floats:
+    if matrix.size == 0:
+        return np.zeros(matrix.shape[1])
+    return nnls(matrix, target, maxiter=FIT_ITERATIONS * limits)[0]
+
+
 def _is_irregular(program: _LocalProgram, found: _Stationarity) -> bool:
-    """Whether limits touch, rather than repeat each other. An optimum may then lack multipliers."""
+    """Whether limits are tangent, not just repeated. An optimum may then lack multipliers."""
     spaces, chosen = found.spaces, found.active
     if spaces.left.shape[1] == 0:
         return False
@@ -269,15 +273,13 @@ def _multipliers(program: _LocalProgram, found: _Stationarity, prices: dict[str,
     forces = np.abs(found.multipliers * program.norms)[active]
     steepest = np.abs(program.gradient).max()
     noise = STATIONARY_ERROR * steepest + 10 * np.abs(found.residual).max()
+    is_zero = (forces <= noise) & ~program.is_equality[active]
     remarks = [
-        words.format(listing((program.name(limit) for limit in limits), 5))
+        words.format(listing(map(program.name, limits), 5))
         for limits, words in (
             (active[involved(found.spaces.left)], "Not unique, as these are dependent: {}."),
             (active[forces > LARGE_MULTIPLIER * steepest], "Very large for {}."),
-            (
-                active[(forces <= noise) & ~program.is_equality[active]],
-                "Zero for {}, which binds all the same.",
-            ),
+            (active[is_zero], "Zero for {}, which binds all the same."),
         )
         if len(limits)
     ]
@@ -299,9 +301,8 @@ def _second_order(program: _LocalProgram, found: _Stationarity) -> Finding:
     spaces = found.spaces if (held == found.active).all() else program.spaces(held)
     basis = spaces.right if spaces.dense else _lanczos_basis(program, found, spaces)
     if basis.shape[1] == 0:
-        return Finding(
-            SECOND_ORDER, True, f"The constraints that bind leave no freedom: a local {goal}."
-        )
+        detail = f"The constraints that bind leave no freedom: a local {goal}."
+        return Finding(SECOND_ORDER, True, detail)
     products = program.hessian_times(found.multipliers, basis)
     if not np.isfinite(products).all():
         return not_checked("a second derivative is not finite here", SECOND_ORDER)[0]
@@ -366,8 +367,7 @@ def _allowed(program: _LocalProgram, weak: Flags, basis: Floats, moves: Floats) 
     normals = normals[np.linalg.norm(normals, axis=1) > 1e-9]
     for move in moves.T[:MOST_TRIED_MOVES]:
         for turned in (basis.T @ move, -basis.T @ move):
-            if len(normals):
-                turned = turned - nnls(normals.T, turned, maxiter=30 * len(normals))[0] @ normals
+            turned = turned - _nonnegative_fit(normals.T, turned, len(normals)) @ normals
             if (length := np.linalg.norm(turned)) > 1e-3:
                 yield basis @ turned / length
 
@@ -379,11 +379,8 @@ def _descends(program: _LocalProgram, found: _Stationarity, move: Floats) -> boo
     for step in (1e-3, 1e-2, 1e-1):
         point = program.point + step * program.scale * move
         limits = program.limits(point)
-        broken = np.where(
-            program.is_equality,
-            np.abs(limits - program.values),
-            limits - np.maximum(program.values, 0),
-        )
+        excess = limits - np.maximum(program.values, 0)
+        broken = np.where(program.is_equality, np.abs(limits - program.values), excess)
         change = program.objective(point) - here - step * program.gradient @ move
         if not ((broken <= 1e-13 * program.norms).all() and change <= rounding):
             return False

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,14 +10,14 @@ import pandas as pd
 from mpec.arrays import Floats
 from mpec.equilibrium.solution import Status
 from mpec.errors import InputError
-from mpec.estimation.checkpoints import Checkpoint, Outcome, gather, problem_marks
+from mpec.estimation.checkpoints import Checkpoint, Outcome, gather
 from mpec.estimation.gmm import Targets
 from mpec.estimation.iterate import Problem
 from mpec.estimation.likelihoods import Gaussian, Likelihood
 from mpec.estimation.local_optimum import Functions, LocalOptimum
-from mpec.estimation.objective import Fit
-from mpec.estimation.search import Search, outcome_of
-from mpec.estimation.standard_errors import checked_level, needing_variance
+from mpec.estimation.search import Search
+from mpec.estimation.standard_errors import checked_level
+from mpec.estimation.variance import needing_variance
 from workpool import Pool
 
 # Without it, the first draw would repeat the noise of data that were simulated from the same seed.
@@ -25,7 +26,8 @@ STREAM = 1979
 
 @dataclass(frozen=True)
 class Bootstrap:
-    """
+    """The estimates from redrawn data.
+
     Attributes:
         estimates: The parameters, and any functions asked for, at the estimate.
         draws: The same in each draw that converged, by the draw's number.
@@ -39,7 +41,7 @@ class Bootstrap:
     notes: tuple[str, ...]
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
-        """The draws' standard deviations, and their percentile intervals."""
+        """The draws' standard deviations, and their percentile intervals at this `level`."""
         tail = (1 - checked_level(level)) / 2
         usable = self.draws.notna().all() & (len(self.draws) > 1)
         spread = {
@@ -51,24 +53,23 @@ class Bootstrap:
         return pd.DataFrame({"estimate": self.estimates} | columns).rename_axis("name")
 
 
-@dataclass(frozen=True)
-class _Redrawing:
+class _Job(NamedTuple):
     """What a worker needs. A draw depends on its number and the seed, and on nothing before it."""
 
     problem: Problem
     point: Floats
-    most_steps: int
     targets: Targets
     noise: Floats
     seed: int
 
-    def data(self, number: int) -> tuple[pd.Series, list[Likelihood]]:
+    def redrawn(self, number: int) -> Problem:
         random = np.random.default_rng([self.seed, number, STREAM])
         targets = self.targets.redrawn(random, self.noise)
-        return targets, [each.redrawn(random) for each in self.problem.fit.likelihoods]
+        likelihoods = [each.redrawn(random) for each in self.problem.objective.likelihoods]
+        return self.problem.changed(targets=targets, likelihoods=likelihoods)
 
 
-def run(
+def bootstrap(
     local: LocalOptimum,
     draws: int,
     seed: int,
@@ -76,6 +77,7 @@ def run(
     pool: Pool | None,
     checkpoint: Path | str | None,
 ) -> Bootstrap:
+    """Estimate again on each of `draws` redrawn sets of data, with the same weights."""
     if not all(isinstance(n, int | np.integer) for n in (draws, seed)) or draws < 2 or seed < 0:
         raise InputError(
             f"There cannot be {draws} draws from the seed {seed}. Ask for at least 2, from a seed "
@@ -83,17 +85,16 @@ def run(
         )
     with needing_variance("bootstrap"):
         _ = local.variance.meat
-    system, setting = local.system, local.setting
+    system = local.system
     names, kernel = local.lower(functions) if functions else (pd.Index([]), None)
     for name in names.intersection(local.names):
         raise InputError(f"The function '{name}' has the name of a parameter. Give it another.")
-    problem = replace(local.problem, fit=_unbiased(local), fence=None)
-    noise = _symmetric(setting.targets.noise(local.covariance))
-    job = _Redrawing(problem, local.point, setting.most_steps, setting.targets, noise, seed)
+    problem = replace(local.problem.changed(likelihoods=_unbiased(local)), rate_plane=None)
+    job = _Job(problem, local.point, local.targets, local.targets.noise(local.covariance), seed)
     with local.working():
         # A resumed estimate may differ in its last digits, and its draws are as good as new ones.
         rounded, first = [f"{v:.3e}" for v in local.values.round(9)], _first_data(job)
-        marks = problem_marks(setting.problem, setting.origin)
+        marks = local.first_problem.marks(local.start)
         kept = Checkpoint(checkpoint, *marks, "bootstrap", seed, rounded, first)
         outcomes = gather(_draw, job, range(draws), pool, kept, "draws")
 
@@ -115,41 +116,31 @@ def run(
     )
 
 
-def _symmetric(root: Floats) -> Floats:
-    """The root of the same covariance that rounding cannot permute or flip, so that a seed gives
-    the same draws in any units.
-    """
-    sizes = np.linalg.norm(root, axis=0)
-    _, values, vectors = np.linalg.svd(root / np.where(sizes > 0, sizes, 1), full_matrices=False)
-    return vectors.T * values @ vectors * sizes
-
-
-def _draw(job: _Redrawing, number: int) -> Outcome:
+def _draw(job: _Job, number: int) -> Outcome:
     try:
-        targets, likelihoods = job.data(number)
+        search = Search(job.redrawn(number), job.point)
     except InputError as error:  # A statistic may be undefined in an unlucky sample.
         return Outcome(job.point, np.nan, Status.FAILED, str(error))
-    fit = job.problem.fit.changed(data=targets, likelihoods=likelihoods)
-    search = Search(replace(job.problem, fit=fit), job.point, job.most_steps)
     search.refine()
-    return outcome_of(search)
+    return search.outcome()
 
 
-def _first_data(job: _Redrawing) -> Floats:
-    """A draw of the targets stands for how they are redrawn, in a fingerprint."""
+def _first_data(job: _Job) -> Floats:
+    """A draw of the targets stands for how they are redrawn, in a checkpoint's key."""
     try:
-        return job.data(0)[0].to_numpy().astype(np.float32).astype(float)
+        return job.redrawn(0).objective.targets.to_numpy().astype(np.float32).astype(float)
     except InputError:
         return np.empty(0)
 
 
-def _unbiased(local: LocalOptimum) -> Fit:
-    """The fit, with the noise of each estimated scale corrected for the parameters fitted."""
-    likelihoods = local.problem.fit.likelihoods
-    for number, table in enumerate(local.position.fitted.tables):
+def _unbiased(local: LocalOptimum) -> list[Likelihood]:
+    """The likelihoods, with the noise of each estimated std corrected for the parameters fitted."""
+    likelihoods = []
+    for table in local.fit.tables:
         if isinstance(each := table.likelihood, Gaussian) and each.estimates_std:
-            likelihoods[number] = each.with_noise(local.variance.residual_share(table) ** -0.5)
-    return local.problem.fit.changed(likelihoods=likelihoods)
+            each = each.with_noise(local.variance.residual_share(table) ** -0.5)
+        likelihoods.append(each)
+    return likelihoods
 
 
 def _notes(local: LocalOptimum, good: list[Outcome], failures: pd.DataFrame) -> list[str]:
@@ -161,12 +152,12 @@ def _notes(local: LocalOptimum, good: list[Outcome], failures: pd.DataFrame) -> 
             f"The other {len(failures)} ({counts}) are left out. They are likely to be the extreme "
             "ones, so the intervals may be too narrow."
         )
-    bounded = (local.position.at_bound(each.point).any() for each in good)
+    bounded = (local.at_bound(each.point).any() for each in good)
     if held := sum(each.held or bound for each, bound in zip(good, bounded, strict=True)):
         notes.append(
             f"In {held} of them a bound or the need for stability binds. The bootstrap is not "
             "reliable at such a limit."
         )
-    if local.setting.targets.plain:
+    if local.targets.plain:
         notes.append("Targets without micro data were drawn from a normal distribution.")
     return notes

@@ -15,7 +15,6 @@ import numpy as np
 from mpec.arrays import Floats
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.system import System
-from mpec.estimation.iterate import Problem
 from mpec.solvers.continuation import perturbed
 from mpec.version import __version__
 from workpool import Pool, store
@@ -59,22 +58,13 @@ class Checkpoint:
 
 def system_marks(system: System, point: Floats) -> list[Any]:
     """A model has no text to hash, so it is known by its values at a point of no symmetry."""
-    motion, values = system.model.motion, system.at(_probe(system, point)).values
+    motion, values = system.model.motion, system.at(probe(system, point)).values
     limits = system.lower, system.upper, system.rows.upper
     return [system.free, motion and motion.start, point, values, *limits]
 
 
-def problem_marks(problem: Problem, point: Floats) -> list[Any]:
-    fit, system = problem.fit, problem.fit.system
-    at = fit.at(_probe(system, point))
-    marks = [problem.ceiling, fit.data.to_numpy(), fit.root, at.moments.values]
-    for table in at.tables:
-        likelihood = table.likelihood
-        marks += [likelihood.observed, likelihood.robust, likelihood.clusters, *table.terms]
-    return system_marks(system, point) + marks
-
-
-def _probe(system: System, point: Floats) -> Floats:
+def probe(system: System, point: Floats) -> Floats:
+    """A point near `point` that has none of its symmetries."""
     return perturbed(point, system.scale(point) / 1000)
 
 

@@ -1,18 +1,16 @@
-"""Plan a damped step in the parameters, within their bounds and with other limits penalised.
-
-Walk along the equilibrium towards the best fit, by Levenberg-Marquardt steps.
+"""Gauss-Newton steps along the equilibrium: damped by Levenberg and Marquardt's rule, and undamped.
 
 Ipopt started far away leaves the equilibrium and may never return. Here every iterate solves the
-equations. A step's length counts the movement of the state as well as of the parameters, and the
-step is brought back to the equilibrium at right angles, so the walk slows near a fold but is not
-stopped by it. Limits other than the parameters' bounds are penalised; Ipopt then makes them exact.
+equations: a step is predicted along the tangents, and corrected by Newton's method. The trust
+region bounds the movement of the state as well as of the parameters, and the corrector moves at
+right angles to the step, so the method slows near a fold but is not stopped by it.
 
-Tell a minimum from a saddle, which Ipopt's first-order conditions do not.
+The *merit* is the objective plus a quadratic penalty on the constraints, which Ipopt later makes
+exact. The parameters' own bounds hold at every step. Lengths are relative to `Iterate.scale`.
 """
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,352 +18,351 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import lsq_linear
 
 from mpec.arrays import Floats, Indices
-from mpec.equilibrium.linearisation import Linearisation
-from mpec.equilibrium.system import System, filled
-from mpec.estimation.iterate import EXACT_FIT, Iterate
+from mpec.equilibrium.system import filled
+from mpec.estimation.iterate import EXACT_FIT, Iterate, relaxed_equations
 from mpec.solvers.continuation import on_plane
 from mpec.solvers.linear import Factor, SingularMatrix, unit_for
-from mpec.solvers.newton import Equations, newton
+from mpec.solvers.newton import newton
 from mpec.solvers.spectral import matrix_root, residuals_for
 
-LONGEST_MOVE = 1.0
+# Damped steps.
+TRUST_RADIUS = 1.0  # No linearisation is trusted beyond a change of 100%.
 # With more parameters than this, a step may be longer in all, though no single move may be.
-FEW = 25
+FEW_PARAMETERS = 25
+FIRST_DAMPING = 1e-2  # Of the merit, so that the first step is nearly undamped.
+LEAST_GAIN_RATIO = 1e-3  # A step is taken if it achieves this share of the predicted gain.
+SHORTEST_STEP = 1e-7  # Undamped steps do the rest.
+# They end when the predicted gain is this share of the merit; sooner if the problem is not final.
+LEAST_GAIN, LEAST_INEXACT_GAIN = 1e-7, 1e-3
+# Once steps gain less than this share of a deviance, the rest is misfit, whose curvature counts.
+NEWTON_GAIN = 1e-3
+MOST_ACTIVE_SETS = 10  # A guess that has not settled by then is cycling.
+
+# Undamped steps.
+# Newton's method is trusted from the first length, and has converged at the second.
+LONGEST_POLISH, SHORTEST_POLISH, MOST_POLISHES = 0.1, 1e-9, 20
+IPOPT_ERROR = 1e-3  # Ipopt's tolerance leaves it nearer than this to a true optimum.
+# As multiples of the usual penalty and the objective's size: constraints hold, and rank is kept.
+EXACT_PENALTY, LEAST_DAMPING = 1e8, 1e-16
+# Damping hides directions this many times weaker than the strongest, so they get full steps.
+ILL_CONDITIONED, MOST_FULL_STEPS, FULL_STEP_RADIUS, FULL_STEP_DAMPING = 1e4, 50, 1e12, 1e-26
+FIT_SHARE = 0.1  # A step's length is at least this share of the relative change in the fit.
+NEGATIVE_CURVATURE = -1e-6  # Relative to the Gauss-Newton curvature; above this it is rounding.
+
+# The corrector.
+CORRECTOR_TOLERANCE, INEXACT_CORRECTOR_TOLERANCE = 1e-11, 1e-6  # Well below the least gains.
+# Where the state moves less than this many times as fast as a parameter, no fold is near. The
+# parameters can then stay where a step put them, which saves computing their matrices again.
+FOLD_SPEED = 5.0
+ZERO_PARAMETER = 1e-9  # One this small is zero but for the penalty on a restriction.
+VANISHED_JACOBIAN = 1e-8  # A Jacobian that shrinks by this factor in one step has vanished.
 
 
-class Plan(NamedTuple):
-    step: Floats
+class Step(NamedTuple):
+    """A `move` of the parameters, with the merit that it is `predicted` to lead to."""
+
+    move: Floats
     length: float
-    promised: float
+    predicted: float
     damping: float
 
 
-class Planner:
-    """Gauss-Newton steps; or, if `exact` and the Hessian is positive definite, Newton's."""
+def merit(iterate: Iterate, penalty: float) -> float:
+    """The objective, plus the penalty on the constraints that are violated."""
+    return iterate.objective + penalty * float(np.sum(np.maximum(iterate.constraints, 0) ** 2))
+
+
+def levenberg_marquardt(start: Iterate) -> Iterator[Iterate]:
+    """Ever better iterates, until no step improves on the last. The damping follows Nielsen."""
+    here, penalty = start, start.penalty
+    least_gain = LEAST_GAIN if start.problem.is_final else LEAST_INEXACT_GAIN
+    damping, exact = FIRST_DAMPING * merit(here, penalty), False
+    while damping > 0:
+        growth, subproblem, present = 2.0, _Subproblem(here, penalty, exact), merit(here, penalty)
+        while True:
+            move, length, predicted, damping = subproblem.solve(damping)
+            gain = present - predicted
+            if length < SHORTEST_STEP or gain <= least_gain * predicted:
+                return
+            there = _trial(here, move)
+            if there is not None and there.objective < present:
+                ratio = (present - merit(there, penalty)) / gain
+                if ratio > LEAST_GAIN_RATIO:
+                    break
+            damping, growth = damping * growth, 2 * growth
+        here, damping = there, damping * max(1 / 5, 1 - (2 * min(ratio, 1) - 1) ** 3)
+        is_near = here.problem.is_final and gain < NEWTON_GAIN * here.objective
+        exact = is_near and bool(here.fit.tables)
+        yield here
+
+
+def polish(start: Iterate) -> tuple[Iterate, float]:
+    """The iterate after undamped steps that get ever shorter, and the length of the next one.
+
+    They meet the constraints exactly, and near an optimum are far cheaper than Ipopt's iterations.
+    """
+    here, longest = start, LONGEST_POLISH
+    move, length = newton_step(here)
+    for _ in range(MOST_FULL_STEPS):
+        if length < LONGEST_POLISH or (there := _full_step(here)) is None:
+            break
+        here, (move, length) = there, newton_step(there)
+    for _ in range(MOST_POLISHES):
+        if not SHORTEST_POLISH < length < longest or (there := _trial(here, move)) is None:
+            break
+        here, longest = there, length
+        move, length = newton_step(here)
+    return here, length
+
+
+def newton_step(here: Iterate) -> tuple[Floats, float]:
+    """The move to the optimum of the objective's quadratic model, and its length."""
+
+    def measured(at: Iterate, step: Step) -> tuple[Floats, float]:
+        # Parameters that nearly cancel can be large, so the length counts the change in the fit.
+        change = float(np.linalg.norm(at.jacobian @ step.move) / np.sqrt(at.size))
+        return step.move, max(step.length, FIT_SHARE * change)
+
+    damping = LEAST_DAMPING * here.size
+    if balanced := here.balanced:
+        # No weights matter if every moment can be met, and these keep the digits of each.
+        subproblem = _Subproblem(balanced, EXACT_PENALTY * balanced.penalty)
+        step = subproblem.solve(LEAST_DAMPING * balanced.size)
+        if step.predicted <= 1e-6 * balanced.objective + EXACT_FIT * balanced.size:
+            return measured(balanced, step)
+        damping = FULL_STEP_DAMPING * LEAST_DAMPING * here.size
+    exact = not balanced and (bool(here.fit.tables) or not here.multipliers[1].any())
+    return measured(here, _Subproblem(here, EXACT_PENALTY * here.penalty, exact).solve(damping))
+
+
+def onto_bounds(here: Iterate) -> Iterate:
+    """The iterate on the limits that bind, which Ipopt stops just inside. Inference needs them."""
+    system, point = here.system, here.point
+    room = (np.minimum(point - system.lower, system.upper - point) / here.scale)[system.parameters]
+    if not ((room < IPOPT_ERROR).any() or (here.constraints > -IPOPT_ERROR).any()):
+        return here
+    move, length = newton_step(here)
+    there = _trial(here, move) if length < 10 * IPOPT_ERROR else None
+    return there or here
+
+
+def further_descent(here: Iterate) -> tuple[Iterate, list[str]] | None:
+    """A better iterate a long Newton step away, and the parameters that move most to it.
+
+    Where the best fit lies at infinity the gradient all but vanishes, which satisfies Ipopt.
+    """
+    if here.multipliers[1].any():
+        return None
+    move, length = newton_step(here)
+    if not length > IPOPT_ERROR or (there := _if_better(here, move)) is None:
+        return None
+    moves = np.abs(move / here.parameter_scale)
+    return there, [here.system.free[k] for k in np.flatnonzero(moves > 0.1 * moves.max())]
+
+
+def negative_curvature(here: Iterate) -> Floats | None:
+    """A direction in the parameters along which a stationary objective curves down, if any.
+
+    It tells a saddle from a minimum, which Ipopt's first-order conditions do not. The curvature of
+    an eigenvalue is not known, so there is no verdict where one is at its bound.
+    """
+    if here.fits_exactly or here.multipliers[1].any() or not np.isfinite(here.hessian).all():
+        return None
+    basis = here.null_basis
+    # A parameter with no derivative may be in any units, which only its curvature shows.
+    curvatures = np.abs(np.sum(basis * (here.hessian @ basis), axis=0)) / here.size
+    is_flat = ~(here.jacobian @ basis).any(axis=0)
+    basis = basis / np.where(is_flat, unit_for(np.sqrt(curvatures)), 1)
+    values, vectors = np.linalg.eigh(basis.T @ here.hessian @ basis)
+    if len(values) and values[0] < NEGATIVE_CURVATURE * np.sum((here.jacobian @ basis) ** 2):
+        return basis @ vectors[:, 0]
+    return None
+
+
+def curvature_step(here: Iterate) -> Iterate | None:
+    """A better iterate a short step off a saddle point; None at a minimum."""
+    if (direction := negative_curvature(here)) is None:
+        return None
+    length = np.linalg.norm(_relative_moves(here) @ direction)
+    # A parameter with no derivative has no known unit, and then the curvature tells how far to go.
+    whole = np.sqrt(here.objective / abs(direction @ here.hessian @ direction))
+    lengths = [1 / length, whole] if unit_for(whole * length) == 1 else [whole, 1 / length]
+    for distance in np.outer(lengths, (0.1, -0.1, 0.01, -0.01)).ravel():
+        if there := _if_better(here, distance * direction):
+            return there
+    return None
+
+
+def snapped(here: Iterate, point: Floats) -> Floats:
+    """The point, with each parameter that rounding leaves beside a bound or zero exactly there."""
+    system, columns = here.system, here.system.parameters
+    values, lower, upper = point[columns], system.lower[columns], system.upper[columns]
+    if len(system.restrictions):
+        is_zero = np.abs(values) < ZERO_PARAMETER * here.parameter_scale
+        is_zero &= ~system.in_logs[columns] & (lower <= 0) & (upper >= 0)
+        values = np.where(is_zero, 0, values)
+    nearest = np.where(values - lower < upper - values, lower, upper)
+    return filled(point, columns, np.where(here.at_bound(point), nearest, values))
+
+
+class _Subproblem:
+    """The trust-region subproblem: Gauss-Newton's, or if `exact` and it is convex, Newton's."""
 
     def __init__(
-        self, here: Iterate, penalty: float, exact: bool = False, longest: float = LONGEST_MOVE
+        self, here: Iterate, penalty: float, exact: bool = False, radius: float = TRUST_RADIUS
     ) -> None:
         system, columns = here.system, here.system.parameters
-        self._gaps, self._slopes = (exact and _newton_model(here)) or (here.gaps, here.gap_slopes)
-        self._constant = here.objective - float(np.sum(self._gaps**2))
-        self._moves = movement(here)
+        model = _newton_model(here) if exact else None
+        self._residuals, self._jacobian = model or (here.residuals, here.jacobian)
+        self._constant = here.objective - float(np.sum(self._residuals**2))
+        self._moves = _relative_moves(here)
         self._metric = _triangle(self._moves)
-        self._longest_move = longest
-        self._longest = longest * max(1, np.sqrt(len(columns) / FEW))
-        reach = np.linalg.norm(np.linalg.solve(self._metric.T, here.excess_slopes.T), axis=0)
-        near = here.excess + self._longest * reach > 0
-        self._excess = np.sqrt(penalty) * here.excess[near]
-        self._excess_slopes = np.sqrt(penalty) * here.excess_slopes[near]
+        self._radius = radius
+        self._longest = radius * max(1, np.sqrt(len(columns) / FEW_PARAMETERS))
+        reach = np.linalg.norm(np.linalg.solve(self._metric.T, here.constraint_jacobian.T), axis=0)
+        near = here.constraints + self._longest * reach > 0
+        self._constraints = np.sqrt(penalty) * here.constraints[near]
+        self._normals = np.sqrt(penalty) * here.constraint_jacobian[near]
         self._lower, self._upper = ((b - here.point)[columns] for b in (system.lower, system.upper))
 
-    def plan(self, damping: float) -> Plan:
-        """With at least this damping. `promised` is the merit that the step should lead to."""
+    def solve(self, damping: float) -> Step:
+        """The step with this damping, or with as much more as keeps it within the trust region."""
         while True:
-            step = self._step(damping)
-            moves = self._moves @ step
+            move = self._move(damping)
+            moves = self._moves @ move
             length = float(np.linalg.norm(moves))
-            if not (length > self._longest or np.abs(moves).max() > self._longest_move):
+            if not (length > self._longest or np.abs(moves).max() > self._radius):
                 break
             damping *= 2
-        missed = np.append(
-            self._gaps + self._slopes @ step,
-            np.maximum(self._excess + self._excess_slopes @ step, 0),
-        )
-        return Plan(step, length, self._constant + float(missed @ missed), damping)
+        violations = np.maximum(self._constraints + self._normals @ move, 0)
+        left = np.append(self._residuals + self._jacobian @ move, violations)
+        return Step(move, length, self._constant + float(left @ left), damping)
 
-    def _step(self, damping: float) -> Floats:
-        smooth = np.vstack([self._slopes, np.sqrt(damping) * self._metric])
-        right = -np.append(self._gaps, np.zeros(len(self._metric)))
-        if len(self._metric) > FEW:
-            step = self._few_limits(smooth, right)
-            if step is not None:
-                return step
-        # A slack for each limit turns its one-sided penalty into bounded least squares.
-        count = len(self._excess)
-        matrix = np.block(
-            [[smooth, np.zeros((len(smooth), count))], [self._excess_slopes, np.eye(count)]]
-        )
+    def _move(self, damping: float) -> Floats:
+        smooth = np.vstack([self._jacobian, np.sqrt(damping) * self._metric])
+        right = -np.append(self._residuals, np.zeros(len(self._metric)))
+        if len(self._metric) > FEW_PARAMETERS:
+            move = self._by_active_set(smooth, right)
+            if move is not None:
+                return move
+        # A slack for each constraint turns its one-sided penalty into bounded least squares.
+        count = len(self._constraints)
+        slacks = np.zeros((len(smooth), count))
+        matrix = np.block([[smooth, slacks], [self._normals, np.eye(count)]])
         lower = np.append(self._lower, np.zeros(count))
         upper = np.append(self._upper, np.full(count, np.inf))
-        right = np.append(right, -self._excess)
+        right = np.append(right, -self._constraints)
         size, sizes = np.linalg.norm(right) or 1.0, np.linalg.norm(matrix, axis=0)
         limits = lower * sizes / size, upper * sizes / size
         solved = lsq_linear(matrix / sizes, right / size, limits, "bvls", tol=1e-14)
         return (solved.x * size / sizes)[: len(self._metric)]
 
-    def _few_limits(self, smooth: Floats, right: Floats) -> Floats | None:
+    def _by_active_set(self, smooth: Floats, right: Floats) -> Floats | None:
         """Guess which limits bind until the guess stands, which is quick but may fail.
 
         SciPy's method changes one limit at a time, each with an SVD: slow for hundreds of them.
         """
-        at_lower, at_upper, pressed = self._lower >= 0, self._upper <= 0, self._excess > 0
-        for _ in range(10):
-            matrix = np.vstack([smooth, self._excess_slopes[pressed]])
-            goal = np.append(right, -self._excess[pressed])
-            step = np.where(at_lower, self._lower, np.where(at_upper, self._upper, 0))
+        at_lower, at_upper, active = self._lower >= 0, self._upper <= 0, self._constraints > 0
+        for _ in range(MOST_ACTIVE_SETS):
+            matrix = np.vstack([smooth, self._normals[active]])
+            goal = np.append(right, -self._constraints[active])
+            move = np.where(at_lower, self._lower, np.where(at_upper, self._upper, 0))
             free = ~(at_lower | at_upper)
-            upper = _triangle(np.column_stack([matrix[:, free], goal - matrix @ step]))
+            upper = _triangle(np.column_stack([matrix[:, free], goal - matrix @ move]))
             count = int(free.sum())
-            step[free] = solve_triangular(upper[:count, :count], upper[:count, count])
-            push = (goal - matrix @ step) @ matrix
+            move[free] = solve_triangular(upper[:count, :count], upper[:count, count])
+            descent = (goal - matrix @ move) @ matrix
             guess = (
-                np.where(free, step < self._lower, at_lower & (push < 0)),
-                np.where(free, step > self._upper, at_upper & (push > 0)),
-                self._excess + self._excess_slopes @ step > 0,
+                np.where(free, move < self._lower, at_lower & (descent < 0)),
+                np.where(free, move > self._upper, at_upper & (descent > 0)),
+                self._constraints + self._normals @ move > 0,
             )
-            if all(map(np.array_equal, guess, (at_lower, at_upper, pressed))):
-                return step
-            at_lower, at_upper, pressed = guess
+            if all(map(np.array_equal, guess, (at_lower, at_upper, active))):
+                return move
+            at_lower, at_upper, active = guess
         return None
 
 
-def movement(here: Iterate) -> Floats:
-    """For a step in the parameters, the relative movement of all that counts in its length."""
-    columns = watched(here)
-    return here.tangents[columns] / here.scale[columns, None]
-
-
-def watched(here: Iterate) -> Indices:
-    system = here.system
-    return np.append(system.states if len(system.states) else system.unknowns, system.parameters)
-
-
-def _triangle(matrix: Floats) -> Floats:
-    return np.asarray(np.linalg.qr(matrix, mode="r"))
-
-
 def _newton_model(here: Iterate) -> tuple[Floats, Floats] | None:
+    """Residuals and a Jacobian whose squares have the exact Hessian, if it is positive definite."""
     if here.fits_exactly or not np.isfinite(here.hessian).all():
         return None
     hessian = here.hessian / 2
     # Along a parameter that is held at its bound, any positive curvature will do.
     held = here.multipliers[2][here.system.parameters] != 0
     hessian[held] = hessian[:, held] = 0
-    hessian[held, held] = np.sum(here.gap_slopes[:, held] ** 2, axis=0)
+    hessian[held, held] = np.sum(here.jacobian[:, held] ** 2, axis=0)
     # Likewise across an equality, such as a normalisation, where the fit itself may be flat.
-    hessian += here.penalty * here.equality_slopes.T @ here.equality_slopes
+    hessian += here.penalty * here.equality_jacobian.T @ here.equality_jacobian
     root = matrix_root(hessian)
     if len(root) < len(hessian):
         return None
-    return residuals_for(root, here.fitted.gradient @ here.tangents), root
+    return residuals_for(root, here.fit.gradient @ here.tangents), root
 
 
-SHORTEST_STEP = 1e-7
-# The walk ends when a step promises less than this share of the objective.
-LEAST_GAIN = 1e-7
-# Likewise for a stand-in objective, or with the pace, which is slow and less exact to compute.
-LEAST_ROUGH_GAIN = 1e-3
-# Once steps gain less than this share of a deviance, the rest is misfit, whose curvature counts.
-MOSTLY_MISFIT = 1e-3
-LONGEST_POLISH, FINEST_POLISH, MOST_POLISHES = 0.1, 1e-9, 20
-# Ipopt's tolerance leaves it nearer than this to a true optimum, relative to the parameters.
-NEAR = 1e-3
-# The polish's penalty and damping, as multiples of the walk's penalty and the objective's size.
-EXACT, NO_DAMPING = 1e8, 1e-16
-# A leap is for directions this many times weaker than the strongest, which a walk's damping hides.
-ILL_CONDITIONED, MOST_LEAPS, LONGEST_LEAP, LEAP_DAMPING = 1e4, 50, 1e12, 1e-26
-# A Newton step counts as at least this share of the relative change that it makes in the fit.
-FIT_SHARE = 0.1
-# A parameter this small, relative to its unit, is zero but for the penalty on a restriction.
-ZERO = 1e-9
-# Slopes that shrink by this factor in one step have vanished.
-DEAD_END = 1e-8
-# Where the state moves less than this many times as fast as a parameter, no fold is near. The
-# parameters can then stay where a step put them, which saves computing their matrices again.
-FOLD_SPEED = 5.0
-TOLERANCE, ROUGH_TOLERANCE = 1e-11, 1e-6
-
-
-def walk(start: Iterate) -> Iterator[Iterate]:
-    """Ever better positions, until no step improves on the last."""
-    here, penalty = start, start.penalty
-    least_gain = LEAST_GAIN if start.problem.is_final else LEAST_ROUGH_GAIN
-    damping, exact = 1e-2 * merit(here, penalty), False
-    while damping > 0:
-        growth, planner = 2.0, Planner(here, penalty, exact)
-        while True:
-            step, length, promised, damping = planner.plan(damping)
-            gain = merit(here, penalty) - promised
-            if length < SHORTEST_STEP or gain <= least_gain * promised:
-                return
-            there, achieved = _arrive(here, step), np.inf
-            if there is not None and there.objective < merit(here, penalty):
-                achieved = merit(there, penalty)
-            ratio = (merit(here, penalty) - achieved) / gain
-            if there is not None and ratio > 1e-3:
-                break
-            damping, growth = damping * growth, 2 * growth
-        here, damping = there, damping * max(1 / 5, 1 - (2 * min(ratio, 1) - 1) ** 3)
-        is_near = here.problem.is_final and gain < MOSTLY_MISFIT * here.objective
-        exact = is_near and bool(here.fitted.tables)
-        yield here
-
-
-def polish(start: Iterate) -> tuple[Iterate, float]:
-    """Take undamped steps that meet the limits exactly, for as long as they get shorter.
-
-    Near an optimum these are far cheaper than Ipopt's iterations. It also gives the length of the
-    step that is left.
-    """
-    here, longest = start, LONGEST_POLISH
-    step, length = newton_step(here)
-    for _ in range(MOST_LEAPS):
-        if length < LONGEST_POLISH or (there := _leap(here)) is None:
-            break
-        here, (step, length) = there, newton_step(there)
-    for _ in range(MOST_POLISHES):
-        if not FINEST_POLISH < length < longest or (there := _arrive(here, step)) is None:
-            break
-        here, longest = there, length
-        step, length = newton_step(here)
-    return here, length
-
-
-def newton_step(here: Iterate) -> tuple[Floats, float]:
-    """The step to the optimum of the objective's quadratic model, and its length.
-
-    Parameters that nearly cancel can be large, so the length counts the change in the fit too.
-    """
-    damping = NO_DAMPING * here.size
-    if balanced := here.balanced:
-        # No weights matter if every moment can be met, and these keep the digits of each.
-        plan = Planner(balanced, EXACT * balanced.penalty).plan(NO_DAMPING * balanced.size)
-        if plan.promised <= 1e-6 * balanced.objective + EXACT_FIT * balanced.size:
-            return plan.step, _length(balanced, plan)
-        damping = LEAP_DAMPING * NO_DAMPING * here.size
-    exact = not balanced and (bool(here.fitted.tables) or not here.multipliers[1].any())
-    plan = Planner(here, EXACT * here.penalty, exact).plan(damping)
-    return plan.step, _length(here, plan)
-
-
-def _length(here: Iterate, plan: Plan) -> float:
-    change = float(np.linalg.norm(here.gap_slopes @ plan.step) / np.sqrt(here.size))
-    return max(plan.length, FIT_SHARE * change)
-
-
-def _leap(here: Iterate) -> Iterate | None:
-    """A Gauss-Newton step of any length along a straight valley, if it gains what it promises."""
-    slopes = np.vstack([here.gap_slopes, np.sqrt(here.size) * here.equality_slopes])
-    strengths = np.linalg.svd(slopes * here.scale[here.system.parameters], compute_uv=False)
-    if len(here.dynamic_excess) or not strengths.max() > ILL_CONDITIONED * strengths.min():
+def _full_step(here: Iterate) -> Iterate | None:
+    """A Gauss-Newton step of any length along a straight valley, if it gains what is predicted."""
+    jacobian = np.vstack([here.jacobian, np.sqrt(here.size) * here.equality_jacobian])
+    values = np.linalg.svd(jacobian * here.parameter_scale, compute_uv=False)
+    if len(here.dynamic_constraints) or not values.max() > ILL_CONDITIONED * values.min():
         return None
     penalty = here.penalty
-    plan = Planner(here, penalty, longest=LONGEST_LEAP).plan(LEAP_DAMPING * here.size)
-    gain = merit(here, penalty) - plan.promised
+    step = _Subproblem(here, penalty, radius=FULL_STEP_RADIUS).solve(FULL_STEP_DAMPING * here.size)
+    gain = merit(here, penalty) - step.predicted
     for share in (1, 1 / 4, 1 / 16) if gain > 0 else ():
-        there, promised = _arrive(here, share * plan.step), share * (2 - share) * gain
-        if there and abs(merit(here, penalty) - merit(there, penalty) - promised) < promised / 2:
+        there, due = _trial(here, share * step.move), share * (2 - share) * gain
+        if there and abs(merit(here, penalty) - merit(there, penalty) - due) < due / 2:
             return there
     return None
 
 
-def onto_bounds(here: Iterate) -> Iterate:
-    """Ipopt stops just inside a limit that binds, and inference must know that it does."""
-    system, point = here.system, here.point
-    room = np.minimum(point - system.lower, system.upper - point) / here.scale
-    if not ((room[system.parameters] < NEAR).any() or (here.excess > -NEAR).any()):
-        return here
-    step, length = newton_step(here)
-    there = _arrive(here, step) if length < 10 * NEAR else None
-    return there or here
+def _if_better(here: Iterate, move: Floats) -> Iterate | None:
+    there, penalty = _trial(here, move), here.penalty
+    return there if there and merit(there, penalty) < merit(here, penalty) else None
 
 
-def creep(here: Iterate) -> tuple[Iterate, list[str]] | None:
-    """A better position a long Newton step away, and the parameters that move most to it.
-
-    Where the best fit lies at infinity the slope all but vanishes, which satisfies Ipopt.
-    """
-    if here.multipliers[1].any():
-        return None
-    step, length = newton_step(here)
-    there, penalty = _arrive(here, step) if length > NEAR else None, here.penalty
-    if there is None or not merit(there, penalty) < merit(here, penalty):
-        return None
-    system = here.system
-    moves = np.abs(step / here.scale[system.parameters])
-    return there, [system.free[k] for k in np.flatnonzero(moves > 0.1 * moves.max())]
-
-
-def sidestep(here: Iterate, way: Floats) -> Iterate | None:
-    """A better position a short step along `way`, or against it."""
-    penalty, length = here.penalty, np.linalg.norm(movement(here) @ way)
-    # A parameter with no slope has no known unit, and then the curvature tells how far to go.
-    whole = np.sqrt(here.objective / abs(way @ here.hessian @ way))
-    shares = (0.1, -0.1, 0.01, -0.01)
-    lengths = [1 / length, whole] if unit_for(whole * length) == 1 else [whole, 1 / length]
-    for distance in np.outer(lengths, shares).ravel():
-        there = _arrive(here, distance * way)
-        if there is not None and merit(there, penalty) < merit(here, penalty):
-            return there
-    return None
-
-
-def merit(position: Iterate, penalty: float) -> float:
-    return position.objective + penalty * float(np.sum(np.maximum(position.excess, 0) ** 2))
-
-
-def _arrive(here: Iterate, step: Floats) -> Iterate | None:
-    """The equilibrium after a step; None if there is none, or no way on from it."""
+def _trial(here: Iterate, move: Floats) -> Iterate | None:
+    """The iterate after a move; None if there is no equilibrium, or no way on from it."""
     with suppress(SingularMatrix):
-        point = _return_to_equilibrium(here, snapped(here, here.point + here.tangents @ step))
-        if point is not None:
-            there = Iterate(here.problem, point, here)
-            if (
-                np.isfinite(there.objective)
-                and np.isfinite(there.gap_slopes).all()
-                and not _is_dead_end(here, there)
-            ):
-                return there
+        point = _corrected(here, snapped(here, here.point + here.tangents @ move))
+        if point is None:
+            return None
+        there, units = here.moved(point), unit_for(here.parameter_scale)
+        if np.isfinite(there.objective) and np.isfinite(there.jacobian).all():
+            # A step may fall onto a branch, such as a symmetric one, that no parameter moves.
+            before, after = (np.abs(x.jacobian * units).max(initial=0) for x in (here, there))
+            return None if after < VANISHED_JACOBIAN * before else there
     return None
 
 
-def snapped(here: Iterate, point: Floats) -> Floats:
-    """A parameter that rounding leaves beside its bound, or beside zero, is put exactly there."""
-    system, columns = here.system, here.system.parameters
-    values, lower, upper = point[columns], system.lower[columns], system.upper[columns]
-    if len(system.restrictions):
-        is_zero = ~system.in_logs[columns] & (np.abs(values) < ZERO * here.scale[columns])
-        values = np.where(is_zero & (lower <= 0) & (upper >= 0), 0, values)
-    nearest = np.where(values - lower < upper - values, lower, upper)
-    return filled(point, columns, np.where(here.at_bound(point), nearest, values))
-
-
-def _is_dead_end(here: Iterate, there: Iterate) -> bool:
-    """Whether the step fell onto a branch, such as a symmetric one, that no parameter moves."""
-    scale = here.scale[here.system.parameters]
-    before, after = (
-        np.abs(each.gap_slopes * unit_for(scale)).max(initial=0) for each in (here, there)
-    )
-    return bool(after < DEAD_END * before)
-
-
-def _return_to_equilibrium(here: Iterate, guess: Floats) -> Floats | None:
-    system, tolerance = here.system, TOLERANCE if here.problem.is_final else ROUGH_TOLERANCE
-    if np.abs(movement(here) * unit_for(here.scale[system.parameters])).max() < FOLD_SPEED:
-        guess = np.clip(guess, *_bounds(system))
-        unbounded = _part(system, system.unknowns, guess)
+def _corrected(here: Iterate, guess: Floats) -> Floats | None:
+    """The equilibrium near a predicted point, if Newton's method finds one."""
+    system, unknowns, parameters = here.system, here.system.unknowns, here.system.parameters
+    tolerance = CORRECTOR_TOLERANCE if here.problem.is_final else INEXACT_CORRECTOR_TOLERANCE
+    moves = _relative_moves(here)
+    if np.abs(moves * unit_for(here.parameter_scale)).max() < FOLD_SPEED:
+        guess = filled(guess, parameters, guess.clip(system.lower, system.upper)[parameters])
         root = newton(
-            unbounded,
-            guess[system.unknowns],
+            relaxed_equations(system, unknowns, guess),
+            guess[unknowns],
             solver=here.linear.solver,
             tolerance=tolerance,
             most_jacobians=2,
         )
-        return None if root.failure else filled(guess, system.unknowns, root.point)
+        return None if root.failure else filled(guess, unknowns, root.point)
 
-    columns = watched(here)
-    normals = np.zeros((len(system.parameters), len(guess)))
-    normals[:, columns] = movement(here).T / here.scale[columns]
+    columns = _measured_columns(here)
+    normals = np.zeros((len(parameters), len(guess)))
+    normals[:, columns] = moves.T / here.scale[columns]
     pinned = np.flatnonzero(here.at_bound(guess))
     normals[pinned] = 0
-    normals[pinned, system.parameters[pinned]] = 1
+    normals[pinned, parameters[pinned]] = 1
 
-    moving = np.append(system.unknowns, system.parameters)
+    moving = np.append(unknowns, parameters)
     root = newton(
-        on_plane(_part(system, moving, guess), normals[:, moving], guess[moving]),
+        on_plane(relaxed_equations(system, moving, guess), normals[:, moving], guess[moving]),
         guess[moving],
-        solver=_PlaneSolver(here.linear, here.tangents, normals),
+        solver=_BorderedSolver(here, normals),
         tolerance=tolerance,
         most_jacobians=3,
     )
@@ -373,55 +370,31 @@ def _return_to_equilibrium(here: Iterate, guess: Floats) -> Floats | None:
     return None if root.failure else np.where(guess == 0, snapped(here, point), point)
 
 
-def _bounds(system: System) -> tuple[Floats, Floats]:
-    """Those of the unknowns are left to the penalty."""
-    return (
-        filled(system.lower, system.unknowns, np.array(-np.inf)),
-        filled(system.upper, system.unknowns, np.array(np.inf)),
-    )
+class _BorderedSolver:
+    """Solves the equations bordered by `normals`, with the factors that an iterate already has."""
 
-
-def _part(system: System, moving: Indices, guess: Floats) -> Equations:
-    lower, upper = _bounds(system)
-    equations = system.part(system.equations, moving, guess)
-    return replace(equations, lower=lower[moving], upper=upper[moving])
-
-
-class _PlaneSolver:
-    """Solves the equations bordered by `normals`, with the factors that `linear` already has."""
-
-    def __init__(self, linear: Linearisation, tangents: Floats, normals: Floats) -> None:
-        self._linear, self._tangents, self._normals = linear, tangents, normals
-        self._across = Factor(normals @ tangents)
+    def __init__(self, here: Iterate, normals: Floats) -> None:
+        self._here, self._normals = here, normals
+        self._across = Factor(normals @ here.tangents)
 
     def solve(self, right: Floats, /) -> Floats:
-        system, count = self._linear.system, len(self._linear.system.equations)
-        rows = filled(np.zeros(len(self._linear.at.values)), system.equations, right[:count])
-        move = self._linear.solve(rows)
-        across = right[count:] - self._normals @ move
-        move += self._tangents @ self._across.solve(across)
+        linear, system = self._here.linear, self._here.system
+        along, across = np.split(right, [len(system.equations)])
+        move = linear.solve(filled(np.zeros(len(linear.at.values)), system.equations, along))
+        move += self._here.tangents @ self._across.solve(across - self._normals @ move)
         return move[np.append(system.unknowns, system.parameters)]
 
 
-# Relative to the curvature that the moments' slopes alone would give.
-CLEARLY_NEGATIVE = -1e-6
+def _relative_moves(here: Iterate) -> Floats:
+    """For a move of the parameters, the relative move of all that counts in its length."""
+    columns = _measured_columns(here)
+    return here.tangents[columns] / here.scale[columns, None]
 
 
-def negative_curvature(position: Iterate) -> Floats | None:
-    """A direction in the parameters along which a stationary objective curves down, if any.
+def _measured_columns(here: Iterate) -> Indices:
+    system = here.system
+    return np.append(system.states if len(system.states) else system.unknowns, system.parameters)
 
-    The curvature of an eigenvalue is not known, so there is no verdict where one is at its limit.
-    """
-    if position.fits_exactly:
-        return None
-    ways = position.open_ways
-    if position.multipliers[1].any() or not np.isfinite(position.hessian).all():
-        return None
-    # A parameter with no slope may be in any units, which only its curvature shows.
-    bends = np.abs(np.sum(ways * (position.hessian @ ways), axis=0)) / position.size
-    is_flat = ~(position.gap_slopes @ ways).any(axis=0)
-    ways = ways / np.where(is_flat, unit_for(np.sqrt(bends)), 1)
-    values, vectors = np.linalg.eigh(ways.T @ position.hessian @ ways)
-    if len(values) and values[0] < CLEARLY_NEGATIVE * np.sum((position.gap_slopes @ ways) ** 2):
-        return ways @ vectors[:, 0]
-    return None
+
+def _triangle(matrix: Floats) -> Floats:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))

@@ -1,6 +1,7 @@
-"""The data's moments, and what is known of their sampling variance.
+"""The data of the method of moments: targets, their sampling covariance, and the weights.
 
-The weighting matrix W of the objective (model − data)ᵀ W (model − data).
+A *target* is the data's value of a moment: a plain number, or from a `Sample`. The *weights* are
+the matrix W of the objective (model − data)ᵀ W (model − data).
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -13,15 +14,29 @@ from mpec.arrays import Floats
 from mpec.equilibrium.names import flatten, spread
 from mpec.errors import InputError, listing, suggestion
 from mpec.estimation.samples import Sample
+from mpec.solvers.linear import or_one
 from mpec.solvers.spectral import matrix_root
 
 Source: TypeAlias = Mapping[str, Any] | pd.Series | Sample
 Given: TypeAlias = Source | Sequence[Source] | None
 Covariance: TypeAlias = pd.DataFrame | Mapping[str, Any] | pd.Series | Floats
+Weights: TypeAlias = (
+    Literal["identity", "relative", "diagonal", "optimal", "two-step"]
+    | Mapping[str, Any]
+    | pd.Series
+    | pd.DataFrame
+    | Floats
+)
+FROM_COVARIANCE = ("diagonal", "optimal", "two-step")
+# An eigenvalue of the moments' correlations below this is zero but for rounding.
+DEPENDENT_EIGENVALUE = 1e-9
 
 
 class Targets:
-    """`stated` is the covariance of the targets that are plain numbers, or a function giving it."""
+    """The targets of all sources, as one Series `data`.
+
+    `stated` is the covariance of those that are plain numbers, or a function that gives it.
+    """
 
     def __init__(
         self, given: Given, stated: Covariance | Callable[[Any], Covariance] | None
@@ -60,8 +75,34 @@ class Targets:
         return whole
 
     def noise(self, covariance: pd.DataFrame) -> Floats:
-        """C with CᵀC equal to the covariance of the plain targets."""
-        return matrix_root(covariance.loc[self.plain, self.plain].fillna(0).to_numpy())
+        """C with CᵀC equal to the covariance of the plain targets.
+
+        Rounding cannot permute or flip this root, so a seed gives the same draws in any units.
+        """
+        root = matrix_root(covariance.loc[self.plain, self.plain].fillna(0).to_numpy())
+        sizes = np.linalg.norm(root, axis=0)
+        _, values, vectors = np.linalg.svd(root / or_one(sizes), full_matrices=False)
+        return vectors.T * values @ vectors * sizes
+
+    def first_weights(self, weights: Weights) -> Weights:
+        """The weights to search with first, where a name stands for some from the covariance."""
+        if not isinstance(weights, str):
+            return weights
+        # Only a weight that is given as zero excuses a target that is not finite.
+        for name, value in self.data[~np.isfinite(self.data)].items():
+            raise no_target(str(name), value)
+        if weights not in FROM_COVARIANCE:
+            return weights
+        if callable(self.stated):
+            if weights == "two-step":
+                return "identity"
+            raise InputError(
+                f"The weights '{weights}' need the covariance before there is an estimate to "
+                "compute it from. Choose two-step."
+            )
+        covariance = self.covariance()
+        whole = from_covariance(weights, covariance)
+        return from_covariance("diagonal", covariance) if weights == "two-step" else whole
 
     def redrawn(self, random: np.random.Generator, noise: Floats) -> pd.Series:
         """A bootstrap draw: samples are resampled, and plain targets get normal errors."""
@@ -85,6 +126,7 @@ def _entries(source: Source) -> list[tuple[str, float]]:
 
 
 def no_target(name: str, value: Any) -> InputError:
+    """The error for a target that is not a finite number."""
     return InputError(f"The target of '{name}' is {value!r}. Give a number, or leave it out.")
 
 
@@ -113,7 +155,7 @@ def _checked(stated: Covariance, names: list[str]) -> pd.DataFrame:
             f"The covariance of {listing(bad)} has a missing entry or a negative variance. "
             "Give every entry, with 0 for moments that are independent."
         )
-    require_semidefinite(matrix.to_numpy(), "The covariance")
+    _require_semidefinite(matrix.to_numpy(), "The covariance")
     return matrix
 
 
@@ -127,18 +169,6 @@ def _labelled(stated: Covariance, names: list[str]) -> pd.DataFrame:
     return pd.DataFrame(np.diag(matrix) if matrix.ndim == 1 else matrix, names, names)
 
 
-Weights: TypeAlias = (
-    Literal["identity", "relative", "diagonal", "optimal", "two-step"]
-    | Mapping[str, Any]
-    | pd.Series
-    | pd.DataFrame
-    | Floats
-)
-FROM_COVARIANCE = ("diagonal", "optimal", "two-step")
-# An eigenvalue of the moments' correlations below this is zero but for rounding.
-DEPENDENT = 1e-9
-
-
 def weight_root(weights: Weights, data: pd.Series) -> Floats:
     """C with CᵀC = W, for the moments in the order of `data`."""
     matrix = _matrix(weights, data)
@@ -149,12 +179,12 @@ def weight_root(weights: Weights, data: pd.Series) -> Floats:
     if (diagonal < 0).any():
         bad = data.index[diagonal < 0]
         raise InputError(f"The weight of {listing(bad)} is negative. Make it zero or more.")
-    require_semidefinite(matrix, "The weighting matrix")
+    _require_semidefinite(matrix, "The weighting matrix")
     return matrix_root(matrix)
 
 
-def require_semidefinite(matrix: Floats, what: str) -> None:
-    sizes = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1))
+def _require_semidefinite(matrix: Floats, what: str) -> None:
+    sizes = np.sqrt(or_one(np.diag(matrix)))
     unit = matrix / np.outer(sizes, sizes)
     if unit.size and (np.abs(unit - unit.T).max() > 1e-6 or np.linalg.eigvalsh(unit)[0] < -1e-10):
         raise InputError(
@@ -176,7 +206,7 @@ def from_covariance(kind: str, covariance: pd.DataFrame) -> pd.DataFrame:
         return pd.DataFrame(np.diag(1 / variances), names, names)
     sizes = np.sqrt(np.outer(variances, variances))
     values, vectors = np.linalg.eigh(covariance.to_numpy() / sizes)
-    if (dependent := values < DEPENDENT).any():
+    if (dependent := values < DEPENDENT_EIGENVALUE).any():
         involved = names[np.linalg.norm(vectors[:, dependent], axis=1) > 1e-3]
         raise InputError(
             f"The moments {listing(involved, 14)} depend on each other, as a moment listed twice "

@@ -1,8 +1,7 @@
-"""The best fit with some parameters held at given values.
+"""Tests of hypotheses (J, Wald and likelihood ratio), and profile-likelihood intervals.
 
-The J, Wald and likelihood-ratio tests.
-
-Intervals from the profile of the objective, which need not be symmetric or finite.
+The *profile* of some parameters is the best objective that the others can reach while those are
+held. Its rise above the estimate's objective is the *loss*.
 """
 
 import logging
@@ -22,110 +21,35 @@ from scipy.special import chdtrc, chdtri
 from mpec.arrays import Floats, Indices
 from mpec.equilibrium import residuals
 from mpec.equilibrium.branch import follow
-from mpec.equilibrium.dynamics import unreached
 from mpec.equilibrium.names import select, spread
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.system import filled
 from mpec.errors import InputError, listing
 from mpec.estimation.checkpoints import quietly
-from mpec.estimation.iterate import TIGHT, Iterate, Problem
-from mpec.estimation.local_optimum import LocalOptimum, Names, parameter_scales
-from mpec.estimation.objective import Fit
-from mpec.estimation.search import Search, Stopped, outcome_of, settle_scales
-from mpec.estimation.standard_errors import at_bounds, checked_level, needing_variance
-from mpec.estimation.variance import pseudo_inverse
+from mpec.estimation.iterate import ACTIVE_MARGIN, Problem
+from mpec.estimation.local_optimum import LocalOptimum, Names
+from mpec.estimation.search import Search
+from mpec.estimation.standard_errors import checked_level
+from mpec.estimation.variance import needing_variance, pseudo_inverse
 from mpec.solvers.spectral import matrix_root, residuals_for
 
 log = logging.getLogger(__name__)
 
-MOST_HALVINGS = 4
-
-
-class Unattainable(Exception):
-    """No fit can be trusted at these values. The message says why."""
-
-
-class Restricted:
-    """Holds the parameters at `places` among the free ones. Each search sets out from the last."""
-
-    def __init__(self, local: LocalOptimum, places: Indices) -> None:
-        self._local, self._places, self._point = local, places, local.point
-        fit = local.problem.fit
-        self._system = fit.system.holding(list(local.names[places]))
-        self._best = _criterion(fit, local.point)
-        # To first order, how the others move with the held parameters.
-        bread = local.variance.expected_bread
-        self._response = bread[:, places] @ pseudo_inverse(bread[np.ix_(places, places)])
-
-    def loss(self, coordinates: Floats, halvings: int = MOST_HALVINGS) -> float:
-        """The rise in minus twice the log-likelihood, or in the moments' objective."""
-        system = self._local.system
-        present = self._point[system.parameters]
-        goal = present + self._response @ (coordinates - present[self._places])
-        goal = goal.clip(system.lower[system.parameters], system.upper[system.parameters])
-        try:
-            return self._settle(filled(goal, self._places, coordinates))
-        except Unattainable:
-            if not halvings:
-                raise
-        self.loss((present[self._places] + coordinates) / 2, halvings - 1)
-        return self.loss(coordinates, halvings - 1)
-
-    def _settle(self, parameters: Floats) -> float:
-        local = self._local
-        root = follow(local.system, self._point, parameters)
-        if root.failure:
-            raise Unattainable(root.failure)
-        fit = local.problem.fit.changed(system=self._system)
-        problem = replace(local.problem, fit=fit, fence=None)
-        search = (Search if self._system.free else _NoSearch)(
-            problem, root.point, local.setting.most_steps
-        )
-        with quietly():
-            search.refine()
-            settle_scales(search)
-        outcome = outcome_of(search)
-        if outcome.status != Status.CONVERGED:
-            raise Unattainable(outcome.message[0].lower() + outcome.message[1:].rstrip("."))
-        if not (table := residuals.imposed(self._system, search.point, TIGHT))["passed"].all():
-            raise Unattainable(f"the constraint {residuals.describe(table.iloc[0])}")
-        self._point = search.point
-        return _criterion(search.problem.fit, search.point) - self._best
-
-
-class _NoSearch(Search):
-    """With every parameter held, there is only the equilibrium to judge."""
-
-    def refine(self, *, certify: bool = False) -> None:
-        with self._stopping():
-            if cause := self.problem.fit.explain_undefined(self.point) or _unstable(
-                self.problem, self.point
-            ):
-                raise Stopped(cause)
-
-
-def _unstable(problem: Problem, point: Floats) -> str:
-    if problem.ceiling is None:
-        return ""
-    if (Iterate(problem, point).dynamic_excess > TIGHT).any():
-        return "the equilibrium is not stable by the margin"
-    cause = unreached(problem.fit.system, point)
-    return cause and f"the law of motion does not reach the equilibrium: {cause}"
-
-
-def _criterion(fit: Fit, point: Floats) -> float:
-    # The deviance keeps more digits than the log-likelihood, but lacks an estimated scale's term.
-    scales = (np.log(getattr(each, "std", 1.0)).sum() for each in fit.likelihoods)
-    return fit.at(point).objective + 2 * float(sum(scales))
-
-
 # A restricted fit that is better by this much shows that the estimate is not the best.
-BETTER = 1e-3
+LEAST_LOSS = -1e-3
+MOST_HALVINGS = 4  # Held values that a search cannot reach at once are approached by halves.
+MOST_DOUBLINGS = 8  # Of the distance to an interval's end, from that of the delta method.
+END_TOLERANCE = 1e-4  # Of that distance, which is far within its sampling error.
 
 
 @dataclass(frozen=True)
 class Test:
-    """Under the hypothesis, `statistic` is chi-square in large samples."""
+    """The result of a test.
+
+    Attributes:
+        name: Which test it is.
+        statistic, degrees_of_freedom: Under the hypothesis it is chi-square in large samples.
+    """
 
     __test__ = False  # For pytest, should a user import it into a test.
 
@@ -135,6 +59,7 @@ class Test:
 
     @property
     def p_value(self) -> float:
+        """The chance of a larger statistic, were the hypothesis true."""
         return float(chdtrc(self.degrees_of_freedom, self.statistic))
 
     def __str__(self) -> str:
@@ -145,46 +70,47 @@ class Test:
 
 
 def j_test(local: LocalOptimum) -> Test:
-    """The part of the gaps that no parameter can explain, against its own covariance.
+    """Hansen's test: the part of the residuals that no parameter can explain, against its variance.
 
     With optimal weights this is the objective. Tables count only for what they say of parameters.
     """
-    position, variance = local.position, local.variance
-    if local.problem.fit.data.empty:
+    variance = local.variance
+    if local.problem.objective.data.empty:
         raise InputError("The J test is of moments, and this estimate has only tables.")
     with needing_variance("J test"):
-        blocks = [variance.of_gaps]
-        for root, meat in zip(position.table_roots, variance.of_tables, strict=True):
+        blocks = [variance.of_residuals]
+        for root, meat in zip(local.table_roots, variance.of_tables, strict=True):
             half = np.array([residuals_for(root, 2 * row) for row in matrix_root(meat)])
             blocks.append(half.T @ half)
     covariance = block_diag(*blocks)
-    slopes = position.gap_slopes @ position.open_ways
-    errors = _gap_units(np.sqrt(np.diag(covariance).clip(min=0)), slopes)
-    slopes = slopes / errors[:, None]
-    beyond = null_space((slopes / np.linalg.norm(slopes, axis=0)).T)
+    jacobian = local.jacobian @ local.null_basis
+    errors = _residual_units(np.sqrt(np.diag(covariance).clip(min=0)), jacobian)
+    jacobian = jacobian / errors[:, None]
+    beyond = null_space((jacobian / np.linalg.norm(jacobian, axis=0)).T)
     values, vectors = np.linalg.eigh(beyond.T @ (covariance / np.outer(errors, errors)) @ beyond)
     if not (kept := values > 1e-9).any():
         raise InputError(
             "There can be no J test, as there are no more independent moments than parameters."
         )
-    misses = position.gaps / errors @ beyond @ vectors[:, kept]
+    misses = local.residuals / errors @ beyond @ vectors[:, kept]
     return Test("J test", float(np.sum(misses**2 / values[kept])), int(kept.sum()))
 
 
-def _gap_units(errors: Floats, slopes: Floats) -> Floats:
-    """The gaps' standard errors. One that is known exactly gets a unit that suits its slopes."""
+def _residual_units(errors: Floats, jacobian: Floats) -> Floats:
+    """The residuals' standard errors. One that is known exactly gets a unit that suits its row."""
     varies = errors > 0
-    sizes = np.linalg.norm(slopes[varies] / errors[varies, None], axis=0)
-    units = np.linalg.norm(slopes[:, sizes > 0] / sizes[sizes > 0], axis=1)
+    sizes = np.linalg.norm(jacobian[varies] / errors[varies, None], axis=0)
+    units = np.linalg.norm(jacobian[:, sizes > 0] / sizes[sizes > 0], axis=1)
     return np.where(varies, errors, np.where(units > 0, units, 1))
 
 
 def wald_test(local: LocalOptimum, hypothesis: Any) -> Test:
+    """Wald's test of values by name, or of Pyomo equalities."""
     with needing_variance("Wald test"):
         covariance = local.variance.sandwich
     if hasattr(hypothesis, "items"):
         places, values = _values(local, hypothesis)
-        gaps, slopes = local.values[places] - values, np.diag(local.units)[places]
+        misses, jacobian = local.values[places] - values, np.diag(local.level_slopes)[places]
     else:
         equalities = hypothesis if isinstance(hypothesis, list | tuple) else [hypothesis]
         if not equalities or not all(isinstance(each, EqualityExpression) for each in equalities):
@@ -192,20 +118,21 @@ def wald_test(local: LocalOptimum, hypothesis: Any) -> Test:
                 "A hypothesis is values by name, or Pyomo equalities such as [m.a == 2 * m.b]."
             )
         sides = {str(n): each.arg(0) - each.arg(1) for n, each in enumerate(equalities, 1)}
-        series, slopes = local.linearised(sides)
-        gaps = series.to_numpy()
-    root = matrix_root(slopes @ covariance @ slopes.T)
-    scale = np.where(at_bounds(local), 0, parameter_scales(local))
-    moving = np.linalg.norm(slopes @ local.position.open_ways, axis=1)
-    if len(root) < len(gaps) or (moving <= 1e-9 * np.linalg.norm(slopes * scale, axis=1)).any():
+        series, jacobian, _ = local.linearised(sides)
+        misses = series.to_numpy()
+    root = matrix_root(jacobian @ covariance @ jacobian.T)
+    scale = np.where(local.at_bound(), 0, local.estimate_scale())
+    moving = np.linalg.norm(jacobian @ local.null_basis, axis=1)
+    if len(root) < len(misses) or (moving <= 1e-9 * np.linalg.norm(jacobian * scale, axis=1)).any():
         raise InputError(
             "A restriction follows from the others, or does not vary with the data, as at a "
             "bound. Leave it out."
         )
-    return Test("Wald test", float(np.sum(np.linalg.solve(root.T, gaps) ** 2)), len(gaps))
+    return Test("Wald test", float(np.sum(np.linalg.solve(root.T, misses) ** 2)), len(misses))
 
 
 def likelihood_ratio_test(local: LocalOptimum, hypothesis: Mapping[str, Any]) -> Test:
+    """The test of values by name, by the loss when they are held."""
     system = local.system
     places, values = _values(local, hypothesis)
     columns = system.parameters[places]
@@ -217,15 +144,15 @@ def likelihood_ratio_test(local: LocalOptimum, hypothesis: Mapping[str, Any]) ->
             "Test a value that it can take."
         )
     with needing_variance("likelihood-ratio test"):
-        scale, freedom = chi_square_scale(local, places)
+        scale, freedom = _chi_square_scale(local, places)
     try:
         with local.working():
-            loss = Restricted(local, places).loss(held) / scale
-    except Unattainable as cause:
+            loss = _Profile(local, places).loss(held) / scale
+    except _Unattainable as cause:
         raise InputError(
             f"The model cannot be fitted under this hypothesis: {cause}. Try a Wald test."
         ) from None
-    if loss < -BETTER:
+    if loss < LEAST_LOSS:
         raise InputError(
             "The model fits better under this hypothesis than at the estimate, which is therefore "
             "only a local optimum. Estimate again from these values."
@@ -234,7 +161,66 @@ def likelihood_ratio_test(local: LocalOptimum, hypothesis: Mapping[str, Any]) ->
     return Test(name, max(loss, 0.0), freedom)
 
 
-def chi_square_scale(local: LocalOptimum, places: Indices) -> tuple[float, float]:
+def profile_intervals(local: LocalOptimum, names: Names, level: float) -> pd.DataFrame:
+    """The values that a likelihood-ratio test accepts. An end not found is NaN, with a `note`."""
+    asked = [names] if isinstance(names, str) else names
+    chosen = dict.fromkeys(m for n in asked for m in select(n, local.names, "estimated parameter"))
+    critical, rows = float(chdtri(1, 1 - checked_level(level))), {}
+    for name in chosen:
+        log.info("Profiling %s", name)
+        place = local.names.get_loc(name)
+        with needing_variance("profile intervals"), local.working():
+            allowed = critical * _chi_square_scale(local, np.array([place]))[0]
+            (lower, below), (upper, above) = (_end(local, place, s, allowed) for s in (-1, 1))
+        rows[name] = local.values[place], lower, upper, f"{below} {above}".strip()
+    columns = ["estimate", "lower", "upper", "note"]
+    return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("name")
+
+
+def _end(local: LocalOptimum, place: int, sign: int, allowed: float) -> tuple[float, str]:
+    """Where the loss of fit on one side comes to `allowed`."""
+    system, profile = local.system, _Profile(local, np.array([place]))
+    column, side = system.parameters[place], "Below" if sign < 0 else "Above"
+    centre, bound = local.point[column], (system.lower if sign < 0 else system.upper)[column]
+    variance = local.variance.bread[place, place] or 1 / np.sum(local.jacobian[:, place] ** 2)
+    room, first = abs(bound - centre), float(np.sqrt(allowed * variance))
+    known = {0.0: -1.0}
+
+    def value(distance: float) -> float:
+        coordinate = centre + sign * distance
+        return float(np.exp(coordinate) if system.in_logs[column] else coordinate)
+
+    def excess(distance: float) -> float:
+        """In square roots, in which it is nearly linear."""
+        if distance not in known:
+            loss = profile.loss(np.array([centre + sign * distance])) / allowed
+            if loss < LEAST_LOSS:
+                raise _Unattainable(
+                    f"the fit is better at {value(distance):.4g} than at the estimate"
+                )
+            known[distance] = float(np.sqrt(max(loss, 0)) - 1)
+        return known[distance]
+
+    # The first trial is cautious, but near enough for the doublings to pass the expected end.
+    far = min(first, system.scale(local.point)[column])
+    if not system.in_logs[column]:
+        far = max(far, first / 8)
+    near, limit, failure = 0.0, np.inf, ""
+    for _ in range(MOST_DOUBLINGS):
+        try:
+            if excess(far := min(far, room)) >= 0:
+                return value(brentq(excess, near, far, xtol=END_TOLERANCE * far)), ""
+        except _Unattainable as cause:
+            limit, failure, far = far, str(cause), (near + far) / 2
+            continue
+        if far == room:
+            return value(room), f"{side}, the interval ends at the bound."
+        near, far = far, min(2 * far, (far + limit) / 2)
+    why = f"beyond that, {failure}" if failure else "the data may set no limit"
+    return np.nan, f"{side}, no value as far as {value(near):.4g} is rejected; {why}."
+
+
+def _chi_square_scale(local: LocalOptimum, places: Indices) -> tuple[float, float]:
     """c and k such that the loss of fit from holding these parameters is about c χ²(k).
 
     Unless the weights are optimal and no table is robust, it is a weighted sum of chi-squares.
@@ -244,7 +230,7 @@ def chi_square_scale(local: LocalOptimum, places: Indices) -> tuple[float, float
     sandwich = variance.sandwich
     if variance.is_efficient:
         return 1.0, len(places)
-    if (pinned := at_bounds(local)[places]).any():
+    if (pinned := local.at_bound()[places]).any():
         raise InputError(
             f"{listing(local.names[places[pinned]])} is at a bound, where a loss of fit has no "
             "known scale unless the weights are optimal and no table is robust. Widen the bound."
@@ -263,67 +249,54 @@ def _values(local: LocalOptimum, hypothesis: Mapping[str, Any]) -> tuple[Indices
     return local.names.get_indexer(list(values)), np.array(list(values.values()), float)
 
 
-# The search for an end doubles its distance this often, from that of the delta method.
-MOST_DOUBLINGS = 8
-PRECISION = 1e-4
+class _Unattainable(Exception):
+    """No fit can be trusted at these values. The message says why."""
 
 
-def intervals(local: LocalOptimum, names: Names, level: float) -> pd.DataFrame:
-    """An end that could not be found is NaN, and `note` says why."""
-    asked = [names] if isinstance(names, str) else names
-    chosen = dict.fromkeys(m for n in asked for m in select(n, local.names, "estimated parameter"))
-    critical, rows = float(chdtri(1, 1 - checked_level(level))), {}
-    for name in chosen:
-        log.info("Profiling %s", name)
-        place = local.names.get_loc(name)
-        with needing_variance("profile intervals"), local.working():
-            allowed = critical * chi_square_scale(local, np.array([place]))[0]
-            (lower, below), (upper, above) = (_end(local, place, s, allowed) for s in (-1, 1))
-        rows[name] = local.values[place], lower, upper, f"{below} {above}".strip()
-    columns = ["estimate", "lower", "upper", "note"]
-    return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("name")
+class _Profile:
+    """The profile of the parameters at `places`. Each search sets out from the last."""
 
+    def __init__(self, local: LocalOptimum, places: Indices) -> None:
+        self._system, self._places, self._point = local.system, places, local.point
+        held = local.system.holding(list(local.names[places]))
+        self._problem = replace(local.problem.changed(system=held), rate_plane=None)
+        self._best = _criterion(local.problem, local.point)
+        # To first order, how the others move with the held parameters.
+        bread = local.variance.expected_bread
+        self._response = bread[:, places] @ pseudo_inverse(bread[np.ix_(places, places)])
 
-def _end(local: LocalOptimum, place: int, sign: int, allowed: float) -> tuple[float, str]:
-    """Where the loss of fit on one side comes to `allowed`."""
-    system, restricted = local.system, Restricted(local, np.array([place]))
-    column, side = system.parameters[place], "Below" if sign < 0 else "Above"
-    centre, bound = local.point[column], (system.lower if sign < 0 else system.upper)[column]
-    curvature = local.variance.bread[place, place] or 1 / np.sum(
-        local.position.gap_slopes[:, place] ** 2
-    )
-    room, first = abs(bound - centre), float(np.sqrt(allowed * curvature))
-    known = {0.0: -1.0}
-
-    def value(distance: float) -> float:
-        coordinate = centre + sign * distance
-        return float(np.exp(coordinate) if system.in_logs[column] else coordinate)
-
-    def excess(distance: float) -> float:
-        """In square roots, in which it is nearly linear."""
-        if distance not in known:
-            loss = restricted.loss(np.array([centre + sign * distance])) / allowed
-            if loss < -BETTER:
-                raise Unattainable(
-                    f"the fit is better at {value(distance):.4g} than at the estimate"
-                )
-            known[distance] = float(np.sqrt(max(loss, 0)) - 1)
-        return known[distance]
-
-    # The first trial is cautious, but near enough for the doublings to pass the expected end.
-    far = min(first, system.scale(local.point)[column])
-    if not system.in_logs[column]:
-        far = max(far, first / 8)
-    near, limit, failure = 0.0, np.inf, ""
-    for _ in range(MOST_DOUBLINGS):
+    def loss(self, coordinates: Floats, halvings: int = MOST_HALVINGS) -> float:
+        """The rise in minus twice the log-likelihood, or in the moments' objective."""
+        system = self._system
+        present = self._point[system.parameters]
+        goal = present + self._response @ (coordinates - present[self._places])
+        goal = goal.clip(system.lower[system.parameters], system.upper[system.parameters])
         try:
-            if excess(far := min(far, room)) >= 0:
-                return value(brentq(excess, near, far, xtol=PRECISION * far)), ""
-        except Unattainable as cause:
-            limit, failure, far = far, str(cause), (near + far) / 2
-            continue
-        if far == room:
-            return value(room), f"{side}, the interval ends at the bound."
-        near, far = far, min(2 * far, (far + limit) / 2)
-    why = f"beyond that, {failure}" if failure else "the data may set no limit"
-    return np.nan, f"{side}, no value as far as {value(near):.4g} is rejected; {why}."
+            return self._search_from(filled(goal, self._places, coordinates)) - self._best
+        except _Unattainable:
+            if not halvings:
+                raise
+        self.loss((present[self._places] + coordinates) / 2, halvings - 1)
+        return self.loss(coordinates, halvings - 1)
+
+    def _search_from(self, parameters: Floats) -> float:
+        root = follow(self._system, self._point, parameters)
+        if root.failure:
+            raise _Unattainable(root.failure)
+        search = Search(self._problem, root.point)
+        with quietly():
+            search.refine()
+            search.estimate_stds()
+        if (outcome := search.outcome()).status != Status.CONVERGED:
+            raise _Unattainable(outcome.message[0].lower() + outcome.message[1:].rstrip("."))
+        table = residuals.imposed(search.system, search.point, ACTIVE_MARGIN)
+        if not table["passed"].all():
+            raise _Unattainable(f"the constraint {residuals.describe(table.iloc[0])}")
+        self._point = search.point
+        return _criterion(search.problem, search.point)
+
+
+def _criterion(problem: Problem, point: Floats) -> float:
+    # The deviance keeps more digits than the log-likelihood, but lacks an estimated std's term.
+    stds = (np.log(getattr(each, "std", 1.0)).sum() for each in problem.objective.likelihoods)
+    return problem.objective.at(point).value + 2 * float(sum(stds))

@@ -1,25 +1,28 @@
-"""Refuse to call a number an estimate when the targets do not determine it."""
+"""Local identification: whether the data determine every combination of the parameters.
+
+It is judged by the singular values of the fit's elasticities to the parameters, along the
+equilibrium. A number that the data do not determine is not called an estimate.
+"""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.linalg import qr
 
-from mpec.arrays import Floats, Indices
-from mpec.equilibrium.system import System
+from mpec.arrays import Floats
 from mpec.errors import InputError, listing
-from mpec.estimation.iterate import Iterate
-from mpec.estimation.objective import Fit
+from mpec.estimation.iterate import Iterate, is_equality
+from mpec.estimation.objective import Objective
 from mpec.solvers.linear import unit_for
 
-# An elasticity below this is no effect, unless a long step proves that it has one.
-NEGLIGIBLE = 1e-6
-WEAK_ELASTICITY = 1e-3
-# Below this it is rounding, whatever such a step shows.
-ROUNDING = 1e-10
+WEAK_ELASTICITY = 1e-3  # A parameter could double, and move the fit by a tenth of a percent.
+NEGLIGIBLE_ELASTICITY = 1e-6  # Below this there is no effect, unless a long step shows one.
+ROUNDING_ELASTICITY = 1e-10  # Below this it is rounding, whatever such a step shows.
 # The relative change in the fit that the step should make, and the share by which it may miss.
-TRIAL, MISS = 1e-3, 0.2
-MOST_NAMED = 6
+TRIAL_CHANGE, TRIAL_MISS = 1e-3, 0.2
+# A combination names so many parameters, and none whose share in it is smaller than this.
+MOST_NAMED, LEAST_SHARE = 6, 1e-3
+SUSPECT_RATIO = 10  # A target this many times the model's moment may be in other units.
 
 
 @dataclass(frozen=True)
@@ -41,53 +44,71 @@ class Identification:
 
     @property
     def identified(self) -> bool:
+        """Whether every parameter is identified."""
         return not self.parameters
 
 
-def require_enough_targets(fit: Fit) -> None:
-    system = fit.system
-    used = np.union1d(system.rows.kernel.columns_read(), fit.columns)
-    if unused := [
-        n for n, column in zip(system.free, system.parameters, strict=True) if column not in used
-    ]:
+def require_enough_targets(objective: Objective) -> None:
+    """Refuse a parameter that nothing uses, or more parameters than data: the order condition."""
+    system, count = objective.system, len(objective.root)
+    used = np.union1d(system.rows.kernel.columns_read(), objective.columns)
+    if unused := [system.free[k] for k in np.flatnonzero(~np.isin(system.parameters, used))]:
         raise InputError(
             f"No equation or targeted moment uses the parameter {listing(unused)}, so it is not "
             "identified. Fix it, or target a moment that depends on it."
         )
-    cells = sum(each.free_cells for each in fit.likelihoods)
-    if len(system.free) > len(fit.root) + cells + len(_equalities(system)):
-        tables = f" and {cells} free cell{'s' * (cells != 1)} of tables" if fit.tables else ""
+    cells = sum(each.free_cells for each in objective.likelihoods)
+    if len(system.free) > count + cells + is_equality(system).sum():
+        data = f"{count} weighted {'moment' if count == 1 else 'moments'}"
+        if objective.likelihoods:
+            data += f" and {cells} free {'cell' if cells == 1 else 'cells'} of tables"
         raise InputError(
             f"{len(system.free)} parameters ({listing(system.free, 14)}) are not identified by "
-            f"{len(fit.root)} weighted moment{'s' * (len(fit.root) != 1)}{tables}. Fix some of "
-            "the parameters, or target more moments."
+            f"{data}. Fix some of the parameters, or target more moments."
         )
 
 
-def identify(position: Iterate) -> Identification:
-    system, scale = position.system, position.scale[position.system.parameters]
-    elasticities = _elasticities(position)
+def identify(here: Iterate) -> Identification:
+    """The rank condition at an iterate."""
+    elasticities = _elasticities(here)
     lengths, strengths, directions = _decomposed(elasticities)
-    loose = strengths < NEGLIGIBLE
-    for place in np.flatnonzero(loose & (strengths > ROUNDING)):
-        if not _has_effect(position, directions[place] / lengths * scale):
+    loose = strengths < NEGLIGIBLE_ELASTICITY
+    for place in np.flatnonzero(loose & (strengths > ROUNDING_ELASTICITY)):
+        if not _has_effect(here, directions[place] / lengths * here.parameter_scale):
             break
         loose[place] = False
     weak = ~loose & (strengths < WEAK_ELASTICITY)
-    if not np.array_equal(stated := _elasticities(position, as_stated=True), elasticities):
+    if not np.array_equal(stated := _elasticities(here, as_stated=True), elasticities):
         plain = _decomposed(stated)[1]
-        strengths = plain if plain.min() >= NEGLIGIBLE and not loose.any() else strengths
-    involved = np.linalg.norm(directions[loose], axis=0) > 1e-3
+        strengths = plain if plain.min() >= NEGLIGIBLE_ELASTICITY and not loose.any() else strengths
+    involved = np.linalg.norm(directions[loose], axis=0) > LEAST_SHARE
 
     def sentences(chosen: Floats, effect: str) -> tuple[str, ...]:
-        return tuple(f"{_change(position, way / lengths)} {effect}" for way in _simplest(chosen))
+        return tuple(f"{_in_words(here, row / lengths)} {effect}" for row in _echelon(chosen))
 
     return Identification(
-        parameters=tuple(name for name, flag in zip(system.free, involved, strict=True) if flag),
+        parameters=tuple(here.system.free[k] for k in np.flatnonzero(involved)),
         combinations=sentences(directions[loose], "leaves the fit as it is"),
         weak=sentences(directions[weak], "hardly changes the fit"),
         strengths=strengths,
     )
+
+
+def explain_unidentified(here: Iterate) -> str:
+    """Why the best fit that a search found is not identified; empty if it is."""
+    if (found := identify(here)).identified:
+        return ""
+    cause = (
+        f"The targets do not identify {listing(found.parameters)}: at the best fit found, "
+        f"{'; '.join(found.combinations[:3])}. They may have run off to zero or infinity. "
+        "Start elsewhere, fix or bound one, or add a moment."
+    )
+    # A target in other units, such as a percentage, drives parameters to their ends.
+    table = here.problem.objective.moment_table(here.point)[here.problem.objective.is_weighted]
+    if len(far := table[table["data"].abs() > SUSPECT_RATIO * table["model"].abs()]):
+        name, data, model = next(far.itertuples())
+        cause += f" Check the units of '{name}' too: it is {data:.4g}, and the model's {model:.4g}."
+    return cause
 
 
 def _decomposed(elasticities: Floats) -> tuple[Floats, Floats, Floats]:
@@ -99,46 +120,47 @@ def _decomposed(elasticities: Floats) -> tuple[Floats, Floats, Floats]:
     return lengths, strengths, directions
 
 
-def _elasticities(position: Iterate, as_stated: bool = False) -> Floats:
+def _elasticities(here: Iterate, as_stated: bool = False) -> Floats:
     """In the units that the fit shows, or else `as_stated` by the model."""
-    system, fit = position.system, position.problem.fit
-    scale = (system.scale(position.point) if as_stated else position.scale)[system.parameters]
-    slopes, data = position.moment_slopes * scale, np.abs(fit.data.to_numpy())
-    steepest, restricted = np.abs(slopes).max(axis=1), position.equality_slopes
+    system, objective = here.system, here.problem.objective
+    scale = system.scale(here.point)[system.parameters] if as_stated else here.parameter_scale
+    jacobian, data = here.moment_jacobian * scale, np.abs(objective.data.to_numpy())
+    steepest, restricted = np.abs(jacobian).max(axis=1), here.equality_jacobian
     if as_stated:
         sizes = np.maximum(data, 1e-3 * steepest.clip(max=1))
-        restricted = position.linear.at.slopes.rows(_equalities(system)) @ position.tangents
+        equalities = system.restrictions[is_equality(system)]
+        restricted = here.linear.at.slopes.rows(equalities) @ here.tangents
     else:
-        sizes = np.where(data > 0, data, np.abs(position.fitted.moments.values))
+        sizes = np.where(data > 0, data, np.abs(here.moments))
         sizes = np.maximum(sizes, 1e-3 * np.minimum(steepest, unit_for(steepest)))
         # A target of zero has no size, and must not outweigh the others.
-        sizes = np.where(data <= NEGLIGIBLE * steepest, np.maximum(sizes, steepest), sizes)
+        is_zero = data <= NEGLIGIBLE_ELASTICITY * steepest
+        sizes = np.where(is_zero, np.maximum(sizes, steepest), sizes)
     sizes[sizes == 0] = 1
     # Only which combinations of moments have weight matters here, and not how much.
-    weighted = np.linalg.qr((fit.root * sizes).T)[0].T
-    if not as_stated and len(fit.root) == fit.is_weighted.sum() < len(sizes):
-        weighted = np.eye(len(sizes))[fit.is_weighted]
-    tables = [
-        root * scale / np.sqrt(each.size)
-        for root, each in zip(position.table_roots, fit.likelihoods, strict=True)
-    ]
-    return np.vstack([weighted @ (slopes / sizes[:, None]), restricted * scale, *tables])
+    if not as_stated and len(objective.root) == objective.is_weighted.sum() < len(sizes):
+        weighted = np.eye(len(sizes))[objective.is_weighted]
+    else:
+        weighted = np.linalg.qr((objective.root * sizes).T)[0].T
+    pairs = zip(here.table_roots, objective.likelihoods, strict=True)
+    tables = [root * scale / np.sqrt(each.size) for root, each in pairs]
+    return np.vstack([weighted @ (jacobian / sizes[:, None]), restricted * scale, *tables])
 
 
-def _has_effect(position: Iterate, way: Floats) -> bool:
-    """Whether a long step spoils the fit as its slopes foretell, as for a year and its square.
+def _has_effect(here: Iterate, direction: Floats) -> bool:
+    """Whether a long step spoils the fit as the Jacobian predicts, as for a year and its square.
 
-    It does not if they are rounding, if the valley bends, or if the fit has stopped responding.
+    It does not if that is rounding, if the valley curves, or if the fit has stopped responding.
     """
-    if not (slope := np.linalg.norm(position.gap_slopes @ way)) > 0:
+    if not (rate := np.linalg.norm(here.jacobian @ direction)) > 0:
         return False
-    change = TRIAL * np.sqrt(position.size)
-    ends = [position.response.after(side * change / slope * way) for side in (1, -1)]
-    rise = sum(end.objective if end else np.inf for end in ends) / 2 - position.fitted.objective
-    return bool(abs(rise - change**2) < MISS * change**2)
+    change = TRIAL_CHANGE * np.sqrt(here.size)
+    ends = [here.fit_after(side * change / rate * direction) for side in (1, -1)]
+    rise = sum(end.value if end else np.inf for end in ends) / 2 - here.objective
+    return bool(abs(rise - change**2) < TRIAL_MISS * change**2)
 
 
-def _simplest(directions: Floats) -> Floats:
+def _echelon(directions: Floats) -> Floats:
     """The same span, in rows that each have a parameter to themselves."""
     if not len(directions):
         return directions
@@ -146,26 +168,20 @@ def _simplest(directions: Floats) -> Floats:
     return np.linalg.solve(directions[:, np.sort(own)], directions).astype(float)
 
 
-def _change(position: Iterate, way: Floats) -> str:
-    """A move of the parameters, given relative to their sizes, in words."""
-    system = position.system
-    way = way / np.abs(way).max()
-    moving = np.flatnonzero(np.abs(way) > 1e-3)
+def _in_words(here: Iterate, move: Floats) -> str:
+    """A move of the parameters, given relative to their sizes."""
+    names, scale = here.system.free, here.parameter_scale
+    move = move / np.abs(move).max()
+    moving = np.flatnonzero(np.abs(move) > LEAST_SHARE)
     if len(moving) == 1:
-        return f"a change in {system.free[moving[0]]} alone"
-    scale, in_logs = (x[system.parameters] for x in (position.scale, system.in_logs))
-    named = np.sort(moving[np.argsort(-np.abs(way[moving]), kind="stable")[:MOST_NAMED]])
-    way *= np.sign(way[named[0]])
+        return f"a change in {names[moving[0]]} alone"
+    in_logs = here.system.in_logs[here.system.parameters]
+    named = np.sort(moving[np.argsort(-np.abs(move[moving]), kind="stable")[:MOST_NAMED]])
+    move *= np.sign(move[named[0]])
     moves = [
-        f"{system.free[k]} by "
-        + (f"{way[k]:+.3g}%" if in_logs[k] else f"{way[k] * scale[k] / 100:+.3g}")
+        f"{names[k]} by "
+        + (f"{move[k]:+.3g}%" if in_logs[k] else f"{move[k] * scale[k] / 100:+.3g}")
         for k in named
     ]
     others = f", with {len(moving) - len(named)} others," if len(moving) > len(named) else ""
     return f"moving {', '.join(moves[:-1])} and {moves[-1]}{others}"
-
-
-def _equalities(system: System) -> Indices:
-    rows = system.restrictions
-    has_parameter = system.rows.kernel.rows_reading()[rows]
-    return rows[(system.rows.lower == system.rows.upper)[rows] & has_parameter]

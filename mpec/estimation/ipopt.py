@@ -1,53 +1,46 @@
-"""Hand the whole problem to Ipopt: parameters, unknowns and every limit together."""
-
-from dataclasses import dataclass
+"""The whole problem for Ipopt: parameters, unknowns and every constraint together."""
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array, vstack
 
 from mpec.arrays import Floats
 from mpec.equilibrium.linearisation import Eigenmode, Linearisation
-from mpec.equilibrium.optimisation import EquilibriumProgram, cache_last
+from mpec.equilibrium.optimisation import EquilibriumProgram, bounds_for, cache_last
 from mpec.equilibrium.system import filled
 from mpec.estimation.iterate import Iterate
-from mpec.estimation.objective import FitObjective
+from mpec.estimation.objective import Objective
 from mpec.solvers.ipopt import Optimality, minimise
-from mpec.solvers.linear import SingularMatrix, unit_for
+from mpec.solvers.linear import SingularMatrix, largest_entries, unit_for
 
-# How far one run of Ipopt may move a parameter, relative to its size.
-LEASH = 0.25
-MOST_ITERATIONS = 40
-TOLERANCE = 1e-8
-
-
-@dataclass(frozen=True)
-class Finish:
-    """`leashed` names the parameters that would have moved farther."""
-
-    point: Floats
-    optimality: Optimality
-    leashed: list[str]
+# How far one run may move a parameter, for its size. Farther off, Ipopt leaves the equilibrium.
+IPOPT_RADIUS = 0.25
+MOST_IPOPT_ITERATIONS = 40  # It starts beside the optimum, and needs few or none.
+KKT_TOLERANCE = 1e-8
+SR1_SKIP = 1e-4  # An update whose denominator is relatively smaller would be mostly rounding.
 
 
-def finish(start: Iterate) -> Finish:
+def run_ipopt(start: Iterate) -> tuple[Floats, Optimality, list[str]]:
+    """Ipopt's last point, its verdict, and the parameters at the edge of its trust region."""
     system, point = start.system, start.point
     program, scale = _Program(start), start.fine_scale
-    parameters, unknowns = system.parameters, system.unknowns
-    lower, upper = (filled(point, unknowns, b[unknowns]) for b in (system.lower, system.upper))
-    lower[parameters] = np.maximum(system.lower, point - LEASH * scale)[parameters]
-    upper[parameters] = np.minimum(system.upper, point + LEASH * scale)[parameters]
+    parameters, (lower, upper) = system.parameters, bounds_for(system, point, system.unknowns)
+    lower[parameters] = np.maximum(system.lower, point - IPOPT_RADIUS * scale)[parameters]
+    upper[parameters] = np.minimum(system.upper, point + IPOPT_RADIUS * scale)[parameters]
 
     rows, dynamic, bounds = start.multipliers
-    row_sizes = abs(program.jacobian(point) * scale).max(axis=1).toarray().ravel()
+    row_sizes = largest_entries(program.jacobian(point) * scale, axis=1)
     units = unit_for(row_sizes)
+    # Parameters that nearly cancel are far larger than the change in one that spoils the fit.
+    effects = np.linalg.norm(start.jacobian, axis=0) * scale[parameters] / np.sqrt(start.size)
+    column_sizes = filled(scale, parameters, scale[parameters] / unit_for(effects).clip(min=1))
     options = {
-        "tol": TOLERANCE,
-        "max_iter": MOST_ITERATIONS,
+        "tol": KKT_TOLERANCE,
+        "max_iter": MOST_IPOPT_ITERATIONS,
         "obj_scaling_factor": 1 / start.size,
         # The scaled `tol` governs; these unscaled ones would depend on the units of the weights.
         "dual_inf_tol": 1e20,
         "compl_inf_tol": 1e20,
-        "constr_viol_tol": TOLERANCE / 10 * float(units.max(initial=1)),
+        "constr_viol_tol": KKT_TOLERANCE / 10 * float(units.max(initial=1)),
     }
     optimum = minimise(
         program,
@@ -55,25 +48,36 @@ def finish(start: Iterate) -> Finish:
         (lower, upper),
         options,
         multipliers=(np.append(rows[program.rows], dynamic), bounds),
-        scales=(
-            _stiffened(start, scale),
-            np.where(units == 1, np.maximum(row_sizes, 1), units / 10),
-        ),
+        scales=(column_sizes, np.where(units == 1, np.maximum(row_sizes, 1), units / 10)),
     )
-    moved = (np.abs(optimum.point - point) / scale)[parameters]
-    leashed = [name for name, move in zip(system.free, moved, strict=True) if move > 0.99 * LEASH]
-    return Finish(optimum.point, optimum.optimality, leashed)
+    at_edge = (np.abs(optimum.point - point) / scale)[parameters] > 0.99 * IPOPT_RADIUS
+    return optimum.point, optimum.optimality, [system.free[k] for k in np.flatnonzero(at_edge)]
 
 
-def _stiffened(start: Iterate, scale: Floats) -> Floats:
-    """Parameters that nearly cancel are far larger than the change in one that spoils the fit."""
-    columns = start.system.parameters
-    effects = np.linalg.norm(start.gap_slopes, axis=0) * scale[columns] / np.sqrt(start.size)
-    return filled(scale, columns, scale[columns] / unit_for(effects).clip(min=1))
+class _HeldRanks:
+    """The objective as Ipopt calls it, with the ranks held as they are at `point`."""
+
+    def __init__(self, objective: Objective, point: Floats) -> None:
+        ranks = objective.system.ranks(point)
+        self._at = cache_last(lambda point: objective.at(point, ranks))
+        self._objective = objective
+
+    @property
+    def hessian_pattern(self) -> csr_array:
+        return self._objective.hessian_pattern()
+
+    def value(self, point: Floats) -> float:
+        return self._at(point).value
+
+    def gradient(self, point: Floats) -> Floats:
+        return self._at(point).gradient
+
+    def hessian(self, point: Floats) -> csr_array:
+        return self._at(point).hessian()
 
 
 class _Program(EquilibriumProgram):
-    """Adds a row for each eigenvalue near its ceiling, and one for the fence.
+    """Adds a row for each dynamic constraint.
 
     An eigenvalue's row has its exact value and gradient. Its curvature would take the model's
     third derivatives, so Ipopt is given a symmetric rank-one estimate in the parameters instead.
@@ -82,7 +86,7 @@ class _Program(EquilibriumProgram):
 
     def __init__(self, start: Iterate) -> None:
         system = start.system
-        super().__init__(system, FitObjective(start.problem.fit, start.point))
+        super().__init__(system, _HeldRanks(start.problem.objective, start.point))
         self._start, self._count = start, len(start.modes)
         self._linear = cache_last(lambda point: Linearisation(system, point))
         added = np.zeros(start.dynamic_gradients.shape)
@@ -92,41 +96,41 @@ class _Program(EquilibriumProgram):
         self._embedding = eye_array(size, format="csr")[columns]
         self._curvature = np.zeros((len(columns), len(columns)))
         self._previous: tuple[Floats, Floats] | None = None
-        self._slopes = cache_last(self._mode_gradients)
+        self._gradients = cache_last(self._mode_gradients)
         self.lower = np.append(self.lower, np.full(len(added), -np.inf))
         self.upper = np.append(self.upper, np.zeros(len(added)))
 
     @property
     def hessian_pattern(self) -> csr_array:
-        learnt = np.full(self._curvature.shape, float(self._count))
-        return super().hessian_pattern + self._embedded(learnt)
+        estimated = np.full(self._curvature.shape, float(self._count))
+        return super().hessian_pattern + self._embedded(estimated)
 
     def constraints(self, point: Floats) -> Floats:
         start = self._start
-        excess = start.dynamic_excess + start.dynamic_gradients @ (point - start.point)
-        modes, ceiling = self._modes(point), start.problem.ceiling or 0
-        excess[: self._count] = [mode.eigenvalue.real - ceiling for mode in modes] or np.nan
-        return np.append(super().constraints(point), excess)
+        added = start.dynamic_constraints + start.dynamic_gradients @ (point - start.point)
+        modes, bound = self._modes(point), start.problem.eigenvalue_bound or 0
+        added[: self._count] = [mode.eigenvalue.real - bound for mode in modes] or np.nan
+        return np.append(super().constraints(point), added)
 
     def jacobian(self, point: Floats) -> csr_array:
-        added = np.vstack([self._slopes(point), self._start.dynamic_gradients[self._count :]])
+        added = np.vstack([self._gradients(point), self._start.dynamic_gradients[self._count :]])
         return vstack([super().jacobian(point), csr_array(added)], format="csr")
 
     def hessian(self, point: Floats, weight: float, multipliers: Floats) -> csr_array:
         exact, added = np.split(multipliers, [len(self.rows)])
         if self._count:
-            self._learn_curvature(point, added[: self._count])
+            self._update_curvature(point, added[: self._count])
         return super().hessian(point, weight, exact) + self._embedded(self._curvature)
 
-    def _learn_curvature(self, point: Floats, prices: Floats) -> None:
-        parameters, slopes = point[self._start.system.parameters], self._slopes(point)
+    def _update_curvature(self, point: Floats, multipliers: Floats) -> None:
+        parameters, gradients = point[self._start.system.parameters], self._gradients(point)
         if self._previous is not None:
-            step = parameters - self._previous[0]
-            change = prices @ (slopes - self._previous[1]) @ self._linear(point).sensitivity()
-            surprise = change - self._curvature @ step
-            if abs(surprise @ step) > 1e-4 * np.linalg.norm(surprise) * np.linalg.norm(step):
-                self._curvature += np.outer(surprise, surprise) / (surprise @ step)
-        self._previous = parameters, slopes
+            step, tangents = parameters - self._previous[0], self._linear(point).sensitivity()
+            change = multipliers @ (gradients - self._previous[1]) @ tangents
+            error = change - self._curvature @ step
+            if abs(error @ step) > SR1_SKIP * np.linalg.norm(error) * np.linalg.norm(step):
+                self._curvature += np.outer(error, error) / (error @ step)
+        self._previous = parameters, gradients
 
     def _embedded(self, block: Floats) -> csr_array:
         return self._embedding.T @ csr_array(block) @ self._embedding

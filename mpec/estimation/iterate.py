@@ -1,204 +1,144 @@
-"""A point on the equilibrium, and everything that a step from it needs to first order.
+"""The estimation problem, and its derivatives at one point of the equilibrium.
 
-The units of the parameters, as the fit shows them.
+The equations determine the unknowns, so the problem is one in the parameters alone. An *iterate* is
+a point at which the equations hold, and its Jacobians and Hessian are *reduced*: they follow the
+equilibrium, with a column for each parameter.
 
-A parameter's unit is the change in it that moves some moment or cell by its whole size. A slope can
-also be tiny because it is rounding, or because the parameter has run off to where nothing responds.
-So a unit that is far from 1 is believed only if a real step has the effect that is foretold.
+The *constraints* are the limits other than the parameters' own bounds, each as a number that must
+not be positive. The static ones are the model's restrictions and the bounds of the unknowns. The
+*dynamic* ones bound the eigenvalues of the law of motion, and the rate at which it converges.
+
+A parameter's *unit* is the change in it that moves some moment or cell by its whole size. A
+derivative can also be tiny because it is rounding, or because nothing responds to the parameter any
+more. So a unit that is far from 1 is believed only if a trial step has the predicted effect.
 """
 
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space
 from scipy.optimize import nnls
 
-from mpec.arrays import Floats, Indices
+from mpec.arrays import Flags, Floats, Indices
 from mpec.equilibrium.dynamics import Approach, approach
 from mpec.equilibrium.linearisation import Eigenmode, Linearisation
-from mpec.equilibrium.system import filled
+from mpec.equilibrium.system import System, filled
 from mpec.equilibrium.units import least_sizes, scale_above
+from mpec.estimation.checkpoints import probe, system_marks
 from mpec.estimation.likelihoods import Gaussian
-from mpec.estimation.objective import Fit, Fitted, RoughFit, TableAt, information_root
+from mpec.estimation.objective import Fit, Objective, TableFit
 from mpec.solvers.linear import ORDINARY, SingularMatrix, unit_for
-from mpec.solvers.newton import newton
+from mpec.solvers.newton import Equations, newton
 from mpec.solvers.spectral import residuals_for
 
-# Modes this close to the ceiling may reach it within a step.
-NEAR_CEILING = 0.25
-MOST_MODES = 12
-# As shares of the least pace allowed: one that may fall to it within a step, and a stall.
-NEAR_PACE, STALL = 1.25, 0.25
-# A limit missed by 0.1 counts as much as a moment missed by its whole size.
-PENALTY = 100.0
-# A limit this close holds with equality.
-TIGHT = 1e-5
-EXACT_FIT = 1e-18
+MAX_STEPS = 300
+# An eigenvalue this near its bound may reach it within a step. So many of them are constraints.
+EIGENVALUE_WINDOW, MOST_MODES = 0.25, 12
+# As shares of the least convergence rate allowed: one that may fall to it in a step, and a stall.
+RATE_WINDOW, STALLED_RATE = 1.25, 0.25
+PENALTY = 100.0  # A constraint missed by 0.1 counts as much as a moment missed by its whole size.
+ACTIVE_MARGIN = 1e-5  # A constraint this near its limit holds with equality.
+BOUND_MARGIN = 1e-10  # Likewise a parameter's bound, onto which steps land exactly.
+EXACT_FIT = 1e-18  # Of the objective's size: residuals of 1e-9 are the solver's own error.
 # Weighted moments this many times apart in size leave a search no digits for the smaller.
-LOPSIDED = 1e6
+MOST_IMBALANCE = 1e6
+# The trial step as a share of a unit, and the share by which its effect may miss the prediction.
+UNIT_TRIAL, UNIT_MISS = 1e-2, 0.1
+MOST_UNIT_TRIALS = 6  # A unit that fails its trial is tried again at a hundredth.
+TINY_PARAMETER = 1e-4  # Below this, one is as likely to be in small units as to be near zero.
+HIGHEST_POWER = 4  # Of a parameter, that a moment is recognised to be.
 
 
-@dataclass(frozen=True)
-class Fence:
-    """A tangent plane of the limit on pace: `normal @ point` may not exceed `offset`."""
+class TangentPlane(NamedTuple):
+    """A linearised constraint: `normal @ point` may not exceed `offset`."""
 
     normal: Floats
     offset: float
 
-    def excess(self, point: Floats) -> float:
+    def at(self, point: Floats) -> float:
+        """The constraint's value at `point`."""
         return float(self.normal @ point) - self.offset
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Minimise `fit`, or `rough` in its place, along the equilibrium.
+    """The minimisation of an objective along the equilibrium.
 
-    If they are given, no eigenvalue may be above `ceiling`, and the law of motion must approach
-    the equilibrium at no less than `least_pace`. Near the optimum a `fence` stands in for that.
+    Attributes:
+        eigenvalue_bound: On the real parts of the law of motion's eigenvalues, if any.
+        max_steps: That one search may take.
+        least_rate: At which the law of motion must converge to the equilibrium, if any.
+        rate_plane: Stands in for that constraint near the optimum.
+        is_initial: It only seeks a start, so its steps need not be exact.
     """
 
-    fit: Fit
-    ceiling: float | None = None
-    least_pace: float | None = None
-    fence: Fence | None = None
-    rough: RoughFit | None = None
-    is_opening: bool = False
+    objective: Objective
+    eigenvalue_bound: float | None = None
+    max_steps: int = MAX_STEPS
+    least_rate: float | None = None
+    rate_plane: TangentPlane | None = None
+    is_initial: bool = False
+
+    @property
+    def system(self) -> System:
+        return self.objective.system
 
     @property
     def is_final(self) -> bool:
-        return not self.is_opening and self.least_pace is None
+        return not self.is_initial and self.least_rate is None
+
+    def changed(self, **changes: Any) -> "Problem":
+        """The problem with these `changes` to its objective."""
+        return replace(self, objective=self.objective.changed(**changes))
+
+    def marks(self, point: Floats) -> list[Any]:
+        """All that determines a search from `point`, as the key of its checkpoint."""
+        objective = self.objective
+        fit = objective.at(probe(self.system, point))
+        moments = fit.of_all_moments(lambda at: at.values)
+        marks = [self.eigenvalue_bound, objective.data.to_numpy(), objective.root, moments]
+        for table in fit.tables:
+            likelihood = table.likelihood
+            marks += [likelihood.observed, likelihood.robust, likelihood.clusters, *table.terms]
+        return system_marks(self.system, point) + marks
 
 
 class Iterate:
-    """Raises `SingularMatrix` where the equations do not pin the unknowns down.
+    """A problem at a point of the equilibrium. Derivatives are computed when first asked for.
 
-    After a short step s the objective is, but for a constant, |`gaps` + `gap_slopes` s|².
-    `excess` gathers the limits other than the parameters' own bounds, each as a number that must
-    not be positive: first the restrictions and the bounds of the unknowns, then the `dynamic`
-    limits on eigenvalues and pace. Slopes are along the equilibrium, a column for each parameter.
-
-    Limits are in units of their own size. A position takes those units, and the objective's size,
-    from the one that came `before` it, so that their merits can be compared.
+    After a short step s the `objective` is, but for a constant, |`residuals` + `jacobian` s|².
+    Constraints are in units of their own size. An iterate takes those units, and the objective's
+    size, from the one that came `before` it, so that their merits can be compared. Its attributes
+    raise `SingularMatrix` where the equations do not pin the unknowns down.
     """
 
     def __init__(self, problem: Problem, point: Floats, before: "Iterate | None" = None) -> None:
-        self._inherited = before and before._yardsticks
-        self.problem = problem
-        self.system = problem.fit.system
-        self.point = point
-        self.fitted = problem.fit.at(point)
-        self.objective = self.fitted.objective
-        if problem.rough:
-            with np.errstate(over="ignore"):
-                self.objective = float(np.sum(self.gaps**2))
+        self._inherited = before and before._scaling
+        self.problem, self.system, self.point = problem, problem.system, point
+        self.fit = problem.objective.at(point)
+        self.objective = self.fit.value
 
-    @property
-    def fits_exactly(self) -> bool:
-        """No point is then better, and the slopes alone give the curvature."""
-        return not self.problem.fit.tables and self.fitted.objective <= EXACT_FIT * self.size
+    def moved(self, point: Floats) -> "Iterate":
+        """The iterate of the same problem at another point, in this one's units."""
+        return Iterate(self.problem, point, self)
 
-    @property
-    def size(self) -> float:
-        """As `Fit.size`, but moments with a target of zero are measured by their slopes."""
-        return self._yardsticks[0]
-
-    @property
-    def penalty(self) -> float:
-        return PENALTY * (1 if self.problem.rough else self.size)
-
-    def afresh(self) -> "Iterate":
-        """The same position, with units that are its own."""
-        position = copy(self)
+    def rescaled(self) -> "Iterate":
+        """The same iterate, in units that are its own."""
+        other = copy(self)
         if self._inherited:
-            position._inherited = None
-            for name in ("_yardsticks", "excess", "excess_slopes", "open_ways"):
-                vars(position).pop(name, None)
+            other._inherited = None
+            stale = ["_scaling", "constraints", "constraint_jacobian", "null_basis"]
             if len(self._static_limits[0]):
-                for name in ("multipliers", "hessian"):
-                    vars(position).pop(name, None)
-        return position
+                stale += ["multipliers", "hessian"]
+            for name in stale:
+                vars(other).pop(name, None)
+        return other
 
-    @cached_property
-    def response(self) -> "Response":
-        fit, point = self.problem.fit, self.point
-        return Response(fit, point, self.fitted, self.linear, self.tangents, self.moment_slopes)
-
-    @cached_property
-    def least_sizes(self) -> Floats:
-        """What counts as a change of 100% in each coordinate that is smaller than that."""
-        system, least = self.system, np.ones(len(self.point))
-        if not system.in_logs[system.parameters].all():
-            least[system.parameters] = self.response.least_sizes()
-        # An unknown in large units may be at zero, and must not hold the parameters still.
-        if len(levels := system.unknowns[~system.in_logs[system.unknowns]]):
-            steps = scale_above(system, self.point, least)[system.parameters]
-            speeds = np.abs(self.tangents[levels] * steps).max(axis=1, initial=0)
-            least[levels] = np.fmax(speeds / ORDINARY, 1)
-        return least
-
-    @cached_property
-    def scale(self) -> Floats:
-        """What counts as a change of 100% in each coordinate."""
-        return scale_above(self.system, self.point, self.least_sizes)
-
-    @cached_property
-    def fine_scale(self) -> Floats:
-        """The same, with regard for unknowns in small units, which takes longer."""
-        system = self.system
-        small = least_sizes(system, self.point, self.scale[system.parameters])
-        return scale_above(system, self.point, np.where(small < 1, small, self.least_sizes))
-
-    @cached_property
-    def moment_sizes(self) -> Floats:
-        """Their targets, or their units for a target that is small beside the moment's terms."""
-        data = np.abs(self.problem.fit.data.to_numpy())
-        if data.size == 0:
-            return data
-        steps = self.scale[self.system.parameters]
-        moves = np.abs(self.moment_slopes * steps).max(axis=1, initial=0)
-        units = unit_for(np.fmax(moves, np.abs(self.fitted.moments.values)))
-        return np.where(data > np.nan_to_num(moves) / ORDINARY, data, units)
-
-    @cached_property
-    def balanced(self) -> "Iterate | None":
-        """With each moment weighted by its size, if the given weights are lopsided."""
-        fit = self.problem.fit
-        if fit.tables or self.problem.rough or len(fit.root) != fit.is_weighted.sum():
-            return None
-        sizes = (np.linalg.norm(fit.root, axis=0) * self.moment_sizes)[fit.is_weighted]
-        if not sizes.max(initial=0) > LOPSIDED * sizes.min(initial=np.inf):
-            return None
-        fit = fit.changed(weights=fit.is_weighted / self.moment_sizes**2)
-        return Iterate(replace(self.problem, fit=fit), self.point)
-
-    @cached_property
-    def equality_slopes(self) -> Floats:
-        """Of the restrictions that are equalities in the parameters, in units of their size."""
-        system, rows = self.system, self.system.rows
-        chosen = ((rows.lower == rows.upper) & rows.kernel.rows_reading())[system.restrictions]
-        slopes = self.linear.at.slopes.rows(system.restrictions[chosen]) @ self.tangents
-        return slopes / self._yardsticks[1][: len(chosen)][chosen, None]
-
-    @cached_property
-    def _yardsticks(self) -> tuple[float, Floats]:
-        """The objective's size; and the units of the restrictions, then of the unknowns."""
-        if self._inherited:
-            return self._inherited
-        system, fit = self.system, self.problem.fit
-        size, units = fit.size, np.ones(len(system.restrictions) + len(system.unknowns))
-        if (self.moment_sizes[(fit.data == 0).to_numpy() & fit.is_weighted] != 1).any():
-            size = fit.size_for(self.moment_sizes)
-        if len(self._static_limits[0]):
-            rows = abs(self.linear.at.slopes.rows(system.restrictions)) @ self.fine_scale
-            rows += np.abs(self.linear.at.values[system.restrictions])
-            units = unit_for(np.append(rows, self.fine_scale[system.unknowns]))
-            # No step changes a restriction on data alone, whose residual may be only rounding.
-            idle = np.flatnonzero(~system.rows.kernel.rows_reading()[system.restrictions])
-            units[idle] = np.where(rows[idle] > 0, np.inf, 1)
-        return size, units
+    # The objective and its derivatives.
 
     @cached_property
     def linear(self) -> Linearisation:
@@ -206,262 +146,357 @@ class Iterate:
 
     @cached_property
     def tangents(self) -> Floats:
+        """How the whole point moves with each parameter."""
         return self.linear.sensitivity()
 
     @cached_property
-    def moment_slopes(self) -> Floats:
-        return self.fitted.moments.times(self.tangents)
+    def moments(self) -> Floats:
+        return self.fit.of_all_moments(lambda at: at.values)
+
+    @cached_property
+    def moment_jacobian(self) -> Floats:
+        return self.fit.of_all_moments(lambda at: at.times(self.tangents))
 
     @cached_property
     def table_roots(self) -> list[Floats]:
-        """For each table, R with RᵀR equal to its information: a few rows for all its cells."""
-        return [information_root(table, self.tangents) for table in self.fitted.tables]
+        """For each table, R with RᵀR equal to its information."""
+        return [table.information_root(self.tangents) for table in self.fit.tables]
 
     @cached_property
-    def gaps(self) -> Floats:
-        if self.problem.rough:
-            return self.problem.rough.gaps(self.fitted.moments, self.point)
-        slopes = (table.gradient @ self.tangents for table in self.fitted.tables)
-        return np.concatenate([self.fitted.gaps, *map(residuals_for, self.table_roots, slopes)])
+    def residuals(self) -> Floats:
+        gradients = (table.gradient @ self.tangents for table in self.fit.tables)
+        return np.concatenate(
+            [self.fit.residuals, *map(residuals_for, self.table_roots, gradients)]
+        )
 
     @cached_property
-    def gap_slopes(self) -> Floats:
-        if self.problem.rough:
-            return self.problem.rough.gap_slopes(self.fitted.moments, self.moment_slopes)
-        return np.vstack([self.problem.fit.root @ self.moment_slopes, *self.table_roots])
+    def jacobian(self) -> Floats:
+        return np.vstack([self.problem.objective.root @ self.moment_jacobian, *self.table_roots])
 
     @cached_property
     def hessian(self) -> Floats:
-        """The Lagrangian's, along the equilibrium. It lacks the curvature of dynamic limits."""
+        """The Lagrangian's Hessian. It lacks the curvature of the dynamic constraints."""
         with np.errstate(all="ignore"):
-            bends = self.linear.at.hessian_times(self.multipliers[0], self.tangents)
-            hessian = self.tangents.T @ (bends + self.fitted.hessian_times(self.tangents))
+            of_rows = self.linear.at.hessian_times(self.multipliers[0], self.tangents)
+            hessian = self.tangents.T @ (of_rows + self.fit.hessian_times(self.tangents))
         return (hessian + hessian.T) / 2
 
-    @cached_property
-    def open_ways(self) -> Floats:
-        """A basis of the moves of the parameters that leave every binding limit as it is."""
-        scale = self.scale[self.system.parameters]
-        inside = ~self.at_bound(self.point)
-        held = (self.excess_slopes[self.excess > -TIGHT] * scale)[:, inside]
-        ways = np.diag(scale)[:, inside]
-        return ways @ null_space(held) if held.size else ways
+    @property
+    def fits_exactly(self) -> bool:
+        """No point is then better, and the Jacobian alone gives the Hessian."""
+        return not self.fit.tables and self.fit.value <= EXACT_FIT * self.size
+
+    def fit_after(self, step: Floats) -> Fit | None:
+        """The fit at the equilibrium after a step in the parameters, whatever the bounds."""
+        system, unknowns = self.system, self.system.unknowns
+        guess = self.point + self.tangents @ step
+        equations, solver = relaxed_equations(system, unknowns, guess), self.linear.solver
+        with suppress(SingularMatrix), np.errstate(all="ignore"):
+            root = newton(equations, guess[unknowns], solver=solver, most_jacobians=2)
+            if not root.failure:
+                point = filled(guess, unknowns, root.point)
+                return self.problem.objective.at(point, system.ranks(self.point))
+        return None
+
+    # The constraints.
 
     @cached_property
     def modes(self) -> list[Eigenmode]:
-        ceiling = self.problem.ceiling
-        if ceiling is None:
+        """The modes of the law of motion whose eigenvalues are near their bound."""
+        if (bound := self.problem.eigenvalue_bound) is None:
             return []
-        return self.linear.modes_above(ceiling - NEAR_CEILING)[:MOST_MODES]
+        return self.linear.modes_above(bound - EIGENVALUE_WINDOW)[:MOST_MODES]
 
     @cached_property
     def approach(self) -> Approach | None:
-        """None if the motion stalls short of this equilibrium."""
-        least = self.problem.least_pace
-        assert least is not None
+        """How the law of motion converges to this equilibrium; None if it stalls short of it."""
+        assert self.problem.least_rate is not None
         if not self.linear.is_stable():
             return None
-        return approach(self.system, self.point, near=STALL * least, stalled=STALL * least)
+        stalled = STALLED_RATE * self.problem.least_rate
+        return approach(self.system, self.point, near=stalled, stalled=stalled)
 
     @cached_property
-    def dynamic_excess(self) -> Floats:
-        ceiling, least = self.problem.ceiling or 0, self.problem.least_pace
-        excess = [mode.eigenvalue.real - ceiling for mode in self.modes]
+    def dynamic_constraints(self) -> Floats:
+        """One for each of `modes`, and one for the convergence rate if it is near its limit."""
+        bound, least = self.problem.eigenvalue_bound or 0, self.problem.least_rate
+        values = [mode.eigenvalue.real - bound for mode in self.modes]
         if least is not None:
             if self.approach is None:
-                excess.append(np.inf)
-            elif self.approach.pace < NEAR_PACE * least:
-                excess.append(least - self.approach.pace)
-        if self.problem.fence:
-            excess.append(self.problem.fence.excess(self.point))
-        return np.array(excess)
+                values.append(np.inf)
+            elif self.approach.pace < RATE_WINDOW * least:
+                values.append(least - self.approach.pace)
+        if self.problem.rate_plane:
+            values.append(self.problem.rate_plane.at(self.point))
+        return np.array(values)
 
     @cached_property
     def dynamic_gradients(self) -> Floats:
-        """In the whole point, a row for each entry of `dynamic_excess`."""
+        """Their gradients in the whole point, a row each."""
         system = self.system
-        gradients = np.zeros((len(self.dynamic_excess), len(self.point)))
+        gradients = np.zeros((len(self.dynamic_constraints), len(self.point)))
         for row, mode in enumerate(self.modes):
             gradients[row] = self.linear.gradient(mode)
-        if self.problem.fence:
-            gradients[-1] = self.problem.fence.normal
+        if self.problem.rate_plane:
+            gradients[-1] = self.problem.rate_plane.normal
         elif len(gradients) > len(self.modes) and self.approach is not None:
             gradients[-1, system.parameters] = -self.approach.gradient(self.tangents[system.states])
         return gradients
 
+    def with_rate_linearised(self) -> Problem:
+        """The problem with the constraint on the convergence rate replaced by its tangent plane."""
+        plane = None
+        if len(self.dynamic_constraints) > len(self.modes):
+            normal = self.dynamic_gradients[-1]
+            plane = TangentPlane(normal, float(normal @ self.point - self.dynamic_constraints[-1]))
+        return replace(self.problem, least_rate=None, rate_plane=plane)
+
     @cached_property
-    def excess(self) -> Floats:
+    def constraints(self) -> Floats:
+        """The static constraints, then the dynamic."""
         system = self.system
         values = np.append(self.linear.at.values[system.restrictions], self.point[system.unknowns])
         rows, signs, limits = self._static_limits
-        static = signs * (values[rows] - limits) / self._yardsticks[1][rows]
-        return np.append(static, self.dynamic_excess)
+        static = signs * (values[rows] - limits) / self._scaling[1][rows]
+        return np.append(static, self.dynamic_constraints)
 
     @cached_property
-    def excess_slopes(self) -> Floats:
+    def constraint_jacobian(self) -> Floats:
         system, tangents = self.system, self.tangents
         restricted = self.linear.at.slopes.rows(system.restrictions) @ tangents
         rows, signs, _ = self._static_limits
-        factors = signs / self._yardsticks[1][rows]
+        factors = signs / self._scaling[1][rows]
         static = factors[:, None] * np.vstack([restricted, tangents[system.unknowns]])[rows]
         with np.errstate(invalid="ignore", over="ignore"):
-            slopes = np.vstack([static, self.dynamic_gradients @ tangents])
-        # A defective eigenvalue has no slope. Its value still decides whether a step is taken.
-        return np.where(np.isfinite(slopes).all(axis=1, keepdims=True), slopes, 0)
+            jacobian = np.vstack([static, self.dynamic_gradients @ tangents])
+        # A defective eigenvalue has no gradient. Its value still decides whether a step is taken.
+        return np.where(np.isfinite(jacobian).all(axis=1, keepdims=True), jacobian, 0)
 
-    def fenced(self) -> Problem:
-        """The problem with the pace, where it is near its limit, replaced by its tangent plane."""
-        fence = None
-        if len(self.dynamic_excess) > len(self.modes):
-            normal = self.dynamic_gradients[-1]
-            fence = Fence(normal, float(normal @ self.point - self.dynamic_excess[-1]))
-        return replace(self.problem, least_pace=None, fence=fence)
+    @cached_property
+    def equality_jacobian(self) -> Floats:
+        """The Jacobian of the restrictions that are equalities, in units of their size."""
+        chosen = is_equality(self.system)
+        jacobian = self.linear.at.slopes.rows(self.system.restrictions[chosen]) @ self.tangents
+        return jacobian / self._scaling[1][: len(chosen)][chosen, None]
+
+    @property
+    def is_active(self) -> Flags:
+        """Which constraints hold with equality, or are violated."""
+        return self.constraints > -ACTIVE_MARGIN
+
+    def at_bound(self, point: Floats | None = None) -> Flags:
+        """Which parameters are on one of their bounds, here or at another point."""
+        system, point = self.system, self.point if point is None else point
+        room = np.minimum(point - system.lower, system.upper - point)
+        return (room < BOUND_MARGIN * self.scale)[system.parameters]
+
+    @cached_property
+    def null_basis(self) -> Floats:
+        """A basis of the moves of the parameters that keep every active constraint and bound."""
+        scale, inside = self.parameter_scale, ~self.at_bound()
+        active = (self.constraint_jacobian[self.is_active] * scale)[:, inside]
+        basis = np.diag(scale)[:, inside]
+        return basis @ null_space(active) if active.size else basis
 
     @cached_property
     def multipliers(self) -> tuple[Floats, Floats, Floats]:
-        """Those of the system's rows, the dynamic limits and the bounds, were this the optimum."""
-        prices, inside = np.zeros(len(self.excess)), ~self.at_bound(self.point)
-        if (tight := self.excess > -TIGHT).any() and inside.any():
-            downhill = -self.fitted.gradient @ self.tangents
-            prices[tight] = nnls(self.excess_slopes[tight][:, inside].T, downhill[inside])[0]
-        system, jacobian = self.system, self.linear.at.slopes
+        """Least-squares multipliers of the system's rows, the dynamic constraints, the bounds."""
+        system, gradient, at_bound = self.system, self.fit.gradient, self.at_bound()
+        found = np.zeros(len(self.constraints))
+        if (active := self.is_active).any() and not at_bound.all():
+            normals = self.constraint_jacobian[active][:, ~at_bound].T
+            found[active] = nnls(normals, (-gradient @ self.tangents)[~at_bound])[0]
         chosen, signs, _ = self._static_limits
-        count = len(system.restrictions)
-        per_unit = signs * prices[: len(chosen)] / self._yardsticks[1][chosen]
+        count, jacobian = len(system.restrictions), self.linear.at.slopes
+        per_unit = signs * found[: len(chosen)] / self._scaling[1][chosen]
         static = np.bincount(chosen, per_unit, count + len(system.unknowns))
-        rows, dynamic, bounds = np.zeros(jacobian.shape[0]), prices[len(chosen) :], 0 * self.point
+        rows, dynamic, bounds = np.zeros(jacobian.shape[0]), found[len(chosen) :], 0 * self.point
         rows[system.restrictions], bounds[system.unknowns] = static[:count], static[count:]
-        slopes = self.fitted.gradient + rows @ jacobian + dynamic @ self.dynamic_gradients + bounds
-        rows -= self.linear.solve_transposed(slopes)
-        bounds[system.parameters] = np.where(self.at_bound(self.point), -slopes @ self.tangents, 0)
+        gradient = gradient + rows @ jacobian + dynamic @ self.dynamic_gradients + bounds
+        rows -= self.linear.solve_transposed(gradient)
+        bounds[system.parameters] = np.where(at_bound, -gradient @ self.tangents, 0)
         return rows, dynamic, bounds
-
-    def at_bound(self, point: Floats) -> np.typing.NDArray[np.bool_]:
-        """Which parameters are on one of their bounds at `point`."""
-        system = self.system
-        room = np.minimum(point - system.lower, system.upper - point)
-        return (room < 1e-10 * self.scale)[system.parameters]
 
     @cached_property
     def _static_limits(self) -> tuple[Indices, Floats, Floats]:
+        """Of each static constraint: its place among restrictions and unknowns, sign and limit."""
         system = self.system
         lower = np.append(system.rows.lower[system.restrictions], system.lower[system.unknowns])
         upper = np.append(system.rows.upper[system.restrictions], system.upper[system.unknowns])
         sides, rows = np.nonzero(np.isfinite([lower, upper]))
         return rows, 2.0 * sides - 1, np.array([lower, upper])[sides, rows]
 
+    # The scaling.
 
-# The trial step as a share of the unit, and how far its effect may miss the one foretold.
-TRIAL, MISS = 1e-2, 0.1
-# A unit that fails its trial is tried again at a hundredth, this many times in all.
-MOST_TRIALS = 6
-# A parameter below this, if not zero, is as likely to be in small units as to be near zero.
-TINY = 1e-4
-HIGHEST_POWER = 4
+    @property
+    def size(self) -> float:
+        """The objective's typical size."""
+        return self._scaling[0]
 
-
-@dataclass(frozen=True)
-class Response:
-    """How a fit responds to the parameters, along the equilibrium from `point`."""
-
-    fit: Fit
-    point: Floats
-    fitted: Fitted
-    linear: Linearisation
-    tangents: Floats
-    moment_slopes: Floats
-
-    def least_sizes(self) -> Floats:
-        """What counts as a change of 100% in each parameter that is smaller than that."""
-        system = self.fit.system
-        own, least = np.abs(self.point[system.parameters]), np.ones(len(system.parameters))
-        with np.errstate(all="ignore"):
-            units = 1 / self._effects()
-        is_tiny = (own > 0) & (own < TINY)
-        is_odd = (np.maximum(own, units) < 1 / ORDINARY) | (units > ORDINARY * np.maximum(own, 1))
-        for place in np.flatnonzero((is_odd | is_tiny) & ~system.in_logs[system.parameters]):
-            least[place] = self._proven(int(place), units[place], own[place])
-        return least
-
-    def after(self, step: Floats) -> Fitted | None:
-        """The fit at the equilibrium after a step in the parameters, whatever the bounds."""
-        system, unknowns = self.fit.system, self.fit.system.unknowns
-        guess = self.point + self.tangents @ step
-        part = system.part(system.equations, unknowns, guess)
-        part = replace(part, lower=np.full(len(unknowns), -np.inf))
-        part = replace(part, upper=np.full(len(unknowns), np.inf))
-        with suppress(SingularMatrix), np.errstate(all="ignore"):
-            root = newton(part, guess[unknowns], solver=self.linear.solver, most_jacobians=2)
-            if not root.failure:
-                return self.fit.at(filled(guess, unknowns, root.point), system.ranks(self.point))
-        return None
+    @property
+    def penalty(self) -> float:
+        """The weight of a constraint's squared violation in the merit function."""
+        return PENALTY * self.size
 
     @cached_property
-    def _moment_sizes(self) -> Floats:
-        """Infinite for a moment that tells nothing. With a target of zero, it is the constant."""
-        system, data = self.fit.system, self.fit.data.to_numpy()
-        model, in_logs = self.fitted.moments.values, system.in_logs[system.parameters]
-        levels = np.where(in_logs, 0, self.point[system.parameters])
-        constants = np.abs(model - self.moment_slopes @ levels)
-        constants += np.abs(self.moment_slopes) @ in_logs
-        is_told = constants > np.abs(self.moment_slopes) @ np.abs(levels) / ORDINARY
-        # A moment that goes as a whole power of a parameter has no constant, and vanishes with it.
+    def units(self) -> Floats:
+        """What counts as a change of 100% in each coordinate that is smaller than that."""
+        system, units = self.system, np.ones(len(self.point))
+        if not system.in_logs[system.parameters].all():
+            units[system.parameters] = _parameter_units(self)
+        # An unknown in large units may be at zero, and must not hold the parameters still.
+        if len(levels := system.unknowns[~system.in_logs[system.unknowns]]):
+            steps = scale_above(system, self.point, units)[system.parameters]
+            speeds = np.abs(self.tangents[levels] * steps).max(axis=1, initial=0)
+            units[levels] = np.fmax(speeds / ORDINARY, 1)
+        return units
+
+    @cached_property
+    def scale(self) -> Floats:
+        """What counts as a change of 100% in each coordinate."""
+        return scale_above(self.system, self.point, self.units)
+
+    @property
+    def parameter_scale(self) -> Floats:
+        return self.scale[self.system.parameters]
+
+    @cached_property
+    def fine_scale(self) -> Floats:
+        """`scale`, with regard for unknowns in small units, which takes longer."""
+        small = least_sizes(self.system, self.point, self.parameter_scale)
+        return scale_above(self.system, self.point, np.where(small < 1, small, self.units))
+
+    @cached_property
+    def moment_scale(self) -> Floats:
+        """The targets, or the moments' units for a target that is small beside its terms."""
+        data = np.abs(self.problem.objective.data.to_numpy())
+        if data.size == 0:
+            return data
+        moves = np.abs(self.moment_jacobian * self.parameter_scale).max(axis=1, initial=0)
+        units = unit_for(np.fmax(moves, np.abs(self.moments)))
+        return np.where(data > np.nan_to_num(moves) / ORDINARY, data, units)
+
+    @cached_property
+    def balanced(self) -> "Iterate | None":
+        """The iterate with each moment weighted by its scale, if the weights are far from that."""
+        root, is_weighted = self.problem.objective.root, self.problem.objective.is_weighted
+        if self.fit.tables or len(root) != is_weighted.sum():
+            return None
+        sizes = (np.linalg.norm(root, axis=0) * self.moment_scale)[is_weighted]
+        if not sizes.max(initial=0) > MOST_IMBALANCE * sizes.min(initial=np.inf):
+            return None
+        return Iterate(self.problem.changed(weights=is_weighted / self.moment_scale**2), self.point)
+
+    @cached_property
+    def _scaling(self) -> tuple[float, Floats]:
+        """The objective's size; and the units of the restrictions, then of the unknowns."""
+        if self._inherited:
+            return self._inherited
+        system, objective = self.system, self.problem.objective
+        sizes = objective.data.to_numpy()
+        if (self.moment_scale[(sizes == 0) & objective.is_weighted] != 1).any():
+            sizes = self.moment_scale
+        units = np.ones(len(system.restrictions) + len(system.unknowns))
+        if len(self._static_limits[0]):
+            rows = abs(self.linear.at.slopes.rows(system.restrictions)) @ self.fine_scale
+            rows += np.abs(self.linear.at.values[system.restrictions])
+            units = unit_for(np.append(rows, self.fine_scale[system.unknowns]))
+            # No step changes a restriction on data alone, whose residual may be only rounding.
+            idle = np.flatnonzero(~system.rows.kernel.rows_reading()[system.restrictions])
+            units[idle] = np.where(rows[idle] > 0, np.inf, 1)
+        return objective.size(sizes), units
+
+
+def is_equality(system: System) -> Flags:
+    """Which of the restrictions are equalities in the parameters."""
+    rows = system.rows
+    return ((rows.lower == rows.upper) & rows.kernel.rows_reading())[system.restrictions]
+
+
+def relaxed_equations(system: System, columns: Indices, guess: Floats) -> Equations:
+    """The equations in these columns, without the unknowns' bounds, which are constraints."""
+    lower = filled(system.lower, system.unknowns, np.array(-np.inf))
+    upper = filled(system.upper, system.unknowns, np.array(np.inf))
+    equations = system.part(system.equations, columns, guess)
+    return replace(equations, lower=lower[columns], upper=upper[columns])
+
+
+def _parameter_units(here: Iterate) -> Floats:
+    system = here.system
+    own, units = np.abs(here.point[system.parameters]), np.ones(len(system.parameters))
+    with np.errstate(all="ignore"):
+        sizes = _informative_sizes(here)
+        predicted = 1 / _largest_effects(here, sizes)
+    is_odd = (own > 0) & (own < TINY_PARAMETER)
+    is_odd |= np.maximum(own, predicted) < 1 / ORDINARY
+    is_odd |= predicted > ORDINARY * np.maximum(own, 1)
+    is_odd &= np.isfinite(predicted) & ~system.in_logs[system.parameters]
+    for place in np.flatnonzero(is_odd):
+        units[place] = _tested_unit(here, sizes, int(place), predicted[place], own[place])
+    return units
+
+
+def _informative_sizes(here: Iterate) -> Floats:
+    """Infinite for a moment that tells nothing of units. A target of zero has the constant term."""
+    system, objective, jacobian = here.system, here.problem.objective, here.moment_jacobian
+    data, model = objective.data.to_numpy(), here.moments
+    in_logs = system.in_logs[system.parameters]
+    levels = np.where(in_logs, 0, here.point[system.parameters])
+    constants = np.abs(model - jacobian @ levels) + np.abs(jacobian) @ in_logs
+    is_told = constants > np.abs(jacobian) @ np.abs(levels) / ORDINARY
+    # A moment that goes as a whole power of a parameter has no constant, and vanishes with it.
+    powers = jacobian * levels / model[:, None]
+    is_told &= ~(np.abs(powers - np.round(powers).clip(1, HIGHEST_POWER)) < UNIT_TRIAL).any(axis=1)
+    sizes = np.where(data == 0, constants * is_told, np.maximum(np.abs(data), np.abs(model)))
+    return np.where((sizes > 0) & objective.is_weighted, sizes, np.inf)
+
+
+def _largest_effects(here: Iterate, sizes: Floats) -> Floats:
+    """The effect of each parameter on the moment or cell that it moves most, for its size."""
+    effects = np.abs(here.moment_jacobian / sizes[:, None]).max(axis=0, initial=0)
+    for table in here.fit.tables:
+        steepest = np.zeros(len(here.point))
+        np.maximum.at(steepest, table.jacobian.indices, np.abs(table.jacobian.data))
+        read = np.flatnonzero(steepest)
+        through = np.abs(here.tangents[read]) * steepest[read, None] / _cell_size(table)
+        effects = np.maximum(effects, through.max(axis=0, initial=0))
+    return effects
+
+
+def _tested_unit(here: Iterate, sizes: Floats, place: int, unit: float, own: float) -> float:
+    """The largest of `unit` and its fractions over which the fit is linear in a parameter."""
+    is_tiny, step = own < TINY_PARAMETER, np.zeros(len(here.system.parameters))
+    for trial in unit * UNIT_TRIAL ** np.arange(MOST_UNIT_TRIALS):
+        if trial < unit and trial <= ORDINARY * (own if is_tiny else max(own, 1)):
+            break
+        step[place] = UNIT_TRIAL * trial
+        if _is_linear(here, sizes, step):
+            return float(unit_for(np.array(trial)))
+    # Its derivative predicts an effect that it does not have, so only its value tells its size.
+    return own if is_tiny and own > 0 and unit > own / UNIT_TRIAL else 1.0
+
+
+def _is_linear(here: Iterate, sizes: Floats, step: Floats) -> bool:
+    for move in (step, -step):
+        if (there := here.fit_after(move)) is None:
+            continue
         with np.errstate(all="ignore"):
-            powers = self.moment_slopes * levels / model[:, None]
-            is_told &= ~(np.abs(powers - np.round(powers).clip(1, HIGHEST_POWER)) < TRIAL).any(
-                axis=1
-            )
-        sizes = np.where(data == 0, constants * is_told, np.maximum(np.abs(data), np.abs(model)))
-        return np.where((sizes > 0) & self.fit.is_weighted, sizes, np.inf)
-
-    def _effects(self) -> Floats:
-        """Of each parameter on the moment or cell that it moves most, relative to their sizes."""
-        effects = np.abs(self.moment_slopes / self._moment_sizes[:, None]).max(axis=0, initial=0)
-        for table in self.fitted.tables:
-            steepest = np.zeros(len(self.point))
-            np.maximum.at(steepest, table.slopes.indices, np.abs(table.slopes.data))
-            read = np.flatnonzero(steepest)
-            through = np.abs(self.tangents[read]) * steepest[read, None] / _cell_size(table)
-            effects = np.maximum(effects, through.max(axis=0, initial=0))
-        return effects
-
-    def _proven(self, place: int, unit: float, own: float) -> float:
-        """The largest of `unit` and its fractions over which the fit follows its slopes."""
-        if not np.isfinite(unit):
-            return 1.0
-        for trial in unit * TRIAL ** np.arange(MOST_TRIALS):
-            if trial < unit and trial <= ORDINARY * (own if own < TINY else max(own, 1)):
-                break
-            if self._follows_its_slopes(place, TRIAL * trial):
-                return float(unit_for(np.array(trial)))
-        # Its slope promises an effect that it does not have, so only its value tells its size.
-        return own if 0 < own < TINY and unit > own / TRIAL else 1.0
-
-    def _follows_its_slopes(self, place: int, length: float) -> bool:
-        step = np.zeros(self.tangents.shape[1])
-        step[place] = length
-        for way in (step, -step):
-            if (there := self.after(way)) is None:
-                continue
-            with np.errstate(all="ignore"):
-                moments = there.moments.values - self.fitted.moments.values
-                seen = [moments / self._moment_sizes]
-                due = [self.moment_slopes @ way / self._moment_sizes]
-                for new, old in zip(there.tables, self.fitted.tables, strict=True):
-                    size = _cell_size(old)
-                    seen.append((new.predictions - old.predictions) * old.terms.link / size)
-                    due.append(old.slopes @ (self.tangents @ way) / size)
-                miss = np.abs(np.hstack(seen) - np.hstack(due)).max()
-            if np.isfinite(miss):
-                return bool(miss < MISS * np.abs(np.hstack(due)).max())
-        return False
+            seen = [(there.moments.values - here.fit.moments.values) / sizes]
+            due = [here.moment_jacobian @ move / sizes]
+            for new, old in zip(there.tables, here.fit.tables, strict=True):
+                size = _cell_size(old)
+                seen.append((new.predictions - old.predictions) * old.terms.link / size)
+                due.append(old.jacobian @ (here.tangents @ move) / size)
+            miss = np.abs(np.hstack(seen) - np.hstack(due)).max()
+        if np.isfinite(miss):
+            return bool(miss < UNIT_MISS * np.abs(np.hstack(due)).max())
+    return False
 
 
-def _cell_size(table: TableAt) -> float:
-    """Of a typical cell's link, which is its logarithm unless the table is Gaussian in levels."""
+def _cell_size(table: TableFit) -> float:
+    """The size of a typical cell's link: its logarithm, unless the table is Gaussian in levels."""
     likelihood = table.likelihood
     if not isinstance(likelihood, Gaussian) or likelihood.in_logs:
         return 1.0
-    return float(
-        np.abs([likelihood.observed, likelihood.std, table.predictions]).mean(axis=1).max()
-    )
+    sizes = np.abs([likelihood.observed, likelihood.std, table.predictions])
+    return float(sizes.mean(axis=1).max())

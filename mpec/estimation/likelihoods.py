@@ -1,9 +1,8 @@
 """Likelihoods of whole tables: Poisson and multinomial for flows, Gaussian for outcomes.
 
-Each is minimised as its deviance, twice the log-likelihood lost against a perfect fit. That is on
-the scale of optimally weighted moments, so the two can be added.
-
-A table of observations, checked and lined up with the model's cells.
+Each is minimised as its *deviance*, twice the log-likelihood lost against a perfect fit. That is on
+the scale of optimally weighted moments, so the two can be added. A *cell* is one of the model's
+predictions, and an *observation* is a cell of the data, which may be a total of several.
 """
 
 from abc import ABC, abstractmethod
@@ -21,15 +20,15 @@ from mpec.equilibrium.names import index_text
 from mpec.errors import InputError, listing
 
 Column: TypeAlias = pd.Series | Mapping[Any, Any]
-# A prediction below this has underflowed, and its logarithm has no slope to compute.
-VANISHED = 1e-290
+# A prediction below this has underflowed, and its logarithm has no derivative to compute.
+LEAST_PREDICTION = 1e-290
 
 
 class Terms(NamedTuple):
     """A likelihood around its predictions μ, cell by cell, in a link η(μ) such as log μ.
 
-    Half the deviance has the slopes `residuals` in η, and the expected curvatures `variances`.
-    Its exact curvatures in μ are `bends` times the square of `link`, which is dη/dμ.
+    Half the deviance has the gradient `residuals` in η, and the expected Hessian `variances`.
+    Its exact second derivatives in μ are `curvatures` times the square of `link`, which is dη/dμ.
     """
 
     deviance: float
@@ -38,11 +37,11 @@ class Terms(NamedTuple):
     link: Floats
     residuals: Floats
     variances: Floats
-    bends: Floats
+    curvatures: Floats
 
 
 class Likelihood(ABC):
-    """What the likelihoods share.
+    """A table of data with the model's predictions of it. Every likelihood takes these arguments.
 
     Args:
         predicted: The model's table: an indexed Var or Expression, or a rule `(m, *index)` that
@@ -80,7 +79,8 @@ class Likelihood(ABC):
         self.weights = np.ones(len(self.observed))
 
     @abstractmethod
-    def terms(self, predictions: Floats) -> Terms: ...
+    def terms(self, predictions: Floats) -> Terms:
+        """The deviance and its derivatives at these `predictions`, one for each observation."""
 
     @property
     @abstractmethod
@@ -89,10 +89,11 @@ class Likelihood(ABC):
 
     @property
     def free_cells(self) -> int:
+        """The number of observations, less the totals that are taken as given."""
         return len(self.observed) - (0 if self.groups is None else int(self.groups.shape[0]))
 
     def redrawn(self, random: np.random.Generator) -> Self:
-        """A bootstrap draw. Residuals are reweighted, so that no cell or cluster drops out."""
+        """A bootstrap draw from `random`. A robust table is reweighted, so no cell drops out."""
         drawn = copy(self)
         if not self.robust:
             drawn.observed = self._redraw(random)
@@ -107,7 +108,9 @@ class Likelihood(ABC):
 
 
 class Counts(Likelihood):
-    """`dispersion` is a cell's variance over its mean. It divides the table's weight against other
+    """A likelihood of flows or counts, which are zero or more.
+
+    `dispersion` is a cell's variance over its mean. It divides the table's weight against other
     data, as in quasi-likelihood, and any but 1 implies `robust`.
     """
 
@@ -128,13 +131,14 @@ class Counts(Likelihood):
 
     @property
     def are_whole(self) -> bool:
+        """Whether the observations are whole numbers."""
         # Flows in tiny units are all near zero, and are no counts.
         tolerance = 1e-6 * min(self.observed.max(), 1)
         return bool((np.abs(self.observed - self.observed.round()) < tolerance).all())
 
     def _terms(self, predictions: Floats, fitted: Floats, log_likelihood: float) -> Terms:
         counts = self.weights * self.observed
-        link = np.where(predictions > VANISHED, 1 / predictions, 0)
+        link = np.where(predictions > LEAST_PREDICTION, 1 / predictions, 0)
         deviance = 2 * float(kl_div(counts, fitted).sum()) if (predictions >= 0).all() else np.inf
         scale = self.dispersion
         by_cell = (fitted - counts) / scale, fitted / scale, counts / scale
@@ -142,7 +146,11 @@ class Counts(Likelihood):
 
 
 class Poisson(Counts):
-    """Flows with the means `predicted`. With `robust`, the default, this is PPML."""
+    """The likelihood of `observed` flows that are Poisson with the means `predicted`.
+
+    With `robust`, the default, this is PPML. The `options` are `dispersion`, as for `Counts`, and
+    those of `Likelihood`.
+    """
 
     def __init__(
         self, predicted: Any, observed: Column, *, robust: bool = True, **options: Any
@@ -150,6 +158,7 @@ class Poisson(Counts):
         super().__init__(predicted, observed, robust=robust, **options)
 
     def terms(self, predictions: Floats) -> Terms:
+        """The deviance and its derivatives, at these `predictions` of the means."""
         logs = xlogy(self.observed, predictions) - predictions - gammaln(self.observed + 1)
         return self._terms(predictions, self.weights * predictions, float(self.weights @ logs))
 
@@ -158,10 +167,11 @@ class Poisson(Counts):
 
 
 class Multinomial(Counts):
-    """Counts of people who each chose one cell, with chances in proportion to `predicted`.
+    """The likelihood of `observed` counts of people who each chose one cell.
 
-    `within` gives groups whose totals are taken as given, such as origins: labels by cell, or
-    levels of the index. The log-likelihood is the sum over people, with no combinatorial constant.
+    The chances are in proportion to `predicted`. `within` gives groups whose totals are taken as
+    given, such as origins: labels by cell, or levels of the index. The `options` are those of
+    `Poisson`. The log-likelihood is the sum over people, with no combinatorial constant.
     """
 
     groups: csr_array
@@ -176,8 +186,9 @@ class Multinomial(Counts):
         )
 
     def terms(self, predictions: Floats) -> Terms:
-        counts, appeal = self.weights * self.observed, self.weights * predictions
-        chances = appeal / (self.groups @ appeal @ self.groups)
+        """The deviance and its derivatives, with chances in proportion to the `predictions`."""
+        counts, weighted = self.weights * self.observed, self.weights * predictions
+        chances = weighted / (self.groups @ weighted @ self.groups)
         fitted = chances * (self.groups @ counts @ self.groups)
         return self._terms(predictions, fitted, float(xlogy(counts, chances).sum()))
 
@@ -186,10 +197,11 @@ class Multinomial(Counts):
 
 
 class Gaussian(Likelihood):
-    """Outcomes, or with `in_logs` their logarithms, measured with normal errors.
+    """The likelihood of `observed` outcomes that are `predicted` but for normal errors.
 
-    `std` is the errors' standard deviation: one number, or one for each cell. If it is not given,
-    one is estimated for the table.
+    With `in_logs` the errors are in their logarithms. `std` is the errors' standard deviation: one
+    number, or one for each cell. If it is not given, one is estimated for the table. The `options`
+    are those of `Likelihood`.
     """
 
     def __init__(
@@ -219,26 +231,29 @@ class Gaussian(Likelihood):
         return float(np.sum(np.maximum(sizes / self.std, 1) ** 2))
 
     def terms(self, predictions: Floats) -> Terms:
+        """The deviance and its derivatives, at these `predictions` of the outcomes."""
         errors, precision = self._errors(predictions), self.weights / self.std**2
         deviance = float(precision @ errors**2)
         log_likelihood = -(deviance + float(self.weights @ np.log(2 * np.pi * self.std**2))) / 2
-        link, bends = np.ones(len(errors)), precision
+        link, curvatures = np.ones(len(errors)), precision
         if self.in_logs:
-            link, bends = 1 / predictions, precision * (1 - errors)
+            link, curvatures = 1 / predictions, precision * (1 - errors)
         return Terms(
-            deviance, log_likelihood, predictions, link, precision * errors, precision, bends
+            deviance, log_likelihood, predictions, link, precision * errors, precision, curvatures
         )
 
     def likeliest_std(self, predictions: Floats) -> float:
+        """The maximum-likelihood standard deviation of the errors of these `predictions`."""
         return float(np.sqrt(np.mean(self._errors(predictions) ** 2)))
 
     def with_std(self, std: float) -> Self:
+        """The same table, with this `std` for every cell."""
         changed = copy(self)
         changed.std = np.full(len(self.observed), std)
         return changed
 
     def with_noise(self, factor: float) -> Self:
-        """The same fit, whose bootstrap draws have errors that are larger by this factor."""
+        """The same fit, whose bootstrap draws have errors that are larger by this `factor`."""
         changed = copy(self)
         changed._noise = factor
         return changed
@@ -255,7 +270,10 @@ class Gaussian(Likelihood):
 
 
 class Observations:
-    """`values` are those that are not missing. `summing` adds the model's `cells` up to them."""
+    """A table of data, checked and lined up with the model's cells.
+
+    `values` are those that are not missing. `summing` adds the model's `cells` up to them.
+    """
 
     def __init__(self, name: str, observed: Column, aggregate: Column | None) -> None:
         self.name = name
@@ -276,6 +294,10 @@ class Observations:
         self.summing: csr_array | None = None
         if aggregate is not None:
             self._add_up(self._series(aggregate, "aggregate"))
+
+    def summed(self, by_cell: Any) -> Any:
+        """A vector or matrix with a row for each observation, from one with a row for each cell."""
+        return by_cell if self.summing is None else self.summing @ by_cell
 
     def require(self, holds: Flags, fault: str, remedy: str) -> None:
         if not holds.all():
@@ -341,4 +363,5 @@ def indicator(codes: Indices) -> csr_array:
 
 
 def cells(keys: pd.Index) -> str:
+    """The first few keys, for a message."""
     return listing((f"[{index_text(key)}]" for key in keys), 5)

@@ -1,9 +1,8 @@
-"""Search from many starts, and tell the optima apart."""
+"""Searches from many starts, and the distinct optima that they reach."""
 
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,26 +11,24 @@ from scipy.stats import qmc
 from mpec.arrays import Floats
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.solve import find_equilibrium
-from mpec.equilibrium.system import System, filled
-from mpec.errors import InputError
-from mpec.estimation.checkpoints import Checkpoint, Outcome, gather, problem_marks
+from mpec.equilibrium.system import filled
+from mpec.errors import InputError, SolveError
+from mpec.estimation.checkpoints import Checkpoint, Outcome, gather
 from mpec.estimation.iterate import Iterate, Problem
-from mpec.estimation.search import Search, Stopped, outcome_of
+from mpec.estimation.result import Estimate, estimate_of
+from mpec.estimation.search import Search, Stopped
 from mpec.solvers.linear import SingularMatrix
 from workpool import Pool
 
-if TYPE_CHECKING:
-    from mpec.estimation.result import Estimate
-
-# Optima are distinct if some parameter or unknown differs by this much, relative to its size.
-DISTINCT = 1e-3
-# Objectives this close, relative to their size, are a tie.
-TIE = 1e-8
+# Optima are distinct if some parameter or unknown differs by this share, far beyond their error.
+DISTINCT_SHARE = 1e-3
+TIE_SHARE = 1e-8  # Objectives this close are the same to Ipopt's tolerance.
 
 
 @dataclass(frozen=True)
 class Optima:
-    """
+    """The optima that searches from many starts reached.
+
     Attributes:
         best: The estimate at the lowest optimum.
         table: A row for each distinct optimum, the best first: its `objective`, how many `starts`
@@ -40,42 +37,29 @@ class Optima:
             `message`, and its starting values. The first is the start that was given.
     """
 
-    best: "Estimate"
+    best: Estimate
     table: pd.DataFrame
     starts: pd.DataFrame = field(repr=False)
 
 
-def starting_scale(problem: Problem, origin: Floats) -> Floats:
-    """The parameters' sizes as the fit shows them, if there is a fit at the start."""
-    system = problem.fit.system
-    if not system.in_logs[system.parameters].all():
-        root = find_equilibrium(system, origin)
-        if not (root.failure or problem.fit.explain_undefined(root.point)):
-            with suppress(SingularMatrix):
-                return Iterate(problem, root.point).scale
-    return system.scale(origin)
-
-
-def scatter(
-    system: System,
-    origin: Floats,
-    count: int,
-    spread: float,
-    seed: int,
-    scale: Floats | None = None,
-) -> list[Floats]:
+def scatter(problem: Problem, origin: Floats, count: int, spread: float, seed: int) -> list[Floats]:
     """`origin`, and a Latin hypercube around it within the bounds.
 
     A positive parameter is drawn within a factor `spread`. Any other is drawn within `spread` − 1
-    times its `scale`, by default its size or 1.
+    times its scale: as the fit shows it, if there is a fit at the origin.
     """
     if not (isinstance(count, int | np.integer) and count >= 1 and 1 < spread < np.inf):
         raise InputError(
             f"There cannot be {count} starts with a spread of {spread}. Ask for at least 1, with "
             "a spread above 1."
         )
-    columns = system.parameters
-    scale = system.scale(origin) if scale is None else scale
+    system = problem.system
+    columns, scale = system.parameters, system.scale(origin)
+    if not system.in_logs[columns].all():
+        root = find_equilibrium(system, origin)
+        if not (root.failure or problem.objective.explain_undefined(root.point)):
+            with suppress(SingularMatrix):
+                scale = Iterate(problem, root.point).scale
     width = np.where(system.in_logs, np.log(spread), (spread - 1) * scale)
     low = np.maximum(origin - width, system.lower)[columns]
     high = np.minimum(origin + width, system.upper)[columns]
@@ -83,83 +67,63 @@ def scatter(
     return [origin, *(filled(origin, columns, low + share * (high - low)) for share in shares)]
 
 
-class Ends:
-    """Where the search from each start ended. Making one runs them all."""
-
-    def __init__(
-        self,
-        problem: Problem,
-        starts: list[Floats],
-        most_steps: int,
-        pool: Pool | None,
-        checkpoint: Path | str | None,
-    ) -> None:
-        self._problem, self._starts, self._most_steps = problem, starts, most_steps
-        marks = problem_marks(problem, starts[0])
-        kept = Checkpoint(checkpoint, *marks, "starts", np.array(starts), most_steps)
-        self._outcomes = gather(_search_from, (problem, most_steps), starts, pool, kept, "starts")
-        self._groups = _distinct(problem, self._outcomes)
-
-    def best(self) -> Search:
-        """A search that stands at the lowest optimum, or else is stopped."""
-        end = self._outcomes[self._groups[0][0] if self._groups else 0]
-        search = Search(self._problem, end.point, self._most_steps)
-        if not self._groups:
-            cause = f"None of the {len(self._starts)} starts converged. The first: {end.message}"
-            search.stopped = Stopped(cause, end.status)
-        return search
-
-    def tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The optima and the starts, as in `Optima`."""
-        outcomes, groups = self._outcomes, self._groups
-        leaders = [outcomes[group[0]] for group in groups]
-        reached = {number: rank for rank, group in enumerate(groups, 1) for number in group}
-        optima = {"objective": [x.objective for x in leaders], "starts": list(map(len, groups))}
-        endings = {
-            "status": [str(each.status) for each in outcomes],
-            "optimum": pd.array([reached.get(n) for n in range(len(outcomes))], dtype="Int64"),
-            "message": [each.message for each in outcomes],
-        }
-        return (
-            self._beside(pd.DataFrame(optima), [each.point for each in leaders], "optimum"),
-            self._beside(pd.DataFrame(endings), self._starts, "start"),
-        )
-
-    def ties(self) -> tuple[str, ...]:
-        """A warning if the best fit is not unique."""
-        values = np.array([self._outcomes[group[0]].objective for group in self._groups])
-        best = Iterate(self._problem, self._outcomes[self._groups[0][0]].point)
-        margin = TIE * (abs(values[0]) + TIE * best.size)
-        count = int(np.sum(values - values[0] <= margin))
-        note = f"{count} distinct optima fit equally well, so the data cannot tell them apart."
-        return (note,) if count > 1 else ()
-
-    def _beside(self, table: pd.DataFrame, points: list[Floats], index: str) -> pd.DataFrame:
-        system = self._problem.fit.system
-        values = [system.levels(point)[system.parameters] for point in points]
-        table = pd.concat([table, pd.DataFrame(values, columns=system.free)], axis=1)
-        return table.set_axis(pd.RangeIndex(1, len(table) + 1, name=index))
+def search_all(
+    problem: Problem, starts: list[Floats], pool: Pool | None, checkpoint: Path | str | None
+) -> tuple[Search, list[Outcome]]:
+    """A search that stands at the lowest optimum found, and the outcome of each start."""
+    marks = *problem.marks(starts[0]), "starts", np.array(starts), problem.max_steps
+    outcomes = gather(_search_from, problem, starts, pool, Checkpoint(checkpoint, *marks), "starts")
+    if ranked := _converged(outcomes):
+        return Search(problem, outcomes[ranked[0]].point), outcomes
+    search, first = Search(problem, outcomes[0].point), outcomes[0]
+    cause = f"None of the {len(starts)} starts converged. The first: {first.message}"
+    search.stopped = Stopped(cause, first.status)
+    raise SolveError(estimate_of(search))
 
 
-def _search_from(shared: tuple[Problem, int], start: Floats) -> Outcome:
-    problem, most_steps = shared
-    search = Search(problem, start, most_steps)
+def optima_of(
+    best: Estimate, problem: Problem, starts: list[Floats], outcomes: list[Outcome]
+) -> Optima:
+    """Tell the optima among the outcomes apart, and note on `best` if it is not unique."""
+    leaders: list[tuple[Outcome, Floats]] = []
+    reached: list[int | None] = [None] * len(outcomes)
+    for number in _converged(outcomes):
+        outcome = outcomes[number]
+        is_same = [(np.abs(outcome.point - each.point) <= near).all() for each, near in leaders]
+        reached[number] = [*is_same, True].index(True) + 1
+        if not any(is_same):
+            iterate = Iterate(problem, outcome.point)
+            if not leaders:
+                margin = TIE_SHARE * (abs(outcome.objective) + TIE_SHARE * iterate.size)
+            leaders.append((outcome, DISTINCT_SHARE * iterate.fine_scale))
+    values = np.array([each.objective for each, _ in leaders])
+    if (ties := int(np.sum(values - values[0] <= margin))) > 1:
+        note = f"{ties} distinct optima fit equally well, so the data cannot tell them apart."
+        best = replace(best, notes=(*best.notes, note))
+
+    def table(columns: dict[str, object], points: list[Floats], index: str) -> pd.DataFrame:
+        levels = [problem.system.levels(point)[problem.system.parameters] for point in points]
+        parts = pd.DataFrame(columns), pd.DataFrame(levels, columns=problem.system.free)
+        return pd.concat(parts, axis=1).set_axis(pd.RangeIndex(1, len(points) + 1, name=index))
+
+    counts = [reached.count(rank + 1) for rank in range(len(leaders))]
+    endings = {
+        "status": [str(each.status) for each in outcomes],
+        "optimum": pd.array(reached, dtype="Int64"),
+        "message": [each.message for each in outcomes],
+    }
+    points = [each.point for each, _ in leaders]
+    optima = table({"objective": values, "starts": counts}, points, "optimum")
+    return Optima(best, optima, table(endings, starts, "start"))
+
+
+def _search_from(problem: Problem, start: Floats) -> Outcome:
+    search = Search(problem, start)
     search.run()
-    return outcome_of(search)
+    return search.outcome()
 
 
-def _distinct(problem: Problem, outcomes: list[Outcome]) -> list[list[int]]:
-    """The numbers of the starts that reached each optimum, the best optimum first."""
-    groups: list[list[int]] = []
-    leaders: list[tuple[Floats, Floats]] = []
-    converged = [n for n, outcome in enumerate(outcomes) if outcome.status == Status.CONVERGED]
-    for number in sorted(converged, key=lambda n: outcomes[n].objective):
-        point = outcomes[number].point
-        for group, (leader, scale) in zip(groups, leaders, strict=True):
-            if (np.abs(point - leader) <= DISTINCT * scale).all():
-                group.append(number)
-                break
-        else:
-            groups.append([number])
-            leaders.append((point, Iterate(problem, point).fine_scale))
-    return groups
+def _converged(outcomes: list[Outcome]) -> list[int]:
+    """The numbers of the starts that reached an optimum, the lowest first."""
+    numbers = [n for n, outcome in enumerate(outcomes) if outcome.status == Status.CONVERGED]
+    return sorted(numbers, key=lambda n: outcomes[n].objective)

@@ -12,12 +12,13 @@ from mpec.arrays import Flags, Floats
 from mpec.equilibrium.solution import Solution, Status, conclude
 from mpec.equilibrium.units import binding_limits
 from mpec.errors import InputError, listing
-from mpec.estimation import bootstrap, hypotheses, local_optimum, nested, standard_errors
+from mpec.estimation import hypotheses, standard_errors
+from mpec.estimation.bootstrap import Bootstrap, bootstrap
 from mpec.estimation.identification import Identification, identify
-from mpec.estimation.iterate import TIGHT, Iterate
+from mpec.estimation.iterate import ACTIVE_MARGIN, Iterate
 from mpec.estimation.likelihoods import Gaussian, cells
-from mpec.estimation.local_optimum import Functions, LocalOptimum, Names
-from mpec.estimation.nested import NestedSearch
+from mpec.estimation.local_optimum import Functions, LocalOptimum, Names, zero_targets_so_far
+from mpec.estimation.nested import CrossCheck, NestedSearch, cross_check
 from mpec.estimation.search import Search
 from mpec.estimation.standard_errors import Kind
 from workpool import Pool
@@ -34,7 +35,7 @@ class Estimate(Solution):
         binding: A sentence for each bound, restriction or requirement that holds the estimate
             back from a better fit.
         stability_binds: Whether the requirement of a stable, reached equilibrium is among them.
-        steps: The steps taken along the equilibrium before Ipopt finished.
+        steps: The steps taken along the equilibrium, not counting those of Ipopt.
         history: The `objective` by step, and last where the search ended. A new `round` begins
             where the weights change.
         tables: `data` and `model` by cell, for each likelihood.
@@ -66,10 +67,12 @@ class Estimate(Solution):
 
     @property
     def mean_gap(self) -> float:
+        """The mean of |model / data − 1| over the moments; NaN if a target is zero."""
         return np.nan if self.zero_targets else mean_gap(self.moments)
 
     @property
     def local(self) -> LocalOptimum:
+        """The optimum with its problem and data, which inference and the audit start from."""
         if self._local is None:
             raise InputError(
                 "Inference needs a converged estimate, in the process that made it. Estimate again."
@@ -77,46 +80,57 @@ class Estimate(Solution):
         return self._local
 
     def standard_errors(self, kind: Kind = "sandwich") -> pd.Series:
-        """By the exact Hessian in a sandwich, or by one of the textbook alternatives."""
+        """Errors by parameter, of a `kind`: sandwich, expected, hessian or outer_product."""
         return standard_errors.standard_errors(self.local, kind)
 
     def interval(self, functions: Functions | None = None, level: float = 0.95) -> pd.DataFrame:
-        """By the delta method: of the parameters, or of Pyomo expressions by name."""
-        return standard_errors.interval(self.local, functions, level)
+        """Delta-method intervals at a `level`, of `functions` or else of the parameters.
+
+        `functions` are Pyomo expressions by name. Each has a row of `estimate`, `std_error`,
+        `lower` and `upper`.
+        """
+        return standard_errors.delta_intervals(self.local, functions, level)
 
     def profile_interval(self, names: Names, level: float = 0.95) -> pd.DataFrame:
-        """The values of each parameter that a likelihood-ratio test would not reject."""
-        return hypotheses.intervals(self.local, names, level)
+        """The values of each of `names` that a likelihood-ratio test accepts at a `level`.
+
+        Each has a row of `estimate`, `lower`, `upper`, and a `note` on an end that was not found.
+        """
+        return hypotheses.profile_intervals(self.local, names, level)
 
     def j_test(self) -> hypotheses.Test:
-        """Whether the moments miss by more than sampling error explains, with any weights."""
+        """The test of whether the moments miss by more than sampling explains, for any weights."""
         return hypotheses.j_test(self.local)
 
     def wald_test(self, hypothesis: Any) -> hypotheses.Test:
-        """Of parameters' values by name, or of Pyomo equalities in any variables, jointly."""
+        """The joint Wald test of a `hypothesis`: values by name, or a list of Pyomo equalities."""
         return hypotheses.wald_test(self.local, hypothesis)
 
     def likelihood_ratio_test(self, values: Mapping[str, Any]) -> hypotheses.Test:
-        """Of parameters' values by name, by the loss of fit when they are held there."""
+        """The test of parameters' `values` by name, by the loss of fit when they are held there."""
         return hypotheses.likelihood_ratio_test(self.local, values)
 
     def elasticities(self, functions: Functions | None = None) -> pd.DataFrame:
-        """Of each moment, or of Pyomo expressions by name, to each parameter.
+        """The elasticity of each of `functions`, or else each moment, to each parameter (columns).
 
-        They are NaN where the moment, its target or the parameter is zero. Use `slopes` there.
+        It is NaN where the moment, its target or the parameter is zero. Use `slopes` there.
         """
         return standard_errors.elasticities(self.local, functions)
 
     def slopes(self, functions: Functions | None = None) -> pd.DataFrame:
-        """The derivative of each moment, or of Pyomo expressions by name, in each parameter."""
-        return standard_errors.slopes(self.local, functions)
+        """The derivative of each of `functions`, or else each moment, in each parameter."""
+        return standard_errors.derivatives(self.local, functions)
 
     def sensitivity(self, standardised: bool = False) -> pd.DataFrame:
-        """Of each estimate to each target, after Andrews, Gentzkow and Shapiro (2017)."""
+        """The sensitivity of each estimate to each target (Andrews, Gentzkow and Shapiro, 2017).
+
+        It is for one unit of the target or, if `standardised`, for one standard error.
+        """
         return standard_errors.sensitivity(self.local, standardised)
 
     def identification(self) -> Identification:
-        return identify(self.local.position)
+        """The combinations of parameters that the data cannot tell apart, or only weakly."""
+        return identify(self.local)
 
     def bootstrap(
         self,
@@ -126,30 +140,38 @@ class Estimate(Solution):
         functions: Functions | None = None,
         pool: Pool | None = None,
         checkpoint: Path | str | None = None,
-    ) -> bootstrap.Bootstrap:
-        """Redraw the data, and estimate again from this estimate, with the same weights."""
-        return bootstrap.run(self.local, draws, seed, functions, pool, checkpoint)
+    ) -> Bootstrap:
+        """The estimates from redrawn data, each searched for from this one with the same weights.
 
-    def cross_check(self) -> nested.CrossCheck:
-        """Estimate again from the same start by the nested method, and compare."""
-        return nested.cross_check(self.local)
+        Args:
+            draws, seed: How many times the data are redrawn, and from which seed.
+            functions: Pyomo expressions by name, to evaluate in each draw.
+            pool: The workers that run the draws.
+            checkpoint: A folder that keeps each draw. The same call then goes on from there.
+        """
+        return bootstrap(self.local, draws, seed, functions, pool, checkpoint)
+
+    def cross_check(self) -> CrossCheck:
+        """The comparison with an estimate by the nested method, from the same start."""
+        return cross_check(self.local)
 
     def with_inference(self, local: LocalOptimum) -> "Estimate":
-        covariance, notes, marks = standard_errors.summary(local)
+        """This estimate with the standard errors and notes of the optimum `local`."""
+        covariance, notes, marks = standard_errors.qualified_covariance(local)
         parameters = self.parameters.copy()
         if covariance is not None:
             parameters["std_error"] = np.sqrt(np.diag(covariance))
-        if any(marks):
+        if marks:
             parameters["note"] = marks
-        is_zero = local_optimum.zero_targets(local)
-        notes += _relative_to_zero(local.problem.fit.data, self.weights.to_numpy(), is_zero)
+        is_zero = local.zero_targets()
+        notes += _relative_to_zero(local.problem.objective.data, self.weights.to_numpy(), is_zero)
         return replace(
             self,
             parameters=parameters,
             covariance=covariance,
             notes=self.notes + notes,
             zero_targets=tuple(self.moments.index[is_zero]),
-            zero_estimates=tuple(local.names[local_optimum.zero_estimates(local)]),
+            zero_estimates=tuple(local.names[local.zero_estimates()]),
             _local=local,
         )
 
@@ -166,40 +188,37 @@ def mean_gap(moments: pd.DataFrame) -> float:
 
 def estimate_of(search: Search) -> Estimate:
     """Load where a search ended into the Pyomo model, and judge it."""
-    fit, point, stopped = search.problem.fit, search.point, search.stopped
-    system, fitted = fit.system, fit.at(point)
-    solution = conclude(
-        system, point, str(stopped or ""), must_be_stable=search.problem.ceiling is not None
-    )
-    dynamic = [] if stopped else _dynamic_limits(search, solution)
-    values = {name: solution.parameter_values[name] for name in system.free}
-    parameters = pd.DataFrame({"estimate": pd.Series(values), "std_error": np.nan})
-    details: dict[str, Any] = {
-        "status": stopped.status if stopped else solution.status,
-        "objective": fitted.objective,
-        "optimality": search.finished and search.finished.optimality,
-    }
-    if details["status"] == Status.CONVERGED and (search.finished or type(search) is NestedSearch):
-        finder = "Ipopt" if search.finished else "The nested search"
-        details["message"] = f"{finder} found a local optimum, and the equations hold."
-    is_zero, weights = fit.has_target & (fit.data.to_numpy() == 0), fit.root.T @ fit.root
-    if details["status"] not in (Status.CONVERGED, Status.INTERRUPTED):
-        is_zero = local_optimum.zero_targets_so_far(Iterate(search.problem, point))
-        causes = _relative_to_zero(fit.data, weights, is_zero)
-        details["message"] = " ".join([solution.message, *causes])
+    problem, system, point, stopped = search.problem, search.system, search.point, search.stopped
+    objective, end = problem.objective, Iterate(problem, point)
+    must_be_stable = problem.eigenvalue_bound is not None
+    solution = conclude(system, point, str(stopped or ""), must_be_stable=must_be_stable)
+    status, message = stopped.status if stopped else solution.status, solution.message
+    names, weights = objective.data.index, objective.root.T @ objective.root
+    is_zero = objective.has_target & (objective.data.to_numpy() == 0)
+    if status == Status.CONVERGED and (search.optimality or isinstance(search, NestedSearch)):
+        finder = "Ipopt" if search.optimality else "The nested search"
+        message = f"{finder} found a local optimum, and the equations hold."
+    elif status not in (Status.CONVERGED, Status.INTERRUPTED):
+        is_zero = zero_targets_so_far(end)
+        message = " ".join([message, *_relative_to_zero(objective.data, weights, is_zero)])
+    dynamic, tables = [] if stopped else _dynamic_limits(search, solution), end.fit.tables
+    values = pd.Series({name: solution.parameter_values[name] for name in system.free})
+    last = [(search.steps + 1, search.round, end.objective)] if search.history else []
+    history = pd.DataFrame(search.history + last, columns=["step", "round", "objective"])
+    verdict = {"status": status, "message": message, "optimality": search.optimality}
     return Estimate(
-        **vars(solution) | details,
-        parameters=parameters.rename_axis("name"),
-        moments=fit.table(point),
+        **vars(solution) | verdict | {"objective": end.objective},
+        parameters=pd.DataFrame({"estimate": values, "std_error": np.nan}).rename_axis("name"),
+        moments=objective.moment_table(point),
         binding=(*dynamic, *binding_limits(system, point)),
         stability_binds=bool(dynamic),
         steps=search.steps,
-        history=_history(search, fitted.objective),
-        tables={table.likelihood.name: table.frame() for table in fitted.tables},
-        log_likelihood=fitted.log_likelihood if fitted.tables else None,
-        weights=pd.DataFrame(weights, fit.data.index, fit.data.index),
+        history=history.set_index("step"),
+        tables={table.likelihood.name: table.frame() for table in tables},
+        log_likelihood=sum(table.terms.log_likelihood for table in tables) if tables else None,
+        weights=pd.DataFrame(weights, names, names),
         notes=tuple(_table_notes(search)),
-        zero_targets=tuple(fit.data.index[is_zero]),
+        zero_targets=tuple(names[is_zero]),
     )
 
 
@@ -214,20 +233,15 @@ def _relative_to_zero(data: pd.Series, weights: Floats, is_zero: Flags) -> tuple
     )
 
 
-def _history(search: Search, objective: float) -> pd.DataFrame:
-    rows = [*search.history, (search.steps + 1, search.round, objective)] if search.history else []
-    return pd.DataFrame(rows, columns=["step", "round", "objective"]).set_index("step")
-
-
 def _dynamic_limits(search: Search, solution: Solution) -> list[str]:
-    ceiling, fence, sentences = search.problem.ceiling, search.problem.fence, []
-    if ceiling is not None and solution.stability:
-        if solution.stability.eigenvalue > ceiling - TIGHT:
+    bound, plane, sentences = search.problem.eigenvalue_bound, search.problem.rate_plane, []
+    if bound is not None and solution.stability:
+        if solution.stability.eigenvalue > bound - ACTIVE_MARGIN:
             sentences.append(
                 f"Stability binds: the eigenvalue centred on {solution.stability.centre} is held "
-                f"at {ceiling:g}. A closer fit would be nearer to instability, or beyond it."
+                f"at {bound:g}. A closer fit would be nearer to instability, or beyond it."
             )
-        if fence and fence.excess(search.point) > -TIGHT:
+        if plane and plane.at(search.point) > -ACTIVE_MARGIN:
             sentences.append(
                 "Reach binds: a closer fit lies at equilibria that the law of motion stalls "
                 "short of, or never reaches from its start."
@@ -237,15 +251,15 @@ def _dynamic_limits(search: Search, solution: Solution) -> list[str]:
 
 def _table_notes(search: Search) -> list[str]:
     notes = []
-    for each in search.problem.fit.likelihoods:
+    for each in search.problem.objective.likelihoods:
         if count := len(missing := each.observations.missing):
             notes.append(
-                f"The table '{each.name}' has no data for {count:,} cell{'s' * (count > 1)}, left "
-                f"out of its likelihood: {cells(missing)}."
+                f"The table '{each.name}' has no data for {count:,} "
+                f"{'cells' if count > 1 else 'cell'}, left out of its likelihood: {cells(missing)}."
             )
         if isinstance(each, Gaussian) and each.estimates_std and not search.stopped:
             notes.append(
                 f"The errors of the table '{each.name}' have an estimated standard deviation of "
-                f"{each.std[0]:.4g}{' in logs' * each.in_logs}."
+                f"{each.std[0]:.4g}{' in logs' if each.in_logs else ''}."
             )
     return notes

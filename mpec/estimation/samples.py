@@ -1,6 +1,7 @@
 """Moments of micro data, with their sampling covariance and bootstrap redraws.
 
-How a sample was drawn: its strata, and the units that were drawn at random within them.
+A sample's *design* is how it was drawn: its strata, and the *units* that were drawn at random
+within them. A unit is a cluster, or else a row. A *redraw* picks as many again with replacement.
 """
 
 import logging
@@ -25,13 +26,16 @@ Statistic: TypeAlias = Callable[[pd.DataFrame], Mapping[str, Any] | pd.Series]
 USUAL_DRAWS, USUAL_DRAWS_EACH = 1000, 20
 FEWEST_DRAWS, FEWEST_DRAWS_EACH = 20, 5
 # A standard error below this share of its moment is rounding.
-ROUNDING = 1e-13
+LEAST_RELATIVE_ERROR = 1e-13
 # A mean below this share of its values' mean size is zero, as that of residuals is.
-CANCELLED = 1e-12
+CANCELLED_SHARE = 1e-12
+# Redrawing n units from n loses 1/n of the variance. Beyond this share the user is told.
+NOTABLE_LOSS = 0.1
 
 
 class Sample:
-    """
+    """Micro data as a source of targets, with their sampling covariance.
+
     Args:
         data: A row for each observation.
         moments: Columns whose means are the moments, as a list or by the moments' names. An empty
@@ -65,7 +69,7 @@ class Sample:
                 f"The weights '{weights}' would have no effect on a function's moments. Use that "
                 "column inside the function, and leave weights out."
             )
-        self._design = Design(data, strata, clusters, counts)
+        self._design = _Design(data, strata, clusters, counts)
         self._moments = (
             _Function(data, moments, self._design, counts, draws, seed)
             if callable(moments)
@@ -75,10 +79,11 @@ class Sample:
 
     @property
     def targets(self) -> pd.Series:
+        """The data's moments, by name."""
         return self._moments.targets.copy()
 
     def covariance(self, around: pd.Series | None = None) -> pd.DataFrame:
-        """Of the targets. For Hansen's second step, `around` is the model's moments.
+        """The targets' covariance. For Hansen's second step, `around` is the model's moments.
 
         Means are then measured from those, and not from the data's own. A function has no
         contributions to centre, so its covariance is the same whatever `around` is.
@@ -92,11 +97,11 @@ class Sample:
             if len(absent := targets.index[~np.isfinite(centre.to_numpy(float))]):
                 raise InputError(f"`around` has no value for {listing(absent)}. Give each one.")
             matrix = self._moments.covariance(centre.to_numpy(float))
-        varies = np.sqrt(np.diag(matrix)) > ROUNDING * np.abs(targets.to_numpy())
+        varies = np.sqrt(np.diag(matrix)) > LEAST_RELATIVE_ERROR * np.abs(targets.to_numpy())
         return pd.DataFrame(matrix * np.outer(varies, varies), targets.index, targets.index)
 
     def redraw(self, random: np.random.Generator) -> pd.Series:
-        """The moments of one resample, which keeps each stratum's size and draws whole clusters."""
+        """The moments of one resample from `random`: whole clusters, in strata of the same size."""
         self._warn_once()
         return self._moments.at(self._design.redraw(random))
 
@@ -106,12 +111,8 @@ class Sample:
             self._design.warn_if_small()
 
 
-# Redrawing n units from n loses 1/n of the variance. Beyond this share the user is told.
-NOTABLE_LOSS = 0.1
-
-
-class Design:
-    """A unit is a cluster, or else a row. Without clusters, a row stands for `counts` units."""
+class _Design:
+    """A sample's strata and units. Without clusters, a row stands for `counts` units."""
 
     def __init__(
         self, data: pd.DataFrame, strata: Labels, clusters: Labels, counts: str | None
@@ -151,7 +152,7 @@ class Design:
         return float(self._copies[np.unique(self._unit[rows])].sum())
 
     def covariance(self, contributions: Floats, shift: Floats) -> Floats:
-        """Of the sum of the rows' `contributions`: Σₕ nₕ/(nₕ − 1) Σᵤ (zᵤ − z̄ₕ)(zᵤ − z̄ₕ)ᵀ.
+        """The variance of the sum of `contributions`: Σₕ nₕ/(nₕ − 1) Σᵤ (zᵤ − z̄ₕ)(zᵤ − z̄ₕ)ᵀ.
 
         `shift` is added to the contributions after the strata's means z̄ₕ are taken.
         """
@@ -162,8 +163,8 @@ class Design:
         sizes = np.maximum(self._sizes, 2)
         means = _sums(self._stratum, self._copies, contributions) / sizes[:, None]
         scale = np.sqrt(self._copies * (sizes / (sizes - 1))[self._stratum])
-        gaps = (contributions - means[self._stratum] + shift) * scale[:, None]
-        return gaps.T @ gaps
+        deviations = (contributions - means[self._stratum] + shift) * scale[:, None]
+        return deviations.T @ deviations
 
     def redraw(self, random: np.random.Generator) -> Indices:
         """Each row's count, after as many units as each stratum has are drawn with replacement."""
@@ -197,7 +198,7 @@ class Design:
 class _Means:
     """Ratios Σ w y / Σ w over the rows that have y. A row contributes w (y − ȳ) / Σ w."""
 
-    def __init__(self, data: pd.DataFrame, moments: Any, design: Design, weights: str | None):
+    def __init__(self, data: pd.DataFrame, moments: Any, design: _Design, weights: str | None):
         if not isinstance(moments, Mapping):
             listed = list(moments) if pd.api.types.is_list_like(moments) else [moments]
             if len(twice := pd.Index(listed)[pd.Index(listed).duplicated()]):
@@ -206,7 +207,7 @@ class _Means:
         columns = flatten(moments, "moments")
         if not columns:
             raise InputError("The sample has no moments. Name a column, or give a function.")
-        values = np.column_stack([numbers(data, name, "moments") for name in columns.values()])
+        values = np.column_stack([_numbers(data, name, "moments") for name in columns.values()])
         self._design, self._names = design, pd.Index(list(columns))
         self._weights = amounts(data, weights, "weights")[:, None] * ~np.isnan(values)
         for name, empty, used in zip(columns, np.isnan(values).T, self._weights.T, strict=True):
@@ -224,7 +225,7 @@ class _Means:
         self._values = np.nan_to_num(values)
         means, totals = self.at(design.counts), design.counts @ self._weights
         sizes = design.counts @ (self._weights * np.abs(self._values)) / totals
-        self.targets = means.mask(means.abs() <= CANCELLED * sizes, 0.0)
+        self.targets = means.mask(means.abs() <= CANCELLED_SHARE * sizes, 0.0)
 
     def at(self, counts: Floats | Indices) -> pd.Series:
         totals = counts @ self._weights
@@ -245,7 +246,7 @@ class _Function:
         self,
         data: pd.DataFrame,
         statistic: Statistic,
-        design: Design,
+        design: _Design,
         counts: str | None,
         draws: int | None,
         seed: int,
@@ -313,7 +314,7 @@ class _Function:
         return pd.Series(moments, dtype=float)
 
 
-def column(data: pd.DataFrame, name: str, role: str) -> pd.Series:
+def _column(data: pd.DataFrame, name: str, role: str) -> pd.Series:
     if not isinstance(name, str | int | tuple):
         raise InputError(
             f"The sample's {role} are given as {type(name).__name__}. Put them in the table, and "
@@ -327,9 +328,9 @@ def column(data: pd.DataFrame, name: str, role: str) -> pd.Series:
     return data[name]
 
 
-def numbers(data: pd.DataFrame, name: str, role: str) -> Floats:
+def _numbers(data: pd.DataFrame, name: str, role: str) -> Floats:
     """A column's numbers, with NaN for its empty cells."""
-    given = column(data, name, role)
+    given = _column(data, name, role)
     read = given if given.dtype.kind in "biuf" else given.astype(object)
     values = pd.to_numeric(read, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
     if (bad := given.notna().to_numpy() & ~np.isfinite(values)).any():
@@ -341,7 +342,7 @@ def amounts(data: pd.DataFrame, name: str | None, role: str) -> Floats:
     """Weights or counts, which are ones if there is no such column."""
     if name is None:
         return np.ones(len(data))
-    values = numbers(data, name, role)
+    values = _numbers(data, name, role)
     if np.isnan(values).any():
         refuse(data, name, np.isnan(values), "is empty", "Fill it in, or drop the row")
     if (values < 0).any():
@@ -352,13 +353,15 @@ def amounts(data: pd.DataFrame, name: str | None, role: str) -> Floats:
 
 
 def labels(data: pd.DataFrame, name: str, role: str) -> pd.Series:
-    given = column(data, name, role)
+    """A column of labels, none of which may be empty."""
+    given = _column(data, name, role)
     if given.isna().any():
         refuse(data, name, given.isna().to_numpy(), "has no label", "Give one, or drop the row")
     return given
 
 
 def refuse(data: pd.DataFrame, name: str, rows: Flags, fault: str, remedy: str) -> None:
+    """Raise the error for a `fault` in some rows of a sample's column."""
     where = listing(data.index[rows], 5)
     raise InputError(f"In the sample's column '{name}', row {where} {fault}. {remedy}.")
 

@@ -1,12 +1,14 @@
-"""The search for an estimate: walk, check that the equilibrium is reached, let Ipopt finish.
+"""One search for an estimate: the order of the methods, and the record of their steps.
 
-Estimate the standard deviations of Gaussian tables, in turns with the parameters.
+A search solves the equilibrium at its start, improves a poor start, descends by Levenberg-Marquardt
+steps, checks that the law of motion reaches the equilibrium, and has Ipopt certify the optimum.
 """
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -16,39 +18,26 @@ from mpec.equilibrium.residuals import checked_at, equations_hold
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.solve import find_equilibrium
 from mpec.errors import listing
-from mpec.estimation.checkpoints import Outcome
-from mpec.estimation.gauss_newton import (
-    creep,
-    merit,
-    negative_curvature,
-    onto_bounds,
-    polish,
-    sidestep,
-    walk,
-)
-from mpec.estimation.identification import identify
-from mpec.estimation.initialisation import LONG_WALK, calmed, has_run_away, recalled, rough_walk
-from mpec.estimation.ipopt import Finish, finish
-from mpec.estimation.iterate import TIGHT, Iterate, Problem
+from mpec.estimation import gauss_newton, initialisation
+from mpec.estimation.checkpoints import Checkpoint, Outcome
+from mpec.estimation.gauss_newton import levenberg_marquardt, merit, polish
+from mpec.estimation.identification import explain_unidentified
+from mpec.estimation.ipopt import run_ipopt
+from mpec.estimation.iterate import ACTIVE_MARGIN, Iterate, Problem
 from mpec.estimation.likelihoods import Gaussian
-from mpec.estimation.objective import Fit
+from mpec.solvers.ipopt import Optimality
 from mpec.solvers.linear import SingularMatrix
 
 log = logging.getLogger(__name__)
 
-
-MOST_ROUNDS = 6
-# The motion may slow to this share of the pace that the stability margin allows near rest.
-PACE_SHARE = 0.8
-# A Newton step this short, relative to the parameters, leaves Ipopt nothing to do.
-SETTLED = 1e-7
-# A move this short is far within the error of following the motion.
-UNMOVED = 1e-6
-FAR_OFF = 10
-SINGULAR = (
-    "The equations' Jacobian is singular, so they do not pin the equilibrium down. "
-    "Look for a redundant equation or a missing normalisation."
-)
+MOST_IPOPT_RUNS = 6  # Parameters that are still moving after so many are diverging.
+# The motion may slow to this share of the convergence rate that the margin allows near rest.
+RATE_SHARE = 0.8
+CONVERGED_STEP = 1e-7  # A Newton step this short leaves Ipopt nothing to do.
+NEGLIGIBLE_MOVE = 1e-6  # A move this short is far within the error of following the motion.
+# Standard deviations are estimated in turns with the parameters, until they change by this share.
+STD_TOLERANCE, MOST_STD_TURNS = 1e-7, 100
+LEAST_STD = 1e-9  # Errors this far below the size of the data are rounding.
 
 
 class Stopped(Exception):
@@ -60,49 +49,98 @@ class Stopped(Exception):
 
 
 class Search:
-    """`point` is always the latest iterate, so it survives a failure or an interruption.
+    """A search for the optimum of a problem, from a point.
 
-    `stopped` says why it ended without an estimate. `after_step` is given the `trail` of iterates,
-    which is enough to resume from. `history` has the step, the round of weights and the objective
-    of each iterate.
+    Attributes:
+        point: The latest iterate, which so survives a failure or an interruption.
+        stopped: Why it ended without an estimate, if it did.
+        optimality: The verdict of Ipopt's last run, if there was one.
+        history: The step, the `round` of weights and the objective of each iterate.
     """
 
-    def __init__(self, problem: Problem, point: Floats, most_steps: int) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, point: Floats) -> None:
+        self.problem, self.system = problem, problem.system
         self.point = self._origin = point
-        self.finished: Finish | None = None
         self.stopped: Stopped | None = None
-        self.steps = 0
-        self.trail: list[Floats] = []
+        self.optimality: Optimality | None = None
+        self.steps, self.round = 0, 1
         self.history: list[tuple[int, int, float]] = []
-        self.round = 1
-        self.after_step: Callable[[list[Floats]], None] | None = None
-        self.is_held = False
-        self._most_steps = most_steps
+        self._path: list[Floats] = []
+        self._checkpoint: Checkpoint | None = None
+        self._stability_binds = False
         self._reached: Floats | None = None
 
-    def take_up(self, fit: Fit) -> None:
-        """Go on with other weights."""
-        self.problem = replace(self.problem, fit=fit)
-        self.round += 1
-        self._note(fit.at(self.point).objective)
-
-    def run(self) -> None:
-        """From the parameters in `point`, or from the end of `trail`, to Ipopt's optimum."""
+    def run(self, folder: Path | str | None = None) -> None:
+        """Search from the start, or from the last step that a checkpoint in `folder` holds."""
+        if folder is not None:
+            kept = Checkpoint(folder, *self.problem.marks(self.point), type(self).__name__)
+            if stored := kept.load("search"):
+                self._path, self.steps = list(stored["trail"]), int(stored["steps"])
+                self.point = self._path[-1]
+                self.history = [(int(s), int(r), float(o)) for s, r, o in stored.get("history", ())]
+                log.info("Going on from a checkpoint, after step %s", self.steps)
+            self._checkpoint = kept
         with self._stopping():
-            start = Iterate(self.problem, self.point) if self.trail else self._begin()
-            position = self._descend(self._come_closer(start))
-            self._confirm_reached(self._finish(self._ensure_reached(position), certify=True))
+            self._run(Iterate(self.problem, self.point) if self._path else self._begin())
+        if not self.stopped:
+            self._keep([*self._path, self.point])
+        elif self._checkpoint:
+            self._checkpoint.discard("search")
+        self._checkpoint = None
 
     def refine(self, *, certify: bool = False) -> None:
-        """From an equilibrium near the optimum. Ipopt runs only to `certify`, or if it must."""
+        """Search on from near the optimum. Ipopt runs only to `certify`, or if it must."""
         with self._stopping():
-            self.trail, self.problem = [self.point], replace(self.problem, fence=None)
-            if cause := self.problem.fit.explain_undefined(self.point):
-                raise Stopped(f"The search cannot begin: {cause}.")
-            end = self._finish(self._descend(Iterate(self.problem, self.point)), certify)
+            self._path, self.problem = [self.point], replace(self.problem, rate_plane=None)
+            if cause := self.problem.objective.explain_undefined(self.point):
+                raise Stopped(f"The search cannot begin: {cause}." if self.system.free else cause)
+            if not self.system.free:
+                self._require_stable()
+                return
+            end = self._converge(self._descend(Iterate(self.problem, self.point)), certify)
             if (reached := self._ensure_reached(end)) is not end:
-                self._confirm_reached(self._finish(reached, certify))
+                self._confirm_reached(self._converge(reached, certify))
+
+    def reweight(self, problem: Problem) -> None:
+        """Begin a new round, on the same problem with other weights."""
+        self.problem, self.round = problem, self.round + 1
+        self.history.append((self.steps, self.round, problem.objective.at(self.point).value))
+
+    def estimate_stds(self, *, certify: bool = False) -> None:
+        """Refine the optimum until every estimated standard deviation is the likeliest."""
+        for _ in range(MOST_STD_TURNS):
+            before = self.problem.objective
+            if self.stopped or not len(stds := _estimated_stds(self.problem)):
+                return
+            if (problem := with_likeliest_stds(self.problem, self.point)) is None:
+                self.stopped = Stopped(
+                    "A Gaussian table is fitted exactly, so the standard deviation of its errors "
+                    "cannot be estimated. Give its std.",
+                    Status.NOT_IDENTIFIED,
+                )
+                return
+            self.reweight(problem)
+            # Alone, a table has the same optimum at any scale.
+            is_alone = len(before.likelihoods) == 1 and before.data.empty
+            if is_alone or np.abs(np.log(_estimated_stds(problem) / stds)).max() < STD_TOLERANCE:
+                return
+            self.refine(certify=certify)
+        self.stopped = Stopped(
+            "The standard deviation of a Gaussian table did not settle. Give it."
+        )
+
+    def outcome(self) -> Outcome:
+        """How it ended, judged by the kernels alone, which is far quicker than through Pyomo."""
+        if self.stopped:
+            return Outcome(self.point, np.nan, self.stopped.status, str(self.stopped))
+        if failed := checked_at(self.system, self.point):
+            return Outcome(self.point, np.nan, Status.INVALID, f"The check {failed}.")
+        value = self.problem.objective.at(self.point).value
+        return Outcome(self.point, value, Status.CONVERGED, "", self._stability_binds)
+
+    def _run(self, start: Iterate) -> None:
+        end = self._ensure_reached(self._descend(self._initialise(start)))
+        self._confirm_reached(self._converge(end, certify=True))
 
     @contextmanager
     def _stopping(self) -> Iterator[None]:
@@ -111,30 +149,39 @@ class Search:
         except Stopped as stopped:
             self.stopped = stopped
         except SingularMatrix:
-            self.stopped = Stopped(SINGULAR)
+            self.stopped = Stopped(
+                "The equations' Jacobian is singular, so they do not pin the equilibrium down. "
+                "Look for a redundant equation or a missing normalisation."
+            )
 
-    def _descend(self, position: Iterate) -> Iterate:
-        if balanced := position.balanced:
-            for better in walk(balanced):
-                position = self._record(Iterate(self.problem, better.point))
-        position = self._walk(position)
-        while (way := negative_curvature(position)) is not None and (
-            lower := sidestep(position, way)
-        ):
-            position = self._walk(self._record(lower))
-        return position
+    def _record(self, iterate: Iterate) -> Iterate:
+        if self.steps >= self.problem.max_steps:
+            raise Stopped(
+                f"The search was still improving after {self.steps} steps. Raise max_steps, or "
+                "go on from this iterate."
+            )
+        self.point, self.steps = iterate.point, self.steps + 1
+        self._path.append(iterate.point)
+        self.history.append((self.steps, self.round, iterate.fit.value))
+        self._keep(self._path)
+        log.info("Step %d: the objective is %.8g", self.steps, iterate.fit.value)
+        return iterate
+
+    def _keep(self, path: list[Floats]) -> None:
+        if self._checkpoint:
+            self._checkpoint.store("search", trail=path, steps=self.steps, history=self.history)
+
+    # The start.
 
     def _begin(self) -> Iterate:
-        """The equilibrium at the starting values or, if its state runs away, a calmer one."""
-        system, guess = self.problem.fit.system, self.point
-        cause = self._settle(guess)
-        first = None if cause else Iterate(self.problem, self.point)
-        self.trail = [] if cause else [self.point]
-        if first:
-            self._note(first.fitted.objective)
-        if system.model.motion and (cause or has_run_away(self.problem, self.point)):
-            fallback = self.point
-            if not self._settle(calmed(self.problem, guess)):
+        """The equilibrium at the starting values or, if its state diverges, at better ones."""
+        guess, first = self.point, None
+        if not (cause := self._solve_at(guess)):
+            first, self._path = Iterate(self.problem, self.point), [self.point]
+            self.history.append((self.steps, self.round, first.objective))
+        fallback, has_motion = self.point, self.system.model.motion
+        if has_motion and (cause or initialisation.has_diverged(self.problem, self.point)):
+            if not self._solve_at(initialisation.regularised_start(self.problem, guess)):
                 second = Iterate(self.problem, self.point)
                 if first is None or second.objective < first.objective:
                     return self._record(second)
@@ -143,67 +190,113 @@ class Search:
             raise Stopped(f"The search cannot begin at the starting values: {cause}.")
         return first
 
-    def _settle(self, guess: Floats) -> str:
+    def _solve_at(self, guess: Floats) -> str:
         """Move to the equilibrium at the parameters in `guess`, or say why it will not do."""
-        fit = self.problem.fit
-        root = find_equilibrium(fit.system, guess)
+        system, root = self.system, find_equilibrium(self.system, guess)
         self.point = root.point
         # A root that only breaks an inequality will do: the search is what mends that.
-        usable = not root.failure or (
-            not fit.system.model.motion and equations_hold(fit.system, root.point)
-        )
-        return ("" if usable else root.failure) or fit.explain_undefined(root.point)
+        if root.failure and (system.model.motion or not equations_hold(system, root.point)):
+            return root.failure
+        return self.problem.objective.explain_undefined(root.point)
 
-    def _come_closer(self, start: Iterate) -> Iterate:
-        kept, penalty = len(self.trail), start.penalty
-        for position in rough_walk(self.problem, start.point, self._origin):
-            self._record(position)
-        end = Iterate(self.problem, self.point, start)
-        if len(self.trail) > kept and merit(end, penalty) < merit(start, penalty):
-            return end.afresh()
-        self.point, self.trail = start.point, self.trail[:kept]
+    def _initialise(self, start: Iterate) -> Iterate:
+        """The iterate after the surrogate's steps, if they have improved the true merit."""
+        kept, penalty = len(self._path), start.penalty
+        for iterate in initialisation.surrogate_steps(self.problem, start.point, self._origin):
+            self._record(iterate)
+        if len(self._path) > kept:
+            end = start.moved(self.point)
+            if merit(end, penalty) < merit(start, penalty):
+                return end.rescaled()
+        self.point, self._path = start.point, self._path[:kept]
         return start
 
-    def _walk(self, position: Iterate) -> Iterate:
-        for count, better in enumerate(walk(position), 1):
-            position = self._record(better)
-            is_long = count == LONG_WALK and position.problem.is_final
-            if is_long and (other := recalled(position, self.trail, self._origin)):
-                return self._walk(self._record(other))
-        return position.afresh()
+    # The descent.
 
-    def _record(self, position: Iterate) -> Iterate:
-        if self.steps >= self._most_steps:
-            raise Stopped(
-                f"The search was still improving after {self.steps} steps. Raise max_steps, or "
-                "go on from this iterate."
-            )
-        self.point, self.steps = position.point, self.steps + 1
-        self.trail.append(position.point)
-        self._note(position.fitted.objective)
-        if self.after_step:
-            self.after_step(self.trail)
-        log.info("Step %d: the objective is %.8g", self.steps, position.fitted.objective)
-        return position
+    def _descend(self, here: Iterate) -> Iterate:
+        if balanced := here.balanced:
+            for better in levenberg_marquardt(balanced):
+                here = self._record(Iterate(self.problem, better.point))
+        here = self._take_steps(here)
+        while lower := gauss_newton.curvature_step(here):
+            here = self._take_steps(self._record(lower))
+        return here
 
-    def _note(self, objective: float) -> None:
-        self.history.append((self.steps, self.round, objective))
+    def _take_steps(self, here: Iterate) -> Iterate:
+        for count, better in enumerate(levenberg_marquardt(here), 1):
+            here = self._record(better)
+            is_long = count == initialisation.RESTART_STEPS and here.problem.is_final
+            if is_long and (other := initialisation.restart(here, self._path, self._origin)):
+                return self._take_steps(self._record(other))
+        return here.rescaled()
+
+    def _converge(self, here: Iterate, certify: bool) -> Iterate:
+        """Take undamped steps and run Ipopt in turns, until neither moves the iterate."""
+        ranks = set()
+        for _ in range(MOST_IPOPT_RUNS):
+            self._require_identified(unpolished := here)
+            here, left = polish(here)
+            self._stand_at(here)
+            if here is not unpolished:
+                self._require_identified(here)
+            if not certify and left < CONVERGED_STEP and (here.constraints < CONVERGED_STEP).all():
+                return here
+            ranks.add(self.system.ranks(here.point).tobytes())
+            before, (here, moving) = here, self._certify(here)
+            # Ranks seen before either stand, or swap back and forth at a tie.
+            ranks_stand, status = self.system.ranks(self.point).tobytes() in ranks, Status.FAILED
+            if moving:
+                here = self._take_steps(here)
+            elif ranks_stand and len(here.modes) <= len(before.modes):
+                if left < CONVERGED_STEP or not (further := gauss_newton.further_descent(here)):
+                    return here
+                (here, moving), status = further, Status.NOT_IDENTIFIED
+        raise Stopped(
+            f"Ipopt kept moving {listing(moving) or 'the ranks'}, so the best fit may lie at no "
+            "finite value. Bound the parameters, or fix some.",
+            status,
+        )
+
+    def _certify(self, start: Iterate) -> tuple[Iterate, list[str]]:
+        """Ipopt's optimum, and the parameters that it would have moved farther."""
+        log.info("Ipopt is solving the whole problem")
+        point, self.optimality, moving = run_ipopt(start)
+        if not self.optimality.solved:
+            remedy = " Try a lower stability_margin." if len(start.dynamic_constraints) else ""
+            raise Stopped(f"Ipopt found no optimum: {self.optimality.message}{remedy}")
+        if not self.optimality.iterations:
+            return start, []  # Ipopt has only pushed it off its bounds.
+        self.point = point
+        end = Iterate(self.problem, point)
+        if not moving:
+            self._stand_at(end := gauss_newton.onto_bounds(end))
+        return end, moving
+
+    def _stand_at(self, iterate: Iterate) -> None:
+        self.point = iterate.point
+        self._stability_binds = bool((iterate.dynamic_constraints > -ACTIVE_MARGIN).any())
+
+    def _require_identified(self, iterate: Iterate) -> None:
+        if cause := explain_unidentified(iterate):
+            raise Stopped(cause, Status.NOT_IDENTIFIED)
+
+    # The law of motion.
 
     def _ensure_reached(self, end: Iterate) -> Iterate:
-        """Following the motion is costly, so it joins the limits only if the walk broke it."""
-        if self.problem.ceiling is None:
+        """Following the motion is costly, so its rate is a constraint only if it must be."""
+        if (bound := self.problem.eigenvalue_bound) is None:
             return end
         log.info("Checking that the law of motion reaches this equilibrium")
-        if not unreached(end.system, end.point):
+        if not unreached(self.system, end.point):
             self._reached = end.point
             return end
-        paced = replace(self.problem, least_pace=PACE_SHARE * (1 - self.problem.ceiling))
+        problem = replace(self.problem, least_rate=RATE_SHARE * (1 - bound))
         log.info("It does not: going back to the last step that it reaches")
-        low, high, best = -1, len(self.trail) - 1, None
+        low, high, best = -1, len(self._path) - 1, None
         while high - low > 1:
             middle = max(low + 1, (low + 3 * high) // 4)  # The edge is usually near the end.
-            if (position := Iterate(paced, self.trail[middle])).approach:
-                low, best = middle, position
+            if (iterate := Iterate(problem, self._path[middle])).approach:
+                low, best = middle, iterate
             else:
                 high = middle
         if best is None:
@@ -213,144 +306,46 @@ class Search:
                 Status.UNSTABLE,
             )
         self.point = best.point
-        self.problem = self._walk(best).fenced()
+        self.problem = self._take_steps(best).with_rate_linearised()
         return Iterate(self.problem, self.point)
 
-    def _finish(self, position: Iterate, certify: bool) -> Iterate:
-        system, held = position.system, set()
-        for _ in range(MOST_ROUNDS):
-            require_identified(rough := position)
-            position, left = polish(position)
-            self._stand_at(position)
-            if position is not rough:
-                require_identified(position)
-            if not certify and left < SETTLED and (position.excess < SETTLED).all():
-                return position
-            held.add(system.ranks(position.point).tobytes())
-            before, (position, moving) = position, self._certify(position)
-            # Ranks seen before either stand, or swap back and forth at a tie.
-            ranks_stand = system.ranks(self.point).tobytes() in held
-            is_creeping = False
-            if moving:
-                position = self._walk(position)
-            elif ranks_stand and len(position.modes) <= len(before.modes):
-                if left < SETTLED or (onward := creep(position)) is None:
-                    return position
-                (position, moving), is_creeping = onward, True
-        raise Stopped(
-            f"Ipopt kept moving {listing(moving) or 'the ranks'}, so the best fit may lie at no "
-            "finite value. Bound the parameters, or fix some.",
-            Status.NOT_IDENTIFIED if is_creeping else Status.FAILED,
-        )
-
-    def _certify(self, start: Iterate) -> tuple[Iterate, list[str]]:
-        """Ipopt's optimum, and the parameters that it would have moved farther."""
-        log.info("Ipopt is solving the whole problem")
-        self.finished = finished = finish(start)
-        if not finished.optimality.solved:
-            remedy = " Try a lower stability_margin." if len(start.dynamic_excess) else ""
-            raise Stopped(f"Ipopt found no optimum: {finished.optimality.message}{remedy}")
-        if not finished.optimality.iterations:
-            return start, []  # Ipopt has only pushed it off its bounds.
-        self.point = finished.point
-        position = Iterate(self.problem, self.point)
-        if not finished.leashed:
-            self._stand_at(position := onto_bounds(position))
-        return position, finished.leashed
-
-    def _stand_at(self, position: Iterate) -> None:
-        self.point = position.point
-        self.is_held = bool((position.dynamic_excess > -TIGHT).any())
-
     def _confirm_reached(self, end: Iterate) -> None:
-        if self.problem.ceiling is None:
+        if self.problem.eigenvalue_bound is None:
             return
-        system = self.problem.fit.system
         moved = np.inf if self._reached is None else self.point - self._reached
-        if np.abs(moved / end.fine_scale).max() < UNMOVED:
+        if np.abs(moved / end.fine_scale).max() < NEGLIGIBLE_MOVE:
             return
         log.info("Following the law of motion at the estimate")
-        if cause := unreached(system, self.point):
+        if cause := unreached(self.system, self.point):
             raise Stopped(
                 f"The law of motion does not reach the equilibrium of the best fit: {cause}. "
                 "Raise stability_margin.",
                 Status.UNSTABLE,
             )
 
-
-def require_identified(position: Iterate) -> None:
-    found = identify(position)
-    if not found.identified:
-        raise Stopped(
-            f"The targets do not identify {listing(found.parameters)}: at the best fit found, "
-            f"{'; '.join(found.combinations[:3])}. They may have run off to zero or infinity. "
-            f"Start elsewhere, fix or bound one, or add a moment.{_out_of_reach(position)}",
-            Status.NOT_IDENTIFIED,
-        )
-
-
-def _out_of_reach(position: Iterate) -> str:
-    """A target in other units, such as a percentage, drives parameters to their ends."""
-    fit = position.problem.fit.table(position.point)[position.problem.fit.is_weighted]
-    for name, data, model in fit[fit["data"].abs() > FAR_OFF * fit["model"].abs()].itertuples():
-        return f" Check the units of '{name}' too: it is {data:.4g}, and the model's {model:.4g}."
-    return ""
-
-
-MOST_TURNS = 100
-STD_TOLERANCE = 1e-7
-# Errors this far below the size of the data are rounding.
-EXACT = 1e-9
-
-
-def settle_scales(search: Search, *, certify: bool = False) -> None:
-    """Go on with a finished search until every estimated standard deviation is the likeliest."""
-    for _ in range(MOST_TURNS):
-        before = search.problem.fit
-        if search.stopped or not any(map(_is_estimated, before.likelihoods)):
+    def _require_stable(self) -> None:
+        """With every parameter held, there is only the equilibrium to judge."""
+        if self.problem.eigenvalue_bound is None:
             return
-        fit = with_likeliest_scales(before, search.point)
-        if fit is None:
-            search.stopped = Stopped(
-                "A Gaussian table is fitted exactly, so the standard deviation of its errors "
-                "cannot be estimated. Give its std.",
-                Status.NOT_IDENTIFIED,
-            )
-            return
-        changes = [
-            abs(np.log(new.std[0] / old.std[0]))
-            for new, old in zip(fit.likelihoods, before.likelihoods, strict=True)
-            if isinstance(new, Gaussian) and isinstance(old, Gaussian)
-        ]
-        search.take_up(fit)
-        # Alone, a table has the same optimum at any scale.
-        if max(changes) < STD_TOLERANCE or (len(fit.tables) == 1 and fit.data.empty):
-            return
-        search.refine(certify=certify)
-    search.stopped = Stopped("The standard deviation of a Gaussian table did not settle. Give it.")
+        if (Iterate(self.problem, self.point).dynamic_constraints > ACTIVE_MARGIN).any():
+            raise Stopped("the equilibrium is not stable by the margin")
+        if cause := unreached(self.system, self.point):
+            raise Stopped(f"the law of motion does not reach the equilibrium: {cause}")
 
 
-def with_likeliest_scales(fit: Fit, point: Floats) -> Fit | None:
-    """None if a table that needs its errors has none."""
-    likelihoods = fit.likelihoods
-    for number, table in enumerate(fit.at(point).tables):
+def with_likeliest_stds(problem: Problem, point: Floats) -> Problem | None:
+    """The problem with each estimated std at its likeliest; None if such a table has no errors."""
+    likelihoods = []
+    for table in problem.objective.at(point).tables:
         if isinstance(each := table.likelihood, Gaussian) and each.estimates_std:
             std = each.likeliest_std(table.predictions)
-            if not std > EXACT * (1 if each.in_logs else np.abs(each.observed).mean()):
+            if not std > LEAST_STD * (1 if each.in_logs else np.abs(each.observed).mean()):
                 return None
-            likelihoods[number] = each.with_std(std)
-    return fit.changed(likelihoods=likelihoods)
+            each = each.with_std(std)
+        likelihoods.append(each)
+    return problem.changed(likelihoods=likelihoods)
 
 
-def _is_estimated(likelihood: object) -> bool:
-    return isinstance(likelihood, Gaussian) and likelihood.estimates_std
-
-
-def outcome_of(search: Search) -> Outcome:
-    """Judge where a search ended by the kernels alone, which is far quicker than through Pyomo."""
-    problem, point, stopped = search.problem, search.point, search.stopped
-    if stopped:
-        return Outcome(point, np.nan, stopped.status, str(stopped))
-    if failed := checked_at(problem.fit.system, point):
-        return Outcome(point, np.nan, Status.INVALID, f"The check {failed}.")
-    return Outcome(point, problem.fit.at(point).objective, Status.CONVERGED, "", search.is_held)
+def _estimated_stds(problem: Problem) -> Floats:
+    tables = problem.objective.likelihoods
+    return np.array([x.std[0] for x in tables if isinstance(x, Gaussian) and x.estimates_std])

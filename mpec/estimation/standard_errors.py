@@ -1,45 +1,33 @@
-"""Standard errors, and intervals by the delta method.
+"""Inference to first order: standard errors, the delta method, elasticities and sensitivity."""
 
-How moments move with parameters, and estimates with the data.
-"""
-
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from mpec.algebra import Evaluation
-from mpec.arrays import Flags, Floats
+from mpec.arrays import Floats
 from mpec.errors import InputError, listing
-from mpec.estimation.iterate import TIGHT
-from mpec.estimation.local_optimum import (
-    Functions,
-    LocalOptimum,
-    zero_estimates,
-    zero_targets,
-    zero_values,
-)
-from mpec.estimation.variance import NoVariance
+from mpec.estimation.local_optimum import Functions, Linearised, LocalOptimum, linearised_moments
+from mpec.estimation.variance import NoVariance, needing_variance
 
 Kind: TypeAlias = Literal["sandwich", "expected", "hessian", "outer_product"]
 
 
-def summary(local: LocalOptimum) -> tuple[pd.DataFrame | None, tuple[str, ...], list[str]]:
+def qualified_covariance(
+    local: LocalOptimum,
+) -> tuple[pd.DataFrame | None, tuple[str, ...], list[str]]:
     """The parameters' covariance, sentences that qualify it, and a note on each parameter."""
     try:
         covariance = _in_levels(local, local.variance.sandwich)
     except NoVariance as cause:
         return None, (f"There are no standard errors, as {cause}.",), []
-    notes, pinned = list(local.variance.cautions), at_bounds(local)
+    notes, pinned, marks = list(local.variance.cautions), local.at_bound(), []
     if pinned.any():
         notes.append(
             f"There is no standard error for {listing(local.names[pinned])}: at a bound an "
             "estimate is not normally distributed, and the truth may lie beyond it."
         )
-    marks = [""] * len(pinned)
     if is_held(local):
         notes.append(
             "Errors, intervals and tests take the limits that bind as known to bind. They leave "
@@ -50,6 +38,7 @@ def summary(local: LocalOptimum) -> tuple[pd.DataFrame | None, tuple[str, ...], 
 
 
 def standard_errors(local: LocalOptimum, kind: Kind) -> pd.Series:
+    """The parameters' standard errors, from the covariance of this kind."""
     if kind not in get_args(Kind):
         raise InputError(f"The kind '{kind}' is unknown. Choose from: {listing(get_args(Kind))}.")
     variance = local.variance
@@ -59,7 +48,7 @@ def standard_errors(local: LocalOptimum, kind: Kind) -> pd.Series:
             matrix = variance.sandwich
         elif kind == "expected":
             matrix = variance.expected_sandwich
-        elif not np.allclose(variance.of_gaps, np.eye(len(variance.of_gaps)), atol=1e-5):
+        elif not variance.has_optimal_weights:
             raise NoVariance(f"the kind '{kind}' holds only with optimal weights")
         elif kind == "hessian":
             matrix = variance.bread
@@ -73,78 +62,38 @@ def standard_errors(local: LocalOptimum, kind: Kind) -> pd.Series:
     return pd.Series(np.sqrt(np.diag(_in_levels(local, matrix))), local.names, name="std_error")
 
 
-def interval(local: LocalOptimum, functions: Functions | None, level: float) -> pd.DataFrame:
+def delta_intervals(local: LocalOptimum, functions: Functions | None, level: float) -> pd.DataFrame:
+    """Intervals by the delta method, of the functions or else of the parameters."""
     width = ndtri((1 + checked_level(level)) / 2)
     with needing_variance("intervals"):
         covariance = local.variance.sandwich
-    values, slopes = local.linearised(functions)
-    errors = np.sqrt(np.sum(slopes @ covariance * slopes, axis=1).clip(min=0))
+    values, jacobian = pd.Series(local.values, local.names), np.diag(local.level_slopes)
+    if functions is not None:
+        values, jacobian, _ = local.linearised(functions)
+    errors = np.sqrt(np.sum(jacobian @ covariance * jacobian, axis=1).clip(min=0))
     # What moves only with parameters that are at their bounds is not known to be exact.
-    pinned = at_bounds(local)
-    errors[slopes[:, pinned].any(axis=1) & ~slopes[:, ~pinned].any(axis=1)] = np.nan
+    pinned = local.at_bound()
+    errors[jacobian[:, pinned].any(axis=1) & ~jacobian[:, ~pinned].any(axis=1)] = np.nan
     bounds = {"lower": values - width * errors, "upper": values + width * errors}
     return pd.DataFrame({"estimate": values, "std_error": errors} | bounds)
 
 
-def at_bounds(local: LocalOptimum) -> Flags:
-    return local.position.at_bound(local.point)
-
-
-def is_held(local: LocalOptimum) -> bool:
-    """Whether an inequality binds. An equality has two limits, with opposite slopes."""
-    position = local.position
-    tight = int(np.sum(position.excess > -TIGHT))
-    rows = local.system.rows
-    equalities = int(np.sum((rows.lower == rows.upper)[local.system.restrictions]))
-    return bool(at_bounds(local).any()) or tight > 2 * equalities
-
-
-def checked_level(level: float) -> float:
-    if not 0 < level < 1:
-        raise InputError(f"The level is {level}, but must lie between 0 and 1, such as 0.95.")
-    return level
-
-
-@contextmanager
-def needing_variance(what: str) -> Iterator[None]:
-    try:
-        yield
-    except NoVariance as cause:
-        raise InputError(f"There can be no {what}, as {cause}.") from None
-
-
-def _in_levels(local: LocalOptimum, matrix: Floats) -> pd.DataFrame:
-    units = np.where(at_bounds(local), np.nan, local.units)
-    matrix = (matrix + matrix.T) / 2
-    np.fill_diagonal(matrix, np.diag(matrix).clip(min=0))
-    return pd.DataFrame(matrix * np.outer(units, units), local.names, list(local.names))
-
-
-def slopes(local: LocalOptimum, functions: Functions | None) -> pd.DataFrame:
-    """Along the equilibrium, in levels. By default, of the targeted moments."""
-    names, _, moves = _evaluated(local, functions)
+def derivatives(local: LocalOptimum, functions: Functions | None) -> pd.DataFrame:
+    """The derivatives of the functions, or else the moments, in the parameters' levels."""
+    values, jacobian, _ = _linearised(local, functions)
     # Adding zero turns −0 into 0.
-    return pd.DataFrame(moves / local.units + 0.0, names, list(local.names))
+    return pd.DataFrame(jacobian / local.level_slopes + 0.0, values.index, list(local.names))
 
 
 def elasticities(local: LocalOptimum, functions: Functions | None) -> pd.DataFrame:
-    """NaN where a function, its target or the parameter is zero: a percent of that is nothing."""
-    names, at, moves = _evaluated(local, functions)
-    is_zero = zero_values(local, at, moves)
-    if at is local.position.fitted.moments:
-        is_zero |= zero_targets(local)
-    estimates = np.where(zero_estimates(local), np.nan, local.values)
-    values = np.where(is_zero, np.nan, at.values)
-    return pd.DataFrame(moves / local.units * estimates / values[:, None], names, list(local.names))
-
-
-def _evaluated(
-    local: LocalOptimum, functions: Functions | None
-) -> tuple[pd.Index, Evaluation, Floats]:
-    data, position = local.problem.fit.data, local.position
-    if functions is None and len(data):
-        return data.index.rename("name"), position.fitted.moments, position.moment_slopes
-    return local.evaluated(functions or local.system.model.moments)
+    """The same in percent; NaN where a function, its target or the parameter is zero."""
+    values, jacobian, at = found = _linearised(local, functions)
+    is_zero = local.is_zero(found)
+    if at is local.fit.moments:
+        is_zero |= local.zero_targets()
+    estimates = np.where(local.zero_estimates(), np.nan, local.values)
+    ratios = jacobian / local.level_slopes * estimates / np.where(is_zero, np.nan, values)[:, None]
+    return pd.DataFrame(ratios, values.index, list(local.names))
 
 
 def sensitivity(local: LocalOptimum, standardised: bool) -> pd.DataFrame:
@@ -152,18 +101,44 @@ def sensitivity(local: LocalOptimum, standardised: bool) -> pd.DataFrame:
 
     Tables add their information to GᵀWG. If `standardised`, the unit is one standard error.
     """
-    fit = local.problem.fit
-    if fit.data.empty:
+    root, names = local.problem.objective.root, local.problem.objective.data.index
+    if names.empty:
         raise InputError("Sensitivity is to moments, and this estimate has only tables.")
     with needing_variance("sensitivity"):
-        response = local.variance.response[:, : len(fit.root)]
-    moves = local.units[:, None] * response @ fit.root
+        moves = local.level_slopes[:, None] * local.variance.response[:, : len(root)] @ root
     if standardised:
         errors = np.sqrt(np.diag(local.covariance))
         if np.isnan(errors).any():
             raise InputError(
-                f"No sampling variance comes with {listing(fit.data.index[np.isnan(errors)])}, so "
-                "there is no standard error to measure in. Ask for the plain sensitivity."
+                f"No sampling variance comes with {listing(names[np.isnan(errors)])}, so there is "
+                "no standard error to measure in. Ask for the plain sensitivity."
             )
         moves *= errors
-    return pd.DataFrame(moves, local.names, list(fit.data.index))
+    return pd.DataFrame(moves, local.names, list(names))
+
+
+def is_held(local: LocalOptimum) -> bool:
+    """Whether a bound or an inequality binds. An equality makes two active constraints."""
+    rows = local.system.rows
+    equalities = np.sum((rows.lower == rows.upper)[local.system.restrictions])
+    return bool(local.at_bound().any() or local.is_active.sum() > 2 * equalities)
+
+
+def checked_level(level: float) -> float:
+    """A confidence level, which is refused unless it lies between 0 and 1."""
+    if not 0 < level < 1:
+        raise InputError(f"The level is {level}, but must lie between 0 and 1, such as 0.95.")
+    return level
+
+
+def _linearised(local: LocalOptimum, functions: Functions | None) -> Linearised:
+    if functions is None and len(local.problem.objective.data):
+        return linearised_moments(local)
+    return local.linearised(functions or local.system.model.moments)
+
+
+def _in_levels(local: LocalOptimum, matrix: Floats) -> pd.DataFrame:
+    units = np.where(local.at_bound(), np.nan, local.level_slopes)
+    matrix = (matrix + matrix.T) / 2
+    np.fill_diagonal(matrix, np.diag(matrix).clip(min=0))
+    return pd.DataFrame(matrix * np.outer(units, units), local.names, list(local.names))

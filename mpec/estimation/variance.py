@@ -6,12 +6,14 @@ equilibrium. By the implicit function theorem, a change in the data moves it by 
     Var(θ) = H⁻¹ Var(s) H⁻¹,      H = ds/dθ.
 
 Var(s) is GᵀW Σ WG for the moments, plus a sum over observations for each table. H holds the
-curvature of the equilibrium too. Where limits bind, H is inverted along the ways that keep them.
+curvature of the equilibrium too. Where limits bind, H is inverted in their null space.
 
 All this is computed in a basis of moves in which the expected H is the identity. Forming GᵀWG would
 square the ratio between the moments' units, and lose the smaller moments to rounding.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 
 import numpy as np
@@ -23,20 +25,19 @@ from mpec.arrays import Floats
 from mpec.errors import InputError, listing
 from mpec.estimation.iterate import Iterate
 from mpec.estimation.likelihoods import Counts, Gaussian, Multinomial, cells, indicator
-from mpec.estimation.objective import TableAt
+from mpec.estimation.objective import TableFit
+from mpec.solvers.linear import or_one
 from mpec.solvers.spectral import matrix_root
 
-FEW_CLUSTERS = 30
-# A cell with this leverage is fitted by a parameter of its own, and leaves no residual.
-SATURATED = 0.999
-CELLS_AT_ONCE = 10_000
-# Slopes that a relative change of this size would make dependent are so but for rounding.
-DEPENDENT = 1e-10
-# Scores with less than this share of their expected variance are rounding.
-VANISHING = 1e-9
-# Where slopes cancel by this factor, as a year's and its square's do, their products are not summed
-# over cells until they are in the basis. That is slower.
-CANCELLING = 1e3
+FEW_CLUSTERS = 30  # With fewer, clustered errors are known to be too small.
+# A cell with this leverage is fit by a parameter of its own, and leaves no residual.
+SATURATED_LEVERAGE = 0.999
+CELLS_AT_ONCE = 10_000  # Their leverages take a dense row each.
+LEAST_INVERSE_CONDITION = 1e-10  # Below this, the Jacobian is singular but for rounding.
+LEAST_SCORE_VARIANCE = 1e-9  # Scores with less than this share of the expected are rounding.
+# Where columns cancel by this factor, as a year's and its square's do, their products are not
+# summed over cells until they are in the basis. That is slower.
+MOST_CANCELLATION = 1e3
 FLAT = "the objective is flat, or curves down, in some direction"
 
 
@@ -44,11 +45,24 @@ class NoVariance(InputError):
     """The data give no sampling variance. The message says why."""
 
 
-class Variance:
-    """The attributes raise `NoVariance` if they cannot be had. `cautions` fills as they are."""
+@contextmanager
+def needing_variance(what: str) -> Iterator[None]:
+    """Within this block, the lack of a sampling variance is the reason that there is no `what`."""
+    try:
+        yield
+    except NoVariance as cause:
+        raise InputError(f"There can be no {what}, as {cause}.") from None
 
-    def __init__(self, position: Iterate, covariance: pd.DataFrame) -> None:
-        self._position, self._covariance = position, covariance
+
+class Variance:
+    """The parts of the variance of an estimate `here`, from targets with this `covariance`.
+
+    They are in the parameters as the point holds them. An attribute raises `NoVariance` if it
+    cannot be had, and `cautions` fills as they are read.
+    """
+
+    def __init__(self, here: Iterate, covariance: pd.DataFrame) -> None:
+        self._here, self._covariance = here, covariance
         self.cautions: list[str] = []
 
     @cached_property
@@ -71,17 +85,16 @@ class Variance:
 
     @cached_property
     def response(self) -> Floats:
-        """How far each parameter moves to close one unit of each of the position's gaps."""
-        return self._basis @ self._gap_slopes.T
+        """How far each parameter moves to close one unit of each residual."""
+        return self._basis @ self._jacobian.T
 
     @cached_property
     def meat(self) -> Floats:
         """Var(s), in the basis."""
-        gaps, position = self.of_gaps, self._position
-        slopes = self._gap_slopes[: len(gaps)]
-        pairs = zip(position.fitted.tables, position.table_roots, strict=True)
+        moments, here = self._of_moments(), self._here
+        pairs = zip(here.fit.tables, here.table_roots, strict=True)
         tables = [self._of_table(table, root @ self._basis, self._moves) for table, root in pairs]
-        return slopes.T @ gaps @ slopes + sum(tables)
+        return moments + sum(tables)
 
     @cached_property
     def outer_product(self) -> Floats:
@@ -89,14 +102,13 @@ class Variance:
 
         Moments come without their observations, so they add the variance of their score.
         """
-        slopes = self._gap_slopes[: len(self.of_gaps)]
-        total = slopes.T @ self.of_gaps @ slopes
-        for table in self._position.fitted.tables:
+        total = self._of_moments()
+        for table in self._here.fit.tables:
             if isinstance(table.likelihood, Multinomial):  # Each person is an observation.
                 total += self._outer(table, table.likelihood.observed, self._moves)
             else:
                 total += self._outer(table, table.terms.residuals**2, self._moves)
-        if np.linalg.eigvalsh(total).min(initial=1) < VANISHING:
+        if np.linalg.eigvalsh(total).min(initial=1) < LEAST_SCORE_VARIANCE:
             raise NoVariance(
                 "the observations' scores are zero in some direction (a parameter fits its own "
                 "cell exactly, or there are too few cells)"
@@ -104,9 +116,9 @@ class Variance:
         return self._in_parameters(np.linalg.inv(total).astype(float))
 
     @cached_property
-    def of_gaps(self) -> Floats:
-        """The covariance of the moments' weighted gaps."""
-        root = self._position.problem.fit.root
+    def of_residuals(self) -> Floats:
+        """The covariance of the moments' residuals."""
+        root = self._here.problem.objective.root
         unknown = np.isnan(np.diag(self._covariance)) & np.abs(root).any(axis=0)
         if unknown.any():
             which = "the targets" if unknown.all() else listing(self._covariance.index[unknown])
@@ -116,17 +128,21 @@ class Variance:
     @cached_property
     def of_tables(self) -> list[Floats]:
         """The variance of each table's score, in the parameters."""
-        position = self._position
-        pairs = zip(position.fitted.tables, position.table_roots, strict=True)
-        return [self._of_table(table, root, position.tangents) for table, root in pairs]
+        here = self._here
+        pairs = zip(here.fit.tables, here.table_roots, strict=True)
+        return [self._of_table(table, root, here.tangents) for table, root in pairs]
+
+    @property
+    def has_optimal_weights(self) -> bool:
+        return np.allclose(self.of_residuals, np.eye(len(self.of_residuals)), atol=1e-5)
 
     @property
     def is_efficient(self) -> bool:
         """Whether the objective is on the scale of a chi-square, as its data are described."""
-        is_robust = any(each.robust for each in self._position.problem.fit.likelihoods)
-        return not is_robust and np.allclose(self.of_gaps, np.eye(len(self.of_gaps)), atol=1e-5)
+        is_robust = any(each.robust for each in self._here.problem.objective.likelihoods)
+        return not is_robust and self.has_optimal_weights
 
-    def residual_share(self, table: TableAt) -> float:
+    def residual_share(self, table: TableFit) -> float:
         """The share of a table's cells that the parameters leave free, as in (n − k) / n."""
         information = self._outer(table, table.terms.variances, self._moves)
         return float(1 - np.trace(information) / table.likelihood.free_cells)
@@ -137,44 +153,45 @@ class Variance:
         return self._factors[0]
 
     @property
-    def _gap_slopes(self) -> Floats:
-        """Along the basis. Their columns are orthonormal."""
+    def _jacobian(self) -> Floats:
+        """The residuals' Jacobian along the basis. Its columns are orthonormal."""
         return self._factors[1]
 
     @cached_property
     def _moves(self) -> Floats:
         """Of the whole point, along the basis."""
-        return self._position.tangents @ self._basis
+        return self._here.tangents @ self._basis
 
     @cached_property
-    def _slopes_cancel(self) -> bool:
-        terms = np.abs(self._position.gap_slopes) @ np.abs(self._basis)
-        return bool(terms.max(initial=0) > CANCELLING)
+    def _columns_cancel(self) -> bool:
+        terms = np.abs(self._here.jacobian) @ np.abs(self._basis)
+        return bool(terms.max(initial=0) > MOST_CANCELLATION)
 
     @cached_property
     def _factors(self) -> tuple[Floats, Floats]:
-        ways = self._position.open_ways
-        slopes = self._position.gap_slopes @ ways
-        if not np.isfinite(slopes).all() or len(slopes) < slopes.shape[1]:
+        basis = self._here.null_basis
+        jacobian = self._here.jacobian @ basis
+        if not np.isfinite(jacobian).all() or len(jacobian) < jacobian.shape[1]:
             raise NoVariance(FLAT)
-        if not slopes.size:
-            return ways, slopes
+        if not jacobian.size:
+            return basis, jacobian
         # With the largest rows first and columns pivoted, QR is accurate for each row and column.
-        rows = np.argsort(-np.abs(slopes).max(axis=1), kind="stable")
-        orthogonal, triangle, columns = qr(slopes[rows], mode="economic", pivoting=True)
+        rows = np.argsort(-np.abs(jacobian).max(axis=1), kind="stable")
+        orthogonal, triangle, columns = qr(jacobian[rows], mode="economic", pivoting=True)
         if not np.diag(triangle).all():
             raise NoVariance(FLAT)
         inverse = solve_triangular(triangle, np.eye(len(triangle)))
         # Bauer's condition number, which no scaling of rows or columns changes.
-        growth = np.abs(inverse @ orthogonal.T) @ np.abs(slopes[np.ix_(rows, columns)])
-        if not np.isfinite(growth).all() or np.abs(np.linalg.eigvals(growth)).max() > 1 / DEPENDENT:
+        growth = np.abs(inverse @ orthogonal.T) @ np.abs(jacobian[np.ix_(rows, columns)])
+        condition = np.abs(np.linalg.eigvals(growth)).max() if np.isfinite(growth).all() else np.inf
+        if condition > 1 / LEAST_INVERSE_CONDITION:
             raise NoVariance(FLAT)
-        return ways[:, columns] @ inverse, orthogonal[np.argsort(rows)]
+        return basis[:, columns] @ inverse, orthogonal[np.argsort(rows)]
 
     @cached_property
     def _inverse_hessian(self) -> Floats:
         """In the basis. A binding eigenvalue has no known curvature, so H is then the expected."""
-        if self._position.multipliers[1].any():
+        if self._here.multipliers[1].any():
             return np.eye(self._basis.shape[1])
         with np.errstate(all="ignore"):
             hessian = self._hessian()
@@ -185,27 +202,27 @@ class Variance:
         return half @ half.T
 
     def _hessian(self) -> Floats:
-        position, root = self._position, self._position.problem.fit.root
-        fitted, slopes, moves = position.fitted, self._gap_slopes[: len(root)], self._moves
-        # A gap that one more step would close is rounding, which a large weight would magnify.
-        gaps = position.gaps
+        here, root = self._here, self._here.problem.objective.root
+        fit, jacobian, moves = here.fit, self._jacobian[: len(root)], self._moves
+        # A residual that one more step would close is rounding, which a large weight would magnify.
+        residuals = here.residuals
         for _ in range(2):
-            gaps = gaps - self._gap_slopes @ (self._gap_slopes.T @ gaps)
-        prices = 2 * gaps[: len(root)] @ root
-        change = fitted.moments.gradient(prices - 2 * fitted.gaps @ root)
-        rows = position.multipliers[0] - position.linear.solve_transposed(change)
-        bends = position.linear.at.hessian_times(rows, moves)
-        bends = bends + fitted.moments.hessian_times(prices, moves)
-        total = moves.T @ bends
-        for table in fitted.tables:
-            if self._slopes_cancel:
-                total += table.curvature(moves)
+            residuals = residuals - self._jacobian @ (self._jacobian.T @ residuals)
+        adjoint = 2 * residuals[: len(root)] @ root
+        change = fit.moments.gradient(adjoint - 2 * fit.residuals @ root)
+        rows = here.multipliers[0] - here.linear.solve_transposed(change)
+        curvature = here.linear.at.hessian_times(rows, moves)
+        curvature = curvature + fit.moments.hessian_times(adjoint, moves)
+        total = moves.T @ curvature
+        for table in fit.tables:
+            if self._columns_cancel:
+                total += table.reduced_hessian(moves)
             else:
                 total += moves.T @ (table.hessian() @ moves)
-        return slopes.T @ slopes + total / 2
+        return jacobian.T @ jacobian + total / 2
 
-    def _outer(self, table: TableAt, weights: Floats, tangents: Floats) -> Floats:
-        if not self._slopes_cancel:
+    def _outer(self, table: TableFit, weights: Floats, tangents: Floats) -> Floats:
+        if not self._columns_cancel:
             return table.outer(weights, tangents)
         scores = table.combined(csr_array(diags_array(np.sqrt(weights))), tangents)
         return scores.T @ scores
@@ -218,7 +235,13 @@ class Variance:
         basis = self._basis if sides is None else self._basis @ sides
         return basis @ matrix @ basis.T
 
-    def _of_table(self, table: TableAt, root: Floats, tangents: Floats) -> Floats:
+    def _of_moments(self) -> Floats:
+        """The variance of the moments' score, in the basis."""
+        covariance = self.of_residuals
+        jacobian = self._jacobian[: len(covariance)]
+        return jacobian.T @ covariance @ jacobian
+
+    def _of_table(self, table: TableFit, root: Floats, tangents: Floats) -> Floats:
         """Along the tangents, in which the table's information is `root`ᵀ `root`."""
         likelihood, information = table.likelihood, root.T @ root
         if likelihood.clusters is not None:
@@ -236,13 +259,13 @@ class Variance:
             return information / self.residual_share(table)
         return information
 
-    def _clustered(self, table: TableAt, clusters: csr_array, tangents: Floats) -> Floats:
+    def _clustered(self, table: TableFit, clusters: csr_array, tangents: Floats) -> Floats:
         name, count = table.likelihood.name, clusters.shape[0]
         used = (1 - self.residual_share(table)) * table.likelihood.free_cells
         if count < used + 0.5:
             raise NoVariance(
-                f"the table '{name}' has {count} cluster{'s' * (count > 1)}, too few for the "
-                "parameters that it determines"
+                f"the table '{name}' has {count} {'clusters' if count > 1 else 'cluster'}, too few "
+                "for the parameters that it determines"
             )
         if count < max(FEW_CLUSTERS, 5 * used):
             self._caution(
@@ -258,7 +281,7 @@ class Variance:
         scores = table.combined(weighted, tangents)
         return scores.T @ scores * count / (count - 1)
 
-    def _squared_errors(self, table: TableAt) -> Floats:
+    def _squared_errors(self, table: TableFit) -> Floats:
         """Squared residuals, raised by as much as the fit shrinks them (MacKinnon-White's HC2)."""
         terms, name, moves = table.terms, table.likelihood.name, self._moves
         rows = eye_array(len(terms.residuals), format="csr")
@@ -268,10 +291,10 @@ class Variance:
         ]
         own = terms.variances * np.concatenate(spreads)
         left = 1 - own - table.shares
-        usable = left > (1 - SATURATED) * (1 - table.shares) + 1e-12
+        usable = left > (1 - SATURATED_LEVERAGE) * (1 - table.shares) + 1e-12
         saturated = ~usable & (own > 1e-9)
         if not (usable & (terms.variances > 0)).any():
-            raise NoVariance(f"the table '{name}' is fitted exactly, and leaves no residuals")
+            raise NoVariance(f"the table '{name}' is fit exactly, and leaves no residuals")
         squares = np.where(usable, terms.residuals**2 / np.where(usable, left, 1), 0)
         if saturated.any():
             keys = table.likelihood.observations.values.index[saturated]
@@ -285,6 +308,6 @@ class Variance:
 
 
 def pseudo_inverse(covariance: Floats) -> Floats:
-    """Through the correlations, so that a parameter in small units is not taken for a constant."""
-    sizes = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), 1))
+    """The pseudo-inverse, through the correlations: small units are not taken for a constant."""
+    sizes = np.sqrt(or_one(np.diag(covariance)))
     return np.linalg.pinv(covariance / np.outer(sizes, sizes)) / np.outer(sizes, sizes)

@@ -195,7 +195,7 @@ def test_a_moment_undefined_at_the_start_is_named():
 
 def test_a_moment_with_no_slope_at_the_start_is_named():
     model = market(odd=lambda m: pyo.sqrt(m.elasticity - 1))
-    with pytest.raises(mpec.SolveError, match="the moment 'odd' has no finite slope"):
+    with pytest.raises(mpec.SolveError, match="the moment 'odd' has no finite derivative"):
         mpec.estimate(model, prices(2, 1) | {"odd": 1})
 
 

@@ -10,7 +10,7 @@ from mpec.equilibrium.solve import find_equilibrium, starting_point
 from mpec.estimation.estimator import bounded_system, estimated
 from mpec.estimation.ipopt import _Program
 from mpec.estimation.iterate import Iterate, Problem
-from mpec.estimation.objective import Fit
+from mpec.estimation.objective import Objective
 from mpec.models.cities import build
 from tests.estimation.models import market, prices, tipping
 from tests.models.cities.economies import random_case
@@ -18,8 +18,8 @@ from tests.models.cities.economies import random_case
 
 @pytest.fixture
 def unaided(monkeypatch):
-    monkeypatch.setattr("mpec.estimation.search.walk", lambda position: iter(()))
-    monkeypatch.setattr("mpec.estimation.search.polish", lambda position: (position, 0))
+    monkeypatch.setattr("mpec.estimation.search.levenberg_marquardt", lambda iterate: iter(()))
+    monkeypatch.setattr("mpec.estimation.search.polish", lambda iterate: (iterate, 0))
 
 
 @pytest.mark.usefixtures("unaided")
@@ -30,7 +30,7 @@ def test_ipopt_alone_recovers_nearby_parameters():
 
 
 @pytest.mark.usefixtures("unaided")
-def test_ipopt_alone_holds_an_eigenvalue_at_its_ceiling():
+def test_ipopt_alone_holds_an_eigenvalue_at_its_bound():
     result = mpec.estimate(tipping(-3, push=0.5), {"x": -0.3})
     assert result["x"] == pytest.approx(-math.acosh(math.sqrt(2 / 0.95)), rel=1e-6)
     assert result.optimality.iterations > 0
@@ -42,9 +42,10 @@ def test_the_derivatives_of_the_cities_problem_match_finite_differences():
     system = bounded_system(model, estimated(model), {})
     names = [name for name in model.moments if not name.startswith("inflow")]
     weights = np.cov(random.normal(size=(len(names), 50)))
-    fit = Fit(system, dict.fromkeys(names, 0.5), weights)
+    objective = Objective(system, dict.fromkeys(names, 0.5), weights)
     start = Iterate(
-        Problem(fit, ceiling=0.1), find_equilibrium(system, starting_point(system)).point
+        Problem(objective, eigenvalue_bound=0.1),
+        find_equilibrium(system, starting_point(system)).point,
     )
     program, point = _Program(start), start.point
     assert start.modes

@@ -12,8 +12,9 @@ from scipy.optimize import minimize
 import mpec
 from mpec.equilibrium.solve import find_equilibrium, starting_point
 from mpec.estimation.estimator import bounded_system, estimated
+from mpec.estimation.ipopt import _HeldRanks
 from mpec.estimation.iterate import Iterate, Problem
-from mpec.estimation.objective import Fit, FitObjective
+from mpec.estimation.objective import Objective
 from tests.estimation import towns
 from tests.estimation.models import log_linear, regression
 
@@ -125,9 +126,11 @@ TABLES = {
 def test_the_derivatives_match_finite_differences(kind):
     model = towns.model()
     system = bounded_system(model, estimated(model), {})
-    fit = Fit(system, {"stayed": 0.3}, "identity", [TABLES[kind](model.pyomo, towns.draw_moves(2))])
+    fit = Objective(
+        system, {"stayed": 0.3}, "identity", [TABLES[kind](model.pyomo, towns.draw_moves(2))]
+    )
     point = find_equilibrium(system, starting_point(system)).point
-    objective, way = FitObjective(fit, point), np.random.default_rng(0).normal(size=len(point))
+    objective, way = _HeldRanks(fit, point), np.random.default_rng(0).normal(size=len(point))
 
     def slope(function, way):
         return (function(point + 1e-5 * way) - function(point - 1e-5 * way)) / 2e-5
@@ -139,11 +142,11 @@ def test_the_derivatives_match_finite_differences(kind):
 
     def gradient_along_the_equilibrium(guess):
         there = Iterate(Problem(fit), find_equilibrium(system, guess).point)
-        return there.fitted.gradient @ there.tangents
+        return there.fit.gradient @ there.tangents
 
     here = Iterate(Problem(fit), point)
-    bends = [slope(gradient_along_the_equilibrium, way) for way in here.tangents.T]
-    assert here.hessian == pytest.approx(np.array(bends), rel=1e-4)
+    curvatures = [slope(gradient_along_the_equilibrium, way) for way in here.tangents.T]
+    assert here.hessian == pytest.approx(np.array(curvatures), rel=1e-4)
 
 
 @pytest.mark.parametrize(

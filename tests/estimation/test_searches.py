@@ -102,11 +102,11 @@ def test_the_cross_check_reports_another_optimum(here):
 def test_an_interrupted_search_goes_on_from_its_last_step(tmp_path, monkeypatch):
     whole, record, steps = PROBLEMS["likelihood"](), Search._record, []
 
-    def interrupted_once(search, position):
+    def interrupted_once(search, iterate):
         steps.append(search.steps)
         if len(steps) == 3:
             raise KeyboardInterrupt
-        return record(search, position)
+        return record(search, iterate)
 
     monkeypatch.setattr(Search, "_record", interrupted_once)
     with pytest.raises(mpec.SolveError) as caught:

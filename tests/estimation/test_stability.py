@@ -88,7 +88,7 @@ def test_a_spiral_is_held_inside_its_hopf_bifurcation():
     assert mpec.estimate(model, {"gain": 1.5})["gain"] == pytest.approx(0.95)
 
 
-def test_the_gradient_of_the_pace_is_near_its_finite_difference(monkeypatch):
+def test_the_gradient_of_the_convergence_rate_is_near_its_finite_difference(monkeypatch):
     monkeypatch.setattr("mpec.equilibrium.dynamics.PATH_TOLERANCE", 1e-8)
     m = pyo.ConcreteModel()
     m.push, m.link = pyo.Var(initialize=0.9), pyo.Var(initialize=0.2)

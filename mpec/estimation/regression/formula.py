@@ -10,7 +10,7 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, NoReturn, TypeAlias
 
@@ -85,22 +85,14 @@ class RegressionData:
             return self
         if rows.all():
             raise CannotFit(f"every row is left out, as {reason}", "Give it other rows or terms")
-        kept = ~rows
-        return RegressionData(
-            self.rows[kept],
-            self.outcome[kept],
-            self.regressors[kept],
-            self.endogenous,
-            self.instruments[kept],
-            self.effects[kept],
-            self.clusters[kept],
-            self.weights[kept],
-            self.dropped | {reason: self.dropped.get(reason, 0) + int(rows.sum())},
-        )
+        by_row = "rows", "outcome", "regressors", "instruments", "effects", "clusters", "weights"
+        dropped = self.dropped | {reason: self.dropped.get(reason, 0) + int(rows.sum())}
+        kept = {name: getattr(self, name)[~rows] for name in by_row}
+        return replace(self, **kept, dropped=dropped)
 
 
 class Formula:
-    """Its parts are text, in which the table's columns go by their aliases.
+    """A formula, read against a table. Its parts are text, in which columns go by their aliases.
 
     `rows` are those with every value and some weight, by position, in the columns that it uses.
     """

@@ -1,14 +1,12 @@
-"""Take fixed effects out of columns, and find the columns that then add nothing.
+"""Least squares, two-stage least squares and PPML on arrays, with their sandwich covariance.
 
-Separation in a Poisson regression: zeros that the regressors can predict exactly.
+They solve by QR. The normal equations would square the condition of a year beside its square. Fixed
+effects are *absorbed*: each column is replaced by its residual on their dummies.
 
-Rows are separated if some combination z of the regressors and fixed effects is zero wherever the
-outcome is positive, never negative, and positive in those rows. The likelihood then rises for ever
-along −z, so there is no estimate until they are left out (Correia, Guimarães and Zylkin, 2019).
-
-Least squares, two-stage least squares and PPML on arrays, with their sandwich covariance.
-
-They solve by QR. The normal equations would square the condition of a year beside its square.
+In PPML, rows are *separated* if some combination z of the regressors and fixed effects is zero
+wherever the outcome is positive, never negative, and positive in those rows. The likelihood then
+rises for ever along −z, so there is no estimate until they are left out (Correia, Guimarães and
+Zylkin, 2019).
 """
 
 from typing import NamedTuple
@@ -23,16 +21,20 @@ from mpec.arrays import Flags, Floats, Indices
 from mpec.estimation.likelihoods import indicator
 from mpec.estimation.regression.formula import CannotFit
 
-# LSMR's relative tolerance. It is far below COLLINEAR, so that its error never passes for data.
-TOLERANCE, MOST_LSMR_ITERATIONS = 1e-13, 10_000
+# LSMR's relative tolerance. It is far below the next, so that its error never passes for data.
+LSMR_TOLERANCE, MOST_LSMR_ITERATIONS = 1e-13, 10_000
 # The share of a column's variation that must be its own.
-COLLINEAR = 1e-9
+LEAST_OWN_VARIATION = 1e-9
 # What rounding may have changed in a number that was computed in double or in single precision.
 DOUBLE_ROUNDING, SINGLE_ROUNDING = 4e-15, 1e-7
+# A combination z is scaled so that its error is far below the first, and its entries near 1.
+NEGLIGIBLE_ENTRY, POSITIVE_ENTRY = 1e-7, 1e-4
+# PPML has converged after a step that moves no row's log mean by more than this.
+PPML_TOLERANCE, MOST_PPML_ITERATIONS, MOST_HALVINGS = 1e-7, 200, 40
 
 
 class FixedEffects:
-    """`codes` has a column for each set of effects, and may have none."""
+    """Sets of fixed effects. `codes` has a column for each set, and may have none."""
 
     def __init__(self, codes: Indices) -> None:
         self.codes = np.empty(codes.shape, np.intp)
@@ -58,7 +60,11 @@ class FixedEffects:
 
         sizes = np.where(columns.any(axis=0), np.abs(columns).max(axis=0), 1)
         residuals, converged, _ = demean_within(
-            columns / sizes, self.codes, weights / weights.mean(), TOLERANCE, MOST_LSMR_ITERATIONS
+            columns / sizes,
+            self.codes,
+            weights / weights.mean(),
+            LSMR_TOLERANCE,
+            MOST_LSMR_ITERATIONS,
         )
         if not converged:
             raise CannotFit(
@@ -109,12 +115,14 @@ class Dependence(NamedTuple):
 
 
 def dependence(columns: Floats, effects: FixedEffects, weights: Floats) -> Dependence:
-    """It judges each column by its own variation, so that units and offsets do not matter."""
+    """Find the dependent columns, each by its own variation: units and offsets do not matter."""
     roots, count = np.sqrt(weights)[:, None], columns.shape[1]
     residuals = effects.demeaned(columns, weights)
     variation = np.linalg.norm(roots * (columns - weights @ columns / weights.sum()), axis=0)
     sizes, is_single = np.linalg.norm(roots * columns, axis=0), _is_single(columns)
-    rounding = DOUBLE_ROUNDING * sizes + (len(effects.levels) > 1) * 100 * TOLERANCE * variation
+    rounding = DOUBLE_ROUNDING * sizes
+    if len(effects.levels) > 1:
+        rounding += 100 * LSMR_TOLERANCE * variation
     # Row k has the error that each column may bring to a sum which should equal column k.
     errors = rounding + SINGLE_ROUNDING * np.outer(is_single, is_single * sizes)
     if not effects and (columns[:, 0] == 1).all():
@@ -133,12 +141,14 @@ def dependence(columns: Floats, effects: FixedEffects, weights: Floats) -> Depen
         length = np.linalg.norm(own)
         if rank:
             combinations[kept, number] = -solve_triangular(triangle[:rank, :rank], along[:rank])
-        noise[number] = COLLINEAR * variation[number]
+        noise[number] = LEAST_OWN_VARIATION * variation[number]
         noise[number] += errors[number] @ np.abs(combinations[:, number])
         if length > noise[number]:
             kept[number], basis[:, rank] = True, own / length
             triangle[:, rank], triangle[rank, rank] = along, length
-    absorbed = ~kept & (np.linalg.norm(short, axis=0) <= COLLINEAR * variation + np.diag(errors))
+    absorbed = ~kept & (
+        np.linalg.norm(short, axis=0) <= LEAST_OWN_VARIATION * variation + np.diag(errors)
+    )
     combinations[:, absorbed] = np.eye(count)[:, absorbed]
     absorbed &= bool(effects)
     return Dependence(kept, absorbed, residuals, combinations[:, ~kept], noise[~kept])
@@ -150,10 +160,6 @@ def _is_single(columns: Floats) -> Flags:
         fits_single = (columns.astype(np.float32) == columns).all(axis=0)
     # Whole numbers, halves and quarters fit as well, and are exact.
     return fits_single & (columns * 4 % 1 != 0).any(axis=0)
-
-
-# A combination is scaled so that its error is far below the first, and its entries near one.
-NEGLIGIBLE, CLEARLY_POSITIVE = 1e-7, 1e-4
 
 
 def in_empty_groups(outcome: Floats, effects: FixedEffects) -> Flags:
@@ -172,18 +178,18 @@ def separated(outcome: Floats, regressors: Floats, effects: FixedEffects) -> Fla
     candidates = [_of_regressors(regressors, effects, positive), _of_effects(effects, positive)]
     basis = _basis(np.hstack(candidates))
     lengths = np.linalg.norm(basis, axis=1)
-    if not (moved := lengths > NEGLIGIBLE).any():
+    if not (moved := lengths > NEGLIGIBLE_ENTRY).any():
         return found
     rows = basis[moved] / lengths[moved, None]
     # Maximise the sum of z, with each entry between 0 and 1.
-    limits = np.repeat([1, NEGLIGIBLE / 100], len(rows))
+    limits = np.repeat([1, NEGLIGIBLE_ENTRY / 100], len(rows))
     best = linprog(-rows.sum(axis=0), np.vstack([rows, -rows]), limits, bounds=(None, None))
     if not best.success:
         raise CannotFit(
             "the search for zeros that the regressors predict exactly failed",
             "Leave out the dummies that are nearly always zero",
         )
-    found[np.flatnonzero(~positive)[moved]] = rows @ best.x > CLEARLY_POSITIVE
+    found[np.flatnonzero(~positive)[moved]] = rows @ best.x > POSITIVE_ENTRY
     return found
 
 
@@ -211,18 +217,16 @@ def _of_effects(effects: FixedEffects, positive: Flags) -> Floats:
 
 def _basis(columns: Floats) -> Floats:
     vectors, sizes, _ = np.linalg.svd(columns, full_matrices=False)
-    return vectors[:, sizes > 100 * NEGLIGIBLE]
-
-
-MOST_ITERATIONS, MOST_HALVINGS = 200, 40
-# Newton's method has converged after a step that moves no row's log mean by more than this.
-SETTLED = 1e-7
+    return vectors[:, sizes > 100 * NEGLIGIBLE_ENTRY]
 
 
 class LinearFit(NamedTuple):
-    """`influence` is each row's score times the inverse Hessian: its part in the slopes' error."""
+    """The coefficients and residuals of a fit.
 
-    slopes: Floats
+    `influence` is each row's score times the inverse Hessian: its part in the coefficients' error.
+    """
+
+    coefficients: Floats
     residuals: Floats
     influence: Floats
 
@@ -230,49 +234,49 @@ class LinearFit(NamedTuple):
 def least_squares(
     outcome: Floats, regressors: Floats, weights: Floats, predicted: Floats | None = None
 ) -> LinearFit:
-    """Of columns without their fixed effects. `predicted` are the regressors' first stages."""
+    """Fit columns without their fixed effects. `predicted` are the regressors' first stages."""
     response = _response(regressors if predicted is None else predicted, weights)
-    slopes = outcome @ response
-    residuals = outcome - regressors @ slopes
-    return LinearFit(slopes, residuals, response * residuals[:, None])
+    coefficients = outcome @ response
+    residuals = outcome - regressors @ coefficients
+    return LinearFit(coefficients, residuals, response * residuals[:, None])
 
 
 def poisson(
     outcome: Floats, regressors: Floats, effects: FixedEffects, weights: Floats
 ) -> LinearFit:
-    """By Newton's method, as iteratively reweighted least squares. No row may be separated."""
+    """Fit PPML by iteratively reweighted least squares. No row may be separated."""
 
     def projected(column: Floats, means: Floats) -> tuple[Floats, Floats]:
-        """The slopes and the fitted values of a column."""
+        """The coefficients and the fitted values of a column."""
         both = effects.demeaned(np.column_stack([column, regressors]), weights * means)
-        slopes = both[:, 0] @ _response(both[:, 1:], weights * means)
-        return slopes, column - both[:, 0] + both[:, 1:] @ slopes
+        coefficients = both[:, 0] @ _response(both[:, 1:], weights * means)
+        return coefficients, column - both[:, 0] + both[:, 1:] @ coefficients
 
     def deviance(logs: Floats) -> float:
         with np.errstate(over="ignore", invalid="ignore"):
             return float(weights @ kl_div(outcome, np.exp(logs)))
 
     start = (outcome + np.average(outcome, weights=weights)) / 2
-    slopes, logs = projected(np.log(start), start)
+    coefficients, logs = projected(np.log(start), start)
     # A mean this small has no say in the fit, and dividing by it would cost digits.
     least, rounding = 1e-14 * outcome[outcome > 0].min(), 1e-12 * float(weights @ outcome)
-    for _ in range(MOST_ITERATIONS):
+    for _ in range(MOST_PPML_ITERATIONS):
         if not np.isfinite(before := deviance(logs)):
             break
         means = np.exp(logs)
         floored = np.maximum(means, np.maximum(least, 1e-8 * outcome))
         change, step = projected((outcome - means) / floored, floored)
-        is_settled = np.abs(step[means > least]).max(initial=0) < SETTLED
+        is_settled = np.abs(step[means > least]).max(initial=0) < PPML_TOLERANCE
         for _ in range(MOST_HALVINGS):
             if deviance(logs + step) <= before * (1 + 1e-12) + rounding:
                 break
             change, step = change / 2, step / 2
-        slopes, logs = slopes + change, logs + step
+        coefficients, logs = coefficients + change, logs + step
         if is_settled:
             means, floored = np.exp(logs), np.maximum(np.exp(logs), least)
             response = _response(effects.demeaned(regressors, weights * floored), weights * floored)
             residuals = outcome - means
-            return LinearFit(slopes, residuals, response * (residuals / floored)[:, None])
+            return LinearFit(coefficients, residuals, response * (residuals / floored)[:, None])
     raise CannotFit(
         "PPML does not converge",
         "Look for extreme values of a regressor, and for one that nearly predicts the zeros",
@@ -280,7 +284,7 @@ def poisson(
 
 
 def covariance(influence: Floats, clusters: Indices, parameters: int) -> Floats:
-    """HC1 without clusters, and CR1 with them; two ways after Cameron, Gelbach and Miller."""
+    """The sandwich: HC1, or CR1 with clusters; two ways after Cameron, Gelbach and Miller."""
     count = len(influence)
     if not clusters.size:
         return influence.T @ influence * count / (count - parameters)
@@ -298,11 +302,12 @@ def covariance(influence: Floats, clusters: Indices, parameters: int) -> Floats:
 
 
 def fewest_clusters(clusters: Indices) -> int:
+    """The number of clusters, or the smaller of two."""
     return min(len(np.unique(codes)) for codes in clusters.T)
 
 
 def _response(regressors: Floats, weights: Floats) -> Floats:
-    """W X (XᵀWX)⁻¹: how the slopes move with each row's outcome."""
+    """W X (XᵀWX)⁻¹: how the coefficients move with each row's outcome."""
     roots = np.sqrt(weights)[:, None]
     orthogonal, triangle = np.linalg.qr(roots * regressors)
     return roots * solve_triangular(triangle, orthogonal.T).T

@@ -24,7 +24,7 @@ from mpec.estimation.regression.formula import (
     RegressionData,
 )
 from mpec.estimation.regression.linear_models import (
-    COLLINEAR,
+    LEAST_OWN_VARIATION,
     Dependence,
     FixedEffects,
     LinearFit,
@@ -58,6 +58,7 @@ class Regression:
 
     Attributes:
         table: By term: `estimate`, `std_error`, `p_value`, and the 95% interval `low`, `high`.
+        covariance: Of the estimates, by term.
         residuals: Of the rows that were used, under their own index.
         r_squared: With the fixed effects. It is NaN with instruments, and for PPML.
         dropped: How many rows were left out, by reason.
@@ -78,9 +79,11 @@ class Regression:
 
     @property
     def observations(self) -> int:
+        """The number of rows that were used."""
         return len(self.residuals)
 
     def __getitem__(self, term: str) -> float:
+        """The estimate of a `term`."""
         return float(self.table["estimate"][term])
 
 
@@ -98,8 +101,13 @@ def regress(
         formula: As `y ~ x | effects`, or `y ~ x | effects | endogenous ~ instrument`. It is run as
             code, so build it from your own names and never from the text of a file. A name with
             spaces or signs in it goes in backticks.
+        table: The data, with a column for each name in the formula.
         cluster: A column, or two as `"a + b"` or in a list.
         weights: A column of analytic weights. A row whose weight is zero is left out.
+        poisson: Fit by PPML, which takes no instruments.
+
+    Returns:
+        The estimates with their errors, and what was left out.
     """
     read = Formula(formula, table, cluster, weights)
     if poisson and read.endogenous:
@@ -155,7 +163,7 @@ def _regression(formula: Formula, data: RegressionData, labels: pd.Index, ppml: 
     else:
         freedom = len(data.rows) - parameters
     terms = pd.Index(names, name="term")
-    table = _table(terms, uncentre @ fit.slopes, covariance, None if ppml else freedom, notes)
+    table = _table(terms, uncentre @ fit.coefficients, covariance, None if ppml else freedom, notes)
     left_out = [f"Left out {count:,} of the rows: {why}." for why, count in data.dropped.items()]
     rows = formula.rows.drop(np.setdiff1d(defined, data.rows)) if ppml else formula.rows
     return Regression(
@@ -284,13 +292,13 @@ def _first_stage(
     excluded = found.residuals[:, found.kept][:, -count:]
     instruments = np.column_stack([regressors[:, ~is_endogenous], excluded])
     _require_room(data, effects, instruments.shape[1])
-    # With these at right angles, the last slopes are what the excluded instruments explain.
+    # With these at right angles, the last coefficients are what the excluded instruments explain.
     roots = np.sqrt(data.weights)
     instruments = np.linalg.qr(roots[:, None] * instruments)[0] / roots[:, None]
     endogenous = regressors[:, is_endogenous][:, 0]
     fit = least_squares(endogenous, instruments, data.weights)
-    slopes = fit.slopes[-count:]
-    if np.linalg.norm(slopes) <= COLLINEAR * np.linalg.norm(roots * fit.residuals):
+    coefficients = fit.coefficients[-count:]
+    if np.linalg.norm(coefficients) <= LEAST_OWN_VARIATION * np.linalg.norm(roots * fit.residuals):
         raise CannotFit(f"the instruments explain none of {data.endogenous}", "Give it others")
 
     parameters = instruments.shape[1] + effects.count(data.clusters)
@@ -298,7 +306,7 @@ def _first_stage(
     values, vectors = np.linalg.eigh(covariance)
     strength = np.nan
     if values[0] > 1e-12 * values[-1]:
-        strength = float(np.sum((slopes @ vectors) ** 2 / values) / count)
+        strength = float(np.sum((coefficients @ vectors) ** 2 / values) / count)
     else:
         notes.append(
             "There is no first-stage F, as the instruments' covariance is not positive definite. "
@@ -310,7 +318,7 @@ def _first_stage(
 def _r_squared(data: RegressionData, fit: LinearFit, notes: list[str]) -> float:
     total = data.weights @ (data.outcome - np.average(data.outcome, weights=data.weights)) ** 2
     left, rounding = data.weights @ fit.residuals**2, 1e-28 * (data.weights @ data.outcome**2)
-    if left <= COLLINEAR**2 * total + rounding:
+    if left <= LEAST_OWN_VARIATION**2 * total + rounding:
         notes.append("The outcome is fitted exactly, so the errors and p-values are only rounding.")
     return float(1 - left / total) if total > rounding else np.nan
 

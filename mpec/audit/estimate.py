@@ -33,11 +33,13 @@ def audit_estimate(estimate: Estimate) -> Audit:
     try:
         with local.working():
             local.system.load(local.point)
-            audit = audit_system(local.system, deep=True, likelihoods=local.problem.fit.likelihoods)
+            audit = audit_system(
+                local.system, deep=True, likelihoods=local.problem.objective.likelihoods
+            )
     finally:
         for rank, value in ranks:
             rank.set_value(value)
-    if local.problem.ceiling is None:
+    if local.problem.eigenvalue_bound is None:
         audit = audit.excusing("stability", "reach")
     reach_binds = any(line.startswith("Reach") for line in estimate.binding)
     return audit.adding(*optimum_findings(estimate, reach_binds=reach_binds))
@@ -50,7 +52,7 @@ def optimum_findings(estimate: Estimate, *, reach_binds: bool = False) -> tuple[
     """
     if estimate.status != Status.CONVERGED:
         return (Finding("optimum", None, "Not checked: there is no equilibrium to trust."),)
-    position, found = estimate.local.position, estimate.identification()
+    position, found = estimate.local, estimate.identification()
     if found.identified:
         weak = f", though {len(found.weak)} only weakly" if found.weak else ""
         detail = f"The data determine every combination of the parameters{weak}."

@@ -199,8 +199,7 @@ def _first_revision(
 
 
 def _condition(estimate: Estimate) -> float:
-    position = estimate.local.position
-    slopes = position.gap_slopes @ position.open_ways
+    slopes = estimate.local.jacobian @ estimate.local.null_basis
     lengths = np.linalg.norm(slopes, axis=0)
     return float(np.linalg.cond(slopes / lengths)) if lengths.size and lengths.all() else 1.0
 

@@ -102,7 +102,7 @@ def test_the_joint_estimate_is_the_likeliest_when_wages_clear_the_markets(built)
     regions = regions.assign(**reference.wide(wage=observed, demand=demand))
     study, _ = built({"wages": "clearing", "draws": 0}, regions=regions, firms=firms)
     result = mpec.estimate(study.model, likelihood=study.likelihood)
-    spreads = [each.std[0] for each in result.local.problem.fit.likelihoods]
+    spreads = [each.std[0] for each in result.local.problem.objective.likelihoods]
     home, inputs = firms["region"].astype(int), np.log(firms[["materials", "capital"]].to_numpy())
 
     def misses(point):

@@ -3,13 +3,13 @@
 The starts are seeded, and the search is bounded by work and not by time, so its result repeats.
 """
 
-from collections.abc import Iterator
-from copy import copy
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 import numpy as np
 
 from mpec.algebra import Evaluation
-from mpec.arrays import Floats, Indices
+from mpec.arrays import Floats
 from mpec.audit.findings import Finding, OtherEquilibrium, counted, not_checked
 from mpec.equilibrium import residuals
 from mpec.equilibrium.dynamics import SAME_EQUILIBRIUM, reach
@@ -32,45 +32,38 @@ LEAST_WORK, WORK_PER_ENTRY, MOST_WORK = 4e7, 1300, 1.2e9
 TERMS_COST, UNKNOWN_COST = 3000, 60
 
 
-class _Spent(Exception):
+class _BudgetSpent(Exception):
     pass
 
 
-class _Rationed(System):
-    """A system that allows only so many evaluations, and never writes to the Pyomo model."""
+class _Budget:
+    """A hook on a system that allows it only so many evaluations."""
 
     def __init__(self, system: System) -> None:
-        vars(self).update(vars(system))
-        self.model = copy(system.model)
-        self.model.motion = copy(system.model.motion)
         kernel = system.rows.kernel
         entries = kernel.jacobian_pattern.nnz + UNKNOWN_COST * len(system.unknowns)
         work = min(max(WORK_PER_ENTRY * entries, LEAST_WORK), MOST_WORK)
-        self.left = int(work / (entries + TERMS_COST * (len(kernel.terms) + 2)))
+        self._left = int(work / (entries + TERMS_COST * (len(kernel.terms) + 2)))
 
-    def at(self, point: Floats) -> Evaluation:
-        self.left -= 1
-        if self.left < 0:
-            raise _Spent
-        return super().at(point)
-
-    def explain_undefined(self, point: Floats, rows: Indices) -> str:
-        return ""
+    def __call__(self, point: Floats, evaluate: Callable[[Floats], Evaluation]) -> Evaluation:
+        self._left -= 1
+        if self._left < 0:
+            raise _BudgetSpent
+        return evaluate(point)
 
 
 def other_equilibria(system: System, point: Floats) -> tuple[Finding, tuple[OtherEquilibrium, ...]]:
     """The finding and the equilibria found, given an isolated solution of a square system."""
     known, lines, others = [point], [], []
     tried, ended, least = 0, 0, least_sizes(system, point)
-    with np.errstate(all="ignore"):
-        for root in _roots(_Rationed(system), point, scale_above(system, point, least)):
+    limited = system.composed(_Budget(system))
+    with np.errstate(all="ignore"), suppress(_BudgetSpent):
+        for root in _roots(limited, point, scale_above(system, point, least)):
             tried += 1
             if root.failure or not residuals.imposed(system, root.point)["passed"].all():
                 continue
-            if any(
-                _distances(system, root.point, other, least).max() <= SAME_EQUILIBRIUM
-                for other in known
-            ):
+            distances = (_distances(system, root.point, other, least).max() for other in known)
+            if min(distances) <= SAME_EQUILIBRIUM:
                 ended += 1
                 continue
             condition, stability = local_properties(system, root.point)
@@ -94,25 +87,19 @@ def other_equilibria(system: System, point: Floats) -> tuple[Finding, tuple[Othe
     return Finding(MULTIPLICITY, None, detail, tuple(lines)), tuple(others)
 
 
-def _roots(system: _Rationed, point: Floats, scale: Floats) -> Iterator[Root]:
+def _roots(system: System, point: Floats, scale: Floats) -> Iterator[Root]:
     """Newton's method also finds unstable equilibria. The law of motion converges from afar."""
-    random, motion, columns = np.random.default_rng(0), system.model.motion, system.unknowns
+    random, columns = np.random.default_rng(0), system.unknowns
     whole = system.part(system.equations, columns, point)
-    try:
-        for number in range(MOST_STARTS):
-            if number % 2 == 0:
-                spread = START_SPREADS[number // 2 % len(START_SPREADS)]
-                move = spread * scale * random.standard_normal(len(point))
-            move = -move
-            start = _inside(system, point, point + move)
-            if motion and number % 4 < 2:
-                motion.start = system.levels(start)[system.states].tolist()
-                yield reach(system, point)
+    for pair in range(MOST_STARTS // 2):
+        spread = START_SPREADS[pair % len(START_SPREADS)]
+        move = spread * scale * random.standard_normal(len(point))
+        for start in (_inside(system, point, point + way) for way in (-move, move)):
+            if system.model.motion and pair % 2 == 0:
+                yield reach(system.starting_at(system.levels(start)[system.states]), point)
             else:
                 root = newton(whole, start[columns], most_jacobians=MOST_JACOBIANS)
                 yield Root(filled(point, columns, root.point), root.failure)
-    except _Spent:
-        return
 
 
 def _inside(system: System, point: Floats, start: Floats) -> Floats:

@@ -98,7 +98,7 @@ def audit_system(
         condition, stability = local_properties(system, point)
         findings.append(_uniqueness(condition))
         if stability:
-            with sharing_cores(), system.model.restored():
+            with sharing_cores():
                 findings += _dynamics(system, point, stability)
     audit = Audit(tuple(findings), table, stability, tuple(binding))
     if not deep:

@@ -166,7 +166,7 @@ class Outputs(Section):
 
 
 class Geography(Section):
-    """`[geography]`: the maps, and how to measure them."""
+    """The section `[geography]`: the maps, and how to measure them."""
 
     cell_km: Positive
     preset: Literal["ma-tang"] | None = None

@@ -111,7 +111,7 @@ def load_run(
 def overridden(
     entries: dict[str, Any], overrides: Mapping[str, Any] | Iterable[str]
 ) -> dict[str, Any]:
-    """`entries`, changed in place by overrides in either of the forms that `load_run` takes."""
+    """The `entries`, changed in place by overrides in either of the forms that `load_run` takes."""
     pairs = overrides.items() if isinstance(overrides, Mapping) else map(_parse_override, overrides)
     for key, value in pairs:
         _override(entries, key, value)

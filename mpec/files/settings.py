@@ -60,7 +60,7 @@ class MicroData(InputTable):
 
 
 class Moments(Reading):
-    """`[moments]`: the targets, and their sampling variance."""
+    """The section `[moments]`: the targets, and their sampling variance."""
 
     columns: dict[Literal["name", "data", "std_error"], Id] = {}
     targets: Numbers = {}
@@ -69,7 +69,7 @@ class Moments(Reading):
 
 
 class Estimation(Section):
-    """`[estimation]`: the problem, the search, and the inference that follows."""
+    """The section `[estimation]`: the problem, the search, and the inference that follows."""
 
     weights: Annotated[Any, PlainValidator(_weights)] = "identity"
     start: Numbers = {}
@@ -173,7 +173,7 @@ class Outcomes(Observed):
 
 
 class LikelihoodTables(Section):
-    """`[likelihood]`: the tables to fit, and the groups of places that they use, by name."""
+    """The section `[likelihood]`: the tables to fit, and the groups that they use, by name."""
 
     groups: dict[str, Groups] = {}
     flows: dict[str, Flows] = {}
@@ -243,7 +243,7 @@ class Optimised(Section):
 
 
 class ExperimentSettings(Cause):
-    """`[experiments.NAME]`, as `docs/experiments.md` describes it."""
+    """The section `[experiments.NAME]`, as `docs/experiments.md` describes it."""
 
     description: str = ""
     jump: bool | None = None
@@ -313,7 +313,7 @@ def _model(name: str) -> str:
 
 
 class Places(InputTable):
-    """`[places]`: a table with a row for each place."""
+    """The section `[places]`: a table with a row for each place."""
 
     numeraire: Id | None = None
     columns: dict[str, Id] = {}
@@ -321,20 +321,20 @@ class Places(InputTable):
 
 
 class World(Section):
-    """`[world]`: the rest of the world, as one more place with costs to all the others."""
+    """The rest of the world, by `id` and `population`: one more place with costs."""
 
     id: Id = "World"
     population: Positive
 
 
 class Costs(InputTable):
-    """`[costs]`: a table of the cost between every two places."""
+    """The section `[costs]`: a table of the cost between every two places."""
 
     columns: dict[Literal["origin", "destination", "cost"], Id] = {}
 
 
 class Simulation(Section):
-    """`[simulation]`: a made-up country, and `[parameters]` as the truth behind the targets."""
+    """The section `[simulation]`: a made-up country, and `[parameters]` as the truth."""
 
     seed: Annotated[int, Field(ge=0)] = 0
     cities: Annotated[int, Field(ge=10, le=1000)] = 60

@@ -279,7 +279,7 @@ class Inputs:
             self._table(name).require(good, column, complaint)
 
     def drop(self, name: str, rows: pd.DataFrame, unwanted: pd.Series, reason: str) -> pd.DataFrame:
-        """`rows` of the table `name` without the `unwanted`. The result reports the `reason`."""
+        """The `rows` of the table `name` but the `unwanted`. The result reports the `reason`."""
         lines = rows.index[unwanted]
         if len(lines):
             if (entry := self._run.settings.tables.get(name)) and entry.matrix:

@@ -155,7 +155,7 @@ class Lab:
         return path
 
     def keep_table(self, name: str, table: pd.DataFrame) -> None:
-        """Store a `table` that needed outside data. An audit finds it as `tables.NAME`."""
+        """Store a `table` that needed outside data. An audit finds it by `name` in `tables`."""
         self._entries["tables"][name] = {"file": (kept := f"tables/{file_name(name)}.csv")}
         self._files[kept] = csv_text(table)
 

@@ -55,6 +55,8 @@ class RunLikelihoods:
         self._groups = {
             name: self._table(each, "id", "group") for name, each in wanted.groups.items()
         }
+        for name in wanted.groups:
+            self._labels(name, places or [])  # Checked, although no table may use them.
         self.likelihoods = [self._flows(*entry) for entry in wanted.flows.items()]
         self.likelihoods += [self._outcomes(*entry) for entry in wanted.outcomes.items()]
         entries = wanted.model_dump(exclude_unset=True, exclude_none=True)

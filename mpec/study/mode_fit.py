@@ -130,7 +130,7 @@ def fit_place_shares(
 
 
 def value_shares(tonnes: pd.DataFrame, value_per_tonne: Mapping[str, float]) -> pd.DataFrame:
-    """Each mode's share of the value that each place ships, from `tonnes` by place and mode.
+    """The modes' shares of the value that each place ships, from `tonnes` by place and mode.
 
     `value_per_tonne` is by mode. A place with a missing cell has no known total, so all its shares
     are missing. So are those of a place that ships nothing.

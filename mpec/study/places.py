@@ -105,7 +105,7 @@ def read_costs(run: Run, entry: Reading, places: list[str] | None) -> pd.DataFra
 
 
 def cost_matrix(costs: pd.DataFrame | float, places: list[str]) -> pd.DataFrame:
-    """`costs` in the order of `places`, with ones on the diagonal."""
+    """The `costs` in the order of `places`, with ones on the diagonal."""
     values = pd.DataFrame(costs, places, places).to_numpy(float, copy=True)
     np.fill_diagonal(values, 1)
     return pd.DataFrame(values, places, places).rename_axis(index="destination", columns="origin")

@@ -22,7 +22,7 @@ from mpec.errors import InputError, ModelError
 from mpec.experiments.outcomes import joined
 from mpec.files.results import as_read, read_numbers
 from mpec.files.run_file import STORED_RUN, Run
-from mpec.files.settings import Moments, relocated
+from mpec.files.settings import relocated
 from mpec.files.sources import cache_folder
 from mpec.files.tables import file_name
 from mpec.study.inputs import Inputs, StoredInputs
@@ -53,7 +53,9 @@ class Counterfactual(NamedTuple):
 
 
 class Subject:
-    """A run's model at the run's `[parameters]`. `Inputs` describes the arguments.
+    """A run's model at the run's `[parameters]`.
+
+    `cache`, `pool`, `to_estimate` and `costs` are as for `Inputs`.
 
     Attributes:
         run: The run that it was built from.
@@ -154,7 +156,8 @@ class Subject:
 
     def _require_simulation_read(self) -> None:
         run, moments = self.run, self.run.settings.moments
-        has_data = self.study.sources or self.study.likelihoods or moments != Moments()
+        has_moments = moments.file or moments.targets or moments.samples
+        has_data = has_moments or self.study.sources or self.study.likelihoods
         if run.settings.simulation and has_data and not run.names_simulated_files:
             raise InputError(
                 f"{run.path}: nothing reads [simulation], as the run has data to fit and no path "

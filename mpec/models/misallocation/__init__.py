@@ -112,9 +112,10 @@ def _read_tables(
 ) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     """The places that have estimates, the costs between them, and the estimates."""
     known = costs = None
-    if inputs.has("places"):
+    if inputs.has("places") or inputs.has_places:
         known = read_places(inputs)
-        costs = read_costs(inputs, known.index)
+        # The run's own sections are read last, so that a new route keeps the frictions.
+        costs = None if inputs.has_costs else read_costs(inputs, known.index)
     elif not (inputs.has("firms") or inputs.has("frictions", "population")):
         known, costs = shipped_places(inputs, paper, method.seed)
 
@@ -128,12 +129,12 @@ def _read_tables(
     else:
         estimates = inputs.kept("frictions", estimate)
     ids = estimates.index
-    if known is None or costs is None:
-        sizes = estimates[["population", "output"]].assign(
+    if known is None:
+        known = estimates[["population", "output"]].assign(
             initial_population=estimates["population"]
         )
-        return sizes, read_costs(inputs, ids), estimates
-    return known.loc[ids], costs.loc[ids, ids], estimates
+    costs = read_costs(inputs, ids) if costs is None else costs.loc[ids, ids]
+    return known.loc[ids], costs, estimates
 
 
 def _in_words(averages: pd.DataFrame) -> str:

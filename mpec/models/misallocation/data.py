@@ -13,12 +13,11 @@ import pandas as pd
 
 from mpec.errors import InputError, listing
 from mpec.files.run_file import load_run
-from mpec.jobs.costs import compute_costs
 from mpec.models.misallocation.economy import MEANS, WEDGES, Frictions
 from mpec.study.inputs import Inputs
 from mpec.study.parts.firms import factor_wedge, output_wedge, read_firms, trim_tails
 from mpec.study.parts.options import within
-from mpec.study.places import open_places, require_connected
+from mpec.study.places import require_connected
 
 PAPER, PAPER_KEYS = "paper", ["source", "row", "column"]
 REQUIRED = ("initial_population", "population", "output")
@@ -68,20 +67,25 @@ class Paper:
 
 
 def read_places(inputs: Inputs) -> pd.DataFrame:
-    """The table `places`, by id."""
-    columns = [*REQUIRED, *(name for name in POSITIVE + OPTIONAL if inputs.has("places", name))]
-    rows = inputs.table("places", keys="id", numbers=columns)
-    for name in columns:
+    """The places of `[places]`, or of the table `places`, by id."""
+    if inputs.has("places"):
+        given = [name for name in POSITIVE + OPTIONAL if inputs.has("places", name)]
+        rows = inputs.table("places", keys="id", numbers=[*REQUIRED, *given])
+    else:
+        rows = inputs.places(REQUIRED, optional=POSITIVE + OPTIONAL)
+    for name in rows.select_dtypes("number"):
         inputs.require("places", np.isfinite(rows[name]), name, "it is {}, but must be finite")
         if name not in OPTIONAL:
             inputs.require("places", rows[name] > 0, name, "it is {}, but must be positive")
     if "labour_share" in rows:
         inputs.require("places", rows["labour_share"] < 1, "labour_share", "it is {}, not below 1")
-    return rows.set_index("id")
+    return rows.set_index("id") if "id" in rows else rows
 
 
 def read_costs(inputs: Inputs, places: pd.Index) -> pd.DataFrame:
-    """T, as [destination, origin]."""
+    """T as [destination, origin]: from `[costs]` or `[geography]`, or from the table `costs`."""
+    if inputs.has_costs:
+        return cost_matrix(inputs.costs().stack().rename("cost").reset_index(), places)
     if not inputs.has("costs"):
         inputs.notes.append("There is no table of costs, so all places are equally far apart.")
         return pd.DataFrame(1.0, places, places)
@@ -105,23 +109,20 @@ def cost_matrix(rows: pd.DataFrame, places: pd.Index) -> pd.DataFrame:
 
 
 def china_prefectures(inputs: Inputs, count: int) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The prefectures with the most urban people, with the costs of the cities model's run."""
-    run = load_run(CHINA, data=inputs.data)
-    table = open_places(run)
-    before, after = (PERSONS * table.positive(name) for name in ("population", "cpop2010"))
-    columns = {
-        "initial_population": before,
-        "population": before * (after / before) ** WAY_TO_2010,
-        "lon": table.numbers("lon"),
-        "lat": table.numbers("lat"),
-    }
-    if count > len(before):
-        raise InputError(f"'options.places' is {count}, but {table.path} has {len(before)}.")
-    chosen = table.positive("upop2000").rank(method="first", ascending=False) <= count
-    places = pd.DataFrame(columns).set_axis(table.keys("id"))[chosen.to_numpy()]
-    costs = compute_costs(run, cache=inputs.cache, pool=inputs.pool).costs
-    assert costs is not None
-    return places, costs.loc[places.index, places.index]
+    """The prefectures with the most urban people, and the costs that China's maps give them."""
+    china = Inputs(load_run(CHINA, data=inputs.data), inputs.cache, inputs.pool)
+    rows = china.places(["population", "cpop2010", "upop2000", "lon", "lat"])
+    for name in ("cpop2010", "upop2000"):
+        usable = (rows[name] > 0) & np.isfinite(rows[name])
+        china.require("places", usable, name, "it is {}, but must be positive and finite")
+    if count > len(rows):
+        path = china.path("places")
+        raise InputError(f"'options.places' is {count}, but {path} has {len(rows)}.")
+    rows = rows[rows["upop2000"].rank(method="first", ascending=False) <= count]
+    before, after = rows["population"], PERSONS * rows["cpop2010"]
+    sizes = {"initial_population": before, "population": before * (after / before) ** WAY_TO_2010}
+    places = pd.DataFrame(sizes).join(rows[["lon", "lat"]])
+    return places, china.costs().loc[places.index, places.index]
 
 
 class Survey(NamedTuple):

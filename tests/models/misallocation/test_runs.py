@@ -1,5 +1,7 @@
 """The shipped run cut down to a few places, and a user's own tables."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -112,6 +114,14 @@ def test_a_bad_table_is_refused(tmp_path, table, spoil, complaint):
     tables = tables_of(uneven(3))
     with pytest.raises(mpec.InputError, match=complaint):
         build(opened(tmp_path, **tables | {table: spoil(tables[table])}))
+
+
+def test_the_sections_of_places_and_costs_stand_for_those_tables(tmp_path):
+    run = written(tmp_path, **tables_of(uneven(3)))
+    due = mpec.solve_run(run).places
+    text = re.sub(r"tables\.(places|costs) =", r"\1.file =", run.path.read_text())
+    run.path.write_text(text)
+    pd.testing.assert_frame_equal(mpec.solve_run(mpec.load_run(run.path)).places, due)
 
 
 def test_no_target_makes_goods_grow_on_the_way():

@@ -9,6 +9,7 @@ from mpec.errors import listing
 from mpec.estimation.gauss_newton import negative_curvature, newton_step
 from mpec.estimation.iterate import Iterate
 from mpec.estimation.result import Estimate
+from mpec.solvers.linear import sharing_cores
 
 UNFINISHED_STEP = 1e-4  # A Newton step this long, relative to the parameters, is no optimum.
 FREE_RESTRICTION = 1e-6  # A restriction costs nothing if dropping it saves this share of the fit.
@@ -28,17 +29,9 @@ def audit_estimate(estimate: Estimate) -> Audit:
         detail = f"The estimate is {estimate.status}. {estimate.message}"
         return unevaluated(Finding("status", False, detail))
     local = estimate.local
-    rankings = local.system.model.rankings
-    ranks = [(rank, rank.value) for each in rankings for rank in each.rank.values()]
-    try:
-        with local.working():
-            local.system.load(local.point)
-            audit = audit_system(
-                local.system, deep=True, likelihoods=local.problem.objective.likelihoods
-            )
-    finally:
-        for rank, value in ranks:
-            rank.set_value(value)
+    system, likelihoods = local.system, local.problem.objective.likelihoods
+    with sharing_cores(), system.loaded(local.point):
+        audit = audit_system(system, deep=True, likelihoods=likelihoods)
     if local.problem.eigenvalue_bound is None:
         audit = audit.excusing("stability", "reach")
     reach_binds = any(line.startswith("Reach") for line in estimate.binding)

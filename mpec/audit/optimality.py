@@ -23,8 +23,7 @@ from scipy.sparse import csr_array, eye_array, vstack
 from mpec.arrays import Flags, Floats, Indices
 from mpec.audit.findings import Finding, counted, not_checked
 from mpec.equilibrium.model import value_of
-from mpec.equilibrium.optimisation import InLevels
-from mpec.equilibrium.solve import _shadow_prices
+from mpec.equilibrium.optimisation import InLevels, shadow_prices
 from mpec.equilibrium.system import System
 from mpec.errors import listing
 from mpec.solvers.linear import or_one, row_norms
@@ -63,7 +62,8 @@ def optimality_findings(
         reason = "the first-order conditions do not hold"
         return [first, *not_checked(reason, MULTIPLIERS, SECOND_ORDER)], {}
     derivatives = -program.sign * program.turned * found.multipliers[: len(program.rows)]
-    prices = _shadow_prices(system, program.rows, derivatives)
+    priced = shadow_prices(system, program.rows, derivatives)
+    prices = {constraint.name: price for constraint, price in priced.items()}
     return [first, _multipliers(program, found, prices), _second_order(program, found)], prices
 
 

@@ -30,8 +30,6 @@ from mpec.audit.structure import (
     as_model,
     expression_incidence,
     lowered_incidence,
-    lowered_objectives,
-    objectives_of,
     refused,
     structure_findings,
 )
@@ -40,6 +38,7 @@ from mpec.equilibrium.dynamics import unreached
 from mpec.equilibrium.linearisation import Stability, local_properties
 from mpec.equilibrium.model import Model, value_of
 from mpec.equilibrium.names import label
+from mpec.equilibrium.optimisation import lowered_objectives, objectives_of
 from mpec.equilibrium.solution import SINGULAR
 from mpec.equilibrium.system import System, too_large
 from mpec.equilibrium.units import binding_limits, variable_scale

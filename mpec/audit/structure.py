@@ -20,6 +20,7 @@ from mpec.algebra.templates import members_read
 from mpec.arrays import Flags, Indices
 from mpec.audit.findings import Audit, Finding, counted, not_checked, unevaluated
 from mpec.equilibrium.model import Model
+from mpec.equilibrium.optimisation import lowered_objectives, objectives_of
 from mpec.equilibrium.residuals import redundant
 from mpec.equilibrium.system import System, too_large
 from mpec.errors import InputError, ModelError, listing
@@ -81,16 +82,6 @@ class Incidence:
     @property
     def used(self) -> Flags:
         return self.constrained | self.optimised
-
-
-def objectives_of(model: Model) -> list[Any]:
-    """The active objectives of a model."""
-    return list(model.pyomo.component_data_objects(pyo.Objective, active=True))
-
-
-def lowered_objectives(system: System) -> Lowered:
-    """The active objectives, as functions of the system's point."""
-    return system.lower_expressions({goal.name: goal.expr for goal in objectives_of(system.model)})
 
 
 def lowered_incidence(system: System, goals: Lowered) -> Incidence:

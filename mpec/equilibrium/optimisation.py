@@ -16,13 +16,19 @@ from functools import cached_property
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.collections import ComponentMap
 from pyomo.core.expr import numeric_expr
 from scipy.sparse import block_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
-from mpec.algebra import Evaluation, Kernel
+from mpec.algebra import Evaluation, Kernel, Lowered
+from mpec.algebra.lowering import body_of
+from mpec.algebra.symbols import Kind
+from mpec.algebra.templates import members_read
 from mpec.arrays import Flags, Floats, Indices
 from mpec.equilibrium import residuals
+from mpec.equilibrium.model import Model
 from mpec.equilibrium.system import System, filled
 from mpec.errors import listing
 from mpec.solvers.continuation import perturbed
@@ -48,6 +54,16 @@ RERUN = {"mu_init": 1e-5, "bound_push": 1e-6, "bound_frac": 1e-6, "constr_mult_i
 POLISH = RERUN | {"s_max": 1e300, "diverging_iterates_tol": 1e300, "max_iter": 100}
 # These are a constant plus a multiple of their one part that varies.
 AFFINE = (numeric_expr.NegationExpression, numeric_expr.ProductExpression)
+
+
+def objectives_of(model: Model) -> list[Any]:
+    """The active objectives of a model."""
+    return list(model.pyomo.component_data_objects(pyo.Objective, active=True))
+
+
+def lowered_objectives(system: System) -> Lowered:
+    """The active objectives, as functions of the system's point."""
+    return system.lower_expressions({goal.name: goal.expr for goal in objectives_of(system.model)})
 
 
 class Objective(Protocol):
@@ -396,3 +412,17 @@ class Optimiser:
 
     def _is_feasible(self, point: Floats) -> bool:
         return bool(residuals.imposed(self._system, point)["passed"].all())
+
+
+def shadow_prices(system: System, rows: Indices, derivatives: Floats) -> ComponentMap:
+    """The price of each constraint, from the objective's derivatives in what `rows` subtract."""
+    unknown = {id(leaf) for leaf in system.leaves}
+    sides: dict[int, int] = {}
+    prices = ComponentMap()
+    for row, derivative in zip(rows, derivatives.tolist(), strict=True):
+        constraint = system.rows.sources[row]
+        # Pyomo stores x >= p as p <= x, and cannot tell that a fixed Var p is the bound.
+        if id(body := body_of(constraint)) not in sides:
+            sides[id(body)] = -1 if unknown.isdisjoint(members_read([body], Kind.VARIABLE)) else 1
+        prices[constraint] = prices.get(constraint, 0.0) + sides[id(body)] * derivative
+    return prices

@@ -8,18 +8,19 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.collections import ComponentMap
 
 from mpec.algebra import Evaluation, evaluate
 from mpec.algebra.evaluator import undefined_part
-from mpec.algebra.lowering import body_of
-from mpec.algebra.symbols import Kind
-from mpec.algebra.templates import members_read
-from mpec.arrays import Floats, Indices
+from mpec.arrays import Floats
 from mpec.equilibrium import residuals
 from mpec.equilibrium.dynamics import reach
 from mpec.equilibrium.model import Model
-from mpec.equilibrium.optimisation import Optimiser
+from mpec.equilibrium.optimisation import (
+    Optimiser,
+    lowered_objectives,
+    objectives_of,
+    shadow_prices,
+)
 from mpec.equilibrium.solution import Solution, Status, conclude
 from mpec.equilibrium.system import System, filled
 from mpec.errors import ModelError, SolveError, listing
@@ -58,9 +59,7 @@ def solve(model: Model | Any, parameters: Mapping[str, Any] | None = None) -> So
             if not latest:
                 raise
             # A variable that only the objective holds is none of the system's unknowns.
-            goals = model.pyomo.component_data_objects(pyo.Objective, active=True)
-            kernel = system.lower_expressions({goal.name: goal.expr for goal in goals}).kernel
-            system.load(latest[0], kernel.columns_read())
+            system.load(latest[0], lowered_objectives(system).kernel.columns_read())
             last = conclude(system, latest[0], "The solve was interrupted.")
             solution = replace(last, status=Status.INTERRUPTED)
         if solution.status != Status.CONVERGED:
@@ -79,7 +78,7 @@ def _remember(
 
 
 def _solve(system: System) -> Solution:
-    if objectives := list(system.model.pyomo.component_data_objects(pyo.Objective, active=True)):
+    if objectives := objectives_of(system.model):
         return _optimise(system, objectives)
     start = starting_point(system)
     if redundant := residuals.redundant(system, start):
@@ -156,31 +155,16 @@ def _optimise(system: System, objectives: list[Any]) -> Solution:
             cause = f"the objective '{objective.name}' is not defined at {part}."
         failure = f"Ipopt found no optimum: {cause or optimum.optimality.message}"
     solution = conclude(system, optimum.point, failure)
+    prices = shadow_prices(system, program.rows, -sign * optimum.multipliers)
+    # A Suffix `dual` receives the prices too, as it does from Pyomo's solvers.
+    dual = system.model.pyomo.component("dual")
+    if isinstance(dual, pyo.Suffix) and dual.active and dual.import_enabled():
+        dual.clear()
+        dual.update(prices)
     return replace(
         solution,
         message=f"{solution.message} {warning}".strip(),
         objective=float(evaluate([objective.expr])[0]),
         optimality=optimum.optimality,
-        shadow_prices=_shadow_prices(system, program.rows, -sign * optimum.multipliers),
+        shadow_prices={constraint.name: price for constraint, price in prices.items()},
     )
-
-
-def _shadow_prices(system: System, rows: Indices, slopes: Floats) -> dict[str, float]:
-    """`slopes` are the objective's, in the side that each row subtracts.
-
-    A Suffix `dual` receives the prices too, as it does from Pyomo's solvers.
-    """
-    unknown = {id(leaf) for leaf in system.leaves}
-    sides: dict[int, int] = {}
-    prices = ComponentMap()
-    for row, slope in zip(rows, slopes.tolist(), strict=True):
-        constraint = system.rows.sources[row]
-        # Pyomo stores x >= p as p <= x, and cannot tell that a fixed Var p is the bound.
-        if id(body := body_of(constraint)) not in sides:
-            sides[id(body)] = -1 if unknown.isdisjoint(members_read([body], Kind.VARIABLE)) else 1
-        prices[constraint] = prices.get(constraint, 0.0) + sides[id(body)] * slope
-    dual = system.model.pyomo.component("dual")
-    if isinstance(dual, pyo.Suffix) and dual.active and dual.import_enabled():
-        dual.clear()
-        dual.update(prices)
-    return {constraint.name: price for constraint, price in prices.items()}

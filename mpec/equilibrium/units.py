@@ -7,14 +7,12 @@ Find the bounds and inequalities that hold with equality at a point.
 """
 
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
 
 from mpec.arrays import Floats
 from mpec.equilibrium.names import label
-from mpec.equilibrium.optimisation import InLevels
+from mpec.equilibrium.optimisation import InLevels, objectives_of
 from mpec.equilibrium.residuals import TOLERANCE, Rows, at_zero
 from mpec.equilibrium.system import System, filled
 from mpec.errors import ModelError
@@ -70,7 +68,7 @@ def variable_sizes(system: System, point: Floats) -> Floats:
     """The natural size of each variable's level, in a model of any kind; zero for a parameter."""
     variables = np.setdiff1d(np.arange(len(point)), system.parameters)
     if not _is_determined(system):
-        goals = _objectives(system)
+        goals = objectives_of(system.model)
         expression, sign = (goals[0].expr, float(goals[0].sense)) if len(goals) == 1 else (0, 1)
         with suppress(ModelError):  # The objective is not smooth.
             levels = np.nan_to_num(system.levels(point)[variables])
@@ -90,11 +88,7 @@ def variable_scale(system: System, point: Floats) -> Floats:
 
 
 def _is_determined(system: System) -> bool:
-    return len(system.equations) == len(system.unknowns) and not _objectives(system)
-
-
-def _objectives(system: System) -> list[Any]:
-    return list(system.model.pyomo.component_data_objects(pyo.Objective, active=True))
+    return len(system.equations) == len(system.unknowns) and not objectives_of(system.model)
 
 
 TIGHT = 1e-6

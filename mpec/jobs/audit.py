@@ -66,7 +66,8 @@ def audit_stored(stored: Stored, *, deep: bool = False) -> Audit:
             system = bounded_system(model, free, estimation.bounds)
         else:
             system = System(model)
-        audit = audit_system(system, deep=deep)
+        likelihoods = subject.study.likelihoods if is_estimate else []
+        audit = audit_system(system, deep=deep, likelihoods=likelihoods)
     findings = list(audit.findings)
     findings += [
         outcomes_agree(stored, name, table, TOLERANCE) for name, table in subject.tables().items()

@@ -16,8 +16,8 @@ import pandas as pd
 from mpec.algebra import evaluate
 from mpec.audit.estimate import optimum_findings
 from mpec.audit.findings import Finding, not_checked
-from mpec.audit.structure import objectives_of
 from mpec.equilibrium.names import named_members
+from mpec.equilibrium.optimisation import objectives_of
 from mpec.equilibrium.solution import Solution, Status, conclude
 from mpec.equilibrium.system import System
 from mpec.errors import InputError, listing

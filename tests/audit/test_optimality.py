@@ -153,3 +153,11 @@ def test_another_solvers_vertex_passes_and_its_opposite_fails(seed):
         audit = deeply(m)
         assert (by_name(audit)["first order"].passed, audit.passed) == (passes, passes)
         assert "derivatives" not in not_passed(audit)
+
+
+def test_the_audit_leaves_the_duals_of_another_solver_as_they_are():
+    m = stated({"x": 1}, lambda x: x >= 1, minimise=lambda x: x**2)
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    m.dual[m.c0] = 7
+    assert deeply(m).shadow_prices == pytest.approx({"c0": 2})
+    assert m.dual[m.c0] == 7

@@ -1,58 +1,45 @@
 """Keep arrays on disk, under a hash of everything that determines them."""
 
 import hashlib
-import logging
-import shutil
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import numpy as np
 
 from geography.maps.grid import Floats
-from workpool import store
-
-log = logging.getLogger(__name__)
+from workpool.store import KeyedStore
 
 
 class Entry:
-    """One result, and the parts of it that are finished so far. With no folder it keeps nothing.
+    """One result in the cache, and its parts that are finished. With no folder it keeps nothing.
 
     `method` is part of the key: change it with any change of code that changes the result.
     """
 
     def __init__(self, folder: Path | str | None, method: str, inputs: Iterable[Floats]) -> None:
-        self._stem, self._warned = None, False
+        self._records = KeyedStore(folder, f"The result is not cached in {folder}")
+        digest = hashlib.sha256(method.encode())
         if folder is not None:
-            digest = hashlib.sha256(method.encode())
             for array in inputs:
                 # In single precision, so that the last digit of a projection makes no new key.
                 with np.errstate(over="ignore"):
                     digest.update(repr(array.shape).encode() + array.astype("<f4").tobytes())
-            self._stem = Path(folder, digest.hexdigest())
+        self._name = digest.hexdigest()
 
     def get(self, compute: Callable[[], Floats]) -> Floats:
         """The stored result. One that is absent or damaged is computed and stored."""
         if (result := self.load()) is None:
             self.store(result := compute())
-            if self._stem:
-                shutil.rmtree(self._stem, ignore_errors=True)
+            self._records.clear(self._name)
         return result
 
     def load(self, part: int | None = None) -> Floats | None:
-        stored = store.load(path) if (path := self._path(part)) else None
-        return stored.get("values") if stored else None
+        """The result or a part of it, if it is there."""
+        return (self._records.load(self._key(part)) or {}).get("values")
 
     def store(self, values: Floats, part: int | None = None) -> None:
-        if not (path := self._path(part)):
-            return
-        try:
-            store.store(path, {"values": values})
-        except OSError as error:
-            if not self._warned:
-                log.warning("The result is not cached in %s: %s", path.parent, error.strerror)
-            self._warned = True
+        """Keep the result, or a part of it."""
+        self._records.store(self._key(part), values=values)
 
-    def _path(self, part: int | None) -> Path | None:
-        if self._stem is None:
-            return None
-        return self._stem.with_suffix(".npz") if part is None else self._stem / f"{part}.npz"
+    def _key(self, part: int | None) -> str:
+        return self._name if part is None else f"{self._name}/{part}"

@@ -3,10 +3,11 @@
     with Pool() as pool:
         results = dict(pool.map(task, shared, items))
 
-Dask is imported only when other processes are needed.
+`pool` chooses where tasks run: on `local` processes, or on a `cluster`. `tasks` says how one runs
+and travels, and `store` keeps finished work on disk. Only a cluster imports Dask.
 """
 
-from workpool.errors import PoolError
 from workpool.pool import Pool, cores
+from workpool.tasks import PoolError
 
 __all__ = ["Pool", "PoolError", "cores"]

@@ -1,112 +1,169 @@
-"""A connection to a Dask scheduler, in which every wait has an end."""
+"""Workers on a cluster: a Dask client, whose scheduler queues the tasks and retries lost ones.
+
+The scheduler sees only bytes and functions of the standard library, so it needs only Dask and
+NumPy. Every wait for it has an end.
+"""
 
 import asyncio
 import logging
-import threading
+import operator
+import pickle
+import pkgutil
+import sys
+import time
 import uuid
 import warnings
-from collections.abc import Callable, Coroutine
-from concurrent.futures import Future
+from collections.abc import Collection, Generator, Sequence
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
 from contextlib import ExitStack, suppress
-from typing import Any, TypeVar
+from itertools import islice
+from typing import Any
 
-from workpool.errors import PoolError
+import numpy as np
 
-Value = TypeVar("Value")
+from workpool.tasks import PYTHON, Finished, Outcome, PoolError, given_up, missing_code
 
+log = logging.getLogger(__name__)
+
+# While no task finishes, how often to ask whether the scheduler has any worker.
+POLL_SECONDS = 0.5
+# A scheduler that has gone silent is left without its answer.
 CLOSE_SECONDS = 2.0
+# These would report a lost connection many times over, which a PoolError reports once.
 DASK_LOGGERS = "distributed", "distributed.client", "distributed.gc", "tornado.application"
 
 
 class Cluster:
-    """Dask's client runs on a thread of its own, so the caller may have an event loop too."""
+    """A connection to the scheduler at `address`, which is given `most_tasks` at a time, or all."""
 
-    def __init__(self, address: str, most_workers: int | None, wait_seconds: float) -> None:
-        self.address, self.most_workers, self.wait_seconds = address, most_workers, wait_seconds
-        self._client: Any = None
-        self._quiet = ExitStack()
-        self._loop = asyncio.new_event_loop()
-        # A lost connection is reported once, as a PoolError.
-        self._loop.set_exception_handler(lambda loop, context: None)
-        self._thread = threading.Thread(target=self._serve, name="workpool", daemon=True)
-        self._thread.start()
+    def __init__(self, address: str, most_tasks: int | None, wait_seconds: float) -> None:
+        from distributed import Client  # It sets its loggers' levels when imported.
+
+        self.address, self.most_tasks, self.wait_seconds = address, most_tasks, wait_seconds
+        self._prefix = f"workpool-{uuid.uuid4().hex}"
+        with ExitStack() as quiet:
+            for logger in map(logging.getLogger, DASK_LOGGERS):
+                quiet.callback(logger.setLevel, logger.level)
+                logger.setLevel(logging.CRITICAL + 1)
+            try:
+                _require_address(address)
+                self._client = Client(address, timeout=wait_seconds, set_as_default=False)
+            except Exception as error:
+                raise self._unreachable(error) from None
+            self._quiet = quiet.pop_all()
+        self._client.subscribe_topic("all", self._warn_of_loss)
 
     @property
     def connected(self) -> bool:
-        return self._client is not None and self._client.status == "running"
+        """Whether the scheduler is still there."""
+        return self._client.status == "running"
 
-    def open(self, wanted: int) -> None:
-        """Connect. There is work for `wanted` workers."""
-        import distributed  # noqa: F401  It sets its loggers' levels when imported.
-
-        for logger in map(logging.getLogger, DASK_LOGGERS):
-            self._quiet.callback(logger.setLevel, logger.level)
-            logger.setLevel(logging.CRITICAL + 1)
+    def run(self, job: bytes, items: Sequence[bytes]) -> Generator[Finished, None, None]:
+        """Yield the outcomes as they arrive. Closing this cancels the tasks that have not begun."""
+        unfinished = dict(enumerate(items))
         try:
-            self._call(self._connect())
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                # As a task's result, and not scattered, it outlives the workers that hold it.
+                # Dask sends an array as it is, where it would copy bytes at every step.
+                array = np.frombuffer(job, np.uint8)
+                shared = self._client.submit(np.asarray, array, key=self._new_name())
+            with ExitStack() as after:
+                after.callback(shared.release)
+                while unfinished:
+                    suspects = yield from self._attempt(shared, unfinished)
+                    # Dask blames a death on all that were queued at that worker, so try each alone.
+                    for at in suspects:
+                        if killed := (yield from self._attempt(shared, {at: unfinished.pop(at)})):
+                            yield {at: given_up(at, len(items), killed[at])}
         except Exception as error:
-            raise self._unreachable(error) from None
+            if isinstance(error, OSError) or not self.connected:
+                raise self._lost() from None
+            raise
 
-    def workers(self, wanted: int) -> list[str]:
-        """The addresses of those that take tasks now."""
+    def close(self) -> None:
+        """Leave the cluster, which goes on running."""
+        with self._quiet, suppress(Exception):
+            self._client.close(CLOSE_SECONDS)
 
-        async def running() -> list[str]:
-            return list(await self._client.scheduler.ncores_running())
+    def _attempt(
+        self, shared: Any, unfinished: dict[int, bytes]
+    ) -> Generator[Finished, None, dict[int, int]]:
+        """Run items and take them out of `unfinished`, until Dask gives some up.
 
+        Returns how many workers each of those has lost.
+        """
+        from dask.task_spec import Task
+        from distributed import KilledWorker
+
+        # Found by name, so that a worker without this package gives an ordinary exception.
+        run_task = Task(None, pkgutil.resolve_name, "workpool.tasks:run_task")
+        waiting, name, killed = iter(list(unfinished)), self._new_name(), dict[int, int]()
+        running: dict[Future[bytes], tuple[int, Any]] = {}
         try:
-            if self.connected:
-                return self._call(running())
-        except Exception as error:
-            if self.connected and not isinstance(error, OSError):
-                raise
-        raise self.lost()
+            while unfinished and not killed:
+                if batch := list(islice(waiting, (self.most_tasks or sys.maxsize) - len(running))):
+                    calls = [(run_task, shared, unfinished[at], PYTHON) for at in batch]
+                    keys = [(name, at) for at in batch]
+                    futures = self._client.map(operator.call, *zip(*calls, strict=True), key=keys)
+                    running |= {
+                        self._fetch(x): (at, x) for at, x in zip(batch, futures, strict=True)
+                    }
+                finished: Finished = {}
+                for answer in self._first_done(running):
+                    position, future = running.pop(answer)
+                    future.release()
+                    try:
+                        finished[position] = pickle.loads(answer.result())
+                        del unfinished[position]
+                    except KilledWorker as error:
+                        killed[position] = error.allowed_failures + 1
+                    except (ImportError, AttributeError) as error:
+                        finished[position] = Outcome.failure(missing_code(error))
+                    except (CancelledError, OSError):
+                        finished[position] = Outcome.failure(self._lost())
+                yield finished
+        finally:
+            for answer, (_, future) in running.items():
+                answer.cancel()
+                future.release()
+        return killed
 
-    def submit(self, worker: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        """Dask's future of a call on that worker, which keeps the value until it is released."""
+    def _fetch(self, future: Any) -> Future[bytes]:
+        """Dask's own `result` would wait for ever for a result that was lost with its worker."""
 
-        async def send() -> Any:
-            key = f"workpool-{uuid.uuid4().hex}"
-            return self._client.submit(function, *arguments, key=key, workers=[worker])
-
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
-            try:
-                return self._call(send())
-            except Exception as error:
-                if self.connected and not isinstance(error, OSError):
-                    raise
-        raise self.lost()
-
-    def fetch(self, future: Any) -> Future[bytes]:
         async def value() -> bytes:
             return await future
 
-        return asyncio.run_coroutine_threadsafe(value(), self._loop)
+        return asyncio.run_coroutine_threadsafe(value(), self._client.loop.asyncio_loop)
 
-    def interrupt(self) -> None:
-        """Stop the running tasks, where that can be done. Dask cannot stop a worker's thread."""
+    def _first_done(self, answers: Collection[Future[bytes]]) -> set[Future[bytes]]:
+        client, last_seen = self._client, time.monotonic()
+        while not (done := wait(answers, POLL_SECONDS, FIRST_COMPLETED).done):
+            if not self.connected:
+                raise self._lost()
+            if client.sync(client.scheduler.ncores_running, callback_timeout=self.wait_seconds):
+                last_seen = time.monotonic()
+            elif time.monotonic() - last_seen > self.wait_seconds:
+                raise PoolError(
+                    f"The scheduler at {self.address} has had no workers for "
+                    f"{self.wait_seconds:g} s, or only ones paused for lack of memory. Start some "
+                    f"with `dask worker {self.address}`, and run again."
+                )
+        return done
 
-    def close(self) -> None:
-        closing = asyncio.run_coroutine_threadsafe(self._disconnect(), self._loop)
-        closing.add_done_callback(lambda _: self._loop.call_soon_threadsafe(self._loop.stop))
-        # The garbage collector may close a pool from any thread.
-        if threading.current_thread() is not self._thread:
-            self._thread.join(CLOSE_SECONDS)
-            closing.cancel()
-            self._thread.join(CLOSE_SECONDS)
-        self._quiet.close()
+    def _new_name(self) -> str:
+        return f"{self._prefix}-{uuid.uuid4().hex}"
 
-    def lost(self) -> PoolError:
+    def _warn_of_loss(self, event: tuple[float, Any]) -> None:
+        about = event[1] if isinstance(event[1], dict) else {}
+        if any(self._prefix in str(key) for key in about.get("processing-tasks", ())):
+            log.warning("The worker at %s was lost, and its tasks will run again", about["worker"])
+
+    def _lost(self) -> PoolError:
         return PoolError(
             f"The scheduler at {self.address} stopped answering. "
             "Check that it is still running, and run again."
-        )
-
-    def deserted(self) -> PoolError:
-        return PoolError(
-            f"The scheduler at {self.address} has had no workers for {self.wait_seconds:g} s, "
-            f"or only ones paused for lack of memory. Start some with `dask worker {self.address}`"
-            ", and run again."
         )
 
     def _unreachable(self, error: Exception) -> PoolError:
@@ -120,34 +177,13 @@ class Cluster:
             "Give the address that `dask scheduler` prints, such as tcp://10.0.0.5:8786."
         )
 
-    async def _connect(self) -> None:
-        from distributed import Client
-        from distributed.comm import get_address_host_port
 
-        # Given no address, Dask would start a cluster or take one from its own settings.
-        if not isinstance(self.address, str) or not self.address.strip():
-            raise ValueError("that is not an address")
-        host, port = get_address_host_port(self.address)
-        if not (host and 0 < port < 2**16):
-            raise ValueError("it needs a host, and a port from 1 to 65535")
-        self._client = Client(
-            self.address, timeout=self.wait_seconds, asynchronous=True, set_as_default=False
-        )
-        await self._client
+def _require_address(address: object) -> None:
+    from distributed.comm import get_address_host_port
 
-    async def _disconnect(self) -> None:
-        if self._client is not None:
-            with suppress(Exception):
-                await self._client.close()
-
-    def _call(self, work: Coroutine[Any, Any, Value]) -> Value:
-        running = asyncio.run_coroutine_threadsafe(work, self._loop)
-        try:
-            return running.result(self.wait_seconds)
-        finally:
-            running.cancel()
-
-    def _serve(self) -> None:
-        with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
-            asyncio.set_event_loop(self._loop)
-            runner.get_loop().run_forever()
+    # Given no address, Dask would start a cluster or take one from its own settings.
+    if not isinstance(address, str) or not address.strip():
+        raise ValueError("that is not an address")
+    host, port = get_address_host_port(address)
+    if not (host and 0 < port < 2**16):
+        raise ValueError("it needs a host, and a port from 1 to 65535")

@@ -1,126 +1,178 @@
-"""A cluster on this machine: a scheduler in this process, and workers that end when it does.
+"""Workers on this machine: loky processes, each joined to the caller by pipes and by no port.
 
-Dask's own local cluster starts workers by multiprocessing, which runs the main script again in
-each. These are plain subprocesses.
+loky starts a process without running the main script again. Its executor is not used, since the
+death of one worker breaks all of it, and it cannot say which task was the cause.
+
+A worker says that it is ready, receives a job, and answers each item with an outcome. An empty
+message ends the job, and it is ready again.
 """
 
+import logging
 import os
-import subprocess
+import pickle
+import signal
 import sys
-from contextlib import suppress
+import threading
+from collections import Counter, deque
+from collections.abc import Generator, Sequence
+from contextlib import ExitStack, suppress
+from multiprocessing import Pipe, current_process, resource_tracker
+from multiprocessing.connection import Connection, wait
 from typing import Any
 
-from workpool.cluster import Cluster
-from workpool.errors import PoolError
+import numpy as np
 
-LOOPBACK = "127.0.0.1"
-# Generous, since many processes may be importing from one slow disk.
-WAIT_SECONDS = 120.0
+from workpool.tasks import Finished, PoolError, given_up, run_task
+
+log = logging.getLogger(__name__)
+
+# A task that loses its worker so often is taken to be the cause.
+MOST_LOSSES = 3
+# For each worker that is wanted.
 MOST_FAILED_STARTS = 3
-ONE_THREAD = dict.fromkeys(
-    ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"], "1"
-)
-WORKER = "import sys; sys.path[:] = sys.argv[1:]; from workpool.worker import main; main()"
+READY = END = b""
+ENVIRONMENT = {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    "VECLIB_MAXIMUM_THREADS": "1",
+    # A user's random.py in the working folder must not stand in for the library's at the start.
+    "PYTHONSAFEPATH": "1",
+}
 
 
-class LocalCluster(Cluster):
-    """A worker is started when there is work for it, and replaced if it dies."""
+class LocalWorkers:
+    """Up to `size` processes for a job, started when there is work and replaced if they die."""
 
-    def __init__(self, most_workers: int) -> None:
-        super().__init__(LOOPBACK, most_workers, WAIT_SECONDS)
-        self._scheduler: Any = None
-        self._processes: list[subprocess.Popen[bytes]] = []
-        self._size, self._failed_starts = most_workers, 0
+    def __init__(self, size: int) -> None:
+        self._size = size
+        # A worker is known by its pipe. It has a process, and a lifeline whose closing ends it.
+        self._processes: dict[Connection, tuple[Any, Connection]] = {}
+        self._idle: list[Connection] = []
 
-    def open(self, wanted: int) -> None:
-        started = self._start(wanted)  # First, so that they import Dask while this process does.
-        super().open(wanted)
-        self._direct(started)
-
-    def workers(self, wanted: int) -> list[str]:
-        running = super().workers(wanted)
-        for process in [process for process in self._processes if process.poll() is not None]:
-            self._end(process)
-            self._failed_starts += 1
-        if running:
-            self._failed_starts = 0
-        elif self._failed_starts > MOST_FAILED_STARTS * self._size:
-            self._failed_starts = 0
-            raise self.deserted()
-        self._direct(self._start(wanted))
-        return running
-
-    def interrupt(self) -> None:
-        for process in list(self._processes):
-            self._end(process)
+    def run(self, job: bytes, items: Sequence[bytes]) -> Generator[Finished, None, None]:
+        """Yield the outcomes as they arrive. Closing this kills the workers that have a task."""
+        waiting, losses = deque(range(len(items))), Counter[int | None]()
+        # The position of each worker's item, or None until it has said that it is ready.
+        working: dict[Any, int | None] = {}
+        try:
+            while (busy := sum(at is not None for at in working.values())) or waiting:
+                if not busy and losses[None] > MOST_FAILED_STARTS * self._size:
+                    raise PoolError(
+                        "The local worker processes did not start. Mend any error that they "
+                        "printed above, or use one worker."
+                    )
+                while len(working) < min(busy + len(waiting), self._size):
+                    working[self._take()] = None
+                finished: Finished = {}
+                ready: list[Any] = wait(working)
+                for worker in ready:
+                    position = working.pop(worker)
+                    try:
+                        answer = worker.recv_bytes()
+                    except (EOFError, OSError):
+                        self._kill(worker)
+                        losses[position] += 1
+                        if position is not None and losses[position] < MOST_LOSSES:
+                            log.warning("Task %d lost its worker, and will run again", position + 1)
+                            waiting.appendleft(position)
+                        elif position is not None:
+                            finished[position] = given_up(position, len(items), MOST_LOSSES)
+                        continue
+                    if position is not None:
+                        finished[position] = pickle.loads(answer)
+                    if waiting:
+                        working[worker] = following = waiting.popleft()
+                        if position is None:
+                            _send(worker, job)
+                        _send(worker, items[following])
+                    else:
+                        _send(worker, END)
+                        self._idle.append(worker)
+                yield finished
+        finally:
+            for worker, position in working.items():
+                if position is None:
+                    self._idle.append(worker)
+                else:
+                    self._kill(worker)
 
     def close(self) -> None:
-        self.interrupt()
-        super().close()
+        """Kill every worker."""
+        for worker in list(self._processes):
+            self._kill(worker)
 
-    def deserted(self) -> PoolError:
-        return PoolError(
-            "The local worker processes did not start. Mend any error that they printed above, "
-            "or use one worker."
-        )
+    def _take(self) -> Connection:
+        while self._idle:
+            worker = self._idle.pop()
+            if worker in self._processes and self._processes[worker][0].is_alive():
+                return worker
+            self._kill(worker)
+        return self._start()
 
-    def _unreachable(self, error: Exception) -> PoolError:
-        return PoolError(
-            f"A local scheduler cannot listen on {LOOPBACK}: {error!r}. "
-            "Allow connections within this machine, or use one worker."
-        )
+    def _start(self) -> Connection:
+        from loky.backend import get_context
 
-    def _start(self, wanted: int) -> list[subprocess.Popen[bytes]]:
-        before = len(self._processes)
-        for _ in range(before, min(wanted, self._size)):
-            try:
-                process = subprocess.Popen(
-                    [sys.executable, "-c", WORKER, *map(str, sys.path)],
-                    stdin=subprocess.PIPE,
-                    env=os.environ | ONE_THREAD,
-                    # Ctrl-C is for this process, which then ends the workers.
-                    start_new_session=True,
+        try:
+            with ExitStack() as after:
+                (ours, theirs), (watched, lifeline) = Pipe(), Pipe(duplex=False)
+                after.enter_context(theirs)
+                after.enter_context(watched)
+                if sys.platform != "win32":
+                    # Ctrl-C is for this process, which then ends the workers. They inherit the
+                    # mask, which the tracker would clear if it were started later.
+                    resource_tracker.ensure_running()
+                    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+                    after.callback(signal.pthread_sigmask, signal.SIG_SETMASK, mask)
+                # As a daemon it is ended when Python exits, and not waited for.
+                process = get_context("loky").Process(
+                    target=_serve, args=(theirs, watched), env=ENVIRONMENT, daemon=True
                 )
-            except OSError as error:
-                raise PoolError(f"A worker cannot start: {error}. Use fewer workers.") from None
-            self._processes.append(process)
-        return self._processes[before:]
+                process.start()
+                self._processes[ours] = process, lifeline
+        except OSError as error:
+            raise PoolError(f"A worker cannot start: {error}. Use fewer workers.") from None
+        return ours
 
-    def _direct(self, processes: list[subprocess.Popen[bytes]]) -> None:
-        for process in processes:
-            assert process.stdin is not None
-            with suppress(OSError):  # One that has died is replaced at the next roll call.
-                os.write(process.stdin.fileno(), self.address.encode())
+    def _kill(self, worker: Connection) -> None:
+        from loky.backend.utils import kill_process_tree
 
-    def _end(self, process: subprocess.Popen[bytes]) -> None:
-        process.kill()
-        process.communicate()
-        self._processes.remove(process)
+        process, _ = self._processes.pop(worker, (None, None))
+        if process is not None and process.is_alive():
+            kill_process_tree(process)
 
-    async def _connect(self) -> None:
-        import dask
-        from distributed import Scheduler
 
-        settings: dict[str, Any] = {
-            # A task that holds the GIL silences its worker. A death closes the socket anyway.
-            "distributed.scheduler.worker-ttl": None,
-            "distributed.scheduler.idle-timeout": None,
-            "distributed.scheduler.http.routes": [],
-            "distributed.scheduler.work-stealing": False,
-            "distributed.scheduler.active-memory-manager.start": False,
-            "distributed.worker.profile.enabled": False,
-        }
-        with dask.config.set(settings):
-            self._scheduler = Scheduler(
-                host=LOOPBACK, port=0, dashboard=False, dashboard_address=f"{LOOPBACK}:0"
-            )
-            self._scheduler.http_server.stop()  # Dask opens it even with no dashboard.
-            await self._scheduler
-        self.address = self._scheduler.address
-        await super()._connect()
+def _send(worker: Connection, message: bytes) -> None:
+    with suppress(OSError):  # A worker that has died is found out by its answer.
+        worker.send_bytes(message)
 
-    async def _disconnect(self) -> None:
-        await super()._disconnect()
-        if self._scheduler is not None:
-            with suppress(Exception):
-                await self._scheduler.close()
+
+def _serve(caller: Connection, lifeline: Connection) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    current_process().daemon = False  # So that a task may start processes of its own.
+    _end_with(lifeline)
+    with suppress(EOFError, OSError):
+        while True:
+            caller.send_bytes(READY)
+            job = np.frombuffer(caller.recv_bytes(), np.uint8)
+            while job.size and (item := caller.recv_bytes()):
+                caller.send_bytes(run_task(job, item))
+            del job
+
+
+def _end_with(lifeline: Connection) -> None:
+    """End this process when the pipe closes, as it does however the caller ends."""
+    if sys.platform == "linux":
+        import fcntl
+
+        # The kernel's signal ends the process even while a task holds the GIL.
+        signal.signal(signal.SIGIO, signal.SIG_DFL)
+        fcntl.fcntl(lifeline, fcntl.F_SETOWN, os.getpid())
+        fcntl.fcntl(lifeline, fcntl.F_SETFL, fcntl.fcntl(lifeline, fcntl.F_GETFL) | os.O_ASYNC)
+
+    def watch() -> None:
+        with suppress(EOFError, OSError):
+            lifeline.recv_bytes()
+        os._exit(0)
+
+    threading.Thread(target=watch, daemon=True).start()

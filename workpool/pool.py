@@ -1,29 +1,29 @@
-"""Where tasks run."""
+"""The pool, which chooses where tasks run and hands back what comes of them."""
 
 import math
+import multiprocessing
 import operator
 import weakref
 from collections.abc import Callable, Generator, Iterable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import Any, Self, TypeVar
 
-from workpool.errors import PoolError
-from workpool.tasks import alone
-
-if TYPE_CHECKING:
-    from workpool.cluster import Cluster
+from workpool.cluster import Cluster
+from workpool.local import LocalWorkers
+from workpool.tasks import PoolError, pack, single_threaded
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+# Long enough for a worker that has died to be restarted.
 WAIT_SECONDS = 30.0
 
 
 def cores() -> int:
     """How many cores this process may use, given its affinity and its container's quota."""
-    from dask.system import cpu_count
+    from loky import cpu_count
 
     return cpu_count()
 
@@ -54,7 +54,7 @@ class Pool:
             raise PoolError(f"wait_seconds is {wait_seconds!r}. Give a positive number.")
         self.workers = None if workers is None else operator.index(workers)
         self.scheduler, self.wait_seconds = scheduler, wait_seconds
-        self._cluster: Cluster | None = None
+        self._backend: LocalWorkers | Cluster | None = None
         self._opened = ExitStack()
         weakref.finalize(self, self._opened.close)
 
@@ -66,23 +66,32 @@ class Pool:
         `task` and `shared` travel to each worker once. A task may run twice if its worker is
         lost, and its result must not depend on what earlier tasks did to `shared`. An exception
         in a task is raised here. That, Ctrl-C or leaving the loop cancels the remaining tasks.
+
+        Args:
+            task: A function of the shared data and one item. It may be a lambda.
+            shared: What every task needs.
+            items: One for each task.
         """
         items = list(items)
         if not items:
             return
-        if self.scheduler is None and (self.workers or cores()) == 1:
+        if self._runs_here():
             for position, item in enumerate(items):
-                with alone():
+                with single_threaded():
                     result = task(shared, item)
                 yield position, result
-        else:
-            from workpool.dispatch import Dispatch
-
-            yield from Dispatch(task, shared, items).run(self._connect(len(items)))
+            return
+        job = pack((task, shared), "The task or its shared data")
+        packed = [pack(item, f"Item {number}") for number, item in enumerate(items, 1)]
+        with closing(self._open().run(job, packed)) as arrivals:
+            for finished in arrivals:
+                # Results come before an exception, so that the caller can keep them.
+                for position, outcome in sorted(finished.items(), key=lambda pair: pair[1].failed):
+                    yield position, outcome.deliver()
 
     def close(self) -> None:
         """End the local processes, or leave the cluster, which goes on running."""
-        self._cluster = None
+        self._backend = None
         self._opened.close()
 
     def __enter__(self) -> Self:
@@ -98,20 +107,18 @@ class Pool:
         """A copy has the settings, and none of the processes."""
         return type(self), (self.workers, self.scheduler), {"wait_seconds": self.wait_seconds}
 
-    def _connect(self, wanted: int) -> "Cluster":
-        from workpool.cluster import Cluster
-        from workpool.local import LocalCluster
+    def _runs_here(self) -> bool:
+        # A daemon, such as a worker of `multiprocessing.Pool`, may start no process.
+        is_daemon = multiprocessing.current_process().daemon
+        return self.scheduler is None and (is_daemon or (self.workers or cores()) == 1)
 
-        if self._cluster is None or not self._cluster.connected:
+    def _open(self) -> LocalWorkers | Cluster:
+        if isinstance(self._backend, Cluster) and not self._backend.connected:
             self.close()
+        if self._backend is None:
             if self.scheduler is None:
-                self._cluster = LocalCluster(self.workers or cores())
+                self._backend = LocalWorkers(self.workers or cores())
             else:
-                self._cluster = Cluster(self.scheduler, self.workers, self.wait_seconds)
-            self._opened.callback(self._cluster.close)
-            try:
-                self._cluster.open(wanted)
-            except BaseException:
-                self.close()
-                raise
-        return self._cluster
+                self._backend = Cluster(self.scheduler, self.workers, self.wait_seconds)
+            self._opened.callback(self._backend.close)
+        return self._backend

@@ -1,4 +1,5 @@
 import logging
+import multiprocessing
 import os
 import pickle
 import signal
@@ -15,7 +16,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import mpec
 from tests.workpool.cluster import meet, until
 from workpool import Pool, PoolError
-from workpool.tasks import Parcel
+from workpool.tasks import run_task
 
 log = logging.getLogger("a.task")
 
@@ -95,11 +96,17 @@ def test_shared_data_are_unpickled_once_in_each_worker(two, tmp_path):
     assert sorted(map(int, (tmp_path / "opened").read_text().split())) == sorted(used)
 
 
-def test_everything_listens_on_loopback_and_serves_no_pages(two, tmp_path):
-    found = two.map(lambda *_: meet(tmp_path, 2) or os.getpid(), None, range(2))
-    for pid in [os.getpid(), *dict(found).values()]:
-        sockets = psutil.Process(pid).net_connections()
-        assert [s.laddr.ip for s in sockets if s.status == psutil.CONN_LISTEN] == ["127.0.0.1"]
+def test_nothing_listens_and_no_worker_imports_dask(two, tmp_path):
+    def task(*_):
+        meet(tmp_path, 2)
+        return os.getpid(), "dask" in sys.modules
+
+    workers = dict(found for _, found in two.map(task, None, range(2)))
+    assert list(workers.values()) == [False, False]
+    for pid in [os.getpid(), *workers]:
+        assert psutil.Process(pid).net_connections("inet") == []
+        # The pipes are socket pairs, which have no name that another process could reach.
+        assert not any(pair.laddr for pair in psutil.Process(pid).net_connections("unix"))
 
 
 @pytest.mark.parametrize(
@@ -128,20 +135,55 @@ def test_what_cannot_travel_is_named(two, monkeypatch):
 
 
 def test_a_worker_with_another_python_refuses_the_task():
-    parcel = Parcel(pickle.dumps((max, 0)), python=(3, 2))
+    job = np.frombuffer(pickle.dumps((max, 0)), np.uint8)
     with pytest.raises(PoolError, match=r"and the caller 3\.2\. Start the workers"):
-        pickle.loads(parcel(pickle.dumps(1))).deliver()
+        pickle.loads(run_task(job, pickle.dumps(1), python=(3, 2))).deliver()
 
 
-def test_a_task_that_kills_its_workers_is_given_up(two, tmp_path):
+def test_a_task_that_kills_its_workers_is_given_up_and_its_neighbour_is_left_alone(two, tmp_path):
     def task(_, item):
+        (tmp_path / f"{os.getpid()}.{item}").touch()
         if item == "fatal":
-            (tmp_path / str(os.getpid())).touch()
             os._exit(1)
+        until(lambda: False)
 
     with pytest.raises(PoolError, match="Task 2 of 2 lost its worker 3 times"):
         list(two.map(task, None, ["harmless", "fatal"]))
-    assert len(list(tmp_path.iterdir())) == 3
+    assert len(list(tmp_path.glob("*.fatal"))) == 3
+    assert len(list(tmp_path.glob("*.harmless"))) == 1
+
+
+def test_a_lost_task_runs_again_and_an_idle_workers_death_costs_nothing(two, tmp_path, caplog):
+    def task(_, item):
+        if not (tmp_path / "died").exists():
+            (tmp_path / "died").touch()
+            os._exit(1)
+        return os.getpid()
+
+    ((_, pid),) = two.map(task, None, [0])
+    psutil.Process(pid).kill()
+    until(lambda: gone(pid))
+    assert dict(two.map(pow, 2, [3, 4])) == {0: 8, 1: 16}
+    assert caplog.messages == ["Task 1 lost its worker, and will run again"]
+
+
+def test_a_pool_serves_a_loop_within_a_loop(two):
+    found = {outer: dict(two.map(pow, outer, [2])) for _, outer in two.map(pow, 2, [1, 2, 3])}
+    assert found == {2: {0: 4}, 4: {0: 16}, 8: {0: 64}}
+
+
+def test_a_worker_lets_go_of_the_shared_data(two, tmp_path):
+    class Noted:
+        def __del__(self):
+            (tmp_path / str(os.getpid())).touch()
+
+    ((_, pid),) = two.map(lambda *_: os.getpid(), Noted(), [0])
+    until((tmp_path / str(pid)).exists)
+
+
+def test_a_daemon_runs_the_tasks_itself(monkeypatch):
+    monkeypatch.setitem(multiprocessing.current_process()._config, "daemon", True)
+    assert list(Pool(2).map(lambda *_: os.getpid(), None, [0])) == [(0, os.getpid())]
 
 
 def test_leaving_the_loop_stops_the_rest_and_the_pool_goes_on(two, tmp_path):
@@ -162,9 +204,9 @@ import ctypes, os, pathlib, signal, sys
 from workpool import Pool
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-print("begun", "dask" in sys.modules, flush=True)
+print("begun", flush=True)
 pool = Pool(2)
-print(dict(pool.map(lambda base, item: base + item, 10, [1])), flush=True)
+print(dict(pool.map(lambda base, item: base + item, 10, [1])), "dask" in sys.modules, flush=True)
 
 def hold_the_gil(folder, item):
     pathlib.Path(folder, str(os.getpid())).touch()
@@ -178,7 +220,7 @@ except KeyboardInterrupt:
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Elsewhere a worker must get the GIL to end")
-@pytest.mark.parametrize("stop", ["SIGINT", "SIGKILL"])
+@pytest.mark.parametrize("stop", ["SIGINT", "SIGTERM", "SIGKILL"])
 def test_an_unguarded_script_runs_once_in_silence_and_leaves_nothing(tmp_path, stop):
     (script := tmp_path / "script.py").write_text(UNGUARDED)
     (marks := tmp_path / "marks").mkdir()
@@ -191,12 +233,41 @@ def test_an_unguarded_script_runs_once_in_silence_and_leaves_nothing(tmp_path, s
     finally:
         process.kill()
     until(lambda: gone(int(worker.name)))
-    assert printed == "begun False\n{0: 11}\n" + "interrupted\n" * (stop == "SIGINT")
+    assert printed == "begun\n{0: 11} False\n" + ("interrupted\n" if stop == "SIGINT" else "")
     assert set(tmp_path.iterdir()) == {script, marks}
 
 
+CTRL_C_AT_THE_START = """
+import os, signal, time, workpool.local
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+wait = workpool.local.wait
+
+def interrupt_all(workers):
+    time.sleep(0.2)
+    os.killpg(0, signal.SIGINT)
+
+workpool.local.wait = interrupt_all
+pool = workpool.Pool(2)
+try:
+    list(pool.map(max, 0, [1, 2]))
+except KeyboardInterrupt:
+    workpool.local.wait = wait
+    print(sorted(pool.map(max, 0, [1, 2])))
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="It needs POSIX signals")
+def test_ctrl_c_at_a_terminal_does_not_disturb_workers_that_are_starting():
+    command = [sys.executable, "-c", CTRL_C_AT_THE_START]
+    ended = subprocess.run(
+        command, capture_output=True, text=True, start_new_session=True, timeout=120
+    )
+    assert (ended.stdout, ended.stderr) == ("[(0, 1), (1, 2)]\n", "")
+
+
 def test_workers_that_cannot_start_are_reported(monkeypatch):
-    monkeypatch.setattr("workpool.local.WORKER", "raise SystemExit(1)")
+    monkeypatch.setattr("workpool.local._serve", lambda *_: os._exit(1))
     with Pool(2) as pool, pytest.raises(PoolError, match="did not start"):
         list(pool.map(max, 0, [0]))
 

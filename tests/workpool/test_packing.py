@@ -9,7 +9,7 @@ import pytest
 from mpec.models.cities import build
 from tests.models.cities.economies import random_case
 from workpool import PoolError
-from workpool.packing import DEPTH, pack, unpack
+from workpool.tasks import MOST_DEPTH, pack, unpack
 
 
 class Counted:
@@ -51,7 +51,7 @@ def test_the_depth_of_the_cities_model_does_not_grow_with_its_size():
 
 def test_what_is_too_deep_even_so_is_an_error_and_no_crash():
     nested = None
-    for _ in range(DEPTH):
+    for _ in range(MOST_DEPTH):
         nested = types.SimpleNamespace(inner=nested)
     with pytest.raises(PoolError, match=r"It cannot be sent .* nested too deeply"):
         pack(nested, "It")

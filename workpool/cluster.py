@@ -73,7 +73,7 @@ class Cluster:
                 while unfinished:
                     suspects = yield from self._attempt(shared, unfinished)
                     # Dask blames a death on all that were queued at that worker, so try each alone.
-                    for at in suspects:
+                    for at in sorted(suspects):
                         if killed := (yield from self._attempt(shared, {at: unfinished.pop(at)})):
                             yield {at: given_up(at, len(items), killed[at])}
         except Exception as error:

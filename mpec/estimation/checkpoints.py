@@ -3,57 +3,37 @@
 How one of many searches ended, and how to run many on a pool of workers.
 """
 
-import hashlib
 import logging
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable
+from collections.abc import Iterator
+from collections.abc import Sequence
+from contextlib import ExitStack
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import numpy as np
-
+from typing import Any
+from typing import NamedTuple
 from mpec.arrays import Floats
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.system import System
 from mpec.solvers.continuation import perturbed
 from mpec.version import __version__
-from workpool import Pool, store
+from workpool import Pool
+from workpool import store
+from workpool.store import KeyedStore
+from workpool.store import fingerprint
 
 log = logging.getLogger(__name__)
 
 
-class Checkpoint:
-    """Named records of arrays. With no folder it keeps nothing."""
+class Checkpoint(KeyedStore):
+    """The records of one piece of work, in a folder of their own within `folder`.
+
+    `marks` are all that determines the work: texts, numbers or arrays.
+    """
 
     def __init__(self, folder: Path | str | None, *marks: Any) -> None:
-        """`marks` are all that determines the work: texts, numbers or arrays."""
-        self._warned = False
-        digest = hashlib.sha256(__version__.encode())
-        for mark in marks:
-            digest.update(mark.tobytes() if isinstance(mark, np.ndarray) else repr(mark).encode())
-        self._folder = None if folder is None else Path(folder, digest.hexdigest()[:32])
-
-    def load(self, name: str) -> dict[str, Any] | None:
-        return store.load(self._path(name)) if self._folder else None
-
-    def store(self, name: str, **arrays: Any) -> None:
-        if not self._folder:
-            return
-        try:
-            store.store(self._path(name), arrays)
-        except OSError as error:
-            if not self._warned:
-                log.warning("No checkpoint is kept in %s: %s", self._folder.parent, error.strerror)
-            self._warned = True
-
-    def discard(self, name: str) -> None:
-        if self._folder:
-            with suppress(OSError):
-                self._path(name).unlink()
-
-    def _path(self, name: str) -> Path:
-        assert self._folder is not None
-        return self._folder / f"{name}.npz"
+        own = None if folder is None else Path(folder, fingerprint(__version__, *marks))
+        super().__init__(own, f"No checkpoint is kept in {folder}")
 
 
 def system_marks(system: System, point: Floats) -> list[Any]:

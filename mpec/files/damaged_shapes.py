@@ -1,6 +1,7 @@
 """Refuse the features of a vector map that are damaged, and name those that have no shape.
 
-Check the text of GeoJSON, since GDAL drops a shape, part or hole that it cannot read.
+GDAL hides some damage: it drops a part of a GeoJSON shape that it cannot read, and takes a KML
+coordinate that is no number for 0. So the text of those formats is checked too.
 """
 
 import json
@@ -11,6 +12,7 @@ from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import geopandas as gpd
 import numpy as np
@@ -20,11 +22,24 @@ from numpy.typing import NDArray
 
 from geography.maps.shapes import Geometries, is_off_earth
 from mpec.errors import InputError, listing
+from mpec.files.reading.cells import NUMBER
 
 log = logging.getLogger(__name__)
 
 
 REMEDY = "Mend or delete it in the file, or leave it out by an attribute with `exclude`."
+
+# GDAL's drivers.
+GEOJSON, KML = ("GeoJSON", "GeoJSONSeq"), ("KML", "LIBKML")
+# How many lists lie around the positions.
+DEPTHS = {
+    "point": 0,
+    "multipoint": 1,
+    "linestring": 1,
+    "multilinestring": 2,
+    "polygon": 2,
+    "multipolygon": 3,
+}
 
 
 @dataclass(frozen=True)
@@ -94,12 +109,12 @@ def _require_whole_shapefile(path: Path) -> None:
 
 
 def _faults_in_text(source: VectorLayer, count: int) -> dict[int, str]:
-    if not (path := source.path).is_file() or source.driver not in DRIVERS:
+    if not (path := source.path).is_file() or source.driver not in GEOJSON + KML:
         return {}
-    found = feature_faults(path, source.driver, source.encoding)
+    found = _kml_faults(source) if source.driver in KML else _geojson_faults(source)
     faults = {row: fault for row, fault in enumerate(found or ()) if fault}
     if found is not None and len(found) != count:  # So the rows are not the file's features.
-        cause = "".join(f" Feature {row + 1} {faults[row]}." for row in list(faults)[:1])
+        cause = f" Feature {min(faults) + 1} {faults[min(faults)]}." if faults else ""
         raise InputError(
             f"{path} has {len(found)} features, but {count} can be read.{cause} Mend the file."
         )
@@ -152,42 +167,49 @@ def _leave_out(
     log.warning("%s: %s. The rest of the map is used", path, named)
 
 
-DRIVERS = ("GeoJSON", "GeoJSONSeq")
-# How many lists lie around the positions.
-DEPTHS = {
-    "point": 0,
-    "multipoint": 1,
-    "linestring": 1,
-    "multilinestring": 2,
-    "polygon": 2,
-    "multipolygon": 3,
-}
+def _content(path: Path, suffix: str = "") -> bytes | None:
+    """The bytes of a file; or of an archive's only member with this suffix, if it has one."""
+    if not zipfile.is_zipfile(path):
+        return path.read_bytes()
+    with zipfile.ZipFile(path) as archive:
+        names = [x for x in archive.namelist() if x.lower().endswith(suffix) and x[-1] != "/"]
+        return archive.read(names[0]) if len(names) == 1 else None
 
 
-def feature_faults(path: Path, driver: str, encoding: str | None) -> list[str] | None:
-    """What is wrong with each feature, or "". None if only GDAL can parse the file."""
-    if (text := _geojson_text(path, encoding)) is None:
+def _kml_faults(source: VectorLayer) -> list[str] | None:
+    """What is wrong with each placemark of the layer, or "". None if nothing is found."""
+    try:
+        root = ElementTree.fromstring(_content(source.path, ".kml") or b"")
+    except (ElementTree.ParseError, ValueError):  # Only GDAL can parse it.
         return None
-    if driver == "GeoJSONSeq":
+    folders = [each for each in root.iter() if each.findtext("{*}name") == source.layer]
+    in_layer = [placemark for each in folders for placemark in each.findall("{*}Placemark")]
+    found = list(map(_placemark_fault, in_layer or root.findall(".//{*}Placemark")))
+    return found if any(found) else None
+
+
+def _placemark_fault(placemark: ElementTree.Element) -> str:
+    for element in placemark.iterfind(".//{*}coordinates"):
+        for position in re.sub(r"\s*,\s*", ",", element.text or "").split():
+            parts = position.removesuffix(",").split(",")
+            if len(parts) < 2 or not all(re.fullmatch(NUMBER, part) for part in parts):
+                return f"has the coordinates '{position[:40]}', which are not a pair of numbers"
+    return ""
+
+
+def _geojson_faults(source: VectorLayer) -> list[str] | None:
+    """What is wrong with each feature, or "". None if only GDAL can parse the file."""
+    if (content := _content(source.path)) is None:
+        return None
+    text = content.decode(source.encoding or "utf-8", "replace").removeprefix("\ufeff")
+    if source.driver == "GeoJSONSeq":
         records = text.split("\x1e" if text.startswith("\x1e") else "\n")
-        found = [_faults_in(record) for record in records if record.strip()]
+        found = [_json_faults(record) for record in records if record.strip()]
         return [fault for each in found for fault in each or ["is cut short, or is not JSON"]]
-    return _faults_in(text)
+    return _json_faults(text)
 
 
-def _geojson_text(path: Path, encoding: str | None) -> str | None:
-    if zipfile.is_zipfile(path):
-        with zipfile.ZipFile(path) as archive:
-            names = [name for name in archive.namelist() if not name.endswith("/")]
-            if len(names) != 1:
-                return None
-            content = archive.read(names[0])
-    else:
-        content = path.read_bytes()
-    return content.decode(encoding or "utf-8", "replace").removeprefix("\ufeff")
-
-
-def _faults_in(text: str) -> list[str] | None:
+def _json_faults(text: str) -> list[str] | None:
     try:
         whole = json.loads(text, object_hook=_without_coordinates, strict=False)
     except json.JSONDecodeError:

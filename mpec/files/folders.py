@@ -1,13 +1,11 @@
-"""Write a folder of results all at once, without touching what is not ours.
+"""The folder writer: put a set of files in a folder all at once, and touch none that is not ours.
 
-Each job lists the files that it wrote in a JSON manifest. It replaces those, and keeps the rest.
+A *manifest* is the JSON file in which a job lists the files that it wrote. A write replaces those,
+and keeps the rest. It fills a hidden *draft* folder, which it then swaps with the real one.
 
-Replace the files of a folder that cannot be swapped for another, in a way that can be undone.
-
-The earlier files are set apart first. The manifest is the first to go and the last to come, so a
-folder that has its manifest is whole, and the files of two results never lie side by side.
-
-The steps on disk that either happen whole or not at all.
+A folder that cannot be swapped is changed in place, in a way that can be undone. The earlier files
+are set apart first. The manifest is the first to go and the last to come, so a folder that has its
+manifest is whole, and the files of two results never lie side by side.
 """
 
 import ctypes
@@ -28,6 +26,16 @@ RESULT, COSTS = "result.json", "costs.json"
 # Neither a reason to refuse a folder nor ours to remove.
 CLUTTER = {".DS_Store", "Thumbs.db", ".gitkeep"}
 
+UNFINISHED = "unfinished-write"
+EARLIER, PLAN = Path(UNFINISHED, "earlier"), Path(UNFINISHED, "mpec-plan.json")
+
+DRAFT, DRAFT_DIGITS = ".mpec-draft-", 12
+# A draft this old belongs to a process that was killed.
+ABANDONED_SECONDS = 24 * 3600
+# A lock that is held longer than this is some other program's.
+LOCK_SECONDS = 60
+AT_FDCWD, RENAME_EXCHANGE = -100, 2
+
 
 def check_target(folder: Path) -> None:
     """Refuse a folder that cannot or must not be written, before any work is done."""
@@ -40,31 +48,32 @@ def write_folder(folder: Path, manifest: str, files: Mapping[str, str | bytes]) 
     with _writing(folder):
         _check(folder)
         folder, owned = folder.resolve(), owned_files(folder, manifest)
-        require_free(folder, files.keys() - owned)
+        _require_free(folder, files.keys() - owned)
         if not folder.exists():
-            with scratch(folder.parent) as beside:
+            with draft_folder(folder.parent) as beside:
                 _filled(beside / "new", files).rename(folder)
         elif not _swapped(folder, files, owned):
-            replace_files(folder, manifest, files, owned)
+            _replace_in_place(folder, manifest, files, owned)
 
 
-def require_free(folder: Path, names: Iterable[str]) -> None:
+def _require_free(folder: Path, names: Iterable[str]) -> None:
     """Refuse to write over a file or through a link."""
     for name in sorted(names):
         above = (folder / parent for parent in Path(name).parents[:-1])
         taken = [path for path in above if path.is_symlink() or path.is_file()]
-        for path in taken or filter(os.path.lexists, [folder / name]):
+        if os.path.lexists(path := taken[0] if taken else folder / name):
             raise InputError(f"{path} was not written by mpec. Move it, or change --out.")
 
 
 def owned_files(folder: Path, manifest: str) -> set[str]:
+    """The files that a manifest of ours lists, with itself; none if it is absent or damaged."""
     try:
         record = json.loads((folder / manifest).read_bytes())
         names = {manifest, *record["files"]} if "mpec" in record["versions"] else set()
         return {
             name
             for name in names
-            if is_within(folder, name)
+            if _is_within(folder, name)
             and (folder / name).resolve().is_relative_to(folder.resolve())
         }
     except (OSError, ValueError, LookupError, TypeError):
@@ -74,8 +83,8 @@ def owned_files(folder: Path, manifest: str) -> set[str]:
 @contextmanager
 def _writing(folder: Path) -> Iterator[None]:
     try:
-        with taking_turns(folder.resolve().parent):
-            settle(folder)
+        with _locked(folder.resolve().parent):
+            _roll_back(folder)
             yield
     except OSError as error:
         raise InputError(
@@ -90,7 +99,7 @@ def _check(folder: Path) -> None:
         raise InputError(f"{nearest} is not a folder that can be written. Choose another --out.")
     if owned_files(folder, RESULT) or owned_files(folder, COSTS):
         return
-    entries = set(folder.glob("*")) - set(drafts_in(folder))
+    entries = set(folder.glob("*")) - set(_drafts_in(folder))
     if names := {entry.name for entry in entries if not _is_hollow(entry)} - CLUTTER:
         raise InputError(
             f"{folder} holds files that mpec did not write, such as {min(names)}. "
@@ -108,7 +117,7 @@ def _swapped(folder: Path, files: Mapping[str, str | bytes], owned: set[str]) ->
     stood_in = Path.cwd().is_relative_to(folder)
     if stood_in or os.path.ismount(folder) or not os.access(folder.parent, os.W_OK):
         return False
-    with scratch(folder.parent) as beside:
+    with draft_folder(folder.parent) as beside:
         draft = beside / "new"
         try:
             # As links, the user's files take no room, and one that is open stays in the folder.
@@ -127,57 +136,52 @@ def _swapped(folder: Path, files: Mapping[str, str | bytes], owned: set[str]) ->
 
 def _filled(draft: Path, files: Mapping[str, str | bytes]) -> Path:
     for name, content in files.items():
-        write_new(draft / name, content)
+        _write_new(draft / name, content)
     return draft
 
 
-UNFINISHED = "unfinished-write"
-EARLIER, PLAN = Path(UNFINISHED, "earlier"), Path(UNFINISHED, "mpec-plan.json")
-
-
-def replace_files(
+def _replace_in_place(
     folder: Path, manifest: str, files: Mapping[str, str | bytes], owned: set[str]
 ) -> None:
     present = [name for name in owned if (folder / name).is_file()]
     plan = {"manifest": manifest, "earlier": present, "new": list(files)}
     try:
-        with scratch(folder) as draft:
-            for name, content in files.items():
-                write_new(draft / "new" / name, content)
+        with draft_folder(folder) as draft:
+            _filled(draft / "new", files)
             _duplicate(present, folder, draft / EARLIER)
-            write_new(draft / PLAN, json.dumps(plan))
+            _write_new(draft / PLAN, json.dumps(plan))
             (draft / UNFINISHED).rename(folder / UNFINISHED)
             _change(folder, manifest, present, draft / "new", files)
     except BaseException:
-        settle(folder)
+        _roll_back(folder)
         raise
     _finish(folder)
 
 
-def settle(folder: Path) -> None:
+def _roll_back(folder: Path) -> None:
     """Put the earlier files back, if a write was cut short."""
     try:
         plan = json.loads((folder / PLAN).read_bytes())
         manifest, earlier, new = plan["manifest"], plan["earlier"], plan["new"]
-        if not all(is_within(folder, name) for name in (manifest, *earlier, *new)):
+        if not all(_is_within(folder, name) for name in (manifest, *earlier, *new)):
             return
     except (FileNotFoundError, NotADirectoryError, ValueError, LookupError, TypeError):
         return
     if not (folder / manifest).exists():
-        with scratch(folder) as draft:
+        with draft_folder(folder) as draft:
             _duplicate(earlier, folder / EARLIER, draft)
             _change(folder, manifest, new, draft, earlier)
     _finish(folder)
 
 
-def is_within(folder: Path, name: str) -> bool:
+def _is_within(folder: Path, name: str) -> bool:
     """Whether the name leads into the folder, and by no link."""
     path = folder.resolve() / name
     return path.parent.resolve() == path.parent and folder.resolve() in path.parents
 
 
 def _finish(folder: Path) -> None:
-    with suppress(OSError), scratch(folder) as draft:
+    with suppress(OSError), draft_folder(folder) as draft:
         (folder / UNFINISHED).rename(draft / UNFINISHED)
     shutil.rmtree(folder / UNFINISHED, ignore_errors=True)
 
@@ -201,22 +205,14 @@ def _duplicate(names: Iterable[str], source: Path, target: Path) -> None:
             shutil.copy2(source / name, target / name)
 
 
-DRAFT, DIGITS = ".mpec-draft-", 12
-# A draft this old belongs to a process that was killed.
-ABANDONED_SECONDS = 24 * 3600
-# A lock that is held longer than this is some other program's.
-TURN_SECONDS = 60
-AT_FDCWD, RENAME_EXCHANGE = -100, 2
-
-
 @contextmanager
-def scratch(parent: Path) -> Iterator[Path]:
+def draft_folder(parent: Path) -> Iterator[Path]:
     """A hidden folder in `parent`, from which things can be renamed into place."""
-    for left in drafts_in(parent):
+    for left in _drafts_in(parent):
         with suppress(OSError):
             if time.time() - left.lstat().st_mtime > ABANDONED_SECONDS:
                 shutil.rmtree(left)
-    folder = parent / f"{DRAFT}{uuid.uuid4().hex[:DIGITS]}"
+    folder = parent / f"{DRAFT}{uuid.uuid4().hex[:DRAFT_DIGITS]}"
     try:
         folder.mkdir(parents=True)
         yield folder
@@ -225,11 +221,11 @@ def scratch(parent: Path) -> Iterator[Path]:
             shutil.rmtree(folder, ignore_errors=True)
 
 
-def drafts_in(parent: Path) -> list[Path]:
-    return list(parent.glob(DRAFT + "[0-9a-f]" * DIGITS))
+def _drafts_in(parent: Path) -> list[Path]:
+    return list(parent.glob(DRAFT + "[0-9a-f]" * DRAFT_DIGITS))
 
 
-def write_new(path: Path, content: str | bytes) -> None:
+def _write_new(path: Path, content: str | bytes) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("xb") as file:
         file.write(content.encode() if isinstance(content, str) else content)
@@ -238,8 +234,9 @@ def write_new(path: Path, content: str | bytes) -> None:
 
 
 def replace_file(path: Path, content: str | bytes) -> None:
-    with scratch(path.parent) as draft:
-        write_new(draft / path.name, content)
+    """Write one file, so that a reader sees the earlier one or the new one."""
+    with draft_folder(path.parent) as draft:
+        _write_new(draft / path.name, content)
         (draft / path.name).replace(path)
 
 
@@ -258,7 +255,7 @@ def exchange(one: Path, other: Path) -> None:
 
 
 @contextmanager
-def taking_turns(folder: Path) -> Iterator[None]:
+def _locked(folder: Path) -> Iterator[None]:
     """One writer at a time within `folder`, where the system has locks. A kill frees the lock."""
     with ExitStack() as stack:
         if sys.platform != "win32":
@@ -266,7 +263,7 @@ def taking_turns(folder: Path) -> Iterator[None]:
 
             with suppress(OSError):
                 stack.callback(os.close, handle := os.open(folder, os.O_RDONLY))
-                deadline = time.monotonic() + TURN_SECONDS
+                deadline = time.monotonic() + LOCK_SECONDS
                 while time.monotonic() < deadline:
                     with suppress(BlockingIOError):
                         fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -1,6 +1,7 @@
-"""Tables that a model computed from its inputs, stored so that they are computed once.
+"""Tables that a model computed from its inputs, kept in a result so that they are computed once.
 
-Each is a CSV file, beside a JSON file with its columns' kinds and a digest of those inputs.
+Each is a CSV file, beside a JSON file with its columns' kinds and a digest of those inputs. They
+are part of the result folder's format, and so not records of the keyed store.
 """
 
 import json
@@ -18,7 +19,7 @@ KINDS = {"i": "int", "u": "int", "f": "float", "b": "bool"}
 
 @dataclass(frozen=True)
 class Kept:
-    """`notes` and `dropped` are what computing the table added to those of the `Inputs`."""
+    """A computed table, with the `notes` and `dropped` rows that computing it added."""
 
     name: str
     digest: str

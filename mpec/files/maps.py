@@ -1,7 +1,4 @@
-"""Read vector maps.
-
-Read cost rasters and pictures of maps.
-"""
+"""Read maps: vector files, cost rasters and pictures."""
 
 import warnings
 from pathlib import Path
@@ -23,6 +20,9 @@ from mpec.errors import InputError, listing, suggestion
 from mpec.files.damaged_shapes import VectorLayer, sound_shapes
 from mpec.files.map_settings import Shapes
 from mpec.files.reading.text import require_file
+
+# A raster of so many takes half a gigabyte as floats.
+MOST_PIXELS = 60_000_000
 
 
 def read_shapes(path: Path, wanted: Shapes, attribute: str | None = None) -> gpd.GeoDataFrame:
@@ -88,9 +88,6 @@ def _matching(path: Path, column: pd.Series, values: list[str | int | float]) ->
             )
         matches |= equal
     return matches
-
-
-MOST_PIXELS = 60_000_000
 
 
 def read_cost_raster(path: Path, band: int = 1) -> CostRaster:

@@ -1,6 +1,6 @@
-"""The files of a result folder. `docs/results.md` describes the format.
+"""Write a result folder, and read its record and tables back. `docs/results.md` has the format.
 
-Read the tables of a result folder back, and compare them with what they should hold.
+The *record* is result.json, or costs.json, which is also the manifest of the folder's files.
 """
 
 import json
@@ -21,8 +21,7 @@ import pandas as pd
 
 from mpec.equilibrium.names import index_text
 from mpec.errors import InputError, listing
-from mpec.files import folders
-from mpec.files.folders import RESULT, write_folder
+from mpec.files.folders import EARLIER, RESULT, draft_folder, write_folder
 from mpec.files.reading.text import read_text
 from mpec.files.tables import Table
 
@@ -40,6 +39,7 @@ LIBRARIES = (
 def write_result(
     folder: Path, manifest: str, record: Mapping[str, Any], files: Mapping[str, str | bytes]
 ) -> None:
+    """Put `files`, contents by relative path, in `folder`, with `record` in the file `manifest`."""
     whole = {"format": FORMAT, **record, "versions": _versions(), "files": sorted(files)}
     write_folder(folder, manifest, {**files, manifest: json_text(whole)})
     if manifest == RESULT:
@@ -62,7 +62,7 @@ def keep_if_converged(folder: Path) -> None:
     try:
         if not _is_converged(folder):
             return
-        with folders.scratch(folder.parent) as beside:
+        with draft_folder(folder.parent) as beside:
             shutil.copytree(folder, beside / "copy", symlinks=True).rename(copy)
     except OSError as error:
         raise InputError(
@@ -80,11 +80,12 @@ def _is_converged(folder: Path) -> bool:
 
 
 def read_record(folder: Path) -> dict[str, Any]:
+    """The contents of a folder's result.json, or an error that says why it has none to read."""
     path = folder / RESULT
-    if not path.is_file() and (folder / folders.EARLIER / RESULT).is_file():
+    if not path.is_file() and (folder / EARLIER / RESULT).is_file():
         raise InputError(
             f"A write to {folder} was cut short. The earlier result is whole in "
-            f"{folder / folders.EARLIER}. Name that folder, or repeat the stopped command."
+            f"{folder / EARLIER}. Name that folder, or repeat the stopped command."
         )
     if not path.is_file():
         raise InputError(
@@ -125,12 +126,12 @@ def _versions() -> dict[str, str]:
 
 
 def as_read(key: Any) -> str:
-    """What a key is after a journey through a table."""
+    """What a key is once it has been written to a table and read back."""
     return unicodedata.normalize("NFC", str(key).strip())
 
 
 def read_numbers(path: Path, keys: Sequence[str], names: Iterable[str]) -> pd.DataFrame:
-    """Columns of numbers by key. An empty cell is NaN."""
+    """The columns `names` of a table of ours, indexed by `keys`. An empty cell is NaN."""
     table = Table(path, may_be_empty=True)
     columns = {name: table.numbers(name, may_be_empty=True).to_numpy() for name in names}
     return pd.DataFrame(columns, table.keys(*keys, may_be_empty=True))
@@ -157,10 +158,10 @@ def disagreement(
         return ""
     seen, due = shown.reindex(keys).to_numpy(), computed.to_numpy(float)
     with np.errstate(all="ignore"):
-        gaps = np.nan_to_num(np.abs(seen - due) / np.fmax(np.abs(due), floor), nan=np.inf)
-    gaps[(seen == due) | ((np.isnan(seen) | only_numbers) & np.isnan(due))] = 0
-    row, column = np.unravel_index(gaps.argmax(), gaps.shape)
-    if gaps[row, column] <= tolerance:
+        errors = np.nan_to_num(np.abs(seen - due) / np.fmax(np.abs(due), floor), nan=np.inf)
+    errors[(seen == due) | ((np.isnan(seen) | only_numbers) & np.isnan(due))] = 0
+    row, column = np.unravel_index(errors.argmax(), errors.shape)
+    if errors[row, column] <= tolerance:
         return ""
     return (
         f"{computed.columns[column]} of {index_text(keys[row]).rstrip(',')} is "

@@ -1,7 +1,4 @@
-"""The data that shipped runs read but that do not ship: where they are kept, and come from.
-
-Where mpec keeps what can be made again.
-"""
+"""The user's folders for data and for the cache, and the sources of the data that do not ship."""
 
 import csv
 import os
@@ -29,13 +26,13 @@ class Source:
     files: dict[str, str] = field(default_factory=dict, repr=False)
 
     def __str__(self) -> str:
-        where = f"github.com/{self.repository}" + f", commit {self.commit}" * bool(self.commit)
-        return f"{self.credit}. From {where}. Terms: {self.terms}."
+        commit = f", commit {self.commit}" if self.commit else ""
+        return f"{self.credit}. From github.com/{self.repository}{commit}. Terms: {self.terms}."
 
 
 @dataclass(frozen=True)
 class Download:
-    """`file` is its place in the data folder, and `path` its place in the repository."""
+    """A file to fetch. `file` is its place in the data folder, and `path` in the repository."""
 
     file: str
     repository: str
@@ -48,7 +45,7 @@ class Download:
 
 
 def data_folder(given: str | Path | None) -> Path | None:
-    """The one that the user has named, if any."""
+    """The data folder that the user has named, if any."""
     folder = given or os.environ.get("MPEC_DATA")
     return Path(folder) if folder else None
 
@@ -60,16 +57,18 @@ def find(file: str, data: Path | None) -> Path | None:
 
 
 def users_data_folder() -> Path:
+    """Where data are fetched to, if no folder is named."""
     return platformdirs.user_data_path("mpec") / "data"
 
 
 def sources() -> dict[str, Source]:
+    """The source of each data set, by repository."""
     entries = tomllib.loads((shipped_folder("data") / "sources.toml").read_text("utf-8"))
     return {entry["repository"]: Source(**entry) for entry in entries["sources"]}
 
 
 def downloads() -> dict[str, list[Download]]:
-    """By the name that `mpec data fetch` takes."""
+    """The files of each data set, by the name that `mpec data fetch` takes."""
     return {
         path.stem: [Download(**row) for row in csv.DictReader(path.read_text("utf-8").splitlines())]
         for path in sorted(shipped_folder("data").glob("downloads/*.csv"))
@@ -97,4 +96,5 @@ def absent(run: str, file: str, data: Path | None) -> str:
 
 
 def cache_folder(given: str | Path | None = None) -> Path:
+    """Where mpec keeps what can be made again: the folder given, MPEC_CACHE, or the user's."""
     return Path(given or os.environ.get("MPEC_CACHE") or platformdirs.user_cache_path("mpec"))

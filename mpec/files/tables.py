@@ -40,7 +40,9 @@ class Table:
     """A table's cells as text. Columns are taken one by one, so that an error can name its cell.
 
     Args:
+        path: The file, in any format that `docs/tables.md` lists.
         columns: Maps the names that callers use to the file's own.
+        may_be_empty: Whether a table with no rows is allowed.
         how: The table's entry in a run file. A table without one is of our own writing: its
             first row is its header, and every other row is data.
         needs: Columns that the caller will ask for, by which the header is known.
@@ -73,12 +75,12 @@ class Table:
 
     @property
     def names(self) -> list[str]:
-        """Of the columns, as callers use them."""
+        """The names of the columns, as callers use them."""
         return self._headers.names
 
     @property
     def suffix(self) -> str:
-        """For a copy of `content`."""
+        """The suffix for a copy of `content`, the file's bytes."""
         own = self.path.suffix.lower()
         if self._grid.body.delimiter and own not in (".zip", ".bz2", ".xz"):
             return ".csv.gz" if self.content.startswith(GZIP) else ".csv"
@@ -112,7 +114,7 @@ class Table:
         )
 
     def weights_of_totals(self, *names: str) -> list[float]:
-        """The sum of `totals` over that of the other rows, in each of these that holds amounts."""
+        """The sum of `totals` over that of the other rows, in each of `names` that has amounts."""
         weights = []
         for name in names:
             with suppress(InputError):
@@ -123,25 +125,30 @@ class Table:
         return weights
 
     def has(self, name: str) -> bool:
+        """Whether the table has the column `name`."""
         return self._headers.has(name)
 
     def others(self, *names: str) -> list[str]:
-        """The names of all columns but these."""
+        """The names of all columns but `names`."""
         taken = [self._headers.position(name) for name in names]
         return [name for name in self.names if self._headers.position(name) not in taken]
 
     def text(self, name: str, *, may_be_empty: bool = False) -> pd.Series:
-        """A column, indexed by line."""
+        """The column `name` as text, indexed by line. A blank is an error unless `may_be_empty`."""
         cells = self._column(name)
         if not may_be_empty:
-            self._require_data(cells != "", name, EMPTY)
+            self._require_filled(cells, name)
         meant = {cell: plain(cell) for cell in cells.unique().tolist()}
         return cells if list(meant) == list(meant.values()) else cells.map(meant)
 
     def keys(self, *names: str, may_be_empty: bool = False) -> pd.Index:
-        """Columns of text that tell the rows apart."""
+        """An index of the columns `names`, which must tell the rows apart.
+
+        A blank is an error unless `may_be_empty`.
+        """
         keys = pd.DataFrame({name: self.text(name, may_be_empty=may_be_empty) for name in names})
-        for at, row in keys[keys.duplicated()].head(1).iterrows():
+        if (is_repeated := keys.duplicated()).any():
+            row = keys.loc[at := is_repeated.idxmax()]
             first = self.lines[keys.index[(keys == row).all(axis=1)][0]]
             raise InputError(
                 f"{self._place(at)}: {' to '.join(row)} is a duplicate of {self._grid.body.unit} "
@@ -150,9 +157,10 @@ class Table:
         return pd.MultiIndex.from_frame(keys) if len(names) > 1 else pd.Index(keys[names[0]])
 
     def numbers(self, name: str, *, may_be_empty: bool = False) -> pd.Series:
+        """The column `name` as floats. A missing one is NaN if `may_be_empty`, or else an error."""
         cells, stored = self._column(name), self._grid.body.stored
         if not may_be_empty:
-            self._require_data(cells != "", name, EMPTY)
+            self._require_filled(cells, name)
         is_missing = cells.isin([*self._how.missing, *MISSING])
         known = pd.Series(np.nan, cells.index) if stored is None else stored[cells.name]
         written = cells.mask(is_missing | known.notna(), "")
@@ -167,6 +175,7 @@ class Table:
         return values.mask(is_missing)
 
     def positive(self, name: str) -> pd.Series:
+        """The column `name` as floats, which must be positive and finite."""
         values = self.numbers(name)
         self.require(
             (values > 0) & np.isfinite(values), name, "it is {}, but must be positive and finite"
@@ -174,13 +183,16 @@ class Table:
         return values
 
     def require(self, good: pd.Series, name: str, complaint: str) -> None:
-        """Refuse the first cell of a column that is not `good`. `{}` stands for its text."""
-        for row in good.index[~good.to_numpy(bool)][:1]:
-            raise self._refusal(row, name, complaint)
+        """Refuse the first cell of the column `name` that is not `good`.
 
-    def _require_data(self, good: pd.Series, name: str, complaint: str) -> None:
-        for row in good.index[~good.to_numpy(bool)][:1]:
-            raise self._refusal(row, name, complaint, may_be_note=True)
+        The error has its place and `complaint`, in which `{}` stands for its text.
+        """
+        if not (passed := good.to_numpy(bool)).all():
+            raise self._refusal(good.index[passed.argmin()], name, complaint)
+
+    def _require_filled(self, cells: pd.Series, name: str) -> None:
+        if (is_empty := cells == "").any():
+            raise self._refusal(is_empty.idxmax(), name, EMPTY, may_be_note=True)
 
     def _refusal(
         self, row: Hashable, name: str, complaint: str, may_be_note: bool = False
@@ -225,7 +237,7 @@ class Table:
 
 
 def csv_text(table: pd.DataFrame) -> str:
-    """Every number to its last digit, and no text that a spreadsheet would run."""
+    """`table` as CSV, with every number to its last digit and no text that a spreadsheet runs."""
     guarded = table.set_axis(range(table.shape[1]), axis=1)
     for k, cells in guarded.select_dtypes(exclude="number").items():
         words = cells.astype(object).fillna("").astype(str)
@@ -241,5 +253,5 @@ def _guarded(text: str) -> str:
 
 
 def file_name(name: str) -> str:
-    """A name of the user's choosing, with what a file system might misread spelt out."""
+    """`name`, of the user's choosing, with what a file system might misread spelt out."""
     return re.sub(r"[^\w-]", lambda odd: f"%{ord(odd[0]):02X}", name)

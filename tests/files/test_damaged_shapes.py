@@ -119,6 +119,35 @@ def test_damage_is_found_in_binary_formats(suffix, points, tmp_path, monkeypatch
         read(path)
 
 
+def kml(**folders):
+    def placemark(points):
+        shape = f"<LineString><coordinates>{points}</coordinates></LineString>"
+        return f"<Placemark><name>{len(points)}</name>{shape}</Placemark>"
+
+    text = "".join(
+        f"<Folder><name>{name}</name>{''.join(map(placemark, lines))}</Folder>"
+        for name, lines in folders.items()
+    )
+    return f'<kml xmlns="http://www.opengis.net/kml/2.2"><Document>{text}</Document></kml>'
+
+
+@pytest.mark.parametrize("suffix", ["kml", "kmz"])
+@pytest.mark.parametrize("position", ["x,50", "10.5,north", "1O.5,50", "10.5"])
+def test_a_kml_coordinate_that_is_no_number_is_refused(position, suffix, tmp_path):
+    sound, damaged = "\n 10, 50,0\n 1.1e1,50,0 ", f"10,50 {position} 11,50"
+    path, text = tmp_path / f"map.{suffix}", kml(rails=[sound], roads=[sound, damaged])
+    path.write_text(text)
+    if suffix == "kmz":
+        with zipfile.ZipFile(path, "w") as archive:
+            archive.writestr("doc.kml", text)
+            archive.writestr("files/icon.png", b"")
+    with pytest.raises(mpec.InputError, match=f"feature 2, .*'{position}'"):
+        read(path, layer="roads")
+    others = read(path, layer="roads", exclude={"Name": [str(len(damaged))]})
+    for table in (others, read(path, layer="rails")):
+        assert shapely.get_coordinates(table.geometry).tolist() == WAY
+
+
 def test_damage_is_found_in_a_zip_and_in_wkt(path):
     write(path, ROAD, DAMAGED["null in a part"][0])
     with zipfile.ZipFile(zipped := path.with_suffix(".zip"), "w") as archive:

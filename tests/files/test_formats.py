@@ -11,7 +11,6 @@ import xlsxwriter
 import xlwt
 
 from mpec import InputError
-from mpec.files.reading import text as limits
 
 SIZES = {"北京": 1.234, "NA": 2.0, "007": 30.125}
 FRAME = pd.DataFrame({"id": list(SIZES), "size": list(SIZES.values())})
@@ -185,14 +184,14 @@ def test_an_archive_of_several_files_is_refused(sizes):
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress, lzma.compress, lambda text: zipped(a=text)])
 def test_the_limit_on_bytes_counts_them_unpacked(sizes, monkeypatch, pack):
-    monkeypatch.setattr(limits, "MOST_BYTES", 1000)
+    monkeypatch.setattr("mpec.files.reading.text.MOST_BYTES", 1000)
     with pytest.raises(InputError, match="over the limit"):
         sizes(pack(TEXT + b"\n" * 1000))
 
 
 @pytest.mark.parametrize("form", ["gzip", "stata", "parquet"])
 def test_too_many_cells_are_refused(sizes, monkeypatch, form):
-    monkeypatch.setattr(limits, "MOST_CELLS", 5)
+    monkeypatch.setattr("mpec.files.reading.text.MOST_CELLS", 5)
     with pytest.raises(InputError, match="over the limit of 5 cells"):
         sizes(FORMATS[form])
 

@@ -34,6 +34,18 @@ def meet(folder, count):
     until(lambda: len(list(Path(folder).glob("*.met"))) >= count)
 
 
+def mark_first_result(pool, file):
+    """Make `file` when the caller has a result. Until then, one is lost with its worker."""
+    plain = pool.map
+
+    def marking(*arguments):
+        for found in plain(*arguments):
+            file.touch()
+            yield found
+
+    pool.map = marking
+
+
 class RealCluster:
     """Has the scheduler's `address`, and the `scheduler` and `workers` as processes."""
 
@@ -45,9 +57,10 @@ class RealCluster:
         file = self._folder / "scheduler.json"
         common = *LOOPBACK, "--scheduler-file", file
         worker = "--no-nanny", "--nthreads", self._threads, "--local-directory", self._folder
+        self.start_worker = lambda: self._start("worker", *common, *worker)
         try:
             self.scheduler = self._start("scheduler", *common, "--port", 0)
-            self.workers = [self._start("worker", *common, *worker) for _ in range(self._count)]
+            self.workers = [self.start_worker() for _ in range(self._count)]
             until(lambda: file.exists() and file.read_text().endswith("}"))
             self.address = json.loads(file.read_text())["address"]
             until(lambda: self._log(0).read_text().count("Register worker") >= self._count)

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from distributed import Client
 
-from tests.workpool.cluster import RealCluster
+from tests.workpool.cluster import RealCluster, until
 from workpool import Pool, PoolError
 
 
@@ -45,6 +45,57 @@ def test_a_worker_without_the_package_then_no_workers_then_no_scheduler(tmp_path
         threading.Timer(0.3, cluster.scheduler.kill).start()
         with pytest.raises(PoolError, match=r"stopped answering|No Dask scheduler answered"):
             list(pool.map(max, 0, [0]))
+
+
+def test_the_task_that_kills_is_named_and_not_those_queued_behind_it(tmp_path, monkeypatch):
+    monkeypatch.setenv("DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES", "0")
+    died = tmp_path / "died"
+
+    def task(_, item):
+        if item == "fatal" or not died.exists():
+            died.touch()
+            os._exit(1)
+        return item
+
+    with (
+        RealCluster(tmp_path, workers=1) as cluster,
+        cluster.pool(wait_seconds=120) as pool,
+        ThreadPoolExecutor(1) as thread,
+    ):
+        # Dask gives up both at the first death, whichever caused it.
+        thread.submit(lambda: (until(died.exists), cluster.start_worker()))
+        found = pool.map(task, None, ["harmless", "fatal"])
+        assert next(found) == (0, "harmless")
+        with pytest.raises(PoolError, match="Task 2 of 2 lost its worker"):
+            next(found)
+
+
+def test_the_scheduler_queues_the_tasks_and_forgets_them_when_the_loop_is_left(tmp_path):
+    def task(_, item):
+        until(lambda: item == 0 or (tmp_path / "go").exists())
+
+    with (
+        RealCluster(tmp_path, workers=1) as cluster,
+        Client(cluster.address, set_as_default=False) as client,
+    ):
+
+        def count(what):
+            return client.run_on_scheduler(
+                lambda dask_scheduler: len(getattr(dask_scheduler, what))
+            )
+
+        with cluster.pool() as pool:
+            found = pool.map(task, None, range(20))
+            next(found)
+            assert count("queued") > 10
+            found.close()
+            until(lambda: count("tasks") == 0)
+        (tmp_path / "go").touch()
+        with cluster.pool(workers=1) as pool:
+            found = pool.map(task, None, range(20))
+            next(found)
+            assert count("tasks") <= 2  # The shared data, and one task.
+            assert len(list(found)) == 19
 
 
 def two_callers_take_turns(cluster, busy):

@@ -12,7 +12,7 @@ import geography.engines.marching
 import mpec
 from geography import MapError, Mode, distances
 from tests.geography.maps import layer, road, towns
-from tests.workpool.cluster import ROOT, cluster, meet  # noqa: F401
+from tests.workpool.cluster import ROOT, cluster, mark_first_result, meet, until  # noqa: F401
 from workpool import Pool, PoolError
 
 PLACES = towns((0, 0), (1, 1), (2, 0), (0, 1), (1, 0), (2, 1))
@@ -39,11 +39,13 @@ def test_a_cluster_loses_one_worker_mid_run_and_then_the_other(
         if count == 2 or os.getpid() == survivor:
             meet(tmp_path, 2)
         if count == 2 and os.getpid() == victim:
+            until((tmp_path / "received").exists)
             os.kill(victim, signal.SIGKILL)
         return {origin: engine.from_origin(origin) for origin in origins}
 
     monkeypatch.setattr(geography.engines, "_run", dying_at_the_second_origin)
     with cluster.pool() as pool:
+        mark_first_result(pool, tmp_path / "received")
         pd.testing.assert_frame_equal(measure(pool=pool), expected, check_exact=True)
     kept, lost = (tmp_path / str(victim)).read_text().split()
     assert {kept, lost} & set((tmp_path / str(survivor)).read_text().split()) == {lost}

@@ -12,7 +12,7 @@ import mpec
 from mpec.estimation import bootstrap, multistart
 from mpec.models.cities import build
 from tests.models.cities.economies import random_case
-from tests.workpool.cluster import RealCluster, meet
+from tests.workpool.cluster import RealCluster, mark_first_result, meet, until
 
 
 @pytest.fixture(scope="module")
@@ -71,10 +71,12 @@ def test_a_cluster_that_loses_a_worker_mid_run_gives_the_same_bits(
             if is_second or os.getpid() == survivor:
                 meet(tmp_path, 2)
             if is_second and os.getpid() == victim:
+                until((tmp_path / "received").exists)
                 os.kill(victim, signal.SIGKILL)
             return sound(shared, item)
 
         monkeypatch.setattr(module, task, dying_at_the_second)
+        mark_first_result(pool, tmp_path / "received")
         pd.testing.assert_frame_equal(job(pool), expected, check_exact=True)
         assert cluster.workers[0].wait() == -signal.SIGKILL
     kept, lost = (tmp_path / str(victim)).read_text().split()

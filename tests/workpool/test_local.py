@@ -162,7 +162,7 @@ def test_a_lost_task_runs_again_and_an_idle_workers_death_costs_nothing(two, tmp
 
     ((_, pid),) = two.map(task, None, [0])
     psutil.Process(pid).kill()
-    until(lambda: gone(pid))
+    until(lambda: pid not in [child.pid for child in multiprocessing.active_children()])
     assert dict(two.map(pow, 2, [3, 4])) == {0: 8, 1: 16}
     assert caplog.messages == ["Task 1 lost its worker, and will run again"]
 

@@ -1,6 +1,7 @@
-"""What every format is turned into: a grid of text, with the numbers that the file stored.
+"""Cells, which every format is turned into, and the text and the numbers that they stand for.
 
-Numbers as people write them. Each column must itself prove what its points and commas mean.
+Numbers are read as people write them. A column must itself *prove* its decimal mark, by a cell
+that is a number with only one of the point and the comma.
 """
 
 import re
@@ -17,10 +18,18 @@ FORMULA = r"'*(?:[=@\t\r]|[+-](?![0-9.]*$))"
 # How far down a header is looked for.
 TOP = 50
 
+NUMBER = r"(?i)[+-]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?|inf|infinity)"
+# As R, Stata, pandas and Excel write a missing number.
+MISSING = ("NA", ".", "NaN", "nan", "#N/A")
+EITHER_WAY = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"
+OTHER_MARK = {".": ",", ",": "."}
+# Not by Unicode's own folding, which would turn 10² into 102.
+TYPED = str.maketrans("０１２３４５６７８９．，＋－−–’\xa0\u202f\u2009", "0123456789.,+---'   ")
+
 
 @dataclass(frozen=True)
 class Cells:
-    """Rows are indexed by their line, and columns are numbered from 0.
+    """A file's cells as text. Rows are indexed by their line, and columns are numbered from 0.
 
     Attributes:
         stored: The cells that the file holds as numbers, which no locale can confuse; else NaN.
@@ -65,16 +74,8 @@ def holds(row: Iterable[str], names: Iterable[str]) -> bool:
 
 
 def advice(setting: str) -> str:
+    """The end of a remedy, which tells the user to give a table this setting."""
     return f"put {setting} beside its file in the run file"
-
-
-NUMBER = r"(?i)[+-]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?|inf|infinity)"
-# As R, Stata, pandas and Excel write a missing number.
-MISSING = ("NA", ".", "NaN", "nan", "#N/A")
-EITHER_WAY = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"
-OTHER = {".": ",", ",": "."}
-# Not by Unicode's own folding, which would turn 10² into 102.
-TYPED = str.maketrans("０１２３４５６７８９．，＋－−–’\xa0\u202f\u2009", "0123456789.,+---'   ")
 
 
 class CellError(Exception):
@@ -90,7 +91,10 @@ def figure(value: Any) -> str:
 
 
 def parsed(cells: pd.Series, decimal: str | None, has_points: Callable[[], bool]) -> pd.Series:
-    """An empty cell is NaN. `has_points` says whether to read 1.234 as a decimal, unproved."""
+    """The numbers in a column, with NaN for an empty cell.
+
+    `has_points` says whether to read 1.234 as a decimal when nothing in the column proves it.
+    """
     given = cells[cells != ""]
     is_plain = decimal != "," and given.str.fullmatch(NUMBER).all()
     if not is_plain or (not decimal and given.str.fullmatch(EITHER_WAY).any()):
@@ -101,18 +105,19 @@ def parsed(cells: pd.Series, decimal: str | None, has_points: Callable[[], bool]
 
 
 def look_like_numbers(cells: pd.Series) -> pd.Series:
+    """Whether each cell is a number with either decimal mark."""
     return _written_with(".", cells) | _written_with(",", cells)
 
 
 def proved_mark(cells: pd.Series) -> str | None:
     """The decimal mark of a column that is numbers with that one alone."""
     given = cells[~cells.isin(["", *MISSING])]
-    fitting = [mark for mark in OTHER if _written_with(mark, given).all()]
+    fitting = [mark for mark in OTHER_MARK if _written_with(mark, given).all()]
     return fitting[0] if len(fitting) == 1 else None
 
 
 def _written_with(decimal: str, cells: pd.Series) -> pd.Series:
-    groups = "|".join(f"(?:[{mark}][0-9]{{3}})+" for mark in (OTHER[decimal], " ", "'"))
+    groups = "|".join(f"(?:[{mark}][0-9]{{3}})+" for mark in (OTHER_MARK[decimal], " ", "'"))
     grouped = f"[+-]?[1-9][0-9]{{0,2}}(?:{groups})(?:[{decimal}][0-9]*)?"
     bare = NUMBER.removeprefix("(?i)").replace(r"\.", f"[{decimal}]")
     return cells.str.fullmatch(f"(?:{bare}|{grouped})", case=False)
@@ -121,7 +126,7 @@ def _written_with(decimal: str, cells: pd.Series) -> pd.Series:
 def _with_points(
     cells: pd.Series, decimal: str | None, has_points: Callable[[], bool]
 ) -> pd.Series:
-    fits = {mark: _written_with(mark, cells) for mark in OTHER}
+    fits = {mark: _written_with(mark, cells) for mark in OTHER_MARK}
     _require(
         fits["."] | fits[","],
         "'{}' is not a plain number. Write it as 1234.5 or -1234.5, with no unit; if it stands "
@@ -133,14 +138,14 @@ def _with_points(
         f"'{{}}' does not have the decimal mark '{mark}' "
         f"{'that the run file gives' if decimal else 'of the cells above it'}. Write all one way",
     )
-    return cells.str.replace(f"[{OTHER[mark]} ']", "", regex=True).str.replace(",", ".")
+    return cells.str.replace(f"[{OTHER_MARK[mark]} ']", "", regex=True).str.replace(",", ".")
 
 
 def _proved(cells: pd.Series, fits: dict[str, pd.Series], has_points: Callable[[], bool]) -> str:
     telling = fits["."] != fits[","]
     doubtful = cells.str.fullmatch(EITHER_WAY)
     mark = "," if telling.any() and fits[","][telling].iloc[0] else "."
-    has_other = cells.str.contains(OTHER[mark], regex=False)
+    has_other = cells.str.contains(OTHER_MARK[mark], regex=False)
     if telling.any() or (doubtful.any() and has_points()):
         # Beside 12.5, a lone 1,234 may be a slip. Only 1,234.5 or 1,234,567 shows grouping.
         doubtful &= has_other & (not (has_other & telling).any())
@@ -153,5 +158,5 @@ def _proved(cells: pd.Series, fits: dict[str, pd.Series], has_points: Callable[[
 
 
 def _require(good: pd.Series, complaint: str) -> None:
-    for row in good.index[~good.to_numpy(bool)][:1]:
-        raise CellError(row, complaint)
+    if not (passed := good.to_numpy(bool)).all():
+        raise CellError(good.index[passed.argmin()], complaint)

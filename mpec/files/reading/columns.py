@@ -1,7 +1,4 @@
-"""Find a column by the name that a caller uses, or say what is wrong.
-
-Reshape and filter a table as its entry in the run file asks.
-"""
+"""Find a table's columns by the names that a caller uses; reshape and filter it by them."""
 
 import difflib
 import logging
@@ -21,7 +18,10 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Headers:
-    """`renamed` maps callers' names to the file's. A table that `is_users` has a run file entry."""
+    """A grid's columns by name.
+
+    `renamed` maps callers' names to the file's. A table that `is_users` has a run file entry.
+    """
 
     path: Path
     grid: Grid
@@ -45,10 +45,11 @@ class Headers:
         found = name in self.renamed or bool(self.matches(name))
         if self.is_users and not found and name not in self._asked:
             spare = {folded(each): each for each in self.names if each not in self._asked}
-            for near in difflib.get_close_matches(folded(name), spare, n=1, cutoff=0.85):
+            if near := difflib.get_close_matches(folded(name), spare, n=1, cutoff=0.85):
+                meant = spare[near[0]]
                 log.warning(
                     "%s has no column '%s'. If '%s' is meant, %s",
-                    *(self.path, name, spare[near], self._mapping(name, self.own(spare[near]))),
+                    *(self.path, name, meant, self._mapping(name, self.own(meant))),
                 )
         self._asked.add(name)
         return found
@@ -70,8 +71,8 @@ class Headers:
             if own and holds(row, [own]):
                 setting = advice(f"header_line = {line}")
                 return f"If the header is {grid.body.unit} {line}, {setting}."
-        for key in difflib.get_close_matches(name, self.renamed.keys() - self._asked, n=1):
-            return f"The run file's columns has '{key}'. Did you mean '{name}' there?"
+        if near := difflib.get_close_matches(name, self.renamed.keys() - self._asked, n=1):
+            return f"The run file's columns has '{near[0]}'. Did you mean '{name}' there?"
         if len(grid.header) == 1 and len(grid.header[0].split()) > 1:
             return "It has only one. If spaces part its cells, " + advice('delimiter = " "') + "."
         if grid.is_square:
@@ -90,6 +91,7 @@ class Headers:
 
 
 def selected(table: Headers, how: Reading) -> Headers:
+    """The table, reshaped and filtered as its entry in the run file asks."""
     if how.matrix:
         table = _long(table, how.matrix)
     grid = table.grid
@@ -110,8 +112,8 @@ def _long(table: Headers, matrix: Matrix) -> Headers:
         for name in matrix.rows
     ]
     grid = table.grid
-    for column in [k for k, name in enumerate(grid.header) if not name and k not in labels]:
-        line = grid.lines[grid.body.text[column] != ""].iloc[0]
+    if unnamed := [k for k, name in enumerate(grid.header) if not name and k not in labels]:
+        line = grid.lines[grid.body.text[unnamed[0]] != ""].iloc[0]
         raise InputError(
             f"{table.path}, {grid.body.unit} {line}: a cell of the matrix has no header above it. "
             "Name its column, or remove it."

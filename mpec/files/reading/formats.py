@@ -1,8 +1,6 @@
-"""Tell a file's format from its content, since its name may say anything.
+"""Split a file into cells: delimited text, Stata and Parquet here, and sheets in `workbooks`.
 
-Split text into cells.
-
-Read Stata and Parquet files, whose columns have names and types.
+The format is told from the content, since a file's name may say anything.
 """
 
 import csv
@@ -28,8 +26,16 @@ from mpec.files.sections import Reading
 
 OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 
+DELIMITERS = ",;\t|"
+
+# Before release 117 a file begins with its release, its byte order and a 1.
+STATA = rb"<stata_dta>|[\x66-\x73][\0\x01\x02]\x01\0"
+UNICODE_STATA = rb"<stata_dta><header><release>(?!117)"
+PARQUET = rb"(?s)PAR1[\0-\x1f]"
+
 
 def read_cells(path: Path, content: bytes, how: Reading, needs: Sequence[str]) -> Cells:
+    """The cells of a file of any format. `needs` are headers that the table should have."""
     content = unpacked(path, content)
     if content.startswith((ZIP, OLD_WORKBOOK)):
         return read_workbook(path, content, how.sheet).tidied()
@@ -42,11 +48,8 @@ def read_cells(path: Path, content: bytes, how: Reading, needs: Sequence[str]) -
     return split_text(path, decoded(path, content, how.encoding), how, needs).tidied()
 
 
-DELIMITERS = ",;\t|"
-
-
 def split_text(path: Path, text: str, how: Reading, needs: Sequence[str]) -> Cells:
-    """`needs` are headers that the table should have."""
+    """The cells of delimited text."""
     if hint := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # Excel's, which the header repeats.
         text = text[hint.end() :]
     if re.match(r"\s*<(?:!doctype html|html|\?xml|table)", text, re.IGNORECASE):
@@ -78,7 +81,7 @@ def _delimiter(text: str, needs: Sequence[str], has_header_first: bool) -> str:
     def evenness(mark: str) -> tuple[bool, int, int]:
         counts = Counter(line.count(mark) for line in lines if mark in line)
         is_in_all = counts.total() == len(lines)
-        return is_in_all, max(counts.values(), default=0), is_in_all * lines[0].count(mark)
+        return is_in_all, max(counts.values(), default=0), lines[0].count(mark) if is_in_all else 0
 
     # Commas are common within cells, so another mark wins a tie.
     best = max("\t;,|", key=evenness)
@@ -125,13 +128,8 @@ def _irregular(path: Path, text: str, delimiter: str, first: int) -> Cells:
     return Cells(grid, widths=widths, delimiter=delimiter)
 
 
-# Before release 117 a file begins with its release, its byte order and a 1.
-STATA = rb"<stata_dta>|[\x66-\x73][\0\x01\x02]\x01\0"
-UNICODE_STATA = rb"<stata_dta><header><release>(?!117)"
-PARQUET = rb"(?s)PAR1[\0-\x1f]"
-
-
 def read_parquet(path: Path, content: bytes) -> Cells:
+    """The cells of a Parquet file, with its columns' names as the first row."""
     import pyarrow as pa
     from pyarrow import parquet
 
@@ -143,7 +141,7 @@ def read_parquet(path: Path, content: bytes) -> Cells:
         require_few_bytes(path, size, state=" once unpacked")
         # An index that pandas stored becomes a column, and whole numbers keep every digit.
         table = file.read(use_threads=False)
-        return _cells(table.to_pandas(ignore_metadata=True, integer_object_nulls=True))
+        return _dataset_cells(table.to_pandas(ignore_metadata=True, integer_object_nulls=True))
     except InputError:
         raise
     except (pa.ArrowException, OSError, ValueError) as error:
@@ -151,6 +149,7 @@ def read_parquet(path: Path, content: bytes) -> Cells:
 
 
 def read_stata(path: Path, content: bytes, how: Reading) -> Cells:
+    """The cells of a Stata file, with its columns' names as the first row."""
     try:
         with (
             warnings.catch_warnings(action="error", category=UnicodeWarning),
@@ -168,7 +167,7 @@ def read_stata(path: Path, content: bytes, how: Reading) -> Cells:
         ) from None
     except (ValueError, LookupError, OSError, StopIteration, struct.error) as error:
         raise InputError(f"{path} is a damaged Stata file ({error}). Save it again.") from None
-    cells = _cells(frame)
+    cells = _dataset_cells(frame)
     for column, words in labels.items():
         _label(cells, column, words)
     return cells if re.match(UNICODE_STATA, content) else _recoded(path, cells, how.encoding)
@@ -192,7 +191,7 @@ def _recoded(path: Path, cells: Cells, encoding: str | None) -> Cells:
     return replace(cells, text=cells.text.map(lambda word: meant.get(word, word)))
 
 
-def _cells(frame: pd.DataFrame) -> Cells:
+def _dataset_cells(frame: pd.DataFrame) -> Cells:
     """The names are row 0, so that a row's number is that of its observation."""
     text, stored = {}, {}
     for k, (name, column) in enumerate(frame.items()):

@@ -1,7 +1,4 @@
-"""A header and its rows, and the ways of cutting and reshaping them.
-
-Find the table among a file's titles and footnotes.
-"""
+"""Find a table's header and rows among a file's titles and footnotes; cut and reshape them."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -29,10 +26,15 @@ TOTAL = re.compile(
     r"(?i)(?:(?:grand |sub)?totals?|sum|summe|(?:ins)?gesamt|[合总小]\s*计|全\s*国)[:：]?"
 )
 
+NOTE = re.compile(
+    r"(?i)(?:(?:data )?sources?|(?:foot)?notes?|quelle|anmerkung\w*|fuente|fonte|nota"
+    r"|注\w?|备注|说明|(?:数据|资料)?来源)\s*[:：]|[*#]+ |©|```"
+)
+
 
 @dataclass(frozen=True)
 class Grid:
-    """The rows of `body` are indexed by line, or are numbered if they were a matrix's cells.
+    """A header and its rows, which are indexed by line, or numbered if they were a matrix's cells.
 
     Attributes:
         top: The file's first rows, in which a misplaced header may be found.
@@ -105,7 +107,7 @@ class Grid:
 
 
 def find_grid(path: Path, cells: Cells, how: Reading, needs: Sequence[str], exact: bool) -> Grid:
-    """With `exact`, the first row is the header and all the others are data."""
+    """The table among these cells. With `exact`, the first row is the header and the rest data."""
     top, lines = cells.text.head(TOP), cells.text.index
     cells = cells.rows((lines >= (how.header_line or 0)) & (lines <= (how.last_line or np.inf)))
     if cells.text.empty:
@@ -116,8 +118,10 @@ def find_grid(path: Path, cells: Cells, how: Reading, needs: Sequence[str], exac
     header = list(map(plain, cells.text.loc[line]))
     body = cells.rows(cells.text.index > line)
     grid = Grid(header, body, top, body.text.index.to_series(), {})
-    for absent in set(how.skip_lines) - set(grid.lines) if how.skip_lines else ():
-        raise InputError(f"{path} has no row of data at {cells.unit} {absent}. Correct skip_lines.")
+    if how.skip_lines and (absent := set(how.skip_lines) - set(grid.lines)):
+        raise InputError(
+            f"{path} has no row of data at {cells.unit} {min(absent)}. Correct skip_lines."
+        )
     grid = grid.without(grid.lines.isin(how.skip_lines), "skip_lines names them")
     if not (exact or how.last_line) and sum(map(bool, header)) > 1:
         notes = footnotes(grid.body)
@@ -128,6 +132,7 @@ def find_grid(path: Path, cells: Cells, how: Reading, needs: Sequence[str], exac
 
 
 def no_data(path: Path, how: Reading) -> InputError:
+    """The error for a table with no rows, which names the settings that may be the cause."""
     given = sorted(how.model_fields_set & {"header_line", "last_line", "where", "without"})
     remedy = f"Check {' and '.join(given)}" if given else "Give it a header row, and then the rows"
     return InputError(f"{path} has no data. {remedy}.")
@@ -135,7 +140,8 @@ def no_data(path: Path, how: Reading) -> InputError:
 
 def _require_within(path: Path, body: Cells, width: int, header_line: int) -> None:
     assert body.widths is not None
-    for line in body.text.index[(body.text.iloc[:, width:] != "").any(axis=1)][:1]:
+    if (is_too_long := (body.text.iloc[:, width:] != "").any(axis=1)).any():
+        line = is_too_long.idxmax()
         raise InputError(
             f"{path}, line {line}: the row has {body.widths[line]} cells, but the header on line "
             f"{header_line} has {width}. Put quotes around a cell that holds a "
@@ -155,12 +161,6 @@ def _without_margins(grid: Grid) -> Grid:
     return replace(grid, header=[grid.header[k] for k in used], body=body)
 
 
-NOTE = re.compile(
-    r"(?i)(?:(?:data )?sources?|(?:foot)?notes?|quelle|anmerkung\w*|fuente|fonte|nota"
-    r"|注\w?|备注|说明|(?:数据|资料)?来源)\s*[:：]|[*#]+ |©|```"
-)
-
-
 def header_line(text: pd.DataFrame, needs: Sequence[str]) -> int:
     """The first row that has the names in `needs`; else the first that spans the table."""
     top = text.head(TOP)
@@ -175,9 +175,9 @@ def header_line(text: pd.DataFrame, needs: Sequence[str]) -> int:
     has_numbers = numeric.any(axis=1)
     # Export details and names of groups fill fewer cells than the header, which has no numbers.
     usual = counts[wide.index[has_numbers]].tail(5).median()
-    for line in wide.index[counts[wide.index] + (wide[0] == "") >= usual][:1]:
-        if not has_numbers[line]:
-            return int(line)
+    spanning = wide.index[counts[wide.index] + (wide[0] == "") >= usual]
+    if len(spanning) and not has_numbers[spanning[0]]:
+        return int(spanning[0])
     return int(top.index[0] if numeric.iloc[0, 0] else wide.index[0])
 
 

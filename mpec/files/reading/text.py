@@ -1,13 +1,10 @@
-"""How much is read. Each limit is checked before the memory that it guards is taken.
+"""From a path to text: read a file, unpack it and decode it, or say why that cannot be done.
 
-Read a file, or say why it cannot be read.
+Each limit on size is checked before the memory that it guards is taken.
 
-Unpack a compressed file, without ever holding more than the limit.
-
-Turn bytes into text. An encoding is taken unasked only if no likely rival reads as well.
-
-Statistical detectors need running prose, and misname a table with a few place names in it. So
-charset-normalizer only proposes encodings for the user to choose from.
+An encoding is taken unasked only if no likely rival reads as well. Statistical detectors need
+running prose, and misname a table with a few place names in it. So charset-normalizer only
+proposes encodings for the user to choose from.
 """
 
 import bz2
@@ -24,19 +21,51 @@ from typing import Any
 
 from mpec.errors import InputError, listing, suggestion
 
+# A table takes several times its size in memory.
 MOST_BYTES = 500_000_000
 MOST_RUN_BYTES = 20_000_000
 MOST_CELLS = 100_000_000
 # A sheet's cells pass through Python one by one.
 MOST_SHEET_CELLS = 10_000_000
 
+GZIP, ZIP = b"\x1f\x8b", b"PK\x03\x04"
+STREAMS: dict[bytes, Any] = {GZIP: gzip, rb"BZh[1-9]1AY&SY": bz2, b"\xfd7zXZ\0": lzma}
+WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+# zipfile raises RuntimeError for a password, and for a method that it lacks.
+DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+
+BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+CHINESE, WESTERN = "gb18030", "cp1252"
+WESTERN_LETTERS = "àáâãäåæçèéêëìíîïñòóôõöøùúûüœß"
+# An accent or two in a Latin word, a word such as à, or a sign that stands clear of letters.
+WESTERN_TEXT = re.compile(
+    f"(?i)(?<=[a-z])[{WESTERN_LETTERS}]{{1,2}}|[{WESTERN_LETTERS}]{{1,2}}(?=[a-z])|\\b[àèé]\\b"
+    "|[’\xa0]|(?<![^\\0-\x7f])[–—°²ºª”»…®™](?![a-z\x80-\uffff])"
+    "|(?<![a-z\x80-\uffff])[“‘«€£§©±×µ]"
+)
+# Other Latin code pages put these languages' letters where Windows-1252 has its own.
+RIVALS = {
+    "cp1250": ("áčďéěíňóřšťúůýžäĺľôŕ", "ąćęłńóśźż", "áéíóöőúüű", "ăâîşţ", "čćđšž"),
+    "cp1257": ("āčēģīķļņšūž", "ąčęėįšųūž"),
+}
+# How much of a file its encoding is judged by.
+SAMPLE_BYTES = 200_000
+
 
 def require_few_bytes(path: Path, size: int, most: int | None = None, state: str = "") -> None:
+    """Refuse a file of more than `most` bytes. `state` follows the limit in the message."""
     if size > (most := most or MOST_BYTES):
         raise InputError(f"{path} is over the limit of {most // 10**6} MB{state}. Cut it down.")
 
 
 def require_few_cells(path: Path, rows: int, columns: int, most: int | None = None) -> None:
+    """Refuse a table that spans more than `most` cells."""
     if rows * columns > (most := most or MOST_CELLS):
         raise InputError(
             f"{path} spans {rows:,} rows and {columns:,} columns, over the limit of {most:,} "
@@ -45,6 +74,7 @@ def require_few_cells(path: Path, rows: int, columns: int, most: int | None = No
 
 
 def require_file(path: Path) -> None:
+    """Refuse a path that is no file, and suggest a near name."""
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name a file in it.")
     if not path.exists():
@@ -54,6 +84,7 @@ def require_file(path: Path) -> None:
 
 
 def read_bytes(path: Path, most: int | None = None) -> bytes:
+    """The content of a file of at most `most` bytes."""
     try:
         require_file(path)
         require_few_bytes(path, path.stat().st_size, most)
@@ -63,14 +94,8 @@ def read_bytes(path: Path, most: int | None = None) -> bytes:
 
 
 def read_text(path: Path) -> str:
+    """The text of a file, which may be compressed, in an encoding that can be told."""
     return decoded(path, unpacked(path, read_bytes(path)))
-
-
-GZIP, ZIP = b"\x1f\x8b", b"PK\x03\x04"
-STREAMS: dict[bytes, Any] = {GZIP: gzip, rb"BZh[1-9]1AY&SY": bz2, b"\xfd7zXZ\0": lzma}
-WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
-# zipfile raises RuntimeError for a password, and for a method that it lacks.
-DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
 def unpacked(path: Path, content: bytes) -> bytes:
@@ -112,37 +137,16 @@ def _require_small(path: Path, size: int) -> None:
     require_few_bytes(path, size, state=" once unpacked")
 
 
-MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-CHINESE, WESTERN = "gb18030", "cp1252"
-WESTERN_LETTERS = "àáâãäåæçèéêëìíîïñòóôõöøùúûüœß"
-# An accent or two in a Latin word, a word such as à, or a sign that stands clear of letters.
-WESTERN_TEXT = re.compile(
-    f"(?i)(?<=[a-z])[{WESTERN_LETTERS}]{{1,2}}|[{WESTERN_LETTERS}]{{1,2}}(?=[a-z])|\\b[àèé]\\b"
-    "|[’\xa0]|(?<![^\\0-\x7f])[–—°²ºª”»…®™](?![a-z\x80-\uffff])"
-    "|(?<![a-z\x80-\uffff])[“‘«€£§©±×µ]"
-)
-# Other Latin code pages put these languages' letters where Windows-1252 has its own.
-RIVALS = {
-    "cp1250": ("áčďéěíňóřšťúůýžäĺľôŕ", "ąćęłńóśźż", "áéíóöőúüű", "ăâîşţ", "čćđšž"),
-    "cp1257": ("āčēģīķļņšūž", "ąčęėįšųūž"),
-}
-SAMPLE = 200_000
-
-
 class EncodingError(InputError):
     """The bytes could be text in more than one encoding."""
 
 
 def decoded(path: Path, content: bytes, encoding: str | None = None) -> str:
-    """A byte-order mark outranks `encoding`."""
-    marked = next((name for mark, name in MARKS.items() if content.startswith(mark)), None)
-    encoding = marked or encoding or _unmarked_utf16(content) or _told(path, content)
+    """The text of these bytes. A byte-order mark outranks `encoding`."""
+    marked = next(
+        (name for mark, name in BYTE_ORDER_MARKS.items() if content.startswith(mark)), None
+    )
+    encoding = marked or encoding or _unmarked_utf16(content) or _detected(path, content)
     if codecs.lookup(encoding).name in ("gbk", "gb2312"):
         encoding = CHINESE  # It extends both, and files go by the older names.
     try:
@@ -159,13 +163,13 @@ def decoded(path: Path, content: bytes, encoding: str | None = None) -> str:
 
 
 def _unmarked_utf16(content: bytes) -> str | None:
-    even, odd = (content[start:SAMPLE:2].count(0) for start in (0, 1))
-    if max(even, odd) > 3 * min(even, odd) + min(len(content), SAMPLE) / 10:
+    even, odd = (content[start:SAMPLE_BYTES:2].count(0) for start in (0, 1))
+    if max(even, odd) > 3 * min(even, odd) + min(len(content), SAMPLE_BYTES) / 10:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
 
 
-def _told(path: Path, content: bytes) -> str:
+def _detected(path: Path, content: bytes) -> str:
     try:
         content.decode("utf-8")
     except UnicodeDecodeError as error:
@@ -192,7 +196,7 @@ def _foreign_cells(content: bytes) -> bytes:
     for line in content.splitlines():
         if not line.isascii():
             cells |= {cell: None for cell in re.split(rb'[,;\t"]', line) if not cell.isascii()}
-            if (size := size + len(line)) > 10 * SAMPLE:
+            if (size := size + len(line)) > 10 * SAMPLE_BYTES:
                 break
     return b"\n".join(cells)
 
@@ -237,7 +241,7 @@ def _readings(sample: bytes, likely: list[str]) -> str:
     from charset_normalizer import from_bytes
 
     usual = [CHINESE, WESTERN, *RIVALS, "cp1251", "cp1254", "cp932", "cp949", "cp950", "mac_roman"]
-    proposed = [match.encoding for match in from_bytes(sample[:SAMPLE], cp_isolation=usual)]
+    proposed = [match.encoding for match in from_bytes(sample[:SAMPLE_BYTES], cp_isolation=usual)]
     readings: dict[str, str] = {}
     for encoding in (*likely, *proposed[:3], CHINESE, WESTERN):
         if _beyond_ascii(sample, encoding):

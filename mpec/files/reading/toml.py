@@ -37,6 +37,7 @@ ESCAPED = str.maketrans({"\b": "/b", "\t": "/t", "\n": "/n", "\f": "/f", "\r": "
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    """The contents of a TOML file, or an error that gives the line and a remedy."""
     content = unpacked(path, read_bytes(path, MOST_RUN_BYTES))
     require_few_bytes(path, len(content), MOST_RUN_BYTES)
     if content.startswith((ZIP, rb"{\rtf")):
@@ -46,7 +47,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     except EncodingError:
         # The encoding does not matter if only the comments depend on it.
         text = content.decode("latin-1")
-        if not re.sub(PIECES, lambda piece: piece[0] * (piece[0][0] != "#"), text).isascii():
+        if not PIECES.sub(lambda piece: "" if piece[0][0] == "#" else piece[0], text).isascii():
             raise
     text = re.sub(r"\r+\n|\r", "\n", text)
     try:
@@ -60,7 +61,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def parse_toml(text: str) -> dict[str, Any]:
-    """Valid TOML is never touched."""
+    """The contents of TOML text, with its quotes and signs repaired if it is not valid."""
     with suppress(tomllib.TOMLDecodeError):
         return tomllib.loads(text)
     return tomllib.loads(PIECES.sub(_repaired, text))

@@ -1,6 +1,6 @@
 """Read a sheet of an Excel or OpenDocument workbook.
 
-What calamine does not tell of an .xlsx file, found in its XML.
+calamine reads the values. What it does not tell of an .xlsx file is found in the file's XML.
 """
 
 import io
@@ -11,7 +11,6 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
-from xml.etree.ElementTree import ParseError
 
 import numpy as np
 import pandas as pd
@@ -22,8 +21,15 @@ from mpec.files.reading.text import DAMAGE, MOST_SHEET_CELLS, ZIP, require_few_c
 
 log = logging.getLogger(__name__)
 
+BOOK, LINKS = "xl/workbook.xml", "xl/_rels/workbook.xml.rels"
+FORMULA_CELL = re.compile(
+    rb'<c r="(?P<cell>\w+)"[^>]*><f(?: t="array" ref="(?P<range>[\w:]+)")?[^>]*'
+    rb"(?:/>|>[^<]*</f>)(?:<v>(?P<value>[^<]*))?"
+)
+
 
 def read_workbook(path: Path, content: bytes, wanted: str | None) -> Cells:
+    """The cells of the sheet `wanted`, or else of the only one that holds a table."""
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
@@ -31,7 +37,7 @@ def read_workbook(path: Path, content: bytes, wanted: str | None) -> Cells:
             require_small_sheets(path, content)
         sheet = _sheet(path, CalamineWorkbook.from_filelike(io.BytesIO(content)), wanted)
         formulas = uncalculated(content, sheet.name) if is_zipped else []
-    except (CalamineError, ParseError, *DAMAGE) as error:
+    except (CalamineError, ElementTree.ParseError, *DAMAGE) as error:
         raise InputError(
             f"{path} cannot be read as a workbook ({error}). Save it again, with no password, "
             "and with no stray cell far from the table."
@@ -98,13 +104,6 @@ def _is_prose(sheet: Any) -> bool:
     return not any(isinstance(cell, int | float) for (cell,) in rows)
 
 
-BOOK, LINKS = "xl/workbook.xml", "xl/_rels/workbook.xml.rels"
-FORMULA_CELL = re.compile(
-    rb'<c r="(?P<cell>\w+)"[^>]*><f(?: t="array" ref="(?P<range>[\w:]+)")?[^>]*'
-    rb"(?:/>|>[^<]*</f>)(?:<v>(?P<value>[^<]*))?"
-)
-
-
 def uncalculated(content: bytes, sheet: str) -> list[tuple[slice, slice]]:
     """The rows and columns of formulas that a script wrote and nothing has worked out.
 
@@ -135,7 +134,7 @@ def _part(book: ElementTree.Element, links: ElementTree.Element, sheet: str) -> 
 
 
 def require_small_sheets(path: Path, content: bytes) -> None:
-    """calamine fills the rectangle around a sheet's cells, however few they are."""
+    """Refuse a vast sheet. calamine fills the rectangle around its cells, however few they are."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         for name in filter(re.compile(r"xl/worksheets/[^/]+\.xml").fullmatch, archive.namelist()):
             with archive.open(name) as part:

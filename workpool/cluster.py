@@ -37,7 +37,7 @@ class Cluster:
     """A connection to the scheduler at `address`, which is given `most_tasks` at a time, or all."""
 
     def __init__(self, address: str, most_tasks: int | None, wait_seconds: float) -> None:
-        from distributed import Client  # It sets its loggers' levels when imported.
+        import distributed  # noqa: F401  It sets its loggers' levels when imported.
 
         self.address, self.most_tasks, self.wait_seconds = address, most_tasks, wait_seconds
         self._prefix = f"workpool-{uuid.uuid4().hex}"
@@ -46,8 +46,7 @@ class Cluster:
                 quiet.callback(logger.setLevel, logger.level)
                 logger.setLevel(logging.CRITICAL + 1)
             try:
-                _require_address(address)
-                self._client = Client(address, timeout=wait_seconds, set_as_default=False)
+                self._client = _connect(address, wait_seconds)
             except Exception as error:
                 raise self._unreachable(error) from None
             self._quiet = quiet.pop_all()
@@ -178,7 +177,8 @@ class Cluster:
         )
 
 
-def _require_address(address: object) -> None:
+def _connect(address: str, wait_seconds: float) -> Any:
+    from distributed import Client
     from distributed.comm import get_address_host_port
 
     # Given no address, Dask would start a cluster or take one from its own settings.
@@ -187,3 +187,15 @@ def _require_address(address: object) -> None:
     host, port = get_address_host_port(address)
     if not (host and 0 < port < 2**16):
         raise ValueError("it needs a host, and a port from 1 to 65535")
+
+    class BoundedClient(Client):
+        def start(self, **options: Any) -> None:
+            try:
+                # Dask's own timeout does not cover a port that accepts and then says nothing.
+                super().start(callback_timeout=wait_seconds, **options)
+            except BaseException:
+                with suppress(Exception):
+                    self.close(CLOSE_SECONDS)
+                raise
+
+    return BoundedClient(address, timeout=wait_seconds, set_as_default=False)

@@ -21,10 +21,12 @@ log = logging.getLogger(__name__)
 
 
 def fingerprint(*marks: Any) -> str:
-    """A name for these texts, bytes, numbers and arrays, which no others have."""
+    """A hash of these texts, bytes, numbers and arrays. A text counts as its bytes."""
     digest = hashlib.sha256()
     for mark in marks:
-        content = mark.tobytes() if isinstance(mark, np.ndarray) else repr(mark).encode()
+        content = mark.tobytes() if isinstance(mark, np.ndarray) else mark
+        if not isinstance(content, bytes):
+            content = (mark if isinstance(mark, str) else repr(mark)).encode()
         digest.update(hashlib.sha256(content).digest())
     return digest.hexdigest()[:32]
 

@@ -39,7 +39,12 @@ LIBRARIES = (
 def write_result(
     folder: Path, manifest: str, record: Mapping[str, Any], files: Mapping[str, str | bytes]
 ) -> None:
-    """Put `files`, contents by relative path, in `folder`, with `record` in the file `manifest`."""
+    """Put `files`, contents by relative path, in `folder`, with `record` in the file `manifest`.
+
+    A record whose status is not "converged" first sets aside a result that is.
+    """
+    if record.get("status", "converged") != "converged":
+        keep_if_converged(folder)
     whole = {"format": FORMAT, **record, "versions": _versions(), "files": sorted(files)}
     write_folder(folder, manifest, {**files, manifest: json_text(whole)})
     if manifest == RESULT:

@@ -25,7 +25,7 @@ from mpec.experiments.results import Bundle, Decomposition, Experiment, Result, 
 from mpec.files.folders import RESULT, check_target, owned_files
 from mpec.files.reading.text import read_bytes
 from mpec.files.reading.toml import read_toml
-from mpec.files.results import disagreement, keep_if_converged, read_record, write_result
+from mpec.files.results import disagreement, read_record, write_result
 from mpec.files.run_file import Run, checked, is_in_result, overridden
 from mpec.files.sections import Section
 from mpec.files.settings import Cause, ExperimentSettings, relocated
@@ -480,8 +480,6 @@ def _write_experiment(
     files |= {file: csv_text(each.table.reset_index()) for file, each in found.tables.items()}
     files |= {f"{DEFINITION.parent}/{name}": content for name, content in inputs.items()}
     files[DEFINITION.as_posix()] = tomli_w.dumps({"experiments": {record["name"]: entry}})
-    if found.status != Status.CONVERGED:
-        keep_if_converged(out)
     write_result(
         out, RESULT, {"job": JOB, **record, **details, BASELINE: _solution_hash(baseline)}, files
     )

@@ -11,11 +11,11 @@ from typing import Any
 
 import pandas as pd
 
-from mpec.equilibrium.solution import Solution, Status
+from mpec.equilibrium.solution import Solution
 from mpec.errors import InputError
 from mpec.files.folders import RESULT
 from mpec.files.reading.text import require_file
-from mpec.files.results import keep_if_converged, read_numbers, read_record, write_result
+from mpec.files.results import read_numbers, read_record, write_result
 from mpec.files.run_file import STORED_RUN, Run, load_run
 from mpec.files.shipped import shipped_runs
 from mpec.files.tables import csv_text
@@ -54,8 +54,6 @@ def write_solution(
     files = {name: csv_text(table.reset_index()) for name, table in tables.items()}
     if subject.dropped is not None and len(subject.dropped):
         files[DROPPED] = csv_text(subject.dropped)
-    if solution.status != Status.CONVERGED:
-        keep_if_converged(out)
     write_result(out, RESULT, record, {**files, **inputs})
 
 

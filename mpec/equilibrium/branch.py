@@ -1,59 +1,78 @@
-"""Follow an equilibrium as its parameters move, without jumping to another.
+"""Continuation: follow an equilibrium along its branch as the parameters move.
 
-A step is accepted only if the tangents at both of its ends point along it, which a step across to
-another branch does not satisfy. Near a fold the speed grows like 1/√distance, which tells how far
-away the fold is.
+A *branch* is a curve of equilibria over a straight line of parameters. Each step predicts along the
+tangent and corrects by Newton's method. It is accepted only if the tangents at both of its ends
+point along it, which a step across to another branch does not satisfy. A branch ends at a *fold*,
+where it turns back: the speed grows like 1/√distance, which tells how far away the fold is. From
+there, or where stability is lost, the law of motion can *jump* to another branch.
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from mpec.arrays import Floats
+from mpec.equilibrium.dynamics import reach
 from mpec.equilibrium.linearisation import Linearisation
 from mpec.equilibrium.names import label
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.system import System, filled
 from mpec.equilibrium.units import least_sizes, scale_above
+from mpec.solvers.continuation import perturbed
 from mpec.solvers.linear import ORDINARY, SingularMatrix
 from mpec.solvers.newton import newton
 
 # The longest predicted move of any unknown, relative to its size.
 LONGEST_MOVE = 0.5
 # How far a tangent may miss: as shares of the unknown's own move and of the largest, and outright.
-OWN_BEND, COMMON_BEND, NEGLIGIBLE_BEND = 0.3, 0.05, 1e-6
-# Of the whole way.
+OWN_MISS, COMMON_MISS, NEGLIGIBLE_MISS = 0.3, 0.05, 1e-6
+# How closely the end of a branch is found, as shares of the whole way: in general, at a loss of
+# stability, and at a fold that a jump will leave.
 SHORTEST_SHARE, STABILITY_PRECISION, ROUGH_PRECISION = 1e-6, 1e-3, 3e-4
 # A branch that cannot go on has met a fold if it moves this many times as fast as the parameters.
 FOLD_SPEED = 30
-TOLERANCE, ROUGH_TOLERANCE = 1e-13, 1e-8
+# Newton's tolerance at a point that may be the last, and at one that is only passed.
+FINAL_TOLERANCE, PASSING_TOLERANCE = 1e-13, 1e-8
 # A branch nears its end by short steps, so a point after a longer one need not be exact.
 LONG_SHARE = 0.01
-MOST_STEPS = 400
+# How far beyond the end of a branch a jump sets out, as a share of the whole way.
+OVERSHOOT = 0.01
+# The state sets out this far from the branch, relative to its size, lest it rest on a knife edge.
+KNIFE_EDGE_NUDGE = 1e-6
+# These end a path that makes no headway.
+MOST_BRANCH_STEPS, MOST_JUMPS = 400, 20
 
 
 @dataclass(frozen=True)
 class End:
-    """The last equilibrium found, a share `done` of the way. `cause` tells why it stops short."""
+    """The last equilibrium on a path, a share `done` of the way along it.
+
+    Attributes:
+        cause: Why it stops short; empty if it does not.
+        jumps: A sentence for each time that the economy left its branch.
+        obstacle: What keeps a search for an optimum from going farther, if anything does.
+    """
 
     point: Floats
     done: float = 1.0
     status: Status = Status.CONVERGED
     cause: str = ""
+    jumps: tuple[str, ...] = ()
+    obstacle: str = ""
 
     @property
     def failure(self) -> str:
         return self.cause and f"{self.done:.1%} of the way there, {self.cause}"
 
 
-class _Place(NamedTuple):
-    """`least` is the size of each unknown where it is near zero, all along a branch."""
+class _BranchPoint(NamedTuple):
+    """An equilibrium and its tangent. `least` is the size of each unknown where it is near zero."""
 
     point: Floats
     linear: Linearisation
-    heading: Floats
+    tangent: Floats
     least: Floats
 
     @property
@@ -62,23 +81,42 @@ class _Place(NamedTuple):
 
 
 def follow(
-    system: System, point: Floats, goal: Floats, *, stable: bool = False, rough: bool = False
+    system: System, point: Floats, goal: Floats, *, stable: bool = False, jump: bool = False
 ) -> End:
-    """From the equilibrium `point` to the one at the free parameters `goal`, in a straight line.
+    """The end of the path from the equilibrium `point` towards the free parameters `goal`.
 
-    With `stable`, it goes only as far as the equilibrium is stable. `rough` saves half the time,
-    for a caller that has no use for the point at which a branch ends.
+    With `stable`, a branch ends where it loses stability. With `jump`, the law of motion goes on
+    from just beyond the end of a branch, and the path follows the one that it reaches.
     """
+    start, done, jumps = point[system.parameters], 0.0, tuple[str, ...]()
+    while True:
+        can_jump = jump and len(system.states) > 0 and len(jumps) < MOST_JUMPS
+        end = _along_branch(system, point, goal, stable, rough=can_jump)
+        end = replace(end, done=done + (1 - done) * end.done, jumps=jumps)
+        if not (can_jump and end.status in (Status.FOLD, Status.UNSTABLE)):
+            return end
+        done = min(end.done + OVERSHOOT, 1.0)
+        beyond = goal if done == 1 else start + done * (goal - start)
+        off_edge = perturbed(end.point, KNIFE_EDGE_NUDGE * scale_above(system, end.point))
+        moving = system.starting_at(system.levels(off_edge)[system.states])
+        root = reach(moving, filled(end.point, system.parameters, beyond))
+        if root.failure:
+            return replace(end, cause=f"{end.cause}, and from there {root.failure}")
+        point, jumps = root.point, (*jumps, _describe_jump(system, end, root.point))
+
+
+def _along_branch(system: System, point: Floats, goal: Floats, stable: bool, rough: bool) -> End:
+    """`rough` saves half the time, where the point at which the branch ends is of no use."""
     start = point[system.parameters]
     if np.array_equal(start, goal):
         return End(point)
     least = least_sizes(system, point, goal - start)
-    if (here := _place(system, point, goal - start, least)) is None:
+    if (here := _branch_point(system, point, goal - start, least)) is None:
         return End(point, 0, Status.FAILED, "the equations' Jacobian is singular")
     here = here._replace(least=np.maximum(least, _distances(system, here, goal) / ORDINARY))
     done, share, to_fold, unstable = 0.0, 1.0, np.inf, ""
     is_watched = stable and len(system.states) > 0
-    for _ in range(MOST_STEPS):
+    for _ in range(MOST_BRANCH_STEPS):
         speed = _speed(here)
         share = min(share, 1 - done, LONGEST_MOVE / speed, 0.6 * to_fold)
         is_last = share == 1 - done
@@ -88,7 +126,7 @@ def follow(
             break
         parameters = goal if is_last else start + (done + share) * (goal - start)
         is_passing = not is_last and (rough or (share > LONG_SHARE and not is_watched))
-        tolerance = ROUGH_TOLERANCE if is_passing else TOLERANCE
+        tolerance = PASSING_TOLERANCE if is_passing else FINAL_TOLERANCE
         there = _step(system, here, share, parameters, goal - start, tolerance)
         if there and is_watched and not there.linear.is_stable():
             unstable, there = there.linear.stability().centre, None
@@ -103,21 +141,21 @@ def follow(
     if unstable:
         cause = f"the equilibrium loses stability, in a mode centred on {unstable}"
         return End(here.point, done, Status.UNSTABLE, cause)
-    return End(here.point, done, *_obstacle(system, here))
+    return End(here.point, done, *_why_stopped(system, here))
 
 
-def _place(system: System, point: Floats, way: Floats, least: Floats) -> _Place | None:
+def _branch_point(system: System, point: Floats, way: Floats, least: Floats) -> _BranchPoint | None:
     with suppress(SingularMatrix):
         linear = Linearisation(system, point)
-        heading = -linear.solve(linear.in_parameters @ way)
-        if np.isfinite(heading).all():
-            return _Place(point, linear, heading, least)
+        tangent = -linear.solve(linear.in_parameters @ way)
+        if np.isfinite(tangent).all():
+            return _BranchPoint(point, linear, tangent, least)
     return None
 
 
-def _distances(system: System, start: _Place, goal: Floats) -> Floats:
+def _distances(system: System, start: _BranchPoint, goal: Floats) -> Floats:
     """Roughly how far each unknown has to go. One in large units may be at zero on the way."""
-    distances = np.abs(start.heading)
+    distances = np.abs(start.tangent)
     is_still = (distances == 0) & (start.point == 0) & ~system.in_logs
     if is_still[system.unknowns].any():
         there = system.at(filled(start.point, system.parameters, goal)).values
@@ -126,15 +164,20 @@ def _distances(system: System, start: _Place, goal: Floats) -> Floats:
     return distances
 
 
-def _speed(place: _Place) -> float:
-    return float(np.abs(place.heading / place.scale).max(initial=1e-300))
+def _speed(at: _BranchPoint) -> float:
+    return float(np.abs(at.tangent / at.scale).max(initial=1e-300))
 
 
 def _step(
-    system: System, here: _Place, share: float, parameters: Floats, way: Floats, tolerance: float
-) -> _Place | None:
+    system: System,
+    here: _BranchPoint,
+    share: float,
+    parameters: Floats,
+    way: Floats,
+    tolerance: float,
+) -> _BranchPoint | None:
     unknowns = system.unknowns
-    guess = filled(here.point + share * here.heading, system.parameters, parameters)
+    guess = filled(here.point + share * here.tangent, system.parameters, parameters)
     root = newton(
         system.part(system.equations, unknowns, guess),
         guess[unknowns],
@@ -144,25 +187,36 @@ def _step(
     )
     scale = here.scale[unknowns]
     move = (root.point - here.point[unknowns]) / scale
-    allowed = OWN_BEND * np.abs(move) + COMMON_BEND * np.abs(move).max(initial=0) + NEGLIGIBLE_BEND
+    allowed = OWN_MISS * np.abs(move) + COMMON_MISS * np.abs(move).max(initial=0) + NEGLIGIBLE_MISS
 
-    def points_along(place: _Place) -> bool:
-        return bool((np.abs(share * place.heading[unknowns] / scale - move) <= allowed).all())
+    def points_along(at: _BranchPoint) -> bool:
+        return bool((np.abs(share * at.tangent[unknowns] / scale - move) <= allowed).all())
 
     if root.failure or not points_along(here):
         return None
-    there = _place(system, filled(guess, unknowns, root.point), way, here.least)
+    there = _branch_point(system, filled(guess, unknowns, root.point), way, here.least)
     return there if there and points_along(there) else None
 
 
-def _obstacle(system: System, here: _Place) -> tuple[Status, str]:
+def _why_stopped(system: System, here: _BranchPoint) -> tuple[Status, str]:
     point, scale = here.point, here.scale
-    room = np.where(here.heading < 0, point - system.lower, system.upper - point) / scale
-    moving = np.flatnonzero(here.heading)
+    room = np.where(here.tangent < 0, point - system.lower, system.upper - point) / scale
+    moving = np.flatnonzero(here.tangent)
     if len(moving) and room[nearest := moving[room[moving].argmin()]] < 1e-4:
         return Status.FAILED, f"{label(system.leaves[nearest])} meets its bound"
     watched = system.states if len(system.states) else system.unknowns
-    fastest = label(system.leaves[watched[np.abs(here.heading / scale)[watched].argmax()]])
+    fastest = label(system.leaves[watched[np.abs(here.tangent / scale)[watched].argmax()]])
     if _speed(here) > FOLD_SPEED:
         return Status.FOLD, f"the branch ends at a fold, where {fastest} would jump"
     return Status.FAILED, "the equations cannot be solved any further"
+
+
+def _describe_jump(system: System, end: End, point: Floats) -> str:
+    moves = np.abs((point - end.point) / scale_above(system, end.point))
+    most = system.states[moves[system.states].argmax()]
+    before, after = (system.levels(each)[most] for each in (end.point, point))
+    return (
+        f"The economy jumps to another equilibrium: {end.failure}. The law of motion then takes "
+        f"{label(system.leaves[most])} from {before:.4g} to {after:.4g}. Undoing the change need "
+        "not undo the jump."
+    )

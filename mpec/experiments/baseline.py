@@ -1,7 +1,10 @@
-"""An equilibrium to run experiments from."""
+"""The baseline: an equilibrium to run experiments from.
 
-from collections.abc import Iterable, Mapping
-from contextlib import ExitStack
+It turns a change into a counterfactual, solves that, compares it with itself, and audits the end.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,31 +13,32 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
-from mpec.equilibrium.model import Model, value_of
+from mpec.audit.findings import Audit, Finding
+from mpec.audit.solution import audit_system
+from mpec.equilibrium.branch import End
+from mpec.equilibrium.linearisation import local_properties
+from mpec.equilibrium.model import Model
 from mpec.equilibrium.names import flatten
-from mpec.equilibrium.solution import Status
-from mpec.equilibrium.system import filled
+from mpec.equilibrium.solution import Status, variables_of
 from mpec.errors import InputError, ModelError, SolveError, listing, suggestion
 from mpec.estimation.bootstrap import Bootstrap
 from mpec.estimation.result import Estimate
 from mpec.estimation.standard_errors import checked_level, is_held
 from mpec.experiments import decomposition, sweeps
-from mpec.experiments.bench import Bench
 from mpec.experiments.change import Change, Hold, Move, Plan
-from mpec.experiments.intervals import Delta, Redrawn
-from mpec.experiments.journey import Rules
-from mpec.experiments.optimum import Aim
-from mpec.experiments.outcomes import Outcomes, Stated, Summary
+from mpec.experiments.counterfactual import Counterfactual, Selections, solve_chains
+from mpec.experiments.intervals import DeltaMethod, Percentiles
+from mpec.experiments.optimum import Objective
+from mpec.experiments.outcomes import Comparison, Outcomes, Stated, Summary, zero_outcomes
 from mpec.experiments.results import Decomposition, Experiment, Sweep
-from mpec.experiments.trials import Trial
+from mpec.solvers.linear import sharing_cores
 from workpool import Pool
 
 NO_CHANGE = Change()
-MOST_SHAPLEY_CAUSES, MOST_VALUES = 8, 1000
 
 
 class Baseline:
-    """Every experiment follows this equilibrium's branch, and leaves the Pyomo model as it was.
+    """An equilibrium whose branch every experiment follows, leaving the Pyomo model as it was.
 
     Where the branch ends at a fold or loses stability, `SolveError` says so. With `jump=True` the
     law of motion goes on from there, and the result's notes tell of the jump.
@@ -49,6 +53,7 @@ class Baseline:
         covariance: Of parameters, by name, for intervals by the delta method.
         draws: A `Bootstrap`, or parameters with a row for each draw. Every experiment is then
             redone at each.
+        level: The coverage of the intervals.
         pool: Runs the draws, and the paths of a large sweep or decomposition.
         checkpoint: A folder that keeps those as they finish.
         require_stable: False follows a branch whether it is stable or not.
@@ -68,49 +73,56 @@ class Baseline:
         pool: Pool | None = None,
         checkpoint: Path | str | None = None,
     ) -> None:
-        self._stable, level, notes = require_stable, checked_level(level), []
-        self._always = Change(hold=hold)
+        self._stable, level, self._notes = require_stable, checked_level(level), list[str]()
+        self._always, self._pool, self._checkpoint = Change(hold=hold), pool, checkpoint
         with ExitStack() as stack:
             if isinstance(source, Estimate):
                 stack.enter_context((local := source.local).working())
                 local.system.load(local.point)
                 covariance = source.covariance if covariance is None else covariance
                 if covariance is None and draws is None:
-                    notes.append("There are no intervals, as the estimate has no covariance.")
+                    self._notes = ["There are no intervals, as the estimate has no covariance."]
                 elif is_held(local):
-                    notes.append("The intervals take the limits that bind the estimate as known.")
+                    self._notes = ["The intervals take the limits that bind the estimate as known."]
                 source = local.system.model
             _check(source)
-            table = _parameters_in(draws, source) if isinstance(draws, Bootstrap) else draws
-            errors = covariance if table is None else table
+            if isinstance(draws, Bootstrap):
+                draws = draws.draws[[name for name in draws.draws if name in source.parameters]]
+            errors = covariance if draws is None else draws
             uncertain = [] if errors is None else list(errors.columns)
-            for name in (name for name in uncertain if name not in source.parameters):
-                hint = suggestion(str(name), source.parameters)
-                raise InputError(f"The model has no parameter '{name}'. {hint}")
-            measured = Outcomes(source, outcomes, summary)
-            self._bench = bench = Bench(source, measured, uncertain, pool, checkpoint)
-            around = bench.stage, bench.point, bench.outcomes, level
-            if table is not None:
-                bench.intervals = Redrawn(*around, table, pool, checkpoint)
-            elif covariance is not None:
-                bench.intervals = Delta(*around, covariance)
-        bench.notes = tuple(notes)
-        if require_stable and bench.stability and not bench.stability.stable:
+            if unknown := [name for name in uncertain if name not in source.parameters]:
+                hint = suggestion(str(unknown[0]), source.parameters)
+                raise InputError(f"The model has no parameter '{unknown[0]}'. {hint}")
+            self._outcomes = measured = Outcomes(source, outcomes, summary)
+            self._selections = Selections(source, measured, uncertain)
+            self._members, base = self._selections.members, self._selections.unchanged
+            if fault := base.fault(base.start):
+                raise InputError(f"The baseline is no equilibrium: {fault}. Solve the model first.")
+            stability = local_properties(base.system, base.start)[1]
+            self._before = (before := base.measure(base.start)).values
+            measured.zeros = zero_outcomes(base.system, base.start, before)
+        self._intervals: Percentiles | DeltaMethod | None = None
+        if draws is not None:
+            self._intervals = Percentiles(base, measured, level, draws, pool, checkpoint)
+        elif covariance is not None:
+            self._intervals = DeltaMethod(base, measured, level, covariance)
+        if require_stable and stability and not stability.stable:
             raise InputError(
-                f"The baseline is unstable, with an eigenvalue of {bench.stability.eigenvalue:.4g}"
-                ", so the economy would not follow its branch. Estimate a stable one, or set "
+                f"The baseline is unstable, with an eigenvalue of {stability.eigenvalue:.4g}, so "
+                "the economy would not follow its branch. Estimate a stable one, or set "
                 "require_stable to false."
             )
 
     def run(self, change: Change = NO_CHANGE, *, jump: bool = False) -> Experiment:
-        """The equilibrium after a change."""
-        with self._bench.working():
-            return self._finished(self._trial([change], [], jump))
+        """The equilibrium after a `change`. With `jump`, it may lie on another branch."""
+        with self._working():
+            changed = self._counterfactual([change], (), jump)
+            return _trusted(self._result(changed, changed.solve()))
 
     def prepare(self, change: Change) -> None:
-        """Lower the model once for all that `change` moves. Runs of its parts are then quicker."""
-        with self._bench.working():
-            self._trial([change], [], jump=False)
+        """Select the system once for all that `change` moves, so that its parts run sooner."""
+        with self._working():
+            self._counterfactual([change], (), jump=False)
 
     def sweep(
         self,
@@ -121,25 +133,28 @@ class Baseline:
         scale: bool = False,
         jump: bool = False,
     ) -> Sweep:
-        """Make the `change`, then set `name` to each value, or with `scale` multiply it by each."""
-        bench, values = self._bench, list(values)
-        if not 0 < len(values) <= MOST_VALUES:
-            raise InputError(f"A sweep takes 1 to {MOST_VALUES} values, and not {len(values)}.")
-        with bench.working():
-            swept = bench.members.changeable(name, self._plan([change]).held)
-            first, trials = self._trial([change], swept, jump), {}
-            start = first.stage.enter(bench.levels)
+        """The equilibria after a `change`, with `name` set to each of the `values`.
+
+        With `scale` it is multiplied by each. `jump` is as in `run`.
+        """
+        values, most = list(values), sweeps.MOST_VALUES
+        if not 0 < len(values) <= most:
+            raise InputError(f"A sweep takes 1 to {most} values, and not {len(values)}.")
+        with self._working():
+            swept = self._members.changeable(name, self._plan([change]).held)
+            first, cases = self._counterfactual([change], swept, jump), {}
             for value in values:
                 step = Change(scale={name: value}) if scale else Change(set={name: value})
                 moves = self._plan([replace(step, hold=change.hold)]).moves
-                trials[float(value)] = replace(first, moves=first.moves | moves)
-                first.stage.goal(start, moves)  # A bad value is refused before any work.
+                replace(first, moves=moves).goal()  # A bad value is refused before any work.
+                cases[float(value)] = replace(first, moves={**first.moves, **moves})
             if both := set(swept) & set(first.moves):
                 raise InputError(
                     f"{listing(sorted(both))} is both changed and swept. Keep one of the two."
                 )
-            centre = 1.0 if scale else first.stage.levels(start)[swept].mean()
-            return sweeps.sweep(bench, first, name, trials, centre)
+            centre = 1.0 if scale else first.levels(first.start)[swept].mean()
+            pool, checkpoint = self._pool, self._checkpoint
+            return sweeps.sweep(name, first, centre, cases, self._compare, pool, checkpoint)
 
     def decompose(
         self,
@@ -150,37 +165,37 @@ class Baseline:
         shapley: bool = True,
         jump: bool = False,
     ) -> Decomposition:
-        """Share an effect out, one cause at a time and by Shapley values.
+        """An effect shared out, one cause at a time and by Shapley values.
 
         Args:
             causes: Changes by name, whose joint effect is shared out.
             change: One that is always made. Its effect with no cause at work is the part `direct`.
             channels: Causes that are variables by name, which are held when they are not at work.
             shapley: False needs n + 2 equilibria for n causes, and not 2ⁿ.
+            jump: As in `run`.
         """
-        bench, causes, channels = self._bench, causes or {}, channels or {}
-        names = _checked_causes([*causes, *channels], shapley)
-        with bench.working():
-            always = [change or NO_CHANGE]
-            holding = [Change(hold=hold) for hold in channels.values()]
-            moving = list(self._plan([*always, *causes.values(), *holding]).moves)
-            trials = {}
+        causes, channels, always = causes or {}, channels or {}, change or NO_CHANGE
+        decomposition.check_causes(names := [*causes, *channels], shapley)
+        with self._working():
+            holds = {name: Change(hold=hold) for name, hold in channels.items()}
+            moving = list(self._plan([always, *causes.values(), *holds.values()]).moves)
+            cases = {}
             for some in decomposition.coalitions(names, shapley):
                 changes = [each for name, each in causes.items() if name in some]
-                changes += [Change(hold=x) for name, x in channels.items() if name not in some]
-                trials[some] = self._trial([*always, *changes], moving, jump)
+                changes += [each for name, each in holds.items() if name not in some]
+                cases[some] = self._counterfactual([always, *changes], moving, jump)
             found, notes = {}, list[str]()
-            ends = bench.arrivals([[trial] for trial in trials.values()])
-            for (some, trial), (end,) in zip(trials.items(), ends, strict=True):
+            ends = solve_chains([[case] for case in cases.values()], self._pool, self._checkpoint)
+            for (some, case), (end,) in zip(cases.items(), ends, strict=True):
                 at_work = listing([name for name in names if name in some]) or "no cause"
                 if end.cause:
-                    failed = bench.result(trial, end)
+                    failed = self._result(case, end)
                     message = f"With {at_work} at work: {failed.message}"
                     raise SolveError(replace(failed, message=message))
-                found[some], remarks = compared = bench.compare(trial, end)
+                found[some] = self._compare(case, end)
                 notes += [f"With {at_work} at work: {each}" for each in end.jumps]
-                notes += remarks[len(end.jumps) :]
-            whole = _trusted(bench.result(trial, end, compared))
+                notes += found[some].notes
+            whole = _trusted(self._result(case, end, found[some]))
         shares = decomposition.parts(names, shapley, change is not None)
         totals, places = decomposition.tables(found, shares)
         return Decomposition(totals, places, whole, tuple(dict.fromkeys(notes)))
@@ -193,66 +208,150 @@ class Baseline:
         *,
         maximise: bool = True,
     ) -> Experiment:
-        """Make the `change`, then choose parameters within `(lower, upper)` for the best outcome.
+        """The equilibrium with the best outcome: a local optimum, on the baseline's branch.
 
-        `outcome` is a total's name, or `name.id`. The optimum is local, on the baseline's branch.
+        Args:
+            outcome: A total's name, or `name.id`.
+            over: The parameters to choose, each with its `(lower, upper)`.
+            change: One that is made first.
+            maximise: False minimises.
         """
-        bench = self._bench
-        known = [name if at is None else f"{name}.{at}" for name, at in bench.outcomes.keys]
+        known = [name if at is None else f"{name}.{at}" for name, at in self._outcomes.keys]
         if outcome not in known:
             raise InputError(f"There is no outcome '{outcome}'. {suggestion(outcome, known)}")
-        weights = filled(np.zeros(len(known)), np.array([known.index(outcome)]), np.ones(1))
-        with bench.working():
+        weights = np.zeros(len(known))
+        weights[row := known.index(outcome)] = -1 if maximise else 1
+        with self._working():
             held = self._plan([change]).held
             bounds = {
                 member: _checked_bounds(name, pair)
                 for name, pair in flatten(over, "bounds").items()
-                for member in bench.members.changeable(name, held)
+                for member in self._members.changeable(name, held)
             }
             if not bounds:
                 raise InputError('Name a parameter to choose, as in over={"tax": (0, 1)}.')
-            trial = self._trial([change], list(bounds), jump=False)
-            stage, start = trial.stage, trial.stage.enter(bench.levels)
-            columns = stage.names.get_indexer(list(bounds))
-            lower, upper = (
-                filled(start, stage.system.parameters, stage.goal(start, moves))[columns]
-                for moves in (
-                    {n: Move(0, pair[side]) for n, pair in bounds.items()} for side in (0, 1)
-                )
-            )
-            aim = Aim(stage, -weights if maximise else weights, columns, lower, upper)
-            result = self._finished(replace(trial, aim=aim))
-            best = stage.measure(stage.enter(result.levels))[known.index(outcome)]
-            return replace(result, objective=float(best))
+            changed = self._counterfactual([change], list(bounds), jump=False)
+            columns = changed.baseline.index.get_indexer(list(bounds))
+            sides = ({n: Move(0, pair[side]) for n, pair in bounds.items()} for side in (0, 1))
+            lower, upper = (replace(changed, moves=moves).goal()[columns] for moves in sides)
+            objective = Objective(changed.system, changed.outcomes, weights, columns, lower, upper)
+            changed = replace(changed, objective=objective)
+            result = _trusted(self._result(changed, end := changed.solve()))
+            return replace(result, objective=float(changed.measure(end.point).values[row]))
+
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        """The Pyomo model holds the baseline within this block, and its own values after."""
+        base = self._selections.unchanged
+        with sharing_cores(), base.system.loaded(base.start):
+            yield
 
     def _plan(self, changes: list[Change]) -> Plan:
-        return self._bench.members.plan([*changes, self._always])
+        return self._members.plan([*changes, self._always])
 
-    def _trial(self, changes: list[Change], moving: list[str], jump: bool) -> Trial:
-        plan = self._plan(changes)
-        bench = self._bench
-        stage = bench.stage_for(plan, moving)
-        idle = [
-            n for n, move in plan.moves.items() if move.offset == 0 == value_of(bench.members[n])
+    def _counterfactual(
+        self, changes: list[Change], moving: Sequence[str], jump: bool
+    ) -> Counterfactual:
+        found = self._selections.counterfactual(self._plan(changes), moving)
+        return replace(found, stable=self._stable, jump=jump)
+
+    def _compare(self, changed: Counterfactual, end: End) -> Comparison:
+        outcomes, intervals = self._outcomes, self._intervals
+        before, after = self._before, changed.measure(end.point).values
+        variation, notes = intervals.variation(changed, end) if intervals else (None, [])
+        return Comparison(
+            outcomes,
+            before,
+            outcomes.compare(before, after),
+            tuple(outcomes.summary(before, after)),
+            variation,
+            intervals.interval if intervals else None,
+            (*notes, *self._notes),
+        )
+
+    def _result(
+        self, changed: Counterfactual, end: End, comparison: Comparison | None = None
+    ) -> Experiment:
+        """It has tables only if the path came to its end and the audit is passed."""
+        system, objective, empty = changed.system, changed.objective, pd.DataFrame()
+        levels, given = changed.levels(end.point), self._selections.parameter_values
+        moved = [*changed.moves, *(levels.index[objective.columns] if objective else ())]
+        table = pd.DataFrame({"baseline": changed.levels(changed.start), "value": levels})
+        with system.loaded(end.point):
+            result = Experiment(
+                status=end.status,
+                message=_message(changed, end),
+                max_residual=np.nan,
+                variables=variables_of(system.model),
+                parameter_values={name: levels.get(name, value) for name, value in given.items()},
+                places=empty,
+                totals=empty,
+                summary=empty,
+                changed=table.loc[list(dict.fromkeys(moved))].rename_axis("name"),
+                levels=levels,
+                completed=end.done,
+                jumped=bool(end.jumps),
+                notes=end.jumps,
+            )
+            if not end.cause:
+                result = _audited(result, audit_system(system), changed, end)
+        if result.status != Status.CONVERGED:
+            return result
+        comparison = comparison or self._compare(changed, end)
+        return replace(
+            result,
+            places=comparison.places(),
+            totals=comparison.totals(),
+            summary=comparison.summary(),
+            notes=tuple(dict.fromkeys(result.notes + comparison.notes)),
+        )
+
+
+def _message(changed: Counterfactual, end: End) -> str:
+    if not end.cause:
+        way = "after a jump to another branch" if end.jumps else "on the baseline's branch"
+        return f"The equations hold, {way}."
+    if end.status == Status.INVALID:
+        return f"The equations hold after the change, but {end.cause}."
+    could_jump = end.status in (Status.FOLD, Status.UNSTABLE) and not changed.jump
+    remedy = ", or allow a jump" if could_jump and len(changed.system.states) else ""
+    return f"The experiment stops: {end.failure}. Make a smaller change{remedy}."
+
+
+def _audited(result: Experiment, audit: Audit, changed: Counterfactual, end: End) -> Experiment:
+    # An economy that is led here need not be one that would get here from its start.
+    audit = audit.excusing("reach") if changed.stable else audit.excusing("reach", "stability")
+    branch = Finding("branch", None if end.jumps else True, result.message, end.jumps)
+    findings, notes, optimality = [branch, *audit.findings], list(result.notes), None
+    if end.obstacle:
+        notes.append(f"This is no optimum, but the best within reach: beyond it, {end.obstacle}.")
+        findings.append(Finding("optimum", None, notes[-1]))
+    elif objective := changed.objective:
+        optimality, chosen = objective.certify(end.point), end.point[objective.columns]
+        detail = "Ipopt confirms a local optimum" if optimality.solved else optimality.message
+        findings.append(Finding("optimum", optimality.solved, f"{detail.rstrip('.')}."))
+        bounded = objective.columns[(chosen <= objective.lower) | (chosen >= objective.upper)]
+        notes += [
+            f"The best {x} is at a bound of the search." for x in result.levels.index[bounded]
         ]
-        if idle and not stage.has_slopes(stage.enter(bench.levels)):
-            # A zero weight removes its term only as data, and these moves leave it zero.
-            plan = plan._replace(moves={n: x for n, x in plan.moves.items() if n not in idle})
-            stage = bench.stage_for(plan, moving, exactly=True)
-        return Trial(stage, plan.moves, Rules(self._stable, jump))
-
-    def _finished(self, trial: Trial) -> Experiment:
-        return _trusted(self._bench.result(trial, trial.run(self._bench.levels)))
+    if failed := [finding for finding in findings if finding.passed is False]:
+        result = replace(
+            result, status=Status.INVALID, message=f"The audit fails. {failed[0].detail}"
+        )
+    return replace(
+        result,
+        audit=replace(audit, findings=tuple(findings)),
+        max_residual=audit.max_residual,
+        stability=audit.stability,
+        optimality=optimality,
+        notes=tuple(notes),
+    )
 
 
 def _trusted(result: Experiment) -> Experiment:
     if result.status != Status.CONVERGED:
         raise SolveError(result)
     return result
-
-
-def _parameters_in(bootstrap: Bootstrap, model: Model) -> pd.DataFrame:
-    return bootstrap.draws[[name for name in bootstrap.draws if name in model.parameters]]
 
 
 def _check(model: Any) -> None:
@@ -263,21 +362,6 @@ def _check(model: Any) -> None:
             f"The model has the objective '{objective.name}', but experiments follow an "
             "equilibrium. State its first-order conditions as constraints, and deactivate it."
         )
-
-
-def _checked_causes(names: list[str], shapley: bool) -> list[str]:
-    reserved = [decomposition.DIRECT, decomposition.INTERACTION, decomposition.TOTAL]
-    if not names or len({*names, *reserved}) < len(names) + len(reserved):
-        raise InputError(
-            "A decomposition needs causes or channels, each with a name of its own other than "
-            f"{listing(reserved)}."
-        )
-    if shapley and len(names) > MOST_SHAPLEY_CAUSES:
-        raise InputError(
-            f"Shapley values of {len(names)} causes need {2 ** len(names):,} equilibria. Group "
-            f"them into {MOST_SHAPLEY_CAUSES} or fewer, or set shapley to false."
-        )
-    return names
 
 
 def _checked_bounds(name: str, pair: Any) -> tuple[float, float]:

@@ -1,4 +1,8 @@
-"""What an experiment changes, and which members of a model its names stand for."""
+"""What an experiment changes, and which members of a model its names stand for.
+
+A number is *given* if the equilibrium takes it as it is: a parameter, a fixed Var or a mutable
+Param. To *hold* an unknown is to make it given, and it *frees* a constraint, which is left out.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -37,7 +41,7 @@ class Change:
 
 
 class Move(NamedTuple):
-    """The new value is `factor` times the baseline's, plus `offset`."""
+    """A change in one number: to `factor` times the baseline's value, plus `offset`."""
 
     factor: float
     offset: float
@@ -106,6 +110,7 @@ class Members:
         return Plan(moves, held, freed, next(iter(data.values()), None))
 
     def changeable(self, name: str, held: Sequence[str]) -> list[str]:
+        """The members that `name` stands for, each of which must be given or `held`."""
         if name in self.given:
             return [name]
         chosen = select(name, [*self.given, *self.unknowns], "parameter or variable")
@@ -159,3 +164,12 @@ class Members:
         chosen = select(str(equation), self.constraints, "constraint")
         indices = {self[name].index() for name in variables}
         return [name for name in chosen if self.constraints[name].index() in indices] or chosen
+
+
+def require_alike(names: Iterable[str], others: Iterable[str]) -> None:
+    """Refuse other data that do not give the model the same members."""
+    if odd := sorted(set(names) ^ set(others)):
+        raise InputError(
+            f"Only one of the two sets of data gives the model {listing(odd, 4)}. An experiment "
+            "can change the numbers, but must keep the same places, variables and equations."
+        )

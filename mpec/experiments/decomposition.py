@@ -1,8 +1,8 @@
 """Share a change out among its causes.
 
-With v(S) the change when the causes in S are at work, one at a time gives a cause v({i}) − v(∅),
-and leaves the rest to their interaction. Its Shapley value is the mean of v(S ∪ {i}) − v(S) over
-every order in which the causes could come, so those add up to the whole.
+A *coalition* S is the causes at work, and v(S) the change that they make. One at a time gives a
+cause v({i}) − v(∅), and leaves the rest to their interaction. Its Shapley value is the mean of
+v(S ∪ {i}) − v(S) over every order in which the causes could come, so those add up to the whole.
 """
 
 from collections import Counter
@@ -14,22 +14,41 @@ from typing import TypeAlias
 
 import pandas as pd
 
-from mpec.experiments.comparison import Comparison
+from mpec.errors import InputError, listing
+from mpec.experiments.outcomes import Comparison
 
 Coalition: TypeAlias = frozenset[str]
 Weights: TypeAlias = Mapping[Coalition, float]
 
 DIRECT, INTERACTION, TOTAL = "direct", "interaction", "total"
 NONE: Coalition = frozenset()
+# Shapley values of n causes take 2ⁿ equilibria.
+MOST_SHAPLEY_CAUSES = 8
+
+
+def check_causes(names: list[str], shapley: bool) -> None:
+    """Refuse causes that lack names of their own, or that are too many."""
+    reserved = [DIRECT, INTERACTION, TOTAL]
+    if not names or len({*names, *reserved}) < len(names) + len(reserved):
+        raise InputError(
+            "A decomposition needs causes or channels, each with a name of its own other than "
+            f"{listing(reserved)}."
+        )
+    if shapley and len(names) > MOST_SHAPLEY_CAUSES:
+        raise InputError(
+            f"Shapley values of {len(names)} causes need {2 ** len(names):,} equilibria. Group "
+            f"them into {MOST_SHAPLEY_CAUSES} or fewer, or set shapley to false."
+        )
 
 
 def coalitions(causes: Sequence[str], shapley: bool) -> list[Coalition]:
+    """Those that the methods need, from none of the causes to all."""
     sizes = range(len(causes) + 1) if shapley else dict.fromkeys([0, 1, len(causes)])
     return [frozenset(some) for size in sizes for some in combinations(causes, size)]
 
 
 def parts(causes: Sequence[str], shapley: bool, has_direct: bool) -> dict[tuple[str, str], Weights]:
-    """For each method and part, the weights of the coalitions whose sum it is."""
+    """The weights of the coalitions whose sum is each part, by method and part."""
     everyone = frozenset(causes)
     direct: dict[str, Weights] = {DIRECT: {NONE: 1}} if has_direct else {}
     alone: dict[str, Weights] = {cause: {frozenset([cause]): 1, NONE: -1} for cause in causes}

@@ -1,7 +1,4 @@
-"""What experiments return.
-
-Several results that make one named experiment.
-"""
+"""What experiments return: one counterfactual, a sweep, a decomposition, or a bundle of them."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -27,6 +24,7 @@ class Experiment(Solution):
         totals: For each single outcome: `baseline`, `value`, `change`, `pct`, and their intervals.
         summary: The `value` of each number of the baseline's `summary`, and its interval.
         changed: The `baseline` and the `value` of each number that was changed or chosen.
+        audit: The findings on this equilibrium; None if the path stopped short.
         completed: The share of the change that was made.
         jumped: Whether the economy left the baseline's branch. `notes` say where.
         levels: The unknowns, and all that was changed or held, by name.
@@ -43,13 +41,13 @@ class Experiment(Solution):
     notes: tuple[str, ...] = ()
 
     def load(self, model: Model) -> None:
-        """Put this equilibrium into the model, as the baseline of a further experiment."""
+        """Put this equilibrium into `model`, as the baseline of a further experiment."""
         for leaf, value in self._values(model):
             assign(leaf, value)
 
     @contextmanager
     def loaded(self, model: Model) -> Iterator[None]:
-        """The model holds this equilibrium within the block, and its own values after."""
+        """A block within which `model` holds this equilibrium. It has its own values after."""
         values = self._values(model)
         before = [(leaf, leaf(exception=False)) for leaf, _ in values]
         try:
@@ -67,7 +65,8 @@ class Experiment(Solution):
 
 @dataclass(frozen=True)
 class Sweep(Displayed):
-    """
+    """The counterfactuals at many values of one number.
+
     Attributes:
         table: By value: `status`, whether it `jumped`, each total with its `_pct`, and the summary.
             A value that the branch does not reach has no numbers.
@@ -86,12 +85,14 @@ class Sweep(Displayed):
 
 @dataclass(frozen=True)
 class Decomposition(Displayed):
-    """
+    """The effect of a change, shared out among its causes.
+
     Attributes:
         totals: By name, method and part: `pct`, in points of the baseline, with its interval, and
             `change`. The parts of a method add up to its `total`.
         places: The same by id, for the indexed outcomes.
         whole: The experiment with every cause at work.
+        notes: Any jumps, and whatever else qualifies the result.
     """
 
     totals: pd.DataFrame
@@ -104,6 +105,8 @@ Result = Experiment | Sweep | Decomposition
 
 
 class Titled(NamedTuple):
+    """A table with its title."""
+
     title: str
     table: pd.DataFrame
 
@@ -117,6 +120,7 @@ class Bundle:
         cases: Further results by name. Each is written to files that end in `-NAME.csv`.
         tables: A title and a table, by the stem of its file. Each is written with its index.
         totals: Headline numbers, in place of those of `main`.
+        notes: Sentences that qualify the whole.
     """
 
     main: Result | None = None

@@ -1,42 +1,57 @@
 """Move one number through many values, outwards from its baseline in both directions."""
 
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
 import pandas as pd
 
-from mpec.experiments.bench import Bench
-from mpec.experiments.comparison import Comparison
+from mpec.equilibrium.branch import End
+from mpec.experiments.counterfactual import Counterfactual, solve_chains
+from mpec.experiments.outcomes import Comparison
 from mpec.experiments.results import Sweep
-from mpec.experiments.trials import Trial
+from workpool import Pool
 
-# Values that follow on from each other, as one task.
-IN_A_CHAIN = 12
+# Each value is an equilibrium, so more are likely a slip.
+MOST_VALUES = 1000
+# Values that follow on from each other, as one task for a worker.
+CHAIN_LENGTH = 12
 
 
 def sweep(
-    bench: Bench, first: Trial, name: str, trials: dict[float, Trial], centre: float
+    name: str,
+    first: Counterfactual,
+    centre: float,
+    cases: Mapping[float, Counterfactual],
+    compare: Callable[[Counterfactual, End], Comparison],
+    pool: Pool | None,
+    checkpoint: Path | str | None,
 ) -> Sweep:
-    """`first` leads to where the sweep sets out, at which the swept value is `centre`."""
-    sides = sorted(v for v in trials if v >= centre), sorted(v for v in trials if v < centre)[::-1]
-    runs = [side[n : n + IN_A_CHAIN] for side in sides for n in range(0, len(side), IN_A_CHAIN)]
-    chains = bench.arrivals([[first, *map(trials.__getitem__, values)] for values in runs])
+    """The tables of the `cases`, which set out from `first`, where `name` is at `centre`."""
+    sides = sorted(v for v in cases if v >= centre), sorted(v for v in cases if v < centre)[::-1]
+    runs = [side[n : n + CHAIN_LENGTH] for side in sides for n in range(0, len(side), CHAIN_LENGTH)]
+    chains = solve_chains([[first, *(cases[v] for v in run)] for run in runs], pool, checkpoint)
     rows, places, notes = {}, {}, list[str]()
-    system, worst = first.stage.system, list[float]()
+    system, worst = first.system, list[float]()
     for values, (before, *ends) in zip(runs, chains, strict=True):
-        notes += [*before.jumps, *[f"Before the sweep: {before.failure}."] * bool(before.cause)]
+        notes += before.jumps
+        if before.cause:
+            notes.append(f"Before the sweep: {before.failure}.")
         for value, end in zip(values, ends, strict=True):
             rows[value] = {"status": str(end.status), "jumped": bool(end.jumps)}
             news = list(end.jumps[len(before.jumps) :])
-            news += [f"{end.failure}."] * bool(end.cause and end.cause != before.cause)
+            if end.cause and end.cause != before.cause:
+                news.append(f"{end.failure}.")
             notes += [f"On the way to {name} = {value:g}: {sentence}" for sentence in news]
             if not end.cause:
-                comparison, remarks = bench.compare(trials[value], end)
+                comparison = compare(cases[value], end)
                 worst.append(system.rows.violations(system.at(end.point).values).max(initial=0))
                 rows[value] |= _row(comparison)
                 places[value] = comparison.places()
-                notes += remarks[len(end.jumps) :]
+                notes += comparison.notes
             before = end
     table = pd.DataFrame.from_dict(rows, "index").sort_index().rename_axis(name)
     by_place = pd.concat(dict(sorted(places.items())), names=[name]) if places else pd.DataFrame()
-    stable = True if first.rules.stable and len(system.states) and places else None
+    stable = True if first.stable and len(system.states) and places else None
     return Sweep(table, by_place, tuple(dict.fromkeys(notes)), max(worst, default=None), stable)
 
 

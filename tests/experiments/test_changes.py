@@ -7,9 +7,11 @@ import pyomo.environ as pyo
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pyomo.core.base.var import VarData
 
 import mpec
 from mpec import Change
+from mpec.algebra import lowering
 from tests.experiments import markets
 from tests.experiments.markets import percent, prices, revenue
 
@@ -54,6 +56,14 @@ def test_other_data_may_list_their_places_in_another_order(baseline):
     expected = prices(tax=0.2, sizes={"east": 30, "west": 1})
     assert result.places["price"].to_numpy() == pytest.approx(expected)
     assert other.parameter_values()["elasticity"] == 9
+
+
+def test_other_data_that_were_edited_since_the_last_run_are_read_again(baseline):
+    other = markets.model()
+    for tax in (0.2, 0.6):
+        other.pyomo.tax = tax
+        result = baseline.run(Change(data=other))
+        assert result.places["price"].to_numpy() == pytest.approx(prices(tax=tax))
 
 
 @settings(max_examples=15)
@@ -171,3 +181,31 @@ def test_a_baseline_that_is_only_rounding_has_no_percentage(unit, error):
     found = baseline.run(Change(set={"a": 8})).totals["pct"]
     assert found[list(zeros)].isna().all()
     assert found[["small", "scaled"]].tolist() == pytest.approx([700, 100])
+
+
+def test_changes_and_holds_share_one_lowering_and_flip_no_flag_in_the_model(monkeypatch):
+    mpec.solve(model := markets.model())
+    m, read = model.pyomo, []
+    sides = lowering._sides
+
+    def forbidden(member, *_, **__):
+        raise AssertionError(f"{member.name} was activated, deactivated, fixed or freed.")
+
+    # Lowering takes the sides of each constraint once.
+    monkeypatch.setattr(lowering, "_sides", lambda each: read.append(each) or sides(each))
+    for name in ("activate", "deactivate"):
+        monkeypatch.setattr(type(m.building["east"]), name, forbidden)
+    monkeypatch.setattr(VarData, "fixed", property(VarData.fixed.fget, forbidden))
+    for name in ("fix", "unfix"):
+        monkeypatch.setattr(VarData, name, forbidden)
+
+    baseline = mpec.Baseline(model, {"price": m.price, "revenue": m.revenue})
+    taxed = baseline.run(Change(set={"tax": 0.4}))
+    held = baseline.run(Change(set={"income": 3}, hold=CAPACITY))
+    baseline.run(Change(set={"capacity.west": 7}, hold={"capacity.west": "building"}))
+    baseline.sweep("elasticity", [1, 2])
+    baseline.decompose({"tax": Change(add={"tax": 0.1})}, channels={"building": CAPACITY})
+    baseline.optimise("revenue", {"tax": (0, 20)})
+    assert len(read) == len(m.building) + len(m.clearing)
+    assert taxed["price"].to_numpy() == pytest.approx(prices(tax=0.4))
+    assert held["price"].to_numpy() == pytest.approx(prices(income=3, capacity=1.2**0.5))

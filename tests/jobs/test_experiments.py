@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import mpec
-from mpec.experiments import chains
+from mpec.experiments import counterfactual
 from mpec.jobs.experiments import is_stale
 
 MODEL = '''
@@ -157,7 +157,7 @@ def test_a_new_estimate_makes_its_experiments_stale(stored, tmp_path):
 
 
 def test_an_interrupted_decomposition_goes_on(stored, tmp_path, monkeypatch):
-    follow, followed = chains._run, []
+    follow, followed = counterfactual._solve_chain, []
 
     def interrupted_once(shared, number):
         followed.append(number)
@@ -165,7 +165,7 @@ def test_an_interrupted_decomposition_goes_on(stored, tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return follow(shared, number)
 
-    monkeypatch.setattr(chains, "_run", interrupted_once)
+    monkeypatch.setattr(counterfactual, "_solve_chain", interrupted_once)
     with pytest.raises(KeyboardInterrupt):
         mpec.run_experiment(stored, "both", tmp_path / "out")
     assert mpec.run_experiment(stored, "both", tmp_path / "out").totals[

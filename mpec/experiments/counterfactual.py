@@ -1,0 +1,337 @@
+"""A counterfactual: the equations that hold after a change, and the path that leads to them.
+
+It is a selection on the model's compiled system, in which whatever the change moves or holds is a
+free parameter. The *path* moves those in a straight line and follows the baseline's branch. Where
+the change brings other data, the path is also the *homotopy* (1 − t) F₀ + t F₁ = 0 from the
+baseline's equations to the new ones. A *chain* is counterfactuals that differ only in their moves,
+each solved from the end of the one before.
+"""
+
+import json
+import logging
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+from scipy.sparse import csr_array
+
+from mpec.algebra import Evaluation, Kernel
+from mpec.algebra.blocked import Blocked
+from mpec.algebra.kernel import Composed
+from mpec.arrays import Floats, Indices
+from mpec.equilibrium import residuals
+from mpec.equilibrium.branch import End, follow
+from mpec.equilibrium.linearisation import Linearisation
+from mpec.equilibrium.model import Model, value_of
+from mpec.equilibrium.names import label
+from mpec.equilibrium.solution import Status
+from mpec.equilibrium.system import System, filled, require_room
+from mpec.errors import InputError, ModelError, listing
+from mpec.estimation.checkpoints import Checkpoint, system_marks
+from mpec.estimation.objective import determined_columns
+from mpec.experiments.change import BY_DATA, Members, Move, Plan, require_alike
+from mpec.experiments.optimum import Objective
+from mpec.experiments.outcomes import Outcomes
+from workpool import Pool
+
+log = logging.getLogger(__name__)
+
+# Fewer chains are solved here sooner than local workers could be sent the model.
+LEAST_CHAINS_FOR_WORKERS = 6
+# The name of the homotopy's t.
+DATA_SHARE = "share_of_the_new_data"
+
+
+@dataclass(frozen=True)
+class Counterfactual:
+    """The equilibrium after a change, as a function of the baseline.
+
+    Attributes:
+        system: The equations after the change.
+        outcomes: Functions of the system's point.
+        baseline: The level of each of its columns before the change, by name.
+        homotopy: The way to `system` from the baseline's data; None if the data are the same.
+        moves: What the change does to the free parameters.
+        stable: Whether a branch ends where it loses stability.
+        jump: Whether the law of motion goes on from the end of a branch.
+        objective: What to optimise once the moves are made.
+    """
+
+    system: System
+    outcomes: Kernel
+    baseline: pd.Series
+    homotopy: System | None = None
+    moves: Mapping[str, Move] = field(default_factory=dict)
+    stable: bool = True
+    jump: bool = False
+    objective: Objective | None = None
+
+    @cached_property
+    def start(self) -> Floats:
+        """The baseline as a point."""
+        return self.system.coordinates(self.baseline.to_numpy())
+
+    def starting_from(self, levels: pd.Series) -> Self:
+        """The same change to a baseline that has these levels."""
+        return replace(self, baseline=levels.reindex(self.baseline.index).fillna(self.baseline))
+
+    def levels(self, point: Floats) -> pd.Series:
+        return pd.Series(self.system.levels(point), self.baseline.index)
+
+    def measure(self, point: Floats) -> Evaluation:
+        """The outcomes."""
+        return self.outcomes.at(point, self.system.ranks(point))
+
+    def goal(self) -> Floats:
+        """`start` after the moves, which must end within bounds and where a path can lead."""
+        system, point, names = self.system, self.start, self.baseline.index
+        columns = names.get_indexer(list(self.moves))
+        factors, offsets = np.reshape(list(self.moves.values()), (-1, 2)).T
+        levels = system.levels(point)
+        values = factors * levels[columns] + offsets
+        moved = system.coordinates(filled(levels, columns, values))[columns]
+        inside = (system.lower[columns] <= moved) & (moved <= system.upper[columns])
+        if len(outside := np.flatnonzero(~(inside & np.isfinite(moved)))):
+            column, value = columns[outside[0]], values[outside[0]]
+            low, high = (system.levels(each)[column] for each in (system.lower, system.upper))
+            side = "be positive, and " if system.in_logs[column] else ""
+            raise InputError(
+                f"The change puts {names[column]} at {value:g}, but it must {side}lie between "
+                f"{low:g} and {high:g}."
+            )
+        # A value that stays must do so exactly, which a logarithm and its inverse would spoil.
+        goal = filled(point, columns, np.where(values == levels[columns], point[columns], moved))
+        for end, zeros in ((point, levels[columns] == 0), (goal, values == 0)):
+            weights = names[columns[zeros & (values != levels[columns])]]
+            if len(weights) and not self.is_differentiable(end):
+                raise InputError(
+                    f"The equations have no slope where {listing(weights, 3)} is zero, so no path "
+                    f"leads to or from there. {BY_DATA}"
+                )
+        return goal
+
+    def is_differentiable(self, point: Floats) -> bool:
+        return self.system.at(point).slopes.rows(self.system.equations).is_finite()
+
+    def solve(self) -> End:
+        """Follow the path from the baseline, and then seek the objective's optimum."""
+        goal, objective = self.goal(), self.objective
+        if objective:
+            goal[objective.columns] = goal[objective.columns].clip(objective.lower, objective.upper)
+        if self.homotopy is None:
+            end = self.follow(self.start, goal)
+        else:
+            start, goal = np.append(self.start, 0), np.append(goal, 1)[self.homotopy.parameters]
+            end = follow(self.homotopy, start, goal, stable=self.stable, jump=self.jump)
+            end = self._verified(replace(end, point=end.point[:-1]))
+        if objective is None or end.cause:
+            return end
+        best = objective.minimise(end.point, replace(self, jump=False).follow)
+        return replace(best, jumps=end.jumps)
+
+    def follow(self, point: Floats, goal: Floats) -> End:
+        """Go from one of the system's equilibria to that at the parameters in the point `goal`."""
+        parameters = goal[self.system.parameters]
+        end = follow(self.system, point, parameters, stable=self.stable, jump=self.jump)
+        return self._verified(end)
+
+    def fault(self, point: Floats) -> str:
+        """The worst constraint or check that fails at `point`, in words; empty if none does."""
+        table = residuals.imposed(self.system, point)
+        if not table["passed"].all():
+            return f"the constraint {residuals.describe(table.iloc[0])}"
+        check = residuals.checked_at(self.system, point)
+        return check and f"the check {check}"
+
+    def response(self, point: Floats, shifts: pd.DataFrame) -> tuple[Floats, Floats]:
+        """How the levels and the outcomes at `point` move with `shifts` in the baseline's levels.
+
+        Each has a column for each shift.
+        """
+        system, columns = self.system, self.system.parameters
+        factors = pd.Series({name: move.factor for name, move in self.moves.items()}, dtype=float)
+        given = shifts.reindex(self.baseline.index[columns], fill_value=0)
+        given = given.mul(factors.reindex(given.index, fill_value=1), axis=0).to_numpy()
+        units = np.where(system.in_logs, system.levels(point), 1)[:, None]
+        linear = Linearisation(system, point)
+        tangents = -linear.solve(linear.in_parameters @ (given / units[columns]))
+        tangents[columns] = given / units[columns]
+        if self.objective:
+            tangents = self.objective.reoptimised(point, tangents)
+        return tangents * units, self.measure(point).times(tangents)
+
+    def marks(self) -> list[Any]:
+        """All that determines where the path ends, for a checkpoint to be known by."""
+        system, start, objective = self.system, self.start, self.objective
+        marks = system_marks(system, start)
+        if self.homotopy:
+            marks += system_marks(self.homotopy, np.append(start, 0))
+        if objective:
+            marks += [objective.weights, objective.columns, objective.lower, objective.upper]
+        checked = system.checks.kernel.at(start, system.ranks(start)).values
+        return [*marks, checked, self.moves, self.stable, self.jump]
+
+    def _verified(self, end: End) -> End:
+        fault = "" if end.cause else self.fault(end.point)
+        return replace(end, status=Status.INVALID, cause=fault) if fault else end
+
+
+class Selections:
+    """A model compiled once, and the selections on it that counterfactuals have needed.
+
+    Their baseline is the values now in the model. The `uncertain` parameters are always free.
+    """
+
+    def __init__(self, model: Model, outcomes: Outcomes, uncertain: Sequence[str] = ()) -> None:
+        self._outcomes, self._uncertain, self._whole = outcomes, uncertain, System(model)
+        self._expressions = self._whole.compile_expressions(outcomes.expressions(model))
+        self.members, self.parameter_values = Members(model), model.parameter_values()
+        self._made: dict[tuple[object, ...], dict[tuple[str, ...], Counterfactual]] = {}
+        self._of_data: dict[Model, Selections] = {}
+
+    @cached_property
+    def unchanged(self) -> Counterfactual:
+        return self.counterfactual(Plan({}, (), (), None))
+
+    def counterfactual(self, plan: Plan, moving: Sequence[str] = ()) -> Counterfactual:
+        """That of a plan, in which `moving` are free parameters too."""
+        found, members = self._cached(plan, moving, exactly=False), self.members
+        idle = [n for n, move in plan.moves.items() if move.offset == 0 == value_of(members[n])]
+        if idle and not found.is_differentiable(found.start):
+            # A zero weight removes its term only as data, and these moves leave it zero.
+            plan = plan._replace(moves={n: x for n, x in plan.moves.items() if n not in idle})
+            found = self._cached(plan, moving, exactly=True)
+        return replace(found, moves=plan.moves)
+
+    def _cached(self, plan: Plan, moving: Sequence[str], exactly: bool) -> Counterfactual:
+        names = tuple(dict.fromkeys([*self._uncertain, *sorted({*plan.moves, *moving})]))
+        data = self._compiled(plan.data) if plan.data else None
+        made = self._made.setdefault((plan.held, plan.freed, data), {})
+        # One with free parameters to spare serves as well.
+        wider = [key for key in made if not exactly and set(names) <= set(key)]
+        if names in made or wider:
+            return made.get(names) or made[wider[0]]
+        found = self._select(plan, free := [*dict.fromkeys([*names, *plan.held])])
+        if data:
+            new = data._select(plan, free).starting_from(self.unchanged.baseline)
+            found = replace(new, homotopy=_homotopy(found.system, new.system))
+        return made.setdefault(names, found)
+
+    def _compiled(self, data: Model) -> "Selections":
+        """The model on other data, at this one's parameters. It is read again if it was edited."""
+        known = self._of_data.get(data)
+        if known is None or set(known._whole.changed()) - set(data.parameters):
+            require_alike(self.parameter_values, data.parameters)
+            with data.restored():
+                data.set_parameters(self.parameter_values)
+                self._of_data[data] = Selections(data, self._outcomes)
+        return self._of_data[data]
+
+    def _select(self, plan: Plan, free: list[str]) -> Counterfactual:
+        system = self._whole.select(
+            free,
+            parameters={name: self.members[name] for name in free},
+            without=[self.members.constraints[name] for name in plan.freed],
+        )
+        equations, unknowns = len(system.equations), len(system.unknowns)
+        if plan.held and equations != unknowns:
+            raise ModelError(
+                f"Holding {listing(plan.held, 3)} and freeing {listing(plan.freed, 3)} leaves "
+                f"{equations} equations in {unknowns} unknowns. Free one for each variable held."
+            )
+        system.require_square()
+        require_room(system, "experiments")
+        outcomes = system.lowered(self._expressions).kernel
+        determined_columns(system, [outcomes], "An outcome")
+        levels = pd.Series(system.levels(system.given_point()), _labels(system.leaves))
+        return Counterfactual(system, outcomes, levels)
+
+
+def _homotopy(old: System, new: System) -> System:
+    """The system (1 − t) `old` + t `new`, on the rows and columns of `new`, and then t."""
+    (t := pyo.Var(initialize=0, name=DATA_SHARE)).construct()
+    old, new = (x.select([*x.free, DATA_SHARE], parameters={DATA_SHARE: t}) for x in (old, new))
+    columns = _order(_labels(new.leaves), _labels(old.leaves))
+    equations = (_labels(x.rows.sources[row] for row in x.equations) for x in (old, new))
+    # Rows that are no equations play no part on the way, so any will do.
+    rows = np.zeros(len(new.rows.sources), np.intp)
+    rows[new.equations] = old.equations[_order(*equations)]
+    return new.composed(partial(_mixed, old, rows, columns))
+
+
+def _mixed(
+    old: System,
+    rows: Indices,
+    columns: Indices,
+    point: Floats,
+    evaluate: Callable[[Floats], Evaluation],
+) -> Evaluation:
+    before, after, t = old.at(point[columns]), evaluate(point), point[-1]
+
+    def jacobian() -> Blocked:
+        last = np.arange(len(rows)), np.full(len(rows), len(point) - 1)
+        in_t = csr_array((difference, last), shape=after.slopes.shape)
+        reordered = before.slopes.rows(rows).columns(np.argsort(columns))
+        return (1 - t) * reordered + t * after.slopes + in_t
+
+    with np.errstate(invalid="ignore"):
+        difference = after.values - before.values[rows]
+        return Composed(after.values - (1 - t) * difference, jacobian)
+
+
+def _labels(members: Iterable[Any]) -> list[str]:
+    return [label(member) for member in members]
+
+
+def _order(names: list[str], wanted: list[str]) -> Indices:
+    require_alike(names, wanted)
+    return pd.Index(names).get_indexer(wanted)
+
+
+def solve_chains(
+    chains: Sequence[Sequence[Counterfactual]], pool: Pool | None, checkpoint: Path | str | None
+) -> list[list[End]]:
+    """The end of each counterfactual. A chain is one task, and is kept as soon as it is done."""
+    kept = [
+        Checkpoint(checkpoint, *chain[0].marks(), [each.moves for each in chain[1:]])
+        for chain in (chains if checkpoint else ())
+    ]
+    found = {n: _unpacked(stored) for n, each in enumerate(kept) if (stored := each.load("ends"))}
+    pending = [number for number in range(len(chains)) if number not in found]
+    if pool is None or (pool.scheduler is None and len(pending) < LEAST_CHAINS_FOR_WORKERS):
+        pool = Pool(1)
+    for at, ends in pool.map(_solve_chain, chains, pending):
+        found[pending[at]] = ends
+        if kept:
+            kept[pending[at]].store("ends", **_packed(ends))
+        log.info("%d of %d paths are followed", len(found), len(chains))
+    return [found[number] for number in range(len(chains))]
+
+
+def _solve_chain(chains: Sequence[Sequence[Counterfactual]], number: int) -> list[End]:
+    first, *others = chains[number]
+    ends = [end := first.solve()]
+    for each in others:
+        # A failed check ends no branch.
+        if end.status in (Status.CONVERGED, Status.INVALID):
+            further = each.follow(end.point, each.goal())
+            end = replace(further, jumps=end.jumps + further.jumps)
+        ends.append(end)
+    return ends
+
+
+def _packed(ends: list[End]) -> dict[str, Any]:
+    rest = [asdict(end) | {"point": None} for end in ends]
+    return {"points": np.array([end.point for end in ends]), "rest": json.dumps(rest)}
+
+
+def _unpacked(stored: dict[str, Any]) -> list[End]:
+    return [
+        End(point, rest["done"], Status(rest["status"]), rest["cause"], tuple(rest["jumps"]))
+        for point, rest in zip(stored["points"], json.loads(str(stored["rest"])), strict=True)
+    ]

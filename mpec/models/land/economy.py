@@ -90,6 +90,6 @@ def nearest_class(sizes: Floats, classes: pd.DataFrame) -> Indices:
 
 
 def quartile_of_classes(sizes: Floats, classes: pd.DataFrame) -> pd.Series:
-    """Each class's quartile, from 1 to 4, among these `sizes`. Each size counts once."""
+    """The quartile of each class, from 1 to 4, among these `sizes`. Each size counts once."""
     cuts = np.quantile(np.log(np.unique(sizes)), [0.25, 0.5, 0.75])
     return pd.Series(np.searchsorted(cuts, np.log(classes["size"])) + 1, classes.index)

@@ -73,7 +73,7 @@ HIGHEST_EFFICIENCY = 7.0
 # The nodes for x, around a smooth maximum of d.
 SHOCK_STEP, SHOCK_REACH = 0.3, 5.1
 # How far the nodes may miss a total that is known in closed form.
-QUADRATURE_ERROR = 1e-4
+MOST_NODE_ERROR = 1e-4
 # What is backed out of the observed economy, and by which constraint.
 BACKED_OUT = {
     "born": "observed_wages",
@@ -431,13 +431,13 @@ def declare_accuracy(m: Any, economy: Economy) -> list[Any]:
 
     @m.Constraint(m.sectors, doc="The firms of a sector do not add up: the nodes miss some.")
     def all_firms(m: Any, s: str) -> Any:
-        return (-QUADRATURE_ERROR, sum(m.firms[s, j] for j in m.classes) - 1, QUADRATURE_ERROR)
+        return (-MOST_NODE_ERROR, sum(m.firms[s, j] for j in m.classes) - 1, MOST_NODE_ERROR)
 
     @m.Constraint(m.sectors, doc="Efficiency is spread too widely for the nodes to cover it.")
     def all_revenue(m: Any, s: str) -> Any:
         widest = (1 + log(m.size[m.classes.last()])) ** m.complementarity[s]
         tilt = (economy.constants.elasticity - 1) * m.efficiency_spread[s] * widest
         summed = sum(m.weight[z] * exp(tilt * m.efficiency[z] - tilt**2 / 2) for z in m.levels)
-        return (-10 * QUADRATURE_ERROR, summed / (2 * normal_cdf(tilt)) - 1, 10 * QUADRATURE_ERROR)
+        return (-10 * MOST_NODE_ERROR, summed / (2 * normal_cdf(tilt)) - 1, 10 * MOST_NODE_ERROR)
 
     return [m.all_firms, m.all_revenue]

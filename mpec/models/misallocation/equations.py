@@ -32,8 +32,8 @@ from mpec.study.parts.quadrature import smooth_max
 PEOPLE = 1e3
 # Where the search starts. Moving is dear, so that the amenities' rough start empties no place.
 STARTS = {"entry_cost": 0.4, "trade_cost": 2.0, "migration_cost": 150.0}
-CONGESTION, MIGRATION_ELASTICITY = -0.1, 2.02
-FIXED_COST = 0.2
+# The parameters that are given, and not calibrated.
+CONGESTION, MIGRATION_ELASTICITY, FIXED_COST = -0.1, 2.02, 0.2
 UNKNOWNS = "wage income price_index spending market_access entrants population stay_rate"
 Weight = Callable[[Any, Any], Any]
 # How far the corner in g is rounded, where a type's cutoff meets its least productivity.

@@ -59,15 +59,9 @@ CASES: dict[str, tuple[dict[str, Any], dict[str, float]]] = {
 }
 WEALTH = "log_output_per_head"
 SPREADS, LINKS = TAXES[::2], TAXES[1::2]
-# The sets of regressors in panel (b) of Table 1.
-EXPLAINING = [
-    *([x] for x in SPREADS + LINKS),
-    SPREADS,
-    LINKS,
-    TAXES[:2],
-    TAXES[2:],
-    SPREADS + LINKS,
-]
+# The sets of regressors in panel (b) of Table 1: each tax alone, by kind, by wedge, and all.
+EXPLAINING = [[x] for x in SPREADS + LINKS]
+EXPLAINING += [SPREADS, LINKS, TAXES[:2], TAXES[2:], SPREADS + LINKS]
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,7 @@ LOWEST_SCORE, HIGHEST_SCORE, ARC_NODES = -6.0, 7.0, 16
 # At 1, the wedges would have no variance given z.
 STRONGEST_CORRELATION = 0.98
 # How far a share of the surveyed firms may move when the nodes are moved by half a step.
-MOST_QUADRATURE_ERROR = 1e-4
+MOST_NODE_ERROR = 1e-4
 # A cutoff in log revenue that no firm falls below.
 NO_CUTOFF = -100.0
 
@@ -248,7 +248,7 @@ def _declare_percentiles(m: Any, share: float) -> None:
     )
     m.enough_nodes = pyo.Constraint(
         m.percentiles,
-        rule=lambda m, level: log_miss(level, m.between) ** 2 / MOST_QUADRATURE_ERROR**2 <= 1,
+        rule=lambda m, level: log_miss(level, m.between) ** 2 / MOST_NODE_ERROR**2 <= 1,
         doc="The wedges explain too little of revenue for the nodes to resolve.",
     )
     m.enough_nodes.deactivate()

@@ -72,12 +72,12 @@ def simulated_country(count: int, seed: int) -> tuple[pd.DataFrame, pd.DataFrame
 
 
 def simulated_output(population: pd.Series, seed: int) -> pd.Series:
-    """Each place's output, log-normal around its population."""
+    """The output of each place, log-normal around its population."""
     return population * _stream(seed, "output").lognormal(0, OUTPUT_SPREAD, len(population))
 
 
 def simulated_labour_shares(places: pd.Index, mean: float, seed: int) -> pd.Series:
-    """Each place's β, scattered around `mean`."""
+    """The labour share of each place, scattered around `mean`."""
     scatter = _scatter(_stream(seed, "labour"), len(places))
     return pd.Series(mean + LABOUR_SHARE_SPREAD * scatter, places)
 

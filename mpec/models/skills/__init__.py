@@ -5,10 +5,7 @@ With firms, `estimation` gives the paper's two-stage estimate. The joint estimat
 fits the likelihoods in `moments` with the `equations` as constraints.
 """
 
-from collections.abc import Callable
-from typing import Any
-
-import pandas as pd
+from dataclasses import replace
 
 from mpec.equilibrium.model import Model
 from mpec.errors import InputError
@@ -48,7 +45,7 @@ def build(inputs: Inputs) -> Study:
     if inputs.has("firms"):
         return _of_firms(inputs, read_firms(inputs, regions, options), options)
     m = equilibrium_of_industries(inputs, regions, options)
-    return _study(model_of(m), regions, options, dict)
+    return _study(model_of(m), regions, options)
 
 
 def _of_firms(
@@ -61,30 +58,23 @@ def _of_firms(
     functions = {k: v for t in m.industries for k, v in coefficients(m, t, options).items()}
     if design and two_stage is not None:
         two_stage["truth"] = true_values(model, functions, design.truth(options))
-    settled = {} if two_stage is None else {"two_stage": two_stage}
+    estimates = {} if two_stage is None else {"two_stage": two_stage}
+    return replace(
+        _study(model, firms.regions, options),
+        likelihood=likelihoods(m, firms, options),
+        functions=functions,
+        tables=lambda: market_tables(m) | firm_tables(m, firms, options) | estimates,
+    )
 
-    def tables() -> dict[str, pd.DataFrame]:
-        return firm_tables(m, firms, options) | settled
 
-    data = {"likelihood": likelihoods(m, firms, options), "functions": functions}
-    return _study(model, firms.regions, options, tables, **data)
-
-
-def _study(
-    model: Model,
-    regions: Regions,
-    options: Options,
-    tables: Callable[[], dict[str, pd.DataFrame]],
-    **data: Any,
-) -> Study:
+def _study(model: Model, regions: Regions, options: Options) -> Study:
+    """The study of the markets alone, which firms add to."""
     m, sites = model.pyomo, regions.table.filter(["lon", "lat"])
     return Study(
         model,
-        places=place_outcomes(m)
-        | {name: column.dropna().to_dict() for name, column in sites.items()},
+        places=place_outcomes(m) | {name: sites[name].dropna().to_dict() for name in sites},
         experiments=EXPERIMENTS,
         hold=held(options),
-        tables=lambda: market_tables(m) | tables(),
+        tables=lambda: market_tables(m),
         figures=figures,
-        **data,
     )

@@ -37,6 +37,7 @@ from mpec.models.skills.moments import (
 )
 from mpec.study.inputs import Inputs
 
+# The parameters that a result's note quotes.
 HEADLINE = ["technology", "match_tail", "labour_elasticity"]
 # The family of parameters that each family of coefficients is paired with.
 PARAMETER_OF = {
@@ -49,7 +50,7 @@ PARAMETER_OF = {
     "cost_coefficient": "labour_elasticity",
     "control_coefficient": "output_effect",
 }
-# Regressors are collinear if their cross products, in units of their sizes, have a smaller one.
+# Regressors count as collinear if their scaled cross products have a smaller eigenvalue.
 LEAST_EIGENVALUE = 1e-13
 
 

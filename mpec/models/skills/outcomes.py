@@ -75,7 +75,7 @@ def firm_tables(m: Any, firms: Firms, options: Options) -> dict[str, pd.DataFram
         (t, "unit_cost"): {x: parameter(m, t, (f"{x}_elasticity",)).value for x in FACTORS}
         for t in m.industries
     }
-    for measure in (name for name in LABOUR_MEASURES if name in table):
+    for measure in table.filter(LABOUR_MEASURES):
         productivity[measure] = pd.Series(np.nan, table.index)
         for t, rows in table.groupby("industry", sort=False):
             elasticities[t, measure], residuals = _conventional(rows, measure, options)

@@ -73,7 +73,7 @@ def read_firms(
 
 
 def by_amounts(firms: pd.DataFrame) -> pd.DataFrame:
-    """`firms` sorted by their numbers, so that redraws do not depend on the order of a file."""
+    """The firms sorted by their numbers, so that redraws do not depend on a file's order."""
     numbers = list(firms.select_dtypes("number"))
     return firms.sort_values([*numbers, *firms.columns.difference(numbers)])
 

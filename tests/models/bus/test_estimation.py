@@ -1,5 +1,8 @@
 """The bus model on a simulated fleet, against a nested fixed point."""
 
+import inspect
+from importlib import import_module
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -76,3 +79,16 @@ def test_a_month_with_a_missing_cell_is_left_out_and_reported(months, tmp_path, 
 def test_impossible_data_are_refused(months, tmp_path, column, value, message):
     with pytest.raises(mpec.InputError, match=message):
         mpec.estimate_run(run_on(months.assign(**{column: value}), tmp_path))
+
+
+def test_a_copy_of_the_models_file_is_a_users_model(months, tmp_path):
+    shipped = mpec.estimate_run(run_on(months, tmp_path)).solution
+    (tmp_path / "copy.py").write_text(inspect.getsource(import_module("mpec.models.bus")), "utf-8")
+    run = mpec.load_run(tmp_path / "run.toml", overrides={"model": "copy.py"})
+    assert mpec.estimate_run(run).solution.parameter_values == shipped.parameter_values
+
+
+@pytest.mark.parametrize("name", ["bus", "gravity"])
+def test_a_copy_from_the_first_release_finds_its_figures(name):
+    model = f"mpec.models.{name}"
+    assert import_module(f"{model}.figures").figures is import_module(model).figures

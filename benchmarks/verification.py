@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 
 import mpec
 from mpec.equilibrium.system import System
-from mpec.study.subject import build_subject
+from mpec.study.subject import Subject
 
 RUNS = (
     *("demo", "china-2005", "bus", "gravity", "nafta", "china-provinces", "trade-share"),
@@ -54,7 +54,7 @@ def timing(module: str) -> Iterator[list[float]]:
 
 def measured(name: str) -> str:
     with timing("mpec.algebra.templates") as calling:
-        subject = build_subject(mpec.load_run(name))
+        subject = Subject(mpec.load_run(name))
     model, solves, checks = subject.model, [], []
     while len(solves) < REPEATS and sum(solves) < ENOUGH_SECONDS:
         with model.restored(), timing("mpec.algebra.lowering") as comparing:

@@ -20,7 +20,7 @@ from mpec.files.run_file import Run
 from mpec.jobs.experiments import audit_experiment
 from mpec.jobs.result_folder import Stored, open_result
 from mpec.jobs.verification import estimation_findings, outcomes_agree, recorded
-from mpec.study.subject import build_subject
+from mpec.study.subject import Subject
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ def audit_run(run: Run, *, cache: str | Path | None = None) -> Audit:
 
     `cache` is as for `solve_run`.
     """
-    subject = build_subject(run, cache)
+    subject = Subject(run, cache)
     with subject.blamed():
         return audit_structure(subject.model)
 

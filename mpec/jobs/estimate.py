@@ -26,7 +26,7 @@ from mpec.jobs.checkpoints import Progress
 from mpec.jobs.inference import Inference, check_estimation, estimate_record, follow_up, search
 from mpec.jobs.result_folder import load_solution, read_estimates, stored_run, write_solution
 from mpec.jobs.solve import RunResult, solve_subject, tables_at
-from mpec.study.subject import PLACES, Subject, build_subject, input_files
+from mpec.study.subject import PLACES, Subject, input_files
 from mpec.study.targets import RunTargets, read_targets, simulated_targets
 from workpool import Pool, PoolError
 
@@ -57,7 +57,7 @@ def estimate_run(
     if out is not None:
         check_target(out := Path(out))
     targets, estimation = read_targets(run), run.settings.estimation
-    subject = build_subject(run, cache, pool, to_estimate=True)
+    subject = Subject(run, cache, pool, to_estimate=True)
     study = subject.study
     if not (targets.any_with(study) or study.model.parameters):
         subject.notes += ("The model has no parameters to estimate, so it is only solved.",)
@@ -150,7 +150,7 @@ def _resumed_start(subject: Subject, folder: Path, cache: str | Path | None) -> 
         # Only a run whose model has been changed since needs the stored one built too.
         beside = {"description", "moments", "estimation"}
         same = before.settings.model_dump(exclude=beside) == run.settings.model_dump(exclude=beside)
-        if not _is_reached(subject if same else build_subject(before, cache), folder, estimates):
+        if not _is_reached(subject if same else Subject(before, cache), folder, estimates):
             log.warning(
                 "Starting afresh, as the law of motion does not lead to the last iterate in %s",
                 folder,

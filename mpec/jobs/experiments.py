@@ -36,7 +36,7 @@ from mpec.jobs.result_folder import PARAMETERS, stored_run
 from mpec.jobs.verification import load_result
 from mpec.study.lab import Definition, Lab, StoredResult
 from mpec.study.new_route import named_experiments
-from mpec.study.subject import PLACES, build_subject
+from mpec.study.subject import PLACES, Subject
 from workpool import Pool
 
 __all__ = ["ExperimentResult", "audit_experiment", "is_stale", "list_experiments", "run_experiment"]
@@ -90,7 +90,7 @@ def list_experiments(
     """
     _require_baseline(Path(folder))
     run = stored_run(Path(folder), trust_code)
-    own = named_experiments(build_subject(run, cache))
+    own = named_experiments(Subject(run, cache))
     written = _written_experiments(run, Path(file) if file else None)
     found = {name: _description(each) for name, each in own.items()}
     return found | {name: entry.get("description", "") for name, (_, entry) in written.items()}

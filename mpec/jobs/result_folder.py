@@ -19,7 +19,7 @@ from mpec.files.results import read_numbers, read_record, write_result
 from mpec.files.run_file import STORED_RUN, Run, load_run
 from mpec.files.shipped import shipped_runs
 from mpec.files.tables import csv_text
-from mpec.study.subject import Subject, build_subject
+from mpec.study.subject import Subject
 
 PARAMETERS = "parameters.csv"
 DROPPED = "dropped.csv"
@@ -80,7 +80,7 @@ class Stored:
 def open_result(folder: Path, cache: str | Path | None = None, trust_code: bool = False) -> Stored:
     """Rebuild a folder's model, at the solution in its tables."""
     record = read_record(folder)
-    subject = build_subject(stored_run(folder, trust_code), cache)
+    subject = Subject(stored_run(folder, trust_code), cache)
     estimates = read_estimates(folder)
     load_solution(subject, folder, estimates)
     return Stored(folder, record, subject, estimates)

@@ -14,7 +14,7 @@ from mpec.files.folders import check_target
 from mpec.files.run_file import Run
 from mpec.jobs.inference import Inference
 from mpec.jobs.result_folder import read_estimates, write_solution
-from mpec.study.subject import PLACES, Subject, build_subject, input_files
+from mpec.study.subject import PLACES, Subject, input_files
 from workpool import Pool
 
 
@@ -63,7 +63,7 @@ def solve_run(
         )
     if out is not None:
         check_target(Path(out))
-    return solve_subject(build_subject(run, cache, pool), out)
+    return solve_subject(Subject(run, cache, pool), out)
 
 
 def solve_subject(subject: Subject, out: str | Path | None) -> RunResult:

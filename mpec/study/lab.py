@@ -168,7 +168,7 @@ class Lab:
         subject = Subject(_with_parameters_of(base, other), self.cache, self.pool)
         subject.model.set_parameters(self.result.solution.parameter_values)
         self._others.append(subject.counterfactual())
-        self._files |= {f"{key}/{name}": text for name, text in _inputs_of(subject).items()}
+        self._files |= input_files(subject, folder=key)
         return self._others[-1].model, f"{key}/{STORED_RUN.name}"
 
     def require_all_read(self) -> None:
@@ -222,8 +222,3 @@ def _with_parameters_of(base: Run, other: Run) -> Run:
             "run does, but other data leave the parameters as they are. Change it under `set`."
         )
     return replace(other, settings=other.settings.model_copy(update={"parameters": ours}))
-
-
-def _inputs_of(subject: Subject) -> dict[str, str | bytes]:
-    folder = f"{STORED_RUN.parent.as_posix()}/"
-    return {name.removeprefix(folder): text for name, text in input_files(subject).items()}

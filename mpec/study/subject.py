@@ -177,19 +177,10 @@ class Subject:
         return {f"{file_name(name)}.csv": table for name, table in tables.items()}
 
 
-def build_subject(
-    run: Run,
-    cache: str | Path | None = None,
-    pool: Pool | None = None,
-    *,
-    to_estimate: bool = False,
-) -> Subject:
-    """The `Subject` of a `run`. `Inputs` describes `cache`, `pool` and `to_estimate`."""
-    return Subject(run, cache, pool, to_estimate=to_estimate)
-
-
-def input_files(subject: Subject, targets: RunTargets | None = None) -> dict[str, str | bytes]:
-    """The files of `inputs/`: the same run, needing nothing outside the folder."""
+def input_files(
+    subject: Subject, targets: RunTargets | None = None, folder: str = STORED_RUN.parent.name
+) -> dict[str, str | bytes]:
+    """The files of `inputs/`, or another `folder`: the same run, needing nothing outside it."""
     entries, files = subject.stored_inputs()
     entries |= subject.run.settings.model_dump(
         include={"description", "parameters", "estimation"}, exclude_unset=True, exclude_none=True
@@ -203,7 +194,7 @@ def input_files(subject: Subject, targets: RunTargets | None = None) -> dict[str
         more = targets.stored_inputs()
         entries, files = entries | more.entries, files | more.files
     files = files | atlas_files(subject.run) | {STORED_RUN.name: tomli_w.dumps(entries)}
-    return {(STORED_RUN.parent / name).as_posix(): content for name, content in files.items()}
+    return {f"{folder}/{name}": content for name, content in files.items()}
 
 
 def _anchored(run: Run, file: str) -> str:

@@ -67,6 +67,15 @@ def test_an_estimator_refuses_a_model_whose_data_have_changed():
         estimator.estimate()
 
 
+def test_an_estimator_runs_again_at_the_values_that_it_was_told_to_fix():
+    model = market()
+    estimator = mpec.Estimator(model, prices(2, 1.4), fixed={"elasticity": 1.4})
+    assert model.pyomo.elasticity.value == 1
+    for _ in range(2):
+        assert estimator.estimate()["size"] == pytest.approx(2)
+        assert model.pyomo.elasticity.value == 1.4
+
+
 def moves():
     return mpec.Multinomial(towns.moves, towns.draw_moves(0), within="origin")
 

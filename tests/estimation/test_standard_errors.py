@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 from scipy.optimize import least_squares
 
@@ -206,6 +207,20 @@ def test_inference_is_of_the_estimate_whatever_becomes_of_the_model():
     mpec.solve(model, {"size": 9, "elasticity": 3})
     pd.testing.assert_frame_equal(result.interval(function), before)
     assert model.parameter_values() == {"size": 9, "elasticity": 3}
+
+
+def test_inference_keeps_the_data_of_the_estimate_when_the_user_changes_them():
+    m = pyo.ConcreteModel()
+    m.rate, m.area = pyo.Var(initialize=1), pyo.Param(initialize=4, mutable=True)
+    m.crop = pyo.Var(initialize=1)
+    m.growing = pyo.Constraint(expr=m.crop == m.rate * m.area)
+    model = mpec.Model(m, parameters=[m.rate], moments={"crop": m.crop})
+    result = mpec.estimate(model, {"crop": 8}, covariance={"crop": 1}, weights="optimal")
+    m.area, m.rate = 100, 7
+    found = result.interval({"double": 2 * m.area * m.rate}).loc["double"]
+    assert found[["estimate", "std_error"]].tolist() == pytest.approx([16, 2])
+    assert result.likelihood_ratio_test({"rate": 2.5}).statistic == pytest.approx((10 - 8) ** 2)
+    assert (m.area.value, m.rate.value) == (100, 7)
 
 
 def test_a_pickled_estimate_keeps_its_tables_and_says_what_it_lost():

@@ -17,13 +17,7 @@ from mpec.equilibrium.solution import Status
 from mpec.equilibrium.solve import starting_point
 from mpec.equilibrium.system import System, require_room
 from mpec.errors import InputError, ModelError, SolveError, listing
-from mpec.estimation.gmm import (
-    Covariance,
-    Given,
-    Targets,
-    Weights,
-    from_covariance,
-)
+from mpec.estimation.gmm import Covariance, Given, Targets, Weights, from_covariance
 from mpec.estimation.identification import require_enough_targets
 from mpec.estimation.iterate import MAX_STEPS, Problem
 from mpec.estimation.likelihoods import Likelihood
@@ -37,7 +31,6 @@ from mpec.solvers.linear import sharing_cores
 from workpool import Pool
 
 log = logging.getLogger(__name__)
-
 
 STABILITY_MARGIN = 0.05  # Nearer to 1, an economy takes so long to return that it hardly does.
 METHODS: dict[str, type[Search]] = {"mpec": Search, "nested": NestedSearch}
@@ -139,9 +132,10 @@ class Estimator:
         self._is_two_step = isinstance(weights, str) and weights == "two-step"
         with sharing_cores(), model.restored():
             self._values_before = model.parameter_values()
-            is_mapping = isinstance(fixed, Mapping)
-            held = spread(fixed, model.parameters, "parameter") if is_mapping else {}
-            names = estimated(model, free, held if is_mapping else fixed)
+            held = {}
+            if isinstance(fixed, Mapping):
+                fixed = held = spread(fixed, model.parameters, "parameter")
+            names = estimated(model, free, fixed)
             model.set_parameters(held)
             self._held = {name: value for name, value in held.items() if name not in names}
             _start_at(model, names, {} if start is None else start)
@@ -256,8 +250,10 @@ class Estimator:
             return result
         if covariance is None:
             covariance = self._targets.covariance(result)
-        data, first = (self._targets, covariance), (self._problem, self._start)
-        return result.with_inference(LocalOptimum(search.problem, search.point, *data, *first))
+        local = LocalOptimum(
+            search.problem, search.point, self._targets, covariance, self._problem, self._start
+        )
+        return result.with_inference(local)
 
 
 def _trusted(result: Estimate) -> Estimate:

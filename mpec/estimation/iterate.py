@@ -87,9 +87,6 @@ class Problem:
     def system(self) -> System:
         return self.objective.system
 
-    fit = property(lambda self: self.objective)  # ALIAS
-    ceiling = property(lambda self: self.eigenvalue_bound)  # ALIAS
-
     @property
     def is_final(self) -> bool:
         return not self.is_initial and self.least_rate is None
@@ -124,10 +121,6 @@ class Iterate:
         self.problem, self.system, self.point = problem, problem.system, point
         self.fit = problem.objective.at(point)
         self.objective = self.fit.value
-
-    position = property(lambda self: self)  # ALIAS
-    gap_slopes = property(lambda self: self.jacobian)  # ALIAS
-    open_ways = property(lambda self: self.null_basis)  # ALIAS
 
     def moved(self, point: Floats) -> "Iterate":
         """The iterate of the same problem at another point, in this one's units."""

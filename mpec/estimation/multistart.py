@@ -43,7 +43,7 @@ class Optima:
 
 
 def scatter(problem: Problem, origin: Floats, count: int, spread: float, seed: int) -> list[Floats]:
-    """`origin`, and a Latin hypercube around it within the bounds.
+    """The starts: `origin`, and a Latin hypercube around it within the bounds.
 
     A positive parameter is drawn within a factor `spread`. Any other is drawn within `spread` − 1
     times its scale: as the fit shows it, if there is a fit at the origin.
@@ -92,11 +92,10 @@ def optima_of(
         is_same = [(np.abs(outcome.point - each.point) <= near).all() for each, near in leaders]
         reached[number] = [*is_same, True].index(True) + 1
         if not any(is_same):
-            iterate = Iterate(problem, outcome.point)
-            if not leaders:
-                margin = TIE_SHARE * (abs(outcome.objective) + TIE_SHARE * iterate.size)
-            leaders.append((outcome, DISTINCT_SHARE * iterate.fine_scale))
+            leaders.append((outcome, DISTINCT_SHARE * Iterate(problem, outcome.point).fine_scale))
     values = np.array([each.objective for each, _ in leaders])
+    points = [each.point for each, _ in leaders]
+    margin = TIE_SHARE * (abs(values[0]) + TIE_SHARE * Iterate(problem, points[0]).size)
     if (ties := int(np.sum(values - values[0] <= margin))) > 1:
         note = f"{ties} distinct optima fit equally well, so the data cannot tell them apart."
         best = replace(best, notes=(*best.notes, note))
@@ -112,7 +111,6 @@ def optima_of(
         "optimum": pd.array(reached, dtype="Int64"),
         "message": [each.message for each in outcomes],
     }
-    points = [each.point for each, _ in leaders]
     optima = table({"objective": values, "starts": counts}, points, "optimum")
     return Optima(best, optima, table(endings, starts, "start"))
 

@@ -205,9 +205,9 @@ def estimate_of(search: Search) -> Estimate:
     values = pd.Series({name: solution.parameter_values[name] for name in system.free})
     last = [(search.steps + 1, search.round, end.objective)] if search.history else []
     history = pd.DataFrame(search.history + last, columns=["step", "round", "objective"])
-    verdict = {"status": status, "message": message, "optimality": search.optimality}
+    solution = replace(solution, objective=end.objective, optimality=search.optimality)
     return Estimate(
-        **vars(solution) | verdict | {"objective": end.objective},
+        **vars(replace(solution, status=status, message=message)),
         parameters=pd.DataFrame({"estimate": values, "std_error": np.nan}).rename_axis("name"),
         moments=objective.moment_table(point),
         binding=(*dynamic, *binding_limits(system, point)),

@@ -19,7 +19,6 @@ from mpec.errors import InputError, listing, suggestion
 
 log = logging.getLogger(__name__)
 
-
 Labels: TypeAlias = str | Sequence[str] | None
 Statistic: TypeAlias = Callable[[pd.DataFrame], Mapping[str, Any] | pd.Series]
 # The inverse of a covariance from D draws of K moments is too large by (D − 1)/(D − K − 2).

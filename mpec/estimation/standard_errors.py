@@ -22,7 +22,7 @@ def qualified_covariance(
         covariance = _in_levels(local, local.variance.sandwich)
     except NoVariance as cause:
         return None, (f"There are no standard errors, as {cause}.",), []
-    notes, pinned, marks = list(local.variance.cautions), local.at_bound(), []
+    notes, pinned, marks = list(dict.fromkeys(local.variance.cautions)), local.at_bound(), []
     if pinned.any():
         notes.append(
             f"There is no standard error for {listing(local.names[pinned])}: at a bound an "

@@ -30,7 +30,7 @@ from mpec.solvers.linear import or_one
 from mpec.solvers.spectral import matrix_root
 
 FEW_CLUSTERS = 30  # With fewer, clustered errors are known to be too small.
-# A cell with this leverage is fit by a parameter of its own, and leaves no residual.
+# A cell with this leverage is fitted by a parameter of its own, and leaves no residual.
 SATURATED_LEVERAGE = 0.999
 CELLS_AT_ONCE = 10_000  # Their leverages take a dense row each.
 LEAST_INVERSE_CONDITION = 1e-10  # Below this, the Jacobian is singular but for rounding.
@@ -227,10 +227,6 @@ class Variance:
         scores = table.combined(csr_array(diags_array(np.sqrt(weights))), tangents)
         return scores.T @ scores
 
-    def _caution(self, sentence: str) -> None:
-        if sentence not in self.cautions:
-            self.cautions.append(sentence)
-
     def _in_parameters(self, matrix: Floats, sides: Floats | None = None) -> Floats:
         basis = self._basis if sides is None else self._basis @ sides
         return basis @ matrix @ basis.T
@@ -268,12 +264,12 @@ class Variance:
                 "for the parameters that it determines"
             )
         if count < max(FEW_CLUSTERS, 5 * used):
-            self._caution(
+            self.cautions.append(
                 f"The table '{name}' has only {count} clusters for {used:.0f} parameters, so the "
                 "standard errors may be too small."
             )
         if count == clusters.shape[1]:
-            self._caution(
+            self.cautions.append(
                 f"Each cell of the table '{name}' is a cluster of its own, so the standard errors "
                 "allow for no correlation. Several levels make one cluster of each combination."
             )
@@ -294,11 +290,11 @@ class Variance:
         usable = left > (1 - SATURATED_LEVERAGE) * (1 - table.shares) + 1e-12
         saturated = ~usable & (own > 1e-9)
         if not (usable & (terms.variances > 0)).any():
-            raise NoVariance(f"the table '{name}' is fit exactly, and leaves no residuals")
+            raise NoVariance(f"the table '{name}' is fitted exactly, and leaves no residuals")
         squares = np.where(usable, terms.residuals**2 / np.where(usable, left, 1), 0)
         if saturated.any():
             keys = table.likelihood.observations.values.index[saturated]
-            self._caution(
+            self.cautions.append(
                 f"The table '{name}' leaves no residual in {cells(keys)}, so the standard errors "
                 "take the other cells' dispersion to hold there."
             )

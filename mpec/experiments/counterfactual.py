@@ -56,6 +56,7 @@ class Counterfactual:
         outcomes: Functions of the system's point.
         baseline: The level of each of its columns before the change, by name.
         homotopy: The way to `system` from the baseline's data; None if the data are the same.
+        old_data: Where the homotopy starts the free parameters that are part of the data.
         moves: What the change does to the free parameters.
         stable: Whether a branch ends where it loses stability.
         jump: Whether the law of motion goes on from the end of a branch.
@@ -66,6 +67,7 @@ class Counterfactual:
     outcomes: Kernel
     baseline: pd.Series
     homotopy: System | None = None
+    old_data: pd.Series = field(default_factory=pd.Series)
     moves: Mapping[str, Move] = field(default_factory=dict)
     stable: bool = True
     jump: bool = False
@@ -126,7 +128,7 @@ class Counterfactual:
         if self.homotopy is None:
             end = self.follow(self.start, goal)
         else:
-            start, goal = np.append(self.start, 0), np.append(goal, 1)[self.homotopy.parameters]
+            start, goal = self._start_of_homotopy, np.append(goal, 1)[self.homotopy.parameters]
             end = follow(self.homotopy, start, goal, stable=self.stable, jump=self.jump)
             end = self._verified(replace(end, point=end.point[:-1]))
         if objective is None or end.cause:
@@ -170,11 +172,15 @@ class Counterfactual:
         system, start, objective = self.system, self.start, self.objective
         marks = system_marks(system, start)
         if self.homotopy:
-            marks += system_marks(self.homotopy, np.append(start, 0))
+            marks += system_marks(self.homotopy, self._start_of_homotopy)
         if objective:
             marks += [objective.weights, objective.columns, objective.lower, objective.upper]
         checked = system.checks.kernel.at(start, system.ranks(start)).values
         return [*marks, checked, self.moves, self.stable, self.jump]
+
+    @property
+    def _start_of_homotopy(self) -> Floats:
+        return np.append(self.starting_from(self.old_data).start, 0)
 
     def _verified(self, end: End) -> End:
         fault = "" if end.cause else self.fault(end.point)
@@ -218,8 +224,9 @@ class Selections:
             return made.get(names) or made[wider[0]]
         found = self._select(plan, free := [*dict.fromkeys([*names, *plan.held])])
         if data:
-            new = data._select(plan, free).starting_from(self.unchanged.baseline)
-            found = replace(new, homotopy=_homotopy(found.system, new.system))
+            new = data._select(plan, free).starting_from(shared := self.unchanged.baseline)
+            old_data = found.baseline.drop(shared.index)
+            found = replace(new, homotopy=_homotopy(found.system, new.system), old_data=old_data)
         return made.setdefault(names, found)
 
     def _compiled(self, data: Model) -> "Selections":

@@ -33,7 +33,7 @@ LEAST_IMPROVEMENT = 1e-13
 
 @dataclass(frozen=True)
 class Objective:
-    """`weights @ outcomes`, to be minimised over some `columns` of a system within bounds."""
+    """A weighted sum of outcomes, to be minimised over some `columns` within bounds."""
 
     system: System
     outcomes: Kernel

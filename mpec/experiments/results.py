@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -17,6 +17,9 @@ from mpec.experiments.change import Members
 @dataclass(frozen=True, kw_only=True)
 class Experiment(Solution):
     """A counterfactual equilibrium beside the baseline. One that stopped short has empty tables.
+
+    Its `status`, `message`, `max_residual`, `variables`, `parameter_values`, `stability` and
+    `other_families` are those of any `Solution`.
 
     Attributes:
         places: By id. For each indexed outcome x: `x_pct`, `x_baseline`, `x`, and with intervals
@@ -42,25 +45,17 @@ class Experiment(Solution):
 
     def load(self, model: Model) -> None:
         """Put this equilibrium into `model`, as the baseline of a further experiment."""
-        for leaf, value in self._values(model):
-            assign(leaf, value)
+        members = Members(model)
+        for name, value in (self.parameter_values | self.levels.to_dict()).items():
+            assign(members[name], value)
 
     @contextmanager
     def loaded(self, model: Model) -> Iterator[None]:
         """A block within which `model` holds this equilibrium. It has its own values after."""
-        values = self._values(model)
-        before = [(leaf, leaf(exception=False)) for leaf, _ in values]
-        try:
-            for leaf, value in values:
-                assign(leaf, value)
+        members = Members(model)
+        with model.variant({name: members[name] for name in self.levels.index}, ()).restored():
+            self.load(model)
             yield
-        finally:
-            for leaf, value in before:
-                assign(leaf, value)
-
-    def _values(self, model: Model) -> list[tuple[Any, float]]:
-        members, values = Members(model), self.parameter_values | self.levels.to_dict()
-        return [(members[name], value) for name, value in values.items()]
 
 
 @dataclass(frozen=True)

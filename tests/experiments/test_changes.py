@@ -66,6 +66,21 @@ def test_other_data_that_were_edited_since_the_last_run_are_read_again(baseline)
         assert result.places["price"].to_numpy() == pytest.approx(prices(tax=tax))
 
 
+def test_a_number_that_other_data_alter_is_changed_from_its_value_in_them(baseline):
+    (other := markets.model()).pyomo.tax = 0.3
+    result = baseline.run(Change(data=other, scale={"tax": 2}))
+    assert result.places["price"].to_numpy() == pytest.approx(prices(tax=0.6))
+
+
+def test_an_experiment_lends_the_model_its_values_for_a_block():
+    mpec.solve(model := markets.model())
+    m, result = model.pyomo, mpec.Baseline(model).run(Change(set={"tax": 0.5, "income": 2}))
+    with result.loaded(model):
+        assert pyo.value(m.revenue) == pytest.approx(revenue(income=2, tax=0.5))
+    assert (m.tax.value, m.income.value) == (0.1, 1.2)
+    assert pyo.value(m.revenue) == pytest.approx(revenue())
+
+
 @settings(max_examples=15)
 @given(st.floats(0.05, 20), st.floats(-0.5, 2))
 def test_a_shock_and_its_reverse_return_to_the_baseline(factor, tax):

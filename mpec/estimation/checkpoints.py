@@ -1,6 +1,7 @@
-"""Keep finished work on disk, under a fingerprint of the problem that it belongs to.
+"""Work that is kept on disk as it is done, so that it can be resumed.
 
-How one of many searches ended, and how to run many on a pool of workers.
+A *checkpoint* is found by its *marks*: all that determines the work. `gather` runs many searches on
+a pool of workers, and keeps the outcome of each in one.
 """
 
 import logging
@@ -19,12 +20,11 @@ from workpool.store import KeyedStore, fingerprint
 
 log = logging.getLogger(__name__)
 
+SEARCH_LOGS = ("mpec.estimation.search", "mpec.estimation.initialisation", "mpec.equilibrium.solve")
+
 
 class Checkpoint(KeyedStore):
-    """The records of one piece of work, in a folder of their own within `folder`.
-
-    `marks` are all that determines the work: texts, numbers or arrays.
-    """
+    """The records of the work that has these `marks`, in a folder of their own within `folder`."""
 
     def __init__(self, folder: Path | str | None, *marks: Any) -> None:
         own = None if folder is None else Path(folder, fingerprint(__version__, *marks))
@@ -32,7 +32,7 @@ class Checkpoint(KeyedStore):
 
 
 def system_marks(system: System, point: Floats) -> list[Any]:
-    """A model has no text to hash, so it is known by its values at a point of no symmetry."""
+    """A system's marks. A model has no text to hash, so they hold its rows at a `probe`."""
     motion, values = system.model.motion, system.at(probe(system, point)).values
     limits = system.lower, system.upper, system.rows.upper
     return [system.free, motion and motion.start, point, values, *limits]
@@ -43,11 +43,8 @@ def probe(system: System, point: Floats) -> Floats:
     return perturbed(point, system.scale(point) / 1000)
 
 
-SEARCH_LOGS = ("mpec.estimation.search", "mpec.estimation.initialisation", "mpec.equilibrium.solve")
-
-
 class Outcome(NamedTuple):
-    """`held` tells whether the need for a stable, reached equilibrium held the search back."""
+    """How one search ended. It was `held` if the need for stability or reach held it back."""
 
     point: Floats
     objective: float

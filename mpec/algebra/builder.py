@@ -17,13 +17,14 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import product, repeat
+from itertools import count, product, repeat
 from math import prod
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.core import Param, Var
+from pyomo.core.base.param import ParamData
 from pyomo.core.expr import numeric_expr
 from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 
@@ -117,13 +118,24 @@ class Builder:
 
     def leaf_slot(self, leaf: Any) -> int:
         """The slot of a member of a Var or of a mutable Param."""
-        if (slot := self._leaf_slots.get(id(leaf))) is None:
-            is_moving = id(leaf) in self._moving
-            if not is_moving and getattr(leaf, "fixed", True):
+        if id(leaf) not in self._leaf_slots:
+            self.leaf_slots([leaf])
+        return self._leaf_slots[id(leaf)]
+
+    def leaf_slots(self, leaves: list[Any]) -> list[int]:
+        """The slots of distinct leaves. One that is to be a constant must have a number."""
+        known, moving = self._leaf_slots, self._moving
+        new = [leaf for leaf in leaves if id(leaf) not in known]
+        for leaf in new:
+            # The usual case first, as a large model has millions.
+            if type(leaf) is ParamData and type(leaf._value) is float:
+                continue
+            if id(leaf) not in moving and getattr(leaf, "fixed", True):
                 _number(leaf, leaf(exception=False))
-            slot = self._leaf_slots[id(leaf)] = self.new_slot(MOVING_LEVEL if is_moving else 0)
-            self._leaves.append(leaf)
-        return slot
+        known.update(zip(map(id, new), count(len(self.levels))))
+        self.levels.extend(MOVING_LEVEL if id(leaf) in moving else 0 for leaf in new)
+        self._leaves += new
+        return list(map(known.__getitem__, map(id, leaves)))
 
     def formula_slots(self, formula: Any) -> Indices | None:
         """The slots of a Formula's members, in order. None if they have to be expanded."""
@@ -332,8 +344,8 @@ class ExpandedLowering(StreamBasedExpressionVisitor):
         if int not in set(map(type, constants)):
             return Constant(column)
         is_number = np.array([type(each) is not int for each in constants])
-        if count := int(is_number.sum()):
-            column[is_number] = self._builder.store(Constant(column[is_number]), (count,), (count,))
+        if len(numbers := column[is_number]):
+            column[is_number] = self._builder.store(Constant(numbers), numbers.shape, numbers.shape)
         return Read(column.astype(np.intp))
 
 
@@ -480,7 +492,7 @@ class Tables:
         if any(member is None for member in members):
             return None
         try:
-            return Read(np.fromiter(map(self._builder.leaf_slot, members), np.intp).reshape(shape))
+            return Read(np.array(self._builder.leaf_slots(members), np.intp).reshape(shape))
         except CannotLower:  # The member without a value may be one that nothing reads.
             return None
 

@@ -1,16 +1,12 @@
-"""A family of terms: one formula, evaluated on arrays and added into slots.
+"""A circuit: slots in levels, each a sum of terms in the slots below it, with their derivatives.
 
-Add the derivatives of many families of terms into one matrix, at entries that are given once.
-
-The chain rule over slots that come in levels, each reading only those below it.
-
-With A the matrix of each slot's slopes in the slots that it reads, the slopes in the inputs are
+`Terms` evaluates one formula on arrays, and `Assembly` adds the partial derivatives of all terms
+into a matrix A, of each slot in the slots that it reads. By the chain rule, the Jacobian of the
+slots in the inputs is then
 
     D = (I − A)⁻¹ [I 0]ᵀ,
 
-and the inverse is applied level by level.
-
-Slots in levels, each a sum of terms in the slots below it.
+and `Chain` applies that inverse level by level.
 """
 
 from collections.abc import Callable, Sequence
@@ -26,6 +22,9 @@ from mpec.algebra import graph
 from mpec.algebra.blocked import Block, Blocked, product, row_range, selection
 from mpec.algebra.graph import Call, Differentiator, Node, Read, Tape
 from mpec.arrays import Floats, Indices
+
+# Below either size, a dense block's own overhead outweighs what it saves.
+BLOCK_ENTRIES, BLOCK_SIDE = 2500, 16
 
 # Rows and columns, which broadcast against each other.
 Entries = tuple[Indices, Indices]
@@ -43,7 +42,7 @@ class _Sum(NamedTuple):
 
 
 class Terms:
-    """Adds `formula`, broadcast to `shape`, into the slots at `targets`.
+    """A family of terms: `formula`, broadcast to `shape` and added into the slots at `targets`.
 
     An axis along which `targets` does not vary is summed over. Derivatives are summed along such
     axes too wherever the value they belong to is the same, before any sparse matrix sees them.
@@ -80,26 +79,26 @@ class Terms:
         else:
             np.add.at(slots, self._flat, total)
 
-    def slopes(self, slots: Floats) -> list[Floats]:
-        """First derivatives, to be added at `slope_entries`."""
+    def partials(self, slots: Floats) -> list[Floats]:
+        """First derivatives, to be added at `partial_entries`."""
         tape, sums, _ = self._first
         return [self._total(x, how, slots) for x, how in zip(tape.run(slots), sums, strict=True)]
 
-    def curvatures(self, slots: Floats, weights: Floats) -> list[Floats]:
-        """Weighted second derivatives at `curvature_entries`, of a U with Hessian U + Uᵀ."""
+    def second_partials(self, slots: Floats, weights: Floats) -> list[Floats]:
+        """Weighted second derivatives at `second_partial_entries`, of a U with Hessian U + Uᵀ."""
         tape, sums, _ = self._second
         weight = weights[self.targets]
         return [
-            self._total(how.factor * weight * curvature, how, slots)
-            for curvature, how in zip(tape.run(slots), sums, strict=True)
+            self._total(how.factor * weight * second_partial, how, slots)
+            for second_partial, how in zip(tape.run(slots), sums, strict=True)
         ]
 
     @property
-    def slope_entries(self) -> list[Entries]:
+    def partial_entries(self) -> list[Entries]:
         return self._first[2]
 
     @property
-    def curvature_entries(self) -> list[Entries]:
+    def second_partial_entries(self) -> list[Entries]:
         return self._second[2]
 
     @cached_property
@@ -117,10 +116,10 @@ class Terms:
         gradient = self._differentiator.gradient(self.formula)
         order = {read: number for number, read in enumerate(gradient)}
         formulas, entries, factors = [], [], []
-        for first, slope in gradient.items():
-            for second, curvature in self._differentiator.gradient(slope).items():
+        for first, derivative in gradient.items():
+            for second, second_partial in self._differentiator.gradient(derivative).items():
                 if order.get(second, -1) >= order[first]:
-                    formulas.append(curvature)
+                    formulas.append(second_partial)
                     entries.append((first.positions, second.positions))
                     factors.append(0.5 if first is second else 1.0)
         tape, sums = self._taped(formulas, entries)
@@ -155,14 +154,11 @@ class Terms:
         return array if array.shape == how.kept else array.sum(axis=how.axes)
 
 
-# Below either size, a dense block's own overhead outweighs what it saves.
-BLOCK_ENTRIES, BLOCK_SIDE = 2500, 16
-
-
 class Assembly:
-    """Each pair in `entries` broadcasts to the shape of its values.
+    """A plan for adding derivatives into one square matrix, at `entries` that are given once.
 
-    One that pairs every row of a long list with every column of another stays a dense block.
+    Each pair of rows and columns broadcasts to the shape of its values. One that pairs every row of
+    a long list with every column of another stays a dense block.
     """
 
     def __init__(self, entries: Sequence[Entries], size: int) -> None:
@@ -217,19 +213,22 @@ def _is_block(rows: Indices, columns: Indices) -> bool:
 
 
 class Chain:
-    """The first `size` slots are the inputs. `starts` has the first slot of each level above 0."""
+    """The chain rule at one point, given the `partials` of each slot in those that it reads.
 
-    def __init__(self, slopes: Blocked, starts: Indices, size: int) -> None:
-        self._slopes, self._size = slopes, size
-        ends = [*starts.tolist(), slopes.shape[0]]
+    The first `size` slots are the inputs. `starts` has the first slot of each level above 0.
+    """
+
+    def __init__(self, partials: Blocked, starts: Indices, size: int) -> None:
+        self._partials, self._size = partials, size
+        ends = [*starts.tolist(), partials.shape[0]]
         self._inputs, self._levels = ends[0], [slice(*pair) for pair in pairwise(ends)]
 
     def is_finite(self) -> bool:
-        return self._slopes.is_finite()
+        return self._partials.is_finite()
 
     def times(self, vectors: Floats) -> Floats:
         """D @ vectors."""
-        moves = np.zeros((self._slopes.shape[0], *vectors.shape[1:]))
+        moves = np.zeros((self._partials.shape[0], *vectors.shape[1:]))
         moves[: self._size] = vectors
         for level, layer in zip(self._levels, self._layers, strict=True):
             moves[level] = layer @ moves[: level.start]
@@ -258,34 +257,36 @@ class Chain:
         for level in self._levels:
             blocks = (
                 Block(row_range(left, level), dense, _narrowed(right, level.start))
-                for left, dense, right in self._slopes.blocks
+                for left, dense, right in self._partials.blocks
                 if left.indptr[level.start] < left.indptr[level.stop]
             )
-            layers.append(Blocked(row_range(self._slopes.sparse, level, level.start), blocks))
+            layers.append(Blocked(row_range(self._partials.sparse, level, level.start), blocks))
         return layers
 
     @cached_property
     def _totals(self) -> csr_array:
         """D as it would be if the product of each dense block were a further input."""
-        slopes, added = self._slopes.sparse, sum(len(b.dense) for b in self._slopes.blocks)
+        partials, added = self._partials.sparse, sum(len(b.dense) for b in self._partials.blocks)
         width = self._size + added
         if added:
-            slopes = hstack([*(block.left for block in self._slopes.blocks), slopes], format="csr")
+            partials = hstack(
+                [*(block.left for block in self._partials.blocks), partials], format="csr"
+            )
         seeds = [eye_array(added, width, k=self._size), eye_array(self._inputs, self._size)]
         seeds[1].resize(self._inputs, width)
         totals = vstack(seeds, format="csr")
         for level in self._levels:
-            layer = row_range(slopes, level, added + level.start)
+            layer = row_range(partials, level, added + level.start)
             totals = _stacked(totals, product(layer, totals))
         return row_range(totals, slice(added, totals.shape[0]))
 
     @cached_property
     def _through_blocks(self) -> Blocked:
-        """The slopes, in the inputs, of the columns of `_totals`."""
+        """The Jacobian, in the inputs, of the columns of `_totals`."""
         width, done = self._totals.shape[1], self._size
         through = Blocked(eye_array(width, self._size, format="csr"))
         # Blocks come in order of level, so each reads only those before it.
-        for _, dense, right in self._slopes.blocks:
+        for _, dense, right in self._partials.blocks:
             place = eye_array(width, len(dense), k=-done, format="csr")
             sources = right @ self._totals
             if sources.nnz and sources.indices.max() >= self._size:
@@ -310,9 +311,10 @@ def _stacked(upper: csr_array, lower: csr_array) -> csr_array:
 
 
 class Circuit:
-    """The first `size` slots are variables, and the rest of level 0 is data.
+    """Slots with their `levels`, and the `terms` that fill them.
 
-    Matrices and their vectors list the slots in order of level: `places` has each slot's.
+    The first `size` slots are variables, and the rest of level 0 is data. Matrices and their
+    vectors list the slots in order of level: `places` has each slot's.
     """
 
     def __init__(self, size: int, levels: Indices, terms: Sequence[Terms]) -> None:
@@ -332,31 +334,33 @@ class Circuit:
 
     def chain(self, slots: Floats) -> Chain:
         with np.errstate(all="ignore"):
-            values = [slope for terms in self.terms for slope in terms.slopes(slots)]
-        return Chain(self._slopes.matrix(values), self._starts, self.size)
+            values = [each for terms in self.terms for each in terms.partials(slots)]
+        return Chain(self._partials.matrix(values), self._starts, self.size)
 
-    def curvatures(self, slots: Floats, adjoint: Floats) -> Blocked:
+    def second_partials(self, slots: Floats, adjoint: Floats) -> Blocked:
         """U, where U + Uᵀ is the sum of each slot's Hessian times its `adjoint`."""
         weights = adjoint[self.places]
         with np.errstate(all="ignore"):
-            values = [each for terms in self.terms for each in terms.curvatures(slots, weights)]
-        return self._curvatures.matrix(values)
+            values = [
+                each for terms in self.terms for each in terms.second_partials(slots, weights)
+            ]
+        return self._second_partials.matrix(values)
 
     @cached_property
     def chain_pattern(self) -> Chain:
-        return Chain(self._slopes.pattern, self._starts, self.size)
+        return Chain(self._partials.pattern, self._starts, self.size)
 
     @property
-    def curvature_pattern(self) -> Blocked:
-        return self._curvatures.pattern
+    def second_partial_pattern(self) -> Blocked:
+        return self._second_partials.pattern
 
     @cached_property
-    def _slopes(self) -> Assembly:
-        return self._assembly([at for terms in self.terms for at in terms.slope_entries])
+    def _partials(self) -> Assembly:
+        return self._assembly([at for terms in self.terms for at in terms.partial_entries])
 
     @cached_property
-    def _curvatures(self) -> Assembly:
-        return self._assembly([at for terms in self.terms for at in terms.curvature_entries])
+    def _second_partials(self) -> Assembly:
+        return self._assembly([at for terms in self.terms for at in terms.second_partial_entries])
 
     def _assembly(self, entries: list[Entries]) -> Assembly:
         places = self.places

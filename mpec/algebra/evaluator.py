@@ -1,12 +1,7 @@
-"""Pyomo's own arithmetic, which shares no code with the kernels and so can check them.
+"""Pyomo's own arithmetic, which shares no code with the kernels and so can check and explain them.
 
-The size of the terms of an expression, constants included, by Pyomo's own arithmetic.
-
-A kernel gives slopes, which say nothing of a constant, of data or of a variable at zero. Here each
-term counts with its absolute value, so nothing cancels, and 1e-16 of the result bounds the rounding
-error. It is slow, and is asked only where the slopes leave a doubt.
-
-Say which part of an expression is undefined at the variables' present values.
+`Evaluator` gives the value of an expression, `TermSizes` the size of its terms, and
+`undefined_part` the part of it that is not a number.
 """
 
 import math
@@ -29,8 +24,13 @@ from mpec.arrays import Floats
 from mpec.errors import listing
 
 # Python's own limit on recursion is five times this, and a level takes two calls.
-DEEPEST = 200
+DEEPEST_RECURSION = 200
+# The relative step that measures how an operation enlarges the error of its argument.
+DIFFERENCE_STEP = 1e-6
+# The most characters of an expression in a message.
+LONGEST_QUOTE = 120
 
+UNDEFINED = (ArithmeticError, TypeError, ValueError)
 
 # Gives the value of a leaf or of a named expression, or None for the one that Pyomo holds.
 Given = Callable[[Any], float | None]
@@ -97,7 +97,7 @@ class Evaluator:
         if role is _LEAF:
             result = _leaf_value(node, self._given)
         elif role is _OPERATION or (result := self._given(node)) is None:
-            if depth > DEEPEST:
+            if depth > DEEPEST_RECURSION:
                 raise _TooDeep(node)
             values = [x if type(x) is float else self._value(x, depth + 1) for x in node.args]
             self.nodes += len(values)
@@ -105,7 +105,7 @@ class Evaluator:
                 values = [x * (1 + self._noise * self._random.standard_normal()) for x in values]
             try:
                 result = float(node._apply_operation(values))
-            except (ArithmeticError, TypeError, ValueError):
+            except UNDEFINED:
                 result = _limit(node, values)
             if self._random and isinstance(node, NumericValue):
                 result *= 1 + self._noise * self._random.standard_normal()
@@ -144,9 +144,6 @@ def _leaf_value(leaf: Any, given: Given) -> float:
 def _number(value: Any) -> float:
     return math.nan if value is None or isinstance(value, complex | str) else float(value)
 
-
-DIFFERENCE = 1e-6
-UNDEFINED = (ArithmeticError, TypeError, ValueError)
 
 # A value, and the size of its terms.
 Sized = tuple[float, float]
@@ -201,8 +198,8 @@ class TermSizes(StreamBasedExpressionVisitor):
         value = _applied(node, values)
         total = abs(value)
         for place, (own, size) in enumerate(parts):
-            moved = [*values[:place], own + DIFFERENCE * size, *values[place + 1 :]]
-            change = abs(_applied(node, moved) - value) / DIFFERENCE
+            moved = [*values[:place], own + DIFFERENCE_STEP * size, *values[place + 1 :]]
+            change = abs(_applied(node, moved) - value) / DIFFERENCE_STEP
             total = max(total, change) if math.isfinite(change) else total
         return value, total
 
@@ -212,9 +209,6 @@ def _applied(node: Any, values: list[float]) -> float:
         return float(node._apply_operation(values))
     except UNDEFINED:
         return math.nan
-
-
-LONGEST_QUOTE = 120
 
 
 class _Undefined(Exception):
@@ -232,7 +226,7 @@ def undefined_part(expression: Any, given: Given = _its_own) -> str | None:
             value = _leaf_value(node, given) if is_leaf else node._apply_operation(arguments)
             if math.isfinite(value):
                 return value
-        except (ArithmeticError, TypeError, ValueError):
+        except UNDEFINED:
             pass
         raise _Undefined(node)
 

@@ -1,9 +1,8 @@
-"""Elementwise formulas over arrays, and their symbolic derivatives.
+"""Elementwise formulas over arrays, their symbolic derivatives, and tapes that evaluate them.
 
 A formula's leaves are constant arrays and reads of a vector of values. Leaves broadcast against
-each other as NumPy's arrays do, so one formula stands for a whole family of terms.
-
-Formulas flattened to a list of NumPy calls.
+each other as NumPy's arrays do, so one formula stands for a whole family of terms. A *tape* is some
+formulas flattened to a list of NumPy calls.
 """
 
 from __future__ import annotations
@@ -27,6 +26,8 @@ broadcast = lru_cache(1024)(np.broadcast_shapes)
 
 @dataclass(frozen=True, eq=False)
 class Constant:
+    """An array of numbers."""
+
     value: Floats
 
     @property
@@ -36,6 +37,8 @@ class Constant:
 
 @dataclass(frozen=True, eq=False)
 class Read:
+    """The values at an array of positions."""
+
     positions: Indices
 
     @property
@@ -45,6 +48,8 @@ class Read:
 
 @dataclass(frozen=True, eq=False)
 class Call:
+    """An elementwise function of other formulas."""
+
     function: Function
     arguments: tuple[Node, ...]
 
@@ -57,6 +62,7 @@ Node = Constant | Read | Call
 
 
 def constant(value: ArrayLike) -> Constant:
+    """Any number or array as a formula."""
     return Constant(np.asarray(value, dtype=float))
 
 
@@ -77,12 +83,14 @@ def call(function: Function, *arguments: Node) -> Node:
 
 
 def add(left: Node, right: Node) -> Node:
+    """The sum, without a term that is zero."""
     if _equals(left, 0):
         return right
     return left if _equals(right, 0) else call(np.add, left, right)
 
 
 def multiply(left: Node, right: Node) -> Node:
+    """The product, simplified where a factor is zero or one."""
     if _equals(left, 0) or _equals(right, 0):
         return ZERO
     if _equals(left, 1):
@@ -91,25 +99,29 @@ def multiply(left: Node, right: Node) -> Node:
 
 
 def negate(node: Node) -> Node:
+    """The formula with the opposite sign."""
     return call(np.negative, node)
 
 
 def subtract(left: Node, right: Node) -> Node:
+    """The difference, or `left` if nothing is taken away."""
     return left if _equals(right, 0) else call(np.subtract, left, right)
 
 
 def divide(left: Node, right: Node) -> Node:
+    """The quotient, or `left` if the divisor is one."""
     return left if _equals(right, 1) else call(np.divide, left, right)
 
 
 def power(base: Node, exponent: Node) -> Node:
+    """The power, simplified where the exponent is zero or one."""
     if _equals(exponent, 0):
         return ONE
     return base if _equals(exponent, 1) else call(np.power, base, exponent)
 
 
 def strict_power(base: Floats, exponent: Floats) -> Floats:
-    """Floating point makes 1^∞ equal 1, which would pass for a CES index at its pole."""
+    """The power, but with 1^∞ undefined: as 1 it would pass for a CES index at its pole."""
     is_one = np.abs(base - 1) < 1e-9  # Shares add up to 1 only to rounding.
     return np.where(is_one & ~np.isfinite(exponent), np.nan, np.power(base, exponent))
 
@@ -125,20 +137,20 @@ def _bell(node: Node) -> Node:
 def _power_by_base(result: Node, base: Node, exponent: Node) -> Node:
     lowered = subtract(exponent, ONE)
     if isinstance(exponent, Constant):
-        # The slope of x**0 is 0 even at x = 0, where 0 * x**-1 is not a number.
+        # The derivative of x**0 is 0 even at x = 0, where 0 * x**-1 is not a number.
         lowered = constant(np.where(exponent.value == 0, 0, exponent.value - 1))
     return multiply(exponent, power(base, lowered))
 
 
 def _power_by_exponent(result: Node, base: Node, exponent: Node) -> Node:
     if isinstance(base, Constant):
-        # Zeros in the data stay zero: the slope of 0**y is 0, not 0 * log(0).
+        # Zeros in the data stay zero: the derivative of 0**y is 0, not 0 * log(0).
         base = constant(np.where(base.value == 0, 1, base.value))
     return multiply(result, call(np.log, base))
 
 
-# For each function, its slope in each argument, given the result and the arguments.
-SLOPES: dict[Function, tuple[Callable[..., Node], ...]] = {
+# For each function, its derivative in each argument, given the result and the arguments.
+PARTIALS: dict[Function, tuple[Callable[..., Node], ...]] = {
     np.add: (lambda f, x, y: ONE, lambda f, x, y: ONE),
     np.subtract: (lambda f, x, y: ONE, lambda f, x, y: constant(-1)),
     np.multiply: (lambda f, x, y: y, lambda f, x, y: x),
@@ -188,12 +200,12 @@ class Differentiator:
         if isinstance(node, Read):
             return {node: ONE}
         gradient: dict[Read, Node] = {}
-        for argument, rule in zip(node.arguments, SLOPES[node.function], strict=True):
+        for argument, rule in zip(node.arguments, PARTIALS[node.function], strict=True):
             if inner := self.gradient(argument):
-                slope = rule(node, *node.arguments)
+                outer = rule(node, *node.arguments)
                 for read, derivative in inner.items():
-                    gradient[read] = add(gradient.get(read, ZERO), multiply(slope, derivative))
-        return {read: slope for read, slope in gradient.items() if not _equals(slope, 0)}
+                    gradient[read] = add(gradient.get(read, ZERO), multiply(outer, derivative))
+        return {read: each for read, each in gradient.items() if not _equals(each, 0)}
 
 
 def reads(node: Node) -> list[Read]:
@@ -202,16 +214,17 @@ def reads(node: Node) -> list[Read]:
 
 
 def leaves(node: Node) -> list[Constant | Read]:
+    """The constants and reads under `node`, each once."""
     if not isinstance(node, Call):
         return [node]
     return list(dict.fromkeys(leaf for argument in node.arguments for leaf in leaves(argument)))
 
 
-Step = tuple[int, Function, tuple[int, ...]]
+_Instruction = tuple[int, Function, tuple[int, ...]]
 
 
 class Tape:
-    """Computes repeated parts once, and keeps the parts whose reads are all small.
+    """Formulas as NumPy calls, which compute repeated parts once and keep those of small reads.
 
     A read is small with up to `steady` members. Those parts are usually data raised to a
     parameter, such as cost^−θ: the dearest calls of all, and the same for as long as a solver
@@ -221,7 +234,7 @@ class Tape:
     def __init__(self, formulas: list[Node], steady: int = 1) -> None:
         self._start: list[Any] = []
         self._reads: list[tuple[int, Indices]] = []
-        self._steps: list[Step] = []
+        self._steps: list[_Instruction] = []
         registers: dict[object, int] = {}
         self._results = [self._record(formula, registers) for formula in formulas]
 
@@ -275,7 +288,9 @@ class Tape:
 class _Stage:
     """Drops each register not `kept` after its last use, so that few J × J arrays are alive."""
 
-    def __init__(self, reads: list[tuple[int, Indices]], steps: list[Step], kept: set[int]) -> None:
+    def __init__(
+        self, reads: list[tuple[int, Indices]], steps: list[_Instruction], kept: set[int]
+    ) -> None:
         last_use = {source: number for number, step in enumerate(steps) for source in step[2]}
         spent: list[list[int]] = [[] for _ in steps]
         for register in last_use.keys() - kept:

@@ -24,14 +24,20 @@ from mpec.algebra.separation import separated
 from mpec.algebra.vanishing import VanishingCircuit
 from mpec.arrays import Flags, Floats, Indices
 
-TILE, BATCH = 128, 100
+# The side of a square of a dense matrix that fits in the cache.
+TILE_SIDE = 128
+# Columns in one product with the Jacobian. Each takes a number for every slot.
+BATCH_COLUMNS = 100
 
 
 class Kernel:
-    """A smooth function from `size` variables to the slots at `outputs`.
+    """A smooth function on arrays, as `lower` makes it.
 
-    The slots after the variables hold data that may change between calls but is never
-    differentiated.
+    Args:
+        size: The number of variables, which fill the first slots. Any held values come next.
+        levels: The level of each slot. A slot reads only those of lower levels.
+        terms: The formulas that fill the slots.
+        outputs: The slot of each row.
     """
 
     def __init__(self, size: int, levels: Indices, terms: list[Terms], outputs: Indices) -> None:
@@ -43,7 +49,10 @@ class Kernel:
         self._vanishing: dict[Circuit, Circuit] = {}
 
     def at(self, variables: Floats, held: Floats | None = None) -> Evaluation:
-        """Evaluate. Where an expression is undefined its row is not finite; nothing is raised."""
+        """The `Evaluation` at these `variables`, with the values of what is `held`.
+
+        Where an expression is undefined its row is not finite; nothing is raised.
+        """
         inputs = variables if held is None else np.concatenate([variables, held])
         for attempt in self._attempts(inputs):
             if not np.isnan(attempt.slots[self.outputs]).any():
@@ -51,7 +60,7 @@ class Kernel:
         return Evaluation(attempt.circuit, attempt.slots, self.outputs, attempt.later)
 
     def unbounded(self, inputs: Floats) -> Floats:
-        """±∞ for an output that an infinity among the data puts there, and otherwise zero."""
+        """Each output at `inputs`: ±∞ if an infinity in the data decides it, and otherwise zero."""
         leaves = (leaf for terms in self.terms for leaf in graph.leaves(terms.formula))
         if not any(isinstance(x, graph.Constant) and np.isinf(x.value).any() for x in leaves):
             return np.zeros(len(self.outputs))
@@ -71,16 +80,16 @@ class Kernel:
     @cached_property
     def hessian_pattern(self) -> csr_array:
         """Positive wherever the Hessian of any output can be other than zero."""
-        return _symmetric(self._usual.chain_pattern.sandwich(self._usual.curvature_pattern))
+        return _symmetric(self._usual.chain_pattern.sandwich(self._usual.second_partial_pattern))
 
     def rows_reading(self, columns: Indices | slice = slice(None)) -> Flags:
-        """Which outputs depend on any of these variables."""
+        """Which outputs depend on any of the variables in `columns`."""
         chosen = np.zeros(self.size)
         chosen[columns] = 1
         return self.structure @ chosen != 0
 
     def columns_read(self, rows: Indices | slice = slice(None)) -> Indices:
-        """The variables on which any of these outputs depends."""
+        """The variables on which any of the outputs in `rows` depends."""
         chosen = np.zeros(len(self.outputs))
         chosen[rows] = 1
         return np.flatnonzero(chosen @ self.structure)
@@ -107,7 +116,14 @@ class Kernel:
 
 
 class Evaluation:
-    """A kernel at one point. Derivatives are computed when first asked for."""
+    """A kernel at one point. Derivatives are computed when first asked for.
+
+    `Kernel.at` makes it, from a `circuit`, its `slots` at the point, the slots of the `outputs`,
+    and the slower ways to try `later` if a derivative is not finite.
+
+    Attributes:
+        values: The value of each row.
+    """
 
     def __init__(
         self,
@@ -126,15 +142,16 @@ class Evaluation:
 
     @cached_property
     def jacobian(self) -> csr_array:
+        """The Jacobian as a sparse matrix, with a column for each variable."""
         return self.slopes.tocsr()
 
     def times(self, vectors: Floats) -> Floats:
-        """`jacobian @ vectors`, without forming the Jacobian."""
+        """The product `jacobian @ vectors`, without forming the Jacobian."""
         chain, rows = self._first.chain, self._first.rows
         return _by_batches(lambda some: chain.times(some)[rows], vectors)
 
     def gradient(self, weights: Floats) -> Floats:
-        """Likewise `jacobian.T @ weights`."""
+        """The product `jacobian.T @ weights`, without forming the Jacobian."""
         return self._first.adjoint(weights)[: self._first.circuit.size]
 
     def hessian(self, weights: Floats) -> csr_array:
@@ -143,14 +160,14 @@ class Evaluation:
         return _symmetric(attempt.chain.sandwich(half))
 
     def hessian_times(self, weights: Floats, vectors: Floats) -> Floats:
-        """`hessian(weights) @ vectors`, without forming the Hessian."""
+        """The product `hessian(weights) @ vectors`, without forming the Hessian."""
         attempt, half = self._second(weights)
         whole, chain, size = half + half.T, attempt.chain, attempt.circuit.size
         return _by_batches(lambda some: chain.adjoint(whole @ chain.times(some))[:size], vectors)
 
     @cached_property
     def _first(self) -> _Attempt:
-        """The first attempt to have slopes, or else the last."""
+        """The first attempt to have a Jacobian, or else the last."""
         for attempt in self._attempt.onwards():
             if attempt.chain.is_finite():
                 break
@@ -158,7 +175,7 @@ class Evaluation:
 
     def _second(self, weights: Floats) -> tuple[_Attempt, Blocked]:
         for attempt in self._first.onwards():
-            half = attempt.circuit.curvatures(attempt.slots, attempt.adjoint(weights))
+            half = attempt.circuit.second_partials(attempt.slots, attempt.adjoint(weights))
             if half.is_finite():
                 break
         return attempt, half
@@ -219,10 +236,10 @@ class _Attempt:
 
 
 def _by_batches(product: Callable[[Floats], Floats], vectors: Floats) -> Floats:
-    """A few columns at a time, since each takes a number for every slot."""
-    if vectors.ndim == 1 or vectors.shape[1] <= BATCH:
+    """The product, a few columns at a time."""
+    if vectors.ndim == 1 or vectors.shape[1] <= BATCH_COLUMNS:
         return product(vectors)
-    batches = np.array_split(vectors, ceil(vectors.shape[1] / BATCH), axis=1)
+    batches = np.array_split(vectors, ceil(vectors.shape[1] / BATCH_COLUMNS), axis=1)
     return np.hstack([product(batch).copy() for batch in batches])
 
 
@@ -237,8 +254,8 @@ def _symmetric(half: Blocked) -> csr_array:
 
 def _plus_transpose(matrix: Floats) -> Floats:
     """In place, and by tiles that fit in the cache."""
-    for first, second in combinations_with_replacement(range(0, len(matrix), TILE), 2):
-        rows, columns = slice(first, first + TILE), slice(second, second + TILE)
+    for first, second in combinations_with_replacement(range(0, len(matrix), TILE_SIDE), 2):
+        rows, columns = slice(first, first + TILE_SIDE), slice(second, second + TILE_SIDE)
         total = matrix[rows, columns] + matrix[columns, rows].T
         matrix[rows, columns], matrix[columns, rows] = total, total.T
     return matrix

@@ -474,13 +474,13 @@ def as_rows(
 def rule_kernel(
     model: Any, rule: Callable[..., Any], keys: list[Any], variables: Sequence[Any]
 ) -> Kernel:
-    """`rule(model, *key)` at each key, as a function of `variables`. Others keep their values."""
+    """The kernel of `rule(model, *key)` at each key, in `variables`. Others keep their values."""
     with as_rows(rule.__name__, model, rule, keys) as rows:
         return lower(variables, rows).kernel
 
 
 def rule_values(model: Any, rule: Callable[..., Any], keys: list[Any]) -> Floats:
-    """`rule(model, *key)` at each key, at the present values."""
+    """The present value of `rule(model, *key)` at each key."""
     with as_rows(rule.__name__, model, rule, keys) as rows:
         return _present(rows, None)
 

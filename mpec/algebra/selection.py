@@ -14,6 +14,7 @@ from numbers import Real
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from pyomo.core.base.param import ParamData
 from pyomo.core.expr.numeric_expr import Expr_ifExpression
 from pyomo.core.expr.relational_expr import RelationalExpression
 
@@ -56,7 +57,8 @@ class LeafValues:
 
     def including(self, leaves: Sequence[Any]) -> Self:
         """With those of `leaves` that it lacks, at their present values."""
-        if not (added := [leaf for leaf in leaves if id(leaf) not in self._place]):
+        absent = np.flatnonzero(_places(leaves, self._place) < 0)
+        if not (added := [leaves[at] for at in absent]):
             return self
         return type(self)([*self.leaves, *added], np.append(self.numbers, present_values(added)))
 
@@ -79,7 +81,8 @@ class LeafValues:
 
 def present_values(leaves: Sequence[Any]) -> Floats:
     """The numbers that Pyomo holds for these leaves, as `LeafValues` keeps them."""
-    values = [leaf(exception=False) for leaf in leaves]
+    # A Param's own attribute is several times as quick to read, and a large model has millions.
+    values = [x._value if type(x) is ParamData else x(exception=False) for x in leaves]
     numbers = [x if type(x) is float or isinstance(x, Real | np.bool_) else None for x in values]
     return _signed(leaves, np.array(numbers, float))
 
@@ -131,20 +134,22 @@ class KernelBuilder:
         self.selection, self.summands = selection, list[Summand]()
         self.inputs = [*selection.variables, *selection.held]
         self.input_slots, self.size = np.arange(len(self.inputs)), len(self.inputs)
-        self._levels = np.zeros(2 * self.size + sum(each.size for each in graphs) + 1, np.intp)
+        self.levels = np.zeros(2 * self.size + sum(each.size for each in graphs) + 1, np.intp)
         if len(logs := np.flatnonzero(selection.in_logs)):
             self.input_slots[logs] = self.store(Call(np.exp, (Read(logs),)))
 
-    def new_slots(self, count: int, formulas: Sequence[Node] = ()) -> Indices:
-        """Slots for sums of these formulas."""
-        reads = (read for formula in formulas for read in graph.reads(formula))
-        level = 1 + max((self._levels[read.positions].max() for read in reads), default=0)
-        first, self.size = self.size, self.size + count
-        self._levels[first : self.size] = level
+    def new_slots(self, levels: Indices) -> Indices:
+        first, self.size = self.size, self.size + len(levels)
+        self.levels[first : self.size] = levels
         return np.arange(first, self.size)
 
+    def level_above(self, formula: Node, by_member: bool = False) -> Any:
+        """The lowest level for a slot that holds `formula`, or for each of its members."""
+        below = (self.levels[read.positions] for read in graph.reads(formula))
+        return 1 + reduce(np.maximum, below if by_member else map(np.max, below), 0)
+
     def store(self, vector: Node) -> Indices:
-        targets = self.new_slots(vector.shape[0], [vector])
+        targets = self.new_slots(np.full(vector.shape, self.level_above(vector)))
         self.summands.append(Summand(vector, targets, targets.shape))
         return targets
 
@@ -163,7 +168,7 @@ class KernelBuilder:
 
     def kernel(self, outputs: Indices, summands: Sequence[Summand]) -> Kernel:
         # One slot more, since the lowest level must exist even in a model with no variables.
-        levels = self._levels[: self.size + 1].copy()
+        levels = self.levels[: self.size + 1].copy()
         terms = [Terms(*summand) for summand in summands]
         return Kernel(len(self.selection.variables), levels, terms, outputs)
 
@@ -191,6 +196,7 @@ class Specialisation:
         # Adding a term to −0.0 leaves the sign of its zero.
         self.values, self.varies = np.full(source.size, -0.0), np.zeros(source.size, bool)
         self._is_pole, self._slots = np.zeros(source.size, bool), np.full(source.size, -1)
+        self._levels = np.zeros(source.size, np.intp)
         self.refused: dict[int, Any] = {}
 
         columns = _places(source.leaves, _numbered(builder.inputs))
@@ -235,13 +241,27 @@ class Specialisation:
                 self.varies[summand.targets] = True
         # A zero that a sum leaves is no weight.
         self.values[step.sums[self.values[step.sums] == 0]] = -0.0
-        if not varying:
-            return
-        live, builder = step.targets[self.varies[step.targets]], self._builder
-        self._slots[live] = builder.new_slots(len(live), [each.formula for each in varying])
-        if len(offset := live[self.values[live] != 0]):
-            varying.append(Summand(Constant(self.values[offset]), offset, offset.shape))
-        builder.summands += [each._replace(targets=self._slots[each.targets]) for each in varying]
+        if varying:
+            self._add_varying(varying, step)
+
+    def _add_varying(self, summands: list[Summand], step: Step) -> None:
+        builder, live = self._builder, step.targets[self.varies[step.targets]]
+        if len(offsets := live[self.values[live] != 0]):
+            summands.append(Summand(Constant(self.values[offsets]), offsets, offsets.shape))
+        for formula, targets, _ in summands:
+            level = builder.level_above(formula, by_member=step.is_expanded)
+            np.maximum.at(self._levels, targets, level)
+        self._slots[live] = builder.new_slots(self._levels[live])
+        for summand in summands:
+            # The kernel needs all the targets of a formula to be of one level.
+            levels = self._levels[summand.targets]
+            is_even = levels.min() == levels.max()
+            parts = (
+                [summand]
+                if is_even
+                else [_members(summand, levels == x) for x in np.unique(levels)]
+            )
+            builder.summands += [x._replace(targets=self._slots[x.targets]) for x in parts]
 
     def _add_known(self, known: _Known, summand: Summand) -> None:
         _, targets, shape = summand
@@ -259,7 +279,10 @@ class Specialisation:
                 state[target] = state[chosen]
         elif self.varies[arguments].any():
             inner = [self.refused[at] for at in self._slots[arguments] if at in self.refused]
-            self.varies[target], self._slots[target] = True, self._builder.new_slots(1)[0]
+            self.varies[target], self._slots[target] = (
+                True,
+                self._builder.new_slots(np.ones(1, np.intp))[0],
+            )
             self.refused[self._slots.item(target)] = inner[0] if inner else node
         else:
             self.values[target] = _applied(node, self.values[arguments].tolist())

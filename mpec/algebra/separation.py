@@ -23,21 +23,24 @@ from mpec.algebra.circuit import Circuit, Terms
 from mpec.algebra.graph import Call, Constant, Node, Read
 from mpec.arrays import Floats, Indices
 
+# A shorter sum is quicker as it is stated.
 FEWEST_TERMS = 2500
 # The fourth power of such a part, as in a second derivative, is still a number.
-SMALLEST, LARGEST = 1e-70, 1e70
+SMALLEST_PART, LARGEST_PART = 1e-70, 1e70
 # Each level becomes three: for the parts, for their products and for its own slots.
-STEPS = 3
+LEVELS_EACH = 3
 
 
 @dataclass(frozen=True)
 class Separated:
+    """A `circuit` of separated sums, which holds while its `watched` slots are in a safe range."""
+
     circuit: Circuit
     watched: Indices
 
     def is_safe(self, slots: Floats) -> bool:
         sizes = np.abs(slots[self.watched])
-        return bool(sizes.min(initial=1) > SMALLEST and sizes.max(initial=1) < LARGEST)
+        return bool(sizes.min(initial=1) > SMALLEST_PART and sizes.max(initial=1) < LARGEST_PART)
 
 
 def separated(circuit: Circuit) -> Separated | None:
@@ -69,7 +72,7 @@ class _Product(NamedTuple):
 
 class _Rewriting:
     def __init__(self, levels: Indices) -> None:
-        self.levels: list[int] = (STEPS * levels).tolist()
+        self.levels: list[int] = (LEVELS_EACH * levels).tolist()
         self.terms: list[Terms] = []
         self.watched: list[int] = []
 

@@ -1,10 +1,11 @@
-"""The operations that a kernel can evaluate and differentiate, by Python's and Pyomo's names.
-
-What a rule computes when it is run at all of its indices at once.
+"""What a rule computes when it is run at all of its indices at once.
 
 A *symbol* stands for a value that differs from one index to another. Its arrays have the family's
 members along the last axis, and the index of each nested sum along the axis before. Anything that
 is not a symbol is the same at every index, and stands for itself.
+
+The tables at the top list the operations that a kernel can evaluate and differentiate, by Python's
+and by Pyomo's names.
 """
 
 import math
@@ -20,6 +21,9 @@ from pyomo.core import Param
 from pyomo.core.expr import numeric_expr
 from pyomo.core.expr.numeric_expr import NumericValue, UnaryFunctionExpression
 from scipy import special
+
+# A formula's second derivatives grow as the square of its length, and Python recurses to copy one.
+MOST_DEPTH, MOST_NODES = 60, 5000
 
 _ANGLES = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 
@@ -73,8 +77,6 @@ Objects = NDArray[np.object_]
 
 # Arithmetic on these gives what it would on arrays of doubles.
 NUMBERS = frozenset({float, int, bool, np.float64, np.int64})
-# A formula's second derivatives grow as the square of its length, and Python recurses to copy one.
-MOST_DEPTH, MOST_NODES = 60, 5000
 
 
 class NoTemplate(Exception):
@@ -99,7 +101,7 @@ class Kind(IntEnum):
 
 
 class Symbol:
-    """It varies along the last `axes` axes at most.
+    """A value that differs by index, along the last `axes` axes at most.
 
     `terms` counts the operations of one member in Pyomo, and `nodes` those of the template.
     """
@@ -125,7 +127,7 @@ class Values(Symbol):
 
 
 class Item(Symbol):
-    """`component[keys]`, where the component has a number or a member at every one of them."""
+    """The members `component[keys]`, where the component has one or a number at every key."""
 
     def __init__(self, component: Any, keys: tuple[Any, ...]) -> None:
         self.component, self.keys = component, keys
@@ -179,6 +181,7 @@ class Sum(Symbol):
 
 
 def too_long() -> NoTemplate:
+    """The refusal of a formula that is too long for a template."""
     return NoTemplate(
         "writes out a long formula one term at a time",
         "Write a sum as sum(... for j in m.J), over the same Set for every member and with no loop "
@@ -187,6 +190,7 @@ def too_long() -> NoTemplate:
 
 
 def kind_of(value: Any) -> Kind:
+    """Whether a symbol or a value holds variables, mutable Params or only data."""
     if isinstance(value, Symbol):
         return value.kind
     if not isinstance(value, NumericValue) or value.is_constant():
@@ -221,6 +225,7 @@ def array_of(value: Any) -> Objects:
 
 
 def elementwise(function: Callable[..., Any], *arrays: Objects) -> Objects:
+    """The results of a Python function at each place of arrays that broadcast."""
     result = np.empty(np.broadcast_shapes(*(array.shape for array in arrays)), object)
     np.frompyfunc(function, len(arrays), 1)(*arrays, out=result)
     return result

@@ -5,9 +5,8 @@ rule is traced once instead, as `tracing.py` describes, and is expanded in Pyomo
 be. The rule is never called after its family is declared, so data that change later do not count,
 just as in Pyomo.
 
-Pyomo components that cost nothing for each member, for models of many places.
-
-Which members of a model some expressions read, found without expanding a template.
+`templates()` does that for Constraints, and `Formula` for an Expression. An `Array` is a Param that
+costs nothing for each member.
 """
 
 import linecache
@@ -59,14 +58,14 @@ log = logging.getLogger(__name__)
 
 
 # Expanding a family of this many operations takes about as long as a small solve.
-LARGE = 20_000
+SLOW_OPERATIONS = 20_000
 # Pyomo builds and evaluates some 300 operations in a millisecond. A family with up to this many is
 # compared in full, and a larger one in as many members as the second number allows, or in one.
 ALL_TERMS, SAMPLE_TERMS = 300, 60
 # To fetch and compare a member takes as long as this many operations.
-OVERHEAD = 10
+MEMBER_OPERATIONS = 10
 # Where one member is too long to compare in full, its sums keep this many members of each Set.
-SHORTENED = 3
+SHORTENED_MEMBERS = 3
 
 
 @dataclass(eq=False)
@@ -119,7 +118,7 @@ def template_of(member: Any) -> Template | None:
 
 
 def left_side(constraint: Any) -> Any:
-    """Of an equation, without building the right side of a template. None for an inequality."""
+    """The left side of an equation, built without its right side. None for an inequality."""
     if (template := template_of(constraint)) is None:
         relation = constraint.expr
         return relation.arg(0) if isinstance(relation, EqualityExpression) else None
@@ -139,7 +138,12 @@ def templated(family: Any, expand: Callable[[], None]) -> Template | None:
     except NoTemplate as error:
         refusal = error
     expand()
-    if refusal and refusal.place and refusal.remedy and (size := _operations(family)) >= LARGE:
+    if (
+        refusal
+        and refusal.place
+        and refusal.remedy
+        and (size := _operations(family)) >= SLOW_OPERATIONS
+    ):
         (file, line), advice = refusal.place, refusal.remedy
         text = linecache.getline(file, line).strip()
         log.warning(
@@ -152,7 +156,7 @@ def templated(family: Any, expand: Callable[[], None]) -> Template | None:
 
 def members_to_compare(count: int, terms: int) -> list[int]:
     """The positions, among `count` members of so many operations each, for Pyomo to evaluate."""
-    terms += OVERHEAD
+    terms += MEMBER_OPERATIONS
     if count * terms <= ALL_TERMS:
         return list(range(count))
     wanted = min(max(SAMPLE_TERMS // terms, 1), count)
@@ -186,11 +190,13 @@ class _Templated(TemplateDataMixin):
 
 
 class TemplatedMember(_Templated, ConstraintData):
+    """A member of an indexed Constraint that is kept as a template."""
+
     __slots__ = ()
 
 
 class TemplatedScalar(_Templated, ScalarConstraint):
-    pass
+    """A scalar Constraint that is kept as a template."""
 
 
 _pyomo_construct = pyo.Constraint.construct
@@ -323,7 +329,7 @@ def _shortened(family: Any, keys: list[Any], tracer: Tracer) -> Template | None:
     """The rule at one key, in a model whose Sets list only a few of their members."""
 
     def few(members: list[Any]) -> list[Any]:
-        places = np.unique(np.linspace(0, len(members) - 1, SHORTENED).astype(int))
+        places = np.unique(np.linspace(0, len(members) - 1, SHORTENED_MEMBERS).astype(int))
         return [members[place] for place in places]
 
     kept, whole = (
@@ -364,10 +370,15 @@ def _replaced(owner: type, name: str, value: Any) -> Iterator[None]:
 
 
 class Array(IndexedParam):
-    """A Param that cannot change, whose `values` have an axis for each set.
+    """A Param that cannot change, and that keeps its numbers in an array.
 
     `mpec.Array(m.places, m.places, values=distances)` keeps the array, where a Param would build a
     dictionary of J² entries.
+
+    Args:
+        sets: The Sets that index it, each of single names.
+        values: The numbers, with an axis for each set. They are copied to `array`.
+        doc: Its description.
     """
 
     def __init__(self, *sets: Any, values: ArrayLike, doc: str | None = None) -> None:
@@ -376,6 +387,7 @@ class Array(IndexedParam):
         self.array.flags.writeable = False
 
     def construct(self, data: Any = None) -> None:
+        """Lay the values out by the sets. Pyomo calls this, with any `data` for the model."""
         super().construct(data)
         sets = list(self.index_set().subsets())
         if any(each.dimen not in (1, None) and len(each) for each in sets):
@@ -415,7 +427,11 @@ class Cells(Mapping[Any, float]):
 class Formula(IndexedExpression):
     """An indexed Expression that is lowered as one template, and builds a member only if asked.
 
-    A rule that cannot be a template gives an ordinary Expression.
+    Args:
+        sets: The Sets that index it.
+        rule: As for an Expression. If it cannot be a template, the members are built as usual, and
+            `template` is None.
+        doc: Its description.
     """
 
     def __init__(self, *sets: Any, rule: Callable[..., Any], doc: str | None = None) -> None:
@@ -432,6 +448,8 @@ class Formula(IndexedExpression):
 
 
 class FormulaData(ExpressionData):
+    """A member of a Formula, whose expression is built when it is first asked for."""
+
     # Its own reference, since it may outlive its family, or the family lose its template.
     __slots__ = ("_template",)
 

@@ -1,14 +1,13 @@
-"""The functions and objects that a template may use: those known to have no state of their own.
-
-Such a function gives the same result whenever it has the same arguments, and changes nothing, so it
-does not matter how often or in what order it is called. Whatever is not listed is not trusted.
-
-Run a rule once for all of its indices, allowing only what is known to be right at each of them.
+"""Run a rule once for all of its indices, allowing only what is known to be right at each of them.
 
 The rule's index is a symbol that holds every key of the family. Whatever the rule does with data,
 such as `t - 1` or `i in m.ports`, is done for each key, by Python itself. Arithmetic on variables
 is recorded. A loop that `sum` consumes becomes a further axis, and any other loop is run as
 written. A branch must go the same way at every index.
+
+A rule may call a *pure* function, which has no state, so that it does not matter how often or in
+what order it is called. It may compute with *plain* objects, whose operators are pure. Whatever is
+not listed here as either is not trusted.
 
 Anything else raises `NoTemplate` before it is done, so that the rule has had no effect when it is
 then called in the ordinary way.
@@ -64,9 +63,14 @@ from mpec.algebra.symbols import (
     too_long,
 )
 
-VIEWS: tuple[type, ...] = (type({}.keys()), type({}.values()), type({}.items()))
-CONTAINERS = frozenset({tuple, list, dict, set, frozenset, range, str, np.ndarray, *VIEWS})
-_PLAIN = CONTAINERS | {NoneType, bool, int, float, slice}
+# A sum over a shorter list is written out, so that its terms may differ in form.
+LONGEST_LIST = 32
+
+_USE_A_PARAM = "Compute its data beforehand, and keep them in a Param or an mpec.Array."
+
+_VIEWS: tuple[type, ...] = (type({}.keys()), type({}.values()), type({}.items()))
+_CONTAINERS = frozenset({tuple, list, dict, set, frozenset, range, str, np.ndarray, *_VIEWS})
+_PLAIN = _CONTAINERS | {NoneType, bool, int, float, slice}
 _PLAIN_BASES = (
     *(np.generic, Enum, datetime.date, datetime.timedelta, type),
     *(ComponentBase, NumericValue, PseudoMap, RelationalExpression),
@@ -94,45 +98,6 @@ _PYOMO_METHODS = {
     *("component", "component_map", "find_component", "model", "parent_block"),
 }
 _LIBRARIES = {"numpy", "pandas", "pyomo", "scipy", "xarray", *sys.stdlib_module_names}
-
-
-def is_plain(value: Any) -> bool:
-    """Whether its operators are known. A subclass of `dict`, say, may make up what it lacks."""
-    is_record = isinstance(value, tuple) and hasattr(value, "_fields")
-    return type(value) in _PLAIN or isinstance(value, _PLAIN_BASES) or is_record
-
-
-def is_pure(function: Any, arguments: int, keywords: dict[str, Any]) -> bool:
-    """Whether a call with so many plain arguments only computes its result."""
-    if id(function) in _FUNCTIONS:
-        return True
-    if isinstance(function, np.ufunc):
-        # A further argument is an array to write to, and `frompyfunc` makes a ufunc of anything.
-        return arguments == function.nin and not keywords and "vectorized" not in function.__name__
-    if isinstance(function, MethodType):
-        return package_of(function.__func__) == "pyomo" and function.__name__ in _PYOMO_METHODS
-    if not isinstance(function, BuiltinFunctionType):
-        return False
-    owner = function.__self__
-    if type(owner) is np.ndarray and (arguments or keywords):
-        return False
-    is_value = owner is math or isinstance(owner, str | int | float | np.generic)
-    return is_value or function.__name__ in _METHODS.get(type(owner), ())
-
-
-def package_of(function: Any) -> str:
-    return str(getattr(function, "__globals__", {}).get("__name__", "")).partition(".")[0]
-
-
-def is_library_code(function: Any) -> bool:
-    """It is never followed, as the line to mend is the one that called it."""
-    return package_of(function) in _LIBRARIES
-
-
-# A sum over a shorter list is written out, so that its terms may differ in form.
-LONGEST_LIST = 32
-
-_USE_A_PARAM = "Compute its data beforehand, and keep them in a Param or an mpec.Array."
 
 
 @dataclass(eq=False)
@@ -186,11 +151,11 @@ class Tracer:
             return self.operate(function, *args, **keywords)
         if function is len and not isinstance(args[0], Symbol) and self._varies(args[0]):
             return len(args[0])
-        if is_pure(function, len(args), keywords):
+        if _is_pure(function, len(args), keywords):
             return self._pure_call(function, args, keywords)
         if isinstance(function, Function):
             return self._run(function, args, keywords)
-        if isinstance(function, FunctionType) and not is_library_code(function):
+        if isinstance(function, FunctionType) and not _is_library_code(function):
             return self._run(Function.of(function), args, keywords)
         if isinstance(function, MethodType):
             return self.call(function.__func__, function.__self__, *args, **keywords)
@@ -201,7 +166,7 @@ class Tracer:
             self.changed(owner).extend(args if name == "append" else list(self.each(*args)))
             return None
         own_call = inspect.getattr_static(type(function), "__call__", None)
-        if isinstance(own_call, FunctionType) and not is_library_code(own_call):
+        if isinstance(own_call, FunctionType) and not _is_library_code(own_call):
             return self.call(own_call, function, *args, **keywords)
         raise _unknown_call(function)
 
@@ -240,7 +205,7 @@ class Tracer:
             next((vars(each)[key] for each in classes if key in vars(each)), None)
             for key in (name, "__getattr__", "__getattribute__")
         )
-        if isinstance(found, property) and not is_library_code(found.fget):
+        if isinstance(found, property) and not _is_library_code(found.fget):
             return self.call(found.fget, subject)
         is_stored = found is not None or name in getattr(subject, "__dict__", ())
         is_computed = hasattr(type(found), "__get__") and not (
@@ -248,7 +213,7 @@ class Tracer:
             or callable(found)
         )
         is_opaque = is_computed or (fallback and not is_stored) or isinstance(lookup, FunctionType)
-        if is_opaque and not is_plain(subject):
+        if is_opaque and not _is_plain(subject):
             raise NoTemplate(f"reads .{name} of a {type(subject).__name__}", _USE_A_PARAM)
         return getattr(owner, name)
 
@@ -386,7 +351,7 @@ class Tracer:
         result = self._everywhere(function, *given, plain=True, **keywords)
         if isinstance(result, Iterator):  # Such as the `values()` of a component.
             return self.iterator(list(result))
-        is_view = type(result) in VIEWS and id(function.__self__) in self._made
+        is_view = type(result) in _VIEWS and id(function.__self__) in self._made
         return self.made(result) if is_view else result
 
     def _everywhere(
@@ -482,6 +447,40 @@ def is_number(value: Any, exactly: bool = False) -> bool:
     return type(value) in NUMBERS or (not exactly and isinstance(value, np.integer | np.bool_))
 
 
+def _is_plain(value: Any) -> bool:
+    """Whether its operators are known. A subclass of `dict`, say, may make up what it lacks."""
+    is_record = isinstance(value, tuple) and hasattr(value, "_fields")
+    return type(value) in _PLAIN or isinstance(value, _PLAIN_BASES) or is_record
+
+
+def _is_pure(function: Any, arguments: int, keywords: dict[str, Any]) -> bool:
+    """Whether a call with so many plain arguments only computes its result."""
+    if id(function) in _FUNCTIONS:
+        return True
+    if isinstance(function, np.ufunc):
+        # A further argument is an array to write to, and `frompyfunc` makes a ufunc of anything.
+        return arguments == function.nin and not keywords and "vectorized" not in function.__name__
+    if isinstance(function, MethodType):
+        return _package_of(function.__func__) == "pyomo" and function.__name__ in _PYOMO_METHODS
+    if not isinstance(function, BuiltinFunctionType):
+        return False
+    owner = function.__self__
+    if type(owner) is np.ndarray and (arguments or keywords):
+        return False
+    is_value = owner is math or isinstance(owner, str | int | float | np.generic)
+    return is_value or function.__name__ in _METHODS.get(type(owner), ())
+
+
+def _package_of(function: Any) -> str:
+    """The name of the top-level package that defines a Python function."""
+    return str(getattr(function, "__globals__", {}).get("__name__", "")).partition(".")[0]
+
+
+def _is_library_code(function: Any) -> bool:
+    """Whether it belongs to a library. That is never followed: its caller has the line to mend."""
+    return _package_of(function) in _LIBRARIES
+
+
 def _held(array: Objects) -> Any:
     return Values(array) if array.ndim else array[()]
 
@@ -496,7 +495,7 @@ def _real(value: Any) -> Any:
 
 
 def _plain(value: Any) -> Any:
-    if not is_plain(_real(value)):
+    if not _is_plain(_real(value)):
         raise NoTemplate(f"computes with a {type(value).__name__}", _USE_A_PARAM)
     return value
 
@@ -507,26 +506,26 @@ def _truth(value: Any) -> bool:
 
 
 def _purely(function: Any, /, *args: Any, **keywords: Any) -> Any:
-    if not is_pure(function, len(args), keywords):
+    if not _is_pure(function, len(args), keywords):
         raise _unknown_call(function)
     return function(*map(_plain, args), **{name: _plain(x) for name, x in keywords.items()})
 
 
 def _iterable(value: Any) -> Any:
-    if type(value) in CONTAINERS or isinstance(_plain(value), tuple | SetData | IndexedComponent):
+    if type(value) in _CONTAINERS or isinstance(_plain(value), tuple | SetData | IndexedComponent):
         return value
     raise NoTemplate(f"loops over a {type(value).__name__}", _USE_A_PARAM)
 
 
 def _item(owner: Any, key: Any) -> Any:
     if not isinstance(owner, IndexedComponent):
-        if not is_plain(owner):
+        if not _is_plain(owner):
             raise NoTemplate(f"looks its data up in a {type(owner).__name__}", _USE_A_PARAM)
         return owner[key]
     if any(part is ... or type(part) is slice for part in (key if type(key) is tuple else [key])):
         raise NoTemplate("takes a slice", "Write the sum out, as in sum(m.x[i, j] for j in m.J).")
     is_ready = key in owner._data or owner.ctype is pyo.Var or _has_plain_default(owner)
-    if is_ready and package_of(type(owner).__getitem__) == "pyomo":
+    if is_ready and _package_of(type(owner).__getitem__) == "pyomo":
         return owner[key]
     # Pyomo may call another rule for an absent member, and that rule may draw a random number.
     raise NoTemplate(
@@ -544,7 +543,7 @@ def _has_plain_default(component: Any) -> bool:
 
 def _full_sets(component: Any) -> list[frozenset[Any]] | None:
     is_table = isinstance(component, pyo.Var | pyo.Param | pyo.Expression)
-    if not is_table or package_of(type(component).__getitem__) != "pyomo":
+    if not is_table or _package_of(type(component).__getitem__) != "pyomo":
         return None
     sets = list(component.index_set().subsets())
     if component.is_reference() or not all(each.isfinite() and each.dimen == 1 for each in sets):

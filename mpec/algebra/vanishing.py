@@ -1,7 +1,7 @@
 """Terms that drop out: a zero weight, or an infinite cost, removes its term and its derivatives.
 
-Floating point makes 0 × ∞ not a number, so (w x)^½ has no slope where w = 0, nor d^−θ where d = ∞.
-Here each value carries two flags. It is *flat* if the data hold it where it is, whatever the
+Floating point makes 0 × ∞ not a number, so (w x)^½ has no derivative where w = 0, nor d^−θ where
+d = ∞. Here each value carries two flags. It is *flat* if the data hold it where it is, whatever the
 variables do, and it then has no derivatives. It is *given* if it is a zero or an infinity in the
 data, or follows from one by products, powers, logarithms and exponentials.
 
@@ -61,12 +61,14 @@ class VanishingCircuit(Circuit):
         return np.where(outputs.is_unbounded, outputs.value, 0.0)
 
     def chain(self, slots: Floats) -> Chain:
-        # A slot that only dropped terms read may have no slopes, and must not pass that on.
+        # A slot that only dropped terms read may have no derivatives, and must not pass that on.
         needed = slots[2 * self._count :]
         needed[self._outputs] = 1
         with np.errstate(all="ignore"):
             for terms in reversed(self._paths):
-                for (_, read), paths in zip(terms.slope_entries, terms.slopes(slots), strict=True):
+                for (_, read), paths in zip(
+                    terms.partial_entries, terms.partials(slots), strict=True
+                ):
                     needed[np.broadcast_to(read, paths.shape)[paths > 0]] = 1
         return super().chain(slots)
 
@@ -199,7 +201,7 @@ class _Derivatives(Differentiator):
             gradient = self.gradient(derivative)
         else:
             gradient = self.chained(node)
-        return {read: Call(_unless_flat, (slope, node)) for read, slope in gradient.items()}
+        return {read: Call(_unless_flat, (each, node)) for read, each in gradient.items()}
 
     def chained(self, node: Node) -> dict[Read, Node]:
         return super().differentiated(node)

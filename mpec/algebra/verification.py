@@ -27,9 +27,10 @@ from mpec.algebra.vanishing import folded
 from mpec.arrays import Floats
 from mpec.errors import ModelError
 
-AGREEMENT = 1e-11
+# How far the kernel may be from Pyomo, as a share of the size of a constraint's sides.
+LARGEST_DISAGREEMENT = 1e-11
 # Where terms cancel, the allowance is what this much rounding in every operation does, enlarged.
-ROUNDING, ENLARGED = 1e-13, 300
+ROUNDING_NOISE, NOISE_ALLOWANCE = 1e-13, 300
 
 
 class Disagreement(ModelError):
@@ -46,8 +47,9 @@ class Member(NamedTuple):
 
 @dataclass(frozen=True)
 class Family:
-    """`member(number, expression)` gives one of `size` members, with its own expression for None.
+    """Like constraints or expressions, of which a sample is compared.
 
+    `member(number, expression)` gives one of the `size` members, with its own expression for None.
     A templated family has each member's position in the template.
     """
 
@@ -59,7 +61,10 @@ class Family:
 
 @dataclass(frozen=True)
 class Verified:
-    """How much Pyomo has confirmed. `shortened` families were compared with a few terms a sum."""
+    """How much Pyomo has confirmed: it has `compared` some of the `members` of all `families`.
+
+    `shortened` counts the families that were compared with a few terms in each sum.
+    """
 
     families: int = 0
     members: int = 0
@@ -114,12 +119,14 @@ def _compare(source: Any, expression: Any, ours: list[float], evaluator: Evaluat
         ours, theirs = _finite(ours), _finite(slacks)
     if not (math.isfinite(sum(ours) + sum(theirs)) and len(ours) == len(theirs) > 0):
         return False
-    gap = max(abs(first - second) for first, second in zip(ours, theirs, strict=True))
-    if gap <= AGREEMENT * size:
+    difference = max(abs(first - second) for first, second in zip(ours, theirs, strict=True))
+    if difference <= LARGEST_DISAGREEMENT * size:
         return True
-    noisy = (evaluator.with_noise(ROUNDING * each).slacks(expression)[0] for each in (1, -2.5))
+    noisy = (
+        evaluator.with_noise(ROUNDING_NOISE * each).slacks(expression)[0] for each in (1, -2.5)
+    )
     moves = [abs(a - b) for each in noisy for a, b in zip(each, slacks, strict=True) if a != b]
-    if not gap > ENLARGED * sum(moves):
+    if not difference > NOISE_ALLOWANCE * sum(moves):
         return True
     raise Disagreement(
         f"mpec and Pyomo disagree on '{getattr(source, 'name', source)}' at a trial point, with "
@@ -141,9 +148,9 @@ def _compare_long(family: Family, trial: _Trial) -> bool:
     ]
     theirs, size = _folded(template, position, trial)
     ours = trial.slacks(member)
-    gaps = [abs(a - b) for a, b in zip(*map(_finite, (ours, theirs)), strict=False)]
-    # Rounding may explain a gap, which only the whole member can tell.
-    if max(gaps, default=0) > AGREEMENT * size:
+    differences = [abs(a - b) for a, b in zip(*map(_finite, (ours, theirs)), strict=False)]
+    # Rounding may explain a difference, which only the whole member can tell.
+    if max(differences, default=0) > LARGEST_DISAGREEMENT * size:
         _compare(member.source, _expression(template, position), ours, evaluator)
     return any(verdicts)
 

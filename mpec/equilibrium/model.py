@@ -1,6 +1,7 @@
-"""What a user declares about an ordinary Pyomo model.
+"""What a user declares about an ordinary Pyomo model, and what such a model may hold.
 
-Refuse by name whatever is active in a Pyomo model and would otherwise be left out.
+A *leaf* is a member of a Var or of a mutable Param. Whatever is active in a Pyomo model is either
+honoured or refused by name, in `require_supported`.
 """
 
 import math
@@ -26,14 +27,41 @@ from mpec.algebra.templates import left_side, members_read
 from mpec.equilibrium.names import label, members, named_members, spread
 from mpec.errors import InputError, ModelError, listing
 
+HONOURED = {pyo.Block, pyo.Var, pyo.Param, pyo.Expression, pyo.Constraint, pyo.Objective}
+# These state no condition by themselves. Wherever a constraint uses one, it is judged there.
+DECLARATIONS = {
+    *(pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.BuildAction, pyo.BuildCheck),
+    *(pyo.BooleanVar, pyo.ExternalFunction, pyo.Suffix),
+}
+# Likewise, from packages that are slow to import.
+OTHER_DECLARATIONS = {"pyomo.dae.contset.ContinuousSet", "pyomo.network.port.Port"}
+# A Suffix only passes notes to and from a solver, except that these declare special ordered sets.
+CONDITIONS_IN_SUFFIXES = {"sosno", "ref"}
+
+_DISCRETISE = "Discretise the model first, as with TransformationFactory('dae.finite_difference')."
+_SMOOTH = "It makes a discrete choice, and mpec needs smooth equations. Use a smooth function"
+REMEDIES = {
+    "Complementarity": "State the side that binds as a Constraint, or deactivate it.",
+    "SOSConstraint": f"{_SMOOTH}, or deactivate it.",
+    "Disjunct": f"{_SMOOTH}, or solve each case as a model of its own.",
+    "Disjunction": f"{_SMOOTH}, or solve each case as a model of its own.",
+    "DerivativeVar": _DISCRETISE,
+    "Integral": _DISCRETISE,
+    "Arc": "Expand it first, with TransformationFactory('network.expand_arcs').",
+}
+
 
 class LawOfMotion:
-    """Says which equilibrium the economy reaches, and whether it would stay there.
+    """The dynamics that say which equilibrium the economy reaches, and whether it would stay there.
 
-    `equation` is a constraint over the index of the variable `state`, written `state[i] == F` or
-    `log(state[i]) == log(F)`. Out of equilibrium the state drifts towards F, d state/dt =
-    F − state, while every other equation holds. It sets out from `start`: a Param, a mapping or a
-    number, by default the state's values as they are now.
+    Out of equilibrium the state drifts towards F, d state/dt = F − state, while every other
+    equation holds.
+
+    Args:
+        state: The Var that moves.
+        equation: A Constraint over the same index, written `state[i] == F` or
+            `log(state[i]) == log(F)`.
+        start: Where the state sets out: a Param, a mapping or a number. By default, its values now.
     """
 
     def __init__(self, state: Any, equation: Any, start: Any = None) -> None:
@@ -58,7 +86,7 @@ class LawOfMotion:
 
 @dataclass(frozen=True)
 class Ranking:
-    """Keeps the mutable Param `rank` equal to the ranks of the variable `by`, the largest first.
+    """A rule that keeps the mutable Param `rank` at the ranks of the Var `by`, the largest first.
 
     Ranks are not smooth, so Ipopt holds them fixed, and runs again until they stand. Only moments
     may use them.
@@ -130,10 +158,11 @@ class Model:
         self._elsewhere = [*self._elsewhere, *((leaf, leaf.value) for leaf in found)]
 
     def parameter_values(self) -> dict[str, float]:
+        """The present value of each parameter, by name."""
         return {name: value_of(parameter) for name, parameter in self.parameters.items()}
 
     def set_parameters(self, values: Mapping[str, Any]) -> None:
-        """Set parameters by name. A family's name, such as `barrier`, sets every member."""
+        """Give parameters these `values`, by name. A family's name sets all of its members."""
         for name, value in spread(values, self.parameters, "parameter").items():
             if not isinstance(value, Real):
                 raise InputError(f"The parameter '{name}' is {value!r}. Give it a number.")
@@ -154,7 +183,7 @@ class Model:
         leaves = [*self.variables(), *self.parameters.values()]
         leaves += [leaf for leaf in self.pyomo.component_data_objects(pyo.Var) if leaf.fixed]
         for family in self.pyomo.component_objects(pyo.Param):
-            leaves += family.sparse_values() if family.mutable else []
+            leaves += family._data.values() if family.mutable else []
         return list({id(leaf): leaf for leaf in leaves}.values())
 
     def variant(self, parameters: Mapping[str, Any], without: Collection[Any]) -> Self:
@@ -177,7 +206,10 @@ class Model:
 
     @contextmanager
     def restored(self, *, unless_finished: bool = False) -> Iterator[None]:
-        """Put the values back after the block, so that a bad iterate is not the next start."""
+        """Put the values back after the block, so that a bad iterate is not the next start.
+
+        With `unless_finished`, a block that raises nothing keeps its values.
+        """
         leaves, known = [*self.variables(), *self.parameters.values()], len(self._elsewhere)
         before, keep = [(leaf, leaf(exception=False)) for leaf in leaves], False
         try:
@@ -196,6 +228,7 @@ def value_of(leaf: Any) -> float:
 
 
 def assign(leaf: Any, value: float | None) -> None:
+    """Give a leaf a value. A variable takes any; a Param only one within its domain."""
     if leaf.is_variable_type():
         leaf.set_value(value, skip_validation=True)
     elif value in leaf.parent_component().domain:
@@ -307,31 +340,8 @@ def _start_of(state: Any, key: Any, start: Any, positive: bool) -> float:
     return value
 
 
-HONOURED = {pyo.Block, pyo.Var, pyo.Param, pyo.Expression, pyo.Constraint, pyo.Objective}
-# These state no condition by themselves. Wherever a constraint uses one, it is judged there.
-DECLARATIONS = {
-    *(pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.BuildAction, pyo.BuildCheck),
-    *(pyo.BooleanVar, pyo.ExternalFunction, pyo.Suffix),
-}
-# Likewise, from packages that are slow to import.
-OTHER_DECLARATIONS = {"pyomo.dae.contset.ContinuousSet", "pyomo.network.port.Port"}
-# A Suffix only passes notes to and from a solver, except that these declare special ordered sets.
-CONDITIONS_IN_SUFFIXES = {"sosno", "ref"}
-
-_DISCRETISE = "Discretise the model first, as with TransformationFactory('dae.finite_difference')."
-_SMOOTH = "It makes a discrete choice, and mpec needs smooth equations. Use a smooth function"
-REMEDIES = {
-    "Complementarity": "State the side that binds as a Constraint, or deactivate it.",
-    "SOSConstraint": f"{_SMOOTH}, or deactivate it.",
-    "Disjunct": f"{_SMOOTH}, or solve each case as a model of its own.",
-    "Disjunction": f"{_SMOOTH}, or solve each case as a model of its own.",
-    "DerivativeVar": _DISCRETISE,
-    "Integral": _DISCRETISE,
-    "Arc": "Expand it first, with TransformationFactory('network.expand_arcs').",
-}
-
-
 def require_concrete(pyomo: Any) -> None:
+    """Refuse what is not a constructed Pyomo model."""
     if not isinstance(pyomo, BlockData):
         raise ModelError(
             f"A {type(pyomo).__name__} is not a model that mpec can read. Give a ConcreteModel of "
@@ -342,7 +352,7 @@ def require_concrete(pyomo: Any) -> None:
 
 
 def require_supported(pyomo: Any) -> None:
-    """Only what is known to be honoured passes, so a kind that Pyomo adds later is refused."""
+    """Refuse all but what is known to be honoured, even a kind that Pyomo adds later."""
     require_concrete(pyomo)
     if not pyomo.active:
         raise ModelError(f"The model '{pyomo.name}' is deactivated as a whole. Activate it.")

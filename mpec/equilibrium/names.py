@@ -13,12 +13,14 @@ def members(component: Any) -> list[Any]:
 
 
 def index_text(index: Any) -> str:
+    """An index as it appears in a name: `Beijing,2005`. Empty for a scalar's."""
     if index is None:
         return ""
     return ",".join(map(str, index)) if isinstance(index, tuple) else str(index)
 
 
 def label(member: Any) -> str:
+    """The name of a component's member, such as `barrier.Beijing`."""
     family = member.parent_component().name
     return family if member.index() is None else f"{family}.{index_text(member.index())}"
 
@@ -32,7 +34,7 @@ def labelled(components: Iterable[Any]) -> dict[str, Any]:
 
 
 def named_members(expressions: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-    """Each expression by name, and each member of an indexed one as `name.index`."""
+    """The pairs of name and expression, with each member of an indexed one as `name.index`."""
     for name, each in expressions.items():
         if hasattr(each, "is_indexed") and each.is_indexed():
             yield from ((f"{name}.{index_text(index)}", each[index]) for index in each)

@@ -1,18 +1,15 @@
-"""The size of each constraint at a point, and whether it holds relative to that size.
+"""How far a point is from satisfying each constraint, imposed or only checked.
 
-A constraint's size is the sum of its slopes times its variables' absolute values: how far it would
-be off if each variable were off by 100%. That needs two amendments near zero.
+A residual is judged against the *size* of its constraint, so that no verdict depends on the units
+in which that is written. The size is the sum of its derivatives times its variables' absolute
+values: how far it would be off if each variable were off by 100%. That needs two amendments near
+zero.
 
 - A variable smaller than 1 counts as up to 1, as far as the constraint has terms that large. So
   exp(x) = 1 has the size 1 at x = 0, but x = 1e-10 keeps its size of 1e-10. A constraint with no
   variable has the size of its terms.
 - Where every term vanishes, as in x = 0, nothing gives a size. `at_zero` finds the variables that
   can be put at exactly zero with no harm to any constraint, and the point is judged there.
-
-How far a point is from satisfying each constraint, imposed or only checked.
-
-A residual is judged against the size of its constraint, as `Rows.hold` measures it, so that no
-verdict depends on the units in which a constraint is written.
 """
 
 from collections.abc import Callable
@@ -35,14 +32,20 @@ from mpec.equilibrium.system import System, filled
 from mpec.solvers.linear import row_units
 from mpec.solvers.newton import scale_of
 
+# The largest residual of a constraint that holds, as a share of its size.
+TOLERANCE = 1e-8
+# An implied equation collects the errors of all the others, scaled up by their relative sizes.
+CHECK_ALLOWANCE = 100
+# The search for redundant equations takes up to fifty dense factorisations of this many.
+MOST_DENSE_ROWS = 1500
 # The relative rounding error of an equation's terms, which no solver can get below.
 ROUNDING = 1e-14
 # No rounding explains a residual that takes this share of a variable's size, or of 1, to remove.
 PLAINLY_OFF = 1e-3
-# A relative move over which a row must follow its slopes, if they are to give it a size.
+# A relative move over which a row must follow its derivatives, if they are to give it a size.
 SHORT_MOVE = 1e-6
-# The share of a row's size by which its slopes may change when variables are put at zero.
-STEADY = 0.1
+# The share of a row's size by which its derivatives may change when variables are put at zero.
+LARGEST_JACOBIAN_CHANGE = 0.1
 
 
 @dataclass(frozen=True)
@@ -69,7 +72,7 @@ class Rows:
 
     @cached_property
     def sizes(self) -> Floats:
-        """From the slopes and the variables' own values."""
+        """From the derivatives and the variables' own values."""
         return self.sizes_for(self._own)
 
     @cached_property
@@ -78,14 +81,20 @@ class Rows:
         return self.sizes_for(scale_of(self.point, self.in_logs))
 
     def sizes_for(self, variables: Floats) -> Floats:
-        """Zero where a slope is not finite."""
+        """Zero where a derivative is not finite."""
         with np.errstate(all="ignore"):
-            return np.nan_to_num(self._slopes @ np.nan_to_num(variables), nan=0, posinf=0)
+            return np.nan_to_num(
+                self._absolute_jacobian @ np.nan_to_num(variables), nan=0, posinf=0
+            )
 
     def shares_in(self, rows: Flags) -> Floats:
         """Each variable's shares in the sizes of these rows, added up."""
         with np.errstate(all="ignore"):
-            return np.where(rows & (self.sizes > 0), 1 / self.sizes, 0) @ self._slopes * self._own
+            return (
+                np.where(rows & (self.sizes > 0), 1 / self.sizes, 0)
+                @ self._absolute_jacobian
+                * self._own
+            )
 
     def terms(self, row: int) -> float:
         return self._terms.of_constraint(self.lowered.sources[row])
@@ -100,8 +109,8 @@ class Rows:
             return hold
         hold |= self._is_steady() & (errors <= (self.tolerance + ROUNDING) * self.sizes)
         wide = np.where(self.wide_sizes > 0, self.wide_sizes, np.inf)
-        doubtful = ~hold & (errors < max(PLAINLY_OFF, self.tolerance) * wide)
-        rows, failed = np.flatnonzero(doubtful), set()
+        undecided = ~hold & (errors < max(PLAINLY_OFF, self.tolerance) * wide)
+        rows, failed = np.flatnonzero(undecided), set()
         # Once one member of a family fails, those that are farther off are not looked at.
         for row in rows[np.argsort(errors[rows] / wide[rows], kind="stable")]:
             if (family := id(self.lowered.sources[row].parent_component())) not in failed:
@@ -119,7 +128,7 @@ class Rows:
         return np.where(self.in_logs, 1, np.abs(self.point))
 
     @cached_property
-    def _slopes(self) -> Any:
+    def _absolute_jacobian(self) -> Any:
         return abs(self.at.slopes)
 
     @cached_property
@@ -128,7 +137,7 @@ class Rows:
         return TermSizes(selection.variables, selection.levels(self.point), selection.values.get)
 
     def _is_steady(self) -> Flags:
-        """False beside a pole, where the slopes are so steep that they would excuse anything."""
+        """False beside a pole, where the derivatives are so large as to excuse anything."""
         move = SHORT_MOVE * np.nan_to_num(self._own) * _uneven(len(self.point))
         with np.errstate(all="ignore"):
             ahead, behind = (self.evaluate(self.point + way).values for way in (move, -move))
@@ -136,13 +145,13 @@ class Rows:
             return ~(change < np.abs(self.at.slopes @ move) / 2)
 
 
-def at_zero(suspects: Flags, *parts: Rows) -> Flags:
-    """Those of the `suspects` that can be put at zero together, with all their rows holding there.
+def at_zero(candidates: Flags, *parts: Rows) -> Flags:
+    """The `candidates` that can be put at zero together, with all their rows holding there.
 
-    A row's slopes must stay as they were, or else vanish. If they do not, the variables are in
+    A row's derivatives must stay as they were, or else vanish. If they do not, the variables are in
     small units, and zero is another solution.
     """
-    zeros = suspects & ~parts[0].in_logs & (parts[0].point != 0)
+    zeros = candidates & ~parts[0].in_logs & (parts[0].point != 0)
     while zeros.any():
         needed = np.zeros(len(zeros), bool)
         for rows in parts:
@@ -151,7 +160,7 @@ def at_zero(suspects: Flags, *parts: Rows) -> Flags:
             with np.errstate(all="ignore"):
                 after = there.at.slopes @ probe
                 change = np.abs(after - rows.at.slopes @ probe)
-            is_alike = (change <= STEADY * rows.wide_sizes) | (after == 0)
+            is_alike = (change <= LARGEST_JACOBIAN_CHANGE * rows.wide_sizes) | (after == 0)
             broken = kernel.rows_reading(np.flatnonzero(zeros)) & ~(is_alike & there.hold)
             # The blame goes first to those that count for something in the rows that broke.
             blamed = zeros & (rows.shares_in(broken) > rows.tolerance)
@@ -160,17 +169,6 @@ def at_zero(suspects: Flags, *parts: Rows) -> Flags:
             break
         zeros &= ~needed
     return zeros
-
-
-def _uneven(count: int) -> Floats:
-    """Factors near 1 that no symmetry of a model cancels."""
-    return np.random.default_rng(0).uniform(0.5, 1, count)
-
-
-TOLERANCE = 1e-8
-# An implied equation collects the errors of all the others, scaled up by their relative sizes.
-CHECK_ALLOWANCE = 100
-MOST_DENSE_ROWS = 1500
 
 
 def imposed(system: System, point: Floats, tolerance: float = TOLERANCE) -> pd.DataFrame:
@@ -186,7 +184,7 @@ def equations_hold(system: System, point: Floats) -> bool:
 
 
 def checked(system: System, tolerance: float = TOLERANCE) -> pd.DataFrame:
-    """As `imposed`, for the model's checks at the values now in the Pyomo model."""
+    """The table of `imposed`, for the model's checks at the values now in the Pyomo model."""
     model = system.model
     every = model.variables() if model.checks else ()
     leaves = [leaf for leaf in every if not leaf.fixed and leaf.value is not None]
@@ -212,7 +210,7 @@ def checked_at(system: System, point: Floats) -> str:
 
 
 def redundant(system: System, start: Floats) -> list[str]:
-    """With more equations than unknowns, those that depend on each other where all of them hold.
+    """The equations that depend on each other where all hold, if they outnumber the unknowns.
 
     Empty if no such point is found, or the system is too large to search densely.
     """
@@ -232,7 +230,7 @@ def redundant(system: System, start: Floats) -> list[str]:
                 gtol=None,
                 max_nfev=50,
             )
-    except ValueError:  # The equations or their slopes are not finite.
+    except ValueError:  # The equations or their derivatives are not finite.
         return []
     found = Rows.imposed(system, filled(start, columns, fit.x), CHECK_ALLOWANCE * TOLERANCE)
     if not _passed(system, found)[rows].all():
@@ -253,7 +251,7 @@ def _checks_passed(system: System, rows: Rows, tolerance: float) -> Flags:
     if rows.hold.all():
         return rows.hold
     equations = Rows.imposed(system, rows.point, tolerance)
-    return _or_at_zero(rows, _suspects(system, rows, ~rows.hold), equations)
+    return _or_at_zero(rows, _near_zero(system, rows, ~rows.hold), equations)
 
 
 def _passed(system: System, rows: Rows) -> Flags:
@@ -265,30 +263,35 @@ def _passed(system: System, rows: Rows) -> Flags:
     broken = ~passed
     broken[system.equations] = False
     if broken.any() and passed[system.equations].all():
-        return passed | _or_at_zero(rows, _suspects(system, rows, broken))
+        return passed | _or_at_zero(rows, _near_zero(system, rows, broken))
     return passed
 
 
-def _suspects(system: System, rows: Rows, broken: Flags) -> Flags:
+def _near_zero(system: System, rows: Rows, broken: Flags) -> Flags:
     """The variables that may break these restrictions or checks only by missing zero.
 
     Where the equations determine the unknowns, they alone say how small that is.
     """
     read = np.zeros(len(rows.point), bool)
     read[rows.lowered.kernel.columns_read(np.flatnonzero(broken))] = True
-    suspects = np.abs(rows.point) <= rows.tolerance
-    suspects[system.parameters] &= read[system.parameters]
+    candidates = np.abs(rows.point) <= rows.tolerance
+    candidates[system.parameters] &= read[system.parameters]
     if len(system.equations) == len(system.unknowns):
-        suspects[system.unknowns] |= read[system.unknowns]
-    return suspects
+        candidates[system.unknowns] |= read[system.unknowns]
+    return candidates
 
 
-def _or_at_zero(rows: Rows, suspects: Flags, *others: Rows) -> Flags:
+def _or_at_zero(rows: Rows, candidates: Flags, *others: Rows) -> Flags:
     """Which rows hold as they are, or once the variables that are as good as zero are put there."""
-    if not (rows.lowered.kernel.rows_reading(np.flatnonzero(suspects)) & ~rows.hold).any():
+    if not (rows.lowered.kernel.rows_reading(np.flatnonzero(candidates)) & ~rows.hold).any():
         return rows.hold
-    zeros = at_zero(suspects, rows, *others)
+    zeros = at_zero(candidates, rows, *others)
     return rows.hold | rows.zeroed(zeros).hold if zeros.any() else rows.hold
+
+
+def _uneven(count: int) -> Floats:
+    """Factors near 1 that no symmetry of a model cancels."""
+    return np.random.default_rng(0).uniform(0.5, 1, count)
 
 
 def _table(judged: Rows, passed: Flags) -> pd.DataFrame:

@@ -16,11 +16,12 @@ from mpec.equilibrium.system import System
 from mpec.errors import suggestion
 from mpec.solvers.ipopt import Optimality
 
+# A Jacobian whose reciprocal condition number is no more than this is singular.
 SINGULAR = 1e-14
 
 
 class Status(StrEnum):
-    """Only `CONVERGED` is a result to trust."""
+    """How a solve, an estimation or an experiment ended. Only `CONVERGED` is to be trusted."""
 
     CONVERGED = "converged"
     FAILED = "failed"
@@ -35,10 +36,20 @@ class Status(StrEnum):
 class Solution(Displayed):
     """An equilibrium, or the last iterate of a search for one.
 
-    `solution["wage"]` is a variable's value: a number, or a Series by index. `objective`,
-    `optimality` and `shadow_prices` are set only where something was optimised. A shadow price is
-    the rise in the objective for each unit added to the constraint's bound or right side; with
-    unknowns on both sides of an inequality, for each unit by which it is relaxed.
+    `solution["wage"]` is a variable's value: a number, or a Series by index.
+
+    Attributes:
+        status: How the search ended.
+        message: The same, in words.
+        max_residual: The largest violation of any constraint.
+        variables: The name, index and value of every variable.
+        parameter_values: The value of each parameter, by name.
+        stability: Of the law of motion here; None without one.
+        objective: Its value, where something was optimised.
+        optimality: Ipopt's verdict on that optimum.
+        shadow_prices: By constraint, the rise in the objective for each unit added to its bound or
+            right side. With unknowns on both sides of an inequality, for each unit of relaxation.
+        other_families: The families that `variables` does not list under their name.
     """
 
     status: Status
@@ -50,7 +61,6 @@ class Solution(Displayed):
     objective: float | None = None
     optimality: Optimality | None = None
     shadow_prices: dict[str, float] = field(default_factory=dict, repr=False)
-    # The families that `variables` does not list under their name.
     other_families: dict[str, pd.Series] = field(default_factory=dict, repr=False)
 
     @property
@@ -110,6 +120,7 @@ def _other_families(model: Model) -> dict[str, pd.Series]:
 
 
 def variables_of(model: Model) -> pd.DataFrame:
+    """A table of the name, index and present value of every variable."""
     leaves = model.variables()
     columns = {
         "name": [leaf.parent_component().name for leaf in leaves],

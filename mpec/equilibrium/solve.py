@@ -1,35 +1,44 @@
 """Solve a model at given parameters."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
-
 import numpy as np
 import pyomo.environ as pyo
-
-from mpec.algebra import Evaluation, evaluate
+from mpec.algebra import Evaluation
+from mpec.algebra import evaluate
 from mpec.algebra.evaluator import undefined_part
 from mpec.arrays import Floats
 from mpec.equilibrium import residuals
 from mpec.equilibrium.dynamics import reach
 from mpec.equilibrium.model import Model
-from mpec.equilibrium.optimisation import (
-    Optimiser,
-    lowered_objectives,
-    objectives_of,
-    shadow_prices,
-)
-from mpec.equilibrium.solution import Solution, Status, conclude
-from mpec.equilibrium.system import System, filled
-from mpec.errors import ModelError, SolveError, listing
+from mpec.equilibrium.optimisation import Optimiser
+from mpec.equilibrium.optimisation import lowered_objectives
+from mpec.equilibrium.optimisation import objectives_of
+from mpec.equilibrium.optimisation import shadow_prices
+from mpec.equilibrium.solution import Solution
+from mpec.equilibrium.solution import Status
+from mpec.equilibrium.solution import conclude
+from mpec.equilibrium.system import System
+from mpec.equilibrium.system import filled
+from mpec.errors import ModelError
+from mpec.errors import SolveError
+from mpec.errors import listing
 from mpec.solvers.continuation import find_root
 from mpec.solvers.linear import sharing_cores
 from mpec.solvers.newton import Root
+from pyomo.common.collections import ComponentMap
+from mpec.algebra.lowering import body_of
+from mpec.algebra.symbols import Kind
+from mpec.algebra.templates import members_read
+from mpec.arrays import Indices
 
 log = logging.getLogger(__name__)
 
+# Of Ipopt, in search of a point within the bounds and inequalities.
 MOST_SEARCH_ITERATIONS = 300
 
 
@@ -43,6 +52,9 @@ def solve(model: Model | Any, parameters: Mapping[str, Any] | None = None) -> So
     Args:
         model: A `Model`, or a bare Pyomo model.
         parameters: New values by name, set before solving.
+
+    Returns:
+        The `Solution`, whose status is converged.
 
     Raises:
         SolveError: There is no solution to trust, or Ctrl-C stopped the search. Its `result`
@@ -83,8 +95,9 @@ def _solve(system: System) -> Solution:
     start = starting_point(system)
     if redundant := residuals.redundant(system, start):
         surplus = len(system.equations) - len(system.unknowns)
+        noun = "equations" if surplus > 1 else "equation"
         raise ModelError(
-            f"The model has {surplus} more equation{'s' * (surplus > 1)} than unknowns, and "
+            f"The model has {surplus} more {noun} than unknowns, and "
             f"{listing(redundant)} depend on each other (by Walras's law, one market clears by "
             f"itself). Deactivate {surplus} of them, to be passed as checks."
         )
@@ -95,9 +108,10 @@ def _solve(system: System) -> Solution:
 
 
 def starting_point(system: System) -> Floats:
+    """The values now in the Pyomo model, as a point within its bounds."""
     point = np.clip(system.present_point(), system.lower, system.upper)
-    for column in np.flatnonzero(~np.isfinite(point))[:1]:
-        leaf = system.leaves[column]
+    if not np.isfinite(point).all():
+        leaf = system.leaves[np.isfinite(point).argmin()]
         raise ModelError(f"'{leaf.name}' starts at {leaf.value}. Start it inside its domain.")
     return point
 

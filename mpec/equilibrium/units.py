@@ -1,27 +1,36 @@
 """The units of the unknowns: how large each is by nature, even where it happens to be near zero.
 
-An unknown is as large as the terms that determine it: it is how far the unknown would move if each
-equation were off by its own size. That tells a zero in ordinary units from a value in small ones.
-
-Find the bounds and inequalities that hold with equality at a point.
+An unknown's *natural size* is that of the terms that determine it: how far it would move if each
+equation were off by its own size. That tells a zero in ordinary units from a value in small ones,
+and so whether a bound or an inequality binds.
 """
 
 from contextlib import suppress
-
 import numpy as np
-
 from mpec.arrays import Floats
 from mpec.equilibrium.names import label
-from mpec.equilibrium.optimisation import InLevels, objectives_of
-from mpec.equilibrium.residuals import TOLERANCE, Rows, at_zero
-from mpec.equilibrium.system import System, filled
+from mpec.equilibrium.optimisation import InLevels
+from mpec.equilibrium.optimisation import objectives_of
+from mpec.equilibrium.residuals import TOLERANCE
+from mpec.equilibrium.residuals import Rows
+from mpec.equilibrium.residuals import at_zero
+from mpec.equilibrium.system import System
+from mpec.equilibrium.system import filled
 from mpec.errors import ModelError
 from mpec.solvers.iterative import solver_for
-from mpec.solvers.linear import ORDINARY, SingularMatrix
+from mpec.solvers.linear import ORDINARY
+from mpec.solvers.linear import SingularMatrix
+from typing import Any
+import pyomo.environ as pyo
+
+# A limit binds if the slack is at most this share of the size of its variable or constraint.
+BINDING_SLACK = 1e-6
+# The share of its natural size against which a variable near zero is measured.
+NEAR_ZERO = 1e-2
 
 
 def natural_sizes(system: System, point: Floats, way: Floats | None = None) -> Floats:
-    """Of every column; zero where nothing tells. The parameters count as moving by `way` too."""
+    """The natural size of each column, or zero. The parameters count as moving by `way` too."""
     equations, unknowns = system.equations, system.unknowns
     sizes = np.zeros(len(point))
     if len(equations) != len(unknowns):
@@ -36,13 +45,13 @@ def natural_sizes(system: System, point: Floats, way: Floats | None = None) -> F
     for row in equations[(totals < rows.wide_sizes / ORDINARY)[equations]]:
         totals[row] = max(totals[row], rows.terms(row))
     with suppress(SingularMatrix):
-        solver = solver_for(slopes := rows.at.slopes.rows(equations).columns(unknowns))
+        solver = solver_for(jacobian := rows.at.slopes.rows(equations).columns(unknowns))
         errors = np.random.default_rng(0).normal(size=(3, len(equations))) * totals[equations]
         moves = np.array([solver.solve(each) for each in errors])
         # A move that refinement would change is the solve's own error, on an unknown that is zero.
-        doubts = [solver.solve(each) for each in errors - (slopes @ moves.T).T]
+        corrections = [solver.solve(each) for each in errors - (jacobian @ moves.T).T]
         largest = np.abs(moves).max(axis=0)
-        sizes[unknowns] = np.where(np.abs(doubts).max(axis=0) < largest / ORDINARY, largest, 0)
+        sizes[unknowns] = np.where(np.abs(corrections).max(axis=0) < largest / ORDINARY, largest, 0)
     return np.nan_to_num(sizes, nan=0, posinf=0)
 
 
@@ -80,26 +89,18 @@ def variable_sizes(system: System, point: Floats) -> Floats:
 
 
 def variable_scale(system: System, point: Floats) -> Floats:
-    """As `scale_above`, in a model of any kind, and for parameters in small units too."""
+    """The `scale_above` for a model of any kind, and for parameters in small units too."""
     least = least_sizes(system, point) if _is_determined(system) else variable_sizes(system, point)
     own = np.abs(point[system.parameters])
     least[system.parameters] = np.where(own > 0, np.minimum(ORDINARY * own, 1), 1)
     return scale_above(system, point, least)
 
 
-def _is_determined(system: System) -> bool:
-    return len(system.equations) == len(system.unknowns) and not objectives_of(system.model)
-
-
-TIGHT = 1e-6
-# The share of its natural size against which a variable near zero is measured.
-NEAR_ZERO = 1e-2
-
-
 def binding_limits(system: System, point: Floats) -> list[str]:
-    """A sentence for each."""
-    used, rows = np.append(system.parameters, system.unknowns), Rows.imposed(system, point, TIGHT)
-    lowered, gaps = system.rows, np.abs(rows.at.values)
+    """A sentence for each bound or inequality that holds with equality at `point`."""
+    used = np.append(system.parameters, system.unknowns)
+    rows = Rows.imposed(system, point, BINDING_SLACK)
+    lowered, slacks = system.rows, np.abs(rows.at.values)
     is_limit = lowered.kernel.rows_reading() & (lowered.lower < lowered.upper)
     room = np.minimum(np.abs(point - system.lower), np.abs(system.upper - point))
 
@@ -107,19 +108,27 @@ def binding_limits(system: System, point: Floats) -> list[str]:
     generous = np.where(system.in_logs, 1, np.nanmax(np.abs(point), initial=1))
     near = np.flatnonzero(is_limit)
     if len(near):
-        near = near[(gaps <= TIGHT * rows.sizes_for(generous))[near]]
+        near = near[(slacks <= BINDING_SLACK * rows.sizes_for(generous))[near]]
     sizes = np.where(system.in_logs, 1, np.abs(point))
-    if len(near) or ((room <= TIGHT * generous) & ~system.in_logs)[system.unknowns].any():
+    if len(near) or ((room <= BINDING_SLACK * generous) & ~system.in_logs)[system.unknowns].any():
         sizes = np.where(
             system.in_logs, 1, np.fmax(sizes, NEAR_ZERO * variable_sizes(system, point))
         )
 
     sentences = []
     for side, bounds in (("lower", system.lower), ("upper", system.upper)):
-        for column in used[(np.abs(point - bounds) <= TIGHT * sizes)[used]]:
+        for column in used[(np.abs(point - bounds) <= BINDING_SLACK * sizes)[used]]:
             name, bound = label(system.leaves[column]), system.levels(bounds)[column]
             sentences.append(f"{name} is at its {side} bound of {bound:g}.")
-    allowed = TIGHT * rows.sizes_for(sizes) if len(near) else gaps
-    for row in near[(gaps <= allowed)[near]]:
+    allowed = BINDING_SLACK * rows.sizes_for(sizes) if len(near) else slacks
+    for row in near[(slacks <= allowed)[near]]:
         sentences.append(f"The constraint '{lowered.sources[row].name}' binds.")
     return sentences
+
+
+def _is_determined(system: System) -> bool:
+    return len(system.equations) == len(system.unknowns) and not objectives_of(system.model)
+
+
+def _objectives(system: System) -> list[Any]:
+    return list(system.model.pyomo.component_data_objects(pyo.Objective, active=True))

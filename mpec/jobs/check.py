@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
+from mpec.algebra.lowering import lowering_once
 from mpec.audit.findings import Audit, Finding, counted, not_checked, unevaluated
 from mpec.audit.structure import audit_structure
 from mpec.errors import InputError
@@ -22,6 +23,7 @@ from mpec.study.targets import RunTargets, read_targets, simulated_moments
 ANY_COST = 1.5
 
 
+@lowering_once()
 def check_run(run: Run, *, cache: str | Path | None = None) -> Audit:
     """Read every table and map, build the model, and audit it against the run's other entries.
 

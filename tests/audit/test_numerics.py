@@ -123,7 +123,7 @@ def test_a_kernel_that_evaluates_wrongly_is_caught_by_pyomo(monkeypatch):
         return np.sin(x) + 1e-6 * (abs(x - 0.3047) < 1e-4)
 
     monkeypatch.setitem(mpec.algebra.symbols.FUNCTIONS, "sin", faulty)
-    monkeypatch.setitem(mpec.algebra.graph.SLOPES, faulty, mpec.algebra.graph.SLOPES[np.sin])
+    monkeypatch.setitem(mpec.algebra.graph.PARTIALS, faulty, mpec.algebra.graph.PARTIALS[np.sin])
     m = stated({"x": 0.5}, lambda x: pyo.sin(x) == 0.3)
     mpec.solve(m)
     assert np.sin(m.x.value) == pytest.approx(0.3 - 1e-6, abs=1e-9)

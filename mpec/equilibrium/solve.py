@@ -1,40 +1,32 @@
 """Solve a model at given parameters."""
 
 import logging
-from collections.abc import Callable
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
+
 import numpy as np
 import pyomo.environ as pyo
-from mpec.algebra import Evaluation
-from mpec.algebra import evaluate
+
+from mpec.algebra import Evaluation, evaluate
 from mpec.algebra.evaluator import undefined_part
 from mpec.arrays import Floats
 from mpec.equilibrium import residuals
 from mpec.equilibrium.dynamics import reach
 from mpec.equilibrium.model import Model
-from mpec.equilibrium.optimisation import Optimiser
-from mpec.equilibrium.optimisation import lowered_objectives
-from mpec.equilibrium.optimisation import objectives_of
-from mpec.equilibrium.optimisation import shadow_prices
-from mpec.equilibrium.solution import Solution
-from mpec.equilibrium.solution import Status
-from mpec.equilibrium.solution import conclude
-from mpec.equilibrium.system import System
-from mpec.equilibrium.system import filled
-from mpec.errors import ModelError
-from mpec.errors import SolveError
-from mpec.errors import listing
+from mpec.equilibrium.optimisation import (
+    Optimiser,
+    lowered_objectives,
+    objectives_of,
+    shadow_prices,
+)
+from mpec.equilibrium.solution import Solution, Status, conclude
+from mpec.equilibrium.system import System, filled
+from mpec.errors import ModelError, SolveError, listing
 from mpec.solvers.continuation import find_root
 from mpec.solvers.linear import sharing_cores
 from mpec.solvers.newton import Root
-from pyomo.common.collections import ComponentMap
-from mpec.algebra.lowering import body_of
-from mpec.algebra.symbols import Kind
-from mpec.algebra.templates import members_read
-from mpec.arrays import Indices
 
 log = logging.getLogger(__name__)
 

@@ -6,22 +6,19 @@ and so whether a bound or an inequality binds.
 """
 
 from contextlib import suppress
+from typing import Any
+
 import numpy as np
+import pyomo.environ as pyo
+
 from mpec.arrays import Floats
 from mpec.equilibrium.names import label
-from mpec.equilibrium.optimisation import InLevels
-from mpec.equilibrium.optimisation import objectives_of
-from mpec.equilibrium.residuals import TOLERANCE
-from mpec.equilibrium.residuals import Rows
-from mpec.equilibrium.residuals import at_zero
-from mpec.equilibrium.system import System
-from mpec.equilibrium.system import filled
+from mpec.equilibrium.optimisation import InLevels, objectives_of
+from mpec.equilibrium.residuals import TOLERANCE, Rows, at_zero
+from mpec.equilibrium.system import System, filled
 from mpec.errors import ModelError
 from mpec.solvers.iterative import solver_for
-from mpec.solvers.linear import ORDINARY
-from mpec.solvers.linear import SingularMatrix
-from typing import Any
-import pyomo.environ as pyo
+from mpec.solvers.linear import ORDINARY, SingularMatrix
 
 # A limit binds if the slack is at most this share of the size of its variable or constraint.
 BINDING_SLACK = 1e-6

@@ -4,28 +4,24 @@ import logging
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+
 import pyomo.environ as pyo
+
 from mpec.algebra import evaluate
-from mpec.audit.findings import Audit
-from mpec.audit.findings import Finding
-from mpec.audit.findings import not_checked
+from mpec.algebra.lowering import lowering_once
+from mpec.audit.findings import Audit, Finding, not_checked
 from mpec.audit.solution import audit_system
 from mpec.audit.structure import audit_structure
 from mpec.equilibrium.residuals import TOLERANCE
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.system import System
-from mpec.estimation.estimator import bounded_system
-from mpec.estimation.estimator import estimated
+from mpec.estimation.estimator import bounded_system, estimated
 from mpec.files.results import read_record
 from mpec.files.run_file import Run
 from mpec.jobs.experiments import audit_experiment
-from mpec.jobs.result_folder import Stored
-from mpec.jobs.result_folder import open_result
-from mpec.jobs.verification import estimation_findings
-from mpec.jobs.verification import outcomes_agree
-from mpec.jobs.verification import recorded
+from mpec.jobs.result_folder import Stored, open_result
+from mpec.jobs.verification import estimation_findings, outcomes_agree, recorded
 from mpec.study.subject import Subject
-from mpec.algebra.lowering import lowering_once
 
 log = logging.getLogger(__name__)
 

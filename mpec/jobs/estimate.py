@@ -9,41 +9,27 @@ import math
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
+
 import pandas as pd
+
+from mpec.algebra.lowering import lowering_once
 from mpec.equilibrium.model import assign
 from mpec.equilibrium.names import label
 from mpec.equilibrium.residuals import TOLERANCE
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.solve import solve
-from mpec.errors import InputError
-from mpec.errors import SolveError
+from mpec.errors import InputError, SolveError
 from mpec.estimation.estimator import Estimator
 from mpec.files.folders import check_target
-from mpec.files.results import disagreement
-from mpec.files.results import read_record
+from mpec.files.results import disagreement, read_record
 from mpec.files.run_file import Run
 from mpec.jobs.checkpoints import Progress
-from mpec.jobs.inference import Inference
-from mpec.jobs.inference import check_estimation
-from mpec.jobs.inference import estimate_record
-from mpec.jobs.inference import follow_up
-from mpec.jobs.inference import search
-from mpec.jobs.result_folder import load_solution
-from mpec.jobs.result_folder import read_estimates
-from mpec.jobs.result_folder import stored_run
-from mpec.jobs.result_folder import write_solution
-from mpec.jobs.solve import RunResult
-from mpec.jobs.solve import solve_subject
-from mpec.jobs.solve import tables_at
-from mpec.study.subject import PLACES
-from mpec.study.subject import Subject
-from mpec.study.subject import input_files
-from mpec.study.targets import RunTargets
-from mpec.study.targets import read_targets
-from mpec.study.targets import simulated_targets
-from workpool import Pool
-from workpool import PoolError
-from mpec.algebra.lowering import lowering_once
+from mpec.jobs.inference import Inference, check_estimation, estimate_record, follow_up, search
+from mpec.jobs.result_folder import load_solution, read_estimates, stored_run, write_solution
+from mpec.jobs.solve import RunResult, solve_subject, tables_at
+from mpec.study.subject import PLACES, Subject, input_files
+from mpec.study.targets import RunTargets, read_targets, simulated_targets
+from workpool import Pool, PoolError
 
 log = logging.getLogger(__name__)
 

@@ -6,65 +6,39 @@ folder holds its baseline and its inputs, so it stands alone, and an audit runs 
 
 import hashlib
 import inspect
-from collections.abc import Iterable
-from collections.abc import Mapping
-from dataclasses import asdict
-from dataclasses import dataclass
-from dataclasses import field
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
+
 import pandas as pd
 import tomli_w
-from mpec.audit.findings import Audit
-from mpec.audit.findings import Finding
-from mpec.audit.findings import unevaluated
+
+from mpec.algebra.lowering import lowering_once
+from mpec.audit.findings import Audit, Finding, unevaluated
 from mpec.display import Displayed
 from mpec.equilibrium.solution import Status
-from mpec.errors import InputError
-from mpec.errors import ModelError
-from mpec.errors import SolveError
-from mpec.errors import suggestion
+from mpec.errors import InputError, ModelError, SolveError, suggestion
 from mpec.experiments.baseline import Baseline
 from mpec.experiments.change import Change
-from mpec.experiments.results import Bundle
-from mpec.experiments.results import Decomposition
-from mpec.experiments.results import Experiment
-from mpec.experiments.results import Result
-from mpec.experiments.results import Sweep
-from mpec.experiments.results import Titled
-from mpec.files.folders import RESULT
-from mpec.files.folders import check_target
-from mpec.files.folders import owned_files
+from mpec.experiments.results import Bundle, Decomposition, Experiment, Result, Sweep, Titled
+from mpec.files.folders import RESULT, check_target, owned_files
 from mpec.files.reading.text import read_bytes
 from mpec.files.reading.toml import read_toml
-from mpec.files.results import disagreement
-from mpec.files.results import read_record
-from mpec.files.results import write_result
-from mpec.files.run_file import Run
-from mpec.files.run_file import checked
-from mpec.files.run_file import is_in_result
-from mpec.files.run_file import overridden
+from mpec.files.results import disagreement, read_record, write_result
+from mpec.files.run_file import Run, checked, is_in_result, overridden
 from mpec.files.sections import Section
-from mpec.files.settings import Cause
-from mpec.files.settings import ExperimentSettings
-from mpec.files.settings import relocated
+from mpec.files.settings import Cause, ExperimentSettings, relocated
 from mpec.files.sources import data_folder
-from mpec.files.tables import csv_text
-from mpec.files.tables import file_name
+from mpec.files.tables import csv_text, file_name
 from mpec.jobs.checkpoints import Progress
-from mpec.jobs.result_folder import PARAMETERS
-from mpec.jobs.result_folder import stored_run
+from mpec.jobs.result_folder import PARAMETERS, stored_run
 from mpec.jobs.verification import load_result
-from mpec.study.lab import Definition
-from mpec.study.lab import Lab
-from mpec.study.lab import StoredResult
+from mpec.study.lab import Definition, Lab, StoredResult
 from mpec.study.new_route import named_experiments
-from mpec.study.subject import PLACES
-from mpec.study.subject import Subject
+from mpec.study.subject import PLACES, Subject
 from workpool import Pool
-from mpec.algebra.lowering import lowering_once
 
 __all__ = ["ExperimentResult", "audit_experiment", "is_stale", "list_experiments", "run_experiment"]
 

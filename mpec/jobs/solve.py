@@ -1,27 +1,22 @@
 """`mpec solve`: from a run file to the folder of its equilibrium."""
 
-from dataclasses import dataclass
-from dataclasses import field
+from dataclasses import dataclass, field
 from pathlib import Path
+
 import pandas as pd
+
+from mpec.algebra.lowering import lowering_once
 from mpec.display import Displayed
-from mpec.equilibrium.model import Model
-from mpec.equilibrium.model import assign
-from mpec.equilibrium.solution import Solution
-from mpec.equilibrium.solution import Status
+from mpec.equilibrium.model import Model, assign
+from mpec.equilibrium.solution import Solution, Status
 from mpec.equilibrium.solve import solve
-from mpec.errors import InputError
-from mpec.errors import SolveError
+from mpec.errors import InputError, SolveError
 from mpec.files.folders import check_target
 from mpec.files.run_file import Run
 from mpec.jobs.inference import Inference
-from mpec.jobs.result_folder import read_estimates
-from mpec.jobs.result_folder import write_solution
-from mpec.study.subject import PLACES
-from mpec.study.subject import Subject
-from mpec.study.subject import input_files
+from mpec.jobs.result_folder import read_estimates, write_solution
+from mpec.study.subject import PLACES, Subject, input_files
 from workpool import Pool
-from mpec.algebra.lowering import lowering_once
 
 
 @dataclass(frozen=True)

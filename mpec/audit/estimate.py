@@ -17,13 +17,9 @@ MOST_LINES = 20  # Of the combinations of parameters that are listed.
 
 
 def audit_estimate(estimate: Estimate) -> Audit:
-    """Audit an estimate's equilibrium deeply, and the estimate as an optimum.
+    """The deep audit of an estimate's equilibrium, and of the estimate as an optimum.
 
-    Args:
-        estimate: A result of this process. The Pyomo model may hold other values, and keeps them.
-
-    Returns:
-        The findings of `audit_solution(deep=True)`, then those on the optimum and identification.
+    It looks at `estimate`, whatever values the Pyomo model has now, and leaves those as they are.
     """
     if estimate.status != Status.CONVERGED:
         detail = f"The estimate is {estimate.status}. {estimate.message}"
@@ -45,7 +41,7 @@ def optimum_findings(estimate: Estimate, *, reach_binds: bool = False) -> tuple[
     """
     if estimate.status != Status.CONVERGED:
         return (Finding("optimum", None, "Not checked: there is no equilibrium to trust."),)
-    position, found = estimate.local, estimate.identification()
+    iterate, found = estimate.local, estimate.identification()
     if found.identified:
         weak = f", though {len(found.weak)} only weakly" if found.weak else ""
         detail = f"The data determine every combination of the parameters{weak}."
@@ -53,17 +49,17 @@ def optimum_findings(estimate: Estimate, *, reach_binds: bool = False) -> tuple[
         detail = f"The data do not identify {listing(found.parameters)}."
     lines = tuple(f"{line[0].upper()}{line[1:]}." for line in found.combinations + found.weak)
     identification = Finding("identification", found.identified, detail, lines[:MOST_LINES])
-    with estimate.local.working():
-        first = _first_order(position, reach_binds)
+    with iterate.working():
+        first = _first_order(iterate, reach_binds)
         if not (first.passed and found.identified):
             return first, identification
-        return first, _second_order(position), _multipliers(position), identification
+        return first, _second_order(iterate), _multipliers(iterate), identification
 
 
-def _first_order(position: Iterate, reach_binds: bool) -> Finding:
-    step, length = newton_step(position)
-    system = position.system
-    worst = system.free[np.abs(step / position.scale[system.parameters]).argmax()]
+def _first_order(iterate: Iterate, reach_binds: bool) -> Finding:
+    step, length = newton_step(iterate)
+    system = iterate.system
+    worst = system.free[np.abs(step / iterate.scale[system.parameters]).argmax()]
     if length < UNFINISHED_STEP:
         return Finding("optimum", True, f"A Newton step would move the estimate by {length:.1g}.")
     detail = f"A step of {length:.2g}, mostly in {worst}, would improve the fit"
@@ -72,30 +68,30 @@ def _first_order(position: Iterate, reach_binds: bool) -> Finding:
     return Finding("optimum", False, f"{detail}, so this is no optimum.")
 
 
-def _second_order(position: Iterate) -> Finding:
+def _second_order(iterate: Iterate) -> Finding:
     name = "curvature"
-    if position.multipliers[1].any():
+    if iterate.multipliers[1].any():
         return Finding(name, None, "Not checked: the limit on stability binds.")
-    if not np.isfinite(position.hessian).all():
+    if not np.isfinite(iterate.hessian).all():
         return Finding(name, None, "Not checked: a second derivative is not finite.")
-    if (way := negative_curvature(position)) is None:
+    if (way := negative_curvature(iterate)) is None:
         return Finding(name, True, "The objective curves up along every direction that is allowed.")
-    system = position.system
-    sizes = np.abs(way / position.scale[system.parameters])
+    system = iterate.system
+    sizes = np.abs(way / iterate.scale[system.parameters])
     moved = listing(system.free[k] for k in np.argsort(-sizes) if sizes[k] > 0.1 * sizes.max())
     return Finding(name, False, f"The objective curves down along {moved}: this is no minimum.")
 
 
-def _multipliers(position: Iterate) -> Finding:
-    system, (rows, dynamic, bounds) = position.system, position.multipliers
-    units = np.where(system.in_logs, system.levels(position.point), 1)
+def _multipliers(iterate: Iterate) -> Finding:
+    system, (rows, dynamic, bounds) = iterate.system, iterate.multipliers
+    units = np.where(system.in_logs, system.levels(iterate.point), 1)
     prices = {
         f"the bound of {system.leaves[k].name}": bounds[k] / units[k]
         for k in np.flatnonzero(bounds)
     }
     # A normalisation costs nothing, but its multiplier is zero only to the search's tolerance.
-    relaxed = np.abs(rows) * (abs(position.linear.at.slopes) @ position.fine_scale)
-    costly = relaxed > FREE_RESTRICTION * position.objective + FREE_RESTRICTION**2 * position.size
+    relaxed = np.abs(rows) * (abs(iterate.linear.at.slopes) @ iterate.fine_scale)
+    costly = relaxed > FREE_RESTRICTION * iterate.objective + FREE_RESTRICTION**2 * iterate.size
     sources = system.rows.sources
     prices |= {f"'{sources[k].name}'": rows[k] for k in system.restrictions if costly[k]}
     if dynamic.any():

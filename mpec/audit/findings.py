@@ -14,13 +14,9 @@ LABELS = {True: "pass", False: "FAIL", None: "note"}
 
 @dataclass(frozen=True)
 class Finding:
-    """The outcome of one check.
+    """The outcome of the check called `name`, with its `detail` and `more` lines shown on request.
 
-    Attributes:
-        name: The check's name, such as "stability".
-        passed: None for a note, which decides nothing, or for a check that could not be made.
-        detail: What was found, in a sentence or two.
-        more: Further lines, shown on request.
+    `passed` is None for a note, which decides nothing, or for a check that could not be made.
     """
 
     name: str

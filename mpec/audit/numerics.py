@@ -27,7 +27,7 @@ from mpec.equilibrium.optimisation import objectives_of
 from mpec.equilibrium.system import System
 from mpec.errors import listing
 from mpec.solvers.linear import equilibrated, largest_entries, or_one, row_norms, unit_for
-from mpec.solvers.spectral import PROBES, NullSpaces, involved
+from mpec.solvers.spectral import PROBES, NullSpaces, involved, leading
 
 JACOBIAN_CHECKS = ("scaling", "rank", "conditioning", "near-parallel equations")
 EVALUATION = "evaluation"
@@ -142,18 +142,13 @@ def _conditioning(spaces: NullSpaces, system: System) -> Finding:
         return Finding("conditioning", True, detail)
     weak = NullSpaces(spaces.matrix, 2 / ILL_CONDITIONED)
     rows, columns = (np.linalg.norm(basis, axis=1) for basis in (weak.left, weak.right))
-    equations = _equation_names(system, _leading(rows))
-    unknowns = _unknown_names(system, _leading(columns))
+    equations = _equation_names(system, leading(rows, 100))
+    unknowns = _unknown_names(system, leading(columns, 100))
     detail += (
         f" That can cost {np.log10(condition):.0f} of 16 digits. Nearly dependent: "
         f"{listing(equations)}. Weakly determined: {listing(unknowns)}."
     )
     return Finding("conditioning", None, detail, named_lines(equations, unknowns))
-
-
-def _leading(sizes: Floats) -> Indices:
-    order = np.argsort(-sizes.round(6), kind="stable")
-    return order[sizes[order] > sizes.max() / 100]
 
 
 def _parallel(unit: csr_array, system: System) -> Finding:

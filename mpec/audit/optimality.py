@@ -27,7 +27,7 @@ from mpec.equilibrium.optimisation import InLevels, shadow_prices
 from mpec.equilibrium.system import System
 from mpec.errors import listing
 from mpec.solvers.linear import or_one, row_norms
-from mpec.solvers.spectral import NullSpaces, involved
+from mpec.solvers.spectral import NullSpaces, involved, leading
 
 FIRST_ORDER, MULTIPLIERS, SECOND_ORDER = "first order", "multipliers", "second order"
 OPTIMALITY_CHECKS = FIRST_ORDER, MULTIPLIERS, SECOND_ORDER
@@ -389,6 +389,4 @@ def _descends(program: _LocalProgram, found: _Stationarity, move: Floats) -> boo
 
 
 def _moved(program: _LocalProgram, move: Floats) -> str:
-    sizes = np.abs(move).round(6)
-    order = np.argsort(-sizes, kind="stable")
-    return listing((program.variables[c].name for c in order[sizes[order] > sizes.max() / 10]), 5)
+    return listing((program.variables[column].name for column in leading(np.abs(move), 10)), 5)

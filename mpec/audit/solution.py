@@ -52,16 +52,11 @@ LOG_OF_ZERO = -100  # Stands for the logarithm of a positive variable that has r
 def audit_solution(
     model: Model | Any, *, tolerance: float = residuals.TOLERANCE, deep: bool = False
 ) -> Audit:
-    """Audit the values in a model: residuals, checks, bounds, local uniqueness and stability.
+    """The audit of a model's values: residuals, checks, bounds, local uniqueness and stability.
 
-    Args:
-        model: A `Model` or a bare Pyomo model, whatever solver put the values there.
-        tolerance: The largest residual that passes, as a share of its constraint's size.
-        deep: Add the model's structure, its numerics, the conditions for an optimum and a search
-            for other equilibria.
-
-    Returns:
-        The findings, and the residual of every constraint.
+    `model` is a `Model` or a bare Pyomo model, whatever solver put the values there. A residual
+    passes within `tolerance` of its constraint's size. `deep` adds the model's structure, its
+    numerics, the conditions for an optimum and a search for other equilibria.
     """
     model = as_model(model)
     try:
@@ -183,7 +178,7 @@ def _deepened(
     except ModelError as refusal:
         goals, incidence = system.lower_expressions({}), expression_incidence(system.model)
         obstacle = f"the objective is not smooth or not complete. {refusal}".removesuffix(".")
-    optimised = bool(incidence.optimised.any())
+    optimised = incidence.optimised
     verdicts = {finding.name: finding.passed for finding in audit.findings}
     solved = bool(verdicts["equations"]) and verdicts["bounds"] is not False
     # Surplus equations that hold do no harm, and a limit that binds may stand in for a missing one.

@@ -30,13 +30,9 @@ MOST_FITTED_ROWS = 400  # Finding the redundant equations takes up to fifty dens
 
 
 def audit_structure(model: Model | Any) -> Audit:
-    """Audit the form of a model, its count of equations and unknowns, and what it leaves unused.
+    """The audit of a model's form, its count of equations and unknowns, and what it leaves unused.
 
-    Args:
-        model: A `Model` or a bare Pyomo model. Its variables need have no values.
-
-    Returns:
-        The findings, with no residuals.
+    `model` is a `Model` or a bare Pyomo model. Its variables need have no values.
     """
     model = as_model(model)
     try:
@@ -70,29 +66,27 @@ def refused(model: Model, refusal: InputError, *findings: Finding) -> Audit:
 class Incidence:
     """Which equation holds which variable: `pattern` has a row and a column for each.
 
-    A variable is `constrained` if any constraint holds it, and `optimised` if an objective does.
+    A variable is `used` if a constraint or an objective holds it. `optimised` says whether an
+    objective holds any.
     """
 
     pattern: csr_array
     equations: list[Any]
     variables: list[Any]
-    constrained: Flags
-    optimised: Flags
-
-    @property
-    def used(self) -> Flags:
-        return self.constrained | self.optimised
+    used: Flags
+    optimised: bool
 
 
 def lowered_incidence(system: System, goals: Lowered) -> Incidence:
     """The incidence from the kernels' patterns, so that no templated sum is expanded."""
     columns = np.arange(len(system.leaves) - len(system.free))
+    optimised = np.isin(columns, goals.kernel.jacobian_pattern.indices)
     return Incidence(
         system.rows.kernel.jacobian_pattern[system.equations][:, columns],
         [system.rows.sources[row] for row in system.equations],
         system.leaves[: len(columns)],
-        np.isin(columns, system.unknowns),
-        np.isin(columns, goals.kernel.jacobian_pattern.indices),
+        np.isin(columns, system.unknowns) | optimised,
+        bool(optimised.any()),
     )
 
 
@@ -118,7 +112,7 @@ def expression_incidence(model: Model) -> Incidence:
         optimised[held_by(objective)] = True
     places = tuple(np.array(entries, dtype=np.int32).reshape(-1, 2).T)
     pattern = csr_array((np.ones(len(entries)), places), shape=(len(equations), len(variables)))
-    return Incidence(pattern, equations, variables, constrained, optimised)
+    return Incidence(pattern, equations, variables, constrained | optimised, bool(optimised.any()))
 
 
 class Part(NamedTuple):
@@ -169,7 +163,7 @@ def structure_findings(
     return [
         _freedom(incidence),
         _over_determined(*over, remedy),
-        _under_determined(*under, optimised=bool(incidence.optimised.any())),
+        _under_determined(*under, incidence.optimised),
         _unused("unused variables", variables, "In no active constraint or objective"),
         _unused("unused parameters", parameters, "Nothing depends on"),
     ]
@@ -187,7 +181,7 @@ def _form(model: Model) -> Finding:
 
 def _freedom(incidence: Incidence) -> Finding:
     equations, unknowns = len(incidence.equations), int(incidence.used.sum())
-    freedom, optimised = unknowns - equations, bool(incidence.optimised.any())
+    freedom, optimised = unknowns - equations, incidence.optimised
     detail = f"{freedom:,}, with {counted(equations, 'equation')} in {counted(unknowns, 'unknown')}"
     if unknowns == 0:
         return Finding("degrees of freedom", None, "No active constraint holds an unknown.")

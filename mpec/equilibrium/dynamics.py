@@ -23,7 +23,7 @@ from mpec.equilibrium.linearisation import MatrixFree, linearised
 from mpec.equilibrium.system import System, filled
 from mpec.equilibrium.units import least_sizes, natural_sizes, scale_above
 from mpec.solvers.continuation import find_root
-from mpec.solvers.linear import SingularMatrix, Solver, row_units
+from mpec.solvers.linear import SingularMatrix, Solver, or_one, row_units
 from mpec.solvers.newton import Root, newton
 
 PATH_TOLERANCE = 1e-4  # The path's relative error. Only its end, found afresh, need be exact.
@@ -42,7 +42,7 @@ GRADIENT_KNOTS = 6  # The path is linearised at this many moments for the rate's
 
 
 class Flow:
-    """The state's velocity, with the static equations solved afresh at every state.
+    """The velocity of a `system`'s state, with the static equations solved at every state.
 
     `point`, and the `residual` of the law of motion, belong to the state last asked about.
     """
@@ -71,6 +71,7 @@ class Flow:
         return np.ones(len(state)) if self.in_logs else np.maximum(np.abs(state), self._floor)
 
     def integrator(self) -> BDF:
+        """An integrator that stands at the start."""
         is_large = isinstance(self._linear, MatrixFree)
         integrator = BDF(
             self.velocity,
@@ -88,11 +89,12 @@ class Flow:
         return integrator
 
     def advance(self, integrator: BDF) -> bool:
-        """Take a step; False if the static equations cannot be solved ahead."""
+        """Step the `integrator`; False if the static equations cannot be solved ahead."""
         with np.errstate(over="ignore", invalid="ignore"):
             return not integrator.step() and self._failed_solves <= MOST_FAILED_SOLVES
 
     def velocity(self, time: float, state: Floats) -> Floats:
+        """The velocity at `state`, the same at any `time`."""
         system, columns = self.system, self.system.static_unknowns
         guess = filled(self.point, system.states, state)
         guess[columns] += self._linear.static_response(state - self.point[system.states])
@@ -103,6 +105,7 @@ class Flow:
             return np.expm1(-self.residual) if self.in_logs else -self.residual
 
     def jacobian(self, time: float, state: Floats) -> Floats:
+        """The velocity's derivatives in the `state`, the same at any `time`."""
         self._linearise_at(time, state)
         return self._as_velocity(self._linear.reduced)
 
@@ -234,8 +237,8 @@ def unreached(system: System, point: Floats) -> str:
     if not motion.in_logs and (np.abs(ends - goals) > SAME_EQUILIBRIUM * sizes).any():
         # A state that starts and ends at zero is measured against the terms that determine it.
         natural = natural_sizes(system, point)[system.states]
-        sizes = np.maximum(sizes, SMALLEST_STATE * np.where(natural > 0, natural, 1))
-    distances = np.abs(ends - goals) / np.where(sizes > 0, sizes, 1)
+        sizes = np.maximum(sizes, SMALLEST_STATE * or_one(natural))
+    distances = np.abs(ends - goals) / or_one(sizes)
     if distances[worst := distances.argmax()] <= SAME_EQUILIBRIUM:
         return ""
     name = system.leaves[system.states[worst]].name
@@ -282,7 +285,10 @@ def _nearby_rest(flow: Flow, distances: Floats) -> Floats | None:
 
 @dataclass(frozen=True)
 class Approach:
-    """A motion's way to `goal`: its least convergence rate, `pace`, and the `time` it had it."""
+    """The `path` of a `flow` to `goal`, with its least convergence rate, `pace`, at `time`.
+
+    Distances are relative to the `sizes` of the states.
+    """
 
     pace: float
     time: float
@@ -292,7 +298,7 @@ class Approach:
     flow: Flow
 
     def gradient(self, goal_jacobian: Floats) -> Floats:
-        """The least rate's gradient in the free parameters, given the goal's Jacobian in them.
+        """The least rate's gradient in the free parameters, given the `goal_jacobian` in them.
 
         It integrates the motion's exact linearisation, held constant around each knot.
         """

@@ -43,10 +43,8 @@ DOUBTFUL_CONDITION = 1e-6  # A reciprocal condition number below this may be due
 class Stability:
     """Whether the economy would return to an equilibrium after a small disturbance.
 
-    Attributes:
-        eigenvalue: The largest real part among the eigenvalues of the law of motion.
-        spectral_radius: Their largest modulus.
-        centre: The name of the state that the leading eigenvector moves most.
+    Among the eigenvalues of the law of motion, `eigenvalue` is the largest real part and
+    `spectral_radius` the largest modulus. The leading eigenvector moves the state `centre` most.
     """
 
     eigenvalue: float
@@ -69,7 +67,7 @@ class Eigenmode:
 
 
 class Linearisation:
-    """The equations to first order around a point. Raises `SingularMatrix` if g_y is singular."""
+    """A `system` to first order around a `point`. Raises `SingularMatrix` if g_y is singular."""
 
     def __init__(self, system: System, point: Floats) -> None:
         self.system = system
@@ -106,6 +104,7 @@ class Linearisation:
         return Factor(self.reduced)
 
     def reciprocal_condition(self) -> float:
+        """The reciprocal condition number of R or of g_y, whichever is worse."""
         factors = self.reduced_factor, self.static_factor
         return min(factor.reciprocal_condition() for factor in factors)
 
@@ -176,7 +175,7 @@ class Linearisation:
         return Stability(float(leading.eigenvalue.real), float(radius), self._centre(leading.right))
 
     def gradient(self, mode: Eigenmode) -> Floats:
-        """The exact gradient of the eigenvalue's real part in the whole point.
+        """The exact gradient, in the whole point, of the real part of a `mode`'s eigenvalue.
 
         With the eigenvectors extended to w over all rows and v over all unknowns, it is minus the
         gradient of wᵀ J v: a product of the model's Hessian with v.

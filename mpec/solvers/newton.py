@@ -33,7 +33,10 @@ SINGULAR_JACOBIAN = "the equations do not pin the unknowns down here (their Jaco
 
 @dataclass(frozen=True)
 class Equations:
-    """A system `residual(x) = 0` within bounds. Coordinates flagged `in_logs` are logarithms."""
+    """A system `residual(x) = 0`, with its `jacobian`, for x between `lower` and `upper`.
+
+    Coordinates flagged `in_logs` are logarithms.
+    """
 
     residual: Callable[[Floats], Floats]
     jacobian: Callable[[Floats], Blocked | csr_array]
@@ -42,9 +45,11 @@ class Equations:
     in_logs: Flags
 
     def scale(self, point: Floats) -> Floats:
+        """What counts as a change of 100% in each coordinate of `point`."""
         return scale_of(point, self.in_logs)
 
     def clip(self, point: Floats) -> Floats:
+        """The nearest `point` within the bounds."""
         return np.clip(point, self.lower, self.upper)
 
 

@@ -123,6 +123,12 @@ def involved(basis: Floats) -> Indices:
     return np.flatnonzero(sizes > LEAST_INVOLVED * sizes.max(initial=0))
 
 
+def leading(sizes: Floats, factor: float) -> Indices:
+    """The places of the sizes within `factor` of the largest, the largest first."""
+    order = np.argsort(-sizes.round(6), kind="stable")  # Rounding does not break a tie.
+    return order[sizes[order] > sizes.max() / factor]
+
+
 class Spectrum(NamedTuple):
     """The eigenpairs of a positive semi-definite matrix, scaled by `sizes` to a unit diagonal."""
 

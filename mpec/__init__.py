@@ -4,20 +4,12 @@ The public names are listed in `__init__.pyi`. Each is imported when first used,
 line starts at once.
 """
 
-import ast
-from pathlib import Path
-
 import lazy_loader
 
 from mpec.display import Displayed as _Displayed
 from mpec.version import __version__ as __version__
 
-_names: dict[str, list[str]] = {}
-for _line in ast.parse(Path(f"{__file__}i").read_text()).body:
-    if isinstance(_line, ast.ImportFrom):
-        _module = _line.module.removeprefix("mpec.")
-        _names.setdefault(_module, []).extend(each.name for each in _line.names)
-__getattr__, __dir__, __all__ = lazy_loader.attach(__name__, submod_attrs=_names)
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 
 def _notebook_html(result: object) -> str:
@@ -26,4 +18,5 @@ def _notebook_html(result: object) -> str:
     return html(result)
 
 
+# The results lie below the report that draws them, so they are handed its renderer from here.
 _Displayed._renderer = _notebook_html

@@ -3,6 +3,5 @@
 The jobs run their tasks in a `Pool`, which is public as `mpec.Pool`.
 """
 
-from workpool import Pool, PoolError
-
-__all__ = ["Pool", "PoolError"]
+from workpool import Pool as Pool
+from workpool import PoolError as PoolError

@@ -25,14 +25,11 @@ ANY_COST = 1.5
 
 @lowering_once()
 def check_run(run: Run, *, cache: str | Path | None = None) -> Audit:
-    """Read every table and map, build the model, and audit it against the run's other entries.
+    """The audit of a `run`'s tables, maps and model against its other entries.
 
     It measures no distance, solves nothing and writes no result. Bad input raises `InputError`,
     as it would in the job itself; a model of unsound structure gives an audit that has not passed.
-
-    Args:
-        run: From `load_run`.
-        cache: As for `solve_run`.
+    `cache` is as for `solve_run`.
     """
     targets, findings = read_targets(run), []
     if run.settings.geography:

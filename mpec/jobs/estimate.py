@@ -1,8 +1,4 @@
-"""`mpec estimate`: from a run file to the folder of its estimate.
-
-A command that was stopped goes on from its checkpoint. A run that is a result folder resumes from
-that folder's last iterate.
-"""
+"""`mpec estimate`: from a run file to the folder of its estimate, resuming if it can."""
 
 import logging
 import math
@@ -46,15 +42,11 @@ def estimate_run(
     cache: str | Path | None = None,
     pool: Pool | None = None,
 ) -> RunResult:
-    """Estimate a run's model, with all the inference that the run asks for, and give the result.
+    """Estimate a `run`'s model, with all the inference that it asks for, and give the result.
 
+    `out`, `cache` and `pool` are as for `solve_run`. With `out`, a call that was stopped goes on
+    when it is repeated. A run that was loaded from a result folder resumes from its last iterate.
     Raises `SolveError` if there is no estimate to trust, after writing the last iterate.
-
-    Args:
-        run: From `load_run`. If it is a result folder's, the search resumes from its last iterate.
-        out: A result folder to write. With it, a stopped call goes on when it is repeated.
-        cache: As for `solve_run`.
-        pool: The workers for distances, starts and bootstrap draws.
     """
     if out is not None:
         check_target(out := Path(out))

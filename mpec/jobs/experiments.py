@@ -42,7 +42,9 @@ from workpool import Pool
 
 __all__ = ["ExperimentResult", "audit_experiment", "is_stale", "list_experiments", "run_experiment"]
 
-JOB, BASELINE = "experiment", "baseline"
+JOB = "experiment"
+# Where an experiment's folder keeps its baseline, and a baseline's folder its experiments.
+BASELINE, EXPERIMENTS = "baseline", "experiments"
 DEFINITION = Path("inputs", "experiment.toml")
 SOLUTION_FILES = (PARAMETERS, PLACES, "variables.csv")
 # Results on another machine, or at another step of a search, differ by less than this share.
@@ -205,7 +207,7 @@ def is_stale(experiment: str | Path, baseline: str | Path) -> bool:
 
 def default_out(folder: str | Path, name: str) -> Path:
     """Where the command writes an experiment: within the folder of its baseline."""
-    return Path(folder, "experiments", file_name(name))
+    return Path(folder, EXPERIMENTS, file_name(name))
 
 
 def _require_baseline(folder: Path) -> None:

@@ -21,12 +21,9 @@ SILENT_SECONDS = 60
 
 @dataclass(frozen=True)
 class Fetched:
-    """The data of a shipped run, once they are on this machine.
+    """A shipped run's data: the `folder` to give as `--data`, its `files`, and their `sources`.
 
-    Attributes:
-        folder: What to give as `--data`.
-        files: All that are in it, of which those not `downloaded` were there already.
-        sources: Their credits and terms.
+    The files that were not `downloaded` were there already.
     """
 
     folder: Path

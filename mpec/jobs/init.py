@@ -14,12 +14,9 @@ from mpec.files.sources import DATA, data_folder, find
 
 @dataclass(frozen=True)
 class ShippedRun:
-    """A run that comes with mpec.
+    """A run that comes with mpec: its `name`, `model`, `description` and the `path` of its file.
 
-    Attributes:
-        name: What the commands take as RUN.
-        model: As its run file at `path` names it, with its `description`.
-        needs: The files that it reads from the data folder, which lacks those `absent`.
+    `needs` are the files that it reads from the data folder, which lacks those `absent`.
     """
 
     name: str
@@ -57,11 +54,9 @@ def list_starters() -> dict[str, str]:
 
 
 def init_run(model: str, out: str | Path | None = None) -> Starter:
-    """Write a commented run file with made-up tables, and give their paths. It replaces no file.
+    """Write a commented run file for `model` with made-up tables, and give their paths.
 
-    Args:
-        model: One of `list_starters`.
-        out: The folder to write; by default one that is named as the model.
+    The folder `out` is by default named as the model. No file in it is replaced.
     """
     if model not in (known := starters()):
         raise InputError(f"There is no starter for '{model}'. {suggestion(model, known)}")

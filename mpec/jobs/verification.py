@@ -44,15 +44,10 @@ FIRST_REGRESSION_TOLERANCE = 1e-4
 def load_result(
     folder: str | Path, *, cache: str | Path | None = None, trust_code: bool = False
 ) -> StoredResult:
-    """Rebuild a result folder's model at its stored solution, with no search, and give both.
+    """The result in the `folder` of a solve or an estimate, with its model at that solution.
 
     Raises `InputError` if the run did not converge, or if its tables no longer solve the model or
-    give the recorded objective. `audit_folder` checks much more.
-
-    Args:
-        folder: That of a solve or an estimate.
-        cache: As for `solve_run`.
-        trust_code: Run the folder's model file, although this user has not run it before.
+    give the recorded objective. `audit_folder` checks more, and describes `cache` and `trust_code`.
     """
     record = read_record(folder := Path(folder))
     if record.get("status") != Status.CONVERGED:

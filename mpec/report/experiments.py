@@ -13,7 +13,7 @@ from mpec.audit.findings import Finding, counted
 from mpec.display import number
 from mpec.errors import InputError, SolveError
 from mpec.files.folders import RESULT
-from mpec.jobs.experiments import audit_experiment, is_stale
+from mpec.jobs.experiments import EXPERIMENTS, audit_experiment, is_stale
 from mpec.report import plots
 from mpec.report.blocks import Banner, Block, Blocks, Checks, Facts, Note, Table
 from mpec.report.formatting import (
@@ -28,8 +28,6 @@ from mpec.report.verdict import JUMPED, Review, failures, passes, unconverged
 from mpec.study.drawing import BLUE, GREY, ORANGE, figure_of, short, tick
 from mpec.study.figures import Chart, ResultView
 
-# Where a result folder keeps its experiments.
-EXPERIMENTS = "experiments"
 # More totals than this are a list, and no longer headlines.
 MOST_HEADLINES = 12
 # How many totals of a sweep, outcomes by place and decomposed totals are drawn.

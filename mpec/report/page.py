@@ -26,13 +26,10 @@ DAMAGED = Banner("Not checked", "Its result.json is not as mpec wrote it.", "cau
 
 @dataclass(frozen=True)
 class Report:
-    """A report that was written. It serves as the path of its page.
+    """A report that was written, which serves as the `path` of its page.
 
-    Attributes:
-        path: The HTML file.
-        trusted: Whether the result converged and passed its audit.
-        verdict: The same in words.
-        exported: The files of tables and figures, if they were asked for.
+    `trusted` is whether the result converged and passed its audit, as `verdict` says in words.
+    `exported` are the files of its tables and figures.
     """
 
     path: Path

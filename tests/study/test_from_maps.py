@@ -133,13 +133,26 @@ def test_arrivals_are_added_up_from_the_flows(tabled):
     assert found == pytest.approx(TRUTH, rel=1e-6)
 
 
-def test_a_model_needs_no_places_to_have_costs_and_likelihoods(tabled, edit, out):
-    edit(tabled, "places.file", "tables.towns")
+@pytest.mark.parametrize("places", ["", 'places.file = "towns.csv"\n'])
+def test_costs_and_likelihoods_need_no_more_of_places_than_their_ids(tabled, edit, out, places):
+    edit(tabled, "places.file", f"{places}tables.towns")
     table = 'inputs.table("towns", keys="id").set_index("id")'
     edit(tabled.with_name("towns.py"), 'inputs.places("population")', table)
     result = mpec.estimate_run(mpec.load_run(tabled), out)
     assert result.solution["friction"] == pytest.approx(TRUTH["friction"], rel=1e-6)
     assert mpec.audit_folder(out).passed
+
+
+def test_workers_fit_a_table_by_groups(tabled, edit):
+    sides = {"Ash": "west", "Bay": "west", "Cove": "east", "Dale": "east", "07": "north"}
+    pd.Series(sides, name="group").to_csv(tabled.with_name("sides.csv"), index_label="id")
+    workers = pd.Series(equilibrium(COSTS, **TRUTH)[1].sum(axis=0), IDS, name="value")
+    workers.groupby(sides).sum().to_csv(tabled.with_name("wages.csv"), index_label="id")
+    edit(tabled, 'outcome = "wage"', 'outcome = "workers"\nby = "side"')
+    given = ["likelihood.groups.side.file=sides.csv", "estimation.starts=2"]
+    with mpec.Pool(2) as pool:
+        found = mpec.estimate_run(mpec.load_run(tabled, overrides=given), pool=pool).solution
+    assert found.parameters["estimate"].to_dict() == pytest.approx(TRUTH, rel=1e-6)
 
 
 def test_a_simulated_truth_is_recovered_on_simulated_places(project):

@@ -85,7 +85,7 @@ def read_places(inputs: Inputs) -> pd.DataFrame:
 def read_costs(inputs: Inputs, places: pd.Index) -> pd.DataFrame:
     """T as [destination, origin]: from `[costs]` or `[geography]`, or from the table `costs`."""
     if inputs.has_costs:
-        return cost_matrix(inputs.costs().stack().rename("cost").reset_index(), places)
+        return costs_between(inputs.costs().stack().rename("cost").reset_index(), places)
     if not inputs.has("costs"):
         inputs.notes.append("There is no table of costs, so all places are equally far apart.")
         return pd.DataFrame(1.0, places, places)
@@ -93,10 +93,10 @@ def read_costs(inputs: Inputs, places: pd.Index) -> pd.DataFrame:
     inputs.require("costs", rows["cost"] > 0, "cost", "it is {}, but must be positive")
     at_home = rows["origin"] == rows["destination"]
     inputs.require("costs", ~at_home | (rows["cost"] == 1), "cost", "it is {}, but is 1 at home")
-    return cost_matrix(rows, places)
+    return costs_between(rows, places)
 
 
-def cost_matrix(rows: pd.DataFrame, places: pd.Index) -> pd.DataFrame:
+def costs_between(rows: pd.DataFrame, places: pd.Index) -> pd.DataFrame:
     matrix = rows.pivot(index="destination", columns="origin", values="cost")
     matrix = matrix.reindex(index=places, columns=places).mask(np.eye(len(places), dtype=bool), 1.0)
     if missing := [f"{places[j]} to {places[i]}" for i, j in np.argwhere(matrix.isna())]:

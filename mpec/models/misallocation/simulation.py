@@ -15,7 +15,7 @@ from scipy.spatial import distance_matrix
 from scipy.special import log_ndtr
 
 from mpec.arrays import Floats
-from mpec.models.misallocation.data import Paper, china_prefectures, cost_matrix
+from mpec.models.misallocation.data import Paper, china_prefectures, costs_between
 from mpec.models.misallocation.economy import TAXES, WEDGES, Frictions
 from mpec.study.inputs import Inputs
 from mpec.study.parts.options import within
@@ -55,7 +55,7 @@ def shipped_places(inputs: Inputs, paper: Paper, seed: int) -> tuple[pd.DataFram
         return places.assign(output=output).rename_axis("id"), pairs.rename("cost").reset_index()
 
     places = inputs.kept("places", lambda: both()[0])
-    return places, cost_matrix(inputs.kept("costs", lambda: both()[1]), places.index)
+    return places, costs_between(inputs.kept("costs", lambda: both()[1]), places.index)
 
 
 def simulated_country(count: int, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:

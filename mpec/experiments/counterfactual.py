@@ -43,7 +43,7 @@ log = logging.getLogger(__name__)
 
 # Fewer chains are solved here sooner than local workers could be sent the model.
 LEAST_CHAINS_FOR_WORKERS = 6
-# The name of the homotopy's t.
+# The name of the homotopy's t, which is the last free parameter where there are other data.
 DATA_SHARE = "share_of_the_new_data"
 
 
@@ -56,7 +56,7 @@ class Counterfactual:
         outcomes: Functions of the system's point.
         baseline: The level of each of its columns before the change, by name.
         homotopy: The way to `system` from the baseline's data; None if the data are the same.
-        old_data: Where the homotopy starts the free parameters that are part of the data.
+        old_data: Where the homotopy starts t, and the free parameters that are part of the data.
         moves: What the change does to the free parameters.
         stable: Whether a branch ends where it loses stability.
         jump: Whether the law of motion goes on from the end of a branch.
@@ -67,7 +67,7 @@ class Counterfactual:
     outcomes: Kernel
     baseline: pd.Series
     homotopy: System | None = None
-    old_data: pd.Series = field(default_factory=pd.Series)
+    old_data: pd.Series | None = None
     moves: Mapping[str, Move] = field(default_factory=dict)
     stable: bool = True
     jump: bool = False
@@ -83,7 +83,8 @@ class Counterfactual:
         return replace(self, baseline=levels.reindex(self.baseline.index).fillna(self.baseline))
 
     def levels(self, point: Floats) -> pd.Series:
-        return pd.Series(self.system.levels(point), self.baseline.index)
+        levels = pd.Series(self.system.levels(point), self.baseline.index)
+        return levels.drop(DATA_SHARE, errors="ignore")
 
     def measure(self, point: Floats) -> Evaluation:
         """The outcomes."""
@@ -125,12 +126,7 @@ class Counterfactual:
         goal, objective = self.goal(), self.objective
         if objective:
             goal[objective.columns] = goal[objective.columns].clip(objective.lower, objective.upper)
-        if self.homotopy is None:
-            end = self.follow(self.start, goal)
-        else:
-            start, goal = self._start_of_homotopy, np.append(goal, 1)[self.homotopy.parameters]
-            end = follow(self.homotopy, start, goal, stable=self.stable, jump=self.jump)
-            end = self._verified(replace(end, point=end.point[:-1]))
+        end = self._follow(self.homotopy or self.system, self._start_of_path, goal)
         if objective is None or end.cause:
             return end
         best = objective.minimise(end.point, replace(self, jump=False).follow)
@@ -138,9 +134,7 @@ class Counterfactual:
 
     def follow(self, point: Floats, goal: Floats) -> End:
         """Go from one of the system's equilibria to that at the parameters in the point `goal`."""
-        parameters = goal[self.system.parameters]
-        end = follow(self.system, point, parameters, stable=self.stable, jump=self.jump)
-        return self._verified(end)
+        return self._follow(self.system, point, goal)
 
     def fault(self, point: Floats) -> str:
         """The worst constraint or check that fails at `point`, in words; empty if none does."""
@@ -172,17 +166,18 @@ class Counterfactual:
         system, start, objective = self.system, self.start, self.objective
         marks = system_marks(system, start)
         if self.homotopy:
-            marks += system_marks(self.homotopy, self._start_of_homotopy)
+            marks += system_marks(self.homotopy, self._start_of_path)
         if objective:
             marks += [objective.weights, objective.columns, objective.lower, objective.upper]
         checked = system.checks.kernel.at(start, system.ranks(start)).values
         return [*marks, checked, self.moves, self.stable, self.jump]
 
     @property
-    def _start_of_homotopy(self) -> Floats:
-        return np.append(self.starting_from(self.old_data).start, 0)
+    def _start_of_path(self) -> Floats:
+        return self.start if self.old_data is None else self.starting_from(self.old_data).start
 
-    def _verified(self, end: End) -> End:
+    def _follow(self, path: System, point: Floats, goal: Floats) -> End:
+        end = follow(path, point, goal[path.parameters], stable=self.stable, jump=self.jump)
         fault = "" if end.cause else self.fault(end.point)
         return replace(end, status=Status.INVALID, cause=fault) if fault else end
 
@@ -194,7 +189,7 @@ class Selections:
     """
 
     def __init__(self, model: Model, outcomes: Outcomes, uncertain: Sequence[str] = ()) -> None:
-        self._outcomes, self._uncertain, self._whole = outcomes, uncertain, System(model)
+        self._outcomes, self._whole = outcomes, System(model, uncertain)
         self._expressions = self._whole.compile_expressions(outcomes.expressions(model))
         self.members, self.parameter_values = Members(model), model.parameter_values()
         self._made: dict[tuple[object, ...], dict[tuple[str, ...], Counterfactual]] = {}
@@ -215,19 +210,21 @@ class Selections:
         return replace(found, moves=plan.moves)
 
     def _cached(self, plan: Plan, moving: Sequence[str], exactly: bool) -> Counterfactual:
-        names = tuple(dict.fromkeys([*self._uncertain, *sorted({*plan.moves, *moving})]))
+        names = tuple(dict.fromkeys([*self._whole.free, *sorted({*plan.moves, *moving})]))
         data = self._compiled(plan.data) if plan.data else None
         made = self._made.setdefault((plan.held, plan.freed, data), {})
         # One with free parameters to spare serves as well.
         wider = [key for key in made if not exactly and set(names) <= set(key)]
         if names in made or wider:
             return made.get(names) or made[wider[0]]
-        found = self._select(plan, free := [*dict.fromkeys([*names, *plan.held])])
-        if data:
-            new = data._select(plan, free).starting_from(shared := self.unchanged.baseline)
-            old_data = found.baseline.drop(shared.index)
-            found = replace(new, homotopy=_homotopy(found.system, new.system), old_data=old_data)
-        return made.setdefault(names, found)
+        system = self._select(plan, free := [*dict.fromkeys([*names, *plan.held])])
+        if data is None:
+            return made.setdefault(names, self._unmoved(system))
+        shared, new = self.unchanged.baseline, data._unmoved(data._select(plan, free))
+        old_data = _given_levels(system).drop(shared.index)
+        old_data[DATA_SHARE] = 0
+        new = replace(new, homotopy=_homotopy(system, new.system), old_data=old_data)
+        return made.setdefault(names, new.starting_from(shared))
 
     def _compiled(self, data: Model) -> "Selections":
         """The model on other data, at this one's parameters. It is read again if it was edited."""
@@ -239,12 +236,15 @@ class Selections:
                 self._of_data[data] = Selections(data, self._outcomes)
         return self._of_data[data]
 
-    def _select(self, plan: Plan, free: list[str]) -> Counterfactual:
-        system = self._whole.select(
-            free,
-            parameters={name: self.members[name] for name in free},
-            without=[self.members.constraints[name] for name in plan.freed],
-        )
+    def _select(self, plan: Plan, free: list[str]) -> System:
+        parameters = {name: self.members[name] for name in free}
+        if plan.data:
+            parameters[DATA_SHARE] = pyo.Var(initialize=1, name=DATA_SHARE)
+            parameters[DATA_SHARE].construct()
+        without = [self.members.constraints[name] for name in plan.freed]
+        system = self._whole
+        if without or list(parameters) != system.free:
+            system = system.select(list(parameters), parameters=parameters, without=without)
         equations, unknowns = len(system.equations), len(system.unknowns)
         if plan.held and equations != unknowns:
             raise ModelError(
@@ -253,16 +253,20 @@ class Selections:
             )
         system.require_square()
         require_room(system, "experiments")
+        return system
+
+    def _unmoved(self, system: System) -> Counterfactual:
         outcomes = system.lowered(self._expressions).kernel
         determined_columns(system, [outcomes], "An outcome")
-        levels = pd.Series(system.levels(system.given_point()), _labels(system.leaves))
-        return Counterfactual(system, outcomes, levels)
+        return Counterfactual(system, outcomes, _given_levels(system))
+
+
+def _given_levels(system: System) -> pd.Series:
+    return pd.Series(system.levels(system.given_point()), _labels(system.leaves))
 
 
 def _homotopy(old: System, new: System) -> System:
-    """The system (1 − t) `old` + t `new`, on the rows and columns of `new`, and then t."""
-    (t := pyo.Var(initialize=0, name=DATA_SHARE)).construct()
-    old, new = (x.select([*x.free, DATA_SHARE], parameters={DATA_SHARE: t}) for x in (old, new))
+    """The system (1 − t) `old` + t `new`, on the rows and columns of `new`. The last one is t."""
     columns = _order(_labels(new.leaves), _labels(old.leaves))
     equations = (_labels(x.rows.sources[row] for row in x.equations) for x in (old, new))
     # Rows that are no equations play no part on the way, so any will do.

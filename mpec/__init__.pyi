@@ -34,8 +34,6 @@ from .experiments.results import Experiment as Experiment
 from .experiments.results import Sweep as Sweep
 from .files.run_file import Run as Run
 from .files.run_file import load_run as load_run
-from .jobs import Pool as Pool
-from .jobs import PoolError as PoolError
 from .jobs.audit import audit_folder as audit_folder
 from .jobs.audit import audit_run as audit_run
 from .jobs.check import check_run as check_run
@@ -52,6 +50,8 @@ from .jobs.init import Starter as Starter
 from .jobs.init import init_run as init_run
 from .jobs.init import list_runs as list_runs
 from .jobs.init import list_starters as list_starters
+from .jobs.pool import Pool as Pool
+from .jobs.pool import PoolError as PoolError
 from .jobs.solve import RunResult as RunResult
 from .jobs.solve import solve_run as solve_run
 from .jobs.verification import load_result as load_result

@@ -248,6 +248,8 @@ class ExpandedLowering(StreamBasedExpressionVisitor):
             targets, counts = np.unique(every, return_counts=True)
             step = Step(summands, targets, targets[counts > 1], is_expanded=True)
             self._builder.steps.append((level, step))
+        for scratch in (self._terms, self._stored, self._shared):
+            scratch.clear()
 
     def initializeWalker(self, expression: Any) -> tuple[bool, Piece | None]:
         return self.beforeChild(None, expression, 0)

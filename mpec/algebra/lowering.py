@@ -114,7 +114,7 @@ def lower(
         The kernel, with the limits and the source of each row.
     """
     in_logs = np.zeros(len(variables), bool) if in_logs is None else in_logs
-    compiled = Compiled(constraints, expressions, [*variables, *held], is_reused=False)
+    compiled = Compiled(constraints, expressions, [*variables, *held])
     return select(Selection(variables, in_logs, held), compiled)
 
 
@@ -124,7 +124,7 @@ def evaluate(expressions: Sequence[Any]) -> Floats:
 
 
 def _present(constraints: Sequence[Any], expressions: Mapping[str, Any] | None) -> Floats:
-    compiled = Compiled(constraints, expressions, is_reused=False)
+    compiled = Compiled(constraints, expressions)
     values = select(Selection.in_levels([]), compiled).kernel.at(np.empty(0)).values
     if not (np.isnan(values).any() and (variables := compiled.unfixed_variables())):
         return values
@@ -146,8 +146,7 @@ class Compiled:
     """Constraints and then expressions, which are lowered once and serve any selection.
 
     Pyomo's expressions are read for the first selection, whose kernel is compared with them.
-    `moving` are the leaves that are most likely to be variables. `is_reused` adds a comparison at
-    other values of the constants, for the sake of later selections.
+    `moving` are the leaves that are most likely to be variables.
     """
 
     def __init__(
@@ -155,12 +154,14 @@ class Compiled:
         constraints: Sequence[Any] = (),
         expressions: Mapping[str, Any] | None = None,
         moving: Sequence[Any] = (),
-        *,
-        is_reused: bool = True,
     ) -> None:
-        self.constraints, self._expressions = constraints, expressions or {}
-        self._moving, self._is_reused = moving, is_reused
+        self.constraints, self._expressions, self._moving = constraints, expressions or {}, moving
         self.is_lowered, self.verified = False, Verified()
+        # What a comparison with Pyomo needs, for as long as one is to come.
+        self._to_compare: tuple[Builder, list[Family]] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_to_compare": None}
 
     def unfixed_variables(self) -> list[Any]:
         """The members of Vars that it reads and that are not fixed."""
@@ -180,7 +181,7 @@ class Compiled:
             *(each.arg(0) for each in self._named),
         ]
 
-    def _read(self) -> tuple[Builder, list[Family]]:
+    def _read(self) -> None:
         builder = Builder(self._moving)
         rows, families = _rows(builder, self.constraints, self._expressions)
         self.graph, self.sources = builder.finished(), [row.source for row in rows]
@@ -190,32 +191,43 @@ class Compiled:
         self.nonsmooth = [step.node for step in self.graph.steps if isinstance(step, Nonsmooth)]
         self._formulas = [formula for formula, _ in builder.formulas.values()]
         self._named = [node for node, _ in builder.expanded.named.values()]
-        self._defined = self._definitions()
-        return builder, families
+        self._defined, self._to_compare = self._definitions(), (builder, families)
 
-    def _verify(self, builder: Builder, families: list[Family], first: "_Selected") -> None:
-        self.verified = verify(builder, families, *first.trial(self))
-        # A template that reads the wrong member of a Param passes while the members are equal. A
-        # user's external function, though, is not called at values that it may not expect.
-        is_traced = builder.formulas or any(family.template for family in families)
+    def _verify(self, selected: "_Selected") -> None:
+        """Compare the first selection with Pyomo, and the second with its constants moved too.
+
+        A template that reads the wrong member of a Param passes while the members are equal, and a
+        later selection may make them differ.
+        """
+        if self._to_compare is None:
+            return
+        builder, families = self._to_compare
+        if self.is_lowered:
+            if _are_same(self._definitions(), self._defined):
+                leaves, selection = self.graph.leaves, selected.selection
+                values = LeafValues(leaves, generic(selection.values.of(leaves), seed=1))
+                with suppress(_NotSmooth):  # Other values may choose another branch.
+                    moved = _Selected(replace(selection, values=values), [self], set())
+                    verify(builder, families, *moved.trial(self))
+            self._to_compare = None
+            return
+        self.verified = verify(builder, families, *selected.trial(self))
+        # Rows that were left out have yet to be compared.
+        self.is_lowered = selected.without.isdisjoint(map(id, self.constraints))
+        # A user's external function is not called at values that it may not expect.
         is_external = any(isinstance(node, ExternalFunctionExpression) for node in self.nonsmooth)
-        has_constants = not first.parts[self].varies[self.graph.leaf_slots].all()
-        if self._is_reused and is_traced and has_constants and not is_external:
-            leaves, selection = self.graph.leaves, first.selection
-            values = LeafValues(leaves, generic(selection.values.of(leaves), seed=1))
-            with suppress(_NotSmooth):  # Other values may choose another branch.
-                other = _Selected(replace(selection, values=values), [self], first.without)
-                verify(builder, families, *other.trial(self))
-        # Rows that were left out have not been compared.
-        self.is_lowered = first.without.isdisjoint(map(id, self.constraints))
+        if is_external or not (builder.formulas or any(each.template for each in families)):
+            self._to_compare = None
 
 
 def select(selection: Selection, *compiled: Compiled, without: Collection[Any] = ()) -> Lowered:
     """One kernel for the rows of each of `compiled`, `without` those of some constraints."""
-    unread = {each: each._read() for each in compiled if not each.is_lowered}
+    for each in compiled:
+        if not each.is_lowered:
+            each._read()
     selected = _Selected(selection, compiled, set(map(id, without)))
-    for each, (builder, families) in unread.items():
-        each._verify(builder, families, selected)
+    for each in compiled:
+        each._verify(selected)
     selected.drop_unbounded()
     reads_held = any(part.reads_held for part in selected.parts.values())
     low, high = selected.limits.T

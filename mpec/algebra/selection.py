@@ -47,7 +47,7 @@ class LeafValues:
     def of(self, leaves: Sequence[Any]) -> Floats:
         places = _places(leaves, self._place)
         numbers, absent = np.append(self.numbers, 0)[places], np.flatnonzero(places < 0)
-        numbers[absent] = present_values([leaves[at] for at in absent])
+        numbers[absent] = present_values([leaves[at] for at in absent.tolist()])
         return numbers
 
     def get(self, leaf: Any) -> float | None:
@@ -58,7 +58,7 @@ class LeafValues:
     def including(self, leaves: Sequence[Any]) -> Self:
         """With those of `leaves` that it lacks, at their present values."""
         absent = np.flatnonzero(_places(leaves, self._place) < 0)
-        if not (added := [leaves[at] for at in absent]):
+        if not (added := [leaves[at] for at in absent.tolist()]):
             return self
         return type(self)([*self.leaves, *added], np.append(self.numbers, present_values(added)))
 
@@ -145,8 +145,9 @@ class KernelBuilder:
 
     def level_above(self, formula: Node, by_member: bool = False) -> Any:
         """The lowest level for a slot that holds `formula`, or for each of its members."""
-        below = (self.levels[read.positions] for read in graph.reads(formula))
-        return 1 + reduce(np.maximum, below if by_member else map(np.max, below), 0)
+        below: Any = (self.levels[read.positions] for read in graph.reads(formula))
+        below = below if by_member else map(np.max, below)
+        return 1 + reduce(np.maximum, below, np.array(0))
 
     def store(self, vector: Node) -> Indices:
         targets = self.new_slots(np.full(vector.shape, self.level_above(vector)))
@@ -160,7 +161,7 @@ class KernelBuilder:
         for summand in reversed(self.summands):
             wanted = needed[summand.targets]
             if wanted.any():
-                members = wanted.reshape(-1, wanted.shape[-1]).any(axis=0)
+                members = np.asarray(wanted.reshape(-1, wanted.shape[-1]).any(axis=0))
                 summands.append(summand if members.all() else _members(summand, members))
                 for read in graph.reads(summands[-1].formula):
                     needed[read.positions] = True

@@ -92,6 +92,8 @@ class System:
         selection: The same columns, with the value of every input.
     """
 
+    selection: Selection
+
     def __init__(self, model: Model, free: Sequence[str] = ()) -> None:
         require_supported(model.pyomo)
         if any(True for _ in model.pyomo.component_data_objects(pyo.Objective, active=True)):
@@ -278,18 +280,18 @@ class System:
 
     def lower_expressions(self, expressions: Mapping[str, Any]) -> Lowered:
         """For this system alone, which is quicker."""
-        return self.lowered(Compiled((), expressions, self._columns_and_ranks, is_reused=False))
+        return self.lowered(Compiled((), expressions, self._columns_and_ranks))
 
     def lower_rule(self, name: str, rule: Callable[..., Any], keys: list[Any]) -> Lowered:
         """Likewise `rule(model, *key)` at each of `keys`, as one family."""
         with as_rows(name, self.model.pyomo, rule, keys) as rows:
-            return self.lowered(Compiled(rows, None, self._columns_and_ranks, is_reused=False))
+            return self.lowered(Compiled(rows, None, self._columns_and_ranks))
 
     def in_levels(self, columns: Indices, expressions: Mapping[str, Any]) -> Lowered:
         """The rows and then `expressions`, as functions of the levels in `columns` alone."""
         leaves = [self.leaves[column] for column in columns]
         selection = Selection.in_levels(leaves, self.selection.values)
-        added = Compiled((), expressions, leaves, is_reused=False)
+        added = Compiled((), expressions, leaves)
         return select(selection, self._statement.constraints, added, without=self._without)
 
     @cached_property

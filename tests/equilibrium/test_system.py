@@ -175,5 +175,6 @@ def test_a_template_that_reads_the_wrong_one_of_equal_params_is_refused(monkeypa
         "item",
         lambda self, owner, key: item(self, owner, "a" if owner.name == "size" else key),
     )
+    system = System(market(mpec.templates)[1])
     with pytest.raises(Disagreement, match="twice"):
-        System(market(mpec.templates)[1])
+        system.select(values={"size.b": 3})

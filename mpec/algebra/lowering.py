@@ -143,7 +143,7 @@ class _Row(NamedTuple):
 
 
 class Compiled:
-    """Constraints and then expressions, which are lowered once and serve any selection.
+    """The rows of `constraints` and then `expressions`, lowered once to serve any selection.
 
     Pyomo's expressions are read for the first selection, whose kernel is compared with them.
     `moving` are the leaves that are most likely to be variables.
@@ -168,7 +168,7 @@ class Compiled:
         return [leaf for leaf in self.graph.leaves if not getattr(leaf, "fixed", True)]
 
     def is_lowering_of(self, constraints: Sequence[Any], moving: Sequence[Any]) -> bool:
-        """Whether these constraints, as they are now, would give the same graph."""
+        """Whether `constraints`, as they are now, and `moving` would give the same graph."""
         if not (_are_same(constraints, self.constraints) and _are_same(moving, self._moving)):
             return False
         return not self.is_lowered or _are_same(self._definitions(), self._defined)

@@ -35,7 +35,7 @@ _SIMPLIFYING: dict[Function, Function] = {
 
 
 class LeafValues:
-    """A number for each of some `leaves`. Any other leaf has the value that Pyomo holds.
+    """The `numbers` of some `leaves`, by default their present ones. Others have Pyomo's.
 
     A leaf with no number has NaN. A Var that is zero and not fixed has −0.0, as it is no weight.
     """
@@ -45,13 +45,14 @@ class LeafValues:
         self.numbers = present_values(leaves) if numbers is None else numbers
 
     def of(self, leaves: Sequence[Any]) -> Floats:
+        """The numbers of any `leaves`."""
         places = _places(leaves, self._place)
         numbers, absent = np.append(self.numbers, 0)[places], np.flatnonzero(places < 0)
         numbers[absent] = present_values([leaves[at] for at in absent.tolist()])
         return numbers
 
     def get(self, leaf: Any) -> float | None:
-        """The number of one of its own leaves, with no sign on a zero."""
+        """The number of `leaf`, with no sign on a zero; None if it is not one of its own."""
         place = self._place.get(id(leaf))
         return None if place is None else self.numbers.item(place) + 0.0
 
@@ -116,9 +117,11 @@ class Selection:
 
     @classmethod
     def in_levels(cls, variables: Sequence[Any], values: LeafValues | None = None) -> Self:
+        """The selection of these `variables`, none in logarithms, among these `values`."""
         return cls(variables, np.zeros(len(variables), bool), values=values or LeafValues())
 
     def levels(self, point: Floats) -> Floats:
+        """The variables' levels at `point`."""
         with np.errstate(over="ignore"):
             return np.where(self.in_logs, np.exp(point), point)
 

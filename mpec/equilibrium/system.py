@@ -221,13 +221,13 @@ class System:
         return system
 
     def holding(self, names: Collection[str]) -> Self:
-        """The system on the same points, with these free parameters held where they are."""
+        """The system on the same points, with the free parameters in `names` held still."""
         kept = [name not in names for name in self.free]
         free = [name for name in self.free if name not in names]
         return self._with(free=free, parameters=self.parameters[kept])
 
     def bounded(self, limits: Mapping[str, tuple[float, float]]) -> Self:
-        """The same system, with these lower and upper levels for free parameters, by name."""
+        """The same system, with these lower and upper `limits` on free parameters, by name."""
         levels, columns = (
             np.array([self.levels(self.lower), self.levels(self.upper)]),
             self.parameters,
@@ -240,7 +240,7 @@ class System:
         )
 
     def starting_at(self, start: Sequence[float] | Floats) -> Self:
-        """The same system, whose law of motion sets out from these levels of the states."""
+        """The same system, whose law of motion sets out from the levels `start`."""
         model = copy(self.model)
         model.motion = motion = copy(model.motion)
         assert motion is not None
@@ -272,18 +272,19 @@ class System:
     # Other expressions, as functions of the same point and of `ranks(point)`
 
     def compile_expressions(self, expressions: Mapping[str, Any]) -> Compiled:
-        """Expressions that are lowered once, for `lowered` of this system or of any selection."""
+        """The named `expressions`, to be lowered once for all selections: see `lowered`."""
         return Compiled((), expressions, self._statement.moving)
 
     def lowered(self, compiled: Compiled) -> Lowered:
+        """The rows of `compiled`, with the columns and the values of this system."""
         return select(self.selection, compiled, without=self._without)
 
     def lower_expressions(self, expressions: Mapping[str, Any]) -> Lowered:
-        """For this system alone, which is quicker."""
+        """The named `expressions`, lowered for this system alone."""
         return self.lowered(Compiled((), expressions, self._columns_and_ranks))
 
     def lower_rule(self, name: str, rule: Callable[..., Any], keys: list[Any]) -> Lowered:
-        """Likewise `rule(model, *key)` at each of `keys`, as one family."""
+        """The family `name` of `rule(model, *key)` at each of `keys`, lowered likewise."""
         with as_rows(name, self.model.pyomo, rule, keys) as rows:
             return self.lowered(Compiled(rows, None, self._columns_and_ranks))
 
@@ -300,7 +301,7 @@ class System:
         return self.checks_for(self.selection)
 
     def checks_for(self, selection: Selection) -> Lowered:
-        """The model's checks, in other variables or at other values."""
+        """The model's checks, in the variables and at the values of another `selection`."""
         return select(selection, self._statement.checks, without=self._without)
 
     @property
@@ -310,7 +311,7 @@ class System:
     # Points
 
     def at(self, point: Floats) -> Evaluation:
-        """The rows and their derivatives."""
+        """The rows and their derivatives at `point`."""
         return (self._composition or self.rows.kernel.at)(point)
 
     def part(self, rows: Indices, columns: Indices, point: Floats) -> Equations:
@@ -331,13 +332,16 @@ class System:
         )
 
     def coordinates(self, levels: Floats) -> Floats:
+        """The point that has these `levels`."""
         with np.errstate(divide="ignore"):
             return np.where(self.in_logs, np.log(np.maximum(levels, 0)), levels)
 
     def levels(self, point: Floats) -> Floats:
+        """The level of each column of `point`."""
         return self.selection.levels(point)
 
     def scale(self, point: Floats) -> Floats:
+        """What counts as a change of 100% in each column of `point`."""
         return scale_of(point, self.in_logs)
 
     def given_point(self) -> Floats:
@@ -353,12 +357,13 @@ class System:
         return np.where(np.isnan(levels), guess, self.coordinates(levels))
 
     def at_start(self, point: Floats) -> Floats:
-        """`point`, with the state where its law of motion sets out."""
+        """A copy of `point` with the state where its law of motion sets out."""
         motion = self.model.motion
         start = np.array(motion.start if motion else [])
         return filled(point, self.states, np.log(start) if motion and motion.in_logs else start)
 
     def ranks(self, point: Floats) -> Floats:
+        """The ranks of the model's rankings at `point`, which other kernels take as held."""
         levels = np.append(self.levels(point), np.nan)
         sizes = (np.where(at >= 0, levels[at], given) for at, given in self._ranked)
         ranks = (1 + np.argsort(np.argsort(-each, kind="stable")) for each in sizes)
@@ -367,7 +372,10 @@ class System:
     # Writing to Pyomo
 
     def load(self, point: Floats, columns: Indices | None = None) -> None:
-        """Write a point and its ranks into the Pyomo model, with any `values` of a selection."""
+        """Write `point` and its ranks into the Pyomo model, with any values given to `select`.
+
+        It writes the unknowns and the free parameters, or else these `columns`.
+        """
         for leaf, value in zip(
             self._assigned, self.selection.values.of(self._assigned), strict=True
         ):
@@ -429,6 +437,7 @@ class System:
         return np.setdiff1d(self.unknowns, self.states)
 
     def require_square(self) -> None:
+        """Raise `ModelError` unless there are as many equations as unknowns."""
         equations, unknowns = len(self.equations), len(self.unknowns)
         if equations == unknowns:
             return

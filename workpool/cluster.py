@@ -67,14 +67,15 @@ class Cluster:
                 # Dask sends an array as it is, where it would copy bytes at every step.
                 array = np.frombuffer(job, np.uint8)
                 shared = self._client.submit(np.asarray, array, key=self._new_name())
-            with ExitStack() as after:
-                after.callback(shared.release)
+            try:
                 while unfinished:
                     suspects = yield from self._attempt(shared, unfinished)
                     # Dask blames a death on all that were queued at that worker, so try each alone.
                     for at in sorted(suspects):
                         if killed := (yield from self._attempt(shared, {at: unfinished.pop(at)})):
                             yield {at: given_up(at, len(items), killed[at])}
+            finally:
+                shared.release()
         except Exception as error:
             if isinstance(error, OSError) or not self.connected:
                 raise self._lost() from None
@@ -92,22 +93,17 @@ class Cluster:
 
         Returns how many workers each of those has lost.
         """
-        from dask.task_spec import Task
         from distributed import KilledWorker
 
-        # Found by name, so that a worker without this package gives an ordinary exception.
-        run_task = Task(None, pkgutil.resolve_name, "workpool.tasks:run_task")
         waiting, name, killed = iter(list(unfinished)), self._new_name(), dict[int, int]()
         running: dict[Future[bytes], tuple[int, Any]] = {}
         try:
             while unfinished and not killed:
                 if batch := list(islice(waiting, (self.most_tasks or sys.maxsize) - len(running))):
-                    calls = [(run_task, shared, unfinished[at], PYTHON) for at in batch]
-                    keys = [(name, at) for at in batch]
-                    futures = self._client.map(operator.call, *zip(*calls, strict=True), key=keys)
-                    running |= {
-                        self._fetch(x): (at, x) for at, x in zip(batch, futures, strict=True)
-                    }
+                    graph = {(name, at): _task((name, at), shared, unfinished[at]) for at in batch}
+                    futures = self._client.get(graph, list(graph), sync=False)
+                    for position, future in zip(batch, futures, strict=True):
+                        running[self._fetch(future)] = position, future
                 finished: Finished = {}
                 for answer in self._first_done(running):
                     position, future = running.pop(answer)
@@ -129,7 +125,7 @@ class Cluster:
         return killed
 
     def _fetch(self, future: Any) -> Future[bytes]:
-        """Dask's own `result` would wait for ever for a result that was lost with its worker."""
+        """Its value, in the background. Dask's `result` waits for ever if no worker is left."""
 
         async def value() -> bytes:
             return await future
@@ -175,6 +171,16 @@ class Cluster:
             f"Cannot use the scheduler {self.address!r}: {str(error).rstrip('.')}. "
             "Give the address that `dask scheduler` prints, such as tcp://10.0.0.5:8786."
         )
+
+
+def _task(key: tuple[str, int], shared: Any, item: bytes) -> Any:
+    from dask.task_spec import Task
+
+    # Found by name, so that a worker without this package gives an ordinary exception.
+    run_task = Task(None, pkgutil.resolve_name, "workpool.tasks:run_task")
+    # A producer waits in the scheduler's queue for any free worker. A few ordinary tasks would
+    # all go to the one that has the shared data.
+    return Task(key, operator.call, run_task, shared, item, PYTHON, _data_producer=True)
 
 
 def _connect(address: str, wait_seconds: float) -> Any:

@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 # A task that loses its worker so often is taken to be the cause.
 MOST_LOSSES = 3
-# For each worker that is wanted.
+# For each place in the pool. More than this, with no worker running, is no accident.
 MOST_FAILED_STARTS = 3
 READY = END = b""
 ENVIRONMENT = {

@@ -5,18 +5,22 @@ a pool of workers, and keeps the outcome of each in one.
 """
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from collections.abc import Iterator
+from collections.abc import Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
-
+from typing import Any
+from typing import NamedTuple
 from mpec.arrays import Floats
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.system import System
 from mpec.solvers.continuation import perturbed
 from mpec.version import __version__
 from workpool import Pool
-from workpool.store import KeyedStore, fingerprint
+from workpool.store import KeyedStore
+from workpool.store import fingerprint
+from contextlib import nullcontext
 
 log = logging.getLogger(__name__)
 
@@ -72,9 +76,8 @@ def gather(
     if found:
         log.info("Going on from a checkpoint with %s of the %s done", len(found), what)
     pending = [number for number in range(len(items)) if number not in found]
-    with ExitStack() as stack, quietly():
-        pool = pool or stack.enter_context(Pool())
-        for at, outcome in pool.map(task, shared, [items[number] for number in pending]):
+    with nullcontext(pool) if pool else Pool() as workers:
+        for at, outcome in workers.map(task, shared, [items[number] for number in pending]):
             found[pending[at]] = outcome
             checkpoint.store(str(pending[at]), **outcome._asdict())
             log.info("%d of %d %s are done", len(found), len(items), what)

@@ -17,7 +17,10 @@ GITHUB_FILES = "https://raw.githubusercontent.com"
 
 @dataclass(frozen=True)
 class Source:
-    """A repository on GitHub. `files` says how each table is made from it, if it must be made."""
+    """A `repository` on GitHub at a `commit`, with the `credit` and the `terms` of its data.
+
+    `files` says how each table is made from it, if it must be made.
+    """
 
     repository: str
     credit: str

@@ -237,7 +237,7 @@ class Table:
 
 
 def csv_text(table: pd.DataFrame) -> str:
-    """`table` as CSV, with every number to its last digit and no text that a spreadsheet runs."""
+    """The CSV text of `table`: numbers to their last digit, and nothing a spreadsheet runs."""
     guarded = table.set_axis(range(table.shape[1]), axis=1)
     for k, cells in guarded.select_dtypes(exclude="number").items():
         words = cells.astype(object).fillna("").astype(str)
@@ -253,5 +253,5 @@ def _guarded(text: str) -> str:
 
 
 def file_name(name: str) -> str:
-    """`name`, of the user's choosing, with what a file system might misread spelt out."""
+    """A file name for the user's `name`, with what a file system might misread spelt out."""
     return re.sub(r"[^\w-]", lambda odd: f"%{ord(odd[0]):02X}", name)

@@ -1,3 +1,4 @@
+import asyncio
 import os
 import socket
 import sys
@@ -8,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from distributed import Client
 
-from tests.workpool.cluster import RealCluster, until
+from tests.workpool.cluster import RealCluster, meet, until
 from workpool import Pool, PoolError
 
 
@@ -96,6 +97,21 @@ def test_the_scheduler_queues_the_tasks_and_forgets_them_when_the_loop_is_left(t
             next(found)
             assert count("tasks") <= 2  # The shared data, and one task.
             assert len(list(found)) == 19
+
+
+def test_a_notebook_with_its_own_event_loop_spreads_two_tasks_over_two_workers(tmp_path):
+    def task(shared, _):
+        meet(tmp_path, 2)
+        shared.append(None)  # Which the worker's next task sees, as it has the same copy.
+        return os.getpid(), len(shared)
+
+    async def cell(count):
+        with cluster.pool() as pool:
+            return [found for _, found in pool.map(task, [], range(count))]
+
+    with RealCluster(tmp_path) as cluster:
+        assert set(asyncio.run(cell(2))) == {(worker.pid, 1) for worker in cluster.workers}
+        assert len(set(asyncio.run(cell(9)))) == 9
 
 
 def two_callers_take_turns(cluster, busy):

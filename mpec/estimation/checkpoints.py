@@ -5,22 +5,18 @@ a pool of workers, and keeps the outcome of each in one.
 """
 
 import logging
-from collections.abc import Callable
-from collections.abc import Iterator
-from collections.abc import Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import Any
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
 from mpec.arrays import Floats
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.system import System
 from mpec.solvers.continuation import perturbed
 from mpec.version import __version__
 from workpool import Pool
-from workpool.store import KeyedStore
-from workpool.store import fingerprint
-from contextlib import nullcontext
+from workpool.store import KeyedStore, fingerprint
 
 log = logging.getLogger(__name__)
 

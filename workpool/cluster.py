@@ -95,13 +95,12 @@ class Cluster:
         """
         from distributed import KilledWorker
 
-        waiting, name, killed = iter(list(unfinished)), self._new_name(), dict[int, int]()
+        waiting, killed = iter(list(unfinished)), dict[int, int]()
         running: dict[Future[bytes], tuple[int, Any]] = {}
         try:
             while unfinished and not killed:
                 if batch := list(islice(waiting, (self.most_tasks or sys.maxsize) - len(running))):
-                    graph = {(name, at): _task((name, at), shared, unfinished[at]) for at in batch}
-                    futures = self._client.get(graph, list(graph), sync=False)
+                    futures = self._submit(shared, [unfinished[at] for at in batch])
                     for position, future in zip(batch, futures, strict=True):
                         running[self._fetch(future)] = position, future
                 finished: Finished = {}
@@ -123,6 +122,18 @@ class Cluster:
                 answer.cancel()
                 future.release()
         return killed
+
+    def _submit(self, shared: Any, items: list[bytes]) -> list[Any]:
+        from dask.task_spec import Task
+
+        # Found by name, so that a worker without this package gives an ordinary exception.
+        run_task = Task(None, pkgutil.resolve_name, "workpool.tasks:run_task")
+        arguments = zip(*[(run_task, shared, item, PYTHON) for item in items], strict=True)
+        # A task that is marked as a producer waits in Dask's queue for any free worker. A few
+        # ordinary ones would all go to the worker that has the shared data.
+        return self._client.map(
+            operator.call, *arguments, key=self._new_name(), pure=False, _data_producer=True
+        )
 
     def _fetch(self, future: Any) -> Future[bytes]:
         """Its value, in the background. Dask's `result` waits for ever if no worker is left."""
@@ -171,16 +182,6 @@ class Cluster:
             f"Cannot use the scheduler {self.address!r}: {str(error).rstrip('.')}. "
             "Give the address that `dask scheduler` prints, such as tcp://10.0.0.5:8786."
         )
-
-
-def _task(key: tuple[str, int], shared: Any, item: bytes) -> Any:
-    from dask.task_spec import Task
-
-    # Found by name, so that a worker without this package gives an ordinary exception.
-    run_task = Task(None, pkgutil.resolve_name, "workpool.tasks:run_task")
-    # A producer waits in the scheduler's queue for any free worker. A few ordinary tasks would
-    # all go to the one that has the shared data.
-    return Task(key, operator.call, run_task, shared, item, PYTHON, _data_producer=True)
 
 
 def _connect(address: str, wait_seconds: float) -> Any:

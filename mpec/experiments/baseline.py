@@ -86,9 +86,8 @@ class Baseline:
                     self._notes = ["The intervals take the limits that bind the estimate as known."]
                 source = local.system.model
             _check(source)
-            if isinstance(draws, Bootstrap):
-                draws = draws.draws[[name for name in draws.draws if name in source.parameters]]
-            errors = covariance if draws is None else draws
+            table = _parameters_in(draws, source) if isinstance(draws, Bootstrap) else draws
+            errors = covariance if table is None else table
             uncertain = [] if errors is None else list(errors.columns)
             if unknown := [name for name in uncertain if name not in source.parameters]:
                 hint = suggestion(str(unknown[0]), source.parameters)
@@ -102,8 +101,8 @@ class Baseline:
             self._before = (before := base.measure(base.start)).values
             measured.zeros = zero_outcomes(base.system, base.start, before)
         self._intervals: Percentiles | DeltaMethod | None = None
-        if draws is not None:
-            self._intervals = Percentiles(base, measured, level, draws, pool, checkpoint)
+        if table is not None:
+            self._intervals = Percentiles(base, measured, level, table, pool, checkpoint)
         elif covariance is not None:
             self._intervals = DeltaMethod(base, measured, level, covariance)
         if require_stable and stability and not stability.stable:
@@ -352,6 +351,10 @@ def _trusted(result: Experiment) -> Experiment:
     if result.status != Status.CONVERGED:
         raise SolveError(result)
     return result
+
+
+def _parameters_in(bootstrap: Bootstrap, model: Model) -> pd.DataFrame:
+    return bootstrap.draws[[name for name in bootstrap.draws if name in model.parameters]]
 
 
 def _check(model: Any) -> None:

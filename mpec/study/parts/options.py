@@ -41,9 +41,9 @@ def within(
     """The option `name`: a number below `high` and above `low`, or equal to it if `closed`."""
     value = inputs.option(name, default)
     if not (low < value < high or (closed and value == low)):
-        lower = f"of at least {low:g}" if closed else f"above {low:g}"
-        upper = f" and below {high:g}" if high < math.inf else ""
-        raise InputError(f"options.{name} is {value:g}. Give a number {lower}{upper}.")
+        start, end = ("from", "to") if closed else ("above", "and")
+        upper = f" {end} below {high:g}" if high < math.inf else ""
+        raise InputError(f"options.{name} is {value:g}. Give a number {start} {low:g}{upper}.")
     return value
 
 

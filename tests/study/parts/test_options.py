@@ -21,7 +21,7 @@ def test_the_lower_end_is_allowed_only_if_the_range_is_closed(inputs_of):
 
 @pytest.mark.parametrize("value", [-0.1, 1, "nan"])
 def test_a_number_outside_a_closed_range_is_refused(inputs_of, value):
-    with pytest.raises(mpec.InputError, match="Give a number of at least 0 and below 1"):
+    with pytest.raises(mpec.InputError, match="Give a number from 0 to below 1"):
         within(inputs_of(value), "x", 0.5, 0, 1, closed=True)
 
 

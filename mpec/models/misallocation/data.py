@@ -97,6 +97,7 @@ def read_costs(inputs: Inputs, places: pd.Index) -> pd.DataFrame:
 
 
 def costs_between(rows: pd.DataFrame, places: pd.Index) -> pd.DataFrame:
+    """The matrix T among `places`, as [destination, origin], from a row for each pair."""
     matrix = rows.pivot(index="destination", columns="origin", values="cost")
     matrix = matrix.reindex(index=places, columns=places).mask(np.eye(len(places), dtype=bool), 1.0)
     if missing := [f"{places[j]} to {places[i]}" for i, j in np.argwhere(matrix.isna())]:

@@ -10,7 +10,7 @@ from geography.maps.grid import Floats
 from workpool.store import KeyedStore
 
 
-class Entry:
+class CacheEntry:
     """One result in the cache, and its parts that are finished. With no folder it keeps nothing.
 
     `method` is part of the key: change it with any change of code that changes the result.

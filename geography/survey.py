@@ -20,7 +20,7 @@ import shapely
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import csgraph_from_dense, shortest_path
 
-from geography.cache import Entry
+from geography.cache import CacheEntry
 from geography.engines import Engine, EngineName, all_pairs, marching, using
 from geography.engines.lattice import Lattice, near_changes
 from geography.engines.network import NetworkEngine
@@ -203,7 +203,7 @@ class Survey:
             inputs = self._network.key
         else:
             inputs = [self.costs * self.grid.cell_lengths, self._snapped[0]]
-        entry = Entry(self._cache, f"{self.engine} {METHOD}", inputs)
+        entry = CacheEntry(self._cache, f"{self.engine} {METHOD}", inputs)
         count = len(self.sites)
         with using(self._pool, self._workers) as pool:
             return entry.get(lambda: all_pairs(self.name, count, self._engine, entry, pool))

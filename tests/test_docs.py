@@ -13,7 +13,7 @@ import typer
 
 import mpec
 from mpec.cli.commands import app
-from mpec.files.map_settings import Scan
+from mpec.files.map_settings import ScanSettings
 from mpec.files.settings import Settings
 from mpec.files.shipped import SHIPPED_MODELS, shipped_runs
 from mpec.jobs.experiments import define
@@ -57,7 +57,7 @@ def test_a_run_file_example_is_valid(text):
     if "places" in entries or "model" in entries:
         Settings.model_validate(entries)
     else:
-        Scan.model_validate(entries["geography"]["modes"]["road"]["scans"][0])
+        ScanSettings.model_validate(entries["geography"]["modes"]["road"]["scans"][0])
 
 
 @pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.name)

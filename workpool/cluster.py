@@ -21,7 +21,7 @@ from typing import Any
 
 import numpy as np
 
-from workpool.tasks import PYTHON, Finished, Outcome, PoolError, given_up, missing_code
+from workpool.tasks import PYTHON, Finished, PoolError, TaskResult, given_up, missing_code
 
 log = logging.getLogger(__name__)
 
@@ -113,9 +113,9 @@ class Cluster:
                     except KilledWorker as error:
                         killed[position] = error.allowed_failures + 1
                     except (ImportError, AttributeError) as error:
-                        finished[position] = Outcome.failure(missing_code(error))
+                        finished[position] = TaskResult.failure(missing_code(error))
                     except (CancelledError, OSError):
-                        finished[position] = Outcome.failure(self._lost())
+                        finished[position] = TaskResult.failure(self._lost())
                 yield finished
         finally:
             for answer, (_, future) in running.items():

@@ -41,7 +41,7 @@ class WorkerTraceback(Exception):
 
 
 @dataclass(frozen=True)
-class Outcome:
+class TaskResult:
     """What came of a task: its pickled result or exception, and the warnings that it logged."""
 
     value: bytes
@@ -50,7 +50,7 @@ class Outcome:
     logged: tuple[tuple[str, int, str], ...] = ()
 
     @classmethod
-    def failure(cls, error: BaseException, trace: str = "") -> "Outcome":
+    def failure(cls, error: BaseException, trace: str = "") -> "TaskResult":
         """The outcome that raises `error`."""
         return cls(_pack_error(error), failed=True, trace=trace)
 
@@ -64,19 +64,19 @@ class Outcome:
 
 
 # The outcomes that arrived together, by the position of their items.
-Finished = dict[int, Outcome]
+Finished = dict[int, TaskResult]
 
 
 def run_task(job: Any, item: bytes, python: tuple[int, int] = PYTHON) -> bytes:
-    """The pickled `Outcome` of one task, in a worker. `python` is the caller's version.
+    """The pickled `TaskResult` of one task, in a worker. `python` is the caller's version.
 
     `job` is an array of bytes. It is unpickled once, and that copy lasts as long as the array.
     """
     with _ONE_TASK, _LoggedWarnings() as logged:
         try:
-            outcome = Outcome(pack(_result(job, item, python), "A task's result"))
+            outcome = TaskResult(pack(_result(job, item, python), "A task's result"))
         except BaseException as error:
-            outcome = Outcome.failure(error, "\n" + traceback.format_exc())
+            outcome = TaskResult.failure(error, "\n" + traceback.format_exc())
     return pickle.dumps(replace(outcome, logged=tuple(logged.records)))
 
 
@@ -124,9 +124,9 @@ def missing_code(error: BaseException) -> PoolError:
     )
 
 
-def given_up(position: int, count: int, losses: int) -> Outcome:
+def given_up(position: int, count: int, losses: int) -> TaskResult:
     """The outcome of a task that keeps losing its worker."""
-    return Outcome.failure(
+    return TaskResult.failure(
         PoolError(
             f"Task {position + 1} of {count} lost its worker {losses} times, so it probably "
             "crashes, runs out of memory, or outlasts a cluster's worker-ttl. Use fewer workers "

@@ -10,7 +10,7 @@ from typing import Literal, Protocol
 
 import numpy as np
 
-from geography.cache import Entry
+from geography.cache import CacheEntry
 from geography.errors import MapError
 from geography.maps.grid import Floats
 from workpool import Pool, cores
@@ -49,7 +49,7 @@ def using(pool: Pool | None, workers: int | None = -1) -> AbstractContextManager
 
 
 def all_pairs(
-    mode: str, count: int, engine: Callable[[], Engine], entry: Entry, pool: Pool
+    mode: str, count: int, engine: Callable[[], Engine], entry: CacheEntry, pool: Pool
 ) -> Floats:
     """Distances as [destination, origin]. Finished origins are kept in `entry`, and not redone."""
     columns = {origin: entry.load(origin) for origin in range(count)}

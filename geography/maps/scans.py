@@ -80,7 +80,7 @@ class Georeference:
 def georeference(
     points: pd.DataFrame, name: str, crs: pyproj.CRS | None, max_residual_km: float | None
 ) -> Georeference:
-    """Of the polynomials that `points` can bear, the one that best predicts a point left out."""
+    """The polynomial that best predicts a point left out, of those that `points` can bear."""
     pixels, degrees = np.hsplit(_checked(points, name), 2)
     # Longitudes run on from the first, because a sheet may span the date line.
     degrees[:, 0] = degrees[0, 0] + (degrees[:, 0] - degrees[0, 0] + 180) % 360 - 180

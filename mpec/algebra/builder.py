@@ -73,7 +73,7 @@ class Summand(NamedTuple):
     shape: Shape
 
 
-class Step(NamedTuple):
+class Assignment(NamedTuple):
     """All the `summands` of the slots `targets`. Those slots in `sums` have more than one term."""
 
     summands: list[Summand]
@@ -97,7 +97,7 @@ class ExpressionGraph:
     size: int
     leaves: list[Any]
     leaf_slots: Indices
-    steps: list[Step | Nonsmooth]
+    steps: list[Assignment | Nonsmooth]
 
 
 class Builder:
@@ -109,7 +109,7 @@ class Builder:
     def __init__(self, moving: Sequence[Any]) -> None:
         # An array, because NumPy reads one with no copy.
         self.levels = array("i")
-        self.steps: list[tuple[int, Step | Nonsmooth]] = []
+        self.steps: list[tuple[int, Assignment | Nonsmooth]] = []
         self.formulas: dict[int, tuple[Any, Indices | None]] = {}
         self.expanded, self.tables = ExpandedLowering(self), Tables(self)
         self._moving = set(map(id, moving))
@@ -169,7 +169,7 @@ class Builder:
         targets = np.arange(first, len(self.levels))
         summand = Summand(formula, targets.reshape(kept), shape)
         sums = targets[:0] if kept == shape else targets
-        self.steps.append((level, Step([summand], targets, sums, is_expanded=False)))
+        self.steps.append((level, Assignment([summand], targets, sums, is_expanded=False)))
         return summand.targets
 
     def finished(self) -> ExpressionGraph:
@@ -246,7 +246,7 @@ class ExpandedLowering(StreamBasedExpressionVisitor):
                 summands.append(Summand(formula, targets, targets.shape))
             every = np.concatenate([summand.targets for summand in summands])
             targets, counts = np.unique(every, return_counts=True)
-            step = Step(summands, targets, targets[counts > 1], is_expanded=True)
+            step = Assignment(summands, targets, targets[counts > 1], is_expanded=True)
             self._builder.steps.append((level, step))
         for scratch in (self._terms, self._stored, self._shared):
             scratch.clear()

@@ -1,6 +1,6 @@
 """A circuit: slots in levels, each a sum of terms in the slots below it, with their derivatives.
 
-`Terms` evaluates one formula on arrays, and `Assembly` adds the partial derivatives of all terms
+`TermFamily` evaluates one formula on arrays, and `Assembly` adds the partial derivatives of all terms
 into a matrix A, of each slot in the slots that it reads. By the chain rule, the Jacobian of the
 slots in the inputs is then
 
@@ -41,7 +41,7 @@ class _Sum(NamedTuple):
     factor: float = 1.0
 
 
-class Terms:
+class TermFamily:
     """A family of terms: `formula`, broadcast to `shape` and added into the slots at `targets`.
 
     An axis along which `targets` does not vary is summed over. Derivatives are summed along such
@@ -65,9 +65,9 @@ class Terms:
         is_range = len(flat) > 0 and bool((np.diff(flat) == 1).all())
         self._range = slice(flat[0], flat[-1] + 1) if is_range else None
 
-    def rewritten(self, differentiator: Differentiator, rewrite: Rewrite) -> "Terms":
+    def rewritten(self, differentiator: Differentiator, rewrite: Rewrite) -> "TermFamily":
         """The same terms, evaluated by other formulas."""
-        terms = Terms(self.formula, self.targets, self.shape)
+        terms = TermFamily(self.formula, self.targets, self.shape)
         terms._steady, terms._differentiator, terms._rewrite = self._steady, differentiator, rewrite
         return terms
 
@@ -317,7 +317,7 @@ class Circuit:
     vectors list the slots in order of level: `places` has each slot's.
     """
 
-    def __init__(self, size: int, levels: Indices, terms: Sequence[Terms]) -> None:
+    def __init__(self, size: int, levels: Indices, terms: Sequence[TermFamily]) -> None:
         self.size, self.levels = size, levels
         self.terms = sorted(terms, key=lambda each: levels[each.targets.flat[0]])
         self.places = np.argsort(np.argsort(levels, kind="stable"))

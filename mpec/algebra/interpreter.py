@@ -48,7 +48,7 @@ _FUNCTION_PARTS = {8: "closure", 4: "annotations", 2: "keyword_defaults", 1: "de
 _IDLE = {"NOP", "RESUME", "PRECALL", "EXTENDED_ARG", "NOT_TAKEN", "COPY_FREE_VARS"}
 
 
-class Tracer(Protocol):
+class Semantics(Protocol):
     """Gives each instruction its meaning, or raises `NoTemplate`."""
 
     instructions: int
@@ -101,7 +101,7 @@ class Frame:
     """One call of a function. If `is_summed`, it is a generator whose loops may become axes."""
 
     def __init__(
-        self, tracer: Tracer, function: Function, args: tuple[Any, ...], keywords: dict[str, Any]
+        self, tracer: Semantics, function: Function, args: tuple[Any, ...], keywords: dict[str, Any]
     ) -> None:
         self.tracer, self.function, self.is_summed = tracer, function, False
         code = function.code

@@ -19,7 +19,7 @@ from scipy.sparse import csr_array
 
 from mpec.algebra import graph
 from mpec.algebra.blocked import Blocked, compressed
-from mpec.algebra.circuit import Chain, Circuit, Terms
+from mpec.algebra.circuit import Chain, Circuit, TermFamily
 from mpec.algebra.separation import separated
 from mpec.algebra.vanishing import VanishingCircuit
 from mpec.arrays import Flags, Floats, Indices
@@ -40,7 +40,9 @@ class Kernel:
         outputs: The slot of each row.
     """
 
-    def __init__(self, size: int, levels: Indices, terms: list[Terms], outputs: Indices) -> None:
+    def __init__(
+        self, size: int, levels: Indices, terms: list[TermFamily], outputs: Indices
+    ) -> None:
         self.size = size
         self.outputs = outputs
         self.terms = terms
@@ -136,14 +138,19 @@ class Evaluation:
         self.values: Floats = slots[outputs]
 
     @cached_property
-    def slopes(self) -> Blocked:
+    def blocked_jacobian(self) -> Blocked:
         """The Jacobian, with its dense blocks kept whole."""
         return self._first.chain.rows(self._first.rows)
+
+    @property
+    def slopes(self) -> Blocked:
+        """Another name for `blocked_jacobian`."""
+        return self.blocked_jacobian
 
     @cached_property
     def jacobian(self) -> csr_array:
         """The Jacobian as a sparse matrix, with a column for each variable."""
-        return self.slopes.tocsr()
+        return self.blocked_jacobian.tocsr()
 
     def times(self, vectors: Floats) -> Floats:
         """The product `jacobian @ vectors`, without forming the Jacobian."""
@@ -193,14 +200,14 @@ class Composed(Evaluation):
         self.values, self._jacobian, self._curvature = values, jacobian, curvature
 
     @cached_property
-    def slopes(self) -> Blocked:
+    def blocked_jacobian(self) -> Blocked:
         return self._jacobian()
 
     def times(self, vectors: Floats) -> Floats:
-        return self.slopes @ vectors
+        return self.blocked_jacobian @ vectors
 
     def gradient(self, weights: Floats) -> Floats:
-        return self.slopes.T @ weights
+        return self.blocked_jacobian.T @ weights
 
     def _second(self, weights: Floats) -> tuple[_Attempt, Blocked]:
         if self._curvature is None:

@@ -19,8 +19,8 @@ from pyomo.core.expr.numeric_expr import Expr_ifExpression
 from pyomo.core.expr.relational_expr import RelationalExpression
 
 from mpec.algebra import graph
-from mpec.algebra.builder import ExpressionGraph, Nonsmooth, Step, Summand
-from mpec.algebra.circuit import Terms
+from mpec.algebra.builder import Assignment, ExpressionGraph, Nonsmooth, Summand
+from mpec.algebra.circuit import TermFamily
 from mpec.algebra.graph import Call, Constant, Function, Node, Read
 from mpec.algebra.kernel import Kernel
 from mpec.algebra.vanishing import folded
@@ -173,7 +173,7 @@ class KernelBuilder:
     def kernel(self, outputs: Indices, summands: Sequence[Summand]) -> Kernel:
         # One slot more, since the lowest level must exist even in a model with no variables.
         levels = self.levels[: self.size + 1].copy()
-        terms = [Terms(*summand) for summand in summands]
+        terms = [TermFamily(*summand) for summand in summands]
         return Kernel(len(self.selection.variables), levels, terms, outputs)
 
 
@@ -210,7 +210,7 @@ class Specialisation:
         self.values[source.leaf_slots] = builder.selection.values.of(source.leaves)
         with np.errstate(all="ignore"):
             for step in source.steps:
-                if isinstance(step, Step):
+                if isinstance(step, Assignment):
                     self._add(step)
                 else:
                     self._add_nonsmooth(step)
@@ -227,7 +227,7 @@ class Specialisation:
         values[self.varies] = kernel_values[self._slots[self.varies]]
         return values
 
-    def _add(self, step: Step) -> None:
+    def _add(self, step: Assignment) -> None:
         varying: list[Summand] = []
         waiting = step.summands[::-1]
         while waiting:
@@ -248,7 +248,7 @@ class Specialisation:
         if varying:
             self._add_varying(varying, step)
 
-    def _add_varying(self, summands: list[Summand], step: Step) -> None:
+    def _add_varying(self, summands: list[Summand], step: Assignment) -> None:
         builder, live = self._builder, step.targets[self.varies[step.targets]]
         if len(offsets := live[self.values[live] != 0]):
             summands.append(Summand(Constant(self.values[offsets]), offsets, offsets.shape))

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpec.algebra import graph
-from mpec.algebra.circuit import Circuit, Terms
+from mpec.algebra.circuit import Circuit, TermFamily
 from mpec.algebra.graph import Call, Constant, Node, Read
 from mpec.arrays import Floats, Indices
 
@@ -73,10 +73,10 @@ class _Product(NamedTuple):
 class _Rewriting:
     def __init__(self, levels: Indices) -> None:
         self.levels: list[int] = (LEVELS_EACH * levels).tolist()
-        self.terms: list[Terms] = []
+        self.terms: list[TermFamily] = []
         self.watched: list[int] = []
 
-    def add(self, terms: Terms) -> None:
+    def add(self, terms: TermFamily) -> None:
         shape, targets = terms.shape, terms.targets
         is_sum = len(shape) == 2 and targets.shape == shape[1:] and min(shape) > 1
         if not (is_sum and prod(shape) >= FEWEST_TERMS and _kind(terms.formula) is _Kind.BOTH):
@@ -95,8 +95,8 @@ class _Rewriting:
         pairs = _product(parts.get(kind, graph.ONE) for kind in (_Kind.CONSTANT, _Kind.BOTH))
         total = self._new(shape[1:], level - 1)
         self.terms += [
-            Terms(self._hoisted(pairs, level - 2), total.positions, shape, vector=summed),
-            Terms(graph.multiply(outer, total), targets, targets.shape),
+            TermFamily(self._hoisted(pairs, level - 2), total.positions, shape, vector=summed),
+            TermFamily(graph.multiply(outer, total), targets, targets.shape),
         ]
         if splitting.is_risky:
             bases = [self._stored(base, base.shape, level - 2) for base in splitting.bases]
@@ -113,7 +113,7 @@ class _Rewriting:
 
     def _stored(self, node: Node, shape: tuple[int, ...], level: int) -> Read:
         read = self._new(shape, level)
-        self.terms.append(Terms(node, read.positions, shape))
+        self.terms.append(TermFamily(node, read.positions, shape))
         return read
 
     def _new(self, shape: tuple[int, ...], level: int) -> Read:

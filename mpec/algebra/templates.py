@@ -397,14 +397,14 @@ class Array(IndexedParam):
                 f"The Array '{self.name}' has values of shape {self.array.shape}, but its sets "
                 f"have the sizes {shape}. Give it an axis for each set, in the same order."
             )
-        self._data = Cells(self.array, sets)
+        self._data = KeyedArray(self.array, sets)
 
     def is_reference(self) -> bool:
         """Pyomo would take any component whose data are not a `dict` for a Reference."""
         return False
 
 
-class Cells(Mapping[Any, float]):
+class KeyedArray(Mapping[Any, float]):
     """An array by key. `places` has, for each axis, the place of each name."""
 
     def __init__(self, array: Any, sets: list[Any]) -> None:

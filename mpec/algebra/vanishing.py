@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpec.algebra import graph
-from mpec.algebra.circuit import Chain, Circuit, Terms
+from mpec.algebra.circuit import Chain, Circuit, TermFamily
 from mpec.algebra.graph import Call, Constant, Differentiator, Function, Node, Read
 from mpec.arrays import Flags, Floats, Indices
 
@@ -41,7 +41,7 @@ class VanishingCircuit(Circuit):
         terms = [self._terms(each, _Derivatives()) for each in plain.terms]
         super().__init__(plain.size, plain.levels, terms)
         self._flags = [
-            Terms(self._flagging.score(each.formula), each.targets + self._count, each.shape)
+            TermFamily(self._flagging.score(each.formula), each.targets + self._count, each.shape)
             for each in plain.terms
         ]
 
@@ -73,10 +73,10 @@ class VanishingCircuit(Circuit):
         return super().chain(slots)
 
     @cached_property
-    def _paths(self) -> list[Terms]:
+    def _paths(self) -> list[TermFamily]:
         return [self._terms(each, _Paths()) for each in self._plain]
 
-    def _terms(self, plain: Terms, differentiator: Differentiator) -> Terms:
+    def _terms(self, plain: TermFamily, differentiator: Differentiator) -> TermFamily:
         needed = Read(plain.targets + 2 * self._count)
         return plain.rewritten(differentiator, partial(self._flagging.value, needed))
 

@@ -90,7 +90,7 @@ def _multipliers(iterate: Iterate) -> Finding:
         for k in np.flatnonzero(bounds)
     }
     # A normalisation costs nothing, but its multiplier is zero only to the search's tolerance.
-    relaxed = np.abs(rows) * (abs(iterate.linear.at.slopes) @ iterate.fine_scale)
+    relaxed = np.abs(rows) * (abs(iterate.linear.at.blocked_jacobian) @ iterate.fine_scale)
     costly = relaxed > FREE_RESTRICTION * iterate.objective + FREE_RESTRICTION**2 * iterate.size
     sources = system.rows.sources
     prices |= {f"'{sources[k].name}'": rows[k] for k in system.restrictions if costly[k]}

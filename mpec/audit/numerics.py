@@ -344,7 +344,7 @@ def broken_constraints(model: Model, tolerance: float) -> Finding:
 
 def _terms(rows: Lowered, point: Floats) -> Floats:
     with np.errstate(all="ignore"):
-        sizes = abs(rows.kernel.at(point).slopes) @ np.maximum(np.abs(point), 1)
+        sizes = abs(rows.kernel.at(point).blocked_jacobian) @ np.maximum(np.abs(point), 1)
     return np.nan_to_num(sizes, nan=0, posinf=0)
 
 

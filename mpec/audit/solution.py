@@ -50,7 +50,7 @@ LOG_OF_ZERO = -100  # Stands for the logarithm of a positive variable that has r
 
 
 def audit_solution(
-    model: Model | Any, *, tolerance: float = residuals.TOLERANCE, deep: bool = False
+    model: Model | Any, *, tolerance: float = residuals.RESIDUAL_TOLERANCE, deep: bool = False
 ) -> Audit:
     """The audit of a model's values: residuals, checks, bounds, local uniqueness and stability.
 
@@ -72,7 +72,7 @@ def audit_solution(
 
 def audit_system(
     system: System,
-    tolerance: float = residuals.TOLERANCE,
+    tolerance: float = residuals.RESIDUAL_TOLERANCE,
     deep: bool = False,
     likelihoods: Iterable[Likelihood] = (),
 ) -> Audit:
@@ -132,7 +132,7 @@ def _checks(system: System, tolerance: float) -> Iterator[Finding]:
 
 
 def _bounds(system: System, levels: Floats, binding: list[str]) -> Finding:
-    room = residuals.TOLERANCE * np.abs(levels)
+    room = residuals.RESIDUAL_TOLERANCE * np.abs(levels)
     low, high = system.levels(system.lower), system.levels(system.upper)
     with np.errstate(invalid="ignore"):
         outside = (levels + room < low) | (levels - room > high)

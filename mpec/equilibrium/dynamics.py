@@ -59,7 +59,7 @@ class Flow:
         least = np.ones(len(point)) if self.in_logs else least_sizes(system, point)
         self._floor = np.minimum(self._floor, least[system.states])
         self._linearise()
-        self._units = row_units(self._linear.at.slopes, scale_above(system, point, least))
+        self._units = row_units(self._linear.at.blocked_jacobian, scale_above(system, point, least))
 
     @property
     def solver(self) -> Solver | None:
@@ -285,12 +285,12 @@ def _nearby_rest(flow: Flow, distances: Floats) -> Floats | None:
 
 @dataclass(frozen=True)
 class Approach:
-    """The `path` of a `flow` to `goal`, with its least convergence rate, `pace`, at `time`.
+    """The `path` of a `flow` to `goal`, with its least convergence rate, `rate`, at `time`.
 
     Distances are relative to the `sizes` of the states.
     """
 
-    pace: float
+    rate: float
     time: float
     goal: Floats
     sizes: Floats
@@ -316,7 +316,7 @@ class Approach:
         velocity, remaining = self.flow.velocity(self.time, state), state - self.goal
         quicker = self._relative_change(velocity, generator[:count] @ moves)
         farther = self._relative_change(remaining, moves[:count] - goal_jacobian)
-        return self.pace * (quicker - farther)
+        return self.rate * (quicker - farther)
 
     def _relative_change(self, vector: Floats, jacobian: Floats) -> Floats:
         weighted = vector / self.sizes**2

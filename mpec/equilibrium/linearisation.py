@@ -72,8 +72,8 @@ class Linearisation:
     def __init__(self, system: System, point: Floats) -> None:
         self.system = system
         self.at = system.at(point)
-        self._static = self.at.slopes.rows(system.static_rows)
-        self._motion = self.at.slopes.rows(system.motion_rows)
+        self._static = self.at.blocked_jacobian.rows(system.static_rows)
+        self._motion = self.at.blocked_jacobian.rows(system.motion_rows)
         self.static_factor = solver_for(self._static.columns(system.static_unknowns))
         self.motion_in_static = self._motion.columns(system.static_unknowns)
 
@@ -97,7 +97,7 @@ class Linearisation:
     @cached_property
     def in_parameters(self) -> Blocked:
         """The derivatives of every row in the free parameters."""
-        return self.at.slopes.columns(self.system.parameters)
+        return self.at.blocked_jacobian.columns(self.system.parameters)
 
     @cached_property
     def reduced_factor(self) -> Factor:
@@ -254,7 +254,7 @@ class MatrixFree(Linearisation):
     @cached_property
     def _whole(self) -> Blocked:
         system = self.system
-        rows = self.at.slopes.rows(np.append(system.static_rows, system.motion_rows))
+        rows = self.at.blocked_jacobian.rows(np.append(system.static_rows, system.motion_rows))
         return rows.columns(np.append(system.static_unknowns, system.states))
 
     @cached_property
@@ -317,5 +317,5 @@ def _in_own_units(system: System, point: Floats) -> float:
     units = unit_for(scale_above(system, point))[system.unknowns]
     if (units == 1).all():
         return 0.0
-    jacobian = system.at(point).slopes.rows(system.equations).columns(system.unknowns)
+    jacobian = system.at(point).blocked_jacobian.rows(system.equations).columns(system.unknowns)
     return solver_for(jacobian.times(csr_array(diags_array(units)))).reciprocal_condition()

@@ -66,7 +66,7 @@ def lowered_objectives(system: System) -> Lowered:
     return system.lower_expressions({goal.name: goal.expr for goal in objectives_of(system.model)})
 
 
-class Objective(Protocol):
+class Minimand(Protocol):
     """A function of a system's point to be minimised, with its exact derivatives."""
 
     @property
@@ -97,7 +97,7 @@ class ExpressionObjective:
 class EquilibriumProgram:
     """The program of minimising an objective, subject to every row that holds a variable."""
 
-    def __init__(self, system: System, objective: Objective) -> None:
+    def __init__(self, system: System, objective: Minimand) -> None:
         kernel = system.rows.kernel
         self.rows = np.flatnonzero(kernel.rows_reading())
         self.lower, self.upper = system.rows.lower[self.rows], system.rows.upper[self.rows]
@@ -147,7 +147,7 @@ def cache_last(function: Callable[[Floats], Result]) -> Callable[[Floats], Resul
     return cached
 
 
-class Sizes(NamedTuple):
+class ProgramScales(NamedTuple):
     """The sizes of a program's variables, rows and objective."""
 
     variables: Floats
@@ -167,7 +167,7 @@ class InLevels:
         self.lower, self.upper = (system.levels(b)[columns] for b in (system.lower, system.upper))
         self._sign = sign
 
-    def sizes(self, levels: Floats, *, strict: bool = False) -> Sizes:
+    def sizes(self, levels: Floats, *, strict: bool = False) -> ProgramScales:
         """The sizes at these levels. If `strict`, none is taken for a zero in large units."""
         variables, at = self._variable_sizes(levels), self.lowered.kernel.at(levels)
         if strict:
@@ -180,7 +180,9 @@ class InLevels:
             curvatures = abs(self._hessian(at)) @ variables * variables
         changes = np.append(csr_array(terms)[[-1]].data, curvatures)
         rows = np.where(np.isfinite(rows) & (rows > 0), rows, 1)
-        return Sizes(variables, rows, float(changes[np.isfinite(changes)].max(initial=0)) or 1.0)
+        return ProgramScales(
+            variables, rows, float(changes[np.isfinite(changes)].max(initial=0)) or 1.0
+        )
 
     def influences(self, levels: Floats, variables: Floats, multipliers: Floats) -> Floats:
         """How much the Lagrangian's terms change as each of the `variables` moves by its size."""
@@ -318,7 +320,7 @@ class Optimiser:
     def feasible(self, start: Floats, options: dict[str, Any]) -> Iterator[Optimum]:
         """Attempts at a point within every constraint, for an objective that is constant."""
         variables, rows, _ = sizes = self._sizes(start)
-        yield self._run(start, Sizes(unit_for(variables), unit_for(rows), 1.0), options)
+        yield self._run(start, ProgramScales(unit_for(variables), unit_for(rows), 1.0), options)
         # The equations can lead to a root on the wrong side, so the inequalities go first.
         relaxed = EquilibriumProgram(self._system, self._objective)
         is_equation = np.isin(relaxed.rows, self._system.equations)
@@ -326,12 +328,12 @@ class Optimiser:
         inside = self._run(start, sizes, options, program=relaxed).point
         yield self._run(inside, self._sizes(inside), options)
 
-    def _influences(self, found: Optimum, sizes: Sizes) -> Floats:
+    def _influences(self, found: Optimum, sizes: ProgramScales) -> Floats:
         multipliers = filled(np.zeros(len(sizes.rows)), self.program.rows, found.multipliers)
         levels = self._system.levels(found.point)[self.moving]
         return self._levels.influences(levels, sizes.variables, multipliers)
 
-    def _unpolished(self, influences: Floats, sizes: Sizes) -> str:
+    def _unpolished(self, influences: Floats, sizes: ProgramScales) -> str:
         slight = self.moving[(influences > 0) & (influences <= sizes.objective / ORDINARY)]
         warning = (
             "Ipopt's last run failed to refine the variables that matter least to the objective, "
@@ -362,9 +364,12 @@ class Optimiser:
         again = self._rescaled_runs(np.clip(restart, system.lower, system.upper))
         return again if self._is_no_worse(again, first, sizes) else first
 
-    def _is_no_worse(self, new: Optimum, old: Optimum, sizes: Sizes) -> bool:
+    def _is_no_worse(self, new: Optimum, old: Optimum, sizes: ProgramScales) -> bool:
         before, after = map(self.program.objective, (old.point, new.point))
-        return new.optimality.solved and after <= before + residuals.TOLERANCE * sizes.objective
+        return (
+            new.optimality.solved
+            and after <= before + residuals.RESIDUAL_TOLERANCE * sizes.objective
+        )
 
     def _rescaled_runs(self, point: Floats) -> Optimum:
         """Run Ipopt until it ends with the sizes that it was given."""
@@ -390,7 +395,7 @@ class Optimiser:
     def _run(
         self,
         start: Floats,
-        sizes: Sizes,
+        sizes: ProgramScales,
         options: dict[str, Any],
         shares: Floats | float = 1,
         program: EquilibriumProgram | None = None,
@@ -404,10 +409,10 @@ class Optimiser:
     def _moves(self, before: Floats, after: Floats) -> Floats:
         return np.abs(self._system.levels(after) - self._system.levels(before))[self.moving]
 
-    def _sizes(self, point: Floats, *, strict: bool = False) -> Sizes:
+    def _sizes(self, point: Floats, *, strict: bool = False) -> ProgramScales:
         return self._levels.sizes(self._system.levels(point)[self.moving], strict=strict)
 
-    def _scale(self, sizes: Sizes) -> Floats:
+    def _scale(self, sizes: ProgramScales) -> Floats:
         return np.where(self._in_logs, 1, sizes.variables)
 
     def _is_feasible(self, point: Floats) -> bool:

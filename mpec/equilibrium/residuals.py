@@ -33,7 +33,7 @@ from mpec.solvers.linear import row_units
 from mpec.solvers.newton import scale_of
 
 # The largest residual of a constraint that holds, as a share of its size.
-TOLERANCE = 1e-8
+RESIDUAL_TOLERANCE = 1e-8
 # An implied equation collects the errors of all the others, scaled up by their relative sizes.
 CHECK_ALLOWANCE = 100
 # The search for redundant equations takes up to fifty dense factorisations of this many.
@@ -129,7 +129,7 @@ class Rows:
 
     @cached_property
     def _absolute_jacobian(self) -> Any:
-        return abs(self.at.slopes)
+        return abs(self.at.blocked_jacobian)
 
     @cached_property
     def _terms(self) -> TermSizes:
@@ -142,7 +142,7 @@ class Rows:
         with np.errstate(all="ignore"):
             ahead, behind = (self.evaluate(self.point + way).values for way in (move, -move))
             change = np.fmax(np.abs(ahead - self.at.values), np.abs(behind - self.at.values))
-            return ~(change < np.abs(self.at.slopes @ move) / 2)
+            return ~(change < np.abs(self.at.blocked_jacobian @ move) / 2)
 
 
 def at_zero(candidates: Flags, *parts: Rows) -> Flags:
@@ -158,8 +158,8 @@ def at_zero(candidates: Flags, *parts: Rows) -> Flags:
             kernel, there = rows.lowered.kernel, rows.zeroed(zeros)
             probe = np.nan_to_num(scale_of(rows.point, rows.in_logs)) * _uneven(len(zeros))
             with np.errstate(all="ignore"):
-                after = there.at.slopes @ probe
-                change = np.abs(after - rows.at.slopes @ probe)
+                after = there.at.blocked_jacobian @ probe
+                change = np.abs(after - rows.at.blocked_jacobian @ probe)
             is_alike = (change <= LARGEST_JACOBIAN_CHANGE * rows.wide_sizes) | (after == 0)
             broken = kernel.rows_reading(np.flatnonzero(zeros)) & ~(is_alike & there.hold)
             # The blame goes first to those that count for something in the rows that broke.
@@ -171,7 +171,7 @@ def at_zero(candidates: Flags, *parts: Rows) -> Flags:
     return zeros
 
 
-def imposed(system: System, point: Floats, tolerance: float = TOLERANCE) -> pd.DataFrame:
+def imposed(system: System, point: Floats, tolerance: float = RESIDUAL_TOLERANCE) -> pd.DataFrame:
     """A row for each active constraint, worst first: equation, index, residual, passed."""
     rows = Rows.imposed(system, point, tolerance)
     return _table(rows, _passed(system, rows))
@@ -179,11 +179,11 @@ def imposed(system: System, point: Floats, tolerance: float = TOLERANCE) -> pd.D
 
 def equations_hold(system: System, point: Floats) -> bool:
     """Whether the equations do, whatever the restrictions say."""
-    rows = Rows.imposed(system, point, TOLERANCE)
+    rows = Rows.imposed(system, point, RESIDUAL_TOLERANCE)
     return bool(_passed(system, rows)[system.equations].all())
 
 
-def checked(system: System, tolerance: float = TOLERANCE) -> pd.DataFrame:
+def checked(system: System, tolerance: float = RESIDUAL_TOLERANCE) -> pd.DataFrame:
     """The table of `imposed`, for the model's checks at the values now in the Pyomo model."""
     model = system.model
     every = model.variables() if model.checks else ()
@@ -204,8 +204,10 @@ def checked(system: System, tolerance: float = TOLERANCE) -> pd.DataFrame:
 def checked_at(system: System, point: Floats) -> str:
     """The worst of the checks that fail at `point`, in words; empty if none does."""
     evaluate = partial(system.checks.kernel.at, held=system.ranks(point))
-    rows = Rows(system.checks, evaluate, system.selection, point, CHECK_ALLOWANCE * TOLERANCE)
-    passed = _checks_passed(system, rows, TOLERANCE)
+    rows = Rows(
+        system.checks, evaluate, system.selection, point, CHECK_ALLOWANCE * RESIDUAL_TOLERANCE
+    )
+    passed = _checks_passed(system, rows, RESIDUAL_TOLERANCE)
     return "" if passed.all() else describe(_table(rows, passed).iloc[0])
 
 
@@ -232,7 +234,9 @@ def redundant(system: System, start: Floats) -> list[str]:
             )
     except ValueError:  # The equations or their derivatives are not finite.
         return []
-    found = Rows.imposed(system, filled(start, columns, fit.x), CHECK_ALLOWANCE * TOLERANCE)
+    found = Rows.imposed(
+        system, filled(start, columns, fit.x), CHECK_ALLOWANCE * RESIDUAL_TOLERANCE
+    )
     if not _passed(system, found)[rows].all():
         return []
     lengths = np.linalg.norm(fit.jac, axis=1, keepdims=True)

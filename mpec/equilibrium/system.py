@@ -321,7 +321,7 @@ class System:
             return self.at(filled(point, columns, values))
 
         def jacobian(values: Floats) -> Blocked:
-            return evaluate(values).slopes.rows(rows).columns(columns)
+            return evaluate(values).blocked_jacobian.rows(rows).columns(columns)
 
         return Equations(
             lambda values: evaluate(values).values[rows],
@@ -506,7 +506,7 @@ def _regularised(
 
 
 def _jacobian_plus(plain: Evaluation, matrix: csr_array) -> Blocked:
-    return plain.slopes + matrix
+    return plain.blocked_jacobian + matrix
 
 
 def _put(pairs: Sequence[tuple[Any, Any]]) -> None:

@@ -14,7 +14,7 @@ import pyomo.environ as pyo
 from mpec.arrays import Floats
 from mpec.equilibrium.names import label
 from mpec.equilibrium.optimisation import InLevels, objectives_of
-from mpec.equilibrium.residuals import TOLERANCE, Rows, at_zero
+from mpec.equilibrium.residuals import RESIDUAL_TOLERANCE, Rows, at_zero
 from mpec.equilibrium.system import System, filled
 from mpec.errors import ModelError
 from mpec.solvers.iterative import solver_for
@@ -32,8 +32,8 @@ def natural_sizes(system: System, point: Floats, way: Floats | None = None) -> F
     sizes = np.zeros(len(point))
     if len(equations) != len(unknowns):
         return sizes
-    rows = Rows.imposed(system, point, TOLERANCE)
-    suspects = np.isin(np.arange(len(point)), unknowns) & (np.abs(point) <= TOLERANCE)
+    rows = Rows.imposed(system, point, RESIDUAL_TOLERANCE)
+    suspects = np.isin(np.arange(len(point)), unknowns) & (np.abs(point) <= RESIDUAL_TOLERANCE)
     if (zeros := at_zero(suspects, rows)).any():
         rows = rows.zeroed(zeros)
     totals = rows.sizes + np.abs(rows.at.values)
@@ -42,7 +42,7 @@ def natural_sizes(system: System, point: Floats, way: Floats | None = None) -> F
     for row in equations[(totals < rows.wide_sizes / ORDINARY)[equations]]:
         totals[row] = max(totals[row], rows.terms(row))
     with suppress(SingularMatrix):
-        solver = solver_for(jacobian := rows.at.slopes.rows(equations).columns(unknowns))
+        solver = solver_for(jacobian := rows.at.blocked_jacobian.rows(equations).columns(unknowns))
         errors = np.random.default_rng(0).normal(size=(3, len(equations))) * totals[equations]
         moves = np.array([solver.solve(each) for each in errors])
         # A move that refinement would change is the solve's own error, on an unknown that is zero.
@@ -57,7 +57,7 @@ def least_sizes(system: System, point: Floats, way: Floats | None = None) -> Flo
     ones, unknowns = np.ones(len(point)), system.unknowns
     if not (~system.in_logs & (np.abs(point) < 1 / ORDINARY))[unknowns].any():
         return ones
-    rows = Rows.imposed(system, point, TOLERANCE)
+    rows = Rows.imposed(system, point, RESIDUAL_TOLERANCE)
     if not (rows.sizes < rows.wide_sizes / ORDINARY)[system.equations].any():
         return ones
     sizes = natural_sizes(system, point, way)

@@ -110,7 +110,7 @@ def wald_test(local: LocalOptimum, hypothesis: Any) -> Test:
         covariance = local.variance.sandwich
     if hasattr(hypothesis, "items"):
         places, values = _values(local, hypothesis)
-        misses, jacobian = local.values[places] - values, np.diag(local.level_slopes)[places]
+        misses, jacobian = local.values[places] - values, np.diag(local.level_derivatives)[places]
     else:
         equalities = hypothesis if isinstance(hypothesis, list | tuple) else [hypothesis]
         if not equalities or not all(isinstance(each, EqualityExpression) for each in equalities):

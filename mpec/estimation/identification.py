@@ -129,7 +129,7 @@ def _elasticities(here: Iterate, as_stated: bool = False) -> Floats:
     if as_stated:
         sizes = np.maximum(data, 1e-3 * steepest.clip(max=1))
         equalities = system.restrictions[is_equality(system)]
-        restricted = here.linear.at.slopes.rows(equalities) @ here.tangents
+        restricted = here.linear.at.blocked_jacobian.rows(equalities) @ here.tangents
     else:
         sizes = np.where(data > 0, data, np.abs(here.moments))
         sizes = np.maximum(sizes, 1e-3 * np.minimum(steepest, unit_for(steepest)))

@@ -224,8 +224,8 @@ class Iterate:
         if least is not None:
             if self.approach is None:
                 values.append(np.inf)
-            elif self.approach.pace < RATE_WINDOW * least:
-                values.append(least - self.approach.pace)
+            elif self.approach.rate < RATE_WINDOW * least:
+                values.append(least - self.approach.rate)
         if self.problem.rate_plane:
             values.append(self.problem.rate_plane.at(self.point))
         return np.array(values)
@@ -263,7 +263,7 @@ class Iterate:
     @cached_property
     def constraint_jacobian(self) -> Floats:
         system, tangents = self.system, self.tangents
-        restricted = self.linear.at.slopes.rows(system.restrictions) @ tangents
+        restricted = self.linear.at.blocked_jacobian.rows(system.restrictions) @ tangents
         rows, signs, _ = self._static_limits
         factors = signs / self._scaling[1][rows]
         static = factors[:, None] * np.vstack([restricted, tangents[system.unknowns]])[rows]
@@ -276,7 +276,9 @@ class Iterate:
     def equality_jacobian(self) -> Floats:
         """The Jacobian of the restrictions that are equalities, in units of their size."""
         chosen = is_equality(self.system)
-        jacobian = self.linear.at.slopes.rows(self.system.restrictions[chosen]) @ self.tangents
+        jacobian = (
+            self.linear.at.blocked_jacobian.rows(self.system.restrictions[chosen]) @ self.tangents
+        )
         return jacobian / self._scaling[1][: len(chosen)][chosen, None]
 
     @property
@@ -307,7 +309,7 @@ class Iterate:
             normals = self.constraint_jacobian[active][:, ~at_bound].T
             found[active] = nnls(normals, (-gradient @ self.tangents)[~at_bound])[0]
         chosen, signs, _ = self._static_limits
-        count, jacobian = len(system.restrictions), self.linear.at.slopes
+        count, jacobian = len(system.restrictions), self.linear.at.blocked_jacobian
         per_unit = signs * found[: len(chosen)] / self._scaling[1][chosen]
         static = np.bincount(chosen, per_unit, count + len(system.unknowns))
         rows, dynamic, bounds = np.zeros(jacobian.shape[0]), found[len(chosen) :], 0 * self.point
@@ -398,7 +400,7 @@ class Iterate:
             sizes = self.moment_scale
         units = np.ones(len(system.restrictions) + len(system.unknowns))
         if len(self._static_limits[0]):
-            rows = abs(self.linear.at.slopes.rows(system.restrictions)) @ self.fine_scale
+            rows = abs(self.linear.at.blocked_jacobian.rows(system.restrictions)) @ self.fine_scale
             rows += np.abs(self.linear.at.values[system.restrictions])
             units = unit_for(np.append(rows, self.fine_scale[system.unknowns]))
             # No step changes a restriction on data alone, whose residual may be only rounding.

@@ -48,7 +48,7 @@ class LocalOptimum(Iterate):
         targets, covariance: The data's moments, and their sampling covariance.
         first_problem, start: What the search set out from, before any weights were estimated.
         names, values: Of the estimated parameters.
-        level_slopes: The derivative of each value in its coordinate, which may be its logarithm.
+        level_derivatives: The derivative of each value in its coordinate, which may be its logarithm.
     """
 
     def __init__(
@@ -65,7 +65,7 @@ class LocalOptimum(Iterate):
         self.first_problem, self.start, system = first_problem, start, self.system
         self.names = pd.Index(system.free, name="name")
         self.values = system.levels(point)[system.parameters]
-        self.level_slopes = np.where(system.in_logs[system.parameters], self.values, 1)
+        self.level_derivatives = np.where(system.in_logs[system.parameters], self.values, 1)
 
     @cached_property
     def variance(self) -> Variance:
@@ -124,7 +124,7 @@ class LocalOptimum(Iterate):
 
     def estimate_scale(self) -> Floats:
         """What counts as a change of 100% in each estimate, even for one in small units."""
-        own = np.abs(self.values / self.level_slopes) + self._parameter_magnitudes()
+        own = np.abs(self.values / self.level_derivatives) + self._parameter_magnitudes()
         return np.minimum(self.system.scale(self.point)[self.system.parameters], own)
 
     def _parameter_magnitudes(self) -> Floats:

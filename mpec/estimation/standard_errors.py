@@ -67,7 +67,7 @@ def delta_intervals(local: LocalOptimum, functions: Functions | None, level: flo
     width = ndtri((1 + checked_level(level)) / 2)
     with needing_variance("intervals"):
         covariance = local.variance.sandwich
-    values, jacobian = pd.Series(local.values, local.names), np.diag(local.level_slopes)
+    values, jacobian = pd.Series(local.values, local.names), np.diag(local.level_derivatives)
     if functions is not None:
         values, jacobian, _ = local.linearised(functions)
     errors = np.sqrt(np.sum(jacobian @ covariance * jacobian, axis=1).clip(min=0))
@@ -82,7 +82,7 @@ def derivatives(local: LocalOptimum, functions: Functions | None) -> pd.DataFram
     """The derivatives of the functions, or else the moments, in the parameters' levels."""
     values, jacobian, _ = _linearised(local, functions)
     # Adding zero turns −0 into 0.
-    return pd.DataFrame(jacobian / local.level_slopes + 0.0, values.index, list(local.names))
+    return pd.DataFrame(jacobian / local.level_derivatives + 0.0, values.index, list(local.names))
 
 
 def elasticities(local: LocalOptimum, functions: Functions | None) -> pd.DataFrame:
@@ -92,7 +92,9 @@ def elasticities(local: LocalOptimum, functions: Functions | None) -> pd.DataFra
     if at is local.fit.moments:
         is_zero |= local.zero_targets()
     estimates = np.where(local.zero_estimates(), np.nan, local.values)
-    ratios = jacobian / local.level_slopes * estimates / np.where(is_zero, np.nan, values)[:, None]
+    ratios = (
+        jacobian / local.level_derivatives * estimates / np.where(is_zero, np.nan, values)[:, None]
+    )
     return pd.DataFrame(ratios, values.index, list(local.names))
 
 
@@ -105,7 +107,7 @@ def sensitivity(local: LocalOptimum, standardised: bool) -> pd.DataFrame:
     if names.empty:
         raise InputError("Sensitivity is to moments, and this estimate has only tables.")
     with needing_variance("sensitivity"):
-        moves = local.level_slopes[:, None] * local.variance.response[:, : len(root)] @ root
+        moves = local.level_derivatives[:, None] * local.variance.response[:, : len(root)] @ root
     if standardised:
         errors = np.sqrt(np.diag(local.covariance))
         if np.isnan(errors).any():
@@ -138,7 +140,7 @@ def _linearised(local: LocalOptimum, functions: Functions | None) -> Linearised:
 
 
 def _in_levels(local: LocalOptimum, matrix: Floats) -> pd.DataFrame:
-    units = np.where(local.at_bound(), np.nan, local.level_slopes)
+    units = np.where(local.at_bound(), np.nan, local.level_derivatives)
     matrix = (matrix + matrix.T) / 2
     np.fill_diagonal(matrix, np.diag(matrix).clip(min=0))
     return pd.DataFrame(matrix * np.outer(units, units), local.names, list(local.names))

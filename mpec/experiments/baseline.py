@@ -28,7 +28,7 @@ from mpec.experiments import decomposition, sweeps
 from mpec.experiments.change import Change, Hold, Move, Plan
 from mpec.experiments.counterfactual import Counterfactual, Selections, solve_chains
 from mpec.experiments.intervals import DeltaMethod, Percentiles
-from mpec.experiments.optimum import Objective
+from mpec.experiments.optimum import PolicyObjective
 from mpec.experiments.outcomes import Comparison, Outcomes, Stated, Summary, zero_outcomes
 from mpec.experiments.results import Decomposition, Experiment, Sweep
 from mpec.solvers.linear import sharing_cores
@@ -233,7 +233,9 @@ class Baseline:
             columns = changed.baseline.index.get_indexer(list(bounds))
             sides = ({n: Move(0, pair[side]) for n, pair in bounds.items()} for side in (0, 1))
             lower, upper = (replace(changed, moves=moves).goal()[columns] for moves in sides)
-            objective = Objective(changed.system, changed.outcomes, weights, columns, lower, upper)
+            objective = PolicyObjective(
+                changed.system, changed.outcomes, weights, columns, lower, upper
+            )
             changed = replace(changed, objective=objective)
             result = _trusted(self._result(changed, end := changed.solve()))
             return replace(result, objective=float(changed.measure(end.point).values[row]))

@@ -35,7 +35,7 @@ from mpec.errors import InputError, ModelError, listing
 from mpec.estimation.checkpoints import Checkpoint, system_marks
 from mpec.estimation.objective import determined_columns
 from mpec.experiments.change import BY_DATA, Members, Move, Plan, require_alike
-from mpec.experiments.optimum import Objective
+from mpec.experiments.optimum import PolicyObjective
 from mpec.experiments.outcomes import Outcomes
 from workpool import Pool
 
@@ -71,7 +71,7 @@ class Counterfactual:
     moves: Mapping[str, Move] = field(default_factory=dict)
     stable: bool = True
     jump: bool = False
-    objective: Objective | None = None
+    objective: PolicyObjective | None = None
 
     @cached_property
     def start(self) -> Floats:
@@ -119,7 +119,7 @@ class Counterfactual:
         return goal
 
     def is_differentiable(self, point: Floats) -> bool:
-        return self.system.at(point).slopes.rows(self.system.equations).is_finite()
+        return self.system.at(point).blocked_jacobian.rows(self.system.equations).is_finite()
 
     def solve(self) -> End:
         """Follow the path from the baseline, and then seek the objective's optimum."""
@@ -286,9 +286,9 @@ def _mixed(
 
     def jacobian() -> Blocked:
         last = np.arange(len(rows)), np.full(len(rows), len(point) - 1)
-        in_t = csr_array((difference, last), shape=after.slopes.shape)
-        reordered = before.slopes.rows(rows).columns(np.argsort(columns))
-        return (1 - t) * reordered + t * after.slopes + in_t
+        in_t = csr_array((difference, last), shape=after.blocked_jacobian.shape)
+        reordered = before.blocked_jacobian.rows(rows).columns(np.argsort(columns))
+        return (1 - t) * reordered + t * after.blocked_jacobian + in_t
 
     with np.errstate(invalid="ignore"):
         difference = after.values - before.values[rows]

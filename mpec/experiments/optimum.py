@@ -32,7 +32,7 @@ LEAST_IMPROVEMENT = 1e-13
 
 
 @dataclass(frozen=True)
-class Objective:
+class PolicyObjective:
     """A weighted sum of outcomes, to be minimised over some `columns` within bounds."""
 
     system: System
@@ -121,7 +121,7 @@ class Objective:
 class _Expansion:
     """The objective around an equilibrium, to second order along the branch."""
 
-    def __init__(self, objective: Objective, point: Floats) -> None:
+    def __init__(self, objective: PolicyObjective, point: Floats) -> None:
         self.objective, self.point, weights = objective, point, objective.weights
         self.at = objective.outcomes.at(point, objective.system.ranks(point))
         self.value = float(weights[weights != 0] @ self.at.values[weights != 0])
@@ -133,7 +133,7 @@ class _Expansion:
     @cached_property
     def tangents(self) -> Floats:
         columns = self.objective.columns
-        moves = -self.linear.solve(self.linear.at.slopes.columns(columns).toarray())
+        moves = -self.linear.solve(self.linear.at.blocked_jacobian.columns(columns).toarray())
         moves[columns] = np.eye(len(columns))
         return moves
 

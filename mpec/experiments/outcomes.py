@@ -191,7 +191,7 @@ def zero_outcomes(system: System, point: Floats, at: Evaluation) -> Flags:
         return at.values == 0
     probes = np.random.default_rng(0).standard_normal((len(rows.sizes), ZERO_PROBES))
     with np.errstate(all="ignore"):
-        own = abs(at.slopes) @ np.where(system.in_logs, 1, np.abs(point))
+        own = abs(at.blocked_jacobian) @ np.where(system.in_logs, 1, np.abs(point))
         # What one more Newton step would leave is free of the solver's error.
         left = np.abs(at.values + at.times(step)[:, 0])
 

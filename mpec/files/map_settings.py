@@ -42,7 +42,7 @@ class Shapes(Section):
     exclude: Filter = {}
 
 
-class Layer(Shapes):
+class LayerSettings(Shapes):
     """Shapes with the cost of crossing them: one, or one for each class."""
 
     cost: Annotated[Any, PlainValidator(_cost_or_costs)]
@@ -65,7 +65,7 @@ class Raster(Section):
     band: Annotated[int, Field(ge=1)] = 1
 
 
-class Scan(Section):
+class ScanSettings(Section):
     """A scanned map, with its control points and the cost of each colour."""
 
     file: str
@@ -79,30 +79,30 @@ class Scan(Section):
     ignore: list[Annotated[list[float], Field(min_length=4, max_length=4)]] | None = None
 
 
-class Ferry(Shapes):
+class FerrySettings(Shapes):
     """Lines that join their two ends, at a cost for boarding."""
 
     cost: Cost
     boarding: NotNegative = 0.0
 
 
-class Cut(Shapes):
+class CutSettings(Shapes):
     """Shapes near which a mode's ways are removed or closed."""
 
     within_km: Positive = 0.1
 
 
-class Mode(Section):
+class ModeSettings(Section):
     """A mode of transport: its maps, and its price if that is given."""
 
     off_network: Cost | None = None
     engine: Engine | None = None
-    layers: list[Layer] = []
+    layers: list[LayerSettings] = []
     rasters: list[Raster] = []
-    scans: list[Scan] = []
-    ferries: list[Ferry] = []
-    remove: list[Cut] = []
-    close: list[Cut] = []
+    scans: list[ScanSettings] = []
+    ferries: list[FerrySettings] = []
+    remove: list[CutSettings] = []
+    close: list[CutSettings] = []
     variable_cost: Positive | None = None
     fixed_cost: Finite | None = None
 
@@ -175,7 +175,7 @@ class Geography(Section):
     snap_km: NotNegative | None = None
     join_km: NotNegative | None = None
     mode_elasticity: Positive | None = None
-    modes: Annotated[dict[str, Mode], Field(min_length=1)]
+    modes: Annotated[dict[str, ModeSettings], Field(min_length=1)]
     mode_choice: ModeChoice | None = None
     ports: Ports | None = None
     outputs: Outputs = Outputs()

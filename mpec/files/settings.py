@@ -144,7 +144,7 @@ class Flows(Observed):
         return self
 
 
-class Outcomes(Observed):
+class OutcomeTable(Observed):
     """A table of one outcome by place, measured with normal errors."""
 
     outcome: str
@@ -177,7 +177,7 @@ class LikelihoodTables(Section):
 
     groups: dict[str, Groups] = {}
     flows: dict[str, Flows] = {}
-    outcomes: dict[str, Outcomes] = {}
+    outcomes: dict[str, OutcomeTable] = {}
 
     @model_validator(mode="after")
     def _names_agree(self) -> Self:
@@ -320,7 +320,7 @@ class Places(InputTable):
     population_unit: Positive = 1.0
 
 
-class World(Section):
+class WorldSettings(Section):
     """The rest of the world, by `id` and `population`: one more place with costs."""
 
     id: Id = "World"
@@ -347,7 +347,7 @@ class Settings(Section):
     description: str = ""
     simulation: Simulation | None = None
     places: Places | None = None
-    world: World | None = None
+    world: WorldSettings | None = None
     costs: Costs | None = None
     geography: Geography | None = None
     likelihood: LikelihoodTables | None = None

@@ -25,7 +25,7 @@ from mpec.files.reading.cells import (
 )
 from mpec.files.reading.columns import Headers, selected
 from mpec.files.reading.formats import read_cells
-from mpec.files.reading.grid import find_grid, no_data
+from mpec.files.reading.headers import find_grid, no_data
 from mpec.files.reading.text import GZIP, read_bytes
 from mpec.files.sections import Reading
 

@@ -12,7 +12,7 @@ from mpec.algebra.lowering import lowering_once
 from mpec.audit.findings import Audit, Finding, not_checked
 from mpec.audit.solution import audit_system
 from mpec.audit.structure import audit_structure
-from mpec.equilibrium.residuals import TOLERANCE
+from mpec.equilibrium.residuals import RESIDUAL_TOLERANCE
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.system import System
 from mpec.estimation.estimator import bounded_system, estimated
@@ -72,7 +72,8 @@ def audit_stored(stored: Stored, *, deep: bool = False) -> Audit:
         audit = audit_system(system, deep=deep, likelihoods=likelihoods)
     findings = list(audit.findings)
     findings += [
-        outcomes_agree(stored, name, table, TOLERANCE) for name, table in subject.tables().items()
+        outcomes_agree(stored, name, table, RESIDUAL_TOLERANCE)
+        for name, table in subject.tables().items()
     ]
     if not is_estimate:
         findings += _objective(stored)

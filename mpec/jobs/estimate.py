@@ -11,7 +11,7 @@ import pandas as pd
 from mpec.algebra.lowering import lowering_once
 from mpec.equilibrium.model import assign
 from mpec.equilibrium.names import label
-from mpec.equilibrium.residuals import TOLERANCE
+from mpec.equilibrium.residuals import RESIDUAL_TOLERANCE
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.solve import solve
 from mpec.errors import InputError, SolveError
@@ -173,7 +173,7 @@ def _held_its_equations(folder: Path) -> bool:
     record = read_record(folder)
     residual = record.get("max_residual")
     # The residual is in the equations' own units, which may be large.
-    is_small = isinstance(residual, int | float) and residual < TOLERANCE
+    is_small = isinstance(residual, int | float) and residual < RESIDUAL_TOLERANCE
     return is_small or record.get("status") == Status.CONVERGED
 
 

@@ -31,7 +31,7 @@ Tone: TypeAlias = Literal["good", "bad", "caution", "plain", "absent", "fault", 
 
 
 @dataclass(frozen=True)
-class Table:
+class PageTable:
     """A table with a title. The index of `rows` is not shown.
 
     Attributes:
@@ -101,7 +101,7 @@ class Fold:
 
 
 @dataclass(frozen=True)
-class Section:
+class PageSection:
     """Blocks under a heading."""
 
     title: str
@@ -110,7 +110,7 @@ class Section:
     def flattened(self, within: str = "") -> "Iterator[tuple[str, Block]]":
         """Every block, with the title of the subsection that holds it."""
         for block in self.blocks:
-            if isinstance(block, Section):
+            if isinstance(block, PageSection):
                 yield from block.flattened(block.title)
             elif isinstance(block, Fold):
                 yield from ((within, each) for each in block.blocks)
@@ -118,7 +118,7 @@ class Section:
                 yield within, block
 
 
-Block: TypeAlias = Chart | Table | Note | Banner | Facts | Checks | Listing | Fold | Section
+Block: TypeAlias = Chart | PageTable | Note | Banner | Facts | Checks | Listing | Fold | PageSection
 Blocks: TypeAlias = Iterable[Block]
 
 
@@ -150,7 +150,7 @@ def templates() -> jinja2.Environment:
     return environment
 
 
-def _text_table(table: Table, most: int = MOST_ROWS) -> _TextTable:
+def _text_table(table: PageTable, most: int = MOST_ROWS) -> _TextTable:
     columns = [column for _, column in table.rows.head(most).items()]
     texts = [cells(column, table.decimals) for column in columns]
     shades = [_shades(column) if table.shaded else [""] * len(column) for column in columns]

@@ -5,7 +5,7 @@ import pandas as pd
 
 from mpec.display import number
 from mpec.report import plots
-from mpec.report.blocks import Blocks, Facts, Note, Table
+from mpec.report.blocks import Blocks, Facts, Note, PageTable
 from mpec.study.drawing import BLUE, GREY, figure_of, new_axes
 from mpec.study.figures import Chart, ResultView
 
@@ -38,12 +38,12 @@ def parameters(result: ResultView) -> Blocks:
     families = pd.Series([name.partition(".")[0] for name in rows.index], rows.index)
     is_apart = families.map(families.value_counts()) > LARGE_FAMILY
     if not is_apart.all():
-        yield Table(title, _headed(rows[~is_apart]), caption)
+        yield PageTable(title, _headed(rows[~is_apart]), caption)
     for family, members in rows[is_apart].groupby(families, sort=False):
         members = members.rename(lambda name: name.partition(".")[2] or name)
         labelled = members.rename(result.label)
         has_intervals = "lower" in rows and labelled.index.is_unique
-        yield Table(
+        yield PageTable(
             f"{title}: {family}", _headed(labelled).rename(columns={"parameter": family}), caption
         )
         yield Chart(
@@ -66,7 +66,7 @@ def given(result: ResultView) -> Blocks:
         else:
             rows += members.items()
     if rows:
-        yield Table(
+        yield PageTable(
             "Parameters that were given", pd.DataFrame(rows, columns=["parameter", "value"])
         )
 
@@ -81,28 +81,28 @@ def inference(result: ResultView) -> Blocks:
         functions = by_name("intervals.csv").drop(result.parameters.index, errors="ignore")
         if len(functions):
             shown = _headed(functions).rename(columns={"parameter": "function"})
-            yield Table("Functions of the estimate", shown, f"{_level(result)} intervals.")
+            yield PageTable("Functions of the estimate", shown, f"{_level(result)} intervals.")
     if result.has("tests.csv"):
         rows = result.table("tests.csv", ["hypothesis"]).rename(columns=HEADERS)
-        yield Table("Tests", rows.rename(columns={"degrees_of_freedom": "degrees of freedom"}))
+        yield PageTable("Tests", rows.rename(columns={"degrees_of_freedom": "degrees of freedom"}))
     if result.has("profile.csv"):
         caption = f"The values that a likelihood-ratio test keeps, at {_level(result)}."
-        yield Table("Profile intervals", _headed(by_name("profile.csv")), caption)
+        yield PageTable("Profile intervals", _headed(by_name("profile.csv")), caption)
     if result.has("bootstrap_intervals.csv"):
         rows, draws = by_name("bootstrap_intervals.csv"), result.table("bootstrap.csv")
         caption = (
             f"{_level(result)} percentile intervals, from {len(draws):,} draws that converged."
         )
-        yield Table("Bootstrap", _headed(rows), caption)
+        yield PageTable("Bootstrap", _headed(rows), caption)
         if len(draws) > 1:
             first = draws.iloc[:, 1 : 1 + MOST_PARAMETERS]
             some = f" These are the first {first.shape[1]}." if len(rows) > first.shape[1] else ""
             figure = plots.histograms(first, rows["estimate"])
             yield Chart("Bootstrap draws", figure, f"The line is the estimate.{some}")
     if result.has("bootstrap_failures.csv"):
-        yield Table("Draws that failed", result.table("bootstrap_failures.csv"))
+        yield PageTable("Draws that failed", result.table("bootstrap_failures.csv"))
     if result.has("covariance.csv"):
-        yield Table("Covariance", result.table("covariance.csv"), on_page=False)
+        yield PageTable("Covariance", result.table("covariance.csv"), on_page=False)
 
 
 def convergence(result: ResultView) -> Blocks:
@@ -132,17 +132,17 @@ def convergence(result: ResultView) -> Blocks:
 
     if result.has("optima.csv"):
         rows = result.table("optima.csv")
-        yield Table("Optima", rows.iloc[:, : 3 + MOST_PARAMETERS], "The best is first.")
+        yield PageTable("Optima", rows.iloc[:, : 3 + MOST_PARAMETERS], "The best is first.")
         endings = result.table("starts.csv").iloc[:, :4]
         if len(failed := endings[endings["status"] != "converged"]):
-            yield Table("Starts that failed", failed.drop(columns="optimum"))
+            yield PageTable("Starts that failed", failed.drop(columns="optimum"))
     if check := record.get("cross_check"):
         yield Note(str(check.get("message")), "plain" if check.get("agrees") else "bad")
-        yield Table("Cross-check by the nested method", result.table("cross_check.csv"))
+        yield PageTable("Cross-check by the nested method", result.table("cross_check.csv"))
 
 
 def _history(rows: pd.DataFrame) -> Blocks:
-    yield Table("History", rows, on_page=False)
+    yield PageTable("History", rows, on_page=False)
     rows = rows[np.isfinite(rows["objective"])]
     if rows.empty:
         yield Note("The objective had no finite value at any step.", "absent")

@@ -15,7 +15,7 @@ from mpec.errors import InputError, SolveError
 from mpec.files.folders import RESULT
 from mpec.jobs.experiments import EXPERIMENTS, audit_experiment, is_stale
 from mpec.report import plots
-from mpec.report.blocks import Banner, Block, Blocks, Checks, Facts, Note, Table
+from mpec.report.blocks import Banner, Block, Blocks, Checks, Facts, Note, PageTable
 from mpec.report.formatting import (
     POPULATION,
     UNCHANGED_PCT,
@@ -129,7 +129,7 @@ def _findings(result: ResultView, checked: Review | None) -> list[Finding]:
 
 
 @dataclass(frozen=True)
-class Entry:
+class ListedTable:
     """A table that result.json lists. `among_few` is whether the experiment has few cases."""
 
     file: str
@@ -147,14 +147,14 @@ class Entry:
         return f"{case}: " if case else ""
 
 
-def entries(result: ResultView) -> list[Entry]:
+def entries(result: ResultView) -> list[ListedTable]:
     """An experiment's tables, in reading order."""
     listed = result.record.get("tables") or ()
     few = sum(each["file"].startswith("places-") for each in listed) <= MOST_CASES
-    return [Entry(each["file"], each["title"], few) for each in listed]
+    return [ListedTable(each["file"], each["title"], few) for each in listed]
 
 
-def highlights(result: ResultView, entry: Entry) -> Blocks:
+def highlights(result: ResultView, entry: ListedTable) -> Blocks:
     """Charts of the usual tables, and the experiment's own tables as they are."""
     if entry.kind not in SHORT_KINDS + LONG_KINDS:
         yield from _shown(result, entry)
@@ -166,7 +166,7 @@ def highlights(result: ResultView, entry: Entry) -> Blocks:
         yield from _parts(result.table(entry.file), entry.prefix)
 
 
-def details(result: ResultView, entry: Entry) -> Blocks:
+def details(result: ResultView, entry: ListedTable) -> Blocks:
     """The usual tables in full. The longest are only exported."""
     if entry.kind in SHORT_KINDS:
         yield from _shown(result, entry)
@@ -174,17 +174,19 @@ def details(result: ResultView, entry: Entry) -> Blocks:
         brief = rows.filter(regex="^id$|_pct")
         if entry.kind == "places" and (entry.among_few or not entry.prefix) and brief.shape[1] > 1:
             shown = result.named(brief.set_index("id")).rename(columns=header)
-            yield Table(entry.title, shown, f"Changes from the baseline. {entry.file} has levels.")
-            yield Table(f"{entry.title}, with levels", rows, on_page=False)
+            yield PageTable(
+                entry.title, shown, f"Changes from the baseline. {entry.file} has levels."
+            )
+            yield PageTable(f"{entry.title}, with levels", rows, on_page=False)
         else:
-            yield Table(entry.title, rows, on_page=False)
+            yield PageTable(entry.title, rows, on_page=False)
 
 
-def _shown(result: ResultView, entry: Entry) -> Blocks:
+def _shown(result: ResultView, entry: ListedTable) -> Blocks:
     if len(rows := result.table(entry.file)):
         if rows.columns[0] == "id":
             rows = result.named(rows.set_index("id"))
-        yield Table(entry.title, rows.rename(columns=header))
+        yield PageTable(entry.title, rows.rename(columns=header))
 
 
 def _places(result: ResultView, rows: pd.DataFrame, prefix: str) -> Blocks:

@@ -9,7 +9,7 @@ from mpec.display import NO_VALUE
 from mpec.errors import InputError
 from mpec.files.folders import replace_file
 from mpec.files.tables import csv_text
-from mpec.report.blocks import Section, Table
+from mpec.report.blocks import PageSection, PageTable
 from mpec.report.formatting import cells, is_numeric
 from mpec.report.plots import pictures
 from mpec.study.figures import Chart
@@ -36,11 +36,11 @@ LATEX = str.maketrans(
 )
 
 
-def exported(sections: Sequence[Section]) -> Iterator[tuple[str, bytes]]:
+def exported(sections: Sequence[PageSection]) -> Iterator[tuple[str, bytes]]:
     """The files of an export, each with its path."""
     names = stems(sections)
     for _, block in (pair for section in sections for pair in section.flattened()):
-        if isinstance(block, Table):
+        if isinstance(block, PageTable):
             yield f"tables/{names[id(block)]}.csv", csv(block).encode()
             yield f"tables/{names[id(block)]}.tex", latex(block).encode()
         elif isinstance(block, Chart):
@@ -74,13 +74,13 @@ def _earlier(folder: Path) -> set[str]:
         return set()
 
 
-def stems(sections: Sequence[Section]) -> dict[int, str]:
+def stems(sections: Sequence[PageSection]) -> dict[int, str]:
     """A file name for each table and chart, by its id, that is safe on any system."""
     found: dict[int, str] = {}
     taken: set[tuple[type, str]] = set()
     for section in sections:
         for within, block in section.flattened():
-            if isinstance(block, Table | Chart):
+            if isinstance(block, PageTable | Chart):
                 words = re.findall(r"\w+", f"{within} {block.title}".casefold())
                 stem = first = "-".join(words)[:60] or "untitled"
                 count = 1
@@ -91,12 +91,12 @@ def stems(sections: Sequence[Section]) -> dict[int, str]:
     return found
 
 
-def csv(table: Table) -> str:
+def csv(table: PageTable) -> str:
     """A table as CSV, with every digit."""
     return csv_text(table.rows)
 
 
-def latex(table: Table) -> str:
+def latex(table: PageTable) -> str:
     """A table to `\\input`, with the page's digits."""
     columns = [column for _, column in table.rows.items()]
     texts = [

@@ -12,7 +12,7 @@ from mpec.estimation.identification import WEAK_ELASTICITY
 from mpec.files.tables import Table as CsvFile
 from mpec.jobs.inference import ELASTICITIES, SENSITIVITY, SLOPES
 from mpec.report import plots
-from mpec.report.blocks import Blocks, Note, Table
+from mpec.report.blocks import Blocks, Note, PageTable
 from mpec.report.formatting import capitalised
 from mpec.study.drawing import GREY, ORANGE, figure_of, new_axes
 from mpec.study.figures import Chart, ResultView
@@ -48,7 +48,7 @@ def _moments(rows: pd.DataFrame, zeros: list[str]) -> Blocks:
         rows = rows.assign(**{"gap, %": 100 * gaps.mask(gaps.abs() < EXACT_GAP, 0.0)})
     else:
         caption = "The difference is the model less the data. Targets of zero have no gap in %."
-    yield Table("Moments", rows, caption)
+    yield PageTable("Moments", rows, caption)
     if data.notna().any() and (gaps[data.notna()].abs() < EXACT_GAP).all():
         which = "Every moment whose target is not zero" if zeros else "Every moment"
         yield Note(f"{which} is matched, to within {number(gaps.abs().max(), 2)} of its size.")
@@ -60,7 +60,7 @@ def _moments(rows: pd.DataFrame, zeros: list[str]) -> Blocks:
 
 
 def _fitted(name: str, rows: pd.DataFrame) -> Blocks:
-    yield Table(f"Fitted {name}", rows, on_page=False)
+    yield PageTable(f"Fitted {name}", rows, on_page=False)
     usable = rows[np.isfinite(rows["data"]) & np.isfinite(rows["model"])]
     if usable.empty:
         yield Note(f"The model gives no finite value for the table “{name}”.", "caution")
@@ -82,10 +82,10 @@ def _fitted(name: str, rows: pd.DataFrame) -> Blocks:
     yield Chart(f"Fit to {name}", plots.against(shown["data"], shown["model"], in_logs), caption)
     worst = shown.loc[(model - data).abs().nlargest(MOST_MISSES).index]
     if len(rows) <= MOST_MISSES:
-        yield Table(f"Cells of {name}", rows)
+        yield PageTable(f"Cells of {name}", rows)
     else:
         by = "ratio of model to data, among the cells drawn" if in_logs else "difference"
-        yield Table(f"Largest misses in {name}", worst, f"By the {by}.")
+        yield PageTable(f"Largest misses in {name}", worst, f"By the {by}.")
 
 
 def sensitivity(result: ResultView) -> Blocks:
@@ -155,12 +155,12 @@ def _in_units(result: ResultView, title: str, matrix: pd.DataFrame, caption: str
         return
     why = f" There are no changes in % for {' or '.join(causes)}, as zero has none."
     fits = matrix.shape[1] <= MOST_COLUMNS
-    yield Table(title, _by_moment(matrix), caption + why, on_page=fits)
+    yield PageTable(title, _by_moment(matrix), caption + why, on_page=fits)
     if not fits:
         cells = matrix.rename_axis(index="moment", columns="parameter").stack()
         cells = cells.rename("slope").reset_index()
         at_zero = cells["moment"].isin(zeros["target"]) | cells["parameter"].isin(zeros["estimate"])
-        yield Table(f"{title}: at the zeros", cells[at_zero], _in_one_column(caption) + why)
+        yield PageTable(f"{title}: at the zeros", cells[at_zero], _in_one_column(caption) + why)
 
 
 def _by_moment(matrix: pd.DataFrame) -> pd.DataFrame:
@@ -177,14 +177,14 @@ def _shaded(title: str, matrix: pd.DataFrame, caption: str) -> Blocks:
         return
     rows, fits = _by_moment(matrix), matrix.shape[1] <= MOST_COLUMNS
     shading = " Blue is up and orange down, deepest for the largest in a column."
-    yield Table(title, rows, caption + shading if fits else caption, shaded=True, on_page=fits)
+    yield PageTable(title, rows, caption + shading if fits else caption, shaded=True, on_page=fits)
     if not fits:
         strongest = [
             (parameter, moment, column[moment])
             for parameter, column in matrix.items()
             for moment in column.abs().dropna().nlargest(STRONGEST).index
         ]
-        yield Table(
+        yield PageTable(
             f"{title}: the strongest",
             pd.DataFrame(strongest, columns=["parameter", "moment", "elasticity"]),
             f"{_in_one_column(caption)} These are the {STRONGEST} largest for each parameter; the "

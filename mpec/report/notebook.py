@@ -11,7 +11,7 @@ from mpec.estimation.result import Estimate
 from mpec.experiments.results import Decomposition, Experiment, Sweep
 from mpec.jobs.experiments import ExperimentResult
 from mpec.jobs.solve import RunResult
-from mpec.report.blocks import Banner, Blocks, Checks, Facts, Note, Table, templates
+from mpec.report.blocks import Banner, Blocks, Checks, Facts, Note, PageTable, templates
 from mpec.report.formatting import header
 from mpec.report.verdict import JUMPED, failures, headline_figures, unconverged
 from mpec.study.lab import StoredResult
@@ -35,7 +35,7 @@ def _blocks(result: object) -> Blocks:
 def _solution(result: Solution) -> Blocks:
     yield from _verdict(result)
     title = "Variables" if result.status == Status.CONVERGED else "Last iterate"
-    yield Table(title, result.variables)
+    yield PageTable(title, result.variables)
 
 
 @_blocks.register
@@ -122,7 +122,7 @@ def _counterfactual(result: Experiment, notes: tuple[str, ...]) -> Blocks:
 
 def _table(title: str, rows: pd.DataFrame) -> Blocks:
     if not rows.empty:
-        yield Table(title, rows.reset_index(allow_duplicates=True).rename(columns=header))
+        yield PageTable(title, rows.reset_index(allow_duplicates=True).rename(columns=header))
 
 
 def _verdict(result: Solution, **fit: float | None) -> Blocks:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from mpec.errors import ModelError
-from mpec.report.blocks import Blocks, Note, Table
+from mpec.report.blocks import Blocks, Note, PageTable
 from mpec.study.figures import Chart, ResultView
 from mpec.study.subject import Subject
 
@@ -56,7 +56,7 @@ def tables(result: ResultView) -> Blocks:
     """The outcomes by place, and every variable."""
     suffix = "" if result.converged else " at the last iterate"
     if len(result.places):
-        yield Table(f"Outcomes{suffix}", result.named(result.places))
+        yield PageTable(f"Outcomes{suffix}", result.named(result.places))
     if result.has("variables.csv"):
         rows = result.table("variables.csv")
-        yield Table(f"Variables{suffix}", rows, on_page=result.places.empty)
+        yield PageTable(f"Variables{suffix}", rows, on_page=result.places.empty)

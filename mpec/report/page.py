@@ -14,7 +14,7 @@ from mpec.files.folders import COSTS, RESULT, replace_file
 from mpec.files.results import REPORT, is_report
 from mpec.jobs.experiments import BASELINE, JOB
 from mpec.report import estimates, experiments, exports, fit, outcomes, plots, verdict
-from mpec.report.blocks import Banner, Block, Blocks, Fold, Note, Section, Table, templates
+from mpec.report.blocks import Banner, Block, Blocks, Fold, Note, PageSection, PageTable, templates
 from mpec.report.verdict import Review
 from mpec.study.figures import Chart, ResultView
 
@@ -47,7 +47,7 @@ class _Contents:
     kind: str
     description: str
     verdict: Banner
-    sections: list[Section]
+    sections: list[PageSection]
 
 
 def write_report(
@@ -113,7 +113,7 @@ def _page(contents: _Contents) -> str:
     def drawing(chart: Chart) -> Markup:
         return Markup(plots.svg(chart.figure, stems[id(chart)]))  # Matplotlib escapes its text.
 
-    def downloads(table: Table) -> dict[str, tuple[str, str]]:
+    def downloads(table: PageTable) -> dict[str, tuple[str, str]]:
         stem = stems[id(table)]
         return {
             "CSV": (f"{stem}.csv", _data_address(exports.csv(table), "text/csv")),
@@ -215,7 +215,7 @@ def _of_experiment(folder: Path, checked: Review | None) -> _Contents:
     )
 
 
-def _experiment(folder: Path, baseline: ResultView, is_baseline_trusted: bool) -> Section:
+def _experiment(folder: Path, baseline: ResultView, is_baseline_trusted: bool) -> PageSection:
     def blocks() -> Blocks:
         result = ResultView(folder, baseline)
         if description := result.record.get("description"):
@@ -226,7 +226,7 @@ def _experiment(folder: Path, baseline: ResultView, is_baseline_trusted: bool) -
         yield from highlights
         yield Fold("Tables and audit", [*details, *experiments.audit(result)])
 
-    return Section(folder.name, _part(f"The experiment {folder.name}", blocks()))
+    return PageSection(folder.name, _part(f"The experiment {folder.name}", blocks()))
 
 
 def _banner(result: ResultView, checked: Review | None, is_baseline_trusted: bool) -> Banner:
@@ -240,7 +240,7 @@ def _banner(result: ResultView, checked: Review | None, is_baseline_trusted: boo
 def _results(result: ResultView) -> tuple[list[Block], list[Block]]:
     """An experiment's highlights, and its details."""
 
-    def each(blocks: Callable[[ResultView, experiments.Entry], Blocks]) -> Blocks:
+    def each(blocks: Callable[[ResultView, experiments.ListedTable], Blocks]) -> Blocks:
         for entry in experiments.entries(result):
             yield from _part(entry.file, blocks(result, entry))
 
@@ -248,7 +248,7 @@ def _results(result: ResultView) -> tuple[list[Block], list[Block]]:
     return highlights, _part("The tables", each(experiments.details))
 
 
-def _warnings(experiment: Section) -> Blocks:
+def _warnings(experiment: PageSection) -> Blocks:
     """An experiment that cannot be used as it stands is named at the top too."""
     blocks = [block for _, block in experiment.flattened()]
     troubles = [x.headline for x in blocks if isinstance(x, Banner) and x.tone != "good"]
@@ -263,8 +263,8 @@ def _faults(blocks: list[Block]) -> list[Block]:
     return []
 
 
-def _sections(blocks: dict[str, list[Block]]) -> list[Section]:
-    return [Section(title, each) for title, each in blocks.items() if each]
+def _sections(blocks: dict[str, list[Block]]) -> list[PageSection]:
+    return [PageSection(title, each) for title, each in blocks.items() if each]
 
 
 def _part(what: str, blocks: Blocks) -> list[Block]:

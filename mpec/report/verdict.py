@@ -21,7 +21,7 @@ from mpec.files.results import json_text
 from mpec.jobs.audit import audit_stored
 from mpec.jobs.inference import REJECTION_LEVEL
 from mpec.jobs.result_folder import open_result
-from mpec.report.blocks import Banner, Blocks, Checks, Facts, Listing, Note, Table
+from mpec.report.blocks import Banner, Blocks, Checks, Facts, Listing, Note, PageTable
 from mpec.report.formatting import percent
 from mpec.study.figures import ResultView
 from mpec.study.subject import Subject
@@ -153,7 +153,7 @@ def findings(checked: Review) -> Blocks:
     )
     yield Checks(checked.audit.findings)
     if len(worst := checked.audit.worst):
-        yield Table("Worst residual of each equation", worst.rename(columns={"index": "at"}))
+        yield PageTable("Worst residual of each equation", worst.rename(columns={"index": "at"}))
 
 
 def provenance(result: ResultView) -> Blocks:
@@ -171,13 +171,13 @@ def provenance(result: ResultView) -> Blocks:
             rows.append((file, len(content), digest))
         else:
             rows.append((file, None, "missing"))
-    yield Table(
+    yield PageTable(
         "Files",
         pd.DataFrame(rows, columns=["file", "bytes", "SHA-256"]),
         "As they were when this report was written. Each digest is cut to its first characters.",
     )
     if result.has("dropped.csv"):
-        yield Table("Rows of the inputs that were left out", result.table("dropped.csv"))
+        yield PageTable("Rows of the inputs that were left out", result.table("dropped.csv"))
     if settings := record.get("settings"):
         try:
             text = tomli_w.dumps(settings)

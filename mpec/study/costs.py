@@ -19,7 +19,7 @@ import pandas as pd
 
 import geography
 from geography import ModeCost
-from geography.cache import Entry
+from geography.cache import CacheEntry
 from geography.costs import MODE_ELASTICITY
 from geography.engines import using
 from geography.maps.grid import geodesic_km
@@ -146,7 +146,7 @@ class RunMaps:
         tables = [*distances.values(), self.sites, self._observed.reindex(self.sites.index)]
         asked = choice.model_dump(exclude=READING_KEYS)  # What they read is among the tables.
         method = json.dumps([FIT_METHOD, list(modes), self._elasticity, asked])
-        entry = Entry(cache, method, [table.to_numpy(float) for table in tables])
+        entry = CacheEntry(cache, method, [table.to_numpy(float) for table in tables])
         if not refit and (stored := entry.load()) is not None:
             return dict(zip(modes, starmap(ModeCost, stored.tolist()), strict=True)), None
         log.info("Estimating the modes' costs")

@@ -20,7 +20,7 @@ from mpec.errors import InputError, ModelError, listing, suggestion
 from mpec.files.kept import Kept, storable
 from mpec.files.reading.text import read_bytes
 from mpec.files.run_file import Run, open_table, open_units
-from mpec.files.settings import World
+from mpec.files.settings import WorldSettings
 from mpec.files.shipped import SHIPPED_MODELS
 from mpec.files.tables import Table, csv_text, file_name
 from mpec.study.likelihoods import RunLikelihoods
@@ -136,7 +136,7 @@ class Inputs:
         self._read["costs"] = list(costs), hashlib.sha256(costs.to_numpy().tobytes()).hexdigest()
         return costs.copy()
 
-    def world(self) -> World | None:
+    def world(self) -> WorldSettings | None:
         """The `id` and `population` of `[world]`, if the run has one."""
         if world := self._run.settings.world:
             self._read["world"] = world.model_dump(exclude_unset=True)

@@ -22,7 +22,7 @@ from mpec.files.run_file import STORED_RUN, Run, load_run
 from mpec.files.settings import ExperimentSettings
 from mpec.files.tables import csv_text, file_name
 from mpec.study.inputs import Inputs
-from mpec.study.subject import Counterfactual, Subject, input_files
+from mpec.study.subject import ExperimentSetup, Subject, input_files
 from workpool import Pool
 
 
@@ -109,10 +109,10 @@ class Lab:
         self.inputs, self.may_jump = Inputs(self.run), settings.jump is not False
         self._files: dict[str, str | bytes] = {}
         self._entries: dict[str, dict[str, Any]] = {"files": {}, "tables": {}}
-        self._others: list[Counterfactual] = []
+        self._others: list[ExperimentSetup] = []
 
     @cached_property
-    def counterfactual(self) -> Counterfactual:
+    def counterfactual(self) -> ExperimentSetup:
         """The model that experiments run on by default, with its outcomes and summary."""
         return self.result.subject.counterfactual()
 

@@ -19,7 +19,7 @@ import pyomo.environ as pyo
 from mpec.errors import InputError, ModelError, listing, suggestion
 from mpec.estimation.likelihoods import Gaussian, Likelihood, Multinomial, Poisson
 from mpec.files.run_file import Run, open_table
-from mpec.files.settings import FLOWS, Flows, Groups, LikelihoodTables, Observed, Outcomes
+from mpec.files.settings import FLOWS, Flows, Groups, LikelihoodTables, Observed, OutcomeTable
 from mpec.files.tables import Table
 from mpec.study.places import ENDS
 
@@ -99,7 +99,7 @@ class RunLikelihoods:
                 return Poisson(rule, observed, **options)
             return Multinomial(rule, observed, within=wanted.within, **options)
 
-    def _outcomes(self, name: str, wanted: Outcomes) -> Likelihood:
+    def _outcomes(self, name: str, wanted: OutcomeTable) -> Likelihood:
         is_arrivals = wanted.outcome == ARRIVALS and ARRIVALS not in self._predictions
         if is_arrivals:
             predicted, places = self._predicted(name, FLOWS, indices=2)
@@ -154,7 +154,7 @@ class RunLikelihoods:
             )
         return predicted, places
 
-    def _require_suited(self, name: str, wanted: Outcomes) -> None:
+    def _require_suited(self, name: str, wanted: OutcomeTable) -> None:
         where, totals = f"{self._run.path}: in the table '{name}',", self._totals
         if wanted.from_outside:
             raise InputError(
@@ -167,7 +167,7 @@ class RunLikelihoods:
                 f"choose from: {', '.join(totals)}."
             )
 
-    def _table(self, wanted: Groups | Flows | Outcomes, *needs: str) -> Table:
+    def _table(self, wanted: Groups | Flows | OutcomeTable, *needs: str) -> Table:
         table = open_table(self._run, wanted, *needs, is_paired=isinstance(wanted, Flows))
         stored = f"likelihood-{len(self._stored_as) + 1}{table.suffix}"
         self.files[self._stored_as.setdefault(table.path, stored)] = table.content
@@ -208,7 +208,7 @@ class RunLikelihoods:
             )
         return groups[~groups.isin(wanted.exclude)]
 
-    def _merged(self, name: str, wanted: Outcomes, labels: pd.Index) -> pd.Series:
+    def _merged(self, name: str, wanted: OutcomeTable, labels: pd.Index) -> pd.Series:
         merged = pd.Series(labels, labels)
         for members in wanted.merge:
             self._require_known(name, "merge", members, labels)

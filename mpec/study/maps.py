@@ -20,7 +20,7 @@ import shapely
 
 import geography
 from geography import sea
-from geography.cache import Entry
+from geography.cache import CacheEntry
 from geography.maps.grid import DEGREES, Region
 from geography.maps.layers import present
 from geography.maps.shapes import Geometries
@@ -81,7 +81,7 @@ class _ModeReader:
     def __init__(self, run: Run, has_preset: bool) -> None:
         self._run, self._has_preset = run, has_preset
 
-    def mode(self, mode: map_settings.Mode) -> geography.Mode:
+    def mode(self, mode: map_settings.ModeSettings) -> geography.Mode:
         locate = self._run.locate
         layers: list[geography.Layer | geography.CostRaster | geography.Scan] = [
             *(part for layer in mode.layers for part in self._layers(layer)),
@@ -99,14 +99,14 @@ class _ModeReader:
         off_network = self._cost(mode.off_network or "off_network")
         return geography.Mode(layers, off_network, ferries, removals, closures)
 
-    def _layers(self, layer: map_settings.Layer) -> list[geography.Layer]:
+    def _layers(self, layer: map_settings.LayerSettings) -> list[geography.Layer]:
         shapes = read_shapes(self._run.locate(layer.file), layer, layer.class_)
         if layer.class_ is None:
             return [geography.Layer(shapes, self._cost(layer.cost), layer.file, layer.outside)]
         costs = {key: self._cost(cost) for key, cost in layer.cost.items()}
         return geography.Layer.by_class(shapes, layer.class_, costs, layer.file)
 
-    def _scan(self, scan: map_settings.Scan) -> geography.Scan:
+    def _scan(self, scan: map_settings.ScanSettings) -> geography.Scan:
         table = open_table(self._run, scan.control_points, *CONTROL_POINT)
         points = pd.DataFrame({key: table.numbers(key) for key in CONTROL_POINT})
         log.info("Reading the scan %s", scan.file)
@@ -169,7 +169,7 @@ def _sail(
     cache: Path,
 ) -> pd.DataFrame:
     log.info("Finding sea routes from %d ports to %d abroad", len(ports), len(partners))
-    entry = Entry(cache, sea.SEA_METHOD, sea.sea_inputs(ports, partners, land, canals=canals))
+    entry = CacheEntry(cache, sea.SEA_METHOD, sea.sea_inputs(ports, partners, land, canals=canals))
     km = entry.get(lambda: sea.sea_distances(ports, partners, land, canals=canals).to_numpy())
     return pd.DataFrame(km, ports.index, partners.index)
 

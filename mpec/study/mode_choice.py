@@ -31,7 +31,7 @@ COST_MARGIN = 1e-7
 
 
 @dataclass(frozen=True)
-class Network:
+class ModeDistances:
     """Checked distances, by mode, destination and origin. They are infinite on the diagonal."""
 
     modes: list[str]
@@ -152,7 +152,7 @@ def condense(distances: Floats, nodes: int) -> tuple[Floats, Floats]:
     return values[0] + unit * np.expm1(roots), counts.sum() * vectors[0] ** 2
 
 
-def declare(network: Network) -> Any:
+def declare(network: ModeDistances) -> Any:
     """A Pyomo model with the modes and their costs."""
     m = pyo.ConcreteModel(name="modes")
     m.modes = pyo.Set(initialize=network.modes)
@@ -174,7 +174,7 @@ def log_cost(m: Any, appeals: Iterable[Any]) -> Any:
     return math.lgamma(1 + 1 / theta) - pyo.log(sum(list(appeals))) / theta
 
 
-def add_shares(m: Any, network: Network, places: Iterable[int], nodes: int) -> None:
+def add_shares(m: Any, network: ModeDistances, places: Iterable[int], nodes: int) -> None:
     """Add `share`, by a place's position and mode. Each volume has at most `nodes` terms."""
     m.places = pyo.Set(initialize=list(places))
 
@@ -191,7 +191,7 @@ def add_shares(m: Any, network: Network, places: Iterable[int], nodes: int) -> N
     )
 
 
-def add_least_cost(m: Any, network: Network) -> None:
+def add_least_cost(m: Any, network: ModeDistances) -> None:
     """Keep every T from 1 up. A bound on each f is not enough, as a choice of modes lowers T."""
     pairs = network.nearest_pairs()
 

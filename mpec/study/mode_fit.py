@@ -26,12 +26,7 @@ from mpec.errors import InputError, SolveError, listing
 from mpec.estimation.estimator import estimate
 from mpec.estimation.result import Estimate
 from mpec.study import mode_choice
-from mpec.study.mode_choice import (
-    Network,
-    numbers,
-    require_known,
-    square,
-)
+from mpec.study.mode_choice import ModeDistances, numbers, require_known, square
 
 log = logging.getLogger(__name__)
 
@@ -100,7 +95,7 @@ def fit_place_shares(
     Raises:
         SolveError: Every start failed, or Ctrl-C stopped the search.
     """
-    network = Network.of(distances, elasticity)
+    network = ModeDistances.of(distances, elasticity)
     observed = _observed(network, shares)
     if lowest_fixed is not None and not math.isfinite(lowest_fixed):
         raise InputError(f"lowest_fixed is {lowest_fixed}. Give a finite number, or leave it out.")
@@ -151,7 +146,7 @@ def value_shares(tonnes: pd.DataFrame, value_per_tonne: Mapping[str, float]) -> 
     return pd.DataFrame(shares, tonnes.index, tonnes.columns)
 
 
-def _observed(network: Network, shares: pd.DataFrame) -> Floats:
+def _observed(network: ModeDistances, shares: pd.DataFrame) -> Floats:
     require_known(shares.index, network.places, "place", "shares")
     require_known(shares.columns, network.modes, "mode", "shares")
     observed = numbers(shares.reindex(index=network.places, columns=network.modes), "shares")
@@ -202,7 +197,7 @@ def fit_national(
     Raises:
         SolveError: Every start failed, or Ctrl-C stopped the search.
     """
-    network = Network.of(distances, elasticity)
+    network = ModeDistances.of(distances, elasticity)
     targets = _share_targets(network, dict(shares))
     straight = square(km, network.places, "straight-line distances")
     bands = {apart: _band(network, straight, apart) for apart in cost_ranges}
@@ -254,7 +249,7 @@ def _require_enough(targets: int, parameters: int, remedy: str) -> None:
         )
 
 
-def _share_targets(network: Network, shares: dict[str, float]) -> dict[str, float]:
+def _share_targets(network: ModeDistances, shares: dict[str, float]) -> dict[str, float]:
     require_known(shares, network.modes, "mode", "shares")
     values = numbers(pd.DataFrame([shares]).reindex(columns=network.modes), "shares")[0]
     if missing := [m for m, value in zip(network.modes, values, strict=True) if np.isnan(value)]:
@@ -275,7 +270,7 @@ def _range(apart: float, ends: tuple[float, float]) -> tuple[float, float]:
     return low, high
 
 
-def _band(network: Network, straight: Floats, apart: float) -> Floats:
+def _band(network: ModeDistances, straight: Floats, apart: float) -> Floats:
     """By mode and pair, the distances of the pairs about `apart` km from each other."""
     if not (isinstance(apart, int | float | np.number) and 0 < apart < math.inf):
         raise InputError(f"A range of T is given at {apart!r} km. Give a positive number.")
@@ -291,7 +286,7 @@ def _band(network: Network, straight: Floats, apart: float) -> Floats:
 
 
 def _multistart(
-    network: Network,
+    network: ModeDistances,
     build: Build,
     starts: int,
     seed: int,
@@ -334,7 +329,9 @@ def _multistart(
     )
 
 
-def _starts(network: Network, model: Model, count: int, seed: int) -> Iterator[dict[str, float]]:
+def _starts(
+    network: ModeDistances, model: Model, count: int, seed: int
+) -> Iterator[dict[str, float]]:
     random, theta = np.random.default_rng(seed), network.elasticity
     typical, size = network.typical_distances(), len(network.modes)
     for _ in range(count):
@@ -346,7 +343,7 @@ def _starts(network: Network, model: Model, count: int, seed: int) -> Iterator[d
         yield {name: value for name, value in drawn.items() if not model.parameters[name].fixed}
 
 
-def _refined(network: Network, build: Build, model: Model, best: Estimate) -> Estimate:
+def _refined(network: ModeDistances, build: Build, model: Model, best: Estimate) -> Estimate:
     """Fit again with more nodes, until the shares are those of the sums over all pairs."""
     nodes = NODES
     while nodes < 2 * len(network.places):
@@ -365,7 +362,7 @@ def _refined(network: Network, build: Build, model: Model, best: Estimate) -> Es
     return best
 
 
-def _distinct(network: Network, found: list[Estimate]) -> list[list[Estimate]]:
+def _distinct(network: ModeDistances, found: list[Estimate]) -> list[list[Estimate]]:
     def position(result: Estimate) -> Any:
         costs = _costs(network, result).values()
         return np.array([(np.log(c.variable), network.elasticity * c.fixed) for c in costs])
@@ -405,7 +402,7 @@ def _closer_failure(objective: float, failures: list[Solution]) -> list[str]:
     ]
 
 
-def _costs(network: Network, result: Solution) -> Costs:
+def _costs(network: ModeDistances, result: Solution) -> Costs:
     return {
         mode: ModeCost(result[f"variable_cost.{mode}"], result[f"fixed_cost.{mode}"])
         for mode in network.modes

@@ -11,7 +11,7 @@ import pandas as pd
 
 from mpec.errors import InputError, suggestion
 from mpec.experiments.results import Bundle
-from mpec.files.map_settings import Geography, Layer, Mode
+from mpec.files.map_settings import Geography, LayerSettings, ModeSettings
 from mpec.files.run_file import Run, checked, load_run
 from mpec.files.settings import Settings
 from mpec.files.shipped import shipped_runs
@@ -66,7 +66,7 @@ def _changed_costs(
     assert maps is not None
     name = _mode_name(lab, maps, mode)
     entry = {"file": route, "cost": _cheapest(lab, maps.modes[name]) if cost is None else cost}
-    layer = checked(Layer, entry, lab.run.path)
+    layer = checked(LayerSettings, entry, lab.run.path)
 
     before = measure_costs(mapped, lab.cache, lab.pool)
     assert before.costs is not None and before.prices is not None
@@ -127,7 +127,7 @@ def _mode_name(lab: Lab, maps: Geography, given: object) -> str:
     return name
 
 
-def _cheapest(lab: Lab, mode: Mode) -> float:
+def _cheapest(lab: Lab, mode: ModeSettings) -> float:
     """The cost of the mode's best kind of line."""
     from geography import PAPER_COSTS
 

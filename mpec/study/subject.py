@@ -44,7 +44,7 @@ TAKEN = re.compile(
 )
 
 
-class Counterfactual(NamedTuple):
+class ExperimentSetup(NamedTuple):
     """The model that experiments run on, and what they measure, as `Baseline` takes them."""
 
     model: Model
@@ -128,12 +128,12 @@ class Subject:
             return StoredInputs({"model": self.run.settings.model} | entries, files)
         return StoredInputs({"model": STORED_MODEL} | entries, files | {STORED_MODEL: source})
 
-    def counterfactual(self, *, data_only: bool = False) -> Counterfactual:
+    def counterfactual(self, *, data_only: bool = False) -> ExperimentSetup:
         """What experiments run on, at the values now in the model; or those with `data_only`."""
         if self.study.counterfactual:
-            return Counterfactual(*self.study.counterfactual(data_only))
+            return ExperimentSetup(*self.study.counterfactual(data_only))
         outcomes = joined(self.study.places, self.study.functions)
-        return Counterfactual(self.model, (lambda m: outcomes) if outcomes else None)
+        return ExperimentSetup(self.model, (lambda m: outcomes) if outcomes else None)
 
     def check_parameters(self) -> None:
         """Refuse the parameters now in the model, if it is not defined there."""

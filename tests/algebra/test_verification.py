@@ -6,7 +6,7 @@ import pytest
 
 import mpec
 from mpec.algebra import evaluate, lower, symbols
-from mpec.algebra.circuit import Terms
+from mpec.algebra.circuit import TermFamily
 from mpec.algebra.tracing import Tracer
 from mpec.algebra.verification import Disagreement
 
@@ -63,13 +63,13 @@ def turned_index(patched):
 
 
 def lost_term(patched):
-    accumulate = Terms.accumulate
+    accumulate = TermFamily.accumulate
 
     def lossy(terms, slots):
         accumulate(terms, slots)
         slots[terms.targets] *= 1 - 1e-7 * (len(terms.shape) > 1)
 
-    patched.setattr(Terms, "accumulate", lossy)
+    patched.setattr(TermFamily, "accumulate", lossy)
 
 
 @pytest.mark.parametrize("count", [4, 300])

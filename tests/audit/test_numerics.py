@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mpec
-from mpec.algebra.circuit import Terms
+from mpec.algebra.circuit import TermFamily
 from mpec.solvers import spectral
 from tests.audit.planted import audited, by_name, chain, deeply, not_passed, stated
 
@@ -96,9 +96,9 @@ def test_a_large_sparse_model_is_never_made_dense(monkeypatch):
     ("method", "words"), [("slopes", "derivatives of c0"), ("curvatures", "in x")]
 )
 def test_a_derivative_that_is_one_percent_wrong_fails(monkeypatch, method, words):
-    m, sound = stated({"x": 1, "y": 2}, *CURVED), getattr(Terms, method)
+    m, sound = stated({"x": 1, "y": 2}, *CURVED), getattr(TermFamily, method)
     assert audited(m)["derivatives"].passed
-    monkeypatch.setattr(Terms, method, lambda *given: [1.01 * part for part in sound(*given)])
+    monkeypatch.setattr(TermFamily, method, lambda *given: [1.01 * part for part in sound(*given)])
     found = audited(m)["derivatives"]
     assert found.passed is False
     assert words in found.detail
@@ -151,6 +151,8 @@ def test_rounding_at_a_zero_solution_contradicts_no_derivative(monkeypatch, x):
     best = stated({"x": x}, minimise=lambda x: pyo.exp(x) - x - 0.3 * x**2)
     assert audited(m)["derivatives"].passed
     assert audited(best)["derivatives"].passed is not False
-    sound = Terms.slopes
-    monkeypatch.setattr(Terms, "slopes", lambda *given: [1.01 * part for part in sound(*given)])
+    sound = TermFamily.slopes
+    monkeypatch.setattr(
+        TermFamily, "slopes", lambda *given: [1.01 * part for part in sound(*given)]
+    )
     assert audited(m)["derivatives"].passed is False

@@ -107,7 +107,7 @@ def test_the_gradient_of_the_convergence_rate_is_near_its_finite_difference(monk
 
     found, linear = approached(0)
     differences = [
-        (approached(h)[0].pace - approached(-h)[0].pace) / 0.02 for h in 0.01 * np.eye(2)
+        (approached(h)[0].rate - approached(-h)[0].rate) / 0.02 for h in 0.01 * np.eye(2)
     ]
     assert found.gradient(linear.sensitivity()[system.states]) == pytest.approx(
         differences, rel=0.03

@@ -10,7 +10,7 @@ from PIL import Image
 
 import mpec
 from mpec.report import exports, plots
-from mpec.report.blocks import Table
+from mpec.report.blocks import PageTable
 from mpec.report.formatting import cells, header
 from mpec.study.drawing import new_axes
 from tests.report.towns import HOSTILE
@@ -39,13 +39,15 @@ def test_an_export_keeps_every_digit_and_replaces_only_its_own_files(command, fo
 
 
 def test_a_spreadsheet_runs_no_cell_and_no_header():
-    table = Table("", pd.DataFrame({"=1+1": ["@SUM(A1)", "-x", "北京"], "value": [-1.5, None, 0]}))
+    table = PageTable(
+        "", pd.DataFrame({"=1+1": ["@SUM(A1)", "-x", "北京"], "value": [-1.5, None, 0]})
+    )
     assert exports.csv(table) == "\ufeff'=1+1,value\n'@SUM(A1),-1.5\n'-x,\n北京,0.0\n"
 
 
 def test_latex_sets_names_as_text_and_a_missing_number_as_a_dash():
     rows = pd.DataFrame({"a_b": HOSTILE[:5], "x": [-1.5, math.nan, 2e-9, math.inf, 12345.0]})
-    lines = exports.latex(Table("100%", rows)).splitlines()
+    lines = exports.latex(PageTable("100%", rows)).splitlines()
     assert lines[lines.index(r"\midrule") + 1 : lines.index(r"\bottomrule")] == [
         r"\textless{}b\textgreater{}A\&B\textless{}/b\textgreater{} & $-1.500$ \\",
         r"=1+1 & --- \\",

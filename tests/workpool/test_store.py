@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 
-from geography.cache import Entry
+from geography.cache import CacheEntry
 from mpec.estimation.checkpoints import Checkpoint
 from mpec.jobs.checkpoints import Progress
 from workpool.store import fingerprint
@@ -29,7 +29,7 @@ def damaged(folder):
 
 
 def test_a_damaged_distance_is_never_read(tmp_path):
-    entry = Entry(tmp_path, "method", [])
+    entry = CacheEntry(tmp_path, "method", [])
     entry.store(VALUES)
     for _ in damaged(tmp_path):
         assert (found := entry.load()) is None or np.array_equal(found, VALUES)
@@ -54,7 +54,7 @@ def test_the_distances_that_release_0_1_cached_are_reused(tmp_path):
     name = "79e31156700bdc435595ca8dd8ddede57ed8e605626ae86c1360d7f8ed11a44d"
     (tmp_path / name).mkdir()
     np.savez(tmp_path / name / "3.npz", values=VALUES[3])
-    entry = Entry(tmp_path, "method", [VALUES])
+    entry = CacheEntry(tmp_path, "method", [VALUES])
     assert np.array_equal(entry.load(3), VALUES[3])
     np.savez(tmp_path / f"{name}.npz", values=2 * VALUES)
     assert np.array_equal(entry.get(pytest.fail), 2 * VALUES)
@@ -88,7 +88,7 @@ def test_a_folder_that_cannot_be_written_is_reported_once(tmp_path, caplog):
 
 
 def test_a_pickle_in_the_cache_is_not_opened(tmp_path):
-    entry = Entry(tmp_path, "method", [])
+    entry = CacheEntry(tmp_path, "method", [])
     entry.store(VALUES)
     np.savez(next(tmp_path.iterdir()), values=np.array([{}]))
     assert entry.load() is None
@@ -107,7 +107,7 @@ def test_two_processes_fill_the_same_entries_at_once(tmp_path, caplog):
 
     def fill():
         for number in range(30):
-            entry = Entry(tmp_path, str(number), [])
+            entry = CacheEntry(tmp_path, str(number), [])
             together.wait()
             assert np.array_equal(entry.get(lambda entry=entry: in_parts(entry)), VALUES)
         assert not caplog.messages
@@ -118,4 +118,4 @@ def test_two_processes_fill_the_same_entries_at_once(tmp_path, caplog):
     for process in processes:
         process.join()
     assert [process.exitcode for process in processes] == [0, 0]
-    assert all(np.array_equal(Entry(tmp_path, str(n), []).load(), VALUES) for n in range(30))
+    assert all(np.array_equal(CacheEntry(tmp_path, str(n), []).load(), VALUES) for n in range(30))

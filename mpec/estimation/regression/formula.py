@@ -91,7 +91,7 @@ class RegressionData:
         return replace(self, **kept, dropped=dropped)
 
 
-class Formula:
+class RegressionFormula:
     """A formula, read against a table. Its parts are text, in which columns go by their aliases.
 
     `rows` are those with every value and some weight, by position, in the columns that it uses.

@@ -20,8 +20,8 @@ from mpec.estimation.regression.formula import (
     UNINFORMATIVE,
     CannotFit,
     Clusters,
-    Formula,
     RegressionData,
+    RegressionFormula,
 )
 from mpec.estimation.regression.linear_models import (
     LEAST_OWN_VARIATION,
@@ -109,7 +109,7 @@ def regress(
     Returns:
         The estimates with their errors, and what was left out.
     """
-    read = Formula(formula, table, cluster, weights)
+    read = RegressionFormula(formula, table, cluster, weights)
     if poisson and read.endogenous:
         raise InputError(
             f"The regression {formula} has instruments, which PPML cannot use. Leave them out, or "
@@ -127,7 +127,9 @@ def regress(
             ) from None
 
 
-def _regression(formula: Formula, data: RegressionData, labels: pd.Index, ppml: bool) -> Regression:
+def _regression(
+    formula: RegressionFormula, data: RegressionData, labels: pd.Index, ppml: bool
+) -> Regression:
     notes: list[str] = []
     if ppml and ((data.outcome < 0).any() or not data.outcome.any()):
         raise CannotFit("the outcome is negative in some, or zero in all", "Use least squares")
@@ -341,7 +343,9 @@ def _table(
     return pd.DataFrame(columns | {"low": estimates - width, "high": estimates + width}, terms)
 
 
-def _by_pyfixest(formula: Formula, rows: pd.DataFrame, ppml: bool, table: pd.DataFrame) -> Any:
+def _by_pyfixest(
+    formula: RegressionFormula, rows: pd.DataFrame, ppml: bool, table: pd.DataFrame
+) -> Any:
     import pyfixest
 
     # pyfixest clusters by plain columns only.

@@ -10,7 +10,7 @@ import pandas as pd
 
 from mpec.errors import InputError, suggestion
 from mpec.files.reading.cells import advice, folded, holds, plain
-from mpec.files.reading.grid import Grid
+from mpec.files.reading.headers import HeadedRows
 from mpec.files.sections import Matrix, Reading
 
 log = logging.getLogger(__name__)
@@ -24,7 +24,7 @@ class Headers:
     """
 
     path: Path
-    grid: Grid
+    grid: HeadedRows
     renamed: dict[str, str]
     is_users: bool
     _asked: set[str] = field(default_factory=set)

@@ -37,7 +37,7 @@ FEWEST_IN_QUARTILE = 15
 
 
 @dataclass(frozen=True)
-class Survey:
+class FirmSurvey:
     """The firms that the model is estimated from, and the economy that they imply.
 
     Attributes:
@@ -101,7 +101,7 @@ class Measurement:
             )
         return pd.DataFrame(dict(zip(SHARES, (1 - labour - land, labour, land), strict=True)))
 
-    def survey(self, firms: pd.DataFrame, shares: pd.DataFrame) -> Survey:
+    def survey(self, firms: pd.DataFrame, shares: pd.DataFrame) -> FirmSurvey:
         """The survey of firms that have their wedges. With no `city_size`, all are in one class."""
         sizes = firms["city_size"].to_numpy() if "city_size" in firms else np.ones(len(firms))
         sizes = sizes / sizes.min()
@@ -110,7 +110,7 @@ class Measurement:
         firms = firms.assign(size=classes["size"][own].array, quartile=quartiles[own].array)
         sold = firms.groupby("sector", sort=False)["value_added"].sum()
         sectors = shares.loc[shares.index.isin(sold.index)].assign(spending_share=sold / sold.sum())
-        return Survey(firms, quartiles, Economy(sectors, classes, self.constants))
+        return FirmSurvey(firms, quartiles, Economy(sectors, classes, self.constants))
 
 
 @dataclass(frozen=True)
@@ -123,7 +123,7 @@ class Sources:
         printed_sectors, printed_results: The paper's figures, to set beside those of such firms.
     """
 
-    survey: Survey
+    survey: FirmSurvey
     prices: pd.DataFrame | None
     truth: pd.DataFrame | None = None
     printed_sectors: pd.DataFrame | None = None
@@ -137,7 +137,7 @@ class Sources:
         return pd.DataFrame({"model": pd.Series(found).reindex(printed.index), "paper": printed})
 
 
-def read_survey(inputs: Inputs, measurement: Measurement) -> Survey:
+def read_survey(inputs: Inputs, measurement: Measurement) -> FirmSurvey:
     """The survey of the table `firms`."""
     located = ["city_size"] if inputs.has("firms", "city_size") else []
     firms = read_firms(

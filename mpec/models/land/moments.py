@@ -27,7 +27,7 @@ from mpec.arrays import Floats, Indices
 from mpec.equilibrium.model import Model
 from mpec.errors import InputError
 from mpec.estimation.samples import Sample
-from mpec.models.land.data import WEDGES, Survey
+from mpec.models.land.data import WEDGES, FirmSurvey
 from mpec.models.land.economy import Economy
 from mpec.models.land.equations import (
     SHOCK_STEP,
@@ -93,7 +93,7 @@ def _percentile(logs: Floats, bandwidth: float, share: float) -> float:
     return brentq(lambda edge: _below(edge, logs, bandwidth) - share, low, high)
 
 
-def land_model(survey: Survey, nodes: int, draws: int) -> tuple[Model, list[Sample]]:
+def land_model(survey: FirmSurvey, nodes: int, draws: int) -> tuple[Model, list[Sample]]:
     """The model, with its wedges started at what the firms show, and the targets for it."""
     m = equilibrium(survey.economy, nodes)
     logs = np.log(survey.firms["value_added"]).groupby(survey.firms["sector"])
@@ -121,7 +121,7 @@ def _start_at(data: pd.Series, model: Model, economy: Economy) -> None:
         model.set_parameters({f"productivity_on_{wedge}.{sector}": slope})
 
 
-def _samples(survey: Survey, bins: dict[str, SizeBins], draws: int) -> list[Sample]:
+def _samples(survey: FirmSurvey, bins: dict[str, SizeBins], draws: int) -> list[Sample]:
     """A sample for each sector, whose firms are redrawn `draws` times for the covariance."""
     found = []
     for sector, firms in survey.firms.groupby("sector", sort=False):
@@ -189,7 +189,7 @@ def _sample_by_quartile(value_added: Floats, quartile: Indices) -> dict[str, Flo
     }
 
 
-def _declare_moments(m: Any, survey: Survey, bins: dict[str, SizeBins]) -> dict[str, Any]:
+def _declare_moments(m: Any, survey: FirmSurvey, bins: dict[str, SizeBins]) -> dict[str, Any]:
     """The moments by name. This also declares the check `smooth_sizes`."""
     economy, power = survey.economy, survey.economy.constants.elasticity - 1
     wedges = {s: Wedges(m, economy, s, observed=True) for s in m.sectors}
@@ -281,7 +281,7 @@ def _of_wedges(m: Any, s: str, wedges: Wedges, power: float) -> dict[str, Any]:
     }
 
 
-def _by_quartile(m: Any, s: str, survey: Survey) -> dict[str, Any]:
+def _by_quartile(m: Any, s: str, survey: FirmSurvey) -> dict[str, Any]:
     groups = [own.index for _, own in survey.quartiles.groupby(survey.quartiles)]
     sold = [sum(m.selling[s, j] for j in group) / m.sold[s] for group in groups]
     counts = [sum(m.firms[s, j] for j in group) for group in groups]

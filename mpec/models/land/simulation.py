@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mpec.arrays import Floats
-from mpec.models.land.data import Measurement, Survey, read_shares
+from mpec.models.land.data import FirmSurvey, Measurement, read_shares
 from mpec.models.land.economy import Economy, size_classes
 from mpec.models.land.sales import CONTROLS, EQUITY, KEYS, price_table
 from mpec.study.inputs import Inputs
@@ -24,7 +24,7 @@ EFFECT_SPREAD, RESIDUAL_SPREAD = 0.4, 0.8
 
 def simulated_survey(
     inputs: Inputs, printed: pd.DataFrame, measurement: Measurement, seed: int
-) -> tuple[Survey, pd.DataFrame]:
+) -> tuple[FirmSurvey, pd.DataFrame]:
     """The survey of simulated firms, and their true parameters by sector."""
     shares = read_shares(inputs, "printed_sectors")
     truth = true_parameters(printed, within(inputs, "wedge_correlation", 0.5, -0.5, 1))

@@ -126,7 +126,7 @@ def china_prefectures(inputs: Inputs, count: int) -> tuple[pd.DataFrame, pd.Data
     return places, china.costs().loc[places.index, places.index]
 
 
-class Survey(NamedTuple):
+class FirmSample(NamedTuple):
     """A place's `firms`, as `sample_moments` takes them, which are the largest `share` of all."""
 
     firms: pd.DataFrame
@@ -203,7 +203,7 @@ def surveyed_counts(firms: pd.DataFrame) -> pd.Series:
     return by_place[FIRM].nunique() if FIRM in firms else by_place.size()
 
 
-def surveys_of(firms: pd.DataFrame, shares: pd.Series) -> dict[str, Survey]:
+def surveys_of(firms: pd.DataFrame, shares: pd.Series) -> dict[str, FirmSample]:
     """The survey of each place, which covers these `shares` of its firms."""
     if len(beyond := shares.index[shares > 1]):
         raise InputError(
@@ -212,7 +212,7 @@ def surveys_of(firms: pd.DataFrame, shares: pd.Series) -> dict[str, Survey]:
         )
     by_place = dict(iter(firms.groupby("place")))
     return {
-        place: Survey(
+        place: FirmSample(
             by_place[place].filter(["revenue", *WEDGES, FIRM]).reset_index(drop=True),
             share,
             by_place[place]["labour_share"].iloc[0],

@@ -22,8 +22,8 @@ from mpec.models.misallocation.data import (
     FEWEST_FIRMS,
     FIRM,
     FIRMS,
+    FirmSample,
     Paper,
-    Survey,
     covered,
     read_accounts,
     require_two,
@@ -138,7 +138,9 @@ def _estimated(
     )
 
 
-def estimate_places(surveys: dict[str, Survey], method: Method, pool: Pool | None) -> pd.DataFrame:
+def estimate_places(
+    surveys: dict[str, FirmSample], method: Method, pool: Pool | None
+) -> pd.DataFrame:
     """A table by place of the `Frictions`, their errors, the J test, and whether a bound binds."""
     places, rows = list(surveys), {}
     with nullcontext(pool) if pool else Pool() as workers:
@@ -154,7 +156,7 @@ def estimate_places(surveys: dict[str, Survey], method: Method, pool: Pool | Non
     return pd.DataFrame([rows[place] for place in places], pd.Index(places, name="id"))
 
 
-def _row(method: Method, survey: Survey) -> dict[str, Any]:
+def _row(method: Method, survey: FirmSample) -> dict[str, Any]:
     try:
         estimate = _estimate_place(survey, method)
     except (SolveError, InputError) as error:
@@ -170,7 +172,7 @@ def _row(method: Method, survey: Survey) -> dict[str, Any]:
     }
 
 
-def _estimate_place(survey: Survey, method: Method) -> Estimate:
+def _estimate_place(survey: FirmSample, method: Method) -> Estimate:
     """A place's estimate. Raises `SolveError` if there is none to trust."""
     statistic = partial(sample_moments, with_means=method.with_means)
     clusters = FIRM if FIRM in survey.firms else None

@@ -4,7 +4,7 @@ import pyomo.environ as pyo
 import pytest
 
 import mpec
-from mpec.models.misallocation.data import Survey
+from mpec.models.misallocation.data import FirmSample
 from mpec.models.misallocation.economy import Frictions
 from mpec.models.misallocation.estimation import Method, estimate_places
 from mpec.models.misallocation.moments import (
@@ -62,7 +62,7 @@ def test_too_few_nodes_for_tiny_wedges_fail_a_check_and_finer_ones_are_then_used
     tiny = Frictions(4.0, 0.008, 0.02)
     with pytest.raises(mpec.SolveError, match="nodes"):
         solved(tiny, 0.3, 0.37)
-    survey = Survey(reference.largest_firms(tiny, 10_000, 0.3, 0.37), 0.3, 0.37)
+    survey = FirmSample(reference.largest_firms(tiny, 10_000, 0.3, 0.37), 0.3, 0.37)
     row = estimated({"A": survey}).loc["A"]
     assert list(row[list(Frictions._fields[:3])]) == pytest.approx(tiny[:3], rel=0.07)
 
@@ -79,7 +79,7 @@ def test_the_samples_moments_are_those_of_pandas():
 
 
 def test_known_frictions_and_means_are_recovered_from_the_largest_firms():
-    survey = Survey(reference.largest_firms(STRONG, 60_000, 0.25, 0.3), 0.25, 0.3)
+    survey = FirmSample(reference.largest_firms(STRONG, 60_000, 0.25, 0.3), 0.25, 0.3)
     row = estimated({"A": survey}, with_means=True).loc["A"]
     for name, truth in STRONG._asdict().items():
         error = row[f"{name}_std_error"]
@@ -89,14 +89,14 @@ def test_known_frictions_and_means_are_recovered_from_the_largest_firms():
 
 def test_ignoring_selection_is_biased():
     firms = reference.largest_firms(TYPICAL, 20_000, 0.25, 0.37)
-    row = estimated({"A": Survey(firms, 1.0, 0.37)}).loc["A"]
+    row = estimated({"A": FirmSample(firms, 1.0, 0.37)}).loc["A"]
     assert row["labour_correlation"] - TYPICAL.labour_correlation > 0.2
 
 
 def test_repeating_a_firm_for_several_years_adds_no_precision():
     firms = reference.largest_firms(TYPICAL, 3000, 0.3, 0.37)
     panel = pd.concat([firms.assign(firm=firms.index)] * 4, ignore_index=True)
-    table = estimated({"once": Survey(firms, 0.3, 0.37), "panel": Survey(panel, 0.3, 0.37)})
+    table = estimated({"once": FirmSample(firms, 0.3, 0.37), "panel": FirmSample(panel, 0.3, 0.37)})
     once, repeated = table["tail_std_error"]
     assert repeated == pytest.approx(once, rel=0.1)
 
@@ -104,4 +104,4 @@ def test_repeating_a_firm_for_several_years_adds_no_precision():
 def test_a_place_whose_wedges_do_not_vary_is_named():
     firms = reference.largest_firms(TYPICAL, 600, 1.0, 0.37).assign(labour=0.0)
     with pytest.raises(mpec.InputError, match=r"frictions of Flat have no estimate.*exclude"):
-        estimated({"Flat": Survey(firms, 1.0, 0.37)})
+        estimated({"Flat": FirmSample(firms, 1.0, 0.37)})

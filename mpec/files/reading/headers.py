@@ -33,7 +33,7 @@ NOTE = re.compile(
 
 
 @dataclass(frozen=True)
-class Grid:
+class HeadedRows:
     """A header and its rows, which are indexed by line, or numbered if they were a matrix's cells.
 
     Attributes:
@@ -106,7 +106,9 @@ class Grid:
         return replace(self, header=header, body=body, lines=lines, across=len(labels))
 
 
-def find_grid(path: Path, cells: Cells, how: Reading, needs: Sequence[str], exact: bool) -> Grid:
+def find_grid(
+    path: Path, cells: Cells, how: Reading, needs: Sequence[str], exact: bool
+) -> HeadedRows:
     """The table among these cells. With `exact`, the first row is the header and the rest data."""
     top, lines = cells.text.head(TOP), cells.text.index
     cells = cells.rows((lines >= (how.header_line or 0)) & (lines <= (how.last_line or np.inf)))
@@ -117,7 +119,7 @@ def find_grid(path: Path, cells: Cells, how: Reading, needs: Sequence[str], exac
     line = first if exact or how.header_line else header_line(cells.text, needs)
     header = list(map(plain, cells.text.loc[line]))
     body = cells.rows(cells.text.index > line)
-    grid = Grid(header, body, top, body.text.index.to_series(), {})
+    grid = HeadedRows(header, body, top, body.text.index.to_series(), {})
     if how.skip_lines and (absent := set(how.skip_lines) - set(grid.lines)):
         raise InputError(
             f"{path} has no row of data at {cells.unit} {min(absent)}. Correct skip_lines."
@@ -149,7 +151,7 @@ def _require_within(path: Path, body: Cells, width: int, header_line: int) -> No
         )
 
 
-def _without_margins(grid: Grid) -> Grid:
+def _without_margins(grid: HeadedRows) -> HeadedRows:
     """Without the columns that have neither a name nor a cell."""
     text, stored = grid.body.text, grid.body.stored
     used = [k for k, name in enumerate(grid.header) if name or (text[k] != "").any()]

@@ -1,8 +1,8 @@
 """A circuit: slots in levels, each a sum of terms in the slots below it, with their derivatives.
 
-`TermFamily` evaluates one formula on arrays, and `Assembly` adds the partial derivatives of all terms
-into a matrix A, of each slot in the slots that it reads. By the chain rule, the Jacobian of the
-slots in the inputs is then
+A `TermFamily` evaluates one formula on arrays, and `Assembly` adds the partial derivatives of all
+terms into a matrix A, of each slot in the slots that it reads. By the chain rule, the Jacobian of
+the slots in the inputs is then
 
     D = (I − A)⁻¹ [I 0]ᵀ,
 

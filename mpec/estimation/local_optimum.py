@@ -48,7 +48,7 @@ class LocalOptimum(Iterate):
         targets, covariance: The data's moments, and their sampling covariance.
         first_problem, start: What the search set out from, before any weights were estimated.
         names, values: Of the estimated parameters.
-        level_derivatives: The derivative of each value in its coordinate, which may be its logarithm.
+        level_derivatives: The derivative of each value in its coordinate, which may be its log.
     """
 
     def __init__(

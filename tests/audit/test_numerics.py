@@ -93,7 +93,7 @@ def test_a_large_sparse_model_is_never_made_dense(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("method", "words"), [("slopes", "derivatives of c0"), ("curvatures", "in x")]
+    ("method", "words"), [("partials", "derivatives of c0"), ("second_partials", "in x")]
 )
 def test_a_derivative_that_is_one_percent_wrong_fails(monkeypatch, method, words):
     m, sound = stated({"x": 1, "y": 2}, *CURVED), getattr(TermFamily, method)
@@ -151,8 +151,8 @@ def test_rounding_at_a_zero_solution_contradicts_no_derivative(monkeypatch, x):
     best = stated({"x": x}, minimise=lambda x: pyo.exp(x) - x - 0.3 * x**2)
     assert audited(m)["derivatives"].passed
     assert audited(best)["derivatives"].passed is not False
-    sound = TermFamily.slopes
+    sound = TermFamily.partials
     monkeypatch.setattr(
-        TermFamily, "slopes", lambda *given: [1.01 * part for part in sound(*given)]
+        TermFamily, "partials", lambda *given: [1.01 * part for part in sound(*given)]
     )
     assert audited(m)["derivatives"].passed is False

@@ -15,7 +15,7 @@ from mpec.equilibrium import residuals
 from mpec.equilibrium.dynamics import SAME_EQUILIBRIUM, reach
 from mpec.equilibrium.linearisation import local_properties
 from mpec.equilibrium.names import label
-from mpec.equilibrium.solution import SINGULAR
+from mpec.equilibrium.solution import SINGULAR_CONDITION
 from mpec.equilibrium.system import System, filled
 from mpec.equilibrium.units import least_sizes, scale_above
 from mpec.errors import ModelError
@@ -67,7 +67,9 @@ def other_equilibria(system: System, point: Floats) -> tuple[Finding, tuple[Othe
                 ended += 1
                 continue
             condition, stability = local_properties(system, root.point)
-            if not condition > SINGULAR:  # Where equations underflow, every point looks a root.
+            if (
+                not condition > SINGULAR_CONDITION
+            ):  # Where equations underflow, every point looks a root.
                 continue
             ended += 1
             known.append(root.point)

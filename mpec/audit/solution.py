@@ -39,7 +39,7 @@ from mpec.equilibrium.linearisation import Stability, local_properties
 from mpec.equilibrium.model import Model, value_of
 from mpec.equilibrium.names import label
 from mpec.equilibrium.optimisation import lowered_objectives, objectives_of
-from mpec.equilibrium.solution import SINGULAR
+from mpec.equilibrium.solution import SINGULAR_CONDITION
 from mpec.equilibrium.system import System, too_large
 from mpec.equilibrium.units import binding_limits, variable_scale
 from mpec.errors import ModelError, listing
@@ -145,12 +145,12 @@ def _bounds(system: System, levels: Floats, binding: list[str]) -> Finding:
 
 
 def _uniqueness(condition: float) -> Finding:
-    verb = "pin" if condition > SINGULAR else "may not pin"
+    verb = "pin" if condition > SINGULAR_CONDITION else "may not pin"
     detail = (
         f"The equations {verb} this solution down: their Jacobian's reciprocal condition number "
         f"is {condition:.2g}."
     )
-    return Finding("local uniqueness", condition > SINGULAR, detail)
+    return Finding("local uniqueness", condition > SINGULAR_CONDITION, detail)
 
 
 def _dynamics(system: System, point: Floats, stability: Stability) -> list[Finding]:

@@ -29,10 +29,11 @@ from mpec.estimation.likelihoods import Likelihood
 MOST_FITTED_ROWS = 400  # Finding the redundant equations takes up to fifty dense factorisations.
 
 
-def audit_structure(model: Model | Any) -> Audit:
+def audit_structure(model: Model | Any, *, likelihoods: Iterable[Likelihood] = ()) -> Audit:
     """The audit of a model's form, its count of equations and unknowns, and what it leaves unused.
 
-    `model` is a `Model` or a bare Pyomo model. Its variables need have no values.
+    `model` is a `Model` or a bare Pyomo model. Its variables need have no values. A parameter
+    that only the `likelihoods` read counts as used.
     """
     model = as_model(model)
     try:
@@ -42,7 +43,8 @@ def audit_structure(model: Model | Any) -> Audit:
         incidence = lowered_incidence(system, lowered_objectives(system))
     except InputError as refusal:
         return refused(model, refusal)
-    return unevaluated(_form(model), *structure_findings(model, incidence, _redundant(system)))
+    findings = structure_findings(model, incidence, _redundant(system), likelihoods)
+    return unevaluated(_form(model), *findings)
 
 
 def as_model(model: Model | Any) -> Model:

@@ -17,7 +17,7 @@ from mpec.errors import suggestion
 from mpec.solvers.ipopt import Optimality
 
 # A Jacobian whose reciprocal condition number is no more than this is singular.
-SINGULAR = 1e-14
+SINGULAR_CONDITION = 1e-14
 
 
 class Status(StrEnum):
@@ -136,7 +136,7 @@ def _judge(
     stability = None
     if len(system.equations) == len(system.unknowns):
         condition, stability = local_properties(system, point)
-        if not condition > SINGULAR:
+        if not condition > SINGULAR_CONDITION:
             message = (
                 "The equations hold, but their Jacobian is singular, so they may not pin this "
                 "solution down. Look for a redundant equation or a missing normalisation."

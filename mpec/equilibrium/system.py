@@ -412,7 +412,7 @@ class System:
         inputs, moving = self.selection.values, set(map(id, self._columns_and_ranks))
         given, present = inputs.numbers + 0.0, present_values(inputs.leaves)
         differ = np.flatnonzero((given != present) & ~(np.isnan(given) & np.isnan(present)))
-        pairs = ((inputs.leaves[at], given.item(at)) for at in differ)
+        pairs = ((inputs.leaves[at], given.item(at)) for at in differ.tolist())
         return [(x, None if math.isnan(v) else v) for x, v in pairs if id(x) not in moving]
 
     def _clipped_levels(self, point: Floats) -> Floats:

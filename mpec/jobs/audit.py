@@ -33,7 +33,7 @@ def audit_run(run: Run, *, cache: str | Path | None = None) -> Audit:
     """
     subject = Subject(run, cache)
     with subject.blamed():
-        return audit_structure(subject.model)
+        return audit_structure(subject.model, likelihoods=subject.study.likelihoods)
 
 
 @lowering_once()

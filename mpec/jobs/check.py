@@ -40,7 +40,7 @@ def check_run(run: Run, *, cache: str | Path | None = None) -> Audit:
             return unevaluated(*findings, Finding("model", None, "None: it is for `mpec costs`."))
     subject = Subject(run, cache, costs=ANY_COST if run.settings.geography else None)
     with subject.blamed():
-        structure = audit_structure(subject.model)
+        structure = audit_structure(subject.model, likelihoods=subject.study.likelihoods)
     findings += [Finding("tables", True, "They were read, and the model was built from them.")]
     findings += [*(Finding("tables", None, note) for note in subject.notes), *structure.findings]
     if not structure.passed:

@@ -125,6 +125,19 @@ def test_flows_may_be_indexed_as_costs_are_and_counted_in_a_sample(tabled, edit)
     assert found == pytest.approx(TRUTH, rel=1e-6)
 
 
+def test_a_parameter_that_only_a_likelihood_table_reads_is_not_unused(tabled, edit):
+    added = """\
+    m.premium = pyo.Var(initialize=1)
+    m.paid = pyo.Expression(m.towns, rule=lambda m, town: m.premium * m.wage[town])
+    model = mpec.Model(m, parameters=[m.premium, """
+    edit(tabled.with_name("towns.py"), "    model = mpec.Model(m, parameters=[", added)
+    unread = mpec.audit_run(mpec.load_run(tabled))["unused parameters"]
+    assert "premium" in unread.detail
+    run = mpec.load_run(tabled, overrides=["likelihood.outcomes.pay.outcome=paid"])
+    assert mpec.audit_run(run)["unused parameters"].passed
+    assert mpec.check_run(run)["unused parameters"].passed
+
+
 def test_arrivals_are_added_up_from_the_flows(tabled):
     flows = equilibrium(COSTS, **TRUTH)[1]
     arrivals = pd.DataFrame({"id": IDS, "value": flows.sum(axis=0) - flows.diagonal()})

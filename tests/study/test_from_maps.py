@@ -131,11 +131,13 @@ def test_a_parameter_that_only_a_likelihood_table_reads_is_not_unused(tabled, ed
     m.paid = pyo.Expression(m.towns, rule=lambda m, town: m.premium * m.wage[town])
     model = mpec.Model(m, parameters=[m.premium, """
     edit(tabled.with_name("towns.py"), "    model = mpec.Model(m, parameters=[", added)
-    unread = mpec.audit_run(mpec.load_run(tabled))["unused parameters"]
-    assert "premium" in unread.detail
+
+    def unused(audit):
+        return next(each for each in audit.findings if each.name == "unused parameters").detail
+
+    assert "premium" in unused(mpec.audit_run(mpec.load_run(tabled)))
     run = mpec.load_run(tabled, overrides=["likelihood.outcomes.pay.outcome=paid"])
-    assert mpec.audit_run(run)["unused parameters"].passed
-    assert mpec.check_run(run)["unused parameters"].passed
+    assert unused(mpec.audit_run(run)) == unused(mpec.check_run(run)) == "There are none."
 
 
 def test_arrivals_are_added_up_from_the_flows(tabled):

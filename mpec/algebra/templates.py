@@ -21,6 +21,7 @@ from typing import Any
 from weakref import ref
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 from numpy.typing import ArrayLike
 from pyomo.core.base.component import ComponentData
@@ -377,14 +378,15 @@ class Array(IndexedParam):
 
     Args:
         sets: The Sets that index it, each of single names.
-        values: The numbers, with an axis for each set. They are copied to `array`.
+        values: The numbers, with an axis for each set. They are copied to `array`. An axis of a
+            DataFrame or Series whose labels are its set's members is matched by label.
         doc: Its description.
     """
 
     def __init__(self, *sets: Any, values: ArrayLike, doc: str | None = None) -> None:
         super().__init__(*sets, doc=doc)
         self.array = np.array(values, float) + 0.0  # A kernel gives −0.0 a meaning of its own.
-        self.array.flags.writeable = False
+        self._labels = values.axes if isinstance(values, pd.DataFrame | pd.Series) else []
 
     def construct(self, data: Any = None) -> None:
         """Lay the values out by the sets. Pyomo calls this, with any `data` for the model."""
@@ -397,6 +399,11 @@ class Array(IndexedParam):
                 f"The Array '{self.name}' has values of shape {self.array.shape}, but its sets "
                 f"have the sizes {shape}. Give it an axis for each set, in the same order."
             )
+        for axis, (labels, members) in enumerate(zip(self._labels, sets, strict=False)):
+            # pandas numbers the rows that have no labels.
+            if not isinstance(labels, pd.RangeIndex) and set(labels) == set(members):
+                self.array = self.array.take(labels.get_indexer(list(members)), axis)
+        self.array.flags.writeable, self._labels = False, []
         self._data = KeyedArray(self.array, sets)
 
     def is_reference(self) -> bool:

@@ -5,6 +5,7 @@ import pickle
 
 import cloudpickle
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 
@@ -109,3 +110,16 @@ def test_a_member_outlives_every_other_reference_to_its_model():
     member, expected = model().pair["a", "b"], pyo.value(model(pyo.Expression).pair["a", "b"])
     gc.collect()
     assert pyo.value(member) == pytest.approx(expected)
+
+
+def test_an_array_takes_a_labelled_table_by_its_labels():
+    m = pyo.ConcreteModel()
+    m.rows, m.places = pyo.Set(initialize=["a", "b"]), pyo.Set(initialize=["a", "b", "c"])
+    m.ranks = pyo.Set(initialize=[1, 0])
+    table = pd.DataFrame(COST, ["b", "a"], ["c", "a", "b"])
+    m.cost = mpec.Array(m.rows, m.places, values=table)
+    m.size = mpec.Array(m.places, values=table.loc["a"])
+    m.unlabelled = mpec.Array(m.ranks, values=pd.Series([5.0, 6.0]))
+    assert dict(m.cost.items()) == table.stack().to_dict()
+    assert dict(m.size.items()) == table.loc["a"].to_dict()
+    assert dict(m.unlabelled.items()) == {1: 5, 0: 6}

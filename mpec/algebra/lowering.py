@@ -206,7 +206,7 @@ class Compiled:
             if _are_same(self._definitions(), self._defined):
                 leaves, selection = self.graph.leaves, selected.selection
                 values = LeafValues(leaves, generic(selection.values.of(leaves), seed=1))
-                with suppress(_NotSmooth):  # Other values may choose another branch.
+                with suppress(CannotVary):  # Other values may choose another branch.
                     moved = _Selected(replace(selection, values=values), [self], set())
                     verify(builder, families, *moved.trial(self))
             self._to_compare = None
@@ -234,8 +234,8 @@ def select(selection: Selection, *compiled: Compiled, without: Collection[Any] =
     return Lowered(selected.kernel, low, high, selected.sources, reads_held, compiled[0].verified)
 
 
-class _NotSmooth(ModelError):
-    pass
+class CannotVary(ModelError):
+    """Something that a selection makes a variable is used where only a constant can be."""
 
 
 class _Selected:
@@ -281,7 +281,7 @@ class _Selected:
         for part in self.parts.values():
             for slot, node in part.refused.items():
                 if self._needed[slot]:
-                    raise _NotSmooth(_unusable(self._first_reader(slot), _no_derivative(node)))
+                    raise CannotVary(_unusable(self._first_reader(slot), _no_derivative(node)))
         self.kernel = builder.kernel(self._outputs, summands)
 
     def _first_reader(self, slot: int) -> Any:

@@ -24,7 +24,14 @@ from scipy.sparse import csr_array
 from mpec.algebra.blocked import Blocked
 from mpec.algebra.evaluator import undefined_part
 from mpec.algebra.kernel import Composed, Evaluation
-from mpec.algebra.lowering import Compiled, Lowered, as_rows, compile_constraints, select
+from mpec.algebra.lowering import (
+    CannotVary,
+    Compiled,
+    Lowered,
+    as_rows,
+    compile_constraints,
+    select,
+)
 from mpec.algebra.selection import LeafValues, Selection, present_values
 from mpec.arrays import Floats, Indices
 from mpec.equilibrium.model import Domain, Model, assign, check_value, require_supported, value_of
@@ -104,6 +111,12 @@ class System:
         if not known.issuperset(map(id, self._statement.constraints.unfixed_variables())):
             model.find_variables()
             self._read(model, free)
+        self._is_built = True
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if "_is_built" in vars(self):
+            raise AttributeError(f"A System does not change. Make a selection to set '{name}'.")
+        super().__setattr__(name, value)
 
     def _read(self, model: Model, free: Sequence[str]) -> None:
         model.check_parameters(free)
@@ -218,6 +231,7 @@ class System:
         system = System.__new__(System)
         assigned, without = [*self._assigned, *assigned], [*self._without, *without]
         system._choose(model, self._statement, free, inputs, assigned, without)
+        system._is_built = True
         return system
 
     def holding(self, names: Collection[str]) -> Self:
@@ -266,7 +280,7 @@ class System:
     def _with(self, **changes: Any) -> Self:
         system = copy(self)
         for name, value in changes.items():
-            setattr(system, name, value)
+            object.__setattr__(system, name, value)
         return system
 
     # Other expressions, as functions of the same point and of `ranks(point)`
@@ -528,9 +542,9 @@ def _require_constant_bounds(
     leaves: list[Any], domains: list[Domain], moving: Collection[int]
 ) -> None:
     for leaf, domain in zip(leaves, domains, strict=True):
-        if any(id(parameter) in moving for parameter in domain.parameters):
-            raise ModelError(
-                f"A bound of '{leaf.name}' depends on an estimated parameter. "
+        if varying := [label(each) for each in domain.parameters if id(each) in moving]:
+            raise CannotVary(
+                f"A bound of '{leaf.name}' depends on {listing(varying)}, which is not constant. "
                 "State it as a constraint instead."
             )
 

@@ -23,6 +23,7 @@ from scipy.sparse import csr_array
 from mpec.algebra import Evaluation, Kernel
 from mpec.algebra.blocked import Blocked
 from mpec.algebra.kernel import Composed
+from mpec.algebra.lowering import CannotVary
 from mpec.arrays import Floats, Indices
 from mpec.equilibrium import residuals
 from mpec.equilibrium.branch import End, follow
@@ -244,7 +245,13 @@ class Selections:
         without = [self.members.constraints[name] for name in plan.freed]
         system = self._whole
         if without or list(parameters) != system.free:
-            system = system.select(list(parameters), parameters=parameters, without=without)
+            try:
+                system = system.select(list(parameters), parameters=parameters, without=without)
+            except CannotVary as error:
+                raise ModelError(
+                    f"The experiment varies {listing(free, 3)} along a path. {error} Or else build "
+                    "the model with the new value, and give it as `data`."
+                ) from None
         equations, unknowns = len(system.equations), len(system.unknowns)
         if plan.held and equations != unknowns:
             raise ModelError(

@@ -178,3 +178,11 @@ def test_a_template_that_reads_the_wrong_one_of_equal_params_is_refused(monkeypa
     system = System(market(mpec.templates)[1])
     with pytest.raises(Disagreement, match="twice"):
         system.select(values={"size.b": 3})
+
+
+def test_no_system_can_be_changed():
+    system = System(market()[1])
+    copy = cloudpickle.loads(cloudpickle.dumps(system))
+    for each in (system, copy, system.select(values={"least": 1.75}), system.holding([])):
+        with pytest.raises(AttributeError, match="Make a selection"):
+            each.free = ["least"]

@@ -224,3 +224,19 @@ def test_changes_and_holds_share_one_lowering_and_flip_no_flag_in_the_model(monk
     assert len(read) == len(m.building) + len(m.clearing)
     assert taxed["price"].to_numpy() == pytest.approx(prices(tax=0.4))
     assert held["price"].to_numpy() == pytest.approx(prices(income=3, capacity=1.2**0.5))
+
+
+@pytest.mark.parametrize("use", ["bound", "abs"])
+def test_a_param_that_cannot_vary_is_named_and_can_be_changed_as_data(use):
+    def model(floor):
+        m = pyo.ConcreteModel()
+        m.floor = pyo.Param(initialize=floor, mutable=True)
+        m.x = pyo.Var(initialize=5, bounds=(m.floor if use == "bound" else None, None))
+        m.rule = pyo.Constraint(expr=m.x == 3 + (abs(m.floor) if use == "abs" else m.floor))
+        return mpec.Model(m)
+
+    mpec.solve(before := model(1.0))
+    baseline = mpec.Baseline(before, lambda m: {"x": m.x})
+    with pytest.raises(mpec.ModelError, match=r"varies floor along a path.*as `data`"):
+        baseline.run(mpec.Change(set={"floor": 2}))
+    assert baseline.run(mpec.Change(data=model(2.0)))["x"] == pytest.approx(5)

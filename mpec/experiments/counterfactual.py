@@ -194,7 +194,7 @@ class Selections:
         self._expressions = self._whole.compile_expressions(outcomes.expressions(model))
         self.members, self.parameter_values = Members(model), model.parameter_values()
         self._made: dict[tuple[object, ...], dict[tuple[str, ...], Counterfactual]] = {}
-        self._of_data: dict[Model, Selections] = {}
+        self._of_data: dict[Model, tuple[Selections, _Definitions]] = {}
 
     @cached_property
     def unchanged(self) -> Counterfactual:
@@ -222,6 +222,7 @@ class Selections:
         if data is None:
             return made.setdefault(names, self._unmoved(system))
         shared, new = self.unchanged.baseline, data._unmoved(data._select(plan, free))
+        self._require_own_outcomes(data)
         old_data = _given_levels(system).drop(shared.index)
         old_data[DATA_SHARE] = 0
         new = replace(new, homotopy=_homotopy(system, new.system), old_data=old_data)
@@ -229,13 +230,37 @@ class Selections:
 
     def _compiled(self, data: Model) -> "Selections":
         """The model on other data, at this one's parameters. It is read again if it was edited."""
-        known = self._of_data.get(data)
-        if known is None or set(known._whole.changed()) - set(data.parameters):
+        if data.pyomo is self._whole.model.pyomo:
+            raise InputError(
+                "`data` is the baseline's own Pyomo model, whose numbers the baseline keeps as "
+                "they were. Give a second model or a clone, or change the numbers with `set`."
+            )
+        known, defined = self._of_data.get(data, (None, None))
+        if (
+            known is None
+            or defined != _Definitions(data)
+            or set(known._whole.changed()) - set(data.parameters)
+        ):
             require_alike(self.parameter_values, data.parameters)
             with data.restored():
                 data.set_parameters(self.parameter_values)
-                self._of_data[data] = Selections(data, self._outcomes)
-        return self._of_data[data]
+                known = Selections(data, self._outcomes)
+            self._of_data[data] = known, _Definitions(data)
+        return known
+
+    def _require_own_outcomes(self, data: "Selections") -> None:
+        """An outcome that read the baseline's model would not move with the new data."""
+        ours = self._whole.model.pyomo.model()
+        if data._whole.model.pyomo.model() is ours:
+            return
+        shared = set(map(id, [*data.members.given.values(), *data.members.unknowns.values()]))
+        read = data._expressions.graph.leaves
+        if stale := [label(x) for x in read if id(x) not in shared and x.model() is ours]:
+            raise InputError(
+                f"An outcome reads {listing(stale, 3)} of the baseline's model, and not of the one "
+                "with other data. Make it a named Expression of both, or write the outcomes as a "
+                "function of the Pyomo model that it is given."
+            )
 
     def _select(self, plan: Plan, free: list[str]) -> System:
         parameters = {name: self.members[name] for name in free}
@@ -266,6 +291,27 @@ class Selections:
         outcomes = system.lowered(self._expressions).kernel
         determined_columns(system, [outcomes], "An outcome")
         return Counterfactual(system, outcomes, _given_levels(system))
+
+
+class _Definitions:
+    """All that can be edited in a model but its numbers. Two are equal if nothing was."""
+
+    def __init__(self, model: Model) -> None:
+        m = model.pyomo
+        rows = list(m.component_data_objects(pyo.Constraint, active=True))
+        # Pyomo replaces these objects at an edit. To ask for `expr` would expand a template.
+        self._objects = [*rows, *(getattr(row, "_expr", None) for row in rows)]
+        for family in m.component_objects(pyo.Expression):
+            template = getattr(family, "template", None)
+            self._objects += [template] if template else [each.arg(0) for each in family.values()]
+        self._variables = [(v.fixed, v.bounds) for v in m.component_data_objects(pyo.Var)]
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, _Definitions)
+            and self._variables == other._variables
+            and list(map(id, self._objects)) == list(map(id, other._objects))
+        )
 
 
 def _given_levels(system: System) -> pd.Series:

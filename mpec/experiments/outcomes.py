@@ -61,7 +61,15 @@ class Outcomes:
         """In the order of `keys`, in the baseline's model or in one with other data."""
         found = self._members(model)
         require_alike(*([_name(key) for key in keys] for keys in (self.keys, found)))
-        return {_name(key): found[key] for key in self.keys}
+        return {_name(key): self._namesake(found[key], model) for key in self.keys}
+
+    def _namesake(self, member: Any, model: Model) -> Any:
+        """A function of the model may ignore it, and give the baseline's own components."""
+        ours = self._model.pyomo.model()
+        if model.pyomo.model() is ours or not hasattr(member, "parent_block"):
+            return member
+        found = model.pyomo.find_component(member) if member.model() is ours else None
+        return member if found is None else found
 
     def _values(self, values: Floats) -> Values:
         columns = {name: pd.Series(values[at], at.index) for name, at in self.columns.items()}

@@ -66,6 +66,34 @@ def test_other_data_that_were_edited_since_the_last_run_are_read_again(baseline)
         assert result.places["price"].to_numpy() == pytest.approx(prices(tax=tax))
 
 
+def test_equations_and_bounds_of_other_data_that_were_edited_are_read_again(baseline):
+    m = (other := markets.model()).pyomo
+    baseline.run(change := Change(data=other))
+    for town in m.towns:
+        m.building[town].set_value(m.capacity[town] == 3)
+    assert baseline.run(change).places["price"].to_numpy() == pytest.approx(prices(capacity=3))
+    m.revenue.set_value(m.capacity["east"])
+    assert baseline.run(change).totals.loc["revenue", "value"] == pytest.approx(3)
+    m.capacity["east"].setub(2)
+    with pytest.raises(mpec.SolveError, match="bound"):
+        baseline.run(change)
+
+
+def test_outcomes_are_never_read_from_the_baseline_in_place_of_other_data():
+    mpec.solve(model := markets.model())
+    m, change = model.pyomo, Change(data=markets.model(sizes := {"east": 30, "west": 1}))
+    named = mpec.Baseline(model, lambda _: {"price": m.price, "revenue": m.revenue})
+    result = named.run(change)
+    assert result.places["price"].to_numpy() == pytest.approx(prices(sizes=sizes))
+    assert result.totals.loc["revenue", "value"] == pytest.approx(revenue(sizes=sizes))
+    for outcomes in (lambda _: {"x": 2 * m.price["east"]}, {"x": {"east": 2 * m.price["east"]}}):
+        with pytest.raises(mpec.InputError, match="as a function of the Pyomo model"):
+            mpec.Baseline(model, outcomes).run(change)
+    m.tax = 0.5
+    with pytest.raises(mpec.InputError, match="the baseline's own Pyomo model"):
+        named.run(Change(data=model))
+
+
 def test_a_number_that_other_data_alter_is_changed_from_its_value_in_them(baseline):
     (other := markets.model()).pyomo.tax = 0.3
     result = baseline.run(Change(data=other, scale={"tax": 2}))

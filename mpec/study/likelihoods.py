@@ -66,7 +66,7 @@ class RunLikelihoods:
         self.entries = {"likelihood": entries} if entries else {}
 
     def _flows(self, name: str, wanted: Flows) -> Likelihood:
-        predicted, places = self._predicted(name, wanted.outcome, indices=2)
+        predicted, places = self._predicted(name, wanted, wanted.outcome, indices=2)
         table = self._table(wanted, *ENDS, "persons")
         pairs, persons = table.keys(*ENDS), table.numbers("persons", may_be_empty=True)
         usable = persons.isna() | ((persons >= 0) & np.isfinite(persons))
@@ -102,9 +102,9 @@ class RunLikelihoods:
     def _outcomes(self, name: str, wanted: OutcomeTable) -> Likelihood:
         is_arrivals = wanted.outcome == ARRIVALS and ARRIVALS not in self._predictions
         if is_arrivals:
-            predicted, places = self._predicted(name, FLOWS, indices=2)
+            predicted, places = self._predicted(name, wanted, FLOWS, indices=2)
         else:
-            predicted, places = self._predicted(name, wanted.outcome, indices=1)
+            predicted, places = self._predicted(name, wanted, wanted.outcome, indices=1)
             self._require_suited(name, wanted)
         table = self._table(wanted, "id", "value")
         ids, values = table.keys("id"), table.numbers("value", may_be_empty=True)
@@ -129,7 +129,9 @@ class RunLikelihoods:
         with _blaming(table):
             return Gaussian(rule, observed, name=name, aggregate=groups, **options)
 
-    def _predicted(self, name: str, outcome: str, indices: int) -> tuple[Any, list[str]]:
+    def _predicted(
+        self, name: str, wanted: Flows | OutcomeTable, outcome: str, indices: int
+    ) -> tuple[Any, list[str]]:
         """The prediction of an outcome by so many places, and the places."""
         where = f"{self._run.path}: the table '{name}' is fitted to"
         by = "place" if indices == 1 else "origin and destination"
@@ -147,10 +149,13 @@ class RunLikelihoods:
         named = [key if indices == 2 else (key,) for key in predicted.keys()]  # noqa: SIM118
         known = dict.fromkeys(place for key in named for place in key)
         places = list(map(str, known)) if places is None else places
-        if absent := [place for place in places if place not in known]:
+        # Arrivals count those who come from a place that is excluded, too.
+        unused = wanted.exclude if outcome == wanted.outcome else []
+        labels = self._labels(wanted.by, places)
+        if absent := [x for x in places if x not in known and labels[x] not in unused]:
             raise InputError(
                 f"{where} '{outcome}', which has no member for {listing(absent)}. Index it by the "
-                "places' ids, as text."
+                "places' ids, as text, or list those that it lacks under `exclude`."
             )
         return predicted, places
 

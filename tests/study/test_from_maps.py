@@ -170,6 +170,14 @@ def test_workers_fit_a_table_by_groups(tabled, edit):
     assert found.parameters["estimate"].to_dict() == pytest.approx(TRUTH, rel=1e-6)
 
 
+def test_an_outcome_needs_no_member_for_a_place_that_is_excluded(tabled, edit):
+    some = "m.some = pyo.Expression(people.index[1:], rule=lambda m, town: m.wage[town])"
+    edit(tabled.with_name("towns.py"), "    model = ", f"    {some}\n    model = ")
+    edit(tabled, 'outcome = "wage"', 'outcome = "some"\nexclude = ["Ash"]')
+    found = mpec.estimate_run(mpec.load_run(tabled)).solution
+    assert found.parameters["estimate"].to_dict() == pytest.approx(TRUTH, rel=1e-6)
+
+
 def test_a_simulated_truth_is_recovered_on_simulated_places(project):
     text = 'model = "towns.py"\nsimulation.cities = 10\nplaces.file = "{simulation}/places.csv"\n'
     ids = [f"City{rank:02}" for rank in range(1, 11)]

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -11,6 +11,7 @@ from typing import Any, Literal, TypeAlias
 import pandas as pd
 import pyomo.environ as pyo
 
+from mpec.arrays import Floats
 from mpec.equilibrium.model import Model, limits_of, value_of
 from mpec.equilibrium.names import flatten, spread
 from mpec.equilibrium.solution import Status
@@ -167,7 +168,7 @@ class Estimator:
 
     def multistart(
         self,
-        starts: int = 20,
+        starts: int | Sequence[Mapping[str, Any]] = 20,
         *,
         spread: float = 2.0,
         seed: int = 0,
@@ -180,13 +181,17 @@ class Estimator:
         of the best fit, so that their objectives can be compared.
 
         Args:
-            starts, spread, seed: How many there are, within what factor, and from which seed.
+            starts: How many there are. Or else a list of your own, each like `start`.
+            spread, seed: Within what factor they are drawn, and from which seed.
             pool: The workers that run the searches.
             checkpoint: A folder that keeps each search. The same call then goes on from there.
         """
         problem = self._problem
         with self._working():
-            points = scatter(problem, self._start, starts, spread, seed)
+            if isinstance(starts, Sequence) and starts:
+                points = list(map(self._start_from, starts))
+            else:
+                points = scatter(problem, self._start, starts, spread, seed)
             search, outcomes = search_all(problem, points, pool, checkpoint)
             best = self._conclude(search, lambda: search.refine(certify=True))
             if search.problem.objective is not problem.objective:
@@ -214,6 +219,15 @@ class Estimator:
             if cause := search.problem.objective.explain_undefined(point):
                 search.stopped = Stopped(f"There is no fit to evaluate: {cause}.")
             return self._described(search, covariance)
+
+    def _start_from(self, start: Mapping[str, Any]) -> Floats:
+        if not isinstance(start, Mapping):
+            raise InputError(f"One of the starts is {start!r}. Give values by parameter name.")
+        system = self._problem.system
+        with self.model.restored():
+            system.load(self._start)
+            _start_at(self.model, system.free, start)
+            return starting_point(system)
 
     @contextmanager
     def _working(self) -> Iterator[None]:

@@ -3,18 +3,20 @@
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.stats import qmc
 
 from mpec.arrays import Floats
+from mpec.equilibrium.residuals import equations_hold
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.solve import find_equilibrium
 from mpec.equilibrium.system import filled
 from mpec.errors import InputError, SolveError
 from mpec.estimation.checkpoints import Checkpoint, Outcome, gather
-from mpec.estimation.iterate import Iterate, Problem
+from mpec.estimation.iterate import ACTIVE_MARGIN, Iterate, Problem
 from mpec.estimation.result import Estimate, estimate_of
 from mpec.estimation.search import Search, Stopped
 from mpec.solvers.linear import SingularMatrix
@@ -35,14 +37,17 @@ class Optima:
             reached it, and its parameters.
         starts: A row for each start: its `status`, the `optimum` that it reached or else a
             `message`, and its starting values. The first is the start that was given.
+        warnings: A sentence for each reason to doubt that `best` is the one best fit. They are
+            among its notes too.
     """
 
     best: Estimate
     table: pd.DataFrame
     starts: pd.DataFrame = field(repr=False)
+    warnings: tuple[str, ...] = ()
 
 
-def scatter(problem: Problem, origin: Floats, count: int, spread: float, seed: int) -> list[Floats]:
+def scatter(problem: Problem, origin: Floats, count: Any, spread: float, seed: int) -> list[Floats]:
     """The starts: `origin`, and a Latin hypercube around it within the bounds.
 
     A positive parameter is drawn within a factor `spread`. Any other is drawn within `spread` − 1
@@ -96,9 +101,12 @@ def optima_of(
     values = np.array([each.objective for each, _ in leaders])
     points = [each.point for each, _ in leaders]
     margin = TIE_SHARE * (abs(values[0]) + TIE_SHARE * Iterate(problem, points[0]).size)
+    warnings = _closer_failure(problem, outcomes, values[0], margin)
     if (ties := int(np.sum(values - values[0] <= margin))) > 1:
-        note = f"{ties} distinct optima fit equally well, so the data cannot tell them apart."
-        best = replace(best, notes=(*best.notes, note))
+        warnings += [
+            f"{ties} distinct optima fit equally well, so the data cannot tell them apart."
+        ]
+    best = replace(best, notes=(*best.notes, *warnings))
 
     def table(columns: dict[str, object], points: list[Floats], index: str) -> pd.DataFrame:
         levels = [problem.system.levels(point)[problem.system.parameters] for point in points]
@@ -112,7 +120,30 @@ def optima_of(
         "message": [each.message for each in outcomes],
     }
     optima = table({"objective": values, "starts": counts}, points, "optimum")
-    return Optima(best, optima, table(endings, starts, "start"))
+    return Optima(best, optima, table(endings, starts, "start"), tuple(warnings))
+
+
+def _closer_failure(
+    problem: Problem, outcomes: list[Outcome], lowest: float, margin: float
+) -> list[str]:
+    """A parameter that runs off to zero or infinity has no optimum, yet may fit better than any."""
+    closer = []
+    for each in outcomes:
+        # An equilibrium that is unstable or fails a check was never a candidate.
+        is_candidate = each.status in (Status.FAILED, Status.NOT_IDENTIFIED)
+        if is_candidate and equations_hold(problem.system, each.point):
+            end = Iterate(problem, each.point)
+            with suppress(SingularMatrix):
+                is_closer = end.objective < lowest - DISTINCT_SHARE * abs(lowest) - margin
+                if is_closer and (end.constraints < ACTIVE_MARGIN).all():
+                    closer.append((end.objective, each.message))
+    if not closer:
+        return []
+    objective, message = min(closer)
+    return [
+        f"A start that failed had reached a closer fit, of {objective:.4g} against {lowest:.4g}, "
+        f"so this optimum is only local. {message}"
+    ]
 
 
 def _search_from(problem: Problem, start: Floats) -> Outcome:

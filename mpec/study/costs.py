@@ -157,7 +157,7 @@ class RunMaps:
             if error.result.status == "interrupted":
                 raise KeyboardInterrupt from None
             raise InputError(
-                f"{self.run.path}: no start of mode_choice reached an estimate (the last ended as "
+                f"{self.run.path}: no start of mode_choice reached an estimate (the first ended as "
                 f"{error.result.status}). Check that the shares vary between places, that none of "
                 "the modes is unused, and that there are more targets than costs."
             ) from None

@@ -5,13 +5,10 @@ public. `mode_choice` has the equations. The searches set out from starts that a
 scale of each mode's distances, and the best is fitted again until its quadrature is exact enough.
 """
 
-import logging
 import math
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,23 +18,19 @@ from geography import ModeCost
 from geography.costs import MODE_ELASTICITY
 from mpec.arrays import Floats
 from mpec.equilibrium.model import Model
-from mpec.equilibrium.solution import Solution, Status
+from mpec.equilibrium.solution import Status
 from mpec.errors import InputError, SolveError, listing
-from mpec.estimation.estimator import estimate
+from mpec.estimation.estimator import Estimator, estimate
 from mpec.estimation.result import Estimate
 from mpec.study import mode_choice
 from mpec.study.mode_choice import ModeDistances, numbers, require_known, square
-
-log = logging.getLogger(__name__)
-
+from workpool import Pool
 
 # Published shares are rounded, so they may miss 1 by this much.
 SHARE_ROUNDING = 0.02
 STARTS = 8
 # Starts are drawn between these: θ ψ times the mode's median distance, and θ f above its floor.
 DECAY, HANDICAP = (1.0, 12.0), (0.0, 3.0)
-# Optima are the same if log ψ and θ f agree this closely.
-SAME_OPTIMUM = 1e-3
 # The terms in a place's volume, and the error in a share that they may cause.
 NODES, SHARE_ERROR = 10, 1e-6
 
@@ -297,35 +290,28 @@ def _multistart(
     if not (isinstance(seed, Integral) and seed >= 0):
         raise InputError(f"seed is {seed!r}. Give a whole number of 0 or more.")
     model, targets = build(NODES)
-    found, failures = [], []
-    for number, start in enumerate(_starts(network, model, starts, seed), 1):
-        log.info("Fitting the modes' costs from start %d of %d", number, starts)
-        try:
-            with model.restored():
-                found.append(estimate(model, targets, start=start))
-        except SolveError as error:
-            if error.result.status == Status.INTERRUPTED:
-                raise
-            failures.append(error.result)
-    if not found:
-        raise SolveError(_commonest(failures))
-
-    optima = _distinct(network, found)
-    best = _refined(network, build, model, optima[0][0])
-    optima[0][0] = best
+    estimator = Estimator(model, targets)
+    try:
+        optima = estimator.multistart(list(_starts(network, model, starts, seed)), pool=Pool(1))
+    except KeyboardInterrupt:
+        stopped = replace(estimator.evaluate(), message="The fit of the modes was interrupted.")
+        raise SolveError(replace(stopped, status=Status.INTERRUPTED)) from None
+    best = _refined(network, build, model, optima.best)
     assert best.objective is not None
+    found = optima.table.to_dict("records")
+    found[0] |= best.parameter_values | {"objective": best.objective}
     rows = [
-        {"objective": group[0].objective, "starts": len(group)}
-        | _parameters(normalise(_costs(network, group[0])))
-        for group in optima
+        {"objective": row["objective"], "starts": row["starts"]}
+        | _parameters(normalise(_costs(network, best.parameter_values | row)))
+        for row in found
     ]
     return ModeFit(
-        costs=normalise(_costs(network, best)),
+        costs=normalise(_costs(network, best.parameter_values)),
         moments=best.moments,
         objective=best.objective,
         optima=pd.DataFrame(rows),
-        failed=len(failures),
-        binding=(*best.binding, *_closer_failure(best.objective, failures)),
+        failed=int(optima.starts["optimum"].isna().sum()),
+        binding=(*best.binding, *optima.warnings),
     )
 
 
@@ -347,9 +333,7 @@ def _refined(network: ModeDistances, build: Build, model: Model, best: Estimate)
     """Fit again with more nodes, until the shares are those of the sums over all pairs."""
     nodes = NODES
     while nodes < 2 * len(network.places):
-        start = _parameters(_costs(network, best))
-        model.set_parameters(start)
-        exact = network.shares(_costs(network, best))
+        exact = network.shares(_costs(network, best.parameter_values))
         errors = [
             abs(pyo.value(share) - exact[mode].iloc[place])
             for (place, mode), share in model.pyomo.share.items()
@@ -358,53 +342,13 @@ def _refined(network: ModeDistances, build: Build, model: Model, best: Estimate)
             break
         nodes *= 2
         model, targets = build(nodes)
-        best = estimate(model, targets, start=start)
+        best = estimate(model, targets, start=best.parameter_values)
     return best
 
 
-def _distinct(network: ModeDistances, found: list[Estimate]) -> list[list[Estimate]]:
-    def position(result: Estimate) -> Any:
-        costs = _costs(network, result).values()
-        return np.array([(np.log(c.variable), network.elasticity * c.fixed) for c in costs])
-
-    groups: list[list[Estimate]] = []
-    for result in sorted(found, key=lambda result: result.objective or 0):
-        for group in groups:
-            if np.abs(position(group[0]) - position(result)).max() < SAME_OPTIMUM:
-                group.append(result)
-                break
-        else:
-            groups.append([result])
-    return groups
-
-
-def _commonest(failures: list[Solution]) -> Solution:
-    status = Counter(failure.status for failure in failures).most_common(1)[0][0]
-    typical = next(failure for failure in failures if failure.status == status)
-    return replace(typical, message=f"All {len(failures)} starts failed. {typical.message}")
-
-
-def _closer_failure(objective: float, failures: list[Solution]) -> list[str]:
-    """A cost that runs off to zero or infinity has no optimum, yet may fit better than any."""
-    closer = [
-        failure
-        for failure in failures
-        if failure.max_residual < 1e-6
-        and failure.objective is not None
-        and failure.objective < (1 - SAME_OPTIMUM) * objective - 1e-12
-    ]
-    if not closer:
-        return []
-    closest = min(closer, key=lambda failure: failure.objective or 0)
-    return [
-        f"A start that failed had reached a closer fit, of {closest.objective:.4g} against "
-        f"{objective:.4g}, so this optimum is only local. {closest.message}"
-    ]
-
-
-def _costs(network: ModeDistances, result: Solution) -> Costs:
+def _costs(network: ModeDistances, values: Mapping[str, float]) -> Costs:
     return {
-        mode: ModeCost(result[f"variable_cost.{mode}"], result[f"fixed_cost.{mode}"])
+        mode: ModeCost(values[f"variable_cost.{mode}"], values[f"fixed_cost.{mode}"])
         for mode in network.modes
     }
 

@@ -44,6 +44,28 @@ def test_optima_that_fit_equally_well_are_reported(here):
     assert "2 distinct optima fit equally well" in optima.best.notes[-1]
 
 
+def test_starts_of_ones_own_take_the_rest_from_the_estimators_start(here):
+    estimator = mpec.Estimator(two_valleys(), {"square": 4, "root": 1}, start={"root": -3})
+    estimator.estimate()
+    optima = estimator.multistart([{"root": 5}, {}], pool=here)
+    assert optima.starts[["root", "optimum"]].to_numpy().tolist() == [[5, 1], [-3, 2]]
+    for starts, message in [([], "at least 1"), ([5], "by parameter name"), ([{"x": 1}], "'x'")]:
+        with pytest.raises(mpec.InputError, match=message):
+            estimator.multistart(starts, pool=here)
+
+
+def test_a_closer_fit_at_no_finite_value_is_reported(here):
+    model = two_valleys()
+    x, square = model.pyomo.root, model.pyomo.square
+    # The fit has a local optimum near 0.1, and tends to 0.1² + 0.5² as x falls.
+    moments = {"hump": (1 + square) / (1 + square**2 / 16), "odd": 5 * x / (1 + square)}
+    model = mpec.Model(model.pyomo, parameters=[x], moments=moments)
+    estimator = mpec.Estimator(model, {"hump": -0.1, "odd": 0.5})
+    assert estimator.multistart([{"root": 0.1}], pool=here).warnings == ()
+    optima = estimator.multistart([{"root": 0.1}, {"root": -9}], pool=here)
+    assert "a closer fit, of 0.26 against 1.2" in optima.warnings[0] == optima.best.notes[-1]
+
+
 def test_many_starts_with_two_steps_end_at_the_two_step_estimate(here):
     targets = towns.moments(towns.TRUTH) * np.linspace(0.95, 1.05, 7)
     options = {"covariance": lambda first: first.moments["model"] ** 2, "weights": "two-step"}

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from scipy.optimize import least_squares
 
 import mpec
 from geography import ModeCost, mode_choice_costs, mode_shares
+from mpec.estimation import multistart
 from mpec.models.modes import fit_national, fit_place_shares, value_shares
 from mpec.study import mode_fit
 from mpec.study.mode_choice import condense
@@ -150,35 +152,29 @@ def test_national_figures_that_ask_for_costs_below_one_are_held_back():
 def test_shares_that_identify_nothing_raise_with_the_reason():
     same = dict.fromkeys(["road", "rail"], DISTANCES["road"].iloc[:6, :6] * 0 + 100)
     shares = pd.DataFrame({"road": 0.7, "rail": 0.3}, KM.index[:6])
-    with pytest.raises(mpec.SolveError, match=r"All 2 starts failed.*do not identify"):
+    with pytest.raises(mpec.SolveError, match=r"None of the 2 starts converged.*do not identify"):
         fit_place_shares(same, shares, starts=2)
 
 
-def spoil_first_start(monkeypatch, **changes):
-    calls = []
-
-    def estimate(*arguments, **options):
-        calls.append(mpec.estimate(*arguments, **options))
-        if len(calls) == 1:
-            raise mpec.SolveError(replace(calls[0], **changes))
-        return replace(calls[-1], objective=1.0)
-
-    monkeypatch.setattr(mode_fit, "estimate", estimate)
-    return calls
-
-
 def test_a_failed_start_is_counted_and_reported_if_it_fitted_better(monkeypatch):
-    spoil_first_start(monkeypatch, status=mpec.Status.NOT_IDENTIFIED)
+    def search_from(problem, start):
+        calls.append(found := original(problem, start))
+        if len(calls) == 1:
+            return found._replace(status=mpec.Status.NOT_IDENTIFIED)
+        return found._replace(objective=1.0)
+
+    calls, original = [], multistart._search_from
+    monkeypatch.setattr(multistart, "_search_from", search_from)
     fit = fit_place_shares(DISTANCES, SHARES[:12], starts=2)
     assert fit.failed == 1
     assert "closer fit" in fit.binding[-1]
 
 
 def test_an_interruption_stops_every_start(monkeypatch):
-    calls = spoil_first_start(monkeypatch, status=mpec.Status.INTERRUPTED)
+    monkeypatch.setattr(multistart, "_search_from", search := Mock(side_effect=KeyboardInterrupt))
     with pytest.raises(mpec.SolveError) as raised:
         fit_place_shares(DISTANCES, SHARES[:12], starts=3)
-    assert (raised.value.result.status, len(calls)) == (mpec.Status.INTERRUPTED, 1)
+    assert (raised.value.result.status, search.call_count) == (mpec.Status.INTERRUPTED, 1)
 
 
 def test_value_shares_weigh_tonnes_and_never_take_missing_for_zero():

@@ -16,7 +16,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 def no_solving(monkeypatch):
     for work in ("mpec.equilibrium.solve.find_equilibrium", "mpec.estimation.search.Search.run"):
         monkeypatch.setattr(work, None)
-    monkeypatch.setattr("geography.cache.Entry.get", None)
+    monkeypatch.setattr("geography.cache.CacheEntry.get", None)
 
 
 def test_check_neither_solves_nor_measures_nor_writes(command, no_solving):

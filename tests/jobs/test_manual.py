@@ -1,9 +1,12 @@
 """The manual's model file works, and the tutorials quote the models as they are."""
 
+import ast
 import re
 from pathlib import Path
 
 import pytest
+
+import mpec
 
 ROOT = Path(__file__).parents[2]
 
@@ -24,9 +27,13 @@ def test_the_example_is_estimated_and_reopened(command, own, monkeypatch, capsys
 
 @pytest.mark.parametrize("name", ["bus", "gravity"])
 def test_a_tutorial_quotes_a_model_that_uses_only_the_public_api(name):
-    source = (ROOT / "mpec/models" / name / "model.py").read_text("utf-8")
-    both = source + (ROOT / "mpec/models" / name / "figures.py").read_text("utf-8")
-    assert not re.search(rf"from mpec(?!\.models\.{name}\.figures )|import mpec\.", both)
+    source = (ROOT / f"mpec/models/{name}.py").read_text("utf-8")
+    imports = [node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.ImportFrom)]
+    ours = {
+        alias.name for node in imports if node.module.startswith("mpec") for alias in node.names
+    }
+    assert {"Model", "Study"} <= ours <= set(mpec.__all__)
+    assert "import mpec" not in source
     quoted = ["".join(line.split()) for line in "".join(blocks(name, "py")).splitlines()]
     assert quoted
     assert [line for line in quoted if line not in "".join(source.split())] == []

@@ -62,7 +62,7 @@ import geography.cache, geography.engines
 from tests.workpool.test_distances import measure
 
 geography.engines.PARALLEL_WORK = 1
-store, stored = geography.cache.Entry.store, []
+store, stored = geography.cache.CacheEntry.store, []
 
 def store_two_and_die(entry, values, origin):
     store(entry, values, origin)
@@ -71,7 +71,7 @@ def store_two_and_die(entry, values, origin):
         print(*stored, flush=True)
         os.kill(os.getpid(), signal.SIGKILL)
 
-geography.cache.Entry.store = store_two_and_die
+geography.cache.CacheEntry.store = store_two_and_die
 measure(workers=2, cache=sys.argv[1])
 """
 

@@ -22,6 +22,8 @@ from mpec.study.subject import Subject
 COSTS = "costs"
 # Costs that are computed again from the same maps agree far better than this share.
 SAME_COST = 1e-7
+# The sections of a run that its costs are measured from.
+MAP_SECTIONS = ("simulation", "places", "world", "geography")
 
 
 def named_experiments(subject: Subject) -> dict[str, Callable[[Lab], Any]]:
@@ -105,8 +107,10 @@ def _mapped_run(lab: Lab, named: object) -> Run:
     if named is not None:
         source = str(named) if named in shipped_runs() else lab.run.locate(str(named))
         run = load_run(source, data=lab.run.data)
-    elif path:
-        settings = checked(Settings, record["settings"], lab.result.folder / "result.json")
+    elif path and record["settings"].get("geography"):
+        given = {key: entry for key in MAP_SECTIONS if (entry := record["settings"].get(key))}
+        given["geography"] = _with_infinities(given["geography"])
+        settings = checked(Settings, given, lab.result.folder / "result.json")
         run = Run(record["run"], Path(path), settings, lab.run.data)
     if run is None or run.settings.geography is None:
         raise InputError(
@@ -114,6 +118,18 @@ def _mapped_run(lab: Lab, named: object) -> Run:
             "its [geography] with --set options.run=FILE."
         )
     return run
+
+
+def _with_infinities(entry: Any, is_cost: bool = False) -> Any:
+    """The entry of result.json with its infinite costs, which JSON holds as null."""
+    if isinstance(entry, dict):
+        return {
+            key: _with_infinities(item, is_cost or key in ("cost", "off_network", "legend"))
+            for key, item in entry.items()
+        }
+    if isinstance(entry, list):
+        return [_with_infinities(item) for item in entry]
+    return math.inf if entry is None and is_cost else entry
 
 
 def _mode_name(lab: Lab, maps: Geography, given: object) -> str:

@@ -250,3 +250,44 @@ def test_maps_and_a_world_that_the_model_does_not_read_are_refused(project, edit
     edit(project / "run.toml", RUN[RUN.index("[geography]") : RUN.index("[likel")], "")
     with pytest.raises(mpec.InputError, match=r"does not read \[world\]"):
         mpec.solve_run(mpec.load_run(project / "run.toml", overrides=["world.population=1"]))
+
+
+@pytest.fixture
+def solved(project, out):
+    """Solve the run with some overrides into `out`."""
+    write_data(project, COSTS)
+
+    def solve(*overrides):
+        run = mpec.load_run(project / "run.toml", overrides=overrides)
+        mpec.solve_run(run, out, pool=mpec.Pool(1))
+        return run
+
+    return solve
+
+
+def tried(out, name, *overrides):
+    return mpec.run_experiment(out, name, overrides=overrides, pool=mpec.Pool(1))
+
+
+WALLED = '[{file = "roads.geojson", cost = 2}, {file = "wall.geojson", cost = inf}]'
+
+
+@pytest.mark.parametrize(
+    "entry",
+    [
+        "geography.modes.road.off_network=inf",
+        f"geography.modes.road.layers={WALLED}",
+        "estimation.bounds.friction=[0, inf]",
+    ],
+)
+def test_a_new_route_joins_a_run_with_an_infinite_number(project, solved, out, entry):
+    draw(project / "roads.geojson", ROAD[:4], [(0.1, 0.7), (0.1, 0.9)])  # 07 is on an island.
+    draw(project / "wall.geojson", [(-0.3, 0.35), (0.5, 0.35)])
+    run = solved(entry, "parameters={friction = 12, crowding = 0.2}")
+
+    def wages():
+        return equilibrium(mpec.compute_costs(run, pool=mpec.Pool(1)).costs, **TRUTH)[0]
+
+    before, found = wages(), tried(out, "bypass").places.loc[IDS, "wage_pct"]
+    draw(project / "roads.geojson", ROAD[:4], [(0.1, 0.7), (0.1, 0.9)], BYPASS)
+    assert found.tolist() == pytest.approx(100 * (wages() / before - 1), rel=1e-5)

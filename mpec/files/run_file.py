@@ -67,6 +67,10 @@ class Run:
             return self.simulated / rest
         return self.path.parent / Path(as_typed(file)).expanduser()
 
+    def anchored(self, file: str) -> str:
+        """A `file` as any other run file can name it."""
+        return file if file.startswith("{") else str(self.locate(file).absolute())
+
     @property
     def is_stored(self) -> bool:
         """Whether this is the copy that a result folder keeps."""

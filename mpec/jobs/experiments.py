@@ -252,9 +252,20 @@ def define(
     if name not in written and name not in own and not overrides:
         raise InputError(f"There is no experiment '{name}'. {suggestion(name, [*written, *own])}")
     path, entry = written.get(name, (Path("--set"), {"use": name} if name in own else {}))
-    entry = overridden(entry, overrides)
-    settings = checked(_Experiments, {"experiments": {name: entry}}, path).experiments[name]
-    require_defined(settings, own, path)
+
+    def settings_of(entry: dict[str, Any]) -> ExperimentSettings:
+        return checked(_Experiments, {"experiments": {name: entry}}, path).experiments[name]
+
+    def anchored(entry: dict[str, Any], folder: Path) -> dict[str, Any]:
+        source = replace(run, path=folder / path.name)
+        return relocated(settings_of(entry).model_dump(exclude_unset=True), source.anchored)
+
+    if overrides and path == run.path:
+        # The stored run is not the user's file, so the paths that they give start where they are.
+        entry = anchored(overridden(anchored(entry, path.parent), overrides), Path())
+    else:
+        entry = overridden(entry, overrides)
+    require_defined(settings := settings_of(entry), own, path)
     return Definition(name, settings, replace(run, name=name, path=path))
 
 

@@ -9,7 +9,6 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -186,8 +185,9 @@ def input_files(
         include={"description", "parameters", "estimation"}, exclude_unset=True, exclude_none=True
     )
     if experiments := subject.run.settings.experiments:
+        # An experiment's files are read when it runs, from where they are now.
         entries["experiments"] = {
-            name: relocated(each.model_dump(exclude_unset=True), partial(_anchored, subject.run))
+            name: relocated(each.model_dump(exclude_unset=True), subject.run.anchored)
             for name, each in experiments.items()
         }
     if targets:
@@ -195,11 +195,6 @@ def input_files(
         entries, files = entries | more.entries, files | more.files
     files = files | atlas_files(subject.run) | {STORED_RUN.name: tomli_w.dumps(entries)}
     return {f"{folder}/{name}": content for name, content in files.items()}
-
-
-def _anchored(run: Run, file: str) -> str:
-    """An experiment's files are read when it runs, from where they are now."""
-    return file if file.startswith("{") else str(run.locate(file).absolute())
 
 
 def _with_likelihoods(study: Study, inputs: Inputs) -> Study:

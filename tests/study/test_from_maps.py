@@ -291,3 +291,23 @@ def test_a_new_route_joins_a_run_with_an_infinite_number(project, solved, out, e
     before, found = wages(), tried(out, "bypass").places.loc[IDS, "wage_pct"]
     draw(project / "roads.geojson", ROAD[:4], [(0.1, 0.7), (0.1, 0.9)], BYPASS)
     assert found.tolist() == pytest.approx(100 * (wages() / before - 1), rel=1e-5)
+
+
+def test_a_new_route_follows_a_project_that_was_moved(project, solved, out, tmp_path, monkeypatch):
+    solved()
+    before = tried(out, "bypass").places
+    monkeypatch.chdir(project.rename(tmp_path / "moved"))
+    # The folder's own inputs have a run.toml too.
+    after = tried(out, "bypass", "files.route=bypass.geojson", "options.run=run.toml").places
+    pd.testing.assert_frame_equal(after, before)
+    with pytest.raises(mpec.InputError, match="is not a run file"):
+        tried(out, "bypass", "files.route=bypass.geojson", "options.run=[1]")
+
+
+def test_a_path_that_is_set_is_the_users_file_and_not_the_stored_one(tabled, out, monkeypatch):
+    written = {"experiments.dear.overrides.costs.file": "absent.csv"}
+    mpec.solve_run(mpec.load_run(tabled, overrides={"parameters": TRUTH} | written), out)
+    (COSTS**2).stack().rename("cost").to_csv(tabled.with_name("costs.csv"))
+    monkeypatch.chdir(tabled.parent)
+    found = tried(out, "dear", "overrides.costs.file=costs.csv").places.loc[IDS, "wage"]
+    assert found.tolist() == pytest.approx(equilibrium(COSTS**2, **TRUTH)[0])

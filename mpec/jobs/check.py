@@ -15,6 +15,7 @@ from mpec.files.settings import ExperimentSettings, relocated
 from mpec.files.sources import DATA
 from mpec.jobs.experiments import require_defined
 from mpec.jobs.inference import check_estimation
+from mpec.study.lab import require_replaceable
 from mpec.study.new_route import named_experiments
 from mpec.study.subject import Subject
 from mpec.study.targets import RunTargets, read_targets, simulated_moments
@@ -113,6 +114,8 @@ def _check_files(settings: ExperimentSettings, run: Run) -> str:
     for table in settings.tables.values():
         open_table(run, table)
     for cause in (settings, *settings.causes.values()):
+        if not cause.run:
+            require_replaceable(cause.overrides, run.settings.model_dump(include={"places"}))
         if cause.run or cause.overrides:
             load_run(run.locate(cause.run) if cause.run else run.path, overrides=cause.overrides)
     return ""

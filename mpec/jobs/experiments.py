@@ -27,7 +27,7 @@ from mpec.files.folders import RESULT, check_target, owned_files
 from mpec.files.reading.text import read_bytes
 from mpec.files.reading.toml import read_toml
 from mpec.files.results import disagreement, read_record, write_result
-from mpec.files.run_file import Run, checked, is_in_result, overridden
+from mpec.files.run_file import SIMULATION, Run, checked, is_in_result, overridden
 from mpec.files.sections import Section
 from mpec.files.settings import Cause, ExperimentSettings, relocated
 from mpec.files.sources import data_folder
@@ -282,7 +282,12 @@ def _written_experiments(run: Run, file: Path | None) -> dict[str, tuple[Path, d
 
 
 def require_defined(settings: ExperimentSettings, own: list[str], path: Path) -> None:
-    """Refuse an experiment that uses a name which is not among the model's `own`."""
+    """Refuse an experiment that uses a name not among the model's `own`, or a simulated file."""
+    if SIMULATION in str(settings.model_dump(exclude={"description"})):
+        raise InputError(
+            f"{path}: an experiment cannot read a file under {SIMULATION}, as a result does not "
+            "keep those. Name a file of your own."
+        )
     if settings.use and settings.use not in own:
         raise InputError(
             f"{path}: the model defines no experiment '{settings.use}' to use. "

@@ -1,5 +1,6 @@
 """What a named experiment is given: a stored result as its baseline, and its own settings."""
 
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -162,6 +163,9 @@ class Lab:
     def other_data(self, key: str, run: str | None, overrides: dict[str, Any]) -> tuple[Model, str]:
         """The model on another `run` or with `overrides`, and that run's copy under `key`."""
         base = self.result.run
+        if not run:
+            with self.run.blamed():
+                require_replaceable(overrides, self.result.record.get("settings", {}))
         path = self.run.locate(run) if run else base.path
         other = load_run(path, data=self.run.data, overrides=overrides, trust_code=base.trusted)
         other = replace(other, trusted=other.trusted and self.run.trusted)
@@ -212,6 +216,21 @@ class Lab:
         owner = next((x for x in self._others if x.model.pyomo is pyomo), None)
         outcomes = (owner or self.counterfactual).outcomes
         return outcomes and outcomes(pyomo)
+
+
+def require_replaceable(overrides: Collection[str], given: Mapping[str, Any]) -> None:
+    """Refuse overrides of what a folder keeps in another form than the run file had `given` it."""
+    if any(key.startswith("geography.") for key in overrides):
+        raise InputError(
+            "`overrides` change [geography], but a result keeps costs in place of its maps. Name "
+            "the run file that has them with `run`, beside the overrides."
+        )
+    unit = (given.get("places") or {}).get("population_unit", 1)
+    if unit != 1 and ("places.file" in overrides) != ("places.population_unit" in overrides):
+        raise InputError(
+            f"The baseline's places had a population_unit of {unit:g}, but a result keeps them in "
+            "persons. Give both places.file and places.population_unit under `overrides`."
+        )
 
 
 def _with_parameters_of(base: Run, other: Run) -> Run:

@@ -311,3 +311,25 @@ def test_a_path_that_is_set_is_the_users_file_and_not_the_stored_one(tabled, out
     monkeypatch.chdir(tabled.parent)
     found = tried(out, "dear", "overrides.costs.file=costs.csv").places.loc[IDS, "wage"]
     assert found.tolist() == pytest.approx(equilibrium(COSTS**2, **TRUTH)[0])
+
+
+@pytest.mark.parametrize(
+    ("entry", "message"),
+    [
+        ("overrides.places.file=towns.csv", "Give both places.file and places.population_unit"),
+        ("overrides.places.population_unit=11", "had a population_unit of 10"),
+        ("overrides.geography.cell_km=4", "Name the run file that has them with `run`"),
+        ("overrides.costs.file={simulation}/c.csv", "cannot read a file under {simulation}"),
+    ],
+)
+def test_other_data_cannot_rest_on_what_a_folder_does_not_keep(solved, out, entry, message):
+    run = solved("places.population_unit=10", "experiments.bypass={}", f"experiments.x.{entry}")
+    for attempt in (lambda: mpec.check_run(run), lambda: tried(out, "x")):
+        with pytest.raises(mpec.InputError, match=re.escape(message)):
+            attempt()
+
+
+def test_other_places_may_come_with_their_unit(project, solved, out):
+    solved("places.population_unit=10")
+    both = f"overrides.places={{file = '{project / 'towns.csv'}', population_unit = 11}}"
+    assert tried(out, "more", both).places["workers_pct"].tolist() == pytest.approx([10] * 5)

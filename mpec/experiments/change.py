@@ -113,6 +113,12 @@ class Members:
         """The members that `name` stands for, each of which must be given or `held`."""
         if name in self.given:
             return [name]
+        for constant in self._model.pyomo.component_objects(pyo.Param):
+            if not constant.mutable and f"{name}.".startswith(f"{constant.name}."):
+                raise InputError(
+                    f"'{constant.name}' is a constant of the model, so it cannot be changed. Make "
+                    "it a Param with mutable=True, or build the model on other data."
+                )
         chosen = select(name, [*self.given, *self.unknowns], "parameter or variable")
         if loose := [each for each in chosen if each not in self.given and each not in held]:
             raise InputError(

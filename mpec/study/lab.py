@@ -23,6 +23,7 @@ from mpec.files.run_file import STORED_RUN, Run, load_run
 from mpec.files.settings import ExperimentSettings
 from mpec.files.tables import csv_text, file_name
 from mpec.study.inputs import Inputs
+from mpec.study.places import checked_costs
 from mpec.study.subject import ExperimentSetup, Subject, input_files
 from workpool import Pool
 
@@ -135,6 +136,7 @@ class Lab:
         subject = self.result.subject
         if not subject.inputs.has_costs:
             raise InputError(f"The model of {self.result.folder} reads no costs to change.")
+        costs = checked_costs(costs, list(subject.inputs.costs()))
         other = Subject(subject.run, self.cache, self.pool, costs=costs)
         other.model.set_parameters(self.result.solution.parameter_values)
         before, after = (each.counterfactual(data_only=True) for each in (subject, other))

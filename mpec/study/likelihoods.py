@@ -250,6 +250,13 @@ def _pairs(origins: pd.Series, destinations: pd.Series) -> tuple[Any, Any, pd.Mu
 
 def _by_name(predictions: Any) -> Mapping[str, Any]:
     if isinstance(predictions, Mapping):
+        for name, each in predictions.items():
+            # A component is found again by its name in the model.
+            if each.parent_block() is None if hasattr(each, "is_indexed") else not callable(each):
+                raise ModelError(
+                    f"The prediction '{name}' is neither a component of the model nor a rule "
+                    "(m, *ids). Add it to the model as an Expression or a Reference."
+                )
         return predictions
     if not hasattr(predictions, "component_objects"):
         raise ModelError("inputs.likelihoods takes the Pyomo model, or predictions by name.")

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
-from mpec.errors import InputError, listing, suggestion
+from mpec.errors import InputError, ModelError, listing, suggestion
 from mpec.files.run_file import TOTAL_ROUNDING, Run, open_table, report_totals
 from mpec.files.sections import Reading
 from mpec.files.tables import Table, csv_text
@@ -109,6 +109,26 @@ def cost_matrix(costs: pd.DataFrame | float, places: list[str]) -> pd.DataFrame:
     values = pd.DataFrame(costs, places, places).to_numpy(float, copy=True)
     np.fill_diagonal(values, 1)
     return pd.DataFrame(values, places, places).rename_axis(index="destination", columns="origin")
+
+
+def checked_costs(costs: pd.DataFrame, places: list[str]) -> pd.DataFrame:
+    """The matrix of `costs` that a model's own code has made, if each of them is positive."""
+    try:
+        matrix = cost_matrix(costs, places)
+    except (TypeError, ValueError):
+        raise ModelError(
+            "The costs are no matrix of numbers with a row and a column for each place. Start "
+            "from the DataFrame that inputs.costs() gives."
+        ) from None
+    if len(bad := np.argwhere(~(matrix.to_numpy() > 0))):
+        destination, origin = bad[0]
+        cost = matrix.to_numpy()[destination, origin]
+        raise ModelError(
+            f"The cost from {places[origin]} to {places[destination]} is "
+            f"{'missing' if np.isnan(cost) else f'{cost:g}'}. Label the costs by the places' ids, "
+            "and give each a positive number, or inf to close the route."
+        )
+    return matrix
 
 
 def require_connected(costs: pd.DataFrame) -> None:

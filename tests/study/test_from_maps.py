@@ -333,3 +333,48 @@ def test_other_places_may_come_with_their_unit(project, solved, out):
     solved("places.population_unit=10")
     both = f"overrides.places={{file = '{project / 'towns.csv'}', population_unit = 11}}"
     assert tried(out, "more", both).places["workers_pct"].tolist() == pytest.approx([10] * 5)
+
+
+OWN = """
+def mine(lab):
+    costs = lab.result.subject.inputs.costs()
+    return lab.at_costs({})
+
+
+def build("""
+
+
+@pytest.mark.parametrize(
+    ("costs", "message"),
+    [
+        ("costs.iloc[1:]", "line 8: The cost from Bay to Ash is missing"),
+        ("costs.reset_index(drop=True)", "The cost from Bay to Ash is missing"),
+        ("0 * costs", "The cost from Bay to Ash is 0."),
+        ("costs.stack()", "no matrix of numbers with a row and a column for each place"),
+    ],
+)
+def test_costs_of_ones_own_experiment_are_checked(tabled, edit, out, costs, message):
+    edit(model := tabled.with_name("towns.py"), "\ndef build(", OWN.format(costs))
+    edit(model, "Study(model,", "Study(model, experiments={'mine': mine},")
+    mpec.solve_run(mpec.load_run(tabled), out)
+    with pytest.raises(mpec.ModelError, match=message):
+        tried(out, "mine")
+
+
+@pytest.mark.parametrize(
+    "made", ["pyo.Param(m.towns, initialize=1)", "mpec.Array(m.towns, values=people)"]
+)
+def test_a_constant_is_not_said_to_be_absent(tabled, edit, out, made):
+    edit(tabled.with_name("towns.py"), "    model = ", f"    m.land = {made}\n    model = ")
+    mpec.solve_run(mpec.load_run(tabled), out)
+    for name in ("land", "land.Ash"):
+        with pytest.raises(mpec.InputError, match="'land' is a constant of the model"):
+            tried(out, "more", f"scale.{name}=2")
+
+
+@pytest.mark.parametrize("given", ["pyo.Reference(m.wage)", "dict(m.wage)"])
+def test_a_prediction_is_in_the_model_or_a_rule(tabled, edit, given):
+    call = f"inputs.likelihoods({{'flows': m.flows, 'wage': {given}}})"
+    edit(tabled.with_name("towns.py"), "    model = ", f"    {call}\n    model = ")
+    with pytest.raises(mpec.InputError, match="'wage' is neither a component of the model nor"):
+        estimated(tabled)

@@ -16,7 +16,7 @@ import threading
 from collections import Counter, deque
 from collections.abc import Generator, Sequence
 from contextlib import ExitStack, suppress
-from multiprocessing import Pipe, current_process, resource_tracker
+from multiprocessing import Pipe, current_process, resource_tracker, set_start_method
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
@@ -150,6 +150,8 @@ def _send(worker: Connection, message: bytes) -> None:
 def _serve(caller: Connection, lifeline: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     current_process().daemon = False  # So that a task may start processes of its own.
+    # Under loky's start method a lock, such as Pyomo's, would be reported as leaked at the kill.
+    set_start_method(None, force=True)
     _end_with(lifeline)
     with suppress(EOFError, OSError):
         while True:

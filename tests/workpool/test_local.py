@@ -266,6 +266,21 @@ def test_ctrl_c_at_a_terminal_does_not_disturb_workers_that_are_starting():
     assert (ended.stdout, ended.stderr) == ("[(0, 1), (1, 2)]\n", "")
 
 
+IMPORTS_PYOMO = """
+from workpool import Pool
+
+with Pool(2) as pool:
+    list(pool.map(lambda *_: bool(__import__("pyomo.environ")), None, [0, 1]))
+"""
+
+
+@pytest.mark.skipif(multiprocessing.get_all_start_methods()[0] != "fork", reason="Locks have names")
+def test_workers_end_with_no_warning_of_leaked_semaphores():
+    command = [sys.executable, "-c", IMPORTS_PYOMO]
+    ended = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert (ended.returncode, ended.stderr) == (0, "")
+
+
 def test_workers_that_cannot_start_are_reported(monkeypatch):
     monkeypatch.setattr("workpool.local._serve", lambda *_: os._exit(1))
     with Pool(2) as pool, pytest.raises(PoolError, match="did not start"):

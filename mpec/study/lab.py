@@ -1,5 +1,6 @@
 """What a named experiment is given: a stored result as its baseline, and its own settings."""
 
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,7 +12,7 @@ import pandas as pd
 from mpec.display import Displayed
 from mpec.equilibrium.model import Model
 from mpec.equilibrium.solution import Solution
-from mpec.errors import InputError
+from mpec.errors import InputError, listing
 from mpec.estimation.bootstrap import Bootstrap
 from mpec.estimation.result import Estimate
 from mpec.experiments.baseline import Baseline
@@ -138,6 +139,7 @@ class Lab:
             raise InputError(f"The model of {self.result.folder} reads no costs to change.")
         costs = checked_costs(costs, list(subject.inputs.costs()))
         other = Subject(subject.run, self.cache, self.pool, costs=costs)
+        self._note_unmoved(other.model.parameter_values())
         other.model.set_parameters(self.result.solution.parameter_values)
         before, after = (each.counterfactual(data_only=True) for each in (subject, other))
         self._others += [before, after]
@@ -213,6 +215,17 @@ class Lab:
             pool=self.pool,
             checkpoint=self._checkpoint,
         )
+
+    def _note_unmoved(self, built: Mapping[str, float]) -> None:
+        """Name the parameters that were `built` from other costs, and so will not follow them."""
+        estimate, given = self.result.estimate, self.result.solution.parameter_values
+        estimated = estimate.parameters.index if estimate else ()
+        kept = [name for name in given if name in built and name not in estimated]
+        if names := [name for name in kept if not math.isclose(built[name], given[name])]:
+            self.inputs.note_once(
+                f"The model computes {listing(names, 3)} from the costs, but parameters keep the "
+                "baseline's values. For one to follow the new costs, leave it out of `parameters`."
+            )
 
     def _outcomes(self, pyomo: Any) -> Any:
         owner = next((x for x in self._others if x.model.pyomo is pyomo), None)

@@ -378,3 +378,14 @@ def test_a_prediction_is_in_the_model_or_a_rule(tabled, edit, given):
     edit(tabled.with_name("towns.py"), "    model = ", f"    {call}\n    model = ")
     with pytest.raises(mpec.InputError, match="'wage' is neither a component of the model nor"):
         estimated(tabled)
+
+
+def test_a_parameter_that_is_built_from_the_costs_is_said_to_stay(project, solved, edit, out):
+    solved()
+    assert not tried(out, "bypass").notes
+    added = """\
+    m.remoteness = pyo.Param(initialize=costs.mean(axis=None), mutable=True)
+    model = mpec.Model(m, parameters=[m.remoteness, """
+    edit(project / "towns.py", "    model = mpec.Model(m, parameters=[", added)
+    solved()
+    assert "computes remoteness from the costs" in tried(out, "bypass").notes[0]

@@ -337,7 +337,8 @@ def _table_kernel(system: System, likelihood: Likelihood) -> Kernel:
         cause = str(error.args[0] if error.args else error).rstrip(".")
         raise InputError(
             f"The model cannot predict a cell of the table '{likelihood.name}': {cause}. Key the "
-            "data as the model does, with the indices in the same order and of the same type."
+            "data as the model does, with the indices in the same order and of the same type. "
+            "If the model has no such cell, drop its row, and take unlisted cells as missing."
         ) from None
 
 

@@ -63,7 +63,10 @@ class Run:
             raise InputError(absent(self.name, rest, self.data))
         if root == SIMULATION:
             if self.simulated is None:
-                raise InputError(f"{self.path} names {file}, but has no [simulation]. Add one.")
+                raise InputError(
+                    f"{self.path} names {file}, but has no [simulation]. Add one. In an "
+                    "experiment, name a file of your own, as a result keeps no simulated files."
+                )
             return self.simulated / rest
         return self.path.parent / Path(as_typed(file)).expanduser()
 

@@ -6,7 +6,7 @@ folder holds its baseline and its inputs, so it stands alone, and an audit runs 
 
 import hashlib
 import inspect
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -27,7 +27,7 @@ from mpec.files.folders import RESULT, check_target, owned_files
 from mpec.files.reading.text import read_bytes
 from mpec.files.reading.toml import read_toml
 from mpec.files.results import disagreement, read_record, write_result
-from mpec.files.run_file import SIMULATION, Run, checked, is_in_result, overridden
+from mpec.files.run_file import Run, checked, is_in_result, overridden
 from mpec.files.sections import Section
 from mpec.files.settings import Cause, ExperimentSettings, relocated
 from mpec.files.sources import data_folder
@@ -256,17 +256,28 @@ def define(
     def settings_of(entry: dict[str, Any]) -> ExperimentSettings:
         return checked(_Experiments, {"experiments": {name: entry}}, path).experiments[name]
 
-    def anchored(entry: dict[str, Any], folder: Path) -> dict[str, Any]:
-        source = replace(run, path=folder / path.name)
-        return relocated(settings_of(entry).model_dump(exclude_unset=True), source.anchored)
+    def located(entry: dict[str, Any], locate: Callable[[str], str]) -> dict[str, Any]:
+        return relocated(settings_of(entry).model_dump(exclude_unset=True), locate)
 
     if overrides and path == run.path:
-        # The stored run is not the user's file, so the paths that they give start where they are.
-        entry = anchored(overridden(anchored(entry, path.parent), overrides), Path())
+        entry = overridden(located(entry, run.anchored), overrides)
+        entry = located(entry, lambda file: _typed_path(file, run))
     else:
         entry = overridden(entry, overrides)
     require_defined(settings := settings_of(entry), own, path)
     return Definition(name, settings, replace(run, name=name, path=path))
+
+
+def _typed_path(file: str, stored: Run) -> str:
+    """A path in an override, from the working directory, as the user did not write `stored`.
+
+    Release 0.1 started it at the stored run, which still serves for a file of the user's own.
+    """
+    here, there = replace(stored, path=Path("--set")).anchored(file), stored.anchored(file)
+    folder = stored.path.parent.parent
+    ours = {(folder / name).resolve() for name in owned_files(folder, RESULT)}
+    is_there = Path(there).exists() and Path(there).resolve() not in ours
+    return there if is_there and not Path(here).exists() else here
 
 
 def _written_experiments(run: Run, file: Path | None) -> dict[str, tuple[Path, dict[str, Any]]]:
@@ -282,12 +293,7 @@ def _written_experiments(run: Run, file: Path | None) -> dict[str, tuple[Path, d
 
 
 def require_defined(settings: ExperimentSettings, own: list[str], path: Path) -> None:
-    """Refuse an experiment that uses a name not among the model's `own`, or a simulated file."""
-    if SIMULATION in str(settings.model_dump(exclude={"description"})):
-        raise InputError(
-            f"{path}: an experiment cannot read a file under {SIMULATION}, as a result does not "
-            "keep those. Name a file of your own."
-        )
+    """Refuse an experiment that uses a name which is not among the model's `own`."""
     if settings.use and settings.use not in own:
         raise InputError(
             f"{path}: the model defines no experiment '{settings.use}' to use. "

@@ -296,10 +296,10 @@ class Inputs:
         """The stretches of lines that were left out of the tables, and why."""
         return pd.DataFrame(self._dropped, columns=["table", "first_line", "last_line", "reason"])
 
-    def require_all_read(self) -> None:
-        """Refuse whatever the run gives that the model has not read."""
+    def require_all_read(self, reader: str = "model") -> None:
+        """Refuse whatever the run gives that its `reader` has not read."""
         settings, read = self._run.settings, self._read
-        model = f"{self._run.path}: the model {settings.model} does not read"
+        model = f"{self._run.path}: the {reader} {settings.model} does not read"
         for section, names in (("options", self._options), ("tables", self._tables)):
             if unread := [name for name in getattr(settings, section) if name not in names]:
                 hint = f"{suggestion(unread[0], names)} If it is spelt right, it" if names else "It"

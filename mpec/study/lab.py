@@ -181,7 +181,7 @@ class Lab:
 
     def require_all_read(self) -> None:
         """Refuse any option, table or file that the experiment has not read."""
-        self.inputs.require_all_read()
+        self.inputs.require_all_read("experiment")
         if unread := self.settings.files.keys() - self._entries["files"].keys():
             raise InputError(
                 f"{self.run.path}: the experiment does not read 'files.{min(unread)}'."

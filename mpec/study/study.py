@@ -67,8 +67,8 @@ class Study:
             indexed = hasattr(column, "is_indexed") and column.is_indexed()
             if not (indexed or isinstance(column, Mapping)):
                 raise ModelError(
-                    f"The column '{name}' of a Study's places has no index. Give an indexed Var, "
-                    "Param or Expression, or a dict."
+                    f"The column '{name}' of a Study's places has no index in the model. Give an "
+                    "indexed Var, Param or Expression, or a dict, as a Series' to_dict() gives."
                 )
         if not isinstance(self.functions, Mapping):
             raise ModelError('The functions of a Study are expressions by name, as {"gap": m.gap}.')

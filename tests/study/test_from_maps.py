@@ -1,6 +1,7 @@
 """The manual's one-file model, from maps to an estimate, a new road and a report."""
 
 import json
+import os
 import re
 import shutil
 from pathlib import Path
@@ -312,6 +313,15 @@ def test_a_path_that_is_set_is_the_users_file_and_not_the_stored_one(tabled, out
     found = tried(out, "dear", "overrides.costs.file=costs.csv").places.loc[IDS, "wage"]
     assert found.tolist() == pytest.approx(equilibrium(COSTS**2, **TRUTH)[0])
 
+    monkeypatch.chdir(out)
+    with pytest.raises(mpec.InputError, match=r"costs\.csv does not exist"):
+        tried(out, "dear", "overrides.costs.file=costs.csv")
+    with pytest.raises(mpec.InputError, match="a result keeps no simulated files"):
+        tried(out, "dear", "overrides.costs.file={simulation}/costs.csv")
+    as_released = os.path.relpath(tabled.with_name("costs.csv"), out / "inputs")
+    again = tried(out, "dear", f"overrides.costs.file={as_released}").places.loc[IDS, "wage"]
+    pd.testing.assert_series_equal(again, found)
+
 
 @pytest.mark.parametrize(
     ("entry", "message"),
@@ -319,7 +329,6 @@ def test_a_path_that_is_set_is_the_users_file_and_not_the_stored_one(tabled, out
         ("overrides.places.file=towns.csv", "Give both places.file and places.population_unit"),
         ("overrides.places.population_unit=11", "had a population_unit of 10"),
         ("overrides.geography.cell_km=4", "Name the run file that has them with `run`"),
-        ("overrides.costs.file={simulation}/c.csv", "cannot read a file under {simulation}"),
     ],
 )
 def test_other_data_cannot_rest_on_what_a_folder_does_not_keep(solved, out, entry, message):

@@ -5,14 +5,14 @@ import re
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 
 from mpec.errors import InputError, suggestion
-from mpec.files.folders import RESULT
+from mpec.files.folders import RESULT, owned_files
 from mpec.files.reading.toml import as_typed, parse_toml, read_toml
 from mpec.files.sections import READING_KEYS, InputTable, Reading
 from mpec.files.settings import Settings
@@ -73,6 +73,20 @@ class Run:
     def anchored(self, file: str) -> str:
         """A `file` as any other run file can name it."""
         return file if file.startswith("{") else str(self.locate(file).absolute())
+
+    def given(self, file: str) -> str:
+        """A `file` that the user has named, anchored. For a stored run it starts where they are.
+
+        Release 0.1 started it at the stored run, which still serves for a file of the user's own.
+        """
+        here, there = replace(self, path=Path(self.path.name)).anchored(file), self.anchored(file)
+        if not self.is_stored:
+            return there
+        if Path(here).exists() or not Path(there).exists():
+            return here
+        folder = self.path.parent.parent
+        ours = {(folder / name).resolve() for name in owned_files(folder, RESULT)}
+        return here if Path(there).resolve() in ours else there
 
     @property
     def is_stored(self) -> bool:

@@ -260,24 +260,11 @@ def define(
         return relocated(settings_of(entry).model_dump(exclude_unset=True), locate)
 
     if overrides and path == run.path:
-        entry = overridden(located(entry, run.anchored), overrides)
-        entry = located(entry, lambda file: _typed_path(file, run))
+        entry = located(overridden(located(entry, run.anchored), overrides), run.given)
     else:
         entry = overridden(entry, overrides)
     require_defined(settings := settings_of(entry), own, path)
     return Definition(name, settings, replace(run, name=name, path=path))
-
-
-def _typed_path(file: str, stored: Run) -> str:
-    """A path in an override, from the working directory, as the user did not write `stored`.
-
-    Release 0.1 started it at the stored run, which still serves for a file of the user's own.
-    """
-    here, there = replace(stored, path=Path("--set")).anchored(file), stored.anchored(file)
-    folder = stored.path.parent.parent
-    ours = {(folder / name).resolve() for name in owned_files(folder, RESULT)}
-    is_there = Path(there).exists() and Path(there).resolve() not in ours
-    return there if is_there and not Path(here).exists() else here
 
 
 def _written_experiments(run: Run, file: Path | None) -> dict[str, tuple[Path, dict[str, Any]]]:

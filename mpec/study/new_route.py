@@ -105,9 +105,8 @@ def _mapped_run(lab: Lab, named: object) -> Run:
     record, run = lab.result.record, None
     path = record.get("run_file") or shipped_runs().get(record.get("run", ""))
     if named is not None:
-        # The run that a folder stores has no maps, and none are beside it.
-        here = replace(lab.run, path=Path("--set")) if lab.run.is_stored else lab.run
-        source = str(named) if str(named) in shipped_runs() else here.locate(str(named))
+        name = str(named)
+        source = name if name in shipped_runs() else lab.run.locate(lab.run.given(name))
         run = load_run(source, data=lab.run.data)
     elif path and record["settings"].get("geography"):
         given = {key: entry for key in MAP_SECTIONS if (entry := record["settings"].get(key))}

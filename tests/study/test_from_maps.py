@@ -301,6 +301,9 @@ def test_a_new_route_follows_a_project_that_was_moved(project, solved, out, tmp_
     # The folder's own inputs have a run.toml too.
     after = tried(out, "bypass", "files.route=bypass.geojson", "options.run=run.toml").places
     pd.testing.assert_frame_equal(after, before)
+    as_released = f"options.run={os.path.relpath('run.toml', out / 'inputs')}"
+    again = tried(out, "bypass", "files.route=bypass.geojson", as_released)
+    pd.testing.assert_frame_equal(again.places, before)
     with pytest.raises(mpec.InputError, match="is not a run file"):
         tried(out, "bypass", "files.route=bypass.geojson", "options.run=[1]")
 

@@ -6,10 +6,8 @@ and so whether a bound or an inequality binds.
 """
 
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
 
 from mpec.arrays import Floats
 from mpec.equilibrium.names import label
@@ -125,7 +123,3 @@ def binding_limits(system: System, point: Floats) -> list[str]:
 
 def _is_determined(system: System) -> bool:
     return len(system.equations) == len(system.unknowns) and not objectives_of(system.model)
-
-
-def _objectives(system: System) -> list[Any]:
-    return list(system.model.pyomo.component_data_objects(pyo.Objective, active=True))

@@ -252,7 +252,9 @@ def _by_name(predictions: Any) -> Mapping[str, Any]:
     if isinstance(predictions, Mapping):
         for name, each in predictions.items():
             # A component is found again by its name in the model.
-            if each.parent_block() is None if hasattr(each, "is_indexed") else not callable(each):
+            is_component = hasattr(each, "is_indexed")
+            is_usable = each.parent_block() is not None if is_component else callable(each)
+            if not is_usable:
                 raise ModelError(
                     f"The prediction '{name}' is neither a component of the model nor a rule "
                     "(m, *ids). Add it to the model as an Expression or a Reference."

@@ -9,6 +9,8 @@
 4. `verification.py` compares the result with Pyomo's own arithmetic, in `evaluator.py`.
 5. `kernel.py` evaluates it as a `circuit.py`. `separation.py` makes sums over pairs quick, and
    `vanishing.py` removes the terms that have a zero weight.
+
+`complementarity.py` reads a pair as rows, and `logarithms.py` gives a solver rows in logarithms.
 """
 
 from mpec.algebra.kernel import Evaluation, Kernel

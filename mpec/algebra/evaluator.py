@@ -19,6 +19,7 @@ from pyomo.core.expr.numvalue import native_types
 from pyomo.core.expr.relational_expr import EqualityExpression, RelationalExpression
 from pyomo.core.expr.visitor import StreamBasedExpressionVisitor, identify_variables
 
+from mpec.algebra.complementarity import NO_SIDE, stated_by
 from mpec.algebra.symbols import function_of
 from mpec.arrays import Floats
 from mpec.errors import listing
@@ -27,7 +28,7 @@ from mpec.errors import listing
 DEEPEST_RECURSION = 200
 # The relative step that measures how an operation enlarges the error of its argument.
 DIFFERENCE_STEP = 1e-6
-# The most characters of an expression in a message.
+# A longer formula is described in words.
 LONGEST_QUOTE = 120
 
 UNDEFINED = (ArithmeticError, TypeError, ValueError)
@@ -163,13 +164,14 @@ class TermSizes(StreamBasedExpressionVisitor):
         pairs = zip(leaves, levels.tolist(), strict=True)
         self._known = {id(leaf): (level, abs(level)) for leaf, level in pairs}
 
-    def of_constraint(self, constraint: Any) -> float:
-        """Zero if it cannot be told. An infinite limit is no term."""
+    def of_constraint(self, constraint: Any, side: int = NO_SIDE) -> float:
+        """Or of one `side` of a pair. Zero if it cannot be told. An infinite limit is no term."""
         try:
-            sides = constraint.expr.args
+            stated = stated_by(constraint, side)
         except UNDEFINED:  # A template builds its members late.
             return 0.0
-        return sum(self.of(side) for side in sides if side is not None)
+        ends = (x.args if isinstance(x, RelationalExpression) else [x] for x in stated)
+        return sum(self.of(end) for each in ends for end in each if end is not None)
 
     def of(self, expression: Any) -> float:
         size = self.walk_expression(expression)[1]
@@ -228,15 +230,29 @@ def undefined_part(expression: Any, given: Given = _its_own) -> str | None:
                 return value
         except UNDEFINED:
             pass
-        raise _Undefined(node)
+        raise _Undefined(node, arguments)
 
     try:
         StreamBasedExpressionVisitor(exitNode=evaluate).walk_expression(expression)
     except _Undefined as found:
-        (part,) = found.args
-        text = str(part)
-        quote = text if len(text) <= LONGEST_QUOTE else text[:LONGEST_QUOTE] + "..."
+        part, arguments = found.args
+        text, is_operation = str(part), part.is_expression_type()
+        quote = text if len(text) <= LONGEST_QUOTE or not is_operation else _in_words(*found.args)
+        if len(text) <= LONGEST_QUOTE and function_of(part) is np.exp:
+            quote += f", which overflows at exp({arguments[0]:.4g})"
         pairs = ((leaf, _leaf_value(leaf, given)) for leaf in identify_variables(part))
         values = [f"{leaf.name} = {value:.6g}" for leaf, value in pairs if not math.isnan(value)]
         return f"{quote}, where {listing(values, 5)}" if values else quote
     return None
+
+
+def _in_words(node: Any, arguments: list[float]) -> str:
+    """An operation that failed, by the values of its arguments."""
+    function, values = function_of(node), [f"{value:.4g}" for value in arguments]
+    if function is np.power:
+        return f"the power {values[1]} of a part that is {values[0]}"
+    if function is np.divide:
+        return f"a division by a part that is {values[1]}"
+    if len(values) == 1:
+        return f"the {node.getname()} of a part that is {values[0]}"
+    return "a sum or a product that overflows"

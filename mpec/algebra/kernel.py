@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from itertools import combinations_with_replacement
 from math import ceil
 
@@ -44,6 +44,7 @@ class Kernel:
         self, size: int, levels: Indices, terms: list[TermFamily], outputs: Indices
     ) -> None:
         self.size = size
+        self.levels = levels
         self.outputs = outputs
         self.terms = terms
         self._stated = Circuit(size, levels, terms)
@@ -213,6 +214,17 @@ class Composed(Evaluation):
         if self._curvature is None:
             raise NotImplementedError("This composition has no second derivatives.")
         return self._curvature._second(weights)
+
+
+class Borrowed(Composed):
+    """Some `values`, with the derivatives of the evaluation that `other` gives when asked."""
+
+    def __init__(self, values: Floats, other: Callable[[], Evaluation]) -> None:
+        self._other = cache(other)
+        super().__init__(values, lambda: self._other().blocked_jacobian)
+
+    def _second(self, weights: Floats) -> tuple[_Attempt, Blocked]:
+        return self._other()._second(weights)
 
 
 @dataclass

@@ -32,6 +32,7 @@ from mpec.algebra.builder import (
     Nonsmooth,
     TemplateLowering,
 )
+from mpec.algebra.complementarity import NO_SIDE, Condition, conditions_of, is_pair
 from mpec.algebra.graph import Call
 from mpec.algebra.kernel import Kernel
 from mpec.algebra.selection import (
@@ -44,7 +45,7 @@ from mpec.algebra.selection import (
 from mpec.algebra.symbols import FUNCTIONS, Kind, Operation, kind_of
 from mpec.algebra.templates import template_of, templates
 from mpec.algebra.verification import Family, Member, Verified, generic, verify
-from mpec.arrays import Flags, Floats
+from mpec.arrays import Flags, Floats, Indices
 from mpec.errors import ModelError
 
 # A command works with a few models at a time, each with its constraints and its checks.
@@ -76,6 +77,7 @@ class Lowered:
         sources: Each row's constraint, or the name of its expression.
         reads_held: Whether it reads any of the members that are held.
         verified: How much of it has been compared with Pyomo's own arithmetic.
+        sides: Which side of a complementarity pair each row is, or −1.
     """
 
     kernel: Kernel
@@ -84,6 +86,7 @@ class Lowered:
     sources: list[Any]
     reads_held: bool
     verified: Verified = field(default_factory=Verified)
+    sides: Indices = field(default_factory=lambda: np.empty(0, np.intp))
 
     def violations(self, values: Floats) -> Floats:
         """How far each of the rows' `values` lies outside its limits; infinite if not a number."""
@@ -140,6 +143,7 @@ class _Row(NamedTuple):
     limits: Limits
     source: Any
     bound: int = -1
+    side: int = NO_SIDE
 
 
 class Compiled:
@@ -176,7 +180,7 @@ class Compiled:
     def _definitions(self) -> list[Any]:
         """The objects that Pyomo replaces when a constraint or a named expression is edited."""
         return [
-            *(getattr(each, "_expr", object()) for each in self.constraints),
+            *map(definition_of, self.constraints),
             *(getattr(each, "template", None) for each in self._formulas),
             *(each.arg(0) for each in self._named),
         ]
@@ -188,6 +192,7 @@ class Compiled:
         self.slots = np.array([row.slot for row in rows], np.intp)
         self.limits = np.array([row.limits for row in rows]).reshape(-1, 2)
         self.bounds = np.array([row.bound for row in rows], np.intp)
+        self.sides = np.array([row.side for row in rows], np.intp)
         self.nonsmooth = [step.node for step in self.graph.steps if isinstance(step, Nonsmooth)]
         self._formulas = [formula for formula, _ in builder.formulas.values()]
         self._named = [node for node, _ in builder.expanded.named.values()]
@@ -231,7 +236,8 @@ def select(selection: Selection, *compiled: Compiled, without: Collection[Any] =
     selected.drop_unbounded()
     reads_held = any(part.reads_held for part in selected.parts.values())
     low, high = selected.limits.T
-    return Lowered(selected.kernel, low, high, selected.sources, reads_held, compiled[0].verified)
+    verified, sides = compiled[0].verified, selected.sides
+    return Lowered(selected.kernel, low, high, selected.sources, reads_held, verified, sides)
 
 
 class CannotVary(ModelError):
@@ -249,6 +255,7 @@ class _Selected:
         self.parts = {each: Specialisation(each.graph, self._builder) for each in compiled}
         self.sources = [source for each in compiled for source in each.sources]
         self.limits = np.concatenate([each.limits for each in compiled])
+        self.sides = np.concatenate([each.sides for each in compiled])
         outputs = [part.kernel_slots(each.slots) for each, part in self.parts.items()]
         self._outputs = np.concatenate(outputs)
         kept = ~np.concatenate([_has_vacuous_bound(*pair) for pair in self.parts.items()])
@@ -274,7 +281,7 @@ class _Selected:
 
     def _keep(self, rows: Flags) -> None:
         self.sources, self.limits = list(compress(self.sources, rows)), self.limits[rows]
-        self._outputs, builder = self._outputs[rows], self._builder
+        self.sides, self._outputs, builder = self.sides[rows], self._outputs[rows], self._builder
         self._needed, summands = np.ones(builder.size, bool), builder.summands
         if not rows.all() or any(each.nonsmooth for each in self.parts):
             self._needed, summands = builder.needed_for(self._outputs)
@@ -347,6 +354,11 @@ def compile_constraints(constraints: Sequence[Any], moving: Sequence[Any]) -> Co
     return compiled
 
 
+def definition_of(constraint: Any) -> Any:
+    """The object that Pyomo replaces when a constraint or a pair is edited."""
+    return getattr(constraint, "_args" if is_pair(constraint) else "_expr", object())
+
+
 def _are_same(some: Sequence[Any], others: Sequence[Any]) -> bool:
     return len(some) == len(others) and all(map(operator.is_, some, others))
 
@@ -366,9 +378,9 @@ def _rows(
             families.append(found[1])
             continue
         for member in members:
-            relation = _relation_of(member)
-            rows += (own := _expanded_rows(member, relation, builder.expanded))
-            expanded[member.parent_component().local_name].append((relation, own))
+            for side, stated, _ in conditions_of(member) if is_pair(member) else _plain(member):
+                rows += (own := _expanded_rows(member, stated, builder.expanded, side))
+                expanded[member.parent_component().local_name].append((stated, own))
     for name, expression in expressions.items():
         try:
             rows.append(_Row(builder.expanded.slot(builder.expanded.piece(expression)), FREE, name))
@@ -426,7 +438,7 @@ def _templated_rows(members: list[Any], builder: Builder) -> tuple[list[_Row], F
     return rows, Family(len(members), member, template, positions)
 
 
-def _relation_of(constraint: Any) -> Any:
+def _plain(constraint: Any) -> list[Condition]:
     try:
         relation = constraint.expr
     except (ArithmeticError, TypeError, ValueError) as error:  # Some kinds are built late.
@@ -436,18 +448,22 @@ def _relation_of(constraint: Any) -> Any:
             f"The constraint '{constraint.name}' is neither an equation nor an inequality. "
             "Write it with ==, <= or >=."
         )
-    return relation
+    return [Condition(NO_SIDE, relation)]
 
 
-def _expanded_rows(constraint: Any, relation: Any, expanded: ExpandedLowering) -> list[_Row]:
+def _expanded_rows(
+    constraint: Any, relation: Any, expanded: ExpandedLowering, side: int
+) -> list[_Row]:
     rows: list[_Row] = []
     try:
+        if not isinstance(relation, RelationalExpression):
+            return [_Row(expanded.slot(expanded.piece(relation)), FREE, constraint, side=side)]
         for body, bound, limits in _sides(relation):
             limit = None if bound is None else expanded.piece(bound)
             if limit is not None and limit != _VACUOUS.get(limits):
                 slot = expanded.slot(expanded.difference(expanded.piece(body), limit))
                 bound_slot = expanded.bound_slot(limit) if limits in _VACUOUS else -1
-                rows.append(_Row(slot, limits, constraint, bound_slot))
+                rows.append(_Row(slot, limits, constraint, bound_slot, side))
     except CannotLower as error:
         raise ModelError(_unusable(constraint, error)) from None
     return rows

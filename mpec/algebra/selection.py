@@ -165,7 +165,7 @@ class KernelBuilder:
             wanted = needed[summand.targets]
             if wanted.any():
                 members = np.asarray(wanted.reshape(-1, wanted.shape[-1]).any(axis=0))
-                summands.append(summand if members.all() else _members(summand, members))
+                summands.append(summand if members.all() else summand_at(summand, members))
                 for read in graph.reads(summands[-1].formula):
                     needed[read.positions] = True
         return needed, summands[::-1]
@@ -236,7 +236,7 @@ class Specialisation:
                 formula = self._fold(summand.formula, {}, step.is_expanded)
             except _Uneven as uneven:
                 (flags,) = uneven.args
-                waiting += [_members(summand, flags), _members(summand, ~flags)]
+                waiting += [summand_at(summand, flags), summand_at(summand, ~flags)]
                 continue
             if isinstance(formula, _Known):
                 self._add_known(formula, summand)
@@ -263,7 +263,7 @@ class Specialisation:
             parts = (
                 [summand]
                 if is_even
-                else [_members(summand, levels == x) for x in np.unique(levels)]
+                else [summand_at(summand, levels == x) for x in np.unique(levels)]
             )
             builder.summands += [x._replace(targets=self._slots[x.targets]) for x in parts]
 
@@ -365,7 +365,7 @@ def _single(column: Any) -> Any:
     return np.asarray(column[0]) if is_same.all() else np.ascontiguousarray(column)
 
 
-def _members(summand: Summand, chosen: Flags) -> Summand:
+def summand_at(summand: Summand, chosen: Flags) -> Summand:
     """The summand at the `chosen` places of its last axis."""
     done: dict[Node, Node] = {}
 

@@ -38,6 +38,7 @@ from pyomo.core.expr.relational_expr import (
 from pyomo.core.expr.template_expr import IndexTemplate
 from pyomo.core.pyomoobject import PyomoObject
 
+from mpec.algebra.complementarity import is_pair
 from mpec.algebra.symbols import (
     RELATIONS,
     Kind,
@@ -502,6 +503,8 @@ def _parts(node: Any, kind: Kind) -> Any:
         return array_of(node).ravel().tolist()
     if isinstance(node, FormulaData) and (template := node.parent_component().template):
         return [template.expression]
+    if is_pair(node):
+        return getattr(node, "_args", ())
     if node.is_expression_type():
         return node.args
     if template := template_of(node):

@@ -15,11 +15,12 @@ from mpec.equilibrium import residuals
 from mpec.equilibrium.dynamics import SAME_EQUILIBRIUM, reach
 from mpec.equilibrium.linearisation import local_properties
 from mpec.equilibrium.names import label
+from mpec.equilibrium.roots import nearby_root
 from mpec.equilibrium.solution import SINGULAR_CONDITION
 from mpec.equilibrium.system import System, filled
 from mpec.equilibrium.units import least_sizes, scale_above
 from mpec.errors import ModelError
-from mpec.solvers.newton import Root, newton
+from mpec.solvers.newton import Root
 
 MULTIPLICITY = "other equilibria"
 
@@ -92,16 +93,15 @@ def other_equilibria(system: System, point: Floats) -> tuple[Finding, tuple[Othe
 def _roots(system: System, point: Floats, scale: Floats) -> Iterator[Root]:
     """Newton's method also finds unstable equilibria. The law of motion converges from afar."""
     random, columns = np.random.default_rng(0), system.unknowns
-    whole = system.part(system.equations, columns, point)
     for pair in range(MOST_STARTS // 2):
         spread = START_SPREADS[pair % len(START_SPREADS)]
         move = spread * scale * random.standard_normal(len(point))
-        for start in (_inside(system, point, point + way) for way in (-move, move)):
+        for start in (_inside(system.confined(), point, point + way) for way in (-move, move)):
             if system.model.motion and pair % 2 == 0:
                 yield reach(system.starting_at(system.levels(start)[system.states]), point)
             else:
-                root = newton(whole, start[columns], most_jacobians=MOST_JACOBIANS)
-                yield Root(filled(point, columns, root.point), root.failure)
+                guess = filled(point, columns, start[columns])
+                yield nearby_root(system, guess, most_jacobians=MOST_JACOBIANS)
 
 
 def _inside(system: System, point: Floats, start: Floats) -> Floats:

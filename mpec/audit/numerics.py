@@ -18,6 +18,7 @@ from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from mpec.algebra import Kernel, Lowered
+from mpec.algebra.complementarity import is_pair, stated_by
 from mpec.algebra.evaluator import Evaluator, TermSizes
 from mpec.arrays import Flags, Floats, Indices
 from mpec.audit.findings import Finding, counted, not_checked
@@ -209,7 +210,7 @@ def derivative_finding(system: System, point: Floats, scale: Floats, goals: Lowe
 def _term_sizes(system: System, point: Floats, rows: Lowered) -> Floats:
     terms = TermSizes(system.leaves, system.levels(point))
     if rows is system.rows:
-        return np.array([terms.of_constraint(each) for each in rows.sources])
+        return np.array(list(map(terms.of_constraint, rows.sources, rows.sides)))
     goals = {goal.name: goal.expr for goal in objectives_of(system.model)}
     return np.array([terms.of(goals[name]) for name in rows.sources])
 
@@ -304,7 +305,13 @@ def evaluation_finding(system: System, point: Floats, goals: Lowered) -> Finding
     slack = np.minimum(values - rows.lower, rows.upper - values)
     places = defaultdict(list)
     for row, source in enumerate(rows.sources):
-        places[id(source)].append(row)
+        if not is_pair(source):
+            places[id(source)].append(row)
+    for row in system.pairs.side_rows[:MOST_COMPARED_ROWS].tolist():
+        (stated,) = stated_by(pair := rows.sources[row], rows.sides[row])
+        (theirs,), size = evaluator.slacks(stated)
+        if abs(theirs - values[row]) > VALUE_TOLERANCE * (size + sizes[row]) + 1e-14:
+            wrong.append(f"{pair.name} (side {values[row]:.9g} against {theirs:.9g})")
     for constraint in _sample([rows.sources[first] for first, *_ in places.values()]):
         if tried == MOST_COMPARED_ROWS or evaluator.nodes > MOST_COMPARED_NODES:
             break

@@ -83,7 +83,9 @@ class _LocalProgram:
         self.scale, _, self.size = levels.sizes(self.point)
         self.at = rows.kernel.at(self.point)
 
-        self.rows = np.flatnonzero(np.diff(rows.kernel.jacobian_pattern.indptr)[:-1])
+        # The bare side of a pair is among the bounds.
+        is_read = np.diff(rows.kernel.jacobian_pattern.indptr)[:-1] > 0
+        self.rows = np.flatnonzero(is_read & ~system.pairs.is_bare)
         self.turned = np.where(rows.upper[self.rows] == 0, 1.0, -1.0)
         self._bounds = [levels.lower, levels.upper]
         self._bounded = below, above = [np.flatnonzero(np.isfinite(b)) for b in self._bounds]

@@ -1,7 +1,7 @@
 """Audit the values of a solution.
 
-The *quick* audit looks at residuals, checks, bounds, local uniqueness and stability. The *deep*
-audit adds those checks of structure, numerics, optimality and multiplicity that apply to the model.
+The *quick* audit looks at residuals, pairs, checks, bounds, local uniqueness and stability. The
+*deep* audit adds the checks of structure, numerics, optimality and multiplicity that apply.
 """
 
 from collections.abc import Iterable, Iterator
@@ -13,6 +13,7 @@ import pandas as pd
 
 from mpec.algebra.verification import Disagreement
 from mpec.arrays import Floats
+from mpec.audit.complementarity import pair_findings, piecewise_optimality
 from mpec.audit.findings import Audit, Finding, not_checked, unevaluated
 from mpec.audit.multiplicity import MULTIPLICITY, other_equilibria
 from mpec.audit.numerics import (
@@ -25,7 +26,7 @@ from mpec.audit.numerics import (
     lowering_finding,
     values_finding,
 )
-from mpec.audit.optimality import OPTIMALITY_CHECKS, optimality_findings
+from mpec.audit.optimality import OPTIMALITY_CHECKS
 from mpec.audit.structure import (
     as_model,
     expression_incidence,
@@ -79,8 +80,9 @@ def audit_system(
     """Audit a compiled system as `audit_solution` would. The `likelihoods` use parameters too."""
     levels = np.array([value_of(leaf) for leaf in system.leaves])
     point = system.coordinates(levels)
-    table = residuals.imposed(system, point, tolerance)
-    findings = [_equations(table, tolerance), *_checks(system, tolerance)]
+    table = residuals.imposed(system := system.piece_at(point), point, tolerance)
+    findings = [_equations(table, tolerance), *pair_findings(system, point, tolerance)]
+    findings += _checks(system, tolerance)
     with np.errstate(invalid="ignore"):
         binding = binding_limits(system, point)
     findings += [_bounds(system, levels, binding), lowering_finding(system.rows)]
@@ -88,7 +90,7 @@ def audit_system(
     if not table["passed"].all():
         if system.model.motion:
             findings += not_checked("this is no equilibrium", "stability")
-    elif len(system.equations) == len(system.unknowns):
+    elif system.is_square:
         condition, stability = local_properties(system, point)
         findings.append(_uniqueness(condition))
         if stability:
@@ -160,7 +162,7 @@ def _dynamics(system: System, point: Floats, stability: Stability) -> list[Findi
     )
     findings = [Finding("stability", stability.stable, detail)]
     if stability.stable:
-        cause = unreached(system, point)
+        cause = unreached(system.on(None), point)
         detail = f"The law of motion does not lead here from its start: {cause}."
         reached = "The law of motion leads here from its start."
         findings.append(Finding("reach", not cause, detail if cause else reached))
@@ -215,10 +217,10 @@ def _deepened(
         audit = audit.adding(*not_checked(obstacle, *OPTIMALITY_CHECKS))
     elif optimised:
         (objective,), columns = objectives_of(system.model), np.flatnonzero(incidence.used)
-        findings, prices = optimality_findings(system, objective, columns)
+        findings, prices = piecewise_optimality(system, point, objective, columns)
         audit = replace(audit.adding(*findings), shadow_prices=prices)
     if verdicts.get("local uniqueness") and len(system.unknowns):
-        finding, equilibria = other_equilibria(system, point)
+        finding, equilibria = other_equilibria(system.on(None), point)
         return replace(audit.adding(finding), other_equilibria=equilibria)
     reason = "the search needs equations that pin the values down, with none to spare"
     return audit.adding(*not_checked(reason, MULTIPLICITY))

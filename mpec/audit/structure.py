@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr.visitor import identify_variables
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, vstack
 from scipy.sparse.csgraph import dijkstra, maximum_bipartite_matching
 
 from mpec.algebra import Lowered
+from mpec.algebra.complementarity import is_pair
 from mpec.algebra.lowering import as_rows
 from mpec.algebra.templates import members_read
 from mpec.arrays import Flags, Indices
@@ -83,9 +84,14 @@ def lowered_incidence(system: System, goals: Lowered) -> Incidence:
     """The incidence from the kernels' patterns, so that no templated sum is expanded."""
     columns = np.arange(len(system.leaves) - len(system.free))
     optimised = np.isin(columns, goals.kernel.jacobian_pattern.indices)
+    # A pair is one equation, which holds the variables of all its sides.
+    pattern, whole = system.rows.kernel.jacobian_pattern, system.on(None)
+    pairs, places = np.nonzero((sides := system.pairs.rows) >= 0)
+    entries = np.ones(len(pairs)), (pairs, sides[pairs, places])
+    of_pairs = csr_array(entries, (len(sides), pattern.shape[0])) @ pattern
     return Incidence(
-        system.rows.kernel.jacobian_pattern[system.equations][:, columns],
-        [system.rows.sources[row] for row in system.equations],
+        vstack([pattern[whole.equations], of_pairs], format="csr")[:, columns],
+        [system.rows.sources[row] for row in whole.conditions],
         system.leaves[: len(columns)],
         np.isin(columns, system.unknowns) | optimised,
         bool(optimised.any()),
@@ -99,15 +105,17 @@ def expression_incidence(model: Model) -> Incidence:
     column = {id(variable): number for number, variable in enumerate(variables)}
 
     def held_by(item: Any) -> list[int]:
-        return [column[id(v)] for v in identify_variables(item.expr) if id(v) in column]
+        parts = getattr(item, "_args", ()) if is_pair(item) else [item.expr]
+        read = (variable for part in parts for variable in identify_variables(part))
+        return [column[id(v)] for v in read if id(v) in column]
 
     constrained, optimised = np.zeros((2, len(variables)), bool)
     equations: list[Any] = []
     entries: list[tuple[int, int]] = []
-    for constraint in model.pyomo.component_data_objects(pyo.Constraint, active=True):
+    for constraint in model.constraints():
         held = held_by(constraint)
         constrained[held] = True
-        if held and constraint.equality:
+        if held and (is_pair(constraint) or constraint.equality):
             entries += [(len(equations), number) for number in held]
             equations.append(constraint)
     for objective in objectives_of(model):
@@ -224,8 +232,8 @@ def named_lines(equations: list[str], unknowns: list[str]) -> tuple[str, ...]:
 
 def _redundant(system: System) -> str:
     """A pattern cannot tell a numeraire from the markets that Walras's law ties together."""
-    surplus = len(system.equations) - len(system.unknowns)
-    if surplus <= 0:
+    surplus = len(system.conditions) - len(system.unknowns)
+    if surplus <= 0 or system.pairs:
         return "Deactivate some of them, or free a variable."
     if len(system.equations) > MOST_FITTED_ROWS:
         return "They are too many to search for the redundant ones. Audit a solution to name those."
@@ -247,10 +255,9 @@ def _unused_parameters(
     model: Model, incidence: Incidence, likelihoods: Iterable[Likelihood]
 ) -> list[str]:
     """Marked parameters by member; other mutable Params and fixed Vars only as whole families."""
-    constraints = model.pyomo.component_data_objects(pyo.Constraint, active=True)
     expressions = [*model.moments.values(), *(goal.expr for goal in objectives_of(model))]
     bounds = [side for variable in incidence.variables for side in (variable.lower, variable.upper)]
-    read = members_read([*constraints, *model.checks, *expressions, *bounds])
+    read = members_read([*model.constraints(), *model.checks, *expressions, *bounds])
     for likelihood in likelihoods:
         read |= _read_by(likelihood, model)
 

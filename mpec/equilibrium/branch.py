@@ -5,6 +5,9 @@ tangent and corrects by Newton's method. It is accepted only if the tangents at 
 point along it, which a step across to another branch does not satisfy. A branch ends at a *fold*,
 where it turns back: the speed grows like 1/√distance, which tells how far away the fold is. From
 there, or where stability is lost, the law of motion can *jump* to another branch.
+
+With complementarity pairs, a branch is followed on one piece until a slack side reaches zero, at a
+*kink*. The pairs are solved afresh just beyond it, and the branch goes on along the piece found.
 """
 
 from contextlib import suppress
@@ -13,15 +16,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mpec.algebra import Evaluation
 from mpec.arrays import Floats
 from mpec.equilibrium.dynamics import reach
 from mpec.equilibrium.linearisation import Linearisation
 from mpec.equilibrium.names import label
+from mpec.equilibrium.residuals import RESIDUAL_TOLERANCE, Rows
+from mpec.equilibrium.roots import SLACK_TOLERANCE, nearby_root
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.system import System, filled
-from mpec.equilibrium.units import least_sizes, scale_above
+from mpec.equilibrium.units import degenerate_rows, least_sizes, scale_above
 from mpec.solvers.continuation import perturbed
-from mpec.solvers.linear import ORDINARY, SingularMatrix
+from mpec.solvers.linear import ORDINARY, SingularMatrix, or_one
 from mpec.solvers.newton import newton
 
 # The longest predicted move of any unknown, relative to its size.
@@ -42,7 +48,14 @@ OVERSHOOT = 0.01
 # The state sets out this far from the branch, relative to its size, lest it rest on a knife edge.
 KNIFE_EDGE_NUDGE = 1e-6
 # These end a path that makes no headway.
-MOST_BRANCH_STEPS, MOST_JUMPS = 400, 20
+MOST_BRANCH_STEPS, MOST_JUMPS, MOST_KINKS_EACH = 400, 20, 10
+# A branch is at a kink within this share of the way. A step covers the second of what is left.
+KINK_SHARE, KINK_APPROACH = 1e-5, 0.99
+# The moves across a kink. A longer one is tried where an unknown leaves zero as a high power does.
+KINK_CROSSINGS = (2e-5, 1e-3, 2e-2)
+# Halfway across a kink, residuals may be this many times what the move of the parameters causes.
+KINK_RESIDUAL = 10
+AT_KINK = "a pair switches"
 
 
 @dataclass(frozen=True)
@@ -91,7 +104,7 @@ def follow(
     start, done, jumps = point[system.parameters], 0.0, tuple[str, ...]()
     while True:
         can_jump = jump and len(system.states) > 0 and len(jumps) < MOST_JUMPS
-        end = _along_branch(system, point, goal, stable, rough=can_jump)
+        end = _across_kinks(system, point, goal, stable, rough=can_jump)
         end = replace(end, done=done + (1 - done) * end.done, jumps=jumps)
         if not (can_jump and end.status in (Status.FOLD, Status.UNSTABLE)):
             return end
@@ -105,6 +118,83 @@ def follow(
         point, jumps = root.point, (*jumps, _describe_jump(system, end, root.point))
 
 
+def _across_kinks(system: System, point: Floats, goal: Floats, stable: bool, rough: bool) -> End:
+    done = 0.0
+    for _ in range(1 + MOST_KINKS_EACH * len(system.pairs)):
+        end = _along_branch(piece := system.piece_at(point), point, goal, stable, rough)
+        end = replace(end, done=done + (1 - done) * end.done)
+        if end.cause != AT_KINK:
+            return end
+        if (beyond := _beyond_kink(piece, end, goal)) is None:
+            cause = f"the branch ends where {_nearest_kink(piece, end.point)} would switch"
+            return replace(end, status=Status.FOLD, cause=cause)
+        point, done = beyond
+    return End(point, done, Status.FAILED, "the pairs switch back and forth without end")
+
+
+def _beyond_kink(piece: System, end: End, goal: Floats) -> tuple[Floats, float] | None:
+    """The first equilibrium on the next piece, and its share of the way. None at a fold."""
+    system, here, found = piece.on(None), end.point[piece.parameters], None
+    for share in KINK_CROSSINGS:
+        done = min(end.done + share, 1.0)
+        beyond = goal if done == 1 else here + (goal - here) * (done - end.done) / (1 - end.done)
+        root = nearby_root(system, guess := filled(end.point, system.parameters, beyond))
+        if not root.failure:
+            if not _is_joined(system, guess, root.point):
+                break
+            found = root.point, done
+            if done == 1 or not np.array_equal(
+                system.piece_at(root.point).equations, piece.equations
+            ):
+                break
+    return found
+
+
+def _is_joined(system: System, before: Floats, after: Floats) -> bool:
+    """Whether equilibria lie between the points on both sides of a kink.
+
+    They may be far apart: flows shift at once between routes whose costs have come to a tie.
+    """
+
+    def worst(point: Floats) -> float:
+        rows = Rows.imposed(system, point, RESIDUAL_TOLERANCE)
+        sizes = or_one(rows.sizes_for(np.where(system.in_logs, 1, np.abs([before, after]).max(0))))
+        errors = rows.lowered.violations(rows.at.values) / sizes
+        return float(np.delete(errors, system.restrictions).max())
+
+    # A bare side that is near zero has no size, so a short move is not judged by its residuals.
+    if (np.abs(after - before) <= np.sqrt(KINK_SHARE) * scale_above(system, before)).all():
+        return True
+    return worst((before + after) / 2) <= KINK_RESIDUAL * max(worst(before), KINK_SHARE)
+
+
+def _slacks(piece: System, at: Evaluation, scale: Floats) -> tuple[Floats, Floats]:
+    """How far each slack side is from zero, with an allowance for rounding, and its sign."""
+    rows = piece.slack_rows
+    signs = np.where(piece.rows.upper[rows] == 0, -1, 1)
+    moving = filled(scale, piece.pinned[0], np.array(0))
+    sizes = np.nan_to_num(abs(at.blocked_jacobian.rows(rows)) @ moving, nan=0, posinf=0)
+    return signs * at.values[rows] + SLACK_TOLERANCE * sizes, signs
+
+
+def _to_kink(piece: System, here: _BranchPoint, way: Floats) -> float:
+    """The share of the whole `way` after which the tangent takes a slack side to zero."""
+    if not piece.pairs:
+        return np.inf
+    slacks, signs = _slacks(piece, here.linear.at, here.scale)
+    move = filled(here.tangent, piece.parameters, way)
+    move[piece.pinned[0]] = 0
+    falls = -signs * here.linear.at.times(move)[piece.slack_rows]
+    return float((slacks.clip(min=0)[falls > 0] / falls[falls > 0]).min(initial=np.inf))
+
+
+def _nearest_kink(piece: System, point: Floats) -> str:
+    rows = Rows.imposed(piece, point, RESIDUAL_TOLERANCE)
+    sizes = rows.sizes_for(filled(scale_above(piece, point), piece.pinned[0], np.array(0)))
+    shares = (np.abs(rows.at.values) / or_one(sizes))[piece.slack_rows]
+    return f"the pair '{piece.rows.sources[piece.slack_rows[shares.argmin()]].name}'"
+
+
 def _along_branch(system: System, point: Floats, goal: Floats, stable: bool, rough: bool) -> End:
     """`rough` saves half the time, where the point at which the branch ends is of no use."""
     start = point[system.parameters]
@@ -113,12 +203,16 @@ def _along_branch(system: System, point: Floats, goal: Floats, stable: bool, rou
     least = least_sizes(system, point, goal - start)
     if (here := _branch_point(system, point, goal - start, least)) is None:
         return End(point, 0, Status.FAILED, "the equations' Jacobian is singular")
-    here = here._replace(least=np.maximum(least, _distances(system, here, goal) / ORDINARY))
-    done, share, to_fold, unstable = 0.0, 1.0, np.inf, ""
+    # An unknown that leaves its limit need not do so by doubling.
+    factors = np.where(np.isin(np.arange(len(point)), system.pairs.columns), 1, ORDINARY)
+    here = here._replace(least=np.maximum(least, _distances(system, here, goal) / factors))
+    done, share, to_fold, unstable, has_crossed = 0.0, 1.0, np.inf, "", False
     is_watched = stable and len(system.states) > 0
     for _ in range(MOST_BRANCH_STEPS):
-        speed = _speed(here)
-        share = min(share, 1 - done, LONGEST_MOVE / speed, 0.6 * to_fold)
+        speed, to_kink = _speed(here), _to_kink(system, here, goal - start)
+        if to_kink < KINK_SHARE or (has_crossed and share < KINK_SHARE):
+            return End(here.point, done, Status.FAILED, AT_KINK)
+        share = min(share, 1 - done, LONGEST_MOVE / speed, 0.6 * to_fold, KINK_APPROACH * to_kink)
         is_last = share == 1 - done
         if not is_last and share < (STABILITY_PRECISION if unstable else SHORTEST_SHARE):
             break
@@ -128,6 +222,9 @@ def _along_branch(system: System, point: Floats, goal: Floats, stable: bool, rou
         is_passing = not is_last and (rough or (share > LONG_SHARE and not is_watched))
         tolerance = PASSING_TOLERANCE if is_passing else FINAL_TOLERANCE
         there = _step(system, here, share, parameters, goal - start, tolerance)
+        if there and system.pairs:
+            has_crossed = bool((_slacks(system, there.linear.at, there.scale)[0] < 0).any())
+            there = None if has_crossed else there
         if there and is_watched and not there.linear.is_stable():
             unstable, there = there.linear.stability().centre, None
         if there is None:
@@ -141,6 +238,8 @@ def _along_branch(system: System, point: Floats, goal: Floats, stable: bool, rou
     if unstable:
         cause = f"the equilibrium loses stability, in a mode centred on {unstable}"
         return End(here.point, done, Status.UNSTABLE, cause)
+    if degenerate_rows(system, here.point).any():
+        return End(here.point, done, Status.FAILED, AT_KINK)
     return End(here.point, done, *_why_stopped(system, here))
 
 

@@ -19,12 +19,14 @@ from scipy.linalg import expm
 from scipy.sparse import csc_array
 
 from mpec.arrays import Floats
+from mpec.equilibrium.diagnosis import explain_failure
 from mpec.equilibrium.linearisation import MatrixFree, linearised
+from mpec.equilibrium.roots import distant_root, nearby_root
 from mpec.equilibrium.system import System, filled
 from mpec.equilibrium.units import least_sizes, natural_sizes, scale_above
-from mpec.solvers.continuation import find_root
 from mpec.solvers.linear import SingularMatrix, Solver, or_one, row_units
-from mpec.solvers.newton import Root, newton
+from mpec.solvers.newton import Root
+from mpec.solvers.progress import Ticker
 
 PATH_TOLERANCE = 1e-4  # The path's relative error. Only its end, found afresh, need be exact.
 # A motion that has not come to rest after so many steps, or by this time, never does.
@@ -115,7 +117,7 @@ class Flow:
 
     def _correct(self, point: Floats) -> bool:
         """Settle the static unknowns with the factors at hand, if a few corrections will do."""
-        system, linear, columns = self.system, self._linear, self.system.static_unknowns
+        system, linear, columns = self._linear.system, self._linear, self.system.static_unknowns
         allowed, previous = PATH_TOLERANCE * self.sizes(point[system.states]), np.inf
         for _ in range(MOST_CORRECTIONS):
             values = system.at(point).values
@@ -124,20 +126,22 @@ class Flow:
                 return False
             step = linear.static_correction(values[system.static_rows])
             point[columns] += step
+            point[system.pinned[0]] = system.pinned[1]
             if (point < system.lower)[columns].any() or (point > system.upper)[columns].any():
                 return False
             shift, previous = linear.motion_in_static @ step, error
             if error <= 10 * PATH_TOLERANCE and (np.abs(shift) <= allowed).all():
+                if (system.rows.violations(values)[system.slack_rows] > 0).any():
+                    return False
                 self.point, self.residual = point, values[system.motion_rows] + shift
                 return True
         return False
 
     def _solve(self, guess: Floats) -> bool:
-        system, columns = self.system, self.system.static_unknowns
-        static = system.part(system.static_rows, columns, guess)
-        root = newton(static, guess[columns], tolerance=PATH_TOLERANCE / 100, most_jacobians=6)
+        system, tolerance = self.system, PATH_TOLERANCE / 100
+        root = nearby_root(system, guess, static=True, tolerance=tolerance, most_jacobians=6)
         if not root.failure:
-            self.point = filled(guess, columns, root.point)
+            self.point = root.point
             self.residual = system.at(self.point).values[system.motion_rows]
             self._linearise()
         return not root.failure
@@ -183,14 +187,13 @@ def start_flow(system: System, guess: Floats) -> Flow | Root:
 
     The rest of `guess` only starts the search for the static equilibrium at the first moment.
     """
-    point = system.at_start(guess)
-    rows, columns = system.static_rows, system.static_unknowns
-    first = find_root(system.part(rows, columns, point), point[columns])
-    if first.failure and not (continued := _continue_to_start(system, guess, point)).failure:
+    start = system.at_start(guess)
+    first = distant_root(system, start, static=True)
+    if first.failure and not (continued := _continue_to_start(system, guess, start)).failure:
         first = continued
-    point[columns] = first.point
+    point = first.point
     if first.failure:
-        cause = system.explain_undefined(point, rows) or first.failure
+        cause = explain_failure(system, start, first, static=True)
         return Root(point, f"the other equations have no solution at the initial state: {cause}")
 
     flow = Flow(system, point)
@@ -203,10 +206,10 @@ def start_flow(system: System, guess: Floats) -> Flow | Root:
 def _continue_to_start(system: System, guess: Floats, start: Floats) -> Root:
     """The static unknowns at `start`, found by moving the state there from `guess` in steps."""
     columns = system.static_unknowns
-    root = Root(guess[columns])
+    root = Root(guess)
     for point in np.linspace(guess, start, CONTINUATION_STEPS + 1)[1:]:
-        static = system.part(system.static_rows, columns, point)
-        if (root := newton(static, root.point, most_jacobians=10)).failure:
+        point[columns] = root.point[columns]
+        if (root := nearby_root(system, point, static=True, most_jacobians=10)).failure:
             break
     return root
 
@@ -247,7 +250,7 @@ def unreached(system: System, point: Floats) -> str:
 
 def _run_to_rest(flow: Flow) -> Root:
     system, states, path = flow.system, flow.system.states, flow.integrator()
-    slow = HANDOVER_DISTANCE
+    slow, ticker = HANDOVER_DISTANCE, Ticker()
     for _ in range(MOST_TIME_STEPS):
         size = flow.sizes(path.y)
         outside = np.maximum(system.lower[states] - path.y, path.y - system.upper[states]) / size
@@ -255,6 +258,7 @@ def _run_to_rest(flow: Flow) -> Root:
             name = system.leaves[states[outside.argmax()]].name
             return Root(flow.point, f"the state {name} left its bounds")
         speed = np.abs(flow.residual / size).max()
+        ticker.report("Following the law of motion: at time %.3g, its speed is %.3g", path.t, speed)
         if speed <= slow:
             rest = _nearby_rest(flow, HANDOVER_DISTANCE * size)
             if rest is not None:
@@ -277,9 +281,7 @@ def _run_to_rest(flow: Flow) -> Root:
 
 def _nearby_rest(flow: Flow, distances: Floats) -> Floats | None:
     system, point = flow.system, flow.point
-    whole = system.part(system.equations, system.unknowns, point)
-    root = newton(whole, point[system.unknowns], solver=flow.solver, most_jacobians=4)
-    rest = filled(point, system.unknowns, root.point)
+    rest = (root := nearby_root(system, point, solver=flow.solver, most_jacobians=4)).point
     return None if root.failure or (np.abs(rest - point)[system.states] > distances).any() else rest
 
 

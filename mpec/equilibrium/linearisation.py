@@ -67,10 +67,13 @@ class Eigenmode:
 
 
 class Linearisation:
-    """A `system` to first order around a `point`. Raises `SingularMatrix` if g_y is singular."""
+    """A `system` to first order around a `point`, on the piece that it lies on.
+
+    Raises `SingularMatrix` if g_y is singular.
+    """
 
     def __init__(self, system: System, point: Floats) -> None:
-        self.system = system
+        self.system = system = system.piece_at(point)
         self.at = system.at(point)
         self._static = self.at.blocked_jacobian.rows(system.static_rows)
         self._motion = self.at.blocked_jacobian.rows(system.motion_rows)
@@ -145,7 +148,7 @@ class Linearisation:
         """How the whole point moves along the equilibrium, a column for each free parameter."""
         parameters = self.system.parameters
         moves = -self.solve(self.in_parameters.toarray())
-        moves[parameters] = np.eye(len(parameters))
+        moves[parameters], moves[self.system.pinned[0]] = np.eye(len(parameters)), 0
         return moves
 
     @cached_property
@@ -300,7 +303,7 @@ def linearised(system: System, point: Floats) -> Linearisation:
 
 def local_properties(system: System, point: Floats) -> tuple[float, Stability | None]:
     """A square system's reciprocal condition number, and its stability if it has a motion."""
-    stability = None
+    stability, system = None, system.piece_at(point)
     try:
         linear = linearised(system, point)
         stability = linear.stability() if system.model.motion else None

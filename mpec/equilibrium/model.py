@@ -20,6 +20,7 @@ from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.base.piecewise import PiecewiseData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.numeric_expr import UnaryFunctionExpression
+from pyomo.mpec import Complementarity
 
 from mpec.algebra.evaluator import Evaluator, Given
 from mpec.algebra.symbols import Kind
@@ -27,7 +28,8 @@ from mpec.algebra.templates import left_side, members_read
 from mpec.equilibrium.names import label, members, named_members, spread
 from mpec.errors import InputError, ModelError, listing
 
-HONOURED = {pyo.Block, pyo.Var, pyo.Param, pyo.Expression, pyo.Constraint, pyo.Objective}
+CONDITIONS = (pyo.Constraint, Complementarity)
+HONOURED = {pyo.Block, pyo.Var, pyo.Param, pyo.Expression, pyo.Objective, *CONDITIONS}
 # These state no condition by themselves. Wherever a constraint uses one, it is judged there.
 DECLARATIONS = {
     *(pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.BuildAction, pyo.BuildCheck),
@@ -41,7 +43,6 @@ CONDITIONS_IN_SUFFIXES = {"sosno", "ref"}
 _DISCRETISE = "Discretise the model first, as with TransformationFactory('dae.finite_difference')."
 _SMOOTH = "It makes a discrete choice, and mpec needs smooth equations. Use a smooth function"
 REMEDIES = {
-    "Complementarity": "State the side that binds as a Constraint, or deactivate it.",
     "SOSConstraint": f"{_SMOOTH}, or deactivate it.",
     "Disjunct": f"{_SMOOTH}, or solve each case as a model of its own.",
     "Disjunction": f"{_SMOOTH}, or solve each case as a model of its own.",
@@ -135,11 +136,16 @@ class Model:
         others = [leaf for leaf, _ in self._elsewhere] + (self.motion.states if self.motion else [])
         return list({id(leaf): leaf for leaf in (*declared, *others)}.values())
 
+    def constraints(self) -> list[Any]:
+        """The active members of the Constraints, and then of the Complementarity conditions."""
+        stated = (self.pyomo.component_data_objects(kind, active=True) for kind in CONDITIONS)
+        return [member for members in stated for member in members]
+
     def find_variables(self) -> None:
         """Count the Vars that a constraint or an objective uses, wherever they are declared."""
         known = {id(leaf): leaf for leaf in self.variables()}
-        stated = self.pyomo.component_data_objects((pyo.Constraint, pyo.Objective), active=True)
-        read = members_read([*stated, *self.checks], Kind.VARIABLE)
+        goals = self.pyomo.component_data_objects(pyo.Objective, active=True)
+        read = members_read([*self.constraints(), *goals, *self.checks], Kind.VARIABLE)
         found = [x for key, x in read.items() if x.is_variable_type() and key not in known]
         for leaf in found:
             if not isinstance(leaf, VarData) or leaf.parent_component() is None:
@@ -357,6 +363,12 @@ def require_supported(pyomo: Any) -> None:
     if not pyomo.active:
         raise ModelError(f"The model '{pyomo.name}' is deactivated as a whole. Activate it.")
     for component in pyomo.component_objects(active=True):
+        if _is_for_another_solver(component):
+            raise ModelError(
+                f"The Complementarity '{component.name}' has been transformed for a solver that "
+                "reads .nl files, so its constraints no longer state it. Give the model as it was "
+                "before the transformation."
+            )
         if _states_a_condition(component) and _has_active_member(component):
             kind, block = component.ctype.__name__, component.parent_block()
             remedy = REMEDIES.get(kind, "State it with Vars and Constraints, or take it out.")
@@ -365,6 +377,14 @@ def require_supported(pyomo: Any) -> None:
             raise ModelError(
                 f"The model has the {kind} '{component.name}', which mpec cannot impose. {remedy}"
             )
+
+
+def _is_for_another_solver(component: Any) -> bool:
+    """Pyomo's standard form keeps a pair's condition in a mark that only its writers read."""
+    if not isinstance(component, Complementarity) or component.ctype is Complementarity:
+        return False
+    rows = (pair.component("c") for pair in component.values() if pair.active)
+    return any(hasattr(x, "_complementarity_type") or hasattr(x, "_complementarity") for x in rows)
 
 
 def _states_a_condition(component: Any) -> bool:

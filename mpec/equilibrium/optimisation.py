@@ -10,10 +10,10 @@ those at the optimum, and it is run again until it ends with the sizes that it w
 """
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
@@ -22,13 +22,16 @@ from pyomo.core.expr import numeric_expr
 from scipy.sparse import block_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
-from mpec.algebra import Evaluation, Kernel, Lowered
+from mpec.algebra import Evaluation, Lowered
+from mpec.algebra.complementarity import is_pair
 from mpec.algebra.lowering import body_of
 from mpec.algebra.symbols import Kind
 from mpec.algebra.templates import members_read
 from mpec.arrays import Flags, Floats, Indices
 from mpec.equilibrium import residuals
 from mpec.equilibrium.model import Model
+from mpec.equilibrium.programs import EquilibriumProgram, ExpressionObjective, bounds_for
+from mpec.equilibrium.relaxation import relaxed_optimum
 from mpec.equilibrium.system import System, filled
 from mpec.errors import listing
 from mpec.solvers.continuation import perturbed
@@ -36,7 +39,6 @@ from mpec.solvers.ipopt import SCALED_ONLY, Optimum, minimise
 from mpec.solvers.linear import ORDINARY, or_one, unit_for
 
 log = logging.getLogger(__name__)
-Result = TypeVar("Result")
 
 SMALL_VALUE = 1e-2  # A variable below this may be a zero that a solver has only approached.
 NEGLIGIBLE_SHARE = 1e-8  # So may any at this share of the size at which it would matter.
@@ -64,87 +66,6 @@ def objectives_of(model: Model) -> list[Any]:
 def lowered_objectives(system: System) -> Lowered:
     """The active objectives, as functions of the system's point."""
     return system.lower_expressions({goal.name: goal.expr for goal in objectives_of(system.model)})
-
-
-class Minimand(Protocol):
-    """A function of a system's point to be minimised, with its exact derivatives."""
-
-    @property
-    def hessian_pattern(self) -> csr_array: ...
-    def value(self, point: Floats) -> float: ...
-    def gradient(self, point: Floats) -> Floats: ...
-    def hessian(self, point: Floats) -> csr_array: ...
-
-
-class ExpressionObjective:
-    """An objective that is the single output of a kernel, times `sign`."""
-
-    def __init__(self, kernel: Kernel, sign: float) -> None:
-        self._at = cache_last(kernel.at)
-        self._weight = np.array([sign])
-        self.hessian_pattern = kernel.hessian_pattern
-
-    def value(self, point: Floats) -> float:
-        return float(self._weight @ self._at(point).values)
-
-    def gradient(self, point: Floats) -> Floats:
-        return self._at(point).gradient(self._weight)
-
-    def hessian(self, point: Floats) -> csr_array:
-        return self._at(point).hessian(self._weight)
-
-
-class EquilibriumProgram:
-    """The program of minimising an objective, subject to every row that holds a variable."""
-
-    def __init__(self, system: System, objective: Minimand) -> None:
-        kernel = system.rows.kernel
-        self.rows = np.flatnonzero(kernel.rows_reading())
-        self.lower, self.upper = system.rows.lower[self.rows], system.rows.upper[self.rows]
-        self.jacobian_pattern = kernel.jacobian_pattern[self.rows]
-        self._at: Callable[[Floats], Evaluation] = cache_last(system.at)
-        self._kernel, self._objective = kernel, objective
-
-    @property
-    def hessian_pattern(self) -> csr_array:
-        return self._kernel.hessian_pattern + self._objective.hessian_pattern
-
-    def objective(self, point: Floats) -> float:
-        return self._objective.value(point)
-
-    def gradient(self, point: Floats) -> Floats:
-        return self._objective.gradient(point)
-
-    def constraints(self, point: Floats) -> Floats:
-        return self._at(point).values[self.rows]
-
-    def jacobian(self, point: Floats) -> csr_array:
-        return self._at(point).jacobian[self.rows]
-
-    def hessian(self, point: Floats, weight: float, multipliers: Floats) -> csr_array:
-        at = self._at(point)
-        weights = np.zeros(len(at.values))
-        weights[self.rows] = multipliers
-        return at.hessian(weights) + weight * self._objective.hessian(point)
-
-
-def bounds_for(system: System, point: Floats, moving: Indices) -> tuple[Floats, Floats]:
-    """Ipopt's bounds: the system's for the `moving` columns, with the rest held as in `point`."""
-    return filled(point, moving, system.lower[moving]), filled(point, moving, system.upper[moving])
-
-
-def cache_last(function: Callable[[Floats], Result]) -> Callable[[Floats], Result]:
-    """Keep the latest result: Ipopt asks for a value, a gradient and a Hessian at one point."""
-    latest: dict[bytes, Result] = {}
-
-    def cached(point: Floats) -> Result:
-        key = point.tobytes()
-        if key not in latest:
-            latest.clear()
-            latest[key] = function(point)
-        return latest[key]
-
-    return cached
 
 
 class ProgramScales(NamedTuple):
@@ -289,6 +210,7 @@ class Optimiser:
     """Ipopt's search for the least `sign` times `expression`, over the `moving` columns."""
 
     def __init__(self, system: System, expression: Any, sign: float) -> None:
+        system = system.confined()
         kernel = system.lower_expressions({"objective": varying(expression)}).kernel
         self._objective = ExpressionObjective(kernel, sign)
         self.program = EquilibriumProgram(system, self._objective)
@@ -316,6 +238,23 @@ class Optimiser:
             if (moves <= SETTLED_MOVE * sizes.variables).all():
                 break
         return found, ""
+
+    def relaxed(
+        self, start: Floats, first: float, options: dict[str, Any]
+    ) -> tuple[Optimum, Indices]:
+        """The optimum with the pairs relaxed ever less, from `first`, and the active set there."""
+        sizes = self._sizes(start)
+
+        def run(program: Any, point: Floats, near: dict[str, Any], rows: Floats) -> Optimum:
+            return self._run(point, sizes, options | near, program=program, rows=rows)
+
+        return relaxed_optimum(self._system, self._objective, start, sizes.rows, run, first)
+
+    def improves(self, new: Optimum, old: Optimum) -> bool:
+        """Whether `new` is an optimum, and better than `old` by more than Ipopt's error."""
+        if not (new.optimality.solved and old.optimality.solved):
+            return new.optimality.solved
+        return not self._is_no_worse(old, new, self._sizes(old.point))
 
     def feasible(self, start: Floats, options: dict[str, Any]) -> Iterator[Optimum]:
         """Attempts at a point within every constraint, for an objective that is constant."""
@@ -399,10 +338,11 @@ class Optimiser:
         options: dict[str, Any],
         shares: Floats | float = 1,
         program: EquilibriumProgram | None = None,
+        rows: Floats | None = None,
     ) -> Optimum:
         scale = filled(np.ones(len(start)), self.moving, shares * self._scale(sizes))
         options = SCALED_ONLY | options | {"obj_scaling_factor": SCALED_OBJECTIVE / sizes.objective}
-        scales = scale, sizes.rows[self.program.rows]
+        scales = scale, sizes.rows[self.program.rows] if rows is None else rows
         bounds = bounds_for(self._system, start, self.moving)
         return minimise(program or self.program, start, bounds, options, scales=scales)
 
@@ -425,7 +365,8 @@ def shadow_prices(system: System, rows: Indices, derivatives: Floats) -> Compone
     sides: dict[int, int] = {}
     prices = ComponentMap()
     for row, derivative in zip(rows, derivatives.tolist(), strict=True):
-        constraint = system.rows.sources[row]
+        if is_pair(constraint := system.rows.sources[row]):
+            continue
         # Pyomo stores x >= p as p <= x, and cannot tell that a fixed Var p is the bound.
         if id(body := body_of(constraint)) not in sides:
             sides[id(body)] = -1 if unknown.isdisjoint(members_read([body], Kind.VARIABLE)) else 1

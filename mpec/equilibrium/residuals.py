@@ -28,6 +28,7 @@ from mpec.algebra.selection import Selection
 from mpec.arrays import Flags, Floats
 from mpec.equilibrium.model import value_of
 from mpec.equilibrium.names import index_text
+from mpec.equilibrium.pairs import Pairs
 from mpec.equilibrium.system import System, filled
 from mpec.solvers.linear import row_units
 from mpec.solvers.newton import scale_of
@@ -60,7 +61,24 @@ class Rows:
 
     @classmethod
     def imposed(cls, system: System, point: Floats, tolerance: float) -> Self:
-        return cls(system.rows, system.at, system.selection, point, tolerance)
+        piece = system.piece_at(point)
+        return cls(piece.rows, piece.at, piece.selection, point, tolerance)
+
+    @classmethod
+    def checked(
+        cls,
+        checks: Lowered,
+        selection: Selection,
+        point: Floats,
+        tolerance: float,
+        ranks: Floats | None = None,
+    ) -> Self:
+        evaluate = partial(checks.kernel.at, held=ranks)
+        if pairs := Pairs.among(checks):
+            checks = pairs.limited(
+                checks, pairs.active_at(evaluate(point), point, selection.in_logs)
+            )
+        return cls(checks, evaluate, selection, point, CHECK_ALLOWANCE * tolerance)
 
     @property
     def in_logs(self) -> Flags:
@@ -97,7 +115,7 @@ class Rows:
             )
 
     def terms(self, row: int) -> float:
-        return self._terms.of_constraint(self.lowered.sources[row])
+        return self._terms.of_constraint(self.lowered.sources[row], self.lowered.sides[row])
 
     @cached_property
     def hold(self) -> Flags:
@@ -173,14 +191,19 @@ def at_zero(candidates: Flags, *parts: Rows) -> Flags:
 
 def imposed(system: System, point: Floats, tolerance: float = RESIDUAL_TOLERANCE) -> pd.DataFrame:
     """A row for each active constraint, worst first: equation, index, residual, passed."""
-    rows = Rows.imposed(system, point, tolerance)
+    rows = Rows.imposed(system := system.piece_at(point), point, tolerance)
     return _table(rows, _passed(system, rows))
 
 
 def equations_hold(system: System, point: Floats) -> bool:
-    """Whether the equations do, whatever the restrictions say."""
-    rows = Rows.imposed(system, point, RESIDUAL_TOLERANCE)
-    return bool(_passed(system, rows)[system.equations].all())
+    """Whether the equations and the pairs do, whatever the restrictions say."""
+    passed = rows_passed(system, point)
+    return bool(passed[system.equations].all() and passed[system.pairs.side_rows].all())
+
+
+def rows_passed(system: System, point: Floats, tolerance: float = RESIDUAL_TOLERANCE) -> Flags:
+    """Which of the rows hold."""
+    return _passed(piece := system.piece_at(point), Rows.imposed(piece, point, tolerance))
 
 
 def checked(system: System, tolerance: float = RESIDUAL_TOLERANCE) -> pd.DataFrame:
@@ -189,24 +212,21 @@ def checked(system: System, tolerance: float = RESIDUAL_TOLERANCE) -> pd.DataFra
     every = model.variables() if model.checks else ()
     leaves = [leaf for leaf in every if not leaf.fixed and leaf.value is not None]
     point, selection = np.array([value_of(leaf) for leaf in leaves]), Selection.in_levels(leaves)
-    lowered = system.checks_for(selection)
-    rows = Rows(lowered, lowered.kernel.at, selection, point, CHECK_ALLOWANCE * tolerance)
+    rows = Rows.checked(system.checks_for(selection), selection, point, tolerance)
     if rows.hold.all():
         return _table(rows, rows.hold)
     # Only the equations can tell whether a variable is zero but for their error.
     system = system.select([], values=model.parameter_values())
     point = system.coordinates(np.array([value_of(leaf) for leaf in system.leaves]))
     lowered = system.checks_for(selection := Selection(system.leaves, system.in_logs))
-    rows = Rows(lowered, lowered.kernel.at, selection, point, CHECK_ALLOWANCE * tolerance)
+    rows = Rows.checked(lowered, selection, point, tolerance)
     return _table(rows, _checks_passed(system, rows, tolerance))
 
 
 def checked_at(system: System, point: Floats) -> str:
     """The worst of the checks that fail at `point`, in words; empty if none does."""
-    evaluate = partial(system.checks.kernel.at, held=system.ranks(point))
-    rows = Rows(
-        system.checks, evaluate, system.selection, point, CHECK_ALLOWANCE * RESIDUAL_TOLERANCE
-    )
+    ranks = system.ranks(point)
+    rows = Rows.checked(system.checks, system.selection, point, RESIDUAL_TOLERANCE, ranks)
     passed = _checks_passed(system, rows, RESIDUAL_TOLERANCE)
     return "" if passed.all() else describe(_table(rows, passed).iloc[0])
 
@@ -217,7 +237,7 @@ def redundant(system: System, start: Floats) -> list[str]:
     Empty if no such point is found, or the system is too large to search densely.
     """
     rows, columns = system.equations, system.unknowns
-    if not len(columns) < len(rows) <= MOST_DENSE_ROWS:
+    if system.pairs or not len(columns) < len(rows) <= MOST_DENSE_ROWS:
         return []
     part = system.part(rows, columns, start)
     scale = system.scale(start)[columns]
@@ -280,7 +300,7 @@ def _near_zero(system: System, rows: Rows, broken: Flags) -> Flags:
     read[rows.lowered.kernel.columns_read(np.flatnonzero(broken))] = True
     candidates = np.abs(rows.point) <= rows.tolerance
     candidates[system.parameters] &= read[system.parameters]
-    if len(system.equations) == len(system.unknowns):
+    if system.is_square:
         candidates[system.unknowns] |= read[system.unknowns]
     return candidates
 

@@ -13,6 +13,7 @@ from mpec.equilibrium import residuals
 from mpec.equilibrium.linearisation import Stability, local_properties
 from mpec.equilibrium.model import Model, value_of
 from mpec.equilibrium.system import System
+from mpec.equilibrium.units import pair_table
 from mpec.errors import suggestion
 from mpec.solvers.ipopt import Optimality
 
@@ -50,6 +51,8 @@ class Solution(Displayed):
         shadow_prices: By constraint, the rise in the objective for each unit added to its bound or
             right side. With unknowns on both sides of an inequality, for each unit of relaxation.
         other_families: The families that `variables` does not list under their name.
+        pairs: For each complementarity pair by name, the side that `binds` and whether it is
+            `degenerate`.
     """
 
     status: Status
@@ -62,6 +65,7 @@ class Solution(Displayed):
     optimality: Optimality | None = None
     shadow_prices: dict[str, float] = field(default_factory=dict, repr=False)
     other_families: dict[str, pd.Series] = field(default_factory=dict, repr=False)
+    pairs: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
 
     @property
     def stable(self) -> bool | None:
@@ -88,11 +92,12 @@ def conclude(
 ) -> Solution:
     """Load `point` into the Pyomo model and judge it, whatever the solver claimed."""
     system.load(point)
-    table = residuals.imposed(system, point)
+    table = residuals.imposed(system := system.piece_at(point), point)
     status, message, stability = Status.FAILED, failure, None
     if not table["passed"].all():
         worst = f"The constraint {residuals.describe(table.iloc[0])}."
-        message = f"{failure} {worst}".strip()
+        # A failure that names a constraint has named the one that matters.
+        message = failure if "constraint '" in failure else f"{failure} {worst}".strip()
     else:
         status, verdict, stability = _judge(system, point, must_be_stable)
         status, message = (Status.FAILED, failure) if failure else (status, verdict)
@@ -105,6 +110,7 @@ def conclude(
         parameter_values=system.model.parameter_values(),
         stability=stability,
         other_families=_other_families(system.model),
+        pairs=pair_table(system, point) if table["passed"].all() else pd.DataFrame(),
     )
 
 
@@ -134,13 +140,18 @@ def _judge(
     system: System, point: Floats, must_be_stable: bool
 ) -> tuple[Status, str, Stability | None]:
     stability = None
-    if len(system.equations) == len(system.unknowns):
+    if system.is_square:
         condition, stability = local_properties(system, point)
         if not condition > SINGULAR_CONDITION:
             message = (
                 "The equations hold, but their Jacobian is singular, so they may not pin this "
                 "solution down. Look for a redundant equation or a missing normalisation."
             )
+            if system.pairs:
+                message += (
+                    " With pairs, look for a tie too, as between two routes of equal cost. A cost "
+                    "that rises slightly with its quantity breaks one."
+                )
             return Status.INVALID, message, stability
 
     checks = residuals.checked(system)

@@ -1,18 +1,19 @@
 """Solve a model at given parameters."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pyomo.environ as pyo
 
 from mpec.algebra import Evaluation, evaluate
 from mpec.algebra.evaluator import undefined_part
-from mpec.arrays import Floats
+from mpec.arrays import Floats, Indices
 from mpec.equilibrium import residuals
+from mpec.equilibrium.diagnosis import explain_failure
 from mpec.equilibrium.dynamics import reach
 from mpec.equilibrium.model import Model
 from mpec.equilibrium.optimisation import (
@@ -21,17 +22,22 @@ from mpec.equilibrium.optimisation import (
     objectives_of,
     shadow_prices,
 )
+from mpec.equilibrium.relaxation import LOOSE, TIGHT
+from mpec.equilibrium.roots import distant_root
 from mpec.equilibrium.solution import Solution, Status, conclude
-from mpec.equilibrium.system import System, filled
+from mpec.equilibrium.system import System, filled, too_large
+from mpec.equilibrium.units import degenerate_rows
 from mpec.errors import ModelError, SolveError, listing
-from mpec.solvers.continuation import find_root
+from mpec.solvers.ipopt import Optimum
 from mpec.solvers.linear import sharing_cores
 from mpec.solvers.newton import Root
+from mpec.solvers.progress import STALL_SECONDS
 
 log = logging.getLogger(__name__)
 
 # Of Ipopt, in search of a point within the bounds and inequalities.
-MOST_SEARCH_ITERATIONS = 300
+SEARCH_LIMITS = {"max_iter": 300, "max_cpu_time": STALL_SECONDS}
+MOST_PIECES = 50  # Each is better than the last, so an optimum needs few.
 
 
 def solve(model: Model | Any, parameters: Mapping[str, Any] | None = None) -> Solution:
@@ -39,6 +45,7 @@ def solve(model: Model | Any, parameters: Mapping[str, Any] | None = None) -> So
 
     With a law of motion it is the equilibrium that the motion reaches from its start. Without, it
     is the one that Newton's method, or continuation, finds from the variables' present values.
+    Each `pyomo.mpec.Complementarity` counts as one equation.
     A model with an active objective is optimised by Ipopt instead.
 
     Args:
@@ -113,26 +120,31 @@ def find_equilibrium(system: System, guess: Floats) -> Root:
     if system.model.motion:
         log.info("Following the law of motion from its start")
         return reach(system, guess)
-    if cause := system.explain_undefined(guess, system.equations):
-        return Root(guess, f"{cause}; start the variables where it is defined")
-    root = _find_root(system, guess)
+    confined = system.confined()
+    guess = filled(
+        guess, system.unknowns, guess.clip(confined.lower, confined.upper)[system.unknowns]
+    )
+    root = distant_root(system, guess)
     if not root.failure and (not _is_restricted(system) or _is_feasible(system, root.point)):
         return root
     bounds = np.concatenate([system.lower[system.unknowns], system.upper[system.unknowns]])
-    if np.isfinite(bounds).any() or _is_restricted(system):
+    is_limited = np.isfinite(bounds).any() or _is_restricted(system) or system.pairs
+    if is_limited and not (system.explain_undefined(guess, system.equations) or too_large(system)):
         # Newton's method is blind to inequalities, and a bound can block its path.
         log.info("Asking Ipopt for a solution within the bounds and inequalities")
-        for found in Optimiser(system, 0, 1).feasible(guess, {"max_iter": MOST_SEARCH_ITERATIONS}):
-            if found.optimality.solved and not (other := _find_root(system, found.point)).failure:
+        for found in _feasible_points(system, guess):
+            if found.optimality.solved and not (other := distant_root(system, found.point)).failure:
                 return other
-    cause = root.failure or "the root nearest the start breaks an inequality"
-    remedy = "start nearer to it, with positive variables declared within PositiveReals"
-    return Root(root.point, f"{cause}; if there is a solution, {remedy}")
+    if root.failure:
+        return Root(root.point, explain_failure(system, guess, root))
+    return Root(root.point, "the root nearest the start breaks an inequality. Start nearer another")
 
 
-def _find_root(system: System, guess: Floats) -> Root:
-    root = find_root(system.part(system.equations, system.unknowns, guess), guess[system.unknowns])
-    return Root(filled(guess, system.unknowns, root.point), root.failure)
+def _feasible_points(system: System, guess: Floats) -> Iterable[Optimum]:
+    optimiser = Optimiser(system, 0, 1)
+    if system.pairs:
+        return [optimiser.relaxed(guess, LOOSE, SEARCH_LIMITS)[0]]
+    return optimiser.feasible(guess, SEARCH_LIMITS)
 
 
 def _is_restricted(system: System) -> bool:
@@ -143,6 +155,38 @@ def _is_feasible(system: System, point: Floats) -> bool:
     return bool(residuals.imposed(system, point)["passed"].all())
 
 
+class _Optimised(NamedTuple):
+    piece: System
+    optimiser: Optimiser
+    optimum: Optimum
+    warning: str
+
+
+def _best_piece(system: System, expression: Any, sign: float) -> _Optimised:
+    """The optimum on a piece, such that no piece that meets it there has a better one."""
+
+    def optimised(piece: System, point: Floats) -> _Optimised:
+        optimiser = Optimiser(piece, expression, sign)
+        return _Optimised(piece, optimiser, *optimiser.optimum(filled(point, *piece.pinned)))
+
+    start = starting_point(system.confined())
+    if not system.pairs:
+        return optimised(system, start)
+    whole = Optimiser(system, expression, sign)
+    ends = (whole.relaxed(start, first, {}) for first in (TIGHT, LOOSE))
+    best, other = (optimised(system.on(active), end.point) for end, active in ends)
+    best = other if whole.improves(other.optimum, best.optimum) else best
+    for _ in range(MOST_PIECES):
+        point, active = best.optimum.point, cast(Indices, best.piece.active)
+        others = system.pairs.neighbours(active, degenerate_rows(best.piece, point))
+        tried = (optimised(system.on(each), point) for each in others)
+        better = next((x for x in tried if whole.improves(x.optimum, best.optimum)), None)
+        if better is None:
+            break
+        best = better
+    return best
+
+
 def _optimise(system: System, objectives: list[Any]) -> Solution:
     objective, *others = objectives
     if others or system.model.motion:
@@ -151,8 +195,8 @@ def _optimise(system: System, objectives: list[Any]) -> Solution:
             f"{'another' if others else 'a law of motion'}. Deactivate one of them."
         )
     sign = float(objective.sense)
-    optimiser = Optimiser(system, objective.expr, sign)
-    program, (optimum, warning) = optimiser.program, optimiser.optimum(starting_point(system))
+    system, optimiser, optimum, warning = _best_piece(system, objective.expr, sign)
+    program = optimiser.program
     system.load(optimum.point, optimiser.moving)
     failure = ""
     if not optimum.optimality.solved:

@@ -6,6 +6,9 @@ rows. Nothing changes a system, and only `load` and `loaded` write to Pyomo.
 
 A *point* holds every variable that is neither fixed nor a parameter, and then the free parameters.
 These are the `leaves`. Positive ones are held as logarithms, so that no step leaves their domain.
+
+With complementarity pairs, which rows are equations depends on the point. `piece_at` selects the
+smooth *piece* that holds there, as `pairs.py` describes. A system with no pairs is its own piece.
 """
 
 import math
@@ -22,8 +25,10 @@ from pyomo.common.collections import ComponentMap, ComponentSet
 from scipy.sparse import csr_array
 
 from mpec.algebra.blocked import Blocked
+from mpec.algebra.complementarity import NO_SIDE, stated_by
 from mpec.algebra.evaluator import undefined_part
-from mpec.algebra.kernel import Composed, Evaluation
+from mpec.algebra.kernel import Borrowed, Composed, Evaluation, Kernel
+from mpec.algebra.logarithms import log_form
 from mpec.algebra.lowering import (
     CannotVary,
     Compiled,
@@ -33,15 +38,18 @@ from mpec.algebra.lowering import (
     select,
 )
 from mpec.algebra.selection import LeafValues, Selection, present_values
-from mpec.arrays import Floats, Indices
+from mpec.arrays import Flags, Floats, Indices
 from mpec.equilibrium.model import Domain, Model, assign, check_value, require_supported, value_of
 from mpec.equilibrium.names import label, members
+from mpec.equilibrium.pairs import Pairs, variables_in_pairs
 from mpec.errors import InputError, ModelError, listing
 from mpec.solvers.newton import Equations, scale_of
 
 # Estimation takes up to some 400 bytes for each entry of the Jacobian. The cities model has this
 # many at 1,700 places.
 MOST_ENTRIES = 50_000_000
+# How far inside its limit of zero a pinned unknown is put for derivatives. Its cube is a number.
+HAIR = 1e-100
 
 # Given a point and the function that evaluates a system, it gives the evaluation to use instead.
 Hook = Callable[[Floats, Callable[[Floats], Evaluation]], Evaluation]
@@ -52,7 +60,8 @@ class _Statement:
     """What all selections share: the model as Pyomo stated it.
 
     `variables` are those that are not fixed, and `moving` adds the parameters and the ranks.
-    `domains` are by variable, and by family for Params.
+    `domains` are by variable, and by family for Params. `paired` are the variables
+    that a pair may put at zero.
     """
 
     variables: list[Any]
@@ -61,6 +70,7 @@ class _Statement:
     domains: ComponentMap
     constraints: Compiled
     checks: Compiled
+    paired: ComponentSet
 
     @classmethod
     def of(cls, model: Model) -> Self:
@@ -69,9 +79,10 @@ class _Statement:
         moving = [*variables, *model.parameters.values(), *ranks]
         owners = ComponentSet(map(_domain_owner, moving))
         domains = ComponentMap((owner, Domain.of(owner)) for owner in owners)
-        active = list(model.pyomo.component_data_objects(pyo.Constraint, active=True))
+        active = model.constraints()
         constraints, checks = (compile_constraints(x, moving) for x in (active, list(model.checks)))
-        return cls(variables, ranks, moving, domains, constraints, checks)
+        paired = ComponentSet(variables_in_pairs(active))
+        return cls(variables, ranks, moving, domains, constraints, checks, paired)
 
     def domain(self, leaf: Any) -> Domain:
         if (owner := _domain_owner(leaf)) not in self.domains:
@@ -94,8 +105,10 @@ class System:
         states: The columns that the law of motion moves.
         lower: The lower bound of each column, in the coordinates of a point. Likewise `upper`.
         rows: The lowered constraints.
-        equations: The rows that are equalities and read an unknown.
-        restrictions: All the other rows.
+        equations: The rows that are equalities and read an unknown, and a piece's active sides.
+        restrictions: All the other rows, except the sides of pairs.
+        pairs: The complementarity pairs.
+        active: The side of each that is an equation on this piece; None if it is not a piece.
         selection: The same columns, with the value of every input.
     """
 
@@ -138,7 +151,7 @@ class System:
         """`assigned` are the inputs that were given other values than they had in Pyomo."""
         self.model, self.free, self._statement = model, list(free), statement
         self._assigned, self._without = assigned, without
-        self._composition: Callable[[Floats], Evaluation] | None = None
+        self._hooks: tuple[Hook, ...] = ()
 
         marked = set(map(id, model.parameters.values()))
         variables = [variable for variable in statement.variables if id(variable) not in marked]
@@ -151,6 +164,8 @@ class System:
         _require_constant_bounds(self.leaves, domains, column)
 
         self.in_logs = np.array([domain.is_positive for domain in domains], dtype=bool)
+        if statement.paired:
+            self.in_logs[: len(variables)] &= [x not in statement.paired for x in variables]
         if model.motion:
             self.in_logs[self.states] = model.motion.in_logs
         self._limits = np.array([each.limits(values.get) for each in domains]).reshape(-1, 2).T
@@ -163,8 +178,11 @@ class System:
         kernel, columns = self.rows.kernel, np.arange(len(variables))
         is_equation = (self.rows.lower == self.rows.upper) & kernel.rows_reading(columns)
         self.unknowns: Indices = np.intersect1d(kernel.columns_read(), columns)
-        self.equations = np.flatnonzero(is_equation)
-        self.restrictions = np.flatnonzero(~is_equation)
+        is_plain = self.rows.sides == NO_SIDE
+        self.equations = np.flatnonzero(is_equation & is_plain)
+        self.restrictions = np.flatnonzero(~is_equation & is_plain)
+        self._kernel: Kernel = kernel
+        self._choose_pairs(column)
 
         # For each ranking, the column of each member that it ranks (or −1), and that one's value.
         self._ranked = []
@@ -172,6 +190,21 @@ class System:
             ranked = [ranking.by[index] for index in ranking.rank]
             columns = np.array([column.get(id(leaf), -1) for leaf in ranked])
             self._ranked.append((columns, values.of(ranked)))
+
+    def _choose_pairs(self, column: Mapping[int, int]) -> None:
+        self.active: Indices | None = None
+        self.pairs = Pairs.among(self.rows)
+        if not self.pairs:
+            return
+        free = np.setdiff1d(self.unknowns, self.states).tolist()
+        unknowns = {id(self.leaves[each]): each for each in free}
+        self.pairs = self.pairs.with_bare_sides(unknowns, column, self.selection.values.get)
+        self.rows = self.pairs.limited(self.rows, None)
+        # A bound that a pair implies is left to the pair, or it would stop a search at each kink.
+        everywhere = np.full(len(self.leaves), np.inf)
+        low, high = self.pairs.bounds(-everywhere, everywhere)
+        self.lower = np.where(self.lower <= low, -np.inf, self.lower)
+        self.upper = np.where(self.upper >= high, np.inf, self.upper)
 
     def _state_columns(self, column: Mapping[int, int], variables: int) -> Indices:
         if not (motion := self.model.motion):
@@ -266,7 +299,48 @@ class System:
 
         A hook may watch or count evaluations, or return a `Composed` that adds terms to the rows.
         """
-        return self._with(_composition=partial(_call_hook, hook, self.at))
+        return self._with(_hooks=(*self._hooks, hook))
+
+    def in_log_form(self, rows: Indices, columns: Indices, point: Floats) -> Self:
+        """The same roots in `columns`, with logarithms taken of those of `rows` that allow it.
+
+        It is for a solver: a residual is judged and reported as its equation is written.
+        """
+        rows = np.setdiff1d(rows, [*self.motion_rows, *self.pairs.side_rows]).astype(np.intp)
+        kernel = log_form(self.rows.kernel, rows, point, columns, ~self.in_logs & (self.lower > 0))
+        return self._with(_kernel=kernel) if kernel else self
+
+    def on(self, active: Indices | None) -> Self:
+        """The piece that has this `active` set, or for None the whole system."""
+        if not self.pairs:
+            return self
+        equations = np.setdiff1d(self.equations, self.pairs.side_rows)
+        if active is not None:
+            equations = np.append(equations, self.pairs.active_rows(active))
+        rows = self.pairs.limited(self.rows, active)
+        return self._with(active=active, equations=equations, rows=rows)
+
+    def piece_at(self, point: Floats) -> Self:
+        """The piece on which `point` lies, or nearly does. A piece stays as it is."""
+        if not self.pairs or self.active is not None:
+            return self
+        return self.on(self.pairs.active_at(self.at(point), point, self.in_logs))
+
+    def confined(self) -> Self:
+        """The system with the limits of its pairs as bounds and restrictions, for an optimiser."""
+        if not self.pairs:
+            return self
+        columns, limits = self.pinned
+        bounds = self.pairs.bounds(self.lower, self.upper)
+        lower, upper = (filled(each, columns, limits) for each in bounds)
+        slack = self.slack_rows[~self.pairs.is_bare[self.slack_rows]]
+        restrictions = np.union1d(self.restrictions, slack)
+        return self._with(lower=lower, upper=upper, restrictions=restrictions)
+
+    def with_bare_sides(self, rows: Flags) -> Self:
+        """The same system, in which no side outside these `rows` is taken for bare."""
+        columns = np.where(rows, self.pairs.columns, -1)
+        return self._with(pairs=replace(self.pairs, columns=columns))
 
     def regularised(self, stiffness: float) -> Self:
         """The system whose law of motion r = 0 is r + stiffness · (state − start) = 0.
@@ -279,6 +353,9 @@ class System:
 
     def _with(self, **changes: Any) -> Self:
         system = copy(self)
+        if "active" in changes:
+            for stale in ("static_rows", "slack_rows", "pinned"):
+                vars(system).pop(stale, None)
         for name, value in changes.items():
             object.__setattr__(system, name, value)
         return system
@@ -307,7 +384,8 @@ class System:
         leaves = [self.leaves[column] for column in columns]
         selection = Selection.in_levels(leaves, self.selection.values)
         added = Compiled((), expressions, leaves)
-        return select(selection, self._statement.constraints, added, without=self._without)
+        lowered = select(selection, self._statement.constraints, added, without=self._without)
+        return self.pairs.limited(lowered, self.active)
 
     @cached_property
     def checks(self) -> Lowered:
@@ -326,7 +404,14 @@ class System:
 
     def at(self, point: Floats) -> Evaluation:
         """The rows and their derivatives at `point`."""
-        return (self._composition or self.rows.kernel.at)(point)
+        evaluate: Callable[[Floats], Evaluation] = self._kernel.at
+        for hook in self._hooks:
+            evaluate = partial(_call_hook, hook, evaluate)
+        if self.active is None or not len(zeros := self.pinned[0][point[self.pinned[0]] == 0]):
+            return evaluate(point)
+        # A power has no derivative at zero. That does not matter, as what is pinned does not move.
+        inside = filled(point, zeros, np.array(HAIR))
+        return Borrowed(evaluate(point).values, partial(evaluate, inside))
 
     def part(self, rows: Indices, columns: Indices, point: Floats) -> Equations:
         """Some of the rows in some of the columns, with the rest held as they are in `point`."""
@@ -340,8 +425,8 @@ class System:
         return Equations(
             lambda values: evaluate(values).values[rows],
             jacobian,
-            self.lower[columns],
-            self.upper[columns],
+            filled(self.lower, *self.pinned)[columns],
+            filled(self.upper, *self.pinned)[columns],
             self.in_logs[columns],
         )
 
@@ -450,9 +535,32 @@ class System:
     def static_unknowns(self) -> Indices:
         return np.setdiff1d(self.unknowns, self.states)
 
+    @cached_property
+    def slack_rows(self) -> Indices:
+        """The sides of the pairs that are not equations."""
+        return np.setdiff1d(self.pairs.side_rows, self.equations)
+
+    @cached_property
+    def pinned(self) -> tuple[Indices, Floats]:
+        """The unknowns that the active sides hold, and the limit at which each is."""
+        rows = self.equations[self.pairs.is_bare[self.equations]]
+        return self.pairs.columns[rows], self.pairs.limits[rows]
+
+    @property
+    def conditions(self) -> Indices:
+        """A row for each equation and for each pair."""
+        if self.active is not None:
+            return self.equations
+        return np.append(self.equations, self.pairs.rows.max(axis=1, initial=0))
+
+    @property
+    def is_square(self) -> bool:
+        """Whether there are as many equations and pairs as unknowns."""
+        return len(self.conditions) == len(self.unknowns)
+
     def require_square(self) -> None:
-        """Raise `ModelError` unless there are as many equations as unknowns."""
-        equations, unknowns = len(self.equations), len(self.unknowns)
+        """Raise `ModelError` unless there are as many equations and pairs as unknowns."""
+        equations, unknowns = len(self.conditions), len(self.unknowns)
         if equations == unknowns:
             return
         remedy = (
@@ -461,8 +569,16 @@ class System:
             if equations > unknowns
             else "Add the missing equations, fix a numeraire, or mark variables as parameters."
         )
+        is_idle = ~np.append(self.rows.kernel.rows_reading(self.unknowns), True)[self.pairs.rows]
+        if equations > unknowns and is_idle.any():
+            idle = (self.pairs.sources[n].name for n in np.flatnonzero(is_idle.any(axis=1)))
+            remedy = (
+                f"A side of {listing(idle, 3)} holds no unknown. If its variable is fixed, as a "
+                "numeraire or a closed route is, deactivate the pair."
+            )
+        kinds = "equations and pairs" if self.pairs else "equations"
         raise ModelError(
-            f"The model has {equations} equations ({_families(self.rows.sources, self.equations)}) "
+            f"The model has {equations} {kinds} ({_families(self.rows.sources, self.conditions)}) "
             f"in {unknowns} unknowns ({_families(self.leaves, self.unknowns)}). {remedy}"
         )
 
@@ -474,7 +590,8 @@ class System:
         constraint = self.rows.sources[bad[0]]
         values = self.selection.values.updated(self.leaves, self._clipped_levels(point))
         try:
-            part = undefined_part(constraint.expr, values.get) or "its value"
+            stated = stated_by(constraint, self.rows.sides[bad[0]])
+            part = next(filter(None, (undefined_part(x, values.get) for x in stated)), "its value")
         except (ArithmeticError, ValueError) as error:  # A template builds its members late.
             part = f"its data ({error})"
         return f"the constraint '{constraint.name}' is not defined at {part}"

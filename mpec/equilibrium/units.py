@@ -8,8 +8,9 @@ and so whether a bound or an inequality binds.
 from contextlib import suppress
 
 import numpy as np
+import pandas as pd
 
-from mpec.arrays import Floats
+from mpec.arrays import Flags, Floats
 from mpec.equilibrium.names import label
 from mpec.equilibrium.optimisation import InLevels, objectives_of
 from mpec.equilibrium.residuals import RESIDUAL_TOLERANCE, Rows, at_zero
@@ -26,6 +27,7 @@ NEAR_ZERO = 1e-2
 
 def natural_sizes(system: System, point: Floats, way: Floats | None = None) -> Floats:
     """The natural size of each column, or zero. The parameters count as moving by `way` too."""
+    system = system.piece_at(point)
     equations, unknowns = system.equations, system.unknowns
     sizes = np.zeros(len(point))
     if len(equations) != len(unknowns):
@@ -55,7 +57,7 @@ def least_sizes(system: System, point: Floats, way: Floats | None = None) -> Flo
     ones, unknowns = np.ones(len(point)), system.unknowns
     if not (~system.in_logs & (np.abs(point) < 1 / ORDINARY))[unknowns].any():
         return ones
-    rows = Rows.imposed(system, point, RESIDUAL_TOLERANCE)
+    rows = Rows.imposed(system := system.piece_at(point), point, RESIDUAL_TOLERANCE)
     if not (rows.sizes < rows.wide_sizes / ORDINARY)[system.equations].any():
         return ones
     sizes = natural_sizes(system, point, way)
@@ -97,6 +99,7 @@ def binding_limits(system: System, point: Floats) -> list[str]:
     rows = Rows.imposed(system, point, BINDING_SLACK)
     lowered, slacks = system.rows, np.abs(rows.at.values)
     is_limit = lowered.kernel.rows_reading() & (lowered.lower < lowered.upper)
+    is_limit[system.pairs.side_rows] = False
     room = np.minimum(np.abs(point - system.lower), np.abs(system.upper - point))
 
     # The natural sizes take a factorisation, so first see whether any limit is near at all.
@@ -121,5 +124,32 @@ def binding_limits(system: System, point: Floats) -> list[str]:
     return sentences
 
 
+def degenerate_rows(piece: System, point: Floats) -> Flags:
+    """The sides that are zero at `point` although they are not active on the piece."""
+    flags, pairs = np.zeros(len(piece.rows.sources), bool), piece.pairs
+    if not pairs:
+        return flags
+    rows, slack = Rows.imposed(piece, point, BINDING_SLACK), piece.slack_rows
+    sizes = np.fmax(np.abs(point), NEAR_ZERO * variable_sizes(piece, point))
+    # What is pinned does not move, so it adds nothing to the size of another side.
+    sizes = filled(np.where(piece.in_logs, 1, sizes), piece.pinned[0], np.abs(piece.pinned[1]))
+    flags[slack] = (np.abs(rows.at.values) <= BINDING_SLACK * rows.sizes_for(sizes))[slack]
+    # Limits that coincide, as at a capacity of zero, make no kink.
+    assert piece.active is not None
+    return flags & np.isin(np.arange(len(flags)), pairs.alternatives(piece.active))
+
+
+def pair_table(system: System, point: Floats) -> pd.DataFrame:
+    """For each pair by name: the side that `binds`, and whether it is `degenerate`."""
+    piece, pairs = system.piece_at(point), system.pairs
+    if piece.active is None:
+        return pd.DataFrame(columns=["binds", "degenerate"])
+    is_degenerate = np.append(degenerate_rows(piece, point), False)[pairs.rows].any(axis=1)
+    names = pd.Index([source.name for source in pairs.sources], name="pair")
+    return pd.DataFrame(
+        {"binds": pairs.side_names(piece.active), "degenerate": is_degenerate}, names
+    )
+
+
 def _is_determined(system: System) -> bool:
-    return len(system.equations) == len(system.unknowns) and not objectives_of(system.model)
+    return system.is_square and not objectives_of(system.model)

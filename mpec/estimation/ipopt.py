@@ -5,7 +5,7 @@ from scipy.sparse import csr_array, eye_array, vstack
 
 from mpec.arrays import Floats
 from mpec.equilibrium.linearisation import Eigenmode, Linearisation
-from mpec.equilibrium.optimisation import EquilibriumProgram, bounds_for, cache_last
+from mpec.equilibrium.programs import EquilibriumProgram, bounds_for, cache_last
 from mpec.equilibrium.system import filled
 from mpec.estimation.iterate import Iterate
 from mpec.estimation.objective import Objective

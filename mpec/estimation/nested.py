@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 
 from mpec.arrays import Floats
 from mpec.equilibrium.branch import follow
-from mpec.equilibrium.optimisation import cache_last
+from mpec.equilibrium.programs import cache_last
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.system import filled
 from mpec.estimation.checkpoints import quietly

@@ -13,13 +13,17 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
-from mpec.audit.findings import Audit, Finding
+from mpec.arrays import Floats
+from mpec.audit.findings import Audit, Finding, counted
 from mpec.audit.solution import audit_system
 from mpec.equilibrium.branch import End
 from mpec.equilibrium.linearisation import local_properties
 from mpec.equilibrium.model import Model
 from mpec.equilibrium.names import flatten
+from mpec.equilibrium.pairs import describe_switch
 from mpec.equilibrium.solution import Status, variables_of
+from mpec.equilibrium.system import System
+from mpec.equilibrium.units import pair_table
 from mpec.errors import InputError, ModelError, SolveError, listing, suggestion
 from mpec.estimation.bootstrap import Bootstrap
 from mpec.estimation.result import Estimate
@@ -98,6 +102,7 @@ class Baseline:
             if fault := base.fault(base.start):
                 raise InputError(f"The baseline is no equilibrium: {fault}. Solve the model first.")
             stability = local_properties(base.system, base.start)[1]
+            self._pairs = pair_table(base.system, base.start)
             self._before = (before := base.measure(base.start)).values
             measured.zeros = zero_outcomes(base.system, base.start, before)
         self._intervals: Percentiles | DeltaMethod | None = None
@@ -105,6 +110,11 @@ class Baseline:
             self._intervals = Percentiles(base, measured, level, table, pool, checkpoint)
         elif covariance is not None:
             self._intervals = DeltaMethod(base, measured, level, covariance)
+            if base.system.pairs:
+                self._notes.append(
+                    "The intervals hold the active set: each pair keeps the side that binds, "
+                    "before the change and after it."
+                )
         if require_stable and stability and not stability.stable:
             raise InputError(
                 f"The baseline is unstable, with an eigenvalue of {stability.eigenvalue:.4g}, so "
@@ -193,6 +203,7 @@ class Baseline:
                     raise SolveError(replace(failed, message=message))
                 found[some] = self._compare(case, end)
                 notes += [f"With {at_work} at work: {each}" for each in end.jumps]
+                notes += [f"With {at_work} at work, {each}" for each in found[some].switches]
                 notes += found[some].notes
             whole = _trusted(self._result(case, end, found[some]))
         shares = decomposition.parts(names, shapley, change is not None)
@@ -268,7 +279,18 @@ class Baseline:
             variation,
             intervals.interval if intervals else None,
             (*notes, *self._notes),
+            self._switches(changed.system, end.point),
         )
+
+    def _switched(self, pairs: pd.DataFrame) -> pd.DataFrame:
+        both = pd.DataFrame({"before": self._pairs["binds"], "after": pairs["binds"]}).dropna()
+        return both[both["before"] != both["after"]]
+
+    def _switches(self, system: System, point: Floats) -> tuple[str, ...]:
+        switched = self._switched(pair_table(system, point))
+        pairs = {source.name: source for source in system.pairs.sources}
+        moves = [describe_switch(pairs[name], *sides) for name, *sides in switched.itertuples()]
+        return (f"{counted(len(moves), 'pair')} switched: {listing(moves)}.",) if moves else ()
 
     def _result(
         self, changed: Counterfactual, end: End, comparison: Comparison | None = None
@@ -301,10 +323,12 @@ class Baseline:
         comparison = comparison or self._compare(changed, end)
         return replace(
             result,
+            pairs=(pairs := pair_table(system, end.point)),
+            switched=self._switched(pairs),
             places=comparison.places(),
             totals=comparison.totals(),
             summary=comparison.summary(),
-            notes=tuple(dict.fromkeys(result.notes + comparison.notes)),
+            notes=tuple(dict.fromkeys(result.notes + comparison.switches + comparison.notes)),
         )
 
 

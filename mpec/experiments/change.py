@@ -73,8 +73,7 @@ class Members:
         self.given |= model.parameters
         self.unknowns = {name: v for name, v in variables.items() if name not in self.given}
         self.constraints = {label(c): c for c in model.checks}
-        active = model.pyomo.component_data_objects(pyo.Constraint, active=True)
-        self.constraints |= {label(c): c for c in active}
+        self.constraints |= {label(c): c for c in model.constraints()}
 
     def __getitem__(self, name: str) -> Any:
         return self.given[name] if name in self.given else self.unknowns[name]

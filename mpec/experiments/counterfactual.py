@@ -22,8 +22,9 @@ from scipy.sparse import csr_array
 
 from mpec.algebra import Evaluation, Kernel
 from mpec.algebra.blocked import Blocked
+from mpec.algebra.complementarity import FIRST, NO_SIDE, SECOND, THIRD
 from mpec.algebra.kernel import Composed
-from mpec.algebra.lowering import CannotVary
+from mpec.algebra.lowering import CannotVary, definition_of
 from mpec.arrays import Floats, Indices
 from mpec.equilibrium import residuals
 from mpec.equilibrium.branch import End, follow
@@ -120,7 +121,8 @@ class Counterfactual:
         return goal
 
     def is_differentiable(self, point: Floats) -> bool:
-        return self.system.at(point).blocked_jacobian.rows(self.system.equations).is_finite()
+        piece = self.system.piece_at(point)
+        return piece.at(point).blocked_jacobian.rows(piece.equations).is_finite()
 
     def solve(self) -> End:
         """Follow the path from the baseline, and then seek the objective's optimum."""
@@ -277,7 +279,7 @@ class Selections:
                     f"The experiment varies {listing(free, 3)} along a path. {error} Or else build "
                     "the model with the new value, and give it as `data`."
                 ) from None
-        equations, unknowns = len(system.equations), len(system.unknowns)
+        equations, unknowns = len(system.conditions), len(system.unknowns)
         if plan.held and equations != unknowns:
             raise ModelError(
                 f"Holding {listing(plan.held, 3)} and freeing {listing(plan.freed, 3)} leaves "
@@ -298,9 +300,9 @@ class _Definitions:
 
     def __init__(self, model: Model) -> None:
         m = model.pyomo
-        rows = list(m.component_data_objects(pyo.Constraint, active=True))
+        rows = model.constraints()
         # Pyomo replaces these objects at an edit. To ask for `expr` would expand a template.
-        self._objects = [*rows, *(getattr(row, "_expr", None) for row in rows)]
+        self._objects = [*rows, *map(definition_of, rows)]
         for family in m.component_objects(pyo.Expression):
             template = getattr(family, "template", None)
             self._objects += [template] if template else [each.arg(0) for each in family.values()]
@@ -321,10 +323,12 @@ def _given_levels(system: System) -> pd.Series:
 def _homotopy(old: System, new: System) -> System:
     """The system (1 − t) `old` + t `new`, on the rows and columns of `new`. The last one is t."""
     columns = _order(_labels(new.leaves), _labels(old.leaves))
-    equations = (_labels(x.rows.sources[row] for row in x.equations) for x in (old, new))
+    before, after = (np.append(x.equations, x.pairs.side_rows) for x in (old, new))
     # Rows that are no equations play no part on the way, so any will do.
     rows = np.zeros(len(new.rows.sources), np.intp)
-    rows[new.equations] = old.equations[_order(*equations)]
+    rows[after] = before[_order(_row_labels(old, before), _row_labels(new, after))]
+    if new.pairs:  # A limit that moves on the way pins nothing.
+        new = new.with_bare_sides(old.pairs.limits[rows] == new.pairs.limits)
     return new.composed(partial(_mixed, old, rows, columns))
 
 
@@ -350,6 +354,11 @@ def _mixed(
 
 def _labels(members: Iterable[Any]) -> list[str]:
     return [label(member) for member in members]
+
+
+def _row_labels(system: System, rows: Indices) -> list[str]:
+    words = {NO_SIDE: "", FIRST: " (first side)", SECOND: " (second side)", THIRD: " (upper limit)"}
+    return [label(system.rows.sources[row]) + words[system.rows.sides[row]] for row in rows]
 
 
 def _order(names: list[str], wanted: list[str]) -> Indices:

@@ -15,7 +15,7 @@ from mpec.algebra import Kernel
 from mpec.arrays import Flags, Floats, Indices
 from mpec.equilibrium.branch import End
 from mpec.equilibrium.linearisation import Linearisation
-from mpec.equilibrium.optimisation import EquilibriumProgram, bounds_for
+from mpec.equilibrium.programs import EquilibriumProgram, bounds_for
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.system import System, filled
 from mpec.equilibrium.units import scale_above
@@ -66,7 +66,8 @@ class PolicyObjective:
 
     def certify(self, point: Floats) -> ipopt.Optimality:
         """Ipopt's verdict on the whole problem, from `point`. It may move no more than a hair."""
-        system, columns, here = self.system, self.columns, _Expansion(self, point)
+        columns, here = self.columns, _Expansion(self, point)
+        system = self.system.piece_at(point).confined()
         scale = filled(scale_above(system, point), columns, self.scale(point))
         program = EquilibriumProgram(system, self)
         lower, upper = bounds_for(system, point, system.unknowns)

@@ -137,7 +137,7 @@ class Comparison:
     """A counterfactual beside its baseline, as a vector of `numbers` and as tables.
 
     `variation` has a row for each number and is linear in them. `interval` turns the two into
-    lower and upper ends, and `notes` qualify those.
+    lower and upper ends, and `notes` qualify those. `switches` tells of the pairs that switched.
     """
 
     outcomes: Outcomes
@@ -147,6 +147,7 @@ class Comparison:
     variation: Floats | None
     interval: Callable[[Floats, Floats], tuple[Floats, Floats]] | None
     notes: tuple[str, ...]
+    switches: tuple[str, ...] = ()
 
     def places(self) -> pd.DataFrame:
         table, columns = self.table(), dict[str, pd.Series]()
@@ -191,10 +192,10 @@ def zero_outcomes(system: System, point: Floats, at: Evaluation) -> Flags:
     An outcome's size is that of its own terms, and how far it would move were each equation off by
     its size.
     """
-    rows = Rows.imposed(system, point, ROUNDING)
+    rows = Rows.imposed(system := system.piece_at(point), point, ROUNDING)
     try:
         solve = Linearisation(system, point).solve
-        step = solve((system.rows.lower - rows.at.values)[:, None])
+        step = solve(-rows.at.values[:, None])
     except SingularMatrix:
         return at.values == 0
     probes = np.random.default_rng(0).standard_normal((len(rows.sizes), ZERO_PROBES))

@@ -18,8 +18,8 @@ from mpec.experiments.change import Members
 class Experiment(Solution):
     """A counterfactual equilibrium beside the baseline. One that stopped short has empty tables.
 
-    Its `status`, `message`, `max_residual`, `variables`, `parameter_values`, `stability` and
-    `other_families` are those of any `Solution`.
+    Its `status`, `message`, `max_residual`, `variables`, `parameter_values`, `stability`,
+    `other_families` and `pairs` are those of any `Solution`.
 
     Attributes:
         places: By id. For each indexed outcome x: `x_pct`, `x_baseline`, `x`, and with intervals
@@ -31,6 +31,7 @@ class Experiment(Solution):
         completed: The share of the change that was made.
         jumped: Whether the economy left the baseline's branch. `notes` say where.
         levels: The unknowns, and all that was changed or held, by name.
+        switched: For each complementarity pair that switched, what binds `before` and `after`.
     """
 
     places: pd.DataFrame = field(repr=False)
@@ -42,6 +43,7 @@ class Experiment(Solution):
     completed: float = 1.0
     jumped: bool = False
     notes: tuple[str, ...] = ()
+    switched: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
 
     def load(self, model: Model) -> None:
         """Put this equilibrium into `model`, as the baseline of a further experiment."""

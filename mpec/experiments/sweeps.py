@@ -44,10 +44,12 @@ def sweep(
             notes += [f"On the way to {name} = {value:g}: {sentence}" for sentence in news]
             if not end.cause:
                 comparison = compare(cases[value], end)
-                worst.append(system.rows.violations(system.at(end.point).values).max(initial=0))
+                piece = system.piece_at(end.point)
+                worst.append(piece.rows.violations(piece.at(end.point).values).max(initial=0))
                 rows[value] |= _row(comparison)
                 places[value] = comparison.places()
                 notes += comparison.notes
+                notes += [f"At {name} = {value:g}, {each}" for each in comparison.switches]
             before = end
     table = pd.DataFrame.from_dict(rows, "index").sort_index().rename_axis(name)
     by_place = pd.concat(dict(sorted(places.items())), names=[name]) if places else pd.DataFrame()

@@ -6,6 +6,7 @@ Newton's method would stall.
 """
 
 import logging
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +17,7 @@ from mpec.arrays import Floats
 from mpec.solvers.iterative import solver_for
 from mpec.solvers.linear import Factor, SingularMatrix, row_units
 from mpec.solvers.newton import SOLVED_RESIDUAL, Equations, Root, equation_sizes, newton
+from mpec.solvers.progress import Stalled, Watch
 
 log = logging.getLogger(__name__)
 
@@ -29,25 +31,48 @@ LONGEST_CORRECTION = 0.3  # A larger share of the step may have jumped to anothe
 VANISHED_SHARE = 1e-12  # Below this share of its start, an unknown has gone to zero.
 
 
-def find_root(equations: Equations, start: Floats) -> Root:
-    """Find a root by Newton's method; if that fails, by least squares and then by continuation."""
-    root = newton(equations, start, most_jacobians=MOST_JACOBIANS)
+def find_root(equations: Equations, start: Floats, *others: Equations) -> Root:
+    """Find a root by Newton's method; if that fails, by least squares and then by continuation.
+
+    `others` are the same equations in other forms, and each method tries them in turn. A failure
+    ends at the point that came closest.
+    """
     start = equations.clip(start)
-    if root.failure and _nears_a_root_at_zero(equations, start, root.point):
-        return Root(root.point)
-    if np.array_equal(root.point, start) and root.failure and _is_defined(equations, start):
+    watches, first = [Watch(form, start) for form in (equations, *others)], None
+    for watch in watches:
+        root = Root(start, "Newton's method stopped getting closer")
+        with suppress(Stalled):
+            root = newton(watch.during("Newton's method"), start, most_jacobians=MOST_JACOBIANS)
+        if not root.failure:
+            return root
+        if _nears_a_root_at_zero(watch.equations, start, root.point):
+            return Root(root.point)
+        first = first or root
+    assert first is not None
+    if np.array_equal(first.point, start) and _is_defined(equations, start):
         # A round start, such as zero, often has a singular Jacobian where no point nearby does.
         start = equations.clip(perturbed(start, equations.scale(start) / 100))
-    if not root.failure or not _is_defined(equations, start):
-        return root
-    log.info("Trying least squares and continuation, because %s", root.failure)
-    near = _levenberg_marquardt(equations, start)
-    if not (found := newton(equations, near, most_jacobians=FINISHING_JACOBIANS)).failure:
-        return found
+    if not _is_defined(equations, start):
+        return first
+    log.info("Trying least squares and continuation, because %s", first.failure)
+    for watch in watches:
+        if found := _from_afar(watch, start):
+            return found
+        if watch.has_stalled:
+            break
+    return Root(watches[0].closest, f"{first.failure}, and continuation found no solution either")
+
+
+def _from_afar(watch: Watch, start: Floats) -> Root | None:
+    with suppress(Stalled):
+        near = _levenberg_marquardt(equations := watch.during("least squares"), start)
+        if not (found := newton(equations, near, most_jacobians=FINISHING_JACOBIANS)).failure:
+            return found
     for heading in (1.0, -1.0):
-        if followed := _pseudo_arclength(equations, start, heading):
-            return followed
-    return Root(root.point, f"{root.failure}, and continuation found no solution either")
+        with suppress(Stalled):
+            if followed := _pseudo_arclength(watch.during("continuation"), start, heading):
+                return followed
+    return None
 
 
 def perturbed(point: Floats, sizes: Floats) -> Floats:

@@ -98,7 +98,7 @@ def factored(matrix: Blocked | csr_array) -> Factored:
         for transposed in (False, True):
             oriented = matrix.T if transposed else matrix
             if pivots := _pivots(oriented):
-                return _SchurComplement(oriented, *pivots, transposed)
+                return SchurComplement(oriented, *pivots, transposed)
     return Factor(matrix.toarray())
 
 
@@ -190,7 +190,7 @@ def _pivots(matrix: Blocked) -> tuple[Indices, Indices] | None:
     return (rows[alone], columns[alone]) if alone.sum() >= LEAST_SHARE * len(is_sparse) else None
 
 
-class _SchurComplement:
+class SchurComplement:
     """The `rows` give the unknowns at `columns`, which are put into the other rows.
 
     If `transposed`, it stands for the transpose of `matrix`.

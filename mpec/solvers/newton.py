@@ -35,7 +35,7 @@ SINGULAR_JACOBIAN = "the equations do not pin the unknowns down here (their Jaco
 class Equations:
     """A system `residual(x) = 0`, with its `jacobian`, for x between `lower` and `upper`.
 
-    Coordinates flagged `in_logs` are logarithms.
+    Coordinates flagged `in_logs` are logarithms. `factorise` makes a solver of a Jacobian.
     """
 
     residual: Callable[[Floats], Floats]
@@ -43,6 +43,7 @@ class Equations:
     lower: Floats
     upper: Floats
     in_logs: Flags
+    factorise: Callable[[Blocked | csr_array], Solver] = solver_for
 
     def scale(self, point: Floats) -> Floats:
         """What counts as a change of 100% in each coordinate of `point`."""
@@ -100,7 +101,7 @@ def newton(
                 return Root(point, f"Newton's method did not converge in {jacobians} iterations")
             jacobian = equations.jacobian(point)
             try:
-                solver, jacobians = inexact(solver_for(jacobian)), jacobians + 1
+                solver, jacobians = inexact(equations.factorise(jacobian)), jacobians + 1
                 step, fresh, proven = solver.solve(-residual), True, True
             except SingularMatrix:
                 return Root(point, SINGULAR_JACOBIAN)
@@ -134,6 +135,7 @@ def _step_length(equations: Equations, point: Floats, step: Floats) -> float:
     """The step's relative length, such that an unknown far below 1 still gets its digits."""
     with np.errstate(over="ignore"):
         own = np.where(equations.in_logs, 1.0, np.abs(point) / SMALL_UNKNOWN + SMALLEST_UNKNOWN)
+        own[equations.lower == equations.upper] = np.inf  # What is held has only rounding in it.
         return float(np.abs(step / np.minimum(equations.scale(point), own)).max(initial=0))
 
 

@@ -30,8 +30,8 @@ def explain_failure(system: System, start: Floats, root: Root, *, static: bool =
     source = system.rows.sources[worst]
     kind = "pair's constraint" if is_pair(source) else "constraint"
     return (
-        f"{root.failure}. At the closest point found, the {kind} '{source.name}' is the furthest "
-        f"from holding: it is off by {errors[worst]:.3g}. "
+        f"{root.failure}. At the closest point found, the {kind} '{source.name}' is off by "
+        f"{errors[worst]:.3g}, and is the furthest from holding. "
         f"{_remedy(system, start, judged, worst, columns)}"
     )
 
@@ -82,8 +82,8 @@ def _remedy(system: System, start: Floats, judged: Rows, row: int, columns: Indi
             "its true size, start it there. Otherwise these parameters may have no equilibrium"
         )
     remedy = (
-        f"The search moved {started(read)}. Check that the constraint can hold at these parameters. If it can, "
-        "start nearer, as from the solution at easier parameters"
+        f"The search moved {started(read)}. Check that the constraint can hold at these "
+        "parameters. If it can, start nearer, as from the solution at easier parameters"
     )
     may_be_positive = ~system.in_logs & (starts > 0) & (system.upper > 0)
     may_be_positive[system.pairs.columns[system.pairs.is_bare]] = False

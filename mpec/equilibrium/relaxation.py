@@ -6,7 +6,6 @@ next. The last run shows which side of each pair binds, and that piece is then s
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -86,9 +85,9 @@ def relaxed_optimum(
 ) -> tuple[Optimum, Indices]:
     """The optimum of the tightest relaxation that Ipopt solves, and the active set there.
 
-    The `first` relaxation is the loosest. Its count of iterations is that of all the runs.
+    The `first` relaxation is the loosest.
     """
-    program, point, iterations = RelaxedProgram(system, objective, sizes), start, 0
+    program, point = RelaxedProgram(system, objective, sizes), start
     best: Optimum | None = None
     for limit in (each for each in RELAXATIONS if each <= first):
         program.relax(limit)
@@ -96,9 +95,7 @@ def relaxed_optimum(
         push = min(limit, 1e-2)
         near = {"mu_init": limit / 10, "bound_push": push, "bound_frac": push}
         found = run(program, point, near if best else {}, program.sizes)
-        iterations += found.optimality.iterations
         if found.optimality.solved:
             best, point = found, found.point
     found = best or found
-    active = system.pairs.least(system.at(found.point).values / sizes)
-    return replace(found, optimality=replace(found.optimality, iterations=iterations)), active
+    return found, system.pairs.least(system.at(found.point).values / sizes)

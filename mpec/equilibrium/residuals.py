@@ -73,7 +73,7 @@ class Rows:
         tolerance: float,
         ranks: Floats | None = None,
     ) -> Self:
-        evaluate = partial(checks.kernel.at, held=ranks)
+        evaluate = checks.kernel.at if ranks is None else partial(checks.kernel.at, held=ranks)
         if pairs := Pairs.among(checks):
             checks = pairs.limited(
                 checks, pairs.active_at(evaluate(point), point, selection.in_logs)

@@ -20,7 +20,10 @@ from workpool.store import KeyedStore, fingerprint
 
 log = logging.getLogger(__name__)
 
-SEARCH_LOGS = ("mpec.estimation.search", "mpec.estimation.initialisation", "mpec.equilibrium.solve")
+SEARCH_LOGS = (
+    *("mpec.estimation.search", "mpec.estimation.initialisation", "mpec.estimation.simultaneous"),
+    *("mpec.equilibrium.solve", "mpec.solvers.progress"),
+)
 
 
 class Checkpoint(KeyedStore):

@@ -54,7 +54,7 @@ def run_ipopt(start: Iterate) -> tuple[Floats, Optimality, list[str]]:
     return optimum.point, optimum.optimality, [system.free[k] for k in np.flatnonzero(at_edge)]
 
 
-class _HeldRanks:
+class HeldRanks:
     """The objective as Ipopt calls it, with the ranks held as they are at `point`."""
 
     def __init__(self, objective: Objective, point: Floats) -> None:
@@ -86,7 +86,7 @@ class _Program(EquilibriumProgram):
 
     def __init__(self, start: Iterate) -> None:
         system = start.system
-        super().__init__(system, _HeldRanks(start.problem.objective, start.point))
+        super().__init__(system, HeldRanks(start.problem.objective, start.point))
         self._start, self._count = start, len(start.modes)
         self._linear = cache_last(lambda point: Linearisation(system, point))
         added = np.zeros(start.dynamic_gradients.shape)

@@ -10,6 +10,7 @@ from scipy.sparse import csr_array, tril
 
 from mpec.algebra.blocked import values_at
 from mpec.arrays import Floats, Indices
+from mpec.solvers.progress import Ticker
 
 SUCCESS = 0  # Ipopt's status.
 # The barrier parameter, and the push from each bound, that leave a warm start where it is.
@@ -52,7 +53,7 @@ class Optimality:
 
     Attributes:
         solved: Whether Ipopt met its tolerance; `message` has its words.
-        iterations: How many its last run took.
+        iterations: How many it took: for an estimate in all its runs, and else in the last.
         primal_infeasibility: The largest violation of a constraint or a bound.
         dual_infeasibility: The largest derivative of the Lagrangian.
         complementarity: The largest product of a multiplier and its slack.
@@ -153,7 +154,7 @@ class _FirstOrder:
     def __init__(self, program: Program) -> None:
         self.program = program
         self._jacobian_entries = program.jacobian_pattern.nonzero()
-        self.iterations = 0
+        self.iterations, self._ticker = 0, Ticker()
         self.error: BaseException | None = None
 
     def objective(self, point: Floats) -> float:
@@ -171,8 +172,12 @@ class _FirstOrder:
     def jacobian(self, point: Floats) -> Floats:
         return _finite(values_at(self.program.jacobian(point), *self._jacobian_entries))
 
-    def intermediate(self, mode: int, iteration: int, *_: float) -> bool:
+    def intermediate(
+        self, mode: int, iteration: int, value: float, error: float, *_: float
+    ) -> bool:
         self.iterations = iteration
+        line = "Ipopt's iteration %d: the objective is %.6g, and the constraints are off by %.2g"
+        self._ticker.report(line, iteration, value, error)
         return self.error is None
 
 

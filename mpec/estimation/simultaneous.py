@@ -1,0 +1,173 @@
+"""Su and Judd's (2012) estimator: Ipopt moves the parameters and the unknowns together.
+
+It needs no equilibrium at the start. Ipopt gets exact sparse derivatives, positive variables as
+logarithms, the log form of the equations that have one, and the size of every variable and row.
+
+Moments mean little far from an equilibrium. So the first run, the *feasibility phase*, minimises
+the parameters' distance from their start. The later runs minimise the objective, each within a box
+around its own start, since a parameter that runs off to where it has no effect never returns.
+Pairs are relaxed, and then held on the piece that results.
+"""
+
+import logging
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array, vstack
+
+from mpec.arrays import Floats
+from mpec.equilibrium.programs import EquilibriumProgram, Minimand, bounds_for
+from mpec.equilibrium.relaxation import RelaxedProgram, relaxed_optimum
+from mpec.equilibrium.system import System, filled
+from mpec.errors import listing
+from mpec.estimation.ipopt import KKT_TOLERANCE, HeldRanks
+from mpec.estimation.objective import Objective
+from mpec.solvers.continuation import perturbed
+from mpec.solvers.ipopt import SCALED_ONLY, Optimum, minimise
+from mpec.solvers.linear import largest_entries, or_one, unit_for
+from mpec.solvers.smoothing import unknown_sizes
+
+log = logging.getLogger(__name__)
+
+# A weak parameter has few digits at the usual tolerance, so this one is tried first.
+OPTIONS = SCALED_ONLY | {"tol": KKT_TOLERANCE / 100, "max_iter": 100}
+# Parameters move in the feasibility phase only if they must, and its end need not be exact.
+FEASIBILITY = {"tol": 1e-4, "max_iter": 300, "obj_scaling_factor": 100.0}
+FIRST_RELAXATION = 1e-2  # Of the pairs, in that phase.
+NEAR = {"mu_init": 1e-6, "bound_push": 1e-6, "bound_frac": 1e-6}  # For a run beside its optimum.
+# The box reaches one size of each parameter. It grows by this factor for one that meets its edge,
+# but in logarithms only to the second number.
+BOX_GROWTH, WIDEST_LOG_BOX = 4.0, 2.0
+MOST_RUNS, MOST_RANKINGS = 15, 6
+START_PERTURBATION = 1e-2  # A start that is the same in every place may have no derivatives.
+
+
+class Simultaneous:
+    """Ipopt's runs on an `objective` and its system. `iterations` counts those of all of them."""
+
+    def __init__(self, objective: Objective) -> None:
+        self._objective, self.iterations = objective, 0
+        self._moving = np.append(objective.system.unknowns, objective.system.parameters)
+
+    def feasible(self, start: Floats) -> Optimum:
+        """The equilibrium whose parameters are nearest those of `start`."""
+        log.info("Ipopt is seeking an equilibrium near the starting values")
+        whole = self._objective.system.confined()
+        start = filled(start, self._moving, start.clip(whole.lower, whole.upper)[self._moving])
+        if not whole.at(start).blocked_jacobian.is_finite() or whole.pairs:
+            steps = filled(0 * start, whole.unknowns, whole.scale(start)[whole.unknowns])
+            start = perturbed(start, START_PERTURBATION * steps).clip(whole.lower, whole.upper)
+        system = whole.in_log_form(whole.equations, whole.unknowns, start)
+        columns, rows = self._sizes(system, start)
+        distance = _Distance(start, np.isin(np.arange(len(start)), system.parameters) / columns**2)
+        program, sizes = _program(system, distance, rows)
+        bounds = bounds_for(system, start, self._moving)
+        return self._counted(
+            minimise(program, start, bounds, OPTIONS | FEASIBILITY, scales=(columns, sizes))
+        )
+
+    def optimum(self, start: Floats) -> Optimum:
+        """The optimum from a `start` that is nearly an equilibrium."""
+        log.info("Ipopt is moving the parameters and the unknowns together")
+        whole, point, ranks, options = self._objective.system, start, set(), {}
+        for _ in range(MOST_RANKINGS):
+            ranks.add(whole.ranks(point).tobytes())
+            minimand = HeldRanks(self._objective, point)
+            system = whole.in_log_form(whole.equations, whole.unknowns, point)
+            if system.pairs:
+                rows = self._sizes(relaxed := system.confined(), point)[1]
+                run = partial(self._within_boxes, relaxed)
+                found, active = relaxed_optimum(relaxed, minimand, point, rows, run)
+                system, options = system.on(active).confined(), NEAR
+                point = filled(found.point, *system.pinned)
+            found = self._within_boxes(system, EquilibriumProgram(system, minimand), point, options)
+            point, options = found.point, NEAR
+            if not found.optimality.solved or whole.ranks(point).tobytes() in ranks:
+                break
+        return found
+
+    def _within_boxes(
+        self,
+        system: System,
+        program: EquilibriumProgram,
+        point: Floats,
+        options: dict[str, Any],
+        rows: Floats | None = None,
+    ) -> Optimum:
+        """Run Ipopt until it ends inside its box. `rows` are sizes, in place of those measured."""
+        parameters, radii = system.parameters, np.ones(len(system.parameters))
+        size = self._objective.size(self._objective.data.abs().to_numpy())
+        options, has_failed = OPTIONS | options | {"obj_scaling_factor": 1 / size}, False
+        for _ in range(MOST_RUNS):
+            columns, measured = self._sizes(system, point)
+            reach, (lower, upper) = (
+                radii * columns[parameters],
+                bounds_for(system, point, self._moving),
+            )
+            lower[parameters] = np.maximum(lower[parameters], point[parameters] - reach)
+            upper[parameters] = np.minimum(upper[parameters], point[parameters] + reach)
+            scales = columns, measured[program.rows] if rows is None else rows
+            found = self._counted(minimise(program, point, (lower, upper), options, scales=scales))
+            at_edge, point = np.abs(found.point - point)[parameters] > 0.99 * reach, found.point
+            if not found.optimality.solved:
+                if has_failed:
+                    return found
+                options, has_failed = options | {"tol": KKT_TOLERANCE}, True
+            elif not at_edge.any():
+                return found
+            radii = np.where(at_edge, BOX_GROWTH * radii, radii)
+            radii[system.in_logs[parameters]] = radii[system.in_logs[parameters]].clip(
+                max=WIDEST_LOG_BOX
+            )
+        moving = listing(system.free[k] for k in np.flatnonzero(at_edge))
+        message = f"It kept moving {moving}, so the best fit may lie at no finite value."
+        return replace(found, optimality=replace(found.optimality, solved=False, message=message))
+
+    def _sizes(self, system: System, point: Floats) -> tuple[Floats, Floats]:
+        """Of the columns and of the rows, from derivatives that need no equilibrium."""
+        at, fit = system.at(point), self._objective.at(point)
+        jacobians = [at.jacobian, fit.moments.jacobian, *(each.jacobian for each in fit.tables)]
+        values = [at.values, self._objective.data.to_numpy()]
+        with np.errstate(all="ignore"):
+            for table in fit.tables:
+                cells = np.where(
+                    table.predictions == 0, table.likelihood.observed, table.predictions
+                )
+                values.append(cells * table.terms.link)
+        own = np.where(system.in_logs, 1, np.abs(point))
+        natural = unknown_sizes(vstack(jacobians, format="csr"), np.concatenate(values), own)
+        columns = np.where(system.in_logs, 1, np.maximum(own, unit_for(natural)))
+        rows = np.nan_to_num(largest_entries(csr_array(at.jacobian * columns), axis=1), posinf=0)
+        return columns, or_one(rows)
+
+    def _counted(self, found: Optimum) -> Optimum:
+        self.iterations += found.optimality.iterations
+        return found
+
+
+def _program(system: System, minimand: Minimand, rows: Floats) -> tuple[EquilibriumProgram, Floats]:
+    """The program of the feasibility phase, and the sizes of its rows."""
+    if not system.pairs:
+        return (program := EquilibriumProgram(system, minimand)), rows[program.rows]
+    relaxed = RelaxedProgram(system, minimand, rows)
+    relaxed.relax(FIRST_RELAXATION)
+    return relaxed, relaxed.sizes
+
+
+class _Distance:
+    """Half the weighted sum of squared distances from an `origin`."""
+
+    def __init__(self, origin: Floats, weights: Floats) -> None:
+        self._origin, self._weights = origin, weights
+        self.hessian_pattern = csr_array(diags_array(weights))
+
+    def value(self, point: Floats) -> float:
+        return float(self._weights @ (point - self._origin) ** 2 / 2)
+
+    def gradient(self, point: Floats) -> Floats:
+        return self._weights * (point - self._origin)
+
+    def hessian(self, point: Floats) -> csr_array:
+        return self.hessian_pattern

@@ -16,7 +16,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpec.algebra import Evaluation
 from mpec.arrays import Floats
 from mpec.equilibrium.dynamics import reach
 from mpec.equilibrium.linearisation import Linearisation
@@ -25,7 +24,7 @@ from mpec.equilibrium.residuals import RESIDUAL_TOLERANCE, Rows
 from mpec.equilibrium.roots import SLACK_TOLERANCE, nearby_root
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.system import System, filled
-from mpec.equilibrium.units import degenerate_rows, least_sizes, scale_above
+from mpec.equilibrium.units import BINDING_SLACK, least_sizes, scale_above
 from mpec.solvers.continuation import perturbed
 from mpec.solvers.linear import ORDINARY, SingularMatrix, or_one
 from mpec.solvers.newton import newton
@@ -55,7 +54,6 @@ KINK_SHARE, KINK_APPROACH = 1e-5, 0.99
 KINK_CROSSINGS = (2e-5, 1e-3, 2e-2)
 # Halfway across a kink, residuals may be this many times what the move of the parameters causes.
 KINK_RESIDUAL = 10
-AT_KINK = "a pair switches"
 
 
 @dataclass(frozen=True)
@@ -78,6 +76,10 @@ class End:
     @property
     def failure(self) -> str:
         return self.cause and f"{self.done:.1%} of the way there, {self.cause}"
+
+
+class _Kink(End):
+    """The end of a piece, where a pair switches."""
 
 
 class _BranchPoint(NamedTuple):
@@ -123,11 +125,8 @@ def _across_kinks(system: System, point: Floats, goal: Floats, stable: bool, rou
     for _ in range(1 + MOST_KINKS_EACH * len(system.pairs)):
         end = _along_branch(piece := system.piece_at(point), point, goal, stable, rough)
         end = replace(end, done=done + (1 - done) * end.done)
-        if end.cause != AT_KINK:
+        if not isinstance(end, _Kink) or (beyond := _beyond_kink(piece, end, goal)) is None:
             return end
-        if (beyond := _beyond_kink(piece, end, goal)) is None:
-            cause = f"the branch ends where {_nearest_kink(piece, end.point)} would switch"
-            return replace(end, status=Status.FOLD, cause=cause)
         point, done = beyond
     return End(point, done, Status.FAILED, "the pairs switch back and forth without end")
 
@@ -168,31 +167,32 @@ def _is_joined(system: System, before: Floats, after: Floats) -> bool:
     return worst((before + after) / 2) <= KINK_RESIDUAL * max(worst(before), KINK_SHARE)
 
 
-def _slacks(piece: System, at: Evaluation, scale: Floats) -> tuple[Floats, Floats]:
-    """How far each slack side is from zero, with an allowance for rounding, and its sign."""
-    rows = piece.slack_rows
-    signs = np.where(piece.rows.upper[rows] == 0, -1, 1)
-    moving = filled(scale, piece.pinned[0], np.array(0))
-    sizes = np.nan_to_num(abs(at.blocked_jacobian.rows(rows)) @ moving, nan=0, posinf=0)
-    return signs * at.values[rows] + SLACK_TOLERANCE * sizes, signs
+def _slacks(at: _BranchPoint) -> tuple[Floats, Floats]:
+    """How far each slack side is from zero as a share of its size, and the factor that gives it."""
+    piece, evaluation = at.linear.system, at.linear.at
+    rows, moving = piece.slack_rows, filled(at.scale, piece.pinned[0], np.array(0))
+    sizes = np.nan_to_num(abs(evaluation.blocked_jacobian.rows(rows)) @ moving, nan=0, posinf=0)
+    factors = np.where(piece.rows.upper[rows] == 0, -1, 1) / or_one(sizes)
+    return factors * evaluation.values[rows], factors
 
 
-def _to_kink(piece: System, here: _BranchPoint, way: Floats) -> float:
+def _to_kink(here: _BranchPoint, way: Floats) -> float:
     """The share of the whole `way` after which the tangent takes a slack side to zero."""
-    if not piece.pairs:
+    if not (piece := here.linear.system).pairs:
         return np.inf
-    slacks, signs = _slacks(piece, here.linear.at, here.scale)
-    move = filled(here.tangent, piece.parameters, way)
-    move[piece.pinned[0]] = 0
-    falls = -signs * here.linear.at.times(move)[piece.slack_rows]
-    return float((slacks.clip(min=0)[falls > 0] / falls[falls > 0]).min(initial=np.inf))
+    slacks, factors = _slacks(here)
+    move = filled(filled(here.tangent, piece.parameters, way), piece.pinned[0], np.array(0))
+    falls = -factors * here.linear.at.times(move)[piece.slack_rows]
+    room = slacks.clip(min=0) + SLACK_TOLERANCE
+    return float((room[falls > 0] / falls[falls > 0]).min(initial=np.inf))
 
 
-def _nearest_kink(piece: System, point: Floats) -> str:
-    rows = Rows.imposed(piece, point, RESIDUAL_TOLERANCE)
-    sizes = rows.sizes_for(filled(scale_above(piece, point), piece.pinned[0], np.array(0)))
-    shares = (np.abs(rows.at.values) / or_one(sizes))[piece.slack_rows]
-    return f"the pair '{piece.rows.sources[piece.slack_rows[shares.argmin()]].name}'"
+def _at_kink(here: _BranchPoint, done: float) -> End:
+    """The end of a piece. It is a fold, unless the branch proves to go on beyond it."""
+    piece = here.linear.system
+    pair = piece.rows.sources[piece.slack_rows[_slacks(here)[0].argmin()]]
+    cause = f"the branch ends where the pair '{pair.name}' would switch"
+    return _Kink(here.point, done, Status.FOLD, cause)
 
 
 def _along_branch(system: System, point: Floats, goal: Floats, stable: bool, rough: bool) -> End:
@@ -209,9 +209,9 @@ def _along_branch(system: System, point: Floats, goal: Floats, stable: bool, rou
     done, share, to_fold, unstable, has_crossed = 0.0, 1.0, np.inf, "", False
     is_watched = stable and len(system.states) > 0
     for _ in range(MOST_BRANCH_STEPS):
-        speed, to_kink = _speed(here), _to_kink(system, here, goal - start)
+        speed, to_kink = _speed(here), _to_kink(here, goal - start)
         if to_kink < KINK_SHARE or (has_crossed and share < KINK_SHARE):
-            return End(here.point, done, Status.FAILED, AT_KINK)
+            return _at_kink(here, done)
         share = min(share, 1 - done, LONGEST_MOVE / speed, 0.6 * to_fold, KINK_APPROACH * to_kink)
         is_last = share == 1 - done
         if not is_last and share < (STABILITY_PRECISION if unstable else SHORTEST_SHARE):
@@ -223,7 +223,7 @@ def _along_branch(system: System, point: Floats, goal: Floats, stable: bool, rou
         tolerance = PASSING_TOLERANCE if is_passing else FINAL_TOLERANCE
         there = _step(system, here, share, parameters, goal - start, tolerance)
         if there and system.pairs:
-            has_crossed = bool((_slacks(system, there.linear.at, there.scale)[0] < 0).any())
+            has_crossed = bool((_slacks(there)[0] < -SLACK_TOLERANCE).any())
             there = None if has_crossed else there
         if there and is_watched and not there.linear.is_stable():
             unstable, there = there.linear.stability().centre, None
@@ -238,8 +238,8 @@ def _along_branch(system: System, point: Floats, goal: Floats, stable: bool, rou
     if unstable:
         cause = f"the equilibrium loses stability, in a mode centred on {unstable}"
         return End(here.point, done, Status.UNSTABLE, cause)
-    if degenerate_rows(system, here.point).any():
-        return End(here.point, done, Status.FAILED, AT_KINK)
+    if system.pairs and (_slacks(here)[0] < BINDING_SLACK).any():
+        return _at_kink(here, done)
     return End(here.point, done, *_why_stopped(system, here))
 
 

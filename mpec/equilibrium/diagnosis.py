@@ -53,7 +53,7 @@ def _remedy(system: System, start: Floats, judged: Rows, row: int, columns: Indi
     with np.errstate(all="ignore"):
         effects = np.nan_to_num(np.abs(weights @ judged.at.blocked_jacobian) * system.scale(point))
     read = read[np.argsort(-effects[read], kind="stable")]
-    # The unknowns of that equation come first.
+    # A bound on any unknown may be the cause, but those of that equation come first.
     ranked = np.append(read, np.setdiff1d(columns, read))
 
     def started(chosen: Indices) -> str:
@@ -70,13 +70,13 @@ def _remedy(system: System, start: Floats, judged: Rows, row: int, columns: Indi
             "equilibrium has a corner there, state it as a Complementarity. Otherwise widen the "
             f"bound, or start it elsewhere than at {starts[held[0]]:.4g}"
         )
-    if len(vanished := ranked[has_vanished[ranked]]):
+    if len(vanished := read[has_vanished[read]]):
         return (
             f"The search drives {started(vanished[:1])} towards zero. If it can be zero or "
             "negative, do not declare it within PositiveReals. Otherwise these parameters may "
             "have no equilibrium"
         )
-    if len(grown := ranked[has_grown[ranked]]):
+    if len(grown := read[has_grown[read]]):
         return (
             f"The search drives {started(grown[:1])} to {ends[grown[0]]:.3g}. If that is "
             "its true size, start it there. Otherwise these parameters may have no equilibrium"

@@ -165,7 +165,7 @@ class System:
 
         self.in_logs = np.array([domain.is_positive for domain in domains], dtype=bool)
         if statement.paired:
-            self.in_logs[: len(variables)] &= [x not in statement.paired for x in variables]
+            self.in_logs[np.flatnonzero([x in statement.paired for x in variables])] = False
         if model.motion:
             self.in_logs[self.states] = model.motion.in_logs
         self._limits = np.array([each.limits(values.get) for each in domains]).reshape(-1, 2).T

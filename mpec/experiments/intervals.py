@@ -41,7 +41,8 @@ class DeltaMethod:
 
     def variation(self, changed: Counterfactual, end: End) -> tuple[Floats | None, list[str]]:
         """The variation of a comparison, and the sentences that qualify it."""
-        if end.jumps or end.obstacle:
+        is_at_kink = changed.objective and changed.objective.is_at_kink(end.point)
+        if end.jumps or end.obstacle or is_at_kink:
             return None, ["The delta method does not hold here, so there are no intervals."]
         moves = self._moves, changed.response(end.point, self._shifts)[1]
         after = changed.measure(end.point).values

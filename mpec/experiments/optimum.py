@@ -52,7 +52,9 @@ class PolicyObjective:
                 return End(here.point)
             end = follow(here.point, filled(here.point, self.columns, values))
             there, obstacle = _Expansion(self, end.point), end.cause
-            if end.status != Status.INVALID and (there.is_better(here) or length < UNTESTED_STEP):
+            # Short steps back and forth across a kink would never end.
+            is_untested = length < UNTESTED_STEP and there.is_on_piece_of(here)
+            if end.status != Status.INVALID and (there.is_better(here) or is_untested):
                 here, radius = there, min(2 * radius, LARGEST_RADIUS)
                 if obstacle and (len(self.columns) == 1 or end.done < 1e-3):
                     if here.gradient @ (values - start) < 0:
@@ -88,6 +90,13 @@ class PolicyObjective:
         if np.abs((found.point - point) / scale).max() > 1e-3:
             return replace(found.optimality, solved=False, message="It moved away from this point.")
         return found.optimality
+
+    def is_at_kink(self, point: Floats) -> bool:
+        """Whether the optimal `point` is held by a kink, and so has a gradient that is not zero."""
+        if not self.system.pairs:
+            return False
+        step = _Expansion(self, point).step(FIRST_RADIUS)
+        return bool(np.abs(step / self.scale(point)).max() > 100 * UNTESTED_STEP)
 
     def reoptimised(self, point: Floats, moves: Floats) -> Floats:
         """`moves` of the optimal `point`, a column each, with the optimum's response to them."""
@@ -172,6 +181,10 @@ class _Expansion:
         step = np.zeros(len(free))
         step[free] = vectors @ lengths.clip(-radius, radius)
         return step * scale
+
+    def is_on_piece_of(self, other: "_Expansion") -> bool:
+        pieces = (self.objective.system.piece_at(each.point).equations for each in (self, other))
+        return np.array_equal(*pieces)
 
     def is_better(self, other: "_Expansion") -> bool:
         """By the gradient, where a large constant leaves the values no digits to differ in."""

@@ -55,3 +55,56 @@ def two_towns(pull, start, in_logs=True, total=1.0):
 
     motion = mpec.LawOfMotion(m.people, m.choice, dict(enumerate(total * np.array(start))))
     return mpec.Model(m, parameters=[m.amenity], motion=motion)
+
+
+def migration_over_time(equal, count=6, years=12):
+    """Forward-looking migration with trade. `equal` states each equation with positive sides."""
+    random = np.random.default_rng(3)
+    sites = random.random((count, 2))
+    miles = np.linalg.norm(sites[:, None] - sites, axis=2)
+    m = pyo.ConcreteModel()
+    m.places, m.years = pyo.RangeSet(0, count - 1), pyo.RangeSet(0, years)
+    m.theta, m.moving = (pyo.Var(within=pyo.PositiveReals, initialize=x) for x in (5, 4))
+    m.skill = mpec.Array(m.places, values=random.lognormal(0, 0.3, count))
+    m.iceberg = mpec.Array(m.places, m.places, values=1 + 2 * miles)
+    m.upheaval = mpec.Array(m.places, m.places, values=(miles > 0) + miles)
+    for name in ("wage", "price", "people", "worth", "prospect"):
+        m.add_component(name, pyo.Var(m.years, m.places, within=pyo.PositiveReals, initialize=1))
+    m.later = pyo.Param(m.years, initialize=lambda m, t: min(t + 1, years))
+
+    def offer(t, buyer, seller):
+        return (m.wage[t, seller] * m.iceberg[buyer, seller] / m.skill[seller]) ** -m.theta
+
+    def lure(t, home, away):
+        return m.worth[m.later[t], away] ** 0.9 * pyo.exp(-m.moving * m.upheaval[home, away])
+
+    def income(t, i):
+        return m.wage[t, i] * m.people[t, i]
+
+    def sales(t, i):
+        return sum(offer(t, n, i) * m.price[t, n] ** m.theta * income(t, n) for n in m.places)
+
+    def arrivals(t, i):
+        return sum(m.people[t, n] * lure(t, n, i) / m.prospect[t, n] for n in m.places)
+
+    sides = {
+        "prices": lambda t, n: (m.price[t, n] ** -m.theta, sum(offer(t, n, i) for i in m.places)),
+        "goods": lambda t, i: (income(t, i), sales(t, i)),
+        "value": lambda t, n: (m.worth[t, n], m.wage[t, n] / m.price[t, n] * m.prospect[t, n]),
+        "choice": lambda t, n: (m.prospect[t, n], sum(lure(t, n, i) for i in m.places)),
+        "moves": lambda t, i: (m.people[m.later[t], i], arrivals(t, i)),
+    }
+
+    def family(both):
+        return pyo.Constraint(m.years, m.places, rule=lambda m, t, i: equal(*both(t, i)))
+
+    with mpec.templates():
+        for name, both in sides.items():
+            m.add_component(name, family(both))
+    for i in m.places:
+        m.people[0, i].fix(1 + i)
+        m.moves[years, i].deactivate()
+    for t in m.years:
+        m.wage[t, 0].fix(1)
+        m.goods[t, 0].deactivate()
+    return mpec.Model(m, parameters=[m.theta, m.moving], moments={"people": m.people})

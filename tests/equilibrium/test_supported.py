@@ -58,7 +58,6 @@ def truth(m):
 
 
 REFUSED = {
-    "Complementarity": lambda m: Complementarity(expr=complements(m.x[1] >= 0, m.x[2] >= 0)),
     "SOSConstraint": lambda m: pyo.SOSConstraint(var=m.x, sos=1),
     "Piecewise": lambda m: pyo.Piecewise(
         m.x[2], m.x[1], pw_pts=[0, 1, 9], f_rule=[0, 3, 4], pw_constr_type="EQ"

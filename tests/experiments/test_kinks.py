@@ -1,0 +1,113 @@
+"""Experiments on models with complementarity pairs."""
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pyomo.mpec import Complementarity, complements
+
+import mpec
+from mpec import Change
+from tests.equilibrium.markets import geography, idle_firms, planned, spatial_prices
+
+
+def baseline(model, *arguments, **options):
+    mpec.solve(model)
+    return mpec.Baseline(model, *arguments, **options)
+
+
+def assert_planned(result, model, before, after):
+    assert result["price"].to_numpy() == pytest.approx(after[0], abs=1e-9)
+    assert result["flow"].to_numpy() == pytest.approx(after[1], abs=1e-8)
+    names = np.array([pair.name for pair in model.pyomo.route.values()])
+    assert list(result.switched.index) == list(names[(before[1] > 0) != (after[1] > 0)])
+
+
+@settings(max_examples=12)
+@given(st.integers(3, 8), st.integers(0, 1000), st.floats(0.1, 60), st.floats(0.1, 60))
+def test_a_change_in_freight_ends_at_the_quadratic_programs_solution(count, seed, old, new):
+    model = spatial_prices(data := geography(count, seed), old, within=pyo.NonNegativeReals)
+    result = baseline(model).run(Change(set={"freight": new}))
+    assert_planned(result, model, planned(data, old), planned(data, new))
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_other_data_lead_through_ties_at_which_flows_shift_at_once(seed):
+    old, new = geography(6, seed), geography(6, seed + 10)
+    result = baseline(model := spatial_prices(old)).run(Change(data=spatial_prices(new)))
+    assert_planned(result, model, planned(old, 3), planned(new, 3))
+
+
+@pytest.mark.parametrize(("power", "capacity"), [(1.2, None), (1.5, None), (1.5, 2), (3, 2)])
+@pytest.mark.parametrize("size", [0.5, 40])
+def test_firms_enter_leave_and_fill_their_capacity(power, capacity, size):
+    model = idle_firms([1, 2, 4, 9], power, capacity)
+    result = baseline(model).run(Change(set={"size": size}))
+    expected = mpec.solve(model, {"size": size})["output"]
+    assert result["output"].to_numpy() == pytest.approx(expected, abs=1e-9)
+
+
+def test_the_notes_say_which_pairs_switched_and_how():
+    start = baseline(idle_firms([1, 2, 4, 9], 2, 2))
+    assert start.run(Change(set={"size": 10.1})).notes == ()
+    result = start.run(Change(set={"size": 17}))
+    assert result.notes == (
+        "2 pairs switched: supply[2] (output[2] reaches its upper limit), "
+        "supply[3] (output[3] leaves its lower limit).",
+    )
+    assert result.switched.loc["supply[3]"].tolist() == ["lower", "equation"]
+    assert start.sweep("size", [10.1, 17]).notes == (f"At size = 17, {result.notes[0]}",)
+
+
+def floored_price():
+    """Demand is a − p and supply is p, with a floor of 2 under the price."""
+    m = pyo.ConcreteModel()
+    m.a, m.floor = pyo.Var(initialize=6), pyo.Param(initialize=2, mutable=True)
+    m.price = pyo.Var(initialize=1)
+    m.market = Complementarity(expr=complements(m.price >= m.floor, m.price >= m.a - m.price))
+    return mpec.Model(m, parameters=[m.a])
+
+
+@pytest.mark.parametrize(("a", "floor"), [(4, 2), (6, 3), (6, 5), (1, 2)])
+def test_a_path_may_end_or_start_at_a_kink_and_may_move_a_limit(a, floor):
+    model = floored_price()
+    result = baseline(model).run(Change(set={"a": a, "floor": floor}))
+    assert result["price"] == pytest.approx(max(a / 2, floor))
+    result.load(model)
+    for other in (0, 20):
+        further = mpec.Baseline(model).run(Change(set={"a": other}))
+        assert further["price"] == pytest.approx(max(other / 2, floor))
+
+
+def test_intervals_hold_the_active_set_and_say_so():
+    model = floored_price()
+    covariance = pd.DataFrame([[0.01]], ["a"], ["a"])
+    start = baseline(model, {"price": model.pyomo.price}, covariance=covariance)
+    result = start.run(Change(set={"floor": 5}))
+    # The price after is the floor, so only the baseline's a / 2 varies.
+    assert result.totals.loc["price", "change_upper"] == pytest.approx(2 + 1.959964 * 0.05)
+    assert any("hold the active set" in note for note in result.notes)
+
+
+def test_the_best_policy_may_be_at_a_kink():
+    model = floored_price()
+    m = model.pyomo
+    result = baseline(model, {"gain": m.a - 4 * m.price}).optimise("gain", {"a": (0, 10)})
+    assert result["a"] == pytest.approx(4, abs=1e-3)
+
+
+def test_a_pair_can_be_freed_to_hold_its_variable():
+    result = baseline(floored_price()).run(Change(set={"a": 20}, hold={"price": "market"}))
+    assert result["price"] == pytest.approx(3)
+
+
+def test_a_branch_that_turns_back_at_a_kink_is_a_fold():
+    """At a > 0 the solutions include x = 0. They meet another at a = 0, and both end."""
+    m = pyo.ConcreteModel()
+    m.a, m.x = pyo.Var(initialize=1), pyo.Var(initialize=0)
+    m.pair = Complementarity(expr=complements(m.x >= 0, m.a - m.x + m.x**2 / 9 >= 0))
+    with pytest.raises(mpec.SolveError, match="50.0% of the way.*'pair' would switch") as caught:
+        baseline(mpec.Model(m, parameters=[m.a])).run(Change(set={"a": -1}))
+    assert caught.value.result.status == "fold"

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from mpec.algebra.blocked import blocked
-from mpec.arrays import Floats, Indices
+from mpec.arrays import Flags, Floats, Indices
 from mpec.equilibrium.residuals import rows_passed
 from mpec.equilibrium.system import System, filled
 from mpec.solvers.continuation import find_root
@@ -85,28 +85,29 @@ def _by_active_sets(
 ) -> Root | None:
     for _ in range(most):
         root = nearby_root(form.on(active), point, static=static, most_jacobians=PIECE_JACOBIANS)
+        piece, vanished = system.on(active), _vanished(system.on(active), root.point)
         if root.failure:
-            return None
-        point, piece = root.point, system.on(active)
-        broken = ~rows_passed(piece, point, SLACK_TOLERANCE)
-        if not broken[piece.slack_rows].any():
-            return (
-                Root(_pinned_at_kinks(piece, point, static))
-                if _holds(piece, point, static)
-                else None
-            )
+            # Newton's method cannot take a power of an unknown through zero.
+            if not vanished.any():
+                return None
+            active = system.pairs.switched(active, vanished)
+            continue
+        point, broken = root.point, ~rows_passed(piece, root.point, SLACK_TOLERANCE)
         broken[piece.equations] = False
+        if not broken[piece.slack_rows].any():
+            # An unknown that only rounding keeps off its limit is put there.
+            there = filled(point, system.pairs.columns[vanished], system.pairs.limits[vanished])
+            ends = [there, point] if vanished.any() else [point]
+            return next((Root(end) for end in ends if _holds(piece, end, static)), None)
         active = system.pairs.switched(active, broken)
     return None
 
 
-def _pinned_at_kinks(piece: System, point: Floats, static: bool) -> Floats:
-    """The point, with each unknown that only rounding keeps off its limit put there."""
-    pairs, rows = piece.pairs, piece.slack_rows[piece.pairs.is_bare[piece.slack_rows]]
-    columns, limits = pairs.columns[rows], pairs.limits[rows]
-    is_near = np.abs(point[columns] - limits) <= SLACK_TOLERANCE * np.abs(point).max()
-    there = filled(point, columns[is_near], limits[is_near])
-    return there if is_near.any() and _holds(piece, there, static) else point
+def _vanished(piece: System, point: Floats) -> Flags:
+    """The bare sides that are not active, though they are as good as zero."""
+    pairs, is_slack = piece.pairs, np.isin(np.arange(len(piece.rows.sources)), piece.slack_rows)
+    room = np.abs(point[pairs.columns] - pairs.limits)
+    return is_slack & pairs.is_bare & (room <= SLACK_TOLERANCE * np.abs(point).max())
 
 
 def _holds(piece: System, point: Floats, static: bool) -> bool:

@@ -183,8 +183,8 @@ class _Expansion:
         return step * scale
 
     def is_on_piece_of(self, other: "_Expansion") -> bool:
-        pieces = (self.objective.system.piece_at(each.point).equations for each in (self, other))
-        return np.array_equal(*pieces)
+        ours, theirs = (self.objective.system.piece_at(each.point) for each in (self, other))
+        return np.array_equal(ours.equations, theirs.equations)
 
     def is_better(self, other: "_Expansion") -> bool:
         """By the gradient, where a large constant leaves the values no digits to differ in."""

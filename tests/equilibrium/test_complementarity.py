@@ -175,7 +175,9 @@ def test_routes_that_tie_leave_the_flows_open_and_the_message_says_so():
     assert caught.value.result["price"].to_numpy() == pytest.approx(planned(data, 3)[0], abs=1e-6)
 
 
-@pytest.mark.parametrize(("power", "capacity", "start"), product((1.2, 1.5, 3), (None, 2), (0, 1)))
+@pytest.mark.parametrize(
+    ("power", "capacity", "start"), list(product((1.2, 1.5, 3), (None, 2), (0, 1)))
+)
 def test_idle_firms_whose_cost_has_no_derivative_at_zero(power, capacity, start):
     costs = np.array([1, 2, 4, 9])
 
@@ -204,5 +206,5 @@ def test_a_law_of_motion_passes_through_a_kink():
 
 def test_pairs_with_no_solution_fail_by_name():
     m = one_pair(lambda m: complements(m.x >= 0, -1 - m.x**2 >= 0))
-    with pytest.raises(mpec.SolveError, match="satisfied every pair.*'pair' is off by"):
+    with pytest.raises(mpec.SolveError, match=r"satisfied every pair.*'pair' is off by"):
         mpec.solve(m)

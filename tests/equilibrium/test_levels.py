@@ -107,7 +107,7 @@ def test_a_long_failure_shows_progress_and_gives_up(monkeypatch, caplog):
     for patience in (np.inf, -1):
         monkeypatch.setattr(progress, "STALL_SECONDS", patience)
         caplog.clear()
-        with caplog.at_level(logging.INFO), pytest.raises(mpec.SolveError, match="'pay.*is off"):
+        with caplog.at_level(logging.INFO), pytest.raises(mpec.SolveError, match=r"'pay.*is off"):
             mpec.solve(market_access(3, lambda wage, access: wage**2 + 1 == access))
         steps.append(sum(line.startswith("Solving by") for line in caplog.messages))
     assert 0 < steps[1] < 100 < steps[0]

@@ -108,6 +108,6 @@ def test_a_branch_that_turns_back_at_a_kink_is_a_fold():
     m = pyo.ConcreteModel()
     m.a, m.x = pyo.Var(initialize=1), pyo.Var(initialize=0)
     m.pair = Complementarity(expr=complements(m.x >= 0, m.a - m.x + m.x**2 / 9 >= 0))
-    with pytest.raises(mpec.SolveError, match="50.0% of the way.*'pair' would switch") as caught:
+    with pytest.raises(mpec.SolveError, match=r"50.0% of the way.*'pair' would switch") as caught:
         baseline(mpec.Model(m, parameters=[m.a])).run(Change(set={"a": -1}))
     assert caught.value.result.status == "fold"

@@ -155,15 +155,13 @@ def _is_joined(system: System, before: Floats, after: Floats) -> bool:
     They may be far apart: flows shift at once between routes whose costs have come to a tie.
     """
 
+    scale = np.maximum(scale_above(system, before), scale_above(system, after))
+
     def worst(point: Floats) -> float:
         rows = Rows.imposed(system, point, RESIDUAL_TOLERANCE)
-        sizes = or_one(rows.sizes_for(np.where(system.in_logs, 1, np.abs([before, after]).max(0))))
-        errors = rows.lowered.violations(rows.at.values) / sizes
+        errors = rows.lowered.violations(rows.at.values) / or_one(rows.sizes_for(scale))
         return float(np.delete(errors, system.restrictions).max())
 
-    # A bare side that is near zero has no size, so a short move is not judged by its residuals.
-    if (np.abs(after - before) <= np.sqrt(KINK_SHARE) * scale_above(system, before)).all():
-        return True
     return worst((before + after) / 2) <= KINK_RESIDUAL * max(worst(before), KINK_SHARE)
 
 

@@ -75,7 +75,7 @@ def _of_pairs(system: System, form: System, guess: Floats, static: bool, *starts
                 tried = active
         # Where the solution is not unique its piece is singular, but the path still ends at it.
         piece = system.on(active)
-        if _holds(piece, end := filled(point, *piece.pinned), static):
+        if _is_solution(piece, end := filled(point, *piece.pinned), static):
             return Root(end)
     return Root(point, NO_PIECE)
 
@@ -86,7 +86,7 @@ def _by_active_sets(
     for _ in range(most):
         root = nearby_root(form.on(active), point, static=static, most_jacobians=PIECE_JACOBIANS)
         piece, vanished = system.on(active), _vanished(system.on(active), root.point)
-        if root.failure:
+        if root.failure or not _hold(piece, root.point, rows_and_columns(piece, static)[0]):
             # Newton's method cannot take a power of an unknown through zero.
             if not vanished.any():
                 return None
@@ -97,8 +97,7 @@ def _by_active_sets(
         if not broken[piece.slack_rows].any():
             # An unknown that only rounding keeps off its limit is put there.
             there = filled(point, system.pairs.columns[vanished], system.pairs.limits[vanished])
-            ends = [there, point] if vanished.any() else [point]
-            return next((Root(end) for end in ends if _holds(piece, end, static)), None)
+            return Root(there if vanished.any() and _is_solution(piece, there, static) else point)
         active = system.pairs.switched(active, broken)
     return None
 
@@ -110,8 +109,11 @@ def _vanished(piece: System, point: Floats) -> Flags:
     return is_slack & pairs.is_bare & (room <= SLACK_TOLERANCE * np.abs(point).max())
 
 
-def _holds(piece: System, point: Floats, static: bool) -> bool:
-    rows = np.append(rows_and_columns(piece, static)[0], piece.slack_rows)
+def _is_solution(piece: System, point: Floats, static: bool) -> bool:
+    return _hold(piece, point, np.append(rows_and_columns(piece, static)[0], piece.slack_rows))
+
+
+def _hold(piece: System, point: Floats, rows: Indices) -> bool:
     return bool(rows_passed(piece, point)[rows].all())
 
 

@@ -17,6 +17,7 @@ from mpec.jobs.experiments import require_defined
 from mpec.jobs.inference import check_estimation
 from mpec.study.lab import require_replaceable
 from mpec.study.new_route import named_experiments
+from mpec.study.starts import start_from_data
 from mpec.study.subject import Subject
 from mpec.study.targets import RunTargets, read_targets, simulated_moments
 
@@ -40,6 +41,7 @@ def check_run(run: Run, *, cache: str | Path | None = None) -> Audit:
         if run.settings.model is None:
             return unevaluated(*findings, Finding("model", None, "None: it is for `mpec costs`."))
     subject = Subject(run, cache, costs=ANY_COST if run.settings.geography else None)
+    start_from_data(subject, targets)
     with subject.blamed():
         structure = audit_structure(subject.model, likelihoods=subject.study.likelihoods)
     findings += [Finding("tables", True, "They were read, and the model was built from them.")]

@@ -3,6 +3,7 @@
 import logging
 import math
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from mpec.jobs.checkpoints import Progress
 from mpec.jobs.inference import Inference, check_estimation, estimate_record, follow_up, search
 from mpec.jobs.result_folder import load_solution, read_estimates, stored_run, write_solution
 from mpec.jobs.solve import RunResult, solve_subject, tables_at
+from mpec.study.starts import advice_for_estimate, advice_for_solve, start_from_data
 from mpec.study.subject import PLACES, Subject, input_files
 from mpec.study.targets import RunTargets, read_targets, simulated_targets
 from workpool import Pool, PoolError
@@ -56,6 +58,7 @@ def estimate_run(
     if not (targets.any_with(study) or study.model.parameters):
         subject.notes += ("The model has no parameters to estimate, so it is only solved.",)
         return solve_subject(subject, out)
+    start_from_data(subject, targets)
     targets, truth = _completed(targets, subject)
     inputs = input_files(subject, targets) if out else {}
     progress = Progress.of(cache, out, inputs) if out else Progress()
@@ -67,6 +70,9 @@ def estimate_run(
     with subject.blamed():
         estimator = Estimator(subject.model, **data, **options)
         estimate, inference = search(estimator, subject, pool, progress)
+    if estimate.status not in (Status.CONVERGED, Status.INTERRUPTED):
+        advice = advice_for_estimate(subject, targets)
+        estimate = replace(estimate, message=f"{estimate.message} {advice}".strip())
     tables = tables_at(estimate, subject)
     if len(estimate.history):
         tables[HISTORY] = estimate.history
@@ -106,7 +112,10 @@ def _completed(targets: RunTargets, subject: Subject) -> tuple[RunTargets, pd.Se
             f"{run.path} has no targets to estimate from. Give them under [moments], or use "
             "`mpec solve` for the equilibrium at the given parameters."
         )
-    return simulated_targets(run, study), pd.Series(study.model.parameter_values())
+    try:
+        return simulated_targets(run, study), pd.Series(study.model.parameter_values())
+    except InputError as error:
+        raise InputError(f"{error} {advice_for_solve(subject)}".strip()) from None
 
 
 def _starting_values(

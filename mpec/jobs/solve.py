@@ -1,6 +1,6 @@
 """`mpec solve`: from a run file to the folder of its equilibrium."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import pandas as pd
@@ -15,6 +15,7 @@ from mpec.files.folders import check_target
 from mpec.files.run_file import Run
 from mpec.jobs.inference import Inference
 from mpec.jobs.result_folder import read_estimates, write_solution
+from mpec.study.starts import advice_for_solve
 from mpec.study.subject import PLACES, Subject, input_files
 from workpool import Pool
 
@@ -75,6 +76,8 @@ def solve_subject(subject: Subject, out: str | Path | None) -> RunResult:
             solution = solve(subject.model)
     except SolveError as error:
         solution = error.result
+        if solution.status != Status.INTERRUPTED and (advice := advice_for_solve(subject)):
+            solution = replace(solution, message=f"{solution.message} {advice}")
     tables = tables_at(solution, subject)
     if out is not None:
         write_solution(Path(out), subject, solution, tables, input_files(subject))

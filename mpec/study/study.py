@@ -33,6 +33,9 @@ class Study:
         figures: A function of an `mpec.ResultView` that yields the report's `mpec.Chart`s.
         simulated_moments: The names of the moments that a simulated truth gives as targets; by
             default all.
+        start: A function that gives starting values by name, scaled to the data. Its arguments
+            are the parameters that are fixed or that the run gives, and the targets, both by
+            name. It may set the unknowns too. Only estimated parameters with no value take them.
         check_parameters: A function of the parameters' values by name, which raises `InputError`
             for those that bounds cannot rule out.
         restore: A function that puts the unknowns back into the model from places.csv, as a
@@ -54,6 +57,7 @@ class Study:
     tables: Callable[[], Mapping[str, pd.DataFrame]] | None = None
     figures: Callable[[Any], Iterable[Any]] | None = None
     simulated_moments: Sequence[str] | None = None
+    start: Callable[[dict[str, float], dict[str, float]], Mapping[str, Any]] | None = None
     check_parameters: Callable[[dict[str, float]], None] | None = None
     restore: Callable[[pd.DataFrame], None] | None = None
     counterfactual: Callable[[bool], tuple[Any, ...]] | None = None
@@ -78,6 +82,8 @@ class Study:
         named = self.experiments
         if not (isinstance(named, Mapping) and all(map(callable, named.values()))):
             raise ModelError("The experiments of a Study are functions of a Lab, by name.")
+        if not (self.start is None or callable(self.start)):
+            raise ModelError("The start of a Study is a function of given parameters and targets.")
         headers = ["id", *(str(name).strip().casefold() for name in self.places)]
         if len(set(headers)) < len(headers):
             raise ModelError("Each column of a Study's places needs a name of its own, not 'id'.")

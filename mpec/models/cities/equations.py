@@ -37,7 +37,7 @@ def add_costs(m: Any) -> None:
 
 def add_free_entry(m: Any) -> None:
     """Add spending and entrants in closed form, which leaves the fewest unknowns."""
-    for_n, for_t, _ = _multipliers(m)
+    for_n, for_t, _ = multipliers(m)
     profit = _profit_share(m)
     m.spending_n = Formula(m.places, rule=lambda m, i: for_n * m.income[i])
     m.spending_t = Formula(m.places, rule=lambda m, i: for_t * m.income[i])
@@ -58,7 +58,7 @@ def add_entry_that_can_be_held(m: Any) -> None:
     inputs as entry costs are. So X = C + R, and the equations of spending are linear in C.
     """
     alpha, beta_n, beta_t = m.nontradable_consumption, m.labour_share_n, m.labour_share_t
-    for_n, for_t, determinant = _multipliers(m)
+    for_n, for_t, determinant = multipliers(m)
     profit = _profit_share(m)
     # R = payout × (μ C − I c fe).
     payout = m.dividend_share / (1 - m.dividend_share * profit)
@@ -104,7 +104,7 @@ def _profit_share(m: Any) -> Any:
     return (m.substitution - 1) / (m.substitution * m.productivity_tail)
 
 
-def _multipliers(m: Any) -> tuple[Any, Any, Any]:
+def multipliers(m: Any) -> tuple[Any, Any, Any]:
     """XN and XT for each unit of wages under free entry: final demand plus demand for inputs."""
     beta_n, beta_t = m.labour_share_n, m.labour_share_t
     n_for_n, n_for_t = (1 - beta_n) * m.nontradable_input_n, (1 - beta_t) * m.nontradable_input_t

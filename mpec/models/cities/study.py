@@ -19,6 +19,7 @@ from mpec.models.cities.experiments import (
 )
 from mpec.models.cities.model import equilibrium_model, load_outcomes, place_columns, table_three
 from mpec.models.cities.predictions import TOTALS, rules
+from mpec.models.cities.starts import start_model
 from mpec.study.figures import Chart, ResultView
 from mpec.study.inputs import Inputs
 from mpec.study.study import Study
@@ -91,6 +92,7 @@ def _study(inputs: Inputs) -> Study:
         },
         figures=figures,
         simulated_moments=table_three(model.moments, inputs.parameters),
+        start=partial(start_model, model, economy),
         check_parameters=check_values,
         restore=partial(load_outcomes, model, economy),
         counterfactual=counterfactual,

@@ -29,6 +29,8 @@ __all__ = ["build"]
 
 # Few engines are replaced in any one state, so the data are pooled over this many.
 POOLED = 10
+# Where RC starts. Its unit is the shocks' scale, so it suits any data.
+FIRST_COST = 5.0
 
 
 def build(inputs: Inputs) -> Study:
@@ -41,7 +43,7 @@ def build(inputs: Inputs) -> Study:
 
     m = pyo.ConcreteModel(name="bus")
     m.states, m.jumps = pyo.RangeSet(0, states - 1), pyo.Set(initialize=jumps.index.tolist())
-    m.replacement_cost = pyo.Var(initialize=5.0, doc="RC")
+    m.replacement_cost = pyo.Var(initialize=FIRST_COST, doc="RC")
     m.maintenance_cost = pyo.Var(initialize=1.0, doc="θ11")
     frequency = (jumps / jumps.sum()).to_dict()
     m.jump_chance = pyo.Var(m.jumps, within=pyo.PositiveReals, initialize=frequency, doc="θ3")
@@ -67,6 +69,14 @@ def build(inputs: Inputs) -> Study:
     # A choice that nobody made in a state is a count of zero, not a missing cell.
     counts = months.groupby("state")["replace"].agg(keep=lambda r: sum(1 - r), replace="sum")
     choices = counts.rename_axis(columns="choice").stack()
+
+    def start(given: dict[str, float], targets: dict[str, float]) -> dict[str, float]:
+        """The maintenance cost at which engines would be replaced at the mileage that they are."""
+        mileage = max(months.loc[months["replace"] == 1, "state"].mean(), 1)
+        # A new engine saves the upkeep of that mileage for half its life, or the horizon if less.
+        saved = mileage / (2 * months["increment"].mean() / mileage + 1 - discount)
+        return {"maintenance_cost": 1000 * given.get("replacement_cost", FIRST_COST) / saved}
+
     return Study(
         Model(m, parameters=parameters),
         likelihood=[
@@ -78,6 +88,7 @@ def build(inputs: Inputs) -> Study:
             "value": m.value,
         },
         figures=figures,
+        start=start,
     )
 
 

@@ -41,7 +41,7 @@ def start_from_data(subject: Subject, targets: RunTargets) -> None:
             held |= stopped
         model.set_parameters(values := values | held)
     if values:
-        log.info("Starting from values scaled to the data: %s", _assignments(values))
+        log.info("The default starts, scaled to the data, are %s", _assignments(values))
 
 
 def advice_for_solve(subject: Subject) -> str:

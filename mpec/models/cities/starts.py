@@ -18,17 +18,19 @@ from scipy.special import logsumexp
 from mpec.arrays import Floats
 from mpec.equilibrium.model import Model, assign
 from mpec.equilibrium.names import flatten, spread
-from mpec.models.cities.economy import SCALARS, WORLD, Economy, check_values
+from mpec.models.cities.economy import MAY_BE_ZERO, SCALARS, WORLD, Economy, check_values
 from mpec.models.cities.equations import multipliers
 from mpec.models.cities.model import FIRM_CITIES, FIRMS_UNIT, OPERATING_SHARE
 
 PAPER = {name: declared.default for name, declared in (SCALARS | WORLD).items()}
+ZEROS = {*MAY_BE_ZERO, *(name for name, declared in SCALARS.items() if declared.bounds)}
 # The paper's data, for a run that lacks these targets.
 USUAL = {"internal_trade": 0.625, "openness": 0.594, "stay_rate": 0.881}
 # The moment that each parameter of trade is set by, and roughly its elasticity in that parameter.
 # Too large an elasticity only slows the iteration, where too small a one would overshoot.
+# Purchases are those of cities from any other place, as a share of income.
 GOVERNS = {
-    "trade_cost": ("internal_trade", -6.0),
+    "trade_cost": ("purchases", -6.0),
     "border_cost": ("openness", -6.0),
     "world_efficiency": ("world_size", 1.5),
     "entry_cost": ("firms", -2.0),
@@ -38,14 +40,14 @@ MIGRATION_ELASTICITY = 1.5
 # Utilities differ by at most this many taste scales, so that no city empties.
 WIDEST_GAP = 3.0
 # Congestion takes this share of the largest city's real wage, and at most one taste scale.
-CROWDING = 0.1
+CROWDING = 0.25
 # At the paper's elasticity only the largest of a few regions is congested, which hides ρ from φ.
 CONGESTION_ELASTICITY = 2.0
 # A target is at most this share of what free movement gives, which no positive cost attains.
 MOST_MOBILITY = 0.9
 FEWEST_MOVERS = 1e-4
 # The paper's values stand if every scaled one is within this factor of them.
-NEAR = 1.5
+NEAR = 2.0
 # Of the iteration, in logs. Parameters move only while the equilibrium is within `SETTLED`.
 MOST_ITERATIONS, TOLERANCE, SETTLED, LONGEST_STEP = 2000, 1e-4, 0.02, 1.0
 
@@ -87,7 +89,9 @@ def _scaled(
     check_values(given)
     declared = SCALARS | (WORLD if economy.world else {})
     free = {name for name, each in declared.items() if each.estimated and name not in given}
-    if not free:
+    # The engine refuses a value that the model cannot take, and says why.
+    usable = (0 < x < math.inf or (x == 0 and name in ZEROS) for name, x in given.items())
+    if not (free and all(usable)):
         return {}, {}
     values = PAPER | dict(given)
     with np.errstate(all="ignore"):
@@ -129,6 +133,9 @@ class _Trade:
     def fit(self, free: set[str], goals: Mapping[str, float]) -> tuple[dict[str, Floats], Floats]:
         """The wages and prices by name, and the cities' real wages."""
         values, theta = self.values, self.values["productivity_tail"]
+        # Internal trade alone can fall with trade_cost, as the world's goods take its place.
+        imports = goals["openness"] / 2 if self.economy.world else 0
+        goals = {**goals, "purchases": goals["internal_trade"] + imports}
         moved = {
             name: rule
             for name, rule in GOVERNS.items()
@@ -202,7 +209,7 @@ class _Trade:
         firms *= (k - 1) / (k * epsilon * zeta) * economy.national_population / FIRMS_UNIT
         national = income[:n].sum()
         moments = {
-            "internal_trade": demand[:n] @ ease[:n, :n] @ supply[:n] / national,
+            "purchases": (demand * imported)[:n].sum() / national,
             "openness": 2 * (demand * imported)[n:].sum() / national,
             "world_size": income[n:].sum() / national,
             "firms": firms[np.argsort(-self.shares, kind="stable")[:FIRM_CITIES]].mean(),
@@ -232,9 +239,8 @@ def _fit_migration(
                 values["congestion_elasticity"] = CONGESTION_ELASTICITY
             values["congestion"] = most / shares.max() ** values["congestion_elasticity"]
         elif "congestion_elasticity" in free:
-            values["congestion_elasticity"] = np.log(most / values["congestion"]) / np.log(
-                shares.max()
-            )
+            excess = values["congestion"] / most
+            values["congestion_elasticity"] = -np.log(excess) / np.log(shares.max())
     utility = real_wage - values["congestion"] * shares ** values["congestion_elasticity"]
     if "taste_scale" in free:
         values["taste_scale"] = max(values["taste_scale"], np.ptp(utility) / WIDEST_GAP)
@@ -257,10 +263,11 @@ def _fit_migration(
         )
 
     taste = values["taste_scale"]
-    if "migration_cost" in free and (ratio := ratio_for(taste)) > 0:
-        values["migration_cost"] = taste * ratio
-    elif "taste_scale" in free and (ratio := ratio_for(taste)) > 0:
-        values["taste_scale"] = max(taste, values["migration_cost"] / ratio)
+    if free & {"migration_cost", "taste_scale"} and (ratio := ratio_for(taste)) > 0:
+        if "migration_cost" in free:
+            values["migration_cost"] = taste * ratio
+        else:
+            values["taste_scale"] = max(taste, values["migration_cost"] / ratio)
     return stay_rates(values["migration_cost"], values["taste_scale"])
 
 

@@ -14,7 +14,13 @@ import pyomo.environ as pyo
 
 from mpec.models.misallocation.data import Paper, read_costs, read_frictions, read_places
 from mpec.models.misallocation.economy import MEANS, TAXES, Economy, by_place, taxes_of
-from mpec.models.misallocation.equations import MARKETS, STARTS, equilibrium_model, local_targets
+from mpec.models.misallocation.equations import (
+    MARKETS,
+    STARTS,
+    equilibrium_model,
+    local_targets,
+    scaled_starts,
+)
 from mpec.models.misallocation.estimation import Method, from_own_firms, from_simulated_firms
 from mpec.models.misallocation.experiments import EXPERIMENTS
 from mpec.models.misallocation.figures import figures
@@ -73,6 +79,7 @@ def build(inputs: Inputs) -> Study:
         tables=tables,
         experiments={name: update_wrapper(partial(run, x), x) for name, x in EXPERIMENTS.items()},
         figures=figures,
+        start=partial(scaled_starts, economy),
     )
 
 

@@ -32,6 +32,10 @@ from mpec.study.parts.quadrature import smooth_max
 PEOPLE = 1e3
 # Where the search starts. Moving is dear, so that the amenities' rough start empties no place.
 STARTS = {"entry_cost": 0.4, "trade_cost": 2.0, "migration_cost": 150.0}
+# They suit so many firms for each thousand people, places of this mean size, and costs from 1 up.
+USUAL_FIRMS, USUAL_PERSONS = 5.7, 4e6
+# A start stands unless the data ask for one that differs by more than this factor.
+NEAR = 2.0
 # The parameters that are given, and not calibrated.
 CONGESTION, MIGRATION_ELASTICITY, FIXED_COST = -0.1, 2.02, 0.2
 UNKNOWNS = "wage income price_index spending market_access entrants population stay_rate"
@@ -76,6 +80,23 @@ def local_targets(economy: Economy) -> dict[str, dict[str, float]]:
     output, population = economy.places["output"], economy.places["population"]
     shares = {"output": output / output.iloc[0], "population": population / population.sum()}
     return {name: values.iloc[1:].to_dict() for name, values in shares.items()}
+
+
+def scaled_starts(
+    economy: Economy, given: dict[str, float], targets: dict[str, float]
+) -> dict[str, float]:
+    """Those of `STARTS` that the units of costs, people and firms call to be scaled."""
+    places, costs = economy.places, economy.costs.to_numpy()
+    nearest = costs[~np.eye(len(costs), dtype=bool)].min()
+    # Costs below 1 are already allowed for, by the bounds of these two.
+    factors = dict.fromkeys(["trade_cost", "migration_cost"], min(1 / nearest, 1))
+    if targets.get("firms", 0) > 0:
+        # Entry takes a constant share of wages, and more varieties make its bundle cheaper.
+        beta = places["labour_share"].mean()
+        variety = (1 - beta) / (beta * (economy.substitution - 1))
+        size = places["initial_population"].mean() / USUAL_PERSONS
+        factors["entry_cost"] = (USUAL_FIRMS / targets["firms"]) ** (1 - variety) * size**variety
+    return {name: STARTS[name] * x for name, x in factors.items() if not 1 / NEAR <= x <= NEAR}
 
 
 def _declare_places(m: Any, economy: Economy) -> None:

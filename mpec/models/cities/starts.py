@@ -40,9 +40,9 @@ MIGRATION_ELASTICITY = 1.5
 # Utilities differ by at most this many taste scales, so that no city empties.
 WIDEST_GAP = 3.0
 # Congestion takes this share of the largest city's real wage, and at most one taste scale.
-CROWDING = 0.25
+CROWDING = 0.15
 # At the paper's elasticity only the largest of a few regions is congested, which hides ρ from φ.
-CONGESTION_ELASTICITY = 2.0
+CONGESTION_ELASTICITY = 1.0
 # A target is at most this share of what free movement gives, which no positive cost attains.
 MOST_MOBILITY = 0.9
 FEWEST_MOVERS = 1e-4

@@ -14,8 +14,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.integrate import BDF, OdeSolution
-from scipy.linalg import expm
+from scipy.integrate import BDF, OdeSolution, solve_ivp
+from scipy.interpolate import CubicSpline, PchipInterpolator
 from scipy.sparse import csc_array
 
 from mpec.arrays import Floats
@@ -300,27 +300,54 @@ class Approach:
     def gradient(self, goal_jacobian: Floats) -> Floats:
         """The least rate's gradient in the free parameters, given the `goal_jacobian` in them.
 
-        It integrates the motion's exact linearisation, held constant around each knot.
+        It integrates the adjoint of the motion back from that `time` to the start.
         """
-        count, parameters = goal_jacobian.shape
-        knots = np.linspace(0, self.time, GRADIENT_KNOTS)
-        spans = np.diff([0, *(knots[1:] + knots[:-1]) / 2, self.time])
-        moves = np.vstack([np.zeros((count, parameters)), np.eye(parameters)])
-        generator = np.zeros((len(moves), len(moves)))
-        for knot, span in zip(knots, spans, strict=True):
-            generator[:count, :count] = self.flow.jacobian(knot, self.path(knot))
-            generator[:count, count:] = self.flow.parameter_jacobian()
-            moves = expm(span * generator) @ moves
-
+        count, jacobian_at = len(self.goal), self._interpolated_jacobian()
         state = self.path(self.time)
         velocity, remaining = self.flow.velocity(self.time, state), state - self.goal
-        quicker = self._relative_change(velocity, generator[:count] @ moves)
-        farther = self._relative_change(remaining, moves[:count] - goal_jacobian)
-        return self.rate * (quicker - farther)
+        quicker, farther = self._log_norm_gradient(velocity), self._log_norm_gradient(remaining)
+        end = quicker @ jacobian_at(self.time)
+        end[:count] -= farther
+        # The entries for the parameters are integrals of the others, and need no control of theirs.
+        errors = np.full(len(end), np.inf)
+        errors[:count] = (
+            PATH_TOLERANCE * or_one(np.abs(end[:count] * self.sizes).max()) / self.sizes
+        )
+        adjoint = solve_ivp(
+            lambda time, weights: -weights[:count] @ jacobian_at(time),
+            (self.time, 0),
+            end,
+            "BDF",
+            jac=lambda time, _: -np.pad(jacobian_at(time).T, [(0, 0), (0, len(end) - count)]),
+            rtol=PATH_TOLERANCE,
+            atol=errors,
+        )
+        return self.rate * (adjoint.y[count:, -1] + farther @ goal_jacobian)
 
-    def _relative_change(self, vector: Floats, jacobian: Floats) -> Floats:
+    def _interpolated_jacobian(self) -> Callable[[float], Floats]:
+        """The velocity's Jacobian in the state and the parameters, as a function of time.
+
+        It changes with the distance travelled and matters with the time spent, so the knots are
+        evenly spaced in the sum of the two.
+        """
+        times = np.append(self.path.ts[self.path.ts < self.time], self.time)
+        lengths = np.linalg.norm(np.diff(self.path(times).T / self.sizes, axis=0), axis=1)
+        travelled = np.append(0, lengths.cumsum())
+        progress = travelled / travelled[-1] + times / self.time
+        knots = np.interp(np.linspace(2, 0, GRADIENT_KNOTS), progress, times)
+        jacobians = np.array(
+            [
+                np.hstack([self.flow.jacobian(t, self.path(t)), self.flow.parameter_jacobian()])
+                for t in knots
+            ]
+        )
+        distance = PchipInterpolator(times, travelled)
+        weights = CubicSpline(distance(knots[::-1]), np.eye(GRADIENT_KNOTS)[::-1])
+        return lambda time: np.tensordot(weights(distance(time)), jacobians, 1)
+
+    def _log_norm_gradient(self, vector: Floats) -> Floats:
         weighted = vector / self.sizes**2
-        return weighted @ jacobian / (weighted @ vector)
+        return weighted / (weighted @ vector)
 
 
 def approach(system: System, point: Floats, near: float, stalled: float) -> Approach | None:

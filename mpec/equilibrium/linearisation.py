@@ -13,6 +13,7 @@ adjustment damps.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +21,7 @@ from scipy.linalg import eig, eigvals
 from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
+from mpec.algebra import Evaluation
 from mpec.algebra.blocked import Blocked
 from mpec.arrays import Floats
 from mpec.equilibrium.system import System, filled
@@ -37,6 +39,7 @@ EIGENVALUE_TOLERANCE = 1e-4  # Of Arnoldi's method; an eigenvalue is reported to
 ARNOLDI_VECTORS, ARNOLDI_RESTARTS = 20, 30  # After these, R is formed after all.
 FEWEST_STATES = 2 * ARNOLDI_VECTORS  # With fewer, forming R costs no more than Arnoldi's method.
 DOUBTFUL_CONDITION = 1e-6  # A reciprocal condition number below this may be due to units alone.
+DIFFERENCE_STEP = 1e-7  # Relative. It balances rounding against the error of a forward difference.
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,7 @@ class Linearisation:
     """A `system` to first order around a `point`. Raises `SingularMatrix` if g_y is singular."""
 
     def __init__(self, system: System, point: Floats) -> None:
-        self.system = system
+        self.system, self._point = system, point
         self.at = system.at(point)
         self._static = self.at.blocked_jacobian.rows(system.static_rows)
         self._motion = self.at.blocked_jacobian.rows(system.motion_rows)
@@ -186,6 +189,34 @@ class Linearisation:
             gradient += times(self._weights(left.imag), self._move(right.imag))
         return gradient
 
+    def curvature(self, mode: Eigenmode, moves: Floats) -> Floats:
+        """The Hessian of the real part of a `mode`'s eigenvalue, along the columns of `moves`.
+
+        With w and v as for `gradient`, it has a term from the change in v, and one from the second
+        derivatives of J. Both come from a difference along v, however many the moves are.
+        """
+        system, left, right = self.system, mode.left, mode.right
+        point, weights = self._point, _linearly(self._weights, left)
+
+        def derivatives(at: Evaluation) -> Complex:
+            hessian = _linearly(lambda part: at.hessian_times(part, moves), weights)
+            return np.vstack([at.times(moves), hessian])
+
+        def difference(move: Floats) -> Complex:
+            step = DIFFERENCE_STEP / np.abs(move / scale_above(system, point)).max()
+            return (derivatives(system.at(point + step * move)) - present) / step
+
+        present, count = derivatives(self.at), len(weights)
+        rows, third = np.split(_linearly(difference, _linearly(self._move, right)), [count])
+        static = _linearly(self.static_factor.solve, rows[system.static_rows])
+        motion = rows[system.motion_rows] - _linearly(self.motion_in_static.__matmul__, static)
+        shifted = self.reduced - (1 - mode.eigenvalue) * np.eye(len(left)) + np.outer(right, left)
+        states = np.linalg.solve(shifted, motion - np.outer(right, left @ motion))
+        turn = _linearly(self._move, states)
+        turn[system.static_unknowns] += static
+        cross = present[count:].T @ turn
+        return (cross + cross.T - moves.T @ third).real
+
     def _centre(self, eigenvector: Complex) -> str:
         return self.system.leaves[self.system.states[np.argmax(np.abs(eigenvector))]].name
 
@@ -204,6 +235,12 @@ class Linearisation:
             static - self.motion_in_static.T @ motion, transposed=True
         )
         return weights
+
+
+def _linearly(function: Callable[[Floats], Any], argument: Complex) -> Complex:
+    """A linear function of real arrays, at an argument that may be complex."""
+    value = function(argument.real)
+    return value + 1j * function(argument.imag) if argument.imag.any() else value
 
 
 class _Square:

@@ -203,10 +203,13 @@ class Estimator:
                 best = _trusted(self._described(search, covariance))
             return optima_of(best, problem, points, outcomes)
 
-    def evaluate(self, weights: pd.DataFrame | None = None) -> Estimate:
+    def evaluate(
+        self, weights: pd.DataFrame | None = None, *, reach_binds: bool = False
+    ) -> Estimate:
         """The result at the values now in the model, with no search and no claim to an optimum.
 
-        After two steps, give the `weights` that the estimate had.
+        After two steps, give the `weights` that the estimate had. Values alone do not show that the
+        limit on reach held a search back: say so in `reach_binds`, and inference allows for it.
         """
         with self._working():
             problem, covariance = self._problem, None
@@ -218,6 +221,8 @@ class Estimator:
             search = Search(with_likeliest_stds(problem, point) or problem, point)
             if cause := search.problem.objective.explain_undefined(point):
                 search.stopped = Stopped(f"There is no fit to evaluate: {cause}.")
+            elif reach_binds:
+                search.bind_rate()
             return self._described(search, covariance)
 
     def _start_from(self, start: Mapping[str, Any]) -> Floats:

@@ -5,25 +5,31 @@ equations: a step is predicted along the tangents, and corrected by Newton's met
 region bounds the movement of the state as well as of the parameters, and the corrector moves at
 right angles to the step, so the method slows near a fold but is not stopped by it.
 
+Gauss-Newton's model of the objective leaves out the *curvature*: the second derivatives of the
+moments and the constraints, weighted by the misfit and the multipliers. Once little of the misfit
+can be removed, the steps include it, and so are Newton's.
+
 The *merit* is the objective plus a quadratic penalty on the constraints, which Ipopt later makes
 exact. The parameters' own bounds hold at every step. Lengths are relative to `Iterate.scale`.
 """
 
 from collections.abc import Iterator
 from contextlib import suppress
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.optimize import lsq_linear
 
-from mpec.arrays import Floats, Indices
+from mpec.arrays import Flags, Floats, Indices
+from mpec.equilibrium.branch import End, follow
+from mpec.equilibrium.solve import find_equilibrium
 from mpec.equilibrium.system import filled
 from mpec.estimation.iterate import EXACT_FIT, Iterate, relaxed_equations
 from mpec.solvers.continuation import on_plane
 from mpec.solvers.linear import Factor, SingularMatrix, unit_for
-from mpec.solvers.newton import newton
-from mpec.solvers.spectral import matrix_root, residuals_for
+from mpec.solvers.newton import Root, newton
 
 # Damped steps.
 TRUST_RADIUS = 1.0  # No linearisation is trusted beyond a change of 100%.
@@ -32,10 +38,16 @@ FEW_PARAMETERS = 25
 FIRST_DAMPING = 1e-2  # Of the merit, so that the first step is nearly undamped.
 LEAST_GAIN_RATIO = 1e-3  # A step is taken if it achieves this share of the predicted gain.
 SHORTEST_STEP = 1e-7  # Undamped steps do the rest.
-# They end when the predicted gain is this share of the merit; sooner if the problem is not final.
-LEAST_GAIN, LEAST_INEXACT_GAIN = 1e-7, 1e-3
-# Once steps gain less than this share of a deviance, the rest is misfit, whose curvature counts.
-NEWTON_GAIN = 1e-3
+# They end when the predicted gain is this share of the merit. They end sooner under a limit on the
+# convergence rate, which has only a few digits, and where they only seek a start.
+LEAST_GAIN, LEAST_RATE_GAIN, LEAST_INITIAL_GAIN = 1e-7, 1e-4, 1e-3
+# Once a step gains less than this share of the merit, the rest is misfit, whose curvature counts.
+# A table's information is nearly its Hessian, which costs far more, so it has the second share.
+NEWTON_GAIN, TABLE_NEWTON_GAIN = 0.1, 1e-3
+CLOSING_GAIN = 0.5  # A step that gains this share shows that the misfit can be removed after all.
+POOR_GAIN_RATIO = 0.5  # A Newton step that achieves less gets a second-order correction.
+LEAST_CONVEXITY = 0.2  # Of Gauss-Newton's Hessian, where the convergence rate's is not known.
+ROUNDED_CURVATURE = 1e-14  # The curvature is a difference, with this share of the Hessian as error.
 MOST_ACTIVE_SETS = 10  # A guess that has not settled by then is cycling.
 
 # Undamped steps.
@@ -46,6 +58,8 @@ IPOPT_ERROR = 1e-3  # Ipopt's tolerance leaves it nearer than this to a true opt
 EXACT_PENALTY, LEAST_DAMPING = 1e8, 1e-16
 # Damping hides directions this many times weaker than the strongest, so they get full steps.
 ILL_CONDITIONED, MOST_FULL_STEPS, FULL_STEP_RADIUS, FULL_STEP_DAMPING = 1e4, 50, 1e12, 1e-26
+LINEAR_CHANGE = 1e-7  # Derivatives that change by no more than this share are constant.
+LEAST_LEVEL = 1e-6  # In one step, a positive parameter may fall to this share of itself.
 FIT_SHARE = 0.1  # A step's length is at least this share of the relative change in the fit.
 NEGATIVE_CURVATURE = -1e-6  # Relative to the Gauss-Newton curvature; above this it is rounding.
 
@@ -74,9 +88,12 @@ def merit(iterate: Iterate, penalty: float) -> float:
 
 def levenberg_marquardt(start: Iterate) -> Iterator[Iterate]:
     """Ever better iterates, until no step improves on the last. The damping follows Nielsen."""
-    here, penalty = start, start.penalty
-    least_gain = LEAST_GAIN if start.problem.is_final else LEAST_INEXACT_GAIN
-    damping, exact = FIRST_DAMPING * merit(here, penalty), False
+    here, penalty, problem = start, start.penalty, start.problem
+    least_gain = LEAST_RATE_GAIN if problem.least_rate else LEAST_GAIN
+    if problem.is_initial:
+        least_gain = LEAST_INITIAL_GAIN
+    newton_gain = TABLE_NEWTON_GAIN if start.fit.tables else NEWTON_GAIN
+    damping, exact = FIRST_DAMPING * merit(here, penalty), problem.least_rate is not None
     while damping > 0:
         growth, subproblem, present = 2.0, _Subproblem(here, penalty, exact), merit(here, penalty)
         while True:
@@ -85,15 +102,29 @@ def levenberg_marquardt(start: Iterate) -> Iterator[Iterate]:
             if length < SHORTEST_STEP or gain <= least_gain * predicted:
                 return
             there = _trial(here, move)
-            if there is not None and there.objective < present:
-                ratio = (present - merit(there, penalty)) / gain
-                if ratio > LEAST_GAIN_RATIO:
-                    break
+            ratio = _gain(there, present, penalty) / gain
+            if exact and there and ratio < POOR_GAIN_RATIO:
+                second = subproblem.second_order(move, there)
+                other = second and _trial(here, second.solve(damping).move)
+                if (other_ratio := _gain(other, present, penalty) / gain) > ratio:
+                    there, ratio = other, other_ratio
+            if there and ratio > LEAST_GAIN_RATIO:
+                break
             damping, growth = damping * growth, 2 * growth
-        here, damping = there, damping * max(1 / 5, 1 - (2 * min(ratio, 1) - 1) ** 3)
-        is_near = here.problem.is_final and gain < NEWTON_GAIN * here.objective
-        exact = is_near and bool(here.fit.tables)
-        yield here
+        damping *= max(1 / 5, 1 - (2 * min(ratio, 1) - 1) ** 3)
+        exact = not problem.is_initial and gain < (CLOSING_GAIN if exact else newton_gain) * present
+        steps = [there] if problem.is_initial else [there, *linear_steps(here, there)]
+        yield from steps
+        here = steps[-1]
+
+
+def linear_steps(before: Iterate, here: Iterate) -> list[Iterate]:
+    """Whole Gauss-Newton steps, however long, if the fit was linear from `before` and stays so."""
+    steps: list[Iterate] = []
+    if (in_levels := _linear_in_levels(before, here)) is not None:
+        while len(steps) < MOST_FULL_STEPS and (there := _linear_step(here, in_levels)):
+            steps.append(here := there)
+    return steps
 
 
 def polish(start: Iterate) -> tuple[Iterate, float]:
@@ -131,8 +162,11 @@ def newton_step(here: Iterate) -> tuple[Floats, float]:
         if step.predicted <= 1e-6 * balanced.objective + EXACT_FIT * balanced.size:
             return measured(balanced, step)
         damping = FULL_STEP_DAMPING * LEAST_DAMPING * here.size
-    exact = not balanced and (bool(here.fit.tables) or not here.multipliers[1].any())
-    return measured(here, _Subproblem(here, EXACT_PENALTY * here.penalty, exact).solve(damping))
+    penalty = EXACT_PENALTY * here.penalty
+    subproblem = _Subproblem(here, penalty, exact=not balanced)
+    if not subproblem.is_convex(damping):
+        subproblem = _Subproblem(here, penalty)
+    return measured(here, subproblem.solve(damping))
 
 
 def onto_bounds(here: Iterate) -> Iterate:
@@ -206,76 +240,128 @@ def snapped(here: Iterate, point: Floats) -> Floats:
 
 
 class _Subproblem:
-    """The trust-region subproblem: Gauss-Newton's, or if `exact` and it is convex, Newton's."""
+    """The trust-region subproblem: Gauss-Newton's, or if `exact`, Newton's.
+
+    Newton's need be convex only along the constraints that bind, so it takes them as equalities.
+    """
 
     def __init__(
         self, here: Iterate, penalty: float, exact: bool = False, radius: float = TRUST_RADIUS
     ) -> None:
         system, columns = here.system, here.system.parameters
-        model = _newton_model(here) if exact else None
-        self._residuals, self._jacobian = model or (here.residuals, here.jacobian)
+        self._here, self._penalty = here, penalty
+        self._residuals, self._jacobian = here.residuals, here.jacobian
         self._constant = here.objective - float(np.sum(self._residuals**2))
+        self._curvature = _curvature(here) if exact else None
         self._moves = _relative_moves(here)
         self._metric = _triangle(self._moves)
         self._radius = radius
         self._longest = radius * max(1, np.sqrt(len(columns) / FEW_PARAMETERS))
         reach = np.linalg.norm(np.linalg.solve(self._metric.T, here.constraint_jacobian.T), axis=0)
-        near = here.constraints + self._longest * reach > 0
+        self._near = near = here.constraints + self._longest * reach > 0
         self._constraints = np.sqrt(penalty) * here.constraints[near]
         self._normals = np.sqrt(penalty) * here.constraint_jacobian[near]
-        self._lower, self._upper = ((b - here.point)[columns] for b in (system.lower, system.upper))
+        self._binding = np.zeros(near.sum())
+        if self._curvature is not None:
+            self._binding = here.binding_shares()[near]
+        self.lower, self.upper = ((b - here.point)[columns] for b in (system.lower, system.upper))
 
     def solve(self, damping: float) -> Step:
         """The step with this damping, or with as much more as keeps it within the trust region."""
         while True:
-            move = self._move(damping)
-            moves = self._moves @ move
-            length = float(np.linalg.norm(moves))
-            if not (length > self._longest or np.abs(moves).max() > self._radius):
-                break
+            if model := self._model(damping):
+                move = self._move(*model)
+                moves = self._moves @ move
+                length = float(np.linalg.norm(moves))
+                if not (length > self._longest or np.abs(moves).max() > self._radius):
+                    break
             damping *= 2
         violations = np.maximum(self._constraints + self._normals @ move, 0)
         left = np.append(self._residuals + self._jacobian @ move, violations)
-        return Step(move, length, self._constant + float(left @ left), damping)
+        curved = 0.0 if self._curvature is None else float(move @ self._curvature @ move)
+        return Step(move, length, self._constant + float(left @ left) + curved, damping)
 
-    def _move(self, damping: float) -> Floats:
-        smooth = np.vstack([self._jacobian, np.sqrt(damping) * self._metric])
-        right = -np.append(self._residuals, np.zeros(len(self._metric)))
+    def is_convex(self, damping: float) -> bool:
+        return self._model(damping) is not None
+
+    def second_order(self, move: Floats, there: Iterate) -> "_Subproblem | None":
+        """The subproblem corrected by the error of its linear terms, seen `there` after a `move`.
+
+        A straight step leaves a curved valley or constraint, and loses more by that than it gains.
+        """
+        here, other = self._here, copy(self)
+        if not (len(here.fit.residuals) or self._near.any()):
+            return None
+        # A table's residuals have another basis at every point.
+        count = len(here.fit.residuals)
+        moments = there.fit.residuals - self._jacobian[:count] @ move
+        other._residuals = np.append(moments, self._residuals[count:])
+        # Modes come and go at the end of their list, which the convergence rate follows.
+        seen = here.constraints + here.constraint_jacobian @ move
+        first = len(here.constraints) - len(here.dynamic_constraints)
+        shared = first + min(len(here.modes), len(there.modes))
+        seen[:shared] = there.constraints[:shared]
+        seen[first + len(here.modes) :] = there.constraints[first + len(there.modes) :]
+        other._constraints = np.sqrt(self._penalty) * seen[self._near] - self._normals @ move
+        return other if np.isfinite(other._constraints).all() else None
+
+    def _model(self, damping: float) -> tuple[Floats, Floats] | None:
+        """A and b such that the smooth terms are |A move − b|²; None if they are not convex."""
+        held = self._binding > 0
+        roots, count = np.sqrt(self._binding[held]), len(self._metric)
+        normals, constraints = roots[:, None] * self._normals[held], roots * self._constraints[held]
+        smooth = np.vstack([normals, self._jacobian, np.sqrt(damping) * self._metric])
+        right = -np.concatenate([constraints, self._residuals, np.zeros(count)])
+        if self._curvature is None:
+            return smooth, right
+        # Where Gauss-Newton's Hessian is the identity, a heavy penalty costs no digits.
+        root, goal = np.hsplit(_triangle(np.column_stack([smooth, right]))[:count], [count])
+        inverse = solve_triangular(root, np.eye(count))
+        growth = np.linalg.norm(np.linalg.norm(self._jacobian, axis=0)[:, None] * inverse)
+        values, vectors = np.linalg.eigh(np.eye(count) + inverse.T @ self._curvature @ inverse)
+        if values[0] <= ROUNDED_CURVATURE * growth**2:
+            return None
+        return (vectors * np.sqrt(values)).T @ root, vectors.T @ goal[:, 0] / np.sqrt(values)
+
+    def _move(self, smooth: Floats, right: Floats) -> Floats:
+        constraints, normals = (x[self._binding == 0] for x in (self._constraints, self._normals))
         if len(self._metric) > FEW_PARAMETERS:
-            move = self._by_active_set(smooth, right)
+            move = self._by_active_set(smooth, right, constraints, normals)
             if move is not None:
                 return move
         # A slack for each constraint turns its one-sided penalty into bounded least squares.
-        count = len(self._constraints)
+        count = len(constraints)
         slacks = np.zeros((len(smooth), count))
-        matrix = np.block([[smooth, slacks], [self._normals, np.eye(count)]])
-        lower = np.append(self._lower, np.zeros(count))
-        upper = np.append(self._upper, np.full(count, np.inf))
-        right = np.append(right, -self._constraints)
+        matrix = np.block([[smooth, slacks], [normals, np.eye(count)]])
+        lower = np.append(self.lower, np.zeros(count))
+        upper = np.append(self.upper, np.full(count, np.inf))
+        right = np.append(right, -constraints)
         size, sizes = np.linalg.norm(right) or 1.0, np.linalg.norm(matrix, axis=0)
         limits = lower * sizes / size, upper * sizes / size
         solved = lsq_linear(matrix / sizes, right / size, limits, "bvls", tol=1e-14)
         return (solved.x * size / sizes)[: len(self._metric)]
 
-    def _by_active_set(self, smooth: Floats, right: Floats) -> Floats | None:
+    def _by_active_set(
+        self, smooth: Floats, right: Floats, constraints: Floats, normals: Floats
+    ) -> Floats | None:
         """Guess which limits bind until the guess stands, which is quick but may fail.
 
         SciPy's method changes one limit at a time, each with an SVD: slow for hundreds of them.
         """
-        at_lower, at_upper, active = self._lower >= 0, self._upper <= 0, self._constraints > 0
+        at_lower, at_upper, active = self.lower >= 0, self.upper <= 0, constraints > 0
         for _ in range(MOST_ACTIVE_SETS):
-            matrix = np.vstack([smooth, self._normals[active]])
-            goal = np.append(right, -self._constraints[active])
-            move = np.where(at_lower, self._lower, np.where(at_upper, self._upper, 0))
+            matrix = np.vstack([smooth, normals[active]])
+            goal = np.append(right, -constraints[active])
+            move = np.where(at_lower, self.lower, np.where(at_upper, self.upper, 0))
             free = ~(at_lower | at_upper)
             upper = _triangle(np.column_stack([matrix[:, free], goal - matrix @ move]))
             count = int(free.sum())
             move[free] = solve_triangular(upper[:count, :count], upper[:count, count])
             descent = (goal - matrix @ move) @ matrix
             guess = (
-                np.where(free, move < self._lower, at_lower & (descent < 0)),
-                np.where(free, move > self._upper, at_upper & (descent > 0)),
-                self._constraints + self._normals @ move > 0,
+                np.where(free, move < self.lower, at_lower & (descent < 0)),
+                np.where(free, move > self.upper, at_upper & (descent > 0)),
+                constraints + normals @ move > 0,
             )
             if all(map(np.array_equal, guess, (at_lower, at_upper, active))):
                 return move
@@ -283,21 +369,102 @@ class _Subproblem:
         return None
 
 
-def _newton_model(here: Iterate) -> tuple[Floats, Floats] | None:
-    """Residuals and a Jacobian whose squares have the exact Hessian, if it is positive definite."""
-    if here.fits_exactly or not np.isfinite(here.hessian).all():
+def rate_curvature(here: Iterate, others: Floats | None = None) -> Floats:
+    """The root of half a Hessian that stands in for that of the limit on the convergence rate.
+
+    The true one would take an integration for each parameter, and without it an optimum can look
+    like a saddle. This is the least that, with the curvature of all `others`, keeps it convex.
+    """
+    multiplier = here.multipliers[1][-1]
+    if not multiplier or (others is None and (others := _known_curvature(here)) is None):
+        return np.zeros((0, len(here.point)))
+    moves = here.null_basis @ np.linalg.pinv(here.jacobian @ here.null_basis)
+    values, vectors = np.linalg.eigh(moves.T @ others @ moves)
+    lacking = np.maximum(LEAST_CONVEXITY - 1 - values, 0)
+    root = (vectors * np.sqrt(lacking / multiplier)).T[lacking > 0] @ here.jacobian
+    # Near a fold, a move is better told from the state and the parameters together.
+    columns, whole = _measured_columns(here), np.zeros((len(root), len(here.point)))
+    whole[:, columns] = root @ np.linalg.pinv(_relative_moves(here)) / here.scale[columns]
+    return whole
+
+
+def _curvature(here: Iterate) -> Floats | None:
+    """Half the Lagrangian's Hessian, less Gauss-Newton's; None if it is needless or not finite."""
+    curvature = _known_curvature(here)
+    if curvature is None or here.problem.least_rate is None:
+        return curvature
+    root = rate_curvature(here, curvature) @ here.tangents
+    return curvature + here.multipliers[1][-1] * root.T @ root
+
+
+def _known_curvature(here: Iterate) -> Floats | None:
+    if here.fits_exactly:
         return None
-    hessian = here.hessian / 2
+    (rows, dynamic, bounds), tangents = here.multipliers, here.tangents
+    if (normals := _corrector_normals(here)) is None:
+        hessian = here.hessian
+    else:
+        # The path of a step bends as the corrector moves, and by far less than with the
+        # parameters held. So what is left of the gradient is laid along the corrector's normals.
+        gradient = here.fit.gradient + rows @ here.linear.at.blocked_jacobian + bounds
+        left = (gradient + dynamic @ here.dynamic_gradients) @ tangents
+        along = np.linalg.solve((normals @ tangents).T, left) @ normals
+        hessian = here.lagrangian_hessian(rows + here.linear.solve_transposed(along))
+    for mode, multiplier in zip(here.modes, dynamic, strict=False):
+        if multiplier:
+            hessian = hessian + multiplier * here.linear.curvature(mode, tangents)
+    if plane := here.problem.rate_plane:
+        hessian = hessian + dynamic[-1] * plane.hessian(tangents)
+    curvature = hessian / 2 - here.jacobian.T @ here.jacobian
     # Along a parameter that is held at its bound, any positive curvature will do.
-    held = here.multipliers[2][here.system.parameters] != 0
-    hessian[held] = hessian[:, held] = 0
-    hessian[held, held] = np.sum(here.jacobian[:, held] ** 2, axis=0)
-    # Likewise across an equality, such as a normalisation, where the fit itself may be flat.
-    hessian += here.penalty * here.equality_jacobian.T @ here.equality_jacobian
-    root = matrix_root(hessian)
-    if len(root) < len(hessian):
+    held = bounds[here.system.parameters] != 0
+    curvature[held] = curvature[:, held] = 0
+    return curvature if np.isfinite(curvature).all() else None
+
+
+def _linear_step(here: Iterate, in_levels: Flags) -> Iterate | None:
+    """The whole Gauss-Newton step, with the parameters `in_levels` moved as levels, not as logs."""
+    system, columns, penalty = here.system, here.system.parameters, here.penalty
+    subproblem, present = _Subproblem(here, penalty, radius=np.inf), merit(here, penalty)
+    for limits in (subproblem.lower, subproblem.upper):
+        limits[in_levels] = np.maximum(np.expm1(limits[in_levels]), LEAST_LEVEL - 1)
+    move, length, predicted, _ = subproblem.solve(FULL_STEP_DAMPING * here.size)
+    if length < SHORTEST_STEP or present - predicted <= LEAST_GAIN * predicted:
         return None
-    return residuals_for(root, here.fit.gradient @ here.tangents), root
+    move[in_levels] = np.log1p(move[in_levels])
+    goal = snapped(here, filled(here.point, columns, here.point[columns] + move))
+    goal[columns] = goal.clip(system.lower, system.upper)[columns]
+    with suppress(SingularMatrix):
+        # The branch cannot be followed where an unknown in logs sets out at a great speed.
+        end: End | Root = follow(system, here.point, goal[columns])
+        if end.failure and (end := find_equilibrium(system, goal)).failure:
+            return None
+        there = here.moved(end.point)
+        is_better = _gain(there, present, penalty) > POOR_GAIN_RATIO * (present - predicted)
+        if is_better and _linear_in_levels(here, there) is not None:
+            return there
+    return None
+
+
+def _linear_in_levels(before: Iterate, here: Iterate) -> Flags | None:
+    """None unless the fit is linear between two iterates.
+
+    If it is, flags for the positive parameters that it is linear in, rather than in their logs.
+    """
+    columns, weighted = here.system.parameters, here.problem.objective.is_weighted
+    old, new = (np.linalg.norm(each.jacobian, axis=0) for each in (before, here))
+    with np.errstate(all="ignore"):
+        growth = np.exp(np.where(here.system.in_logs, here.point - before.point, 0)[columns])
+        in_levels = np.abs(new - growth * old) < np.abs(new - old)
+        factors = np.where(in_levels, growth, 1) / new
+        # A table's rows have another basis at every point, so only their products can be compared.
+        first, second = before.jacobian * factors, here.jacobian / new
+        if not np.abs(first.T @ first - second.T @ second).max() <= LINEAR_CHANGE:
+            return None
+        # Those products do not show a moment whose weight is small.
+        first, second = before.moment_jacobian * factors, here.moment_jacobian / new
+        allowed = LINEAR_CHANGE * np.abs(second).max(axis=1, keepdims=True)
+        return in_levels if (np.abs(first - second) <= allowed)[weighted].all() else None
 
 
 def _full_step(here: Iterate) -> Iterate | None:
@@ -314,6 +481,11 @@ def _full_step(here: Iterate) -> Iterate | None:
         if there and abs(merit(here, penalty) - merit(there, penalty) - due) < due / 2:
             return there
     return None
+
+
+def _gain(there: Iterate | None, present: float, penalty: float) -> float:
+    """By how much `there` lowers the `present` merit. Constraints are costly, so they come last."""
+    return present - merit(there, penalty) if there and there.objective < present else -np.inf
 
 
 def _if_better(here: Iterate, move: Floats) -> Iterate | None:
@@ -339,8 +511,7 @@ def _corrected(here: Iterate, guess: Floats) -> Floats | None:
     """The equilibrium near a predicted point, if Newton's method finds one."""
     system, unknowns, parameters = here.system, here.system.unknowns, here.system.parameters
     tolerance = CORRECTOR_TOLERANCE if here.problem.is_final else INEXACT_CORRECTOR_TOLERANCE
-    moves = _relative_moves(here)
-    if np.abs(moves * unit_for(here.parameter_scale)).max() < FOLD_SPEED:
+    if (normals := _corrector_normals(here)) is None:
         guess = filled(guess, parameters, guess.clip(system.lower, system.upper)[parameters])
         root = newton(
             relaxed_equations(system, unknowns, guess),
@@ -351,9 +522,6 @@ def _corrected(here: Iterate, guess: Floats) -> Floats | None:
         )
         return None if root.failure else filled(guess, unknowns, root.point)
 
-    columns = _measured_columns(here)
-    normals = np.zeros((len(parameters), len(guess)))
-    normals[:, columns] = moves.T / here.scale[columns]
     pinned = np.flatnonzero(here.at_bound(guess))
     normals[pinned] = 0
     normals[pinned, parameters[pinned]] = 1
@@ -368,6 +536,16 @@ def _corrected(here: Iterate, guess: Floats) -> Floats | None:
     )
     point = filled(guess, moving, root.point)
     return None if root.failure else np.where(guess == 0, snapped(here, point), point)
+
+
+def _corrector_normals(here: Iterate) -> Floats | None:
+    """Rows that the corrector moves at right angles to; None if it holds the parameters."""
+    moves, columns = _relative_moves(here), _measured_columns(here)
+    if np.abs(moves * unit_for(here.parameter_scale)).max() < FOLD_SPEED:
+        return None
+    normals = np.zeros((moves.shape[1], len(here.point)))
+    normals[:, columns] = moves.T / here.scale[columns]
+    return normals
 
 
 class _BorderedSolver:

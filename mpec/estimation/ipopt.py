@@ -16,7 +16,6 @@ from mpec.solvers.linear import SingularMatrix, largest_entries, unit_for
 IPOPT_RADIUS = 0.25
 MOST_IPOPT_ITERATIONS = 40  # It starts beside the optimum, and needs few or none.
 KKT_TOLERANCE = 1e-8
-SR1_SKIP = 1e-4  # An update whose denominator is relatively smaller would be mostly rounding.
 
 
 def run_ipopt(start: Iterate) -> tuple[Floats, Optimality, list[str]]:
@@ -79,58 +78,50 @@ class _HeldRanks:
 class _Program(EquilibriumProgram):
     """Adds a row for each dynamic constraint.
 
-    An eigenvalue's row has its exact value and gradient. Its curvature would take the model's
-    third derivatives, so Ipopt is given a symmetric rank-one estimate in the parameters instead.
-    That affects how fast it converges, but not where.
+    An eigenvalue's row has its exact value and gradient, and its curvature along the equilibrium.
     """
 
     def __init__(self, start: Iterate) -> None:
         system = start.system
         super().__init__(system, _HeldRanks(start.problem.objective, start.point))
         self._start, self._count = start, len(start.modes)
+        self._planes = [start.problem.rate_plane] if start.problem.rate_plane else []
         self._linear = cache_last(lambda point: Linearisation(system, point))
-        added = np.zeros(start.dynamic_gradients.shape)
-        added[:, system.parameters] = added[: self._count, system.unknowns] = 1
+        added = np.ones(start.dynamic_gradients.shape)
         self.jacobian_pattern = vstack([self.jacobian_pattern, csr_array(added)], format="csr")
         columns, size = system.parameters, len(start.point)
         self._embedding = eye_array(size, format="csr")[columns]
-        self._curvature = np.zeros((len(columns), len(columns)))
-        self._previous: tuple[Floats, Floats] | None = None
         self._gradients = cache_last(self._mode_gradients)
         self.lower = np.append(self.lower, np.full(len(added), -np.inf))
         self.upper = np.append(self.upper, np.zeros(len(added)))
 
     @property
     def hessian_pattern(self) -> csr_array:
-        estimated = np.full(self._curvature.shape, float(self._count))
-        return super().hessian_pattern + self._embedded(estimated)
+        block = np.full(2 * self._embedding.shape[:1], float(self._count + len(self._planes)))
+        return super().hessian_pattern + self._embedded(block)
 
     def constraints(self, point: Floats) -> Floats:
-        start = self._start
-        added = start.dynamic_constraints + start.dynamic_gradients @ (point - start.point)
-        modes, bound = self._modes(point), start.problem.eigenvalue_bound or 0
-        added[: self._count] = [mode.eigenvalue.real - bound for mode in modes] or np.nan
-        return np.append(super().constraints(point), added)
+        bound = self._start.problem.eigenvalue_bound or 0
+        modes = [mode.eigenvalue.real - bound for mode in self._modes(point)]
+        planes = [plane.at(point) for plane in self._planes]
+        return np.hstack([super().constraints(point), modes or [np.nan] * self._count, planes])
 
     def jacobian(self, point: Floats) -> csr_array:
-        added = np.vstack([self._gradients(point), self._start.dynamic_gradients[self._count :]])
+        added = np.vstack([self._gradients(point), *(x.gradient(point) for x in self._planes)])
         return vstack([super().jacobian(point), csr_array(added)], format="csr")
 
     def hessian(self, point: Floats, weight: float, multipliers: Floats) -> csr_array:
         exact, added = np.split(multipliers, [len(self.rows)])
-        if self._count:
-            self._update_curvature(point, added[: self._count])
-        return super().hessian(point, weight, exact) + self._embedded(self._curvature)
-
-    def _update_curvature(self, point: Floats, multipliers: Floats) -> None:
-        parameters, gradients = point[self._start.system.parameters], self._gradients(point)
-        if self._previous is not None:
-            step, tangents = parameters - self._previous[0], self._linear(point).sensitivity()
-            change = multipliers @ (gradients - self._previous[1]) @ tangents
-            error = change - self._curvature @ step
-            if abs(error @ step) > SR1_SKIP * np.linalg.norm(error) * np.linalg.norm(step):
-                self._curvature += np.outer(error, error) / (error @ step)
-        self._previous = parameters, gradients
+        hessian = super().hessian(point, weight, exact)
+        for mode, multiplier in zip(self._modes(point), added, strict=False):
+            linear = self._linear(point)
+            curvature = linear.curvature(mode, linear.sensitivity())
+            if np.isfinite(curvature).all():  # A defective eigenvalue has none.
+                hessian = hessian + self._embedded(multiplier * curvature)
+        for plane in self._planes:
+            curvature = plane.hessian(self._linear(point).sensitivity())
+            hessian = hessian + self._embedded(added[-1] * curvature)
+        return hessian
 
     def _embedded(self, block: Floats) -> csr_array:
         return self._embedding.T @ csr_array(block) @ self._embedding

@@ -38,8 +38,9 @@ from mpec.solvers.spectral import residuals_for
 MAX_STEPS = 300
 # An eigenvalue this near its bound may reach it within a step. So many of them are constraints.
 EIGENVALUE_WINDOW, MOST_MODES = 0.25, 12
-# As shares of the least convergence rate allowed: one that may fall to it in a step, and a stall.
-RATE_WINDOW, STALLED_RATE = 1.25, 0.25
+# The motion may slow to this share of the convergence rate that the margin allows near rest.
+RATE_SHARE = 0.8
+STALLED_RATE = 0.25  # Below this share of the least convergence rate allowed, a motion has stalled.
 PENALTY = 100.0  # A constraint missed by 0.1 counts as much as a moment missed by its whole size.
 ACTIVE_MARGIN = 1e-5  # A constraint this near its limit holds with equality.
 BOUND_MARGIN = 1e-10  # Likewise a parameter's bound, onto which steps land exactly.
@@ -54,14 +55,26 @@ HIGHEST_POWER = 4  # Of a parameter, that a moment is recognised to be.
 
 
 class TangentPlane(NamedTuple):
-    """A linearised constraint: `normal @ point` may not exceed `offset`."""
+    """A constraint with this `value` and `normal` at `centre`, plus the square of `root` @ move."""
 
+    centre: Floats
+    value: float
     normal: Floats
-    offset: float
+    root: Floats
 
     def at(self, point: Floats) -> float:
         """The constraint's value at `point`."""
-        return float(self.normal @ point) - self.offset
+        return self.value + float(self.normal @ (point - self.centre)) + self.quadratic(point)
+
+    def quadratic(self, point: Floats) -> float:
+        return float(np.sum((self.root @ (point - self.centre)) ** 2))
+
+    def gradient(self, point: Floats) -> Floats:
+        return self.normal + 2 * self.root @ (point - self.centre) @ self.root
+
+    def hessian(self, moves: Floats) -> Floats:
+        """The Hessian along the columns of `moves`."""
+        return 2 * (self.root @ moves).T @ (self.root @ moves)
 
 
 @dataclass(frozen=True)
@@ -94,6 +107,11 @@ class Problem:
     def changed(self, **changes: Any) -> "Problem":
         """The problem with these `changes` to its objective."""
         return replace(self, objective=self.objective.changed(**changes))
+
+    def with_least_rate(self) -> "Problem":
+        """The problem with the limit on the convergence rate that its margin implies."""
+        assert self.eigenvalue_bound is not None
+        return replace(self, least_rate=RATE_SHARE * (1 - self.eigenvalue_bound), rate_plane=None)
 
     def marks(self, point: Floats) -> list[Any]:
         """All that determines a search from `point`, as the key of its checkpoint."""
@@ -176,8 +194,12 @@ class Iterate:
     @cached_property
     def hessian(self) -> Floats:
         """The Lagrangian's Hessian. It lacks the curvature of the dynamic constraints."""
+        return self.lagrangian_hessian(self.multipliers[0])
+
+    def lagrangian_hessian(self, rows: Floats) -> Floats:
+        """`hessian`, with these multipliers of the system's `rows`."""
         with np.errstate(all="ignore"):
-            of_rows = self.linear.at.hessian_times(self.multipliers[0], self.tangents)
+            of_rows = self.linear.at.hessian_times(rows, self.tangents)
             hessian = self.tangents.T @ (of_rows + self.fit.hessian_times(self.tangents))
         return (hessian + hessian.T) / 2
 
@@ -218,14 +240,12 @@ class Iterate:
 
     @cached_property
     def dynamic_constraints(self) -> Floats:
-        """One for each of `modes`, and one for the convergence rate if it is near its limit."""
+        """One for each of `modes`, and one for the convergence rate if that has a limit."""
         bound, least = self.problem.eigenvalue_bound or 0, self.problem.least_rate
         values = [mode.eigenvalue.real - bound for mode in self.modes]
         if least is not None:
-            if self.approach is None:
-                values.append(np.inf)
-            elif self.approach.rate < RATE_WINDOW * least:
-                values.append(least - self.approach.rate)
+            # A motion that starts at its equilibrium has an infinite rate.
+            values.append(least - min(self.approach.rate, 1) if self.approach else np.inf)
         if self.problem.rate_plane:
             values.append(self.problem.rate_plane.at(self.point))
         return np.array(values)
@@ -238,17 +258,21 @@ class Iterate:
         for row, mode in enumerate(self.modes):
             gradients[row] = self.linear.gradient(mode)
         if self.problem.rate_plane:
-            gradients[-1] = self.problem.rate_plane.normal
-        elif len(gradients) > len(self.modes) and self.approach is not None:
+            gradients[-1] = self.problem.rate_plane.gradient(self.point)
+        elif self.problem.least_rate and self.approach and self.approach.rate < 1:
             gradients[-1, system.parameters] = -self.approach.gradient(self.tangents[system.states])
         return gradients
 
-    def with_rate_linearised(self) -> Problem:
-        """The problem with the constraint on the convergence rate replaced by its tangent plane."""
-        plane = None
-        if len(self.dynamic_constraints) > len(self.modes):
-            normal = self.dynamic_gradients[-1]
-            plane = TangentPlane(normal, float(normal @ self.point - self.dynamic_constraints[-1]))
+    def with_rate_linearised(self, root: Floats | None = None) -> Problem:
+        """The problem with the constraint on the convergence rate replaced by its tangent plane.
+
+        A search adds a curvature, by its `root`. With none the plane is for inference, and binds
+        at this very point, whatever error the rate has.
+        """
+        value = self.dynamic_constraints[-1]
+        if root is None:
+            value, root = 0.0, np.zeros((0, len(self.point)))
+        plane = TangentPlane(self.point, value, self.dynamic_gradients[-1], root)
         return replace(self.problem, least_rate=None, rate_plane=plane)
 
     @cached_property
@@ -304,11 +328,7 @@ class Iterate:
     def multipliers(self) -> tuple[Floats, Floats, Floats]:
         """Least-squares multipliers of the system's rows, the dynamic constraints, the bounds."""
         system, gradient, at_bound = self.system, self.fit.gradient, self.at_bound()
-        found = np.zeros(len(self.constraints))
-        if (active := self.is_active).any() and not at_bound.all():
-            normals = self.constraint_jacobian[active][:, ~at_bound].T
-            found[active] = nnls(normals, (-gradient @ self.tangents)[~at_bound])[0]
-        chosen, signs, _ = self._static_limits
+        found, (chosen, signs, _) = self._constraint_multipliers(), self._static_limits
         count, jacobian = len(system.restrictions), self.linear.at.blocked_jacobian
         per_unit = signs * found[: len(chosen)] / self._scaling[1][chosen]
         static = np.bincount(chosen, per_unit, count + len(system.unknowns))
@@ -318,6 +338,19 @@ class Iterate:
         rows -= self.linear.solve_transposed(gradient)
         bounds[system.parameters] = np.where(at_bound, -gradient @ self.tangents, 0)
         return rows, dynamic, bounds
+
+    def binding_shares(self) -> Floats:
+        """1 for a constraint that binds, ½ for each side of an equality, and 0 for the others."""
+        shares, rows = (self._constraint_multipliers() > 0) * 1.0, self._static_limits[0]
+        shares[: len(rows)][np.isin(rows, np.flatnonzero(is_equality(self.system)))] = 0.5
+        return shares
+
+    def _constraint_multipliers(self) -> Floats:
+        found, inside = np.zeros(len(self.constraints)), ~self.at_bound()
+        if (active := self.is_active).any() and inside.any():
+            normals = self.constraint_jacobian[active][:, inside].T
+            found[active] = nnls(normals, (-self.fit.gradient @ self.tangents)[inside])[0]
+        return found
 
     @cached_property
     def _static_limits(self) -> tuple[Indices, Floats, Floats]:

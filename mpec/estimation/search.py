@@ -1,12 +1,12 @@
 """One search for an estimate: the order of the methods, and the record of their steps.
 
 A search solves the equilibrium at its start, improves a poor start, descends by Levenberg-Marquardt
-steps, checks that the law of motion reaches the equilibrium, and has Ipopt certify the optimum.
+steps among equilibria that the law of motion reaches, and has Ipopt certify the optimum.
 """
 
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -31,8 +31,12 @@ from mpec.solvers.linear import SingularMatrix
 log = logging.getLogger(__name__)
 
 MOST_IPOPT_RUNS = 6  # Parameters that are still moving after so many are diverging.
-# The motion may slow to this share of the convergence rate that the margin allows near rest.
-RATE_SHARE = 0.8
+# Following the motion costs as much as several steps. So a descent checks it only after so many
+# steps that gain less than a share of the objective, and then again at a shorter interval.
+FIRST_REACH_STEPS, REACH_STEPS, LITTLE_GAIN = 10, 4, 0.1
+# The rate's tangent plane is renewed until it is right to these shares in turn. The last allows for
+# the error of the rate itself.
+RATE_TOLERANCES = 0.002, 0.005, 0.01, 0.01, 0.02, 0.02
 CONVERGED_STEP = 1e-7  # A Newton step this short leaves Ipopt nothing to do.
 NEGLIGIBLE_MOVE = 1e-6  # A move this short is far within the error of following the motion.
 # Standard deviations are estimated in turns with the parameters, until they change by this share.
@@ -69,6 +73,7 @@ class Search:
         self._checkpoint: Checkpoint | None = None
         self._stability_binds = False
         self._reached: Floats | None = None
+        self._approached: tuple[int, Iterate] | None = None
 
     def run(self, folder: Path | str | None = None) -> None:
         """Search from the start, or from the last step that a checkpoint in `folder` holds."""
@@ -92,14 +97,17 @@ class Search:
         """Search on from near the optimum. Ipopt runs only to `certify`, or if it must."""
         with self._stopping():
             self._path, self.problem = [self.point], replace(self.problem, rate_plane=None)
+            self._approached = None
             if cause := self.problem.objective.explain_undefined(self.point):
                 raise Stopped(f"The search cannot begin: {cause}." if self.system.free else cause)
             if not self.system.free:
                 self._require_stable()
                 return
-            end = self._converge(self._descend(Iterate(self.problem, self.point)), certify)
-            if (reached := self._ensure_reached(end)) is not end:
-                self._confirm_reached(self._converge(reached, certify))
+            end = self._descend(Iterate(self.problem, self.point))
+            if end.problem.least_rate is None:
+                end = self._ensure_reached(self._converge(end, certify))
+            if end.problem.least_rate is not None:
+                self._confirm_reached(self._converge_at_rate(end, certify))
 
     def reweight(self, problem: Problem) -> None:
         """Begin a new round, on the same problem with other weights."""
@@ -129,6 +137,13 @@ class Search:
             "The standard deviation of a Gaussian table did not settle. Give it."
         )
 
+    def bind_rate(self) -> None:
+        """Have the limit on the convergence rate bind at the point, as after a search it held."""
+        if self.problem.eigenvalue_bound is not None:
+            with suppress(SingularMatrix):
+                if (here := Iterate(self.problem.with_least_rate(), self.point)).approach:
+                    self.problem = here.with_rate_linearised()
+
     def outcome(self) -> Outcome:
         """How it ended, judged by the kernels alone, which is far quicker than through Pyomo."""
         if self.stopped:
@@ -140,7 +155,8 @@ class Search:
 
     def _run(self, start: Iterate) -> None:
         end = self._ensure_reached(self._descend(self._initialise(start)))
-        self._confirm_reached(self._converge(end, certify=True))
+        converge = self._converge if end.problem.least_rate is None else self._converge_at_rate
+        self._confirm_reached(converge(end, certify=True))
 
     @contextmanager
     def _stopping(self) -> Iterator[None]:
@@ -204,6 +220,12 @@ class Search:
         kept, penalty = len(self._path), start.penalty
         for iterate in initialisation.surrogate_steps(self.problem, start.point, self._origin):
             self._record(iterate)
+            # Logarithms would only spoil moments that are linear.
+            is_first = len(self._path) == kept + 1
+            if is_first and (steps := gauss_newton.linear_steps(start, start.moved(self.point))):
+                for step in steps:
+                    self._record(step)
+                break
         if len(self._path) > kept:
             end = start.moved(self.point)
             if merit(end, penalty) < merit(start, penalty):
@@ -217,17 +239,24 @@ class Search:
         if balanced := here.balanced:
             for better in levenberg_marquardt(balanced):
                 here = self._record(Iterate(self.problem, better.point))
-        here = self._take_steps(here)
+        here = self._take_steps(here, check_reach=True)
         while lower := gauss_newton.curvature_step(here):
-            here = self._take_steps(self._record(lower))
+            here = self._take_steps(self._record(lower), check_reach=True)
         return here
 
-    def _take_steps(self, here: Iterate) -> Iterate:
+    def _take_steps(self, here: Iterate, *, check_reach: bool = False) -> Iterate:
+        check_reach &= here.problem.eigenvalue_bound is not None and not here.problem.least_rate
+        until_check = FIRST_REACH_STEPS
         for count, better in enumerate(levenberg_marquardt(here), 1):
+            until_check -= better.objective > (1 - LITTLE_GAIN) * here.objective
             here = self._record(better)
+            if check_reach and not until_check:
+                until_check = REACH_STEPS
+                if self._has_stalled(here) and (reached := self._last_reached()):
+                    return self._take_steps(reached)
             is_long = count == initialisation.RESTART_STEPS and here.problem.is_final
             if is_long and (other := initialisation.restart(here, self._path, self._origin)):
-                return self._take_steps(self._record(other))
+                return self._take_steps(self._record(other), check_reach=check_reach)
         return here.rescaled()
 
     def _converge(self, here: Iterate, certify: bool) -> Iterate:
@@ -282,32 +311,68 @@ class Search:
 
     # The law of motion.
 
+    def _has_stalled(self, here: Iterate) -> bool:
+        """Whether the motion stalls short of the last step. It is quicker than `unreached`."""
+        log.info("Checking that the law of motion reaches this equilibrium")
+        if (limited := Iterate(self.problem.with_least_rate(), here.point)).approach:
+            self._approached = len(self._path) - 1, limited
+        return limited.approach is None
+
     def _ensure_reached(self, end: Iterate) -> Iterate:
         """Following the motion is costly, so its rate is a constraint only if it must be."""
-        if (bound := self.problem.eigenvalue_bound) is None:
+        if end.problem.eigenvalue_bound is None or end.problem.least_rate:
             return end
         log.info("Checking that the law of motion reaches this equilibrium")
         if not unreached(self.system, end.point):
             self._reached = end.point
             return end
-        problem = replace(self.problem, least_rate=RATE_SHARE * (1 - bound))
-        log.info("It does not: going back to the last step that it reaches")
-        low, high, best = -1, len(self._path) - 1, None
-        while high - low > 1:
-            middle = max(low + 1, (low + 3 * high) // 4)  # The edge is usually near the end.
-            if (iterate := Iterate(problem, self._path[middle])).approach:
-                low, best = middle, iterate
-            else:
-                high = middle
-        if best is None:
+        if (reached := self._last_reached()) is None:
             raise Stopped(
                 "The law of motion all but stalls on its way to every equilibrium tried, that of "
                 "the starting values included. Start elsewhere, or lower stability_margin.",
                 Status.UNSTABLE,
             )
-        self.point = best.point
-        self.problem = self._take_steps(best).with_rate_linearised()
-        return Iterate(self.problem, self.point)
+        return self._take_steps(reached)
+
+    def _last_reached(self) -> Iterate | None:
+        """Go back to the last step that the motion reaches, with a limit on its rate from there."""
+        log.info("It does not: going back to the last step that it reaches")
+        problem, high = self.problem.with_least_rate(), len(self._path) - 1
+        low, best = self._approached or (-1, None)
+        while high - low > 1:
+            # Unless a check has passed lately, the edge is usually near the end.
+            middle = max(low + 1, (low + 3 * high) // 4 if low < 0 else (low + high) // 2)
+            if (iterate := Iterate(problem, self._path[middle])).approach:
+                low, best = middle, iterate
+            else:
+                high = middle
+        if best:
+            self.point = best.point
+        return best
+
+    def _converge_at_rate(self, here: Iterate, certify: bool) -> Iterate:
+        """Converge with a tangent plane for the limit on the rate, until that plane is true."""
+        limited = here.problem
+        assert limited.least_rate is not None
+        for share in RATE_TOLERANCES:
+            self.problem = here.with_rate_linearised(gauss_newton.rate_curvature(here))
+            end = self._converge(Iterate(self.problem, here.point), certify)
+            here, plane = Iterate(limited, self.point), self.problem.rate_plane
+            assert plane is not None
+            violation, allowed = here.dynamic_constraints[-1], share * limited.least_rate
+            if not end.is_active[-1] and violation <= allowed:
+                self.problem = replace(self.problem, rate_plane=None)
+                return end
+            if max(abs(violation), plane.quadratic(end.point)) <= allowed:
+                self.problem = here.with_rate_linearised()
+                return end
+            if here.approach is None:
+                break
+        raise Stopped(
+            "The search did not settle on the edge of the equilibria that the law of motion "
+            "reaches. Raise stability_margin, or start elsewhere.",
+            Status.UNSTABLE,
+        )
 
     def _confirm_reached(self, end: Iterate) -> None:
         if self.problem.eigenvalue_bound is None:

@@ -105,7 +105,12 @@ def _evaluated_estimate(stored: Stored) -> Estimate:
     with subject.blamed():
         options = targets.with_those_of(subject.study) | estimation.problem()
         del options["start"]
-        return Estimator(subject.model, **options).evaluate(weights)
+        estimator = Estimator(subject.model, **options)
+        return estimator.evaluate(weights, reach_binds=_reach_binds(stored.record))
+
+
+def _reach_binds(record: dict[str, Any]) -> bool:
+    return any(str(line).startswith("Reach") for line in record.get("binding", ()))
 
 
 def _stored_bootstrap(stored: Stored, estimate: Estimate) -> Bootstrap | None:
@@ -164,8 +169,7 @@ def estimation_findings(stored: Stored, deep: bool) -> Iterator[Finding]:
     if record.get("stability_binds"):
         yield Finding("requirement", None, "The search was held back by the need for stability.")
     if deep and converged:
-        reach_binds = any(str(line).startswith("Reach") for line in record.get("binding", ()))
-        yield from optimum_findings(estimate, reach_binds=reach_binds)
+        yield from optimum_findings(estimate, reach_binds=_reach_binds(record))
 
 
 def _first_revision(

@@ -46,7 +46,6 @@ LEAST_GAIN, LEAST_RATE_GAIN, LEAST_INITIAL_GAIN = 1e-7, 1e-4, 1e-3
 NEWTON_GAIN, TABLE_NEWTON_GAIN = 0.1, 1e-3
 CLOSING_GAIN = 0.5  # A step that gains this share shows that the misfit can be removed after all.
 POOR_GAIN_RATIO = 0.5  # A Newton step that achieves less gets a second-order correction.
-LEAST_CONVEXITY = 0.2  # Of Gauss-Newton's Hessian, where the convergence rate's is not known.
 ROUNDED_CURVATURE = 1e-14  # The curvature is a difference, with this share of the Hessian as error.
 MOST_ACTIVE_SETS = 10  # A guess that has not settled by then is cycling.
 
@@ -97,17 +96,14 @@ def levenberg_marquardt(start: Iterate) -> Iterator[Iterate]:
     while damping > 0:
         growth, subproblem, present = 2.0, _Subproblem(here, penalty, exact), merit(here, penalty)
         while True:
-            move, length, predicted, damping = subproblem.solve(damping)
+            move, length, predicted, damping = step = subproblem.solve(damping)
             gain = present - predicted
             if length < SHORTEST_STEP or gain <= least_gain * predicted:
                 return
             there = _trial(here, move)
+            if exact and there and _local_merit(there, penalty) > present - POOR_GAIN_RATIO * gain:
+                there = subproblem.second_order(step, there)
             ratio = _gain(there, present, penalty) / gain
-            if exact and there and ratio < POOR_GAIN_RATIO:
-                second = subproblem.second_order(move, there)
-                other = second and _trial(here, second.solve(damping).move)
-                if (other_ratio := _gain(other, present, penalty) / gain) > ratio:
-                    there, ratio = other, other_ratio
             if there and ratio > LEAST_GAIN_RATIO:
                 break
             damping, growth = damping * growth, 2 * growth
@@ -284,26 +280,24 @@ class _Subproblem:
     def is_convex(self, damping: float) -> bool:
         return self._model(damping) is not None
 
-    def second_order(self, move: Floats, there: Iterate) -> "_Subproblem | None":
-        """The subproblem corrected by the error of its linear terms, seen `there` after a `move`.
+    def second_order(self, step: Step, there: Iterate) -> Iterate:
+        """The better of `there`, where a `step` led, and where it leads with a correction.
 
-        A straight step leaves a curved valley or constraint, and loses more by that than it gains.
+        A straight step leaves a curved valley or constraint, and may lose more by that than it
+        gains. The correction solves again, with the error that the linear terms were seen to have.
         """
-        here, other = self._here, copy(self)
-        if not (len(here.fit.residuals) or self._near.any()):
-            return None
-        # A table's residuals have another basis at every point.
-        count = len(here.fit.residuals)
-        moments = there.fit.residuals - self._jacobian[:count] @ move
-        other._residuals = np.append(moments, self._residuals[count:])
-        # Modes come and go at the end of their list, which the convergence rate follows.
-        seen = here.constraints + here.constraint_jacobian @ move
-        first = len(here.constraints) - len(here.dynamic_constraints)
-        shared = first + min(len(here.modes), len(there.modes))
-        seen[:shared] = there.constraints[:shared]
-        seen[first + len(here.modes) :] = there.constraints[first + len(there.modes) :]
-        other._constraints = np.sqrt(self._penalty) * seen[self._near] - self._normals @ move
-        return other if np.isfinite(other._constraints).all() else None
+        here, shifted, count = self._here, copy(self), len(there.fit.residuals)
+        if not (count or self._near.any()):
+            return there
+        # A table's residuals have another basis at every point, so they stay as they are.
+        moments = there.fit.residuals - self._jacobian[:count] @ step.move
+        shifted._residuals = np.append(moments, self._residuals[count:])
+        shared = min(len(here.local_constraints), len(there.local_constraints))
+        values, normals = here.constraints, here.constraint_jacobian[:shared]
+        values[:shared] = there.local_constraints[:shared] - normals @ step.move
+        shifted._constraints = np.sqrt(self._penalty) * values[self._near]
+        other = _trial(here, shifted.solve(step.damping).move) or there
+        return min(there, other, key=lambda each: _local_merit(each, self._penalty))
 
     def _model(self, damping: float) -> tuple[Floats, Floats] | None:
         """A and b such that the smooth terms are |A move − b|²; None if they are not convex."""
@@ -369,18 +363,19 @@ class _Subproblem:
         return None
 
 
-def rate_curvature(here: Iterate, others: Floats | None = None) -> Floats:
+def rate_curvature(here: Iterate, convexity: float, others: Floats | None = None) -> Floats:
     """The root of half a Hessian that stands in for that of the limit on the convergence rate.
 
     The true one would take an integration for each parameter, and without it an optimum can look
-    like a saddle. This is the least that, with the curvature of all `others`, keeps it convex.
+    like a saddle. This is the least that, with the curvature of all `others`, makes the
+    Lagrangian's Hessian at least `convexity` times Gauss-Newton's.
     """
     multiplier = here.multipliers[1][-1]
     if not multiplier or (others is None and (others := _known_curvature(here)) is None):
         return np.zeros((0, len(here.point)))
     moves = here.null_basis @ np.linalg.pinv(here.jacobian @ here.null_basis)
     values, vectors = np.linalg.eigh(moves.T @ others @ moves)
-    lacking = np.maximum(LEAST_CONVEXITY - 1 - values, 0)
+    lacking = np.maximum(convexity - 1 - values, 0)
     root = (vectors * np.sqrt(lacking / multiplier)).T[lacking > 0] @ here.jacobian
     # Near a fold, a move is better told from the state and the parameters together.
     columns, whole = _measured_columns(here), np.zeros((len(root), len(here.point)))
@@ -393,7 +388,7 @@ def _curvature(here: Iterate) -> Floats | None:
     curvature = _known_curvature(here)
     if curvature is None or here.problem.least_rate is None:
         return curvature
-    root = rate_curvature(here, curvature) @ here.tangents
+    root = rate_curvature(here, 1, curvature) @ here.tangents
     return curvature + here.multipliers[1][-1] * root.T @ root
 
 
@@ -483,9 +478,16 @@ def _full_step(here: Iterate) -> Iterate | None:
     return None
 
 
+def _local_merit(there: Iterate, penalty: float) -> float:
+    """The merit without the limit on the convergence rate, which takes an integration."""
+    return there.objective + penalty * float(np.sum(np.maximum(there.local_constraints, 0) ** 2))
+
+
 def _gain(there: Iterate | None, present: float, penalty: float) -> float:
-    """By how much `there` lowers the `present` merit. Constraints are costly, so they come last."""
-    return present - merit(there, penalty) if there and there.objective < present else -np.inf
+    """By how much `there` lowers the `present` merit. The costlier terms are found last."""
+    if there and there.objective < present and _local_merit(there, penalty) < present:
+        return present - merit(there, penalty)
+    return -np.inf
 
 
 def _if_better(here: Iterate, move: Floats) -> Iterate | None:

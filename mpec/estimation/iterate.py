@@ -149,7 +149,7 @@ class Iterate:
         other = copy(self)
         if self._inherited:
             other._inherited = None
-            stale = ["_scaling", "constraints", "constraint_jacobian", "null_basis"]
+            stale = ["_scaling", "local_constraints", "constraint_jacobian", "null_basis"]
             if len(self._static_limits[0]):
                 stale += ["multipliers", "hessian"]
             for name in stale:
@@ -276,13 +276,18 @@ class Iterate:
         return replace(self.problem, least_rate=None, rate_plane=plane)
 
     @cached_property
-    def constraints(self) -> Floats:
-        """The static constraints, then the dynamic."""
-        system = self.system
+    def local_constraints(self) -> Floats:
+        """The static constraints, then those of the `modes`: all but the convergence rate's."""
+        system, bound = self.system, self.problem.eigenvalue_bound or 0
         values = np.append(self.linear.at.values[system.restrictions], self.point[system.unknowns])
         rows, signs, limits = self._static_limits
         static = signs * (values[rows] - limits) / self._scaling[1][rows]
-        return np.append(static, self.dynamic_constraints)
+        return np.append(static, [mode.eigenvalue.real - bound for mode in self.modes])
+
+    @property
+    def constraints(self) -> Floats:
+        """The static constraints, then the dynamic."""
+        return np.append(self.local_constraints, self.dynamic_constraints[len(self.modes) :])
 
     @cached_property
     def constraint_jacobian(self) -> Floats:

@@ -32,11 +32,12 @@ log = logging.getLogger(__name__)
 
 MOST_IPOPT_RUNS = 6  # Parameters that are still moving after so many are diverging.
 # Following the motion costs as much as several steps. So a descent checks it only after so many
-# steps that gain less than a share of the objective, and then again at a shorter interval.
+# steps near instability that gain less than a share of the objective, and then more often.
 FIRST_REACH_STEPS, REACH_STEPS, LITTLE_GAIN = 10, 4, 0.1
 # The rate's tangent plane is renewed until it is right to these shares in turn. The last allows for
 # the error of the rate itself.
 RATE_TOLERANCES = 0.002, 0.005, 0.01, 0.01, 0.02, 0.02
+RATE_CONVEXITIES = 1, 10, 100  # The plane is curved ever more until its optimum is near.
 CONVERGED_STEP = 1e-7  # A Newton step this short leaves Ipopt nothing to do.
 NEGLIGIBLE_MOVE = 1e-6  # A move this short is far within the error of following the motion.
 # Standard deviations are estimated in turns with the parameters, until they change by this share.
@@ -245,10 +246,11 @@ class Search:
         return here
 
     def _take_steps(self, here: Iterate, *, check_reach: bool = False) -> Iterate:
-        check_reach &= here.problem.eigenvalue_bound is not None and not here.problem.least_rate
+        check_reach &= here.problem.least_rate is None
         until_check = FIRST_REACH_STEPS
         for count, better in enumerate(levenberg_marquardt(here), 1):
-            until_check -= better.objective > (1 - LITTLE_GAIN) * here.objective
+            if better.modes and better.objective > (1 - LITTLE_GAIN) * here.objective:
+                until_check -= 1
             here = self._record(better)
             if check_reach and not until_check:
                 until_check = REACH_STEPS
@@ -355,8 +357,13 @@ class Search:
         limited = here.problem
         assert limited.least_rate is not None
         for share in RATE_TOLERANCES:
-            self.problem = here.with_rate_linearised(gauss_newton.rate_curvature(here))
-            end = self._converge(Iterate(self.problem, here.point), certify)
+            for convexity in RATE_CONVEXITIES:
+                root = gauss_newton.rate_curvature(here, convexity)
+                self.problem = here.with_rate_linearised(root)
+                end, left = polish(Iterate(self.problem, here.point))
+                if left < CONVERGED_STEP:
+                    break
+            end = self._converge(end if left < CONVERGED_STEP else end.moved(here.point), certify)
             here, plane = Iterate(limited, self.point), self.problem.rate_plane
             assert plane is not None
             violation, allowed = here.dynamic_constraints[-1], share * limited.least_rate

@@ -237,7 +237,7 @@ class Linearisation:
         return weights
 
 
-def _linearly(function: Callable[[Floats], Any], argument: Complex) -> Complex:
+def _linearly(function: Callable[[Floats], Any], argument: NDArray[Any]) -> Complex:
     """A linear function of real arrays, at an argument that may be complex."""
     value = function(argument.real)
     return value + 1j * function(argument.imag) if argument.imag.any() else value

@@ -46,6 +46,7 @@ LEAST_GAIN, LEAST_RATE_GAIN, LEAST_INITIAL_GAIN = 1e-7, 1e-4, 1e-3
 NEWTON_GAIN, TABLE_NEWTON_GAIN = 0.1, 1e-3
 CLOSING_GAIN = 0.5  # A step that gains this share shows that the misfit can be removed after all.
 POOR_GAIN_RATIO = 0.5  # A Newton step that achieves less gets a second-order correction.
+RATE_PENALTY = 500  # Of the misfit, which could otherwise push the convergence rate into a stall.
 ROUNDED_CURVATURE = 1e-14  # The curvature is a difference, with this share of the Hessian as error.
 MOST_ACTIVE_SETS = 10  # A guess that has not settled by then is cycling.
 
@@ -89,6 +90,8 @@ def levenberg_marquardt(start: Iterate) -> Iterator[Iterate]:
     """Ever better iterates, until no step improves on the last. The damping follows Nielsen."""
     here, penalty, problem = start, start.penalty, start.problem
     least_gain = LEAST_RATE_GAIN if problem.least_rate else LEAST_GAIN
+    if problem.least_rate:
+        penalty = max(penalty, RATE_PENALTY * here.objective)
     if problem.is_initial:
         least_gain = LEAST_INITIAL_GAIN
     newton_gain = TABLE_NEWTON_GAIN if start.fit.tables else NEWTON_GAIN
@@ -377,9 +380,11 @@ def rate_curvature(here: Iterate, convexity: float, others: Floats | None = None
     values, vectors = np.linalg.eigh(moves.T @ others @ moves)
     lacking = np.maximum(convexity - 1 - values, 0)
     root = (vectors * np.sqrt(lacking / multiplier)).T[lacking > 0] @ here.jacobian
-    # Near a fold, a move is better told from the state and the parameters together.
+    # It acts only along the constraints, and tells a move from the state as well as from the
+    # parameters, which hardly change near a fold.
     columns, whole = _measured_columns(here), np.zeros((len(root), len(here.point)))
-    whole[:, columns] = root @ np.linalg.pinv(_relative_moves(here)) / here.scale[columns]
+    coordinates = np.linalg.pinv(_relative_moves(here) @ here.null_basis) / here.scale[columns]
+    whole[:, columns] = root @ here.null_basis @ coordinates
     return whole
 
 

@@ -346,7 +346,7 @@ class Iterate:
 
     def binding_shares(self) -> Floats:
         """1 for a constraint that binds, ½ for each side of an equality, and 0 for the others."""
-        shares, rows = (self._constraint_multipliers() > 0) * 1.0, self._static_limits[0]
+        shares, rows = np.sign(self._constraint_multipliers()), self._static_limits[0]
         shares[: len(rows)][np.isin(rows, np.flatnonzero(is_equality(self.system)))] = 0.5
         return shares
 

@@ -364,7 +364,7 @@ class Search:
                 if left < CONVERGED_STEP:
                     break
             end = self._converge(end if left < CONVERGED_STEP else end.moved(here.point), certify)
-            here, plane = Iterate(limited, self.point), self.problem.rate_plane
+            before, here, plane = here, Iterate(limited, self.point), self.problem.rate_plane
             assert plane is not None
             violation, allowed = here.dynamic_constraints[-1], share * limited.least_rate
             if not end.is_active[-1] and violation <= allowed:
@@ -373,8 +373,8 @@ class Search:
             if max(abs(violation), plane.quadratic(end.point)) <= allowed:
                 self.problem = here.with_rate_linearised()
                 return end
-            if here.approach is None:
-                break
+            if abs(violation) > limited.least_rate / 10:  # The plane has led too far.
+                here = self._take_steps(here if here.approach else before)
         raise Stopped(
             "The search did not settle on the edge of the equilibria that the law of motion "
             "reaches. Raise stability_margin, or start elsewhere.",

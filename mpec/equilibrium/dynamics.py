@@ -11,7 +11,7 @@ number that varies smoothly with the parameters, and that an estimator can keep 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.integrate import BDF, OdeSolution, solve_ivp
@@ -287,7 +287,8 @@ def _nearby_rest(flow: Flow, distances: Floats) -> Floats | None:
 class Approach:
     """The `path` of a `flow` to `goal`, with its least convergence rate, `rate`, at `time`.
 
-    Distances are relative to the `sizes` of the states.
+    Distances are relative to the `sizes` of the states. `samples` has a row of a rate and its time
+    for each moment at which it was measured.
     """
 
     rate: float
@@ -296,6 +297,14 @@ class Approach:
     sizes: Floats
     path: OdeSolution
     flow: Flow
+    samples: Floats
+
+    def bottlenecks(self, slow: float) -> list["Approach"]:
+        """It at the slowest moment of each stretch with a rate below `slow`; itself if none has."""
+        is_slow = self.samples[:, 0] < slow
+        stretches = np.split(self.samples, np.flatnonzero(np.diff(is_slow)) + 1)
+        slowest = (min(map(tuple, each)) for each in stretches if len(each))
+        return [replace(self, rate=r, time=t) for r, t in slowest if r < slow] or [self]
 
     def gradient(self, goal_jacobian: Floats) -> Floats:
         """The least rate's gradient in the free parameters, given the `goal_jacobian` in them.
@@ -365,7 +374,7 @@ def approach(system: System, point: Floats, near: float, stalled: float) -> Appr
 def _follow(flow: Flow, point: Floats, near: float, stalled: float) -> Approach | None:
     integrator, goal = flow.integrator(), point[flow.system.states]
     sizes = np.maximum(flow.sizes(goal), flow.sizes(flow.start))
-    times, pieces, slowest = [0.0], [], (np.inf, 0.0)
+    times, pieces, samples = [0.0], [], np.zeros((0, 2))
     for _ in range(MOST_TIME_STEPS):
         if integrator.status != "running" or not flow.advance(integrator):
             return None
@@ -377,10 +386,10 @@ def _follow(flow: Flow, point: Floats, near: float, stalled: float) -> Approach 
         middles = (offsets[1:] + offsets[:-1]) / 2
         away = np.abs(middles).max(axis=1) > near
         rates = speeds[away] / np.linalg.norm(middles[away], axis=1)
-        slowest = min([slowest, *zip(rates, (moments[1:] + moments[:-1])[away] / 2, strict=True)])
-        if slowest[0] < stalled:
+        samples = np.vstack([samples, np.c_[rates, (moments[1:] + moments[:-1])[away] / 2]])
+        if (rates < stalled).any():
             return None
         if not away[-1]:
-            rate, time = map(float, slowest)
-            return Approach(rate, time, goal, sizes, OdeSolution(times, pieces), flow)
+            rate, time = map(float, min(map(tuple, samples), default=(np.inf, 0)))
+            return Approach(rate, time, goal, sizes, OdeSolution(times, pieces), flow, samples)
     return None

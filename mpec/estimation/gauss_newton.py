@@ -373,7 +373,7 @@ def rate_curvature(here: Iterate, convexity: float, others: Floats | None = None
     like a saddle. This is the least that, with the curvature of all `others`, makes the
     Lagrangian's Hessian at least `convexity` times Gauss-Newton's.
     """
-    multiplier = here.multipliers[1][-1]
+    multiplier = here.rate_multiplier
     if not multiplier or (others is None and (others := _known_curvature(here)) is None):
         return np.zeros((0, len(here.point)))
     moves = here.null_basis @ np.linalg.pinv(here.jacobian @ here.null_basis)
@@ -394,7 +394,7 @@ def _curvature(here: Iterate) -> Floats | None:
     if curvature is None or here.problem.least_rate is None:
         return curvature
     root = rate_curvature(here, 1, curvature) @ here.tangents
-    return curvature + here.multipliers[1][-1] * root.T @ root
+    return curvature + here.rate_multiplier * root.T @ root
 
 
 def _known_curvature(here: Iterate) -> Floats | None:
@@ -414,7 +414,7 @@ def _known_curvature(here: Iterate) -> Floats | None:
         if multiplier:
             hessian = hessian + multiplier * here.linear.curvature(mode, tangents)
     if plane := here.problem.rate_plane:
-        hessian = hessian + dynamic[-1] * plane.hessian(tangents)
+        hessian = hessian + here.rate_multiplier * plane.hessian(tangents)
     curvature = hessian / 2 - here.jacobian.T @ here.jacobian
     # Along a parameter that is held at its bound, any positive curvature will do.
     held = bounds[here.system.parameters] != 0

@@ -103,11 +103,11 @@ class _Program(EquilibriumProgram):
     def constraints(self, point: Floats) -> Floats:
         bound = self._start.problem.eigenvalue_bound or 0
         modes = [mode.eigenvalue.real - bound for mode in self._modes(point)]
-        planes = [plane.at(point) for plane in self._planes]
-        return np.hstack([super().constraints(point), modes or [np.nan] * self._count, planes])
+        planes = [plane.constraints(point) for plane in self._planes]
+        return np.hstack([super().constraints(point), modes or [np.nan] * self._count, *planes])
 
     def jacobian(self, point: Floats) -> csr_array:
-        added = np.vstack([self._gradients(point), *(x.gradient(point) for x in self._planes)])
+        added = np.vstack([self._gradients(point), *(x.gradients(point) for x in self._planes)])
         return vstack([super().jacobian(point), csr_array(added)], format="csr")
 
     def hessian(self, point: Floats, weight: float, multipliers: Floats) -> csr_array:
@@ -120,7 +120,7 @@ class _Program(EquilibriumProgram):
                 hessian = hessian + self._embedded(multiplier * curvature)
         for plane in self._planes:
             curvature = plane.hessian(self._linear(point).sensitivity())
-            hessian = hessian + self._embedded(added[-1] * curvature)
+            hessian = hessian + self._embedded(added[self._count :].sum() * curvature)
         return hessian
 
     def _embedded(self, block: Floats) -> csr_array:

@@ -40,7 +40,9 @@ MAX_STEPS = 300
 EIGENVALUE_WINDOW, MOST_MODES = 0.25, 12
 # The motion may slow to this share of the convergence rate that the margin allows near rest.
 RATE_SHARE = 0.8
-STALLED_RATE = 0.25  # Below this share of the least convergence rate allowed, a motion has stalled.
+# As shares of the least convergence rate allowed: one that may fall to it in a step, and a stall.
+RATE_WINDOW, STALLED_RATE = 1.25, 0.25
+RATE_ERROR = 0.02  # The share by which an integration may mistake the convergence rate.
 PENALTY = 100.0  # A constraint missed by 0.1 counts as much as a moment missed by its whole size.
 ACTIVE_MARGIN = 1e-5  # A constraint this near its limit holds with equality.
 BOUND_MARGIN = 1e-10  # Likewise a parameter's bound, onto which steps land exactly.
@@ -54,23 +56,26 @@ TINY_PARAMETER = 1e-4  # Below this, one is as likely to be in small units as to
 HIGHEST_POWER = 4  # Of a parameter, that a moment is recognised to be.
 
 
-class TangentPlane(NamedTuple):
-    """A constraint with this `value` and `normal` at `centre`, plus the square of `root` @ move."""
+class TangentPlanes(NamedTuple):
+    """Constraints with these `values` and `normals` at `centre`, each plus |`root` @ move|²."""
 
     centre: Floats
-    value: float
-    normal: Floats
+    values: Floats
+    normals: Floats
     root: Floats
 
     def at(self, point: Floats) -> float:
-        """The constraint's value at `point`."""
-        return self.value + float(self.normal @ (point - self.centre)) + self.quadratic(point)
+        """The largest of the constraints at `point`."""
+        return float(self.constraints(point).max())
+
+    def constraints(self, point: Floats) -> Floats:
+        return self.values + self.normals @ (point - self.centre) + self.quadratic(point)
 
     def quadratic(self, point: Floats) -> float:
         return float(np.sum((self.root @ (point - self.centre)) ** 2))
 
-    def gradient(self, point: Floats) -> Floats:
-        return self.normal + 2 * self.root @ (point - self.centre) @ self.root
+    def gradients(self, point: Floats) -> Floats:
+        return self.normals + 2 * self.root @ (point - self.centre) @ self.root
 
     def hessian(self, moves: Floats) -> Floats:
         """The Hessian along the columns of `moves`."""
@@ -93,7 +98,7 @@ class Problem:
     eigenvalue_bound: float | None = None
     max_steps: int = MAX_STEPS
     least_rate: float | None = None
-    rate_plane: TangentPlane | None = None
+    rate_plane: TangentPlanes | None = None
     is_initial: bool = False
 
     @property
@@ -239,16 +244,26 @@ class Iterate:
         return approach(self.system, self.point, near=stalled, stalled=stalled)
 
     @cached_property
-    def dynamic_constraints(self) -> Floats:
-        """One for each of `modes`, and one for the convergence rate if that has a limit."""
-        bound, least = self.problem.eigenvalue_bound or 0, self.problem.least_rate
-        values = [mode.eigenvalue.real - bound for mode in self.modes]
-        if least is not None:
-            # A motion that starts at its equilibrium has an infinite rate.
-            values.append(least - min(self.approach.rate, 1) if self.approach else np.inf)
+    def _bottlenecks(self) -> list[Approach]:
+        """Where the motion is slowest. The least of their rates has a kink, so each is limited."""
+        least = self.problem.least_rate
+        return self.approach.bottlenecks(RATE_WINDOW * least) if least and self.approach else []
+
+    @cached_property
+    def rate_constraints(self) -> Floats:
+        """Those on the convergence rate, if it has a limit."""
         if self.problem.rate_plane:
-            values.append(self.problem.rate_plane.at(self.point))
-        return np.array(values)
+            return self.problem.rate_plane.constraints(self.point)
+        if (least := self.problem.least_rate) is None:
+            return np.zeros(0)
+        # A motion that starts at its equilibrium has an infinite rate.
+        return np.array([least - min(each.rate, 1) for each in self._bottlenecks] or [np.inf])
+
+    @property
+    def dynamic_constraints(self) -> Floats:
+        """One for each of `modes`, and then those on the convergence rate."""
+        bound = self.problem.eigenvalue_bound or 0
+        return np.append([x.eigenvalue.real - bound for x in self.modes], self.rate_constraints)
 
     @cached_property
     def dynamic_gradients(self) -> Floats:
@@ -258,22 +273,30 @@ class Iterate:
         for row, mode in enumerate(self.modes):
             gradients[row] = self.linear.gradient(mode)
         if self.problem.rate_plane:
-            gradients[-1] = self.problem.rate_plane.gradient(self.point)
-        elif self.problem.least_rate and self.approach and self.approach.rate < 1:
-            gradients[-1, system.parameters] = -self.approach.gradient(self.tangents[system.states])
+            gradients[len(self.modes) :] = self.problem.rate_plane.gradients(self.point)
+        for row, each in enumerate(self._bottlenecks, len(self.modes)):
+            if each.rate < 1:
+                gradients[row, system.parameters] = -each.gradient(self.tangents[system.states])
         return gradients
 
-    def with_rate_linearised(self, root: Floats | None = None) -> Problem:
-        """The problem with the constraint on the convergence rate replaced by its tangent plane.
+    @property
+    def rate_multiplier(self) -> float:
+        """The sum of the multipliers of `rate_constraints`."""
+        return float(self.multipliers[1][len(self.modes) :].sum())
 
-        A search adds a curvature, by its `root`. With none the plane is for inference, and binds
-        at this very point, whatever error the rate has.
+    def with_rate_linearised(self, root: Floats | None = None) -> Problem:
+        """The problem with the constraints on the convergence rate replaced by tangent planes.
+
+        A search adds a curvature, by its `root`. With none the planes are for inference, and those
+        that bind to within the error of the rate do so exactly.
         """
-        value = self.dynamic_constraints[-1]
+        values, normals = self.rate_constraints, self.dynamic_gradients[len(self.modes) :]
         if root is None:
-            value, root = 0.0, np.zeros((0, len(self.point)))
-        plane = TangentPlane(self.point, value, self.dynamic_gradients[-1], root)
-        return replace(self.problem, least_rate=None, rate_plane=plane)
+            assert self.problem.least_rate is not None
+            binds = values >= values.max() - 2 * RATE_ERROR * self.problem.least_rate
+            values, root = np.where(binds, 0, values), np.zeros((0, len(self.point)))
+        planes = TangentPlanes(self.point, values, normals, root)
+        return replace(self.problem, least_rate=None, rate_plane=planes)
 
     @cached_property
     def local_constraints(self) -> Floats:
@@ -287,7 +310,7 @@ class Iterate:
     @property
     def constraints(self) -> Floats:
         """The static constraints, then the dynamic."""
-        return np.append(self.local_constraints, self.dynamic_constraints[len(self.modes) :])
+        return np.append(self.local_constraints, self.rate_constraints)
 
     @cached_property
     def constraint_jacobian(self) -> Floats:

@@ -23,7 +23,7 @@ from mpec.estimation.checkpoints import Checkpoint, Outcome
 from mpec.estimation.gauss_newton import levenberg_marquardt, merit, polish
 from mpec.estimation.identification import explain_unidentified
 from mpec.estimation.ipopt import run_ipopt
-from mpec.estimation.iterate import ACTIVE_MARGIN, Iterate, Problem
+from mpec.estimation.iterate import ACTIVE_MARGIN, RATE_ERROR, Iterate, Problem
 from mpec.estimation.likelihoods import Gaussian
 from mpec.solvers.ipopt import Optimality
 from mpec.solvers.linear import SingularMatrix
@@ -34,9 +34,8 @@ MOST_IPOPT_RUNS = 6  # Parameters that are still moving after so many are diverg
 # Following the motion costs as much as several steps. So a descent checks it only after so many
 # steps near instability that gain less than a share of the objective, and then more often.
 FIRST_REACH_STEPS, REACH_STEPS, LITTLE_GAIN = 10, 4, 0.1
-# The rate's tangent plane is renewed until it is right to these shares in turn. The last allows for
-# the error of the rate itself.
-RATE_TOLERANCES = 0.002, 0.005, 0.01, 0.01, 0.02, 0.02
+# The rate's tangent plane is renewed until it is right to these shares in turn.
+RATE_TOLERANCES = 0.002, 0.005, 0.01, 0.01, RATE_ERROR, RATE_ERROR
 RATE_CONVEXITIES = 1, 10, 100  # The plane is curved ever more until its optimum is near.
 CONVERGED_STEP = 1e-7  # A Newton step this short leaves Ipopt nothing to do.
 NEGLIGIBLE_MOVE = 1e-6  # A move this short is far within the error of following the motion.
@@ -366,8 +365,8 @@ class Search:
             end = self._converge(end if left < CONVERGED_STEP else end.moved(here.point), certify)
             before, here, plane = here, Iterate(limited, self.point), self.problem.rate_plane
             assert plane is not None
-            violation, allowed = here.dynamic_constraints[-1], share * limited.least_rate
-            if not end.is_active[-1] and violation <= allowed:
+            violation, allowed = here.rate_constraints.max(), share * limited.least_rate
+            if plane.at(end.point) <= -ACTIVE_MARGIN and violation <= allowed:
                 self.problem = replace(self.problem, rate_plane=None)
                 return end
             if max(abs(violation), plane.quadratic(end.point)) <= allowed:

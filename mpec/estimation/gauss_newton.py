@@ -89,11 +89,9 @@ def merit(iterate: Iterate, penalty: float) -> float:
 def levenberg_marquardt(start: Iterate) -> Iterator[Iterate]:
     """Ever better iterates, until no step improves on the last. The damping follows Nielsen."""
     here, penalty, problem = start, start.penalty, start.problem
-    least_gain = LEAST_RATE_GAIN if problem.least_rate else LEAST_GAIN
+    least_gain = LEAST_INITIAL_GAIN if problem.is_initial else LEAST_GAIN
     if problem.least_rate:
-        penalty = max(penalty, RATE_PENALTY * here.objective)
-    if problem.is_initial:
-        least_gain = LEAST_INITIAL_GAIN
+        least_gain, penalty = LEAST_RATE_GAIN, max(penalty, RATE_PENALTY * here.objective)
     newton_gain = TABLE_NEWTON_GAIN if start.fit.tables else NEWTON_GAIN
     damping, exact = FIRST_DAMPING * merit(here, penalty), problem.least_rate is not None
     while damping > 0:
@@ -112,7 +110,7 @@ def levenberg_marquardt(start: Iterate) -> Iterator[Iterate]:
             damping, growth = damping * growth, 2 * growth
         damping *= max(1 / 5, 1 - (2 * min(ratio, 1) - 1) ** 3)
         exact = not problem.is_initial and gain < (CLOSING_GAIN if exact else newton_gain) * present
-        steps = [there] if problem.is_initial else [there, *linear_steps(here, there)]
+        steps = [there, *linear_steps(here, there)] if problem.is_final else [there]
         yield from steps
         here = steps[-1]
 

@@ -352,7 +352,7 @@ class Search:
         return best
 
     def _converge_at_rate(self, here: Iterate, certify: bool) -> Iterate:
-        """Converge with a tangent plane for the limit on the rate, until that plane is true."""
+        """Converge with tangent planes for the limit on the rate, until they prove true."""
         limited = here.problem
         assert limited.least_rate is not None
         for share in RATE_TOLERANCES:

@@ -1,11 +1,13 @@
 """An estimate's equilibrium is stable, and is the one that the law of motion reaches."""
 
 import math
+from functools import cache
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.optimize import minimize
 
 import mpec
 from mpec.equilibrium.dynamics import approach, reach
@@ -130,3 +132,84 @@ def test_an_eigenvalue_with_no_gradient_ends_in_a_verdict_and_not_a_crash(monkey
     monkeypatch.setattr(Linearisation, "gradient", lambda self, mode: np.full(2, np.nan))
     with pytest.raises(mpec.SolveError, match="Ipopt found no optimum"):
         mpec.estimate(tipping(-3, -1), {"x": -0.3})
+
+
+@pytest.mark.parametrize("turn", [0.2, -1.5], ids=["real", "complex"])
+def test_the_curvature_of_an_eigenvalue_is_its_second_difference(turn):
+    m = pyo.ConcreteModel()
+    m.gain, m.push = pyo.Var(initialize=0.6), pyo.Var(initialize=0.3)
+    m.x, m.signal = pyo.Var([0, 1], initialize=0.1), pyo.Var(initialize=0)
+    m.sensing = pyo.Constraint(expr=m.signal + m.signal**3 == m.gain * m.x[0])
+    goals = {0: m.push + m.signal + turn * pyo.sin(m.x[1]), 1: pyo.tanh(m.x[0] * m.gain + m.push)}
+    m.drift = pyo.Constraint([0, 1], rule=lambda m, i: m.x[i] == goals[i])
+    model = mpec.Model(m, parameters=[m.gain, m.push], motion=mpec.LawOfMotion(m.x, m.drift))
+    system = System(model, ["gain", "push"])
+    point = reach(system, system.present_point()).point
+    linear = Linearisation(system, point)
+    moves, mode = linear.sensitivity(), linear.modes[0]
+
+    def eigenvalue(shift):
+        return Linearisation(system, point + moves @ shift).modes[0].eigenvalue.real
+
+    def second_difference(a, b):
+        return eigenvalue(a + b) - eigenvalue(a - b) - eigenvalue(b - a) + eigenvalue(-a - b)
+
+    steps = 1e-4 * np.eye(2)
+    due = np.array([[second_difference(a, b) for a in steps] for b in steps]) / 4e-8
+    assert bool(mode.eigenvalue.imag) == (turn < 0)
+    assert linear.curvature(mode, moves) == pytest.approx(due, rel=1e-4, abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", [2, 9, 11, 20])
+def test_an_estimate_held_back_by_reach_is_a_local_optimum_to_scipy(seed):
+    # Three coupled tipping points. With the seeds 11 and 20 the motion is slow in two places.
+    random = np.random.default_rng(seed)
+    pulls = np.diag(random.uniform(1.3, 2.5, 3)) + 0.25 * random.normal(size=(3, 3))
+    start, ends, pushes = (random.uniform(*limits, 3) for limits in [(-3, 1), (1, 2.5), (-1, 0.3)])
+    m = pyo.ConcreteModel()
+    m.push, m.gain = pyo.Var(range(3), initialize=2), pyo.Var(initialize=0)
+    m.x = pyo.Var(range(3), initialize=dict(enumerate(start)))
+
+    @m.Constraint(range(3))
+    def drift(m, i):
+        pull = sum(float(pulls[i, j]) * pyo.tanh(m.x[j]) for j in range(3))
+        return m.x[i] == m.push[i] + pyo.exp(m.gain) * pull
+
+    moments, motion = {"x": m.x, "push": m.push, "gain": 3 * m.gain}, mpec.LawOfMotion(m.x, m.drift)
+    model = mpec.Model(m, parameters=[m.push, m.gain], moments=moments, motion=motion)
+    targets = {"x": dict(enumerate(ends)), "push": dict(enumerate(pushes)), "gain": 0}
+    result = mpec.estimate(model, targets)
+    found = result.parameters["estimate"].to_numpy()
+
+    @cache
+    def followed(*values):
+        def velocity(time, x):
+            return (np.array(values[:3]) + np.exp(values[3]) * (pulls @ np.tanh(x)).T).T - x
+
+        times = np.append(np.linspace(0, 60, 3000), 600)
+        path = solve_ivp(velocity, (0, 600), start, "LSODA", times, rtol=1e-11, atol=1e-11).y
+        goal = path[:, -1]
+        sizes = np.maximum(np.abs(goal), np.abs(start))[:, None]
+        offsets = (path - goal[:, None]) / sizes
+        away = np.abs(offsets).max(axis=0) > 0.01
+        speeds = np.linalg.norm(velocity(0, path) / sizes, axis=0)
+        rates = np.where(away, speeds / np.maximum(np.linalg.norm(offsets, axis=0), 1e-9), 1)
+        misfit = (
+            np.sum((goal - ends) ** 2) + np.sum((values[:3] - pushes) ** 2) + 9 * values[3] ** 2
+        )
+        return misfit, rates[:-1].reshape(30, -1).min(axis=1)
+
+    misfit, rates = followed(*found)
+    assert result.binding[0].startswith("Reach binds")
+    assert misfit == pytest.approx(result.objective, rel=1e-6)
+    assert rates.min() == pytest.approx(0.04, rel=0.03)
+    best = minimize(
+        lambda values: followed(*values)[0],
+        found,
+        method="SLSQP",
+        bounds=np.c_[found - 0.01, found + 0.01],
+        constraints={"type": "ineq", "fun": lambda values: followed(*values)[1] - rates.min()},
+        options={"eps": 1e-6},
+    )
+    assert best.success
+    assert best.fun == pytest.approx(misfit, rel=1e-3)

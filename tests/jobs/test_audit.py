@@ -104,3 +104,31 @@ def test_a_stored_folder_of_format_1_still_opens_and_resumes(command, out):
 def test_a_failure_that_numpy_reports_fails_the_audit():
     finding = mpec.Finding("rank", np.float64(1) < 0, "It is short.")
     assert not unevaluated(finding).passed
+
+
+TIPPING = """\
+import pyomo.environ as pyo
+
+import mpec
+
+
+def build(inputs):
+    m = pyo.ConcreteModel()
+    m.push, m.pull, m.x = pyo.Var(initialize=1.5), pyo.Var(initialize=2), pyo.Var(initialize=-3)
+    m.drift = pyo.Constraint(expr=m.x == m.push + m.pull * pyo.tanh(m.x))
+    moments, motion = {"x": m.x, "pull": 3 * m.pull}, mpec.LawOfMotion(m.x, m.drift)
+    return mpec.Study(mpec.Model(m, parameters=[m.push, m.pull], moments=moments, motion=motion))
+"""
+
+
+def test_the_inference_of_an_estimate_that_reach_held_back_is_audited_too(command, tmp_path, out):
+    (tmp_path / "tipping.py").write_text(TIPPING)
+    (tmp_path / "moments.csv").write_text("name,data,std_error\nx,2,0.1\npull,6,0.1\n")
+    (tmp_path / "run.toml").write_text('model = "tipping.py"\n[moments]\nfile = "moments.csv"\n')
+    assert "Reach binds" in command("estimate", tmp_path / "run.toml", "--out", out)
+    assert mpec.audit_folder(out, deep=True).passed
+    errors = pd.read_csv(out / "parameters.csv")["std_error"].to_numpy()
+    loaded = mpec.load_result(out).solution
+    assert loaded.parameters["std_error"].to_numpy() == pytest.approx(errors, rel=1e-6)
+    scale(out / "sensitivity.csv", "push", "x", 1.01)
+    assert set(failures(command, out)) == {"sensitivity.csv"}

@@ -33,6 +33,19 @@ def result(command, data, tmp_path_factory):
     return folder
 
 
+def assert_a_separate_solver_agrees(result, measured, people):
+    values = pd.read_csv(result / "parameters.csv", index_col="name")["estimate"].to_dict()
+    barrier = pd.Series({city: values.pop(f"barrier.{city}") for city in CITIES})
+    population = 1e4 * people.to_numpy()
+    economy = reference.Data(population, measured.costs.to_numpy(), world_population=4.7e9)
+    barriers = barrier.reindex(people.index, fill_value=1.0).to_numpy()
+    state = reference.solve(
+        economy, reference.Parameters(**values, barrier=barriers), migration_speed=0.2
+    )
+    ours = pd.read_csv(result / "places.csv")["population"][:-1].to_numpy()
+    assert ours == pytest.approx(state.population * population.sum(), rel=1e-6)
+
+
 def test_road_distances_track_published_driving_times(measured, prefectures, data):
     hours = pd.read_csv(data / "china/road_hours_2005_sample.csv")
     name = pd.Series(prefectures.index, prefectures["dzcode"])
@@ -77,16 +90,23 @@ def test_the_estimate_is_stable_exact_and_closer_than_the_papers(result):
 
 
 def test_a_separate_solver_migrates_to_the_same_populations(result, measured, prefectures):
-    values = pd.read_csv(result / "parameters.csv", index_col="name")["estimate"].to_dict()
-    barrier = pd.Series({city: values.pop(f"barrier.{city}") for city in CITIES})
-    population = 1e4 * prefectures["cpop2000"].to_numpy()
-    economy = reference.Data(population, measured.costs.to_numpy(), world_population=4.7e9)
-    barriers = barrier.reindex(prefectures.index, fill_value=1.0).to_numpy()
-    state = reference.solve(
-        economy, reference.Parameters(**values, barrier=barriers), migration_speed=0.2
-    )
-    ours = pd.read_csv(result / "places.csv")["population"][:-1].to_numpy()
-    assert ours == pytest.approx(state.population * population.sum(), rel=1e-6)
+    assert_a_separate_solver_agrees(result, measured, prefectures["cpop2000"])
+
+
+def test_urban_populations_end_where_stability_and_reach_both_bind(
+    command, data, measured, prefectures, tmp_path
+):
+    folder, urban = tmp_path / "first", "places.columns.population=upop2000"
+    command("estimate", "china-2005", "--data", data, "--set", urban, "--out", folder)
+    command("audit", folder)
+    record = json.loads((folder / "result.json").read_text())
+    assert [sentence.split()[0] for sentence in record["binding"]] == ["Stability", "Reach"]
+    assert record["steps"] <= 50
+    assert record["objective"] == pytest.approx(0.17304, rel=1e-3)
+    assert_a_separate_solver_agrees(folder, measured, prefectures["upop2000"])
+    command("estimate", folder, "--data", data, "--out", tmp_path / "again")
+    again = json.loads((tmp_path / "again/result.json").read_text())
+    assert again["objective"] == pytest.approx(record["objective"], rel=5e-4)
 
 
 def test_undoing_migration_jumps_and_says_so(command, result, prefectures, tmp_path):

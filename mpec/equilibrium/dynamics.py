@@ -11,11 +11,11 @@ number that varies smoothly with the parameters, and that an estimator can keep 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.integrate import BDF, OdeSolution
-from scipy.linalg import expm
+from scipy.integrate import BDF, OdeSolution, solve_ivp
+from scipy.interpolate import CubicSpline, PchipInterpolator
 from scipy.sparse import csc_array
 
 from mpec.arrays import Floats
@@ -289,7 +289,8 @@ def _nearby_rest(flow: Flow, distances: Floats) -> Floats | None:
 class Approach:
     """The `path` of a `flow` to `goal`, with its least convergence rate, `rate`, at `time`.
 
-    Distances are relative to the `sizes` of the states.
+    Distances are relative to the `sizes` of the states. `samples` has a row of a rate and its time
+    for each moment at which it was measured.
     """
 
     rate: float
@@ -298,31 +299,66 @@ class Approach:
     sizes: Floats
     path: OdeSolution
     flow: Flow
+    samples: Floats
+
+    def bottlenecks(self, slow: float) -> list["Approach"]:
+        """It at the slowest moment of each stretch with a rate below `slow`; itself if none has."""
+        is_slow = self.samples[:, 0] < slow
+        stretches = np.split(self.samples, np.flatnonzero(np.diff(is_slow)) + 1)
+        slowest = (min(map(tuple, each)) for each in stretches if len(each))
+        return [replace(self, rate=r, time=t) for r, t in slowest if r < slow] or [self]
 
     def gradient(self, goal_jacobian: Floats) -> Floats:
         """The least rate's gradient in the free parameters, given the `goal_jacobian` in them.
 
-        It integrates the motion's exact linearisation, held constant around each knot.
+        It integrates the adjoint of the motion back from that `time` to the start.
         """
-        count, parameters = goal_jacobian.shape
-        knots = np.linspace(0, self.time, GRADIENT_KNOTS)
-        spans = np.diff([0, *(knots[1:] + knots[:-1]) / 2, self.time])
-        moves = np.vstack([np.zeros((count, parameters)), np.eye(parameters)])
-        generator = np.zeros((len(moves), len(moves)))
-        for knot, span in zip(knots, spans, strict=True):
-            generator[:count, :count] = self.flow.jacobian(knot, self.path(knot))
-            generator[:count, count:] = self.flow.parameter_jacobian()
-            moves = expm(span * generator) @ moves
-
+        count, jacobian_at = len(self.goal), self._interpolated_jacobian()
         state = self.path(self.time)
         velocity, remaining = self.flow.velocity(self.time, state), state - self.goal
-        quicker = self._relative_change(velocity, generator[:count] @ moves)
-        farther = self._relative_change(remaining, moves[:count] - goal_jacobian)
-        return self.rate * (quicker - farther)
+        quicker, farther = self._log_norm_gradient(velocity), self._log_norm_gradient(remaining)
+        end = quicker @ jacobian_at(self.time)
+        end[:count] -= farther
+        # The entries for the parameters are integrals of the others, and need no control of theirs.
+        errors = np.full(len(end), np.inf)
+        errors[:count] = (
+            PATH_TOLERANCE * or_one(np.abs(end[:count] * self.sizes).max()) / self.sizes
+        )
+        adjoint = solve_ivp(
+            lambda time, weights: -weights[:count] @ jacobian_at(time),
+            (self.time, 0),
+            end,
+            "BDF",
+            jac=lambda time, _: -np.pad(jacobian_at(time).T, [(0, 0), (0, len(end) - count)]),
+            rtol=PATH_TOLERANCE,
+            atol=errors,
+        )
+        return self.rate * (adjoint.y[count:, -1] + farther @ goal_jacobian)
 
-    def _relative_change(self, vector: Floats, jacobian: Floats) -> Floats:
+    def _interpolated_jacobian(self) -> Callable[[float], Floats]:
+        """The velocity's Jacobian in the state and the parameters, as a function of time.
+
+        It changes with the distance travelled and matters with the time spent, so the knots are
+        evenly spaced in the sum of the two.
+        """
+        times = np.append(self.path.ts[self.path.ts < self.time], self.time)
+        lengths = np.linalg.norm(np.diff(self.path(times).T / self.sizes, axis=0), axis=1)
+        travelled = np.append(0, lengths.cumsum())
+        progress = travelled / travelled[-1] + times / self.time
+        knots = np.interp(np.linspace(2, 0, GRADIENT_KNOTS), progress, times)
+        jacobians = np.array(
+            [
+                np.hstack([self.flow.jacobian(t, self.path(t)), self.flow.parameter_jacobian()])
+                for t in knots
+            ]
+        )
+        distance = PchipInterpolator(times, travelled)
+        weights = CubicSpline(distance(knots[::-1]), np.eye(GRADIENT_KNOTS)[::-1])
+        return lambda time: np.tensordot(weights(distance(time)), jacobians, 1)
+
+    def _log_norm_gradient(self, vector: Floats) -> Floats:
         weighted = vector / self.sizes**2
-        return weighted @ jacobian / (weighted @ vector)
+        return weighted / (weighted @ vector)
 
 
 def approach(system: System, point: Floats, near: float, stalled: float) -> Approach | None:
@@ -340,7 +376,7 @@ def approach(system: System, point: Floats, near: float, stalled: float) -> Appr
 def _follow(flow: Flow, point: Floats, near: float, stalled: float) -> Approach | None:
     integrator, goal = flow.integrator(), point[flow.system.states]
     sizes = np.maximum(flow.sizes(goal), flow.sizes(flow.start))
-    times, pieces, slowest = [0.0], [], (np.inf, 0.0)
+    times, pieces, samples = [0.0], [], np.zeros((0, 2))
     for _ in range(MOST_TIME_STEPS):
         if integrator.status != "running" or not flow.advance(integrator):
             return None
@@ -352,10 +388,10 @@ def _follow(flow: Flow, point: Floats, near: float, stalled: float) -> Approach 
         middles = (offsets[1:] + offsets[:-1]) / 2
         away = np.abs(middles).max(axis=1) > near
         rates = speeds[away] / np.linalg.norm(middles[away], axis=1)
-        slowest = min([slowest, *zip(rates, (moments[1:] + moments[:-1])[away] / 2, strict=True)])
-        if slowest[0] < stalled:
+        samples = np.vstack([samples, np.c_[rates, (moments[1:] + moments[:-1])[away] / 2]])
+        if (rates < stalled).any():
             return None
         if not away[-1]:
-            rate, time = map(float, slowest)
-            return Approach(rate, time, goal, sizes, OdeSolution(times, pieces), flow)
+            rate, time = map(float, min(map(tuple, samples), default=(np.inf, 0)))
+            return Approach(rate, time, goal, sizes, OdeSolution(times, pieces), flow, samples)
     return None

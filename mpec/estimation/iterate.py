@@ -38,8 +38,11 @@ from mpec.solvers.spectral import residuals_for
 MAX_STEPS = 300
 # An eigenvalue this near its bound may reach it within a step. So many of them are constraints.
 EIGENVALUE_WINDOW, MOST_MODES = 0.25, 12
+# The motion may slow to this share of the convergence rate that the margin allows near rest.
+RATE_SHARE = 0.8
 # As shares of the least convergence rate allowed: one that may fall to it in a step, and a stall.
 RATE_WINDOW, STALLED_RATE = 1.25, 0.25
+RATE_ERROR = 0.02  # The share by which an integration may mistake the convergence rate.
 PENALTY = 100.0  # A constraint missed by 0.1 counts as much as a moment missed by its whole size.
 ACTIVE_MARGIN = 1e-5  # A constraint this near its limit holds with equality.
 BOUND_MARGIN = 1e-10  # Likewise a parameter's bound, onto which steps land exactly.
@@ -53,15 +56,30 @@ TINY_PARAMETER = 1e-4  # Below this, one is as likely to be in small units as to
 HIGHEST_POWER = 4  # Of a parameter, that a moment is recognised to be.
 
 
-class TangentPlane(NamedTuple):
-    """A linearised constraint: `normal @ point` may not exceed `offset`."""
+class TangentPlanes(NamedTuple):
+    """Constraints with these `values` and `normals` at `centre`, each plus |`root` @ move|²."""
 
-    normal: Floats
-    offset: float
+    centre: Floats
+    values: Floats
+    normals: Floats
+    root: Floats
 
     def at(self, point: Floats) -> float:
-        """The constraint's value at `point`."""
-        return float(self.normal @ point) - self.offset
+        """The largest of the constraints at `point`."""
+        return float(self.constraints(point).max())
+
+    def constraints(self, point: Floats) -> Floats:
+        return self.values + self.normals @ (point - self.centre) + self.quadratic(point)
+
+    def quadratic(self, point: Floats) -> float:
+        return float(np.sum((self.root @ (point - self.centre)) ** 2))
+
+    def gradients(self, point: Floats) -> Floats:
+        return self.normals + 2 * self.root @ (point - self.centre) @ self.root
+
+    def hessian(self, moves: Floats) -> Floats:
+        """The Hessian along the columns of `moves`."""
+        return 2 * (self.root @ moves).T @ (self.root @ moves)
 
 
 @dataclass(frozen=True)
@@ -80,7 +98,7 @@ class Problem:
     eigenvalue_bound: float | None = None
     max_steps: int = MAX_STEPS
     least_rate: float | None = None
-    rate_plane: TangentPlane | None = None
+    rate_plane: TangentPlanes | None = None
     is_initial: bool = False
 
     @property
@@ -94,6 +112,11 @@ class Problem:
     def changed(self, **changes: Any) -> "Problem":
         """The problem with these `changes` to its objective."""
         return replace(self, objective=self.objective.changed(**changes))
+
+    def with_least_rate(self) -> "Problem":
+        """The problem with the limit on the convergence rate that its margin implies."""
+        assert self.eigenvalue_bound is not None
+        return replace(self, least_rate=RATE_SHARE * (1 - self.eigenvalue_bound), rate_plane=None)
 
     def marks(self, point: Floats) -> list[Any]:
         """All that determines a search from `point`, as the key of its checkpoint."""
@@ -131,7 +154,7 @@ class Iterate:
         other = copy(self)
         if self._inherited:
             other._inherited = None
-            stale = ["_scaling", "constraints", "constraint_jacobian", "null_basis"]
+            stale = ["_scaling", "local_constraints", "constraint_jacobian", "null_basis"]
             if len(self._static_limits[0]):
                 stale += ["multipliers", "hessian"]
             for name in stale:
@@ -176,8 +199,12 @@ class Iterate:
     @cached_property
     def hessian(self) -> Floats:
         """The Lagrangian's Hessian. It lacks the curvature of the dynamic constraints."""
+        return self.lagrangian_hessian(self.multipliers[0])
+
+    def lagrangian_hessian(self, rows: Floats) -> Floats:
+        """`hessian`, with these multipliers of the system's `rows`."""
         with np.errstate(all="ignore"):
-            of_rows = self.linear.at.hessian_times(self.multipliers[0], self.tangents)
+            of_rows = self.linear.at.hessian_times(rows, self.tangents)
             hessian = self.tangents.T @ (of_rows + self.fit.hessian_times(self.tangents))
         return (hessian + hessian.T) / 2
 
@@ -217,18 +244,26 @@ class Iterate:
         return approach(self.system, self.point, near=stalled, stalled=stalled)
 
     @cached_property
-    def dynamic_constraints(self) -> Floats:
-        """One for each of `modes`, and one for the convergence rate if it is near its limit."""
-        bound, least = self.problem.eigenvalue_bound or 0, self.problem.least_rate
-        values = [mode.eigenvalue.real - bound for mode in self.modes]
-        if least is not None:
-            if self.approach is None:
-                values.append(np.inf)
-            elif self.approach.rate < RATE_WINDOW * least:
-                values.append(least - self.approach.rate)
+    def _bottlenecks(self) -> list[Approach]:
+        """Where the motion is slowest. The least of their rates has a kink, so each is limited."""
+        least = self.problem.least_rate
+        return self.approach.bottlenecks(RATE_WINDOW * least) if least and self.approach else []
+
+    @cached_property
+    def rate_constraints(self) -> Floats:
+        """Those on the convergence rate, if it has a limit."""
         if self.problem.rate_plane:
-            values.append(self.problem.rate_plane.at(self.point))
-        return np.array(values)
+            return self.problem.rate_plane.constraints(self.point)
+        if (least := self.problem.least_rate) is None:
+            return np.zeros(0)
+        # A motion that starts at its equilibrium has an infinite rate.
+        return np.array([least - min(each.rate, 1) for each in self._bottlenecks] or [np.inf])
+
+    @property
+    def dynamic_constraints(self) -> Floats:
+        """One for each of `modes`, and then those on the convergence rate."""
+        bound = self.problem.eigenvalue_bound or 0
+        return np.append([x.eigenvalue.real - bound for x in self.modes], self.rate_constraints)
 
     @cached_property
     def dynamic_gradients(self) -> Floats:
@@ -238,27 +273,44 @@ class Iterate:
         for row, mode in enumerate(self.modes):
             gradients[row] = self.linear.gradient(mode)
         if self.problem.rate_plane:
-            gradients[-1] = self.problem.rate_plane.normal
-        elif len(gradients) > len(self.modes) and self.approach is not None:
-            gradients[-1, system.parameters] = -self.approach.gradient(self.tangents[system.states])
+            gradients[len(self.modes) :] = self.problem.rate_plane.gradients(self.point)
+        for row, each in enumerate(self._bottlenecks, len(self.modes)):
+            if each.rate < 1:
+                gradients[row, system.parameters] = -each.gradient(self.tangents[system.states])
         return gradients
 
-    def with_rate_linearised(self) -> Problem:
-        """The problem with the constraint on the convergence rate replaced by its tangent plane."""
-        plane = None
-        if len(self.dynamic_constraints) > len(self.modes):
-            normal = self.dynamic_gradients[-1]
-            plane = TangentPlane(normal, float(normal @ self.point - self.dynamic_constraints[-1]))
-        return replace(self.problem, least_rate=None, rate_plane=plane)
+    @property
+    def rate_multiplier(self) -> float:
+        """The sum of the multipliers of `rate_constraints`."""
+        return float(self.multipliers[1][len(self.modes) :].sum())
+
+    def with_rate_linearised(self, root: Floats | None = None) -> Problem:
+        """The problem with the constraints on the convergence rate replaced by tangent planes.
+
+        A search adds a curvature, by its `root`. With none the planes are for inference, and those
+        that bind to within the error of the rate do so exactly.
+        """
+        values, normals = self.rate_constraints, self.dynamic_gradients[len(self.modes) :]
+        if root is None:
+            assert self.problem.least_rate is not None
+            binds = values >= values.max() - 2 * RATE_ERROR * self.problem.least_rate
+            values, root = np.where(binds, 0, values), np.zeros((0, len(self.point)))
+        planes = TangentPlanes(self.point, values, normals, root)
+        return replace(self.problem, least_rate=None, rate_plane=planes)
 
     @cached_property
-    def constraints(self) -> Floats:
-        """The static constraints, then the dynamic."""
-        system = self.system
+    def local_constraints(self) -> Floats:
+        """The static constraints, then those of the `modes`: all but the convergence rate's."""
+        system, bound = self.system, self.problem.eigenvalue_bound or 0
         values = np.append(self.linear.at.values[system.restrictions], self.point[system.unknowns])
         rows, signs, limits = self._static_limits
         static = signs * (values[rows] - limits) / self._scaling[1][rows]
-        return np.append(static, self.dynamic_constraints)
+        return np.append(static, [mode.eigenvalue.real - bound for mode in self.modes])
+
+    @property
+    def constraints(self) -> Floats:
+        """The static constraints, then the dynamic."""
+        return np.append(self.local_constraints, self.rate_constraints)
 
     @cached_property
     def constraint_jacobian(self) -> Floats:
@@ -304,11 +356,7 @@ class Iterate:
     def multipliers(self) -> tuple[Floats, Floats, Floats]:
         """Least-squares multipliers of the system's rows, the dynamic constraints, the bounds."""
         system, gradient, at_bound = self.system, self.fit.gradient, self.at_bound()
-        found = np.zeros(len(self.constraints))
-        if (active := self.is_active).any() and not at_bound.all():
-            normals = self.constraint_jacobian[active][:, ~at_bound].T
-            found[active] = nnls(normals, (-gradient @ self.tangents)[~at_bound])[0]
-        chosen, signs, _ = self._static_limits
+        found, (chosen, signs, _) = self._constraint_multipliers(), self._static_limits
         count, jacobian = len(system.restrictions), self.linear.at.blocked_jacobian
         per_unit = signs * found[: len(chosen)] / self._scaling[1][chosen]
         static = np.bincount(chosen, per_unit, count + len(system.unknowns))
@@ -318,6 +366,19 @@ class Iterate:
         rows -= self.linear.solve_transposed(gradient)
         bounds[system.parameters] = np.where(at_bound, -gradient @ self.tangents, 0)
         return rows, dynamic, bounds
+
+    def binding_shares(self) -> Floats:
+        """1 for a constraint that binds, ½ for each side of an equality, and 0 for the others."""
+        shares, rows = np.sign(self._constraint_multipliers()), self._static_limits[0]
+        shares[: len(rows)][np.isin(rows, np.flatnonzero(is_equality(self.system)))] = 0.5
+        return shares
+
+    def _constraint_multipliers(self) -> Floats:
+        found, inside = np.zeros(len(self.constraints)), ~self.at_bound()
+        if (active := self.is_active).any() and inside.any():
+            normals = self.constraint_jacobian[active][:, inside].T
+            found[active] = nnls(normals, (-self.fit.gradient @ self.tangents)[inside])[0]
+        return found
 
     @cached_property
     def _static_limits(self) -> tuple[Indices, Floats, Floats]:

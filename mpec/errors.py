@@ -35,6 +35,11 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     return ", ".join(words[:most]) + rest
 
 
+def counted(number: int, noun: str) -> str:
+    """A number with its noun, such as "1 check" or "1,200 equations"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or else lists the known ones."""
     by_folded = {choice.casefold(): choice for choice in known}

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from mpec.arrays import Floats, Indices
-from mpec.audit.findings import Finding, counted
+from mpec.audit.findings import Finding
 from mpec.audit.optimality import optimality_findings
 from mpec.equilibrium.pairs import MOST_NEIGHBOURS
 from mpec.equilibrium.residuals import rows_passed
 from mpec.equilibrium.system import System
 from mpec.equilibrium.units import degenerate_rows, pair_table
-from mpec.errors import listing
+from mpec.errors import counted, listing
 
 PAIRS, DEGENERATE, OTHER_PIECES = "complementarity", "degenerate pairs", "other pieces"
 

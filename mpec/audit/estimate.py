@@ -6,7 +6,7 @@ from mpec.audit.findings import Audit, Finding, unevaluated
 from mpec.audit.solution import audit_system
 from mpec.equilibrium.solution import Status
 from mpec.errors import listing
-from mpec.estimation.gauss_newton import negative_curvature, newton_step
+from mpec.estimation.gauss_newton import negative_curvature, newton_step, step_across_kink
 from mpec.estimation.iterate import Iterate
 from mpec.estimation.result import Estimate
 from mpec.solvers.linear import sharing_cores
@@ -50,10 +50,14 @@ def optimum_findings(estimate: Estimate, *, reach_binds: bool = False) -> tuple[
     lines = tuple(f"{line[0].upper()}{line[1:]}." for line in found.combinations + found.weak)
     identification = Finding("identification", found.identified, detail, lines[:MOST_LINES])
     with iterate.working():
-        first = _first_order(iterate, reach_binds)
+        first = _first_order(edge := iterate.confined(), reach_binds)
+        if first.passed and iterate.system.pairs and step_across_kink(edge, iterate.problem):
+            first = Finding(
+                "optimum", False, "The fit improves beyond a kink, so this is no optimum."
+            )
         if not (first.passed and found.identified):
             return first, identification
-        return first, _second_order(iterate), _multipliers(iterate), identification
+        return first, _second_order(edge), _multipliers(edge), identification
 
 
 def _first_order(iterate: Iterate, reach_binds: bool) -> Finding:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from mpec.display import Displayed
 from mpec.equilibrium.linearisation import Stability
+from mpec.errors import counted
 
 LABELS = {True: "pass", False: "FAIL", None: "note"}
 
@@ -133,11 +134,6 @@ class Audit(Displayed):
             "shadow_prices": self.shadow_prices,
             "other_equilibria": [asdict(other) for other in self.other_equilibria],
         }
-
-
-def counted(number: int, noun: str) -> str:
-    """A number with its noun, such as "1 check" or "1,200 equations"."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def not_checked(reason: str, *names: str) -> list[Finding]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from mpec.algebra import Evaluation
 from mpec.arrays import Floats
-from mpec.audit.findings import Finding, OtherEquilibrium, counted, not_checked
+from mpec.audit.findings import Finding, OtherEquilibrium, not_checked
 from mpec.equilibrium import residuals
 from mpec.equilibrium.dynamics import SAME_EQUILIBRIUM, reach
 from mpec.equilibrium.linearisation import local_properties
@@ -19,7 +19,7 @@ from mpec.equilibrium.roots import nearby_root
 from mpec.equilibrium.solution import SINGULAR_CONDITION
 from mpec.equilibrium.system import System, filled
 from mpec.equilibrium.units import least_sizes, scale_above
-from mpec.errors import ModelError
+from mpec.errors import ModelError, counted
 from mpec.solvers.newton import Root
 
 MULTIPLICITY = "other equilibria"

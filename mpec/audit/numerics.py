@@ -21,12 +21,12 @@ from mpec.algebra import Kernel, Lowered
 from mpec.algebra.complementarity import is_pair, stated_by
 from mpec.algebra.evaluator import Evaluator, TermSizes
 from mpec.arrays import Flags, Floats, Indices
-from mpec.audit.findings import Finding, counted, not_checked
+from mpec.audit.findings import Finding, not_checked
 from mpec.audit.structure import named_lines
 from mpec.equilibrium.model import Model, value_of
 from mpec.equilibrium.optimisation import objectives_of
 from mpec.equilibrium.system import System
-from mpec.errors import listing
+from mpec.errors import counted, listing
 from mpec.solvers.linear import equilibrated, largest_entries, or_one, row_norms, unit_for
 from mpec.solvers.spectral import PROBES, NullSpaces, involved, leading
 

@@ -21,11 +21,11 @@ from scipy.optimize import nnls
 from scipy.sparse import csr_array, eye_array, vstack
 
 from mpec.arrays import Flags, Floats, Indices
-from mpec.audit.findings import Finding, counted, not_checked
+from mpec.audit.findings import Finding, not_checked
 from mpec.equilibrium.model import value_of
 from mpec.equilibrium.optimisation import InLevels, shadow_prices
 from mpec.equilibrium.system import System
-from mpec.errors import listing
+from mpec.errors import counted, listing
 from mpec.solvers.linear import or_one, row_norms
 from mpec.solvers.spectral import NullSpaces, involved, leading
 

@@ -19,12 +19,12 @@ from mpec.algebra.complementarity import is_pair
 from mpec.algebra.lowering import as_rows
 from mpec.algebra.templates import members_read
 from mpec.arrays import Flags, Indices
-from mpec.audit.findings import Audit, Finding, counted, not_checked, unevaluated
+from mpec.audit.findings import Audit, Finding, not_checked, unevaluated
 from mpec.equilibrium.model import Model
 from mpec.equilibrium.optimisation import lowered_objectives, objectives_of
 from mpec.equilibrium.residuals import redundant
 from mpec.equilibrium.system import System, too_large
-from mpec.errors import InputError, ModelError, listing
+from mpec.errors import InputError, ModelError, counted, listing
 from mpec.estimation.likelihoods import Likelihood
 
 MOST_FITTED_ROWS = 400  # Finding the redundant equations takes up to fifty dense factorisations.

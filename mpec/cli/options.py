@@ -57,7 +57,9 @@ Scheduler = Annotated[
     str | None, _option("--scheduler", "ADDRESS", "A Dask scheduler, in place of local processes.")
 ]
 
-Method = Annotated[str | None, _option("--method", "NAME", "mpec, or nested. [default: mpec]")]
+Method = Annotated[
+    str | None, _option("--method", "NAME", "mpec, ipopt or nested. [default: mpec]")
+]
 Weights = Annotated[
     str | None, _option("--weights", "NAME", "identity, relative, diagonal, optimal or two-step.")
 ]

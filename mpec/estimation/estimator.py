@@ -27,16 +27,18 @@ from mpec.estimation.multistart import Optima, optima_of, scatter, search_all
 from mpec.estimation.nested import NestedSearch
 from mpec.estimation.objective import Objective
 from mpec.estimation.result import Estimate, estimate_of
-from mpec.estimation.search import Search, Stopped, with_likeliest_stds
+from mpec.estimation.search import IpoptSearch, Search, Stopped, with_likeliest_stds
 from mpec.solvers.linear import sharing_cores
 from workpool import Pool
 
 log = logging.getLogger(__name__)
 
 STABILITY_MARGIN = 0.05  # Nearer to 1, an economy takes so long to return that it hardly does.
-METHODS: dict[str, type[Search]] = {"mpec": Search, "nested": NestedSearch}
+METHODS: dict[str, type[Search]] = {
+    each.method: each for each in (Search, IpoptSearch, NestedSearch)
+}
 
-Method: TypeAlias = Literal["mpec", "nested"]
+Method: TypeAlias = Literal["mpec", "ipopt", "nested"]
 
 
 def estimate(
@@ -78,7 +80,9 @@ def estimate(
         require_stable: With a law of motion, accept only a stable equilibrium that it reaches.
         stability_margin: How far below 1 the eigenvalues must stay.
         max_steps: The most steps to take along the equilibrium.
-        method: "nested" solves the equilibrium inside SciPy's search, as a check.
+        method: "mpec" descends along the equilibrium, and is the most reliable. "ipopt" has Ipopt
+            move parameters and unknowns together. "nested" solves the equilibrium inside SciPy's
+            search, as a check.
         checkpoint: A folder that keeps every step. The same call then goes on from the last.
 
     Returns:

@@ -24,9 +24,11 @@ from scipy.optimize import lsq_linear
 
 from mpec.arrays import Flags, Floats, Indices
 from mpec.equilibrium.branch import End, follow
+from mpec.equilibrium.pairs import MOST_NEIGHBOURS
+from mpec.equilibrium.roots import nearby_root
 from mpec.equilibrium.solve import find_equilibrium
 from mpec.equilibrium.system import filled
-from mpec.estimation.iterate import EXACT_FIT, Iterate, relaxed_equations
+from mpec.estimation.iterate import EXACT_FIT, Iterate, Problem, relaxed_equations
 from mpec.solvers.continuation import on_plane
 from mpec.solvers.linear import Factor, SingularMatrix, unit_for
 from mpec.solvers.newton import Root, newton
@@ -62,6 +64,7 @@ LINEAR_CHANGE = 1e-7  # Derivatives that change by no more than this share are c
 LEAST_LEVEL = 1e-6  # In one step, a positive parameter may fall to this share of itself.
 FIT_SHARE = 0.1  # A step's length is at least this share of the relative change in the fit.
 NEGATIVE_CURVATURE = -1e-6  # Relative to the Gauss-Newton curvature; above this it is rounding.
+KINK_STEP = 1e-4  # Short enough to show the slope beyond a kink, and far above a solver's error.
 
 # The corrector.
 CORRECTOR_TOLERANCE, INEXACT_CORRECTOR_TOLERANCE = 1e-11, 1e-6  # Well below the least gains.
@@ -118,7 +121,7 @@ def levenberg_marquardt(start: Iterate) -> Iterator[Iterate]:
 def linear_steps(before: Iterate, here: Iterate) -> list[Iterate]:
     """Whole Gauss-Newton steps, however long, if the fit was linear from `before` and stays so."""
     steps: list[Iterate] = []
-    if (in_levels := _linear_in_levels(before, here)) is not None:
+    if not here.system.pairs and (in_levels := _linear_in_levels(before, here)) is not None:
         while len(steps) < MOST_FULL_STEPS and (there := _linear_step(here, in_levels)):
             steps.append(here := there)
     return steps
@@ -221,6 +224,25 @@ def curvature_step(here: Iterate) -> Iterate | None:
     for distance in np.outer(lengths, (0.1, -0.1, 0.01, -0.01)).ravel():
         if there := _if_better(here, distance * direction):
             return there
+    return None
+
+
+def step_across_kink(edge: Iterate, problem: Problem) -> Iterate | None:
+    """A better iterate of `problem` just beyond the piece whose `confined` optimum is `edge`.
+
+    It tries to pass all the edges that bind at once, and then each while keeping the others.
+    """
+    scale = edge.parameter_scale * ~edge.at_bound()
+    normals = edge.constraint_jacobian[edge.is_active] * scale
+    if not normals.any():
+        return None
+    downhill = -edge.fit.gradient @ edge.tangents * scale
+    here = Iterate(problem, edge.point)
+    for direction in [downhill, *np.linalg.pinv(normals, rcond=1e-8).T[:MOST_NEIGHBOURS]]:
+        if length := np.abs(direction).max():
+            there = _if_better(here, KINK_STEP * direction / length * scale)
+            if there and not np.array_equal(there.system.equations, edge.system.equations):
+                return there
     return None
 
 
@@ -518,6 +540,9 @@ def _corrected(here: Iterate, guess: Floats) -> Floats | None:
     tolerance = CORRECTOR_TOLERANCE if here.problem.is_final else INEXACT_CORRECTOR_TOLERANCE
     if (normals := _corrector_normals(here)) is None:
         guess = filled(guess, parameters, guess.clip(system.lower, system.upper)[parameters])
+        if here.problem.system is not system:  # The step may lead to another piece.
+            root = nearby_root(here.problem.system, guess)
+            return None if root.failure else root.point
         root = newton(
             relaxed_equations(system, unknowns, guess),
             guess[unknowns],
@@ -546,7 +571,7 @@ def _corrected(here: Iterate, guess: Floats) -> Floats | None:
 def _corrector_normals(here: Iterate) -> Floats | None:
     """Rows that the corrector moves at right angles to; None if it holds the parameters."""
     moves, columns = _relative_moves(here), _measured_columns(here)
-    if np.abs(moves * unit_for(here.parameter_scale)).max() < FOLD_SPEED:
+    if here.system.pairs or np.abs(moves * unit_for(here.parameter_scale)).max() < FOLD_SPEED:
         return None
     normals = np.zeros((moves.shape[1], len(here.point)))
     normals[:, columns] = moves.T / here.scale[columns]
@@ -576,7 +601,9 @@ def _relative_moves(here: Iterate) -> Floats:
 
 def _measured_columns(here: Iterate) -> Indices:
     system = here.system
-    return np.append(system.states if len(system.states) else system.unknowns, system.parameters)
+    # An unknown that leaves its limit of zero need not do so by doubling.
+    unknowns = np.setdiff1d(system.unknowns, system.pairs.columns)
+    return np.append(system.states if len(system.states) else unknowns, system.parameters)
 
 
 def _triangle(matrix: Floats) -> Floats:

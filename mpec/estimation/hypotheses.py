@@ -257,8 +257,8 @@ class _Profile:
     """The profile of the parameters at `places`. Each search sets out from the last."""
 
     def __init__(self, local: LocalOptimum, places: Indices) -> None:
-        self._system, self._places, self._point = local.system, places, local.point
-        held = local.system.holding(list(local.names[places]))
+        self._system, self._places, self._point = local.problem.system, places, local.point
+        held = self._system.holding(list(local.names[places]))
         self._problem = replace(local.problem.changed(system=held), rate_plane=None)
         self._best = _criterion(local.problem, local.point)
         # To first order, how the others move with the held parameters.

@@ -16,6 +16,7 @@ from itertools import islice
 import numpy as np
 
 from mpec.arrays import Floats
+from mpec.equilibrium.roots import distant_root
 from mpec.equilibrium.solve import find_equilibrium
 from mpec.equilibrium.system import System, filled
 from mpec.equilibrium.units import scale_above
@@ -23,7 +24,6 @@ from mpec.errors import listing
 from mpec.estimation.gauss_newton import levenberg_marquardt, merit
 from mpec.estimation.iterate import PENALTY, Iterate, Problem
 from mpec.estimation.objective import Objective
-from mpec.solvers.continuation import find_root
 from mpec.solvers.linear import SingularMatrix
 
 log = logging.getLogger(__name__)
@@ -90,7 +90,7 @@ def restart(here: Iterate, path: list[Floats], origin: Floats) -> Iterate | None
     It sets out from where parameters first diverged on the `path`, with those put back to `origin`.
     Later on the path, others have gone so far with them that they would have no effect.
     """
-    system, penalty = here.system, here.penalty
+    system, penalty = here.problem.system, here.penalty
     scale = scale_above(system, origin, here.units)
     farthest = np.where(system.in_logs, np.log(DIVERGED_PARAMETER), DIVERGED_PARAMETER * scale)
     is_far = (np.abs(np.array(path) - origin) > farthest)[:, system.parameters]
@@ -180,12 +180,8 @@ def _largest_log_ratio(objective: Objective, point: Floats) -> float:
 
 def _solved(system: System, point: Floats) -> Floats | None:
     """The equilibrium near `point`: first at its state, and then with the state free."""
-    for rows, columns in (
-        (system.static_rows, system.static_unknowns),
-        (system.equations, system.unknowns),
-    ):
-        root = find_root(system.part(rows, columns, point), point[columns])
-        if root.failure:
+    for static in (True, False):
+        if (root := distant_root(system, point, static=static)).failure:
             return None
-        point = filled(point, columns, root.point)
+        point = root.point
     return point

@@ -136,18 +136,25 @@ class Iterate:
     After a short step s the `objective` is, but for a constant, |`residuals` + `jacobian` s|².
     Constraints are in units of their own size. An iterate takes those units, and the objective's
     size, from the one that came `before` it, so that their merits can be compared. Its attributes
-    raise `SingularMatrix` where the equations do not pin the unknowns down.
+    raise `SingularMatrix` where the equations do not pin the unknowns down. Its `system` is the
+    piece that it lies on, so its derivatives hold the active set of any pairs.
     """
 
     def __init__(self, problem: Problem, point: Floats, before: "Iterate | None" = None) -> None:
         self._inherited = before and before._scaling
-        self.problem, self.system, self.point = problem, problem.system, point
+        self.problem, self.system, self.point = problem, problem.system.piece_at(point), point
         self.fit = problem.objective.at(point)
         self.objective = self.fit.value
 
     def moved(self, point: Floats) -> "Iterate":
         """The iterate of the same problem at another point, in this one's units."""
         return Iterate(self.problem, point, self)
+
+    def confined(self) -> "Iterate":
+        """The same iterate, in the smooth problem whose constraints are the edges of its piece."""
+        if not self.system.pairs:
+            return self
+        return Iterate(self.problem.changed(system=self.system.confined()), self.point)
 
     def rescaled(self) -> "Iterate":
         """The same iterate, in units that are its own."""
@@ -336,7 +343,11 @@ class Iterate:
     @property
     def is_active(self) -> Flags:
         """Which constraints hold with equality, or are violated."""
-        return self.constraints > -ACTIVE_MARGIN
+        is_active = self.constraints > -ACTIVE_MARGIN
+        if self.system.pairs:  # A sum of flows that are all pinned to zero restricts no parameter.
+            slopes = np.abs(self.constraint_jacobian * self.parameter_scale).max(axis=1, initial=0)
+            is_active &= slopes > BOUND_MARGIN
+        return is_active
 
     def at_bound(self, point: Floats | None = None) -> Flags:
         """Which parameters are on one of their bounds, here or at another point."""
@@ -386,7 +397,9 @@ class Iterate:
         system = self.system
         lower = np.append(system.rows.lower[system.restrictions], system.lower[system.unknowns])
         upper = np.append(system.rows.upper[system.restrictions], system.upper[system.unknowns])
-        sides, rows = np.nonzero(np.isfinite([lower, upper]))
+        is_pinned = np.isin(system.unknowns, system.pinned[0])
+        is_pinned = np.append(np.zeros(len(system.restrictions), bool), is_pinned)
+        sides, rows = np.nonzero(np.isfinite([lower, upper]) & ~is_pinned)
         return rows, 2.0 * sides - 1, np.array([lower, upper])[sides, rows]
 
     # The scaling.
@@ -480,8 +493,8 @@ def relaxed_equations(system: System, columns: Indices, guess: Floats) -> Equati
     """The equations in these columns, without the unknowns' bounds, which are constraints."""
     lower = filled(system.lower, system.unknowns, np.array(-np.inf))
     upper = filled(system.upper, system.unknowns, np.array(np.inf))
-    equations = system.part(system.equations, columns, guess)
-    return replace(equations, lower=lower[columns], upper=upper[columns])
+    lower, upper = (filled(each, *system.pinned)[columns] for each in (lower, upper))
+    return replace(system.part(system.equations, columns, guess), lower=lower, upper=upper)
 
 
 def _parameter_units(here: Iterate) -> Floats:

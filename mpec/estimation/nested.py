@@ -17,7 +17,7 @@ from mpec.equilibrium.programs import cache_last
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.system import filled
 from mpec.estimation.checkpoints import quietly
-from mpec.estimation.gauss_newton import newton_step, snapped
+from mpec.estimation.gauss_newton import KINK_STEP, newton_step, snapped, step_across_kink
 from mpec.estimation.iterate import Iterate
 from mpec.estimation.local_optimum import LocalOptimum
 from mpec.estimation.search import Search, Stopped
@@ -34,6 +34,11 @@ AGREEMENT = 1e-4  # Estimates that differ by less, for their size, are the same 
 class NestedSearch(Search):
     """A search by the nested method."""
 
+    method = "nested"
+
+    def account(self) -> str:
+        return "The nested search found a local optimum."
+
     def refine(self, *, certify: bool = False) -> None:
         with self._stopping():
             self._run(Iterate(self.problem, self.point))
@@ -43,6 +48,9 @@ class NestedSearch(Search):
             start = Iterate(self.problem, self._minimise(balanced)[0].point)
         end, has_converged = self._minimise(start)
         self._require_identified(end)
+        if not has_converged and self.system.pairs:  # At a kink, only its piece has an optimum.
+            has_converged = newton_step(edge := end.confined())[1] < 10 * KINK_STEP
+            has_converged &= step_across_kink(edge, self.problem) is None
         if not has_converged:
             raise Stopped(
                 "The nested search stalled short of an optimum. Start elsewhere, or use MPEC."
@@ -142,7 +150,7 @@ class _Slsqp:
         for bound in (self._lower, self._upper):
             goal = np.where(np.abs(goal - bound) <= 1e-9 * self._scale, bound, goal)
         goal = snapped(start, filled(start.point, columns, goal))[columns]
-        root = follow(start.system, self._best.point, goal.clip(self._lower, self._upper))
+        root = follow(start.problem.system, self._best.point, goal.clip(self._lower, self._upper))
         with suppress(SingularMatrix):
             there = start.moved(root.point)
             if (

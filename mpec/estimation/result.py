@@ -36,6 +36,7 @@ class Estimate(Solution):
             back from a better fit.
         stability_binds: Whether the requirement of a stable, reached equilibrium is among them.
         steps: The steps taken along the equilibrium, not counting those of Ipopt.
+        method: The one that was asked for. `message` says which method did what.
         history: The `objective` by step, and last where the search ended. A new `round` begins
             where the weights change.
         tables: `data` and `model` by cell, for each likelihood.
@@ -63,6 +64,7 @@ class Estimate(Solution):
     notes: tuple[str, ...] = ()
     zero_targets: tuple[str, ...] = field(default=(), repr=False)
     zero_estimates: tuple[str, ...] = field(default=(), repr=False)
+    method: str = "mpec"
     _local: LocalOptimum | None = field(default=None, repr=False, compare=False)
 
     @property
@@ -196,8 +198,7 @@ def estimate_of(search: Search) -> Estimate:
     names, weights = objective.data.index, objective.root.T @ objective.root
     is_zero = objective.has_target & (objective.data.to_numpy() == 0)
     if status == Status.CONVERGED and (search.optimality or isinstance(search, NestedSearch)):
-        finder = "Ipopt" if search.optimality else "The nested search"
-        message = f"{finder} found a local optimum, and the equations hold."
+        message = f"{search.account()} The equations hold."
     elif status not in (Status.CONVERGED, Status.INTERRUPTED):
         is_zero = zero_targets_so_far(end)
         message = " ".join([message, *_relative_to_zero(objective.data, weights, is_zero)])
@@ -205,7 +206,8 @@ def estimate_of(search: Search) -> Estimate:
     values = pd.Series({name: solution.parameter_values[name] for name in system.free})
     last = [(search.steps + 1, search.round, end.objective)] if search.history else []
     history = pd.DataFrame(search.history + last, columns=["step", "round", "objective"])
-    solution = replace(solution, objective=end.objective, optimality=search.optimality)
+    optimality = search.optimality and replace(search.optimality, iterations=search.iterations)
+    solution = replace(solution, objective=end.objective, optimality=optimality)
     return Estimate(
         **vars(replace(solution, status=status, message=message)),
         parameters=pd.DataFrame({"estimate": values, "std_error": np.nan}).rename_axis("name"),
@@ -213,6 +215,7 @@ def estimate_of(search: Search) -> Estimate:
         binding=(*dynamic, *binding_limits(system, point)),
         stability_binds=bool(dynamic),
         steps=search.steps,
+        method=search.method,
         history=history.set_index("step"),
         tables={table.likelihood.name: table.frame() for table in tables},
         log_likelihood=sum(table.terms.log_likelihood for table in tables) if tables else None,

@@ -2,6 +2,7 @@
 
 A search solves the equilibrium at its start, improves a poor start, descends by Levenberg-Marquardt
 steps among equilibria that the law of motion reaches, and has Ipopt certify the optimum.
+`IpoptSearch` has Ipopt find the optimum too.
 """
 
 import logging
@@ -15,9 +16,10 @@ import numpy as np
 from mpec.arrays import Floats
 from mpec.equilibrium.dynamics import unreached
 from mpec.equilibrium.residuals import checked_at, equations_hold
+from mpec.equilibrium.roots import nearby_root
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.solve import find_equilibrium
-from mpec.errors import listing
+from mpec.errors import counted, listing
 from mpec.estimation import gauss_newton, initialisation
 from mpec.estimation.checkpoints import Checkpoint, Outcome
 from mpec.estimation.gauss_newton import levenberg_marquardt, merit, polish
@@ -25,12 +27,14 @@ from mpec.estimation.identification import explain_unidentified
 from mpec.estimation.ipopt import run_ipopt
 from mpec.estimation.iterate import ACTIVE_MARGIN, RATE_ERROR, Iterate, Problem
 from mpec.estimation.likelihoods import Gaussian
+from mpec.estimation.simultaneous import Simultaneous
 from mpec.solvers.ipopt import Optimality
 from mpec.solvers.linear import SingularMatrix
 
 log = logging.getLogger(__name__)
 
 MOST_IPOPT_RUNS = 6  # Parameters that are still moving after so many are diverging.
+MOST_PIECES = 30  # The descent crosses most kinks by itself, and stops at few.
 # Following the motion costs as much as several steps. So a descent checks it only after so many
 # steps near instability that gain less than a share of the objective, and then more often.
 FIRST_REACH_STEPS, REACH_STEPS, LITTLE_GAIN = 10, 4, 0.1
@@ -59,8 +63,11 @@ class Search:
         point: The latest iterate, which so survives a failure or an interruption.
         stopped: Why it ended without an estimate, if it did.
         optimality: The verdict of Ipopt's last run, if there was one.
+        iterations: Of Ipopt, in all its runs. `start_iterations` of them went to find a start.
         history: The step, the `round` of weights and the objective of each iterate.
     """
+
+    method = "mpec"
 
     def __init__(self, problem: Problem, point: Floats) -> None:
         self.problem, self.system = problem, problem.system
@@ -68,6 +75,7 @@ class Search:
         self.stopped: Stopped | None = None
         self.optimality: Optimality | None = None
         self.steps, self.round = 0, 1
+        self.iterations = self.start_iterations = 0
         self.history: list[tuple[int, int, float]] = []
         self._path: list[Floats] = []
         self._checkpoint: Checkpoint | None = None
@@ -153,6 +161,20 @@ class Search:
         value = self.problem.objective.at(self.point).value
         return Outcome(self.point, value, Status.CONVERGED, "", self._stability_binds)
 
+    def account(self) -> str:
+        """Which method did what, in a sentence or two, once the search has converged."""
+        steps = f" in {counted(self.steps, 'step')}" if self.steps else ""
+        last = self.iterations - self.start_iterations
+        ending = (
+            f"finished it in {counted(last, 'iteration')}" if last else "confirmed it unchanged"
+        )
+        account = (
+            f"The descent along the equilibrium found a local optimum{steps}, and Ipopt {ending}."
+        )
+        if not self.start_iterations:
+            return account
+        return f"Ipopt found a start in {counted(self.start_iterations, 'iteration')}. {account}"
+
     def _run(self, start: Iterate) -> None:
         end = self._ensure_reached(self._descend(self._initialise(start)))
         converge = self._converge if end.problem.least_rate is None else self._converge_at_rate
@@ -202,9 +224,31 @@ class Search:
                 if first is None or second.objective < first.objective:
                     return self._record(second)
             self.point = fallback
+        if first is None and not equations_hold(self.system, fallback):
+            first = self._begin_by_ipopt(guess)
+            cause += "" if first else ". Ipopt found no equilibrium at other values either"
+        elif first and self.system.pairs and not first.jacobian.any(axis=0).all():
+            # A parameter may have no effect on this piece, and yet have one on the relaxed pairs.
+            first = self._begin_by_ipopt(fallback, first.objective) or first
+        self.point = first.point if first else fallback
         if first is None:
             raise Stopped(f"The search cannot begin at the starting values: {cause}.")
         return first
+
+    def _begin_by_ipopt(self, guess: Floats, rival: float = np.inf) -> Iterate | None:
+        """An equilibrium at the parameters that Ipopt leads to, if it fits better than `rival`."""
+        ipopt = Simultaneous(self.problem.objective)
+        if not (feasible := ipopt.feasible(guess)).optimality.solved:
+            return None
+        for point in (ipopt.optimum(feasible.point).point, feasible.point):
+            if (
+                not self._solve_at(point)
+                and (start := Iterate(self.problem, self.point)).objective < rival
+            ):
+                self.iterations = self.start_iterations = ipopt.iterations
+                self._path, self.history = [self.point], [(self.steps, self.round, start.objective)]
+                return start
+        return None
 
     def _solve_at(self, guess: Floats) -> str:
         """Move to the equilibrium at the parameters in `guess`, or say why it will not do."""
@@ -261,6 +305,24 @@ class Search:
         return here.rescaled()
 
     def _converge(self, here: Iterate, certify: bool) -> Iterate:
+        """The optimum of one piece, such that the objective rises beyond each of its edges."""
+        if not self.system.pairs:
+            return self._converge_on_piece(here, certify)
+        whole = self.problem
+        for _ in range(MOST_PIECES):
+            try:
+                self.problem = (edge := here.confined()).problem
+                edge = self._converge_on_piece(self._take_steps(edge), certify)
+            finally:
+                self.problem = whole
+            if (beyond := gauss_newton.step_across_kink(edge, whole)) is None:
+                if not equations_hold(self.system, self.point):  # It is a hair beyond the edge.
+                    self.point = nearby_root(self.system, self.point).point
+                return Iterate(whole, self.point)
+            here = self._take_steps(self._record(beyond))
+        raise Stopped("The search kept switching pairs. Go on from this iterate.")
+
+    def _converge_on_piece(self, here: Iterate, certify: bool) -> Iterate:
         """Take undamped steps and run Ipopt in turns, until neither moves the iterate."""
         ranks = set()
         for _ in range(MOST_IPOPT_RUNS):
@@ -289,8 +351,9 @@ class Search:
 
     def _certify(self, start: Iterate) -> tuple[Iterate, list[str]]:
         """Ipopt's optimum, and the parameters that it would have moved farther."""
-        log.info("Ipopt is solving the whole problem")
+        log.info("Ipopt is checking the optimum on the whole problem")
         point, self.optimality, moving = run_ipopt(start)
+        self.iterations += self.optimality.iterations
         if not self.optimality.solved:
             remedy = " Try a lower stability_margin." if len(start.dynamic_constraints) else ""
             raise Stopped(f"Ipopt found no optimum: {self.optimality.message}{remedy}")
@@ -402,6 +465,57 @@ class Search:
             raise Stopped("the equilibrium is not stable by the margin")
         if cause := unreached(self.system, self.point):
             raise Stopped(f"the law of motion does not reach the equilibrium: {cause}")
+
+
+class IpoptSearch(Search):
+    """A search by Su and Judd's method. Its optimum is then put to the usual tests."""
+
+    method = "ipopt"
+
+    def refine(self, *, certify: bool = False) -> None:
+        with self._stopping():
+            self._run(self._begin())
+
+    def account(self) -> str:
+        steps = f", and {counted(self.steps, 'step')} along the equilibrium finished it"
+        return (
+            f"Ipopt found a local optimum in {counted(self.iterations, 'iteration')}, moving the "
+            f"parameters and the unknowns together{steps if self.steps else ''}."
+        )
+
+    def _begin(self) -> Iterate:
+        system, ipopt = self.system, Simultaneous(self.problem.objective)
+        if cause := system.explain_undefined(self.point, np.arange(len(system.rows.sources))):
+            raise Stopped(f"Ipopt cannot begin: {cause}. Start the variables where it is defined.")
+        found = ipopt.feasible(self.point)
+        goal = "equilibrium"
+        if found.optimality.solved:
+            if cause := self.problem.objective.explain_undefined(found.point):
+                raise Stopped(f"The search cannot begin at the starting values: {cause}.")
+            self.history.append(
+                (self.steps, self.round, self.problem.objective.at(found.point).value)
+            )
+            found, goal = ipopt.optimum(found.point), "optimum"
+        self.point, self.optimality = found.point, found.optimality
+        self.iterations += ipopt.iterations
+        if not found.optimality.solved:
+            raise Stopped(
+                f"Ipopt found no {goal}: {found.optimality.message} Start elsewhere, or use the "
+                "method 'mpec'."
+            )
+        return Iterate(self.problem, self.point)
+
+    def _run(self, start: Iterate) -> None:
+        if (start.dynamic_constraints > 0).any():
+            raise Stopped(
+                "Ipopt's optimum is not stable by the margin, which this method does not impose. "
+                "Use the method 'mpec', or set require_stable to false.",
+                Status.UNSTABLE,
+            )
+        # Ipopt's tolerance does not tell a saddle from a minimum, nor suit all units.
+        if start.balanced or gauss_newton.negative_curvature(start.confined()) is not None:
+            start = self._descend(start)
+        self._confirm_reached(self._converge(start, certify=True))
 
 
 def with_likeliest_stds(problem: Problem, point: Floats) -> Problem | None:

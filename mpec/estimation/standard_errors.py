@@ -1,5 +1,6 @@
 """Inference to first order: standard errors, the delta method, elasticities and sensitivity."""
 
+from collections.abc import Iterator
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from mpec.arrays import Floats
+from mpec.equilibrium.units import pair_table
 from mpec.errors import InputError, listing
 from mpec.estimation.local_optimum import Functions, Linearised, LocalOptimum, linearised_moments
 from mpec.estimation.variance import NoVariance, needing_variance
@@ -34,7 +36,22 @@ def qualified_covariance(
             "out the chance that they do not, and may be too small."
         )
         marks = ["at a bound" if flag else "given the limits that bind" for flag in pinned]
+    if local.system.pairs:
+        notes += _active_set_notes(local)
     return covariance, tuple(notes), marks
+
+
+def _active_set_notes(local: LocalOptimum) -> Iterator[str]:
+    yield (
+        "Errors and delta-method intervals hold the active set: each complementarity pair keeps "
+        "the side that binds. They leave out the chance that another sample would switch one."
+    )
+    pairs = pair_table(local.system, local.point)
+    if len(kinks := pairs.index[pairs["degenerate"]]):
+        yield (
+            f"The estimate is at a kink, where {listing(kinks)} would switch. The errors are those "
+            "of one side of it, and the estimate is not normally distributed."
+        )
 
 
 def standard_errors(local: LocalOptimum, kind: Kind) -> pd.Series:

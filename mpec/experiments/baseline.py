@@ -14,7 +14,7 @@ import pandas as pd
 import pyomo.environ as pyo
 
 from mpec.arrays import Floats
-from mpec.audit.findings import Audit, Finding, counted
+from mpec.audit.findings import Audit, Finding
 from mpec.audit.solution import audit_system
 from mpec.equilibrium.branch import End
 from mpec.equilibrium.linearisation import local_properties
@@ -24,7 +24,7 @@ from mpec.equilibrium.pairs import describe_switch
 from mpec.equilibrium.solution import Status, variables_of
 from mpec.equilibrium.system import System
 from mpec.equilibrium.units import pair_table
-from mpec.errors import InputError, ModelError, SolveError, listing, suggestion
+from mpec.errors import InputError, ModelError, SolveError, counted, listing, suggestion
 from mpec.estimation.bootstrap import Bootstrap
 from mpec.estimation.result import Estimate
 from mpec.estimation.standard_errors import checked_level, is_held

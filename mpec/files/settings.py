@@ -80,7 +80,7 @@ class Estimation(Section):
     stability_margin: Share | None = None
     max_steps: Count | None = None
 
-    method: Literal["mpec", "nested"] = "mpec"
+    method: Literal["mpec", "ipopt", "nested"] = "mpec"
     starts: Annotated[int, Field(ge=1)] = 1
     spread: Annotated[float, Field(gt=1, allow_inf_nan=False)] = 2.0
     seed: Count = 0

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from mpec.algebra.lowering import lowering_once
-from mpec.audit.findings import Audit, Finding, counted, not_checked, unevaluated
+from mpec.audit.findings import Audit, Finding, not_checked, unevaluated
 from mpec.audit.structure import audit_structure
-from mpec.errors import InputError
+from mpec.errors import InputError, counted
 from mpec.estimation.estimator import Estimator, estimated
 from mpec.experiments.change import Change, Members
 from mpec.files.reading.text import require_file

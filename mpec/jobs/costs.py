@@ -14,8 +14,8 @@ import pandas as pd
 
 import geography
 from geography.maps.grid import site_number
-from mpec.audit.findings import Finding, counted
-from mpec.errors import listing
+from mpec.audit.findings import Finding
+from mpec.errors import counted, listing
 from mpec.files import map_settings
 from mpec.files.folders import COSTS, check_target
 from mpec.files.results import write_result

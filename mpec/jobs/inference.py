@@ -273,6 +273,7 @@ def estimate_record(estimate: Estimate, truth: pd.Series | None = None) -> dict[
         "j_test": j_test(estimate),
         "stability_binds": estimate.stability_binds,
         "binding": estimate.binding,
+        "method": estimate.method,
         "steps": estimate.steps,
         "optimality": estimate.optimality and asdict(estimate.optimality),
     }

@@ -73,6 +73,7 @@ def load_result(
             binding=tuple(record.get("binding", ())),
             stability_binds=bool(record.get("stability_binds")),
             steps=record.get("steps", 0),
+            method=stored.subject.run.settings.estimation.method,
         )
     solution = replace(solution, message=record.get("message", ""))
     return StoredResult(folder, record, stored.subject, solution, drawn)

@@ -15,7 +15,7 @@ LARGE_FAMILY = 12
 MOST_PARAMETERS = 6
 HEADERS = {"name": "parameter", "std_error": "std. error", "p_value": "p"}
 CONDITIONS = {
-    "iterations": "Ipopt's iterations after them",
+    "iterations": "Ipopt's iterations",
     "primal_infeasibility": "Primal infeasibility",
     "dual_infeasibility": "Dual infeasibility",
     "complementarity": "Complementarity",

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mpec.audit.findings import Finding, counted
+from mpec.audit.findings import Finding
 from mpec.display import number
-from mpec.errors import InputError, SolveError
+from mpec.errors import InputError, SolveError, counted
 from mpec.files.folders import RESULT
 from mpec.jobs.experiments import EXPERIMENTS, audit_experiment, is_stale
 from mpec.report import plots

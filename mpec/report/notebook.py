@@ -4,9 +4,10 @@ from functools import singledispatch
 
 import pandas as pd
 
-from mpec.audit.findings import Audit, counted
+from mpec.audit.findings import Audit
 from mpec.display import number
 from mpec.equilibrium.solution import Solution, Status
+from mpec.errors import counted
 from mpec.estimation.result import Estimate
 from mpec.experiments.results import Decomposition, Experiment, Sweep
 from mpec.jobs.experiments import ExperimentResult

@@ -11,8 +11,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from mpec.audit.findings import LABELS, Audit, counted
+from mpec.audit.findings import LABELS, Audit
 from mpec.equilibrium.names import index_text
+from mpec.errors import counted
 from mpec.estimation.result import Estimate
 from mpec.jobs.experiments import ExperimentResult
 from mpec.jobs.inference import INTERVALS, REJECTION_LEVEL, TESTS, Inference

@@ -12,10 +12,10 @@ from typing import Any
 import pandas as pd
 import tomli_w
 
-from mpec.audit.findings import Audit, Finding, counted
+from mpec.audit.findings import Audit, Finding
 from mpec.display import number
 from mpec.equilibrium.linearisation import Stability
-from mpec.errors import InputError, listing
+from mpec.errors import InputError, counted, listing
 from mpec.files.folders import RESULT
 from mpec.files.results import json_text
 from mpec.jobs.audit import audit_stored

@@ -1,0 +1,114 @@
+"""Estimation of models with complementarity pairs."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from pyomo.mpec import Complementarity, complements
+from scipy.optimize import minimize_scalar
+
+import mpec
+from tests.equilibrium.markets import geography, idle_firms, planned, spatial_prices
+
+METHODS = ["mpec", "ipopt", "nested"]
+
+
+def as_targets(prices):
+    return {f"price.{place}": price for place, price in enumerate(prices)}
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(("seed", "start"), [(0, 0.2), (1, 9), (2, 0.5)])
+def test_the_freight_rate_is_recovered_from_the_programs_prices(method, seed, start):
+    model = spatial_prices(data := geography(7, seed), start, within=pyo.NonNegativeReals)
+    result = mpec.estimate(model, as_targets(planned(data, 3)[0]), method=method)
+    assert result["freight"] == pytest.approx(3, rel=1e-5 if method == "nested" else 1e-8)
+    assert result.binding == ()
+
+
+@pytest.mark.parametrize("method", ["mpec", "ipopt"])
+@pytest.mark.parametrize(("tons", "money"), [(1, 1), (1e7, 1e-5), (1e-6, 1e5)])
+def test_it_is_recovered_from_autarky_and_in_any_units(method, tons, money):
+    model = spatial_prices(data := geography(5), 200, tons=tons, money=money)
+    result = mpec.estimate(model, as_targets(money * planned(data, 3)[0]), method=method)
+    assert result["freight"] == pytest.approx(3 * money)
+    assert result.message.startswith("Ipopt found")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_noisy_prices_give_the_programs_best_fit_and_its_standard_error(seed):
+    data = geography(8, seed)
+    prices = planned(data, 4)[0] + np.random.default_rng(seed).normal(0, 0.1, 8)
+
+    def best_fit(prices):
+        def loss(freight):
+            return np.sum((planned(data, freight)[0] - prices) ** 2)
+
+        return minimize_scalar(loss, (3, 5), tol=1e-12).x
+
+    targets = as_targets(prices)
+    variances = dict.fromkeys(targets, 0.01)
+    result = mpec.estimate(spatial_prices(data, 1), targets, covariance=variances)
+    assert result["freight"] == pytest.approx(best_fit(prices), rel=1e-6)
+    slopes = [(best_fit(prices + move) - result["freight"]) / 1e-3 for move in 1e-3 * np.eye(8)]
+    assert result.standard_errors()["freight"] == pytest.approx(
+        0.1 * np.linalg.norm(slopes), rel=1e-3
+    )
+    assert any("hold the active set" in note for note in result.notes)
+    mpec.audit_estimate(result).assert_passed()
+
+
+def with_a_floor(start):
+    """The price is max(a, 2), and sales are a."""
+    m = pyo.ConcreteModel()
+    m.a, m.price = pyo.Var(initialize=start), pyo.Var(initialize=1)
+    m.floor = Complementarity(expr=complements(m.price >= 2, m.price >= m.a))
+    return mpec.Model(m, parameters=[m.a], moments={"price": m.price, "sales": m.a})
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("start", [0, 2, 7])
+def test_the_best_fit_may_be_at_a_kink(method, start):
+    """Below 2 the sales pull a up, and above it the price pulls it down harder."""
+    targets = {"price": 0, "sales": 3}
+    variances = dict.fromkeys(targets, 1)
+    result = mpec.estimate(with_a_floor(start), targets, covariance=variances, method=method)
+    assert result["a"] == pytest.approx(2, abs=1e-3 if method == "nested" else 1e-8)
+    if method != "nested":
+        assert any("at a kink, where floor would switch" in note for note in result.notes)
+        assert result.standard_errors()["a"] > 0.5
+        mpec.audit_estimate(result).assert_passed()
+
+
+def test_a_kink_beyond_which_the_fit_improves_is_no_optimum():
+    targets = {"price": 4, "sales": 3}
+    stuck = mpec.Estimator(model := with_a_floor(2), targets)
+    mpec.solve(model)
+    assert not mpec.audit_estimate(stuck.evaluate()).passed
+    assert stuck.estimate()["a"] == pytest.approx(3.5)
+
+
+def test_a_profile_interval_lets_the_pair_switch():
+    """The loss is 2 (a − 2.5)² above 2, and (a − 2.5)² + 1/4 below."""
+    targets = {"price": 2.5, "sales": 2.5}
+    result = mpec.estimate(with_a_floor(5), targets, covariance=dict.fromkeys(targets, 1))
+    limit = 1.959964**2
+    ends = result.profile_interval("a").loc["a", ["lower", "upper"]].tolist()
+    assert ends == pytest.approx([2.5 - (limit - 0.25) ** 0.5, 2.5 + (limit / 2) ** 0.5], abs=1e-3)
+    draws = result.bootstrap(30, pool=mpec.Pool(1)).draws["a"]
+    assert len(draws) == 30 and draws.min() < 2 < draws.max()
+
+
+@pytest.mark.parametrize("method", ["mpec", "ipopt"])
+@pytest.mark.parametrize("capacity", [None, 4])
+def test_a_cost_function_is_recovered_beside_idle_firms(method, capacity):
+    model = idle_firms([1, 2, 4, 9], 1.5, capacity)
+    truth = mpec.solve(model)
+    targets = {
+        "price": truth["price"],
+        "output.0": truth["output"][0],
+        "output.1": truth["output"][1],
+    }
+    start, variances = {"size": 25, "power": 2.5}, dict.fromkeys(targets, 0.01)
+    result = mpec.estimate(model, targets, covariance=variances, start=start, method=method)
+    assert result.parameters["estimate"].tolist() == pytest.approx([10, 1.5])
+    assert np.isfinite(result.parameters["std_error"]).all()

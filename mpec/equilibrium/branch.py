@@ -121,9 +121,13 @@ def follow(
 
 
 def _across_kinks(system: System, point: Floats, goal: Floats, stable: bool, rough: bool) -> End:
+    if system.active is not None:  # One piece is followed beyond its edges.
+        return _along_branch(system, point, goal, stable, rough)
     done = 0.0
     for _ in range(1 + MOST_KINKS_EACH * len(system.pairs)):
-        end = _along_branch(piece := system.piece_at(point), point, goal, stable, rough)
+        end = _along_branch(
+            piece := system.piece_at(point), point, goal, stable, rough, bool(system.pairs)
+        )
         end = replace(end, done=done + (1 - done) * end.done)
         if not isinstance(end, _Kink) or (beyond := _beyond_kink(piece, end, goal)) is None:
             return end
@@ -176,9 +180,7 @@ def _slacks(at: _BranchPoint) -> tuple[Floats, Floats]:
 
 def _to_kink(here: _BranchPoint, way: Floats) -> float:
     """The share of the whole `way` after which the tangent takes a slack side to zero."""
-    if not (piece := here.linear.system).pairs:
-        return np.inf
-    slacks, factors = _slacks(here)
+    piece, (slacks, factors) = here.linear.system, _slacks(here)
     move = filled(filled(here.tangent, piece.parameters, way), piece.pinned[0], np.array(0))
     falls = -factors * here.linear.at.times(move)[piece.slack_rows]
     room = slacks.clip(min=0) + SLACK_TOLERANCE
@@ -193,7 +195,9 @@ def _at_kink(here: _BranchPoint, done: float) -> End:
     return _Kink(here.point, done, Status.FOLD, cause)
 
 
-def _along_branch(system: System, point: Floats, goal: Floats, stable: bool, rough: bool) -> End:
+def _along_branch(
+    system: System, point: Floats, goal: Floats, stable: bool, rough: bool, has_kinks: bool = False
+) -> End:
     """`rough` saves half the time, where the point at which the branch ends is of no use."""
     start = point[system.parameters]
     if np.array_equal(start, goal):
@@ -207,7 +211,7 @@ def _along_branch(system: System, point: Floats, goal: Floats, stable: bool, rou
     done, share, to_fold, unstable, has_crossed = 0.0, 1.0, np.inf, "", False
     is_watched = stable and len(system.states) > 0
     for _ in range(MOST_BRANCH_STEPS):
-        speed, to_kink = _speed(here), _to_kink(here, goal - start)
+        speed, to_kink = _speed(here), _to_kink(here, goal - start) if has_kinks else np.inf
         if to_kink < KINK_SHARE or (has_crossed and share < KINK_SHARE):
             return _at_kink(here, done)
         share = min(share, 1 - done, LONGEST_MOVE / speed, 0.6 * to_fold, KINK_APPROACH * to_kink)
@@ -220,7 +224,7 @@ def _along_branch(system: System, point: Floats, goal: Floats, stable: bool, rou
         is_passing = not is_last and (rough or (share > LONG_SHARE and not is_watched))
         tolerance = PASSING_TOLERANCE if is_passing else FINAL_TOLERANCE
         there = _step(system, here, share, parameters, goal - start, tolerance)
-        if there and system.pairs:
+        if there and has_kinks:
             has_crossed = bool((_slacks(there)[0] < -SLACK_TOLERANCE).any())
             there = None if has_crossed else there
         if there and is_watched and not there.linear.is_stable():
@@ -236,7 +240,7 @@ def _along_branch(system: System, point: Floats, goal: Floats, stable: bool, rou
     if unstable:
         cause = f"the equilibrium loses stability, in a mode centred on {unstable}"
         return End(here.point, done, Status.UNSTABLE, cause)
-    if system.pairs and (_slacks(here)[0] < BINDING_SLACK).any():
+    if has_kinks and (_slacks(here)[0] < BINDING_SLACK).any():
         return _at_kink(here, done)
     return End(here.point, done, *_why_stopped(system, here))
 

@@ -12,12 +12,12 @@ import pandas as pd
 from scipy.optimize import minimize
 
 from mpec.arrays import Floats
-from mpec.equilibrium.branch import follow
+from mpec.equilibrium.branch import MOST_KINKS_EACH, follow
 from mpec.equilibrium.programs import cache_last
 from mpec.equilibrium.solution import Status
-from mpec.equilibrium.system import filled
+from mpec.equilibrium.system import System, filled
 from mpec.estimation.checkpoints import quietly
-from mpec.estimation.gauss_newton import KINK_STEP, newton_step, snapped, step_across_kink
+from mpec.estimation.gauss_newton import newton_step, snapped, step_across_kink
 from mpec.estimation.iterate import Iterate
 from mpec.estimation.local_optimum import LocalOptimum
 from mpec.estimation.search import Search, Stopped
@@ -45,24 +45,31 @@ class NestedSearch(Search):
 
     def _run(self, start: Iterate) -> None:
         if balanced := start.balanced:
-            start = Iterate(self.problem, self._minimise(balanced)[0].point)
-        end, has_converged = self._minimise(start)
+            start = Iterate(self.problem, self._across_pieces(balanced)[0].point)
+        end, has_converged = self._across_pieces(start)
         self._require_identified(end)
-        if not has_converged and self.system.pairs:  # At a kink, only its piece has an optimum.
-            has_converged = newton_step(edge := end.confined())[1] < 10 * KINK_STEP
-            has_converged &= step_across_kink(edge, self.problem) is None
         if not has_converged:
             raise Stopped(
                 "The nested search stalled short of an optimum. Start elsewhere, or use MPEC."
             )
         self._confirm_reached(end)
 
-    def _minimise(self, here: Iterate) -> tuple[Iterate, bool]:
+    def _across_pieces(self, here: Iterate) -> tuple[Iterate, bool]:
+        """SLSQP needs a smooth problem, so it takes one piece at a time."""
+        for _ in range(1 + MOST_KINKS_EACH * len(self.system.pairs)):
+            end, has_converged = self._minimise(here.confined(), here.system)
+            if not self.system.pairs or (beyond := step_across_kink(end, here.problem)) is None:
+                self._onto_piece()
+                return end, has_converged
+            here = beyond
+        return end, False
+
+    def _minimise(self, here: Iterate, piece: System) -> tuple[Iterate, bool]:
         """Where the runs of SLSQP end, and whether that is an optimum."""
         for _ in range(MOST_SLSQP_RUNS):
             if newton_step(here)[1] < SLSQP_ERROR and (here.constraints < SLSQP_ERROR / 100).all():
                 return here, True
-            before, here = here, _Slsqp(here).run().rescaled()
+            before, here = here, _Slsqp(here, piece).run().rescaled()
             is_own = here.problem is self.problem
             self._record(here if is_own else Iterate(self.problem, here.point))
             if np.array_equal(before.point, here.point):
@@ -114,9 +121,10 @@ def cross_check(local: LocalOptimum) -> CrossCheck:
 class _Slsqp:
     """One run of SLSQP, in coordinates in which the Gauss-Newton Hessian starts as the identity."""
 
-    def __init__(self, start: Iterate) -> None:
+    def __init__(self, start: Iterate, piece: System) -> None:
         system, columns = start.system, start.system.parameters
         self._start = self._best = start
+        self._piece = piece
         self._lower, self._upper = system.lower[columns], system.upper[columns]
         self._scale = scale = start.parameter_scale
         jacobian = start.jacobian * scale
@@ -150,7 +158,7 @@ class _Slsqp:
         for bound in (self._lower, self._upper):
             goal = np.where(np.abs(goal - bound) <= 1e-9 * self._scale, bound, goal)
         goal = snapped(start, filled(start.point, columns, goal))[columns]
-        root = follow(start.problem.system, self._best.point, goal.clip(self._lower, self._upper))
+        root = follow(self._piece, self._best.point, goal.clip(self._lower, self._upper))
         with suppress(SingularMatrix):
             there = start.moved(root.point)
             if (

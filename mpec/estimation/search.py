@@ -316,11 +316,15 @@ class Search:
             finally:
                 self.problem = whole
             if (beyond := gauss_newton.step_across_kink(edge, whole)) is None:
-                if not equations_hold(self.system, self.point):  # It is a hair beyond the edge.
-                    self.point = nearby_root(self.system, self.point).point
+                self._onto_piece()
                 return Iterate(whole, self.point)
             here = self._take_steps(self._record(beyond))
         raise Stopped("The search kept switching pairs. Go on from this iterate.")
+
+    def _onto_piece(self) -> None:
+        """An optimum on the edge of a piece may lie a hair beyond it."""
+        if self.system.pairs and not equations_hold(self.system, self.point):
+            self.point = nearby_root(self.system, self.point).point
 
     def _converge_on_piece(self, here: Iterate, certify: bool) -> Iterate:
         """Take undamped steps and run Ipopt in turns, until neither moves the iterate."""

@@ -20,6 +20,7 @@ from scipy.sparse import csr_array, diags_array, vstack
 from mpec.arrays import Floats
 from mpec.equilibrium.programs import EquilibriumProgram, Minimand, bounds_for
 from mpec.equilibrium.relaxation import RelaxedProgram, relaxed_optimum
+from mpec.equilibrium.roots import nearby_root
 from mpec.equilibrium.system import System, filled
 from mpec.errors import listing
 from mpec.estimation.ipopt import KKT_TOLERANCE, HeldRanks
@@ -34,7 +35,9 @@ log = logging.getLogger(__name__)
 # A weak parameter has few digits at the usual tolerance, so this one is tried first.
 OPTIONS = SCALED_ONLY | {"tol": KKT_TOLERANCE / 100, "max_iter": 100}
 # Parameters move in the feasibility phase only if they must, and its end need not be exact.
-FEASIBILITY = {"tol": 1e-4, "max_iter": 300, "obj_scaling_factor": 100.0}
+FEASIBILITY = {"tol": 1e-4, "max_iter": 300, "obj_scaling_factor": 10.0}
+# All the unknowns together weigh this much beside one parameter. Without it Ipopt cycles at a fold.
+UNKNOWNS_WEIGHT = 1e-2
 FIRST_RELAXATION = 1e-2  # Of the pairs, in that phase.
 NEAR = {"mu_init": 1e-6, "bound_push": 1e-6, "bound_frac": 1e-6}  # For a run beside its optimum.
 # The box reaches one size of each parameter. It grows by this factor for one that meets its edge,
@@ -57,11 +60,12 @@ class Simultaneous:
         whole = self._objective.system.confined()
         start = filled(start, self._moving, start.clip(whole.lower, whole.upper)[self._moving])
         if not whole.at(start).blocked_jacobian.is_finite() or whole.pairs:
-            steps = filled(0 * start, whole.unknowns, whole.scale(start)[whole.unknowns])
+            steps = filled(0 * start, whole.unknowns, self._sizes(whole, start)[0][whole.unknowns])
             start = perturbed(start, START_PERTURBATION * steps).clip(whole.lower, whole.upper)
         system = whole.in_log_form(whole.equations, whole.unknowns, start)
         columns, rows = self._sizes(system, start)
-        distance = _Distance(start, np.isin(np.arange(len(start)), system.parameters) / columns**2)
+        weights = np.full(len(start), UNKNOWNS_WEIGHT / max(len(system.unknowns), 1))
+        distance = _Distance(start, filled(weights, system.parameters, np.array(1)) / columns**2)
         program, sizes = _program(system, distance, rows)
         bounds = bounds_for(system, start, self._moving)
         return self._counted(
@@ -80,8 +84,11 @@ class Simultaneous:
                 rows = self._sizes(relaxed := system.confined(), point)[1]
                 run = partial(self._within_boxes, relaxed)
                 found, active = relaxed_optimum(relaxed, minimand, point, rows, run)
+                # The equilibrium at its parameters tells the piece more surely than its sides do.
+                if not (root := nearby_root(whole, found.point)).failure:
+                    active = whole.piece_at(root.point).active
                 system, options = system.on(active).confined(), NEAR
-                point = filled(found.point, *system.pinned)
+                point = filled(found.point if root.failure else root.point, *system.pinned)
             found = self._within_boxes(system, EquilibriumProgram(system, minimand), point, options)
             point, options = found.point, NEAR
             if not found.optimality.solved or whole.ranks(point).tobytes() in ranks:
@@ -138,7 +145,9 @@ class Simultaneous:
                 values.append(cells * table.terms.link)
         own = np.where(system.in_logs, 1, np.abs(point))
         natural = unknown_sizes(vstack(jacobians, format="csr"), np.concatenate(values), own)
-        columns = np.where(system.in_logs, 1, np.maximum(own, unit_for(natural)))
+        is_bare = np.isin(np.arange(len(point)), system.pairs.columns)
+        columns = np.where(is_bare, natural, np.maximum(own, unit_for(natural)))
+        columns[system.in_logs] = 1
         rows = np.nan_to_num(largest_entries(csr_array(at.jacobian * columns), axis=1), posinf=0)
         return columns, or_one(rows)
 

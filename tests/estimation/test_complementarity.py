@@ -72,11 +72,10 @@ def test_the_best_fit_may_be_at_a_kink(method, start):
     targets = {"price": 0, "sales": 3}
     variances = dict.fromkeys(targets, 1)
     result = mpec.estimate(with_a_floor(start), targets, covariance=variances, method=method)
-    assert result["a"] == pytest.approx(2, abs=1e-3 if method == "nested" else 1e-8)
-    if method != "nested":
-        assert any("at a kink, where floor would switch" in note for note in result.notes)
-        assert result.standard_errors()["a"] > 0.5
-        mpec.audit_estimate(result).assert_passed()
+    assert result["a"] == pytest.approx(2, abs=1e-7)
+    assert any("at a kink, where floor would switch" in note for note in result.notes)
+    assert result.standard_errors()["a"] > 0.5
+    mpec.audit_estimate(result).assert_passed()
 
 
 def test_a_kink_beyond_which_the_fit_improves_is_no_optimum():

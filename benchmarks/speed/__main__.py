@@ -13,7 +13,7 @@ import time
 from collections.abc import Iterator
 from functools import partial
 
-from benchmarks.speed import comparisons, growth, robustness
+from benchmarks.speed import comparisons, growth, methods, robustness
 from mpec.files.sources import data_folder
 
 
@@ -39,6 +39,7 @@ PARTS = COMPARISONS | {
     "solving": growth.solving,
     "estimating": growth.estimating,
     "starts": robustness.counts,
+    "methods": methods.compared,
     "help": starting,
 }
 

@@ -28,11 +28,12 @@ def solve(problem: Problem) -> np.ndarray:
     return mpec.solve(build(economy(problem.data), problem.truth))["population"].to_numpy()
 
 
-def estimate(problem: Problem) -> Values:
+def estimate(problem: Problem, method: Any = "mpec") -> Values:
     """From building the model to Ipopt's optimum, with stability and reach checked."""
     model = build(economy(problem.data), problem.truth | problem.start)
     fixed = [name for name in problem.truth if name not in problem.start]
-    return mpec.estimate(model, problem.targets, weights="relative", fixed=fixed).parameter_values
+    found = mpec.estimate(model, problem.targets, weights="relative", fixed=fixed, method=method)
+    return found.parameter_values
 
 
 def derivatives(problem: Problem) -> Callable[[], None]:

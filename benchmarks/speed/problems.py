@@ -68,10 +68,10 @@ def parameters(values: Values, cities: int) -> reference.Parameters:
     return reference.Parameters(**{name: values[name] for name in SCALARS}, barrier=barrier)
 
 
-def few_parameters(cities: int = 279, seed: int = 0) -> Problem:
-    """The paper's twelve parameters and twenty moments, from within a factor of two."""
+def few_parameters(cities: int = 279, seed: int = 0, spread: float = 2) -> Problem:
+    """The paper's twelve parameters and twenty moments, from within the factor `spread`."""
     truth = SCALARS | {f"barrier.{city}": value for city, value in enumerate(FOUR_BARRIERS)}
-    factors = 2 ** np.random.default_rng(seed).uniform(-1, 1, len(truth))
+    factors = spread ** np.random.default_rng(seed).uniform(-1, 1, len(truth))
     start = dict(zip(truth, (factors * list(truth.values())).tolist(), strict=True))
     data = country(cities)
     return Problem(data, truth, start, _moments(data, truth, len(FOUR_BARRIERS)))

@@ -57,9 +57,14 @@ class HeldRanks:
     """The objective as Ipopt calls it, with the ranks held as they are at `point`."""
 
     def __init__(self, objective: Objective, point: Floats) -> None:
-        ranks = objective.system.ranks(point)
-        self._at = cache_last(lambda point: objective.at(point, ranks))
         self._objective = objective
+        self.hold(point)
+
+    def hold(self, point: Floats) -> Floats:
+        """Hold the ranks of another point from now on, and give them."""
+        ranks = self._objective.system.ranks(point)
+        self._at = cache_last(lambda point: self._objective.at(point, ranks))
+        return ranks
 
     @property
     def hessian_pattern(self) -> csr_array:

@@ -12,12 +12,12 @@ Pairs are relaxed, and then held on the piece that results.
 import logging
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array, vstack
 
-from mpec.arrays import Floats
+from mpec.arrays import Floats, Indices
 from mpec.equilibrium.programs import EquilibriumProgram, Minimand, bounds_for
 from mpec.equilibrium.relaxation import RelaxedProgram, relaxed_optimum
 from mpec.equilibrium.roots import nearby_root
@@ -40,10 +40,10 @@ FEASIBILITY = {"tol": 1e-4, "max_iter": 300, "obj_scaling_factor": 10.0}
 UNKNOWNS_WEIGHT = 1e-2
 FIRST_RELAXATION = 1e-2  # Of the pairs, in that phase.
 NEAR = {"mu_init": 1e-6, "bound_push": 1e-6, "bound_frac": 1e-6}  # For a run beside its optimum.
-# The box reaches one size of each parameter. It grows by this factor for one that meets its edge,
-# but in logarithms only to the second number.
-BOX_GROWTH, WIDEST_LOG_BOX = 4.0, 2.0
-MOST_RUNS, MOST_RANKINGS = 15, 6
+# The box reaches this share of each parameter's size. It grows by a factor for one that meets its
+# edge, but in logarithms only so far.
+FIRST_BOX, BOX_GROWTH, WIDEST_LOG_BOX = 0.3, 3.0, 1.0
+MOST_RUNS = 25
 START_PERTURBATION = 1e-2  # A start that is the same in every place may have no derivatives.
 
 
@@ -52,6 +52,7 @@ class Simultaneous:
 
     def __init__(self, objective: Objective) -> None:
         self._objective, self.iterations = objective, 0
+        self._minimand = HeldRanks(objective, objective.system.given_point())
         self._moving = np.append(objective.system.unknowns, objective.system.parameters)
 
     def feasible(self, start: Floats) -> Optimum:
@@ -75,25 +76,19 @@ class Simultaneous:
     def optimum(self, start: Floats) -> Optimum:
         """The optimum from a `start` that is nearly an equilibrium."""
         log.info("Ipopt is moving the parameters and the unknowns together")
-        whole, point, ranks, options = self._objective.system, start, set(), {}
-        for _ in range(MOST_RANKINGS):
-            ranks.add(whole.ranks(point).tobytes())
-            minimand = HeldRanks(self._objective, point)
-            system = whole.in_log_form(whole.equations, whole.unknowns, point)
-            if system.pairs:
-                rows = self._sizes(relaxed := system.confined(), point)[1]
-                run = partial(self._within_boxes, relaxed)
-                found, active = relaxed_optimum(relaxed, minimand, point, rows, run)
-                # The equilibrium at its parameters tells the piece more surely than its sides do.
-                if not (root := nearby_root(whole, found.point)).failure:
-                    active = whole.piece_at(root.point).active
-                system, options = system.on(active).confined(), NEAR
-                point = filled(found.point if root.failure else root.point, *system.pinned)
-            found = self._within_boxes(system, EquilibriumProgram(system, minimand), point, options)
-            point, options = found.point, NEAR
-            if not found.optimality.solved or whole.ranks(point).tobytes() in ranks:
-                break
-        return found
+        whole, options = self._objective.system, {}
+        system = whole.in_log_form(whole.equations, whole.unknowns, start)
+        if system.pairs:
+            rows = self._sizes(relaxed := system.confined(), start)[1]
+            run = partial(self._within_boxes, relaxed)
+            found, active = relaxed_optimum(relaxed, self._minimand, start, rows, run)
+            # The equilibrium at its parameters tells the piece more surely than its sides do.
+            if not (root := nearby_root(whole, found.point)).failure:
+                active = cast(Indices, whole.piece_at(root.point).active)
+            system, options = system.on(active).confined(), NEAR
+            start = filled(found.point if root.failure else root.point, *system.pinned)
+        program = EquilibriumProgram(system, self._minimand)
+        return self._within_boxes(system, program, start, options)
 
     def _within_boxes(
         self,
@@ -103,11 +98,16 @@ class Simultaneous:
         options: dict[str, Any],
         rows: Floats | None = None,
     ) -> Optimum:
-        """Run Ipopt until it ends inside its box. `rows` are sizes, in place of those measured."""
-        parameters, radii = system.parameters, np.ones(len(system.parameters))
+        """Run Ipopt until it ends inside its box, with ranks that it has held before.
+
+        `rows` are the sizes of the program's rows, in place of those measured.
+        """
+        parameters, radii = system.parameters, np.full(len(system.parameters), FIRST_BOX)
         size = self._objective.size(self._objective.data.abs().to_numpy())
         options, has_failed = OPTIONS | options | {"obj_scaling_factor": 1 / size}, False
+        ranks = set()
         for _ in range(MOST_RUNS):
+            ranks.add(self._minimand.hold(point).tobytes())
             columns, measured = self._sizes(system, point)
             reach, (lower, upper) = (
                 radii * columns[parameters],
@@ -122,13 +122,13 @@ class Simultaneous:
                 if has_failed:
                     return found
                 options, has_failed = options | {"tol": KKT_TOLERANCE}, True
-            elif not at_edge.any():
+            elif not at_edge.any() and system.ranks(point).tobytes() in ranks:
                 return found
             radii = np.where(at_edge, BOX_GROWTH * radii, radii)
             radii[system.in_logs[parameters]] = radii[system.in_logs[parameters]].clip(
                 max=WIDEST_LOG_BOX
             )
-        moving = listing(system.free[k] for k in np.flatnonzero(at_edge))
+        moving = listing(system.free[k] for k in np.flatnonzero(at_edge)) or "the ranks"
         message = f"It kept moving {moving}, so the best fit may lie at no finite value."
         return replace(found, optimality=replace(found.optimality, solved=False, message=message))
 

@@ -27,6 +27,15 @@ def test_group_4_gives_the_published_estimates_and_errors(command, data, tmp_pat
     command("audit", tmp_path)
 
 
+def test_ipopt_reaches_them_by_its_own_iterations(command, data, tmp_path):
+    command("estimate", "bus", "--data", data, "--out", tmp_path, "--method", "ipopt")
+    table = pd.read_csv(tmp_path / "parameters.csv", index_col="name")
+    assert list(table["estimate"]) == pytest.approx([10.075, 2.293, 0.3919, 0.5953], abs=5e-4)
+    record = json.loads((tmp_path / "result.json").read_text())
+    assert (record["method"], record["steps"]) == ("ipopt", 0)
+    assert record["optimality"]["iterations"] > 0
+
+
 @pytest.mark.parametrize(
     ("groups", "discount", "costs", "errors"),
     [

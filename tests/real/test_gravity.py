@@ -20,3 +20,11 @@ def test_the_six_years_give_the_published_estimates_and_those_of_pyfixest(data):
     assert len(fitted) == len(flows) == 28_152
     assert (fitted["data"] == 0).sum() == (flows["trade"] == 0).sum() > 0
     assert table.to_numpy() == pytest.approx(ppml(flows, ["cntg", "lang", "clny"]), rel=1e-6)
+
+
+def test_ipopt_reaches_them_by_its_own_iterations(data):
+    run = mpec.load_run("gravity", data=data, overrides={"estimation.method": "ipopt"})
+    found = mpec.estimate_run(run).solution
+    estimates = list(found.parameters["estimate"])
+    assert estimates == pytest.approx([-0.8409, 0.4374, 0.2475, -0.2225], abs=5e-5)
+    assert found.steps == 0 < found.optimality.iterations

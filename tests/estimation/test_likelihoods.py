@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 import mpec
 from mpec.equilibrium.solve import find_equilibrium, starting_point
 from mpec.estimation.estimator import bounded_system, estimated
-from mpec.estimation.ipopt import _HeldRanks
+from mpec.estimation.ipopt import HeldRanks
 from mpec.estimation.iterate import Iterate, Problem
 from mpec.estimation.objective import Objective
 from tests.estimation import towns
@@ -130,7 +130,7 @@ def test_the_derivatives_match_finite_differences(kind):
         system, {"stayed": 0.3}, "identity", [TABLES[kind](model.pyomo, towns.draw_moves(2))]
     )
     point = find_equilibrium(system, starting_point(system)).point
-    objective, way = _HeldRanks(fit, point), np.random.default_rng(0).normal(size=len(point))
+    objective, way = HeldRanks(fit, point), np.random.default_rng(0).normal(size=len(point))
 
     def slope(function, way):
         return (function(point + 1e-5 * way) - function(point - 1e-5 * way)) / 2e-5

@@ -304,7 +304,7 @@ class System:
     def in_log_form(self, rows: Indices, columns: Indices, point: Floats) -> Self:
         """The same roots in `columns`, with logarithms taken of those of `rows` that allow it.
 
-        It is for a solver: a residual is judged and reported as its equation is written.
+        The other columns stay as in `point`. A residual is still reported as it is written.
         """
         rows = np.setdiff1d(rows, [*self.motion_rows, *self.pairs.side_rows]).astype(np.intp)
         kernel = log_form(self.rows.kernel, rows, point, columns, ~self.in_logs & (self.lower > 0))

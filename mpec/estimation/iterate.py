@@ -69,12 +69,15 @@ class TangentPlanes(NamedTuple):
         return float(self.constraints(point).max())
 
     def constraints(self, point: Floats) -> Floats:
+        """The value of each at `point`."""
         return self.values + self.normals @ (point - self.centre) + self.quadratic(point)
 
     def quadratic(self, point: Floats) -> float:
+        """The part of those values that is due to the curvature."""
         return float(np.sum((self.root @ (point - self.centre)) ** 2))
 
     def gradients(self, point: Floats) -> Floats:
+        """The gradient of each at `point`."""
         return self.normals + 2 * self.root @ (point - self.centre) @ self.root
 
     def hessian(self, moves: Floats) -> Floats:
@@ -209,7 +212,7 @@ class Iterate:
         return self.lagrangian_hessian(self.multipliers[0])
 
     def lagrangian_hessian(self, rows: Floats) -> Floats:
-        """`hessian`, with these multipliers of the system's `rows`."""
+        """The `hessian` with these multipliers of the system's `rows`."""
         with np.errstate(all="ignore"):
             of_rows = self.linear.at.hessian_times(rows, self.tangents)
             hessian = self.tangents.T @ (of_rows + self.fit.hessian_times(self.tangents))

@@ -17,7 +17,8 @@ from mpec.equilibrium.programs import cache_last
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.system import System, filled
 from mpec.estimation.checkpoints import quietly
-from mpec.estimation.gauss_newton import newton_step, snapped, step_across_kink
+from mpec.estimation.corrector import snapped
+from mpec.estimation.gauss_newton import newton_step, step_across_kink
 from mpec.estimation.iterate import Iterate
 from mpec.estimation.local_optimum import LocalOptimum
 from mpec.estimation.search import Search, Stopped

@@ -28,6 +28,7 @@ from mpec.estimation.ipopt import run_ipopt
 from mpec.estimation.iterate import ACTIVE_MARGIN, RATE_ERROR, Iterate, Problem
 from mpec.estimation.likelihoods import Gaussian
 from mpec.estimation.simultaneous import Simultaneous
+from mpec.estimation.subproblem import rate_curvature
 from mpec.solvers.ipopt import Optimality
 from mpec.solvers.linear import SingularMatrix
 
@@ -424,7 +425,7 @@ class Search:
         assert limited.least_rate is not None
         for share in RATE_TOLERANCES:
             for convexity in RATE_CONVEXITIES:
-                root = gauss_newton.rate_curvature(here, convexity)
+                root = rate_curvature(here, convexity)
                 self.problem = here.with_rate_linearised(root)
                 end, left = polish(Iterate(self.problem, here.point))
                 if left < CONVERGED_STEP:

@@ -215,7 +215,7 @@ def _floor(name: str, table: pd.DataFrame, estimate: Estimate) -> Any:
     if name not in inference.MATRICES:
         return 1e-12
     sizes = np.nan_to_num(np.abs(table.to_numpy()))
-    return 1e-3 * np.sqrt(np.outer(sizes.max(axis=1), sizes.max(axis=0))) + 1e-10 * sizes.max()
+    return 1e-3 * np.sqrt(np.outer(sizes.max(axis=1), sizes.max(axis=0))) + 1e-7 * sizes.max()
 
 
 def _numbers(record: dict[str, Any], estimate: Estimate) -> Iterator[Finding]:

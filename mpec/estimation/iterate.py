@@ -73,7 +73,7 @@ class TangentPlanes(NamedTuple):
         return self.values + self.normals @ (point - self.centre) + self.quadratic(point)
 
     def quadratic(self, point: Floats) -> float:
-        """The part of those values that is due to the curvature."""
+        """The part of the values at `point` that is due to the curvature."""
         return float(np.sum((self.root @ (point - self.centre)) ** 2))
 
     def gradients(self, point: Floats) -> Floats:

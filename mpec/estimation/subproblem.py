@@ -53,7 +53,9 @@ class Subproblem:
         self._moves = relative_moves(here)
         self._metric = _triangle(self._moves)
         self._radius = radius
-        self._longest = radius * max(1, np.sqrt(len(columns) / FEW_PARAMETERS))
+        # Many unknowns may each move a little. A state is held more tightly, as it may tip.
+        count = len(columns if len(system.states) else self._moves)
+        self._longest = radius * max(1, np.sqrt(count / FEW_PARAMETERS))
         reach = np.linalg.norm(np.linalg.solve(self._metric.T, here.constraint_jacobian.T), axis=0)
         self._near = near = here.constraints + self._longest * reach > 0
         self._constraints = np.sqrt(penalty) * here.constraints[near]

@@ -7,6 +7,7 @@ import pytest
 
 import mpec
 from mpec.estimation.search import Search
+from tests.equilibrium.examples import migration_over_time
 from tests.estimation import towns
 from tests.estimation.models import market, prices, tipping
 
@@ -150,3 +151,15 @@ def test_an_interrupted_search_goes_on_from_its_last_step(tmp_path, monkeypatch)
     other = PROBLEMS["moments"](checkpoint=tmp_path)
     assert steps[before] == 0
     assert other.objective != whole.objective
+
+
+def test_the_steps_do_not_grow_with_the_number_of_unknowns():
+    steps = []
+    for years in (3, 30):
+        model = migration_over_time(lambda a, b: a == b, years=years)
+        people = mpec.solve(model)["people"]
+        targets = {f"people.3,{i}": people[3, i] for i in range(6)}
+        result = mpec.estimate(model, targets, start={"theta": 2.5, "moving": 7})
+        assert result.parameters["estimate"].tolist() == pytest.approx([5, 4], rel=1e-6)
+        steps.append(result.steps)
+    assert max(steps) < 30

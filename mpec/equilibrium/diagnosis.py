@@ -48,6 +48,14 @@ def _remedy(system: System, start: Floats, judged: Rows, row: int, columns: Indi
     read = np.intersect1d(system.rows.kernel.columns_read(np.array([row])), columns)
     if not len(read):
         return "It holds no unknown, so check the data and the parameters that it reads"
+    pairs = system.pairs
+    for side in pairs.rows[(pairs.rows == row).any(axis=1)].ravel():
+        if side >= 0 and np.isfinite(limit := pairs.limits[side]) and not pairs.is_bare[side]:
+            name = system.leaves[system.rows.kernel.columns_read(np.array([side]))[0]].name
+            return (
+                f"A bound of {name} keeps it from the pair's limit of {limit:g}. Remove that "
+                "bound, or make it the pair's limit"
+            )
     weights = np.zeros(len(judged.at.values))
     weights[row] = 1
     with np.errstate(all="ignore"):

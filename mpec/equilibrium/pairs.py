@@ -39,7 +39,7 @@ class Pairs:
         rows: The row of each one's three sides; −1 for one that is absent or infinite.
         is_box: Whether it was stated with three sides.
         columns: For each row of the system that is a bare side, its unknown. Otherwise −1.
-        limits: For such a row, the limit of that unknown.
+        limits: For such a row, the limit of that unknown, even if its bounds rule that out.
         is_upper: Whether that is an upper limit.
     """
 
@@ -77,6 +77,12 @@ class Pairs:
                         columns[rows[side]], is_upper[rows[side]] = unknowns[id(end)], place == 0
                         limits[rows[side]] = Evaluator(given).value(other)
         return replace(self, columns=columns, limits=limits, is_upper=is_upper)
+
+    def within(self, lower: Floats, upper: Floats) -> Self:
+        """No side stays bare whose limit these bounds rule out, as pinning would break them."""
+        at, limits = self.columns, self.limits
+        low, high = np.append(lower, -np.inf)[at], np.append(upper, np.inf)[at]
+        return replace(self, columns=np.where((limits < low) | (limits > high), -1, at))
 
     def __len__(self) -> int:
         return len(self.sources)

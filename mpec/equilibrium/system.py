@@ -199,6 +199,7 @@ class System:
         free = np.setdiff1d(self.unknowns, self.states).tolist()
         unknowns = {id(self.leaves[each]): each for each in free}
         self.pairs = self.pairs.with_bare_sides(unknowns, column, self.selection.values.get)
+        self.pairs = self.pairs.within(self.lower, self.upper)
         self.rows = self.pairs.limited(self.rows, None)
         # A bound that a pair implies is left to the pair, or it would stop a search at each kink.
         everywhere = np.full(len(self.leaves), np.inf)

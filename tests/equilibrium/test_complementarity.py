@@ -208,3 +208,16 @@ def test_pairs_with_no_solution_fail_by_name():
     m = one_pair(lambda m: complements(m.x >= 0, -1 - m.x**2 >= 0))
     with pytest.raises(mpec.SolveError, match=r"satisfied every pair.*'pair' is off by"):
         mpec.solve(m)
+
+
+@pytest.mark.parametrize("least", [1e-6, 0.5])
+@pytest.mark.parametrize("has_objective", [False, True])
+def test_a_variable_is_never_put_at_a_limit_that_its_bound_rules_out(least, has_objective):
+    m = one_pair(lambda m: complements(m.x >= 0, m.x + m.limit >= 0), bounds=(least, None))
+    if has_objective:
+        m.goal = pyo.Objective(expr=m.x**2)
+    words = "no optimum" if has_objective else "A bound of x keeps it from the pair's limit of 0"
+    with pytest.raises(mpec.SolveError, match=words):
+        mpec.solve(m)
+    m.limit = -3
+    assert mpec.solve(m)["x"] == pytest.approx(3)

@@ -144,3 +144,10 @@ def test_a_failure_names_the_equation_the_start_and_a_remedy_that_applies(
     assert "'faulty'" in message and advice in message
     assert "..." not in message and "'fine'" not in message
     assert "within" not in options or "say so with within=PositiveReals" not in message
+
+
+def test_sides_whose_ratio_tends_to_one_at_infinity_are_solved_as_written():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(within=pyo.PositiveReals, initialize=100)
+    m.row = pyo.Constraint(expr=(1 + m.x) ** 2 == m.x**2 + 9)
+    assert mpec.solve(m)["x"] == pytest.approx(4)

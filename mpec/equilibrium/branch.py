@@ -28,6 +28,7 @@ from mpec.equilibrium.units import BINDING_SLACK, least_sizes, scale_above
 from mpec.solvers.continuation import perturbed
 from mpec.solvers.linear import ORDINARY, SingularMatrix, or_one
 from mpec.solvers.newton import newton
+from mpec.solvers.smoothing import unknown_sizes
 
 # The longest predicted move of any unknown, relative to its size.
 LONGEST_MOVE = 0.5
@@ -156,14 +157,19 @@ def _beyond_kink(piece: System, end: End, goal: Floats) -> tuple[Floats, float] 
 def _is_joined(system: System, before: Floats, after: Floats) -> bool:
     """Whether equilibria lie between the points on both sides of a kink.
 
-    They may be far apart: flows shift at once between routes whose costs have come to a tie.
+    They may be far apart: flows shift at once between routes whose costs have come to a tie, and
+    with a given demand the price steps from one plant's cost to the next.
     """
-
     scale = np.maximum(scale_above(system, before), scale_above(system, after))
+    # An unknown that has just left its limit has no size of its own yet.
+    at, bare = system.at(after), system.pairs.columns[system.pairs.is_bare]
+    own = np.where(system.in_logs, 1, np.abs(after))
+    scale[bare] = np.maximum(scale, unknown_sizes(at.jacobian, at.values, own))[bare]
 
     def worst(point: Floats) -> float:
         rows = Rows.imposed(system, point, RESIDUAL_TOLERANCE)
-        errors = rows.lowered.violations(rows.at.values) / or_one(rows.sizes_for(scale))
+        values, sizes = rows.at.values, or_one(rows.sizes_for(scale))
+        errors = system.on(system.pairs.least(values / sizes)).rows.violations(values) / sizes
         return float(np.delete(errors, system.restrictions).max())
 
     return worst((before + after) / 2) <= KINK_RESIDUAL * max(worst(before), KINK_SHARE)

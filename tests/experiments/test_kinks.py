@@ -111,3 +111,36 @@ def test_a_branch_that_turns_back_at_a_kink_is_a_fold():
     with pytest.raises(mpec.SolveError, match=r"50.0% of the way.*'pair' would switch") as caught:
         baseline(mpec.Model(m, parameters=[m.a])).run(Change(set={"a": -1}))
     assert caught.value.result.status == "fold"
+
+
+def merit_order(demand, unit=1):
+    """Three plants serve a given demand, each at a constant cost up to its capacity."""
+    m = pyo.ConcreteModel()
+    costs, capacities = [10, 20, 50], [30 * unit, 40 * unit, np.inf]
+    m.demand, m.price = pyo.Var(initialize=demand * unit), pyo.Var(initialize=1)
+    m.output = pyo.Var(range(3), initialize=0)
+    m.dispatch = Complementarity(
+        range(3),
+        rule=lambda m, i: complements(
+            pyo.inequality(0, m.output[i], capacities[i]), costs[i] - m.price
+        ),
+    )
+    m.market = pyo.Constraint(expr=sum(m.output.values()) == m.demand)
+    return mpec.Model(m, parameters=[m.demand])
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1, 1e6])
+@pytest.mark.parametrize(("old", "new", "price"), [(20, 100, 50), (100, 20, 10), (29, 5000, 50)])
+def test_a_price_steps_along_the_merit_order(old, new, price, unit):
+    result = baseline(merit_order(old, unit)).run(Change(set={"demand": new * unit}))
+    assert result["price"] == pytest.approx(price)
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1, 1e6])
+def test_a_distant_solution_beyond_a_kink_is_not_on_the_branch(unit):
+    m = pyo.ConcreteModel()
+    m.a, m.x = pyo.Var(initialize=1), pyo.Var(initialize=0)
+    share = m.x / unit
+    m.pair = Complementarity(expr=complements(pyo.inequality(0, m.x, unit), m.a - 2 * share))
+    with pytest.raises(mpec.SolveError, match=r"50.0% of the way"):
+        baseline(mpec.Model(m, parameters=[m.a])).run(Change(set={"a": -1}))

@@ -8,7 +8,7 @@ A side is *bare* if it only compares an unknown with a constant, as x ≥ 0 does
 the unknown is *pinned* exactly to that limit.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations, islice
 from typing import Any, Self
@@ -171,13 +171,13 @@ class Pairs:
         ]
 
 
-def describe_switch(pair: Any, before: str, after: str) -> str:
-    """A change in the side that binds, by what it does to the pair's variable if it has one."""
+def describe_switch(pair: Any, before: str, after: str, parameters: Collection[Any]) -> str:
+    """A change in the side that binds, by what it does to the pair's unknown if it has one."""
     conditions = conditions_of(pair)
     by_name = dict(zip(SIDE_NAMES[len(conditions) > 2], conditions, strict=True))
     for side, verb in ((after, "reaches"), (before, "leaves")):
         for place, end in enumerate(by_name[side].ends or ()):
-            if isinstance(end, VarData) and not end.fixed:
+            if isinstance(end, VarData) and not end.fixed and end not in parameters:
                 return f"{pair.name} ({end.name} {verb} its {('upper', 'lower')[place]} limit)"
     return f"{pair.name} (from its {before} side to its {after})"
 

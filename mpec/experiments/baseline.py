@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
+from pyomo.common.collections import ComponentSet
 
 from mpec.arrays import Floats
 from mpec.audit.findings import Audit, Finding
@@ -289,7 +290,8 @@ class Baseline:
     def _switches(self, system: System, point: Floats) -> tuple[str, ...]:
         switched = self._switched(pair_table(system, point))
         pairs = {source.name: source for source in system.pairs.sources}
-        moves = [describe_switch(pairs[name], *sides) for name, *sides in switched.itertuples()]
+        given = ComponentSet(system.model.parameters.values())
+        moves = [describe_switch(pairs[name], a, b, given) for name, a, b in switched.itertuples()]
         return (f"{counted(len(moves), 'pair')} switched: {listing(moves)}.",) if moves else ()
 
     def _result(

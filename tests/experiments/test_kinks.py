@@ -144,3 +144,11 @@ def test_a_distant_solution_beyond_a_kink_is_not_on_the_branch(unit):
     m.pair = Complementarity(expr=complements(pyo.inequality(0, m.x, unit), m.a - 2 * share))
     with pytest.raises(mpec.SolveError, match=r"50.0% of the way"):
         baseline(mpec.Model(m, parameters=[m.a])).run(Change(set={"a": -1}))
+
+
+def test_a_note_names_the_unknown_that_meets_a_limit_and_not_the_parameter():
+    m = pyo.ConcreteModel()
+    m.floor, m.wage = pyo.Var(initialize=1), pyo.Var(initialize=1)
+    m.market = Complementarity(expr=complements(m.wage >= m.floor, m.wage >= 4 - m.wage))
+    result = baseline(mpec.Model(m, parameters=[m.floor])).run(Change(set={"floor": 3}))
+    assert result.notes == ("1 pair switched: market (wage reaches its lower limit).",)

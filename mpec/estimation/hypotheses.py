@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pyomo.core.expr.relational_expr import EqualityExpression
-from scipy.linalg import block_diag, null_space
+from scipy.linalg import block_diag, null_space, orth
 from scipy.optimize import brentq
 from scipy.special import chdtrc, chdtri
 
@@ -27,7 +27,7 @@ from mpec.equilibrium.system import filled
 from mpec.errors import InputError, listing
 from mpec.estimation.checkpoints import quietly
 from mpec.estimation.iterate import ACTIVE_MARGIN, Problem
-from mpec.estimation.local_optimum import LocalOptimum, Names
+from mpec.estimation.local_optimum import ZERO_SHARE, LocalOptimum, Names
 from mpec.estimation.search import Search
 from mpec.estimation.standard_errors import checked_level
 from mpec.estimation.variance import needing_variance, pseudo_inverse
@@ -82,8 +82,9 @@ def j_test(local: LocalOptimum) -> Test:
         for root, meat in zip(local.table_roots, variance.of_tables, strict=True):
             half = np.array([residuals_for(root, 2 * row) for row in matrix_root(meat)])
             blocks.append(half.T @ half)
-    covariance = block_diag(*blocks)
-    jacobian = local.jacobian @ local.null_basis
+    basis = _without_rounding(local, blocks)
+    covariance = basis.T @ block_diag(*blocks) @ basis
+    jacobian = basis.T @ local.jacobian @ local.null_basis
     errors = _residual_units(np.sqrt(np.diag(covariance).clip(min=0)), jacobian)
     jacobian = jacobian / errors[:, None]
     beyond = null_space((jacobian / np.linalg.norm(jacobian, axis=0)).T)
@@ -92,8 +93,27 @@ def j_test(local: LocalOptimum) -> Test:
         raise InputError(
             "There can be no J test, as there are no more independent moments than parameters."
         )
-    misses = local.residuals / errors @ beyond @ vectors[:, kept]
+    misses = local.residuals @ basis / errors @ beyond @ vectors[:, kept]
     return Test("J test", float(np.sum(misses**2 / values[kept])), int(kept.sum()))
+
+
+def _without_rounding(local: LocalOptimum, blocks: list[Floats]) -> Floats:
+    """A basis for the residuals, whose covariance has these `blocks`.
+
+    A table has one for each parameter that moves it, even if only by rounding. That one is noise.
+    """
+    errors = np.sqrt(np.concatenate([np.diag(each) for each in blocks]).clip(min=0))
+    slopes = local.jacobian / np.where(errors > 0, errors, np.inf)[:, None]
+    least, bases = ZERO_SHARE * np.linalg.norm(slopes, axis=0), [np.eye(len(blocks[0]))]
+    of_tables = np.split(slopes, np.cumsum([len(each) for each in blocks]))[1:-1]
+    for root, own in zip(local.table_roots, of_tables, strict=True):
+        sizes = np.linalg.norm(own, axis=0)
+        if ((sizes > 0) & (sizes < least)).any():
+            real = root[:, sizes > least]
+            bases.append(orth(real / np.linalg.norm(real, axis=0), ZERO_SHARE))
+        else:
+            bases.append(np.eye(len(root)))
+    return np.asarray(block_diag(*bases))
 
 
 def _residual_units(errors: Floats, jacobian: Floats) -> Floats:

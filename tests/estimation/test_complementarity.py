@@ -1,6 +1,7 @@
 """Estimation of models with complementarity pairs."""
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from pyomo.mpec import Complementarity, complements
@@ -111,3 +112,37 @@ def test_a_cost_function_is_recovered_beside_idle_firms(method, capacity):
     result = mpec.estimate(model, targets, covariance=variances, start=start, method=method)
     assert result.parameters["estimate"].tolist() == pytest.approx([10, 1.5])
     assert np.isfinite(result.parameters["std_error"]).all()
+
+
+@pytest.mark.parametrize("start", [0.3, 0.45, 0.5, 0.55])
+@pytest.mark.parametrize("method", ["mpec", "ipopt"])
+def test_the_j_test_ignores_a_parameter_that_moves_a_table_only_by_rounding(start, method):
+    """Under a minimum wage, the elasticity of demand sets unemployment and not wages."""
+    skill, noise = np.linspace(-1, 1, 12), 0.02 * np.random.default_rng(0).normal(size=(2, 12))
+    wages = np.maximum(np.exp(skill / 2), 0.9)
+    jobless = 1 - (np.exp(skill / 2) / wages) ** 0.7 + noise[0]
+    m = pyo.ConcreteModel()
+    m.towns, m.premium = pyo.RangeSet(0, 11), pyo.Var(initialize=start)
+    m.elasticity, m.floor = (pyo.Var(within=pyo.PositiveReals, initialize=0.95) for _ in range(2))
+    m.wage, m.jobs = (pyo.Var(m.towns, within=pyo.PositiveReals, initialize=1) for _ in range(2))
+    m.jobless = pyo.Var(m.towns, initialize=0)
+    m.demand = pyo.Constraint(
+        m.towns,
+        rule=lambda m, i: m.jobs[i] == (pyo.exp(m.premium * skill[i]) / m.wage[i]) ** m.elasticity,
+    )
+    m.supply = pyo.Constraint(m.towns, rule=lambda m, i: m.jobs[i] == 1 - m.jobless[i])
+    m.law = Complementarity(
+        m.towns, rule=lambda m, i: complements(m.jobless[i] >= 0, m.wage[i] >= m.floor)
+    )
+    model = mpec.Model(m, parameters=[m.premium, m.elasticity, m.floor], moments={"u": m.jobless})
+    targets = {f"u.{i}": rate for i, rate in enumerate(jobless)}
+    result = mpec.estimate(
+        model,
+        targets,
+        covariance=dict.fromkeys(targets, 0.02**2),
+        weights="optimal",
+        likelihood=mpec.Gaussian(m.wage, pd.Series(wages * np.exp(noise[1])), std=0.02),
+        method=method,
+    )
+    # Twelve moments and the table's two combinations, less three parameters.
+    assert result.j_test().degrees_of_freedom == 11

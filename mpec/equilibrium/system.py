@@ -311,6 +311,10 @@ class System:
         kernel = log_form(self.rows.kernel, rows, point, columns, ~self.in_logs & (self.lower > 0))
         return self._with(_kernel=kernel) if kernel else self
 
+    def has_form_of(self, other: Self) -> bool:
+        """Whether two forms of one system take the logarithms of the same rows."""
+        return np.array_equal(self._kernel.outputs, other._kernel.outputs)
+
     def on(self, active: Indices | None) -> Self:
         """The piece that has this `active` set, or for None the whole system."""
         if not self.pairs:

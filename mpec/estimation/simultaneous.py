@@ -10,6 +10,7 @@ Pairs are relaxed, and then held on the piece that results.
 """
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, cast
@@ -63,7 +64,29 @@ class Simultaneous:
         if not whole.at(start).blocked_jacobian.is_finite() or whole.pairs:
             steps = filled(0 * start, whole.unknowns, self._sizes(whole, start)[0][whole.unknowns])
             start = perturbed(start, START_PERTURBATION * steps).clip(whole.lower, whole.upper)
-        system = whole.in_log_form(whole.equations, whole.unknowns, start)
+        return self._in_either_form(self._feasible, whole, start)
+
+    def optimum(self, start: Floats) -> Optimum:
+        """The optimum from a `start` that is nearly an equilibrium."""
+        log.info("Ipopt is moving the parameters and the unknowns together")
+        return self._in_either_form(self._optimum, self._objective.system, start)
+
+    def _in_either_form(
+        self, run: Callable[[System, Floats], Optimum], whole: System, start: Floats
+    ) -> Optimum:
+        """A log form that rests on a parameter's sign at the start may bar it from the other.
+
+        So a run that fails is repeated with only the logarithms that hold at any parameters.
+        """
+        bold = whole.in_log_form(whole.equations, whole.unknowns, start)
+        if (found := run(bold, start)).optimality.solved:
+            return found
+        safe = whole.in_log_form(whole.equations, self._moving, start)
+        if safe.has_form_of(bold):
+            return found
+        return other if (other := run(safe, start)).optimality.solved else found
+
+    def _feasible(self, system: System, start: Floats) -> Optimum:
         columns, rows = self._sizes(system, start)
         weights = np.full(len(start), UNKNOWNS_WEIGHT / max(len(system.unknowns), 1))
         distance = _Distance(start, filled(weights, system.parameters, np.array(1)) / columns**2)
@@ -73,11 +96,8 @@ class Simultaneous:
             minimise(program, start, bounds, OPTIONS | FEASIBILITY, scales=(columns, sizes))
         )
 
-    def optimum(self, start: Floats) -> Optimum:
-        """The optimum from a `start` that is nearly an equilibrium."""
-        log.info("Ipopt is moving the parameters and the unknowns together")
+    def _optimum(self, system: System, start: Floats) -> Optimum:
         whole, options = self._objective.system, {}
-        system = whole.in_log_form(whole.equations, whole.unknowns, start)
         if system.pairs:
             rows = self._sizes(relaxed := system.confined(), start)[1]
             run = partial(self._within_boxes, relaxed)

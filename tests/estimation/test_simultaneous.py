@@ -120,3 +120,14 @@ def test_the_demos_truth_from_twenty_percent_away(seed, tmp_path):
     assert result.parameters["estimate"].to_dict() == pytest.approx(truth, rel=1e-6)
     assert by_ipopt_alone(result) and result.history["objective"].iloc[0] > 1e-3
     assert mpec.load_result(tmp_path / "out").solution.method == "ipopt"
+
+
+@pytest.mark.parametrize(("start", "truth"), [((5, -1), (-1, 2)), ((0, 1), (5, -1))])
+def test_a_parameter_can_change_the_sign_on_which_a_log_form_rests(start, truth):
+    m = pyo.ConcreteModel()
+    m.a, m.b = (pyo.Var(initialize=value) for value in start)
+    m.y = pyo.Var([1, 2, 3], within=pyo.PositiveReals, initialize=1)
+    m.line = pyo.Constraint([1, 2, 3], rule=lambda m, i: m.y[i] == m.a + m.b * i)
+    model = mpec.Model(m, parameters=[m.a, m.b], moments={"y": m.y})
+    result = mpec.estimate(model, {f"y.{i}": truth[0] + truth[1] * i for i in m.y}, method="ipopt")
+    assert (result["a"], result["b"]) == pytest.approx(truth)

@@ -240,7 +240,8 @@ def step_across_kink(edge: Iterate, problem: Problem) -> Iterate | None:
     here = Iterate(problem, edge.point)
     for direction in [downhill, *np.linalg.pinv(normals, rcond=1e-8).T[:MOST_NEIGHBOURS]]:
         if length := np.abs(direction).max():
-            there = _if_better(here, KINK_STEP * direction / length * scale)
+            # An empty cell of a table has infinite information where its prediction meets zero.
+            there = _if_better(here, KINK_STEP * direction / length * scale, may_vanish=True)
             if there and not np.array_equal(there.system.equations, edge.system.equations):
                 return there
     return None
@@ -515,12 +516,12 @@ def _gain(there: Iterate | None, present: float, penalty: float) -> float:
     return -np.inf
 
 
-def _if_better(here: Iterate, move: Floats) -> Iterate | None:
-    there, penalty = _trial(here, move), here.penalty
+def _if_better(here: Iterate, move: Floats, may_vanish: bool = False) -> Iterate | None:
+    there, penalty = _trial(here, move, may_vanish), here.penalty
     return there if there and merit(there, penalty) < merit(here, penalty) else None
 
 
-def _trial(here: Iterate, move: Floats) -> Iterate | None:
+def _trial(here: Iterate, move: Floats, may_vanish: bool = False) -> Iterate | None:
     """The iterate after a move; None if there is no equilibrium, or no way on from it."""
     with suppress(SingularMatrix):
         point = _corrected(here, snapped(here, here.point + here.tangents @ move))
@@ -530,7 +531,7 @@ def _trial(here: Iterate, move: Floats) -> Iterate | None:
         if np.isfinite(there.objective) and np.isfinite(there.jacobian).all():
             # A step may fall onto a branch, such as a symmetric one, that no parameter moves.
             before, after = (np.abs(x.jacobian * units).max(initial=0) for x in (here, there))
-            return None if after < VANISHED_JACOBIAN * before else there
+            return None if after < VANISHED_JACOBIAN * before and not may_vanish else there
     return None
 
 

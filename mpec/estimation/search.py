@@ -19,6 +19,7 @@ from mpec.equilibrium.residuals import checked_at, equations_hold
 from mpec.equilibrium.roots import nearby_root
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.solve import find_equilibrium
+from mpec.equilibrium.units import degenerate_rows
 from mpec.errors import counted, listing
 from mpec.estimation import gauss_newton, initialisation
 from mpec.estimation.checkpoints import Checkpoint, Outcome
@@ -227,6 +228,9 @@ class Search:
         if first is None and not equations_hold(self.system, fallback):
             first = self._begin_by_ipopt(guess)
             cause += "" if first else ". Ipopt found no equilibrium at other values either"
+        elif first is None and self.system.pairs:
+            # The data may have a flow on a route that is empty here, and is not once relaxed.
+            first = self._begin_by_ipopt(fallback)
         elif first and self.system.pairs and not first.jacobian.any(axis=0).all():
             # A parameter may have no effect on this piece, and yet have one on the relaxed pairs.
             first = self._begin_by_ipopt(fallback, first.objective) or first
@@ -325,6 +329,18 @@ class Search:
         """An optimum on the edge of a piece may lie a hair beyond it."""
         if self.system.pairs and not equations_hold(self.system, self.point):
             self.point = nearby_root(self.system, self.point).point
+        if self.system.pairs and self.problem.objective.likelihoods:
+            self._pin_degenerate()
+
+    def _pin_degenerate(self) -> None:
+        """A flow that is left a hair above zero would have all the information in its table."""
+        system, piece = self.system, self.system.piece_at(self.point)
+        assert piece.active is not None
+        if (rows := degenerate_rows(piece, self.point) & system.pairs.is_bare).any():
+            root = nearby_root(system.on(system.pairs.switched(piece.active, rows)), self.point)
+            is_defined = not (root.failure or self.problem.objective.explain_undefined(root.point))
+            if is_defined and equations_hold(system, root.point):
+                self.point = root.point
 
     def _converge_on_piece(self, here: Iterate, certify: bool) -> Iterate:
         """Take undamped steps and run Ipopt in turns, until neither moves the iterate."""

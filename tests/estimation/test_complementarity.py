@@ -146,3 +146,45 @@ def test_the_j_test_ignores_a_parameter_that_moves_a_table_only_by_rounding(star
     )
     # Twelve moments and the table's two combinations, less three parameters.
     assert result.j_test().degrees_of_freedom == 11
+
+
+def two_routes(start):
+    """A near route carries 30 − 10 × freight, and a far one 10 − 10 × freight if that pays."""
+    m = pyo.ConcreteModel()
+    m.freight = pyo.Var(within=pyo.PositiveReals, initialize=start)
+    m.flow, gains = pyo.Var(range(4), initialize=0), [3, 3, 3, 1]
+    m.route = Complementarity(
+        range(4),
+        rule=lambda m, i: complements(m.flow[i] >= 0, m.freight + m.flow[i] / 10 >= gains[i]),
+    )
+    return mpec.Model(m, parameters=[m.freight])
+
+
+def fitted_to_counts(counts, start, method):
+    model = two_routes(start)
+    table = mpec.Poisson(model.pyomo.flow, pd.Series(counts, dtype=float))
+    return mpec.estimate(model, likelihood=table, method=method)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_search_passes_the_kink_at_which_an_empty_route_is_predicted_so(method):
+    result = fitted_to_counts([13, 15, 17, 0], 0.3, method)
+    assert result["freight"] == pytest.approx(1.5, rel=1e-5)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_search_starts_where_a_route_in_use_is_predicted_empty(method):
+    expected = fitted_to_counts([22, 25, 28, 5], 0.3, "mpec")["freight"]
+    assert fitted_to_counts([22, 25, 28, 5], 2, method)["freight"] == pytest.approx(
+        expected, rel=1e-5
+    )
+
+
+@pytest.mark.parametrize("method", ["mpec", "ipopt"])
+def test_at_that_kink_the_errors_are_those_of_the_side_where_the_route_is_empty(method):
+    result = fitted_to_counts([20, 22, 24, 0], 0.3, method)
+    assert result["freight"] == pytest.approx(1, rel=1e-6)
+    # The three routes in use have scores of 0, 1 and 2, and a leverage of a third each. In the
+    # logarithm of the rate, the Hessian is Σ y / 4 plus the sum of those scores.
+    expected = np.sqrt(5 * 1.5) / (66 / 4 + 3)
+    assert result.standard_errors()["freight"] == pytest.approx(expected, rel=1e-3)

@@ -323,6 +323,7 @@ def _given_levels(system: System) -> pd.Series:
 def _homotopy(old: System, new: System) -> System:
     """The system (1 − t) `old` + t `new`, on the rows and columns of `new`. The last one is t."""
     columns = _order(_labels(new.leaves), _labels(old.leaves))
+    _require_same_limits(old, new)
     before, after = (np.append(x.equations, x.pairs.side_rows) for x in (old, new))
     # Rows that are no equations play no part on the way, so any will do.
     rows = np.zeros(len(new.rows.sources), np.intp)
@@ -330,6 +331,18 @@ def _homotopy(old: System, new: System) -> System:
     if new.pairs:  # A limit that moves on the way pins nothing.
         new = new.with_bare_sides(old.pairs.limits[rows] == new.pairs.limits)
     return new.composed(partial(_mixed, old, rows, columns))
+
+
+def _require_same_limits(old: System, new: System) -> None:
+    before, after = (
+        dict(zip(_labels(x.pairs.sources), (x.pairs.rows >= 0).tolist(), strict=True))
+        for x in (old, new)
+    )
+    if odd := [name for name, sides in before.items() if after.get(name, sides) != sides]:
+        raise InputError(
+            f"A limit of {listing(odd, 3)} is infinite in only one of the two sets of data, and no "
+            "path leads there. Make it a number too large to bind."
+        )
 
 
 def _mixed(

@@ -152,3 +152,12 @@ def test_a_note_names_the_unknown_that_meets_a_limit_and_not_the_parameter():
     m.market = Complementarity(expr=complements(m.wage >= m.floor, m.wage >= 4 - m.wage))
     result = baseline(mpec.Model(m, parameters=[m.floor])).run(Change(set={"floor": 3}))
     assert result.notes == ("1 pair switched: market (wage reaches its lower limit).",)
+
+
+def test_a_limit_that_becomes_infinite_is_refused_with_a_remedy_that_works():
+    start = baseline(idle_firms([1, 2, 4, 9], 2, 2))
+    with pytest.raises(mpec.InputError, match="Make it a number too large to bind"):
+        start.run(Change(data=idle_firms([1, 2, 4, 9], 2, np.inf)))
+    expected = mpec.solve(idle_firms([1, 2, 4, 9], 2, np.inf))["output"]
+    result = start.run(Change(data=idle_firms([1, 2, 4, 9], 2, 1000)))
+    assert result["output"].to_numpy() == pytest.approx(expected)

@@ -210,7 +210,9 @@ def _along_branch(
         return End(point)
     least = least_sizes(system, point, goal - start)
     if (here := _branch_point(system, point, goal - start, least)) is None:
-        return End(point, 0, Status.FAILED, "the equations' Jacobian is singular")
+        # A path may set out from the very kink at which a price steps.
+        kind = _Kink if has_kinks else End
+        return kind(point, 0, Status.FAILED, "the equations' Jacobian is singular")
     # An unknown that leaves its limit need not do so by doubling.
     factors = np.where(np.isin(np.arange(len(point)), system.pairs.columns), 1, ORDINARY)
     here = here._replace(least=np.maximum(least, _distances(system, here, goal) / factors))

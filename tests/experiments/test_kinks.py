@@ -161,3 +161,9 @@ def test_a_limit_that_becomes_infinite_is_refused_with_a_remedy_that_works():
     expected = mpec.solve(idle_firms([1, 2, 4, 9], 2, np.inf))["output"]
     result = start.run(Change(data=idle_firms([1, 2, 4, 9], 2, 1000)))
     assert result["output"].to_numpy() == pytest.approx(expected)
+
+
+def test_a_sweep_goes_on_from_the_very_demand_at_which_the_price_steps():
+    model = merit_order(20)
+    table = baseline(model, {"price": model.pyomo.price}).sweep("demand", [30, 50, 70, 100]).table
+    assert table.loc[[50, 100], "price"].tolist() == pytest.approx([20, 50])

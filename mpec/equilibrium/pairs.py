@@ -8,7 +8,7 @@ A side is *bare* if it only compares an unknown with a constant, as x ≥ 0 does
 the unknown is *pinned* exactly to that limit.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations, islice
 from typing import Any, Self
@@ -39,7 +39,7 @@ class Pairs:
         rows: The row of each one's three sides; −1 for one that is absent or infinite.
         is_box: Whether it was stated with three sides.
         columns: For each row of the system that is a bare side, its unknown. Otherwise −1.
-        limits: For such a row, the limit of that unknown.
+        limits: For such a row, the limit of that unknown, even if its bounds rule that out.
         is_upper: Whether that is an upper limit.
     """
 
@@ -77,6 +77,12 @@ class Pairs:
                         columns[rows[side]], is_upper[rows[side]] = unknowns[id(end)], place == 0
                         limits[rows[side]] = Evaluator(given).value(other)
         return replace(self, columns=columns, limits=limits, is_upper=is_upper)
+
+    def within(self, lower: Floats, upper: Floats) -> Self:
+        """No side stays bare whose limit these bounds rule out, as pinning would break them."""
+        at, limits = self.columns, self.limits
+        low, high = np.append(lower, -np.inf)[at], np.append(upper, np.inf)[at]
+        return replace(self, columns=np.where((limits < low) | (limits > high), -1, at))
 
     def __len__(self) -> int:
         return len(self.sources)
@@ -165,13 +171,13 @@ class Pairs:
         ]
 
 
-def describe_switch(pair: Any, before: str, after: str) -> str:
-    """A change in the side that binds, by what it does to the pair's variable if it has one."""
+def describe_switch(pair: Any, before: str, after: str, parameters: Collection[Any]) -> str:
+    """A change in the side that binds, by what it does to the pair's unknown if it has one."""
     conditions = conditions_of(pair)
     by_name = dict(zip(SIDE_NAMES[len(conditions) > 2], conditions, strict=True))
     for side, verb in ((after, "reaches"), (before, "leaves")):
         for place, end in enumerate(by_name[side].ends or ()):
-            if isinstance(end, VarData) and not end.fixed:
+            if isinstance(end, VarData) and not end.fixed and end not in parameters:
                 return f"{pair.name} ({end.name} {verb} its {('upper', 'lower')[place]} limit)"
     return f"{pair.name} (from its {before} side to its {after})"
 

@@ -199,6 +199,7 @@ class System:
         free = np.setdiff1d(self.unknowns, self.states).tolist()
         unknowns = {id(self.leaves[each]): each for each in free}
         self.pairs = self.pairs.with_bare_sides(unknowns, column, self.selection.values.get)
+        self.pairs = self.pairs.within(self.lower, self.upper)
         self.rows = self.pairs.limited(self.rows, None)
         # A bound that a pair implies is left to the pair, or it would stop a search at each kink.
         everywhere = np.full(len(self.leaves), np.inf)
@@ -309,6 +310,10 @@ class System:
         rows = np.setdiff1d(rows, [*self.motion_rows, *self.pairs.side_rows]).astype(np.intp)
         kernel = log_form(self.rows.kernel, rows, point, columns, ~self.in_logs & (self.lower > 0))
         return self._with(_kernel=kernel) if kernel else self
+
+    def has_form_of(self, other: Self) -> bool:
+        """Whether two forms of one system take the logarithms of the same rows."""
+        return np.array_equal(self._kernel.outputs, other._kernel.outputs)
 
     def on(self, active: Indices | None) -> Self:
         """The piece that has this `active` set, or for None the whole system."""

@@ -24,7 +24,7 @@ ZERO_PARAMETER = 1e-9  # One this small is zero but for the penalty on a restric
 VANISHED_JACOBIAN = 1e-8  # A Jacobian that shrinks by this factor in one step has vanished.
 
 
-def trial(here: Iterate, move: Floats) -> Iterate | None:
+def trial(here: Iterate, move: Floats, may_vanish: bool = False) -> Iterate | None:
     """The iterate after a move; None if there is no equilibrium, or no way on from it."""
     with suppress(SingularMatrix):
         point = _corrected(here, snapped(here, here.point + here.tangents @ move))
@@ -34,7 +34,7 @@ def trial(here: Iterate, move: Floats) -> Iterate | None:
         if np.isfinite(there.objective) and np.isfinite(there.jacobian).all():
             # A step may fall onto a branch, such as a symmetric one, that no parameter moves.
             before, after = (np.abs(x.jacobian * units).max(initial=0) for x in (here, there))
-            return None if after < VANISHED_JACOBIAN * before else there
+            return None if after < VANISHED_JACOBIAN * before and not may_vanish else there
     return None
 
 

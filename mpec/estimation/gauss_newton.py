@@ -209,7 +209,8 @@ def step_across_kink(edge: Iterate, problem: Problem) -> Iterate | None:
     here = Iterate(problem, edge.point)
     for direction in [downhill, *np.linalg.pinv(normals, rcond=1e-8).T[:MOST_NEIGHBOURS]]:
         if length := np.abs(direction).max():
-            there = _if_better(here, KINK_STEP * direction / length * scale)
+            # An empty cell of a table has infinite information where its prediction meets zero.
+            there = _if_better(here, KINK_STEP * direction / length * scale, may_vanish=True)
             if there and not np.array_equal(there.system.equations, edge.system.equations):
                 return there
     return None
@@ -283,6 +284,6 @@ def _gain(there: Iterate | None, present: float, penalty: float) -> float:
     return -np.inf
 
 
-def _if_better(here: Iterate, move: Floats) -> Iterate | None:
-    there, penalty = trial(here, move), here.penalty
+def _if_better(here: Iterate, move: Floats, may_vanish: bool = False) -> Iterate | None:
+    there, penalty = trial(here, move, may_vanish), here.penalty
     return there if there and merit(there, penalty) < merit(here, penalty) else None

@@ -84,6 +84,11 @@ class Members:
         for change in changes:
             if not isinstance(change, Change):
                 raise InputError(f"{change!r} is no change. Give one as mpec.Change(set={{...}}).")
+            if not isinstance(change.data, Model | None):
+                raise InputError(
+                    f"The data of a change are a {type(change.data).__name__}. Give an mpec.Model, "
+                    "with the same parameters as the baseline's."
+                )
         holds = [self._held(change.hold) for change in changes]
         held = tuple(sorted({name for variables, _ in holds for name in variables}))
         freed = tuple(sorted({name for _, constraints in holds for name in constraints}))

@@ -28,10 +28,10 @@ from mpec.algebra.lowering import CannotVary, definition_of
 from mpec.arrays import Floats, Indices
 from mpec.equilibrium import residuals
 from mpec.equilibrium.branch import End, follow
-from mpec.equilibrium.linearisation import Linearisation
+from mpec.equilibrium.linearisation import Linearisation, local_properties
 from mpec.equilibrium.model import Model, value_of
 from mpec.equilibrium.names import label
-from mpec.equilibrium.solution import Status
+from mpec.equilibrium.solution import SINGULAR_CONDITION, Status
 from mpec.equilibrium.system import System, filled, require_room
 from mpec.errors import InputError, ModelError, listing
 from mpec.estimation.checkpoints import Checkpoint, system_marks
@@ -175,13 +175,19 @@ class Counterfactual:
         checked = system.checks.kernel.at(start, system.ranks(start)).values
         return [*marks, checked, self.moves, self.stable, self.jump]
 
+    def _tie(self, point: Floats) -> str:
+        """A path can end at the very kink at which a price steps, or at which two routes tie."""
+        if self.system.pairs and not local_properties(self.system, point)[0] > SINGULAR_CONDITION:
+            return "the solution is not unique, as costs tie or a price steps just there"
+        return ""
+
     @property
     def _start_of_path(self) -> Floats:
         return self.start if self.old_data is None else self.starting_from(self.old_data).start
 
     def _follow(self, path: System, point: Floats, goal: Floats) -> End:
         end = follow(path, point, goal[path.parameters], stable=self.stable, jump=self.jump)
-        fault = "" if end.cause else self.fault(end.point)
+        fault = "" if end.cause else self.fault(end.point) or self._tie(end.point)
         return replace(end, status=Status.INVALID, cause=fault) if fault else end
 
 

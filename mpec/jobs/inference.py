@@ -43,8 +43,9 @@ MATRICES = COVARIANCE, ELASTICITIES, SENSITIVITY, SLOPES
 # These need the inverse of GᵀWG, where G is the Jacobian of the moments and W their weights.
 FROM_INVERSE = PARAMETERS, COVARIANCE, INTERVALS, SENSITIVITY, TESTS
 # Of the definitions behind derived tables. A folder that names none has the first, which gave
-# elasticities at zeros and another matrix for the outer product.
-REVISION = 2
+# elasticities at zeros and another matrix for the outer product. The second could count a
+# table's rounding error as a moment in the J test.
+REVISION = 3
 # The p-value below which a report says that the J test rejects.
 REJECTION_LEVEL = 0.05
 

@@ -151,9 +151,10 @@ def estimation_findings(stored: Stored, deep: bool) -> Iterator[Finding]:
             tolerance = MOMENT_TOLERANCE if "model" in table else SLOPE_TOLERANCE
             floor = _floor(name, table, estimate)
             if "inference_revision" in record or estimate.status != Status.CONVERGED:
-                yield _agrees(stored, name, table, tolerance, floor)
+                found = [_agrees(stored, name, table, tolerance, floor)]
             else:
-                yield from _first_revision(stored, estimate, name, table, tolerance, floor)
+                found = list(_first_revision(stored, estimate, name, table, tolerance, floor))
+            yield from (_excusing_old_j(each, record, estimate) for each in found)
     for name in (
         *inference.MATRICES,
         inference.INTERVALS,
@@ -163,7 +164,7 @@ def estimation_findings(stored: Stored, deep: bool) -> Iterator[Finding]:
         if stored.has(name) and name not in tables:
             yield Finding(name, False, "The stored inputs and solution give no such table.")
 
-    yield from _numbers(record, estimate)
+    yield from (_excusing_old_j(each, record, estimate) for each in _numbers(record, estimate))
     if converged and "inference_revision" in record:
         yield from _zeros(record, estimate)
     yield from _searches(stored, estimate)
@@ -171,6 +172,15 @@ def estimation_findings(stored: Stored, deep: bool) -> Iterator[Finding]:
         yield Finding("requirement", None, "The search was held back by the need for stability.")
     if deep and converged:
         yield from optimum_findings(estimate, reach_binds=_reach_binds(record))
+
+
+def _excusing_old_j(found: Finding, record: dict[str, Any], estimate: Estimate) -> Finding:
+    """Before the third revision, a J test of moments beside a table could be spoilt by rounding."""
+    is_old = record.get("inference_revision", 1) in (1, 2) and bool(estimate.tables)
+    if not (is_old and found.passed is False and found.name in (inference.TESTS, "J test")):
+        return found
+    detail = f"An earlier version wrote it, whose J test could be wrong. {found.detail}"
+    return Finding(found.name, None, f"{detail} Estimate again to correct it.")
 
 
 def _first_revision(

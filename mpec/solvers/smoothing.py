@@ -88,8 +88,14 @@ def row_sizes(equations: Equations, point: Floats) -> Floats:
 
 
 def _products(sides: Indices, sizes: Floats) -> Floats:
-    first, second, third = np.append(sizes, 0)[sides].T
-    return or_one(np.maximum(first, third)) * or_one(second)
+    return np.prod(_units(sides, sizes)[:, :2], axis=1)
+
+
+def _units(sides: Indices, sizes: Floats) -> Floats:
+    """Two limits share the size of the nearer, as the other may only stand for infinity."""
+    units = np.append(sizes, np.inf)[sides]
+    units[:, 0] = units[:, 2] = np.minimum(units[:, 0], units[:, 2])
+    return np.where(np.isfinite(units), units, 1)
 
 
 def _smoothed(
@@ -97,9 +103,7 @@ def _smoothed(
 ) -> Equations:
     """The plain rows, and then φ for each pair."""
     plain, is_stated = np.setdiff1d(np.arange(len(sizes)), sides), sides >= 0
-    units = np.append(sizes, 0)[sides]
-    units[:, 0] = units[:, 2] = np.maximum(units[:, 0], units[:, 2])
-    units, count = or_one(units), len(plain)
+    units, count = _units(sides, sizes), len(plain)
     rows = np.append(np.arange(count), count + np.nonzero(is_stated)[0])
     places = rows, np.append(plain, sides[is_stated])
 

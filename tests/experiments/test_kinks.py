@@ -167,3 +167,10 @@ def test_a_sweep_goes_on_from_the_very_demand_at_which_the_price_steps():
     model = merit_order(20)
     table = baseline(model, {"price": model.pyomo.price}).sweep("demand", [30, 50, 70, 100]).table
     assert table.loc[[50, 100], "price"].tolist() == pytest.approx([20, 50])
+    assert table["status"].tolist() == ["invalid", "converged", "invalid", "converged"]
+    assert table.loc[[30, 70], "price"].isna().all()
+
+
+def test_data_that_are_no_model_are_refused():
+    with pytest.raises(mpec.InputError, match=r"are a ConcreteModel. Give an mpec.Model"):
+        baseline(merit_order(20)).run(Change(data=merit_order(30).pyomo))

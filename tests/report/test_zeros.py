@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import mpec
 from tests.report.towns import words
 
 MODEL = """\
@@ -128,3 +129,17 @@ def test_the_rougher_regressions_of_the_release_pass(estimate, command, tmp_path
     assert "FAIL" in command("audit", out, "--quick", status=1)
     as_released(out)
     assert "FAIL" not in command("audit", out, "--quick")
+
+
+@pytest.mark.parametrize(("revision", "verdict"), [(2, None), (3, False)])
+def test_another_j_beside_a_table_is_a_caution_only_in_an_earlier_folder(
+    estimate, revision, verdict
+):
+    out, _ = estimate("--set", "options.counted=true")
+    record, tests = json.loads((out / "result.json").read_text()), pd.read_csv(out / "tests.csv")
+    record["inference_revision"] = revision
+    record["j_test"]["statistic"] += 1
+    (out / "result.json").write_text(json.dumps(record))
+    tests.assign(statistic=tests["statistic"] + 1).to_csv(out / "tests.csv", index=False)
+    findings = {each.name: each.passed for each in mpec.audit_folder(out).findings}
+    assert (findings["tests.csv"], findings["J test"]) == (verdict, verdict)

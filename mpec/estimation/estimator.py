@@ -80,7 +80,7 @@ def estimate(
         require_stable: With a law of motion, accept only a stable equilibrium that it reaches.
         stability_margin: How far below 1 the eigenvalues must stay.
         max_steps: The most steps to take along the equilibrium.
-        method: "mpec" descends along the equilibrium, and is the most reliable. "ipopt" has Ipopt
+        method: "mpec" descends along the equilibrium, and is the quickest. "ipopt" has Ipopt
             move parameters and unknowns together. "nested" solves the equilibrium inside SciPy's
             search, as a check.
         checkpoint: A folder that keeps every step. The same call then goes on from the last.

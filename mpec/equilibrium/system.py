@@ -312,7 +312,7 @@ class System:
         return self._with(_kernel=kernel) if kernel else self
 
     def has_form_of(self, other: Self) -> bool:
-        """Whether two forms of one system take the logarithms of the same rows."""
+        """Whether `other`, a form of this system, takes the logarithms of the same rows."""
         return np.array_equal(self._kernel.outputs, other._kernel.outputs)
 
     def on(self, active: Indices | None) -> Self:

@@ -24,6 +24,7 @@ from mpec.files.settings import WorldSettings
 from mpec.files.shipped import SHIPPED_MODELS
 from mpec.files.tables import Table, csv_text, file_name
 from mpec.study.likelihoods import RunLikelihoods
+from mpec.study.matrices import Unlisted, read_matrix
 from mpec.study.places import (
     ENDS,
     cost_matrix,
@@ -242,6 +243,39 @@ class Inputs:
         for column in numbers:
             columns[column] = table.numbers(column, may_be_empty=may_be_empty)
         return pd.DataFrame(columns).rename_axis("line")
+
+    def matrix(
+        self,
+        name: str,
+        rows: str,
+        columns: str,
+        values: str,
+        *,
+        unlisted: Unlisted = None,
+        positive: bool = False,
+        diagonal: bool = True,
+    ) -> pd.DataFrame:
+        """A table of pairs of places as a matrix, with both axes in the order of `[places]`.
+
+        An id that is no place is refused, unless it differs from just one only by leading zeros.
+
+        Args:
+            name: Its key under `[tables]`.
+            rows: The column of ids that become the rows.
+            columns: The column of ids that become the columns.
+            values: The column of numbers, which must be finite and not negative.
+            unlisted: What a pair with no row is; by default an error. With "zero", each place
+                still needs a row with itself. With "missing" it is NaN, as an empty cell is then.
+            positive: Refuse zero and allow `inf`, as for a distance or a cost.
+            diagonal: False leaves the cells within a place unread, as NaN.
+        """
+        table, ids = self._table(name, rows, columns, values), self._ids()
+        how: dict[str, Any] = {"unlisted": unlisted, "positive": positive, "diagonal": diagonal}
+        matrix, respelt = read_matrix(table, ids, (rows, columns), values, **how)
+        if respelt:
+            pairs = listing((f"{label} as {place}" for label, place in respelt.items()), 2)
+            self.note_once(f"In the table {name}, leading zeros are ignored to read {pairs}.")
+        return matrix
 
     def option(self, name: str, default: Any = REQUIRED) -> Any:
         """The entry `name` of `[options]`: of the kind of `default`, or required without one."""

@@ -6,7 +6,8 @@ in slots of a lower *level*. No leaf's value enters the graph: `selection.py` su
 - Ordinary, *expanded* expressions are grouped by *shape*. Two terms have the same shape if they
   differ only in which slots and numbers they hold, and each shape becomes one formula over arrays.
 - A template is lowered without expanding its sums. Each index is an array along an axis of its own:
-  the rows along the last, and each nested sum along the one before.
+  the rows along the last, and each nested sum along the one before. The terms of a ragged sum are
+  lowered as if they were the rows.
 
 The caller names the *moving* leaves, in which derivatives are most likely to be taken. That only
 decides where formulas are cut into slots, and so speed: any leaf can be differentiated.
@@ -16,6 +17,7 @@ from array import array
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass
 from itertools import count, product, repeat
 from math import prod
@@ -23,6 +25,7 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from pyomo.core import Param, Var
 from pyomo.core.base.param import ParamData
 from pyomo.core.expr import numeric_expr
@@ -38,6 +41,9 @@ from mpec.algebra.symbols import (
     Kind,
     Objects,
     Operation,
+    RaggedAxis,
+    RaggedSum,
+    Repeated,
     Sum,
     array_of,
     elementwise,
@@ -163,14 +169,28 @@ class Builder:
 
     def store(self, formula: Node, kept: Shape, shape: Shape) -> Indices:
         """New slots of shape `kept`, holding `formula` summed over the other axes of `shape`."""
-        below = [np.asarray(self.levels)[read.positions].max() for read in graph.reads(formula)]
-        level, first = 1 + int(max(below, default=0)), len(self.levels)
-        self.levels += array("i", [level]) * prod(kept)
-        targets = np.arange(first, len(self.levels))
+        level, targets = self._slots_above(formula, prod(kept))
         summand = Summand(formula, targets.reshape(kept), shape)
         sums = targets[:0] if kept == shape else targets
         self.steps.append((level, Assignment([summand], targets, sums, is_expanded=False)))
         return summand.targets
+
+    def store_ragged(self, formula: Node, axis: RaggedAxis) -> Indices:
+        """New slots, one for each place of `axis`, holding `formula` summed over its terms."""
+        counts = axis.counts.ravel()
+        level, targets = self._slots_above(formula, len(counts))
+        summands = [Summand(formula, targets[axis.owners], axis.owners.shape)]
+        if len(empty := targets[counts == 0]):  # Python's sum of nothing is a zero of the data.
+            summands.append(Summand(graph.ZERO, empty, empty.shape))
+        step = Assignment(summands, targets, targets[counts > 1], is_expanded=False)
+        self.steps.append((level, step))
+        return targets.reshape(axis.counts.shape)
+
+    def _slots_above(self, formula: Node, count: int) -> tuple[int, Indices]:
+        below = [np.asarray(self.levels)[read.positions].max() for read in graph.reads(formula)]
+        level, first = 1 + int(max(below, default=0)), len(self.levels)
+        self.levels += array("i", [level]) * count
+        return level, np.arange(first, len(self.levels))
 
     def finished(self) -> ExpressionGraph:
         self.expanded.finish()
@@ -385,6 +405,10 @@ class TemplateLowering:
         self._lowered: dict[int, Node] = {}
         # The same member twice in a formula must be one read, or derivatives would multiply.
         self._reads: dict[object, Read] = {}
+        # Within a ragged sum: the lowering around it, the terms that it wants, and the number of
+        # axes that those have taken the place of.
+        self._outer: tuple[TemplateLowering, RaggedAxis] | None = None
+        self._dropped = 0
 
     def formula(self, symbol: Any) -> Node:
         if id(symbol) not in self._lowered:
@@ -395,9 +419,14 @@ class TemplateLowering:
         if isinstance(symbol, Operation):
             function: Function = ARITHMETIC.get(symbol.function) or SMOOTH[id(symbol.function)]
             return self._call(function, *(self._operand(each, symbol) for each in symbol.args))
+        if isinstance(symbol, RaggedSum):
+            return self._ragged(symbol)
+        if isinstance(symbol, Repeated):
+            return self._repeated(symbol.term)
         if isinstance(symbol, Sum):
             summand = self.formula(symbol.term)
-            return self._sum(summand, symbol.spread(summand.shape), len(symbol.sizes))
+            shape = symbol.spread(summand.shape, self._dropped)
+            return self._sum(summand, shape, len(symbol.sizes))
         if not isinstance(symbol, Item):
             return self._leaf(self._chosen(symbol))
         keys = list(map(self._chosen, symbol.keys))
@@ -406,12 +435,37 @@ class TemplateLowering:
 
     def _operand(self, symbol: Any, of: Operation) -> Node:
         # In plain Pyomo, Python would have computed this number, and a zero would be a weight.
-        if isinstance(symbol, Operation | Sum) and symbol.kind is Kind.DATA is not of.kind:
+        if (
+            isinstance(symbol, Operation | Sum | Repeated)
+            and symbol.kind is Kind.DATA is not of.kind
+        ):
             return self._call(as_data, self.formula(symbol))
         return self.formula(symbol)
 
+    def _ragged(self, symbol: RaggedSum) -> Node:
+        counts, starts = map(self._at_rows, (symbol.axis.counts, symbol.axis.starts))
+        if not counts.any():
+            return graph.ZERO
+        wanted, inner = RaggedAxis(counts), copy(self)
+        shifts = (starts - wanted.starts).ravel()
+        inner._rows = np.arange(len(wanted.owners)) + shifts[wanted.owners]
+        inner._outer, inner._dropped, inner._lowered = (self, wanted), symbol.axes, {}
+        return self._ragged_sum(inner.formula(symbol.term), wanted)
+
+    def _repeated(self, total: Any) -> Node:
+        assert self._outer
+        outer, wanted = self._outer
+        node = outer.formula(total)
+        if isinstance(node, Read):
+            return Read(wanted.by_term(node.positions).ravel())
+        assert isinstance(node, Constant)
+        return Constant(wanted.by_term(node.value).ravel())
+
     def _chosen(self, values: Any) -> Objects:
-        items = array_of(values)
+        return self._at_rows(array_of(values))
+
+    def _at_rows(self, items: NDArray[Any]) -> NDArray[Any]:
+        items = items.reshape(items.shape[: items.ndim - self._dropped]) if items.ndim else items
         by_row = items.ndim and items.shape[-1] > 1
         return items[..., self._rows] if by_row and self._rows is not None else items
 
@@ -420,6 +474,9 @@ class TemplateLowering:
 
     def _sum(self, summand: Node, shape: Shape, summed: int) -> Node:
         return Read(self._builder.store(summand, shape[summed:], shape))
+
+    def _ragged_sum(self, summand: Node, axis: RaggedAxis) -> Node:
+        return Read(self._builder.store_ragged(summand, axis))
 
     def _table(self, component: Any, keys: list[Objects]) -> Node | None:
         return self._builder.tables.read(component, keys)

@@ -4,6 +4,9 @@ A *symbol* stands for a value that differs from one index to another. Its arrays
 members along the last axis, and the index of each nested sum along the axis before. Anything that
 is not a symbol is the same at every index, and stands for itself.
 
+A sum over members that differ by index, as in `for j in m.partners[i]`, has a *ragged* axis. That
+lists the terms of every index end to end, and so takes the place of all the axes after it.
+
 The tables at the top list the operations that a kernel can evaluate and differentiate, by Python's
 and by Pyomo's names.
 """
@@ -12,6 +15,7 @@ import math
 import operator
 from collections.abc import Callable
 from enum import IntEnum
+from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
@@ -21,6 +25,8 @@ from pyomo.core import Param
 from pyomo.core.expr import numeric_expr
 from pyomo.core.expr.numeric_expr import NumericValue, UnaryFunctionExpression
 from scipy import special
+
+from mpec.arrays import Indices
 
 # A formula's second derivatives grow as the square of its length, and Python recurses to copy one.
 MOST_DEPTH, MOST_NODES = 60, 5000
@@ -175,17 +181,67 @@ class Sum(Symbol):
         self.depth, self.nodes = 1 + part.depth, 1 + part.nodes
         self.terms = math.prod(sizes) * (1 + part.terms)
 
-    def spread(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        """The shape of all its terms, if `term` has this one."""
-        return np.broadcast_shapes(shape, (*self.sizes, *(1,) * self.axes))
+    def spread(self, shape: tuple[int, ...], dropped: int = 0) -> tuple[int, ...]:
+        """The shape of all its terms, if `term` has this one. The last axes may be `dropped`."""
+        return np.broadcast_shapes(shape, (*self.sizes, *(1,) * (self.axes - dropped)))
+
+
+class RaggedAxis:
+    """The terms of a sum that has `counts` of them at each place of the axes after it.
+
+    `owners` has the flat place of each term, and `starts` the first term of each place.
+    """
+
+    def __init__(self, counts: Indices) -> None:
+        self.counts, self.axes = counts, counts.ndim + 1
+        self.owners = np.repeat(np.arange(counts.size), counts.ravel())
+        self.starts = np.cumsum(counts).reshape(counts.shape) - counts
+        self.shape = (len(self.owners), *(1,) * counts.ndim)
+
+    def by_term(self, array: NDArray[Any]) -> NDArray[Any]:
+        """The entry of each term's place, from an array over the axes after this one."""
+        return np.broadcast_to(array, self.counts.shape)[self.places].reshape(self.shape)
+
+    def within(self, value: Any) -> Any:
+        """A value from outside the sum, as each of its terms sees it."""
+        if not isinstance(value, Symbol) or value.axes >= self.axes:
+            return value
+        if isinstance(value, Values):
+            return Values(self.by_term(value.array))
+        if isinstance(value, Item):
+            return Item(value.component, tuple(map(self.within, value.keys)))
+        if isinstance(value, Operation):
+            return Operation(value.function, *map(self.within, value.args))
+        return Repeated(value, self)
+
+    @cached_property
+    def places(self) -> tuple[Indices, ...]:
+        """The `owners`, axis by axis."""
+        return np.unravel_index(self.owners, self.counts.shape)
+
+
+class RaggedSum(Sum):
+    """The sum of `term` over a ragged `axis`. Its `sizes` have the mean number of terms."""
+
+    def __init__(self, term: Any, axis: RaggedAxis) -> None:
+        super().__init__(term, (math.ceil(axis.counts.mean()),), axis.axes - 1)
+        self.axis = axis
+
+
+class Repeated(Symbol):
+    """A sum from outside a ragged `axis`, which is the `term`, at each place of that axis."""
+
+    def __init__(self, term: Symbol, axis: RaggedAxis) -> None:
+        self.term, self.axis, self.axes, self.kind = term, axis, axis.axes, term.kind
+        self.depth, self.nodes = 1 + term.depth, 1 + term.nodes
 
 
 def too_long() -> NoTemplate:
     """The refusal of a formula that is too long for a template."""
     return NoTemplate(
         "writes out a long formula one term at a time",
-        "Write a sum as sum(... for j in m.J), over the same Set for every member and with no loop "
-        "or square brackets, and a product as the exp of a sum of logs.",
+        "Write a sum as sum(... for j in m.J), with no loop or square brackets, and a product as "
+        "the exp of a sum of logs.",
     )
 
 
@@ -218,8 +274,14 @@ def array_of(value: Any) -> Objects:
         )
     if isinstance(value, Operation):
         return elementwise(value.function, *map(array_of, value.args))
+    if isinstance(value, Repeated):
+        return value.axis.by_term(array_of(value.term))
     assert isinstance(value, Sum)
     terms = array_of(value.term)
+    if isinstance(value, RaggedSum):
+        axis, totals = value.axis, np.zeros(value.axis.counts.shape, object)
+        np.add.at(totals, axis.places, np.broadcast_to(terms, axis.shape).ravel())
+        return totals
     terms = np.broadcast_to(terms, value.spread(terms.shape))
     return terms.sum(axis=tuple(range(len(value.sizes))), initial=0)
 
@@ -246,6 +308,14 @@ def instance(value: Any, row: int) -> Any:
     def build(node: Symbol, position: tuple[int, ...]) -> Any:
         if isinstance(node, Values):
             return node.array[*map(operator.mod, position, node.array.shape)]
+        if isinstance(node, Repeated):
+            return built(node.term, tuple(each.item(position[0]) for each in node.axis.places))
+        if isinstance(node, RaggedSum):
+            place = tuple(map(operator.mod, position, node.axis.counts.shape))
+            first, count = node.axis.starts.item(place), node.axis.counts.item(place)
+            if count == 0 and node.kind is not Kind.DATA:
+                return numeric_expr.SumExpression([0])  # A relation of it is still an expression.
+            return sum(built(node.term, (term, *position)) for term in range(first, first + count))
         if isinstance(node, Sum):
             return sum(built(node.term, (*inner, *position)) for inner in np.ndindex(node.sizes))
         if isinstance(node, Item):

@@ -44,6 +44,7 @@ from mpec.algebra.symbols import (
     Kind,
     NoTemplate,
     Operation,
+    Repeated,
     Sum,
     Symbol,
     Values,
@@ -235,6 +236,7 @@ def _traced(family: Any, keys: list[Any], earlier: Tracer | None = None) -> Temp
         raise NoTemplate("is not a function", "")
     try:
         indices = _indices(keys) if family.is_indexed() else []
+        tracer.members = len(keys)
         result = tracer.call(rule._fcn, family.parent_block(), *indices)
         is_constraint = family.ctype is pyo.Constraint
         template = Template(_relation(result) if is_constraint else _number(result), keys)
@@ -498,7 +500,7 @@ def _parts(node: Any, kind: Kind) -> Any:
     if isinstance(node, Symbol):
         if kind_of(node) < kind:
             return ()
-        if isinstance(node, Operation | Sum):
+        if isinstance(node, Operation | Sum | Repeated):
             return node.args if isinstance(node, Operation) else [node.term]
         return array_of(node).ravel().tolist()
     if isinstance(node, FormulaData) and (template := node.parent_component().template):

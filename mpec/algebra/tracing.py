@@ -2,8 +2,8 @@
 
 The rule's index is a symbol that holds every key of the family. Whatever the rule does with data,
 such as `t - 1` or `i in m.ports`, is done for each key, by Python itself. Arithmetic on variables
-is recorded. A loop that `sum` consumes becomes a further axis, and any other loop is run as
-written. A branch must go the same way at every index.
+is recorded. A loop that `sum` consumes becomes a further axis, which is ragged if its members
+differ by index. Any other loop is run as written. A branch must go the same way at every index.
 
 A rule may call a *pure* function, which has no state, so that it does not matter how often or in
 what order it is called. It may compute with *plain* objects, whose operators are pure. Whatever is
@@ -22,6 +22,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property, partial, reduce
+from itertools import chain, groupby
 from types import (
     BuiltinFunctionType,
     FunctionType,
@@ -53,6 +54,8 @@ from mpec.algebra.symbols import (
     NoTemplate,
     Objects,
     Operation,
+    RaggedAxis,
+    RaggedSum,
     Sum,
     Symbol,
     Values,
@@ -113,14 +116,14 @@ class _Loop:
 
 
 class Tracer:
-    """Traces one call of a rule. `sets` gathers the Sets that it sums over."""
+    """Traces one call of a rule, for so many `members`. `sets` gathers the Sets it sums over."""
 
     def __init__(self) -> None:
-        self.instructions = 0
+        self.instructions, self.members = 0, 1
         self.sets: dict[int, Any] = {}
         # Each open axis runs its loop's body once, so the body may change only what it made.
         self._scopes: list[object] = [object()]
-        self._sizes: list[int] = []
+        self._axes: list[int | RaggedAxis] = []
         self._made: dict[int, tuple[Any, object]] = {}
         self._tables: dict[int, tuple[Any, list[frozenset[Any]] | None]] = {}
         self._followed: dict[int, Callable[..., Any]] = {
@@ -178,7 +181,7 @@ class Tracer:
         elif function is operator.pos and kind_of(operands[0]) and is_number(operands[0]):
             return operands[0]
         elif self._is_deferred(function, operands):
-            return Operation(function, *operands)
+            return Operation(function, *map(self._here, operands))
         elif function in ARITHMETIC and max(map(kind_of, operands)) is not Kind.DATA:
             raise NoTemplate(
                 "combines a variable with something other than a float or an int",
@@ -272,7 +275,7 @@ class Tracer:
         if isinstance(iterable, _Loop):
             return iterable
         if isinstance(iterable, Symbol):
-            return _Loop(iter(self._columns(iterable)), self._scopes[-1])
+            return _Loop(self._columns(iterable), self._scopes[-1], iterable, length=1)
         return _Loop(iter(_iterable(iterable)), self._scopes[-1], iterable, len(iterable))
 
     def advance(self, iterator: _Loop, as_axis: bool = False) -> Any:
@@ -280,10 +283,13 @@ class Tracer:
         if iterator.is_axis:
             iterator.is_axis = False
             self._scopes.pop()
-            self._sizes.pop()
+            self._axes.pop()
         if iterator.scope is not self._scopes[-1]:
             raise _side_effect()
         length, iterator.length, iterator.frame = iterator.length, 0, None
+        if isinstance(iterator.container, Symbol):
+            ragged = self._ragged_axis(iterator) if as_axis and length else None
+            return next(iterator.source, END) if ragged is None else ragged
         is_set = isinstance(iterator.container, SetData)
         if as_axis and length > (0 if is_set else LONGEST_LIST):
             self.sets |= {id(iterator.container): iterator.container} if is_set else {}
@@ -300,8 +306,34 @@ class Tracer:
         if any(map(self._varies, members)):
             raise too_long()
         self._scopes.append(object())
-        self._sizes.append(len(members))
-        return Values(objects(members).reshape(-1, *(1,) * len(self._sizes)))
+        self._axes.append(len(members))
+        return Values(objects(members).reshape(-1, *(1,) * len(self._axes)))
+
+    def _ragged_axis(self, loop: _Loop) -> Values | None:
+        """The members at every index, end to end. None if they are few, and as many at each."""
+        containers = self._array(loop.container)
+        rows = elementwise(lambda each: tuple(_iterable(each)), containers)
+        counts = elementwise(len, rows).astype(np.intp)
+        longest = 0 if isinstance(containers.flat[0], SetData) else LONGEST_LIST
+        if counts.min() == counts.max() <= longest:
+            return None
+        shape: tuple[int, ...] = (self.members,)
+        for outer in self._axes:
+            shape = outer.shape if isinstance(outer, RaggedAxis) else (outer, *shape)
+        axis = RaggedAxis(np.broadcast_to(counts, shape))
+        members = list(chain.from_iterable(np.broadcast_to(rows, shape).flat))
+        if any(map(self._varies, members)):
+            raise too_long()
+        loop.source, loop.is_axis = iter(()), True
+        self._scopes.append(object())
+        self._axes.append(axis)
+        return Values(objects(members).reshape(axis.shape))
+
+    def _here(self, value: Any) -> Any:
+        """A value as the terms of the open sums see it."""
+        for axis in self._axes:
+            value = axis.within(value) if isinstance(axis, RaggedAxis) else value
+        return value
 
     def _run(self, function: Function, args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
         frame = Frame(self, function, args, keywords)
@@ -310,7 +342,7 @@ class Tracer:
         return frame.result()
 
     def _sum(self, terms: Any, start: Any = 0) -> Any:
-        outer, loop = len(self._sizes), self.iterator(terms)
+        outer, loop = len(self._axes), self.iterator(terms)
         # Unlike a generator function, such an expression carries nothing from a term to the next.
         if not (loop.frame and loop.frame.function.code.co_name == "<genexpr>"):
             return self._total(list(self.each(loop)), start)
@@ -318,11 +350,19 @@ class Tracer:
         if loop.scope is not self._scopes[-1]:
             raise _side_effect()
         for term in loop.source:
-            sizes = tuple(reversed(self._sizes[outer:]))
-            if sizes and not is_number(term):
+            if self._axes[outer:] and not is_number(term):
                 raise NoTemplate("sums things that are not plain numbers", _USE_A_PARAM)
-            parts.append(Sum(term, sizes, outer + 1) if sizes else term)
+            parts.append(self._summed(self._here(term), outer))
         return self._total(parts, start)
+
+    def _summed(self, term: Any, outer: int) -> Any:
+        """The sum of `term` over the open axes but the `outer` ones, from the innermost."""
+        axes = len(self._axes) + 1
+        for is_ragged, group in groupby(reversed(self._axes[outer:]), _is_ragged):
+            run: tuple[Any, ...] = tuple(group)
+            axes -= len(run)
+            term = reduce(RaggedSum, run, term) if is_ragged else Sum(term, run, axes)
+        return term
 
     def _total(self, terms: list[Any], start: Any) -> Any:
         if not self._varies((start, *terms)):
@@ -338,10 +378,10 @@ class Tracer:
             raise _unknown_call(function)
         if function is reversed:
             (source,) = sources
-            source = self._columns(source) if isinstance(source, Symbol) else _iterable(source)
+            source = [*self._columns(source)] if isinstance(source, Symbol) else _iterable(source)
             return _Loop(reversed(source), self._scopes[-1], length=len(source))
         loops = list(map(self.iterator, sources))
-        length = min(loop.length for loop in loops)
+        length = min(0 if isinstance(x.container, Symbol) else x.length for x in loops)
         return _Loop(function(*map(self.each, loops), **options), self._scopes[-1], length=length)
 
     def _pure_call(self, function: Any, args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
@@ -402,7 +442,7 @@ class Tracer:
 
     def _array(self, value: Any) -> Objects:
         if isinstance(value, Symbol) or not self._varies(value):
-            return array_of(value)
+            return array_of(self._here(value))
         if type(value) is slice:
             return elementwise(slice, *map(self._array, (value.start, value.stop, value.step)))
         if type(value) not in (tuple, list):
@@ -410,17 +450,17 @@ class Tracer:
         self._made[id(value)] = value, None  # A later change would not reach these copies.
         return elementwise(lambda *parts: type(value)(parts), *map(self._array, value))
 
-    def _columns(self, symbol: Symbol) -> list[Values]:
+    def _columns(self, symbol: Symbol) -> Iterator[Values]:
         """The first item at each index, then the second, and so on."""
         rows = elementwise(lambda each: tuple(_iterable(each)), array_of(symbol))
         lengths = set(map(len, rows.ravel().tolist()))
         if len(lengths) > 1:
             raise NoTemplate(
                 "loops over more members at some indices than at others",
-                "Sum over one whole Set, and multiply by a Param that is 0 for an absent term.",
+                "Write it as sum(... for j in m.partners[i]), with no square brackets or zip().",
             )
-        getters = map(operator.itemgetter, range(lengths.pop()))
-        return [Values(elementwise(getter, rows)) for getter in getters]
+        for getter in map(operator.itemgetter, range(lengths.pop())):
+            yield Values(elementwise(getter, rows))
 
     def _optional_attribute(self, owner: Any, name: str, *default: Any) -> Any:
         return self.attribute(owner, name) if self._has_attribute(owner, name) else default[0]
@@ -445,6 +485,10 @@ def is_number(value: Any, exactly: bool = False) -> bool:
     if isinstance(value, NumericValue):
         return not value.is_indexed()
     return type(value) in NUMBERS or (not exactly and isinstance(value, np.integer | np.bool_))
+
+
+def _is_ragged(axis: int | RaggedAxis) -> bool:
+    return isinstance(axis, RaggedAxis)
 
 
 def _is_plain(value: Any) -> bool:

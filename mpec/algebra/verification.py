@@ -21,7 +21,7 @@ from mpec.algebra.builder import Builder, TemplateLowering
 from mpec.algebra.evaluator import Evaluator, slacks_of
 from mpec.algebra.graph import Constant, Function, Node, Read, Shape
 from mpec.algebra.selection import LeafValues
-from mpec.algebra.symbols import RELATIONS, Objects, Operation
+from mpec.algebra.symbols import RELATIONS, Objects, Operation, RaggedAxis
 from mpec.algebra.templates import Template, members_to_compare
 from mpec.algebra.vanishing import folded
 from mpec.arrays import Floats
@@ -220,6 +220,11 @@ class _Folding(TemplateLowering):
 
     def _sum(self, summand: Any, shape: Shape, summed: int) -> Node:
         return graph.constant(np.broadcast_to(summand.value, shape).sum(tuple(range(summed))))
+
+    def _ragged_sum(self, summand: Any, axis: RaggedAxis) -> Node:
+        terms = np.broadcast_to(summand.value, axis.owners.shape)
+        totals = np.bincount(axis.owners, terms, axis.counts.size)
+        return graph.constant(totals.reshape(axis.counts.shape))
 
     def _table(self, component: Any, keys: list[Objects]) -> Node | None:
         tables = self._builder.tables

@@ -73,7 +73,7 @@ RULES = {
     "lag": (["later"], lambda m, t: m.k[t] - m.k[t - 1] ** m.slope * t, True),
     "lookup": (["places"], lambda m, i: m.x[m.hub[i]] * m.y[i], True),
     "zeros in a base": (["places"], lambda m, i: m.flow[i] ** m.x[i], True),
-    "ragged sum": (["places"], lambda m, i: sum(m.x[j] ** 2 for j in m.near[i]), False),
+    "ragged sum": (["places"], lambda m, i: sum(m.x[j] ** 2 for j in m.near[i]), True),
     "empty sum": (["places"], lambda m, i: m.x[i] + sum(m.y[j] for j in m.nowhere), True),
     "abs of data": (["places"], lambda m, i: m.x[i] * abs(m.cost[i, "a"] - 1.5), True),
     "if on a name": (["places"], lambda m, i: m.x[i] ** 2 if i == "c" else m.y[i] * m.x[i], False),

@@ -160,4 +160,9 @@ def _notes(local: LocalOptimum, good: list[Outcome], failures: pd.DataFrame) -> 
         )
     if local.targets.plain:
         notes.append("Targets without micro data were drawn from a normal distribution.")
+    if local.targets.residuals:
+        notes.append(
+            "The instruments' moments were drawn from a normal distribution with their covariance. "
+            "The draws keep the first stage as it is, so they are no remedy for weak instruments."
+        )
     return notes

@@ -18,7 +18,7 @@ from mpec.equilibrium.solution import Status
 from mpec.equilibrium.solve import starting_point
 from mpec.equilibrium.system import System, require_room
 from mpec.errors import InputError, ModelError, SolveError, listing
-from mpec.estimation.gmm import Covariance, Given, Targets, Weights, from_covariance
+from mpec.estimation.gmm import Covariance, Given, Targets, Weights, from_covariance, identity_notes
 from mpec.estimation.identification import require_enough_targets
 from mpec.estimation.iterate import MAX_STEPS, Problem
 from mpec.estimation.likelihoods import Likelihood
@@ -66,13 +66,14 @@ def estimate(
     Args:
         model: Its parameters are estimated, except those that are fixed Vars.
         targets: The data's value of each moment to match, by name; or a `Sample` of micro data;
-            or a list of those, independent of each other.
+            or `Instruments`; or a list of those. Only the instruments may be correlated.
         likelihood: A `Poisson`, `Multinomial` or `Gaussian` table, or a list of them.
         covariance: Of the targets that are plain numbers: a matrix, variances by name, or a
             function that computes either from an `Estimate`. Without it they give no errors.
         weights: W. "identity"; "relative", which is 1/data²; "diagonal", "optimal" or "two-step",
             from the covariance; a weight for each moment, by name or in the order of `targets`;
-            or a whole matrix.
+            or a whole matrix. `Instruments` have the weights of two-stage least squares, unless
+            "two-step" or weights for their own moments are given.
         start: Starting values for estimated parameters, in place of their present ones.
         free: Fixed Vars among the parameters to estimate as well.
         fixed: Parameters to leave out, by name or as a mapping to their values.
@@ -135,6 +136,7 @@ class Estimator:
         _check(model, stability_margin, max_steps)
         self.model = model
         self._is_two_step = isinstance(weights, str) and weights == "two-step"
+        self._inverts = isinstance(weights, str) and weights in ("optimal", "two-step")
         with sharing_cores(), model.restored():
             self._values_before = model.parameter_values()
             held = {}
@@ -154,7 +156,8 @@ class Estimator:
                     "There are no targets. Give the data's value of each moment to match, or a "
                     "likelihood."
                 )
-            objective = Objective(system, given.data, given.first_weights(weights), tables)
+            first, instruments = given.first_weights(weights), given.instruments
+            objective = Objective(system, given.data, first, tables, instruments)
             require_enough_targets(objective)
             bound = 1 - stability_margin if require_stable and model.motion else None
             self._problem = Problem(objective, bound, max_steps)
@@ -258,8 +261,8 @@ class Estimator:
             search.estimate_stds(certify=True)
             if self._is_two_step and len(self._targets.data) and not search.stopped:
                 log.info("Weighting the moments by their covariance at the first step")
-                covariance = self._targets.covariance(estimate_of(search), recentred=True)
-                weights = from_covariance("two-step", covariance)
+                covariance = self._covariance(search, estimate_of(search), recentred=True)
+                weights = self._targets.second_weights(covariance)
                 search.reweight(search.problem.changed(weights=weights))
                 search.refine(certify=True)
                 search.estimate_stds(certify=True)
@@ -272,11 +275,20 @@ class Estimator:
         if result.status != Status.CONVERGED:
             return result
         if covariance is None:
-            covariance = self._targets.covariance(result)
+            covariance = self._covariance(search, result)
+        if self._inverts and len(covariance):
+            misses = (result.moments["model"] - result.moments["data"]).to_numpy()
+            result = replace(result, notes=result.notes + identity_notes(covariance, misses))
         local = LocalOptimum(
             search.problem, search.point, self._targets, covariance, self._problem, self._start
         )
         return result.with_inference(local)
+
+    def _covariance(self, search: Search, at: Estimate, recentred: bool = False) -> pd.DataFrame:
+        residuals = None
+        if self._targets.residuals:
+            residuals = search.problem.objective.at(search.point).moments.residual_values
+        return self._targets.covariance(at, residuals, recentred=recentred)
 
 
 def _trusted(result: Estimate) -> Estimate:

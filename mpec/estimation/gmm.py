@@ -1,7 +1,7 @@
 """The data of the method of moments: targets, their sampling covariance, and the weights.
 
-A *target* is the data's value of a moment: a plain number, or from a `Sample`. The *weights* are
-the matrix W of the objective (model − data)ᵀ W (model − data).
+A *target* is the data's value of a moment: a plain number, from a `Sample`, or the zero of one of
+`Instruments`. The *weights* are the matrix W of the objective (model − data)ᵀ W (model − data).
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -13,11 +13,12 @@ import pandas as pd
 from mpec.arrays import Floats
 from mpec.equilibrium.names import flatten, spread
 from mpec.errors import InputError, listing, suggestion
+from mpec.estimation.instruments import Instruments, Residuals
 from mpec.estimation.samples import Sample
 from mpec.solvers.linear import or_one
-from mpec.solvers.spectral import matrix_root
+from mpec.solvers.spectral import Spectrum, matrix_root
 
-Source: TypeAlias = Mapping[str, Any] | pd.Series | Sample
+Source: TypeAlias = Mapping[str, Any] | pd.Series | Sample | Instruments
 Given: TypeAlias = Source | Sequence[Source] | None
 Covariance: TypeAlias = pd.DataFrame | Mapping[str, Any] | pd.Series | Floats
 Weights: TypeAlias = (
@@ -30,12 +31,15 @@ Weights: TypeAlias = (
 FROM_COVARIANCE = ("diagonal", "optimal", "two-step")
 # An eigenvalue of the moments' correlations below this is zero but for rounding.
 DEPENDENT_EIGENVALUE = 1e-9
+# A model that misses an identity among the targets by more standard errors than this lacks it.
+MOST_IDENTITY_MISS = 1.0
 
 
 class Targets:
     """The targets of all sources, as one Series `data`.
 
     `stated` is the covariance of those that are plain numbers, or a function that gives it.
+    `residuals` has all the `Instruments`, if there are any.
     """
 
     def __init__(
@@ -43,6 +47,8 @@ class Targets:
     ) -> None:
         sources = [] if given is None else given if isinstance(given, list | tuple) else [given]
         self.samples = [source for source in sources if isinstance(source, Sample)]
+        self.instruments = [source for source in sources if isinstance(source, Instruments)]
+        self.residuals = Residuals(self.instruments) if self.instruments else None
         self.stated = stated
         pairs = [pair for source in sources for pair in _entries(source)]
         self.data = pd.Series([value for _, value in pairs], [n for n, _ in pairs], dtype=float)
@@ -50,17 +56,29 @@ class Targets:
             twice = listing(self.data.index[self.data.index.duplicated()])
             raise InputError(f"The moment {twice} has two targets. Keep one.")
         sampled = {name for sample in self.samples for name in sample.targets.index}
-        self.plain = [name for name in self.data.index if name not in sampled]
+        # The moments that have no observations to redraw, and so get normal errors.
+        self.normal = [name for name in self.data.index if name not in sampled]
+        self._instrumented = self.residuals.names if self.residuals else pd.Index([])
+        self.plain = [name for name in self.normal if name not in self._instrumented]
         if stated is not None and not self.plain:
             raise InputError(
-                "A covariance is given, but no target is a plain number: a Sample or a likelihood "
-                "brings its own. Leave it out."
+                "A covariance is given, but no target is a plain number: a Sample, Instruments or "
+                "a likelihood brings its own. Leave it out."
             )
 
-    def covariance(self, estimate: Any = None, *, recentred: bool = False) -> pd.DataFrame:
+    def require_residuals(self, use: str) -> Residuals:
+        """The `residuals`, without which there is no such `use`."""
+        if self.residuals is None:
+            raise InputError(f"There can be no {use}, as the targets include no Instruments.")
+        return self.residuals
+
+    def covariance(
+        self, estimate: Any = None, residuals: Floats | None = None, *, recentred: bool = False
+    ) -> pd.DataFrame:
         """Of all the targets, with NaN on the diagonal where it is not known.
 
-        Sources are independent. `recentred` measures the samples around the estimate's moments.
+        Sources are independent, but for the instruments, whose `residuals` have these values.
+        `recentred` measures the samples around the estimate's moments.
         """
         names = self.data.index
         whole = pd.DataFrame(np.diag(np.full(len(names), np.nan)), names, names)
@@ -68,6 +86,8 @@ class Targets:
             own = sample.targets.index
             around = estimate.moments["model"][own] if recentred else None
             whole.loc[own, own] = sample.covariance(around).loc[own, own]
+        if self.residuals and residuals is not None:
+            whole.loc[self._instrumented, self._instrumented] = self.residuals.covariance(residuals)
         if self.stated is not None:
             stated = self.stated(estimate) if callable(self.stated) else self.stated
             block = _checked(stated, self.plain)
@@ -75,21 +95,53 @@ class Targets:
         return whole
 
     def noise(self, covariance: pd.DataFrame) -> Floats:
-        """C with CᵀC equal to the covariance of the plain targets.
+        """C with CᵀC equal to the covariance of the targets that get normal errors.
 
         Rounding cannot permute or flip this root, so a seed gives the same draws in any units.
         """
-        root = matrix_root(covariance.loc[self.plain, self.plain].fillna(0).to_numpy())
+        root = matrix_root(covariance.loc[self.normal, self.normal].fillna(0).to_numpy())
         sizes = np.linalg.norm(root, axis=0)
         _, values, vectors = np.linalg.svd(root / or_one(sizes), full_matrices=False)
         return vectors.T * values @ vectors * sizes
 
     def first_weights(self, weights: Weights) -> Weights:
-        """The weights to search with first, where a name stands for some from the covariance."""
+        """The weights to search with first, where a name stands for some from the covariance.
+
+        Instruments have those of two-stage least squares, unless their moments are given weights.
+        """
+        if self.residuals is None:
+            return self._first_weights(weights, self.data)
+        names, others = self.data.index, self.data.drop(self._instrumented)
+        if isinstance(weights, Mapping | pd.Series):
+            weights = spread(dict(weights), names, "targeted moment")
+            if not self._instrumented.intersection(list(weights)).empty:
+                return weights
+        elif not isinstance(weights, str):
+            return weights
+        elif weights == "two-step":
+            self.residuals.require_invertible("two-step weights")
+        elif weights == "optimal" or (others.empty and weights != "identity"):
+            raise InputError(
+                f"The weights '{weights}' do not suit instruments. Leave them out, for two-stage "
+                "least squares, or choose two-step."
+            )
+        whole = self.residuals.weights.reindex(index=names, columns=names, fill_value=0.0)
+        if len(others):
+            whole.loc[others.index, others.index] = _matrix(
+                self._first_weights(weights, others), others
+            )
+        return whole
+
+    def second_weights(self, covariance: pd.DataFrame) -> pd.DataFrame:
+        """Those of the second step, from the `covariance` at the first."""
+        self._require_enough_units(covariance)
+        return from_covariance("two-step", covariance)
+
+    def _first_weights(self, weights: Weights, data: pd.Series) -> Weights:
         if not isinstance(weights, str):
             return weights
         # Only a weight that is given as zero excuses a target that is not finite.
-        for name, value in self.data[~np.isfinite(self.data)].items():
+        for name, value in data[~np.isfinite(data)].items():
             raise no_target(str(name), value)
         if weights not in FROM_COVARIANCE:
             return weights
@@ -100,22 +152,35 @@ class Targets:
                 f"The weights '{weights}' need the covariance before there is an estimate to "
                 "compute it from. Choose two-step."
             )
-        covariance = self.covariance()
+        covariance = self.covariance().loc[data.index, data.index]
         whole = from_covariance(weights, covariance)
+        if weights != "diagonal":
+            self._require_enough_units(covariance)
         return from_covariance("diagonal", covariance) if weights == "two-step" else whole
 
+    def _require_enough_units(self, covariance: pd.DataFrame) -> None:
+        """A covariance that is singular for lack of data has no identity to set aside."""
+        for sample in self.samples:
+            own = sample.targets.index
+            rank = len(own) - len(identities(covariance.loc[own, own]))
+            if len(own) > rank >= sample.degrees_of_freedom:
+                raise InputError(
+                    f"The moments {listing(own)} come from too few observations or clusters for "
+                    "their covariance to be inverted. Use fewer moments, or diagonal weights."
+                )
+
     def redrawn(self, random: np.random.Generator, noise: Floats) -> pd.Series:
-        """A bootstrap draw: samples are resampled, and plain targets get normal errors."""
+        """A bootstrap draw: samples are resampled, and the other targets get normal errors."""
         data = self.data.copy()
         for sample in self.samples:
             drawn = sample.redraw(random)
             data[drawn.index] = drawn
-        data[self.plain] += random.normal(size=len(noise)) @ noise
+        data[self.normal] += random.normal(size=len(noise)) @ noise
         return data
 
 
 def _entries(source: Source) -> list[tuple[str, float]]:
-    given = source.targets if isinstance(source, Sample) else source
+    given = source.targets if isinstance(source, Sample | Instruments) else source
     if isinstance(given, pd.Series) and given.index.has_duplicates:
         return list(given.items())
     entries = flatten(given, "targets")
@@ -194,7 +259,10 @@ def _require_semidefinite(matrix: Floats, what: str) -> None:
 
 
 def from_covariance(kind: str, covariance: pd.DataFrame) -> pd.DataFrame:
-    """The inverse of the variances for "diagonal", and else of the whole covariance."""
+    """The inverse of the variances for "diagonal", and else of the whole covariance.
+
+    Where that is singular, it is the Moore-Penrose inverse of the correlations, free of units.
+    """
     names, variances = covariance.index, np.diag(covariance)
     if len(unknown := names[~(variances > 0)]):
         raise InputError(
@@ -204,16 +272,42 @@ def from_covariance(kind: str, covariance: pd.DataFrame) -> pd.DataFrame:
         )
     if kind == "diagonal":
         return pd.DataFrame(np.diag(1 / variances), names, names)
-    sizes = np.sqrt(np.outer(variances, variances))
-    values, vectors = np.linalg.eigh(covariance.to_numpy() / sizes)
-    if (dependent := values < DEPENDENT_EIGENVALUE).any():
-        involved = names[np.linalg.norm(vectors[:, dependent], axis=1) > 1e-3]
+    root = inverse_root(covariance.to_numpy())
+    return pd.DataFrame(root.T @ root, names, names)
+
+
+def inverse_root(covariance: Floats) -> Floats:
+    """C with CᵀC equal to that generalised inverse, and a row for each independent moment."""
+    _, sizes, values, vectors = Spectrum.of(covariance)
+    kept = values >= DEPENDENT_EIGENVALUE
+    return (vectors[:, kept] / np.sqrt(values[kept])).T / sizes
+
+
+def identities(covariance: pd.DataFrame) -> Floats:
+    """The combinations of moments that do not vary, a row each, in units of their errors."""
+    spectrum = Spectrum.of(covariance.to_numpy())
+    return spectrum.vectors[:, spectrum.values < DEPENDENT_EIGENVALUE].T
+
+
+def identity_notes(covariance: pd.DataFrame, misses: Floats) -> tuple[str, ...]:
+    """What a generalised inverse sets aside. It is refused if the model `misses` by much there.
+
+    The estimate would then depend on which generalised inverse was taken.
+    """
+    if not len(null := identities(covariance)):
+        return ()
+    involved = listing(covariance.index[np.linalg.norm(null, axis=0) > 1e-3], 14)
+    cause = f"The moments {involved} depend on each other"
+    if np.linalg.norm(null @ (misses / np.sqrt(np.diag(covariance)))) > MOST_IDENTITY_MISS:
         raise InputError(
-            f"The moments {listing(involved, 14)} depend on each other, as a moment listed twice "
-            f"or shares that sum to one do, so their covariance has no inverse. Leave out "
-            f"{dependent.sum()} of them, or use diagonal weights."
+            f"{cause} in the data, as shares that sum to one do, but not in the model. A "
+            f"generalised inverse would hide that misfit. Leave out {len(null)} of them, or use "
+            "diagonal weights."
         )
-    return pd.DataFrame((vectors / values) @ vectors.T / sizes, names, names)
+    return (
+        f"{cause}, so the weights are a generalised inverse of their covariance. The "
+        f"{len(covariance)} moments count as {len(covariance) - len(null)}.",
+    )
 
 
 def _matrix(weights: Weights, data: pd.Series) -> Floats:

@@ -1,13 +1,14 @@
 """Local identification: whether the data determine every combination of the parameters.
 
 It is judged by the singular values of the fit's elasticities to the parameters, along the
-equilibrium. A number that the data do not determine is not called an estimate.
+equilibrium. For instruments, an elasticity is the share of the residual's move that they predict.
+A number that the data do not determine is not called an estimate.
 """
 
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.linalg import qr
+from scipy.linalg import qr, solve_triangular
 
 from mpec.arrays import Floats
 from mpec.errors import InputError, listing
@@ -137,14 +138,21 @@ def _elasticities(here: Iterate, as_stated: bool = False) -> Floats:
         is_zero = data <= NEGLIGIBLE_ELASTICITY * steepest
         sizes = np.where(is_zero, np.maximum(sizes, steepest), sizes)
     sizes[sizes == 0] = 1
+    root, jacobian = objective.root * sizes, jacobian / sizes[:, None]
+    for (source, _, rows), at in zip(objective.instrumented, here.fit.moments.residuals, strict=True):
+        # Against its own slope, the moment of a useless instrument would look as good as any.
+        steepest = np.linalg.norm(at.times(here.tangents) * scale, axis=0).max()
+        spread = source.spread * (steepest / np.sqrt(len(at.values)) or 1)
+        root[:, rows] = objective.root[:, rows] @ spread
+        jacobian[rows] = solve_triangular(spread, here.moment_jacobian[rows] * scale, lower=True)
     # Only which combinations of moments have weight matters here, and not how much.
     if not as_stated and len(objective.root) == objective.is_weighted.sum() < len(sizes):
         weighted = np.eye(len(sizes))[objective.is_weighted]
     else:
-        weighted = np.linalg.qr((objective.root * sizes).T)[0].T
+        weighted = np.linalg.qr(root.T)[0].T
     pairs = zip(here.table_roots, objective.likelihoods, strict=True)
     tables = [root * scale / np.sqrt(each.size) for root, each in pairs]
-    return np.vstack([weighted @ (jacobian / sizes[:, None]), restricted * scale, *tables])
+    return np.vstack([weighted @ jacobian, restricted * scale, *tables])
 
 
 def _has_effect(here: Iterate, direction: Floats) -> bool:

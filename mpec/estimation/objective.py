@@ -26,7 +26,9 @@ from mpec.equilibrium.names import index_text
 from mpec.equilibrium.system import System
 from mpec.errors import InputError, ModelError, listing, suggestion
 from mpec.estimation.gmm import Weights, no_target, weight_root
+from mpec.estimation.instruments import Instruments
 from mpec.estimation.likelihoods import Likelihood, cells
+from mpec.estimation.moments import Instrumented, MomentKernel
 from mpec.solvers.spectral import Spectrum
 
 # An eigenvalue of a table's information, scaled to a unit diagonal, has few digits below this.
@@ -39,7 +41,8 @@ class Objective:
     """The distance of a `system`'s moments from their `targets`, plus the `likelihoods`' deviances.
 
     `root` is C with CᵀC equal to the `weights`. A moment with no weight drops out: `kernel` gives
-    zero for it, and so does `data` if its target is not finite.
+    zero for it, and so does `data` if its target is not finite. The targets include those of the
+    `instruments`.
     """
 
     def __init__(
@@ -48,29 +51,40 @@ class Objective:
         targets: Mapping[str, Any] | pd.Series,
         weights: Weights,
         likelihoods: Iterable[Likelihood] = (),
+        instruments: Sequence[Instruments] = (),
     ) -> None:
         self.system = system
         self.targets = pd.Series(targets, dtype=float)
         names, moments = self.targets.index, system.model.moments
-        for name in names.difference(list(moments), sort=False):
+        zeros = {name: 0.0 for each in instruments for name in each.targets.index}
+        for name in zeros.keys() & moments.keys():
+            raise InputError(f"The model has a moment '{name}' already. Rename the Instruments.")
+        for name in names.difference([*moments, *zeros], sort=False):
             raise InputError(f"The model has no moment '{name}'. {suggestion(name, moments)}")
         self.root = weight_root(weights, self.targets)
         for name, value in self.targets[~self.has_target & self.is_weighted].items():
             raise no_target(str(name), value)
         self.data = self.targets.where(self.has_target, 0.0)
-        named = {name: moments[name] for name in names}
-        self.whole_kernel = self.kernel = system.lower_expressions(named).kernel
+        self.instrumented = [
+            Instrumented(each, _residual_kernel(system, each), names.get_indexer(each.targets.index))
+            for each in instruments
+        ]
+        named = {name: moments.get(name, 0.0) for name in names}
+        self.whole_kernel = self.kernel = self._lowered(named)
         self.is_dropped = ~self.is_weighted
         if self.is_dropped.any():
             dropped = dict.fromkeys(names[self.is_dropped], 0.0)
-            self.kernel = system.lower_expressions(named | dropped).kernel
+            self.kernel = self._lowered(named | dropped)
         self.likelihoods = list(likelihoods)
         self.table_kernels = [_table_kernel(system, each) for each in self.likelihoods]
         tables = pd.Index([each.name for each in self.likelihoods])
         for name in tables[tables.duplicated()]:
             raise InputError(f"Two tables are named '{name}'. Give each its own name.")
-        kernels = [self.whole_kernel, *self.table_kernels]
+        kernels = [*self.whole_kernel.kernels, *self.table_kernels]
         self.columns = determined_columns(system, kernels, "A moment or table")
+
+    def _lowered(self, moments: Mapping[str, Any]) -> MomentKernel:
+        return MomentKernel(self.system.lower_expressions(moments).kernel, self.instrumented)
 
     def changed(
         self,
@@ -131,6 +145,10 @@ class Objective:
     def explain_undefined(self, point: Floats) -> str:
         """The first moment or cell with no finite value or derivative at `point`, if any."""
         fit = self.at(point)
+        for each, at in zip(self.instrumented, fit.moments.residuals, strict=True):
+            if (bad := ~np.isfinite(at.values + at.times(np.ones(len(point))))).any():
+                where = cells(each.source.keys[bad])
+                return f"the residual '{each.source.name}' or its slope is not finite at {where}"
         for name in self.data.index[~np.isfinite(fit.moments.values)]:
             with self.system.loaded(point):
                 part = undefined_part(self.system.model.moments[name]) or "its value"
@@ -322,17 +340,13 @@ def _table_kernel(system: System, likelihood: Likelihood) -> Kernel:
             "mpec.Multinomial or mpec.Gaussian, or a list of them."
         )
     predicted, keys = likelihood.predicted, likelihood.observations.cells.tolist()
-    is_component = hasattr(predicted, "is_indexed")
-    if not (predicted.is_indexed() if is_component else callable(predicted)):
+    if not _is_family(predicted):
         raise ModelError(
             f"The predictions of the table '{likelihood.name}' must be an indexed Var or "
             "Expression, or a function (m, *index)."
         )
     try:
-        if is_component:
-            named = {f"{likelihood.name}.{index_text(key)}": predicted[key] for key in keys}
-            return system.lower_expressions(named).kernel
-        return system.lower_rule(likelihood.name, predicted, keys).kernel
+        return _family_kernel(system, likelihood.name, predicted, keys)
     except (KeyError, TypeError) as error:
         cause = str(error.args[0] if error.args else error).rstrip(".")
         raise InputError(
@@ -340,6 +354,32 @@ def _table_kernel(system: System, likelihood: Likelihood) -> Kernel:
             "data as the model does, with the indices in the same order and of the same type. "
             "If the model has no such cell, drop its row, and take unlisted cells as missing."
         ) from None
+
+
+def _residual_kernel(system: System, source: Instruments) -> Kernel:
+    if not _is_family(source.residual):
+        raise ModelError(
+            f"The residual '{source.name}' must be an indexed Var or Expression, or a function "
+            "(m, *key)."
+        )
+    try:
+        return _family_kernel(system, source.name, source.residual, source.keys.tolist())
+    except (KeyError, TypeError) as error:
+        cause = str(error.args[0] if error.args else error).rstrip(".")
+        raise InputError(
+            f"The model has no residual '{source.name}' for a row of its instruments: {cause}. "
+            "Index them as the model does, with the keys in the same order and of the same type."
+        ) from None
+
+
+def _is_family(given: Any) -> bool:
+    return bool(given.is_indexed() if hasattr(given, "is_indexed") else callable(given))
+
+
+def _family_kernel(system: System, name: str, family: Any, keys: list[Any]) -> Kernel:
+    if not hasattr(family, "is_indexed"):
+        return system.lower_rule(name, family, keys).kernel
+    return system.lower_expressions({f"{name}.{index_text(k)}": family[k] for k in keys}).kernel
 
 
 def _weights(root: Floats) -> csr_array:

@@ -14,6 +14,7 @@ from mpec.equilibrium.units import binding_limits
 from mpec.errors import InputError, listing
 from mpec.estimation import hypotheses, standard_errors
 from mpec.estimation.bootstrap import Bootstrap, bootstrap
+from mpec.estimation.first_stage import first_stage, instrument_notes
 from mpec.estimation.identification import Identification, identify
 from mpec.estimation.iterate import ACTIVE_MARGIN, Iterate
 from mpec.estimation.likelihoods import Gaussian, cells
@@ -104,6 +105,10 @@ class Estimate(Solution):
         """The test of whether the moments miss by more than sampling explains, for any weights."""
         return hypotheses.j_test(self.local)
 
+    def first_stage(self) -> pd.Series:
+        """The instruments' effective F for each parameter, given the others. Below 10 is weak."""
+        return first_stage(self.local)
+
     def wald_test(self, hypothesis: Any) -> hypotheses.Test:
         """The joint Wald test of a `hypothesis`: values by name, or a list of Pyomo equalities."""
         return hypotheses.wald_test(self.local, hypothesis)
@@ -171,7 +176,7 @@ class Estimate(Solution):
             self,
             parameters=parameters,
             covariance=covariance,
-            notes=self.notes + notes,
+            notes=(*self.notes, *notes, *instrument_notes(local)),
             zero_targets=tuple(self.moments.index[is_zero]),
             zero_estimates=tuple(local.names[local.zero_estimates()]),
             _local=local,

@@ -81,6 +81,11 @@ class Sample:
         """The data's moments, by name."""
         return self._moments.targets.copy()
 
+    @property
+    def degrees_of_freedom(self) -> int:
+        """The observations or clusters, less the strata: the most rank that a covariance has."""
+        return self._design.degrees_of_freedom
+
     def covariance(self, around: pd.Series | None = None) -> pd.DataFrame:
         """The targets' covariance. For Hansen's second step, `around` is the model's moments.
 
@@ -146,6 +151,10 @@ class _Design:
             )
         present = np.flatnonzero(self._copies)
         self._in_order = present[np.argsort(self._stratum[present], kind="stable")]
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        return int(self._sizes.sum() - np.count_nonzero(self._sizes))
 
     def units_among(self, rows: Flags) -> float:
         return float(self._copies[np.unique(self._unit[rows])].sum())

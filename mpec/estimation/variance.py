@@ -23,13 +23,13 @@ from scipy.sparse import csr_array, diags_array, eye_array
 
 from mpec.arrays import Floats
 from mpec.errors import InputError, listing
+from mpec.estimation.correlation import FEW_CLUSTERS
 from mpec.estimation.iterate import Iterate
 from mpec.estimation.likelihoods import Counts, Gaussian, Multinomial, cells, indicator
 from mpec.estimation.objective import TableFit
 from mpec.solvers.linear import or_one
 from mpec.solvers.spectral import matrix_root
 
-FEW_CLUSTERS = 30  # With fewer, clustered errors are known to be too small.
 # A cell with this leverage is fitted by a parameter of its own, and leaves no residual.
 SATURATED_LEVERAGE = 0.999
 CELLS_AT_ONCE = 10_000  # Their leverages take a dense row each.
@@ -190,8 +190,11 @@ class Variance:
 
     @cached_property
     def _inverse_hessian(self) -> Floats:
-        """In the basis. A binding eigenvalue has no known curvature, so H is then the expected."""
-        if self._here.multipliers[1].any():
+        """In the basis. A binding eigenvalue has no known curvature, so H is then the expected.
+
+        So it is with instruments, as in the textbook's GMM: if they are valid, the rest is noise.
+        """
+        if self._here.problem.objective.instrumented or self._here.multipliers[1].any():
             return np.eye(self._basis.shape[1])
         with np.errstate(all="ignore"):
             hessian = self._hessian()

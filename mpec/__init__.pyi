@@ -19,6 +19,7 @@ from .errors import ModelError as ModelError
 from .errors import SolveError as SolveError
 from .estimation.estimator import Estimator as Estimator
 from .estimation.estimator import estimate as estimate
+from .estimation.instruments import Instruments as Instruments
 from .estimation.likelihoods import Gaussian as Gaussian
 from .estimation.likelihoods import Multinomial as Multinomial
 from .estimation.likelihoods import Poisson as Poisson

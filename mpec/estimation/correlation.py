@@ -1,8 +1,8 @@
 """Which rows of data may be correlated, and the covariance of sums over them.
 
 With a row of *contributions* H for each observation, the covariance of their sum is HᵀΩH, where Ω
-says how far the product of two rows counts. It is 1 within an observation or a cluster. For Conley's
-(1999) errors it falls with distance, from 1 at the same point to 0 at the cutoff.
+says how far the product of two rows counts. It is 1 within an observation or a cluster. For
+Conley's (1999) errors it falls with distance, from 1 at the same point to 0 at the cutoff.
 """
 
 from collections.abc import Sequence
@@ -78,7 +78,9 @@ def conley(degrees: Floats, cutoff_km: float) -> Correlation:
     """Rows at these longitudes and latitudes, with Bartlett's taper on the great circle."""
     points, codes = np.unique(degrees, axis=0, return_inverse=True)
     lon, lat = np.radians(points).T
-    tree = KDTree(np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]))
+    tree = KDTree(
+        np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    )
     chord = 2 * np.sin(min(cutoff_km / EARTH_KM, np.pi) / 2)
     pairs = tree.sparse_distance_matrix(tree, chord, output_type="ndarray")
     kilometres = 2 * EARTH_KM * np.arcsin(np.minimum(pairs["v"] / 2, 1))

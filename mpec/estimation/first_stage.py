@@ -51,7 +51,8 @@ def weak_among(statistics: pd.Series) -> str:
     which = listing((f"{name} (F = {value:.3g})" for name, value in weak.items()), 4)
     return (
         f"The instruments are weak for {which}: the first-stage F is below {WEAK_F:g}. The "
-        "estimates may be biased and their intervals too narrow. Anderson-Rubin sets allow for that."
+        "estimates may be biased and their intervals too narrow. Anderson-Rubin sets allow for "
+        "that."
     )
 
 

@@ -139,7 +139,9 @@ def _elasticities(here: Iterate, as_stated: bool = False) -> Floats:
         sizes = np.where(is_zero, np.maximum(sizes, steepest), sizes)
     sizes[sizes == 0] = 1
     root, jacobian = objective.root * sizes, jacobian / sizes[:, None]
-    for (source, _, rows), at in zip(objective.instrumented, here.fit.moments.residuals, strict=True):
+    for (source, _, rows), at in zip(
+        objective.instrumented, here.fit.moments.residuals, strict=True
+    ):
         # Against its own slope, the moment of a useless instrument would look as good as any.
         steepest = np.linalg.norm(at.times(here.tangents) * scale, axis=0).max()
         spread = source.spread * (steepest / np.sqrt(len(at.values)) or 1)

@@ -106,7 +106,9 @@ class Instruments:
     def within(self, columns: Floats) -> Floats:
         """A vector or `columns` with a row for each key, less the fixed effects."""
         rows = len(self.keys)
-        return self._effects.demeaned(columns.reshape(rows, -1), np.ones(rows)).reshape(columns.shape)
+        return self._effects.demeaned(columns.reshape(rows, -1), np.ones(rows)).reshape(
+            columns.shape
+        )
 
     def unexplained(self, columns: Floats) -> Floats:
         """Likewise `columns`, less what the instruments predict too: a first stage's residuals."""
@@ -203,7 +205,9 @@ class Residuals:
             first = self.sources[0]
             kind = counted(round(groups), "cluster" if first._clusters else "observation")
             if first._cutoff_km:
-                kind = f"about {groups:.0f} independent areas at a cutoff of {first._cutoff_km:g} km"
+                kind = (
+                    f"about {groups:.0f} independent areas at a cutoff of {first._cutoff_km:g} km"
+                )
             yield (
                 f"The residuals have only {kind} for {counted(len(self.names), 'moment')}, so the "
                 "standard errors may be too small, and the tests mislead."
@@ -306,7 +310,9 @@ class _Table:
         if (given, role) == (CONSTANT, "absorb"):
             return pd.Series(1, rows.index)
         known = [str(name) for name in (*rows.columns, *rows.index.names) if name is not None]
-        raise self.error(f"have no column '{given}' for {role}", suggestion(given, known).rstrip("."))
+        raise self.error(
+            f"have no column '{given}' for {role}", suggestion(given, known).rstrip(".")
+        )
 
     def _numbers(self, column: pd.Series, what: str) -> Floats:
         read = column if column.dtype.kind in "biuf" else column.astype(object)

@@ -1,7 +1,7 @@
 """The targeted moments as one function of the point, with its exact derivatives.
 
 Most moments are rows of one kernel. Those of `Instruments` are a constant matrix times the kernel
-of their residual, so they cost no more than the residual itself, however many instruments there are.
+of their residual, so they cost no more than the residual itself.
 """
 
 from collections.abc import Sequence

@@ -66,7 +66,9 @@ class Objective:
             raise no_target(str(name), value)
         self.data = self.targets.where(self.has_target, 0.0)
         self.instrumented = [
-            Instrumented(each, _residual_kernel(system, each), names.get_indexer(each.targets.index))
+            Instrumented(
+                each, _residual_kernel(system, each), names.get_indexer(each.targets.index)
+            )
             for each in instruments
         ]
         named = {name: moments.get(name, 0.0) for name in names}

@@ -15,7 +15,9 @@ def drawn(rows=300, strength=1.0, seed=0):
     table = pd.DataFrame(random.normal(size=(rows, 4)), columns=INSTRUMENTS).rename_axis("row")
     table["group"], table["year"] = random.integers(40, size=rows), random.integers(35, size=rows)
     table["lon"], table["lat"] = random.uniform(100, 120, rows), random.uniform(25, 45, rows)
-    shock = random.normal(size=rows) * (0.5 + table["z1"].abs()) + random.normal(size=40)[table.group]
+    shock = (
+        random.normal(size=rows) * (0.5 + table["z1"].abs()) + random.normal(size=40)[table.group]
+    )
     first = strength * (table["z1"] + 0.5 * table["z2"] - 0.3 * table["z3"])
     table["x"] = first + 0.5 * table["w"] + shock + random.normal(size=rows)
     table["y"] = 0.5 * table["x"] - table["w"] + shock

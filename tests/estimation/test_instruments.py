@@ -60,7 +60,6 @@ def test_effects_and_clusters_agree_with_pyfixest(clusters):
         vcov={"CRV1": "+".join(clusters)},
         ssc=pyfixest.ssc(k_adj=False),
         fixef_rm="none",
-        fixef_tol=1e-12,
     )
     assert column(result, "estimate") == pytest.approx(due.coef()[["x", "w"]], rel=1e-6)
     assert column(result) == pytest.approx(due.se()[["x", "w"]], rel=1e-6)
@@ -69,7 +68,10 @@ def test_effects_and_clusters_agree_with_pyfixest(clusters):
 def test_conleys_errors_taper_with_the_great_circle():
     result = estimated(TABLE, coordinates=TABLE[["lon", "lat"]], cutoff_km=300, absorb="constant")
     lon, lat = np.radians(TABLE[["lon", "lat"]].to_numpy().T)[:, :, None]
-    half = np.sin((lat - lat.T) / 2) ** 2 + np.cos(lat) * np.cos(lat.T) * np.sin((lon - lon.T) / 2) ** 2
+    half = (
+        np.sin((lat - lat.T) / 2) ** 2
+        + np.cos(lat) * np.cos(lat.T) * np.sin((lon - lon.T) / 2) ** 2
+    )
     omega = (1 - 2 * 6371 * np.arcsin(np.sqrt(half)) / 300).clip(min=0)
     x, z, y = ((TABLE - TABLE.mean())[each].to_numpy() for each in (["x", "w"], INSTRUMENTS, "y"))
     values, covariance = textbook(x, z, y, np.linalg.inv(z.T @ z), omega)
@@ -85,7 +87,9 @@ def test_two_residuals_are_joined_by_key_and_covary(clustered):
     if clustered:
         options["clusters"] = table["group"]
     pairs = zip((model.pyomo.ey, model.pyomo.ev), parts, strict=True)
-    result = mpec.estimate(model, [mpec.Instruments(e, z[INSTRUMENTS], **options) for e, z in pairs])
+    result = mpec.estimate(
+        model, [mpec.Instruments(e, z[INSTRUMENTS], **options) for e, z in pairs]
+    )
     x, z = (block_diag(*(part[each] for part in parts)) for each in (["x", "w"], INSTRUMENTS))
     labels = pd.concat(parts).reset_index()["group" if clustered else "row"].to_numpy()
     omega = (labels == labels[:, None]) * (40 / 39 if clustered else 1)
@@ -122,7 +126,7 @@ def test_a_useless_instrument_reads_as_weak():
 
 
 def test_a_parameter_that_the_effects_absorb_is_not_identified():
-    with pytest.raises(mpec.SolveError, match="do not identify by.group"):
+    with pytest.raises(mpec.SolveError, match=r"do not identify by\.group"):
         estimated(TABLE, regressors=("x", "group"), absorb=TABLE["group"])
 
 
@@ -143,7 +147,9 @@ def test_nothing_depends_on_units_or_on_redundant_instruments(weights):
 @pytest.mark.parametrize("method", ["ipopt", "nested"])
 def test_the_methods_agree(method):
     found = estimated(TABLE, options={"method": method, "weights": "two-step"})
-    assert column(found, "estimate") == pytest.approx(peer(IVGMM).fit().params[["x", "w"]], rel=1e-5)
+    assert column(found, "estimate") == pytest.approx(
+        peer(IVGMM).fit().params[["x", "w"]], rel=1e-5
+    )
 
 
 def test_a_rule_beside_a_plain_target_with_many_starts_and_the_bootstrap(tmp_path):

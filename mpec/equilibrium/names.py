@@ -1,6 +1,6 @@
 """Names for the members of Pyomo components: `barrier["Beijing"]` is `barrier.Beijing`."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
 
 from mpec.errors import InputError, suggestion
@@ -59,19 +59,29 @@ def flatten(entries: Mapping[str, Any], what: str = "values") -> dict[str, Any]:
 
 def select(name: str, known: Iterable[str], kind: str) -> list[str]:
     """The known names that `name` stands for: itself, or every member of its family."""
-    known = list(known)
+    known = known if isinstance(known, Collection) else list(known)
     if name in known:
         return [name]
-    if family := [member for member in known if member.startswith(f"{name}.")]:
+    family = [member for member in known if member.startswith(f"{name}.")]
+    if isinstance(known, Mapping):
+        family = [member for member in family if not _ends_in_index(name, member, known[member])]
+    if family:
         return family
     raise InputError(f"The model has no {kind} '{name}'. {suggestion(name, known)}")
 
 
 def spread(entries: Mapping[str, Any], known: Iterable[str], kind: str) -> dict[str, Any]:
     """Give each entry to the names it stands for. A member's own entry beats its family's."""
-    known, flat = list(known), flatten(entries, f"{kind} values")
+    known = known if isinstance(known, Mapping) else dict.fromkeys(known)
+    flat = flatten(entries, f"{kind} values")
     return {
         member: flat.get(member, value)
         for name, value in flat.items()
         for member in select(name, known, kind)
     }
+
+
+def _ends_in_index(start: str, name: str, member: Any) -> bool:
+    """`A.1` begins the name `A.1.10`, but it is not the family of the member A["1.10"]."""
+    index = index_text(member.index()) if hasattr(member, "parent_component") else ""
+    return name.endswith(index) and len(start) + len(index) >= len(name)

@@ -10,11 +10,12 @@ import pyomo.environ as pyo
 from mpec.arrays import Floats
 from mpec.display import Displayed
 from mpec.equilibrium import residuals
+from mpec.equilibrium.dimensions import Dimensions, indexed, shared_dimensions
 from mpec.equilibrium.linearisation import Stability, local_properties
 from mpec.equilibrium.model import Model, value_of
 from mpec.equilibrium.system import System
 from mpec.equilibrium.units import pair_table
-from mpec.errors import suggestion
+from mpec.errors import InputError, suggestion
 from mpec.solvers.ipopt import Optimality
 
 # A Jacobian whose reciprocal condition number is no more than this is singular.
@@ -53,6 +54,7 @@ class Solution(Displayed):
         other_families: The families that `variables` does not list under their name.
         pairs: For each complementarity pair by name, the side that `binds` and whether it is
             `degenerate`.
+        dimensions: The names of each indexed variable's indices, which are those of its sets.
     """
 
     status: Status
@@ -66,6 +68,7 @@ class Solution(Displayed):
     shadow_prices: dict[str, float] = field(default_factory=dict, repr=False)
     other_families: dict[str, pd.Series] = field(default_factory=dict, repr=False)
     pairs: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
+    dimensions: dict[str, tuple[str, ...]] = field(default_factory=dict, repr=False)
 
     @property
     def stable(self) -> bool | None:
@@ -85,6 +88,17 @@ class Solution(Displayed):
         if rows["index"].iloc[0] is None:
             return float(rows["value"].iloc[0])
         return pd.Series(rows["value"].to_numpy(), pd.Index(list(rows["index"])), name=name)
+
+    def tidy(self, name: str, *others: str) -> pd.DataFrame:
+        """The variable `name` and any `others` with its sets, after a column for each index."""
+        for each in (names := [name, *others]):
+            if each not in self.dimensions:
+                hint = suggestion(each, self.dimensions)
+                raise InputError(f"There is no indexed variable '{each}'. {hint}")
+        dimensions = shared_dimensions({each: self.dimensions[each] for each in names})
+        values = pd.concat({each: self[each] for each in names}, axis=1, sort=False)
+        keys = pd.DataFrame(Dimensions.of(values.index).keys, columns=list(dimensions))
+        return indexed(values, keys).reset_index()
 
 
 def conclude(
@@ -110,6 +124,7 @@ def conclude(
         parameter_values=system.model.parameter_values(),
         stability=stability,
         other_families=_other_families(system.model),
+        dimensions=_dimensions(system.model),
         pairs=pair_table(system, point) if table["passed"].all() else pd.DataFrame(),
     )
 
@@ -123,6 +138,13 @@ def _other_families(model: Model) -> dict[str, pd.Series]:
         each.name: pd.Series(map(value_of, each.values()), pd.Index(list(each)), float, each.name)
         for each in families
     }
+
+
+def _dimensions(model: Model) -> dict[str, tuple[str, ...]]:
+    leaves = [*model.variables(), *model.parameters.values()]
+    families = {id(family := leaf.parent_component()): family for leaf in leaves}
+    families |= {id(family): family for family in model.pyomo.component_objects(pyo.Var)}
+    return {each.name: Dimensions.of(each).names for each in families.values() if each.is_indexed()}
 
 
 def variables_of(model: Model) -> pd.DataFrame:

@@ -77,7 +77,8 @@ def tables(
         frames.append(keys.assign(method=method, part=part).join(table))
     whole = pd.concat(frames).sort_index(kind="stable")
     totals = whole[whole["id"].isna()].drop(columns="id").set_index(["name", "method", "part"])
-    return totals, whole[whole["id"].notna()].set_index(["id", "name", "method", "part"])
+    places = whole[whole["id"].notna()].set_index(["id", "name", "method", "part"])
+    return totals, outcomes.layout.describing(places)
 
 
 def _shapley(cause: str, causes: Sequence[str]) -> Weights:

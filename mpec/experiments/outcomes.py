@@ -15,6 +15,7 @@ import pyomo.environ as pyo
 
 from mpec.algebra import Evaluation
 from mpec.arrays import Flags, Floats
+from mpec.equilibrium.dimensions import Layout
 from mpec.equilibrium.linearisation import Linearisation
 from mpec.equilibrium.model import Model
 from mpec.equilibrium.names import index_text
@@ -46,7 +47,9 @@ class Outcomes:
 
     def __init__(self, model: Model, stated: Stated, summary: Summary | None) -> None:
         self._model, self._stated, self._summary = model, stated, summary
-        self.keys = list(self._members(model))
+        families = self._families(model)
+        self.layout = Layout.of({k: x for k, x in families.items() if _is_indexed(x)}, model.pyomo)
+        self.keys = list(_members(families))
         if not self.keys:
             raise InputError("There are no outcomes to measure. Give some by name.")
         self.zeros: Flags = np.zeros(len(self.keys), bool)
@@ -59,7 +62,7 @@ class Outcomes:
 
     def expressions(self, model: Model) -> dict[str, Any]:
         """In the order of `keys`, in the baseline's model or in one with other data."""
-        found = self._members(model)
+        found = _members(self._families(model))
         require_alike(*([_name(key) for key in keys] for keys in (self.keys, found)))
         return {_name(key): self._namesake(found[key], model) for key in self.keys}
 
@@ -96,28 +99,10 @@ class Outcomes:
         found[2 * len(before) + np.flatnonzero(counts)] = np.nan
         return found
 
-    def _members(self, model: Model) -> dict[tuple[str, str | None], Any]:
-        found: dict[tuple[str, str | None], Any] = {}
-        for name, each in self._families(model).items():
-            if isinstance(each, Mapping) or (hasattr(each, "is_indexed") and each.is_indexed()):
-                found |= {(name, _place(index)): each[index] for index in each}
-            else:
-                found[name, None] = each
-        return found
-
     def _families(self, model: Model) -> Mapping[str, Any]:
         stated = self._stated
         if stated is None:
-            marked = set(map(id, model.parameters.values()))
-            families = [*model.pyomo.component_objects(pyo.Var, active=True)]
-            families += {
-                id(v.parent_component()): v.parent_component() for v in model.variables()
-            }.values()
-            return model.moments | {
-                family.name: family
-                for family in families
-                if any(not v.fixed and id(v) not in marked for v in family.values())
-            }
+            return model.moments | unknown_families(model)
         if callable(stated):
             return stated(model.pyomo)
         if not isinstance(stated, Mapping):
@@ -157,7 +142,8 @@ class Comparison:
             columns[name] = rows["value"]
             columns |= {f"{name}_{end}": rows[end] for end in rows if end.startswith("pct_")}
         ids = [place for at in self.outcomes.columns.values() for place in at.index]
-        return pd.DataFrame(columns, pd.Index(list(dict.fromkeys(ids)), name="id"))
+        places = pd.DataFrame(columns, pd.Index(list(dict.fromkeys(ids)), name="id"))
+        return self.outcomes.layout.describing(places)
 
     def totals(self) -> pd.DataFrame:
         totals = self.outcomes.totals
@@ -225,6 +211,32 @@ def joined(places: Mapping[str, Any], totals: Mapping[str, Any]) -> dict[str, An
         if name in totals
     }
     return {**places, **totals, **both}
+
+
+def unknown_families(model: Model) -> dict[str, Any]:
+    """The Vars that have an unknown, by name. They are the outcomes if none are stated."""
+    marked = set(map(id, model.parameters.values()))
+    families = [*model.pyomo.component_objects(pyo.Var, active=True)]
+    families += {id(v.parent_component()): v.parent_component() for v in model.variables()}.values()
+    return {
+        family.name: family
+        for family in families
+        if any(not v.fixed and id(v) not in marked for v in family.values())
+    }
+
+
+def _is_indexed(outcome: Any) -> bool:
+    return isinstance(outcome, Mapping) or (hasattr(outcome, "is_indexed") and outcome.is_indexed())
+
+
+def _members(families: Mapping[str, Any]) -> dict[tuple[str, str | None], Any]:
+    found: dict[tuple[str, str | None], Any] = {}
+    for name, each in families.items():
+        if _is_indexed(each):
+            found |= {(name, _place(index)): each[index] for index in each}
+        else:
+            found[name, None] = each
+    return found
 
 
 def _place(index: Any) -> str | None:

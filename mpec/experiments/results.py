@@ -9,13 +9,14 @@ import pandas as pd
 
 from mpec.audit.findings import Audit
 from mpec.display import Displayed
+from mpec.equilibrium.dimensions import ByPlace
 from mpec.equilibrium.model import Model, assign
 from mpec.equilibrium.solution import Solution
 from mpec.experiments.change import Members
 
 
 @dataclass(frozen=True, kw_only=True)
-class Experiment(Solution):
+class Experiment(ByPlace, Solution):
     """A counterfactual equilibrium beside the baseline. One that stopped short has empty tables.
 
     Its `status`, `message`, `max_residual`, `variables`, `parameter_values`, `stability`,
@@ -61,7 +62,7 @@ class Experiment(Solution):
 
 
 @dataclass(frozen=True)
-class Sweep(Displayed):
+class Sweep(ByPlace, Displayed):
     """The counterfactuals at many values of one number.
 
     Attributes:
@@ -81,7 +82,7 @@ class Sweep(Displayed):
 
 
 @dataclass(frozen=True)
-class Decomposition(Displayed):
+class Decomposition(ByPlace, Displayed):
     """The effect of a change, shared out among its causes.
 
     Attributes:

@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mpec.equilibrium.dimensions import time_of
 from mpec.equilibrium.names import index_text
 from mpec.errors import InputError, listing
 from mpec.files.folders import EARLIER, RESULT, draft_folder, write_folder
@@ -30,6 +31,8 @@ log = logging.getLogger(__name__)
 
 FORMAT = 1
 REPORT, REPORT_SIGNATURE = "report.html", b'<meta name="generator" content="mpec report">'
+# The entry of a record that lists the tables with a column for each index.
+TIDY = "tidy"
 LIBRARIES = (
     *("mpec", "pyomo", "cyipopt", "cyipopt-wheels", "numpy", "scipy", "pandas"),
     *("scikit-fmm", "geopandas", "pyogrio", "pyproj", "rasterio", "shapely"),
@@ -51,6 +54,11 @@ def write_result(
         with suppress(OSError):
             if is_report(folder / REPORT):  # Its verdict is on the result that has just gone.
                 (folder / REPORT).unlink()
+
+
+def indices(table: pd.DataFrame) -> dict[str, Any]:
+    """What a record says of a tidy table: its `index` columns, and which of them is `time`."""
+    return {"index": list(table.index.names), "time": time_of(table.index)}
 
 
 def is_report(path: Path) -> bool:

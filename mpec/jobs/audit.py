@@ -16,7 +16,7 @@ from mpec.equilibrium.residuals import RESIDUAL_TOLERANCE
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.system import System
 from mpec.estimation.estimator import bounded_system, estimated
-from mpec.files.results import read_record
+from mpec.files.results import TIDY, read_record
 from mpec.files.run_file import Run
 from mpec.jobs.experiments import audit_experiment
 from mpec.jobs.result_folder import Stored, open_result
@@ -70,10 +70,11 @@ def audit_stored(stored: Stored, *, deep: bool = False) -> Audit:
             system = System(model)
         likelihoods = subject.study.likelihoods if is_estimate else []
         audit = audit_system(system, deep=deep, likelihoods=likelihoods)
-    findings = list(audit.findings)
+    findings, tables = list(audit.findings), subject.tables()
+    if TIDY in stored.record:  # A folder from before there were tidy tables has none.
+        tables |= subject.tidy_tables(tables)
     findings += [
-        outcomes_agree(stored, name, table, RESIDUAL_TOLERANCE)
-        for name, table in subject.tables().items()
+        outcomes_agree(stored, name, table, RESIDUAL_TOLERANCE) for name, table in tables.items()
     ]
     if not is_estimate:
         findings += _objective(stored)

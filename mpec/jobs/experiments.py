@@ -18,6 +18,7 @@ import tomli_w
 from mpec.algebra.lowering import lowering_once
 from mpec.audit.findings import Audit, Finding, unevaluated
 from mpec.display import Displayed
+from mpec.equilibrium.dimensions import tidy, tidy_tables
 from mpec.equilibrium.solution import Status
 from mpec.errors import InputError, ModelError, SolveError, suggestion
 from mpec.experiments.baseline import Baseline
@@ -26,7 +27,7 @@ from mpec.experiments.results import Bundle, Decomposition, Experiment, Result, 
 from mpec.files.folders import RESULT, check_target, owned_files
 from mpec.files.reading.text import read_bytes
 from mpec.files.reading.toml import read_toml
-from mpec.files.results import disagreement, read_record, write_result
+from mpec.files.results import TIDY, disagreement, indices, read_record, write_result
 from mpec.files.run_file import Run, checked, is_in_result, overridden
 from mpec.files.sections import Section
 from mpec.files.settings import Cause, ExperimentSettings, relocated
@@ -47,6 +48,8 @@ JOB = "experiment"
 BASELINE, EXPERIMENTS = "baseline", "experiments"
 DEFINITION = Path("inputs", "experiment.toml")
 SOLUTION_FILES = (PARAMETERS, PLACES, "variables.csv")
+# The tables by id, and how the names of their tidy forms begin.
+TIDY_STEMS = {"places": "", "swept_places": "swept_", "place_parts": "parts_"}
 # Results on another machine, or at another step of a search, differ by less than this share.
 # A number that is smaller than the floor is measured against that.
 RERUN_TOLERANCE, RERUN_FLOOR = 1e-5, 1e-2
@@ -78,6 +81,10 @@ class ExperimentResult(Displayed):
     def places(self) -> pd.DataFrame:
         """The changes by place."""
         return self.tables[PLACES]
+
+    def tidy(self, name: str, *others: str) -> pd.DataFrame:
+        """The part of `places` on the outcome `name` and any `others`, with a column per index."""
+        return tidy(self.places, [name, *others]).reset_index()
 
 
 def list_experiments(
@@ -178,7 +185,12 @@ def audit_experiment(
         findings.append(Finding("intervals", None, "Not checked: they are by the bootstrap."))
     entry = definition.settings.model_dump(exclude_unset=True, exclude_none=True)
     found = _tabulate(_attempt(Lab(result, definition, cache, None, None), entry)[0], [])
-    findings += [_table_finding(folder / name, table) for name, (_, table) in found.tables.items()]
+    findings += [
+        _table_finding(folder / name, table)
+        for name, (_, table) in found.tables.items()
+        # A folder from before there were tidy tables has none.
+        if TIDY in record or name not in found.tidy
+    ]
     stated = pd.Series(record.get("totals"), dtype=float).reindex(list(found.totals))
     due = pd.Series(found.totals, dtype=float)
     agrees = (stated - due).abs() <= RERUN_TOLERANCE * due.abs().clip(lower=RERUN_FLOOR)
@@ -359,6 +371,7 @@ class _Tabulation:
     tables: dict[str, Titled] = field(default_factory=dict)
     findings: list[Finding] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    tidy: list[str] = field(default_factory=list)  # Those of the tables with a column per index.
 
 
 def _tabulate(returned: Bundle | Result, notes: list[str]) -> _Tabulation:
@@ -393,6 +406,10 @@ def _join(whole: _Tabulation, part: _Tabulation, case: str) -> None:
     for stem, (title, table) in part.tables.items():
         if not table.empty:
             whole.tables.setdefault(f"{stem}{suffix}.csv", Titled(prefix + title, table))
+        for by, rows in tidy_tables(table).items() if stem in TIDY_STEMS else ():
+            if (file := f"{TIDY_STEMS[stem]}{by}{suffix}.csv") not in whole.tables:
+                whole.tables[file] = Titled(f"{prefix}By {', '.join(rows.index.names)}", rows)
+                whole.tidy.append(file)
     whole.findings += [replace(each, name=prefix + each.name) for each in part.findings]
     if whole.status == Status.CONVERGED and (part.status != whole.status or not whole.message):
         whole.status, whole.message = part.status, prefix + part.message
@@ -490,6 +507,7 @@ def _write_experiment(
     }
     details["findings"] = [asdict(finding) for finding in found.findings]
     details["tables"] = [{"file": file, "title": x.title} for file, x in found.tables.items()]
+    details[TIDY] = {file: indices(found.tables[file].table) for file in found.tidy}
     files = _baseline_files(baseline)
     files |= {file: csv_text(each.table.reset_index()) for file, each in found.tables.items()}
     files |= {f"{DEFINITION.parent}/{name}": content for name, content in inputs.items()}

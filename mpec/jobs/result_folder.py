@@ -15,7 +15,7 @@ from mpec.equilibrium.solution import Solution
 from mpec.errors import InputError
 from mpec.files.folders import RESULT
 from mpec.files.reading.text import require_file
-from mpec.files.results import read_numbers, read_record, write_result
+from mpec.files.results import TIDY, indices, read_numbers, read_record, write_result
 from mpec.files.run_file import STORED_RUN, Run, load_run
 from mpec.files.shipped import shipped_runs
 from mpec.files.tables import csv_text
@@ -34,7 +34,7 @@ def write_solution(
     details: Mapping[str, Any] | None = None,
 ) -> None:
     """Write a result folder, with each table and its index. `details` go in result.json."""
-    settings = subject.run.settings
+    settings, tidy = subject.run.settings, subject.tidy_tables(tables)
     record = {
         "job": "solve",
         "run": subject.run.name,
@@ -48,10 +48,11 @@ def write_solution(
         "stability": solution.stability and asdict(solution.stability),
         "notes": subject.notes,
         "seed": settings.simulation and settings.simulation.seed,
+        TIDY: {file: indices(table) for file, table in tidy.items()},
         **(details or {}),
         "settings": settings.model_dump(exclude_unset=True, by_alias=True),
     }
-    files = {name: csv_text(table.reset_index()) for name, table in tables.items()}
+    files = {name: csv_text(table.reset_index()) for name, table in {**tables, **tidy}.items()}
     if subject.dropped is not None and len(subject.dropped):
         files[DROPPED] = csv_text(subject.dropped)
     write_result(out, RESULT, record, {**files, **inputs})

@@ -7,6 +7,7 @@ import pandas as pd
 
 from mpec.algebra.lowering import lowering_once
 from mpec.display import Displayed
+from mpec.equilibrium.dimensions import ByPlace
 from mpec.equilibrium.model import Model, assign
 from mpec.equilibrium.solution import Solution, Status
 from mpec.equilibrium.solve import solve
@@ -21,7 +22,7 @@ from workpool import Pool
 
 
 @dataclass(frozen=True)
-class RunResult(Displayed):
+class RunResult(ByPlace, Displayed):
     """What solving or estimating a run gives.
 
     Attributes:

@@ -22,7 +22,8 @@ class Study:
         likelihood: As for `estimate`. The run file's `[likelihood]` is added to it.
         covariance: Of `targets`, as for `estimate`.
         places: The columns of places.csv by name: each an indexed Var, Param or Expression, or a
-            dict of expressions. Their indices are the ids.
+            dict of expressions. Their indices are the ids. With several indices, or over time,
+            they also get tidy tables with a column for each index.
         functions: Pyomo expressions of the solution by name, which get intervals as the
             parameters do.
         experiments: Functions of an `mpec.Lab` by name, for `mpec experiment`.

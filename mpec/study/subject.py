@@ -15,10 +15,11 @@ from typing import Any, NamedTuple
 import pandas as pd
 import tomli_w
 
+from mpec.equilibrium.dimensions import Layout, tidy_tables
 from mpec.equilibrium.model import Model, assign, value_of
 from mpec.equilibrium.names import index_text
 from mpec.errors import InputError, ModelError
-from mpec.experiments.outcomes import joined
+from mpec.experiments.outcomes import joined, unknown_families
 from mpec.files.results import as_read, read_numbers
 from mpec.files.run_file import STORED_RUN, Run
 from mpec.files.settings import relocated
@@ -100,12 +101,25 @@ class Subject:
     def tables(self) -> dict[str, pd.DataFrame]:
         """The values now in the model, by file. `places.csv` is among them."""
         with self.blamed():
-            tables = {PLACES: places_table(self.study.places)}
+            tables = {PLACES: self._by_id(self.study.places)}
         if not self.study.restore:
             keys = pd.MultiIndex.from_tuples(list(self._variables), names=["name", "index"])
             values = map(value_of, self._variables.values())
             tables[VARIABLES] = pd.DataFrame({"value": values}, keys)
         return tables | self._further_tables()
+
+    def tidy_tables(self, tables: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+        """By file, the outcomes among these `tables` that need a column for each index.
+
+        A study with no `places` has its unknowns for outcomes.
+        """
+        places = tables[PLACES]
+        if not self.study.places:
+            families = unknown_families(self.model).items()
+            with self.blamed():
+                places = self._by_id({name: x for name, x in families if x.is_indexed()})
+        found = {f"{stem}.csv": table for stem, table in tidy_tables(places).items()}
+        return {file: table for file, table in found.items() if file not in tables}
 
     def load(self, folder: Path) -> None:
         """Put the unknowns from the `tables` in a result `folder` into the model."""
@@ -152,6 +166,9 @@ class Subject:
         # The file's rules and functions are called again long after it was built.
         with self.running_code(), self.run.blamed():
             yield
+
+    def _by_id(self, columns: Mapping[str, Any]) -> pd.DataFrame:
+        return Layout.of(columns, self.model.pyomo).describing(places_table(columns))
 
     def _require_simulation_read(self) -> None:
         run, moments = self.run, self.run.settings.moments

@@ -58,6 +58,8 @@ class Headers:
         self._asked.add(name)
         if not (matches := self.matches(name)):
             raise InputError(f"{self.path} has no column '{self.own(name)}'. {self._hint(name)}")
+        if len(matches) > 1 and not self.is_users:  # A model may have both w and W.
+            matches = [k for k in matches if self.grid.header[k] == self.own(name)] or matches
         if len(matches) > 1:
             raise InputError(f"{self.path} has two columns named '{self.own(name)}'. Rename one.")
         return matches[0]

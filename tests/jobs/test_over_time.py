@@ -1,0 +1,85 @@
+"""Result folders of a model over time: their tidy tables, their audit and their paths."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mpec
+from tests.experiments import towns_over_time
+from tests.experiments.towns_over_time import TOWNS, stock
+
+RUN = """\
+model = "model.py"
+moments.file = "moments.csv"
+
+[experiments.boom]
+scale.inflow = 2
+"""
+TIDY = ["by_year_town.csv", "by_year.csv", "by_town.csv"]
+
+
+@pytest.fixture(scope="module")
+def stored(tmp_path_factory):
+    project = tmp_path_factory.mktemp("stocks")
+    shutil.copy(towns_over_time.__file__, project / "model.py")
+    (project / "moments.csv").write_text("name,data,std_error\nfirst,2,0.1\n")
+    (project / "run.toml").write_text(RUN)
+    mpec.estimate_run(mpec.load_run(project / "run.toml"), out := project / "out")
+    mpec.run_experiment(out, "boom", out / "experiments/boom", trust_code=True)
+    return out
+
+
+@pytest.fixture
+def folder(stored, tmp_path):
+    return Path(shutil.copytree(stored, tmp_path / "out"))
+
+
+def failures(folder):
+    findings = mpec.audit_folder(folder, trust_code=True).findings
+    return [each.name for each in findings if each.passed is False]
+
+
+def test_each_set_of_indices_has_a_table_of_its_own(stored):
+    table = pd.read_csv(stored / "by_year_town.csv", dtype={"town": str})
+    assert list(table) == ["year", "town", "stock", "shifted"]
+    assert table["town"].tolist() == 4 * TOWNS and table["year"].is_monotonic_increasing
+    assert np.allclose(table["stock"], stock(table["year"]))
+    assert list(pd.read_csv(stored / "by_year.csv")) == ["year", "total"]
+    assert list(pd.read_csv(stored / "by_town.csv")) == ["town", "last"]
+    assert "9,Washington, DC" in pd.read_csv(stored / "places.csv")["id"].tolist()
+    changes = pd.read_csv(stored / "experiments/boom/by_year_town.csv")
+    assert np.allclose(changes["stock_pct"], 100) and changes.notna().all(axis=None)
+    assert (changes["shifted_pct_lower"] < changes["shifted_pct"]).all()
+
+
+@pytest.mark.parametrize("within", [".", "experiments/boom"])
+def test_the_audit_checks_them_and_does_not_miss_them_in_an_older_folder(folder, within):
+    folder = folder / within
+    assert failures(folder) == []
+    path = folder / "by_year_town.csv"
+    path.write_text(path.read_text().replace("\n8,Ash", "\nX").replace("\n9,Ash", "\n8,Ash"))
+    path.write_text(path.read_text().replace("\nX", "\n9,Ash"))
+    assert failures(folder) == ["by_year_town.csv"]
+
+    record = json.loads((folder / "result.json").read_text())
+    assert list(record.pop("tidy")) == TIDY
+    record["files"] = [file for file in record["files"] if file not in TIDY]
+    (folder / "result.json").write_text(json.dumps(record))
+    for file in TIDY:
+        (folder / file).unlink()
+    assert failures(folder) == []
+
+
+def test_a_model_with_no_stated_outcomes_has_tables_of_its_unknowns(stored, tmp_path):
+    code = (stored / "inputs/model.py").read_text()
+    code = code.replace("mpec.Study(model, places=places)", "model")
+    code = code.replace("    m.adding", "    m.Total = pyo.Reference(m.total)\n    m.adding")
+    (tmp_path / "model.py").write_text(code)
+    (tmp_path / "run.toml").write_text('model = "model.py"')
+    mpec.solve_run(mpec.load_run(tmp_path / "run.toml"), out := tmp_path / "out")
+    assert list(pd.read_csv(out / "by_year_town.csv")) == ["year", "town", "stock"]
+    assert failures(out) == []

@@ -274,11 +274,11 @@ class Estimator:
         result = estimate_of(search)
         if result.status != Status.CONVERGED:
             return result
-        if covariance is None:
-            covariance = self._covariance(search, result)
-        if self._inverts and len(covariance):
+        own = self._covariance(search, result)
+        covariance = own if covariance is None else covariance
+        if self._inverts and len(own):
             misses = (result.moments["model"] - result.moments["data"]).to_numpy()
-            result = replace(result, notes=result.notes + identity_notes(covariance, misses))
+            result = replace(result, notes=result.notes + identity_notes(own, misses))
         local = LocalOptimum(
             search.problem, search.point, self._targets, covariance, self._problem, self._start
         )

@@ -285,7 +285,7 @@ def inverse_root(covariance: Floats) -> Floats:
 
 def identities(covariance: pd.DataFrame) -> Floats:
     """The combinations of moments that do not vary, a row each, in units of their errors."""
-    spectrum = Spectrum.of(covariance.to_numpy())
+    spectrum = Spectrum.of(covariance.fillna(0).to_numpy())
     return spectrum.vectors[:, spectrum.values < DEPENDENT_EIGENVALUE].T
 
 
@@ -298,7 +298,7 @@ def identity_notes(covariance: pd.DataFrame, misses: Floats) -> tuple[str, ...]:
         return ()
     involved = listing(covariance.index[np.linalg.norm(null, axis=0) > 1e-3], 14)
     cause = f"The moments {involved} depend on each other"
-    if np.linalg.norm(null @ (misses / np.sqrt(np.diag(covariance)))) > MOST_IDENTITY_MISS:
+    if np.linalg.norm(null @ (misses / np.sqrt(or_one(np.diag(covariance))))) > MOST_IDENTITY_MISS:
         raise InputError(
             f"{cause} in the data, as shares that sum to one do, but not in the model. A "
             f"generalised inverse would hide that misfit. Leave out {len(null)} of them, or use "

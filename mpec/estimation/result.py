@@ -90,7 +90,7 @@ class Estimate(Solution):
         """Delta-method intervals at a `level`, of `functions` or else of the parameters.
 
         `functions` are Pyomo expressions by name. Each has a row of `estimate`, `std_error`,
-        `lower` and `upper`.
+        `lower` and `upper`. The interval of a positive parameter is symmetric in its logarithm.
         """
         return standard_errors.delta_intervals(self.local, functions, level)
 

@@ -80,7 +80,11 @@ def standard_errors(local: LocalOptimum, kind: Kind) -> pd.Series:
 
 
 def delta_intervals(local: LocalOptimum, functions: Functions | None, level: float) -> pd.DataFrame:
-    """Intervals by the delta method, of the functions or else of the parameters."""
+    """Intervals by the delta method, of the functions or else of the parameters.
+
+    That of a positive parameter is symmetric in its logarithm. One that is only bounded, at zero or
+    above, ends at that bound in place of crossing zero.
+    """
     width = ndtri((1 + checked_level(level)) / 2)
     with needing_variance("intervals"):
         covariance = local.variance.sandwich
@@ -91,8 +95,15 @@ def delta_intervals(local: LocalOptimum, functions: Functions | None, level: flo
     # What moves only with parameters that are at their bounds is not known to be exact.
     pinned = local.at_bound()
     errors[jacobian[:, pinned].any(axis=1) & ~jacobian[:, ~pinned].any(axis=1)] = np.nan
-    bounds = {"lower": values - width * errors, "upper": values + width * errors}
-    return pd.DataFrame({"estimate": values, "std_error": errors} | bounds)
+    lower, upper = values - width * errors, values + width * errors
+    if functions is None:
+        system = local.system
+        in_logs, least = system.in_logs[system.parameters], system.lower[system.parameters]
+        with np.errstate(over="ignore"):
+            factors = np.exp(width * errors / local.level_derivatives)
+        lower = lower.mask((lower < 0) & (least >= 0), least).mask(in_logs, values / factors)
+        upper = upper.mask(in_logs, values * factors)
+    return pd.DataFrame({"estimate": values, "std_error": errors, "lower": lower, "upper": upper})
 
 
 def derivatives(local: LocalOptimum, functions: Functions | None) -> pd.DataFrame:

@@ -44,8 +44,9 @@ MATRICES = COVARIANCE, ELASTICITIES, SENSITIVITY, SLOPES
 FROM_INVERSE = PARAMETERS, COVARIANCE, INTERVALS, SENSITIVITY, TESTS
 # Of the definitions behind derived tables. A folder that names none has the first, which gave
 # elasticities at zeros and another matrix for the outer product. The second could count a
-# table's rounding error as a moment in the J test.
-REVISION = 3
+# table's rounding error as a moment in the J test. The third let a positive parameter's interval
+# cross zero.
+REVISION = 4
 # The p-value below which a report says that the J test rejects.
 REJECTION_LEVEL = 0.05
 

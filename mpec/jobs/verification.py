@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from mpec.algebra import evaluate
 from mpec.audit.estimate import optimum_findings
@@ -149,6 +150,8 @@ def estimation_findings(stored: Stored, deep: bool) -> Iterator[Finding]:
         # A folder from before there was inference has only the first two.
         if name in (PARAMETERS, inference.MOMENTS) or stored.has(name):
             tolerance = MOMENT_TOLERANCE if "model" in table else SLOPE_TOLERANCE
+            if name == inference.INTERVALS and record.get("inference_revision", 1) in (1, 2, 3):
+                table = _symmetric(table, subject.run.settings.estimation.level)
             floor = _floor(name, table, estimate)
             if "inference_revision" in record or estimate.status != Status.CONVERGED:
                 found = [_agrees(stored, name, table, tolerance, floor)]
@@ -172,6 +175,12 @@ def estimation_findings(stored: Stored, deep: bool) -> Iterator[Finding]:
         yield Finding("requirement", None, "The search was held back by the need for stability.")
     if deep and converged:
         yield from optimum_findings(estimate, reach_binds=_reach_binds(record))
+
+
+def _symmetric(intervals: pd.DataFrame, level: float) -> pd.DataFrame:
+    """The intervals as they were before the fourth revision, even for a positive parameter."""
+    values, widths = intervals["estimate"], ndtri((1 + level) / 2) * intervals["std_error"]
+    return intervals.assign(lower=values - widths, upper=values + widths)
 
 
 def _excusing_old_j(found: Finding, record: dict[str, Any], estimate: Estimate) -> Finding:

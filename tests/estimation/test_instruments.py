@@ -160,13 +160,15 @@ def test_a_rule_beside_a_plain_target_with_many_starts_and_the_bootstrap(tmp_pat
         lambda m, i: data["y"][i] - m.slope * data["x"][i] - m.other * data["w"][i], TABLE["z1"]
     )
     problem = mpec.Estimator(model, [source, {"other": -1}], covariance={"other": 0.01})
-    result = problem.multistart(3, checkpoint=tmp_path).best
+    result = problem.multistart(3, pool=mpec.Pool(1), checkpoint=tmp_path).best
     z, left = TABLE["z1"], TABLE["y"] + TABLE["w"]
     slope = z @ left / (z @ TABLE["x"])
     variance = np.sum((z * (left - slope * TABLE["x"])) ** 2) + 0.01 * (z @ TABLE["w"]) ** 2
     due = np.sqrt(variance) / (z @ TABLE["x"])
     assert result.parameters.loc["slope"].tolist() == pytest.approx([slope, due])
-    assert result.bootstrap(60).table().loc["slope", "std_error"] == pytest.approx(due, rel=0.25)
+    assert result.bootstrap(60, pool=mpec.Pool(1)).table().loc[
+        "slope", "std_error"
+    ] == pytest.approx(due, rel=0.25)
 
 
 def test_errors_that_may_be_too_small_are_noted():

@@ -19,7 +19,7 @@ import pandas as pd
 from mpec.errors import InputError, ModelError, listing, suggestion
 from mpec.files.kept import Kept, storable
 from mpec.files.reading.text import read_bytes
-from mpec.files.run_file import Run, open_table, open_units
+from mpec.files.run_file import Run, is_in_result, open_table, open_units
 from mpec.files.settings import WorldSettings
 from mpec.files.shipped import SHIPPED_MODELS
 from mpec.files.tables import Table, csv_text, file_name
@@ -90,6 +90,7 @@ class Inputs:
         self._kept: dict[str, Kept] = {}
         self._tables: dict[str, Table | None] = {}
         self._options: dict[str, Any] = {}
+        self._defaults: dict[str, Any] = {}
         self._dropped: list[tuple[str, int, int, str]] = []
         self._place_columns: dict[str, pd.Series] = {}
         # What the model was given beside tables and options, by key, as JSON can hold it.
@@ -277,15 +278,21 @@ class Inputs:
             self.note_once(f"In the table {name}, leading zeros are ignored to read {pairs}.")
         return matrix
 
-    def option(self, name: str, default: Any = REQUIRED) -> Any:
-        """The entry `name` of `[options]`: of the kind of `default`, or required without one."""
+    def option(self, name: str, default: Any = REQUIRED, *, formerly: Any = None) -> Any:
+        """The entry `name` of `[options]`: of the kind of `default`, or required without one.
+
+        `formerly` is its value in result folders from before the model had this option. Later
+        folders then keep the value that they used.
+        """
         given = self._run.settings.options
         if name in given:
             value = self._like(default, given[name], name)
         elif default is REQUIRED:
             raise InputError(f"{self._run.path}: the key 'options.{name}' is missing. Add it.")
-        else:
+        elif formerly is None:
             value = default
+        else:
+            value = self._defaults[name] = formerly if is_in_result(self._run.path) else default
         self._options[name] = value
         return deepcopy(value)
 
@@ -388,7 +395,7 @@ class Inputs:
             entry = self._run.settings.tables[name].model_dump(exclude_defaults=True)
             entries.setdefault("tables", {})[name] = entry | {"file": path}
             files[path] = table.content
-        if options := self._run.settings.options:
+        if options := self._run.settings.options | self._defaults:
             entries["options"] = options
         for kept in self._kept.values():
             files |= kept.files()

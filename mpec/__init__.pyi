@@ -8,6 +8,7 @@ from .audit.findings import Audit as Audit
 from .audit.findings import Finding as Finding
 from .audit.solution import audit_solution as audit_solution
 from .audit.structure import audit_structure as audit_structure
+from .equilibrium.inversion import Inversion as Inversion
 from .equilibrium.model import LawOfMotion as LawOfMotion
 from .equilibrium.model import Model as Model
 from .equilibrium.model import Ranking as Ranking

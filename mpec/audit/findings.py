@@ -1,6 +1,7 @@
 """What an audit finds: one `Finding` for each check, gathered in an `Audit`."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from mpec.equilibrium.linearisation import Stability
 from mpec.errors import counted
 
 LABELS = {True: "pass", False: "FAIL", None: "note"}
+NOT_CHECKED = "Not checked"
 
 
 @dataclass(frozen=True)
@@ -75,8 +77,10 @@ class Audit(Displayed):
 
     @property
     def verdict(self) -> str:
-        """Whether it passed, as a sentence."""
-        return f"The audit {'passed' if self.passed else 'FAILED'}."
+        """Whether it passed, in a sentence or two."""
+        if not self.passed:
+            return "The audit FAILED."
+        return f"The audit passed. {unchecked_stability(self.findings)}".strip()
 
     @property
     def worst(self) -> pd.DataFrame:
@@ -138,7 +142,13 @@ class Audit(Displayed):
 
 def not_checked(reason: str, *names: str) -> list[Finding]:
     """A note for each of the checks in `names`, which could not be made for this `reason`."""
-    return [Finding(name, None, f"Not checked: {reason}.") for name in names]
+    return [Finding(name, None, f"{NOT_CHECKED}: {reason}.") for name in names]
+
+
+def unchecked_stability(findings: Iterable[Finding]) -> str:
+    """The sentence that a verdict ends with, if these `findings` leave stability open."""
+    is_open = (x.name.endswith("stability") and x.detail.startswith(NOT_CHECKED) for x in findings)
+    return "Stability was not checked." if any(is_open) else ""
 
 
 def unevaluated(*findings: Finding) -> Audit:

@@ -13,10 +13,9 @@ from mpec.arrays import Floats
 from mpec.audit.findings import Finding, OtherEquilibrium, not_checked
 from mpec.equilibrium import residuals
 from mpec.equilibrium.dynamics import SAME_EQUILIBRIUM, reach
-from mpec.equilibrium.linearisation import local_properties
+from mpec.equilibrium.linearisation import SINGULAR_CONDITION, local_properties
 from mpec.equilibrium.names import label
 from mpec.equilibrium.roots import nearby_root
-from mpec.equilibrium.solution import SINGULAR_CONDITION
 from mpec.equilibrium.system import System, filled
 from mpec.equilibrium.units import least_sizes, scale_above
 from mpec.errors import ModelError, counted
@@ -97,7 +96,7 @@ def _roots(system: System, point: Floats, scale: Floats) -> Iterator[Root]:
         spread = START_SPREADS[pair % len(START_SPREADS)]
         move = spread * scale * random.standard_normal(len(point))
         for start in (_inside(system.confined(), point, point + way) for way in (-move, move)):
-            if system.model.motion and pair % 2 == 0:
+            if system.motion and pair % 2 == 0:
                 yield reach(system.starting_at(system.levels(start)[system.states]), point)
             else:
                 guess = filled(point, columns, start[columns])
@@ -118,7 +117,7 @@ def _distances(system: System, one: Floats, other: Floats, least: Floats) -> Flo
 def _describe(
     system: System, point: Floats, root: Floats, other: OtherEquilibrium, least: Floats
 ) -> str:
-    columns = system.states if system.model.motion else system.unknowns
+    columns = system.states if system.motion else system.unknowns
     column = columns[_distances(system, point, root, least)[columns].argmax()]
     there, here = (system.levels(each)[column] for each in (root, point))
     line = f"{system.leaves[column].name} at {there:.5g} instead of {here:.5g}"

@@ -336,7 +336,7 @@ def evaluation_finding(system: System, point: Floats, goals: Lowered) -> Finding
 def broken_constraints(model: Model, tolerance: float) -> Finding:
     """The finding on the equations of a model that mpec cannot lower."""
     evaluator, sizes, broken = Evaluator(), TermSizes([], np.empty(0)), []
-    constraints = list(model.pyomo.component_data_objects(pyo.Constraint, active=True))
+    constraints = [each for each in model.constraints() if each.ctype is pyo.Constraint]
     for constraint in constraints:
         slack = _slack(constraint, evaluator)[0]
         if not (slack >= 0 or slack >= -tolerance * sizes.of_constraint(constraint)):

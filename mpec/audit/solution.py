@@ -1,7 +1,8 @@
 """Audit the values of a solution.
 
 The *quick* audit looks at residuals, pairs, checks, bounds, local uniqueness and stability. The
-*deep* audit adds the checks of structure, numerics, optimality and multiplicity that apply.
+*deep* audit adds the checks of structure, numerics, optimality and multiplicity that apply. Local
+uniqueness, stability and multiplicity are judged with any fundamentals held.
 """
 
 from collections.abc import Iterable, Iterator
@@ -36,12 +37,13 @@ from mpec.audit.structure import (
 )
 from mpec.equilibrium import residuals
 from mpec.equilibrium.dynamics import unreached
-from mpec.equilibrium.linearisation import Stability, local_properties
+from mpec.equilibrium.linearisation import SINGULAR_CONDITION, Stability, local_properties
 from mpec.equilibrium.model import Model, value_of
 from mpec.equilibrium.names import label
 from mpec.equilibrium.optimisation import lowered_objectives, objectives_of
-from mpec.equilibrium.solution import SINGULAR_CONDITION
+from mpec.equilibrium.solution import not_invertible
 from mpec.equilibrium.system import System, too_large
+from mpec.equilibrium.undeclared import why_unchecked, with_undeclared_inversion
 from mpec.equilibrium.units import binding_limits, variable_scale
 from mpec.errors import ModelError, listing
 from mpec.estimation.likelihoods import Likelihood
@@ -91,11 +93,15 @@ def audit_system(
         if system.model.motion:
             findings += not_checked("this is no equilibrium", "stability")
     elif system.is_square:
-        condition, stability = local_properties(system, point)
+        if len(system.fundamentals):
+            findings.append(_inversion(system, point))
+        condition, stability = local_properties(system.held(), point)
         findings.append(_uniqueness(condition))
-        if stability:
-            with sharing_cores():
-                findings += _dynamics(system, point, stability)
+        stability, advice = with_undeclared_inversion(system, point, stability)
+        if advice:
+            findings.append(Finding("inversion", None, advice))
+        with sharing_cores():
+            findings += _dynamics(system, point, stability)
     audit = Audit(tuple(findings), table, stability, tuple(binding))
     if not deep:
         return audit
@@ -155,17 +161,37 @@ def _uniqueness(condition: float) -> Finding:
     return Finding("local uniqueness", condition > SINGULAR_CONDITION, detail)
 
 
-def _dynamics(system: System, point: Floats, stability: Stability) -> list[Finding]:
+def _inversion(system: System, point: Floats) -> Finding:
+    if not (condition := local_properties(system, point)[0]) > SINGULAR_CONDITION:
+        return Finding("inversion", False, not_invertible(system.model))
     detail = (
-        f"The largest eigenvalue is {stability.eigenvalue:.4g}, centred on {stability.centre}; "
-        "stability needs it below 1."
+        f"It is locally unique: the observations pin {_backed_out(system)} down, with a reciprocal "
+        f"condition number of {condition:.2g}."
+    )
+    return Finding("inversion", True, detail)
+
+
+def _backed_out(system: System) -> str:
+    return listing(dict.fromkeys(each.name for each in system.model.inversions))
+
+
+def _dynamics(system: System, point: Floats, stability: Stability | None) -> list[Finding]:
+    if stability is None:
+        cause = why_unchecked(system.model)
+        return not_checked(cause, "stability") if cause else []
+    is_inverted = bool(len(system.fundamentals))
+    detail = (
+        f"{f'With {_backed_out(system)} held, the' if is_inverted else 'The'} largest eigenvalue "
+        f"is {stability.eigenvalue:.4g}, centred on {stability.centre}; stability needs it below 1."
     )
     findings = [Finding("stability", stability.stable, detail)]
-    if stability.stable:
-        cause = unreached(system.on(None), point)
+    if stability.stable and not system.observes_state:
+        cause = unreached(system.on(None).held(), point)
         detail = f"The law of motion does not lead here from its start: {cause}."
         reached = "The law of motion leads here from its start."
-        findings.append(Finding("reach", not cause, detail if cause else reached))
+        # An economy that is seen here has got here somehow.
+        passed = None if cause and is_inverted else not cause
+        findings.append(Finding("reach", passed, detail if cause else reached))
     return findings
 
 
@@ -220,7 +246,7 @@ def _deepened(
         findings, prices = piecewise_optimality(system, point, objective, columns)
         audit = replace(audit.adding(*findings), shadow_prices=prices)
     if verdicts.get("local uniqueness") and len(system.unknowns):
-        finding, equilibria = other_equilibria(system.on(None), point)
+        finding, equilibria = other_equilibria(system.on(None).held(), point)
         return replace(audit.adding(finding), other_equilibria=equilibria)
     reason = "the search needs equations that pin the values down, with none to spare"
     return audit.adding(*not_checked(reason, MULTIPLICITY))

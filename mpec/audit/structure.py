@@ -101,7 +101,7 @@ def lowered_incidence(system: System, goals: Lowered) -> Incidence:
 def expression_incidence(model: Model) -> Incidence:
     """The incidence from Pyomo's expressions, for a model that cannot be lowered."""
     marked = set(map(id, model.parameters.values()))
-    variables = [v for v in model.variables() if not v.fixed and id(v) not in marked]
+    variables = [v for v in model.unfixed() if id(v) not in marked]
     column = {id(variable): number for number, variable in enumerate(variables)}
 
     def held_by(item: Any) -> list[int]:
@@ -256,7 +256,7 @@ def _unused_parameters(
 ) -> list[str]:
     """Marked parameters by member; other mutable Params and fixed Vars only as whole families."""
     expressions = [*model.moments.values(), *(goal.expr for goal in objectives_of(model))]
-    bounds = [side for variable in incidence.variables for side in (variable.lower, variable.upper)]
+    bounds = [getattr(v, side, None) for v in incidence.variables for side in ("lower", "upper")]
     read = members_read([*model.constraints(), *model.checks, *expressions, *bounds])
     for likelihood in likelihoods:
         read |= _read_by(likelihood, model)

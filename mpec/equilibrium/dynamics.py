@@ -50,11 +50,11 @@ class Flow:
     """
 
     def __init__(self, system: System, point: Floats) -> None:
-        assert system.model.motion is not None
+        assert system.motion is not None
         self.system = system
         self.point = point
         self.start = point[system.states]
-        self.in_logs = system.model.motion.in_logs
+        self.in_logs = system.motion.in_logs
         self._failed_solves = 0
         # A state in levels is measured against its own size, down to a floor set by its start.
         self._floor = np.where(self.start == 0, 1, np.clip(np.abs(self.start), SMALLEST_STATE, 1))
@@ -231,7 +231,7 @@ def reach(system: System, guess: Floats) -> Root:
 
 def unreached(system: System, point: Floats) -> str:
     """Why the motion does not reach the equilibrium `point`; empty if it does."""
-    root, motion = reach(system, point), system.model.motion
+    root, motion = reach(system, point), system.motion
     assert motion is not None
     if root.failure:
         return root.failure

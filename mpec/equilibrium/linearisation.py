@@ -38,6 +38,8 @@ CORRECTION_TOLERANCE = 1e-2
 EIGENVALUE_TOLERANCE = 1e-4  # Of Arnoldi's method; an eigenvalue is reported to four digits.
 ARNOLDI_VECTORS, ARNOLDI_RESTARTS = 20, 30  # After these, R is formed after all.
 FEWEST_STATES = 2 * ARNOLDI_VECTORS  # With fewer, forming R costs no more than Arnoldi's method.
+# A Jacobian whose reciprocal condition number is no more than this is singular.
+SINGULAR_CONDITION = 1e-14
 DOUBTFUL_CONDITION = 1e-6  # A reciprocal condition number below this may be due to units alone.
 DIFFERENCE_STEP = 1e-7  # Relative. It balances rounding against the error of a forward difference.
 
@@ -83,6 +85,15 @@ class Linearisation:
         self._motion = self.at.blocked_jacobian.rows(system.motion_rows)
         self.static_factor = solver_for(self._static.columns(system.static_unknowns))
         self.motion_in_static = self._motion.columns(system.static_unknowns)
+
+    @property
+    def held(self) -> "Linearisation":
+        """That of the economy with its fundamentals held, in which stability is judged."""
+        return self._held if len(self.system.fundamentals) else self
+
+    @cached_property
+    def _held(self) -> "Linearisation":
+        return Linearisation(self.system.held(), self._point)
 
     @cached_property
     def static_in_states(self) -> Blocked:
@@ -215,7 +226,11 @@ class Linearisation:
         static = _linearly(self.static_factor.solve, rows[system.static_rows])
         motion = rows[system.motion_rows] - _linearly(self.motion_in_static.__matmul__, static)
         shifted = self.reduced - (1 - mode.eigenvalue) * np.eye(len(left)) + np.outer(right, left)
-        states = np.linalg.solve(shifted, motion - np.outer(right, left @ motion))
+        across = motion - np.outer(right, left @ motion)
+        try:
+            states = np.linalg.solve(shifted, across)
+        except np.linalg.LinAlgError:  # Places that are alike repeat an eigenvalue exactly.
+            states = np.linalg.lstsq(shifted, across)[0]
         turn = _linearly(self._move, states)
         turn[system.static_unknowns] += static
         cross = present[count:].T @ turn
@@ -344,7 +359,7 @@ def local_properties(system: System, point: Floats) -> tuple[float, Stability | 
     stability, system = None, system.piece_at(point)
     try:
         linear = linearised(system, point)
-        stability = linear.stability() if system.model.motion else None
+        stability = linear.stability() if system.motion else None
         condition = linear.reciprocal_condition()
         if condition < DOUBTFUL_CONDITION and not isinstance(linear, MatrixFree):
             condition = max(condition, _in_own_units(system, point))

@@ -25,6 +25,7 @@ from pyomo.mpec import Complementarity
 from mpec.algebra.evaluator import Evaluator, Given
 from mpec.algebra.symbols import Kind
 from mpec.algebra.templates import left_side, members_read
+from mpec.equilibrium.inversion import Inversion, require_compatible
 from mpec.equilibrium.names import label, members, named_members, spread
 from mpec.errors import InputError, ModelError, listing
 
@@ -108,6 +109,7 @@ class Model:
         checks: Deactivated constraints that a solution must satisfy although they are not imposed,
             such as the equation that Walras's law makes redundant. Their `doc` explains a failure.
         rankings: Ranks that the moments use.
+        inversions: The fundamentals that are backed out of observed outcomes.
     """
 
     def __init__(
@@ -119,6 +121,7 @@ class Model:
         motion: LawOfMotion | None = None,
         checks: Iterable[Any] = (),
         rankings: Iterable[Ranking] = (),
+        inversions: Iterable[Inversion] | Inversion = (),
     ) -> None:
         self.pyomo = pyomo
         self.parameters = {label(p): p for marked in parameters for p in _parameter_members(marked)}
@@ -128,18 +131,35 @@ class Model:
         self.rankings = list(rankings)
         # Vars from outside the active blocks, each with the value that it had when it was found.
         self._elsewhere: list[tuple[Any, float | None]] = []
+        self.inversions: list[Inversion] = []
+        # These stay among the variables in a variant that holds them.
+        self._fundamentals: list[Any] = []
+        self.invert(*inversions if isinstance(inversions, Iterable) else [inversions])
+
+    def invert(self, *inversions: Inversion) -> None:
+        """Declare further `inversions`."""
+        require_compatible([*self.inversions, *inversions], self.parameters.values())
+        self.inversions = [*self.inversions, *inversions]
+        self.checks = [*self.checks, *(check for each in inversions for check in each.checks)]
+        self._fundamentals = [leaf for each in self.inversions for leaf in each.fundamentals]
 
     def variables(self) -> list[Any]:
-        """The members of the Vars in active blocks, and then those that `find_variables` found."""
+        """The members of the Vars in active blocks, those found elsewhere, and the fundamentals."""
         require_concrete(self.pyomo)
         declared = self.pyomo.component_data_objects(pyo.Var, active=True)
         others = [leaf for leaf, _ in self._elsewhere] + (self.motion.states if self.motion else [])
-        return list({id(leaf): leaf for leaf in (*declared, *others)}.values())
+        return list({id(leaf): leaf for leaf in (*declared, *others, *self._fundamentals)}.values())
+
+    def unfixed(self) -> list[Any]:
+        """The `variables` that are not fixed, or are backed out."""
+        backed_out = set(map(id, self._fundamentals))
+        return [leaf for leaf in self.variables() if id(leaf) in backed_out or not leaf.fixed]
 
     def constraints(self) -> list[Any]:
-        """The active members of the Constraints, and then of the Complementarity conditions."""
+        """The active members of the Constraints, of the pairs, and then the inversions' own."""
         stated = (self.pyomo.component_data_objects(kind, active=True) for kind in CONDITIONS)
-        return [member for members in stated for member in members]
+        added = (inversion.imposed for inversion in self.inversions)
+        return [member for members in (*stated, *added) for member in members]
 
     def find_variables(self) -> None:
         """Count the Vars that a constraint or an objective uses, wherever they are declared."""
@@ -179,8 +199,10 @@ class Model:
 
         A value may be infinite, as the cost of a closed route is, unless its name is in `moving`.
         """
-        fixed = {label(v): v for v in self.variables() if v.fixed and v.value is not None}
-        moving = set(moving)
+        unfixed, moving = set(map(id, self.unfixed())), set(moving)
+        fixed = {
+            label(v): v for v in self.variables() if id(v) not in unfixed and v.value is not None
+        }
         for name, leaf in (fixed | self.parameters).items():
             check_value(name, value_of(leaf), limits_of(leaf), _is_positive(leaf), name in moving)
 
@@ -195,11 +217,15 @@ class Model:
     def variant(self, parameters: Mapping[str, Any], without: Collection[Any]) -> Self:
         """The declaration with further `parameters` by name, and `without` some of its checks.
 
-        A state that becomes a parameter leaves the law of motion. The Pyomo model is shared.
+        A state that becomes a parameter leaves the law of motion, and an inversion is gone once its
+        constraints are. The Pyomo model is shared.
         """
         model, dropped = copy(self), set(map(id, without))
         model.parameters = self.parameters | dict(parameters)
         model.checks = [check for check in self.checks if id(check) not in dropped]
+        model.inversions = [
+            x for x in self.inversions if dropped.isdisjoint(map(id, x.constraints))
+        ]
         if motion := copy(self.motion):
             held = set(map(id, parameters.values()))
             kept = [id(state) not in held for state in motion.states]

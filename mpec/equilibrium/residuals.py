@@ -209,8 +209,8 @@ def rows_passed(system: System, point: Floats, tolerance: float = RESIDUAL_TOLER
 def checked(system: System, tolerance: float = RESIDUAL_TOLERANCE) -> pd.DataFrame:
     """The table of `imposed`, for the model's checks at the values now in the Pyomo model."""
     model = system.model
-    every = model.variables() if model.checks else ()
-    leaves = [leaf for leaf in every if not leaf.fixed and leaf.value is not None]
+    every = model.unfixed() if model.checks else ()
+    leaves = [leaf for leaf in every if leaf(exception=False) is not None]
     point, selection = np.array([value_of(leaf) for leaf in leaves]), Selection.in_levels(leaves)
     rows = Rows.checked(system.checks_for(selection), selection, point, tolerance)
     if rows.hold.all():

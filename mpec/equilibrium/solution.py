@@ -11,15 +11,13 @@ from mpec.arrays import Floats
 from mpec.display import Displayed
 from mpec.equilibrium import residuals
 from mpec.equilibrium.dimensions import Dimensions, indexed, shared_dimensions
-from mpec.equilibrium.linearisation import Stability, local_properties
+from mpec.equilibrium.linearisation import SINGULAR_CONDITION, Stability, local_properties
 from mpec.equilibrium.model import Model, value_of
 from mpec.equilibrium.system import System
+from mpec.equilibrium.undeclared import with_undeclared_inversion
 from mpec.equilibrium.units import pair_table
-from mpec.errors import InputError, suggestion
+from mpec.errors import InputError, listing, suggestion
 from mpec.solvers.ipopt import Optimality
-
-# A Jacobian whose reciprocal condition number is no more than this is singular.
-SINGULAR_CONDITION = 1e-14
 
 
 class Status(StrEnum):
@@ -161,9 +159,11 @@ def variables_of(model: Model) -> pd.DataFrame:
 def _judge(
     system: System, point: Floats, must_be_stable: bool
 ) -> tuple[Status, str, Stability | None]:
-    stability = None
+    stability, advice = None, ""
     if system.is_square:
-        condition, stability = local_properties(system, point)
+        if len(system.fundamentals) and not local_properties(system, point)[0] > SINGULAR_CONDITION:
+            return Status.INVALID, f"The equations hold. {not_invertible(system.model)}", None
+        condition, stability = local_properties(system.held(), point)
         if not condition > SINGULAR_CONDITION:
             message = (
                 "The equations hold, but their Jacobian is singular, so they may not pin this "
@@ -175,6 +175,7 @@ def _judge(
                     "that rises slightly with its quantity breaks one."
                 )
             return Status.INVALID, message, stability
+        stability, advice = with_undeclared_inversion(system, point, stability)
 
     checks = residuals.checked(system)
     if not checks["passed"].all():
@@ -185,7 +186,16 @@ def _judge(
         message = (
             f"The equilibrium is unstable: the law of motion has an eigenvalue of "
             f"{stability.eigenvalue:.4g}, centred on {stability.centre}. The smallest disturbance "
-            "would lead away from it."
+            f"would lead away from it. {advice}"
         )
-        return Status.UNSTABLE, message, stability
-    return Status.CONVERGED, "The equations hold.", stability
+        return Status.UNSTABLE, message.strip(), stability
+    return Status.CONVERGED, f"The equations hold. {advice}".strip(), stability
+
+
+def not_invertible(model: Model) -> str:
+    """The cause and the remedy, where the inversion's Jacobian is singular."""
+    return (
+        f"The observations do not pin {listing(each.name for each in model.inversions)} down, as "
+        "other values nearby fit them too. If only ratios matter, give the inversion a "
+        "normalisation. Otherwise observe an outcome that depends on it."
+    )

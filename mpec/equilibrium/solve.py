@@ -26,6 +26,7 @@ from mpec.equilibrium.relaxation import LOOSE, TIGHT
 from mpec.equilibrium.roots import distant_root
 from mpec.equilibrium.solution import Solution, Status, conclude
 from mpec.equilibrium.system import System, filled, too_large
+from mpec.equilibrium.undeclared import require_free_state
 from mpec.equilibrium.units import degenerate_rows
 from mpec.errors import ModelError, SolveError, listing
 from mpec.solvers.ipopt import Optimum
@@ -45,6 +46,7 @@ def solve(model: Model | Any, parameters: Mapping[str, Any] | None = None) -> So
 
     With a law of motion it is the equilibrium that the motion reaches from its start. Without, it
     is the one that Newton's method, or continuation, finds from the variables' present values.
+    With inversions it is the observed one, and the fundamentals are solved for.
     Each `pyomo.mpec.Complementarity` counts as one equation.
     A model with an active objective is optimised by Ipopt instead.
 
@@ -117,9 +119,15 @@ def starting_point(system: System) -> Floats:
 
 def find_equilibrium(system: System, guess: Floats) -> Root:
     """The equilibrium at the parameters in `guess`, as a whole point."""
-    if system.model.motion:
+    if system.motion:
+        require_free_state(system)
         log.info("Following the law of motion from its start")
         return reach(system, guess)
+    if system.model.motion and not system.observes_state:
+        # The observations leave the state open, so its history chooses among the roots.
+        nothing = system.fundamentals[:0]
+        if not (root := reach(system.held(nothing, nothing), guess)).failure:
+            return root
     confined = system.confined()
     guess = filled(
         guess, system.unknowns, guess.clip(confined.lower, confined.upper)[system.unknowns]

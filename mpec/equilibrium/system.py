@@ -9,6 +9,9 @@ These are the `leaves`. Positive ones are held as logarithms, so that no step le
 
 With complementarity pairs, which rows are equations depends on the point. `piece_at` selects the
 smooth *piece* that holds there, as `pairs.py` describes. A system with no pairs is its own piece.
+
+With inversions, the fundamentals are unknowns and nothing moves. `held` selects the economy in
+which they are given, and the law of motion is at work.
 """
 
 import math
@@ -42,7 +45,7 @@ from mpec.arrays import Flags, Floats, Indices
 from mpec.equilibrium.model import Domain, Model, assign, check_value, require_supported, value_of
 from mpec.equilibrium.names import label, members
 from mpec.equilibrium.pairs import Pairs, variables_in_pairs
-from mpec.errors import InputError, ModelError, listing
+from mpec.errors import InputError, ModelError, counted, listing
 from mpec.solvers.newton import Equations, scale_of
 
 # Estimation takes up to some 400 bytes for each entry of the Jacobian. The cities model has this
@@ -74,7 +77,7 @@ class _Statement:
 
     @classmethod
     def of(cls, model: Model) -> Self:
-        variables = [variable for variable in model.variables() if not variable.fixed]
+        variables = model.unfixed()
         ranks = [rank for ranking in model.rankings for rank in members(ranking.rank)]
         moving = [*variables, *model.parameters.values(), *ranks]
         owners = ComponentSet(map(_domain_owner, moving))
@@ -102,7 +105,9 @@ class System:
         leaves: The Pyomo member in each column of a point.
         unknowns: The columns of the variables that some row reads.
         parameters: The columns of the free parameters.
-        states: The columns that the law of motion moves.
+        motion: The law of motion; None while fundamentals are backed out.
+        states: The columns that it moves.
+        fundamentals: The columns that are backed out, by the rows `observations`.
         lower: The lower bound of each column, in the coordinates of a point. Likewise `upper`.
         rows: The lowered constraints.
         equations: The rows that are equalities and read an unknown, and a piece's active sides.
@@ -160,7 +165,8 @@ class System:
         column = {id(leaf): number for number, leaf in enumerate(self.leaves)}
         domains = list(map(statement.domain, self.leaves))
         _require_continuous(variables, domains)
-        self.states = self._state_columns(column, len(variables))
+        self.motion = model.motion
+        self.states = self._declared_states = self._state_columns(column, len(variables))
         _require_constant_bounds(self.leaves, domains, column)
 
         self.in_logs = np.array([domain.is_positive for domain in domains], dtype=bool)
@@ -183,6 +189,7 @@ class System:
         self.restrictions = np.flatnonzero(~is_equation & is_plain)
         self._kernel: Kernel = kernel
         self._choose_pairs(column)
+        self._choose_inverted(column)
 
         # For each ranking, the column of each member that it ranks (or −1), and that one's value.
         self._ranked = []
@@ -206,6 +213,15 @@ class System:
         low, high = self.pairs.bounds(-everywhere, everywhere)
         self.lower = np.where(self.lower <= low, -np.inf, self.lower)
         self.upper = np.where(self.upper >= high, np.inf, self.upper)
+
+    def _choose_inverted(self, column: Mapping[int, int]) -> None:
+        inversions = self.model.inversions
+        leaves = [leaf for each in inversions for leaf in each.fundamentals]
+        self.fundamentals = np.array([column.get(id(leaf), -1) for leaf in leaves], np.intp)
+        freed = {id(row) for each in inversions for row in each.constraints}
+        self.observations = np.flatnonzero([id(x) in freed for x in self.rows.sources if freed])
+        if inversions:
+            self.motion, self.states = None, self.states[:0]
 
     def _state_columns(self, column: Mapping[int, int], variables: int) -> Indices:
         if not (motion := self.model.motion):
@@ -289,11 +305,40 @@ class System:
 
     def starting_at(self, start: Sequence[float] | Floats) -> Self:
         """The same system, whose law of motion sets out from the levels `start`."""
-        model = copy(self.model)
-        model.motion = motion = copy(model.motion)
+        motion = copy(self.motion)
         assert motion is not None
         motion.start = list(map(float, start))
-        return self._with(model=model)
+        return self._with(motion=motion)
+
+    def held(self, columns: Indices | None = None, rows: Indices | None = None) -> Self:
+        """The economy on the same points, with its fundamentals held and its outcomes free.
+
+        Or else it holds these `columns`, and frees these `rows`.
+        """
+        if columns is None or rows is None:
+            columns, rows = self.fundamentals, self.observations
+            if not len(columns):
+                return self
+        lower, upper = self.rows.lower.copy(), self.rows.upper.copy()
+        lower[rows], upper[rows] = -np.inf, np.inf
+        checks = (row for each in self.model.inversions for row in each.constraints)
+        return self._with(
+            rows=replace(self.rows, lower=lower, upper=upper),
+            equations=self.equations[~np.isin(self.equations, rows)],
+            restrictions=np.setdiff1d(self.restrictions, rows),
+            unknowns=np.setdiff1d(self.unknowns, columns),
+            motion=self.model.motion,
+            states=self._declared_states,
+            fundamentals=columns[:0],
+            observations=rows[:0],
+            _without=[*self._without, *checks],
+        )
+
+    @property
+    def observes_state(self) -> bool:
+        """Whether an observation is of the states alone, so that no history need lead to them."""
+        others = self.rows.kernel.rows_reading(np.setdiff1d(self.unknowns, self._declared_states))
+        return not others[np.intersect1d(self.observations, self.equations)].all()
 
     def composed(self, hook: Hook) -> Self:
         """The same system, whose `at(point)` is `hook(point, self.at)`.
@@ -360,6 +405,9 @@ class System:
         system = copy(self)
         if "active" in changes:
             for stale in ("static_rows", "slack_rows", "pinned"):
+                vars(system).pop(stale, None)
+        if "states" in changes:
+            for stale in ("static_rows", "static_unknowns", "motion_rows", "checks"):
                 vars(system).pop(stale, None)
         for name, value in changes.items():
             object.__setattr__(system, name, value)
@@ -462,7 +510,7 @@ class System:
 
     def at_start(self, point: Floats) -> Floats:
         """A copy of `point` with the state where its law of motion sets out."""
-        motion = self.model.motion
+        motion = self.motion
         start = np.array(motion.start if motion else [])
         return filled(point, self.states, np.log(start) if motion and motion.in_logs else start)
 
@@ -528,7 +576,7 @@ class System:
     def motion_rows(self) -> Indices:
         """The rows of the law of motion, in the order of `states`."""
         row = {id(source): number for number, source in enumerate(self.rows.sources)}
-        equations = self.model.motion.equations if self.model.motion else []
+        equations = self.motion.equations if self.motion else []
         return np.array([row[id(equation)] for equation in equations], dtype=np.intp)
 
     @cached_property
@@ -567,6 +615,7 @@ class System:
         """Raise `ModelError` unless there are as many equations and pairs as unknowns."""
         equations, unknowns = len(self.conditions), len(self.unknowns)
         if equations == unknowns:
+            self._require_invertible()
             return
         remedy = (
             "Deactivate the redundant ones (by Walras's law, one market clears by itself) and "
@@ -586,6 +635,19 @@ class System:
             f"The model has {equations} {kinds} ({_families(self.rows.sources, self.conditions)}) "
             f"in {unknowns} unknowns ({_families(self.leaves, self.unknowns)}). {remedy}"
         )
+
+    def _require_invertible(self) -> None:
+        columns, rows = self.fundamentals, np.intersect1d(self.observations, self.conditions)
+        if len(idle := np.setdiff1d(columns, self.unknowns)):
+            names = [self.leaves[column].name for column in idle]
+            raise ModelError(f"No equation uses {listing(names, 3)}, so it cannot be backed out.")
+        if len(columns) != len(rows):
+            raise ModelError(
+                f"The inversion backs out {counted(len(columns), 'value')} "
+                f"({_families(self.leaves, columns)}) by {counted(len(rows), 'equation')} "
+                f"({_families(self.rows.sources, rows)}). It needs one for each. If a constraint "
+                "normalises the fundamental, give it as the inversion's normalisation."
+            )
 
     def explain_undefined(self, point: Floats, rows: Indices) -> str:
         """Name the first of `rows` that is not finite at `point`; empty if all are."""

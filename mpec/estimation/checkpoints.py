@@ -36,7 +36,7 @@ class Checkpoint(KeyedStore):
 
 def system_marks(system: System, point: Floats) -> list[Any]:
     """A system's marks. A model has no text to hash, so they hold its rows at a `probe`."""
-    motion, values = system.model.motion, system.at(probe(system, point)).values
+    motion, values = system.motion, system.at(probe(system, point)).values
     limits = system.lower, system.upper, system.rows.upper
     return [system.free, motion and motion.start, point, values, *limits]
 

@@ -120,7 +120,7 @@ class _Program(EquilibriumProgram):
         hessian = super().hessian(point, weight, exact)
         for mode, multiplier in zip(self._modes(point), added, strict=False):
             linear = self._linear(point)
-            curvature = linear.curvature(mode, linear.sensitivity())
+            curvature = linear.held.curvature(mode, linear.sensitivity())
             if np.isfinite(curvature).all():  # A defective eigenvalue has none.
                 hessian = hessian + self._embedded(multiplier * curvature)
         for plane in self._planes:
@@ -134,13 +134,13 @@ class _Program(EquilibriumProgram):
     def _mode_gradients(self, point: Floats) -> Floats:
         gradients = np.full((self._count, len(point)), np.nan)
         for row, mode in enumerate(self._modes(point)):
-            gradients[row] = self._linear(point).gradient(mode)
+            gradients[row] = self._linear(point).held.gradient(mode)
         return gradients
 
     def _modes(self, point: Floats) -> list[Eigenmode]:
         """The leading modes; the last is repeated if two have merged into a complex pair."""
         try:
-            modes = self._linear(point).modes if self._count else []
+            modes = self._linear(point).held.modes if self._count else []
         except SingularMatrix:
             return []
         return (modes + modes[-1:] * self._count)[: self._count]

@@ -109,6 +109,11 @@ class Problem:
         return self.objective.system
 
     @property
+    def needs_reach(self) -> bool:
+        """Whether the law of motion must lead to the equilibrium. An inverted one is observed."""
+        return self.eigenvalue_bound is not None and self.system.motion is not None
+
+    @property
     def is_final(self) -> bool:
         return not self.is_initial and self.least_rate is None
 
@@ -242,7 +247,7 @@ class Iterate:
         """The modes of the law of motion whose eigenvalues are near their bound."""
         if (bound := self.problem.eigenvalue_bound) is None:
             return []
-        return self.linear.modes_above(bound - EIGENVALUE_WINDOW)[:MOST_MODES]
+        return self.linear.held.modes_above(bound - EIGENVALUE_WINDOW)[:MOST_MODES]
 
     @cached_property
     def approach(self) -> Approach | None:
@@ -281,7 +286,7 @@ class Iterate:
         system = self.system
         gradients = np.zeros((len(self.dynamic_constraints), len(self.point)))
         for row, mode in enumerate(self.modes):
-            gradients[row] = self.linear.gradient(mode)
+            gradients[row] = self.linear.held.gradient(mode)
         if self.problem.rate_plane:
             gradients[len(self.modes) :] = self.problem.rate_plane.gradients(self.point)
         for row, each in enumerate(self._bottlenecks, len(self.modes)):

@@ -199,6 +199,7 @@ class _Slsqp:
         values, jacobian = there.constraints[:count], there.constraint_jacobian[:count]
         if (bound := there.problem.eigenvalue_bound) is None:
             return values, jacobian
-        mode = there.linear.modes[0]
-        gradient = np.nan_to_num(there.linear.gradient(mode), posinf=0, neginf=0) @ there.tangents
+        mode = there.linear.held.modes[0]
+        gradient = np.nan_to_num(there.linear.held.gradient(mode), posinf=0, neginf=0)
+        gradient = gradient @ there.tangents
         return np.append(values, mode.eigenvalue.real - bound), np.vstack([jacobian, gradient])

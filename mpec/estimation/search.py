@@ -149,7 +149,7 @@ class Search:
 
     def bind_rate(self) -> None:
         """Have the limit on the convergence rate bind at the point, as after a search it held."""
-        if self.problem.eigenvalue_bound is not None:
+        if self.problem.needs_reach:
             with suppress(SingularMatrix):
                 if (here := Iterate(self.problem.with_least_rate(), self.point)).approach:
                     self.problem = here.with_rate_linearised()
@@ -219,7 +219,7 @@ class Search:
         if not (cause := self._solve_at(guess)):
             first, self._path = Iterate(self.problem, self.point), [self.point]
             self.history.append((self.steps, self.round, first.objective))
-        fallback, has_motion = self.point, self.system.model.motion
+        fallback, has_motion = self.point, self.system.motion
         if has_motion and (cause or initialisation.has_diverged(self.problem, self.point)):
             if not self._solve_at(initialisation.regularised_start(self.problem, guess)):
                 second = Iterate(self.problem, self.point)
@@ -260,7 +260,7 @@ class Search:
         system, root = self.system, find_equilibrium(self.system, guess)
         self.point = root.point
         # A root that only breaks an inequality will do: the search is what mends that.
-        if root.failure and (system.model.motion or not equations_hold(system, root.point)):
+        if root.failure and (system.motion or not equations_hold(system, root.point)):
             return root.failure
         return self.problem.objective.explain_undefined(root.point)
 
@@ -294,7 +294,7 @@ class Search:
         return here
 
     def _take_steps(self, here: Iterate, *, check_reach: bool = False) -> Iterate:
-        check_reach &= here.problem.least_rate is None
+        check_reach &= here.problem.needs_reach and here.problem.least_rate is None
         until_check = FIRST_REACH_STEPS
         for count, better in enumerate(levenberg_marquardt(here), 1):
             if better.modes and better.objective > (1 - LITTLE_GAIN) * here.objective:
@@ -405,7 +405,7 @@ class Search:
 
     def _ensure_reached(self, end: Iterate) -> Iterate:
         """Following the motion is costly, so its rate is a constraint only if it must be."""
-        if end.problem.eigenvalue_bound is None or end.problem.least_rate:
+        if not end.problem.needs_reach or end.problem.least_rate:
             return end
         log.info("Checking that the law of motion reaches this equilibrium")
         if not unreached(self.system, end.point):
@@ -465,7 +465,7 @@ class Search:
         )
 
     def _confirm_reached(self, end: Iterate) -> None:
-        if self.problem.eigenvalue_bound is None:
+        if not self.problem.needs_reach:
             return
         moved = np.inf if self._reached is None else self.point - self._reached
         if np.abs(moved / end.fine_scale).max() < NEGLIGIBLE_MOVE:
@@ -484,7 +484,7 @@ class Search:
             return
         if (Iterate(self.problem, self.point).dynamic_constraints > ACTIVE_MARGIN).any():
             raise Stopped("the equilibrium is not stable by the margin")
-        if cause := unreached(self.system, self.point):
+        if self.problem.needs_reach and (cause := unreached(self.system, self.point)):
             raise Stopped(f"the law of motion does not reach the equilibrium: {cause}")
 
 

@@ -57,7 +57,8 @@ class Subproblem:
         count = len(columns if len(system.states) else self._moves)
         self._longest = radius * max(1, np.sqrt(count / FEW_PARAMETERS))
         reach = np.linalg.norm(np.linalg.solve(self._metric.T, here.constraint_jacobian.T), axis=0)
-        self._near = near = here.constraints + self._longest * reach > 0
+        # A constraint that no step moves stays where it is, even with no limit on the step.
+        self._near = near = here.constraints + np.where(reach > 0, self._longest, 0) * reach > 0
         self._constraints = np.sqrt(penalty) * here.constraints[near]
         self._normals = np.sqrt(penalty) * here.constraint_jacobian[near]
         self._binding = np.zeros(near.sum())
@@ -212,7 +213,7 @@ def _known_curvature(here: Iterate) -> Floats | None:
         hessian = here.lagrangian_hessian(rows + here.linear.solve_transposed(along))
     for mode, multiplier in zip(here.modes, dynamic, strict=False):
         if multiplier:
-            hessian = hessian + multiplier * here.linear.curvature(mode, tangents)
+            hessian = hessian + multiplier * here.linear.held.curvature(mode, tangents)
     if plane := here.problem.rate_plane:
         hessian = hessian + here.rate_multiplier * plane.hessian(tangents)
     curvature = hessian / 2 - here.jacobian.T @ here.jacobian

@@ -54,7 +54,8 @@ class Baseline:
             default, the unknowns and the moments.
         summary: A function `(before, after)` of the outcomes by name, which gives further numbers
             by name.
-        hold: Variables that every experiment holds, as in a `Change`.
+        hold: Variables that every experiment holds, as in a `Change`. The fundamentals of the
+            model's inversions are held in any case.
         covariance: Of parameters, by name, for intervals by the delta method.
         draws: A `Bootstrap`, or parameters with a row for each draw. Every experiment is then
             redone at each.
@@ -102,7 +103,10 @@ class Baseline:
             self._members, base = self._selections.members, self._selections.unchanged
             if fault := base.fault(base.start):
                 raise InputError(f"The baseline is no equilibrium: {fault}. Solve the model first.")
-            stability = local_properties(base.system, base.start)[1]
+            stability = None
+            if source.motion:  # It is judged with all held that the experiments will hold.
+                held = self._selections.counterfactual(self._plan([])) if hold else base
+                stability = local_properties(held.system.held(), held.start)[1]
             self._pairs = pair_table(base.system, base.start)
             self._before = (before := base.measure(base.start)).values
             measured.zeros = zero_outcomes(base.system, base.start, before)

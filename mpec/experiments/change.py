@@ -68,12 +68,18 @@ class Members:
         variables = {label(v): v for v in model.variables()}
         variables |= {label(v): v for v in model.pyomo.component_data_objects(pyo.Var) if v.fixed}
         mutable = [p for p in model.pyomo.component_objects(pyo.Param) if p.mutable]
-        self.given = {name: variable for name, variable in variables.items() if variable.fixed}
+        self.given = dict(variables)
         self.given |= {name: p for name, p in labelled(mutable).items() if id(p) not in ranks}
+        unfixed = set(map(id, model.unfixed()))
+        self.given = {name: leaf for name, leaf in self.given.items() if id(leaf) not in unfixed}
         self.given |= model.parameters
         self.unknowns = {name: v for name, v in variables.items() if name not in self.given}
         self.constraints = {label(c): c for c in model.checks}
         self.constraints |= {label(c): c for c in model.constraints()}
+        # What every change holds, and what gives way for that.
+        self._fundamentals = {label(x) for each in model.inversions for x in each.fundamentals}
+        freed = (label(row) for each in model.inversions for row in each.constraints)
+        self._observations = [name for name in freed if name in self.constraints]
 
     def __getitem__(self, name: str) -> Any:
         return self.given[name] if name in self.given else self.unknowns[name]
@@ -89,7 +95,8 @@ class Members:
                     f"The data of a change are a {type(change.data).__name__}. Give an mpec.Model, "
                     "with the same parameters as the baseline's."
                 )
-        holds = [self._held(change.hold) for change in changes]
+        holds = [self.held(change.hold) for change in changes]
+        holds.append((list(self._fundamentals), self._observations))
         held = tuple(sorted({name for variables, _ in holds for name in variables}))
         freed = tuple(sorted({name for _, constraints in holds for name in constraints}))
         moves: dict[str, Move] = {}
@@ -145,7 +152,8 @@ class Members:
             for member in self.changeable(name, held)
         }
 
-    def _held(self, hold: Hold) -> tuple[list[str], list[str]]:
+    def held(self, hold: Hold) -> tuple[list[str], list[str]]:
+        """The variables that a `hold` names, and the constraints that it frees."""
         hold = [hold] if isinstance(hold, str) else hold
         pairs = flatten(hold) if isinstance(hold, Mapping) else dict.fromkeys(hold)
         variables, constraints = [], []
@@ -161,6 +169,7 @@ class Members:
         motion = self._model.motion
         pairs = zip(motion.states, motion.equations, strict=True) if motion else ()
         laws = {label(state): label(law) for state, law in pairs}
+        states = [name for name in states if name not in self._fundamentals]
         for name in (name for name in states if name not in laws):
             family = self[name].parent_component().name
             raise InputError(

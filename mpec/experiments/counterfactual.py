@@ -28,10 +28,10 @@ from mpec.algebra.lowering import CannotVary, definition_of
 from mpec.arrays import Floats, Indices
 from mpec.equilibrium import residuals
 from mpec.equilibrium.branch import End, follow
-from mpec.equilibrium.linearisation import Linearisation, local_properties
+from mpec.equilibrium.linearisation import SINGULAR_CONDITION, Linearisation, local_properties
 from mpec.equilibrium.model import Model, value_of
 from mpec.equilibrium.names import label
-from mpec.equilibrium.solution import SINGULAR_CONDITION, Status
+from mpec.equilibrium.solution import Status
 from mpec.equilibrium.system import System, filled, require_room
 from mpec.errors import InputError, ModelError, listing
 from mpec.estimation.checkpoints import Checkpoint, system_marks

@@ -215,13 +215,13 @@ def joined(places: Mapping[str, Any], totals: Mapping[str, Any]) -> dict[str, An
 
 def unknown_families(model: Model) -> dict[str, Any]:
     """The Vars that have an unknown, by name. They are the outcomes if none are stated."""
-    marked = set(map(id, model.parameters.values()))
+    unknown = set(map(id, model.unfixed())) - set(map(id, model.parameters.values()))
     families = [*model.pyomo.component_objects(pyo.Var, active=True)]
     families += {id(v.parent_component()): v.parent_component() for v in model.variables()}.values()
     return {
         family.name: family
         for family in families
-        if any(not v.fixed and id(v) not in marked for v in family.values())
+        if not unknown.isdisjoint(map(id, family.values()))
     }
 
 

@@ -130,12 +130,12 @@ def _starting_values(
     unfinished = run.earlier and read_record(run.earlier).get("unfinished")
     if unfinished and (kept := progress.load("start")):
         for name, leaf in _variables(subject).items():
-            assign(leaf, kept["values"].get(name, leaf.value))
+            assign(leaf, kept["values"].get(name, leaf(exception=False)))
         return kept["start"]
     start = run.settings.estimation.start
     if run.earlier:
         start = _resumed_start(subject, run.earlier, cache)
-    values = {name: leaf.value for name, leaf in _variables(subject).items()}
+    values = {name: leaf(exception=False) for name, leaf in _variables(subject).items()}
     numbers = {name: value if value is None else float(value) for name, value in values.items()}
     progress.store("start", {"start": start, "values": numbers})
     return start
@@ -149,7 +149,7 @@ def _resumed_start(subject: Subject, folder: Path, cache: str | Path | None) -> 
     run, model = subject.run, subject.model
     start, before = run.settings.estimation.start, stored_run(folder, run.trusted)
     estimates = read_estimates(folder)
-    if model.motion:
+    if model.motion and not model.inversions:
         # Only a run whose model has been changed since needs the stored one built too.
         beside = {"description", "moments", "estimation"}
         same = before.settings.model_dump(exclude=beside) == run.settings.model_dump(exclude=beside)
@@ -187,5 +187,4 @@ def _held_its_equations(folder: Path) -> bool:
 
 
 def _variables(subject: Subject) -> dict[str, Any]:
-    leaves = subject.model.variables()
-    return {label(leaf): leaf for leaf in leaves if not leaf.fixed}
+    return {label(leaf): leaf for leaf in subject.model.unfixed()}

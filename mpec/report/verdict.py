@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 import tomli_w
 
-from mpec.audit.findings import Audit, Finding
+from mpec.audit.findings import Audit, Finding, unchecked_stability
 from mpec.display import number
 from mpec.equilibrium.linearisation import Stability
 from mpec.errors import InputError, counted, listing
@@ -103,6 +103,7 @@ def banner(result: ResultView, checked: Review) -> Banner:
         return Banner("Do not use: the audit failed", text, "bad")
     passed = passes(checked.audit.findings)
     text = f"{message} Evaluated afresh for this report, the stored tables pass {passed}."
+    text = f"{text} {unchecked_stability(checked.audit.findings)}".strip()
     return Banner("Converged, and the audit passed", text, "good")
 
 

@@ -129,9 +129,9 @@ class Subject:
                 self.study.restore(places)
             return
         stored = read_numbers(folder / VARIABLES, ["name", "index"], ["value"])["value"].to_dict()
-        marked = set(map(id, self.model.parameters.values()))
+        unknown = set(map(id, self.model.unfixed())) - set(map(id, self.model.parameters.values()))
         for key, leaf in self._variables.items():
-            if key in stored and not leaf.fixed and id(leaf) not in marked:
+            if key in stored and id(leaf) in unknown:
                 assign(leaf, stored[key])
 
     def stored_inputs(self) -> StoredInputs:

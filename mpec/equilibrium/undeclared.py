@@ -1,0 +1,127 @@
+"""What stability depends on, and a model has not declared: an inversion, or a law of motion.
+
+An observation that is written among the equations would be taken to hold at every moment of the
+motion. The fundamental would then undo whatever the state does, and any economy would look stable.
+"""
+
+import re
+from collections.abc import Iterator
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from mpec.algebra.complementarity import is_pair
+from mpec.arrays import Floats
+from mpec.equilibrium.linearisation import (
+    SINGULAR_CONDITION,
+    Linearisation,
+    Stability,
+    local_properties,
+)
+from mpec.equilibrium.model import Model
+from mpec.equilibrium.system import System
+from mpec.errors import ModelError, listing
+
+# A state whose target moves less than this share of the state itself has no feedback.
+LEAST_FEEDBACK = 1e-7
+# Nothing in the equations says which unknowns are people, so their usual names must.
+PEOPLE = re.compile(
+    r"(?i:popul|people|resident|worker|employ|labou?r(?!_?(share|cost|prod))|migra|household)"
+    r"|^(L|N|R|pop|shares?)(_?(hat|[a-z]))?$"
+)
+
+
+def why_unchecked(model: Model) -> str:
+    """Why an equilibrium has no verdict on its stability; empty if it seems to need none."""
+    if model.motion:
+        return "the law of motion gives no verdict here"
+    marked = set(map(id, model.parameters.values()))
+    families = {id(x.parent_component()): x for x in model.unfixed() if id(x) not in marked}
+    names = [x.parent_component().local_name for x in families.values() if x.index() is not None]
+    if not (moving := [name for name in names if PEOPLE.search(name)]):
+        return ""
+    return f"{moving[0]} is free to move, and the model declares no law of motion"
+
+
+def require_free_state(system: System) -> None:
+    """Refuse an equation that leaves the state no room to follow its law of motion."""
+    reads_static = system.rows.kernel.rows_reading(system.static_unknowns)
+    if len(rows := system.static_rows[~reads_static[system.static_rows]]):
+        names = [system.rows.sources[row].name for row in rows]
+        static = {system.leaves[n].parent_component().name for n in system.static_unknowns}
+        fundamental = static.pop() if len(static) == 1 else "FUNDAMENTAL"
+        raise ModelError(
+            f"The equation {listing(names, 3)} holds the state still, so the law of motion cannot "
+            f"move it. If it states an observation, {_how(fundamental, _family(system, rows[0]))}"
+            " If it states a total, divide by the sum within the law of motion instead."
+        )
+
+
+def with_undeclared_inversion(
+    system: System, point: Floats, stability: Stability | None
+) -> tuple[Stability | None, str]:
+    """The `stability`, judged again if observations may be undeclared, and a sentence if so.
+
+    Which unknown is the fundamental is not known, so each is held in turn. If they do not agree,
+    there is no verdict.
+    """
+    system = system.piece_at(point)
+    if stability is None or not system.motion or _has_feedback(system, point):
+        return stability, ""
+    if not (readings := list(_readings(system, point, stability))):
+        return stability, ""
+    fundamental, constraint, worst = max(readings, key=lambda each: each[2].eigenvalue)
+    agree = len({each[2].stable for each in readings}) == 1
+    return worst if agree else None, (
+        f"'{constraint}' seems to back {fundamental} out of data, which must be held for stability "
+        f"to be judged. If so, {_how(fundamental, constraint)}"
+    )
+
+
+def _how(fundamental: str, constraint: str) -> str:
+    return (
+        "declare what is backed out, with "
+        f"mpec.Model(..., inversions=[mpec.Inversion(m.{fundamental}, m.{constraint})])."
+    )
+
+
+def _has_feedback(system: System, point: Floats) -> bool:
+    """Whether the target of every state moves with the states."""
+    linear, scale = Linearisation(system, point), system.scale(point)[system.states]
+    move = np.random.default_rng(0).uniform(1, 2, len(scale)) * scale
+    static = linear.static_factor.solve(linear.static_in_states @ move)
+    implied = move - linear.motion_in_states @ move + linear.motion_in_static @ static
+    return bool((np.abs(implied) > LEAST_FEEDBACK * move).all())
+
+
+def _readings(
+    system: System, point: Floats, stated: Stability
+) -> Iterator[tuple[str, str, Stability]]:
+    """Each family of unknowns that equations with data on one side could be backing out."""
+    rows, columns = dict[str, list[int]](), dict[str, list[int]]()
+    for row in system.static_rows:
+        rows.setdefault(_family(system, row), []).append(row)
+    for column in system.static_unknowns:
+        columns.setdefault(system.leaves[column].parent_component().name, []).append(column)
+    sources = system.rows.sources
+    fits = [(name, own) for name, own in rows.items() if any(_has_datum(sources[n]) for n in own)]
+    # The normalisation may be a family of its own.
+    fits += [(name, own + more) for name, own in fits for _, more in fits if len(more) < len(own)]
+    for (constraint, freed), (fundamental, held) in product(fits, columns.items()):
+        if len(freed) == len(held):
+            condition, found = local_properties(system.held(np.array(held), np.array(freed)), point)
+            is_other = found and abs(found.eigenvalue - stated.eigenvalue) > LEAST_FEEDBACK
+            if found and is_other and condition > SINGULAR_CONDITION:
+                yield fundamental, constraint, found
+
+
+def _family(system: System, row: int) -> str:
+    return str(system.rows.sources[row].parent_component().name)
+
+
+def _has_datum(constraint: Any) -> bool:
+    """Whether one side of an equation is a constant other than zero."""
+    sides = () if is_pair(constraint) else constraint.expr.args
+    return any(pyo.is_fixed(side) and pyo.value(side) != 0 for side in sides)

@@ -46,6 +46,7 @@ class Inversion:
             Or a Constraint of your own, which may have a member for each year.
 
     Attributes:
+        name: That of the fundamental.
         fundamentals: The members that are backed out.
         constraints: The members that give way when those are held.
         imposed: Those that this declaration adds to the model's equations. Likewise `checks`.
@@ -60,7 +61,8 @@ class Inversion:
                 f"'{getattr(fundamental, 'name', fundamental)}' cannot be backed out. Declare it "
                 "as a Var, or as a Param with mutable=True."
             )
-        self.name: str = stated[0].parent_component().name
+        families = {id(family := each.parent_component()): family for each in stated}
+        self.name = listing(family.name for family in families.values())
         self.fundamentals = [each for each in stated if not _is_fixed(each)] or stated
         # Its own constraints are outside the user's model, which so stays the plain equilibrium.
         self._block, self._taken = pyo.ConcreteModel(), stated[0].model()

@@ -340,6 +340,28 @@ class Simulation(Section):
     cities: Annotated[int, Field(ge=10, le=1000)] = 60
 
 
+class BackedOut(Section):
+    """The section `[inversions.NAME]`: what the fundamental NAME is backed out of."""
+
+    outcome: str | None = None
+    table: str | None = None
+    keys: Annotated[Names, Field(min_length=1)] = ["id"]
+    column: str | None = None
+    constraint: str | None = None
+    normalisation: str | None = None
+
+    @model_validator(mode="after")
+    def _keys_agree(self) -> Self:
+        given = self.model_fields_set
+        if (self.outcome is None) == (self.constraint is None):
+            raise ValueError("it needs either the outcome that is observed, or a constraint")
+        if self.constraint and (unread := given & {"table", "keys", "column"}):
+            raise ValueError(f"a constraint states the observations itself. Remove '{min(unread)}'")
+        if "keys" in given and self.table is None:
+            raise ValueError("'keys' are those of a table. Name one under `table`, or remove them")
+        return self
+
+
 class Settings(Section):
     """A whole run file."""
 
@@ -354,6 +376,7 @@ class Settings(Section):
     tables: InputTables = {}
     options: dict[str, Any] = {}
     parameters: Numbers = {}
+    inversions: dict[str, BackedOut] = {}
     moments: Moments = Moments()
     estimation: Estimation = Estimation()
     experiments: dict[str, ExperimentSettings] = {}
@@ -362,7 +385,9 @@ class Settings(Section):
     def _sections_agree(self) -> Self:
         if self.model is None and self.places is None:
             raise ValueError("it names no model and no [places]. Add model = ... as its first line")
-        if self.model is None and (unread := self.model_fields_set & {"tables", "options"}):
+        if self.model is None and (
+            unread := self.model_fields_set & {"tables", "options", "inversions"}
+        ):
             raise ValueError(f"it names no model to read [{min(unread)}]. Name one, or remove that")
         if self.costs and self.geography:
             raise ValueError("it needs either [costs] or [geography], and not both")

@@ -26,6 +26,7 @@ from mpec.files.settings import relocated
 from mpec.files.sources import cache_folder
 from mpec.files.tables import file_name
 from mpec.study.inputs import Inputs, StoredInputs
+from mpec.study.inversions import declare_inversions
 from mpec.study.model_file import ModelCode, blaming
 from mpec.study.places import atlas_files
 from mpec.study.study import Study, places_table
@@ -80,6 +81,7 @@ class Subject:
         self.run, self._code = run, ModelCode(run, cache_folder(cache))
         self.inputs = inputs = Inputs(run, cache, pool, to_estimate=to_estimate, costs=costs)
         self.study = _with_likelihoods(self._code.build(inputs), inputs)
+        declare_inversions(self.study, run, inputs)
         inputs.require_all_read()
         self._require_simulation_read()
         self.notes, self.dropped = tuple(inputs.notes), inputs.dropped
@@ -199,7 +201,9 @@ def input_files(
     """The files of `inputs/`, or another `folder`: the same run, needing nothing outside it."""
     entries, files = subject.stored_inputs()
     entries |= subject.run.settings.model_dump(
-        include={"description", "parameters", "estimation"}, exclude_unset=True, exclude_none=True
+        include={"description", "parameters", "inversions", "estimation"},
+        exclude_unset=True,
+        exclude_none=True,
     )
     if experiments := subject.run.settings.experiments:
         # An experiment's files are read when it runs, from where they are now.

@@ -2,13 +2,14 @@
 
 The files, from the bottom up:
 
-    samples, gmm, likelihoods     the data: moments with their weights, and whole tables
-    objective, iterate            the function to minimise, and its derivatives at one equilibrium
+    samples, instruments, correlation, gmm, likelihoods
+                                  the data: moments with their weights, and whole tables
+    moments, objective, iterate   the function to minimise, and its derivatives at one equilibrium
     gauss_newton, initialisation, ipopt, identification
                                   the methods that a search is made of
     search, checkpoints           their order in one search, and how it resumes
     variance, local_optimum       what inference starts from
-    standard_errors, hypotheses, bootstrap, nested
+    standard_errors, hypotheses, first_stage, anderson_rubin, bootstrap, nested
                                   inference, as functions of a local optimum
     result, multistart, estimator what a user holds
 

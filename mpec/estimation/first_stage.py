@@ -6,23 +6,21 @@ what the other parameters can imitate. The statistic is then Montiel Olea and Pf
 effective F: what the instruments predict of that column, over what they would by chance.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 import pandas as pd
 
-from mpec.errors import InputError, listing
+from mpec.errors import listing
 from mpec.estimation.local_optimum import ZERO_SHARE, LocalOptimum
-from mpec.estimation.variance import needing_variance
 
+FIRST_STAGE = "first_stage_f"  # Its column among the parameters.
 WEAK_F = 10.0  # Staiger and Stock's rule of thumb.
+WEAK_OPENING = "The instruments are weak"  # A note that starts so is shown as a caution.
 
 
 def first_stage(local: LocalOptimum) -> pd.Series:
     """The F of each parameter that moves a residual; infinite for one that needs no instrument."""
     residuals = local.targets.require_residuals("first stage")
-    with needing_variance("first stage"):
-        bread, response = local.variance.expected_bread, local.variance.response
+    bread, response = local.variance.expected_bread, local.variance.response
     regressors = local.fit.moments.residuals_times(local.tangents)
     sizes = np.linalg.norm(regressors, axis=0)
     errors = residuals.unexplained(regressors)
@@ -41,26 +39,16 @@ def first_stage(local: LocalOptimum) -> pd.Series:
         noise = np.sum((beyond + own) @ residuals.covariance(errors @ move) * (beyond + own))
         is_exact = is_exogenous[place] or not noise > 0
         found[local.names[place]] = np.inf if is_exact else float(signal @ signal / noise)
-    return pd.Series(found, name="first_stage_f", dtype=float).rename_axis("name")
+    return pd.Series(found, name=FIRST_STAGE, dtype=float).rename_axis("name")
 
 
-def weak_among(statistics: pd.Series) -> str:
-    """A sentence on the parameters whose instruments are weak; empty if there are none."""
+def weak_among(statistics: pd.Series) -> tuple[str, ...]:
+    """A sentence on the parameters whose instruments are weak, if there are any."""
     if (weak := statistics[statistics < WEAK_F].sort_values()).empty:
-        return ""
+        return ()
     which = listing((f"{name} (F = {value:.3g})" for name, value in weak.items()), 4)
     return (
-        f"The instruments are weak for {which}: the first-stage F is below {WEAK_F:g}. The "
+        f"{WEAK_OPENING} for {which}: the first-stage F is below {WEAK_F:g}. The "
         "estimates may be biased and their intervals too narrow. Anderson-Rubin sets allow for "
-        "that."
+        "that.",
     )
-
-
-def instrument_notes(local: LocalOptimum) -> Iterator[str]:
-    """What a reader must know of the instruments, if there are any."""
-    if local.targets.residuals:
-        yield from local.targets.residuals.notes()
-        try:
-            yield from filter(None, [weak_among(first_stage(local))])
-        except InputError as error:
-            yield str(error)

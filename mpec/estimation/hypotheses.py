@@ -151,8 +151,8 @@ def wald_test(local: LocalOptimum, hypothesis: Any) -> Test:
     return Test("Wald test", float(np.sum(np.linalg.solve(root.T, misses) ** 2)), len(misses))
 
 
-def likelihood_ratio_test(local: LocalOptimum, hypothesis: Mapping[str, Any]) -> Test:
-    """The test of values by name, by the loss when they are held."""
+def held_at(local: LocalOptimum, hypothesis: Mapping[str, Any]) -> tuple[Indices, Floats]:
+    """The places of the parameters that a hypothesis gives values to, and their coordinates."""
     system = local.system
     places, values = _values(local, hypothesis)
     columns = system.parameters[places]
@@ -163,12 +163,25 @@ def likelihood_ratio_test(local: LocalOptimum, hypothesis: Mapping[str, Any]) ->
             f"The hypothesis puts {listing(local.names[places[~inside]])} outside its bounds. "
             "Test a value that it can take."
         )
+    return places, held
+
+
+def places_of(local: LocalOptimum, names: Names) -> list[int]:
+    """The place of each estimated parameter that `names` stand for."""
+    asked = [names] if isinstance(names, str) else names
+    chosen = dict.fromkeys(m for n in asked for m in select(n, local.names, "estimated parameter"))
+    return local.names.get_indexer(list(chosen)).tolist()
+
+
+def likelihood_ratio_test(local: LocalOptimum, hypothesis: Mapping[str, Any]) -> Test:
+    """The test of values by name, by the loss when they are held."""
+    places, held = held_at(local, hypothesis)
     with needing_variance("likelihood-ratio test"):
         scale, freedom = _chi_square_scale(local, places)
     try:
         with local.working():
             loss = _Profile(local, places).loss(held) / scale
-    except _Unattainable as cause:
+    except Unattainable as cause:
         raise InputError(
             f"The model cannot be fitted under this hypothesis: {cause}. Try a Wald test."
         ) from None
@@ -183,12 +196,9 @@ def likelihood_ratio_test(local: LocalOptimum, hypothesis: Mapping[str, Any]) ->
 
 def profile_intervals(local: LocalOptimum, names: Names, level: float) -> pd.DataFrame:
     """The values that a likelihood-ratio test accepts. An end not found is NaN, with a `note`."""
-    asked = [names] if isinstance(names, str) else names
-    chosen = dict.fromkeys(m for n in asked for m in select(n, local.names, "estimated parameter"))
     critical, rows = float(chdtri(1, 1 - checked_level(level))), {}
-    for name in chosen:
-        log.info("Profiling %s", name)
-        place = local.names.get_loc(name)
+    for place in places_of(local, names):
+        log.info("Profiling %s", name := local.names[place])
         with needing_variance("profile intervals"), local.working():
             allowed = critical * _chi_square_scale(local, np.array([place]))[0]
             (lower, below), (upper, above) = (_end(local, place, s, allowed) for s in (-1, 1))
@@ -215,7 +225,7 @@ def _end(local: LocalOptimum, place: int, sign: int, allowed: float) -> tuple[fl
         if distance not in known:
             loss = profile.loss(np.array([centre + sign * distance])) / allowed
             if loss < LEAST_LOSS:
-                raise _Unattainable(
+                raise Unattainable(
                     f"the fit is better at {value(distance):.4g} than at the estimate"
                 )
             known[distance] = float(np.sqrt(max(loss, 0)) - 1)
@@ -230,7 +240,7 @@ def _end(local: LocalOptimum, place: int, sign: int, allowed: float) -> tuple[fl
         try:
             if excess(far := min(far, room)) >= 0:
                 return value(brentq(excess, near, far, xtol=END_TOLERANCE * far)), ""
-        except _Unattainable as cause:
+        except Unattainable as cause:
             limit, failure, far = far, str(cause), (near + far) / 2
             continue
         if far == room:
@@ -269,7 +279,7 @@ def _values(local: LocalOptimum, hypothesis: Mapping[str, Any]) -> tuple[Indices
     return local.names.get_indexer(list(values)), np.array(list(values.values()), float)
 
 
-class _Unattainable(Exception):
+class Unattainable(Exception):
     """No fit can be trusted at these values. The message says why."""
 
 
@@ -293,7 +303,7 @@ class _Profile:
         goal = goal.clip(system.lower[system.parameters], system.upper[system.parameters])
         try:
             return self._search_from(filled(goal, self._places, coordinates)) - self._best
-        except _Unattainable:
+        except Unattainable:
             if not halvings:
                 raise
         self.loss((present[self._places] + coordinates) / 2, halvings - 1)
@@ -302,16 +312,16 @@ class _Profile:
     def _search_from(self, parameters: Floats) -> float:
         root = follow(self._system, self._point, parameters)
         if root.failure:
-            raise _Unattainable(root.failure)
+            raise Unattainable(root.failure)
         search = Search(self._problem, root.point)
         with quietly():
             search.refine()
             search.estimate_stds()
         if (outcome := search.outcome()).status != Status.CONVERGED:
-            raise _Unattainable(outcome.message[0].lower() + outcome.message[1:].rstrip("."))
+            raise Unattainable(outcome.message[0].lower() + outcome.message[1:].rstrip("."))
         table = residuals.imposed(search.system, search.point, ACTIVE_MARGIN)
         if not table["passed"].all():
-            raise _Unattainable(f"the constraint {residuals.describe(table.iloc[0])}")
+            raise Unattainable(f"the constraint {residuals.describe(table.iloc[0])}")
         self._point = search.point
         return _criterion(search.problem, search.point)
 

@@ -1,6 +1,7 @@
 """The result of an estimation, and the inference that it offers."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -13,8 +14,9 @@ from mpec.equilibrium.solution import Solution, Status, conclude
 from mpec.equilibrium.units import binding_limits
 from mpec.errors import InputError, listing
 from mpec.estimation import hypotheses, standard_errors
+from mpec.estimation.anderson_rubin import anderson_rubin_sets, anderson_rubin_test
 from mpec.estimation.bootstrap import Bootstrap, bootstrap
-from mpec.estimation.first_stage import first_stage, instrument_notes
+from mpec.estimation.first_stage import FIRST_STAGE, first_stage, weak_among
 from mpec.estimation.identification import Identification, identify
 from mpec.estimation.iterate import ACTIVE_MARGIN, Iterate
 from mpec.estimation.likelihoods import Gaussian, cells
@@ -22,6 +24,7 @@ from mpec.estimation.local_optimum import Functions, LocalOptimum, Names, zero_t
 from mpec.estimation.nested import CrossCheck, NestedSearch, cross_check
 from mpec.estimation.search import Search
 from mpec.estimation.standard_errors import Kind
+from mpec.estimation.variance import NoVariance, needing_variance
 from workpool import Pool
 
 
@@ -31,6 +34,7 @@ class Estimate(Solution):
 
     Attributes:
         parameters: `estimate` and `std_error` by name, and a `note` if an error is qualified.
+            With instruments there is also `first_stage_f`.
             Targets that come with no sampling variance give no standard error, so it is NaN.
         moments: `data` and `model` by name.
         binding: A sentence for each bound, restriction or requirement that holds the estimate
@@ -107,7 +111,20 @@ class Estimate(Solution):
 
     def first_stage(self) -> pd.Series:
         """The instruments' effective F for each parameter, given the others. Below 10 is weak."""
-        return first_stage(self.local)
+        with needing_variance("first stage"):
+            return first_stage(self.local)
+
+    def anderson_rubin_set(self, names: Names, level: float = 0.95) -> pd.DataFrame:
+        """The confidence set of each of `names` at a `level`, which holds if instruments are weak.
+
+        Each piece of a set has a row of `lower`, `upper` and a `note`. An end is infinite if the
+        data set no limit, and NaN if it was not found. An empty set has one row with no ends.
+        """
+        return anderson_rubin_sets(self.local, names, level)
+
+    def anderson_rubin_test(self, values: Mapping[str, Any]) -> hypotheses.Test:
+        """The test of parameters' `values` by name that holds if their instruments are weak."""
+        return anderson_rubin_test(self.local, values)
 
     def wald_test(self, hypothesis: Any) -> hypotheses.Test:
         """The joint Wald test of a `hypothesis`: values by name, or a list of Pyomo equalities."""
@@ -168,6 +185,11 @@ class Estimate(Solution):
         parameters = self.parameters.copy()
         if covariance is not None:
             parameters["std_error"] = np.sqrt(np.diag(covariance))
+        if residuals := local.targets.residuals:
+            notes += tuple(residuals.notes())
+            with suppress(NoVariance):  # Where the objective is flat, a note says so already.
+                parameters[FIRST_STAGE] = first_stage(local)
+                notes += weak_among(parameters[FIRST_STAGE])
         if marks:
             parameters["note"] = marks
         is_zero = local.zero_targets()
@@ -176,7 +198,7 @@ class Estimate(Solution):
             self,
             parameters=parameters,
             covariance=covariance,
-            notes=(*self.notes, *notes, *instrument_notes(local)),
+            notes=self.notes + notes,
             zero_targets=tuple(self.moments.index[is_zero]),
             zero_estimates=tuple(local.names[local.zero_estimates()]),
             _local=local,

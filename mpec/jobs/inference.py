@@ -1,7 +1,8 @@
 """The estimate that a run's `[estimation]` asks for, and the inference that follows it.
 
 Derived tables follow from the estimate with no further search, and the audit computes them again.
-Follow-up jobs search again: the cross-check, the profile intervals and the bootstrap.
+Follow-up jobs search again: the cross-check, the profile intervals, the Anderson-Rubin sets and the
+bootstrap.
 """
 
 import logging
@@ -19,6 +20,7 @@ from mpec.errors import InputError, SolveError
 from mpec.estimation.bootstrap import Bootstrap
 from mpec.estimation.estimator import Estimator, estimated
 from mpec.estimation.hypotheses import Test
+from mpec.estimation.instruments import Instruments
 from mpec.estimation.multistart import Optima
 from mpec.estimation.nested import CrossCheck
 from mpec.estimation.result import Estimate
@@ -39,6 +41,9 @@ IDENTIFICATION, TESTS, SLOPES = "identification.csv", "tests.csv", "moment_slope
 OPTIMA, STARTS, CROSS_CHECK, PROFILE = "optima.csv", "starts.csv", "cross_check.csv", "profile.csv"
 DRAWS, FAILURES = "bootstrap.csv", "bootstrap_failures.csv"
 BOOTSTRAP_INTERVALS = "bootstrap_intervals.csv"
+# In a folder, since a model may have a table of its own by any name that was not taken before.
+ANDERSON_RUBIN = "instruments/anderson_rubin.csv"
+SETS_JOB = "search for Anderson-Rubin sets"
 MATRICES = COVARIANCE, ELASTICITIES, SENSITIVITY, SLOPES
 # These need the inverse of GᵀWG, where G is the Jacobian of the moments and W their weights.
 FROM_INVERSE = PARAMETERS, COVARIANCE, INTERVALS, SENSITIVITY, TESTS
@@ -70,6 +75,7 @@ class Inference:
         cross_check: The comparison with the nested method.
         profile: Profile intervals by parameter.
         bootstrap: The draws and their failures.
+        anderson_rubin: The pieces of each confidence set that holds under weak instruments.
     """
 
     level: float
@@ -79,6 +85,7 @@ class Inference:
     cross_check: CrossCheck | None = None
     profile: pd.DataFrame | None = None
     bootstrap: Bootstrap | None = None
+    anderson_rubin: pd.DataFrame | None = None
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -95,6 +102,8 @@ class Inference:
             tables[CROSS_CHECK] = self.cross_check.table.rename_axis("name")
         if self.profile is not None:
             tables[PROFILE] = self.profile.rename_axis("name")
+        if self.anderson_rubin is not None:
+            tables[ANDERSON_RUBIN] = self.anderson_rubin
         if self.bootstrap:
             tables[DRAWS] = self.bootstrap.draws.rename_axis("draw")
             tables[BOOTSTRAP_INTERVALS] = self.bootstrap.table(self.level).rename_axis("name")
@@ -128,10 +137,20 @@ class Inference:
 def check_estimation(estimation: Estimation, model: Model, data: dict[str, Any]) -> None:
     """Refuse, before the search, what could not be done after it."""
     free = estimated(model, estimation.free, estimation.fixed)
-    _profiled(estimation, free)
+    _chosen([*estimation.profile, *estimation.anderson_rubin], free)
     for values in estimation.hypotheses.values():
         spread(values, free, "estimated parameter")
-    sampled = any(isinstance(source, Sample) for source in data["targets"] or ())
+    sources = data["targets"] or ()
+    sampled = any(isinstance(source, Sample | Instruments) for source in sources)
+    is_instrumented = [isinstance(source, Instruments) for source in sources]
+    if estimation.anderson_rubin and not any(is_instrumented):
+        raise InputError("estimation.anderson_rubin needs instruments. Add some, or leave it out.")
+    is_stated = "weights" in estimation.model_fields_set and estimation.weights == "identity"
+    if is_stated and sources and all(is_instrumented):
+        raise InputError(
+            "identity weights would depend on the instruments' units. Leave estimation.weights "
+            'out, for two-stage least squares, or make it "two-step".'
+        )
     if not (sampled or data["likelihood"] or data["covariance"] is not None):
         for key in ("bootstrap", "profile", "other_errors", "hypotheses"):
             if getattr(estimation, key):
@@ -168,6 +187,7 @@ def search(
     asked = {
         "cross-check": estimation.cross_check,
         "profile": estimation.profile,
+        SETS_JOB: estimation.anderson_rubin,
         "bootstrap": estimation.bootstrap,
     }
     jobs = tuple(job for job in asked if asked[job])
@@ -196,9 +216,18 @@ def follow_up(
             name: progress.once(
                 [job, name, found], partial(_profile, estimate, name, estimation.level)
             )
-            for name in _profiled(estimation, list(values.index))
+            for name in _chosen(estimation.profile, list(values.index))
         }
         return replace(done, profile=pd.DataFrame.from_dict(rows, "index"))
+    if job == SETS_JOB:
+        pieces = [
+            piece
+            for name in _chosen(estimation.anderson_rubin, list(values.index))
+            for piece in progress.once(
+                [job, name, found], partial(_pieces, estimate, name, estimation.level)
+            )
+        ]
+        return replace(done, anderson_rubin=pd.DataFrame(pieces).set_index(["name", "piece"]))
     drawn = estimate.bootstrap(
         estimation.bootstrap,
         seed=estimation.seed,
@@ -218,10 +247,12 @@ def _profile(estimate: Estimate, name: str, level: float) -> dict[Any, Any]:
     return estimate.profile_interval([name], level).to_dict("index")[name]
 
 
-def _profiled(estimation: Estimation, free: list[str]) -> list[str]:
-    chosen = (
-        name for each in estimation.profile for name in select(each, free, "estimated parameter")
-    )
+def _pieces(estimate: Estimate, name: str, level: float) -> list[dict[Any, Any]]:
+    return estimate.anderson_rubin_set([name], level).reset_index().to_dict("records")
+
+
+def _chosen(names: list[str], free: list[str]) -> list[str]:
+    chosen = (name for each in names for name in select(each, free, "estimated parameter"))
     return list(dict.fromkeys(chosen))
 
 
@@ -302,6 +333,8 @@ def _tests(estimate: Estimate, estimation: Estimation, notes: list[str]) -> pd.D
     """Those that apply. `notes` gains a sentence for one that was asked for and does not."""
     rows = {("the moments hold", "J"): figures} if (figures := j_test(estimate)) else {}
     kinds = {"Wald": estimate.wald_test, "likelihood ratio": estimate.likelihood_ratio_test}
+    if estimate.local.targets.residuals:
+        kinds["Anderson-Rubin"] = estimate.anderson_rubin_test
     for name, values in estimation.hypotheses.items():
         for kind, test in kinds.items():
             try:

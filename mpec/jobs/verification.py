@@ -24,6 +24,7 @@ from mpec.equilibrium.system import System
 from mpec.errors import InputError, listing
 from mpec.estimation.bootstrap import Bootstrap
 from mpec.estimation.estimator import Estimator
+from mpec.estimation.first_stage import FIRST_STAGE, WEAK_F, weak_among
 from mpec.estimation.local_optimum import moment_sizes
 from mpec.estimation.result import Estimate
 from mpec.files.results import as_read, disagreement, read_numbers, read_record
@@ -35,6 +36,7 @@ from mpec.study.targets import read_targets
 
 # Moments and the objective magnify the rounding of the solution, and slopes do so again.
 MOMENT_TOLERANCE, SLOPE_TOLERANCE = 1e-6, 1e-5
+SET_TOLERANCE = 1e-3  # The ends of an Anderson-Rubin set are found only roughly.
 OUTER_PRODUCT = "std_error_outer_product"
 # The first revision inverted GᵀWG, which lost digits where G's condition number is above this.
 ILL_CONDITIONED = 500
@@ -170,9 +172,19 @@ def estimation_findings(stored: Stored, deep: bool) -> Iterator[Finding]:
     yield from (_excusing_old_j(each, record, estimate) for each in _numbers(record, estimate))
     if converged and "inference_revision" in record:
         yield from _zeros(record, estimate)
-    yield from _searches(stored, estimate)
+    yield from _searches(stored, estimate, deep)
+    if FIRST_STAGE in estimate.parameters:
+        weak = weak_among(estimate.parameters[FIRST_STAGE])
+        detail = weak[0] if weak else f"No first-stage F is below {WEAK_F:g}."
+        yield Finding("instruments", None if weak else True, detail)
     if record.get("stability_binds"):
         yield Finding("requirement", None, "The search was held back by the need for stability.")
+    if deep and estimate.status == Status.CONVERGED and stored.has(inference.ANDERSON_RUBIN):
+        estimation = subject.run.settings.estimation
+        sets = estimate.anderson_rubin_set(estimation.anderson_rubin, estimation.level)
+        errors = estimate.parameters["std_error"][sets.index.get_level_values("name")]
+        floor = errors.to_numpy()[:, None]
+        yield _agrees(stored, inference.ANDERSON_RUBIN, sets, SET_TOLERANCE, floor)
     if deep and converged:
         yield from optimum_findings(estimate, reach_binds=_reach_binds(record))
 
@@ -275,12 +287,13 @@ def _zeros(record: dict[str, Any], estimate: Estimate) -> Iterator[Finding]:
             yield Finding("result.json", False, f"Its {key} should be {listing(names) or 'empty'}.")
 
 
-def _searches(stored: Stored, estimate: Estimate) -> Iterator[Finding]:
+def _searches(stored: Stored, estimate: Estimate, deep: bool) -> Iterator[Finding]:
     record = stored.record
     yield from _bootstrap_findings(stored, _stored_bootstrap(stored, estimate))
     if isinstance(check := record.get("cross_check"), dict):
         yield Finding("cross-check", check.get("agrees") is True, str(check.get("message")))
-    searched = (inference.OPTIMA, inference.PROFILE, inference.DRAWS, inference.WEIGHTS)
+    searched = [inference.OPTIMA, inference.PROFILE, inference.DRAWS, inference.WEIGHTS]
+    searched += [] if deep else [inference.ANDERSON_RUBIN]
     if files := [file for file in searched if stored.has(file)]:
         yield from not_checked(f"{', '.join(files)} would need the searches again", "searches")
     for job in record.get("unfinished", ()):

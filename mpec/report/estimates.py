@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 
 from mpec.display import number
+from mpec.estimation.first_stage import FIRST_STAGE, WEAK_F
+from mpec.jobs.inference import ANDERSON_RUBIN
 from mpec.report import plots
 from mpec.report.blocks import Blocks, Facts, Note, PageTable
 from mpec.study.drawing import BLUE, GREY, figure_of, new_axes
@@ -13,7 +15,12 @@ from mpec.study.figures import Chart, ResultView
 LARGE_FAMILY = 12
 # Only the first parameters get a histogram of their draws, and a column in the table of optima.
 MOST_PARAMETERS = 6
-HEADERS = {"name": "parameter", "std_error": "std. error", "p_value": "p"}
+HEADERS = {
+    "name": "parameter",
+    "std_error": "std. error",
+    "p_value": "p",
+    FIRST_STAGE: "first-stage F",
+}
 CONDITIONS = {
     "iterations": "Ipopt's iterations",
     "primal_infeasibility": "Primal infeasibility",
@@ -27,6 +34,11 @@ def parameters(result: ResultView) -> Blocks:
     rows, caption = result.parameters, ""
     if "lower" in rows:
         caption = f"Sandwich standard errors, and {_level(result)} intervals by the delta method."
+        if FIRST_STAGE in rows:
+            caption += (
+                " The first-stage F is the instruments' strength for a parameter, given the "
+                f"others. Below {WEAK_F:g} they are weak."
+            )
     elif rows["std_error"].isna().all():
         caption = "There are no standard errors."
     if truth := result.record.get("truth"):
@@ -72,7 +84,7 @@ def given(result: ResultView) -> Blocks:
 
 
 def inference(result: ResultView) -> Blocks:
-    """The intervals of functions, the tests, the profile intervals and the bootstrap."""
+    """The intervals of functions, the tests, other intervals and sets, and the bootstrap."""
 
     def by_name(file: str) -> pd.DataFrame:
         return result.table(file).set_index("name")
@@ -88,6 +100,13 @@ def inference(result: ResultView) -> Blocks:
     if result.has("profile.csv"):
         caption = f"The values that a likelihood-ratio test keeps, at {_level(result)}."
         yield PageTable("Profile intervals", _headed(by_name("profile.csv")), caption)
+    if result.has(ANDERSON_RUBIN):
+        caption = (
+            f"{_level(result)} confidence sets that hold if a parameter's instruments are weak. A "
+            "set may be unbounded, or in several pieces."
+        )
+        rows = by_name(ANDERSON_RUBIN).drop(columns="piece")
+        yield PageTable("Anderson-Rubin sets", _headed(rows), caption)
     if result.has("bootstrap_intervals.csv"):
         rows, draws = by_name("bootstrap_intervals.csv"), result.table("bootstrap.csv")
         caption = (

@@ -8,6 +8,7 @@ import pandas as pd
 
 from mpec.display import number
 from mpec.errors import listing
+from mpec.estimation.first_stage import FIRST_STAGE
 from mpec.estimation.identification import WEAK_ELASTICITY
 from mpec.files.tables import Table as CsvFile
 from mpec.jobs.inference import ELASTICITIES, SENSITIVITY, SLOPES
@@ -102,7 +103,7 @@ def sensitivity(result: ResultView) -> Blocks:
     else:
         yield Note("Sensitivity is to moments, and this estimate fits only tables.", "absent")
     if result.has("identification.csv"):
-        yield _identification(result.table("identification.csv"))
+        yield _identification(result.table("identification.csv"), FIRST_STAGE in result.parameters)
     for sentence in (result.record.get("identification") or {}).get("weak", ()):
         yield Note(capitalised(sentence), "caution")
 
@@ -192,20 +193,22 @@ def _shaded(title: str, matrix: pd.DataFrame, caption: str) -> Blocks:
         )
 
 
-def _identification(rows: pd.DataFrame) -> Chart:
+def _identification(rows: pd.DataFrame, is_instrumented: bool) -> Chart:
     axes = new_axes("combination of parameters", "strength", 2.6)
     axes.plot(rows["rank"], rows["strength"], "o", markersize=4 if len(rows) < 60 else 2)
-    axes.axhline(WEAK_ELASTICITY, color=ORANGE, linewidth=0.9, linestyle="dashed")
-    axes.text(
-        0.01,
-        WEAK_ELASTICITY,
-        "weak below here",
-        color=GREY,
-        va="bottom",
-        transform=axes.get_yaxis_transform(),
-    )
+    if not is_instrumented:  # Chance alone would put a useless instrument above the line.
+        axes.axhline(WEAK_ELASTICITY, color=ORANGE, linewidth=0.9, linestyle="dashed")
+        across = axes.get_yaxis_transform()
+        axes.text(
+            0.01, WEAK_ELASTICITY, "weak below here", color=GREY, va="bottom", transform=across
+        )
     axes.set(yscale="log", xlim=(0.5 - 0.02 * len(rows), 0.5 + 1.02 * len(rows)))
     axes.locator_params(axis="x", integer=True, min_n_ticks=1)
     weakest = number(rows["strength"].min(), 2)
     caption = f"The singular values of the fit's elasticities. The weakest is {weakest}."
+    if is_instrumented:
+        caption += (
+            " For instruments, they are the share of the residual's move that is predicted, if "
+            "only by chance. The first-stage F beside each estimate allows for chance."
+        )
     return Chart("Identification", figure_of(axes), caption)

@@ -1,4 +1,4 @@
-"""A run's targets: the `[moments]` with their covariance and micro data, or a simulated truth."""
+"""A run's targets: the `[moments]` with their micro data, `[instruments]`, or a simulated truth."""
 
 import logging
 from dataclasses import dataclass, field
@@ -10,11 +10,13 @@ import pandas as pd
 from mpec.algebra import evaluate
 from mpec.equilibrium.solve import solve
 from mpec.errors import InputError, SolveError, listing, suggestion
+from mpec.estimation.instruments import Instruments
 from mpec.estimation.samples import Sample
 from mpec.files.run_file import Run, open_table, open_units
 from mpec.files.settings import MicroData
 from mpec.files.tables import Table, csv_text
 from mpec.study.inputs import StoredInputs
+from mpec.study.instruments import RunInstruments
 from mpec.study.study import Study
 
 log = logging.getLogger(__name__)
@@ -27,9 +29,10 @@ class RunTargets:
     plain: dict[str, float]
     covariance: pd.DataFrame | None = None
     samples: list[tuple[MicroData, Table, Sample]] = field(default_factory=list)
+    instruments: list[RunInstruments] = field(default_factory=list)
 
     def __bool__(self) -> bool:
-        return bool(self.plain or self.samples)
+        return bool(self.plain or self.samples or self.instruments)
 
     def any_with(self, study: Study) -> bool:
         """Whether the run file or the model's own file gives anything to estimate from."""
@@ -39,15 +42,24 @@ class RunTargets:
         """The data of the run file and of the model's own file, as `Estimator` takes them."""
         if self.covariance is not None and study.covariance is not None:
             raise InputError("both [moments] and the model's Study give a covariance. Keep one.")
-        own = [*([self.plain] if self.plain else []), *(sample for *_, sample in self.samples)]
+        own: list[Any] = [
+            *([self.plain] if self.plain else []),
+            *(sample for *_, sample in self.samples),
+        ]
+        own += [each.of(study.model.pyomo) for each in self.instruments]
         return {
             "targets": [*study.sources, *own] or None,
             "likelihood": study.likelihoods,
             "covariance": study.covariance if self.covariance is None else self.covariance,
         }
 
+    def readers(self, study: Study) -> list[Any]:
+        """The likelihoods and instruments, which may use parameters that no equation does."""
+        own = [each.of(study.model.pyomo) for each in self.instruments]
+        return [*study.likelihoods, *(x for x in study.sources if isinstance(x, Instruments)), *own]
+
     def stored_inputs(self) -> StoredInputs:
-        """The `[moments]` of a result's run file, and the files that it names."""
+        """The `[moments]` and `[instruments]` of a result's run file, and the files they name."""
         entries, files = dict[str, Any](), dict[str, str | bytes]()
         if self.plain:
             entries["file"] = "moments.csv"
@@ -61,7 +73,14 @@ class RunTargets:
             entry = wanted.model_dump(exclude_defaults=True) | {"file": name}
             entries.setdefault("samples", []).append(entry)
             files[name] = source.content
-        return StoredInputs({"moments": entries} if entries else {}, files)
+        sections = {"moments": entries} if entries else {}
+        stored_as: dict[bytes, str] = {}  # Several residuals often share a table.
+        for each in self.instruments:
+            name = f"instruments-{len(stored_as) + 1}{each.table.suffix}"
+            files[name := stored_as.setdefault(each.table.content, name)] = each.table.content
+            entry = each.wanted.model_dump(exclude_defaults=True) | {"file": name}
+            sections.setdefault("instruments", {})[each.name] = entry
+        return StoredInputs(sections, files)
 
 
 def read_targets(run: Run) -> RunTargets:
@@ -81,7 +100,9 @@ def read_targets(run: Run) -> RunTargets:
                 "moments.covariance give the targets' variance. Keep one."
             )
         covariance = _covariance(open_table(run, moments.covariance, "name"), list(plain))
-    return RunTargets(plain, covariance, [_sample(run, wanted) for wanted in moments.samples])
+    samples = [_sample(run, wanted) for wanted in moments.samples]
+    instruments = [RunInstruments(run, name) for name in run.settings.instruments]
+    return RunTargets(plain, covariance, samples, instruments)
 
 
 def simulated_moments(run: Run, study: Study) -> list[str]:

@@ -137,8 +137,8 @@ def test_nothing_depends_on_units_or_on_redundant_instruments(weights):
     table = table.assign(again=table["w"] + table["z3"], y=1e6 * table["y"], w=1e-4 * table["w"])
     columns = [*INSTRUMENTS, "again", "one"]
     other = estimated(table, columns, options={"weights": weights}, absorb="constant")
-    scaled = other.parameters.div([1e6, 1e10], axis=0)
-    assert scaled.to_numpy() == pytest.approx(plain.parameters.to_numpy(), rel=1e-6)
+    scaled = other.parameters.iloc[:, :2].div([1e6, 1e10], axis=0)
+    assert scaled.to_numpy() == pytest.approx(plain.parameters.to_numpy()[:, :2], rel=1e-6)
     assert other.j_test().p_value == pytest.approx(plain.j_test().p_value, rel=1e-6)
     assert other.first_stage().to_numpy() == pytest.approx(plain.first_stage(), rel=1e-6)
     assert "leave out again, one" in other.notes[0]
@@ -165,7 +165,7 @@ def test_a_rule_beside_a_plain_target_with_many_starts_and_the_bootstrap(tmp_pat
     slope = z @ left / (z @ TABLE["x"])
     variance = np.sum((z * (left - slope * TABLE["x"])) ** 2) + 0.01 * (z @ TABLE["w"]) ** 2
     due = np.sqrt(variance) / (z @ TABLE["x"])
-    assert result.parameters.loc["slope"].tolist() == pytest.approx([slope, due])
+    assert result.parameters.loc["slope"].tolist()[:2] == pytest.approx([slope, due])
     assert result.bootstrap(60, pool=mpec.Pool(1)).table().loc[
         "slope", "std_error"
     ] == pytest.approx(due, rel=0.25)

@@ -1,5 +1,7 @@
 """Audit an estimate as an optimum, from its values alone."""
 
+from typing import Any
+
 import numpy as np
 
 from mpec.audit.findings import Audit, Finding, unevaluated
@@ -25,9 +27,10 @@ def audit_estimate(estimate: Estimate) -> Audit:
         detail = f"The estimate is {estimate.status}. {estimate.message}"
         return unevaluated(Finding("status", False, detail))
     local = estimate.local
-    system, likelihoods = local.system, local.problem.objective.likelihoods
+    system = local.system
+    readers: list[Any] = [*local.problem.objective.likelihoods, *local.targets.instruments]
     with sharing_cores(), system.loaded(local.point):
-        audit = audit_system(system, deep=True, likelihoods=likelihoods)
+        audit = audit_system(system, deep=True, likelihoods=readers)
     if local.problem.eigenvalue_bound is None:
         audit = audit.excusing("stability", "reach")
     reach_binds = any(line.startswith("Reach") for line in estimate.binding)

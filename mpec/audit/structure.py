@@ -25,6 +25,7 @@ from mpec.equilibrium.optimisation import lowered_objectives, objectives_of
 from mpec.equilibrium.residuals import redundant
 from mpec.equilibrium.system import System, too_large
 from mpec.errors import InputError, ModelError, counted, listing
+from mpec.estimation.instruments import Instruments
 from mpec.estimation.likelihoods import Likelihood
 
 MOST_FITTED_ROWS = 400  # Finding the redundant equations takes up to fifty dense factorisations.
@@ -34,7 +35,7 @@ def audit_structure(model: Model | Any, *, likelihoods: Iterable[Likelihood] = (
     """The audit of a model's form, its count of equations and unknowns, and what it leaves unused.
 
     `model` is a `Model` or a bare Pyomo model. Its variables need have no values. A parameter
-    that only the `likelihoods` read counts as used.
+    that only the `likelihoods` read counts as used. `Instruments` may be listed among them.
     """
     model = as_model(model)
     try:
@@ -277,9 +278,12 @@ def _unused_parameters(
     return list(dict.fromkeys(idle))
 
 
-def _read_by(likelihood: Likelihood, model: Model) -> dict[int, Any]:
-    predicted, cells = likelihood.predicted, likelihood.observations.cells.tolist()
+def _read_by(table: Likelihood | Instruments, model: Model) -> dict[int, Any]:
+    if isinstance(table, Instruments):
+        predicted, cells = table.residual, table.keys.tolist()
+    else:
+        predicted, cells = table.predicted, table.observations.cells.tolist()
     if hasattr(predicted, "is_indexed"):
         return members_read(predicted[cell] for cell in cells)
-    with as_rows(likelihood.name, model.pyomo, predicted, cells) as rows:
+    with as_rows(table.name, model.pyomo, predicted, cells) as rows:
         return members_read(rows)

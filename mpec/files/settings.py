@@ -68,6 +68,19 @@ class Moments(Reading):
     samples: Annotated[list[MicroData], BeforeValidator(listed)] = []
 
 
+class InstrumentTable(InputTable):
+    """The section `[instruments.NAME]`: a residual of the model, and its table of instruments."""
+
+    residual: str
+    in_logs: bool = False
+    keys: Annotated[Names, Field(min_length=1)] = ["id"]
+    instruments: Annotated[Names, Field(min_length=1)]
+    absorb: Names = []
+    clusters: Annotated[Names, Field(max_length=2)] = []
+    coordinates: Annotated[Names, Field(min_length=2, max_length=2)] | None = None
+    cutoff_km: Positive | None = None
+
+
 class Estimation(Section):
     """The section `[estimation]`: the problem, the search, and the inference that follows."""
 
@@ -89,6 +102,7 @@ class Estimation(Section):
     other_errors: Annotated[list[ErrorKind], BeforeValidator(listed)] = []
     hypotheses: dict[str, Annotated[Numbers, Field(min_length=1)]] = {}
     profile: Names = []
+    anderson_rubin: Names = []
     bootstrap: Count = 0
     cross_check: bool = False
 
@@ -378,6 +392,7 @@ class Settings(Section):
     parameters: Numbers = {}
     inversions: dict[str, BackedOut] = {}
     moments: Moments = Moments()
+    instruments: dict[str, InstrumentTable] = {}
     estimation: Estimation = Estimation()
     experiments: dict[str, ExperimentSettings] = {}
 

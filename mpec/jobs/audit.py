@@ -22,6 +22,7 @@ from mpec.jobs.experiments import audit_experiment
 from mpec.jobs.result_folder import Stored, open_result
 from mpec.jobs.verification import estimation_findings, outcomes_agree, recorded
 from mpec.study.subject import Subject
+from mpec.study.targets import readers
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +34,7 @@ def audit_run(run: Run, *, cache: str | Path | None = None) -> Audit:
     """
     subject = Subject(run, cache)
     with subject.blamed():
-        return audit_structure(subject.model, likelihoods=subject.study.likelihoods)
+        return audit_structure(subject.model, likelihoods=readers(subject.run, subject.study))
 
 
 @lowering_once()
@@ -68,7 +69,7 @@ def audit_stored(stored: Stored, *, deep: bool = False) -> Audit:
             system = bounded_system(model, free, estimation.bounds)
         else:
             system = System(model)
-        likelihoods = subject.study.likelihoods if is_estimate else []
+        likelihoods = readers(subject.run, subject.study) if is_estimate else []
         audit = audit_system(system, deep=deep, likelihoods=likelihoods)
     findings, tables = list(audit.findings), subject.tables()
     if TIDY in stored.record:  # A folder from before there were tidy tables has none.

@@ -19,7 +19,7 @@ from mpec.study.lab import require_replaceable
 from mpec.study.new_route import named_experiments
 from mpec.study.starts import start_from_data
 from mpec.study.subject import Subject
-from mpec.study.targets import RunTargets, read_targets, simulated_moments
+from mpec.study.targets import RunTargets, read_targets, readers, simulated_moments
 
 # In place of the maps' costs. No check depends on its size.
 ANY_COST = 1.5
@@ -43,7 +43,7 @@ def check_run(run: Run, *, cache: str | Path | None = None) -> Audit:
     subject = Subject(run, cache, costs=ANY_COST if run.settings.geography else None)
     start_from_data(subject, targets)
     with subject.blamed():
-        structure = audit_structure(subject.model, likelihoods=subject.study.likelihoods)
+        structure = audit_structure(subject.model, likelihoods=readers(run, subject.study))
     findings += [Finding("tables", True, "They were read, and the model was built from them.")]
     findings += [*(Finding("tables", None, note) for note in subject.notes), *structure.findings]
     if not structure.passed:

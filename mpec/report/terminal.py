@@ -14,6 +14,7 @@ from rich.text import Text
 from mpec.audit.findings import LABELS, Audit
 from mpec.equilibrium.names import index_text
 from mpec.errors import counted
+from mpec.estimation.first_stage import FIRST_STAGE, WEAK_OPENING
 from mpec.estimation.result import Estimate
 from mpec.jobs.experiments import ExperimentResult
 from mpec.jobs.inference import INTERVALS, REJECTION_LEVEL, TESTS, Inference
@@ -113,7 +114,7 @@ def show_estimate(console: Console, result: RunResult) -> None:
     _show_tests(console, estimate, inference)
     _show_searches(console, inference)
     for note in result.notes:
-        _say(console, note)
+        _say(console, note, "yellow" if note.startswith(WEAK_OPENING) else "")
     for sentence in estimate.binding[:MOST_ROWS]:
         _say(console, sentence, "yellow")
     if (more := len(estimate.binding) - MOST_ROWS) > 0:
@@ -164,6 +165,8 @@ def _show_tests(console: Console, estimate: Estimate, inference: Inference) -> N
     found = estimate.identification()
     if found.identified:
         weakest = f"The weakest has a strength of {found.strengths[-1]:.2g}."
+        if FIRST_STAGE in estimate.parameters:
+            weakest = f"The least first-stage F is {estimate.parameters[FIRST_STAGE].min():.3g}."
         _say(console, f"The data identify every combination of the parameters. {weakest}")
     for sentence in (*found.combinations, *found.weak)[:MEMBERS_SHOWN]:
         _say(console, capitalised(sentence), "yellow")
@@ -195,6 +198,10 @@ def _show_searches(console: Console, inference: Inference) -> None:
         _say(console, f"\nProfile intervals, {level}:")
         notes = inference.profile["note"]
         _show_by_parameter(console, inference.profile.drop(columns=[] if any(notes) else "note"))
+    if (sets := inference.anderson_rubin) is not None:
+        _say(console, f"\nAnderson-Rubin sets, {level}, with a row for each piece:")
+        pieces = sets.droplevel("piece")
+        _show_by_parameter(console, pieces.drop(columns=[] if any(pieces["note"]) else "note"))
     if drawn := inference.bootstrap:
         _say(console, f"\nBootstrap errors and percentile intervals, {level}:")
         _show_by_parameter(console, drawn.table(inference.level), "of")

@@ -16,6 +16,7 @@ from mpec.audit.findings import Audit, Finding, unchecked_stability
 from mpec.display import number
 from mpec.equilibrium.linearisation import Stability
 from mpec.errors import InputError, counted, listing
+from mpec.estimation.first_stage import WEAK_OPENING
 from mpec.files.folders import RESULT
 from mpec.files.results import json_text
 from mpec.jobs.audit import audit_stored
@@ -130,7 +131,8 @@ def summary(result: ResultView, checked: Review) -> Blocks:
         yield Note(f"The {job} was asked for, and was not finished.", "caution")
     if "truth" in record or "simulation" in result.settings:
         yield Note("This run uses simulated data.")
-    yield from map(Note, record.get("notes") or ())
+    for note in record.get("notes") or ():
+        yield Note(note, "caution" if str(note).startswith(WEAK_OPENING) else "plain")
 
 
 def _headlines(result: ResultView, audit: Audit | None) -> dict[str, str]:

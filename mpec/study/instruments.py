@@ -67,8 +67,8 @@ class RunInstruments:
             )
         if (indices := known[name].dim()) != len(self.wanted.keys):
             raise InputError(
-                f"{where} the residual '{name}' has {indices} {'indices' if indices > 1 else 'index'}"
-                ". Under `keys`, name the table's column for each, in the model's order."
+                f"{where} the residual '{name}' has {counted(indices, 'key')}. Under `keys`, name "
+                "the table's column for each, in the model's order."
             )
         return known[name]
 

@@ -174,7 +174,7 @@ class Subject:
 
     def _require_simulation_read(self) -> None:
         run, moments = self.run, self.run.settings.moments
-        has_moments = moments.file or moments.targets or moments.samples
+        has_moments = moments.file or moments.targets or moments.samples or run.settings.instruments
         has_data = has_moments or self.study.sources or self.study.likelihoods
         if run.settings.simulation and has_data and not run.names_simulated_files:
             raise InputError(

@@ -53,11 +53,6 @@ class RunTargets:
             "covariance": study.covariance if self.covariance is None else self.covariance,
         }
 
-    def readers(self, study: Study) -> list[Any]:
-        """The likelihoods and instruments, which may use parameters that no equation does."""
-        own = [each.of(study.model.pyomo) for each in self.instruments]
-        return [*study.likelihoods, *(x for x in study.sources if isinstance(x, Instruments)), *own]
-
     def stored_inputs(self) -> StoredInputs:
         """The `[moments]` and `[instruments]` of a result's run file, and the files they name."""
         entries, files = dict[str, Any](), dict[str, str | bytes]()
@@ -103,6 +98,12 @@ def read_targets(run: Run) -> RunTargets:
     samples = [_sample(run, wanted) for wanted in moments.samples]
     instruments = [RunInstruments(run, name) for name in run.settings.instruments]
     return RunTargets(plain, covariance, samples, instruments)
+
+
+def readers(run: Run, study: Study) -> list[Any]:
+    """The likelihoods and instruments, which may use parameters that no equation does."""
+    own = [RunInstruments(run, name).of(study.model.pyomo) for name in run.settings.instruments]
+    return [*study.likelihoods, *(x for x in study.sources if isinstance(x, Instruments)), *own]
 
 
 def simulated_moments(run: Run, study: Study) -> list[str]:

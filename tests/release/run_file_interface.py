@@ -23,6 +23,7 @@ CHOSEN = {"cell_km": 1.0, "modes": {"a": {"off_network": 1.0}}}
 ABROAD = CITIES | {"world": {"population": 1.0}}
 SAILED = PORTS | {"partners": TABLE}
 FITTED = {"groups": {"a": TABLE}, "flows": {"a": TABLE}}
+RESIDUAL = {"residual": "a", "instruments": ["a"], "coordinates": ["a", "b"]}
 OWN = {"model": "a.py", "tables": {"a": TABLE}}
 
 # Between them these have every section, so that each key can be added to one. Every name is "a".
@@ -32,6 +33,7 @@ SKELETONS = {
         "moments": TABLE | {"covariance": TABLE, "samples": [TABLE | {"means": {"a": "a"}}]},
         "experiments": {"a": {}},
     },
+    "instruments": OWN | {"instruments": {"a": TABLE | RESIDUAL}},
     "used": OWN | {"experiments": {"a": {"use": "a", "tables": {"a": TABLE}}}},
     "swept": OWN | {"experiments": {"a": {"sweep": {"name": "a", "values": [1.0]}}}},
     "optimised": OWN

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 # Each is a module of `mpec.models` with a `build(inputs)`, as a user's file has.
-SHIPPED_MODELS = ("cities", "bus", "gravity", "trade", "misallocation", "land", "skills")
+SHIPPED_MODELS = ("cities", "bus", "gravity", "trade", "misallocation", "land", "skills", "spatial")
 
 
 def shipped_folder(name: str) -> Path:

@@ -106,7 +106,8 @@ def _completed(targets: RunTargets, subject: Subject) -> tuple[RunTargets, pd.Se
     """The targets, drawn from the model itself in a simulated run, and then the truth."""
     run, study = subject.run, subject.study
     if targets.any_with(study):
-        return targets, None
+        truth = pd.Series(study.model.parameter_values())
+        return targets, truth if subject.inputs.is_simulated else None
     if run.settings.simulation is None:
         raise InputError(
             f"{run.path} has no targets to estimate from. Give them under [moments], or use "

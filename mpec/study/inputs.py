@@ -72,6 +72,7 @@ class Inputs:
     Attributes:
         notes: Sentences for the reader of the result. A model may add its own.
         fitted: What `likelihoods` gave; None until it is called.
+        is_simulated: Whether the model has asked for the `truth`.
     """
 
     def __init__(
@@ -86,6 +87,7 @@ class Inputs:
         self.notes: list[str] = []
         self.data, self.cache, self.pool, self.to_estimate = run.data, cache, pool, to_estimate
         self.fitted: RunLikelihoods | None = None
+        self.is_simulated = False
         self._run, self._other_costs = run, costs
         self._kept: dict[str, Kept] = {}
         self._tables: dict[str, Table | None] = {}
@@ -178,6 +180,11 @@ class Inputs:
         """The run's `[parameters]`, for a model whose form depends on them. mpec sets them."""
         self._read["parameters"] = self._run.settings.parameters
         return dict(self._run.settings.parameters)
+
+    def truth(self) -> dict[str, float]:
+        """The run's `[parameters]`, to simulate data from. The result sets them beside its own."""
+        self.is_simulated = True
+        return self.parameters
 
     @property
     def start(self) -> dict[str, float]:

@@ -26,6 +26,7 @@ from mpec.study.study import Study
 
 __all__ = ["build"]
 
+FUNDAMENTALS = ("productivity", "amenity")
 # A simulated country's people, mean wage, and the deviation of what no shifter explains.
 PEOPLE, MEAN_WAGE, UNEXPLAINED = 1e8, 100.0, 0.1
 
@@ -33,7 +34,7 @@ PEOPLE, MEAN_WAGE, UNEXPLAINED = 1e8, 100.0, 0.1
 def build(inputs: Inputs) -> Study:
     """The study of the places and the costs in the run's `inputs`."""
     costs = inputs.costs()
-    of = {name: inputs.option(f"{name}_shifters", [""]) for name in ("productivity", "amenity")}
+    of = {name: inputs.option(f"{name}_shifters", list[str]()) for name in FUNDAMENTALS}
     shifters = list(dict.fromkeys([*of["productivity"], *of["amenity"]]))
     if inputs.has_option("seed"):
         seed, truth = inputs.option("seed", 0), inputs.truth()
@@ -50,7 +51,7 @@ def build(inputs: Inputs) -> Study:
         explained = {i: sum(effect[k] * places.at[i, k] for k in of[name]) for i in m.places}
         return lambda m, i: pyo.log(fundamental[i]) - explained[i]
 
-    errors = {}
+    errors: dict[str, Any] = {}
     if inputs.has_option("conley_km"):
         errors["coordinates"] = inputs.places(["lon", "lat"])
         errors["cutoff_km"] = inputs.option("conley_km", 0.0)
@@ -58,12 +59,12 @@ def build(inputs: Inputs) -> Study:
         Inversion(m.productivity, m.wage, wage, normalisation="geometric mean"),
         Inversion(m.amenity, m.population, people, normalisation="geometric mean"),
     ]
-    columns = ("population", "wage", "price", "real_wage", "productivity", "amenity")
+    columns = ("population", "wage", "price", "real_wage", *FUNDAMENTALS)
     return Study(
         model_of(m, inversions),
         targets=[
             Instruments(residual(name), places[shifters], absorb="constant", name=name, **errors)
-            for name in of
+            for name in (FUNDAMENTALS if shifters else ())
         ],
         places={name: m.component(name) for name in columns},
         functions={"welfare": m.welfare},
@@ -86,16 +87,17 @@ def economy(costs: pd.DataFrame, of: dict[str, list[str]], people: float, income
         return pyo.Var(m.places, within=pyo.PositiveReals, initialize=start)
 
     m.productivity, m.amenity, m.price = positive(1), positive(1), positive(1)
-    m.wage, m.population = positive(income / people), positive(people / len(costs))
+    mean = people / len(costs)  # As the unit of L in a spillover, it keeps welfare in wage units.
+    m.wage, m.population = positive(income / people), positive(mean)
     m.welfare = pyo.Var(within=pyo.PositiveReals, initialize=1.0)
     A, B, L, w, P = m.productivity, m.amenity, m.population, m.wage, m.price
     m.real_wage = pyo.Expression(m.places, rule=lambda m, n: w[n] / P[n])
 
     def offer(n: str, i: str) -> Any:
-        return (m.cost[n, i] * w[i] / (A[i] * L[i] ** m.alpha)) ** (1 - m.sigma)
+        return (m.cost[n, i] * w[i] / (A[i] * (L[i] / mean) ** m.alpha)) ** (1 - m.sigma)
 
     def appeal(n: str) -> Any:
-        return (B[n] * L[n] ** m.beta * w[n] / P[n]) ** m.epsilon
+        return (B[n] * (L[n] / mean) ** m.beta * w[n] / P[n]) ** m.epsilon
 
     with templates():
 

@@ -20,6 +20,8 @@ from mpec.algebra.blocked import Block, Blocked, blocked
 from mpec.arrays import Floats
 from mpec.solvers.linear import (
     DENSE_SHARE,
+    LEAST_ORDER,
+    LEAST_SHARE,
     Factor,
     Factored,
     SingularMatrix,
@@ -27,6 +29,7 @@ from mpec.solvers.linear import (
     factored,
     row_units,
 )
+from mpec.solvers.triangular import BlockTriangular, triangular_part
 
 log = logging.getLogger(__name__)
 
@@ -47,6 +50,10 @@ def solver_for(matrix: Blocked | csr_array) -> Factored:
     """
     matrix = blocked(matrix)
     order, entries = matrix.shape[0], matrix.sparse.nnz
+    if order >= LEAST_ORDER and entries + matrix.filled >= DENSE_SHARE * order**2:
+        rows, columns = triangular_part(matrix)
+        if len(rows) >= LEAST_SHARE * order and order - len(rows) < LARGE_ORDER:
+            return BlockTriangular(matrix, rows, columns)
     fills_in = matrix.is_mostly_dense() or CROWDED_ROW * order < entries < DENSE_SHARE * order**2
     return Gmres(matrix) if order >= LARGE_ORDER and fills_in else factored(matrix)
 

@@ -1,0 +1,105 @@
+"""A gravity equation within a larger model, to estimate how flows fall with time or distance.
+
+    flow(o, d) = origin_effect(o) destination_effect(d) cost(o, d)^−decay
+
+PPML's first-order conditions for the effects say that the flows add up to the data's at each end.
+So the effects are backed out of those totals, and only the decay is a parameter. Errors are
+clustered by pair of places, since what joins two places serves both directions.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+from scipy.sparse import block_array, csr_array
+from scipy.sparse.csgraph import connected_components
+
+from mpec.algebra.templates import Array, Formula, templates
+from mpec.equilibrium.inversion import Inversion
+from mpec.errors import InputError, counted
+from mpec.estimation.likelihoods import Poisson
+from mpec.study.inputs import Inputs
+
+__all__ = ["gravity_equation", "partners"]
+
+
+def gravity_equation(
+    m: Any, inputs: Inputs, flows: pd.DataFrame, decay: Any, table: str, column: str
+) -> tuple[Poisson, list[Inversion]]:
+    """The likelihood of the flows between different places, and the inversions that it needs.
+
+    Args:
+        m: The Pyomo model, which gains the block `gravity`.
+        inputs: The run's data.
+        flows: A matrix from `inputs.matrix`, with origins as rows. Its zeros are kept.
+        decay: The Var to estimate.
+        table: The table of costs, whose keys have the names of the axes of `flows`.
+        column: Its column of costs. A pair with none, or with `inf`, is left out.
+    """
+    ends = str(flows.index.name), str(flows.columns.name)
+    costs = inputs.matrix(table, *ends, column, unlisted="missing", positive=True, diagonal=False)
+    sample = flows.where(np.isfinite(costs))
+    is_unused = (flows > 0) & sample.isna() & ~np.eye(len(flows), dtype=bool)
+    if unused := int(is_unused.to_numpy().sum()):
+        inputs.note_once(f"The estimate leaves out {counted(unused, 'flow')} with no {column}.")
+    # A place with only zeros is fitted exactly whatever the decay is, and has no effect to find.
+    sample = sample.loc[sample.sum(axis=1) > 0, sample.sum(axis=0) > 0]
+    if sample.empty:
+        raise InputError(
+            f"{inputs.path(table)} has no {column} for any two places with a flow between them. "
+            "Give those, or remove the table."
+        )
+    costs = costs.reindex_like(sample).where(sample.notna())
+    # In this unit the effects stay near the size of the flows as the decay moves.
+    costs /= np.exp(np.nansum(sample * np.log(costs)) / np.nansum(sample))
+
+    m.gravity = g = pyo.Block()
+    g.origins, g.destinations = (pyo.Set(initialize=list(ids)) for ids in sample.axes)
+    g.cost = Array(g.origins, g.destinations, values=costs)
+    push, pull = _starting_effects(sample, costs**-decay.value)
+    g.origin_effect = pyo.Var(g.origins, within=pyo.PositiveReals, initialize=push)
+    g.destination_effect = pyo.Var(g.destinations, within=pyo.PositiveReals, initialize=pull)
+    for destination in _one_of_each_group(sample):
+        g.destination_effect[destination].fix()
+
+    def flow(m: Any, o: str, d: str) -> Any:
+        g = m.gravity
+        return g.origin_effect[o] * g.destination_effect[d] * g.cost[o, d] ** -decay
+
+    onward, back = partners(sample.notna())
+    with templates():
+        g.leaving = Formula(g.origins, rule=lambda _, o: sum(flow(m, o, d) for d in onward[o]))
+        g.arriving = Formula(g.destinations, rule=lambda _, d: sum(flow(m, o, d) for o in back[d]))
+    observed = sample.stack().dropna()
+    both_ways = pd.Series([str(sorted(pair)) for pair in observed.index], observed.index)
+    return Poisson(flow, observed, name="flows", clusters=both_ways), [
+        Inversion(g.origin_effect, g.leaving, sample.sum(axis=1)),
+        Inversion(g.destination_effect, g.arriving, sample.sum(axis=0)),
+    ]
+
+
+def partners(linked: pd.DataFrame) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
+    """The columns that are `linked` to each row of that matrix of truths, and the reverse."""
+
+    def by_row(table: pd.DataFrame) -> dict[str, list[str]]:
+        rows = zip(table.index, table.to_numpy(), strict=True)
+        return {label: table.columns[row].tolist() for label, row in rows}
+
+    return by_row(linked), by_row(linked.T)
+
+
+def _starting_effects(sample: pd.DataFrame, ease: pd.DataFrame) -> tuple[Any, Any]:
+    """One round of proportional fitting."""
+    push = sample.sum(axis=1) / ease.sum(axis=1)
+    return push.to_dict(), (sample.sum(axis=0) / (push @ ease.fillna(0))).to_dict()
+
+
+def _one_of_each_group(sample: pd.DataFrame) -> list[str]:
+    """The largest destination of each group that no pair joins to the rest, such as an island.
+
+    Only products of effects matter, so each group needs a normalisation of its own.
+    """
+    pairs = csr_array(sample.notna().to_numpy())
+    _, groups = connected_components(block_array([[None, pairs], [pairs.T, None]]))
+    return list(sample.sum(axis=0).groupby(groups[len(sample) :]).idxmax())

@@ -3,7 +3,17 @@
 from pathlib import Path
 
 # Each is a module of `mpec.models` with a `build(inputs)`, as a user's file has.
-SHIPPED_MODELS = ("cities", "bus", "gravity", "trade", "misallocation", "land", "skills", "spatial")
+SHIPPED_MODELS = (
+    "cities",
+    "bus",
+    "gravity",
+    "trade",
+    "misallocation",
+    "land",
+    "skills",
+    "spatial",
+    "commuting",
+)
 
 
 def shipped_folder(name: str) -> Path:

@@ -1,1 +1,1 @@
-"""Parts that any model may use: migration, firms, quadrature, inequality and options."""
+"""Parts that any model may use: migration, gravity, firms, quadrature, inequality and options."""

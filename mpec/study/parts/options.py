@@ -7,6 +7,8 @@ from typing import Any
 from mpec.errors import InputError, suggestion
 from mpec.study.inputs import Inputs
 
+__all__ = ["id_among", "one_of", "some_of", "within"]
+
 
 def one_of(inputs: Inputs, name: str, choices: Collection[str]) -> str:
     """The option `name`, which must be among `choices`. The first is the default."""

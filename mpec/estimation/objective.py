@@ -189,7 +189,7 @@ class Fit:
         moments, root = self.moments, self._root
         total = moments.hessian_times(self._adjoint, tangents)
         total += moments.gradient(2 * root.T @ (root @ moments.times(tangents)))
-        return sum((table.hessian().toarray() @ tangents for table in self.tables), total)
+        return sum((_times(table.hessian(), tangents) for table in self.tables), total)
 
     def of_all_moments(self, quantity: Callable[[Evaluation], Floats]) -> Floats:
         """A quantity with a row for each moment, even a dropped one where that is finite."""

@@ -4,24 +4,30 @@ A number is *given* if the equilibrium takes it as it is: a parameter, a fixed V
 Param. To *hold* an unknown is to make it given, and it *frees* a constraint, which is left out.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from math import isfinite, isinf
 from numbers import Real
 from typing import Any, NamedTuple, TypeAlias
 
+import pandas as pd
 import pyomo.environ as pyo
 
 from mpec.equilibrium.model import Model, value_of
 from mpec.equilibrium.names import flatten, label, labelled, members, select
 from mpec.errors import InputError, listing
+from mpec.experiments.entries import entries_of
 
+Entries: TypeAlias = Mapping[str, Any] | pd.Series | pd.DataFrame
 Hold: TypeAlias = str | Sequence[str] | Mapping[str, str | None]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Change:
     """A difference from the baseline. A family's name, such as `barrier`, stands for every member.
+
+    A family may have a number, a dict or a Series by member, or a DataFrame: either wide, or with
+    a column for each index and one of values. Members that it leaves out stay as they are.
 
     Attributes:
         set: New values for parameters, fixed Vars, mutable Params or variables that are held.
@@ -33,9 +39,9 @@ class Change:
             the baseline's values.
     """
 
-    set: Mapping[str, Any] = field(default_factory=dict)
-    scale: Mapping[str, Any] = field(default_factory=dict)
-    add: Mapping[str, Any] = field(default_factory=dict)
+    set: Entries = field(default_factory=dict)
+    scale: Entries = field(default_factory=dict)
+    add: Entries = field(default_factory=dict)
     hold: Hold = ()
     data: Model | None = None
 
@@ -74,6 +80,7 @@ class Members:
         self.given = {name: leaf for name, leaf in self.given.items() if id(leaf) not in unfixed}
         self.given |= model.parameters
         self.unknowns = {name: v for name, v in variables.items() if name not in self.given}
+        self._leaves = self.given | self.unknowns
         self.constraints = {label(c): c for c in model.checks}
         self.constraints |= {label(c): c for c in model.constraints()}
         # What every change holds, and what gives way for that.
@@ -82,7 +89,7 @@ class Members:
         self._observations = [name for name in freed if name in self.constraints]
 
     def __getitem__(self, name: str) -> Any:
-        return self.given[name] if name in self.given else self.unknowns[name]
+        return self._leaves[name]
 
     def plan(self, changes: Iterable[Change]) -> Plan:
         """The changes together. Two may scale or add to one number, but only one may set it."""
@@ -120,9 +127,9 @@ class Members:
             raise InputError("Two changes each bring other data. Put both into one model.")
         return Plan(moves, held, freed, next(iter(data.values()), None))
 
-    def changeable(self, name: str, held: Sequence[str]) -> list[str]:
+    def changeable(self, name: str, held: Collection[str]) -> list[str]:
         """The members that `name` stands for, each of which must be given or `held`."""
-        if name in self.given:
+        if name in self.given or (name in self.unknowns and name in held):
             return [name]
         for constant in self._model.pyomo.component_objects(pyo.Param):
             if not constant.mutable and f"{name}.".startswith(f"{constant.name}."):
@@ -130,7 +137,7 @@ class Members:
                     f"'{constant.name}' is a constant of the model, so it cannot be changed. Make "
                     "it a Param with mutable=True, or build the model on other data."
                 )
-        chosen = select(name, [*self.given, *self.unknowns], "parameter or variable")
+        chosen, held = select(name, self._leaves, "parameter or variable"), set(held)
         if loose := [each for each in chosen if each not in self.given and each not in held]:
             raise InputError(
                 f"The equilibrium determines {listing(loose, 3)}, so it cannot simply be changed. "
@@ -138,8 +145,8 @@ class Members:
             )
         return chosen
 
-    def _numbers(self, entries: Mapping[str, Any], held: Sequence[str]) -> dict[str, float]:
-        flat = flatten(entries, "changes")
+    def _numbers(self, entries: Entries, held: Sequence[str]) -> dict[str, float]:
+        flat, is_held = entries_of(entries, self._model.pyomo), set(held)
         for name, value in flat.items():
             if isinstance(value, bool) or not (isinstance(value, Real) and isfinite(value)):
                 remedy = f" {BY_DATA}" if isinstance(value, Real) and isinf(value) else ""
@@ -149,7 +156,7 @@ class Members:
         return {
             member: float(flat.get(member, value))
             for name, value in flat.items()
-            for member in self.changeable(name, held)
+            for member in self.changeable(name, is_held)
         }
 
     def held(self, hold: Hold) -> tuple[list[str], list[str]]:
@@ -158,7 +165,7 @@ class Members:
         pairs = flatten(hold) if isinstance(hold, Mapping) else dict.fromkeys(hold)
         variables, constraints = [], []
         for name, equation in pairs.items():
-            family = select(name, [*self.unknowns, *self.given], "variable")
+            family = select(name, self._leaves, "variable")
             if not (chosen := [each for each in family if each in self.unknowns]):
                 raise InputError(f"'{name}' is given already, so there is no need to hold it.")
             variables += chosen

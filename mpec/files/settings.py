@@ -4,10 +4,19 @@ Each class is a section of the file, and `Settings` is the whole. Only the form 
 whether the model reads a section is known when it has been built.
 """
 
+import re
 from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Discriminator,
+    Field,
+    PlainValidator,
+    Tag,
+    model_validator,
+)
 from pydantic_core import PydanticCustomError
 
 from mpec.equilibrium.names import flatten
@@ -226,15 +235,38 @@ def _dotted(given: Any) -> Any:
     return found
 
 
+def _moves(given: Any) -> Any:
+    """Numbers by dotted name, beside the table of any family that has one."""
+    if not isinstance(given, dict):
+        return numbers_by_name(given)
+    tables = {
+        name: {"file": entry} if isinstance(entry, str) else entry
+        for name, entry in given.items()
+        if _is_file(entry.get("file") if isinstance(entry, dict) else entry)
+    }
+    return numbers_by_name({name: given[name] for name in given if name not in tables}) | tables
+
+
+def _is_file(entry: Any) -> bool:
+    """Other text is a number that was mistyped."""
+    return isinstance(entry, str) and bool(re.search(r"\.[^\W\d]\w*$", entry))
+
+
 Hold = Annotated[Any, PlainValidator(_hold)]
+NumberOrTable = Annotated[
+    Annotated[float, Tag("float")] | Annotated[InputTable, Tag("[table]")],
+    Discriminator(lambda given: "float" if isinstance(given, float) else "[table]"),
+]
+Moves = Annotated[dict[str, NumberOrTable], BeforeValidator(_moves)]
+MOVES = ("set", "scale", "add")
 
 
 class Cause(Section):
     """One change to the baseline: to its values, or with `run` and `overrides` to its data."""
 
-    set: Numbers = {}
-    scale: Numbers = {}
-    add: Numbers = {}
+    set: Moves = {}
+    scale: Moves = {}
+    add: Moves = {}
     hold: Hold = []
     run: str | None = None
     overrides: Annotated[dict[str, Any], BeforeValidator(_dotted)] = {}
@@ -306,6 +338,11 @@ def relocated(entry: dict[str, Any], locate: Callable[[str], str]) -> dict[str, 
     if "tables" in entry:
         tables = entry["tables"].items()
         entry["tables"] = {name: each | {"file": locate(each["file"])} for name, each in tables}
+    for way in entry.keys() & MOVES:
+        entry[way] = {
+            name: each | {"file": locate(each["file"])} if isinstance(each, dict) else each
+            for name, each in entry[way].items()
+        }
     if "overrides" in entry:
         pairs = entry["overrides"].items()
         entry["overrides"] = {k: locate(v) if _is_path(k, v) else v for k, v in pairs}

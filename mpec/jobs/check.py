@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from mpec.algebra.lowering import lowering_once
 from mpec.audit.findings import Audit, Finding, not_checked, unevaluated
@@ -15,6 +16,7 @@ from mpec.files.settings import ExperimentSettings, relocated
 from mpec.files.sources import DATA
 from mpec.jobs.experiments import require_defined
 from mpec.jobs.inference import check_estimation
+from mpec.study.change_tables import read_moves
 from mpec.study.lab import require_replaceable
 from mpec.study.new_route import named_experiments
 from mpec.study.starts import start_from_data
@@ -72,22 +74,22 @@ def _experiments(run: Run, subject: Subject) -> Iterator[Finding]:
     experiments, members = run.settings.experiments, None
     if not all(settings.use for settings in experiments.values()):
         with subject.blamed():
-            members = Members(subject.counterfactual().model)
+            members = Members(model := subject.counterfactual().model)
     for name, settings in experiments.items():
         require_defined(settings, list(named_experiments(subject)), run.path)
         try:
-            if members and not settings.use:
-                _check_names(settings, members)
             absent = _check_files(settings, run)
+            if members and not (settings.use or absent):
+                _check_names(settings, members, run, model.pyomo)
         except InputError as error:
             raise InputError(f"{run.path}, experiment {name}: {error}") from None
         detail = absent or "Its files and the names that it changes exist."
         yield Finding(f"experiment {name}", None if absent else True, detail)
 
 
-def _check_names(settings: ExperimentSettings, members: Members) -> None:
+def _check_names(settings: ExperimentSettings, members: Members, run: Run, pyomo: Any) -> None:
     always, *causes = (
-        Change(set=cause.set, scale=cause.scale, add=cause.add, hold=cause.hold)
+        Change(**read_moves(run, cause, pyomo)[0], hold=cause.hold)
         for cause in (settings, *settings.causes.values())
     )
     channels = [Change(hold=hold) for hold in settings.channels.values()]
@@ -110,7 +112,8 @@ def _check_files(settings: ExperimentSettings, run: Run) -> str:
             absent.append(str(error))
         return file
 
-    relocated(settings.model_dump(exclude_unset=True, exclude={"run", "causes"}), located)
+    for cause in (settings, *settings.causes.values()):
+        relocated(cause.model_dump(exclude_unset=True, exclude={"run", "causes"}), located)
     if absent:
         return absent[0]
     for table in settings.tables.values():

@@ -36,6 +36,7 @@ from mpec.files.tables import csv_text, file_name
 from mpec.jobs.checkpoints import Progress
 from mpec.jobs.result_folder import PARAMETERS, stored_run
 from mpec.jobs.verification import load_result
+from mpec.study.change_tables import read_moves
 from mpec.study.lab import Definition, Lab, StoredResult
 from mpec.study.new_route import named_experiments
 from mpec.study.subject import PLACES, Subject
@@ -315,11 +316,11 @@ def _attempt(lab: Lab, entry: dict[str, Any]) -> tuple[Bundle | Result, SolveErr
 
 
 def _carry_out(lab: Lab, entry: dict[str, Any]) -> Result:
-    """Run a written experiment. In `entry`, other data are renamed to their stored copies."""
+    """Run a written experiment. In `entry`, data and tables are renamed to their stored copies."""
     settings = lab.settings
-    change = _change(lab, settings, entry, "data")
+    change = _change(lab, settings, entry, "")
     causes = {
-        name: _change(lab, cause, entry["causes"][name], f"data-{file_name(name)}")
+        name: _change(lab, cause, entry["causes"][name], f"-{file_name(name)}")
         for name, cause in settings.causes.items()
     }
     baseline = lab.baseline()
@@ -345,14 +346,18 @@ def _run(
     return baseline.run(change, jump=jump)
 
 
-def _change(lab: Lab, cause: Cause, entry: dict[str, Any], key: str) -> Change:
+def _change(lab: Lab, cause: Cause, entry: dict[str, Any], suffix: str) -> Change:
     data = None
     if cause.run or cause.overrides:
         given = {"overrides": cause.overrides}
         overrides = relocated(given, lambda file: str(lab.run.locate(file).absolute()))["overrides"]
-        data, entry["run"] = lab.other_data(key, cause.run, overrides)
+        data, entry["run"] = lab.other_data(f"data{suffix}", cause.run, overrides)
         entry.pop("overrides", None)
-    return Change(set=cause.set, scale=cause.scale, add=cause.add, hold=cause.hold, data=data)
+    moves, tables = read_moves(lab.run, cause, lab.counterfactual.model.pyomo)
+    for (way, name), table in tables.items():
+        file = f"changes{suffix}/{way}-{file_name(name)}{table.suffix}"
+        entry[way][name]["file"] = lab.keep_file(file, table.content)
+    return Change(**moves, hold=cause.hold, data=data)
 
 
 # From what it returned to a folder

@@ -164,6 +164,11 @@ class Lab:
         self._entries["tables"][name] = {"file": (kept := f"tables/{file_name(name)}.csv")}
         self._files[kept] = csv_text(table)
 
+    def keep_file(self, name: str, content: bytes) -> str:
+        """Store `content` among the experiment's inputs, and give its `name` there."""
+        self._files[name] = content
+        return name
+
     def other_data(self, key: str, run: str | None, overrides: dict[str, Any]) -> tuple[Model, str]:
         """The model on another `run` or with `overrides`, and that run's copy under `key`."""
         base = self.result.run

@@ -83,3 +83,43 @@ def test_a_model_with_no_stated_outcomes_has_tables_of_its_unknowns(stored, tmp_
     mpec.solve_run(mpec.load_run(tmp_path / "run.toml"), out := tmp_path / "out")
     assert list(pd.read_csv(out / "by_year_town.csv")) == ["year", "town", "stock"]
     assert failures(out) == []
+
+
+WIDE = 'year,Ash,"Washington, DC"\n9,2,3\n'
+FORMS = {
+    "wide": (WIDE, {}),
+    "years across": ('town,9\nAsh,2\n"Washington, DC",3\n', {}),
+    "tidy": ("town;factor;year\nAsh;2,0;9\nWashington, DC;3,0;9\n", {}),
+    "matrix": (WIDE, {"matrix": {"rows": "year", "columns": "town", "values": "factor"}}),
+}
+
+
+@pytest.mark.parametrize(("text", "keys"), FORMS.values(), ids=FORMS)
+def test_an_experiment_reads_a_table_and_keeps_it(stored, tmp_path, text, keys):
+    (path := tmp_path / "shock.csv").write_text(text)
+    entry = {"file": str(path), **keys} if keys else str(path)
+    result = mpec.run_experiment(
+        stored, "shock", tmp_path / "out", overrides={"scale.inflow": entry}, trust_code=True
+    )
+    assert np.allclose(result.tidy("stock").query("year == 9")["stock"], [7, 5, 3])
+    path.unlink()
+    assert failures(tmp_path / "out") == []
+
+
+@pytest.mark.parametrize(
+    ("text", "complaint"),
+    [
+        ("year,Ash,0101\n9,2,\n", r"shock\.csv, line 2, column '0101': it is empty"),
+        ("year,town,factor\n9,Ash,2\n9,Ash,3\n", r"shock\.csv, line 3: 9 to Ash is a duplicate"),
+        ("year,town,factor\n9,Asch,2\n", r"shock\.csv: The table for 'inflow' has 'Asch'"),
+        ("where,9,10\nAsh,2,3\n", "seems to be transposed"),
+    ],
+)
+def test_checking_a_run_finds_the_fault_in_a_causes_table(stored, tmp_path, text, complaint):
+    (tmp_path / "shock.csv").write_text(text)
+    shutil.copy(stored / "inputs/model.py", tmp_path)
+    (run := tmp_path / "run.toml").write_text(
+        'model = "model.py"\nexperiments.both.causes.one.add.inflow = "shock.csv"'
+    )
+    with pytest.raises(mpec.InputError, match=complaint):
+        mpec.check_run(mpec.load_run(run))

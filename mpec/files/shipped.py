@@ -12,6 +12,7 @@ SHIPPED_MODELS = (
     "land",
     "skills",
     "spatial",
+    "dynamics",
     "commuting",
 )
 

@@ -14,7 +14,7 @@ from mpec.display import number
 from mpec.errors import InputError, SolveError, counted
 from mpec.files.folders import RESULT
 from mpec.jobs.experiments import EXPERIMENTS, audit_experiment, is_stale
-from mpec.report import plots
+from mpec.report import paths, plots
 from mpec.report.blocks import Banner, Block, Blocks, Checks, Facts, Note, PageTable
 from mpec.report.formatting import (
     POPULATION,
@@ -141,6 +141,15 @@ class ListedTable:
         return self.file.removesuffix(".csv").partition("-")[0]
 
     @property
+    def case(self) -> str:
+        """As its file spells it."""
+        return self.file.removesuffix(".csv").partition("-")[2]
+
+    @property
+    def is_drawn(self) -> bool:
+        return self.among_few or not self.prefix
+
+    @property
     def prefix(self) -> str:
         """What names its case in a title."""
         case = self.title.rpartition(": ")[0] if "-" in self.file else ""
@@ -156,10 +165,13 @@ def entries(result: ResultView) -> list[ListedTable]:
 
 def highlights(result: ResultView, entry: ListedTable) -> Blocks:
     """Charts of the usual tables, and the experiment's own tables as they are."""
-    if entry.kind not in SHORT_KINDS + LONG_KINDS:
+    if entry.file in paths.listed(result):
+        if entry.kind.startswith("by_") and entry.is_drawn:
+            yield from paths.of_changes(result, entry.file, entry.prefix)
+    elif entry.kind not in SHORT_KINDS + LONG_KINDS:
         yield from _shown(result, entry)
-    elif entry.kind == "places" and (entry.among_few or not entry.prefix):
-        yield from _places(result, result.table(entry.file), entry.prefix)
+    elif entry.kind == "places" and entry.is_drawn:
+        yield from _places(result, _by_place(result, entry), entry.prefix)
     elif entry.kind == "sweep":
         yield from _sweep(result.table(entry.file), entry.title)
     elif entry.kind == "parts":
@@ -168,11 +180,17 @@ def highlights(result: ResultView, entry: ListedTable) -> Blocks:
 
 def details(result: ResultView, entry: ListedTable) -> Blocks:
     """The usual tables in full. The longest are only exported."""
-    if entry.kind in SHORT_KINDS:
+    tidy = paths.listed(result)
+    if entry.file in tidy and entry.kind.startswith("by_") and entry.is_drawn:
+        yield from paths.table(result, entry.file, entry.title)
+    elif entry.file in tidy:
+        yield PageTable(entry.title, paths.read(result, entry.file).reset_index(), on_page=False)
+    elif entry.kind in SHORT_KINDS:
         yield from _shown(result, entry)
     elif entry.kind in LONG_KINDS and len(rows := result.table(entry.file)):
         brief = rows.filter(regex="^id$|_pct")
-        if entry.kind == "places" and (entry.among_few or not entry.prefix) and brief.shape[1] > 1:
+        is_ragged = any(file.partition("-")[2] == entry.file.partition("-")[2] for file in tidy)
+        if entry.kind == "places" and entry.is_drawn and brief.shape[1] > 1 and not is_ragged:
             shown = result.named(brief.set_index("id")).rename(columns=header)
             yield PageTable(
                 entry.title, shown, f"Changes from the baseline. {entry.file} has levels."
@@ -187,6 +205,14 @@ def _shown(result: ResultView, entry: ListedTable) -> Blocks:
         if rows.columns[0] == "id":
             rows = result.named(rows.set_index("id"))
         yield PageTable(entry.title, rows.rename(columns=header))
+
+
+def _by_place(result: ResultView, entry: ListedTable) -> pd.DataFrame:
+    """Without the outcomes that have paths, which say more than a ranking of their cells."""
+    rows = result.table(entry.file)
+    if over_time := paths.columns_over_time(result, entry.case):
+        rows = rows.drop(columns=over_time).set_index("id").dropna(how="all").reset_index()
+    return rows
 
 
 def _places(result: ResultView, rows: pd.DataFrame, prefix: str) -> Blocks:

@@ -6,6 +6,7 @@ import pandas as pd
 
 from mpec.audit.findings import Audit
 from mpec.display import number
+from mpec.equilibrium.dimensions import tidy_tables
 from mpec.equilibrium.solution import Solution, Status
 from mpec.errors import counted
 from mpec.estimation.result import Estimate
@@ -54,7 +55,7 @@ def _experiment(result: Experiment) -> Blocks:
     yield from _counterfactual(result, result.notes)
     yield from _table("Totals", result.totals)
     yield from _table("Summary", result.summary)
-    yield from _table("Changes by place", result.places.filter(like="_pct"))
+    yield from _outcomes("Changes by place", result.places, "_pct")
     yield from _table("What was changed", result.changed)
 
 
@@ -93,7 +94,7 @@ def _run(result: RunResult) -> Blocks:
         yield from _verdict(solution) if len(result.places) else _solution(solution)
     shown = getattr(solution, "notes", ())
     yield from (Note(note) for note in result.notes if note not in shown)
-    yield from _table("Places", result.places)
+    yield from _outcomes("Places", result.places)
 
 
 @_blocks.register
@@ -107,10 +108,11 @@ def _named_experiment(result: ExperimentResult) -> Blocks:
     yield _banner(result.status, result.message, result.audit)
     yield from map(Note, filter(None, [result.description, *result.notes]))
     yield Facts({header(name): number(value) for name, value in result.totals.items()}, large=True)
+    long = "places-", "place_parts", "parts_by_", "swept_", "changed", *tidy_tables(result.places)
     for file, rows in result.tables.items():
         if file == "places.csv":
-            yield from _table(file, rows.filter(like="_pct"))
-        elif not file.startswith(("places-", "place_parts", "swept_places", "changed")):
+            yield from _outcomes(file, rows, "_pct")
+        elif not file.startswith(long):
             yield from _table(file, rows)
 
 
@@ -119,6 +121,12 @@ def _counterfactual(result: Experiment, notes: tuple[str, ...]) -> Blocks:
     if result.jumped:
         yield Note(JUMPED, "caution")
     yield from map(Note, notes)
+
+
+def _outcomes(title: str, places: pd.DataFrame, like: str = "") -> Blocks:
+    tidy = {f"By {', '.join(rows.index.names)}": rows for rows in tidy_tables(places).values()}
+    for heading, rows in (tidy or {title: places}).items():
+        yield from _table(heading, rows.filter(like=like) if like else rows)
 
 
 def _table(title: str, rows: pd.DataFrame) -> Blocks:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from mpec.errors import ModelError
+from mpec.report import paths
 from mpec.report.blocks import Blocks, Note, PageTable
 from mpec.study.figures import Chart, ResultView
 from mpec.study.subject import Subject
@@ -46,7 +47,9 @@ def network(result: ResultView) -> Blocks:
 def plain_maps(result: ResultView) -> Blocks:
     """Maps of the first outcomes, for any model whose places have coordinates."""
     if result.atlas:
-        outcomes = result.places.drop(columns=["lon", "lat"], errors="ignore")
+        outcomes = result.places.drop(
+            columns=["lon", "lat", *paths.columns_over_time(result)], errors="ignore"
+        )
         on_map = outcomes.select_dtypes("number").reindex(result.atlas.sites.index)
         for name, values in on_map.dropna(axis=1, how="all").iloc[:, :MOST_MAPS].items():
             yield Chart(f"Map of {name}", result.map(values, str(name)))
@@ -55,8 +58,11 @@ def plain_maps(result: ResultView) -> Blocks:
 def tables(result: ResultView) -> Blocks:
     """The outcomes by place, and every variable."""
     suffix = "" if result.converged else " at the last iterate"
+    tidy = paths.listed(result)
+    for file, entry in tidy.items():
+        yield from paths.table(result, file, f"By {', '.join(entry['index'])}{suffix}")
     if len(result.places):
-        yield PageTable(f"Outcomes{suffix}", result.named(result.places))
+        yield PageTable(f"Outcomes{suffix}", result.named(result.places), on_page=not tidy)
     if result.has("variables.csv"):
         rows = result.table("variables.csv")
         yield PageTable(f"Variables{suffix}", rows, on_page=result.places.empty)

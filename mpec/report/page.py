@@ -13,7 +13,7 @@ from mpec.errors import InputError
 from mpec.files.folders import COSTS, RESULT, replace_file
 from mpec.files.results import REPORT, is_report
 from mpec.jobs.experiments import BASELINE, JOB
-from mpec.report import estimates, experiments, exports, fit, outcomes, plots, verdict
+from mpec.report import estimates, experiments, exports, fit, outcomes, paths, plots, verdict
 from mpec.report.blocks import Banner, Block, Blocks, Fold, Note, PageSection, PageTable, templates
 from mpec.report.verdict import Review
 from mpec.study.figures import Chart, ResultView
@@ -160,6 +160,7 @@ def _of_result(result: ResultView, checked: Review) -> _Contents:
     maps = [
         *_part("The network", outcomes.network(result)),
         *(charts("outcomes") or _part("The maps", outcomes.plain_maps(result))),
+        *_part("The paths", paths.of_levels(result)),
         *(each for each in own if isinstance(each, Note)),
         *_part("The outcomes", outcomes.tables(result)),
     ]

@@ -12,6 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from mpec.audit.findings import LABELS, Audit
+from mpec.equilibrium.dimensions import tidy_tables
 from mpec.equilibrium.names import index_text
 from mpec.errors import counted
 from mpec.estimation.first_stage import FIRST_STAGE, WEAK_OPENING
@@ -21,6 +22,7 @@ from mpec.jobs.inference import INTERVALS, REJECTION_LEVEL, TESTS, Inference
 from mpec.jobs.result_folder import PARAMETERS
 from mpec.jobs.solve import RunResult
 from mpec.report.formatting import POPULATION, capitalised, extremes, without_rounding
+from mpec.study.subject import PLACES
 
 if TYPE_CHECKING:  # It loads the map libraries.
     from mpec.study.costs import CostResult
@@ -33,7 +35,7 @@ LONGEST_TABLE, MEMBERS_SHOWN = 40, 3
 # How many places are shown at the top of a ranking, and at its bottom.
 EACH_END = 5
 # An experiment's tables that are too long for a terminal, or told already by its totals.
-LEFT_OUT = ("places", "place_", "swept_places", "changed", "totals-", "summary-")
+LEFT_OUT = ("places", "place_", "swept_", "parts_by_", "changed", "totals-", "summary-")
 STYLES = {True: "green", False: "bold red", None: "yellow"}
 
 
@@ -69,6 +71,9 @@ def show_solution(console: Console, result: RunResult) -> None:
         console.print(_table(["variable", "index", "value"], rows, text_columns=2))
         if len(rows) < len(solution.variables):
             _say(console, f"These are the first {len(rows)} of {len(solution.variables):,} values.")
+    elif tidy := tidy_tables(places):
+        for stem, table in tidy.items():
+            _show_table(console, f"{stem}.csv", table, MOST_ROWS)
     else:
         _show_places(console, places)
     if solution.objective is not None:
@@ -227,34 +232,38 @@ def _show_moments(console: Console, moments: pd.DataFrame, zeros: Collection[str
 def show_experiment(console: Console, result: ExperimentResult) -> None:
     """Print an experiment's short tables, and the places that change most."""
     _say(console, result.description)
+    by_index = tidy_tables(result.places)
     for file, found in result.tables.items():
-        if not file.startswith(LEFT_OUT):
+        if not file.startswith((*LEFT_OUT, *by_index)):
             _show_table(console, file, without_rounding(found))
-    changes = without_rounding(result.places).filter(regex="_pct$")
-    if changes.notna().any(axis=None):
-        _show_extremes(console, changes)
+    for stem, found in (by_index or {"places": result.places}).items():
+        changes = without_rounding(found).filter(regex="_pct$")
+        if changes.notna().any(axis=None):
+            _show_extremes(console, f"{stem}.csv", changes)
     _say(console, result.message)
     for note in result.notes:
         _say(console, note, "yellow" if "jump" in note else "")
 
 
-def _show_extremes(console: Console, changes: pd.DataFrame) -> None:
+def _show_extremes(console: Console, file: str, changes: pd.DataFrame) -> None:
     """In the first outcome that changes, among the places where it does."""
     name = next((name for name in changes if changes[name].any()), None)
     if name is None:
-        _say(console, "Nothing changes in any place.")
+        _say(console, "Nothing changes in " + ("any place." if file == PLACES else f"{file}."))
         return
     ranked = changes[changes[name].abs() > 0].sort_values(name, ascending=False)
-    title = f"places.csv, the highest and lowest in {name}"
+    title = f"{file}, the highest and lowest in {name}"
     _show_table(console, title, extremes(ranked, EACH_END))
     if same := (changes[name] == 0).sum():
         _say(console, f"It does not change in the other {same:,}.")
 
 
-def _show_table(console: Console, title: str, found: pd.DataFrame) -> None:
+def _show_table(
+    console: Console, title: str, found: pd.DataFrame, most: int = MOST_EXPERIMENT_ROWS
+) -> None:
     if len(found.columns) > MOST_COLUMNS:
         found = found[[name for name in found if not str(name).endswith(("_lower", "_upper"))]]
-    shown = found.iloc[:MOST_EXPERIMENT_ROWS, :MOST_COLUMNS].reset_index()
+    shown = found.iloc[:most, :MOST_COLUMNS].reset_index()
     cells = shown.map(lambda cell: _number(cell) if isinstance(cell, float) else str(cell))
     _say(console, f"{title}, in part" if shown.size < found.reset_index().size else title, "bold")
     console.print(_table(list(shown), cells.itertuples(index=False), found.index.nlevels))

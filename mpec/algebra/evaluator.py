@@ -233,7 +233,8 @@ def undefined_part(expression: Any, given: Given = _its_own) -> str | None:
         raise _Undefined(node, arguments)
 
     try:
-        StreamBasedExpressionVisitor(exitNode=evaluate).walk_expression(expression)
+        with np.errstate(all="ignore"):
+            StreamBasedExpressionVisitor(exitNode=evaluate).walk_expression(expression)
     except _Undefined as found:
         part, arguments = found.args
         text, is_operation = str(part), part.is_expression_type()

@@ -93,7 +93,7 @@ def _remedy(system: System, start: Floats, judged: Rows, row: int, columns: Indi
         f"The search moved {started(read)}. Check that the constraint can hold at these "
         "parameters. If it can, start nearer, as from the solution at easier parameters"
     )
-    may_be_positive = ~system.in_logs & (starts > 0) & (system.upper > 0)
+    may_be_positive = ~(system.in_logs | system.is_positive) & (starts > 0) & (system.upper > 0)
     may_be_positive[system.pairs.columns[system.pairs.is_bare]] = False
     families = (system.leaves[c].parent_component().name for c in read[may_be_positive[read]])
     if names := listing(dict.fromkeys(families), MOST_NAMED):

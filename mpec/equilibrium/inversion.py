@@ -126,6 +126,14 @@ class Inversion:
         self, outcome: Any, values: dict[Any, float], stated: list[Any], normalising: list[Any]
     ) -> list[Any]:
         """The observations that the others imply. The largest loses the fewest digits."""
+        wanted = (each.index() for each in self.fundamentals)
+        absent = [k for k in wanted if k in outcome and not (k in values or _is_fixed(outcome[k]))]
+        # Even if the others would imply it, it is more likely to have been lost.
+        if absent and len(values) < len(self.fundamentals):
+            raise InputError(
+                f"{outcome.name} has no observation for {listing(map(index_text, absent), 4)}. "
+                f"Give one, or fix {self.name} there."
+            )
         implied = [key for key in values if _is_fixed(outcome[key])]
         surplus = len(values) - len(implied) + len(normalising) - len(self.fundamentals)
         free, own = set(map(id, self.fundamentals)), set(map(id, stated))
@@ -138,12 +146,9 @@ class Inversion:
                 implied.append(max(keys, key=lambda key: abs(values[key])))
                 surplus -= 1
         if surplus:
-            absent = [index_text(key) for key in outcome if key not in values]
             remedy = "Observe more, fix some members, or give a normalisation."
             if surplus > 0:
                 remedy = "Leave some out, or match them as moments."
-            elif absent:
-                remedy = f"There is none for {listing(absent, 4)}. {remedy}"
             raise InputError(
                 f"{counted(len(values), 'observation')} of {outcome.name} cannot give exactly "
                 f"{counted(len(self.fundamentals), 'value')} of {self.name}. {remedy}"

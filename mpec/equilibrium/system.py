@@ -109,6 +109,7 @@ class System:
         states: The columns that it moves.
         fundamentals: The columns that are backed out, by the rows `observations`.
         lower: The lower bound of each column, in the coordinates of a point. Likewise `upper`.
+        is_positive: Flags those within PositiveReals. All are `in_logs`, except a state in levels.
         rows: The lowered constraints.
         equations: The rows that are equalities and read an unknown, and a piece's active sides.
         restrictions: All the other rows, except the sides of pairs.
@@ -172,6 +173,7 @@ class System:
         self.in_logs = np.array([domain.is_positive for domain in domains], dtype=bool)
         if statement.paired:
             self.in_logs[np.flatnonzero([x in statement.paired for x in variables])] = False
+        self.is_positive = self.in_logs.copy()
         if model.motion:
             self.in_logs[self.states] = model.motion.in_logs
         self._limits = np.array([each.limits(values.get) for each in domains]).reshape(-1, 2).T
@@ -353,7 +355,8 @@ class System:
         The other columns stay as in `point`. A residual is still reported as it is written.
         """
         rows = np.setdiff1d(rows, [*self.motion_rows, *self.pairs.side_rows]).astype(np.intp)
-        kernel = log_form(self.rows.kernel, rows, point, columns, ~self.in_logs & (self.lower > 0))
+        positive = ~self.in_logs & ((self.lower > 0) | self.is_positive)
+        kernel = log_form(self.rows.kernel, rows, point, columns, positive)
         return self._with(_kernel=kernel) if kernel else self
 
     def has_form_of(self, other: Self) -> bool:

@@ -89,15 +89,15 @@ def economy(costs: pd.DataFrame, of: dict[str, list[str]], people: float, income
     m.productivity, m.amenity, m.price = positive(1), positive(1), positive(1)
     mean = people / len(costs)  # As the unit of L in a spillover, it keeps welfare in wage units.
     m.wage, m.population = positive(income / people), positive(mean)
-    m.welfare = pyo.Var(within=pyo.PositiveReals, initialize=1.0)
+    m.welfare = pyo.Var(within=pyo.PositiveReals, initialize=income / people)
     A, B, L, w, P = m.productivity, m.amenity, m.population, m.wage, m.price
     m.real_wage = pyo.Expression(m.places, rule=lambda m, n: w[n] / P[n])
 
     def offer(n: str, i: str) -> Any:
         return (m.cost[n, i] * w[i] / (A[i] * (L[i] / mean) ** m.alpha)) ** (1 - m.sigma)
 
-    def appeal(n: str) -> Any:
-        return (B[n] * (L[n] / mean) ** m.beta * w[n] / P[n]) ** m.epsilon
+    def share(n: str) -> Any:
+        return (B[n] * (L[n] / mean) ** m.beta * w[n] / P[n] / m.welfare) ** m.epsilon
 
     with templates():
 
@@ -112,18 +112,16 @@ def economy(costs: pd.DataFrame, of: dict[str, list[str]], people: float, income
 
         @m.Constraint(m.places)
         def mobility(m: Any, n: str) -> Any:
-            return pyo.log(L[n]) == pyo.log(people * appeal(n) / m.welfare**m.epsilon)
+            return pyo.log(L[n]) == pyo.log(people * share(n))
 
-    m.utility = pyo.Constraint(
-        expr=pyo.log(m.welfare) == pyo.log(sum(map(appeal, m.places))) / m.epsilon
-    )
+    m.utility = pyo.Constraint(expr=pyo.log(sum(map(share, m.places))) == 0)
     m.numeraire = pyo.Constraint(expr=pyo.log(sum(w[n] * L[n] for n in m.places) / income) == 0)
     m.goods[m.places.first()].deactivate()  # By Walras's law, one market clears by itself.
     return m
 
 
 def model_of(m: Any, inversions: list[Inversion]) -> Model:
-    """The declaration of an `economy`, in which people move towards the greater appeal."""
+    """The declaration of an `economy`, in which people move towards the greater utility."""
     return Model(
         m,
         parameters=[m.alpha, m.beta, m.sigma, m.epsilon, m.productivity_effect, m.amenity_effect],

@@ -231,7 +231,7 @@ def test_a_normalisation_may_have_a_member_for_each_year():
 @pytest.mark.parametrize(
     ("observed", "complaint"),
     [
-        (SHARES.drop("b"), "2 observations of share.*none for b"),
+        (SHARES.drop("b"), "share has no observation for b"),
         (SHARES.where(SHARES < 0.4), "share.a is nan"),
         (SHARES.rename({"a": "aa"}), "at 'aa', which is not in its index"),
         (SHARES.rename({"a": "b"}), "share.b is given twice"),

@@ -36,6 +36,7 @@ Complex = NDArray[np.complex128]
 # The relative residual of a solve along the path of the motion, which the next correction mends.
 CORRECTION_TOLERANCE = 1e-2
 EIGENVALUE_TOLERANCE = 1e-4  # Of Arnoldi's method; an eigenvalue is reported to four digits.
+ZERO_EIGENVALUE = 1e-12
 ARNOLDI_VECTORS, ARNOLDI_RESTARTS = 20, 30  # After these, R is formed after all.
 FEWEST_STATES = 2 * ARNOLDI_VECTORS  # With fewer, forming R costs no more than Arnoldi's method.
 # A Jacobian whose reciprocal condition number is no more than this is singular.
@@ -190,7 +191,9 @@ class Linearisation:
     def stability(self) -> Stability:
         """The verdict of the leading eigenvalue."""
         leading, radius = self.modes[0], max(abs(mode.eigenvalue) for mode in self.modes)
-        return Stability(float(leading.eigenvalue.real), float(radius), self._centre(leading.right))
+        # A total that stays as it is gives an eigenvalue of zero, but for rounding.
+        value = leading.eigenvalue.real if abs(leading.eigenvalue) > ZERO_EIGENVALUE else 0
+        return Stability(float(value), float(radius), self._centre(leading.right))
 
     def gradient(self, mode: Eigenmode) -> Floats:
         """The exact gradient, in the whole point, of the real part of a `mode`'s eigenvalue.

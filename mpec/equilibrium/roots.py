@@ -55,7 +55,7 @@ def distant_root(system: System, guess: Floats, *, static: bool = False) -> Root
                 break
         return root
     first, *others = (form.part(rows, columns, guess) for form in forms)
-    root = find_root(first, guess[columns], *others)
+    root = find_root(first, guess[columns], *others, implied=lambda: system.implied(columns, guess))
     # The ratio of two sides can tend to 1 far out, where their difference does not tend to 0.
     if others and not root.failure and not _hold(system, filled(guess, columns, root.point), rows):
         root = find_root(others[0], guess[columns])

@@ -355,9 +355,12 @@ class System:
         The other columns stay as in `point`. A residual is still reported as it is written.
         """
         rows = np.setdiff1d(rows, [*self.motion_rows, *self.pairs.side_rows]).astype(np.intp)
-        positive = ~self.in_logs & ((self.lower > 0) | self.is_positive)
-        kernel = log_form(self.rows.kernel, rows, point, columns, positive)
+        kernel = log_form(self.rows.kernel, rows, point, columns, self._positive_levels)
         return self._with(_kernel=kernel) if kernel else self
+
+    @property
+    def _positive_levels(self) -> Flags:
+        return ~self.in_logs & ((self.lower > 0) | self.is_positive)
 
     def has_form_of(self, other: Self) -> bool:
         """Whether `other`, a form of this system, takes the logarithms of the same rows."""
@@ -485,6 +488,15 @@ class System:
             filled(self.upper, *self.pinned)[columns],
             self.in_logs[columns],
         )
+
+    def implied(self, columns: Indices, point: Floats) -> Equations | None:
+        """Likewise the checks that are equations, in log form; None if there are none."""
+        checks = self.checks
+        rows = np.flatnonzero((checks.lower == checks.upper) & checks.kernel.rows_reading(columns))
+        if not len(rows) or checks.reads_held:
+            return None
+        kernel = log_form(checks.kernel, rows, point, columns, self._positive_levels)
+        return self._with(_kernel=kernel or checks.kernel, _hooks=()).part(rows, columns, point)
 
     def coordinates(self, levels: Floats) -> Floats:
         """The point that has these `levels`."""

@@ -6,6 +6,7 @@ Newton's method would stall.
 """
 
 import logging
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -31,11 +32,16 @@ LONGEST_CORRECTION = 0.3  # A larger share of the step may have jumped to anothe
 VANISHED_SHARE = 1e-12  # Below this share of its start, an unknown has gone to zero.
 
 
-def find_root(equations: Equations, start: Floats, *others: Equations) -> Root:
+def find_root(
+    equations: Equations,
+    start: Floats,
+    *others: Equations,
+    implied: Callable[[], Equations | None] = lambda: None,
+) -> Root:
     """Find a root by Newton's method; if that fails, by least squares and then by continuation.
 
     `others` are the same equations in other forms, and each method tries them in turn. A failure
-    ends at the point that came closest.
+    ends at the point that came closest. `implied` gives any further equations that hold at a root.
     """
     start = equations.clip(start)
     watches, first = [Watch(form, start) for form in (equations, *others)], None
@@ -55,6 +61,13 @@ def find_root(equations: Equations, start: Floats, *others: Equations) -> Root:
     if not _is_defined(equations, start):
         return first
     log.info("Trying least squares and continuation, because %s", first.failure)
+    # Without the equation that the others imply, all their errors fall on that one's unknown.
+    if more := implied():
+        with suppress(Stalled):
+            whole = Watch(_stacked(equations, more), start).during("least squares")
+            near = _levenberg_marquardt(whole, start)
+            if not (root := newton(equations, near, most_jacobians=FINISHING_JACOBIANS)).failure:
+                return root
     for watch in watches:
         if found := _from_afar(watch, start):
             return found
@@ -86,6 +99,16 @@ def on_plane(equations: Equations, normals: Floats, anchor: Floats) -> Equations
         equations,
         residual=lambda x: np.concatenate([equations.residual(x), normals @ (x - anchor)]),
         jacobian=lambda x: blocked(equations.jacobian(x)).with_rows(csr_array(normals)),
+    )
+
+
+def _stacked(equations: Equations, more: Equations) -> Equations:
+    return replace(
+        equations,
+        residual=lambda x: np.append(equations.residual(x), more.residual(x)),
+        jacobian=lambda x: blocked(equations.jacobian(x)).with_rows(
+            blocked(more.jacobian(x)).tocsr()
+        ),
     )
 
 

@@ -45,5 +45,11 @@ def build(inputs: mpec.Inputs) -> mpec.Study:
         return m.population[town] == m.land[town] * m.rent[town] ** m.supply_elasticity
 
     outcomes = {"rent": m.rent, "population": m.population}
-    model = mpec.Model(m, parameters=[m.mobility, m.supply_elasticity], moments=outcomes)
+    model = mpec.Model(
+        m,
+        parameters=[m.mobility, m.supply_elasticity],
+        moments=outcomes,
+        # Out of equilibrium people move as `choice` says, which lets mpec judge stability.
+        motion=mpec.LawOfMotion(m.population, m.choice),
+    )
     return mpec.Study(model, places=outcomes)

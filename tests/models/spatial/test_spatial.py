@@ -10,6 +10,7 @@ import pytest
 
 import mpec
 from mpec.files.shipped import starters
+from mpec.models import spatial
 from mpec.study.subject import Subject
 
 STARTER = starters()["spatial"] / "run.toml"
@@ -153,6 +154,28 @@ def test_the_verdict_follows_allen_and_arkolakis_s_condition(result, alpha, beta
     except mpec.SolveError as refusal:
         solution = refusal.result
     assert solution.stable is stable
+
+
+@pytest.mark.parametrize(("count", "remoteness", "unit"), [(60, 0.2, 3e4), (30, 6.0, 1e-2)])
+def test_places_of_very_unequal_sizes_are_inverted_from_a_flat_start(count, remoteness, unit):
+    random = np.random.default_rng(count)
+    sites = random.random((count, 2))
+    costs = np.exp(remoteness * np.linalg.norm(sites[:, None] - sites, axis=2))
+    people, wage = np.exp(random.normal(11, 1.5, count)), unit * random.lognormal(0, 0.4, count)
+    people[0] = people.min() / 100  # Its market is the one that Walras's law leaves out.
+    m = spatial.economy(
+        pd.DataFrame(costs), dict.fromkeys(spatial.FUNDAMENTALS, ()), people.sum(), people @ wage
+    )
+    inversions = [
+        mpec.Inversion(fundamental, outcome, pd.Series(data), normalisation="geometric mean")
+        for fundamental, outcome, data in [
+            (m.productivity, m.wage, wage),
+            (m.amenity, m.population, people),
+        ]
+    ]
+    found = mpec.solve(spatial.model_of(m, inversions), {"alpha": 0.1, "beta": -0.3})
+    economy = Economy(costs, people, wage, 0.1, -0.3)
+    assert np.allclose(economy.market(found["productivity"].to_numpy(), people, wage)[1], 1)
 
 
 def test_a_simulated_country_s_spillovers_are_recovered(tmp_path):

@@ -14,6 +14,7 @@ from rich.text import Text
 from mpec.audit.findings import LABELS, Audit
 from mpec.equilibrium.dimensions import tidy_tables
 from mpec.equilibrium.names import index_text
+from mpec.equilibrium.undeclared import why_unchecked
 from mpec.errors import counted
 from mpec.estimation.first_stage import FIRST_STAGE, WEAK_OPENING
 from mpec.estimation.result import Estimate
@@ -81,6 +82,8 @@ def show_solution(console: Console, result: RunResult) -> None:
     _say(console, f"The largest residual is {solution.max_residual:.1g}.")
     if solution.stability:
         _say(console, f"Stable: the largest eigenvalue is {solution.stability.eigenvalue:.3g}.")
+    elif cause := why_unchecked(result.model):
+        _say(console, f"Stability was not checked: {cause}.")
     for note in result.notes:
         _say(console, note)
 

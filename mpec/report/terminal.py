@@ -12,7 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from mpec.audit.findings import LABELS, Audit
-from mpec.equilibrium.dimensions import tidy_tables
+from mpec.equilibrium.dimensions import tidy_tables, time_of
 from mpec.equilibrium.names import index_text
 from mpec.equilibrium.undeclared import why_unchecked
 from mpec.errors import counted
@@ -254,8 +254,12 @@ def _show_extremes(console: Console, file: str, changes: pd.DataFrame) -> None:
     if name is None:
         _say(console, "Nothing changes in " + ("any place." if file == PLACES else f"{file}."))
         return
-    ranked = changes[changes[name].abs() > 0].sort_values(name, ascending=False)
     title = f"{file}, the highest and lowest in {name}"
+    if changes.index.nlevels > 1 and (time := time_of(changes.index)):
+        changes = changes.sort_values(name, key=abs, ascending=False, kind="stable")
+        changes = changes[~changes.index.droplevel(time).duplicated()]
+        title += ", each at its peak"
+    ranked = changes[changes[name].abs() > 0].sort_values(name, ascending=False)
     _show_table(console, title, extremes(ranked, EACH_END))
     if same := (changes[name] == 0).sum():
         _say(console, f"It does not change in the other {same:,}.")

@@ -18,6 +18,7 @@ from .equilibrium.solve import solve as solve
 from .errors import InputError as InputError
 from .errors import ModelError as ModelError
 from .errors import SolveError as SolveError
+from .estimation.carried import Carried as Carried
 from .estimation.estimator import Estimator as Estimator
 from .estimation.estimator import estimate as estimate
 from .estimation.instruments import Instruments as Instruments

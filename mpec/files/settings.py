@@ -413,6 +413,30 @@ class BackedOut(Section):
         return self
 
 
+def _renaming(given: Any) -> Any:
+    if isinstance(given, dict):
+        return flatten(given)
+    if not all(isinstance(name, str) for name in listed(given)):
+        raise ValueError(
+            'it must list names, or give the source\'s name for each: {ours = "theirs"}'
+        )
+    return {name: name for name in listed(given)}
+
+
+class Carry(Reading):
+    """The section `[carry.NAME]`: an earlier `result` or a table, and what is taken from it."""
+
+    result: str | None = None
+    columns: dict[Literal["name", "estimate", "std_error"], Id] = {}
+    parameters: Annotated[dict[str, str], BeforeValidator(_renaming), Field(min_length=1)]
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        if bool(self.result) == bool(self.file):
+            raise ValueError("it needs either the folder of a result, or a file, and not both")
+        return self
+
+
 class Settings(Section):
     """A whole run file."""
 
@@ -427,6 +451,7 @@ class Settings(Section):
     tables: InputTables = {}
     options: dict[str, Any] = {}
     parameters: Numbers = {}
+    carry: dict[str, Carry] = {}
     inversions: dict[str, BackedOut] = {}
     moments: Moments = Moments()
     instruments: dict[str, InstrumentTable] = {}
@@ -448,3 +473,19 @@ class Settings(Section):
         if self.geography and (self.world is None) != (self.geography.ports is None):
             raise ValueError("[world] and [geography.ports] go together. Give both or neither")
         return self
+
+    @model_validator(mode="after")
+    def _carried_are_fixed(self) -> Self:
+        if not self.carry:
+            return self
+        if self.model is None:
+            raise ValueError("it names no model to read [carry]. Name one, or remove that")
+        for key in ("profile", "anderson_rubin", "bootstrap"):
+            if getattr(self.estimation, key):
+                raise ValueError(
+                    f"estimation.{key} would take the carried parameters as known. Leave it out"
+                )
+        carried = [name for each in self.carry.values() for name in each.parameters]
+        fixed = list(dict.fromkeys([*self.estimation.fixed, *carried]))
+        estimation = self.estimation.model_copy(update={"fixed": fixed})
+        return self.model_copy(update={"estimation": estimation})

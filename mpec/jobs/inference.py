@@ -184,6 +184,7 @@ def search(
     except SolveError as error:
         assert isinstance(error.result, Estimate)
         return error.result, Inference(estimation.level, derive(error.result, subject))
+    estimate = subject.corrected(estimate)
     asked = {
         "cross-check": estimation.cross_check,
         "profile": estimation.profile,

@@ -110,7 +110,8 @@ def _evaluated_estimate(stored: Stored) -> Estimate:
         options = targets.with_those_of(subject.study) | estimation.problem()
         del options["start"]
         estimator = Estimator(subject.model, **options)
-        return estimator.evaluate(weights, reach_binds=_reach_binds(stored.record))
+        estimate = estimator.evaluate(weights, reach_binds=_reach_binds(stored.record))
+        return subject.corrected(estimate)
 
 
 def _reach_binds(record: dict[str, Any]) -> bool:

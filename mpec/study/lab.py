@@ -65,8 +65,9 @@ class StoredResult(Displayed):
 
     @property
     def covariance(self) -> pd.DataFrame | None:
-        """The covariance of the estimated parameters; None if the data give none."""
-        return self.estimate.covariance if self.estimate else None
+        """The covariance of the estimated and the carried parameters; None if there is none."""
+        source = self.estimate or self.subject.carried
+        return source.covariance if source else None
 
 
 @dataclass(frozen=True)

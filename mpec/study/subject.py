@@ -18,13 +18,16 @@ import tomli_w
 from mpec.equilibrium.dimensions import Layout, tidy_tables
 from mpec.equilibrium.model import Model, assign, value_of
 from mpec.equilibrium.names import index_text
+from mpec.equilibrium.solution import Status
 from mpec.errors import InputError, ModelError
+from mpec.estimation.result import Estimate
 from mpec.experiments.outcomes import joined, unknown_families
 from mpec.files.results import as_read, read_numbers
 from mpec.files.run_file import STORED_RUN, Run
 from mpec.files.settings import relocated
 from mpec.files.sources import cache_folder
 from mpec.files.tables import file_name
+from mpec.study.carry import RunCarry
 from mpec.study.inputs import Inputs, StoredInputs
 from mpec.study.inversions import declare_inversions
 from mpec.study.model_file import ModelCode, blaming
@@ -62,6 +65,7 @@ class Subject:
         run: The run that it was built from.
         study: What the model's `build` returned, with the run file's likelihoods.
         inputs: What `build` was given.
+        carried: The parameters that `[carry]` gives; None if there are none.
         notes: Sentences for the reader of the result.
         dropped: The rows that were left out of the tables.
     """
@@ -79,14 +83,17 @@ class Subject:
             raise InputError(f"{run.path} names no model. Add model = ... as its first line.")
         log.info("Building the model %s", run.settings.model)
         self.run, self._code = run, ModelCode(run, cache_folder(cache))
-        self.inputs = inputs = Inputs(run, cache, pool, to_estimate=to_estimate, costs=costs)
+        self._carry = carry = RunCarry.of(run)
+        self.carried, given = carry.whole, carry.with_values
+        self.inputs = inputs = Inputs(given, cache, pool, to_estimate=to_estimate, costs=costs)
         self.study = _with_likelihoods(self._code.build(inputs), inputs)
         declare_inversions(self.study, run, inputs)
         inputs.require_all_read()
         self._require_simulation_read()
-        self.notes, self.dropped = tuple(inputs.notes), inputs.dropped
+        self.notes, self.dropped = (*inputs.notes, *carry.notes), inputs.dropped
         with self.blamed():
-            self.model.set_parameters(run.settings.parameters)
+            carry.check(self.model)
+            self.model.set_parameters(given.settings.parameters)
             self.model.find_variables()
             if self.study.check_parameters:
                 self.check_parameters()
@@ -139,9 +146,17 @@ class Subject:
     def stored_inputs(self) -> StoredInputs:
         """What it takes to build this model again, wherever the folder is moved."""
         (entries, files), source = self.inputs.stored(), self._code.source
+        carry = self._carry.stored()
+        entries, files = entries | carry.entries, files | carry.files
         if source is None:
             return StoredInputs({"model": self.run.settings.model} | entries, files)
         return StoredInputs({"model": STORED_MODEL} | entries, files | {STORED_MODEL: source})
+
+    def corrected(self, estimate: Estimate) -> Estimate:
+        """An estimate of this model, with errors that allow for those of what is carried."""
+        if self.carried and estimate.status == Status.CONVERGED:
+            return self.carried.correct(estimate)
+        return estimate
 
     def counterfactual(self, *, data_only: bool = False) -> ExperimentSetup:
         """What experiments run on, at the values now in the model; or those with `data_only`."""

@@ -202,6 +202,11 @@ def _optimise(system: System, objectives: list[Any]) -> Solution:
             f"The model has the objective '{objective.name}' and also "
             f"{'another' if others else 'a law of motion'}. Deactivate one of them."
         )
+    if system.model.inversions:
+        raise ModelError(
+            f"The objective '{objective.name}' would choose the fundamentals that are backed out. "
+            "State its first-order conditions as constraints, and deactivate it."
+        )
     sign = float(objective.sense)
     system, optimiser, optimum, warning = _best_piece(system, objective.expr, sign)
     program = optimiser.program

@@ -10,6 +10,7 @@ import pyomo.environ as pyo
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pyomo.mpec import Complementarity, complements
 
 import mpec
 
@@ -151,6 +152,47 @@ def test_an_interval_backs_the_fundamentals_out_again():
     draws = pd.DataFrame({"spillover": [0.4, 0.4, 0.6, 0.6]})
     row = mpec.Baseline(model, draws=draws).run(change).places.loc["a"]
     assert [row["share_pct_lower"], row["share_pct_upper"]] == pytest.approx([gain(0.4), gain(0.6)])
+
+
+def test_sweeps_parts_and_optima_hold_the_fundamentals_too():
+    mpec.solve(model := declared(m := towns()))
+    baseline = mpec.Baseline(model, {"last": m.share["c"], "mixed": m.share["c"] * m.share["a"]})
+    swept = baseline.sweep("amenity.c", [0.5, 2.0], scale=True).table["last"]
+    assert np.allclose(swept, [shares_at(amenities(0.5) * [1, 1, x], 0.5)["c"] for x in (0.5, 2)])
+    causes = {x: mpec.Change(scale={f"amenity.{x}": 1.2}) for x in "ab"}
+    whole = baseline.decompose(causes).whole
+    assert np.allclose(whole["share"], shares_at(amenities(0.5) * [1.2, 1.2, 1], 0.5))
+    best = baseline.optimise("mixed", {"amenity.c": (0.1, 10)})
+    assert best["share"]["c"] == pytest.approx(0.5)
+
+
+def test_an_inversion_with_a_corner_is_held_on_its_piece():
+    """A rent is zero where land is to spare. Tastes are backed out of the demand for it."""
+    m = pyo.ConcreteModel()
+    m.taste, m.demand, m.rent = (pyo.Var([1, 2], initialize=1) for _ in range(3))
+    m.buying = pyo.Constraint([1, 2], rule=lambda m, i: m.demand[i] == m.taste[i] - m.rent[i])
+    m.market = Complementarity(
+        [1, 2], rule=lambda m, i: complements(m.rent[i] >= 0, m.demand[i] <= 3)
+    )
+    model = mpec.Model(m, inversions=[mpec.Inversion(m.taste, m.demand, {1: 1.0, 2: 2.5})])
+    assert np.allclose(mpec.solve(model)["taste"], [1, 2.5])
+    mpec.audit_solution(model, deep=True).assert_passed()
+    assert np.allclose(mpec.Baseline(model).run(mpec.Change(add={"taste": 1}))["rent"], [0, 0.5])
+
+
+def test_an_inverted_model_can_be_sent_to_a_worker():
+    m = towns()
+    model = declared(m, moments={"gap": pyo.log(m.amenity["a"] / m.amenity["c"])})
+    estimate = mpec.estimate(model, {"gap": 0.5}, covariance={"gap": 1e-4})
+    with mpec.Pool(2) as pool:
+        assert np.allclose(estimate.bootstrap(3, pool=pool).draws, estimate.bootstrap(3).draws)
+
+
+def test_an_objective_may_not_choose_the_fundamentals():
+    m = towns()
+    m.goal = pyo.Objective(expr=m.amenity["a"])
+    with pytest.raises(mpec.ModelError, match="would choose the fundamentals"):
+        mpec.solve(declared(m, moves=False))
 
 
 def test_other_equilibria_are_sought_with_the_fundamentals_held():

@@ -1,11 +1,11 @@
-"""Structural gravity, with its multilateral resistances as constraints.
+"""Structural gravity, as in Yotov, Piermartini, Monteiro and Larch (2016).
 
 In each year, exporter i sells to importer j
 
-    X(i, j) = Y(i) E(j) / Y × ease(i, j) / (outward(i) inward(j)),    ease = exp(Σk βk xk(i, j)),
+    X(i, j) = Y(i) E(j) / Y × ease(i, j) / (outward(i) inward(j)),    ease = γ(i, j) exp(Σk βk xk),
 
-where Y(i) is i's sales, E(j) is j's purchases and Y is the total, all over the pairs in the sample.
-The resistances, Π and P to the power 1 − σ, are what makes the flows add up to those totals. The
+where Y(i) is i's sales, E(j) is j's purchases, Y is the total and γ is any pair effect. The
+resistances, Π and P to the power 1 − σ, are what makes the flows add up to those totals. The
 Poisson estimate of β is that of PPML with exporter-year and importer-year effects.
 """
 
@@ -13,184 +13,138 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-import pandas as pd
 import pyomo.environ as pyo
 
-from mpec.algebra.templates import templates
+from mpec.algebra.templates import Formula, templates
+from mpec.equilibrium.inversion import Inversion
 from mpec.equilibrium.model import Model
-from mpec.errors import InputError
+from mpec.equilibrium.solve import solve
 from mpec.estimation.likelihoods import Poisson
+from mpec.experiments.change import Change
+from mpec.experiments.results import Bundle
 from mpec.study.figures import Chart, ResultView
 from mpec.study.inputs import Inputs
+from mpec.study.lab import Lab
+from mpec.study.parts.flows import Flows, distance_chart
+from mpec.study.parts.options import id_among, within
 from mpec.study.study import Study
 
-__all__ = ["build"]
-
 KEYS = ["exporter", "importer", "year"]
-# The figure sums pairs in this many bands of distance.
-BANDS = 12
 
 
 def build(inputs: Inputs) -> Study:
     """The study of the trade flows in the run's `inputs`, with their Poisson likelihood."""
-    flows = read_flows(inputs)
-    trade, covariates = flows["trade"], flows.drop(columns="trade")
-    sales, purchases = (trade.groupby([side, "year"]).sum() for side in KEYS[:2])
-    world = trade.groupby("year").sum()
+    flows, m = Flows(inputs, "trade", KEYS), pyo.ConcreteModel(name="gravity")
+    terms, references = flows.declare(m), flows.references()
+    flow, inversions = gravity(m, flows, terms, references, flows.sent, flows.received)
+    # In each year one equation follows from the others, so it is only checked.
+    for check in (checks := [m.inward_resistance[key] for key in sorted({*references.values()})]):
+        check.deactivate()
 
-    m = pyo.ConcreteModel(name="gravity")
-    m.countries = pyo.Set(initialize=sorted({c for c, _ in [*sales.index, *purchases.index]}))
-    m.years = pyo.Set(initialize=list(world.index))
-    m.sellers = pyo.Set(initialize=list(sales.index))
-    m.buyers = pyo.Set(initialize=list(purchases.index))
+    def no_borders(lab: Lab) -> Bundle:
+        """Remove all borders, or those among options.countries."""
+        return counterfactual(lab, flows, "border", 0)
 
-    def data(values: pd.Series) -> Any:
-        """Zero outside the sample, so that sums may run over every country."""
-        sets = [m.countries] * (values.index.nlevels - 1)
-        return pyo.Param(*sets, m.years, initialize=values.to_dict(), default=0.0)
+    def agreement(lab: Lab) -> Bundle:
+        """End the agreements among options.countries, or with options.in_force make one."""
+        covariate = lab.inputs.option("covariate", "rta")
+        return counterfactual(lab, flows, covariate, lab.inputs.option("in_force", False))
 
-    m.in_sample = data(pd.Series(1.0, trade.index))
-    m.sales, m.sales_share = data(sales), data(sales / world)
-    m.purchase_share = data(purchases / world)
-    terms = []
-    for name, column in covariates.items():
-        terms.append((pyo.Var(initialize=0.0), data(column)))
-        m.add_component(name, terms[-1][0])
-        m.add_component(f"{name}_data", terms[-1][1])
-    m.outward = pyo.Var(m.countries, m.years, within=pyo.PositiveReals, initialize=1.0)
-    m.inward = pyo.Var(m.countries, m.years, within=pyo.PositiveReals, initialize=1.0)
-
-    def ease(i: str, j: str, t: str) -> Any:
-        return m.in_sample[i, j, t] * pyo.exp(sum([beta * x[i, j, t] for beta, x in terms]))
-
-    def flow(m: Any, i: str, j: str, t: str) -> Any:
-        frictionless = m.sales[i, t] * m.purchase_share[j, t]
-        return frictionless * ease(i, j, t) / (m.outward[i, t] * m.inward[j, t])
-
-    with templates():
-
-        @m.Constraint(m.sellers)
-        def outward_resistance(m: Any, i: str, t: str) -> Any:
-            markets = sum(
-                ease(i, j, t) * m.purchase_share[j, t] / m.inward[j, t] for j in m.countries
-            )
-            return pyo.log(m.outward[i, t]) == pyo.log(markets)
-
-        @m.Constraint(m.buyers)
-        def inward_resistance(m: Any, j: str, t: str) -> Any:
-            sources = sum(
-                ease(i, j, t) * m.sales_share[i, t] / m.outward[i, t] for i in m.countries
-            )
-            return pyo.log(m.inward[j, t]) == pyo.log(sources)
-
-    # Only the products outward × inward matter, and one equation a year follows from the others.
-    largest = purchases.groupby("year").idxmax().tolist()
-    for key in largest:
-        m.inward[key].fix(1)
-        m.inward_resistance[key].deactivate()
-    for resistance, present in ((m.outward, m.sellers), (m.inward, m.buyers)):
-        for key in set(resistance) - set(present):
-            resistance[key].fix(1)  # It has no share, so it enters no sum.
-
-    pairs = pd.Series([str(sorted(key[:2])) for key in trade.index], trade.index)
     return Study(
-        Model(
-            m,
-            parameters=[beta for beta, _ in terms],
-            checks=[m.inward_resistance[key] for key in largest],
-        ),
-        likelihood=Poisson(flow, trade, name="trade", clusters=pairs),
+        Model(m, parameters=[beta for beta, _ in terms], checks=checks, inversions=inversions),
+        likelihood=Poisson(flow, flows.values, name="trade", clusters=flows.pair),
         places={
-            "outward_resistance": {key: m.outward[key] for key in m.sellers},
-            "inward_resistance": {key: m.inward[key] for key in m.buyers},
+            "outward_resistance": {key: m.outward[key] for key in flows.sent},
+            "inward_resistance": {key: m.inward[key] for key in flows.received},
         },
+        experiments={"no-borders": no_borders, "agreement": agreement},
         figures=figures,
     )
 
 
-def read_flows(inputs: Inputs) -> pd.DataFrame:
-    """Trade and the covariates, by exporter, importer and year. Zeros are kept."""
-    covariates, years = inputs.option("covariates", list[str]()), inputs.option("years", [])
-    columns = ["trade", "distance", *map(str, covariates)]
-    rows = inputs.table("trade", keys=KEYS, numbers=columns, may_be_empty=True)
-    if absent := set(map(str, years)) - set(rows["year"]):
-        known = ", ".join(rows["year"].unique())
-        raise InputError(f"options.years has {min(absent)}, but the trade table only {known}.")
-    if years:
-        others = ~rows["year"].isin(list(map(str, years)))
-        rows = inputs.drop("trade", rows, others, "their year is not in options.years")
-    abroad = rows["exporter"] != rows["importer"]
-    if inputs.option("domestic", False):
-        rows = rows.assign(border=abroad.astype(float))
-    else:
-        rows = inputs.drop("trade", rows, ~abroad, "they are domestic sales")
-    for column in columns:
-        rows = inputs.drop("trade", rows, rows[column].isna(), f"they have no {column}")
-        if column == "distance":  # An infinite cost predicts such a zero whatever β is.
-            closed = np.isposinf(rows[column]) & (rows["trade"] == 0)
-            rows = inputs.drop("trade", rows, closed, "they have no trade, and no route")
-        inputs.require("trade", np.isfinite(rows[column]), column, "it is {}, but must be finite")
-    inputs.require("trade", rows["trade"] >= 0, "trade", "it is {}, but cannot be negative")
-    inputs.require("trade", rows["distance"] > 0, "distance", "it is {}, but must be positive")
+def gravity(m: Any, flows: Flows, terms: Any, references: Any, sales: Any, purchases: Any) -> Any:
+    """Add the resistances to `m`. Gives the rule of a flow, and the inversion of pair effects."""
+    m.outward = pyo.Var(flows.places, flows.years, within=pyo.PositiveReals, initialize=1.0)
+    m.inward = pyo.Var(flows.places, flows.years, within=pyo.PositiveReals, initialize=1.0)
+    for k in m.inward:  # Only outward × inward matters, and an absent country enters no sum.
+        m.outward[k].fixed, m.inward[k].fixed = k not in sales, references.get(k, k) == k
+    gamma, world = flows.declare_pair_effects(m), flows.totals
 
-    # Such a country's zeros are fitted exactly whatever β is, and it has no resistance to find.
-    for side in KEYS[:2]:
-        idle = rows.groupby([side, "year"])["trade"].transform("sum") == 0
-        for country, own in rows[idle].groupby(side):
-            reason = f"the {side} {country} has only zeros in {', '.join(own['year'].unique())}"
-            rows = inputs.drop("trade", rows, rows.index.isin(own.index), reason)
-    # The unit of distance changes no flow. In this one, the resistances stay near 1 as β moves.
-    logs = np.log(rows["distance"])
-    rows = rows.assign(distance=logs - np.average(logs, weights=rows["trade"]))
-    return rows.rename(columns={"distance": "log_distance"}).set_index(KEYS)
+    def ease(i: str, j: str, t: str) -> Any:
+        return gamma[flows.pair[i, j, t]] * pyo.exp(sum([beta * x[i, j, t] for beta, x in terms]))
+
+    def flow(m: Any, i: str, j: str, t: str) -> Any:
+        frictionless = sales[i, t] * purchases[j, t] / world[t]
+        return frictionless * ease(i, j, t) / (m.outward[i, t] * m.inward[j, t])
+
+    def outward(m: Any, i: str, t: str) -> Any:
+        markets = (
+            ease(i, j, t) * purchases[j, t] / m.inward[j, t] for j in flows.destinations[i, t]
+        )
+        return pyo.log(m.outward[i, t]) == pyo.log(sum(markets) / world[t])
+
+    def inward(m: Any, j: str, t: str) -> Any:
+        sources = (ease(i, j, t) * sales[i, t] / m.outward[i, t] for i in flows.origins[j, t])
+        return pyo.log(m.inward[j, t]) == pyo.log(sum(sources) / world[t])
+
+    with templates():
+        m.outward_resistance = pyo.Constraint(list(sales), rule=outward)
+        m.inward_resistance = pyo.Constraint(list(purchases), rule=inward)
+    return flow, flows.invert_pair_effects(m, flow)
+
+
+def counterfactual(lab: Lab, flows: Flows, covariate: str, value: float) -> Bundle:
+    """The full-endowment and the conditional equilibrium, once a `covariate` has this `value`."""
+    year = id_among(lab.inputs, "year", flows.years, max(flows.years))
+    sigma, countries = within(lab.inputs, "sigma", 7.0, 1), flows.producers(year)
+    shift = flows.shift(covariate, value, lab.inputs.option("countries", []), year)
+    largest = max(countries, key=lambda j: flows.received[j, year])
+    references = flows.references((id_among(lab.inputs, "reference", countries, largest), year))
+
+    m = pyo.ConcreteModel(name="gravity")
+    m.gate_price = price = pyo.Var(countries, within=pyo.PositiveReals, initialize=1.0)
+    m.appeal = pyo.Var(countries, within=pyo.PositiveReals, initialize=1.0)
+    m.spent = pyo.Var(sorted({*references.values()}), within=pyo.PositiveReals, initialize=1.0)
+    m.policy_shock = pyo.Param(initialize=0.0, mutable=True)
+    terms = [*flows.declare(m), (m.policy_shock * m.component(covariate), shift)]
+    # Purchases keep their ratio to sales, but for one factor that makes the world's add up.
+    prices = {(i, year): price[i] for i in countries}
+    sales = {key: prices.get(key, 1) * x for key, x in flows.sent.items()}
+    spending = {k: prices.get(k, 1) * x * m.spent[references[k]] for k, x in flows.received.items()}
+    flow, inversions = gravity(m, flows, terms, references, sales, spending)
+
+    @m.Constraint(countries)
+    def market_clearing(m: Any, i: str) -> Any:
+        demand = m.appeal[i] * price[i] ** (1 - sigma) * m.outward[i, year]
+        return sales[i, year] / flows.totals[year] == demand
+
+    def exports(m: Any, i: str) -> Any:
+        return sum(int(j != i) * flow(m, i, j, year) for j in flows.destinations[i, year])
+
+    m.total_exports = Formula(countries, rule=exports)
+    index = {j: m.inward[j, year] ** (1 / (1 - sigma)) for j in countries}
+    outcomes = {"real_gdp": {i: sales[i, year] / index[i] for i in countries}}
+    outcomes |= {"exports": m.total_exports, "price": price, "inward_resistance": index}
+    inversions.append(Inversion(m.appeal, price, 1.0))
+    model = Model(m, parameters=[beta for beta, _ in terms[:-1]], inversions=inversions)
+    solve(model, lab.result.solution.parameter_values)
+    baseline, shocked = lab.baseline(model, outcomes), {"policy_shock": 1}
+    held = Change(set=shocked, hold={"gate_price": "market_clearing"})
+    return Bundle(baseline.run(Change(set=shocked)), {"conditional": baseline.run(held)})
 
 
 def figures(result: ResultView) -> Iterator[Chart]:
     """Charts of trade against distance, and of the last year's resistances."""
     assert result.model is not None
-    m = result.model.pyomo
-    if result.has("fitted/trade.csv"):
-        yield _by_distance(result, m)
-
-    year = max(m.years)
-    rows = result.places.reindex([f"{country},{year}" for country in m.countries])
-    rows = rows.set_axis(list(m.countries)).dropna()
-    if len(rows):
+    yield from distance_chart(result, "trade", KEYS, result.model.pyomo)
+    year = max(year for _, year in result.model.pyomo.inward)
+    rows = result.places.dropna().rename(lambda key: key.removesuffix(f",{year}"))
+    if len(rows := rows[~rows.index.isin(result.places.index)]):
         axes = result.axes("outward resistance term", "inward resistance term")
         axes.set(xscale="log", yscale="log")
-        yield Chart(
-            f"Multilateral resistance in {year}",
-            result.scatter(rows["outward_resistance"], rows["inward_resistance"], axes),
-            "Π and P to the power 1 − σ, so a larger term means easier access to markets. The "
-            "largest importer's inward term is 1.",
-        )
-
-
-def _by_distance(result: ResultView, m: Any) -> Chart:
-    flows = result.table("fitted/trade.csv", KEYS)
-    cells = list(flows[KEYS].itertuples(index=False, name=None))
-    flows["distance"] = [m.log_distance_data[cell] for cell in cells]
-    flows["frictionless"] = [m.sales[i, t] * m.purchase_share[j, t] for i, j, t in cells]
-    # Bands of equal frictionless trade, as most pairs are far apart and trade little.
-    flows = flows.sort_values("distance")
-    order = flows["frictionless"].cumsum() / flows["frictionless"].sum()
-    bands = flows.groupby(pd.cut(order, BANDS), observed=True)
-    sums = bands[["data", "model", "frictionless"]].sum()
-    distance = np.exp(bands["distance"].mean())
-
-    axes = result.axes(
-        "distance, over its trade-weighted geometric mean", "trade over frictionless trade"
-    )
-    axes.plot(distance, sums["model"] / sums["frictionless"], label="model")
-    axes.plot(distance, sums["data"] / sums["frictionless"], "o", color="C1", label="data")
-    axes.set(xscale="log", yscale="log")
-    axes.legend()
-    caption = (
-        f"Pairs are summed in up to {BANDS} bands of distance. Frictionless trade is the "
-        "exporter's sales times the importer's share of purchases."
-    )
-    return Chart("Trade falls with distance", axes, caption, "fit")
+        figure = result.scatter(rows["outward_resistance"], rows["inward_resistance"], axes)
+        caption = "Π and P to the power 1 − σ, so a larger term means easier access to markets."
+        yield Chart(f"Multilateral resistance in {year}", figure, caption)
 
 
 # A copy of this model from release 0.1 imports `figures` from a module of that name.

@@ -19,7 +19,6 @@ from scipy.sparse.linalg import LinearOperator, gmres, spilu
 from mpec.algebra.blocked import Block, Blocked, blocked
 from mpec.arrays import Floats
 from mpec.solvers.linear import (
-    DENSE_SHARE,
     LEAST_ORDER,
     LEAST_SHARE,
     Factor,
@@ -29,6 +28,7 @@ from mpec.solvers.linear import (
     factored,
     row_units,
 )
+from mpec.solvers.sparse import DENSE_SHARE, core_order
 from mpec.solvers.triangular import BlockTriangular, triangular_part
 
 log = logging.getLogger(__name__)
@@ -54,8 +54,13 @@ def solver_for(matrix: Blocked | csr_array) -> Factored:
         rows, columns = triangular_part(matrix)
         if len(rows) >= LEAST_SHARE * order and order - len(rows) < LARGE_ORDER:
             return BlockTriangular(matrix, rows, columns)
-    fills_in = matrix.is_mostly_dense() or CROWDED_ROW * order < entries < DENSE_SHARE * order**2
-    return Gmres(matrix) if order >= LARGE_ORDER and fills_in else factored(matrix)
+    if order < LARGE_ORDER:
+        return factored(matrix)
+    is_crowded = CROWDED_ROW * order < entries < DENSE_SHARE * order**2
+    fills_in = matrix.is_mostly_dense() or (
+        is_crowded and (matrix.blocks or core_order(matrix.sparse) >= LARGE_ORDER)
+    )
+    return Gmres(matrix) if fills_in else factored(matrix)
 
 
 def inexact(solver: Solver, tolerance: float = FORCING_TERM) -> Solver:

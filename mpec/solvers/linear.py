@@ -13,17 +13,18 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import lapack
 from scipy.sparse import csr_array
-from scipy.sparse.linalg import LinearOperator, onenormest, splu
+from scipy.sparse.linalg import LinearOperator, onenormest
 from threadpoolctl import ThreadpoolController
 
 from mpec.algebra.blocked import Blocked, blocked, selection
 from mpec.arrays import Floats, Indices
+from mpec.solvers.sparse import DENSE_SHARE, sparse_factors
 
 # Within this factor of 1, units are left as they are: the methods' tolerances have that much room,
 # and no search then changes its path for a small change of units.
 ORDINARY = 1e3
-# Dense factors are the faster up to this order, or from this share of nonzero entries.
-DENSE_ORDER, DENSE_SHARE = 200, 0.02
+# Dense factors are the faster up to this order, however few the entries.
+DENSE_ORDER = 200
 # Below this order, or this share of the rows, a Schur complement costs more than it saves.
 LEAST_ORDER, LEAST_SHARE = 400, 0.1
 
@@ -156,17 +157,17 @@ class Factor:
         self._rows = _scaling_factors(matrix, 1)
         matrix = matrix * self._rows[:, None]
         self._columns = _scaling_factors(matrix, 0)
-        matrix = (matrix * self._columns).tocsc()
+        matrix = csr_array(matrix * self._columns)
         self._norm = abs(matrix).sum(axis=0).max()
         try:
-            self._lu = splu(matrix)
+            self._lu = sparse_factors(matrix)
         except RuntimeError as error:
             raise SingularMatrix from error
 
     def _solve_scaled(self, right: Floats, transposed: bool) -> Floats:
         if self._dense:
             return lapack.dgetrs(self._lu, self._pivots, right, trans=int(transposed))[0]
-        return self._lu.solve(right, trans="T" if transposed else "N")
+        return self._lu.solve(right, "T" if transposed else "N")
 
 
 def _scaling_factors(matrix: csr_array, axis: int) -> Floats:

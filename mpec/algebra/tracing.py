@@ -19,6 +19,7 @@ import math
 import operator
 import sys
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property, partial, reduce
@@ -236,6 +237,9 @@ class Tracer:
             pairs = zip(sets, arrays, strict=False)
             if len(keys) == len(sets) and all(s.issuperset(each.flat) for s, each in pairs):
                 return Item(owner, tuple(map(_held, arrays)))
+        if (stored := _stored_members(owner)) is not None and self._varies(key):
+            with suppress(KeyError, TypeError):  # The usual case, at a fifth of the cost.
+                return self._everywhere(stored.__getitem__, key)
         return self._everywhere(_item, owner, key)
 
     def is_same(self, left: Any, right: Any) -> Any:
@@ -448,7 +452,9 @@ class Tracer:
         if type(value) not in (tuple, list):
             raise NoTemplate("looks its index up in a dict that it made itself", _USE_A_PARAM)
         self._made[id(value)] = value, None  # A later change would not reach these copies.
-        return elementwise(lambda *parts: type(value)(parts), *map(self._array, value))
+        parts = np.broadcast_arrays(*map(self._array, value))
+        items = map(type(value), zip(*(part.ravel().tolist() for part in parts), strict=True))
+        return objects(list(items)).reshape(parts[0].shape)
 
     def _columns(self, symbol: Symbol) -> Iterator[Values]:
         """The first item at each index, then the second, and so on."""
@@ -559,6 +565,13 @@ def _iterable(value: Any) -> Any:
     if type(value) in _CONTAINERS or isinstance(_plain(value), tuple | SetData | IndexedComponent):
         return value
     raise NoTemplate(f"loops over a {type(value).__name__}", _USE_A_PARAM)
+
+
+def _stored_members(owner: Any) -> dict[Any, Any] | None:
+    """The dict in which `owner[key]` looks first, if that is known."""
+    if isinstance(owner, IndexedComponent) and _package_of(type(owner).__getitem__) == "pyomo":
+        owner = owner._data
+    return owner if type(owner) is dict else None
 
 
 def _item(owner: Any, key: Any) -> Any:

@@ -4,7 +4,8 @@ Each flow has the code of its origin-year, of its destination-year and of its pa
 a row for each flow, with a one in the column of each of those effects.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Sequence
+from itertools import product
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
@@ -17,6 +18,7 @@ from mpec.arrays import Floats, Indices
 from mpec.errors import InputError
 from mpec.estimation.likelihoods import indicator
 
+Link = tuple[str, str]
 # With this ridge, a column that the others give has a pivot of at most the ridge times their
 # number. Any other has one of at least about one over their number.
 RIDGE, SMALL_PIVOT = 1e-12, 1e-6
@@ -35,17 +37,17 @@ def redundant_pairs(
     origins: Indices,
     destinations: Indices,
     pairs: Indices,
-    ends: Sequence[tuple[Hashable, Hashable]],
+    links: Sequence[Collection[Link]],
     sizes: Floats,
 ) -> list[int]:
     """The pairs to fix, beside one destination in each connected group, for a design of full rank.
 
-    `ends` are the two places of each pair. Domestic pairs are preferred, and then those of large
-    `sizes`, since a large total loses the fewest digits when it follows from the others.
+    `links` are the directions in which each pair has flows. Domestic pairs are preferred, and then
+    those of large `sizes`, whose totals lose the fewest digits when they follow from the others.
     """
-    order = np.lexsort((-sizes, [first != second for first, second in ends]))
-    fixed = _one_for_each_place(ends, order)
-    free = np.delete(np.arange(len(ends)), fixed)
+    order = np.lexsort((-sizes, [any(i != j for i, j in own) for own in links]))
+    fixed = _given_by_places(links, order.tolist())
+    free = np.delete(np.arange(len(links)), fixed)
     groups = connected_groups(origins, destinations)
     places = np.delete(np.arange(len(groups)), np.unique(groups, return_index=True)[1])
     own = vstack([indicator(origins), indicator(destinations)], format="csr")
@@ -58,25 +60,26 @@ def redundant_pairs(
     return fixed + free[pivots[: basis.shape[1]]].tolist()
 
 
-def _one_for_each_place(ends: Sequence[tuple[Hashable, Hashable]], order: Indices) -> list[int]:
-    """Pairs whose sums c[i] + c[j] give as much of c as all pairs' do.
-
-    Adding c[i] to a place's effects in all years, on both sides, does what adding those sums to the
-    pair effects does. A set holds the signed places that are known to be equal, and 0 if they are
-    known outright.
-    """
-    sets, chosen = (
-        DisjointSet([0, *((x, sign) for pair in ends for x in pair for sign in "+-")]),
-        [],
-    )
-    for number in order.tolist():
-        first, second = ends[number]
-        if sets.merge((first, "+"), (second, "-")):
-            sets.merge((first, "-"), (second, "+"))
+def _given_by_places(links: Sequence[Collection[Link]], order: list[int]) -> list[int]:
+    """As many pairs as effects of places that never change can stand in for, in this `order`."""
+    one_way = {n: (i, j) for n in order if len(links[n]) == 1 for i, j in links[n] if i != j}
+    places = {place for own in links for link in own for place in link}
+    # Raising a place's effects on both sides by c[i] raises a pair's flows by c[i] + c[j]. A set
+    # of `signed` holds those of ±c that the chosen pairs make equal, and 0 if they are all known.
+    signed = DisjointSet([0, *product(places, "+-")])
+    # Raising them on one side and lowering them on the other moves only pairs with one direction,
+    # if the places that flows link both ways move together.
+    sides, chosen = DisjointSet(product(places, "+-")), []
+    for number in (number for number in order if number not in one_way):
+        i, j = min(links[number])
+        for other in ((i, "-"), (j, "+"), (j, "-")):
+            sides.merge((i, "+"), other)
+        if signed.merge((i, "+"), (j, "-")):
+            signed.merge((i, "-"), (j, "+"))
             chosen.append(number)
-            if sets.connected((first, "+"), (first, "-")):
-                sets.merge((first, "+"), 0)
-    return chosen
+            if signed.connected((i, "+"), (i, "-")):
+                signed.merge((i, "+"), 0)
+    return chosen + [n for n, (i, j) in one_way.items() if sides.merge((i, "+"), (j, "-"))]
 
 
 def _null_space(columns: csr_array) -> Floats:

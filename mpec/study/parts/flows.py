@@ -71,7 +71,11 @@ class Flows:
         self.covariates = self._centred(self._unabsorbed(self._given))
 
     def declare(self, m: Any) -> list[tuple[Any, Any]]:
-        """Give `m` a coefficient NAME and a Param NAME_data for each covariate, and list them."""
+        """Give `m` a coefficient NAME and a Param NAME_data for each covariate, and list them.
+
+        It gets the Sets `places`, `years` and `in_sample` too.
+        """
+        m.places, m.years = pyo.Set(initialize=self.places), pyo.Set(initialize=self.years)
         m.in_sample, terms = pyo.Set(initialize=list(self.pair)), []
         for name, column in self.covariates.items():
             if hasattr(m, name) or hasattr(m, f"{name}_data"):
@@ -170,8 +174,8 @@ class Flows:
 
     @cached_property
     def _redundant(self) -> list[int]:
-        pairs = list(self.between)
-        return redundant_pairs(*self._codes, self._pair_codes, pairs, self._pair_totals)
+        links = [{key[:2] for key in keys} for keys in self.between.values()]
+        return redundant_pairs(*self._codes, self._pair_codes, links, self._pair_totals)
 
     def _read(self) -> pd.DataFrame:
         inputs, name, (origin, destination, year) = self._inputs, self._name, self._keys

@@ -30,6 +30,7 @@ from mpec.study.parts.options import id_among, within
 from mpec.study.study import Study
 
 KEYS = ["exporter", "importer", "year"]
+NUMERAIRE = "Prices are relative to {}'s inward resistance, and so is conditional real GDP."
 
 
 def build(inputs: Inputs) -> Study:
@@ -99,9 +100,10 @@ def counterfactual(lab: Lab, flows: Flows, covariate: str, value: float) -> Bund
     sigma, countries = within(lab.inputs, "sigma", 7.0, 1), flows.producers(year)
     shift = flows.shift(covariate, value, lab.inputs.option("countries", []), year)
     largest = max(countries, key=lambda j: flows.received[j, year])
-    references = flows.references((id_among(lab.inputs, "reference", countries, largest), year))
+    reference = id_among(lab.inputs, "reference", countries, largest)
+    lab.inputs.note_once(f"This is {year}, with σ = {sigma:g}. {NUMERAIRE.format(reference)}")
 
-    m = pyo.ConcreteModel(name="gravity")
+    m, references = pyo.ConcreteModel(name="gravity"), flows.references((reference, year))
     m.gate_price = price = pyo.Var(countries, within=pyo.PositiveReals, initialize=1.0)
     m.appeal = pyo.Var(countries, within=pyo.PositiveReals, initialize=1.0)
     m.spent = pyo.Var(sorted({*references.values()}), within=pyo.PositiveReals, initialize=1.0)
@@ -118,15 +120,13 @@ def counterfactual(lab: Lab, flows: Flows, covariate: str, value: float) -> Bund
         demand = m.appeal[i] * price[i] ** (1 - sigma) * m.outward[i, year]
         return sales[i, year] / flows.totals[year] == demand
 
-    def exports(m: Any, i: str) -> Any:
-        return sum(int(j != i) * flow(m, i, j, year) for j in flows.destinations[i, year])
-
-    m.total_exports = Formula(countries, rule=exports)
+    abroad = {i: [j for j in flows.destinations[i, year] if j != i] for i in countries}
+    m.exported = Formula(countries, rule=lambda m, i: sum(flow(m, i, j, year) for j in abroad[i]))
     index = {j: m.inward[j, year] ** (1 / (1 - sigma)) for j in countries}
     outcomes = {"real_gdp": {i: sales[i, year] / index[i] for i in countries}}
-    outcomes |= {"exports": m.total_exports, "price": price, "inward_resistance": index}
-    inversions.append(Inversion(m.appeal, price, 1.0))
-    model = Model(m, parameters=[beta for beta, _ in terms[:-1]], inversions=inversions)
+    outcomes |= {"exports": m.exported, "price": price, "inward_resistance": index}
+    betas, appeal = [beta for beta, _ in terms[:-1]], Inversion(m.appeal, price, 1.0)
+    model = Model(m, parameters=betas, inversions=[*inversions, appeal])
     solve(model, lab.result.solution.parameter_values)
     baseline, shocked = lab.baseline(model, outcomes), {"policy_shock": 1}
     held = Change(set=shocked, hold={"gate_price": "market_clearing"})

@@ -1,41 +1,14 @@
 """The gravity model on simulated trade, against pyfixest."""
 
-import itertools
+import tomllib
 
 import numpy as np
 import pandas as pd
 import pytest
+import tomli_w
 
 import mpec
 from tests.models.gravity.reference import ppml
-
-COUNTRIES = ["NA", "=1+1", "中国", "007", *"ABCDEFGH"]
-RUN = 'model = "gravity"\ntables.trade = "trade.csv"\noptions.covariates = ["treaty"]\n'
-
-
-@pytest.fixture
-def flows():
-    random, count = np.random.default_rng(0), len(COUNTRIES)
-    keys = itertools.product(range(count), range(count), [2000, 2010])
-    exporter, importer, year = np.array(list(keys)).T
-    sites, sizes = random.uniform(0, 3000, (count, 2)), random.lognormal(0, 1, count)
-    distance = 100 + np.linalg.norm(sites[exporter] - sites[importer], axis=1)
-    treaty = random.integers(2, size=len(year))
-    mean = 5000 * sizes[exporter] * sizes[importer] * np.exp(0.5 * treaty) / distance
-    names = np.array(COUNTRIES)
-    table = {"exporter": names[exporter], "importer": names[importer], "year": year}
-    trade = random.poisson(mean * random.gamma(4, 1 / 4, len(mean))) / 7
-    return pd.DataFrame(table | {"trade": trade, "distance": distance, "treaty": treaty})
-
-
-@pytest.fixture
-def run(tmp_path):
-    def saved(table):
-        table.to_csv(tmp_path / "trade.csv", index=False)
-        (tmp_path / "run.toml").write_text(RUN)
-        return tmp_path / "run.toml"
-
-    return saved
 
 
 def test_zeros_are_kept_and_every_dropped_row_is_reported(command, flows, run, tmp_path):
@@ -88,3 +61,58 @@ def test_an_impossible_cell_is_named(flows, run, column, value):
     flows.loc[7, column] = value
     with pytest.raises(mpec.InputError, match=f"trade.csv, line 9, column '{column}'"):
         mpec.estimate_run(mpec.load_run(run(flows)))
+
+
+@pytest.mark.parametrize("domestic", [True, False])
+def test_pair_effects_are_those_of_pyfixest(flows, run, tmp_path, domestic):
+    ends = flows[["exporter", "importer"]]
+    flows.loc[ends.isin(["A", "B"]).all(axis=1) & (ends.nunique(axis=1) == 2), "trade"] = 0
+    flows = flows.assign(language=ends.isin(["C", "D", "E"]).all(axis=1).astype(int))
+    flows = flows.drop(index=flows.index[5::7])  # Some pairs have fewer flows than others.
+    given = {"pair_effects": True, "domestic": domestic, "covariates": ["language", "treaty"]}
+    loaded = mpec.load_run(run(flows), overrides={f"options.{k}": x for k, x in given.items()})
+    found = mpec.estimate_run(loaded, tmp_path / "out")
+    assert "Pair effects absorb log_distance, language" in " ".join(found.notes)
+    assert "their pair has only zeros" in " ".join(found.notes)
+    kept = flows if domestic else flows.query("exporter != importer")
+    expected = ppml(kept, ["treaty"], pair_effects=True)
+    assert found.solution.parameters.to_numpy() == pytest.approx(expected, rel=1e-5)
+    assert mpec.audit_folder(tmp_path / "out").passed
+
+
+def test_pair_effects_that_absorb_everything_are_refused(flows, run):
+    loaded = mpec.load_run(run(flows.assign(treaty=1)), overrides={"options.pair_effects": True})
+    with pytest.raises(mpec.InputError, match="absorb log_distance, treaty, which leaves nothing"):
+        mpec.estimate_run(loaded)
+
+
+def test_countries_that_trade_in_separate_groups_have_a_reference_each(flows, run):
+    is_west = flows[["exporter", "importer"]].isin(list("ABCDEF"))
+    flows = flows[is_west.nunique(axis=1) == 1].query("exporter != importer")
+    found = mpec.estimate_run(mpec.load_run(run(flows))).solution
+    assert found.parameters.to_numpy() == pytest.approx(ppml(flows, ["treaty"]), rel=1e-5)
+
+
+def test_a_covariate_near_2000_has_the_same_coefficient(flows, run, tmp_path):
+    first = mpec.estimate_run(mpec.load_run(run(flows))).solution.parameters
+    loaded = mpec.load_run(run(flows.assign(treaty=flows["treaty"] + 2000)))
+    second = mpec.estimate_run(loaded, tmp_path / "out").solution.parameters
+    pd.testing.assert_frame_equal(first, second, rtol=1e-6)
+    assert mpec.audit_folder(tmp_path / "out").passed
+
+
+def test_a_folder_from_before_covariates_were_centred_still_audits(flows, run, tmp_path):
+    path, out = run(flows.assign(treaty=flows["treaty"] + 2)), tmp_path / "out"
+    mpec.estimate_run(mpec.load_run(path, overrides={"options.centre": False}), out)
+    stored = tomllib.loads((out / "inputs/run.toml").read_text("utf-8"))
+    del stored["options"]["centre"]
+    for options, passes in (({}, True), ({"centre": True}, False)):
+        stored["options"] |= options
+        (out / "inputs/run.toml").write_text(tomli_w.dumps(stored), "utf-8")
+        assert mpec.audit_folder(out).passed == passes
+
+
+def test_a_covariate_with_a_name_that_the_model_uses_is_refused(flows, run):
+    path = run(flows.assign(years=flows["treaty"]))
+    with pytest.raises(mpec.InputError, match="'years', which the model uses"):
+        mpec.estimate_run(mpec.load_run(path, overrides={"options.covariates": ["years"]}))

@@ -14,7 +14,7 @@ TREATY = {"options.covariate": "treaty", "options.countries": MEMBERS}
 
 def estimated(flows, run, out, **given):
     overrides = {"options.domestic": True} | {k.replace("__", "."): x for k, x in given.items()}
-    mpec.estimate_run(mpec.load_run(run(flows), overrides=overrides), out)
+    mpec.estimate_run(mpec.load_run(run(flows), overrides=overrides), out, pool=mpec.Pool(1))
     return mpec.load_result(out)
 
 
@@ -77,7 +77,7 @@ def test_an_agreement_with_pair_effects_backed_out_again(flows, run, tmp_path, i
 def test_the_bootstrap_redoes_the_experiment_at_each_draw(flows, run, tmp_path):
     result = estimated(flows, run, tmp_path / "out", estimation__bootstrap=4)
     overrides = TREATY | {"intervals": "bootstrap"}
-    found = mpec.run_experiment(result.folder, "agreement", overrides=overrides)
+    found = mpec.run_experiment(result.folder, "agreement", overrides=overrides, pool=mpec.Pool(1))
     draws = result.bootstrap.draws[list(result.solution.parameter_values)].to_dict("records")
     each = [by_hand(flows, betas, "treaty", 0, members=MEMBERS) for betas in draws]
     assert changes(found, "_lower") == pytest.approx(np.quantile(each, 0.025, axis=0), abs=1e-7)

@@ -70,6 +70,7 @@ def gravity(m: Any, flows: Flows, terms: Any, references: Any, sales: Any, purch
     for k in m.inward:  # Only outward × inward matters, and an absent country enters no sum.
         m.outward[k].fixed, m.inward[k].fixed = k not in sales, references.get(k, k) == k
     gamma, world = flows.declare_pair_effects(m), flows.totals
+    buyers, sellers = flows.destinations, flows.origins
 
     def ease(i: str, j: str, t: str) -> Any:
         return gamma[flows.pair[i, j, t]] * pyo.exp(sum([beta * x[i, j, t] for beta, x in terms]))
@@ -79,13 +80,11 @@ def gravity(m: Any, flows: Flows, terms: Any, references: Any, sales: Any, purch
         return frictionless * ease(i, j, t) / (m.outward[i, t] * m.inward[j, t])
 
     def outward(m: Any, i: str, t: str) -> Any:
-        markets = (
-            ease(i, j, t) * purchases[j, t] / m.inward[j, t] for j in flows.destinations[i, t]
-        )
+        markets = (ease(i, j, t) * purchases[j, t] / m.inward[j, t] for j in buyers[i, t])
         return pyo.log(m.outward[i, t]) == pyo.log(sum(markets) / world[t])
 
     def inward(m: Any, j: str, t: str) -> Any:
-        sources = (ease(i, j, t) * sales[i, t] / m.outward[i, t] for i in flows.origins[j, t])
+        sources = (ease(i, j, t) * sales[i, t] / m.outward[i, t] for i in sellers[j, t])
         return pyo.log(m.inward[j, t]) == pyo.log(sum(sources) / world[t])
 
     with templates():
@@ -127,7 +126,9 @@ def counterfactual(lab: Lab, flows: Flows, covariate: str, value: float) -> Bund
     outcomes |= {"exports": m.exported, "price": price, "inward_resistance": index}
     betas, appeal = [beta for beta, _ in terms[:-1]], Inversion(m.appeal, price, 1.0)
     model = Model(m, parameters=betas, inversions=[*inversions, appeal])
-    solve(model, lab.result.solution.parameter_values)
+    for estimated in lab.result.model.pyomo.component_objects(pyo.Var):
+        m.component(estimated.name).set_values(estimated.extract_values())
+    solve(model)
     baseline, shocked = lab.baseline(model, outcomes), {"policy_shock": 1}
     held = Change(set=shocked, hold={"gate_price": "market_clearing"})
     return Bundle(baseline.run(Change(set=shocked)), {"conditional": baseline.run(held)})

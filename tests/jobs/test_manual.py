@@ -2,6 +2,7 @@
 
 import ast
 import re
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -30,7 +31,11 @@ def test_a_tutorial_quotes_a_model_that_uses_only_the_public_api(name):
     source = (ROOT / f"mpec/models/{name}.py").read_text("utf-8")
     imports = [node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.ImportFrom)]
     ours = {
-        alias.name for node in imports if node.module.startswith("mpec") for alias in node.names
+        alias.name
+        for node in imports
+        if node.module.startswith("mpec")
+        for alias in node.names
+        if alias.name not in getattr(import_module(node.module), "__all__", ())
     }
     assert {"Model", "Study"} <= ours <= set(mpec.__all__)
     assert "import mpec" not in source

@@ -11,6 +11,7 @@ SHIPPED_MODELS = (
     "misallocation",
     "land",
     "skills",
+    "demand",
     "spatial",
     "dynamics",
     "commuting",

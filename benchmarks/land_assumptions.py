@@ -9,7 +9,7 @@ import pandas as pd
 
 import mpec
 from mpec.models.land import outcomes, read_sources
-from mpec.models.land.equations import BACKED_OUT, equilibrium
+from mpec.models.land.equations import equilibrium, inversions
 from mpec.models.land.experiments import NO_LAND_WEDGES
 
 OPTIONS = [
@@ -36,10 +36,12 @@ def effects(options: dict[str, float], parameters: dict[str, float]) -> pd.Serie
     economy, truth = sources.survey.economy, sources.truth.assign(**parameters)
     m = equilibrium(economy, 16)
     m.goods_market.deactivate()
-    model = mpec.Model(m, parameters=map(m.component, truth), checks=[m.goods_market])
+    model = mpec.Model(
+        m, parameters=map(m.component, truth), checks=[m.goods_market], inversions=inversions(m)
+    )
     mpec.solve(model, truth.to_dict())
     measured = outcomes.place_outcomes(m) | outcomes.national_outcomes(m, economy)
-    baseline = mpec.Baseline(model, measured, summary=outcomes.distribution, hold=BACKED_OUT)
+    baseline = mpec.Baseline(model, measured, summary=outcomes.distribution)
     found = baseline.run(mpec.Change(set=NO_LAND_WEDGES))
     totals = found.totals["pct"][["national_welfare", "productivity"]]
     return pd.concat([totals, found.summary["value"][SHOWN]])

@@ -107,7 +107,7 @@ def build(inputs: Inputs) -> Study:
 
         @m.Constraint(places)
         def pricing(m: Any, n: str) -> Any:
-            return m.price[n] ** (1 - sigma) == sum(offer(n, i) for i in places)
+            return m.price[n] == sum(offer(n, i) for i in places) ** (1 / (1 - sigma))
 
         @m.Constraint(places, doc="By Walras's law, the last market clears with the others.")
         def selling(m: Any, i: str) -> Any:
@@ -119,7 +119,7 @@ def build(inputs: Inputs) -> Study:
             return pyo.log(m.residents[n]) == pyo.log(attraction(n) / m.welfare**epsilon)
 
     mean_attraction = sum(map(attraction, places)) / residents.sum()
-    m.choosing = pyo.Constraint(expr=m.welfare**epsilon == mean_attraction)
+    m.choosing = pyo.Constraint(expr=m.welfare == mean_attraction ** (1 / epsilon))
     m.wage[numeraire].fix()
     m.productivity[numeraire].fix()
     m.selling[largest].deactivate()
@@ -147,7 +147,8 @@ def build(inputs: Inputs) -> Study:
 
 
 def cheaper_commutes(lab: Lab) -> Experiment:
-    """The cost of commuting between any two places falls by the share `options.cut`."""
+    """Commuting between different places costs less: by a tenth, or by the share options.cut."""
+    lab.inputs.note_once(*lab.result.subject.notes)
     cut = within(lab.inputs, "cut", 0.1, -np.inf, 1)
     factors = {(n, i): 1 - cut for n, i in lab.result.model.pyomo.pairs if n != i}
     return lab.baseline().run(Change(scale={"commuting_cost": factors}), jump=lab.may_jump)

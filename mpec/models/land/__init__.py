@@ -7,7 +7,6 @@ sorting, with the `equations` as constraints. `sales` has the regressions of lan
 from functools import partial, update_wrapper
 
 from mpec.models.land.data import Measurement, Sources, read_survey
-from mpec.models.land.equations import BACKED_OUT
 from mpec.models.land.experiments import EXPERIMENTS
 from mpec.models.land.figures import figures
 from mpec.models.land.moments import land_model
@@ -38,7 +37,6 @@ def build(inputs: Inputs) -> Study:
         places=place_outcomes(model.pyomo),
         functions=national_outcomes(model.pyomo, sources.survey.economy),
         experiments={k: update_wrapper(partial(x, sources), x) for k, x in EXPERIMENTS.items()},
-        hold=BACKED_OUT,
         tables=lambda: result_tables(model.pyomo, sources),
         figures=figures,
     )

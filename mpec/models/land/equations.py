@@ -41,6 +41,7 @@ import pyomo.environ as pyo
 from pyomo.environ import exp, log, sqrt
 
 from mpec.algebra.templates import templates
+from mpec.equilibrium.inversion import Inversion
 from mpec.models.land.economy import Constants, Economy
 from mpec.study.parts.migration import Migration
 from mpec.study.parts.quadrature import even_nodes, legendre_nodes, normal_cdf, normal_pdf
@@ -74,13 +75,6 @@ HIGHEST_EFFICIENCY = 7.0
 SHOCK_STEP, SHOCK_REACH = 0.3, 5.1
 # How far the nodes may miss a total that is known in closed form.
 MOST_NODE_ERROR = 1e-4
-# What is backed out of the observed economy, and by which constraint.
-BACKED_OUT = {
-    "born": "observed_wages",
-    "wage_level": "one_worker",
-    "cities": "observed_sizes",
-    "industrial_land": "one_rent",
-}
 
 
 @dataclass(frozen=True)
@@ -424,6 +418,15 @@ def _declare_observed(m: Any, given: Constants) -> None:
         return log(m.land_rent[j]) == log(m.housing_rent[j])
 
     m.one_worker = pyo.Constraint(expr=log(sum(m.born[:])) == 0)
+
+
+def inversions(m: Any) -> list[Inversion]:
+    """What the observed economy tells. Its wages are known only up to their level."""
+    return [
+        Inversion([m.born, m.wage_level], m.observed_wages, normalisation=m.one_worker),
+        Inversion(m.cities, m.observed_sizes),
+        Inversion(m.industrial_land, m.one_rent),
+    ]
 
 
 def declare_accuracy(m: Any, economy: Economy) -> list[Any]:

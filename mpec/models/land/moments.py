@@ -37,6 +37,7 @@ from mpec.models.land.equations import (
     Wedges,
     declare_accuracy,
     equilibrium,
+    inversions,
 )
 from mpec.study.parts.quadrature import normal_cdf
 
@@ -107,7 +108,10 @@ def land_model(survey: FirmSurvey, nodes: int, draws: int) -> tuple[Model, list[
         for name in OF_CITIES:
             m.component(name).fix()
             names.remove(name)
-    model = Model(m, parameters=map(m.component, names), moments=moments, checks=checks)
+    parameters = map(m.component, names)
+    model = Model(
+        m, parameters=parameters, moments=moments, checks=checks, inversions=inversions(m)
+    )
     _start_at(pd.concat([sample.targets for sample in targets]), model, survey.economy)
     return model, targets
 

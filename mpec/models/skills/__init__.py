@@ -17,7 +17,7 @@ from mpec.models.skills.data import (
     read_firms,
     read_regions,
 )
-from mpec.models.skills.equations import equilibrium_of_industries, held, model_of
+from mpec.models.skills.equations import equilibrium_of_industries, model_of
 from mpec.models.skills.estimation import estimate_in_two_stages
 from mpec.models.skills.experiments import EXPERIMENTS
 from mpec.models.skills.figures import figures
@@ -45,7 +45,7 @@ def build(inputs: Inputs) -> Study:
     if inputs.has("firms"):
         return _of_firms(inputs, read_firms(inputs, regions, options), options)
     m = equilibrium_of_industries(inputs, regions, options)
-    return _study(model_of(m), regions, options)
+    return _study(model_of(m), regions)
 
 
 def _of_firms(
@@ -60,21 +60,20 @@ def _of_firms(
         two_stage["truth"] = true_values(model, functions, design.truth(options))
     estimates = {} if two_stage is None else {"two_stage": two_stage}
     return replace(
-        _study(model, firms.regions, options),
+        _study(model, firms.regions),
         likelihood=likelihoods(m, firms, options),
         functions=functions,
         tables=lambda: market_tables(m) | firm_tables(m, firms, options) | estimates,
     )
 
 
-def _study(model: Model, regions: Regions, options: Options) -> Study:
+def _study(model: Model, regions: Regions) -> Study:
     """The study of the markets alone, which firms add to."""
     m, sites = model.pyomo, regions.table.filter(["lon", "lat"])
     return Study(
         model,
         places=place_outcomes(m) | {name: sites[name].dropna().to_dict() for name in sites},
         experiments=EXPERIMENTS,
-        hold=held(options),
         tables=lambda: market_tables(m),
         figures=figures,
     )

@@ -34,6 +34,7 @@ import pandas as pd
 import pyomo.environ as pyo
 
 from mpec.algebra import evaluate
+from mpec.equilibrium.inversion import Inversion
 from mpec.equilibrium.model import Model
 from mpec.equilibrium.names import index_text
 from mpec.errors import InputError
@@ -263,12 +264,6 @@ def _declare_entry(m: Any) -> None:
         return pyo.log(m.national_firms[t]) == pyo.log(total)
 
 
-def held(options: Options) -> dict[str, str]:
-    """What an experiment keeps at its baseline, each with the constraint that gives way."""
-    backed_out = {"demand": "exact_wages"} if options.wages == "exact" else {}
-    return backed_out | {"wage_level": "baseline_scale"}
-
-
 def scale_income(m: Any) -> None:
     """Put income where the markets clear on average, at the values now in the model."""
     excess = evaluate([each.expr.arg(0) - each.expr.arg(1) for each in m.wage_bill.values()])
@@ -284,7 +279,12 @@ def model_of(m: Any) -> Model:
     scale_income(m)
     families = [m.component(name) for name in PARAMETERS]
     members = [each for family in families if family is not None for each in family.values()]
-    return Model(m, parameters=[x for x in members if not x.fixed], checks=[m.wage_bill])
+    # A region's wage level is given to the economy, and is the one that needs no scaling of demand.
+    inversions = [Inversion(m.wage_level, m.baseline_scale)]
+    if hasattr(m, "exact_wages"):
+        inversions.append(Inversion(m.demand, m.exact_wages))
+    parameters = [x for x in members if not x.fixed]
+    return Model(m, parameters=parameters, checks=[m.wage_bill], inversions=inversions)
 
 
 def equilibrium_of_industries(inputs: Inputs, regions: Regions, options: Options) -> Any:

@@ -1,8 +1,8 @@
 """Ricardian trade among regions and sectors, with input-output links and migration.
 
 `data` turns a run's `input_output` and `labour` tables into balanced `accounts`. `calibration`
-finds the `economy` of each year that fits them, in `closed_form`, and the `equations` make it a
-model. In levels, its `moments` can calibrate the same fundamentals jointly.
+starts the `economy` of each year from a `closed_form`, and the `equations` make it a model. In
+levels, its `moments` then calibrate the fundamentals jointly.
 """
 
 from functools import partial, update_wrapper

@@ -1,12 +1,13 @@
-"""The fundamentals at which a year's data are an equilibrium, in closed form (Pei's section 5.2).
+"""The start of the calibration: a year's fundamentals in closed form (Pei's section 5.2).
 
 Given the prices of goods, a region's own trade share gives its productivity (equation 46), its
 other shares the costs of trade (42), and the shares of migrants the costs of moving (47). In
 changes every price is 1 by choice of units, and the costs go into the weights. Only the price index
 of non-homothetic demand has no closed form, and is found by the secant method.
 
-These formulas are the model's equations solved by hand, in NumPy. The engine has no part in them,
-so a change in `equations` needs one here too.
+The formulas are exact only if the data are an equilibrium. In levels, the engine goes on from them
+to the fundamentals that fit the `moments`. In changes they set only weights and units. A solve
+uses them as they are, so a change in `equations` needs one here too.
 """
 
 from dataclasses import dataclass, replace

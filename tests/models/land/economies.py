@@ -5,7 +5,7 @@ import pandas as pd
 
 import mpec
 from mpec.models.land.economy import Constants, Economy
-from mpec.models.land.equations import BACKED_OUT, equilibrium
+from mpec.models.land.equations import equilibrium, inversions
 from mpec.models.land.outcomes import national_outcomes, place_outcomes
 from mpec.models.land.simulation import simulate_firms
 
@@ -48,14 +48,16 @@ def solved(classes, truth=TRUTH):
     economy = Economy(SECTORS, classes, CONSTANTS)
     m = equilibrium(economy, 12)
     m.goods_market.deactivate()
-    model = mpec.Model(m, parameters=map(m.component, truth), checks=[m.goods_market])
+    model = mpec.Model(
+        m, parameters=map(m.component, truth), checks=[m.goods_market], inversions=inversions(m)
+    )
     mpec.solve(model, truth.to_dict())
     return model, economy
 
 
 def baseline(model, economy):
     measured = place_outcomes(model.pyomo) | national_outcomes(model.pyomo, economy)
-    return mpec.Baseline(model, measured, hold=BACKED_OUT)
+    return mpec.Baseline(model, measured)
 
 
 def drawn_firms(classes, count):

@@ -15,8 +15,9 @@ import mpec
 from mpec.cli.commands import app
 from mpec.files.map_settings import ScanSettings
 from mpec.files.settings import Settings
-from mpec.files.shipped import SHIPPED_MODELS, shipped_runs
+from mpec.files.shipped import SHIPPED_MODELS, shipped_runs, starters
 from mpec.jobs.experiments import define
+from mpec.study.subject import Subject
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -89,8 +90,11 @@ def parsed(words):
 
 
 def experiments_of(run):
-    module = f"mpec.models.{run.settings.model}.experiments"
-    own = import_module(module).EXPERIMENTS if find_spec(module) else {}
+    model = import_module(f"mpec.models.{run.settings.model}")
+    if not hasattr(model, "__path__"):  # A model in one file names them only when it is built.
+        own = Subject(mpec.load_run(starters()[run.settings.model] / "run.toml")).study.experiments
+    else:
+        own = import_module(f"{model.__name__}.experiments").EXPERIMENTS
     return [*own, "new-route"] if run.settings.geography else own
 
 

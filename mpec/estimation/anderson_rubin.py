@@ -14,13 +14,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import brentq, minimize
+from scipy.optimize import Bounds, brentq, minimize
 from scipy.special import chdtri
 
 from mpec.arrays import Floats, Indices
 from mpec.equilibrium.branch import follow
 from mpec.equilibrium.system import filled
 from mpec.errors import InputError
+from mpec.estimation.first_stage import WEAK_F, first_stage
 from mpec.estimation.gmm import inverse_root
 from mpec.estimation.hypotheses import END_TOLERANCE, Test, Unattainable, held_at, places_of
 from mpec.estimation.iterate import Iterate, is_equality
@@ -36,9 +37,14 @@ USE = "Anderson-Rubin test"
 NEAR_SPACING, FAR_SPACING = 0.5, 0.4
 # They reach this many times the parameter's size or error, whichever is the larger.
 REACH = 1e3
+# With strong instruments S only grows, so a rejection this many errors away is the last tried.
+STRONG_REACH = 10.0
 GRADIENT_TOLERANCE = 1e-3  # In standard errors. S is then within its square of the least.
-MOST_ITERATIONS = 50
-UNDEFINED = 1e10  # What the minimiser is told where there is no equilibrium.
+# The other parameters move by so many standard errors at most. Far away S levels off whatever the
+# hypothesis, as V grows with the residuals.
+MOST_MOVE, MOST_EVALUATIONS = 6.0, 60
+# A value is rejected at once if S / 2 is too high, even less this many times its predicted fall.
+FALL_MARGIN = 10.0
 
 
 def anderson_rubin_test(local: LocalOptimum, hypothesis: Mapping[str, Any]) -> Test:
@@ -89,8 +95,8 @@ class _Profile:
                 "use of likelihoods: fix the parameters that they determine, or add instruments."
             )
 
-    def least(self, held: Floats) -> float:
-        """With those parameters at the coordinates `held`."""
+    def least(self, held: Floats, critical: float | None = None) -> float:
+        """With them at the coordinates `held`. With `critical`, only on the right side of that."""
         here, others = self._here, self._others
         present = here.point[here.system.parameters]
         plain = filled(present, self._places, held)
@@ -103,10 +109,12 @@ class _Profile:
             self._here = self._at(filled(plain, others, plain[others] + step))
         except Unattainable:
             self._here = self._at(plain)
-        return self._minimised()
+        return self._minimised(critical)
 
-    def _minimised(self) -> float:
-        start, least = self._here, self._statistic(self._here)[0]
+    def _minimised(self, critical: float | None) -> float:
+        start, (least, first) = self._here, self._statistic(self._here)
+        # Where there is no equilibrium, the minimiser is told of a rise that it can step back from.
+        undefined = least + MOST_MOVE**2
         origin, basis = start.point[start.system.parameters], self._basis(self._root(start))
 
         def halved(move: Floats) -> tuple[float, Floats]:
@@ -119,11 +127,13 @@ class _Profile:
                 if move.any():  # A parameter that a bound has stopped has no more effect.
                     gradient = gradient * (goal == self._within_bounds(goal))
                 return value / 2, gradient @ basis / 2
-            return UNDEFINED, 0 * move
+            return undefined, 0 * move
 
-        if basis.size:
-            options = {"gtol": GRADIENT_TOLERANCE, "maxiter": MOST_ITERATIONS}
-            minimize(halved, np.zeros(basis.shape[1]), jac=True, method="BFGS", options=options)
+        lowest = least / 2 - FALL_MARGIN * np.sum((first @ basis / 2) ** 2)
+        if basis.size and (critical is None or lowest <= critical < least):
+            options = {"gtol": GRADIENT_TOLERANCE, "maxfun": MOST_EVALUATIONS}
+            box, none = Bounds(-MOST_MOVE, MOST_MOVE), np.zeros(basis.shape[1])
+            minimize(halved, none, jac=True, method="L-BFGS-B", bounds=box, options=options)
         return least
 
     def _within_bounds(self, parameters: Floats) -> Floats:
@@ -188,7 +198,11 @@ class _Scan:
 
     def __init__(self, local: LocalOptimum, place: int, level: float) -> None:
         self._local, self._place, self._level = local, place, level
-        self._column = local.system.parameters[place]
+        self._column, self._size = local.system.parameters[place], local.parameter_scale[place]
+        local.targets.require_residuals(USE)
+        with needing_variance(USE):
+            self._error = np.sqrt(abs(local.variance.sandwich[place, place])) or self._size
+            self._is_strong = bool((first_stage(local) >= WEAK_F).all())
 
     def pieces(self) -> list[tuple[float, float, str]]:
         below, above = self._side(-1), self._side(1)
@@ -210,24 +224,27 @@ class _Scan:
     def _side(self, sign: int) -> _Side:
         local, word = self._local, "Below" if sign < 0 else "Above"
         profile = _Profile(local, np.array([self._place]))
-        critical = np.sqrt(chdtri(profile.freedom, 1 - self._level))
-        known: dict[float, float] = {}
+        critical, known = float(chdtri(profile.freedom, 1 - self._level)), dict[float, float]()
 
-        def excess(coordinate: float) -> float:
+        def excess(coordinate: float, roughly: bool = False) -> float:
             """In square roots, in which it is nearly linear."""
             if coordinate not in known:
-                known[coordinate] = float(np.sqrt(profile.least(np.array([coordinate]))) - critical)
+                least = profile.least(np.array([coordinate]), critical if roughly else None)
+                known[coordinate] = float(np.sqrt(least) - np.sqrt(critical))
             return known[coordinate]
 
         bound = (local.system.lower if sign < 0 else local.system.upper)[self._column]
         grid = list(self._grid(sign, bound))
-        tried = [(grid[0], excess(grid[0]) <= 0)]
+        tried = [(grid[0], excess(grid[0], roughly=True) <= 0)]
         try:
             for near, far in pairwise(grid):
-                if (is_accepted := excess(far) <= 0) != tried[-1][1]:
+                if (is_accepted := excess(far, roughly=True) <= 0) != tried[-1][1]:
                     end = brentq(excess, near, far, xtol=END_TOLERANCE * abs(far - near))
                     tried.append((end, True))
                 tried.append((far, is_accepted))
+                is_far = abs(far - grid[0]) > STRONG_REACH * self._error
+                if self._is_strong and is_far and not is_accepted:
+                    break
         except Unattainable as cause:
             note = f"{word} {self._value(tried[-1][0]):.4g} no value could be tried: {cause}."
             return _Side(tried, np.nan, note, note)
@@ -238,9 +255,7 @@ class _Scan:
 
     def _grid(self, sign: int, bound: float) -> Iterator[float]:
         local, centre = self._local, self._local.point[self._column]
-        size = local.parameter_scale[self._place]
-        with needing_variance(USE):
-            error = np.sqrt(abs(local.variance.sandwich[self._place, self._place])) or size
+        size, error = self._size, self._error
         reach = np.log(REACH) if local.system.in_logs[self._column] else REACH * max(size, error)
         distance = 0.0
         while distance < abs(bound - centre):

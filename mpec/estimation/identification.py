@@ -78,7 +78,8 @@ def identify(here: Iterate) -> Identification:
         if not _has_effect(here, directions[place] / lengths * here.parameter_scale):
             break
         loose[place] = False
-    weak = ~loose & (strengths < WEAK_ELASTICITY)
+    # For instruments, the first-stage F says what is weak, and does so in any units.
+    weak = ~loose & (strengths < WEAK_ELASTICITY) & (not here.problem.objective.instrumented)
     if not np.array_equal(stated := _elasticities(here, as_stated=True), elasticities):
         plain = _decomposed(stated)[1]
         strengths = plain if plain.min() >= NEGLIGIBLE_ELASTICITY and not loose.any() else strengths

@@ -1,5 +1,7 @@
 """The whole problem for Ipopt: parameters, unknowns and every constraint together."""
 
+from typing import Any
+
 import numpy as np
 from scipy.sparse import csr_array, eye_array, vstack
 
@@ -8,8 +10,9 @@ from mpec.equilibrium.linearisation import Eigenmode, Linearisation
 from mpec.equilibrium.programs import EquilibriumProgram, bounds_for, cache_last
 from mpec.equilibrium.system import filled
 from mpec.estimation.iterate import Iterate
+from mpec.estimation.lifting import Lifted
 from mpec.estimation.objective import Objective
-from mpec.solvers.ipopt import Optimality, minimise
+from mpec.solvers.ipopt import Optimality, Optimum, Program, minimise
 from mpec.solvers.linear import SingularMatrix, largest_entries, unit_for
 
 # How far one run may move a parameter, for its size. Farther off, Ipopt leaves the equilibrium.
@@ -35,17 +38,17 @@ def run_ipopt(start: Iterate) -> tuple[Floats, Optimality, list[str]]:
     options = {
         "tol": KKT_TOLERANCE,
         "max_iter": MOST_IPOPT_ITERATIONS,
-        "obj_scaling_factor": 1 / start.size,
         # The scaled `tol` governs; these unscaled ones would depend on the units of the weights.
         "dual_inf_tol": 1e20,
         "compl_inf_tol": 1e20,
         "constr_viol_tol": KKT_TOLERANCE / 10 * float(units.max(initial=1)),
     }
-    optimum = minimise(
+    optimum = program.minimand.minimise(
         program,
         point,
         (lower, upper),
         options,
+        size=start.size,
         multipliers=(np.append(rows[program.rows], dynamic), bounds),
         scales=(column_sizes, np.where(units == 1, np.maximum(row_sizes, 1), units / 10)),
     )
@@ -54,10 +57,13 @@ def run_ipopt(start: Iterate) -> tuple[Floats, Optimality, list[str]]:
 
 
 class HeldRanks:
-    """The objective as Ipopt calls it, with the ranks held as they are at `point`."""
+    """The objective as Ipopt calls it, with the ranks held as they are at `point`.
+
+    With instruments it lacks the moments, which `minimise` puts back in their lifted form.
+    """
 
     def __init__(self, objective: Objective, point: Floats) -> None:
-        self._objective = objective
+        self._objective, self._is_lifted = objective, bool(objective.instrumented)
         self.hold(point)
 
     def hold(self, point: Floats) -> Floats:
@@ -66,18 +72,39 @@ class HeldRanks:
         self._at = cache_last(lambda point: self._objective.at(point, ranks))
         return ranks
 
+    def minimise(
+        self,
+        program: Program,
+        start: Floats,
+        bounds: tuple[Floats, Floats],
+        options: dict[str, Any],
+        *,
+        size: float,
+        scales: tuple[Floats, Floats],
+        multipliers: tuple[Floats, Floats] | None = None,
+    ) -> Optimum:
+        """Run Ipopt on a `program` that has this objective, whose typical value is `size`."""
+        options = options | {"obj_scaling_factor": 1 / size}
+        if self._is_lifted:
+            lifted = Lifted(program, self._objective, self._at, size)
+            return lifted.minimise(start, bounds, options, scales, multipliers)
+        return minimise(program, start, bounds, options, multipliers=multipliers, scales=scales)
+
     @property
     def hessian_pattern(self) -> csr_array:
-        return self._objective.hessian_pattern()
+        return self._objective.hessian_pattern(squared=not self._is_lifted)
 
     def value(self, point: Floats) -> float:
-        return self._at(point).value
+        fit = self._at(point)
+        return sum(table.terms.deviance for table in fit.tables) if self._is_lifted else fit.value
 
     def gradient(self, point: Floats) -> Floats:
-        return self._at(point).gradient
+        fit = self._at(point)
+        return sum((x.gradient for x in fit.tables), 0 * point) if self._is_lifted else fit.gradient
 
     def hessian(self, point: Floats) -> csr_array:
-        return self._at(point).hessian()
+        fit, zero = self._at(point), csr_array((len(point), len(point)))
+        return sum((x.hessian() for x in fit.tables), zero) if self._is_lifted else fit.hessian()
 
 
 class _Program(EquilibriumProgram):
@@ -88,7 +115,8 @@ class _Program(EquilibriumProgram):
 
     def __init__(self, start: Iterate) -> None:
         system = start.system
-        super().__init__(system, HeldRanks(start.problem.objective, start.point))
+        self.minimand = HeldRanks(start.problem.objective, start.point)
+        super().__init__(system, self.minimand)
         self._start, self._count = start, len(start.modes)
         self._planes = [start.problem.rate_plane] if start.problem.rate_plane else []
         self._linear = cache_last(lambda point: Linearisation(system, point))

@@ -121,7 +121,11 @@ class Objective:
     def size(self, moment_sizes: Floats) -> float:
         """The objective, were one of typical `moment_sizes`, or one parameter's cells, all off."""
         count, parameters = max(len(self.data), 1), max(len(self.system.free), 1)
-        size = np.sum((self.root * moment_sizes) ** 2) or np.sum(self.root**2)
+        root = self.root * moment_sizes
+        for source, _, rows in self.instrumented:
+            if not moment_sizes[rows].any():  # A residual of 1, whatever the instruments' units.
+                root[:, rows] = self.root[:, rows] @ source.spread
+        size = np.sum(root**2) or np.sum(self.root**2)
         tables = sum(each.size / min(len(each.observed), parameters) for each in self.likelihoods)
         return float(size / count + tables) or 1.0
 
@@ -129,10 +133,12 @@ class Objective:
         """The fit at `point`, with its own ranks unless `ranks` are given."""
         return Fit(self, point, self.system.ranks(point) if ranks is None else ranks)
 
-    def hessian_pattern(self) -> csr_array:
-        """Positive wherever the Hessian can be other than zero."""
-        jacobian = self.kernel.jacobian_pattern
-        pattern = self.kernel.hessian_pattern + jacobian.T @ abs(_weights(self.root)) @ jacobian
+    def hessian_pattern(self, squared: bool = True) -> csr_array:
+        """Positive wherever the Hessian can be other than zero, if the moments are `squared`."""
+        pattern = self.kernel.hessian_pattern
+        if squared:
+            jacobian = self.kernel.jacobian_pattern
+            pattern = pattern + jacobian.T @ abs(_weights(self.root)) @ jacobian
         for likelihood, kernel in zip(self.likelihoods, self.table_kernels, strict=True):
             rows = likelihood.observations.summed(kernel.jacobian_pattern)
             rows = rows if likelihood.groups is None else likelihood.groups @ rows

@@ -124,7 +124,7 @@ class Simultaneous:
         """
         parameters, radii = system.parameters, np.full(len(system.parameters), FIRST_BOX)
         size = self._objective.size(self._objective.data.abs().to_numpy())
-        options, has_failed = OPTIONS | options | {"obj_scaling_factor": 1 / size}, False
+        options, has_failed = OPTIONS | options, False
         ranks = set()
         for _ in range(MOST_RUNS):
             ranks.add(self._minimand.hold(point).tobytes())
@@ -136,7 +136,8 @@ class Simultaneous:
             lower[parameters] = np.maximum(lower[parameters], point[parameters] - reach)
             upper[parameters] = np.minimum(upper[parameters], point[parameters] + reach)
             scales = columns, measured[program.rows] if rows is None else rows
-            found = self._counted(minimise(program, point, (lower, upper), options, scales=scales))
+            run = partial(self._minimand.minimise, size=size, scales=scales)
+            found = self._counted(run(program, point, (lower, upper), options))
             at_edge, point = np.abs(found.point - point)[parameters] > 0.99 * reach, found.point
             if not found.optimality.solved:
                 if has_failed:

@@ -47,13 +47,13 @@ class Carried:
     """
 
     def __init__(self, values: Mapping[str, float] | pd.Series, covariance: pd.DataFrame) -> None:
-        self.values = pd.Series(values, dtype=float)
-        names = self.values.index
+        given = pd.Series(values, dtype=float)
+        names, self.values = given.index, {str(name): float(x) for name, x in given.items()}
         if names.empty or names.has_duplicates:
             raise InputError("Name one parameter or more to carry, and each only once.")
         self.covariance = pd.DataFrame(covariance).reindex(index=names, columns=names).astype(float)
         matrix = self.covariance.to_numpy()
-        if len(unknown := names[~np.isfinite(np.diag(matrix)) | ~np.isfinite(self.values)]):
+        if len(unknown := names[~np.isfinite(np.diag(matrix)) | ~np.isfinite(given)]):
             raise InputError(
                 f"There is no estimate with a standard error for {listing(unknown)}, so it cannot "
                 "be carried. To take a value as exact, give it as any other parameter's."
@@ -101,22 +101,22 @@ class Carried:
         """
         fixed = options.pop("fixed", ())
         names = [fixed] if isinstance(fixed, str) else list(fixed)
-        if both := self.values.index.intersection(names).tolist():
+        if both := [name for name in names if name in self.values]:
             raise InputError(f"{listing(both)} is both carried and fixed. Keep one of the two.")
         if isinstance(fixed, Mapping):
             return self.correct(
-                estimate(model, targets, fixed={**fixed, **self.values.to_dict()}, **options)
+                estimate(model, targets, fixed={**fixed, **self.values}, **options)
             )
         with model.restored(unless_finished=True):
-            model.set_parameters(self.values.to_dict())
+            model.set_parameters(self.values)
             return self.correct(
-                estimate(model, targets, fixed=[*names, *self.values.index], **options)
+                estimate(model, targets, fixed=[*names, *self.values], **options)
             )
 
     def correct(self, second: Estimate) -> Estimate:
         """The estimate `second`, which held these parameters, with errors that allow for theirs."""
         self._require_held_in(second)
-        local, names = second.local, listing(self.values.index)
+        local, names = second.local, listing(self.values)
         is_calibrated = np.isnan(np.diag(local.covariance)).all() and not second.tables
         try:
             own = 0 * local.variance.bread if is_calibrated else local.variance.sandwich
@@ -142,7 +142,7 @@ class Carried:
         if isinstance(second, TwoStepEstimate):
             raise InputError("That estimate has been corrected already. Carry all at once.")
         for name, value in self.values.items():
-            if name in second.parameters.index or second.parameter_values.get(str(name)) != value:
+            if name in second.parameters.index or second.parameter_values.get(name) != value:
                 raise InputError(
                     f"That estimate did not hold '{name}' at its carried value, {value:g}. Give "
                     "the carried `values` as its `fixed`."
@@ -163,7 +163,7 @@ class _Joint(LocalOptimum):
         limits = zip(*(side[before.system.parameters] for side in sides), strict=True)
         with local.working():
             before.system.load(local.point)
-            system = before.system.select([*local.names, *carried.values.index])
+            system = before.system.select([*local.names, *carried.values])
             system = system.bounded(dict(zip(local.names, limits, strict=True)))
             instruments = [each.source for each in before.instrumented]
             objective = Objective(system, before.targets, weights, before.likelihoods, instruments)

@@ -49,7 +49,7 @@ class RunCarry:
         """All of them together. Those of different entries are uncorrelated."""
         if not self.parts:
             return None
-        values = pd.concat([each.values for each in self.parts.values()])
+        values = pd.concat([pd.Series(each.values) for each in self.parts.values()])
         matrix = block_diag(*(each.covariance for each in self.parts.values()))
         with self.run.blamed():
             return Carried(values, pd.DataFrame(matrix, values.index, values.index))
@@ -57,7 +57,7 @@ class RunCarry:
     @property
     def with_values(self) -> Run:
         """The run with the carried values among its `[parameters]`, where a model reads them."""
-        values = self.run.settings.parameters | (self.whole.values.to_dict() if self.whole else {})
+        values = self.run.settings.parameters | (self.whole.values if self.whole else {})
         return replace(
             self.run, settings=self.run.settings.model_copy(update={"parameters": values})
         )
@@ -80,7 +80,7 @@ class RunCarry:
         for name, part in self.parts.items():
             asked = settings.carry[name].parameters
             members = {each for ours in asked for each in select(ours, known, "parameter")}
-            if odd := sorted(members ^ set(part.values.index)):
+            if odd := sorted(members ^ set(part.values)):
                 raise InputError(
                     f"Only one of the model and the source of carry.{name} has {listing(odd, 4)}. "
                     "Name the members to carry one by one."
@@ -101,7 +101,8 @@ class RunCarry:
         entries, files = {}, dict[str, str | bytes]()
         for name, part in self.parts.items():
             file = f"carried/{file_name(name)}.csv"
-            table = part.values.to_frame("estimate").join(part.covariance.add_prefix(COVARIANCE))
+            table = part.covariance.add_prefix(COVARIANCE)
+            table.insert(0, "estimate", list(part.values.values()))
             files[file] = csv_text(table.rename_axis("name").reset_index())
             ours = list(self.run.settings.carry[name].parameters)
             entries[name] = {"file": file, "parameters": ours}

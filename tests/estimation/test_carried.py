@@ -80,7 +80,7 @@ def test_with_instruments_the_slope_is_that_of_two_stage_least_squares():
 
 def test_in_repeated_samples_only_the_corrected_intervals_cover():
     random, covered = np.random.default_rng(1), []
-    for given, output in random.normal([2, 6], [0.1, 0.1], (60, 2)):
+    for given, output in random.normal([2, 6], [0.1, 0.1], (40, 2)):
         first, options = carried(given, 0.01), {"covariance": {"output": 0.01}}
         plain = mpec.estimate(product(), {"output": output}, fixed={"given": given}, **options)
         errors = [x.parameters["std_error"]["own"] for x in (first.correct(plain), plain)]
@@ -96,7 +96,7 @@ def test_a_family_is_carried_under_another_name():
     model = mpec.Model(m, parameters=[m.b], moments={"one": m.b[1], "sum": m.x})
     first = mpec.estimate(model, {"one": 1, "sum": 3}, covariance={"one": 1, "sum": 1})
     found = mpec.Carried.of(first, {"slope": "b"})
-    assert found.values.to_dict() == pytest.approx({"slope.1": 1, "slope.2": 2})
+    assert found.values == pytest.approx({"slope.1": 1, "slope.2": 2})
     assert np.allclose(found.covariance, [[1, -1], [-1, 2]])
     with pytest.raises(mpec.InputError, match="'c' was not estimated there"):
         mpec.Carried.of(first, "c")

@@ -11,6 +11,7 @@ import pytest
 import mpec
 from tests.experiments import towns_over_time
 from tests.experiments.towns_over_time import TOWNS, stock
+from tests.report.towns import words
 
 RUN = """\
 model = "model.py"
@@ -123,3 +124,16 @@ def test_checking_a_run_finds_the_fault_in_a_causes_table(stored, tmp_path, text
     )
     with pytest.raises(mpec.InputError, match=complaint):
         mpec.check_run(mpec.load_run(run))
+
+
+def test_the_report_draws_paths_with_no_figure_in_the_model(folder, command):
+    out, keys = folder / "experiments/swept", {"name": "rate", "values": [1.0, 3.0]}
+    swept = mpec.run_experiment(folder, "swept", out, overrides={"sweep": keys}, trust_code=True)
+    assert len(swept.tables["swept_by_year_town.csv"]) == 24
+    assert "each at its peak" in command("experiment", folder, "boom")
+    report = mpec.write_report(folder, deep=False)
+    said = words(report.path.read_text("utf-8"))
+    assert report.trusted and "could not be" not in said
+    for shown in ("The path of stock", "The path of total", "The path of the change in shifted"):
+        assert shown in said
+    assert "Bands are intervals" in said and "9,Ash" not in said.partition("What was changed")[0]

@@ -23,7 +23,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property, partial, reduce
-from itertools import chain, groupby
+from itertools import groupby
 from types import (
     BuiltinFunctionType,
     FunctionType,
@@ -325,7 +325,7 @@ class Tracer:
         for outer in self._axes:
             shape = outer.shape if isinstance(outer, RaggedAxis) else (outer, *shape)
         axis = RaggedAxis(np.broadcast_to(counts, shape))
-        members = list(chain.from_iterable(np.broadcast_to(rows, shape).flat))
+        members = [each for row in np.broadcast_to(rows, shape).ravel().tolist() for each in row]
         if any(map(self._varies, members)):
             raise too_long()
         loop.source, loop.is_axis = iter(()), True

@@ -45,7 +45,8 @@ def redundant_pairs(
     `links` are the directions in which each pair has flows. Domestic pairs are preferred, and then
     those of large `sizes`, whose totals lose the fewest digits when they follow from the others.
     """
-    order = np.lexsort((-sizes, [any(i != j for i, j in own) for own in links]))
+    is_abroad = np.array([any(i != j for i, j in own) for own in links])
+    order = np.lexsort((-sizes, is_abroad))
     fixed = _given_by_places(links, order.tolist())
     free = np.delete(np.arange(len(links)), fixed)
     groups = connected_groups(origins, destinations)

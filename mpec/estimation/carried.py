@@ -104,14 +104,10 @@ class Carried:
         if both := [name for name in names if name in self.values]:
             raise InputError(f"{listing(both)} is both carried and fixed. Keep one of the two.")
         if isinstance(fixed, Mapping):
-            return self.correct(
-                estimate(model, targets, fixed={**fixed, **self.values}, **options)
-            )
+            return self.correct(estimate(model, targets, fixed={**fixed, **self.values}, **options))
         with model.restored(unless_finished=True):
             model.set_parameters(self.values)
-            return self.correct(
-                estimate(model, targets, fixed=[*names, *self.values], **options)
-            )
+            return self.correct(estimate(model, targets, fixed=[*names, *self.values], **options))
 
     def correct(self, second: Estimate) -> Estimate:
         """The estimate `second`, which held these parameters, with errors that allow for theirs."""

@@ -136,7 +136,7 @@ class Family:
             return table.iloc[:, 0]
         if table.columns.nlevels > 1 or self.is_wide(headers):
             table = table.set_index(named, append=has_index) if named else table
-            return table.stack(list(range(table.columns.nlevels)), future_stack=True)  # type: ignore[return-value]
+            return table.stack(list(range(table.columns.nlevels)), future_stack=True)
         table = table.reset_index() if has_index else table
         return table.set_index(self.key_columns(list(table.columns))).iloc[:, 0]
 

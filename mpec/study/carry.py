@@ -6,6 +6,7 @@ what was read, and no longer needs it.
 
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -85,7 +86,7 @@ class RunCarry:
                     f"Only one of the model and the source of carry.{name} has {listing(odd, 4)}. "
                     "Name the members to carry one by one."
                 )
-            others = {
+            others: dict[str, dict[str, Any]] = {
                 "parameters": settings.parameters,
                 "estimation.start": settings.estimation.start,
                 "estimation.free": dict.fromkeys(settings.estimation.free),

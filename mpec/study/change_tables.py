@@ -15,7 +15,7 @@ from mpec.files.tables import Table
 
 def read_moves(
     run: Run, cause: Cause, pyomo: Any
-) -> tuple[dict[str, dict[str, Any]], dict[tuple[str, str], Table]]:
+) -> tuple[dict[str, Any], dict[tuple[str, str], Table]]:
     """The `set`, `scale` and `add` of a `cause` in numbers, and the tables that gave any."""
     moves, tables = {way: dict(getattr(cause, way)) for way in MOVES}, {}
     for way, entries in moves.items():

@@ -147,6 +147,7 @@ def test_a_run_says_how_to_get_each_of_its_files_and_fetches_none(command, run, 
     monkeypatch.setattr("socket.getaddrinfo", None)
     for job in ("check", "estimate"):
         said = command(job, run.name, "--data", out, status=2)
-        assert f'mpec data fetch china --data "{out}"' in said or "github.com/" in said
+        fetches = (f'mpec data fetch {name} --data "{out}"' for name in sources.downloads())
+        assert any(each in said for each in fetches) or "github.com/" in said
         assert "--data or MPEC_DATA" in said
     assert not out.exists()

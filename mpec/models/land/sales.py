@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from mpec.errors import InputError
+from mpec.estimation.correlation import FEW_CLUSTERS
 from mpec.estimation.regression.regress import regress
-from mpec.estimation.variance import FEW_CLUSTERS
 from mpec.study.inputs import Inputs
 from mpec.study.parts.firms import read_firms
 

@@ -20,8 +20,8 @@ from mpec.algebra import lower
 from mpec.algebra.lowering import rule_kernel
 from mpec.arrays import Floats
 from mpec.errors import InputError, listing
+from mpec.estimation.correlation import FEW_CLUSTERS
 from mpec.estimation.likelihoods import indicator
-from mpec.estimation.variance import FEW_CLUSTERS
 from mpec.models.skills.data import Firms, Options
 from mpec.models.skills.equations import Term, name_of, own, parameter, set_values
 from mpec.models.skills.moments import (

@@ -11,12 +11,12 @@ __all__ = ["id_among", "one_of", "some_of", "within"]
 
 
 def one_of(inputs: Inputs, name: str, choices: Collection[str]) -> str:
-    """The option `name`, which must be among `choices`. The first is the default."""
+    """The option `name` of `inputs`, which must be among `choices`. The first is the default."""
     return _checked(name, inputs.option(name, next(iter(choices))), choices)
 
 
 def id_among(inputs: Inputs, name: str, ids: Collection[str], default: str) -> str:
-    """The option `name`, which must be one of the data's `ids`. A 5 stands for the id "5"."""
+    """The option `name` of `inputs`, or else `default`: one of `ids`. A 5 stands for the id "5"."""
     chosen = default if (given := inputs.option(name, None)) is None else str(given)
     if chosen not in ids:
         hint = suggestion(chosen, ids)
@@ -25,7 +25,7 @@ def id_among(inputs: Inputs, name: str, ids: Collection[str], default: str) -> s
 
 
 def some_of(inputs: Inputs, name: str, choices: Collection[str]) -> list[str]:
-    """The option `name`, which lists some of `choices`. By default it has them all."""
+    """The option `name` of `inputs`, which lists some of `choices`. By default it has them all."""
     if not (values := inputs.option(name, list(choices))):
         raise InputError(f"options.{name} is empty. {suggestion('', choices)}")
     return [_checked(name, value, choices) for value in values]
@@ -40,7 +40,10 @@ def within(
     *,
     closed: bool = False,
 ) -> Any:
-    """The option `name`: a number below `high` and above `low`, or equal to it if `closed`."""
+    """The option `name` of `inputs`, or else `default`.
+
+    It must be below `high` and above `low`, or equal to that if `closed`.
+    """
     value = inputs.option(name, default)
     if not (low < value < high or (closed and value == low)):
         start, end = ("from", "to") if closed else ("above", "and")

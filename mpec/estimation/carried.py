@@ -95,9 +95,9 @@ class Carried:
         return cls(values[theirs].set_axis(ours), pd.DataFrame(matrix.to_numpy(), ours, ours))
 
     def estimate(self, model: Model, targets: Any = None, **options: Any) -> Estimate:
-        """`mpec.estimate` of a `model`'s other parameters, whose errors allow for these.
+        """The estimate of a `model`'s other parameters, with errors that allow for these.
 
-        `targets` and the `options` are as it takes them.
+        `targets` and the `options` are as for `mpec.estimate`.
         """
         fixed = options.pop("fixed", ())
         names = [fixed] if isinstance(fixed, str) else list(fixed)

@@ -113,7 +113,8 @@ class Factor:
         entries = matrix if isinstance(matrix, np.ndarray) else matrix.data
         if not np.isfinite(entries).all():
             raise SingularMatrix
-        self._dense = order <= DENSE_ORDER or entries.size >= DENSE_SHARE * order**2
+        count = np.count_nonzero(matrix) if isinstance(matrix, np.ndarray) else entries.size
+        self._dense = order <= DENSE_ORDER or count >= DENSE_SHARE * order**2
         if self._dense:
             # Three times as fast as toarray(order="F").
             array = matrix if isinstance(matrix, np.ndarray) else matrix.toarray()

@@ -6,10 +6,11 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.linalg import lapack, svd
 from scipy.sparse import block_array, csr_array, eye_array
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import SuperLU, splu
 
 from mpec.arrays import Flags, Floats, Indices
-from mpec.solvers.linear import or_one
+from mpec.solvers.linear import DENSE_ORDER, or_one
 
 MOST_DENSE = 2000  # The most rows or columns for a singular value decomposition (SVD).
 ZERO_SINGULAR_VALUE = 1e-13  # Below this share of the largest, one is rounding.
@@ -161,6 +162,17 @@ def residuals_for(root: Floats, gradient: Floats) -> Floats:
     return unit @ (gradient / sizes) / (2 * np.sum(unit**2, axis=1))
 
 
+def diagonal_blocks(matrix: Floats) -> list[Indices]:
+    """The places of each part that is linked to no other, as a separate market is.
+
+    A matrix that is small or mostly filled is not worth taking apart, and counts as one.
+    """
+    if len(matrix) <= DENSE_ORDER or np.count_nonzero(matrix) > matrix.size / 2:
+        return [np.arange(len(matrix))]
+    count, labels = connected_components(csr_array(matrix != 0), directed=False)
+    return [np.flatnonzero(labels == each) for each in range(count)]
+
+
 def real_parts_exceed(matrix: Floats, floor: float) -> bool:
     """True only if every eigenvalue's real part is above `floor`. False proves nothing.
 
@@ -168,6 +180,8 @@ def real_parts_exceed(matrix: Floats, floor: float) -> bool:
     after a shift, which takes a hundredth of the time of finding them. Osborne's balancing makes
     that part as large as it can be.
     """
+    if len(blocks := diagonal_blocks(matrix)) > 1:
+        return all(real_parts_exceed(matrix[np.ix_(each, each)], floor) for each in blocks)
     with np.errstate(all="ignore"):
         squares, weights = matrix**2, np.ones(len(matrix))
         np.fill_diagonal(squares, 0)

@@ -7,7 +7,13 @@ from hypothesis import strategies as st
 from scipy.linalg import null_space
 from scipy.sparse import csr_array
 
-from mpec.solvers.spectral import NullSpaces, matrix_root, real_parts_exceed, residuals_for
+from mpec.solvers.spectral import (
+    NullSpaces,
+    diagonal_blocks,
+    matrix_root,
+    real_parts_exceed,
+    residuals_for,
+)
 
 
 @pytest.mark.parametrize("most_dense", [0, 100])
@@ -39,3 +45,11 @@ def test_the_bound_on_eigenvalues_holds_and_is_sharp_for_a_scaled_symmetric_matr
     symmetric = matrix + matrix.T
     least = np.linalg.eigvalsh(symmetric)[0]
     assert real_parts_exceed(symmetric * scale / scale[:, None], least - 0.1)
+
+
+def test_separate_blocks_are_judged_one_by_one():
+    order = np.random.default_rng(0).permutation(300)
+    matrix = np.kron(np.diag(np.linspace(1, 2, 150)), [[2, 1], [1, 2]])[np.ix_(order, order)]
+    assert len(diagonal_blocks(matrix)) == 150
+    assert real_parts_exceed(matrix, 0.999)
+    assert not real_parts_exceed(matrix, 1.001)

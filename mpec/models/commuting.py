@@ -127,7 +127,7 @@ def build(inputs: Inputs) -> Study:
     productivity = Inversion(m.productivity, m.wage, wage)
     amenity = Inversion(m.amenity, m.residents, residents, normalisation="geometric mean")
     likelihood, effects = None, list[Inversion]()
-    if inputs.has("times"):
+    if inputs.has("times") or inputs.to_estimate:
         likelihood, effects = gravity_equation(m, inputs, flows, m.decay, "times", "time")
     model = Model(
         m,

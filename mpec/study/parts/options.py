@@ -48,7 +48,8 @@ def within(
     if not (low < value < high or (closed and value == low)):
         start, end = ("from", "to") if closed else ("above", "and")
         upper = f" {end} below {high:g}" if high < math.inf else ""
-        raise InputError(f"options.{name} is {value:g}. Give a number {start} {low:g}{upper}.")
+        limits = f"{start} {low:g}{upper}" if low > -math.inf else f"below {high:g}"
+        raise InputError(f"options.{name} is {value:g}. Give a number {limits}.")
     return value
 
 

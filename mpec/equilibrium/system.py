@@ -490,7 +490,7 @@ class System:
         )
 
     def implied(self, columns: Indices, point: Floats) -> Equations | None:
-        """Likewise the checks that are equations, in log form; None if there are none."""
+        """The checks that are equations, as a `part` in `columns` at `point`; None if none is."""
         checks = self.checks
         rows = np.flatnonzero((checks.lower == checks.upper) & checks.kernel.rows_reading(columns))
         if not len(rows) or checks.reads_held:

@@ -92,11 +92,16 @@ class Flows:
     def declare_pair_effects(self, m: Any) -> Any:
         """Factors by pair: ones, or with pair effects the Var `pair_effect`, which `m` is given.
 
-        Those that the places' own effects make redundant are fixed at 1, the domestic ones first.
+        Each starts at the pair's flows over their frictionless size. Those that the places' own
+        effects make redundant are fixed there, which keeps the places' effects near 1.
         """
         if not self.pair_effects:
             return dict.fromkeys(self.between, 1.0)
-        m.pair_effect = pyo.Var(pairs := list(self.between), within=pyo.PositiveReals, initialize=1)
+        sent, received, pairs = self.sent, self.received, list(self.between)
+        frictionless = [sent[i, t] * received[j, t] / self.totals[t] for i, j, t in self.pair]
+        ratios = self._pair_totals / np.bincount(self._pair_codes, frictionless)
+        start = dict(zip(pairs, ratios.tolist(), strict=True))
+        m.pair_effect = pyo.Var(pairs, within=pyo.PositiveReals, initialize=start)
         for number in self._redundant:
             m.pair_effect[pairs[number]].fix()
         return m.pair_effect

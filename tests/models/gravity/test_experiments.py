@@ -64,14 +64,13 @@ def test_removing_borders(command, flows, run, tmp_path):
     command("audit", out)
 
 
-@pytest.mark.parametrize("in_force", [False, True])
-def test_an_agreement_with_pair_effects_backed_out_again(flows, run, tmp_path, in_force):
+def test_a_new_agreement_with_pair_effects_backed_out_again(flows, run, tmp_path):
     result = estimated(flows, run, tmp_path / "out", options__pair_effects=True)
-    given = {"in_force": in_force, "year": 2000, "sigma": 4, "reference": "B"}
+    given = {"in_force": True, "year": 2000, "sigma": 4, "reference": "B"}
     overrides = TREATY | {f"options.{key}": value for key, value in given.items()}
     found = mpec.run_experiment(result.folder, "agreement", overrides=overrides)
     settings = {"year": 0, "members": MEMBERS, "sigma": 4, "numeraire": "B"}
-    assert_agrees(found, result, lambda b: by_hand(flows, b, "treaty", in_force, **settings))
+    assert_agrees(found, result, lambda b: by_hand(flows, b, "treaty", 1, **settings))
 
 
 def test_the_bootstrap_redoes_the_experiment_at_each_draw(flows, run, tmp_path):

@@ -60,7 +60,7 @@ def anderson_rubin_test(local: LocalOptimum, hypothesis: Mapping[str, Any]) -> T
 
 def anderson_rubin_sets(local: LocalOptimum, names: Names, level: float) -> pd.DataFrame:
     """A row for each piece of each parameter's set."""
-    rows = {}
+    rows: dict[tuple[str, int], tuple[float, float, str]] = {}
     for place in places_of(local, names):
         log.info("Finding the Anderson-Rubin set of %s", name := local.names[place])
         with local.working():

@@ -277,7 +277,7 @@ class _Table:
             )
         degrees = np.column_stack([self._numbers(each, "coordinates") for each in columns])
         self._require(
-            (np.abs(degrees) <= (360, 90)).all(axis=1),
+            (np.abs(degrees[:, 0]) <= 360) & (np.abs(degrees[:, 1]) <= 90),
             "have coordinates that are not on the Earth",
             "Give longitude and then latitude, in degrees",
         )

@@ -65,8 +65,9 @@ def build(inputs: Inputs) -> Study:
 
 def gravity(m: Any, flows: Flows, terms: Any, references: Any, sales: Any, purchases: Any) -> Any:
     """Add the resistances to `m`. Gives the rule of a flow, and the inversion of pair effects."""
-    m.outward = pyo.Var(m.places, m.years, within=pyo.PositiveReals, initialize=1.0)
-    m.inward = pyo.Var(m.places, m.years, within=pyo.PositiveReals, initialize=1.0)
+    start = flows.resistances(references)
+    m.outward = pyo.Var(m.places, m.years, within=pyo.PositiveReals, initialize=start[0])
+    m.inward = pyo.Var(m.places, m.years, within=pyo.PositiveReals, initialize=start[1])
     for k in m.inward:  # Only outward × inward matters, and an absent country enters no sum.
         m.outward[k].fixed, m.inward[k].fixed = k not in sales, references.get(k, k) == k
     gamma, world = flows.declare_pair_effects(m), flows.totals

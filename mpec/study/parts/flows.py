@@ -4,13 +4,15 @@ A *flow* has the key (origin, destination, year). A *pair* is two places in sort
 the flows of both directions and all years. A flow from a place to itself is *domestic*.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
+from scipy.sparse import csr_array
 
 from mpec.algebra.templates import Formula
 from mpec.equilibrium.inversion import Inversion
@@ -23,6 +25,8 @@ __all__ = ["Flows", "distance_chart"]
 
 # A covariate that varies within pairs by less than this share of its size does so by rounding.
 ROUNDING = 1e-6
+# Starting values are scaled to the totals until a round changes them by less than this share.
+BALANCED, MOST_BALANCING_ROUNDS = 1e-6, 2000
 # A chart sums flows in this many bands.
 BANDS = 12
 
@@ -97,10 +101,7 @@ class Flows:
         """
         if not self.pair_effects:
             return dict.fromkeys(self.between, 1.0)
-        sent, received, pairs = self.sent, self.received, list(self.between)
-        frictionless = [sent[i, t] * received[j, t] / self.totals[t] for i, j, t in self.pair]
-        ratios = self._pair_totals / np.bincount(self._pair_codes, frictionless)
-        start = dict(zip(pairs, ratios.tolist(), strict=True))
+        start = dict(zip(pairs := list(self.between), self._pair_ratios.tolist(), strict=True))
         m.pair_effect = pyo.Var(pairs, within=pyo.PositiveReals, initialize=start)
         for number in self._redundant:
             m.pair_effect[pairs[number]].fix()
@@ -129,6 +130,30 @@ class Flows:
         groups = _grouped(zip(labels, sizes, strict=True))
         chosen = {label: max(keys, key=sizes.__getitem__) for label, keys in groups.items()}
         return {key: chosen[label] for key, label in zip(sizes, labels, strict=True)}
+
+    def resistances(self, references: Mapping[Any, Any]) -> tuple[dict[Any, float], ...]:
+        """Starting values for the divisors of each origin's flows, and of each destination's.
+
+        They make frictionless flows add up, roughly. Those of the `references` and of absent
+        places are 1. In a sparse table, Newton's method can fail from a start of all ones.
+        """
+        (origins, destinations), flows = self._codes, self._frictionless
+        flows = flows * self._pair_ratios[self._pair_codes] if self.pair_effects else flows
+        sent, received = (np.array([*each.values()]) for each in (self.sent, self.received))
+        matrix, inward = csr_array((flows, (origins, destinations))), np.ones(len(received))
+        for _ in range(MOST_BALANCING_ROUNDS):
+            outward = matrix @ (1 / inward) / sent
+            inward, before = (1 / outward) @ matrix / received, inward
+            if np.abs(inward / before - 1).max() < BALANCED:
+                break
+        found = dict(zip(self.received, inward, strict=True))
+        units = np.array([found[references[key]] for key in self.received])
+        outward[origins] = outward[origins] * units[destinations]
+        ones = dict.fromkeys(product(self.places, self.years), 1.0)
+        return tuple(
+            ones | dict(zip(keys, values.tolist(), strict=True))
+            for keys, values in ((self.sent, outward), (self.received, inward / units))
+        )
 
     def producers(self, year: str) -> list[str]:
         """The places of a `year`, for a model of their whole output. Each must sell at home."""
@@ -176,6 +201,15 @@ class Flows:
     @cached_property
     def _pair_totals(self) -> Any:
         return np.bincount(self._pair_codes, self.values)
+
+    @cached_property
+    def _frictionless(self) -> Any:
+        sent, received, totals = self.sent, self.received, self.totals
+        return np.array([sent[i, t] * received[j, t] / totals[t] for i, j, t in self.pair])
+
+    @cached_property
+    def _pair_ratios(self) -> Any:
+        return self._pair_totals / np.bincount(self._pair_codes, self._frictionless)
 
     @cached_property
     def _redundant(self) -> list[int]:

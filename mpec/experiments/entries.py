@@ -52,14 +52,19 @@ class Family:
         self._labels = [dict.fromkeys(labels) for labels in zip(*self._ids, strict=True)]
 
     def is_wide(self, headers: Sequence[Any]) -> bool:
-        """Whether any of the `headers` is the label of a member, and not the name of a set."""
+        """Whether any of the `headers` is a label, and some index has no column named for it."""
         free = [_text(each) for each in headers if self._position(each) is None]
+        if len(self._dimensions) == 1 or len(headers) - len(free) >= len(self._dimensions):
+            return False
         return any(each in labels for each in free for labels in self._labels)
 
     def key_columns(self, headers: Sequence[Any]) -> list[Any]:
         """Those of a file's `headers` that hold labels. In a wide table they come first."""
-        if self.is_wide(headers[1:]):
-            return list(headers[: len(self._dimensions) - 1])
+        if self.is_wide(headers):
+            keys = list(headers[: len(self._dimensions) - 1])
+            if self.is_wide(keys):
+                raise self._error(f"has no column of labels before '{keys[-1]}'. Add one")
+            return keys
         values = [each for each in headers if self._position(each) is None]
         keys = [each for each in headers if each not in values[-1:]]
         if not (values and keys) or (len(values) > 1 and len(keys) != len(self._dimensions)):

@@ -79,7 +79,7 @@ def economy(regions: pd.DataFrame, costs: pd.DataFrame, horizon: int, discount: 
         def goods(m: Any, t: int, i: str) -> Any:
             power = m.trade_elasticity
             sales = (supply(t, n, i) * m.price[t, n] ** power * m.income[t, n] for n in m.region)
-            return m.income[t, i] == sum(sales)
+            return pyo.log(m.income[t, i]) == pyo.log(sum(sales))
 
         @m.Constraint(*paths)
         def bellman(m: Any, t: int, n: str) -> Any:
@@ -92,9 +92,8 @@ def economy(regions: pd.DataFrame, costs: pd.DataFrame, horizon: int, discount: 
 
         @m.Constraint(m.before_last, m.region)
         def arrivals(m: Any, t: int, i: str) -> Any:
-            return m.population[t + 1, i] == sum(
-                m.population[t, n] * moving(m, t, n, i) for n in m.region
-            )
+            arriving = sum(m.population[t, n] * moving(m, t, n, i) for n in m.region)
+            return pyo.log(m.population[t + 1, i]) == pyo.log(arriving)
 
     # Welfare is the real wage that, earned for ever, is worth as much as starting in a region.
     per_period = (1 - discount) / m.migration_elasticity

@@ -27,13 +27,16 @@ def read_moves(
 
 
 def _numbers(table: Table, family: Family) -> Mapping[str, float]:
+    headers = table.names
+    if table.has("") and (len(headers) == 1 or family.is_wide(headers[:1])):
+        headers = ["", *headers]  # A spreadsheet leaves the corner above its labels blank.
     try:
-        keys = family.key_columns(table.names)
+        keys = family.key_columns(headers)
     except InputError as error:
         raise InputError(f"{table.path}: {error}") from None
     columns = {name: table.numbers(name).to_numpy() for name in table.others(*keys)}
     values = pd.DataFrame(columns, table.keys(*keys))
     try:
-        return family.entries(values if family.is_wide(list(values)) else values.iloc[:, 0])
+        return family.entries(values if family.is_wide(headers) else values.iloc[:, 0])
     except InputError as error:
         raise InputError(f"{table.path}: {error}") from None

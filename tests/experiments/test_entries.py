@@ -40,6 +40,7 @@ def factors(members, scale):
         TIDY[["value", "town", "year"]].sample(frac=1, random_state=0),
         TIDY.set_axis(["when", "where", "factor"], axis=1),
         TIDY.set_index("town"),
+        TIDY.rename(columns={"value": "Ash"}),
         pd.Series(DUE).rename(lambda name: name.removeprefix("inflow.")),
     ],
 )

@@ -89,6 +89,7 @@ def test_a_model_with_no_stated_outcomes_has_tables_of_its_unknowns(stored, tmp_
 WIDE = 'year,Ash,"Washington, DC"\n9,2,3\n'
 FORMS = {
     "wide": (WIDE, {}),
+    "blank corner": (WIDE.removeprefix("year"), {}),
     "years across": ('town,9\nAsh,2\n"Washington, DC",3\n', {}),
     "tidy": ("town;factor;year\nAsh;2,0;9\nWashington, DC;3,0;9\n", {}),
     "matrix": (WIDE, {"matrix": {"rows": "year", "columns": "town", "values": "factor"}}),
@@ -113,6 +114,7 @@ def test_an_experiment_reads_a_table_and_keeps_it(stored, tmp_path, text, keys):
         ("year,Ash,0101\n9,2,\n", r"shock\.csv, line 2, column '0101': it is empty"),
         ("year,town,factor\n9,Ash,2\n9,Ash,3\n", r"shock\.csv, line 3: 9 to Ash is a duplicate"),
         ("year,town,factor\n9,Asch,2\n", r"shock\.csv: The table for 'inflow' has 'Asch'"),
+        ("Ash,0101\n9,10\n", "no column of labels before 'Ash'"),
         ("where,9,10\nAsh,2,3\n", "seems to be transposed"),
     ],
 )

@@ -218,7 +218,7 @@ class _Scan:
                 if last is tried[-1]:
                     upper, notes = above.end, [*notes, above.accepted]
                 found.append((self._value(lower), self._value(upper), _joined(*notes, *unseen)))
-        empty = "Every value tried is rejected, so the instruments or the model are."
+        empty = "Every value tried is rejected, so an instrument, the model or a bound is wrong."
         return found or [(np.nan, np.nan, _joined(empty, *unseen))]
 
     def _side(self, sign: int) -> _Side:

@@ -159,6 +159,8 @@ class Estimator:
             first, instruments = given.first_weights(weights), given.instruments
             objective = Objective(system, given.data, first, tables, instruments)
             require_enough_targets(objective)
+            if given.residuals:
+                given.residuals.require_variance(len(names))
             bound = 1 - stability_margin if require_stable and model.motion else None
             self._problem = Problem(objective, bound, max_steps)
             self._start = starting_point(system)

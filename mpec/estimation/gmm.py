@@ -122,8 +122,8 @@ class Targets:
             self.residuals.require_invertible("two-step weights")
         elif weights == "optimal" or (others.empty and weights != "identity"):
             raise InputError(
-                f"The weights '{weights}' do not suit instruments. Leave them out, for two-stage "
-                "least squares, or choose two-step."
+                f"Instruments take no weights named '{weights}'. Leave the weights out, for "
+                "two-stage least squares, or choose two-step."
             )
         whole = self.residuals.weights.reindex(index=names, columns=names, fill_value=0.0)
         if len(others):

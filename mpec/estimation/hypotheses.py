@@ -77,6 +77,8 @@ def j_test(local: LocalOptimum) -> Test:
     variance = local.variance
     if local.problem.objective.data.empty:
         raise InputError("The J test is of moments, and this estimate has only tables.")
+    if local.targets.residuals:
+        local.targets.residuals.require_invertible("J test")
     with needing_variance("J test"):
         blocks = [variance.of_residuals]
         for root, meat in zip(local.table_roots, variance.of_tables, strict=True):

@@ -189,6 +189,14 @@ class Residuals:
         """Of the moments, measured from zero, where the residuals have these `values`."""
         return self.correlation.covariance(self.summing.T * self.within(values)[:, None])
 
+    def require_variance(self, parameters: int) -> None:
+        """Refuse clusters that so many `parameters` would use up, leaving errors of zero."""
+        if (count := self.correlation.most_rank) <= min(parameters, len(self.names)):
+            raise InputError(
+                f"The residuals have {counted(count, 'cluster')}, too few for the errors of "
+                f"{counted(parameters, 'parameter')}. Give finer clusters, or none."
+            )
+
     def require_invertible(self, use: str) -> None:
         """Refuse a `use` of the covariance's inverse, if it is singular for lack of data."""
         if (count := self.correlation.most_rank) <= len(self.names):

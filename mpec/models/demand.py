@@ -102,7 +102,7 @@ def elasticities(m: Any) -> pd.DataFrame:
 
 
 def merger(lab: Any) -> Any:
-    """The `firms` merge, and all firms set Bertrand-Nash prices at the same marginal costs."""
+    """Some firms merge, and all firms set Bertrand-Nash prices at the same marginal costs."""
     m = (buyers := demand(lab.result.subject.inputs)).pyomo
     firms, merging = sorted(set(m.owner.values())), set(map(str, lab.inputs.option("firms", [])))
     if len(merging) < 2 or not merging <= set(firms):

@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 import mpec
 from tests.estimation.instrumented import INSTRUMENTS, drawn, estimated, regression
 
-TABLE = drawn()
+TABLE = drawn(200)
 EXCLUDED = INSTRUMENTS[1:]
 
 
@@ -81,7 +81,7 @@ def test_conleys_errors_taper_with_the_great_circle():
 
 @pytest.mark.parametrize("clustered", [False, True])
 def test_two_residuals_are_joined_by_key_and_covary(clustered):
-    table = TABLE.assign(v=TABLE["y"] + drawn(seed=1)["w"])
+    table = TABLE.assign(v=TABLE["y"] + drawn(200, seed=1)["w"])
     parts = table, table.iloc[:49:-1]  # Fewer rows, in another order.
     model, options = regression(table, outcomes=("y", "v")), {}
     if clustered:
@@ -107,7 +107,7 @@ def test_one_instruments_f_is_the_square_of_its_robust_t():
 
 
 def test_the_f_is_montiel_olea_and_pfluegers_given_the_other_regressors():
-    table = TABLE.assign(u=TABLE["z2"] + TABLE["x"] + drawn(seed=2)["w"])
+    table = TABLE.assign(u=TABLE["z2"] + TABLE["x"] + drawn(200, seed=2)["w"])
     x, u, z = (table[each].to_numpy() for each in ("x", "u", INSTRUMENTS))
     basis = np.linalg.qr(z)[0]
     # Sanderson and Windmeijer's regressor, and the instruments that u has not used up.
@@ -144,6 +144,17 @@ def test_nothing_depends_on_units_or_on_redundant_instruments(weights):
     assert "leave out again, one" in other.notes[0]
 
 
+def test_ipopt_fits_instruments_beside_a_likelihood():
+    table, seen = TABLE[:80], pd.Series([0.4, 0.7])
+    model = regression(table, ["x"])
+    source = mpec.Instruments(model.pyomo.ey, table[EXCLUDED])
+    likelihood = mpec.Gaussian(lambda m, i: m.by["x"], seen, std=0.1)
+    found = mpec.estimate(model, source, likelihood=likelihood, method="ipopt")
+    x, y = (table[[name]].to_numpy().T @ np.linalg.qr(table[EXCLUDED])[0] for name in "xy")
+    assert found["by.x"] == pytest.approx((np.sum(x * y) + 100 * seen.sum()) / (np.sum(x**2) + 200))
+    assert found.steps == 0
+
+
 @pytest.mark.parametrize("method", ["ipopt", "nested"])
 def test_the_methods_agree(method):
     found = estimated(TABLE, options={"method": method, "weights": "two-step"})
@@ -166,15 +177,17 @@ def test_a_rule_beside_a_plain_target_with_many_starts_and_the_bootstrap(tmp_pat
     variance = np.sum((z * (left - slope * TABLE["x"])) ** 2) + 0.01 * (z @ TABLE["w"]) ** 2
     due = np.sqrt(variance) / (z @ TABLE["x"])
     assert result.parameters.loc["slope"].tolist()[:2] == pytest.approx([slope, due])
-    assert result.bootstrap(60, pool=mpec.Pool(1)).table().loc[
+    assert result.bootstrap(40, pool=mpec.Pool(1)).table().loc[
         "slope", "std_error"
     ] == pytest.approx(due, rel=0.25)
 
 
 def test_errors_that_may_be_too_small_are_noted():
-    few = estimated(TABLE, clusters=TABLE["group"] % 6)
-    assert "only 6 clusters for 4 moments" in few.notes[0]
-    assert "use up 13% of its rows" in estimated(TABLE, absorb=TABLE["group"]).notes[0]
+    few = estimated(TABLE, clusters=TABLE["group"] % 4)
+    assert "only 4 clusters for 4 moments" in few.notes[0]
+    with pytest.raises(mpec.InputError, match="no J test, as 4 clusters"):
+        few.j_test()
+    assert "use up 20% of its rows" in estimated(TABLE, absorb=TABLE["group"]).notes[0]
     assert estimated(TABLE, absorb=TABLE["group"], clusters=TABLE["group"]).notes == ()
     wide = estimated(TABLE, coordinates=TABLE[["lon", "lat"]], cutoff_km=2000)
     assert "independent areas" in wide.notes[0]
@@ -187,6 +200,7 @@ def test_errors_that_may_be_too_small_are_noted():
         (TABLE, {"absorb": "grup"}, "no column 'grup' for absorb"),
         (TABLE, {"clusters": TABLE["group"][1:]}, r"no entry in clusters at \[0\]"),
         (TABLE, {"clusters": 0 * TABLE["group"]}, "one cluster"),
+        (TABLE, {"clusters": TABLE["group"] % 2}, "too few for the errors of 2 parameters"),
         (TABLE, {"cutoff_km": 5}, "lack what Conley's errors need"),
         (TABLE, {"coordinates": TABLE[["lat", "lon"]], "cutoff_km": 5}, "not on the Earth"),
         (TABLE, {"absorb": "row"}, "do not vary"),

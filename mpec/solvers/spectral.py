@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import SuperLU, splu
 
 from mpec.arrays import Flags, Floats, Indices
-from mpec.solvers.linear import DENSE_ORDER, or_one
+from mpec.solvers.linear import DENSE_ORDER, Factor, SingularMatrix, or_one
 
 MOST_DENSE = 2000  # The most rows or columns for a singular value decomposition (SVD).
 ZERO_SINGULAR_VALUE = 1e-13  # Below this share of the largest, one is rounding.
@@ -18,6 +18,7 @@ ZERO_EIGENVALUE = 1e-14  # Likewise, of a symmetric matrix with a diagonal of 1.
 LEAST_INVOLVED = 1e-5  # The share of a null vector's largest entry that is worth naming.
 PROBES = 8  # The most null vectors that are sought in a larger matrix.
 INVERSE_ITERATIONS = 6  # Each at least halves any part of a probe that is not null.
+CLEARLY_REGULAR = 1e3  # Times the threshold: the shift then changes a solve by a millionth.
 POWER_ITERATIONS = 20  # The norm only sets a threshold, and need not be exact.
 BALANCING_ROUNDS = 8  # Too few can only make `real_parts_exceed` prove less.
 
@@ -100,7 +101,27 @@ class NullSpaces:
         ]
         return splu(block_array(blocks, format="csc"))
 
+    @cached_property
+    def _regular(self) -> Factor | None:
+        """A's own factors, which cost far less, if it is square and far from singular."""
+        if self.matrix.shape[0] != self.matrix.shape[1]:
+            return None
+        try:
+            factor = Factor(self.matrix)
+        except SingularMatrix:
+            return None
+        vector = np.random.default_rng(0).standard_normal(self.matrix.shape[0])
+        with np.errstate(all="ignore"):
+            for _ in range(INVERSE_ITERATIONS):
+                vector = factor.solve(factor.solve(vector / np.linalg.norm(vector)), True)
+            smallest = np.linalg.norm(vector) ** -0.5
+        return factor if smallest > CLEARLY_REGULAR * self.threshold * self._norm else None
+
     def _solve(self, vectors: Floats, side: int) -> list[Floats]:
+        if factor := self._regular:
+            other = factor.solve(vectors, bool(side))
+            own = self.threshold * self._norm * factor.solve(other, not side)
+            return [other, -own] if side else [own, other]
         parts = [np.zeros((size, *vectors.shape[1:])) for size in self.matrix.shape]
         parts[side] = vectors
         return np.split(self._factor.solve(np.concatenate(parts)), [self.matrix.shape[0]])

@@ -53,3 +53,17 @@ def test_separate_blocks_are_judged_one_by_one():
     assert len(diagonal_blocks(matrix)) == 150
     assert real_parts_exceed(matrix, 0.999)
     assert not real_parts_exceed(matrix, 1.001)
+
+
+@pytest.mark.parametrize(("smallest", "nullity"), [(1e-4, 0), (1e-11, 0), (1e-16, 1)])
+def test_a_large_square_matrix_is_judged_as_its_svd_would(monkeypatch, smallest, nullity):
+    monkeypatch.setattr("mpec.solvers.spectral.MOST_DENSE", 10)
+    random = np.random.default_rng(0)
+    left, right = (np.linalg.qr(random.normal(size=(30, 30)))[0] for _ in range(2))
+    matrix = left * np.append(np.linspace(1, 0.1, 29), smallest) @ right
+    spaces = NullSpaces(csr_array(matrix))
+    assert spaces.left.shape[1] == spaces.right.shape[1] == nullity
+    if not nullity:
+        assert spaces.condition() == pytest.approx(1 / smallest, rel=0.1)
+        target = matrix.T @ np.ones(30)
+        assert matrix.T @ spaces.weights_for(target) == pytest.approx(target, abs=1e-8)

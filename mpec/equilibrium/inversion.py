@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.collections import ComponentMap
 from pyomo.mpec import Complementarity
 
 from mpec.algebra.lowering import evaluate
@@ -48,6 +49,7 @@ class Inversion:
     Attributes:
         name: That of the fundamental.
         fundamentals: The members that are backed out.
+        observed: The value of each member of the outcome; empty if a Constraint states them.
         constraints: The members that give way when those are held.
         imposed: Those that this declaration adds to the model's equations. Likewise `checks`.
     """
@@ -68,6 +70,7 @@ class Inversion:
         self._block, self._taken = pyo.ConcreteModel(), stated[0].model()
         normalising = self._normalising(normalisation, stated)
         self.checks: list[Any] = []
+        self.observed = ComponentMap()
         if _are_constraints(rows := _members_of(outcome)):
             if observed is not None:
                 raise ModelError(
@@ -104,6 +107,7 @@ class Inversion:
             )
         data = _by_member(outcome, observed)
         family, values = outcome.parent_component(), {k: pyo.value(x) for k, x in data.items()}
+        self.observed.update((family[key], value) for key, value in values.items())
         _start_at(family, values)
         form = pyo.log if _suits_logarithms(family, values) else lambda x: x
         if family.is_indexed():

@@ -142,6 +142,10 @@ class Model:
         self.inversions = [*self.inversions, *inversions]
         self.checks = [*self.checks, *(check for each in inversions for check in each.checks)]
         self._fundamentals = [leaf for each in self.inversions for leaf in each.fundamentals]
+        for each in inversions:
+            if motion := copy(self.motion):  # An economy that is observed sets out from there.
+                motion.start = list(map(each.observed.get, motion.states, motion.start))
+                self.motion = motion
 
     def variables(self) -> list[Any]:
         """The members of the Vars in active blocks, those found elsewhere, and the fundamentals."""

@@ -63,7 +63,7 @@ def solve(model: Model | Any, parameters: Mapping[str, Any] | None = None) -> So
     """
     model = model if isinstance(model, Model) else Model(model)
     with sharing_cores(), model.restored(unless_finished=True):
-        model.set_parameters(parameters or {})
+        model.set_parameters({} if parameters is None else parameters)
         latest: list[Floats] = []
         system = System(model).composed(partial(_remember, latest))
         try:

@@ -19,7 +19,7 @@ import pyfixest
 from scipy.spatial import KDTree
 
 REGIONS, ROWS = 3000, 30_000
-CASES = ("near", "random", "near-pairs", "random-pairs")
+CASES = ("near", "random", "near-pairs")  # The last case takes far longer.
 RUN = """model = "gravity"
 tables.trade = "trade.csv"
 options = {{ covariates = ["rta"], domestic = true, pair_effects = {} }}

@@ -21,8 +21,8 @@ from mpec.arrays import Floats, Indices
 DENSE_SHARE = 0.02
 # Below this order, SuperLU's general ordering is quick enough.
 LEAST_ORDER = 2000
-# The share of the entries off the diagonal that must have a mirror image.
-LEAST_SYMMETRY = 0.5
+# The share of the entries off the diagonal that must have a mirror image. With prices, half do.
+LEAST_SYMMETRY = 0.4
 # A pivot on the diagonal must be this share of the largest entry in its column.
 PIVOT_THRESHOLD = 0.1
 # A step of elimination is worth its cost if it removes this share of the unknowns.

@@ -4,6 +4,7 @@
 The first revision is the derived tables of mpec 0.1.0, whose record has no `inference_revision`.
 """
 
+import logging
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -34,6 +35,8 @@ from mpec.jobs.result_folder import PARAMETERS, Stored, open_result
 from mpec.study.lab import StoredResult
 from mpec.study.targets import read_targets
 
+log = logging.getLogger(__name__)
+
 # Moments and the objective magnify the rounding of the solution, and slopes do so again.
 MOMENT_TOLERANCE, SLOPE_TOLERANCE = 1e-6, 1e-5
 SET_TOLERANCE = 1e-3  # The ends of an Anderson-Rubin set are found only roughly.
@@ -59,7 +62,11 @@ def load_result(
             f"{record.get('message', '')}"
         )
     stored = open_result(folder, cache, trust_code)
-    solution = _evaluated_estimate(stored) if stored.estimates else _evaluated_solution(stored)
+    evaluated = _evaluated_estimate if stored.estimates else _evaluated_solution
+    if (solution := evaluated(stored)).status == Status.UNSTABLE:
+        # Version 0.1.0 judged stability without holding what is backed out.
+        log.warning("%s was taken for stable, but is not. %s", folder, solution.message)
+        solution = evaluated(stored, must_be_stable=False)
     if solution.status != Status.CONVERGED:
         raise _changed(folder, solution.message)
     drawn = None
@@ -82,11 +89,11 @@ def load_result(
     return StoredResult(folder, record, stored.subject, solution, drawn)
 
 
-def _evaluated_solution(stored: Stored) -> Solution:
+def _evaluated_solution(stored: Stored, *, must_be_stable: bool = True) -> Solution:
     model = stored.subject.model
     with stored.subject.blamed():
         system = System(model)
-        solution = conclude(system, system.present_point())
+        solution = conclude(system, system.present_point(), must_be_stable=must_be_stable)
         values = evaluate([goal.expr for goal in objectives_of(model)])
     return replace(solution, objective=float(values[0])) if len(values) else solution
 
@@ -98,7 +105,7 @@ def _changed(folder: Path, cause: str) -> InputError:
     )
 
 
-def _evaluated_estimate(stored: Stored) -> Estimate:
+def _evaluated_estimate(stored: Stored, *, must_be_stable: bool = True) -> Estimate:
     """The stored estimate with its inference, from the values in the folder's tables."""
     subject, weights = stored.subject, None
     estimation, targets = subject.run.settings.estimation, read_targets(subject.run)
@@ -109,6 +116,7 @@ def _evaluated_estimate(stored: Stored) -> Estimate:
     with subject.blamed():
         options = targets.with_those_of(subject.study) | estimation.problem()
         del options["start"]
+        options["require_stable"] &= must_be_stable
         estimator = Estimator(subject.model, **options)
         estimate = estimator.evaluate(weights, reach_binds=_reach_binds(stored.record))
         return subject.corrected(estimate)

@@ -1,5 +1,6 @@
 """Inversions that a run file declares, or that a Study holds."""
 
+import json
 import shutil
 
 import numpy as np
@@ -74,6 +75,20 @@ def test_the_fundamentals_are_held_in_the_verdict_and_in_experiments(written, fo
     assert [each.passed for each in audit.findings if each.name == "inversion"] == [True]
     sizes = np.array([0.5, 0.3, 0.2 * 1.1**2])
     assert np.allclose(mpec.run_experiment(out, "nicer").places["share"], sizes / sizes.sum())
+
+
+def test_a_folder_that_was_wrongly_called_stable_opens_and_fails_its_audit(written, tmp_path):
+    run = mpec.load_run(
+        written(FORMS["hold of implied shares"]), overrides=["parameters.spillover=1.5"]
+    )
+    with pytest.raises(mpec.SolveError):
+        mpec.solve_run(run, out := tmp_path / "out")
+    record = json.loads((out / "result.json").read_text())
+    (out / "result.json").write_text(json.dumps(record | {"status": "converged", "stable": True}))
+    assert mpec.load_result(out).solution.stable is False
+    assert not mpec.audit_folder(out).passed
+    with pytest.raises(mpec.InputError, match="baseline is unstable"):
+        mpec.run_experiment(out, "nicer")
 
 
 def test_a_fundamental_that_was_edited_fails_the_audit(written, tmp_path):

@@ -30,6 +30,8 @@ MOST_JACOBIANS = 20  # A start that needs more is better given up for the next.
 LEAST_WORK, WORK_PER_ENTRY, MOST_WORK = 4e7, 1300, 1.2e9
 # What a family of terms, and an unknown in a sparse factorisation, cost in those units.
 TERMS_COST, UNKNOWN_COST = 3000, 60
+# With more unknowns, factorisations outweigh that work, and only this many starts are tried.
+MANY_UNKNOWNS, FEW_STARTS = 2000, 4
 
 
 class _BudgetSpent(Exception):
@@ -92,7 +94,7 @@ def other_equilibria(system: System, point: Floats) -> tuple[Finding, tuple[Othe
 def _roots(system: System, point: Floats, scale: Floats) -> Iterator[Root]:
     """Newton's method also finds unstable equilibria. The law of motion converges from afar."""
     random, columns = np.random.default_rng(0), system.unknowns
-    for pair in range(MOST_STARTS // 2):
+    for pair in range((FEW_STARTS if len(columns) > MANY_UNKNOWNS else MOST_STARTS) // 2):
         spread = START_SPREADS[pair % len(START_SPREADS)]
         move = spread * scale * random.standard_normal(len(point))
         for start in (_inside(system.confined(), point, point + way) for way in (-move, move)):

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mpec.audit.findings import Finding
+from mpec.audit.findings import Finding, unchecked_stability
 from mpec.display import number
 from mpec.errors import InputError, SolveError, counted
 from mpec.files.folders import RESULT
@@ -84,6 +84,7 @@ def banner(result: ResultView, checked: Review | None, is_baseline_trusted: bool
         text = f"The folder says that it converged, but this is unchecked. {checked.obstacle}"
         return Banner("Not audited", text, "caution")
     ending = "Converged after a jump" if result.record.get("jumped") else "Converged"
+    message = f"{message} {unchecked_stability(findings)}".strip()
     if checked:
         text = f"{message} Run again for this report, it passes {passes(findings)}."
         return Banner(f"{ending}, and the audit passed", text, "good")

@@ -12,14 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
-from scipy.sparse import block_array, csr_array
-from scipy.sparse.csgraph import connected_components
 
 from mpec.algebra.templates import Array, Formula, templates
 from mpec.equilibrium.inversion import Inversion
 from mpec.errors import InputError, counted
 from mpec.estimation.likelihoods import Poisson
 from mpec.study.inputs import Inputs
+from mpec.study.parts.fixed_effects import connected_groups
 
 __all__ = ["gravity_equation", "partners"]
 
@@ -100,6 +99,5 @@ def _one_of_each_group(sample: pd.DataFrame) -> list[str]:
 
     Only products of effects matter, so each group needs a normalisation of its own.
     """
-    pairs = csr_array(sample.notna().to_numpy())
-    _, groups = connected_components(block_array([[None, pairs], [pairs.T, None]]))
+    groups = connected_groups(*np.nonzero(sample.notna().to_numpy()))
     return list(sample.sum(axis=0).groupby(groups[len(sample) :]).idxmax())

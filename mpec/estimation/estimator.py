@@ -47,7 +47,7 @@ def estimate(
     *,
     likelihood: Likelihood | Iterable[Likelihood] = (),
     covariance: Covariance | Callable[[Estimate], Covariance] | None = None,
-    weights: Weights = "identity",
+    weights: Weights | None = None,
     start: Mapping[str, Any] | None = None,
     free: Names = (),
     fixed: Names | Mapping[str, Any] = (),
@@ -70,10 +70,10 @@ def estimate(
         likelihood: A `Poisson`, `Multinomial` or `Gaussian` table, or a list of them.
         covariance: Of the targets that are plain numbers: a matrix, variances by name, or a
             function that computes either from an `Estimate`. Without it they give no errors.
-        weights: W. "identity"; "relative", which is 1/data²; "diagonal", "optimal" or "two-step",
-            from the covariance; a weight for each moment, by name or in the order of `targets`;
-            or a whole matrix. `Instruments` have the weights of two-stage least squares, unless
-            "two-step" or weights for their own moments are given.
+        weights: W. "identity", the default; "relative", which is 1/data²; "diagonal", "optimal" or
+            "two-step", from the covariance; a weight for each moment, by name or in the order of
+            `targets`; or a whole matrix. `Instruments` have the weights of two-stage least squares,
+            unless "two-step" or weights for their own moments are given.
         start: Starting values for estimated parameters, in place of their present ones.
         free: Fixed Vars among the parameters to estimate as well.
         fixed: Parameters to leave out, by name or as a mapping to their values.
@@ -124,7 +124,7 @@ class Estimator:
         *,
         likelihood: Likelihood | Iterable[Likelihood] = (),
         covariance: Covariance | Callable[[Estimate], Covariance] | None = None,
-        weights: Weights = "identity",
+        weights: Weights | None = None,
         start: Mapping[str, Any] | None = None,
         free: Names = (),
         fixed: Names | Mapping[str, Any] = (),

@@ -8,8 +8,10 @@ A number that the data do not determine is not called an estimate.
 from dataclasses import dataclass, field
 
 import numpy as np
+from pyomo.core.expr.visitor import sizeof_expression
 from scipy.linalg import qr, solve_triangular
 
+from mpec.algebra.evaluator import TermSizes
 from mpec.arrays import Floats
 from mpec.errors import InputError, listing
 from mpec.estimation.iterate import Iterate, is_equality
@@ -23,6 +25,7 @@ ROUNDING_ELASTICITY = 1e-10  # Below this it is rounding, whatever such a step s
 TRIAL_CHANGE, TRIAL_MISS = 1e-3, 0.2
 # A combination names so many parameters, and none whose share in it is smaller than this.
 MOST_NAMED, LEAST_SHARE = 6, 1e-3
+LONG_SUM_NODES = 60  # An expression this long is taken for a sum over observations.
 SUSPECT_RATIO = 10  # A target this many times the model's moment may be in other units.
 
 
@@ -69,9 +72,9 @@ def require_enough_targets(objective: Objective) -> None:
         )
 
 
-def identify(here: Iterate) -> Identification:
-    """The rank condition at an iterate."""
-    elasticities = _elasticities(here)
+def identify(here: Iterate, least_sizes: Floats | float = 0.0) -> Identification:
+    """The rank condition at an iterate, where no moment is smaller than its `least_sizes`."""
+    elasticities = _elasticities(here, least_sizes)
     lengths, strengths, directions = _decomposed(elasticities)
     loose = strengths < NEGLIGIBLE_ELASTICITY
     for place in np.flatnonzero(loose & (strengths > ROUNDING_ELASTICITY)):
@@ -80,7 +83,7 @@ def identify(here: Iterate) -> Identification:
         loose[place] = False
     # For instruments, the first-stage F says what is weak, and does so in any units.
     weak = ~loose & (strengths < WEAK_ELASTICITY) & (not here.problem.objective.instrumented)
-    if not np.array_equal(stated := _elasticities(here, as_stated=True), elasticities):
+    if not np.array_equal(stated := _elasticities(here, least_sizes, as_stated=True), elasticities):
         plain = _decomposed(stated)[1]
         strengths = plain if plain.min() >= NEGLIGIBLE_ELASTICITY and not loose.any() else strengths
     involved = np.linalg.norm(directions[loose], axis=0) > LEAST_SHARE
@@ -94,6 +97,22 @@ def identify(here: Iterate) -> Identification:
         weak=sentences(directions[weak], "hardly changes the fit"),
         strengths=strengths,
     )
+
+
+def cancelling_terms(here: Iterate) -> Floats:
+    """The size of the terms of each moment that is a long sum with a target of zero; else zero.
+
+    Such a moment is likely an orthogonality condition. Measured against its own slope, it would
+    have a strength of 1 even if its instrument were useless.
+    """
+    system, data = here.system, here.problem.objective.data
+    found = np.zeros(len(data))
+    sizes = TermSizes(system.leaves, system.levels(here.point), system.selection.values.get)
+    for row in np.flatnonzero((data == 0) & here.problem.objective.is_weighted):
+        moment = system.model.moments.get(data.index[row])
+        if moment is not None and sizeof_expression(moment) >= LONG_SUM_NODES:
+            found[row] = sizes.of(moment)
+    return found
 
 
 def explain_unidentified(here: Iterate) -> str:
@@ -122,7 +141,7 @@ def _decomposed(elasticities: Floats) -> tuple[Floats, Floats, Floats]:
     return lengths, strengths, directions
 
 
-def _elasticities(here: Iterate, as_stated: bool = False) -> Floats:
+def _elasticities(here: Iterate, least_sizes: Floats | float, as_stated: bool = False) -> Floats:
     """In the units that the fit shows, or else `as_stated` by the model."""
     system, objective = here.system, here.problem.objective
     scale = system.scale(here.point)[system.parameters] if as_stated else here.parameter_scale
@@ -138,6 +157,7 @@ def _elasticities(here: Iterate, as_stated: bool = False) -> Floats:
         # A target of zero has no size, and must not outweigh the others.
         is_zero = data <= NEGLIGIBLE_ELASTICITY * steepest
         sizes = np.where(is_zero, np.maximum(sizes, steepest), sizes)
+    sizes = np.maximum(sizes, least_sizes)
     sizes[sizes == 0] = 1
     root, jacobian = objective.root * sizes, jacobian / sizes[:, None]
     for (source, _, rows), at in zip(

@@ -17,7 +17,7 @@ from mpec.estimation import hypotheses, standard_errors
 from mpec.estimation.anderson_rubin import anderson_rubin_sets, anderson_rubin_test
 from mpec.estimation.bootstrap import Bootstrap, bootstrap
 from mpec.estimation.first_stage import FIRST_STAGE, first_stage, weak_among
-from mpec.estimation.identification import Identification, identify
+from mpec.estimation.identification import Identification, cancelling_terms, identify
 from mpec.estimation.iterate import ACTIVE_MARGIN, Iterate
 from mpec.estimation.likelihoods import Gaussian, cells
 from mpec.estimation.local_optimum import Functions, LocalOptimum, Names, zero_targets_so_far
@@ -154,7 +154,7 @@ class Estimate(Solution):
 
     def identification(self) -> Identification:
         """The combinations of parameters that the data cannot tell apart, or only weakly."""
-        return identify(self.local)
+        return identify(self.local, cancelling_terms(self.local))
 
     def bootstrap(
         self,

@@ -50,7 +50,7 @@ FROM_INVERSE = PARAMETERS, COVARIANCE, INTERVALS, SENSITIVITY, TESTS
 # Of the definitions behind derived tables. A folder that names none has the first, which gave
 # elasticities at zeros and another matrix for the outer product. The second could count a
 # table's rounding error as a moment in the J test. The third let a positive parameter's interval
-# cross zero.
+# cross zero, and gave an orthogonality condition a strength of 1.
 REVISION = 4
 # The p-value below which a report says that the J test rejects.
 REJECTION_LEVEL = 0.05
@@ -142,15 +142,8 @@ def check_estimation(estimation: Estimation, model: Model, data: dict[str, Any])
         spread(values, free, "estimated parameter")
     sources = data["targets"] or ()
     sampled = any(isinstance(source, Sample | Instruments) for source in sources)
-    is_instrumented = [isinstance(source, Instruments) for source in sources]
-    if estimation.anderson_rubin and not any(is_instrumented):
+    if estimation.anderson_rubin and not any(isinstance(each, Instruments) for each in sources):
         raise InputError("estimation.anderson_rubin needs instruments. Add some, or leave it out.")
-    is_stated = "weights" in estimation.model_fields_set and estimation.weights == "identity"
-    if is_stated and sources and all(is_instrumented):
-        raise InputError(
-            "identity weights would depend on the instruments' units. Leave estimation.weights "
-            'out, for two-stage least squares, or make it "two-step".'
-        )
     if not (sampled or data["likelihood"] or data["covariance"] is not None):
         for key in ("bootstrap", "profile", "other_errors", "hypotheses"):
             if getattr(estimation, key):

@@ -26,6 +26,7 @@ from mpec.errors import InputError, listing
 from mpec.estimation.bootstrap import Bootstrap
 from mpec.estimation.estimator import Estimator
 from mpec.estimation.first_stage import FIRST_STAGE, WEAK_F, weak_among
+from mpec.estimation.identification import identify
 from mpec.estimation.local_optimum import moment_sizes
 from mpec.estimation.result import Estimate
 from mpec.files.results import as_read, disagreement, read_numbers, read_record
@@ -161,8 +162,8 @@ def estimation_findings(stored: Stored, deep: bool) -> Iterator[Finding]:
         # A folder from before there was inference has only the first two.
         if name in (PARAMETERS, inference.MOMENTS) or stored.has(name):
             tolerance = MOMENT_TOLERANCE if "model" in table else SLOPE_TOLERANCE
-            if name == inference.INTERVALS and record.get("inference_revision", 1) in (1, 2, 3):
-                table = _symmetric(table, subject.run.settings.estimation.level)
+            if record.get("inference_revision", 1) in (1, 2, 3):
+                table = _before_fourth(name, table, estimate, subject.run.settings.estimation.level)
             floor = _floor(name, table, estimate)
             if "inference_revision" in record or estimate.status != Status.CONVERGED:
                 found = [_agrees(stored, name, table, tolerance, floor)]
@@ -198,10 +199,16 @@ def estimation_findings(stored: Stored, deep: bool) -> Iterator[Finding]:
         yield from optimum_findings(estimate, reach_binds=_reach_binds(record))
 
 
-def _symmetric(intervals: pd.DataFrame, level: float) -> pd.DataFrame:
-    """The intervals as they were before the fourth revision, even for a positive parameter."""
-    values, widths = intervals["estimate"], ndtri((1 + level) / 2) * intervals["std_error"]
-    return intervals.assign(lower=values - widths, upper=values + widths)
+def _before_fourth(
+    file: str, table: pd.DataFrame, estimate: Estimate, level: float
+) -> pd.DataFrame:
+    """The table as it was before the fourth revision."""
+    if file == inference.IDENTIFICATION:
+        return table.assign(strength=identify(estimate.local).strengths)
+    if file != inference.INTERVALS:
+        return table
+    values, widths = table["estimate"], ndtri((1 + level) / 2) * table["std_error"]
+    return table.assign(lower=values - widths, upper=values + widths)
 
 
 def _excusing_old_j(found: Finding, record: dict[str, Any], estimate: Estimate) -> Finding:

@@ -125,12 +125,25 @@ def test_a_useless_instrument_reads_as_weak():
     assert good.notes == ()
 
 
+def test_a_useless_instrument_reads_as_weak_in_a_moment_written_by_hand():
+    def strength(table):
+        m = pyo.ConcreteModel()
+        m.slope = pyo.Var(initialize=0)
+        rows = table[["z1", "y", "x"]].sub(table[["z1", "y", "x"]].mean()).to_numpy().tolist()
+        moment = sum(z * (y - m.slope * x) for z, y, x in rows) / len(rows)
+        model = mpec.Model(m, parameters=[m.slope], moments={"z": moment})
+        return mpec.estimate(model, {"z": 0}).identification().strengths[0]
+
+    useless, good = (strength(drawn(strength=s)) for s in (0, 5))
+    assert useless < 3 / np.sqrt(len(TABLE)) < good / 2  # The first is what chance can give.
+
+
 def test_a_parameter_that_the_effects_absorb_is_not_identified():
     with pytest.raises(mpec.SolveError, match=r"do not identify by\.group"):
         estimated(TABLE, regressors=("x", "group"), absorb=TABLE["group"])
 
 
-@pytest.mark.parametrize("weights", ["identity", "two-step"])
+@pytest.mark.parametrize("weights", [None, "two-step"])
 def test_nothing_depends_on_units_or_on_redundant_instruments(weights):
     plain = estimated(TABLE, options={"weights": weights}, absorb="constant")
     table = TABLE.assign(z1=1e9 * TABLE["z1"], z2=1e-9 * TABLE["z2"], z3=2000 + TABLE["z3"], one=1)

@@ -108,7 +108,12 @@ def test_two_steps_are_audited_and_an_older_folders_symmetric_intervals_still_pa
         ("run.toml", '"z*"', '["z1", "z9"]', "z9"),
         ("run.toml", "in_logs", 'keys = ["id", "year"]\nin_logs', "has 1 key"),
         ("run.toml", "in_logs", "cutoff_km = 5\nin_logs", "lack what Conley's errors need"),
-        ("run.toml", "tables.rows", 'estimation.weights = "identity"\ntables.rows', "units"),
+        (
+            "run.toml",
+            "tables.rows",
+            'estimation.weights = "identity"\ntables.rows',
+            "no weights named",
+        ),
         ("z.csv", "\n119,", "\n{1190},", r"z.csv, line 2.*no level\[\{1190\}\]"),
     ],
 )

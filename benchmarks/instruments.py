@@ -32,7 +32,7 @@ class Design(NamedTuple):
 
     shared: str
     errors: str
-    weights: str = "identity"
+    weights: str | None = None
     strength: float = 1.0
 
 

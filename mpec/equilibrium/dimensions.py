@@ -165,6 +165,11 @@ def time_of(index: pd.Index) -> str | None:
     return named[0] if named else None
 
 
+def label_text(label: Any) -> str:
+    """A label as it is compared. Whole numbers become 2010.0 in a column with any other float."""
+    return re.sub(r"^(-?[0-9]+)\.0$", r"\1", str(label))
+
+
 def _names_time(name: str) -> bool:
     return name in ("t", "T") or bool(TIME.fullmatch(name))
 

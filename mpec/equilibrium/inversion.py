@@ -14,12 +14,14 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 from pyomo.mpec import Complementarity
 
 from mpec.algebra.lowering import evaluate
 from mpec.algebra.templates import members_read, templates
+from mpec.equilibrium.dimensions import Dimensions, label_text
 from mpec.equilibrium.names import index_text, label, members
 from mpec.errors import InputError, ModelError, counted, listing, suggestion
 
@@ -89,6 +91,11 @@ class Inversion:
             if _are_constraints(rows := _members_of(normalisation)):
                 return rows
         elif form := NORMALISATIONS.get(normalisation):
+            if normalisation == "mean" and all(_domain(x) is pyo.PositiveReals for x in stated):
+                raise ModelError(
+                    f"{self.name} is positive, so its mean cannot be 0. Normalise its 'geometric "
+                    "mean' instead."
+                )
             mean = sum(map(form, stated)) / len(stated)
             return [self._add(f"{self.name}_normalisation", pyo.Constraint(expr=mean == 0))]
         raise ModelError(
@@ -194,6 +201,10 @@ def _can_be_backed_out(member: Any) -> bool:
     return kind is pyo.Var or (kind is pyo.Param and member.parent_component().mutable)
 
 
+def _domain(member: Any) -> Any:
+    return member.domain if member.is_variable_type() else member.parent_component().domain
+
+
 def _is_fixed(member: Any) -> bool:
     return bool(getattr(member, "fixed", False))
 
@@ -205,7 +216,7 @@ def _are_constraints(rows: list[Any]) -> bool:
 
 def _by_member(outcome: Any, observed: Any) -> dict[Any, Any]:
     """The observations by the outcome's own keys, which the data may have as text."""
-    keys = {index_text(each.index()): each.index() for each in members(outcome)}
+    keys = {_id(each.index()): each.index() for each in members(outcome)}
     if getattr(observed, "ndim", 1) != 1 or not hasattr(observed, "items"):
         if not isinstance(observed, Real) and getattr(observed, "ctype", None) is not pyo.Param:
             raise InputError(
@@ -216,10 +227,10 @@ def _by_member(outcome: Any, observed: Any) -> dict[Any, Any]:
     elif getattr(observed, "ctype", None) is pyo.Param and not observed.is_indexed():
         pairs = [(key, observed) for key in keys.values()]
     else:
-        pairs = list(observed.items())
+        pairs = list(_in_order_of(outcome.parent_component(), observed).items())
     found = {}
     for key, item in pairs:
-        if (text := index_text(key)) not in keys:
+        if (text := _id(key)) not in keys:
             raise InputError(
                 f"{outcome.name} is observed at '{text}', which is not in its index. "
                 f"{suggestion(text, keys)}"
@@ -233,6 +244,24 @@ def _by_member(outcome: Any, observed: Any) -> dict[Any, Any]:
             )
         found[keys[text]] = item
     return found
+
+
+def _in_order_of(outcome: Any, observed: Any) -> Any:
+    """A level of a Series that has a set's name stands for that set, wherever it is."""
+    if not isinstance(observed, pd.Series) or observed.index.nlevels != outcome.dim():
+        return observed
+    sets = [name.casefold() for name in Dimensions.of(outcome).names]
+    levels = [str(name).casefold() for name in observed.index.names]
+    named = {name: levels.index(name) for name in sets if name in levels}
+    # The name of a set that indexes both ends of a matrix does not say which end is meant.
+    named = {name: level for name, level in named.items() if f"{name}_2" not in sets}
+    others = (level for level in range(len(levels)) if level not in named.values())
+    order = [named[name] if name in named else next(others) for name in sets]
+    return observed if order == sorted(order) else observed.reorder_levels(order)
+
+
+def _id(key: Any) -> str:
+    return index_text(tuple(map(label_text, key if isinstance(key, tuple) else (key,))))
 
 
 def _start_at(outcome: Any, values: dict[Any, float]) -> None:

@@ -132,8 +132,8 @@ class Model:
         # Vars from outside the active blocks, each with the value that it had when it was found.
         self._elsewhere: list[tuple[Any, float | None]] = []
         self.inversions: list[Inversion] = []
-        # These stay among the variables in a variant that holds them.
-        self._fundamentals: list[Any] = []
+        # What is backed out. These stay among the variables in a variant that holds them.
+        self.fundamentals: list[Any] = []
         self.invert(*inversions if isinstance(inversions, Iterable) else [inversions])
 
     def invert(self, *inversions: Inversion) -> None:
@@ -141,7 +141,7 @@ class Model:
         require_compatible([*self.inversions, *inversions], self.parameters.values())
         self.inversions = [*self.inversions, *inversions]
         self.checks = [*self.checks, *(check for each in inversions for check in each.checks)]
-        self._fundamentals = [leaf for each in self.inversions for leaf in each.fundamentals]
+        self.fundamentals = [leaf for each in self.inversions for leaf in each.fundamentals]
         for each in inversions:
             if motion := copy(self.motion):  # An economy that is observed sets out from there.
                 motion.start = list(map(each.observed.get, motion.states, motion.start))
@@ -152,11 +152,11 @@ class Model:
         require_concrete(self.pyomo)
         declared = self.pyomo.component_data_objects(pyo.Var, active=True)
         others = [leaf for leaf, _ in self._elsewhere] + (self.motion.states if self.motion else [])
-        return list({id(leaf): leaf for leaf in (*declared, *others, *self._fundamentals)}.values())
+        return list({id(leaf): leaf for leaf in (*declared, *others, *self.fundamentals)}.values())
 
     def unfixed(self) -> list[Any]:
         """The `variables` that are not fixed, or are backed out."""
-        backed_out = set(map(id, self._fundamentals))
+        backed_out = set(map(id, self.fundamentals))
         return [leaf for leaf in self.variables() if id(leaf) in backed_out or not leaf.fixed]
 
     def constraints(self) -> list[Any]:

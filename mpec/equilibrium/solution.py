@@ -197,5 +197,6 @@ def not_invertible(model: Model) -> str:
     return (
         f"The observations do not pin {listing(each.name for each in model.inversions)} down, as "
         "other values nearby fit them too. If only ratios matter, give the inversion a "
-        "normalisation. Otherwise observe an outcome that depends on it."
+        "normalisation, with a member for each year or market that has a level of its own. "
+        "Otherwise observe an outcome that depends on it."
     )

@@ -7,7 +7,7 @@ motion. The fundamental would then undo whatever the state does, and any economy
 import re
 from collections.abc import Iterator
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
@@ -24,25 +24,26 @@ from mpec.equilibrium.model import Model
 from mpec.equilibrium.system import System
 from mpec.errors import ModelError, listing
 
-# A state whose target moves less than this share of the state itself has no feedback.
+# A state's feedback has cancelled if it is below this share of what its target responds to.
 LEAST_FEEDBACK = 1e-7
 # Nothing in the equations says which unknowns are people, so their usual names must.
 PEOPLE = re.compile(
     r"(?i:popul|people|resident|worker|employ|labou?r(?!_?(share|cost|prod))|migra|household)"
-    r"|^(L|N|R|pop|shares?)(_?(hat|[a-z]))?$"
+    r"|^(L|N|R|H|pop|emp|shares?)(_?(hat|[A-Za-z]))?$"
 )
 
 
 def why_unchecked(model: Model) -> str:
     """Why an equilibrium has no verdict on its stability; empty if it seems to need none."""
     if model.motion:
-        return "the law of motion gives no verdict here"
+        return "it depends on what is backed out, which is not declared"
     marked = set(map(id, model.parameters.values()))
     families = {id(x.parent_component()): x for x in model.unfixed() if id(x) not in marked}
     names = [x.parent_component().local_name for x in families.values() if x.index() is not None]
-    if not (moving := [name for name in names if PEOPLE.search(name)]):
-        return ""
-    return f"{moving[0]} is free to move, and the model declares no law of motion"
+    if moving := [name for name in names if PEOPLE.search(name)]:
+        return f"{moving[0]} is free to move, and the model declares no law of motion"
+    # An inversion makes any data an equilibrium, even one that the economy would leave.
+    return "the model declares no law of motion" if model.fundamentals else ""
 
 
 def require_free_state(system: System) -> None:
@@ -70,10 +71,15 @@ def with_undeclared_inversion(
     system = system.piece_at(point)
     if stability is None or not system.motion or _has_feedback(system, point):
         return stability, ""
-    if not (readings := list(_readings(system, point, stability))):
+    readings = list(_readings(system, point, stability))
+    likely = [each for each in readings if each.has_datum]
+    # Without data on one side, it may as well be two spillovers that are equal and opposite.
+    if not likely and all(each.stability.stable for each in readings):
         return stability, ""
-    fundamental, constraint, worst = max(readings, key=lambda each: each[2].eigenvalue)
-    agree = len({each[2].stable for each in readings}) == 1
+    fundamental, constraint, worst, _ = max(
+        likely or readings, key=lambda x: x.stability.eigenvalue
+    )
+    agree = len({each.stability.stable for each in likely}) == 1
     return worst if agree else None, (
         f"'{constraint}' seems to back {fundamental} out of data, which must be held for stability "
         f"to be judged. If so, {_how(fundamental, constraint)}"
@@ -88,33 +94,45 @@ def _how(fundamental: str, constraint: str) -> str:
 
 
 def _has_feedback(system: System, point: Floats) -> bool:
-    """Whether the target of every state moves with the states."""
+    """Whether each state's target, if it responds to anything, moves with the states."""
     linear, scale = Linearisation(system, point), system.scale(point)[system.states]
     move = np.random.default_rng(0).uniform(1, 2, len(scale)) * scale
     static = linear.static_factor.solve(linear.static_in_states @ move)
-    implied = move - linear.motion_in_states @ move + linear.motion_in_static @ static
-    return bool((np.abs(implied) > LEAST_FEEDBACK * move).all())
+    direct = move - linear.motion_in_states @ move
+    parts = abs(linear.motion_in_static) @ system.scale(point)[system.static_unknowns]
+    parts = parts + np.abs(direct)
+    is_lost = np.abs(direct + linear.motion_in_static @ static) < LEAST_FEEDBACK * parts
+    return not (is_lost & (parts > LEAST_FEEDBACK**0.5 * move)).any()
 
 
-def _readings(
-    system: System, point: Floats, stated: Stability
-) -> Iterator[tuple[str, str, Stability]]:
-    """Each family of unknowns that equations with data on one side could be backing out."""
+class _Reading(NamedTuple):
+    """The `stability` if the `constraint` is what backs the `fundamental` out."""
+
+    fundamental: str
+    constraint: str
+    stability: Stability
+    has_datum: bool
+
+
+def _readings(system: System, point: Floats, stated: Stability) -> Iterator[_Reading]:
+    """Each family of unknowns that some equations could be backing out."""
     rows, columns = dict[str, list[int]](), dict[str, list[int]]()
     for row in system.static_rows:
         rows.setdefault(_family(system, row), []).append(row)
     for column in system.static_unknowns:
         columns.setdefault(system.leaves[column].parent_component().name, []).append(column)
-    sources = system.rows.sources
-    fits = [(name, own) for name, own in rows.items() if any(_has_datum(sources[n]) for n in own)]
+    fits = list(rows.items())
     # The normalisation may be a family of its own.
-    fits += [(name, own + more) for name, own in fits for _, more in fits if len(more) < len(own)]
+    fits += [
+        (name, own + more) for name, own in fits for _, more in fits if len(more) == 1 < len(own)
+    ]
     for (constraint, freed), (fundamental, held) in product(fits, columns.items()):
         if len(freed) == len(held):
             condition, found = local_properties(system.held(np.array(held), np.array(freed)), point)
             is_other = found and abs(found.eigenvalue - stated.eigenvalue) > LEAST_FEEDBACK
             if found and is_other and condition > SINGULAR_CONDITION:
-                yield fundamental, constraint, found
+                has_datum = _has_datum(system.rows.sources[freed[len(freed) // 2]])
+                yield _Reading(fundamental, constraint, found, has_datum)
 
 
 def _family(system: System, row: int) -> str:

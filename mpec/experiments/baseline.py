@@ -101,6 +101,12 @@ class Baseline:
             self._outcomes = measured = Outcomes(source, outcomes, summary)
             self._selections = Selections(source, measured, uncertain)
             self._members, base = self._selections.members, self._selections.unchanged
+            if source.inversions and base.fault(base.start):  # As after `Experiment.load`.
+                self._selections.unchanged = base = self._selections.counterfactual(self._plan([]))
+                self._notes.append(
+                    "The baseline is not the observed economy, so its fundamentals are taken as "
+                    "they stand."
+                )
             if fault := base.fault(base.start):
                 raise InputError(f"The baseline is no equilibrium: {fault}. Solve the model first.")
             stability = None

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypeAlias
 import pandas as pd
 import pyomo.environ as pyo
 
+from mpec.algebra.templates import members_read
 from mpec.equilibrium.model import Model, value_of
 from mpec.equilibrium.names import flatten, label, labelled, members, select
 from mpec.errors import InputError, listing
@@ -119,6 +120,7 @@ class Members:
             for name, value in self._numbers(change.add, held).items():
                 factor, offset = moves.get(name, (1, 0))
                 moves[name] = Move(factor, offset + value)
+        self._require_effect(moves, freed)
         for name in [name for name in moves if isinf(value_of(self[name]))]:
             if moves.pop(name).factor <= 0:  # Any other move leaves it infinite.
                 raise InputError(f"No path leads from the infinite '{name}' to a number. {BY_DATA}")
@@ -126,6 +128,20 @@ class Members:
         if len(data) > 1:
             raise InputError("Two changes each bring other data. Put both into one model.")
         return Plan(moves, held, freed, next(iter(data.values()), None))
+
+    def _require_effect(self, moved: Iterable[str], freed: Collection[str]) -> None:
+        """Refuse to change an observation, which gives way in every experiment."""
+        read = members_read(self.constraints[name] for name in self._observations)
+        data = [name for name in moved if name in self.given and id(self[name]) in read]
+        data = [name for name in data if name not in self._model.parameters]
+        if data:
+            kept = self.constraints.keys() - set(freed)
+            read = members_read(self.constraints[name] for name in kept)
+        if idle := [name for name in data if id(self[name]) not in read]:
+            raise InputError(
+                f"Only an inversion reads {listing(idle, 3)}, and experiments hold what that backs "
+                "out. Change the fundamental instead, or solve the model again on the new data."
+            )
 
     def changeable(self, name: str, held: Collection[str]) -> list[str]:
         """The members that `name` stands for, each of which must be given or `held`."""

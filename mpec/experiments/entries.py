@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from mpec.equilibrium.dimensions import Dimensions
+from mpec.equilibrium.dimensions import Dimensions, label_text
 from mpec.equilibrium.names import flatten, index_text
 from mpec.errors import InputError, counted, listing, suggestion
 
@@ -48,12 +48,13 @@ class Family:
                 f"variable of that name. {suggestion(str(name), known)}"
             )
         self._name, (self._dimensions, keys) = name, Dimensions.of(family)
-        self._ids = {tuple(map(_text, key)): index_text(key) for key in keys}
+        self._of_values = ("value", name.casefold())
+        self._ids = {tuple(map(label_text, key)): index_text(key) for key in keys}
         self._labels = [dict.fromkeys(labels) for labels in zip(*self._ids, strict=True)]
 
     def is_wide(self, headers: Sequence[Any]) -> bool:
         """Whether any of the `headers` is a label, and some index has no column named for it."""
-        free = [_text(each) for each in headers if self._position(each) is None]
+        free = [label_text(each) for each in headers if self._position(each) is None]
         if len(self._dimensions) == 1 or len(headers) - len(free) >= len(self._dimensions):
             return False
         return any(each in labels for each in free for labels in self._labels)
@@ -73,6 +74,14 @@ class Family:
                 f"{listing(self._dimensions)}, and one of values; or else the labels of "
                 f"{self._dimensions[-1]} as its headers"
             )
+        if len(keys) < len(self._dimensions) and str(values[-1]).casefold() not in self._of_values:
+            # A misspelt label would otherwise spread one place's change over all of them.
+            at = max(set(range(len(self._dimensions))) - set(map(self._position, keys)))
+            other, hint = self._dimensions[at], suggestion(str(values[-1]), self._labels[at])
+            raise self._error(
+                f"has the header '{values[-1]}', which is not in {other}. {hint} If its numbers "
+                f"hold for every {other}, call it 'value'"
+            )
         return keys
 
     def entries(self, table: pd.Series | pd.DataFrame) -> dict[str, Any]:
@@ -83,7 +92,7 @@ class Family:
         index, width = series.index, len(self._dimensions)
         if index.nlevels == 1 and all(isinstance(each, tuple) for each in index):
             index = pd.MultiIndex.from_tuples(index)
-        levels = [list(map(_text, index.get_level_values(n))) for n in range(index.nlevels)]
+        levels = [list(map(label_text, index.get_level_values(n))) for n in range(index.nlevels)]
         rows = list(zip(*levels, strict=True))
         if (twice := pd.Index(rows, tupleize_cols=False).duplicated()).any():
             raise self._error(f"has [{index_text(rows[twice.argmax()])}] twice. Keep one")
@@ -178,8 +187,3 @@ def _is_of_its_family(series: pd.Series, pyomo: Any) -> bool:
         return False
     starts = {each.name.partition(".")[0] for each in pyomo.component_objects()}
     return not all(str(each).partition(".")[0] in starts for each in series.index)
-
-
-def _text(label: Any) -> str:
-    """A column of whole numbers becomes one of floats beside any other float."""
-    return str(int(label)) if isinstance(label, float) and label.is_integer() else str(label)

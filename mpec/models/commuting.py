@@ -61,7 +61,9 @@ def build(inputs: Inputs) -> Study:
     alpha, epsilon, delta, sigma, nu, psi = given = list(map(m.component, GIVEN))
     m.decay = pyo.Var(initialize=epsilon.value)
     jobs, homes = partners(flows > 0)
-    m.pairs = pyo.Set(initialize=[(n, i) for n in places for i in jobs[n]])
+    m.home, m.workplace = pyo.Set(initialize=places), pyo.Set(initialize=places)
+    pairs = [(n, i) for n in places for i in jobs[n]]
+    m.pairs = pyo.Set(within=m.home * m.workplace, initialize=pairs)
     m.commuting_cost = pyo.Param(m.pairs, initialize=1.0, mutable=True, **POSITIVE)
     m.travel_time = pyo.Param(initialize=1.0, mutable=True, **POSITIVE)
     m.observed, m.distance = (Array(places, places, values=x) for x in (flows, distance))

@@ -249,8 +249,10 @@ def show_experiment(console: Console, result: ExperimentResult) -> None:
 
 
 def _show_extremes(console: Console, file: str, changes: pd.DataFrame) -> None:
-    """In the first outcome that changes, among the places where it does."""
-    name = next((name for name in changes if changes[name].any()), None)
+    """In the first outcome that changes in most places, among the places where it does."""
+    counts = (changes.abs() > 0).sum()
+    widespread = (name for name in changes if 2 * counts[name] > counts.max())
+    name = next(widespread, None)
     if name is None:
         _say(console, "Nothing changes in " + ("any place." if file == PLACES else f"{file}."))
         return

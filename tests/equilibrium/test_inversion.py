@@ -297,6 +297,7 @@ def test_bad_declarations_are_refused():
         "Did you mean 'geometric mean'": lambda: mpec.Inversion(
             m.amenity, m.share, SHARES, normalisation="geometric"
         ),
+        "cannot be 0": lambda: mpec.Inversion(m.amenity, m.share, SHARES, normalisation="mean"),
         "its observed values": lambda: mpec.Inversion(m.amenity, m.share),
         "leave `observed` out": lambda: mpec.Inversion(m.amenity, m.choice, SHARES),
         "a parameter too": lambda: mpec.Model(m, parameters=[m.amenity], inversions=[usual]),
@@ -344,6 +345,60 @@ def test_an_undeclared_observation_does_not_hide_the_eigenvalue():
     assert not mpec.audit_solution(model).passed
     with pytest.raises(mpec.InputError, match=r"unstable, with an eigenvalue of 1\.5"):
         mpec.Baseline(model, hold={"amenity": "fit"})
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda m, i: m.implied[i] - SHARES[i] == 0,
+        lambda m, i: pyo.log(m.implied[i] / SHARES[i]) == 0,
+        lambda m, i: m.amenity[i] * m.share[i] ** 1.5 - SHARES[i] == 0,
+    ],
+)
+def test_no_spelling_of_an_undeclared_observation_is_called_stable(form):
+    model = by_hand(m := towns(1.5), m.implied)
+    for i in "bc":
+        m.fit[i] = form(m, i)
+    m.fit["a"] = m.amenity["a"] * m.share["a"] ** 1.5 - SHARES["a"] == 0
+    solution = mpec.solve(model)
+    assert solution.stable is None and "Inversion(m.amenity, m.fit)" in solution.message
+    assert mpec.audit_solution(model).verdict.endswith("Stability was not checked.")
+
+
+def test_spillovers_that_cancel_are_stable():
+    m = towns(-0.3)
+    m.scale = pyo.Constraint(
+        m.towns, rule=lambda m, i: m.amenity[i] == SHARES[i] * m.share[i] ** 0.3
+    )
+    solution = mpec.solve(
+        mpec.Model(m, parameters=[m.spillover], motion=mpec.LawOfMotion(m.share, m.choice))
+    )
+    assert solution.stable and solution.message == "The equations hold."
+
+
+def test_observations_are_matched_by_the_names_of_their_levels():
+    m = pyo.ConcreteModel()
+    m.home, m.work = pyo.Set(initialize=[1, 2]), pyo.Set(initialize=[1, 2])
+    m.ease, m.flow = (pyo.Var(m.home, m.work, initialize=1) for _ in range(2))
+    m.law = pyo.Constraint(m.home, m.work, rule=lambda m, n, i: m.flow[n, i] == m.ease[n, i])
+    seen = pd.Series(
+        [11, 21, 12, 22],
+        pd.MultiIndex.from_product([["1.0", "2.0"], [1, 2]], names=["work", "home"]),
+    )
+    model = mpec.Model(m, inversions=[mpec.Inversion(m.ease, m.flow, seen)])
+    assert mpec.solve(model)["ease"].tolist() == pytest.approx([11, 12, 21, 22])
+    assert mpec.audit_solution(model).verdict.endswith("Stability was not checked.")
+
+
+def test_an_observation_cannot_be_changed_and_experiments_can_be_chained():
+    m = towns()
+    mpec.solve(model := declared(m, from_param(m)))
+    with pytest.raises(mpec.InputError, match=r"Only an inversion reads seen\.a"):
+        mpec.Baseline(model).run(mpec.Change(scale={"seen.a": 1.1}))
+    mpec.Baseline(model).run(change := mpec.Change(scale={"amenity.a": 1.1})).load(model)
+    twice = mpec.Baseline(model).run(change)
+    assert np.allclose(twice["share"], shares_at(amenities(0.5) * [1.21, 1, 1], 0.5))
+    assert "not the observed economy" in twice.notes[-1]
 
 
 def test_a_stable_economy_that_is_inverted_by_hand_still_runs():

@@ -73,6 +73,10 @@ def test_a_table_by_one_named_set_holds_for_all_of_the_other(members):
         (pd.concat([TIDY, TIDY.tail(1).astype({"year": str})]), r"has \[10,0101\] twice"),
         (TIDY.assign(other=1), "has the columns year, town, value"),
         (TIDY.drop(columns="value"), "has the columns year"),
+        (
+            pd.DataFrame({"year": [9], "ash": [2]}),
+            "'ash', which is not in town. Did you mean 'Ash'",
+        ),
         (TIDY.head(0), "is empty"),
         (TIDY.assign(value="x"), "is 'x'. Give a finite number"),
         (WIDE.loc[9], "has 1 level of labels, but 'inflow' is by year"),

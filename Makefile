@@ -19,6 +19,9 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.distances
 	$(BIN)/python -m benchmarks.coverage
+	$(BIN)/python -m benchmarks.instruments 500
+	$(BIN)/python -m benchmarks.dynamics
+	$(BIN)/python -m benchmarks.gravity
 	$(BIN)/python -m benchmarks.bootstrap
 	$(BIN)/python -m benchmarks.audit
 	$(BIN)/python -m benchmarks.verification

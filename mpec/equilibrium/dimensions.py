@@ -165,6 +165,29 @@ def time_of(index: pd.Index) -> str | None:
     return named[0] if named else None
 
 
+def level_order(family: Any, levels: Sequence[Any]) -> list[int]:
+    """For each index of a `family`, which of the `levels` of a table stands for it.
+
+    One that has a set's name stands for that set, and the others for the remaining sets in order.
+    """
+    is_family = hasattr(family, "index_set") and family.dim() == len(levels)
+    sets = [name.casefold() for name in Dimensions.of(family).names] if is_family else []
+    if len(sets) != len(levels):
+        return list(range(len(levels)))
+    folded = [str(name).casefold() for name in levels]
+    # The name of a set that indexes both ends of a matrix does not say which end is meant.
+    named = {x: folded.index(x) for x in sets if x in folded and f"{x}_2" not in sets}
+    others = (level for level in range(len(levels)) if level not in named.values())
+    return [named[name] if name in named else next(others) for name in sets]
+
+
+def in_order_of(family: Any, table: Any) -> Any:
+    """A Series or a DataFrame with its levels in `level_order`. Anything else stays as it is."""
+    if not (isinstance(table, pd.Series | pd.DataFrame) and table.index.nlevels > 1):
+        return table
+    return table.reorder_levels(level_order(family, table.index.names))
+
+
 def label_text(label: Any) -> str:
     """A label as it is compared. Whole numbers become 2010.0 in a column with any other float."""
     return re.sub(r"^(-?[0-9]+)\.0$", r"\1", str(label))

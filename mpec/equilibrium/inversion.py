@@ -14,14 +14,13 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 from pyomo.mpec import Complementarity
 
 from mpec.algebra.lowering import evaluate
 from mpec.algebra.templates import members_read, templates
-from mpec.equilibrium.dimensions import Dimensions, label_text
+from mpec.equilibrium.dimensions import in_order_of, label_text
 from mpec.equilibrium.names import index_text, label, members
 from mpec.errors import InputError, ModelError, counted, listing, suggestion
 
@@ -227,7 +226,7 @@ def _by_member(outcome: Any, observed: Any) -> dict[Any, Any]:
     elif getattr(observed, "ctype", None) is pyo.Param and not observed.is_indexed():
         pairs = [(key, observed) for key in keys.values()]
     else:
-        pairs = list(_in_order_of(outcome.parent_component(), observed).items())
+        pairs = list(in_order_of(outcome.parent_component(), observed).items())
     found = {}
     for key, item in pairs:
         if (text := _id(key)) not in keys:
@@ -244,20 +243,6 @@ def _by_member(outcome: Any, observed: Any) -> dict[Any, Any]:
             )
         found[keys[text]] = item
     return found
-
-
-def _in_order_of(outcome: Any, observed: Any) -> Any:
-    """A level of a Series that has a set's name stands for that set, wherever it is."""
-    if not isinstance(observed, pd.Series) or observed.index.nlevels != outcome.dim():
-        return observed
-    sets = [name.casefold() for name in Dimensions.of(outcome).names]
-    levels = [str(name).casefold() for name in observed.index.names]
-    named = {name: levels.index(name) for name in sets if name in levels}
-    # The name of a set that indexes both ends of a matrix does not say which end is meant.
-    named = {name: level for name, level in named.items() if f"{name}_2" not in sets}
-    others = (level for level in range(len(levels)) if level not in named.values())
-    order = [named[name] if name in named else next(others) for name in sets]
-    return observed if order == sorted(order) else observed.reorder_levels(order)
 
 
 def _id(key: Any) -> str:

@@ -26,7 +26,7 @@ def first_stage(local: LocalOptimum) -> pd.Series:
     errors = residuals.unexplained(regressors)
     is_exogenous = np.linalg.norm(errors, axis=0) <= ZERO_SHARE * sizes
     root = local.problem.objective.root
-    root = root[:, local.targets.data.index.get_indexer(residuals.names)]
+    root = root[:, (rows := local.targets.data.index.get_indexer(residuals.names))]
     fitted = local.jacobian @ response[:, : len(root)] @ root
     beyond = np.pad(root, ((0, len(fitted) - len(root)), (0, 0))) - fitted
 
@@ -38,7 +38,9 @@ def first_stage(local: LocalOptimum) -> pd.Series:
         own = np.outer(signal, signal[: len(root)] @ root) / (signal @ signal)
         noise = np.sum((beyond + own) @ residuals.covariance(errors @ move) * (beyond + own))
         is_exact = is_exogenous[place] or not noise > 0
-        found[local.names[place]] = np.inf if is_exact else float(signal @ signal / noise)
+        # What other targets tell of the parameter is no strength of the instruments.
+        predicted = np.sum((root @ local.moment_jacobian[rows] @ move) ** 2)
+        found[local.names[place]] = np.inf if is_exact else float(predicted / noise)
     return pd.Series(found, name=FIRST_STAGE, dtype=float).rename_axis("name")
 
 

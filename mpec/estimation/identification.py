@@ -66,9 +66,10 @@ def require_enough_targets(objective: Objective) -> None:
         data = f"{count} weighted {'moment' if count == 1 else 'moments'}"
         if objective.likelihoods:
             data += f" and {cells} free {'cell' if cells == 1 else 'cells'} of tables"
+        notes = "".join(f" {note}" for x in objective.instrumented for note in x.source.notes)
         raise InputError(
             f"{len(system.free)} parameters ({listing(system.free, 14)}) are not identified by "
-            f"{data}. Fix some of the parameters, or target more moments."
+            f"{data}. Fix some of the parameters, or target more moments.{notes}"
         )
 
 
@@ -124,6 +125,8 @@ def explain_unidentified(here: Iterate) -> str:
         f"{'; '.join(found.combinations[:3])}. They may have run off to zero or infinity. "
         "Start elsewhere, fix or bound one, or add a moment."
     )
+    if here.problem.objective.instrumented:
+        cause += " If fixed effects absorb what it multiplies, as they do a constant, fix it."
     # A target in other units, such as a percentage, drives parameters to their ends.
     table = here.problem.objective.moment_table(here.point)[here.problem.objective.is_weighted]
     if len(far := table[table["data"].abs() > SUSPECT_RATIO * table["model"].abs()]):
@@ -164,10 +167,15 @@ def _elasticities(here: Iterate, least_sizes: Floats | float, as_stated: bool = 
         objective.instrumented, here.fit.moments.residuals, strict=True
     ):
         # Against its own slope, the moment of a useless instrument would look as good as any.
-        steepest = np.linalg.norm(at.times(here.tangents) * scale, axis=0).max()
+        moves = at.times(here.tangents) * scale
+        whole, left = (np.linalg.norm(x, axis=0) for x in (moves, source.within(moves)))
+        is_seen = left > ROUNDING_ELASTICITY * whole  # The fixed effects absorb the others.
+        steepest = whole[is_seen].max(initial=0)
         spread = source.spread * (steepest / np.sqrt(len(at.values)) or 1)
         root[:, rows] = objective.root[:, rows] @ spread
-        jacobian[rows] = solve_triangular(spread, here.moment_jacobian[rows] * scale, lower=True)
+        jacobian[rows] = solve_triangular(
+            spread, here.moment_jacobian[rows] * scale * is_seen, lower=True
+        )
     # Only which combinations of moments have weight matters here, and not how much.
     if not as_stated and len(objective.root) == objective.is_weighted.sum() < len(sizes):
         weighted = np.eye(len(sizes))[objective.is_weighted]

@@ -15,6 +15,7 @@ import pandas as pd
 from scipy.linalg import block_diag, solve_triangular
 
 from mpec.arrays import Flags, Floats, Indices
+from mpec.equilibrium.dimensions import in_order_of
 from mpec.errors import InputError, counted, listing, suggestion
 from mpec.estimation import correlation
 from mpec.estimation.correlation import FEW_CLUSTERS
@@ -69,9 +70,14 @@ class Instruments:
         own = getattr(residual, "name", None) or getattr(residual, "__name__", "<")
         self.name: str = name or ("residual" if own.startswith("<") else own)
         self.residual = residual
-        table = _Table(self.name, instruments)
-        self.keys: pd.Index = table.rows.index
+        table = _Table(self.name, in_order_of(residual, instruments))
         self.notes: list[str] = []
+        if dropped := table.drop_singletons(absorb):
+            self.notes.append(
+                f"The fixed effects of '{self.name}' fit {counted(dropped, 'row')} exactly, left "
+                "out as singletons."
+            )
+        self.keys: pd.Index = table.rows.index
         effects = [pd.factorize(each)[0] for each in table.labels(absorb, "absorb")]
         self._effects = FixedEffects(np.array(effects, np.intp).reshape(-1, len(self.keys)).T)
         self._clusters = table.labels(clusters, "clusters")
@@ -246,6 +252,10 @@ def _codes(labels: Sequence[pd.Series | pd.Index]) -> Indices:
     return np.array([numbers.setdefault(x, len(numbers)) for each in labels for x in each], np.intp)
 
 
+def _alone(effects: list[Indices], is_kept: Flags) -> list[Flags]:
+    return [is_kept & (np.bincount(codes, is_kept)[codes] == 1) for codes in effects]
+
+
 class _Table:
     """A user's table of instruments, which hands out each column once."""
 
@@ -274,6 +284,17 @@ class _Table:
             self._require(column.notna().to_numpy(), f"have no entry in {role}", "Give one")
         return columns
 
+    def drop_singletons(self, absorb: Columns) -> int:
+        """Leave out, and count, the rows with an effect of their own, which tell nothing."""
+        effects, is_kept = self.labels(absorb, "absorb"), np.ones(len(self.rows), bool)
+        codes = [pd.factorize(each)[0] for each in effects]
+        while any(alone.any() for alone in _alone(codes, is_kept)):
+            is_kept &= ~np.any(_alone(codes, is_kept), axis=0)
+        if not is_kept.any():
+            raise self.error("have a fixed effect for every row", "Absorb less")
+        self.rows = self.rows[is_kept]
+        return int(np.sum(~is_kept))
+
     def degrees(self, given: Columns, cutoff_km: Any) -> Floats | None:
         columns = self.labels(given, "coordinates")
         if not columns and cutoff_km is None:
@@ -283,6 +304,7 @@ class _Table:
                 "lack what Conley's errors need",
                 "Give longitude and latitude as the coordinates, and a positive cutoff_km",
             )
+        columns.sort(key=lambda column: str(column.name).casefold().startswith("lat"))
         degrees = np.column_stack([self._numbers(each, "coordinates") for each in columns])
         self._require(
             (np.abs(degrees[:, 0]) <= 360) & (np.abs(degrees[:, 1]) <= 90),
@@ -304,6 +326,10 @@ class _Table:
             column = given if isinstance(given, pd.Series) else pd.Series(dict(given))
             if column.index.has_duplicates or column.index.nlevels != rows.index.nlevels:
                 raise self.error(f"and their {role} have different keys", "Index both alike")
+            if None not in column.index.names and set(column.index.names) == set(rows.index.names):
+                column = (
+                    column.reorder_levels(rows.index.names) if rows.index.nlevels > 1 else column
+                )
             return column.reindex(rows.index)
         if not isinstance(given, str):
             raise self.error(

@@ -107,6 +107,8 @@ def merger(lab: Any) -> Any:
     firms, merging = sorted(set(m.owner.values())), set(map(str, lab.inputs.option("firms", [])))
     if len(merging) < 2 or not merging <= set(firms):
         raise InputError(f"Give options.firms two or more of these firms: {listing(firms)}.")
+    if evaluate(list(lab.result.model.pyomo.own_elasticity.values())).max() >= 0:
+        raise InputError("Some demand rises with its price, so no prices maximise profits.")
     m.prices.unfix()
     m.firm, m.cost = pyo.Set(initialize=firms), pyo.Var(m.goods, initialize=0.0)
     m.cares = pyo.Param(m.firm, m.firm, initialize=lambda m, f, g: int(f == g), mutable=True)
@@ -147,8 +149,9 @@ def read(inputs: Inputs, linear: list[str], random: Any) -> tuple[pd.DataFrame, 
     people = inputs.drop("consumers", people, ~people.market.isin(goods.market), "nothing is sold")
     inputs.require("consumers", people.weight >= 0, "weight", "it is {}, but cannot be negative")
     inputs.require("products", goods.share > 0, "share", "it is {}, but must be positive")
-    outside = people.groupby("market").weight.sum() - goods.groupby("market").share.sum()
-    complaint = "the shares in {} must add up to less than its consumers' weights"
-    inputs.require("products", goods.market.map(outside) > 0, "market", complaint)
+    weight = goods.market.map(people.groupby("market").weight.sum())
+    is_whole, inside = weight.between(0.99, 1.01), goods.groupby("market").share.transform("sum")
+    inputs.require("products", is_whole, "market", "{} needs consumers whose weights add up to 1")
+    inputs.require("products", inside < weight, "market", "the shares in {} leave no outside good")
     people = people.set_index(["market", people.groupby("market").cumcount()]).unstack(fill_value=0)
     return goods.assign(constant=1.0).set_index(["market", "product"]), people

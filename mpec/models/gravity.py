@@ -96,7 +96,7 @@ def gravity(m: Any, flows: Flows, terms: Any, references: Any, sales: Any, purch
 
 def counterfactual(lab: Lab, flows: Flows, covariate: str, value: float) -> Bundle:
     """The full-endowment and the conditional equilibrium, once a `covariate` has this `value`."""
-    year = id_among(lab.inputs, "year", flows.years, max(flows.years))
+    year = id_among(lab.inputs, "year", flows.years, flows.years[-1])
     sigma, countries = within(lab.inputs, "sigma", 7.0, 1), flows.producers(year)
     shift = flows.shift(covariate, value, lab.inputs.option("countries", []), year)
     largest = max(countries, key=lambda j: flows.received[j, year])
@@ -139,7 +139,7 @@ def figures(result: ResultView) -> Iterator[Chart]:
     """Charts of trade against distance, and of the last year's resistances."""
     assert result.model is not None
     yield from distance_chart(result, "trade", KEYS, result.model.pyomo)
-    year = max(year for _, year in result.model.pyomo.inward)
+    year = result.model.pyomo.years.last()
     rows = result.places.dropna().rename(lambda key: key.removesuffix(f",{year}"))
     if len(rows := rows[~rows.index.isin(result.places.index)]):
         axes = result.axes("outward resistance term", "inward resistance term")

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
+from mpec.equilibrium.dimensions import level_order
 from mpec.equilibrium.names import index_text
 from mpec.errors import InputError, counted, suggestion
 from mpec.estimation.instruments import CONSTANT, Instruments
@@ -34,9 +35,11 @@ class RunInstruments:
             return table.text(column).set_axis(keys)
 
         def numbers(column: str) -> pd.Series:
+            if column == CONSTANT and not table.has(column):
+                return pd.Series(1.0, keys)
             values = table.numbers(column)
             table.require(np.isfinite(values), column, "it is {}, but must be finite")
-            return values.set_axis(keys)
+            return values.set_axis(keys).rename(column)
 
         effects = [pd.Series(1, keys) if x == CONSTANT else labels(x) for x in wanted.absorb]
         columns = pd.DataFrame({column: numbers(column) for column in self._columns()})
@@ -74,7 +77,8 @@ class RunInstruments:
 
     def _keys(self, residual: Any) -> pd.Index:
         """The model's own key for each row, which may be a number where the table has text."""
-        names, known = self.wanted.keys, {index_text(key): key for key in residual}
+        names = [self.wanted.keys[n] for n in level_order(residual, self.wanted.keys)]
+        known = {index_text(key): key for key in residual}
         texts = pd.Series(list(map(index_text, self.table.keys(*names))), self.table.lines.index)
         if not (is_known := texts.isin(known)).all():
             first = texts[~is_known].iloc[0]
@@ -86,10 +90,14 @@ class RunInstruments:
         return pd.Index([known[text] for text in texts]).set_names(names)
 
     def _columns(self) -> list[str]:
-        """A name with a * stands for all the columns that match it."""
-        found = []
-        for name in self.wanted.instruments:
-            matches = [x for x in self.table.names if fnmatchcase(x, name)] if "*" in name else []
+        """A name with a * stands for all the columns that match it and have no other role."""
+        wanted, found = self.wanted, []
+        roles = (*wanted.keys, *wanted.absorb, *wanted.clusters, *(wanted.coordinates or ()))
+        free = [x for x in self.table.names if x.casefold() not in map(str.casefold, roles)]
+        for name in wanted.instruments:
+            matches = [
+                x for x in free if "*" in name and fnmatchcase(x.casefold(), name.casefold())
+            ]
             found += matches or [name]
         return list(dict.fromkeys(found))
 

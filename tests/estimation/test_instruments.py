@@ -59,7 +59,6 @@ def test_effects_and_clusters_agree_with_pyfixest(clusters):
         TABLE,
         vcov={"CRV1": "+".join(clusters)},
         ssc=pyfixest.ssc(k_adj=False),
-        fixef_rm="none",
     )
     assert column(result, "estimate") == pytest.approx(due.coef()[["x", "w"]], rel=1e-6)
     assert column(result) == pytest.approx(due.se()[["x", "w"]], rel=1e-6)
@@ -200,8 +199,9 @@ def test_errors_that_may_be_too_small_are_noted():
     assert "only 4 clusters for 4 moments" in few.notes[0]
     with pytest.raises(mpec.InputError, match="no J test, as 4 clusters"):
         few.j_test()
-    assert "use up 20% of its rows" in estimated(TABLE, absorb=TABLE["group"]).notes[0]
-    assert estimated(TABLE, absorb=TABLE["group"], clusters=TABLE["group"]).notes == ()
+    singletons, effects = estimated(TABLE, absorb=TABLE["group"]).notes
+    assert "fit 4 rows exactly" in singletons and "use up 18% of its rows" in effects
+    assert estimated(TABLE, absorb=TABLE["group"], clusters=TABLE["group"]).notes == (singletons,)
     wide = estimated(TABLE, coordinates=TABLE[["lon", "lat"]], cutoff_km=2000)
     assert "independent areas" in wide.notes[0]
 
@@ -215,8 +215,9 @@ def test_errors_that_may_be_too_small_are_noted():
         (TABLE, {"clusters": 0 * TABLE["group"]}, "one cluster"),
         (TABLE, {"clusters": TABLE["group"] % 2}, "too few for the errors of 2 parameters"),
         (TABLE, {"cutoff_km": 5}, "lack what Conley's errors need"),
-        (TABLE, {"coordinates": TABLE[["lat", "lon"]], "cutoff_km": 5}, "not on the Earth"),
-        (TABLE, {"absorb": "row"}, "do not vary"),
+        (TABLE, {"coordinates": TABLE[["lon", "lat"]] * 100, "cutoff_km": 5}, "not on the Earth"),
+        (TABLE, {"absorb": "row"}, "a fixed effect for every row"),
+        (TABLE.assign(**dict.fromkeys(INSTRUMENTS, 1)), {"absorb": "constant"}, "do not vary"),
         (TABLE[:4], {}, "as many as the 4 rows"),
         (TABLE, {"options": {"weights": "optimal"}}, "choose two-step"),
         (TABLE, {"clusters": TABLE["group"] % 4, "options": {"weights": "two-step"}}, "too few"),
@@ -238,3 +239,40 @@ def test_residuals_must_suit_the_model_and_each_other():
     ]:
         with pytest.raises(mpec.InputError, match=message):
             mpec.estimate(model, [first, second])
+
+
+def test_singletons_do_not_count_as_clusters():
+    table = TABLE.assign(group=np.where(TABLE.index < 40, TABLE.index // 20, TABLE.index))
+    with pytest.raises(mpec.InputError, match="have 2 clusters"):
+        estimated(table, [*INSTRUMENTS, "group"], absorb="group", clusters="group")
+
+
+def test_another_target_lends_an_instrument_no_strength():
+    model = regression(table := drawn(strength=0), ["x"])
+    model.moments["x"] = model.pyomo.by["x"]
+    source = mpec.Instruments(model.pyomo.ey, table[["z1"]], absorb="constant")
+    alone = mpec.estimate(model, source).first_stage()
+    both = mpec.estimate(model, [source, {"x": 0.5}], covariance={"x": 1e-4}, weights="two-step")
+    assert both.first_stage().tolist() == pytest.approx(alone.tolist())
+
+
+def test_only_the_parameter_that_the_effects_absorb_is_blamed():
+    with pytest.raises(mpec.SolveError, match=r"do not identify by\.one: .*fixed effects absorb"):
+        estimated(TABLE.assign(one=1.0), regressors=("x", "w", "one"), absorb="constant")
+
+
+def test_levels_and_coordinates_are_matched_by_name():
+    table = TABLE[:100].set_axis(pd.MultiIndex.from_product([range(10)] * 2, names=["a", "b"]))
+    m = pyo.ConcreteModel()
+    m.a, m.b, m.slope = pyo.RangeSet(0, 9), pyo.RangeSet(0, 9), pyo.Var(initialize=0)
+    m.e = pyo.Expression(m.a, m.b, rule=lambda m, *k: table["y"][k] - m.slope * table["x"][k])
+
+    def found(rows, effects, coordinates):
+        source = mpec.Instruments(
+            m.e, rows[["z1", *coordinates]], absorb=effects, coordinates=coordinates, cutoff_km=500
+        )
+        return mpec.estimate(mpec.Model(m, parameters=[m.slope]), source).parameters.to_numpy()
+
+    due = found(table, table["year"] % 5, ["lon", "lat"])
+    assert found(table.swaplevel(), table["year"] % 5, ["lon", "lat"]) == pytest.approx(due)
+    assert found(table, table["year"].swaplevel() % 5, ["lat", "lon"]) == pytest.approx(due)

@@ -222,3 +222,9 @@ def test_our_own_table_keeps_rows_that_look_like_notes(tmp_path):
 @pytest.mark.parametrize("table", [{"id": ["北京"]}, {"人口": [1]}, {"ID": [1]}])
 def test_excel_is_told_the_encoding(table):
     assert csv_text(pd.DataFrame(table)).encode().startswith(b"\xef\xbb\xbf")
+
+
+def test_a_column_of_truths_is_ones_and_zeros(sizes):
+    assert sizes("id,size\na,TRUE\nb,False\n") == {"a": 1, "b": 0}
+    with pytest.raises(InputError, match="not a plain number"):
+        sizes("id,size\na,TRUE\nb,2\n")

@@ -121,3 +121,10 @@ def test_a_bad_section_is_refused_before_the_search(run, edit, file, old, new, m
     edit(run.with_name(file), old, new)
     with pytest.raises(mpec.InputError, match=message):
         mpec.check_run(mpec.load_run(run))
+
+
+def test_a_pattern_takes_columns_in_any_case_that_have_no_other_role(run):
+    TABLE[["z1", "z2", "group"]].rename(columns={"z2": "Z2"}).to_csv(run.with_name("z.csv"))
+    for pattern in ("z*", "*"):
+        loaded = mpec.load_run(run, overrides={"instruments.shock.instruments": [pattern]})
+        assert list(mpec.estimate_run(loaded).solution.moments.index) == ["shock.z1", "shock.Z2"]

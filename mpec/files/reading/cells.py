@@ -23,6 +23,7 @@ NUMBER = r"(?i)[+-]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?|inf|infinit
 MISSING = ("NA", ".", "NaN", "nan", "#N/A")
 EITHER_WAY = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"
 OTHER_MARK = {".": ",", ",": "."}
+TRUTHS = {"true": "1", "false": "0"}  # As R, pandas and Excel save a dummy.
 # Not by Unicode's own folding, which would turn 10² into 102.
 TYPED = str.maketrans("０１２３４５６７８９．，＋－−–’\xa0\u202f\u2009", "0123456789.,+---'   ")
 
@@ -96,6 +97,8 @@ def parsed(cells: pd.Series, decimal: str | None, has_points: Callable[[], bool]
     `has_points` says whether to read 1.234 as a decimal when nothing in the column proves it.
     """
     given = cells[cells != ""]
+    if len(given) and given.iloc[0].casefold() in TRUTHS and given.str.lower().isin(TRUTHS).all():
+        given = given.str.lower().map(TRUTHS)
     is_plain = decimal != "," and given.str.fullmatch(NUMBER).all()
     if not is_plain or (not decimal and given.str.fullmatch(EITHER_WAY).any()):
         given = _with_points(given if is_plain else given.str.translate(TYPED), decimal, has_points)

@@ -66,7 +66,7 @@ class Flows:
             for by in ([keys[0], keys[2]], [keys[1], keys[2]], keys[2])
         )
         self.places = sorted({place for place, _ in (*self.sent, *self.received)})
-        self.years = list(self.totals)
+        self.years = sorted(self.totals, key=lambda year: (len(year), year))
         self.pair = {(i, j, t): (min(i, j), max(i, j)) for i, j, t in rows.index}
         self.destinations = _grouped(((i, t), j) for i, j, t in self.pair)
         self.origins = _grouped(((j, t), i) for i, j, t in self.pair)
@@ -230,6 +230,8 @@ class Flows:
         if years:
             others = ~rows[year].isin(years)
             rows = inputs.drop(name, rows, others, "their year is not in options.years")
+        if inputs.to_estimate:
+            self._require_one_spelling(rows[origin], rows[destination])
         abroad = rows[origin] != rows[destination]
         if inputs.option("domestic", False):
             rows = rows.assign(border=abroad.astype(float))
@@ -245,6 +247,16 @@ class Flows:
         inputs.require(name, rows["distance"] > 0, "distance", "it is {}, but must be positive")
         return rows
 
+    def _require_one_spelling(self, origins: pd.Series, destinations: pd.Series) -> None:
+        """A code that has lost its leading zeros in one column would be another place."""
+        senders = {place.lstrip("0"): place for place in set(origins) - set(destinations)}
+        for place in sorted(set(destinations) - set(origins)):
+            if twin := senders.get(place.lstrip("0")):
+                raise InputError(
+                    f"{self._inputs.path(self._name)} has the {origins.name} {twin} and the "
+                    f"{destinations.name} {place}. If they are one place, write its id one way."
+                )
+
     def _without_idle(self, rows: pd.DataFrame) -> pd.DataFrame:
         """A group of zeros is fitted exactly whatever β is, and has no finite effect."""
         inputs, name, (*sides, year) = self._inputs, self._name, self._keys
@@ -255,6 +267,10 @@ class Flows:
                 reason = f"the {side} {place} has only zeros in {years}"
                 rows = inputs.drop(name, rows, rows.index.isin(own.index), reason)
         if self.pair_effects:
+            for side in sides:  # The effect of its domestic pair lets a place's own go to zero.
+                abroad = rows[sides[0]] != rows[sides[1]]
+                idle = abroad & (rows[name].where(abroad).groupby(rows[side]).transform("sum") == 0)
+                rows = inputs.drop(name, rows, idle, f"their {side} has only zeros abroad")
             ends = list(np.sort(rows[sides].to_numpy(str)).T)
             idle = rows[name].groupby(ends).transform("sum") == 0
             rows = inputs.drop(name, rows, idle, "their pair has only zeros")

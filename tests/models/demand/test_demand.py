@@ -82,8 +82,8 @@ def test_elasticities_and_a_mergers_prices_in_markets_of_unlike_sizes(run, tmp_p
     ("column", "value", "message"),
     [
         ("share", 0, "must be positive"),
-        ("share", 1.5, "must add up"),
-        ("market", "x", "shares in x"),
+        ("share", 1.5, "leave no outside good"),
+        ("market", "x", "x needs consumers"),
     ],
 )
 def test_impossible_shares_are_refused(run, column, value, message):
@@ -92,3 +92,15 @@ def test_impossible_shares_are_refused(run, column, value, message):
     products.to_csv(run.with_name("products.csv"), index=False)
     with pytest.raises(mpec.InputError, match=f"line 2.*{message}"):
         mpec.solve_run(mpec.load_run(run))
+
+
+def test_weights_that_do_not_add_up_to_one_are_refused(run):
+    tables(run)[1].assign(weight=1).to_csv(run.with_name("consumers.csv"), index=False)
+    with pytest.raises(mpec.InputError, match="weights add up to 1"):
+        mpec.solve_run(mpec.load_run(run))
+
+
+def test_no_merger_is_run_on_demand_that_rises_with_price(run, tmp_path):
+    mpec.solve_run(mpec.load_run(run, overrides={"parameters.price": 0.5}), tmp_path / "out")
+    with pytest.raises(mpec.InputError, match="rises with its price"):
+        mpec.run_experiment(tmp_path / "out", "merger")

@@ -116,3 +116,21 @@ def test_a_covariate_with_a_name_that_the_model_uses_is_refused(flows, run):
     path = run(flows.assign(years=flows["treaty"]))
     with pytest.raises(mpec.InputError, match="'years', which the model uses"):
         mpec.estimate_run(mpec.load_run(path, overrides={"options.covariates": ["years"]}))
+
+
+def test_an_id_that_lost_its_zeros_in_one_column_is_refused(flows, run):
+    flows["importer"] = flows["importer"].replace("007", "7")
+    with pytest.raises(mpec.InputError, match="the exporter 007 and the importer 7"):
+        mpec.estimate_run(mpec.load_run(run(flows)))
+
+
+def test_pair_effects_leave_out_the_zeros_of_a_country_that_sells_only_at_home(flows, run):
+    is_idle = (flows["exporter"] == "A") & (flows["importer"] != "A")
+    options = {"options.pair_effects": True, "options.domestic": True}
+    loaded = mpec.load_run(
+        run(flows.assign(trade=flows["trade"].mask(is_idle, 0))), overrides=options
+    )
+    expected = ppml(flows[~is_idle], ["treaty"], pair_effects=True)
+    assert mpec.estimate_run(loaded).solution.parameters.to_numpy() == pytest.approx(
+        expected, rel=1e-5
+    )

@@ -99,3 +99,8 @@ def test_an_experiment_that_makes_no_sense_is_refused(flows, run, tmp_path):
         overrides = TREATY | {f"options.{key}": value for key, value in given.items()}
         with pytest.raises(mpec.InputError, match=message):
             mpec.run_experiment(folder, "agreement", overrides=overrides)
+
+
+def test_the_last_year_is_the_latest_and_not_the_last_as_text(flows, run, tmp_path):
+    estimated(flows.replace({"year": {2000: 9, 2010: 10}}), run, tmp_path / "out")
+    assert "This is 10," in " ".join(mpec.run_experiment(tmp_path / "out", "no-borders").notes)

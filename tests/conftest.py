@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -5,6 +6,7 @@ import pytest
 from hypothesis import settings
 from typer.testing import CliRunner
 
+from mpec.cli import COLLECTION_THRESHOLD
 from mpec.cli.commands import app
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -27,6 +29,9 @@ LONGEST = (
 def pytest_collection_modifyitems(items):
     turns = {file: turn for turn, file in enumerate(LONGEST)}
     items.sort(key=lambda item: turns.get(item.nodeid.partition("::")[0], len(turns)))
+    # As in the command, and with the collected tests left out of every sweep.
+    gc.set_threshold(COLLECTION_THRESHOLD)
+    gc.freeze()
 
 
 def outside_folder(variable):

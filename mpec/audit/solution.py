@@ -100,8 +100,9 @@ def audit_system(
         stability, advice = with_undeclared_inversion(system, point, stability)
         if advice:
             findings.append(Finding("inversion", None, advice))
-        with sharing_cores():
-            findings += _dynamics(system, point, stability)
+        if stability or condition > SINGULAR_CONDITION:
+            with sharing_cores():
+                findings += _dynamics(system, point, stability)
     audit = Audit(tuple(findings), table, stability, tuple(binding))
     if not deep:
         return audit

@@ -32,7 +32,7 @@ class Design(NamedTuple):
 
     shared: str
     errors: str
-    weights: str | None = None
+    weights: str = "identity"
     strength: float = 1.0
 
 

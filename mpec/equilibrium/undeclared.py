@@ -94,7 +94,10 @@ def _how(fundamental: str, constraint: str) -> str:
 
 
 def _has_feedback(system: System, point: Floats) -> bool:
-    """Whether each state's target, if it responds to anything, moves with the states."""
+    """False if most states' targets respond to something, and yet not to the states.
+
+    A single such state is no sign: a city that has drawn in everyone has no feedback either.
+    """
     linear, scale = Linearisation(system, point), system.scale(point)[system.states]
     move = np.random.default_rng(0).uniform(1, 2, len(scale)) * scale
     static = linear.static_factor.solve(linear.static_in_states @ move)
@@ -102,7 +105,7 @@ def _has_feedback(system: System, point: Floats) -> bool:
     parts = abs(linear.motion_in_static) @ system.scale(point)[system.static_unknowns]
     parts = parts + np.abs(direct)
     is_lost = np.abs(direct + linear.motion_in_static @ static) < LEAST_FEEDBACK * parts
-    return not (is_lost & (parts > LEAST_FEEDBACK**0.5 * move)).any()
+    return bool(np.mean(is_lost & (parts > LEAST_FEEDBACK**0.5 * move)) <= 0.5)
 
 
 class _Reading(NamedTuple):

@@ -104,12 +104,11 @@ class Targets:
         _, values, vectors = np.linalg.svd(root / or_one(sizes), full_matrices=False)
         return vectors.T * values @ vectors * sizes
 
-    def first_weights(self, weights: Weights | None) -> Weights:
+    def first_weights(self, weights: Weights) -> Weights:
         """The weights to search with first, where a name stands for some from the covariance.
 
         Instruments have those of two-stage least squares, unless their moments are given weights.
         """
-        is_stated, weights = weights is not None, "identity" if weights is None else weights
         if self.residuals is None:
             return self._first_weights(weights, self.data)
         names, others = self.data.index, self.data.drop(self._instrumented)
@@ -121,7 +120,7 @@ class Targets:
             return weights
         elif weights == "two-step":
             self.residuals.require_invertible("two-step weights")
-        elif weights == "optimal" or (others.empty and is_stated):
+        elif weights == "optimal" or (others.empty and weights != "identity"):
             raise InputError(
                 f"Instruments take no weights named '{weights}'. Leave the weights out, for "
                 "two-stage least squares, or choose two-step."

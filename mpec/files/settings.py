@@ -117,7 +117,7 @@ class Estimation(Section):
 
     def problem(self) -> dict[str, Any]:
         """The options that state the problem, as `mpec.Estimator` takes them."""
-        stating = {"start", "free", "fixed", "bounds", *self.model_fields_set & {"weights"}}
+        stating = {"weights", "start", "free", "fixed", "bounds"}
         searching = {"require_stable", "stability_margin", "max_steps"}
         return self.model_dump(include=stating | searching, exclude_none=True)
 

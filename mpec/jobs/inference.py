@@ -144,6 +144,12 @@ def check_estimation(estimation: Estimation, model: Model, data: dict[str, Any])
     sampled = any(isinstance(source, Sample | Instruments) for source in sources)
     if estimation.anderson_rubin and not any(isinstance(each, Instruments) for each in sources):
         raise InputError("estimation.anderson_rubin needs instruments. Add some, or leave it out.")
+    is_stated = "weights" in estimation.model_fields_set and estimation.weights == "identity"
+    if is_stated and sources and all(isinstance(each, Instruments) for each in sources):
+        raise InputError(
+            "identity weights would depend on the instruments' units. Leave estimation.weights "
+            'out, for two-stage least squares, or make it "two-step".'
+        )
     if not (sampled or data["likelihood"] or data["covariance"] is not None):
         for key in ("bootstrap", "profile", "other_errors", "hypotheses"):
             if getattr(estimation, key):

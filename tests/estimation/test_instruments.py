@@ -142,7 +142,7 @@ def test_a_parameter_that_the_effects_absorb_is_not_identified():
         estimated(TABLE, regressors=("x", "group"), absorb=TABLE["group"])
 
 
-@pytest.mark.parametrize("weights", [None, "two-step"])
+@pytest.mark.parametrize("weights", ["identity", "two-step"])
 def test_nothing_depends_on_units_or_on_redundant_instruments(weights):
     plain = estimated(TABLE, options={"weights": weights}, absorb="constant")
     table = TABLE.assign(z1=1e9 * TABLE["z1"], z2=1e-9 * TABLE["z2"], z3=2000 + TABLE["z3"], one=1)

@@ -12,7 +12,8 @@ import mpec
 @pytest.fixture(scope="module")
 def demo(command, tmp_path_factory):
     folder = tmp_path_factory.mktemp("demo")
-    return folder, command("estimate", "--out", folder)
+    # In a cache of its own, as another test may have measured the same maps.
+    return folder, command("estimate", "--out", folder, "--cache", tmp_path_factory.mktemp("cache"))
 
 
 def test_the_default_run_recovers_the_truth_and_prints_it(demo):

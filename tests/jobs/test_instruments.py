@@ -112,7 +112,7 @@ def test_two_steps_are_audited_and_an_older_folders_symmetric_intervals_still_pa
             "run.toml",
             "tables.rows",
             'estimation.weights = "identity"\ntables.rows',
-            "no weights named",
+            "units",
         ),
         ("z.csv", "\n119,", "\n{1190},", r"z.csv, line 2.*no level\[\{1190\}\]"),
     ],

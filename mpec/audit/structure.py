@@ -101,8 +101,7 @@ def lowered_incidence(system: System, goals: Lowered) -> Incidence:
 
 def expression_incidence(model: Model) -> Incidence:
     """The incidence from Pyomo's expressions, for a model that cannot be lowered."""
-    marked = set(map(id, model.parameters.values()))
-    variables = [v for v in model.unfixed() if id(v) not in marked]
+    variables = model.unknowns()
     column = {id(variable): number for number, variable in enumerate(variables)}
 
     def held_by(item: Any) -> list[int]:

@@ -159,6 +159,11 @@ class Model:
         backed_out = set(map(id, self.fundamentals))
         return [leaf for leaf in self.variables() if id(leaf) in backed_out or not leaf.fixed]
 
+    def unknowns(self) -> list[Any]:
+        """The `unfixed` variables that are not parameters."""
+        marked = set(map(id, self.parameters.values()))
+        return [leaf for leaf in self.unfixed() if id(leaf) not in marked]
+
     def constraints(self) -> list[Any]:
         """The active members of the Constraints, of the pairs, and then the inversions' own."""
         stated = (self.pyomo.component_data_objects(kind, active=True) for kind in CONDITIONS)

@@ -37,8 +37,7 @@ def why_unchecked(model: Model) -> str:
     """Why an equilibrium has no verdict on its stability; empty if it seems to need none."""
     if model.motion:
         return "it depends on what is backed out, which is not declared"
-    marked = set(map(id, model.parameters.values()))
-    families = {id(x.parent_component()): x for x in model.unfixed() if id(x) not in marked}
+    families = {id(x.parent_component()): x for x in model.unknowns()}
     names = [x.parent_component().local_name for x in families.values() if x.index() is not None]
     if moving := [name for name in names if PEOPLE.search(name)]:
         return f"{moving[0]} is free to move, and the model declares no law of motion"

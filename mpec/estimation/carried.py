@@ -28,6 +28,7 @@ from mpec.estimation.local_optimum import Functions, LocalOptimum, Names
 from mpec.estimation.objective import Objective
 from mpec.estimation.result import Estimate
 from mpec.estimation.variance import NoVariance
+from mpec.solvers.linear import or_one
 
 # Of the correlations: by how much rounding may spoil their symmetry, or push an eigenvalue below 0.
 ROUNDING = 1e-6
@@ -241,8 +242,7 @@ def _members(name: str, known: pd.Index) -> list[str]:
 
 
 def _is_covariance(matrix: Floats) -> bool:
-    sizes = np.sqrt(np.abs(np.diag(matrix)))
-    sizes[sizes == 0] = 1
+    sizes = or_one(np.sqrt(np.abs(np.diag(matrix))))
     scaled = matrix / np.outer(sizes, sizes)
     is_symmetric = np.isfinite(scaled).all() and np.allclose(scaled, scaled.T, 0, ROUNDING)
     return bool(is_symmetric and np.linalg.eigvalsh(scaled).min() > -ROUNDING)

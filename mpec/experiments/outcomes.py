@@ -215,7 +215,7 @@ def joined(places: Mapping[str, Any], totals: Mapping[str, Any]) -> dict[str, An
 
 def unknown_families(model: Model) -> dict[str, Any]:
     """The Vars that have an unknown, by name. They are the outcomes if none are stated."""
-    unknown = set(map(id, model.unfixed())) - set(map(id, model.parameters.values()))
+    unknown = set(map(id, model.unknowns()))
     families = [*model.pyomo.component_objects(pyo.Var, active=True)]
     families += {id(v.parent_component()): v.parent_component() for v in model.variables()}.values()
     return {

@@ -138,7 +138,7 @@ class Subject:
                 self.study.restore(places)
             return
         stored = read_numbers(folder / VARIABLES, ["name", "index"], ["value"])["value"].to_dict()
-        unknown = set(map(id, self.model.unfixed())) - set(map(id, self.model.parameters.values()))
+        unknown = set(map(id, self.model.unknowns()))
         for key, leaf in self._variables.items():
             if key in stored and id(leaf) in unknown:
                 assign(leaf, stored[key])

@@ -19,13 +19,15 @@ NOT_CHECKED = "Not checked"
 class Finding:
     """The outcome of the check called `name`, with its `detail` and `more` lines shown on request.
 
-    `passed` is None for a note, which decides nothing, or for a check that could not be made.
+    `passed` is None for a note, which decides nothing, or for a check that could not be made. A
+    note that `is_caution` is one that whoever uses the result must know.
     """
 
     name: str
     passed: bool | None
     detail: str
     more: tuple[str, ...] = ()
+    is_caution: bool = False
 
     def __post_init__(self) -> None:
         if self.passed is not None:  # NumPy's False `is not False`, and would pass.
@@ -69,6 +71,11 @@ class Audit(Displayed):
     def passed(self) -> bool:
         """Whether no check failed."""
         return all(finding.passed is not False for finding in self.findings)
+
+    @property
+    def cautions(self) -> tuple[Finding, ...]:
+        """The findings that qualify the result, though they do not fail it."""
+        return tuple(finding for finding in self.findings if finding.is_caution)
 
     @property
     def max_residual(self) -> float:
@@ -138,6 +145,11 @@ class Audit(Displayed):
             "shadow_prices": self.shadow_prices,
             "other_equilibria": [asdict(other) for other in self.other_equilibria],
         }
+
+
+def caution(name: str, detail: str, more: Iterable[str] = ()) -> Finding:
+    """A finding that leaves the result usable, but that its verdict leads with."""
+    return Finding(name, None, detail, tuple(more), is_caution=True)
 
 
 def not_checked(reason: str, *names: str) -> list[Finding]:

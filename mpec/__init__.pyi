@@ -31,6 +31,7 @@ from .estimation.result import Estimate as Estimate
 from .estimation.samples import Sample as Sample
 from .experiments.baseline import Baseline as Baseline
 from .experiments.change import Change as Change
+from .experiments.outcomes import Relative as Relative
 from .experiments.results import Bundle as Bundle
 from .experiments.results import Decomposition as Decomposition
 from .experiments.results import Experiment as Experiment

@@ -6,6 +6,7 @@ It turns a change into a counterfactual, solves that, compares it with itself, a
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -30,16 +31,18 @@ from mpec.estimation.bootstrap import Bootstrap
 from mpec.estimation.result import Estimate
 from mpec.estimation.standard_errors import checked_level, is_held
 from mpec.experiments import decomposition, sweeps
+from mpec.experiments.bases import base_cautions, doubtful_bases, zero_outcomes
 from mpec.experiments.change import Change, Hold, Move, Plan
 from mpec.experiments.counterfactual import Counterfactual, Selections, solve_chains
-from mpec.experiments.intervals import DeltaMethod, Percentiles
+from mpec.experiments.intervals import DeltaMethod, Derivatives, Percentiles
 from mpec.experiments.optimum import PolicyObjective
-from mpec.experiments.outcomes import Comparison, Outcomes, Stated, Summary, zero_outcomes
+from mpec.experiments.outcomes import Comparison, Outcomes, Stated, Summary
 from mpec.experiments.results import Decomposition, Experiment, Sweep
 from mpec.solvers.linear import sharing_cores
 from workpool import Pool
 
 NO_CHANGE = Change()
+CHAINED_NOTE = "The intervals carry the estimate's error through the changes before this one too."
 
 
 class Baseline:
@@ -51,7 +54,8 @@ class Baseline:
     Args:
         source: An `Estimate`, whose covariance gives intervals; or a `Model` that is solved.
         outcomes: Pyomo expressions by name, or a function of the Pyomo model that gives them. By
-            default, the unknowns and the moments.
+            default, the unknowns and the moments. One that is `Relative` names the base of its
+            percentage.
         summary: A function `(before, after)` of the outcomes by name, which gives further numbers
             by name.
         hold: Variables that every experiment holds, as in a `Change`. The fundamentals of the
@@ -78,6 +82,7 @@ class Baseline:
         require_stable: bool = True,
         pool: Pool | None = None,
         checkpoint: Path | str | None = None,
+        _uncertain: Sequence[str] = (),
     ) -> None:
         self._stable, level, self._notes = require_stable, checked_level(level), list[str]()
         self._always, self._pool, self._checkpoint = Change(hold=hold), pool, checkpoint
@@ -94,7 +99,7 @@ class Baseline:
             _check(source)
             table = _parameters_in(draws, source) if isinstance(draws, Bootstrap) else draws
             errors = covariance if table is None else table
-            uncertain = [] if errors is None else list(errors.columns)
+            uncertain = list(_uncertain if errors is None else errors.columns)
             if unknown := [name for name in uncertain if name not in source.parameters]:
                 hint = suggestion(str(unknown[0]), source.parameters)
                 raise InputError(f"The model has no parameter '{unknown[0]}'. {hint}")
@@ -116,11 +121,24 @@ class Baseline:
             self._pairs = pair_table(base.system, base.start)
             self._before = (before := base.measure(base.start)).values
             measured.zeros = zero_outcomes(base.system, base.start, before)
+            rows = list(self._selections.expressions.values())
+            self._doubtful = doubtful_bases(base.system, base.start, before, rows)
+        self._like_this = partial(
+            Baseline,
+            source,
+            outcomes,
+            summary=summary,
+            hold=hold,
+            require_stable=require_stable,
+            pool=pool,
+            checkpoint=checkpoint,
+            _uncertain=uncertain,
+        )
         self._intervals: Percentiles | DeltaMethod | None = None
         if table is not None:
-            self._intervals = Percentiles(base, measured, level, table, pool, checkpoint)
+            self._intervals = Percentiles(base, level, table, pool, checkpoint)
         elif covariance is not None:
-            self._intervals = DeltaMethod(base, measured, level, covariance)
+            self._intervals = DeltaMethod.of(base, level, covariance)
             if base.system.pairs:
                 self._notes.append(
                     "The intervals hold the active set: each pair keeps the side that binds, "
@@ -138,6 +156,27 @@ class Baseline:
         with self._working():
             changed = self._counterfactual([change], (), jump)
             return _trusted(self._result(changed, changed.solve()))
+
+    def advance(self, change: Change, *, jump: bool = False) -> tuple[Experiment, "Baseline"]:
+        """What `run` gives for a `change` and `jump`, and that equilibrium as the next baseline.
+
+        The estimate's error is carried through the change into the next baseline's intervals.
+        """
+        with self._working():
+            changed = self._counterfactual([change], (), jump)
+            if changed.homotopy or set(self._plan([change]).held) != set(self._plan([]).held):
+                raise InputError(
+                    "A change that holds variables or brings other data cannot give the next "
+                    "baseline. Use `run`, and give `hold` to the Baseline itself."
+                )
+            result = _trusted(self._result(changed, end := changed.solve()))
+            with result.loaded(self._selections.unchanged.system.model):
+                following = self._like_this()
+        following._notes = [*self._notes]
+        if self._intervals:
+            following._intervals = self._intervals.after(changed, end)
+            following._notes.append(CHAINED_NOTE)
+        return result, following
 
     def prepare(self, change: Change) -> None:
         """Select the system once for all that `change` moves, so that its parts run sooner."""
@@ -219,7 +258,8 @@ class Baseline:
             whole = _trusted(self._result(case, end, found[some]))
         shares = decomposition.parts(names, shapley, change is not None)
         totals, places = decomposition.tables(found, shares)
-        return Decomposition(totals, places, whole, tuple(dict.fromkeys(notes)))
+        by_case = {some: each.totals() for some, each in found.items()}
+        return Decomposition(totals, places, whole, tuple(dict.fromkeys(notes)), by_case)
 
     def optimise(
         self,
@@ -240,7 +280,7 @@ class Baseline:
         known = [name if at is None else f"{name}.{at}" for name, at in self._outcomes.keys]
         if outcome not in known:
             raise InputError(f"There is no outcome '{outcome}'. {suggestion(outcome, known)}")
-        weights = np.zeros(len(known))
+        weights = np.zeros(len(self._before))
         weights[row := known.index(outcome)] = -1 if maximise else 1
         with self._working():
             held = self._plan([change]).held
@@ -281,16 +321,23 @@ class Baseline:
     def _compare(self, changed: Counterfactual, end: End) -> Comparison:
         outcomes, intervals = self._outcomes, self._intervals
         before, after = self._before, changed.measure(end.point).values
-        variation, notes = intervals.variation(changed, end) if intervals else (None, [])
+        sampling, notes = intervals.sampling(changed, end) if intervals else (None, [])
+        variation = sampling.variation(outcomes.compare) if sampling else None
+        summary = outcomes.summary(before, after)
+        if variation is not None and isinstance(sampling, Derivatives):  # A count has no slope.
+            counts = [isinstance(each, int | np.integer) for each in summary.values()]
+            variation[2 * len(outcomes.keys) + np.flatnonzero(counts)] = np.nan
         return Comparison(
             outcomes,
             before,
+            after,
             outcomes.compare(before, after),
-            tuple(outcomes.summary(before, after)),
+            tuple(summary),
             variation,
-            intervals.interval if intervals else None,
+            sampling,
             (*notes, *self._notes),
             self._switches(changed.system, end.point),
+            tuple(base_cautions(outcomes, self._doubtful, before, after)),
         )
 
     def _switched(self, pairs: pd.DataFrame) -> pd.DataFrame:
@@ -335,6 +382,9 @@ class Baseline:
         comparison = comparison or self._compare(changed, end)
         return replace(
             result,
+            audit=result.audit and result.audit.adding(*comparison.cautions),
+            relative=self._outcomes.relative,
+            _comparison=comparison,
             pairs=(pairs := pair_table(system, end.point)),
             switched=self._switched(pairs),
             places=comparison.places(),

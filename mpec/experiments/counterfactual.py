@@ -199,7 +199,8 @@ class Selections:
 
     def __init__(self, model: Model, outcomes: Outcomes, uncertain: Sequence[str] = ()) -> None:
         self._outcomes, self._whole = outcomes, System(model, uncertain)
-        self._expressions = self._whole.compile_expressions(outcomes.expressions(model))
+        self.expressions = outcomes.expressions(model)
+        self._expressions = self._whole.compile_expressions(self.expressions)
         self.members, self.parameter_values = Members(model), model.parameter_values()
         self._made: dict[tuple[object, ...], dict[tuple[str, ...], Counterfactual]] = {}
         self._of_data: dict[Model, tuple[Selections, _Definitions]] = {}

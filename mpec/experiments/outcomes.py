@@ -2,57 +2,76 @@
 
 An *outcome* is a Pyomo expression: a *total*, or the value of a family at one place. The *summary*
 is the user's further numbers, from the outcomes before and after. A *comparison* is one vector:
-the change in every outcome, then every percentage change, then the summary.
+the change in every outcome, then every percentage change, then the summary. The *base* of a
+percentage is the outcome's own baseline, unless it is `Relative` to another expression.
 """
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
-from mpec.algebra import Evaluation
 from mpec.arrays import Flags, Floats
+from mpec.audit.findings import Finding
 from mpec.equilibrium.dimensions import Layout
-from mpec.equilibrium.linearisation import Linearisation
 from mpec.equilibrium.model import Model
 from mpec.equilibrium.names import index_text
-from mpec.equilibrium.residuals import ROUNDING, Rows
-from mpec.equilibrium.system import System
 from mpec.errors import InputError
-from mpec.estimation.local_optimum import REMAINING_SHARE
 from mpec.experiments.change import require_alike
-from mpec.solvers.linear import SingularMatrix
 
 Stated: TypeAlias = Mapping[str, Any] | Callable[[Any], Mapping[str, Any]] | None
 Values: TypeAlias = dict[str, Any]
 Summary: TypeAlias = Callable[[Values, Values], Mapping[str, float]]
 
-# The step of the central differences of a comparison, in standard errors.
-DIFFERENCE_STEP = 1e-4
-# The equations are put off in several random ways, as their effects may cancel in one.
-ZERO_PROBES = 4
-# A Jacobian that gives a row less than this share of its wide size may miss a constant in it.
-HIDDEN_SHARE = 0.01
+
+@dataclass(frozen=True)
+class Relative:
+    """An outcome whose percentage is taken of another expression's baseline value.
+
+    Attributes:
+        outcome: An expression or a family, such as utility. The tables show its levels.
+        base: What its change is a share of, such as real income: one expression, or a family with
+            a member for each of the outcome's.
+    """
+
+    outcome: Any
+    base: Any
+
+
+class Sampling(Protocol):
+    """An estimate's sampling error, as it moves the outcomes before and after."""
+
+    def variation(self, function: Callable[[Floats, Floats], Floats]) -> Floats:
+        """A row for each number that `function` gives of the two, which is linear in them."""
+
+    def interval(self, numbers: Floats, variation: Floats) -> tuple[Floats, Floats]: ...
 
 
 class Outcomes:
     """The outcomes of a model, in a fixed order.
 
-    `keys` are a name and an id for each; the id is None for a total. `zeros` flags those whose
-    baseline is zero but for rounding, which have no percentage.
+    `keys` are a name and an id for each; the id is None for a total. A measurement has a row for
+    each, and then one for each base that is not the outcome itself. `bases` has the row of each
+    outcome's base. `zeros` flags the rows whose baseline is zero but for rounding, of which there
+    is no percentage.
     """
 
     def __init__(self, model: Model, stated: Stated, summary: Summary | None) -> None:
         self._model, self._stated, self._summary = model, stated, summary
         families = self._families(model)
-        self.layout = Layout.of({k: x for k, x in families.items() if _is_indexed(x)}, model.pyomo)
-        self.keys = list(_members(families))
+        plain = {name: _outcome(each) for name, each in families.items()}
+        self.layout = Layout.of({k: x for k, x in plain.items() if _is_indexed(x)}, model.pyomo)
+        self.keys = list(members := _members(families))
         if not self.keys:
             raise InputError("There are no outcomes to measure. Give some by name.")
-        self.zeros: Flags = np.zeros(len(self.keys), bool)
+        relative = [n for n, each in enumerate(members.values()) if isinstance(each, Relative)]
+        self.relative = tuple(dict.fromkeys(self.keys[n][0] for n in relative))
+        self.bases = np.arange(len(self.keys))
+        self.bases[relative] = len(self.keys) + np.arange(len(relative))
+        self.zeros: Flags = np.zeros(len(self.keys) + len(relative), bool)
         self.totals = {name: n for n, (name, place) in enumerate(self.keys) if place is None}
         by_place: dict[str, dict[str, int]] = {}
         for number, (name, place) in enumerate(self.keys):
@@ -61,10 +80,13 @@ class Outcomes:
         self.columns = {name: pd.Series(at).rename_axis("id") for name, at in by_place.items()}
 
     def expressions(self, model: Model) -> dict[str, Any]:
-        """In the order of `keys`, in the baseline's model or in one with other data."""
+        """The rows of a measurement, in the baseline's model or in one with other data."""
         found = _members(self._families(model))
         require_alike(*([_name(key) for key in keys] for keys in (self.keys, found)))
-        return {_name(key): self._namesake(found[key], model) for key in self.keys}
+        stated = {_name(key): found[key] for key in self.keys}
+        rows = {name: _outcome(each) for name, each in stated.items()}
+        rows |= {f"the base of {k}": x.base for k, x in stated.items() if isinstance(x, Relative)}
+        return {name: self._namesake(each, model) for name, each in rows.items()}
 
     def _namesake(self, member: Any, model: Model) -> Any:
         """A function of the model may ignore it, and give the baseline's own components."""
@@ -74,30 +96,26 @@ class Outcomes:
         found = model.pyomo.find_component(member) if member.model() is ours else None
         return member if found is None else found
 
-    def _values(self, values: Floats) -> Values:
+    def by_name(self, values: Floats) -> Values:
         columns = {name: pd.Series(values[at], at.index) for name, at in self.columns.items()}
         return columns | {name: float(values[at]) for name, at in self.totals.items()}
 
     def summary(self, before: Floats, after: Floats) -> Mapping[str, float]:
-        return self._summary(self._values(before), self._values(after)) if self._summary else {}
+        return self._summary(self.by_name(before), self.by_name(after)) if self._summary else {}
+
+    def percent(self, before: Floats, after: Floats) -> Floats:
+        base = np.where(self.zeros | (before == 0), np.nan, np.abs(before))[self.bases]
+        return 100 * (after - before)[: len(base)] / base
 
     def compare(self, before: Floats, after: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            base = np.where(self.zeros | (before == 0), np.nan, np.abs(before))
-            percent = 100 * (after - before) / base
             summary = np.array(list(self.summary(before, after).values()), float)
-            return np.concatenate([after - before, percent, summary])
+            change = (after - before)[: len(self.keys)]
+            return np.concatenate([change, self.percent(before, after), summary])
 
-    def derivatives(self, before: Floats, after: Floats, moves: tuple[Floats, Floats]) -> Floats:
-        """How the comparison moves with the `moves` of both, a column each; NaN for a count."""
-        first, second = (DIFFERENCE_STEP * each.T for each in moves)
-        found = np.zeros((len(self.compare(before, after)), len(first)))
-        for column, (old, new) in enumerate(zip(first, second, strict=True)):
-            ends = self.compare(before + old, after + new), self.compare(before - old, after - new)
-            found[:, column] = (ends[0] - ends[1]) / (2 * DIFFERENCE_STEP)
-        counts = [isinstance(x, int | np.integer) for x in self.summary(before, after).values()]
-        found[2 * len(before) + np.flatnonzero(counts)] = np.nan
-        return found
+    def __getstate__(self) -> dict[str, Any]:
+        """A result holds these, and must be pickled without the user's model and functions."""
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def _families(self, model: Model) -> Mapping[str, Any]:
         stated = self._stated
@@ -109,30 +127,28 @@ class Outcomes:
             raise InputError('Give the outcomes by name, such as {"wage": m.wage}.')
         if model is self._model:
             return stated
-        for name in (name for name, each in stated.items() if not hasattr(each, "parent_block")):
-            raise InputError(
-                f"The outcome '{name}' is no component, so it cannot be found in the model with "
-                "other data. Give the outcomes as a function of the Pyomo model."
-            )
-        return {name: model.pyomo.find_component(each) for name, each in stated.items()}
+        return {name: _found_in(model, name, each) for name, each in stated.items()}
 
 
 @dataclass(frozen=True)
 class Comparison:
     """A counterfactual beside its baseline, as a vector of `numbers` and as tables.
 
-    `variation` has a row for each number and is linear in them. `interval` turns the two into
-    lower and upper ends, and `notes` qualify those. `switches` tells of the pairs that switched.
+    `before` and `after` are measurements. `variation` is that of the numbers by `sampling`, and
+    `notes` qualify their intervals. `switches` tells of the pairs that switched, and `cautions` of
+    the bases of its percentages.
     """
 
     outcomes: Outcomes
     before: Floats
+    after: Floats
     numbers: Floats
     summary_names: tuple[str, ...]
     variation: Floats | None
-    interval: Callable[[Floats, Floats], tuple[Floats, Floats]] | None
+    sampling: Sampling | None
     notes: tuple[str, ...]
     switches: tuple[str, ...] = ()
+    cautions: tuple[Finding, ...] = ()
 
     def places(self) -> pd.DataFrame:
         table, columns = self.table(), dict[str, pd.Series]()
@@ -150,57 +166,42 @@ class Comparison:
         return self.table().iloc[list(totals.values())].set_axis(pd.Index(totals, name="name"))
 
     def summary(self) -> pd.DataFrame:
-        columns = {name: column[2 * len(self.before) :] for name, column in self._ends().items()}
-        values = {"value": self.numbers[2 * len(self.before) :]}
-        return pd.DataFrame(values | columns, pd.Index(self.summary_names, name="name"))
+        first = 2 * len(self.outcomes.keys)
+        columns = {"value": self.numbers} | self._ends(self.numbers, self.variation)
+        names = pd.Index(self.summary_names, name="name")
+        return pd.DataFrame({name: column[first:] for name, column in columns.items()}, names)
+
+    def statistics(
+        self, function: Callable[[Values], Mapping[Any, float]], backwards: bool
+    ) -> pd.DataFrame:
+        def named(before: Floats, after: Floats) -> Mapping[Any, float]:
+            ends = (after, before) if backwards else (before, after)
+            return function(self.outcomes.by_name(self.outcomes.percent(*ends)))
+
+        def numbers(before: Floats, after: Floats) -> Floats:
+            return np.array(list(named(before, after).values()), float)
+
+        values = pd.Series(named(self.before, self.after), dtype=float)
+        ends = self._ends(values.to_numpy(), self.sampling and self.sampling.variation(numbers))
+        return values.to_frame("value").assign(**ends)
 
     def table(self) -> pd.DataFrame:
         """A row for each outcome."""
-        count, ends = len(self.before), self._ends()
+        count, ends = len(self.outcomes.keys), self._ends(self.numbers, self.variation)
         parts = {"change": slice(count), "pct": slice(count, 2 * count)}
-        columns = {"baseline": self.before, "value": self.before + self.numbers[:count]}
+        before = self.before[:count]
+        columns = {"baseline": before, "value": before + self.numbers[:count]}
         columns |= {name: self.numbers[part] for name, part in parts.items()}
         for name, part in parts.items():
             columns |= {f"{name}_{end}": values[part] for end, values in ends.items()}
         return pd.DataFrame(columns)
 
-    def _ends(self) -> dict[str, Floats]:
-        if self.interval is None or self.variation is None:
+    def _ends(self, numbers: Floats, variation: Floats | None) -> dict[str, Floats]:
+        if self.sampling is None or variation is None:
             return {}
         with np.errstate(invalid="ignore"):
-            lower, upper = self.interval(self.numbers, self.variation)
+            lower, upper = self.sampling.interval(numbers, variation)
         return {"lower": lower, "upper": upper}
-
-
-def zero_outcomes(system: System, point: Floats, at: Evaluation) -> Flags:
-    """Which outcomes `at` an equilibrium are zero but for rounding, and not small by their units.
-
-    An outcome's size is that of its own terms, and how far it would move were each equation off by
-    its size.
-    """
-    rows = Rows.imposed(system := system.piece_at(point), point, ROUNDING)
-    try:
-        solve = Linearisation(system, point).solve
-        step = solve(-rows.at.values[:, None])
-    except SingularMatrix:
-        return at.values == 0
-    probes = np.random.default_rng(0).standard_normal((len(rows.sizes), ZERO_PROBES))
-    with np.errstate(all="ignore"):
-        own = abs(at.blocked_jacobian) @ np.where(system.in_logs, 1, np.abs(point))
-        # What one more Newton step would leave is free of the solver's error.
-        left = np.abs(at.values + at.times(step)[:, 0])
-
-        def is_zero(sizes: Floats) -> Flags:
-            whole = own + np.abs(at.times(solve(sizes[:, None] * probes))).max(axis=1)
-            rounding = ROUNDING * np.nan_to_num(whole, posinf=0)
-            return (at.values == 0) | (left <= REMAINING_SHARE * np.abs(at.values) + rounding)
-
-        zeros = is_zero(sizes := rows.sizes.copy())
-        if (is_zero(rows.wide_sizes) & ~zeros).any():  # Only then are the slow terms needed.
-            for row in np.flatnonzero(sizes < HIDDEN_SHARE * rows.wide_sizes).tolist():
-                sizes[row] = max(sizes[row], min(rows.terms(row), rows.wide_sizes[row]))
-            zeros |= is_zero(sizes)
-    return zeros
 
 
 def joined(places: Mapping[str, Any], totals: Mapping[str, Any]) -> dict[str, Any]:
@@ -232,11 +233,39 @@ def _is_indexed(outcome: Any) -> bool:
 def _members(families: Mapping[str, Any]) -> dict[tuple[str, str | None], Any]:
     found: dict[tuple[str, str | None], Any] = {}
     for name, each in families.items():
-        if _is_indexed(each):
-            found |= {(name, _place(index)): each[index] for index in each}
-        else:
-            found[name, None] = each
+        outcome = _outcome(each)
+        members = {i: outcome[i] for i in outcome} if _is_indexed(outcome) else {None: outcome}
+        if isinstance(each, Relative):
+            members = {i: Relative(x, _base(name, each.base, i)) for i, x in members.items()}
+        found |= {(name, _place(index)): member for index, member in members.items()}
     return found
+
+
+def _outcome(stated: Any) -> Any:
+    return stated.outcome if isinstance(stated, Relative) else stated
+
+
+def _base(name: str, base: Any, index: Any) -> Any:
+    if not _is_indexed(base):
+        return base
+    if index not in base:
+        raise InputError(
+            f"The base of the outcome '{_name((name, _place(index)))}' is a family with no such "
+            "member. Give one expression, or a family with the outcome's indices."
+        )
+    return base[index]
+
+
+def _found_in(model: Model, name: str, stated: Any) -> Any:
+    """The same components in a model with other data."""
+    if isinstance(stated, Relative):
+        return Relative(_found_in(model, name, stated.outcome), _found_in(model, name, stated.base))
+    if not hasattr(stated, "parent_block"):
+        raise InputError(
+            f"The outcome '{name}' is no component, so it cannot be found in the model with "
+            "other data. Give the outcomes as a function of the Pyomo model."
+        )
+    return model.pyomo.find_component(stated)
 
 
 def _place(index: Any) -> str | None:

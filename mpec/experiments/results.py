@@ -1,18 +1,20 @@
 """What experiments return: one counterfactual, a sweep, a decomposition, or a bundle of them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from mpec.audit.findings import Audit
+from mpec.audit.findings import Audit, Finding
 from mpec.display import Displayed
 from mpec.equilibrium.dimensions import ByPlace
 from mpec.equilibrium.model import Model, assign
 from mpec.equilibrium.solution import Solution
+from mpec.errors import SolveError
 from mpec.experiments.change import Members
+from mpec.experiments.outcomes import Comparison, Values
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +35,7 @@ class Experiment(ByPlace, Solution):
         jumped: Whether the economy left the baseline's branch. `notes` say where.
         levels: The unknowns, and all that was changed or held, by name.
         switched: For each complementarity pair that switched, what binds `before` and `after`.
+        relative: The outcomes whose percentages are of another expression.
     """
 
     places: pd.DataFrame = field(repr=False)
@@ -45,6 +48,22 @@ class Experiment(ByPlace, Solution):
     jumped: bool = False
     notes: tuple[str, ...] = ()
     switched: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
+    relative: tuple[str, ...] = ()
+    _comparison: Comparison | None = field(default=None, repr=False, compare=False)
+
+    def statistics(
+        self, function: Callable[[Values], Mapping[Any, float]], *, backwards: bool = False
+    ) -> pd.DataFrame:
+        """Further numbers from the percentage changes: the `value` of each, and its interval.
+
+        Args:
+            function: Gives the numbers by name, from the percentages by outcome. Those of an
+                indexed outcome are a Series by id.
+            backwards: Take the changes from this equilibrium to the baseline.
+        """
+        if self._comparison is None:
+            raise SolveError(self)
+        return self._comparison.statistics(function, backwards)
 
     def load(self, model: Model) -> None:
         """Put this equilibrium into `model`, as the baseline of a further experiment."""
@@ -72,6 +91,7 @@ class Sweep(ByPlace, Displayed):
         notes: Where the branch ends, and whatever else qualifies the result.
         max_residual: Over the values that have numbers; None if none has.
         stable: Whether all of those are; None without a law of motion, or if it was not required.
+        cautions: On the bases of its percentages, at the last value that has any.
     """
 
     table: pd.DataFrame
@@ -79,6 +99,7 @@ class Sweep(ByPlace, Displayed):
     notes: tuple[str, ...]
     max_residual: float | None
     stable: bool | None
+    cautions: tuple[Finding, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -91,12 +112,14 @@ class Decomposition(ByPlace, Displayed):
         places: The same by id, for the indexed outcomes.
         whole: The experiment with every cause at work.
         notes: Any jumps, and whatever else qualifies the result.
+        cases: The `totals` of each equilibrium, as in `Experiment`, by the set of causes at work.
     """
 
     totals: pd.DataFrame
     places: pd.DataFrame = field(repr=False)
     whole: Experiment = field(repr=False)
     notes: tuple[str, ...]
+    cases: Mapping[frozenset[str], pd.DataFrame] = field(default_factory=dict, repr=False)
 
 
 Result = Experiment | Sweep | Decomposition

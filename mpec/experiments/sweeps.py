@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from mpec.audit.findings import Finding
 from mpec.equilibrium.branch import End
 from mpec.experiments.counterfactual import Counterfactual, solve_chains
 from mpec.experiments.outcomes import Comparison
@@ -31,7 +32,7 @@ def sweep(
     runs = [side[n : n + CHAIN_LENGTH] for side in sides for n in range(0, len(side), CHAIN_LENGTH)]
     chains = solve_chains([[first, *(cases[v] for v in run)] for run in runs], pool, checkpoint)
     rows, places, notes = {}, {}, list[str]()
-    system, worst = first.system, list[float]()
+    system, worst, cautions = first.system, list[float](), tuple[Finding, ...]()
     for values, (before, *ends) in zip(runs, chains, strict=True):
         notes += before.jumps
         if before.cause:
@@ -49,12 +50,14 @@ def sweep(
                 rows[value] |= _row(comparison)
                 places[value] = comparison.places()
                 notes += comparison.notes
+                cautions = comparison.cautions or cautions
                 notes += [f"At {name} = {value:g}, {each}" for each in comparison.switches]
             before = end
     table = pd.DataFrame.from_dict(rows, "index").sort_index().rename_axis(name)
     by_place = pd.concat(dict(sorted(places.items())), names=[name]) if places else pd.DataFrame()
     stable = True if first.stable and len(system.states) and places else None
-    return Sweep(table, by_place, tuple(dict.fromkeys(notes)), max(worst, default=None), stable)
+    residual = max(worst, default=None)
+    return Sweep(table, by_place, tuple(dict.fromkeys(notes)), residual, stable, cautions)
 
 
 def _row(comparison: Comparison) -> dict[str, float]:

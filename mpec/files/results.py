@@ -156,16 +156,20 @@ def disagreement(
     tolerance: float,
     floor: Any = 1e-12,
     only_numbers: bool = False,
+    all_rows: bool = True,
 ) -> str:
     """The largest relative difference of a file from a table, in words; empty if within tolerance.
 
     A number smaller than `floor`, which may be an array, is measured against that. With
-    `only_numbers`, the cells that the table leaves empty are not compared.
+    `only_numbers`, the cells that the table leaves empty are not compared. Without `all_rows`,
+    neither are the rows that only one of the two has.
     """
     computed = computed.select_dtypes("number")
     shown = read_numbers(path, computed.index.names, computed.columns)
     keys = computed.index.map(lambda k: tuple(map(as_read, k)) if type(k) is tuple else as_read(k))
-    if odd := set(shown.index) ^ set(keys):
+    if not all_rows and (shared := keys.isin(shown.index)).any():
+        computed, keys = computed[shared], keys[shared]
+    elif odd := set(shown.index) ^ set(keys):
         return f"it has a row too many or too few: {listing(sorted(map(index_text, odd)))}"
     if computed.empty:
         return ""

@@ -16,23 +16,24 @@ import pandas as pd
 import tomli_w
 
 from mpec.algebra.lowering import lowering_once
-from mpec.audit.findings import Audit, Finding, unevaluated
+from mpec.audit.findings import Audit, Finding, caution, unevaluated
 from mpec.display import Displayed
 from mpec.equilibrium.dimensions import tidy, tidy_tables
 from mpec.equilibrium.solution import Status
 from mpec.errors import InputError, ModelError, SolveError, suggestion
-from mpec.experiments.baseline import Baseline
+from mpec.experiments.baseline import CHAINED_NOTE, Baseline
+from mpec.experiments.bases import PERCENTAGES
 from mpec.experiments.change import Change
 from mpec.experiments.results import Bundle, Decomposition, Experiment, Result, Sweep, Titled
 from mpec.files.folders import RESULT, check_target, owned_files
 from mpec.files.reading.text import read_bytes
 from mpec.files.reading.toml import read_toml
-from mpec.files.results import TIDY, disagreement, indices, read_record, write_result
+from mpec.files.results import TIDY, as_read, disagreement, indices, read_record, write_result
 from mpec.files.run_file import Run, checked, is_in_result, overridden
 from mpec.files.sections import Section
 from mpec.files.settings import Cause, ExperimentSettings, relocated
 from mpec.files.sources import data_folder
-from mpec.files.tables import csv_text, file_name
+from mpec.files.tables import Table, csv_text, file_name
 from mpec.jobs.checkpoints import Progress
 from mpec.jobs.result_folder import PARAMETERS, stored_run
 from mpec.jobs.verification import load_result
@@ -54,6 +55,10 @@ TIDY_STEMS = {"places": "", "swept_places": "swept_", "place_parts": "parts_"}
 # Results on another machine, or at another step of a search, differ by less than this share.
 # A number that is smaller than the floor is measured against that.
 RERUN_TOLERANCE, RERUN_FLOOR = 1e-5, 1e-2
+# The key of a record's revision. One with none may lack outcomes and columns that came later.
+REVISION = "experiment_revision"
+# The table of the totals whose percentages are not of their own baselines.
+RELATIVE = "relative"
 
 
 @dataclass(frozen=True)
@@ -186,14 +191,22 @@ def audit_experiment(
         findings.append(Finding("intervals", None, "Not checked: they are by the bootstrap."))
     entry = definition.settings.model_dump(exclude_unset=True, exclude_none=True)
     found = _tabulate(_attempt(Lab(result, definition, cache, None, None), entry)[0], [])
-    findings += [
-        _table_finding(folder / name, table)
-        for name, (_, table) in found.tables.items()
-        # A folder from before there were tidy tables has none.
-        if TIDY in record or name not in found.tidy
-    ]
-    stated = pd.Series(record.get("totals"), dtype=float).reindex(list(found.totals))
-    due = pd.Series(found.totals, dtype=float)
+    # A folder from before there were tidy tables has none.
+    due_tables = {
+        k: x.table for k, x in found.tables.items() if TIDY in record or k not in found.tidy
+    }
+    stated, due = (pd.Series(x, dtype=float) for x in (record.get("totals"), found.totals))
+    if REVISION in record:
+        findings += [_table_finding(folder / name, table) for name, table in due_tables.items()]
+    else:
+        is_chained = any(note.endswith(CHAINED_NOTE) for note in found.notes)
+        findings += [
+            _earlier_table(folder / name, table, is_chained)
+            for name, table in due_tables.items()
+            if (folder / name).exists() or not name.startswith(RELATIVE)
+        ]
+        due = due[due.index.isin(stated.index)]
+    stated = stated.reindex(due.index)
     agrees = (stated - due).abs() <= RERUN_TOLERANCE * due.abs().clip(lower=RERUN_FLOOR)
     wrong = list(stated.index[~agrees & due.notna()])
     if record.get("status") != found.status:
@@ -202,8 +215,27 @@ def audit_experiment(
     return unevaluated(*found.findings, *findings, Finding("result.json", not wrong, detail))
 
 
-def _table_finding(path: Path, table: pd.DataFrame) -> Finding:
-    differs = partial(disagreement, path, table, RERUN_TOLERANCE, RERUN_FLOOR)
+def _earlier_table(path: Path, table: pd.DataFrame, is_chained: bool) -> Finding:
+    """The finding on a table of an earlier version, whose outcomes and columns may be fewer."""
+    stored, rows = Table(path, may_be_empty=True), table.index
+    if "name" in rows.names:
+        table = table[rows.get_level_values("name").map(as_read).isin(stored.text("name"))]
+    shown = table[[name for name in table if str(name) in stored.names]]
+    # A table that has gained a column may now choose its rows by that one.
+    has_all_rows = shown.shape == table.shape or path.name.startswith(tuple(TIDY_STEMS))
+    found = _table_finding(path, shown, all_rows=has_all_rows)
+    values = shown.filter(regex="(?<!lower)(?<!upper)$")
+    if not found.passed and is_chained and _table_finding(path, values, has_all_rows).passed:
+        return caution(
+            path.name,
+            "An earlier version wrote it, whose intervals did not carry the estimate's error "
+            "through the first of two changes. Run the experiment again to correct them.",
+        )
+    return found
+
+
+def _table_finding(path: Path, table: pd.DataFrame, all_rows: bool = True) -> Finding:
+    differs = partial(disagreement, path, table, RERUN_TOLERANCE, RERUN_FLOOR, all_rows=all_rows)
     if not (fault := differs()):
         return Finding(path.name, True, "It agrees.")
     has_no_base = table.filter(like="pct").isna().any(axis=None)
@@ -415,7 +447,10 @@ def _join(whole: _Tabulation, part: _Tabulation, case: str) -> None:
             if (file := f"{TIDY_STEMS[stem]}{by}{suffix}.csv") not in whole.tables:
                 whole.tables[file] = Titled(f"{prefix}By {', '.join(rows.index.names)}", rows)
                 whole.tidy.append(file)
-    whole.findings += [replace(each, name=prefix + each.name) for each in part.findings]
+    # The cases have much the same bases, so the first caution on those speaks for them all.
+    told = {each.name.rpartition(": ")[2] for each in whole.findings if each.is_caution}
+    news = [each for each in part.findings if not (each.name == PERCENTAGES and each.name in told)]
+    whole.findings += [replace(each, name=prefix + each.name) for each in news]
     if whole.status == Status.CONVERGED and (part.status != whole.status or not whole.message):
         whole.status, whole.message = part.status, prefix + part.message
     residuals = [x for x in (whole.max_residual, part.max_residual) if x is not None]
@@ -443,7 +478,7 @@ def _tabulate_result(result: Result) -> _Tabulation:
 
 
 def _tabulate_experiment(result: Experiment) -> _Tabulation:
-    totals = {}
+    totals, is_relative = {}, result.totals.index.isin(result.relative)
     if result.status == Status.CONVERGED:
         totals = result.totals["pct"].add_suffix("_pct").to_dict()
         totals |= result.summary["value"].to_dict()
@@ -455,7 +490,8 @@ def _tabulate_experiment(result: Experiment) -> _Tabulation:
         result.jumped,
         totals,
         {
-            "totals": Titled("Totals", result.totals),
+            RELATIVE: Titled("Totals, in percent of another baseline", result.totals[is_relative]),
+            "totals": Titled("Totals", result.totals[~is_relative]),
             "summary": Titled("Summary", result.summary),
             "places": Titled("By place", result.places),
             "changed": Titled("What was changed", result.changed),
@@ -479,7 +515,10 @@ def _tabulate_sweep(result: Sweep) -> _Tabulation:
             "sweep": Titled(f"As {table.index.name} varies", table),
             "swept_places": Titled("By value and place", result.places),
         },
-        findings=[Finding("sweep", None if 0 < reached < len(table) else reached > 0, message)],
+        findings=[
+            Finding("sweep", None if 0 < reached < len(table) else reached > 0, message),
+            *result.cautions,
+        ],
         notes=list(result.notes),
     )
 
@@ -510,6 +549,7 @@ def _write_experiment(
         key: getattr(found, key)
         for key in ("status", "message", "max_residual", "stable", "jumped", "totals", "notes")
     }
+    details[REVISION] = 2
     details["findings"] = [asdict(finding) for finding in found.findings]
     details["tables"] = [{"file": file, "title": x.title} for file, x in found.tables.items()]
     details[TIDY] = {file: indices(found.tables[file].table) for file in found.tidy}

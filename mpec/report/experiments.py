@@ -37,7 +37,7 @@ EACH_END = 6
 # With more cases than this, their tables by place would outweigh the rest of the page.
 MOST_CASES = 3
 # The tables that mpec writes for any experiment. Other names are the experiment's own.
-SHORT_KINDS = ("totals", "summary", "changed", "sweep", "parts")
+SHORT_KINDS = ("relative", "totals", "summary", "changed", "sweep", "parts")
 LONG_KINDS = ("places", "place_parts", "swept_places")
 
 
@@ -85,6 +85,8 @@ def banner(result: ResultView, checked: Review | None, is_baseline_trusted: bool
         return Banner("Not audited", text, "caution")
     ending = "Converged after a jump" if result.record.get("jumped") else "Converged"
     message = f"{message} {unchecked_stability(findings)}".strip()
+    if cautions := [finding.detail for finding in findings if finding.is_caution]:
+        return Banner(f"{ending}, with cautions", " ".join([*cautions, message]), "caution")
     if checked:
         text = f"{message} Run again for this report, it passes {passes(findings)}."
         return Banner(f"{ending}, and the audit passed", text, "good")
@@ -124,7 +126,13 @@ def _findings(result: ResultView, checked: Review | None) -> list[Finding]:
     if checked and checked.audit:
         return list(checked.audit.findings)
     return [
-        Finding(each["name"], each["passed"], each["detail"], tuple(each.get("more") or ()))
+        Finding(
+            each["name"],
+            each["passed"],
+            each["detail"],
+            tuple(each.get("more") or ()),
+            bool(each.get("is_caution")),
+        )
         for each in result.record.get("findings") or ()
     ]
 

@@ -36,7 +36,16 @@ LONGEST_TABLE, MEMBERS_SHOWN = 40, 3
 # How many places are shown at the top of a ranking, and at its bottom.
 EACH_END = 5
 # An experiment's tables that are too long for a terminal, or told already by its totals.
-LEFT_OUT = ("places", "place_", "swept_", "parts_by_", "changed", "totals-", "summary-")
+LEFT_OUT = (
+    "places",
+    "place_",
+    "swept_",
+    "parts_by_",
+    "changed",
+    "totals-",
+    "summary-",
+    "relative-",
+)
 STYLES = {True: "green", False: "bold red", None: "yellow"}
 
 
@@ -271,6 +280,9 @@ def _show_table(
     console: Console, title: str, found: pd.DataFrame, most: int = MOST_EXPERIMENT_ROWS
 ) -> None:
     if len(found.columns) > MOST_COLUMNS:
+        # Only the leading column keeps its interval.
+        ends = {f"{found.columns[0]}_{end}": end for end in ("lower", "upper")}
+        found = found.rename(columns=ends)
         found = found[[name for name in found if not str(name).endswith(("_lower", "_upper"))]]
     shown = found.iloc[:most, :MOST_COLUMNS].reset_index()
     cells = shown.map(lambda cell: _number(cell) if isinstance(cell, float) else str(cell))

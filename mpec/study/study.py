@@ -26,6 +26,8 @@ class Study:
             they also get tidy tables with a column for each index.
         functions: Pyomo expressions of the solution by name, which get intervals as the
             parameters do.
+        outcomes: What experiments measure besides `places` and `functions`, or in place of those
+            with the same names: expressions by name, each of which may be an `mpec.Relative`.
         experiments: Functions of an `mpec.Lab` by name, for `mpec experiment`.
         hold: Variables that are backed out of the data, each with the constraint that does so.
             Every experiment holds them, and frees those constraints.
@@ -53,6 +55,7 @@ class Study:
     covariance: Any = None
     places: Mapping[str, Any] = field(default_factory=dict)
     functions: Mapping[str, Any] = field(default_factory=dict)
+    outcomes: Mapping[str, Any] = field(default_factory=dict)
     experiments: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
     hold: Mapping[str, str] = field(default_factory=dict)
     tables: Callable[[], Mapping[str, pd.DataFrame]] | None = None
@@ -80,6 +83,8 @@ class Study:
         for name, _ in named_members(self.functions):
             if name in self.model.parameters:
                 raise ModelError(f"The function '{name}' has a parameter's name. Give it another.")
+        if not isinstance(self.outcomes, Mapping):
+            raise ModelError('The outcomes of a Study are expressions by name, as {"gap": m.gap}.')
         named = self.experiments
         if not (isinstance(named, Mapping) and all(map(callable, named.values()))):
             raise ModelError("The experiments of a Study are functions of a Lab, by name.")

@@ -162,7 +162,8 @@ class Subject:
         """What experiments run on, at the values now in the model; or those with `data_only`."""
         if self.study.counterfactual:
             return ExperimentSetup(*self.study.counterfactual(data_only))
-        outcomes = joined(self.study.places, self.study.functions)
+        own = dict(self.study.outcomes)  # They come first in the tables.
+        outcomes = own | joined(self.study.places, self.study.functions) | own
         return ExperimentSetup(self.model, (lambda m: outcomes) if outcomes else None)
 
     def check_parameters(self) -> None:

@@ -16,10 +16,10 @@ from pyomo.core.expr import SumExpression
 
 from mpec.algebra import evaluate
 from mpec.equilibrium.model import Model
-from mpec.equilibrium.solve import solve
 from mpec.errors import InputError, suggestion
 from mpec.experiments.baseline import Baseline
 from mpec.experiments.change import Change
+from mpec.experiments.outcomes import Relative, Values
 from mpec.experiments.results import Bundle, Experiment
 from mpec.models.cities.economy import Economy
 from mpec.models.cities.evidence import migration_iv, untargeted_fit
@@ -33,8 +33,12 @@ MIGRATION = {"population": "migration", "stay_rate": "staying"}
 # A relative change below this is the solver's rounding.
 UNCHANGED = 1e-9
 STAY, MOVE = {"mobility": 0.0}, {"mobility": 1.0}
-LOCAL = ("population", "real_wage", "real_income", "congestion", "welfare")
-NATIONAL = ("real_wage", "real_income", "congestion", "welfare", "expected_utility")
+# The outcome that leads every table.
+GAIN = "equivalent_variation"
+LOCAL = (GAIN, "population", "real_wage", "real_income", "congestion", "welfare")
+NATIONAL = (GAIN, "real_wage", "real_income", "congestion", "welfare", "expected_utility")
+# How the columns of `Experiment.statistics` end, once they hold percentages.
+PERCENT_COLUMNS = {"value": "pct", "lower": "pct_lower", "upper": "pct_upper"}
 CITIES_AT_EACH_END = 10
 LARGE_CITIES, MOST_OWN_BARRIERS = 4, 8
 # A city that lets in fewer than this share of its migrants has an all but infinite barrier.
@@ -43,14 +47,14 @@ QUOTA_NOTE = (
     "The city sets its size, and its barrier adjusts to keep it. Where a larger size goes with a "
     "higher barrier, no fixed barrier would keep it there."
 )
-# The rows of the paper's Table 8, each with the parts that add up to it.
-TRADE_ROWS = {
-    "benchmark": ["total"],
-    "no migration": ["direct", "entry"],
-    "no entry": ["direct", "migration"],
-    "neither": ["direct"],
+# The rows of the paper's Table 8, each with the channels that are at work in it.
+TRADE_ROWS: dict[str, list[str]] = {
+    "benchmark": ["migration", "entry"],
+    "no migration": ["entry"],
+    "no entry": ["migration"],
+    "neither": [],
 }
-TRADE_COLUMNS = ("real_wage", "real_income", "welfare")
+TRADE_COLUMNS = (GAIN, "real_wage", "real_income", "welfare")
 
 
 def quota(city: str) -> dict[str, str]:
@@ -84,6 +88,14 @@ def baseline_of(model: Model, economy: Economy, lab: Lab) -> Baseline:
     return lab.baseline(model, partial(measures, economy), summary)
 
 
+def equivalent_variation(economy: Economy, utility: Any, real_income: Any) -> Any:
+    """An outcome whose percentage is the share of baseline `real_income` that a change is worth.
+
+    Utility rises one for one with real income, so that is the change in `utility` over it.
+    """
+    return Relative(utility, real_income)
+
+
 def measures(economy: Economy, m: Any) -> dict[str, Any]:
     """The outcomes by city, and for the nation as means over its people. Sizes are in persons."""
     cities, persons = economy.cities, economy.national_population
@@ -97,22 +109,33 @@ def measures(economy: Economy, m: Any) -> dict[str, Any]:
     income = total(lambda i: m.earnings[i] * m.population[i])
     # The logit's inclusive value, which nets out the costs of moving and counts tastes.
     expected = {i: m.utility[i] - m.taste_scale * pyo.log(m.stay_rate[i]) for i in cities}
+    national, real_income = (
+        total(lambda i: m.initial_population[i] * expected[i]),
+        mean(m.real_income),
+    )
+    gain = partial(equivalent_variation, economy)
+
+    def sold_inland(i: str) -> Any:
+        return m.spending_t[i] * (1 - (m.home_sales[i] + m.exports[i]) / m.spending_t[i])
+
     found = {
-        "welfare": m.utility,
+        GAIN: {i: gain(m.utility[i], m.real_income[i]) for i in cities},
+        f"{GAIN}_by_origin": {i: gain(expected[i], m.real_income[i]) for i in cities},
         "population": {i: persons * m.population[i] for i in cities},
         "real_wage": {i: m.real_wage[i] for i in cities},
         "congestion": m.crowding,
         "real_income": m.real_income,
+        "welfare": m.utility,
         "expected_utility": expected,
         "firms": {i: persons * m.operating[i] for i in cities},
+        f"national_{GAIN}": gain(national, real_income),
         "national_welfare": mean(m.utility),
         "national_real_wage": mean(m.real_wage),
         "national_congestion": mean(m.crowding),
-        "national_real_income": mean(m.real_income),
-        "national_expected_utility": total(lambda i: m.initial_population[i] * expected[i]),
+        "national_real_income": real_income,
+        "national_expected_utility": national,
         "migration_rate": total(lambda i: (1 - m.stay_rate[i]) * m.initial_population[i]),
-        "internal_trade": total(lambda i: m.spending_t[i] - m.home_sales[i] - m.exports[i])
-        / income,
+        "internal_trade": total(sold_inland) / income,
     }
     if economy.world:
         found["openness"] = total(lambda i: m.exports[i] + m.imports[i]) / income
@@ -132,31 +155,20 @@ def no_migration(economy: Economy, lab: Lab) -> Bundle:
     The paper tells it the other way round, as the effect of migration, and so do the tables
     `effects`, `national` and `winners_and_losers`.
     """
-    model = counterfactual_model(lab.result.model, economy, ["mobility"])
-    undone = baseline_of(model, economy, lab).run(Change(set=STAY), jump=lab.may_jump)
-    undone.load(model)
-    at_home = baseline_of(counterfactual_model(model, economy, ["mobility", "entry"]), economy, lab)
+    model = counterfactual_model(lab.result.model, economy, ["mobility", "entry"])
+    undone, at_home = baseline_of(model, economy, lab).advance(Change(set=STAY), jump=lab.may_jump)
     cases = {
         name: at_home.run(Change(set=MOVE | dividends, hold=ENTRY), jump=lab.may_jump)
         for name, dividends in [("fixed-entry", {}), ("no-dividends", {"dividend_share": 0.0})]
     }
-    levels = {"free-entry": _levels(undone, backwards=True)}
-    levels |= {name: _levels(case) for name, case in cases.items()}
-    by_group = {name: _by_group(*each[:2]) for name, each in levels.items()}
-    national = {name: _national(*each[2:]) for name, each in levels.items()}
+    effects = {"free-entry": _effects(undone, backwards=True)}
+    effects |= {name: _effects(case, backwards=False) for name, case in cases.items()}
+    by_group = pd.concat({name: each[0] for name, each in effects.items()}, names=["case"])
+    national = pd.DataFrame({name: each[1] for name, each in effects.items()}).T
     tables = {
-        "effects": (
-            "The effect of migration on cities, as means over them",
-            pd.concat(by_group, names=["case"]),
-        ),
-        "national": (
-            "The effect of migration on the nation",
-            pd.DataFrame(national).T.rename_axis("case"),
-        ),
-        "winners_and_losers": (
-            "The cities that gain and lose most from migration, in points of their welfare",
-            _ends(*levels["free-entry"][:2]),
-        ),
+        "effects": ("The effect of migration on cities, as means over them", by_group),
+        "national": ("The effect of migration on the nation", national.rename_axis("case")),
+        "winners_and_losers": ("The cities that gain and lose most from migration", _ends(undone)),
     }
     note = (
         "places.csv and the totals go from the baseline to no migration, so their signs are the "
@@ -168,56 +180,64 @@ def no_migration(economy: Economy, lab: Lab) -> Bundle:
 def migration_without_trade(economy: Economy, lab: Lab) -> Bundle:
     """The effect of migration when cities all but cease to trade."""
     factor = lab.inputs.option("factor", 5.0)
-    model = counterfactual_model(lab.result.model, economy, ["mobility"])
-    solve(model, STAY)
-    baseline_of(model, economy, lab).run(Change(scale={"trade_cost": factor})).load(model)
-    moved = baseline_of(model, economy, lab).run(Change(set=MOVE), jump=lab.may_jump)
+    baseline = baseline_of(
+        counterfactual_model(lab.result.model, economy, ["mobility"]), economy, lab
+    )
+    # With nobody moving there is one equilibrium, so a jump on the way to it changes nothing.
+    at_home = baseline.advance(Change(set=STAY), jump=True)[1]
+    closed = at_home.advance(Change(scale={"trade_cost": factor}))[1]
     note = f"The changes are from no migration, with all shipping {factor:g} times as dear."
-    return Bundle(moved, notes=(note,))
+    return Bundle(closed.run(Change(set=MOVE), jump=lab.may_jump), notes=(note,))
 
 
-def _levels(
-    result: Experiment, backwards: bool = False
-) -> tuple[pd.DataFrame, pd.DataFrame, pd.Series, pd.Series]:
-    """The cities without migration and with it, and then the totals."""
-    order = slice(None, None, -1 if backwards else 1)
-    first = result.places[[f"{name}_baseline" for name in LOCAL]].set_axis(LOCAL, axis=1)
-    places = (first, result.places[list(LOCAL)])[order]
-    totals = (result.totals["baseline"], result.totals["value"])[order]
-    return places[0], places[1], totals[0], totals[1]
+def _effects(result: Experiment, backwards: bool) -> tuple[pd.DataFrame, pd.Series]:
+    """Migration's effects on the cities that it makes larger and smaller, and on the nation."""
+    sign, places = -1 if backwards else 1, result.places
+    growth = sign * places["population_pct"].to_numpy() / 100
+    groups = {"receiving": growth > UNCHANGED, "sending": growth < -UNCHANGED}
 
+    def means(percent: Values) -> dict[tuple[str, str], float]:
+        return {
+            (group, name): percent[name].to_numpy()[chosen].mean() if chosen.any() else np.nan
+            for group, chosen in groups.items()
+            for name in LOCAL
+        } | {("nation", name): percent[f"national_{name}"] for name in NATIONAL}
 
-def _by_group(before: pd.DataFrame, after: pd.DataFrame) -> pd.DataFrame:
-    percent = (100 * (after - before) / before.abs()).add_suffix("_pct")
-    growth = percent["population_pct"] / 100
-    groups: Mapping[str, pd.Series] = {
-        "receiving": growth > UNCHANGED,
-        "sending": growth < -UNCHANGED,
-    }
+    found, gains = result.statistics(means, backwards=backwards), sign * places["welfare_pct"] > 0
     rows = {
-        name: {"cities": chosen.sum(), "winners": (percent["welfare_pct"][chosen] > 0).sum()}
-        | percent[chosen].mean().to_dict()
-        for name, chosen in groups.items()
+        group: _columns(found.loc[group]) | {"cities": chosen.sum(), "winners": gains[chosen].sum()}
+        for group, chosen in groups.items()
     }
-    return pd.DataFrame.from_dict(rows, "index").rename_axis("group")
+    rate = result.totals.loc["migration_rate", "baseline" if backwards else "value"]
+    national = pd.Series(_columns(found.loc["nation"]) | {"migration_rate": rate})
+    return pd.DataFrame.from_dict(rows, "index").rename_axis("group"), national
 
 
-def _national(before: pd.Series, after: pd.Series) -> dict[str, float]:
-    percent = 100 * (after - before) / before.abs().where(before != 0)
-    found = {f"{name}_pct": percent[f"national_{name}"] for name in NATIONAL}
-    return found | {"migration_rate": after["migration_rate"]}
+def _columns(percentages: pd.DataFrame) -> dict[str, float]:
+    """One row from a table by outcome of each `value`, with any intervals."""
+    return {
+        f"{name}_{column}": row[key]
+        for name, row in percentages.iterrows()
+        for key, column in PERCENT_COLUMNS.items()
+        if key in row
+    }
 
 
-def _ends(before: pd.DataFrame, after: pd.DataFrame) -> pd.DataFrame:
-    points = 100 * (after - before).div(before["welfare"].abs(), axis=0)
-    table = pd.DataFrame(
-        {
-            "welfare_pct": points["welfare"],
-            "from_real_wage": points["real_wage"],
-            "from_congestion": -points["congestion"],
-            "population_pct": 100 * (after["population"] / before["population"] - 1),
-        }
-    ).sort_values("welfare_pct", ascending=False)
+def _ends(undone: Experiment) -> pd.DataFrame:
+    """The two `from_` columns add up to `welfare_pct`."""
+    places = undone.places
+    table = undone.statistics(lambda percent: percent[GAIN].to_dict(), backwards=True)
+    table = table.rename(columns=PERCENT_COLUMNS).add_prefix(f"{GAIN}_").rename_axis("id")
+
+    def points(name: str, base: str = "welfare") -> pd.Series:
+        return 100 * (places[f"{name}_baseline"] - places[name]) / places[base].abs()
+
+    table = table.assign(
+        population_pct=points("population", "population"),
+        welfare_pct=points("welfare"),
+        from_real_wage=points("real_wage"),
+        from_congestion=-points("congestion"),
+    ).sort_values(f"{GAIN}_pct", ascending=False)
     return table.drop(table.index[CITIES_AT_EACH_END:-CITIES_AT_EACH_END])
 
 
@@ -235,7 +255,7 @@ def barriers(economy: Economy, lab: Lab) -> Bundle:
     together = removed(*cities)
     cases = {city: removed(city) if len(cities) > 1 else together for city in cities}
     rows = {
-        city: {"barrier": values[f"barrier.{city}"], **_row(case, city), "jumped": case.jumped}
+        city: _row(case, city, values[f"barrier.{city}"]) | {"jumped": case.jumped}
         for city, case in cases.items()
     }
     table = pd.DataFrame.from_dict(rows, "index").rename_axis("city")
@@ -254,11 +274,8 @@ def city_size(economy: Economy, lab: Lab) -> Bundle:
     }
     barrier = lab.result.model.parameter_values()[f"barrier.{city}"]
     rows = {
-        aim: {
-            "barrier": barrier * found.levels[f"gate.{city}"],
-            **_row(found, city),
-            "is_optimum": found.optimality is not None,
-        }
+        aim: _row(found, city, barrier * found.levels[f"gate.{city}"])
+        | {"is_optimum": found.optimality is not None}
         for aim, found in best.items()
     }
     table = pd.DataFrame.from_dict(rows, "index").rename_axis("best_for")
@@ -275,6 +292,8 @@ def city_size_sweep(economy: Economy, lab: Lab) -> Bundle:
     m, outcomes = model.pyomo, measures(economy, model.pyomo)
     for city in cities:
         shown: dict[str, Any] = {
+            f"local_{GAIN}": outcomes[GAIN][city],
+            f"national_{GAIN}": outcomes[f"national_{GAIN}"],
             "local_welfare": outcomes["welfare"][city],
             "national_welfare": outcomes["national_welfare"],
             "barrier": m.barrier[city] * m.gate[city],
@@ -285,23 +304,30 @@ def city_size_sweep(economy: Economy, lab: Lab) -> Bundle:
             f"population.{city}", sizes, Change(hold=quota(city)), jump=lab.may_jump
         )
         curves[city] = swept.table.rename_axis("share")
-    columns = [
-        "persons",
-        "barrier",
-        "local_welfare_pct",
-        "national_welfare_pct",
-        "status",
-        "jumped",
-    ]
-    table = pd.concat(curves, names=["city"]).reindex(columns=columns)
+    table = pd.concat(curves, names=["city"])
+    gains = [f"{who}_{what}_pct" for what in (GAIN, "welfare") for who in ("local", "national")]
+    ends = [f"{name}_{end}" for name in gains for end in ("lower", "upper")]
+    columns = [*gains[:2], "persons", "barrier", *gains[2:], "status", "jumped"]
+    table = table.reindex(columns=columns).join(table.filter(ends))
     return Bundle(None, cases, {"sizes": ("Welfare by size", table)}, notes=(QUOTA_NOTE,))
 
 
-def _row(result: Experiment, city: str) -> dict[str, float]:
+def _row(result: Experiment, city: str, barrier: float) -> dict[str, float]:
     own = result.places.loc[city]
-    names = ["population_baseline", "population", "population_pct", "real_wage_pct"]
-    row = own[[*names, "congestion_pct", "welfare_pct"]].to_dict()
-    return row | {"national_welfare_pct": result.totals.loc["national_welfare", "pct"]}
+
+    def local(*names: str) -> dict[str, float]:
+        columns = [f"{name}_{end}" for name in names for end in PERCENT_COLUMNS.values()]
+        return dict(own.filter(columns))
+
+    levels = {"barrier": barrier} | dict(own[["population_baseline", "population"]])
+    row = local(GAIN) | _national(result.totals, GAIN) | levels
+    row |= local("population", "real_wage", "congestion", "welfare")
+    return row | _national(result.totals, "welfare")
+
+
+def _national(totals: pd.DataFrame, *names: str) -> dict[str, float]:
+    percentages = totals.loc[[f"national_{name}" for name in names]].filter(like="pct")
+    return _columns(percentages.rename(columns={x: key for key, x in PERCENT_COLUMNS.items()}))
 
 
 def _sizes(economy: Economy, lab: Lab, city: str) -> tuple[float, float]:
@@ -372,9 +398,11 @@ def _split(lab: Lab, factors: dict[str, float], economy: Economy) -> Bundle:
     found = baseline_of(model, economy, lab).decompose(
         change=Change(scale=factors), channels=channels, jump=lab.may_jump
     )
-    parts = found.totals["pct"].xs("one at a time", level="method").unstack("name")
-    parts = parts[[f"national_{name}" for name in TRADE_COLUMNS]].add_suffix("_pct")
-    table = pd.DataFrame({row: parts.loc[names].sum() for row, names in TRADE_ROWS.items()}).T
+    rows = {
+        row: _national(found.cases[frozenset(at_work)], *TRADE_COLUMNS)
+        for row, at_work in TRADE_ROWS.items()
+    }
+    table = pd.DataFrame.from_dict(rows, "index")
     title = "The gains, with migration and entry at work or held at their baseline"
     return Bundle(found, tables={"channels": (title, table.rename_axis("case"))})
 

@@ -11,6 +11,7 @@ import tomli_w
 from scipy.optimize import minimize_scalar
 
 import mpec
+from mpec.jobs.experiments import audit_experiment
 from mpec.models.cities import build
 from mpec.models.cities.experiments import LEVERS, counterfactual_model
 from mpec.models.cities.study import read_economy
@@ -101,6 +102,73 @@ def test_migration_without_trade_compares_two_closed_economies(stored):
     moved, at_home = solved(**closed), solved(**closed, migration_cost=10.0)
     found = mpec.run_experiment(stored, "migration-without-trade")
     assert found.places["welfare_pct"].tolist() == percent(welfare(moved), welfare(at_home))
+
+
+def expected_utility(state):
+    stay_rate = np.diag(reference.flows(state)) / state.setting.initial
+    return welfare(state) - state.setting.p.taste_scale * np.log(stay_rate)
+
+
+def national_gain(after, before):
+    change = (expected_utility(after) - expected_utility(before)) @ before.setting.initial
+    return 100 * change / (before.real_wage[:-1] @ before.population)
+
+
+def test_the_equivalent_variation_is_a_share_of_real_income_and_leads(stored):
+    found = mpec.run_experiment(stored, "no-migration")
+    moved, at_home = solved(), solved(migration_cost=10.0)
+    for name, utility in [("", welfare), ("_by_origin", expected_utility)]:
+        due = 100 * (utility(at_home) - utility(moved)) / moved.real_wage[:-1]
+        assert found.places[f"equivalent_variation{name}_pct"].tolist() == pytest.approx(due)
+    assert next(iter(found.totals.values())) == pytest.approx(national_gain(at_home, moved))
+    assert found.tables["national.csv"].iloc[0, 0] == pytest.approx(national_gain(moved, at_home))
+    due = 100 * (welfare(moved) - welfare(at_home)) / at_home.real_wage[:-1]
+    assert found.tables["winners_and_losers.csv"].iloc[:, 0].tolist() == pytest.approx(
+        np.sort(due)[::-1]
+    )
+
+
+def test_the_named_tables_have_the_intervals_of_the_separate_solver(stored, monkeypatch):
+    variance = pd.DataFrame(0.01**2, ["trade_cost"], ["trade_cost"])
+    monkeypatch.setattr(mpec.StoredResult, "covariance", variance)
+
+    def half_width(gain):
+        ahead, behind = (gain(TRUTH.trade_cost + step) for step in (1e-3, -1e-3))
+        return pytest.approx(1.959964 * 0.01 * abs(ahead - behind) / 2e-3, rel=1e-3)
+
+    def of_migration(cost):
+        return national_gain(solved(trade_cost=cost), solved(trade_cost=cost, migration_cost=10.0))
+
+    def of_trade(cost):
+        after = solved(trade_cost=cost, border_cost=0.9 * TRUTH.border_cost)
+        return national_gain(after, solved(trade_cost=cost))
+
+    def leading_width(name, file, **options):
+        table = mpec.run_experiment(stored, name, overrides={"options": options}).tables[file]
+        assert table.columns[0].endswith("equivalent_variation_pct")
+        return (table[f"{table.columns[0]}_upper"] - table.iloc[:, 0]).iloc[0]
+
+    assert leading_width("no-migration", "national.csv") == half_width(of_migration)
+    assert leading_width("international-trade", "channels.csv") == half_width(of_trade)
+    closed = mpec.run_experiment(stored, "migration-without-trade").tables["relative.csv"].iloc[0]
+    assert closed["pct_upper"] - closed["pct"] == half_width(lambda cost: of_migration(5 * cost))
+
+
+def test_a_folder_from_before_the_equivalent_variation_passes_its_audit(stored, tmp_path):
+    entries = {"scale.trade_cost": 0.99, "channels.entry.entrants": "free_entry"}
+    mpec.run_experiment(stored, "cut", out := tmp_path / "out", overrides=entries)
+    for path in out.glob("*.csv"):
+        rows = pd.read_csv(path, dtype=str).filter(regex="^(?!.*equivalent)")
+        rows[~rows.get("name", rows.iloc[:, 0]).str.contains("equivalent")].to_csv(
+            path, index=False
+        )
+    record = json.loads((out / "result.json").read_text())
+    del record["experiment_revision"], record["totals"]["national_equivalent_variation_pct"]
+    (out / "result.json").write_text(json.dumps(record))
+    (out / "relative.csv").unlink()
+    audit_experiment(out).assert_passed()
+    pd.read_csv(out / "places.csv").iloc[1:].to_csv(out / "places.csv", index=False)
+    assert not audit_experiment(out).passed
 
 
 def test_barriers_are_removed_alone_and_together(stored):

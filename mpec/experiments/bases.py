@@ -1,0 +1,145 @@
+"""Whether a baseline can be the base of a percentage.
+
+One that is zero but for rounding gives none. One that is below zero, or *near zero*, gives one with
+a caution. Near zero means small beside the terms that cancel in it, so that neither units nor the
+size of a place count.
+"""
+
+from typing import Any
+
+import numpy as np
+from pyomo.core import expr as nodes
+
+from mpec.algebra import Evaluation
+from mpec.algebra.evaluator import Evaluator
+from mpec.arrays import Flags, Floats
+from mpec.audit.findings import Finding, caution
+from mpec.display import number
+from mpec.equilibrium.linearisation import Linearisation
+from mpec.equilibrium.residuals import ROUNDING, Rows
+from mpec.equilibrium.system import System
+from mpec.errors import counted, listing
+from mpec.estimation.local_optimum import REMAINING_SHARE
+from mpec.experiments.outcomes import Outcomes
+from mpec.solvers.linear import SingularMatrix
+
+# The equations are put off in several random ways, as their effects may cancel in one.
+ZERO_PROBES = 4
+# A Jacobian that gives a row less than this share of its wide size may miss a constant in it.
+HIDDEN_SHARE = 0.01
+# Below this share of its terms, a difference has ten times the percentage of either of its sides.
+NEAR_ZERO = 0.05
+# The same for an unknown's share of its equations, in whose sizes elasticities count too.
+NEAR_ZERO_UNKNOWN = 0.01
+# Terms are slow to add up, so an outcome must first have elasticities that add up to this.
+LEAST_ELASTICITY = 5
+# Terms are sought no deeper in an expression than this, which keeps recursion short.
+DEEPEST_TERM = 30
+# A change below this share of the baseline is the solver's rounding, and misleads nobody.
+UNCHANGED = 1e-9
+# The name of the caution, and how many places it names for an outcome.
+PERCENTAGES, PLACES_NAMED = "percentages", 3
+
+
+def zero_outcomes(system: System, point: Floats, at: Evaluation) -> Flags:
+    """Which outcomes `at` an equilibrium are zero but for rounding, and not small by their units.
+
+    An outcome's size is that of its own terms, and how far it would move were each equation off by
+    its size.
+    """
+    rows = Rows.imposed(system := system.piece_at(point), point, ROUNDING)
+    try:
+        solve = Linearisation(system, point).solve
+        step = solve(-rows.at.values[:, None])
+    except SingularMatrix:
+        return at.values == 0
+    probes = np.random.default_rng(0).standard_normal((len(rows.sizes), ZERO_PROBES))
+    with np.errstate(all="ignore"):
+        own = _sizes(system, point, at)
+        # What one more Newton step would leave is free of the solver's error.
+        left = np.abs(at.values + at.times(step)[:, 0])
+
+        def is_zero(sizes: Floats) -> Flags:
+            whole = own + np.abs(at.times(solve(sizes[:, None] * probes))).max(axis=1)
+            rounding = ROUNDING * np.nan_to_num(whole, posinf=0)
+            return (at.values == 0) | (left <= REMAINING_SHARE * np.abs(at.values) + rounding)
+
+        zeros = is_zero(sizes := rows.sizes.copy())
+        if (is_zero(rows.wide_sizes) & ~zeros).any():  # Only then are the slow terms needed.
+            for row in np.flatnonzero(sizes < HIDDEN_SHARE * rows.wide_sizes).tolist():
+                sizes[row] = max(sizes[row], min(rows.terms(row), rows.wide_sizes[row]))
+            zeros |= is_zero(sizes)
+    return zeros
+
+
+def doubtful_bases(system: System, point: Floats, at: Evaluation, expressions: list[Any]) -> Flags:
+    """Which `expressions` are below zero or near it `at` the equilibrium that the model holds."""
+    values, doubtful, terms = at.values, at.values < 0, _Terms()
+    with np.errstate(all="ignore"):
+        are_elastic = _sizes(system, point, at) > LEAST_ELASTICITY * values
+    for row in np.flatnonzero(are_elastic & (values > 0)):
+        doubtful[row] = values[row] < NEAR_ZERO * terms.of(expressions[row])
+    # An unknown that may take either sign has its terms in the equations.
+    columns = {id(system.leaves[n]): n for n in system.unknowns if system.lower[n] < 0}
+    rows = Rows.imposed(system, point, ROUNDING)
+    shares = rows.shares_in(rows.sizes > 0)
+    for row, each in enumerate(expressions):
+        if (column := columns.get(id(each))) is not None and not system.in_logs[column]:
+            doubtful[row] |= shares[column] < NEAR_ZERO_UNKNOWN
+    return doubtful
+
+
+def base_cautions(
+    outcomes: Outcomes, doubtful: Flags, before: Floats, after: Floats
+) -> list[Finding]:
+    """A caution if an outcome that changes has a `doubtful` base, with its worst places."""
+    percent, bases = outcomes.percent(before, after), before[outcomes.bases]
+    rows = np.flatnonzero(doubtful[outcomes.bases] & (np.abs(percent) > 100 * UNCHANGED))
+    found: dict[str, list[str]] = {}
+    for row in rows[np.argsort(-np.abs(percent[rows]), kind="stable")]:
+        name, place = outcomes.keys[row]
+        figures = f"{number(percent[row], 3)}% of {number(bases[row], 3)}"
+        found.setdefault(name, []).append(figures if place is None else f"{place}: {figures}")
+    if not found:
+        return []
+    named = [f"{name} ({listing(places, PLACES_NAMED)})" for name, places in found.items()]
+    detail = (
+        f"The percentages of {counted(len(found), 'outcome')} have a base near zero or below it, "
+        f"and so say little: {listing(named)}. Compare the levels, or read an outcome that is "
+        "relative to income."
+    )
+    return [caution(PERCENTAGES, detail)]
+
+
+def _sizes(system: System, point: Floats, at: Evaluation) -> Floats:
+    """How far each outcome would be off, if each variable were off by 100%."""
+    sizes: Floats = abs(at.blocked_jacobian) @ np.where(system.in_logs, 1, np.abs(point))
+    return sizes
+
+
+class _Terms:
+    """The absolute values of an expression's terms added up, with its products multiplied out."""
+
+    def __init__(self) -> None:
+        self._value, self._known = Evaluator().value, dict[int, float]()
+
+    def of(self, node: Any, depth: int = 0) -> float:
+        if id(node) not in self._known:
+            self._known[id(node)] = self._of(node, depth + 1)
+        return self._known[id(node)]
+
+    def _of(self, node: Any, depth: int) -> float:
+        is_composite = hasattr(node, "is_expression_type") and node.is_expression_type()
+        if is_composite and depth < DEEPEST_TERM:
+            parts = node.args
+            # 1 − x is the rest of a share, which is small without being near zero.
+            is_rest = len(parts) == 2 and type(parts[0]) in (int, float) and parts[0] == 1
+            if isinstance(node, nodes.SumExpression) and not is_rest:
+                return sum(self.of(part, depth) for part in parts)
+            if isinstance(node, nodes.ProductExpression):
+                return self.of(parts[0], depth) * self.of(parts[1], depth)
+            if isinstance(node, nodes.DivisionExpression) and self._value(parts[1]):
+                return self.of(parts[0], depth) / abs(self._value(parts[1]))
+            if isinstance(node, nodes.NegationExpression) or node.is_named_expression_type():
+                return self.of(parts[0], depth)
+        return abs(self._value(node))

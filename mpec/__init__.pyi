@@ -8,6 +8,8 @@ from .audit.findings import Audit as Audit
 from .audit.findings import Finding as Finding
 from .audit.solution import audit_solution as audit_solution
 from .audit.structure import audit_structure as audit_structure
+from .audit.validation import Comparison as Comparison
+from .audit.validation import compare as compare
 from .equilibrium.inversion import Inversion as Inversion
 from .equilibrium.model import LawOfMotion as LawOfMotion
 from .equilibrium.model import Model as Model

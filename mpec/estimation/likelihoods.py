@@ -272,14 +272,15 @@ class Gaussian(Likelihood):
 class Observations:
     """A table of data, checked and lined up with the model's cells.
 
-    `values` are those that are not missing. `summing` adds the model's `cells` up to them.
+    `values` are those `given` that are not missing. `summing` adds the model's `cells` up
+    to them.
     """
 
     def __init__(self, name: str, observed: Column, aggregate: Column | None) -> None:
         self.name = name
-        self._given = given = self._series(observed, "observations")
+        given = self._series(observed, "observations")
         try:
-            given = given.astype(float)
+            self.given = given = given.astype(float)
         except (TypeError, ValueError):
             text = given.notna() & pd.to_numeric(given, errors="coerce").isna()
             raise InputError(
@@ -349,7 +350,7 @@ class Observations:
         row = {key: number for number, key in enumerate(self.values.index)}
         rows = np.array([row.get(key, -1) for key in totals], dtype=np.intp)
         # A total that is not in the table is as missing as one that is empty.
-        absent = [key for key in dict.fromkeys(totals[rows < 0]) if key not in self._given.index]
+        absent = [key for key in dict.fromkeys(totals[rows < 0]) if key not in self.given.index]
         self.missing = pd.Index([*self.missing, *absent], tupleize_cols=False)
         self.cells, rows = totals.index[rows >= 0], rows[rows >= 0]
         covered = np.bincount(rows, minlength=len(row)) > 0

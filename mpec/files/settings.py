@@ -135,23 +135,53 @@ class Groups(InputTable):
 
 
 class Observed(InputTable):
-    """A table to fit. `by` names the groups that its rows are about, if not places."""
+    """A table of an `outcome`. `by` names the groups that its rows are about, if not places."""
 
+    outcome: str
     by: str | None = None
     exclude: Ids = []
+    unit: Positive = 1.0
+
+    @property
+    def groups_used(self) -> list[str]:
+        """The names of the groups that it needs."""
+        return [x for x in (self.by, getattr(self, "from_outside", None)) if x is not None]
 
 
-class Flows(Observed):
+class ObservedFlows(Observed):
     """A table of flows between places. `first_index` is the end that indexes `outcome` first."""
 
     outcome: str = FLOWS
     first_index: End = "origin"
+    stayers: bool = True
+    unlisted: Literal["zero", "missing"] | None = None
+
+
+class ObservedOutcomes(Observed):
+    """A table of one outcome by place."""
+
+    from_outside: str | None = None
+    merge: list[Annotated[list[Id], Field(min_length=2)]] = []
+    in_logs: bool = True
+
+    @model_validator(mode="after")
+    def _rows_agree(self) -> Self:
+        if self.from_outside and self.outcome != "arrivals":
+            raise ValueError("only the outcome 'arrivals' has 'from_outside'. Remove it")
+        if self.outcome == "population_share" and self.unit != 1:
+            raise ValueError("shares have no 'unit'. Remove it")
+        named = [*self.exclude, *(name for names in self.merge for name in names)]
+        if twice := [name for name in named if named.count(name) > 1]:
+            raise ValueError(f"'{twice[0]}' is named twice in merge and exclude. Name it once")
+        return self
+
+
+class Flows(ObservedFlows):
+    """A table of flows to fit."""
+
     columns: dict[Literal["origin", "destination", "persons"], Id] = {}
     distribution: Literal["multinomial", "poisson"] = "multinomial"
     within: End | None = None
-    stayers: bool = True
-    unlisted: Literal["zero", "missing"] | None = None
-    unit: Positive = 1.0
     dispersion: Positive = 1.0
     robust: bool = True
     clusters: End | None = None
@@ -167,31 +197,19 @@ class Flows(Observed):
         return self
 
 
-class OutcomeTable(Observed):
-    """A table of one outcome by place, measured with normal errors."""
+class OutcomeTable(ObservedOutcomes):
+    """A table of one outcome to fit, which is measured with normal errors."""
 
-    outcome: str
     columns: dict[Literal["id", "value", "std", "cluster"], Id] = {}
-    from_outside: str | None = None
-    merge: list[Annotated[list[Id], Field(min_length=2)]] = []
-    unit: Positive = 1.0
-    in_logs: bool = True
     std: Positive | None = None
     robust: bool = False
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:
-        if self.from_outside and self.outcome != "arrivals":
-            raise ValueError("only the outcome 'arrivals' has 'from_outside'. Remove it")
-        if self.outcome == "population_share" and self.unit != 1:
-            raise ValueError("shares have no 'unit'. Remove it")
         if "std" in self.columns and self.std:
             raise ValueError("std is given both as a number and as a column. Keep one")
         if self.merge and self.columns.keys() & {"std", "cluster"}:
             raise ValueError("merged rows have no one std or cluster. Use 'by' in place of 'merge'")
-        named = [*self.exclude, *(name for names in self.merge for name in names)]
-        if twice := [name for name in named if named.count(name) > 1]:
-            raise ValueError(f"'{twice[0]}' is named twice in merge and exclude. Name it once")
         return self
 
 
@@ -204,17 +222,57 @@ class LikelihoodTables(Section):
 
     @model_validator(mode="after")
     def _names_agree(self) -> Self:
-        names = [name.casefold() for name in (*self.flows, *self.outcomes)]
-        for name in [name for name in names if names.count(name) > 1 or not name]:
-            raise ValueError(f"each table needs a name of its own, and '{name}' is not. Rename it")
-        used = [table.by for table in (*self.flows.values(), *self.outcomes.values())]
-        used += [table.from_outside for table in self.outcomes.values()]
-        for name in [name for name in used if name is not None and name not in self.groups]:
-            hint = f" {suggestion(name, self.groups)}" if self.groups else ""
-            raise ValueError(
-                f"a table uses the groups '{name}'. Add [likelihood.groups.{name}].{hint}"
-            )
+        _check_names(self, "likelihood")
         return self
+
+
+class OptionalGroups(Groups):
+    """Groups for `[validation]`. If they are `optional`, their file may be absent."""
+
+    optional: bool = False
+
+
+class Compared(Section):
+    """How a table is compared with the solution. If it is `optional`, its file may be absent."""
+
+    in_logs: bool = True
+    shares: bool = False
+    optional: bool = False
+
+
+class ComparedFlows(ObservedFlows, Compared):
+    """A table of flows that is not fitted."""
+
+    columns: dict[Literal["origin", "destination", "persons", "naive"], Id] = {}
+
+
+class ComparedOutcomes(ObservedOutcomes, Compared):
+    """A table of one outcome that is not fitted."""
+
+    columns: dict[Literal["id", "value", "naive"], Id] = {}
+
+
+class ValidationTables(Section):
+    """The section `[validation]`: the tables to compare with, and their groups, by name."""
+
+    groups: dict[str, OptionalGroups] = {}
+    flows: dict[str, ComparedFlows] = {}
+    outcomes: dict[str, ComparedOutcomes] = {}
+
+    @model_validator(mode="after")
+    def _names_agree(self) -> Self:
+        _check_names(self, "validation", "summary")  # Each table is a file beside summary.csv.
+        return self
+
+
+def _check_names(tables: LikelihoodTables | ValidationTables, section: str, *taken: str) -> None:
+    names = [name.casefold() for name in (*tables.flows, *tables.outcomes, *taken)]
+    for name in [name for name in names if names.count(name) > 1 or not name]:
+        raise ValueError(f"each table needs a name of its own, and '{name}' is not. Rename it")
+    entries = [*tables.flows.values(), *tables.outcomes.values()]
+    for name in [x for entry in entries for x in entry.groups_used if x not in tables.groups]:
+        hint = f" {suggestion(name, tables.groups)}" if tables.groups else ""
+        raise ValueError(f"a table uses the groups '{name}'. Add [{section}.groups.{name}].{hint}")
 
 
 def _hold(given: Any) -> dict[str, str] | list[str]:
@@ -448,6 +506,7 @@ class Settings(Section):
     costs: Costs | None = None
     geography: Geography | None = None
     likelihood: LikelihoodTables | None = None
+    validation: ValidationTables | None = None
     tables: InputTables = {}
     options: dict[str, Any] = {}
     parameters: Numbers = {}
@@ -463,7 +522,7 @@ class Settings(Section):
         if self.model is None and self.places is None:
             raise ValueError("it names no model and no [places]. Add model = ... as its first line")
         if self.model is None and (
-            unread := self.model_fields_set & {"tables", "options", "inversions"}
+            unread := self.model_fields_set & {"tables", "options", "inversions", "validation"}
         ):
             raise ValueError(f"it names no model to read [{min(unread)}]. Name one, or remove that")
         if self.costs and self.geography:

@@ -20,7 +20,12 @@ from mpec.files.results import TIDY, read_record
 from mpec.files.run_file import Run
 from mpec.jobs.experiments import audit_experiment
 from mpec.jobs.result_folder import Stored, open_result
-from mpec.jobs.verification import estimation_findings, outcomes_agree, recorded
+from mpec.jobs.verification import (
+    estimation_findings,
+    outcomes_agree,
+    recorded,
+    validation_findings,
+)
 from mpec.study.subject import Subject
 from mpec.study.targets import readers
 
@@ -77,6 +82,7 @@ def audit_stored(stored: Stored, *, deep: bool = False) -> Audit:
     findings += [
         outcomes_agree(stored, name, table, RESIDUAL_TOLERANCE) for name, table in tables.items()
     ]
+    findings += validation_findings(stored)
     if not is_estimate:
         findings += _objective(stored)
     elif audit.residuals["passed"].all():

@@ -76,7 +76,9 @@ def init_run(model: str, out: str | Path | None = None) -> Starter:
 
 
 def outside_files(entry: Any) -> Iterator[str]:
-    """The paths under `{data}` among a run file's entries."""
+    """The paths under `{data}` among a run file's entries, but for those of optional tables."""
+    if isinstance(entry, dict) and entry.get("optional") is True:
+        return
     if isinstance(entry, dict | list):
         for each in entry.values() if isinstance(entry, dict) else entry:
             yield from outside_files(each)

@@ -18,6 +18,7 @@ from mpec.jobs.inference import Inference
 from mpec.jobs.result_folder import read_estimates, write_solution
 from mpec.study.starts import advice_for_solve
 from mpec.study.subject import PLACES, Subject, input_files
+from mpec.study.validation import validation_tables
 from workpool import Pool
 
 
@@ -97,4 +98,4 @@ def tables_at(solution: Solution, subject: Subject) -> dict[str, pd.DataFrame]:
         assign(named[name][index], value)
     for name, value in solution.parameter_values.items():
         assign(model.parameters[name], value)
-    return subject.tables()
+    return subject.tables() | validation_tables(subject.comparisons())

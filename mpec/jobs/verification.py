@@ -35,6 +35,7 @@ from mpec.jobs import inference
 from mpec.jobs.result_folder import PARAMETERS, Stored, open_result
 from mpec.study.lab import StoredResult
 from mpec.study.targets import read_targets
+from mpec.study.validation import SUMMARY, validation_tables
 
 log = logging.getLogger(__name__)
 
@@ -335,6 +336,16 @@ def outcomes_agree(stored: Stored, file: str, computed: pd.DataFrame, tolerance:
     if "inference_revision" not in stored.record and "std_error" in computed:
         tolerance = max(tolerance, FIRST_REGRESSION_TOLERANCE)
     return _agrees(stored, file, computed, tolerance)
+
+
+def validation_findings(stored: Stored) -> Iterator[Finding]:
+    """How the solution compares with each table of `[validation]`, and whether the files agree."""
+    comparisons = stored.subject.comparisons()
+    for file, table in validation_tables(comparisons).items():
+        # A gap, a correlation or a cell may be zero but for rounding.
+        floor = 0.1 if file == SUMMARY else 1e-6 * table["data"].abs().max()
+        yield _agrees(stored, file, table, MOMENT_TOLERANCE, floor)
+    yield from (each.finding for each in comparisons)
 
 
 def _agrees(

@@ -33,6 +33,7 @@ from mpec.study.places import (
     read_costs,
     with_simulated_files,
 )
+from mpec.study.validation import RunValidation
 from workpool import Pool
 
 log = logging.getLogger(__name__)
@@ -72,6 +73,7 @@ class Inputs:
     Attributes:
         notes: Sentences for the reader of the result. A model may add its own.
         fitted: What `likelihoods` gave; None until it is called.
+        validation: The tables of `[validation]`, once `read_validation` has read any.
         is_simulated: Whether the model has asked for the `truth`.
     """
 
@@ -87,6 +89,7 @@ class Inputs:
         self.notes: list[str] = []
         self.data, self.cache, self.pool, self.to_estimate = run.data, cache, pool, to_estimate
         self.fitted: RunLikelihoods | None = None
+        self.validation: RunValidation | None = None
         self.is_simulated = False
         self._run, self._other_costs = run, costs
         self._kept: dict[str, Kept] = {}
@@ -161,19 +164,33 @@ class Inputs:
     def likelihoods(self, predictions: Any, totals: Collection[str] | None = None) -> list[Any]:
         """A likelihood for each table under `[likelihood]`.
 
-        They join the study's own in any case. Call this only to say what the tables may name.
+        They join the study's own in any case. Call this only to say what the tables may name,
+        there and under `[validation]`.
 
         Args:
             predictions: The Pyomo model, whose Vars and Expressions a table may name as its
                 `outcome`. Or else a mapping of names to such components or to rules `(m, *ids)`.
             totals: The outcomes that may be added up over places; by default all.
         """
-        settings = self._run.settings
+        settings, self._offered = self._run.settings, (predictions, totals)
         places = self._ids() if settings.likelihood and settings.places else None
         with with_simulated_files(self._run) as ready:
             self.fitted = RunLikelihoods(ready, predictions, places, totals)
         self.note_once(*self.fitted.notes)
         return list(self.fitted.likelihoods)
+
+    def read_validation(self) -> None:
+        """Read any `[validation]`, after `likelihoods`. mpec calls it when the model is built."""
+        if self._run.settings.validation is None:
+            return
+        predictions, totals = self._offered
+        places = self.places((), optional="population") if self.has_places else None
+        ids, population = (
+            (None, None) if places is None else (self._ids(), places.get("population"))
+        )
+        with with_simulated_files(self._run) as ready:
+            self.validation = RunValidation(ready, predictions, ids, totals, population)
+        self.note_once(*self.validation.notes)
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -394,8 +411,8 @@ class Inputs:
             pairs = pd.MultiIndex.from_product([self._costs.index] * 2, names=ENDS)
             costs = pd.DataFrame({"cost": self._costs.to_numpy().T.ravel()}, pairs)
             files["costs.csv"] = csv_text(costs.reset_index())
-        if self.fitted:
-            entries, files = entries | self.fitted.entries, {**files, **self.fitted.files}
+        for tables in filter(None, (self.fitted, self.validation)):
+            entries, files = entries | tables.entries, {**files, **tables.files}
         for name in self._tables:
             table = self._table(name)
             path = f"tables/{file_name(name)}{table.suffix}"

@@ -1,4 +1,4 @@
-"""The tables that a run file's `[likelihood]` fits, for any model.
+"""The tables that a run file's `[likelihood]` fits, for any model. `[validation]` is read alike.
 
 A table names an *outcome* of the model, whose *prediction* is an indexed Var or Expression, or a
 rule `(m, *index)`: by place for a table of outcomes, and by two places for one of flows. `groups`
@@ -9,8 +9,7 @@ table's rows each of the model's cells counts towards.
 import inspect
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,17 @@ import pyomo.environ as pyo
 from mpec.errors import InputError, ModelError, listing, suggestion
 from mpec.estimation.likelihoods import Gaussian, Likelihood, Multinomial, Poisson
 from mpec.files.run_file import Run, open_table
-from mpec.files.settings import FLOWS, Flows, Groups, LikelihoodTables, Observed, OutcomeTable
+from mpec.files.settings import (
+    FLOWS,
+    Flows,
+    Groups,
+    LikelihoodTables,
+    Observed,
+    ObservedFlows,
+    ObservedOutcomes,
+    OutcomeTable,
+    ValidationTables,
+)
 from mpec.files.tables import Table
 from mpec.study.places import ENDS
 
@@ -27,45 +36,66 @@ from mpec.study.places import ENDS
 ARRIVALS = "arrivals"
 
 
-class RunLikelihoods:
-    """A likelihood for each table of a run, with what a result folder keeps of them.
+class Cells(NamedTuple):
+    """A `table` lined up with the model, which predicts its `data` by a `rule` and an `aggregate`.
+
+    `data` has that column and any `naive`, by row. `groups` labels each place that counts.
+    """
+
+    table: Table
+    data: pd.DataFrame
+    rule: Callable[..., Any]
+    aggregate: pd.Series | None
+    groups: pd.Series
+
+
+class RunTables:
+    """Reads the tables of one `section` of a run, and says what a result folder keeps of them.
 
     Args:
+        wanted: The section's entries.
         predictions: A Pyomo model, or predictions by name.
         places: Their ids; by default those by which each prediction is indexed.
         totals: The outcomes that add up over places; by default all.
 
     Attributes:
-        entries: Those of the stored run file, which name the `files` by path within `inputs/`.
+        files: The tables' contents, by path within `inputs/`.
     """
+
+    section: ClassVar[str]
+    verb: ClassVar[str]  # What messages say is done with a table.
 
     def __init__(
         self,
         run: Run,
+        wanted: LikelihoodTables | ValidationTables,
         predictions: Any,
         places: list[str] | None,
         totals: Collection[str] | None,
     ) -> None:
         self.notes: list[str] = []
         self.files: dict[str, bytes] = {}
-        self._stored_as: dict[Path, str] = {}
+        self._stored_as: dict[str, str] = {}
         self._run, self._places, self._totals = run, places, totals
         self._predictions = _by_name(predictions)
-        wanted = run.settings.likelihood or LikelihoodTables()
+        self._entries = wanted.model_dump(exclude_unset=True, exclude_none=True)
         self._groups = {
             name: self._table(each, "id", "group") for name, each in wanted.groups.items()
         }
         for name in wanted.groups:
             self._labels(name, places or [])  # Checked, although no table may use them.
-        self.likelihoods = [self._flows(*entry) for entry in wanted.flows.items()]
-        self.likelihoods += [self._outcomes(*entry) for entry in wanted.outcomes.items()]
-        entries = wanted.model_dump(exclude_unset=True, exclude_none=True)
-        for kind in entries.values():
-            for entry in kind.values():
-                entry["file"] = self._stored_as[run.locate(entry["file"])]
-        self.entries = {"likelihood": entries} if entries else {}
 
-    def _flows(self, name: str, wanted: Flows) -> Likelihood:
+    @property
+    def entries(self) -> dict[str, Any]:
+        """Those of the stored run file, which name the `files`."""
+        entries = {
+            kind: {x: each | {"file": self._stored_as[each["file"]]} for x, each in tables.items()}
+            for kind, tables in self._entries.items()
+            if tables
+        }
+        return {self.section: entries} if entries else {}
+
+    def _flow_cells(self, name: str, wanted: ObservedFlows) -> Cells:
         predicted, places = self._predicted(name, wanted, wanted.outcome, indices=2)
         table = self._table(wanted, *ENDS, "persons")
         pairs, persons = table.keys(*ENDS), table.numbers("persons", may_be_empty=True)
@@ -88,52 +118,47 @@ class RunLikelihoods:
                 "stayers = false."
             )
         fill = 0.0 if wanted.unlisted == "zero" else np.nan
-        observed = persons.set_axis(pairs).reindex(cells, fill_value=fill)
+        data = persons.set_axis(pairs).reindex(cells, fill_value=fill).to_frame("data")
+        if "naive" in wanted.columns:
+            data["naive"] = table.numbers("naive", may_be_empty=True).set_axis(pairs)
         rule = _rule(predicted, wanted.unit, reverse=wanted.first_index == "destination")
-        options = wanted.model_dump(include={"dispersion", "robust", "clusters"})
-        options |= {"name": name, "aggregate": None}
-        if wanted.by:
-            options["aggregate"] = flow_aggregate(groups, wanted.stayers)
-        with _blaming(table):
-            if wanted.distribution == "poisson":
-                return Poisson(rule, observed, **options)
-            return Multinomial(rule, observed, within=wanted.within, **options)
+        aggregate = flow_aggregate(groups, wanted.stayers) if wanted.by else None
+        return Cells(table, data, rule, aggregate, groups)
 
-    def _outcomes(self, name: str, wanted: OutcomeTable) -> Likelihood:
+    def _outcome_cells(self, name: str, wanted: ObservedOutcomes) -> Cells:
         is_arrivals = wanted.outcome == ARRIVALS and ARRIVALS not in self._predictions
         if is_arrivals:
             predicted, places = self._predicted(name, wanted, FLOWS, indices=2)
         else:
             predicted, places = self._predicted(name, wanted, wanted.outcome, indices=1)
-            self._require_suited(name, wanted)
+            self._require_suited(name, wanted, places)
         table = self._table(wanted, "id", "value")
-        ids, values = table.keys("id"), table.numbers("value", may_be_empty=True)
+        ids, data = table.keys("id"), table.numbers("value", may_be_empty=True).to_frame("data")
+        if "naive" in wanted.columns:
+            data["naive"] = table.numbers("naive", may_be_empty=True)
         groups = self._covered(name, wanted, table, ["id"], places)
-        observed = values.set_axis(ids)
+        data = data.set_axis(ids)
         if wanted.outcome == "population_share":
-            observed = _shares(table, observed, self._labels(wanted.by, places).unique())
-        observed = observed.reindex(groups.unique())
+            labels = self._labels(wanted.by, places).unique()
+            data = data.apply(lambda column: _shares(table, column, labels))
+        data = data.reindex(groups.unique())
         if wanted.merge:
-            merged = self._merged(name, wanted, observed.index)
-            observed = observed.groupby(merged, sort=False).agg(lambda rows: rows.sum(skipna=False))
+            merged = self._merged(name, wanted, data.index)
+            data = data.groupby(merged, sort=False).agg(lambda rows: rows.sum(skipna=False))
             groups = groups.map(merged)
+        aggregate = groups
         if is_arrivals:
             regions = self._labels(wanted.from_outside or wanted.by, places)
-            groups = arrival_aggregate(groups, regions)
-        options = wanted.model_dump(include={"std", "in_logs", "robust"})
-        if "std" in wanted.columns:
-            options["std"] = table.numbers("std", may_be_empty=True).set_axis(ids)
-        if "cluster" in wanted.columns:
-            options["clusters"] = table.text("cluster").set_axis(ids)
-        rule, observed = _rule(predicted, wanted.unit), observed.rename_axis("id")
-        with _blaming(table):
-            return Gaussian(rule, observed, name=name, aggregate=groups, **options)
+            aggregate = arrival_aggregate(groups, regions)
+        return Cells(
+            table, data.rename_axis("id"), _rule(predicted, wanted.unit), aggregate, groups
+        )
 
     def _predicted(
-        self, name: str, wanted: Flows | OutcomeTable, outcome: str, indices: int
+        self, name: str, wanted: Observed, outcome: str, indices: int
     ) -> tuple[Any, list[str]]:
         """The prediction of an outcome by so many places, and the places."""
-        where = f"{self._run.path}: the table '{name}' is fitted to"
+        where = f"{self._run.path}: the table '{name}' is {self.verb}"
         by = "place" if indices == 1 else "origin and destination"
         suited = [key for key, each in self._predictions.items() if _takes(each, indices)]
         if outcome not in suited:
@@ -159,23 +184,25 @@ class RunLikelihoods:
             )
         return predicted, places
 
-    def _require_suited(self, name: str, wanted: OutcomeTable) -> None:
+    def _require_suited(self, name: str, wanted: ObservedOutcomes, places: list[str]) -> None:
         where, totals = f"{self._run.path}: in the table '{name}',", self._totals
         if wanted.from_outside:
             raise InputError(
                 f"{where} from_outside needs flows, but the model has its own '{ARRIVALS}'. "
                 "Remove the key, or rename those."
             )
-        if (wanted.by or wanted.merge) and totals is not None and wanted.outcome not in totals:
+        # Groups of one place each only give the places other ids.
+        is_summed = wanted.merge or not self._labels(wanted.by, places).is_unique
+        if is_summed and totals is not None and wanted.outcome not in totals:
             raise InputError(
                 f"{where} {wanted.outcome} does not add up over places. With 'by' or 'merge', "
                 f"choose from: {', '.join(totals)}."
             )
 
-    def _table(self, wanted: Groups | Flows | OutcomeTable, *needs: str) -> Table:
-        table = open_table(self._run, wanted, *needs, is_paired=isinstance(wanted, Flows))
-        stored = f"likelihood-{len(self._stored_as) + 1}{table.suffix}"
-        self.files[self._stored_as.setdefault(table.path, stored)] = table.content
+    def _table(self, wanted: Groups | Observed, *needs: str) -> Table:
+        table = open_table(self._run, wanted, *needs, is_paired=isinstance(wanted, ObservedFlows))
+        stored = f"{self.section}-{len(self._stored_as) + 1}{table.suffix}"
+        self.files[self._stored_as.setdefault(wanted.file, stored)] = table.content
         return table
 
     def _labels(self, by: str | None, places: list[str]) -> pd.Series:
@@ -213,7 +240,7 @@ class RunLikelihoods:
             )
         return groups[~groups.isin(wanted.exclude)]
 
-    def _merged(self, name: str, wanted: OutcomeTable, labels: pd.Index) -> pd.Series:
+    def _merged(self, name: str, wanted: ObservedOutcomes, labels: pd.Index) -> pd.Series:
         merged = pd.Series(labels, labels)
         for members in wanted.merge:
             self._require_known(name, "merge", members, labels)
@@ -226,6 +253,43 @@ class RunLikelihoods:
                 f"{self._run.path}: '{key}' of the table '{name}' names '{unknown[0]}', which is "
                 f"unknown. {suggestion(unknown[0], sorted(known))}"
             )
+
+
+class RunLikelihoods(RunTables):
+    """The `likelihoods`: one for each table of a run. The arguments are those of `RunTables`."""
+
+    section, verb = "likelihood", "fitted to"
+
+    def __init__(
+        self,
+        run: Run,
+        predictions: Any,
+        places: list[str] | None,
+        totals: Collection[str] | None,
+    ) -> None:
+        wanted = run.settings.likelihood or LikelihoodTables()
+        super().__init__(run, wanted, predictions, places, totals)
+        self.likelihoods = [self._flows(*entry) for entry in wanted.flows.items()]
+        self.likelihoods += [self._outcomes(*entry) for entry in wanted.outcomes.items()]
+
+    def _flows(self, name: str, wanted: Flows) -> Likelihood:
+        table, data, rule, aggregate, _ = self._flow_cells(name, wanted)
+        options = wanted.model_dump(include={"dispersion", "robust", "clusters"})
+        options |= {"name": name, "aggregate": aggregate}
+        with blaming_table(table):
+            if wanted.distribution == "poisson":
+                return Poisson(rule, data["data"], **options)
+            return Multinomial(rule, data["data"], within=wanted.within, **options)
+
+    def _outcomes(self, name: str, wanted: OutcomeTable) -> Likelihood:
+        table, data, rule, aggregate, _ = self._outcome_cells(name, wanted)
+        options, ids = wanted.model_dump(include={"std", "in_logs", "robust"}), table.keys("id")
+        if "std" in wanted.columns:
+            options["std"] = table.numbers("std", may_be_empty=True).set_axis(ids)
+        if "cluster" in wanted.columns:
+            options["clusters"] = table.text("cluster").set_axis(ids)
+        with blaming_table(table):
+            return Gaussian(rule, data["data"], name=name, aggregate=aggregate, **options)
 
 
 def flow_aggregate(groups: pd.Series, stayers: bool) -> pd.Series:
@@ -303,7 +367,8 @@ def _shares(table: Table, population: pd.Series, labels: Any) -> pd.Series:
 
 
 @contextmanager
-def _blaming(table: Table) -> Iterator[None]:
+def blaming_table(table: Table) -> Iterator[None]:
+    """Name the file of this `table` in the errors of code that knows nothing of files."""
     try:
         yield
     except InputError as error:

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 import tomli_w
 
+from mpec.audit.validation import Comparison
 from mpec.equilibrium.dimensions import Layout, tidy_tables
 from mpec.equilibrium.model import Model, assign, value_of
 from mpec.equilibrium.names import index_text
@@ -88,6 +89,7 @@ class Subject:
         self.inputs = inputs = Inputs(given, cache, pool, to_estimate=to_estimate, costs=costs)
         self.study = _with_likelihoods(self._code.build(inputs), inputs)
         declare_inversions(self.study, run, inputs)
+        inputs.read_validation()
         inputs.require_all_read()
         self._require_simulation_read()
         self.notes, self.dropped = (*inputs.notes, *carry.notes), inputs.dropped
@@ -97,6 +99,8 @@ class Subject:
             self.model.find_variables()
             if self.study.check_parameters:
                 self.check_parameters()
+        if to_estimate:
+            self.comparisons()  # What cannot be predicted is refused before the search.
         self._variables = {
             (as_read(leaf.parent_component().name), as_read(index_text(leaf.index()))): leaf
             for leaf in ([] if self.study.restore else self.model.variables())
@@ -116,6 +120,12 @@ class Subject:
             values = map(value_of, self._variables.values())
             tables[VARIABLES] = pd.DataFrame({"value": values}, keys)
         return tables | self._further_tables()
+
+    def comparisons(self) -> list[Comparison]:
+        """Each table of the run's `[validation]`, beside the values now in the model."""
+        validation = self.inputs.validation
+        with self.blamed():
+            return validation.comparisons(self.model, self.study.likelihoods) if validation else []
 
     def tidy_tables(self, tables: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
         """By file, the outcomes among these `tables` that need a column for each index.

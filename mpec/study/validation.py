@@ -1,0 +1,168 @@
+"""The tables that a run file's `[validation]` compares with the solution, for any model.
+
+They are read as those of `[likelihood]` are, and never enter the objective.
+"""
+
+from collections.abc import Collection, Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mpec.algebra.lowering import rule_values
+from mpec.algebra.templates import members_read
+from mpec.audit.validation import FEWEST_ROWS, ROUNDING, Comparison, checked_data, compare
+from mpec.equilibrium.model import Model, assign
+from mpec.errors import InputError
+from mpec.estimation.likelihoods import Likelihood, Observations
+from mpec.files.run_file import Run
+from mpec.files.settings import ComparedFlows, ComparedOutcomes, ValidationTables
+from mpec.files.tables import file_name
+from mpec.study.likelihoods import ARRIVALS, Cells, RunTables, blaming_table
+
+SUMMARY = "validation/summary.csv"
+
+
+class RunValidation(RunTables):
+    """The tables of a run's `[validation]`, but for the optional ones that are absent.
+
+    `population` is by place, or None. The other arguments are those of `RunTables`.
+    """
+
+    section, verb = "validation", "compared with"
+
+    def __init__(
+        self,
+        run: Run,
+        predictions: Any,
+        places: list[str] | None,
+        totals: Collection[str] | None,
+        population: pd.Series | None,
+    ) -> None:
+        wanted, notes = _present(run, run.settings.validation or ValidationTables())
+        super().__init__(run, wanted, predictions, places, totals)
+        self.notes += notes
+        self._population = population
+        self._wanted: dict[str, ComparedFlows | ComparedOutcomes] = wanted.flows | wanted.outcomes
+        self._cells = {name: self._flow_cells(name, x) for name, x in wanted.flows.items()}
+        self._cells |= {name: self._outcome_cells(name, x) for name, x in wanted.outcomes.items()}
+        for name, cells in self._cells.items():
+            entry = self._wanted[name]
+            with blaming_table(cells.table):
+                checked_data(name, cells.data["data"], entry.in_logs, entry.shares)
+
+    def comparisons(self, model: Model, fitted: Iterable[Likelihood]) -> list[Comparison]:
+        """Each table beside the values now in the `model`, whose likelihoods are `fitted`."""
+        seen = [each.observations.values for each in fitted]
+        return [self._comparison(name, model, seen) for name in self._cells]
+
+    def _comparison(self, name: str, model: Model, seen: list[pd.Series]) -> Comparison:
+        wanted, cells = self._wanted[name], self._cells[name]
+        data, predicted = cells.data["data"], _predicted(name, cells, model)
+        is_flows, population = isinstance(wanted, ComparedFlows), self._population
+        start = None if "naive" in cells.data or is_flows else _at_start(name, cells, model)
+        if population is not None:
+            population = population.groupby(cells.groups).sum()
+        is_total = None if self._totals is None else wanted.outcome in self._totals
+        found = compare(
+            data,
+            predicted,
+            naive=cells.data.get("naive", start),
+            population=population,
+            is_total=True if is_flows or wanted.outcome == ARRIVALS else is_total,
+            in_logs=wanted.in_logs,
+            shares=wanted.shares,
+            name=name,
+        )
+        found = replace(found, naive=found.naive if start is None else "start")
+        if cells.groups.is_unique:  # The table has its own codes for the places.
+            ids = {code: place for place, code in cells.groups.items()}
+            sizes = found.population
+            sizes = sizes if sizes is None else sizes.rename(index=ids)
+            found = replace(found, table=found.table.rename(index=ids), population=sizes)
+        # By their values, since a model's own code may read them, and a folder renames its files.
+        seen = [*seen, found.table["model"]] if model.inversions else seen
+        is_fitted = any(_are_same(ours, x) for ours in (data, found.table["data"]) for x in seen)
+        return replace(found, is_fitted=is_fitted)
+
+
+def validation_tables(comparisons: list[Comparison]) -> dict[str, pd.DataFrame]:
+    """What a result folder shows of these `comparisons`, by file."""
+    if not comparisons:
+        return {}
+    keys = [(x.name, "logs" if x.in_logs else "levels", x.naive) for x in comparisons]
+    index = pd.MultiIndex.from_tuples(keys, names=["table", "scale", "naive"])
+    summary = pd.DataFrame([each.summary for each in comparisons], index)
+    return {SUMMARY: summary} | {file_of(each.name): each.table for each in comparisons}
+
+
+def file_of(name: str) -> str:
+    """The file, in a result folder, of the comparison with the table `name`."""
+    return f"validation/{file_name(name)}.csv"
+
+
+def _present(run: Run, wanted: ValidationTables) -> tuple[ValidationTables, list[str]]:
+    """The section without the tables that lack an optional file, and a note for each."""
+
+    def is_absent(entry: Any) -> bool:
+        try:
+            return entry.optional and not run.locate(entry.file).exists()
+        except InputError:
+            return True
+
+    notes, kept = [], {"groups": {k: x for k, x in wanted.groups.items() if not is_absent(x)}}
+    for kind in ("flows", "outcomes"):
+        kept[kind] = {}
+        for name, entry in getattr(wanted, kind).items():
+            needs = [entry, *(wanted.groups[each] for each in entry.groups_used)]
+            if absent := [each.file for each in needs if is_absent(each)]:
+                notes.append(
+                    f"The model is not compared with the optional table '{name}', as there is no "
+                    f"{absent[0]}."
+                )
+            else:
+                kept[kind][name] = entry
+    return wanted.model_copy(update=kept), notes
+
+
+def _predicted(name: str, cells: Cells, model: Model) -> pd.Series:
+    """The model's present value for each row that has data."""
+    rows = Observations(name, cells.data["data"], cells.aggregate)
+    try:
+        values = rule_values(model.pyomo, cells.rule, rows.cells.tolist())
+    except KeyError as error:
+        raise InputError(
+            f"the model cannot predict a cell of the table '{name}': "
+            f"{str(error.args[0]).rstrip('.')}. Leave that cell out, with stayers = false, "
+            'exclude, or unlisted = "missing".'
+        ) from None
+    return pd.Series(rows.summed(values), rows.values.index).reindex(cells.data.index)
+
+
+def _at_start(name: str, cells: Cells, model: Model) -> pd.Series | None:
+    """The outcome where the law of motion sets out, if it is the state in any units."""
+    motion, aggregate = model.motion, cells.aggregate
+    # A start that is the same everywhere is a solver's guess, and no forecast.
+    if motion is None or len(set(motion.start)) < 2 or aggregate is None:
+        return None
+    key = aggregate.index[0]
+    read = members_read([cells.rule(model.pyomo, *(key if isinstance(key, tuple) else [key]))])
+    moving = read.keys() & map(id, [*model.unfixed(), *model.parameters.values()])
+    if len(moving) != 1 or moving.isdisjoint(map(id, motion.states)):
+        return None
+    with model.restored():
+        for state, value in zip(motion.states, motion.start, strict=True):
+            assign(state, value)
+        return _predicted(name, cells, model)
+
+
+def _are_same(data: pd.Series, other: pd.Series) -> bool:
+    """Whether most of the `data` that are not zero are those of `other`, in any units."""
+    data = data[data.abs() > 0]
+    if data.index.nlevels != other.index.nlevels:
+        return False
+    ratios = other.reindex(data.index) / data
+    if ratios.count() < FEWEST_ROWS:
+        return False
+    return bool(np.isclose(ratios, ratios.median(), ROUNDING, 0).sum() > max(len(data) / 2, 2))

@@ -77,7 +77,7 @@ def doubtful_bases(system: System, point: Floats, at: Evaluation, expressions: l
     values, doubtful, terms = at.values, at.values < 0, _Terms()
     with np.errstate(all="ignore"):
         are_elastic = _sizes(system, point, at) > LEAST_ELASTICITY * values
-    for row in np.flatnonzero(are_elastic & (values > 0)):
+    for row in np.flatnonzero(are_elastic & (values > 0)).tolist():
         doubtful[row] = values[row] < NEAR_ZERO * terms.of(expressions[row])
     # An unknown that may take either sign has its terms in the equations.
     columns = {id(system.leaves[n]): n for n in system.unknowns if system.lower[n] < 0}

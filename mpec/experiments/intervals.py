@@ -164,4 +164,4 @@ def _at_draw(stages: tuple[Counterfactual, ...], draw: dict[str, float]) -> Outc
             return Outcome(np.empty(0), np.nan, end.status, where + end.failure)
         levels, has_jumped = stage.levels(end.point), has_jumped or bool(end.jumps)
         measured.append(stage.measure(end.point).values)
-    return Outcome(np.append(*measured[-2:]), np.nan, Status.CONVERGED, "", has_jumped)
+    return Outcome(np.concatenate(measured[-2:]), np.nan, Status.CONVERGED, "", has_jumped)

@@ -182,8 +182,8 @@ class Comparison:
             return np.array(list(named(before, after).values()), float)
 
         values = pd.Series(named(self.before, self.after), dtype=float)
-        ends = self._ends(values.to_numpy(), self.sampling and self.sampling.variation(numbers))
-        return values.to_frame("value").assign(**ends)
+        variation = self.sampling.variation(numbers) if self.sampling else None
+        return values.to_frame("value").assign(**self._ends(values.to_numpy(), variation))
 
     def table(self) -> pd.DataFrame:
         """A row for each outcome."""

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from mpec.audit.cautions import costly_restrictions, estimate_cautions
 from mpec.audit.findings import Audit, Finding, unevaluated
 from mpec.audit.solution import audit_system
 from mpec.equilibrium.solution import Status
@@ -14,7 +15,6 @@ from mpec.estimation.result import Estimate
 from mpec.solvers.linear import sharing_cores
 
 UNFINISHED_STEP = 1e-4  # A Newton step this long, relative to the parameters, is no optimum.
-FREE_RESTRICTION = 1e-6  # A restriction costs nothing if dropping it saves this share of the fit.
 MOST_LINES = 20  # Of the combinations of parameters that are listed.
 
 
@@ -32,9 +32,10 @@ def audit_estimate(estimate: Estimate) -> Audit:
     with sharing_cores(), system.loaded(local.point):
         audit = audit_system(system, deep=True, likelihoods=readers)
     if local.problem.eigenvalue_bound is None:
-        audit = audit.excusing("stability", "reach")
+        audit = audit.excusing("stability", "reach", with_caution=True)
     reach_binds = any(line.startswith("Reach") for line in estimate.binding)
-    return audit.adding(*optimum_findings(estimate, reach_binds=reach_binds))
+    optimum = optimum_findings(estimate, reach_binds=reach_binds)
+    return audit.adding(*optimum, *estimate_cautions(estimate))
 
 
 def optimum_findings(estimate: Estimate, *, reach_binds: bool = False) -> tuple[Finding, ...]:
@@ -96,11 +97,8 @@ def _multipliers(iterate: Iterate) -> Finding:
         f"the bound of {system.leaves[k].name}": bounds[k] / units[k]
         for k in np.flatnonzero(bounds)
     }
-    # A normalisation costs nothing, but its multiplier is zero only to the search's tolerance.
-    relaxed = np.abs(rows) * (abs(iterate.linear.at.blocked_jacobian) @ iterate.fine_scale)
-    costly = relaxed > FREE_RESTRICTION * iterate.objective + FREE_RESTRICTION**2 * iterate.size
     sources = system.rows.sources
-    prices |= {f"'{sources[k].name}'": rows[k] for k in system.restrictions if costly[k]}
+    prices |= {f"'{sources[k].name}'": rows[k] for k in costly_restrictions(iterate)}
     if dynamic.any():
         prices["the limit on stability"] = dynamic.sum()
     if not prices:

@@ -13,6 +13,7 @@ from mpec.errors import counted
 
 LABELS = {True: "pass", False: "FAIL", None: "note"}
 NOT_CHECKED = "Not checked"
+SOUND, WITH_CAUTIONS, NOT_TO_BE_USED = "sound", "sound with cautions", "not to be used"
 
 
 @dataclass(frozen=True)
@@ -33,8 +34,13 @@ class Finding:
         if self.passed is not None:  # NumPy's False `is not False`, and would pass.
             object.__setattr__(self, "passed", bool(self.passed))
 
+    @property
+    def label(self) -> str:
+        """The word that it is marked with: pass, FAIL, note or caution."""
+        return "caution" if self.is_caution else LABELS[self.passed]
+
     def __str__(self) -> str:
-        return f"{LABELS[self.passed]}  {self.name}: {self.detail}"
+        return f"{self.label}  {self.name}: {self.detail}"
 
 
 @dataclass(frozen=True)
@@ -78,6 +84,13 @@ class Audit(Displayed):
         return tuple(finding for finding in self.findings if finding.is_caution)
 
     @property
+    def rating(self) -> str:
+        """What the result is: "sound", "sound with cautions" or "not to be used"."""
+        if not self.passed:
+            return NOT_TO_BE_USED
+        return WITH_CAUTIONS if self.cautions else SOUND
+
+    @property
     def max_residual(self) -> float:
         """The largest residual, in the model's own units; NaN if none was evaluated."""
         return float(max(self.residuals["residual"], default=0.0)) if self.evaluated else math.nan
@@ -87,7 +100,8 @@ class Audit(Displayed):
         """Whether it passed, in a sentence or two."""
         if not self.passed:
             return "The audit FAILED."
-        return f"The audit passed. {unchecked_stability(self.findings)}".strip()
+        cautions = f", with {counted(len(self.cautions), 'caution')}" if self.cautions else ""
+        return f"The audit passed{cautions}. {unchecked_stability(self.findings)}".strip()
 
     @property
     def worst(self) -> pd.DataFrame:
@@ -98,10 +112,15 @@ class Audit(Displayed):
         """The same audit, with these further `findings`."""
         return replace(self, findings=(*self.findings, *findings))
 
-    def excusing(self, *names: str) -> "Audit":
-        """The same audit, with failures of the checks in `names` reduced to notes."""
+    def excusing(self, *names: str, with_caution: bool = False) -> "Audit":
+        """The same audit, with failures of the checks in `names` reduced to notes.
+
+        `with_caution` makes them cautions.
+        """
         findings = (
-            replace(finding, passed=finding.passed or None) if finding.name in names else finding
+            replace(finding, passed=None, is_caution=with_caution)
+            if finding.name in names and finding.passed is False
+            else finding
             for finding in self.findings
         )
         return replace(self, findings=tuple(findings))
@@ -114,9 +133,9 @@ class Audit(Displayed):
         together = Finding(counted(len(passed), "check"), True, f"{', '.join(passed)}.")
         others = [
             replace(finding, more=())
-            for verdict in (None, False)
+            for label in ("note", "caution", "FAIL")
             for finding in self.findings
-            if finding.passed is verdict
+            if finding.label == label
         ]
         return [together, *others] if passed else others
 
@@ -132,9 +151,15 @@ class Audit(Displayed):
         if failed := [finding for finding in self.findings if finding.passed is False]:
             raise AssertionError("\n".join([self.verdict, *map(_in_full, failed)]))
 
+    def headline(self) -> dict[str, Any]:
+        """The `verdict` and the `cautions` as plain data, with which result.json begins."""
+        cautions = [{"name": each.name, "detail": each.detail} for each in self.cautions]
+        return {"verdict": self.rating, "cautions": cautions}
+
     def record(self) -> dict[str, Any]:
         """The audit as plain data, which `mpec audit --json` prints."""
         return {
+            **self.headline(),
             "passed": self.passed,
             "max_residual": self.max_residual if self.evaluated else None,
             "stable": self.stability and self.stability.stable,

@@ -10,7 +10,7 @@ import numpy as np
 
 from mpec.algebra import Evaluation
 from mpec.arrays import Floats
-from mpec.audit.findings import Finding, OtherEquilibrium, not_checked
+from mpec.audit.findings import Finding, OtherEquilibrium, caution, not_checked
 from mpec.equilibrium import residuals
 from mpec.equilibrium.dynamics import SAME_EQUILIBRIUM, reach
 from mpec.equilibrium.linearisation import SINGULAR_CONDITION, local_properties
@@ -56,7 +56,7 @@ class _Budget:
 
 def other_equilibria(system: System, point: Floats) -> tuple[Finding, tuple[OtherEquilibrium, ...]]:
     """The finding and the equilibria found, given an isolated solution of a square system."""
-    known, lines, others = [point], [], []
+    known, lines, others, rivals = [point], [], [], []
     tried, ended, least = 0, 0, least_sizes(system, point)
     limited = system.composed(_Budget(system))
     with np.errstate(all="ignore"), suppress(_BudgetSpent):
@@ -78,7 +78,10 @@ def other_equilibria(system: System, point: Floats) -> tuple[Finding, tuple[Othe
             levels = system.levels(root.point)
             values = {label(system.leaves[c]): float(levels[c]) for c in system.unknowns}
             others.append(OtherEquilibrium(values, stability))
-            lines.append(_describe(system, point, root.point, others[-1], least))
+            flaw = _flaw(system, root.point)
+            lines.append(_describe(system, point, root.point, others[-1], least) + flaw)
+            if not flaw and (stability is None or stability.stable):
+                rivals.append(lines[-1])
 
     if tried == 0:
         return not_checked("one start takes more work than is allowed", MULTIPLICITY)[0], ()
@@ -86,9 +89,12 @@ def other_equilibria(system: System, point: Floats) -> tuple[Finding, tuple[Othe
     if not others:
         detail = f"None was found from {effort}. That does not prove that there is none."
         return Finding(MULTIPLICITY, True if ended else None, detail), ()
-    shown = "; ".join(lines[:3])
+    shown = "; ".join(sorted(lines, key=lambda line: line not in rivals)[:3])
     detail = f"Found {len(others)} from {effort}: {shown}. There may be more."
-    return Finding(MULTIPLICITY, None, detail, tuple(lines)), tuple(others)
+    if not rivals:
+        return Finding(MULTIPLICITY, None, detail, tuple(lines)), tuple(others)
+    detail += " The model allows another outcome than this one, at the same parameters."
+    return caution(MULTIPLICITY, detail, lines), tuple(others)
 
 
 def _roots(system: System, point: Floats, scale: Floats) -> Iterator[Root]:
@@ -126,8 +132,13 @@ def _describe(
     if stability := other.stability:
         kind = "stable" if stability.stable else "unstable"
         line += f" ({kind}, eigenvalue {stability.eigenvalue:.3g})"
+    return line
+
+
+def _flaw(system: System, root: Floats) -> str:
+    """A clause on why the model's checks rule this root out; empty if they do not."""
     try:
         broken = residuals.checked_at(system, root)
     except ModelError:
-        return f"{line}, where the checks could not be evaluated"
-    return f"{line}, where the check {broken}" if broken else line
+        return ", where the checks could not be evaluated"
+    return f", where the check {broken}" if broken else ""

@@ -14,6 +14,7 @@ import pandas as pd
 
 from mpec.algebra.verification import Disagreement
 from mpec.arrays import Floats
+from mpec.audit.cautions import growth_cautions
 from mpec.audit.complementarity import pair_findings, piecewise_optimality
 from mpec.audit.findings import Audit, Finding, not_checked, unevaluated
 from mpec.audit.multiplicity import MULTIPLICITY, other_equilibria
@@ -103,6 +104,8 @@ def audit_system(
         if stability or condition > SINGULAR_CONDITION:
             with sharing_cores():
                 findings += _dynamics(system, point, stability)
+        if not system.observes_state:
+            findings += growth_cautions(system.model)
     audit = Audit(tuple(findings), table, stability, tuple(binding))
     if not deep:
         return audit

@@ -12,8 +12,9 @@ from mpec.errors import InputError
 from mpec.version import __version__
 
 app = typer.Typer(
-    help="Solve, estimate and audit equilibrium models.\n\nThe exit status is 0 for a result to "
-    "trust, 1 for one that did not converge or failed its audit, and 2 for bad input.",
+    help="Solve, estimate and audit equilibrium models.\n\nThe exit status is 0 for a sound "
+    "result, with or without cautions, 1 for one that did not converge or failed its audit, and 2 "
+    "for bad input.",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -78,10 +79,10 @@ def solve(
     trust_code: options.TrustCode = False,
     quiet: options.Quiet = False,
 ) -> None:
-    """Solve for the equilibrium at given parameters."""
+    """Solve for the equilibrium at given parameters, and audit it."""
     from mpec.files.run_file import load_run
     from mpec.jobs.solve import solve_run
-    from mpec.report.terminal import show_solution
+    from mpec.report.terminal import show_solution, show_verdict
     from workpool import Pool
 
     with working(quiet), Pool(workers, scheduler) as pool:
@@ -89,8 +90,11 @@ def solve(
         out = out or loaded.earlier or Path("results", f"{loaded.name}-solve")
         with keeping_iterate(out):
             result = solve_run(loaded, out, cache=cache, pool=pool)
+    assert result.audit
     show_solution(console(), result)
+    show_verdict(console(), result.audit)
     typer.echo(f"Wrote {out}")
+    raise typer.Exit(0 if result.audit.passed else UNTRUSTED)
 
 
 @app.command()
@@ -120,7 +124,7 @@ def estimate(
     from mpec.files.run_file import load_run
     from mpec.jobs.audit import audit_folder
     from mpec.jobs.estimate import estimate_run
-    from mpec.report.terminal import show_audit, show_estimate, show_solution
+    from mpec.report.terminal import show_estimate, show_solution, show_verdict
     from workpool import Pool
 
     flags = {"method": method, "starts": starts, "bootstrap": bootstrap, "seed": seed}
@@ -131,13 +135,11 @@ def estimate(
         out = out or loaded.earlier or Path("results", loaded.name)
         with Pool(workers, scheduler) as pool, keeping_iterate(out):
             result = estimate_run(loaded, out, cache=cache, pool=pool)
-        with auditing(out):  # Its code has just run, so it needs no further consent.
-            verdict = audit_folder(out, cache=cache, trust_code=True)
-    if not loaded.settings.estimation.require_stable:
-        verdict = verdict.excusing("stability", "reach")
+        with auditing(out):  # With no verdict, the command ends on the audit's own error.
+            verdict = result.audit or audit_folder(out, cache=cache, trust_code=True)
     typer.echo(loaded.settings.description)
     (show_estimate if result.inference else show_solution)(console(), result)
-    show_audit(console(), verdict)
+    show_verdict(console(), verdict)
     typer.echo(f"Wrote {out}")
     raise typer.Exit(0 if verdict.passed else UNTRUSTED)
 
@@ -163,10 +165,10 @@ def audit(
     from mpec.files.results import json_text
     from mpec.files.run_file import load_run
     from mpec.jobs.audit import audit_folder, audit_run
-    from mpec.report.terminal import show_audit
+    from mpec.report.terminal import show_audit, show_verdict
 
     with working(quiet=as_json):
-        if not Path(audited).is_dir():
+        if not (is_result := Path(audited).is_dir()):
             run = load_run(audited, data=data, overrides=overrides or (), trust_code=trust_code)
             verdict = audit_run(run, cache=cache)
         elif overrides:
@@ -176,7 +178,7 @@ def audit(
     if as_json:
         typer.echo(json_text(verdict.record()), nl=False)
     else:
-        show_audit(console(), verdict, detail)
+        (show_verdict if is_result else show_audit)(console(), verdict, detail)
     raise typer.Exit(0 if verdict.passed else UNTRUSTED)
 
 
@@ -197,7 +199,7 @@ def experiment(
     """Run a counterfactual from a stored result, and audit it."""
     from mpec.equilibrium.solution import Status
     from mpec.jobs.experiments import default_out, list_experiments, run_experiment
-    from mpec.report.terminal import show_audit, show_experiment
+    from mpec.report.terminal import show_experiment, show_verdict
     from workpool import Pool
 
     if name is None:
@@ -220,7 +222,7 @@ def experiment(
             trust_code=trust_code,
         )
     show_experiment(console(), result)
-    show_audit(console(), result.audit)
+    show_verdict(console(), result.audit)
     typer.echo(f"Wrote {out}")
     raise typer.Exit(0 if result.status == Status.CONVERGED else UNTRUSTED)
 

@@ -68,7 +68,7 @@ def keeping_iterate(out: Path) -> Iterator[None]:
 
 @contextmanager
 def auditing(out: Path) -> Iterator[None]:
-    """Say, of an audit that is cut short, that the estimate is written all the same."""
+    """Say, of a folder that cannot be audited, that the estimate is written all the same."""
     try:
         yield
     except InputError as error:
@@ -77,8 +77,6 @@ def auditing(out: Path) -> Iterator[None]:
             "alone. A model file must read its data through `inputs`."
         )
         raise
-    except KeyboardInterrupt:
-        _stop(f"Interrupted. The result is written; check it with: mpec audit {out}", UNTRUSTED)
 
 
 def console() -> "Console":

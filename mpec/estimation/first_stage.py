@@ -14,7 +14,6 @@ from mpec.estimation.local_optimum import ZERO_SHARE, LocalOptimum
 
 FIRST_STAGE = "first_stage_f"  # Its column among the parameters.
 WEAK_F = 10.0  # Staiger and Stock's rule of thumb.
-WEAK_OPENING = "The instruments are weak"  # A note that starts so is shown as a caution.
 
 
 def first_stage(local: LocalOptimum) -> pd.Series:
@@ -50,7 +49,7 @@ def weak_among(statistics: pd.Series) -> tuple[str, ...]:
         return ()
     which = listing((f"{name} (F = {value:.3g})" for name, value in weak.items()), 4)
     return (
-        f"{WEAK_OPENING} for {which}: the first-stage F is below {WEAK_F:g}. The "
+        f"The instruments are weak for {which}: the first-stage F is below {WEAK_F:g}. The "
         "estimates may be biased and their intervals too narrow. Anderson-Rubin sets allow for "
         "that.",
     )

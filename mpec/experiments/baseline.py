@@ -16,7 +16,7 @@ import pyomo.environ as pyo
 from pyomo.common.collections import ComponentSet
 
 from mpec.arrays import Floats
-from mpec.audit.findings import Audit, Finding
+from mpec.audit.findings import Audit, Finding, caution
 from mpec.audit.solution import audit_system
 from mpec.equilibrium.branch import End
 from mpec.equilibrium.linearisation import local_properties
@@ -407,12 +407,17 @@ def _message(changed: Counterfactual, end: End) -> str:
 
 def _audited(result: Experiment, audit: Audit, changed: Counterfactual, end: End) -> Experiment:
     # An economy that is led here need not be one that would get here from its start.
-    audit = audit.excusing("reach") if changed.stable else audit.excusing("reach", "stability")
-    branch = Finding("branch", None if end.jumps else True, result.message, end.jumps)
+    audit = audit.excusing("reach")
+    if not changed.stable:
+        audit = audit.excusing("stability", with_caution=True)
+    branch = Finding("branch", True, result.message)
+    if end.jumps:
+        detail = "Its effects are those of another equilibrium, and may be abrupt."
+        branch = caution("branch", f"{result.message} {detail}", end.jumps)
     findings, notes, optimality = [branch, *audit.findings], list(result.notes), None
     if end.obstacle:
         notes.append(f"This is no optimum, but the best within reach: beyond it, {end.obstacle}.")
-        findings.append(Finding("optimum", None, notes[-1]))
+        findings.append(caution("optimum", notes[-1]))
     elif objective := changed.objective:
         optimality, chosen = objective.certify(end.point), end.point[objective.columns]
         detail = "Ipopt confirms a local optimum" if optimality.solved else optimality.message

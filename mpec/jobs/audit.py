@@ -10,16 +10,14 @@ import pyomo.environ as pyo
 from mpec.algebra import evaluate
 from mpec.algebra.lowering import lowering_once
 from mpec.audit.findings import Audit, Finding, not_checked
-from mpec.audit.solution import audit_system
 from mpec.audit.structure import audit_structure
 from mpec.equilibrium.residuals import RESIDUAL_TOLERANCE
 from mpec.equilibrium.solution import Status
-from mpec.equilibrium.system import System
-from mpec.estimation.estimator import bounded_system, estimated
 from mpec.files.results import TIDY, read_record
 from mpec.files.run_file import Run
 from mpec.jobs.experiments import audit_experiment
 from mpec.jobs.result_folder import Stored, open_result
+from mpec.jobs.verdict import audit_subject, understated
 from mpec.jobs.verification import (
     estimation_findings,
     outcomes_agree,
@@ -67,15 +65,7 @@ def audit_folder(
 def audit_stored(stored: Stored, *, deep: bool = False) -> Audit:
     """The audit of a solve or an estimate that is already open."""
     subject, is_estimate = stored.subject, stored.record.get("job") == "estimate"
-    model, estimation = subject.model, subject.run.settings.estimation
-    with subject.blamed():
-        if is_estimate:
-            free = estimated(model, estimation.free, estimation.fixed)
-            system = bounded_system(model, free, estimation.bounds)
-        else:
-            system = System(model)
-        likelihoods = readers(subject.run, subject.study) if is_estimate else []
-        audit = audit_system(system, deep=deep, likelihoods=likelihoods)
+    audit = audit_subject(subject, is_estimate, deep)
     findings, tables = list(audit.findings), subject.tables()
     if TIDY in stored.record:  # A folder from before there were tidy tables has none.
         tables |= subject.tidy_tables(tables)
@@ -91,7 +81,8 @@ def audit_stored(stored: Stored, *, deep: bool = False) -> Audit:
         findings += not_checked("this is no equilibrium", "estimate")
     if audit.stability and audit.stability.stable != stored.record.get("stable"):
         findings.append(Finding("result.json", False, "It is wrong about stability."))
-    return replace(audit, findings=(*findings, _status(stored)))
+    audit = replace(audit, findings=(*findings, _status(stored)))
+    return audit.adding(*understated(stored.record, audit)) if audit.passed else audit
 
 
 def _objective(stored: Stored) -> Iterator[Finding]:

@@ -20,10 +20,12 @@ from mpec.estimation.estimator import Estimator
 from mpec.files.folders import check_target
 from mpec.files.results import disagreement, read_record
 from mpec.files.run_file import Run
+from mpec.jobs.audit import audit_folder
 from mpec.jobs.checkpoints import Progress
 from mpec.jobs.inference import Inference, check_estimation, estimate_record, follow_up, search
 from mpec.jobs.result_folder import load_solution, read_estimates, stored_run, write_solution
 from mpec.jobs.solve import RunResult, solve_subject, tables_at
+from mpec.jobs.verdict import auditing, record_verdict
 from mpec.study.starts import advice_for_estimate, advice_for_solve, start_from_data
 from mpec.study.subject import PLACES, Subject, input_files
 from mpec.study.targets import RunTargets, read_targets, simulated_targets
@@ -47,7 +49,8 @@ def estimate_run(
     """Estimate a `run`'s model, with all the inference that it asks for, and give the result.
 
     `out`, `cache` and `pool` are as for `solve_run`. With `out`, a call that was stopped goes on
-    when it is repeated. A run that was loaded from a result folder resumes from its last iterate.
+    when it is repeated, and ends with the audit of the folder. A run that was loaded from a result
+    folder resumes from its last iterate.
     Raises `SolveError` if there is no estimate to trust, after writing the last iterate.
     """
     if out is not None:
@@ -99,7 +102,19 @@ def estimate_run(
         progress.clear()
     if estimate.status != Status.CONVERGED:
         raise SolveError(estimate)
-    return result
+    return _audited(result, Path(out), cache) if out else result
+
+
+def _audited(result: RunResult, out: Path, cache: str | Path | None) -> RunResult:
+    record = read_record(out)
+    try:
+        with auditing(out):  # Its code has just run, so it needs no further consent.
+            audit = audit_folder(out, cache=cache, trust_code=True)
+    except InputError as error:
+        log.warning("The estimate has no verdict, as %s could not be audited. %s", out, error)
+        return result
+    record_verdict(out, record, audit)
+    return replace(result, audit=audit)
 
 
 def _completed(targets: RunTargets, subject: Subject) -> tuple[RunTargets, pd.Series | None]:

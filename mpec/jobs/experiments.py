@@ -16,11 +16,12 @@ import pandas as pd
 import tomli_w
 
 from mpec.algebra.lowering import lowering_once
+from mpec.audit.cautions import GROWTH
 from mpec.audit.findings import Audit, Finding, caution, unevaluated
 from mpec.display import Displayed
 from mpec.equilibrium.dimensions import tidy, tidy_tables
 from mpec.equilibrium.solution import Status
-from mpec.errors import InputError, ModelError, SolveError, suggestion
+from mpec.errors import InputError, ModelError, SolveError, listing, suggestion
 from mpec.experiments.baseline import CHAINED_NOTE, Baseline
 from mpec.experiments.bases import PERCENTAGES
 from mpec.experiments.change import Change
@@ -36,6 +37,7 @@ from mpec.files.sources import data_folder
 from mpec.files.tables import Table, csv_text, file_name
 from mpec.jobs.checkpoints import Progress
 from mpec.jobs.result_folder import PARAMETERS, stored_run
+from mpec.jobs.verdict import OF_BASELINE, baseline_cautions, understated, with_verdict
 from mpec.jobs.verification import load_result
 from mpec.study.change_tables import read_moves
 from mpec.study.lab import Definition, Lab, StoredResult
@@ -71,7 +73,7 @@ class ExperimentResult(Displayed):
         totals: The headline numbers by name.
         notes: All that qualifies them.
         tables: By file.
-        audit: The findings on each counterfactual.
+        audit: The findings on each counterfactual, and the cautions of the baseline.
     """
 
     name: str
@@ -151,12 +153,13 @@ def run_experiment(
     progress = Progress.of(cache, out, _baseline_files(folder)) if out else Progress()
     lab = Lab(result, definition, cache, pool, progress.folder)
     entry = definition.settings.model_dump(exclude_unset=True, exclude_none=True)
+    inherited = baseline_cautions(result)
     returned, error = _attempt(lab, entry)
     if error is None:
         lab.require_all_read()
     only_tables = isinstance(returned, Bundle) and not returned.results
     on_intervals = [] if only_tables else _on_intervals(result, definition)
-    found = _tabulate(returned, [*lab.inputs.notes, *on_intervals])
+    found = _tabulate(returned, [*lab.inputs.notes, *on_intervals], inherited)
     use = definition.settings.use
     description = definition.settings.description or (_description(own[use]) if use else "")
     if out:
@@ -190,7 +193,8 @@ def audit_experiment(
         definition = replace(definition, settings=without)
         findings.append(Finding("intervals", None, "Not checked: they are by the bootstrap."))
     entry = definition.settings.model_dump(exclude_unset=True, exclude_none=True)
-    found = _tabulate(_attempt(Lab(result, definition, cache, None, None), entry)[0], [])
+    inherited = baseline_cautions(result)
+    found = _tabulate(_attempt(Lab(result, definition, cache, None, None), entry)[0], [], inherited)
     # A folder from before there were tidy tables has none.
     due_tables = {
         k: x.table for k, x in found.tables.items() if TIDY in record or k not in found.tidy
@@ -212,7 +216,8 @@ def audit_experiment(
     if record.get("status") != found.status:
         wrong.append("the status")
     detail = f"It is wrong about {wrong[0]}." if wrong else "It agrees."
-    return unevaluated(*found.findings, *findings, Finding("result.json", not wrong, detail))
+    audit = unevaluated(*found.findings, *findings, Finding("result.json", not wrong, detail))
+    return audit.adding(*understated(record, audit)) if audit.passed else audit
 
 
 def _earlier_table(path: Path, table: pd.DataFrame, is_chained: bool) -> Finding:
@@ -411,7 +416,7 @@ class _Tabulation:
     tidy: list[str] = field(default_factory=list)  # Those of the tables with a column per index.
 
 
-def _tabulate(returned: Bundle | Result, notes: list[str]) -> _Tabulation:
+def _tabulate(returned: Bundle | Result, notes: list[str], inherited: list[Finding]) -> _Tabulation:
     bundle = returned if isinstance(returned, Bundle) else Bundle(returned)
     whole = _Tabulation(notes=list(bundle.notes))
     for stem, (title, table) in bundle.tables.items():
@@ -423,7 +428,10 @@ def _tabulate(returned: Bundle | Result, notes: list[str]) -> _Tabulation:
         whole.tables[f"{file_name(stem)}.csv"] = Titled(title, table)
     parts = {case: _tabulate_result(result) for case, result in bundle.results.items()}
     for case, part in parts.items():
+        if any(each.name == OF_BASELINE + GROWTH for each in inherited):  # It is said once.
+            part.findings = [each for each in part.findings if each.name != GROWTH]
         _join(whole, part, case)
+    whole.findings += inherited
     if not parts:
         whole.message = "It gives tables, and no counterfactual to audit."
         whole.findings.append(Finding("counterfactual", None, whole.message))
@@ -505,6 +513,14 @@ def _tabulate_sweep(result: Sweep) -> _Tabulation:
     table, statuses = result.table, result.table["status"]
     reached = int((statuses == Status.CONVERGED).sum())
     message = f"The equations and checks hold at {reached} of the {len(table)} values."
+    findings = [Finding("sweep", reached > 0, message)]
+    if 0 < reached < len(table):
+        findings = [caution("sweep", message)]
+    if table["jumped"].any():
+        at = listing(table.index[table["jumped"].astype(bool)])
+        findings.append(caution("branch", f"The economy jumps to another branch at {at}."))
+    if result.stable is False:
+        findings.append(caution("stability", "An equilibrium in the sweep is unstable."))
     return _Tabulation(
         Status.CONVERGED if reached else Status(statuses.iloc[0]),
         message,
@@ -515,10 +531,7 @@ def _tabulate_sweep(result: Sweep) -> _Tabulation:
             "sweep": Titled(f"As {table.index.name} varies", table),
             "swept_places": Titled("By value and place", result.places),
         },
-        findings=[
-            Finding("sweep", None if 0 < reached < len(table) else reached > 0, message),
-            *result.cautions,
-        ],
+        findings=[*findings, *result.cautions],
         notes=list(result.notes),
     )
 
@@ -557,9 +570,8 @@ def _write_experiment(
     files |= {file: csv_text(each.table.reset_index()) for file, each in found.tables.items()}
     files |= {f"{DEFINITION.parent}/{name}": content for name, content in inputs.items()}
     files[DEFINITION.as_posix()] = tomli_w.dumps({"experiments": {record["name"]: entry}})
-    write_result(
-        out, RESULT, {"job": JOB, **record, **details, BASELINE: _solution_hash(baseline)}, files
-    )
+    whole = {"job": JOB, **record, **details, BASELINE: _solution_hash(baseline)}
+    write_result(out, RESULT, with_verdict(whole, unevaluated(*found.findings)), files)
 
 
 def _solution_hash(folder: Path) -> str:

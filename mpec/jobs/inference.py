@@ -52,8 +52,6 @@ FROM_INVERSE = PARAMETERS, COVARIANCE, INTERVALS, SENSITIVITY, TESTS
 # table's rounding error as a moment in the J test. The third let a positive parameter's interval
 # cross zero, and gave an orthogonality condition a strength of 1.
 REVISION = 4
-# The p-value below which a report says that the J test rejects.
-REJECTION_LEVEL = 0.05
 
 
 class Derived(NamedTuple):

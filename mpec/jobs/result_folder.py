@@ -11,7 +11,8 @@ from typing import Any
 
 import pandas as pd
 
-from mpec.equilibrium.solution import Solution
+from mpec.audit.findings import NOT_TO_BE_USED
+from mpec.equilibrium.solution import Solution, Status
 from mpec.errors import InputError
 from mpec.files.folders import RESULT
 from mpec.files.reading.text import require_file
@@ -36,6 +37,9 @@ def write_solution(
     """Write a result folder, with each table and its index. `details` go in result.json."""
     settings, tidy = subject.run.settings, subject.tidy_tables(tables)
     record = {
+        # The audit of the folder fills these in.
+        "verdict": None if solution.status == Status.CONVERGED else NOT_TO_BE_USED,
+        "cautions": [],
         "job": "solve",
         "run": subject.run.name,
         "run_file": _maps_from(subject.run),

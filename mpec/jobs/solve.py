@@ -6,6 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from mpec.algebra.lowering import lowering_once
+from mpec.audit.findings import Audit
 from mpec.display import Displayed
 from mpec.equilibrium.dimensions import ByPlace
 from mpec.equilibrium.model import Model, assign
@@ -13,9 +14,12 @@ from mpec.equilibrium.solution import Solution, Status
 from mpec.equilibrium.solve import solve
 from mpec.errors import InputError, SolveError
 from mpec.files.folders import check_target
+from mpec.files.results import read_record
 from mpec.files.run_file import Run
+from mpec.jobs.audit import audit_stored
 from mpec.jobs.inference import Inference
-from mpec.jobs.result_folder import read_estimates, write_solution
+from mpec.jobs.result_folder import Stored, read_estimates, write_solution
+from mpec.jobs.verdict import auditing, record_verdict
 from mpec.study.starts import advice_for_solve
 from mpec.study.subject import PLACES, Subject, input_files
 from mpec.study.validation import validation_tables
@@ -33,6 +37,7 @@ class RunResult(ByPlace, Displayed):
         truth: The parameters that a simulated run drew its targets from.
         inference: What was learnt beyond the estimate; None after a solve.
         notes: All that qualifies the result: the model's, the estimate's and the bootstrap's.
+        audit: That of the folder, with the verdict and its cautions; None if none was written.
     """
 
     solution: Solution
@@ -41,6 +46,7 @@ class RunResult(ByPlace, Displayed):
     truth: pd.Series | None = field(default=None, repr=False)
     inference: Inference | None = field(default=None, repr=False)
     notes: tuple[str, ...] = ()
+    audit: Audit | None = field(default=None, repr=False)
 
 
 @lowering_once()
@@ -85,7 +91,13 @@ def solve_subject(subject: Subject, out: str | Path | None) -> RunResult:
         write_solution(Path(out), subject, solution, tables, input_files(subject))
     if solution.status != Status.CONVERGED:
         raise SolveError(solution)
-    return RunResult(solution, tables[PLACES], subject.model, notes=subject.notes)
+    result = RunResult(solution, tables[PLACES], subject.model, notes=subject.notes)
+    if out is None:
+        return result
+    with auditing(out := Path(out)):
+        audit = audit_stored(Stored(out, record := read_record(out), subject, {}))
+    record_verdict(out, record, audit)
+    return replace(result, audit=audit)
 
 
 def tables_at(solution: Solution, subject: Subject) -> dict[str, pd.DataFrame]:

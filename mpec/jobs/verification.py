@@ -16,8 +16,9 @@ import pandas as pd
 from scipy.special import ndtri
 
 from mpec.algebra import evaluate
+from mpec.audit.cautions import estimate_cautions
 from mpec.audit.estimate import optimum_findings
-from mpec.audit.findings import Finding, not_checked
+from mpec.audit.findings import Finding, caution, not_checked
 from mpec.equilibrium.names import named_members
 from mpec.equilibrium.optimisation import objectives_of
 from mpec.equilibrium.solution import Solution, Status, conclude
@@ -25,7 +26,6 @@ from mpec.equilibrium.system import System
 from mpec.errors import InputError, listing
 from mpec.estimation.bootstrap import Bootstrap
 from mpec.estimation.estimator import Estimator
-from mpec.estimation.first_stage import FIRST_STAGE, WEAK_F, weak_among
 from mpec.estimation.identification import identify
 from mpec.estimation.local_optimum import moment_sizes
 from mpec.estimation.result import Estimate
@@ -47,6 +47,7 @@ OUTER_PRODUCT = "std_error_outer_product"
 ILL_CONDITIONED = 500
 # It took fixed effects out roughly, and its regressions' errors are right only to this share.
 FIRST_REGRESSION_TOLERANCE = 1e-4
+MOST_FAILED_DRAWS = 0.025  # A larger share could be a whole tail of a 95% interval.
 
 
 def load_result(
@@ -79,10 +80,8 @@ def load_result(
         for finding in findings:
             if finding.passed is False and finding.name != "bootstrap":
                 raise _changed(folder, f"{finding.name}: {finding.detail}")
-        # Only the search knew what held it back.
         solution = replace(
             solution,
-            binding=tuple(record.get("binding", ())),
             stability_binds=bool(record.get("stability_binds")),
             steps=record.get("steps", 0),
             method=stored.subject.run.settings.estimation.method,
@@ -121,7 +120,10 @@ def _evaluated_estimate(stored: Stored, *, must_be_stable: bool = True) -> Estim
         options["require_stable"] &= must_be_stable
         estimator = Estimator(subject.model, **options)
         estimate = estimator.evaluate(weights, reach_binds=_reach_binds(stored.record))
-        return subject.corrected(estimate)
+        # Only the search knew whether the limit on reach held it back.
+        stated = (x for x in stored.record.get("binding", ()) if str(x).startswith("Reach"))
+        binding = tuple(dict.fromkeys([*estimate.binding, *stated]))
+        return subject.corrected(replace(estimate, binding=binding))
 
 
 def _reach_binds(record: dict[str, Any]) -> bool:
@@ -184,12 +186,8 @@ def estimation_findings(stored: Stored, deep: bool) -> Iterator[Finding]:
     if converged and "inference_revision" in record:
         yield from _zeros(record, estimate)
     yield from _searches(stored, estimate, deep)
-    if FIRST_STAGE in estimate.parameters:
-        weak = weak_among(estimate.parameters[FIRST_STAGE])
-        detail = weak[0] if weak else f"No first-stage F is below {WEAK_F:g}."
-        yield Finding("instruments", None if weak else True, detail)
-    if record.get("stability_binds"):
-        yield Finding("requirement", None, "The search was held back by the need for stability.")
+    if converged and estimate.status == Status.CONVERGED:
+        yield from estimate_cautions(estimate)
     if deep and estimate.status == Status.CONVERGED and stored.has(inference.ANDERSON_RUBIN):
         estimation = subject.run.settings.estimation
         sets = estimate.anderson_rubin_set(estimation.anderson_rubin, estimation.level)
@@ -314,7 +312,7 @@ def _searches(stored: Stored, estimate: Estimate, deep: bool) -> Iterator[Findin
     if files := [file for file in searched if stored.has(file)]:
         yield from not_checked(f"{', '.join(files)} would need the searches again", "searches")
     for job in record.get("unfinished", ()):
-        yield Finding(str(job), None, "It was not finished. Repeat the command to go on with it.")
+        yield caution(str(job), "It was not finished. Repeat the command to go on with it.")
 
 
 def _bootstrap_findings(stored: Stored, drawn: Bootstrap | None) -> Iterator[Finding]:
@@ -328,7 +326,10 @@ def _bootstrap_findings(stored: Stored, drawn: Bootstrap | None) -> Iterator[Fin
     if not isinstance(stated, dict) or stated.get("failed") != failed:
         yield Finding("result.json", False, f"It does not say that {failed} draws failed.")
     detail = f"{len(draws)} of {estimation.bootstrap} draws converged."
-    yield Finding("bootstrap", False if len(draws) < 2 else None if failed else True, detail)
+    if len(draws) >= 2 and failed > MOST_FAILED_DRAWS * estimation.bootstrap:
+        yield caution("bootstrap", f"{detail} Its intervals leave out the rest, and may be narrow.")
+    else:
+        yield Finding("bootstrap", False if len(draws) < 2 else None if failed else True, detail)
 
 
 def outcomes_agree(stored: Stored, file: str, computed: pd.DataFrame, tolerance: float) -> Finding:

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
-from mpec.audit.findings import LABELS, Finding
+from mpec.audit.findings import Finding
 from mpec.report.formatting import cells, is_numeric
 from mpec.study.figures import Chart
 
@@ -62,11 +62,21 @@ class Note:
 
 @dataclass(frozen=True)
 class Banner:
-    """A verdict: whether the result can be used, and why."""
+    """A verdict: whether the result can be used, and why. A usable one may have `cautions`."""
 
     headline: str
     text: str
     tone: Tone
+    cautions: Sequence[Finding] = ()
+
+    @property
+    def is_usable(self) -> bool:
+        """Whether the result is sound, with cautions or without."""
+        return self.tone == "good" or bool(self.cautions)
+
+    def __str__(self) -> str:
+        lines = [f"Caution, {each.name}: {each.detail}" for each in self.cautions]
+        return "\n".join([*lines, f"{self.headline}. {self.text}"])
 
 
 @dataclass(frozen=True)
@@ -144,7 +154,7 @@ def templates() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.globals |= {"labels": LABELS, "grid": _text_table}
+    environment.globals |= {"grid": _text_table}
     environment.filters |= {"breakable": _breakable, "prose": _prose}
     environment.filters["kind"] = lambda block: type(block).__name__
     return environment

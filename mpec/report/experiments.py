@@ -9,11 +9,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mpec.audit.findings import Finding, unchecked_stability
+from mpec.audit.findings import NOT_CHECKED, Finding, caution, unchecked_stability
 from mpec.display import number
 from mpec.errors import InputError, SolveError, counted
 from mpec.files.folders import RESULT
 from mpec.jobs.experiments import EXPERIMENTS, audit_experiment, is_stale
+from mpec.jobs.verdict import OF_BASELINE
 from mpec.report import paths, plots
 from mpec.report.blocks import Banner, Block, Blocks, Checks, Facts, Note, PageTable
 from mpec.report.formatting import (
@@ -24,7 +25,7 @@ from mpec.report.formatting import (
     is_numeric,
     without_rounding,
 )
-from mpec.report.verdict import JUMPED, Review, failures, passes, unconverged
+from mpec.report.verdict import Review, failures, passes, sound, unconverged
 from mpec.study.drawing import BLUE, GREY, ORANGE, figure_of, short, tick
 from mpec.study.figures import Chart, ResultView
 
@@ -39,6 +40,8 @@ MOST_CASES = 3
 # The tables that mpec writes for any experiment. Other names are the experiment's own.
 SHORT_KINDS = ("relative", "totals", "summary", "changed", "sweep", "parts")
 LONG_KINDS = ("places", "place_parts", "swept_places")
+# Within its baseline's report, an experiment does not list the baseline's cautions again.
+INHERITED = caution("baseline", "It has cautions, which are at the top of this report.")
 
 
 def folders_in(folder: Path) -> list[Path]:
@@ -68,8 +71,11 @@ def review(result: ResultView, cache: str | Path | None, trust_code: bool) -> Re
         return Review(None, None, obstacle=str(error))
 
 
-def banner(result: ResultView, checked: Review | None, is_baseline_trusted: bool = True) -> Banner:
-    """The verdict on an experiment. Without `checked`, it rests on the recorded audit."""
+def banner(result: ResultView, checked: Review | None, on_baseline: Banner | None = None) -> Banner:
+    """The verdict on an experiment. Without `checked`, it rests on the recorded audit.
+
+    `on_baseline` is the verdict at the top of the page, if that is the baseline's.
+    """
     message = str(result.record.get("message", ""))
     if not result.converged:
         return unconverged(result.record.get("status"), message)
@@ -78,39 +84,33 @@ def banner(result: ResultView, checked: Review | None, is_baseline_trusted: bool
     if (around := _baseline_around(result.folder)) and is_stale(result.folder, around):
         text = "Its baseline has changed since it ran. Run the experiment again."
         return Banner("Out of date", text, "caution")
-    if not is_baseline_trusted:
+    if on_baseline and not on_baseline.is_usable:
         return Banner("Its baseline is in doubt", "See the verdict at the top.", "caution")
     if checked and checked.audit is None:
         text = f"The folder says that it converged, but this is unchecked. {checked.obstacle}"
         return Banner("Not audited", text, "caution")
+    own = [each for each in findings if not each.name.startswith(OF_BASELINE)]
+    if on_baseline:
+        findings = [*own, INHERITED] if on_baseline.cautions else own
     ending = "Converged after a jump" if result.record.get("jumped") else "Converged"
     message = f"{message} {unchecked_stability(findings)}".strip()
-    if cautions := [finding.detail for finding in findings if finding.is_caution]:
-        return Banner(f"{ending}, with cautions", " ".join([*cautions, message]), "caution")
     if checked:
         text = f"{message} Run again for this report, it passes {passes(findings)}."
-        return Banner(f"{ending}, and the audit passed", text, "good")
-    if not findings:
+        return sound(f"{ending}, and the audit passed", text, findings)
+    if not own:
         return Banner("Converged, but it records no audit", message, "caution")
     if not any(finding.passed for finding in findings):
-        return Banner("Computed from the baseline", message, "good")
-    return Banner(f"{ending}, and its audit passed when it ran", message, "good")
+        return sound("Computed from the baseline", message, findings)
+    return sound(f"{ending}, and its audit passed when it ran", message, findings)
 
 
 def headlines(result: ResultView) -> Blocks:
-    """An experiment's totals, and all that qualifies them."""
+    """An experiment's totals and notes."""
     totals = {}
     for name, value in (result.record.get("totals") or {}).items():
         is_rounding = name.endswith("_pct") and value is not None and abs(value) < UNCHANGED_PCT
         totals[header(name)] = number(0 if is_rounding else value, 3)
     yield Facts(totals, large=len(totals) <= MOST_HEADLINES)
-    for finding in _findings(result, None):
-        if finding.name.endswith("sweep") and finding.passed is None:
-            yield Note(f"{finding.name}: {finding.detail}", "caution")
-    if result.record.get("jumped"):
-        yield Note(JUMPED, "caution")
-    if result.record.get("stable") is False:
-        yield Note("An equilibrium in it is unstable.", "caution")
     yield from map(Note, result.record.get("notes") or ())
 
 
@@ -125,16 +125,15 @@ def audit(result: ResultView, checked: Review | None = None) -> Blocks:
 def _findings(result: ResultView, checked: Review | None) -> list[Finding]:
     if checked and checked.audit:
         return list(checked.audit.findings)
-    return [
-        Finding(
-            each["name"],
-            each["passed"],
-            each["detail"],
-            tuple(each.get("more") or ()),
-            bool(each.get("is_caution")),
-        )
-        for each in result.record.get("findings") or ()
-    ]
+    found = []
+    for each in result.record.get("findings") or ():
+        name, passed = each["name"], each["passed"]
+        # Before there were cautions, a jump, a broken sweep or an instability was a mere note.
+        was_note = passed is None and name.endswith(("branch", "sweep", "stability"))
+        is_caution = each.get("is_caution", was_note and NOT_CHECKED not in each["detail"])
+        more = tuple(each.get("more") or ())
+        found.append(Finding(name, passed, each["detail"], more, is_caution))
+    return found
 
 
 @dataclass(frozen=True)

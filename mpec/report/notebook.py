@@ -1,21 +1,24 @@
 """Results in a notebook: the verdict, and then the first rows of the main tables."""
 
+from collections.abc import Iterable
 from functools import singledispatch
 
 import pandas as pd
 
-from mpec.audit.findings import Audit
+from mpec.audit.cautions import estimate_cautions, growth_cautions
+from mpec.audit.findings import Audit, Finding, caution, unevaluated
 from mpec.display import number
 from mpec.equilibrium.dimensions import tidy_tables
 from mpec.equilibrium.solution import Solution, Status
-from mpec.errors import counted
+from mpec.errors import InputError, counted
 from mpec.estimation.result import Estimate
 from mpec.experiments.results import Decomposition, Experiment, Sweep
 from mpec.jobs.experiments import ExperimentResult
 from mpec.jobs.solve import RunResult
+from mpec.jobs.verdict import audit_loaded
 from mpec.report.blocks import Banner, Blocks, Checks, Facts, Note, PageTable, templates
 from mpec.report.formatting import header
-from mpec.report.verdict import JUMPED, failures, headline_figures, unconverged
+from mpec.report.verdict import failures, headline_figures, sound, unconverged
 from mpec.study.lab import StoredResult
 
 # Of each table, so that a cell's output stays short.
@@ -34,17 +37,19 @@ def _blocks(result: object) -> Blocks:
 
 
 @_blocks.register
-def _solution(result: Solution) -> Blocks:
-    yield from _verdict(result)
+def _solution(result: Solution, audit: Audit | None = None) -> Blocks:
+    yield from _verdict(result, audit)
     title = "Variables" if result.status == Status.CONVERGED else "Last iterate"
     yield PageTable(title, result.variables)
 
 
 @_blocks.register
-def _estimate(result: Estimate) -> Blocks:
-    yield from _verdict(result, mean_gap=result.mean_gap, log_likelihood=result.log_likelihood)
-    yield from (Note(sentence, "caution") for sentence in result.binding)
-    yield from map(Note, result.notes)
+def _estimate(result: Estimate, audit: Audit | None = None) -> Blocks:
+    audit = audit or unevaluated(*_cautions(result))
+    fit = {"mean_gap": result.mean_gap, "log_likelihood": result.log_likelihood}
+    yield from _verdict(result, audit, **fit)
+    cautions = [each.detail for each in audit.cautions]
+    yield from (Note(note) for note in result.notes if note not in cautions)
     title = "Estimates" if result.status == Status.CONVERGED else "Last iterate"
     yield from _table(title, result.parameters)
     yield from _table("Moments", result.moments)
@@ -82,16 +87,18 @@ def _decomposition(result: Decomposition) -> Blocks:
 
 @_blocks.register
 def _audit(result: Audit) -> Blocks:
-    yield Banner(result.verdict.rstrip("."), "", "good" if result.passed else "bad")
+    headline = result.verdict.rstrip(".")
+    yield sound(headline, "", result.findings) if result.passed else Banner(headline, "", "bad")
     yield Checks(result.findings)
 
 
 @_blocks.register
 def _run(result: RunResult) -> Blocks:
     if isinstance(solution := result.solution, Estimate):
-        yield from _estimate(solution)
+        yield from _estimate(solution, result.audit)
     else:
-        yield from _verdict(solution) if len(result.places) else _solution(solution)
+        audit = result.audit or unevaluated(*growth_cautions(result.model))
+        yield from (_verdict if len(result.places) else _solution)(solution, audit)
     shown = getattr(solution, "notes", ())
     yield from (Note(note) for note in result.notes if note not in shown)
     yield from _outcomes("Places", result.places)
@@ -100,7 +107,10 @@ def _run(result: RunResult) -> Blocks:
 @_blocks.register
 def _stored(result: StoredResult) -> Blocks:
     places, notes = result.subject.tables()["places.csv"], result.record.get("notes") or ()
-    yield from _run(RunResult(result.solution, places, result.model, notes=tuple(notes)))
+    audit = audit_loaded(result)
+    yield from _run(
+        RunResult(result.solution, places, result.model, notes=tuple(notes), audit=audit)
+    )
 
 
 @_blocks.register
@@ -118,8 +128,6 @@ def _named_experiment(result: ExperimentResult) -> Blocks:
 
 def _counterfactual(result: Experiment, notes: tuple[str, ...]) -> Blocks:
     yield _banner(result.status, result.message, result.audit)
-    if result.jumped:
-        yield Note(JUMPED, "caution")
     yield from map(Note, notes)
 
 
@@ -134,8 +142,18 @@ def _table(title: str, rows: pd.DataFrame) -> Blocks:
         yield PageTable(title, rows.reset_index(allow_duplicates=True).rename(columns=header))
 
 
-def _verdict(result: Solution, **fit: float | None) -> Blocks:
-    yield _banner(result.status, result.message)
+def _cautions(result: Estimate) -> Iterable[Finding]:
+    """Those of an estimate that has had no audit. One that was pickled knows only its limits."""
+    try:
+        local = result.local
+    except InputError:
+        return [caution("binding limit", sentence) for sentence in result.binding]
+    with local.system.loaded(local.point):
+        return [*growth_cautions(local.system.model), *estimate_cautions(result)]
+
+
+def _verdict(result: Solution, audit: Audit | None, **fit: float | None) -> Blocks:
+    yield _banner(result.status, result.message, audit)
     fit["objective"] = result.objective
     yield Facts(headline_figures(fit, result.max_residual, result.stability), large=True)
 
@@ -146,4 +164,4 @@ def _banner(status: Status, message: str, audit: Audit | None = None) -> Banner:
     if audit and not audit.passed:
         text = f"These checks fail: {failures(audit.findings)}."
         return Banner("Do not use: the audit failed", text, "bad")
-    return Banner("Converged", message, "good")
+    return sound("Converged", message, audit.findings if audit else ())

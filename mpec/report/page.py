@@ -28,8 +28,8 @@ DAMAGED = Banner("Not checked", "Its result.json is not as mpec wrote it.", "cau
 class Report:
     """A report that was written, which serves as the `path` of its page.
 
-    `trusted` is whether the result converged and passed its audit, as `verdict` says in words.
-    `exported` are the files of its tables and figures.
+    `trusted` is whether the result converged and passed its audit, as `verdict` says in words,
+    after any cautions. `exported` are the files of its tables and figures.
     """
 
     path: Path
@@ -90,7 +90,7 @@ def write_report(
         ) from None
     written = tuple(Path(export or "", name) for name in files)
     banner = contents.verdict
-    return Report(out, banner.tone == "good", f"{banner.headline}. {banner.text}", written)
+    return Report(out, banner.is_usable, str(banner), written)
 
 
 def _check_target(out: Path) -> None:
@@ -154,8 +154,7 @@ def _of_result(result: ResultView, checked: Review) -> _Contents:
         return [each for each in own if isinstance(each, Chart) and each.section == section]
 
     counterfactuals = [
-        _experiment(each, result, banner.tone == "good")
-        for each in experiments.folders_in(result.folder)
+        _experiment(each, result, banner) for each in experiments.folders_in(result.folder)
     ]
     maps = [
         *_part("The network", outcomes.network(result)),
@@ -197,7 +196,7 @@ def _of_result(result: ResultView, checked: Review) -> _Contents:
 def _of_experiment(folder: Path, checked: Review | None) -> _Contents:
     has_baseline = (folder / BASELINE / RESULT).is_file()
     result = ResultView(folder, ResultView(folder / BASELINE) if has_baseline else None)
-    banner, (highlights, details) = _banner(result, checked, True), _results(result)
+    banner, (highlights, details) = _banner(result, checked), _results(result)
     rest = Note("The estimates and their fit are in the report of its baseline.", "absent")
     headlines = _part("The totals", experiments.headlines(result))
     sections: dict[str, list[Block]] = {
@@ -216,12 +215,12 @@ def _of_experiment(folder: Path, checked: Review | None) -> _Contents:
     )
 
 
-def _experiment(folder: Path, baseline: ResultView, is_baseline_trusted: bool) -> PageSection:
+def _experiment(folder: Path, baseline: ResultView, on_baseline: Banner) -> PageSection:
     def blocks() -> Blocks:
         result = ResultView(folder, baseline)
         if description := result.record.get("description"):
             yield Note(str(description), "lead")
-        yield _banner(result, None, is_baseline_trusted)
+        yield _banner(result, None, on_baseline)
         yield from experiments.headlines(result)
         highlights, details = _results(result)
         yield from highlights
@@ -230,9 +229,11 @@ def _experiment(folder: Path, baseline: ResultView, is_baseline_trusted: bool) -
     return PageSection(folder.name, _part(f"The experiment {folder.name}", blocks()))
 
 
-def _banner(result: ResultView, checked: Review | None, is_baseline_trusted: bool) -> Banner:
+def _banner(
+    result: ResultView, checked: Review | None, on_baseline: Banner | None = None
+) -> Banner:
     def blocks() -> Blocks:
-        yield experiments.banner(result, checked, is_baseline_trusted)
+        yield experiments.banner(result, checked, on_baseline)
 
     made = _part("The verdict", blocks())
     return made[0] if isinstance(made[0], Banner) else DAMAGED
@@ -252,7 +253,12 @@ def _results(result: ResultView) -> tuple[list[Block], list[Block]]:
 def _warnings(experiment: PageSection) -> Blocks:
     """An experiment that cannot be used as it stands is named at the top too."""
     blocks = [block for _, block in experiment.flattened()]
-    troubles = [x.headline for x in blocks if isinstance(x, Banner) and x.tone != "good"]
+    troubles = [
+        each.headline
+        for each in blocks
+        if isinstance(each, Banner)
+        and (not each.is_usable or any(x != experiments.INHERITED for x in each.cautions))
+    ]
     if troubles or _faults(blocks):
         trouble = troubles[0] if troubles else "Part of it could not be read"
         yield Note(f"Experiment “{experiment.title}”. {trouble}.", "caution")

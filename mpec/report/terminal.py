@@ -11,15 +11,14 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from mpec.audit.findings import LABELS, Audit
+from mpec.audit.findings import Audit, Finding
 from mpec.equilibrium.dimensions import tidy_tables, time_of
 from mpec.equilibrium.names import index_text
-from mpec.equilibrium.undeclared import why_unchecked
 from mpec.errors import counted
-from mpec.estimation.first_stage import FIRST_STAGE, WEAK_OPENING
+from mpec.estimation.first_stage import FIRST_STAGE
 from mpec.estimation.result import Estimate
 from mpec.jobs.experiments import ExperimentResult
-from mpec.jobs.inference import INTERVALS, REJECTION_LEVEL, TESTS, Inference
+from mpec.jobs.inference import INTERVALS, TESTS, Inference
 from mpec.jobs.result_folder import PARAMETERS
 from mpec.jobs.solve import RunResult
 from mpec.report.formatting import POPULATION, capitalised, extremes, without_rounding
@@ -91,10 +90,14 @@ def show_solution(console: Console, result: RunResult) -> None:
     _say(console, f"The largest residual is {solution.max_residual:.1g}.")
     if solution.stability:
         _say(console, f"Stable: the largest eigenvalue is {solution.stability.eigenvalue:.3g}.")
-    elif cause := why_unchecked(result.model):
-        _say(console, f"Stability was not checked: {cause}.")
+    _say_notes(console, result)
+
+
+def _say_notes(console: Console, result: RunResult) -> None:
+    cautions = [each.detail for each in result.audit.cautions] if result.audit else []
     for note in result.notes:
-        _say(console, note)
+        if note not in cautions:
+            _say(console, note)
 
 
 def _show_places(console: Console, places: pd.DataFrame) -> None:
@@ -130,12 +133,7 @@ def show_estimate(console: Console, result: RunResult) -> None:
     _show_fit(console, estimate)
     _show_tests(console, estimate, inference)
     _show_searches(console, inference)
-    for note in result.notes:
-        _say(console, note, "yellow" if note.startswith(WEAK_OPENING) else "")
-    for sentence in estimate.binding[:MOST_ROWS]:
-        _say(console, sentence, "yellow")
-    if (more := len(estimate.binding) - MOST_ROWS) > 0:
-        _say(console, f"result.json lists {more:,} more that bind.", "yellow")
+    _say_notes(console, result)
 
 
 def _abbreviated(rows: pd.DataFrame) -> tuple[pd.DataFrame, Counter[str]]:
@@ -185,7 +183,7 @@ def _show_tests(console: Console, estimate: Estimate, inference: Inference) -> N
         if FIRST_STAGE in estimate.parameters:
             weakest = f"The least first-stage F is {estimate.parameters[FIRST_STAGE].min():.3g}."
         _say(console, f"The data identify every combination of the parameters. {weakest}")
-    for sentence in (*found.combinations, *found.weak)[:MEMBERS_SHOWN]:
+    for sentence in found.combinations[:MEMBERS_SHOWN]:
         _say(console, capitalised(sentence), "yellow")
     if (tests := inference.derived.tables.get(TESTS)) is not None:
         rows = [
@@ -194,9 +192,6 @@ def _show_tests(console: Console, estimate: Estimate, inference: Inference) -> N
         ]
         header = ["hypothesis", "test", "statistic", "degrees of freedom", "p"]
         console.print(_table(header, rows, text_columns=2))
-        if (tests.query("test == 'J'")["p_value"] < REJECTION_LEVEL).any():
-            caution = "The J test rejects the model's moments."
-            _say(console, f"{caution} The audit checks only its arithmetic.", "yellow")
 
 
 def _show_searches(console: Console, inference: Inference) -> None:
@@ -290,6 +285,11 @@ def _show_table(
     console.print(_table(list(shown), cells.itertuples(index=False), found.index.nlevels))
 
 
+def show_verdict(console: Console, audit: Audit, detail: bool = False) -> None:
+    """Print the audit of a result, which ends with its cautions and its rating."""
+    show_audit(console, audit, detail, f"{audit.verdict} The result is {audit.rating}.")
+
+
 def show_audit(console: Console, audit: Audit, detail: bool = False, verdict: str = "") -> None:
     """Print the worst residuals and a short verdict; with `detail`, every finding in full."""
     worst = audit.worst if detail else audit.worst.head(MOST_ROWS)
@@ -297,18 +297,29 @@ def show_audit(console: Console, audit: Audit, detail: bool = False, verdict: st
         rows = [[name, index, f"{size:.1e}"] for name, index, size in worst.itertuples(index=False)]
         console.print(_table(["equation", "worst at", "residual"], rows, text_columns=2))
 
+    shown = audit.shown(detail)
+    _show_findings(console, [each for each in shown if not each.is_caution])
+    console.print()
+    for each in (each for each in shown if each.is_caution):
+        _say(console, f"Caution, {each.name}: {each.detail}", "yellow")
+        for line in each.more[:MOST_DETAIL_LINES]:
+            _say(console, f"  {line}", "dim")
+    style = "yellow" if audit.passed and audit.cautions else STYLES[audit.passed]
+    _say(console, verdict or audit.verdict, style)
+
+
+def _show_findings(console: Console, shown: Iterable[Finding]) -> None:
     findings = Table.grid(padding=(0, 2))
     for _ in range(3):
         findings.add_column(overflow="fold")
-    for finding in audit.shown(detail):
-        label = Text(LABELS[finding.passed], STYLES[finding.passed])
+    for finding in shown:
+        label = Text(finding.label, STYLES[finding.passed])
         findings.add_row(label, Text(finding.name), Text(finding.detail))
         for line in finding.more[:MOST_DETAIL_LINES]:
             findings.add_row("", "", Text(line, "dim"))
         if (rest := len(finding.more) - MOST_DETAIL_LINES) > 0:
             findings.add_row("", "", Text(f"The JSON has {rest:,} more.", "dim"))
     console.print(findings)
-    console.print(Text(f"\n{verdict or audit.verdict}", STYLES[audit.passed]))
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> Table:

@@ -16,11 +16,9 @@ from mpec.audit.findings import Audit, Finding, unchecked_stability
 from mpec.display import number
 from mpec.equilibrium.linearisation import Stability
 from mpec.errors import InputError, counted, listing
-from mpec.estimation.first_stage import WEAK_OPENING
 from mpec.files.folders import RESULT
 from mpec.files.results import json_text
 from mpec.jobs.audit import audit_stored
-from mpec.jobs.inference import REJECTION_LEVEL
 from mpec.jobs.result_folder import open_result
 from mpec.report.blocks import Banner, Blocks, Checks, Facts, Listing, Note, PageTable
 from mpec.report.formatting import percent
@@ -28,11 +26,8 @@ from mpec.study.figures import ResultView
 from mpec.study.subject import Subject
 from mpec.version import __version__
 
-# Further limits that bind are only counted.
-MOST_LIMITS = 5
 # Enough characters of a file's hash to tell two versions apart.
 DIGEST_LENGTH = 12
-JUMPED = "The economy left the baseline's branch on the way."
 
 
 @dataclass(frozen=True)
@@ -59,6 +54,13 @@ def review(folder: Path, deep: bool, cache: str | Path | None, trust_code: bool)
 def unconverged(status: Any, text: str) -> Banner:
     """The verdict on a run that did not converge."""
     return Banner(f"Do not use: it ended as “{str(status).replace('_', ' ')}”", text, "bad")
+
+
+def sound(headline: str, text: str, findings: Iterable[Finding]) -> Banner:
+    """The verdict on a result that failed no check. It is green only if there is no caution."""
+    if cautions := [finding for finding in findings if finding.is_caution]:
+        return Banner("Sound with cautions", f"{headline}. {text}".strip(), "caution", cautions)
+    return Banner(headline, text, "good")
 
 
 def failures(findings: Iterable[Finding]) -> str:
@@ -105,34 +107,20 @@ def banner(result: ResultView, checked: Review) -> Banner:
     passed = passes(checked.audit.findings)
     text = f"{message} Evaluated afresh for this report, the stored tables pass {passed}."
     text = f"{text} {unchecked_stability(checked.audit.findings)}".strip()
-    return Banner("Converged, and the audit passed", text, "good")
+    return sound("Converged, and the audit passed", text, checked.audit.findings)
 
 
 def summary(result: ResultView, checked: Review) -> Blocks:
-    """The headline figures, and all that qualifies the verdict."""
+    """The headline figures, the checks that failed, and the notes."""
     record, audit = result.record, checked.audit
     yield Facts(_headlines(result, audit), large=True)
     for finding in audit.findings if audit else ():
         if finding.passed is False and finding.name != "status":
             yield Note(f"{finding.name}: {finding.detail}", "bad")
-    if audit and audit.other_equilibria:
-        others = f"the audit found {len(audit.other_equilibria)} more"
-        yield Note(f"This equilibrium is not the only one: {others}.", "caution")
-    binding = record.get("binding") or ()
-    for sentence in binding[:MOST_LIMITS]:
-        yield Note(sentence, "caution")
-    if len(binding) > MOST_LIMITS:
-        yield Note(f"result.json lists {len(binding) - MOST_LIMITS:,} more that bind.", "caution")
-    if weak := (record.get("identification") or {}).get("weak"):
-        yield Note(f"Identification is weak in {counted(len(weak), 'direction')}.", "caution")
-    if (p := (record.get("j_test") or {}).get("p_value")) is not None and p < REJECTION_LEVEL:
-        yield Note(f"The J test rejects the model's moments, with p = {number(p, 2)}.", "caution")
-    for job in record.get("unfinished") or ():
-        yield Note(f"The {job} was asked for, and was not finished.", "caution")
     if "truth" in record or "simulation" in result.settings:
         yield Note("This run uses simulated data.")
-    for note in record.get("notes") or ():
-        yield Note(note, "caution" if str(note).startswith(WEAK_OPENING) else "plain")
+    cautions = [each.detail for each in audit.cautions] if audit and audit.passed else []
+    yield from (Note(note) for note in record.get("notes") or () if note not in cautions)
 
 
 def _headlines(result: ResultView, audit: Audit | None) -> dict[str, str]:

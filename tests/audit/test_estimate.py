@@ -46,10 +46,10 @@ def test_an_equilibrium_that_is_not_the_best_fit_fails_and_names_the_parameter()
         audit.assert_passed()
 
 
-def test_a_better_fit_that_is_out_of_reach_is_only_a_note():
+def test_a_better_fit_that_is_out_of_reach_is_only_a_caution():
     result = planted([1], lambda a: [a], [2]).evaluate()
     held = replace(result, binding=("Reach binds: a closer fit is never reached.",))
-    assert not_passed(mpec.audit_estimate(held)) == {"optimum": None}
+    assert not_passed(mpec.audit_estimate(held)) == {"optimum": None, "binding limit": None}
 
 
 def test_a_saddle_fails_at_second_order():

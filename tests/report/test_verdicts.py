@@ -35,7 +35,8 @@ def test_the_verdict_comes_first_and_the_sections_follow_in_order(report):
     titles += ["Experiments", "Inputs and versions"]
     starts = [page.index(f"<h2>{title}</h2>") for title in titles]
     assert starts == sorted(starts)
-    assert (report.trusted, tones(page)) == (True, ["good"] * 4)
+    # The sweep has no equilibrium at its last value.
+    assert (report.trusted, tones(page)) == (True, ["good", "good", "caution", "good"])
     said = words(page)
     assert "could not be" not in said
     # Least squares through the origin, on sizes 1 to 7: the error is 0.1 / √140.

@@ -4,7 +4,7 @@ The *gap* of a forecast is the root mean square of its differences from the data
 levels. A table of *flows* is one whose rows are keyed by `origin` and `destination`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,7 +16,7 @@ from mpec.audit.findings import Finding, caution
 from mpec.display import number
 from mpec.equilibrium.names import index_text
 from mpec.errors import InputError, counted, listing
-from mpec.estimation.likelihoods import Column, Observations, cells
+from mpec.estimation.likelihoods import Column, Observations, cells, numbers_by_key
 
 ENDS = ["origin", "destination"]
 # Boundaries, definitions and a decade's growth can put a city out by two, but hardly by three.
@@ -26,6 +26,7 @@ SHARE_THAT_MATTERS = 0.01
 # Two rows always correlate perfectly.
 FEWEST_ROWS = 3
 MOST_NAMED = 3
+VALIDATION = "validation of "  # The name of each finding begins so.
 # Numbers within this relative distance differ only by the solver's rounding.
 ROUNDING = 1e-6
 # The keys are written in result folders.
@@ -49,7 +50,7 @@ class Comparison:
         in_logs: Whether the correlations and gaps are of logarithms.
         factor: What the model was multiplied by to compare shares; None if it was not.
         population: That of each row, if it is known and the rows are not flows.
-        is_fitted: Whether the model was also fitted to these data, or backed out of them.
+        fitted: How many rows the model was also fitted to, or backed out of.
     """
 
     name: str
@@ -58,7 +59,7 @@ class Comparison:
     in_logs: bool
     factor: float | None = None
     population: pd.Series | None = field(default=None, repr=False)
-    is_fitted: bool = False
+    fitted: int = 0
 
     @property
     def compared(self) -> pd.DataFrame:
@@ -79,20 +80,22 @@ class Comparison:
 
     @property
     def misses(self) -> pd.DataFrame:
-        """The rows of `table` that have data, from the worst miss down.
-
-        In logs they are ranked by the difference of square roots, as ratios would put tiny cells
-        first, and plain differences the largest cells however well they are matched.
-        """
-        rows = self.table.dropna(subset=["data", "model"])
-        values = np.sqrt(rows[["data", "model"]].clip(lower=0)) if self.in_logs else rows
-        return rows.iloc[np.argsort(-(values["model"] - values["data"]).abs(), kind="stable")]
+        """The rows of `table` that have data, from the worst miss down."""
+        return worst_first(self.table.dropna(subset=["data", "model"]), self.in_logs)
 
     @property
     def finding(self) -> Finding:
         """The comparison in words: a note, or a caution if the model does badly."""
-        name, faults = f"validation of {self.name}", list(self._faults())
-        detail = " ".join([*faults, *self._description()])
+        name, faults, far = f"{VALIDATION}{self.name}", list(self._faults()), self._far_off()
+        worst = self.misses[:MOST_NAMED]
+        worst = worst[~np.isclose(worst["model"], worst["data"], ROUNDING, 0)]
+        misses = [f"The worst misses: {_named(worst, self._label)}."] if len(worst) else []
+        if len(far):
+            faults += [
+                f"The model is out by a factor of {SEVERAL_TIMES:g} or more for {_named(far)}."
+            ]
+            misses = []
+        detail = " ".join([*self._no_test(), *faults, self._figures(), *misses, *self._left_out()])
         return caution(name, detail) if faults else Finding(name, None, detail)
 
     def __str__(self) -> str:
@@ -105,9 +108,6 @@ class Comparison:
         is_better = summary["gap"] < (1 - ROUNDING) * summary["naive_gap"]
         if not (is_better or np.allclose(observed["model"], observed["data"], ROUNDING, 0)):
             yield "The model does no better than a naive forecast."
-        if len(far := self._far_off()):
-            times = f"by a factor of {SEVERAL_TIMES:g} or more"
-            yield f"It misses, {times}, {_named(far)}."
 
     def _far_off(self) -> pd.DataFrame:
         """The places that matter and are missed several times over, by name and the worst first."""
@@ -125,34 +125,33 @@ class Comparison:
         high, low = rows.max(axis=1), rows.min(axis=1)
         return rows[is_large.to_numpy(bool) & (high > 0) & (high >= SEVERAL_TIMES * low)]
 
-    def _description(self) -> Iterator[str]:
-        summary = self.summary
-        if self.is_fitted:
-            yield "These data are no test, as the model is fitted to them or backed out of them."
-        how = "logs" if self.in_logs else "levels"
+    def _no_test(self) -> Iterator[str]:
+        if self.fitted:
+            rows = f"{self.fitted:,} of their rows"
+            yield f"These data are no test: the model is fitted to, or backed out of, {rows}."
+
+    def _figures(self) -> str:
+        summary, how = self.summary, "logs" if self.in_logs else "levels"
         how += "" if self.factor is None else " and as shares"
-        yield (
+        return (
             f"Over {counted(int(summary['compared']), 'row')}, in {how}, the model has "
             f"{_fit(summary['correlation'], summary['gap'])}. The naive forecast, "
             f"{NAIVE_FORECASTS[self.naive]}, has "
             f"{_fit(summary['naive_correlation'], summary['naive_gap'])}."
         )
-        worst = self.misses[:MOST_NAMED]
-        worst = worst[~np.isclose(worst["model"], worst["data"], ROUNDING, 0)]
-        if len(worst):
-            labels = list(map(self._label, worst.index))
-            yield f"The worst misses: {_named(worst.set_axis(labels))}."
-        if left_out := [f"{count:,} {why}" for why, count in self._left_out() if count]:
-            yield f"Rows left out of the correlation and the gap: {', '.join(left_out)}."
 
-    def _left_out(self) -> Iterator[tuple[str, int]]:
-        rest = self.table.drop(self.compared.index)
+    def _left_out(self) -> Iterator[str]:
+        rest, counts = self.table[~self.table.index.isin(self.compared.index)], {}
         owners = {"data": "the data", "model": "the model", "naive": "the naive forecast"}
         for column, owner in owners.items():
-            is_missing, is_zero = rest[column].isna(), self.in_logs & (rest[column] <= 0)
-            yield f"missing in {owner}", is_missing.sum()
-            yield f"{'zero' if column == 'data' else 'not positive'} in {owner}", is_zero.sum()
-            rest = rest[~(is_missing | is_zero)]
+            is_missing, has_no_log = rest[column].isna(), self.in_logs & (rest[column] <= 0)
+            counts[f"missing in {owner}"] = is_missing.sum()
+            counts[f"{'zero' if column == 'data' else 'not positive'} in {owner}"] = (
+                has_no_log.sum()
+            )
+            rest = rest[~(is_missing | has_no_log)]
+        if said := [f"{count:,} {why}" for why, count in counts.items() if count]:
+            yield f"Rows left out of the correlation and the gap: {', '.join(said)}."
 
     def _label(self, key: Any) -> str:
         return f"{key[0]} to {key[1]}" if _are_flows(self.table) else index_text(key)
@@ -190,7 +189,9 @@ def compare(
     if naive is None:
         kind, forecast = _naive(observed, sizes, is_total, in_logs)
     else:
-        kind, forecast = "given", _aligned(name, "naive forecast", naive, observed.index)
+        kind, forecast = "given", _aligned(name, "naive forecasts", naive, observed.dropna().index)
+        _require_enough(f"The naive forecast for the table '{name}'", forecast, in_logs)
+        forecast = forecast.reindex(observed.index)
         forecast = forecast * _factor(observed, forecast) if shares else forecast
     model = model if factor is None else model * factor
     table = pd.DataFrame({"data": observed, "model": model, "naive": forecast})
@@ -201,16 +202,19 @@ def compare(
 def checked_data(name: str, data: Column, in_logs: bool, shares: bool) -> pd.Series:
     """The `data` called `name` as numbers, if they can be compared `in_logs` or as `shares`."""
     observations = Observations(name, data, None)
-    values = observations.values.to_numpy()
     if in_logs or shares:
         remedy = "Compare it with in_logs = false, and not as shares"
-        observations.require(values >= 0, "is negative", remedy)
-    if (count := np.count_nonzero(values) if in_logs else len(values)) < FEWEST_ROWS:
+        observations.require(observations.values.to_numpy() >= 0, "is negative", remedy)
+    _require_enough(f"The table '{name}'", observations.values, in_logs)
+    return numbers_by_key(name, data, "data")
+
+
+def _require_enough(subject: str, values: pd.Series, in_logs: bool) -> None:
+    if (count := int((values > 0).sum() if in_logs else values.count())) < FEWEST_ROWS:
         raise InputError(
-            f"The table '{name}' has {counted(count, 'positive value' if in_logs else 'value')}. "
+            f"{subject} has {counted(count, 'positive value' if in_logs else 'value')}. "
             f"Give {FEWEST_ROWS} or more to compare with."
         )
-    return observations.given
 
 
 def correlation_and_gap(data: pd.Series, forecast: pd.Series, in_logs: bool) -> tuple[float, float]:
@@ -226,13 +230,9 @@ def _aligned(name: str, what: str, given: Any, keys: pd.Index) -> pd.Series:
     if hasattr(given, "is_indexed") and given.is_indexed():
         known = [key for key in keys if key in given]
         given = dict(zip(known, evaluate([given[key] for key in known]), strict=True))
-    if not isinstance(given, pd.Series | dict):
-        raise InputError(f"Give the {what} for the table '{name}' as a Series or a dict.")
-    given = pd.Series(given, dtype=float)
-    if given.index.has_duplicates:
-        raise InputError(f"A key is twice in the {what} for the table '{name}'. Keep one.")
-    if given.index.nlevels == keys.nlevels > 1 and set(given.index.names) == set(ENDS):
-        given = given.reorder_levels(keys.names) if set(keys.names) == set(ENDS) else given
+    given = numbers_by_key(name, given, what)
+    if set(given.index.names) == set(keys.names) == set(ENDS):
+        given = given.reorder_levels(keys.names)
     if len(absent := keys[~keys.isin(list(given.index))]):
         raise InputError(
             f"The table '{name}' has {cells(absent)}, which is not in the {what}. Key both alike, "
@@ -245,10 +245,13 @@ def _sizes(name: str, population: Column | None, data: pd.Series) -> pd.Series |
     """Each row's population; for a move, the product of its two ends'."""
     if population is None:
         return None
+    population = numbers_by_key(name, population, "populations")
+    if len(bad := population.index[~((population > 0) & np.isfinite(population))]):
+        raise InputError(f"The population of {listing(bad)} must be positive and finite.")
     if not _are_flows(data):
-        return _aligned(name, "population", population, data.index)
+        return _aligned(name, "populations", population, data.index)
     origin, destination = (
-        _aligned(name, "population", population, data.index.get_level_values(end)).to_numpy()
+        _aligned(name, "populations", population, data.index.get_level_values(end)).to_numpy()
         for end in ENDS
     )
     return pd.Series(np.where(_stays(data), origin, origin * destination), data.index)
@@ -293,19 +296,26 @@ def _by_place(flows: pd.DataFrame) -> pd.DataFrame:
         "the flows into": flows[~stays].groupby("destination").sum(),
         "the flow within": flows[stays].groupby("origin").sum(),
     }
-    rows = pd.concat({kind: each.rename(index=str) for kind, each in totals.items()})
-    roots = np.sqrt(rows.clip(lower=0))
-    return rows.iloc[np.argsort(-(roots["model"] - roots["data"]).abs(), kind="stable")]
+    return worst_first(pd.concat({kind: x.rename(index=str) for kind, x in totals.items()}), True)
+
+
+def worst_first(rows: pd.DataFrame, in_logs: bool) -> pd.DataFrame:
+    """The `rows` by the difference of `model` and `data`; `in_logs`, by that of their square roots.
+
+    Ratios would put tiny cells first, and plain differences the largest, however well matched.
+    """
+    values = np.sqrt(rows.clip(lower=0)) if in_logs else rows
+    return rows.iloc[np.argsort(-(values["model"] - values["data"]).abs(), kind="stable")]
 
 
 def _matters(sizes: pd.Series) -> pd.Series:
     return sizes >= min(SHARE_THAT_MATTERS * sizes.sum(), sizes.mean())
 
 
-def _named(rows: pd.DataFrame) -> str:
+def _named(rows: pd.DataFrame, label: Callable[[Any], str] = str) -> str:
     named = [
-        f"{label} (model {number(row['model'], 3)}, data {number(row['data'], 3)})"
-        for label, row in rows.iterrows()
+        f"{label(key)} (model {number(row['model'], 3)}, data {number(row['data'], 3)})"
+        for key, row in rows.iterrows()
     ]
     return listing(named, MOST_NAMED)
 

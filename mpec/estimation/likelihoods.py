@@ -272,21 +272,12 @@ class Gaussian(Likelihood):
 class Observations:
     """A table of data, checked and lined up with the model's cells.
 
-    `values` are those `given` that are not missing. `summing` adds the model's `cells` up
-    to them.
+    `values` are those that are not missing. `summing` adds the model's `cells` up to them.
     """
 
     def __init__(self, name: str, observed: Column, aggregate: Column | None) -> None:
         self.name = name
-        given = self._series(observed, "observations")
-        try:
-            self.given = given = given.astype(float)
-        except (TypeError, ValueError):
-            text = given.notna() & pd.to_numeric(given, errors="coerce").isna()
-            raise InputError(
-                f"In the table '{name}', {cells(given.index[text])} is not a number. Give one, "
-                "or leave the cell empty."
-            ) from None
+        self._given = given = numbers_by_key(name, observed, "observations")
         self.values, self.missing = given.dropna(), given.index[given.isna()]
         if self.values.empty:
             raise InputError(f"The table '{name}' has no observations. Give it some.")
@@ -294,7 +285,7 @@ class Observations:
         self.cells: pd.Index = self.values.index
         self.summing: csr_array | None = None
         if aggregate is not None:
-            self._add_up(self._series(aggregate, "aggregate"))
+            self._add_up(_series(self.name, aggregate, "aggregate"))
 
     def summed(self, by_cell: Any) -> Any:
         """A vector or matrix with a row for each observation, from one with a row for each cell."""
@@ -307,7 +298,7 @@ class Observations:
 
     def aligned(self, column: Column, what: str) -> pd.Series:
         """An entry for each observation, joined by key."""
-        column = self._series(column, what).reindex(self.values.index)
+        column = _series(self.name, column, what).reindex(self.values.index)
         self.require(column.notna().to_numpy(), f"has no entry in {what}", "Give each cell one")
         return column
 
@@ -326,21 +317,6 @@ class Observations:
             ) from None
         return pd.MultiIndex.from_arrays(arrays).factorize()[0]
 
-    def _series(self, column: Column, what: str) -> pd.Series:
-        if not isinstance(column, pd.Series | Mapping):
-            raise InputError(
-                f"The {what} of the table '{self.name}' must be a Series or a dict, keyed like "
-                "the model's cells. Stack a matrix first."
-            )
-        series = column if isinstance(column, pd.Series) else pd.Series(dict(column))
-        if series.index.has_duplicates:
-            twice = cells(series.index[series.index.duplicated()].unique())
-            raise InputError(
-                f"The {what} of the table '{self.name}' list {twice} twice. Add the rows up, or "
-                "give each its own key."
-            )
-        return series
-
     def _add_up(self, totals: pd.Series) -> None:
         if totals.isna().any():
             raise InputError(
@@ -350,12 +326,41 @@ class Observations:
         row = {key: number for number, key in enumerate(self.values.index)}
         rows = np.array([row.get(key, -1) for key in totals], dtype=np.intp)
         # A total that is not in the table is as missing as one that is empty.
-        absent = [key for key in dict.fromkeys(totals[rows < 0]) if key not in self.given.index]
+        absent = [key for key in dict.fromkeys(totals[rows < 0]) if key not in self._given.index]
         self.missing = pd.Index([*self.missing, *absent], tupleize_cols=False)
         self.cells, rows = totals.index[rows >= 0], rows[rows >= 0]
         covered = np.bincount(rows, minlength=len(row)) > 0
         self.require(covered, "is the total of no cell", "Add its cells to the aggregate")
         self.summing = indicator(rows)
+
+
+def numbers_by_key(name: str, column: Column, what: str) -> pd.Series:
+    """A `column` as floats, with no key twice. Messages call it `what` of the table `name`."""
+    given = _series(name, column, what)
+    try:
+        return given.astype(float)
+    except (TypeError, ValueError):
+        text = given.notna() & pd.to_numeric(given, errors="coerce").isna()
+        raise InputError(
+            f"In the table '{name}', {cells(given.index[text])} is not a number. Give one, "
+            "or leave the cell empty."
+        ) from None
+
+
+def _series(name: str, column: Column, what: str) -> pd.Series:
+    if not isinstance(column, pd.Series | Mapping):
+        raise InputError(
+            f"The {what} of the table '{name}' must be a Series or a dict, keyed like "
+            "the model's cells. Stack a matrix first."
+        )
+    series = column if isinstance(column, pd.Series) else pd.Series(dict(column))
+    if series.index.has_duplicates:
+        twice = cells(series.index[series.index.duplicated()].unique())
+        raise InputError(
+            f"The {what} of the table '{name}' list {twice} twice. Add the rows up, or "
+            "give each its own key."
+        )
+    return series
 
 
 def indicator(codes: Indices) -> csr_array:

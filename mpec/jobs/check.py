@@ -43,6 +43,7 @@ def check_run(run: Run, *, cache: str | Path | None = None) -> Audit:
         if run.settings.model is None:
             return unevaluated(*findings, Finding("model", None, "None: it is for `mpec costs`."))
     subject = Subject(run, cache, costs=ANY_COST if run.settings.geography else None)
+    subject.comparisons()
     start_from_data(subject, targets)
     with subject.blamed():
         structure = audit_structure(subject.model, likelihoods=readers(run, subject.study))

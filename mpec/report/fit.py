@@ -6,6 +6,7 @@ from urllib.parse import unquote
 import numpy as np
 import pandas as pd
 
+from mpec.audit.validation import NAIVE_FORECASTS, worst_first
 from mpec.display import number
 from mpec.errors import listing
 from mpec.estimation.first_stage import FIRST_STAGE
@@ -17,6 +18,7 @@ from mpec.report.blocks import Blocks, Note, PageTable
 from mpec.report.formatting import capitalised
 from mpec.study.drawing import GREY, ORANGE, figure_of, new_axes
 from mpec.study.figures import Chart, ResultView
+from mpec.study.validation import SUMMARY, file_of
 
 # Only the largest gaps are drawn, and only the cells that miss by most are listed.
 MOST_BARS, MOST_MISSES = 25, 10
@@ -34,8 +36,31 @@ def fit(result: ResultView) -> Blocks:
         yield from _moments(moments.rename(columns={"name": "moment"}), result.zero_targets)
     for file in result.record["files"]:
         if file.startswith("fitted/"):
-            keys = set(CsvFile(result.path(file)).names) - {"data", "model"}
-            yield from _fitted(unquote(PurePosixPath(file).stem), result.table(file, keys))
+            name, rows = unquote(PurePosixPath(file).stem), _cells(result, file)
+            yield PageTable(f"Fitted {name}", rows, on_page=False)
+            yield from _against(name, rows)
+
+
+def validation(result: ResultView) -> Blocks:
+    """The tables of `[validation]` against the model, beside their naive forecasts."""
+    if not result.has(SUMMARY):
+        return
+    summary = result.table(SUMMARY, ("table", "scale", "naive"))
+    shown = summary.assign(naive=summary["naive"].map(NAIVE_FORECASTS)).drop(columns="factor")
+    yield PageTable(
+        "Data that were not fitted",
+        shown.rename(columns=lambda name: name.replace("_", " ")),
+        "A gap is the root mean square of a forecast's differences from the data. Rows that are "
+        "missing, or zero where logs are compared, are counted and left out.",
+    )
+    for name, scale in zip(summary["table"], summary["scale"], strict=True):
+        rows = _cells(result, file_of(name))
+        yield PageTable(f"Validation of {name}", rows, on_page=False)
+        yield from _against(f"{name}, for validation", rows, scale == "logs")
+
+
+def _cells(result: ResultView, file: str) -> pd.DataFrame:
+    return result.table(file, set(CsvFile(result.path(file)).names) - {"data", "model", "naive"})
 
 
 def _moments(rows: pd.DataFrame, zeros: list[str]) -> Blocks:
@@ -60,8 +85,8 @@ def _moments(rows: pd.DataFrame, zeros: list[str]) -> Blocks:
         yield Chart("Gap in each moment", plots.bars({"": values}, "model less data, %"), some)
 
 
-def _fitted(name: str, rows: pd.DataFrame) -> Blocks:
-    yield PageTable(f"Fitted {name}", rows, on_page=False)
+def _against(name: str, rows: pd.DataFrame, validated_in_logs: bool | None = None) -> Blocks:
+    """A table of `[validation]` is drawn on its own scale, and ranked as its finding is."""
     usable = rows[np.isfinite(rows["data"]) & np.isfinite(rows["model"])]
     if usable.empty:
         yield Note(f"The model gives no finite value for the table “{name}”.", "caution")
@@ -70,6 +95,8 @@ def _fitted(name: str, rows: pd.DataFrame) -> Blocks:
     positive = usable[(values > 0).all(axis=1)]
     is_wide = positive["data"].max() > LOG_SCALE_RATIO * positive["data"].min()
     in_logs = (values >= 0).all(axis=None) and is_wide
+    if validated_in_logs is not None:
+        in_logs = validated_in_logs and not positive.empty
     shown = positive if in_logs else usable
     data, model = (np.log(shown[side]) if in_logs else shown[side] for side in values)
     caption = f"{len(rows):,} cells. On the line, the model equals the data."
@@ -84,6 +111,9 @@ def _fitted(name: str, rows: pd.DataFrame) -> Blocks:
     worst = shown.loc[(model - data).abs().nlargest(MOST_MISSES).index]
     if len(rows) <= MOST_MISSES:
         yield PageTable(f"Cells of {name}", rows)
+    elif in_logs and validated_in_logs:
+        worst = usable.loc[worst_first(values, in_logs).index[:MOST_MISSES]]
+        yield PageTable(f"Largest misses in {name}", worst, "By the difference of square roots.")
     else:
         by = "ratio of model to data, among the cells drawn" if in_logs else "difference"
         yield PageTable(f"Largest misses in {name}", worst, f"By the {by}.")

@@ -170,7 +170,11 @@ def _of_result(result: ResultView, checked: Review) -> _Contents:
             *_part("The intervals and tests", estimates.inference(result)),
             *_part("The given parameters", estimates.given(result)),
         ],
-        "Fit": [*(_part("The fit", fit.fit(result)) if is_estimate else ()), *charts("fit")],
+        "Fit": [
+            *(_part("The fit", fit.fit(result)) if is_estimate else ()),
+            *charts("fit"),
+            *_part("The validation", fit.validation(result)),
+        ],
         "Sensitivity": _part("The sensitivity", fit.sensitivity(result)) if is_estimate else [],
         "Convergence": _part("The search", estimates.convergence(result)),
         "Audit": list(verdict.findings(checked)),

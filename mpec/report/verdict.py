@@ -13,6 +13,7 @@ import pandas as pd
 import tomli_w
 
 from mpec.audit.findings import Audit, Finding, unchecked_stability
+from mpec.audit.validation import VALIDATION
 from mpec.display import number
 from mpec.equilibrium.linearisation import Stability
 from mpec.errors import InputError, counted, listing
@@ -21,7 +22,7 @@ from mpec.files.results import json_text
 from mpec.jobs.audit import audit_stored
 from mpec.jobs.result_folder import open_result
 from mpec.report.blocks import Banner, Blocks, Checks, Facts, Listing, Note, PageTable
-from mpec.report.formatting import percent
+from mpec.report.formatting import capitalised, percent
 from mpec.study.figures import ResultView
 from mpec.study.subject import Subject
 from mpec.version import __version__
@@ -117,6 +118,8 @@ def summary(result: ResultView, checked: Review) -> Blocks:
     for finding in audit.findings if audit else ():
         if finding.passed is False and finding.name != "status":
             yield Note(f"{finding.name}: {finding.detail}", "bad")
+        elif finding.name.startswith(VALIDATION) and not finding.is_caution:
+            yield Note(f"{capitalised(finding.name)}. {finding.detail}")
     if "truth" in record or "simulation" in result.settings:
         yield Note("This run uses simulated data.")
     cautions = [each.detail for each in audit.cautions] if audit and audit.passed else []

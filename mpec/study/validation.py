@@ -22,6 +22,8 @@ from mpec.files.tables import file_name
 from mpec.study.likelihoods import ARRIVALS, Cells, RunTables, blaming_table
 
 SUMMARY = "validation/summary.csv"
+# Two tables hold the same data if this share of their rows agree. A few may have been corrected.
+SHARE_THAT_AGREES = 0.9
 
 
 class RunValidation(RunTables):
@@ -54,7 +56,12 @@ class RunValidation(RunTables):
 
     def comparisons(self, model: Model, fitted: Iterable[Likelihood]) -> list[Comparison]:
         """Each table beside the values now in the `model`, whose likelihoods are `fitted`."""
+        # By their values, since a model's own code may read them, and a folder renames its files.
         seen = [each.observations.values for each in fitted]
+        for inversion in model.inversions:
+            seen.append(
+                pd.Series({x.index(): v for x, v in inversion.observed.items()}, dtype=float)
+            )
         return [self._comparison(name, model, seen) for name in self._cells]
 
     def _comparison(self, name: str, model: Model, seen: list[pd.Series]) -> Comparison:
@@ -62,6 +69,8 @@ class RunValidation(RunTables):
         data, predicted = cells.data["data"], _predicted(name, cells, model)
         is_flows, population = isinstance(wanted, ComparedFlows), self._population
         start = None if "naive" in cells.data or is_flows else _at_start(name, cells, model)
+        if start is not None and wanted.in_logs and (start <= 0).any():
+            start = None
         if population is not None:
             population = population.groupby(cells.groups).sum()
         is_total = None if self._totals is None else wanted.outcome in self._totals
@@ -81,10 +90,10 @@ class RunValidation(RunTables):
             sizes = found.population
             sizes = sizes if sizes is None else sizes.rename(index=ids)
             found = replace(found, table=found.table.rename(index=ids), population=sizes)
-        # By their values, since a model's own code may read them, and a folder renames its files.
-        seen = [*seen, found.table["model"]] if model.inversions else seen
-        is_fitted = any(_are_same(ours, x) for ours in (data, found.table["data"]) for x in seen)
-        return replace(found, is_fitted=is_fitted)
+        if model.inversions:  # A constraint may state the observations, which are then matched.
+            seen = [*seen, found.table["model"]]
+        shared = (_rows_in_both(ours, x) for ours in (data, found.table["data"]) for x in seen)
+        return replace(found, fitted=max(shared, default=0))
 
 
 def validation_tables(comparisons: list[Comparison]) -> dict[str, pd.DataFrame]:
@@ -157,12 +166,15 @@ def _at_start(name: str, cells: Cells, model: Model) -> pd.Series | None:
         return _predicted(name, cells, model)
 
 
-def _are_same(data: pd.Series, other: pd.Series) -> bool:
-    """Whether most of the `data` that are not zero are those of `other`, in any units."""
-    data = data[data.abs() > 0]
+def _rows_in_both(data: pd.Series, other: pd.Series) -> int:
+    """How many rows two tables share, if they hold the same data in any units; or else 0."""
     if data.index.nlevels != other.index.nlevels:
-        return False
-    ratios = other.reindex(data.index) / data
-    if ratios.count() < FEWEST_ROWS:
-        return False
-    return bool(np.isclose(ratios, ratios.median(), ROUNDING, 0).sum() > max(len(data) / 2, 2))
+        return 0
+    both = pd.DataFrame({"ours": data, "theirs": other.reindex(data.index)}).dropna()
+    filled = both[(both != 0).any(axis=1)]
+    if len(filled) < FEWEST_ROWS:
+        return 0
+    ratios = filled["theirs"] / filled["ours"]
+    agree = np.isclose(ratios, unit := ratios.median(), ROUNDING, 0)
+    is_same = 0 < unit < np.inf and agree.mean() >= SHARE_THAT_AGREES
+    return len(both) - int((~agree).sum()) if is_same else 0

@@ -12,7 +12,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mpec.algebra import evaluate
+from mpec.algebra.lowering import rule_values
+from mpec.audit.validation import correlation_and_gap
 from mpec.equilibrium.solve import solve
 from mpec.errors import InputError, SolveError, listing, suggestion
 from mpec.estimation.regression.regress import regress
@@ -91,7 +92,7 @@ def _flows(economy: Economy, lab: Lab) -> pd.DataFrame:
     sizes = economy.population
     predicted = pd.DataFrame(
         {
-            "model": evaluate([migrants(m, destination, origin) for origin, destination in pairs]),
+            "model": rule_values(m, lambda m, origin, to: migrants(m, to, origin), list(pairs)),
             "benchmark": sizes[origins].to_numpy() * sizes[destinations].to_numpy(),
         }
     )
@@ -123,12 +124,10 @@ def _shares(name: str, table: pd.DataFrame, lab: Lab) -> pd.DataFrame:
 
 
 def _fit(shares: pd.DataFrame) -> dict[str, float]:
-    logs = np.log(shares)
-    found: dict[str, float] = {"observations": len(logs)}
+    found: dict[str, float] = {"observations": len(shares)}
     for column, prefix in (("model", ""), ("benchmark", "benchmark_")):
-        with np.errstate(invalid="ignore"):
-            found[f"{prefix}correlation"] = logs["data"].corr(logs[column])
-        found[f"{prefix}log_gap"] = np.sqrt(((logs["data"] - logs[column]) ** 2).mean())
+        fit = correlation_and_gap(shares["data"], shares[column], in_logs=True)
+        found[f"{prefix}correlation"], found[f"{prefix}log_gap"] = fit
     return found
 
 

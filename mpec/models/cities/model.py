@@ -2,7 +2,7 @@
 
 The moments are those of the paper's Table 3. Groups of cities are formed by initial population, and
 spreads are sample standard deviations. A moment that the economy cannot have, such as the top 40 of
-five cities, is left out.
+five cities, is left out. `outside_sales` is what the survey behind `internal_trade` measures.
 """
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -138,15 +138,17 @@ def add_moments(m: Any, economy: Economy) -> dict[str, Any]:
         moments[f"stay_rate_spread_{name}"] = _spread([m.stay_rate[i] for i in group])
     if economy.world:
         moments["openness"] = (exports + total(m.imports)) / income
+        moments["outside_sales"] = (total(m.spending_t) - total(m.home_sales)) / income
         moments["world_size"] = m.income[economy.world.id] / income
     return moments | {"inflow_rate": m.inflow_rate}
 
 
 def table_three(moments: Iterable[str], given: Collection[str]) -> list[str]:
     """The paper's choice of targets: inflow rates only where a barrier is among the `given`."""
+    papers = (name for name in moments if name != "outside_sales")
     return [
         name
-        for name in moments
+        for name in papers
         if not name.startswith("inflow_rate.")
         or name.replace("inflow_rate", "barrier", 1) in given
         or "barrier" in given

@@ -135,7 +135,10 @@ class _Trade:
         values, theta = self.values, self.values["productivity_tail"]
         # Internal trade alone can fall with trade_cost, as the world's goods take its place.
         imports = goals["openness"] / 2 if self.economy.world else 0
-        goals = {**goals, "purchases": goals["internal_trade"] + imports}
+        goals = {
+            **goals,
+            "purchases": goals.get("outside_sales", goals["internal_trade"] + imports),
+        }
         moved = {
             name: rule
             for name, rule in GOVERNS.items()

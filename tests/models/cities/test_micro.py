@@ -33,7 +33,7 @@ def test_every_target_has_an_honest_error_and_converges(solved):
     model, economy, truth = solved
     small = simulate_samples(model, economy, Sizes(10**6, 2000, 20, 500), draws=300)
     targets, errors = targets_and_errors(small)
-    assert set(targets.index) == set(truth.index) == set(model.moments)
+    assert set(targets.index) == set(truth.index) == set(model.moments) - {"outside_sales"}
     misses = (targets - truth) / errors
     assert misses.abs().max() < 4 and 0.7 < misses.std() < 1.3
 

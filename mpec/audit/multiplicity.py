@@ -5,6 +5,7 @@ The starts are seeded, and the search is bounded by work and not by time, so its
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from itertools import islice
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from mpec.solvers.newton import Root
 MULTIPLICITY = "other equilibria"
 
 MOST_STARTS = 16  # In opposite pairs, so that no side is left out.
+QUICK_STARTS = 2  # The first pair, by the law of motion, which every result can afford.
 START_SPREADS = (1.0, 0.3, 3.0)  # Their relative distances from the solution, taken in turn.
 MOST_JACOBIANS = 20  # A start that needs more is better given up for the next.
 # Work is counted in Jacobian entries evaluated. A larger model is allowed more, up to a limit.
@@ -54,13 +56,15 @@ class _Budget:
         return evaluate(point)
 
 
-def other_equilibria(system: System, point: Floats) -> tuple[Finding, tuple[OtherEquilibrium, ...]]:
+def other_equilibria(
+    system: System, point: Floats, starts: int = MOST_STARTS
+) -> tuple[Finding, tuple[OtherEquilibrium, ...]]:
     """The finding and the equilibria found, given an isolated solution of a square system."""
     known, lines, others, rivals = [point], [], [], []
     tried, ended, least = 0, 0, least_sizes(system, point)
     limited = system.composed(_Budget(system))
     with np.errstate(all="ignore"), suppress(_BudgetSpent):
-        for root in _roots(limited, point, scale_above(system, point, least)):
+        for root in islice(_roots(limited, point, scale_above(system, point, least)), starts):
             tried += 1
             if root.failure or not residuals.imposed(system, root.point)["passed"].all():
                 continue
@@ -102,7 +106,10 @@ def _roots(system: System, point: Floats, scale: Floats) -> Iterator[Root]:
     random, columns = np.random.default_rng(0), system.unknowns
     for pair in range((FEW_STARTS if len(columns) > MANY_UNKNOWNS else MOST_STARTS) // 2):
         spread = START_SPREADS[pair % len(START_SPREADS)]
-        move = spread * scale * random.standard_normal(len(point))
+        draw = random.standard_normal(len(point))
+        if pair == 0 and system.motion:  # It may be the only pair, so it must go far.
+            draw /= np.sqrt(np.mean(draw[system.states] ** 2))
+        move = spread * scale * draw
         for start in (_inside(system.confined(), point, point + way) for way in (-move, move)):
             if system.motion and pair % 2 == 0:
                 yield reach(system.starting_at(system.levels(start)[system.states]), point)

@@ -193,7 +193,7 @@ def audit_experiment(
         definition = replace(definition, settings=without)
         findings.append(Finding("intervals", None, "Not checked: they are by the bootstrap."))
     entry = definition.settings.model_dump(exclude_unset=True, exclude_none=True)
-    inherited = baseline_cautions(result)
+    inherited = baseline_cautions(result, afresh=True)
     found = _tabulate(_attempt(Lab(result, definition, cache, None, None), entry)[0], [], inherited)
     # A folder from before there were tidy tables has none.
     due_tables = {

@@ -7,14 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from mpec.audit.cautions import estimate_cautions
-from mpec.audit.findings import SOUND, Audit, Finding, not_checked
-from mpec.audit.multiplicity import MULTIPLICITY
+from mpec.audit.findings import NOT_TO_BE_USED, SOUND, Audit, Finding, caution
+from mpec.audit.multiplicity import MULTIPLICITY, QUICK_STARTS, other_equilibria
 from mpec.audit.solution import audit_system
 from mpec.equilibrium.system import System
 from mpec.errors import listing
 from mpec.estimation.estimator import bounded_system, estimated
 from mpec.files.folders import RESULT, replace_file
 from mpec.files.results import json_text, read_record
+from mpec.solvers.linear import sharing_cores
 from mpec.study.lab import StoredResult
 from mpec.study.subject import Subject
 from mpec.study.targets import readers
@@ -37,8 +38,11 @@ def audit_subject(subject: Subject, is_estimate: bool, deep: bool = False) -> Au
         audit = audit_system(system, deep=deep, likelihoods=likelihoods)
     if is_estimate and not estimation.require_stable:
         audit = audit.excusing("stability", "reach", with_caution=True)
-    if audit.stability and not deep:
-        audit = audit.adding(*not_checked("the search is left to `mpec audit`", MULTIPLICITY))
+    if audit.stability and audit.passed and not deep:
+        with sharing_cores():
+            point = system.present_point()
+            finding, others = other_equilibria(system.held(), point, QUICK_STARTS)
+        audit = replace(audit.adding(finding), other_equilibria=others)
     return audit
 
 
@@ -49,13 +53,18 @@ def audit_loaded(result: StoredResult) -> Audit:
     return audit.adding(*estimate_cautions(result.estimate)) if result.estimate else audit
 
 
-def baseline_cautions(result: StoredResult) -> list[Finding]:
-    """All that is in doubt about a baseline, as the cautions of an experiment on it."""
-    return [
-        replace(each, name=OF_BASELINE + each.name, passed=None, is_caution=True)
-        for each in audit_loaded(result).findings
-        if each.is_caution or each.passed is False
-    ]
+def baseline_cautions(result: StoredResult, afresh: bool = False) -> list[Finding]:
+    """All that is in doubt about a baseline, as the cautions of an experiment on it.
+
+    They are those that it records. An audit adds its own if there is no verdict, or `afresh`.
+    """
+    found = _recorded_cautions(result.record)
+    if afresh or not _has_verdict(result.record):
+        findings = audit_loaded(result).findings
+        found |= {x.name: x.detail for x in findings if x.is_caution or x.passed is False}
+    if result.record.get("verdict") == NOT_TO_BE_USED:
+        found["audit"] = "The baseline failed its audit. `mpec audit` on its folder says why."
+    return [caution(OF_BASELINE + name, detail) for name, detail in found.items()]
 
 
 @contextmanager
@@ -82,13 +91,20 @@ def record_verdict(folder: Path, audited: dict[str, Any], audit: Audit) -> None:
 
 def understated(record: Mapping[str, Any], audit: Audit) -> Iterator[Finding]:
     """A failure, if result.json leaves out a caution that the audit found when it was written."""
-    if not record.get("verdict") or record.get("verdict_revision", REVISION) != REVISION:
-        return
-    stated = record.get("cautions")
-    stated = stated if isinstance(stated, list) else []
-    names = [each.get("name") for each in stated if isinstance(each, dict)]
-    due = [each.name for each in audit.cautions if each.name != MULTIPLICITY]
-    missing = due if record["verdict"] == SOUND else [name for name in due if name not in names]
-    if missing:
+    stated = {} if record.get("verdict") == SOUND else _recorded_cautions(record)
+    # A longer search may find an equilibrium that the first did not.
+    due = (each.name for each in audit.cautions if not each.name.endswith(MULTIPLICITY))
+    if _has_verdict(record) and (missing := [name for name in due if name not in stated]):
         detail = f"The verdict in result.json leaves out the cautions on: {listing(missing)}."
         yield Finding("verdict", False, f"{detail} Restore the file, or run again.")
+
+
+def _has_verdict(record: Mapping[str, Any]) -> bool:
+    return bool(record.get("verdict")) and record.get("verdict_revision", REVISION) == REVISION
+
+
+def _recorded_cautions(record: Mapping[str, Any]) -> dict[str, str]:
+    try:
+        return {str(each["name"]): str(each["detail"]) for each in record["cautions"]}
+    except (LookupError, TypeError):
+        return {}

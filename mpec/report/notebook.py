@@ -69,7 +69,7 @@ def _sweep(result: Sweep) -> Blocks:
     reached = result.table["status"] == Status.CONVERGED
     headline = f"Converged at {reached.sum():,} of {counted(len(reached), 'value')}"
     if reached.all() and not result.table["jumped"].any():
-        yield Banner(headline, "", "good")
+        yield sound(headline, "", result.cautions)
     else:
         yield Banner(headline, "", "caution" if reached.any() else "bad")
     yield from map(Note, result.notes)

@@ -8,6 +8,7 @@ from .audit.findings import Audit as Audit
 from .audit.findings import Finding as Finding
 from .audit.solution import audit_solution as audit_solution
 from .audit.structure import audit_structure as audit_structure
+from .audit.tipping import distance_to_tipping as distance_to_tipping
 from .audit.validation import Comparison as Comparison
 from .audit.validation import compare as compare
 from .equilibrium.inversion import Inversion as Inversion
@@ -17,6 +18,7 @@ from .equilibrium.model import Ranking as Ranking
 from .equilibrium.solution import Solution as Solution
 from .equilibrium.solution import Status as Status
 from .equilibrium.solve import solve as solve
+from .equilibrium.tipping import Tipping as Tipping
 from .errors import InputError as InputError
 from .errors import ModelError as ModelError
 from .errors import SolveError as SolveError

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mpec.display import Displayed
 from mpec.equilibrium.linearisation import Stability
+from mpec.equilibrium.tipping import Tipping
 from mpec.errors import counted
 
 LABELS = {True: "pass", False: "FAIL", None: "note"}
@@ -63,6 +64,7 @@ class Audit(Displayed):
         shadow_prices: By constraint, from the values alone, with the signs that `Solution` uses.
         other_equilibria: Those that a deep audit found.
         evaluated: False for an audit of structure, which looks at no residual.
+        tipping: The nearest point at which the equilibrium tips, if one is near.
     """
 
     findings: tuple[Finding, ...]
@@ -72,6 +74,7 @@ class Audit(Displayed):
     shadow_prices: dict[str, float] = field(default_factory=dict, repr=False)
     other_equilibria: tuple[OtherEquilibrium, ...] = ()
     evaluated: bool = True
+    tipping: Tipping | None = None
 
     @property
     def passed(self) -> bool:
@@ -164,6 +167,7 @@ class Audit(Displayed):
             "max_residual": self.max_residual if self.evaluated else None,
             "stable": self.stability and self.stability.stable,
             "stability": self.stability and asdict(self.stability),
+            "tipping": self.tipping and asdict(self.tipping),
             "findings": [asdict(finding) for finding in self.findings],
             "worst_residuals": self.worst.to_dict("records"),
             "binding": self.binding,

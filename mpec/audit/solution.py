@@ -36,6 +36,7 @@ from mpec.audit.structure import (
     refused,
     structure_findings,
 )
+from mpec.audit.tipping import with_distance_to_tipping
 from mpec.equilibrium import residuals
 from mpec.equilibrium.dynamics import unreached
 from mpec.equilibrium.linearisation import SINGULAR_CONDITION, Stability, local_properties
@@ -79,6 +80,8 @@ def audit_system(
     tolerance: float = residuals.RESIDUAL_TOLERANCE,
     deep: bool = False,
     likelihoods: Iterable[Likelihood] = (),
+    *,
+    with_tipping: bool = True,
 ) -> Audit:
     """Audit a compiled system as `audit_solution` would. The `likelihoods` use parameters too."""
     levels = np.array([value_of(leaf) for leaf in system.leaves])
@@ -107,6 +110,8 @@ def audit_system(
         if not system.observes_state:
             findings += growth_cautions(system.model)
     audit = Audit(tuple(findings), table, stability, tuple(binding))
+    if with_tipping and system.is_square:
+        audit = with_distance_to_tipping(audit, system, point)
     if not deep:
         return audit
     if cause := too_large(system):

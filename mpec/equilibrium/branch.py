@@ -12,7 +12,7 @@ With complementarity pairs, a branch is followed on one piece until a slack side
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,6 +39,9 @@ OWN_MISS, COMMON_MISS, NEGLIGIBLE_MISS = 0.3, 0.05, 1e-6
 SHORTEST_SHARE, STABILITY_PRECISION, ROUGH_PRECISION = 1e-6, 1e-3, 3e-4
 # A branch that cannot go on has met a fold if it moves this many times as fast as the parameters.
 FOLD_SPEED = 30
+# The steps towards a fold shrink. An unknown that still moves this far in one is running away.
+RUNAWAY_MOVE = 0.15
+AT_BOUND = "meets its bound"
 # Newton's tolerance at a point that may be the last, and at one that is only passed.
 FINAL_TOLERANCE, PASSING_TOLERANCE = 1e-13, 1e-8
 # A branch nears its end by short steps, so a point after a longer one need not be exact.
@@ -65,6 +68,7 @@ class End:
         cause: Why it stops short; empty if it does not.
         jumps: A sentence for each time that the economy left its branch.
         obstacle: What keeps a search for an optimum from going farther, if anything does.
+        centre: The variable that moves most at a fold, or in the mode that loses stability.
     """
 
     point: Floats
@@ -73,6 +77,7 @@ class End:
     cause: str = ""
     jumps: tuple[str, ...] = ()
     obstacle: str = ""
+    centre: str = ""
 
     @property
     def failure(self) -> str:
@@ -97,17 +102,24 @@ class _BranchPoint(NamedTuple):
 
 
 def follow(
-    system: System, point: Floats, goal: Floats, *, stable: bool = False, jump: bool = False
+    system: System,
+    point: Floats,
+    goal: Floats,
+    *,
+    stable: bool = False,
+    jump: bool = False,
+    rough: bool = False,
 ) -> End:
     """The end of the path from the equilibrium `point` towards the free parameters `goal`.
 
     With `stable`, a branch ends where it loses stability. With `jump`, the law of motion goes on
-    from just beyond the end of a branch, and the path follows the one that it reaches.
+    from just beyond the end of a branch, and the path follows the one that it reaches. With
+    `rough`, a fold is found only to `ROUGH_PRECISION`.
     """
     start, done, jumps = point[system.parameters], 0.0, tuple[str, ...]()
     while True:
         can_jump = jump and len(system.states) > 0 and len(jumps) < MOST_JUMPS
-        end = _across_kinks(system, point, goal, stable, rough=can_jump)
+        end = _across_kinks(system, point, goal, stable, rough or can_jump)
         end = replace(end, done=done + (1 - done) * end.done, jumps=jumps)
         if not (can_jump and end.status in (Status.FOLD, Status.UNSTABLE)):
             return end
@@ -198,7 +210,7 @@ def _at_kink(here: _BranchPoint, done: float) -> End:
     piece = here.linear.system
     pair = piece.rows.sources[piece.slack_rows[_slacks(here)[0].argmin()]]
     cause = f"the branch ends where the pair '{pair.name}' would switch"
-    return _Kink(here.point, done, Status.FOLD, cause)
+    return _Kink(here.point, done, Status.FOLD, cause, centre=_fastest(here).name)
 
 
 def _along_branch(
@@ -218,6 +230,9 @@ def _along_branch(
     here = here._replace(least=np.maximum(least, _distances(system, here, goal) / factors))
     done, share, to_fold, unstable, has_crossed = 0.0, 1.0, np.inf, "", False
     is_watched = stable and len(system.states) > 0
+    # On a very short way nothing moves fast, but a fold still speeds the branch up.
+    fold_speed = FOLD_SPEED * (speed if NEGLIGIBLE_MISS < (speed := _speed(here)) < 1 else 1)
+    is_running = False
     for _ in range(MOST_BRANCH_STEPS):
         speed, to_kink = _speed(here), _to_kink(here, goal - start) if has_kinks else np.inf
         if to_kink < KINK_SHARE or (has_crossed and share < KINK_SHARE):
@@ -226,7 +241,8 @@ def _along_branch(
         is_last = share == 1 - done
         if not is_last and share < (STABILITY_PRECISION if unstable else SHORTEST_SHARE):
             break
-        if rough and speed > FOLD_SPEED and to_fold < min(ROUGH_PRECISION, (1 - done) / 10):
+        is_near_fold = speed > fold_speed and to_fold < min(ROUGH_PRECISION, (1 - done) / 10)
+        if rough and is_near_fold and not is_running:
             break
         parameters = goal if is_last else start + (done + share) * (goal - start)
         is_passing = not is_last and (rough or (share > LONG_SHARE and not is_watched))
@@ -244,13 +260,14 @@ def _along_branch(
             return End(there.point)
         growth = (_speed(there) / max(speed, 1e-3)) ** 2 - 1
         to_fold = share / growth if growth > 0.5 and speed > 1e-3 else np.inf
+        is_running = share * speed > RUNAWAY_MOVE
         here, done, share = there, done + share, share if unstable else 2 * share
     if unstable:
         cause = f"the equilibrium loses stability, in a mode centred on {unstable}"
-        return End(here.point, done, Status.UNSTABLE, cause)
+        return End(here.point, done, Status.UNSTABLE, cause, centre=unstable)
     if has_kinks and (_slacks(here)[0] < BINDING_SLACK).any():
         return _at_kink(here, done)
-    return End(here.point, done, *_why_stopped(system, here))
+    return _stopped(system, here, done, fold_speed, is_running)
 
 
 def _branch_point(system: System, point: Floats, way: Floats, least: Floats) -> _BranchPoint | None:
@@ -307,17 +324,29 @@ def _step(
     return there if there and points_along(there) else None
 
 
-def _why_stopped(system: System, here: _BranchPoint) -> tuple[Status, str]:
+def _stopped(
+    system: System, here: _BranchPoint, done: float, fold_speed: float, is_running: bool
+) -> End:
     point, scale = here.point, here.scale
     room = np.where(here.tangent < 0, point - system.lower, system.upper - point) / scale
     moving = np.flatnonzero(here.tangent)
     if len(moving) and room[nearest := moving[room[moving].argmin()]] < 1e-4:
-        return Status.FAILED, f"{label(system.leaves[nearest])} meets its bound"
+        return End(point, done, Status.FAILED, f"{label(system.leaves[nearest])} {AT_BOUND}")
+    speeds = np.abs(here.tangent / scale)
+    if is_running and speeds[system.states].max(initial=0) <= fold_speed < speeds.max():
+        column = speeds.argmax()
+        fate = AT_BOUND if system.in_logs[column] and here.tangent[column] < 0 else "explodes"
+        return End(point, done, Status.FAILED, f"{label(system.leaves[column])} {fate}")
+    if _speed(here) > fold_speed:
+        cause = f"the branch ends at a fold, where {label(fastest := _fastest(here))} would jump"
+        return End(point, done, Status.FOLD, cause, centre=fastest.name)
+    return End(point, done, Status.FAILED, "the equations cannot be solved any further")
+
+
+def _fastest(at: _BranchPoint) -> Any:
+    system = at.linear.system
     watched = system.states if len(system.states) else system.unknowns
-    fastest = label(system.leaves[watched[np.abs(here.tangent / scale)[watched].argmax()]])
-    if _speed(here) > FOLD_SPEED:
-        return Status.FOLD, f"the branch ends at a fold, where {fastest} would jump"
-    return Status.FAILED, "the equations cannot be solved any further"
+    return system.leaves[watched[np.abs(at.tangent / at.scale)[watched].argmax()]]
 
 
 def _describe_jump(system: System, end: End, point: Floats) -> str:

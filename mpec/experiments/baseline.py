@@ -376,7 +376,7 @@ class Baseline:
                 notes=end.jumps,
             )
             if not end.cause:
-                result = _audited(result, audit_system(system), changed, end)
+                result = _audited(result, audit_system(system, with_tipping=False), changed, end)
         if result.status != Status.CONVERGED:
             return result
         comparison = comparison or self._compare(changed, end)

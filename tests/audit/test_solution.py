@@ -15,9 +15,9 @@ def verdicts(model):
 @pytest.mark.parametrize(
     ("bracket", "expected"),
     [
-        ((-3, -1), {"stability": True, "reach": True}),
+        ((-3, -1), {"stability": True, "reach": True, "tipping": True}),
         ((-1, 1), {"stability": False}),
-        ((1, 3), {"stability": True, "reach": False}),
+        ((1, 3), {"stability": True, "reach": False, "tipping": True}),
     ],
 )
 def test_of_three_exact_equilibria_only_the_one_reached_passes(bracket, expected):

@@ -245,13 +245,13 @@ def _sizes(name: str, population: Column | None, data: pd.Series) -> pd.Series |
     """Each row's population; for a move, the product of its two ends'."""
     if population is None:
         return None
-    population = numbers_by_key(name, population, "populations")
-    if len(bad := population.index[~((population > 0) & np.isfinite(population))]):
+    people = numbers_by_key(name, population, "populations")
+    if len(bad := people.index[~((people > 0) & np.isfinite(people))]):
         raise InputError(f"The population of {listing(bad)} must be positive and finite.")
     if not _are_flows(data):
-        return _aligned(name, "populations", population, data.index)
+        return _aligned(name, "populations", people, data.index)
     origin, destination = (
-        _aligned(name, "populations", population, data.index.get_level_values(end)).to_numpy()
+        _aligned(name, "populations", people, data.index.get_level_values(end)).to_numpy()
         for end in ENDS
     )
     return pd.Series(np.where(_stays(data), origin, origin * destination), data.index)

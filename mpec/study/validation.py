@@ -58,10 +58,8 @@ class RunValidation(RunTables):
         """Each table beside the values now in the `model`, whose likelihoods are `fitted`."""
         # By their values, since a model's own code may read them, and a folder renames its files.
         seen = [each.observations.values for each in fitted]
-        for inversion in model.inversions:
-            seen.append(
-                pd.Series({x.index(): v for x, v in inversion.observed.items()}, dtype=float)
-            )
+        for each in model.inversions:
+            seen += [pd.Series({x.index(): each.observed[x] for x in each.observed}, dtype=float)]
         return [self._comparison(name, model, seen) for name in self._cells]
 
     def _comparison(self, name: str, model: Model, seen: list[pd.Series]) -> Comparison:
@@ -85,7 +83,7 @@ class RunValidation(RunTables):
             name=name,
         )
         found = replace(found, naive=found.naive if start is None else "start")
-        if cells.groups.is_unique:  # The table has its own codes for the places.
+        if wanted.by and cells.groups.is_unique:  # The table has its own codes for the places.
             ids = {code: place for place, code in cells.groups.items()}
             sizes = found.population
             sizes = sizes if sizes is None else sizes.rename(index=ids)
@@ -152,18 +150,24 @@ def _predicted(name: str, cells: Cells, model: Model) -> pd.Series:
 def _at_start(name: str, cells: Cells, model: Model) -> pd.Series | None:
     """The outcome where the law of motion sets out, if it is the state in any units."""
     motion, aggregate = model.motion, cells.aggregate
-    # A start that is the same everywhere is a solver's guess, and no forecast.
-    if motion is None or len(set(motion.start)) < 2 or aggregate is None:
+    if motion is None or not motion.start_is_data or aggregate is None:
+        return None
+    # A state that an inversion observes starts at the model's own answer.
+    if any(motion.states[0] in each.observed for each in model.inversions):
         return None
     key = aggregate.index[0]
     read = members_read([cells.rule(model.pyomo, *(key if isinstance(key, tuple) else [key]))])
     moving = read.keys() & map(id, [*model.unfixed(), *model.parameters.values()])
     if len(moving) != 1 or moving.isdisjoint(map(id, motion.states)):
         return None
+    found = []
     with model.restored():
-        for state, value in zip(motion.states, motion.start, strict=True):
-            assign(state, value)
-        return _predicted(name, cells, model)
+        for multiple in (1, 2):
+            for state, value in zip(motion.states, motion.start, strict=True):
+                assign(state, multiple * value)
+            found.append(_predicted(name, cells, model))
+    # Any other function of the state is the model's own theory, and no naive forecast.
+    return found[0] if np.allclose(2 * found[0], found[1], ROUNDING, 0, equal_nan=True) else None
 
 
 def _rows_in_both(data: pd.Series, other: pd.Series) -> int:

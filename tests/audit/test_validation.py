@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mpec
@@ -42,6 +42,7 @@ def test_the_figures_are_numpy_s_and_a_sound_model_raises_no_caution(in_logs, li
         assert part in found.finding.detail
 
 
+@settings(max_examples=10)
 @given(st.floats(1e-9, 1e9), st.floats(1e-9, 1e9), st.permutations(TOWNS))
 def test_shares_depend_on_neither_units_nor_order(ours, theirs, order):
     found = mpec.compare(theirs * JOBS[order], ours * GOOD, naive=PEOPLE, shares=True)

@@ -16,7 +16,7 @@ from tests.study.test_likelihoods import CASE, FLOWS, GROUPS, OUTCOMES, REGIONAL
 PEOPLE = CASE.economy.population
 NOISE = np.random.default_rng(1).lognormal(0, 0.002, 9)
 
-# Jobs are people × amenity ^ slope, and the rent is 1 + amenity.
+# Jobs are size × amenity ^ slope, so the rent is 1 + amenity at a slope of 1.
 TOWNS = """\
 import pyomo.environ as pyo
 
@@ -38,7 +38,9 @@ def build(inputs):
     m.flows = pyo.Expression(
         [(i, j) for i in m.towns for j in m.towns if i != j], rule=lambda m, i, j: m.jobs[j]
     )
-    model = mpec.Model(m, parameters=[m.slope], moments={"jobs": m.jobs})
+    start = inputs.option("start", "")
+    motion = mpec.LawOfMotion(m.jobs, m.hiring, towns[start].to_dict()) if start else None
+    model = mpec.Model(m, parameters=[m.slope], moments={"jobs": m.jobs}, motion=motion)
     return mpec.Study(model, places={"jobs": m.jobs})
 """
 TABLE = pd.DataFrame(
@@ -196,6 +198,18 @@ def test_a_table_that_is_also_fitted_or_inverted_is_called_no_test(towns, out, e
     found = compared(towns({"jobs": column("jobs", "counted", unit=2)}, **entries), out)["jobs"]
     assert found.fitted == rows
     assert ("no test" in found.finding.detail) == bool(rows)
+
+
+@pytest.mark.parametrize(
+    ("inversions", "naive"),
+    [({}, "start"), ({"luck": {"outcome": "jobs", "column": "jobs"}}, "population")],
+)
+def test_the_start_is_the_naive_forecast_unless_it_is_the_answer(towns, out, inversions, naive):
+    outcomes = {"jobs": column("jobs", "counted"), "rent": column("rent", "rent")}
+    found = compared(towns(outcomes, options={"start": "size"}, inversions=inversions), out)
+    assert [each.naive for each in found.values()] == [naive, "common"]
+    level = 1 if naive == "start" else TABLE["counted"].sum() / TABLE["size"].sum()
+    assert list(found["jobs"].table["naive"]) == pytest.approx(list(level * TABLE["size"]))
 
 
 def test_an_optional_table_may_be_absent(towns, out, tmp_path):

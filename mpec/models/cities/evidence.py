@@ -7,13 +7,12 @@ parameters are not estimates, so no observed flow shapes it.
 """
 
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from mpec.algebra.lowering import rule_values
-from mpec.audit.validation import correlation_and_gap
+from mpec.audit.validation import ROUNDING, correlation_and_gap
 from mpec.equilibrium.solve import solve
 from mpec.errors import InputError, SolveError, listing, suggestion
 from mpec.estimation.regression.regress import regress
@@ -62,7 +61,11 @@ def untargeted_fit(economy: Economy, lab: Lab) -> Bundle:
     if flows:
         tables["flows"] = ("Shares of all moves", shares[FLOWS])
     totals = fit["correlation"].add_suffix("_correlation").to_dict()
-    return Bundle(tables=tables, totals=totals, notes=(FIT_NOTE,))
+    matched = fit.index[fit["log_gap"] < ROUNDING] if lab.result.model.inversions else []
+    notes = [
+        f"The data on {name} are no test: the model is backed out of them." for name in matched
+    ]
+    return Bundle(tables=tables, totals=totals, notes=(FIT_NOTE, *notes))
 
 
 def _places(economy: Economy, lab: Lab) -> dict[str, pd.DataFrame]:
@@ -152,7 +155,10 @@ def migration_iv(economy: Economy, lab: Lab) -> Bundle:
 def _instrument(economy: Economy, lab: Lab) -> pd.Series:
     values = {name: lab.inputs.option(name, value) for name, value in INSTRUMENT_PARAMETERS.items()}
     costs = [lab.inputs.option(name, value) for name, value in MIGRATION_COSTS.items()]
-    closed = replace(economy, world=None, numeraire=None)
+    # Built afresh, since cities that were held to observed outcomes would not move.
+    closed = Economy(
+        economy.population, economy.costs, entrepreneur_share=economy.entrepreneur_share
+    )
     sizes = []
     with lab.run.blamed():
         model = equilibrium_model(closed, values)

@@ -252,4 +252,6 @@ def test_bad_input_is_named(write, likelihood, files, message):
 
 def test_the_two_runs_of_china_have_the_same_places_and_maps():
     short, full = (mpec.load_run(shipped_runs()[n]).settings for n in ("china-2005", "china-full"))
-    assert (full.places, full.world, full.geography) == (short.places, short.world, short.geography)
+    assert (full.world, full.geography) == (short.world, short.geography)
+    urban = full.places.columns | {"population": "upop2000"}
+    assert full.places.model_copy(update={"columns": urban}) == short.places

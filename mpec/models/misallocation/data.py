@@ -111,7 +111,8 @@ def costs_between(rows: pd.DataFrame, places: pd.Index) -> pd.DataFrame:
 
 def china_prefectures(inputs: Inputs, count: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The prefectures with the most urban people, and the costs that China's maps give them."""
-    china = Inputs(load_run(CHINA, data=inputs.data), inputs.cache, inputs.pool)
+    run = load_run(CHINA, data=inputs.data, overrides={"places.columns.population": "cpop2000"})
+    china = Inputs(run, inputs.cache, inputs.pool)
     rows = china.places(["population", "cpop2010", "upop2000", "lon", "lat"])
     for name in ("cpop2010", "upop2000"):
         usable = (rows[name] > 0) & np.isfinite(rows[name])

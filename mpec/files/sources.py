@@ -9,6 +9,7 @@ from urllib.parse import quote
 
 import platformdirs
 
+from mpec.files.recipes import RECIPES, made
 from mpec.files.shipped import shipped_folder
 
 DATA = "{data}"
@@ -54,9 +55,29 @@ def data_folder(given: str | Path | None) -> Path | None:
 
 
 def find(file: str, data: Path | None) -> Path | None:
-    """A file in the named data folder; or, if none is named, where it would have been fetched."""
-    path = (data or users_data_folder()) / file
-    return path if path.exists() else None
+    """A file in the named data folder; or, if none is named, where it would have been fetched.
+
+    One that has a recipe is made now, if it is absent.
+    """
+    folder = data or users_data_folder()
+    if lacking(file, data):
+        return None
+    if (folder / file).exists():
+        return folder / file
+    sources = tuple((folder / each).absolute() for each in _ingredients(file))
+    return Path(made(file, sources).name, Path(file).name)
+
+
+def lacking(file: str, data: Path | None) -> list[str]:
+    """What the data folder lacks for `file`: nothing, that file, or some that it is made from."""
+    folder = data or users_data_folder()
+    needed = _ingredients(file) if file in RECIPES and not (folder / file).exists() else [file]
+    return [each for each in needed if not (folder / each).exists()]
+
+
+def _ingredients(file: str) -> list[str]:
+    by_name = {Path(each.file).name: each.file for each in downloads()[RECIPES[file].module]}
+    return [by_name[name] for name in RECIPES[file].files]
 
 
 def users_data_folder() -> Path:
@@ -92,6 +113,7 @@ def how_to_get(file: str, data: Path | None = None) -> str:
 
 def absent(run: str, file: str, data: Path | None) -> str:
     """The message for a run whose data are not there."""
+    file = lacking(file, data)[0]
     where = f"is not in {data}" if data else "does not ship with mpec"
     remedy = f"If you have it, name the folder that holds {file} with --data or MPEC_DATA."
     lines = f"The run {run} needs {file}, which {where}.", how_to_get(file, data), remedy

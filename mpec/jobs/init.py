@@ -9,7 +9,7 @@ from typing import Any
 from mpec.errors import InputError, suggestion
 from mpec.files.folders import replace_file
 from mpec.files.shipped import shipped_runs, starters
-from mpec.files.sources import DATA, data_folder, find
+from mpec.files.sources import DATA, data_folder, lacking
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ def list_runs(data: str | Path | None = None) -> list[ShippedRun]:
     for name, path in shipped_runs().items():
         entries = _entries(path)
         needs = tuple(dict.fromkeys(outside_files(entries | {"experiments": None})))
-        absent = tuple(file for file in needs if not find(file, folder))
+        absent = tuple(file for file in needs if lacking(file, folder))
         found.append(
             ShippedRun(name, entries["model"], entries["description"], path, needs, absent)
         )

@@ -5,7 +5,7 @@ paper's (Tables 2 and 4). A lever is a parameter that only experiments move.
 """
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,6 +36,11 @@ class Economy:
         numeraire: The place whose wage is 1; by default the largest city.
         world: The rest of the world, if the country trades with it.
         entrepreneur_share: By city. Fixed costs are in proportion to its inverse.
+        observed_population: Each city's final population in persons, from which its amenity is
+            backed out. The initial populations are scaled to the same total.
+        observed_wage: Each city's wage in any unit, from which its productivity is backed out.
+        region: Each city's label, such as its province. A move between two pays `regional_cost`.
+        log_utility: Whether utility is in the logarithm of real income, and not in its level.
     """
 
     population: pd.Series
@@ -43,6 +48,11 @@ class Economy:
     numeraire: str | None = None
     world: World | None = None
     entrepreneur_share: pd.Series | None = None
+    _: KW_ONLY
+    observed_population: pd.Series | None = None
+    observed_wage: pd.Series | None = None
+    region: pd.Series | None = None
+    log_utility: bool = False
 
     def __post_init__(self) -> None:
         places = pd.Index(self.places)
@@ -59,8 +69,15 @@ class Economy:
         _require_positive("population", self.population)
         if self.world:
             _require_positive("population", pd.Series({self.world.id: self.world.population}))
-        if self.entrepreneur_share is not None:
-            _require_positive("entrepreneur share", self.entrepreneur_share.reindex(self.cities))
+        for name in ("entrepreneur_share", "observed_population", "observed_wage"):
+            if (values := getattr(self, name)) is not None:
+                _require_positive(name.replace("_", " "), values.reindex(self.cities))
+        if self.region is not None and (absent := self.region.reindex(self.cities).isna()).any():
+            raise InputError(f"{listing(absent.index[absent])} has no region. Give each city one.")
+        if self.observed_wage is not None and self.unit_wage_place not in self.cities:
+            raise InputError(
+                f"The numeraire is {self.numeraire}, whose wage is not observed. Choose a city."
+            )
         costs = self.cost_between()
         if not (costs > 0).all():
             row, column = np.argwhere(~(costs > 0))[0]
@@ -84,7 +101,28 @@ class Economy:
     @property
     def national_population(self) -> float:
         """The persons in all the cities."""
-        return float(self.population.sum())
+        observed = self.observed_population
+        return float((self.population if observed is None else observed[self.cities]).sum())
+
+    @property
+    def initial_shares(self) -> pd.Series:
+        """Each city's share of the nation before anybody moves."""
+        return self.population / self.population.sum()
+
+    @property
+    def known_shares(self) -> pd.Series:
+        """Each city's share of the nation as it was last seen: observed, or else initial."""
+        observed = self.observed_population
+        if observed is None:
+            return self.initial_shares
+        return observed[self.cities] / self.national_population
+
+    @property
+    def known_wages(self) -> pd.Series:
+        """Each city's wage in units of the numeraire's: observed, or else 1."""
+        if (observed := self.observed_wage) is None:
+            return pd.Series(1.0, self.cities)
+        return observed[self.cities] / observed[self.unit_wage_place]
 
     @property
     def unit_wage_place(self) -> str:
@@ -98,6 +136,12 @@ class Economy:
         )
         np.fill_diagonal(costs, 1)
         return costs
+
+    def other_region(self) -> np.typing.NDArray[np.bool_]:
+        """Whether each two cities lie in different regions."""
+        assert self.region is not None
+        codes = pd.factorize(self.region[self.cities])[0]
+        return np.not_equal.outer(codes, codes)
 
     def scarcity(self) -> dict[str, float]:
         """g: the inverse of the share of entrepreneurs, scaled to a mean of 1 over the cities."""
@@ -147,14 +191,36 @@ WORLD = {
     "border_cost": Declared("τrow", 0.098, estimated=True),
     "world_efficiency": Declared("A", 0.121, estimated=True),
 }
+# Tombe and Zhu's (2019) elasticity of moves to real income, and their share of housing in spending.
+MIGRATION_ELASTICITY, HOUSING_SHARE = 1.5, 0.13
+# With utility in logs, κ is the inverse of that elasticity, and ρφ is that of congestion to size.
+IN_LOGS = {
+    "taste_scale": 1 / MIGRATION_ELASTICITY,
+    "migration_cost": SCALARS["migration_cost"].default
+    / SCALARS["taste_scale"].default
+    / MIGRATION_ELASTICITY,
+    "congestion": HOUSING_SHARE / SCALARS["congestion_elasticity"].default,
+}
 # The model is well defined with these switched off, though zero has no logarithm.
-MAY_BE_ZERO = ("migration_cost", "congestion")
+MAY_BE_ZERO = ("migration_cost", "regional_cost", "congestion")
 
 
-def declare_parameters(m: Any, given: Mapping[str, Any], has_world: bool) -> list[Any]:
-    """Add the parameters to `m` as Vars, fixed unless the paper estimates them."""
-    given = flatten(given)
-    declared = SCALARS | (WORLD if has_world else {})
+def scalars(economy: Economy) -> dict[str, Declared]:
+    """The scalar parameters that every model of this `economy` has."""
+    declared = SCALARS | (WORLD if economy.world else {})
+    if economy.log_utility:
+        declared |= {name: declared[name]._replace(default=x) for name, x in IN_LOGS.items()}
+    if economy.region is not None:
+        declared["regional_cost"] = Declared("λr", declared["taste_scale"].default, estimated=True)
+    return declared
+
+
+def declare_parameters(m: Any, given: Mapping[str, Any], economy: Economy) -> list[Any]:
+    """Add the parameters to `m` as Vars, fixed unless the paper estimates them, and list them.
+
+    What is backed out of the `economy`'s observations is added too, but is no parameter.
+    """
+    given, declared = flatten(given), scalars(economy)
     if "fixed_cost" in given:
         declared["fixed_cost"] = Declared("ζ", given["fixed_cost"])
     if "mean_barrier" in given:
@@ -175,8 +241,13 @@ def declare_parameters(m: Any, given: Mapping[str, Any], has_world: bool) -> lis
         mean_log = sum(map(pyo.log, m.barrier.values())) / len(m.cities)
         m.barrier_level = pyo.Constraint(expr=mean_log == pyo.log(m.mean_barrier))
     m.productivity = pyo.Var(m.places, within=pyo.PositiveReals, initialize=1.0, doc="b")
-    m.productivity.fix()
-    return [*map(m.component, declared), m.barrier, m.productivity]
+    known = list(m.places if economy.observed_wage is None else m.abroad)
+    fundamentals = [m.productivity[place] for place in known]
+    if economy.observed_population is not None:
+        m.amenity = pyo.Var(m.cities, initialize=0.0, doc="a")
+    for each in fundamentals:
+        each.fix()
+    return [*map(m.component, declared), m.barrier, *fundamentals]
 
 
 def declare_levers(m: Any, levers: Collection[str]) -> list[Any]:

@@ -185,8 +185,12 @@ def _positive_part(x: Any) -> Any:
     return (x + pyo.sqrt(x**2)) / 2
 
 
-def add_migration(m: Any) -> None:
-    """Add utility, and the choice of city that gives stay rates and populations."""
+def add_migration(m: Any, in_logs: bool = False) -> None:
+    """Add utility, and the choice of city that gives stay rates and populations.
+
+    Utility `in_logs` has no unit, so there congestion depends on a city's size against its own
+    known size, and not against the nation's.
+    """
     alpha = m.nontradable_consumption
 
     def basket(i: Any) -> Any:
@@ -194,10 +198,17 @@ def add_migration(m: Any) -> None:
 
     m.real_wage = Formula(m.places, rule=lambda m, i: m.wage[i] / basket(i))
     m.real_income = Formula(m.cities, rule=lambda m, i: m.earnings[i] / basket(i))
-    m.crowding = Formula(
-        m.cities, rule=lambda m, i: m.congestion * m.population[i] ** m.congestion_elasticity
-    )
-    m.utility = Formula(m.cities, rule=lambda m, i: m.real_income[i] - m.crowding[i])
+
+    def crowding(m: Any, i: Any) -> Any:
+        size = m.population[i] / m.known_population[i] if in_logs else m.population[i]
+        return m.congestion * size**m.congestion_elasticity
+
+    def utility(m: Any, i: Any) -> Any:
+        net = (log(m.real_income[i]) if in_logs else m.real_income[i]) - m.crowding[i]
+        return net + m.amenity[i] if "amenity" in m.component_map() else net
+
+    m.crowding = Formula(m.cities, rule=crowding)
+    m.utility = Formula(m.cities, rule=utility)
 
     @m.Constraint(m.cities)
     def staying(m: Any, j: Any) -> Any:
@@ -213,6 +224,8 @@ def odds(m: Any, i: Any, j: Any) -> Any:
     declared = m.component_map()
     barrier = m.barrier[i] * m.gate[i] if "gate" in declared else m.barrier[i]
     moving_cost = m.migration_cost * barrier * (m.geography[i, j] * m.apart[i, j])
+    if "other_region" in declared:
+        moving_cost += m.regional_cost * barrier * m.other_region[i, j]
     free = pyo.exp((m.utility[i] - m.utility[j] - moving_cost) / m.taste_scale)
     if "mobility" not in declared:
         return free

@@ -233,7 +233,7 @@ def simulate_census(
     point = system.present_point()
     if not residuals.imposed(system, point)["passed"].all():
         raise InputError("The model is not at an equilibrium. Solve it, then simulate from it.")
-    asked = (persons * economy.population / economy.national_population).round().astype(int)
+    asked = (persons * economy.initial_shares).round().astype(int)
     if asked.min() < 2:
         raise InputError(
             f"A census of {persons:,} asks fewer than two people in {asked.idxmin()}. Ask more."

@@ -14,6 +14,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr import SumExpression
 
 from mpec.algebra.templates import Array, Formula, templates
+from mpec.equilibrium.inversion import Inversion
 from mpec.equilibrium.model import LawOfMotion, Model, Ranking
 from mpec.models.cities import equations
 from mpec.models.cities.economy import Economy, check_values, declare_levers, declare_parameters
@@ -40,7 +41,7 @@ def equilibrium_model(
     """
     m = pyo.ConcreteModel(name="cities")
     _add_data(m, economy)
-    marked = declare_parameters(m, values or {}, economy.world is not None)
+    marked = declare_parameters(m, values or {}, economy)
     marked += declare_levers(m, levers)
     _add_unknowns(m, economy)
     if m.component("fixed_cost") is None:
@@ -52,7 +53,7 @@ def equilibrium_model(
         (equations.add_entry_that_can_be_held if "entry" in levers else equations.add_free_entry)(m)
         equations.add_trade(m)
         equations.add_selection(m)
-        equations.add_migration(m)
+        equations.add_migration(m, economy.log_utility)
 
     m.wage[economy.unit_wage_place].fix(1)
     # Walras's law holds a place's balance the more tightly, the larger the place.
@@ -67,11 +68,22 @@ def equilibrium_model(
         motion=LawOfMotion(m.population, m.migration, start=m.initial_population),
         checks=checks,
         rankings=[Ranking(m.rank, by=m.population)],
+        inversions=_inversions(m, economy),
     )
     model.set_parameters(values or {})
     model.check_parameters()
     check_values(model.parameter_values())
     return model
+
+
+def _inversions(m: Any, economy: Economy) -> list[Inversion]:
+    found = []
+    if economy.observed_wage is not None:
+        own, wages = [m.productivity[city] for city in m.cities], economy.known_wages
+        found.append(Inversion(own, m.wage, wages, normalisation="geometric mean"))
+    if economy.observed_population is not None:
+        found.append(Inversion(m.amenity, m.population, economy.known_shares, normalisation="mean"))
+    return found
 
 
 def _add_data(m: Any, economy: Economy) -> None:
@@ -84,9 +96,13 @@ def _add_data(m: Any, economy: Economy) -> None:
     m.apart = Array(m.places, m.places, values=1 - np.eye(len(m.places)))
     m.crossing = Array(m.places, m.places, values=is_abroad[:, None] != is_abroad)
     m.scarcity = Array(m.places, values=list(economy.scarcity().values()))
-    shares = economy.population / economy.national_population
-    m.initial_population = Array(m.cities, values=shares)
-    m.rank = pyo.Param(m.cities, initialize=shares.rank(ascending=False).to_dict(), mutable=True)
+    m.initial_population = Array(m.cities, values=economy.initial_shares)
+    if economy.log_utility:
+        m.known_population = Array(m.cities, values=economy.known_shares)
+    if economy.region is not None:
+        m.other_region = Array(m.cities, m.cities, values=economy.other_region())
+    ranks = economy.known_shares.rank(ascending=False)
+    m.rank = pyo.Param(m.cities, initialize=ranks.to_dict(), mutable=True)
 
 
 def _add_unknowns(m: Any, economy: Economy) -> None:
@@ -184,12 +200,12 @@ def outcomes(model: Model, economy: Economy) -> pd.DataFrame:
 def place_columns(model: Model, economy: Economy) -> dict[str, dict[str, Any]]:
     """The columns of places.csv, with population in persons. The world keeps all its people."""
     m, columns = model.pyomo, {}
-    for name in COLUMNS:
-        members = dict(m.component(name).items())
-        columns[name] = {place: members.get(place, 1.0) for place in economy.places}
+    for name in [*COLUMNS, *(each.name for each in model.inversions)]:
+        members, abroad = dict(m.component(name).items()), 0.0 if name == "amenity" else 1.0
+        columns[name] = {place: members.get(place, abroad) for place in economy.places}
     persons = {city: m.population[city] * economy.national_population for city in economy.cities}
-    abroad = {economy.world.id: economy.world.population} if economy.world else {}
-    return columns | {"population": persons | abroad}
+    world = {economy.world.id: economy.world.population} if economy.world else {}
+    return columns | {"population": persons | world}
 
 
 def load_outcomes(model: Model, economy: Economy, table: pd.DataFrame) -> None:

@@ -2,8 +2,9 @@
 
 The paper's estimates suit 279 cities, none with 3% of the people, and costs between 1 and 2. Here
 each is set to give the one quantity that it governs a plausible size, while everyone is still in
-their initial city. Trade comes first, since real wages are the unit of tastes, of moving costs and
-of congestion. The equilibrium of trade is iterated roughly in NumPy, and is only a start.
+their initial city, or in the one where they were observed. Trade comes first, since real wages are
+the unit of tastes, of moving costs and of congestion. The equilibrium of trade is iterated roughly
+in NumPy, and is only a start.
 """
 
 import math
@@ -18,7 +19,15 @@ from scipy.special import logsumexp
 from mpec.arrays import Floats
 from mpec.equilibrium.model import Model, assign
 from mpec.equilibrium.names import flatten, spread
-from mpec.models.cities.economy import MAY_BE_ZERO, SCALARS, WORLD, Economy, check_values
+from mpec.models.cities.economy import (
+    MAY_BE_ZERO,
+    MIGRATION_ELASTICITY,
+    SCALARS,
+    WORLD,
+    Economy,
+    check_values,
+    scalars,
+)
 from mpec.models.cities.equations import multipliers
 from mpec.models.cities.model import FIRM_CITIES, FIRMS_UNIT, OPERATING_SHARE
 
@@ -35,8 +44,6 @@ GOVERNS = {
     "world_efficiency": ("world_size", 1.5),
     "entry_cost": ("firms", -2.0),
 }
-# Of moves to the real wage. At the literature's value no city tips over.
-MIGRATION_ELASTICITY = 1.5
 # Utilities differ by at most this many taste scales, so that no city empties.
 WIDEST_GAP = 3.0
 # Congestion takes this share of the largest city's real wage, and at most one taste scale.
@@ -77,7 +84,7 @@ def start_model(
     values, unknowns = _scaled(economy, given, targets)
     for name, column in unknowns.items():
         for leaf, value in zip(model.pyomo.component(name).values(), column, strict=True):
-            if not leaf.fixed and 0 < value < math.inf:
+            if not leaf.fixed and (value > 0 or leaf.lb is None) and math.isfinite(value):
                 assign(leaf, float(value))
     return values
 
@@ -87,24 +94,25 @@ def _scaled(
 ) -> tuple[dict[str, float], dict[str, Floats]]:
     """The parameters and the unknowns; neither if the paper's values suit, or no others do."""
     check_values(given)
-    declared = SCALARS | (WORLD if economy.world else {})
+    declared = scalars(economy)
+    defaults = {name: each.default for name, each in declared.items()}
     free = {name for name, each in declared.items() if each.estimated and name not in given}
     # The engine refuses a value that the model cannot take, and says why.
     usable = (0 < x < math.inf or (x == 0 and name in ZEROS) for name, x in given.items())
     if not (free and all(usable)):
         return {}, {}
-    values = PAPER | dict(given)
+    values = PAPER | defaults | dict(given)
     with np.errstate(all="ignore"):
         unknowns, real_wage = _Trade(economy, values).fit(free, USUAL | dict(targets))
         if not np.isfinite(real_wage).all():
             return {}, {}
-        unknowns["stay_rate"] = _fit_migration(economy, values, free, real_wage, targets)
+        unknowns |= _fit_migration(economy, values, free, real_wage, targets)
     scaled = {name: float(values[name]) for name in declared if name in free}
     if not all(0 < value < math.inf for value in scaled.values()):
         return {}, {}
-    if all(1 / NEAR < value / PAPER[name] < NEAR for name, value in scaled.items()):
+    if all(1 / NEAR < value / defaults[name] < NEAR for name, value in scaled.items()):
         return {}, {}
-    return {name: value for name, value in scaled.items() if value != PAPER[name]}, unknowns
+    return {name: value for name, value in scaled.items() if value != defaults[name]}, unknowns
 
 
 def _by_place(values: Mapping[str, float], family: str, places: list[str]) -> Floats:
@@ -115,11 +123,11 @@ def _by_place(values: Mapping[str, float], family: str, places: list[str]) -> Fl
 
 
 class _Trade:
-    """Trade among the initial populations. It changes `values`, the parameters, as it fits them."""
+    """Trade among the known populations. It changes `values`, the parameters, as it fits them."""
 
     def __init__(self, economy: Economy, values: dict[str, float]) -> None:
         self.economy, self.values, self.count = economy, values, len(economy.cities)
-        self.shares = economy.population.to_numpy(float) / economy.national_population
+        self.shares = economy.known_shares.to_numpy(float)
         self.scarcity = np.array(list(economy.scarcity().values()))
         theta, n = values["productivity_tail"], self.count
         self.k = theta / (values["substitution"] - 1)
@@ -131,7 +139,7 @@ class _Trade:
         self.nearest_abroad = min(costs[n:].min(initial=np.inf), costs[:, n:].min(initial=np.inf))
 
     def fit(self, free: set[str], goals: Mapping[str, float]) -> tuple[dict[str, Floats], Floats]:
-        """The wages and prices by name, and the cities' real wages."""
+        """The wages, prices and backed-out productivities by name, and the cities' real wages."""
         values, theta = self.values, self.values["productivity_tail"]
         # Internal trade alone can fall with trade_cost, as the world's goods take its place.
         imports = goals["openness"] / 2 if self.economy.world else 0
@@ -146,14 +154,20 @@ class _Trade:
         }
         numeraire = self.economy.places.index(self.economy.unit_wage_place)
         wage, price = np.ones((2, len(self.scarcity)))
+        wage[: self.count] = self.economy.known_wages
+        is_observed = self.economy.observed_wage is not None
         self._keep_icebergs(free)
         for _ in range(MOST_ITERATIONS):
             price_n, implied, surplus, moments = self._at(wage, price)
             raises = np.clip(
                 np.log(surplus) / (2.5 * (self.k + theta)), -LONGEST_STEP, LONGEST_STEP
             )
-            raises -= raises[numeraire]
+            raises -= raises[: self.count].mean() if is_observed else raises[numeraire]
             error = max(np.abs(raises).max(), np.abs(np.log(implied / price)).max())
+            if is_observed:  # A city's costs rise by a fall in its productivity instead.
+                rise = values["labour_share_t"] * raises[: self.count]
+                self.advantage[: self.count] *= np.exp(-theta * rise)
+                raises[: self.count] = 0
             wage, price = wage * np.exp(raises), implied * np.exp(raises)
             if error < SETTLED:
                 before = dict(values)
@@ -168,7 +182,10 @@ class _Trade:
                 break
         alpha = values["nontradable_consumption"]
         basket = (price_n / alpha) ** alpha * (price / (1 - alpha)) ** (1 - alpha)
-        return {"wage": wage, "price_n": price_n, "price_t": price}, (wage / basket)[: self.count]
+        found = {"wage": wage, "price_n": price_n, "price_t": price}
+        if is_observed:
+            found["productivity"] = self.advantage ** (1 / theta)
+        return found, (wage / basket)[: self.count]
 
     def _keep_icebergs(self, free: set[str]) -> None:
         """No goods grow on the way, though a target may ask for more trade than that allows."""
@@ -221,21 +238,11 @@ class _Trade:
         return price_n, implied, supply * (demand @ ease) / (demand * imported), moments
 
 
-def _fit_migration(
-    economy: Economy,
-    values: dict[str, float],
-    free: set[str],
-    real_wage: Floats,
-    targets: Mapping[str, float],
-) -> Floats:
-    """The stay rates, after putting the `free` parameters of migration in `values`."""
-    shares, n = economy.population.to_numpy(float) / economy.national_population, len(real_wage)
-    costs = economy.cost_between()[:n, :n] * _by_place(values, "barrier", economy.cities)[:, None]
-    np.fill_diagonal(costs, 0)
+def _fit_utility(shares: Floats, values: dict[str, float], free: set[str], wage: Floats) -> Floats:
+    """Utility in levels at the real `wage`, after putting the `free` κ, ρ and φ in `values`."""
     if "taste_scale" in free:
-        values["taste_scale"] = shares @ real_wage / MIGRATION_ELASTICITY
-
-    most = min(CROWDING * real_wage[shares.argmax()], values["taste_scale"])
+        values["taste_scale"] = shares @ wage / MIGRATION_ELASTICITY
+    most = min(CROWDING * wage[shares.argmax()], values["taste_scale"])
     if values["congestion"] * shares.max() ** values["congestion_elasticity"] > most:
         if "congestion" in free:
             if "congestion_elasticity" in free:
@@ -244,12 +251,40 @@ def _fit_migration(
         elif "congestion_elasticity" in free:
             excess = values["congestion"] / most
             values["congestion_elasticity"] = -np.log(excess) / np.log(shares.max())
-    utility = real_wage - values["congestion"] * shares ** values["congestion_elasticity"]
+    utility: Floats = wage - values["congestion"] * shares ** values["congestion_elasticity"]
     if "taste_scale" in free:
         values["taste_scale"] = max(values["taste_scale"], np.ptp(utility) / WIDEST_GAP)
+    return utility
+
+
+def _fit_migration(
+    economy: Economy,
+    values: dict[str, float],
+    free: set[str],
+    real_wage: Floats,
+    targets: Mapping[str, float],
+) -> dict[str, Floats]:
+    """The stay rates and any amenities, after putting the `free` parameters in `values`."""
+    shares, known = economy.initial_shares.to_numpy(float), economy.known_shares.to_numpy(float)
+    n, barriers = len(shares), _by_place(values, "barrier", economy.cities)[:, None]
+    costs, tolls = economy.cost_between()[:n, :n] * barriers, 0.0
+    np.fill_diagonal(costs, 0)
+    if economy.log_utility:
+        utility = np.log(real_wage) - values["congestion"]
+    else:
+        utility = _fit_utility(known, values, free, real_wage)
+    if economy.region is not None:
+        if "regional_cost" in free:
+            values["regional_cost"] = values["taste_scale"]
+        tolls = values["regional_cost"] * barriers * economy.other_region()
+    found = {}
+    if economy.observed_population is not None:  # As if moving were free.
+        amenity = values["taste_scale"] * np.log(known / shares) - utility
+        found["amenity"] = amenity - amenity.mean()
+        utility = utility + found["amenity"]
 
     def stay_rates(cost: float, taste: float) -> Floats:
-        moving = np.where(np.isinf(costs), np.inf, cost * costs)
+        moving = np.where(np.isinf(costs), np.inf, cost * costs + tolls)
         return np.exp(-logsumexp((utility[:, None] - utility - moving) / taste, axis=0))
 
     def ratio_for(taste: float) -> float:
@@ -271,7 +306,7 @@ def _fit_migration(
             values["migration_cost"] = taste * ratio
         else:
             values["taste_scale"] = max(taste, values["migration_cost"] / ratio)
-    return stay_rates(values["migration_cost"], values["taste_scale"])
+    return found | {"stay_rate": stay_rates(values["migration_cost"], values["taste_scale"])}
 
 
 def _movers(targets: Mapping[str, float]) -> float:

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from mpec.equilibrium.model import Model
-from mpec.errors import InputError
+from mpec.errors import InputError, suggestion
+from mpec.estimation.likelihoods import Gaussian
 from mpec.models.cities.economy import Economy, World, check_values
 from mpec.models.cities.experiments import (
     EXPERIMENTS,
@@ -25,6 +26,9 @@ from mpec.study.inputs import Inputs
 from mpec.study.study import Study
 
 DOTS = "A dot's area is the city's population."
+UTILITIES = ("levels", "logs")
+# The columns of numbers that [places] may have beside its populations.
+OPTIONAL = ["entrepreneur_share", "observed_population", "observed_wage"]
 # With fewer cities, a cloud of points says less than the table does.
 FEWEST_TO_PLOT = 5
 # The model has a term for every pair of places, and estimation factorises a dense matrix.
@@ -57,22 +61,29 @@ def build(
 
 def read_economy(inputs: Inputs) -> Economy:
     """The economy of a run. All that can be is checked before its maps, which can take minutes."""
-    places = inputs.places("population", optional="entrepreneur_share")
+    utility = inputs.option("utility", UTILITIES[0])
+    if utility not in UTILITIES:
+        raise InputError(f"'options.utility' is '{utility}'. {suggestion(utility, UTILITIES)}")
+    has_regions = "regional_cost" in inputs.parameters | inputs.start
+    places = inputs.places("population", text=["region"] if has_regions else [], optional=OPTIONAL)
     if len(places) > (MOST_ESTIMATED if inputs.to_estimate else MOST_PLACES):
         raise InputError(
             f"{inputs.path('places')} has {len(places):,} places. The cities model can be "
             f"estimated with {MOST_ESTIMATED:,} and solved with {MOST_PLACES:,}. "
             "Merge the smallest."
         )
-    if (shares := places.get("entrepreneur_share")) is not None:
-        good, complaint = (shares > 0) & np.isfinite(shares), "must be positive and finite"
-        inputs.require("places", good, "entrepreneur_share", f"it is {{}}, but {complaint}")
+    for name in places.columns.intersection(OPTIONAL):
+        good = (places[name] > 0) & np.isfinite(places[name])
+        inputs.require("places", good, name, "it is {}, but must be positive and finite")
     for values in (inputs.parameters, inputs.parameters | inputs.start):
         check_values(values)
     population, abroad = places["population"], inputs.world()
     world = World(abroad.id, abroad.population) if abroad else None
     numeraire = inputs.numeraire(default=population.idxmax())
-    return Economy(population, inputs.costs(), numeraire, world, shares)
+    columns = {name: places.get(name) for name in (*OPTIONAL, "region")}
+    return Economy(
+        population, inputs.costs(), numeraire, world, **columns, log_utility=utility == "logs"
+    )
 
 
 def _study(inputs: Inputs) -> Study:
@@ -85,7 +96,7 @@ def _study(inputs: Inputs) -> Study:
 
     return Study(
         model,
-        likelihood=inputs.likelihoods(rules(economy), TOTALS),
+        likelihood=[*inputs.likelihoods(rules(economy), TOTALS), *_prior(inputs, model)],
         places=place_columns(model, economy),
         experiments={
             name: update_wrapper(partial(each, economy), each) for name, each in EXPERIMENTS.items()
@@ -99,13 +110,26 @@ def _study(inputs: Inputs) -> Study:
     )
 
 
+def _prior(inputs: Inputs, model: Model) -> list[Gaussian]:
+    """With `barrier_spread`, the logs of the barriers are normal draws around zero."""
+    if not inputs.has_option("barrier_spread"):
+        return []
+    m, spread = model.pyomo, inputs.option("barrier_spread", 1.0)
+    if not 0 < spread < np.inf:
+        raise InputError(f"'options.barrier_spread' is {spread:g}. Give a positive number.")
+    ones = pd.Series(1.0, pd.Index(list(m.cities), name="id"))
+    return [Gaussian(m.barrier, ones, std=spread, in_logs=True, name="barrier_prior")]
+
+
 def figures(result: ResultView) -> Iterator[Chart]:
     """Maps of where people move, of wages and of barriers; and both against a city's size."""
     assert result.model is not None
     cities = list(result.model.pyomo.cities)
     places = result.places.reindex(cities)
     before = result.table("inputs/places.csv").set_index("id")["population"].reindex(cities)
-    people, growth = places["population"], 100 * (places["population"] / before - 1)
+    people = places["population"]
+    before *= people.sum() / before.sum()  # Observed populations have a total of their own.
+    growth = 100 * (people / before - 1)
     real_wage = places["real_wage"] / (places["real_wage"] * people).sum() * people.sum()
     growth_label, wage_label = "change in population, %", "real wage, national mean = 1"
 

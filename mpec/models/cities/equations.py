@@ -185,13 +185,13 @@ def _positive_part(x: Any) -> Any:
     return (x + pyo.sqrt(x**2)) / 2
 
 
-def add_migration(m: Any, in_logs: bool = False) -> None:
+def add_migration(m: Any) -> None:
     """Add utility, and the choice of city that gives stay rates and populations.
 
-    Utility `in_logs` has no unit, so there congestion depends on a city's size against its own
+    Utility in logs has no unit, so there congestion depends on a city's size against its own
     known size, and not against the nation's.
     """
-    alpha = m.nontradable_consumption
+    alpha, in_logs = m.nontradable_consumption, has_log_utility(m)
 
     def basket(i: Any) -> Any:
         return (m.price_n[i] / alpha) ** alpha * (m.price_t[i] / (1 - alpha)) ** (1 - alpha)
@@ -219,13 +219,22 @@ def add_migration(m: Any, in_logs: bool = False) -> None:
         return log(m.population[i]) == log(sum(migrants(m, i, j) for j in m.cities))
 
 
+def has_log_utility(m: Any) -> bool:
+    """Whether utility is in the logarithm of real income."""
+    return "known_population" in m.component_map()
+
+
 def odds(m: Any, i: Any, j: Any) -> Any:
     """The odds of moving from j to i, against staying in j."""
     declared = m.component_map()
     barrier = m.barrier[i] * m.gate[i] if "gate" in declared else m.barrier[i]
-    moving_cost = m.migration_cost * barrier * (m.geography[i, j] * m.apart[i, j])
+    distance = m.geography[i, j] * m.apart[i, j]
+    if has_log_utility(m):  # A barrier then divides the odds of entering, from near and far alike.
+        moving_cost = m.migration_cost * distance + m.taste_scale * log(barrier) * m.apart[i, j]
+    else:
+        moving_cost = m.migration_cost * barrier * distance
     if "other_region" in declared:
-        moving_cost += m.regional_cost * barrier * m.other_region[i, j]
+        moving_cost += m.regional_cost * m.other_region[i, j]
     free = pyo.exp((m.utility[i] - m.utility[j] - moving_cost) / m.taste_scale)
     if "mobility" not in declared:
         return free

@@ -53,7 +53,7 @@ def equilibrium_model(
         (equations.add_entry_that_can_be_held if "entry" in levers else equations.add_free_entry)(m)
         equations.add_trade(m)
         equations.add_selection(m)
-        equations.add_migration(m, economy.log_utility)
+        equations.add_migration(m)
 
     m.wage[economy.unit_wage_place].fix(1)
     # Walras's law holds a place's balance the more tightly, the larger the place.

@@ -267,16 +267,15 @@ def _fit_migration(
     """The stay rates and any amenities, after putting the `free` parameters in `values`."""
     shares, known = economy.initial_shares.to_numpy(float), economy.known_shares.to_numpy(float)
     n, barriers = len(shares), _by_place(values, "barrier", economy.cities)[:, None]
-    costs, tolls = economy.cost_between()[:n, :n] * barriers, 0.0
+    costs, tolls = economy.cost_between()[:n, :n], np.zeros((n, n))
     np.fill_diagonal(costs, 0)
     if economy.log_utility:
         utility = np.log(real_wage) - values["congestion"]
+        tolls += values["taste_scale"] * np.log(barriers) * (costs > 0)
     else:
-        utility = _fit_utility(known, values, free, real_wage)
+        utility, costs = _fit_utility(known, values, free, real_wage), costs * barriers
     if economy.region is not None:
-        if "regional_cost" in free:
-            values["regional_cost"] = values["taste_scale"]
-        tolls = values["regional_cost"] * barriers * economy.other_region()
+        tolls += values["regional_cost"] * economy.other_region()
     found = {}
     if economy.observed_population is not None:  # As if moving were free.
         amenity = values["taste_scale"] * np.log(known / shares) - utility

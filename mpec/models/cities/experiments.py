@@ -91,9 +91,10 @@ def baseline_of(model: Model, economy: Economy, lab: Lab) -> Baseline:
 def equivalent_variation(economy: Economy, utility: Any, real_income: Any) -> Any:
     """An outcome whose percentage is the share of baseline `real_income` that a change is worth.
 
-    Utility rises one for one with real income, so that is the change in `utility` over it.
+    In levels utility rises one for one with real income, so that is the change in `utility` over
+    it. In logs it is the change in the exponential of utility.
     """
-    return Relative(utility, real_income)
+    return pyo.exp(utility) if economy.log_utility else Relative(utility, real_income)
 
 
 def measures(economy: Economy, m: Any) -> dict[str, Any]:
@@ -115,6 +116,10 @@ def measures(economy: Economy, m: Any) -> dict[str, Any]:
     )
     gain = partial(equivalent_variation, economy)
 
+    def shown(utility: Any) -> Any:
+        """A logarithm has no percentage change, so utility in logs is shown as an income."""
+        return pyo.exp(utility) if economy.log_utility else utility
+
     def sold_inland(i: str) -> Any:
         return m.spending_t[i] * (1 - (m.home_sales[i] + m.exports[i]) / m.spending_t[i])
 
@@ -125,15 +130,15 @@ def measures(economy: Economy, m: Any) -> dict[str, Any]:
         "real_wage": {i: m.real_wage[i] for i in cities},
         "congestion": m.crowding,
         "real_income": m.real_income,
-        "welfare": m.utility,
-        "expected_utility": expected,
+        "welfare": {i: shown(m.utility[i]) for i in cities},
+        "expected_utility": {i: shown(expected[i]) for i in cities},
         "firms": {i: persons * m.operating[i] for i in cities},
         f"national_{GAIN}": gain(national, real_income),
-        "national_welfare": mean(m.utility),
+        "national_welfare": shown(mean(m.utility)),
         "national_real_wage": mean(m.real_wage),
         "national_congestion": mean(m.crowding),
         "national_real_income": real_income,
-        "national_expected_utility": national,
+        "national_expected_utility": shown(national),
         "migration_rate": total(lambda i: (1 - m.stay_rate[i]) * m.initial_population[i]),
         "internal_trade": total(sold_inland) / income,
     }
@@ -168,7 +173,10 @@ def no_migration(economy: Economy, lab: Lab) -> Bundle:
     tables = {
         "effects": ("The effect of migration on cities, as means over them", by_group),
         "national": ("The effect of migration on the nation", national.rename_axis("case")),
-        "winners_and_losers": ("The cities that gain and lose most from migration", _ends(undone)),
+        "winners_and_losers": (
+            "The cities that gain and lose most from migration",
+            _ends(economy, undone),
+        ),
     }
     note = (
         "places.csv and the totals go from the baseline to no migration, so their signs are the "
@@ -223,7 +231,7 @@ def _columns(percentages: pd.DataFrame) -> dict[str, float]:
     }
 
 
-def _ends(undone: Experiment) -> pd.DataFrame:
+def _ends(economy: Economy, undone: Experiment) -> pd.DataFrame:
     """The two `from_` columns add up to `welfare_pct`."""
     places = undone.places
     table = undone.statistics(lambda percent: percent[GAIN].to_dict(), backwards=True)
@@ -232,11 +240,12 @@ def _ends(undone: Experiment) -> pd.DataFrame:
     def points(name: str, base: str = "welfare") -> pd.Series:
         return 100 * (places[f"{name}_baseline"] - places[name]) / places[base].abs()
 
+    from_real_wage = points("real_wage", "real_wage" if economy.log_utility else "welfare")
     table = table.assign(
         population_pct=points("population", "population"),
         welfare_pct=points("welfare"),
-        from_real_wage=points("real_wage"),
-        from_congestion=-points("congestion"),
+        from_real_wage=from_real_wage,
+        from_congestion=points("welfare") - from_real_wage,
     ).sort_values(f"{GAIN}_pct", ascending=False)
     return table.drop(table.index[CITIES_AT_EACH_END:-CITIES_AT_EACH_END])
 

@@ -111,18 +111,14 @@ def _study(inputs: Inputs) -> Study:
 
 
 def _prior(inputs: Inputs, model: Model) -> list[Gaussian]:
-    """With `barrier_spread`, the logs of the barriers are normal draws around their mean."""
+    """With `barrier_spread`, the logs of the barriers are normal draws around zero."""
     if not inputs.has_option("barrier_spread"):
         return []
     m, spread = model.pyomo, inputs.option("barrier_spread", 1.0)
     if not 0 < spread < np.inf:
         raise InputError(f"'options.barrier_spread' is {spread:g}. Give a positive number.")
     ones = pd.Series(1.0, pd.Index(list(m.cities), name="id"))
-    return [Gaussian(_relative_barrier, ones, std=spread, in_logs=True, name="barrier_prior")]
-
-
-def _relative_barrier(m: Any, city: str) -> Any:
-    return m.barrier[city] / (m.mean_barrier if "mean_barrier" in m.component_map() else 1)
+    return [Gaussian(m.barrier, ones, std=spread, in_logs=True, name="barrier_prior")]
 
 
 def figures(result: ResultView) -> Iterator[Chart]:

@@ -84,7 +84,7 @@ def j_test(local: LocalOptimum) -> Test:
         for root, meat in zip(local.table_roots, variance.of_tables, strict=True):
             half = np.array([residuals_for(root, 2 * row) for row in matrix_root(meat)])
             blocks.append(half.T @ half)
-    basis = _without_rounding(local, blocks)
+    basis = _pooled(local, blocks)
     covariance = basis.T @ block_diag(*blocks) @ basis
     jacobian = basis.T @ local.jacobian @ local.null_basis
     errors = _residual_units(np.sqrt(np.diag(covariance).clip(min=0)), jacobian)
@@ -99,23 +99,21 @@ def j_test(local: LocalOptimum) -> Test:
     return Test("J test", float(np.sum(misses**2 / values[kept])), int(kept.sum()))
 
 
-def _without_rounding(local: LocalOptimum, blocks: list[Floats]) -> Floats:
-    """A basis for the residuals, whose covariance has these `blocks`.
+def _pooled(local: LocalOptimum, blocks: list[Floats]) -> Floats:
+    """A basis for the residuals, whose covariance has these `blocks`, with the tables as one.
 
-    A table has one for each parameter that moves it, even if only by rounding. That one is noise.
+    The tables have a residual for each parameter that moves them, but for one that does so only by
+    rounding. Whether they agree with each other is no test of the moments.
     """
+    count = len(blocks[0])
     errors = np.sqrt(np.concatenate([np.diag(each) for each in blocks]).clip(min=0))
     slopes = local.jacobian / np.where(errors > 0, errors, np.inf)[:, None]
-    least, bases = ZERO_SHARE * np.linalg.norm(slopes, axis=0), [np.eye(len(blocks[0]))]
-    of_tables = np.split(slopes, np.cumsum([len(each) for each in blocks]))[1:-1]
-    for root, own in zip(local.table_roots, of_tables, strict=True):
-        sizes = np.linalg.norm(own, axis=0)
-        if ((sizes > 0) & (sizes < least)).any():
-            real = root[:, sizes > least]
-            bases.append(orth(real / np.linalg.norm(real, axis=0), ZERO_SHARE))
-        else:
-            bases.append(np.eye(len(root)))
-    return np.asarray(block_diag(*bases))
+    sizes, least = (np.linalg.norm(each, axis=0) for each in (slopes[count:], ZERO_SHARE * slopes))
+    if len(blocks) <= 2 and not ((sizes > 0) & (sizes < least)).any():
+        return np.eye(len(errors))
+    real = local.jacobian[count:, sizes > least]
+    tables = orth(real / np.linalg.norm(real, axis=0), ZERO_SHARE)
+    return np.asarray(block_diag(np.eye(count), tables))
 
 
 def _residual_units(errors: Floats, jacobian: Floats) -> Floats:

@@ -29,7 +29,7 @@ from mpec.estimation.gmm import Weights, no_target, weight_root
 from mpec.estimation.instruments import Instruments
 from mpec.estimation.likelihoods import Likelihood, cells
 from mpec.estimation.moments import Instrumented, MomentKernel
-from mpec.solvers.spectral import Spectrum
+from mpec.solvers.spectral import ZERO_EIGENVALUE, Spectrum
 
 # An eigenvalue of a table's information, scaled to a unit diagonal, has few digits below this.
 WEAK_EIGENVALUE = 1e-9
@@ -259,7 +259,8 @@ class TableFit:
             information = self.outer(variances, tangents)
         if not np.isfinite(information).all():
             return information
-        spectrum = Spectrum.of(information)
+        moves = ~self._is_rounding(np.diag(information), tangents)
+        spectrum = Spectrum.of(information * np.outer(moves, moves))
         varies, weak = spectrum.varies, spectrum.vectors[:, spectrum.values < WEAK_EIGENVALUE]
         if weak.shape[1] <= np.sum(~varies) or len(variances) * len(varies) > MOST_QR_ENTRIES:
             return spectrum.root()
@@ -272,6 +273,18 @@ class TableFit:
         _, values, vectors = np.linalg.svd(triangle, full_matrices=False)
         kept = values > NULL_SINGULAR_VALUE
         return values[kept, None] * vectors[kept] * spectrum.sizes * varies
+
+    def _is_rounding(self, information: Floats, tangents: Floats) -> Flags:
+        """Which tangents move the cells only by rounding, as where an inversion undoes a parameter.
+
+        Scaled like the others, that noise would spoil the gradient in all of them.
+        """
+        weights = csr_array(diags_array(np.sqrt(self.terms.variances)))
+        uncancelled = np.sqrt((weights @ self.jacobian).power(2).sum(axis=0)) @ np.abs(tangents)
+        if (doubtful := information < ZERO_EIGENVALUE * uncancelled**2).any():
+            sizes = np.linalg.norm(self.combined(weights, tangents[:, doubtful]), axis=0)
+            doubtful[doubtful] = sizes < NULL_SINGULAR_VALUE * uncancelled[doubtful]
+        return np.asarray(doubtful)
 
     def outer(self, weights: Floats, tangents: Floats) -> Floats:
         """The weighted sum of the outer products of the Jacobian's rows, each less its group's."""

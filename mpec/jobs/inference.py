@@ -50,8 +50,9 @@ FROM_INVERSE = PARAMETERS, COVARIANCE, INTERVALS, SENSITIVITY, TESTS
 # Of the definitions behind derived tables. A folder that names none has the first, which gave
 # elasticities at zeros and another matrix for the outer product. The second could count a
 # table's rounding error as a moment in the J test. The third let a positive parameter's interval
-# cross zero, and gave an orthogonality condition a strength of 1.
-REVISION = 4
+# cross zero, and gave an orthogonality condition a strength of 1. The fourth's J test also set
+# the tables against each other.
+REVISION = 5
 
 
 class Derived(NamedTuple):

@@ -180,7 +180,8 @@ def estimation_findings(stored: Stored, deep: bool) -> Iterator[Finding]:
         inference.TESTS,
     ):
         if stored.has(name) and name not in tables:
-            yield Finding(name, False, "The stored inputs and solution give no such table.")
+            absent = Finding(name, False, "The stored inputs and solution give no such table.")
+            yield _excusing_old_j(absent, record, estimate)
 
     yield from (_excusing_old_j(each, record, estimate) for each in _numbers(record, estimate))
     if converged and "inference_revision" in record:
@@ -211,8 +212,9 @@ def _before_fourth(
 
 
 def _excusing_old_j(found: Finding, record: dict[str, Any], estimate: Estimate) -> Finding:
-    """Before the third revision, a J test of moments beside a table could be spoilt by rounding."""
-    is_old = record.get("inference_revision", 1) in (1, 2) and bool(estimate.tables)
+    """The J test was corrected beside one table in the third revision, and several in the fifth."""
+    faulty = {0: (), 1: (1, 2)}.get(len(estimate.tables), (1, 2, 3, 4))
+    is_old = record.get("inference_revision", 1) in faulty
     if not (is_old and found.passed is False and found.name in (inference.TESTS, "J test")):
         return found
     detail = f"An earlier version wrote it, whose J test could be wrong. {found.detail}"

@@ -35,6 +35,22 @@ def test_a_table_counts_in_the_j_test_as_its_own_estimate_would():
     assert (test.statistic, test.degrees_of_freedom) == pytest.approx((whole - alone, 3))
 
 
+def test_two_tables_count_in_the_j_test_as_the_one_that_joins_them():
+    def j_test(*stretches):
+        model, outcome = regression(DESIGN), pd.Series(OUTCOME)
+        tables = [
+            mpec.Gaussian(model.pyomo.fitted, outcome[rows], std=0.5, name=str(rows.stop))
+            for rows in stretches
+        ]
+        variances = dict.fromkeys(TARGETS.index[6:], 0.25)
+        test = mpec.estimate(
+            model, TARGETS[6:], likelihood=tables, covariance=variances, weights="optimal"
+        ).j_test()
+        return test.statistic, test.degrees_of_freedom
+
+    assert j_test(slice(3), slice(3, 6)) == pytest.approx(j_test(slice(6)))
+
+
 def test_there_is_no_j_test_without_spare_moments():
     targets = prices(2, 1.4)
     result = mpec.estimate(market(), targets, covariance=dict.fromkeys(targets, 1))

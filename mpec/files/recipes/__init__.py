@@ -21,15 +21,11 @@ class Recipe:
     files: tuple[str, ...]
 
 
+_CITIES = ("cityinfo.csv", "census_county_2010_v1.xlsx", "2012_city_statistics.csv", "adcodes.csv")
+_WORKERS = ("counterfactual_objects.mat", "master_stacked.xlsx")
 RECIPES = {
-    "china/made/cities.csv": Recipe(
-        "china",
-        "cities",
-        ("cityinfo.csv", "census_county_2010_v1.xlsx", "2012_city_statistics.csv", "adcodes.csv"),
-    ),
-    "china/made/migrant_workers.csv": Recipe(
-        "china", "migrant_workers", ("counterfactual_objects.mat", "master_stacked.xlsx")
-    ),
+    "china/made/cities.csv": Recipe("china", "cities", (*_CITIES, *_WORKERS)),
+    "china/made/migrant_workers.csv": Recipe("china", "migrant_workers", _WORKERS),
 }
 
 

@@ -26,7 +26,6 @@ CENSUS = {
     "residents": "合计",
     "registered": "户籍人口",
     "from_other_provinces": "迁入人口（人）-外省",
-    "from_other_counties": "迁入人口（人）-本省其他县（市）、市区",
 }
 # cityinfo.csv misspells Bozhou, and puts these two cities 225 and 97 km from their seats.
 SPELLINGS = {"毫州市": "亳州市"}
@@ -34,7 +33,7 @@ MISPLACED = ["Chongqing", "Simao"]
 SEAT_DIGITS = 10**6  # A seat's code has this many more zeros than the census's.
 
 
-def cities(info: Path, census: Path, wages: Path, seats: Path) -> pd.DataFrame:
+def cities(info: Path, census: Path, wages: Path, seats: Path, *workers: Path) -> pd.DataFrame:
     """Ma and Tang's 279 prefectures, with the census's counts in persons and the wages of 2012."""
     given = Table(info)
     table = pd.DataFrame(
@@ -52,6 +51,8 @@ def cities(info: Path, census: Path, wages: Path, seats: Path) -> pd.DataFrame:
     listed = counts.numbers("code", may_be_empty=True)
     for name in list(CENSUS)[1:]:
         table[name] = _looked_up(counts, name, listed, codes)
+    whole = _looked_up(counts, "registered", listed, 10_000 * province)
+    table["natives"] = _natives(table, whole, migrant_workers(*workers))
     paid = Table(wages)
     table["wage"] = _looked_up(paid, "wage", paid.text("city"), table["name"])
     sites, wrong = Table(seats), table["id"].isin(MISPLACED)
@@ -59,6 +60,24 @@ def cities(info: Path, census: Path, wages: Path, seats: Path) -> pd.DataFrame:
         found = _looked_up(sites, theirs, sites.numbers("adcode"), SEAT_DIGITS * codes[wrong])
         table.loc[wrong, ours] = found
     return table
+
+
+def _natives(cities: pd.DataFrame, whole: pd.Series, workers: pd.DataFrame) -> pd.Series:
+    """Those with each city's hukou, corrected by province for absentees whom the census missed.
+
+    Registered people, plus arrivals, less residents, are those who left. That is negative for
+    Beijing, and for many provinces is less than just the `workers` who left. So the larger of the
+    two counts is taken, and all are scaled until as many leave as arrive. `whole` is the number
+    registered in each city's province, of which the cities may be only a part.
+    """
+    sums = cities.groupby("province")[["registered", "residents", "from_other_provinces"]].sum()
+    stayed = sums["residents"] - sums["from_other_provinces"]
+    away = workers.query("origin != destination").groupby("origin")["persons"].sum()
+    covered = sums["registered"] / whole.groupby(cities["province"]).first()
+    left = np.maximum(sums["registered"] - stayed, away * covered)
+    left *= sums["from_other_provinces"].sum() / left.sum()
+    factors = (stayed + left) / sums["registered"]
+    return (cities["registered"] * cities["province"].map(factors)).round()
 
 
 def _looked_up(table: Table, column: str, keys: pd.Series, wanted: pd.Series) -> pd.Series:

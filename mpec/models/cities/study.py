@@ -6,6 +6,7 @@ from typing import Any, overload
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 
 from mpec.equilibrium.model import Model
 from mpec.errors import InputError, suggestion
@@ -114,11 +115,11 @@ def _prior(inputs: Inputs, model: Model) -> list[Gaussian]:
     """With `barrier_spread`, the logs of the barriers are normal draws around zero."""
     if not inputs.has_option("barrier_spread"):
         return []
-    m, spread = model.pyomo, inputs.option("barrier_spread", 1.0)
+    spread = inputs.option("barrier_spread", 1.0)
     if not 0 < spread < np.inf:
         raise InputError(f"'options.barrier_spread' is {spread:g}. Give a positive number.")
-    ones = pd.Series(1.0, pd.Index(list(m.cities), name="id"))
-    return [Gaussian(m.barrier, ones, std=spread, in_logs=True, name="barrier_prior")]
+    zeros = pd.Series(0.0, pd.Index(list(model.pyomo.cities), name="id"))
+    return [Gaussian(lambda m, i: pyo.log(m.barrier[i]), zeros, std=spread, name="barrier_prior")]
 
 
 def figures(result: ResultView) -> Iterator[Chart]:

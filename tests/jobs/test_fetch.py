@@ -86,8 +86,12 @@ def test_the_published_files_pass_their_hashes_and_suit_the_china_run(server, da
         ).read_bytes()
         for row in rows
     }
-    assert len(mpec.fetch_data("china", out, mirror=server.url).downloaded) == len(rows)
-    assert {run.name: run.absent for run in mpec.list_runs(out)}["china-2005"] == ()
+    with (data / "upstream/manifest.csv").open(encoding="utf-8") as file:
+        for _, *place, _, _ in (row for row in csv.reader(file) if row[0] == "china"):
+            server.files["/" + "/".join(place)] = data.joinpath("upstream", *place).read_bytes()
+    assert len(mpec.fetch_data("china", out, mirror=server.url).downloaded) == len(server.files)
+    absent = {run.name: run.absent for run in mpec.list_runs(out)}
+    assert absent["china"] == absent["china-2005"] == ()
 
 
 def test_credits_are_shown_and_nothing_is_fetched_twice(fetch, mirror, out):
@@ -95,8 +99,8 @@ def test_credits_are_shown_and_nothing_is_fetched_twice(fetch, mirror, out):
     assert all(words in said for words in ("Lin Ma", "GPL-3.0", "Peking", "public domain"))
     assert all((out / each.file).read_text("utf-8") == each.file for each in CHINA)
     (out / PLACES).unlink()
-    assert "16 files, 1 of them new" in fetch()
-    assert len(mirror.asked) == 17
+    assert "21 files, 1 of them new" in fetch()
+    assert len(mirror.asked) == 22
 
 
 def test_runs_find_what_was_fetched_with_no_folder_named(mirror, tmp_path):

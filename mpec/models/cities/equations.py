@@ -200,7 +200,7 @@ def add_migration(m: Any) -> None:
     m.real_income = Formula(m.cities, rule=lambda m, i: m.earnings[i] / basket(i))
 
     def crowding(m: Any, i: Any) -> Any:
-        size = m.population[i] / m.known_population[i] if in_logs else m.population[i]
+        size = m.population[i] * len(m.cities) / m.known_size[i] if in_logs else m.population[i]
         return m.congestion * size**m.congestion_elasticity
 
     def utility(m: Any, i: Any) -> Any:
@@ -221,7 +221,7 @@ def add_migration(m: Any) -> None:
 
 def has_log_utility(m: Any) -> bool:
     """Whether utility is in the logarithm of real income."""
-    return "known_population" in m.component_map()
+    return "known_size" in m.component_map()
 
 
 def odds(m: Any, i: Any, j: Any) -> Any:
@@ -229,8 +229,11 @@ def odds(m: Any, i: Any, j: Any) -> Any:
     declared = m.component_map()
     barrier = m.barrier[i] * m.gate[i] if "gate" in declared else m.barrier[i]
     distance = m.geography[i, j] * m.apart[i, j]
-    if has_log_utility(m):  # A barrier then divides the odds of entering, from near and far alike.
-        moving_cost = m.migration_cost * distance + m.taste_scale * log(barrier) * m.apart[i, j]
+    if has_log_utility(m):
+        # A barrier then divides the odds of entering, from near and far alike. They are also in
+        # proportion to the city's size, or else two halves of a city would draw more than it does.
+        entering = m.taste_scale * log(barrier / m.known_size[i]) * m.apart[i, j]
+        moving_cost = m.migration_cost * distance + entering
     else:
         moving_cost = m.migration_cost * barrier * distance
     if "other_region" in declared:

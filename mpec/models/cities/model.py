@@ -98,7 +98,7 @@ def _add_data(m: Any, economy: Economy) -> None:
     m.scarcity = Array(m.places, values=list(economy.scarcity().values()))
     m.initial_population = Array(m.cities, values=economy.initial_shares)
     if economy.log_utility:
-        m.known_population = Array(m.cities, values=economy.known_shares)
+        m.known_size = Array(m.cities, values=economy.known_shares * len(m.cities))  # Of mean 1.
     if economy.region is not None:
         m.other_region = Array(m.cities, m.cities, values=economy.other_region())
     ranks = economy.known_shares.rank(ascending=False)

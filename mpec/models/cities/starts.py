@@ -271,7 +271,7 @@ def _fit_migration(
     np.fill_diagonal(costs, 0)
     if economy.log_utility:
         utility = np.log(real_wage) - values["congestion"]
-        tolls += values["taste_scale"] * np.log(barriers) * (costs > 0)
+        tolls += values["taste_scale"] * np.log(barriers / (n * known[:, None])) * (costs > 0)
     else:
         utility, costs = _fit_utility(known, values, free, real_wage), costs * barriers
     if economy.region is not None:

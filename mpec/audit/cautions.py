@@ -1,11 +1,14 @@
 """Cautions that need no search: what makes a result that solves its model hard to believe."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mpec.algebra import evaluate
+from mpec.arrays import Floats
 from mpec.audit.findings import Finding, caution
 from mpec.display import number
 from mpec.equilibrium.model import Model, value_of
@@ -26,25 +29,37 @@ REJECTION_LEVEL = 0.05  # The usual size of a test.
 MOST_NAMED = 4  # In a caution's own sentence. Its further lines have all.
 
 
-def growth_cautions(model: Model) -> Iterator[Finding]:
+def growth_cautions(model: Model, places: Mapping[str, Any] | None = None) -> Iterator[Finding]:
     """The states that end far from their start, at the values now in the model.
 
     A start that is a guess says nothing. A state that an inversion observes starts where it ends.
+    The figures are in the units of a study's `places`, if those show the state.
     """
     motion = model.motion
     if not motion or not motion.start_is_data or min(motion.start) <= 0:
         return
     start, end = np.array(motion.start), np.array([value_of(each) for each in motion.states])
     is_far = (end > MOST_GROWTH * start) | (end < start / MOST_GROWTH)
+    unit = _unit(motion.states, end, places or {}) if is_far.any() else 1.0
     lines = [
         f"{motion.states[k].name} ends at {end[k] / start[k]:.3g} times its start "
-        f"({number(end[k], 3)} from {number(start[k], 3)})"
+        f"({number(unit * end[k], 3)} from {number(unit * start[k], 3)})"
         for k in np.argsort(-np.abs(end - start), kind="stable")
         if is_far[k]
     ]
     if lines:
         detail = "Check that against data before you trust a result for such a place."
         yield caution(GROWTH, f"{listing(lines, MOST_NAMED)}. {detail}", _in_full(lines))
+
+
+def _unit(states: list[Any], values: Floats, places: Mapping[str, Any]) -> float:
+    """What the column of `places` with the state's name multiplies it by, as shares to persons."""
+    column = places.get(states[0].parent_component().local_name, {})
+    if not all(each.index() in column for each in states):
+        return 1.0
+    shown = evaluate([column[each.index()] for each in states])
+    unit = shown.sum() / (values.sum() or 1)
+    return float(unit) if np.allclose(shown, unit * values, atol=0) else 1.0
 
 
 def estimate_cautions(estimate: Estimate) -> Iterator[Finding]:

@@ -14,6 +14,7 @@ from mpec.errors import counted
 
 LABELS = {True: "pass", False: "FAIL", None: "note"}
 NOT_CHECKED = "Not checked"
+CAUTION = "Caution: "  # A model's note that opens so is a caution.
 SOUND, WITH_CAUTIONS, NOT_TO_BE_USED = "sound", "sound with cautions", "not to be used"
 
 
@@ -179,6 +180,12 @@ class Audit(Displayed):
 def caution(name: str, detail: str, more: Iterable[str] = ()) -> Finding:
     """A finding that leaves the result usable, but that its verdict leads with."""
     return Finding(name, None, detail, tuple(more), is_caution=True)
+
+
+def plain_notes(notes: Iterable[str], audit: Audit | None) -> list[str]:
+    """Those of a result's `notes` that are not already among the cautions of its `audit`."""
+    said = " ".join(each.detail for each in audit.cautions) if audit and audit.passed else ""
+    return [note for note in notes if str(note).removeprefix(CAUTION) not in said]
 
 
 def not_checked(reason: str, *names: str) -> list[Finding]:

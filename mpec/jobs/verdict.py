@@ -6,8 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from mpec.audit.cautions import estimate_cautions
-from mpec.audit.findings import NOT_TO_BE_USED, SOUND, Audit, Finding, caution
+from mpec.audit.cautions import GROWTH, estimate_cautions, growth_cautions
+from mpec.audit.findings import CAUTION, NOT_TO_BE_USED, SOUND, Audit, Finding, caution
 from mpec.audit.multiplicity import MULTIPLICITY, QUICK_STARTS, other_equilibria
 from mpec.audit.solution import audit_system
 from mpec.equilibrium.system import System
@@ -36,8 +36,14 @@ def audit_subject(subject: Subject, is_estimate: bool, deep: bool = False) -> Au
             system = System(model)
         likelihoods = readers(subject.run, subject.study) if is_estimate else []
         audit = audit_system(system, deep=deep, likelihoods=likelihoods)
+    if any(each.name == GROWTH for each in audit.findings):  # In the units of places.csv.
+        (restated,) = growth_cautions(model, subject.study.places)
+        findings = (restated if each.name == GROWTH else each for each in audit.findings)
+        audit = replace(audit, findings=tuple(findings))
     if is_estimate and not estimation.require_stable:
         audit = audit.excusing("stability", "reach", with_caution=True)
+    if own := [note.removeprefix(CAUTION) for note in subject.notes if note.startswith(CAUTION)]:
+        audit = audit.adding(caution("model", " ".join(own)))
     if audit.stability and audit.passed and not deep:
         with sharing_cores():
             point = system.present_point()

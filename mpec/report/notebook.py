@@ -6,7 +6,7 @@ from functools import singledispatch
 import pandas as pd
 
 from mpec.audit.cautions import estimate_cautions, growth_cautions
-from mpec.audit.findings import Audit, Finding, caution, unevaluated
+from mpec.audit.findings import Audit, Finding, caution, plain_notes, unevaluated
 from mpec.display import number
 from mpec.equilibrium.dimensions import tidy_tables
 from mpec.equilibrium.solution import Solution, Status
@@ -48,8 +48,7 @@ def _estimate(result: Estimate, audit: Audit | None = None) -> Blocks:
     audit = audit or unevaluated(*_cautions(result))
     fit = {"mean_gap": result.mean_gap, "log_likelihood": result.log_likelihood}
     yield from _verdict(result, audit, **fit)
-    cautions = [each.detail for each in audit.cautions]
-    yield from (Note(note) for note in result.notes if note not in cautions)
+    yield from map(Note, plain_notes(result.notes, audit))
     title = "Estimates" if result.status == Status.CONVERGED else "Last iterate"
     yield from _table(title, result.parameters)
     yield from _table("Moments", result.moments)
@@ -100,7 +99,7 @@ def _run(result: RunResult) -> Blocks:
         audit = result.audit or unevaluated(*growth_cautions(result.model))
         yield from (_verdict if len(result.places) else _solution)(solution, audit)
     shown = getattr(solution, "notes", ())
-    yield from (Note(note) for note in result.notes if note not in shown)
+    yield from (Note(note) for note in plain_notes(result.notes, result.audit) if note not in shown)
     yield from _outcomes("Places", result.places)
 
 

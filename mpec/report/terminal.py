@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from mpec.audit.findings import Audit, Finding
+from mpec.audit.findings import Audit, Finding, plain_notes
 from mpec.equilibrium.dimensions import tidy_tables, time_of
 from mpec.equilibrium.names import index_text
 from mpec.errors import counted
@@ -94,10 +94,8 @@ def show_solution(console: Console, result: RunResult) -> None:
 
 
 def _say_notes(console: Console, result: RunResult) -> None:
-    cautions = [each.detail for each in result.audit.cautions] if result.audit else []
-    for note in result.notes:
-        if note not in cautions:
-            _say(console, note)
+    for note in plain_notes(result.notes, result.audit):
+        _say(console, note)
 
 
 def _show_places(console: Console, places: pd.DataFrame) -> None:

@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 import tomli_w
 
-from mpec.audit.findings import Audit, Finding, unchecked_stability
+from mpec.audit.findings import Audit, Finding, plain_notes, unchecked_stability
 from mpec.audit.validation import VALIDATION
 from mpec.display import number
 from mpec.equilibrium.linearisation import Stability
@@ -122,8 +122,7 @@ def summary(result: ResultView, checked: Review) -> Blocks:
             yield Note(f"{capitalised(finding.name)}. {finding.detail}")
     if "truth" in record or "simulation" in result.settings:
         yield Note("This run uses simulated data.")
-    cautions = [each.detail for each in audit.cautions] if audit and audit.passed else []
-    yield from (Note(note) for note in record.get("notes") or () if note not in cautions)
+    yield from map(Note, plain_notes(record.get("notes") or (), audit))
 
 
 def _headlines(result: ResultView, audit: Audit | None) -> dict[str, str]:

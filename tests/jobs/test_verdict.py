@@ -21,7 +21,8 @@ def build(inputs):
     m.law = pyo.Constraint(["<b>Ash", "Cove"], rule=lambda m, i: m.people[i] == m.size + 1)
     motion = mpec.LawOfMotion(m.people, m.law, {"<b>Ash": 1, "Cove": 2})
     model = mpec.Model(m, parameters=[m.size], moments={"mean": m.people["Cove"]}, motion=motion)
-    return mpec.Study(model, targets={"mean": 4.0}, places={"people": m.people})
+    persons = {town: 1000 * m.people[town] for town in m.people}
+    return mpec.Study(model, targets={"mean": 4.0}, places={"people": persons})
 """
 TIPPING = """
 import mpec
@@ -64,6 +65,7 @@ def test_cautions_lead_the_record_the_json_the_notebook_and_the_report(command, 
     assert list(stored)[:3] == ["format", "verdict", "cautions"]
     assert stored["verdict"] == result[0].audit.rating == "sound with cautions"
     assert names(stored) == ["growth", "binding limit"]
+    assert "ends at 3 times its start (3000 from 1000)." in stored["cautions"][0]["detail"]
     printed = json.loads(command("audit", folder, "--json"))
     assert all(printed[key] == stored[key] for key in ("verdict", "cautions"))
     command("report", folder, "--quick")
@@ -125,6 +127,14 @@ def test_an_instability_that_the_run_allows_is_a_caution_in_every_audit(tmp_path
     assert mpec.estimate_run(run, tmp_path / "out").solution.stable is False
     assert "stability" in names(record(tmp_path / "out"))
     assert mpec.audit_folder(tmp_path / "out").rating == "sound with cautions"
+
+
+@pytest.mark.parametrize(("opening", "due"), [("Caution: ", ["model"]), ("", [])])
+def test_a_model_may_raise_a_caution_of_its_own(command, tmp_path, opening, due):
+    line = f"    inputs.notes.append('{opening}The survey is small.')\n    return"
+    path = written(tmp_path, MODEL.replace("    return", line))
+    assert command("solve", path, "--out", tmp_path / "out").count("The survey is small.") == 1
+    assert names(record(tmp_path / "out")) == due
 
 
 def test_a_run_that_fails_is_not_to_be_used(command, tmp_path):

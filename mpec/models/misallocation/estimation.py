@@ -13,7 +13,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import bdtrc
 
+from mpec.audit.findings import CAUTION
 from mpec.errors import InputError, SolveError, listing, suggestion
 from mpec.estimation.estimator import estimate
 from mpec.estimation.result import Estimate
@@ -125,12 +127,15 @@ def _estimated(
     found = surveys_of(firms, surveyed / every)
     table = estimate_places(found, method, inputs.pool)
     rejected = (table["j_p_value"] < J_TEST_LEVEL).sum()
-    inputs.notes.append(
+    note = (
         f"The J test rejects the distribution of frictions at {J_TEST_LEVEL:.0%} in {rejected} of "
         f"{len(table)} places. frictions.csv has the estimates."
     )
+    # Among many places, some reject by chance.
+    is_chance = rejected == 0 or bdtrc(rejected - 1, len(table), J_TEST_LEVEL) >= J_TEST_LEVEL
+    inputs.notes.append(note if is_chance else CAUTION + note)
     if len(bounded := table.index[table["at_bound"]]):
-        inputs.notes.append(f"A correlation is at its bound in {listing(bounded)}.")
+        inputs.notes.append(f"{CAUTION}A correlation is at its bound in {listing(bounded)}.")
     return table.assign(
         surveyed=surveyed,
         surveyed_share=surveyed / every,

@@ -101,6 +101,7 @@ def downloads() -> dict[str, list[Download]]:
 
 def how_to_get(file: str, data: Path | None = None) -> str:
     """Sentences about a file of the data folder; none for a file that no shipped run reads."""
+    file = _ingredients(file)[0] if file in RECIPES else file
     for name, listed in downloads().items():
         if any(each.file == file for each in listed):
             where = f' --data "{data}"' if data and data != data_folder(None) else ""

@@ -108,6 +108,7 @@ class Inputs:
         text: Iterable[str] | str = (),
         optional: Iterable[str] | str = (),
         may_be_empty: bool = False,
+        persons: Iterable[str] | str = (),
     ) -> pd.DataFrame:
         """Columns of `[places]`, indexed by id. A `population` is positive, and in persons.
 
@@ -116,6 +117,7 @@ class Inputs:
             text: Columns of text.
             optional: Further columns of numbers, which are read if the table has them.
             may_be_empty: Read an empty cell as missing, in place of refusing it.
+            persons: Those of the columns that count people too, in the unit of `population`.
         """
         table, text = self._places, _names(text)
         if numbers is None:
@@ -125,7 +127,7 @@ class Inputs:
             name: table.text(name, may_be_empty=may_be_empty or name == "name") for name in text
         }
         for name in [*_names(numbers), *filter(table.has, _names(optional))]:
-            columns[name] = place_numbers(self._run, table, name, may_be_empty)
+            columns[name] = place_numbers(self._run, table, name, may_be_empty, _names(persons))
         ids = pd.Index(self._ids(), name="id")
         found = pd.DataFrame({name: cells.set_axis(ids) for name, cells in columns.items()}, ids)
         for name, column in found.items():

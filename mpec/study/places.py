@@ -8,7 +8,7 @@ Nothing is computed from it, so a run never fails for want of it.
 
 import logging
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -64,9 +64,11 @@ def open_places(run: Run) -> Table:
     return table
 
 
-def place_numbers(run: Run, table: Table, name: str, may_be_empty: bool = False) -> pd.Series:
-    """A column of the places' `table`, by line. A population is positive, and in persons."""
-    if name.casefold() == "population" and run.settings.places:
+def place_numbers(
+    run: Run, table: Table, name: str, may_be_empty: bool = False, persons: Collection[str] = ()
+) -> pd.Series:
+    """A column of the places' `table`, by line. `population` and `persons` are in persons."""
+    if (name.casefold() == "population" or name in persons) and run.settings.places:
         return run.settings.places.population_unit * table.positive(name)
     return table.numbers(name, may_be_empty=may_be_empty)
 

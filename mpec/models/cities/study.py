@@ -29,7 +29,9 @@ from mpec.study.study import Study
 DOTS = "A dot's area is the city's population."
 UTILITIES = ("levels", "logs")
 # The columns of numbers that [places] may have beside its populations.
-OPTIONAL = ["entrepreneur_share", "observed_population", "observed_wage"]
+OPTIONAL = ["entrepreneur_share", OBSERVED := "observed_population", "observed_wage"]
+# Two censuses whose totals differ by more than this factor are in different units.
+MOST_GROWTH = 50
 # With fewer cities, a cloud of points says less than the table does.
 FEWEST_TO_PLOT = 5
 # The model has a term for every pair of places, and estimation factorises a dense matrix.
@@ -65,8 +67,8 @@ def read_economy(inputs: Inputs) -> Economy:
     utility = inputs.option("utility", UTILITIES[0])
     if utility not in UTILITIES:
         raise InputError(f"'options.utility' is '{utility}'. {suggestion(utility, UTILITIES)}")
-    has_regions = "regional_cost" in inputs.parameters | inputs.start
-    places = inputs.places("population", text=["region"] if has_regions else [], optional=OPTIONAL)
+    text = ["region"] if "regional_cost" in inputs.parameters else []
+    places = inputs.places("population", text=text, optional=OPTIONAL, persons=OBSERVED)
     if len(places) > (MOST_ESTIMATED if inputs.to_estimate else MOST_PLACES):
         raise InputError(
             f"{inputs.path('places')} has {len(places):,} places. The cities model can be "
@@ -76,6 +78,12 @@ def read_economy(inputs: Inputs) -> Economy:
     for name in places.columns.intersection(OPTIONAL):
         good = (places[name] > 0) & np.isfinite(places[name])
         inputs.require("places", good, name, "it is {}, but must be positive and finite")
+    totals = places.filter(["population", OBSERVED]).sum()
+    if totals.max() > MOST_GROWTH * totals.min():
+        raise InputError(
+            f"{inputs.path('places')}: population adds up to {totals.iloc[0]:,.0f}, but {OBSERVED} "
+            f"to {totals.iloc[1]:,.0f}. Give both in the same unit."
+        )
     for values in (inputs.parameters, inputs.parameters | inputs.start):
         check_values(values)
     population, abroad = places["population"], inputs.world()

@@ -30,6 +30,9 @@ class Data:
     world_population: float | None = None
     entrepreneur_share: np.ndarray | None = None
     numeraire: int = 0
+    region: np.ndarray | None = None
+    # With these sizes, in any unit, utility is in logs.
+    known_population: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,8 @@ class Parameters:
     world_efficiency: float = 0.121
     barrier: float | np.ndarray = 1.0
     productivity: float | np.ndarray = 1.0
+    amenity: float | np.ndarray = 0.0
+    regional_cost: float = 0.0
 
 
 class Setting:
@@ -88,9 +93,17 @@ class Setting:
         np.fill_diagonal(self.access, 0)
         self.home_access = self.fixed ** (1 - k)
 
-        moving = p.migration_cost * data.costs[:cities, :cities] * np.reshape(p.barrier, (-1, 1))
-        np.fill_diagonal(moving, 0)
-        self.ease = np.exp(-moving / p.taste_scale)
+        moving, barrier = p.migration_cost * data.costs[:cities, :cities], np.reshape(p.barrier, -1)
+        if (known := data.known_population) is None:
+            self.known, self.ease = None, np.exp(-moving * barrier[:, None] / p.taste_scale)
+        else:
+            self.known = known / known.sum()
+            self.ease = np.exp(-moving / p.taste_scale) * (known / known.mean() / barrier)[:, None]
+        if data.region is not None:
+            self.ease[data.region[:, None] != data.region] *= np.exp(
+                -p.regional_cost / p.taste_scale
+            )
+        np.fill_diagonal(self.ease, 1)
 
 
 class State:
@@ -124,8 +137,10 @@ class State:
         alpha = p.nontradable_consumption
         basket = self.price_n**alpha * self.price_t ** (1 - alpha)
         self.real_wage = alpha**alpha * (1 - alpha) ** (1 - alpha) * self.wage / basket
-        crowding = p.congestion * self.population**p.congestion_elasticity
-        utility = self.real_wage[: s.cities] - crowding
+        enjoyed, size = self.real_wage[: s.cities], self.population
+        if s.known is not None:
+            enjoyed, size = np.log(enjoyed), size / s.known
+        self.utility = utility = enjoyed - p.congestion * size**p.congestion_elasticity + p.amenity
         appeal = np.exp((utility - utility.max()) / p.taste_scale)
         options = appeal @ s.ease
         self.stay_rate = appeal / options
@@ -181,8 +196,7 @@ def _iterate(setting, logs, migration_speed, tolerance):
 
 def flows(state):
     """Shares of the nation, by [destination, origin]."""
-    s, p = state.setting, state.setting.p
-    utility = state.real_wage[: s.cities] - p.congestion * state.population**p.congestion_elasticity
+    s, p, utility = state.setting, state.setting.p, state.utility
     weights = np.exp((utility - utility.max()) / p.taste_scale)[:, None] * s.ease
     return weights / weights.sum(axis=0) * s.initial
 

@@ -191,6 +191,10 @@ WORLD = {
     "border_cost": Declared("τrow", 0.098, estimated=True),
     "world_efficiency": Declared("A", 0.121, estimated=True),
 }
+# The symbols of those that the model has only if they are given.
+OPTIONAL = {"fixed_cost": "ζ", "operating_share": "s", "mean_barrier": "δ̄"}
+# Of the non-tradable entrants, unless the run gives it, or the fixed cost that decides it.
+OPERATING_SHARE = 0.5
 # Tombe and Zhu's (2019) elasticity of moves to real income, and their share of housing in spending.
 MIGRATION_ELASTICITY, HOUSING_SHARE = 1.5, 0.13
 # With utility in logs, κ is the inverse of that elasticity, and ρφ is that of congestion to size.
@@ -221,10 +225,7 @@ def declare_parameters(m: Any, given: Mapping[str, Any], economy: Economy) -> li
     What is backed out of the `economy`'s observations is added too, but is no parameter.
     """
     given, declared = flatten(given), scalars(economy)
-    if "fixed_cost" in given:
-        declared["fixed_cost"] = Declared("ζ", given["fixed_cost"])
-    if "mean_barrier" in given:
-        declared["mean_barrier"] = Declared("δ̄", given["mean_barrier"])
+    declared |= {name: Declared(OPTIONAL[name], given[name]) for name in OPTIONAL if name in given}
     for name, (symbol, default, estimated, bounds) in declared.items():
         if name in MAY_BE_ZERO and given.get(name) == 0:
             bounds = (0.0, None)
@@ -278,6 +279,8 @@ def check_values(given: Mapping[str, float]) -> None:
             f"productivity_tail (θ = {theta:g}) must be above substitution − 1 (ε − 1 = "
             f"{epsilon - 1:g}), or average sales are infinite. Raise θ or lower ε."
         )
+    if "fixed_cost" in values and "operating_share" in values:
+        raise InputError("fixed_cost and operating_share each decide the other. Keep one.")
     for name in ("labour_share_n", "labour_share_t"):
         if values[name] == 0:
             raise InputError(f"{name} is 0, but must be above 0: all production uses labour.")

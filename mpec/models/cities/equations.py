@@ -210,6 +210,12 @@ def add_migration(m: Any) -> None:
     m.crowding = Formula(m.cities, rule=crowding)
     m.utility = Formula(m.cities, rule=utility)
 
+    # The logit's inclusive value. It is U − κ log(stay rate), unless an experiment holds that rate.
+    m.prospects = Formula(
+        m.cities,
+        rule=lambda m, j: m.utility[j] + m.taste_scale * log(sum(odds(m, i, j) for i in m.cities)),
+    )
+
     @m.Constraint(m.cities)
     def staying(m: Any, j: Any) -> Any:
         return log(m.stay_rate[j]) == -log(sum(odds(m, i, j) for i in m.cities))

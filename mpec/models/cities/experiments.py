@@ -110,11 +110,10 @@ def measures(economy: Economy, m: Any) -> dict[str, Any]:
     income = total(lambda i: m.earnings[i] * m.population[i])
     # The logit's inclusive value, which nets out the costs of moving and counts tastes.
     expected = {i: m.utility[i] - m.taste_scale * pyo.log(m.stay_rate[i]) for i in cities}
-    national, real_income = (
-        total(lambda i: m.initial_population[i] * expected[i]),
-        mean(m.real_income),
-    )
-    gain = partial(equivalent_variation, economy)
+    real_income, gain = mean(m.real_income), partial(equivalent_variation, economy)
+
+    def by_origin(quantity: Any) -> Any:
+        return total(lambda i: m.initial_population[i] * quantity[i])
 
     def shown(utility: Any) -> Any:
         """A logarithm has no percentage change, so utility in logs is shown as an income."""
@@ -125,7 +124,7 @@ def measures(economy: Economy, m: Any) -> dict[str, Any]:
 
     found = {
         GAIN: {i: gain(m.utility[i], m.real_income[i]) for i in cities},
-        f"{GAIN}_by_origin": {i: gain(expected[i], m.real_income[i]) for i in cities},
+        f"{GAIN}_by_origin": {i: gain(m.prospects[i], m.real_income[i]) for i in cities},
         "population": {i: persons * m.population[i] for i in cities},
         "real_wage": {i: m.real_wage[i] for i in cities},
         "congestion": m.crowding,
@@ -133,12 +132,12 @@ def measures(economy: Economy, m: Any) -> dict[str, Any]:
         "welfare": {i: shown(m.utility[i]) for i in cities},
         "expected_utility": {i: shown(expected[i]) for i in cities},
         "firms": {i: persons * m.operating[i] for i in cities},
-        f"national_{GAIN}": gain(national, real_income),
+        f"national_{GAIN}": gain(by_origin(m.prospects), real_income),
         "national_welfare": shown(mean(m.utility)),
         "national_real_wage": mean(m.real_wage),
         "national_congestion": mean(m.crowding),
         "national_real_income": real_income,
-        "national_expected_utility": shown(national),
+        "national_expected_utility": shown(by_origin(expected)),
         "migration_rate": total(lambda i: (1 - m.stay_rate[i]) * m.initial_population[i]),
         "internal_trade": total(sold_inland) / income,
     }

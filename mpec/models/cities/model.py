@@ -17,11 +17,15 @@ from mpec.algebra.templates import Array, Formula, templates
 from mpec.equilibrium.inversion import Inversion
 from mpec.equilibrium.model import LawOfMotion, Model, Ranking
 from mpec.models.cities import equations
-from mpec.models.cities.economy import Economy, check_values, declare_levers, declare_parameters
+from mpec.models.cities.economy import (
+    OPERATING_SHARE,
+    Economy,
+    check_values,
+    declare_levers,
+    declare_parameters,
+)
 from mpec.study.study import places_table
 
-# Of the non-tradable entrants, unless the run gives the fixed cost that decides it.
-OPERATING_SHARE = 0.5
 GROUP_SIZES = (10, 20, 40)
 FIRM_CITIES = 20
 FIRMS_UNIT = 1e4
@@ -45,9 +49,10 @@ def equilibrium_model(
     marked += declare_levers(m, levers)
     _add_unknowns(m, economy)
     if m.component("fixed_cost") is None:
-        # ζ such that half of the non-tradable entrants operate where g = 1.
+        # ζ such that this share of the non-tradable entrants operate where g = 1.
         margin = m.productivity_tail / (m.substitution - 1) - 1
-        m.fixed_cost = pyo.Expression(expr=margin * m.entry_cost / OPERATING_SHARE)
+        share = getattr(m, "operating_share", OPERATING_SHARE)
+        m.fixed_cost = pyo.Expression(expr=margin * m.entry_cost / share)
     with templates():
         equations.add_costs(m)
         (equations.add_entry_that_can_be_held if "entry" in levers else equations.add_free_entry)(m)

@@ -22,6 +22,7 @@ from mpec.equilibrium.names import flatten, spread
 from mpec.models.cities.economy import (
     MAY_BE_ZERO,
     MIGRATION_ELASTICITY,
+    OPERATING_SHARE,
     SCALARS,
     WORLD,
     Economy,
@@ -29,7 +30,7 @@ from mpec.models.cities.economy import (
     scalars,
 )
 from mpec.models.cities.equations import multipliers
-from mpec.models.cities.model import FIRM_CITIES, FIRMS_UNIT, OPERATING_SHARE
+from mpec.models.cities.model import FIRM_CITIES, FIRMS_UNIT
 
 PAPER = {name: declared.default for name, declared in (SCALARS | WORLD).items()}
 ZEROS = {*MAY_BE_ZERO, *(name for name, declared in SCALARS.items() if declared.bounds)}
@@ -204,7 +205,8 @@ class _Trade:
         abroad = p.world_efficiency * np.array(persons) / economy.national_population
         income = wage * np.append(self.shares, abroad)
         spending_n, spending_t = np.outer(multipliers(p)[:2], income)
-        zeta = self.values.get("fixed_cost", (k - 1) * p.entry_cost / OPERATING_SHARE)
+        operating = self.values.get("operating_share", OPERATING_SHARE)
+        zeta = self.values.get("fixed_cost", (k - 1) * p.entry_cost / operating)
         B = theta / (theta - epsilon + 1) * ((epsilon - 1) / epsilon) ** theta * epsilon ** (1 - k)
         level = B * self.advantage * zeta ** (1 - k) / (epsilon * k * p.entry_cost)
         at_home = self.scarcity ** (1 - k)

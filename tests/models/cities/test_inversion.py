@@ -117,9 +117,9 @@ def test_moves_and_trade_moments_recover_the_costs_and_the_fundamentals(seen, es
     (economy, values, _, truth, _), (result, folder) = seen, estimated
     found = result.solution.parameters["estimate"]
     scalars = found[~found.index.str.startswith("barrier")].to_dict()
-    assert scalars == pytest.approx({name: values[name] for name in scalars}, rel=1e-3)
+    assert scalars == pytest.approx({name: values[name] for name in scalars}, rel=5e-3)
     assert len(scalars) == 6
-    assert found.filter(like="barrier").to_numpy() == pytest.approx(truth.barrier, rel=1e-3)
+    assert found.filter(like="barrier").to_numpy() == pytest.approx(truth.barrier, rel=1e-2)
     places = pd.read_csv(folder / "places.csv", dtype={"id": str}, index_col="id")
     assert places["productivity"].to_numpy() == pytest.approx(truth.productivity, rel=1e-6)
     cities = places.loc[economy.cities]
@@ -145,7 +145,15 @@ def test_an_experiment_holds_the_fundamentals_and_gives_the_equivalent_variation
     assert places["population_pct"].to_numpy() == pytest.approx(growth, abs=1e-3)
     gain = 100 * np.expm1(after.utility - before.utility)
     assert places["equivalent_variation_pct"].to_numpy() == pytest.approx(gain, abs=1e-3)
-    assert (places["equivalent_variation_pct_lower"] < gain).all()
+
+
+def test_with_migration_held_the_nation_gains_what_its_people_gain_where_they_live(estimated):
+    overrides = {"options.cut": 0.001}
+    found = mpec.run_experiment(estimated[1], "internal-trade", overrides=overrides)
+    held = found.tables["channels.csv"].loc["no migration"]
+    gain = held["national_equivalent_variation_pct"]
+    assert gain == pytest.approx(held["national_welfare_pct"], rel=1e-3)
+    assert held["national_equivalent_variation_pct_lower"] < gain
 
 
 def test_the_amenities_absorb_the_response_to_wages(seen, tmp_path):

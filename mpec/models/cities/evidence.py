@@ -7,6 +7,7 @@ parameters are not estimates, so no observed flow shapes it.
 """
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -137,6 +138,11 @@ def _fit(shares: pd.DataFrame) -> dict[str, float]:
 def migration_iv(economy: Economy, lab: Lab) -> Bundle:
     """Regress cities' growth on their inflows, with the model's inflows as the instrument."""
     observed = _observed(economy, lab) if lab.inputs.has(CITIES) else None
+    if observed and economy.observed_population is not None:
+        # This economy's own populations may be from after the growth, which they would then reveal.
+        earlier = np.exp(observed[1]["log_initial_population"])
+        unit = (earlier / economy.population).median()
+        economy = replace(economy, population=earlier.fillna(economy.population * unit))
     places = pd.DataFrame({"instrument": _instrument(economy, lab), "remoteness": _remote(economy)})
     places = places.rename_axis("id")
     tables = {"places": ("The simulated inflow, as a change in log population", places)}

@@ -68,7 +68,7 @@ def write_run(folder, economy, state, **entries):
     }
     pd.DataFrame(places).loc[economy.cities].to_csv(folder / "places.csv", index_label="id")
     pairs = {"costs": ("cost", economy.costs)}
-    persons = reference.flows(state) * economy.national_population
+    persons = np.round(1e11 * reference.flows(state))  # So many that they have no sampling error.
     pairs["moves"] = "persons", pd.DataFrame(persons, economy.cities, economy.cities)
     for file, (name, table) in pairs.items():
         table.stack().rename_axis(["destination", "origin"]).rename(name).to_csv(
@@ -117,9 +117,9 @@ def test_moves_and_trade_moments_recover_the_costs_and_the_fundamentals(seen, es
     (economy, values, _, truth, _), (result, folder) = seen, estimated
     found = result.solution.parameters["estimate"]
     scalars = found[~found.index.str.startswith("barrier")].to_dict()
-    assert scalars == pytest.approx({name: values[name] for name in scalars}, rel=5e-3)
+    assert scalars == pytest.approx({name: values[name] for name in scalars}, rel=1e-4)
     assert len(scalars) == 6
-    assert found.filter(like="barrier").to_numpy() == pytest.approx(truth.barrier, rel=1e-2)
+    assert found.filter(like="barrier").to_numpy() == pytest.approx(truth.barrier, rel=1e-3)
     places = pd.read_csv(folder / "places.csv", dtype={"id": str}, index_col="id")
     assert places["productivity"].to_numpy() == pytest.approx(truth.productivity, rel=1e-6)
     cities = places.loc[economy.cities]

@@ -17,8 +17,9 @@ from mpec.solvers.linear import sharing_cores
 TIPPING = "tipping"
 # Rounding a parameter to two digits moves it about this much, so a result should survive that.
 NEAR = 0.02
-# Beyond so many unknowns, or entries of the Jacobian and the tangents, a search may take minutes.
-MOST_ENTRIES, MOST_UNKNOWNS = 6_000_000, 5000
+# Beyond so many entries of the Jacobian and the tangents, unknowns, or pairs, whose kinks are
+# crossed one by one, a search takes far longer than the rest of an audit.
+MOST_ENTRIES, MOST_UNKNOWNS, MOST_PAIRS = 6_000_000, 5000, 500
 
 
 def distance_to_tipping(
@@ -70,11 +71,15 @@ def with_distance_to_tipping(audit: Audit, system: System, point: Floats) -> Aud
     if held.motion and verdicts.get("inversion", True) is None:
         return audit.adding(*not_checked("what is backed out is not declared", TIPPING))
     entries = held.rows.kernel.structure.filled + len(held.unknowns) * (count + len(held.states))
-    if entries > MOST_ENTRIES or len(held.unknowns) > MOST_UNKNOWNS:
+    if entries > MOST_ENTRIES or len(held.unknowns) > MOST_UNKNOWNS or len(held.pairs) > MOST_PAIRS:
         reason = "the model is too large for an audit to wait. Call mpec.distance_to_tipping"
         return audit.adding(*not_checked(reason, TIPPING))
-    with sharing_cores():
-        search = nearest_tipping(system, point, NEAR)
+    try:
+        with sharing_cores():
+            search = nearest_tipping(system, point, NEAR)
+    except ModelError as refusal:  # It is of other values, and says nothing against these.
+        reason = f"the parameters cannot be moved. {refusal}".removesuffix(".")
+        return audit.adding(*not_checked(reason, TIPPING))
     if not (search.screened or search.gaps):
         return audit
     return replace(audit.adding(_finding(search, bool(held.motion))), tipping=search.nearest)
@@ -88,5 +93,5 @@ def _finding(search: Search, has_motion: bool) -> Finding:
         more = [f"It is the nearest that was found ({effort}).", *gaps]
         return caution(TIPPING, f"{nearest} {advice}", more)
     event = "fold or loss of stability" if has_motion else "fold"
-    detail = f"No {event} was found within {NEAR:.0%} of any parameter ({effort})."
+    detail = f"No {event} was found for a change of up to {NEAR:.0%} in one parameter ({effort})."
     return Finding(TIPPING, None if gaps else True, " ".join([detail, *gaps[:1]]), tuple(gaps[1:]))

@@ -33,7 +33,7 @@ from mpec.errors import InputError
 
 # The screen reads this many eigenvalues, and the curvature in the parameters that move the economy
 # most. Each takes a pass over the model.
-MOST_MODES, MOST_PROBED = 10, 20
+MOST_MODES, MOST_PROBED = 10, 10
 # A path is followed if its estimate is within this factor of the distance to beat.
 MARGIN = 3
 MOST_PATHS = 6  # With 279 cities, each takes up to a second.

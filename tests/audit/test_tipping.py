@@ -73,7 +73,7 @@ def test_a_sound_equilibrium_passes_and_the_function_looks_farther(moves):
     mpec.solve(model := parabola(0.3, moves=moves))
     audit = mpec.audit_solution(model)
     assert not audit.cautions and audit.tipping is None and by_name(audit)["tipping"].passed
-    assert "within 2% of any parameter" in by_name(audit)["tipping"].detail
+    assert "up to 2% in one parameter" in by_name(audit)["tipping"].detail
     assert mpec.distance_to_tipping(model) is None
     assert mpec.distance_to_tipping(model, within=0.5).change == pytest.approx(0.3, rel=0.01)
 
@@ -207,6 +207,13 @@ def test_parameters_that_cannot_move_do_not_stop_the_others():
     mpec.solve(model := mpec.Model(m, parameters=parameters))
     (caution,) = mpec.audit_solution(model).cautions
     assert "1% in push" in caution.detail and "step was not moved" in caution.more[1]
+
+
+def test_a_parameter_with_no_derivative_is_not_passed():
+    m = stated({"p": 1, "x": 0}, lambda p, x: x == pyo.sqrt(p - 1))
+    m.p.fix()
+    finding = by_name(mpec.audit_solution(mpec.Model(m, parameters=[m.p])))["tipping"]
+    assert finding.passed is None and "The search stopped" in finding.detail
 
 
 def test_a_model_that_is_too_large_is_not_checked(monkeypatch):

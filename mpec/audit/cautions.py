@@ -93,7 +93,7 @@ def costly_restrictions(iterate: Iterate) -> list[int]:
     sizes = abs(iterate.linear.at.blocked_jacobian) @ iterate.fine_scale
     least = FREE_RESTRICTION * iterate.objective + FREE_RESTRICTION**2 * iterate.size
     is_costly = np.abs(iterate.multipliers[0]) * sizes > least
-    return [row for row in iterate.system.restrictions if is_costly[row]]
+    return [int(row) for row in iterate.system.restrictions if is_costly[row]]
 
 
 def _limits(estimate: Estimate) -> list[str]:

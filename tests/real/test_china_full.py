@@ -64,11 +64,12 @@ def test_every_prefecture_has_a_barrier_and_an_error_at_a_stable_optimum(result,
     assert (estimates["std_error"] / estimates["estimate"]).between(0.01, 0.25).all()
 
 
-def test_the_stated_scales_are_those_of_the_residuals(result):
-    moves, population = fitted(result, "moves"), fitted(result, "population")
-    pearson = ((moves["data"] - moves["model"]) ** 2 / moves["model"]).mean()
-    assert pearson == pytest.approx(5000, rel=0.1)
-    assert np.log(population["data"] / population["model"]).std() == pytest.approx(0.07, rel=0.1)
+def test_its_cities_are_nearer_to_the_census_than_they_started(result, census):
+    def gap(file):
+        people = pd.read_csv(result / file, index_col="id")["population"][census.index]
+        return np.log(people / census["census2010_residents"]).std()
+
+    assert gap("places.csv") < gap("inputs/places.csv")
 
 
 def test_it_is_an_optimum_of_the_objective_written_separately(

@@ -101,8 +101,8 @@ def nearest_tipping(
 
     Every path of the parameters in `names` is followed. Without any, all parameters are screened.
     """
-    values = system.selection.values.of(list(system.model.parameters.values()))
-    values = dict(zip(system.model.parameters, values, strict=True))
+    marked = system.model.parameters
+    values = dict(zip(marked, system.selection.values.of(list(marked.values())), strict=True))
     values |= dict(zip(system.free, system.levels(point)[system.parameters], strict=True))
     sized = [x for x in (values if names is None else names) if 0 < abs(values[x]) < np.inf]
     if names is not None and not sized:
@@ -112,8 +112,8 @@ def nearest_tipping(
     whole, gaps = _with_free(system, sized)
     if not whole.free:
         return Search(None, 0, 0, gaps)
-    levels = filled(np.ones(len(whole.leaves)), whole.parameters, [values[x] for x in whole.free])
     variables = np.arange(whole.parameters[0])
+    levels = np.append(np.ones(len(variables)), [values[name] for name in whole.free])
     point = filled(whole.coordinates(levels), variables, point[variables])
 
     nearest, followed = None, 0
@@ -152,8 +152,8 @@ def _screened(system: System, point: Floats, within: float) -> Iterable[_Path]:
     speeds = np.abs(tangents / scale[:, None])[system.unknowns].max(axis=0)
     # Near a fold 1 − eigenvalue falls as a square root, so the fold is half as far as it looks.
     modes = linear.modes[:MOST_MODES] if len(system.states) else []
-    rates = [2 * linear.gradient(x) @ tangents / (1 - x.eigenvalue.real) for x in modes]
-    rates = np.array([*rates, np.zeros(len(columns))])
+    by_mode = (2 * linear.gradient(x) @ tangents / (1 - x.eigenvalue.real) for x in modes)
+    rates = np.array([*by_mode, np.zeros(len(columns))])
     probed = set(np.argsort(-speeds, kind="stable")[:MOST_PROBED])
     limits = [system.levels(each)[columns] / levels - 1 for each in (system.lower, system.upper)]
     for sign in (-1, 1):

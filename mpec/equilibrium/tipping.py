@@ -214,7 +214,8 @@ def _along(whole: System, start: Floats, path: _Path, limit: float) -> Tipping |
         return follow(system, point, goal, stable=True, rough=True)
 
     # The end of a branch is found to a share of the way, so the first way is not much too long.
-    way = min(limit, MARGIN * path.estimate or limit)
+    # A kink is crossed by a share of the way too, which must not be lost in rounding.
+    way = limit if whole.pairs else min(limit, MARGIN * path.estimate or limit)
     end = onwards(start, way)
     if not end.cause and way < limit:
         end = onwards(end.point, way := limit)

@@ -135,6 +135,13 @@ def test_a_branch_that_turns_back_at_a_kink_is_a_fold(monkeypatch):
     assert (tipping.kind, tipping.value) == ("fold", pytest.approx(1, abs=1e-4))
 
 
+@pytest.mark.parametrize("cost", [2 - 1e-9, 2, 2 + 1e-9, 2.01])
+def test_a_kink_that_the_branch_crosses_is_no_fold(cost):
+    m = stated({"cost": cost, "price": max(cost, 2)})
+    m.floor = Complementarity(expr=complements(m.price >= 2, m.price >= m.cost))
+    assert by_name(mpec.audit_solution(mpec.Model(m, parameters=[m.cost])))["tipping"].passed
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_the_distance_is_that_which_brute_force_finds(seed):
     """Three towns with random spillovers, a little way before a fold along a random ray."""

@@ -43,6 +43,8 @@ CITIES_AT_EACH_END = 10
 LARGE_CITIES, MOST_OWN_BARRIERS = 4, 8
 # A city that lets in fewer than this share of its migrants has an all but infinite barrier.
 FEWEST_ADMITTED = 0.1
+# With utility in logs, congestion has taken most of a city's income by this multiple of its size.
+MOST_GROWTH = 3.0
 QUOTA_NOTE = (
     "The city sets its size, and its barrier adjusts to keep it. Where a larger size goes with a "
     "higher barrier, no fixed barrier would keep it there."
@@ -342,7 +344,8 @@ def _sizes(economy: Economy, lab: Lab, city: str) -> tuple[float, float]:
     """The least and the most that a quota may allow, as shares of the nation."""
     m = lab.result.model.pyomo
     now, stayers = m.population[city].value, m.stay_rate[city].value * m.initial_population[city]
-    largest = lab.inputs.option("largest_share", (1 + 4 * now) / 5)
+    most = min((1 + 4 * now) / 5, MOST_GROWTH * now if economy.log_utility else 1.0)
+    largest = lab.inputs.option("largest_share", most)
     if not now < largest < 1:
         raise InputError(
             f"{lab.run.path}: 'options.largest_share' is {largest:g}. Give a share of the nation "

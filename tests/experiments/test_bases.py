@@ -131,3 +131,27 @@ def test_a_base_near_zero_or_below_it_has_a_caution(unit, rent, figure):
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
 def test_a_small_town_a_zero_tariff_and_a_small_share_have_none(unit):
     assert towns([0.5, 0.5, 0.5], unit).run(REFORM).audit.cautions == ()
+
+
+@pytest.mark.parametrize("method", ["covariance", "draws"])
+def test_the_error_of_what_is_backed_out_is_carried_through_too(method):
+    m = pyo.ConcreteModel()
+    m.elasticity, m.tax = pyo.Var(initialize=1.5), pyo.Param(initialize=0.1, mutable=True)
+    m.size, m.price = (pyo.Var(within=pyo.PositiveReals, initialize=1) for _ in range(2))
+    m.clearing = pyo.Constraint(expr=m.size == m.price * (m.price * (1 + m.tax)) ** m.elasticity)
+    m.observed = pyo.Constraint(expr=m.price == 2)
+    inversion = mpec.Inversion(m.size, m.observed)
+    mpec.solve(model := mpec.Model(m, parameters=[m.elasticity], inversions=[inversion]))
+    errors = {"covariance": COVARIANCE.iloc[:1, :1], "draws": DRAWS[["elasticity"]]}
+    baseline = mpec.Baseline(
+        model, {"price": m.price}, pool=mpec.Pool(1), **{method: errors[method]}
+    )
+    found = baseline.advance(Change(set={"tax": 1}))[1].run(Change(set={"tax": 3})).totals.iloc[0]
+
+    def due(e, _=None):
+        return 2 * ((1.1 / 4) ** (e / (1 + e)) - (1.1 / 2) ** (e / (1 + e)))
+
+    if method == "covariance":
+        assert found["change_upper"] - found["change"] == half_width(due)
+    else:
+        assert found["change_upper"] == pytest.approx(due(DRAWS["elasticity"]).quantile(0.975))

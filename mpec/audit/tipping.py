@@ -15,8 +15,9 @@ from mpec.errors import InputError, ModelError, counted
 from mpec.solvers.linear import sharing_cores
 
 TIPPING = "tipping"
-# Rounding a parameter to two digits moves it about this much, so a result should survive that.
-NEAR = 0.02
+# A result should survive a usual experiment, or a usual error in an estimate. A constant that the
+# model fixes is often an exponent, for which that is far: it need only survive being rounded.
+NEAR, NEAR_IF_FIXED = 0.1, 0.02
 # Beyond so many entries of the Jacobian and the tangents, unknowns, or pairs, whose kinks are
 # crossed one by one, a search takes far longer than the rest of an audit.
 MOST_ENTRIES, MOST_UNKNOWNS, MOST_PAIRS = 6_000_000, 5000, 500
@@ -74,18 +75,23 @@ def with_distance_to_tipping(audit: Audit, system: System, point: Floats) -> Aud
     if entries > MOST_ENTRIES or len(held.unknowns) > MOST_UNKNOWNS or len(held.pairs) > MOST_PAIRS:
         reason = "the model is too large for an audit to wait. Call mpec.distance_to_tipping"
         return audit.adding(*not_checked(reason, TIPPING))
+    marked = system.model.parameters.items()
+    fixed = [name for name, x in marked if getattr(x, "fixed", False) and name not in system.free]
+    narrower = dict.fromkeys(fixed if len(fixed) < count else (), NEAR_IF_FIXED)
     try:
         with sharing_cores():
-            search = nearest_tipping(system, point, NEAR)
+            search = nearest_tipping(system, point, NEAR, narrower=narrower)
     except ModelError as refusal:  # It is of other values, and says nothing against these.
         reason = f"the parameters cannot be moved. {refusal}".removesuffix(".")
         return audit.adding(*not_checked(reason, TIPPING))
     if not (search.screened or search.gaps):
         return audit
-    return replace(audit.adding(_finding(search, bool(held.motion))), tipping=search.nearest)
+    return replace(
+        audit.adding(_finding(search, bool(held.motion), bool(narrower))), tipping=search.nearest
+    )
 
 
-def _finding(search: Search, has_motion: bool) -> Finding:
+def _finding(search: Search, has_motion: bool, has_fixed: bool) -> Finding:
     nearest, screened, followed, gaps = search
     effort = f"{counted(screened, 'parameter')} screened, {counted(followed, 'path')} followed"
     if nearest:
@@ -93,5 +99,8 @@ def _finding(search: Search, has_motion: bool) -> Finding:
         more = [f"It is the nearest that was found ({effort}).", *gaps]
         return caution(TIPPING, f"{nearest} {advice}", more)
     event = "fold or loss of stability" if has_motion else "fold"
-    detail = f"No {event} was found for a change of up to {NEAR:.0%} in one parameter ({effort})."
+    limits = f"{NEAR:.0%} in one parameter" + (
+        f", or {NEAR_IF_FIXED:.0%} in a fixed one" if has_fixed else ""
+    )
+    detail = f"No {event} was found for a change of up to {limits} ({effort})."
     return Finding(TIPPING, None if gaps else True, " ".join([detail, *gaps[:1]]), tuple(gaps[1:]))

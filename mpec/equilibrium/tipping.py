@@ -8,7 +8,7 @@ leading eigenvalues, from the curvature of the branch, and from the nearest kink
 then followed by continuation, and only what that finds is reported.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -95,11 +95,16 @@ class _Path(NamedTuple):
 
 
 def nearest_tipping(
-    system: System, point: Floats, within: float, names: Iterable[str] | None = None
+    system: System,
+    point: Floats,
+    within: float,
+    names: Iterable[str] | None = None,
+    narrower: Mapping[str, float] | None = None,
 ) -> Search:
     """Search changes of up to the share `within`, from a stable and regular equilibrium `point`.
 
     Every path of the parameters in `names` is followed. Without any, all parameters are screened.
+    Some may have a `narrower` share of their own.
     """
     marked = system.model.parameters
     values = dict(zip(marked, system.selection.values.of(list(marked.values())), strict=True))
@@ -118,7 +123,8 @@ def nearest_tipping(
 
     nearest, followed = None, 0
     with np.errstate(all="ignore"):
-        for path in sorted(_screened(whole, point, within)):
+        caps = np.array([(narrower or {}).get(name, np.inf) for name in whole.free])
+        for path in sorted(_screened(whole, point, within, caps)):
             if names is None and (followed == MOST_PATHS or path.estimate > MARGIN * within):
                 break
             found, followed = _along(whole, point, path, min(within, path.room)), followed + 1
@@ -144,7 +150,7 @@ def _with_free(system: System, names: list[str]) -> tuple[System, list[str]]:
     return system.select(free).held(), gaps
 
 
-def _screened(system: System, point: Floats, within: float) -> Iterable[_Path]:
+def _screened(system: System, point: Floats, within: float, caps: Floats) -> Iterable[_Path]:
     linear, columns = Linearisation(system, point), system.parameters
     levels, scale = system.levels(point)[columns], scale_above(system, point)
     # Each column is the move of the whole point for a rise of 100% in one parameter.
@@ -157,7 +163,7 @@ def _screened(system: System, point: Floats, within: float) -> Iterable[_Path]:
     probed = set(np.argsort(-speeds, kind="stable")[:MOST_PROBED])
     limits = [system.levels(each)[columns] / levels - 1 for each in (system.lower, system.upper)]
     for sign in (-1, 1):
-        rooms = TO_BOUND * (sign * np.array(limits)).max(axis=0)
+        rooms = np.minimum(TO_BOUND * (sign * np.array(limits)).max(axis=0), caps)
         estimates = 1 / np.abs(np.nanmax(sign * rates, axis=0))
         for number in np.flatnonzero(rooms > 0).tolist():
             estimate, room = estimates[number], float(rooms[number])

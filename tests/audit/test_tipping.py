@@ -51,7 +51,7 @@ def regions(pull, **others):
 
 
 @pytest.mark.parametrize("moves", [True, False])
-@pytest.mark.parametrize("distance", [1e-7, 0.015])
+@pytest.mark.parametrize("distance", [1e-7, 0.015, 0.08])
 def test_a_fold_is_a_caution_with_its_parameter_and_place(distance, moves):
     model = parabola(distance, moves=moves)
     before = mpec.solve(model)["x"]["Ash"], model.parameter_values()
@@ -68,12 +68,22 @@ def test_a_fold_is_a_caution_with_its_parameter_and_place(distance, moves):
     assert (model.pyomo.x["Ash"].value, model.parameter_values()) == before
 
 
+@pytest.mark.parametrize(("distance", "is_near"), [(0.015, True), (0.05, False)])
+def test_a_parameter_that_the_model_fixes_is_moved_less(distance, is_near):
+    values = {"push": 1 / (1 + distance), "shift": 1e-3}
+    model = economy({"Ash": 0}, values, lambda x, push, shift: push + 1e-9 * shift + x**2 / 4)
+    model.pyomo.push.fix()
+    assert bool(found(model)) == is_near
+    model.pyomo.shift.fix()  # With nothing to estimate, none is more of a constant than another.
+    assert found(model).parameter == "push"
+
+
 @pytest.mark.parametrize("moves", [True, False])
 def test_a_sound_equilibrium_passes_and_the_function_looks_farther(moves):
     mpec.solve(model := parabola(0.3, moves=moves))
     audit = mpec.audit_solution(model)
     assert not audit.cautions and audit.tipping is None and by_name(audit)["tipping"].passed
-    assert "up to 2% in one parameter" in by_name(audit)["tipping"].detail
+    assert "up to 10% in one parameter" in by_name(audit)["tipping"].detail
     assert mpec.distance_to_tipping(model) is None
     assert mpec.distance_to_tipping(model, within=0.5).change == pytest.approx(0.3, rel=0.01)
 

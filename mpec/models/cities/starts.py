@@ -243,7 +243,7 @@ class _Trade:
 def _fit_utility(shares: Floats, values: dict[str, float], free: set[str], wage: Floats) -> Floats:
     """Utility in levels at the real `wage`, after putting the `free` κ, ρ and φ in `values`."""
     if "taste_scale" in free:
-        values["taste_scale"] = shares @ wage / MIGRATION_ELASTICITY
+        values["taste_scale"] = float(shares @ wage) / MIGRATION_ELASTICITY
     most = min(CROWDING * wage[shares.argmax()], values["taste_scale"])
     if values["congestion"] * shares.max() ** values["congestion_elasticity"] > most:
         if "congestion" in free:

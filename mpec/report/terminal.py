@@ -34,6 +34,8 @@ MOST_ROWS, MOST_EXPERIMENT_ROWS, MOST_COLUMNS, MOST_DETAIL_LINES = 10, 30, 8, 40
 LONGEST_TABLE, MEMBERS_SHOWN = 40, 3
 # How many places are shown at the top of a ranking, and at its bottom.
 EACH_END = 5
+# A narrower column of such a ranking would break its numbers across lines.
+COLUMN_WIDTH = 16
 # An experiment's tables that are too long for a terminal, or told already by its totals.
 LEFT_OUT = (
     "places",
@@ -264,7 +266,8 @@ def _show_extremes(console: Console, file: str, changes: pd.DataFrame) -> None:
         changes = changes[~changes.index.droplevel(time).duplicated()]
         title += ", each at its peak"
     ranked = changes[changes[name].abs() > 0].sort_values(name, ascending=False)
-    _show_table(console, title, extremes(ranked, EACH_END))
+    fitting = max(console.width // COLUMN_WIDTH, list(ranked).index(name) + 1)
+    _show_table(console, title, extremes(ranked, EACH_END).iloc[:, :fitting])
     if same := (changes[name] == 0).sum():
         _say(console, f"It does not change in the other {same:,}.")
 

@@ -1,4 +1,4 @@
-"""Each named experiment on the real china-2005, beside the time of the estimate itself.
+"""Each named experiment on the real china, beside the time of the estimate itself.
 
     python -m benchmarks.experiments [--out DIR]
 
@@ -33,8 +33,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder, route = arguments.out or Path(scratch, "china"), Path(scratch, "route.geojson")
         route.write_text(json.dumps(ROUTE))
-        timed("costs", "china-2005", "--out", Path(scratch, "costs"))
-        estimate = timed("estimate", "china-2005", "--out", folder)
+        timed("costs", "china", "--out", Path(scratch, "costs"))
+        estimate = timed("estimate", "china", "--out", folder)
         print(f"{'The estimate':<25}{estimate:4.0f} s", flush=True)
         for name in mpec.list_experiments(folder):
             drawn = ["--set", f"files.route='{route}'", "--set", "options.mode=rail"]

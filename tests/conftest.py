@@ -18,8 +18,8 @@ OUTSIDE = {name: os.environ.get(name) for name in ("MPEC_DATA", "MPEC_EXAMPLES")
 # These start first, so that no worker is left with minutes of work at the end. china-full comes
 # late among them, to find the distances of china-2005 in the cache.
 LONGEST = (
-    "tests/real/test_china_2005.py",
     "tests/real/test_china.py",
+    "tests/real/test_china_2005.py",
     "tests/test_installed.py",
     "tests/real/test_trade.py",
     "tests/real/test_china_full.py",

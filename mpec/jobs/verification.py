@@ -240,6 +240,8 @@ def _first_revision(
     is_inverse = file in inference.FROM_INVERSE
     if not found.passed and is_inverse and _condition(estimate) > ILL_CONDITIONED:
         fault = f"rounding may have spoilt the errors. {found.detail.rstrip('.')}"
+    elif not found.passed and is_inverse and _reach_binds(stored.record):
+        fault = f"it took the limit on reach otherwise than its audit. {found.detail.rstrip('.')}"
     elif not found.passed:
         fault = ""
     detail = f"An earlier version wrote it, and {fault}. Estimate again to correct it."

@@ -1,4 +1,4 @@
-"""The counterfactuals of the paper's section 4, as `docs/china-experiments.md` describes them.
+"""The counterfactuals of the paper's section 4, as `docs/cities.md` describes them.
 
 They run on a model with levers (see `economy`), and measure welfare by city and for the nation. In
 turn: what migration did (4.1); the large cities' barriers and best sizes (4.2); cheaper trade, and

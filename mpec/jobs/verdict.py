@@ -10,6 +10,7 @@ from mpec.audit.cautions import GROWTH, estimate_cautions, growth_cautions
 from mpec.audit.findings import CAUTION, NOT_TO_BE_USED, SOUND, Audit, Finding, caution
 from mpec.audit.multiplicity import MULTIPLICITY, QUICK_STARTS, other_equilibria
 from mpec.audit.solution import audit_system
+from mpec.audit.validation import VALIDATION
 from mpec.equilibrium.system import System
 from mpec.errors import listing
 from mpec.estimation.estimator import bounded_system, estimated
@@ -85,7 +86,9 @@ def auditing(out: Path) -> Iterator[None]:
 
 def with_verdict(record: Mapping[str, Any], audit: Audit) -> dict[str, Any]:
     """The entries of result.json, led by the verdict and the cautions of `audit`."""
-    return {**audit.headline(), **record, **audit.headline(), "verdict_revision": REVISION}
+    tests = {x.name: x.detail for x in audit.findings if x.name.startswith(VALIDATION)}
+    lead = audit.headline() | ({"validation": tests} if tests else {})
+    return {**lead, **record, **lead, "verdict_revision": REVISION}
 
 
 def record_verdict(folder: Path, audited: dict[str, Any], audit: Audit) -> None:

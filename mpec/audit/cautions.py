@@ -26,6 +26,7 @@ MOST_GROWTH = 2.5
 MOST_TOTAL_GAP, TOTAL_ERRORS = 0.1, 2.0
 FREE_RESTRICTION = 1e-6  # A restriction costs nothing if dropping it saves this share of the fit.
 REJECTION_LEVEL = 0.05  # The usual size of a test.
+MOST_INFLATION = 100  # Of a variance by collinearity: the error is then ten times what it would be.
 MOST_NAMED = 4  # In a caution's own sentence. Its further lines have all.
 
 
@@ -77,6 +78,12 @@ def estimate_cautions(estimate: Estimate) -> Iterator[Finding]:
             "at a known value, or add data that depend on it."
         )
         yield caution("weak identification", detail, _in_full(weak))
+    elif len(collinear := _collinear(estimate)) > 1:
+        detail = (
+            f"The data hardly tell {listing(collinear, MOST_NAMED)} apart, so that their standard "
+            "errors exceed their estimates. Hold one at a known value, or add data on it."
+        )
+        yield caution("weak identification", detail)
     if FIRST_STAGE in estimate.parameters:
         if weak := weak_among(estimate.parameters[FIRST_STAGE]):
             yield caution("instruments", weak[0])
@@ -94,6 +101,17 @@ def costly_restrictions(iterate: Iterate) -> list[int]:
     least = FREE_RESTRICTION * iterate.objective + FREE_RESTRICTION**2 * iterate.size
     is_costly = np.abs(iterate.multipliers[0]) * sizes > least
     return [int(row) for row in iterate.system.restrictions if is_costly[row]]
+
+
+def _collinear(estimate: Estimate) -> list[str]:
+    """The parameters that are swamped by their errors only because the others are not known."""
+    if (covariance := estimate.covariance) is None:
+        return []
+    known = covariance.index[np.diag(covariance) > 0]
+    errors = np.sqrt(np.diag(matrix := covariance.loc[known, known].to_numpy()))
+    inflation = np.diag(np.linalg.pinv(matrix / np.outer(errors, errors), 1e-10, hermitian=True))
+    sizes = estimate.parameters["estimate"][known].abs().to_numpy()
+    return list(known[(inflation > MOST_INFLATION) & (errors > sizes)])
 
 
 def _limits(estimate: Estimate) -> list[str]:

@@ -182,6 +182,12 @@ def caution(name: str, detail: str, more: Iterable[str] = ()) -> Finding:
     return Finding(name, None, detail, tuple(more), is_caution=True)
 
 
+def model_cautions(notes: Iterable[str]) -> list[Finding]:
+    """The caution that a model's own `notes` raise, if any opens as one."""
+    own = [note.removeprefix(CAUTION) for note in notes if note.startswith(CAUTION)]
+    return [caution("model", " ".join(own))] if own else []
+
+
 def plain_notes(notes: Iterable[str], audit: Audit | None) -> list[str]:
     """Those of a result's `notes` that are not already among the cautions of its `audit`."""
     said = " ".join(each.detail for each in audit.cautions) if audit and audit.passed else ""

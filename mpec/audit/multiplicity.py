@@ -26,6 +26,7 @@ MULTIPLICITY = "other equilibria"
 
 MOST_STARTS = 16  # In opposite pairs, so that no side is left out.
 QUICK_STARTS = 2  # The first pair, by the law of motion, which every result can afford.
+FEW_UNKNOWNS = 30  # With no more than these and no such law, it can afford the whole search.
 START_SPREADS = (1.0, 0.3, 3.0)  # Their relative distances from the solution, taken in turn.
 MOST_JACOBIANS = 20  # A start that needs more is better given up for the next.
 # Work is counted in Jacobian entries evaluated. A larger model is allowed more, up to a limit.
@@ -84,7 +85,9 @@ def other_equilibria(
             others.append(OtherEquilibrium(values, stability))
             flaw = _flaw(system, root.point)
             lines.append(_describe(system, point, root.point, others[-1], least) + flaw)
-            if not flaw and (stability is None or stability.stable):
+            # With no law of motion to judge by, a root of the other sign is seldom an economy.
+            is_alike = (levels * system.levels(point) >= 0)[system.unknowns].all()
+            if not flaw and (stability.stable if stability else is_alike):
                 rivals.append(lines[-1])
 
     if tried == 0:

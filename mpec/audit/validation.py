@@ -26,6 +26,7 @@ SHARE_THAT_MATTERS = 0.01
 # Two rows always correlate perfectly.
 FEWEST_ROWS = 3
 MOST_NAMED = 3
+SUMMED = "The places of each group are added up, which suits neither a rate nor a price."
 VALIDATION = "validation of "  # The name of each finding begins so.
 # Numbers within this relative distance differ only by the solver's rounding.
 ROUNDING = 1e-6
@@ -51,6 +52,7 @@ class Comparison:
         factor: What the model was multiplied by to compare shares; None if it was not.
         population: That of each row, if it is known and the rows are not flows.
         fitted: How many rows the model was also fitted to, or backed out of.
+        is_summed: Whether places were added up, though the model has not said that they add up.
     """
 
     name: str
@@ -60,6 +62,7 @@ class Comparison:
     factor: float | None = None
     population: pd.Series | None = field(default=None, repr=False)
     fitted: int = 0
+    is_summed: bool = False
 
     @property
     def compared(self) -> pd.DataFrame:
@@ -94,8 +97,9 @@ class Comparison:
             faults += [
                 f"The model is out by a factor of {SEVERAL_TIMES:g} or more for {_named(far)}."
             ]
-            misses = []
+            misses = list(self._about_units())
         detail = " ".join([*self._no_test(), *faults, self._figures(), *misses, *self._left_out()])
+        detail += f" {SUMMED}" if faults and self.is_summed else ""
         return caution(name, detail) if faults else Finding(name, None, detail)
 
     def __str__(self) -> str:
@@ -124,6 +128,11 @@ class Comparison:
             rows = rows.set_axis(rows.index.map(index_text))
         high, low = rows.max(axis=1), rows.min(axis=1)
         return rows[is_large.to_numpy(bool) & (high > 0) & (high >= SEVERAL_TIMES * low)]
+
+    def _about_units(self) -> Iterator[str]:
+        ratio = (self.compared["model"] / self.compared["data"]).median()
+        if self.factor is None and not 1 / SEVERAL_TIMES < ratio < SEVERAL_TIMES:
+            yield "Most rows are out alike. If the data are in other units, compare them as shares."
 
     def _no_test(self) -> Iterator[str]:
         if self.fitted:
@@ -203,7 +212,7 @@ def checked_data(name: str, data: Column, in_logs: bool, shares: bool) -> pd.Ser
     """The `data` called `name` as numbers, if they can be compared `in_logs` or as `shares`."""
     observations = Observations(name, data, None)
     if in_logs or shares:
-        remedy = "Compare it with in_logs = false, and not as shares"
+        remedy = "List any code for no data under `missing`, or set in_logs and shares to false"
         observations.require(observations.values.to_numpy() >= 0, "is negative", remedy)
     _require_enough(f"The table '{name}'", observations.values, in_logs)
     return numbers_by_key(name, data, "data")

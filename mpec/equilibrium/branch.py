@@ -41,7 +41,7 @@ SHORTEST_SHARE, STABILITY_PRECISION, ROUGH_PRECISION = 1e-6, 1e-3, 3e-4
 FOLD_SPEED = 30
 # The steps towards a fold shrink. An unknown that still moves this far in one is running away.
 RUNAWAY_MOVE = 0.15
-AT_BOUND = "meets its bound"
+AT_BOUND, EXPLODES = "meets its bound", "explodes"
 # Newton's tolerance at a point that may be the last, and at one that is only passed.
 FINAL_TOLERANCE, PASSING_TOLERANCE = 1e-13, 1e-8
 # A branch nears its end by short steps, so a point after a longer one need not be exact.
@@ -335,8 +335,9 @@ def _stopped(
     speeds = np.abs(here.tangent / scale)
     if is_running and speeds[system.states].max(initial=0) <= fold_speed < speeds.max():
         column = speeds.argmax()
-        fate = AT_BOUND if system.in_logs[column] and here.tangent[column] < 0 else "explodes"
-        return End(point, done, Status.FAILED, f"{label(system.leaves[column])} {fate}")
+        fate = AT_BOUND if system.in_logs[column] and here.tangent[column] < 0 else EXPLODES
+        leaf = system.leaves[column]
+        return End(point, done, Status.FAILED, f"{label(leaf)} {fate}", centre=leaf.name)
     if _speed(here) > fold_speed:
         cause = f"the branch ends at a fold, where {label(fastest := _fastest(here))} would jump"
         return End(point, done, Status.FOLD, cause, centre=fastest.name)

@@ -92,6 +92,8 @@ class Flow:
 
     def advance(self, integrator: BDF) -> bool:
         """Step the `integrator`; False if the static equations cannot be solved ahead."""
+        if isinstance(integrator.J, np.ndarray) and not np.isfinite(integrator.J).all():
+            return False  # The velocity overflows, and SciPy would raise.
         with np.errstate(over="ignore", invalid="ignore"):
             return not integrator.step() and self._failed_solves <= MOST_FAILED_SOLVES
 

@@ -84,8 +84,8 @@ class LawOfMotion:
             )
         self.in_logs = forms == {True}
         self.start = [_start_of(state[key], key, start, self.in_logs) for key in state]
-        # A start that is left out, or is the same everywhere, is only a guess.
-        self.start_is_data = start is not None and len(set(self.start)) > 1
+        # A start that is the same everywhere is only a guess.
+        self.start_is_data = len(set(self.start)) > 1
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from mpec.arrays import Floats
 from mpec.equilibrium.branch import (
     AT_BOUND,
     COMMON_MISS,
+    EXPLODES,
     LONGEST_MOVE,
     STABILITY_PRECISION,
     End,
@@ -43,6 +44,7 @@ PRECISION = 0.01  # Of a distance, as a share of itself.
 # A path covers this share of the way to a parameter's bound, where equations often degenerate.
 TO_BOUND = 0.99
 TIPPED = {Status.FOLD: "fold", Status.UNSTABLE: "loss of stability"}
+EVENTS = {"fold": "ends at a fold", "pole": "explodes", "loss of stability": "loses stability"}
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,8 @@ class Tipping:
         change: Its relative change: −0.02 takes 5 to 4.9, and −5 to −4.9.
         value: Its value there.
         place: The variable that moves most as the economy tips, such as `population[Shenzhen]`.
-        kind: "fold" if the equilibrium ceases to exist, or else "loss of stability".
+        kind: "fold" if the equilibrium ceases to exist, "pole" if it runs off to infinity, or else
+            "loss of stability".
     """
 
     parameter: str
@@ -65,7 +68,7 @@ class Tipping:
 
     def __str__(self) -> str:
         percent = np.format_float_positional(100 * abs(self.change), 2, fractional=False, trim="-")
-        event = "ends at a fold" if self.kind == "fold" else "loses stability"
+        event = EVENTS[self.kind]
         name = self.parameter if self.value > 0 else f"the size of {self.parameter}"
         return (
             f"A {'rise' if self.change > 0 else 'cut'} of {percent}% in {name} tips "
@@ -227,7 +230,8 @@ def _along(whole: System, start: Floats, path: _Path, limit: float) -> Tipping |
         end = onwards(end.point, way := limit)
     if not end.cause or end.cause.endswith(AT_BOUND):
         return ""
-    if end.status not in TIPPED:
+    kind = "pole" if end.cause.endswith(EXPLODES) else TIPPED.get(end.status)
+    if kind is None:
         moved = f"{name} moved by {path.sign * change_at(end.point):+.2%}"
         return f"The search stopped with {moved}, where {end.cause}."
     point = end.point
@@ -235,4 +239,4 @@ def _along(whole: System, start: Floats, path: _Path, limit: float) -> Tipping |
     while (way := 4 * STABILITY_PRECISION * way) > max(2 * PRECISION * change_at(point), 1e-9):
         point = onwards(point, change_at(point) + way).point
     value = float(whole.levels(point)[column])
-    return Tipping(name, path.sign * change_at(point), value, end.centre, TIPPED[end.status])
+    return Tipping(name, path.sign * change_at(point), value, end.centre, kind)

@@ -83,7 +83,7 @@ def j_test(local: LocalOptimum) -> Test:
         blocks = [variance.of_residuals]
         for root, meat in zip(local.table_roots, variance.of_tables, strict=True):
             half = np.array([residuals_for(root, 2 * row) for row in matrix_root(meat)])
-            blocks.append(half.T @ half)
+            blocks.append(half.T @ half if len(half) else np.zeros((len(root), len(root))))
     basis = _pooled(local, blocks)
     covariance = basis.T @ block_diag(*blocks) @ basis
     jacobian = basis.T @ local.jacobian @ local.null_basis

@@ -31,7 +31,7 @@ from mpec.estimation.bootstrap import Bootstrap
 from mpec.estimation.result import Estimate
 from mpec.estimation.standard_errors import checked_level, is_held
 from mpec.experiments import decomposition, sweeps
-from mpec.experiments.bases import base_cautions, doubtful_bases, zero_outcomes
+from mpec.experiments.bases import base_cautions, doubtful_bases, interval_cautions, zero_outcomes
 from mpec.experiments.change import Change, Hold, Move, Plan
 from mpec.experiments.counterfactual import Counterfactual, Selections, solve_chains
 from mpec.experiments.intervals import DeltaMethod, Derivatives, Percentiles
@@ -382,7 +382,8 @@ class Baseline:
         comparison = comparison or self._compare(changed, end)
         return replace(
             result,
-            audit=result.audit and result.audit.adding(*comparison.cautions),
+            audit=result.audit
+            and result.audit.adding(*comparison.cautions, *interval_cautions(comparison)),
             relative=self._outcomes.relative,
             _comparison=comparison,
             pairs=(pairs := pair_table(system, end.point)),

@@ -18,9 +18,10 @@ from mpec.display import number
 from mpec.equilibrium.linearisation import Linearisation
 from mpec.equilibrium.residuals import ROUNDING, Rows
 from mpec.equilibrium.system import System
-from mpec.errors import counted, listing
+from mpec.errors import listing
 from mpec.estimation.local_optimum import REMAINING_SHARE
-from mpec.experiments.outcomes import Outcomes
+from mpec.experiments.intervals import Derivatives
+from mpec.experiments.outcomes import Comparison, Outcomes
 from mpec.solvers.linear import SingularMatrix
 
 # The equations are put off in several random ways, as their effects may cancel in one.
@@ -104,11 +105,27 @@ def base_cautions(
         return []
     named = [f"{name} ({listing(places, PLACES_NAMED)})" for name, places in found.items()]
     detail = (
-        f"The percentages of {counted(len(found), 'outcome')} have a base near zero or below it, "
-        f"and so say little: {listing(named)}. Compare the levels, or read an outcome that is "
+        "Some percentages have a base near zero or below it, and so say little: "
+        f"{listing(named)}. Compare the levels, or read an outcome that is "
         "relative to income."
     )
     return [caution(PERCENTAGES, detail)]
+
+
+def interval_cautions(comparison: Comparison) -> list[Finding]:
+    """A caution if the interval of an outcome that stays positive allows it to lose over 100%."""
+    if not isinstance(comparison.sampling, Derivatives):
+        return []
+    table, keys = comparison.table(), comparison.outcomes.keys
+    lower = table["pct_lower"].to_numpy()
+    is_wide = (lower < -100) & (table["baseline"] > 0) & (table["value"] > 0)
+    rows = sorted(np.flatnonzero(is_wide), key=lambda row: lower[row])
+    named = [f"{'.'.join(filter(None, keys[row]))} ({number(lower[row], 3)}%)" for row in rows]
+    detail = (
+        f"Some intervals reach below −100%: {listing(named, PLACES_NAMED)}. The estimates are too "
+        "imprecise for these outcomes, and the delta method gives only a rough idea of their range."
+    )
+    return [caution("intervals", detail)] if rows else []
 
 
 def _sizes(system: System, point: Floats, at: Evaluation) -> Floats:
@@ -140,6 +157,11 @@ class _Terms:
                 return self.of(parts[0], depth) * self.of(parts[1], depth)
             if isinstance(node, nodes.DivisionExpression) and self._value(parts[1]):
                 return self.of(parts[0], depth) / abs(self._value(parts[1]))
+            if isinstance(node, nodes.PowExpression) and (power := self._value(parts[1])) > 0:
+                with np.errstate(over="ignore"):
+                    return float(np.float64(self.of(parts[0], depth)) ** power)
+            if isinstance(node, nodes.UnaryFunctionExpression) and node.getname() == "log":
+                return max(abs(self._value(node)), 1.0)  # It is near zero by its argument's unit.
             if isinstance(node, nodes.NegationExpression) or node.is_named_expression_type():
                 return self.of(parts[0], depth)
         return abs(self._value(node))

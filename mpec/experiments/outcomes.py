@@ -84,6 +84,11 @@ class Outcomes:
         found = _members(self._families(model))
         require_alike(*([_name(key) for key in keys] for keys in (self.keys, found)))
         stated = {_name(key): found[key] for key in self.keys}
+        if sum(isinstance(x, Relative) for x in stated.values()) != len(self.zeros) - len(stated):
+            raise InputError(
+                "The model on other data measures its outcomes in another way, so the two cannot "
+                "be compared. Change only its data, and solve another form as a run of its own."
+            )
         rows = {name: _outcome(each) for name, each in stated.items()}
         rows |= {f"the base of {k}": x.base for k, x in stated.items() if isinstance(x, Relative)}
         return {name: self._namesake(each, model) for name, each in rows.items()}

@@ -1,6 +1,7 @@
 """The user's folders for data and for the cache, and the sources of the data that do not ship."""
 
 import csv
+import hashlib
 import os
 import tomllib
 from dataclasses import dataclass, field
@@ -9,6 +10,7 @@ from urllib.parse import quote
 
 import platformdirs
 
+from mpec.errors import InputError
 from mpec.files.recipes import RECIPES, made
 from mpec.files.shipped import shipped_folder
 
@@ -64,19 +66,26 @@ def find(file: str, data: Path | None) -> Path | None:
         return None
     if (folder / file).exists():
         return folder / file
-    sources = tuple((folder / each).absolute() for each in _ingredients(file))
+    sources = tuple((folder / each.file).absolute() for each in _ingredients(file))
+    for path, each in zip(sources, _ingredients(file), strict=True):
+        if hashlib.sha256(path.read_bytes()).hexdigest() != each.sha256:
+            raise InputError(
+                f"{path} is not the published file: it was edited or damaged. Move it away. "
+                f"{how_to_get(file, data)}"
+            )
     return Path(made(file, sources).name, Path(file).name)
 
 
 def lacking(file: str, data: Path | None) -> list[str]:
     """What the data folder lacks for `file`: nothing, that file, or some that it is made from."""
     folder = data or users_data_folder()
-    needed = _ingredients(file) if file in RECIPES and not (folder / file).exists() else [file]
+    is_made = file in RECIPES and not (folder / file).exists()
+    needed = [each.file for each in _ingredients(file)] if is_made else [file]
     return [each for each in needed if not (folder / each).exists()]
 
 
-def _ingredients(file: str) -> list[str]:
-    by_name = {Path(each.file).name: each.file for each in downloads()[RECIPES[file].module]}
+def _ingredients(file: str) -> list[Download]:
+    by_name = {Path(each.file).name: each for each in downloads()[RECIPES[file].module]}
     return [by_name[name] for name in RECIPES[file].files]
 
 
@@ -101,7 +110,7 @@ def downloads() -> dict[str, list[Download]]:
 
 def how_to_get(file: str, data: Path | None = None) -> str:
     """Sentences about a file of the data folder; none for a file that no shipped run reads."""
-    file = _ingredients(file)[0] if file in RECIPES else file
+    file = _ingredients(file)[0].file if file in RECIPES else file
     for name, listed in downloads().items():
         if any(each.file == file for each in listed):
             where = f' --data "{data}"' if data and data != data_folder(None) else ""

@@ -17,7 +17,7 @@ import tomli_w
 
 from mpec.algebra.lowering import lowering_once
 from mpec.audit.cautions import GROWTH
-from mpec.audit.findings import Audit, Finding, caution, unevaluated
+from mpec.audit.findings import Audit, Finding, caution, model_cautions, unevaluated
 from mpec.display import Displayed
 from mpec.equilibrium.dimensions import tidy, tidy_tables
 from mpec.equilibrium.solution import Status
@@ -217,7 +217,19 @@ def audit_experiment(
         wrong.append("the status")
     detail = f"It is wrong about {wrong[0]}." if wrong else "It agrees."
     audit = unevaluated(*found.findings, *findings, Finding("result.json", not wrong, detail))
-    return audit.adding(*understated(record, audit)) if audit.passed else audit
+    if not audit.passed:
+        return audit
+    return audit.adding(*understated(record, audit), *out_of_date(folder))
+
+
+def out_of_date(folder: Path) -> list[Finding]:
+    """A caution if the result among whose experiments `folder` lies is no longer its baseline."""
+    around = folder.resolve().parent
+    is_inside = around.name == EXPERIMENTS and (around.parent / RESULT).is_file()
+    if not (is_inside and is_stale(folder, around.parent)):
+        return []
+    detail = "Its baseline has changed since it ran. Run the experiment again."
+    return [caution("out of date", detail)]
 
 
 def _earlier_table(path: Path, table: pd.DataFrame, is_chained: bool) -> Finding:
@@ -431,7 +443,7 @@ def _tabulate(returned: Bundle | Result, notes: list[str], inherited: list[Findi
         if any(each.name == OF_BASELINE + GROWTH for each in inherited):  # It is said once.
             part.findings = [each for each in part.findings if each.name != GROWTH]
         _join(whole, part, case)
-    whole.findings += inherited
+    whole.findings += [*model_cautions(bundle.notes), *inherited]
     if not parts:
         whole.message = "It gives tables, and no counterfactual to audit."
         whole.findings.append(Finding("counterfactual", None, whole.message))

@@ -7,8 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from mpec.audit.cautions import GROWTH, estimate_cautions, growth_cautions
-from mpec.audit.findings import CAUTION, NOT_TO_BE_USED, SOUND, Audit, Finding, caution
-from mpec.audit.multiplicity import MULTIPLICITY, QUICK_STARTS, other_equilibria
+from mpec.audit.findings import NOT_TO_BE_USED, SOUND, Audit, Finding, caution, model_cautions
+from mpec.audit.multiplicity import (
+    FEW_UNKNOWNS,
+    MOST_STARTS,
+    MULTIPLICITY,
+    QUICK_STARTS,
+    other_equilibria,
+)
 from mpec.audit.solution import audit_system
 from mpec.audit.validation import VALIDATION
 from mpec.equilibrium.system import System
@@ -43,12 +49,13 @@ def audit_subject(subject: Subject, is_estimate: bool, deep: bool = False) -> Au
         audit = replace(audit, findings=tuple(findings))
     if is_estimate and not estimation.require_stable:
         audit = audit.excusing("stability", "reach", with_caution=True)
-    if own := [note.removeprefix(CAUTION) for note in subject.notes if note.startswith(CAUTION)]:
-        audit = audit.adding(caution("model", " ".join(own)))
-    if audit.stability and audit.passed and not deep:
+    audit = audit.adding(*model_cautions(subject.notes))
+    is_isolated = any(x.name == "local uniqueness" and x.passed for x in audit.findings)
+    is_small = is_isolated and 0 < len(system.unknowns) <= FEW_UNKNOWNS
+    if (audit.stability or is_small) and audit.passed and not deep:
         with sharing_cores():
-            point = system.present_point()
-            finding, others = other_equilibria(system.held(), point, QUICK_STARTS)
+            point, starts = system.present_point(), QUICK_STARTS if system.motion else MOST_STARTS
+            finding, others = other_equilibria(system.held(), point, starts)
         audit = replace(audit.adding(finding), other_equilibria=others)
     return audit
 

@@ -13,7 +13,7 @@ from mpec.audit.findings import NOT_CHECKED, Finding, caution, unchecked_stabili
 from mpec.display import number
 from mpec.errors import InputError, SolveError, counted
 from mpec.files.folders import RESULT
-from mpec.jobs.experiments import EXPERIMENTS, audit_experiment, is_stale
+from mpec.jobs.experiments import EXPERIMENTS, audit_experiment, out_of_date
 from mpec.jobs.verdict import OF_BASELINE
 from mpec.report import paths, plots
 from mpec.report.blocks import Banner, Block, Blocks, Checks, Facts, Note, PageTable
@@ -53,14 +53,6 @@ def folders_in(folder: Path) -> list[Path]:
     ]
 
 
-def _baseline_around(folder: Path) -> Path | None:
-    """The result among whose experiments this folder lies."""
-    around = folder.resolve().parent
-    return (
-        around.parent if around.name == EXPERIMENTS and (around.parent / RESULT).is_file() else None
-    )
-
-
 def review(result: ResultView, cache: str | Path | None, trust_code: bool) -> Review | None:
     """Audit an experiment by running it again. None if it did not converge, which says enough."""
     if not result.converged:
@@ -81,9 +73,8 @@ def banner(result: ResultView, checked: Review | None, on_baseline: Banner | Non
         return unconverged(result.record.get("status"), message)
     if failed := failures(findings := _findings(result, checked)):
         return Banner("Do not use: its audit failed", f"These checks fail: {failed}.", "bad")
-    if (around := _baseline_around(result.folder)) and is_stale(result.folder, around):
-        text = "Its baseline has changed since it ran. Run the experiment again."
-        return Banner("Out of date", text, "caution")
+    if stale := out_of_date(result.folder):
+        return Banner("Out of date", stale[0].detail, "caution")
     if on_baseline and not on_baseline.is_usable:
         return Banner("Its baseline is in doubt", "See the verdict at the top.", "caution")
     if checked and checked.audit is None:

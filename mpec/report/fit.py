@@ -213,7 +213,7 @@ def _shaded(title: str, matrix: pd.DataFrame, caption: str) -> Blocks:
         strongest = [
             (parameter, moment, column[moment])
             for parameter, column in matrix.items()
-            for moment in column.abs().dropna().nlargest(STRONGEST).index
+            for moment in column.abs()[lambda sizes: sizes > EXACT_GAP].nlargest(STRONGEST).index
         ]
         yield PageTable(
             f"{title}: the strongest",

@@ -181,6 +181,14 @@ class Lab:
         other = replace(other, trusted=other.trusted and self.run.trusted)
         subject = Subject(_with_parameters_of(base, other), self.cache, self.pool)
         subject.model.set_parameters(self.result.solution.parameter_values)
+        for ours, theirs in zip(
+            self.result.model.inversions, subject.model.inversions, strict=False
+        ):
+            if list(ours.observed.values()) != list(theirs.observed.values()):
+                self.inputs.note_once(
+                    f"The other data's observations are not matched, as {ours.name} is held. To "
+                    "move them, change it under `scale` or `add`."
+                )
         self._others.append(subject.counterfactual())
         self._files |= input_files(subject, folder=key)
         return self._others[-1].model, f"{key}/{STORED_RUN.name}"

@@ -82,7 +82,8 @@ class RunValidation(RunTables):
             shares=wanted.shares,
             name=name,
         )
-        found = replace(found, naive=found.naive if start is None else "start")
+        is_summed = not (is_flows or cells.groups.is_unique) and self._totals is None
+        found = replace(found, naive=found.naive if start is None else "start", is_summed=is_summed)
         if wanted.by and cells.groups.is_unique:  # The table has its own codes for the places.
             ids = {code: place for place, code in cells.groups.items()}
             sizes = found.population

@@ -49,7 +49,6 @@ def test_a_state_far_from_its_start_is_named_with_both_figures_and_the_largest_m
     "start",
     [
         {"Ash": 2, "Birch": 50, "Cove": 9},
-        None,
         1.0,
         {"Ash": 1, "Birch": 1, "Cove": 1},
         {"Ash": -1, "Birch": 1, "Cove": 2},
@@ -58,6 +57,10 @@ def test_a_state_far_from_its_start_is_named_with_both_figures_and_the_largest_m
 )
 def test_a_start_that_is_near_or_is_no_size_in_the_data_raises_nothing(start):
     assert towns(start, {"Ash": 1, "Birch": 90, "Cove": 10}) == {}
+
+
+def test_with_no_start_given_a_state_starts_at_its_initial_values():
+    assert "(90 from 2)" in towns(None, {"Ash": 1, "Birch": 90, "Cove": 3})["growth"]
 
 
 def test_a_state_that_is_observed_is_data_however_far_from_its_start():
@@ -74,6 +77,24 @@ def test_a_state_that_is_observed_is_data_however_far_from_its_start():
 def test_another_stable_equilibrium_is_a_caution(pull, is_due):
     mpec.solve(model := tipping(start=-3, push=0.1, pull=pull))
     assert ("other equilibria" in cautions(deeply(model).findings)) == is_due
+
+
+@pytest.mark.parametrize(("other", "is_due"), [(3.0, True), (-1.0, False)])
+def test_with_no_law_of_motion_only_a_root_of_the_same_sign_is_a_caution(other, is_due):
+    audit = deeply(stated({"x": 1.0}, lambda x: (x - 1) * (x - other) == 0))
+    assert (len(audit.other_equilibria), bool(audit.cautions)) == (1, is_due)
+
+
+@pytest.mark.parametrize(
+    ("wage", "error", "names"), [(1.001, 0, ["percentages"]), (2, 0, []), (2, 9, ["intervals"])]
+)
+def test_a_logarithm_near_zero_and_an_interval_below_all_is_lost_are_cautions(wage, error, names):
+    m = stated({"a": wage, "w": wage}, lambda a, w: w == a)
+    covariance = pd.DataFrame([[error**2]], ["a"], ["a"]) if error else None
+    outcomes = {"utility": pyo.log(m.w)}
+    baseline = mpec.Baseline(mpec.Model(m, parameters=[m.a]), outcomes, covariance=covariance)
+    found = baseline.run(mpec.Change(set={"a": 1.015 * wage}))
+    assert [each.name for each in found.audit.cautions] == names
 
 
 def test_another_equilibrium_that_is_unstable_is_none():
@@ -117,6 +138,20 @@ def test_parameters_that_the_data_hardly_tell_apart_are_named(effect, names):
     found = cautions(estimate_cautions(result))
     assert list(found) == names
     assert all("moving a by +0.01 and b by -0.01" in detail for detail in found.values())
+
+
+@pytest.mark.parametrize(
+    ("effect", "error", "is_due"), [(0.01, 0.1, True), (0.01, 1e-4, False), (1, 9, False)]
+)
+def test_errors_that_collinearity_makes_larger_than_the_estimates_are_a_caution(
+    effect, error, is_due
+):
+    rules = (lambda a, b, y, z: y == a + b), (lambda a, b, y, z: z == a + b + effect * b)
+    m = stated({"a": 1, "b": 1, "y": 2, "z": 2}, *rules)
+    model = mpec.Model(m, parameters=[m.a, m.b], moments={"y": m.y, "z": m.z})
+    variances = dict.fromkeys("yz", error**2)
+    result = mpec.estimate(model, {"y": 2, "z": 2 + effect}, covariance=variances)
+    assert ("weak identification" in cautions(estimate_cautions(result))) == is_due
 
 
 @pytest.mark.parametrize("p_value", [0.04, 0.06])

@@ -253,3 +253,10 @@ def test_the_function_refuses_what_has_no_distance():
         mpec.distance_to_tipping(regions(0.5), within=-1)
     with pytest.raises(mpec.InputError, match="no relative change"):
         mpec.distance_to_tipping(regions(0), "pull")
+
+
+def test_a_multiplier_that_explodes_is_a_pole():
+    model = economy({"y": 1.0}, {"spent": 0.95}, lambda y, spent: 1 + spent * y, moves=False)
+    tipping = found(model)
+    assert (tipping.kind, tipping.place) == ("pole", "x[y]")
+    assert tipping.change == pytest.approx(1 / 0.95 - 1, rel=0.01)

@@ -130,6 +130,13 @@ def test_an_edited_file_is_not_overwritten(fetch, out):
     assert (out / PLACES).read_text() == "my corrections"
 
 
+def test_no_table_is_made_from_a_damaged_download(command, fetch, out):
+    fetch()
+    (damaged := next(out.rglob("*.mat"))).write_bytes(b"")
+    said = command("check", "china", "--data", out, status=2)
+    assert f"{damaged} is not the published file" in said and "mpec data fetch china" in said
+
+
 def test_a_bad_name_mirror_or_folder_is_refused(command, fetch, mirror, out):
     call = "data", "fetch", "chna", "--mirror", mirror.url
     assert "Did you mean 'china'" in command(*call, status=2)

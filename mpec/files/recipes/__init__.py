@@ -1,8 +1,8 @@
 """Tables that shipped runs read under `{data}`, and that are made from downloaded files.
 
-A *recipe* joins and reshapes files that are read as they were published. Its table is made when a
-run first asks for it, and is kept only in the result. A file of its name in the data folder is read
-in its place.
+A *recipe* joins and reshapes files, which must be exactly as they were published. Its table is made
+when a run first asks for it, and is kept only in the result. A file of its name in the data folder
+is read in its place.
 """
 
 import importlib

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from scipy.io import loadmat
 
-from mpec.errors import InputError, listing
 from mpec.files.sections import Reading
 from mpec.files.tables import Table
 
@@ -68,7 +67,8 @@ def _natives(cities: pd.DataFrame, whole: pd.Series, workers: pd.DataFrame) -> p
     Registered people, plus arrivals, less residents, are those who left. That is negative for
     Beijing, and for many provinces is less than just the `workers` who left. So the larger of the
     two counts is taken, and all are scaled until as many leave as arrive. `whole` is the number
-    registered in each city's province, of which the cities may be only a part.
+    registered in each city's province, of which the cities may be only a part. Those who came from
+    the rest of it then count as natives of the city that they came to.
     """
     sums = cities.groupby("province")[["registered", "residents", "from_other_provinces"]].sum()
     stayed = sums["residents"] - sums["from_other_provinces"]
@@ -76,19 +76,15 @@ def _natives(cities: pd.DataFrame, whole: pd.Series, workers: pd.DataFrame) -> p
     covered = sums["registered"] / whole.groupby(cities["province"]).first()
     left = np.maximum(sums["registered"] - stayed, away * covered)
     left *= sums["from_other_provinces"].sum() / left.sum()
-    factors = (stayed + left) / sums["registered"]
-    return (cities["registered"] * cities["province"].map(factors)).round()
+    province, part = cities["province"], cities["province"].map(covered)
+    local = cities["residents"] - cities["from_other_provinces"]
+    sizes = part * cities["registered"] + (1 - part) * local
+    return (province.map(stayed + left) * sizes / sizes.groupby(province).transform("sum")).round()
 
 
 def _looked_up(table: Table, column: str, keys: pd.Series, wanted: pd.Series) -> pd.Series:
-    values = table.numbers(column, may_be_empty=True).set_axis(keys)[keys.isin(wanted).to_numpy()]
-    found = wanted.map(values[~values.index.duplicated(keep=False)])
-    if found.isna().any():
-        raise InputError(
-            f"{table.path} has no single {column} for {listing(wanted[found.isna()])}, so it is "
-            "not the published file. Move it away, and run `mpec data fetch china`."
-        )
-    return found
+    values = table.numbers(column, may_be_empty=True).set_axis(keys)
+    return wanted.map(values[values.index.isin(wanted)])
 
 
 def migrant_workers(objects: Path, labels: Path) -> pd.DataFrame:

@@ -242,6 +242,9 @@ def declare_parameters(m: Any, given: Mapping[str, Any], economy: Economy) -> li
         mean_log = sum(map(pyo.log, m.barrier.values())) / len(m.cities)
         m.barrier_level = pyo.Constraint(expr=mean_log == pyo.log(m.mean_barrier))
     m.productivity = pyo.Var(m.places, within=pyo.PositiveReals, initialize=1.0, doc="b")
+    if economy.observed_wage is not None:
+        for name in given.keys() & {"productivity", *(f"productivity.{x}" for x in m.cities)}:
+            raise InputError(f"{name} is backed out of observed_wage. Leave one of the two out.")
     known = list(m.places if economy.observed_wage is None else m.abroad)
     fundamentals = [m.productivity[place] for place in known]
     if economy.observed_population is not None:
@@ -251,8 +254,8 @@ def declare_parameters(m: Any, given: Mapping[str, Any], economy: Economy) -> li
     return [*map(m.component, declared), m.barrier, *fundamentals]
 
 
-def declare_levers(m: Any, levers: Collection[str]) -> list[Any]:
-    """Add the `levers` to `m`, and return those that are parameters. At 1 they change nothing."""
+def declare_levers(m: Any, levers: Collection[str], economy: Economy) -> list[Any]:
+    """Add the `levers` to `m`, and return those that are parameters. They change nothing yet."""
     if "quota" in levers:
         m.gate = pyo.Var(m.cities, within=pyo.PositiveReals, initialize=1.0, doc="A factor on δ")
         m.no_quota = pyo.Constraint(m.cities, rule=lambda m, i: pyo.log(m.gate[i]) == 0)
@@ -263,6 +266,10 @@ def declare_levers(m: Any, levers: Collection[str]) -> list[Any]:
     if "entry" in levers:
         m.dividend_share = pyo.Var(bounds=SHARE, initialize=1.0, doc="Of net profits, to residents")
         marked.append(m.dividend_share)
+    if "size" in levers:  # As a parameter, it keeps the baseline's value on other data.
+        m.labour_unit = pyo.Var(within=pyo.PositiveReals, doc="The persons in a unit of labour")
+        m.labour_unit.set_value(economy.national_population)
+        marked.append(m.labour_unit)
     for lever in marked:
         lever.fix()
     return marked
@@ -281,6 +288,8 @@ def check_values(given: Mapping[str, float]) -> None:
         )
     if "fixed_cost" in values and "operating_share" in values:
         raise InputError("fixed_cost and operating_share each decide the other. Keep one.")
+    if values.get("operating_share", 0) > 1:
+        raise InputError("operating_share is above 1, but is the share of entrants that operate.")
     for name in ("labour_share_n", "labour_share_t"):
         if values[name] == 0:
             raise InputError(f"{name} is 0, but must be above 0: all production uses labour.")

@@ -91,7 +91,7 @@ def add_entry_that_can_be_held(m: Any) -> None:
     def earnings(m: Any, i: Any) -> Any:
         profits = profit * (m.spending_n[i] + m.spending_t[i])
         net = profits - m.entry_cost * (m.bill_n[i] + m.bill_t[i])
-        return m.wage[i] + m.dividend_share * net / m.population[i]
+        return m.wage[i] + m.dividend_share * net / m.labour[i]
 
     sectors = {"n": (m.bill_n, m.spending_n), "t": (m.bill_t, m.spending_t)}
     m.free_entry = pyo.Constraint(m.entrants.index_set())
@@ -172,7 +172,8 @@ def add_selection(m: Any) -> None:
         m.places,
         rule=lambda m, j: m.entrants_n[j] * selling_n(j) + m.entrants_t[j] * selling_t(j, j),
     )
-    why = "More firms sell than entered, so the closed forms do not hold. Raise fixed_cost."
+    why = "More firms sell than entered, so the closed forms do not hold. "
+    why += "Raise fixed_cost, or lower operating_share."
     m.interior_cutoff_n = pyo.Constraint(m.places, rule=lambda m, j: selling_n(j) <= 1, doc=why)
 
     @m.Constraint(m.places, doc=why)
@@ -200,7 +201,7 @@ def add_migration(m: Any) -> None:
     m.real_income = Formula(m.cities, rule=lambda m, i: m.earnings[i] / basket(i))
 
     def crowding(m: Any, i: Any) -> Any:
-        size = m.population[i] * len(m.cities) / m.known_size[i] if in_logs else m.population[i]
+        size = m.population[i] * len(m.cities) / m.known_size[i] if in_logs else m.labour[i]
         return m.congestion * size**m.congestion_elasticity
 
     def utility(m: Any, i: Any) -> Any:

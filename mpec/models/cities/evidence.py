@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mpec.algebra.lowering import rule_values
+from mpec.audit.findings import CAUTION
 from mpec.audit.validation import ROUNDING, correlation_and_gap
 from mpec.equilibrium.solve import solve
 from mpec.errors import InputError, SolveError, listing, suggestion
@@ -175,7 +176,8 @@ def _instrument(economy: Economy, lab: Lab) -> pd.Series:
             except SolveError as error:
                 raise InputError(
                     f"the economy behind the instrument has no equilibrium to trust at a "
-                    f"migration cost of {cost:g}. {error} Give it other `options`."
+                    f"migration cost of {cost:g}. {error} Its defaults suit China: give "
+                    "other `options`, such as a larger taste_scale and a smaller congestion."
                 ) from None
             sizes.append(outcomes(model, closed)["population"])
     return np.log(sizes[1] / sizes[0])
@@ -229,8 +231,8 @@ def _regressions(
                 notes += [f"{where}: {note}" for note in fit.notes]
                 if strength < WEAK_F:
                     notes.append(
-                        f"{where}: the instrument is weak, with an F of {strength:.3g}, so neither "
-                        "the IV estimate nor its error can be trusted."
+                        f"{CAUTION}For {where}, the instrument is weak (F = {strength:.3g}), "
+                        "so neither the IV estimate nor its error can be trusted."
                     )
     names = ["outcome", "method", "controls"]
     return pd.concat(found, names=names), tuple(dict.fromkeys(notes))

@@ -26,7 +26,7 @@ from mpec.models.cities.evidence import migration_iv, untargeted_fit
 from mpec.models.cities.model import equilibrium_model
 from mpec.study.lab import Lab
 
-LEVERS = ("entry", "quota", "mobility")
+LEVERS = ("entry", "quota", "mobility", "size")
 # What to `hold` in a `Change`, so that no firm enters or leaves, or so that nobody moves anew.
 ENTRY = {"entrants": "free_entry"}
 MIGRATION = {"population": "migration", "stay_rate": "staying"}
@@ -69,7 +69,7 @@ def counterfactual_model(
 ) -> Model:
     """The model for experiments on `economy`, with the parameters and the values in `solved`.
 
-    Each lever costs time: the three together make a step about 2.5 times as slow.
+    Each lever costs time: all together make a step about 2.5 times as slow.
     """
     model = equilibrium_model(economy, solved.parameter_values(), levers=levers)
     old, new = solved.pyomo, model.pyomo
@@ -109,7 +109,7 @@ def measures(economy: Economy, m: Any) -> dict[str, Any]:
     def mean(quantity: Any) -> Any:
         return total(lambda i: m.population[i] * quantity[i])
 
-    income = total(lambda i: m.earnings[i] * m.population[i])
+    income = total(lambda i: m.earnings[i] * m.labour[i])
     # The logit's inclusive value, which nets out the costs of moving and counts tastes.
     expected = {i: m.utility[i] - m.taste_scale * pyo.log(m.stay_rate[i]) for i in cities}
     real_income, gain = mean(m.real_income), partial(equivalent_variation, economy)
@@ -133,7 +133,7 @@ def measures(economy: Economy, m: Any) -> dict[str, Any]:
         "real_income": m.real_income,
         "welfare": {i: shown(m.utility[i]) for i in cities},
         "expected_utility": {i: shown(expected[i]) for i in cities},
-        "firms": {i: persons * m.operating[i] for i in cities},
+        "firms": {i: getattr(m, "labour_unit", persons) * m.operating[i] for i in cities},
         f"national_{GAIN}": gain(by_origin(m.prospects), real_income),
         "national_welfare": shown(mean(m.utility)),
         "national_real_wage": mean(m.real_wage),

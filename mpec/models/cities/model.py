@@ -41,12 +41,13 @@ def equilibrium_model(
     The barriers named in `values` are estimated along with the paper's other parameters.
 
     `levers` are for experiments, and leave the equilibrium as it is: "entry" makes the entrants
-    unknowns, which can be held; "quota" lets a barrier adjust; "mobility" can stop all moves.
+    unknowns, which can be held; "quota" lets a barrier adjust; "mobility" can stop all moves;
+    "size" keeps the unit of labour, so that other data may have a larger nation.
     """
     m = pyo.ConcreteModel(name="cities")
     _add_data(m, economy)
     marked = declare_parameters(m, values or {}, economy)
-    marked += declare_levers(m, levers)
+    marked += declare_levers(m, levers, economy)
     _add_unknowns(m, economy)
     if m.component("fixed_cost") is None:
         # ζ such that this share of the non-tradable entrants operate where g = 1.
@@ -120,9 +121,10 @@ def _add_unknowns(m: Any, economy: Economy) -> None:
 
     @m.Expression(m.places)
     def labour(m: Any, i: str) -> Any:
+        unit = getattr(m, "labour_unit", economy.national_population)
         if economy.world and i == economy.world.id:
-            return m.world_efficiency * economy.world.population / economy.national_population
-        return m.population[i]
+            return m.world_efficiency * economy.world.population / unit
+        return m.population[i] * (economy.national_population / unit)
 
 
 def add_moments(m: Any, economy: Economy) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The cities model as a run builds it: from the run's inputs to a `Study`, with its figures."""
 
+import logging
 from collections.abc import Collection, Iterator, Mapping
 from functools import partial, update_wrapper
 from typing import Any, overload
@@ -12,6 +13,7 @@ from mpec.equilibrium.model import Model
 from mpec.errors import InputError, suggestion
 from mpec.estimation.likelihoods import Gaussian
 from mpec.models.cities.economy import Economy, World, check_values
+from mpec.models.cities.equations import has_log_utility
 from mpec.models.cities.experiments import (
     EXPERIMENTS,
     LEVERS,
@@ -26,10 +28,14 @@ from mpec.study.figures import Chart, ResultView
 from mpec.study.inputs import Inputs
 from mpec.study.study import Study
 
+log = logging.getLogger(__name__)
+
 DOTS = "A dot's area is the city's population."
 UTILITIES = ("levels", "logs")
 # The columns of numbers that [places] may have beside its populations.
 OPTIONAL = ["entrepreneur_share", OBSERVED := "observed_population", "observed_wage"]
+# In logs, a smaller taste_scale was probably meant for utility in levels.
+LEAST_SCALE = 0.1
 # Two censuses whose totals differ by more than this factor are in different units.
 MOST_GROWTH = 50
 # With fewer cities, a cloud of points says less than the table does.
@@ -55,7 +61,7 @@ def build(
     Args:
         economy: The `Inputs`, or an `Economy`.
         values: For an economy, parameters in place of the paper's. Barriers named are estimated.
-        levers: For an economy, what experiments may move: "entry", "quota" or "mobility".
+        levers: For an economy, what experiments may move: "entry", "quota", "mobility" or "size".
     """
     if isinstance(economy, Inputs):
         return _study(economy)
@@ -78,6 +84,13 @@ def read_economy(inputs: Inputs) -> Economy:
     for name in places.columns.intersection(OPTIONAL):
         good = (places[name] > 0) & np.isfinite(places[name])
         inputs.require("places", good, name, "it is {}, but must be positive and finite")
+    if utility == "logs" and 0 < (scale := inputs.parameters.get("taste_scale", 1)) < LEAST_SCALE:
+        log.warning(
+            "With utility in logs, a taste_scale of %g means that moves respond to real income "
+            "with an elasticity of %.3g, where 1.5 is usual. Leave it out",
+            scale,
+            1 / scale,
+        )
     totals = places.filter(["population", OBSERVED]).sum()
     if totals.max() > MOST_GROWTH * totals.min():
         raise InputError(
@@ -126,6 +139,10 @@ def _prior(inputs: Inputs, model: Model) -> list[Gaussian]:
     spread = inputs.option("barrier_spread", 1.0)
     if not 0 < spread < np.inf:
         raise InputError(f"'options.barrier_spread' is {spread:g}. Give a positive number.")
+    if all(each.fixed for each in model.pyomo.barrier.values()) and inputs.to_estimate:
+        inputs.note_once(
+            "barrier_spread acts only on barriers that are estimated: `barrier = 1.0`."
+        )
     zeros = pd.Series(0.0, pd.Index(list(model.pyomo.cities), name="id"))
     return [Gaussian(lambda m, i: pyo.log(m.barrier[i]), zeros, std=spread, name="barrier_prior")]
 
@@ -166,7 +183,10 @@ def figures(result: ResultView) -> Iterator[Chart]:
 def _barriers(result: ResultView, people: pd.Series) -> Iterator[Chart]:
     estimates = result.parameters["estimate"]
     barriers = estimates.filter(regex=r"^barrier\.").rename(lambda name: name.partition(".")[2])
-    if len(barriers) > len(people) / 2:
+    if result.model and len(barriers) > len(people) / 2:
         figure = result.map(barriers, "barrier", sizes=people)
-        caption = f"The factor on the cost of moving into each city. {DOTS}"
+        effect = (
+            "divides the odds" if has_log_utility(result.model.pyomo) else "multiplies the cost"
+        )
+        caption = f"A city's barrier {effect} of moving there. {DOTS}"
         yield Chart("Barriers to entry", figure, caption, "estimates")

@@ -379,3 +379,24 @@ def test_a_new_route_gives_the_equilibrium_of_a_map_that_always_had_it(command, 
 def test_a_route_that_helps_nobody_is_refused(mapped):
     with pytest.raises(mpec.InputError, match="makes no journey cheaper"):
         with_route(mapped, [SITES["Ash"], SITES["Bay"]])
+
+
+def test_a_larger_nation_on_other_data_keeps_the_baseline_s_unit_of_labour(stored, tmp_path):
+    places = pd.read_csv(stored / "inputs/places.csv")
+    places.eval("population = 1.3 * population").to_csv(tmp_path / "more.csv", index=False)
+    found = mpec.run_experiment(
+        stored, "more", overrides={"overrides.places.file": str(tmp_path / "more.csv")}
+    )
+    # The separate solver counts labour in nations, so its fixed costs shrink and congestion grows.
+    after = reference.solve(
+        replace(DATA, population=1.3 * DATA.population),
+        replace(
+            TRUTH,
+            entry_cost=TRUTH.entry_cost / 1.3,
+            fixed_cost=TRUTH.fixed_cost / 1.3,
+            congestion=TRUTH.congestion * 1.3**TRUTH.congestion_elasticity,
+        ),
+    )
+    changes, before = found.tables["places.csv"], solved()
+    assert changes["real_wage_pct"].tolist() == percent(after.real_wage[:-1], before.real_wage[:-1])
+    assert changes["population_pct"].tolist() == percent(1.3 * after.population, before.population)

@@ -156,6 +156,33 @@ def test_with_migration_held_the_nation_gains_what_its_people_gain_where_they_li
     assert held["national_equivalent_variation_pct_lower"] < gain
 
 
+def test_other_observations_are_not_matched_and_another_utility_is_refused(estimated, tmp_path):
+    folder = estimated[1]
+    places = pd.read_csv(folder / "inputs/places.csv")
+    places.eval("observed_wage = observed_wage * (1 + id)").to_csv(tmp_path / "a.csv", index=False)
+    other = {
+        "overrides.places.file": str(tmp_path / "a.csv"),
+        "overrides.places.population_unit": 1,
+    }
+    found = mpec.run_experiment(folder, "wages", overrides=other)
+    assert any("not matched, as productivity is held" in note for note in found.notes)
+    with pytest.raises(mpec.InputError, match="in another way"):
+        mpec.run_experiment(folder, "form", overrides={"overrides.options.utility": "levels"})
+
+
+def test_a_start_that_overflows_and_a_prior_on_no_barrier_end_with_no_traceback(command, tmp_path):
+    run = mpec.init_run("cities", tmp_path).run
+    said = command(
+        "estimate", run, "--set", "options.utility=logs", "--out", tmp_path / "a", status=1
+    )
+    assert "an elasticity of 20" in said
+    loaded = mpec.load_run(run, overrides={"options.barrier_spread": 0.5})
+    estimation = loaded.settings.estimation
+    fixed = estimation.model_copy(update={"fixed": [*estimation.fixed, "barrier"]})
+    loaded = replace(loaded, settings=loaded.settings.model_copy(update={"estimation": fixed}))
+    assert mpec.estimate_run(loaded, tmp_path / "b").audit.passed
+
+
 def test_the_amenities_absorb_the_response_to_wages(seen, tmp_path):
     economy, values, _, _, state = seen
     held = [
@@ -180,6 +207,8 @@ def test_the_amenities_absorb_the_response_to_wages(seen, tmp_path):
         ("options.utility=log", None, "run.toml: 'options.utility' is 'log'. Did you mean 'logs'"),
         ("options.barrier_spread=0", None, "run.toml: 'options.barrier_spread' is 0"),
         ("places.numeraire=abroad", None, "run.toml: The numeraire is abroad, whose wage is not"),
+        ("parameters.productivity=1.1", None, "productivity is backed out of observed_wage"),
+        ("parameters.operating_share=1.5", None, "operating_share is above 1"),
         (None, "observed_population = observed_population * 1000", "Give both in the same unit"),
         (None, "observed_wage = observed_wage * (id != 3)", "places.csv, line 5"),
         (None, "observed_population = observed_population.where(id != 3)", "places.csv, line 5"),

@@ -31,6 +31,7 @@ from mpec.solvers.progress import Ticker
 PATH_TOLERANCE = 1e-4  # The path's relative error. Only its end, found afresh, need be exact.
 # A motion that has not come to rest after so many steps, or by this time, never does.
 MOST_TIME_STEPS, LONGEST_TIME = 1500, 1e10
+STEEPEST = 1e150  # A slope whose product with the longest step is still finite.
 MOST_FAILED_SOLVES = 60  # Of the static equations, each of which shortens a step.
 MOST_CORRECTIONS = 8  # Of the static unknowns with old factors, before Newton's method takes over.
 CONTINUATION_STEPS = 4  # From a guess at the equilibrium back to the start of the motion.
@@ -75,12 +76,17 @@ class Flow:
     def integrator(self) -> BDF:
         """An integrator that stands at the start."""
         is_large = isinstance(self._linear, MatrixFree)
+
+        def finite_jacobian(time: float, state: Floats) -> Floats:
+            """SciPy raises at one that has overflowed. With this, the step only fails."""
+            return np.nan_to_num(self.jacobian(time, state)).clip(-STEEPEST, STEEPEST)
+
         integrator = BDF(
             self.velocity,
             0,
             self.start,
             LONGEST_TIME,
-            jac=csc_array(2 * self.start.shape) if is_large else self.jacobian,
+            jac=csc_array(2 * self.start.shape) if is_large else finite_jacobian,
             rtol=1e-9 if self.in_logs else PATH_TOLERANCE,
             atol=PATH_TOLERANCE * (1 if self.in_logs else self._floor / 100),
         )
@@ -92,8 +98,6 @@ class Flow:
 
     def advance(self, integrator: BDF) -> bool:
         """Step the `integrator`; False if the static equations cannot be solved ahead."""
-        if isinstance(integrator.J, np.ndarray) and not np.isfinite(integrator.J).all():
-            return False  # The velocity overflows, and SciPy would raise.
         with np.errstate(over="ignore", invalid="ignore"):
             return not integrator.step() and self._failed_solves <= MOST_FAILED_SOLVES
 

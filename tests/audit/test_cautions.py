@@ -53,7 +53,7 @@ def test_a_state_far_from_its_start_is_named_with_both_figures_and_the_largest_m
         {"Ash": 1, "Birch": 1, "Cove": 1},
         {"Ash": -1, "Birch": 1, "Cove": 2},
     ],
-    ids=["near", "left out", "a number", "uniform", "of both signs"],
+    ids=["near", "a number", "uniform", "of both signs"],
 )
 def test_a_start_that_is_near_or_is_no_size_in_the_data_raises_nothing(start):
     assert towns(start, {"Ash": 1, "Birch": 90, "Cove": 10}) == {}

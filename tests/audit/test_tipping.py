@@ -209,9 +209,11 @@ def test_a_share_that_runs_out_is_no_fold():
 
 
 def test_a_path_that_breaks_off_is_not_passed():
-    mpec.solve(model := economy({"y": 1}, {"p": 0.99}, lambda y, p: 1 / (1 - p), moves=False))
+    mpec.solve(
+        model := economy({"y": 1}, {"p": 0.99}, lambda y, p: 1 + (1 - p) ** 1.5, moves=False)
+    )
     finding = by_name(mpec.audit_solution(model))["tipping"]
-    assert finding.passed is None and "p moved by +1.01%, where x.y explodes" in finding.detail
+    assert finding.passed is None and "The search stopped with p moved by +1.01%" in finding.detail
     with pytest.raises(mpec.ModelError, match="the search is not complete"):
         mpec.distance_to_tipping(model)
 

@@ -142,8 +142,8 @@ def test_growth_rates_are_compared_in_levels_with_a_pyomo_variable():
 @pytest.mark.parametrize(
     ("data", "keys", "message"),
     [
-        (JOBS - 50, {}, "is negative. Compare it with in_logs = false"),
-        (JOBS - 50, {"in_logs": False, "shares": True}, "not as shares"),
+        (JOBS - 50, {}, "is negative. List any code for no data"),
+        (JOBS - 50, {"in_logs": False, "shares": True}, "shares to false"),
         (JOBS[:2], {}, "has 2 positive values. Give 3 or more"),
         (JOBS.rename({"t3": "T3"}), {}, r"\[T3\], which is not in the predictions"),
         (JOBS, {"population": PEOPLE[1:]}, r"\[t0\], which is not in the population"),

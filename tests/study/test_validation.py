@@ -156,7 +156,9 @@ def test_the_verdict_gives_the_fit_wherever_it_is_shown(towns, command, out, slo
     sentence = f"the model has a correlation of {figures(data, model)[0]:.2f}"
     assert sentence in said
     assert ("Bay (model 156, data 608)" in said) == is_caution
-    assert (sentence in json.dumps(json.loads((out / "result.json").read_text()))) == is_caution
+    record = json.loads((out / "result.json").read_text())
+    assert sentence in str(record["validation"])
+    assert (sentence in str(record["cautions"])) == is_caution
     assert bool(mpec.audit_folder(out).cautions) == is_caution
     page = mpec.write_report(out, deep=False).path.read_text()
     assert page.index(sentence) < page.index("Fit to &lt;jobs&gt;, for validation")

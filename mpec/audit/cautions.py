@@ -107,7 +107,7 @@ def _collinear(estimate: Estimate) -> list[str]:
     """The parameters that are swamped by their errors only because the others are not known."""
     if (covariance := estimate.covariance) is None:
         return []
-    known = covariance.index[np.diag(covariance) > 0]
+    known = covariance.index[np.diag(covariance) > 0].intersection(estimate.parameters.index)
     errors = np.sqrt(np.diag(matrix := covariance.loc[known, known].to_numpy()))
     inflation = np.diag(np.linalg.pinv(matrix / np.outer(errors, errors), 1e-10, hermitian=True))
     sizes = estimate.parameters["estimate"][known].abs().to_numpy()

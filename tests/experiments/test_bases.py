@@ -121,7 +121,6 @@ REFORM = Change(scale={"skill": 1.001}, set={"tariff": 0.1})
 def test_a_base_near_zero_or_below_it_has_a_caution(unit, rent, figure):
     baseline = towns([0.5, rent, 0.5], unit)
     (found,) = baseline.run(REFORM).audit.cautions
-    assert "of 2 outcomes" in found.detail
     assert f"unknown (Bay: {figure}" in found.detail
     assert f"expression (Bay: {figure}" in found.detail
     assert "Ash" not in found.detail

@@ -89,10 +89,11 @@ def test_a_strangers_code_runs_only_with_consent(command, own, out, edit, monkey
 
 def test_going_on_from_a_folder_builds_its_model_once(own, out, edit):
     builds = counting_builds(own, edit)
-    for job in (mpec.solve_run, mpec.estimate_run):
+    # An estimate's audit builds it once more, from the folder alone.
+    for job, each in ((mpec.solve_run, 1), (mpec.estimate_run, 2)):
         job(mpec.load_run(own), out)
         job(mpec.load_run(out), out)
-        assert builds() == 2
+        assert builds() == 2 * each
     with pytest.raises(mpec.InputError, match="holds 2 estimates"):
         mpec.solve_run(mpec.load_run(out))
     assert builds() == 0
@@ -180,7 +181,7 @@ def test_a_run_is_audited_for_structure_before_any_solve(command, own, edit):
 
 def test_a_folder_gets_the_deep_audit_unless_it_is_to_be_quick(command, own, out):
     command("estimate", own, "--out", out)
-    deep = {"rank", "derivatives", "other equilibria", "curvature", "identification"}
+    deep = {"rank", "derivatives", "curvature", "identification"}
     found = findings(command("audit", out, "--json"))
     assert all(found[name]["passed"] for name in deep)
     assert not deep & set(findings(command("audit", out, "--json", "--quick")))

@@ -104,6 +104,7 @@ def test_a_stale_experiment_is_flagged_at_the_top(command, estimated, folder, ex
     assert tones(page) == ["good", "caution"]
     assert "Experiment “both”. Out of date." in words(page.partition("<h2>Estimates")[0])
     assert tones(page_of(command, experiment, "--quick", status=1)) == ["caution"]
+    assert "Caution, out of date" in command("audit", experiment)
 
 
 def test_an_experiment_is_no_better_than_its_baseline(command, folder, experiment):

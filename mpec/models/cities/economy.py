@@ -197,12 +197,11 @@ OPTIONAL = {"fixed_cost": "ζ", "operating_share": "s", "mean_barrier": "δ̄"}
 OPERATING_SHARE = 0.5
 # Tombe and Zhu's (2019) elasticity of moves to real income, and their share of housing in spending.
 MIGRATION_ELASTICITY, HOUSING_SHARE = 1.5, 0.13
+_PAPERS_RATIO = SCALARS["migration_cost"].default / SCALARS["taste_scale"].default
 # With utility in logs, κ is the inverse of that elasticity, and ρφ is that of congestion to size.
 IN_LOGS = {
     "taste_scale": 1 / MIGRATION_ELASTICITY,
-    "migration_cost": SCALARS["migration_cost"].default
-    / SCALARS["taste_scale"].default
-    / MIGRATION_ELASTICITY,
+    "migration_cost": _PAPERS_RATIO / MIGRATION_ELASTICITY,
     "congestion": HOUSING_SHARE / SCALARS["congestion_elasticity"].default,
 }
 # The model is well defined with these switched off, though zero has no logarithm.
@@ -242,9 +241,9 @@ def declare_parameters(m: Any, given: Mapping[str, Any], economy: Economy) -> li
         mean_log = sum(map(pyo.log, m.barrier.values())) / len(m.cities)
         m.barrier_level = pyo.Constraint(expr=mean_log == pyo.log(m.mean_barrier))
     m.productivity = pyo.Var(m.places, within=pyo.PositiveReals, initialize=1.0, doc="b")
-    if economy.observed_wage is not None:
-        for name in given.keys() & {"productivity", *(f"productivity.{x}" for x in m.cities)}:
-            raise InputError(f"{name} is backed out of observed_wage. Leave one of the two out.")
+    stated = given.keys() & {"productivity", *(f"productivity.{city}" for city in m.cities)}
+    if stated and economy.observed_wage is not None:
+        raise InputError(f"{min(stated)} is backed out of observed_wage. Leave one of the two out.")
     known = list(m.places if economy.observed_wage is None else m.abroad)
     fundamentals = [m.productivity[place] for place in known]
     if economy.observed_population is not None:

@@ -31,9 +31,9 @@ from mpec.study.study import Study
 log = logging.getLogger(__name__)
 
 DOTS = "A dot's area is the city's population."
-UTILITIES = ("levels", "logs")
+UTILITIES, OBSERVED = ("levels", "logs"), "observed_population"
 # The columns of numbers that [places] may have beside its populations.
-OPTIONAL = ["entrepreneur_share", OBSERVED := "observed_population", "observed_wage"]
+OPTIONAL = ["entrepreneur_share", OBSERVED, "observed_wage"]
 # In logs, a smaller taste_scale was probably meant for utility in levels.
 LEAST_SCALE = 0.1
 # Two censuses whose totals differ by more than this factor are in different units.

@@ -5,7 +5,7 @@ The *quick* audit looks at residuals, pairs, checks, bounds, local uniqueness an
 uniqueness, stability and multiplicity are judged with any fundamentals held.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -82,8 +82,12 @@ def audit_system(
     likelihoods: Iterable[Likelihood] = (),
     *,
     with_tipping: bool = True,
+    places: Mapping[str, Any] | None = None,
 ) -> Audit:
-    """Audit a compiled system as `audit_solution` would. The `likelihoods` use parameters too."""
+    """Audit a compiled system as `audit_solution` would. The `likelihoods` use parameters too.
+
+    A study's `places` give the units in which its state is named.
+    """
     levels = np.array([value_of(leaf) for leaf in system.leaves])
     point = system.coordinates(levels)
     table = residuals.imposed(system := system.piece_at(point), point, tolerance)
@@ -108,7 +112,7 @@ def audit_system(
             with sharing_cores():
                 findings += _dynamics(system, point, stability)
         if not system.observes_state:
-            findings += growth_cautions(system.model)
+            findings += growth_cautions(system.model, places)
     audit = Audit(tuple(findings), table, stability, tuple(binding))
     if with_tipping and system.is_square:
         audit = with_distance_to_tipping(audit, system, point)

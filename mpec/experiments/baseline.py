@@ -380,10 +380,10 @@ class Baseline:
         if result.status != Status.CONVERGED:
             return result
         comparison = comparison or self._compare(changed, end)
+        cautions = *comparison.cautions, *interval_cautions(comparison)
         return replace(
             result,
-            audit=result.audit
-            and result.audit.adding(*comparison.cautions, *interval_cautions(comparison)),
+            audit=result.audit and result.audit.adding(*cautions),
             relative=self._outcomes.relative,
             _comparison=comparison,
             pairs=(pairs := pair_table(system, end.point)),

@@ -5,7 +5,9 @@ import hashlib
 import os
 import tomllib
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from urllib.parse import quote
 
 import platformdirs
@@ -49,6 +51,14 @@ class Download:
     def address(self, server: str = GITHUB_FILES) -> str:
         return f"{server.rstrip('/')}/{self.repository}/{self.commit}/{quote(self.path)}"
 
+    def require_published(self, folder: Path, remedy: str) -> None:
+        """Refuse the copy in the data `folder`, if it has other bytes than were published."""
+        path = folder / self.file
+        if hashlib.sha256(path.read_bytes()).hexdigest() != self.sha256:
+            raise InputError(
+                f"{path} is not the published file: it was edited or damaged. {remedy}"
+            )
+
 
 def data_folder(given: str | Path | None) -> Path | None:
     """The data folder that the user has named, if any."""
@@ -66,14 +76,16 @@ def find(file: str, data: Path | None) -> Path | None:
         return None
     if (folder / file).exists():
         return folder / file
-    sources = tuple((folder / each.file).absolute() for each in _ingredients(file))
-    for path, each in zip(sources, _ingredients(file), strict=True):
-        if hashlib.sha256(path.read_bytes()).hexdigest() != each.sha256:
-            raise InputError(
-                f"{path} is not the published file: it was edited or damaged. Move it away. "
-                f"{how_to_get(file, data)}"
-            )
-    return Path(made(file, sources).name, Path(file).name)
+    return Path(_made(file, folder.absolute(), how_to_get(file, data)).name, Path(file).name)
+
+
+@cache
+def _made(file: str, folder: Path, to_get: str) -> TemporaryDirectory[str]:
+    """A run asks for one table many times. Its sources are checked and joined once."""
+    ingredients = _ingredients(file)
+    for each in ingredients:
+        each.require_published(folder, f"Move it away. {to_get}")
+    return made(file, [folder / each.file for each in ingredients])
 
 
 def lacking(file: str, data: Path | None) -> list[str]:

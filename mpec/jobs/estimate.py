@@ -25,7 +25,7 @@ from mpec.jobs.checkpoints import Progress
 from mpec.jobs.inference import Inference, check_estimation, estimate_record, follow_up, search
 from mpec.jobs.result_folder import load_solution, read_estimates, stored_run, write_solution
 from mpec.jobs.solve import RunResult, solve_subject, tables_at
-from mpec.jobs.verdict import auditing, record_verdict
+from mpec.jobs.verdict import record_verdict
 from mpec.study.starts import advice_for_estimate, advice_for_solve, start_from_data
 from mpec.study.subject import PLACES, Subject, input_files
 from mpec.study.targets import RunTargets, read_targets, simulated_targets
@@ -106,14 +106,11 @@ def estimate_run(
 
 
 def _audited(result: RunResult, out: Path, cache: str | Path | None) -> RunResult:
-    record = read_record(out)
-    try:
-        with auditing(out):  # Its code has just run, so it needs no further consent.
-            audit = audit_folder(out, cache=cache, trust_code=True)
+    try:  # Its code has just run, so it needs no further consent.
+        audit = record_verdict(out, lambda _: audit_folder(out, cache=cache, trust_code=True))
     except InputError as error:
         log.warning("The estimate has no verdict, as %s could not be audited. %s", out, error)
         return result
-    record_verdict(out, record, audit)
     return replace(result, audit=audit)
 
 

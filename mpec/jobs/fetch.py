@@ -73,13 +73,9 @@ def _listed(name: str) -> list[Download]:
 
 
 def _is_there(download: Download, folder: Path) -> bool:
-    path = folder / download.file
-    if path.exists() and pooch.file_hash(str(path)) != download.sha256:
-        raise InputError(
-            f"{path} is not the published file: it was edited or damaged. Move it away and fetch "
-            "again, or change --data."
-        )
-    return path.exists()
+    if exists := (folder / download.file).exists():
+        download.require_published(folder, "Move it away and fetch again, or change --data.")
+    return exists
 
 
 def _content(download: Download, server: str) -> bytes:

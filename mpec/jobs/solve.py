@@ -14,12 +14,11 @@ from mpec.equilibrium.solution import Solution, Status
 from mpec.equilibrium.solve import solve
 from mpec.errors import InputError, SolveError
 from mpec.files.folders import check_target
-from mpec.files.results import read_record
 from mpec.files.run_file import Run
 from mpec.jobs.audit import audit_stored
 from mpec.jobs.inference import Inference
 from mpec.jobs.result_folder import Stored, read_estimates, write_solution
-from mpec.jobs.verdict import auditing, record_verdict
+from mpec.jobs.verdict import record_verdict
 from mpec.study.starts import advice_for_solve
 from mpec.study.subject import PLACES, Subject, input_files
 from mpec.study.validation import validation_tables
@@ -94,9 +93,8 @@ def solve_subject(subject: Subject, out: str | Path | None) -> RunResult:
     result = RunResult(solution, tables[PLACES], subject.model, notes=subject.notes)
     if out is None:
         return result
-    with auditing(out := Path(out)):
-        audit = audit_stored(Stored(out, record := read_record(out), subject, {}))
-    record_verdict(out, record, audit)
+    folder = Path(out)
+    audit = record_verdict(folder, lambda record: audit_stored(Stored(folder, record, subject, {})))
     return replace(result, audit=audit)
 
 

@@ -1,12 +1,11 @@
 """The verdict on a run's result: the audit of its model, and what result.json says of it."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from mpec.audit.cautions import GROWTH, estimate_cautions, growth_cautions
+from mpec.audit.cautions import estimate_cautions
 from mpec.audit.findings import NOT_TO_BE_USED, SOUND, Audit, Finding, caution, model_cautions
 from mpec.audit.multiplicity import (
     FEW_UNKNOWNS,
@@ -42,11 +41,9 @@ def audit_subject(subject: Subject, is_estimate: bool, deep: bool = False) -> Au
         else:
             system = System(model)
         likelihoods = readers(subject.run, subject.study) if is_estimate else []
-        audit = audit_system(system, deep=deep, likelihoods=likelihoods)
-    if any(each.name == GROWTH for each in audit.findings):  # In the units of places.csv.
-        (restated,) = growth_cautions(model, subject.study.places)
-        findings = (restated if each.name == GROWTH else each for each in audit.findings)
-        audit = replace(audit, findings=tuple(findings))
+        audit = audit_system(
+            system, deep=deep, likelihoods=likelihoods, places=subject.study.places
+        )
     if is_estimate and not estimation.require_stable:
         audit = audit.excusing("stability", "reach", with_caution=True)
     audit = audit.adding(*model_cautions(subject.notes))
@@ -81,16 +78,6 @@ def baseline_cautions(result: StoredResult, afresh: bool = False) -> list[Findin
     return [caution(OF_BASELINE + name, detail) for name, detail in found.items()]
 
 
-@contextmanager
-def auditing(out: Path) -> Iterator[None]:
-    """Say, of an audit that is cut short, that the result is written all the same."""
-    try:
-        yield
-    except KeyboardInterrupt as error:
-        error.add_note(f"The result is written; check it with: mpec audit {out}")
-        raise
-
-
 def with_verdict(record: Mapping[str, Any], audit: Audit) -> dict[str, Any]:
     """The entries of result.json, led by the verdict and the cautions of `audit`."""
     tests = {x.name: x.detail for x in audit.findings if x.name.startswith(VALIDATION)}
@@ -98,11 +85,18 @@ def with_verdict(record: Mapping[str, Any], audit: Audit) -> dict[str, Any]:
     return {**lead, **record, **lead, "verdict_revision": REVISION}
 
 
-def record_verdict(folder: Path, audited: dict[str, Any], audit: Audit) -> None:
-    """Put the verdict into result.json, unless another result has replaced the `audited` record."""
-    if read_record(folder) == audited:
+def record_verdict(folder: Path, audit_of: Callable[[dict[str, Any]], Audit]) -> Audit:
+    """Audit a folder that was just written, by a function of its record, and add the verdict."""
+    audited = read_record(folder)
+    try:
+        audit = audit_of(audited)
+    except KeyboardInterrupt as error:
+        error.add_note(f"The result is written; check it with: mpec audit {folder}")
+        raise
+    if read_record(folder) == audited:  # Or else another result has replaced it meanwhile.
         record = {"format": audited["format"]} | with_verdict(audited, audit)
         replace_file(folder / RESULT, json_text(record))
+    return audit
 
 
 def understated(record: Mapping[str, Any], audit: Audit) -> Iterator[Finding]:

@@ -121,13 +121,16 @@ def _evaluated_estimate(stored: Stored, *, must_be_stable: bool = True) -> Estim
         estimator = Estimator(subject.model, **options)
         estimate = estimator.evaluate(weights, reach_binds=_reach_binds(stored.record))
         # Only the search knew whether the limit on reach held it back.
-        stated = (x for x in stored.record.get("binding", ()) if str(x).startswith("Reach"))
-        binding = tuple(dict.fromkeys([*estimate.binding, *stated]))
+        binding = tuple(dict.fromkeys([*estimate.binding, *_on_reach(stored.record)]))
         return subject.corrected(replace(estimate, binding=binding))
 
 
+def _on_reach(record: dict[str, Any]) -> list[str]:
+    return [line for line in record.get("binding", ()) if str(line).startswith("Reach")]
+
+
 def _reach_binds(record: dict[str, Any]) -> bool:
-    return any(str(line).startswith("Reach") for line in record.get("binding", ()))
+    return bool(_on_reach(record))
 
 
 def _stored_bootstrap(stored: Stored, estimate: Estimate) -> Bootstrap | None:

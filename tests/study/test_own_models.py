@@ -183,7 +183,7 @@ def test_a_folder_gets_the_deep_audit_unless_it_is_to_be_quick(command, own, out
     command("estimate", own, "--out", out)
     deep = {"rank", "derivatives", "curvature", "identification"}
     found = findings(command("audit", out, "--json"))
-    assert all(found[name]["passed"] for name in deep)
+    assert all(found[name]["passed"] for name in [*deep, "other equilibria"])
     assert not deep & set(findings(command("audit", out, "--json", "--quick")))
     assert "finite differences" not in command("audit", out)
     assert "finite differences" in command("audit", out, "--detail")

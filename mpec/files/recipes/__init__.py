@@ -8,7 +8,6 @@ is read in its place.
 import importlib
 import tempfile
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 
 
@@ -29,9 +28,8 @@ RECIPES = {
 }
 
 
-@cache
-def made(file: str, sources: tuple[Path, ...]) -> tempfile.TemporaryDirectory[str]:
-    """A folder that holds `file`, made from the `sources`, for as long as this process lasts."""
+def made(file: str, sources: list[Path]) -> tempfile.TemporaryDirectory[str]:
+    """A folder that holds `file`, made from the `sources`, for as long as it is referred to."""
     from mpec.files.tables import csv_text  # Listing the runs does not need pandas.
 
     recipe, folder = RECIPES[file], tempfile.TemporaryDirectory(prefix="mpec-")

@@ -172,8 +172,10 @@ def add_selection(m: Any) -> None:
         m.places,
         rule=lambda m, j: m.entrants_n[j] * selling_n(j) + m.entrants_t[j] * selling_t(j, j),
     )
-    why = "More firms sell than entered, so the closed forms do not hold. "
-    why += "Raise fixed_cost, or lower operating_share."
+    why = (
+        "More firms sell than entered, so the closed forms do not hold. Raise fixed_cost, or lower "
+        "operating_share."
+    )
     m.interior_cutoff_n = pyo.Constraint(m.places, rule=lambda m, j: selling_n(j) <= 1, doc=why)
 
     @m.Constraint(m.places, doc=why)

@@ -17,6 +17,7 @@ from mpec.audit.findings import CAUTION
 from mpec.audit.validation import ROUNDING, correlation_and_gap
 from mpec.equilibrium.solve import solve
 from mpec.errors import InputError, SolveError, listing, suggestion
+from mpec.estimation.first_stage import WEAK_F
 from mpec.estimation.regression.regress import regress
 from mpec.experiments.results import Bundle
 from mpec.models.cities.economy import Economy
@@ -40,8 +41,6 @@ INSTRUMENT_PARAMETERS = {
 }
 MIGRATION_COSTS = {"migration_cost_before": 0.5, "migration_cost_after": 0.02}
 BEFORE, AFTER = "_before", "_after"
-# The usual rule of thumb for a first stage.
-WEAK_F = 10.0
 
 
 def untargeted_fit(economy: Economy, lab: Lab) -> Bundle:

@@ -44,7 +44,7 @@ LARGE_CITIES, MOST_OWN_BARRIERS = 4, 8
 # A city that lets in fewer than this share of its migrants has an all but infinite barrier.
 FEWEST_ADMITTED = 0.1
 # With utility in logs, congestion has taken most of a city's income by this multiple of its size.
-MOST_GROWTH = 3.0
+LARGEST_MULTIPLE = 3.0
 QUOTA_NOTE = (
     "The city sets its size, and its barrier adjusts to keep it. Where a larger size goes with a "
     "higher barrier, no fixed barrier would keep it there."
@@ -122,6 +122,7 @@ def measures(economy: Economy, m: Any) -> dict[str, Any]:
         return pyo.exp(utility) if economy.log_utility else utility
 
     def sold_inland(i: str) -> Any:
+        """As the rest of a share, so that little trade is not taken for a base near zero."""
         return m.spending_t[i] * (1 - (m.home_sales[i] + m.exports[i]) / m.spending_t[i])
 
     found = {
@@ -344,7 +345,7 @@ def _sizes(economy: Economy, lab: Lab, city: str) -> tuple[float, float]:
     """The least and the most that a quota may allow, as shares of the nation."""
     m = lab.result.model.pyomo
     now, stayers = m.population[city].value, m.stay_rate[city].value * m.initial_population[city]
-    most = min((1 + 4 * now) / 5, MOST_GROWTH * now if economy.log_utility else 1.0)
+    most = min((1 + 4 * now) / 5, LARGEST_MULTIPLE * now if economy.log_utility else 1.0)
     largest = lab.inputs.option("largest_share", most)
     if not now < largest < 1:
         raise InputError(

@@ -33,11 +33,11 @@ log = logging.getLogger(__name__)
 DOTS = "A dot's area is the city's population."
 UTILITIES, OBSERVED = ("levels", "logs"), "observed_population"
 # The columns of numbers that [places] may have beside its populations.
-OPTIONAL = ["entrepreneur_share", OBSERVED, "observed_wage"]
+FURTHER_COLUMNS = ["entrepreneur_share", OBSERVED, "observed_wage"]
 # In logs, a smaller taste_scale was probably meant for utility in levels.
 LEAST_SCALE = 0.1
 # Two censuses whose totals differ by more than this factor are in different units.
-MOST_GROWTH = 50
+MOST_TOTALS_RATIO = 50
 # With fewer cities, a cloud of points says less than the table does.
 FEWEST_TO_PLOT = 5
 # The model has a term for every pair of places, and estimation factorises a dense matrix.
@@ -74,14 +74,14 @@ def read_economy(inputs: Inputs) -> Economy:
     if utility not in UTILITIES:
         raise InputError(f"'options.utility' is '{utility}'. {suggestion(utility, UTILITIES)}")
     text = ["region"] if "regional_cost" in inputs.parameters else []
-    places = inputs.places("population", text=text, optional=OPTIONAL, persons=OBSERVED)
+    places = inputs.places("population", text=text, optional=FURTHER_COLUMNS, persons=OBSERVED)
     if len(places) > (MOST_ESTIMATED if inputs.to_estimate else MOST_PLACES):
         raise InputError(
             f"{inputs.path('places')} has {len(places):,} places. The cities model can be "
             f"estimated with {MOST_ESTIMATED:,} and solved with {MOST_PLACES:,}. "
             "Merge the smallest."
         )
-    for name in places.columns.intersection(OPTIONAL):
+    for name in places.columns.intersection(FURTHER_COLUMNS):
         good = (places[name] > 0) & np.isfinite(places[name])
         inputs.require("places", good, name, "it is {}, but must be positive and finite")
     if utility == "logs" and 0 < (scale := inputs.parameters.get("taste_scale", 1)) < LEAST_SCALE:
@@ -92,7 +92,7 @@ def read_economy(inputs: Inputs) -> Economy:
             1 / scale,
         )
     totals = places.filter(["population", OBSERVED]).sum()
-    if totals.max() > MOST_GROWTH * totals.min():
+    if totals.max() > MOST_TOTALS_RATIO * totals.min():
         raise InputError(
             f"{inputs.path('places')}: population adds up to {totals.iloc[0]:,.0f}, but {OBSERVED} "
             f"to {totals.iloc[1]:,.0f}. Give both in the same unit."
@@ -102,7 +102,7 @@ def read_economy(inputs: Inputs) -> Economy:
     population, abroad = places["population"], inputs.world()
     world = World(abroad.id, abroad.population) if abroad else None
     numeraire = inputs.numeraire(default=population.idxmax())
-    columns = {name: places.get(name) for name in (*OPTIONAL, "region")}
+    columns = {name: places.get(name) for name in (*FURTHER_COLUMNS, "region")}
     return Economy(
         population, inputs.costs(), numeraire, world, **columns, log_utility=utility == "logs"
     )

@@ -122,6 +122,8 @@ def test_a_useless_instrument_reads_as_weak():
     assert useless.identification().strengths[0] < 0.15 < 0.75 < good.identification().strengths[0]
     assert "The instruments are weak for by.x" in useless.notes[0]
     assert good.notes == ()
+    assert "instruments" in [each.name for each in mpec.audit_estimate(useless).cautions]
+    assert not mpec.audit_estimate(good).cautions
 
 
 def test_a_useless_instrument_reads_as_weak_in_a_moment_written_by_hand():

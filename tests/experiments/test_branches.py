@@ -57,6 +57,7 @@ def test_a_jump_is_made_on_request_and_told_and_is_not_undone():
     result = mpec.Baseline(model).run(Change(set={"push": 1}), jump=True)
     assert result["x"] == pytest.approx(high(1))
     assert result.jumped
+    assert "branch" in [each.name for each in result.audit.cautions]
     assert f"{fold()[1]:.1%} of the way there" in result.notes[0]
     result.load(model)
     assert mpec.Baseline(model).run(Change(set={"push": 0}))["x"] == pytest.approx(high(0))
@@ -83,6 +84,9 @@ def test_an_optimum_that_lies_beyond_the_fold_is_not_claimed():
     assert best.changed.loc["push", "value"] == pytest.approx(fold()[1], abs=1e-4)
     assert "no optimum, but the best within reach" in best.notes[0]
     assert best.optimality is None
+    assert "optimum" in [each.name for each in best.audit.cautions]
+    near = low_branch().optimise("x", {"push": (-2, 0)})
+    assert not {"branch", "optimum"} & {each.name for each in near.audit.cautions}
 
 
 def symmetric(pull):

@@ -74,7 +74,7 @@ def test_a_stopped_bootstrap_redoes_nothing(command, own, out, caplog, how, work
         assert status == 1
         assert f"The estimate is in {out}, without its bootstrap" in said
     assert json.loads((out / "result.json").read_text())["unfinished"] == ["bootstrap"]
-    assert "It was not finished" in command("audit", out, "--quick")
+    assert "Caution, bootstrap: It was not finished" in command("audit", out, "--quick")
 
     caplog.clear()
     with caplog.at_level(logging.INFO):

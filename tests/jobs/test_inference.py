@@ -141,6 +141,7 @@ def test_an_estimate_at_a_bound_has_no_error_and_the_others_are_qualified(estima
 def test_a_result_reopens_with_its_estimate_covariance_and_draws(own, out):
     run = mpec.load_run(own, overrides={"estimation.bootstrap": 60})
     made = mpec.estimate_run(run, out, pool=mpec.Pool(1))
+    assert "bootstrap" not in [each.name for each in made.audit.cautions]
     values, covariance, _ = least_squares(np.diag(ERRORS**2))
     loaded = mpec.load_result(out)
     assert loaded.model.pyomo.rent["0101"].value == pytest.approx(DESIGN[3] @ values)
@@ -164,6 +165,7 @@ def test_failed_draws_are_counted_and_shown(estimate, own, out, edit):
     assert record(out)["bootstrap"]["failed"] == len(failures)
     assert f"{len(draws)} of 20 bootstrap draws converged" in said
     assert "steep" in said
+    assert "bootstrap" in [each["name"] for each in record(out)["cautions"]]
     pd.testing.assert_frame_equal(mpec.load_result(out).bootstrap.failures, failures)
 
 

@@ -98,6 +98,7 @@ def experiment(folder, explored):
 
 
 def test_a_stale_experiment_is_flagged_at_the_top(command, estimated, folder, experiment):
+    assert "out of date" not in command("audit", experiment)
     run = estimated.with_name("run.toml")
     command("estimate", run, "--set", "estimation.weights=relative", "--out", folder)
     page = page_of(command, folder, "--quick")

@@ -19,6 +19,7 @@ from unittest.mock import patch
 from threadpoolctl import threadpool_limits
 
 import mpec
+from mpec.algebra.lowering import Lowerings
 from mpec.equilibrium.system import System
 from mpec.study.subject import Subject
 
@@ -57,6 +58,7 @@ def measured(name: str) -> str:
         subject = Subject(mpec.load_run(name))
     model, solves, checks = subject.model, [], []
     while len(solves) < REPEATS and sum(solves) < ENOUGH_SECONDS:
+        model.lowerings = Lowerings()
         with model.restored(), timing("mpec.algebra.lowering") as comparing:
             began = time.process_time()
             mpec.solve(model)

@@ -496,7 +496,8 @@ class TemplateLowering:
 class Tables:
     """Whole components as arrays, so that a template reads J² members in one step.
 
-    It serves those that have a number, or a slot, for every key of a product of sets.
+    It serves those that have a number, or a slot, for every key of a product of sets. `changeable`
+    has each component that was asked for, by id, unless it is a Param that cannot change.
     """
 
     def __init__(self, builder: Builder) -> None:
@@ -504,9 +505,12 @@ class Tables:
         self._places: dict[int, dict[Any, int]] = {}
         self._whole: dict[int, tuple[Constant | Read | None, list[Any]]] = {}
         self._read: dict[object, Constant | Read] = {}
+        self.changeable: dict[int, Any] = {}
 
     def read(self, component: Any, indices: list[Objects]) -> Constant | Read | None:
         """The members at `indices`, which broadcast. None if they must be looked up one by one."""
+        if component.ctype is not Param or component.mutable:
+            self.changeable[id(component)] = component
         if not self.has(component):
             wanted = prod(np.broadcast_shapes(*(keys.shape for keys in indices)))
             if not _is_worth_a_table(component, wanted):

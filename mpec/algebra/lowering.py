@@ -8,12 +8,11 @@ import logging
 import math
 import operator
 from bisect import bisect_left
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
-from itertools import compress, groupby
+from itertools import chain, compress, groupby, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,9 +46,6 @@ from mpec.algebra.templates import template_of, templates
 from mpec.algebra.verification import Family, Member, Verified, generic, verify
 from mpec.arrays import Flags, Floats, Indices
 from mpec.errors import ModelError
-
-# A command works with a few models at a time, each with its constraints and its checks.
-MOST_KEPT_LOWERINGS = 8
 
 Limits = tuple[float, float]
 EQUAL, AT_MOST, AT_LEAST, FREE = (
@@ -175,14 +171,24 @@ class Compiled:
         """Whether `constraints`, as they are now, and `moving` would give the same graph."""
         if not (_are_same(constraints, self.constraints) and _are_same(moving, self._moving)):
             return False
-        return not self.is_lowered or _are_same(self._definitions(), self._defined)
+        if not self.is_lowered:
+            return True
+        # Reading refuses a constant that has no value, and names it.
+        unset = compress(self.graph.leaves, np.isnan(present_values(self.graph.leaves)))
+        is_given = set(map(id, moving)).issuperset(map(id, unset))
+        return is_given and _are_same(self._definitions(), self._defined)
 
     def _definitions(self) -> list[Any]:
-        """The objects that Pyomo replaces when a constraint or a named expression is edited."""
+        """The objects that Pyomo replaces when anything that the graph was read from is edited.
+
+        No leaf's value, bound or domain is in the graph, and no rule is called again. But a
+        template looks members up by key, so it would read one that has taken another's place.
+        """
         return [
             *map(definition_of, self.constraints),
             *(getattr(each, "template", None) for each in self._formulas),
             *(each.arg(0) for each in self._named),
+            *chain.from_iterable(islice(x._data.values(), size) for x, size in self._indexed),
         ]
 
     def _read(self) -> None:
@@ -196,6 +202,7 @@ class Compiled:
         self.nonsmooth = [step.node for step in self.graph.steps if isinstance(step, Nonsmooth)]
         self._formulas = [formula for formula, _ in builder.formulas.values()]
         self._named = [node for node, _ in builder.expanded.named.values()]
+        self._indexed = [(each, len(each._data)) for each in builder.tables.changeable.values()]
         self._defined, self._to_compare = self._definitions(), (builder, families)
 
     def _verify(self, selected: "_Selected") -> None:
@@ -325,33 +332,21 @@ def _unusable(source: Any, cause: object) -> str:
     return f"The {name} cannot be used: {cause}."
 
 
-_kept_lowerings: ContextVar[deque[Compiled] | None] = ContextVar("lowerings", default=None)
+class Lowerings:
+    """The latest lowering of each list of constraints, kept for as long as they are not edited."""
 
+    def __init__(self) -> None:
+        self._latest: dict[str, Compiled] = {}
 
-@contextmanager
-def lowering_once() -> Iterator[None]:
-    """Within this block, constraints that have not been edited are lowered only once.
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Lowerings, ()  # A copy of a model lowers its own constraints.
 
-    Nothing is kept after the outermost block.
-    """
-    kept = _kept_lowerings.get()
-    token = _kept_lowerings.set(deque(maxlen=MOST_KEPT_LOWERINGS) if kept is None else kept)
-    try:
-        yield
-    finally:
-        _kept_lowerings.reset(token)
-
-
-def compile_constraints(constraints: Sequence[Any], moving: Sequence[Any]) -> Compiled:
-    """A `Compiled` of these constraints: within `lowering_once`, an earlier one if that serves."""
-    kept = _kept_lowerings.get()
-    for earlier in kept or ():
-        if earlier.is_lowering_of(constraints, moving):
-            return earlier
-    compiled = Compiled(constraints, moving=moving)
-    if kept is not None:
-        kept.append(compiled)
-    return compiled
+    def compile(self, name: str, constraints: Sequence[Any], moving: Sequence[Any]) -> Compiled:
+        """A `Compiled` of `constraints` in `moving`: the last of this `name`, if that serves."""
+        earlier = self._latest.get(name)
+        if earlier is None or not earlier.is_lowering_of(constraints, moving):
+            self._latest[name] = Compiled(constraints, moving=moving)
+        return self._latest[name]
 
 
 def definition_of(constraint: Any) -> Any:

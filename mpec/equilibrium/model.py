@@ -23,6 +23,7 @@ from pyomo.core.expr.numeric_expr import UnaryFunctionExpression
 from pyomo.mpec import Complementarity
 
 from mpec.algebra.evaluator import Evaluator, Given
+from mpec.algebra.lowering import Lowerings
 from mpec.algebra.symbols import Kind
 from mpec.algebra.templates import left_side, members_read
 from mpec.equilibrium.inversion import Inversion, require_compatible
@@ -131,6 +132,7 @@ class Model:
         self.motion = motion
         self.checks = [member for check in checks for member in members(check)]
         self.rankings = list(rankings)
+        self.lowerings = Lowerings()
         # Vars from outside the active blocks, each with the value that it had when it was found.
         self._elsewhere: list[tuple[Any, float | None]] = []
         self.inversions: list[Inversion] = []

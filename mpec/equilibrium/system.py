@@ -2,7 +2,8 @@
 
 A `System` reads the Pyomo model once. Every Var and mutable Param is an *input*, whose value is
 kept. A *selection* is another system on the same lowering, with other free parameters, values or
-rows. Nothing changes a system, and only `load` and `loaded` write to Pyomo.
+rows. Nothing changes a system, and only `load` and `loaded` write to Pyomo. A later system of the
+same `Model` reads the values afresh, and shares the lowering unless the constraints were edited.
 
 A *point* holds every variable that is neither fixed nor a parameter, and then the free parameters.
 These are the `leaves`. Positive ones are held as logarithms, so that no step leaves their domain.
@@ -32,14 +33,7 @@ from mpec.algebra.complementarity import NO_SIDE, stated_by
 from mpec.algebra.evaluator import undefined_part
 from mpec.algebra.kernel import Borrowed, Composed, Evaluation, Kernel
 from mpec.algebra.logarithms import log_form
-from mpec.algebra.lowering import (
-    CannotVary,
-    Compiled,
-    Lowered,
-    as_rows,
-    compile_constraints,
-    select,
-)
+from mpec.algebra.lowering import CannotVary, Compiled, Lowered, as_rows, select
 from mpec.algebra.selection import LeafValues, Selection, present_values
 from mpec.arrays import Flags, Floats, Indices
 from mpec.equilibrium.model import Domain, Model, assign, check_value, require_supported, value_of
@@ -83,7 +77,8 @@ class _Statement:
         owners = ComponentSet(map(_domain_owner, moving))
         domains = ComponentMap((owner, Domain.of(owner)) for owner in owners)
         active = model.constraints()
-        constraints, checks = (compile_constraints(x, moving) for x in (active, list(model.checks)))
+        constraints = model.lowerings.compile("constraints", active, moving)
+        checks = model.lowerings.compile("checks", list(model.checks), moving)
         paired = ComponentSet(variables_in_pairs(active))
         return cls(variables, ranks, moving, domains, constraints, checks, paired)
 

@@ -8,7 +8,6 @@ from pathlib import Path
 import pyomo.environ as pyo
 
 from mpec.algebra import evaluate
-from mpec.algebra.lowering import lowering_once
 from mpec.audit.findings import Audit, Finding, not_checked
 from mpec.audit.structure import audit_structure
 from mpec.equilibrium.residuals import RESIDUAL_TOLERANCE
@@ -40,7 +39,6 @@ def audit_run(run: Run, *, cache: str | Path | None = None) -> Audit:
         return audit_structure(subject.model, likelihoods=readers(subject.run, subject.study))
 
 
-@lowering_once()
 def audit_folder(
     folder: str | Path,
     *,

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from mpec.algebra.lowering import lowering_once
 from mpec.audit.findings import Audit, Finding, not_checked, unevaluated
 from mpec.audit.structure import audit_structure
 from mpec.errors import InputError, counted
@@ -27,7 +26,6 @@ from mpec.study.targets import RunTargets, read_targets, readers, simulated_mome
 ANY_COST = 1.5
 
 
-@lowering_once()
 def check_run(run: Run, *, cache: str | Path | None = None) -> Audit:
     """The audit of a `run`'s tables, maps and model against its other entries.
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import pandas as pd
 
-from mpec.algebra.lowering import lowering_once
 from mpec.equilibrium.model import assign
 from mpec.equilibrium.names import label
 from mpec.equilibrium.residuals import RESIDUAL_TOLERANCE
@@ -38,7 +37,6 @@ HISTORY = "history.csv"
 SAME_EQUILIBRIUM = 1e-4
 
 
-@lowering_once()
 def estimate_run(
     run: Run,
     out: str | Path | None = None,

@@ -15,7 +15,6 @@ from typing import Any
 import pandas as pd
 import tomli_w
 
-from mpec.algebra.lowering import lowering_once
 from mpec.audit.cautions import GROWTH
 from mpec.audit.findings import Audit, Finding, caution, model_cautions, unevaluated
 from mpec.display import Displayed
@@ -114,7 +113,6 @@ def list_experiments(
     return found | {name: entry.get("description", "") for name, (_, entry) in written.items()}
 
 
-@lowering_once()
 def run_experiment(
     folder: str | Path,
     name: str,
@@ -175,7 +173,6 @@ def run_experiment(
     return ExperimentResult(name, description, *summary, tables, unevaluated(*found.findings))
 
 
-@lowering_once()
 def audit_experiment(
     folder: Path, *, cache: str | Path | None = None, trust_code: bool = False
 ) -> Audit:

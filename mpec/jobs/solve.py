@@ -5,7 +5,6 @@ from pathlib import Path
 
 import pandas as pd
 
-from mpec.algebra.lowering import lowering_once
 from mpec.audit.findings import Audit
 from mpec.display import Displayed
 from mpec.equilibrium.dimensions import ByPlace
@@ -48,7 +47,6 @@ class RunResult(ByPlace, Displayed):
     audit: Audit | None = field(default=None, repr=False)
 
 
-@lowering_once()
 def solve_run(
     run: Run,
     out: str | Path | None = None,

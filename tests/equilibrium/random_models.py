@@ -28,6 +28,46 @@ TERMS = [
 ]
 
 
+def replace_member(family, key, value):
+    del family[key]
+    family[key] = value
+    if family.ctype is pyo.Var:
+        family[key].fix()
+
+
+def replace_family(m, name, family):
+    m.del_component(name)
+    m.add_component(name, family)
+
+
+# What a user may do to a model between two calls, at place i.
+EDITS = [
+    lambda m, i: m.weight[i, 0].set_value(0.0),
+    lambda m, i: m.cost[0, i].set_value(math.inf),
+    lambda m, i: m.switch.set_value(1 - m.switch.value),
+    lambda m, i: m.floor.set_value(3.5),
+    lambda m, i: [each.set_value(None) for each in m.given.values()],
+    lambda m, i: m.capacity[i].clear(),
+    lambda m, i: m.x[i].fix(),
+    lambda m, i: m.given[i].unfix(),
+    lambda m, i: m.x[i].setub(1.25),
+    lambda m, i: setattr(m.y[i], "domain", pyo.PositiveReals),
+    lambda m, i: setattr(m.x[i], "domain", pyo.Reals),
+    lambda m, i: m.rows1[i].deactivate(),
+    lambda m, i: m.limit[i].activate(),
+    lambda m, i: m.rows0[i].set_value(m.x[i] == m.mean * m.access[i]),
+    lambda m, i: m.limit[i].set_value(m.x[i] <= m.theta),
+    lambda m, i: m.mean.set_value(m.x[i] * m.theta),
+    lambda m, i: m.access[i].set_value(m.y[i] ** 2),
+    lambda m, i: m.add_component(f"more{len(m._decl)}", pyo.Constraint(expr=m.y[i] == m.rho)),
+    lambda m, i: replace_family(m, "rows2", pyo.Constraint(m.J, rule=lambda m, j: m.y[j] == i)),
+    lambda m, i: replace_member(m.rows3, i, m.x[i] == 2),
+    lambda m, i: replace_member(m.capacity, i, 0.1),
+    lambda m, i: replace_member(m.weight, (i, 0), 0.1),
+    lambda m, i: replace_member(m.given, i, 0.1),
+]
+
+
 class Change(NamedTuple):
     """By Pyomo's names: new `values`, members that are `free`, and constraints left out."""
 

@@ -9,13 +9,13 @@ import pyomo.environ as pyo
 import pytest
 
 import mpec
-from mpec.algebra.lowering import lowering_once
+from mpec.algebra.lowering import Compiled
 from mpec.algebra.tracing import Tracer
 from mpec.algebra.verification import Disagreement
 from mpec.equilibrium import residuals
 from mpec.equilibrium.names import label
 from mpec.equilibrium.system import System
-from tests.equilibrium.random_models import changed_by_hand, random_change, random_model
+from tests.equilibrium.random_models import EDITS, changed_by_hand, random_change, random_model
 
 
 def selected(system, change):
@@ -146,7 +146,6 @@ def test_regularisation_adds_the_distance_from_the_start():
     assert system.at(point).values.tolist() == [1, 2] and system.model.motion.start == [1, 1]
 
 
-@pytest.mark.parametrize("scope", [lowering_once, nullcontext])
 @pytest.mark.parametrize("context", [mpec.templates, nullcontext])
 @pytest.mark.parametrize(
     ("edit", "rows"),
@@ -160,12 +159,52 @@ def test_regularisation_adds_the_distance_from_the_start():
         (lambda m: m.add_component("more", pyo.Constraint(expr=m.x["a"] == 9)), [-1, -1, -8]),
     ],
 )
-def test_an_edited_model_is_never_stale(edit, rows, context, scope):
+def test_an_edited_model_is_never_stale(edit, rows, context):
     m, _ = market(context)
-    with scope():
-        assert rows_of(System(model := mpec.Model(m))) == [-1, -1]
-        edit(m)
-        assert rows_of(System(model)) == rows
+    assert rows_of(System(model := mpec.Model(m))) == [-1, -1]
+    edit(m)
+    assert rows_of(System(model)) == rows
+
+
+def numbers_or_refusal(model):
+    try:
+        with np.errstate(all="ignore"):
+            system = System(model)
+            return [*numbers(system), system.checks.kernel.at(system.given_point()).values]
+    except mpec.ModelError as error:
+        return [str(error)]
+
+
+@pytest.mark.parametrize("seed", range(len(EDITS)))
+def test_a_model_that_was_lowered_and_edited_equals_one_lowered_afresh(seed):
+    m, random = random_model(seed), np.random.default_rng(seed)
+    m.limit.deactivate()
+    model = mpec.Model(m, checks=[m.limit])
+    numbers_or_refusal(model)
+    for edit in (seed % len(EDITS), random.integers(len(EDITS))):
+        EDITS[edit](m, int(random.integers(4)))
+        fresh = numbers_or_refusal(mpec.Model(m, checks=model.checks))
+        np.testing.assert_equal(numbers_or_refusal(model), fresh)
+
+
+def test_solving_estimating_auditing_and_a_baseline_share_one_lowering(monkeypatch):
+    m, _ = market(mpec.templates)
+    model = mpec.Model(m, parameters=[m.size], moments={"x": m.x}, checks=[m.small])
+    read, lowered = Compiled._read, []
+    monkeypatch.setattr(Compiled, "_read", lambda x: (lowered.extend(x.constraints), read(x)))
+    mpec.solve(model)
+    mpec.Baseline(model).run(mpec.Change(scale={"size": 1.1}))
+    m.least, m.size["a"] = 0.25, 2.5
+    m.x["a"].setub(9)
+    estimate = mpec.estimate(model, {"x.a": 1.5, "x.b": 2.5})
+    assert estimate.parameters["estimate"].tolist() == pytest.approx([1.5, 2.5])
+    assert mpec.audit_solution(model).passed
+    assert [each.name for each in lowered] == ["law[a]", "law[b]", "small"]
+
+    copy = cloudpickle.loads(cloudpickle.dumps(model))
+    copy.pyomo.half.set_value(1.0)
+    assert rows_of(System(copy)) == pytest.approx([-2, -4])
+    assert rows_of(System(model)) == pytest.approx([-0.5, -1.5])
 
 
 def test_a_template_that_reads_the_wrong_one_of_equal_params_is_refused(monkeypatch):

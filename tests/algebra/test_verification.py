@@ -132,6 +132,7 @@ def test_the_quick_audit_reports_the_comparison(monkeypatch):
     mpec.solve(model)
     assert "on 4 of their 4 members" in finding(mpec.audit_solution(model)).detail
     wrong_function(monkeypatch)
+    model = mpec.Model(m, parameters=[m.p])  # The first keeps its lowering from before the fault.
     for deep in (False, True):
         audit = mpec.audit_solution(model, deep=deep)
         assert not audit.passed and "'rows[0]'" in finding(audit).detail

@@ -12,33 +12,39 @@ adjustment damps.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import eig, eigvals
 from scipy.sparse import csr_array, diags_array
-from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from mpec.algebra import Evaluation
 from mpec.algebra.blocked import Blocked
-from mpec.arrays import Floats
+from mpec.arrays import Floats, Indices
 from mpec.equilibrium.system import System, filled
 from mpec.equilibrium.units import scale_above
 from mpec.solvers import iterative
-from mpec.solvers.iterative import Woodbury, inexact, solver_for, sparse_plus_low_rank
-from mpec.solvers.linear import Factor, SingularMatrix, Solver, unit_for
-from mpec.solvers.spectral import real_parts_exceed
-
-Complex = NDArray[np.complex128]
+from mpec.solvers.iterative import (
+    Woodbury,
+    has_large_blocks,
+    inexact,
+    solver_for,
+    sparse_plus_low_rank,
+)
+from mpec.solvers.krylov import Arnoldi, Complex, Ritz, gmres
+from mpec.solvers.linear import Factor, Factored, SingularMatrix, Solver, unit_for
+from mpec.solvers.spectral import eigenvector, real_parts_exceed
 
 # The relative residual of a solve along the path of the motion, which the next correction mends.
 CORRECTION_TOLERANCE = 1e-2
 EIGENVALUE_TOLERANCE = 1e-4  # Of Arnoldi's method; an eigenvalue is reported to four digits.
 ZERO_EIGENVALUE = 1e-12
-ARNOLDI_VECTORS, ARNOLDI_RESTARTS = 20, 30  # After these, R is formed after all.
-FEWEST_STATES = 2 * ARNOLDI_VECTORS  # With fewer, forming R costs no more than Arnoldi's method.
+LEAST_EIGENVALUE = 0.01  # A smaller one is found to as many decimal places as this.
+# A large model's leading modes, as constraints on a search: so many at most, and to this residual.
+MOST_MODES, MODE_TOLERANCE = 12, 1e-9
+FEWEST_STATES = 40  # With fewer, forming R costs no more than Arnoldi's method.
 # A Jacobian whose reciprocal condition number is no more than this is singular.
 SINGULAR_CONDITION = 1e-14
 DOUBTFUL_CONDITION = 1e-6  # A reciprocal condition number below this may be due to units alone.
@@ -94,7 +100,7 @@ class Linearisation:
 
     @cached_property
     def _held(self) -> "Linearisation":
-        return Linearisation(self.system.held(), self._point)
+        return linearised(self.system.held(), self._point)
 
     @cached_property
     def static_in_states(self) -> Blocked:
@@ -170,17 +176,11 @@ class Linearisation:
     @cached_property
     def modes(self) -> list[Eigenmode]:
         """The eigenmodes of M by falling real part, with one of each complex pair."""
-        if not np.isfinite(self.reduced).all():  # As at a root where a power has no derivative.
-            raise SingularMatrix
-        values, left, right = eig(np.eye(len(self.reduced)) - self.reduced, left=True)
-        with np.errstate(all="ignore"):  # A defective eigenvalue has left @ right = 0.
-            left = left.conj() / np.sum(left.conj() * right, axis=0)
-        order = np.argsort(-values.real, kind="stable")
-        return [Eigenmode(values[k], left[:, k], right[:, k]) for k in order if values[k].imag >= 0]
+        return _eigenmodes(self.reduced)
 
     def is_stable(self) -> bool:
-        """As `stability` would say, without the eigenvectors."""
-        return real_parts_exceed(self.reduced, 0) or bool(eigvals(self.reduced).real.min() > 0)
+        """As `stability` would say, and most often without finding an eigenvalue."""
+        return real_parts_exceed(self.reduced, 0) or self.stability().stable
 
     def modes_above(self, floor: float) -> list[Eigenmode]:
         """Those of `modes` whose real part is above `floor`."""
@@ -190,10 +190,21 @@ class Linearisation:
 
     def stability(self) -> Stability:
         """The verdict of the leading eigenvalue."""
-        leading, radius = self.modes[0], max(abs(mode.eigenvalue) for mode in self.modes)
+        return self._stability
+
+    @cached_property
+    def _stability(self) -> Stability:
+        leading, vector, radius = self._outermost()
         # A total that stays as it is gives an eigenvalue of zero, but for rounding.
-        value = leading.eigenvalue.real if abs(leading.eigenvalue) > ZERO_EIGENVALUE else 0
-        return Stability(float(value), float(radius), self._centre(leading.right))
+        value = leading.real if abs(leading) > ZERO_EIGENVALUE else 0
+        centre = self.system.leaves[self.system.states[np.abs(vector).argmax()]]
+        return Stability(float(value), float(radius), centre.name)
+
+    def _outermost(self) -> tuple[complex, Complex, float]:
+        """The eigenvalue of M with the largest real part, its vector, and the largest modulus."""
+        values = eigvals(motion := _motion_matrix(self.reduced))
+        leading = values[values.real.argmax()]
+        return leading, eigenvector(motion, leading), np.abs(values).max()
 
     def gradient(self, mode: Eigenmode) -> Floats:
         """The exact gradient, in the whole point, of the real part of a `mode`'s eigenvalue.
@@ -228,25 +239,30 @@ class Linearisation:
         rows, third = np.split(_linearly(difference, _linearly(self._move, right)), [count])
         static = _linearly(self.static_factor.solve, rows[system.static_rows])
         motion = rows[system.motion_rows] - _linearly(self.motion_in_static.__matmul__, static)
-        shifted = self.reduced - (1 - mode.eigenvalue) * np.eye(len(left)) + np.outer(right, left)
-        across = motion - np.outer(right, left @ motion)
-        try:
-            states = np.linalg.solve(shifted, across)
-        except np.linalg.LinAlgError:  # Places that are alike repeat an eigenvalue exactly.
-            states = np.linalg.lstsq(shifted, across)[0]
+        states = self._deflated_solve(mode, motion - np.outer(right, left @ motion))
         turn = _linearly(self._move, states)
         turn[system.static_unknowns] += static
         cross = present[count:].T @ turn
         return (cross + cross.T - moves.T @ third).real
 
-    def _centre(self, eigenvector: Complex) -> str:
-        return self.system.leaves[self.system.states[np.argmax(np.abs(eigenvector))]].name
+    def _deflated_solve(self, mode: Eigenmode, right: Complex) -> Complex:
+        """A solve with λI − M, made regular by adding the `mode`'s projector."""
+        shifted = self.reduced - (1 - mode.eigenvalue) * np.eye(len(right))
+        shifted = shifted + np.outer(mode.right, mode.left)
+        try:
+            return np.linalg.solve(shifted, right)
+        except np.linalg.LinAlgError:  # Places that are alike repeat an eigenvalue exactly.
+            return np.linalg.lstsq(shifted, right)[0]
+
+    def _responded(self, states: Floats) -> Floats:
+        """As `static_response`, and exact at any size."""
+        return self.response @ states
 
     def _move(self, states: Floats, static: Floats | float = 0) -> Floats:
         """A move of the state extended to the whole point, with `static` added to the response."""
         move = np.zeros((len(self.system.leaves), *states.shape[1:]))
         move[self.system.states] = states
-        move[self.system.static_unknowns] = static + self.response @ states
+        move[self.system.static_unknowns] = static + self._responded(states)
         return move
 
     def _weights(self, motion: Floats, static: Floats | float = 0) -> Floats:
@@ -257,6 +273,21 @@ class Linearisation:
             static - self.motion_in_static.T @ motion, transposed=True
         )
         return weights
+
+
+def _motion_matrix(reduced: Floats) -> Floats:
+    """M, given R."""
+    if not np.isfinite(reduced).all():  # As at a root where a power has no derivative.
+        raise SingularMatrix
+    return np.eye(len(reduced)) - reduced
+
+
+def _eigenmodes(reduced: Floats) -> list[Eigenmode]:
+    values, left, right = eig(_motion_matrix(reduced), left=True)
+    with np.errstate(all="ignore"):  # A defective eigenvalue has left @ right = 0.
+        left = left.conj() / np.sum(left.conj() * right, axis=0)
+    order = np.argsort(-values.real, kind="stable")
+    return [Eigenmode(values[k], left[:, k], right[:, k]) for k in order if values[k].imag >= 0]
 
 
 def _linearly(function: Callable[[Floats], Any], argument: NDArray[Any]) -> Complex:
@@ -276,9 +307,10 @@ class _Square:
 
 
 class MatrixFree(Linearisation):
-    """The linearisation of a large model, which never forms R.
+    """The linearisation of a large model, which solves with the whole Jacobian and never forms R.
 
     Eigenvalues come from Arnoldi's method, which finds the outermost without proving that it has.
+    Only where that fails is R formed after all.
     """
 
     def static_correction(self, residuals: Floats) -> Floats:
@@ -289,70 +321,135 @@ class MatrixFree(Linearisation):
 
     def shifted(self, diagonal: Floats) -> Callable[[Floats], Floats]:
         """A function that roughly solves with R + diag(`diagonal`)."""
-        static = np.zeros(len(self.system.static_unknowns))
-        places = len(static) + np.arange(len(diagonal))
-        sparse, tall, wide = self._approximation
-        solver = Woodbury(
-            sparse + csr_array((diagonal, (places, places)), sparse.shape), tall, wide
-        )
-        return lambda right: solver.solve(np.append(static, right))[places]
+        system, (sparse, tall, wide) = self.system, self._approximation
+        order = np.argsort(system.equations)
+        rows = order[np.searchsorted(system.equations, system.motion_rows, sorter=order)]
+        columns = np.searchsorted(system.unknowns, system.states)
+        solver = Woodbury(sparse + csr_array((diagonal, (rows, columns)), sparse.shape), tall, wide)
+        return lambda right: solver.solve(filled(np.zeros(len(order)), rows, right))[columns]
 
-    def is_stable(self) -> bool:
-        return self._leading[0].real < 1
+    def solve(self, residuals: Floats) -> Floats:
+        move = np.zeros((len(self.system.leaves), *residuals.shape[1:]))
+        move[self.system.unknowns] = self._factor.solve(residuals[self.system.equations])
+        return move
 
-    def stability(self) -> Stability:
-        if not (largest := self._outermost("LM")):
-            return super().stability()
-        value, vector = self._leading
-        radius = max(abs(value), abs(largest[0]))
-        return Stability(float(value.real), float(radius), self._centre(vector))
+    @property
+    def solver(self) -> Solver:
+        return inexact(self._factor)
+
+    def solve_transposed(self, gradient: Floats) -> Floats:
+        system, weights = self.system, np.zeros((len(self.at.values), *gradient.shape[1:]))
+        weights[system.equations] = self._factor.solve(gradient[system.unknowns], transposed=True)
+        return weights
 
     def reciprocal_condition(self) -> float:
-        return solver_for(self._whole).reciprocal_condition()
+        return self._factor.reciprocal_condition()
+
+    @cached_property
+    def modes(self) -> list[Eigenmode]:
+        """Only the leading `MOST_MODES`."""
+        return self._leading_modes(-np.inf)
+
+    def modes_above(self, floor: float) -> list[Eigenmode]:
+        if self._is_below(floor):
+            return []
+        return [mode for mode in self._leading_modes(floor) if mode.eigenvalue.real > floor]
+
+    def is_stable(self) -> bool:
+        return self._is_below(1) or self.stability().stable
+
+    def _is_below(self, limit: float) -> bool:
+        """Whether every real part is. That is often plain long before the largest is known."""
+        ritz = self._estimated(lambda x: x.are_below(limit) or _has_settled(x))
+        return ritz is not None and ritz.values[0].real < limit
+
+    def _outermost(self) -> tuple[complex, Complex, float]:
+        if (ritz := self._estimated(_has_settled)) is None:
+            return super()._outermost()
+        return ritz.values[0], ritz.vector(0), np.abs(ritz.values).max()
+
+    def _estimated(self, suffices: Callable[[Ritz], bool]) -> Ritz | None:
+        solver = inexact(self.static_factor, EIGENVALUE_TOLERANCE / 10)
+        return self._arnoldi.until(partial(self._implied, solver), suffices)
+
+    @cached_property
+    def _arnoldi(self) -> Arnoldi:
+        return Arnoldi(len(self.system.states))
+
+    def _leading_modes(self, floor: float) -> list[Eigenmode]:
+        """To full accuracy, down to the first below `floor`."""
+
+        def wanted(ritz: Ritz) -> Indices:
+            count = np.sum(ritz.values.real > floor) + 1
+            return np.flatnonzero(ritz.values[:count].imag >= 0)[:MOST_MODES]
+
+        def suffices(ritz: Ritz) -> bool:
+            return bool(ritz.residuals[wanted(ritz)].max() < MODE_TOLERANCE)
+
+        products = partial(self._implied, self.static_factor), self._implied_transposed
+        right, left = (Arnoldi(len(self.system.states)).until(x, suffices) for x in products)
+        if right is None or left is None:
+            return _eigenmodes(self.reduced)
+        modes = []
+        for number in wanted(right):
+            value, vector = right.values[number], right.vector(number)
+            weights = left.vector(int(np.abs(left.values - value).argmin()))
+            with np.errstate(all="ignore"):
+                modes.append(Eigenmode(value, weights / (weights @ vector), vector))
+        return modes
+
+    def _implied(self, solver: Solver, move: Floats) -> Floats:
+        """M @ move, with this `solver` for g_y."""
+        static = solver.solve(self.static_in_states @ move)
+        return move - self.motion_in_states @ move + self.motion_in_static @ static
+
+    def _implied_transposed(self, weights: Floats) -> Floats:
+        static = self.static_factor.solve(self.motion_in_static.T @ weights, transposed=True)
+        return weights - self.motion_in_states.T @ weights + self.static_in_states.T @ static
+
+    def _deflated_solve(self, mode: Eigenmode, right: Complex) -> Complex:
+        def product(parts: Floats) -> Floats:
+            """Of the real parts above the imaginary."""
+            real, imaginary = np.split(parts, 2)
+            move = real + 1j * imaginary
+            image = mode.eigenvalue * move + np.outer(mode.right, mode.left @ move)
+            image -= _linearly(partial(self._implied, self.static_factor), move)
+            return np.vstack([image.real, image.imag])
+
+        found = gmres(product, np.vstack([right.real, right.imag]), EIGENVALUE_TOLERANCE)
+        if found is None:
+            return np.full_like(right, np.nan)
+        return found[: len(right)] + 1j * found[len(right) :]
+
+    def _responded(self, states: Floats) -> Floats:
+        return -self.static_factor.solve(self.static_in_states @ states)
 
     @cached_property
     def _whole(self) -> Blocked:
-        system = self.system
-        rows = self.at.blocked_jacobian.rows(np.append(system.static_rows, system.motion_rows))
-        return rows.columns(np.append(system.static_unknowns, system.states))
+        return self.at.blocked_jacobian.rows(self.system.equations).columns(self.system.unknowns)
+
+    @cached_property
+    def _factor(self) -> Factored:
+        return solver_for(self._whole)
 
     @cached_property
     def _approximation(self) -> tuple[csr_array, Floats, Floats]:
         return sparse_plus_low_rank(self._whole)
 
-    @cached_property
-    def _leading(self) -> tuple[complex, Complex]:
-        return self._outermost("LR") or (self.modes[0].eigenvalue, self.modes[0].right)
 
-    def _outermost(self, which: str) -> tuple[complex, Complex] | None:
-        count = len(self.system.states)
-        try:
-            values, vectors = eigs(
-                LinearOperator((count, count), self._implied, dtype=float),
-                1,
-                which=which,
-                v0=np.random.default_rng(0).normal(size=count),
-                ncv=ARNOLDI_VECTORS,
-                maxiter=ARNOLDI_RESTARTS,
-                tol=EIGENVALUE_TOLERANCE,
-            )
-        except ArpackError:
-            return None
-        return values[0], vectors[:, 0]
-
-    def _implied(self, move: Floats) -> Floats:
-        """M @ move."""
-        solver = inexact(self.static_factor, EIGENVALUE_TOLERANCE / 10)
-        static = solver.solve(self.static_in_states @ move)
-        return move - self.motion_in_states @ move + self.motion_in_static @ static
+def _has_settled(ritz: Ritz) -> bool:
+    """Whether the largest real part and the largest modulus are known."""
+    outermost = [0, np.abs(ritz.values).argmax()]
+    sizes = np.abs(ritz.values[outermost]).clip(min=LEAST_EIGENVALUE)
+    return bool((ritz.residuals[outermost] <= EIGENVALUE_TOLERANCE * sizes).all())
 
 
 def linearised(system: System, point: Floats) -> Linearisation:
-    """The linearisation that suits the model's size, for stability. Raises `SingularMatrix`."""
+    """The linearisation that suits the model's size. Raises `SingularMatrix`."""
     is_large = (
         len(system.static_unknowns) >= iterative.LARGE_ORDER
         and len(system.states) >= FEWEST_STATES
-        and system.rows.kernel.structure.is_mostly_dense()
+        and has_large_blocks(system.rows.kernel.structure)
     )
     return (MatrixFree if is_large else Linearisation)(system, point)
 

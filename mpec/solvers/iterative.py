@@ -7,17 +7,19 @@ a cost in proportion to its order. A matrix with no dense block gets incomplete 
 """
 
 import logging
+from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
-from scipy.sparse.linalg import LinearOperator, gmres, spilu
+from scipy.sparse.linalg import spilu
 
 from mpec.algebra.blocked import Block, Blocked, blocked
 from mpec.arrays import Floats
+from mpec.solvers.krylov import gmres
 from mpec.solvers.linear import (
     LEAST_ORDER,
     LEAST_SHARE,
@@ -34,10 +36,13 @@ from mpec.solvers.triangular import BlockTriangular, triangular_part
 log = logging.getLogger(__name__)
 
 LARGE_ORDER = 3000  # From this order, GMRES is used for a matrix whose factors would be dense.
+LARGE_BLOCK = 3_000_000  # A block with this many entries makes them so in a matrix of any order.
 CROWDED_ROW = 20  # With this many entries in a row, exact factors are mostly dense.
 GMRES_TOLERANCE = 1e-10  # The relative residual of a solve that is taken for exact.
 FORCING_TERM = 1e-4  # That of an inexact Newton step, which the next step corrects.
-GMRES_ITERATIONS, GMRES_RESTARTS = 60, 3  # After these, the matrix is factorised after all.
+MOST_FACTORED = 12_000  # Dense factors of a higher order would take gigabytes, and minutes.
+MANY_VECTORS = 0.03  # As a share of the order. Factors cost as much as iterating on so many.
+VECTORS_AT_ONCE = 32  # A pass over a dense block costs each of these a fifth of what it costs one.
 ILU_DROP_TOLERANCE = 0.02  # Relatively smaller entries are left out of incomplete factors.
 APPROXIMATION_RANK = 24  # Of the smooth part of each dense block.
 ROWS_AT_ONCE = 16  # So few rows of a block stay in the cache.
@@ -57,10 +62,16 @@ def solver_for(matrix: Blocked | csr_array) -> Factored:
     if order < LARGE_ORDER:
         return factored(matrix)
     is_crowded = CROWDED_ROW * order < entries < DENSE_SHARE * order**2
-    fills_in = matrix.is_mostly_dense() or (
+    fills_in = has_large_blocks(matrix) or (
         is_crowded and (matrix.blocks or core_order(matrix.sparse) >= LARGE_ORDER)
     )
     return Gmres(matrix) if fills_in else factored(matrix)
+
+
+def has_large_blocks(matrix: Blocked) -> bool:
+    """Whether the dense blocks of a matrix, or of its pattern, would make its factors dense."""
+    sizes = (block.left.nnz * block.right.nnz for block in matrix.blocks)
+    return matrix.is_mostly_dense() or max(sizes, default=0) >= LARGE_BLOCK
 
 
 def inexact(solver: Solver, tolerance: float = FORCING_TERM) -> Solver:
@@ -69,23 +80,27 @@ def inexact(solver: Solver, tolerance: float = FORCING_TERM) -> Solver:
 
 
 class Gmres:
-    """Restarted GMRES. It factorises after all if that fails, or if it is given many vectors."""
+    """Restarted GMRES. It factorises after all if that fails, or if it is given very many vectors.
+
+    A matrix that is too large for that counts as singular where GMRES fails.
+    """
 
     def __init__(self, matrix: Blocked) -> None:
         self._matrix = matrix
         self._direct: Factored | None = None
+        self._can_factorise = matrix.shape[0] <= MOST_FACTORED or not matrix.blocks
 
     def solve(
         self, right: Floats, /, transposed: bool = False, tolerance: float = GMRES_TOLERANCE
     ) -> Floats:
         if right.size == 0:
             return right
-        if self._direct is None and right.ndim == 1 and not transposed:
-            if not np.isfinite(right).all():
-                return np.full(len(right), np.nan)
-            if (found := self._iterated(right, tolerance)) is not None:
-                return found
-            log.info("GMRES does not converge: factorising %d equations", len(right))
+        vectors = right.reshape(len(right), -1)
+        are_many = self._can_factorise and vectors.shape[1] > MANY_VECTORS * len(right)
+        if self._direct is None and not are_many:
+            if (found := self._iterated(vectors, transposed, tolerance)) is not None:
+                return found.reshape(right.shape)
+            log.info("GMRES does not converge on %d equations", len(right))
         return self._factorised().solve(right, transposed=transposed)
 
     def reciprocal_condition(self) -> float:
@@ -97,31 +112,40 @@ class Gmres:
         return 1 / float(np.abs(found).max())
 
     @cached_property
-    def _preconditioner(self) -> Solver:
+    def _preconditioner(self) -> Callable[[Floats, bool], Floats]:
         with suppress(SingularMatrix, RuntimeError):
             if self._matrix.blocks:
-                return Woodbury(*sparse_plus_low_rank(self._matrix))
+                return Woodbury(*sparse_plus_low_rank(self._matrix)).solve
             if np.isfinite(self._matrix.sparse.data).all():
-                return spilu(self._matrix.sparse.tocsc(), drop_tol=ILU_DROP_TOLERANCE)
-        return self._factorised()
+                factors = spilu(self._matrix.sparse.tocsc(), drop_tol=ILU_DROP_TOLERANCE)
+                return lambda right, transposed: factors.solve(right, "T" if transposed else "N")
+        return lambda right, transposed: self._factorised().solve(right, transposed=transposed)
 
     @cached_property
-    def _units(self) -> Floats:
+    def _units(self) -> Callable[[Blocked], Floats]:
         """GMRES adds up the rows' residuals, and would overlook a row in small units."""
-        return row_units(self._matrix, np.ones(self._matrix.shape[1]))
+        return cache(lambda matrix: row_units(matrix, np.ones(matrix.shape[1]))[:, None])
 
-    def _iterated(self, right: Floats, tolerance: float) -> Floats | None:
-        matrix, rough, units = self._matrix, self._preconditioner, self._units
-        # Preconditioned on the right, so that the tolerance is on the true residual.
-        operator = LinearOperator(
-            matrix.shape, lambda x: matrix @ rough.solve(units * x) / units, dtype=float
-        )
-        limits = {"rtol": tolerance, "restart": GMRES_ITERATIONS, "maxiter": GMRES_RESTARTS}
-        with np.errstate(all="ignore"):
-            found, failed = gmres(operator, right / units, **limits)
-        return None if failed else rough.solve(units * found)
+    def _iterated(self, vectors: Floats, transposed: bool, tolerance: float) -> Floats | None:
+        matrix, rough = self._matrix.T if transposed else self._matrix, self._preconditioner
+        units, found = self._units(matrix), np.full(vectors.shape, np.nan)
+        finite = np.flatnonzero(np.isfinite(vectors).all(axis=0))
+        for first in range(0, len(finite), VECTORS_AT_ONCE):
+            batch = finite[first : first + VECTORS_AT_ONCE]
+            # Preconditioned on the right, so that the tolerance is on the true residual.
+            solved = gmres(
+                lambda x: matrix @ rough(units * x, transposed) / units,
+                vectors[:, batch] / units,
+                tolerance,
+            )
+            if solved is None:
+                return None
+            found[:, batch] = rough(units * solved, transposed)
+        return found
 
     def _factorised(self) -> Factored:
+        if not self._can_factorise:
+            raise SingularMatrix
         self._direct = self._direct or factored(self._matrix)
         return self._direct
 
@@ -142,8 +166,11 @@ class Woodbury:
         self._tall = self._sparse.solve(tall)
         self._capacitance = Factor(np.eye(len(wide)) + wide @ self._tall)
 
-    def solve(self, right: Floats, /) -> Floats:
+    def solve(self, right: Floats, /, transposed: bool = False) -> Floats:
         with np.errstate(all="ignore"):
+            if transposed:
+                weights = self._capacitance.solve(self._tall.T @ right, transposed=True)
+                return self._sparse.solve(right - self._wide.T @ weights, transposed=True)
             first = self._sparse.solve(right)
             return first - self._tall @ self._capacitance.solve(self._wide @ first)
 

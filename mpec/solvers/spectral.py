@@ -1,10 +1,11 @@
 """What singular values and eigenvalues tell of a matrix: rank, null spaces, roots, definiteness."""
 
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.linalg import lapack, svd
+from numpy.typing import NDArray
+from scipy.linalg import lapack, lu_factor, lu_solve, svd
 from scipy.sparse import block_array, csr_array, eye_array
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import SuperLU, splu
@@ -192,6 +193,17 @@ def diagonal_blocks(matrix: Floats) -> list[Indices]:
         return [np.arange(len(matrix))]
     count, labels = connected_components(csr_array(matrix != 0), directed=False)
     return [np.flatnonzero(labels == each) for each in range(count)]
+
+
+def eigenvector(matrix: Floats, eigenvalue: complex) -> NDArray[Any]:
+    """The right eigenvector of a known `eigenvalue`, by inverse iteration."""
+    shift = eigenvalue if eigenvalue.imag else eigenvalue.real
+    shift += ZERO_SINGULAR_VALUE * (np.abs(matrix).max() or 1)  # So that no pivot is zero.
+    factors = lu_factor(matrix - shift * np.eye(len(matrix)), check_finite=False)
+    vector = np.random.default_rng(0).uniform(1, 2, len(matrix))
+    for _ in range(2):
+        vector = lu_solve(factors, vector / np.abs(vector).max(), check_finite=False)
+    return vector
 
 
 def real_parts_exceed(matrix: Floats, floor: float) -> bool:

@@ -30,7 +30,7 @@ def test_gmres_needs_no_factors_even_with_a_numeraire(monkeypatch):
 
 
 def test_it_factorises_where_gmres_fails(monkeypatch, caplog):
-    monkeypatch.setattr("mpec.solvers.iterative.GMRES_ITERATIONS", 1)
+    monkeypatch.setattr("mpec.solvers.krylov.GMRES_ITERATIONS", 1)
     matrix, right = economy(100, smooth=False), np.ones(300)
     with caplog.at_level(logging.INFO):
         found = Gmres(matrix).solve(right)

@@ -322,16 +322,19 @@ class Baseline:
         outcomes, intervals = self._outcomes, self._intervals
         before, after = self._before, changed.measure(end.point).values
         sampling, notes = intervals.sampling(changed, end) if intervals else (None, [])
-        variation = sampling.variation(outcomes.compare) if sampling else None
         summary = outcomes.summary(before, after)
-        if variation is not None and isinstance(sampling, Derivatives):  # A count has no slope.
+        if isinstance(sampling, Derivatives):  # A count has no slope.
             counts = [isinstance(each, int | np.integer) for each in summary.values()]
+            moved = partial(outcomes.compare, summary=summary if all(counts) else None)
+            variation = sampling.variation(moved)
             variation[2 * len(outcomes.keys) + np.flatnonzero(counts)] = np.nan
+        else:
+            variation = sampling.variation(outcomes.compare) if sampling else None
         return Comparison(
             outcomes,
             before,
             after,
-            outcomes.compare(before, after),
+            outcomes.compare(before, after, summary),
             tuple(summary),
             variation,
             sampling,

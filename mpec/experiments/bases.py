@@ -75,7 +75,8 @@ def zero_outcomes(system: System, point: Floats, at: Evaluation) -> Flags:
 
 def doubtful_bases(system: System, point: Floats, at: Evaluation, expressions: list[Any]) -> Flags:
     """Which `expressions` are below zero or near it `at` the equilibrium that the model holds."""
-    values, doubtful, terms = at.values, at.values < 0, _Terms()
+    values, doubtful = at.values, at.values < 0
+    terms = _Terms(dict(zip(map(id, expressions), values.tolist(), strict=True)))
     with np.errstate(all="ignore"):
         are_elastic = _sizes(system, point, at) > LEAST_ELASTICITY * values
     for row in np.flatnonzero(are_elastic & (values > 0)).tolist():
@@ -135,10 +136,17 @@ def _sizes(system: System, point: Floats, at: Evaluation) -> Floats:
 
 
 class _Terms:
-    """The absolute values of an expression's terms added up, with its products multiplied out."""
+    """The absolute values of an expression's terms added up, with its products multiplied out.
 
-    def __init__(self) -> None:
-        self._value, self._known = Evaluator().value, dict[int, float]()
+    It is given the `values` of some expressions by id, as Pyomo would build every term of a sum.
+    """
+
+    def __init__(self, values: dict[int, float]) -> None:
+        self._values, self._known = values, dict[int, float]()
+        self._evaluator = Evaluator(lambda node: values.get(id(node)))
+
+    def _value(self, node: Any) -> float:
+        return self._values[id(node)] if id(node) in self._values else self._evaluator.value(node)
 
     def of(self, node: Any, depth: int = 0) -> float:
         if id(node) not in self._known:

@@ -102,7 +102,10 @@ class Outcomes:
         return member if found is None else found
 
     def by_name(self, values: Floats) -> Values:
-        columns = {name: pd.Series(values[at], at.index) for name, at in self.columns.items()}
+        columns = {
+            name: pd.Series(values[at.to_numpy()], at.index, copy=False)
+            for name, at in self.columns.items()
+        }
         return columns | {name: float(values[at]) for name, at in self.totals.items()}
 
     def summary(self, before: Floats, after: Floats) -> Mapping[str, float]:
@@ -112,11 +115,13 @@ class Outcomes:
         base = np.where(self.zeros | (before == 0), np.nan, np.abs(before))[self.bases]
         return 100 * (after - before)[: len(base)] / base
 
-    def compare(self, before: Floats, after: Floats) -> Floats:
+    def compare(
+        self, before: Floats, after: Floats, summary: Mapping[str, float] | None = None
+    ) -> Floats:
         with np.errstate(all="ignore"):
-            summary = np.array(list(self.summary(before, after).values()), float)
-            change = (after - before)[: len(self.keys)]
-            return np.concatenate([change, self.percent(before, after), summary])
+            summary = self.summary(before, after) if summary is None else summary
+            change, further = (after - before)[: len(self.keys)], np.array([*summary.values()])
+            return np.concatenate([change, self.percent(before, after), further.astype(float)])
 
     def __getstate__(self) -> dict[str, Any]:
         """A result holds these, and must be pickled without the user's model and functions."""

@@ -118,13 +118,14 @@ def _add_unknowns(m: Any, economy: Economy) -> None:
     m.price_t = pyo.Var(m.places, within=positive, initialize=1.0)
     m.population = pyo.Var(m.cities, within=positive, initialize=dict(m.initial_population))
     m.stay_rate = pyo.Var(m.cities, within=positive, initialize=1.0)
+    nation = economy.national_population
 
     @m.Expression(m.places)
     def labour(m: Any, i: str) -> Any:
-        unit = getattr(m, "labour_unit", economy.national_population)
+        unit = getattr(m, "labour_unit", nation)
         if economy.world and i == economy.world.id:
             return m.world_efficiency * economy.world.population / unit
-        return m.population[i] * (economy.national_population / unit)
+        return m.population[i] * (nation / unit)
 
 
 def add_moments(m: Any, economy: Economy) -> dict[str, Any]:
@@ -210,7 +211,8 @@ def place_columns(model: Model, economy: Economy) -> dict[str, dict[str, Any]]:
     for name in [*COLUMNS, *(each.name for each in model.inversions)]:
         members, abroad = dict(m.component(name).items()), 0.0 if name == "amenity" else 1.0
         columns[name] = {place: members.get(place, abroad) for place in economy.places}
-    persons = {city: m.population[city] * economy.national_population for city in economy.cities}
+    nation = economy.national_population
+    persons = {city: m.population[city] * nation for city in economy.cities}
     world = {economy.world.id: economy.world.population} if economy.world else {}
     return columns | {"population": persons | world}
 

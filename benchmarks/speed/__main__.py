@@ -13,7 +13,7 @@ import time
 from collections.abc import Iterator
 from functools import partial
 
-from benchmarks.speed import comparisons, growth, methods, robustness
+from benchmarks.speed import comparisons, growth, methods, robustness, structured
 from mpec.files.sources import data_folder
 
 
@@ -34,6 +34,8 @@ COMPARISONS = {
     "derivatives": comparisons.derivatives,
     "few": comparisons.few,
     "nafta": partial(comparisons.nafta, data_folder(None)),
+    "cereal": partial(structured.cereal, data_folder(None)),
+    "dynamics": structured.dynamics,
 }
 PARTS = COMPARISONS | {
     "solving": growth.solving,

@@ -23,7 +23,7 @@ from mpec.equilibrium.optimisation import (
     shadow_prices,
 )
 from mpec.equilibrium.relaxation import LOOSE, TIGHT
-from mpec.equilibrium.roots import distant_root
+from mpec.equilibrium.roots import distant_root, nearby_root
 from mpec.equilibrium.solution import Solution, Status, conclude
 from mpec.equilibrium.system import System, filled, too_large
 from mpec.equilibrium.undeclared import require_free_state
@@ -38,6 +38,8 @@ log = logging.getLogger(__name__)
 
 # Of Ipopt, in search of a point within the bounds and inequalities.
 SEARCH_LIMITS = {"max_iter": 300, "max_cpu_time": STALL_SECONDS}
+# An inversion that needs more damping than this starts anew, from prices solved to this accuracy.
+DIRECT_DAMPING, ROUGH_TOLERANCE = 0.02, 1e-2
 MOST_PIECES = 50  # Each is better than the last, so an optimum needs few.
 
 
@@ -128,6 +130,16 @@ def find_equilibrium(system: System, guess: Floats) -> Root:
         nothing = system.fundamentals[:0]
         if not (root := reach(system.held(nothing, nothing), guess)).failure:
             return root
+    elif system.model.motion and not system.pairs:
+        logged = system.in_log_form(system.equations, system.unknowns, guess)
+        root = nearby_root(logged, guess, shortest_damping=DIRECT_DAMPING)
+        if not root.failure and _is_feasible(system, root.point):
+            return root
+        # Far from any equilibrium, Newton's method has the fundamentals make up for the prices.
+        prices = nearby_root(
+            system.held(), guess, static=True, tolerance=ROUGH_TOLERANCE, most_jacobians=8
+        )
+        guess = guess if prices.failure else prices.point
     confined = system.confined()
     guess = filled(
         guess, system.unknowns, guess.clip(confined.lower, confined.upper)[system.unknowns]

@@ -75,6 +75,7 @@ def newton(
     solver: Solver | None = None,
     tolerance: float = 1e-14,
     most_jacobians: int = 50,
+    shortest_damping: float = SHORTEST_DAMPING,
 ) -> Root:
     """Find a root near `start`, to a relative step of `tolerance` or as far as rounding allows.
 
@@ -112,7 +113,8 @@ def newton(
             return Root(equations.clip(point + step), "", solver)
         if is_rounding and jacobians == most_jacobians:
             return Root(point, "", solver)
-        moved = _line_search(equations, solver, point, step, may_damp=fresh and not is_near)
+        shortest = shortest_damping if fresh and not is_near else 1
+        moved = _line_search(equations, solver, point, step, shortest)
         if moved is None:
             if is_rounding or size <= ROUNDING_STEP / 1000:
                 return Root(point, "", solver)
@@ -122,7 +124,7 @@ def newton(
                 if rest is not None:
                     return Root(rest, "", solver)
             if is_near:
-                moved = _line_search(equations, solver, point, step, may_damp=True)
+                moved = _line_search(equations, solver, point, step, shortest_damping)
         if moved is not None:
             (point, residual, step), proven = moved, True
         elif fresh:
@@ -229,10 +231,10 @@ def _extended(
 
 
 def _line_search(
-    equations: Equations, solver: Solver, point: Floats, step: Floats, may_damp: bool
+    equations: Equations, solver: Solver, point: Floats, step: Floats, shortest: float
 ) -> tuple[Floats, Floats, Floats | None] | None:
     """The new point, its residual and, if the Jacobian still serves, the step after it."""
-    scale = equations.scale(point)
+    scale, may_damp = equations.scale(point), shortest < 1
     with np.errstate(all="ignore"):
         length = np.linalg.norm(step / scale)
         damping = min(1.0, LONGEST_LOG_STEP / np.abs(step[equations.in_logs]).max(initial=1e-300))
@@ -249,6 +251,6 @@ def _line_search(
                 if may_damp and contraction <= 1 - damping / 4:
                     return trial, residual, None
             damping /= 2
-            if not may_damp or damping < SHORTEST_DAMPING:
+            if damping < shortest:
                 break
     return None

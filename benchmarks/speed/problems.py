@@ -74,7 +74,7 @@ def few_parameters(cities: int = 279, seed: int = 0, spread: float = 2) -> Probl
     factors = spread ** np.random.default_rng(seed).uniform(-1, 1, len(truth))
     start = dict(zip(truth, (factors * list(truth.values())).tolist(), strict=True))
     data = country(cities)
-    return Problem(data, truth, start, _moments(data, truth, len(FOUR_BARRIERS)))
+    return Problem(data, truth, start, moments(data, truth, len(FOUR_BARRIERS)))
 
 
 def many_parameters(cities: int = 279) -> Problem:
@@ -85,13 +85,13 @@ def many_parameters(cities: int = 279) -> Problem:
     data, truth = country(cities), SCALARS | barriers
     targets = {
         name: value
-        for name, value in _moments(data, truth, cities).items()
+        for name, value in moments(data, truth, cities).items()
         if name in OF_TRADE.values() or name.startswith("inflow_rate.")
     }
     return Problem(data, truth, start, targets)
 
 
-def _moments(data: reference.Data, truth: Values, inflows: int) -> Values:
+def moments(data: reference.Data, truth: Values, inflows: int) -> Values:
     state = reference.solve(data, parameters(truth, len(data.population)))
     found = reference.moments(data, state, range(inflows))
     return {name: float(value) for name, value in found.items()}

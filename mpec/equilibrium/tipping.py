@@ -26,7 +26,7 @@ from mpec.equilibrium.branch import (
     End,
     follow,
 )
-from mpec.equilibrium.linearisation import Linearisation
+from mpec.equilibrium.linearisation import Linearisation, linearised
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.system import System, filled
 from mpec.equilibrium.units import scale_above
@@ -154,7 +154,7 @@ def _with_free(system: System, names: list[str]) -> tuple[System, list[str]]:
 
 
 def _screened(system: System, point: Floats, within: float, caps: Floats) -> Iterable[_Path]:
-    linear, columns = Linearisation(system, point), system.parameters
+    linear, columns = linearised(system, point), system.parameters
     levels, scale = system.levels(point)[columns], scale_above(system, point)
     # Each column is the move of the whole point for a rise of 100% in one parameter.
     tangents = linear.sensitivity() * np.where(system.in_logs[columns], 1, levels)

@@ -16,8 +16,8 @@ from mpec.algebra.complementarity import is_pair
 from mpec.arrays import Floats
 from mpec.equilibrium.linearisation import (
     SINGULAR_CONDITION,
-    Linearisation,
     Stability,
+    linearised,
     local_properties,
 )
 from mpec.equilibrium.model import Model
@@ -97,7 +97,7 @@ def _has_feedback(system: System, point: Floats) -> bool:
 
     A single such state is no sign: a city that has drawn in everyone has no feedback either.
     """
-    linear, scale = Linearisation(system, point), system.scale(point)[system.states]
+    linear, scale = linearised(system, point), system.scale(point)[system.states]
     move = np.random.default_rng(0).uniform(1, 2, len(scale)) * scale
     static = linear.static_factor.solve(linear.static_in_states @ move)
     direct = move - linear.motion_in_states @ move

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array, vstack
 
 from mpec.arrays import Floats
-from mpec.equilibrium.linearisation import Eigenmode, Linearisation
+from mpec.equilibrium.linearisation import Eigenmode, linearised
 from mpec.equilibrium.programs import EquilibriumProgram, bounds_for, cache_last
 from mpec.equilibrium.system import filled
 from mpec.estimation.iterate import Iterate
@@ -119,7 +119,7 @@ class _Program(EquilibriumProgram):
         super().__init__(system, self.minimand)
         self._start, self._count = start, len(start.modes)
         self._planes = [start.problem.rate_plane] if start.problem.rate_plane else []
-        self._linear = cache_last(lambda point: Linearisation(system, point))
+        self._linear = cache_last(lambda point: linearised(system, point))
         added = np.ones(start.dynamic_gradients.shape)
         self.jacobian_pattern = vstack([self.jacobian_pattern, csr_array(added)], format="csr")
         columns, size = system.parameters, len(start.point)

@@ -25,7 +25,7 @@ from scipy.optimize import nnls
 
 from mpec.arrays import Flags, Floats, Indices
 from mpec.equilibrium.dynamics import Approach, approach
-from mpec.equilibrium.linearisation import Eigenmode, Linearisation
+from mpec.equilibrium.linearisation import Eigenmode, Linearisation, linearised
 from mpec.equilibrium.system import System, filled
 from mpec.equilibrium.units import least_sizes, scale_above
 from mpec.estimation.checkpoints import probe, system_marks
@@ -180,7 +180,7 @@ class Iterate:
 
     @cached_property
     def linear(self) -> Linearisation:
-        return Linearisation(self.system, self.point)
+        return linearised(self.system, self.point)
 
     @cached_property
     def tangents(self) -> Floats:

@@ -13,10 +13,10 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import pairwise
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, eye_array, hstack, vstack
+from scipy.sparse import coo_array, csr_array, eye_array, hstack, vstack
 
 from mpec.algebra import graph
 from mpec.algebra.blocked import Block, Blocked, product, row_range, selection
@@ -33,9 +33,9 @@ Rewrite = Callable[[Node, bool], Node]
 
 
 class _Sum(NamedTuple):
-    """How to total one result of a tape: to `kept`, times `factor` and maybe the `vector`."""
+    """How to total one result of a tape: to `shape`, times `factor` and maybe the `vector`."""
 
-    kept: tuple[int, ...]
+    shape: tuple[int, ...]
     axes: tuple[int, ...]
     by_vector: bool
     factor: float = 1.0
@@ -58,7 +58,9 @@ class TermFamily:
         self.targets = targets
         self.shape = shape
         self._vector = vector
-        self._steady = max(shape) if vector else 1
+        self._steady = prod(shape) // 2 if vector else 1
+        shapes = ((shape[0], 1), shape[1:]) if len(shape) == 2 else None
+        self._is_dense = vector is not None and (vector.shape, targets.shape) == shapes
         self._differentiator = Differentiator()
         self._rewrite: Rewrite | None = None
         self._flat = flat = targets.ravel()
@@ -73,7 +75,13 @@ class TermFamily:
 
     def accumulate(self, slots: Floats) -> None:
         tape, (how,) = self._value
-        total = self._total(tape.run(slots)[0], how, slots).ravel()
+        (array,) = tape.run(slots)
+        if how.by_vector and not self._is_dense:
+            rows, matrix = self._sparse
+            matrix.data = self._spread(array).ravel()
+            slots[rows] += matrix @ slots[: matrix.shape[1]]
+            return
+        total = self._total(array, how, slots).ravel()
         if self._range:
             slots[self._range] += total
         else:
@@ -100,6 +108,15 @@ class TermFamily:
     @property
     def second_partial_entries(self) -> list[Entries]:
         return self._second[2]
+
+    @cached_property
+    def _sparse(self) -> tuple[slice, coo_array]:
+        """The slots that the terms fill, and the matrix that takes the vector's slots to them."""
+        assert self._vector
+        first, last = self.targets.min(), self.targets.max()
+        places = self.targets - first, self._vector.positions
+        rows, columns = (self._spread(each.astype(np.int32)).ravel() for each in places)
+        return slice(first, last + 1), coo_array((np.ones(len(rows)), (rows, columns)))
 
     @cached_property
     def _value(self) -> tuple[Tape, list[_Sum]]:
@@ -134,7 +151,7 @@ class TermFamily:
             axes = tuple(axis for axis, size in enumerate(kept) if size != self.shape[axis])
             matrix = self._beside_vector(formula)
             matrices.append(matrix or formula)
-            sums.append(_Sum(kept, axes, matrix is not None))
+            sums.append(_Sum(graph.broadcast(rows.shape, columns.shape), axes, matrix is not None))
         if self._rewrite:
             matrices = [self._rewrite(each, is_derivative) for each in matrices]
         return Tape(matrices, self._steady), sums
@@ -146,12 +163,16 @@ class TermFamily:
         return None
 
     def _total(self, array: Floats, how: _Sum, slots: Floats) -> Floats:
-        if array.shape != self.shape:
-            array = np.broadcast_to(array, self.shape)
+        array = self._spread(array)
         if how.by_vector and self._vector:
             vector = slots[self._vector.positions]
-            array = vector.T @ array if 0 in how.axes else vector * array
-        return array if array.shape == how.kept else array.sum(axis=how.axes)
+            if self._is_dense and how.axes == (0,):
+                return (vector.T @ array).reshape(how.shape)
+            array = vector * array
+        return (array.sum(axis=how.axes) if how.axes else array).reshape(how.shape)
+
+    def _spread(self, array: Any) -> Any:
+        return array if array.shape == self.shape else np.broadcast_to(array, self.shape)
 
 
 class Assembly:

@@ -220,13 +220,37 @@ def leaves(node: Node) -> list[Constant | Read]:
     return list(dict.fromkeys(leaf for argument in node.arguments for leaf in leaves(argument)))
 
 
+def taken(formula: Node, take: Callable[[Any], Any]) -> Node:
+    """The formula with `take` applied to the array of each leaf that is no scalar."""
+    done: dict[Node, Node] = {}
+
+    def rebuilt(node: Node) -> Node:
+        if node.shape and node not in done:
+            if isinstance(node, Call):
+                done[node] = Call(node.function, tuple(map(rebuilt, node.arguments)))
+            elif isinstance(node, Read):
+                done[node] = Read(take(node.positions))
+            else:
+                done[node] = Constant(take(node.value))
+        return done.get(node, node)
+
+    return rebuilt(formula)
+
+
+def distinct(positions: Indices) -> Indices:
+    """The same as `np.unique`, with no sorting."""
+    is_used = np.zeros(positions.max(initial=-1) + 1, bool)
+    is_used[positions] = True
+    return np.flatnonzero(is_used)
+
+
 _Instruction = tuple[int, Function, tuple[int, ...]]
 
 
 class Tape:
     """Formulas as NumPy calls, which compute repeated parts once and keep those of small reads.
 
-    A read is small with up to `steady` members. Those parts are usually data raised to a
+    A read is small with up to `steady` distinct members. Those parts are usually data raised to a
     parameter, such as cost^−θ: the dearest calls of all, and the same for as long as a solver
     moves only the unknowns.
     """
@@ -238,13 +262,17 @@ class Tape:
         registers: dict[object, int] = {}
         self._results = [self._record(formula, registers) for formula in formulas]
 
-        small = [read for read in self._reads if read[1].size <= steady]
-        large = [read for read in self._reads if read[1].size > steady]
-        moving = {register for register, _ in large}
+        members = {
+            register: distinct(at) if min(at.size, steady) > 1 else at.ravel()
+            for register, at in self._reads
+        }
+        moving = {register for register, at in members.items() if len(at) > steady}
+        small = [read for read in self._reads if read[0] not in moving]
+        large = [read for read in self._reads if read[0] in moving]
         for register, _, sources in self._steps:
             if moving.intersection(sources):
                 moving.add(register)
-        self._watched = np.concatenate([np.empty(0, np.intp), *(at.ravel() for _, at in small)])
+        self._watched = np.concatenate([np.empty(0, np.intp), *(members[at] for at, _ in small)])
         fast = [step for step in self._steps if step[0] in moving]
         slow = [step for step in self._steps if step[0] not in moving]
         needed = {source for _, _, sources in fast for source in sources}.union(self._results)
@@ -256,7 +284,7 @@ class Tape:
 
     def run(self, values: Floats) -> list[Floats]:
         key, kept = self._kept
-        if key != (watched := values[self._watched].tobytes()):
+        if key != (watched := values[self._watched].tobytes() if len(self._watched) else b""):
             kept = self._slow.run(self._start, values)
             self._kept = watched, kept
         registers = self._fast.run(kept, values)

@@ -32,6 +32,8 @@ _SIMPLIFYING: dict[Function, Function] = {
     np.subtract: graph.subtract,
     np.divide: graph.divide,
 }
+# Where under this share of a long read varies, as a few tariffs do, those terms are set apart.
+FEW_VARYING, LONG_READ = 0.1, 2500
 
 
 class LeafValues:
@@ -232,6 +234,9 @@ class Specialisation:
         waiting = step.summands[::-1]
         while waiting:
             summand = waiting.pop()
+            if not step.is_expanded and (parts := self._set_apart(summand)):
+                waiting += parts
+                continue
             try:
                 formula = self._fold(summand.formula, {}, step.is_expanded)
             except _Uneven as uneven:
@@ -248,13 +253,35 @@ class Specialisation:
         if varying:
             self._add_varying(varying, step)
 
+    def _set_apart(self, summand: Summand) -> list[Summand]:
+        """The few terms in which a long read varies, and the rest, for which it is a constant."""
+        formula, targets, shape = summand
+        for read in graph.reads(formula):
+            if read.positions.size >= LONG_READ:
+                varies = self.varies[read.positions]
+                if 0 < np.count_nonzero(varies) < FEW_VARYING * varies.size:
+                    break
+        else:
+            return []
+        few = np.nonzero(np.broadcast_to(varies, shape))
+        apart = graph.taken(formula, lambda array: np.broadcast_to(array, shape)[few])
+        parts = [Summand(apart, np.broadcast_to(targets, shape)[few], few[0].shape)]
+        if len(shape) == 1:
+            return [*parts, summand_at(summand, ~varies)]
+        # The sum keeps its shape. The terms that have left it read a constant, with no weight.
+        positions, constant = read.positions, read.positions.flat[np.argmin(varies)]
+        rest = graph.taken(
+            formula, lambda x: np.where(varies, constant, x) if x is positions else x
+        )
+        return [*parts, Summand(Call(np.multiply, (Constant(1.0 - varies), rest)), targets, shape)]
+
     def _add_varying(self, summands: list[Summand], step: Assignment) -> None:
         builder, live = self._builder, step.targets[self.varies[step.targets]]
         if len(offsets := live[self.values[live] != 0]):
             summands.append(Summand(Constant(self.values[offsets]), offsets, offsets.shape))
         for formula, targets, _ in summands:
             level = builder.level_above(formula, by_member=step.is_expanded)
-            np.maximum.at(self._levels, targets, level)
+            np.maximum.at(self._levels, targets if step.is_expanded else live, level)
         self._slots[live] = builder.new_slots(self._levels[live])
         for summand in summands:
             # The kernel needs all the targets of a formula to be of one level.
@@ -367,19 +394,11 @@ def _single(column: Any) -> Any:
 
 def summand_at(summand: Summand, chosen: Flags) -> Summand:
     """The summand at the `chosen` places of its last axis."""
-    done: dict[Node, Node] = {}
 
-    def cut(node: Node) -> Node:
-        if not node.shape or node.shape[-1] == 1:
-            return node
-        if node not in done:
-            if isinstance(node, Call):
-                done[node] = Call(node.function, tuple(map(cut, node.arguments)))
-            elif isinstance(node, Read):
-                done[node] = Read(node.positions.compress(chosen, axis=-1))
-            else:
-                done[node] = Constant(node.value.compress(chosen, axis=-1))
-        return done[node]
+    def cut(array: Any) -> Any:
+        return array if array.shape[-1] == 1 else array.compress(chosen, axis=-1)
 
     targets = summand.targets.compress(chosen, axis=-1)
-    return Summand(cut(summand.formula), targets, (*summand.shape[:-1], targets.shape[-1]))
+    return Summand(
+        graph.taken(summand.formula, cut), targets, (*summand.shape[:-1], targets.shape[-1])
+    )

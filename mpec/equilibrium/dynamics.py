@@ -270,7 +270,7 @@ def _run_to_rest(flow: Flow) -> Root:
             if rest is not None:
                 linear = linearised(system, rest)
                 if speed < ROUNDING_SPEED or linear.is_stable():
-                    return Root(rest)
+                    return Root(rest, solver=linear.solver)
                 growth = linear.stability().eigenvalue - 1
                 # Long implicit steps would come to rest on a saddle that the motion only passes.
                 path.max_step = min(path.max_step, 0.3 / max(growth, 1e-3))

@@ -14,6 +14,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -168,6 +169,10 @@ class Linearisation:
 
     def sensitivity(self) -> Floats:
         """How the whole point moves along the equilibrium, a column for each free parameter."""
+        return self._sensitivity
+
+    @cached_property
+    def _sensitivity(self) -> Floats:
         parameters = self.system.parameters
         moves = -self.solve(self.in_parameters.toarray())
         moves[parameters], moves[self.system.pinned[0]] = np.eye(len(parameters)), 0
@@ -444,14 +449,23 @@ def _has_settled(ritz: Ritz) -> bool:
     return bool((ritz.residuals[outermost] <= EIGENVALUE_TOLERANCE * sizes).all())
 
 
+_in_use: WeakValueDictionary[tuple[System, bytes], Linearisation] = WeakValueDictionary()
+
+
 def linearised(system: System, point: Floats) -> Linearisation:
-    """The linearisation that suits the model's size. Raises `SingularMatrix`."""
+    """The linearisation that suits the model's size. Raises `SingularMatrix`.
+
+    For as long as anything holds it, all who ask about the same point share it and its factors.
+    """
+    if linear := _in_use.get(key := (system, point.tobytes())):
+        return linear
     is_large = (
         len(system.static_unknowns) >= iterative.LARGE_ORDER
         and len(system.states) >= FEWEST_STATES
         and has_large_blocks(system.rows.kernel.structure)
     )
-    return (MatrixFree if is_large else Linearisation)(system, point)
+    linear = _in_use[key] = (MatrixFree if is_large else Linearisation)(system, point.copy())
+    return linear
 
 
 def local_properties(system: System, point: Floats) -> tuple[float, Stability | None]:

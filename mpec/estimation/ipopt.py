@@ -1,5 +1,11 @@
-"""The whole problem for Ipopt: parameters, unknowns and every constraint together."""
+"""Ipopt's verdict on a point, and its run on the whole problem from one that is not yet optimal.
 
+Where the equations hold and their Jacobian is regular, the optimality conditions of the *whole*
+problem, in parameters and unknowns together, are those of the *reduced* one, in the parameters
+alone. So Ipopt tests a point on that, which spares it the entries of the Jacobian.
+"""
+
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,51 +15,120 @@ from mpec.arrays import Floats
 from mpec.equilibrium.linearisation import Eigenmode, linearised
 from mpec.equilibrium.programs import EquilibriumProgram, bounds_for, cache_last
 from mpec.equilibrium.system import filled
+from mpec.estimation.corrector import snapped
 from mpec.estimation.iterate import Iterate
 from mpec.estimation.lifting import Lifted
 from mpec.estimation.objective import Objective
 from mpec.solvers.ipopt import Optimality, Optimum, Program, minimise
-from mpec.solvers.linear import SingularMatrix, largest_entries, unit_for
+from mpec.solvers.linear import SingularMatrix, largest_entries, row_units, unit_for
 
 # How far one run may move a parameter, for its size. Farther off, Ipopt leaves the equilibrium.
 IPOPT_RADIUS = 0.25
 MOST_IPOPT_ITERATIONS = 40  # It starts beside the optimum, and needs few or none.
-KKT_TOLERANCE = 1e-8
+KKT_TOLERANCE, FEASIBILITY_TOLERANCE = 1e-8, 1e-9
+OPTIONS = {
+    "tol": KKT_TOLERANCE,
+    # The scaled `tol` governs; these unscaled ones would depend on the units of the weights.
+    "dual_inf_tol": 1e20,
+    "compl_inf_tol": 1e20,
+}
+
+
+def confirmation(here: Iterate) -> Optimality | None:
+    """Ipopt's verdict on the reduced problem, if it finds an iterate optimal as it stands."""
+    system, at, columns = here.system, here.linear.at, here.system.parameters
+    errors = np.abs(at.values[system.equations])
+    units = row_units(at.blocked_jacobian, here.fine_scale)[system.equations]
+    if not (errors <= FEASIBILITY_TOLERANCE * units).all():
+        return None
+    if (snapped(here, here.point) != here.point).any():  # It has yet to be put on a bound.
+        return None
+    program, rows = _Reduced(here), here.constraint_multipliers()[here.is_active]
+    bounds = np.where(here.at_bound(), -(program.slopes + rows @ program.normals), 0)
+    options = {"constr_viol_tol": FEASIBILITY_TOLERANCE, "obj_scaling_factor": 1 / here.size}
+    lower, upper = _trust_region(here)
+    verdict = minimise(
+        program,
+        here.point[columns],
+        (lower[columns], upper[columns]),
+        OPTIONS | options | {"max_iter": 0},
+        multipliers=(rows, bounds),
+        scales=(_column_sizes(here)[columns], np.ones(len(rows))),
+    ).optimality
+    largest = float(errors.max(initial=verdict.primal_infeasibility))
+    return replace(verdict, primal_infeasibility=largest) if verdict.solved else None
 
 
 def run_ipopt(start: Iterate) -> tuple[Floats, Optimality, list[str]]:
     """Ipopt's last point, its verdict, and the parameters at the edge of its trust region."""
     system, point = start.system, start.point
     program, scale = _Program(start), start.fine_scale
-    parameters, (lower, upper) = system.parameters, bounds_for(system, point, system.unknowns)
-    lower[parameters] = np.maximum(system.lower, point - IPOPT_RADIUS * scale)[parameters]
-    upper[parameters] = np.minimum(system.upper, point + IPOPT_RADIUS * scale)[parameters]
-
     rows, dynamic, bounds = start.multipliers
     row_sizes = largest_entries(program.jacobian(point) * scale, axis=1)
     units = unit_for(row_sizes)
-    # Parameters that nearly cancel are far larger than the change in one that spoils the fit.
-    effects = np.linalg.norm(start.jacobian, axis=0) * scale[parameters] / np.sqrt(start.size)
-    column_sizes = filled(scale, parameters, scale[parameters] / unit_for(effects).clip(min=1))
-    options = {
-        "tol": KKT_TOLERANCE,
+    options = OPTIONS | {
         "max_iter": MOST_IPOPT_ITERATIONS,
-        # The scaled `tol` governs; these unscaled ones would depend on the units of the weights.
-        "dual_inf_tol": 1e20,
-        "compl_inf_tol": 1e20,
-        "constr_viol_tol": KKT_TOLERANCE / 10 * float(units.max(initial=1)),
+        "constr_viol_tol": FEASIBILITY_TOLERANCE * float(units.max(initial=1)),
     }
     optimum = program.minimand.minimise(
         program,
         point,
-        (lower, upper),
+        _trust_region(start),
         options,
         size=start.size,
         multipliers=(np.append(rows[program.rows], dynamic), bounds),
-        scales=(column_sizes, np.where(units == 1, np.maximum(row_sizes, 1), units / 10)),
+        scales=(_column_sizes(start), np.where(units == 1, np.maximum(row_sizes, 1), units / 10)),
     )
-    at_edge = (np.abs(optimum.point - point) / scale)[parameters] > 0.99 * IPOPT_RADIUS
+    at_edge = (np.abs(optimum.point - point) / scale)[system.parameters] > 0.99 * IPOPT_RADIUS
     return optimum.point, optimum.optimality, [system.free[k] for k in np.flatnonzero(at_edge)]
+
+
+def _trust_region(here: Iterate) -> tuple[Floats, Floats]:
+    system, point, radius = here.system, here.point, IPOPT_RADIUS * here.fine_scale
+    parameters, (lower, upper) = system.parameters, bounds_for(system, point, system.unknowns)
+    lower[parameters] = np.maximum(system.lower, point - radius)[parameters]
+    upper[parameters] = np.minimum(system.upper, point + radius)[parameters]
+    return lower, upper
+
+
+def _column_sizes(here: Iterate) -> Floats:
+    """Parameters that nearly cancel are far larger than the change in one that spoils the fit."""
+    scale, parameters = here.fine_scale, here.system.parameters
+    effects = np.linalg.norm(here.jacobian, axis=0) * scale[parameters] / np.sqrt(here.size)
+    return filled(scale, parameters, scale[parameters] / unit_for(effects).clip(min=1))
+
+
+class _Reduced:
+    """The reduced problem to first order around an iterate: all that its optimality depends on.
+
+    A constraint that is not active holds with room to spare, has no multiplier, and is left out.
+    """
+
+    def __init__(self, here: Iterate) -> None:
+        self._here, self._centre = here, here.point[here.system.parameters]
+        self._values = here.constraints[here.is_active]
+        self.slopes = here.fit.gradient @ here.tangents
+        self.normals = np.zeros((0, len(self._centre)))
+        if len(self._values):
+            self.normals = here.constraint_jacobian[here.is_active]
+        self.lower, self.upper = np.full(len(self._values), -np.inf), np.zeros(len(self._values))
+        self.jacobian_pattern = csr_array(np.ones(self.normals.shape))
+        self.hessian_pattern = csr_array(2 * self._centre.shape)
+
+    def objective(self, point: Floats) -> float:
+        return self._here.objective + float(self.slopes @ (point - self._centre))
+
+    def gradient(self, point: Floats) -> Floats:
+        return self.slopes
+
+    def constraints(self, point: Floats) -> Floats:
+        return self._values + self.normals @ (point - self._centre)
+
+    def jacobian(self, point: Floats) -> csr_array:
+        return csr_array(self.normals)
+
+    def hessian(self, point: Floats, weight: float, multipliers: Floats) -> csr_array:
+        return self.hessian_pattern
 
 
 class HeldRanks:

@@ -375,7 +375,7 @@ class Iterate:
     def multipliers(self) -> tuple[Floats, Floats, Floats]:
         """Least-squares multipliers of the system's rows, the dynamic constraints, the bounds."""
         system, gradient, at_bound = self.system, self.fit.gradient, self.at_bound()
-        found, (chosen, signs, _) = self._constraint_multipliers(), self._static_limits
+        found, (chosen, signs, _) = self.constraint_multipliers(), self._static_limits
         count, jacobian = len(system.restrictions), self.linear.at.blocked_jacobian
         per_unit = signs * found[: len(chosen)] / self._scaling[1][chosen]
         static = np.bincount(chosen, per_unit, count + len(system.unknowns))
@@ -388,11 +388,12 @@ class Iterate:
 
     def binding_shares(self) -> Floats:
         """1 for a constraint that binds, ½ for each side of an equality, and 0 for the others."""
-        shares, rows = np.sign(self._constraint_multipliers()), self._static_limits[0]
+        shares, rows = np.sign(self.constraint_multipliers()), self._static_limits[0]
         shares[: len(rows)][np.isin(rows, np.flatnonzero(is_equality(self.system)))] = 0.5
         return shares
 
-    def _constraint_multipliers(self) -> Floats:
+    def constraint_multipliers(self) -> Floats:
+        """Least-squares multipliers of the `constraints`."""
         found, inside = np.zeros(len(self.constraints)), ~self.at_bound()
         if (active := self.is_active).any() and inside.any():
             normals = self.constraint_jacobian[active][:, inside].T

@@ -25,13 +25,14 @@ from mpec.estimation import gauss_newton, initialisation
 from mpec.estimation.checkpoints import Checkpoint, Outcome
 from mpec.estimation.gauss_newton import levenberg_marquardt, merit, polish
 from mpec.estimation.identification import explain_unidentified
-from mpec.estimation.ipopt import run_ipopt
+from mpec.estimation.ipopt import confirmation, run_ipopt
 from mpec.estimation.iterate import ACTIVE_MARGIN, RATE_ERROR, Iterate, Problem
 from mpec.estimation.likelihoods import Gaussian
 from mpec.estimation.simultaneous import Simultaneous
 from mpec.estimation.subproblem import rate_curvature
 from mpec.solvers.ipopt import Optimality
 from mpec.solvers.linear import SingularMatrix
+from mpec.solvers.newton import Root
 
 log = logging.getLogger(__name__)
 
@@ -84,6 +85,8 @@ class Search:
         self._stability_binds = False
         self._reached: Floats | None = None
         self._approached: tuple[int, Iterate] | None = None
+        # While this is held, whatever asks about the latest point shares its factors.
+        self._latest: Root | Iterate | None = None
 
     def run(self, folder: Path | str | None = None) -> None:
         """Search from the start, or from the last step that a checkpoint in `folder` holds."""
@@ -258,7 +261,7 @@ class Search:
     def _solve_at(self, guess: Floats) -> str:
         """Move to the equilibrium at the parameters in `guess`, or say why it will not do."""
         system, root = self.system, find_equilibrium(self.system, guess)
-        self.point = root.point
+        self.point, self._latest = root.point, root
         # A root that only breaks an inequality will do: the search is what mends that.
         if root.failure and (system.motion or not equations_hold(system, root.point)):
             return root.failure
@@ -372,7 +375,10 @@ class Search:
 
     def _certify(self, start: Iterate) -> tuple[Iterate, list[str]]:
         """Ipopt's optimum, and the parameters that it would have moved farther."""
-        log.info("Ipopt is checking the optimum on the whole problem")
+        log.info("Ipopt is checking the optimum")
+        if verdict := confirmation(start):
+            self.optimality = verdict
+            return start, []
         point, self.optimality, moving = run_ipopt(start)
         self.iterations += self.optimality.iterations
         if not self.optimality.solved:
@@ -387,7 +393,7 @@ class Search:
         return end, moving
 
     def _stand_at(self, iterate: Iterate) -> None:
-        self.point = iterate.point
+        self.point, self._latest = iterate.point, iterate
         self._stability_binds = bool((iterate.dynamic_constraints > -ACTIVE_MARGIN).any())
 
     def _require_identified(self, iterate: Iterate) -> None:

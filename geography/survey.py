@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import get_args
+from typing import Any, get_args
 
 import geopandas as gpd
 import numpy as np
@@ -20,7 +20,7 @@ import shapely
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import csgraph_from_dense, shortest_path
 
-from geography.cache import CacheEntry
+from geography.cache import CacheEntry, marks_of
 from geography.engines import Engine, EngineName, all_pairs, marching, using
 from geography.engines.lattice import Lattice, near_changes
 from geography.engines.network import NetworkEngine
@@ -39,6 +39,7 @@ from geography.maps.layers import (
 from geography.maps.raster import cost_raster, uncovered
 from geography.maps.shapes import Geometries
 from workpool import Pool
+from workpool.store import KeyedStore, fingerprint
 
 log = logging.getLogger(__name__)
 
@@ -50,6 +51,9 @@ JOIN_KM = 0.5
 LATTICE_CELLS, ROUGH_SHARE = 1_000_000, 0.25
 # Part of the cache's key. Raise it with any change that changes a distance.
 METHOD = 1
+# The folder in the cache that says what came of drawing each map. Raise its number with any change
+# in how a map is drawn, an engine chosen or a site moved.
+DRAWINGS = "drawings-1"
 ENDS = "start", "end"
 
 
@@ -156,7 +160,7 @@ class Survey:
             raise MapError(f"There is no engine '{engine}'. Choose from {get_args(EngineName)}.")
         self.places, self.mode, self.name, self.cell_km = places, mode, name, cell_km
         self._wanted, self._join_km, self._cache = engine, join_km, cache
-        self._pool, self._workers = pool, workers
+        self._pool, self._workers, self._warnings = pool, workers, list[str]()
         self.region = Region.around(places, margin_km)
         self.crossings = Crossings.within(self.region, mode.ferries)
         self.sites = places[["lon", "lat"]].astype(float)
@@ -180,30 +184,29 @@ class Survey:
     def costs(self) -> Floats:
         """The cost of a kilometre in each cell of the grid."""
         log.info("Drawing the %s map on %d × %d cells", self.name, *self.grid.shape)
-        return cost_raster(self.grid, self.mode, self._shapes, self._closures)
+        costs, self._warnings = cost_raster(self.grid, self.mode, self._shapes, self._closures)
+        for warning in self._warnings:
+            log.warning("%s", warning)
+        return costs
 
     @cached_property
     def engine(self) -> str:
         """The name of the engine in use."""
-        if self._wanted != "auto":
-            return self._wanted
-        large = self.costs.size >= LATTICE_CELLS
-        return "lattice" if large and near_changes(self.costs).mean() < ROUGH_SHARE else "marching"
+        return str(self._drawing["engine"]) if self._wanted == "auto" else self._wanted
 
     @cached_property
     def snapped_km(self) -> pd.Series:
         """How far each site was moved off impassable ground; infinite if it could not be."""
-        moved = self._network.snapped_km if self.engine == "network" else self._snapped[1]
+        moved = self._network.snapped_km if self.engine == "network" else self._drawing["moved"]
         return pd.Series(moved, self.sites.index)
 
     @cached_property
     def one_way(self) -> Floats:
         """The distances between sites without ferries, as [destination, origin]."""
         if self.engine == "network":
-            inputs = self._network.key
+            entry = CacheEntry(self._cache, f"network {METHOD}", self._network.key)
         else:
-            inputs = [self.costs * self.grid.cell_lengths, self._snapped[0]]
-        entry = CacheEntry(self._cache, f"{self.engine} {METHOD}", inputs)
+            entry = CacheEntry.named(self._cache, str(self._drawing["entry"]))
         count = len(self.sites)
         with using(self._pool, self._workers) as pool:
             return entry.get(lambda: all_pairs(self.name, count, self._engine, entry, pool))
@@ -233,6 +236,31 @@ class Survey:
                 return self._lattice
             log.warning("A passage by %s is too crooked for the lattice: marching", self.name)
         return marching.Marching(self.costs * self.grid.cell_lengths, self._snapped[0])
+
+    @cached_property
+    def _drawing(self) -> dict[str, Any]:
+        """The raster's `engine`, how far it `moved` each site, and the `entry` of its distances.
+
+        They are kept under what the raster is drawn from, so that finding them draws nothing.
+        """
+        records, key = KeyedStore(self._cache), ""
+        if self._cache is not None:
+            given = self.mode, self.sites, self.region, self.cell_km, self.snap_km, self._wanted
+            key = f"{DRAWINGS}/{fingerprint(METHOD, *marks_of(given))}"
+        found = records.load(key)
+        if found and CacheEntry.named(self._cache, str(found["entry"])).load() is not None:
+            return found
+        engine, costs = self._wanted, self.costs
+        if engine == "auto":
+            is_large = costs.size >= LATTICE_CELLS
+            is_even = is_large and near_changes(costs).mean() < ROUGH_SHARE
+            engine = "lattice" if is_even else "marching"
+        inputs = [costs * self.grid.cell_lengths, self._snapped[0]]
+        entry = CacheEntry(self._cache, f"{engine} {METHOD}", inputs)
+        found = {"engine": engine, "moved": self._snapped[1], "entry": entry.name}
+        if not self._warnings:  # Or else it is drawn each time, and so warns each time.
+            records.store(key, **found)
+        return found
 
     @cached_property
     def _snapped(self) -> tuple[Floats, Floats]:

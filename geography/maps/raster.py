@@ -1,6 +1,5 @@
 """Burn a mode of transport into a raster of costs, in the order that `Mode` describes."""
 
-import logging
 import math
 from collections.abc import Sequence
 
@@ -15,8 +14,6 @@ from geography.maps.images import CostRaster
 from geography.maps.layers import Layer, Mode, surroundings, untouched
 from geography.maps.shapes import Geometries, parts
 
-log = logging.getLogger(__name__)
-
 Drawn = Sequence[tuple[Layer, Geometries]]
 
 # Fast marching looks at four neighbours, so it cannot follow a slanting way one cell wide.
@@ -29,10 +26,13 @@ SLIVER = 0.1
 
 def cost_raster(
     grid: Grid, mode: Mode, projected: Sequence[Geometries], closures: Sequence[Geometries]
-) -> Floats:
-    """The cost of a kilometre in each cell, given the shapes of the mode's vectors and closures."""
-    vectors = list(zip(mode.vectors, projected, strict=True))
-    costs = _ground(grid, mode, vectors)
+) -> tuple[Floats, list[str]]:
+    """The cost of a kilometre in each cell, given the shapes of the mode's vectors and closures.
+
+    With it come warnings of what the grid cannot show.
+    """
+    vectors, warnings = list(zip(mode.vectors, projected, strict=True)), list[str]()
+    costs = _ground(grid, mode, vectors, warnings)
     walls = np.zeros(grid.shape, bool)
     for layer, shapes in vectors:
         if math.isinf(layer.cost):
@@ -48,8 +48,12 @@ def cost_raster(
         if np.isinf(network[closed]).all():
             raise untouched(closure)
         network[closed] = np.inf
-    _warn_of_leaks(grid, vectors, walls & np.isfinite(network), scanned=bool(mode.scans))
-    return np.minimum(costs, network)
+    if not mode.scans and (leaks := _leaks(grid, vectors, walls & np.isfinite(network))):
+        warnings.append(
+            f"In {leaks} cells a line runs so near a wall that it opens it without crossing it. "
+            "Lower cell_km, or use the network engine."
+        )
+    return np.minimum(costs, network), warnings
 
 
 def uncovered(name: str) -> MapError:
@@ -60,7 +64,7 @@ def uncovered(name: str) -> MapError:
     )
 
 
-def _ground(grid: Grid, mode: Mode, vectors: Drawn) -> Floats:
+def _ground(grid: Grid, mode: Mode, vectors: Drawn, warnings: list[str]) -> Floats:
     costs = np.full(grid.shape, float(mode.off_network))
     for raster in mode.layers:
         if isinstance(raster, CostRaster):
@@ -73,10 +77,10 @@ def _ground(grid: Grid, mode: Mode, vectors: Drawn) -> Floats:
             continue
         broad, thin = _areas(grid, layer, shapes)
         if (slow := thin & (costs < layer.cost)).sum() > 0.1 * broad.sum():
-            log.warning(
-                "Much of the slow ground in %s is narrower than the grid can show (%d cells), so "
-                "crossing it may cost far too much or nothing. Lower cell_km.",
-                *(layer.name, slow.sum()),
+            warnings.append(
+                f"Much of the slow ground in {layer.name} is narrower than the grid can show "
+                f"({slow.sum()} cells), so crossing it may cost far too much or nothing. Lower "
+                "cell_km."
             )
         costs[broad | (_widened(thin) & (costs > layer.cost))] = layer.cost
     return costs
@@ -123,22 +127,17 @@ def _network(grid: Grid, mode: Mode, vectors: Drawn, ground: Floats) -> Floats:
     return network
 
 
-def _warn_of_leaks(grid: Grid, vectors: Drawn, opened: Mask, scanned: bool) -> None:
+def _leaks(grid: Grid, vectors: Drawn, opened: Mask) -> int:
     """A line opens a wall wherever the two overlap as drawn, which is right only if they cross."""
-    if scanned or not opened.any():
-        return
+    if not opened.any():
+        return 0
     ways = [parts(shapes, 1) for layer, shapes in vectors if layer.cost < math.inf]
     walls = np.concatenate([shapes for layer, shapes in vectors if math.isinf(layer.cost)])
     edges = np.concatenate([parts(walls, 1), shapely.boundary(parts(walls, 2))])
     lines = np.concatenate(ways)
     line, edge = shapely.STRtree(edges).query(lines, "intersects")
     bridges = _burn(grid, shapely.intersection(lines[line], edges[edge]), all_touched=True)
-    if (leaks := opened & ~_widened(bridges, 5 * LINE_CELLS)).any():
-        log.warning(
-            "In %d cells a line runs so near a wall that it opens it without crossing it. "
-            "Lower cell_km, or use the network engine.",
-            leaks.sum(),
-        )
+    return int((opened & ~_widened(bridges, 5 * LINE_CELLS)).sum())
 
 
 def _burn(grid: Grid, shapes: Geometries, all_touched: bool = False) -> Mask:

@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+from affine import Affine
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import geography.survey
-from geography import Layer, MapError, Mode, distances
+from geography import CostRaster, Layer, MapError, Mode, distances
+from geography.survey import DRAWINGS
 from tests.geography.maps import EARTH, between, layer, road, towns, travel
 
 RASTER_ENGINES = pytest.mark.parametrize("engine", ["marching", "lattice"])
@@ -173,9 +175,46 @@ class TestCache:
         assert self.distance(tmp_path, places=towns((0, 0), (0.99, 0.99))) < first
         assert len(marches) == 3
 
+    def test_a_map_is_drawn_only_if_something_in_it_is_new(self, tmp_path, monkeypatch):
+        line, lake = road((0, 0), (1, 1)), shapely.box(0.7, 0.7, 1.05, 1.05)
+        plain, ground = Mode([layer(line)], 10.0), Affine(1, 0, -1, 0, -1, 2)
+        rasters = [(2.0, ground), (3.0, ground), (3.0, Affine(1, 0, 0.5, 0, -1, 2))]
+        modes = [
+            plain,
+            Mode([layer(line)], 9.0),
+            Mode([layer(line, cost=2.0)], 10.0),
+            Mode([layer(road((0, 0), (0.8, 1)))], 10.0),
+            Mode([Layer(gpd.GeoSeries([line], crs=4807), 1.0, "roads")], 10.0),
+            Mode([layer(lake, cost=3.0)], 10.0),
+            Mode([layer(lake, cost=3.0, outside=True)], 10.0),
+            Mode([layer(shapely.box(0.95, 0.95, 1.5, 1.5), cost=math.inf)], 10.0),
+            plain.closing(layer(road((0, 1), (1, 0))).shapes),
+            plain.closing(layer(road((0, 1), (1, 0))).shapes, within_km=30),
+            *(Mode([CostRaster(np.full((3, 3), x), at, "EPSG:4326")], 10.0) for x, at in rasters),
+        ]
+        cases = [{"modes": {"road": mode}} for mode in modes]
+        cases += [{"cell_km": 5}, {"engine": "lattice"}, {"places": towns((0, 0), (1, 0.9))}]
+        cases += [{"modes": {"road": modes[7]}, "snap_km": 1}]
+        usual = {"places": self.places, "modes": {"road": plain}, "cell_km": 4, "workers": 1}
+
+        def measured(cache):
+            found = (distances(**usual | case, cache=cache) for case in cases)
+            return [(x.matrices["road"].iloc[0, 1], x.snapped_km, x.engines) for x in found]
+
+        fresh = measured(None)
+        assert measured(tmp_path) == fresh
+        monkeypatch.setattr(geography.survey, "cost_raster", None)
+        assert measured(tmp_path) == fresh
+
+    def test_a_map_that_is_too_fine_for_its_grid_warns_each_time(self, tmp_path, caplog):
+        marsh = [layer(shapely.box(0.5, -1, 0.501, 2), cost=50.0)]
+        for count in (1, 2):
+            between(self.places, marsh, cell_km=4, cache=tmp_path)
+            assert caplog.text.count("narrower than the grid") == count
+
     def test_a_damaged_entry_is_rebuilt_wherever_the_damage(self, tmp_path):
         first = self.distance(tmp_path)
-        (entry,) = tmp_path.iterdir()
+        (entry,) = tmp_path.glob("*.npz")
         whole = entry.read_bytes()
         for at in range(0, len(whole), 13):
             for damaged in (whole[:at], whole[:at] + bytes([whole[at] ^ 0x55]) + whole[at + 1 :]):
@@ -201,7 +240,7 @@ class TestCache:
             between(places, [], cell_km=4, cache=tmp_path)
         assert between(places, [], cell_km=4, cache=tmp_path).equals(whole)
         assert (len(origins), len(set(origins))) == (5, 4)
-        assert len(list(tmp_path.iterdir())) == 1
+        assert {path.suffix or path.name for path in tmp_path.iterdir()} == {".npz", DRAWINGS}
 
     def test_a_cache_that_cannot_be_written_only_warns(self, tmp_path, caplog):
         (tmp_path / "file").touch()

@@ -145,9 +145,11 @@ def as_read(key: Any) -> str:
 
 def read_numbers(path: Path, keys: Sequence[str], names: Iterable[str]) -> pd.DataFrame:
     """The columns `names` of a table of ours, indexed by `keys`. An empty cell is NaN."""
-    table = Table(path, may_be_empty=True)
-    columns = {name: table.numbers(name, may_be_empty=True).to_numpy() for name in names}
-    return pd.DataFrame(columns, table.keys(*keys, may_be_empty=True))
+    table, names = Table(path, may_be_empty=True), list(dict.fromkeys(names))
+    numbers: Any = table.plain_numbers(names)
+    if numbers is None:
+        numbers = {name: table.numbers(name, may_be_empty=True).to_numpy() for name in names}
+    return pd.DataFrame(numbers, table.keys(*keys, may_be_empty=True), names)
 
 
 def disagreement(

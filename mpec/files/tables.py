@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mpec.arrays import Floats
 from mpec.errors import InputError
 from mpec.files.reading.cells import (
     FORMULA,
@@ -33,6 +34,7 @@ __all__ = ["MISSING", "NUMBER", "Table", "csv_text", "file_name"]
 
 log = logging.getLogger(__name__)
 
+OUR_NUMBER = re.compile(f"{NUMBER}|nan")
 EMPTY = "it is empty. Fill it in, or remove the row"
 
 
@@ -173,6 +175,14 @@ class Table:
         if not may_be_empty:
             self.require(~is_missing, name, "'{}' means no data. Fill it in, or remove the row")
         return values.mask(is_missing)
+
+    def plain_numbers(self, names: Sequence[str]) -> Floats | None:
+        """The columns `names` in one step, if every cell is empty or written as we write it."""
+        block = self._grid.body.text[list(map(self._headers.position, names))].to_numpy(object)
+        cells = [cell or "nan" for cell in block.ravel().tolist()]
+        if self._grid.body.delimiter != "," or not all(map(OUR_NUMBER.fullmatch, cells)):
+            return None
+        return np.array(cells, float).reshape(block.shape)
 
     def positive(self, name: str) -> pd.Series:
         """The column `name` as floats, which must be positive and finite."""

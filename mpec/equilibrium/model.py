@@ -261,9 +261,8 @@ class Model:
             yield
             keep = unless_finished
         finally:
-            for leaf, value in before + self._elsewhere[known:]:
-                if not keep and (value is not None or leaf.is_variable_type()):
-                    assign(leaf, value)
+            if not keep:
+                put(before + self._elsewhere[known:])
 
 
 def value_of(leaf: Any) -> float:
@@ -281,6 +280,13 @@ def assign(leaf: Any, value: float | None) -> None:
     else:
         domain = leaf.parent_component().domain
         raise InputError(f"The parameter '{label(leaf)}' is {value}, but must be within {domain}.")
+
+
+def put(pairs: Iterable[tuple[Any, float | None]]) -> None:
+    """Give each leaf the value beside it. A Param cannot go back to having none."""
+    for leaf, value in pairs:
+        if value is not None or leaf.is_variable_type():
+            assign(leaf, value)
 
 
 @dataclass(frozen=True)

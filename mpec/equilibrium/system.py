@@ -36,7 +36,15 @@ from mpec.algebra.logarithms import log_form
 from mpec.algebra.lowering import CannotVary, Compiled, Lowered, as_rows, select
 from mpec.algebra.selection import LeafValues, Selection, present_values
 from mpec.arrays import Flags, Floats, Indices
-from mpec.equilibrium.model import Domain, Model, assign, check_value, require_supported, value_of
+from mpec.equilibrium.model import (
+    Domain,
+    Model,
+    assign,
+    check_value,
+    put,
+    require_supported,
+    value_of,
+)
 from mpec.equilibrium.names import label, members
 from mpec.equilibrium.pairs import Pairs, variables_in_pairs
 from mpec.errors import InputError, ModelError, counted, listing
@@ -559,12 +567,12 @@ class System:
         before = [(leaf, leaf(exception=False)) for leaf in written]
         with self.model.restored():
             try:
-                _put(changed)
+                put(changed)
                 if point is not None:
                     self.load(point)
                 yield
             finally:
-                _put(before)
+                put(before)
 
     def changed(self) -> list[str]:
         """The labels of the constants that now have other values in the Pyomo model."""
@@ -715,12 +723,6 @@ def _regularised(
 
 def _jacobian_plus(plain: Evaluation, matrix: csr_array) -> Blocked:
     return plain.blocked_jacobian + matrix
-
-
-def _put(pairs: Sequence[tuple[Any, Any]]) -> None:
-    for leaf, value in pairs:
-        if value is not None or leaf.is_variable_type():
-            assign(leaf, value)
 
 
 def _require_continuous(variables: list[Any], domains: list[Domain]) -> None:

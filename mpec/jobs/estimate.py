@@ -19,10 +19,16 @@ from mpec.estimation.estimator import Estimator
 from mpec.files.folders import check_target
 from mpec.files.results import disagreement, read_record
 from mpec.files.run_file import Run
-from mpec.jobs.audit import audit_folder
+from mpec.jobs.audit import audit_stored
 from mpec.jobs.checkpoints import Progress
 from mpec.jobs.inference import Inference, check_estimation, estimate_record, follow_up, search
-from mpec.jobs.result_folder import load_solution, read_estimates, stored_run, write_solution
+from mpec.jobs.result_folder import (
+    load_solution,
+    open_result,
+    read_estimates,
+    stored_run,
+    write_solution,
+)
 from mpec.jobs.solve import RunResult, solve_subject, tables_at
 from mpec.jobs.verdict import record_verdict
 from mpec.study.starts import advice_for_estimate, advice_for_solve, start_from_data
@@ -100,12 +106,16 @@ def estimate_run(
         progress.clear()
     if estimate.status != Status.CONVERGED:
         raise SolveError(estimate)
-    return _audited(result, Path(out), cache) if out else result
+    return _audited(result, subject, Path(out), cache) if out else result
 
 
-def _audited(result: RunResult, out: Path, cache: str | Path | None) -> RunResult:
+def _audited(result: RunResult, subject: Subject, out: Path, cache: str | Path | None) -> RunResult:
+    log.info("Auditing %s", out)
     try:  # Its code has just run, so it needs no further consent.
-        audit = record_verdict(out, lambda _: audit_folder(out, cache=cache, trust_code=True))
+        with subject.model.restored():
+            audit = record_verdict(
+                out, lambda _: audit_stored(open_result(out, cache, True, built=subject))
+            )
     except InputError as error:
         log.warning("The estimate has no verdict, as %s could not be audited. %s", out, error)
         return result

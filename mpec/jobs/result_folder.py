@@ -82,10 +82,15 @@ class Stored:
         return file in self.record.get("files", ())
 
 
-def open_result(folder: Path, cache: str | Path | None = None, trust_code: bool = False) -> Stored:
-    """Rebuild a folder's model, at the solution in its tables."""
-    record = read_record(folder)
-    subject = Subject(stored_run(folder, trust_code), cache)
+def open_result(
+    folder: Path,
+    cache: str | Path | None = None,
+    trust_code: bool = False,
+    built: Subject | None = None,
+) -> Stored:
+    """A folder's model at the solution in its tables: rebuilt, unless the one `built` serves."""
+    record, run = read_record(folder), stored_run(folder, trust_code)
+    subject = (built and built.reused_for(run)) or Subject(run, cache)
     estimates = read_estimates(folder)
     load_solution(subject, folder, estimates)
     return Stored(folder, record, subject, estimates)

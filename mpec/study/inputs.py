@@ -427,6 +427,30 @@ class Inputs:
             files |= kept.files()
         return StoredInputs(entries, files)
 
+    def are_given_by(self, run: Run) -> bool:
+        """Whether another `run`, such as the stored one, gives all that has been read from this."""
+        other, read = Inputs(run), self._read
+        if "places" in read:
+            columns = {str(x.name): x.dtype.kind == "f" for x in self._place_columns.values()}
+            text = [name for name, is_number in columns.items() if not is_number]
+            other.places(filter(columns.get, columns), text=text, may_be_empty=True)
+        if "numeraire" in read:
+            other.numeraire(read["numeraire"])
+        for name, reader in {"costs": other.costs, "world": other.world}.items():
+            if name in read:
+                reader()
+        if self.fitted:
+            other.likelihoods(*self._offered)
+            other.read_validation()
+        tables = ((each, other._table(name)) for name, each in self._tables.items() if each)
+        kept = ((x, Kept.find(run.path.parent, x.name, x.digest)) for x in self._kept.values())
+        return (
+            self.parameters == other.parameters
+            and _as_text(read) == _as_text(other._read)
+            and all(x.names == y.names and x.lines.equals(y.lines) for x, y in tables)
+            and all(found and found.table.equals(each.table) for each, found in kept)
+        )
+
     @cached_property
     def _places(self) -> Table:
         with with_simulated_files(self._run) as ready:
@@ -483,8 +507,7 @@ class Inputs:
                 for name, each in settings.tables.items()
             }
         parts = [tables, settings.options, *filter(None, [self._read])]
-        text = json.dumps(parts, sort_keys=True, default=str)
-        return hashlib.sha256(text.encode()).hexdigest()
+        return hashlib.sha256(_as_text(parts).encode()).hexdigest()
 
     def _computed(self, name: str, digest: str, compute: Callable[[], pd.DataFrame]) -> Kept:
         notes, dropped, read = len(self.notes), len(self._dropped), set(self._read)
@@ -553,6 +576,10 @@ def _left_out(name: str, lines: Any, reason: str) -> tuple[str, list[tuple[str, 
     stretches = np.split(distinct, np.flatnonzero(np.diff(distinct) > 1) + 1)
     note = f"Left out {len(lines):,} of the rows of {name}: {reason}."
     return note, [(name, each[0], each[-1], reason) for each in stretches]
+
+
+def _as_text(entries: Any) -> str:
+    return json.dumps(entries, sort_keys=True, default=str)
 
 
 def _names(given: Iterable[str] | str) -> list[str]:

@@ -32,6 +32,11 @@ log = logging.getLogger(__name__)
 
 # A function that is sent to a worker keeps its line numbers, but not the name of its file.
 SENT_CODE = r'File "<dynamic-code>", line (\d+)'
+# Words by which a user's file could build another model from the same inputs, or none elsewhere.
+BEYOND_INPUTS = re.compile(
+    rb"__file__|random|\.(sample|rvs|now|today|time|path)\(|\.(cache|pool|to_estimate)\b"
+    rb"|inputs\.data\b"
+)
 PACKAGE = Path(__file__).parents[1]
 
 
@@ -52,6 +57,11 @@ class ModelCode:
         _trust(self.source, cache)
         with blaming(self.path, run.path):
             self._build = getattr(execute(self.path, self.source), "build", None)
+
+    @property
+    def is_repeatable(self) -> bool:
+        """Whether nothing in it suggests that `build` depends on more than what it reads."""
+        return not BEYOND_INPUTS.search(self.source or b"")
 
     def build(self, inputs: Inputs) -> Study:
         """What it returns, as a `Study`."""

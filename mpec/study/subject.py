@@ -8,6 +8,7 @@ import logging
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ import tomli_w
 
 from mpec.audit.validation import Comparison
 from mpec.equilibrium.dimensions import Layout, tidy_tables
-from mpec.equilibrium.model import Model, assign, value_of
+from mpec.equilibrium.model import Model, assign, put, value_of
 from mpec.equilibrium.names import index_text
 from mpec.equilibrium.solution import Status
 from mpec.errors import InputError, ModelError
@@ -105,6 +106,25 @@ class Subject:
             (as_read(leaf.parent_component().name), as_read(index_text(leaf.index()))): leaf
             for leaf in ([] if self.study.restore else self.model.variables())
         }
+        leaves = [*self.model.variables(), *self.model.parameters.values()] if to_estimate else []
+        self._as_built = [(leaf, leaf(exception=False)) for leaf in leaves]
+
+    def reused_for(self, run: Run) -> "Subject | None":
+        """This model in place of that of its stored `run`; None if a build might give another.
+
+        The model is put back to the values that it was built with, `to_estimate`.
+        """
+        try:
+            if not (self._code.is_repeatable and self._as_built):
+                return None
+            if not self.inputs.are_given_by(RunCarry.of(run).with_values):
+                return None
+        except InputError:  # A build says what is wrong.
+            return None
+        put(self._as_built)
+        subject = copy(self)
+        subject.run = run
+        return subject
 
     @property
     def model(self) -> Model:

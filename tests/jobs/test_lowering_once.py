@@ -1,14 +1,24 @@
-"""A command lowers the constraints of its model once, however many systems it needs."""
+"""A command builds its model and lowers its constraints once, and still audits what it wrote."""
 
 import shutil
+
+import pytest
 
 import mpec
 from mpec.algebra import lowering
 from mpec.files.shipped import starters
+from mpec.jobs import result_folder
+from mpec.study.model_file import ModelCode
+
+INFERENCE = {"starts": 2, "bootstrap": 2, "cross_check": True, "other_errors": ["hessian"]}
 
 
-def test_each_command_lowers_the_constraints_once(tmp_path, monkeypatch):
-    read, lowered = lowering._rows, []
+def starter(name, folder, **options):
+    return mpec.load_run(shutil.copytree(starters()[name], folder / name) / "run.toml", **options)
+
+
+def test_each_command_builds_and_lowers_once(tmp_path, monkeypatch):
+    read, build, lowered, built = lowering._rows, ModelCode.build, [], []
 
     def counting(builder, constraints, expressions):
         lowered.extend(each.name for each in constraints)
@@ -16,20 +26,54 @@ def test_each_command_lowers_the_constraints_once(tmp_path, monkeypatch):
 
     def count(command, *arguments, **options):
         lowered.clear()
+        built.clear()
         command(*arguments, **options)
-        return lowered.count("housing[Ash]")
+        return len(built), lowered.count("housing[Ash]")
 
     monkeypatch.setattr(lowering, "_rows", counting)
-    run = mpec.load_run(shutil.copytree(starters()["own"], tmp_path / "own") / "run.toml")
+    monkeypatch.setattr(ModelCode, "build", lambda *given: built.append(1) or build(*given))
+    run = starter("own", tmp_path)
+    asked = INFERENCE | {"profile": [next(iter(mpec.solve_run(run).model.parameters))]}
+    inferring = mpec.load_run(run.path, overrides={f"estimation.{k}": asked[k] for k in asked})
     solved, estimated, changed = (tmp_path / name for name in ("solved", "estimated", "changed"))
     counts = {
         "check": count(mpec.check_run, run),
+        "audit of a run": count(mpec.audit_run, run),
         "solve": count(mpec.solve_run, run, solved),
         "estimate": count(mpec.estimate_run, run, estimated),
+        "resumed estimate": count(mpec.estimate_run, mpec.load_run(estimated), estimated),
+        "inference": count(mpec.estimate_run, inferring, tmp_path / "more", pool=mpec.Pool(1)),
         "audit of a solve": count(mpec.audit_folder, solved, deep=True),
         "audit of an estimate": count(mpec.audit_folder, estimated, deep=True),
         "experiment": count(mpec.run_experiment, estimated, "build-more", changed),
         "audit of an experiment": count(mpec.audit_folder, changed),
+        "report": count(mpec.write_report, estimated),
+        "report of an experiment": count(mpec.write_report, changed),
     }
-    # The audit that ends an estimate trusts only the folder, and so builds the model again.
-    assert counts == dict.fromkeys(counts, 1) | {"estimate": 2}
+    assert counts == dict.fromkeys(counts, (1, 1))
+
+
+@pytest.mark.parametrize(
+    "file",
+    ["places.csv", "parameters.csv", "inputs/moments.csv", "inputs/places.csv", "inputs/costs.csv"],
+)
+def test_an_estimate_whose_folder_is_written_wrongly_fails_its_audit(file, tmp_path, monkeypatch):
+    write = result_folder.write_result
+
+    def miswriting(folder, manifest, record, files):
+        *others, last = files[file].splitlines()[:3]
+        cells = last.split(",")
+        at = 2 if file == "inputs/costs.csv" else 1
+        cells[at] = str(1.01 * float(cells[at]))
+        lines = [*others, ",".join(cells), *files[file].splitlines()[3:]]
+        write(folder, manifest, record, files | {file: "\n".join(lines)})
+
+    monkeypatch.setattr(result_folder, "write_result", miswriting)
+    result = mpec.estimate_run(starter("cities", tmp_path), tmp_path / "out")
+    assert not result.audit.passed
+    assert result.model.parameter_values() == result.solution.parameter_values
+
+
+def test_an_estimate_whose_unknowns_cannot_be_put_back_fails_its_audit(tmp_path, monkeypatch):
+    monkeypatch.setattr("mpec.models.cities.study.load_outcomes", lambda *_: None)
+    assert not mpec.estimate_run(starter("cities", tmp_path), tmp_path / "out").audit.passed

@@ -64,6 +64,12 @@ def test_a_model_that_reads_around_its_inputs_is_told_so(command, own, out, edit
     assert "through `inputs`" in said
 
 
+def test_a_model_that_draws_unseeded_numbers_fails_the_audit_of_its_estimate(own, out, edit):
+    edit(own.with_name("rents.py"), "import mpec", "import random, mpec")
+    edit(own.with_name("rents.py"), "towns[town] / unit", "towns[town] / unit * random.random()")
+    assert not mpec.estimate_run(mpec.load_run(own), out).audit.passed
+
+
 def test_a_strangers_code_runs_only_with_consent(command, own, out, edit, monkeypatch):
     builds = counting_builds(own, edit)
     command("estimate", own, "--out", out)
@@ -89,11 +95,10 @@ def test_a_strangers_code_runs_only_with_consent(command, own, out, edit, monkey
 
 def test_going_on_from_a_folder_builds_its_model_once(own, out, edit):
     builds = counting_builds(own, edit)
-    # An estimate's audit builds it once more, from the folder alone.
-    for job, each in ((mpec.solve_run, 1), (mpec.estimate_run, 2)):
+    for job in (mpec.solve_run, mpec.estimate_run):
         job(mpec.load_run(own), out)
         job(mpec.load_run(out), out)
-        assert builds() == 2 * each
+        assert builds() == 2
     with pytest.raises(mpec.InputError, match="holds 2 estimates"):
         mpec.solve_run(mpec.load_run(out))
     assert builds() == 0

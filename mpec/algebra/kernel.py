@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from itertools import combinations_with_replacement
 from math import ceil
+from weakref import WeakValueDictionary
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -28,6 +29,9 @@ from mpec.arrays import Flags, Floats, Indices
 TILE_SIDE = 128
 # Columns in one product with the Jacobian. Each takes a number for every slot.
 BATCH_COLUMNS = 100
+
+# Whoever asks for an evaluation that is still in use shares it, and so its Jacobian.
+_in_use: WeakValueDictionary[tuple[int, bytes], Evaluation] = WeakValueDictionary()
 
 
 class Kernel:
@@ -57,10 +61,14 @@ class Kernel:
         Where an expression is undefined its row is not finite; nothing is raised.
         """
         inputs = variables if held is None else np.concatenate([variables, held])
+        if known := _in_use.get(key := (id(self), inputs.tobytes())):
+            return known
         for attempt in self._attempts(inputs):
             if not np.isnan(attempt.slots[self.outputs]).any():
                 break
-        return Evaluation(attempt.circuit, attempt.slots, self.outputs, attempt.later)
+        _in_use[key] = at = Evaluation(attempt.circuit, attempt.slots, self.outputs, attempt.later)
+        at.values.flags.writeable = False
+        return at
 
     def unbounded(self, inputs: Floats) -> Floats:
         """Each output at `inputs`: ±∞ if an infinity in the data decides it, and otherwise zero."""

@@ -28,6 +28,7 @@ from mpec.equilibrium.system import System, filled
 from mpec.equilibrium.units import scale_above
 from mpec.solvers import iterative
 from mpec.solvers.iterative import (
+    FORCING_TERM,
     Woodbury,
     has_large_blocks,
     inexact,
@@ -82,16 +83,18 @@ class Eigenmode:
 class Linearisation:
     """A `system` to first order around a `point`, on the piece that it lies on.
 
-    Raises `SingularMatrix` if g_y is singular.
+    One that is `near` it lends its preconditioners. Raises `SingularMatrix` if g_y is singular.
     """
 
-    def __init__(self, system: System, point: Floats) -> None:
+    def __init__(self, system: System, point: Floats, near: "Linearisation | None" = None) -> None:
         system = system.piece_at(point)
         self.system, self._point = system, point
         self.at = system.at(point)
         self._static = self.at.blocked_jacobian.rows(system.static_rows)
         self._motion = self.at.blocked_jacobian.rows(system.motion_rows)
-        self.static_factor = solver_for(self._static.columns(system.static_unknowns))
+        self.static_factor = solver_for(
+            self._static.columns(system.static_unknowns), near and near.static_factor
+        )
         self.motion_in_static = self._motion.columns(system.static_unknowns)
 
     @property
@@ -159,7 +162,11 @@ class Linearisation:
     @property
     def solver(self) -> Solver:
         """The same solve from the equations to the unknowns alone, for Newton's method."""
-        return _Square(self) if len(self.system.states) else inexact(self.static_factor)
+        return self.solver_to(FORCING_TERM)
+
+    def solver_to(self, tolerance: float) -> Solver:
+        """The `solver`, stopping at this relative residual if it iterates."""
+        return _Square(self) if len(self.system.states) else inexact(self.static_factor, tolerance)
 
     def solve_transposed(self, gradient: Floats) -> Floats:
         """The weights of the equations whose sum has this gradient in the unknowns."""
@@ -318,6 +325,11 @@ class MatrixFree(Linearisation):
     Only where that fails is R formed after all.
     """
 
+    def __init__(self, system: System, point: Floats, near: Linearisation | None = None) -> None:
+        super().__init__(system, point, near)
+        if isinstance(near, MatrixFree):
+            self._factor = solver_for(self._whole, near._factor)
+
     def static_correction(self, residuals: Floats) -> Floats:
         return -inexact(self.static_factor, CORRECTION_TOLERANCE).solve(residuals)
 
@@ -338,9 +350,8 @@ class MatrixFree(Linearisation):
         move[self.system.unknowns] = self._factor.solve(residuals[self.system.equations])
         return move
 
-    @property
-    def solver(self) -> Solver:
-        return inexact(self._factor)
+    def solver_to(self, tolerance: float) -> Solver:
+        return inexact(self._factor, tolerance)
 
     def solve_transposed(self, gradient: Floats) -> Floats:
         system, weights = self.system, np.zeros((len(self.at.values), *gradient.shape[1:]))
@@ -452,7 +463,7 @@ def _has_settled(ritz: Ritz) -> bool:
 _in_use: WeakValueDictionary[tuple[System, bytes], Linearisation] = WeakValueDictionary()
 
 
-def linearised(system: System, point: Floats) -> Linearisation:
+def linearised(system: System, point: Floats, near: Linearisation | None = None) -> Linearisation:
     """The linearisation that suits the model's size. Raises `SingularMatrix`.
 
     For as long as anything holds it, all who ask about the same point share it and its factors.
@@ -464,7 +475,7 @@ def linearised(system: System, point: Floats) -> Linearisation:
         and len(system.states) >= FEWEST_STATES
         and has_large_blocks(system.rows.kernel.structure)
     )
-    linear = _in_use[key] = (MatrixFree if is_large else Linearisation)(system, point.copy())
+    linear = _in_use[key] = (MatrixFree if is_large else Linearisation)(system, point.copy(), near)
     return linear
 
 

@@ -15,7 +15,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
-from scipy.sparse.linalg import spilu
 
 from mpec.algebra.blocked import Block, Blocked, blocked
 from mpec.arrays import Floats
@@ -30,30 +29,37 @@ from mpec.solvers.linear import (
     factored,
     row_units,
 )
-from mpec.solvers.sparse import DENSE_SHARE, core_order
+from mpec.solvers.sparse import DENSE_SHARE, core_order, incomplete_factors
 from mpec.solvers.triangular import BlockTriangular, triangular_part
 
 log = logging.getLogger(__name__)
+
+# A rough solve with a matrix, or with its transpose.
+Preconditioner = Callable[[Floats, bool], Floats]
 
 LARGE_ORDER = 3000  # From this order, GMRES is used for a matrix whose factors would be dense.
 LARGE_BLOCK = 3_000_000  # A block with this many entries makes them so in a matrix of any order.
 CROWDED_ROW = 20  # With this many entries in a row, exact factors are mostly dense.
 GMRES_TOLERANCE = 1e-10  # The relative residual of a solve that is taken for exact.
 FORCING_TERM = 1e-4  # That of an inexact Newton step, which the next step corrects.
+PRECONDITIONER_ONLY = 1.0  # That of a solve that does not iterate at all.
+CONDITION_TOLERANCE = 1e-8  # One random vector in a million is so near a singular matrix's range.
 MOST_FACTORED = 12_000  # Dense factors of a higher order would take gigabytes, and minutes.
 MANY_VECTORS = 0.03  # As a share of the order. Factors cost as much as iterating on so many.
 VECTORS_AT_ONCE = 32  # A pass over a dense block costs each of these a fifth of what it costs one.
-ILU_DROP_TOLERANCE = 0.02  # Relatively smaller entries are left out of incomplete factors.
 APPROXIMATION_RANK = 24  # Of the smooth part of each dense block.
 ROWS_AT_ONCE = 16  # So few rows of a block stay in the cache.
 
 
-def solver_for(matrix: Blocked | csr_array) -> Factored:
+def solver_for(matrix: Blocked | csr_array, near: Solver | None = None) -> Factored:
     """The solver that suits a square matrix, direct or iterative.
 
-    Raises `SingularMatrix`; for a large matrix, only when it is first used.
+    If the solver of a matrix `near` it iterates, its preconditioner is kept for as long as it
+    serves. Raises `SingularMatrix`; for a large matrix, only when it is first used.
     """
     matrix = blocked(matrix)
+    if isinstance(near, Gmres) and (solver := near.lent_to(matrix)):
+        return solver
     order, entries = matrix.shape[0], matrix.sparse.nnz
     if order >= LEAST_ORDER and entries + matrix.filled >= DENSE_SHARE * order**2:
         rows, columns = triangular_part(matrix)
@@ -88,7 +94,16 @@ class Gmres:
     def __init__(self, matrix: Blocked) -> None:
         self._matrix = matrix
         self._direct: Factored | None = None
+        self._borrowed: Preconditioner | None = None
         self._can_factorise = matrix.shape[0] <= MOST_FACTORED or not matrix.blocks
+
+    def lent_to(self, matrix: Blocked) -> "Gmres | None":
+        """A solver for a nearby `matrix`, with this one's preconditioner; None if it failed."""
+        if self._direct or matrix.shape != self._matrix.shape:
+            return None
+        solver = Gmres(matrix)
+        solver._borrowed = self._borrowed or self._preconditioner
+        return solver
 
     def solve(
         self, right: Floats, /, transposed: bool = False, tolerance: float = GMRES_TOLERANCE
@@ -98,27 +113,32 @@ class Gmres:
         vectors = right.reshape(len(right), -1)
         are_many = self._can_factorise and vectors.shape[1] > MANY_VECTORS * len(right)
         if self._direct is None and not are_many:
+            if tolerance == PRECONDITIONER_ONLY:
+                return (self._borrowed or self._preconditioner)(right, transposed)
             if (found := self._iterated(vectors, transposed, tolerance)) is not None:
                 return found.reshape(right.shape)
+            if self._borrowed:
+                self._borrowed = None
+                return self.solve(right, transposed, tolerance)
             log.info("GMRES does not converge on %d equations", len(right))
         return self._factorised().solve(right, transposed=transposed)
 
     def reciprocal_condition(self) -> float:
         """An estimate from above, from how far the inverse stretches one vector."""
         sizes = abs(self._matrix) @ np.ones(self._matrix.shape[0])
-        found = self.solve(sizes * np.random.default_rng(0).choice([-1, 1], len(sizes)))
+        signs = np.random.default_rng(0).choice([-1, 1], len(sizes))
+        found = self.solve(sizes * signs, tolerance=CONDITION_TOLERANCE)
         if self._direct:
             return self._direct.reciprocal_condition()
         return 1 / float(np.abs(found).max())
 
     @cached_property
-    def _preconditioner(self) -> Callable[[Floats, bool], Floats]:
+    def _preconditioner(self) -> Preconditioner:
         with suppress(SingularMatrix, RuntimeError):
             if self._matrix.blocks:
                 return Woodbury(*sparse_plus_low_rank(self._matrix)).solve
-            if np.isfinite(self._matrix.sparse.data).all():
-                factors = spilu(self._matrix.sparse.tocsc(), drop_tol=ILU_DROP_TOLERANCE)
-                return lambda right, transposed: factors.solve(right, "T" if transposed else "N")
+            factors = incomplete_factors(self._matrix.sparse)
+            return lambda right, transposed: factors.solve(right, "T" if transposed else "N")
         return lambda right, transposed: self._factorised().solve(right, transposed=transposed)
 
     @cached_property
@@ -127,7 +147,8 @@ class Gmres:
         return cache(lambda matrix: row_units(matrix, np.ones(matrix.shape[1]))[:, None])
 
     def _iterated(self, vectors: Floats, transposed: bool, tolerance: float) -> Floats | None:
-        matrix, rough = self._matrix.T if transposed else self._matrix, self._preconditioner
+        matrix = self._matrix.T if transposed else self._matrix
+        rough = self._borrowed or self._preconditioner
         units, found = self._units(matrix), np.full(vectors.shape, np.nan)
         finite = np.flatnonzero(np.isfinite(vectors).all(axis=0))
         for first in range(0, len(finite), VECTORS_AT_ONCE):

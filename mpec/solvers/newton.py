@@ -27,6 +27,9 @@ SOLVED_RESIDUAL = 1e-11  # As a share of its equation's size, this needs no furt
 PROBE_FACTOR = 1e3  # How many times longer or shorter than a step the moves are that test it.
 # Below the first, an unknown's step is measured against its own size, down to the second.
 SMALL_UNKNOWN, SMALLEST_UNKNOWN = 1e-3, 1e-20
+# Anderson's method remembers so many steps. It gives up after the second number, or after the third
+# with no step shorter than before.
+MEMORY, MOST_ACCELERATED, MOST_IDLE = 20, 60, 4
 
 SINGULAR_JACOBIAN = "the equations do not pin the unknowns down here (their Jacobian is singular)"
 
@@ -131,6 +134,37 @@ def newton(
             return Root(point, "no step in Newton's direction brings the equations closer to zero")
         else:
             step = None
+
+
+def anderson(equations: Equations, start: Floats, solver: Solver, tolerance: float) -> Root:
+    """Find a root near `start` by the chord method with Anderson's acceleration.
+
+    It needs no Jacobian. `solver` may be that of a distant point, or only a preconditioner, and so
+    a root is known to a relative step of `tolerance` only as far as that is to be believed.
+    """
+    point, scale, memory = equations.clip(start), equations.scale(start), min(MEMORY, len(start))
+    # The changes from one iteration to the next: in the step, and in the point that it leads to.
+    changes, moves = np.zeros((2, memory, len(start)))
+    products, shortest, idle, last = np.zeros((memory, memory)), np.inf, 0, None
+    with np.errstate(all="ignore"):
+        for count in range(MOST_ACCELERATED):
+            step = solver.solve(-equations.residual(point))
+            if (size := _step_length(equations, point, step)) <= tolerance:
+                return Root(equations.clip(point + step))
+            shortest, idle = (size, 0) if size < shortest else (shortest, idle + 1)
+            if idle > MOST_IDLE or not np.isfinite(size):
+                break
+            step, ahead = step / scale, point + step
+            point, row, used = ahead, (count - 1) % memory, slice(min(count, memory))
+            if last is not None:
+                if not 0 < (length := np.linalg.norm(step - last[0])) < np.inf:
+                    break
+                changes[row], moves[row] = (step - last[0]) / length, (ahead - last[1]) / length
+                products[row, used] = products[used, row] = changes[used] @ changes[row]
+                weights = np.linalg.lstsq(products[used, used], changes[used] @ step, 1e-12)[0]
+                point = ahead - weights @ moves[used]
+            point, last = equations.clip(point), (step, ahead)
+    return Root(point, "the chord method does not converge")
 
 
 def _step_length(equations: Equations, point: Floats, step: Floats) -> float:

@@ -12,8 +12,8 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import lapack
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import min_weight_full_bipartite_matching, structural_rank
-from scipy.sparse.linalg import splu
+from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+from scipy.sparse.linalg import spilu, splu
 
 from mpec.arrays import Floats, Indices
 
@@ -29,6 +29,8 @@ PIVOT_THRESHOLD = 0.1
 LEAST_ELIMINATED = 0.1
 # The matching is on whole numbers, with this many for a factor of e, as rounding can make it cycle.
 MATCHING_RESOLUTION = 1000
+# Relatively smaller entries are left out of incomplete factors, and are no pivots for them.
+ILU_DROP_TOLERANCE, ILU_PIVOT_THRESHOLD = 0.005, 0.01
 
 
 class Factors(Protocol):
@@ -40,7 +42,9 @@ class Factors(Protocol):
 def sparse_factors(matrix: csr_array) -> Factors:
     """The factors of a scaled square matrix. Raises `RuntimeError` at a zero pivot."""
     columns = _symmetric_order(matrix) if matrix.shape[0] >= LEAST_ORDER else None
-    return splu(matrix.tocsc()) if columns is None else _Reordered(matrix, columns)
+    if columns is None:
+        return splu(matrix.tocsc())
+    return _Reordered(columns, _on_diagonal(matrix[:, columns]))
 
 
 def core_order(matrix: csr_array) -> int:
@@ -50,16 +54,37 @@ def core_order(matrix: csr_array) -> int:
     return int(matrix.shape[0]) - len(_independent(matrix[:, columns]))
 
 
-def _symmetric_order(matrix: csr_array) -> Indices | None:
-    """The columns that give the largest diagonal, if the pattern is then nearly symmetric."""
+def incomplete_factors(matrix: csr_array) -> Factors:
+    """ILU factors. Raises `RuntimeError` at a zero pivot.
+
+    With each equation's main unknown on the diagonal, the order in which a model states them gives
+    better factors than a fill-reducing one does, and sooner.
+    """
+    if (columns := _largest_diagonal(matrix)) is None:
+        raise RuntimeError("The matrix is singular.")
+    options = {"drop_tol": ILU_DROP_TOLERANCE, "diag_pivot_thresh": ILU_PIVOT_THRESHOLD}
+    return _Reordered(columns, spilu(matrix[:, columns].tocsc(), permc_spec="NATURAL", **options))
+
+
+def _largest_diagonal(matrix: csr_array) -> Indices | None:
+    """The columns that give the largest diagonal; None if none give one without a zero."""
     costs = abs(matrix)
     costs.eliminate_zeros()
-    if not np.isfinite(costs.data).all() or structural_rank(costs) < matrix.shape[0]:
+    if not np.isfinite(costs.data).all():
         return None
     logs = np.log(costs.data)
-    costs.data = 1 + np.round(MATCHING_RESOLUTION * (logs.max() - logs))
-    columns = min_weight_full_bipartite_matching(costs)[1]
-    pattern, order = costs[:, columns], matrix.shape[0]
+    costs.data = 1 + np.round(MATCHING_RESOLUTION * (logs.max(initial=0) - logs))
+    try:
+        return np.asarray(min_weight_full_bipartite_matching(costs)[1])
+    except ValueError:
+        return None
+
+
+def _symmetric_order(matrix: csr_array) -> Indices | None:
+    """The columns that give the largest diagonal, if the pattern is then nearly symmetric."""
+    if (columns := _largest_diagonal(matrix)) is None:
+        return None
+    pattern, order = (matrix != 0)[:, columns], matrix.shape[0]
     mirrored = pattern.multiply(pattern.T).nnz - order
     return columns if mirrored >= LEAST_SYMMETRY * (pattern.nnz - order) else None
 
@@ -93,10 +118,10 @@ def _on_diagonal(matrix: csr_array) -> Factors:
 
 
 class _Reordered:
-    """The factors of a matrix whose diagonal is in these `columns`."""
+    """The factors of a matrix, from the `inner` ones of these `columns` of it."""
 
-    def __init__(self, matrix: csr_array, columns: Indices) -> None:
-        self._columns, self._inner = columns, _on_diagonal(matrix[:, columns])
+    def __init__(self, columns: Indices, inner: Factors) -> None:
+        self._columns, self._inner = columns, inner
 
     def solve(self, right: Floats, /, trans: str = "N") -> Floats:
         if trans == "T":

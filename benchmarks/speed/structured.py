@@ -11,6 +11,7 @@ from benchmarks.speed.comparisons import _row
 from benchmarks.speed.timing import timed_when_ready
 from mpec.models.demand import demand
 from mpec.models.dynamics import economy
+from mpec.solvers.banded import planned
 from mpec.study.targets import read_targets
 from tests.models.dynamics.simulation import SHIPPED, TRUTH
 
@@ -40,6 +41,7 @@ def estimate(data: Path) -> Callable[[], tuple[float, float, float]]:
     """From reading the tables to the objective, and the price coefficient with its error."""
 
     def work() -> tuple[float, float, float]:
+        planned.cache_clear()
         run = mpec.load_run("cereal", data=data)
         model = demand(mpec.Inputs(run))
         instruments = [each.of(model.pyomo) for each in read_targets(run).instruments]
@@ -52,7 +54,12 @@ def estimate(data: Path) -> Callable[[], tuple[float, float, float]]:
 def path() -> Callable[[], np.ndarray]:
     """From building the model to the populations, with local uniqueness checked."""
     tables = SHIPPED.tables
-    return lambda: mpec.solve(economy(*tables, 100, 0.9), TRUTH)["population"].to_numpy()
+
+    def work() -> np.ndarray:
+        planned.cache_clear()
+        return mpec.solve(economy(*tables, 100, 0.9), TRUTH)["population"].to_numpy()
+
+    return work
 
 
 def iterated_path() -> Callable[[], np.ndarray]:

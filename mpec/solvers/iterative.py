@@ -18,6 +18,7 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from mpec.algebra.blocked import Block, Blocked, blocked
 from mpec.arrays import Floats
+from mpec.solvers.banded import fronts_of
 from mpec.solvers.krylov import gmres
 from mpec.solvers.linear import (
     LEAST_ORDER,
@@ -61,6 +62,8 @@ def solver_for(matrix: Blocked | csr_array, near: Solver | None = None) -> Facto
     if isinstance(near, Gmres) and (solver := near.lent_to(matrix)):
         return solver
     order, entries = matrix.shape[0], matrix.sparse.nnz
+    if not matrix.blocks and fronts_of(matrix.sparse):
+        return Factor(matrix.sparse)
     if order >= LEAST_ORDER and entries + matrix.filled >= DENSE_SHARE * order**2:
         rows, columns = triangular_part(matrix)
         if len(rows) >= LEAST_SHARE * order and order - len(rows) < LARGE_ORDER:

@@ -8,7 +8,7 @@ What is left for LAPACK is often half the order: an eighth of the work.
 import os
 from contextlib import AbstractContextManager
 from functools import cache
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.linalg import lapack
@@ -18,6 +18,7 @@ from threadpoolctl import ThreadpoolController
 
 from mpec.algebra.blocked import Blocked, blocked, selection
 from mpec.arrays import Floats, Indices
+from mpec.solvers.banded import Banded, Fronts, fronts_of
 from mpec.solvers.sparse import DENSE_SHARE, sparse_factors
 
 # Within this factor of 1, units are left as they are: the methods' tolerances have that much room,
@@ -114,13 +115,14 @@ class Factor:
         if not np.isfinite(entries).all():
             raise SingularMatrix
         count = np.count_nonzero(matrix) if isinstance(matrix, np.ndarray) else entries.size
-        self._dense = order <= DENSE_ORDER or count >= DENSE_SHARE * order**2
+        fronts = None if isinstance(matrix, np.ndarray) else fronts_of(matrix := csr_array(matrix))
+        self._dense = not fronts and (order <= DENSE_ORDER or count >= DENSE_SHARE * order**2)
         if self._dense:
             # Three times as fast as toarray(order="F").
             array = matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
             self._factor_dense(np.array(array, float, order="F"))
         else:
-            self._factor_sparse(csr_array(matrix))
+            self._factor_sparse(csr_array(matrix), fronts)
 
     def solve(self, right: Floats, /, transposed: bool = False) -> Floats:
         """The x for which the matrix, `transposed` or not, times x is `right`."""
@@ -154,14 +156,22 @@ class Factor:
         if zero_pivot:
             raise SingularMatrix
 
-    def _factor_sparse(self, matrix: csr_array) -> None:
-        self._rows = _scaling_factors(matrix, 1)
-        matrix = matrix * self._rows[:, None]
-        self._columns = _scaling_factors(matrix, 0)
-        matrix = csr_array(matrix * self._columns)
-        self._norm = abs(matrix).sum(axis=0).max()
+    def _factor_sparse(self, matrix: csr_array, fronts: Fronts | None) -> None:
+        columns, ends, largest = matrix.indices, matrix.indptr, np.zeros(self._order)
+        if not (lengths := np.diff(ends)).all():
+            raise SingularMatrix
+        self._rows = _reciprocals(np.maximum.reduceat(np.abs(matrix.data), ends[:-1]))
+        entries = matrix.data * np.repeat(self._rows, lengths)
+        np.maximum.at(largest, columns, sizes := np.abs(entries))
+        self._columns = _reciprocals(largest)
+        self._norm = (np.bincount(columns, sizes) * self._columns).max()
+        entries *= self._columns.take(columns)
         try:
-            self._lu = sparse_factors(matrix)
+            self._lu: Any = (
+                Banded(fronts, entries)
+                if fronts
+                else sparse_factors(csr_array((entries, columns, ends), matrix.shape, copy=True))
+            )
         except RuntimeError as error:
             raise SingularMatrix from error
 
@@ -171,8 +181,8 @@ class Factor:
         return self._lu.solve(right, "T" if transposed else "N")
 
 
-def _scaling_factors(matrix: csr_array, axis: int) -> Floats:
-    if not (sizes := largest_entries(matrix, axis)).all():
+def _reciprocals(sizes: Floats) -> Floats:
+    if not sizes.all():
         raise SingularMatrix
     return 1 / sizes
 

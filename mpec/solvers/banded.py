@@ -1,0 +1,162 @@
+"""LU factors of a matrix whose entries can be ordered into a narrow band, by the frontal method.
+
+The periods of a path give such a matrix, and so do markets that are separate. The order is found
+from the pattern alone. The unknowns are then eliminated a group at a time. A group's *front* is a
+small dense matrix: what is left of the last front, and the rows that first read the group. LAPACK
+factorises it with partial pivoting, so no equation need be matched to an unknown.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+
+from mpec.arrays import Floats, Indices
+
+GROUP = 72  # With fewer unknowns to a front, LAPACK's calls take longer than its work.
+# The fronts may hold so many numbers for each entry, beyond which SuperLU is the faster, and this
+# share of the whole square, beyond which LAPACK is.
+MOST_FILL, MOST_SHARE = 12, 0.2
+SMOOTHINGS = 3  # They narrow the fronts of a path by a fifth, and more do not.
+KEPT_PLANS = 4  # A search alternates between a few Jacobians, each with its own pattern.
+
+
+class Fronts(NamedTuple):
+    """The plan for one pattern.
+
+    Attributes:
+        rows: The order of the rows. Likewise `columns`.
+        shapes: For each front: its first unknown, how many it eliminates, its height and its width.
+        places: Where each entry goes, with the fronts stored end to end, each by columns.
+    """
+
+    rows: Indices
+    columns: Indices
+    shapes: list[list[int]]
+    places: Indices
+
+
+def fronts_of(matrix: csr_array) -> Fronts | None:
+    """The plan for a square matrix; None if it has no narrow band."""
+    order, lengths = matrix.shape[0], np.diff(matrix.indptr)
+    widest = min(MOST_FILL * matrix.nnz / max(order, 1), MOST_SHARE * order)
+    if widest < GROUP or not 0 < lengths.min() <= lengths.max() <= MOST_SHARE * order:
+        return None
+    parts = matrix.indices, matrix.indptr
+    return planned(*(part.astype(np.int32, copy=False).tobytes() for part in parts))
+
+
+@lru_cache(KEPT_PLANS)
+def planned(indices: bytes, pointers: bytes) -> Fronts | None:
+    """The same from a matrix's index arrays, which are alike at every point of a search."""
+    read, ends = np.frombuffer(indices, np.int32), np.frombuffer(pointers, np.int32)
+    order, lengths = len(ends) - 1, np.diff(ends)
+    if (columns := _along_band(read, ends)) is None:
+        return None
+    read, firsts = np.argsort(columns).take(read), np.arange(0, order, GROUP)
+    front, last = (
+        np.minimum.reduceat(read, ends[:-1]) // GROUP,
+        np.maximum.reduceat(read, ends[:-1]),
+    )
+    rows, entered = np.argsort(front, kind="stable"), np.bincount(front, None, len(firsts)).cumsum()
+    counts, heights = np.minimum(GROUP, order - firsts), entered - firsts
+    widths = np.maximum.accumulate(last[rows])[entered - 1] + 1 - firsts
+    sizes = heights * widths
+    is_matched = ((counts <= heights) & (heights <= widths)).all()  # Else the matrix is singular.
+    if not is_matched or sizes.sum() > min(MOST_FILL * len(read), MOST_SHARE * order**2):
+        return None
+    read *= np.repeat(heights[front], lengths)
+    corners = sizes.cumsum() - sizes - firsts * (heights + 1)
+    read += np.repeat(np.argsort(rows) + corners[front], lengths)
+    return Fronts(rows, columns, np.column_stack([firsts, counts, heights, widths]).tolist(), read)
+
+
+def _along_band(read: Indices, ends: Indices) -> Indices | None:
+    """The columns by their distance from one end of each separate part, as by Cuthill and McKee."""
+    order, count, ones = len(ends) - 1, len(read), np.ones(2 * len(read) + len(ends))
+    pattern = csr_array((ones[:count], read, ends), (order, order))
+    if not (readers := np.diff((turned := pattern.T.tocsr()).indptr)).all():
+        return None
+    # The graph has a node for each column, one for each row, and a root.
+    links = np.concatenate([turned.indices + order, read, read[:order]])
+    pointers = np.concatenate([turned.indptr, ends[1:] + count, ends[-1:] + count])
+
+    def from_root(starts: Indices) -> csr_array:
+        pointers[-1] = end = 2 * count + len(starts)
+        links[2 * count : end] = starts
+        return csr_array((ones[:end], links[:end], pointers), (2 * order + 1,) * 2)
+
+    def reached(starts: Indices) -> Indices:
+        nodes = breadth_first_order(from_root(starts), 2 * order, return_predecessors=False)
+        return nodes[nodes < order]
+
+    parts, nodes = np.zeros(order, np.intp), reached(np.zeros(1, np.intp))
+    if len(nodes) < order:
+        parts = connected_components(from_root(parts[:0]), connection="strong")[1][:order]
+        nodes = reached(np.unique(parts, return_index=True)[1])
+    nodes = nodes[::-1]
+    position = np.argsort(reached(nodes[np.unique(parts[nodes], return_index=True)[1]])) + 0.0
+    for _ in range(SMOOTHINGS):
+        position = turned @ (pattern @ position / np.diff(ends)) / readers
+    return np.lexsort((position, parts))
+
+
+class _Front(NamedTuple):
+    """The factors of one front, whose rows are `held` and whose unknowns are `own` and `later`."""
+
+    held: slice
+    own: slice
+    later: slice
+    pivots: Indices
+    lower: Floats
+    upper: Floats
+    coupling: Floats
+
+
+class Banded:
+    """The factors of the matrix with these `entries`. Raises `RuntimeError` at a zero pivot."""
+
+    def __init__(self, plan: Fronts, entries: Floats) -> None:
+        self._rows, self._columns, self._fronts = plan.rows, plan.columns, []
+        store = np.bincount(plan.places, entries, sum(h * w for *_, h, w in plan.shapes))
+        left = np.empty((0, 0))
+        for first, count, height, width in plan.shapes:
+            front, store = store[: height * width].reshape(width, height).T, store[height * width :]
+            front[: len(left), : left.shape[1]] = left
+            upper, pivots, zero_pivot = lapack.dgetrf(front[:, :count], overwrite_a=True)
+            if zero_pivot:
+                raise RuntimeError("The matrix is singular.")
+            rest = lapack.dlaswp(front[:, count:], pivots, overwrite_a=True)
+            rest[:count] = coupling = lapack.dtrtrs(upper, rest[:count], lower=1, unitdiag=1)[0]
+            with np.errstate(all="ignore"):
+                left = rest[count:] - upper[count:] @ coupling
+            rest[count:] = 0  # The front's leading square now holds the whole lower factor.
+            held, own = slice(first, first + height), slice(first, first + count)
+            later, lower = slice(own.stop, first + width), front[:, :height]
+            self._fronts.append(_Front(held, own, later, pivots, lower, upper, rest[:count]))
+
+    def solve(self, right: Floats, /, trans: str = "N") -> Floats:
+        found, is_plain = np.empty(right.shape), trans == "N"
+        given, wanted = (self._rows, self._columns) if is_plain else (self._columns, self._rows)
+        x = np.asarray(right, float)[given].reshape(len(right), -1)
+        with np.errstate(all="ignore"):
+            (self._substitute if is_plain else self._substitute_transposed)(x)
+        found[wanted] = x.reshape(right.shape)
+        return found
+
+    def _substitute(self, x: Floats) -> None:
+        for held, _, _, pivots, lower, _, _ in self._fronts:
+            x[held] = lapack.dtrtrs(lower, lapack.dlaswp(x[held], pivots), lower=1, unitdiag=1)[0]
+        for _, own, later, _, _, upper, coupling in reversed(self._fronts):
+            x[own] = lapack.dtrtrs(upper, x[own] - coupling @ x[later])[0]
+
+    def _substitute_transposed(self, x: Floats) -> None:
+        for _, own, later, _, _, upper, coupling in self._fronts:
+            x[own] = lapack.dtrtrs(upper, x[own], trans=1)[0]
+            x[later] -= coupling.T @ x[own]
+        for held, _, _, pivots, lower, _, _ in reversed(self._fronts):
+            swapped = lapack.dtrtrs(lower, x[held], lower=1, trans=1, unitdiag=1)[0]
+            x[held] = lapack.dlaswp(swapped, pivots, inc=-1)

@@ -1,0 +1,74 @@
+"""The frontal method finds a band in any order, and solves what LAPACK does."""
+
+import numpy as np
+import pytest
+from scipy.linalg import block_diag
+from scipy.sparse import csr_array
+
+from mpec.solvers import banded, iterative
+from mpec.solvers.iterative import solver_for
+from mpec.solvers.linear import SingularMatrix
+
+
+def periods(random, count=45, side=20):
+    """Each reads the one before and the one after. No pivot is on the diagonal."""
+    period = np.arange(count * side) // side
+    matrix = random.normal(size=(count * side,) * 2) * (abs(period[:, None] - period) <= 1)
+    return matrix * (1 - np.eye(len(matrix)))
+
+
+def markets(random):
+    return block_diag(*(random.normal(size=(side, side)) for side in random.integers(1, 40, 50)))
+
+
+def both(random):
+    return block_diag(periods(random, 30), markets(random)[:300, :300], periods(random, 7, 9))
+
+
+def shuffled(matrix, random):
+    return matrix[random.permutation(len(matrix))][:, random.permutation(len(matrix))]
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("kind", [periods, markets, both])
+def test_shuffled_blocks_are_solved(kind, seed, monkeypatch):
+    monkeypatch.setattr(iterative, "LARGE_ORDER", 500)
+    random = np.random.default_rng(seed)
+    matrix = shuffled(kind(random), random)
+    solver = solver_for(csr_array(matrix))
+    assert isinstance(solver._lu, banded.Banded)
+    for columns in ((), (3,)):
+        due = random.normal(size=(len(matrix), *columns))
+        for transposed, dense in ((False, matrix), (True, matrix.T)):
+            np.testing.assert_allclose(solver.solve(dense @ due, transposed), due, atol=1e-8)
+    assert 0.02 < solver.reciprocal_condition() * np.linalg.cond(matrix, 1) < 50
+
+
+def test_a_pattern_is_planned_once():
+    banded.planned.cache_clear()
+    for seed in range(3):
+        solver_for(csr_array(periods(np.random.default_rng(seed))))
+    assert banded.planned.cache_info().misses == 1
+
+
+@pytest.mark.parametrize("fault", ["repeated row", "empty column", "too few unknowns", "infinity"])
+def test_a_singular_block_shows(fault):
+    matrix = periods(random := np.random.default_rng(0))
+    if fault == "repeated row":
+        matrix[500] = matrix[501] / 3 + matrix[502]
+    elif fault == "empty column":
+        matrix[:, 500] = 0
+    elif fault == "too few unknowns":
+        matrix[:40, 39:] = 0
+    else:
+        matrix[500, 501] = np.inf
+    try:
+        condition = solver_for(csr_array(shuffled(matrix, random))).reciprocal_condition()
+    except SingularMatrix:
+        condition = 0
+    assert condition < 1e-14
+
+
+def test_a_matrix_with_no_band_has_no_plan():
+    scattered = np.random.default_rng(0).random((900, 900)) < 0.02
+    assert banded.fronts_of(csr_array(scattered + np.eye(900))) is None

@@ -195,7 +195,7 @@ class Fit:
         moments, root = self.moments, self._root
         total = moments.hessian_times(self._adjoint, tangents)
         total += moments.gradient(2 * root.T @ (root @ moments.times(tangents)))
-        return sum((_times(table.hessian(), tangents) for table in self.tables), total)
+        return sum((table.hessian_times(tangents) for table in self.tables), total)
 
     def of_all_moments(self, quantity: Callable[[Evaluation], Floats]) -> Floats:
         """A quantity with a row for each moment, even a dropped one where that is finite."""
@@ -236,6 +236,15 @@ class TableFit:
         half = self._cells.hessian(self._adjoint) + _gram(self.jacobian, curvatures)
         if groups is not None:
             half -= _gram(self._group_jacobian, groups @ curvatures)
+        return 2 * half
+
+    def hessian_times(self, tangents: Floats) -> Floats:
+        """The product of `hessian` with the `tangents`."""
+        curvatures, groups = self.terms.curvatures, self.likelihood.groups
+        half = _times(self._cells.hessian(self._adjoint), tangents)
+        half += _gram_times(self.jacobian, curvatures, tangents)
+        if groups is not None:
+            half -= _gram_times(self._group_jacobian, groups @ curvatures, tangents)
         return 2 * half
 
     def reduced_hessian(self, tangents: Floats) -> Floats:
@@ -288,7 +297,7 @@ class TableFit:
 
     def outer(self, weights: Floats, tangents: Floats) -> Floats:
         """The weighted sum of the outer products of the Jacobian's rows, each less its group's."""
-        total = tangents.T @ _times(_gram(self.jacobian, weights), tangents)
+        total = tangents.T @ _gram_times(self.jacobian, weights, tangents)
         if (groups := self.likelihood.groups) is not None:
             means = _times(self._group_jacobian, tangents)
             cross = _times(csr_array(groups * weights @ self.jacobian), tangents).T @ means
@@ -412,6 +421,13 @@ def _weights(root: Floats) -> csr_array:
 
 def _gram(rows: csr_array, weights: Floats) -> csr_array:
     return product(rows.T.tocsr(), csr_array(diags_array(weights) @ rows))
+
+
+def _gram_times(rows: csr_array, weights: Floats, tangents: Floats) -> Floats:
+    """The product with `_gram`, which is formed only if it is smaller than the `rows`."""
+    if rows.shape[0] > rows.shape[1]:
+        return _times(_gram(rows, weights), tangents)
+    return _times(rows.T, weights[:, None] * _times(rows, tangents))
 
 
 def _times(matrix: csr_array, tangents: Floats) -> Floats:

@@ -221,7 +221,7 @@ class Variance:
             if self._columns_cancel:
                 total += table.reduced_hessian(moves)
             else:
-                total += moves.T @ (table.hessian() @ moves)
+                total += moves.T @ table.hessian_times(moves)
         return jacobian.T @ jacobian + total / 2
 
     def _outer(self, table: TableFit, weights: Floats, tangents: Floats) -> Floats:

@@ -28,6 +28,7 @@ from mpec.solvers.linear import (
     SingularMatrix,
     Solver,
     factored,
+    least_stretch,
     row_units,
 )
 from mpec.solvers.sparse import DENSE_SHARE, core_order, incomplete_factors
@@ -128,12 +129,8 @@ class Gmres:
 
     def reciprocal_condition(self) -> float:
         """An estimate from above, from how far the inverse stretches one vector."""
-        sizes = abs(self._matrix) @ np.ones(self._matrix.shape[0])
-        signs = np.random.default_rng(0).choice([-1, 1], len(sizes))
-        found = self.solve(sizes * signs, tolerance=CONDITION_TOLERANCE)
-        if self._direct:
-            return self._direct.reciprocal_condition()
-        return 1 / float(np.abs(found).max())
+        found = least_stretch(self._matrix, inexact(self, CONDITION_TOLERANCE))
+        return self._direct.reciprocal_condition() if self._direct else found
 
     @cached_property
     def _preconditioner(self) -> Preconditioner:

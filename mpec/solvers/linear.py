@@ -1,25 +1,26 @@
 """Linear systems: scaling, and direct solution by LU factors, dense or sparse as suits the matrix.
 
-A matrix with dense blocks is first reduced to a Schur complement. An equation with no long sum
-gives one unknown in terms of a few others, and an unknown that no long sum reads can be found last.
-What is left for LAPACK is often half the order: an eighth of the work.
+A matrix with dense blocks is first reduced, by `tearing`, to a Schur complement. What is left for
+LAPACK is often half the order or less: an eighth of the work.
 """
 
 import os
-from contextlib import AbstractContextManager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, suppress
 from functools import cache
 from typing import Any, Protocol
 
 import numpy as np
 from scipy.linalg import lapack
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, hstack
 from scipy.sparse.linalg import LinearOperator, onenormest
 from threadpoolctl import ThreadpoolController
 
-from mpec.algebra.blocked import Blocked, blocked, selection
+from mpec.algebra.blocked import Block, Blocked, blocked, selection
 from mpec.arrays import Floats, Indices
 from mpec.solvers.banded import Banded, Fronts, fronts_of
 from mpec.solvers.sparse import DENSE_SHARE, sparse_factors
+from mpec.solvers.tearing import Round, tearing
 
 # Within this factor of 1, units are left as they are: the methods' tolerances have that much room,
 # and no search then changes its path for a small change of units.
@@ -28,6 +29,8 @@ ORDINARY = 1e3
 DENSE_ORDER = 200
 # Below this order, or this share of the rows, a Schur complement costs more than it saves.
 LEAST_ORDER, LEAST_SHARE = 400, 0.1
+SPARSE_ROW = 10  # With more entries than this in a row, what substitution gives is kept dense.
+MOST_GROWTH = 1e4  # A substitution that magnifies more than this would lose too many digits.
 
 
 def unit_for(sizes: Floats) -> Floats:
@@ -97,10 +100,10 @@ def factored(matrix: Blocked | csr_array) -> Factored:
     if matrix.shape[0] >= LEAST_ORDER:
         if not np.isfinite(matrix.sparse.data).all():
             raise SingularMatrix
-        for transposed in (False, True):
-            oriented = matrix.T if transposed else matrix
-            if pivots := _pivots(oriented):
-                return SchurComplement(oriented, *pivots, transposed)
+        rounds = tearing(matrix)
+        if sum(len(each.rows) for each in rounds) >= LEAST_SHARE * matrix.shape[0]:
+            with suppress(FloatingPointError):
+                return SchurComplement(matrix, rounds, MOST_GROWTH)
     return Factor(matrix.toarray())
 
 
@@ -187,59 +190,80 @@ def _reciprocals(sizes: Floats) -> Floats:
     return 1 / sizes
 
 
-def _pivots(matrix: Blocked) -> tuple[Indices, Indices] | None:
-    """Sparse rows, and the column of each one's largest entry, which none of the others reads."""
-    is_sparse = np.diff(matrix.sparse.indptr) > 0
-    for block in matrix.blocks:
-        is_sparse &= np.diff(block.left.indptr) == 0
-    if len(rows := np.flatnonzero(is_sparse)) < LEAST_SHARE * len(is_sparse):
-        return None
-    part = matrix.sparse[rows]
-    sizes, owners = np.abs(part.data), np.repeat(np.arange(len(rows)), np.diff(part.indptr))
-    largest = np.lexsort((-sizes, owners))[part.indptr[:-1]]
-    columns = part.indices[largest]
-    alone = (np.bincount(part.indices)[columns] == 1) & (sizes[largest] > 0)
-    return (rows[alone], columns[alone]) if alone.sum() >= LEAST_SHARE * len(is_sparse) else None
-
-
 class SchurComplement:
-    """The `rows` give the unknowns at `columns`, which are put into the other rows.
+    """The `rounds` give most unknowns in terms of the torn ones, for which the other rows solve.
 
-    If `transposed`, it stands for the transpose of `matrix`.
+    Raises `FloatingPointError` if one of them would move more than `most_growth` times as far.
     """
 
-    def __init__(self, matrix: Blocked, rows: Indices, columns: Indices, transposed: bool) -> None:
-        order, own = matrix.shape[0], matrix.sparse[rows]
-        self._rows, self._columns, self._transposed = rows, columns, transposed
-        self._others = np.delete(np.arange(order), rows)
-        self._pivots = own[np.arange(len(rows)), columns]
-        kept = selection(np.delete(np.arange(order), columns), order).T.tocsr()
-        placed = selection(columns, order)
-        placed.data /= -self._pivots
-        self._spread = kept + placed.T.tocsr() @ (own @ kept)
-        rest = matrix.rows(self._others)
-        self._coupling = rest.columns(columns)
-        self._inner = factored(rest.times(self._spread))
+    def __init__(
+        self, matrix: Blocked, rounds: Sequence[Round], most_growth: float = np.inf
+    ) -> None:
+        self._matrix, order = matrix, matrix.shape[0]
+        self._others, torn = (
+            np.delete(np.arange(order), np.concatenate(each)) for each in zip(*rounds, strict=True)
+        )
+        # How every unknown moves with the torn ones. Its dense rows make one block.
+        spread, self._rounds = Blocked(selection(torn, order).T.tocsr()), []
+        for rows, columns in rounds:
+            own = matrix.rows(rows)
+            pivots = own.sparse[np.arange(len(rows)), columns]
+            self._rounds.append((rows, columns, pivots, own))
+            with np.errstate(all="ignore"):
+                spread = _substituted(spread, own.times(spread), columns, pivots)
+        parts = spread.sparse.data, *(block.dense for block in spread.blocks)
+        if max(np.abs(part).max(initial=0) for part in parts) > most_growth:
+            raise FloatingPointError
+        self._spread, self._rest = spread, matrix.rows(self._others)
+        self._inner = factored(self._rest.times(spread))
 
     def solve(self, right: Floats, /, transposed: bool = False) -> Floats:
-        solve = self._solve if transposed == self._transposed else self._solve_transposed
         with np.errstate(all="ignore"):
-            return solve(right)
+            return self._solve_transposed(right) if transposed else self._solve(right)
 
     def reciprocal_condition(self) -> float:
-        return self._inner.reciprocal_condition()
+        # A row that the rounds imply is left as rounding, which scaling would hide.
+        return min(self._inner.reciprocal_condition(), least_stretch(self._matrix, self))
 
     def _solve(self, right: Floats) -> Floats:
-        own = (right[self._rows].T / self._pivots).T
-        found = self._spread @ self._inner.solve(right[self._others] - self._coupling @ own)
-        found[self._columns] += own
-        return found
+        found = np.zeros(right.shape)
+        for number, (rows, columns, pivots, own) in enumerate(self._rounds):
+            found[columns] = ((right[rows] - (own @ found if number else 0)).T / pivots).T
+        return found + self._spread @ self._inner.solve(right[self._others] - self._rest @ found)
 
     def _solve_transposed(self, right: Floats) -> Floats:
         found = np.empty(right.shape)
         found[self._others] = inner = self._inner.solve(self._spread.T @ right, transposed=True)
-        found[self._rows] = ((right[self._columns] - self._coupling.T @ inner).T / self._pivots).T
+        right = right - self._rest.T @ inner
+        for rows, columns, pivots, own in reversed(self._rounds):
+            found[rows] = (right[columns].T / pivots).T
+            right -= own.T @ found[rows]
         return found
+
+
+def _substituted(spread: Blocked, given: Blocked, columns: Indices, pivots: Floats) -> Blocked:
+    """The `spread` with its rows at `columns` filled in, as minus `given` over the `pivots`."""
+    (order, torn), sparse, blocks = spread.shape, spread.sparse, spread.blocks
+    placed = selection(columns, order).T.tocsr()
+    if given.blocks or given.sparse.nnz > SPARSE_ROW * len(columns):
+        left, dense = placed, np.divide(given.toarray(), -pivots[:, None], order="C")
+        for before in blocks:
+            left, dense = hstack([before.left, left], "csr"), np.vstack([before.dense, dense])
+        blocks = [Block(left, dense, selection(np.arange(torn), torn))]
+    else:
+        placed.data /= -pivots[placed.indices]
+        sparse = sparse + placed @ given.sparse
+    return Blocked(sparse, blocks)
+
+
+def least_stretch(matrix: Blocked, solver: Solver) -> float:
+    """The reciprocal condition number of the scaled `matrix`, from above, by one solve."""
+    with np.errstate(all="ignore"):
+        sizes = abs(matrix)
+        rows = or_one(sizes @ np.ones(matrix.shape[1]))
+        columns = or_one(sizes.T @ (1 / rows))
+        errors = sizes @ (1 / columns) * np.random.default_rng(0).normal(size=len(rows))
+        return float(np.nan_to_num(1 / np.abs(solver.solve(errors) * columns).max()))
 
 
 def sharing_cores() -> AbstractContextManager[object]:

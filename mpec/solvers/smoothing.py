@@ -22,6 +22,7 @@ from mpec.solvers.continuation import find_root
 from mpec.solvers.iterative import solver_for
 from mpec.solvers.linear import LEAST_ORDER, SchurComplement, Solver, or_one
 from mpec.solvers.newton import Equations, newton
+from mpec.solvers.tearing import Round
 
 LEAST_SMOOTHING = 1e-20  # Both sides of a degenerate pair are then 1e-10 of their size.
 # The factor on μ from one stage to the next: at first, at the boldest, and at which to give up.
@@ -131,7 +132,7 @@ def _smoothed(
         pairs, columns = pivots
         if len(pairs) < LEAST_ORDER or not blocked(matrix).is_finite():
             return solver_for(matrix)
-        return SchurComplement(blocked(matrix), count + pairs, columns, transposed=False)
+        return SchurComplement(blocked(matrix), [Round(count + pairs, columns)])
 
     pivots: list[Indices] = []
     return replace(equations, residual=residual, jacobian=jacobian, factorise=factorise)

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, kron
 
+from mpec.algebra.blocked import Block, Blocked, selection
 from mpec.solvers.linear import DENSE_ORDER, Factor, SingularMatrix, factored
+from mpec.solvers.tearing import tearing
 from tests.solvers.problems import economy, written_out
 
 dense_and_sparse = pytest.mark.parametrize("order", [7, 2 * DENSE_ORDER])
@@ -88,3 +90,52 @@ def test_elimination_leaves_a_third_to_factorise(as_if_large, monkeypatch, trans
     found = factored(matrix).solve(right, transposed=transposed)
     np.testing.assert_allclose(found, np.linalg.solve(whole, right), atol=1e-12)
     assert orders == [10]
+
+
+def commuting(seed, edit=lambda sparse: None, side=30):
+    """Wages give access by crowded rows, that gives jobs, and those give prices by a block.
+
+    The last rows, which clear the markets, read everything. Rows and columns are then shuffled.
+    """
+    random, order = np.random.default_rng(seed), 4 * side
+    sparse = np.diag(random.uniform(1, 2, order))
+    for first in (side, 2 * side):
+        links = random.normal(size=(side, first)) * (random.random((side, first)) < 0.3)
+        sparse[first : first + side, :first] = links / 3
+    edit(sparse)
+    rows, columns = (selection(random.permutation(order), order) for _ in range(2))
+    every = selection(np.arange(order), order)
+    blocks = [
+        Block(rows @ every[:, ends], random.normal(size=(side, reads)) / 9, columns[:reads])
+        for ends, reads in ((np.s_[3 * side :], 3 * side), (np.s_[:side], order))
+    ]
+    return Blocked(csr_array(rows @ sparse @ columns), blocks)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("seed", range(4))
+def test_tearing_leaves_only_the_wages_to_factorise(as_if_large, seed, transposed):
+    matrix, right = commuting(seed), np.random.default_rng(1).normal(size=(120, 3))
+    whole = written_out(matrix).T if transposed else written_out(matrix)
+    found = factored(matrix).solve(right, transposed=transposed)
+    np.testing.assert_allclose(found, np.linalg.solve(whole, right), atol=1e-10)
+    assert sum(len(each.rows) for each in tearing(matrix)) >= 85
+
+
+def test_a_total_that_the_substituted_rows_imply_is_singular(as_if_large):
+    whole = commuting(0)
+    sparse = np.flatnonzero(sum(np.diff(block.left.indptr) for block in whole.blocks) == 0)
+    market = whole.blocks[1].left.nonzero()[0][0]
+    total = csr_array(whole.sparse[sparse].sum(axis=0)[None] / 3)
+    matrix = whole.rows(np.delete(np.arange(120), market)).with_rows(total)
+    assert factored(matrix).reciprocal_condition() < 1e-14 < factored(whole).reciprocal_condition()
+
+
+def test_a_chain_of_small_pivots_is_not_substituted(as_if_large):
+    chain = kron(np.eye(12) - 30 * np.eye(12, k=-1) + np.eye(12)[0], np.eye(5), format="csr")
+    ends = selection(np.arange(5), 60).T.tocsr(), selection(np.arange(60), 60)
+    matrix = Blocked(csr_array(chain), [Block(ends[0], 1 + np.eye(5, 60, k=55), ends[1])])
+    truth = np.linspace(1, 2, 60)
+    assert len(tearing(matrix)) > 9
+    matrix.is_mostly_dense = lambda: True
+    np.testing.assert_allclose(factored(matrix).solve(matrix @ truth), truth, rtol=1e-11)

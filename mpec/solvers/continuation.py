@@ -9,14 +9,16 @@ import logging
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array
 
-from mpec.algebra.blocked import blocked, product
+from mpec.algebra.blocked import Blocked, blocked, product
 from mpec.arrays import Floats
+from mpec.solvers.banded import fronts_of
 from mpec.solvers.iterative import solver_for
-from mpec.solvers.linear import Factor, SingularMatrix, row_units
+from mpec.solvers.linear import Factor, SingularMatrix, Solver, row_units
 from mpec.solvers.newton import SOLVED_RESIDUAL, Equations, Root, equation_sizes, newton
 from mpec.solvers.progress import Stalled, Watch
 
@@ -99,7 +101,38 @@ def on_plane(equations: Equations, normals: Floats, anchor: Floats) -> Equations
         equations,
         residual=lambda x: np.concatenate([equations.residual(x), normals @ (x - anchor)]),
         jacobian=lambda x: blocked(equations.jacobian(x)).with_rows(csr_array(normals)),
+        factorise=partial(bordered, count=len(normals)),
     )
+
+
+def bordered(matrix: Blocked | csr_array, count: int) -> Solver:
+    """The solver of a matrix whose last `count` rows and columns may hide a band."""
+    if not (matrix := blocked(matrix)).blocks and fronts_of(
+        core := matrix.sparse[:-count, :-count]
+    ):
+        with suppress(SingularMatrix):
+            return _Bordered(matrix.sparse, Factor(core), count)
+    return solver_for(matrix)
+
+
+class _Bordered:
+    """Block elimination, refined once since the core is nearly singular beside a fold."""
+
+    def __init__(self, matrix: csr_array, core: Solver, count: int) -> None:
+        self._matrix, self._core, self._count = matrix, core, count
+        self._below, beside = matrix[-count:, :-count], matrix[:, -count:].toarray()
+        self._tangents = core.solve(beside[:-count])
+        self._corner = Factor(beside[-count:] - self._below @ self._tangents)
+
+    def solve(self, right: Floats, /) -> Floats:
+        with np.errstate(all="ignore"):
+            first = self._eliminated(right)
+            return first + self._eliminated(right - self._matrix @ first)
+
+    def _eliminated(self, right: Floats) -> Floats:
+        inner = self._core.solve(right[: -self._count])
+        outer = self._corner.solve(right[-self._count :] - self._below @ inner)
+        return np.append(inner - self._tangents @ outer, outer)
 
 
 def _stacked(equations: Equations, more: Equations) -> Equations:
@@ -160,8 +193,8 @@ def _pseudo_arclength(equations: Equations, start: Floats, heading: float) -> Ro
     for _ in range(MOST_PATH_STEPS):
         scale = path.scale(point)
         try:
-            across = on_plane(path, (tangent / scale**2)[None], point).jacobian(point)
-            tangent = solver_for(across).solve(last_row)
+            across = on_plane(path, (tangent / scale**2)[None], point)
+            tangent = across.factorise(across.jacobian(point)).solve(last_row)
         except SingularMatrix:
             return None
         tangent /= np.linalg.norm(tangent / scale)

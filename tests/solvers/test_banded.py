@@ -6,6 +6,7 @@ from scipy.linalg import block_diag
 from scipy.sparse import csr_array
 
 from mpec.solvers import banded, iterative
+from mpec.solvers.continuation import bordered
 from mpec.solvers.iterative import solver_for
 from mpec.solvers.linear import SingularMatrix
 
@@ -72,3 +73,14 @@ def test_a_singular_block_shows(fault):
 def test_a_matrix_with_no_band_has_no_plan():
     scattered = np.random.default_rng(0).random((900, 900)) < 0.02
     assert banded.fronts_of(csr_array(scattered + np.eye(900))) is None
+
+
+@pytest.mark.parametrize("distance", [1, 1e-6, 1e-10])
+def test_a_bordered_band_is_solved_near_a_fold(distance):
+    core = periods(random := np.random.default_rng(0))
+    core[500] = core[501] / 3 + core[502] + distance * core[500]
+    matrix = random.normal(size=(903, 903))
+    matrix[:900, :900] = core
+    solver, due = bordered(csr_array(matrix), 3), random.normal(size=903)
+    assert isinstance(solver._core._lu, banded.Banded)
+    np.testing.assert_allclose(solver.solve(matrix @ due), due, atol=1e-7)

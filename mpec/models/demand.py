@@ -41,31 +41,52 @@ def demand(inputs: Inputs) -> Model:
     if "price" not in linear or not all(isinstance(each, list) for each in random.values()):
         raise InputError('List "price" in options.characteristics, and give options.random lists.')
     goods, people = read(inputs, linear, random)
-    m, x = pyo.ConcreteModel(name="demand"), goods.to_dict()
+    m = pyo.ConcreteModel(name="demand")
     m.market, m.product = (pyo.Set(initialize=list(each)) for each in goods.index.levels)
     m.goods = pyo.Set(within=m.market * m.product, initialize=list(goods.index))
-    m.sold = pyo.Set(m.market, initialize=lambda m, t: list(goods.loc[t].index))
-    m.owner = pyo.Param(m.goods, initialize=x["firm"], within=pyo.Any)
-    m.column, m.people = (pyo.Set(initialize=list(people.columns.unique(n))) for n in (0, 1))
-    m.random, shape = pyo.Set(initialize=list(random)), (len(m.market), len(m.column), -1)
-    m.D = Array(m.market, m.column, m.people, values=people.to_numpy().reshape(shape))
+    # Each market's products stand on a shelf, so that a sum over them is one array in all markets.
+    places = goods.groupby("market").cumcount()
+    shelves = goods.reset_index("product").set_index(places, append=True)
+    at = shelves.pop("product").unstack().ffill(axis=1).stack().to_dict()
+    shelves, sold = (
+        shelves.drop(columns="firm").unstack(fill_value=0),
+        places.groupby("market").size().to_dict(),
+    )
+    m.sold = pyo.Set(m.market, initialize=lambda m, t: [at[t, n] for n in range(sold[t])])
+    m.owner = pyo.Param(m.goods, initialize=goods["firm"].to_dict(), within=pyo.Any)
+    m.place = pyo.Param(m.goods, initialize=places.to_dict())
+    m.column, m.people, m.trait, m.shelf = (
+        pyo.Set(initialize=list(each.columns.unique(n)))
+        for each in (people, shelves)
+        for n in (0, 1)
+    )
+    m.random, shape = pyo.Set(initialize=list(random)), (len(m.market), -1)
+    m.D = Array(
+        m.market, m.column, m.people, values=people.to_numpy().reshape(*shape, len(m.people))
+    )
+    m.x = Array(m.market, m.trait, m.shelf, values=shelves.to_numpy().reshape(*shape, len(m.shelf)))
+    m.offered = Array(m.market, m.shelf, values=shelves["share"] > 0)
     m.price = pyo.Var(initialize=-1 / goods.price.abs().mean(), doc="β of price")
     m.beta = pyo.Var([k for k in linear if k != "price"], initialize=0.0)
     m.sigma = pyo.Var(m.random, initialize=lambda m, k: 0.5 / (goods[k].abs().mean() or 1))
     m.pi = pyo.Var([(k, d) for k in random for d in random[k]], initialize=0.0)
-    m.quality, m.prices = pyo.Var(m.goods, initialize=0.0), pyo.Var(m.goods, initialize=x["price"])
+    m.quality = pyo.Var(m.goods, initialize=0.0)
+    m.prices = pyo.Var(m.goods, initialize=goods["price"].to_dict())
     m.prices.fix()
-    x["price"], beta = m.prices, {"price": m.price, **m.beta}
+    beta = {"price": m.price, **m.beta}
 
     def taste(m: Any, t: str, i: int, k: str) -> Any:
         own = m.sigma[k] * m.D[t, f"draw_{k}", i]
         return own + sum(m.pi[k, d] * m.D[t, d, i] for d in random[k])
 
     def total(m: Any, t: str, i: int) -> Any:
-        return 1 + sum(odds(m, t, j, i) for j in m.sold[t])
+        return 1 + sum(m.offered[t, n] * pyo.exp(utility(m, t, n, i)) for n in m.shelf)
 
-    m.x = pyo.Expression(m.goods, m.random, rule=lambda m, t, j, k: x[k][t, j])
-    m.common = pyo.Expression(m.goods, rule=lambda m, *g: sum(beta[k] * x[k][g] for k in beta))
+    def common(m: Any, t: str, n: int) -> Any:
+        return m.quality[t, at[t, n]] + sum(beta[k] * trait(m, t, n, k) for k in beta)
+
+    m.paid = Formula(m.market, m.shelf, rule=lambda m, t, n: m.prices[t, at[t, n]])
+    m.common = Formula(m.market, m.shelf, rule=common)
     m.taste = Formula(m.market, m.people, m.random, rule=taste)
     m.total = Formula(m.market, m.people, rule=total)
     m.share = Formula(m.goods, rule=lambda m, t, j: sum(sales(m, t, j, i) for i in m.people))
@@ -74,9 +95,17 @@ def demand(inputs: Inputs) -> Model:
     return Model(m, parameters=[m.price, m.beta, m.sigma, m.pi], inversions=[inversion])
 
 
+def trait(m: Any, t: str, n: int, k: str) -> Any:
+    """The characteristic k of the product at place n of the shelf."""
+    return m.paid[t, n] if k == "price" else m.x[t, k, n]
+
+
+def utility(m: Any, t: str, n: int, i: int) -> Any:
+    return m.common[t, n] + sum([m.taste[t, i, k] * trait(m, t, n, k) for k in m.random])
+
+
 def odds(m: Any, t: str, j: str, i: int) -> Any:
-    own = sum([m.taste[t, i, k] * m.x[t, j, k] for k in m.random])
-    return pyo.exp(m.quality[t, j] + m.common[t, j] + own)
+    return pyo.exp(utility(m, t, m.place[t, j], i))
 
 
 def sales(m: Any, t: str, j: str, i: int) -> Any:

@@ -23,12 +23,14 @@ from mpec.solvers.krylov import gmres
 from mpec.solvers.linear import (
     LEAST_ORDER,
     LEAST_SHARE,
+    SPARSE_ROW,
     Factor,
     Factored,
     SingularMatrix,
     Solver,
     factored,
     least_stretch,
+    or_one,
     row_units,
 )
 from mpec.solvers.sparse import DENSE_SHARE, core_order, incomplete_factors
@@ -50,6 +52,7 @@ MOST_FACTORED = 12_000  # Dense factors of a higher order would take gigabytes, 
 MANY_VECTORS = 0.03  # As a share of the order. Factors cost as much as iterating on so many.
 VECTORS_AT_ONCE = 32  # A pass over a dense block costs each of these a fifth of what it costs one.
 APPROXIMATION_RANK = 24  # Of the smooth part of each dense block.
+NEGLIGIBLE_ENTRY = 0.001  # Of the largest near it. Leaving out more costs more steps than it saves.
 ROWS_AT_ONCE = 16  # So few rows of a block stay in the cache.
 
 
@@ -201,7 +204,7 @@ def sparse_plus_low_rank(matrix: Blocked) -> tuple[csr_array, Floats, Floats]:
     with np.errstate(all="ignore"):
         parts = [_approximated(block) for block in matrix.blocks]
     sparses, talls, wides = ([part[number] for part in parts] for number in range(3))
-    sparse = sum(sparses, matrix.sparse)
+    sparse = sum(sparses, _thinned(matrix.sparse))
     # Where one place's price is the numeraire and another's market is left out, the sparse part
     # has a row and a column to spare. An entry is added there, and taken away in the other part.
     matched = maximum_bipartite_matching(sparse, perm_type="column")
@@ -211,6 +214,21 @@ def sparse_plus_low_rank(matrix: Blocked) -> tuple[csr_array, Floats, Floats]:
     tall[rows, spare], wide[spare, columns] = 1, -1
     added = csr_array((np.ones(len(rows)), (rows, columns)), sparse.shape)
     return sparse + added, np.hstack([tall, *talls]), np.vstack([wide, *wides])
+
+
+def _thinned(matrix: csr_array) -> csr_array:
+    """Without the entries that are small in both their row and their column, if rows are crowded.
+
+    Most pairs of places have few commuters, and yet would fill the factors in.
+    """
+    if matrix.nnz <= SPARSE_ROW * matrix.shape[0] or not np.isfinite(matrix.data).all():
+        return matrix
+    shares = np.abs((entries := matrix.tocoo()).data)
+    for lines in entries.coords:
+        np.maximum.at(largest := np.zeros(matrix.shape[0]), lines, shares)
+        shares = shares / or_one(largest)[lines]
+    kept = shares >= NEGLIGIBLE_ENTRY
+    return csr_array((entries.data[kept], (entries.row[kept], entries.col[kept])), matrix.shape)
 
 
 def _approximated(block: Block) -> tuple[csr_array, Floats, Floats]:

@@ -7,8 +7,8 @@
    is an input.
 3. `selection.py` specialises that graph to a choice of variables and values.
 4. `verification.py` compares the result with Pyomo's own arithmetic, in `evaluator.py`.
-5. `kernel.py` evaluates it as a `circuit.py`. `separation.py` makes long sums quick, and
-   `vanishing.py` removes the terms that have a zero weight.
+5. `kernel.py` evaluates it as a `circuit.py`, and differentiates it by `chain.py`.
+   `separation.py` makes long sums quick, and `vanishing.py` removes terms that have a zero weight.
 
 `complementarity.py` reads a pair as rows, and `logarithms.py` gives a solver rows in logarithms.
 """

@@ -8,6 +8,7 @@ plain sparse matrices here are quick for those that are mostly dense.
 from __future__ import annotations
 
 from collections.abc import Iterable
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -68,7 +69,7 @@ class Blocked:
     def __matmul__(self, vectors: Floats) -> Floats:
         total = self.sparse @ vectors
         with np.errstate(all="ignore"):
-            for used, (left, dense, right) in self._spanned:
+            for used, left, dense, right in self._spanned:
                 total[used] += left @ (dense @ (right @ vectors))
         return total
 
@@ -129,8 +130,8 @@ class Blocked:
                 if group[1:]:
                     left = hstack([block.left for block in group], format="csr")
                     dense = np.vstack([block.dense for block in group])
-                used, first, done = _span(left), done, done + right.shape[0]
-                stack[first:done, used] = (row_range(left, used) @ dense).T
+                (used, left), first, done = spanned(left), done, done + right.shape[0]
+                stack[first:done, used] = (left @ dense).T
             turned, entries = _turned(rights) @ stack, self.sparse.tocoo()
             np.add.at(turned.ravel(), _flat(entries, self.shape[0]), entries.data)
         return turned.T
@@ -142,10 +143,9 @@ class Blocked:
         return sum(parts, self.sparse)
 
     @cached_property
-    def _spanned(self) -> list[tuple[slice, Block]]:
+    def _spanned(self) -> list[tuple[slice, csr_array, Floats, csr_array]]:
         """Each block cut down to the range of rows that it reaches."""
-        spans = ((_span(block.left), block) for block in self.blocks)
-        return [(used, b._replace(left=row_range(b.left, used))) for used, b in spans]
+        return [(*spanned(left), dense, right) for left, dense, right in self.blocks]
 
 
 def blocked(matrix: Blocked | csr_array | Floats) -> Blocked:
@@ -157,10 +157,12 @@ def product(left: csr_array, right: csr_array) -> csr_array:
     """The product `left @ right`, through BLAS where the factors are mostly dense."""
     if max(left.nnz, right.nnz) < FEW_ENTRIES:
         return left @ right
-    work = np.bincount(left.indices, minlength=left.shape[1]) * np.diff(right.indptr)
-    inner = np.flatnonzero(work)
-    rows = np.flatnonzero(np.diff(left.indptr))
+    rows, lengths = np.flatnonzero(np.diff(left.indptr)), np.diff(right.indptr)
     result_size = len(rows) * right.shape[1]
+    if left.nnz * int(lengths.max(initial=0)) <= 4 * result_size:
+        return left @ right
+    work = np.bincount(left.indices, minlength=left.shape[1]) * lengths
+    inner = np.flatnonzero(work)
     dense_work = result_size * len(inner) / DENSE_ADVANTAGE + 4 * result_size
     if work.sum() <= dense_work:
         return left @ right
@@ -206,6 +208,19 @@ def row_range(matrix: csr_array, chosen: slice, width: int | None = None) -> csr
     return csr_array(parts, (len(pointers) - 1, matrix.shape[1] if width is None else width))
 
 
+def spanned(matrix: csr_array) -> tuple[slice, csr_array]:
+    """The range from the first row that has an entry to the last, and those rows."""
+    first, end = np.searchsorted(matrix.indptr, [1, matrix.nnz])
+    return slice(first - 1, end), row_range(matrix, slice(first - 1, end))
+
+
+def with_data(pattern: csr_array, data: Floats | Indices) -> csr_array:
+    """The matrix with other entries in the same places. This spares SciPy's checks of those."""
+    matrix = copy(pattern)
+    matrix.data = data
+    return matrix
+
+
 def values_at(matrix: csr_array, rows: Indices, columns: Indices) -> Floats:
     """The entries of `matrix` at the given places, zero where it stores none."""
     if len(rows) == 0:
@@ -218,12 +233,6 @@ def values_at(matrix: csr_array, rows: Indices, columns: Indices) -> Floats:
 
 def _turned(matrix: csr_array) -> csr_array:
     return matrix.T.tocsr()
-
-
-def _span(matrix: csr_array) -> slice:
-    """From the first row that has an entry to the last."""
-    first, end = np.searchsorted(matrix.indptr, [1, matrix.nnz])
-    return slice(first - 1, end)
 
 
 def _flat(entries: csr_array, height: int) -> Indices:

@@ -1,25 +1,20 @@
 """A circuit: slots in levels, each a sum of terms in the slots below it, with their derivatives.
 
 A `TermFamily` evaluates one formula on arrays, and `Assembly` adds the partial derivatives of all
-terms into a matrix A, of each slot in the slots that it reads. By the chain rule, the Jacobian of
-the slots in the inputs is then
-
-    D = (I − A)⁻¹ [I 0]ᵀ,
-
-and `Chain` applies that inverse level by level.
+terms into a matrix A, of each slot in the slots that it reads. `chain.py` makes Jacobians of it.
 """
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from itertools import pairwise
 from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array, eye_array, hstack, vstack
+from scipy.sparse import coo_array, csr_array
 
 from mpec.algebra import graph
-from mpec.algebra.blocked import Block, Blocked, product, row_range, selection
+from mpec.algebra.blocked import Block, Blocked, selection, with_data
+from mpec.algebra.chain import Chain, ChainPlan
 from mpec.algebra.graph import Call, Differentiator, Node, Read, Tape
 from mpec.arrays import Floats, Indices
 
@@ -188,10 +183,9 @@ class Assembly:
         unique, self._places = np.unique(
             np.concatenate([np.empty(0, np.intp), *keys]), return_inverse=True
         )
-        rows, columns = np.divmod(unique, size)
-        self._sparse = csr_array(
-            (np.ones(len(unique)), (rows.astype(np.int32), columns.astype(np.int32))), (size, size)
-        )
+        pointers = np.searchsorted(unique, size * np.arange(size + 1)).astype(np.int32)
+        parts = np.ones(len(unique)), (unique % size).astype(np.int32), pointers
+        self._sparse = csr_array(parts, (size, size))
         self._blocks = [
             (n, selection(rows.ravel(), size).T.tocsr(), selection(columns.ravel(), size))
             for n, (rows, columns) in enumerate(entries)
@@ -202,12 +196,20 @@ class Assembly:
     def matrix(self, values: Sequence[Floats]) -> Blocked:
         pattern, flat = self._sparse, [values[n].ravel() for n in self._scattered]
         data = np.bincount(self._places, np.concatenate([np.empty(0), *flat]), pattern.nnz)
-        sparse = csr_array((data, pattern.indices, pattern.indptr), pattern.shape, dtype=float)
         blocks = (
             Block(left, values[n].T if n in self._turned else values[n], right)
             for n, left, right in self._blocks
         )
-        return Blocked(sparse, blocks)
+        return Blocked(with_data(pattern, data.astype(float, copy=False)), blocks)
+
+    @property
+    def layout(self) -> Blocked:
+        """A matrix with the factors that all of its matrices share."""
+        blocks = (
+            Block(left, np.broadcast_to(1.0, (left.shape[1], right.shape[0])), right)
+            for _, left, right in self._blocks
+        )
+        return Blocked(self._sparse, blocks)
 
     @property
     def pattern(self) -> Blocked:
@@ -231,104 +233,6 @@ def _is_block(rows: Indices, columns: Indices) -> bool:
         and {rows.size, columns.size} == set(shape)
         and min(shape) >= BLOCK_SIDE
     )
-
-
-class Chain:
-    """The chain rule at one point, given the `partials` of each slot in those that it reads.
-
-    The first `size` slots are the inputs. `starts` has the first slot of each level above 0.
-    """
-
-    def __init__(self, partials: Blocked, starts: Indices, size: int) -> None:
-        self._partials, self._size = partials, size
-        ends = [*starts.tolist(), partials.shape[0]]
-        self._inputs, self._levels = ends[0], [slice(*pair) for pair in pairwise(ends)]
-
-    def is_finite(self) -> bool:
-        return self._partials.is_finite()
-
-    def times(self, vectors: Floats) -> Floats:
-        """D @ vectors."""
-        moves = np.zeros((self._partials.shape[0], *vectors.shape[1:]))
-        moves[: self._size] = vectors
-        for level, layer in zip(self._levels, self._layers, strict=True):
-            moves[level] = layer @ moves[: level.start]
-        return moves
-
-    def adjoint(self, weights: Floats) -> Floats:
-        """(I − A)⁻ᵀ weights: how much each slot counts, itself and through those above it."""
-        totals = weights.copy()
-        with np.errstate(all="ignore"):
-            for level, layer in zip(self._levels[::-1], self._layers[::-1], strict=True):
-                totals[: level.start] += layer.T @ totals[level]
-        return totals
-
-    def rows(self, slots: Indices) -> Blocked:
-        """Those rows of D."""
-        return Blocked(self._totals[slots]).times(self._through_blocks)
-
-    def sandwich(self, middle: Blocked) -> Blocked:
-        """Dᵀ middle D."""
-        totals, through = self._totals, self._through_blocks
-        return through.T.times(Blocked(totals).T.times(middle.times(totals)).times(through))
-
-    @cached_property
-    def _layers(self) -> list[Blocked]:
-        layers = []
-        for level in self._levels:
-            blocks = (
-                Block(row_range(left, level), dense, _narrowed(right, level.start))
-                for left, dense, right in self._partials.blocks
-                if left.indptr[level.start] < left.indptr[level.stop]
-            )
-            layers.append(Blocked(row_range(self._partials.sparse, level, level.start), blocks))
-        return layers
-
-    @cached_property
-    def _totals(self) -> csr_array:
-        """D as it would be if the product of each dense block were a further input."""
-        partials, added = self._partials.sparse, sum(len(b.dense) for b in self._partials.blocks)
-        width = self._size + added
-        if added:
-            partials = hstack(
-                [*(block.left for block in self._partials.blocks), partials], format="csr"
-            )
-        seeds = [eye_array(added, width, k=self._size), eye_array(self._inputs, self._size)]
-        seeds[1].resize(self._inputs, width)
-        totals = vstack(seeds, format="csr")
-        for level in self._levels:
-            layer = row_range(partials, level, added + level.start)
-            totals = _stacked(totals, product(layer, totals))
-        return row_range(totals, slice(added, totals.shape[0]))
-
-    @cached_property
-    def _through_blocks(self) -> Blocked:
-        """The Jacobian, in the inputs, of the columns of `_totals`."""
-        width, done = self._totals.shape[1], self._size
-        through = Blocked(eye_array(width, self._size, format="csr"))
-        # Blocks come in order of level, so each reads only those before it.
-        for _, dense, right in self._partials.blocks:
-            place = eye_array(width, len(dense), k=-done, format="csr")
-            sources = right @ self._totals
-            if sources.nnz and sources.indices.max() >= self._size:
-                block = Block(place, dense, eye_array(dense.shape[1], format="csr"))
-                own = Blocked(csr_array((width, dense.shape[1])), [block])
-                added = own.times(Blocked(sources).times(through)).blocks
-            else:
-                added = [Block(place, dense, _narrowed(sources, self._size))]
-            through, done = Blocked(through.sparse, through.blocks + added), done + len(dense)
-        return through
-
-
-def _narrowed(matrix: csr_array, width: int) -> csr_array:
-    return row_range(matrix, slice(0, matrix.shape[0]), width)
-
-
-def _stacked(upper: csr_array, lower: csr_array) -> csr_array:
-    data = np.concatenate([upper.data, lower.data])
-    indices = np.concatenate([upper.indices, lower.indices])
-    pointers = np.concatenate([upper.indptr, lower.indptr[1:] + upper.indptr[-1]])
-    return csr_array((data, indices, pointers), (len(pointers) - 1, upper.shape[1]))
 
 
 class Circuit:
@@ -356,7 +260,7 @@ class Circuit:
     def chain(self, slots: Floats) -> Chain:
         with np.errstate(all="ignore"):
             values = [each for terms in self.terms for each in terms.partials(slots)]
-        return Chain(self._partials.matrix(values), self._starts, self.size)
+        return Chain(self._partials.matrix(values), self._plan)
 
     def second_partials(self, slots: Floats, adjoint: Floats) -> Blocked:
         """U, where U + Uᵀ is the sum of each slot's Hessian times its `adjoint`."""
@@ -369,11 +273,17 @@ class Circuit:
 
     @cached_property
     def chain_pattern(self) -> Chain:
-        return Chain(self._partials.pattern, self._starts, self.size)
+        pattern = self._partials.pattern
+        plan = ChainPlan(pattern, self._starts, self.size) if pattern.blocks else self._plan
+        return Chain(pattern, plan)
 
     @property
     def second_partial_pattern(self) -> Blocked:
         return self._second_partials.pattern
+
+    @cached_property
+    def _plan(self) -> ChainPlan:
+        return ChainPlan(self._partials.layout, self._starts, self.size)
 
     @cached_property
     def _partials(self) -> Assembly:

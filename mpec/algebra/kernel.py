@@ -20,7 +20,8 @@ from scipy.sparse import csr_array
 
 from mpec.algebra import graph
 from mpec.algebra.blocked import Blocked, compressed
-from mpec.algebra.circuit import Chain, Circuit, TermFamily
+from mpec.algebra.chain import Chain
+from mpec.algebra.circuit import Circuit, TermFamily
 from mpec.algebra.separation import separated
 from mpec.algebra.vanishing import VanishingCircuit
 from mpec.arrays import Flags, Floats, Indices
@@ -97,13 +98,14 @@ class Kernel:
         """Which outputs depend on any of the variables in `columns`."""
         chosen = np.zeros(self.size)
         chosen[columns] = 1
-        return self.structure @ chosen != 0
+        return self._usual.chain_pattern.times(chosen)[self._usual.places[self.outputs]] != 0
 
     def columns_read(self, rows: Indices | slice = slice(None)) -> Indices:
         """The variables on which any of the outputs in `rows` depends."""
-        chosen = np.zeros(len(self.outputs))
-        chosen[rows] = 1
-        return np.flatnonzero(chosen @ self.structure)
+        circuit = self._usual
+        chosen = np.zeros(len(circuit.levels))
+        chosen[circuit.places[self.outputs[rows]]] = 1
+        return np.flatnonzero(circuit.chain_pattern.adjoint(chosen)[: self.size])
 
     @property
     def _usual(self) -> Circuit:
@@ -185,7 +187,7 @@ class Evaluation:
     def _first(self) -> _Attempt:
         """The first attempt to have a Jacobian, or else the last."""
         for attempt in self._attempt.onwards():
-            if attempt.chain.is_finite():
+            if attempt.chain.is_finite:
                 break
         return attempt
 

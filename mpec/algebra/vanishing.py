@@ -18,7 +18,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpec.algebra import graph
-from mpec.algebra.circuit import Chain, Circuit, TermFamily
+from mpec.algebra.chain import Chain
+from mpec.algebra.circuit import Circuit, TermFamily
 from mpec.algebra.graph import Call, Constant, Differentiator, Function, Node, Read
 from mpec.arrays import Flags, Floats, Indices
 

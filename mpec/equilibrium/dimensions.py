@@ -35,23 +35,33 @@ class Dimensions(NamedTuple):
     @classmethod
     def of(cls, family: Any, pyomo: Any = None) -> Self:
         """Those of an indexed component. A dict takes the names of the sets in `pyomo` that fit."""
-        given = [key if isinstance(key, tuple) else (key,) for key in family if key is not None]
-        keys = [tuple(map(_plain, key)) for key in given]
-        if len(widths := set(map(len, keys))) != 1:
-            return cls((ID,), [(index_text(key),) for key in keys])
-        (width,) = widths
-        if hasattr(family, "index_set"):
-            names = _set_names(family.index_set())
-        else:
-            names = [_set_with(set(labels), pyomo) for labels in zip(*given, strict=True)]
-        if len(names) != width:
-            names = [""] * width
-        unnamed = [ID] if width == 1 else [f"{INDEX}_{n + 1}" for n in range(width)]
-        return cls(_distinct([a or b for a, b in zip(names, unnamed, strict=True)]), keys)
+        keys = [tuple(map(_plain, key)) for key in _keys(family)]
+        if len(set(map(len, keys))) != 1:
+            keys = [(index_text(key),) for key in keys]
+        return cls(names_of(family, pyomo), keys)
 
     @property
     def ids(self) -> list[str]:
         return list(map(index_text, self.keys))
+
+
+def names_of(family: Any, pyomo: Any = None) -> tuple[str, ...]:
+    """The `names` alone of a family's `Dimensions`."""
+    if len(widths := set(map(len, given := _keys(family)))) != 1:
+        return (ID,)
+    (width,) = widths
+    if hasattr(family, "index_set"):
+        names = _set_names(family.index_set())
+    else:
+        names = [_set_with(set(labels), pyomo) for labels in zip(*given, strict=True)]
+    if len(names) != width:
+        names = [""] * width
+    unnamed = [ID] if width == 1 else [f"{INDEX}_{n + 1}" for n in range(width)]
+    return _distinct([a or b for a, b in zip(names, unnamed, strict=True)])
+
+
+def _keys(family: Any) -> list[tuple[Any, ...]]:
+    return [key if isinstance(key, tuple) else (key,) for key in family if key is not None]
 
 
 class Layout(dict[str, Dimensions]):

@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass
-from itertools import compress
+from itertools import chain, compress
 from numbers import Real
 from typing import Any, Self
 
@@ -154,9 +154,9 @@ class Model:
     def variables(self) -> list[Any]:
         """The members of the Vars in active blocks, those found elsewhere, and the fundamentals."""
         require_concrete(self.pyomo)
-        declared = self.pyomo.component_data_objects(pyo.Var, active=True)
+        declared = _members_in(self.pyomo.component_objects(pyo.Var, active=True))
         others = [leaf for leaf, _ in self._elsewhere] + (self.motion.states if self.motion else [])
-        return list({id(leaf): leaf for leaf in (*declared, *others, *self.fundamentals)}.values())
+        return _distinct([*declared, *others, *self.fundamentals])
 
     def unfixed(self) -> list[Any]:
         """The `variables` that are not fixed, or are backed out."""
@@ -212,20 +212,21 @@ class Model:
 
         A value may be infinite, as the cost of a closed route is, unless its name is in `moving`.
         """
-        unfixed, moving = set(map(id, self.unfixed())), set(moving)
-        fixed = {
-            label(v): v for v in self.variables() if id(v) not in unfixed and v.value is not None
-        }
+        backed_out, moving = set(map(id, self.fundamentals)), set(moving)
+        held = (v for v in self.variables() if v.fixed and id(v) not in backed_out)
+        fixed = {label(v): v for v in held if v.value is not None}
         for name, leaf in (fixed | self.parameters).items():
             check_value(name, value_of(leaf), limits_of(leaf), _is_positive(leaf), name in moving)
 
     def inputs(self) -> list[Any]:
         """Every variable, parameter, fixed Var and member of a mutable Param."""
         leaves = [*self.variables(), *self.parameters.values()]
-        leaves += [leaf for leaf in self.pyomo.component_data_objects(pyo.Var) if leaf.fixed]
+        leaves += [
+            leaf for leaf in _members_in(self.pyomo.component_objects(pyo.Var)) if leaf.fixed
+        ]
         for family in self.pyomo.component_objects(pyo.Param):
             leaves += family._data.values() if family.mutable else []
-        return list({id(leaf): leaf for leaf in leaves}.values())
+        return _distinct(leaves)
 
     def variant(self, parameters: Mapping[str, Any], without: Collection[Any]) -> Self:
         """The declaration with further `parameters` by name, and `without` some of its checks.
@@ -263,6 +264,15 @@ class Model:
         finally:
             if not keep:
                 put(before + self._elsewhere[known:])
+
+
+def _members_in(families: Iterable[Any]) -> Iterator[Any]:
+    """As `component_data_objects` gives those of Vars, in a third of its time."""
+    return chain.from_iterable(map(each._data.__getitem__, each.keys()) for each in families)
+
+
+def _distinct(leaves: list[Any]) -> list[Any]:
+    return list(dict(zip(map(id, leaves), leaves, strict=True)).values())
 
 
 def value_of(leaf: Any) -> float:
@@ -313,10 +323,23 @@ class Domain:
         parameters = tuple(members_read(sides).values())
         return cls((low, high), _is_positive(leaf), leaf.is_continuous(), parameters)
 
+    @classmethod
+    def of_all(cls, leaves: Iterable[Any]) -> list[Self]:
+        """Likewise for many, of which those that were declared alike share one."""
+        known: dict[Any, Self] = {}
+        return [known.get(key := _declared(x)) or known.setdefault(key, cls.of(x)) for x in leaves]
+
     def limits(self, given: Given) -> tuple[float, float]:
         """The bounds as numbers, with the Params at the values that are `given`."""
         low, high = (x if type(x) is float else Evaluator(given).value(x) for x in self.bounds)
         return low, high
+
+
+def _declared(leaf: Any) -> Any:
+    """The identities of what gives a leaf its domain. Pyomo's own accessors are slow."""
+    if isinstance(leaf, VarData):
+        return id(leaf._domain), id(leaf._lb), id(leaf._ub)
+    return id(leaf if leaf.is_variable_type() else leaf.parent_component())
 
 
 def check_value(

@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 from mpec.arrays import Floats
 from mpec.display import Displayed
 from mpec.equilibrium import residuals
-from mpec.equilibrium.dimensions import Dimensions, indexed, shared_dimensions
+from mpec.equilibrium.dimensions import Dimensions, indexed, names_of, shared_dimensions
 from mpec.equilibrium.linearisation import SINGULAR_CONDITION, Stability, local_properties
 from mpec.equilibrium.model import Model, value_of
 from mpec.equilibrium.system import System
@@ -104,10 +104,11 @@ def conclude(
 ) -> Solution:
     """Load `point` into the Pyomo model and judge it, whatever the solver claimed."""
     system.load(point)
-    table = residuals.imposed(system := system.piece_at(point), point)
+    # While it is held, every check at this point shares its Jacobian.
+    at = (system := system.piece_at(point)).at(point)
     status, message, stability = Status.FAILED, failure, None
-    if not table["passed"].all():
-        worst = f"The constraint {residuals.describe(table.iloc[0])}."
+    if not (holds := residuals.rows_passed(system, point).all()):
+        worst = f"The constraint {residuals.describe(residuals.imposed(system, point).iloc[0])}."
         # A failure that names a constraint has named the one that matters.
         message = failure if "constraint '" in failure else f"{failure} {worst}".strip()
     else:
@@ -117,13 +118,13 @@ def conclude(
     return Solution(
         status=status,
         message=message,
-        max_residual=max(table["residual"], default=0.0),
+        max_residual=float(system.rows.violations(at.values).max(initial=0)),
         variables=variables_of(system.model),
         parameter_values=system.model.parameter_values(),
         stability=stability,
         other_families=_other_families(system.model),
         dimensions=_dimensions(system.model),
-        pairs=pair_table(system, point) if table["passed"].all() else pd.DataFrame(),
+        pairs=pair_table(system, point) if holds else pd.DataFrame(),
     )
 
 
@@ -139,17 +140,21 @@ def _other_families(model: Model) -> dict[str, pd.Series]:
 
 
 def _dimensions(model: Model) -> dict[str, tuple[str, ...]]:
-    leaves = [*model.variables(), *model.parameters.values()]
-    families = {id(family := leaf.parent_component()): family for leaf in leaves}
+    families = _families([*model.variables(), *model.parameters.values()])
     families |= {id(family): family for family in model.pyomo.component_objects(pyo.Var)}
-    return {each.name: Dimensions.of(each).names for each in families.values() if each.is_indexed()}
+    return {each.name: names_of(each) for each in families.values() if each.is_indexed()}
+
+
+def _families(leaves: list[Any]) -> dict[int, Any]:
+    return {id(family := leaf.parent_component()): family for leaf in leaves}
 
 
 def variables_of(model: Model) -> pd.DataFrame:
     """A table of the name, index and present value of every variable."""
     leaves = model.variables()
+    names = {key: family.name for key, family in _families(leaves).items()}
     columns = {
-        "name": [leaf.parent_component().name for leaf in leaves],
+        "name": [names[id(leaf.parent_component())] for leaf in leaves],
         "index": pd.Series([leaf.index() for leaf in leaves], dtype=object),
         "value": [value_of(leaf) for leaf in leaves],
     }

@@ -66,7 +66,7 @@ def solve(model: Model | Any, parameters: Mapping[str, Any] | None = None) -> So
     model = model if isinstance(model, Model) else Model(model)
     with sharing_cores(), model.restored(unless_finished=True):
         model.set_parameters({} if parameters is None else parameters)
-        latest: list[Floats] = []
+        latest: list[Any] = []
         system = System(model).composed(partial(_remember, latest))
         try:
             solution = _solve(system)
@@ -83,12 +83,15 @@ def solve(model: Model | Any, parameters: Mapping[str, Any] | None = None) -> So
 
 
 def _remember(
-    latest: list[Floats], point: Floats, evaluate: Callable[[Floats], Evaluation]
+    latest: list[Any], point: Floats, evaluate: Callable[[Floats], Evaluation]
 ) -> Evaluation:
-    """Keeps the last point at which the rows were defined, whichever solver was at work."""
+    """Keeps the last point at which the rows were defined, whichever solver was at work.
+
+    Its evaluation is kept too, so that the checks of a root share one Jacobian.
+    """
     evaluation = evaluate(point)
     if np.isfinite(evaluation.values).all():
-        latest[:] = [point.copy()]
+        latest[:] = point.copy(), evaluation
     return evaluation
 
 

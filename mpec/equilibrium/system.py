@@ -21,6 +21,7 @@ from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -65,14 +66,13 @@ class _Statement:
     """What all selections share: the model as Pyomo stated it.
 
     `variables` are those that are not fixed, and `moving` adds the parameters and the ranks.
-    `domains` are by variable, and by family for Params. `paired` are the variables
-    that a pair may put at zero.
+    Each of those has one of the `domains`. `paired` are the variables that a pair may put at zero.
     """
 
     variables: list[Any]
     ranks: list[Any]
     moving: list[Any]
-    domains: ComponentMap
+    domains: list[Domain]
     constraints: Compiled
     checks: Compiled
     paired: ComponentSet
@@ -82,18 +82,20 @@ class _Statement:
         variables = model.unfixed()
         ranks = [rank for ranking in model.rankings for rank in members(ranking.rank)]
         moving = [*variables, *model.parameters.values(), *ranks]
-        owners = ComponentSet(map(_domain_owner, moving))
-        domains = ComponentMap((owner, Domain.of(owner)) for owner in owners)
         active = model.constraints()
         constraints = model.lowerings.compile("constraints", active, moving)
         checks = model.lowerings.compile("checks", list(model.checks), moving)
         paired = ComponentSet(variables_in_pairs(active))
-        return cls(variables, ranks, moving, domains, constraints, checks, paired)
+        return cls(variables, ranks, moving, Domain.of_all(moving), constraints, checks, paired)
 
     def domain(self, leaf: Any) -> Domain:
-        if (owner := _domain_owner(leaf)) not in self.domains:
-            self.domains[owner] = Domain.of(owner)
-        return self.domains[owner]
+        if (owner := _domain_owner(leaf)) not in self._by_owner:
+            self._by_owner[owner] = Domain.of(owner)
+        return self._by_owner[owner]
+
+    @cached_property
+    def _by_owner(self) -> ComponentMap:
+        return ComponentMap(zip(map(_domain_owner, self.moving), self.domains, strict=True))
 
 
 def _domain_owner(leaf: Any) -> Any:
@@ -163,11 +165,13 @@ class System:
         self._hooks: tuple[Hook, ...] = ()
 
         marked = set(map(id, model.parameters.values()))
-        variables = [variable for variable in statement.variables if id(variable) not in marked]
+        is_kept = [id(variable) not in marked for variable in statement.variables]
+        variables = list(compress(statement.variables, is_kept))
         self.leaves = [*variables, *(model.parameters[name] for name in free)]
         self.parameters = np.arange(len(variables), len(self.leaves))
         column = {id(leaf): number for number, leaf in enumerate(self.leaves)}
-        domains = list(map(statement.domain, self.leaves))
+        domains = list(compress(statement.domains, is_kept))
+        domains += map(statement.domain, self.leaves[len(variables) :])
         _require_continuous(variables, domains)
         self.motion = model.motion
         self.states = self._declared_states = self._state_columns(column, len(variables))
@@ -179,7 +183,9 @@ class System:
         self.is_positive = self.in_logs.copy()
         if model.motion:
             self.in_logs[self.states] = model.motion.in_logs
-        self._limits = np.array([each.limits(values.get) for each in domains]).reshape(-1, 2).T
+        _, firsts, kinds = np.unique(list(map(id, domains)), return_index=True, return_inverse=True)
+        limits = np.array([domains[each].limits(values.get) for each in firsts.tolist()])
+        self._limits = limits.reshape(-1, 2)[kinds].T
         self.lower, self.upper = map(self.coordinates, self._limits)
 
         self.selection = Selection(self.leaves, self.in_logs, statement.ranks, values)
@@ -738,6 +744,8 @@ def _require_constant_bounds(
     leaves: list[Any], domains: list[Domain], moving: Collection[int]
 ) -> None:
     for leaf, domain in zip(leaves, domains, strict=True):
+        if not domain.parameters:
+            continue
         if varying := [label(each) for each in domain.parameters if id(each) in moving]:
             raise CannotVary(
                 f"A bound of '{leaf.name}' depends on {listing(varying)}, which is not constant. "

@@ -69,7 +69,6 @@ def add_entry_that_can_be_held(m: Any) -> None:
     m.bill_n = Formula(m.places, rule=lambda m, j: m.entrants_n[j] * m.cost_n[j])
     m.bill_t = Formula(m.places, rule=lambda m, j: m.entrants_t[j] * m.cost_t[j])
 
-    @m.Expression(m.places)
     def shift(m: Any, j: Any) -> Any:
         """Dividends move βT times this from CN, and βN times this to CT."""
         net_n = profit * for_n * m.income[j] - m.entry_cost * m.bill_n[j]
@@ -80,6 +79,7 @@ def add_entry_that_can_be_held(m: Any) -> None:
     def spending(outlay: Any, bill: Any) -> Any:
         return outlay + payout * (profit * outlay - m.entry_cost * bill)
 
+    m.shift = Formula(m.places, rule=shift)
     m.spending_n = Formula(
         m.places, rule=lambda m, j: spending(for_n * m.income[j] - beta_t * m.shift[j], m.bill_n[j])
     )
@@ -87,12 +87,12 @@ def add_entry_that_can_be_held(m: Any) -> None:
         m.places, rule=lambda m, j: spending(for_t * m.income[j] + beta_n * m.shift[j], m.bill_t[j])
     )
 
-    @m.Expression(m.cities)
     def earnings(m: Any, i: Any) -> Any:
         profits = profit * (m.spending_n[i] + m.spending_t[i])
         net = profits - m.entry_cost * (m.bill_n[i] + m.bill_t[i])
         return m.wage[i] + m.dividend_share * net / m.labour[i]
 
+    m.earnings = Formula(m.cities, rule=earnings)
     sectors = {"n": (m.bill_n, m.spending_n), "t": (m.bill_t, m.spending_t)}
     m.free_entry = pyo.Constraint(m.entrants.index_set())
     for sector, j in m.entrants:

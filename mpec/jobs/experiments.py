@@ -32,8 +32,10 @@ from mpec.files.results import TIDY, as_read, disagreement, indices, read_record
 from mpec.files.run_file import Run, checked, is_in_result, overridden
 from mpec.files.sections import Section
 from mpec.files.settings import Cause, ExperimentSettings, relocated
+from mpec.files.shipped import SHIPPED_MODELS
 from mpec.files.sources import data_folder
 from mpec.files.tables import Table, csv_text, file_name
+from mpec.jobs.audited import load_baseline
 from mpec.jobs.checkpoints import Progress
 from mpec.jobs.result_folder import PARAMETERS, stored_run
 from mpec.jobs.verdict import OF_BASELINE, baseline_cautions, understated, with_verdict
@@ -143,11 +145,13 @@ def run_experiment(
     _require_baseline(folder := Path(folder))
     if out is not None:
         _check_out(out := Path(out))
-    result = load_result(folder, cache=cache, trust_code=trust_code)
+    result = load_baseline(folder, cache, trust_code)
     own, file = named_experiments(result.subject), Path(file) if file else None
     definition = define(name, replace(result.run, data=data_folder(data)), own, file, overrides)
     if not is_in_result(definition.source.path):  # The user has written this one themselves.
         definition = replace(definition, source=replace(definition.source, trusted=True))
+    if definition.settings.use and result.run.settings.model not in SHIPPED_MODELS:
+        _ = result.solution  # Now, as a user's function may edit the model and then ask for it.
     progress = Progress.of(cache, out, _baseline_files(folder)) if out else Progress()
     lab = Lab(result, definition, cache, pool, progress.folder)
     entry = definition.settings.model_dump(exclude_unset=True, exclude_none=True)
@@ -278,13 +282,13 @@ def _require_baseline(folder: Path) -> None:
 
 
 def _on_intervals(result: StoredResult, definition: Definition) -> list[str]:
-    estimate, intervals = result.estimate, definition.settings.intervals
-    if estimate is None or intervals == "none":
+    intervals = definition.settings.intervals
+    if result.record.get("job") != "estimate" or intervals == "none":
         return []
     if result.covariance is None and intervals == "delta":
         return ["There are no intervals, as the estimate has no covariance."]
     note = "The intervals take the limits that bind the estimate as known."
-    return [note] if estimate.binding else []
+    return [note] if result.record.get("binding") else []
 
 
 def _description(function: Any) -> str:

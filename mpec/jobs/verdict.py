@@ -19,16 +19,20 @@ from mpec.audit.validation import VALIDATION
 from mpec.equilibrium.system import System
 from mpec.errors import listing
 from mpec.estimation.estimator import bounded_system, estimated
-from mpec.files.folders import RESULT, replace_file
+from mpec.files.folders import RESULT, owned_files, replace_file
 from mpec.files.results import json_text, read_record
+from mpec.jobs import inference
 from mpec.solvers.linear import sharing_cores
 from mpec.study.lab import StoredResult
 from mpec.study.subject import Subject
 from mpec.study.targets import readers
+from mpec.version import __version__
+from workpool.store import fingerprint
 
 # Raise it when an audit finds a caution where it found none, or earlier folders will fail theirs.
 REVISION = 1
 OF_BASELINE = "baseline's "  # How an experiment marks the cautions that it inherits.
+CHECKSUM = "checksum"  # The entry of result.json on an estimate that passed its audit.
 
 
 def audit_subject(subject: Subject, is_estimate: bool, deep: bool = False) -> Audit:
@@ -88,6 +92,7 @@ def with_verdict(record: Mapping[str, Any], audit: Audit) -> dict[str, Any]:
 def record_verdict(folder: Path, audit_of: Callable[[dict[str, Any]], Audit]) -> Audit:
     """Audit a folder that was just written, by a function of its record, and add the verdict."""
     audited = read_record(folder)
+    files = _fingerprint(folder)
     try:
         audit = audit_of(audited)
     except KeyboardInterrupt as error:
@@ -95,8 +100,22 @@ def record_verdict(folder: Path, audit_of: Callable[[dict[str, Any]], Audit]) ->
         raise
     if read_record(folder) == audited:  # Or else another result has replaced it meanwhile.
         record = {"format": audited["format"]} | with_verdict(audited, audit)
+        if audit.passed and record.get("job") == "estimate":
+            record[CHECKSUM] = checksum(folder, record, files)
         replace_file(folder / RESULT, json_text(record))
     return audit
+
+
+def checksum(folder: Path, record: Mapping[str, Any], files: str | None = None) -> str:
+    """Of a `folder`'s `record` and `files`, and of the rules by which an audit would judge them."""
+    entries = json_text({key: entry for key, entry in record.items() if key != CHECKSUM})
+    rules = __version__, REVISION, inference.REVISION
+    return fingerprint(rules, entries, files or _fingerprint(folder))
+
+
+def _fingerprint(folder: Path) -> str:
+    paths = (folder / name for name in sorted(owned_files(folder, RESULT) - {RESULT}))
+    return fingerprint(*(path.read_bytes() if path.is_file() else None for path in paths))
 
 
 def understated(record: Mapping[str, Any], audit: Audit) -> Iterator[Finding]:

@@ -64,7 +64,12 @@ def load_result(
             f"{folder} holds no result to build on: its run ended as {record.get('status')}. "
             f"{record.get('message', '')}"
         )
-    stored = open_result(folder, cache, trust_code)
+    return verified(open_result(folder, cache, trust_code))
+
+
+def verified(stored: Stored) -> StoredResult:
+    """The result in a converged folder that is open, as `load_result` gives it."""
+    folder, record = stored.folder, stored.record
     evaluated = _evaluated_estimate if stored.estimates else _evaluated_solution
     if (solution := evaluated(stored)).status == Status.UNSTABLE:
         # Version 0.1.0 judged stability without holding what is backed out.

@@ -14,6 +14,7 @@ from mpec.equilibrium.model import Model
 from mpec.equilibrium.solution import Solution
 from mpec.errors import InputError, listing
 from mpec.estimation.bootstrap import Bootstrap
+from mpec.estimation.estimator import estimated
 from mpec.estimation.result import Estimate
 from mpec.experiments.baseline import Baseline
 from mpec.experiments.change import Change, Hold
@@ -114,6 +115,7 @@ class Lab:
         self._files: dict[str, str | bytes] = {}
         self._entries: dict[str, dict[str, Any]] = {"files": {}, "tables": {}}
         self._others: list[ExperimentSetup] = []
+        self._parameters = result.model.parameter_values()
 
     @cached_property
     def counterfactual(self) -> ExperimentSetup:
@@ -141,7 +143,7 @@ class Lab:
         costs = checked_costs(costs, list(subject.inputs.costs()))
         other = Subject(subject.run, self.cache, self.pool, costs=costs)
         self._note_unmoved(other.model.parameter_values())
-        other.model.set_parameters(self.result.solution.parameter_values)
+        other.model.set_parameters(self._parameters)
         before, after = (each.counterfactual(data_only=True) for each in (subject, other))
         self._others += [before, after]
         outcomes = before.outcomes and self._outcomes
@@ -180,7 +182,7 @@ class Lab:
         other = load_run(path, data=self.run.data, overrides=overrides, trust_code=base.trusted)
         other = replace(other, trusted=other.trusted and self.run.trusted)
         subject = Subject(_with_parameters_of(base, other), self.cache, self.pool)
-        subject.model.set_parameters(self.result.solution.parameter_values)
+        subject.model.set_parameters(self._parameters)
         for ours, theirs in zip(
             self.result.model.inversions, subject.model.inversions, strict=False
         ):
@@ -232,9 +234,11 @@ class Lab:
 
     def _note_unmoved(self, built: Mapping[str, float]) -> None:
         """Name the parameters that were `built` from other costs, and so will not follow them."""
-        estimate, given = self.result.estimate, self.result.solution.parameter_values
-        estimated = estimate.parameters.index if estimate else ()
-        kept = [name for name in given if name in built and name not in estimated]
+        result, given, free = self.result, self._parameters, list[str]()
+        if result.record.get("job") == "estimate":
+            estimation = result.run.settings.estimation
+            free = estimated(result.model, estimation.free, estimation.fixed)
+        kept = [name for name in given if name in built and name not in free]
         if names := [name for name in kept if not math.isclose(built[name], given[name])]:
             self.inputs.note_once(
                 f"The model computes {listing(names, 3)} from the costs, but parameters keep the "

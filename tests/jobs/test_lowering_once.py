@@ -1,7 +1,9 @@
 """A command builds its model and lowers its constraints once, and still audits what it wrote."""
 
+import json
 import shutil
 
+import pandas as pd
 import pytest
 
 import mpec
@@ -77,3 +79,26 @@ def test_an_estimate_whose_folder_is_written_wrongly_fails_its_audit(file, tmp_p
 def test_an_estimate_whose_unknowns_cannot_be_put_back_fails_its_audit(tmp_path, monkeypatch):
     monkeypatch.setattr("mpec.models.cities.study.load_outcomes", lambda *_: None)
     assert not mpec.estimate_run(starter("cities", tmp_path), tmp_path / "out").audit.passed
+
+
+def test_an_experiment_evaluates_the_estimate_again_only_if_its_folder_changed(
+    tmp_path, monkeypatch
+):
+    evaluate, evaluated, out = mpec.Estimator.evaluate, [], tmp_path / "out"
+    mpec.estimate_run(starter("own", tmp_path), out)
+    monkeypatch.setattr(
+        mpec.Estimator, "evaluate", lambda *x, **how: evaluated.append(1) or evaluate(*x, **how)
+    )
+    read = mpec.run_experiment(out, "build-more").places
+    assert not evaluated and read.filter(like="lower").notna().all(axis=None)
+
+    covariance = pd.read_csv(out / "covariance.csv", index_col=0)
+    (4 * covariance).to_csv(out / "covariance.csv")
+    pd.testing.assert_frame_equal(mpec.run_experiment(out, "build-more").places, read, rtol=1e-9)
+    assert evaluated
+
+    mpec.estimate_run(mpec.load_run(out), out)
+    record = json.loads((out / "result.json").read_text())
+    (out / "result.json").write_text(json.dumps(record | {"objective": record["objective"] + 1}))
+    with pytest.raises(mpec.InputError, match="no longer agree"):
+        mpec.run_experiment(out, "build-more")

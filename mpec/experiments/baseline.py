@@ -323,6 +323,7 @@ class Baseline:
         before, after = self._before, changed.measure(end.point).values
         sampling, notes = intervals.sampling(changed, end) if intervals else (None, [])
         summary = outcomes.summary(before, after)
+        variation: Floats | None
         if isinstance(sampling, Derivatives):  # A count has no slope.
             counts = [isinstance(each, int | np.integer) for each in summary.values()]
             moved = partial(outcomes.compare, summary=summary if all(counts) else None)

@@ -30,13 +30,15 @@ class Fronts(NamedTuple):
     Attributes:
         rows: The order of the rows. Likewise `columns`.
         shapes: For each front: its first unknown, how many it eliminates, its height and its width.
-        places: Where each entry goes, with the fronts stored end to end, each by columns.
+        entries: For each front, the entries that it gets.
+        places: Where those go in it, by columns.
     """
 
     rows: Indices
     columns: Indices
     shapes: list[list[int]]
-    places: Indices
+    entries: list[Indices]
+    places: list[Indices]
 
 
 def fronts_of(matrix: csr_array) -> Fronts | None:
@@ -64,14 +66,15 @@ def planned(indices: bytes, pointers: bytes) -> Fronts | None:
     rows, entered = np.argsort(front, kind="stable"), np.bincount(front, None, len(firsts)).cumsum()
     counts, heights = np.minimum(GROUP, order - firsts), entered - firsts
     widths = np.maximum.accumulate(last[rows])[entered - 1] + 1 - firsts
-    sizes = heights * widths
     is_matched = ((counts <= heights) & (heights <= widths)).all()  # Else the matrix is singular.
-    if not is_matched or sizes.sum() > min(MOST_FILL * len(read), MOST_SHARE * order**2):
+    if not is_matched or heights @ widths > min(MOST_FILL * len(read), MOST_SHARE * order**2):
         return None
-    read *= np.repeat(heights[front], lengths)
-    corners = sizes.cumsum() - sizes - firsts * (heights + 1)
-    read += np.repeat(np.argsort(rows) + corners[front], lengths)
-    return Fronts(rows, columns, np.column_stack([firsts, counts, heights, widths]).tolist(), read)
+    front, lengths, stops = front[rows], lengths[rows], lengths[rows].cumsum()
+    entries = np.repeat(ends[1:][rows] - stops, lengths) + np.arange(len(read))
+    places = read.take(entries) * np.repeat(heights[front], lengths)
+    places += np.repeat(np.arange(order) - (firsts * (heights + 1))[front], lengths)
+    shapes, cuts = np.column_stack([firsts, counts, heights, widths]), stops[entered[:-1] - 1]
+    return Fronts(rows, columns, shapes.tolist(), np.split(entries, cuts), np.split(places, cuts))
 
 
 def _along_band(read: Indices, ends: Indices) -> Indices | None:
@@ -121,10 +124,12 @@ class Banded:
 
     def __init__(self, plan: Fronts, entries: Floats) -> None:
         self._rows, self._columns, self._fronts = plan.rows, plan.columns, []
-        store = np.bincount(plan.places, entries, sum(h * w for *_, h, w in plan.shapes))
         left = np.empty((0, 0))
-        for first, count, height, width in plan.shapes:
-            front, store = store[: height * width].reshape(width, height).T, store[height * width :]
+        for (first, count, height, width), given, places in zip(*plan[2:], strict=True):
+            flat = np.bincount(places, entries.take(given), height * width).astype(
+                float, copy=False
+            )
+            front = flat.reshape(width, height).T
             front[: len(left), : left.shape[1]] = left
             upper, pivots, zero_pivot = lapack.dgetrf(front[:, :count], overwrite_a=True)
             if zero_pivot:

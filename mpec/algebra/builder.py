@@ -19,9 +19,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import count, product, repeat
 from math import prod
 from numbers import Real
+from types import NoneType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -96,12 +98,39 @@ class Nonsmooth(NamedTuple):
     target: int
 
 
+class Leaves(list[Any]):
+    """Pyomo members that are looked up by identity, many at a time. Nothing may change the list."""
+
+    @classmethod
+    def of(cls, leaves: Sequence[Any]) -> "Leaves":
+        return leaves if isinstance(leaves, cls) else cls(leaves)
+
+    def places(self, others: Sequence[Any]) -> Indices:
+        """The place here of each of the `others`, or −1."""
+        (ids, order), wanted = self._sorted, Leaves.of(others)._ids
+        found = np.searchsorted(ids, wanted, side="right") - 1
+        return np.where(ids[found] == wanted, order[found], -1)
+
+    def __getstate__(self) -> None:
+        return None  # Identities do not survive the journey to another process.
+
+    @cached_property
+    def _ids(self) -> NDArray[np.uintp]:
+        return np.fromiter(map(id, self), np.uintp, len(self))
+
+    @cached_property
+    def _sorted(self) -> tuple[NDArray[np.uintp], Indices]:
+        ids = np.append(self._ids, np.uintp(0))  # No object has this one, and every search ends.
+        order = np.argsort(ids, kind="stable")
+        return ids[order], order
+
+
 @dataclass(frozen=True)
 class ExpressionGraph:
     """How to fill `size` slots: the `leaves` go in `leaf_slots`, and the `steps` follow in turn."""
 
     size: int
-    leaves: list[Any]
+    leaves: Leaves
     leaf_slots: Indices
     steps: list[Assignment | Nonsmooth]
 
@@ -138,10 +167,14 @@ class Builder:
                 continue
             if id(leaf) not in moving and getattr(leaf, "fixed", True):
                 _number(leaf, leaf(exception=False))
-        known.update(zip(map(id, new), count(len(self.levels))))
-        self.levels.extend(MOVING_LEVEL if id(leaf) in moving else 0 for leaf in new)
+        slots = dict(zip(map(id, new), count(len(self.levels))))
+        self.levels += array("i", [0]) * len(new)
+        for each in moving.intersection(slots):
+            self.levels[slots[each]] = MOVING_LEVEL
+        known.update(slots)
         self._leaves += new
-        return list(map(known.__getitem__, map(id, leaves)))
+        is_all_new = len(new) == len(leaves)
+        return list(slots.values() if is_all_new else map(known.__getitem__, map(id, leaves)))
 
     def formula_slots(self, formula: Any) -> Indices | None:
         """The slots of a Formula's members, in order. None if they have to be expanded."""
@@ -196,7 +229,7 @@ class Builder:
         self.expanded.finish()
         slots = np.fromiter(self._leaf_slots.values(), np.intp)
         steps = [step for _, step in sorted(self.steps, key=lambda pair: pair[0])]
-        return ExpressionGraph(len(self.levels), self._leaves, slots, steps)
+        return ExpressionGraph(len(self.levels), Leaves(self._leaves), slots, steps)
 
 
 class Term(NamedTuple):
@@ -547,12 +580,12 @@ class Tables:
             # A rule that is not a table fills in absent members itself, ahead of the default.
             is_table = component._rule is None or component._rule.contains_indices()
             default = component.default() if is_table else None
-            values = list(map(dict(component.sparse_items()).get, keys, repeat(default)))
+            values = list(map(component._data.get, keys, repeat(default)))
             if not NUMBERS.issuperset(map(type, values)):
                 return None
             return Constant(np.array(values, float).reshape(shape) + 0.0)
         members = list(map(component._data.get, keys))
-        if any(member is None for member in members):
+        if NoneType in set(map(type, members)):
             return None
         try:
             return Read(np.array(self._builder.leaf_slots(members), np.intp).reshape(shape))

@@ -58,9 +58,7 @@ class TermFamily:
         self._is_dense = vector is not None and (vector.shape, targets.shape) == shapes
         self._differentiator = Differentiator()
         self._rewrite: Rewrite | None = None
-        self._flat = flat = targets.ravel()
-        is_range = len(flat) > 0 and bool((np.diff(flat) == 1).all())
-        self._range = slice(flat[0], flat[-1] + 1) if is_range else None
+        self._flat = graph.as_slice(targets.ravel())
 
     def rewritten(self, differentiator: Differentiator, rewrite: Rewrite) -> "TermFamily":
         """The same terms, evaluated by other formulas."""
@@ -76,11 +74,13 @@ class TermFamily:
             matrix.data = self._spread(array).ravel()
             slots[rows] += matrix @ slots[: matrix.shape[1]]
             return
-        total = self._total(array, how, slots).ravel()
-        if self._range:
-            slots[self._range] += total
+        if how.axes or how.by_vector or len(self.shape) > 1:
+            array = self._total(array, how, slots).ravel()
+        if isinstance(self._flat, slice):
+            filled = slots[self._flat]
+            filled += array
         else:
-            np.add.at(slots, self._flat, total)
+            np.add.at(slots, self._flat, array)
 
     def partials(self, slots: Floats) -> list[Floats]:
         """First derivatives, to be added at `partial_entries`."""
@@ -180,9 +180,13 @@ class Assembly:
     def __init__(self, entries: Sequence[Entries], size: int) -> None:
         self._scattered = [n for n, pair in enumerate(entries) if not _is_block(*pair)]
         keys = [(entries[n][0] * size + entries[n][1]).ravel() for n in self._scattered]
-        unique, self._places = np.unique(
-            np.concatenate([np.empty(0, np.intp), *keys]), return_inverse=True
-        )
+        listed = np.concatenate([np.empty(0, np.intp), *keys])
+        # The keys come in long runs, which a stable sort merges ten times as fast as `np.unique`.
+        order = np.argsort(listed, kind="stable")
+        starts = np.flatnonzero(np.diff(listed := listed[order], prepend=-1))
+        unique, ends = listed[starts], np.append(starts, len(order))
+        parts = np.ones(len(order)), order.astype(np.int32), ends.astype(np.int32)
+        self._adding = csr_array(parts, (len(unique), len(order)))
         pointers = np.searchsorted(unique, size * np.arange(size + 1)).astype(np.int32)
         parts = np.ones(len(unique)), (unique % size).astype(np.int32), pointers
         self._sparse = csr_array(parts, (size, size))
@@ -194,13 +198,13 @@ class Assembly:
         self._turned = {n for n, _, _ in self._blocks if entries[n][0].shape[-1] > 1}
 
     def matrix(self, values: Sequence[Floats]) -> Blocked:
-        pattern, flat = self._sparse, [values[n].ravel() for n in self._scattered]
-        data = np.bincount(self._places, np.concatenate([np.empty(0), *flat]), pattern.nnz)
+        flat = [values[n].ravel() for n in self._scattered]
+        data = self._adding @ np.concatenate([np.empty(0), *flat])
         blocks = (
             Block(left, values[n].T if n in self._turned else values[n], right)
             for n, left, right in self._blocks
         )
-        return Blocked(with_data(pattern, data.astype(float, copy=False)), blocks)
+        return Blocked(with_data(self._sparse, data), blocks)
 
     @property
     def layout(self) -> Blocked:

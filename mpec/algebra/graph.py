@@ -244,6 +244,17 @@ def distinct(positions: Indices) -> Indices:
     return np.flatnonzero(is_used)
 
 
+def as_slice(positions: Indices) -> Indices | slice:
+    """A slice in place of consecutive positions, which NumPy reads with no copy."""
+    if (
+        positions.ndim == 1
+        and len(positions)
+        and positions[-1] - positions[0] == len(positions) - 1
+    ) and (np.diff(positions) == 1).all():
+        return slice(int(positions[0]), int(positions[-1]) + 1)
+    return positions
+
+
 _Instruction = tuple[int, Function, tuple[int, ...]]
 
 
@@ -277,7 +288,7 @@ class Tape:
         slow = [step for step in self._steps if step[0] not in moving]
         needed = {source for _, _, sources in fast for source in sources}.union(self._results)
         self._fast, self._slow = (
-            _Stage(large, fast, set(self._results)),
+            _Stage(large, fast, set(self._results), may_view=True),
             _Stage(small, slow, needed),
         )
         self._kept: tuple[bytes | None, list[Any]] = (None, [])
@@ -317,13 +328,17 @@ class _Stage:
     """Drops each register not `kept` after its last use, so that few J × J arrays are alive."""
 
     def __init__(
-        self, reads: list[tuple[int, Indices]], steps: list[_Instruction], kept: set[int]
+        self,
+        reads: list[tuple[int, Indices]],
+        steps: list[_Instruction],
+        kept: set[int],
+        may_view: bool = False,
     ) -> None:
         last_use = {source: number for number, step in enumerate(steps) for source in step[2]}
         spent: list[list[int]] = [[] for _ in steps]
         for register in last_use.keys() - kept:
             spent[last_use[register]].append(register)
-        self._reads = reads
+        self._reads = [(register, as_slice(at) if may_view else at) for register, at in reads]
         self._steps = [
             (register, function, sources[0], sources[1] if sources[1:] else None, dropped)
             for (register, function, sources), dropped in zip(steps, spent, strict=True)

@@ -9,7 +9,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
-from itertools import repeat
 from numbers import Real
 from typing import Any, NamedTuple, Self
 
@@ -19,7 +18,7 @@ from pyomo.core.expr.numeric_expr import Expr_ifExpression
 from pyomo.core.expr.relational_expr import RelationalExpression
 
 from mpec.algebra import graph
-from mpec.algebra.builder import Assignment, ExpressionGraph, Nonsmooth, Summand
+from mpec.algebra.builder import Assignment, ExpressionGraph, Leaves, Nonsmooth, Summand
 from mpec.algebra.circuit import TermFamily
 from mpec.algebra.graph import Call, Constant, Function, Node, Read
 from mpec.algebra.kernel import Kernel
@@ -43,12 +42,12 @@ class LeafValues:
     """
 
     def __init__(self, leaves: Sequence[Any] = (), numbers: Floats | None = None) -> None:
-        self.leaves = leaves
+        self.leaves = Leaves.of(leaves)
         self.numbers = present_values(leaves) if numbers is None else numbers
 
     def of(self, leaves: Sequence[Any]) -> Floats:
         """The numbers of any `leaves`."""
-        places = _places(leaves, self._place)
+        places = self.leaves.places(leaves)
         numbers, absent = np.append(self.numbers, 0)[places], np.flatnonzero(places < 0)
         numbers[absent] = present_values([leaves[at] for at in absent.tolist()])
         return numbers
@@ -60,7 +59,7 @@ class LeafValues:
 
     def including(self, leaves: Sequence[Any]) -> Self:
         """With those of `leaves` that it lacks, at their present values."""
-        absent = np.flatnonzero(_places(leaves, self._place) < 0)
+        absent = np.flatnonzero(self.leaves.places(leaves) < 0)
         if not (added := [leaves[at] for at in absent.tolist()]):
             return self
         return type(self)([*self.leaves, *added], np.append(self.numbers, present_values(added)))
@@ -70,7 +69,9 @@ class LeafValues:
         if not leaves:
             return self
         changed = self.numbers.copy()
-        changed[[self._place[id(leaf)] for leaf in leaves]] = _signed(leaves, numbers)
+        places = self.leaves.places(leaves)
+        assert places.min() >= 0
+        changed[places] = _signed(leaves, numbers)
         return type(self)(self.leaves, changed)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -79,7 +80,7 @@ class LeafValues:
 
     @cached_property
     def _place(self) -> dict[int, int]:
-        return _numbered(self.leaves)
+        return dict(zip(map(id, self.leaves), range(len(self.leaves)), strict=True))
 
 
 def present_values(leaves: Sequence[Any]) -> Floats:
@@ -94,14 +95,6 @@ def _signed(leaves: Sequence[Any], numbers: Floats) -> Floats:
     signed, zeros = numbers + 0.0, np.flatnonzero(numbers == 0).tolist()
     signed[[at for at in zeros if not getattr(leaves[at], "fixed", True)]] = -0.0
     return signed
-
-
-def _numbered(leaves: Sequence[Any]) -> dict[int, int]:
-    return dict(zip(map(id, leaves), range(len(leaves)), strict=True))
-
-
-def _places(leaves: Sequence[Any], numbered: dict[int, int]) -> Indices:
-    return np.fromiter(map(numbered.get, map(id, leaves), repeat(-1)), np.intp, len(leaves))
 
 
 @dataclass(frozen=True)
@@ -137,7 +130,7 @@ class KernelBuilder:
 
     def __init__(self, selection: Selection, graphs: Sequence[ExpressionGraph]) -> None:
         self.selection, self.summands = selection, list[Summand]()
-        self.inputs = [*selection.variables, *selection.held]
+        self.inputs = Leaves([*selection.variables, *selection.held])
         self.input_slots, self.size = np.arange(len(self.inputs)), len(self.inputs)
         self.levels = np.zeros(2 * self.size + sum(each.size for each in graphs) + 1, np.intp)
         if len(logs := np.flatnonzero(selection.in_logs)):
@@ -205,10 +198,10 @@ class Specialisation:
         self._levels = np.zeros(source.size, np.intp)
         self.refused: dict[int, Any] = {}
 
-        columns = _places(source.leaves, _numbered(builder.inputs))
-        self.reads_held = bool((columns >= len(builder.selection.variables)).any())
-        inputs = source.leaf_slots[columns >= 0]
-        self.varies[inputs], self._slots[inputs] = True, builder.input_slots[columns[columns >= 0]]
+        places = source.leaves.places(builder.inputs)
+        self.reads_held = bool((places[len(builder.selection.variables) :] >= 0).any())
+        inputs = source.leaf_slots[places[places >= 0]]
+        self.varies[inputs], self._slots[inputs] = True, builder.input_slots[places >= 0]
         self.values[source.leaf_slots] = builder.selection.values.of(source.leaves)
         with np.errstate(all="ignore"):
             for step in source.steps:

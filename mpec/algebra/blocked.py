@@ -25,6 +25,8 @@ FEW_ENTRIES = 10_000
 
 # A matrix whose blocks fill this share of it is multiplied out as an array.
 MOSTLY_DENSE = 0.1
+# With so many times fewer columns than its blocks, a matrix is multiplied out from the right.
+NARROW = 4
 
 
 class Block(NamedTuple):
@@ -118,6 +120,12 @@ class Blocked:
         """Stored by columns if it has blocks, as LAPACK wants it."""
         if not self.blocks:
             return self.sparse.toarray()
+        if NARROW * self.shape[1] < min(block.dense.shape[1] for block in self.blocks):
+            array = self.sparse.toarray(order="F")
+            with np.errstate(all="ignore"):
+                for used, left, dense, right in self._spanned:
+                    array[used] += left @ (dense @ right.toarray())
+            return array
         sharing: dict[tuple[bytes, ...], list[Block]] = {}
         for block in self.blocks:
             parts = block.right.indptr, block.right.indices, block.right.data

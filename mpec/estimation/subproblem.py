@@ -18,6 +18,7 @@ from mpec.estimation.iterate import Iterate
 TRUST_RADIUS = 1.0  # No linearisation is trusted beyond a change of 100%.
 # With more parameters than this, a step may be longer in all, though no single move may be.
 FEW_PARAMETERS = 25
+FEW_STATES = 300  # Likewise with more states, or a larger country would take ever more steps.
 ROUNDED_CURVATURE = 1e-14  # The curvature is a difference, with this share of the Hessian as error.
 MOST_ACTIVE_SETS = 10  # A guess that has not settled by then is cycling.
 
@@ -55,7 +56,9 @@ class Subproblem:
         self._radius = radius
         # Many unknowns may each move a little. A state is held more tightly, as it may tip.
         count = len(columns if len(system.states) else self._moves)
-        self._longest = radius * max(1, np.sqrt(count / FEW_PARAMETERS))
+        self._longest = (
+            radius * max(1, count / FEW_PARAMETERS, len(system.states) / FEW_STATES) ** 0.5
+        )
         reach = np.linalg.norm(np.linalg.solve(self._metric.T, here.constraint_jacobian.T), axis=0)
         # A constraint that no step moves stays where it is, even with no limit on the step.
         self._near = near = here.constraints + np.where(reach > 0, self._longest, 0) * reach > 0

@@ -261,10 +261,18 @@ class ExpandedLowering(StreamBasedExpressionVisitor):
         self._stored: dict[Term, int] = {}
         # Each node is kept beside its result so that its id is not reused.
         self._shared: dict[int, tuple[Any, Piece]] = {}
+        # Those that are kept only to the end of one expression, as a model may have millions.
+        self._passing: list[int] = []
         self.named: dict[int, tuple[Any, int]] = {}
 
     def piece(self, expression: Any) -> Piece:
-        return self.walk_expression(expression)
+        # To set out on a walk takes several times as long as to read a leaf.
+        known = self.beforeChild(None, expression, 0)[1]
+        if known is None:
+            known = self.walk_expression(expression)
+            while self._passing:
+                self._shared.pop(self._passing.pop(), None)
+        return known
 
     def slot(self, piece: Piece) -> int:
         """A slot that holds `piece`."""
@@ -304,26 +312,26 @@ class ExpandedLowering(StreamBasedExpressionVisitor):
         for scratch in (self._terms, self._stored, self._shared):
             scratch.clear()
 
-    def initializeWalker(self, expression: Any) -> tuple[bool, Piece | None]:
-        return self.beforeChild(None, expression, 0)
-
     def beforeChild(self, node: Any, child: Any, number: int) -> tuple[bool, Piece | None]:
         if type(child) is float:
             return False, child + 0.0
-        if not hasattr(child, "is_expression_type"):
-            return False, _number(child, child)
-        if not child.is_expression_type():
-            if hasattr(child, "fixed") or kind_of(child) is not Kind.DATA:
-                return False, self._read(self._builder.leaf_slot(child))
-            is_numeric = isinstance(child, numeric_expr.NumericValue)
-            return False, _number(child, child(exception=False) if is_numeric else None)
         if shared := self._shared.get(id(child)):
             return False, shared[1]
-        if type(child) is FormulaData:
+        if not hasattr(child, "is_expression_type"):
+            return False, _number(child, child)
+        slot = None
+        if not child.is_expression_type():
+            if not hasattr(child, "fixed") and kind_of(child) is Kind.DATA:
+                is_numeric = isinstance(child, numeric_expr.NumericValue)
+                return False, _number(child, child(exception=False) if is_numeric else None)
+            slot = self._builder.leaf_slot(child)
+        elif type(child) is FormulaData:
             is_whole = self._builder.formula_slots(child.parent_component()) is not None
-            if is_whole and (slot := self._builder.slot_of(child)) is not None:
-                return False, self._read(slot)
-        return True, None
+            slot = self._builder.slot_of(child) if is_whole else None
+        if slot is None:
+            return True, None
+        self._shared[id(child)] = child, (read := self._read(slot))
+        return False, read
 
     def exitNode(self, node: Any, pieces: list[Piece]) -> Piece:
         result: Piece
@@ -340,8 +348,9 @@ class ExpandedLowering(StreamBasedExpressionVisitor):
             len(result.reads) > MOST_TERM_READS or result.nodes > MOST_TERM_NODES
         ):
             result = self._read(self.slot(result))
-        if not isinstance(result, Term) or not result.moves or result.shape == _READ:
-            self._shared[id(node)] = node, result
+        self._shared[id(node)] = node, result
+        if isinstance(result, Term) and result.moves and result.shape != _READ:
+            self._passing.append(id(node))
         return result
 
     def _read(self, slot: int) -> Term:
@@ -353,8 +362,8 @@ class ExpandedLowering(StreamBasedExpressionVisitor):
         return _term(piece)
 
     def _sum(self, pieces: list[Piece]) -> Piece:
-        parts = [piece for piece in pieces if _moves(piece)]
-        if parts:
+        parts = list(filter(_moves, pieces))
+        if 0 < len(parts) < len(pieces):
             others = [piece for piece in pieces if not _moves(piece)]
             numbers = [piece for piece in others if isinstance(piece, float)]
             offset = sum(numbers, 0.0) if len(numbers) == len(others) else self._sum(others)
@@ -368,16 +377,22 @@ class ExpandedLowering(StreamBasedExpressionVisitor):
         return total
 
     def _apply(self, function: Function, pieces: list[Piece]) -> Term:
-        first, *others = terms = list(map(_term, pieces))
-        if others and first.moves != others[0].moves:
-            first, *others = terms = [x if x.moves else self._as_constant(x) for x in terms]
-        key = (function, *[term.shape for term in terms])
-        shape = self._shapes.setdefault(key, len(self._shapes))
-        _, reads, constants, nodes, moves = first
-        for term in others:
-            reads, constants = reads + term.reads, constants + term.constants
-            nodes, moves = nodes + term.nodes, moves or term.moves
-        return Term(shape, reads, constants, nodes + 1, moves)
+        first, shapes = _term(pieces[0]), self._shapes
+        if len(pieces) == 1:
+            shape = shapes.setdefault((function, first.shape), len(shapes))
+            return Term(shape, first.reads, first.constants, first.nodes + 1, first.moves)
+        last = _term(pieces[1])
+        if first.moves and not last.moves:
+            last = self._as_constant(last)
+        elif last.moves and not first.moves:
+            first = self._as_constant(first)
+        return Term(
+            shapes.setdefault((function, first.shape, last.shape), len(shapes)),
+            first.reads + last.reads,
+            first.constants + last.constants,
+            first.nodes + last.nodes + 1,
+            first.moves or last.moves,
+        )
 
     def _nonsmooth(self, node: Any, arguments: list[int]) -> Term:
         level = 1 + max((self._builder.levels[slot] for slot in arguments), default=0)

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core.expr.numeric_expr import ExternalFunctionExpression
 from pyomo.core.expr.relational_expr import (
     EqualityExpression,
@@ -236,7 +237,8 @@ def select(selection: Selection, *compiled: Compiled, without: Collection[Any] =
     """One kernel for the rows of each of `compiled`, `without` those of some constraints."""
     for each in compiled:
         if not each.is_lowered:
-            each._read()
+            with PauseGC():  # As in `templates`.
+                each._read()
     selected = _Selected(selection, compiled, set(map(id, without)))
     for each in compiled:
         each._verify(selected)

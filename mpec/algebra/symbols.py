@@ -15,7 +15,7 @@ import math
 import operator
 from collections.abc import Callable
 from enum import IntEnum
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NoReturn
 
 import numpy as np
@@ -62,10 +62,12 @@ def function_of(node: Any) -> np.ufunc | None:
     """The NumPy function that does the work of a Pyomo operator, if it is a smooth one."""
     if isinstance(node, UnaryFunctionExpression):
         return FUNCTIONS.get(node.getname())
-    for kind, function in _PYOMO_OPERATORS:
-        if isinstance(node, kind):
-            return function
-    return None
+    return _operator_of(type(node))  # type: ignore[arg-type]
+
+
+@cache
+def _operator_of(kind: type) -> np.ufunc | None:
+    return next((function for base, function in _PYOMO_OPERATORS if issubclass(kind, base)), None)
 
 
 def erfc(x: Any) -> Any:

@@ -24,6 +24,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 from numpy.typing import ArrayLike
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.component import ComponentData
 from pyomo.core.base.constraint import ConstraintData, ScalarConstraint, TemplateDataMixin
 from pyomo.core.base.expression import ExpressionData, IndexedExpression
@@ -111,7 +112,8 @@ def templates() -> Iterator[None]:
     with an `if` on its index, is expanded as usual; for a large family a warning names the line.
     Not for use from several threads at once.
     """
-    with _replaced(pyo.Constraint, "construct", _construct):
+    # Members are no garbage, and a search of all memory for it takes longer than making them.
+    with _replaced(pyo.Constraint, "construct", _construct), PauseGC():
         yield
 
 

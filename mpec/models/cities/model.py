@@ -139,9 +139,10 @@ def add_moments(m: Any, economy: Economy) -> dict[str, Any]:
         m.cities, rule=lambda m, i: 1 - m.stay_rate[i] * m.initial_population[i] / m.population[i]
     )
     income, exports = total(m.income), total(m.exports)
-    log_size = [pyo.log(m.population[i]) for i in cities]
-    log_rank = [pyo.log(m.rank[i]) for i in cities]
-    log_initial_size = [pyo.log(m.initial_population[i]) for i in cities]
+    log_size, log_rank, log_initial_size = (
+        _centred([pyo.log(each[i]) for i in cities])
+        for each in (m.population, m.rank, m.initial_population)
+    )
     firms = _mean([m.operating[i] for i in cities[:FIRM_CITIES]])
 
     moments = {
@@ -151,7 +152,7 @@ def add_moments(m: Any, economy: Economy) -> dict[str, Any]:
         "stay_rate": sum(m.stay_rate[i] * m.initial_population[i] for i in cities),
         "stay_rate_spread": _spread([m.stay_rate[i] for i in cities]),
         "size_inflow_correlation": _correlation(
-            log_initial_size, [m.inflow_rate[i] for i in cities]
+            log_initial_size, _centred([m.inflow_rate[i] for i in cities])
         ),
     }
     groups = {f"top{size}": cities[:size] for size in GROUP_SIZES if size <= len(cities)}
@@ -184,14 +185,18 @@ def _mean(values: Sequence[Any]) -> Any:
     return SumExpression(list(values)) / len(values)
 
 
+def _centred(values: Sequence[Any]) -> list[Any]:
+    shift = -_mean(values)
+    return [each + shift for each in values]
+
+
 def _covariance(first: Sequence[Any], second: Sequence[Any]) -> Any:
-    first_mean, second_mean = _mean(first), _mean(second)
-    products = ((x - first_mean) * (y - second_mean) for x, y in zip(first, second, strict=True))
-    return sum(products) / (len(first) - 1)
+    """Of values that are `_centred`, as for `_correlation`."""
+    return sum(x * y for x, y in zip(first, second, strict=True)) / (len(first) - 1)
 
 
 def _spread(values: Sequence[Any]) -> Any:
-    return pyo.sqrt(_covariance(values, values))
+    return pyo.sqrt(_covariance(centred := _centred(values), centred))
 
 
 def _correlation(first: Sequence[Any], second: Sequence[Any]) -> Any:

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array
@@ -163,13 +164,12 @@ def _is_defined(equations: Equations, point: Floats) -> bool:
 def _levenberg_marquardt(equations: Equations, point: Floats) -> Floats:
     """Damped least-squares steps, which cross the singular Jacobians that turn Newton's away."""
     units = row_units(equations.jacobian(point), equations.scale(point))
-    residual, damping = equations.residual(point) / units, 1.0
+    residual, damping, normal = equations.residual(point) / units, 1.0, None
     for _ in range(MOST_LEAST_SQUARES_STEPS):
         scale = equations.scale(point)
         with np.errstate(all="ignore"):
-            unscaled = blocked(equations.jacobian(point)).tocsr()
-            jacobian = csr_array(unscaled * scale / units[:, None])
-            normal = product(jacobian.T.tocsr(), jacobian)
+            if normal is None:
+                jacobian, normal = _scaled_and_normal(equations.jacobian(point), scale, units)
             try:
                 factor = Factor(normal + damping * eye_array(len(point)))
             except SingularMatrix:
@@ -178,12 +178,23 @@ def _levenberg_marquardt(equations: Equations, point: Floats) -> Floats:
             trial = equations.clip(point + scale * step)
             after = equations.residual(trial) / units
             if after @ after < residual @ residual:
-                point, residual, damping = trial, after, damping / 3
+                point, residual, damping, normal = trial, after, damping / 3, None
             else:
                 damping *= 5
         if np.abs(step).max() < SHORTEST_STEP and damping < 1:
             break
     return point
+
+
+def _scaled_and_normal(
+    matrix: Blocked | csr_array, scale: Floats, units: Floats
+) -> tuple[Any, Any]:
+    """A Jacobian J in the `scale` of its columns and the `units` of its rows, and JᵀJ."""
+    if (matrix := blocked(matrix)).is_mostly_dense():
+        dense = matrix.toarray() * scale / units[:, None]
+        return dense, dense.T @ dense
+    sparse = csr_array(matrix.tocsr() * scale / units[:, None])
+    return sparse, product(sparse.T.tocsr(), sparse)
 
 
 def _pseudo_arclength(equations: Equations, start: Floats, heading: float) -> Root | None:

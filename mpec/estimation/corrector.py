@@ -26,16 +26,28 @@ VANISHED_JACOBIAN = 1e-8  # A Jacobian that shrinks by this factor in one step h
 
 def trial(here: Iterate, move: Floats, may_vanish: bool = False) -> Iterate | None:
     """The iterate after a move; None if there is no equilibrium, or no way on from it."""
+    there = moved_by(here, move)
+    return there if there and leads_on(here, there, may_vanish) else None
+
+
+def moved_by(here: Iterate, move: Floats, start: Iterate | None = None) -> Iterate | None:
+    """The iterate after a move from `start`, or else from `here`, whose derivatives serve alone."""
     with suppress(SingularMatrix):
-        point = _corrected(here, snapped(here, here.point + here.tangents @ move))
-        if point is None:
-            return None
-        there, units = here.moved(point), unit_for(here.parameter_scale)
-        if np.isfinite(there.objective) and np.isfinite(there.jacobian).all():
-            # A step may fall onto a branch, such as a symmetric one, that no parameter moves.
-            before, after = (np.abs(x.jacobian * units).max(initial=0) for x in (here, there))
-            return None if after < VANISHED_JACOBIAN * before and not may_vanish else there
+        point = _corrected(here, snapped(here, (start or here).point + here.tangents @ move))
+        if point is not None and np.isfinite((there := here.moved(point)).objective):
+            return there
     return None
+
+
+def leads_on(here: Iterate, there: Iterate, may_vanish: bool = False) -> bool:
+    """Whether a search that steps from `here` has derivatives to go on with `there`."""
+    with suppress(SingularMatrix):
+        if np.isfinite(there.jacobian).all():
+            # A step may fall onto a branch, such as a symmetric one, that no parameter moves.
+            units = unit_for(here.parameter_scale)
+            before, after = (np.abs(x.jacobian * units).max(initial=0) for x in (here, there))
+            return may_vanish or not after < VANISHED_JACOBIAN * before
+    return False
 
 
 def snapped(here: Iterate, point: Floats) -> Floats:

@@ -18,9 +18,9 @@ from mpec.equilibrium.branch import End, follow
 from mpec.equilibrium.pairs import MOST_NEIGHBOURS
 from mpec.equilibrium.solve import find_equilibrium
 from mpec.equilibrium.system import filled
-from mpec.estimation.corrector import relative_moves, snapped, trial
+from mpec.estimation.corrector import leads_on, moved_by, relative_moves, snapped, trial
 from mpec.estimation.iterate import EXACT_FIT, Iterate, Problem
-from mpec.estimation.subproblem import Step, Subproblem, local_merit
+from mpec.estimation.subproblem import LEAST_DAMPING, Step, Subproblem, eased, local_merit
 from mpec.solvers.linear import SingularMatrix, unit_for
 from mpec.solvers.newton import Root
 
@@ -42,8 +42,7 @@ RATE_PENALTY = 500  # Of the misfit, which could otherwise push the convergence 
 # Newton's method is trusted from the first length, and has converged at the second.
 LONGEST_POLISH, SHORTEST_POLISH, MOST_POLISHES = 0.1, 1e-9, 20
 IPOPT_ERROR = 1e-3  # Ipopt's tolerance leaves it nearer than this to a true optimum.
-# As multiples of the usual penalty and the objective's size: constraints hold, and rank is kept.
-EXACT_PENALTY, LEAST_DAMPING = 1e8, 1e-16
+EXACT_PENALTY = 1e8  # With this multiple of the usual penalty, constraints hold.
 # Damping hides directions this many times weaker than the strongest, so they get full steps.
 ILL_CONDITIONED, MOST_FULL_STEPS, FULL_STEP_RADIUS, FULL_STEP_DAMPING = 1e4, 50, 1e12, 1e-26
 LINEAR_CHANGE = 1e-7  # Derivatives that change by no more than this share are constant.
@@ -73,7 +72,11 @@ def levenberg_marquardt(start: Iterate) -> Iterator[Iterate]:
             gain = present - predicted
             if length < SHORTEST_STEP or gain <= least_gain * predicted:
                 return
-            there = trial(here, move)
+            if there := moved_by(here, move):
+                there = subproblem.secant_steps(step, there)
+            # Only an iterate that may be taken is worth its derivatives.
+            if there and (exact or there.objective < present) and not leads_on(here, there):
+                there = None
             if exact and there and local_merit(there, penalty) > present - POOR_GAIN_RATIO * gain:
                 there = subproblem.second_order(step, there)
             ratio = _gain(there, present, penalty) / gain
@@ -81,6 +84,7 @@ def levenberg_marquardt(start: Iterate) -> Iterator[Iterate]:
                 break
             damping, growth = damping * growth, 2 * growth
         damping *= max(1 / 5, 1 - (2 * min(ratio, 1) - 1) ** 3)
+        damping = eased(damping, merit(there, penalty) / present, here)
         exact = not problem.is_initial and gain < (CLOSING_GAIN if exact else newton_gain) * present
         steps = [there, *linear_steps(here, there)] if problem.is_final else [there]
         yield from steps

@@ -12,7 +12,13 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import lsq_linear
 
 from mpec.arrays import Floats
-from mpec.estimation.corrector import corrector_normals, measured_columns, relative_moves, trial
+from mpec.estimation.corrector import (
+    corrector_normals,
+    measured_columns,
+    moved_by,
+    relative_moves,
+    trial,
+)
 from mpec.estimation.iterate import Iterate
 
 TRUST_RADIUS = 1.0  # No linearisation is trusted beyond a change of 100%.
@@ -20,6 +26,10 @@ TRUST_RADIUS = 1.0  # No linearisation is trusted beyond a change of 100%.
 FEW_PARAMETERS = 25
 FEW_STATES = 300  # Likewise with more states, or a larger country would take ever more steps.
 ROUNDED_CURVATURE = 1e-14  # The curvature is a difference, with this share of the Hessian as error.
+# So many steps share one Jacobian, for as long as each leaves at most this share of the objective.
+MOST_SECANT_STEPS, SECANT_SHARE = 8, 0.6
+NEGLIGIBLE_STEP = 1e-9  # After a step this short, only the solver's error is left.
+LEAST_DAMPING = 1e-16  # Of the objective's size. It keeps the rank.
 MOST_ACTIVE_SETS = 10  # A guess that has not settled by then is cycling.
 
 
@@ -35,6 +45,14 @@ class Step(NamedTuple):
 def local_merit(there: Iterate, penalty: float) -> float:
     """The merit without the limit on the convergence rate, which takes an integration."""
     return there.objective + penalty * float(np.sum(np.maximum(there.local_constraints, 0) ** 2))
+
+
+def eased(damping: float, share: float, here: Iterate) -> float:
+    """The damping once only this `share` of the merit is left, as Fan and Yuan (2005) have it.
+
+    Damping that did not vanish with the misfit would hold weakly identified parameters back.
+    """
+    return max(damping * min(share, 1), min(damping, LEAST_DAMPING * here.size))
 
 
 class Subproblem:
@@ -86,6 +104,36 @@ class Subproblem:
 
     def is_convex(self, damping: float) -> bool:
         return self._model(damping) is not None
+
+    def secant_steps(self, step: Step, there: Iterate) -> Iterate:
+        """A better iterate than `there`, where a `step` led, if one needs no new derivatives.
+
+        While the misfit can be removed, the step is solved for again with the residuals that it
+        was seen to leave, and with Broyden's update of the Jacobian. It so bends with a valley.
+        """
+        here, updated = self._here, copy(self)
+        # A constraint's value takes derivatives, and a table's residuals change their basis.
+        if self._curvature is not None or self._near.any() or here.fit.tables:
+            return there
+        before, move, change = here, step.move, step.move
+        for _ in range(MOST_SECANT_STEPS):
+            if (length := np.linalg.norm(scaled := self._metric @ change)) < NEGLIGIBLE_STEP:
+                break
+            error = there.residuals - before.residuals - updated._jacobian @ change
+            updated._jacobian = (
+                updated._jacobian + np.outer(error, scaled @ self._metric) / length**2
+            )
+            updated._residuals = there.residuals - updated._jacobian @ move
+            following = updated.solve(eased(step.damping, there.objective / here.objective, here))
+            if not following.predicted < SECANT_SHARE * there.objective:
+                break
+            move, change = following.move, following.move - move
+            if not (other := moved_by(here, change, there)) or other.objective >= there.objective:
+                break
+            before, there = there, other
+            if there.objective > SECANT_SHARE * before.objective:
+                break
+        return there
 
     def second_order(self, step: Step, there: Iterate) -> Iterate:
         """The better of `there`, where a `step` led, and where it leads with a correction.

@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 from mpec.algebra.blocked import Blocked
 from mpec.arrays import Flags, Floats
 from mpec.solvers.iterative import inexact, solver_for
-from mpec.solvers.linear import SingularMatrix, Solver
+from mpec.solvers.linear import Factor, SingularMatrix, Solver
 
 LONGEST_LOG_STEP = 4.0  # No variable in logs changes by more than a factor of 55 untested.
 SHORTEST_DAMPING = 1e-5  # A line search gives up below this share of Newton's step.
@@ -24,6 +24,9 @@ NEARLY_LINEAR = 0.25  # A step is lengthened while its linear model errs by less
 ROUNDING_STEP = 1e-9  # Steps this short that no longer shrink are rounding error.
 NEARLY_SOLVED = 1e-4  # With a step or residuals this small, a stall is examined for rounding.
 SOLVED_RESIDUAL = 1e-11  # As a share of its equation's size, this needs no further step.
+# From this order, factors cost as much as ten steps, so chord steps are accelerated. A Jacobian
+# whose steps were longer than the second number is renewed once they are that short.
+COSTLY_ORDER, FAR = 2000, 0.03
 PROBE_FACTOR = 1e3  # How many times longer or shorter than a step the moves are that test it.
 # Below the first, an unknown's step is measured against its own size, down to the second.
 SMALL_UNKNOWN, SMALLEST_UNKNOWN = 1e-3, 1e-20
@@ -129,7 +132,16 @@ def newton(
             if is_near:
                 moved = _line_search(equations, solver, point, step, shortest_damping)
         if moved is not None:
-            (point, residual, step), proven = moved, True
+            before, (point, residual, step), proven = point, moved, True
+            is_costly = isinstance(solver, Factor) and len(point) >= COSTLY_ORDER
+            if fresh and is_costly and step is not None:
+                # From afar, the Jacobian is worth renewing once the root is near.
+                is_far = jacobians < most_jacobians and _step_length(equations, point, step) > FAR
+                root = anderson(equations, point, solver, FAR if is_far else tolerance)
+                if not root.failure and _is_within_reach(equations, before, point, root.point):
+                    if not is_far:
+                        return Root(root.point, "", solver)
+                    point, residual, step = root.point, equations.residual(root.point), None
         elif fresh:
             return Root(point, "no step in Newton's direction brings the equations closer to zero")
         else:
@@ -173,6 +185,12 @@ def _step_length(equations: Equations, point: Floats, step: Floats) -> float:
         own = np.where(equations.in_logs, 1.0, np.abs(point) / SMALL_UNKNOWN + SMALLEST_UNKNOWN)
         own[equations.lower == equations.upper] = np.inf  # What is held has only rounding in it.
         return float(np.abs(step / np.minimum(equations.scale(point), own)).max(initial=0))
+
+
+def _is_within_reach(equations: Equations, before: Floats, point: Floats, end: Floats) -> bool:
+    """Whether steps that went on halving, after one from `before` to `point`, could reach `end`."""
+    scale = equations.scale(before)
+    return bool(np.linalg.norm((end - point) / scale) <= np.linalg.norm((point - before) / scale))
 
 
 def _is_accurate(equations: Equations, solver: Solver, point: Floats, residual: Floats) -> bool:

@@ -40,11 +40,10 @@ def economy(regions: pd.DataFrame, costs: pd.DataFrame, horizon: int, discount: 
     `regions` has `population` and `productivity` by id. The `costs` have a row for each buyer.
     """
     m = pyo.ConcreteModel(name="dynamics")
-    m.period, m.region = pyo.RangeSet(0, horizon), pyo.Set(initialize=list(regions.index))
-    m.before_last = pyo.RangeSet(0, horizon - 1)
+    m.period, m.region = (pyo.Set(initialize=list(x)) for x in (range(horizon + 1), regions.index))
+    m.before_last = pyo.Set(initialize=range(horizon))
     paths, positive, first = (m.period, m.region), pyo.PositiveReals, m.region.first()
-    people = regions["population"].to_dict()
-    level = {(t, i): each for t in m.period for i, each in regions["productivity"].items()}
+    people, level = regions["population"].to_dict(), regions["productivity"].to_dict()
 
     m.migration_elasticity = pyo.Var(within=positive, initialize=1, doc="ε")
     m.moving_cost = pyo.Var(initialize=5, doc="κ between any two regions")
@@ -54,15 +53,17 @@ def economy(regions: pd.DataFrame, costs: pd.DataFrame, horizon: int, discount: 
     m.trade_elasticity.fix()
     m.amenity.fix()
     m.discount, m.horizon = discount, horizon
-    m.productivity = pyo.Param(*paths, within=positive, mutable=True, initialize=level)
+    m.productivity = pyo.Param(
+        *paths, within=positive, mutable=True, initialize=lambda m, t, i: level[i]
+    )
     m.cost = Array(m.region, m.region, values=costs)
     m.moves = Array(m.region, m.region, values=1 - np.eye(len(regions)))
 
     m.population = pyo.Var(*paths, within=positive, initialize=lambda m, t, i: people[i])
     m.wage, m.price = (pyo.Var(*paths, within=positive, initialize=1) for _ in range(2))
     m.value, m.option = (pyo.Var(*paths, initialize=0) for _ in range(2))
-    m.population[0, :].fix()
-    m.wage[:, first].fix(1)
+    for given in [m.population[0, i] for i in m.region] + [m.wage[t, first] for t in m.period]:
+        given.fix()
 
     def supply(t: int, n: str, i: str) -> Any:
         return (m.cost[n, i] * m.wage[t, i] / m.productivity[t, i]) ** -m.trade_elasticity
@@ -73,7 +74,8 @@ def economy(regions: pd.DataFrame, costs: pd.DataFrame, horizon: int, discount: 
 
         @m.Constraint(*paths)
         def prices(m: Any, t: int, n: str) -> Any:
-            return m.price[t, n] ** -m.trade_elasticity == sum(supply(t, n, i) for i in m.region)
+            access = sum(supply(t, n, i) for i in m.region)
+            return -m.trade_elasticity * pyo.log(m.price[t, n]) == pyo.log(access)
 
         @m.Constraint(*paths, doc="A region's sales must pay its wages.")
         def goods(m: Any, t: int, i: str) -> Any:
@@ -88,7 +90,7 @@ def economy(regions: pd.DataFrame, costs: pd.DataFrame, horizon: int, discount: 
 
         @m.Constraint(*paths)
         def choice(m: Any, t: int, n: str) -> Any:
-            return sum(moving(m, t, n, i) for i in m.region) == 1
+            return pyo.log(sum(moving(m, t, n, i) for i in m.region)) == 0
 
         @m.Constraint(m.before_last, m.region)
         def arrivals(m: Any, t: int, i: str) -> Any:

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 from pyomo.core.base.param import ParamData
+from pyomo.core.base.var import VarData
 from pyomo.core.expr.numeric_expr import Expr_ifExpression
 from pyomo.core.expr.relational_expr import RelationalExpression
 
@@ -85,8 +86,8 @@ class LeafValues:
 
 def present_values(leaves: Sequence[Any]) -> Floats:
     """The numbers that Pyomo holds for these leaves, as `LeafValues` keeps them."""
-    # A Param's own attribute is several times as quick to read, and a large model has millions.
-    values = [x._value if type(x) is ParamData else x(exception=False) for x in leaves]
+    # The attribute is several times as quick to read, and a large model has millions.
+    values = [x._value if type(x) in (VarData, ParamData) else x(exception=False) for x in leaves]
     numbers = [x if type(x) is float or isinstance(x, Real | np.bool_) else None for x in values]
     return _signed(leaves, np.array(numbers, float))
 

@@ -257,7 +257,7 @@ class Model:
         With `unless_finished`, a block that raises nothing keeps its values.
         """
         leaves, known = [*self.variables(), *self.parameters.values()], len(self._elsewhere)
-        before, keep = [(leaf, leaf(exception=False)) for leaf in leaves], False
+        before, keep = [(leaf, _held_by(leaf)) for leaf in leaves], False
         try:
             yield
             keep = unless_finished
@@ -277,8 +277,13 @@ def _distinct(leaves: list[Any]) -> list[Any]:
 
 def value_of(leaf: Any) -> float:
     """The value of a variable or parameter; NaN if it has none."""
-    value = leaf(exception=False)
+    value = _held_by(leaf)
     return math.nan if value is None else float(value)
+
+
+def _held_by(leaf: Any) -> Any:
+    """A variable's own attribute is several times as quick to read."""
+    return leaf._value if type(leaf) is VarData else leaf(exception=False)
 
 
 def assign(leaf: Any, value: float | None) -> None:

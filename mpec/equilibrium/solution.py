@@ -140,21 +140,19 @@ def _other_families(model: Model) -> dict[str, pd.Series]:
 
 
 def _dimensions(model: Model) -> dict[str, tuple[str, ...]]:
-    families = _families([*model.variables(), *model.parameters.values()])
+    leaves = [*model.variables(), *model.parameters.values()]
+    families = {id(family := leaf.parent_component()): family for leaf in leaves}
     families |= {id(family): family for family in model.pyomo.component_objects(pyo.Var)}
     return {each.name: names_of(each) for each in families.values() if each.is_indexed()}
-
-
-def _families(leaves: list[Any]) -> dict[int, Any]:
-    return {id(family := leaf.parent_component()): family for leaf in leaves}
 
 
 def variables_of(model: Model) -> pd.DataFrame:
     """A table of the name, index and present value of every variable."""
     leaves = model.variables()
-    names = {key: family.name for key, family in _families(leaves).items()}
+    families = [leaf.parent_component() for leaf in leaves]
+    names = {key: family.name for key, family in {id(each): each for each in families}.items()}
     columns = {
-        "name": [names[id(leaf.parent_component())] for leaf in leaves],
+        "name": [names[id(family)] for family in families],
         "index": pd.Series([leaf.index() for leaf in leaves], dtype=object),
         "value": [value_of(leaf) for leaf in leaves],
     }

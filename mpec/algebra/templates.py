@@ -471,6 +471,23 @@ class FormulaData(ExpressionData):
         super().set_value(self._template.member(self._index))
         return self._arg
 
+    def __getstate__(self) -> Any:
+        """A copy has the template too, so a member that is not built need not be."""
+        try:
+            object.__getattribute__(self, "_arg")
+        except AttributeError:
+            self._arg = ...
+            try:
+                return super().__getstate__()
+            finally:
+                del self._arg
+        return super().__getstate__()
+
+    def __setstate__(self, state: Any) -> None:
+        super().__setstate__(state)
+        if self._arg is ...:
+            del self._arg
+
     def set_value(self, expr: Any) -> None:
         if self._component:
             self.parent_component().template = None

@@ -318,6 +318,22 @@ def test_a_copy_is_a_template_of_its_own_variables(copy):
     assert is_templated(m) and values(m) == pytest.approx(np.full(1500, 30010))
 
 
+@pytest.mark.parametrize(
+    "copy", [lambda m: m.clone(), lambda m: pickle.loads(cloudpickle.dumps(m))]
+)
+def test_a_formula_is_copied_without_building_its_members(copy, monkeypatch):
+    m = towns()
+    m.total = mpec.Formula(m.towns, rule=lambda m, i: sum(GRID[i, j] * m.x[j] for j in m.towns))
+    m.x[:] = 1.0
+    built = pyo.value(m.total[1])
+    with monkeypatch.context() as patched:
+        patched.setattr(type(m.total.template), "member", None)
+        other = copy(m)
+    other.x[:] = 2.0
+    assert [pyo.value(each) for each in other.total.values()] == pytest.approx(2 * GRID.sum(axis=1))
+    assert (pyo.value(m.total[1]), pyo.value(m.total[2])) == (built, pytest.approx(GRID[2].sum()))
+
+
 def test_pyomos_own_writers_read_a_template(tmp_path):
     m = with_rows(towns(), lambda m, i: sum(GRID[i, j] * m.x[j] for j in m.towns))
     m.goal = pyo.Objective(expr=m.x[0])

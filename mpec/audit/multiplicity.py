@@ -13,7 +13,7 @@ from mpec.algebra import Evaluation
 from mpec.arrays import Floats
 from mpec.audit.findings import Finding, OtherEquilibrium, caution, not_checked
 from mpec.equilibrium import residuals
-from mpec.equilibrium.dynamics import SAME_EQUILIBRIUM, reach
+from mpec.equilibrium.dynamics import SAME_EQUILIBRIUM, continue_to_start, reach
 from mpec.equilibrium.linearisation import SINGULAR_CONDITION, local_properties
 from mpec.equilibrium.names import label
 from mpec.equilibrium.roots import nearby_root
@@ -115,10 +115,18 @@ def _roots(system: System, point: Floats, scale: Floats) -> Iterator[Root]:
         move = spread * scale * draw
         for start in (_inside(system.confined(), point, point + way) for way in (-move, move)):
             if system.motion and pair % 2 == 0:
-                yield reach(system.starting_at(system.levels(start)[system.states]), point)
+                yield _reached(system.starting_at(system.levels(start)[system.states]), point)
             else:
                 guess = filled(point, columns, start[columns])
                 yield nearby_root(system, guess, most_jacobians=MOST_JACOBIANS)
+
+
+def _reached(system: System, point: Floats) -> Root:
+    """Newton's method often fails at so far a start, and least squares is slow in a large model."""
+    if len(system.unknowns) > MANY_UNKNOWNS:
+        first = continue_to_start(system, point, system.at_start(point))
+        point = point if first.failure else first.point
+    return reach(system, point)
 
 
 def _inside(system: System, point: Floats, start: Floats) -> Floats:

@@ -195,7 +195,7 @@ def start_flow(system: System, guess: Floats) -> Flow | Root:
     """
     start = system.at_start(guess)
     first = distant_root(system, start, static=True)
-    if first.failure and not (continued := _continue_to_start(system, guess, start)).failure:
+    if first.failure and not (continued := continue_to_start(system, guess, start)).failure:
         first = continued
     point = first.point
     if first.failure:
@@ -209,7 +209,7 @@ def start_flow(system: System, guess: Floats) -> Flow | Root:
     return flow
 
 
-def _continue_to_start(system: System, guess: Floats, start: Floats) -> Root:
+def continue_to_start(system: System, guess: Floats, start: Floats) -> Root:
     """The static unknowns at `start`, found by moving the state there from `guess` in steps."""
     columns = system.static_unknowns
     root = Root(guess)

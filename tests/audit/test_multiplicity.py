@@ -62,3 +62,14 @@ def test_a_root_at_which_a_power_has_no_slope_is_passed_over():
     model = mpec.Model(m, motion=mpec.LawOfMotion(m.x, m.law))
     assert mpec.solve(model)["x"][1] == pytest.approx(2 ** (1 / 0.7))
     assert mpec.audit_solution(model, deep=True).passed
+
+
+def test_the_search_of_a_large_model_finds_the_other_stable_equilibrium_too(monkeypatch):
+    monkeypatch.setattr("mpec.audit.multiplicity.MANY_UNKNOWNS", 0)
+    m = pyo.ConcreteModel()
+    m.x, m.pull = pyo.Var(initialize=-3), pyo.Var(initialize=0)
+    m.static = pyo.Constraint(expr=m.pull == 2 * pyo.tanh(m.x))
+    m.law = pyo.Constraint(expr=m.x == 0.1 + m.pull)
+    mpec.solve(model := mpec.Model(m, motion=mpec.LawOfMotion(m.x, m.law)))
+    stable = [x.values["x"] for x in deeply(model).other_equilibria if x.stability.stable]
+    assert stable == [pytest.approx(brentq(lambda x: 0.1 + 2 * np.tanh(x) - x, 1, 3))]

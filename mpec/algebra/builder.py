@@ -54,12 +54,13 @@ from mpec.algebra.symbols import (
 )
 from mpec.algebra.templates import Array, Formula, FormulaData
 from mpec.algebra.vanishing import as_data
-from mpec.arrays import Indices
+from mpec.arrays import Floats, Indices
 
 # A term's second derivatives grow as the square of its reads, so larger terms are cut into slots.
 MOST_TERM_READS, MOST_TERM_NODES, LONGEST_INLINE_SUM = 10, 60, 4
 # A table with more members than this for each one that is read is quicker to read one at a time.
 MOST_UNREAD = 4
+LEAST_VIEWED = 250_000  # Entries of a matrix. Fewer stay in the cache, where copies are quicker.
 # The level of a moving leaf. All that depends on no such leaf lies below it.
 MOVING_LEVEL = 2**24
 
@@ -576,7 +577,7 @@ class Tables:
             if isinstance(whole, Read):
                 self._read[name] = Read(np.asarray(whole.positions[*places]))
             else:
-                self._read[name] = graph.constant(whole.value[*places])
+                self._read[name] = graph.constant(_entries(whole.value, places))
         return self._read[name]
 
     def has(self, component: Any) -> bool:
@@ -622,3 +623,16 @@ def _is_worth_a_table(component: Any, wanted: int) -> bool:
     if component.ctype not in (Param, Var) and type(component) is not Formula:
         return False
     return type(component) is Array or len(component.index_set()) <= MOST_UNREAD * wanted
+
+
+def _entries(array: Floats, places: list[Any]) -> Floats:
+    """`array[*places]`. A rectangle of a large matrix is a view, as each copy would take J²."""
+    if array.ndim == 2 and array.size >= LEAST_VIEWED:
+        ranges, shapes = [graph.as_slice(x.ravel()) for x in places], [x.shape for x in places]
+        rows, columns = (each.size for each in places)
+        if all(isinstance(each, slice) for each in ranges):
+            if shapes in ([(rows, 1), (columns,)], [(rows, 1), (1, columns)]):
+                return array[*ranges]
+            if shapes in ([(rows,), (columns, 1)], [(1, rows), (columns, 1)]):
+                return array[*ranges].T
+    return array[*places]

@@ -20,6 +20,8 @@ from mpec.arrays import Floats, Indices
 
 # Below either size, a dense block's own overhead outweighs what it saves.
 BLOCK_ENTRIES, BLOCK_SIDE = 2500, 16
+# The second derivatives of more terms than this are many large matrices, and seldom wanted twice.
+MOST_KEPT = 1_000_000
 
 # Rows and columns, which broadcast against each other.
 Entries = tuple[Indices, Indices]
@@ -90,10 +92,12 @@ class TermFamily:
     def second_partials(self, slots: Floats, weights: Floats) -> list[Floats]:
         """Weighted second derivatives at `second_partial_entries`, of a U with Hessian U + Uᵀ."""
         tape, sums, _ = self._second
-        weight = weights[self.targets]
+        weight, found = weights[self.targets], tape.run(slots)
+        if prod(self.shape) > MOST_KEPT:
+            tape.forget()
         return [
             self._total(how.factor * weight * second_partial, how, slots)
-            for second_partial, how in zip(tape.run(slots), sums, strict=True)
+            for second_partial, how in zip(found, sums, strict=True)
         ]
 
     @property

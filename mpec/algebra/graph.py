@@ -296,10 +296,16 @@ class Tape:
     def run(self, values: Floats) -> list[Floats]:
         key, kept = self._kept
         if key != (watched := values[self._watched].tobytes() if len(self._watched) else b""):
+            del kept
+            self.forget()  # So that the old and the new are not in memory at once.
             kept = self._slow.run(self._start, values)
             self._kept = watched, kept
         registers = self._fast.run(kept, values)
         return [registers[register] for register in self._results]
+
+    def forget(self) -> None:
+        """Free the parts that are kept."""
+        self._kept = None, []
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_kept": (None, [])}

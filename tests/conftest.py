@@ -83,6 +83,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 def as_if_large(monkeypatch):
     """Small models take the paths meant for large ones: separated sums, blocks, elimination."""
     monkeypatch.setattr("mpec.algebra.separation.FEWEST_TERMS", 4)
+    monkeypatch.setattr("mpec.algebra.separation.SMALLEST_BATCH", 4)
     monkeypatch.setattr("mpec.algebra.selection.LONG_READ", 4)
     monkeypatch.setattr("mpec.algebra.selection.FEW_VARYING", 0.4)
     monkeypatch.setattr("mpec.algebra.circuit.BLOCK_ENTRIES", 4)

@@ -49,10 +49,14 @@ class Blocked:
         self.shape: tuple[int, int] = sparse.shape
 
     def rows(self, chosen: Indices) -> Blocked:
+        if _is_all(chosen, self.shape[0]):
+            return self
         blocks = (block._replace(left=block.left[chosen]) for block in self.blocks)
         return Blocked(self.sparse[chosen], blocks)
 
     def columns(self, chosen: Indices) -> Blocked:
+        if _is_all(chosen, self.shape[1]):
+            return self
         blocks = (block._replace(right=block.right[:, chosen]) for block in self.blocks)
         return Blocked(self.sparse[:, chosen], blocks)
 
@@ -237,6 +241,10 @@ def values_at(matrix: csr_array, rows: Indices, columns: Indices) -> Floats:
         return matrix.toarray()[rows, columns]
     matrix.sum_duplicates()
     return matrix[rows, columns]
+
+
+def _is_all(chosen: Indices, count: int) -> bool:
+    return len(chosen) == count and np.array_equal(chosen, np.arange(count))
 
 
 def _turned(matrix: csr_array) -> csr_array:

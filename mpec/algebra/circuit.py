@@ -56,8 +56,12 @@ class TermFamily:
         self.shape = shape
         self._vector = vector
         self._steady = prod(shape) // 2 if vector else 1
-        shapes = ((shape[0], 1), shape[1:]) if len(shape) == 2 else None
-        self._is_dense = vector is not None and (vector.shape, targets.shape) == shapes
+        # Then the last two axes are those of matrices, whose rows are summed.
+        self._is_dense = (
+            vector is not None
+            and vector.shape[-2:] == (*shape[-2:-1], 1)
+            and _summed_axes(shape, targets.shape) == (len(shape) - 2,)
+        )
         self._differentiator = Differentiator()
         self._rewrite: Rewrite | None = None
         self._flat = graph.as_slice(targets.ravel())
@@ -146,11 +150,10 @@ class TermFamily:
     ) -> tuple[Tape, list[_Sum]]:
         matrices, sums = [], []
         for formula, (rows, columns) in zip(formulas, entries, strict=True):
-            kept = graph.broadcast(rows.shape, columns.shape, (1,) * len(self.shape))
-            axes = tuple(axis for axis, size in enumerate(kept) if size != self.shape[axis])
+            kept = graph.broadcast(rows.shape, columns.shape)
             matrix = self._beside_vector(formula)
             matrices.append(matrix or formula)
-            sums.append(_Sum(graph.broadcast(rows.shape, columns.shape), axes, matrix is not None))
+            sums.append(_Sum(kept, _summed_axes(self.shape, kept), matrix is not None))
         if self._rewrite:
             matrices = [self._rewrite(each, is_derivative) for each in matrices]
         return Tape(matrices, self._steady), sums
@@ -165,13 +168,18 @@ class TermFamily:
         array = self._spread(array)
         if how.by_vector and self._vector:
             vector = slots[self._vector.positions]
-            if self._is_dense and how.axes == (0,):
-                return (vector.T @ array).reshape(how.shape)
+            if self._is_dense and how.axes == (len(self.shape) - 2,):
+                return (vector.swapaxes(-1, -2) @ array).reshape(how.shape)
             array = vector * array
         return (array.sum(axis=how.axes) if how.axes else array).reshape(how.shape)
 
     def _spread(self, array: Any) -> Any:
         return array if array.shape == self.shape else np.broadcast_to(array, self.shape)
+
+
+def _summed_axes(shape: tuple[int, ...], kept: tuple[int, ...]) -> tuple[int, ...]:
+    kept = graph.broadcast(kept, (1,) * len(shape))
+    return tuple(axis for axis, size in enumerate(shape) if size != kept[axis])
 
 
 class Assembly:

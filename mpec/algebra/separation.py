@@ -6,7 +6,7 @@ and no powers or exponentials, and K is itself the Jacobian's block.
 
 The *outer* index i and the *summed* index j are found from the slots that the terms read, so each
 may stand for several of the rule's indices, as (region, sector) does. K is dense for a plain sum
-over pairs, and otherwise sparse, as for a sum in each period or over a ragged set.
+over pairs, a batch of dense matrices for one in each sector or period, and otherwise sparse.
 
 To get there, powers are taken of each factor and exponentials of each addend. That can overflow,
 or take the root of a negative number, where the formula as stated does not. So the parts are
@@ -16,7 +16,7 @@ watched, and wherever one leaves a safe range the kernel evaluates the stated fo
 from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import Enum, auto
-from functools import reduce
+from functools import partial, reduce
 from math import prod
 from typing import Any, NamedTuple
 
@@ -29,6 +29,8 @@ from mpec.arrays import Flags, Floats, Indices
 
 # A shorter sum is quicker as it is stated.
 FEWEST_TERMS = 2500
+# A smaller matrix is multiplied more quickly as part of a sparse one than in a batch.
+SMALLEST_BATCH = 100
 # The fourth power of such a part, as in a second derivative, is still a number.
 SMALLEST_PART, LARGEST_PART = 1e-70, 1e70
 # Each level becomes three: for the parts, for their products and for its own slots.
@@ -153,15 +155,17 @@ class _Rewriting:
             return False
         by_outer, by_summed = indices
         level = self.levels[0][terms.targets.flat[0]] - 2
-        outer = self._stored(parts.get(_Kind.OUTER, graph.ONE), by_outer, level)
         summed = self._stored(parts.get(_Kind.SUMMED, graph.ONE), by_summed, level)
         pairs = _product(parts.get(kind, graph.ONE) for kind in (_Kind.CONSTANT, _Kind.BOTH))
-        matrix, total = self._hoisted(pairs, splitting, level), self._new(by_outer.count, level + 1)
+        matrix, vector = self._hoisted(pairs, splitting, level), summed[by_summed.numbers]
+        if _Kind.OUTER not in parts and not splitting.is_risky:
+            self.terms.append(_in_batches(matrix, terms.targets, terms.shape, vector))
+            return True
+        outer = self._stored(parts.get(_Kind.OUTER, graph.ONE), by_outer, level)
+        total = self._new(by_outer.count, level + 1)
         product = graph.multiply(Read(outer), Read(total))
         self.terms += [
-            TermFamily(
-                matrix, total[by_outer.numbers], terms.shape, Read(summed[by_summed.numbers])
-            ),
+            _in_batches(matrix, total[by_outer.numbers], terms.shape, vector),
             TermFamily(product, by_outer.of(terms.targets), total.shape),
         ]
         if splitting.is_risky:
@@ -194,6 +198,8 @@ class _Rewriting:
         return Call(node.function, tuple(arguments))
 
     def _stored(self, node: Node, index: _Index, level: int) -> Indices:
+        if isinstance(node, Read) and node.shape:
+            return np.asarray(index.of(node.positions))
         slots = self._new(index.count, level)
         self.terms.append(TermFamily(graph.taken(node, index.of), slots, slots.shape))
         return slots
@@ -202,6 +208,30 @@ class _Rewriting:
         self.levels.append(np.full(count, level))
         self._size += count
         return np.arange(self._size - count, self._size)
+
+
+def _in_batches(matrix: Node, targets: Indices, shape: Shape, vector: Indices) -> TermFamily:
+    """The product. If equal batches of targets read the same slots, each gets a dense matrix."""
+    if len(shape) == 2 and vector.shape == shape and targets.shape == shape[1:]:
+        size = np.gcd.reduce(np.unique(vector[0], return_counts=True)[1])
+        if size > 1 and size * shape[0] >= SMALLEST_BATCH:
+            order = np.argsort(vector[0], kind="stable").reshape(-1, size)
+            batched, whole = partial(_batched, order), (len(order), shape[0], order.shape[1])
+            if (slots := batched(vector)).shape[-1] == 1:
+                return TermFamily(
+                    graph.taken(matrix, batched), batched(targets), whole, Read(slots)
+                )
+    return TermFamily(matrix, targets, shape, Read(vector))
+
+
+def _batched(order: Indices, array: Any) -> Any:
+    """By batch, term and target, with one entry along an axis along which it does not vary."""
+    array = np.atleast_2d(array)
+    array = (array[:, order] if array.shape[1] > 1 else array[..., None]).swapaxes(0, 1)
+    for axis in (2, 0, 1):
+        first = array.take([0], axis)
+        array = first if (array.view(np.int64) == first.view(np.int64)).all() else array
+    return np.ascontiguousarray(array)
 
 
 def _of_live_terms(slots: Indices, index: _Index, is_live: Flags) -> Indices:

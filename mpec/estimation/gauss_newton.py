@@ -18,11 +18,30 @@ from mpec.equilibrium.branch import End, follow
 from mpec.equilibrium.pairs import MOST_NEIGHBOURS
 from mpec.equilibrium.solve import find_equilibrium
 from mpec.equilibrium.system import filled
-from mpec.estimation.corrector import leads_on, moved_by, relative_moves, snapped, trial
+from mpec.estimation.corrector import (
+    leads_on,
+    measured_columns,
+    moved_by,
+    relative_moves,
+    snapped,
+    trial,
+)
 from mpec.estimation.iterate import EXACT_FIT, Iterate, Problem
-from mpec.estimation.subproblem import LEAST_DAMPING, Step, Subproblem, eased, local_merit
+from mpec.estimation.subproblem import (
+    LEAST_DAMPING,
+    TRUST_RADIUS,
+    Step,
+    Subproblem,
+    eased,
+    local_merit,
+)
 from mpec.solvers.linear import SingularMatrix, unit_for
 from mpec.solvers.newton import Root
+
+# Whole steps come first. They are damped by this share of the merit, so that a direction with no
+# effect stays still, and may be so many times the trust region. They end at the first whose gain or
+# whose move misses the prediction by the last share.
+WHOLE_DAMPING, WHOLE_RADIUS, WHOLE_MISS = 1e-7, 100.0, 0.25
 
 # Damped steps.
 FIRST_DAMPING = 1e-2  # Of the merit, so that the first step is nearly undamped.
@@ -60,6 +79,11 @@ def merit(iterate: Iterate, penalty: float) -> float:
 def levenberg_marquardt(start: Iterate) -> Iterator[Iterate]:
     """Ever better iterates, until no step improves on the last. The damping follows Nielsen."""
     here, penalty, problem = start, start.penalty, start.problem
+    # A state may tip, and a pair may switch, however well the fit is predicted.
+    if problem.is_final and not (problem.system.model.motion or problem.system.pairs):
+        while there := _whole_step(here, is_first=here is start):
+            yield from (steps := [there, *linear_steps(here, there)])
+            here = steps[-1]
     least_gain = LEAST_INITIAL_GAIN if problem.is_initial else LEAST_GAIN
     if problem.least_rate:
         least_gain, penalty = LEAST_RATE_GAIN, max(penalty, RATE_PENALTY * here.objective)
@@ -218,6 +242,25 @@ def step_across_kink(edge: Iterate, problem: Problem) -> Iterate | None:
             if there and not np.array_equal(there.system.equations, edge.system.equations):
                 return there
     return None
+
+
+def _whole_step(here: Iterate, is_first: bool) -> Iterate | None:
+    """Gauss-Newton's step, hardly damped, if the fit and the unknowns both move as predicted."""
+    penalty, columns = here.penalty, measured_columns(here)
+    if not (present := merit(here, penalty)) > 0:
+        return None
+    step = Subproblem(here, penalty, radius=WHOLE_RADIUS).solve(WHOLE_DAMPING * present)
+    gain = present - step.predicted
+    if step.length < SHORTEST_STEP or gain <= LEAST_GAIN * step.predicted:
+        return None
+    # From a start within the trust region, damped steps are as quick.
+    if (is_first and step.length <= TRUST_RADIUS) or not (there := trial(here, step.move)):
+        return None
+    miss = (there.point - here.point - here.tangents @ step.move) / here.scale
+    is_near = np.linalg.norm(miss[columns]) <= WHOLE_MISS * step.length
+    return (
+        there if is_near and abs(_gain(there, present, penalty) / gain - 1) < WHOLE_MISS else None
+    )
 
 
 def _linear_step(here: Iterate, in_levels: Flags) -> Iterate | None:

@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import lsq_linear
 
 import mpec
+from mpec.estimation import initialisation
 from tests.estimation.models import regression
 
 HANDFUL = 4
@@ -113,3 +114,21 @@ def test_a_large_misfit_takes_few_steps(bend):
     result = mpec.estimate(model, {"x": 1, "y": 3})
     assert result["x"] == pytest.approx(2, rel=1e-7)
     assert result.steps <= 12
+
+
+def bent(bend):
+    """The moments are nearly linear in a slope of 60, or else far from it."""
+    m = pyo.ConcreteModel()
+    m.slope, m.y = pyo.Var(initialize=1), pyo.Var([1, 2], initialize=1)
+    m.line = pyo.Constraint([1, 2], rule=lambda m, i: m.y[i] == i * m.slope + bend * m.slope**2)
+    data = {i: i * 60 + bend * 60**2 for i in (1, 2)}
+    return mpec.estimate(mpec.Model(m, parameters=[m.slope], moments={"y": m.y}), {"y": data})
+
+
+@pytest.mark.parametrize(("bend", "is_whole"), [(1e-3, True), (2e-2, False)])
+def test_a_whole_step_is_kept_only_if_it_goes_as_predicted(bend, is_whole, monkeypatch):
+    monkeypatch.setattr(initialisation, "surrogate_steps", lambda *_: iter(()))
+    result = bent(bend)
+    assert result["slope"] == pytest.approx(60)
+    first, second = result.history["objective"][:2]
+    assert (second < first / 10) == is_whole

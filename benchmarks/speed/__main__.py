@@ -40,6 +40,7 @@ COMPARISONS = {
 PARTS = COMPARISONS | {
     "solving": growth.solving,
     "estimating": growth.estimating,
+    "counties": growth.counties,
     "starts": robustness.counts,
     "methods": methods.compared,
     "help": starting,

@@ -7,9 +7,16 @@ import numpy as np
 from benchmarks.measuring import measure
 from benchmarks.speed.comparisons import FEW_CITIES
 from benchmarks.speed.problems import RECOVERED, few_parameters, many_parameters
-from benchmarks.speed.timing import timed
+from benchmarks.speed.timing import timed, timed_when_ready
 
 USUAL, SOLVED, ESTIMATED = 280, (70, 280, 1000, 2800), (70, 280, 1000)
+PREFECTURES, COUNTIES = 300, 3000
+LARGE = {
+    "inversion": "Backing out productivities and amenities",
+    "estimate": "Estimating five parameters, with standard errors",
+    "counterfactual": "A counterfactual, from the solved model",
+}
+AGREEMENT = 1e-5  # With the reference, whose standard errors come from differences.
 
 
 def solving() -> Iterator[str]:
@@ -39,4 +46,16 @@ def estimating() -> Iterator[str]:
             f"Estimating {len(problem.start):,} parameters of {cities:,} cities: "
             f"{ours.seconds:.3g} s and {ours.gigabytes:.2f} GB; "
             f"nested Newton {peer.seconds:.3g} s and {peer.gigabytes:.2f} GB."
+        )
+
+
+def counties() -> Iterator[str]:
+    for name, work in LARGE.items():
+        few, many = (timed_when_ready(f"large:{name}", count) for count in (PREFECTURES, COUNTIES))
+        if not (error := max(few.value, many.value)) < AGREEMENT:
+            raise SystemExit(f"{work}: the answer is {error:.1e} from the reference's.")
+        yield (
+            f"{work}: {few.seconds:.3g} s and {few.gigabytes:.2f} GB at {PREFECTURES} cities, and "
+            f"{many.seconds:.3g} s and {many.gigabytes:.2f} GB at {COUNTIES:,}, which is "
+            f"{many.seconds / few.seconds:.0f} times as long. The error is {error:.0e}."
         )

@@ -9,7 +9,7 @@ from mpec.equilibrium import residuals
 from mpec.equilibrium.linearisation import SINGULAR_CONDITION, local_properties
 from mpec.equilibrium.model import Model
 from mpec.equilibrium.names import spread
-from mpec.equilibrium.system import System, require_room
+from mpec.equilibrium.system import System, require_few_parameters
 from mpec.equilibrium.tipping import Search, Tipping, nearest_tipping
 from mpec.errors import InputError, ModelError, counted
 from mpec.solvers.linear import sharing_cores
@@ -45,7 +45,8 @@ def distance_to_tipping(
         names = spread(dict.fromkeys(names, True), model.parameters, "parameter")
     system = System(model)
     system.require_square()
-    require_room(system, "the distance to tipping")
+    count = len(model.parameters if names is None else list(names))
+    require_few_parameters(system, "the distance to tipping", count, "Name those to be moved.")
     point = system.present_point()
     if not residuals.imposed(system.piece_at(point), point)["passed"].all():
         raise ModelError("The model's values are no equilibrium. Solve it first.")

@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 
 from mpec.algebra import Evaluation, Kernel
 from mpec.arrays import Floats, Indices
-from mpec.equilibrium.system import System, filled
+from mpec.equilibrium.system import MERGE_PLACES, System, filled, require_room
 
 Result = TypeVar("Result")
 
@@ -48,6 +48,7 @@ class EquilibriumProgram:
     """
 
     def __init__(self, system: System, objective: Minimand) -> None:
+        require_room(system, "Ipopt to move all its unknowns", MERGE_PLACES)
         kernel = system.rows.kernel
         self.rows = np.flatnonzero(kernel.rows_reading() & ~system.pairs.is_bare)
         self.lower, self.upper = system.rows.lower[self.rows], system.rows.upper[self.rows]

@@ -36,6 +36,7 @@ from mpec.algebra.kernel import Borrowed, Composed, Evaluation, Kernel
 from mpec.algebra.logarithms import log_form
 from mpec.algebra.lowering import CannotVary, Compiled, Lowered, as_rows, select
 from mpec.algebra.selection import LeafValues, Selection, present_values
+from mpec.algebra.templates import Array
 from mpec.arrays import Flags, Floats, Indices
 from mpec.equilibrium.model import (
     Domain,
@@ -51,9 +52,14 @@ from mpec.equilibrium.pairs import Pairs, variables_in_pairs
 from mpec.errors import InputError, ModelError, counted, listing
 from mpec.solvers.newton import Equations, scale_of
 
-# Estimation takes up to some 400 bytes for each entry of the Jacobian. The cities model has this
-# many at 1,700 places.
+# An estimate takes some 170 bytes for each number in a model's Arrays. The cities and the commuting
+# model have this many at 5,700 places.
+MOST_DATA = 100_000_000
+# Writing the Jacobian out, as for Ipopt, takes up to 400 bytes for each entry. The cities model has
+# this many at 1,700 places.
 MOST_ENTRIES = 50_000_000
+MOST_PARAMETERS = 100  # Of a larger model. Each takes a solve of its own, at every step.
+MERGE_PLACES = "Merge small places with their neighbours."
 # How far inside its limit of zero a pinned unknown is put for derivatives. Its cube is a number.
 HAIR = 1e-100
 
@@ -127,6 +133,7 @@ class System:
 
     def __init__(self, model: Model, free: Sequence[str] = ()) -> None:
         require_supported(model.pyomo)
+        _require_fitting_data(model)
         if any(True for _ in model.pyomo.component_data_objects(pyo.Objective, active=True)):
             model.find_variables()
         self._read(model, free)
@@ -696,20 +703,40 @@ def filled(point: Floats, columns: Indices, values: Floats) -> Floats:
 
 
 def too_large(system: System) -> str:
-    """Why the Jacobian of a system that can be solved cannot be written out; empty if it can."""
-    if (entries := system.rows.kernel.structure.filled) <= MOST_ENTRIES:
-        return ""
-    return (
-        f"the Jacobian has {entries / 1e6:,.0f} million entries, and the limit is "
-        f"{MOST_ENTRIES / 1e6:,.0f} million, which {math.sqrt(MOST_ENTRIES / entries):.0%} as many "
-        "places would meet"
-    )
+    """Why the Jacobian of a system cannot be written out, entry by entry; empty if it can."""
+    return _excess("the Jacobian has", "entries", system.rows.kernel.structure.filled, MOST_ENTRIES)
 
 
-def require_room(system: System, job: str) -> None:
+def require_room(system: System, job: str, remedy: str) -> None:
     """Refuse a `job` that needs the Jacobian written out, if it is too large for that."""
     if cause := too_large(system):
-        raise InputError(f"The model can be solved, but is too large for {job}: {cause}.")
+        raise InputError(f"The model is too large for {job}: {cause}. {remedy}")
+
+
+def require_few_parameters(system: System, job: str, count: int, remedy: str) -> None:
+    """Refuse a `job` with `count` parameters, unless it can do without writing the Jacobian out."""
+    if system.pairs:
+        require_room(system, f"{job} with complementarity pairs", MERGE_PLACES)
+    if count > MOST_PARAMETERS:
+        allowed = f"At this size it can have {MOST_PARAMETERS}."
+        require_room(system, f"{job} with {count:,} parameters", f"{allowed} {remedy}")
+
+
+def _require_fitting_data(model: Model) -> None:
+    """This is known before lowering, which is the first step to copy the data many times."""
+    arrays = [x for x in model.pyomo.component_objects(pyo.Param) if isinstance(x, Array)]
+    count = sum(each.array.size for each in arrays)
+    if cause := _excess("its Arrays have", "numbers", count, MOST_DATA):
+        raise InputError(f"The model is too large: {cause}. {MERGE_PLACES}")
+
+
+def _excess(subject: str, things: str, count: int, limit: int) -> str:
+    if count <= limit:
+        return ""
+    return (
+        f"{subject} {count / 1e6:,.0f} million {things}, and the limit is {limit / 1e6:,.0f} "
+        f"million, which {math.floor(100 * math.sqrt(limit / count))}% as many places would meet"
+    )
 
 
 def _call_hook(hook: Hook, evaluate: Callable[[Floats], Evaluation], point: Floats) -> Evaluation:

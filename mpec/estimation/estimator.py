@@ -16,7 +16,7 @@ from mpec.equilibrium.model import Model, limits_of, value_of
 from mpec.equilibrium.names import flatten, spread
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.solve import starting_point
-from mpec.equilibrium.system import System, require_room
+from mpec.equilibrium.system import System, require_few_parameters, require_room
 from mpec.errors import InputError, ModelError, SolveError, listing
 from mpec.estimation.gmm import Covariance, Given, Targets, Weights, from_covariance, identity_notes
 from mpec.estimation.identification import require_enough_targets
@@ -148,7 +148,8 @@ class Estimator:
             _start_at(model, names, {} if start is None else start)
             system = bounded_system(model, names, bounds or {})
             system.require_square()
-            require_room(system, "estimation")
+            remedy = "Fix the others, or back those of each place out of data by an Inversion."
+            require_few_parameters(system, "an estimate", len(names), remedy)
             self._targets = given = Targets(targets, covariance)
             tables: Any = likelihood if isinstance(likelihood, list | tuple) else [likelihood]
             if given.data.empty and not tables:
@@ -171,6 +172,8 @@ class Estimator:
         """The estimate from the start, with `method` and `checkpoint` as in `mpec.estimate`."""
         if method not in METHODS:
             raise InputError(f"The method '{method}' is unknown. Choose from: {listing(METHODS)}.")
+        if method == "ipopt":
+            require_room(self._problem.system, "the method 'ipopt'", "Use the method 'mpec'.")
         with self._working():
             search = METHODS[method](self._problem, self._start)
             return self._conclude(search, lambda: search.run(checkpoint))

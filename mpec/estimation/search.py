@@ -19,6 +19,7 @@ from mpec.equilibrium.residuals import checked_at, equations_hold
 from mpec.equilibrium.roots import nearby_root
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.solve import find_equilibrium
+from mpec.equilibrium.system import too_large
 from mpec.equilibrium.units import degenerate_rows
 from mpec.errors import counted, listing
 from mpec.estimation import gauss_newton, initialisation
@@ -229,7 +230,7 @@ class Search:
                 if first is None or second.objective < first.objective:
                     return self._record(second)
             self.point = fallback
-        if first is None and not equations_hold(self.system, fallback):
+        if first is None and not (equations_hold(self.system, fallback) or too_large(self.system)):
             first = self._begin_by_ipopt(guess)
             cause += "" if first else ". Ipopt found no equilibrium at other values either"
         elif first is None and self.system.pairs:
@@ -379,6 +380,11 @@ class Search:
         if verdict := confirmation(start):
             self.optimality = verdict
             return start, []
+        if cause := too_large(self.system):
+            raise Stopped(
+                f"Ipopt did not confirm the optimum, and cannot search on from it, as {cause}. "
+                "Go on from this iterate, or fix the parameters that are weakly identified."
+            )
         point, self.optimality, moving = run_ipopt(start)
         self.iterations += self.optimality.iterations
         if not self.optimality.solved:

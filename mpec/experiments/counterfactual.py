@@ -32,7 +32,7 @@ from mpec.equilibrium.linearisation import SINGULAR_CONDITION, Linearisation, lo
 from mpec.equilibrium.model import Model, value_of
 from mpec.equilibrium.names import label
 from mpec.equilibrium.solution import Status
-from mpec.equilibrium.system import System, filled, require_room
+from mpec.equilibrium.system import System, filled, require_few_parameters, require_room
 from mpec.errors import InputError, ModelError, listing
 from mpec.estimation.checkpoints import Checkpoint, system_marks
 from mpec.estimation.objective import determined_columns
@@ -128,6 +128,7 @@ class Counterfactual:
         """Follow the path from the baseline, and then seek the objective's optimum."""
         goal, objective = self.goal(), self.objective
         if objective:
+            require_room(self.system, "the best policy to be sought", "Sweep its values instead.")
             goal[objective.columns] = goal[objective.columns].clip(objective.lower, objective.upper)
         end = self._follow(self.homotopy or self.system, self._start_of_path, goal)
         if objective is None or end.cause:
@@ -199,6 +200,8 @@ class Selections:
 
     def __init__(self, model: Model, outcomes: Outcomes, uncertain: Sequence[str] = ()) -> None:
         self._outcomes, self._whole = outcomes, System(model, uncertain)
+        remedy = "Give the covariance of fewer, or none."
+        require_few_parameters(self._whole, "experiments", len(uncertain), remedy)
         self.expressions = outcomes.expressions(model)
         self._expressions = self._whole.compile_expressions(self.expressions)
         self.members, self.parameter_values = Members(model), model.parameter_values()
@@ -293,7 +296,6 @@ class Selections:
                 f"{equations} equations in {unknowns} unknowns. Free one for each variable held."
             )
         system.require_square()
-        require_room(system, "experiments")
         return system
 
     def _unmoved(self, system: System) -> Counterfactual:

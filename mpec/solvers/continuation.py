@@ -10,15 +10,15 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array
+from scipy.sparse.linalg import LinearOperator, lsmr
 
 from mpec.algebra.blocked import Blocked, blocked, product
 from mpec.arrays import Floats
 from mpec.solvers.banded import fronts_of
-from mpec.solvers.iterative import solver_for
+from mpec.solvers.iterative import MOST_FACTORED, solver_for
 from mpec.solvers.linear import Factor, SingularMatrix, Solver, row_units
 from mpec.solvers.newton import SOLVED_RESIDUAL, Equations, Root, equation_sizes, newton
 from mpec.solvers.progress import Stalled, Watch
@@ -28,6 +28,7 @@ log = logging.getLogger(__name__)
 # Newton's method may take this many from the start, and from a point that should be near a root.
 MOST_JACOBIANS, FINISHING_JACOBIANS = 100, 10
 MOST_LEAST_SQUARES_STEPS = 60  # They need only come near enough for Newton's method.
+LSMR_ITERATIONS = 100  # For each of them, in a large model. An unfinished step still descends.
 MOST_PATH_STEPS = 150  # In each direction, since a path may be a loop.
 SHORTEST_STEP, LONGEST_STEP = 1e-6, 2.0  # Relative to the unknowns.
 FURTHEST_BACK = 1e12  # A path on which the residuals have grown this many times leads nowhere.
@@ -164,21 +165,19 @@ def _is_defined(equations: Equations, point: Floats) -> bool:
 def _levenberg_marquardt(equations: Equations, point: Floats) -> Floats:
     """Damped least-squares steps, which cross the singular Jacobians that turn Newton's away."""
     units = row_units(equations.jacobian(point), equations.scale(point))
-    residual, damping, normal = equations.residual(point) / units, 1.0, None
+    residual, damping, step_at = equations.residual(point) / units, 1.0, None
     for _ in range(MOST_LEAST_SQUARES_STEPS):
         scale = equations.scale(point)
         with np.errstate(all="ignore"):
-            if normal is None:
-                jacobian, normal = _scaled_and_normal(equations.jacobian(point), scale, units)
+            step_at = step_at or _damped_steps(equations.jacobian(point), residual, scale, units)
             try:
-                factor = Factor(normal + damping * eye_array(len(point)))
+                step = step_at(damping)
             except SingularMatrix:
                 break
-            step = factor.solve(-residual @ jacobian)
             trial = equations.clip(point + scale * step)
             after = equations.residual(trial) / units
             if after @ after < residual @ residual:
-                point, residual, damping, normal = trial, after, damping / 3, None
+                point, residual, damping, step_at = trial, after, damping / 3, None
             else:
                 damping *= 5
         if np.abs(step).max() < SHORTEST_STEP and damping < 1:
@@ -186,15 +185,22 @@ def _levenberg_marquardt(equations: Equations, point: Floats) -> Floats:
     return point
 
 
-def _scaled_and_normal(
-    matrix: Blocked | csr_array, scale: Floats, units: Floats
-) -> tuple[Any, Any]:
-    """A Jacobian J in the `scale` of its columns and the `units` of its rows, and JᵀJ."""
-    if (matrix := blocked(matrix)).is_mostly_dense():
-        dense = matrix.toarray() * scale / units[:, None]
-        return dense, dense.T @ dense
-    sparse = csr_array(matrix.tocsr() * scale / units[:, None])
-    return sparse, product(sparse.T.tocsr(), sparse)
+def _damped_steps(
+    jacobian: Blocked | csr_array, residual: Floats, scale: Floats, units: Floats
+) -> Callable[[float], Floats]:
+    """The step for any damping, in the `scale` of the columns and the `units` of the rows."""
+    if (matrix := blocked(jacobian)).blocks and len(scale) > MOST_FACTORED / 2:
+        products = (lambda x: matrix @ (scale * x) / units), (lambda y: y / units @ matrix * scale)
+        operator = LinearOperator(matrix.shape, *products, dtype=float)
+        return lambda damping: lsmr(operator, -residual, damping**0.5, maxiter=LSMR_ITERATIONS)[0]
+    if matrix.is_mostly_dense():
+        scaled = matrix.toarray() * scale / units[:, None]
+        normal = scaled.T @ scaled
+    else:
+        scaled = csr_array(matrix.tocsr() * scale / units[:, None])
+        normal = product(scaled.T.tocsr(), scaled)
+    gradient = residual @ scaled
+    return lambda damping: Factor(normal + damping * eye_array(len(scale))).solve(-gradient)
 
 
 def _pseudo_arclength(equations: Equations, start: Floats, heading: float) -> Root | None:

@@ -4,9 +4,12 @@ import logging
 
 import numpy as np
 import pytest
+from scipy.sparse import random_array
 
+from mpec.solvers.continuation import _levenberg_marquardt
 from mpec.solvers.iterative import Gmres
 from mpec.solvers.linear import SingularMatrix, factored
+from mpec.solvers.newton import Equations
 from tests.solvers.problems import economy, written_out
 
 
@@ -36,3 +39,23 @@ def test_it_factorises_where_gmres_fails(monkeypatch, caplog):
         found = Gmres(matrix).solve(right)
     np.testing.assert_allclose(written_out(matrix) @ found, right)
     assert "GMRES does not converge" in caplog.text
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_several_vectors_and_crowded_rows_need_no_factors(monkeypatch, transposed):
+    random = np.random.default_rng(0)
+    flows = random_array((300, 300), density=0.1, rng=0).power(8) / 5
+    matrix, right = economy(100) + flows.tocsr(), random.normal(size=(300, 40))
+    monkeypatch.setattr("mpec.solvers.iterative.MOST_FACTORED", 1)
+    whole = written_out(matrix).T if transposed else written_out(matrix)
+    found = Gmres(matrix).solve(right, transposed=transposed)
+    np.testing.assert_allclose(found, np.linalg.solve(whole, right), atol=1e-7)
+
+
+def test_least_squares_in_a_large_model_forms_no_normal_equations(monkeypatch):
+    matrix, truth = economy(20), np.linspace(1, 2, 60)
+    monkeypatch.setattr("mpec.solvers.continuation.MOST_FACTORED", 1)
+    monkeypatch.setattr("mpec.solvers.continuation.Factor", None)
+    free = np.full(60, np.inf)
+    equations = Equations(lambda x: matrix @ (x - truth), lambda _: matrix, -free, free, free < 0)
+    np.testing.assert_allclose(_levenberg_marquardt(equations, np.zeros(60)), truth, rtol=1e-4)

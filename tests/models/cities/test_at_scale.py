@@ -1,12 +1,14 @@
 """The ways in which a large cities model is solved, on a small one that NumPy can check."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import mpec
-from benchmarks.speed import ours
+from benchmarks.speed import large, ours
 from benchmarks.speed.problems import few_parameters
 from mpec.algebra import lower
+from mpec.equilibrium.linearisation import Linearisation, MatrixFree
 from mpec.equilibrium.system import System
 from mpec.models.cities import build
 from tests.models.cities import reference
@@ -17,8 +19,12 @@ from tests.models.cities.economies import random_case
 def without_factors(as_if_large, monkeypatch):
     monkeypatch.setattr("mpec.solvers.iterative.LARGE_ORDER", 100)
     monkeypatch.setattr("mpec.solvers.iterative.APPROXIMATION_RANK", 6)
-    for dense in ("mpec.solvers.iterative.factored", "mpec.equilibrium.linearisation.Factor"):
-        monkeypatch.setattr(dense, None)
+    monkeypatch.setattr("mpec.algebra.builder.LEAST_VIEWED", 4)
+    monkeypatch.setattr("mpec.algebra.circuit.MOST_KEPT", 4)
+    monkeypatch.setattr("mpec.solvers.iterative.factored", None)
+    # With no states, as in an inversion, R is empty. Otherwise it is not to be had.
+    empty = property(lambda x: None if len(x.system.states) else np.zeros((0, 0)))
+    monkeypatch.setattr(Linearisation, "reduced", empty)
 
 
 @pytest.mark.parametrize("way", ["as_if_large", "without_factors"])
@@ -66,19 +72,87 @@ def test_too_many_exporters_fail_the_check_of_their_origin():
     assert (lower([], checks).kernel.at(np.empty(0)).values > 1).all()
 
 
-def test_past_the_limit_it_solves_and_says_what_else_would_fit(as_if_large, monkeypatch):
+@pytest.fixture
+def never_written_out(without_factors, monkeypatch):
+    monkeypatch.setattr("mpec.equilibrium.system.MOST_ENTRIES", 1)
+    monkeypatch.setattr("mpec.solvers.iterative.MOST_FACTORED", 1)
+
+
+@pytest.mark.parametrize("problem", [large.inversion, large.estimate])
+def test_the_work_of_a_large_country_agrees_with_numpy(never_written_out, problem):
+    assert problem(45)() < 1e-5
+
+
+def test_a_fit_that_leaves_a_misfit_on_a_bound_is_the_same_without_factors(request):
+    problem, random = few_parameters(45), np.random.default_rng(0)
+    targets = {name: value * random.lognormal(0, 0.02) for name, value in problem.targets.items()}
+
+    def estimated():
+        return mpec.estimate(
+            build(ours.economy(problem.data), problem.truth | {"entry_cost": 3.6}),
+            targets,
+            covariance={name: (0.02 * value) ** 2 for name, value in targets.items()},
+            weights="optimal",
+            fixed=[name for name in problem.truth if name not in large.ESTIMATED],
+            bounds={"entry_cost": (3.5, None)},
+        ).parameters[["estimate", "std_error"]]
+
+    expected = estimated()
+    assert expected.loc["entry_cost", "estimate"] == pytest.approx(3.5)
+    request.getfixturevalue("never_written_out")
+    np.testing.assert_allclose(estimated(), expected, rtol=1e-6)
+
+
+def test_the_leading_modes_and_their_derivatives_need_no_reduced_jacobian(request):
+    case = random_case(3, 45, world=True, varied=True)
+    mpec.solve(model := build(case.economy, case.values))
+
+    def described(kind):
+        system = System(model, ["trade_cost", "congestion"])
+        linear = kind(system, system.present_point())
+        moves, modes = linear.sensitivity(), linear.modes[:2]
+        floor = (modes[0].eigenvalue + modes[1].eigenvalue).real / 2
+        assert len(linear.modes_above(floor)) == 1 and not linear.modes_above(floor + 1)
+        weights = linear.solve_transposed(linear.gradient(modes[0]))
+        curvature = linear.curvature(modes[0], moves)
+        return [mode.eigenvalue for mode in modes], moves, weights, curvature
+
+    expected = described(Linearisation)
+    request.getfixturevalue("never_written_out")
+    for found, due, error in zip(
+        described(MatrixFree), expected, [1e-8, 1e-8, 1e-6, 1e-3], strict=True
+    ):
+        np.testing.assert_allclose(found, due, atol=error * np.abs(due).max())
+
+
+def test_past_the_limit_it_refuses_what_needs_the_jacobian_written_out(as_if_large, monkeypatch):
     case = random_case(0, 20)
     mpec.solve(model := build(case.economy, case.values))
     entries = System(model).rows.kernel.structure.filled
     monkeypatch.setattr("mpec.equilibrium.system.MOST_ENTRIES", entries / 4)
-    with pytest.raises(mpec.InputError, match=r"too large for estimation.* as many places"):
+    monkeypatch.setattr("mpec.equilibrium.system.MOST_PARAMETERS", 1)
+    with pytest.raises(mpec.InputError, match=r"an estimate with \d+ .* as many places.*Inversion"):
         mpec.estimate(model, {"stay_rate": 0.9})
-    with pytest.raises(mpec.InputError, match=r"too large for experiments.*50% as many places"):
-        mpec.Baseline(model)
+    others = [name for name in model.parameters if name != "migration_cost"]
+    with pytest.raises(mpec.InputError, match=r"too large for the method 'ipopt'"):
+        mpec.estimate(model, {"stay_rate": 0.9}, fixed=others, method="ipopt")
+    covariance = pd.DataFrame(np.eye(2), *2 * [["trade_cost", "congestion"]])
+    with pytest.raises(mpec.InputError, match=r"experiments with 2 parameters.* can have 1"):
+        mpec.Baseline(model, covariance=covariance)
     audit = mpec.audit_solution(model, deep=True)
     verdicts = {finding.name: finding.passed for finding in audit.findings}
     assert audit.passed and verdicts["reach"] and verdicts["numerics"] is None
     assert [finding.passed for finding in mpec.audit_structure(model).findings][-1] is None
+
+
+def test_too_much_data_is_refused_before_the_model_is_lowered(monkeypatch):
+    case = random_case(0, 20)
+    model = build(case.economy, case.values)
+    monkeypatch.setattr("mpec.equilibrium.system.MOST_DATA", (3 * 20**2 + 2 * 20) / 4)
+    monkeypatch.setattr("mpec.equilibrium.system._Statement", None)
+    for job in (mpec.solve, mpec.Baseline, lambda x: mpec.estimate(x, {"stay_rate": 0.9})):
+        with pytest.raises(mpec.InputError, match=r"Arrays .* 50% as many places .* Merge"):
+            job(model)
 
 
 def test_a_start_that_leads_congestion_to_infinity_gets_a_second_try(caplog):

@@ -34,6 +34,7 @@ from workpool import Pool
 log = logging.getLogger(__name__)
 
 STABILITY_MARGIN = 0.05  # Nearer to 1, an economy takes so long to return that it hardly does.
+MOST_CELLS = 3_000_000  # Of a large model's tables, whose Jacobians are written out.
 METHODS: dict[str, type[Search]] = {
     each.method: each for each in (Search, IpoptSearch, NestedSearch)
 }
@@ -157,6 +158,7 @@ class Estimator:
                     "There are no targets. Give the data's value of each moment to match, or a "
                     "likelihood."
                 )
+            _require_few_cells(system, tables)
             first, instruments = given.first_weights(weights), given.instruments
             objective = Objective(system, given.data, first, tables, instruments)
             require_enough_targets(objective)
@@ -300,6 +302,13 @@ def _trusted(result: Estimate) -> Estimate:
     if result.status != Status.CONVERGED:
         raise SolveError(result)
     return result
+
+
+def _require_few_cells(system: System, tables: Iterable[Any]) -> None:
+    cells = sum(len(each.observations.cells) for each in tables if isinstance(each, Likelihood))
+    if cells > MOST_CELLS:
+        remedy = f"At this size they can have {MOST_CELLS:,}. Leave out the farthest pairs."
+        require_room(system, f"likelihoods with {cells:,} cells", remedy)
 
 
 def _check(model: Model, stability_margin: float, max_steps: int) -> None:

@@ -136,6 +136,10 @@ def test_past_the_limit_it_refuses_what_needs_the_jacobian_written_out(as_if_lar
     others = [name for name in model.parameters if name != "migration_cost"]
     with pytest.raises(mpec.InputError, match=r"too large for the method 'ipopt'"):
         mpec.estimate(model, {"stay_rate": 0.9}, fixed=others, method="ipopt")
+    monkeypatch.setattr("mpec.estimation.estimator.MOST_CELLS", 19)
+    table = mpec.Poisson(model.pyomo.population, dict.fromkeys(model.pyomo.cities, 1))
+    with pytest.raises(mpec.InputError, match=r"likelihoods with 20 cells.* farthest pairs"):
+        mpec.estimate(model, likelihood=table, fixed=others)
     covariance = pd.DataFrame(np.eye(2), *2 * [["trade_cost", "congestion"]])
     with pytest.raises(mpec.InputError, match=r"experiments with 2 parameters.* can have 1"):
         mpec.Baseline(model, covariance=covariance)

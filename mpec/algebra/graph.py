@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -255,7 +255,11 @@ def as_slice(positions: Indices) -> Indices | slice:
     return positions
 
 
-_Instruction = tuple[int, Function, tuple[int, ...]]
+class _Instruction(NamedTuple):
+    register: int
+    function: Function
+    sources: tuple[int, ...]
+    shape: Shape
 
 
 class Tape:
@@ -280,13 +284,13 @@ class Tape:
         moving = {register for register, at in members.items() if len(at) > steady}
         small = [read for read in self._reads if read[0] not in moving]
         large = [read for read in self._reads if read[0] in moving]
-        for register, _, sources in self._steps:
+        for register, _, sources, _ in self._steps:
             if moving.intersection(sources):
                 moving.add(register)
         self._watched = np.concatenate([np.empty(0, np.intp), *(members[at] for at, _ in small)])
-        fast = [step for step in self._steps if step[0] in moving]
-        slow = [step for step in self._steps if step[0] not in moving]
-        needed = {source for _, _, sources in fast for source in sources}.union(self._results)
+        fast = [step for step in self._steps if step.register in moving]
+        slow = [step for step in self._steps if step.register not in moving]
+        needed = {source for step in fast for source in step.sources}.union(self._results)
         self._fast, self._slow = (
             _Stage(large, fast, set(self._results), may_view=True),
             _Stage(small, slow, needed),
@@ -325,13 +329,16 @@ class Tape:
             if isinstance(node, Read):
                 self._reads.append((register, node.positions))
             elif isinstance(node, Call):
-                self._steps.append((register, node.function, sources))
+                self._steps.append(_Instruction(register, node.function, sources, node.shape))
         registers[node] = registers[key]
         return registers[node]
 
 
 class _Stage:
-    """Drops each register not `kept` after its last use, so that few J × J arrays are alive."""
+    """Drops each register not `kept` after its last use, so that few J × J arrays are alive.
+
+    A call writes over an argument that it drops, if that is a result of its own shape.
+    """
 
     def __init__(
         self,
@@ -340,25 +347,27 @@ class _Stage:
         kept: set[int],
         may_view: bool = False,
     ) -> None:
-        last_use = {source: number for number, step in enumerate(steps) for source in step[2]}
+        last_use = {source: number for number, step in enumerate(steps) for source in step.sources}
         spent: list[list[int]] = [[] for _ in steps]
         for register in last_use.keys() - kept:
             spent[last_use[register]].append(register)
         self._reads = [(register, as_slice(at) if may_view else at) for register, at in reads]
-        self._steps = [
-            (register, function, sources[0], sources[1] if sources[1:] else None, dropped)
-            for (register, function, sources), dropped in zip(steps, spent, strict=True)
-        ]
+        shapes = {
+            x.register: x.shape for x in steps if isinstance(x.function, np.ufunc) and x.shape
+        }
+        self._steps = []
+        for (register, function, sources, shape), dropped in zip(steps, spent, strict=True):
+            free = [x for x in dropped if register in shapes and shapes.get(x) == shape]
+            # A ufunc takes its output as one more argument.
+            self._steps.append((register, function, (*sources, *free[:1]), dropped))
 
     def run(self, start: list[Any], values: Floats) -> list[Any]:
         registers = start.copy()
+        fetch = registers.__getitem__
         for register, positions in self._reads:
             registers[register] = values[positions]
-        for register, function, first, second, dropped in self._steps:
-            if second is None:
-                registers[register] = function(registers[first])
-            else:
-                registers[register] = function(registers[first], registers[second])
+        for register, function, arguments, dropped in self._steps:
+            registers[register] = function(*map(fetch, arguments))
             for source in dropped:
                 registers[source] = None
         return registers

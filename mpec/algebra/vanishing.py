@@ -92,8 +92,15 @@ def folded(function: Function, *constants: Any) -> Any:
     result = function(*constants)
     if function is as_data:
         return result
-    if (result.all() and np.isfinite(result).all()) if result.ndim else 0 < abs(result) < np.inf:
-        return result
+    if not result.ndim:
+        return result if 0 < abs(result) < np.inf else _at_extremes(function, *constants)
+    if (is_extreme := (result == 0) | ~np.isfinite(result)).any():
+        others = (np.broadcast_to(each, result.shape)[is_extreme] for each in constants)
+        result[is_extreme] = _at_extremes(function, *others)
+    return result
+
+
+def _at_extremes(function: Function, *constants: Any) -> Any:
     # Adding 0.0 takes the sign off a zero, so that 1 / −0.0 is +∞.
     result = function(*(each + 0.0 for each in constants))
     if function not in _PASSING:

@@ -30,6 +30,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pyomo.core import Param, Var
 from pyomo.core.base.param import ParamData
+from pyomo.core.base.var import VarData
 from pyomo.core.expr import numeric_expr
 from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 
@@ -534,11 +535,15 @@ class TemplateLowering:
         flat, expanded = items.ravel().tolist(), self._builder.expanded
         if NUMBERS.issuperset(map(type, flat)):
             return graph.constant(items.astype(float) + 0.0)
-        pieces = {name: expanded.piece(x) for name, x in {id(x): x for x in flat}.items()}
-        if not any(isinstance(piece, Term) for piece in pieces.values()):
-            return graph.constant(np.reshape([pieces[id(item)] for item in flat], items.shape))
-        slots = {name: expanded.slot(piece) for name, piece in pieces.items()}
-        positions = np.array([slots[id(item)] for item in flat]).reshape(items.shape)
+        distinct = dict(zip(map(id, flat), flat, strict=True))
+        if {VarData, ParamData}.issuperset(map(type, flat)):
+            slots = dict(zip(distinct, self._builder.leaf_slots([*distinct.values()]), strict=True))
+        else:
+            pieces = {name: expanded.piece(x) for name, x in distinct.items()}
+            if not any(isinstance(piece, Term) for piece in pieces.values()):
+                return graph.constant(np.reshape([pieces[id(item)] for item in flat], items.shape))
+            slots = {name: expanded.slot(piece) for name, piece in pieces.items()}
+        positions = np.array([*map(slots.get, map(id, flat))]).reshape(items.shape)
         return self._reads.setdefault((items.shape, positions.tobytes()), Read(positions))
 
 

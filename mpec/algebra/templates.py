@@ -452,11 +452,12 @@ class Formula(IndexedExpression):
 
     def _construct_from_rule_using_setitem(self) -> None:
         expand = super()._construct_from_rule_using_setitem
-        self.template = templated(self, expand) if self.index_set().isfinite() else expand()
-        for index in self.template.keys if self.template else ():
-            member = self._data[index] = FormulaData(component=self)
-            member._index, member._template = index, self.template
-            del member._arg
+        with PauseGC():
+            self.template = templated(self, expand) if self.index_set().isfinite() else expand()
+            for index in self.template.keys if self.template else ():
+                member = self._data[index] = FormulaData(component=self)
+                member._index, member._template = index, self.template
+                del member._arg
 
 
 class FormulaData(ExpressionData):

@@ -200,7 +200,8 @@ def in_order_of(family: Any, table: Any) -> Any:
 
 def label_text(label: Any) -> str:
     """A label as it is compared. Whole numbers become 2010.0 in a column with any other float."""
-    return re.sub(r"^(-?[0-9]+)\.0$", r"\1", str(label))
+    text = str(label)
+    return re.sub(r"^(-?[0-9]+)\.0$", r"\1", text) if ".0" in text else text
 
 
 def _names_time(name: str) -> bool:

@@ -79,7 +79,8 @@ class Inversion:
                     "itself. Give the outcome in its place, or leave `observed` out."
                 )
         else:
-            rows = self._observations(outcome, observed, stated, normalising)
+            with templates():
+                rows = self._observations(outcome, observed, stated, normalising)
         self.constraints = [*rows, *normalising]
         self.imposed = [*self._block.component_data_objects(pyo.Constraint, active=True)]
 
@@ -125,8 +126,7 @@ class Inversion:
             )
         else:
             rows = pyo.Constraint(expr=form(family) == form(data[None]), doc=IMPLIED)
-        with templates():
-            self._add(f"observed_{family.name}", rows)
+        self._add(f"observed_{family.name}", rows)
         for key in self._implied(family, values, stated, normalising):
             rows[key].deactivate()
             self.checks.append(rows[key])

@@ -213,7 +213,7 @@ class Model:
         A value may be infinite, as the cost of a closed route is, unless its name is in `moving`.
         """
         backed_out, moving = set(map(id, self.fundamentals)), set(moving)
-        held = (v for v in self.variables() if v.fixed and id(v) not in backed_out)
+        held = (v for v in self.variables() if id(v) not in backed_out and v.fixed)
         fixed = {label(v): v for v in held if v.value is not None}
         for name, leaf in (fixed | self.parameters).items():
             check_value(name, value_of(leaf), limits_of(leaf), _is_positive(leaf), name in moving)

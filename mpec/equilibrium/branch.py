@@ -1,18 +1,16 @@
 """Continuation: follow an equilibrium along its branch as the parameters move.
 
-A *branch* is a curve of equilibria over a straight line of parameters. Each step predicts along the
-tangent and corrects by Newton's method. It is accepted only if the tangents at both of its ends
-point along it, which a step across to another branch does not satisfy. A branch ends at a *fold*,
-where it turns back: the speed grows like 1/√distance, which tells how far away the fold is. From
-there, or where stability is lost, the law of motion can *jump* to another branch.
+The whole way is tried first, as one of the long steps of `steps.py`. Short steps go on from where
+those leave off. A branch ends at a *fold*, where it turns back: the speed grows like 1/√distance,
+which tells how far away the fold is. From there, or where stability is lost, the law of motion can
+*jump* to another branch.
 
 With complementarity pairs, a branch is followed on one piece until a slack side reaches zero, at a
 *kink*. The pairs are solved afresh just beyond it, and the branch goes on along the piece found.
 """
 
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -23,17 +21,20 @@ from mpec.equilibrium.names import label
 from mpec.equilibrium.residuals import RESIDUAL_TOLERANCE, Rows
 from mpec.equilibrium.roots import SLACK_TOLERANCE, nearby_root
 from mpec.equilibrium.solution import Status
+from mpec.equilibrium.steps import (
+    FINAL_TOLERANCE,
+    LONGEST_MOVE,
+    NEGLIGIBLE_MISS,
+    PASSING_TOLERANCE,
+    BranchPoint,
+    Way,
+)
 from mpec.equilibrium.system import System, filled
 from mpec.equilibrium.units import BINDING_SLACK, least_sizes, scale_above
 from mpec.solvers.continuation import perturbed
-from mpec.solvers.linear import ORDINARY, SingularMatrix, or_one
-from mpec.solvers.newton import newton
+from mpec.solvers.linear import ORDINARY, or_one
 from mpec.solvers.smoothing import unknown_sizes
 
-# The longest predicted move of any unknown, relative to its size.
-LONGEST_MOVE = 0.5
-# How far a tangent may miss: as shares of the unknown's own move and of the largest, and outright.
-OWN_MISS, COMMON_MISS, NEGLIGIBLE_MISS = 0.3, 0.05, 1e-6
 # How closely the end of a branch is found, as shares of the whole way: in general, at a loss of
 # stability, and at a fold that a jump will leave.
 SHORTEST_SHARE, STABILITY_PRECISION, ROUGH_PRECISION = 1e-6, 1e-3, 3e-4
@@ -42,8 +43,6 @@ FOLD_SPEED = 30
 # The steps towards a fold shrink. An unknown that still moves this far in one is running away.
 RUNAWAY_MOVE = 0.15
 AT_BOUND, EXPLODES = "meets its bound", "explodes"
-# Newton's tolerance at a point that may be the last, and at one that is only passed.
-FINAL_TOLERANCE, PASSING_TOLERANCE = 1e-13, 1e-8
 # A branch nears its end by short steps, so a point after a longer one need not be exact.
 LONG_SHARE = 0.01
 # How far beyond the end of a branch a jump sets out, as a share of the whole way.
@@ -69,6 +68,7 @@ class End:
         jumps: A sentence for each time that the economy left its branch.
         obstacle: What keeps a search for an optimum from going farther, if anything does.
         centre: The variable that moves most at a fold, or in the mode that loses stability.
+        linear: Its linearisation, which the checks of an end share for as long as it is held here.
     """
 
     point: Floats
@@ -78,6 +78,7 @@ class End:
     jumps: tuple[str, ...] = ()
     obstacle: str = ""
     centre: str = ""
+    linear: Linearisation | None = field(default=None, repr=False, compare=False)
 
     @property
     def failure(self) -> str:
@@ -88,19 +89,6 @@ class _Kink(End):
     """The end of a piece, where a pair switches."""
 
 
-class _BranchPoint(NamedTuple):
-    """An equilibrium and its tangent. `least` is the size of each unknown where it is near zero."""
-
-    point: Floats
-    linear: Linearisation
-    tangent: Floats
-    least: Floats
-
-    @property
-    def scale(self) -> Floats:
-        return scale_above(self.linear.system, self.point, self.least)
-
-
 def follow(
     system: System,
     point: Floats,
@@ -109,17 +97,19 @@ def follow(
     stable: bool = False,
     jump: bool = False,
     rough: bool = False,
+    near: Linearisation | None = None,
 ) -> End:
     """The end of the path from the equilibrium `point` towards the free parameters `goal`.
 
     With `stable`, a branch ends where it loses stability. With `jump`, the law of motion goes on
     from just beyond the end of a branch, and the path follows the one that it reaches. With
-    `rough`, a fold is found only to `ROUGH_PRECISION`.
+    `rough`, a fold is found only to `ROUGH_PRECISION`. A linearisation `near` the start lends
+    its preconditioners.
     """
     start, done, jumps = point[system.parameters], 0.0, tuple[str, ...]()
     while True:
         can_jump = jump and len(system.states) > 0 and len(jumps) < MOST_JUMPS
-        end = _across_kinks(system, point, goal, stable, rough or can_jump)
+        end = _across_kinks(system, point, goal, stable, rough or can_jump, near)
         end = replace(end, done=done + (1 - done) * end.done, jumps=jumps)
         if not (can_jump and end.status in (Status.FOLD, Status.UNSTABLE)):
             return end
@@ -133,13 +123,20 @@ def follow(
         point, jumps = root.point, (*jumps, _describe_jump(system, end, root.point))
 
 
-def _across_kinks(system: System, point: Floats, goal: Floats, stable: bool, rough: bool) -> End:
+def _across_kinks(
+    system: System,
+    point: Floats,
+    goal: Floats,
+    stable: bool,
+    rough: bool,
+    near: Linearisation | None,
+) -> End:
     if system.active is not None:  # One piece is followed beyond its edges.
-        return _along_branch(system, point, goal, stable, rough)
+        return _along_branch(system, point, goal, stable, rough, near)
     done = 0.0
     for _ in range(1 + MOST_KINKS_EACH * len(system.pairs)):
         end = _along_branch(
-            piece := system.piece_at(point), point, goal, stable, rough, bool(system.pairs)
+            piece := system.piece_at(point), point, goal, stable, rough, near, bool(system.pairs)
         )
         end = replace(end, done=done + (1 - done) * end.done)
         if not isinstance(end, _Kink) or (beyond := _beyond_kink(piece, end, goal)) is None:
@@ -187,7 +184,7 @@ def _is_joined(system: System, before: Floats, after: Floats) -> bool:
     return worst((before + after) / 2) <= KINK_RESIDUAL * max(worst(before), KINK_SHARE)
 
 
-def _slacks(at: _BranchPoint) -> tuple[Floats, Floats]:
+def _slacks(at: BranchPoint) -> tuple[Floats, Floats]:
     """How far each slack side is from zero as a share of its size, and the factor that gives it."""
     piece, evaluation = at.linear.system, at.linear.at
     rows, moving = piece.slack_rows, filled(at.scale, piece.pinned[0], np.array(0))
@@ -196,7 +193,7 @@ def _slacks(at: _BranchPoint) -> tuple[Floats, Floats]:
     return factors * evaluation.values[rows], factors
 
 
-def _to_kink(here: _BranchPoint, way: Floats) -> float:
+def _to_kink(here: BranchPoint, way: Floats) -> float:
     """The share of the whole `way` after which the tangent takes a slack side to zero."""
     piece, (slacks, factors) = here.linear.system, _slacks(here)
     move = filled(filled(here.tangent, piece.parameters, way), piece.pinned[0], np.array(0))
@@ -205,38 +202,47 @@ def _to_kink(here: _BranchPoint, way: Floats) -> float:
     return float((room[falls > 0] / falls[falls > 0]).min(initial=np.inf))
 
 
-def _at_kink(here: _BranchPoint, done: float) -> End:
+def _at_kink(here: BranchPoint) -> End:
     """The end of a piece. It is a fold, unless the branch proves to go on beyond it."""
     piece = here.linear.system
     pair = piece.rows.sources[piece.slack_rows[_slacks(here)[0].argmin()]]
     cause = f"the branch ends where the pair '{pair.name}' would switch"
-    return _Kink(here.point, done, Status.FOLD, cause, centre=_fastest(here).name)
+    return _Kink(here.point, here.done, Status.FOLD, cause, centre=_fastest(here).name)
 
 
 def _along_branch(
-    system: System, point: Floats, goal: Floats, stable: bool, rough: bool, has_kinks: bool = False
+    system: System,
+    point: Floats,
+    goal: Floats,
+    stable: bool,
+    rough: bool,
+    near: Linearisation | None,
+    has_kinks: bool = False,
 ) -> End:
     """`rough` saves half the time, where the point at which the branch ends is of no use."""
     start = point[system.parameters]
     if np.array_equal(start, goal):
         return End(point)
     least = least_sizes(system, point, goal - start)
-    if (here := _branch_point(system, point, goal - start, least)) is None:
+    way = Way(system, start, goal, is_watched=stable and len(system.states) > 0)
+    if (here := way.branch_point(point, 0.0, least, near)) is None:
         # A path may set out from the very kink at which a price steps.
         kind = _Kink if has_kinks else End
         return kind(point, 0, Status.FAILED, "the equations' Jacobian is singular")
     # An unknown that leaves its limit need not do so by doubling.
     factors = np.where(np.isin(np.arange(len(point)), system.pairs.columns), 1, ORDINARY)
     here = here._replace(least=np.maximum(least, _distances(system, here, goal) / factors))
-    done, share, to_fold, unstable, has_crossed = 0.0, 1.0, np.inf, "", False
-    is_watched = stable and len(system.states) > 0
     # On a very short way nothing moves fast, but a fold still speeds the branch up.
-    fold_speed = FOLD_SPEED * (speed if NEGLIGIBLE_MISS < (speed := _speed(here)) < 1 else 1)
-    is_running = False
+    fold_speed = FOLD_SPEED * (speed if NEGLIGIBLE_MISS < (speed := here.speed) < 1 else 1)
+    if not has_kinks:  # A long step could pass over a piece.
+        here = way.by_long_steps(here)
+    share, to_fold, unstable, has_crossed, is_running = 1.0, np.inf, "", False, False
     for _ in range(MOST_BRANCH_STEPS):
-        speed, to_kink = _speed(here), _to_kink(here, goal - start) if has_kinks else np.inf
+        if (done := here.done) == 1:
+            return End(here.point, linear=here.linear)
+        speed, to_kink = here.speed, _to_kink(here, goal - start) if has_kinks else np.inf
         if to_kink < KINK_SHARE or (has_crossed and share < KINK_SHARE):
-            return _at_kink(here, done)
+            return _at_kink(here)
         share = min(share, 1 - done, LONGEST_MOVE / speed, 0.6 * to_fold, KINK_APPROACH * to_kink)
         is_last = share == 1 - done
         if not is_last and share < (STABILITY_PRECISION if unstable else SHORTEST_SHARE):
@@ -244,42 +250,30 @@ def _along_branch(
         is_near_fold = speed > fold_speed and to_fold < min(ROUGH_PRECISION, (1 - done) / 10)
         if rough and is_near_fold and not is_running:
             break
-        parameters = goal if is_last else start + (done + share) * (goal - start)
-        is_passing = not is_last and (rough or (share > LONG_SHARE and not is_watched))
+        is_passing = not is_last and (rough or (share > LONG_SHARE and not way.is_watched))
         tolerance = PASSING_TOLERANCE if is_passing else FINAL_TOLERANCE
-        there = _step(system, here, share, parameters, goal - start, tolerance)
+        there = way.short_step(here, 1.0 if is_last else done + share, tolerance)
         if there and has_kinks:
             has_crossed = bool((_slacks(there)[0] < -SLACK_TOLERANCE).any())
             there = None if has_crossed else there
-        if there and is_watched and not there.linear.is_stable():
+        if there and way.is_watched and not there.linear.is_stable():
             unstable, there = there.linear.stability().centre, None
         if there is None:
             share /= 2
             continue
-        if is_last:
-            return End(there.point)
-        growth = (_speed(there) / max(speed, 1e-3)) ** 2 - 1
+        growth = (there.speed / max(speed, 1e-3)) ** 2 - 1
         to_fold = share / growth if growth > 0.5 and speed > 1e-3 else np.inf
         is_running = share * speed > RUNAWAY_MOVE
-        here, done, share = there, done + share, share if unstable else 2 * share
+        here, share = there, share if unstable else 2 * share
     if unstable:
         cause = f"the equilibrium loses stability, in a mode centred on {unstable}"
-        return End(here.point, done, Status.UNSTABLE, cause, centre=unstable)
+        return End(here.point, here.done, Status.UNSTABLE, cause, centre=unstable)
     if has_kinks and (_slacks(here)[0] < BINDING_SLACK).any():
-        return _at_kink(here, done)
-    return _stopped(system, here, done, fold_speed, is_running)
+        return _at_kink(here)
+    return _stopped(system, here, fold_speed, is_running)
 
 
-def _branch_point(system: System, point: Floats, way: Floats, least: Floats) -> _BranchPoint | None:
-    with suppress(SingularMatrix):
-        linear = Linearisation(system, point)
-        tangent = -linear.solve(linear.in_parameters @ way)
-        if np.isfinite(tangent).all():
-            return _BranchPoint(point, linear, tangent, least)
-    return None
-
-
-def _distances(system: System, start: _BranchPoint, goal: Floats) -> Floats:
+def _distances(system: System, start: BranchPoint, goal: Floats) -> Floats:
     """Roughly how far each unknown has to go. One in large units may be at zero on the way."""
     distances = np.abs(start.tangent)
     is_still = (distances == 0) & (start.point == 0) & ~system.in_logs
@@ -290,44 +284,8 @@ def _distances(system: System, start: _BranchPoint, goal: Floats) -> Floats:
     return distances
 
 
-def _speed(at: _BranchPoint) -> float:
-    return float(np.abs(at.tangent / at.scale).max(initial=1e-300))
-
-
-def _step(
-    system: System,
-    here: _BranchPoint,
-    share: float,
-    parameters: Floats,
-    way: Floats,
-    tolerance: float,
-) -> _BranchPoint | None:
-    unknowns = system.unknowns
-    guess = filled(here.point + share * here.tangent, system.parameters, parameters)
-    root = newton(
-        system.part(system.equations, unknowns, guess),
-        guess[unknowns],
-        solver=here.linear.solver,
-        tolerance=tolerance,
-        most_jacobians=3,
-    )
-    scale = here.scale[unknowns]
-    move = (root.point - here.point[unknowns]) / scale
-    allowed = OWN_MISS * np.abs(move) + COMMON_MISS * np.abs(move).max(initial=0) + NEGLIGIBLE_MISS
-
-    def points_along(at: _BranchPoint) -> bool:
-        return bool((np.abs(share * at.tangent[unknowns] / scale - move) <= allowed).all())
-
-    if root.failure or not points_along(here):
-        return None
-    there = _branch_point(system, filled(guess, unknowns, root.point), way, here.least)
-    return there if there and points_along(there) else None
-
-
-def _stopped(
-    system: System, here: _BranchPoint, done: float, fold_speed: float, is_running: bool
-) -> End:
-    point, scale = here.point, here.scale
+def _stopped(system: System, here: BranchPoint, fold_speed: float, is_running: bool) -> End:
+    point, done, scale = here.point, here.done, here.scale
     room = np.where(here.tangent < 0, point - system.lower, system.upper - point) / scale
     moving = np.flatnonzero(here.tangent)
     if len(moving) and room[nearest := moving[room[moving].argmin()]] < 1e-4:
@@ -338,13 +296,13 @@ def _stopped(
         fate = AT_BOUND if system.in_logs[column] and here.tangent[column] < 0 else EXPLODES
         leaf = system.leaves[column]
         return End(point, done, Status.FAILED, f"{label(leaf)} {fate}", centre=leaf.name)
-    if _speed(here) > fold_speed:
+    if here.speed > fold_speed:
         cause = f"the branch ends at a fold, where {label(fastest := _fastest(here))} would jump"
         return End(point, done, Status.FOLD, cause, centre=fastest.name)
     return End(point, done, Status.FAILED, "the equations cannot be solved any further")
 
 
-def _fastest(at: _BranchPoint) -> Any:
+def _fastest(at: BranchPoint) -> Any:
     system = at.linear.system
     watched = system.states if len(system.states) else system.unknowns
     return system.leaves[watched[np.abs(at.tangent / at.scale)[watched].argmax()]]

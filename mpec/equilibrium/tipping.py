@@ -17,17 +17,10 @@ import numpy as np
 
 from mpec.algebra.lowering import CannotVary
 from mpec.arrays import Floats
-from mpec.equilibrium.branch import (
-    AT_BOUND,
-    COMMON_MISS,
-    EXPLODES,
-    LONGEST_MOVE,
-    STABILITY_PRECISION,
-    End,
-    follow,
-)
+from mpec.equilibrium.branch import AT_BOUND, EXPLODES, STABILITY_PRECISION, End, follow
 from mpec.equilibrium.linearisation import Linearisation, linearised
 from mpec.equilibrium.solution import Status
+from mpec.equilibrium.steps import COMMON_MISS, LONGEST_MOVE
 from mpec.equilibrium.system import System, filled
 from mpec.equilibrium.units import scale_above
 from mpec.errors import InputError

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import eigvals
 
 from mpec.arrays import Floats
 
@@ -21,6 +22,7 @@ RELIABLE_RESIDUAL = 1e-6
 # Arnoldi's method takes this many steps between looks at its eigenvalues, and fails at the last.
 FIRST_STEPS, MORE_STEPS, MOST_STEPS = 8, 2, 300
 INVARIANT = 1e-12  # A product with so little that is new shows that no eigenvalue is left to find.
+UNSEEN_SHARE = 1e-3  # The chance that a random vector has too little of a mode to show it.
 OVERLOOKED = 1e-6  # The chance of missing an eigenvalue beyond a limit, were the matrix symmetric.
 
 
@@ -68,6 +70,29 @@ def _gmres_cycle(product: Product, right: Floats, allowed: Floats) -> tuple[Floa
         weights = np.linalg.lstsq(hessenbergs[k, : steps[k] + 1, : steps[k]], first, rcond=0)[0]
         found[k] = weights @ bases[k, : steps[k]]
     return found.T, not len(unsolved)
+
+
+def reversed_directions(product: Product, order: int) -> int | None:
+    """How many eigenvalues of a matrix near the identity have a negative real part; None if unsure.
+
+    GMRES solves for a random vector only if its polynomial has a root near every such eigenvalue.
+    Those roots are the harmonic Ritz values.
+    """
+    most = min(order, GMRES_ITERATIONS)
+    basis, hessenberg, null = np.empty((most + 1, order)), np.zeros((most + 1, most)), np.ones(1)
+    start = np.random.default_rng(0).normal(size=order)
+    basis[0] = start / np.linalg.norm(start)
+    with np.errstate(all="ignore"):
+        for step in range(1, most + 1):
+            basis[step], column = _orthonormalised(product(basis[step - 1]), basis[:step])
+            hessenberg[: step + 1, step - 1] = column
+            if not np.isfinite(column).all():
+                break
+            null = np.append(null, -(null @ column[:-1]) / column[-1])
+            if step == order or not np.linalg.norm(null) <= np.sqrt(order) / UNSEEN_SHARE:
+                tall = hessenberg[: step + 1, :step]
+                return int(np.sum(~(eigvals(tall.T @ tall, tall[:-1].T).real > 0)))
+    return None
 
 
 def _orthonormalised(vector: Floats, basis: Floats) -> tuple[Floats, Floats]:

@@ -30,8 +30,10 @@ MOST_INFLATION = 100  # Of a variance by collinearity: the error is then ten tim
 MOST_NAMED = 4  # In a caution's own sentence. Its further lines have all.
 
 
-def growth_cautions(model: Model, places: Mapping[str, Any] | None = None) -> Iterator[Finding]:
-    """The states that end far from their start, at the values now in the model.
+def growth_cautions(
+    model: Model, places: Mapping[str, Any] | None = None, end: Floats | None = None
+) -> Iterator[Finding]:
+    """The states whose `end`, by default their value now in the model, is far from their start.
 
     A start that is a guess says nothing. A state that an inversion observes starts where it ends.
     The figures are in the units of a study's `places`, if those show the state.
@@ -39,7 +41,8 @@ def growth_cautions(model: Model, places: Mapping[str, Any] | None = None) -> It
     motion = model.motion
     if not motion or not motion.start_is_data or min(motion.start) <= 0:
         return
-    start, end = np.array(motion.start), np.array([value_of(each) for each in motion.states])
+    start = np.array(motion.start)
+    end = np.array([value_of(each) for each in motion.states]) if end is None else end
     is_far = (end > MOST_GROWTH * start) | (end < start / MOST_GROWTH)
     unit = _unit(motion.states, end, places or {}) if is_far.any() else 1.0
     lines = [

@@ -83,16 +83,18 @@ def audit_system(
     *,
     with_tipping: bool = True,
     places: Mapping[str, Any] | None = None,
+    at: Floats | None = None,
 ) -> Audit:
     """Audit a compiled system as `audit_solution` would. The `likelihoods` use parameters too.
 
-    A study's `places` give the units in which its state is named.
+    A study's `places` give the units in which its state is named. A quick audit may be `at` a
+    point, in place of the values in the Pyomo model.
     """
-    levels = np.array([value_of(leaf) for leaf in system.leaves])
-    point = system.coordinates(levels)
+    levels = np.array([*map(value_of, system.leaves)]) if at is None else system.levels(at)
+    point = system.coordinates(levels) if at is None else at
     table = residuals.imposed(system := system.piece_at(point), point, tolerance)
     findings = [_equations(table, tolerance), *pair_findings(system, point, tolerance)]
-    findings += _checks(system, tolerance)
+    findings += _checks(residuals.checked(system, tolerance, at))
     with np.errstate(invalid="ignore"):
         binding = binding_limits(system, point)
     findings += [_bounds(system, levels, binding), lowering_finding(system.rows)]
@@ -112,7 +114,7 @@ def audit_system(
             with sharing_cores():
                 findings += _dynamics(system, point, stability)
         if not system.observes_state:
-            findings += growth_cautions(system.model, places)
+            findings += growth_cautions(system.model, places, levels[system.held().states])
     audit = Audit(tuple(findings), table, stability, tuple(binding))
     if with_tipping and system.is_square:
         audit = with_distance_to_tipping(audit, system, point)
@@ -137,8 +139,8 @@ def _equations(table: pd.DataFrame, tolerance: float) -> Finding:
     return Finding("equations", False, detail, more)
 
 
-def _checks(system: System, tolerance: float) -> Iterator[Finding]:
-    for name, family in residuals.checked(system, tolerance).groupby("equation", sort=False):
+def _checks(table: pd.DataFrame) -> Iterator[Finding]:
+    for name, family in table.groupby("equation", sort=False):
         worst = family.iloc[0]
         where = f" at {worst['index']}" if worst["index"] else ""
         if not worst["passed"]:

@@ -16,13 +16,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import null_space
 from scipy.optimize import least_squares
 
-from mpec.algebra import Evaluation, Lowered
+from mpec.algebra import Evaluation, Kernel, Lowered
 from mpec.algebra.evaluator import TermSizes
 from mpec.algebra.selection import Selection
 from mpec.arrays import Flags, Floats
@@ -206,8 +207,12 @@ def rows_passed(system: System, point: Floats, tolerance: float = RESIDUAL_TOLER
     return _passed(piece := system.piece_at(point), Rows.imposed(piece, point, tolerance))
 
 
-def checked(system: System, tolerance: float = RESIDUAL_TOLERANCE) -> pd.DataFrame:
-    """The table of `imposed`, for the model's checks at the values now in the Pyomo model."""
+def checked(
+    system: System, tolerance: float = RESIDUAL_TOLERANCE, point: Floats | None = None
+) -> pd.DataFrame:
+    """The table of `imposed` for the model's checks: at a `point`, or else at Pyomo's values."""
+    if point is not None:
+        return _table(*_checks_at(system, point, tolerance))
     model = system.model
     every = model.unfixed() if model.checks else ()
     leaves = [leaf for leaf in every if leaf(exception=False) is not None]
@@ -225,10 +230,13 @@ def checked(system: System, tolerance: float = RESIDUAL_TOLERANCE) -> pd.DataFra
 
 def checked_at(system: System, point: Floats) -> str:
     """The worst of the checks that fail at `point`, in words; empty if none does."""
-    ranks = system.ranks(point)
-    rows = Rows.checked(system.checks, system.selection, point, RESIDUAL_TOLERANCE, ranks)
-    passed = _checks_passed(system, rows, RESIDUAL_TOLERANCE)
+    rows, passed = _checks_at(system, point, RESIDUAL_TOLERANCE)
     return "" if passed.all() else describe(_table(rows, passed).iloc[0])
+
+
+def _checks_at(system: System, point: Floats, tolerance: float) -> tuple[Rows, Flags]:
+    rows = Rows.checked(system.checks, system.selection, point, tolerance, system.ranks(point))
+    return rows, _checks_passed(system, rows, tolerance)
 
 
 def redundant(system: System, start: Floats) -> list[str]:
@@ -320,19 +328,27 @@ def _uneven(count: int) -> Floats:
 
 def _table(judged: Rows, passed: Flags) -> pd.DataFrame:
     rows, values = judged.lowered, judged.at.values
-    families = [source.parent_component() for source in rows.sources]
-    names = {id(family): family.name for family in {id(f): f for f in families}.values()}
     residuals = rows.violations(values)
-    is_equality = rows.lower == rows.upper
-    table = pd.DataFrame(
-        {
-            "equation": [names[id(family)] for family in families],
-            "index": [index_text(source.index()) for source in rows.sources],
-            "residual": residuals,
-            "slack": np.where(is_equality, np.nan, np.where(rows.upper == 0, -values, values)),
-            "passed": passed,
-            "meaning": [family.doc or "" for family in families],
-        }
-    )
-    order = table.sort_values(["passed", "residual", "slack"], ascending=[True, False, True])
-    return order.reset_index(drop=True)
+    slacks = np.where(rows.lower == rows.upper, np.nan, np.where(rows.upper == 0, -values, values))
+    order = np.lexsort((slacks, -residuals, passed))
+    equation, index, meaning = (each[order] for each in _labels(rows))
+    numbers = {"residual": residuals[order], "slack": slacks[order], "passed": passed[order]}
+    return pd.DataFrame({"equation": equation, "index": index, **numbers, "meaning": meaning})
+
+
+# The rows of a kernel are tabulated at every experiment, and their names are slow to find.
+_known_labels: WeakKeyDictionary[Kernel, list[Any]] = WeakKeyDictionary()
+
+
+def _labels(rows: Lowered) -> list[Any]:
+    """The columns of each row's family, index and meaning."""
+    if rows.kernel not in _known_labels:
+        families = [source.parent_component() for source in rows.sources]
+        names = {id(family): family.name for family in {id(f): f for f in families}.values()}
+        columns = (
+            [names[id(family)] for family in families],
+            [index_text(source.index()) for source in rows.sources],
+            [family.doc or "" for family in families],
+        )
+        _known_labels[rows.kernel] = [pd.Series(each).array for each in columns]
+    return _known_labels[rows.kernel]

@@ -35,6 +35,7 @@ OWN_MISS, COMMON_MISS, NEGLIGIBLE_MISS = 0.3, 0.05, 1e-6
 # The cubic is tried at this share of a step from either end, where a jump puts it off by a third of
 # its size at least. It may miss by the second share of what a tangent may.
 CUBIC_SAMPLE, CUBIC_SHARE = 0.4, 0.3
+COMMON_REMAINDER = 0.1  # Newton's step may spread this share of the largest error to any unknown.
 # Newton's tolerance at a point that may be the last, and at one that is only passed.
 FINAL_TOLERANCE, PASSING_TOLERANCE = 1e-13, 1e-8
 # That at a point which only shows that two others are joined, as a share of the move between them.
@@ -182,7 +183,7 @@ class Way:
             return 0.0
         with np.errstate(all="ignore"):
             remainders = self.system.at(guess).values - at.values - at.blocked_jacobian @ errors
-        allowed = _allowed(errors[unknowns] / scale, GOOD_CONTRACTION) * scale
+        allowed = _allowed(errors[unknowns] / scale, GOOD_CONTRACTION, COMMON_REMAINDER) * scale
         return float(np.max(_distances(end, remainders) / allowed))
 
     def _keeps_orientation(self, here: BranchPoint, point: Floats) -> bool:
@@ -213,9 +214,9 @@ class Way:
         return self.system.part(self.system.equations, self.system.unknowns, point)
 
 
-def _allowed(moves: Floats, own: float = OWN_MISS) -> Floats:
+def _allowed(moves: Floats, own: float = OWN_MISS, common: float = COMMON_MISS) -> Floats:
     sizes = np.abs(moves)
-    return own * sizes + COMMON_MISS * sizes.max(initial=0) + NEGLIGIBLE_MISS
+    return own * sizes + common * sizes.max(initial=0) + NEGLIGIBLE_MISS
 
 
 def _distances(at: BranchPoint, residuals: Floats) -> Floats:

@@ -4,7 +4,7 @@ It turns a change into a counterfactual, solves that, compares it with itself, a
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -23,7 +23,7 @@ from mpec.equilibrium.linearisation import local_properties
 from mpec.equilibrium.model import Model
 from mpec.equilibrium.names import flatten
 from mpec.equilibrium.pairs import describe_switch
-from mpec.equilibrium.solution import Status, variables_of
+from mpec.equilibrium.solution import Status
 from mpec.equilibrium.system import System
 from mpec.equilibrium.units import pair_table
 from mpec.errors import InputError, ModelError, SolveError, counted, listing, suggestion
@@ -85,6 +85,7 @@ class Baseline:
         _uncertain: Sequence[str] = (),
     ) -> None:
         self._stable, level, self._notes = require_stable, checked_level(level), list[str]()
+        self._has_summary = summary is not None
         self._always, self._pool, self._checkpoint = Change(hold=hold), pool, checkpoint
         with ExitStack() as stack:
             if isinstance(source, Estimate):
@@ -170,7 +171,8 @@ class Baseline:
                     "baseline. Use `run`, and give `hold` to the Baseline itself."
                 )
             result = _trusted(self._result(changed, end := changed.solve()))
-            with result.loaded(self._selections.unchanged.system.model):
+            base = self._selections.unchanged
+            with base.system.loaded(base.start), result.loaded(base.system.model):
                 following = self._like_this()
         following._notes = [*self._notes]
         if self._intervals:
@@ -304,9 +306,12 @@ class Baseline:
 
     @contextmanager
     def _working(self) -> Iterator[None]:
-        """The Pyomo model holds the baseline within this block, and its own values after."""
+        """A summary may read the Pyomo model, which then holds the baseline within this block."""
         base = self._selections.unchanged
-        with sharing_cores(), base.system.loaded(base.start):
+        with (
+            sharing_cores(),
+            base.system.loaded(base.start) if self._has_summary else nullcontext(),
+        ):
             yield
 
     def _plan(self, changes: list[Change]) -> Plan:
@@ -363,24 +368,25 @@ class Baseline:
         levels, given = changed.levels(end.point), self._selections.parameter_values
         moved = [*changed.moves, *(levels.index[objective.columns] if objective else ())]
         table = pd.DataFrame({"baseline": changed.levels(changed.start), "value": levels})
-        with system.loaded(end.point):
-            result = Experiment(
-                status=end.status,
-                message=_message(changed, end),
-                max_residual=np.nan,
-                variables=variables_of(system.model),
-                parameter_values={name: levels.get(name, value) for name, value in given.items()},
-                places=empty,
-                totals=empty,
-                summary=empty,
-                changed=table.loc[list(dict.fromkeys(moved))].rename_axis("name"),
-                levels=levels,
-                completed=end.done,
-                jumped=bool(end.jumps),
-                notes=end.jumps,
+        result = Experiment(
+            status=end.status,
+            message=_message(changed, end),
+            max_residual=np.nan,
+            variables=changed.variables_at(end.point),
+            parameter_values={name: levels.get(name, value) for name, value in given.items()},
+            places=empty,
+            totals=empty,
+            summary=empty,
+            changed=table.loc[list(dict.fromkeys(moved))].rename_axis("name"),
+            levels=levels,
+            completed=end.done,
+            jumped=bool(end.jumps),
+            notes=end.jumps,
+        )
+        if not end.cause:
+            result = _audited(
+                result, audit_system(system, with_tipping=False, at=end.point), changed, end
             )
-            if not end.cause:
-                result = _audited(result, audit_system(system, with_tipping=False), changed, end)
         if result.status != Status.CONVERGED:
             return result
         comparison = comparison or self._compare(changed, end)

@@ -15,7 +15,7 @@ from mpec.algebra.evaluator import Evaluator
 from mpec.arrays import Flags, Floats
 from mpec.audit.findings import Finding, caution
 from mpec.display import number
-from mpec.equilibrium.linearisation import Linearisation
+from mpec.equilibrium.linearisation import linearised
 from mpec.equilibrium.residuals import ROUNDING, Rows
 from mpec.equilibrium.system import System
 from mpec.errors import listing
@@ -50,7 +50,7 @@ def zero_outcomes(system: System, point: Floats, at: Evaluation) -> Flags:
     """
     rows = Rows.imposed(system := system.piece_at(point), point, ROUNDING)
     try:
-        solve = Linearisation(system, point).solve
+        solve = linearised(system, point).solve
         step = solve(-rows.at.values[:, None])
     except SingularMatrix:
         return at.values == 0

@@ -6,15 +6,19 @@ Param. To *hold* an unknown is to make it given, and it *frees* a constraint, wh
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 from math import isfinite, isinf
 from numbers import Real
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
+from mpec.algebra.selection import LeafValues
 from mpec.algebra.templates import members_read
-from mpec.equilibrium.model import Model, value_of
+from mpec.arrays import Floats
+from mpec.equilibrium.model import Model
 from mpec.equilibrium.names import flatten, label, labelled, members, select
 from mpec.errors import InputError, listing
 from mpec.experiments.entries import entries_of
@@ -67,10 +71,13 @@ BY_DATA = "To open or close a route, build the model with the new value and give
 
 
 class Members:
-    """A model's `given` numbers, `unknowns` and `constraints`, by name."""
+    """A model's `given` numbers, `unknowns` and `constraints`, by name.
 
-    def __init__(self, model: Model) -> None:
-        self._model = model
+    They have these `values`, or else those in the Pyomo model.
+    """
+
+    def __init__(self, model: Model, values: LeafValues | None = None) -> None:
+        self._model, self._values = model, values or LeafValues()
         ranks = {id(rank) for each in model.rankings for rank in members(each.rank)}
         variables = {label(v): v for v in model.variables()}
         variables |= {label(v): v for v in model.pyomo.component_data_objects(pyo.Var) if v.fixed}
@@ -91,6 +98,9 @@ class Members:
 
     def __getitem__(self, name: str) -> Any:
         return self._leaves[name]
+
+    def values(self, names: Iterable[str]) -> Floats:
+        return self._values.of([self[name] for name in names])
 
     def plan(self, changes: Iterable[Change]) -> Plan:
         """The changes together. Two may scale or add to one number, but only one may set it."""
@@ -121,7 +131,7 @@ class Members:
                 factor, offset = moves.get(name, (1, 0))
                 moves[name] = Move(factor, offset + value)
         self._require_effect(moves, freed)
-        for name in [name for name in moves if isinf(value_of(self[name]))]:
+        for name in list(compress(moves, np.isinf(self.values(moves)))):
             if moves.pop(name).factor <= 0:  # Any other move leaves it infinite.
                 raise InputError(f"No path leads from the infinite '{name}' to a number. {BY_DATA}")
         data = {id(change.data): change.data for change in changes if change.data is not None}

@@ -10,6 +10,7 @@ each solved from the end of the one before.
 import json
 import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -28,10 +29,15 @@ from mpec.algebra.lowering import CannotVary, definition_of
 from mpec.arrays import Floats, Indices
 from mpec.equilibrium import residuals
 from mpec.equilibrium.branch import End, follow
-from mpec.equilibrium.linearisation import SINGULAR_CONDITION, Linearisation, local_properties
-from mpec.equilibrium.model import Model, value_of
+from mpec.equilibrium.linearisation import (
+    SINGULAR_CONDITION,
+    Linearisation,
+    linearised,
+    local_properties,
+)
+from mpec.equilibrium.model import Model
 from mpec.equilibrium.names import label
-from mpec.equilibrium.solution import Status
+from mpec.equilibrium.solution import Status, variables_of
 from mpec.equilibrium.system import System, filled, require_few_parameters, require_room
 from mpec.errors import InputError, ModelError, listing
 from mpec.estimation.checkpoints import Checkpoint, system_marks
@@ -39,6 +45,7 @@ from mpec.estimation.objective import determined_columns
 from mpec.experiments.change import BY_DATA, Members, Move, Plan, require_alike
 from mpec.experiments.optimum import PolicyObjective
 from mpec.experiments.outcomes import Outcomes
+from mpec.solvers.linear import SingularMatrix
 from workpool import Pool
 
 log = logging.getLogger(__name__)
@@ -57,6 +64,8 @@ class Counterfactual:
         system: The equations after the change.
         outcomes: Functions of the system's point.
         baseline: The level of each of its columns before the change, by name.
+        variables: The model's table of them before the change, with the `column` of each, or −1.
+        linear: The baseline's linearisation, which every change sets out from.
         homotopy: The way to `system` from the baseline's data; None if the data are the same.
         old_data: Where the homotopy starts t, and the free parameters that are part of the data.
         moves: What the change does to the free parameters.
@@ -68,12 +77,17 @@ class Counterfactual:
     system: System
     outcomes: Kernel
     baseline: pd.Series
+    variables: pd.DataFrame
+    linear: Linearisation | None
     homotopy: System | None = None
     old_data: pd.Series | None = None
     moves: Mapping[str, Move] = field(default_factory=dict)
     stable: bool = True
     jump: bool = False
     objective: PolicyObjective | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"linear": None}  # Factors cannot be sent to a worker.
 
     @cached_property
     def start(self) -> Floats:
@@ -86,7 +100,14 @@ class Counterfactual:
 
     def levels(self, point: Floats) -> pd.Series:
         levels = pd.Series(self.system.levels(point), self.baseline.index)
-        return levels.drop(DATA_SHARE, errors="ignore")
+        return levels.drop(DATA_SHARE) if self.homotopy else levels
+
+    def variables_at(self, point: Floats) -> pd.DataFrame:
+        """The model's table of variables."""
+        table, columns = self.variables.drop(columns="column"), self.variables["column"].to_numpy()
+        return table.assign(
+            value=np.where(columns < 0, table["value"], self.system.levels(point)[columns])
+        )
 
     def measure(self, point: Floats) -> Evaluation:
         """The outcomes."""
@@ -142,9 +163,9 @@ class Counterfactual:
 
     def fault(self, point: Floats) -> str:
         """The worst constraint or check that fails at `point`, in words; empty if none does."""
-        table = residuals.imposed(self.system, point)
-        if not table["passed"].all():
-            return f"the constraint {residuals.describe(table.iloc[0])}"
+        if not residuals.rows_passed(self.system, point).all():
+            worst = residuals.imposed(self.system, point).iloc[0]
+            return f"the constraint {residuals.describe(worst)}"
         check = residuals.checked_at(self.system, point)
         return check and f"the check {check}"
 
@@ -158,7 +179,7 @@ class Counterfactual:
         given = shifts.reindex(self.baseline.index[columns], fill_value=0)
         given = given.mul(factors.reindex(given.index, fill_value=1), axis=0).to_numpy()
         units = np.where(system.in_logs, system.levels(point), 1)[:, None]
-        linear = Linearisation(system, point)
+        linear = linearised(system, point, self.linear)
         tangents = -linear.solve(linear.in_parameters @ (given / units[columns]))
         tangents[columns] = given / units[columns]
         if self.objective:
@@ -187,7 +208,8 @@ class Counterfactual:
         return self.start if self.old_data is None else self.starting_from(self.old_data).start
 
     def _follow(self, path: System, point: Floats, goal: Floats) -> End:
-        end = follow(path, point, goal[path.parameters], stable=self.stable, jump=self.jump)
+        goal = goal[path.parameters]
+        end = follow(path, point, goal, stable=self.stable, jump=self.jump, near=self.linear)
         fault = "" if end.cause else self.fault(end.point) or self._tie(end.point)
         return replace(end, status=Status.INVALID, cause=fault) if fault else end
 
@@ -204,7 +226,10 @@ class Selections:
         require_few_parameters(self._whole, "experiments", len(uncertain), remedy)
         self.expressions = outcomes.expressions(model)
         self._expressions = self._whole.compile_expressions(self.expressions)
-        self.members, self.parameter_values = Members(model), model.parameter_values()
+        self.members = Members(model, self._whole.selection.values)
+        self.parameter_values, self._variables = model.parameter_values(), variables_of(model)
+        self._leaves = model.variables()
+        self._linear: Linearisation | None = None
         self._made: dict[tuple[object, ...], dict[tuple[str, ...], Counterfactual]] = {}
         self._of_data: dict[Model, tuple[Selections, _Definitions]] = {}
 
@@ -215,7 +240,8 @@ class Selections:
     def counterfactual(self, plan: Plan, moving: Sequence[str] = ()) -> Counterfactual:
         """That of a plan, in which `moving` are free parameters too."""
         found, members = self._cached(plan, moving, exactly=False), self.members
-        idle = [n for n, move in plan.moves.items() if move.offset == 0 == value_of(members[n])]
+        values = zip(plan.moves.items(), members.values(plan.moves).tolist(), strict=True)
+        idle = [name for (name, move), value in values if move.offset == 0 == value]
         if idle and not found.is_differentiable(found.start):
             # A zero weight removes its term only as data, and these moves leave it zero.
             plan = plan._replace(moves={n: x for n, x in plan.moves.items() if n not in idle})
@@ -230,15 +256,25 @@ class Selections:
         wider = [key for key in made if not exactly and set(names) <= set(key)]
         if names in made or wider:
             return made.get(names) or made[wider[0]]
-        system = self._select(plan, free := [*dict.fromkeys([*names, *plan.held])])
+        with self._whole.loaded():
+            made[names] = self._selected(plan, [*dict.fromkeys([*names, *plan.held])], data)
+        return made[names]
+
+    def _selected(self, plan: Plan, free: list[str], data: "Selections | None") -> Counterfactual:
+        system = self._select(plan, free)
         if data is None:
-            return made.setdefault(names, self._unmoved(system))
+            found = self._unmoved(system)
+            with suppress(SingularMatrix):
+                if system.is_square:
+                    self._linear = linearised(system, found.start, self._linear)
+                    found = replace(found, linear=self._linear)
+            return found
         shared, new = self.unchanged.baseline, data._unmoved(data._select(plan, free))
         self._require_own_outcomes(data)
         old_data = _given_levels(system).drop(shared.index)
         old_data[DATA_SHARE] = 0
         new = replace(new, homotopy=_homotopy(system, new.system), old_data=old_data)
-        return made.setdefault(names, new.starting_from(shared))
+        return new.starting_from(shared)
 
     def _compiled(self, data: Model) -> "Selections":
         """The model on other data, at this one's parameters. It is read again if it was edited."""
@@ -254,7 +290,7 @@ class Selections:
             or set(known._whole.changed()) - set(data.parameters)
         ):
             require_alike(self.parameter_values, data.parameters)
-            with data.restored():
+            with self._whole.loaded(), data.restored():
                 data.set_parameters(self.parameter_values)
                 known = Selections(data, self._outcomes)
             self._of_data[data] = known, _Definitions(data)
@@ -301,7 +337,10 @@ class Selections:
     def _unmoved(self, system: System) -> Counterfactual:
         outcomes = system.lowered(self._expressions).kernel
         determined_columns(system, [outcomes], "An outcome")
-        return Counterfactual(system, outcomes, _given_levels(system))
+        column = {id(leaf): number for number, leaf in enumerate(system.leaves)}
+        columns = [column.get(id(leaf), -1) for leaf in self._leaves]
+        variables = self._variables.assign(column=columns)
+        return Counterfactual(system, outcomes, _given_levels(system), variables, None)
 
 
 class _Definitions:
@@ -410,13 +449,13 @@ def solve_chains(
 
 def _solve_chain(chains: Sequence[Sequence[Counterfactual]], number: int) -> list[End]:
     first, *others = chains[number]
-    ends = [end := first.solve()]
+    ends = [replace(end := first.solve(), linear=None)]
     for each in others:
         # A failed check ends no branch.
         if end.status in (Status.CONVERGED, Status.INVALID):
             further = each.follow(end.point, each.goal())
             end = replace(further, jumps=end.jumps + further.jumps)
-        ends.append(end)
+        ends.append(replace(end, linear=None))
     return ends
 
 

@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 from mpec.algebra import Kernel
 from mpec.arrays import Flags, Floats, Indices
 from mpec.equilibrium.branch import End
-from mpec.equilibrium.linearisation import Linearisation
+from mpec.equilibrium.linearisation import Linearisation, linearised
 from mpec.equilibrium.programs import EquilibriumProgram, bounds_for
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.system import System, filled
@@ -138,7 +138,7 @@ class _Expansion:
 
     @cached_property
     def linear(self) -> Linearisation:
-        return Linearisation(self.objective.system, self.point)
+        return linearised(self.objective.system, self.point)
 
     @cached_property
     def tangents(self) -> Floats:

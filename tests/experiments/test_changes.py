@@ -227,8 +227,7 @@ def test_a_baseline_that_is_only_rounding_has_no_percentage(unit, error):
 
 
 def test_changes_and_holds_share_one_lowering_and_flip_no_flag_in_the_model(monkeypatch):
-    mpec.solve(model := markets.model())
-    m, read = model.pyomo, []
+    m, read = (model := markets.model()).pyomo, []
     sides = lowering._sides
 
     def forbidden(member, *_, **__):
@@ -242,6 +241,7 @@ def test_changes_and_holds_share_one_lowering_and_flip_no_flag_in_the_model(monk
     for name in ("fix", "unfix"):
         monkeypatch.setattr(VarData, name, forbidden)
 
+    mpec.solve(model)
     baseline = mpec.Baseline(model, {"price": m.price, "revenue": m.revenue})
     taxed = baseline.run(Change(set={"tax": 0.4}))
     held = baseline.run(Change(set={"income": 3}, hold=CAPACITY))

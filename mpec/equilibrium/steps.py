@@ -4,7 +4,7 @@ A *branch* is a curve of equilibria over a straight line of parameters, the *way
 and then corrects to an equilibrium, which may lie on another branch.
 
 A *short* step is accepted if the tangents at both of its ends point along it, and Newton's method
-*contracts*: from either end's prediction, one step halves the distance to the other end.
+*contracts*: from either end's prediction, one step comes nearer to the other end.
 
 A *long* step may bend. Newton's method must contract too, the cubic that has both ends' tangents
 must pass close to equilibria between them, and the Jacobian must keep its *orientation*. That is
@@ -25,7 +25,7 @@ from mpec.equilibrium.units import scale_above
 from mpec.solvers.iterative import PRECONDITIONER_ONLY
 from mpec.solvers.krylov import reversed_directions
 from mpec.solvers.linear import SingularMatrix
-from mpec.solvers.newton import GOOD_CONTRACTION, Equations, anderson, newton
+from mpec.solvers.newton import Equations, anderson, newton
 
 # The longest predicted move of any unknown in a short step, relative to its size. Stability is
 # judged at least so often.
@@ -35,7 +35,9 @@ OWN_MISS, COMMON_MISS, NEGLIGIBLE_MISS = 0.3, 0.05, 1e-6
 # The cubic is tried at this share of a step from either end, where a jump puts it off by a third of
 # its size at least. It may miss by the second share of what a tangent may.
 CUBIC_SAMPLE, CUBIC_SHARE = 0.4, 0.3
-COMMON_REMAINDER = 0.1  # Newton's step may spread this share of the largest error to any unknown.
+# What Newton's step may leave of an unknown's own error, and of the largest. At another root it
+# would leave all of it.
+OWN_REMAINDER, COMMON_REMAINDER = 0.75, 0.1
 # Newton's tolerance at a point that may be the last, and at one that is only passed.
 FINAL_TOLERANCE, PASSING_TOLERANCE = 1e-13, 1e-8
 # That at a point which only shows that two others are joined, as a share of the move between them.
@@ -142,7 +144,7 @@ class Way:
         tolerance = max(FINAL_TOLERANCE, WITNESS_TOLERANCE * move)
         rough = here.linear.solver_to(PRECONDITIONER_ONLY)
         if (root := anderson(equations, guess[unknowns], rough, tolerance)).failure:
-            root = newton(equations, guess[unknowns], tolerance=tolerance, most_jacobians=3)
+            root = newton(equations, root.point, tolerance=tolerance, most_jacobians=3)
         if root.failure:
             return None
         there = self.branch_point(
@@ -183,15 +185,15 @@ class Way:
             return 0.0
         with np.errstate(all="ignore"):
             remainders = self.system.at(guess).values - at.values - at.blocked_jacobian @ errors
-        allowed = _allowed(errors[unknowns] / scale, GOOD_CONTRACTION, COMMON_REMAINDER) * scale
+        allowed = _allowed(errors[unknowns] / scale, OWN_REMAINDER, COMMON_REMAINDER) * scale
         return float(np.max(_distances(end, remainders) / allowed))
 
     def _keeps_orientation(self, here: BranchPoint, point: Floats) -> bool:
         system, rough = self.system, here.linear.solver_to(PRECONDITIONER_ONLY)
-        at, scale, still = system.at(point), here.scale[system.unknowns], np.zeros(len(point))
+        jacobian, scale = system.at(point).blocked_jacobian, here.scale[system.unknowns]
 
         def product(vector: Floats) -> Floats:
-            change = at.times(filled(still, system.unknowns, scale * vector))
+            change = jacobian @ (filled(np.zeros(len(point)), system.unknowns, scale * vector))
             return rough.solve(change[system.equations]) / scale
 
         return reversed_directions(product, len(scale)) == 0

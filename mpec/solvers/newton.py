@@ -32,7 +32,7 @@ PROBE_FACTOR = 1e3  # How many times longer or shorter than a step the moves are
 SMALL_UNKNOWN, SMALLEST_UNKNOWN = 1e-3, 1e-20
 # Anderson's method remembers so many steps. It gives up after the second number, or after the third
 # with no step shorter than before.
-MEMORY, MOST_ACCELERATED, MOST_IDLE = 20, 60, 4
+MEMORY, MOST_ACCELERATED, MOST_IDLE = 10, 60, 4
 
 SINGULAR_JACOBIAN = "the equations do not pin the unknowns down here (their Jacobian is singular)"
 
@@ -152,18 +152,23 @@ def anderson(equations: Equations, start: Floats, solver: Solver, tolerance: flo
     """Find a root near `start` by the chord method with Anderson's acceleration.
 
     It needs no Jacobian. `solver` may be that of a distant point, or only a preconditioner, and so
-    a root is known to a relative step of `tolerance` only as far as that is to be believed.
+    a root is known to a relative step of `tolerance` only as far as that is to be believed. A
+    failure ends at the point with the shortest step.
     """
     point, scale, memory = equations.clip(start), equations.scale(start), min(MEMORY, len(start))
     # The changes from one iteration to the next: in the step, and in the point that it leads to.
     changes, moves = np.zeros((2, memory, len(start)))
     products, shortest, idle, last = np.zeros((memory, memory)), np.inf, 0, None
+    best = point
     with np.errstate(all="ignore"):
         for count in range(MOST_ACCELERATED):
             step = solver.solve(-equations.residual(point))
-            if (size := _step_length(equations, point, step)) <= tolerance:
+            size = _step_length(equations, point, step)
+            if size <= tolerance or GOOD_CONTRACTION * shortest < size <= ROUNDING_STEP / 1000:
                 return Root(equations.clip(point + step))
-            shortest, idle = (size, 0) if size < shortest else (shortest, idle + 1)
+            shortest, best, idle = (
+                (size, point, 0) if size < shortest else (shortest, best, idle + 1)
+            )
             if idle > MOST_IDLE or not np.isfinite(size):
                 break
             step, ahead = step / scale, point + step
@@ -176,7 +181,7 @@ def anderson(equations: Equations, start: Floats, solver: Solver, tolerance: flo
                 weights = np.linalg.lstsq(products[used, used], changes[used] @ step, 1e-12)[0]
                 point = ahead - weights @ moves[used]
             point, last = equations.clip(point), (step, ahead)
-    return Root(point, "the chord method does not converge")
+    return Root(best, "the chord method does not converge")
 
 
 def _step_length(equations: Equations, point: Floats, step: Floats) -> float:

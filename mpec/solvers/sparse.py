@@ -7,7 +7,7 @@ another, such as the effects of pairs, are eliminated in one step. If that leave
 LAPACK factorises it, several times as fast as SuperLU would.
 """
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg import lapack
@@ -63,7 +63,9 @@ def incomplete_factors(matrix: csr_array) -> Factors:
     if (columns := _largest_diagonal(matrix)) is None:
         raise RuntimeError("The matrix is singular.")
     options = {"drop_tol": ILU_DROP_TOLERANCE, "diag_pivot_thresh": ILU_PIVOT_THRESHOLD}
-    return _Reordered(columns, spilu(matrix[:, columns].tocsc(), permc_spec="NATURAL", **options))
+    # SuperLU works by columns, and the transpose has it drop entries that are small in their row.
+    factors = spilu(matrix[:, columns].T, permc_spec="NATURAL", relax=1, panel_size=1, **options)
+    return _Reordered(columns, _Transposed(factors))
 
 
 def _largest_diagonal(matrix: csr_array) -> Indices | None:
@@ -129,6 +131,13 @@ class _Reordered:
         found = np.empty(right.shape)
         found[self._columns] = self._inner.solve(right)
         return found
+
+
+class _Transposed(NamedTuple):
+    inner: Factors
+
+    def solve(self, right: Floats, /, trans: str = "N") -> Floats:
+        return self.inner.solve(right, "N" if trans == "T" else "T")
 
 
 class _Eliminated:

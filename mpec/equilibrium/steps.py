@@ -2,11 +2,12 @@
 
 A *branch* is a curve of equilibria over a straight line of parameters, the *way*. A step predicts,
 and then corrects to an equilibrium, which may lie on another branch. The *errors* of a step are how
-far the tangent at each end misses the other end. Every step must pass three tests.
+far the tangent at each end misses the other end. Every step must pass four tests.
 
 - Each unknown's move lies between its two tangents. One that jumps is faster than both.
-- Newton's method *contracts* each error, so no other equilibrium lies that near to either end.
-- The cubic that has both tangents passes much nearer than that to an equilibrium between the ends.
+- The cubic that has both tangents passes close to an equilibrium between the ends.
+- Newton's method *contracts* towards the near end, from twice as far as the step may have jumped.
+- Along the move, the Jacobian changes by a modest factor. Near a fold it would vanish.
 
 In a *short* step, the errors are also small beside the move. A *long* step may bend, but the
 Jacobian must keep its *orientation*. That is its determinant's sign, and more: no eigenvalue of it,
@@ -37,10 +38,13 @@ LONGEST_MOVE = 0.5
 OWN_MISS, COMMON_MISS, NEGLIGIBLE_MISS = 0.3, 0.05, 1e-6
 # What Newton's step may leave of an unknown's own error, and of the largest. At another root it
 # would leave all of it.
-OWN_REMAINDER, COMMON_REMAINDER = 0.75, 0.1
+REMAINDER = 0.5, 0.1
+# By what factor the Jacobian may stiffen or soften along a step, and the share of the largest move
+# by which that may shift any unknown.
+JACOBIAN_FACTOR, COMMON_CHANGE = 3, 0.2
 # The cubic is tried at this share of a step: off the middle, where a symmetric model has a root.
 # A jump puts it off by a third at least, so it may miss by the second share of what a tangent may.
-CUBIC_SAMPLE, CUBIC_SHARE = 0.45, 0.3
+CUBIC_SAMPLE, CUBIC_SHARE = 0.45, 0.1
 # Newton's tolerance at a point that may be the last, and at one that is only passed.
 FINAL_TOLERANCE, PASSING_TOLERANCE = 1e-13, 1e-8
 # That at a point which only shows that two others are joined, as a share of the move between them.
@@ -168,30 +172,45 @@ class Way:
         )
 
     def _doubt(self, here: BranchPoint, there: BranchPoint) -> float:
-        """Above 1 if a step fails one of the three tests, and NaN if one cannot be made."""
+        """Above 1 if a step fails one of the four tests, NaN if one cannot be made, and else 0."""
+        with np.errstate(all="ignore"):
+            worst = (float(shares.max(initial=0)) for shares in self._tests(here, there))
+            return next((each for each in worst if not each <= 1), 0.0)
+
+    def _tests(self, here: BranchPoint, there: BranchPoint) -> Iterator[Floats]:
+        """For each test, how much of its tolerance each unknown takes."""
         system, unknowns = self.system, self.system.unknowns
         scale = np.minimum(here.scale, there.scale)[unknowns]
-        moves = np.minimum(np.abs(there.point - here.point)[unknowns], LONGEST_MOVE * scale)
-        guesses = self._predicted(there, here.done), self._predicted(here, there.done)
-        back, forth = (guesses[0] - here.point)[unknowns], (guesses[1] - there.point)[unknowns]
-        errors, allowed = np.maximum(np.abs(back), np.abs(forth)), _allowed(moves, scale)
-        if (errors <= NEGLIGIBLE_MISS * scale).all() and (moves <= NEGLIGIBLE_MISS * scale).all():
-            return 0.0
+        move = (there.point - here.point)[unknowns]
+        back = (self._predicted(there, here.done) - here.point)[unknowns]
+        forth = (self._predicted(here, there.done) - there.point)[unknowns]
+        errors, moves = (
+            np.maximum(abs(back), abs(forth)),
+            np.minimum(abs(move), LONGEST_MOVE * scale),
+        )
+        if (np.maximum(errors, moves) <= NEGLIGIBLE_MISS * scale).all():
+            return
+        # The errors have one sign if the move lies between the tangents.
+        yield np.minimum(abs(back), abs(forth)) * (back * forth < 0) / _allowed(moves, scale)
 
-        def shares() -> Iterator[Floats]:
-            # The errors have one sign if the move lies between the tangents.
-            yield np.minimum(np.abs(back), np.abs(forth)) * (back * forth < 0) / allowed
-            middle = system.at(self._cubic(here, there, CUBIC_SAMPLE)).values
-            near = _allowed(errors + TANGENT_TOLERANCE * moves, scale)
-            yield _distances(here, middle) / np.minimum(CUBIC_SHARE * allowed, near)
-            for end, guess, error in zip((here, there), guesses, (back, forth), strict=True):
-                at = end.linear.at
-                linear = at.values + at.blocked_jacobian @ (guess - end.point)
-                left = _distances(end, system.at(guess).values - linear)
-                yield left / _allowed(error, scale, OWN_REMAINDER, COMMON_REMAINDER)
+        middle = system.at(self._cubic(here, there, CUBIC_SAMPLE)).values
+        near = np.minimum(CUBIC_SHARE * moves, errors + TANGENT_TOLERANCE * moves)
+        yield abs(_correction(here, middle)) / _allowed(near, scale)
 
-        with np.errstate(all="ignore"):
-            return next((worst for x in shares() if not (worst := float(x.max())) <= 1), 0.0)
+        # The errors differ by twice any jump, and otherwise hardly at all.
+        jump = back - forth
+        aside = system.at(filled(here.point, unknowns, here.point[unknowns] + jump)).values
+        remainders = aside - here.linear.at.values - self._times(here, jump)
+        yield abs(_correction(here, remainders)) / _allowed(jump, scale, *REMAINDER)
+
+        change = _correction(here, self._times(there, move) - self._times(here, move))
+        share = np.where(change * move > 0, JACOBIAN_FACTOR - 1, 1 - 1 / JACOBIAN_FACTOR)
+        yield abs(change) / _allowed(move, scale, share, COMMON_CHANGE)
+
+    def _times(self, at: BranchPoint, move: Floats) -> Floats:
+        """The change in the rows, to first order, for a `move` of the unknowns."""
+        whole = filled(np.zeros(len(at.point)), self.system.unknowns, move)
+        return at.linear.at.blocked_jacobian @ whole
 
     def _keeps_orientation(self, here: BranchPoint, point: Floats) -> bool:
         system, rough = self.system, here.linear.solver_to(PRECONDITIONER_ONLY)
@@ -222,14 +241,14 @@ class Way:
 
 
 def _allowed(
-    moves: Floats, scale: Floats, own: float = OWN_MISS, common: float = COMMON_MISS
+    moves: Floats, scale: Floats, own: Floats | float = OWN_MISS, common: float = COMMON_MISS
 ) -> Floats:
     """A tolerance for each unknown: shares of its `own` move, and of the largest for its size."""
     sizes = np.abs(moves)
     return own * sizes + (common * (sizes / scale).max(initial=0) + NEGLIGIBLE_MISS) * scale
 
 
-def _distances(at: BranchPoint, residuals: Floats) -> Floats:
-    """How far each unknown moves to remove these `residuals`, by the Jacobian `at` a point."""
+def _correction(at: BranchPoint, residuals: Floats) -> Floats:
+    """The move of the unknowns that causes these `residuals`, by the Jacobian `at` a point."""
     solver = at.linear.solver_to(DISTANCE_TOLERANCE)
-    return np.abs(solver.solve(residuals[at.linear.system.equations]))
+    return solver.solve(residuals[at.linear.system.equations])

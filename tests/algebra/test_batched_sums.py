@@ -13,7 +13,7 @@ from pyomo.environ import exp
 import mpec
 from mpec.algebra import Evaluation, lower
 from tests.algebra.differences import assert_exact_derivatives
-from tests.algebra.test_separation import OPERATIONS, combined, is_separated
+from tests.algebra.test_separation import is_separated, terms_of
 
 pytestmark = pytest.mark.usefixtures("as_if_large")
 
@@ -121,11 +121,7 @@ KEYS = list(product(SECTORS, PLACES, PLACES))
 
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
-    st.recursive(
-        st.sampled_from(LEAVES),
-        lambda parts: st.builds(combined, st.sampled_from(OPERATIONS), parts, parts),
-        max_leaves=6,
-    ),
+    terms_of(LEAVES),
     st.sampled_from(list(SUMS)),
     st.sets(st.sampled_from(KEYS), max_size=3),
     st.sets(st.sampled_from(KEYS), max_size=20),

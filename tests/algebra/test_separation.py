@@ -124,14 +124,16 @@ def combined(operation, first, second):
     return lambda *index: operation(first(*index), second(*index))
 
 
-@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
-@given(
-    st.recursive(
-        st.sampled_from(LEAVES),
+def terms_of(leaves):
+    return st.recursive(
+        st.sampled_from(leaves),
         lambda parts: st.builds(combined, st.sampled_from(OPERATIONS), parts, parts),
         max_leaves=6,
     )
-)
+
+
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(terms_of(LEAVES))
 def test_random_terms(term):
     kernel, point, expected = lowered(lambda m, i, j: m.y[i] * term(m, i, j) * m.x[j])
     np.testing.assert_allclose(kernel.at(point).values, expected, rtol=1e-12)

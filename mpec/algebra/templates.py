@@ -477,7 +477,7 @@ class FormulaData(ExpressionData):
         try:
             object.__getattribute__(self, "_arg")
         except AttributeError:
-            self._arg = ...
+            self._arg = ...  # type: ignore[misc]
             try:
                 return super().__getstate__()
             finally:

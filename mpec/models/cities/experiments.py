@@ -15,12 +15,13 @@ import pyomo.environ as pyo
 from pyomo.core.expr import SumExpression
 
 from mpec.algebra import evaluate
+from mpec.arrays import Floats
 from mpec.equilibrium.model import Model
 from mpec.errors import InputError, suggestion
 from mpec.experiments.baseline import Baseline
 from mpec.experiments.change import Change
 from mpec.experiments.outcomes import Relative, Values
-from mpec.experiments.results import Bundle, Experiment
+from mpec.experiments.results import Bundle, Experiment, Sweep
 from mpec.models.cities.economy import Economy
 from mpec.models.cities.evidence import migration_iv, untargeted_fit
 from mpec.models.cities.model import equilibrium_model
@@ -45,6 +46,8 @@ LARGE_CITIES, MOST_OWN_BARRIERS = 4, 8
 FEWEST_ADMITTED = 0.1
 # With utility in logs, congestion has taken most of a city's income by this multiple of its size.
 LARGEST_MULTIPLE = 3.0
+# Equilibria × cities². So many take some 6 s, of which workers save more than they take to start.
+LONG_SWEEPS = 2_000_000
 QUOTA_NOTE = (
     "The city sets its size, and its barrier adjusts to keep it. Where a larger size goes with a "
     "higher barrier, no fixed barrier would keep it there."
@@ -299,28 +302,37 @@ def city_size_sweep(economy: Economy, lab: Lab) -> Bundle:
     cities, steps = _chosen(economy, lab), lab.inputs.option("steps", 12)
     if steps < 2:
         raise InputError(f"{lab.run.path}: 'options.steps' is {steps}. Give 2 or more.")
-    model, cases, curves = counterfactual_model(lab.result.model, economy, ["quota"]), {}, {}
-    m, outcomes = model.pyomo, measures(economy, model.pyomo)
-    for city in cities:
-        shown: dict[str, Any] = {
-            f"local_{GAIN}": outcomes[GAIN][city],
-            f"national_{GAIN}": outcomes[f"national_{GAIN}"],
-            "local_welfare": outcomes["welfare"][city],
-            "national_welfare": outcomes["national_welfare"],
-            "barrier": m.barrier[city] * m.gate[city],
-            "persons": outcomes["population"][city],
-        }
-        sizes = np.geomspace(*_sizes(economy, lab, city), steps)
-        cases[city] = swept = lab.baseline(model, shown).sweep(
-            f"population.{city}", sizes, Change(hold=quota(city)), jump=lab.may_jump
-        )
-        curves[city] = swept.table.rename_axis("share")
+    sizes = [(city, np.geomspace(*_sizes(economy, lab, city), steps)) for city in cities]
+    model, pool = counterfactual_model(lab.result.model, economy, ["quota"]), lab.pool
+    is_long = len(cities) > 1 and len(cities) * steps * len(economy.cities) ** 2 > LONG_SWEEPS
+    # The draws of a bootstrap, and a cluster's workers, are kept busy within each sweep.
+    if pool is None or pool.scheduler or lab.settings.intervals == "bootstrap" or not is_long:
+        swept = dict(enumerate(_swept((economy, lab, model), each) for each in sizes))
+    else:
+        swept = dict(pool.map(_swept, (economy, lab, model), sizes))
+    cases = {city: swept[number] for number, city in enumerate(cities)}
+    curves = {city: each.table.rename_axis("share") for city, each in cases.items()}
     table = pd.concat(curves, names=["city"])
     gains = [f"{who}_{what}_pct" for what in (GAIN, "welfare") for who in ("local", "national")]
     ends = [f"{name}_{end}" for name in gains for end in ("lower", "upper")]
     columns = [*gains[:2], "persons", "barrier", *gains[2:], "status", "jumped"]
     table = table.reindex(columns=columns).join(table.filter(ends))
     return Bundle(None, cases, {"sizes": ("Welfare by size", table)}, notes=(QUOTA_NOTE,))
+
+
+def _swept(shared: tuple[Economy, Lab, Model], task: tuple[str, Floats]) -> Sweep:
+    (economy, lab, model), (city, sizes) = shared, task
+    m, outcomes = model.pyomo, measures(economy, model.pyomo)
+    shown: dict[str, Any] = {
+        f"local_{GAIN}": outcomes[GAIN][city],
+        f"national_{GAIN}": outcomes[f"national_{GAIN}"],
+        "local_welfare": outcomes["welfare"][city],
+        "national_welfare": outcomes["national_welfare"],
+        "barrier": m.barrier[city] * m.gate[city],
+        "persons": outcomes["population"][city],
+    }
+    held = Change(hold=quota(city))
+    return lab.baseline(model, shown).sweep(f"population.{city}", sizes, held, jump=lab.may_jump)
 
 
 def _row(result: Experiment, city: str, barrier: float) -> dict[str, float]:

@@ -194,6 +194,21 @@ def test_the_best_sizes_are_those_of_a_search_over_the_barrier(stored):
         assert row["barrier"] == pytest.approx(search.x, rel=1e-4)
 
 
+def test_long_sweeps_go_to_workers_and_give_the_same_table(stored, monkeypatch):
+    def sizes():
+        options = {"options": {"cities": ["2", "5"], "steps": 2, "largest_share": 0.28}}
+        with mpec.Pool(2) as pool:
+            found = mpec.run_experiment(stored, "city-size-sweep", overrides=options, pool=pool)
+            return found.tables["sizes.csv"], pool._backend is not None
+
+    here, had_workers = sizes()
+    assert not had_workers
+    monkeypatch.setattr("mpec.models.cities.experiments.LONG_SWEEPS", 0)
+    there, had_workers = sizes()
+    assert had_workers
+    pd.testing.assert_frame_equal(there, here, rtol=1e-12)
+
+
 def test_each_size_of_a_sweep_is_what_its_barrier_gives(stored):
     options = {"options": {"cities": ["2"], "steps": 4, "largest_share": 0.28}}
     sizes = mpec.run_experiment(stored, "city-size-sweep", overrides=options).tables["sizes.csv"]

@@ -59,10 +59,8 @@ def planned(indices: bytes, pointers: bytes) -> Fronts | None:
     if (columns := _along_band(read, ends)) is None:
         return None
     read, firsts = np.argsort(columns).take(read), np.arange(0, order, GROUP)
-    front, last = (
-        np.minimum.reduceat(read, ends[:-1]) // GROUP,
-        np.maximum.reduceat(read, ends[:-1]),
-    )
+    front = np.minimum.reduceat(read, ends[:-1]) // GROUP
+    last = np.maximum.reduceat(read, ends[:-1])
     rows, entered = np.argsort(front, kind="stable"), np.bincount(front, None, len(firsts)).cumsum()
     counts, heights = np.minimum(GROUP, order - firsts), entered - firsts
     widths = np.maximum.accumulate(last[rows])[entered - 1] + 1 - firsts
@@ -70,8 +68,10 @@ def planned(indices: bytes, pointers: bytes) -> Fronts | None:
     if not is_matched or heights @ widths > min(MOST_FILL * len(read), MOST_SHARE * order**2):
         return None
     front, lengths, stops = front[rows], lengths[rows], lengths[rows].cumsum()
-    entries = np.repeat(ends[1:][rows] - stops, lengths) + np.arange(len(read))
-    places = read.take(entries) * np.repeat(heights[front], lengths)
+    entries = np.repeat(ends[1:][rows] - stops, lengths)
+    entries += np.arange(len(read))
+    places = read.take(entries)
+    places *= np.repeat(heights[front], lengths)
     places += np.repeat(np.arange(order) - (firsts * (heights + 1))[front], lengths)
     shapes, cuts = np.column_stack([firsts, counts, heights, widths]), stops[entered[:-1] - 1]
     return Fronts(rows, columns, shapes.tolist(), np.split(entries, cuts), np.split(places, cuts))
@@ -79,9 +79,9 @@ def planned(indices: bytes, pointers: bytes) -> Fronts | None:
 
 def _along_band(read: Indices, ends: Indices) -> Indices | None:
     """The columns by their distance from one end of each separate part, as by Cuthill and McKee."""
-    order, count, ones = len(ends) - 1, len(read), np.ones(2 * len(read) + len(ends))
-    pattern = csr_array((ones[:count], read, ends), (order, order))
-    if not (readers := np.diff((turned := pattern.T.tocsr()).indptr)).all():
+    order, count, ones = len(ends) - 1, len(read), np.broadcast_to(1.0, 2 * len(read) + len(ends))
+    turned = csr_array((np.ones(count, bool), read, ends), (order, order)).T.tocsr()
+    if not (readers := np.diff(turned.indptr)).all():
         return None
     # The graph has a node for each column, one for each row, and a root.
     links = np.concatenate([turned.indices + order, read, read[:order]])
@@ -102,8 +102,9 @@ def _along_band(read: Indices, ends: Indices) -> Indices | None:
         nodes = reached(np.unique(parts, return_index=True)[1])
     nodes = nodes[::-1]
     position = np.argsort(reached(nodes[np.unique(parts[nodes], return_index=True)[1]])) + 0.0
+    pattern = csr_array((np.ones(count), read, ends), (order, order))
     for _ in range(SMOOTHINGS):
-        position = turned @ (pattern @ position / np.diff(ends)) / readers
+        position = pattern.T @ (pattern @ position / np.diff(ends)) / readers
     return np.lexsort((position, parts))
 
 
@@ -126,10 +127,8 @@ class Banded:
         self._rows, self._columns, self._fronts = plan.rows, plan.columns, []
         left = np.empty((0, 0))
         for (first, count, height, width), given, places in zip(*plan[2:], strict=True):
-            flat = np.bincount(places, entries.take(given), height * width).astype(
-                float, copy=False
-            )
-            front = flat.reshape(width, height).T
+            flat = np.bincount(places, entries.take(given), height * width)
+            front = flat.astype(float, copy=False).reshape(width, height).T
             front[: len(left), : left.shape[1]] = left
             upper, pivots, zero_pivot = lapack.dgetrf(front[:, :count], overwrite_a=True)
             if zero_pivot:

@@ -137,7 +137,7 @@ def newton(
             if fresh and is_costly and step is not None:
                 # From afar, the Jacobian is worth renewing once the root is near.
                 is_far = jacobians < most_jacobians and _step_length(equations, point, step) > FAR
-                root = anderson(equations, point, solver, FAR if is_far else tolerance)
+                root = anderson(equations, point, solver, FAR if is_far else tolerance, step)
                 if not root.failure and _is_within_reach(equations, before, point, root.point):
                     if not is_far:
                         return Root(root.point, "", solver)
@@ -148,12 +148,18 @@ def newton(
             step = None
 
 
-def anderson(equations: Equations, start: Floats, solver: Solver, tolerance: float) -> Root:
+def anderson(
+    equations: Equations,
+    start: Floats,
+    solver: Solver,
+    tolerance: float,
+    step: Floats | None = None,
+) -> Root:
     """Find a root near `start` by the chord method with Anderson's acceleration.
 
     It needs no Jacobian. `solver` may be that of a distant point, or only a preconditioner, and so
     a root is known to a relative step of `tolerance` only as far as that is to be believed. A
-    failure ends at the point with the shortest step.
+    failure ends at the point with the shortest step. `step` is the first, if that is known.
     """
     point, scale, memory = equations.clip(start), equations.scale(start), min(MEMORY, len(start))
     # The changes from one iteration to the next: in the step, and in the point that it leads to.
@@ -162,7 +168,8 @@ def anderson(equations: Equations, start: Floats, solver: Solver, tolerance: flo
     best = point
     with np.errstate(all="ignore"):
         for count in range(MOST_ACCELERATED):
-            step = solver.solve(-equations.residual(point))
+            if count or step is None:
+                step = solver.solve(-equations.residual(point))
             size = _step_length(equations, point, step)
             if size <= tolerance or GOOD_CONTRACTION * shortest < size <= ROUNDING_STEP / 1000:
                 return Root(equations.clip(point + step))

@@ -1,5 +1,6 @@
 """The command line: parse, call, print."""
 
+import atexit
 import gc
 import io
 import sys
@@ -16,4 +17,5 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # A pipe may not take every name's letters.
         sys.stdout.reconfigure(errors="backslashreplace")
     gc.set_threshold(COLLECTION_THRESHOLD)
+    atexit.register(gc.freeze)  # Or else Python takes most of a second to dismantle a large model.
     app(prog_name="mpec")

@@ -11,7 +11,7 @@ import pandas as pd
 
 from mpec.equilibrium.solution import Solution
 from mpec.estimation.bootstrap import Bootstrap
-from mpec.files.results import as_read, read_numbers, read_record
+from mpec.files.results import as_read, read_record
 from mpec.files.tables import Table
 from mpec.jobs.inference import COVARIANCE
 from mpec.jobs.result_folder import Stored, load_solution, open_result
@@ -47,10 +47,9 @@ class _AuditedEstimate(StoredResult):
     def covariance(self) -> pd.DataFrame | None:
         if not self._stored.has(COVARIANCE):
             return None
-        key, *columns = Table(path := self.folder / COVARIANCE).names
-        table = read_numbers(path, [key], columns)
-        names = table.index.map({as_read(name): name for name in self.model.parameters})
-        return pd.DataFrame(table.to_numpy(), names, names)
+        key, *columns = (table := Table(self.folder / COVARIANCE)).names
+        names = table.keys(key).map({as_read(name): name for name in self.model.parameters})
+        return pd.DataFrame(table.plain_numbers(columns), names, names)
 
     @cached_property
     def _evaluated(self) -> StoredResult:

@@ -10,7 +10,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import get_lapack_funcs
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
@@ -121,20 +121,25 @@ class _Front(NamedTuple):
 
 
 class Banded:
-    """The factors of the matrix with these `entries`. Raises `RuntimeError` at a zero pivot."""
+    """The factors of the matrix with these `entries`, in numbers of this `kind`.
 
-    def __init__(self, plan: Fronts, entries: Floats) -> None:
+    Raises `RuntimeError` at a zero pivot.
+    """
+
+    def __init__(self, plan: Fronts, entries: Floats, kind: type = float) -> None:
+        getrf, laswp, trtrs = get_lapack_funcs(("getrf", "laswp", "trtrs"), dtype=kind)
+        self._kind = kind
         self._rows, self._columns, self._fronts = plan.rows, plan.columns, []
         left = np.empty((0, 0))
         for (first, count, height, width), given, places in zip(*plan[2:], strict=True):
             flat = np.bincount(places, entries.take(given), height * width)
-            front = flat.astype(float, copy=False).reshape(width, height).T
+            front = flat.astype(kind, copy=False).reshape(width, height).T
             front[: len(left), : left.shape[1]] = left
-            upper, pivots, zero_pivot = lapack.dgetrf(front[:, :count], overwrite_a=True)
+            upper, pivots, zero_pivot = getrf(front[:, :count], overwrite_a=True)
             if zero_pivot:
                 raise RuntimeError("The matrix is singular.")
-            rest = lapack.dlaswp(front[:, count:], pivots, overwrite_a=True)
-            rest[:count] = coupling = lapack.dtrtrs(upper, rest[:count], lower=1, unitdiag=1)[0]
+            rest = laswp(front[:, count:], pivots, overwrite_a=True)
+            rest[:count] = coupling = trtrs(upper, rest[:count], lower=1, unitdiag=1)[0]
             with np.errstate(all="ignore"):
                 left = rest[count:] - upper[count:] @ coupling
             rest[count:] = 0  # The front's leading square now holds the whole lower factor.
@@ -145,22 +150,26 @@ class Banded:
     def solve(self, right: Floats, /, trans: str = "N") -> Floats:
         found, is_plain = np.empty(right.shape), trans == "N"
         given, wanted = (self._rows, self._columns) if is_plain else (self._columns, self._rows)
-        x = np.asarray(right, float)[given].reshape(len(right), -1)
         with np.errstate(all="ignore"):
+            # Single precision has a narrow range. A power of two costs no digits.
+            size = np.ldexp(1.0, np.frexp(np.abs(right).max(axis=0))[1] - 1)
+            x = (right[given] / size).astype(self._kind).reshape(len(right), -1)
             (self._substitute if is_plain else self._substitute_transposed)(x)
-        found[wanted] = x.reshape(right.shape)
+            found[wanted] = x.reshape(right.shape) * size
         return found
 
     def _substitute(self, x: Floats) -> None:
+        laswp, trtrs = get_lapack_funcs(("laswp", "trtrs"), (x,))
         for held, _, _, pivots, lower, _, _ in self._fronts:
-            x[held] = lapack.dtrtrs(lower, lapack.dlaswp(x[held], pivots), lower=1, unitdiag=1)[0]
+            x[held] = trtrs(lower, laswp(x[held], pivots), lower=1, unitdiag=1)[0]
         for _, own, later, _, _, upper, coupling in reversed(self._fronts):
-            x[own] = lapack.dtrtrs(upper, x[own] - coupling @ x[later])[0]
+            x[own] = trtrs(upper, x[own] - coupling @ x[later])[0]
 
     def _substitute_transposed(self, x: Floats) -> None:
+        laswp, trtrs = get_lapack_funcs(("laswp", "trtrs"), (x,))
         for _, own, later, _, _, upper, coupling in self._fronts:
-            x[own] = lapack.dtrtrs(upper, x[own], trans=1)[0]
+            x[own] = trtrs(upper, x[own], trans=1)[0]
             x[later] -= coupling.T @ x[own]
         for held, _, _, pivots, lower, _, _ in reversed(self._fronts):
-            swapped = lapack.dtrtrs(lower, x[held], lower=1, trans=1, unitdiag=1)[0]
-            x[held] = lapack.dlaswp(swapped, pivots, inc=-1)
+            swapped = trtrs(lower, x[held], lower=1, trans=1, unitdiag=1)[0]
+            x[held] = laswp(swapped, pivots, inc=-1)

@@ -48,6 +48,9 @@ GMRES_TOLERANCE = 1e-10  # The relative residual of a solve that is taken for ex
 FORCING_TERM = 1e-4  # That of an inexact Newton step, which the next step corrects.
 PRECONDITIONER_ONLY = 1.0  # That of a solve that does not iterate at all.
 CONDITION_TOLERANCE = 1e-8  # One random vector in a million is so near a singular matrix's range.
+# Single precision serves if it errs by at most the first, and its reciprocal condition number is
+# believed from the second, a hundred times its rounding.
+SINGLE_ERROR, SINGLE_CONDITION = 1e-3, 1e-5
 MOST_FACTORED = 12_000  # Dense factors of a higher order would take gigabytes, and minutes.
 MANY_VECTORS = 0.03  # As a share of the order. Factors cost as much as iterating on so many.
 VECTORS_AT_ONCE = 32  # A pass over a dense block costs each of these a fifth of what it costs one.
@@ -67,7 +70,7 @@ def solver_for(matrix: Blocked | csr_array, near: Solver | None = None) -> Facto
         return solver
     order, entries = matrix.shape[0], matrix.sparse.nnz
     if not matrix.blocks and fronts_of(matrix.sparse):
-        return Factor(matrix.sparse)
+        return (Factor if order < LARGE_ORDER else MixedPrecision)(matrix.sparse)
     if order >= LEAST_ORDER and entries + matrix.filled >= DENSE_SHARE * order**2:
         rows, columns = triangular_part(matrix)
         if len(rows) >= LEAST_SHARE * order and order - len(rows) < LARGE_ORDER:
@@ -89,7 +92,42 @@ def has_large_blocks(matrix: Blocked) -> bool:
 
 def inexact(solver: Solver, tolerance: float = FORCING_TERM) -> Solver:
     """The same solver, stopping at this relative residual if it iterates."""
+    if isinstance(solver, MixedPrecision) and tolerance >= FORCING_TERM:
+        return solver.rough
     return _Inexact(solver, tolerance) if isinstance(solver, Gmres) else solver
+
+
+class MixedPrecision:
+    """The factors of a large band, made when first needed.
+
+    Their cost is that of reading memory, which single precision halves. That is enough for Newton's
+    steps, and for the condition of a matrix that is far from singular.
+    """
+
+    def __init__(self, matrix: csr_array) -> None:
+        self._matrix = matrix
+
+    def solve(self, right: Floats, /, transposed: bool = False) -> Floats:
+        return self._exact.solve(right, transposed) if right.size else right
+
+    def reciprocal_condition(self) -> float:
+        found = self.rough.reciprocal_condition()
+        return found if found > SINGLE_CONDITION else self._exact.reciprocal_condition()
+
+    @cached_property
+    def rough(self) -> Factor:
+        """Single factors if they recover a random vector, unless exact ones are at hand."""
+        if "_exact" not in vars(self):
+            with suppress(SingularMatrix):
+                single = Factor(self._matrix, np.float32)
+                due = np.random.default_rng(0).uniform(1, 2, self._matrix.shape[0])
+                if np.abs(single.solve(self._matrix @ due) - due).max() <= SINGLE_ERROR:
+                    return single
+        return self._exact
+
+    @cached_property
+    def _exact(self) -> Factor:
+        return Factor(self._matrix)
 
 
 class Gmres:

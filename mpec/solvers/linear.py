@@ -108,9 +108,12 @@ def factored(matrix: Blocked | csr_array) -> Factored:
 
 
 class Factor:
-    """The LU factors of a square matrix, after its rows and columns are scaled to unit size."""
+    """The LU factors of a square matrix, after its rows and columns are scaled to unit size.
 
-    def __init__(self, matrix: csr_array | Floats) -> None:
+    Those of a band are numbers of this `kind`.
+    """
+
+    def __init__(self, matrix: csr_array | Floats, kind: type = float) -> None:
         self._order = order = matrix.shape[0]
         if order == 0:
             return
@@ -125,7 +128,7 @@ class Factor:
             array = matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
             self._factor_dense(np.array(array, float, order="F"))
         else:
-            self._factor_sparse(csr_array(matrix), fronts)
+            self._factor_sparse(csr_array(matrix), fronts, kind)
 
     def solve(self, right: Floats, /, transposed: bool = False) -> Floats:
         """The x for which the matrix, `transposed` or not, times x is `right`."""
@@ -159,7 +162,7 @@ class Factor:
         if zero_pivot:
             raise SingularMatrix
 
-    def _factor_sparse(self, matrix: csr_array, fronts: Fronts | None) -> None:
+    def _factor_sparse(self, matrix: csr_array, fronts: Fronts | None, kind: type) -> None:
         columns, ends, largest = matrix.indices, matrix.indptr, np.zeros(self._order)
         if not (lengths := np.diff(ends)).all():
             raise SingularMatrix
@@ -171,7 +174,7 @@ class Factor:
         entries *= self._columns.take(columns)
         try:
             self._lu: Any = (
-                Banded(fronts, entries)
+                Banded(fronts, entries, kind)
                 if fronts
                 else sparse_factors(csr_array((entries, columns, ends), matrix.shape, copy=True))
             )

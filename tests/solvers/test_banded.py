@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 
 from mpec.solvers import banded, iterative
 from mpec.solvers.continuation import bordered
-from mpec.solvers.iterative import solver_for
+from mpec.solvers.iterative import MixedPrecision, inexact, solver_for
 from mpec.solvers.linear import SingularMatrix
 
 
@@ -32,8 +32,7 @@ def shuffled(matrix, random):
 
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("kind", [periods, markets, both])
-def test_shuffled_blocks_are_solved(kind, seed, monkeypatch):
-    monkeypatch.setattr(iterative, "LARGE_ORDER", 500)
+def test_shuffled_blocks_are_solved(kind, seed):
     random = np.random.default_rng(seed)
     matrix = shuffled(kind(random), random)
     solver = solver_for(csr_array(matrix))
@@ -45,6 +44,19 @@ def test_shuffled_blocks_are_solved(kind, seed, monkeypatch):
     assert 0.02 < solver.reciprocal_condition() * np.linalg.cond(matrix, 1) < 50
 
 
+@pytest.mark.parametrize("size", [1e-60, 1e60])
+@pytest.mark.parametrize(("distance", "is_single"), [(1, True), (1e-7, False)])
+def test_single_precision_serves_only_far_from_a_singular_matrix(distance, is_single, size):
+    matrix = periods(random := np.random.default_rng(0)) + 10 * np.eye(900)
+    matrix[500] = (1 - distance) * matrix[501] + distance * matrix[500]
+    solver, due = MixedPrecision(csr_array(matrix)), size * random.normal(size=900)
+    error = np.abs(inexact(solver).solve(matrix @ due) - due).max() / size
+    assert error < 1e-3
+    assert (inexact(solver)._lu._kind is np.float32) == is_single
+    assert 0.1 < solver.reciprocal_condition() * np.linalg.cond(matrix, 1) < 10
+    assert np.abs(matrix @ (solver.solve(matrix @ due) - due)).max() < 1e-12 * size
+
+
 def test_a_pattern_is_planned_once():
     banded.planned.cache_clear()
     for seed in range(3):
@@ -53,7 +65,9 @@ def test_a_pattern_is_planned_once():
 
 
 @pytest.mark.parametrize("fault", ["repeated row", "empty column", "too few unknowns", "infinity"])
-def test_a_singular_block_shows(fault):
+@pytest.mark.parametrize("large_order", [500, 5000])
+def test_a_singular_block_shows(fault, large_order, monkeypatch):
+    monkeypatch.setattr(iterative, "LARGE_ORDER", large_order)
     matrix = periods(random := np.random.default_rng(0))
     if fault == "repeated row":
         matrix[500] = matrix[501] / 3 + matrix[502]

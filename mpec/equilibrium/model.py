@@ -154,9 +154,11 @@ class Model:
     def variables(self) -> list[Any]:
         """The members of the Vars in active blocks, those found elsewhere, and the fundamentals."""
         require_concrete(self.pyomo)
-        declared = _members_in(self.pyomo.component_objects(pyo.Var, active=True))
+        families = list(self.pyomo.component_objects(pyo.Var, active=True))
         others = [leaf for leaf, _ in self._elsewhere] + (self.motion.states if self.motion else [])
-        return _distinct([*declared, *others, *self.fundamentals])
+        leaves = [*_members_in(families), *others, *self.fundamentals]
+        may_repeat = others or self.fundamentals or any(each.is_reference() for each in families)
+        return _distinct(leaves) if may_repeat else leaves
 
     def unfixed(self) -> list[Any]:
         """The `variables` that are not fixed, or are backed out."""

@@ -22,6 +22,8 @@ GROUP = 72  # With fewer unknowns to a front, LAPACK's calls take longer than it
 MOST_FILL, MOST_SHARE = 12, 0.2
 SMOOTHINGS = 3  # They narrow the fronts of a path by a fifth, and more do not.
 KEPT_PLANS = 4  # A search alternates between a few Jacobians, each with its own pattern.
+# The arguments `lower`, `trans` and `unitdiag` of LAPACK's trtrs, which is slower with keywords.
+LOWER, LOWER_TRANSPOSED, UPPER_TRANSPOSED = (1, 0, 1), (1, 1, 1), (0, 1, 0)
 
 
 class Fronts(NamedTuple):
@@ -139,7 +141,7 @@ class Banded:
             if zero_pivot:
                 raise RuntimeError("The matrix is singular.")
             rest = laswp(front[:, count:], pivots, overwrite_a=True)
-            rest[:count] = coupling = trtrs(upper, rest[:count], lower=1, unitdiag=1)[0]
+            rest[:count] = coupling = trtrs(upper, rest[:count], *LOWER)[0]
             with np.errstate(all="ignore"):
                 left = rest[count:] - upper[count:] @ coupling
             rest[count:] = 0  # The front's leading square now holds the whole lower factor.
@@ -153,23 +155,23 @@ class Banded:
         with np.errstate(all="ignore"):
             # Single precision has a narrow range. A power of two costs no digits.
             size = np.ldexp(1.0, np.frexp(np.abs(right).max(axis=0))[1] - 1)
-            x = (right[given] / size).astype(self._kind).reshape(len(right), -1)
+            x = (right[given] / size).astype(self._kind)
             (self._substitute if is_plain else self._substitute_transposed)(x)
-            found[wanted] = x.reshape(right.shape) * size
+            found[wanted] = x * size
         return found
 
     def _substitute(self, x: Floats) -> None:
         laswp, trtrs = get_lapack_funcs(("laswp", "trtrs"), (x,))
         for held, _, _, pivots, lower, _, _ in self._fronts:
-            x[held] = trtrs(lower, laswp(x[held], pivots), lower=1, unitdiag=1)[0]
+            x[held] = trtrs(lower, laswp(x[held], pivots), *LOWER)[0]
         for _, own, later, _, _, upper, coupling in reversed(self._fronts):
             x[own] = trtrs(upper, x[own] - coupling @ x[later])[0]
 
     def _substitute_transposed(self, x: Floats) -> None:
         laswp, trtrs = get_lapack_funcs(("laswp", "trtrs"), (x,))
         for _, own, later, _, _, upper, coupling in self._fronts:
-            x[own] = trtrs(upper, x[own], trans=1)[0]
+            x[own] = trtrs(upper, x[own], *UPPER_TRANSPOSED)[0]
             x[later] -= coupling.T @ x[own]
         for held, _, _, pivots, lower, _, _ in reversed(self._fronts):
-            swapped = trtrs(lower, x[held], lower=1, trans=1, unitdiag=1)[0]
+            swapped = trtrs(lower, x[held], *LOWER_TRANSPOSED)[0]
             x[held] = laswp(swapped, pivots, inc=-1)

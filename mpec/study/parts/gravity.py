@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
+from scipy.sparse import csr_array
 
 from mpec.algebra.templates import Array, Formula, templates
 from mpec.equilibrium.inversion import Inversion
@@ -21,6 +22,10 @@ from mpec.study.inputs import Inputs
 from mpec.study.parts.fixed_effects import connected_groups
 
 __all__ = ["gravity_equation", "partners"]
+
+# Where flows are local, Newton's method turns a small miss in each total into a vast step across a
+# large country. So many rounds leave little of it.
+FITTING_ROUNDS = 300
 
 
 def gravity_equation(
@@ -89,9 +94,14 @@ def partners(linked: pd.DataFrame) -> tuple[dict[str, list[str]], dict[str, list
 
 
 def _starting_effects(sample: pd.DataFrame, ease: pd.DataFrame) -> tuple[Any, Any]:
-    """One round of proportional fitting."""
-    push = sample.sum(axis=1) / ease.sum(axis=1)
-    return push.to_dict(), (sample.sum(axis=0) / (push @ ease.fillna(0))).to_dict()
+    """By proportional fitting."""
+    leaving, arriving = (sample.sum(axis=axis).to_numpy() for axis in (1, 0))
+    matrix, pull = csr_array(ease.fillna(0).to_numpy()), np.ones(len(arriving))
+    turned = matrix.T
+    for _ in range(FITTING_ROUNDS):
+        push = leaving / (matrix @ pull)
+        pull = arriving / (turned @ push)
+    return dict(zip(sample.index, push, strict=True)), dict(zip(sample.columns, pull, strict=True))
 
 
 def _one_of_each_group(sample: pd.DataFrame) -> list[str]:

@@ -78,7 +78,7 @@ def never_written_out(without_factors, monkeypatch):
     monkeypatch.setattr("mpec.solvers.iterative.MOST_FACTORED", 1)
 
 
-@pytest.mark.parametrize("problem", [large.inversion, large.estimate])
+@pytest.mark.parametrize("problem", [large.inversion, large.estimate, large.counterfactual])
 def test_the_work_of_a_large_country_agrees_with_numpy(never_written_out, problem):
     assert problem(45)() < 1e-5
 

@@ -92,7 +92,9 @@ class Blocked:
 
     def __abs__(self) -> Blocked:
         """At least the size of each entry: terms that would cancel do not."""
-        return Blocked(abs(self.sparse), (Block(*map(abs, block)) for block in self.blocks))
+        sizes = self.sparse.copy()  # SciPy's own `abs` would sort each row first.
+        np.abs(sizes.data, out=sizes.data)
+        return Blocked(sizes, (Block(*map(abs, block)) for block in self.blocks))
 
     def times(self, other: Blocked | csr_array) -> Blocked:
         """The product with another matrix."""

@@ -1,8 +1,9 @@
 """The law of motion: where it leads from its start, and how fast it gets there.
 
 The *state* moves as d state/dt = F − state, while the other, *static*, equations hold at every
-moment. With the static unknowns solved for, that is a stiff differential equation in the state
-alone, the *flow*, which backward differentiation formulas (BDF) integrate.
+moment. With the static unknowns solved for, that is a differential equation in the state alone,
+the *flow*. The exponential Adams method integrates it, and backward differentiation formulas (BDF)
+take over if it is stiff or slow.
 
 The *convergence rate* at a moment is the state's speed divided by its distance from a given
 equilibrium. It falls to zero wherever the motion comes to rest, or lingers on a knife edge, short
@@ -10,8 +11,10 @@ of that equilibrium. So its least value along the way turns "is this equilibrium
 number that varies smoothly with the parameters, and that an estimator can keep positive.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 from scipy.integrate import BDF, OdeSolution, solve_ivp
@@ -20,11 +23,13 @@ from scipy.sparse import csc_array
 
 from mpec.arrays import Floats
 from mpec.equilibrium.diagnosis import explain_failure
-from mpec.equilibrium.linearisation import MatrixFree, linearised
+from mpec.equilibrium.linearisation import Linearisation, MatrixFree, linearised
 from mpec.equilibrium.roots import distant_root, nearby_root
 from mpec.equilibrium.system import System, filled
 from mpec.equilibrium.units import least_sizes, natural_sizes, scale_above
-from mpec.solvers.linear import SingularMatrix, Solver, or_one, row_units
+from mpec.solvers.adams import ExponentialAdams
+from mpec.solvers.iterative import inexact
+from mpec.solvers.linear import SingularMatrix, or_one, row_units
 from mpec.solvers.newton import Root
 from mpec.solvers.progress import Ticker
 
@@ -34,6 +39,7 @@ MOST_TIME_STEPS, LONGEST_TIME = 1500, 1e10
 STEEPEST = 1e150  # A slope whose product with the longest step is still finite.
 MOST_FAILED_SOLVES = 60  # Of the static equations, each of which shortens a step.
 MOST_CORRECTIONS = 8  # Of the static unknowns with old factors, before Newton's method takes over.
+START_JACOBIANS = 3  # A start that takes more is left to the methods for distant roots.
 CONTINUATION_STEPS = 4  # From a guess at the equilibrium back to the start of the motion.
 SMALLEST_STATE = 1e-6  # A smaller state counts as this large in relative errors.
 ROUNDING_SPEED = 1e-13  # A relative speed that rounding alone can explain.
@@ -47,35 +53,31 @@ GRADIENT_KNOTS = 6  # The path is linearised at this many moments for the rate's
 class Flow:
     """The velocity of a `system`'s state, with the static equations solved at every state.
 
-    `point`, and the `residual` of the law of motion, belong to the state last asked about.
+    `point`, and the `residual` of the law of motion, belong to the state last asked about. The
+    factors of `linear`, which may be of another point, are kept for as long as they serve.
     """
 
-    def __init__(self, system: System, point: Floats) -> None:
+    def __init__(self, system: System, point: Floats, linear: Linearisation | None = None) -> None:
         assert system.motion is not None
         self.system = system
         self.point = point
         self.start = point[system.states]
         self.in_logs = system.motion.in_logs
-        self._failed_solves = 0
+        self.longest_step, self.stuck, self._failed_solves = np.inf, False, 0
         # A state in levels is measured against its own size, down to a floor set by its start.
         self._floor = np.where(self.start == 0, 1, np.clip(np.abs(self.start), SMALLEST_STATE, 1))
         least = np.ones(len(point)) if self.in_logs else least_sizes(system, point)
         self._floor = np.minimum(self._floor, least[system.states])
-        self._linearise()
-        self._units = row_units(self._linear.at.blocked_jacobian, scale_above(system, point, least))
-
-    @property
-    def solver(self) -> Solver | None:
-        """A solver for the Jacobian of all the equations, from the factors at hand."""
-        return None if isinstance(self._linear, MatrixFree) else self._linear.solver
+        self.linear = linear or linearised(system, point)
+        self._units = row_units(self.linear.at.blocked_jacobian, scale_above(system, point, least))
 
     def sizes(self, state: Floats) -> Floats:
         """What counts as a change of 100% in each state."""
         return np.ones(len(state)) if self.in_logs else np.maximum(np.abs(state), self._floor)
 
-    def integrator(self) -> BDF:
-        """An integrator that stands at the start."""
-        is_large = isinstance(self._linear, MatrixFree)
+    def integrator(self, time: float, state: Floats) -> BDF:
+        """An implicit integrator that stands at `state`, at `time`."""
+        is_large = isinstance(self.linear, MatrixFree)
 
         def finite_jacobian(time: float, state: Floats) -> Floats:
             """SciPy raises at one that has overflowed. With this, the step only fails."""
@@ -83,8 +85,8 @@ class Flow:
 
         integrator = BDF(
             self.velocity,
-            0,
-            self.start,
+            time,
+            state,
             LONGEST_TIME,
             jac=csc_array(2 * self.start.shape) if is_large else finite_jacobian,
             rtol=1e-9 if self.in_logs else PATH_TOLERANCE,
@@ -101,11 +103,36 @@ class Flow:
         with np.errstate(over="ignore", invalid="ignore"):
             return not integrator.step() and self._failed_solves <= MOST_FAILED_SOLVES
 
+    def states(self) -> Iterator[tuple[float, Floats]]:
+        """The time and the state at the start and after each step, until it is `stuck` or ends.
+
+        Steps are explicit while that is quick, since they need no derivative of the flow.
+        """
+        explicit = ExponentialAdams(
+            self._target,
+            self._levels(self.start),
+            self._levels(self.start - self.residual),
+            lambda levels: (
+                PATH_TOLERANCE * (np.abs(levels) + (0 if self.in_logs else self._floor / 100))
+            ),
+        )
+        yield (latest := (0.0, self.start))
+        while explicit.advance() and (explicit.state.min() > 0 or not self.in_logs):
+            state = np.log(explicit.state) if self.in_logs else explicit.state
+            yield (latest := (explicit.time, state))
+        implicit = self.integrator(*latest)
+        while implicit.status == "running":
+            implicit.max_step = self.longest_step
+            if not self.advance(implicit):
+                self.stuck = True
+                return
+            yield implicit.t, implicit.y
+
     def velocity(self, time: float, state: Floats) -> Floats:
         """The velocity at `state`, the same at any `time`."""
         system, columns = self.system, self.system.static_unknowns
         guess = filled(self.point, system.states, state)
-        guess[columns] += self._linear.static_response(state - self.point[system.states])
+        guess[columns] += self.linear.static_response(state - self.point[system.states])
         if not (self._correct(guess.copy()) or self._solve(guess)):
             self._failed_solves += 1
             return np.full(len(state), np.nan)  # The integrator answers by shortening its step.
@@ -115,15 +142,26 @@ class Flow:
     def jacobian(self, time: float, state: Floats) -> Floats:
         """The velocity's derivatives in the `state`, the same at any `time`."""
         self._linearise_at(time, state)
-        return self._as_velocity(self._linear.reduced)
+        return self._as_velocity(self.linear.reduced)
 
     def parameter_jacobian(self) -> Floats:
         """The velocity's derivatives in the free parameters, where `jacobian` last was taken."""
-        return self._as_velocity(self._linear.reduced_in_parameters())
+        return self._as_velocity(self.linear.reduced_in_parameters())
+
+    def _target(self, levels: Floats) -> Floats:
+        """F at a state, both in levels."""
+        state = np.log(levels) if self.in_logs else levels
+        if np.isfinite(state).all() and np.isfinite(self.velocity(0, state)).all():
+            return self._levels(state - self.residual)
+        return np.full(len(state), np.nan)
+
+    def _levels(self, state: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.exp(state) if self.in_logs else state
 
     def _correct(self, point: Floats) -> bool:
         """Settle the static unknowns with the factors at hand, if a few corrections will do."""
-        system, linear, columns = self._linear.system, self._linear, self.system.static_unknowns
+        system, linear, columns = self.linear.system, self.linear, self.system.static_unknowns
         allowed, previous = PATH_TOLERANCE * self.sizes(point[system.states]), np.inf
         for _ in range(MOST_CORRECTIONS):
             values = system.at(point).values
@@ -160,11 +198,11 @@ class Flow:
             return -1.0
 
         def factorised(step: float) -> Callable[[Floats], Floats]:
-            assert isinstance(self._linear, MatrixFree)
-            solve = self._linear.shifted(shift := 1 / (step * self._growth()))
+            assert isinstance(self.linear, MatrixFree)
+            solve = self.linear.shifted(shift := 1 / (step * self._growth()))
             return lambda right: solve(shift * right)
 
-        integrator.I, integrator.J, integrator.jac = 0.0, jacobian(0, self.start), jacobian
+        integrator.I, integrator.J, integrator.jac = 0.0, jacobian(0, integrator.y), jacobian
         integrator.lu, integrator.solve_lu = factorised, lambda solve, right: solve(right)
 
     def _growth(self) -> Floats:
@@ -180,21 +218,22 @@ class Flow:
 
     def _linearise_at(self, time: float, state: Floats) -> None:
         self.velocity(time, state)
-        if not np.array_equal(state, self._linearised_at):
+        if not np.array_equal(state, self.linear.point[self.system.states]):
             self._linearise()
 
     def _linearise(self) -> None:
-        self._linear = linearised(self.system, self.point)
-        self._linearised_at = self.point[self.system.states]
+        self.linear = linearised(self.system, self.point, self.linear)
 
 
-def start_flow(system: System, guess: Floats) -> Flow | Root:
+def start_flow(system: System, guess: Floats, linear: Linearisation | None = None) -> Flow | Root:
     """The flow at its start and at the parameters in `guess`, or else why it cannot start.
 
-    The rest of `guess` only starts the search for the static equilibrium at the first moment.
+    The rest of `guess` only starts the search for the static equilibrium at the first moment. The
+    factors of `linear` are tried before any others are made.
     """
     start = system.at_start(guess)
-    first = distant_root(system, start, static=True)
+    if system.pairs or (first := _by_whole_steps(system, start, linear)).failure:
+        first, linear = distant_root(system, start, static=True), None
     if first.failure and not (continued := continue_to_start(system, guess, start)).failure:
         first = continued
     point = first.point
@@ -202,11 +241,24 @@ def start_flow(system: System, guess: Floats) -> Flow | Root:
         cause = explain_failure(system, start, first, static=True)
         return Root(point, f"the other equations have no solution at the initial state: {cause}")
 
-    flow = Flow(system, point)
+    flow = Flow(system, point, linear)
     if not np.isfinite(flow.velocity(0, flow.start)).all():
         cause = system.explain_undefined(point, system.motion_rows) or "its first step overflows"
         return Root(point, f"the law of motion cannot start: {cause}")
     return flow
+
+
+def _by_whole_steps(system: System, start: Floats, linear: Linearisation | None) -> Root:
+    """The static unknowns at `start`, as exactly as the path needs them, if they are nearby."""
+    return nearby_root(
+        system,
+        start,
+        static=True,
+        solver=inexact(linear.static_factor) if linear else None,
+        tolerance=PATH_TOLERANCE / 10,
+        most_jacobians=0 if linear else START_JACOBIANS,
+        shortest_damping=0.9,
+    )
 
 
 def continue_to_start(system: System, guess: Floats, start: Floats) -> Root:
@@ -220,16 +272,18 @@ def continue_to_start(system: System, guess: Floats, start: Floats) -> Root:
     return root
 
 
-def reach(system: System, guess: Floats) -> Root:
+def reach(system: System, guess: Floats, goal: Linearisation | None = None) -> Root:
     """The equilibrium that the motion reaches, at the parameters in `guess`.
 
     The result is unstable only if the motion starts exactly on a knife edge. If the motion has far
-    to go along such an edge, rounding may tip it to either side.
+    to go along such an edge, rounding may tip it to either side. An equilibrium that is
+    expected, the `goal`, lends its factors.
     """
     flow = None
     try:
-        flow = start_flow(system, guess)
-        return _run_to_rest(flow) if isinstance(flow, Flow) else flow
+        if not isinstance(flow := start_flow(system, guess, goal), Flow):
+            return flow
+        return _run_to_rest(flow, goal)
     except SingularMatrix:
         cause = "on the way from the start, the equations stop pinning the unknowns down"
         return Root(flow.point if flow else guess, cause)
@@ -237,7 +291,11 @@ def reach(system: System, guess: Floats) -> Root:
 
 def unreached(system: System, point: Floats) -> str:
     """Why the motion does not reach the equilibrium `point`; empty if it does."""
-    root, motion = reach(system, point), system.motion
+    goal = None
+    if not system.pairs:  # Their motion may set out on another piece.
+        with suppress(SingularMatrix):
+            goal = linearised(system, point)
+    root, motion = reach(system, point, goal), system.motion
     assert motion is not None
     if root.failure:
         return root.failure
@@ -254,41 +312,46 @@ def unreached(system: System, point: Floats) -> str:
     return f"it ends with {name} at {ends[worst]:.4g}, and not at {goals[worst]:.4g}"
 
 
-def _run_to_rest(flow: Flow) -> Root:
-    system, states, path = flow.system, flow.system.states, flow.integrator()
+def _run_to_rest(flow: Flow, goal: Linearisation | None) -> Root:
+    system, states = flow.system, flow.system.states
     slow, ticker = HANDOVER_DISTANCE, Ticker()
-    for _ in range(MOST_TIME_STEPS):
-        size = flow.sizes(path.y)
-        outside = np.maximum(system.lower[states] - path.y, path.y - system.upper[states]) / size
+    for time, state in islice(flow.states(), MOST_TIME_STEPS):
+        size = flow.sizes(state)
+        outside = np.maximum(system.lower[states] - state, state - system.upper[states]) / size
         if outside.max() > HANDOVER_DISTANCE:
             name = system.leaves[states[outside.argmax()]].name
             return Root(flow.point, f"the state {name} left its bounds")
         speed = np.abs(flow.residual / size).max()
-        ticker.report("Following the law of motion: at time %.3g, its speed is %.3g", path.t, speed)
+        ticker.report("Following the law of motion: at time %.3g, its speed is %.3g", time, speed)
         if speed <= slow:
-            rest = _nearby_rest(flow, HANDOVER_DISTANCE * size)
-            if rest is not None:
-                linear = linearised(system, rest)
-                if speed < ROUNDING_SPEED or linear.is_stable():
-                    return Root(rest, solver=linear.solver)
-                growth = linear.stability().eigenvalue - 1
+            if rest := _nearby_rest(flow, goal):
+                if speed < ROUNDING_SPEED or rest.is_stable():
+                    return Root(rest.point, solver=rest.solver)
+                growth = rest.stability().eigenvalue - 1
                 # Long implicit steps would come to rest on a saddle that the motion only passes.
-                path.max_step = min(path.max_step, 0.3 / max(growth, 1e-3))
+                flow.longest_step = min(flow.longest_step, 0.3 / max(growth, 1e-3))
             slow = max(speed / 3, ROUNDING_SPEED)
-        if path.status == "finished":
-            break
-        if not flow.advance(path):
-            return Root(
-                flow.point,
-                "the state moved to values at which the other equations cannot be solved",
-            )
+    if flow.stuck:
+        cause = "the state moved to values at which the other equations cannot be solved"
+        return Root(flow.point, cause)
     return Root(flow.point, "the state never comes to rest: it cycles or grows without limit")
 
 
-def _nearby_rest(flow: Flow, distances: Floats) -> Floats | None:
-    system, point = flow.system, flow.point
-    rest = (root := nearby_root(system, point, solver=flow.solver, most_jacobians=4)).point
-    return None if root.failure or (np.abs(rest - point)[system.states] > distances).any() else rest
+def _nearby_rest(flow: Flow, goal: Linearisation | None) -> Linearisation | None:
+    """The equilibrium beside the flow's point, if any. The `goal` need only be recognised."""
+    system, point, states = flow.system, flow.point, flow.system.states
+    sizes = flow.sizes(point[states])
+    options = {"solver": goal.solver, "tolerance": SAME_EQUILIBRIUM / 100} if goal else {}
+    root = nearby_root(
+        system, point, most_jacobians=4, **(options or {"solver": flow.linear.solver})
+    )
+    if root.failure or (np.abs(root.point - point)[states] > HANDOVER_DISTANCE * sizes).any():
+        return None
+    if goal:
+        scale = filled(system.scale(point), states, sizes)
+        if (np.abs(root.point - goal.point) <= SAME_EQUILIBRIUM / 10 * scale).all():
+            return goal
+    return linearised(system, root.point, flow.linear)
 
 
 @dataclass(frozen=True)
@@ -380,7 +443,7 @@ def approach(system: System, point: Floats, near: float, stalled: float) -> Appr
 
 
 def _follow(flow: Flow, point: Floats, near: float, stalled: float) -> Approach | None:
-    integrator, goal = flow.integrator(), point[flow.system.states]
+    integrator, goal = flow.integrator(0, flow.start), point[flow.system.states]
     sizes = np.maximum(flow.sizes(goal), flow.sizes(flow.start))
     times, pieces, samples = [0.0], [], np.zeros((0, 2))
     for _ in range(MOST_TIME_STEPS):

@@ -88,7 +88,7 @@ class Linearisation:
 
     def __init__(self, system: System, point: Floats, near: "Linearisation | None" = None) -> None:
         system = system.piece_at(point)
-        self.system, self._point = system, point
+        self.system, self.point = system, point
         self.at = system.at(point)
         self._static = self.at.blocked_jacobian.rows(system.static_rows)
         self._motion = self.at.blocked_jacobian.rows(system.motion_rows)
@@ -104,7 +104,7 @@ class Linearisation:
 
     @cached_property
     def _held(self) -> "Linearisation":
-        return linearised(self.system.held(), self._point)
+        return linearised(self.system.held(), self.point)
 
     @cached_property
     def static_in_states(self) -> Blocked:
@@ -143,6 +143,8 @@ class Linearisation:
 
     def static_response(self, move: Floats) -> Floats:
         """The move of the static unknowns that follows this one of the state."""
+        if "response" not in vars(self):  # A few moves are not worth forming it for.
+            return self.static_correction(self.static_in_states @ move)
         with np.errstate(all="ignore"):
             return self.response @ move
 
@@ -237,7 +239,7 @@ class Linearisation:
         derivatives of J. Both come from a difference along v, however many the moves are.
         """
         system, left, right = self.system, mode.left, mode.right
-        point, weights = self._point, _linearly(self._weights, left)
+        point, weights = self.point, _linearly(self._weights, left)
 
         def derivatives(at: Evaluation) -> Complex:
             hessian = _linearly(lambda part: at.hessian_times(part, moves), weights)
@@ -332,9 +334,6 @@ class MatrixFree(Linearisation):
 
     def static_correction(self, residuals: Floats) -> Floats:
         return -inexact(self.static_factor, CORRECTION_TOLERANCE).solve(residuals)
-
-    def static_response(self, move: Floats) -> Floats:
-        return self.static_correction(self.static_in_states @ move)
 
     def shifted(self, diagonal: Floats) -> Callable[[Floats], Floats]:
         """A function that roughly solves with R + diag(`diagonal`)."""

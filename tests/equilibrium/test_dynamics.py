@@ -8,7 +8,9 @@ from scipy.optimize import brentq
 from scipy.special import expit, softmax
 
 import mpec
+from mpec.equilibrium.dynamics import reach, unreached
 from mpec.equilibrium.solution import Status
+from mpec.equilibrium.system import System
 from mpec.errors import ModelError, SolveError
 from tests.equilibrium.examples import two_towns
 
@@ -148,3 +150,37 @@ def test_a_law_without_its_state_alone_on_the_left_is_refused():
     m = two_towns(1, [0.5, 0.5]).pyomo
     with pytest.raises(ModelError, match="people alone on its left"):
         mpec.LawOfMotion(m.people, m.wages)
+
+
+def tipping_among_others(seed):
+    """One state of a random width can tip, and others that move far push it about its watershed."""
+    random = np.random.default_rng(seed)
+    width, steepness = 10 ** random.uniform(-1.7, 0), random.uniform(1.2, 5)
+    links, pushes = 0.25 * random.normal(size=(3, 3)), width * random.normal(size=3)
+    start = np.append(random.normal(size=3), 2.0)
+
+    def targets(s, tanh=np.tanh):
+        others = [1 + tanh(sum(row[j] * s[j] for j in range(3))) for row in links]
+        push = sum(pushes[j] * (others[j] - s[j]) for j in range(3))
+        return [*others, 2 + width * tanh(steepness * (s[3] - 2) / width) + push]
+
+    def end(own):
+        return simulate(lambda s: np.array(targets(s)), [*start[:3], own])
+
+    watershed = brentq(lambda own: end(own)[3] - 2, -8, 12, xtol=width / 1000, maxiter=50)
+    start[3] = watershed + random.choice([-1, 1]) * 10 ** random.uniform(-2, 0)
+    return moving(lambda s: targets(s, pyo.tanh), list(start)), end(start[3])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_state_that_others_push_about_its_watershed_ends_where_a_simulation_does(seed):
+    model, expected = tipping_among_others(seed)
+    np.testing.assert_allclose(mpec.solve(model)["s"], expected, atol=1e-7)
+
+
+def test_a_motion_that_heads_straight_for_rest_is_confirmed_in_few_evaluations():
+    system = System(two_towns(0.3, [0.1, 0.9]))
+    point, points = reach(system, system.present_point()).point, []
+    counted = system.composed(lambda at, evaluate: points.append(at) or evaluate(at))
+    assert not unreached(counted, point)
+    assert len(points) < 30

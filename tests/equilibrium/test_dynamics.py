@@ -9,6 +9,7 @@ from scipy.special import expit, softmax
 
 import mpec
 from mpec.equilibrium.dynamics import reach, unreached
+from mpec.equilibrium.linearisation import linearised
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.system import System
 from mpec.errors import ModelError, SolveError
@@ -178,9 +179,14 @@ def test_a_state_that_others_push_about_its_watershed_ends_where_a_simulation_do
     np.testing.assert_allclose(mpec.solve(model)["s"], expected, atol=1e-7)
 
 
-def test_a_motion_that_heads_straight_for_rest_is_confirmed_in_few_evaluations():
+def test_a_motion_that_is_not_stiff_is_confirmed_on_the_factors_of_its_end(monkeypatch):
     system = System(two_towns(0.3, [0.1, 0.9]))
-    point, points = reach(system, system.present_point()).point, []
-    counted = system.composed(lambda at, evaluate: points.append(at) or evaluate(at))
-    assert not unreached(counted, point)
-    assert len(points) < 30
+    end = linearised(system, reach(system, system.present_point()).point)
+    end.reciprocal_condition()
+    monkeypatch.setattr("mpec.solvers.linear.Factor.__init__", None)
+    assert not unreached(system, end.point)
+
+
+def test_a_stiff_motion_comes_to_rest():
+    solution = mpec.solve(moving(lambda s: [1e4 * (s[1] - s[0]), 1 + s[0] / 2], [0.0, 5.0]))
+    assert solution["s"][0] == pytest.approx(1e4 / 5001)

@@ -15,12 +15,14 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 from scipy.integrate import BDF, OdeSolution, solve_ivp
 from scipy.interpolate import CubicSpline, PchipInterpolator
-from scipy.sparse import csc_array
+from scipy.sparse import csc_array, csr_array
 
+from mpec.algebra.blocked import Blocked
 from mpec.arrays import Floats
 from mpec.equilibrium.diagnosis import explain_failure
 from mpec.equilibrium.linearisation import Linearisation, MatrixFree, linearised
@@ -29,8 +31,8 @@ from mpec.equilibrium.system import System, filled
 from mpec.equilibrium.units import least_sizes, natural_sizes, scale_above
 from mpec.solvers.adams import ExponentialAdams
 from mpec.solvers.iterative import inexact
-from mpec.solvers.linear import SingularMatrix, or_one, row_units
-from mpec.solvers.newton import Root
+from mpec.solvers.linear import SingularMatrix, Solver, or_one, row_units
+from mpec.solvers.newton import Root, newton
 from mpec.solvers.progress import Ticker
 
 PATH_TOLERANCE = 1e-4  # The path's relative error. Only its end, found afresh, need be exact.
@@ -38,6 +40,7 @@ PATH_TOLERANCE = 1e-4  # The path's relative error. Only its end, found afresh, 
 MOST_TIME_STEPS, LONGEST_TIME = 1500, 1e10
 STEEPEST = 1e150  # A slope whose product with the longest step is still finite.
 MOST_FAILED_SOLVES = 60  # Of the static equations, each of which shortens a step.
+MOST_RESTARTS = 3  # Of the implicit integrator. A motion that fails so often is stuck.
 MOST_CORRECTIONS = 8  # Of the static unknowns with old factors, before Newton's method takes over.
 START_JACOBIANS = 3  # A start that takes more is left to the methods for distant roots.
 CONTINUATION_STEPS = 4  # From a guess at the equilibrium back to the start of the motion.
@@ -70,6 +73,11 @@ class Flow:
         self._floor = np.minimum(self._floor, least[system.states])
         self.linear = linear or linearised(system, point)
         self._units = row_units(self.linear.at.blocked_jacobian, scale_above(system, point, least))
+
+    @property
+    def solver(self) -> Solver:
+        """A solver for the Jacobian of all the equations, from the factors at hand."""
+        return self.linear.solver if "reduced" in vars(self.linear) else _NoFeedback(self.linear)
 
     def sizes(self, state: Floats) -> Floats:
         """What counts as a change of 100% in each state."""
@@ -120,13 +128,17 @@ class Flow:
         while explicit.advance() and (explicit.state.min() > 0 or not self.in_logs):
             state = np.log(explicit.state) if self.in_logs else explicit.state
             yield (latest := (explicit.time, state))
-        implicit = self.integrator(*latest)
-        while implicit.status == "running":
-            implicit.max_step = self.longest_step
-            if not self.advance(implicit):
-                self.stuck = True
-                return
-            yield implicit.t, implicit.y
+        # A step that overshoots can leave BDF a Jacobian with which every shorter one fails too.
+        for _ in range(MOST_RESTARTS):
+            if not np.isfinite(self.velocity(*latest)).all():
+                break
+            implicit = self.integrator(*latest)
+            while self.advance(implicit):
+                yield (latest := (implicit.t, implicit.y))
+                if implicit.status == "finished":
+                    return
+                implicit.max_step = self.longest_step
+        self.stuck = True
 
     def velocity(self, time: float, state: Floats) -> Floats:
         """The velocity at `state`, the same at any `time`."""
@@ -225,6 +237,23 @@ class Flow:
         self.linear = linearised(self.system, self.point, self.linear)
 
 
+class _NoFeedback(NamedTuple):
+    """Solves with the Jacobian of all the equations as if F did not respond to the state."""
+
+    linear: Linearisation
+
+    def solve(self, right: Floats, /) -> Floats:
+        linear, system = self.linear, self.linear.system
+        rows = filled(np.zeros(len(linear.at.values)), system.equations, right)
+        move, static = (
+            np.zeros(len(linear.point)),
+            -linear.static_correction(rows[system.static_rows]),
+        )
+        move[system.states] = states = rows[system.motion_rows] - linear.motion_in_static @ static
+        move[system.static_unknowns] = static + linear.static_response(states)
+        return move[system.unknowns]
+
+
 def start_flow(system: System, guess: Floats, linear: Linearisation | None = None) -> Flow | Root:
     """The flow at its start and at the parameters in `guess`, or else why it cannot start.
 
@@ -232,8 +261,8 @@ def start_flow(system: System, guess: Floats, linear: Linearisation | None = Non
     factors of `linear` are tried before any others are made.
     """
     start = system.at_start(guess)
-    if system.pairs or (first := _by_whole_steps(system, start, linear)).failure:
-        first, linear = distant_root(system, start, static=True), None
+    nearby = None if system.pairs else _by_whole_steps(system, start, linear)
+    first, linear = nearby or (distant_root(system, start, static=True), None)
     if first.failure and not (continued := continue_to_start(system, guess, start)).failure:
         first = continued
     point = first.point
@@ -248,17 +277,32 @@ def start_flow(system: System, guess: Floats, linear: Linearisation | None = Non
     return flow
 
 
-def _by_whole_steps(system: System, start: Floats, linear: Linearisation | None) -> Root:
-    """The static unknowns at `start`, as exactly as the path needs them, if they are nearby."""
-    return nearby_root(
-        system,
-        start,
-        static=True,
+def _by_whole_steps(
+    system: System, start: Floats, linear: Linearisation | None
+) -> tuple[Root, Linearisation | None] | None:
+    """The static unknowns, as exactly as the path needs them, and the factors that found them."""
+    columns = system.static_unknowns
+
+    def factorise(_: object) -> Solver:
+        nonlocal linear
+        linear = linearised(system, latest, linear)
+        return linear.static_factor
+
+    def jacobian(values: Floats) -> Blocked | csr_array:
+        nonlocal latest, at
+        at = system.at(latest := filled(start, columns, values))  # Held, and so shared.
+        return equations.jacobian(values)
+
+    latest, at, equations = start, None, system.part(system.static_rows, columns, start)
+    root = newton(
+        replace(equations, jacobian=jacobian, factorise=factorise),
+        start[columns],
         solver=inexact(linear.static_factor) if linear else None,
         tolerance=PATH_TOLERANCE / 10,
-        most_jacobians=0 if linear else START_JACOBIANS,
+        most_jacobians=START_JACOBIANS,
         shortest_damping=0.9,
     )
+    return None if root.failure else (Root(filled(start, columns, root.point)), linear)
 
 
 def continue_to_start(system: System, guess: Floats, start: Floats) -> Root:
@@ -342,9 +386,7 @@ def _nearby_rest(flow: Flow, goal: Linearisation | None) -> Linearisation | None
     system, point, states = flow.system, flow.point, flow.system.states
     sizes = flow.sizes(point[states])
     options = {"solver": goal.solver, "tolerance": SAME_EQUILIBRIUM / 100} if goal else {}
-    root = nearby_root(
-        system, point, most_jacobians=4, **(options or {"solver": flow.linear.solver})
-    )
+    root = nearby_root(system, point, most_jacobians=4, **(options or {"solver": flow.solver}))
     if root.failure or (np.abs(root.point - point)[states] > HANDOVER_DISTANCE * sizes).any():
         return None
     if goal:

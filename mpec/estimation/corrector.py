@@ -30,10 +30,17 @@ def trial(here: Iterate, move: Floats, may_vanish: bool = False) -> Iterate | No
     return there if there and leads_on(here, there, may_vanish) else None
 
 
-def moved_by(here: Iterate, move: Floats, start: Iterate | None = None) -> Iterate | None:
-    """The iterate after a move from `start`, or else from `here`, whose derivatives serve alone."""
+def moved_by(
+    here: Iterate, move: Floats, start: Iterate | None = None, tolerance: float = 0
+) -> Iterate | None:
+    """The iterate after a move from `start`, or else from `here`, whose derivatives serve alone.
+
+    Its equations hold only to a `tolerance` that is looser than the usual.
+    """
+    usual = CORRECTOR_TOLERANCE if here.problem.is_final else INEXACT_CORRECTOR_TOLERANCE
     with suppress(SingularMatrix):
-        point = _corrected(here, snapped(here, (start or here).point + here.tangents @ move))
+        guess = snapped(here, (start or here).point + here.tangents @ move)
+        point = _corrected(here, guess, max(tolerance, usual))
         if point is not None and np.isfinite((there := here.moved(point)).objective):
             return there
     return None
@@ -86,10 +93,9 @@ def measured_columns(here: Iterate) -> Indices:
     return np.append(system.states if len(system.states) else unknowns, system.parameters)
 
 
-def _corrected(here: Iterate, guess: Floats) -> Floats | None:
+def _corrected(here: Iterate, guess: Floats, tolerance: float) -> Floats | None:
     """The equilibrium near a predicted point, if Newton's method finds one."""
     system, unknowns, parameters = here.system, here.system.unknowns, here.system.parameters
-    tolerance = CORRECTOR_TOLERANCE if here.problem.is_final else INEXACT_CORRECTOR_TOLERANCE
     if (normals := corrector_normals(here)) is None:
         guess = filled(guess, parameters, guess.clip(system.lower, system.upper)[parameters])
         if here.problem.system is not system:  # The step may lead to another piece.

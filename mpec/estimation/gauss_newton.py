@@ -21,7 +21,6 @@ from mpec.equilibrium.system import filled
 from mpec.estimation.corrector import (
     leads_on,
     measured_columns,
-    moved_by,
     relative_moves,
     snapped,
     trial,
@@ -92,12 +91,11 @@ def levenberg_marquardt(start: Iterate) -> Iterator[Iterate]:
     while damping > 0:
         growth, subproblem, present = 2.0, Subproblem(here, penalty, exact), merit(here, penalty)
         while True:
-            move, length, predicted, damping = step = subproblem.solve(damping)
+            _, length, predicted, damping = step = subproblem.solve(damping)
             gain = present - predicted
             if length < SHORTEST_STEP or gain <= least_gain * predicted:
                 return
-            if there := moved_by(here, move):
-                there = subproblem.secant_steps(step, there)
+            there = subproblem.taken(step)
             # Only an iterate that may be taken is worth its derivatives.
             if there and (exact or there.objective < present) and not leads_on(here, there):
                 there = None

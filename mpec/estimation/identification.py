@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from pyomo.core.expr.visitor import sizeof_expression
-from scipy.linalg import qr, solve_triangular
+from scipy.linalg import lapack, qr, solve_triangular
 
 from mpec.algebra.evaluator import TermSizes
 from mpec.arrays import Floats
@@ -118,7 +118,11 @@ def cancelling_terms(here: Iterate) -> Floats:
 
 def explain_unidentified(here: Iterate) -> str:
     """Why the best fit that a search found is not identified; empty if it is."""
-    if (found := identify(here)).identified:
+    # Singular values that are plainly large enough need not be found.
+    unit = (elasticities := _elasticities(here, 0.0)) / _column_lengths(elasticities)
+    shifted = unit.T @ unit - (10 * NEGLIGIBLE_ELASTICITY) ** 2 * np.eye(unit.shape[1])
+    is_plain = np.isfinite(shifted).all() and not lapack.dpotrf(shifted)[1]
+    if is_plain or (found := identify(here)).identified:
         return ""
     cause = (
         f"The targets do not identify {listing(found.parameters)}: at the best fit found, "
@@ -135,9 +139,13 @@ def explain_unidentified(here: Iterate) -> str:
     return cause
 
 
+def _column_lengths(elasticities: Floats) -> Floats:
+    return np.maximum(np.linalg.norm(elasticities, axis=0), 1)
+
+
 def _decomposed(elasticities: Floats) -> tuple[Floats, Floats, Floats]:
     """The lengths that the columns are divided by, the singular values and their directions."""
-    lengths = np.maximum(np.linalg.norm(elasticities, axis=0), 1)
+    lengths = _column_lengths(elasticities)
     padding = np.zeros((max(len(lengths) - len(elasticities), 0), len(lengths)))
     scaled = np.vstack([elasticities / lengths, padding])
     _, strengths, directions = np.linalg.svd(scaled, full_matrices=False)
@@ -177,13 +185,13 @@ def _elasticities(here: Iterate, least_sizes: Floats | float, as_stated: bool = 
             spread, here.moment_jacobian[rows] * scale * is_seen, lower=True
         )
     # Only which combinations of moments have weight matters here, and not how much.
-    if not as_stated and len(objective.root) == objective.is_weighted.sum() < len(sizes):
-        weighted = np.eye(len(sizes))[objective.is_weighted]
+    if len(objective.root) == objective.is_weighted.sum():
+        weighted = jacobian[objective.is_weighted]
     else:
-        weighted = np.linalg.qr(root.T)[0].T
+        weighted = np.linalg.qr(root.T)[0].T @ jacobian
     pairs = zip(here.table_roots, objective.likelihoods, strict=True)
     tables = [root * scale / np.sqrt(each.size) for root, each in pairs]
-    return np.vstack([weighted @ jacobian, restricted * scale, *tables])
+    return np.vstack([weighted, restricted * scale, *tables])
 
 
 def _has_effect(here: Iterate, direction: Floats) -> bool:

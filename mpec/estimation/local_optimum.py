@@ -115,6 +115,8 @@ class LocalOptimum(Iterate):
     def zero_estimates(self) -> Flags:
         """Which estimates are zero, but for rounding or the error of the search."""
         system, values = self.system, self.values
+        if system.in_logs[system.parameters].all():
+            return np.zeros(len(values), bool)
         is_zero = np.abs(values + self._last_step()) <= REMAINING_SHARE * np.abs(values)
         is_zero |= np.abs(values) <= ZERO_SHARE * self._parameter_magnitudes()
         lower, upper = system.lower[system.parameters], system.upper[system.parameters]

@@ -8,7 +8,7 @@ from copy import copy
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import lapack, solve_triangular
 from scipy.optimize import lsq_linear
 
 from mpec.arrays import Floats
@@ -27,9 +27,12 @@ FEW_PARAMETERS = 25
 FEW_STATES = 300  # Likewise with more states, or a larger country would take ever more steps.
 ROUNDED_CURVATURE = 1e-14  # The curvature is a difference, with this share of the Hessian as error.
 # So many steps share one Jacobian, for as long as each leaves at most this share of the objective.
-MOST_SECANT_STEPS, SECANT_SHARE = 8, 0.6
-NEGLIGIBLE_STEP = 1e-9  # After a step this short, only the solver's error is left.
+MOST_SECANT_STEPS, SECANT_SHARE = 12, 0.6
+ROUGH_SHARE = 1e-3  # Of the misfit, the error that they may leave in the unknowns until the last.
+NEGLIGIBLE_STEP = 5e-10  # A step this short only follows the solver's error.
 LEAST_DAMPING = 1e-16  # Of the objective's size. It keeps the rank.
+# With a reciprocal condition number above this, the normal equations leave a step eight digits.
+WELL_CONDITIONED = 1e-4
 MOST_ACTIVE_SETS = 10  # A guess that has not settled by then is cycling.
 
 
@@ -70,14 +73,18 @@ class Subproblem:
         self._constant = here.objective - float(np.sum(self._residuals**2))
         self._curvature = _curvature(here) if exact else None
         self._moves = relative_moves(here)
-        self._metric = _triangle(self._moves)
+        self._metric = _triangle(self._moves, np.zeros(len(self._moves)))[0]
         self._radius = radius
         # Many unknowns may each move a little. A state is held more tightly, as it may tip.
         count = len(columns if len(system.states) else self._moves)
         self._longest = (
             radius * max(1, count / FEW_PARAMETERS, len(system.states) / FEW_STATES) ** 0.5
         )
-        reach = np.linalg.norm(np.linalg.solve(self._metric.T, here.constraint_jacobian.T), axis=0)
+        reach = np.zeros(len(here.constraints))
+        if len(reach):
+            reach = np.linalg.norm(
+                np.linalg.solve(self._metric.T, here.constraint_jacobian.T), axis=0
+            )
         # A constraint that no step moves stays where it is, even with no limit on the step.
         self._near = near = here.constraints + np.where(reach > 0, self._longest, 0) * reach > 0
         self._constraints = np.sqrt(penalty) * here.constraints[near]
@@ -105,35 +112,42 @@ class Subproblem:
     def is_convex(self, damping: float) -> bool:
         return self._model(damping) is not None
 
-    def secant_steps(self, step: Step, there: Iterate) -> Iterate:
-        """A better iterate than `there`, where a `step` led, if one needs no new derivatives.
+    def taken(self, step: Step) -> Iterate | None:
+        """The iterate that a `step` leads to, found with no new derivatives; None if there is none.
 
         While the misfit can be removed, the step is solved for again with the residuals that it
         was seen to leave, and with Broyden's update of the Jacobian. It so bends with a valley.
         """
         here, updated = self._here, copy(self)
         # A constraint's value takes derivatives, and a table's residuals change their basis.
-        if self._curvature is not None or self._near.any() or here.fit.tables:
-            return there
+        is_plain = self._curvature is None and not (self._near.any() or here.fit.tables)
+        if not (is_plain and step.predicted < SECANT_SHARE * here.objective):
+            return moved_by(here, step.move)
         before, move, change = here, step.move, step.move
+        if (there := self._roughly(here, change)) is None:
+            return None
         for _ in range(MOST_SECANT_STEPS):
-            if (length := np.linalg.norm(scaled := self._metric @ change)) < NEGLIGIBLE_STEP:
-                break
             error = there.residuals - before.residuals - updated._jacobian @ change
-            updated._jacobian = (
-                updated._jacobian + np.outer(error, scaled @ self._metric) / length**2
-            )
+            along = (self._metric @ change) @ self._metric
+            updated._jacobian = updated._jacobian + np.outer(error, along / (along @ change))
             updated._residuals = there.residuals - updated._jacobian @ move
             following = updated.solve(eased(step.damping, there.objective / here.objective, here))
+            move, change = following.move, following.move - move
+            if np.linalg.norm(self._metric @ change) < NEGLIGIBLE_STEP and there.fits_exactly:
+                break
             if not following.predicted < SECANT_SHARE * there.objective:
                 break
-            move, change = following.move, following.move - move
-            if not (other := moved_by(here, change, there)) or other.objective >= there.objective:
+            if not (other := self._roughly(there, change)) or other.objective >= there.objective:
                 break
             before, there = there, other
             if there.objective > SECANT_SHARE * before.objective:
                 break
-        return there
+        return moved_by(here, 0 * move, there)
+
+    def _roughly(self, start: Iterate, move: Floats) -> Iterate | None:
+        """The iterate after a move, whose unknowns err by little beside the misfit."""
+        misfit = min(np.sqrt(start.objective / self._here.size), 1)
+        return moved_by(self._here, move, start, ROUGH_SHARE * misfit)
 
     def second_order(self, step: Step, there: Iterate) -> Iterate:
         """The better of `there`, where a `step` led, and where it leads with a correction.
@@ -164,13 +178,13 @@ class Subproblem:
         if self._curvature is None:
             return smooth, right
         # Where Gauss-Newton's Hessian is the identity, a heavy penalty costs no digits.
-        root, goal = np.hsplit(_triangle(np.column_stack([smooth, right]))[:count], [count])
+        root, goal = _triangle(smooth, right)
         inverse = solve_triangular(root, np.eye(count))
         growth = np.linalg.norm(np.linalg.norm(self._jacobian, axis=0)[:, None] * inverse)
         values, vectors = np.linalg.eigh(np.eye(count) + inverse.T @ self._curvature @ inverse)
         if values[0] <= ROUNDED_CURVATURE * growth**2:
             return None
-        return (vectors * np.sqrt(values)).T @ root, vectors.T @ goal[:, 0] / np.sqrt(values)
+        return (vectors * np.sqrt(values)).T @ root, vectors.T @ goal / np.sqrt(values)
 
     def _move(self, smooth: Floats, right: Floats) -> Floats:
         constraints, normals = (x[self._binding == 0] for x in (self._constraints, self._normals))
@@ -203,9 +217,8 @@ class Subproblem:
             goal = np.append(right, -constraints[active])
             move = np.where(at_lower, self.lower, np.where(at_upper, self.upper, 0))
             free = ~(at_lower | at_upper)
-            upper = _triangle(np.column_stack([matrix[:, free], goal - matrix @ move]))
-            count = int(free.sum())
-            move[free] = solve_triangular(upper[:count, :count], upper[:count, count])
+            moving = matrix if free.all() else matrix[:, free]
+            move[free] = solve_triangular(*_triangle(moving, goal - matrix @ move))
             descent = (goal - matrix @ move) @ matrix
             guess = (
                 np.where(free, move < self.lower, at_lower & (descent < 0)),
@@ -274,5 +287,13 @@ def _known_curvature(here: Iterate) -> Floats | None:
     return curvature if np.isfinite(curvature).all() else None
 
 
-def _triangle(matrix: Floats) -> Floats:
-    return np.asarray(np.linalg.qr(matrix, mode="r"))
+def _triangle(matrix: Floats, right: Floats) -> tuple[Floats, Floats]:
+    """R and Qᵀ `right`, for the QR factors of a tall `matrix`. Cholesky's method is the quicker."""
+    if (count := matrix.shape[1]) > FEW_PARAMETERS:
+        upper, failed = lapack.dpotrf((gram := matrix.T @ matrix).T)
+        if not failed:
+            unit = upper / np.sqrt(np.diag(gram))
+            if lapack.dgecon(unit, lapack.dlange("1", unit))[0] > WELL_CONDITIONED:
+                return upper, solve_triangular(upper, right @ matrix, trans="T")
+    upper = np.linalg.qr(np.column_stack([matrix, right]), mode="r")
+    return upper[:count, :count], upper[:count, count]

@@ -40,7 +40,6 @@ PATH_TOLERANCE = 1e-4  # The path's relative error. Only its end, found afresh, 
 MOST_TIME_STEPS, LONGEST_TIME = 1500, 1e10
 STEEPEST = 1e150  # A slope whose product with the longest step is still finite.
 MOST_FAILED_SOLVES = 60  # Of the static equations, each of which shortens a step.
-MOST_RESTARTS = 3  # Of the implicit integrator. A motion that fails so often is stuck.
 MOST_CORRECTIONS = 8  # Of the static unknowns with old factors, before Newton's method takes over.
 START_JACOBIANS = 3  # A start that takes more is left to the methods for distant roots.
 CONTINUATION_STEPS = 4  # From a guess at the equilibrium back to the start of the motion.
@@ -67,6 +66,7 @@ class Flow:
         self.start = point[system.states]
         self.in_logs = system.motion.in_logs
         self.longest_step, self.stuck, self._failed_solves = np.inf, False, 0
+        self._steepest: Floats | float = np.inf
         # A state in levels is measured against its own size, down to a floor set by its start.
         self._floor = np.where(self.start == 0, 1, np.clip(np.abs(self.start), SMALLEST_STATE, 1))
         least = np.ones(len(point)) if self.in_logs else least_sizes(system, point)
@@ -109,7 +109,11 @@ class Flow:
     def advance(self, integrator: BDF) -> bool:
         """Step the `integrator`; False if the static equations cannot be solved ahead."""
         with np.errstate(over="ignore", invalid="ignore"):
-            return not integrator.step() and self._failed_solves <= MOST_FAILED_SOLVES
+            # Far below its F, a state in logs has a steep velocity. With the Jacobian of a step
+            # that overshoots to there, every later correction would look short, and so be accepted.
+            self._steepest = np.e * self._growth().clip(min=1)
+            failure, self._steepest = integrator.step(), np.inf
+            return not failure and self._failed_solves <= MOST_FAILED_SOLVES
 
     def states(self) -> Iterator[tuple[float, Floats]]:
         """The time and the state at the start and after each step, until it is `stuck` or ends.
@@ -128,13 +132,10 @@ class Flow:
         while explicit.advance() and (explicit.state.min() > 0 or not self.in_logs):
             state = np.log(explicit.state) if self.in_logs else explicit.state
             yield (latest := (explicit.time, state))
-        # A step that overshoots can leave BDF a Jacobian with which every shorter one fails too.
-        for _ in range(MOST_RESTARTS):
-            if not np.isfinite(self.velocity(*latest)).all():
-                break
+        if np.isfinite(self.velocity(*latest)).all():
             implicit = self.integrator(*latest)
             while self.advance(implicit):
-                yield (latest := (implicit.t, implicit.y))
+                yield implicit.t, implicit.y
                 if implicit.status == "finished":
                     return
                 implicit.max_step = self.longest_step
@@ -220,7 +221,7 @@ class Flow:
     def _growth(self) -> Floats:
         """Minus the derivative of the velocity in the residual."""
         return (
-            np.exp(-np.maximum(self.residual, -100))
+            np.exp(-np.maximum(self.residual, -100)).clip(max=self._steepest)
             if self.in_logs
             else np.ones(len(self.residual))
         )

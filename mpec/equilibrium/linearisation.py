@@ -470,7 +470,8 @@ def linearised(system: System, point: Floats, near: Linearisation | None = None)
     if linear := _in_use.get(key := (system, point.tobytes())):
         return linear
     is_large = (
-        len(system.static_unknowns) >= iterative.LARGE_ORDER
+        # Eigenvalues cost ten times what factors of the same order do.
+        max(len(system.static_unknowns), 2 * len(system.states)) >= iterative.LARGE_ORDER
         and len(system.states) >= FEWEST_STATES
         and has_large_blocks(system.rows.kernel.structure)
     )

@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import brentq, fsolve
 
 import mpec
-from mpec.equilibrium.linearisation import Linearisation
+from mpec.equilibrium.linearisation import Linearisation, MatrixFree, linearised
 from mpec.equilibrium.system import System
 from tests.algebra.differences import central_difference
 
@@ -107,3 +107,28 @@ def test_the_centre_is_the_state_that_the_leading_mode_moves_most():
     m.law = pyo.Constraint(list(feedback), rule=lambda m, i: m.s[i] == 1 + feedback[i] * m.s[i])
     solution = mpec.solve(mpec.Model(m, motion=mpec.LawOfMotion(m.s, m.law)))
     assert solution.stability.centre == "s[lively]"
+
+
+@pytest.mark.parametrize("spillover", [-1.5, 0.6])
+def test_many_states_and_no_other_unknowns_need_no_dense_eigenvalues(monkeypatch, spillover):
+    monkeypatch.setattr("mpec.solvers.iterative.LARGE_ORDER", 120)
+    sites = np.random.default_rng(0).uniform(0, 9, 60)
+    nearness = np.exp(-np.abs(sites - sites[:, None]))
+    m = pyo.ConcreteModel()
+    m.places = pyo.RangeSet(60)
+    m.nearness = mpec.Array(m.places, m.places, values=nearness)
+    m.size = pyo.Var(m.places, within=pyo.PositiveReals, initialize=1.0)
+    with mpec.templates():
+
+        @m.Constraint(m.places)
+        def law(m, i):
+            access = sum(m.nearness[i, j] * m.size[j] for j in m.places)
+            return pyo.log(m.size[i]) == spillover * pyo.log(access)
+
+    solution = mpec.solve(model := mpec.Model(m, motion=mpec.LawOfMotion(m.size, m.law)))
+    system = System(model)
+    assert isinstance(linearised(system, system.present_point()), MatrixFree)
+    pulls = nearness * solution["size"].to_numpy()
+    values = np.linalg.eigvals(spillover * pulls / pulls.sum(axis=1, keepdims=True)).real
+    assert solution.stability.eigenvalue == pytest.approx(values.max(), abs=1e-4)
+    assert solution.stability.spectral_radius == pytest.approx(abs(spillover), rel=1e-4)

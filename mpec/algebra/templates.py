@@ -42,6 +42,7 @@ from pyomo.core.pyomoobject import PyomoObject
 from mpec.algebra.complementarity import is_pair
 from mpec.algebra.symbols import (
     RELATIONS,
+    Item,
     Kind,
     NoTemplate,
     Operation,
@@ -522,6 +523,9 @@ def _parts(node: Any, kind: Kind) -> Any:
             return ()
         if isinstance(node, Operation | Sum | Repeated):
             return node.args if isinstance(node, Operation) else [node.term]
+        if isinstance(node, Item):  # A long sum reads each member many times.
+            keys = (each.flat for each in np.broadcast_arrays(*map(array_of, node.keys)))
+            return [node.member(*key) for key in dict.fromkeys(zip(*keys, strict=True))]
         return array_of(node).ravel().tolist()
     if isinstance(node, FormulaData) and (template := node.parent_component().template):
         return [template.expression]

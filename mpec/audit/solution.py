@@ -192,7 +192,7 @@ def _backed_out(system: System) -> str:
 
 def _dynamics(system: System, point: Floats, stability: Stability | None) -> list[Finding]:
     if stability is None:
-        cause = why_unchecked(system.model)
+        cause = why_unchecked(system)
         return not_checked(cause, "stability") if cause else []
     is_inverted = bool(len(system.fundamentals))
     detail = (

@@ -1,6 +1,7 @@
 """Names for the members of Pyomo components: `barrier["Beijing"]` is `barrier.Beijing`."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from itertools import groupby
 from typing import Any
 
 from mpec.errors import InputError, suggestion
@@ -16,21 +17,32 @@ def index_text(index: Any) -> str:
     """An index as it appears in a name: `Beijing,2005`. Empty for a scalar's."""
     if index is None:
         return ""
-    return ",".join(map(str, index)) if isinstance(index, tuple) else str(index)
+    if not isinstance(index, tuple):
+        return str(index)
+    try:
+        return ",".join(index)  # Three times as fast, where all are text.
+    except TypeError:
+        return ",".join(map(str, index))
 
 
 def label(member: Any) -> str:
     """The name of a component's member, such as `barrier.Beijing`."""
-    family = member.parent_component().name
-    return family if member.index() is None else f"{family}.{index_text(member.index())}"
+    return labels([member])[0]
 
 
-def labelled(components: Iterable[Any]) -> dict[str, Any]:
-    """Every member by its label. A family's name is slow to find, so it is found once."""
-    found: dict[str, Any] = {}
-    for component in components:
-        found |= named_members({component.name: component})
+def labels(members: Iterable[Any]) -> list[str]:
+    """The `label` of each. A family's name is slow to find, so it is found once for each run."""
+    found = []
+    for _, group in groupby(members, lambda member: id(member.parent_component())):
+        family = (run := list(group))[0].parent_component().name
+        indices = [member.index() for member in run]
+        found += [family if x is None else f"{family}.{index_text(x)}" for x in indices]
     return found
+
+
+def labelled(members: Sequence[Any]) -> dict[str, Any]:
+    """The `members` by their labels."""
+    return dict(zip(labels(members), members, strict=True))
 
 
 def named_members(expressions: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:

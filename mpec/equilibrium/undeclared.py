@@ -20,7 +20,6 @@ from mpec.equilibrium.linearisation import (
     linearised,
     local_properties,
 )
-from mpec.equilibrium.model import Model
 from mpec.equilibrium.system import System
 from mpec.errors import ModelError, listing
 
@@ -33,11 +32,12 @@ PEOPLE = re.compile(
 )
 
 
-def why_unchecked(model: Model) -> str:
+def why_unchecked(system: System) -> str:
     """Why an equilibrium has no verdict on its stability; empty if it seems to need none."""
-    if model.motion:
+    if (model := system.model).motion:
         return "it depends on what is backed out, which is not declared"
-    families = {id(x.parent_component()): x for x in model.unknowns()}
+    unknowns = system.leaves[: len(system.leaves) - len(system.free)]
+    families = {id(x.parent_component()): x for x in unknowns}
     names = [x.parent_component().local_name for x in families.values() if x.index() is not None]
     if moving := [name for name in names if PEOPLE.search(name)]:
         return f"{moving[0]} is free to move, and the model declares no law of motion"

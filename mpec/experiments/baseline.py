@@ -354,6 +354,8 @@ class Baseline:
         return both[both["before"] != both["after"]]
 
     def _switches(self, system: System, point: Floats) -> tuple[str, ...]:
+        if not system.pairs:
+            return ()
         switched = self._switched(pair_table(system, point))
         pairs = {source.name: source for source in system.pairs.sources}
         given = ComponentSet(system.model.parameters.values())
@@ -366,18 +368,20 @@ class Baseline:
         """It has tables only if the path came to its end and the audit is passed."""
         system, objective, empty = changed.system, changed.objective, pd.DataFrame()
         levels, given = changed.levels(end.point), self._selections.parameter_values
-        moved = [*changed.moves, *(levels.index[objective.columns] if objective else ())]
+        moved = (
+            pd.unique(np.append(changed.moved, objective.columns)) if objective else changed.moved
+        )
         table = pd.DataFrame({"baseline": changed.levels(changed.start), "value": levels})
         result = Experiment(
             status=end.status,
             message=_message(changed, end),
             max_residual=np.nan,
             variables=changed.variables_at(end.point),
-            parameter_values={name: levels.get(name, value) for name, value in given.items()},
+            parameter_values=given | levels[levels.index.intersection(list(given))].to_dict(),
             places=empty,
             totals=empty,
             summary=empty,
-            changed=table.loc[list(dict.fromkeys(moved))].rename_axis("name"),
+            changed=table.iloc[moved].rename_axis("name"),
             levels=levels,
             completed=end.done,
             jumped=bool(end.jumps),

@@ -5,7 +5,9 @@ Param. To *hold* an unknown is to make it given, and it *frees* a constraint, wh
 """
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import compress
 from math import isfinite, isinf
 from numbers import Real
@@ -19,7 +21,7 @@ from mpec.algebra.selection import LeafValues
 from mpec.algebra.templates import members_read
 from mpec.arrays import Floats
 from mpec.equilibrium.model import Model
-from mpec.equilibrium.names import flatten, label, labelled, members, select
+from mpec.equilibrium.names import flatten, label, labelled, labels, members, named_members, select
 from mpec.errors import InputError, listing
 from mpec.experiments.entries import entries_of
 
@@ -78,29 +80,61 @@ class Members:
 
     def __init__(self, model: Model, values: LeafValues | None = None) -> None:
         self._model, self._values = model, values or LeafValues()
-        ranks = {id(rank) for each in model.rankings for rank in members(each.rank)}
-        variables = {label(v): v for v in model.variables()}
-        variables |= {label(v): v for v in model.pyomo.component_data_objects(pyo.Var) if v.fixed}
-        mutable = [p for p in model.pyomo.component_objects(pyo.Param) if p.mutable]
-        self.given = dict(variables)
-        self.given |= {name: p for name, p in labelled(mutable).items() if id(p) not in ranks}
-        unfixed = set(map(id, model.unfixed()))
-        self.given = {name: leaf for name, leaf in self.given.items() if id(leaf) not in unfixed}
-        self.given |= model.parameters
-        self.unknowns = {name: v for name, v in variables.items() if name not in self.given}
-        self._leaves = self.given | self.unknowns
-        self.constraints = {label(c): c for c in model.checks}
-        self.constraints |= {label(c): c for c in model.constraints()}
-        # What every change holds, and what gives way for that.
-        self._fundamentals = {label(x) for each in model.inversions for x in each.fundamentals}
-        freed = (label(row) for each in model.inversions for row in each.constraints)
-        self._observations = [name for name in freed if name in self.constraints]
+        fixed = [v for v in model.pyomo.component_data_objects(pyo.Var) if v.fixed]
+        variables, unfixed = labelled([*model.variables(), *fixed]), set(map(id, model.unfixed()))
+        self._given = {name: leaf for name, leaf in variables.items() if id(leaf) not in unfixed}
+        self._given |= model.parameters
+        self.unknowns = {name: v for name, v in variables.items() if name not in self._given}
+        self._leaves = self._given | self.unknowns
+        # A model may have millions of members of Params, so a family is listed once it is named.
+        self._unlisted = {p.name: p for p in model.pyomo.component_objects(pyo.Param) if p.mutable}
+        # What every change holds.
+        self._fundamentals = set(labels(x for each in model.inversions for x in each.fundamentals))
 
     def __getitem__(self, name: str) -> Any:
+        if name not in self._leaves:
+            self._list(name)
         return self._leaves[name]
 
+    @property
+    def given(self) -> dict[str, Any]:
+        self._list(None)
+        return self._given
+
+    @cached_property
+    def constraints(self) -> dict[str, Any]:
+        return labelled([*self._model.checks, *self._model.constraints()])
+
+    @cached_property
+    def _observations(self) -> list[str]:
+        """What gives way for the fundamentals."""
+        freed = labels(row for each in self._model.inversions for row in each.constraints)
+        return [name for name in freed if name in self.constraints]
+
+    @cached_property
+    def _observed(self) -> Collection[int]:
+        """The ids of all that the observations read."""
+        return members_read(self.constraints[name] for name in self._observations)
+
+    def _list(self, name: str | None) -> None:
+        """Add the Params that `name` may stand for, or else all of them."""
+        ranks = {id(rank) for each in self._model.rankings for rank in members(each.rank)}
+        for family in list(self._unlisted):
+            if name is None or name.startswith(family) or family.startswith(name):
+                found = named_members({family: self._unlisted.pop(family)})
+                listed = {key: member for key, member in found if id(member) not in ranks}
+                self._given |= listed
+                self._leaves |= listed
+
+    def _family(self, name: str, kind: str) -> list[str]:
+        self._list(name)
+        with suppress(InputError):
+            return select(name, self._leaves, kind)
+        self._list(None)  # For a suggestion.
+        return select(name, self._leaves, kind)
+
     def values(self, names: Iterable[str]) -> Floats:
-        return self._values.of([self[name] for name in names])
+        return self._values.of(list(map(self._leaves.__getitem__, names)))
 
     def plan(self, changes: Iterable[Change]) -> Plan:
         """The changes together. Two may scale or add to one number, but only one may set it."""
@@ -141,12 +175,10 @@ class Members:
 
     def _require_effect(self, moved: Iterable[str], freed: Collection[str]) -> None:
         """Refuse to change an observation, which gives way in every experiment."""
-        read = members_read(self.constraints[name] for name in self._observations)
-        data = [name for name in moved if name in self.given and id(self[name]) in read]
-        data = [name for name in data if name not in self._model.parameters]
-        if data:
-            kept = self.constraints.keys() - set(freed)
-            read = members_read(self.constraints[name] for name in kept)
+        data = [name for name in moved if id(self._given.get(name)) in self._observed]
+        if not (data := [name for name in data if name not in self._model.parameters]):
+            return
+        read = members_read(self.constraints[name] for name in self.constraints.keys() - set(freed))
         if idle := [name for name in data if id(self[name]) not in read]:
             raise InputError(
                 f"Only an inversion reads {listing(idle, 3)}, and experiments hold what that backs "
@@ -155,7 +187,7 @@ class Members:
 
     def changeable(self, name: str, held: Collection[str]) -> list[str]:
         """The members that `name` stands for, each of which must be given or `held`."""
-        if name in self.given or (name in self.unknowns and name in held):
+        if name in self._given or (name in self.unknowns and name in held):
             return [name]
         for constant in self._model.pyomo.component_objects(pyo.Param):
             if not constant.mutable and f"{name}.".startswith(f"{constant.name}."):
@@ -163,8 +195,8 @@ class Members:
                     f"'{constant.name}' is a constant of the model, so it cannot be changed. Make "
                     "it a Param with mutable=True, or build the model on other data."
                 )
-        chosen, held = select(name, self._leaves, "parameter or variable"), set(held)
-        if loose := [each for each in chosen if each not in self.given and each not in held]:
+        chosen, held = self._family(name, "parameter or variable"), set(held)
+        if loose := [each for each in chosen if each not in self._given and each not in held]:
             raise InputError(
                 f"The equilibrium determines {listing(loose, 3)}, so it cannot simply be changed. "
                 "Hold it too, or change a parameter."
@@ -174,7 +206,10 @@ class Members:
     def _numbers(self, entries: Entries, held: Sequence[str]) -> dict[str, float]:
         flat, is_held = entries_of(entries, self._model.pyomo), set(held)
         for name, value in flat.items():
-            if isinstance(value, bool) or not (isinstance(value, Real) and isfinite(value)):
+            is_number = type(value) is float or (
+                isinstance(value, Real) and type(value) is not bool
+            )
+            if not (is_number and isfinite(value)):
                 remedy = f" {BY_DATA}" if isinstance(value, Real) and isinf(value) else ""
                 raise InputError(
                     f"The change in '{name}' is {value!r}. Give a finite number.{remedy}"
@@ -191,7 +226,7 @@ class Members:
         pairs = flatten(hold) if isinstance(hold, Mapping) else dict.fromkeys(hold)
         variables, constraints = [], []
         for name, equation in pairs.items():
-            family = select(name, self._leaves, "variable")
+            family = self._family(name, "variable")
             if not (chosen := [each for each in family if each in self.unknowns]):
                 raise InputError(f"'{name}' is given already, so there is no need to hold it.")
             variables += chosen

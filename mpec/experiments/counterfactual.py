@@ -9,10 +9,11 @@ each solved from the end of the one before.
 
 import json
 import logging
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial
+from itertools import chain
 from pathlib import Path
 from typing import Any, Self
 
@@ -36,7 +37,7 @@ from mpec.equilibrium.linearisation import (
     local_properties,
 )
 from mpec.equilibrium.model import Model
-from mpec.equilibrium.names import label
+from mpec.equilibrium.names import label, labels
 from mpec.equilibrium.solution import Status, variables_of
 from mpec.equilibrium.system import System, filled, require_few_parameters, require_room
 from mpec.errors import InputError, ModelError, listing
@@ -94,6 +95,11 @@ class Counterfactual:
         """The baseline as a point."""
         return self.system.coordinates(self.baseline.to_numpy())
 
+    @cached_property
+    def moved(self) -> Indices:
+        """The column of each of the moves."""
+        return self.baseline.index.get_indexer(list(self.moves))
+
     def starting_from(self, levels: pd.Series) -> Self:
         """The same change to a baseline that has these levels."""
         return replace(self, baseline=levels.reindex(self.baseline.index).fillna(self.baseline))
@@ -116,8 +122,8 @@ class Counterfactual:
     def goal(self) -> Floats:
         """`start` after the moves, which must end within bounds and where a path can lead."""
         system, point, names = self.system, self.start, self.baseline.index
-        columns = names.get_indexer(list(self.moves))
-        factors, offsets = np.reshape(list(self.moves.values()), (-1, 2)).T
+        columns = self.moved
+        factors, offsets = np.reshape([*chain.from_iterable(self.moves.values())], (-1, 2)).T
         levels = system.levels(point)
         values = factors * levels[columns] + offsets
         moved = system.coordinates(filled(levels, columns, values))[columns]
@@ -253,9 +259,9 @@ class Selections:
         data = self._compiled(plan.data) if plan.data else None
         made = self._made.setdefault((plan.held, plan.freed, data), {})
         # One with free parameters to spare serves as well.
-        wider = [key for key in made if not exactly and set(names) <= set(key)]
-        if names in made or wider:
-            return made.get(names) or made[wider[0]]
+        wider = (x for key, x in made.items() if not exactly and set(names) <= set(key))
+        if found := made.get(names) or next(wider, None):
+            return found
         with self._whole.loaded():
             made[names] = self._selected(plan, [*dict.fromkeys([*names, *plan.held])], data)
         return made[names]
@@ -365,12 +371,12 @@ class _Definitions:
 
 
 def _given_levels(system: System) -> pd.Series:
-    return pd.Series(system.levels(system.given_point()), _labels(system.leaves))
+    return pd.Series(system.levels(system.given_point()), labels(system.leaves))
 
 
 def _homotopy(old: System, new: System) -> System:
     """The system (1 − t) `old` + t `new`, on the rows and columns of `new`. The last one is t."""
-    columns = _order(_labels(new.leaves), _labels(old.leaves))
+    columns = _order(labels(new.leaves), labels(old.leaves))
     _require_same_limits(old, new)
     before, after = (np.append(x.equations, x.pairs.side_rows) for x in (old, new))
     # Rows that are no equations play no part on the way, so any will do.
@@ -383,7 +389,7 @@ def _homotopy(old: System, new: System) -> System:
 
 def _require_same_limits(old: System, new: System) -> None:
     before, after = (
-        dict(zip(_labels(x.pairs.sources), (x.pairs.rows >= 0).tolist(), strict=True))
+        dict(zip(labels(x.pairs.sources), (x.pairs.rows >= 0).tolist(), strict=True))
         for x in (old, new)
     )
     if odd := [name for name, sides in before.items() if after.get(name, sides) != sides]:
@@ -413,10 +419,6 @@ def _mixed(
         return Composed(after.values - (1 - t) * difference, jacobian)
 
 
-def _labels(members: Iterable[Any]) -> list[str]:
-    return [label(member) for member in members]
-
-
 def _row_labels(system: System, rows: Indices) -> list[str]:
     words = {NO_SIDE: "", FIRST: " (first side)", SECOND: " (second side)", THIRD: " (upper limit)"}
     return [label(system.rows.sources[row]) + words[system.rows.sides[row]] for row in rows]
@@ -432,8 +434,8 @@ def solve_chains(
 ) -> list[list[End]]:
     """The end of each counterfactual. A chain is one task, and is kept as soon as it is done."""
     kept = [
-        Checkpoint(checkpoint, *chain[0].marks(), [each.moves for each in chain[1:]])
-        for chain in (chains if checkpoint else ())
+        Checkpoint(checkpoint, *run[0].marks(), [each.moves for each in run[1:]])
+        for run in (chains if checkpoint else ())
     ]
     found = {n: _unpacked(stored) for n, each in enumerate(kept) if (stored := each.load("ends"))}
     pending = [number for number in range(len(chains)) if number not in found]

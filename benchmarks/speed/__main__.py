@@ -13,7 +13,7 @@ import time
 from collections.abc import Iterator
 from functools import partial
 
-from benchmarks.speed import comparisons, growth, methods, robustness, structured
+from benchmarks.speed import comparisons, counterfactuals, growth, methods, robustness, structured
 from mpec.files.sources import data_folder
 
 
@@ -33,7 +33,8 @@ COMPARISONS = {
     "many": comparisons.many,
     "derivatives": comparisons.derivatives,
     "few": comparisons.few,
-    "nafta": partial(comparisons.nafta, data_folder(None)),
+    "nafta": partial(counterfactuals.compared, "NAFTA's tariffs", data_folder(None)),
+    "germany": partial(counterfactuals.compared, "Cheaper commutes", data_folder(None)),
     "cereal": partial(structured.cereal, data_folder(None)),
     "dynamics": structured.dynamics,
 }

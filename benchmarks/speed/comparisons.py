@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from importlib.util import find_spec
 from itertools import count
-from pathlib import Path
 
 from benchmarks.measuring import Measured, measure
 from benchmarks.speed.peers import asl_library, fixed_point, swarm
@@ -56,17 +55,6 @@ def derivatives() -> Iterator[str]:
     yield _row(
         f"{work}, against the shipped model", timed_when_ready("ours:derivatives", problem), peer
     )
-
-
-def nafta(data: Path | None) -> Iterator[str]:
-    work = "NAFTA's tariffs: fixed point"
-    if data is None:
-        yield f"{work}: skipped, as MPEC_DATA is not set."
-        return
-    ours, peer = (timed_when_ready(side, data) for side in ("ours:nafta", "peers.nafta:experiment"))
-    if (gap := max(abs(ours.value[name] - wage) for name, wage in peer.value.items())) > 1e-8:
-        raise SystemExit(f"{work}: the real wages differ by {gap:.1e}.")
-    yield _row(work, ours, peer)
 
 
 def missing(peer: str) -> str:

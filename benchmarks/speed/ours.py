@@ -1,13 +1,10 @@
 """mpec's side of each comparison."""
 
-import tempfile
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyomo.environ as pyo
 
 import mpec
 from benchmarks.speed.problems import Problem, Values
@@ -47,22 +44,3 @@ def derivatives(problem: Problem) -> Callable[[], None]:
         _ = at.jacobian, at.hessian(weights)
 
     return differentiate
-
-
-def nafta(data: Path) -> Callable[[], Values]:
-    """From the solved baseline to each country's real wage, over the baseline's."""
-    with tempfile.TemporaryDirectory() as folder:
-        model = mpec.solve_run(mpec.load_run("nafta", data=data), folder).model
-    trade = pd.read_csv(data / "caliendo_parro_2015" / "trade.csv.gz")
-    cuts = trade.query("tariff_nafta != tariff_1993 and value > 0")
-    names = "tariff." + cuts["importer"] + "," + cuts["exporter"] + "," + cuts["sector"]
-    change = mpec.Change(set=dict(zip(names, cuts["tariff_nafta"], strict=True)))
-
-    def real_wages(m: pyo.ConcreteModel) -> dict[str, Any]:
-        return {"real_wage": {k: m.wage[k] / m.price_index[k] for k in m.wage}}
-
-    def experiment() -> Values:
-        places = mpec.Baseline(model, real_wages).run(change).places
-        return (1 + places["real_wage_pct"] / 100).to_dict()
-
-    return experiment

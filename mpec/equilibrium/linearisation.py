@@ -316,7 +316,8 @@ class _Square:
 
     def solve(self, right: Floats, /) -> Floats:
         system = self._linear.system
-        rows = filled(np.zeros(len(self._linear.at.values)), system.equations, right)
+        rows = np.zeros((len(self._linear.at.values), *right.shape[1:]))
+        rows[system.equations] = right
         return self._linear.solve(rows)[system.unknowns]
 
 

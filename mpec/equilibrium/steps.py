@@ -7,7 +7,7 @@ far the tangent at each end misses the other end. Every step must pass four test
 - Each unknown's move lies between its two tangents. One that jumps is faster than both.
 - The cubic that has both tangents passes close to an equilibrium between the ends.
 - Newton's method *contracts* towards the near end, from twice as far as the step may have jumped.
-- Along the move, the Jacobian changes by a modest factor. Near a fold it would vanish.
+- Where the tangents differ much, that is not because the Jacobian nearly vanishes, as at a fold.
 
 In a *short* step, the errors are also small beside the move. A *long* step may bend, but the
 Jacobian must keep its *orientation*. That is its determinant's sign, and more: no eigenvalue of it,
@@ -203,9 +203,10 @@ class Way:
         remainders = aside - here.linear.at.values - self._times(here, jump)
         yield abs(_correction(here, remainders)) / _allowed(jump, scale, *REMAINDER)
 
-        change = _correction(here, self._times(there, move) - self._times(here, move))
-        share = np.where(change * move > 0, JACOBIAN_FACTOR - 1, 1 - 1 / JACOBIAN_FACTOR)
-        yield abs(change) / _allowed(move, scale, share, COMMON_CHANGE)
+        if (is_bent := abs(back + forth) > _allowed(move, scale, 1)).any():
+            change = _correction(here, self._times(there, move) - self._times(here, move))
+            share = np.where(change * move > 0, JACOBIAN_FACTOR - 1, 1 - 1 / JACOBIAN_FACTOR)
+            yield is_bent * abs(change) / _allowed(move, scale, share, COMMON_CHANGE)
 
     def _times(self, at: BranchPoint, move: Floats) -> Floats:
         """The change in the rows, to first order, for a `move` of the unknowns."""

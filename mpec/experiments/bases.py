@@ -22,6 +22,7 @@ from mpec.errors import listing
 from mpec.estimation.local_optimum import REMAINING_SHARE
 from mpec.experiments.intervals import Derivatives
 from mpec.experiments.outcomes import Comparison, Outcomes
+from mpec.solvers.iterative import FORCING_TERM, PRECONDITIONER_ONLY
 from mpec.solvers.linear import SingularMatrix
 
 # The equations are put off in several random ways, as their effects may cancel in one.
@@ -49,9 +50,15 @@ def zero_outcomes(system: System, point: Floats, at: Evaluation) -> Flags:
     its size.
     """
     rows = Rows.imposed(system := system.piece_at(point), point, ROUNDING)
+
+    def solve(residuals: Floats, tolerance: float) -> Floats:
+        moves = np.zeros((len(point), residuals.shape[1]))
+        moves[system.unknowns] = linear.solver_to(tolerance).solve(residuals[system.equations])
+        return moves
+
     try:
-        solve = linearised(system, point).solve
-        step = solve(-rows.at.values[:, None])
+        linear = linearised(system, point)
+        step = solve(-rows.at.values[:, None], FORCING_TERM)
     except SingularMatrix:
         return at.values == 0
     probes = np.random.default_rng(0).standard_normal((len(rows.sizes), ZERO_PROBES))
@@ -61,7 +68,9 @@ def zero_outcomes(system: System, point: Floats, at: Evaluation) -> Flags:
         left = np.abs(at.values + at.times(step)[:, 0])
 
         def is_zero(sizes: Floats) -> Flags:
-            whole = own + np.abs(at.times(solve(sizes[:, None] * probes))).max(axis=1)
+            whole = own + np.abs(at.times(solve(sizes[:, None] * probes, PRECONDITIONER_ONLY))).max(
+                axis=1
+            )
             rounding = ROUNDING * np.nan_to_num(whole, posinf=0)
             return (at.values == 0) | (left <= REMAINING_SHARE * np.abs(at.values) + rounding)
 

@@ -43,7 +43,7 @@ def row_units(matrix: Blocked | csr_array, sizes: Floats) -> Floats:
     """The unit of each row, where the columns have these sizes. Dense blocks are not copied."""
     matrix = blocked(matrix)
     with np.errstate(all="ignore"):
-        total = abs(matrix.sparse) @ sizes
+        total = abs(Blocked(matrix.sparse)) @ sizes
         if matrix.blocks:
             total += np.abs(matrix @ (sizes * np.random.default_rng(0).uniform(0, 1, len(sizes))))
     return unit_for(total)

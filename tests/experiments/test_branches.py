@@ -9,7 +9,9 @@ from scipy.optimize import brentq
 
 import mpec
 from mpec import Change
+from mpec.equilibrium.linearisation import Linearisation
 from tests.estimation.models import tipping
+from tests.experiments.short_steps import Economy
 
 
 def low_branch(pull=2.0, push=-1.0):
@@ -120,3 +122,61 @@ def capped():
 def test_a_bound_or_an_inequality_is_named(value, message):
     with pytest.raises(mpec.SolveError, match=message):
         capped().run(Change(set={"a": value}))
+
+
+@pytest.mark.parametrize("has_motion", [False, True])
+def test_random_shocks_end_where_very_short_steps_do(has_motion):
+    ends = []
+    for seed in range(has_motion, 30, 2):
+        economy = Economy.drawn(random := np.random.default_rng(seed))
+        baseline = mpec.Baseline(economy.model(x := economy.equilibrium(), has_motion))
+        for size in (0.3, 1, 3):
+            push = economy.push + size * economy.width * random.normal(size=len(x))
+            end, least = economy.branch(x, push)
+            change = Change(set={"push": dict(enumerate(push))})
+            if end is None:
+                with pytest.raises(mpec.SolveError, match=r"at a fold|loses stability"):
+                    baseline.run(change)
+            elif least > 0.05:  # Nearer to a fold, the short steps may have passed one.
+                np.testing.assert_allclose(baseline.run(change)["x"], end, atol=1e-9)
+            ends.append(end is None)
+    assert 5 < sum(ends) < len(ends) - 20
+
+
+def test_a_curved_branch_is_told_from_its_near_neighbours():
+    m = pyo.ConcreteModel()
+    m.density, m.push = (pyo.Param(initialize=x, mutable=True) for x in (1.0, 0.0))
+    m.weight, m.x = pyo.Param([1, 2, 3], initialize=0.0, mutable=True), pyo.Var(initialize=0)
+    curve = sum(m.weight[n] * m.push**n for n in m.weight)
+    m.resting = pyo.Constraint(expr=pyo.sin(m.density * (m.x - curve)) == 0)
+    model, random = mpec.Model(m), np.random.default_rng(0)
+    for _ in range(40):
+        # The branches are parallel, and between 0.02 and 1 apart.
+        m.density, weights = np.exp(random.uniform(1, 5)), random.normal(size=3)
+        m.weight.store_values(dict(enumerate(weights, 1)))
+        found = mpec.Baseline(model).run(Change(set={"push": (push := random.uniform(-1.5, 1.5))}))
+        assert found["x"] == pytest.approx(weights @ push ** np.arange(1, 4), abs=1e-9)
+
+
+@pytest.mark.parametrize("places", [1, 2])
+def test_a_branch_that_is_unstable_only_on_the_way_is_not_followed_through(places):
+    # Nothing moves, and with two places the determinant keeps its sign throughout.
+    m = pyo.ConcreteModel()
+    m.cost, m.x = pyo.Param(initialize=0.0, mutable=True), pyo.Var(range(places), initialize=0)
+    pull = 1.3 - 4 * (m.cost - 0.5) ** 2
+    m.law = pyo.Constraint(range(places), rule=lambda m, i: m.x[i] == pull * pyo.tanh(m.x[i]))
+    baseline = mpec.Baseline(mpec.Model(m, motion=mpec.LawOfMotion(m.x, m.law)))
+    with pytest.raises(mpec.SolveError, match="loses stability") as caught:
+        baseline.run(Change(set={"cost": 1}))
+    assert caught.value.result.completed == pytest.approx(0.5 - np.sqrt(0.3 / 4), abs=3e-3)
+
+
+def test_a_smooth_change_takes_one_step_and_linearises_only_its_end(monkeypatch):
+    baseline, made = low_branch(pull=0.5), []
+    baseline.run(Change(set={"push": -1.01}))
+    make = Linearisation.__init__
+    monkeypatch.setattr(Linearisation, "__init__", lambda *x: made.append(1) or make(*x))
+    monkeypatch.setattr("mpec.audit.solution.unreached", lambda *_: "")
+    x = baseline.run(Change(set={"push": -0.7}))["x"]
+    assert x == pytest.approx(-0.7 + 0.5 * np.tanh(x), abs=1e-12)
+    assert len(made) == 1

@@ -33,13 +33,15 @@ class World:
     real_wage: np.ndarray
 
 
-def experiment(data: Path) -> Callable[[], dict[str, float]]:
-    """From the solved baseline to each country's real wage, over the baseline's."""
+def experiment(data: Path) -> Callable[[float], pd.Series]:
+    """From the solved baseline to the change in each real wage, after a share of the cuts."""
     world, tariffs, countries = read(data / "caliendo_parro_2015")
     baseline = replace(solve(world, world.tariffs), real_wage=world.real_wage)
+    cuts = tariffs["tariff_nafta"] - world.tariffs
 
-    def run() -> dict[str, float]:
-        return dict(zip(countries, solve(baseline, tariffs["tariff_nafta"]).real_wage, strict=True))
+    def run(share: float) -> pd.Series:
+        real_wage = solve(baseline, world.tariffs + share * cuts).real_wage
+        return pd.Series(100 * (real_wage - 1), countries)
 
     return run
 

@@ -21,6 +21,12 @@ def trade_shares(income, spending, nearness):
     raise AssertionError("The shares did not settle.")
 
 
+def baseline_shares(flows, wage, distance, sigma=4, psi=0.42):
+    lam, wage = flows.to_numpy() / flows.to_numpy().sum(), wage.to_numpy()
+    nearness = distance.to_numpy() ** (psi * (1 - sigma))
+    return trade_shares(wage * lam.sum(axis=0), lam @ wage, nearness)
+
+
 def changes(
     flows,
     wage,
@@ -34,12 +40,13 @@ def changes(
     sigma=4,
     nu=0.05,
     psi=0.42,
+    pi=None,
 ):
     """Percentage changes in welfare and by place, if commuting costs are multiplied by `cost`."""
+    pi = baseline_shares(flows, wage, distance, sigma, psi) if pi is None else pi
     index, total = wage.index, flows.to_numpy().sum()
     lam, wage = flows.to_numpy() / total, wage.to_numpy()
     workers, spending = lam.sum(axis=0), lam @ wage
-    pi = trade_shares(wage * workers, spending, distance.to_numpy() ** (psi * (1 - sigma)))
     eased = lam * np.where(np.eye(len(wage)), 1, cost**-eps)
 
     w, living = np.ones(len(wage)), np.ones(len(wage))

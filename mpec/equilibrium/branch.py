@@ -23,6 +23,7 @@ from mpec.equilibrium.roots import SLACK_TOLERANCE, nearby_root
 from mpec.equilibrium.solution import Status
 from mpec.equilibrium.steps import (
     FINAL_TOLERANCE,
+    LEAST_LONG_SHARE,
     LONGEST_MOVE,
     NEGLIGIBLE_MISS,
     PASSING_TOLERANCE,
@@ -234,9 +235,9 @@ def _along_branch(
     here = here._replace(least=np.maximum(least, _distances(system, here, goal) / factors))
     # On a very short way nothing moves fast, but a fold still speeds the branch up.
     fold_speed = FOLD_SPEED * (speed if NEGLIGIBLE_MISS < (speed := here.speed) < 1 else 1)
-    if not has_kinks:  # A long step could pass over a piece.
-        here = way.by_long_steps(here)
-    share, to_fold, unstable, has_crossed, is_running = 1.0, np.inf, "", False, False
+    # A long step could pass over a piece. A short one must not pass over what stopped those.
+    here, share = (here, 1.0) if has_kinks else (way.by_long_steps(here), LEAST_LONG_SHARE)
+    to_fold, unstable, has_crossed, is_running = np.inf, "", False, False
     for _ in range(MOST_BRANCH_STEPS):
         if (done := here.done) == 1:
             return End(here.point, linear=here.linear)

@@ -7,7 +7,7 @@ factorises it with partial pivoting, so no equation need be matched to an unknow
 """
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
@@ -56,7 +56,8 @@ def fronts_of(matrix: csr_array) -> Fronts | None:
 @lru_cache(KEPT_PLANS)
 def planned(indices: bytes, pointers: bytes) -> Fronts | None:
     """The same from a matrix's index arrays, which are alike at every point of a search."""
-    read, ends = np.frombuffer(indices, np.int32), np.frombuffer(pointers, np.int32)
+    read: Any = np.frombuffer(indices, np.int32)
+    ends: Any = np.frombuffer(pointers, np.int32)
     order, lengths = len(ends) - 1, np.diff(ends)
     if (columns := _along_band(read, ends)) is None:
         return None
@@ -135,7 +136,7 @@ class Banded:
         left = np.empty((0, 0))
         for (first, count, height, width), given, places in zip(*plan[2:], strict=True):
             flat = np.bincount(places, entries.take(given), height * width)
-            front = flat.astype(kind, copy=False).reshape(width, height).T
+            front: Floats = flat.astype(kind, copy=False).reshape(width, height).T
             front[: len(left), : left.shape[1]] = left
             upper, pivots, zero_pivot = getrf(front[:, :count], overwrite_a=True)
             if zero_pivot:

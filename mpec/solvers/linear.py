@@ -8,7 +8,7 @@ import os
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, suppress
 from functools import cache
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from scipy.linalg import lapack
@@ -173,7 +173,7 @@ class Factor:
         self._norm = (np.bincount(columns, sizes) * self._columns).max()
         entries *= self._columns.take(columns)
         try:
-            self._lu: Any = (
+            self._lu = (
                 Banded(fronts, entries, kind)
                 if fronts
                 else sparse_factors(csr_array((entries, columns, ends), matrix.shape, copy=True))

@@ -8,6 +8,7 @@ import pytest
 
 import mpec
 from mpec.models.dynamics import economy
+from mpec.solvers import banded, linear
 from tests.models.dynamics.simulation import SHIPPED, STARTER, TRUTH, Country, files
 
 SMALL = Country(("a", "b", "c"), 12)
@@ -52,6 +53,21 @@ def test_the_shipped_economy_and_its_shock_follow_the_reference():
     assert np.allclose(after.population[:51], later.population[:51], 1e-8, 0)
     assert np.allclose(after.population, later.population[:101], 3e-5, 0)
     assert np.allclose(due, welfare_pct(reference, longer.path, later), 0, 1e-10)
+
+
+def test_a_path_is_planned_once_and_factorised_three_times_in_single_precision(monkeypatch):
+    kinds, country = [], Country(SHIPPED.ids[:16], 50)
+
+    def counted(fronts, entries, kind):
+        kinds.append(kind)
+        return banded.Banded(fronts, entries, kind)
+
+    monkeypatch.setattr(linear, "Banded", counted)
+    banded.planned.cache_clear()
+    found = mpec.solve(economy(*country.tables, 50, 0.9), TRUTH).tidy("population")
+    assert np.allclose(wide(found, "population"), country.path.population, 1e-9, 0)
+    assert kinds == 3 * [np.float32]
+    assert banded.planned.cache_info().misses == 1
 
 
 def test_costs_may_differ_by_direction_or_close_a_route():

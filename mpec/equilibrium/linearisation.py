@@ -47,6 +47,9 @@ LEAST_EIGENVALUE = 0.01  # A smaller one is found to as many decimal places as t
 # A large model's leading modes, as constraints on a search: so many at most, and to this residual.
 MOST_MODES, MODE_TOLERANCE = 12, 1e-9
 FEWEST_STATES = 40  # With fewer, forming R costs no more than Arnoldi's method.
+# From so many states, Arnoldi's method on R is quicker than finding every eigenvalue. It is used
+# only where the verdict does not rest on it, and takes so many steps between looks.
+MANY_STATES, CHEAP_STEPS = 200, 30
 # A Jacobian whose reciprocal condition number is no more than this is singular.
 SINGULAR_CONDITION = 1e-14
 DOUBTFUL_CONDITION = 1e-6  # A reciprocal condition number below this may be due to units alone.
@@ -194,7 +197,11 @@ class Linearisation:
 
     def is_stable(self) -> bool:
         """As `stability` would say, and most often without finding an eigenvalue."""
-        return real_parts_exceed(self.reduced, 0) or self.stability().stable
+        return self._is_surely_stable or self.stability().stable
+
+    @cached_property
+    def _is_surely_stable(self) -> bool:
+        return real_parts_exceed(self.reduced, 0)
 
     def modes_above(self, floor: float) -> list[Eigenmode]:
         """Those of `modes` whose real part is above `floor`."""
@@ -216,7 +223,12 @@ class Linearisation:
 
     def _outermost(self) -> tuple[complex, Complex, float]:
         """The eigenvalue of M with the largest real part, its vector, and the largest modulus."""
-        values = eigvals(motion := _motion_matrix(self.reduced))
+        motion = _motion_matrix(self.reduced)
+        if len(motion) >= MANY_STATES and self._is_surely_stable:
+            settled = partial(_has_settled, tolerance=MODE_TOLERANCE)
+            if ritz := Arnoldi(len(motion)).until(motion.__matmul__, settled, CHEAP_STEPS):
+                return ritz.values[0], ritz.vector(0), np.abs(ritz.values).max()
+        values = eigvals(motion)
         leading = values[values.real.argmax()]
         return leading, eigenvector(motion, leading), np.abs(values).max()
 
@@ -453,11 +465,11 @@ class MatrixFree(Linearisation):
         return sparse_plus_low_rank(self._whole)
 
 
-def _has_settled(ritz: Ritz) -> bool:
+def _has_settled(ritz: Ritz, tolerance: float = EIGENVALUE_TOLERANCE) -> bool:
     """Whether the largest real part and the largest modulus are known."""
     outermost = [0, np.abs(ritz.values).argmax()]
     sizes = np.abs(ritz.values[outermost]).clip(min=LEAST_EIGENVALUE)
-    return bool((ritz.residuals[outermost] <= EIGENVALUE_TOLERANCE * sizes).all())
+    return bool((ritz.residuals[outermost] <= tolerance * sizes).all())
 
 
 _in_use: WeakValueDictionary[tuple[System, bytes], Linearisation] = WeakValueDictionary()

@@ -137,9 +137,11 @@ class Arnoldi:
         start, self._steps = np.random.default_rng(0).normal(size=order), 0
         self._basis[0] = start / np.linalg.norm(start)
 
-    def until(self, product: Product, suffices: Callable[[Ritz], bool]) -> Ritz | None:
-        """The first approximation from the matrix's `product` that `suffices`, if any does."""
-        for steps in range(max(self._steps, FIRST_STEPS), MOST_STEPS + MORE_STEPS, MORE_STEPS):
+    def until(
+        self, product: Product, suffices: Callable[[Ritz], bool], every: int = MORE_STEPS
+    ) -> Ritz | None:
+        """The first approximation that `suffices`, if any does. It looks `every` so many steps."""
+        for steps in range(max(self._steps, FIRST_STEPS, every), MOST_STEPS + every, every):
             while self._steps < min(steps, self._most):
                 self._step(product)
             if not np.isfinite(self._hessenberg).all():

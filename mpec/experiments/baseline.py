@@ -215,7 +215,9 @@ class Baseline:
                 )
             centre = 1.0 if scale else first.levels(first.start)[swept].mean()
             pool, checkpoint = self._pool, self._checkpoint
-            return sweeps.sweep(name, first, centre, cases, self._compare, pool, checkpoint)
+            # A comparison with intervals is large, so only a short sweep keeps them all.
+            early = isinstance(self._intervals, DeltaMethod) and len(cases) <= sweeps.MOST_KEPT
+            return sweeps.sweep(name, first, centre, cases, self._compare, pool, checkpoint, early)
 
     def decompose(
         self,

@@ -430,9 +430,16 @@ def _order(names: list[str], wanted: list[str]) -> Indices:
 
 
 def solve_chains(
-    chains: Sequence[Sequence[Counterfactual]], pool: Pool | None, checkpoint: Path | str | None
+    chains: Sequence[Sequence[Counterfactual]],
+    pool: Pool | None,
+    checkpoint: Path | str | None,
+    at_end: Callable[[Counterfactual, End], object] | None = None,
 ) -> list[list[End]]:
-    """The end of each counterfactual. A chain is one task, and is kept as soon as it is done."""
+    """The end of each counterfactual. A chain is one task, and is kept as soon as it is done.
+
+    Where they are solved in this process, `at_end` sees each end but the first of a chain while
+    its factors are still held.
+    """
     kept = [
         Checkpoint(checkpoint, *run[0].marks(), [each.moves for each in run[1:]])
         for run in (chains if checkpoint else ())
@@ -441,7 +448,9 @@ def solve_chains(
     pending = [number for number in range(len(chains)) if number not in found]
     if pool is None or (pool.scheduler is None and len(pending) < LEAST_CHAINS_FOR_WORKERS):
         pool = Pool(1)
-    for at, ends in pool.map(_solve_chain, chains, pending):
+    else:
+        at_end = None
+    for at, ends in pool.map(partial(_solve_chain, at_end), chains, pending):
         found[pending[at]] = ends
         if kept:
             kept[pending[at]].store("ends", **_packed(ends))
@@ -449,7 +458,11 @@ def solve_chains(
     return [found[number] for number in range(len(chains))]
 
 
-def _solve_chain(chains: Sequence[Sequence[Counterfactual]], number: int) -> list[End]:
+def _solve_chain(
+    at_end: Callable[[Counterfactual, End], object] | None,
+    chains: Sequence[Sequence[Counterfactual]],
+    number: int,
+) -> list[End]:
     first, *others = chains[number]
     ends = [replace(end := first.solve(), linear=None)]
     for each in others:
@@ -457,6 +470,8 @@ def _solve_chain(chains: Sequence[Sequence[Counterfactual]], number: int) -> lis
         if end.status in (Status.CONVERGED, Status.INVALID):
             further = each.follow(end.point, each.goal())
             end = replace(further, jumps=end.jumps + further.jumps)
+        if at_end and not end.cause:
+            at_end(each, end)
         ends.append(replace(end, linear=None))
     return ends
 

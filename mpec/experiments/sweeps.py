@@ -16,6 +16,7 @@ from workpool import Pool
 MOST_VALUES = 1000
 # Values that follow on from each other, as one task for a worker.
 CHAIN_LENGTH = 12
+MOST_KEPT = 2 * CHAIN_LENGTH  # With 279 cities and every outcome, a comparison takes 25 MB.
 
 
 def sweep(
@@ -26,11 +27,21 @@ def sweep(
     compare: Callable[[Counterfactual, End], Comparison],
     pool: Pool | None,
     checkpoint: Path | str | None,
+    needs_factors: bool,
 ) -> Sweep:
-    """The tables of the `cases`, which set out from `first`, where `name` is at `centre`."""
+    """The tables of the `cases`, which set out from `first`, where `name` is at `centre`.
+
+    If `compare` `needs_factors`, it is called as each end is reached.
+    """
+    compared: dict[int, Comparison] = {}
+
+    def keep(case: Counterfactual, end: End) -> None:
+        compared[id(case)] = compare(case, end)
+
     sides = sorted(v for v in cases if v >= centre), sorted(v for v in cases if v < centre)[::-1]
     runs = [side[n : n + CHAIN_LENGTH] for side in sides for n in range(0, len(side), CHAIN_LENGTH)]
-    chains = solve_chains([[first, *(cases[v] for v in run)] for run in runs], pool, checkpoint)
+    paths = [[first, *(cases[v] for v in run)] for run in runs]
+    chains = solve_chains(paths, pool, checkpoint, keep if needs_factors else None)
     rows, places, notes = {}, {}, list[str]()
     system, worst, cautions = first.system, list[float](), tuple[Finding, ...]()
     for values, (before, *ends) in zip(runs, chains, strict=True):
@@ -44,7 +55,7 @@ def sweep(
                 news.append(f"{end.failure}.")
             notes += [f"On the way to {name} = {value:g}: {sentence}" for sentence in news]
             if not end.cause:
-                comparison = compare(cases[value], end)
+                comparison = compared.pop(id(cases[value]), None) or compare(cases[value], end)
                 piece = system.piece_at(end.point)
                 worst.append(piece.rows.violations(piece.at(end.point).values).max(initial=0))
                 rows[value] |= _row(comparison)

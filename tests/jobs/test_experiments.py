@@ -159,11 +159,11 @@ def test_a_new_estimate_makes_its_experiments_stale(stored, tmp_path):
 def test_an_interrupted_decomposition_goes_on(stored, tmp_path, monkeypatch):
     follow, followed = counterfactual._solve_chain, []
 
-    def interrupted_once(shared, number):
+    def interrupted_once(at_end, shared, number):
         followed.append(number)
         if len(followed) == 3:
             raise KeyboardInterrupt
-        return follow(shared, number)
+        return follow(at_end, shared, number)
 
     monkeypatch.setattr(counterfactual, "_solve_chain", interrupted_once)
     with pytest.raises(KeyboardInterrupt):

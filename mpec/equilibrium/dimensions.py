@@ -6,6 +6,7 @@ A *dimension* is one index, named after its Pyomo set. A *key* is a member's lab
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import islice
 from numbers import Integral, Real
 from typing import Any, NamedTuple, Self
 
@@ -47,7 +48,10 @@ class Dimensions(NamedTuple):
 
 def names_of(family: Any, pyomo: Any = None) -> tuple[str, ...]:
     """The `names` alone of a family's `Dimensions`."""
-    if len(widths := set(map(len, given := _keys(family)))) != 1:
+    # Where a Set fixes the length of its keys, the first speaks for all.
+    is_even = hasattr(family, "index_set") and type(family.index_set().dimen) is int
+    given = _keys(islice(family, 1) if is_even else family)
+    if len(widths := set(map(len, given))) != 1:
         return (ID,)
     (width,) = widths
     if hasattr(family, "index_set"):

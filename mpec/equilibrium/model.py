@@ -223,9 +223,9 @@ class Model:
     def inputs(self) -> list[Any]:
         """Every variable, parameter, fixed Var and member of a mutable Param."""
         leaves = [*self.variables(), *self.parameters.values()]
-        leaves += [
-            leaf for leaf in _members_in(self.pyomo.component_objects(pyo.Var)) if leaf.fixed
-        ]
+        active = set(map(id, self.pyomo.component_objects(pyo.Var, active=True)))
+        idle = (each for each in self.pyomo.component_objects(pyo.Var) if id(each) not in active)
+        leaves += [leaf for leaf in _members_in(idle) if leaf.fixed]
         for family in self.pyomo.component_objects(pyo.Param):
             leaves += family._data.values() if family.mutable else []
         return _distinct(leaves)

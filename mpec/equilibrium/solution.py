@@ -153,7 +153,7 @@ def variables_of(model: Model) -> pd.DataFrame:
     names = {key: family.name for key, family in {id(each): each for each in families}.items()}
     columns = {
         "name": [names[id(family)] for family in families],
-        "index": pd.Series([leaf.index() for leaf in leaves], dtype=object),
+        "index": pd.Series([leaf._index for leaf in leaves], dtype=object),
         "value": [value_of(leaf) for leaf in leaves],
     }
     return pd.DataFrame(columns)

@@ -163,20 +163,28 @@ class Factor:
             raise SingularMatrix
 
     def _factor_sparse(self, matrix: csr_array, fronts: Fronts | None, kind: type) -> None:
-        columns, ends, largest = matrix.indices, matrix.indptr, np.zeros(self._order)
+        columns, ends, largest = (
+            matrix.indices.astype(np.intp),
+            matrix.indptr,
+            np.zeros(self._order),
+        )
         if not (lengths := np.diff(ends)).all():
             raise SingularMatrix
-        self._rows = _reciprocals(np.maximum.reduceat(np.abs(matrix.data), ends[:-1]))
-        entries = matrix.data * np.repeat(self._rows, lengths)
-        np.maximum.at(largest, columns, sizes := np.abs(entries))
+        sizes = np.abs(matrix.data, dtype=float)  # Reused, as new memory costs more than a pass.
+        self._rows = _reciprocals(np.maximum.reduceat(sizes, ends[:-1]))
+        entries = np.repeat(self._rows, lengths)
+        entries *= matrix.data
+        np.maximum.at(largest, columns, np.abs(entries, out=sizes))
         self._columns = _reciprocals(largest)
         self._norm = (np.bincount(columns, sizes) * self._columns).max()
-        entries *= self._columns.take(columns)
+        entries *= self._columns.take(columns, out=sizes, mode="clip")
         try:
             self._lu = (
                 Banded(fronts, entries, kind)
                 if fronts
-                else sparse_factors(csr_array((entries, columns, ends), matrix.shape, copy=True))
+                else sparse_factors(
+                    csr_array((entries, matrix.indices, ends), matrix.shape, copy=True)
+                )
             )
         except RuntimeError as error:
             raise SingularMatrix from error

@@ -56,6 +56,9 @@ MANY_VECTORS = 0.03  # As a share of the order. Factors cost as much as iteratin
 VECTORS_AT_ONCE = 32  # A pass over a dense block costs each of these a fifth of what it costs one.
 APPROXIMATION_RANK = 24  # Of the smooth part of each dense block.
 NEGLIGIBLE_ENTRY = 0.001  # Of the largest near it. Leaving out more costs more steps than it saves.
+# Without them it errs most in moves that spread slowly across a country, which leave the least
+# residual. So a solve must then reach this share of its usual tolerance.
+THINNED_TOLERANCE = 1e-3
 ROWS_AT_ONCE = 16  # So few rows of a block stay in the cache.
 
 
@@ -190,6 +193,8 @@ class Gmres:
     def _iterated(self, vectors: Floats, transposed: bool, tolerance: float) -> Floats | None:
         matrix = self._matrix.T if transposed else self._matrix
         rough = self._borrowed or self._preconditioner
+        if matrix.blocks and _is_crowded(matrix.sparse):
+            tolerance = max(THINNED_TOLERANCE * tolerance, GMRES_TOLERANCE)
         units, found = self._units(matrix), np.full(vectors.shape, np.nan)
         finite = np.flatnonzero(np.isfinite(vectors).all(axis=0))
         for first in range(0, len(finite), VECTORS_AT_ONCE):
@@ -254,12 +259,16 @@ def sparse_plus_low_rank(matrix: Blocked) -> tuple[csr_array, Floats, Floats]:
     return sparse + added, np.hstack([tall, *talls]), np.vstack([wide, *wides])
 
 
+def _is_crowded(matrix: csr_array) -> bool:
+    return bool(matrix.nnz > SPARSE_ROW * matrix.shape[0])
+
+
 def _thinned(matrix: csr_array) -> csr_array:
     """Without the entries that are small in both their row and their column, if rows are crowded.
 
     Most pairs of places have few commuters, and yet would fill the factors in.
     """
-    if matrix.nnz <= SPARSE_ROW * matrix.shape[0] or not np.isfinite(matrix.data).all():
+    if not (_is_crowded(matrix) and np.isfinite(matrix.data).all()):
         return matrix
     shares = np.abs((entries := matrix.tocoo()).data)
     for lines in entries.coords:

@@ -4,10 +4,11 @@ import logging
 
 import numpy as np
 import pytest
-from scipy.sparse import random_array
+from scipy.sparse import csr_array, random_array
 
+from mpec.algebra.blocked import Block, Blocked, selection
 from mpec.solvers.continuation import _levenberg_marquardt
-from mpec.solvers.iterative import Gmres
+from mpec.solvers.iterative import Gmres, inexact
 from mpec.solvers.linear import SingularMatrix, factored
 from mpec.solvers.newton import Equations
 from tests.solvers.problems import economy, written_out
@@ -59,3 +60,14 @@ def test_least_squares_in_a_large_model_forms_no_normal_equations(monkeypatch):
     free = np.full(60, np.inf)
     equations = Equations(lambda x: matrix @ (x - truth), lambda _: matrix, -free, free, free < 0)
     np.testing.assert_allclose(_levenberg_marquardt(equations, np.zeros(60)), truth, rtol=1e-4)
+
+
+def test_an_inexact_solve_keeps_a_move_that_spreads_slowly():
+    # Places on a line, with flows that fall steeply with distance, are tied down at one end.
+    apart = np.abs(np.subtract.outer(*2 * [np.arange(400)]))
+    flows = ((apart > 0) & (apart < 12)) / np.maximum(apart, 1) ** 4
+    sparse = csr_array(np.diag(flows.sum(axis=1) + np.eye(400)[0]) - flows)
+    ends = selection(np.arange(30), 400)
+    matrix = Blocked(sparse, [Block(ends.T.tocsr(), np.full((30, 30), 1e-3), ends)])
+    truth = np.linspace(0, 1, 400) ** 0.5 + np.random.default_rng(0).normal(size=400)
+    np.testing.assert_allclose(inexact(Gmres(matrix)).solve(matrix @ truth), truth, atol=1e-3)

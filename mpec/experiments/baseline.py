@@ -121,7 +121,7 @@ class Baseline:
                 stability = local_properties(held.system.held(), held.start)[1]
             self._pairs = pair_table(base.system, base.start)
             self._before = (before := base.measure(base.start)).values
-            measured.zeros = zero_outcomes(base.system, base.start, before)
+            measured.zeros = zero_outcomes(base, before)
             rows = list(self._selections.expressions.values())
             self._doubtful = doubtful_bases(base.system, base.start, before, rows)
         self._like_this = partial(
@@ -373,13 +373,16 @@ class Baseline:
         moved = (
             pd.unique(np.append(changed.moved, objective.columns)) if objective else changed.moved
         )
-        table = pd.DataFrame({"baseline": changed.levels(changed.start), "value": levels})
+        ends = {"baseline": changed.levels(changed.start), "value": levels}
+        table = pd.DataFrame({name: each.to_numpy() for name, each in ends.items()}, levels.index)
+        columns = levels.index.get_indexer(list(given))
+        values = np.where(columns < 0, list(given.values()), levels.to_numpy()[columns])
         result = Experiment(
             status=end.status,
             message=_message(changed, end),
             max_residual=np.nan,
             variables=changed.variables_at(end.point),
-            parameter_values=given | levels[levels.index.intersection(list(given))].to_dict(),
+            parameter_values=dict(zip(given, values.tolist(), strict=True)),
             places=empty,
             totals=empty,
             summary=empty,

@@ -15,11 +15,11 @@ from mpec.algebra.evaluator import Evaluator
 from mpec.arrays import Flags, Floats
 from mpec.audit.findings import Finding, caution
 from mpec.display import number
-from mpec.equilibrium.linearisation import linearised
-from mpec.equilibrium.residuals import ROUNDING, Rows
+from mpec.equilibrium.residuals import PLAINLY_OFF, ROUNDING, Rows
 from mpec.equilibrium.system import System
 from mpec.errors import listing
 from mpec.estimation.local_optimum import REMAINING_SHARE
+from mpec.experiments.counterfactual import Counterfactual
 from mpec.experiments.intervals import Derivatives
 from mpec.experiments.outcomes import Comparison, Outcomes
 from mpec.solvers.iterative import FORCING_TERM, PRECONDITIONER_ONLY
@@ -43,13 +43,21 @@ UNCHANGED = 1e-9
 PERCENTAGES, PLACES_NAMED = "percentages", 3
 
 
-def zero_outcomes(system: System, point: Floats, at: Evaluation) -> Flags:
-    """Which outcomes `at` an equilibrium are zero but for rounding, and not small by their units.
+def zero_outcomes(base: Counterfactual, at: Evaluation) -> Flags:
+    """Which outcomes `at` the `base` are zero but for rounding, and not small by their units.
 
     An outcome's size is that of its own terms, and how far it would move were each equation off by
     its size.
     """
-    rows = Rows.imposed(system := system.piece_at(point), point, ROUNDING)
+    system, point = base.system.piece_at(base.start), base.start
+    with np.errstate(all="ignore"):
+        own = _sizes(system, point, at)
+        # Unknowns in logs have their own sizes, which takes no factors to show.
+        in_levels = base.outcomes.rows_reading(system.unknowns[~system.in_logs[system.unknowns]])
+        are_plain = ~in_levels & (np.abs(at.values) > PLAINLY_OFF * own)
+    if are_plain.all() or (linear := base.origin.linear) is None:
+        return at.values == 0
+    rows = Rows.imposed(system, point, ROUNDING)
 
     def solve(residuals: Floats, tolerance: float) -> Floats:
         moves = np.zeros((len(point), residuals.shape[1]))
@@ -57,13 +65,11 @@ def zero_outcomes(system: System, point: Floats, at: Evaluation) -> Flags:
         return moves
 
     try:
-        linear = linearised(system, point)
         step = solve(-rows.at.values[:, None], FORCING_TERM)
     except SingularMatrix:
         return at.values == 0
     probes = np.random.default_rng(0).standard_normal((len(rows.sizes), ZERO_PROBES))
     with np.errstate(all="ignore"):
-        own = _sizes(system, point, at)
         # What one more Newton step would leave is free of the solver's error.
         left = np.abs(at.values + at.times(step)[:, 0])
 

@@ -58,6 +58,28 @@ DATA_SHARE = "share_of_the_new_data"
 
 
 @dataclass(frozen=True)
+class Origin:
+    """A `system` at the baseline's `point`. That of an `earlier` one may lend a preconditioner."""
+
+    system: System
+    point: Floats
+    earlier: "Origin | None"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Origin, (self.system, self.point, None)  # A worker makes its own factors.
+
+    @cached_property
+    def linear(self) -> Linearisation | None:
+        """None if the Jacobian is singular."""
+        with suppress(SingularMatrix):
+            if self.system.is_square:
+                return linearised(
+                    self.system, self.point, self.earlier and vars(self.earlier).get("linear")
+                )
+        return None
+
+
+@dataclass(frozen=True)
 class Counterfactual:
     """The equilibrium after a change, as a function of the baseline.
 
@@ -66,7 +88,7 @@ class Counterfactual:
         outcomes: Functions of the system's point.
         baseline: The level of each of its columns before the change, by name.
         variables: The model's table of them before the change, with the `column` of each, or −1.
-        linear: The baseline's linearisation, which every change sets out from.
+        origin: The baseline's linearisation, from which every change sets out.
         homotopy: The way to `system` from the baseline's data; None if the data are the same.
         old_data: Where the homotopy starts t, and the free parameters that are part of the data.
         moves: What the change does to the free parameters.
@@ -79,16 +101,13 @@ class Counterfactual:
     outcomes: Kernel
     baseline: pd.Series
     variables: pd.DataFrame
-    linear: Linearisation | None
+    origin: Origin
     homotopy: System | None = None
     old_data: pd.Series | None = None
     moves: Mapping[str, Move] = field(default_factory=dict)
     stable: bool = True
     jump: bool = False
     objective: PolicyObjective | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"linear": None}  # Factors cannot be sent to a worker.
 
     @cached_property
     def start(self) -> Floats:
@@ -185,7 +204,7 @@ class Counterfactual:
         given = shifts.reindex(self.baseline.index[columns], fill_value=0)
         given = given.mul(factors.reindex(given.index, fill_value=1), axis=0).to_numpy()
         units = np.where(system.in_logs, system.levels(point), 1)[:, None]
-        linear = linearised(system, point, self.linear)
+        linear = linearised(system, point, self._near)
         tangents = -linear.solve(linear.in_parameters @ (given / units[columns]))
         tangents[columns] = given / units[columns]
         if self.objective:
@@ -210,12 +229,16 @@ class Counterfactual:
         return ""
 
     @property
+    def _near(self) -> Linearisation | None:
+        return None if self.homotopy else self.origin.linear
+
+    @property
     def _start_of_path(self) -> Floats:
         return self.start if self.old_data is None else self.starting_from(self.old_data).start
 
     def _follow(self, path: System, point: Floats, goal: Floats) -> End:
         goal = goal[path.parameters]
-        end = follow(path, point, goal, stable=self.stable, jump=self.jump, near=self.linear)
+        end = follow(path, point, goal, stable=self.stable, jump=self.jump, near=self._near)
         fault = "" if end.cause else self.fault(end.point) or self._tie(end.point)
         return replace(end, status=Status.INVALID, cause=fault) if fault else end
 
@@ -235,7 +258,7 @@ class Selections:
         self.members = Members(model, self._whole.selection.values)
         self.parameter_values, self._variables = model.parameter_values(), variables_of(model)
         self._leaves = model.variables()
-        self._linear: Linearisation | None = None
+        self._origin: Origin | None = None
         self._made: dict[tuple[object, ...], dict[tuple[str, ...], Counterfactual]] = {}
         self._of_data: dict[Model, tuple[Selections, _Definitions]] = {}
 
@@ -269,12 +292,7 @@ class Selections:
     def _selected(self, plan: Plan, free: list[str], data: "Selections | None") -> Counterfactual:
         system = self._select(plan, free)
         if data is None:
-            found = self._unmoved(system)
-            with suppress(SingularMatrix):
-                if system.is_square:
-                    self._linear = linearised(system, found.start, self._linear)
-                    found = replace(found, linear=self._linear)
-            return found
+            return self._unmoved(system)
         shared, new = self.unchanged.baseline, data._unmoved(data._select(plan, free))
         self._require_own_outcomes(data)
         old_data = _given_levels(system).drop(shared.index)
@@ -346,7 +364,9 @@ class Selections:
         column = {id(leaf): number for number, leaf in enumerate(system.leaves)}
         columns = [column.get(id(leaf), -1) for leaf in self._leaves]
         variables = self._variables.assign(column=columns)
-        return Counterfactual(system, outcomes, _given_levels(system), variables, None)
+        levels = _given_levels(system)
+        self._origin = Origin(system, system.coordinates(levels.to_numpy()), self._origin)
+        return Counterfactual(system, outcomes, levels, variables, self._origin)
 
 
 class _Definitions:

@@ -207,7 +207,7 @@ class Members:
         flat, is_held = entries_of(entries, self._model.pyomo), set(held)
         for name, value in flat.items():
             is_number = type(value) is float or (
-                isinstance(value, Real) and type(value) is not bool
+                not isinstance(value, bool) and isinstance(value, Real)
             )
             if not (is_number and isfinite(value)):
                 remedy = f" {BY_DATA}" if isinstance(value, Real) and isinf(value) else ""

@@ -73,9 +73,8 @@ class Origin:
         """None if the Jacobian is singular."""
         with suppress(SingularMatrix):
             if self.system.is_square:
-                return linearised(
-                    self.system, self.point, self.earlier and vars(self.earlier).get("linear")
-                )
+                near = vars(self.earlier).get("linear") if self.earlier else None
+                return linearised(self.system, self.point, near)
         return None
 
 

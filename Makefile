@@ -17,6 +17,7 @@ test: $(READY)
 bench: $(READY)
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[bench]'
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.branches
 	$(BIN)/python -m benchmarks.distances
 	$(BIN)/python -m benchmarks.coverage
 	$(BIN)/python -m benchmarks.instruments 500

@@ -1,6 +1,9 @@
-"""Random economies with folds, and their branches by very short steps. Only `model` uses mpec.
+"""Random shocks to models with several branches, judged by very short steps or by a closed form.
 
-Place i has x(i) = pull(i) tanh(x(i) / width(i)) width(i) + Σ link(i, j) x(j) + push(i),
+In an `Economy`, place i has
+
+    x(i) = pull(i) tanh(x(i) / width(i)) width(i) + Σ link(i, j) x(j) + push(i),
+
 so it has two stable equilibria side by side wherever its pull is above 1.
 """
 
@@ -73,3 +76,37 @@ class Economy:
             return m.x[i] == own + sum(self.link[i, j] * m.x[j] for j in places) + m.push[i]
 
         return mpec.Model(m, motion=mpec.LawOfMotion(m.x, m.law) if has_motion else None)
+
+
+def with_folds(seed):
+    """The verdicts on three shocks to a random economy, which has a law of motion at odd seeds."""
+    economy = Economy.drawn(random := np.random.default_rng(seed))
+    baseline = mpec.Baseline(economy.model(x := economy.equilibrium(), seed % 2))
+    for size in (0.3, economy.width, 3 * economy.width):
+        push = economy.push + size * random.normal(size=len(x))
+        end, least = economy.branch(x, push)
+        if end is not None and least < 0.05:
+            yield "too near a fold to tell"
+        else:
+            yield _verdict(baseline, dict(enumerate(push)), end)
+
+
+def with_neighbours(seed):
+    """The verdict on a shock to one of many parallel curves, which are 0.02 to 1.2 apart."""
+    random, m = np.random.default_rng(seed), pyo.ConcreteModel()
+    density, curve = np.exp(random.uniform(1, 5)), [0, *random.normal(size=3)]
+    m.push, m.x = pyo.Param(initialize=0.0, mutable=True), pyo.Var(initialize=0)
+    gap = m.x - sum(weight * m.push**power for power, weight in enumerate(curve) if power)
+    m.resting = pyo.Constraint(expr=pyo.sin(density * gap) == 0)
+    push = random.uniform(-1.5, 1.5)
+    return _verdict(mpec.Baseline(mpec.Model(m)), push, np.polyval(curve[::-1], push))
+
+
+def _verdict(baseline, push, end):
+    try:
+        found = baseline.run(mpec.Change(set={"push": push}))["x"]
+    except mpec.SolveError as stop:
+        is_fold = end is None and stop.result.status in ("fold", "unstable")
+        return "a fold, found" if is_fold else "a false stop"
+    is_same = end is not None and np.allclose(found, end, rtol=0, atol=1e-9)
+    return "the same end" if is_same else "another branch"

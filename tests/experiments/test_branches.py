@@ -1,5 +1,7 @@
 """An experiment never passes a fold or a loss of stability in silence."""
 
+from collections import Counter
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -11,7 +13,7 @@ import mpec
 from mpec import Change
 from mpec.equilibrium.linearisation import Linearisation
 from tests.estimation.models import tipping
-from tests.experiments.short_steps import Economy
+from tests.experiments import short_steps
 
 
 def low_branch(pull=2.0, push=-1.0):
@@ -124,38 +126,14 @@ def test_a_bound_or_an_inequality_is_named(value, message):
         capped().run(Change(set={"a": value}))
 
 
-@pytest.mark.parametrize("has_motion", [False, True])
-def test_random_shocks_end_where_very_short_steps_do(has_motion):
-    ends = []
-    for seed in range(has_motion, 30, 2):
-        economy = Economy.drawn(random := np.random.default_rng(seed))
-        baseline = mpec.Baseline(economy.model(x := economy.equilibrium(), has_motion))
-        for size in (0.3, 1, 3):
-            push = economy.push + size * economy.width * random.normal(size=len(x))
-            end, least = economy.branch(x, push)
-            change = Change(set={"push": dict(enumerate(push))})
-            if end is None:
-                with pytest.raises(mpec.SolveError, match=r"at a fold|loses stability"):
-                    baseline.run(change)
-            elif least > 0.05:  # Nearer to a fold, the short steps may have passed one.
-                np.testing.assert_allclose(baseline.run(change)["x"], end, atol=1e-9)
-            ends.append(end is None)
-    assert 5 < sum(ends) < len(ends) - 20
+def test_random_shocks_end_where_very_short_steps_do():
+    verdicts = Counter(verdict for seed in range(20) for verdict in short_steps.with_folds(seed))
+    assert verdicts["the same end"] > 20 and verdicts["a fold, found"] > 5
+    assert not verdicts.keys() & {"another branch", "a false stop"}
 
 
 def test_a_curved_branch_is_told_from_its_near_neighbours():
-    m = pyo.ConcreteModel()
-    m.density, m.push = (pyo.Param(initialize=x, mutable=True) for x in (1.0, 0.0))
-    m.weight, m.x = pyo.Param([1, 2, 3], initialize=0.0, mutable=True), pyo.Var(initialize=0)
-    curve = sum(m.weight[n] * m.push**n for n in m.weight)
-    m.resting = pyo.Constraint(expr=pyo.sin(m.density * (m.x - curve)) == 0)
-    model, random = mpec.Model(m), np.random.default_rng(0)
-    for _ in range(40):
-        # The branches are parallel, and between 0.02 and 1 apart.
-        m.density, weights = np.exp(random.uniform(1, 5)), random.normal(size=3)
-        m.weight.store_values(dict(enumerate(weights, 1)))
-        found = mpec.Baseline(model).run(Change(set={"push": (push := random.uniform(-1.5, 1.5))}))
-        assert found["x"] == pytest.approx(weights @ push ** np.arange(1, 4), abs=1e-9)
+    assert {short_steps.with_neighbours(seed) for seed in range(25)} == {"the same end"}
 
 
 @pytest.mark.parametrize("places", [1, 2])

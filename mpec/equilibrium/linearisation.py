@@ -95,7 +95,7 @@ class Linearisation:
         self.at = system.at(point)
         self._static = self.at.blocked_jacobian.rows(system.static_rows)
         self._motion = self.at.blocked_jacobian.rows(system.motion_rows)
-        self.static_factor = solver_for(
+        self.static_factor: Factored = solver_for(
             self._static.columns(system.static_unknowns), near and near.static_factor
         )
         self.motion_in_static = self._motion.columns(system.static_unknowns)
@@ -467,7 +467,7 @@ class MatrixFree(Linearisation):
 
 def _has_settled(ritz: Ritz, tolerance: float = EIGENVALUE_TOLERANCE) -> bool:
     """Whether the largest real part and the largest modulus are known."""
-    outermost = [0, np.abs(ritz.values).argmax()]
+    outermost = [0, int(np.abs(ritz.values).argmax())]
     sizes = np.abs(ritz.values[outermost]).clip(min=LEAST_EIGENVALUE)
     return bool((ritz.residuals[outermost] <= tolerance * sizes).all())
 

@@ -170,7 +170,7 @@ class Linearisation:
         return self.solver_to(FORCING_TERM)
 
     def solver_to(self, tolerance: float) -> Solver:
-        """The `solver`, stopping at this relative residual if it iterates."""
+        """The `solver`, stopping at the relative residual `tolerance` if it iterates."""
         return _Square(self) if len(self.system.states) else inexact(self.static_factor, tolerance)
 
     def solve_transposed(self, gradient: Floats) -> Floats:

@@ -180,7 +180,7 @@ def _judge(
             return Status.INVALID, message, stability
         stability, advice = with_undeclared_inversion(system, point, stability)
 
-    checks = residuals.checked(system)
+    checks = residuals.checked(system, point=point)
     if not checks["passed"].all():
         worst = checks.iloc[0]
         message = f"The equations hold, but the check {residuals.describe(worst)}. {worst.meaning}"

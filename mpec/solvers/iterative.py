@@ -114,7 +114,7 @@ class MixedPrecision:
         return self._exact.solve(right, transposed) if right.size else right
 
     def reciprocal_condition(self) -> float:
-        found = self.rough.reciprocal_condition()
+        found = least_stretch(Blocked(self._matrix), self.rough)
         return found if found > SINGLE_CONDITION else self._exact.reciprocal_condition()
 
     @cached_property

@@ -276,9 +276,9 @@ class Linearisation:
         shifted = self.reduced - (1 - mode.eigenvalue) * np.eye(len(right))
         shifted = shifted + np.outer(mode.right, mode.left)
         try:
-            return np.linalg.solve(shifted, right)
+            return np.asarray(np.linalg.solve(shifted, right))
         except np.linalg.LinAlgError:  # Places that are alike repeat an eigenvalue exactly.
-            return np.linalg.lstsq(shifted, right)[0]
+            return np.asarray(np.linalg.lstsq(shifted, right)[0])
 
     def _responded(self, states: Floats) -> Floats:
         """As `static_response`, and exact at any size."""

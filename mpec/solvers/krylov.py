@@ -13,7 +13,7 @@ from scipy.linalg import eigvals
 
 from mpec.arrays import Floats
 
-Complex = NDArray[np.complexfloating]
+Complex = NDArray[np.complex128]
 Product = Callable[[Floats], Floats]
 
 GMRES_ITERATIONS, GMRES_RESTARTS = 60, 3  # After these it has failed.

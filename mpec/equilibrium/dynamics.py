@@ -25,14 +25,14 @@ from scipy.sparse import csc_array, csr_array
 from mpec.algebra.blocked import Blocked
 from mpec.arrays import Floats
 from mpec.equilibrium.diagnosis import explain_failure
-from mpec.equilibrium.linearisation import Linearisation, MatrixFree, linearised
+from mpec.equilibrium.linearisation import FEWEST_STATES, Linearisation, MatrixFree, linearised
 from mpec.equilibrium.roots import distant_root, nearby_root
 from mpec.equilibrium.system import System, filled
 from mpec.equilibrium.units import least_sizes, natural_sizes, scale_above
 from mpec.solvers.adams import ExponentialAdams
 from mpec.solvers.iterative import inexact
 from mpec.solvers.linear import SingularMatrix, Solver, or_one, row_units
-from mpec.solvers.newton import Root, newton
+from mpec.solvers.newton import Root, anderson, newton
 from mpec.solvers.progress import Ticker
 
 PATH_TOLERANCE = 1e-4  # The path's relative error. Only its end, found afresh, need be exact.
@@ -74,11 +74,6 @@ class Flow:
         self._floor = np.minimum(self._floor, least[system.states])
         self.linear = linear or linearised(system, point)
         self._units = row_units(self.linear.at.blocked_jacobian, scale_above(system, point, least))
-
-    @property
-    def solver(self) -> Solver:
-        """A solver for the Jacobian of all the equations, from the factors at hand."""
-        return self.linear.solver if "reduced" in vars(self.linear) else _NoFeedback(self.linear)
 
     def sizes(self, state: Floats) -> Floats:
         """What counts as a change of 100% in each state."""
@@ -399,12 +394,24 @@ def _is_bound_for(flow: Flow, goal: Linearisation) -> bool:
     return bool(misses[system.unknowns].max() <= HANDOVER_DISTANCE)
 
 
+def _without_feedback(flow: Flow) -> Root:
+    """The equilibrium beside the flow's point, found with no derivative of the flow."""
+    system, point, unknowns = flow.system, flow.point, flow.system.unknowns
+    equations = system.part(system.equations, unknowns, point)
+    root = anderson(equations, point[unknowns], _NoFeedback(flow.linear), ROUNDING_SPEED)
+    return Root(filled(point, unknowns, root.point), root.failure)
+
+
 def _nearby_rest(flow: Flow, goal: Linearisation | None) -> Linearisation | None:
     """The equilibrium beside the flow's point, if any. The `goal` need only be recognised."""
     system, point, states = flow.system, flow.point, flow.system.states
     sizes = flow.sizes(point[states])
-    options = {"solver": goal.solver, "tolerance": SAME_EQUILIBRIUM / 100} if goal else {}
-    root = nearby_root(system, point, most_jacobians=4, **(options or {"solver": flow.solver}))
+    is_costly = len(states) >= FEWEST_STATES and "reduced" not in vars(flow.linear)
+    root = _without_feedback(flow) if is_costly and not (goal or system.pairs) else None
+    if not root or root.failure:
+        options = {"tolerance": SAME_EQUILIBRIUM / 100} if goal else {}
+        solver = (goal or flow.linear).solver
+        root = nearby_root(system, point, solver=solver, most_jacobians=4, **options)
     if root.failure or (np.abs(root.point - point)[states] > HANDOVER_DISTANCE * sizes).any():
         return None
     if goal:

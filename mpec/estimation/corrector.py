@@ -13,8 +13,8 @@ from mpec.equilibrium.roots import nearby_root
 from mpec.equilibrium.system import filled
 from mpec.estimation.iterate import Iterate, relaxed_equations
 from mpec.solvers.continuation import on_plane
-from mpec.solvers.linear import Factor, SingularMatrix, unit_for
-from mpec.solvers.newton import newton
+from mpec.solvers.linear import Factor, SingularMatrix, Solver, unit_for
+from mpec.solvers.newton import Equations, Root, anderson, newton
 
 CORRECTOR_TOLERANCE, INEXACT_CORRECTOR_TOLERANCE = 1e-11, 1e-6  # Well below the least gains.
 # Where the state moves less than this many times as fast as a parameter, no fold is near. The
@@ -35,12 +35,13 @@ def moved_by(
 ) -> Iterate | None:
     """The iterate after a move from `start`, or else from `here`, whose derivatives serve alone.
 
-    Its equations hold only to a `tolerance` that is looser than the usual.
+    Its equations hold only to a `tolerance` that is looser than the usual. A move from another
+    `start` fails where the factors of `here` no longer serve.
     """
     usual = CORRECTOR_TOLERANCE if here.problem.is_final else INEXACT_CORRECTOR_TOLERANCE
     with suppress(SingularMatrix):
         guess = snapped(here, (start or here).point + here.tangents @ move)
-        point = _corrected(here, guess, max(tolerance, usual))
+        point = _corrected(here, guess, max(tolerance, usual), start not in (None, here))
         if point is not None and np.isfinite((there := here.moved(point)).objective):
             return there
     return None
@@ -93,21 +94,26 @@ def measured_columns(here: Iterate) -> Indices:
     return np.append(system.states if len(system.states) else unknowns, system.parameters)
 
 
-def _corrected(here: Iterate, guess: Floats, tolerance: float) -> Floats | None:
-    """The equilibrium near a predicted point, if Newton's method finds one."""
+def _corrected(
+    here: Iterate, guess: Floats, tolerance: float, keeps_factors: bool
+) -> Floats | None:
+    """The equilibrium near a predicted point, if Newton's method, or Anderson's, finds one."""
+
+    def solved(equations: Equations, start: Floats, solver: Solver, most_jacobians: int) -> Root:
+        if keeps_factors:
+            return anderson(equations, start, solver, tolerance)
+        return newton(
+            equations, start, solver=solver, tolerance=tolerance, most_jacobians=most_jacobians
+        )
+
     system, unknowns, parameters = here.system, here.system.unknowns, here.system.parameters
     if (normals := corrector_normals(here)) is None:
         guess = filled(guess, parameters, guess.clip(system.lower, system.upper)[parameters])
         if here.problem.system is not system:  # The step may lead to another piece.
             root = nearby_root(here.problem.system, guess)
             return None if root.failure else root.point
-        root = newton(
-            relaxed_equations(system, unknowns, guess),
-            guess[unknowns],
-            solver=here.linear.solver,
-            tolerance=tolerance,
-            most_jacobians=2,
-        )
+        equations = relaxed_equations(system, unknowns, guess)
+        root = solved(equations, guess[unknowns], here.linear.solver, 2)
         return None if root.failure else filled(guess, unknowns, root.point)
 
     pinned = np.flatnonzero(here.at_bound(guess))
@@ -115,13 +121,8 @@ def _corrected(here: Iterate, guess: Floats, tolerance: float) -> Floats | None:
     normals[pinned, parameters[pinned]] = 1
 
     moving = np.append(unknowns, parameters)
-    root = newton(
-        on_plane(relaxed_equations(system, moving, guess), normals[:, moving], guess[moving]),
-        guess[moving],
-        solver=_BorderedSolver(here, normals),
-        tolerance=tolerance,
-        most_jacobians=3,
-    )
+    plane = on_plane(relaxed_equations(system, moving, guess), normals[:, moving], guess[moving])
+    root = solved(plane, guess[moving], _BorderedSolver(here, normals), 3)
     point = filled(guess, moving, root.point)
     return None if root.failure else np.where(guess == 0, snapped(here, point), point)
 

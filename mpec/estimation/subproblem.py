@@ -26,8 +26,9 @@ TRUST_RADIUS = 1.0  # No linearisation is trusted beyond a change of 100%.
 FEW_PARAMETERS = 25
 FEW_STATES = 300  # Likewise with more states, or a larger country would take ever more steps.
 ROUNDED_CURVATURE = 1e-14  # The curvature is a difference, with this share of the Hessian as error.
-# So many steps share one Jacobian, for as long as each leaves at most this share of the objective.
-MOST_SECANT_STEPS, SECANT_SHARE = 12, 0.6
+# So many secant steps share one Jacobian. Each is to leave at most the first share of the
+# objective, or the second of one that only seeks a start. Only so many in a row may fail to.
+MOST_SECANT_STEPS, SECANT_SHARE, INITIAL_SECANT_SHARE, MOST_IDLE_STEPS = 20, 0.6, 0.9, 2
 ROUGH_SHARE = 1e-3  # Of the misfit, the error that they may leave in the unknowns until the last.
 NEGLIGIBLE_STEP = 5e-10  # A step this short only follows the solver's error.
 LEAST_DAMPING = 1e-16  # Of the objective's size. It keeps the rank.
@@ -115,34 +116,40 @@ class Subproblem:
     def taken(self, step: Step) -> Iterate | None:
         """The iterate that a `step` leads to, found with no new derivatives; None if there is none.
 
-        While the misfit can be removed, the step is solved for again with the residuals that it
-        was seen to leave, and with Broyden's update of the Jacobian. It so bends with a valley.
+        While the misfit can be removed, *secant* steps follow on the same factors, with Broyden's
+        update of the Jacobian. They bend with a valley, and end where those factors stop serving.
         """
-        here, updated = self._here, copy(self)
+        here, updated, system = self._here, copy(self), self._here.system
+        share = INITIAL_SECANT_SHARE if here.problem.is_initial else SECANT_SHARE
         # A constraint's value takes derivatives, and a table's residuals change their basis.
         is_plain = self._curvature is None and not (self._near.any() or here.fit.tables)
-        if not (is_plain and step.predicted < SECANT_SHARE * here.objective):
+        if not (is_plain and step.predicted < share * here.objective):
             return moved_by(here, step.move)
-        before, move, change = here, step.move, step.move
-        if (there := self._roughly(here, change)) is None:
+        if (there := self._roughly(here, move := step.move)) is None:
             return None
+        before, best, idle = here, there, 0
         for _ in range(MOST_SECANT_STEPS):
-            error = there.residuals - before.residuals - updated._jacobian @ change
-            along = (self._metric @ change) @ self._metric
-            updated._jacobian = updated._jacobian + np.outer(error, along / (along @ change))
-            updated._residuals = there.residuals - updated._jacobian @ move
-            following = updated.solve(eased(step.damping, there.objective / here.objective, here))
-            move, change = following.move, following.move - move
-            if np.linalg.norm(self._metric @ change) < NEGLIGIBLE_STEP and there.fits_exactly:
+            error = there.residuals - before.residuals - updated._jacobian @ move
+            along = (self._metric @ move) @ self._metric
+            updated._jacobian = updated._jacobian + np.outer(error, along / (along @ move))
+            updated._residuals = there.residuals
+            updated.lower = (system.lower - there.point)[system.parameters]
+            updated.upper = (system.upper - there.point)[system.parameters]
+            damping = eased(step.damping, best.objective / here.objective, here)
+            move, length, predicted, _ = updated.solve(damping)
+            is_done = length < NEGLIGIBLE_STEP and there.fits_exactly
+            if is_done or not predicted < share * best.objective:
                 break
-            if not following.predicted < SECANT_SHARE * there.objective:
+            if (other := self._roughly(there, move)) is None:
                 break
-            if not (other := self._roughly(there, change)) or other.objective >= there.objective:
+            # A step that gains little still improves the Jacobian.
+            before, there, idle = there, other, idle + 1
+            if there.objective < share * best.objective:
+                idle = 0
+            best = min(best, there, key=lambda each: each.objective)
+            if idle > MOST_IDLE_STEPS:
                 break
-            before, there = there, other
-            if there.objective > SECANT_SHARE * before.objective:
-                break
-        return moved_by(here, 0 * move, there)
+        return moved_by(here, 0 * move, best)
 
     def _roughly(self, start: Iterate, move: Floats) -> Iterate | None:
         """The iterate after a move, whose unknowns err by little beside the misfit."""

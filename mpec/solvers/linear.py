@@ -240,7 +240,12 @@ class SchurComplement:
         found = np.zeros(right.shape)
         for number, (rows, columns, pivots, own) in enumerate(self._rounds):
             found[columns] = ((right[rows] - (own @ found if number else 0)).T / pivots).T
-        return found + self._spread @ self._inner.solve(right[self._others] - self._rest @ found)
+        left = right[self._others] - self._rest @ found
+        if left.ndim == 1 or (live := left.any(axis=0)).all():
+            return found + self._spread @ self._inner.solve(left)
+        # A parameter of one place often moves nothing that the other rows read.
+        found[:, live] += self._spread @ self._inner.solve(left[:, live])
+        return found
 
     def _solve_transposed(self, right: Floats) -> Floats:
         found = np.empty(right.shape)

@@ -48,6 +48,9 @@ ROUNDING_SPEED = 1e-13  # A relative speed that rounding alone can explain.
 # Newton's method takes over only this close to rest, where it cannot change the destination.
 HANDOVER_DISTANCE = 2e-3
 LINEAR_DISTANCE = 0.05  # From here, it is enough that one of its steps lands so close to a goal.
+# An equilibrium within this relative distance of the start, with no eigenvalue above the second
+# number, is seldom one that the motion misses.
+NEAR_START, WEAK_FEEDBACK = 1.0, 0.5
 SAME_EQUILIBRIUM = 1e-5  # Two solutions within this relative distance are one.
 RATE_SAMPLES = 8  # The convergence rate is measured at this many moments in each step.
 GRADIENT_KNOTS = 6  # The path is linearised at this many moments for the rate's gradient.
@@ -394,11 +397,30 @@ def _is_bound_for(flow: Flow, goal: Linearisation) -> bool:
     return bool(misses[system.unknowns].max() <= HANDOVER_DISTANCE)
 
 
-def _without_feedback(flow: Flow) -> Root:
-    """The equilibrium beside the flow's point, found with no derivative of the flow."""
-    system, point, unknowns = flow.system, flow.point, flow.system.unknowns
+def weakly_coupled_rest(system: System, guess: Floats) -> Root | None:
+    """An equilibrium near the start with little feedback, if a large model has one.
+
+    The motion is not followed. It nearly always ends there, but only `unreached` can tell.
+    """
+    if len(system.states) < FEWEST_STATES or system.pairs:
+        return None
+    with suppress(SingularMatrix):
+        if not (first := _by_whole_steps(system, start := system.at_start(guess), None)):
+            return None
+        linear = first[1] or linearised(system, start)
+        root = _without_feedback(linear, first[0].point)
+        moved = np.abs((root.point - start) / system.scale(start))[system.states].max()
+        if not root.failure and moved < NEAR_START:
+            rest = linearised(system, root.point, linear)
+            return None if rest.modes_above(WEAK_FEEDBACK) else Root(rest.point, solver=rest.solver)
+    return None
+
+
+def _without_feedback(linear: Linearisation, point: Floats) -> Root:
+    """The equilibrium near `point`, found with the static factors of `linear` alone."""
+    system, unknowns = linear.system, linear.system.unknowns
     equations = system.part(system.equations, unknowns, point)
-    root = anderson(equations, point[unknowns], _NoFeedback(flow.linear), ROUNDING_SPEED)
+    root = anderson(equations, point[unknowns], _NoFeedback(linear), ROUNDING_SPEED)
     return Root(filled(point, unknowns, root.point), root.failure)
 
 
@@ -407,7 +429,9 @@ def _nearby_rest(flow: Flow, goal: Linearisation | None) -> Linearisation | None
     system, point, states = flow.system, flow.point, flow.system.states
     sizes = flow.sizes(point[states])
     is_costly = len(states) >= FEWEST_STATES and "reduced" not in vars(flow.linear)
-    root = _without_feedback(flow) if is_costly and not (goal or system.pairs) else None
+    root = (
+        _without_feedback(flow.linear, point) if is_costly and not (goal or system.pairs) else None
+    )
     if not root or root.failure:
         options = {"tolerance": SAME_EQUILIBRIUM / 100} if goal else {}
         solver = (goal or flow.linear).solver

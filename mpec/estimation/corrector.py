@@ -89,9 +89,10 @@ def relative_moves(here: Iterate) -> Floats:
 def measured_columns(here: Iterate) -> Indices:
     """The columns whose moves count in a step's length."""
     system = here.system
+    if len(system.states):
+        return np.append(system.states, system.parameters)
     # An unknown that leaves its limit of zero need not do so by doubling.
-    unknowns = np.setdiff1d(system.unknowns, system.pairs.columns)
-    return np.append(system.states if len(system.states) else unknowns, system.parameters)
+    return np.append(np.setdiff1d(system.unknowns, system.pairs.columns), system.parameters)
 
 
 def _corrected(

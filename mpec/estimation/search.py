@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from mpec.arrays import Floats
-from mpec.equilibrium.dynamics import unreached
+from mpec.equilibrium.dynamics import unreached, weakly_coupled_rest
 from mpec.equilibrium.residuals import checked_at, equations_hold
 from mpec.equilibrium.roots import nearby_root
 from mpec.equilibrium.solution import Status
@@ -85,6 +85,7 @@ class Search:
         self._checkpoint: Checkpoint | None = None
         self._stability_binds = False
         self._reached: Floats | None = None
+        self._presumed: Floats | None = None  # A start that was taken to be reached.
         self._approached: tuple[int, Iterate] | None = None
         # While this is held, whatever asks about the latest point shares its factors.
         self._latest: Root | Iterate | None = None
@@ -99,8 +100,15 @@ class Search:
                 self.history = [(int(s), int(r), float(o)) for s, r, o in stored.get("history", ())]
                 log.info("Going on from a checkpoint, after step %s", self.steps)
             self._checkpoint = kept
+        problem = self.problem
         with self._stopping():
             self._run(Iterate(self.problem, self.point) if self._path else self._begin())
+        if self.stopped and self._presumed is not None and unreached(self.system, self._presumed):
+            log.info("The law of motion does not reach the first equilibrium: starting again")
+            self.point, self.problem, self.stopped = self._origin, problem, None
+            self._path, self.history, self.steps, self._approached = [], [], 0, None
+            with self._stopping():
+                self._run(self._begin())
         if not self.stopped:
             self._keep([*self._path, self.point])
         elif self._checkpoint:
@@ -220,7 +228,7 @@ class Search:
     def _begin(self) -> Iterate:
         """The equilibrium at the starting values or, if its state diverges, at better ones."""
         guess, first = self.point, None
-        if not (cause := self._solve_at(guess)):
+        if not (cause := self._solve_at(guess, self._presumed_root(guess))):
             first, self._path = Iterate(self.problem, self.point), [self.point]
             self.history.append((self.steps, self.round, first.objective))
         fallback, has_motion = self.point, self.system.motion
@@ -259,9 +267,17 @@ class Search:
                 return start
         return None
 
-    def _solve_at(self, guess: Floats) -> str:
+    def _presumed_root(self, guess: Floats) -> Root | None:
+        """Where the motion will be followed at the end, a first try spares it at the start."""
+        if not self.problem.needs_reach or self._presumed is not None:
+            return None
+        if root := weakly_coupled_rest(self.system, guess):
+            self._presumed = root.point
+        return root
+
+    def _solve_at(self, guess: Floats, root: Root | None = None) -> str:
         """Move to the equilibrium at the parameters in `guess`, or say why it will not do."""
-        system, root = self.system, find_equilibrium(self.system, guess)
+        system, root = self.system, root or find_equilibrium(self.system, guess)
         self.point, self._latest = root.point, root
         # A root that only breaks an inequality will do: the search is what mends that.
         if root.failure and (system.motion or not equations_hold(system, root.point)):

@@ -3,12 +3,14 @@
 import math
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 
 import mpec
+from mpec.equilibrium.linearisation import Linearisation
 from mpec.equilibrium.solve import find_equilibrium, starting_point
 from mpec.estimation.estimator import bounded_system, estimated
-from mpec.estimation.ipopt import _Program
+from mpec.estimation.ipopt import _Program, confirmation
 from mpec.estimation.iterate import Iterate, Problem
 from mpec.estimation.objective import Objective
 from mpec.models.cities import build
@@ -63,3 +65,34 @@ def test_the_derivatives_of_the_cities_problem_match_finite_differences():
     assert program.jacobian(point) @ way == pytest.approx(slope(program.constraints), abs=1e-6)
     assert hessian @ way == pytest.approx(slope(lagrangian_gradient), rel=1e-5, abs=1e-4)
     assert not hessian.toarray()[program.hessian_pattern.toarray() == 0].any()
+
+
+def test_an_optimum_is_confirmed_without_the_whole_problem(monkeypatch):
+    monkeypatch.setattr("mpec.estimation.search.run_ipopt", None)
+    result = mpec.estimate(market(), prices(2, 1.4))
+    assert result.optimality.solved and result.optimality.iterations == 0
+
+
+@pytest.mark.parametrize("columns", ["parameters", "unknowns"])
+def test_a_point_beside_the_optimum_is_not_confirmed(columns):
+    optimum = mpec.estimate(market(), prices(2, 1.4)).local
+    assert confirmation(optimum)
+    move = 1e-5 * optimum.tangents[:, 0]
+    if columns == "unknowns":
+        move[optimum.system.parameters] = 0
+    assert not confirmation(Iterate(optimum.problem, optimum.point + move))
+
+
+def test_the_cities_are_estimated_on_few_factorisations(monkeypatch):
+    case, made = random_case(3, 45), []
+    model = build(case.economy, case.values)
+    mpec.solve(model)
+    names = [name for name in model.parameters if name.startswith("barrier.")]
+    targets = {k: pyo.value(v) for k, v in model.moments.items() if k.startswith("inflow_rate.")}
+    truth, fixed = model.parameter_values(), [k for k in model.parameters if k not in names]
+    original = Linearisation.__init__
+    monkeypatch.setattr(Linearisation, "__init__", lambda *x: made.append(1) or original(*x))
+    start = {name: 1.1 * truth[name] for name in names}
+    result = mpec.estimate(model, targets, weights="relative", start=start, fixed=fixed, free=names)
+    assert result.parameter_values == pytest.approx(truth, rel=1e-7)
+    assert len(made) <= 6

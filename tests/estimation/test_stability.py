@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import minimize
 
 import mpec
-from mpec.equilibrium.dynamics import approach, reach
+from mpec.equilibrium.dynamics import approach, reach, weakly_coupled_rest
 from mpec.equilibrium.linearisation import Linearisation
 from mpec.equilibrium.system import System
 from tests.estimation.models import tipping
@@ -213,3 +213,16 @@ def test_an_estimate_held_back_by_reach_is_a_local_optimum_to_scipy(seed):
     )
     assert best.success
     assert best.fun == pytest.approx(misfit, rel=1e-3)
+
+
+def test_a_search_starts_again_if_the_motion_misses_the_equilibrium_that_it_presumed(monkeypatch):
+    """The state has an equilibrium just ahead of it, which the first step jumps over."""
+    monkeypatch.setattr("mpec.equilibrium.dynamics.FEWEST_STATES", 1)
+    m = pyo.ConcreteModel()
+    m.a, m.x = pyo.Var(initialize=0.8, bounds=(0.5, 1)), pyo.Var(initialize=0)
+    m.law = pyo.Constraint(expr=m.x == m.a * (1 - pyo.exp(-(((m.x - 0.3) / 0.1) ** 2))))
+    model = mpec.Model(m, parameters=[m.a], moments={"x": m.x}, motion=mpec.LawOfMotion(m.x, m.law))
+    system = System(model)
+    assert weakly_coupled_rest(system, system.present_point()).point == pytest.approx([0.8])
+    result = mpec.estimate(model, {"x": 0.235})
+    assert result["a"] == pytest.approx(0.235 / (1 - np.exp(-(0.65**2))))

@@ -47,7 +47,6 @@ SMALLEST_STATE = 1e-6  # A smaller state counts as this large in relative errors
 ROUNDING_SPEED = 1e-13  # A relative speed that rounding alone can explain.
 # Newton's method takes over only this close to rest, where it cannot change the destination.
 HANDOVER_DISTANCE = 2e-3
-LINEAR_DISTANCE = 0.05  # From here, it is enough that one of its steps lands so close to a goal.
 # An equilibrium within this relative distance of the start, with no eigenvalue above the second
 # number, is seldom one that the motion misses.
 NEAR_START, WEAK_FEEDBACK = 1.0, 0.5
@@ -367,8 +366,6 @@ def _run_to_rest(flow: Flow, goal: Linearisation | None) -> Root:
             return Root(flow.point, f"the state {name} left its bounds")
         speed = np.abs(flow.residual / size).max()
         ticker.report("Following the law of motion: at time %.3g, its speed is %.3g", time, speed)
-        if goal and _is_bound_for(flow, goal):
-            return Root(goal.point, solver=goal.solver)
         if speed <= slow:
             if rest := _nearby_rest(flow, goal):
                 if speed < ROUNDING_SPEED or rest.is_stable():
@@ -381,20 +378,6 @@ def _run_to_rest(flow: Flow, goal: Linearisation | None) -> Root:
         cause = "the state moved to values at which the other equations cannot be solved"
         return Root(flow.point, cause)
     return Root(flow.point, "the state never comes to rest: it cycles or grows without limit")
-
-
-def _is_bound_for(flow: Flow, goal: Linearisation) -> bool:
-    """Whether the flow is near a stable `goal`, and so linear that Newton's step would reach it."""
-    system, states = flow.system, flow.system.states
-    offset, sizes = (flow.point - goal.point)[states], flow.sizes(flow.point[states])
-    if (np.abs(offset) > LINEAR_DISTANCE * sizes).any() or not goal.is_stable():
-        return False
-    rows = filled(np.zeros(len(goal.at.values)), system.motion_rows, flow.residual)
-    step = filled(flow.point, system.unknowns, goal.solver.solve(rows[system.equations]))
-    misses = np.abs(flow.point - goal.point - step) / filled(
-        system.scale(goal.point), states, sizes
-    )
-    return bool(misses[system.unknowns].max() <= HANDOVER_DISTANCE)
 
 
 def weakly_coupled_rest(system: System, guess: Floats) -> Root | None:

@@ -190,3 +190,14 @@ def test_a_motion_that_is_not_stiff_is_confirmed_on_the_factors_of_its_end(monke
 def test_a_stiff_motion_comes_to_rest():
     solution = mpec.solve(moving(lambda s: [1e4 * (s[1] - s[0]), 1 + s[0] / 2], [0.0, 5.0]))
     assert solution["s"][0] == pytest.approx(1e4 / 5001)
+
+
+def test_a_motion_that_is_linear_near_an_equilibrium_may_still_be_pushed_past_it():
+    def targets(s, tanh=pyo.tanh):
+        return [0.9 + 0.1 * s[0], 1 + 0.01 * tanh(400 * (s[1] - 1)) + 3 * (s[0] - 1)]
+
+    start, upper = [0.97, 1.03], brentq(lambda y: targets([1, y], np.tanh)[1] - y, 1.005, 2)
+    assert simulate(lambda s: np.array(targets(s, np.tanh)), start)[1] < 1
+    assert "it ends with s[1] at 0.99" in unreached(
+        System(moving(targets, start)), np.array([1, upper])
+    )

@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.integrate import BDF, OdeSolution, solve_ivp
@@ -50,6 +50,7 @@ HANDOVER_DISTANCE = 2e-3
 # An equilibrium within this relative distance of the start, with no eigenvalue above the second
 # number, is seldom one that the motion misses.
 NEAR_START, WEAK_FEEDBACK = 1.0, 0.5
+START_TOLERANCE = 1e-10  # It only starts a search, whose steps are no more exact.
 SAME_EQUILIBRIUM = 1e-5  # Two solutions within this relative distance are one.
 RATE_SAMPLES = 8  # The convergence rate is measured at this many moments in each step.
 GRADIENT_KNOTS = 6  # The path is linearised at this many moments for the rate's gradient.
@@ -244,10 +245,8 @@ class _NoFeedback(NamedTuple):
     def solve(self, right: Floats, /) -> Floats:
         linear, system = self.linear, self.linear.system
         rows = filled(np.zeros(len(linear.at.values)), system.equations, right)
-        move, static = (
-            np.zeros(len(linear.point)),
-            -linear.static_correction(rows[system.static_rows]),
-        )
+        static = -linear.static_correction(rows[system.static_rows])
+        move = np.zeros(len(linear.point))
         move[system.states] = states = rows[system.motion_rows] - linear.motion_in_static @ static
         move[system.static_unknowns] = static + linear.static_response(states)
         return move[system.unknowns]
@@ -281,27 +280,29 @@ def _by_whole_steps(
 ) -> tuple[Root, Linearisation | None] | None:
     """The static unknowns, as exactly as the path needs them, and the factors that found them."""
     columns = system.static_unknowns
-
-    def factorise(_: object) -> Solver:
-        nonlocal linear
-        linear = linearised(system, latest, linear)
-        return linear.static_factor
+    equations = system.part(system.static_rows, columns, start)
 
     def jacobian(values: Floats) -> Blocked | csr_array:
-        nonlocal latest, at
-        at = system.at(latest := filled(start, columns, values))  # Held, and so shared.
+        nonlocal linear
+        linear = linearised(system, filled(start, columns, values), linear)
         return equations.jacobian(values)
 
-    latest, at, equations = start, None, system.part(system.static_rows, columns, start)
-    root = newton(
-        replace(equations, jacobian=jacobian, factorise=factorise),
-        start[columns],
-        solver=inexact(linear.static_factor) if linear else None,
-        tolerance=PATH_TOLERANCE / 10,
-        most_jacobians=START_JACOBIANS,
-        shortest_damping=0.9,
-    )
-    return None if root.failure else (Root(filled(start, columns, root.point)), linear)
+    def factorise(_: object) -> Solver:
+        assert linear is not None
+        return linear.static_factor
+
+    with suppress(SingularMatrix):
+        root = newton(
+            replace(equations, jacobian=jacobian, factorise=factorise),
+            start[columns],
+            solver=inexact(linear.static_factor) if linear else None,
+            tolerance=PATH_TOLERANCE / 10,
+            most_jacobians=START_JACOBIANS,
+            shortest_damping=0.9,
+        )
+        if not root.failure:
+            return Root(filled(start, columns, root.point)), linear
+    return None
 
 
 def continue_to_start(system: System, guess: Floats, start: Floats) -> Root:
@@ -391,7 +392,7 @@ def weakly_coupled_rest(system: System, guess: Floats) -> Root | None:
         if not (first := _by_whole_steps(system, start := system.at_start(guess), None)):
             return None
         linear = first[1] or linearised(system, start)
-        root = _without_feedback(linear, first[0].point)
+        root = _without_feedback(linear, first[0].point, START_TOLERANCE)
         moved = np.abs((root.point - start) / system.scale(start))[system.states].max()
         if not root.failure and moved < NEAR_START:
             rest = linearised(system, root.point, linear)
@@ -399,11 +400,11 @@ def weakly_coupled_rest(system: System, guess: Floats) -> Root | None:
     return None
 
 
-def _without_feedback(linear: Linearisation, point: Floats) -> Root:
+def _without_feedback(linear: Linearisation, point: Floats, tolerance: float) -> Root:
     """The equilibrium near `point`, found with the static factors of `linear` alone."""
     system, unknowns = linear.system, linear.system.unknowns
     equations = system.part(system.equations, unknowns, point)
-    root = anderson(equations, point[unknowns], _NoFeedback(linear), ROUNDING_SPEED)
+    root = anderson(equations, point[unknowns], _NoFeedback(linear), tolerance)
     return Root(filled(point, unknowns, root.point), root.failure)
 
 
@@ -412,11 +413,11 @@ def _nearby_rest(flow: Flow, goal: Linearisation | None) -> Linearisation | None
     system, point, states = flow.system, flow.point, flow.system.states
     sizes = flow.sizes(point[states])
     is_costly = len(states) >= FEWEST_STATES and "reduced" not in vars(flow.linear)
-    root = (
-        _without_feedback(flow.linear, point) if is_costly and not (goal or system.pairs) else None
-    )
-    if not root or root.failure:
-        options = {"tolerance": SAME_EQUILIBRIUM / 100} if goal else {}
+    root = None
+    if is_costly and not (goal or system.pairs):
+        root = _without_feedback(flow.linear, point, ROUNDING_SPEED)
+    if root is None or root.failure:
+        options: dict[str, Any] = {"tolerance": SAME_EQUILIBRIUM / 100} if goal else {}
         solver = (goal or flow.linear).solver
         root = nearby_root(system, point, solver=solver, most_jacobians=4, **options)
     if root.failure or (np.abs(root.point - point)[states] > HANDOVER_DISTANCE * sizes).any():

@@ -296,6 +296,8 @@ def _linear_in_levels(before: Iterate, here: Iterate) -> Flags | None:
         growth = np.exp(np.where(here.system.in_logs, here.point - before.point, 0)[columns])
         in_levels = np.abs(new - growth * old) < np.abs(new - old)
         factors = np.where(in_levels, growth, 1) / new
+        if not np.abs(factors * old - 1).max() <= LINEAR_CHANGE:  # The quickest part of the test.
+            return None
         # A table's rows have another basis at every point, so only their products can be compared.
         first, second = before.jacobian * factors, here.jacobian / new
         if not np.abs(first.T @ first - second.T @ second).max() <= LINEAR_CHANGE:

@@ -244,6 +244,8 @@ def weight_root(weights: Weights, data: pd.Series) -> Floats:
     if (diagonal < 0).any():
         bad = data.index[diagonal < 0]
         raise InputError(f"The weight of {listing(bad)} is negative. Make it zero or more.")
+    if np.count_nonzero(matrix) == np.count_nonzero(diagonal):
+        return np.diag(np.sqrt(diagonal))[diagonal > 0]
     _require_semidefinite(matrix, "The weighting matrix")
     return matrix_root(matrix)
 

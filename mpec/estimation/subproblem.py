@@ -302,5 +302,5 @@ def _triangle(matrix: Floats, right: Floats) -> tuple[Floats, Floats]:
             unit = upper / np.sqrt(np.diag(gram))
             if lapack.dgecon(unit, lapack.dlange("1", unit))[0] > WELL_CONDITIONED:
                 return upper, solve_triangular(upper, right @ matrix, trans="T")
-    upper = np.linalg.qr(np.column_stack([matrix, right]), mode="r")
+    upper = np.asarray(np.linalg.qr(np.column_stack([matrix, right]), mode="r"))
     return upper[:count, :count], upper[:count, count]

@@ -22,6 +22,7 @@ from mpec.equilibrium.system import System, filled
 from mpec.equilibrium.units import scale_above
 from mpec.errors import listing
 from mpec.estimation.gauss_newton import levenberg_marquardt, merit
+from mpec.estimation.identification import explain_unidentified
 from mpec.estimation.iterate import PENALTY, Iterate, Problem
 from mpec.estimation.objective import Objective
 from mpec.solvers.linear import SingularMatrix
@@ -84,17 +85,23 @@ def regularised_start(problem: Problem, guess: Floats) -> Floats:
     return point
 
 
-def restart(here: Iterate, path: list[Floats], origin: Floats) -> Iterate | None:
+def restart(
+    here: Iterate, path: list[Floats], origin: Floats, *, has_ended: bool = False
+) -> Iterate | None:
     """A better iterate, for a descent that is following a valley to infinity.
 
     It sets out from where parameters first diverged on the `path`, with those put back to `origin`.
-    Later on the path, others have gone so far with them that they would have no effect.
+    Later on the path, others have gone so far with them that they would have no effect. A descent
+    that `has_ended` is tried again only if it is not identified. A parameter that has run into a
+    bound then counts as diverged too, since a power of zero takes the effect from another.
     """
     system, penalty = here.problem.system, here.penalty
     scale = scale_above(system, origin, here.units)
     farthest = np.where(system.in_logs, np.log(DIVERGED_PARAMETER), DIVERGED_PARAMETER * scale)
     is_far = (np.abs(np.array(path) - origin) > farthest)[:, system.parameters]
-    if not is_far[-1].any():
+    if has_ended:
+        is_far |= [here.at_bound(point) & ~here.at_bound(origin) for point in path]
+    if not is_far[-1].any() or (has_ended and not explain_unidentified(here)):
         return None
     first = is_far.any(axis=1).argmax()
     places = np.flatnonzero(is_far[first])

@@ -309,6 +309,9 @@ class Search:
             for better in levenberg_marquardt(balanced):
                 here = self._record(Iterate(self.problem, better.point))
         here = self._take_steps(here, check_reach=True)
+        path = self._path if here.problem.is_final else []
+        if path and (other := initialisation.restart(here, path, self._origin, has_ended=True)):
+            here = self._take_steps(self._record(other), check_reach=True)
         while lower := gauss_newton.curvature_step(here):
             here = self._take_steps(self._record(lower), check_reach=True)
         return here

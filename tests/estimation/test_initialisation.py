@@ -3,11 +3,14 @@
 import logging
 import math
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 
 import mpec
 from mpec.algebra.lowering import Compiled
+from mpec.estimation.initialisation import restart
+from mpec.estimation.iterate import Iterate
 from tests.estimation.models import market, prices, tipping
 
 
@@ -49,3 +52,16 @@ def test_no_search_lowers_the_model_again(monkeypatch):
         result.bootstrap(2, pool=pool)
     result.likelihood_ratio_test({"push": 0.16})
     assert not lowered
+
+
+def test_a_power_that_ran_to_zero_and_took_the_effect_from_another_is_put_back():
+    m = pyo.ConcreteModel()
+    m.a, m.b = pyo.Var(initialize=1), pyo.Var(initialize=1, bounds=(0, None))
+    m.x = pyo.Var([2, 3], initialize=1)
+    m.law = pyo.Constraint([2, 3], rule=lambda m, k: m.x[k] == m.a * (k**m.b - 1))
+    model = mpec.Model(m, parameters=[m.a, m.b], moments={"x": m.x})
+    best = mpec.estimate(model, {"x.2": 3, "x.3": 8}).local
+    origin, stuck = best.start, np.array([0, 0, 1.0, 0])
+    other = restart(Iterate(best.problem, stuck), [origin, stuck], origin, has_ended=True)
+    assert other.point == pytest.approx([3, 8, 1, 2])
+    assert restart(best, [origin, best.point], origin, has_ended=True) is None

@@ -32,6 +32,7 @@ log = logging.getLogger(__name__)
 # The largest log ratio at which the surrogate is taken up, and that at which it is left.
 FAR_LOG_RATIO, NEAR_LOG_RATIO = 1.0, 0.3
 MOST_SURROGATE_STEPS = 40
+SLOW_SHARE = 0.5  # After a step that leaves more, the ridge holds it back, and the first will do.
 RIDGE = 1.0  # A parameter that moves by its size costs as much as a moment off by a factor of e.
 DIVERGED_STATE = 1.0  # A state that has moved this far, relative to its size, may have diverged.
 # From a state that cannot move to one that is nearly free. Each stage only has to start the next.
@@ -44,10 +45,12 @@ def surrogate_steps(problem: Problem, point: Floats, origin: Floats) -> Iterator
     """Steps that bring the moments within a small factor of the data; none if they are already."""
     objective = problem.objective
     if not objective.likelihoods and _largest_log_ratio(objective, point) > FAR_LOG_RATIO:
-        steps = levenberg_marquardt(_initial_iterate(problem, point, origin))
-        for iterate in islice(steps, MOST_SURROGATE_STEPS):
+        before = _initial_iterate(problem, point, origin)
+        for iterate in islice(levenberg_marquardt(before), MOST_SURROGATE_STEPS):
             yield iterate
-            if _largest_log_ratio(objective, iterate.point) < NEAR_LOG_RATIO:
+            is_slow, before = iterate.objective > SLOW_SHARE * before.objective, iterate
+            enough = FAR_LOG_RATIO if is_slow else NEAR_LOG_RATIO
+            if _largest_log_ratio(objective, iterate.point) < enough:
                 return
 
 

@@ -86,17 +86,19 @@ class Eigenmode:
 class Linearisation:
     """A `system` to first order around a `point`, on the piece that it lies on.
 
-    One that is `near` it lends its preconditioners. Raises `SingularMatrix` if g_y is singular.
+    One that is `near` it lends its preconditioners, as does a solver for g_y. Raises
+    `SingularMatrix` if g_y is singular.
     """
 
-    def __init__(self, system: System, point: Floats, near: "Linearisation | None" = None) -> None:
+    def __init__(self, system: System, point: Floats, near: Solver | None = None) -> None:
         system = system.piece_at(point)
         self.system, self.point = system, point
         self.at = system.at(point)
         self._static = self.at.blocked_jacobian.rows(system.static_rows)
         self._motion = self.at.blocked_jacobian.rows(system.motion_rows)
+        near = near.static_factor if isinstance(near, Linearisation) else near
         self.static_factor: Factored = solver_for(
-            self._static.columns(system.static_unknowns), near and near.static_factor
+            self._static.columns(system.static_unknowns), near
         )
         self.motion_in_static = self._motion.columns(system.static_unknowns)
 
@@ -340,7 +342,7 @@ class MatrixFree(Linearisation):
     Only where that fails is R formed after all.
     """
 
-    def __init__(self, system: System, point: Floats, near: Linearisation | None = None) -> None:
+    def __init__(self, system: System, point: Floats, near: Solver | None = None) -> None:
         super().__init__(system, point, near)
         if isinstance(near, MatrixFree):
             self._factor = solver_for(self._whole, near._factor)
@@ -475,7 +477,7 @@ def _has_settled(ritz: Ritz, tolerance: float = EIGENVALUE_TOLERANCE) -> bool:
 _in_use: WeakValueDictionary[tuple[System, bytes], Linearisation] = WeakValueDictionary()
 
 
-def linearised(system: System, point: Floats, near: Linearisation | None = None) -> Linearisation:
+def linearised(system: System, point: Floats, near: Solver | None = None) -> Linearisation:
     """The linearisation that suits the model's size. Raises `SingularMatrix`.
 
     For as long as anything holds it, all who ask about the same point share it and its factors.
@@ -492,11 +494,13 @@ def linearised(system: System, point: Floats, near: Linearisation | None = None)
     return linear
 
 
-def local_properties(system: System, point: Floats) -> tuple[float, Stability | None]:
+def local_properties(
+    system: System, point: Floats, near: Solver | None = None
+) -> tuple[float, Stability | None]:
     """A square system's reciprocal condition number, and its stability if it has a motion."""
     stability, system = None, system.piece_at(point)
     try:
-        linear = linearised(system, point)
+        linear = linearised(system, point, near)
         stability = linear.stability() if system.motion else None
         condition = linear.reciprocal_condition()
         if condition < DOUBTFUL_CONDITION and not isinstance(linear, MatrixFree):

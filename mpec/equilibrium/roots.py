@@ -17,6 +17,7 @@ from mpec.arrays import Flags, Floats, Indices
 from mpec.equilibrium.residuals import rows_passed
 from mpec.equilibrium.system import System, filled
 from mpec.solvers.continuation import find_root
+from mpec.solvers.iterative import of_band
 from mpec.solvers.newton import Root, newton
 from mpec.solvers.smoothing import smoothing_path, unknown_sizes
 
@@ -59,7 +60,7 @@ def distant_root(system: System, guess: Floats, *, static: bool = False) -> Root
     # The ratio of two sides can tend to 1 far out, where their difference does not tend to 0.
     if others and not root.failure and not _hold(system, filled(guess, columns, root.point), rows):
         root = find_root(others[0], guess[columns])
-    return Root(filled(guess, columns, root.point), root.failure)
+    return Root(filled(guess, columns, root.point), root.failure, of_band(root.solver))
 
 
 def _of_pairs(system: System, form: System, guess: Floats, static: bool, *starts: float) -> Root:

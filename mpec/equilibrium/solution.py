@@ -18,6 +18,7 @@ from mpec.equilibrium.undeclared import with_undeclared_inversion
 from mpec.equilibrium.units import pair_table
 from mpec.errors import InputError, listing, suggestion
 from mpec.solvers.ipopt import Optimality
+from mpec.solvers.linear import Solver
 
 
 class Status(StrEnum):
@@ -100,9 +101,17 @@ class Solution(Displayed):
 
 
 def conclude(
-    system: System, point: Floats, failure: str = "", *, must_be_stable: bool = True
+    system: System,
+    point: Floats,
+    failure: str = "",
+    *,
+    must_be_stable: bool = True,
+    near: Solver | None = None,
 ) -> Solution:
-    """Load `point` into the Pyomo model and judge it, whatever the solver claimed."""
+    """Load `point` into the Pyomo model and judge it, whatever the solver claimed.
+
+    `near` is a solver for the Jacobian at a point nearby, which may save a factorisation.
+    """
     system.load(point)
     # While it is held, every check at this point shares its Jacobian.
     at = (system := system.piece_at(point)).at(point)
@@ -112,7 +121,7 @@ def conclude(
         # A failure that names a constraint has named the one that matters.
         message = failure if "constraint '" in failure else f"{failure} {worst}".strip()
     else:
-        status, verdict, stability = _judge(system, point, must_be_stable)
+        status, verdict, stability = _judge(system, point, must_be_stable, near)
         status, message = (Status.FAILED, failure) if failure else (status, verdict)
 
     return Solution(
@@ -160,13 +169,14 @@ def variables_of(model: Model) -> pd.DataFrame:
 
 
 def _judge(
-    system: System, point: Floats, must_be_stable: bool
+    system: System, point: Floats, must_be_stable: bool, near: Solver | None
 ) -> tuple[Status, str, Stability | None]:
     stability, advice = None, ""
     if system.is_square:
         if len(system.fundamentals) and not local_properties(system, point)[0] > SINGULAR_CONDITION:
             return Status.INVALID, f"The equations hold. {not_invertible(system.model)}", None
-        condition, stability = local_properties(system.held(), point)
+        near = None if system.model.motion or len(system.fundamentals) else near
+        condition, stability = local_properties(system.held(), point, near)
         if not condition > SINGULAR_CONDITION:
             message = (
                 "The equations hold, but their Jacobian is singular, so they may not pin this "

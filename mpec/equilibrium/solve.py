@@ -110,7 +110,7 @@ def _solve(system: System) -> Solution:
     system.require_square()
     root = find_equilibrium(system, start)
     failure = root.failure and f"No equilibrium was found: {root.failure}."
-    return conclude(system, root.point, failure)
+    return conclude(system, root.point, failure, near=root.solver)
 
 
 def starting_point(system: System) -> Floats:

@@ -32,15 +32,13 @@ class Fronts(NamedTuple):
     Attributes:
         rows: The order of the rows. Likewise `columns`.
         shapes: For each front: its first unknown, how many it eliminates, its height and its width.
-        entries: For each front, the entries that it gets.
-        places: Where those go in it, by columns.
+        places: Where each entry goes, with the fronts laid end to end, each by columns.
     """
 
     rows: Indices
     columns: Indices
     shapes: list[list[int]]
-    entries: list[Indices]
-    places: list[Indices]
+    places: Indices
 
 
 def fronts_of(matrix: csr_array) -> Fronts | None:
@@ -61,23 +59,20 @@ def planned(indices: bytes, pointers: bytes) -> Fronts | None:
     order, lengths = len(ends) - 1, np.diff(ends)
     if (columns := _along_band(read, ends)) is None:
         return None
-    read, firsts = np.argsort(columns).take(read), np.arange(0, order, GROUP)
-    front = np.minimum.reduceat(read, ends[:-1]) // GROUP
-    last = np.maximum.reduceat(read, ends[:-1])
+    places, firsts = np.argsort(columns)[read], np.arange(0, order, GROUP)
+    front = np.minimum.reduceat(places, ends[:-1]) // GROUP
+    last = np.maximum.reduceat(places, ends[:-1])
     rows, entered = np.argsort(front, kind="stable"), np.bincount(front, None, len(firsts)).cumsum()
     counts, heights = np.minimum(GROUP, order - firsts), entered - firsts
     widths = np.maximum.accumulate(last[rows])[entered - 1] + 1 - firsts
     is_matched = ((counts <= heights) & (heights <= widths)).all()  # Else the matrix is singular.
     if not is_matched or heights @ widths > min(MOST_FILL * len(read), MOST_SHARE * order**2):
         return None
-    front, lengths, stops = front[rows], lengths[rows], lengths[rows].cumsum()
-    entries = np.repeat(ends[1:][rows] - stops, lengths)
-    entries += np.arange(len(read))
-    places = read.take(entries)
+    corners = (heights * widths).cumsum() - heights * widths - firsts * (heights + 1)
     places *= np.repeat(heights[front], lengths)
-    places += np.repeat(np.arange(order) - (firsts * (heights + 1))[front], lengths)
-    shapes, cuts = np.column_stack([firsts, counts, heights, widths]), stops[entered[:-1] - 1]
-    return Fronts(rows, columns, shapes.tolist(), np.split(entries, cuts), np.split(places, cuts))
+    places += np.repeat(np.argsort(rows) + corners[front], lengths)
+    shapes = np.column_stack([firsts, counts, heights, widths])
+    return Fronts(rows, columns, shapes.tolist(), places)
 
 
 def _along_band(read: Indices, ends: Indices) -> Indices | None:
@@ -134,9 +129,10 @@ class Banded:
         self._kind = kind
         self._rows, self._columns, self._fronts = plan.rows, plan.columns, []
         left = np.empty((0, 0))
-        for (first, count, height, width), given, places in zip(*plan[2:], strict=True):
-            flat = np.bincount(places, entries.take(given), height * width)
-            front: Floats = flat.astype(kind, copy=False).reshape(width, height).T
+        flat: Floats = np.zeros(sum(height * width for *_, height, width in plan.shapes), kind)
+        np.add.at(flat, plan.places, entries.astype(kind, copy=False))
+        for first, count, height, width in plan.shapes:
+            front, flat = flat[: height * width].reshape(width, height).T, flat[height * width :]
             front[: len(left), : left.shape[1]] = left
             upper, pivots, zero_pivot = getrf(front[:, :count], overwrite_a=True)
             if zero_pivot:

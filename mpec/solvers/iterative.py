@@ -51,6 +51,7 @@ CONDITION_TOLERANCE = 1e-8  # One random vector in a million is so near a singul
 # Single precision serves if it errs by at most the first, and its reciprocal condition number is
 # believed from the second, a hundred times its rounding.
 SINGLE_ERROR, SINGLE_CONDITION = 1e-3, 1e-5
+SLOWEST_REFINEMENT = 0.1  # If a step leaves more of the residual, new factors are the quicker.
 MOST_FACTORED = 12_000  # Dense factors of a higher order would take gigabytes, and minutes.
 MANY_VECTORS = 0.03  # As a share of the order. Factors cost as much as iterating on so many.
 VECTORS_AT_ONCE = 32  # A pass over a dense block costs each of these a fifth of what it costs one.
@@ -66,14 +67,15 @@ def solver_for(matrix: Blocked | csr_array, near: Solver | None = None) -> Facto
     """The solver that suits a square matrix, direct or iterative.
 
     If the solver of a matrix `near` it iterates, its preconditioner is kept for as long as it
-    serves. Raises `SingularMatrix`; for a large matrix, only when it is first used.
+    serves, and a band's factors may give the condition. Raises `SingularMatrix`; for a large
+    matrix, only when it is first used.
     """
     matrix = blocked(matrix)
     if isinstance(near, Gmres) and (solver := near.lent_to(matrix)):
         return solver
     order, entries = matrix.shape[0], matrix.sparse.nnz
     if not matrix.blocks and fronts_of(matrix.sparse):
-        return (Factor if order < LARGE_ORDER else MixedPrecision)(matrix.sparse)
+        return Factor(matrix.sparse) if order < LARGE_ORDER else MixedPrecision(matrix.sparse, near)
     if order >= LEAST_ORDER and entries + matrix.filled >= DENSE_SHARE * order**2:
         rows, columns = triangular_part(matrix)
         if len(rows) >= LEAST_SHARE * order and order - len(rows) < LARGE_ORDER:
@@ -100,21 +102,30 @@ def inexact(solver: Solver, tolerance: float = FORCING_TERM) -> Solver:
     return _Inexact(solver, tolerance) if isinstance(solver, Gmres) else solver
 
 
+def of_band(solver: Solver | None) -> Factor | None:
+    """The `solver` if it is a band's factors, which are small enough to keep for a nearby one."""
+    return solver if isinstance(solver, Factor) and solver.is_band else None
+
+
 class MixedPrecision:
     """The factors of a large band, made when first needed.
 
     Their cost is that of reading memory, which single precision halves. That is enough for Newton's
-    steps, and for the condition of a matrix that is far from singular.
+    steps, and for the condition of a matrix that is far from singular. For that, the factors of a
+    matrix `near` it may do.
     """
 
-    def __init__(self, matrix: csr_array) -> None:
-        self._matrix = matrix
+    def __init__(self, matrix: csr_array, near: Solver | None = None) -> None:
+        self._matrix, self._near = matrix, of_band(near)
 
     def solve(self, right: Floats, /, transposed: bool = False) -> Floats:
         return self._exact.solve(right, transposed) if right.size else right
 
     def reciprocal_condition(self) -> float:
-        found = least_stretch(Blocked(self._matrix), self.rough)
+        matrix, refined = Blocked(self._matrix), self._near and _Refined(self._matrix, self._near)
+        if refined and (found := least_stretch(matrix, refined)) > SINGLE_CONDITION:
+            return found
+        found = least_stretch(matrix, self.rough)
         return found if found > SINGLE_CONDITION else self._exact.reciprocal_condition()
 
     @cached_property
@@ -131,6 +142,28 @@ class MixedPrecision:
     @cached_property
     def _exact(self) -> Factor:
         return Factor(self._matrix)
+
+
+class _Refined(NamedTuple):
+    """Iterative refinement with the factors of a matrix `near` this one. NaN unless it is quick.
+
+    A singular matrix leaves a residual, however regular the other one is. Their rows may be in
+    other units, as those of a log form are.
+    """
+
+    matrix: csr_array
+    near: Factor
+
+    def solve(self, right: Floats, /) -> Floats:
+        units = np.maximum.reduceat(np.abs(self.matrix.data), self.matrix.indptr[:-1])
+        found, left, share = np.zeros(len(right)), right / units, 1.0
+        first = np.linalg.norm(left)
+        while share > CONDITION_TOLERANCE:
+            found += self.near.solve(left * self.near.row_sizes)
+            left, before = (right - self.matrix @ found) / units, share
+            if not (share := float(np.linalg.norm(left) / first)) <= SLOWEST_REFINEMENT * before:
+                return np.full(len(right), np.nan)
+        return found
 
 
 class Gmres:

@@ -115,6 +115,7 @@ class Factor:
 
     def __init__(self, matrix: csr_array | Floats, kind: type = float) -> None:
         self._order = order = matrix.shape[0]
+        self.is_band = False
         if order == 0:
             return
         entries = matrix if isinstance(matrix, np.ndarray) else matrix.data
@@ -122,6 +123,7 @@ class Factor:
             raise SingularMatrix
         count = np.count_nonzero(matrix) if isinstance(matrix, np.ndarray) else entries.size
         fronts = None if isinstance(matrix, np.ndarray) else fronts_of(matrix := csr_array(matrix))
+        self.is_band = fronts is not None
         self._dense = not fronts and (order <= DENSE_ORDER or count >= DENSE_SHARE * order**2)
         if self._dense:
             # Three times as fast as toarray(order="F").
@@ -150,6 +152,11 @@ class Factor:
             rmatvec=lambda right: self._solve_scaled(right, True),
         )
         return float(1 / (self._norm * onenormest(inverse, t=1)))
+
+    @property
+    def row_sizes(self) -> Floats:
+        """The largest magnitude in each row of the matrix."""
+        return 1 / self._rows
 
     def _factor_dense(self, matrix: Floats) -> None:
         self._rows, self._columns, *_, empty = lapack.dgeequ(matrix)
@@ -277,7 +284,7 @@ def least_stretch(matrix: Blocked, solver: Solver) -> float:
     with np.errstate(all="ignore"):
         sizes = abs(matrix)
         rows = or_one(sizes @ np.ones(matrix.shape[1]))
-        columns = or_one(sizes.T @ (1 / rows))
+        columns = or_one(sizes.T @ (1 / rows) if sizes.blocks else (1 / rows) @ sizes.sparse)
         errors = sizes @ (1 / columns) * np.random.default_rng(0).normal(size=len(rows))
         return float(np.nan_to_num(1 / np.abs(solver.solve(errors) * columns).max()))
 

@@ -1,5 +1,7 @@
 """The frontal method finds a band in any order, and solves what LAPACK does."""
 
+from contextlib import suppress
+
 import numpy as np
 import pytest
 from scipy.linalg import block_diag
@@ -8,7 +10,7 @@ from scipy.sparse import csr_array
 from mpec.solvers import banded, iterative
 from mpec.solvers.continuation import bordered
 from mpec.solvers.iterative import MixedPrecision, inexact, solver_for
-from mpec.solvers.linear import SingularMatrix
+from mpec.solvers.linear import Factor, SingularMatrix
 
 
 def periods(random, count=45, side=20):
@@ -55,6 +57,30 @@ def test_single_precision_serves_only_far_from_a_singular_matrix(distance, is_si
     assert (inexact(solver)._lu._kind is np.float32) == is_single
     assert 0.1 < solver.reciprocal_condition() * np.linalg.cond(matrix, 1) < 10
     assert np.abs(matrix @ (solver.solve(matrix @ due) - due)).max() < 1e-12 * size
+
+
+@pytest.mark.parametrize("fault", [None, "repeated row", "zero row", "zero column", "infinity"])
+def test_nearby_factors_give_the_condition_only_of_a_regular_matrix(fault):
+    matrix = csr_array(periods(random := np.random.default_rng(0)) + 10 * np.eye(900))
+    rows = np.repeat(np.arange(900), np.diff(matrix.indptr))
+    if fault == "repeated row":
+        matrix.data[rows == 500] = matrix.data[rows == 501]
+    elif fault:
+        entries = matrix.indices == 500 if fault == "zero column" else rows == 500
+        matrix.data[entries] = 0
+    near = matrix.copy()
+    near.data += 1e-4 * random.normal(size=near.nnz)
+    near.data *= random.uniform(0.1, 10, 900)[rows]
+    if fault == "infinity":
+        matrix.data[rows == 500] = np.inf
+    solver = MixedPrecision(matrix, Factor(near, np.float32))
+    if fault:
+        with suppress(SingularMatrix):
+            assert solver.reciprocal_condition() < 1e-14
+    else:
+        found = solver.reciprocal_condition()
+        assert not {"rough", "_exact"} & set(vars(solver))
+        assert found == pytest.approx(MixedPrecision(matrix).reciprocal_condition(), rel=1e-3)
 
 
 def test_a_pattern_is_planned_once():

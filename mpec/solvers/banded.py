@@ -32,13 +32,15 @@ class Fronts(NamedTuple):
     Attributes:
         rows: The order of the rows. Likewise `columns`.
         shapes: For each front: its first unknown, how many it eliminates, its height and its width.
-        places: Where each entry goes, with the fronts laid end to end, each by columns.
+        places: Where each entry goes in its row's front, by columns.
+        ends: Where each row's entries end.
     """
 
     rows: Indices
     columns: Indices
     shapes: list[list[int]]
     places: Indices
+    ends: Indices
 
 
 def fronts_of(matrix: csr_array) -> Fronts | None:
@@ -59,7 +61,7 @@ def planned(indices: bytes, pointers: bytes) -> Fronts | None:
     order, lengths = len(ends) - 1, np.diff(ends)
     if (columns := _along_band(read, ends)) is None:
         return None
-    places, firsts = np.argsort(columns)[read], np.arange(0, order, GROUP)
+    places, firsts = np.argsort(columns).astype(np.int32)[read], np.arange(0, order, GROUP)
     front = np.minimum.reduceat(places, ends[:-1]) // GROUP
     last = np.maximum.reduceat(places, ends[:-1])
     rows, entered = np.argsort(front, kind="stable"), np.bincount(front, None, len(firsts)).cumsum()
@@ -68,11 +70,11 @@ def planned(indices: bytes, pointers: bytes) -> Fronts | None:
     is_matched = ((counts <= heights) & (heights <= widths)).all()  # Else the matrix is singular.
     if not is_matched or heights @ widths > min(MOST_FILL * len(read), MOST_SHARE * order**2):
         return None
-    corners = (heights * widths).cumsum() - heights * widths - firsts * (heights + 1)
-    places *= np.repeat(heights[front], lengths)
-    places += np.repeat(np.argsort(rows) + corners[front], lengths)
+    places -= np.repeat(firsts[front].astype(np.int32), lengths)
+    places *= np.repeat(heights[front].astype(np.int32), lengths)
+    places += np.repeat((np.argsort(rows) - firsts[front]).astype(np.int32), lengths)
     shapes = np.column_stack([firsts, counts, heights, widths])
-    return Fronts(rows, columns, shapes.tolist(), places)
+    return Fronts(rows, columns, shapes.tolist(), places, ends)
 
 
 def _along_band(read: Indices, ends: Indices) -> Indices | None:
@@ -129,10 +131,13 @@ class Banded:
         self._kind = kind
         self._rows, self._columns, self._fronts = plan.rows, plan.columns, []
         left = np.empty((0, 0))
-        flat: Floats = np.zeros(sum(height * width for *_, height, width in plan.shapes), kind)
-        np.add.at(flat, plan.places, entries.astype(kind, copy=False))
+        parts = entries.astype(kind, copy=False), plan.places, plan.ends
+        placed = csr_array(parts, (len(plan.rows), plan.places.max() + 1))[plan.rows]
         for first, count, height, width in plan.shapes:
-            front, flat = flat[: height * width].reshape(width, height).T, flat[height * width :]
+            given = slice(placed.indptr[first + len(left)], placed.indptr[first + height])
+            flat: Floats = np.zeros(height * width, kind)
+            np.add.at(flat, placed.indices[given], placed.data[given])
+            front = flat.reshape(width, height).T
             front[: len(left), : left.shape[1]] = left
             upper, pivots, zero_pivot = getrf(front[:, :count], overwrite_a=True)
             if zero_pivot:

@@ -106,6 +106,7 @@ def newton(
         if solver is None or step is None:
             if jacobians == most_jacobians:
                 return Root(point, f"Newton's method did not converge in {jacobians} iterations")
+            solver = jacobian = None  # Their memory serves the next, and new memory is slow.
             jacobian = equations.jacobian(point)
             try:
                 solver, jacobians = inexact(equations.factorise(jacobian)), jacobians + 1

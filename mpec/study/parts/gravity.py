@@ -15,6 +15,7 @@ import pyomo.environ as pyo
 from scipy.sparse import csr_array
 
 from mpec.algebra.templates import Array, Formula, templates
+from mpec.arrays import Indices
 from mpec.equilibrium.inversion import Inversion
 from mpec.errors import InputError, counted
 from mpec.estimation.likelihoods import Poisson
@@ -61,10 +62,11 @@ def gravity_equation(
     m.gravity = g = pyo.Block()
     g.origins, g.destinations = (pyo.Set(initialize=list(ids)) for ids in sample.axes)
     g.cost = Array(g.origins, g.destinations, values=costs)
-    push, pull = _starting_effects(sample, costs**-decay.value)
+    anchors = _anchors(sample)
+    push, pull = _starting_effects(sample, costs**-decay.value, anchors)
     g.origin_effect = pyo.Var(g.origins, within=pyo.PositiveReals, initialize=push)
     g.destination_effect = pyo.Var(g.destinations, within=pyo.PositiveReals, initialize=pull)
-    for destination in _one_of_each_group(sample):
+    for destination in sample.columns[np.unique(anchors)]:
         g.destination_effect[destination].fix()
 
     def flow(m: Any, o: str, d: str) -> Any:
@@ -93,21 +95,26 @@ def partners(linked: pd.DataFrame) -> tuple[dict[str, list[str]], dict[str, list
     return by_row(linked), by_row(linked.T)
 
 
-def _starting_effects(sample: pd.DataFrame, ease: pd.DataFrame) -> tuple[Any, Any]:
-    """By proportional fitting."""
+def _starting_effects(
+    sample: pd.DataFrame, ease: pd.DataFrame, anchors: Indices
+) -> tuple[Any, Any]:
+    """By proportional fitting. The `anchors` keep their first values, as stored results have."""
     leaving, arriving = (sample.sum(axis=axis).to_numpy() for axis in (1, 0))
-    matrix, pull = csr_array(ease.fillna(0).to_numpy()), np.ones(len(arriving))
-    turned = matrix.T
+    matrix = csr_array(ease.fillna(0).to_numpy())
+    turned, push = matrix.T, leaving / ease.sum(axis=1)
+    first = pull = arriving / (push @ ease.fillna(0)).to_numpy()
     for _ in range(FITTING_ROUNDS):
-        push = leaving / (matrix @ pull)
-        pull = arriving / (turned @ push)
+        pull = arriving / (turned @ (leaving / (matrix @ pull)))
+    pull = pull / pull[anchors] * first[anchors]
+    push = leaving / (matrix @ pull)
     return dict(zip(sample.index, push, strict=True)), dict(zip(sample.columns, pull, strict=True))
 
 
-def _one_of_each_group(sample: pd.DataFrame) -> list[str]:
-    """The largest destination of each group that no pair joins to the rest, such as an island.
+def _anchors(sample: pd.DataFrame) -> Indices:
+    """For each destination, the position of the largest that pairs join it to, as on its island.
 
-    Only products of effects matter, so each group needs a normalisation of its own.
+    Only products of effects matter, so each such group needs a normalisation of its own.
     """
     groups = connected_groups(*np.nonzero(sample.notna().to_numpy()))
-    return list(sample.sum(axis=0).groupby(groups[len(sample) :]).idxmax())
+    arriving = sample.sum(axis=0).reset_index(drop=True)
+    return arriving.groupby(groups[len(sample) :]).transform("idxmax").to_numpy(int)

@@ -23,7 +23,7 @@ from mpec.audit.findings import Audit, Finding, not_checked, unevaluated
 from mpec.equilibrium.model import Model
 from mpec.equilibrium.optimisation import lowered_objectives, objectives_of
 from mpec.equilibrium.residuals import redundant
-from mpec.equilibrium.system import System, too_large
+from mpec.equilibrium.system import System, require_fitting_data, too_large
 from mpec.errors import InputError, ModelError, counted, listing
 from mpec.estimation.instruments import Instruments
 from mpec.estimation.likelihoods import Likelihood
@@ -57,6 +57,7 @@ def as_model(model: Model | Any) -> Model:
         raise InputError(f"A {kind} cannot be audited. Give a Pyomo model or an mpec.Model.")
     if not model.pyomo.is_constructed():
         raise ModelError("The model is abstract. Audit the result of its create_instance().")
+    require_fitting_data(model)  # This is no fault to diagnose, which would expand every sum.
     return model
 
 

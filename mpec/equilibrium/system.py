@@ -133,7 +133,7 @@ class System:
 
     def __init__(self, model: Model, free: Sequence[str] = ()) -> None:
         require_supported(model.pyomo)
-        _require_fitting_data(model)
+        require_fitting_data(model)
         if any(True for _ in model.pyomo.component_data_objects(pyo.Objective, active=True)):
             model.find_variables()
         self._read(model, free)
@@ -722,8 +722,8 @@ def require_few_parameters(system: System, job: str, count: int, remedy: str) ->
         require_room(system, f"{job} with {count:,} parameters", f"{allowed} {remedy}")
 
 
-def _require_fitting_data(model: Model) -> None:
-    """This is known before lowering, which is the first step to copy the data many times."""
+def require_fitting_data(model: Model) -> None:
+    """Refuse too much data before lowering, which is the first step to copy them many times."""
     arrays = [x for x in model.pyomo.component_objects(pyo.Param) if isinstance(x, Array)]
     count = sum(each.array.size for each in arrays)
     if cause := _excess("its Arrays have", "numbers", count, MOST_DATA):

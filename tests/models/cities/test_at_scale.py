@@ -154,7 +154,8 @@ def test_too_much_data_is_refused_before_the_model_is_lowered(monkeypatch):
     model = build(case.economy, case.values)
     monkeypatch.setattr("mpec.equilibrium.system.MOST_DATA", (3 * 20**2 + 2 * 20) / 4)
     monkeypatch.setattr("mpec.equilibrium.system._Statement", None)
-    for job in (mpec.solve, mpec.Baseline, lambda x: mpec.estimate(x, {"stay_rate": 0.9})):
+    audits = mpec.audit_structure, lambda x: mpec.audit_solution(x, deep=True)
+    for job in (mpec.solve, mpec.Baseline, lambda x: mpec.estimate(x, {"stay_rate": 0.9}), *audits):
         with pytest.raises(mpec.InputError, match=r"Arrays .* 50% as many places .* Merge"):
             job(model)
 

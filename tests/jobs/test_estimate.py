@@ -64,13 +64,16 @@ def test_resuming_honours_a_new_start_and_a_newly_fixed_value(command, run, out)
     assert read(out / "parameters.csv")["estimate"].tolist() == pytest.approx([0.11])
 
 
-@pytest.mark.parametrize(("job", "count"), [("estimate", 1501), ("solve", 3001)])
+@pytest.mark.parametrize("job", ["estimate", "solve"])
+@pytest.mark.parametrize("count", [5700, 5701])
 def test_too_many_places_are_refused_before_their_costs_are_read(command, run, out, job, count):
     rows = [f"town{number},1000" for number in range(count)]
     run.with_name("places.csv").write_text("\n".join(["id,population", *rows]))
     run.with_name("costs.csv").unlink()
     said = " ".join(command(job, run, "--out", out, status=2).split())
-    assert f"has {count:,} places" in said and "with 1,500 and solved with 3,000" in said
+    assert (
+        "has 5,701 places. The cities model can have 5,700" if count > 5700 else "costs.csv"
+    ) in said
 
 
 TWO_ROOTS = """

@@ -21,8 +21,9 @@ from typing import Any
 
 from mpec.errors import InputError, listing, suggestion
 
-# A table takes several times its size in memory.
-MOST_BYTES = 500_000_000
+# A table takes several times its size in memory. A result's costs among 5,700 places, the most
+# that the cities model can have, take over 1 GB.
+MOST_BYTES = 1_500_000_000
 MOST_RUN_BYTES = 20_000_000
 MOST_CELLS = 100_000_000
 # A sheet's cells pass through Python one by one.

@@ -10,6 +10,7 @@ import pandas as pd
 import pyomo.environ as pyo
 
 from mpec.equilibrium.model import Model
+from mpec.equilibrium.system import MOST_DATA
 from mpec.errors import InputError, suggestion
 from mpec.estimation.likelihoods import Gaussian
 from mpec.models.cities.economy import Economy, World, check_values
@@ -40,8 +41,8 @@ LEAST_SCALE = 0.1
 MOST_TOTALS_RATIO = 50
 # With fewer cities, a cloud of points says less than the table does.
 FEWEST_TO_PLOT = 5
-# The model has a term for every pair of places, and estimation factorises a dense matrix.
-MOST_PLACES, MOST_ESTIMATED = 3000, 1500
+# The model has three Arrays over pairs of places. In round hundreds, the engine takes so many.
+MOST_PLACES = int(np.sqrt(MOST_DATA / 3)) // 100 * 100
 
 
 @overload
@@ -75,11 +76,10 @@ def read_economy(inputs: Inputs) -> Economy:
         raise InputError(f"'options.utility' is '{utility}'. {suggestion(utility, UTILITIES)}")
     text = ["region"] if "regional_cost" in inputs.parameters else []
     places = inputs.places("population", text=text, optional=FURTHER_COLUMNS, persons=OBSERVED)
-    if len(places) > (MOST_ESTIMATED if inputs.to_estimate else MOST_PLACES):
+    if len(places) > MOST_PLACES:
         raise InputError(
-            f"{inputs.path('places')} has {len(places):,} places. The cities model can be "
-            f"estimated with {MOST_ESTIMATED:,} and solved with {MOST_PLACES:,}. "
-            "Merge the smallest."
+            f"{inputs.path('places')} has {len(places):,} places. The cities model can have "
+            f"{MOST_PLACES:,}. Merge the smallest."
         )
     for name in places.columns.intersection(FURTHER_COLUMNS):
         good = (places[name] > 0) & np.isfinite(places[name])

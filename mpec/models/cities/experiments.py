@@ -46,8 +46,8 @@ LARGE_CITIES, MOST_OWN_BARRIERS = 4, 8
 FEWEST_ADMITTED = 0.1
 # With utility in logs, congestion has taken most of a city's income by this multiple of its size.
 LARGEST_MULTIPLE = 3.0
-# Equilibria × cities². So many take some 6 s, of which workers save more than they take to start.
-LONG_SWEEPS = 2_000_000
+# Equilibria × cities². Workers pay for their start from about China's, 4 × 12 × 279², in 15 s.
+LONG_SWEEPS = 3_500_000
 QUOTA_NOTE = (
     "The city sets its size, and its barrier adjusts to keep it. Where a larger size goes with a "
     "higher barrier, no fixed barrier would keep it there."

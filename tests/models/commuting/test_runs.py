@@ -3,13 +3,16 @@
 import json
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 
 import mpec
 from mpec.models import commuting
+from mpec.study.parts.gravity import gravity_equation
 from tests.models.commuting import reference
 from tests.models.commuting.countries import country, pairs, write
 
@@ -37,6 +40,23 @@ def test_cheaper_commutes_agree_with_fixed_points(tmp_path, seed, cut, given):
     constants = dict(zip(["alpha", "eps", "delta", "sigma", "nu", "psi"], given.values()))  # noqa: B905
     expected = reference.changes(flows, wage, distance, 1 - cut, flows.sum().idxmax(), **constants)
     assert_agree(tmp_path / "out", *expected)
+
+
+def test_the_fixed_effect_keeps_the_value_that_stored_estimates_have():
+    """That is its value after one round of proportional fitting, from a decay of 1."""
+    m = pyo.ConcreteModel()
+    m.decay = pyo.Var(initialize=1.0)
+    ids = pd.Index(list("abcde"))
+    draws = np.random.default_rng(0).uniform(1, 9, (2, 5, 5))
+    flows, costs = (pd.DataFrame(x, ids.rename("o"), ids.rename("d")) for x in draws)
+    island = ids.isin(["a", "b"])
+    costs = costs.where((island[:, None] == island) & ~np.eye(5, dtype=bool))
+    flows = flows.where(costs.notna(), 0)
+    gravity_equation(m, SimpleNamespace(matrix=lambda *_, **__: costs), flows, m.decay, "t", "c")
+    ease = (np.exp(np.nansum(flows * np.log(costs)) / flows.sum().sum()) / costs).fillna(0)
+    first = flows.sum() / ((flows.sum(axis=1) / ease.sum(axis=1)) @ ease)
+    fixed = {d: x.value for d, x in m.gravity.destination_effect.items() if x.fixed}
+    assert fixed == pytest.approx(first[flows.sum().groupby(island).idxmax()].to_dict(), rel=1e-12)
 
 
 def test_a_copy_of_the_file_estimates_and_carries_the_error_into_an_experiment(tmp_path, command):

@@ -114,6 +114,11 @@ def read_record(folder: Path) -> dict[str, Any]:
         raise InputError(
             f"{path} has format {record['format']}, but this mpec reads {FORMAT}. Upgrade mpec."
         )
+    files = record.get("files", [])
+    if not isinstance(files, list) or not all(isinstance(name, str) for name in files):
+        raise InputError(
+            f"{path} is damaged ('files' is no list of names). Restore it, or run again."
+        )
     return record
 
 

@@ -1,7 +1,7 @@
 """Open a baseline without evaluating its estimate again, if its audit has done that already.
 
 The audit that ends an estimate leaves a checksum of the folder that it passed. While that holds,
-the tables solve the model and covariance.csv follows from them.
+the tables solve the model and covariance.csv follows from them, unless the model reads elsewhere.
 """
 
 from functools import cached_property
@@ -24,7 +24,8 @@ def load_baseline(folder: Path, cache: str | Path | None, trust_code: bool) -> S
     """What `load_result` gives. It may put off evaluating the `solution` until that is read."""
     record = read_record(folder)
     if CHECKSUM in record and record[CHECKSUM] == checksum(folder, record):
-        return _AuditedEstimate(open_result(folder, cache, trust_code))
+        stored = open_result(folder, cache, trust_code)
+        return _AuditedEstimate(stored) if stored.subject.is_repeatable else verified(stored)
     return load_result(folder, cache=cache, trust_code=trust_code)
 
 

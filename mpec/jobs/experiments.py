@@ -156,7 +156,11 @@ def run_experiment(
     lab = Lab(result, definition, cache, pool, progress.folder)
     entry = definition.settings.model_dump(exclude_unset=True, exclude_none=True)
     inherited = baseline_cautions(result)
-    returned, error = _attempt(lab, entry)
+    try:
+        returned, error = _attempt(lab, entry)
+    except InputError:
+        _ = result.solution  # If the folder is at fault, this says so.
+        raise
     if error is None:
         lab.require_all_read()
     only_tables = isinstance(returned, Bundle) and not returned.results

@@ -3,6 +3,7 @@
 A user's file is *trusted* once this user has run those very bytes, of which the cache keeps a mark.
 """
 
+import ast
 import getpass
 import hashlib
 import inspect
@@ -35,8 +36,13 @@ SENT_CODE = r'File "<dynamic-code>", line (\d+)'
 # Words by which a user's file could build another model from the same inputs, or none elsewhere.
 BEYOND_INPUTS = re.compile(
     rb"__file__|random|\.(sample|rvs|now|today|time|path)\(|\.(cache|pool|to_estimate)\b"
-    rb"|inputs\.data\b"
+    rb"|inputs\.data\b|qmc|__import__|\b(open|input|eval|exec)\s*\("
+    rb"|\bread_|\b(load|loadtxt|loadmat|load_\w+|read|mmread)\s*\(|from(file|txt|regex)|memmap"
+    rb"|DataPortal|create_instance|ExcelFile|HDFStore"
 )
+# Packages that only compute, but for those words. Any other might read a file, a clock or the like.
+PURE_PACKAGES = {"mpec", "numpy", "pandas", "pyomo", "scipy", "__future__", "collections"}
+PURE_PACKAGES |= {"dataclasses", "enum", "functools", "itertools", "math", "operator", "typing"}
 PACKAGE = Path(__file__).parents[1]
 
 
@@ -61,7 +67,8 @@ class ModelCode:
     @property
     def is_repeatable(self) -> bool:
         """Whether nothing in it suggests that `build` depends on more than what it reads."""
-        return not BEYOND_INPUTS.search(self.source or b"")
+        source = self.source or b""
+        return not BEYOND_INPUTS.search(source) and set(_imported(source)) <= PURE_PACKAGES
 
     def build(self, inputs: Inputs) -> Study:
         """What it returns, as a `Study`."""
@@ -129,6 +136,15 @@ def blaming(path: Path, run_file: Path) -> Iterator[None]:
         raise ModelError(f"{path}, line {lines[-1]}: {_cause(error, path)}") from error
     finally:
         pyomo.removeFilter(is_no_error)
+
+
+def _imported(source: bytes) -> Iterator[str]:
+    """The packages that a file imports anywhere in it."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (each.name.partition(".")[0] for each in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield (node.module or "").partition(".")[0]
 
 
 def _cause(error: BaseException, path: Path) -> str:

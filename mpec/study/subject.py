@@ -109,13 +109,18 @@ class Subject:
         leaves = [*self.model.variables(), *self.model.parameters.values()] if to_estimate else []
         self._as_built = [(leaf, leaf(exception=False)) for leaf in leaves]
 
+    @property
+    def is_repeatable(self) -> bool:
+        """Whether, as far as its code shows, the same inputs always build the same model."""
+        return self._code.is_repeatable
+
     def reused_for(self, run: Run) -> "Subject | None":
         """This model in place of that of its stored `run`; None if a build might give another.
 
         The model is put back to the values that it was built with, `to_estimate`.
         """
         try:
-            if not (self._code.is_repeatable and self._as_built):
+            if not (self.is_repeatable and self._as_built):
                 return None
             if not self.inputs.are_given_by(RunCarry.of(run).with_values):
                 return None

@@ -102,3 +102,56 @@ def test_an_experiment_evaluates_the_estimate_again_only_if_its_folder_changed(
     (out / "result.json").write_text(json.dumps(record | {"objective": record["objective"] + 1}))
     with pytest.raises(mpec.InputError, match="no longer agree"):
         mpec.run_experiment(out, "build-more")
+
+
+def own_model(folder, old, new):
+    run = starter("own", folder)
+    path = run.path.with_name("model.py")
+    path.write_text(path.read_text().replace(old, new))
+    return run
+
+
+def test_draws_in_a_helper_module_fail_the_estimates_audit(tmp_path, monkeypatch):
+    (tmp_path / "shocks.py").write_text("import itertools\ndraws = itertools.count(1, 0.1)")
+    monkeypatch.syspath_prepend(tmp_path)
+    drawn = "import shocks\n    towns['land'] *= next(shocks.draws)\n    m = pyo.Con"
+    run = own_model(tmp_path, "m = pyo.Con", drawn)
+    assert not mpec.estimate_run(run, tmp_path / "out").audit.passed
+
+
+@pytest.mark.parametrize(
+    "read", ["open(r'{}').readline()", "np.loadtxt(r'{}')", "os.environ['DEFLATOR']"]
+)
+def test_an_experiment_sees_an_outside_change_to_the_moments(read, tmp_path, monkeypatch):
+    def deflate(text):
+        (tmp_path / "deflator").write_text(text)
+        monkeypatch.setenv("DEFLATOR", text)
+
+    deflate("1")
+    value = f"float({read.format(tmp_path / 'deflator')})"
+    lines = f"import {'os' if 'environ' in read else 'numpy as np'}\n    "
+    lines += f"m.real = pyo.Expression(m.towns, rule=lambda m, t: m.rent[t] * {value})\n    "
+    run = own_model(tmp_path, "model = mpec.Model(", f"{lines}model = mpec.Model(")
+    path = run.path.with_name("model.py")
+    path.write_text(path.read_text().replace("=outcomes,", "=outcomes | {'rent': m.real},"))
+    assert mpec.estimate_run(run, tmp_path / "out").audit.passed
+    deflate("1.2")
+    with pytest.raises(mpec.InputError, match="no longer agree"):
+        mpec.run_experiment(tmp_path / "out", "build-more")
+
+
+def test_a_baseline_that_fails_despite_its_checksum_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr(mpec, "share", 0.3, raising=False)
+    mpec.estimate_run(own_model(tmp_path, "SHARE = 0.3", "SHARE = mpec.share"), tmp_path / "out")
+    monkeypatch.setattr(mpec, "share", 0.5)
+    with pytest.raises(mpec.InputError, match=r"no longer agree.*mpec audit"):
+        mpec.run_experiment(tmp_path / "out", "build-more")
+
+
+@pytest.mark.parametrize("files", [3, None, [3]])
+def test_a_damaged_list_of_files_is_named(files, tmp_path):
+    mpec.solve_run(starter("own", tmp_path), out := tmp_path / "out")
+    record = json.loads((out / "result.json").read_text())
+    (out / "result.json").write_text(json.dumps(record | {"files": files}))
+    with pytest.raises(mpec.InputError, match="is damaged"):
+        mpec.run_experiment(out, "build-more")

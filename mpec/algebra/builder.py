@@ -20,7 +20,7 @@ from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import count, product, repeat
+from itertools import compress, product, repeat
 from math import prod
 from numbers import Real
 from types import NoneType
@@ -163,20 +163,19 @@ class Builder:
         """The slots of distinct leaves. One that is to be a constant must have a number."""
         known, moving = self._leaf_slots, self._moving
         new = [leaf for leaf in leaves if id(leaf) not in known]
-        for leaf in new:
+        ids = list(map(id, new))
+        are_moving = np.fromiter(map(moving.__contains__, ids), bool, len(ids))
+        for leaf in compress(new, (~are_moving).tolist()):
             # The usual case first, as a large model has millions.
             if type(leaf) is ParamData and type(leaf._value) is float:
                 continue
-            if id(leaf) not in moving and getattr(leaf, "fixed", True):
+            if getattr(leaf, "fixed", True):
                 _number(leaf, leaf(exception=False))
-        slots = dict(zip(map(id, new), count(len(self.levels))))
-        self.levels += array("i", [0]) * len(new)
-        for each in moving.intersection(slots):
-            self.levels[slots[each]] = MOVING_LEVEL
-        known.update(slots)
+        slots = list(range(len(self.levels), len(self.levels) + len(new)))
+        self.levels.frombytes((MOVING_LEVEL * are_moving).astype(np.intc).tobytes())
+        known.update(zip(ids, slots, strict=True))
         self._leaves += new
-        is_all_new = len(new) == len(leaves)
-        return list(slots.values() if is_all_new else map(known.__getitem__, map(id, leaves)))
+        return slots if len(new) == len(leaves) else [known[id(leaf)] for leaf in leaves]
 
     def formula_slots(self, formula: Any) -> Indices | None:
         """The slots of a Formula's members, in order. None if they have to be expanded."""
@@ -617,7 +616,7 @@ class Tables:
         """The place of each key in a set; None if one is not in it."""
         if id(members) not in self._places:
             self._places[id(members)] = {member: number for number, member in enumerate(members)}
-        found = map(self._places[id(members)].__getitem__, keys.flat)
+        found = map(self._places[id(members)].__getitem__, keys.ravel().tolist())
         try:
             return np.fromiter(found, np.intp, keys.size).reshape(keys.shape)
         except KeyError:

@@ -129,7 +129,8 @@ class Values(Symbol):
 
     def __init__(self, array: Objects) -> None:
         self.array, self.axes = array, array.ndim
-        examples = dict(zip(map(type, array.flat), array.flat, strict=True))
+        items = array.ravel().tolist()
+        examples = dict(zip(map(type, items), items, strict=True))
         self.examples = list(examples.values())
         self.kind = max(map(kind_of, self.examples))
 

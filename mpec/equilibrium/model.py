@@ -259,13 +259,13 @@ class Model:
         With `unless_finished`, a block that raises nothing keeps its values.
         """
         leaves, known = [*self.variables(), *self.parameters.values()], len(self._elsewhere)
-        before, keep = [(leaf, _held_by(leaf)) for leaf in leaves], False
+        before, keep = list(map(_held_by, leaves)), False
         try:
             yield
             keep = unless_finished
         finally:
             if not keep:
-                put(before + self._elsewhere[known:])
+                put([*zip(leaves, before, strict=True), *self._elsewhere[known:]])
 
 
 def _members_in(families: Iterable[Any]) -> Iterator[Any]:

@@ -564,8 +564,9 @@ class System:
         ):
             assign(leaf, float(value) + 0.0)
         levels = self._clipped_levels(point)
-        for column in [*self.unknowns, *self.parameters] if columns is None else columns:
-            assign(self.leaves[column], float(levels[column]))
+        columns = np.append(self.unknowns, self.parameters) if columns is None else columns
+        for column, level in zip(columns.tolist(), levels[columns].tolist(), strict=True):
+            assign(self.leaves[column], level)
         for rank, value in zip(self._statement.ranks, self.ranks(point), strict=True):
             rank.set_value(float(value))
 
@@ -668,6 +669,8 @@ class System:
         )
 
     def _require_invertible(self) -> None:
+        if not self.model.inversions:
+            return
         columns, rows = self.fundamentals, np.intersect1d(self.observations, self.conditions)
         if len(idle := np.setdiff1d(columns, self.unknowns)):
             names = [self.leaves[column].name for column in idle]

@@ -92,6 +92,13 @@ def log_form(
     return logged
 
 
+def has_no_negative_term(kernel: Kernel, inputs: Floats) -> Flags:
+    """The rows in which provably nothing cancels, while the positive `inputs` stay positive."""
+    with np.errstate(all="ignore"):
+        proof = _Proof(kernel, inputs, np.arange(len(inputs)), inputs > 0)
+    return ~proof.signs(Read(kernel.outputs)).negative
+
+
 def _with_logarithms(
     kernel: Kernel, rows: Indices, slots: Indices, signed: list[tuple[Summand, Signs]]
 ) -> Kernel:

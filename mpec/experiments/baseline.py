@@ -123,7 +123,7 @@ class Baseline:
             self._before = (before := base.measure(base.start)).values
             measured.zeros = zero_outcomes(base, before)
             rows = list(self._selections.expressions.values())
-            self._doubtful = doubtful_bases(base.system, base.start, before, rows)
+            self._doubtful = doubtful_bases(base, before, rows)
         self._like_this = partial(
             Baseline,
             source,

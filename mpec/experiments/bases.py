@@ -12,6 +12,7 @@ from pyomo.core import expr as nodes
 
 from mpec.algebra import Evaluation
 from mpec.algebra.evaluator import Evaluator
+from mpec.algebra.logarithms import has_no_negative_term
 from mpec.arrays import Flags, Floats
 from mpec.audit.findings import Finding, caution
 from mpec.display import number
@@ -88,13 +89,16 @@ def zero_outcomes(base: Counterfactual, at: Evaluation) -> Flags:
     return zeros
 
 
-def doubtful_bases(system: System, point: Floats, at: Evaluation, expressions: list[Any]) -> Flags:
-    """Which `expressions` are below zero or near it `at` the equilibrium that the model holds."""
+def doubtful_bases(base: Counterfactual, at: Evaluation, expressions: list[Any]) -> Flags:
+    """Which `expressions` are below zero or near it `at` the `base`, which the model holds."""
+    system, point = base.system, base.start
     values, doubtful = at.values, at.values < 0
     terms = _Terms(dict(zip(map(id, expressions), values.tolist(), strict=True)))
     with np.errstate(all="ignore"):
-        are_elastic = _sizes(system, point, at) > LEAST_ELASTICITY * values
-    for row in np.flatnonzero(are_elastic & (values > 0)).tolist():
+        may_cancel = (_sizes(system, point, at) > LEAST_ELASTICITY * values) & (values > 0)
+    if may_cancel.any():  # A logit share is elastic too, and Pyomo is slow to build its terms.
+        may_cancel &= ~has_no_negative_term(base.outcomes, np.append(point, system.ranks(point)))
+    for row in np.flatnonzero(may_cancel).tolist():
         doubtful[row] = values[row] < NEAR_ZERO * terms.of(expressions[row])
     # An unknown that may take either sign has its terms in the equations.
     columns = {id(system.leaves[n]): n for n in system.unknowns if system.lower[n] < 0}

@@ -67,9 +67,14 @@ def log_form(
     is_chosen = np.zeros(len(kernel.levels), bool)
     is_chosen[kernel.outputs[rows]] = True
     addends = list(_addends(kernel, is_chosen))
-    for addend in addends:  # This spares a model that is written in logarithms the proof.
-        if _is_logarithm(addend.formula):
-            is_chosen[addend.targets] = False
+    has_either_sign = np.zeros(len(kernel.levels), bool)
+    has_either_sign[columns] = ~is_positive[columns]
+    for formula, targets, _ in addends:  # This spares a model in logarithms the proof.
+        if isinstance(node := _unsigned(formula), Read):
+            are_mixed = np.broadcast_to(has_either_sign[node.positions], targets.shape)
+            is_chosen[targets[are_mixed]] = False
+        elif isinstance(node, Call) and node.function is np.log:
+            is_chosen[targets] = False
     if not is_chosen.any():
         return None
     with np.errstate(all="ignore"):
@@ -137,10 +142,10 @@ def _split(node: Node) -> list[Node]:
     return [node]
 
 
-def _is_logarithm(node: Node) -> bool:
+def _unsigned(node: Node) -> Node:
     while isinstance(node, Call) and node.function is np.negative:
         node = node.arguments[0]
-    return isinstance(node, Call) and node.function is np.log
+    return node
 
 
 class _Proof:

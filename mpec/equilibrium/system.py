@@ -201,7 +201,7 @@ class System:
             raise ModelError("A constraint uses a Ranking. Ranks may only be used in moments.")
         kernel, columns = self.rows.kernel, np.arange(len(variables))
         is_equation = (self.rows.lower == self.rows.upper) & kernel.rows_reading(columns)
-        self.unknowns: Indices = np.intersect1d(kernel.columns_read(), columns)
+        self.unknowns: Indices = np.intersect1d(kernel.columns_read(), columns, assume_unique=True)
         is_plain = self.rows.sides == NO_SIDE
         self.equations = np.flatnonzero(is_equation & is_plain)
         self.restrictions = np.flatnonzero(~is_equation & is_plain)
@@ -618,7 +618,7 @@ class System:
 
     @cached_property
     def static_unknowns(self) -> Indices:
-        return np.setdiff1d(self.unknowns, self.states)
+        return np.setdiff1d(self.unknowns, self.states, assume_unique=True)
 
     @cached_property
     def slack_rows(self) -> Indices:

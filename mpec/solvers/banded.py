@@ -109,14 +109,17 @@ def _along_band(read: Indices, ends: Indices) -> Indices | None:
 
 
 class _Front(NamedTuple):
-    """The factors of one front, whose rows are `held` and whose unknowns are `own` and `later`."""
+    """The factors of one front, whose rows are `held` and whose unknowns are `own` and `later`.
+
+    `square` has both triangles, `below` the rest of the lower factor, and `coupling` of the upper.
+    """
 
     held: slice
     own: slice
     later: slice
     pivots: Indices
-    lower: Floats
-    upper: Floats
+    square: Floats
+    below: Floats
     coupling: Floats
 
 
@@ -131,7 +134,7 @@ class Banded:
         self._kind = kind
         self._rows, self._columns, self._fronts = plan.rows, plan.columns, []
         left = np.empty((0, 0))
-        parts = entries.astype(kind, copy=False), plan.places, plan.ends
+        parts: Any = entries.astype(kind, copy=False), plan.places, plan.ends
         placed = csr_array(parts, (len(plan.rows), plan.places.max() + 1))[plan.rows]
         for first, count, height, width in plan.shapes:
             given = slice(placed.indptr[first + len(left)], placed.indptr[first + height])
@@ -139,17 +142,18 @@ class Banded:
             np.add.at(flat, placed.indices[given], placed.data[given])
             front = flat.reshape(width, height).T
             front[: len(left), : left.shape[1]] = left
-            upper, pivots, zero_pivot = getrf(front[:, :count], overwrite_a=True)
+            panel, pivots, zero_pivot = getrf(front[:, :count], overwrite_a=True)
             if zero_pivot:
                 raise RuntimeError("The matrix is singular.")
             rest = laswp(front[:, count:], pivots, overwrite_a=True)
-            rest[:count] = coupling = trtrs(upper, rest[:count], *LOWER)[0]
+            # Compact copies are the quicker to read, and the front's memory serves the next one.
+            square, below = panel[:count].copy("F"), panel[count:].copy("F")
+            coupling = trtrs(square, rest[:count].copy("F"), *LOWER, overwrite_b=True)[0]
             with np.errstate(all="ignore"):
-                left = rest[count:] - upper[count:] @ coupling
-            rest[count:] = 0  # The front's leading square now holds the whole lower factor.
+                left = rest[count:] - below @ coupling
             held, own = slice(first, first + height), slice(first, first + count)
-            later, lower = slice(own.stop, first + width), front[:, :height]
-            self._fronts.append(_Front(held, own, later, pivots, lower, upper, rest[:count]))
+            later = slice(own.stop, first + width)
+            self._fronts.append(_Front(held, own, later, pivots, square, below, coupling))
 
     def solve(self, right: Floats, /, trans: str = "N") -> Floats:
         found, is_plain = np.empty(right.shape), trans == "N"
@@ -164,16 +168,18 @@ class Banded:
 
     def _substitute(self, x: Floats) -> None:
         laswp, trtrs = get_lapack_funcs(("laswp", "trtrs"), (x,))
-        for held, _, _, pivots, lower, _, _ in self._fronts:
-            x[held] = trtrs(lower, laswp(x[held], pivots), *LOWER)[0]
-        for _, own, later, _, _, upper, coupling in reversed(self._fronts):
-            x[own] = trtrs(upper, x[own] - coupling @ x[later])[0]
+        for held, own, _, pivots, square, below, _ in self._fronts:
+            x[held] = laswp(x[held], pivots)
+            x[own] = found = trtrs(square, x[own], *LOWER)[0]
+            x[own.stop : held.stop] -= below @ found
+        for _, own, later, _, square, _, coupling in reversed(self._fronts):
+            x[own] = trtrs(square, x[own] - coupling @ x[later])[0]
 
     def _substitute_transposed(self, x: Floats) -> None:
         laswp, trtrs = get_lapack_funcs(("laswp", "trtrs"), (x,))
-        for _, own, later, _, _, upper, coupling in self._fronts:
-            x[own] = trtrs(upper, x[own], *UPPER_TRANSPOSED)[0]
+        for _, own, later, _, square, _, coupling in self._fronts:
+            x[own] = trtrs(square, x[own], *UPPER_TRANSPOSED)[0]
             x[later] -= coupling.T @ x[own]
-        for held, _, _, pivots, lower, _, _ in reversed(self._fronts):
-            swapped = trtrs(lower, x[held], *LOWER_TRANSPOSED)[0]
-            x[held] = laswp(swapped, pivots, inc=-1)
+        for held, own, _, pivots, square, below, _ in reversed(self._fronts):
+            x[own] = trtrs(square, x[own] - below.T @ x[own.stop : held.stop], *LOWER_TRANSPOSED)[0]
+            x[held] = laswp(x[held], pivots, inc=-1)

@@ -97,6 +97,18 @@ def test_a_logarithm_near_zero_and_an_interval_below_all_is_lost_are_cautions(wa
     assert [each.name for each in found.audit.cautions] == names
 
 
+@pytest.mark.parametrize(("rest", "names"), [(0.99, ["percentages"]), (-0.99, [])])
+def test_the_terms_of_an_elastic_outcome_are_added_up_only_if_they_may_cancel(
+    rest, names, monkeypatch
+):
+    m = stated({"a": 1, "w": 1}, lambda a, w: w == a)
+    if not names:
+        monkeypatch.delattr("mpec.experiments.bases._Terms.of")
+    outcomes = {"gain": pyo.exp(20 * (m.w - 1)) - rest}
+    found = mpec.Baseline(mpec.Model(m, parameters=[m.a]), outcomes).run(mpec.Change(set={"a": 2}))
+    assert [each.name for each in found.audit.cautions] == names
+
+
 def test_another_equilibrium_that_is_unstable_is_none():
     # x = 0 has the slope 0, and x = 1 the slope 2.
     m = stated({"x": 0.0}, lambda x: x == x**2)

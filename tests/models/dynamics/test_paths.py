@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 
 import mpec
+from mpec.equilibrium.solution import conclude
+from mpec.equilibrium.system import System
 from mpec.models.dynamics import economy
 from mpec.solvers import banded, linear
 from tests.models.dynamics.simulation import SHIPPED, STARTER, TRUTH, Country, files
@@ -55,7 +57,7 @@ def test_the_shipped_economy_and_its_shock_follow_the_reference():
     assert np.allclose(due, welfare_pct(reference, longer.path, later), 0, 1e-10)
 
 
-def test_a_path_is_planned_once_and_factorised_three_times_in_single_precision(monkeypatch):
+def test_a_path_is_planned_once_and_factorised_twice_in_single_precision(monkeypatch):
     kinds, country = [], Country(SHIPPED.ids[:16], 50)
 
     def counted(fronts, entries, kind):
@@ -66,8 +68,22 @@ def test_a_path_is_planned_once_and_factorised_three_times_in_single_precision(m
     banded.planned.cache_clear()
     found = mpec.solve(economy(*country.tables, 50, 0.9), TRUTH).tidy("population")
     assert np.allclose(wide(found, "population"), country.path.population, 1e-9, 0)
-    assert kinds == 3 * [np.float32]
+    assert kinds == 2 * [np.float32]
     assert banded.planned.cache_info().misses == 1
+
+
+def test_a_long_path_with_no_numeraire_in_one_period_is_refused_beside_regular_factors():
+    model = economy(*Country(SHIPPED.ids[:16], 50).tables, 50, 0.9)
+    mpec.solve(model, TRUTH)
+    m, first = model.pyomo, SHIPPED.ids[0]
+    m.wage[20, first].unfix()
+    m.goods[20, first].activate()
+    system = System(mpec.Model(m, parameters=model.parameters.values()))
+    point = system.present_point()
+    nearby = system.at(point).jacobian[system.equations][:, system.unknowns]
+    nearby.data *= np.random.default_rng(0).normal(1, 1e-4, nearby.nnz)
+    found = conclude(system, point, near=linear.Factor(nearby, np.float32))
+    assert "their Jacobian is singular" in found.message
 
 
 def test_costs_may_differ_by_direction_or_close_a_route():

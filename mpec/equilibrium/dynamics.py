@@ -114,10 +114,11 @@ class Flow:
             failure, self._steepest = integrator.step(), np.inf
             return not failure and self._failed_solves <= MOST_FAILED_SOLVES
 
-    def states(self) -> Iterator[tuple[float, Floats]]:
+    def states(self, goal: Linearisation | None = None) -> Iterator[tuple[float, Floats]]:
         """The time and the state at the start and after each step, until it is `stuck` or ends.
 
         Steps are explicit while that is quick, since they need no derivative of the flow.
+        They are longer for knowing its derivatives at a `goal`.
         """
         explicit = ExponentialAdams(
             self._target,
@@ -126,6 +127,7 @@ class Flow:
             lambda levels: (
                 PATH_TOLERANCE * (np.abs(levels) + (0 if self.in_logs else self._floor / 100))
             ),
+            self._linear_part(goal),
         )
         yield (latest := (0.0, self.start))
         while explicit.advance() and (explicit.state.min() > 0 or not self.in_logs):
@@ -159,6 +161,14 @@ class Flow:
     def parameter_jacobian(self) -> Floats:
         """The velocity's derivatives in the free parameters, where `jacobian` last was taken."""
         return self._as_velocity(self.linear.reduced_in_parameters())
+
+    def _linear_part(self, goal: Linearisation | None) -> Callable[[Floats], Floats]:
+        """The change in F for one in the state at the `goal`, in levels, if that is cheap."""
+        if goal is None or len(self.start) < FEWEST_STATES or "reduced" not in vars(goal):
+            return np.zeros_like
+        units = self._levels(goal.point[self.system.states]) if self.in_logs else 1.0
+        reduced = goal.reduced
+        return lambda move: move - units * (reduced @ (move / units))
 
     def _target(self, levels: Floats) -> Floats:
         """F at a state, both in levels."""
@@ -359,7 +369,7 @@ def unreached(system: System, point: Floats) -> str:
 def _run_to_rest(flow: Flow, goal: Linearisation | None) -> Root:
     system, states = flow.system, flow.system.states
     slow, ticker = HANDOVER_DISTANCE, Ticker()
-    for time, state in islice(flow.states(), MOST_TIME_STEPS):
+    for time, state in islice(flow.states(goal), MOST_TIME_STEPS):
         size = flow.sizes(state)
         outside = np.maximum(system.lower[states] - state, state - system.upper[states]) / size
         if outside.max() > HANDOVER_DISTANCE:

@@ -3,6 +3,7 @@
 A step integrates the equation exactly, with a polynomial in time through the latest values of F in
 place of F. It predicts from the past values, finds F there, and corrects. Where F responds little
 to the state, the steps are far longer than those of a method that approximates the whole motion.
+Where F is nearly a known linear function, only the *remainder* need be such a polynomial.
 The method is explicit, so it gives up on a stiff motion, and on one that goes on for long.
 """
 
@@ -16,8 +17,7 @@ ORDER = 2  # So many past values make a prediction. With more, only short steps 
 FIRST_STEP, LONGEST_STEP = 0.1, 1.5  # In a unit of time, a state closes most of its gap to F.
 # It gives up after so many values of F. After the second number, a step below the third is stiff.
 MOST_VALUES, STARTING_VALUES, STIFF_STEP = 80, 12, 0.03
-# Gauss-Legendre quadrature on [−1, 1], exact to rounding over the longest step.
-NODES, NODE_WEIGHTS = np.polynomial.legendre.leggauss(8)
+MOST_TERMS, LAST_TERM = 60, 1e-3  # A step's series ends at this share of the error allowed.
 
 
 class ExponentialAdams:
@@ -28,6 +28,7 @@ class ExponentialAdams:
         start: The state at time zero.
         first: F there.
         allowed: The error allowed in a step to a given state, as a root mean square.
+        linear: A linear function that F is near to, but for a constant.
     """
 
     def __init__(
@@ -36,10 +37,11 @@ class ExponentialAdams:
         start: Floats,
         first: Floats,
         allowed: Callable[[Floats], Floats],
+        linear: Callable[[Floats], Floats] = np.zeros_like,
     ) -> None:
         self.time, self.state = 0.0, start
-        self._target, self._allowed = target, allowed
-        self._past, self._step, self._values = [(0.0, first)], FIRST_STEP, 0
+        self._target, self._allowed, self._linear = target, allowed, linear
+        self._past, self._step, self._values = [(0.0, first - linear(start))], FIRST_STEP, 0
 
     def advance(self) -> bool:
         """Take a step; False if it gives up."""
@@ -47,7 +49,8 @@ class ExponentialAdams:
             with np.errstate(all="ignore"):
                 predicted = self._integrated(self._past)
                 self._values += 1
-                known = [*self._past, (self.time + self._step, self._target(predicted))]
+                remainder = self._target(predicted) - self._linear(predicted)
+                known = [*self._past, (self.time + self._step, remainder)]
                 corrected = self._integrated(known)
                 error = np.sqrt(np.mean(((corrected - predicted) / self._allowed(predicted)) ** 2))
             if not np.isfinite(error):
@@ -60,11 +63,18 @@ class ExponentialAdams:
         return False
 
     def _integrated(self, known: list[tuple[float, Floats]]) -> Floats:
-        """The state after the step, were F the polynomial through these times and values."""
+        """The state after the step, were the remainder the polynomial through these values."""
         times = (np.array([time for time, _ in known]) - self.time) / self._step
-        shares = (NODES + 1) / 2
-        decayed = NODE_WEIGHTS * np.exp(self._step * (shares - 1)) * self._step / 2
-        weights = np.linalg.solve(np.vander(times).T, decayed @ np.vander(shares, len(times)))
-        # Term by term, so that states which are equal stay exactly so.
-        moves = (w * (value - self.state) for w, (_, value) in zip(weights, known, strict=True))
-        return sum(moves, self.state)
+        # Term by term, so that states which are equal, or at rest, stay exactly so.
+        weights = np.linalg.inv(np.vander(times, increasing=True))
+        changes = [value - known[0][1] for _, value in known]
+        powers = [sum(w * x for w, x in zip(row, changes, strict=True)) for row in weights]
+        powers[0] = powers[0] + known[0][1]
+        total = term = self.state
+        for number in range(MOST_TERMS):  # Taylor's series.
+            forcing = powers[number] if number < len(powers) else 0
+            term = (self._linear(term) - term + forcing) * (self._step / (number + 1))
+            total = total + term
+            if number >= len(powers) and not (abs(term) > LAST_TERM * self._allowed(total)).any():
+                return total
+        return np.nan * total

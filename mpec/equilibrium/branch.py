@@ -27,12 +27,14 @@ from mpec.equilibrium.steps import (
     LONGEST_MOVE,
     NEGLIGIBLE_MISS,
     PASSING_TOLERANCE,
+    TANGENT_TOLERANCE,
     BranchPoint,
     Way,
 )
 from mpec.equilibrium.system import System, filled
 from mpec.equilibrium.units import BINDING_SLACK, least_sizes, scale_above
 from mpec.solvers.continuation import perturbed
+from mpec.solvers.iterative import GMRES_TOLERANCE
 from mpec.solvers.linear import ORDINARY, or_one
 from mpec.solvers.smoothing import unknown_sizes
 
@@ -226,12 +228,18 @@ def _along_branch(
         return End(point)
     least = least_sizes(system, point, goal - start)
     way = Way(system, start, goal, is_watched=stable and len(system.states) > 0)
-    if (here := way.branch_point(point, 0.0, least, near)) is None:
+    accuracy = GMRES_TOLERANCE if has_kinks else TANGENT_TOLERANCE
+    if (here := way.branch_point(point, 0.0, least, near, accuracy)) is None:
         # A path may set out from the very kink at which a price steps.
         kind = _Kink if has_kinks else End
         return kind(point, 0, Status.FAILED, "the equations' Jacobian is singular")
-    # An unknown that leaves its limit need not do so by doubling.
-    factors = np.where(np.isin(np.arange(len(point)), system.pairs.columns), 1, ORDINARY)
+    # A share is measured against itself, however small. What leaves its limit need not double.
+    is_paired = np.isin(np.arange(len(point)), system.pairs.columns)
+    is_share = (system.lower >= 0) & ~is_paired & (point > NEGLIGIBLE_MISS * least)
+    least, factors = (
+        np.where(is_share, np.minimum(point, least), least),
+        np.where(is_paired, 1, ORDINARY),
+    )
     here = here._replace(least=np.maximum(least, _distances(system, here, goal) / factors))
     # On a very short way nothing moves fast, but a fold still speeds the branch up.
     fold_speed = FOLD_SPEED * (speed if NEGLIGIBLE_MISS < (speed := here.speed) < 1 else 1)

@@ -26,7 +26,7 @@ from mpec.arrays import Floats
 from mpec.equilibrium.linearisation import Linearisation, linearised
 from mpec.equilibrium.system import System, filled
 from mpec.equilibrium.units import scale_above
-from mpec.solvers.iterative import PRECONDITIONER_ONLY
+from mpec.solvers.iterative import GMRES_TOLERANCE, PRECONDITIONER_ONLY
 from mpec.solvers.krylov import reversed_directions
 from mpec.solvers.linear import SingularMatrix
 from mpec.solvers.newton import Equations, anderson, newton
@@ -42,15 +42,16 @@ REMAINDER = 0.5, 0.1
 # By what factor the Jacobian may stiffen or soften along a step, and the share of the largest move
 # by which that may shift any unknown.
 JACOBIAN_FACTOR, COMMON_CHANGE = 3, 0.2
-# The cubic is tried at this share of a step: off the middle, where a symmetric model has a root.
-# A jump puts it off by a third at least, so it may miss by the second share of what a tangent may.
-CUBIC_SAMPLE, CUBIC_SHARE = 0.45, 0.1
+# The cubic is tried at these shares of a step: off the middle, where a symmetric model has a root.
+# A jump puts it off by a third at least, so it may miss by the last share of what a tangent may.
+CUBIC_SAMPLES, CUBIC_SHARE = (0.45, 0.7), 0.1
 # Newton's tolerance at a point that may be the last, and at one that is only passed.
 FINAL_TOLERANCE, PASSING_TOLERANCE = 1e-13, 1e-8
 # That at a point which only shows that two others are joined, as a share of the move between them.
 WITNESS_TOLERANCE = 1e-4
-# The relative residuals of solves for a tangent, and for a distance that is only compared.
+# The relative residuals of solves for a long step's tangent, and for a mere distance.
 TANGENT_TOLERANCE, DISTANCE_TOLERANCE = 1e-3, 0.1
+LEAST_SIZE = 0.01  # Of its scale. Nearer to zero, an unknown's own size says nothing of its units.
 LEAST_LONG_SHARE = 1 / 16  # Of the way. Below it, short steps take over.
 
 
@@ -85,14 +86,19 @@ class Way:
     is_watched: bool
 
     def branch_point(
-        self, point: Floats, done: float, least: Floats, near: Linearisation | None
+        self,
+        point: Floats,
+        done: float,
+        least: Floats,
+        near: Linearisation | None,
+        tolerance: float = GMRES_TOLERANCE,
     ) -> BranchPoint | None:
         """None if the Jacobian is singular at the equilibrium `point`."""
         system, still = self.system, np.zeros(len(point))
         with suppress(SingularMatrix):
             linear = linearised(system, point, near)
             push = linear.in_parameters @ (self.start - self.goal)
-            moves = linear.solver_to(TANGENT_TOLERANCE).solve(push[system.equations])
+            moves = linear.solver_to(tolerance).solve(push[system.equations])
             if np.isfinite(moves).all():
                 return BranchPoint(
                     point, done, linear, filled(still, system.unknowns, moves), least
@@ -141,9 +147,11 @@ class Way:
                 ahead.append(there)
             else:
                 ahead, share = [], share / 2
-        if 0 < here.done < 1:  # The branch may end just here, so the point must be exact.
-            return self._corrected(here, here.point, here.done) or first
-        return here
+        if here.done == 1:
+            return here
+        # The branch may end just here, so the point and its tangent must be exact.
+        here = here if here is first else self._corrected(here, here.point, here.done) or first
+        return self.branch_point(here.point, here.done, here.least, here.linear) or here
 
     def _corrected(self, here: BranchPoint, guess: Floats, done: float) -> BranchPoint | None:
         """The equilibrium near a `guess`, on whichever branch, unless it is unstable."""
@@ -156,11 +164,11 @@ class Way:
         if root.failure:
             return None
         point = filled(guess, unknowns, root.point)
-        there = self.branch_point(point, done, here.least, here.linear)
+        there = self.branch_point(point, done, here.least, here.linear, TANGENT_TOLERANCE)
         return there if there and (not self.is_watched or there.linear.is_stable()) else None
 
     def _is_long_step(self, here: BranchPoint, there: BranchPoint) -> bool:
-        system, middle = self.system, self._cubic(here, there, CUBIC_SAMPLE)
+        system, middle = self.system, self._cubic(here, there, CUBIC_SAMPLES[0])
         moves = np.abs(there.point - here.point) / np.minimum(here.scale, there.scale)
         return (
             not (self.is_watched and moves[system.unknowns].max() > LONGEST_MOVE)
@@ -184,29 +192,37 @@ class Way:
         move = (there.point - here.point)[unknowns]
         back = (self._predicted(there, here.done) - here.point)[unknowns]
         forth = (self._predicted(here, there.done) - there.point)[unknowns]
-        errors, moves = (
-            np.maximum(abs(back), abs(forth)),
-            np.minimum(abs(move), LONGEST_MOVE * scale),
-        )
+        errors, moves = np.maximum(abs(back), abs(forth)), abs(move).clip(max=LONGEST_MOVE * scale)
         if (np.maximum(errors, moves) <= NEGLIGIBLE_MISS * scale).all():
             return
-        # The errors have one sign if the move lies between the tangents.
-        yield np.minimum(abs(back), abs(forth)) * (back * forth < 0) / _allowed(moves, scale)
+        # An unknown that stays far below its scale must not hide a jump in what others may miss by.
+        sizes = np.maximum(abs(here.point), abs(there.point))[unknowns] / scale
+        sizes = np.where(system.in_logs[unknowns], 1, sizes.clip(LEAST_SIZE, 1))
 
-        middle = system.at(self._cubic(here, there, CUBIC_SAMPLE)).values
-        near = np.minimum(CUBIC_SHARE * moves, errors + TANGENT_TOLERANCE * moves)
-        yield abs(_correction(here, middle)) / _allowed(near, scale)
+        def allowed(
+            moves: Floats, own: Floats | float = OWN_MISS, common: float = COMMON_MISS
+        ) -> Floats:
+            return _allowed(moves, scale, own, common * sizes)
+
+        # The errors have one sign if the move lies between the tangents.
+        yield np.minimum(abs(back), abs(forth)) * (back * forth < 0) / allowed(moves)
+
+        near = allowed(np.minimum(CUBIC_SHARE * moves, errors + TANGENT_TOLERANCE * moves))
+        # A cubic that bends much may cross another branch by chance, but hardly twice.
+        for share in CUBIC_SAMPLES if (errors > allowed(moves)).any() else CUBIC_SAMPLES[:1]:
+            middle = system.at(self._cubic(here, there, share)).values
+            yield abs(_correction(here if share < 0.5 else there, middle)) / near
 
         # The errors differ by twice any jump, and otherwise hardly at all.
         jump = back - forth
         aside = system.at(filled(here.point, unknowns, here.point[unknowns] + jump)).values
         remainders = aside - here.linear.at.values - self._times(here, jump)
-        yield abs(_correction(here, remainders)) / _allowed(jump, scale, *REMAINDER)
+        yield abs(_correction(here, remainders)) / allowed(jump, *REMAINDER)
 
-        if (is_bent := abs(back + forth) > _allowed(move, scale, 1)).any():
+        if (is_bent := abs(back + forth) > allowed(move, 1)).any():
             change = _correction(here, self._times(there, move) - self._times(here, move))
             share = np.where(change * move > 0, JACOBIAN_FACTOR - 1, 1 - 1 / JACOBIAN_FACTOR)
-            yield is_bent * abs(change) / _allowed(move, scale, share, COMMON_CHANGE)
+            yield is_bent * abs(change) / allowed(move, share, COMMON_CHANGE)
 
     def _times(self, at: BranchPoint, move: Floats) -> Floats:
         """The change in the rows, to first order, for a `move` of the unknowns."""
@@ -242,7 +258,10 @@ class Way:
 
 
 def _allowed(
-    moves: Floats, scale: Floats, own: Floats | float = OWN_MISS, common: float = COMMON_MISS
+    moves: Floats,
+    scale: Floats,
+    own: Floats | float = OWN_MISS,
+    common: Floats | float = COMMON_MISS,
 ) -> Floats:
     """A tolerance for each unknown: shares of its `own` move, and of the largest for its size."""
     sizes = np.abs(moves)

@@ -19,7 +19,6 @@ import pyomo.environ as pyo
 
 from mpec.algebra.selection import LeafValues
 from mpec.algebra.templates import members_read
-from mpec.arrays import Floats
 from mpec.equilibrium.model import Model
 from mpec.equilibrium.names import flatten, label, labelled, labels, members, named_members, select
 from mpec.errors import InputError, listing
@@ -67,6 +66,7 @@ class Plan(NamedTuple):
     held: tuple[str, ...]
     freed: tuple[str, ...]
     data: Model | None
+    idle: frozenset[str] = frozenset()  # The moves that leave a zero as it is.
 
 
 BY_DATA = "To open or close a route, build the model with the new value and give it as `data`."
@@ -88,6 +88,7 @@ class Members:
         self._leaves = self._given | self.unknowns
         # A model may have millions of members of Params, so a family is listed once it is named.
         self._unlisted = {p.name: p for p in model.pyomo.component_objects(pyo.Param) if p.mutable}
+        self._rows = [*model.checks, *model.constraints()]
         # What every change holds.
         self._fundamentals = set(labels(x for each in model.inversions for x in each.fundamentals))
 
@@ -103,7 +104,7 @@ class Members:
 
     @cached_property
     def constraints(self) -> dict[str, Any]:
-        return labelled([*self._model.checks, *self._model.constraints()])
+        return labelled(self._rows)
 
     @cached_property
     def _observations(self) -> list[str]:
@@ -112,9 +113,9 @@ class Members:
         return [name for name in freed if name in self.constraints]
 
     @cached_property
-    def _observed(self) -> Collection[int]:
+    def _observed(self) -> set[int]:
         """The ids of all that the observations read."""
-        return members_read(self.constraints[name] for name in self._observations)
+        return set(members_read(self.constraints[name] for name in self._observations))
 
     def _list(self, name: str | None) -> None:
         """Add the Params that `name` may stand for, or else all of them."""
@@ -132,9 +133,6 @@ class Members:
             return select(name, self._leaves, kind)
         self._list(None)  # For a suggestion.
         return select(name, self._leaves, kind)
-
-    def values(self, names: Iterable[str]) -> Floats:
-        return self._values.of(list(map(self._leaves.__getitem__, names)))
 
     def plan(self, changes: Iterable[Change]) -> Plan:
         """The changes together. Two may scale or add to one number, but only one may set it."""
@@ -164,14 +162,18 @@ class Members:
             for name, value in self._numbers(change.add, held).items():
                 factor, offset = moves.get(name, (1, 0))
                 moves[name] = Move(factor, offset + value)
-        self._require_effect(moves, freed)
-        for name in list(compress(moves, np.isinf(self.values(moves)))):
+        leaves = list(map(self._leaves.__getitem__, moves))
+        if not self._observed.isdisjoint(map(id, leaves)):
+            self._require_effect(moves, freed)
+        values = self._values.of(leaves)
+        idle = frozenset(name for name in compress(moves, values == 0) if moves[name].offset == 0)
+        for name in list(compress(moves, np.isinf(values))):
             if moves.pop(name).factor <= 0:  # Any other move leaves it infinite.
                 raise InputError(f"No path leads from the infinite '{name}' to a number. {BY_DATA}")
         data = {id(change.data): change.data for change in changes if change.data is not None}
         if len(data) > 1:
             raise InputError("Two changes each bring other data. Put both into one model.")
-        return Plan(moves, held, freed, next(iter(data.values()), None))
+        return Plan(moves, held, freed, next(iter(data.values()), None), idle)
 
     def _require_effect(self, moved: Iterable[str], freed: Collection[str]) -> None:
         """Refuse to change an observation, which gives way in every experiment."""

@@ -267,9 +267,7 @@ class Selections:
 
     def counterfactual(self, plan: Plan, moving: Sequence[str] = ()) -> Counterfactual:
         """That of a plan, in which `moving` are free parameters too."""
-        found, members = self._cached(plan, moving, exactly=False), self.members
-        values = zip(plan.moves.items(), members.values(plan.moves).tolist(), strict=True)
-        idle = [name for (name, move), value in values if move.offset == 0 == value]
+        found, idle = self._cached(plan, moving, exactly=False), plan.idle
         if idle and not found.is_differentiable(found.start):
             # A zero weight removes its term only as data, and these moves leave it zero.
             plan = plan._replace(moves={n: x for n, x in plan.moves.items() if n not in idle})

@@ -158,3 +158,21 @@ def test_a_smooth_change_takes_one_step_and_linearises_only_its_end(monkeypatch)
     x = baseline.run(Change(set={"push": -0.7}))["x"]
     assert x == pytest.approx(-0.7 + 0.5 * np.tanh(x), abs=1e-12)
     assert len(made) == 1
+
+
+@pytest.mark.parametrize("domain", [pyo.UnitInterval, pyo.Reals])
+@pytest.mark.parametrize("size", [1e-2, 1e-4])
+def test_a_village_does_not_tip_unseen_beside_regions_that_move(domain, size):
+    m, start = pyo.ConcreteModel(), dict(enumerate([size / 5, 0.5, 0.5]))
+    m.appeal = pyo.Param(range(3), initialize=start, mutable=True)
+    m.share = pyo.Var(range(3), within=domain, initialize=start)
+    # The village's log share less this spillover falls at its size, so its low branch ends.
+    pulls = [m.appeal[0] * pyo.exp(1 / (1 + (size / m.share[0]) ** 8)), m.appeal[1], m.appeal[2]]
+    m.choice = pyo.Constraint(range(3), rule=lambda m, i: m.share[i] == pulls[i] / sum(pulls))
+    mpec.solve(model := mpec.Model(m))
+    baseline = mpec.Baseline(model)
+    for village, region in [(5.75, 1.3), (9.2, 1.3), (12, 2)]:
+        with pytest.raises(mpec.SolveError) as caught:
+            baseline.run(Change(scale={"appeal": {0: village, 1: region}}))
+        assert caught.value.result["share"][0] < size
+        assert domain is pyo.Reals or "at a fold, where share.0" in str(caught.value)

@@ -33,6 +33,7 @@ COMPARISONS = {
     "many": comparisons.many,
     "derivatives": comparisons.derivatives,
     "few": comparisons.few,
+    "swarm": comparisons.few_by_swarm,
     "nafta": partial(counterfactuals.compared, "NAFTA's tariffs", data_folder(None)),
     "germany": partial(counterfactuals.compared, "Cheaper commutes", data_folder(None)),
     "cereal": partial(structured.cereal, data_folder(None)),
@@ -43,6 +44,7 @@ PARTS = COMPARISONS | {
     "estimating": growth.estimating,
     "counties": growth.counties,
     "starts": robustness.counts,
+    "ipopt-starts": robustness.counts_by_ipopt,
     "methods": methods.compared,
     "help": starting,
 }

@@ -28,12 +28,13 @@ def many() -> Iterator[str]:
 
 
 def few() -> Iterator[str]:
-    """From the first random start that leads the fixed point to the truth."""
-    problems = (few_parameters(CITIES, seed) for seed in count())
-    problem = next(x for x in problems if x.error(fixed_point.estimate(x)) < RECOVERED)
-    rehearsal = many_parameters(FEW_CITIES)
+    problem, rehearsal = _few_parameters(), many_parameters(FEW_CITIES)
     ours = _recovered("ours:estimate", problem, rehearsal)
     yield _beside(ours, "fixed_point", problem, rehearsal)
+
+
+def few_by_swarm() -> Iterator[str]:
+    ours = _recovered("ours:estimate", problem := _few_parameters(), many_parameters(FEW_CITIES))
     flown = measure(swarm.estimate, problem, SWARM_SECONDS)
     found, objective = flown.value
     yield _row(f"{len(problem.start)} parameters: nested loops in a particle swarm", ours, flown)
@@ -62,6 +63,12 @@ def missing(peer: str) -> str:
     if peer == "casadi_matrices" and not find_spec("casadi"):
         return "it needs the package casadi"
     return asl_library.missing() if peer == "stock_pyomo" else ""
+
+
+def _few_parameters() -> Problem:
+    """From the first random start that leads the fixed point to the truth."""
+    problems = (few_parameters(CITIES, seed) for seed in count())
+    return next(x for x in problems if x.error(fixed_point.estimate(x)) < RECOVERED)
 
 
 def _beside(ours: Measured, peer: str, problem: Problem, rehearsal: Problem) -> str:

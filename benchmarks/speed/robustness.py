@@ -1,7 +1,7 @@
 """How many random starts, within a factor of two of the truth, lead each method to it."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
@@ -18,12 +18,18 @@ STARTS = 50
 
 
 def counts(cities: int = CITIES, starts: int = STARTS) -> Iterator[str]:
-    """The peers that call Ipopt are slow to fail, so they get a fifth of the starts."""
-    sides = {"mpec": ("ours", starts)}
-    for peer in (peer for peer in reversed(PEERS) if not missing(peer)):
-        share = 1 if peer in ("fixed_point", "newton") else 5
-        sides[PEERS[peer]] = f"peers.{peer}", starts // share
-    for label, (module, count) in sides.items():
+    yield from _counted(("ours", "fixed_point", "newton"), cities, starts)
+
+
+def counts_by_ipopt(cities: int = CITIES, starts: int = STARTS // 5) -> Iterator[str]:
+    """These peers are slow to fail, so they get fewer starts."""
+    peers = [peer for peer in ("casadi_matrices", "stock_pyomo") if not missing(peer)]
+    yield from _counted(peers, cities, starts)
+
+
+def _counted(sides: Iterable[str], cities: int, count: int) -> Iterator[str]:
+    for side in sides:
+        label, module = (PEERS[side], f"peers.{side}") if side in PEERS else ("mpec", side)
         with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
             trials = list(pool.map(partial(_trial, f"{module}:estimate", cities), range(count)))
         reached, seconds = zip(*trials, strict=True)

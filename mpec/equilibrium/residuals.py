@@ -14,7 +14,7 @@ zero.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Self
 from weakref import WeakKeyDictionary
 
@@ -74,7 +74,9 @@ class Rows:
         tolerance: float,
         ranks: Floats | None = None,
     ) -> Self:
-        evaluate = checks.kernel.at if ranks is None else partial(checks.kernel.at, held=ranks)
+        def evaluate(point: Floats) -> Evaluation:
+            return checks.kernel.at(point, ranks)
+
         if pairs := Pairs.among(checks):
             checks = pairs.limited(
                 checks, pairs.active_at(evaluate(point), point, selection.in_logs)

@@ -9,7 +9,9 @@ With complementarity pairs, a branch is followed on one piece until a slack side
 *kink*. The pairs are solved afresh just beyond it, and the branch goes on along the piece found.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -112,7 +114,8 @@ def follow(
     start, done, jumps = point[system.parameters], 0.0, tuple[str, ...]()
     while True:
         can_jump = jump and len(system.states) > 0 and len(jumps) < MOST_JUMPS
-        end = _across_kinks(system, point, goal, stable, rough or can_jump, near)
+        along = partial(_along_branch, stable=stable, rough=rough or can_jump, near=near)
+        end = _across_kinks(system, point, goal, along)
         end = replace(end, done=done + (1 - done) * end.done, jumps=jumps)
         if not (can_jump and end.status in (Status.FOLD, Status.UNSTABLE)):
             return end
@@ -126,21 +129,12 @@ def follow(
         point, jumps = root.point, (*jumps, _describe_jump(system, end, root.point))
 
 
-def _across_kinks(
-    system: System,
-    point: Floats,
-    goal: Floats,
-    stable: bool,
-    rough: bool,
-    near: Linearisation | None,
-) -> End:
+def _across_kinks(system: System, point: Floats, goal: Floats, along: Callable[..., End]) -> End:
     if system.active is not None:  # One piece is followed beyond its edges.
-        return _along_branch(system, point, goal, stable, rough, near)
+        return along(system, point, goal)
     done = 0.0
     for _ in range(1 + MOST_KINKS_EACH * len(system.pairs)):
-        end = _along_branch(
-            piece := system.piece_at(point), point, goal, stable, rough, near, bool(system.pairs)
-        )
+        end = along(piece := system.piece_at(point), point, goal, has_kinks=bool(system.pairs))
         end = replace(end, done=done + (1 - done) * end.done)
         if not isinstance(end, _Kink) or (beyond := _beyond_kink(piece, end, goal)) is None:
             return end

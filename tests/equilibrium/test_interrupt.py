@@ -34,10 +34,10 @@ def test_ctrl_c_marks_the_last_iterate_and_restores_the_model(make, name, monkey
     variable = model.pyomo.find_component(name)
     start = variable.value
 
-    def interrupted(*arguments, **keywords):
+    def interrupted(*arguments):
         if next(calls) == 20:
             signal.default_int_handler(signal.SIGINT, None)
-        return evaluate(*arguments, **keywords)
+        return evaluate(*arguments)
 
     monkeypatch.setattr(Kernel, "at", interrupted)
     with pytest.raises(SolveError, match="nterrupted") as raised:

@@ -156,7 +156,11 @@ class Baseline:
         """The equilibrium after a `change`. With `jump`, it may lie on another branch."""
         with self._working():
             changed = self._counterfactual([change], (), jump)
-            return _trusted(self._result(changed, changed.solve()))
+            result = self._result(changed, end := changed.towards(changed.goal()))
+            # The audit covers all that is judged, but does not say as plainly what failed.
+            if result.status == Status.INVALID and (end := changed.judged(end)).cause:
+                result = self._result(changed, end)
+            return _trusted(result)
 
     def advance(self, change: Change, *, jump: bool = False) -> tuple[Experiment, "Baseline"]:
         """What `run` gives for a `change` and `jump`, and that equilibrium as the next baseline.

@@ -175,7 +175,7 @@ class Counterfactual:
         if objective:
             require_room(self.system, "the best policy to be sought", "Sweep its values instead.")
             goal[objective.columns] = goal[objective.columns].clip(objective.lower, objective.upper)
-        end = self._follow(self.homotopy or self.system, self._start_of_path, goal)
+        end = self.judged(self.towards(goal))
         if objective is None or end.cause:
             return end
         best = objective.minimise(end.point, replace(self, jump=False).follow)
@@ -183,7 +183,16 @@ class Counterfactual:
 
     def follow(self, point: Floats, goal: Floats) -> End:
         """Go from one of the system's equilibria to that at the parameters in the point `goal`."""
-        return self._follow(self.system, point, goal)
+        return self.judged(self._follow(self.system, point, goal))
+
+    def towards(self, goal: Floats) -> End:
+        """The end of the path from the baseline to the parameters in `goal`, yet to be `judged`."""
+        return self._follow(self.homotopy or self.system, self._start_of_path, goal)
+
+    def judged(self, end: End) -> End:
+        """The same `end`, which is invalid if a constraint or a check fails there."""
+        fault = "" if end.cause else self.fault(end.point) or self._tie(end.point)
+        return replace(end, status=Status.INVALID, cause=fault) if fault else end
 
     def fault(self, point: Floats) -> str:
         """The worst constraint or check that fails at `point`, in words; empty if none does."""
@@ -237,9 +246,7 @@ class Counterfactual:
 
     def _follow(self, path: System, point: Floats, goal: Floats) -> End:
         goal = goal[path.parameters]
-        end = follow(path, point, goal, stable=self.stable, jump=self.jump, near=self._near)
-        fault = "" if end.cause else self.fault(end.point) or self._tie(end.point)
-        return replace(end, status=Status.INVALID, cause=fault) if fault else end
+        return follow(path, point, goal, stable=self.stable, jump=self.jump, near=self._near)
 
 
 class Selections:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, hstack, vstack
 
-from mpec.arrays import Floats, Indices
+from mpec.arrays import Flags, Floats, Indices
 
 # Roughly how many multiplications BLAS does in the time that SciPy's sparse product does one.
 DENSE_ADVANTAGE = 40
@@ -73,6 +73,7 @@ class Blocked:
         return Blocked(_turned(self.sparse), blocks)
 
     def __matmul__(self, vectors: Floats) -> Floats:
+        vectors = np.ascontiguousarray(vectors)  # Or each sparse product would copy them.
         total = self.sparse @ vectors
         with np.errstate(all="ignore"):
             for used, left, dense, right in self._spanned:
@@ -113,6 +114,13 @@ class Blocked:
     def filled(self) -> int:
         """About how many entries its blocks would take."""
         return sum(block.left.nnz * block.right.nnz for block in self.blocks)
+
+    def reads(self) -> Flags:
+        """Which columns have an entry."""
+        is_read = np.zeros(self.shape[1], bool)
+        for part in (self.sparse, *(block.right for block in self.blocks)):
+            is_read[part.indices] = True
+        return is_read
 
     def is_finite(self) -> bool:
         parts = (self.sparse.data, *(block.dense for block in self.blocks))

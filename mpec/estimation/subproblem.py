@@ -29,7 +29,7 @@ ROUNDED_CURVATURE = 1e-14  # The curvature is a difference, with this share of t
 # So many secant steps share one Jacobian. Each is to leave at most the first share of the
 # objective, or the second of one that only seeks a start. Only so many in a row may fail to.
 MOST_SECANT_STEPS, SECANT_SHARE, INITIAL_SECANT_SHARE, MOST_IDLE_STEPS = 20, 0.6, 0.9, 4
-ROUGH_SHARE = 1e-3  # Of the misfit, the error that they may leave in the unknowns until the last.
+ROUGH_SHARE = 1e-2  # Of the misfit, the error that they may leave in the unknowns until the last.
 NEGLIGIBLE_STEP = 5e-10  # A step this short only follows the solver's error.
 LEAST_DAMPING = 1e-16  # Of the objective's size. It keeps the rank.
 # With a reciprocal condition number above this, the normal equations leave a step eight digits.

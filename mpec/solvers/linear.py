@@ -8,7 +8,7 @@ import os
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, suppress
 from functools import cache
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg import lapack
@@ -208,6 +208,15 @@ def _reciprocals(sizes: Floats) -> Floats:
     return 1 / sizes
 
 
+class _Substitution(NamedTuple):
+    """A round, with its `pivots` and its `own` rows of the matrix."""
+
+    rows: Indices
+    columns: Indices
+    pivots: Floats
+    own: Blocked
+
+
 class SchurComplement:
     """The `rounds` give most unknowns in terms of the torn ones, for which the other rows solve.
 
@@ -221,19 +230,25 @@ class SchurComplement:
         self._others, torn = (
             np.delete(np.arange(order), np.concatenate(each)) for each in zip(*rounds, strict=True)
         )
-        # How every unknown moves with the torn ones. Its dense rows make one block.
-        spread, self._rounds = Blocked(selection(torn, order).T.tocsr()), []
-        for rows, columns in rounds:
+        self._rest = matrix.rows(self._others)
+        # Rounds on which the other rows do not depend wait until those are solved.
+        self._early, self._late = list[_Substitution](), list[_Substitution]()
+        is_read = self._rest.reads()
+        for rows, columns in reversed(rounds):
             own = matrix.rows(rows)
-            pivots = own.sparse[np.arange(len(rows)), columns]
-            self._rounds.append((rows, columns, pivots, own))
+            each = _Substitution(rows, columns, own.sparse[np.arange(len(rows)), columns], own)
+            if is_early := is_read[columns].any():
+                is_read |= own.reads()
+            (self._early if is_early else self._late).insert(0, each)
+        # How the early unknowns move with the torn ones. Its dense rows make one block.
+        spread = Blocked(selection(torn, order).T.tocsr())
+        for _, columns, pivots, own in self._early:
             with np.errstate(all="ignore"):
                 spread = _substituted(spread, own.times(spread), columns, pivots)
         parts = spread.sparse.data, *(block.dense for block in spread.blocks)
         if max(np.abs(part).max(initial=0) for part in parts) > most_growth:
             raise FloatingPointError
-        self._spread, self._rest = spread, matrix.rows(self._others)
-        self._inner = factored(self._rest.times(spread))
+        self._spread, self._inner = spread, factored(self._rest.times(spread))
 
     def solve(self, right: Floats, /, transposed: bool = False) -> Floats:
         with np.errstate(all="ignore"):
@@ -245,22 +260,29 @@ class SchurComplement:
 
     def _solve(self, right: Floats) -> Floats:
         found = np.zeros(right.shape)
-        for number, (rows, columns, pivots, own) in enumerate(self._rounds):
+        for number, (rows, columns, pivots, own) in enumerate(self._early):
             found[columns] = ((right[rows] - (own @ found if number else 0)).T / pivots).T
         left = right[self._others] - self._rest @ found
         if left.ndim == 1 or (live := left.any(axis=0)).all():
-            return found + self._spread @ self._inner.solve(left)
-        # A parameter of one place often moves nothing that the other rows read.
-        found[:, live] += self._spread @ self._inner.solve(left[:, live])
+            found += self._spread @ self._inner.solve(left)
+        else:  # A parameter of one place often moves nothing that the other rows read.
+            found[:, live] += self._spread @ self._inner.solve(left[:, live])
+        for rows, columns, pivots, own in self._late:
+            found[columns] = ((right[rows] - own @ found).T / pivots).T
         return found
 
     def _solve_transposed(self, right: Floats) -> Floats:
         found = np.empty(right.shape)
+
+        def substituted(right: Floats, rounds: list[_Substitution]) -> Floats:
+            for rows, columns, pivots, own in reversed(rounds):
+                found[rows] = (right[columns].T / pivots).T
+                right = right - own.T @ found[rows]
+            return right
+
+        right = substituted(right, self._late)
         found[self._others] = inner = self._inner.solve(self._spread.T @ right, transposed=True)
-        right = right - self._rest.T @ inner
-        for rows, columns, pivots, own in reversed(self._rounds):
-            found[rows] = (right[columns].T / pivots).T
-            right -= own.T @ found[rows]
+        substituted(right - self._rest.T @ inner, self._early)
         return found
 
 

@@ -13,8 +13,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, hstack, vstack
+from scipy.sparse import csr_array, vstack
 
+from mpec.algebra.graph import as_slice
 from mpec.arrays import Flags, Floats, Indices
 
 # Roughly how many multiplications BLAS does in the time that SciPy's sparse product does one.
@@ -37,6 +38,15 @@ class Block(NamedTuple):
     right: csr_array
 
 
+class _Spanned(NamedTuple):
+    """A block cut down to the range of rows that it has `used`."""
+
+    used: slice
+    left: csr_array
+    dense: Floats
+    right: csr_array
+
+
 class Blocked:
     """A `sparse` matrix plus `blocks`. It takes `@` with arrays, and `+`, `*` and `T`."""
 
@@ -51,8 +61,9 @@ class Blocked:
     def rows(self, chosen: Indices) -> Blocked:
         if _is_all(chosen, self.shape[0]):
             return self
-        blocks = (block._replace(left=block.left[chosen]) for block in self.blocks)
-        return Blocked(self.sparse[chosen], blocks)
+        run = as_slice(chosen)
+        reaching = (x for x in self.blocks if np.diff(x.left.indptr)[run].any())
+        return Blocked(self.sparse[run], (x._replace(left=x.left[run]) for x in reaching))
 
     def columns(self, chosen: Indices) -> Blocked:
         if _is_all(chosen, self.shape[1]):
@@ -140,20 +151,17 @@ class Blocked:
                 for used, left, dense, right in self._spanned:
                     array[used] += left @ (dense @ right.toarray())
             return array
-        sharing: dict[tuple[bytes, ...], list[Block]] = {}
-        for block in self.blocks:
+        sharing: dict[tuple[bytes, ...], list[_Spanned]] = {}
+        for block in self._spanned:
             parts = block.right.indptr, block.right.indices, block.right.data
             sharing.setdefault(tuple(part.tobytes() for part in parts), []).append(block)
         rights = vstack([group[0].right for group in sharing.values()], format="csr")
         stack, done = np.zeros((rights.shape[0], self.shape[0])), 0
         with np.errstate(all="ignore"):
             for group in sharing.values():
-                left, dense, right = group[0]
-                if group[1:]:
-                    left = hstack([block.left for block in group], format="csr")
-                    dense = np.vstack([block.dense for block in group])
-                (used, left), first, done = spanned(left), done, done + right.shape[0]
-                stack[first:done, used] = (left @ dense).T
+                first, done = done, done + group[0].right.shape[0]
+                for used, left, dense, _ in group:
+                    stack[first:done, used] += _applied(left, dense).T
             turned, entries = _turned(rights) @ stack, self.sparse.tocoo()
             np.add.at(turned.ravel(), _flat(entries, self.shape[0]), entries.data)
         return turned.T
@@ -165,9 +173,8 @@ class Blocked:
         return sum(parts, self.sparse)
 
     @cached_property
-    def _spanned(self) -> list[tuple[slice, csr_array, Floats, csr_array]]:
-        """Each block cut down to the range of rows that it reaches."""
-        return [(*spanned(left), dense, right) for left, dense, right in self.blocks]
+    def _spanned(self) -> list[_Spanned]:
+        return [_Spanned(*spanned(left), dense, right) for left, dense, right in self.blocks]
 
 
 def blocked(matrix: Blocked | csr_array | Floats) -> Blocked:
@@ -251,6 +258,13 @@ def values_at(matrix: csr_array, rows: Indices, columns: Indices) -> Floats:
         return matrix.toarray()[rows, columns]
     matrix.sum_duplicates()
     return matrix[rows, columns]
+
+
+def _applied(left: csr_array, dense: Floats) -> Floats:
+    """`left @ dense`. A diagonal, the usual case, keeps the layout and so saves transposing it."""
+    if _is_all(left.indices, len(dense)) and _is_all(left.indptr, len(dense) + 1):
+        return left.data[:, None] * dense
+    return left @ dense
 
 
 def _is_all(chosen: Indices, count: int) -> bool:

@@ -94,6 +94,7 @@ class Linearisation:
         system = system.piece_at(point)
         self.system, self.point = system, point
         self.at = system.at(point)
+        self._ceiling = np.inf  # Every real part has been shown to be below this.
         self._static = self.at.blocked_jacobian.rows(system.static_rows)
         self._motion = self.at.blocked_jacobian.rows(system.motion_rows)
         near = near.static_factor if isinstance(near, Linearisation) else near
@@ -203,11 +204,12 @@ class Linearisation:
 
     @cached_property
     def _is_surely_stable(self) -> bool:
-        return real_parts_exceed(self.reduced, 0)
+        return self._ceiling <= 1 or real_parts_exceed(self.reduced, 0)
 
     def modes_above(self, floor: float) -> list[Eigenmode]:
         """Those of `modes` whose real part is above `floor`."""
-        if real_parts_exceed(self.reduced, 1 - floor):
+        if floor >= self._ceiling or real_parts_exceed(self.reduced, 1 - floor):
+            self._ceiling = min(self._ceiling, floor)
             return []
         return [mode for mode in self.modes if mode.eigenvalue.real > floor]
 

@@ -88,7 +88,7 @@ class Blocked:
         total = self.sparse @ vectors
         with np.errstate(all="ignore"):
             for used, left, dense, right in self._spanned:
-                total[used] += left @ (dense @ (right @ vectors))
+                total[used] += _applied(left, _dense_times(dense, right @ vectors))
         return total
 
     def __rmatmul__(self, weights: Floats) -> Floats:
@@ -240,6 +240,8 @@ def row_range(matrix: csr_array, chosen: slice, width: int | None = None) -> csr
 def spanned(matrix: csr_array) -> tuple[slice, csr_array]:
     """The range from the first row that has an entry to the last, and those rows."""
     first, end = np.searchsorted(matrix.indptr, [1, matrix.nnz])
+    if (first, end) == (1, matrix.shape[0]):
+        return slice(0, end), matrix
     return slice(first - 1, end), row_range(matrix, slice(first - 1, end))
 
 
@@ -262,9 +264,18 @@ def values_at(matrix: csr_array, rows: Indices, columns: Indices) -> Floats:
 
 def _applied(left: csr_array, dense: Floats) -> Floats:
     """`left @ dense`. A diagonal, the usual case, keeps the layout and so saves transposing it."""
-    if _is_all(left.indices, len(dense)) and _is_all(left.indptr, len(dense) + 1):
+    is_large = dense.ndim == 2 and dense.size >= FEW_ENTRIES
+    if is_large and _is_all(left.indices, len(dense)) and _is_all(left.indptr, len(dense) + 1):
         return left.data[:, None] * dense
     return left @ dense
+
+
+def _dense_times(dense: Floats, other: Floats) -> Floats:
+    """`dense @ other`, which is often nearly diagonal: a column for each place's own move."""
+    is_large = other.ndim == 2 and other.size >= FEW_ENTRIES
+    if is_large and DENSE_ADVANTAGE * np.count_nonzero(other != 0) < other.size:
+        return dense @ compressed(other)
+    return dense @ other
 
 
 def _is_all(chosen: Indices, count: int) -> bool:

@@ -61,6 +61,7 @@ from mpec.arrays import Floats, Indices
 MOST_TERM_READS, MOST_TERM_NODES, LONGEST_INLINE_SUM = 10, 60, 4
 # A table with more members than this for each one that is read is quicker to read one at a time.
 MOST_UNREAD = 4
+DEEPEST_RECURSION = 30  # Beyond it, Pyomo's own walk takes over.
 LEAST_VIEWED = 250_000  # Entries of a matrix. Fewer stay in the cache, where copies are quicker.
 # The level of a moving leaf. All that depends on no such leaf lies below it.
 MOVING_LEVEL = 2**24
@@ -155,9 +156,12 @@ class Builder:
 
     def leaf_slot(self, leaf: Any) -> int:
         """The slot of a member of a Var or of a mutable Param."""
-        if id(leaf) not in self._leaf_slots:
-            self.leaf_slots([leaf])
-        return self._leaf_slots[id(leaf)]
+        if (slot := self._leaf_slots.get(id(leaf))) is None:
+            if not (moves := id(leaf) in self._moving):
+                _require_value(leaf)
+            slot = self._leaf_slots[id(leaf)] = self.new_slot(MOVING_LEVEL if moves else 0)
+            self._leaves.append(leaf)
+        return slot
 
     def leaf_slots(self, leaves: list[Any]) -> list[int]:
         """The slots of distinct leaves. One that is to be a constant must have a number."""
@@ -169,8 +173,7 @@ class Builder:
             # The usual case first, as a large model has millions.
             if type(leaf) is ParamData and type(leaf._value) is float:
                 continue
-            if getattr(leaf, "fixed", True):
-                _number(leaf, leaf(exception=False))
+            _require_value(leaf)
         slots = list(range(len(self.levels), len(self.levels) + len(new)))
         self.levels.frombytes((MOVING_LEVEL * are_moving).astype(np.intc).tobytes())
         known.update(zip(ids, slots, strict=True))
@@ -267,13 +270,22 @@ class ExpandedLowering(StreamBasedExpressionVisitor):
         self.named: dict[int, tuple[Any, int]] = {}
 
     def piece(self, expression: Any) -> Piece:
-        # To set out on a walk takes several times as long as to read a leaf.
         known = self.beforeChild(None, expression, 0)[1]
         if known is None:
-            known = self.walk_expression(expression)
+            known = self._walked(expression, 0)
             while self._passing:
                 self._shared.pop(self._passing.pop(), None)
         return known
+
+    def _walked(self, node: Any, depth: int) -> Piece:
+        """Plain recursion is the quicker, but only Pyomo's walk can go to any depth."""
+        if depth > DEEPEST_RECURSION:
+            return self.walk_expression(node)
+        pieces = []
+        for child in node.args:
+            known = self.beforeChild(node, child, 0)[1]
+            pieces.append(self._walked(child, depth + 1) if known is None else known)
+        return self.exitNode(node, pieces)
 
     def slot(self, piece: Piece) -> int:
         """A slot that holds `piece`."""
@@ -424,6 +436,11 @@ def _number(leaf: Any, value: Any) -> float:
     if type(value) is not float and not isinstance(value, Real | np.bool_):
         raise CannotLower(f"'{leaf}' has no numeric value; give it one")
     return float(value) + 0.0
+
+
+def _require_value(leaf: Any) -> None:
+    if getattr(leaf, "fixed", True):
+        _number(leaf, leaf(exception=False))
 
 
 def _term(piece: Piece) -> Term:

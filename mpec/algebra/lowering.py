@@ -235,13 +235,13 @@ class Compiled:
 
 def select(selection: Selection, *compiled: Compiled, without: Collection[Any] = ()) -> Lowered:
     """One kernel for the rows of each of `compiled`, `without` those of some constraints."""
-    for each in compiled:
-        if not each.is_lowered:
-            with PauseGC():  # As in `templates`.
+    with PauseGC():  # As in `templates`.
+        for each in compiled:
+            if not each.is_lowered:
                 each._read()
-    selected = _Selected(selection, compiled, set(map(id, without)))
-    for each in compiled:
-        each._verify(selected)
+        selected = _Selected(selection, compiled, set(map(id, without)))
+        for each in compiled:
+            each._verify(selected)
     selected.drop_unbounded()
     reads_held = any(part.reads_held for part in selected.parts.values())
     low, high = selected.limits.T

@@ -27,7 +27,7 @@ from mpec.algebra.lowering import Lowerings
 from mpec.algebra.symbols import Kind
 from mpec.algebra.templates import left_side, members_read
 from mpec.equilibrium.inversion import Inversion, require_compatible
-from mpec.equilibrium.names import label, members, named_members, spread
+from mpec.equilibrium.names import label, labelled, members, named_members, spread
 from mpec.errors import InputError, ModelError, listing
 
 CONDITIONS = (pyo.Constraint, Complementarity)
@@ -127,7 +127,7 @@ class Model:
         inversions: Iterable[Inversion] | Inversion = (),
     ) -> None:
         self.pyomo = pyomo
-        self.parameters = {label(p): p for marked in parameters for p in _parameter_members(marked)}
+        self.parameters = labelled([p for marked in parameters for p in _parameter_members(marked)])
         self.moments = dict(named_members(moments or {}))
         self.motion = motion
         self.checks = [member for check in checks for member in members(check)]
@@ -216,7 +216,7 @@ class Model:
         """
         backed_out, moving = set(map(id, self.fundamentals)), set(moving)
         held = (v for v in self.variables() if id(v) not in backed_out and v.fixed)
-        fixed = {label(v): v for v in held if v.value is not None}
+        fixed = labelled([v for v in held if v.value is not None])
         for name, leaf in (fixed | self.parameters).items():
             check_value(name, value_of(leaf), limits_of(leaf), _is_positive(leaf), name in moving)
 

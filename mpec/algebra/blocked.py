@@ -61,7 +61,7 @@ class Blocked:
     def rows(self, chosen: Indices) -> Blocked:
         if _is_all(chosen, self.shape[0]):
             return self
-        run = as_slice(chosen)
+        run = as_slice(np.asarray(chosen))
         reaching = (x for x in self.blocks if np.diff(x.left.indptr)[run].any())
         return Blocked(self.sparse[run], (x._replace(left=x.left[run]) for x in reaching))
 

@@ -28,7 +28,7 @@ from mpec.estimation.nested import NestedSearch
 from mpec.estimation.objective import Objective
 from mpec.estimation.result import Estimate, estimate_of
 from mpec.estimation.search import IpoptSearch, Search, Stopped, with_likeliest_stds
-from mpec.solvers.linear import sharing_cores
+from mpec.solvers.linear import reuse_freed_memory, sharing_cores
 from workpool import Pool
 
 log = logging.getLogger(__name__)
@@ -138,6 +138,7 @@ class Estimator:
         self.model = model
         self._is_two_step = isinstance(weights, str) and weights == "two-step"
         self._inverts = isinstance(weights, str) and weights in ("optimal", "two-step")
+        reuse_freed_memory()
         with sharing_cores(), model.restored():
             self._values_before = model.parameter_values()
             held = {}

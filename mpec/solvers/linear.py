@@ -31,6 +31,7 @@ DENSE_ORDER = 200
 LEAST_ORDER, LEAST_SHARE = 400, 0.1
 SPARSE_ROW = 10  # With more entries than this in a row, what substitution gives is kept dense.
 MOST_GROWTH = 1e4  # A substitution that magnifies more than this would lose too many digits.
+LARGEST_KEPT_BLOCK = 30 * 2**20  # Bytes. A block of over 32 MiB has no effect on glibc.
 
 
 def unit_for(sizes: Floats) -> Floats:
@@ -309,6 +310,14 @@ def least_stretch(matrix: Blocked, solver: Solver) -> float:
         columns = or_one(sizes.T @ (1 / rows) if sizes.blocks else (1 / rows) @ sizes.sparse)
         errors = sizes @ (1 / columns) * np.random.default_rng(0).normal(size=len(rows))
         return float(np.nan_to_num(1 / np.abs(solver.solve(errors) * columns).max()))
+
+
+def reuse_freed_memory() -> None:
+    """Have glibc keep the memory of one set of factors for the next, and not map it page by page.
+
+    It keeps up to twice the largest block that has been freed. This one is never touched.
+    """
+    np.empty(LARGEST_KEPT_BLOCK, np.uint8)
 
 
 def sharing_cores() -> AbstractContextManager[object]:

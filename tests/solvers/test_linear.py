@@ -122,6 +122,15 @@ def test_tearing_leaves_only_the_wages_to_factorise(as_if_large, seed, transpose
     assert sum(len(each.rows) for each in tearing(matrix)) >= 85
 
 
+@pytest.mark.parametrize("transposed", [False, True])
+def test_unknowns_that_no_other_row_reads_are_substituted_last(as_if_large, transposed):
+    matrix, right = economy(120), np.eye(360)[:, 100:220]
+    whole, solver = written_out(matrix).T if transposed else written_out(matrix), factored(matrix)
+    assert [each.columns.tolist() for each in solver._late] == [list(range(240, 360))]
+    found = solver.solve(right, transposed=transposed)
+    np.testing.assert_allclose(found, np.linalg.solve(whole, right), atol=1e-12)
+
+
 def test_a_total_that_the_substituted_rows_imply_is_singular(as_if_large):
     whole = commuting(0)
     sparse = np.flatnonzero(sum(np.diff(block.left.indptr) for block in whole.blocks) == 0)

@@ -221,8 +221,8 @@ class Way:
 
         if (is_bent := abs(back + forth) > allowed(move, 1)).any():
             change = _correction(here, self._times(there, move) - self._times(here, move))
-            share = np.where(change * move > 0, JACOBIAN_FACTOR - 1, 1 - 1 / JACOBIAN_FACTOR)
-            yield is_bent * abs(change) / allowed(move, share, COMMON_CHANGE)
+            own = np.where(change * move > 0, JACOBIAN_FACTOR - 1, 1 - 1 / JACOBIAN_FACTOR)
+            yield is_bent * abs(change) / allowed(move, own, COMMON_CHANGE)
 
     def _times(self, at: BranchPoint, move: Floats) -> Floats:
         """The change in the rows, to first order, for a `move` of the unknowns."""

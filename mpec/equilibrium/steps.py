@@ -23,6 +23,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpec.arrays import Floats
+from mpec.equilibrium.dynamics import WEAK_FEEDBACK
 from mpec.equilibrium.linearisation import Linearisation, linearised
 from mpec.equilibrium.system import System, filled
 from mpec.equilibrium.units import scale_above
@@ -48,7 +49,7 @@ CUBIC_SAMPLES, CUBIC_SHARE = (0.45, 0.7), 0.1
 # Newton's tolerance at a point that may be the last, and at one that is only passed.
 FINAL_TOLERANCE, PASSING_TOLERANCE = 1e-13, 1e-8
 # That at a point which only shows that two others are joined, as a share of the move between them.
-WITNESS_TOLERANCE = 1e-4
+WITNESS_TOLERANCE = 1e-3
 # The relative residuals of solves for a long step's tangent, and for a mere distance.
 TANGENT_TOLERANCE, DISTANCE_TOLERANCE = 1e-3, 0.1
 LEAST_SIZE = 0.01  # Of its scale. Nearer to zero, an unknown's own size says nothing of its units.
@@ -171,7 +172,7 @@ class Way:
         system, middle = self.system, self._cubic(here, there, CUBIC_SAMPLES[0])
         moves = np.abs(there.point - here.point) / np.minimum(here.scale, there.scale)
         return (
-            not (self.is_watched and moves[system.unknowns].max() > LONGEST_MOVE)
+            (not self.is_watched or _is_watched_closely(here, there, moves[system.unknowns].max()))
             and bool(((system.lower <= middle) & (middle <= system.upper))[system.unknowns].all())
             and self._doubt(here, there) <= 1
             and self._keeps_orientation(here, there.point)
@@ -255,6 +256,14 @@ class Way:
 
     def _equations(self, point: Floats) -> Equations:
         return self.system.part(self.system.equations, self.system.unknowns, point)
+
+
+def _is_watched_closely(here: BranchPoint, there: BranchPoint, move: float) -> bool:
+    """Whether stability is judged often enough. Far from its loss, the orientation will do."""
+    return move <= LONGEST_MOVE or (
+        move <= 2 * LONGEST_MOVE
+        and not any(each.linear.modes_above(WEAK_FEEDBACK) for each in (here, there))
+    )
 
 
 def _allowed(

@@ -23,7 +23,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mpec.arrays import Floats
-from mpec.equilibrium.dynamics import WEAK_FEEDBACK
 from mpec.equilibrium.linearisation import Linearisation, linearised
 from mpec.equilibrium.system import System, filled
 from mpec.equilibrium.units import scale_above
@@ -172,7 +171,7 @@ class Way:
         system, middle = self.system, self._cubic(here, there, CUBIC_SAMPLES[0])
         moves = np.abs(there.point - here.point) / np.minimum(here.scale, there.scale)
         return (
-            (not self.is_watched or _is_watched_closely(here, there, moves[system.unknowns].max()))
+            not (self.is_watched and moves[system.unknowns].max() > LONGEST_MOVE)
             and bool(((system.lower <= middle) & (middle <= system.upper))[system.unknowns].all())
             and self._doubt(here, there) <= 1
             and self._keeps_orientation(here, there.point)
@@ -256,14 +255,6 @@ class Way:
 
     def _equations(self, point: Floats) -> Equations:
         return self.system.part(self.system.equations, self.system.unknowns, point)
-
-
-def _is_watched_closely(here: BranchPoint, there: BranchPoint, move: float) -> bool:
-    """Whether stability is judged often enough. Far from its loss, the orientation will do."""
-    return move <= LONGEST_MOVE or (
-        move <= 2 * LONGEST_MOVE
-        and not any(each.linear.modes_above(WEAK_FEEDBACK) for each in (here, there))
-    )
 
 
 def _allowed(

@@ -208,6 +208,10 @@ class Search:
 
     def _record(self, iterate: Iterate) -> Iterate:
         if self.steps >= self.problem.max_steps:
+            # A step that only sought a start has solved the equations roughly.
+            if not equations_hold(self.system, self.point):
+                root = nearby_root(self.system, self.point)
+                self.point = self.point if root.failure else root.point
             raise Stopped(
                 f"The search was still improving after {self.steps} steps. Raise max_steps, or "
                 "go on from this iterate."

@@ -15,11 +15,12 @@ def counting_builds(own, edit):
     """A function that tells how often the model has been built since it was last asked."""
     tally = own.parent.with_name("builds.txt")
     tally.touch()
-    mark = f"    with open({str(tally)!r}, 'a') as tally:\n        tally.write('x')\n"
+    # A model that opens a file might read it, and is built again for its audit.
+    mark = f"    import pandas\n    pandas.DataFrame().to_csv({str(tally)!r}, mode='a')\n"
     edit(own.with_name("rents.py"), "    unit = ", f"{mark}    unit = ")
 
     def builds():
-        count = len(tally.read_text())
+        count = len(tally.read_text().splitlines())
         tally.write_text("")
         return count
 

@@ -78,7 +78,7 @@ measure(workers=2, cache=sys.argv[1])
 
 def test_a_killed_script_resumes_without_redoing_finished_origins(tmp_path, monkeypatch):
     (script := tmp_path / "script.py").write_text(
-        f"import sys; sys.path.append({str(ROOT)!r})" + KILLED
+        f"import sys; sys.path.insert(0, {str(ROOT)!r})" + KILLED
     )
     command = [sys.executable, script, tmp_path / "cache"]
     # The output ends only when the workers, which share it, have ended too.

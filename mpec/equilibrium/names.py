@@ -40,6 +40,12 @@ def labels(members: Iterable[Any]) -> list[str]:
     return found
 
 
+def family_names(families: Sequence[Any]) -> list[str]:
+    """The name of each of the `families`, found once however often it comes."""
+    names = {key: family.name for key, family in {id(each): each for each in families}.items()}
+    return [names[id(family)] for family in families]
+
+
 def labelled(members: Sequence[Any]) -> dict[str, Any]:
     """The `members` by their labels."""
     return dict(zip(labels(members), members, strict=True))

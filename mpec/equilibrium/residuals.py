@@ -28,7 +28,7 @@ from mpec.algebra.evaluator import TermSizes
 from mpec.algebra.selection import Selection
 from mpec.arrays import Flags, Floats
 from mpec.equilibrium.model import value_of
-from mpec.equilibrium.names import index_text
+from mpec.equilibrium.names import family_names, index_text
 from mpec.equilibrium.pairs import Pairs
 from mpec.equilibrium.system import System, filled
 from mpec.solvers.linear import row_units
@@ -346,9 +346,8 @@ def _labels(rows: Lowered) -> list[Any]:
     """The columns of each row's family, index and meaning."""
     if rows.kernel not in _known_labels:
         families = [source.parent_component() for source in rows.sources]
-        names = {id(family): family.name for family in {id(f): f for f in families}.values()}
         columns = (
-            [names[id(family)] for family in families],
+            family_names(families),
             [index_text(source.index()) for source in rows.sources],
             [family.doc or "" for family in families],
         )

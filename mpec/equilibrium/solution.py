@@ -13,6 +13,7 @@ from mpec.equilibrium import residuals
 from mpec.equilibrium.dimensions import Dimensions, indexed, names_of, shared_dimensions
 from mpec.equilibrium.linearisation import SINGULAR_CONDITION, Stability, local_properties
 from mpec.equilibrium.model import Model, value_of
+from mpec.equilibrium.names import family_names
 from mpec.equilibrium.system import System
 from mpec.equilibrium.undeclared import with_undeclared_inversion
 from mpec.equilibrium.units import pair_table
@@ -158,10 +159,8 @@ def _dimensions(model: Model) -> dict[str, tuple[str, ...]]:
 def variables_of(model: Model) -> pd.DataFrame:
     """A table of the name, index and present value of every variable."""
     leaves = model.variables()
-    families = [leaf.parent_component() for leaf in leaves]
-    names = {key: family.name for key, family in {id(each): each for each in families}.items()}
     columns = {
-        "name": [names[id(family)] for family in families],
+        "name": family_names([leaf.parent_component() for leaf in leaves]),
         "index": pd.Series([leaf._index for leaf in leaves], dtype=object),
         "value": [value_of(leaf) for leaf in leaves],
     }

@@ -13,6 +13,7 @@ from geography.errors import MapError
 from geography.maps.images import CostRaster
 from geography.maps.layers import PAPER_COSTS, Cut, Ferry, Layer, Mode
 from geography.maps.scans import Scan
+from geography.maps.slopes import Elevation
 from geography.ports import coastal_places, coastal_ports, link_world, ports_used, trade_weighted
 from geography.sea import sea_distances
 from geography.survey import Survey
@@ -23,6 +24,7 @@ __all__ = [
     "Crosswalk",
     "Cut",
     "Distances",
+    "Elevation",
     "Ferry",
     "Layer",
     "MapError",

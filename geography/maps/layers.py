@@ -4,16 +4,18 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Literal
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
 import shapely
 
 from geography.errors import MapError
 from geography.maps.images import CostRaster
 from geography.maps.scans import Scan
 from geography.maps.shapes import Geometries, parts, require_on_earth
+from geography.maps.slopes import Elevation
 
 # For each kilometre, from section 3.1.1 of Ma and Tang.
 PAPER_COSTS = MappingProxyType(
@@ -39,12 +41,16 @@ class Layer:
         cost: The cost of a kilometre. An infinite one is impassable.
         name: What messages call the layer.
         outside: Whether the cost applies outside the polygons, so that land gives the sea.
+        junctions: Lines meet at all their "crossings", or only at the "nodes" that they share.
+        sloped: Whether the lines' costs depend on their slope, if the mode has an elevation.
     """
 
     shapes: gpd.GeoSeries | gpd.GeoDataFrame = field(repr=False)
     cost: float
     name: str = "unnamed"
     outside: bool = False
+    junctions: Literal["crossings", "nodes"] = "crossings"
+    sloped: bool = True
 
     def __post_init__(self) -> None:
         if not self.cost > 0:
@@ -77,6 +83,19 @@ class Layer:
     def geometry(self) -> gpd.GeoSeries:
         """The shapes that are neither missing nor empty."""
         return present(self.shapes)
+
+    @property
+    def traits(self) -> pd.DataFrame:
+        """A row for each shape of `geometry`, in its order.
+
+        `forward` and `backward` are the costs of a kilometre with and against the way in which it
+        is drawn; one is infinite on a one-way line. Lines cross at a junction only if they have
+        the same `level`. A line that `is_raised` is a bridge or a tunnel, which meets the ground
+        only at its ends. A shape is there from the year `opened` until before the year `closed`.
+        """
+        usual = {"forward": self.cost, "backward": self.cost, "level": 0.0, "is_raised": False}
+        years = {"opened": -math.inf, "closed": math.inf}
+        return pd.DataFrame(usual | years, range(len(self.geometry)))
 
 
 @dataclass(frozen=True)
@@ -132,6 +151,10 @@ class Mode:
        the cheapest counts. Lines that run along `removals` were never built, and at `closures`
        every line is broken.
     5. `ferries` join their terminals.
+
+    With an `elevation`, costs depend on the slope. With a `year`, only the shapes that are there
+    in it count. `snap_cost` is the cost of each kilometre that a place on impassable ground is
+    moved; by default, that of the line or the ground to which it is moved.
     """
 
     layers: Sequence[Layer | CostRaster | Scan]
@@ -139,6 +162,9 @@ class Mode:
     ferries: Sequence[Ferry] = ()
     removals: Sequence[Cut] = ()
     closures: Sequence[Cut] = ()
+    elevation: Elevation | None = None
+    year: float | None = None
+    snap_cost: float | None = None
 
     def __post_init__(self) -> None:
         if not self.off_network > 0:

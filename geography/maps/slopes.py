@@ -1,0 +1,58 @@
+"""Elevations, and how the cost of a kilometre depends on its slope.
+
+A *slope* is the rise over the run, so it is negative downhill. Its *factor* multiplies the cost
+that the kilometre has on the flat.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyproj
+from numpy.typing import NDArray
+from rasterio.transform import Affine
+
+from geography.errors import MapError
+from geography.maps.grid import Floats
+from geography.maps.images import known_crs
+
+# Tobler (1993): a walker makes 6 exp(−3.5 |slope + 0.05|) km an hour.
+TOBLER_DECAY, TOBLER_BEST = 3.5, -0.05
+# Tobler's function is tabulated at these slopes, finely enough to be right to 1e-4.
+TOBLER_SLOPES = np.linspace(-5, 5, 2001)
+
+
+@dataclass(frozen=True, eq=False)
+class Elevation:
+    """A raster of heights, which makes a mode's costs depend on the slope in the way of travel.
+
+    Attributes:
+        metres: Rows and columns of heights. The ground is impassable where they are NaN.
+        transform: From (column, row), counted from the raster's corner, to (x, y).
+        crs: The coordinate system of x and y.
+        factors: The factor at each of some slopes, with straight lines between them. A slope
+            beyond them is impassable. By default the factors are Tobler's, for walking.
+        name: What messages call the raster.
+    """
+
+    metres: NDArray[Any] = field(repr=False)
+    transform: Affine
+    crs: pyproj.CRS | str
+    factors: Mapping[float, float] | None = None
+    name: str = "unnamed"
+
+    def __post_init__(self) -> None:
+        metres = np.ma.filled(np.ma.asarray(self.metres, np.float32), np.nan)
+        object.__setattr__(self, "metres", metres)
+        object.__setattr__(self, "crs", known_crs(self.crs, self.name))
+        if metres.ndim != 2 or np.isnan(metres).all():
+            raise MapError(f"The raster {self.name} has no heights. Give rows and columns of them.")
+
+    @property
+    def table(self) -> Floats:
+        """Two rows: slopes that rise, and the factor at each."""
+        if self.factors is not None:
+            return np.array(sorted(self.factors.items()), float).T
+        steepness = np.abs(TOBLER_SLOPES - TOBLER_BEST) - abs(TOBLER_BEST)
+        return np.array([TOBLER_SLOPES, np.exp(TOBLER_DECAY * steepness)])

@@ -4,6 +4,7 @@
 wall, so these are found first, and drawn over the averages.
 """
 
+import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -13,6 +14,7 @@ import geopandas as gpd
 import numpy as np
 import pyproj
 import shapely
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from rasterio import warp
 from rasterio.transform import Affine
@@ -23,6 +25,8 @@ from skimage.morphology import skeletonize
 from geography.errors import MapError
 from geography.maps.grid import Floats, Grid, Mask, reproject
 
+log = logging.getLogger(__name__)
+
 Singles = NDArray[np.float32]
 Window = tuple[int, int]
 
@@ -32,6 +36,13 @@ CROSS = ndimage.generate_binary_structure(2, 1)
 LEAST_CONTRAST = 1.1
 # A chain of cheap pixels shorter than this many line widths is taken for noise.
 SHORTEST_LINE = 3
+# Two pixels that meet at a corner may be a barrier if they cost this many times the other two.
+BARRIER_CONTRAST = 1.5
+# Whether they are is judged from the four squares of this many pixels a side around that corner.
+QUADRANT = 4
+PIXELS_AT_ONCE = 1_000_000
+# Logarithms and speeds need a cost above zero, so on cells it is at least this share of the least.
+NEARLY_FREE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,11 +67,18 @@ class CostRaster:
         object.__setattr__(self, "crs", crs := known_crs(self.crs, self.name))
         if costs.ndim != 2 or np.isnan(costs).all():
             raise MapError(f"The raster {self.name} has no costs. Give rows and columns of them.")
-        if (free := costs <= 0).any():
-            row, column = np.unravel_index(free.argmax(), free.shape)
+        if (negative := costs < 0).any():
+            row, column = np.unravel_index(negative.argmax(), negative.shape)
             raise MapError(
                 f"The raster {self.name} costs {costs[row, column]:g} at row {row}, column "
                 f"{column}. Give positive costs, nodata (NaN) for unknown, and inf for impassable."
+            )
+        if free := np.count_nonzero(costs == 0):
+            log.warning(
+                "The raster %s costs 0 in %d of its pixels, so travel there is free. If 0 stands "
+                "for no data, declare it as the raster's nodata value.",
+                self.name,
+                free,
             )
         if self.transform.is_degenerate:
             raise MapError(f"The pixels of {self.name} have no size. Check its transform.")
@@ -75,6 +93,36 @@ class CostRaster:
         edge = outline(self.costs.shape)
         return gpd.GeoSeries([shapely.Polygon(transformed(self.transform, edge))], crs=self.crs)
 
+    def sealed(self, under: float) -> Singles:
+        """The costs, with no gap left where a wall or a slow strip steps from corner to corner.
+
+        One of the two cheap pixels at such a corner takes the barrier's cost. A thin road that
+        steps in the same way stays open. A pixel with no data stays NaN, and costs `under`.
+        """
+        known = np.where(np.isnan(self.costs), np.float32(under), self.costs)
+        known, result = np.pad(known, QUADRANT, "edge"), self.costs.copy()
+        band = max(1, PIXELS_AT_ONCE // known.shape[1])
+        for flip in (np.s_[:, :], np.s_[:, ::-1]):
+            for top in range(0, len(result), band):
+                rows, columns = _diagonal_gaps(known[flip][top : top + band + 2 * QUADRANT])
+                rows, inner = rows + top, known[flip][QUADRANT:, QUADRANT:]
+                lesser = inner[rows + 1, columns + 1] < inner[rows, columns]
+                result[flip][rows, columns + 1] = self.costs[flip][rows + lesser, columns + lesser]
+        return result
+
+    def thin_ways(self, pixels_per_cell: Floats | float) -> Mask:
+        """The pixels of the cheap lines, passes and gates that are too thin for cells to show.
+
+        `pixels_per_cell` is one number, or one down the raster and one across it.
+        """
+        width = window(np.broadcast_to(pixels_per_cell, 2), cells=3, least=3)
+        return _cheap_lines(self._positive, width) | _walls_and_passes(self.costs, width)[1]
+
+    @property
+    def _positive(self) -> Singles:
+        least = self.costs.min(where=self.costs > 0, initial=1)
+        return np.maximum(self.costs, np.float32(NEARLY_FREE) * least)
+
     def on_grid(self, grid: Grid) -> Floats:
         """The mean cost in each cell of `grid`, with thin ways and walls drawn over it."""
 
@@ -84,12 +132,12 @@ class CostRaster:
 
         def draw(ways: Mask) -> None:
             cells, pixels = trace(ways, to_cells, density, grid.shape)
-            np.fmin(costs, _widened(cells, self.costs[tuple(pixels.T)], grid.shape), out=costs)
+            np.fmin(costs, _widened(cells, given[tuple(pixels.T)], grid.shape), out=costs)
 
-        density = self._pixels_per_cell(grid)
+        density, given = self._pixels_per_cell(grid), self._positive
         costs = np.full(grid.shape, np.nan, np.float32)
         warp.reproject(
-            _averaged(self.costs, window(density, cells=1, least=1)),
+            _averaged(given, window(density, cells=1, least=1)),
             costs,
             src_transform=self.transform,
             src_crs=self.crs,
@@ -100,7 +148,7 @@ class CostRaster:
         width = window(density, cells=3, least=3)
         walls, passes = _walls_and_passes(self.costs, width)
         # In this order, so that a wall cuts a road unless the pixels show a way through.
-        draw(_cheap_lines(self.costs, width))
+        draw(_cheap_lines(given, width))
         costs[tuple(trace(walls, to_cells, density, grid.shape)[0].T)] = np.inf
         # A wall that reaches the raster's edge must reach the edge of the cells that it covers.
         walls[1:-1, 1:-1] = False
@@ -132,6 +180,25 @@ def window(pixels_per_cell: Floats, cells: float, least: int) -> Window:
 def narrow(mask: Mask, width: Window) -> Mask:
     """The parts of `mask` that `width` does not fit into."""
     return mask & ~ndimage.grey_opening(mask, width)
+
+
+def _diagonal_gaps(padded: Singles) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """The rows and columns of the pixels from which a barrier steps down and to the right."""
+    here, next_ = slice(QUADRANT, -QUADRANT), slice(QUADRANT + 1, 1 - QUADRANT)
+    dear = np.minimum(padded[here, here], padded[next_, next_])
+    cheap = np.maximum(padded[here, next_], padded[next_, here])
+    rows, columns = np.nonzero(dear / BARRIER_CONTRAST > cheap)
+    dear, cheap = dear[rows, columns], cheap[rows, columns]
+    around = sliding_window_view(padded, (2 * QUADRANT,) * 2)[rows + 1, columns + 1]
+    with np.errstate(invalid="ignore"):
+        is_dear = (around > (np.sqrt(dear) * np.sqrt(cheap))[:, None, None]) | np.isinf(around)
+    quadrants = is_dear.view(np.uint8).reshape(-1, 2, QUADRANT, 2, QUADRANT)
+    counts = np.einsum("nirjc->ijn", quadrants)
+    along, beside = counts[[0, 1], [0, 1]], QUADRANT**2 - counts[[0, 1], [1, 0]]
+    # The thinner of the two is the line. In noise, neither runs on beside clear ground.
+    is_line = (along.max(axis=0) >= QUADRANT) & (beside.max(axis=0) == QUADRANT**2)
+    is_gap = (along.min(axis=0) <= beside.min(axis=0)) & (is_line | np.isinf(dear))
+    return rows[is_gap], columns[is_gap]
 
 
 def _averaged(costs: Singles, cell: Window) -> Singles:

@@ -5,7 +5,7 @@ import pandas as pd
 import pyproj
 import pytest
 from rasterio.transform import Affine
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, label
 from skimage.draw import line
 
 from geography import MapError
@@ -122,6 +122,41 @@ def test_broad_areas_keep_their_size():
     assert 9 * np.isfinite(cells).sum() == pytest.approx(np.isfinite(costs).sum(), rel=0.02)
 
 
+def test_a_cost_of_zero_is_free_and_is_warned_of(caplog):
+    costs = ground()
+    costs[:, 100:200] = 0
+    assert laid(costs, (200, 50), (200, 250), 1)[1] == pytest.approx(1000, rel=0.01)
+    assert "costs 0 in 40000 of its pixels" in caplog.text
+
+
+def crooked_line(seed):
+    """From the top of a small raster to its bottom, one pixel wide."""
+    columns = np.random.default_rng(seed).integers(5, 75, 5)
+    drawn = np.zeros((81, 80), bool)
+    for leg in range(4):
+        drawn[line(20 * leg, columns[leg], 20 * leg + 20, columns[leg + 1])] = True
+    return drawn
+
+
+@pytest.mark.parametrize("dear", [50.0, math.inf, math.nan])
+def test_sealing_closes_the_corners_of_a_barrier_and_not_those_of_a_road(dear):
+    for drawn in map(crooked_line, range(30)):
+        wall = CostRaster(np.where(drawn, dear, 1), KILOMETRES, PLANE).sealed(under=50)
+        sides = label(wall == 1, np.ones((3, 3)))[0]
+        assert sides[40, 0] != sides[40, -1]
+        assert (wall != 1).sum() < 2 * drawn.sum()
+        road = CostRaster(np.where(drawn, 1, dear), KILOMETRES, PLANE)
+        assert np.array_equal(road.sealed(under=50) == 1, drawn)
+        assert road.thin_ways(4)[drawn].mean() > 0.95
+
+
+@pytest.mark.parametrize("spread", [0.3, 2])
+def test_sealing_leaves_noise_alone(spread):
+    noise = np.random.default_rng(0).lognormal(0, spread, (SIDE, SIDE))
+    raster = CostRaster(noise, KILOMETRES, PLANE)
+    assert (raster.sealed(under=1) != raster.costs).mean() < 0.005
+
+
 @pytest.mark.parametrize("west", [-180, 0])
 def test_a_raster_of_the_world_covers_the_date_line(west):
     world = CostRaster(np.full((180, 360), 2), Affine(1, 0, west, 0, -1, 90), "EPSG:4326")
@@ -131,7 +166,7 @@ def test_a_raster_of_the_world_covers_the_date_line(west):
 @pytest.mark.parametrize(
     ("cost", "crs", "message"),
     [
-        (0, PLANE, "costs 0 at row 0"),
+        (-1, PLANE, "costs -1 at row 0"),
         (-math.inf, PLANE, "positive"),
         (math.nan, PLANE, "no costs"),
         (1, None, "coordinate system"),

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any, Literal
 
@@ -12,6 +13,8 @@ import pandas as pd
 import shapely
 
 from geography.errors import MapError
+from geography.maps.attributes import MINUTES_AN_HOUR, Attributes, Fallback
+from geography.maps.grid import Floats
 from geography.maps.images import CostRaster
 from geography.maps.scans import Scan
 from geography.maps.shapes import Geometries, parts, require_on_earth
@@ -34,7 +37,7 @@ ALONG = 5
 
 @dataclass(frozen=True)
 class Layer:
-    """Lines or polygons of a map that have one cost.
+    """Lines or polygons of a map and what it costs to cross them.
 
     Attributes:
         shapes: The lines or polygons, with a coordinate system.
@@ -43,6 +46,14 @@ class Layer:
         outside: Whether the cost applies outside the polygons, so that land gives the sea.
         junctions: Lines meet at all their "crossings", or only at the "nodes" that they share.
         sloped: Whether the lines' costs depend on their slope, if the mode has an elevation.
+        oneway: The column of `shapes` that says which lines are one-way. True takes
+            OpenStreetMap's, if it is there, and False takes none.
+        bridge: Likewise, the column that says which lines are bridges.
+        tunnel: Likewise for tunnels.
+        level: Likewise, the column of the lines' levels, which OpenStreetMap calls `layer`.
+        opened: The column of the years in which the shapes opened.
+        closed: The column of the years in which they closed.
+        costs: A cost for each row of `shapes`, in place of `cost`. `by_cost` and `by_speed` set it.
     """
 
     shapes: gpd.GeoSeries | gpd.GeoDataFrame = field(repr=False)
@@ -51,6 +62,13 @@ class Layer:
     outside: bool = False
     junctions: Literal["crossings", "nodes"] = "crossings"
     sloped: bool = True
+    oneway: str | bool = True
+    bridge: str | bool = True
+    tunnel: str | bool = True
+    level: str | bool = True
+    opened: str | None = None
+    closed: str | None = None
+    costs: Floats | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if not self.cost > 0:
@@ -58,33 +76,77 @@ class Layer:
         dimensions = _dimensions(self.shapes, self.name)
         if self.outside and dimensions.min() < 2:
             raise MapError(f"The layer {self.name} has lines or points, which have no outside.")
+        if self.junctions not in ("crossings", "nodes"):
+            raise MapError(
+                f'The junctions of the layer {self.name} must be "crossings" or "nodes".'
+            )
+        if self.costs is not None and not (
+            np.shape(self.costs) == (len(self.shapes),)
+            and np.all(np.isfinite(self.costs) & np.greater(self.costs, 0))
+            and math.isfinite(self.cost)
+        ):
+            raise MapError(f"The layer {self.name} needs a positive, finite cost for each shape.")
+        _ = self.traits  # So that a fault in the attributes shows at once.
 
     @classmethod
     def by_class(
-        cls, table: gpd.GeoDataFrame, column: str, costs: Mapping[Any, float], name: str = "unnamed"
+        cls,
+        table: gpd.GeoDataFrame,
+        column: str,
+        costs: Mapping[Any, float],
+        name: str = "unnamed",
+        **options: Any,
     ) -> list["Layer"]:
         """A layer for each class in `column` of `table`, called `name` and the class.
 
-        `costs` must give a cost for every class there.
+        `costs` must give a cost for every class there. `options` are as for `Layer`.
         """
-        if column not in table:
-            raise MapError(f"The layer {name} has no attribute '{column}'. Check its spelling.")
-        classes = table[column].astype(object).map(_class_name)
-        priced = {_class_name(key): cost for key, cost in costs.items()}
-        if unpriced := sorted(set(classes) - set(priced)):
-            raise MapError(
-                f"In the layer {name}, {column} = {', '.join(map(repr, unpriced[:8]))} has no "
-                "cost. Give every class a cost, or filter its shapes out."
-            )
-        groups = table.geometry.groupby(classes.to_numpy())
-        return [cls(shapes, priced[key], f"{name} ({key})") for key, shapes in groups]
+        classes, priced = Attributes(table, name).by_class(column, costs, "cost")
+        groups = table.groupby(classes.to_numpy())
+        return [cls(shapes, priced[key], f"{name} ({key})", **options) for key, shapes in groups]
 
-    @property
+    @classmethod
+    def by_cost(
+        cls,
+        table: gpd.GeoDataFrame,
+        column: str,
+        missing: Fallback = None,
+        classes: str | None = None,
+        name: str = "unnamed",
+        **options: Any,
+    ) -> "Layer":
+        """A layer called `name`, whose shapes have the cost of a km in `column` of `table`.
+
+        A shape with none costs `missing`: a number, or one for each class in the column `classes`.
+        Without that it is an error. `options` are as for `Layer`.
+        """
+        costs = Attributes(table, name).costs(column, missing, classes)
+        return cls(table, float(costs.min(initial=math.inf)), name, costs=costs, **options)
+
+    @classmethod
+    def by_speed(
+        cls,
+        table: gpd.GeoDataFrame,
+        column: str | None,
+        missing: Fallback = None,
+        classes: str | None = None,
+        name: str = "unnamed",
+        **options: Any,
+    ) -> "Layer":
+        """A layer called `name`, in minutes, whose shapes have their km/h in `column` of `table`.
+
+        A shape with none has the speed `missing`: a number, or one for each class in the column
+        `classes`. Without that it is an error. `options` are as for `Layer`.
+        """
+        costs = MINUTES_AN_HOUR / Attributes(table, name).speeds(column, missing, classes)
+        return cls(table, float(costs.min(initial=math.inf)), name, costs=costs, **options)
+
+    @cached_property
     def geometry(self) -> gpd.GeoSeries:
         """The shapes that are neither missing nor empty."""
         return present(self.shapes)
 
-    @property
+    @cached_property
     def traits(self) -> pd.DataFrame:
         """A row for each shape of `geometry`, in its order.
 
@@ -93,9 +155,31 @@ class Layer:
         the same `level`. A line that `is_raised` is a bridge or a tunnel, which meets the ground
         only at its ends. A shape is there from the year `opened` until before the year `closed`.
         """
-        usual = {"forward": self.cost, "backward": self.cost, "level": 0.0, "is_raised": False}
-        years = {"opened": -math.inf, "closed": math.inf}
-        return pd.DataFrame(usual | years, range(len(self.geometry)))
+        is_present = _is_present(self.shapes.geometry)
+        table = pd.DataFrame(self.shapes)[is_present]
+        costs = np.broadcast_to(self.cost if self.costs is None else self.costs, len(self.shapes))
+        costs = costs[is_present].astype(float)
+        is_way = (shapely.get_dimensions(self.geometry.to_numpy()) == 1) & np.isfinite(costs)
+        ways = Attributes(table[is_way], self.name)
+        is_bridge = ways.is_off_ground(self.bridge, "bridge")
+        is_tunnel = ways.is_off_ground(self.tunnel, "tunnel")
+        given = ways.levels(self.level)
+        direction, level, raised = np.zeros((3, len(table)))
+        direction[is_way], raised[is_way] = ways.directions(self.oneway), is_bridge | is_tunnel
+        # Geofabrik writes 0 for no level, so a bridge or a tunnel at 0 is moved too.
+        usual = np.select([is_bridge, is_tunnel], [1, -1])
+        level[is_way] = np.where(np.isnan(given) | (given == 0), usual, given)
+        opened, closed = Attributes(table, self.name).years(self.opened, self.closed)
+        return pd.DataFrame(
+            {
+                "forward": np.where(direction < 0, math.inf, costs),
+                "backward": np.where(direction > 0, math.inf, costs),
+                "level": level,
+                "is_raised": raised > 0,
+                "opened": opened,
+                "closed": closed,
+            }
+        )
 
 
 @dataclass(frozen=True)
@@ -195,10 +279,13 @@ class Mode:
 
 def present(shapes: gpd.GeoSeries | gpd.GeoDataFrame) -> gpd.GeoSeries:
     """The shapes that are neither missing nor empty, without their heights."""
-    geometry = shapes.geometry
-    geometry = geometry[~(shapely.is_missing(geometry.array) | geometry.is_empty)]
+    geometry = shapes.geometry[_is_present(shapes.geometry)]
     # A height that is NaN would make x and y NaN too when they are projected.
     return geometry.force_2d() if geometry.has_z.any() else geometry
+
+
+def _is_present(geometry: gpd.GeoSeries) -> np.typing.NDArray[np.bool_]:
+    return ~(shapely.is_missing(geometry.to_numpy()) | shapely.is_empty(geometry.to_numpy()))
 
 
 def located(shapes: gpd.GeoSeries | gpd.GeoDataFrame, what: str) -> gpd.GeoSeries:
@@ -232,13 +319,6 @@ def _dimensions(
     if dimensions.max() == 0 and not points:
         raise MapError(f"The layer {name} has only points. Give it lines or polygons.")
     return dimensions
-
-
-def _class_name(value: Any) -> str:
-    """A class as text, so that the class 1 of a map is the key "1" of a run file."""
-    if value is None or value != value:
-        return ""
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
 def without_runs(layers: list[Geometries], cut: Cut, shapes: Geometries) -> list[Geometries]:

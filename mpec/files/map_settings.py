@@ -1,5 +1,6 @@
 """What the [geography] section of a run file may say. `docs/geography.md` describes each key."""
 
+import math
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PlainValidator, model_validator
@@ -27,7 +28,21 @@ def _cost_or_costs(given: Any) -> Any:
     return {k: _cost(v) for k, v in given.items()} if isinstance(given, dict) else _cost(given)
 
 
+def _speed_or_speeds(given: Any) -> Any:
+    for each in given.values() if isinstance(given, dict) else [given]:
+        if not (type(each) in (int, float) and 0 < each < math.inf):
+            raise ValueError(f"it has {each!r}, but a speed must be a positive number of km/h")
+    return given
+
+
+def _column(given: Any) -> Any:
+    if not isinstance(given, str | bool):
+        raise ValueError(f"it is {given!r}, but must be the name of an attribute, or false")
+    return given
+
+
 Cost = Annotated[Any, PlainValidator(_cost)]
+Column = Annotated[Any, PlainValidator(_column)]
 Engine = Literal["auto", "marching", "lattice", "network"]
 
 
@@ -43,18 +58,39 @@ class Shapes(Section):
 
 
 class LayerSettings(Shapes):
-    """Shapes with the cost of crossing them: one, or one for each class."""
+    """Shapes with the cost or the speed of crossing them: one, by class, or from a column."""
 
-    cost: Annotated[Any, PlainValidator(_cost_or_costs)]
+    cost: Annotated[Any, PlainValidator(_cost_or_costs)] = None
+    speed: Annotated[Any, PlainValidator(_speed_or_speeds)] = None
+    cost_column: str | None = None
+    speed_column: str | None = None
     class_: str | None = Field(None, alias="class")
     outside: bool = False
+    junctions: Literal["crossings", "nodes"] = "crossings"
+    sloped: bool = True
+    oneway: Column = True
+    bridge: Column = True
+    tunnel: Column = True
+    level: Column = True
+    opened: str | None = None
+    closed: str | None = None
+
+    @property
+    def is_timed(self) -> bool:
+        """Whether it has speeds, so that its costs are minutes."""
+        return bool(self.speed or self.speed_column)
 
     @model_validator(mode="after")
-    def _classes_have_costs(self) -> Self:
-        if isinstance(self.cost, dict) != (self.class_ is not None):
-            raise ValueError('a table of costs and class = "attribute" go together. Give both')
-        if self.class_ and self.outside:
-            raise ValueError("the outside of a layer has one cost. Leave out class")
+    def _has_costs(self) -> Self:
+        if self.is_timed == (self.cost is not None or self.cost_column is not None):
+            raise ValueError(
+                "give either a cost or a speed: cost, cost_column, speed, speed_column"
+            )
+        if isinstance(self.speed or self.cost, dict) != (self.class_ is not None):
+            kind = "speeds" if self.is_timed else "costs"
+            raise ValueError(f'a table of {kind} and class = "attribute" go together. Give both')
+        if self.outside and (self.class_ or self.cost_column or self.speed_column):
+            raise ValueError("the outside of a layer has one cost. Leave out class and columns")
         return self
 
 

@@ -1,6 +1,7 @@
 """Read maps: vector files, cost rasters and pictures."""
 
 import warnings
+from collections.abc import Collection
 from pathlib import Path
 
 import geopandas as gpd
@@ -25,14 +26,19 @@ from mpec.files.reading.text import require_file
 MOST_PIXELS = 60_000_000
 
 
-def read_shapes(path: Path, wanted: Shapes, attribute: str | None = None) -> gpd.GeoDataFrame:
-    """The shapes in a file that GDAL reads, filtered as `wanted`, with an `attribute` if named."""
+def read_shapes(
+    path: Path, wanted: Shapes, *attributes: str | None, optional: Collection[str] = ()
+) -> gpd.GeoDataFrame:
+    """The shapes in a file that GDAL reads, filtered as `wanted`, with the `attributes` named.
+
+    Those in `optional`, which is in lower case, come too if the file has them.
+    """
     if not path.is_dir():  # Some formats, such as a file geodatabase, are folders.
         require_file(path)
     try:
         with warnings.catch_warnings(record=True) as remarks:
             warnings.simplefilter("always", RuntimeWarning)  # GDAL's, mostly on attributes.
-            source, table = _read(path, wanted, attribute)
+            source, table = _read(path, wanted, attributes, optional)
         if wanted.crs:
             table = table.set_crs(wanted.crs, allow_override=True)
     except (DataSourceError, DataLayerError, UnicodeError, LookupError) as error:
@@ -57,7 +63,7 @@ def read_shapes(path: Path, wanted: Shapes, attribute: str | None = None) -> gpd
 
 
 def _read(
-    path: Path, wanted: Shapes, attribute: str | None
+    path: Path, wanted: Shapes, attributes: Collection[str | None], optional: Collection[str]
 ) -> tuple[VectorLayer, gpd.GeoDataFrame]:
     layers = [name for name, kind in pyogrio.list_layers(path) if kind is not None]
     if not layers:
@@ -66,12 +72,13 @@ def _read(
         raise InputError(f'{path} has the layers {listing(layers)}. Choose one with layer = "...".')
     layer = wanted.layer or layers[0]
     options = {"layer": layer, "encoding": wanted.encoding}
-    columns = sorted({*wanted.where, *wanted.exclude, *filter(None, [attribute])})
+    columns = sorted({*wanted.where, *wanted.exclude, *filter(None, attributes)})
     info = pyogrio.read_info(path, **options)
     fields = list(info["fields"])
     for column in columns:
         if column not in fields:
             raise InputError(f"{path} has no attribute '{column}'. {suggestion(column, fields)}")
+    columns += [each for each in fields if each.lower() in optional and each not in columns]
     table = gpd.read_file(path, columns=columns, on_invalid="ignore", **options)
     return VectorLayer(path, layer, wanted.encoding, info["driver"]), table
 

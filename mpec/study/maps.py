@@ -21,6 +21,7 @@ import shapely
 import geography
 from geography import sea
 from geography.cache import CacheEntry
+from geography.maps.attributes import FOUND
 from geography.maps.grid import DEGREES, Region
 from geography.maps.layers import present
 from geography.maps.shapes import Geometries
@@ -36,6 +37,8 @@ log = logging.getLogger(__name__)
 
 
 CONTROL_POINT = ("column", "row", "lon", "lat")
+# The keys of a layer that name an attribute, here and in `geography.Layer`.
+COLUMN_KEYS = ("oneway", "bridge", "tunnel", "level", "opened", "closed")
 MOST_SKETCH_BYTES = 300_000
 # Detail is kept down to this share of the map's width, and then halved until the drawing fits.
 FINEST_DETAIL = 1 / 1500
@@ -100,11 +103,25 @@ class _ModeReader:
         return geography.Mode(layers, off_network, ferries, removals, closures)
 
     def _layers(self, layer: map_settings.LayerSettings) -> list[geography.Layer]:
-        shapes = read_shapes(self._run.locate(layer.file), layer, layer.class_)
-        if layer.class_ is None:
-            return [geography.Layer(shapes, self._cost(layer.cost), layer.file, layer.outside)]
-        costs = {key: self._cost(cost) for key, cost in layer.cost.items()}
-        return geography.Layer.by_class(shapes, layer.class_, costs, layer.file)
+        options = layer.model_dump(include={"outside", "junctions", "sloped", *COLUMN_KEYS})
+        columns = [options[key] for key in COLUMN_KEYS if isinstance(options[key], str)]
+        columns += [layer.class_, layer.cost_column, layer.speed_column]
+        shapes = read_shapes(self._run.locate(layer.file), layer, *columns, optional=FOUND)
+        shapes.index = pd.Index(shapes.index + 1, name="feature")
+        options["name"], cost = layer.file, layer.cost
+        if layer.is_timed:
+            speeds = layer.speed_column, layer.speed, layer.class_
+            return [geography.Layer.by_speed(shapes, *speeds, **options)]
+        if layer.class_:
+            cost = {key: self._cost(each) for key, each in cost.items()}
+        elif cost is not None:
+            cost = self._cost(cost)
+        if layer.cost_column:
+            costs = layer.cost_column, cost, layer.class_
+            return [geography.Layer.by_cost(shapes, *costs, **options)]
+        if layer.class_:
+            return geography.Layer.by_class(shapes, layer.class_, cost, **options)
+        return [geography.Layer(shapes, cost, **options)]
 
     def _scan(self, scan: map_settings.ScanSettings) -> geography.Scan:
         table = open_table(self._run, scan.control_points, *CONTROL_POINT)

@@ -52,23 +52,23 @@ def mode_choice_costs(
 ) -> pd.DataFrame:
     """The geographic cost T between every two places, as [destination, origin].
 
-    It is 1 within a place, and infinite where no mode has a way.
+    It is 1 within a place, and infinite where no mode has a way. Each direction has its own.
 
     Args:
-        distances: A [destination, origin] matrix for each mode, by name.
+        distances: A [destination, origin] matrix for each mode, by name. The origins need not be
+            the destinations.
         modes: What each mode charges, by the same names.
         elasticity: θ, the elasticity of substitution between modes.
     """
-    places, utility = _utility(distances, modes, elasticity)
-    costs = mean_cost(utility, elasticity)
-    np.fill_diagonal(costs, 1)
+    destinations, origins, utility = _utility(distances, modes, elasticity)
+    costs = np.where(_is_within(destinations, origins), 1, mean_cost(utility, elasticity))
     if costs.min() < 1 - 1e-6:
         log.warning(
             "Some costs between places are below 1, the cost within a place: the least is %.3f. "
             "Raise the modes' fixed costs.",
             costs.min(),
         )
-    return pd.DataFrame(costs, places, places)
+    return pd.DataFrame(costs, destinations, origins)
 
 
 def mode_shares(
@@ -78,11 +78,16 @@ def mode_shares(
 ) -> pd.DataFrame:
     """The share of each mode (columns) in each place's trade with the others, by equation 4.
 
-    `distances`, `modes` and `elasticity` are as for `mode_choice_costs`.
+    What a place sends and what it receives both count. `distances`, `modes` and `elasticity` are
+    as for `mode_choice_costs`.
     """
-    places, utility = _utility(distances, modes, elasticity)
-    utility[:, np.eye(len(places), dtype=bool)] = -np.inf
-    volumes = np.logaddexp(logsumexp(utility, axis=1), logsumexp(utility, axis=2))
+    destinations, origins, utility = _utility(distances, modes, elasticity)
+    utility[:, _is_within(destinations, origins)] = -np.inf
+    places = destinations.union(origins, sort=False)
+    volumes = np.full((len(utility), len(places)), -np.inf)
+    for ends, others in ((origins, 1), (destinations, 2)):
+        at = places.get_indexer(ends)
+        volumes[:, at] = np.logaddexp(volumes[:, at], logsumexp(utility, axis=others))
     with np.errstate(invalid="ignore"):  # A place that no mode reaches has no shares.
         return pd.DataFrame(softmax(volumes, axis=0).T, places, list(distances))
 
@@ -90,7 +95,9 @@ def mode_shares(
 def market_access(costs: pd.DataFrame, sizes: pd.Series, elasticity: float) -> pd.Series:
     """The market access of each origin: Σ size · T^−`elasticity` over the other destinations.
 
-    `sizes`, such as populations, must cover every destination in `costs`.
+    T is the cost from that origin, so this is its access to buyers. `costs` are [destination,
+    origin], and their transpose gives each place's access to sellers. `sizes`, such as
+    populations, must cover every row of `costs`.
     """
     weights = sizes.reindex(costs.index)
     if not (known := weights.between(0, math.inf, inclusive="left")).all():
@@ -98,7 +105,7 @@ def market_access(costs: pd.DataFrame, sizes: pd.Series, elasticity: float) -> p
         raise MapError(f"{place} has no size for market access. Give it a number, zero or more.")
     if not (0 < elasticity < math.inf and (costs > 0).all(axis=None)):
         raise MapError("Market access needs a positive elasticity, and no missing cost.")
-    elsewhere = costs.index.to_numpy()[:, None] != costs.columns.to_numpy()
+    elsewhere = ~_is_within(costs.index, costs.columns)
     return (weights @ (costs ** -float(elasticity) * elsewhere)).rename("market_access")
 
 
@@ -108,9 +115,13 @@ def mean_cost(utility: Floats, elasticity: float) -> Floats:
         return math.gamma(1 + 1 / elasticity) * np.exp(-logsumexp(utility, axis=0) / elasticity)
 
 
+def _is_within(destinations: pd.Index, origins: pd.Index) -> np.typing.NDArray[np.bool_]:
+    return np.equal.outer(origins.get_indexer(destinations), np.arange(len(origins)))
+
+
 def _utility(
     distances: Mapping[str, pd.DataFrame], modes: Mapping[str, ModeCost], elasticity: float
-) -> tuple[pd.Index, Floats]:
+) -> tuple[pd.Index, pd.Index, Floats]:
     if set(distances) != set(modes):
         raise MapError(
             f"There are distances for {', '.join(distances)} but costs for {', '.join(modes)}. "
@@ -118,11 +129,13 @@ def _utility(
         )
     if not 0 < elasticity < math.inf:
         raise MapError(f"The elasticity between modes is {elasticity}, but must be positive.")
-    places = next(iter(distances.values())).index
+    destinations, origins = next(iter(distances.values())).axes
+    if set(origins) == set(destinations):
+        origins = destinations
     utility = []
     for mode, matrix in distances.items():
-        values = matrix.reindex(index=places, columns=places).to_numpy(float)
+        values = matrix.reindex(index=destinations, columns=origins).to_numpy(float)
         if not (values >= 0).all():
             raise MapError(f"A distance by {mode} is missing or negative. Use inf for no way.")
         utility.append(-elasticity * modes[mode].logarithm(values))
-    return places, np.array(utility)
+    return destinations, origins, np.array(utility)

@@ -56,7 +56,7 @@ def link_world(
     """The costs with one more place, the world, which is reached only by sea from a coastal place.
 
     Every place, on the coast or not, pays the least, over coastal places, of the cost to there
-    times the cost of the sea leg.
+    times the cost of the sea leg. Its imports pay the cost from there, and may use another port.
 
     Args:
         costs: Between the places, as [destination, origin].
@@ -107,6 +107,11 @@ def _through_ports(
         raise MapError("No place is coastal, so none can reach the world. Name at least one.")
     if unknown := [str(place) for place in coastal if place not in costs.index]:
         raise MapError(f"There are no costs for the coastal {', '.join(unknown)}. Check the ids.")
+    if len(one_sided := costs.index.symmetric_difference(costs.columns)):
+        raise MapError(
+            f"Trade with the world needs costs both to and from {listed(one_sided)}. Make every "
+            "place both an origin and a destination."
+        )
     if isinstance(sea_distance, pd.Series) and sea_distance.index.has_duplicates:
         twice = sea_distance.index[sea_distance.index.duplicated()][0]
         raise MapError(f"{twice} has two sea distances. Give it one.")

@@ -22,6 +22,7 @@ from mpec.equilibrium.model import Model
 from mpec.errors import InputError
 from mpec.estimation.likelihoods import Multinomial
 from mpec.study.inputs import Inputs
+from mpec.study.places import require_connected
 from mpec.study.study import Study
 
 __all__ = ["build", "economy"]
@@ -120,7 +121,8 @@ def build(inputs: Inputs) -> Study:
     inputs.require("places", usable, "productivity", "it is {}, but must be positive and finite")
     if inputs.option("simulated", False):
         inputs.truth()
-    model = economy(regions, inputs.costs(), horizon, discount)
+    require_connected(costs := inputs.costs())
+    model = economy(regions, costs, horizon, discount)
     m = model.pyomo
     return Study(
         model,

@@ -22,6 +22,7 @@ from mpec.equilibrium.model import LawOfMotion, Model
 from mpec.equilibrium.solve import solve
 from mpec.estimation.instruments import Instruments
 from mpec.study.inputs import Inputs
+from mpec.study.places import require_connected
 from mpec.study.study import Study
 
 __all__ = ["build"]
@@ -33,7 +34,7 @@ PEOPLE, MEAN_WAGE, UNEXPLAINED = 1e8, 100.0, 0.1
 
 def build(inputs: Inputs) -> Study:
     """The study of the places and the costs in the run's `inputs`."""
-    costs = inputs.costs()
+    require_connected(costs := inputs.costs())
     of = {name: inputs.option(f"{name}_shifters", list[str]()) for name in FUNDAMENTALS}
     shifters = list(dict.fromkeys([*of["productivity"], *of["amenity"]]))
     if inputs.has_option("seed"):

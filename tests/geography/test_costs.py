@@ -13,6 +13,7 @@ from geography import (
     coastal_places,
     link_world,
     long_form,
+    market_access,
     mode_choice_costs,
     mode_shares,
 )
@@ -46,6 +47,31 @@ def test_a_mode_with_no_way_is_not_used_and_no_way_at_all_is_infinite():
     assert mode_choice_costs({"road": pair(900), "rail": pair(math.inf)}, MODES).equals(alone)
     closed = mode_choice_costs({"road": pair(math.inf), "rail": pair(math.inf)}, MODES)
     assert closed.loc["A", "B"] == math.inf
+
+
+def test_each_direction_has_its_own_cost_and_a_place_has_shares_of_what_comes_and_goes():
+    # From A to B there is only the road, and from B to A only the railway.
+    found = {"road": matrix([[0, math.inf], [900, 0]]), "rail": matrix([[0, 700], [math.inf, 0]])}
+    costs, mean = mode_choice_costs(found, MODES), math.gamma(1 + 1 / 17.65)
+    there, back = mean * math.exp(0.23), mean * math.exp(0.27)
+    assert [costs.loc["B", "A"], costs.loc["A", "B"]] == pytest.approx([there, back])
+    by_road = there**-17.65 / (there**-17.65 + back**-17.65)
+    assert mode_shares(found, MODES)["road"].tolist() == pytest.approx([by_road, by_road])
+    access = market_access(costs, pd.Series({"A": 10, "B": 1000}), 5)
+    assert access.to_dict() == pytest.approx({"A": 1000 / there**5, "B": 10 / back**5})
+
+
+def test_some_origins_and_destinations_are_priced_as_if_no_other_pair_had_a_way():
+    random = np.random.default_rng(0)
+    whole = {mode: matrix(random.uniform(100, 900, (3, 3))) for mode in MODES}
+    some = {mode: each.loc[["C", "B"], ["B", "A"]] for mode, each in whole.items()}
+    rest = {mode: each.reindex_like(whole[mode]).fillna(math.inf) for mode, each in some.items()}
+    costs = mode_choice_costs(some, MODES)
+    pd.testing.assert_frame_equal(costs, mode_choice_costs(whole, MODES).loc[*costs.axes])
+    pd.testing.assert_frame_equal(mode_shares(some, MODES).sort_index(), mode_shares(rest, MODES))
+    assert market_access(costs, pd.Series({"B": 7, "C": 1}), 1)["B"] == 1 / costs.loc["C", "B"]
+    with pytest.raises(MapError, match="both to and from A, C"):
+        link_world(costs, "World", ["B"], MODES["road"], 100)
 
 
 def test_a_missing_distance_or_mode_is_refused():

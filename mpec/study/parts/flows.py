@@ -25,6 +25,8 @@ __all__ = ["Flows", "distance_chart"]
 
 # A covariate that varies within pairs by less than this share of its size does so by rounding.
 ROUNDING = 1e-6
+# A gap in log distance within a pair that is too wide to be a matter of measurement.
+UNEVEN = 0.1
 # Starting values are scaled to the totals until a round changes them by less than this share.
 BALANCED, MOST_BALANCING_ROUNDS = 1e-6, 2000
 # A chart sums flows in this many bands.
@@ -280,9 +282,16 @@ class Flows:
         if not self.pair_effects:
             return covariates
         by_pair = covariates.groupby(self._pair_codes)
-        varies = (by_pair.max() - by_pair.min()).max() > ROUNDING * covariates.abs().max()
+        ranges = (by_pair.max() - by_pair.min()).max()
+        varies = ranges > ROUNDING * covariates.abs().max()
         # A distance that differs a little by direction would give a coefficient by that alone.
         varies["log_distance"] = False
+        if (gap := ranges["log_distance"]) > UNEVEN:
+            self._inputs.note_once(
+                f"The distances of one pair differ by up to {np.expm1(gap):.0%} between directions "
+                "or years, but a pair has one effect for them all, so the estimate ignores that. "
+                "To use it, add the log of distance to options.covariates under another name."
+            )
         absorbed = listing(covariates.columns[~varies])
         if not varies.any():
             raise InputError(

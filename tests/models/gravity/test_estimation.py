@@ -80,6 +80,17 @@ def test_pair_effects_are_those_of_pyfixest(flows, run, tmp_path, domestic):
     assert mpec.audit_folder(tmp_path / "out").passed
 
 
+def test_distances_by_direction_are_used_or_said_to_be_ignored(flows, run):
+    uphill = np.where(flows["exporter"] < flows["importer"], 3, 1)
+    flows = flows.assign(distance=flows["distance"] * uphill, trade=flows["trade"] / uphill)
+    found = mpec.estimate_run(mpec.load_run(run(flows))).solution.parameters
+    assert found.to_numpy() == pytest.approx(
+        ppml(flows.query("exporter != importer"), ["treaty"]), rel=1e-5
+    )
+    paired = mpec.load_run(run(flows), overrides={"options.pair_effects": True})
+    assert "differ by up to 200% between directions" in " ".join(mpec.solve_run(paired).notes)
+
+
 def test_pair_effects_that_absorb_everything_are_refused(flows, run):
     loaded = mpec.load_run(run(flows.assign(treaty=1)), overrides={"options.pair_effects": True})
     with pytest.raises(mpec.InputError, match="absorb log_distance, treaty, which leaves nothing"):

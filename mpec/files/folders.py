@@ -16,13 +16,17 @@ import shutil
 import sys
 import time
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from mpec.errors import InputError
 
-RESULT, COSTS = "result.json", "costs.json"
+# What a file holds, or a function that writes it there, if it is too large to keep in memory.
+Content = str | bytes | Callable[[BinaryIO], None]
+
+RESULT, COSTS, CROSSWALK = "result.json", "costs.json", "crosswalk.json"
 # Neither a reason to refuse a folder nor ours to remove.
 CLUTTER = {".DS_Store", "Thumbs.db", ".gitkeep"}
 
@@ -43,7 +47,7 @@ def check_target(folder: Path) -> None:
         _check(folder)
 
 
-def write_folder(folder: Path, manifest: str, files: Mapping[str, str | bytes]) -> None:
+def write_folder(folder: Path, manifest: str, files: Mapping[str, Content]) -> None:
     """Put `files`, contents by relative path, in place of those that `manifest` lists."""
     with _writing(folder):
         _check(folder)
@@ -97,7 +101,7 @@ def _check(folder: Path) -> None:
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise InputError(f"{nearest} is not a folder that can be written. Choose another --out.")
-    if owned_files(folder, RESULT) or owned_files(folder, COSTS):
+    if any(owned_files(folder, manifest) for manifest in (RESULT, COSTS, CROSSWALK)):
         return
     entries = set(folder.glob("*")) - set(_drafts_in(folder))
     if names := {entry.name for entry in entries if not _is_hollow(entry)} - CLUTTER:
@@ -112,7 +116,7 @@ def _is_hollow(path: Path) -> bool:
     return path.is_dir() and not path.is_symlink() and all(map(_is_hollow, path.iterdir()))
 
 
-def _swapped(folder: Path, files: Mapping[str, str | bytes], owned: set[str]) -> bool:
+def _swapped(folder: Path, files: Mapping[str, Content], owned: set[str]) -> bool:
     # Whatever stands in a folder would be left behind in the old one.
     stood_in = Path.cwd().is_relative_to(folder)
     if stood_in or os.path.ismount(folder) or not os.access(folder.parent, os.W_OK):
@@ -134,14 +138,14 @@ def _swapped(folder: Path, files: Mapping[str, str | bytes], owned: set[str]) ->
     return True
 
 
-def _filled(draft: Path, files: Mapping[str, str | bytes]) -> Path:
+def _filled(draft: Path, files: Mapping[str, Content]) -> Path:
     for name, content in files.items():
         _write_new(draft / name, content)
     return draft
 
 
 def _replace_in_place(
-    folder: Path, manifest: str, files: Mapping[str, str | bytes], owned: set[str]
+    folder: Path, manifest: str, files: Mapping[str, Content], owned: set[str]
 ) -> None:
     present = [name for name in owned if (folder / name).is_file()]
     plan = {"manifest": manifest, "earlier": present, "new": list(files)}
@@ -225,10 +229,13 @@ def _drafts_in(parent: Path) -> list[Path]:
     return list(parent.glob(DRAFT + "[0-9a-f]" * DRAFT_DIGITS))
 
 
-def _write_new(path: Path, content: str | bytes) -> None:
+def _write_new(path: Path, content: Content) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("xb") as file:
-        file.write(content.encode() if isinstance(content, str) else content)
+        if callable(content):
+            content(file)
+        else:
+            file.write(content.encode() if isinstance(content, str) else content)
         file.flush()
         os.fsync(file.fileno())  # Some disks say only now that they are full.
 

@@ -193,8 +193,9 @@ class Ports(Shapes):
 
 
 class Outputs(Section):
-    """What `mpec costs` writes beside the distances and costs."""
+    """What `mpec costs` writes beside the distances and costs, and in what `format` those are."""
 
+    format: Literal["csv", "parquet", "matrix"] = "csv"
     routes: list[Annotated[list[Id], Field(min_length=2, max_length=2)]] = []
     surfaces: list[Id] = []
     pictures: bool = False

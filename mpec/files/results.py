@@ -22,7 +22,7 @@ import pandas as pd
 from mpec.equilibrium.dimensions import time_of
 from mpec.equilibrium.names import index_text
 from mpec.errors import InputError, listing
-from mpec.files.folders import EARLIER, RESULT, draft_folder, write_folder
+from mpec.files.folders import EARLIER, RESULT, Content, draft_folder, write_folder
 from mpec.files.reading.text import read_text
 from mpec.files.tables import Table
 
@@ -40,7 +40,7 @@ LIBRARIES = (
 
 
 def write_result(
-    folder: Path, manifest: str, record: Mapping[str, Any], files: Mapping[str, str | bytes]
+    folder: Path, manifest: str, record: Mapping[str, Any], files: Mapping[str, Content]
 ) -> None:
     """Put `files`, contents by relative path, in `folder`, with `record` in the file `manifest`.
 

@@ -35,6 +35,8 @@ __all__ = ["MISSING", "NUMBER", "Table", "csv_text", "file_name"]
 log = logging.getLogger(__name__)
 
 OUR_NUMBER = re.compile(f"{NUMBER}|nan")
+# The corner of a matrix that names its cells, its rows and its columns.
+CORNER = r"(\w+): (destination|origin)\\(origin|destination)"
 EMPTY = "it is empty. Fill it in, or remove the row"
 
 
@@ -68,7 +70,16 @@ class Table:
         sought = [] if self._how.matrix else list(filter(None, sought))
         cells = read_cells(path, self.content, self._how, sought)
         grid = find_grid(path, cells, how or Reading(), sought, exact=how is None)
-        if is_paired and not self._how.matrix and grid.is_symmetric:
+        if how and (corner := re.fullmatch(CORNER, "".join(grid.header[:1]))):
+            values, rows, across = corner.groups()
+            if how.matrix and (across in how.matrix.rows or rows == how.matrix.columns):
+                raise InputError(
+                    f"{path} says that each row is a {rows}, but the key 'matrix' has it the "
+                    "other way round. Remove that key."
+                )
+            if not how.matrix:
+                grid = grid.melted([0], [rows, across, values])
+        elif is_paired and not self._how.matrix and grid.is_symmetric:
             grid, renamed = grid.melted([0], list(needs)), {}
         self._headers = selected(Headers(path, grid, renamed, is_users=how is not None), self._how)
         self._grid = self._headers.grid
@@ -256,6 +267,12 @@ def csv_text(table: pd.DataFrame) -> str:
     text = guarded.to_csv(index=False, header=header, lineterminator="\n")
     # Without the mark Excel garbles all but ASCII, and takes a file that begins "ID" for SYLK.
     return text if text.isascii() and not text.startswith("ID") else "\ufeff" + text
+
+
+def csv_cell(text: str) -> str:
+    """A cell of text as `csv_text` writes it."""
+    text = _guarded(text)
+    return '"' + text.replace('"', '""') + '"' if re.search(r'[,"\r\n]', text) else text
 
 
 def _guarded(text: str) -> str:

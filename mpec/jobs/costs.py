@@ -17,7 +17,8 @@ from geography.maps.grid import site_number
 from mpec.audit.findings import Finding
 from mpec.errors import counted, listing
 from mpec.files import map_settings
-from mpec.files.folders import COSTS, check_target
+from mpec.files.folders import COSTS, Content, check_target
+from mpec.files.pairs import pair_files
 from mpec.files.results import write_result
 from mpec.files.run_file import Run
 from mpec.files.tables import csv_text
@@ -29,6 +30,9 @@ log = logging.getLogger(__name__)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# costs.json lists the groups and the snapped places of this many. More go in a table.
+MOST_LISTED = 1000
 
 
 def compute_costs(
@@ -53,7 +57,9 @@ def compute_costs(
         exports = Exports(maps.wanted.outputs, maps.sites)
         result = maps.measure(cache, pool, refit=True, on_survey=exports.add_mode)
         exports.add_pairs(result.distances.matrices, result.costs)
-    write_result(Path(out), COSTS, _record(run, result), _tables(result) | exports.files)
+    groups, listed = _groups(result.distances, maps.sites.index)
+    files = {**_tables(result, maps.wanted.outputs.format), **listed, **exports.files}
+    write_result(Path(out), COSTS, _record(run, result) | groups, files)
     return result
 
 
@@ -75,10 +81,11 @@ def check_maps(run: Run) -> list[Finding]:
     return findings
 
 
-def _tables(result: CostResult) -> dict[str, str | bytes]:
-    tables = {"distances.csv": result.distances.table()}
+def _tables(result: CostResult, form: str) -> dict[str, Content]:
+    by_mode = {(mode,): matrix for mode, matrix in result.distances.matrices.items()}
+    files = pair_files("distances", "distance", by_mode, ["mode"], form, within=False)
     if result.costs is not None:
-        tables["costs.csv"] = geography.long_form(result.costs, "cost")
+        files |= pair_files("costs", "cost", {(): result.costs}, form=form)
     by_place = {
         "mode_shares": result.shares,
         "ports": result.ports,
@@ -86,8 +93,26 @@ def _tables(result: CostResult) -> dict[str, str | bytes]:
     }
     for name, table in by_place.items():
         if table is not None:
-            tables[f"{name}.csv"] = table.rename_axis("id").reset_index()
-    return {name: csv_text(table) for name, table in tables.items()}
+            files[f"{name}.csv"] = csv_text(table.rename_axis("id").reset_index())
+    return files
+
+
+def _groups(found: geography.Distances, ids: pd.Index) -> tuple[dict[str, Any], dict[str, str]]:
+    """Each mode's groups and snapped places: entries of the record, and for many places a file."""
+    groups = {mode: found.components(mode) for mode in found.matrices}
+    if len(ids) <= MOST_LISTED:
+        return {"snapped_km": found.snapped_km, "components": groups}, {}
+    tables = {}
+    for mode, each in groups.items():
+        number = {place: k for k, group in enumerate(each, 1) for place in group}
+        moved = pd.Series(found.snapped_km[mode], ids, float).fillna(0)
+        tables[mode] = pd.DataFrame({"group": number, "snapped_km": moved}, ids)
+    table = pd.concat(tables, names=["mode", "id"]).swaplevel().reset_index()
+    counts = {
+        "snapped_places": {mode: len(moved) for mode, moved in found.snapped_km.items()},
+        "groups": {mode: len(each) for mode, each in groups.items()},
+    }
+    return counts, {"groups.csv": csv_text(table)}
 
 
 def _record(run: Run, result: CostResult) -> dict[str, Any]:
@@ -96,8 +121,6 @@ def _record(run: Run, result: CostResult) -> dict[str, Any]:
         "run": run.name,
         "engines": found.engines,
         "asymmetry": found.asymmetry,
-        "snapped_km": found.snapped_km,
-        "components": {mode: found.components(mode) for mode in found.matrices},
         "prices": result.prices and {mode: asdict(price) for mode, price in result.prices.items()},
         "mode_fit": fit
         and {
@@ -108,10 +131,6 @@ def _record(run: Run, result: CostResult) -> dict[str, Any]:
         },
         "settings": run.settings.model_dump(exclude_unset=True, by_alias=True),
     }
-
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 class Exports:

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from typing import TYPE_CHECKING, Literal
 
+import numpy as np
 import pandas as pd
 from rich import box
 from rich.console import Console
@@ -54,8 +55,10 @@ def show_costs(console: Console, result: "CostResult") -> None:
     """Print each mode's distances, and its costs if it has any."""
     found, rows = result.distances, []
     header = ["mode", "engine", "median distance", "there-and-back gap", "groups"]
-    for mode, pairs in found.table().groupby("mode", sort=False):
-        median, gap = f"{pairs['distance'].median():,.0f}", f"{found.asymmetry[mode]:.2%}"
+    for mode, matrix in found.matrices.items():
+        apart = matrix.columns.get_indexer(matrix.index)[:, None] != np.arange(matrix.shape[1])
+        middle = np.median(matrix.to_numpy()[apart], overwrite_input=True)
+        median, gap = f"{middle:,.0f}", f"{found.asymmetry[mode]:.2%}"
         rows.append([mode, found.engines[mode], median, gap, str(len(found.components(mode)))])
     console.print(_table(header, rows, text_columns=2))
     if result.prices and result.shares is not None:

@@ -1,3 +1,4 @@
+import json
 import math
 import re
 
@@ -203,3 +204,27 @@ def test_mode_costs_are_recovered_from_a_table_of_tonnes(command, tmp_path, out)
     for mode, price in truth.prices.items():
         assert vars(fitted.prices[mode]) == pytest.approx(vars(price), rel=1e-4)
     assert (cached.prices, cached.mode_fit) == (fitted.prices, None)
+
+
+@pytest.mark.parametrize(("form", "file"), [("parquet", "costs.parquet"), ("matrix", "costs.csv")])
+def test_a_model_reads_the_costs_in_any_format(command, mapped, out, form, file):
+    wanted = mpec.compute_costs(mpec.load_run(mapped, overrides=PRICED[1:]))
+    command("costs", mapped, "--out", out, *PRICED, "--set", f"geography.outputs.format={form}")
+    assert not (out / "distances.csv").exists()
+    if form == "parquet":
+        assert pd.read_parquet(out / "distances.parquet").equals(wanted.distances.table())
+    else:
+        found = pd.read_csv(out / "distances-road.csv", index_col=0).to_numpy()
+        assert found == pytest.approx(wanted.distances.matrices["road"].to_numpy(), rel=1e-15)
+    mapped.write_text(f'[places]\nfile = "places.csv"\n[costs]\nfile = "out/{file}"\n')
+    assert (mpec.Inputs(mpec.load_run(mapped)).costs().to_numpy() == wanted.costs.to_numpy()).all()
+
+
+def test_the_groups_of_many_places_go_in_a_table(command, mapped, out, monkeypatch):
+    monkeypatch.setattr("mpec.jobs.costs.MOST_LISTED", 3)
+    command("costs", mapped, "--out", out, "--set", "geography.modes.road.off_network=inf")
+    record = json.loads((out / "costs.json").read_text("utf-8"))
+    assert record["groups"] == {"road": 3}
+    assert "Cove" not in str(record)
+    groups = pd.read_csv(out / "groups.csv", index_col="id")["group"]
+    assert groups.to_dict() == {"Ash": 1, "Bay": 1, "Cove": 2, "0101": 3}

@@ -18,8 +18,8 @@ from mpec.files.folders import RESULT
 from mpec.files.reading.text import require_file
 from mpec.files.results import TIDY, indices, read_numbers, read_record, write_result
 from mpec.files.run_file import STORED_RUN, Run, load_run
-from mpec.files.shipped import shipped_runs
 from mpec.files.tables import csv_text
+from mpec.study.stored_maps import maps_entries
 from mpec.study.subject import Subject
 
 PARAMETERS = "parameters.csv"
@@ -42,7 +42,7 @@ def write_solution(
         "cautions": [],
         "job": "solve",
         "run": subject.run.name,
-        "run_file": _maps_from(subject.run),
+        **maps_entries(subject.run),
         "model": settings.model,
         "status": solution.status,
         "message": solution.message,
@@ -60,12 +60,6 @@ def write_solution(
     if subject.dropped is not None and len(subject.dropped):
         files[DROPPED] = csv_text(subject.dropped)
     write_result(out, RESULT, record, {**files, **inputs})
-
-
-def _maps_from(run: Run) -> str | None:
-    """Where a new route will find the user's maps, which the folder does not keep."""
-    is_shipped = shipped_runs().get(run.name) == run.path
-    return str(run.path.absolute()) if run.settings.geography and not is_shipped else None
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,7 @@ from mpec.files.settings import ExperimentSettings
 from mpec.files.tables import csv_text, file_name
 from mpec.study.inputs import Inputs
 from mpec.study.places import checked_costs
+from mpec.study.stored_maps import is_former, measured_like
 from mpec.study.subject import ExperimentSetup, Subject, input_files
 from workpool import Pool
 
@@ -181,6 +182,8 @@ class Lab:
         path = self.run.locate(run) if run else base.path
         other = load_run(path, data=self.run.data, overrides=overrides, trust_code=base.trusted)
         other = replace(other, trusted=other.trusted and self.run.trusted)
+        if other.settings.geography and is_former(self.result.record):
+            other = self._measured_as_formerly(other)
         subject = Subject(_with_parameters_of(base, other), self.cache, self.pool)
         subject.model.set_parameters(self._parameters)
         for ours, theirs in zip(
@@ -231,6 +234,21 @@ class Lab:
             pool=self.pool,
             checkpoint=self._checkpoint,
         )
+
+    def _measured_as_formerly(self, other: Run) -> Run:
+        """Other maps cannot be tested against the baseline's costs, so say what may differ."""
+        other = measured_like(other, self.result.record)
+        assert other.settings.geography is not None
+        if any(mode.engine == "network" for mode in other.settings.geography.modes.values()):
+            raise InputError(
+                f"An earlier version measured the costs in {self.result.folder}, and the network "
+                "engine has changed since, which would pass for an effect. Run the baseline again."
+            )
+        self.inputs.note_once(
+            "An earlier version measured the baseline, so the other maps have its defaults. Walls "
+            "and thin strips now count in full: if the maps have any, run the baseline again."
+        )
+        return other
 
     def _note_unmoved(self, built: Mapping[str, float]) -> None:
         """Name the parameters that were `built` from other costs, and so will not follow them."""

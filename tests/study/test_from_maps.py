@@ -308,6 +308,15 @@ def test_a_new_route_follows_a_project_that_was_moved(project, solved, out, tmp_
         tried(out, "bypass", "files.route=bypass.geojson", "options.run=[1]")
 
 
+def test_a_new_route_finds_the_maps_of_a_run_that_was_taken_from_a_folder(project, out, tmp_path):
+    write_data(project, costs_of(project / "run.toml"))
+    mpec.estimate_run(mpec.load_run(project / "run.toml"), out)
+    before = tried(out, "bypass").places
+    for source in (out, again := tmp_path / "again"):
+        mpec.estimate_run(mpec.load_run(source), again)
+    pd.testing.assert_frame_equal(tried(again, "bypass").places, before, rtol=1e-5)
+
+
 def test_a_path_that_is_set_is_the_users_file_and_not_the_stored_one(tabled, out, monkeypatch):
     written = {"experiments.dear.overrides.costs.file": "absent.csv"}
     mpec.solve_run(mpec.load_run(tabled, overrides={"parameters": TRUTH} | written), out)

@@ -21,7 +21,7 @@ from rasterio.transform import Affine
 from scipy.interpolate import RectBivariateSpline
 
 from geography.errors import MapError, listed
-from geography.maps.shapes import clipped, unwrapped
+from geography.maps.shapes import Geometries, Parts, numbered_clips, numbered_parts, unwrapped
 
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -120,15 +120,26 @@ class Region:
 
     def project(self, shapes: gpd.GeoSeries, cell_km: float) -> NDArray[np.object_]:
         """The lines and polygons of `shapes` in the region, in its projection."""
+        return self.project_parts(shapes, cell_km)[0]
+
+    def project_parts(self, shapes: gpd.GeoSeries, cell_km: float) -> Parts:
+        """What `project` gives, and the number of the shape that each part comes from."""
+        found, rows = numbered_parts(shapes.to_numpy())
+        # In the order in which `unwrapped` returns them, less those that have no length.
+        order = np.argsort(shapely.get_dimensions(found), kind="stable")
+        order = order[shapely.length(found[order]) > 0]
+        shapes, rows = gpd.GeoSeries(found[order], crs=shapes.crs), rows[order]
         if not shapes.crs.is_geographic:
             metres = shapes.crs.axis_info[0].unit_conversion_factor
-            shapes = shapes.segmentize(SEGMENT_DEGREES * 111_000 / metres)
+            shapes = gpd.GeoSeries(_densified(shapes.to_numpy(), 111_000 / metres), crs=shapes.crs)
         in_degrees = unwrapped(shapes.to_crs(DEGREES).to_numpy())
         box = _widened(self.box, 2000 * PADDING_CELLS * cell_km)
         # Clipped first, because the far side of the Earth projects to infinity.
-        near = np.concatenate([clipped(in_degrees, window) for window in self._windows(box)])
-        near = gpd.GeoSeries(shapely.segmentize(near, SEGMENT_DEGREES), crs=DEGREES)
-        return clipped(near.to_crs(self.crs).to_numpy(), box)
+        clips = (numbered_clips(in_degrees, window) for window in self._windows(box))
+        near, whole = map(np.concatenate, zip(*clips, strict=True))
+        near = gpd.GeoSeries(_densified(near, 1), crs=DEGREES).to_crs(self.crs)
+        found, piece = numbered_clips(near.to_numpy(), box)
+        return found, rows[whole[piece]]
 
     def grid(self, layers: Iterable[NDArray[np.object_]], cell_km: float) -> Grid:
         """The smallest grid that covers the places and, within the region, the layers."""
@@ -168,6 +179,19 @@ def reproject(points: Floats, source: pyproj.CRS | str, target: pyproj.CRS | str
 
 def _project(places: pd.DataFrame, crs: pyproj.CRS) -> Floats:
     return reproject(places[["lon", "lat"]].to_numpy(), DEGREES, crs)
+
+
+def _densified(shapes: Geometries, degree: float) -> Geometries:
+    """With vertices every SEGMENT_DEGREES, given the length of a `degree` in their units."""
+    # GEOS may split an invalid polygon, so its rings are densified alone.
+    dense, is_line = shapes.copy(), shapely.get_dimensions(shapes) == 1
+    dense[is_line] = shapely.segmentize(shapes[is_line], SEGMENT_DEGREES * degree)
+    rings, area = shapely.get_rings(shapes, return_index=True)
+    if len(rings):
+        lines = shapely.segmentize(rings, SEGMENT_DEGREES * degree)
+        points, ring = shapely.get_coordinates(lines, return_index=True)
+        shapely.polygons(shapely.linearrings(points, indices=ring), indices=area, out=dense)
+    return dense
 
 
 def _widened(box: Box, margin: float) -> Box:

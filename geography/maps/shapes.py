@@ -1,5 +1,7 @@
 """Make shapes safe to clip in degrees: single parts, valid, and whole across the date line."""
 
+from collections.abc import Callable
+
 import geopandas as gpd
 import numpy as np
 import pyproj
@@ -9,6 +11,7 @@ from numpy.typing import NDArray
 from geography.errors import MapError, listed
 
 Geometries = NDArray[np.object_]
+Parts = tuple[Geometries, NDArray[np.intp]]
 
 # An edge that spans more degrees of longitude than this is taken the short way round. One that
 # spans exactly 360 is the edge of a map of the world.
@@ -40,19 +43,38 @@ def require_on_earth(shapes: gpd.GeoSeries, what: str) -> None:
 
 def parts(shapes: Geometries, dimension: int | None = None) -> Geometries:
     """The single points (0), lines (1) or polygons (2) in `shapes`; by default, all of them."""
-    found = np.asarray(shapes, dtype=object)
+    return numbered_parts(shapes, dimension)[0]
+
+
+def numbered_parts(shapes: Geometries, dimension: int | None = None) -> Parts:
+    """The `parts`, and the number of the shape that each comes from."""
+    found, rows = np.asarray(shapes, dtype=object), np.arange(len(shapes))
     while (shapely.get_type_id(found) > shapely.GeometryType.POLYGON).any():
-        found = shapely.get_parts(found)
+        found, whole = shapely.get_parts(found, return_index=True)
+        rows = rows[whole]
     wanted = (0, 1, 2) if dimension is None else dimension
-    return found[np.isin(shapely.get_dimensions(found), wanted) & ~shapely.is_empty(found)]
+    kept = np.isin(shapely.get_dimensions(found), wanted) & ~shapely.is_empty(found)
+    return found[kept], rows[kept]
 
 
 def clipped(shapes: Geometries, box: tuple[float, float, float, float]) -> Geometries:
     """Single parts within `box`. A polygon that crosses itself is repaired first."""
-    frame, areas = shapely.box(*box), parts(shapes, 2)
-    areas = areas[shapely.intersects(frame, shapely.envelope(areas))]
-    areas = shapely.intersection(parts(shapely.make_valid(areas), 2), frame)
-    return np.concatenate([parts(shapely.clip_by_rect(parts(shapes, 1), *box), 1), parts(areas, 2)])
+    return numbered_clips(shapes, box)[0]
+
+
+def numbered_clips(shapes: Geometries, box: tuple[float, float, float, float]) -> Parts:
+    """The parts that are `clipped`, and the number of the shape that each comes from."""
+
+    def changed(found: Parts, dimension: int, change: Callable[[Geometries], Geometries]) -> Parts:
+        pieces, whole = numbered_parts(change(found[0]), dimension)
+        return pieces, found[1][whole]
+
+    frame, (areas, rows) = shapely.box(*box), numbered_parts(shapes, 2)
+    is_near = shapely.intersects(frame, shapely.envelope(areas))
+    valid = changed((areas[is_near], rows[is_near]), 2, shapely.make_valid)
+    areas, rows = changed(valid, 2, frame.intersection)
+    lines = changed(numbered_parts(shapes, 1), 1, lambda lines: shapely.clip_by_rect(lines, *box))
+    return np.concatenate([lines[0], areas]), np.concatenate([lines[1], rows])
 
 
 def unwrapped(shapes: Geometries) -> Geometries:

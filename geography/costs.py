@@ -97,16 +97,21 @@ def market_access(costs: pd.DataFrame, sizes: pd.Series, elasticity: float) -> p
 
     T is the cost from that origin, so this is its access to buyers. `costs` are [destination,
     origin], and their transpose gives each place's access to sellers. `sizes`, such as
-    populations, must cover every row of `costs`.
+    populations, must cover every row of `costs`. Distances may stand for the costs.
     """
     weights = sizes.reindex(costs.index)
     if not (known := weights.between(0, math.inf, inclusive="left")).all():
         place = known.idxmin()
         raise MapError(f"{place} has no size for market access. Give it a number, zero or more.")
-    if not (0 < elasticity < math.inf and (costs > 0).all(axis=None)):
+    apart = costs.mask(_is_within(costs.index, costs.columns), math.inf)
+    if not (0 < elasticity < math.inf and (apart >= 0).all(axis=None)):
         raise MapError("Market access needs a positive elasticity, and no missing cost.")
-    elsewhere = ~_is_within(costs.index, costs.columns)
-    return (weights @ (costs ** -float(elasticity) * elsewhere)).rename("market_access")
+    if len(free := np.argwhere(apart.to_numpy() == 0)):
+        raise MapError(
+            f"It costs nothing to go from {costs.columns[free[0, 1]]} to {costs.index[free[0, 0]]}"
+            ", so market access would be infinite. Merge the two places, or move one."
+        )
+    return (weights @ apart ** -float(elasticity)).rename("market_access")
 
 
 def mean_cost(utility: Floats, elasticity: float) -> Floats:

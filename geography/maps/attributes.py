@@ -47,6 +47,8 @@ NO_SPEED = r"0|signals|variable|walk|[a-z]{2}(-\w+)?:.+"
 MINUTES_AN_HOUR = 60.0
 
 Fallback = float | Mapping[Any, float] | None
+# The name of a column of years, or one year for every shape.
+Year = str | float | None
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,7 @@ class Attributes:
                 return levels.to_numpy()
         return self._understood(text, levels, column, "Write a whole number, with 0 for the ground")
 
-    def years(self, opened: str | None, closed: str | None) -> tuple[Floats, Floats]:
+    def years(self, opened: Year, closed: Year) -> tuple[Floats, Floats]:
         """When each shape opened and closed; -inf and inf where no year is given."""
         first, last = self._years(opened, -math.inf), self._years(closed, math.inf)
         if (early := last < first).any():
@@ -103,6 +105,15 @@ class Attributes:
         remedy = "Write a positive number, with a decimal point. A barrier needs a layer of its own"
         costs = self._understood(text, _numbers(text).where(lambda x: x > 0), column, remedy)
         return self._filled(costs, missing, classes, "cost")
+
+    def fees(self, column: str | None, missing: float | None) -> Floats:
+        """A cost that may be zero: that in `column`, or else `missing`."""
+        text = self._text(column or False)
+        remedy = "Write a number that is zero or more, with a decimal point"
+        fees = self._understood(text, _numbers(text).where(lambda x: x >= 0), column or "", remedy)
+        if missing is None:
+            return self._filled(fees, None, None, "cost")
+        return np.where(np.isnan(fees), missing, fees)
 
     def speeds(self, column: str | None, missing: Fallback, classes: str | None) -> Floats:
         """The speed in km/h: that in `column`, or else `missing`, perhaps by `classes`."""
@@ -152,8 +163,12 @@ class Attributes:
             filled[blank] = missing
         return filled
 
-    def _years(self, column: str | None, none: float) -> Floats:
-        text = self._text(column or False)
+    def _years(self, column: Year, none: float) -> Floats:
+        if not isinstance(column, str):
+            if not abs(column or 0) <= LAST_YEAR:
+                raise MapError(f"The layer {self.name} has the year {column}. Give a real year.")
+            return np.full(len(self.table), float(column or none))
+        text = self._text(column)
         years = _numbers(text)
         # A date gives its year, whichever of its other numbers is the month.
         dated = text.where(years.isna(), "").str.extract(
@@ -164,7 +179,7 @@ class Attributes:
         years = years.fillna(dated.astype(float).max(axis=1))
         years = years.where((years.abs() <= LAST_YEAR) & ~years.isin(NO_YEARS))
         remedy = "Write a year or a date such as 1905-06-30, and 0 or nothing for none"
-        found = self._understood(text, years, column or False, remedy)
+        found = self._understood(text, years, column, remedy)
         return np.where(np.isnan(found) | (found == 0), none, found)
 
     def _column(self, column: str) -> pd.Series:

@@ -13,7 +13,7 @@ import pandas as pd
 import shapely
 
 from geography.errors import MapError
-from geography.maps.attributes import MINUTES_AN_HOUR, Attributes, Fallback
+from geography.maps.attributes import MINUTES_AN_HOUR, Attributes, Fallback, Year
 from geography.maps.grid import Floats
 from geography.maps.images import CostRaster
 from geography.maps.scans import Scan
@@ -51,8 +51,8 @@ class Layer:
         bridge: Likewise, the column that says which lines are bridges.
         tunnel: Likewise for tunnels.
         level: Likewise, the column of the lines' levels, which OpenStreetMap calls `layer`.
-        opened: The column of the years in which the shapes opened.
-        closed: The column of the years in which they closed.
+        opened: The column of the years in which the shapes opened, or one year for all.
+        closed: Likewise, the years in which they closed.
         costs: A cost for each row of `shapes`, in place of `cost`. `by_cost` and `by_speed` set it.
     """
 
@@ -66,8 +66,8 @@ class Layer:
     bridge: str | bool = True
     tunnel: str | bool = True
     level: str | bool = True
-    opened: str | None = None
-    closed: str | None = None
+    opened: Year = None
+    closed: Year = None
     costs: Floats | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
@@ -263,6 +263,12 @@ class Mode:
     def scans(self) -> list[Scan]:
         """The layers that are scanned maps."""
         return [layer for layer in self.layers if isinstance(layer, Scan)]
+
+    @property
+    def years_of_change(self) -> Floats:
+        """The years in which a shape opens or closes, in order."""
+        dates = [layer.traits[["opened", "closed"]] for layer in self.vectors]
+        return np.setdiff1d(np.concatenate([[], *dates], None), [-math.inf, math.inf])
 
     def adding(self, *layers: Layer) -> "Mode":
         """A copy with `layers` on top."""

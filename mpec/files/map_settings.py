@@ -41,7 +41,14 @@ def _column(given: Any) -> Any:
     return given
 
 
+def _year_or_column(given: Any) -> Any:
+    if type(given) not in (int, str):
+        raise ValueError(f"it is {given!r}, but must be a year, or the name of an attribute")
+    return given
+
+
 Cost = Annotated[Any, PlainValidator(_cost)]
+Year = Annotated[Any, PlainValidator(_year_or_column)]
 Column = Annotated[Any, PlainValidator(_column)]
 Engine = Literal["auto", "marching", "lattice", "network"]
 
@@ -72,8 +79,8 @@ class LayerSettings(Shapes):
     bridge: Column = True
     tunnel: Column = True
     level: Column = True
-    opened: str | None = None
-    closed: str | None = None
+    opened: Year = None
+    closed: Year = None
 
     @property
     def is_timed(self) -> bool:

@@ -54,6 +54,9 @@ def test_market_access_sums_the_other_places_discounted_by_cost():
     assert market_access(costs, sizes, 2).tolist() == pytest.approx([2 + 2, 1 + 8, 1])
     with pytest.raises(MapError, match="A has no size"):
         market_access(costs, sizes.drop("A"), 2)
+    assert market_access(costs - np.eye(3), sizes, 2).equals(market_access(costs, sizes, 2))
+    with pytest.raises(MapError, match="nothing to go from A to C"):
+        market_access(costs.replace(4, 0), sizes, 2)
 
 
 def test_pictures_show_the_road_the_places_and_every_pair():

@@ -14,6 +14,7 @@ from geography.maps.images import CostRaster
 from geography.maps.layers import PAPER_COSTS, Cut, Ferry, Layer, Mode
 from geography.maps.scans import Scan
 from geography.maps.slopes import Elevation
+from geography.places import place_points
 from geography.ports import coastal_places, coastal_ports, link_world, ports_used, trade_weighted
 from geography.sea import sea_distances
 from geography.survey import Survey
@@ -42,6 +43,7 @@ __all__ = [
     "market_access",
     "mode_choice_costs",
     "mode_shares",
+    "place_points",
     "ports_used",
     "routes",
     "sea_distances",

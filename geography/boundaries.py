@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from geography.errors import MapError, listed
 from geography.maps.grid import Floats
-from geography.maps.shapes import parts, require_on_earth
+from geography.maps.shapes import mended, numbered_parts, require_on_earth
 
 log = logging.getLogger(__name__)
 
@@ -262,14 +262,12 @@ def _units(
 
 
 def _repaired(shapes: gpd.GeoSeries) -> gpd.GeoSeries:
-    # Part by part, because `make_valid` would turn the overlap of two parts into a hole.
-    def repair(shape: shapely.Geometry) -> shapely.Geometry:
-        if shapely.is_valid(shape) and shape.geom_type.endswith("Polygon"):
-            return shape
-        valid = shapely.make_valid(parts(np.array([shape], object)))
-        return shapely.union_all(parts(valid, 2))
-
-    return gpd.GeoSeries([repair(shape) for shape in shapes], crs=shapes.crs)
+    """The polygons of each shape, as one valid shape."""
+    areas, rows = numbered_parts(mended(shapes), 2)
+    found, order = np.full(len(shapes), shapely.MultiPolygon()), rows.argsort(kind="stable")
+    if len(areas):
+        shapely.multipolygons(areas[order], indices=rows[order], out=found)
+    return gpd.GeoSeries(found, crs=shapes.crs)
 
 
 def _people(
@@ -285,7 +283,7 @@ def _people(
         "Row {} of the population is not a point with a count of zero or more. Correct it.",
     )
     require_on_earth(population.geometry, "The map of the population")
-    points = _projected(population.geometry, "population")
+    points = _projected(population.geometry.force_2d(), "population")
     piece, point = shapely.STRtree(points).query(pieces, "intersects")
     if (stray := np.delete(people, point).sum()) > 0:
         log.warning("%.3g%% of the population is in no old unit", 100 * stray / people.sum())

@@ -31,7 +31,7 @@ def coastal_ports(
     `places`, `ports` and `within_km` are as for `coastal_places`.
     """
     check_places(places)
-    harbours = located(ports, "The map of the ports").to_crs(DEGREES)
+    harbours = located(ports, "The map of the ports", collapsed=True).to_crs(DEGREES)
     points = harbours.representative_point().get_coordinates().to_numpy()
     km = geodesic_km(points, places[["lon", "lat"]].to_numpy())
     found = pd.DataFrame(points, columns=["lon", "lat"])

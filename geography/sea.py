@@ -19,8 +19,8 @@ from scipy.spatial import KDTree
 
 from geography.errors import MapError, listed
 from geography.maps.grid import DEGREES, Floats, check_unique, geodesic_km
-from geography.maps.layers import present
-from geography.maps.shapes import require_on_earth
+from geography.maps.layers import located
+from geography.maps.shapes import parts
 
 # For a cache's key: change it with any change of code that changes the routes.
 SEA_METHOD = "sea waypoints 1"
@@ -223,16 +223,15 @@ def _parts(shapes: gpd.GeoSeries, name: str, dimension: int) -> NDArray[np.objec
         raise MapError(
             f"The map of the {name} is not known to be in degrees. Give it in {DEGREES}."
         )
-    require_on_earth(shapes.geometry, f"The map of the {name}")
-    parts = shapely.get_parts(present(shapes).to_crs(DEGREES).to_numpy())
-    if (shapely.get_dimensions(parts) != dimension).any():
+    found = parts(located(shapes, f"The map of the {name}").to_crs(DEGREES).to_numpy())
+    if (shapely.get_dimensions(found) != dimension).any():
         kind = "polygons" if dimension == 2 else "lines"
         raise MapError(f"The map of the {name} has shapes that are not {kind}. Give only {kind}.")
-    if (np.abs(shapely.get_coordinates(parts)[:, 0]) > 180.001).any():
+    if (np.abs(shapely.get_coordinates(found)[:, 0]) > 180.001).any():
         raise MapError(
             f"The map of the {name} has longitudes beyond ±180. Split it at the date line."
         )
-    return parts
+    return found
 
 
 def _spread(spacing_km: float) -> Floats:

@@ -1,5 +1,6 @@
 """What a mode of transport is made of: layers, ferries, and the cuts that change its lines."""
 
+import logging
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,8 +18,10 @@ from geography.maps.attributes import MINUTES_AN_HOUR, Attributes, Fallback, Yea
 from geography.maps.grid import Floats
 from geography.maps.images import CostRaster
 from geography.maps.scans import Scan
-from geography.maps.shapes import Geometries, parts, require_on_earth
+from geography.maps.shapes import Geometries, mended, parts, require_on_earth
 from geography.maps.slopes import Elevation
+
+log = logging.getLogger(__name__)
 
 # For each kilometre, from section 3.1.1 of Ma and Tang.
 PAPER_COSTS = MappingProxyType(
@@ -143,7 +146,7 @@ class Layer:
 
     @cached_property
     def geometry(self) -> gpd.GeoSeries:
-        """The shapes that are neither missing nor empty."""
+        """The shapes, made valid, but for those that are missing or have collapsed."""
         return present(self.shapes)
 
     @cached_property
@@ -155,7 +158,7 @@ class Layer:
         the same `level`. A line that `is_raised` is a bridge or a tunnel, which meets the ground
         only at its ends. A shape is there from the year `opened` until before the year `closed`.
         """
-        is_present = _is_present(self.shapes.geometry)
+        is_present = ~shapely.is_missing(mended(self.shapes.geometry))
         table = pd.DataFrame(self.shapes)[is_present]
         costs = np.broadcast_to(self.cost if self.costs is None else self.costs, len(self.shapes))
         costs = costs[is_present].astype(float)
@@ -219,7 +222,9 @@ class Cut:
     name: str = "unnamed"
 
     def __post_init__(self) -> None:
-        _dimensions(self.shapes, self.name, points=True)
+        # A line of no length marks a spot too.
+        spots = located(self.shapes, f"The layer {self.name}", collapsed=True)
+        object.__setattr__(self, "shapes", spots)
         if not 0 < self.within_km < math.inf:
             raise MapError(f"{self.name} needs a positive within_km.")
 
@@ -283,27 +288,28 @@ class Mode:
         return replace(self, closures=[*self.closures, Cut(shapes, within_km)])
 
 
-def present(shapes: gpd.GeoSeries | gpd.GeoDataFrame) -> gpd.GeoSeries:
-    """The shapes that are neither missing nor empty, without their heights."""
-    geometry = shapes.geometry[_is_present(shapes.geometry)]
-    # A height that is NaN would make x and y NaN too when they are projected.
-    return geometry.force_2d() if geometry.has_z.any() else geometry
+def present(shapes: gpd.GeoSeries | gpd.GeoDataFrame, collapsed: bool = False) -> gpd.GeoSeries:
+    """The shapes of which something is left once they are `mended`, which explains `collapsed`."""
+    found = gpd.GeoSeries(mended(shapes.geometry, collapsed), shapes.index, crs=shapes.crs)
+    return found[~shapely.is_missing(found.to_numpy())]
 
 
-def _is_present(geometry: gpd.GeoSeries) -> np.typing.NDArray[np.bool_]:
-    return ~(shapely.is_missing(geometry.to_numpy()) | shapely.is_empty(geometry.to_numpy()))
-
-
-def located(shapes: gpd.GeoSeries | gpd.GeoDataFrame, what: str) -> gpd.GeoSeries:
-    """The shapes that are present, once they are known to lie on the Earth."""
+def located(
+    shapes: gpd.GeoSeries | gpd.GeoDataFrame, what: str, collapsed: bool = False
+) -> gpd.GeoSeries:
+    """The shapes that are `present`, once they are known to lie on the Earth."""
     if shapes.crs is None:
         raise MapError(
             f"{what} has no coordinate system. Give it one, such as EPSG:4326 for longitude and "
             "latitude."
         )
-    geometry = present(shapes)
+    geometry = present(shapes, collapsed)
     if geometry.empty:
-        raise MapError(f"{what} has no shapes. Check it and its filters.")
+        cause = " with any length or area" if len(shapes) else ""
+        raise MapError(f"{what} has no shapes{cause}. Check it and its filters.")
+    if lost := len(shapes) - len(geometry):
+        message = "%s: left out %d of its %d shapes, for having no length or no area"
+        log.warning(message, what, lost, len(shapes))
     require_on_earth(geometry, what)
     if shapes.crs.is_geographic:
         boxes = shapely.bounds(geometry.to_numpy())
@@ -317,12 +323,10 @@ def located(shapes: gpd.GeoSeries | gpd.GeoDataFrame, what: str) -> gpd.GeoSerie
     return geometry
 
 
-def _dimensions(
-    shapes: gpd.GeoSeries | gpd.GeoDataFrame, name: str, points: bool = False
-) -> np.typing.NDArray[Any]:
+def _dimensions(shapes: gpd.GeoSeries | gpd.GeoDataFrame, name: str) -> np.typing.NDArray[Any]:
     """The dimension of each shape, once the shapes are known to be usable."""
     dimensions = shapely.get_dimensions(located(shapes, f"The layer {name}").to_numpy())
-    if dimensions.max() == 0 and not points:
+    if dimensions.max() == 0:
         raise MapError(f"The layer {name} has only points. Give it lines or polygons.")
     return dimensions
 

@@ -57,6 +57,46 @@ def numbered_parts(shapes: Geometries, dimension: int | None = None) -> Parts:
     return found[kept], rows[kept]
 
 
+def mended(shapes: gpd.GeoSeries, collapsed: bool = False) -> Geometries:
+    """Each shape without heights, and valid; None for one of which nothing is left.
+
+    A part that has collapsed, which is a line of no length or a polygon of no area, is left out.
+    With `collapsed` it is kept, as the point or the line that it has become.
+    """
+    found = shapes.to_numpy().copy()
+    # A height that is NaN would make x and y NaN too when they are projected.
+    is_raised = shapely.get_coordinate_dimension(found) > 2
+    found[is_raised] = shapely.force_2d(found[is_raised])
+    found[shapely.is_empty(found)] = None
+    is_mixed = shapely.get_type_id(found) == shapely.GeometryType.GEOMETRYCOLLECTION
+    is_faulty = ~shapely.is_valid(found) & ~shapely.is_missing(found)
+    in_degrees = shapes.crs is not None and shapes.crs.is_geographic
+    rows = np.flatnonzero(is_faulty | is_mixed)
+    for row in rows[~is_off_earth(found[rows], None)]:
+        found[row] = _mended(found[row], collapsed, in_degrees)
+    return found
+
+
+def _mended(shape: shapely.Geometry, collapsed: bool, in_degrees: bool) -> shapely.Geometry | None:
+    # Part by part, because `make_valid` would turn the overlap of two parts into a hole.
+    kept, torn = [], []
+    for part in parts(np.array([shape])):
+        dimension = shapely.get_dimensions(part)
+        if dimension == 2 and in_degrees and _turns(shapely.get_coordinates(part)[:, 0]).any():
+            torn.append(part)  # Only once it is `unwrapped` does it show its true outline.
+            continue
+        valid = np.array([shapely.make_valid(part)])
+        kept += list(whole := parts(valid, dimension))
+        if collapsed and not len(whole):
+            kept += list(parts(valid))
+    points, lines, areas = (parts(np.array(kept, object), dimension) for dimension in (0, 1, 2))
+    areas = np.array([*parts(np.array([shapely.union_all(areas)]), 2), *torn], object)
+    joiners = shapely.multipoints, shapely.multilinestrings, shapely.multipolygons
+    kinds = zip(joiners, (points, lines, areas), strict=True)
+    found = [join(each) if len(each) > 1 else each[0] for join, each in kinds if len(each)]
+    return shapely.GeometryCollection(found) if len(found) > 1 else next(iter(found), None)
+
+
 def clipped(shapes: Geometries, box: tuple[float, float, float, float]) -> Geometries:
     """Single parts within `box`. A polygon that crosses itself is repaired first."""
     return numbered_clips(shapes, box)[0]
@@ -74,7 +114,8 @@ def numbered_clips(shapes: Geometries, box: tuple[float, float, float, float]) -
     valid = changed((areas[is_near], rows[is_near]), 2, shapely.make_valid)
     areas, rows = changed(valid, 2, frame.intersection)
     lines = changed(numbered_parts(shapes, 1), 1, lambda lines: shapely.clip_by_rect(lines, *box))
-    return np.concatenate([lines[0], areas]), np.concatenate([lines[1], rows])
+    is_long = shapely.length(lines[0]) > 0  # Projecting a very short line can leave a point.
+    return np.concatenate([lines[0][is_long], areas]), np.concatenate([lines[1][is_long], rows])
 
 
 def unwrapped(shapes: Geometries) -> Geometries:

@@ -7,7 +7,9 @@ coordinate that is no number for 0. So the text of those formats is checked too.
 import json
 import logging
 import re
+import warnings
 import zipfile
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
@@ -44,40 +46,44 @@ DEPTHS = {
 
 @dataclass(frozen=True)
 class VectorLayer:
-    """A layer of a vector file, and the GDAL driver that reads it."""
+    """A layer of a vector file, and the GDAL driver that reads it, with its warnings."""
 
     path: Path
     layer: str
     encoding: str | None
     driver: str
+    remarks: Sequence[str] = ()
 
 
 def sound_shapes(
-    source: VectorLayer, table: gpd.GeoDataFrame, kept: NDArray[np.bool_], remarks: list[str]
+    source: VectorLayer, table: gpd.GeoDataFrame, kept: NDArray[np.bool_], needed: bool = False
 ) -> gpd.GeoDataFrame:
     """The `kept` rows that have a shape. Damage to the others does not matter.
 
     Args:
         table: Every feature in the file, with None for a shape that could not be made.
-        remarks: GDAL's warnings as it was read.
+        needed: Whether each row is a place, which cannot be left out for want of a shape.
     """
     _require_whole_shapefile(path := source.path)
     shapes = table.geometry.to_numpy().copy()
     faults = _faults_in_text(source, len(table))
-    unread, closed = _rebuild(source, shapes, kept)
+    with warnings.catch_warnings(action="ignore"):  # They came when it was first read.
+        unread, closed = _rebuild(source, shapes, kept)
     faults = unread | faults
     for row in np.flatnonzero(is_off_earth(shapes, table.crs)).tolist():
         faults[row] = "has a coordinate that is NaN, infinite or far beyond the Earth"
+    blank = kept & (shapely.is_missing(shapes) | shapely.is_empty(shapes))
+    if needed:
+        faults = dict.fromkeys(np.flatnonzero(blank).tolist(), "has no shape") | faults
     if damaged := [row for row in sorted(faults) if kept[row]]:
         others = f" Also damaged: {_features(damaged[1:])}." if damaged[1:] else ""
         raise InputError(
             f"{path}: feature {damaged[0] + 1}, counting from 1, {faults[damaged[0]]}. "
-            f"{REMEDY}{others}"
+            f"{REMEDY.replace('exclude', 'without') if needed else REMEDY}{others}"
         )
 
-    blank = kept & (shapely.is_missing(shapes) | shapely.is_empty(shapes))
     if blank.any():
-        _leave_out(path, blank, kept, remarks)
+        _leave_out(path, blank, kept, source.remarks)
     kept = kept & ~blank
     if closed:
         log.warning("%s: a ring was closed in %s, counting from 1", path, _features(closed))
@@ -85,7 +91,7 @@ def sound_shapes(
     flat[flat] = shapely.area(shapes[flat]) == 0
     # The signed area is also zero for a polygon that crosses itself evenly.
     flat[flat] = shapely.area(shapely.make_valid(shapes[flat])) == 0
-    if flat.any():
+    if flat.any() and not needed:
         log.warning(
             "%s: there is no area in %s, counting from 1. Draw a wall or a way as a line",
             *(path, _features(np.flatnonzero(flat).tolist())),
@@ -157,7 +163,7 @@ def _why_unread(wkb: bytes) -> str:
 
 
 def _leave_out(
-    path: Path, blank: NDArray[np.bool_], kept: NDArray[np.bool_], remarks: list[str]
+    path: Path, blank: NDArray[np.bool_], kept: NDArray[np.bool_], remarks: Sequence[str]
 ) -> None:
     named = f"there is no shape in {_features(np.flatnonzero(blank).tolist())}, counting from 1"
     if causes := [each for each in remarks if re.search("invalid WK|NULL geometry", each)]:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 
 import geopandas as gpd
@@ -33,6 +34,21 @@ def read_shapes(
 
     Those in `optional`, which is in lower case, come too if the file has them.
     """
+    source, table = read_features(path, wanted, attributes, optional)
+    kept = pd.Series(True, table.index)
+    for filters, keep in ((wanted.where, True), (wanted.exclude, False)):
+        for column, values in filters.items():
+            kept &= _matching(path, table[column], values) == keep
+    return sound_shapes(source, table, kept.to_numpy())
+
+
+def read_features(
+    path: Path,
+    wanted: Shapes,
+    attributes: Collection[str | None] | None = None,
+    optional: Collection[str] = (),
+) -> tuple[VectorLayer, gpd.GeoDataFrame]:
+    """Every feature of the layer `wanted`, unchecked, by default with all its attributes."""
     if not path.is_dir():  # Some formats, such as a file geodatabase, are folders.
         require_file(path)
     try:
@@ -53,17 +69,11 @@ def read_shapes(
             f"{path} does not say what its coordinates are. Put its .prj beside it, or add "
             'crs = "EPSG:4326" (for longitude and latitude) to its entry in the run file.'
         )
-    kept = pd.Series(True, table.index)
-    for filters, keep in ((wanted.where, True), (wanted.exclude, False)):
-        for column, values in filters.items():
-            kept &= _matching(path, table[column], values) == keep
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # The same again, if it is read again.
-        return sound_shapes(source, table, kept.to_numpy(), [str(x.message) for x in remarks])
+    return replace(source, remarks=[str(x.message) for x in remarks]), table
 
 
 def _read(
-    path: Path, wanted: Shapes, attributes: Collection[str | None], optional: Collection[str]
+    path: Path, wanted: Shapes, attributes: Collection[str | None] | None, optional: Collection[str]
 ) -> tuple[VectorLayer, gpd.GeoDataFrame]:
     layers = [name for name, kind in pyogrio.list_layers(path) if kind is not None]
     if not layers:
@@ -72,14 +82,25 @@ def _read(
         raise InputError(f'{path} has the layers {listing(layers)}. Choose one with layer = "...".')
     layer = wanted.layer or layers[0]
     options = {"layer": layer, "encoding": wanted.encoding}
-    columns = sorted({*wanted.where, *wanted.exclude, *filter(None, attributes)})
+    columns = sorted({*wanted.where, *wanted.exclude, *filter(None, attributes or ())})
     info = pyogrio.read_info(path, **options)
     fields = list(info["fields"])
     for column in columns:
         if column not in fields:
             raise InputError(f"{path} has no attribute '{column}'. {suggestion(column, fields)}")
     columns += [each for each in fields if each.lower() in optional and each not in columns]
-    table = gpd.read_file(path, columns=columns, on_invalid="ignore", **options)
+    if (
+        attributes is None
+        and (key := info["fid_column"])
+        and key.lower() == "id"
+        and key not in fields
+    ):
+        # A GeoPackage makes its key of such a column, which GDAL then does not count as one.
+        table = gpd.read_file(path, on_invalid="ignore", fid_as_index=True, **options)
+        table = table.reset_index(names=key)
+    else:
+        taken = fields if attributes is None else columns
+        table = gpd.read_file(path, columns=taken, on_invalid="ignore", **options)
     return VectorLayer(path, layer, wanted.encoding, info["driver"]), table
 
 

@@ -13,8 +13,9 @@ from pydantic import BaseModel, ValidationError
 
 from mpec.errors import InputError, suggestion
 from mpec.files.folders import RESULT, owned_files
+from mpec.files.points import open_points
 from mpec.files.reading.toml import as_typed, parse_toml, read_toml
-from mpec.files.sections import READING_KEYS, InputTable, Reading
+from mpec.files.sections import READING_KEYS, InputTable, Points, Reading
 from mpec.files.settings import Settings
 from mpec.files.shipped import shipped_runs
 from mpec.files.sources import DATA, absent, data_folder, find
@@ -250,7 +251,11 @@ def _fields(section: Any) -> dict[str, Any]:
 def open_table(run: Run, entry: Reading | str, *needs: str, is_paired: bool = False) -> Table:
     """The table that `entry` names: a path, or a section with one. `Table` has the rest."""
     how = InputTable(file=entry) if isinstance(entry, str) else entry
-    table = Table(run.locate(str(how.file)), how=how, needs=needs, is_paired=is_paired)
+    path = run.locate(str(how.file))
+    if isinstance(how, Points):
+        table = open_points(path, how, *needs)
+    else:
+        table = Table(path, how=how, needs=needs, is_paired=is_paired)
     for reason, lines in table.left_out.items():
         log.info("Leaving out %d of the rows of %s: %s", len(lines), table.path.name, reason)
     return table

@@ -136,6 +136,14 @@ class InputTable(Reading):
     file: str
 
 
+class Points(InputTable):
+    """A table of places with their coordinates, or a map of them."""
+
+    columns: dict[str, Id] = {}
+    crs: str | None = None
+    layer: str | None = None
+
+
 InputTables = Annotated[dict[str, InputTable], BeforeValidator(_file_alone)]
 # The tags are not keys, and are left out of messages.
 FileOrTable = Annotated[

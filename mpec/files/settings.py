@@ -31,6 +31,7 @@ from mpec.files.sections import (
     Interval,
     Names,
     Numbers,
+    Points,
     Positive,
     Reading,
     Section,
@@ -421,11 +422,10 @@ def _model(name: str) -> str:
     return name
 
 
-class Places(InputTable):
-    """The section `[places]`: a table with a row for each place."""
+class Places(Points):
+    """The section `[places]`: a table or a map, with a row for each place."""
 
     numeraire: Id | None = None
-    columns: dict[str, Id] = {}
     population_unit: Positive = 1.0
 
 

@@ -4,9 +4,10 @@ import logging
 import re
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from mpec.files.reading.cells import (
     MISSING,
     NUMBER,
     CellError,
+    Cells,
     advice,
     look_like_numbers,
     parsed,
@@ -51,6 +53,7 @@ class Table:
             first row is its header, and every other row is data.
         needs: Columns that the caller will ask for, by which the header is known.
         is_paired: Whether `needs` are two keys and a value, which a symmetric matrix also gives.
+        cells: The file's cells, if another reader has made them. `content` is then empty.
     """
 
     def __init__(
@@ -62,13 +65,14 @@ class Table:
         how: Reading | None = None,
         needs: Sequence[str] = (),
         is_paired: bool = False,
+        cells: Cells | None = None,
     ) -> None:
-        self.path, self.content = path, read_bytes(path)
+        self.path, self.content = path, b"" if cells else read_bytes(path)
         self._how = how or Reading(header_line=1)
         renamed = dict(columns or self._how.columns)
         sought = [renamed.get(name, name) for name in needs or renamed]
         sought = [] if self._how.matrix else list(filter(None, sought))
-        cells = read_cells(path, self.content, self._how, sought)
+        cells = cells or read_cells(path, self.content, self._how, sought)
         grid = find_grid(path, cells, how or Reading(), sought, exact=how is None)
         if how and (corner := re.fullmatch(CORNER, "".join(grid.header[:1]))):
             values, rows, across = corner.groups()
@@ -136,6 +140,19 @@ class Table:
                 if (others >= 0).all() and (others > 0).sum() > 1:
                     weights.append(values[self.totals.index].sum() / others.sum())
         return weights
+
+    def with_numbers(self, numbers: pd.DataFrame) -> Self:
+        """This table, changed to have the columns of `numbers` in place of any of those names."""
+        grid = self._grid
+        header, text = list(grid.header), grid.body.text.copy()
+        stored = pd.DataFrame(grid.body.stored, text.index, text.columns, float, copy=True)
+        for name, values in numbers.items():
+            if not (found := self._headers.matches(name)):
+                found, header = [len(header)], [*header, name]
+            text[found[0]], stored[found[0]] = values.astype(str), values
+        self._grid = replace(grid, header=header, body=replace(grid.body, text=text, stored=stored))
+        self._headers = replace(self._headers, grid=self._grid)
+        return self
 
     def has(self, name: str) -> bool:
         """Whether the table has the column `name`."""

@@ -387,7 +387,11 @@ class Inputs:
                     f"{model} {part}, which has no effect in this run. Remove it, or have the "
                     f"model call inputs.{reader}()."
                 )
-        known = [*PLACE_COLUMNS, *self._place_columns]
+        known = [
+            *PLACE_COLUMNS,
+            *self._place_columns,
+            *(("x", "y") if places and places.crs else ()),
+        ]
         if places and (unread := [x for x in places.columns if x.casefold() not in known]):
             raise InputError(
                 f"{model} 'places.columns.{unread[0]}'. {suggestion(unread[0], known)}"

@@ -36,6 +36,7 @@ class Cells:
         stored: The cells that the file holds as numbers, which no locale can confuse; else NaN.
         widths: How many cells each line of a text file has, empty ones included.
         is_dataset: Whether the format itself names the columns, so that all below them is data.
+        is_map: Whether the rows are the features of a map.
     """
 
     text: pd.DataFrame
@@ -43,11 +44,12 @@ class Cells:
     widths: pd.Series | None = None
     delimiter: str = ""
     is_dataset: bool = False
+    is_map: bool = False
 
     @property
     def unit(self) -> str:
         """What a message calls a row."""
-        return "line" if self.delimiter else "row"
+        return "line" if self.delimiter else "feature" if self.is_map else "row"
 
     def rows(self, wanted: Any) -> Self:
         stored = None if self.stored is None else self.stored[wanted]

@@ -141,7 +141,7 @@ def read_parquet(path: Path, content: bytes) -> Cells:
         require_few_bytes(path, size, state=" once unpacked")
         # An index that pandas stored becomes a column, and whole numbers keep every digit.
         table = file.read(use_threads=False)
-        return _dataset_cells(table.to_pandas(ignore_metadata=True, integer_object_nulls=True))
+        return dataset_cells(table.to_pandas(ignore_metadata=True, integer_object_nulls=True))
     except InputError:
         raise
     except (pa.ArrowException, OSError, ValueError) as error:
@@ -167,7 +167,7 @@ def read_stata(path: Path, content: bytes, how: Reading) -> Cells:
         ) from None
     except (ValueError, LookupError, OSError, StopIteration, struct.error) as error:
         raise InputError(f"{path} is a damaged Stata file ({error}). Save it again.") from None
-    cells = _dataset_cells(frame)
+    cells = dataset_cells(frame)
     for column, words in labels.items():
         _label(cells, column, words)
     return cells if re.match(UNICODE_STATA, content) else _recoded(path, cells, how.encoding)
@@ -191,7 +191,7 @@ def _recoded(path: Path, cells: Cells, encoding: str | None) -> Cells:
     return replace(cells, text=cells.text.map(lambda word: meant.get(word, word)))
 
 
-def _dataset_cells(frame: pd.DataFrame) -> Cells:
+def dataset_cells(frame: pd.DataFrame) -> Cells:
     """The names are row 0, so that a row's number is that of its observation."""
     text, stored = {}, {}
     for k, (name, column) in enumerate(frame.items()):

@@ -13,6 +13,7 @@ import pyproj
 import shapely
 
 from geography.maps.grid import Floats
+from geography.maps.layers import Layer
 from workpool.store import KeyedStore
 
 
@@ -59,10 +60,13 @@ class CacheEntry:
 
 
 def marks_of(given: Any) -> Iterator[Any]:
-    """All that is in a mode, a layer or their parts, in the forms that `fingerprint` takes."""
+    """All but the names in a mode, a layer or their parts, in forms that `fingerprint` takes."""
     yield type(given).__name__
     if is_dataclass(given):
-        yield from marks_of({each.name: getattr(given, each.name) for each in fields(given)})
+        keys = [each.name for each in fields(given) if each.name != "name"]
+        yield from marks_of({key: getattr(given, key) for key in keys})
+        if isinstance(given, Layer):
+            yield given.traits.to_numpy(float)
     elif isinstance(given, gpd.GeoSeries | gpd.GeoDataFrame):
         shapes = shapely.to_wkb(given.geometry.to_numpy(), byte_order=1)
         yield from (given.crs.to_wkt(), len(shapes), b"".join(filter(None, shapes)))

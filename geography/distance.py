@@ -1,7 +1,7 @@
 """What is measured on a map: distances between places, routes, and the distance to every cell."""
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -11,11 +11,12 @@ import pandas as pd
 import pyproj
 import shapely
 from rasterio.io import MemoryFile
+from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from geography.engines import EngineName, using
 from geography.errors import MapError, listed
-from geography.maps.grid import DEGREES, Floats, Grid, reproject, site_number
+from geography.maps.grid import DEGREES, Floats, Grid, site_number
 from geography.maps.layers import Mode
 from geography.survey import JOIN_KM, MARGIN_KM, Survey
 from workpool import Pool
@@ -32,8 +33,9 @@ class Distances:
     """Least-cost distances by mode, as cost × kilometres; infinite where there is no way.
 
     Attributes:
-        matrices: The mean of the distances there and back, which fast marching makes differ.
-        asymmetry: The median of their relative gap, a measure of the grid's error.
+        matrices: As [destination, origin]. One-way lines and slopes make them asymmetric.
+        asymmetry: The median relative gap that fast marching leaves between the distances there and
+            back, of which the mean is taken. It is a measure of the grid's error.
         snapped_km: How far each place that stood on impassable ground was moved.
         engines: The engine that measured each mode.
     """
@@ -46,12 +48,11 @@ class Distances:
     @classmethod
     def of(cls, survey: Survey) -> "Distances":
         """The distances by the one mode of `survey`."""
-        name, ids = survey.name, survey.places.index
-        matrix = survey.crossings.shorten(survey.overland)
+        name, one_way = survey.name, survey.one_way
         moved = survey.snapped_km[survey.snapped_km > UNMOVED_KM]
         found = cls(
-            {name: pd.DataFrame(matrix, ids, ids)},
-            {name: _asymmetry(survey.one_way)},
+            {name: pd.DataFrame(survey.matrix, survey.destinations, survey.origins, copy=False)},
+            {name: _asymmetry(one_way) if survey.engine != "network" and survey.is_square else 0.0},
             {name: moved[np.isfinite(moved)].to_dict()},
             {name: survey.engine},
         )
@@ -68,17 +69,31 @@ class Distances:
         return table[table["origin"] != table["destination"]].reset_index(drop=True)
 
     def components(self, mode: str) -> list[list[str]]:
-        """The groups of places that can reach each other by `mode`, the largest first."""
+        """The groups of places that can reach each other by `mode`, the largest first.
+
+        With separate origins and destinations, a group is of those that any way links.
+        """
         matrix = self.matrices[mode]
-        count, group = connected_components(np.isfinite(matrix.to_numpy()))
-        return sorted((list(matrix.index[group == k]) for k in range(count)), key=len, reverse=True)
+        ids, is_linked = (
+            matrix.columns.union(matrix.index, sort=False),
+            np.isfinite(matrix.to_numpy()),
+        )
+        if is_linked.all():
+            return [list(ids)]
+        rows, columns = np.nonzero(is_linked)
+        ends = ids.get_indexer(matrix.index)[rows], columns
+        links = coo_array((np.ones(len(rows), bool), ends), (len(ids),) * 2)
+        is_square = len(ids) == min(matrix.shape)
+        group = connected_components(links, connection="strong" if is_square else "weak")[1]
+        groups = pd.Series(ids).groupby(group, sort=False).agg(list)
+        return sorted(groups, key=len, reverse=True)
 
 
 def distances(
     places: pd.DataFrame,
     modes: Mapping[str, Mode],
     *,
-    cell_km: float,
+    cell_km: float | None = None,
     engine: EngineName = "auto",
     margin_km: float = MARGIN_KM,
     snap_km: float | None = None,
@@ -86,22 +101,26 @@ def distances(
     cache: Path | str | None = None,
     workers: int = -1,
     pool: Pool | None = None,
+    origins: Sequence[Hashable] | None = None,
+    destinations: Sequence[Hashable] | None = None,
 ) -> Distances:
     """Measure every mode between every two places.
 
     Args:
         places: Indexed by id, with `lon` and `lat` in degrees.
         modes: The networks, by name.
-        cell_km: The side of a cell. Lines are drawn three cells wide.
-        engine: "marching" is the reference; "lattice" is far faster on a large grid; "network"
-            follows the lines themselves. "auto" picks one of the first two.
+        cell_km: The side of a cell. The network engine needs none, and uses it only on rasters.
+        engine: "network" follows the lines themselves, and is what "auto" means unless the mode
+            has scans. "marching" and "lattice" draw them on cells, and "raster" picks one of those.
         margin_km: How far a route may stray outside the places' bounding box.
         snap_km: How far a place on impassable ground may be moved. By default 10 km, or two
             cells if that is more.
-        join_km: For the network engine, the widest gap between lines that counts as a junction.
+        join_km: For the network engine, the widest gap between lines, or polygons, that is closed.
         cache: A folder in which to keep finished work, for the next call.
         workers: Processes to use; −1 for one on each core. A small job stays in this process.
         pool: In place of `workers`. One with a scheduler is used however small the job.
+        origins: The ids of the places to measure from; by default, all.
+        destinations: The ids of those to measure to; by default, all.
 
     Returns:
         The distances by each mode, with destinations as rows and origins as columns.
@@ -119,6 +138,8 @@ def distances(
                 join_km=join_km,
                 cache=cache,
                 pool=pool,
+                origins=origins,
+                destinations=destinations,
             )
             for name, mode in modes.items()
         ]
@@ -161,23 +182,15 @@ def routes(survey: Survey, pairs: Iterable[tuple[str, str]]) -> gpd.GeoDataFrame
 
     Each row has the mode, the distance, the length in `km`, and a line unless there is no way.
     """
-    matrix = survey.crossings.shorten(survey.overland)
     rows = []
     for origin, destination in pairs:
         first, last = (site_number(survey.places, place) for place in (origin, destination))
         if first == last:
             raise MapError(f"A route from {origin} to itself has no length. Give two places.")
-        parts = [
-            reproject(survey.overland_route(*leg), survey.region.crs, DEGREES)
-            if isinstance(leg, tuple)
-            else leg
-            for leg in survey.crossings.legs(survey.overland, first, last)
-        ]
-        points = np.vstack([np.empty((0, 2)), *parts])
-        points[:, 0] = np.unwrap(points[:, 0], period=360)  # Else the date line would tear it.
+        points, distance = survey.route(first, last)
         line = shapely.LineString(points) if len(points) > 1 else None
         km = pyproj.Geod(ellps="WGS84").geometry_length(line) / 1000 if line else np.nan
-        rows.append((origin, destination, survey.name, matrix[last, first], km, line))
+        rows.append((origin, destination, survey.name, distance, km, line))
     columns = ["origin", "destination", "mode", "distance", "km", "geometry"]
     return gpd.GeoDataFrame(rows, columns=columns, geometry="geometry", crs=DEGREES)
 
@@ -217,14 +230,15 @@ class Surface:
 def cost_surface(survey: Survey, origin: str) -> Surface:
     """The distance from the place `origin` to every cell, by the mode of `survey`.
 
-    Fast marching finds it, whichever engine the survey uses between places.
+    Fast marching finds it, unless the mode has one-way lines or slopes, which only the network
+    engine knows.
     """
-    site = site_number(survey.places, origin)
+    site, count = site_number(survey.places, origin), len(survey.places)
     field = survey.overland_surface(site)
     if len(survey.crossings.lines):
-        overland, count = survey.overland, len(survey.places)
-        arrivals = survey.crossings.to_terminals(overland)[:, site]
-        for terminal in np.flatnonzero(arrivals < 0.99 * overland[count:, site]):
+        overland = survey.overland_among([site])
+        arrivals = survey.crossings.to_terminals(overland)[:, 0]
+        for terminal in np.flatnonzero(arrivals < 0.99 * overland[1:, 0]):
             onward = survey.overland_surface(count + int(terminal))
             field = np.minimum(field, arrivals[terminal] + onward)
     return Surface(origin, survey.name, survey.grid, field)

@@ -6,133 +6,69 @@ sites, and the ferries then shorten those distances.
 
 import logging
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any, get_args
+from typing import TYPE_CHECKING, Any, get_args
 
-import geopandas as gpd
 import numpy as np
 import pandas as pd
-import pyproj
 import shapely
 from numpy.typing import NDArray
-from scipy.sparse.csgraph import csgraph_from_dense, shortest_path
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import csgraph_from_dense
 
 from geography.cache import CacheEntry, marks_of
-from geography.engines import Engine, EngineName, all_pairs, marching, using
+from geography.engines import Engine, EngineName, Search, all_pairs, marching, using
 from geography.engines.lattice import Lattice, near_changes
-from geography.engines.network import NetworkEngine
 from geography.errors import MapError
-from geography.maps.grid import DEGREES, Floats, Grid, Region, check_places, snap
-from geography.maps.layers import (
-    Cut,
-    Ferry,
-    Layer,
-    Mode,
-    present,
-    severed,
-    surroundings,
-    without_runs,
+from geography.ferries import Crossings
+from geography.maps.grid import (
+    DEGREES,
+    Floats,
+    Grid,
+    Region,
+    check_places,
+    check_unique,
+    reproject,
+    site_number,
+    snap,
 )
-from geography.maps.raster import cost_raster, uncovered
+from geography.maps.layers import Layer, Mode
+from geography.maps.projected import in_year, projected, projected_cut, severed
+from geography.maps.raster import LINE_CELLS, cost_raster
 from geography.maps.shapes import Geometries
 from workpool import Pool
 from workpool.store import KeyedStore, fingerprint
+
+if TYPE_CHECKING:
+    from geography.engines.network import Network
 
 log = logging.getLogger(__name__)
 
 # The defaults of `distances`, which says what they mean.
 MARGIN_KM = 500.0
 SNAP_KM, SNAP_CELLS = 10.0, 2
-JOIN_KM = 0.5
+JOIN_KM = 0.0
 # The lattice is chosen from this many cells, unless the cost changes in more than this share.
 LATTICE_CELLS, ROUGH_SHARE = 1_000_000, 0.25
+# With no cell_km, shapes are clipped as for this cell, and a picture has about this many a side.
+NOMINAL_CELL_KM, PICTURE_CELLS = 0.2, 1000
+# A closure that touches no line within its own reach may miss one by this much.
+CLOSURE_SLACK_KM = 0.5
 # Part of the cache's key. Raise it with any change that changes a distance.
-METHOD = 1
+METHOD = 2
 # The folder in the cache that says what came of drawing each map. Raise its number with any change
 # in how a map is drawn, an engine chosen or a site moved.
-DRAWINGS = "drawings-1"
-ENDS = "start", "end"
-
-
-@dataclass(frozen=True)
-class Crossings:
-    """The ferries' lines within a region.
-
-    Line k, in degrees, runs from terminal 2k to terminal 2k + 1 and costs `fares[k]`.
-    """
-
-    lines: NDArray[np.object_]
-    fares: Floats
-    terminals: pd.DataFrame
-
-    @classmethod
-    def within(cls, region: Region, ferries: Sequence[Ferry]) -> "Crossings":
-        lines: list[shapely.LineString] = []
-        fares, names, ends = [], [], []
-        for ferry in ferries:
-            merged = shapely.line_merge(present(ferry.shapes).to_crs(DEGREES).to_numpy())
-            count = len(lines)
-            for number, line in enumerate(shapely.get_parts(merged), 1):
-                both = shapely.get_coordinates(line)[[0, -1]]
-                if region.contains(both).all():
-                    km = pyproj.Geod(ellps="WGS84").geometry_length(line) / 1000
-                    lines.append(line)
-                    fares.append(ferry.boarding + ferry.cost * km)
-                    ends.append(both)
-                    names += [f"the {end} of line {number} of {ferry.name}" for end in ENDS]
-            if len(lines) == count:
-                raise MapError(f"The ferry {ferry.name} has no line near the places. Check it.")
-        terminals = pd.DataFrame(np.reshape(ends, (-1, 2)), names, ["lon", "lat"])
-        return cls(np.array(lines, dtype=object), np.array(fares), terminals)
-
-    def shorten(self, matrix: Floats) -> Floats:
-        """Distances between the places, from those overland between places, then terminals."""
-        count = len(matrix) - len(self.terminals)
-        best = matrix[:count, :count].copy()
-        for terminal, onward in enumerate(self.to_terminals(matrix), count):
-            np.minimum(best, matrix[:count, terminal, None] + onward, out=best)
-        return best
-
-    def to_terminals(self, matrix: Floats) -> Floats:
-        """The distance to each terminal from each place, by land and ferry."""
-        count = len(matrix) - len(self.terminals)
-        between = shortest_path(self._graph(matrix[count:, count:])) if len(self.lines) else []
-        reached = [np.min(row[:, None] + matrix[count:, :count], axis=0) for row in between]
-        return np.reshape(reached, (-1, count))
-
-    def legs(self, matrix: Floats, origin: int, destination: int) -> list[tuple[int, int] | Floats]:
-        """The way in order: pairs of sites to go between overland, and ferries' coordinates."""
-        count = len(matrix) - len(self.terminals)
-        sites = [*range(count, len(matrix)), origin, destination]
-        graph = self._graph(matrix[np.ix_(sites, sites)])
-        before = shortest_path(graph, indices=len(sites) - 2, return_predecessors=True)[1]
-        legs: list[tuple[int, int] | Floats] = []
-        last = len(sites) - 1
-        while (first := before[last]) >= 0:
-            line = first // 2
-            paired = line == last // 2 < len(self.lines)
-            if paired and self.fares[line] < matrix[sites[first], sites[last]]:
-                legs.append(shapely.get_coordinates(self.lines[line])[:: 1 if first < last else -1])
-            else:
-                legs.append((sites[first], sites[last]))
-            last = first
-        return legs[::-1]
-
-    def _graph(self, overland: Floats) -> object:
-        weights, starts = overland.copy(), 2 * np.arange(len(self.lines))
-        for pair in ((starts, starts + 1), (starts + 1, starts)):
-            weights[pair] = np.minimum(weights[pair], self.fares)
-        return csgraph_from_dense(weights, null_value=np.inf)
+DRAWINGS = "drawings-2"
 
 
 class Survey:
     """One `mode` of transport around the `places`, drawn and measured when first asked for.
 
     Messages call it `name`. `cell_km`, `engine`, `margin_km`, `snap_km`, `join_km`, `cache`,
-    `workers` and `pool` are as for `distances`.
+    `workers`, `pool`, `origins` and `destinations` are as for `distances`. `region` is another
+    survey's, in place of the places' own box and margin.
     """
 
     def __init__(
@@ -140,7 +76,7 @@ class Survey:
         places: pd.DataFrame,
         mode: Mode,
         *,
-        cell_km: float,
+        cell_km: float | None = None,
         name: str = "this mode",
         engine: EngineName = "auto",
         margin_km: float = MARGIN_KM,
@@ -149,72 +85,157 @@ class Survey:
         cache: Path | str | None = None,
         workers: int = -1,
         pool: Pool | None = None,
+        origins: Sequence[Hashable] | None = None,
+        destinations: Sequence[Hashable] | None = None,
+        region: Region | None = None,
     ) -> None:
         check_places(places)
-        self.snap_km = max(SNAP_KM, SNAP_CELLS * cell_km) if snap_km is None else snap_km
+        self._cell_km = NOMINAL_CELL_KM if cell_km is None else cell_km
+        self.snap_km = max(SNAP_KM, SNAP_CELLS * self._cell_km) if snap_km is None else snap_km
         sizes = {"margin_km": margin_km, "snap_km": self.snap_km, "join_km": join_km}
-        for key, size in (sizes | {"cell_km": cell_km or -1}).items():
+        for key, size in (sizes | {"cell_km": self._cell_km or -1}).items():
             if not 0 <= size < math.inf:
                 raise MapError(f"{key} must be a positive number of kilometres.")
-        if engine not in get_args(EngineName):
-            raise MapError(f"There is no engine '{engine}'. Choose from {get_args(EngineName)}.")
         self.places, self.mode, self.name, self.cell_km = places, mode, name, cell_km
-        self._wanted, self._join_km, self._cache = engine, join_km, cache
+        self._wanted, self._join_km, self._cache = self._chosen(engine), join_km, cache
         self._pool, self._workers, self._warnings = pool, workers, list[str]()
-        self.region = Region.around(places, margin_km)
+        self.origins, self.destinations = (_among(places, ids) for ids in (origins, destinations))
+        self.region = region or Region.around(places, margin_km)
         self.crossings = Crossings.within(self.region, mode.ferries)
         self.sites = places[["lon", "lat"]].astype(float)
         if len(self.crossings.lines):
             self.sites = pd.concat([self.sites, self.crossings.terminals])
+
+    def _chosen(self, engine: EngineName) -> EngineName:
+        """The engine that `engine` means for this mode, if it can measure it."""
+        if engine not in get_args(EngineName):
+            raise MapError(f"There is no engine '{engine}'. Choose from {get_args(EngineName)}.")
+        scans, elevation = self.mode.scans, self.mode.elevation
+        if engine == "auto":
+            engine = "raster" if scans else "network"
+        if engine == "network" and scans:
+            raise MapError(f"The network engine cannot use the scan {scans[0].name}. Use another.")
+        if engine != "network" and elevation:
+            raise MapError(
+                f"The engine '{engine}' knows no direction, so it cannot use the elevation "
+                f"{elevation.name}. Use the network engine, which takes no scans."
+            )
+        if engine != "network" and self.cell_km is None:
+            raise MapError(f"The engine '{engine}' draws {self.name} on cells. Give cell_km.")
+        return engine
 
     def check_size(self) -> None:
         """Refuse a grid that is too large, before any of it is drawn."""
         if self._wanted != "network":
             _ = self.grid
 
+    @property
+    def is_square(self) -> bool:
+        """Whether the origins are the destinations."""
+        return self.origins.equals(self.destinations)
+
+    @cached_property
+    def is_directed(self) -> bool:
+        """Whether a distance may differ from that of the way back."""
+        one_way = (layer.traits.eval("forward != backward").any() for layer in self.mode.vectors)
+        return self._wanted == "network" and (self.mode.elevation is not None or any(one_way))
+
     @cached_property
     def grid(self) -> Grid:
         """The smallest grid that covers the sites and the layers near them."""
         images = [layer for layer in self.mode.layers if not isinstance(layer, Layer)]
-        extents = [self._project(image.footprint()) for image in images]
+        footprints = [image.footprint() for image in [*images, self.mode.elevation] if image]
+        extents = [self.region.project(footprint, self._cell_km) for footprint in footprints]
         sites = shapely.points(self.region.coordinates(self.sites))
-        return self.region.grid([*self._shapes, *extents, sites], self.cell_km)
+        shapes = np.concatenate([self._shapes["shape"].to_numpy(), *extents, sites])
+        across = np.ptp(shapely.total_bounds(shapes).reshape(2, 2), axis=0).max() / 1000
+        return self.region.grid([shapes], self.cell_km or max(across, 1) / PICTURE_CELLS)
 
     @cached_property
     def costs(self) -> Floats:
         """The cost of a kilometre in each cell of the grid."""
         log.info("Drawing the %s map on %d × %d cells", self.name, *self.grid.shape)
-        costs, self._warnings = cost_raster(self.grid, self.mode, self._shapes, self._closures)
-        for warning in self._warnings:
-            log.warning("%s", warning)
+        there = in_year(self._shapes, self.mode.year).query("is_open")
+        shapes = [
+            there["shape"][there["layer"] == k].to_numpy() for k in range(len(self.mode.vectors))
+        ]
+        costs, warnings = cost_raster(self.grid, self.mode, shapes, self._closures)
+        self._warn(warnings)
         return costs
 
     @cached_property
     def engine(self) -> str:
         """The name of the engine in use."""
-        return str(self._drawing["engine"]) if self._wanted == "auto" else self._wanted
+        return str(self._drawing["engine"]) if self._wanted == "raster" else self._wanted
 
     @cached_property
     def snapped_km(self) -> pd.Series:
         """How far each site was moved off impassable ground; infinite if it could not be."""
-        moved = self._network.snapped_km if self.engine == "network" else self._drawing["moved"]
-        return pd.Series(moved, self.sites.index)
+        return pd.Series(self._drawing["moved"], self.sites.index)
 
     @cached_property
     def one_way(self) -> Floats:
-        """The distances between sites without ferries, as [destination, origin]."""
-        if self.engine == "network":
-            entry = CacheEntry(self._cache, f"network {METHOD}", self._network.key)
-        else:
-            entry = CacheEntry.named(self._cache, str(self._drawing["entry"]))
-        count = len(self.sites)
+        """The distances without ferries, as [destination, origin], the terminals after each."""
+        starts, ends = self._numbers(self.origins), self._numbers(self.destinations)
+        entry = CacheEntry.named(self._cache, str(self._drawing["entry"]))
+        # The searches start from whichever side has fewer places.
+        backwards = len(ends) < len(starts)
+        starts, ends = (ends, starts) if backwards else (starts, ends)
+
+        def engine() -> Engine:
+            return (
+                Search(self._network.graph.T.tocsr(), len(self.sites))
+                if backwards and self.is_directed
+                else self._engine
+            )
+
         with using(self._pool, self._workers) as pool:
-            return entry.get(lambda: all_pairs(self.name, count, self._engine, entry, pool))
+            found = entry.get(
+                lambda: all_pairs(self.name, starts.tolist(), engine, entry, pool)[ends]
+            )
+        return self._with_snap_costs(found.T if backwards else found)
 
     @cached_property
     def overland(self) -> Floats:
-        """The mean of `one_way` there and back, which fast marching makes differ."""
-        return (self.one_way + self.one_way.T) / 2
+        """`one_way`, or its mean there and back if only marching or rounding makes them differ."""
+        is_symmetric = self.is_square and not self.is_directed
+        return (self.one_way + self.one_way.T) / 2 if is_symmetric else self.one_way
+
+    @cached_property
+    def matrix(self) -> Floats:
+        """The distances, by land and ferry, as [destination, origin]."""
+        return self.crossings.shorten(self.overland)
+
+    @cached_property
+    def graph(self) -> csr_array:
+        """A graph [from, to] with the places as its first nodes, whose paths are the distances."""
+        if self.engine != "network":
+            matrix = self.crossings.shorten(self.overland_among(range(len(self.places))))
+            return csr_array(csgraph_from_dense(matrix.T, null_value=np.inf))
+        return self.crossings.added_to(self._network.graph, len(self.places))
+
+    def overland_among(self, places: Iterable[int]) -> Floats:
+        """The distances without ferries among the `places` with these numbers, then terminals."""
+        sites = np.append(list(places), np.arange(len(self.places), len(self.sites))).astype(int)
+        if self.is_square and self.origins.equals(self.places.index):
+            return self.overland[np.ix_(sites, sites)]
+        found = np.array([self._engine.from_origin(site)[sites] for site in sites]).T
+        np.fill_diagonal(found, 0)
+        return self._with_snap_costs(found, sites, sites)
+
+    def route(self, origin: int, destination: int) -> tuple[Floats, float]:
+        """The (lon, lat) along the cheapest way between two places, by number, and its distance."""
+        overland = self.overland_among([origin, destination])
+        sites = [origin, destination, *range(len(self.places), len(self.sites))]
+        parts = [
+            reproject(self.overland_route(sites[leg[0]], sites[leg[1]]), self.region.crs, DEGREES)
+            if isinstance(leg, tuple)
+            else leg
+            for leg in self.crossings.legs(overland)
+        ]
+        points = np.vstack([np.empty((0, 2)), *parts])
+        points[:, 0] = np.unwrap(points[:, 0], period=360)  # Else the date line would tear it.
+        return points, float(self.crossings.shorten(overland)[1, 0])
 
     def overland_route(self, origin: int, destination: int) -> Floats:
         """The cheapest way from the site `origin` to the site `destination`, by their numbers.
@@ -226,11 +247,27 @@ class Survey:
 
     def overland_surface(self, site: int) -> Floats:
         """The distance without ferries from the site with the number `site` to every cell."""
+        if self.is_directed:
+            return self._network.surface(site, self.grid)
         return marching.surface(self.costs * self.grid.cell_lengths, self._snapped[0][site])
 
+    def _numbers(self, ids: pd.Index) -> NDArray[np.intp]:
+        """The numbers of the sites with these `ids`, then of the terminals."""
+        terminals = np.arange(len(self.places), len(self.sites))
+        return np.append(self.places.index.get_indexer(ids), terminals)
+
+    def _with_snap_costs(self, found: Floats, *sites: NDArray[np.intp]) -> Floats:
+        """On cells a move is free unless the mode prices it. The network has it in its graph."""
+        if self.engine == "network" or not self.mode.snap_cost:
+            return found
+        ends, starts = sites or (self._numbers(self.destinations), self._numbers(self.origins))
+        fees = self.mode.snap_cost * self.snapped_km.to_numpy()
+        return np.where(ends[:, None] == starts, 0, found + fees[ends, None] + fees[starts])
+
+    @cached_property
     def _engine(self) -> Engine:
         if self.engine == "network":
-            return self._network
+            return Search(self._network.graph, len(self.sites))
         if self.engine == "lattice":
             if not self._lattice.misses_a_passage(self.costs):
                 return self._lattice
@@ -239,28 +276,41 @@ class Survey:
 
     @cached_property
     def _drawing(self) -> dict[str, Any]:
-        """The raster's `engine`, how far it `moved` each site, and the `entry` of its distances.
+        """The `engine`, how far it `moved` each site, its `warnings`, and the `entry` of distances.
 
-        They are kept under what the raster is drawn from, so that finding them draws nothing.
+        They are kept under what the map is drawn from, so that finding them draws nothing.
         """
         records, key = KeyedStore(self._cache), ""
         if self._cache is not None:
-            given = self.mode, self.sites, self.region, self.cell_km, self.snap_km, self._wanted
+            sizes = self.cell_km, self.snap_km, self._join_km
+            ends = self._numbers(self.origins), self._numbers(self.destinations)
+            given = self.mode, self.sites, self.region, sizes, ends, self._wanted
             key = f"{DRAWINGS}/{fingerprint(METHOD, *marks_of(given))}"
         found = records.load(key)
-        if found and CacheEntry.named(self._cache, str(found["entry"])).load() is not None:
-            return found
-        engine, costs = self._wanted, self.costs
-        if engine == "auto":
-            is_large = costs.size >= LATTICE_CELLS
-            is_even = is_large and near_changes(costs).mean() < ROUGH_SHARE
-            engine = "lattice" if is_even else "marching"
-        inputs = [costs * self.grid.cell_lengths, self._snapped[0]]
-        entry = CacheEntry(self._cache, f"{engine} {METHOD}", inputs)
-        found = {"engine": engine, "moved": self._snapped[1], "entry": entry.name}
-        if not self._warnings:  # Or else it is drawn each time, and so warns each time.
+        if not found or CacheEntry.named(self._cache, str(found["entry"])).load() is None:
+            engine, moved = self._draw()
+            entry = CacheEntry(self._cache, key, ()).name
+            found = {"engine": engine, "moved": moved, "entry": entry, "warnings": self._warnings}
             records.store(key, **found)
+        self._warn(map(str, found["warnings"]))
         return found
+
+    def _draw(self) -> tuple[str, Floats]:
+        """The engine for this map, and how far it moves each site."""
+        if self._wanted == "network":
+            self._warn(self._network.warnings)
+            return "network", self._network.landings.km
+        engine, costs = self._wanted, self.costs
+        if engine == "raster":
+            is_even = costs.size >= LATTICE_CELLS and near_changes(costs).mean() < ROUGH_SHARE
+            engine = "lattice" if is_even else "marching"
+        return engine, self._snapped[1]
+
+    def _warn(self, warnings: Iterable[str]) -> None:
+        for warning in list(warnings):
+            if warning not in self._warnings:
+                self._warnings.append(warning)
+                log.warning("By %s: %s", self.name, warning)
 
     @cached_property
     def _snapped(self) -> tuple[Floats, Floats]:
@@ -271,38 +321,48 @@ class Survey:
         return Lattice(self.grid, self.costs, self._snapped[0])
 
     @cached_property
-    def _network(self) -> NetworkEngine:
-        sites, reaches = self.region.coordinates(self.sites), (self._join_km, self.snap_km)
-        return NetworkEngine(self.region, self.mode, self._shapes, sites, *reaches)
+    def _network(self) -> "Network":
+        from geography.engines.network import Ground, Network  # Numba is slow to load.
+
+        log.info("Joining the lines and the ground of %s", self.name)
+        mode, shapes, sites = self.mode, self._shapes, self.region.coordinates(self.sites)
+        _require_useful_lines(mode, shapes)
+        slack_km = max(CLOSURE_SLACK_KM, LINE_CELLS * (self.cell_km or 0))
+        for cut, zone in zip(mode.closures, self._closures, strict=True):
+            shapes = severed(shapes, cut, zone, slack_km)
+        shapes, frame = in_year(shapes, mode.year), self.region.frame(self._cell_km)
+        ground = Ground(self.region, frame, mode, shapes, sites, self.cell_km, self._join_km)
+        reaches = {"join_km": self._join_km, "snap_km": self.snap_km}
+        return Network(ground, shapes[shapes["is_way"]], sites, snap_cost=mode.snap_cost, **reaches)
 
     @cached_property
     def _closures(self) -> list[Geometries]:
-        return [self._project_cut(cut) for cut in self.mode.closures]
+        return [projected_cut(cut, self.region, self._cell_km) for cut in self.mode.closures]
 
     @cached_property
-    def _shapes(self) -> list[Geometries]:
-        """Those of each vector layer in the region's projection, less the lines removed."""
-        ways, rest = [], []
-        for layer in self.mode.vectors:
-            if len(shapes := self._project(layer.geometry)) == 0:
-                raise uncovered(layer.name)
-            is_way = (shapely.get_dimensions(shapes) == 1) & math.isfinite(layer.cost)
-            ways.append(shapes[is_way])
-            rest.append(shapes[~is_way])
-        for cut in self.mode.removals:
-            ways = without_runs(ways, cut, self._project_cut(cut))
-        if self._wanted == "network":
-            for cut, shapes in zip(self.mode.closures, self._closures, strict=True):
-                # Wide enough that the loose ends are not joined again.
-                ways = severed(ways, cut, surroundings(shapes, max(cut.within_km, self._join_km)))
-        return list(map(np.concatenate, zip(ways, rest, strict=True)))
+    def _shapes(self) -> pd.DataFrame:
+        return projected(self.mode, self.region, self._cell_km)
 
-    def _project_cut(self, cut: Cut) -> Geometries:
-        shapes = present(cut.shapes).explode()
-        # A line of no length marks a spot too, and clipping would drop it.
-        is_point = shapely.length(shapes.to_numpy()) == 0
-        points = shapely.centroid(shapes[is_point].to_crs(self.region.crs).to_numpy())
-        return np.concatenate([points, self._project(shapes[~is_point])])
 
-    def _project(self, shapes: gpd.GeoSeries) -> Geometries:
-        return self.region.project(shapes, self.cell_km)
+def _among(places: pd.DataFrame, ids: Sequence[Hashable] | None) -> pd.Index:
+    """The `ids`, once each is known to be one of the `places`; by default, all."""
+    if ids is None:
+        return places.index
+    chosen = pd.Index(ids, name=places.index.name)
+    check_unique(chosen)
+    if chosen.empty:
+        raise MapError("There are no origins, or no destinations. Give at least one of each.")
+    for unknown in chosen.difference(places.index):
+        site_number(places, unknown)
+    return chosen
+
+
+def _require_useful_lines(mode: Mode, shapes: pd.DataFrame) -> None:
+    """Refuse a layer that is dearer than ground which is the same everywhere."""
+    is_plain = shapes["is_way"].all() and len(mode.vectors) == len(mode.layers)
+    for layer in mode.vectors if is_plain and not mode.elevation else ():
+        if layer.cost > mode.off_network:
+            raise MapError(
+                f"The lines of {layer.name} cost more than the ground under them, so no route "
+                "would use them. A cost is for each kilometre: the faster the way, the lower."
+            )

@@ -4,11 +4,13 @@ This file says what an engine offers, and runs one from every site.
 """
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext
 from typing import Literal, Protocol
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
 
 from geography.cache import CacheEntry
 from geography.errors import MapError
@@ -17,7 +19,7 @@ from workpool import Pool, cores
 
 log = logging.getLogger(__name__)
 
-EngineName = Literal["auto", "marching", "lattice", "network"]
+EngineName = Literal["auto", "network", "raster", "marching", "lattice"]
 
 # Below this much work in all, starting other processes costs more than it saves.
 PARALLEL_WORK = 10_000_000
@@ -37,6 +39,17 @@ class Engine(Protocol):
         """The distance to every site; infinite where there is no way."""
 
 
+class Search:
+    """Dijkstra's search of a `graph` [from, to], whose first `count` nodes are the sites."""
+
+    def __init__(self, graph: csr_array, count: int) -> None:
+        self._graph, self._count = graph, count
+        self.work = 1 + graph.nnz // 100 + graph.shape[0] // 5
+
+    def from_origin(self, origin: int) -> Floats:
+        return dijkstra(self._graph, indices=origin)[: self._count].copy()
+
+
 def using(pool: Pool | None, workers: int | None = -1) -> AbstractContextManager[Pool]:
     """The caller's pool, which stays open; or else one of `workers`, which is closed after use."""
     if pool is not None:
@@ -49,10 +62,10 @@ def using(pool: Pool | None, workers: int | None = -1) -> AbstractContextManager
 
 
 def all_pairs(
-    mode: str, count: int, engine: Callable[[], Engine], entry: CacheEntry, pool: Pool
+    mode: str, origins: Sequence[int], engine: Callable[[], Engine], entry: CacheEntry, pool: Pool
 ) -> Floats:
-    """Distances as [destination, origin]. Finished origins are kept in `entry`, and not redone."""
-    columns = {origin: entry.load(origin) for origin in range(count)}
+    """Distances as [site, origin]. Finished origins are kept in `entry`, and not redone."""
+    columns, count = {int(origin): entry.load(int(origin)) for origin in origins}, len(origins)
     pending = [origin for origin, column in columns.items() if column is None]
     if pending:
         ready, done = engine(), count - len(pending)
@@ -71,7 +84,7 @@ def all_pairs(
                 if parts * done // count > parts * before // count:
                     log.info("Measuring by %s: %d of %d places", mode, done, count)
     matrix = np.array(list(columns.values())).T
-    np.fill_diagonal(matrix, 0)
+    matrix[list(columns), np.arange(count)] = 0
     return matrix
 
 

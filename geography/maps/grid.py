@@ -21,7 +21,7 @@ from rasterio.transform import Affine
 from scipy.interpolate import RectBivariateSpline
 
 from geography.errors import MapError, listed
-from geography.maps.shapes import Geometries, Parts, numbered_clips, numbered_parts, unwrapped
+from geography.maps.shapes import Parts, densified, numbered_clips, numbered_parts, unwrapped
 
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -62,7 +62,11 @@ class Grid:
 
     def positions(self, places: pd.DataFrame) -> Floats:
         """The (row, column) of each of `places`; the centre of the first cell is (0, 0)."""
-        x, y = _project(places, self.crs).T
+        return self.at(_project(places, self.crs))
+
+    def at(self, points: Floats) -> Floats:
+        """The (row, column) of each (x, y) in `points`."""
+        x, y = points.T
         return np.column_stack([self.north - y, x - self.west]) / (1000 * self.cell_km) - 0.5
 
     def coordinates(self, positions: Floats) -> Floats:
@@ -73,13 +77,13 @@ class Grid:
     @cached_property
     def cell_lengths(self) -> Floats:
         """The true side of every cell, in kilometres."""
-        rows, columns = (np.linspace(0, size, 17) for size in self.shape)
-        side = 1000 * self.cell_km
-        x, y = np.meshgrid(self.west + side * columns, self.north - side * rows)
-        projection = pyproj.Proj(self.crs)
-        scale = projection.get_factors(*projection(x, y, inverse=True)).meridional_scale
-        centres = (np.arange(size) + 0.5 for size in self.shape)
-        return self.cell_km / RectBivariateSpline(rows, columns, scale)(*centres)
+        height, width = 1000 * self.cell_km * np.array(self.shape)
+        box = self.west, self.north - height, self.west + width, self.north
+        x, y = (np.arange(size) + 0.5 for size in self.shape[::-1])
+        scale = scale_of(self.crs, box)(
+            *(box[k] + 1000 * self.cell_km * at for k, at in enumerate((x, y)))
+        )
+        return np.ascontiguousarray(self.cell_km / scale.T[::-1])
 
 
 @dataclass(frozen=True)
@@ -131,15 +135,21 @@ class Region:
         shapes, rows = gpd.GeoSeries(found[order], crs=shapes.crs), rows[order]
         if not shapes.crs.is_geographic:
             metres = shapes.crs.axis_info[0].unit_conversion_factor
-            shapes = gpd.GeoSeries(_densified(shapes.to_numpy(), 111_000 / metres), crs=shapes.crs)
+            shapes = gpd.GeoSeries(
+                densified(shapes.to_numpy(), SEGMENT_DEGREES * 111_000 / metres), crs=shapes.crs
+            )
         in_degrees = unwrapped(shapes.to_crs(DEGREES).to_numpy())
         box = _widened(self.box, 2000 * PADDING_CELLS * cell_km)
         # Clipped first, because the far side of the Earth projects to infinity.
         clips = (numbered_clips(in_degrees, window) for window in self._windows(box))
         near, whole = map(np.concatenate, zip(*clips, strict=True))
-        near = gpd.GeoSeries(_densified(near, 1), crs=DEGREES).to_crs(self.crs)
+        near = gpd.GeoSeries(densified(near, SEGMENT_DEGREES), crs=DEGREES).to_crs(self.crs)
         found, piece = numbered_clips(near.to_numpy(), box)
         return found, rows[whole[piece]]
+
+    def frame(self, cell_km: float) -> Box:
+        """The box, with as much around it as a grid of `cell_km` has."""
+        return _widened(self.box, 1000 * PADDING_CELLS * cell_km)
 
     def grid(self, layers: Iterable[NDArray[np.object_]], cell_km: float) -> Grid:
         """The smallest grid that covers the places and, within the region, the layers."""
@@ -165,6 +175,14 @@ class Region:
         return [(west + turn, south, east + turn, north) for turn in (-360, 0, 360)]
 
 
+def scale_of(crs: pyproj.CRS, box: Box) -> RectBivariateSpline:
+    """The metres of the projection `crs` in a true one, as a function of x and y in `box`."""
+    x, y = np.linspace(box[:2], box[2:], 17).T
+    projection = pyproj.Proj(crs)
+    degrees = projection(*np.meshgrid(x, y, indexing="ij"), inverse=True)
+    return RectBivariateSpline(x, y, projection.get_factors(*degrees).meridional_scale)
+
+
 def geodesic_km(first: Floats, second: Floats) -> Floats:
     """The kilometres over the ellipsoid from each (lon, lat) in `first` to each in `second`."""
     lon, lat, to_lon, to_lat = np.broadcast_arrays(*first.T[:, :, None], *second.T)
@@ -179,19 +197,6 @@ def reproject(points: Floats, source: pyproj.CRS | str, target: pyproj.CRS | str
 
 def _project(places: pd.DataFrame, crs: pyproj.CRS) -> Floats:
     return reproject(places[["lon", "lat"]].to_numpy(), DEGREES, crs)
-
-
-def _densified(shapes: Geometries, degree: float) -> Geometries:
-    """With vertices every SEGMENT_DEGREES, given the length of a `degree` in their units."""
-    # GEOS may split an invalid polygon, so its rings are densified alone.
-    dense, is_line = shapes.copy(), shapely.get_dimensions(shapes) == 1
-    dense[is_line] = shapely.segmentize(shapes[is_line], SEGMENT_DEGREES * degree)
-    rings, area = shapely.get_rings(shapes, return_index=True)
-    if len(rings):
-        lines = shapely.segmentize(rings, SEGMENT_DEGREES * degree)
-        points, ring = shapely.get_coordinates(lines, return_index=True)
-        shapely.polygons(shapely.linearrings(points, indices=ring), indices=area, out=dense)
-    return dense
 
 
 def _widened(box: Box, margin: float) -> Box:

@@ -18,7 +18,7 @@ from geography.maps.attributes import MINUTES_AN_HOUR, Attributes, Fallback, Yea
 from geography.maps.grid import Floats
 from geography.maps.images import CostRaster
 from geography.maps.scans import Scan
-from geography.maps.shapes import Geometries, mended, parts, require_on_earth
+from geography.maps.shapes import Geometries, mended, require_on_earth
 from geography.maps.slopes import Elevation
 
 log = logging.getLogger(__name__)
@@ -34,8 +34,6 @@ PAPER_COSTS = MappingProxyType(
         "off_network": 10.0,
     }
 )
-# A line runs along a shape, and does not just cross it, if it stays near for this many widths.
-ALONG = 5
 
 
 @dataclass(frozen=True)
@@ -329,31 +327,6 @@ def _dimensions(shapes: gpd.GeoSeries | gpd.GeoDataFrame, name: str) -> np.typin
     if dimensions.max() == 0:
         raise MapError(f"The layer {name} has only points. Give it lines or polygons.")
     return dimensions
-
-
-def without_runs(layers: list[Geometries], cut: Cut, shapes: Geometries) -> list[Geometries]:
-    """The lines of each layer, less the stretches that run along `shapes`."""
-    zone, kept, taken = surroundings(shapes, cut.within_km), [], 0
-    for lines in layers:
-        near = shapely.intersects(zone, lines)
-        inside = parts(shapely.line_merge(shapely.intersection(lines[near], zone)), 1)
-        crossing = shapely.length(inside) <= 1000 * ALONG * cut.within_km
-        outside = parts(shapely.difference(lines[near], zone), 1)
-        kept.append(np.concatenate([lines[~near], outside, inside[crossing]]))
-        taken += int((~crossing).sum())
-    if not taken:
-        raise MapError(
-            f"No line runs along {cut.name}, so there is none to remove. Raise within_km, or, to "
-            "break a line at one spot, close it there instead."
-        )
-    return kept
-
-
-def severed(layers: list[Geometries], cut: Cut, zone: shapely.Geometry) -> list[Geometries]:
-    """The lines of each layer, less everything in `zone`."""
-    if not any(shapely.intersects(zone, lines).any() for lines in layers):
-        raise untouched(cut)
-    return [parts(shapely.difference(lines, zone), 1) for lines in layers]
 
 
 def surroundings(shapes: Geometries, km: float) -> shapely.Geometry:

@@ -16,6 +16,8 @@ Parts = tuple[Geometries, NDArray[np.intp]]
 # An edge that spans more degrees of longitude than this is taken the short way round. One that
 # spans exactly 360 is the edge of a map of the world.
 LONGEST_EDGE_DEGREES = 270.0
+# Added vertices are off even steps by this share, or a bridge could share one with the road below.
+UNEVEN = 0.0137
 # No map reaches this far, in metres or in feet. Some programs write ±1e38 for "no data".
 LARGEST_COORDINATE = 1e10
 
@@ -116,6 +118,27 @@ def numbered_clips(shapes: Geometries, box: tuple[float, float, float, float]) -
     lines = changed(numbered_parts(shapes, 1), 1, lambda lines: shapely.clip_by_rect(lines, *box))
     is_long = shapely.length(lines[0]) > 0  # Projecting a very short line can leave a point.
     return np.concatenate([lines[0][is_long], areas]), np.concatenate([lines[1][is_long], rows])
+
+
+def densified(shapes: Geometries, longest: float) -> Geometries:
+    """Single lines and polygons, with vertices added so that no segment is much over `longest`."""
+    dense, is_line = shapes.copy(), shapely.get_dimensions(shapes) == 1
+    rings, area = shapely.get_rings(shapes, return_index=True)
+    if is_line.any():
+        dense[is_line] = _densified(shapes[is_line], longest, shapely.linestrings)
+    if len(rings):
+        shapely.polygons(_densified(rings, longest, shapely.linearrings), indices=area, out=dense)
+    return dense
+
+
+def _densified(lines: Geometries, longest: float, make: Callable[..., Geometries]) -> Geometries:
+    points, line = shapely.get_coordinates(lines, return_index=True)
+    steps = np.diff(points, axis=0, append=points[-1:]) * (np.diff(line, append=-1) == 0)[:, None]
+    counts = np.maximum(np.ceil(np.hypot(*steps.T) / longest), 1).astype(int)
+    start = np.repeat(np.arange(len(points)), counts)
+    nth = np.arange(len(start)) - np.repeat(np.cumsum(counts) - counts, counts)
+    shares = np.where(nth > 0, nth + UNEVEN, 0) / counts[start]
+    return make(points[start] + shares[:, None] * steps[start], indices=line[start])
 
 
 def unwrapped(shapes: Geometries) -> Geometries:

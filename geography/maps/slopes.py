@@ -8,14 +8,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import geopandas as gpd
 import numpy as np
 import pyproj
+import shapely
 from numpy.typing import NDArray
 from rasterio.transform import Affine
 
 from geography.errors import MapError
 from geography.maps.grid import Floats
-from geography.maps.images import known_crs
+from geography.maps.images import known_crs, outline, transformed
 
 # Tobler (1993): a walker makes 6 exp(−3.5 |slope + 0.05|) km an hour.
 TOBLER_DECAY, TOBLER_BEST = 3.5, -0.05
@@ -48,6 +50,11 @@ class Elevation:
         object.__setattr__(self, "crs", known_crs(self.crs, self.name))
         if metres.ndim != 2 or np.isnan(metres).all():
             raise MapError(f"The raster {self.name} has no heights. Give rows and columns of them.")
+
+    def footprint(self) -> gpd.GeoSeries:
+        """The polygon that the raster covers."""
+        edge = transformed(self.transform, outline(self.metres.shape))
+        return gpd.GeoSeries([shapely.Polygon(edge)], crs=self.crs)
 
     @property
     def table(self) -> Floats:

@@ -50,7 +50,7 @@ def _year_or_column(given: Any) -> Any:
 Cost = Annotated[Any, PlainValidator(_cost)]
 Year = Annotated[Any, PlainValidator(_year_or_column)]
 Column = Annotated[Any, PlainValidator(_column)]
-Engine = Literal["auto", "marching", "lattice", "network"]
+Engine = Literal["auto", "raster", "marching", "lattice", "network"]
 
 
 class Shapes(Section):

@@ -15,7 +15,6 @@ from geography import CostRaster, Layer, MapError, Mode, distances
 from geography.survey import DRAWINGS
 from tests.geography.maps import EARTH, between, layer, road, towns, travel
 
-RASTER_ENGINES = pytest.mark.parametrize("engine", ["marching", "lattice"])
 ALL_ENGINES = pytest.mark.parametrize("engine", ["marching", "lattice", "network"])
 
 
@@ -50,7 +49,7 @@ def test_open_ground_gives_the_geodesic_anywhere_on_earth(engine, lon, lat, bear
     assert found.loc["A", "B"] == pytest.approx(3 * km, rel=0.012)
 
 
-@RASTER_ENGINES
+@ALL_ENGINES
 def test_a_river_drawn_as_a_narrow_polygon_does_not_vanish(engine):
     start, end = (0.0, 0.0), travel((0.0, 0.0), 45, 500)
     found = between(
@@ -110,7 +109,7 @@ def test_a_layer_that_covers_no_cell_is_named_among_others(engine):
         between(towns(*ends), [near, astray], cell_km=2, engine=engine)
 
 
-@RASTER_ENGINES
+@ALL_ENGINES
 def test_ships_sail_around_the_land(engine):
     sea = layer(shapely.box(0.0, -1, 1.0, 1), outside=True)
     found = between(towns((-1, 0), (2, 0)), [sea], math.inf, cell_km=1, engine=engine)
@@ -118,7 +117,7 @@ def test_ships_sail_around_the_land(engine):
     assert found.loc["A", "B"] == pytest.approx(around, rel=0.015)
 
 
-@RASTER_ENGINES
+@ALL_ENGINES
 def test_islands_are_infinitely_far_apart_and_are_named(caplog, engine):
     islands = layer(shapely.box(0, 0, 1, 1), shapely.box(2, 0, 3, 1))
     places = towns((0.2, 0.5), (0.8, 0.5), (2.5, 0.5), (1.5, 0.5))
@@ -139,7 +138,7 @@ def test_places_within_one_cell_keep_their_distance(engine):
     )
 
 
-@RASTER_ENGINES
+@ALL_ENGINES
 def test_many_processes_give_the_distances_of_one(monkeypatch, engine):
     monkeypatch.setattr("geography.engines.PARALLEL_WORK", 1)
     places = towns((0, 0), (1, 1), (2, 0))
@@ -193,23 +192,25 @@ class TestCache:
             *(Mode([CostRaster(np.full((3, 3), x), at, "EPSG:4326")], 10.0) for x, at in rasters),
         ]
         cases = [{"modes": {"road": mode}} for mode in modes]
-        cases += [{"cell_km": 5}, {"engine": "lattice"}, {"places": towns((0, 0), (1, 0.9))}]
+        cases += [{"cell_km": 5}, {"engine": "lattice"}, {"join_km": 1}]
+        cases += [{"origins": ["B"]}, {"places": towns((0, 0), (1, 0.9))}]
         cases += [{"modes": {"road": modes[7]}, "snap_km": 1}]
         usual = {"places": self.places, "modes": {"road": plain}, "cell_km": 4, "workers": 1}
 
         def measured(cache):
             found = (distances(**usual | case, cache=cache) for case in cases)
-            return [(x.matrices["road"].iloc[0, 1], x.snapped_km, x.engines) for x in found]
+            return [(x.matrices["road"].iloc[0, -1], x.snapped_km, x.engines) for x in found]
 
         fresh = measured(None)
         assert measured(tmp_path) == fresh
         monkeypatch.setattr(geography.survey, "cost_raster", None)
+        monkeypatch.setattr(geography.Survey, "_network", None)
         assert measured(tmp_path) == fresh
 
     def test_a_map_that_is_too_fine_for_its_grid_warns_each_time(self, tmp_path, caplog):
         marsh = [layer(shapely.box(0.5, -1, 0.501, 2), cost=50.0)]
         for count in (1, 2):
-            between(self.places, marsh, cell_km=4, cache=tmp_path)
+            between(self.places, marsh, cell_km=4, cache=tmp_path, engine="raster")
             assert caplog.text.count("narrower than the grid") == count
 
     def test_a_damaged_entry_is_rebuilt_wherever_the_damage(self, tmp_path):
@@ -227,7 +228,8 @@ class TestCache:
             [],
             geography.engines.marching.march,
         )
-        whole = between(places, [], cell_km=4)
+        options = {"cell_km": 4, "engine": "marching"}
+        whole = between(places, [], **options)
 
         def dying_once(costs, origin, destinations):
             origins.append(tuple(origin))
@@ -237,8 +239,8 @@ class TestCache:
 
         monkeypatch.setattr(geography.engines.marching, "march", dying_once)
         with pytest.raises(KeyboardInterrupt):
-            between(places, [], cell_km=4, cache=tmp_path)
-        assert between(places, [], cell_km=4, cache=tmp_path).equals(whole)
+            between(places, [], cache=tmp_path, **options)
+        assert between(places, [], cache=tmp_path, **options).equals(whole)
         assert (len(origins), len(set(origins))) == (5, 4)
         assert {path.suffix or path.name for path in tmp_path.iterdir()} == {".npz", DRAWINGS}
 
@@ -254,7 +256,7 @@ class TestCache:
         (towns((30, 110), (31, 111)), {}, "A has lon = 30 and lat = 110"),
         (towns((0, 0), (np.nan, 1)), {}, "B has lon = nan"),
         (towns((60, 50), (61, 51)), {}, "The layer roads covers no cell"),
-        (towns((0, 0), (1, 1)), {"cell_km": 0.001}, "Raise cell_km to 0.019"),
+        (towns((0, 0), (1, 1)), {"cell_km": 0.001, "engine": "raster"}, "Raise cell_km to 0.019"),
         (towns((0, 0), (1, 1), (170, 0)), {}, "C is 17,.* km from the centre"),
         (towns((0, 0), (1, 1)).set_axis(["A", "A"]), {}, "A is listed twice"),
     ],

@@ -11,7 +11,6 @@ from rasterio.transform import from_origin
 from geography import CostRaster, Ferry, Layer, MapError, Mode, Survey, distances
 from tests.geography.maps import EARTH, between, layer, road, towns
 
-RASTER_ENGINES = pytest.mark.parametrize("engine", ["marching", "lattice"])
 ALL_ENGINES = pytest.mark.parametrize("engine", ["marching", "lattice", "network"])
 DEGREE = 111.3195
 WEST_EAST = towns((-1, 0), (1, 0))
@@ -30,7 +29,7 @@ def across(mode, places=WEST_EAST, **options):
     )
 
 
-@RASTER_ENGINES
+@ALL_ENGINES
 @pytest.mark.parametrize("foot", [(0, -1), (0.6, -1)])
 def test_a_route_goes_round_a_wall(engine, foot):
     wall = layer(shapely.LineString([foot, (0, 0.5)]), cost=math.inf)
@@ -38,7 +37,7 @@ def test_a_route_goes_round_a_wall(engine, foot):
     assert across(Mode([wall], 1.0), engine=engine) == pytest.approx(around, rel=0.02)
 
 
-@RASTER_ENGINES
+@ALL_ENGINES
 def test_a_route_refracts_at_a_boundary_as_fermat_says(engine):
     marsh = layer(shapely.box(0, -3, 3, 3), cost=3.0)
     crossings = np.linspace(-1, 1, 2001)
@@ -77,9 +76,12 @@ def test_a_city_just_offshore_is_snapped_and_reported(engine, caplog):
     places, land = towns((-1, 0), (-0.48, 0), (0, 0)), [ISLANDS]
     found = distances(places, {"road": Mode(land, 1.0)}, cell_km=1, snap_km=5, engine=engine)
     assert found.snapped_km["road"] == pytest.approx({"B": 0.02 * DEGREE}, abs=1.2)
-    assert found.matrices["road"].loc["A"].tolist() == pytest.approx(
-        [0, 0.5 * DEGREE, math.inf], rel=0.02
-    )
+    # On cells the move is free.
+    km = (0.52 if engine == "network" else 0.5) * DEGREE
+    assert found.matrices["road"].loc["A"].tolist() == pytest.approx([0, km, math.inf], rel=0.02)
+    priced = Mode(land, 1.0, snap_cost=10)
+    found = across(priced, places, cell_km=1, snap_km=5, engine=engine)
+    assert found == pytest.approx(0.7 * DEGREE, abs=12)
     assert "moved off impassable ground: B" in caplog.text
     assert "Cut off from A: C" in caplog.text
 
@@ -117,7 +119,7 @@ def test_a_closure_breaks_a_line_however_small_it_is(engine):
         across(Mode(line, 10.0).closing(spot.translate(0.5)), places, engine=engine)
 
 
-@RASTER_ENGINES
+@ALL_ENGINES
 def test_areas_lie_on_the_ground_in_order_and_impassable_ones_on_top(engine):
     land, swamp = layer(shapely.box(-2, -1, 2, 1)), layer(shapely.box(0, -2, 0.5, 2), cost=5)
     lake = layer(shapely.box(0, -2, 0.5, 2), cost=math.inf)
@@ -137,11 +139,18 @@ def test_a_strait_narrower_than_a_cell_parts_the_land_but_a_border_does_not(engi
 
 def test_what_the_grid_cannot_show_is_warned_of(caplog):
     wall = layer(shapely.LineString([(0, -9), (0, 9)]), cost=math.inf)
-    across(Mode([wall, layer(road((-1, 0), (1, 0)))], 10.0), cell_km=2, margin_km=50)
+    across(
+        Mode([wall, layer(road((-1, 0), (1, 0)))], 10.0), cell_km=2, engine="raster", margin_km=50
+    )
     assert caplog.text == ""
-    across(Mode([wall, layer(road((0.01, -1), (0.01, 1)))], 10.0), cell_km=2, margin_km=50)
+    across(
+        Mode([wall, layer(road((0.01, -1), (0.01, 1)))], 10.0),
+        cell_km=2,
+        engine="raster",
+        margin_km=50,
+    )
     assert "opens it without crossing it" in caplog.text
-    across(Mode([layer(shapely.box(0, -1, 0.002, 1), cost=1000)], 1.0), cell_km=2)
+    across(Mode([layer(shapely.box(0, -1, 0.002, 1), cost=1000)], 1.0), cell_km=2, engine="raster")
     assert "narrower than the grid can show" in caplog.text
 
 
@@ -154,14 +163,12 @@ def test_each_class_has_its_own_cost_and_none_may_be_left_out():
         Layer.by_class(table, "kind", {1: 2.5})
 
 
-@RASTER_ENGINES
+@ALL_ENGINES
 def test_a_cost_raster_is_the_ground_under_the_roads(engine):
     costs = np.where(np.arange(40) < 20, 4.0, np.nan) * np.ones((40, 1))
     ground = CostRaster(costs, from_origin(-2, 2, 0.1, 0.1), "EPSG:4326")
     mode = Mode([ground, layer(road((-0.5, 0), (0, 0)))], 2.0)
     assert across(mode, cell_km=1, engine=engine) == pytest.approx(DEGREE * (2 + 0.5 + 2), rel=0.02)
-    with pytest.raises(MapError, match="cannot use the image"):
-        across(mode, engine="network")
 
 
 def test_the_lattice_agrees_with_marching_on_a_random_country():
@@ -193,7 +200,9 @@ def test_a_passage_too_crooked_for_the_lattice_is_marched(caplog):
 
 def test_a_large_plain_grid_gets_the_lattice_and_a_small_or_rough_one_marching():
     def engine(cell_km, *layers):
-        return Survey(towns((0, 0), (1, 1)), Mode(layers, 1.0), cell_km=cell_km).engine
+        return Survey(
+            towns((0, 0), (1, 1)), Mode(layers, 1.0), cell_km=cell_km, engine="raster"
+        ).engine
 
     noise = np.random.default_rng(0).uniform(1, 5, (600, 600))
     rough = CostRaster(noise, from_origin(0, 1, 1 / 600, 1 / 600), "EPSG:4326")

@@ -1,0 +1,262 @@
+"""The open ground: what a straight leg over it costs, and the nodes at which a route may bend.
+
+Polygons and walls divide it into *faces*. A *rim* runs just inside the edge of a passable face, so
+that a route can follow a coast or round a wall. Rasters are read on their own pixels.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import shapely
+from scipy.spatial import KDTree
+
+from geography.engines.network import kernels
+from geography.engines.network.kernels import FACE, GRAZE, OPEN, PIXELS, Indices, Terrain, Tree
+from geography.engines.network.pixels import Pixels
+from geography.maps.grid import Box, Floats, Region, scale_of
+from geography.maps.images import CostRaster
+from geography.maps.layers import Mode
+from geography.maps.shapes import Geometries, parts
+
+# All in metres. Shapes this near each other touch, as far as their coordinates can tell.
+TOUCHING = 2.0
+RIM_INSET = 0.3
+# Faces are moved by this much, so that no node or line lies exactly on an edge.
+NUDGE = np.array([0.000371, 0.000713])
+
+# A leg reaches this share of the diagonal of the sites' box, or of LEAST_DIAGONAL.
+REACH, LEAST_DIAGONAL = 1 / 64, 500.0
+# Outside that box the reach doubles by steps, so as to stay under this share of the way to it.
+GROWTH = 1 / 8
+# A reach has this many of the lattice's spacings, which gives 48 directions.
+SPACINGS = 4.15
+# And this many of the portals' on a line; fewer over a raster, where it is short.
+PORTALS, RASTER_PORTALS = 12, 4
+
+
+class Ground:
+    """The ground of a `mode` within `frame`, given its `shapes` as `maps.projected` lists them.
+
+    `sites` are (x, y). `cell_km` spaces the nodes on rasters, and `join_km` is the widest gap
+    between polygons that is closed.
+    """
+
+    def __init__(
+        self,
+        region: Region,
+        frame: Box,
+        mode: Mode,
+        shapes: pd.DataFrame,
+        sites: Floats,
+        cell_km: float | None,
+        join_km: float,
+    ) -> None:
+        self._frame, self._scale, self._cell_km = frame, scale_of(region.crs, frame), cell_km
+        self._box = sites.min(axis=0), sites.max(axis=0)
+        self._reach = REACH * max(math.dist(*self._box), LEAST_DIAGONAL)
+        self.elevation = mode.elevation
+        images = [layer for layer in mode.layers if isinstance(layer, CostRaster)]
+        self._rasters = [Pixels(image, region.crs, frame, mode.off_network) for image in images]
+        if mode.elevation is not None:
+            self._rasters.append(Pixels(mode.elevation, region.crs, frame, math.inf))
+        self._priced = self._rasters[: len(images)]
+
+        areas = shapes[shapes["is_open"] & ~shapes["is_way"]]
+        self.faces, costs, is_barrier = _faces(areas, mode, frame)
+        shapely.prepare(self.faces)
+        self.barriers = parts(self.faces[is_barrier])
+        slivers = np.where(is_barrier, GRAZE, max(TOUCHING, 1000 * join_km))
+        slivers[OPEN] = GRAZE if self._rasters else slivers[OPEN]
+        edges, sizes = _edges(self.faces), [raster.values.size for raster in self._rasters]
+        shapes_of = [raster.values.shape[::-1] for raster in self._rasters]
+        self._terrain = Terrain(
+            Tree.of(edges[:, :2], edges[:, 2:4]),
+            edges,
+            costs,
+            slivers,
+            np.concatenate([np.empty(0, np.float32), *(r.values.ravel() for r in self._rasters)]),
+            np.column_stack([np.cumsum([0, *sizes])[:-1], np.reshape(shapes_of, (-1, 2))]).astype(
+                np.int64
+            ),
+            np.ascontiguousarray(mode.elevation.table) if mode.elevation else np.empty((2, 0)),
+        )
+        self.is_closed = not images and np.isinf(costs).all()
+
+    @property
+    def is_even(self) -> bool:
+        """Whether each face has one cost throughout."""
+        return not self._rasters
+
+    def spots(self, points: Floats) -> Floats:
+        """What the kernels need to know of each (x, y)."""
+        face = np.full(len(points), OPEN)
+        if len(self.faces) > 1:
+            number, point = shapely.STRtree(shapely.points(points)).query(
+                self.faces[1:], "contains"
+            )
+            face[point] = number + 1
+        return self.ends(points, face)
+
+    def ends(self, points: Floats, face: Indices | float = math.nan) -> Floats:
+        """Spots at which legs only end, so that they need no `face`."""
+        columns = [points, self.scale(points), np.broadcast_to(face, len(points))]
+        return np.column_stack(columns + [raster.locate(points) for raster in self._rasters])
+
+    def scale(self, points: Floats) -> Floats:
+        """The projection's metres in a true one, at each (x, y)."""
+        return self._scale(points[:, 0], points[:, 1], grid=False)
+
+    def costs(self, spots: Floats) -> Floats:
+        """The cost of a flat kilometre at each spot: the least, where pixels meet."""
+        face, least = spots[:, FACE].astype(int), np.full(len(spots), np.inf)
+        for corner in 1e-6 * np.array([(-1, -1), (-1, 1), (1, -1), (1, 1)]):
+            costs = self._terrain.costs[face]
+            for k, raster in enumerate(self._rasters):
+                values = raster.at(spots[:, PIXELS + 2 * k :][:, :2] + corner)
+                if raster in self._priced:
+                    costs = np.where(np.isnan(values) | (face != OPEN), costs, values)
+                else:
+                    costs[np.isnan(values)] = np.inf
+            least = np.minimum(least, costs)
+        return least
+
+    def legs(self, starts: Floats, first: Indices, ends: Floats, last: Indices) -> Floats:
+        """The cost there and back of the leg from each spot `starts[first]` to `ends[last]`."""
+        return kernels.leg_costs(self._terrain, starts, first, ends, last)
+
+    def heights(self, points: Floats) -> Floats:
+        """The elevation of each (x, y), or NaN."""
+        return kernels.heights(self._terrain, self.ends(points))
+
+    @property
+    def height_step(self) -> float:
+        """The metres between the points at which a line's height is read."""
+        return self._rasters[-1].side / 2 if self.elevation else math.inf
+
+    @cached_property
+    def rims(self) -> tuple[Geometries, Floats]:
+        """Their lines, and the cost of a kilometre on each: NaN where rasters give it."""
+        costs = self._terrain.costs.copy()
+        costs[OPEN] = math.nan if self._priced else costs[OPEN]
+        inner = shapely.buffer(self.faces[~np.isinf(costs)], -RIM_INSET, join_style="mitre")
+        rings = shapely.clip_by_rect(shapely.boundary(inner), *self._frame)
+        lines, face = shapely.get_parts(rings, return_index=True)
+        return lines, costs[~np.isinf(costs)][face]
+
+    def reach(self, points: Floats) -> tuple[Floats, Floats]:
+        """The longest leg from each (x, y), and the spacing of a line's portals there."""
+        reach = self._reach * 2.0 ** self._levels(points)
+        if (fine := self._raster_reach(points)) is None:
+            return reach, reach / PORTALS
+        is_fine = ~np.isnan(fine)
+        return np.where(is_fine, fine, reach), np.where(
+            is_fine, fine / RASTER_PORTALS, reach / PORTALS
+        )
+
+    def nodes(self, points: Floats) -> tuple[Floats, Floats]:
+        """The spots at which a route may bend, on all the ground among `points`, and their reaches.
+
+        They are the rasters' nodes and, elsewhere, a square lattice.
+        """
+        fine, reaches = self.raster_nodes
+        extent = np.vstack([points, fine, *(raster.corners for raster in self._rasters)])
+        low = np.maximum(extent.min(axis=0), self._frame[:2])
+        high = np.minimum(extent.max(axis=0), self._frame[2:])
+        lattices = []
+        for level in range(self._levels(np.array([low, high])).max() + 2):
+            step, margin = (
+                self._reach * 2**level / SPACINGS,
+                self._reach * 2 ** (level + 1) / GROWTH,
+            )
+            # Whole steps from the origin, so that a line added far away moves no node.
+            first = np.maximum(np.maximum(low - step, self._frame[:2]), self._box[0] - margin)
+            last = np.minimum(np.minimum(high + step, self._frame[2:]), self._box[1] + margin)
+            axes = map(np.arange, np.ceil(first / step), np.floor(last / step) + 1)
+            lattice = step * np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
+            lattices.append(lattice[self._levels(lattice) == level])
+        lattice = np.vstack(lattices)
+        if (covered := self._raster_reach(lattice)) is not None:
+            lattice = lattice[np.isnan(covered)]
+        rims, costs = self.rims
+        bends = np.vstack([lattice, shapely.get_coordinates(rims[np.isnan(costs)])])
+        spots = self.spots(np.vstack([fine, bends]))
+        reaches = np.concatenate([reaches, self.reach(bends)[0]])
+        is_open = np.isfinite(self.costs(spots))
+        return spots[is_open], reaches[is_open]
+
+    @cached_property
+    def raster_nodes(self) -> tuple[Floats, Floats]:
+        """Their (x, y) and their reaches. Where rasters overlap, a finer one's nodes serve both."""
+        points, reaches = np.empty((0, 2)), np.empty(0)
+        for raster in sorted(self._rasters if not self.is_closed else [], key=lambda r: r.side):
+            more, reach = raster.nodes(self._cell_km)
+            is_new = np.isnan(_nearest_reach(KDTree(points), reaches, more))
+            points, reaches = np.vstack([points, more[is_new]]), np.append(reaches, reach[is_new])
+        return points, reaches
+
+    @cached_property
+    def _raster_tree(self) -> KDTree:
+        return KDTree(self.raster_nodes[0], balanced_tree=False)
+
+    def _raster_reach(self, points: Floats) -> Floats | None:
+        """The reach of the rasters' nodes around each of `points`; NaN where there are none."""
+        if self.is_even:
+            return None
+        return _nearest_reach(self._raster_tree, self.raster_nodes[1], points)
+
+    def _levels(self, points: Floats) -> Indices:
+        """How many times the reach has doubled at each of `points`."""
+        outside = np.maximum(self._box[0] - points, points - self._box[1]).max(axis=1, initial=0)
+        return np.log2(np.maximum(GROWTH * outside / self._reach, 1)).astype(np.int64)
+
+
+def _nearest_reach(nodes: KDTree, reaches: Floats, points: Floats) -> Floats:
+    """The reach of the node beside each of `points`, or NaN if it is not among the nodes."""
+    gaps, node = nodes.query(points, distance_upper_bound=reaches.max(initial=0) / 4)
+    reach = np.append(reaches, np.nan)[node]
+    return np.where(gaps <= reach / 4, reach, np.nan)
+
+
+def _faces(areas: pd.DataFrame, mode: Mode, frame: Box) -> tuple[Geometries, Floats, Floats]:
+    """Shapes that do not overlap, the first being OPEN; their costs; and which are barriers."""
+    shapes = areas["shape"].to_numpy().copy()
+    is_wall = shapely.get_dimensions(shapes) == 1
+    shapes[is_wall] = shapely.buffer(
+        shapes[is_wall], TOUCHING, cap_style="square", join_style="mitre"
+    )
+    everywhere = shapely.box(*frame).buffer(10 * TOUCHING, join_style="mitre")
+    outlines = shapely.union_all([everywhere.boundary, *shapely.boundary(shapes)])
+    pieces = shapely.get_parts(shapely.polygonize(shapely.get_parts(outlines)))
+    inside = shapely.STRtree(shapely.point_on_surface(pieces))
+
+    # Each layer lies on those before it, and the impassable ones on all.
+    layer, costs = np.full(len(pieces), -1), np.full(len(pieces), float(mode.off_network))
+    vectors: Sequence[int] = areas["layer"].unique()
+    for number in sorted(vectors, key=lambda k: (math.isinf(mode.vectors[k].cost), k)):
+        is_own = (areas["layer"] == number).to_numpy()
+        shape, piece = inside.query(shapes[is_own], "contains")
+        prices = areas["forward"].to_numpy()[is_own][shape]
+        if mode.vectors[number].outside:
+            piece = np.setdiff1d(np.arange(len(pieces)), piece)
+            prices = mode.vectors[number].cost
+        layer[piece], costs[piece] = number, prices
+    kinds = np.column_stack([np.append(-1, layer), np.append(mode.off_network, costs)])
+    kinds, face = np.unique(kinds, axis=0, return_inverse=True)
+    groups = pd.Series([shapely.Polygon(), *pieces]).groupby(face)
+    faces = np.array([shapely.union_all(group.to_numpy()) for _, group in groups])
+    is_barrier = [
+        k >= 0 and math.isinf(cost) and not mode.vectors[int(k)].outside for k, cost in kinds
+    ]
+    return shapely.transform(faces, NUDGE.__add__), kinds[:, 1].copy(), np.array(is_barrier)
+
+
+def _edges(faces: Geometries) -> Floats:
+    """Rows of x, y, x, y and the face on their left, around every face but OPEN."""
+    polygons, face = shapely.get_parts(shapely.orient_polygons(faces[1:]), return_index=True)
+    rings, polygon = shapely.get_rings(polygons, return_index=True)
+    points, ring = shapely.get_coordinates(rings, return_index=True)
+    edges = np.column_stack([points[:-1], points[1:], 1 + face[polygon[ring[1:]]]])
+    return edges[ring[:-1] == ring[1:]]

@@ -1,0 +1,129 @@
+"""A raster on its own pixels, and the nodes that the network engine puts on them."""
+
+import math
+
+import numpy as np
+import pyproj
+from rasterio.transform import Affine
+from scipy.ndimage import maximum_filter, minimum_filter
+
+from geography.maps.grid import Box, Floats, Mask, reproject
+from geography.maps.images import CostRaster, Singles, transformed
+from geography.maps.raster import uncovered
+from geography.maps.slopes import Elevation
+
+# A node reaches this many spacings, which gives 32 directions.
+SPACINGS = 3.25
+# So many nodes are always affordable. Past that they are `cell_km` apart, and left off even ground.
+FEW_NODES = 300_000
+# So many have a graph of about a gigabyte. Past that they are farther apart than `cell_km`.
+MOST_NODES = 1_200_000
+# Ground is even if its cost is within this ratio for EVEN_NODES on every side.
+EVEN_RATIO, EVEN_NODES = 1.02, 3
+FAR = -1e9
+
+
+class Pixels:
+    """The part of an `image` that lies in `frame`, a box in the projection `crs`.
+
+    A pixel with no data costs `under`.
+    """
+
+    def __init__(
+        self, image: CostRaster | Elevation, crs: pyproj.CRS, frame: Box, under: float
+    ) -> None:
+        self._image, self._crs, self._under = image, crs, under
+        values = image.sealed(under) if isinstance(image, CostRaster) else image.metres
+        self._transform, self._meridian, height, width = image.transform, None, *values.shape
+        is_global = False
+        if pyproj.CRS(image.crs).is_geographic:
+            # Longitudes run on from the frame's middle, so that no leg is torn at the date line.
+            here = reproject(np.reshape(frame, (2, 2)).mean(axis=0)[None], crs, image.crs)[0, 0]
+            there = transformed(image.transform, np.array([(width / 2, height / 2)]))[0, 0]
+            self._meridian = here + 360 * round((there - here) / 360)
+            is_global = abs(abs(image.transform.a) * width - 360) < abs(image.transform.a) / 2
+
+        mesh = np.stack(np.meshgrid(*np.linspace(frame[:2], frame[2:], 65).T), axis=-1)
+        seen = self.locate(mesh.reshape(-1, 2))
+        seen = seen[seen[:, 0] > FAR]
+        low, high = seen.min(axis=0, initial=-FAR), seen.max(axis=0, initial=FAR)
+        spare = 2 + np.abs(high - low) / 32
+        low = np.maximum(np.floor(low - spare), (-width * is_global, 0)).astype(int)
+        high = np.minimum(np.ceil(high + spare), (width + width * is_global, height)).astype(int)
+        self._window = np.ix_(np.arange(low[1], high[1]), np.arange(low[0], high[0]) % width)
+        self.values: Singles = values[self._window]
+        if np.isnan(self.values).all():
+            raise uncovered(image.name)
+        (a, b, _, d, e, _), (x, y) = image.transform[:6], transformed(image.transform, low)
+        self._transform = Affine(a, b, x, d, e, y)
+        size = np.array(self.values.shape[::-1])
+        self.corners = self._points(size * np.array([(0, 0), (0, 1), (1, 0), (1, 1)]))
+        self.corners = self.corners[np.isfinite(self.corners).all(axis=1)]
+        middle, *beside = self._points(size / 2 + np.array([(0, 0), (1, 0), (0, 1)]))
+        self._sides: Floats = np.linalg.norm(beside - middle, axis=1)
+        self.side = float(self._sides.min())
+        self._frame = frame
+
+    def locate(self, points: Floats) -> Floats:
+        """The (column, row) of each (x, y), from the corner of `values`."""
+        plane = reproject(points, self._crs, self._image.crs)
+        if self._meridian is not None:
+            plane[:, 0] = self._meridian + (plane[:, 0] - self._meridian + 180) % 360 - 180
+        # Rounded, so that a node is exactly in its place.
+        pixels = transformed(~self._transform, plane).round(5)
+        return np.where(np.isfinite(pixels).all(axis=1, keepdims=True), pixels, FAR)
+
+    def at(self, pixels: Floats) -> Floats:
+        """The value at each (column, row), or NaN."""
+        is_inside = ((pixels >= 0) & (pixels < self.values.shape[::-1])).all(axis=1)
+        values = np.full(len(pixels), np.nan)
+        values[is_inside] = self.values[tuple(pixels[is_inside].astype(int).T[::-1])]
+        return values
+
+    def nodes(self, cell_km: float | None) -> tuple[Floats, Floats]:
+        """Their (x, y), and how far each reaches."""
+        area = self.values.size * self._sides.prod()
+        spacing = self.side if cell_km is None else 1000 * cell_km
+        spacing = min(spacing, max(self.side, math.sqrt(area / FEW_NODES)))
+        spacing = max(spacing, math.sqrt(area / MOST_NODES) / 6)
+        while True:
+            ratio = spacing / self._sides
+            steps = np.where(ratio >= 1, np.rint(ratio), 1 / np.rint(1 / np.minimum(ratio, 1)))
+            if (is_needed := self._needed(steps)).sum() <= MOST_NODES:
+                break
+            spacing *= 1.25
+        pixels = steps * np.argwhere(is_needed)[:, ::-1] + np.minimum(steps, 1) / 2
+        strides = np.broadcast_to(steps, pixels.shape)
+        if isinstance(self._image, CostRaster):
+            # A leg between middles would clip the sides of a thin way, so its corners are nodes.
+            ways = np.pad(self._image.thin_ways(steps[::-1])[self._window], (0, 1))
+            corners = np.argwhere(maximum_filter(ways, 2))[:MOST_NODES, ::-1]
+            pixels = np.vstack([pixels, corners])
+            strides = np.vstack([strides, np.ones(corners.shape)])
+        points = self._points(pixels)
+        is_kept = ((points >= self._frame[:2]) & (points <= self._frame[2:])).all(axis=1)
+        points, pixels, strides = points[is_kept], pixels[is_kept], strides[is_kept]
+        gaps = [self._points(pixels + strides * axis) - points for axis in np.eye(2)]
+        return points, SPACINGS * np.linalg.norm(gaps, axis=2).max(axis=0)
+
+    def _needed(self, steps: Floats) -> Mask:
+        """Which of the blocks of `steps` pixels are given a node."""
+        is_cost = isinstance(self._image, CostRaster)
+        low = high = np.where(np.isnan(self.values), np.float32(self._under), self.values)
+        for axis, step in enumerate(steps[::-1]):
+            size = self.values.shape[axis]
+            starts = (np.arange(0, size - 1e-6, step) + 1e-9).astype(int)
+            low, high = (
+                np.minimum.reduceat(low, starts, axis),
+                np.maximum.reduceat(high, starts, axis),
+            )
+        is_open = np.isfinite(low)
+        if is_open.sum() <= 1.5 * FEW_NODES or not is_cost:
+            return is_open
+        options = {"size": 2 * EVEN_NODES + 1, "mode": "constant", "cval": self._under}
+        return is_open & (
+            maximum_filter(high, **options) > EVEN_RATIO * minimum_filter(low, **options)
+        )
+
+    def _points(self, pixels: Floats) -> Floats:
+        return reproject(transformed(self._transform, pixels), self._image.crs, self._crs)

@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from mpec.audit.findings import CAUTION
 from mpec.display import Displayed
 from mpec.equilibrium.model import Model
 from mpec.equilibrium.solution import Solution
@@ -245,8 +246,9 @@ class Lab:
                 "engine has changed since, which would pass for an effect. Run the baseline again."
             )
         self.inputs.note_once(
-            "An earlier version measured the baseline, so the other maps have its defaults. Walls "
-            "and thin strips now count in full: if the maps have any, run the baseline again."
+            f"{CAUTION}An earlier version measured the baseline. The other maps have its defaults, "
+            "but the engines have been mended since, which may be part of this effect. Run the "
+            "baseline again to rule that out."
         )
         return other
 

@@ -11,6 +11,11 @@ import mpec
 from tests.release import command_interface, python_interface, run_file_interface
 
 RECORDS = sorted(Path(__file__).parent.glob("interface-*.json"))
+# Changed on purpose, with a key for the old behaviour. docs/upgrading.md tells users of each.
+DELIBERATE = [
+    f"geography.{name} has changed the default of 'join_km' from 0.5"
+    for name in ("Survey", "distances")
+]
 
 
 @pytest.fixture(scope="module", params=RECORDS, ids=lambda path: path.stem)
@@ -28,7 +33,7 @@ def test_the_first_release_is_on_record():
 
 
 def test_every_name_is_kept(release):
-    assert python_interface.breaches(release["python"]) == []
+    assert python_interface.breaches(release["python"]) == DELIBERATE
 
 
 def test_every_command_is_kept(release, commands):

@@ -2,12 +2,20 @@
 
 import json
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from mpec.cli import options
-from mpec.cli.status import BAD_INPUT, UNTRUSTED, auditing, console, keeping_iterate, working
+from mpec.cli.status import (
+    BAD_INPUT,
+    UNTRUSTED,
+    auditing,
+    console,
+    keeping_iterate,
+    without_run_file,
+    working,
+)
 from mpec.errors import InputError
 from mpec.version import __version__
 
@@ -64,6 +72,41 @@ def costs(
         out = out or Path("results", loaded.name)
         result = compute_costs(loaded, out, cache=cache, pool=pool)
     show_costs(console(), result)
+    typer.echo(f"Wrote {out}")
+
+
+@app.command()
+def crosswalk(
+    old: options.OldUnits,
+    new: options.NewUnits = None,
+    totals: options.Totals = None,
+    flows: options.Flows = None,
+    old_id: options.OldId = None,
+    new_id: options.NewId = None,
+    weight: options.Weight = None,
+    population: options.Population = None,
+    sliver: options.Sliver = None,
+    outside: options.Outside = None,
+    out: options.Out = None,
+    overrides: options.TableKeys = None,
+    quiet: options.Quiet = False,
+) -> None:
+    """Move totals or flows onto other boundaries, by two maps or a table of old and new units."""
+    from mpec.jobs.crosswalk import run_crosswalk
+    from mpec.report.terminal import show_crosswalk
+
+    files = {"old": old, "new": new, "totals": totals, "flows": flows, "population": population}
+    entries: dict[str, Any] = {key: {"file": str(file)} for key, file in files.items() if file}
+    flags = {"weight": weight, "sliver": sliver, "outside": outside}
+    entries |= {key: value for key, value in flags.items() if value is not None}
+    for key, column in {"old": old_id, "new": new_id}.items():
+        if column:
+            columns = entries[key if new else "old"].setdefault("columns", {})
+            columns["id" if new else key] = column
+    out = out or Path("results", "crosswalk")
+    with working(quiet), without_run_file():
+        moved = run_crosswalk(entries, overrides or (), out)
+    show_crosswalk(console(), moved.crosswalk.shares, moved.sums)
     typer.echo(f"Wrote {out}")
 
 

@@ -106,4 +106,36 @@ Export = Annotated[
 StarterOut = Annotated[
     Path | None, _option("--out", "DIR", "The folder to write. [default: MODEL]")
 ]
+
+OldUnits = Annotated[
+    Path, typer.Argument(metavar="OLD", help="A map of the old units, or a table of old and new.")
+]
+NewUnits = Annotated[Path | None, typer.Argument(metavar="NEW", help="A map of the new units.")]
+Totals = Annotated[Path | None, _option("--totals", "FILE", "A table of id and counts to move.")]
+Flows = Annotated[
+    Path | None, _option("--flows", "FILE", "A table of origin, destination and a count to move.")
+]
+OldId = Annotated[
+    str | None, _option("--old-id", "NAME", "The column of old ids. [default: id, or old]")
+]
+NewId = Annotated[
+    str | None, _option("--new-id", "NAME", "The column of new ids. [default: id, or new]")
+]
+Weight = Annotated[
+    str | None, _option("--weight", "NAME", "The column by which to split a unit, such as people.")
+]
+Population = Annotated[
+    Path | None, _option("--population", "FILE", "Points with people, in place of areas.")
+]
+Sliver = Annotated[
+    float | None, _option("--sliver", "SHARE", "Ignore smaller overlaps. [default: 0.01]")
+]
+Outside = Annotated[
+    str | None, _option("--outside", "ID", "A unit to receive what no new unit covers.")
+]
+TableKeys = Annotated[
+    list[str] | None,
+    _option("--set", "FILE.KEY=VALUE", "How to read a file, such as totals.encoding=gbk."),
+]
+
 Mirror = Annotated[str | None, _option("--mirror", "URL", "A server to use in place of GitHub.")]

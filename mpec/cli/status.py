@@ -79,6 +79,20 @@ def auditing(out: Path) -> Iterator[None]:
         raise
 
 
+@contextmanager
+def without_run_file() -> Iterator[None]:
+    """Say how to follow a reader's advice on a run file, in a command that has none."""
+    try:
+        yield
+    except InputError as error:
+        if "run file" in str(error):
+            error.add_note(
+                "This command has no run file. Give such a key with --set, after old, new, "
+                "population, totals or flows: --set totals.columns.id=code."
+            )
+        raise
+
+
 def console() -> "Console":
     """Standard output, for tables."""
     from rich.console import Console

@@ -147,7 +147,7 @@ def checked(section: type[Checked], entries: dict[str, Any], path: Path) -> Chec
     except ValidationError as error:
         # A misspelt key is also a missing one, and is the better of the two to name.
         problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
-        raise InputError(f"{path}: {_explain(problems[0])}") from None
+        raise InputError(f"{path}: {_explain(problems[0], section)}") from None
 
 
 def is_in_result(path: Path) -> bool:
@@ -208,11 +208,11 @@ def _override(entries: Any, key: str, value: Any) -> None:
             entries[step] = value
 
 
-def _explain(problem: Mapping[str, Any]) -> str:
+def _explain(problem: Mapping[str, Any], section: Any) -> str:
     place = [str(step) for step in problem["loc"] if step not in ("[key]", "[table]", "str")]
     key = ".".join(place)
     if problem["type"] == "extra_forbidden":
-        return f"the key '{key}' is unknown. {suggestion(place[-1], _keys_at(place[:-1]))}"
+        return f"the key '{key}' is unknown. {suggestion(place[-1], _keys_at(section, place[:-1]))}"
     if problem["type"] == "literal_error" and problem["loc"][-1] == "[key]":
         known = re.findall(r"'(\w+)'", problem["ctx"]["expected"])
         return f"the key '{key}' is unknown. {suggestion(place[-1], known)}"
@@ -226,8 +226,7 @@ def _explain(problem: Mapping[str, Any]) -> str:
     return f"'{key}' is {problem['input']!r}, but should {wanted}."
 
 
-def _keys_at(place: list[str]) -> list[str]:
-    section: Any = Settings
+def _keys_at(section: Any, place: list[str]) -> list[str]:
     steps = iter(place)
     for step in steps:
         annotation = _fields(section)[step].annotation

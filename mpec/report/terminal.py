@@ -76,6 +76,16 @@ def show_costs(console: Console, result: "CostResult") -> None:
             _say(console, sentence, "yellow")
 
 
+def show_crosswalk(console: Console, shares: pd.DataFrame, sums: pd.DataFrame) -> None:
+    """Print how many units a crosswalk has, and the `sums` of what it moved."""
+    split = ((shares > 0).sum() > 1).sum()
+    units = f"{shares.shape[1]:,} old units go to {len(shares):,} new ones"
+    _say(console, f"{units}. Of the old, {split:,} had to be split.")
+    if len(sums):
+        cells = sums.map("{:,.10g}".format).mask(sums.isna(), "unknown")
+        console.print(_table(["sum of", *cells.columns], cells.itertuples()))
+
+
 def show_solution(console: Console, result: RunResult) -> None:
     """Print the first places or variables of a solution, and how well it solves the model."""
     solution, places = result.solution, result.places

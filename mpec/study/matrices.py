@@ -27,7 +27,7 @@ def read_matrix(
     if unlisted not in ("zero", "missing", None):
         raise ModelError(f'A matrix cannot have unlisted={unlisted!r}. Say "zero" or "missing".')
     table.keys(*ends)
-    spelt = _places_of(table, ends, places)
+    spelt = places_of(table, ends, places)
     rows, columns = (pd.Index(places).get_indexer(table.text(end).map(spelt)) for end in ends)
     is_read = diagonal | (rows != columns)
 
@@ -56,7 +56,7 @@ def read_matrix(
     return labelled, {label: place for label, place in spelt.items() if label != place}
 
 
-def _places_of(table: Table, ends: Iterable[str], places: list[str]) -> dict[str, str]:
+def places_of(table: Table, ends: Iterable[str], places: list[str]) -> dict[str, str]:
     """The place that each id stands for. A code may have lost or gained leading zeros."""
     known, bare = set(places), pd.Series(places, list(map(_without_zeros, places)))
     by_number = bare[~bare.index.duplicated(keep=False)].to_dict()

@@ -429,6 +429,13 @@ class Places(Points):
     population_unit: Positive = 1.0
 
 
+class EndPlaces(Points):
+    """The section `[origins]` or `[destinations]`. `prefix` goes before each of its ids."""
+
+    prefix: str = ""
+    population_unit: Positive = 1.0
+
+
 class WorldSettings(Section):
     """The rest of the world, by `id` and `population`: one more place with costs."""
 
@@ -502,6 +509,8 @@ class Settings(Section):
     description: str = ""
     simulation: Simulation | None = None
     places: Places | None = None
+    origins: EndPlaces | None = None
+    destinations: EndPlaces | None = None
     world: WorldSettings | None = None
     costs: Costs | None = None
     geography: Geography | None = None
@@ -517,9 +526,41 @@ class Settings(Section):
     estimation: Estimation = Estimation()
     experiments: dict[str, ExperimentSettings] = {}
 
+    @model_validator(mode="before")
+    @classmethod
+    def _ends_among_places(cls, given: Any) -> Any:
+        """An end with no file of its own is read as `[places]` is, with its own filters too."""
+        if not (isinstance(given, dict) and isinstance(places := given.get("places"), dict)):
+            return given
+        usual = {key: entry for key, entry in places.items() if key != "numeraire"}
+        for end in ("origins", "destinations"):
+            if isinstance(own := given.get(end), dict) and "file" not in own:
+                merged = usual | own
+                for key in usual.keys() & own.keys():
+                    if isinstance(usual[key], dict) and isinstance(own[key], dict):
+                        merged[key] = usual[key] | own[key]
+                        for name in usual[key].keys() & own[key] if key == "without" else ():
+                            merged[key][name] = listed(usual[key][name]) + listed(own[key][name])
+                given = given | {end: merged}
+        return given
+
+    @model_validator(mode="after")
+    def _ends_suit_maps(self) -> Self:
+        if not (self.origins or self.destinations):
+            return self
+        if self.geography is None:
+            raise ValueError("[origins] and [destinations] are for [geography]. Add it")
+        if needy := [key for key in ("mode_choice", "ports") if getattr(self.geography, key)]:
+            raise ValueError(
+                f"geography.{needy[0]} needs the distance between every two places. Remove it, or "
+                "[origins] and [destinations]"
+            )
+        return self
+
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:
-        if self.model is None and self.places is None:
+        has_places = self.places or (self.origins and self.destinations)
+        if self.model is None and not (has_places or self.origins or self.destinations):
             raise ValueError("it names no model and no [places]. Add model = ... as its first line")
         if self.model is None and (
             unread := self.model_fields_set & {"tables", "options", "inversions", "validation"}
@@ -527,7 +568,7 @@ class Settings(Section):
             raise ValueError(f"it names no model to read [{min(unread)}]. Name one, or remove that")
         if self.costs and self.geography:
             raise ValueError("it needs either [costs] or [geography], and not both")
-        if self.geography and self.places is None:
+        if self.geography and not has_places:
             raise ValueError("the key 'places' is missing, and [geography] needs it. Add it")
         if self.geography and (self.world is None) != (self.geography.ports is None):
             raise ValueError("[world] and [geography.ports] go together. Give both or neither")

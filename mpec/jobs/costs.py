@@ -57,7 +57,7 @@ def compute_costs(
         exports = Exports(maps.wanted.outputs, maps.sites)
         result = maps.measure(cache, pool, refit=True, on_survey=exports.add_mode)
         exports.add_pairs(result.distances.matrices, result.costs)
-    groups, listed = _groups(result.distances, maps.sites.index)
+    groups, listed = _groups(result.distances)
     files = {**_tables(result, maps.wanted.outputs.format), **listed, **exports.files}
     write_result(Path(out), COSTS, _record(run, result) | groups, files)
     return result
@@ -72,7 +72,7 @@ def check_maps(run: Run) -> list[Finding]:
         Exports(wanted.outputs, sites)
         if wanted.ports:
             sea_legs(maps.run, wanted.ports, sites, Path(), measure=False)
-        surveys = read_surveys(maps.run, wanted, sites, None)
+        surveys = read_surveys(maps.run, wanted, sites, None, **maps.ends)
         while surveys:  # One at a time, so that each mode's raster is freed.
             survey = surveys.pop(0)
             if len(far := survey.snapped_km.index[np.isinf(survey.snapped_km)]):
@@ -97,10 +97,11 @@ def _tables(result: CostResult, form: str) -> dict[str, Content]:
     return files
 
 
-def _groups(found: geography.Distances, ids: pd.Index) -> tuple[dict[str, Any], dict[str, str]]:
+def _groups(found: geography.Distances) -> tuple[dict[str, Any], dict[str, str]]:
     """Each mode's groups and snapped places: entries of the record, and for many places a file."""
     groups = {mode: found.components(mode) for mode in found.matrices}
-    if len(ids) <= MOST_LISTED:
+    matrix = next(iter(found.matrices.values()))
+    if len(ids := matrix.columns.union(matrix.index, sort=False)) <= MOST_LISTED:
         return {"snapped_km": found.snapped_km, "components": groups}, {}
     tables = {}
     for mode, each in groups.items():

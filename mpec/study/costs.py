@@ -28,8 +28,9 @@ from mpec.files import map_settings
 from mpec.files.run_file import Run, open_table
 from mpec.files.sections import READING_KEYS
 from mpec.files.sources import cache_folder
-from mpec.study.maps import read_sites, read_surveys, sea_legs
-from mpec.study.places import open_places, place_numbers, with_simulated_files
+from mpec.study.ends import read_ends
+from mpec.study.maps import read_surveys, sea_legs
+from mpec.study.places import with_simulated_files
 from workpool import Pool
 
 if TYPE_CHECKING:
@@ -87,12 +88,10 @@ class RunMaps:
     """A run's `[geography]`. Its tables are read at once, as the maps can take minutes."""
 
     def __init__(self, run: Run, wanted: map_settings.Geography) -> None:
-        places = open_places(run)
-        self.run, self.wanted, self.sites = run, wanted, read_sites(places)
+        ends = read_ends(run, with_people=bool(wanted.outputs.market_access))
+        self.run, self.wanted, self.sites, self.ends = run, wanted, ends.sites, ends.chosen
         self._elasticity = wanted.mode_elasticity or MODE_ELASTICITY
-        self._people = None
-        if wanted.outputs.market_access:
-            self._people = place_numbers(run, places, "population").set_axis(self.sites.index)
+        self._people = ends.people
         self._observed = pd.DataFrame()
         if wanted.mode_choice and wanted.mode_choice.file:
             table = open_table(run, wanted.mode_choice, "id")
@@ -114,7 +113,7 @@ class RunMaps:
         run, wanted, cache = self.run, self.wanted, cache_folder(cache)
         found = geography.Distances({}, {}, {}, {})
         with using(pool) as pool:
-            surveys = read_surveys(run, wanted, self.sites, cache, pool)
+            surveys = read_surveys(run, wanted, self.sites, cache, pool, **self.ends)
             legs = sea_legs(run, wanted.ports, self.sites, cache) if wanted.ports else None
             while surveys:  # One at a time, so that each mode's raster is freed.
                 found |= geography.Distances.of(surveys[0])

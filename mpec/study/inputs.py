@@ -481,6 +481,11 @@ class Inputs:
                 f"{run.path}: the model reads costs, so it needs either [costs] or [geography]. "
                 "Add one."
             )
+        if settings.origins or settings.destinations:
+            raise InputError(
+                f"{run.path}: a model needs the cost between every two places. Remove [origins] "
+                "and [destinations], which are for `mpec costs`."
+            )
         if settings.geography and not settings.geography.priced:
             raise InputError(
                 f"{run.path}: the model needs costs, but the modes give only distances. "

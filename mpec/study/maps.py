@@ -49,8 +49,13 @@ SCAN_CELLS = 400
 
 def read_sites(table: Table) -> pd.DataFrame:
     """The `lon` and `lat` of a table's places, by id."""
+    if {"x", "y", "lon"} & set(map(str.casefold, table.names)) == {"x", "y"}:
+        raise InputError(
+            f"{table.path} has x and y, but no lon and lat. To say what they are, put the like of "
+            'crs = "EPSG:5070" beside its file in the run file.'
+        )
     ids, lon, lat = table.keys("id"), table.numbers("lon"), table.numbers("lat")
-    remedy = "Give degrees, and check that lon and lat are not swapped"
+    remedy = "Give degrees or a crs, and check that lon and lat are not swapped"
     table.require(lon.between(-180, 360), "lon", f"{{}} is no longitude. {remedy}")
     table.require(lat.between(-90, 90), "lat", f"{{}} is no latitude. {remedy}")
     return pd.DataFrame({"lon": lon, "lat": lat}).set_axis(ids)
@@ -62,9 +67,10 @@ def read_surveys(
     places: pd.DataFrame,
     cache: Path | None,
     pool: Pool | None = None,
+    **ends: list[str],
 ) -> list[geography.Survey]:
-    """A survey of each mode, checked for its size but not yet measured."""
-    options = wanted.model_dump(
+    """A survey of each mode, checked for its size but not yet measured. `ends` are as it takes."""
+    options: dict[str, Any] = ends | wanted.model_dump(
         include={"cell_km", "margin_km", "snap_km", "join_km"}, exclude_none=True
     )
     reader, surveys = _ModeReader(run, wanted.preset is not None), []

@@ -18,6 +18,7 @@ from geography.engines import EngineName, using
 from geography.errors import MapError, listed
 from geography.maps.grid import DEGREES, Floats, Grid, site_number
 from geography.maps.layers import Mode
+from geography.places import place_points
 from geography.survey import JOIN_KM, MARGIN_KM, Survey
 from workpool import Pool
 
@@ -107,7 +108,7 @@ def distances(
     """Measure every mode between every two places.
 
     Args:
-        places: Indexed by id, with `lon` and `lat` in degrees.
+        places: Indexed by id, with `lon` and `lat` in degrees, or shapes as for `place_points`.
         modes: The networks, by name.
         cell_km: The side of a cell. The network engine needs none, and uses it only on rasters.
         engine: "network" follows the lines themselves, and is what "auto" means unless the mode
@@ -125,6 +126,7 @@ def distances(
     Returns:
         The distances by each mode, with destinations as rows and origins as columns.
     """
+    places = place_points(places)
     with using(pool, workers) as pool:
         surveys = [
             Survey(

@@ -14,6 +14,7 @@ from geography.costs import MODE_ELASTICITY, ModeCost, mean_cost
 from geography.errors import MapError, listed
 from geography.maps.grid import DEGREES, check_places, check_unique, geodesic_km
 from geography.maps.layers import located
+from geography.places import place_points
 
 
 def coastal_places(
@@ -30,7 +31,7 @@ def coastal_ports(
 
     `places`, `ports` and `within_km` are as for `coastal_places`.
     """
-    check_places(places)
+    check_places(places := place_points(places))
     harbours = located(ports, "The map of the ports", collapsed=True).to_crs(DEGREES)
     points = harbours.representative_point().get_coordinates().to_numpy()
     km = geodesic_km(points, places[["lon", "lat"]].to_numpy())

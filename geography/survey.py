@@ -38,6 +38,7 @@ from geography.maps.layers import Layer, Mode
 from geography.maps.projected import in_year, projected, projected_cut, severed
 from geography.maps.raster import LINE_CELLS, cost_raster
 from geography.maps.shapes import Geometries
+from geography.places import place_points
 from workpool import Pool
 from workpool.store import KeyedStore, fingerprint
 
@@ -89,7 +90,7 @@ class Survey:
         destinations: Sequence[Hashable] | None = None,
         region: Region | None = None,
     ) -> None:
-        check_places(places)
+        check_places(places := place_points(places))
         self._cell_km = NOMINAL_CELL_KM if cell_km is None else cell_km
         self.snap_km = max(SNAP_KM, SNAP_CELLS * self._cell_km) if snap_km is None else snap_km
         sizes = {"margin_km": margin_km, "snap_km": self.snap_km, "join_km": join_km}

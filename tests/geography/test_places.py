@@ -9,7 +9,7 @@ import shapely
 from hypothesis import given
 from hypothesis import strategies as st
 
-from geography import MapError, place_points
+from geography import MapError, Mode, Survey, distances, place_points
 
 CRESCENT = shapely.Point(0, 0).buffer(1).difference(shapely.Point(0.3, 0).buffer(0.9))
 
@@ -52,6 +52,16 @@ def test_islands_stand_for_the_largest():
 def test_the_point_is_in_the_shape_however_it_is_drawn(corners):
     shape = shapely.Polygon(np.array(corners) / 10 + [20, 40])
     assert shapely.make_valid(shape).distance(shapely.Point(point_of(shape))) < 1e-6
+
+
+def test_distances_are_between_the_points_of_a_map_of_places():
+    squares = [shapely.box(x, 49.9, x + 0.2, 50.1) for x in (9.9, 10.9)]
+    places = gpd.GeoDataFrame(index=["A", "B"], geometry=squares, crs=4326).to_crs(3857)
+    ground, km = Mode([], 1.0), km_apart((10, 50), (11, 50))
+    assert distances(places, {"foot": ground}).matrices["foot"].loc["A", "B"] == pytest.approx(
+        km, rel=1e-4
+    )
+    assert Survey(places, ground).matrix[0, 1] == pytest.approx(km, rel=1e-4)
 
 
 def test_points_and_columns_are_kept_as_they_are():

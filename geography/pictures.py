@@ -8,11 +8,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 from geography.distance import Surface
-from geography.maps.grid import Floats, Grid, geodesic_km
+from geography.maps.grid import Grid, geodesic_km
 from geography.survey import Survey
 
 MOST_PIXELS = 1200
 MOST_LABELS = 30
+# Origins, and destinations, in a plot of pairs. More would only blacken it.
+MOST_PLOTTED = 500
 
 
 def draw_network(survey: Survey) -> Figure:
@@ -44,17 +46,21 @@ def draw_isochrones(surface: Surface, places: pd.DataFrame) -> Figure:
 
 def draw_against_distance(matrices: dict[str, pd.DataFrame], places: pd.DataFrame) -> Figure:
     """A panel for each of `matrices`, by title, against the straight lines between `places`."""
-    points = places[["lon", "lat"]].to_numpy()
-    apart = ~np.eye(len(places), dtype=bool)
-    km: Floats = geodesic_km(points, points)[apart]
     figure = Figure((4 * len(matrices), 4), layout="constrained")
     panels = figure.subplots(1, len(matrices), squeeze=False)[0]
     for axes, (title, matrix) in zip(panels, matrices.items(), strict=True):
-        values = matrix.loc[places.index, places.index].to_numpy()[apart]
-        axes.plot(km, values, ".", markersize=3, alpha=min(1, 30 / len(places)), rasterized=True)
+        ends, starts = (_sampled(axis[axis.isin(places.index)]) for axis in matrix.axes)
+        apart = ends.to_numpy()[:, None] != starts.to_numpy()
+        km = geodesic_km(*(places.loc[ids, ["lon", "lat"]].to_numpy() for ids in (ends, starts)))
+        values, alpha = matrix.loc[ends, starts].to_numpy(), min(1, 30 / apart.size**0.5)
+        axes.plot(km[apart], values[apart], ".", markersize=3, alpha=alpha, rasterized=True)
         axes.set_title(title, parse_math=False)
         axes.set_xlabel("straight-line km")
     return figure
+
+
+def _sampled(ids: pd.Index) -> pd.Index:
+    return ids[:: -(-len(ids) // MOST_PLOTTED)]
 
 
 def _map_axes(title: str) -> Axes:

@@ -212,7 +212,7 @@ class Outputs(Section):
 class Geography(Section):
     """The section `[geography]`: the maps, and how to measure them."""
 
-    cell_km: Positive
+    cell_km: Positive | None = None
     preset: Literal["ma-tang"] | None = None
     engine: Engine = "auto"
     margin_km: NotNegative | None = None

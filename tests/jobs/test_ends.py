@@ -13,7 +13,6 @@ PLACES = {"A": (0, 0), "B": (0.5, 0), "C": (0.2, 0.4), "07": (0.6, 0.3)}
 MARKETS = {"A": (0.1, 0.1), "M": (0.4, 0.2)}
 MAPS = """
 [geography]
-cell_km = 2.0
 margin_km = 10.0
 [geography.modes.foot]
 off_network = 1.0

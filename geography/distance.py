@@ -4,6 +4,7 @@ import logging
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import geopandas as gpd
 import numpy as np
@@ -14,12 +15,14 @@ from rasterio.io import MemoryFile
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from geography.combined import CombinedSurvey, Stretch
 from geography.engines import EngineName, using
 from geography.errors import MapError, listed
 from geography.maps.grid import DEGREES, Floats, Grid, site_number
 from geography.maps.layers import Mode
 from geography.places import place_points
 from geography.survey import JOIN_KM, MARGIN_KM, Survey
+from geography.transfers import Combined
 from workpool import Pool
 
 log = logging.getLogger(__name__)
@@ -39,25 +42,33 @@ class Distances:
             back, of which the mean is taken. It is a measure of the grid's error.
         snapped_km: How far each place that stood on impassable ground was moved.
         engines: The engine that measured each mode.
+        unserved: For each combined mode, by part, the stations that are too far from it.
     """
 
     matrices: dict[str, pd.DataFrame]
     asymmetry: dict[str, float]
     snapped_km: dict[str, dict[str, float]]
     engines: dict[str, str]
+    unserved: dict[str, dict[str, list[str]]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, survey: Survey) -> "Distances":
-        """The distances by the one mode of `survey`."""
-        name, one_way = survey.name, survey.one_way
+    def of(cls, survey: Survey | CombinedSurvey, quiet: bool = False) -> "Distances":
+        """The distances by the one mode of `survey`. If `quiet`, no place is warned of."""
+        name, gap, unserved = survey.name, 0.0, {}
+        if isinstance(survey, CombinedSurvey):
+            unserved[name] = survey.unserved
+        elif survey.engine != "network" and survey.is_square:
+            gap = _asymmetry(survey.one_way)
         moved = survey.snapped_km[survey.snapped_km > UNMOVED_KM]
         found = cls(
             {name: pd.DataFrame(survey.matrix, survey.destinations, survey.origins, copy=False)},
-            {name: _asymmetry(one_way) if survey.engine != "network" and survey.is_square else 0.0},
+            {name: gap},
             {name: moved[np.isfinite(moved)].to_dict()},
             {name: survey.engine},
+            unserved=unserved,
         )
-        _report(survey, moved, found.components(name))
+        if not quiet:
+            _report(survey, moved, found.components(name))
         return found
 
     def __or__(self, other: "Distances") -> "Distances":
@@ -92,7 +103,7 @@ class Distances:
 
 def distances(
     places: pd.DataFrame,
-    modes: Mapping[str, Mode],
+    modes: Mapping[str, Mode | Combined],
     *,
     cell_km: float | None = None,
     engine: EngineName = "auto",
@@ -109,7 +120,7 @@ def distances(
 
     Args:
         places: Indexed by id, with `lon` and `lat` in degrees, or shapes as for `place_points`.
-        modes: The networks, by name.
+        modes: The networks, by name. Each is a `Mode`, or a `Combined` one.
         cell_km: The side of a cell. The network engine needs none, and uses it only on rasters.
         engine: "network" follows the lines themselves, and is what "auto" means unless the mode
             has scans. "marching" and "lattice" draw them on cells, and "raster" picks one of those.
@@ -128,29 +139,38 @@ def distances(
     """
     places = place_points(places)
     with using(pool, workers) as pool:
-        surveys = [
-            Survey(
-                places,
-                mode,
-                name=name,
-                cell_km=cell_km,
-                engine=engine,
-                margin_km=margin_km,
-                snap_km=snap_km,
-                join_km=join_km,
-                cache=cache,
-                pool=pool,
-                origins=origins,
-                destinations=destinations,
-            )
-            for name, mode in modes.items()
-        ]
-        for survey in surveys:
-            survey.check_size()
+        surveys = surveys_of(
+            places,
+            modes,
+            cell_km=cell_km,
+            engine=engine,
+            margin_km=margin_km,
+            snap_km=snap_km,
+            join_km=join_km,
+            cache=cache,
+            pool=pool,
+            origins=origins,
+            destinations=destinations,
+        )
         found = Distances({}, {}, {}, {})
         while surveys:  # One at a time, so that each mode's raster is freed.
             found |= Distances.of(surveys.pop(0))
     return found
+
+
+def surveys_of(
+    places: pd.DataFrame, modes: Mapping[str, Mode | Combined], **options: Any
+) -> list[Survey | CombinedSurvey]:
+    """A survey of each of the `modes` around the `places`, checked for its size."""
+    surveys: list[Survey | CombinedSurvey] = [
+        CombinedSurvey(places, mode, name=name, **options)
+        if isinstance(mode, Combined)
+        else Survey(places, mode, name=name, **options)
+        for name, mode in modes.items()
+    ]
+    for survey in surveys:
+        survey.check_size()
+    return surveys
 
 
 def long_form(matrix: pd.DataFrame, value: str) -> pd.DataFrame:
@@ -160,16 +180,19 @@ def long_form(matrix: pd.DataFrame, value: str) -> pd.DataFrame:
     return pd.DataFrame({value: matrix.to_numpy().T.ravel()}, pairs).reset_index()
 
 
-def _report(survey: Survey, moved: pd.Series, groups: list[list[str]]) -> None:
+def _report(survey: Survey | CombinedSurvey, moved: pd.Series, groups: list[list[str]]) -> None:
+    name = survey.name + ("" if survey.mode.year is None else f" in {survey.mode.year:g}")
+    if isinstance(survey, CombinedSurvey):
+        survey.report()
     if near := [f"{site} ({km:.1f} km)" for site, km in moved[np.isfinite(moved)].items()]:
-        log.warning("By %s, moved off impassable ground: %s", survey.name, listed(near))
+        log.warning("By %s, moved off impassable ground: %s", name, listed(near))
     if far := list(moved.index[np.isinf(moved)]):
         message = "By %s, no passable ground is within snap_km = %g of %s"
-        log.warning(message, survey.name, survey.snap_km, listed(far))
+        log.warning(message, name, survey.snap_km, listed(far))
     if len(groups) > 1:
         message = "By %s the places fall into %d groups with no way between. Cut off from %s: %s"
         cut_off = "; ".join(map(listed, groups[1:9]))
-        log.warning(message, survey.name, len(groups), groups[0][0], cut_off)
+        log.warning(message, name, len(groups), groups[0][0], cut_off)
 
 
 def _asymmetry(matrix: Floats) -> float:
@@ -179,22 +202,59 @@ def _asymmetry(matrix: Floats) -> float:
     return float(np.median(gaps)) if gaps.size else 0.0
 
 
-def routes(survey: Survey, pairs: Iterable[tuple[str, str]]) -> gpd.GeoDataFrame:
+def routes(survey: Survey | CombinedSurvey, pairs: Iterable[tuple[str, str]]) -> gpd.GeoDataFrame:
     """The cheapest route by the mode of `survey` for each (origin, destination) in `pairs`.
 
-    Each row has the mode, the distance, the length in `km`, and a line unless there is no way.
+    Each row has the mode, the distance, the length in `km`, and a line unless there is no way. By
+    a combined mode it also has the `changes`, their `change_cost`, and `km_` for each part.
     """
-    rows = []
-    for origin, destination in pairs:
-        first, last = (site_number(survey.places, place) for place in (origin, destination))
-        if first == last:
-            raise MapError(f"A route from {origin} to itself has no length. Give two places.")
-        points, distance = survey.route(first, last)
-        line = shapely.LineString(points) if len(points) > 1 else None
-        km = pyproj.Geod(ellps="WGS84").geometry_length(line) / 1000 if line else np.nan
-        rows.append((origin, destination, survey.name, distance, km, line))
-    columns = ["origin", "destination", "mode", "distance", "km", "geometry"]
+    rows, columns = [], ["origin", "destination", "mode", "distance", "km"]
+    if isinstance(survey, CombinedSurvey):
+        columns += ["changes", "change_cost", *(f"km_{part}" for part in survey.parts)]
+    for pair in pairs:
+        ends, details = _numbers(survey, pair), []
+        if isinstance(survey, CombinedSurvey):
+            steps = survey.stretches(*ends)
+            fees = sum(step.change_cost for step in steps)
+            distance = fees + sum(step.distance for step in steps) if steps else np.inf
+            points = np.vstack([np.empty((0, 2)), *(step.points for step in steps)])
+            points[:, 0] = np.unwrap(points[:, 0], period=360)
+            km = [sum(_km(x.points) for x in steps if x.part == part) for part in survey.parts]
+            details = [len(steps) - 1, fees, *km] if steps else [np.nan] * (2 + len(km))
+        else:
+            points, distance = survey.route(*ends)
+        length = _km(points) if len(points) > 1 else np.nan
+        rows.append((*pair, survey.name, distance, length, *details, _line(points)))
+    return gpd.GeoDataFrame(rows, columns=[*columns, "geometry"], geometry="geometry", crs=DEGREES)
+
+
+def stretches(survey: CombinedSurvey, pairs: Iterable[tuple[str, str]]) -> gpd.GeoDataFrame:
+    """The routes of `pairs` by the combined mode of `survey`, with a row for each stretch in turn.
+
+    It has the `part`, the `station` and `change_cost` at its start, its `distance` and its `km`.
+    """
+    rows = [
+        (*pair, survey.name, *step[:-1], _km(step.points), _line(step.points))
+        for pair in pairs
+        for step in survey.stretches(*_numbers(survey, pair))
+    ]
+    columns = ["origin", "destination", "mode", *Stretch._fields[:-1], "km", "geometry"]
     return gpd.GeoDataFrame(rows, columns=columns, geometry="geometry", crs=DEGREES)
+
+
+def _numbers(survey: Survey | CombinedSurvey, pair: tuple[str, str]) -> tuple[int, int]:
+    first, last = (site_number(survey.places, place) for place in pair)
+    if first == last:
+        raise MapError(f"A route from {pair[0]} to itself has no length. Give two places.")
+    return first, last
+
+
+def _line(points: Floats) -> shapely.LineString | None:
+    return shapely.LineString(points) if len(points) > 1 else None
+
+
+def _km(points: Floats) -> float:
+    return pyproj.Geod(ellps="WGS84").line_length(*points.T) / 1000 if len(points) > 1 else 0.0
 
 
 @dataclass(frozen=True)

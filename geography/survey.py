@@ -7,9 +7,11 @@ sites, and the ferries then shorten those distances.
 import logging
 import math
 from collections.abc import Hashable, Iterable, Sequence
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, get_args
+from typing import TYPE_CHECKING, Any, TypeVar, get_args
 
 import numpy as np
 import pandas as pd
@@ -39,6 +41,7 @@ from geography.maps.projected import in_year, projected, projected_cut, severed
 from geography.maps.raster import LINE_CELLS, cost_raster
 from geography.maps.shapes import Geometries
 from geography.places import place_points
+from geography.transfers import Combined
 from workpool import Pool
 from workpool.store import KeyedStore, fingerprint
 
@@ -46,6 +49,8 @@ if TYPE_CHECKING:
     from geography.engines.network import Network
 
 log = logging.getLogger(__name__)
+
+AnyMode = TypeVar("AnyMode", Mode, Combined)
 
 # The defaults of `distances`, which says what they mean.
 MARGIN_KM = 500.0
@@ -97,9 +102,11 @@ class Survey:
         for key, size in (sizes | {"cell_km": self._cell_km or -1}).items():
             if not 0 <= size < math.inf:
                 raise MapError(f"{key} must be a positive number of kilometres.")
-        self.places, self.mode, self.name, self.cell_km = places, mode, name, cell_km
+        self.places, self.name, self.cell_km = places, name, cell_km
+        self.mode = dated(mode, name)
         self._wanted, self._join_km, self._cache = self._chosen(engine), join_km, cache
         self._pool, self._workers, self._warnings = pool, workers, list[str]()
+        self._said = set[str]()
         self.origins, self.destinations = (_among(places, ids) for ids in (origins, destinations))
         self.region = region or Region.around(places, margin_km)
         self.crossings = Crossings.within(self.region, mode.ferries)
@@ -124,6 +131,15 @@ class Survey:
         if engine != "network" and self.cell_km is None:
             raise MapError(f"The engine '{engine}' draws {self.name} on cells. Give cell_km.")
         return engine
+
+    def in_year(self, year: float) -> "Survey":
+        """A survey of the same mode in `year`. It repeats no warning of this one's."""
+        other = copy(self)
+        for name, value in vars(Survey).items():
+            if isinstance(value, cached_property):
+                vars(other).pop(name, None)
+        other.mode, other._warnings = replace(self.mode, year=year), []
+        return other
 
     def check_size(self) -> None:
         """Refuse a grid that is too large, before any of it is drawn."""
@@ -311,6 +327,8 @@ class Survey:
         for warning in list(warnings):
             if warning not in self._warnings:
                 self._warnings.append(warning)
+            if warning not in self._said:
+                self._said.add(warning)
                 log.warning("By %s: %s", self.name, warning)
 
     @cached_property
@@ -343,6 +361,20 @@ class Survey:
     @cached_property
     def _shapes(self) -> pd.DataFrame:
         return projected(self.mode, self.region, self._cell_km)
+
+
+def dated(mode: AnyMode, name: str) -> AnyMode:
+    """The `mode` in its year or, if it has none, as it stands after its last change."""
+    if mode.year is not None and not math.isfinite(mode.year):
+        raise MapError(f"The year of {name} is {mode.year}. Give a real year.")
+    if mode.year is not None or not len(changes := mode.years_of_change):
+        return mode
+    log.warning(
+        "The map of %s has years, but no year was asked for. It is measured as in %g, the last in "
+        "which it changes. Set year to choose another",
+        *(name, changes[-1]),
+    )
+    return replace(mode, year=float(changes[-1]))
 
 
 def _among(places: pd.DataFrame, ids: Sequence[Hashable] | None) -> pd.Index:

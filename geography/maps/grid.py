@@ -210,10 +210,14 @@ def check_places(places: pd.DataFrame) -> None:
     if len(places) < 2:
         raise MapError("A distance needs at least two places. Add another.")
     check_unique(places.index)
+    check_on_earth(places)
+
+
+def check_on_earth(places: pd.DataFrame) -> None:
+    """Refuse a `lon` or a `lat` that is missing, or is not in degrees."""
     on_earth = places["lon"].between(-180, 360) & places["lat"].between(-90, 90)
     if not on_earth.all():
-        place = on_earth.idxmin()
-        lon, lat = places.loc[place, ["lon", "lat"]]
+        place, lon, lat = next(places.loc[~on_earth, ["lon", "lat"]].itertuples())
         raise MapError(
             f"{place} has lon = {lon:g} and lat = {lat:g}, which is not on Earth. "
             "Give both in degrees, and check that they are not swapped."

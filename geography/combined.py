@@ -1,0 +1,249 @@
+"""Routes that change mode, as in Donaldson and Hornbeck (2016).
+
+A *combined* mode is made of other modes, its *parts*. A *station* is a point at which a traveller
+may change between some of them, for a cost. The parts' graphs are stacked, with a node for each
+station that joins them, so one search from each origin finds the cheapest mix.
+"""
+
+import logging
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
+
+from geography.cache import CacheEntry
+from geography.engines import EngineName, Search, all_pairs, using
+from geography.errors import MapError, listed
+from geography.maps.grid import Floats
+from geography.maps.layers import Mode
+from geography.survey import Survey, dated
+from geography.transfers import Combined
+from workpool.store import fingerprint
+
+log = logging.getLogger(__name__)
+
+
+class Stretch(NamedTuple):
+    """A run along one `part`, through (lon, lat) `points`, after a change at a `station`."""
+
+    part: str
+    station: str | None
+    change_cost: float
+    distance: float
+    points: Floats
+
+
+class CombinedSurvey:
+    """A `Combined` `mode` around the `places`, measured when first asked for, as a `Survey` is.
+
+    Messages call it `name`. `engine` is one for all the parts, or one for each by name. The other
+    `options` are those of a `Survey`.
+    """
+
+    def __init__(
+        self,
+        places: pd.DataFrame,
+        mode: Combined,
+        *,
+        name: str = "this mode",
+        engine: EngineName | Mapping[str, EngineName] = "auto",
+        **options: Any,
+    ) -> None:
+        self.mode, self.name = dated(mode, name), name
+        self._engines = dict.fromkeys(mode.parts, engine) if isinstance(engine, str) else engine
+        self._options = options
+        bare = Survey(places, Mode([], math.inf), **options)
+        self.places, self.region, self.snap_km = bare.places, bare.region, bare.snap_km
+        self.origins, self.destinations = bare.origins, bare.destinations
+        self._stations, self._stops = self._laid_out()
+        self.parts = {part: self._survey(part) for part in mode.parts}
+
+    def in_year(self, year: float) -> "CombinedSurvey":
+        """A survey of the same mode in `year`."""
+        mode = replace(self.mode, year=year)
+        given = {"name": self.name, "engine": self._engines} | self._options
+        return CombinedSurvey(self.places, mode, **given)
+
+    def check_size(self) -> None:
+        """Refuse a grid that is too large, before any of it is drawn."""
+        for survey in self.parts.values():
+            survey.check_size()
+
+    @property
+    def engine(self) -> str:
+        """The names of the parts' engines."""
+        return " + ".join(sorted({survey.engine for survey in self.parts.values()}))
+
+    @cached_property
+    def snapped_km(self) -> pd.Series:
+        """How far each place was moved, at least, to start a trip; infinite if it could not be."""
+        moved = [self.parts[part].snapped_km[: len(self.places)] for part in self.mode.end_parts]
+        return pd.Series(np.min(moved, axis=0), self.places.index)
+
+    @cached_property
+    def unserved(self) -> dict[str, list[str]]:
+        """By part, the stations that are too far from it to serve it."""
+        stops = self._stops[self._stops["is_open"] & ~self._is_served]
+        return {str(part): list(names) for part, names in stops.groupby("part")["name"]}
+
+    def report(self) -> None:
+        """Warn of the stations that are `unserved`."""
+        counts = self._stops["part"][self._stops["is_open"]].value_counts()
+        for part, names in self.unserved.items():
+            key = "snap_km" if part in self.mode.open_parts else "station_km"
+            log.warning(
+                "By %s there is no change to or from %s at %d of its %d stations, as they are "
+                "beyond %s = %g from it: %s",
+                *(self.name, part, len(names), counts[part]),
+                *(key, self.parts[part].snap_km, listed(names)),
+            )
+
+    @cached_property
+    def matrix(self) -> Floats:
+        """The distances, as [destination, origin]."""
+        starts, ends = map(self.places.index.get_indexer, (self.origins, self.destinations))
+        # The searches start from whichever side has fewer places.
+        if backwards := len(ends) < len(starts):
+            starts, ends = ends, starts
+        graph, options = self._graph(backwards), self._options
+        key = fingerprint(graph.indptr, graph.indices, graph.data, len(self.places), starts, ends)
+        entry = CacheEntry(options.get("cache"), f"combined {key}", ())
+        search = _Trips(graph, len(self.places))
+        with using(options.get("pool"), options.get("workers", -1)) as pool:
+            found = entry.get(
+                lambda: all_pairs(self.name, starts.tolist(), lambda: search, entry, pool)[ends]
+            )
+        return found.T if backwards else found
+
+    def stretches(self, origin: int, destination: int) -> list[Stretch]:
+        """The cheapest way between two places, by number; none if there is no way."""
+        spent, before = dijkstra(
+            self._graph(), indices=len(self.places) + origin, return_predecessors=True
+        )
+        nodes = [destination]
+        while before[nodes[-1]] >= 0:
+            nodes.append(before[nodes[-1]])
+        names, firsts = list(self.parts), self._firsts
+        found, station, fee = [], None, 0.0
+        for block, run in groupby(nodes[-2:0:-1], lambda x: np.searchsorted(firsts, x, "right")):
+            steps = list(run)
+            first, last, start = steps[0], steps[-1], firsts[block - 1]
+            if block > len(names):
+                station, fee = self._stations.iloc[first - start][["name", "cost"]]
+                continue
+            part = names[block - 1]
+            points = np.empty((0, 2))
+            if first != last:
+                points = self.parts[part].route(int(first - start), int(last - start))[0]
+            found.append(Stretch(part, station, fee, spent[last] - spent[first], points))
+        return found
+
+    def _laid_out(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The stations in the region, and their *stops*: a row for each part of each station."""
+        tables, places = [], self.places
+        for transfer in self.mode.transfers:
+            table = transfer.stations.assign(
+                place=-1, part=lambda x, t=transfer: [t.between] * len(x)
+            )
+            if transfer.at is None:
+                table = table.iloc[np.zeros(len(places), int)].set_axis(places.index.map(str))
+                table = table.assign(
+                    place=range(len(places)), **places[["lon", "lat"]].to_dict("list")
+                )
+            is_near = self.region.contains(table[["lon", "lat"]].to_numpy(float))
+            if not (is_near := is_near | (transfer.at is None)).any():
+                raise MapError(
+                    f"None of the points of {transfer.name} is near the places. Check their "
+                    "coordinates and their coordinate system."
+                )
+            if not is_near.all():
+                log.info(
+                    "%d of the points of %s are beyond margin_km", (~is_near).sum(), transfer.name
+                )
+            tables.append(table[is_near])
+        stations = pd.concat(tables).rename_axis("name").reset_index()
+        # One that is closed stays a site, so that the parts' graphs do not depend on it.
+        year = self.mode.year or 0
+        stations["is_open"] = (stations["opened"] <= year) & (year < stations["closed"])
+        stops = stations.explode("part").rename_axis("station").reset_index()
+        has_places = stops["part"].isin(self.mode.end_parts)
+        is_place = has_places & (stops["place"] >= 0)
+        own = stops[~is_place].groupby("part").cumcount() + has_places * len(places)
+        return stations, stops.assign(
+            site=own.fillna(stops["place"]).astype(int), is_place=is_place
+        )
+
+    def _survey(self, part: str) -> Survey:
+        """Its sites are the places, if trips end on it, and then its stations."""
+        stops = self._stops[(self._stops["part"] == part) & ~self._stops["is_place"]]
+        sites = stops[["lon", "lat"]]
+        if part in self.mode.end_parts:
+            sites = pd.concat([self.places[["lon", "lat"]], sites])
+        if len(sites) < 2:
+            raise MapError(f"The mode '{part}' has only one station near the places. Add another.")
+        mode, options = self.mode.parts[part], self._options | {"region": self.region}
+        if mode.year is None:
+            mode = replace(mode, year=self.mode.year)
+        if part not in self.mode.open_parts:
+            mode, options["snap_km"] = replace(mode, off_network=math.inf), self.mode.station_km
+        options |= {
+            "origins": None,
+            "destinations": None,
+            "engine": self._engines.get(part, "auto"),
+        }
+        return Survey(sites.reset_index(drop=True), mode, name=part, **options)
+
+    @cached_property
+    def _is_served(self) -> NDArray[np.bool_]:
+        """Whether each stop is on its part's ways, or could be moved there."""
+        is_served = np.zeros(len(self._stops), bool)
+        for part, sites in self._stops.groupby("part")["site"]:
+            is_served[sites.index] = np.isfinite(self.parts[str(part)].snapped_km.to_numpy()[sites])
+        return is_served
+
+    @cached_property
+    def _firsts(self) -> NDArray[np.intp]:
+        """The first node of each part, then of the stations. Arrivals and departures come first."""
+        sizes = [survey.graph.shape[0] for survey in self.parts.values()]
+        return np.cumsum([2 * len(self.places), *sizes])
+
+    def _graph(self, backwards: bool = False) -> csr_array:
+        """The stacked graph [from, to], on which every way is reversed if `backwards`.
+
+        Each place has a node for arrivals and another for departures, so that no trip changes
+        mode for free by passing through it.
+        """
+        first, places = (
+            dict(zip(self.parts, self._firsts, strict=False)),
+            np.arange(len(self.places)),
+        )
+        edges = []
+        for part, survey in self.parts.items():
+            own = survey.graph.tocoo()
+            tails, heads = own.coords[::-1] if backwards else own.coords
+            edges.append((first[part] + tails, first[part] + heads, own.data))
+            if part in self.mode.end_parts:
+                edges.append((len(places) + places, first[part] + places, np.zeros(len(places))))
+                edges.append((first[part] + places, places, np.zeros(len(places))))
+        stops = self._stops[self._stops["is_open"] & self._is_served]
+        sites = stops["part"].map(first).to_numpy(int) + stops["site"]
+        stations = self._firsts[-1] + stops["station"]
+        edges += [(sites, stations, stops["cost"]), (stations, sites, np.zeros(len(stops)))]
+        tails, heads, costs = map(np.concatenate, zip(*edges, strict=True))
+        size = self._firsts[-1] + len(self._stations)
+        return csr_array((costs, (tails.astype(np.int32), heads.astype(np.int32))), (size, size))
+
+
+class _Trips(Search):
+    """A search from a place's node for departures to every node for arrivals."""
+
+    def from_origin(self, origin: int) -> Floats:
+        return super().from_origin(self._count + origin)

@@ -38,7 +38,7 @@ from geography.maps.grid import (
 )
 from geography.maps.layers import Layer, Mode
 from geography.maps.projected import in_year, projected, projected_cut, severed
-from geography.maps.raster import LINE_CELLS, cost_raster
+from geography.maps.raster import LINE_CELLS, Cells, cost_raster
 from geography.maps.shapes import Geometries
 from geography.places import place_points
 from geography.transfers import Combined
@@ -63,10 +63,10 @@ NOMINAL_CELL_KM, PICTURE_CELLS = 0.2, 1000
 # A closure that touches no line within its own reach may miss one by this much.
 CLOSURE_SLACK_KM = 0.5
 # Part of the cache's key. Raise it with any change that changes a distance.
-METHOD = 2
+METHOD = 3
 # The folder in the cache that says what came of drawing each map. Raise its number with any change
 # in how a map is drawn, an engine chosen or a site moved.
-DRAWINGS = "drawings-2"
+DRAWINGS = "drawings-3"
 
 
 class Survey:
@@ -168,17 +168,10 @@ class Survey:
         across = np.ptp(shapely.total_bounds(shapes).reshape(2, 2), axis=0).max() / 1000
         return self.region.grid([shapes], self.cell_km or max(across, 1) / PICTURE_CELLS)
 
-    @cached_property
+    @property
     def costs(self) -> Floats:
         """The cost of a kilometre in each cell of the grid."""
-        log.info("Drawing the %s map on %d × %d cells", self.name, *self.grid.shape)
-        there = in_year(self._shapes, self.mode.year).query("is_open")
-        shapes = [
-            there["shape"][there["layer"] == k].to_numpy() for k in range(len(self.mode.vectors))
-        ]
-        costs, warnings = cost_raster(self.grid, self.mode, shapes, self._closures)
-        self._warn(warnings)
-        return costs
+        return self._cells.costs
 
     @cached_property
     def engine(self) -> str:
@@ -318,6 +311,7 @@ class Survey:
             self._warn(self._network.warnings)
             return "network", self._network.landings.km
         engine, costs = self._wanted, self.costs
+        self._warn(self._cells.warnings)
         if engine == "raster":
             is_even = costs.size >= LATTICE_CELLS and near_changes(costs).mean() < ROUGH_SHARE
             engine = "lattice" if is_even else "marching"
@@ -332,8 +326,15 @@ class Survey:
                 log.warning("By %s: %s", self.name, warning)
 
     @cached_property
+    def _cells(self) -> Cells:
+        log.info("Drawing the %s map on %d × %d cells", self.name, *self.grid.shape)
+        there = in_year(self._shapes, self.mode.year).query("is_open")
+        positions = self.grid.positions(self.sites)
+        return cost_raster(self.grid, self.mode, there, self._closures, positions)
+
+    @cached_property
     def _snapped(self) -> tuple[Floats, Floats]:
-        return snap(self.grid, self.costs, self.grid.positions(self.sites), self.snap_km)
+        return snap(self.grid, self.costs, self._cells.positions, self.snap_km)
 
     @cached_property
     def _lattice(self) -> Lattice:

@@ -6,6 +6,10 @@ a sparse lattice elsewhere. An edge is a straight line, and weighs the raster's 
 Every distance is therefore the cost of a real path on the raster.
 """
 
+import math
+from collections.abc import Callable
+from functools import cache
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import label, maximum_filter
@@ -13,6 +17,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.spatial import Delaunay, KDTree
 
+from geography.engines.marching import START_RADIUS
 from geography.maps.grid import Floats, Grid
 
 Pairs = NDArray[np.intp]
@@ -21,11 +26,11 @@ Pairs = NDArray[np.intp]
 CLOSE, CLOSE_REACH = 4, 11.0
 SPARSE, SPARSE_REACH = 16, 51.5
 RAMP_REACH, RAMP_SECTORS = 36.0, 12
-SITE_REACH = 80.0
+SITE_REACH, SITE_NODES = 80.0, 3
 # Neighbouring costs within this ratio count as uniform.
 UNIFORM_RATIO = 1.02
-SAMPLES_A_CELL = 1.5
-SAMPLES_AT_ONCE = 1_000_000
+# A share of an edge that is only rounding.
+TINY = 1e-9
 
 
 def near_changes(costs: Floats) -> NDArray[np.bool_]:
@@ -39,10 +44,14 @@ class Lattice:
 
     def __init__(self, grid: Grid, costs: Floats, positions: Floats) -> None:
         self._grid, self._sites = grid, len(positions)
-        close, sparse = _close_nodes(costs), _sparse_nodes(costs)
+        # Nodes are counted from the projection's centre, since a far line can move the corner.
+        corner = np.rint(np.array([-grid.north, grid.west]) / (1000 * grid.cell_km)).astype(np.intp)
+        close, sparse = _close_nodes(costs, corner, positions), _sparse_nodes(costs, corner)
         self._nodes = nodes = np.vstack([positions, close, sparse])
         ends = _edges(positions, close, sparse)
-        weights = _integrals((costs * grid.cell_lengths).astype(np.float32), nodes, ends, close)
+        raster, homes = (costs * grid.cell_lengths).astype(np.float32), np.zeros(len(nodes))
+        homes[: self._sites] = raster[tuple(np.rint(positions).astype(int).T)]
+        weights = _compiled()(raster, nodes, ends, homes)
         ends, weights = ends[np.isfinite(weights)], weights[np.isfinite(weights)]
         both = np.vstack([ends, ends[:, ::-1]]).astype(np.int32)
         self._graph = csr_array((np.tile(weights, 2), tuple(both.T)), shape=(len(nodes),) * 2)
@@ -69,19 +78,27 @@ class Lattice:
         return len(groups) > len(np.unique(groups[:, 0]))
 
 
-def _close_nodes(costs: Floats) -> Floats:
-    """In each block, for each level of cost, the changing cell nearest to the middle of them."""
+def _close_nodes(costs: Floats, corner: Pairs, sites: Floats) -> Floats:
+    """In each block, for each level of cost, the changing cell nearest to the middle of them.
+
+    The changing cells nearest to each site are nodes too, so that its way to a road is direct.
+    """
     cells = np.argwhere(near_changes(costs))
     levels = np.unique(np.rint(4 * np.log(costs[tuple(cells.T)])), return_inverse=True)[1]
-    blocks = np.ravel_multi_index(tuple((cells // CLOSE).T), costs.shape)
+    blocks = np.ravel_multi_index(tuple(((cells + corner % CLOSE) // CLOSE).T), costs.shape)
     group = np.unique(levels * costs.size + blocks, return_inverse=True)[1]
     middles = np.column_stack([np.bincount(group, axis) / np.bincount(group) for axis in cells.T])
-    order = np.lexsort((np.sum((cells - middles[group]) ** 2, axis=1), group))
-    return cells[order[np.unique(group[order], return_index=True)[1]]].astype(float)
+    # Rounded, so that ties fall the same way wherever the grid's corner is.
+    order = np.lexsort((np.sum((cells - middles[group]) ** 2, axis=1).round(6), group))
+    nearest = KDTree(cells).query(sites, SITE_NODES, distance_upper_bound=CLOSE_REACH)[1]
+    chosen = order[np.unique(group[order], return_index=True)[1]]
+    return cells[np.union1d(chosen, nearest[nearest < len(cells)])].astype(float)
 
 
-def _sparse_nodes(costs: Floats) -> Floats:
-    return SPARSE * np.argwhere(np.isfinite(costs[::SPARSE, ::SPARSE])).astype(float)
+def _sparse_nodes(costs: Floats, corner: Pairs) -> Floats:
+    row, column = first = -corner % SPARSE
+    is_open = np.isfinite(costs[row::SPARSE, column::SPARSE])
+    return (first + SPARSE * np.argwhere(is_open)).astype(float)
 
 
 def _edges(sites: Floats, close: Floats, sparse: Floats) -> Pairs:
@@ -125,24 +142,52 @@ def _across_gaps(close: Floats) -> Pairs:
     return pairs[np.hypot(*(close[pairs[:, 0]] - close[pairs[:, 1]]).T) <= SITE_REACH]
 
 
-def _integrals(raster: NDArray[np.float32], nodes: Floats, ends: Pairs, close: Floats) -> Floats:
-    starts, spans = nodes[ends[:, 0]], nodes[ends[:, 1]] - nodes[ends[:, 0]]
-    lengths = np.hypot(*spans.T)
-    counts = np.ceil(SAMPLES_A_CELL * lengths).astype(int).clip(min=1)
-    # A line that passes near no change needs only a few samples.
-    nearest = KDTree(close).query(starts + spans / 2, distance_upper_bound=SITE_REACH)[0]
-    counts[nearest > lengths / 2 + 3 * CLOSE] = 4
+@cache
+def _compiled() -> Callable[..., Floats]:
+    from numba import njit  # It is slow to load.
 
-    means, flat = np.empty(len(ends)), raster.ravel()
-    starts, spans = (starts + 0.5).astype(np.float32), spans.astype(np.float32)
-    for count in np.unique(counts):
-        along = ((np.arange(count) + 0.5) / count).astype(np.float32)
-        chosen = np.flatnonzero(counts == count)
-        for edges in np.array_split(chosen, 1 + count * len(chosen) // SAMPLES_AT_ONCE):
-            rows, columns = (
-                (starts[edges, axis, None] + spans[edges, axis, None] * along).astype(np.int32)
-                for axis in (0, 1)
-            )
-            means[edges] = flat[rows * raster.shape[1] + columns].mean(axis=1)
-    # A sparse graph takes a weight of zero for no edge.
-    return means * np.maximum(lengths, 1e-9)
+    return njit(cache=True)(_integrals)
+
+
+def _integrals(raster: NDArray[np.float32], nodes: Floats, ends: Pairs, homes: Floats) -> Floats:
+    """The exact integral of `raster` along each edge, cell by cell (Amanatides and Woo).
+
+    As in fast marching, the start circle of a site costs at least what the site's cell does, which
+    `homes` gives. A road is drawn wider than it is, so its nearest corner is nearer than the road.
+    """
+    weights = np.empty(len(ends))
+    for edge in range(len(ends)):
+        y, x = nodes[ends[edge, 0], 0] + 0.5, nodes[ends[edge, 0], 1] + 0.5
+        down, across = nodes[ends[edge, 1], 0] + 0.5 - y, nodes[ends[edge, 1], 1] + 0.5 - x
+        row, column = int(y), int(x)
+        row_step, column_step = 1 if down > 0 else -1, 1 if across > 0 else -1
+        # As shares of the edge: the way across a row or a column, and to the next one.
+        a_row, a_column = 1 / max(abs(down), TINY), 1 / max(abs(across), TINY)
+        next_row = abs(row + (down > 0) - y) * a_row if down else math.inf
+        next_column = abs(column + (across > 0) - x) * a_column if across else math.inf
+        # A sparse graph takes a weight of zero for no edge.
+        length = max(math.hypot(down, across), TINY)
+        total, done, circle = 0.0, 0.0, START_RADIUS / length
+        first, last = homes[ends[edge, 0]], homes[ends[edge, 1]]
+        if first and not last and circle > 1:
+            total = math.inf
+        while total < math.inf:
+            reached = min(next_row, next_column, 1.0)
+            cost = raster[row, column]
+            total += cost * max(reached - done, TINY)
+            if first > cost and done < circle:
+                total += (first - cost) * (min(reached, circle) - done)
+            if last > cost and reached > 1 - circle:
+                total += (last - cost) * (reached - max(done, 1 - circle))
+            if reached >= 1:
+                break
+            done, past_row, past_column = reached, row + row_step, column + column_step
+            is_corner = abs(next_row - next_column) < TINY
+            if is_corner and min(raster[past_row, column], raster[row, past_column]) == math.inf:
+                total = math.inf
+            if next_row < reached + TINY:
+                row, next_row = past_row, next_row + a_row
+            if next_column < reached + TINY:
+                column, next_column = past_column, next_column + a_column
+        weights[edge] = total * length
+    return weights

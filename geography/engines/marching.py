@@ -3,7 +3,8 @@
 import numpy as np
 import skfmm
 
-from geography.maps.grid import Floats
+from geography.maps.barriers import Indices
+from geography.maps.grid import Floats, Mask
 
 # The front starts on a circle of this many cells around the true position of the place.
 START_RADIUS = 1.0
@@ -28,6 +29,9 @@ def surface(costs: Floats, origin: Floats) -> Floats:
     rows, columns = np.ogrid[: costs.shape[0], : costs.shape[1]]
     front = np.hypot(rows - origin[0], columns - origin[1]) - START_RADIUS
     closed = np.isinf(costs)
+    row, column, is_walled = _diagonal(closed, origin[None])
+    if is_walled[0]:
+        front[row, column] = np.abs(front[row, column]) + 0.1
     try:
         # scikit-fmm honours a mask only on this first argument.
         times = skfmm.travel_time(np.ma.MaskedArray(front, closed), 1 / np.where(closed, 1, costs))
@@ -43,19 +47,30 @@ def march(costs: Floats, origin: Floats, destinations: Floats) -> Floats:
     """The distance from one (row, column) to others."""
     found = _read_off(surface(costs, origin), destinations)
     straight = np.hypot(*(destinations - origin).T)
-    near = (straight <= START_RADIUS) & np.isfinite(found)
-    found[near] = costs[tuple(np.rint(origin).astype(int))] * straight[near]
+    home = costs[tuple(np.rint(origin).astype(int))]
+    # Unless the front had to go round a wall, or through slow ground.
+    near = (straight <= START_RADIUS) & (found <= 3 * START_RADIUS * home) & np.isfinite(found)
+    found[near] = home * straight[near]
     return found
+
+
+def _diagonal(closed: Mask, positions: Floats) -> tuple[Indices, Indices, Mask]:
+    """The farthest of the four cells around each position, and whether the other two cut it off."""
+    row, column = np.rint(positions).astype(int).T
+    far_row, far_column = 2 * np.floor(positions).astype(int).T + 1 - (row, column)
+    return far_row, far_column, closed[far_row, column] & closed[row, far_column]
 
 
 def _read_off(field: Floats, positions: Floats) -> Floats:
     """Interpolate between the four nearest cells, leaving out those that were not reached."""
     corner = np.floor(positions).astype(int)
+    row, column, is_walled = _diagonal(np.isinf(field), positions)
     total, weight = np.zeros(len(positions)), np.zeros(len(positions))
     for offset in ((0, 0), (0, 1), (1, 0), (1, 1)):
         cells = corner + offset
         values = field[tuple(cells.T)]
         share = np.prod(1 - np.abs(positions - cells), axis=1) * np.isfinite(values)
+        share[is_walled & (cells[:, 0] == row) & (cells[:, 1] == column)] = 0
         total += share * np.where(share > 0, values, 0)
         weight += share
     reached = np.isfinite(field[tuple(np.rint(positions).astype(int).T)])

@@ -23,6 +23,16 @@ from skimage.draw import line
 from skimage.morphology import skeletonize
 
 from geography.errors import MapError
+from geography.maps.barriers import (
+    BLOCK,
+    LINE_CLEARANCE,
+    STRONG,
+    THIN_CELLS,
+    Barriers,
+    coverage,
+    shortened,
+    spread,
+)
 from geography.maps.grid import Floats, Grid, Mask, reproject
 
 log = logging.getLogger(__name__)
@@ -30,12 +40,15 @@ log = logging.getLogger(__name__)
 Singles = NDArray[np.float32]
 Window = tuple[int, int]
 
-BLOCK = np.ones((3, 3), bool)
 CROSS = ndimage.generate_binary_structure(2, 1)
 # A line is cheaper than the ground on both sides by at least this factor.
 LEAST_CONTRAST = 1.1
-# A chain of cheap pixels shorter than this many line widths is taken for noise.
-SHORTEST_LINE = 3
+# A chain of cheap pixels shorter than this many line widths, or pixels, is taken for noise.
+SHORTEST_LINE, SHORTEST_PIXELS = 3, 16
+# Resampling may shift a side by a pixel, so a strip this narrow is thin however small the cells.
+THIN_PIXELS = 9
+# With this share of its seal, a diagonal strip of single pixels is one pixel thick.
+SEAL = math.sqrt(2) - 1
 # Two pixels that meet at a corner may be a barrier if they cost this many times the other two.
 BARRIER_CONTRAST = 1.5
 # Whether they are is judged from the four squares of this many pixels a side around that corner.
@@ -93,7 +106,7 @@ class CostRaster:
         edge = outline(self.costs.shape)
         return gpd.GeoSeries([shapely.Polygon(transformed(self.transform, edge))], crs=self.crs)
 
-    def sealed(self, under: float) -> Singles:
+    def sealed(self, under: float | Singles) -> Singles:
         """The costs, with no gap left where a wall or a slow strip steps from corner to corner.
 
         One of the two cheap pixels at such a corner takes the barrier's cost. A thin road that
@@ -116,28 +129,40 @@ class CostRaster:
         `pixels_per_cell` is one number, or one down the raster and one across it.
         """
         width = window(np.broadcast_to(pixels_per_cell, 2), cells=3, least=3)
-        return _cheap_lines(self._positive, width) | _walls_and_passes(self.costs, width)[1]
-
-    @property
-    def _positive(self) -> Singles:
-        least = self.costs.min(where=self.costs > 0, initial=1)
-        return np.maximum(self.costs, np.float32(NEARLY_FREE) * least)
+        passes = _walls_and_passes(np.isinf(self.costs), width)[1]
+        return _cheap_lines(_positive(self.costs), width) | passes
 
     def on_grid(self, grid: Grid) -> Floats:
-        """The mean cost in each cell of `grid`, with thin ways and walls drawn over it."""
+        """The mean cost in each cell of `grid`, with thin ways and barriers drawn over it."""
+        return self.drawn(grid, np.full(grid.shape, np.nan))[0]
+
+    def drawn(self, grid: Grid, under: Floats) -> tuple[Floats, Barriers]:
+        """`on_grid`, and the thin barriers. Where there is no data, cells cost what is `under`."""
 
         def to_cells(pixels: Floats) -> Floats:
             plane = reproject(transformed(self.transform, pixels), self.crs, grid.crs)
             return transformed(~grid.transform, plane)
 
-        def draw(ways: Mask) -> None:
-            cells, pixels = trace(ways, to_cells, density, grid.shape)
-            np.fmin(costs, _widened(cells, given[tuple(pixels.T)], grid.shape), out=costs)
+        def aside(pixels: Floats) -> Floats:
+            return barriers.aside(to_cells(pixels), LINE_CLEARANCE)[0]
 
-        density, given = self._pixels_per_cell(grid), self._positive
+        def draw(ways: Mask, place: Callable[[Floats], Floats] = to_cells) -> Singles:
+            cells, pixels = trace(ways, place, density, grid.shape)
+            return _widened(cells, known[tuple(pixels.T)], grid.shape)
+
+        density, below = self._pixels_per_cell(grid), self._under_pixels(grid, under)
+        known = _positive(np.where(np.isnan(self.costs), below, self.costs))
+        width = window(density, cells=3, least=3)
+        lines = _cheap_lines(known, width)
+        strips, floors = _slow_strips(known, lines, width, window(density, THIN_CELLS, THIN_PIXELS))
+        walls, passes = _walls_and_passes(np.isinf(known) | strips, width)
+        barriers = Barriers().adding(_outlines(walls | strips, to_cells, grid.shape))
+
+        plain = _positive(self.costs)
+        plain[strips] = floors
         costs = np.full(grid.shape, np.nan, np.float32)
         warp.reproject(
-            _averaged(given, window(density, cells=1, least=1)),
+            _averaged(plain, window(density, cells=1, least=1)),
             costs,
             src_transform=self.transform,
             src_crs=self.crs,
@@ -145,17 +170,43 @@ class CostRaster:
             dst_crs=grid.crs,
             dst_nodata=np.nan,
         )
-        width = window(density, cells=3, least=3)
-        walls, passes = _walls_and_passes(self.costs, width)
-        # In this order, so that a wall cuts a road unless the pixels show a way through.
-        draw(_cheap_lines(given, width))
-        costs[tuple(trace(walls, to_cells, density, grid.shape)[0].T)] = np.inf
+        # In this order, so that a barrier cuts a road unless the pixels show a way through. A
+        # long way between two thin barriers is drawn first, or else it would wipe them out.
+        lanes = _long(passes & ndimage.maximum_filter(walls, width), [4 * side for side in width])
+        np.fmin(costs, draw(lines | lanes), out=costs)
+        if len(barriers.edges):
+            np.fmin(costs, draw(lines, aside), out=costs)
+        walls &= ~strips
+        is_strong = np.zeros(grid.shape, bool)
+        is_strong[tuple(trace(walls, to_cells, density, grid.shape)[0].T)] = True
+        costs[is_strong] = np.inf
         # A wall that reaches the raster's edge must reach the edge of the cells that it covers.
         walls[1:-1, 1:-1] = False
         ends = trace(walls, to_cells, density, grid.shape)[0]
         costs[_widened(ends, np.ones(len(ends), np.float32), grid.shape) > 0] = np.inf
-        draw(passes)
-        return costs.astype(float)
+        gates = draw(passes & ~lanes)
+        if strips.any():
+            # Once smoothed, a strip has no corners to slip through, and needs less of a seal.
+            seal = SEAL * np.clip(SEAL / density.mean(), 1, 1 / SEAL)
+            excess = np.where(np.isnan(sealed := self.sealed(below)), below, sealed)
+            is_seal = (excess > known) & np.isfinite(excess) & ndimage.maximum_filter(strips, 3)
+            excess[is_seal] = (excess[is_seal] - known[is_seal]) * seal
+            excess[strips] = known[strips] - floors
+            added = _on_cells(excess, strips | is_seal, to_cells, grid.shape)
+            added = spread(added, ~np.isfinite(costs))
+            is_strong |= added > STRONG * costs
+            costs += added * ~ndimage.maximum_filter(np.isfinite(gates), 3)
+        return np.fmin(costs, gates).astype(float), barriers.within(is_strong)
+
+    def _under_pixels(self, grid: Grid, under: Floats) -> Singles:
+        """What each pixel would cost without this raster, or one cost for them all."""
+        if not (np.isnan(self.costs).any() and under.min() < under.max()):
+            return np.array(under.flat[0], np.float32)
+        below = np.full(self.costs.shape, np.nan, np.float32)
+        source = {"src_transform": grid.transform, "src_crs": grid.crs}
+        target = {"dst_transform": self.transform, "dst_crs": self.crs, "dst_nodata": np.nan}
+        warp.reproject(under.astype(np.float32), below, **source, **target)
+        return below
 
     def _pixels_per_cell(self, grid: Grid) -> Floats:
         """Down and across the raster, at the middle of the grid."""
@@ -222,25 +273,84 @@ def _averaged(costs: Singles, cell: Window) -> Singles:
     return result
 
 
+def _positive(costs: Singles) -> Singles:
+    return np.maximum(costs, np.float32(NEARLY_FREE) * costs.min(where=costs > 0, initial=1))
+
+
+def _heights(costs: Singles) -> Singles:
+    """The logarithms of the costs, with pixels that have no finite cost well above the rest."""
+    height, finite = np.log(costs), np.isfinite(costs)
+    height[~finite] = height.max(where=finite, initial=0) + math.log(10)
+    return height
+
+
+def _stands_out(depth: Singles, width: Window, contrast: float) -> Mask:
+    """Rough ground is full of dips and humps, so there a line must be twice the usual one."""
+    usual = ndimage.uniform_filter(depth, [5 * side for side in width])
+    return (depth > math.log(contrast)) & (depth / 2 > usual)
+
+
 def _cheap_lines(costs: Singles, width: Window) -> Mask:
     """Long chains of pixels, narrower than `width`, that are cheaper than both their sides."""
-    finite = np.isfinite(costs)
-    height = np.log(costs)
-    height[~finite] = height.max(where=finite, initial=0) + math.log(10)
-    depth = ndimage.grey_closing(height, width)
-    depth -= height
+    height = _heights(costs)
+    deep = _stands_out(ndimage.grey_closing(height, width) - height, width, LEAST_CONTRAST)
     # The floor of a smooth valley is no line: averaging does it no harm.
     around = ndimage.uniform_filter(height, [max(5, side // 3 * 2 - 1) for side in width])
-    sharp = around - height > math.log(LEAST_CONTRAST)
-    # Rough ground is full of dips, so there a line must be deeper than the usual one.
-    usual = ndimage.uniform_filter(depth, [5 * side for side in width], output=height)
-    deep = finite & sharp & (depth > np.maximum(2 * usual, math.log(LEAST_CONTRAST)))
-    return _long(deep, [max(16, SHORTEST_LINE * side) for side in width])
+    deep &= np.isfinite(costs) & (around - height > math.log(LEAST_CONTRAST))
+    return _long(deep, [max(SHORTEST_PIXELS, SHORTEST_LINE * side) for side in width])
 
 
-def _walls_and_passes(costs: Singles, width: Window) -> tuple[Mask, Mask]:
-    """Thin impassable lines across open ground, and thin ways between pieces of open ground."""
-    closed = np.isinf(costs)
+def _slow_strips(costs: Singles, lines: Mask, line: Window, width: Window) -> tuple[Mask, Singles]:
+    """Long chains narrower than `width` and dearer than both their sides, and the sides' costs."""
+    height = _heights(costs)
+    if lines.any():  # The ground between two roads is no strip.
+        height[lines] = ndimage.grey_closing(height, line)[lines]
+    floor = ndimage.grey_opening(height, width)
+    high = _stands_out(height - floor, width, BARRIER_CONTRAST) & np.isfinite(costs) & ~lines
+    patches, count = ndimage.label(_long(high, [max(SHORTEST_PIXELS, n) for n in line]), BLOCK)
+    # A smooth ridge is no strip: averaging does it no harm.
+    rim = (patches > 0) & ~ndimage.minimum_filter(high, 3)
+    is_steep = (height - ndimage.minimum_filter(height, 3))[rim] > math.log(BARRIER_CONTRAST)
+    strips = (np.bincount(patches[rim], is_steep - 0.5, count + 1) > 0)[patches]
+    return strips, np.exp(floor[strips])
+
+
+def _outlines(mask: Mask, to_cells: Callable[[Floats], Floats], shape: Window) -> Floats:
+    """The short edges around the patches of `mask`."""
+    return shortened(_sides(mask, to_cells, shape, outer=True)[0])[0]
+
+
+def _on_cells(
+    values: Singles, mask: Mask, to_cells: Callable[[Floats], Floats], shape: Window
+) -> Floats:
+    """The mean in each cell of `values`, taken as zero outside `mask`."""
+    sides, pixels = _sides(mask, to_cells, shape, outer=False)
+    edges, source = shortened(sides)
+    return coverage(edges, shape, values[tuple(pixels[source].T)].astype(float), soft=True).clip(
+        min=0
+    )
+
+
+def _sides(
+    mask: Mask, to_cells: Callable[[Floats], Floats], shape: Window, outer: bool
+) -> tuple[Floats, NDArray[np.intp]]:
+    """The sides of the pixels of `mask` on the grid, or only the `outer` ones, and their pixels."""
+    pixels = np.argwhere(mask & ~ndimage.minimum_filter(mask, 3) if outer else mask)
+    square = np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
+    corners = to_cells((pixels[:, None, ::-1] + square).reshape(-1, 2).astype(float))
+    corners = corners.reshape(-1, 4, 2)
+    is_near = (np.abs(corners) < 2 * max(shape)).all(axis=(1, 2))
+    pixels, corners = pixels[is_near], corners[is_near]
+    sides = np.stack([corners, np.roll(corners, -1, axis=1)], axis=2)
+    is_mirrored = np.linalg.det(corners[:, 1::2] - corners[:, :1]) < 0
+    sides[is_mirrored] = sides[is_mirrored, :, ::-1]
+    beyond = pixels[:, None] + 1 + np.array([(-1, 0), (0, 1), (1, 0), (0, -1)])
+    pixel, side = np.nonzero(~(np.pad(mask, 1)[beyond[..., 0], beyond[..., 1]] & outer))
+    return sides[pixel, side], pixels[pixel]
+
+
+def _walls_and_passes(closed: Mask, width: Window) -> tuple[Mask, Mask]:
+    """Thin lines of `closed` across open ground, and thin ways between pieces of open ground."""
     if not closed.any():
         return closed, closed
     tight, barriers = narrow(~closed, width), _long(closed, width)

@@ -2,58 +2,135 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import shapely
 from rasterio.features import rasterize
-from scipy.ndimage import maximum_filter, minimum_filter
+from scipy.ndimage import grey_opening, maximum_filter, minimum_filter, uniform_filter
 
 from geography.errors import MapError
+from geography.maps import barriers as thin
+from geography.maps.barriers import THIN_CELLS, Barriers, cells_at
 from geography.maps.grid import Floats, Grid, Mask
-from geography.maps.images import CostRaster
+from geography.maps.images import CostRaster, transformed
 from geography.maps.layers import Layer, Mode, surroundings, untouched
-from geography.maps.shapes import Geometries, parts
-
-Drawn = Sequence[tuple[Layer, Geometries]]
+from geography.maps.shapes import Geometries
 
 # Fast marching looks at four neighbours, so it cannot follow a slanting way one cell wide.
 LINE_CELLS = 3
 # On a narrow line that is little cheaper than the ground, second-order marching runs 3% too fast.
 FAINT, FAINT_LINE_CELLS = 2.0, 5
-# A gap between polygons of under this share of a cell is a sliver, and not a strait.
-SLIVER = 0.1
+# A gap between polygons is a sliver, and not a strait, if it is narrower than both of these.
+SLIVER_KM, SLIVER_CELLS = 0.02, 0.1
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The `costs` of a kilometre in each cell, the sites' `positions`, and what is not shown."""
+
+    costs: Floats
+    positions: Floats
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class _Shapes:
+    """The single lines or polygons of a layer, in cells from the grid's corner, and their costs."""
+
+    layer: Layer
+    shapes: Geometries
+    prices: Floats
+    size: tuple[int, int]
+
+    @cached_property
+    def edges(self) -> tuple[Floats, Floats]:
+        """The short edges, with the layer on their left, and their costs."""
+        edges, owner = thin.edges_of(self.shapes)
+        return edges[:, ::-1] if self.layer.outside else edges, self.prices[owner]
+
+    @cached_property
+    def centres(self) -> Mask:
+        """The cells whose centres the polygons cover."""
+        return _burn(self.size, self.shapes) ^ self.layer.outside
+
+    @property
+    def cover(self) -> tuple[Floats, Floats | float]:
+        """The soft share of each cell that the polygons cover, and their mean cost there."""
+        edges, prices = self.edges
+        shares = thin.coverage(edges, self.size, soft=True) + self.layer.outside
+        if self.layer.outside or prices.min() == prices.max():
+            return shares.clip(0, 1), float(prices.min())
+        means = thin.coverage(edges, self.size, prices, soft=True) / np.maximum(shares, 1e-10)
+        return shares.clip(0, 1), means.clip(prices.min(), prices.max())
 
 
 def cost_raster(
-    grid: Grid, mode: Mode, projected: Sequence[Geometries], closures: Sequence[Geometries]
-) -> tuple[Floats, list[str]]:
-    """The cost of a kilometre in each cell, given the shapes of the mode's vectors and closures.
+    grid: Grid,
+    mode: Mode,
+    projected: pd.DataFrame,
+    closures: Sequence[Geometries],
+    positions: Floats,
+) -> Cells:
+    """Draw `mode` on `grid`, and move the sites at `positions` clear of its thin barriers.
 
-    With it come warnings of what the grid cannot show.
+    `projected` is the table of its shapes that `maps.projected` describes.
     """
-    vectors, warnings = list(zip(mode.vectors, projected, strict=True)), list[str]()
-    costs = _ground(grid, mode, vectors, warnings)
-    walls = np.zeros(grid.shape, bool)
-    for layer, shapes in vectors:
-        if math.isinf(layer.cost):
-            broad, thin = _areas(grid, layer, shapes)
-            walls |= _widened(thin | _burn(grid, parts(shapes, 1)))
-            costs[broad | walls] = np.inf
 
-    network = _network(grid, mode, vectors, costs)
+    def in_cells(shapes: Geometries) -> Geometries:
+        return shapely.transform(shapes, lambda points: transformed(~grid.transform, points))
+
+    lines, areas = list[_Shapes](), list[_Shapes]()
+    warnings = list[str]()
+    for number, layer in enumerate(mode.vectors):
+        table = projected[projected["layer"] == number]
+        shapes = table["shape"].to_numpy(object)
+        prices = np.minimum(table["forward"], table["backward"]).to_numpy(float)
+        warnings += _ignored(layer, table[shapely.get_dimensions(shapes) == 1])
+        for dimension, found in enumerate((lines, areas), 1):
+            if (chosen := shapely.get_dimensions(shapes) == dimension).any():
+                found.append(_Shapes(layer, in_cells(shapes[chosen]), prices[chosen], grid.shape))
+
+    costs, barriers = np.full(grid.shape, float(mode.off_network)), Barriers()
+    for raster in mode.layers:
+        if isinstance(raster, CostRaster):
+            given, more = raster.drawn(grid, costs)
+            if np.isnan(given).all():
+                raise uncovered(raster.name)
+            np.copyto(costs, given, where=~np.isnan(given))
+            barriers = barriers.within(np.isnan(given)).adding(more.edges)
+    sliver = min(SLIVER_KM / grid.cell_km, SLIVER_CELLS)
+    closed, walls = _walls([each for each in lines + areas if _is_wall(each)], costs.shape, sliver)
+    if ground := [each for each in areas if not _is_wall(each)]:
+        costs, strips = _ground(ground, costs, closed, sliver)
+        barriers = barriers.adding(strips.edges)
+    costs[closed] = np.inf
+    barriers = barriers.adding(walls.edges, walls.is_line)
+
+    ways = [each for each in lines if not _is_wall(each)]
+    network, stuck = _network(grid, mode, ways, costs, barriers)
     for closure, shapes in zip(mode.closures, closures, strict=True):
         # Wide enough to cross the whole of a line as it is drawn.
         reach = max(closure.within_km, LINE_CELLS * grid.cell_km)
-        closed = _burn(grid, np.array([surroundings(shapes, reach)]))
-        if np.isinf(network[closed]).all():
+        zone = _burn(grid.shape, in_cells(np.array([surroundings(shapes, reach)])))
+        moved = barriers.aside(np.argwhere(zone)[:, ::-1] + 0.5, thin.LINE_CLEARANCE)[0]
+        zone[cells_at(moved, grid.shape)] = True
+        if np.isinf(network[zone]).all():
             raise untouched(closure)
-        network[closed] = np.inf
-    if not mode.scans and (leaks := _leaks(grid, vectors, walls & np.isfinite(network))):
-        warnings.append(
-            f"In {leaks} cells a line runs so near a wall that it opens it without crossing it. "
-            "Lower cell_km, or use the network engine."
-        )
-    return np.minimum(costs, network), warnings
+        network[zone] = np.inf
+    every = np.concatenate([np.empty(0, object), *(way.shapes for way in ways)])
+    points, hemmed = barriers.places_aside(positions[:, ::-1] + 0.5, every)
+    warnings += [
+        f"{what} between barriers that are closer together than cells of {grid.cell_km:g} km can "
+        "show, so routes may slip through them. Lower cell_km, or use the network engine."
+        for what, count in (("A line runs", stuck), ("A place lies", hemmed))
+        if count
+    ]
+    is_moved = (points != positions[:, ::-1] + 0.5).any(axis=1, keepdims=True)
+    positions = np.where(is_moved, points[:, ::-1] - 0.5, positions)
+    return Cells(np.minimum(costs, network), positions, warnings)
 
 
 def uncovered(name: str) -> MapError:
@@ -64,89 +141,156 @@ def uncovered(name: str) -> MapError:
     )
 
 
-def _ground(grid: Grid, mode: Mode, vectors: Drawn, warnings: list[str]) -> Floats:
-    costs = np.full(grid.shape, float(mode.off_network))
-    for raster in mode.layers:
-        if isinstance(raster, CostRaster):
-            given = raster.on_grid(grid)
-            if np.isnan(given).all():
-                raise uncovered(raster.name)
-            np.copyto(costs, given, where=~np.isnan(given))
-    for layer, shapes in vectors:
-        if math.isinf(layer.cost) or len(parts(shapes, 2)) == 0:
-            continue
-        broad, thin = _areas(grid, layer, shapes)
-        if (slow := thin & (costs < layer.cost)).sum() > 0.1 * broad.sum():
-            warnings.append(
-                f"Much of the slow ground in {layer.name} is narrower than the grid can show "
-                f"({slow.sum()} cells), so crossing it may cost far too much or nothing. Lower "
-                "cell_km."
-            )
-        costs[broad | (_widened(thin) & (costs > layer.cost))] = layer.cost
-    return costs
+def _ignored(layer: Layer, lines: pd.DataFrame) -> list[str]:
+    """A warning of the traits of the layer's `lines` that cells cannot show, if there are any."""
+    traits = {
+        "one-way lines": (lines["forward"] != lines["backward"]).any(),
+        "bridges, tunnels and levels": (lines["is_raised"] | (lines["level"] != 0)).any(),
+        'junctions = "nodes"': layer.junctions == "nodes" and len(lines) > 0,
+    }
+    if math.isinf(layer.cost) or not any(traits.values()):
+        return []
+    ignored = "; ".join(trait for trait, is_there in traits.items() if is_there)
+    return [
+        f"On cells, every line runs both ways and meets every line that it touches, so in "
+        f'{layer.name} these are ignored: {ignored}. To honour them, set engine = "network".'
+    ]
 
 
-def _areas(grid: Grid, layer: Layer, shapes: Geometries) -> tuple[Mask, Mask]:
-    """The cells whose centres the layer's areas cover, and those in which they are too thin."""
-    areas = parts(shapes, 2)
-    broad = _burn(grid, areas)
-    if layer.outside:
-        sliver = 1000 * SLIVER / 2 * grid.cell_km
-        mended = shapely.union_all(shapely.buffer(areas, sliver, quad_segs=1))
-        broad = ~broad
-        touched = broad | _burn(grid, parts(np.array([mended.boundary]), 1), all_touched=True)
-    else:
-        touched = _burn(grid, areas, all_touched=True)
-    wide = minimum_filter(broad if layer.outside else touched, LINE_CELLS) if len(areas) else broad
-    near = 2 * LINE_CELLS + 1
+def _is_wall(shapes: _Shapes) -> bool:
+    return math.isinf(shapes.layer.cost)
+
+
+def _walls(walls: list[_Shapes], size: tuple[int, ...], sliver: float) -> tuple[Mask, Barriers]:
+    """The cells that impassable shapes close, and those shapes' thin parts."""
+    closed, found = np.zeros(size, bool), Barriers()
+    for wall in walls:
+        is_line = shapely.get_dimensions(wall.shapes[0]) == 1
+        if not is_line:
+            closed |= wall.centres
+        if wall.layer.outside:
+            found = found.adding(_shores(wall.edges[0], wall.cover[0], sliver))
+        else:
+            found = found.adding(wall.edges[0], is_line)
+    return _closed_by(found, closed)
+
+
+def _shores(edges: Floats, gaps: Floats, sliver: float) -> Floats:
+    """The edges by a gap between polygons, given its share of each cell, and not mere borders."""
+    return edges[maximum_filter(gaps, 3)[cells_at(edges[:, 0], gaps.shape)] > sliver / 2]
+
+
+def _closed_by(walls: Barriers, centres: Mask) -> tuple[Mask, Barriers]:
+    if len(walls.edges) == 0:
+        return centres, walls
+    closed = thin.closed_by(walls.edges, centres)
+    return closed, walls.within(_thin_parts(closed, minimum_filter(closed, THIN_CELLS), THIN_CELLS))
+
+
+def _thin_parts(cells: Mask, middles: Mask, width: int) -> Mask:
+    """The `cells` that are far from `middles`, where a square of `width` fits."""
+    near = 2 * width + 1
     # Grown back along the shape, so that a thin part stays joined to the wide part beside it.
-    return broad, touched & _widened(touched & ~_widened(wide, near), near)
+    return cells & _widened(cells & ~_widened(middles, near), near)
 
 
-def _network(grid: Grid, mode: Mode, vectors: Drawn, ground: Floats) -> Floats:
-    network = np.full(grid.shape, np.inf)
+def _ground(
+    areas: list[_Shapes], bare: Floats, closed: Mask, sliver: float
+) -> tuple[Floats, Barriers]:
+    """The costs once `areas` lie on the `bare` ground, and the thin barriers that they make."""
+    costs, ways, slow = bare.copy(), np.full(bare.shape, np.inf), Barriers()
+    for area in areas:
+        (shares, price), (edges, prices) = area.cover, area.edges
+        slow = slow.adding(edges[prices > costs[cells_at(edges[:, 0], costs.shape)]])
+        if (is_way := np.isfinite(ways)).any():
+            ways[is_way] += (uniform_filter(shares) * (price - np.where(is_way, ways, 0)))[is_way]
+        touched = (
+            thin.coverage(edges, costs.shape) + area.layer.outside > sliver * area.layer.outside
+        )
+        middles = minimum_filter(area.centres if area.layer.outside else touched, LINE_CELLS)
+        narrow = np.where(_thin_parts(touched, middles, LINE_CELLS), price, np.inf)
+        if np.isfinite(narrow).any():
+            narrow = minimum_filter(narrow, LINE_CELLS)
+            np.minimum(ways, narrow, out=ways, where=narrow < costs)
+        np.copyto(costs, price, where=area.centres)
 
-    def lay(name: str, costs: Floats | float, where: Mask) -> None:
-        if not where.any():
+    # A gap between polygons is a strait or a strip, as the ground in it is impassable or slow.
+    means, gaps = _means(areas, bare)
+    shores = _shores(np.concatenate([area.edges[0][:, ::-1] for area in areas]), gaps, sliver)
+    is_strait = np.isinf(bare[cells_at(shores[:, 0], bare.shape)])
+    cut, straits = _closed_by(Barriers().adding(shores[is_strait]), np.isinf(costs))
+    costs[cut] = np.inf
+    is_narrow = _thin_parts(gaps > sliver / 2, minimum_filter(gaps > 0.5, THIN_CELLS), THIN_CELLS)
+    slow = slow.adding(
+        Barriers().adding(shores[~is_strait]).within(is_narrow & (bare > means)).edges
+    )
+    if len(slow.edges):
+        # A cell's centre would misplace the side of slow ground by up to half a cell.
+        is_side = np.zeros(costs.shape, bool)
+        is_side[cells_at(slow.edges, costs.shape)] = True
+        is_side = _widened(is_side, THIN_CELLS) & np.isfinite(costs) & np.isfinite(means)
+        floors = grey_opening(np.where(closed, np.inf, means), THIN_CELLS).clip(max=means)
+        excess = np.subtract(means, floors, out=np.zeros(costs.shape), where=is_side)
+        added = thin.spread(excess, closed | np.isinf(costs))
+        costs[is_side] = floors[is_side]
+        slow = slow.within(added > thin.STRONG * costs)
+        costs += added
+    return np.minimum(costs, ways), slow.adding(straits.within(np.isinf(ways)).edges)
+
+
+def _means(areas: list[_Shapes], bare: Floats) -> tuple[Floats, Floats]:
+    """The mean cost of the passable part of each cell, and the share that no area covers."""
+    totals, left = np.zeros(bare.shape), np.ones(bare.shape)
+    # From the top down, which is right both where polygons abut and where one lies on another.
+    for area in areas[::-1]:
+        shares, price = area.cover
+        shares = np.minimum(shares, left)
+        totals += shares * price
+        left -= shares
+    gaps = left * np.isinf(bare)
+    totals += left * np.where(np.isinf(bare), 0, bare)
+    return np.divide(totals, 1 - gaps, out=np.full(bare.shape, np.inf), where=gaps < 1 - 1e-6), left
+
+
+def _network(
+    grid: Grid, mode: Mode, ways: list[_Shapes], ground: Floats, barriers: Barriers
+) -> tuple[Floats, int]:
+    """The costs on lines and scans, and how many points of lines are hemmed in by barriers."""
+    network, stuck = np.full(grid.shape, np.inf), 0
+
+    def lay(name: str, cells: tuple[thin.Indices, ...], costs: Floats) -> None:
+        if len(costs) == 0:
             raise uncovered(name)
-        if not (where & (costs <= ground)).any():
+        if not (costs <= ground[cells]).any():
             raise MapError(
                 f"The lines of {name} cost more than the ground under them, so no route would use "
                 "them. A cost is for each kilometre: the faster the way, the lower."
             )
-        np.minimum(network, costs, out=network, where=where)
+        np.minimum.at(network, cells, costs)
 
-    for layer, shapes in vectors:
-        if layer.cost < math.inf and len(lines := parts(shapes, 1)):
-            thin = _burn(grid, lines)
-            faint = thin.any() and 1 < np.median(ground[thin]) / layer.cost < FAINT
-            lay(layer.name, layer.cost, _widened(thin, FAINT_LINE_CELLS if faint else LINE_CELLS))
+    for way in ways:
+        lines, count = barriers.lines_aside(way.shapes)
+        stuck += count
+        dearest_first = np.argsort(-way.prices)
+        priced = zip(lines[dearest_first], way.prices[dearest_first], strict=True)
+        drawn = rasterize(priced, grid.shape, dtype="float64")
+        rows, columns = np.nonzero(drawn)
+        offsets = np.argwhere(np.ones((FAINT_LINE_CELLS,) * 2)) - FAINT_LINE_CELLS // 2
+        cells = cells_at(np.column_stack([columns, rows])[:, None] + offsets, grid.shape)
+        prices = np.broadcast_to(drawn[rows, columns, None], cells[0].shape)
+        is_faint = (prices < ground[cells]) & (ground[cells] < FAINT * prices)
+        is_on = is_faint | (np.abs(offsets).max(axis=1) <= LINE_CELLS // 2)
+        lay(way.layer.name, (cells[0][is_on], cells[1][is_on]), prices[is_on])
     for scan in mode.scans:
         drawn = scan.on_grid(grid)
-        lay(scan.name, drawn, ~np.isnan(drawn))
-    return network
+        lay(scan.name, cells := np.nonzero(~np.isnan(drawn)), drawn[cells])
+    return network, stuck
 
 
-def _leaks(grid: Grid, vectors: Drawn, opened: Mask) -> int:
-    """A line opens a wall wherever the two overlap as drawn, which is right only if they cross."""
-    if not opened.any():
-        return 0
-    ways = [parts(shapes, 1) for layer, shapes in vectors if layer.cost < math.inf]
-    walls = np.concatenate([shapes for layer, shapes in vectors if math.isinf(layer.cost)])
-    edges = np.concatenate([parts(walls, 1), shapely.boundary(parts(walls, 2))])
-    lines = np.concatenate(ways)
-    line, edge = shapely.STRtree(edges).query(lines, "intersects")
-    bridges = _burn(grid, shapely.intersection(lines[line], edges[edge]), all_touched=True)
-    return int((opened & ~_widened(bridges, 5 * LINE_CELLS)).sum())
-
-
-def _burn(grid: Grid, shapes: Geometries, all_touched: bool = False) -> Mask:
+def _burn(size: tuple[int, ...], shapes: Geometries) -> Mask:
     shapes = shapes[~shapely.is_empty(shapes)]
-    if len(shapes) == 0:
-        return np.zeros(grid.shape, bool)
-    options = {"transform": grid.transform, "all_touched": all_touched, "dtype": "uint8"}
-    return rasterize(shapes, grid.shape, **options) > 0
+    return rasterize(shapes, size, dtype="uint8") > 0 if len(shapes) else np.zeros(size, bool)
 
 
-def _widened(cells: Mask, width: int = LINE_CELLS) -> Mask:
+def _widened(cells: Mask, width: int) -> Mask:
     return maximum_filter(cells, width) if cells.any() else cells

@@ -208,10 +208,10 @@ class TestCache:
         assert measured(tmp_path) == fresh
 
     def test_a_map_that_is_too_fine_for_its_grid_warns_each_time(self, tmp_path, caplog):
-        marsh = [layer(shapely.box(0.5, -1, 0.501, 2), cost=50.0)]
+        lane = [layer(road((-0.01, -1), (-0.01, 2)), road((0.01, -1), (0.01, 2)), cost=math.inf)]
         for count in (1, 2):
-            between(self.places, marsh, cell_km=4, cache=tmp_path, engine="raster")
-            assert caplog.text.count("narrower than the grid") == count
+            between(self.places, lane, cell_km=4, cache=tmp_path, engine="raster")
+            assert caplog.text.count("A place lies between barriers") == count
 
     def test_a_damaged_entry_is_rebuilt_wherever_the_damage(self, tmp_path):
         first = self.distance(tmp_path)

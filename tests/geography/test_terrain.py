@@ -137,23 +137,6 @@ def test_a_strait_narrower_than_a_cell_parts_the_land_but_a_border_does_not(engi
     assert across(Mode([sea], 1.0), cell_km=2, engine=engine) == pytest.approx(expected, rel=0.01)
 
 
-def test_what_the_grid_cannot_show_is_warned_of(caplog):
-    wall = layer(shapely.LineString([(0, -9), (0, 9)]), cost=math.inf)
-    across(
-        Mode([wall, layer(road((-1, 0), (1, 0)))], 10.0), cell_km=2, engine="raster", margin_km=50
-    )
-    assert caplog.text == ""
-    across(
-        Mode([wall, layer(road((0.01, -1), (0.01, 1)))], 10.0),
-        cell_km=2,
-        engine="raster",
-        margin_km=50,
-    )
-    assert "opens it without crossing it" in caplog.text
-    across(Mode([layer(shapely.box(0, -1, 0.002, 1), cost=1000)], 1.0), cell_km=2, engine="raster")
-    assert "narrower than the grid can show" in caplog.text
-
-
 def test_each_class_has_its_own_cost_and_none_may_be_left_out():
     halves = [road((-1, 0), (0, 0)), road((0, 0), (1, 0))]
     table = gpd.GeoDataFrame({"kind": [1.0, 2.0]}, geometry=halves, crs="EPSG:4326")

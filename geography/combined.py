@@ -24,8 +24,8 @@ from geography.engines import EngineName, Search, all_pairs, using
 from geography.errors import MapError, listed
 from geography.maps.grid import Floats
 from geography.maps.layers import Mode
-from geography.survey import Survey, dated
-from geography.transfers import Combined
+from geography.survey import Survey, dated, unmeasured
+from geography.transfers import Combined, Transfer
 from workpool.store import fingerprint
 
 log = logging.getLogger(__name__)
@@ -57,20 +57,26 @@ class CombinedSurvey:
         engine: EngineName | Mapping[str, EngineName] = "auto",
         **options: Any,
     ) -> None:
-        self.mode, self.name = dated(mode, name), name
-        self._engines = dict.fromkeys(mode.parts, engine) if isinstance(engine, str) else engine
-        self._options = options
+        self.mode, self.name, self._options = dated(mode, name), name, options
+        engines = dict.fromkeys(mode.parts, engine) if isinstance(engine, str) else engine
+        if set(engines) != set(mode.parts):
+            raise MapError(f"Give {name} one engine, or one for each of {listed(mode.parts)}.")
         bare = Survey(places, Mode([], math.inf), **options)
         self.places, self.region, self.snap_km = bare.places, bare.region, bare.snap_km
         self.origins, self.destinations = bare.origins, bare.destinations
-        self._stations, self._stops = self._laid_out()
-        self.parts = {part: self._survey(part) for part in mode.parts}
+        stations = pd.concat(map(self._stations_of, mode.transfers))
+        self._stations = stations.rename_axis("name").reset_index()
+        # A row for each part of each station, with the number of its site in that part's survey.
+        stops = self._stations.explode("part").rename_axis("station").reset_index()
+        self._stops = stops.assign(site=stops["place"])
+        self.parts = {part: self._survey(part, engines[part]) for part in mode.parts}
 
     def in_year(self, year: float) -> "CombinedSurvey":
         """A survey of the same mode in `year`."""
-        mode = replace(self.mode, year=year)
-        given = {"name": self.name, "engine": self._engines} | self._options
-        return CombinedSurvey(self.places, mode, **given)
+        other = unmeasured(self)
+        other.mode = mode = replace(self.mode, year=year)
+        other.parts = {part: each.in_year(mode.year_of(part)) for part, each in self.parts.items()}
+        return other
 
     def check_size(self) -> None:
         """Refuse a grid that is too large, before any of it is drawn."""
@@ -91,20 +97,21 @@ class CombinedSurvey:
     @cached_property
     def unserved(self) -> dict[str, list[str]]:
         """By part, the stations that are too far from it to serve it."""
-        stops = self._stops[self._stops["is_open"] & ~self._is_served]
+        stops = self._stops[self._is_open & ~self._is_served]
         return {str(part): list(names) for part, names in stops.groupby("part")["name"]}
 
-    def report(self) -> None:
-        """Warn of the stations that are `unserved`."""
-        counts = self._stops["part"][self._stops["is_open"]].value_counts()
+    @property
+    def warnings(self) -> list[str]:
+        """A sentence on each part with stations that are `unserved`."""
+        found, counts = [], self._stops["part"][self._is_open].value_counts()
         for part, names in self.unserved.items():
             key = "snap_km" if part in self.mode.open_parts else "station_km"
-            log.warning(
-                "By %s there is no change to or from %s at %d of its %d stations, as they are "
-                "beyond %s = %g from it: %s",
-                *(self.name, part, len(names), counts[part]),
-                *(key, self.parts[part].snap_km, listed(names)),
+            found.append(
+                f"By {self.name} there is no change to or from {part} at {len(names):,} of its "
+                f"{counts[part]:,} stations, which are over {key} = {self.parts[part].snap_km:g} "
+                f"from it: {listed(names)}"
             )
+        return found
 
     @cached_property
     def matrix(self) -> Floats:
@@ -146,60 +153,46 @@ class CombinedSurvey:
             found.append(Stretch(part, station, fee, spent[last] - spent[first], points))
         return found
 
-    def _laid_out(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The stations in the region, and their *stops*: a row for each part of each station."""
-        tables, places = [], self.places
-        for transfer in self.mode.transfers:
-            table = transfer.stations.assign(
-                place=-1, part=lambda x, t=transfer: [t.between] * len(x)
+    def _stations_of(self, transfer: Transfer) -> pd.DataFrame:
+        """Those in the region, each with its `part`s and, if it is a `place`, its number."""
+        table = transfer.stations.assign(place=-1)
+        if transfer.at is None:
+            table = table.iloc[[0] * len(self.places)].set_axis(self.places.index.map(str))
+            table[["lon", "lat"]] = self.places[["lon", "lat"]].to_numpy(float)
+            table["place"] = range(len(table))
+        elif not (is_near := self.region.contains(table[["lon", "lat"]].to_numpy(float))).any():
+            raise MapError(
+                f"No point of {transfer.name} is near the places. Check its coordinate system."
             )
-            if transfer.at is None:
-                table = table.iloc[np.zeros(len(places), int)].set_axis(places.index.map(str))
-                table = table.assign(
-                    place=range(len(places)), **places[["lon", "lat"]].to_dict("list")
-                )
-            is_near = self.region.contains(table[["lon", "lat"]].to_numpy(float))
-            if not (is_near := is_near | (transfer.at is None)).any():
-                raise MapError(
-                    f"None of the points of {transfer.name} is near the places. Check their "
-                    "coordinates and their coordinate system."
-                )
-            if not is_near.all():
-                log.info(
-                    "%d of the points of %s are beyond margin_km", (~is_near).sum(), transfer.name
-                )
-            tables.append(table[is_near])
-        stations = pd.concat(tables).rename_axis("name").reset_index()
-        # One that is closed stays a site, so that the parts' graphs do not depend on it.
-        year = self.mode.year or 0
-        stations["is_open"] = (stations["opened"] <= year) & (year < stations["closed"])
-        stops = stations.explode("part").rename_axis("station").reset_index()
-        has_places = stops["part"].isin(self.mode.end_parts)
-        is_place = has_places & (stops["place"] >= 0)
-        own = stops[~is_place].groupby("part").cumcount() + has_places * len(places)
-        return stations, stops.assign(
-            site=own.fillna(stops["place"]).astype(int), is_place=is_place
-        )
+        elif far := np.sum(~is_near):
+            log.info("Leaving out %d of the points of %s, beyond margin_km", far, transfer.name)
+            table = table[is_near]
+        return table.assign(part=[transfer.between] * len(table))
 
-    def _survey(self, part: str) -> Survey:
-        """Its sites are the places, if trips end on it, and then its stations."""
-        stops = self._stops[(self._stops["part"] == part) & ~self._stops["is_place"]]
-        sites = stops[["lon", "lat"]]
+    def _survey(self, part: str, engine: EngineName) -> Survey:
+        """Its sites are the places, if trips end on it, and then its other stations.
+
+        One that is closed stays a site, so that the part's graph does not depend on its years.
+        """
+        stops, sites = self._stops[self._stops["part"] == part], self.places[["lon", "lat"]]
         if part in self.mode.end_parts:
-            sites = pd.concat([self.places[["lon", "lat"]], sites])
+            stops = stops[stops["place"] < 0]
+        else:
+            sites = sites[:0]
+        self._stops.loc[stops.index, "site"] = len(sites) + np.arange(len(stops))
+        sites = pd.DataFrame(np.vstack([sites, stops[["lon", "lat"]]]), columns=sites.columns)
         if len(sites) < 2:
             raise MapError(f"The mode '{part}' has only one station near the places. Add another.")
-        mode, options = self.mode.parts[part], self._options | {"region": self.region}
-        if mode.year is None:
-            mode = replace(mode, year=self.mode.year)
+        mode = replace(self.mode.parts[part], year=self.mode.year_of(part))
+        options = self._options | {"region": self.region, "origins": None, "destinations": None}
         if part not in self.mode.open_parts:
             mode, options["snap_km"] = replace(mode, off_network=math.inf), self.mode.station_km
-        options |= {
-            "origins": None,
-            "destinations": None,
-            "engine": self._engines.get(part, "auto"),
-        }
-        return Survey(sites.reset_index(drop=True), mode, name=part, **options)
+        return Survey(sites, mode, name=part, engine=engine, **options)
+
+    @property
+    def _is_open(self) -> pd.Series:
+        year = self.mode.year or 0
+        return (self._stops["opened"] <= year) & (year < self._stops["closed"])
 
     @cached_property
     def _is_served(self) -> NDArray[np.bool_]:
@@ -221,11 +214,8 @@ class CombinedSurvey:
         Each place has a node for arrivals and another for departures, so that no trip changes
         mode for free by passing through it.
         """
-        first, places = (
-            dict(zip(self.parts, self._firsts, strict=False)),
-            np.arange(len(self.places)),
-        )
-        edges = []
+        first = dict(zip(self.parts, self._firsts[:-1], strict=True))
+        places, edges = np.arange(len(self.places)), []
         for part, survey in self.parts.items():
             own = survey.graph.tocoo()
             tails, heads = own.coords[::-1] if backwards else own.coords
@@ -233,7 +223,7 @@ class CombinedSurvey:
             if part in self.mode.end_parts:
                 edges.append((len(places) + places, first[part] + places, np.zeros(len(places))))
                 edges.append((first[part] + places, places, np.zeros(len(places))))
-        stops = self._stops[self._stops["is_open"] & self._is_served]
+        stops = self._stops[self._is_open & self._is_served]
         sites = stops["part"].map(first).to_numpy(int) + stops["site"]
         stations = self._firsts[-1] + stops["station"]
         edges += [(sites, stations, stops["cost"]), (stations, sites, np.zeros(len(stops)))]

@@ -183,7 +183,8 @@ def long_form(matrix: pd.DataFrame, value: str) -> pd.DataFrame:
 def _report(survey: Survey | CombinedSurvey, moved: pd.Series, groups: list[list[str]]) -> None:
     name = survey.name + ("" if survey.mode.year is None else f" in {survey.mode.year:g}")
     if isinstance(survey, CombinedSurvey):
-        survey.report()
+        for warning in survey.warnings:
+            log.warning("%s", warning)
     if near := [f"{site} ({km:.1f} km)" for site, km in moved[np.isfinite(moved)].items()]:
         log.warning("By %s, moved off impassable ground: %s", name, listed(near))
     if far := list(moved.index[np.isinf(moved)]):

@@ -50,7 +50,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-AnyMode = TypeVar("AnyMode", Mode, Combined)
+AnyMode, AnySurvey = TypeVar("AnyMode", Mode, Combined), TypeVar("AnySurvey")
 
 # The defaults of `distances`, which says what they mean.
 MARGIN_KM = 500.0
@@ -132,12 +132,9 @@ class Survey:
             raise MapError(f"The engine '{engine}' draws {self.name} on cells. Give cell_km.")
         return engine
 
-    def in_year(self, year: float) -> "Survey":
+    def in_year(self, year: float | None) -> "Survey":
         """A survey of the same mode in `year`. It repeats no warning of this one's."""
-        other = copy(self)
-        for name, value in vars(Survey).items():
-            if isinstance(value, cached_property):
-                vars(other).pop(name, None)
+        other = unmeasured(self)
         other.mode, other._warnings = replace(self.mode, year=year), []
         return other
 
@@ -227,7 +224,9 @@ class Survey:
     def overland_among(self, places: Iterable[int]) -> Floats:
         """The distances without ferries among the `places` with these numbers, then terminals."""
         sites = np.append(list(places), np.arange(len(self.places), len(self.sites))).astype(int)
-        if self.is_square and self.origins.equals(self.places.index):
+        # A few searches of a network are quicker than measuring every pair for their sake.
+        is_worth_it = self.engine != "network" or "overland" in vars(self)
+        if is_worth_it and self.is_square and self.origins.equals(self.places.index):
             return self.overland[np.ix_(sites, sites)]
         found = np.array([self._engine.from_origin(site)[sites] for site in sites]).T
         np.fill_diagonal(found, 0)
@@ -362,6 +361,15 @@ class Survey:
     @cached_property
     def _shapes(self) -> pd.DataFrame:
         return projected(self.mode, self.region, self._cell_km)
+
+
+def unmeasured(survey: AnySurvey) -> AnySurvey:
+    """A copy of a `survey`, without anything that it has drawn or measured."""
+    other = copy(survey)
+    for name in vars(survey):
+        if isinstance(getattr(type(survey), name, None), cached_property):
+            delattr(other, name)
+    return other
 
 
 def dated(mode: AnyMode, name: str) -> AnyMode:

@@ -121,6 +121,10 @@ class Combined:
         """`open_ground`, or its default."""
         return list(self.parts)[:1] if self.open_ground is None else list(self.open_ground)
 
+    def year_of(self, part: str) -> float | None:
+        """The year in which a `part` is measured."""
+        return self.year if (own := self.parts[part].year) is None else own
+
     @property
     def years_of_change(self) -> Floats:
         """The years in which a shape or a station opens or closes, in order."""

@@ -3,7 +3,7 @@
 import math
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PlainValidator, model_validator
+from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
 from mpec.files.sections import (
     FileOrTable,
@@ -11,11 +11,19 @@ from mpec.files.sections import (
     Finite,
     Id,
     Interval,
+    Names,
     NotNegative,
+    Points,
     Positive,
     Reading,
     Section,
 )
+
+# More than this are a slip, such as a range that ends in 19000.
+MOST_YEARS = 1000
+# What a mode that is made of others may say. Only its price may be said of any other.
+COMBINED_KEYS = {"combines", "transfers", "ends", "open_ground", "station_km"}
+PRICE_KEYS = {"variable_cost", "fixed_cost"}
 
 
 def _cost(given: Any) -> Any:
@@ -45,6 +53,29 @@ def _year_or_column(given: Any) -> Any:
     if type(given) not in (int, str):
         raise ValueError(f"it is {given!r}, but must be a year, or the name of an attribute")
     return given
+
+
+def _years(given: Any) -> Any:
+    if isinstance(given, dict):
+        span = {"step": 1} | given
+        if set(span) != {"from", "to", "step"} or {*map(type, span.values())} != {int}:
+            raise ValueError("a range is like { from = 1880, to = 1930, step = 10 }")
+        if (
+            span["step"] < 1
+            or span["to"] < span["from"]
+            or (span["to"] - span["from"]) % span["step"]
+        ):
+            raise ValueError("the range's steps do not lead from its first year to its last")
+        given = list(range(span["from"], span["to"] + 1, span["step"])[: MOST_YEARS + 1])
+    if not (isinstance(given, list) and {*map(type, given)} == {int}):
+        raise ValueError(
+            "give a list such as [1880, 1890], or { from = 1880, to = 1930, step = 10 }"
+        )
+    if len(given) > MOST_YEARS:
+        raise ValueError(f"there are over {MOST_YEARS} of them. Give fewer")
+    if len(set(given)) < len(given):
+        raise ValueError(f"{max(given, key=given.count)} is there twice. Give each year once")
+    return sorted(given)
 
 
 Cost = Annotated[Any, PlainValidator(_cost)]
@@ -135,8 +166,30 @@ class CutSettings(Shapes):
     within_km: Positive = 0.1
 
 
+class TransferSettings(Points):
+    """Stations at which a traveller may change mode: those in a file, or every place."""
+
+    file: str = ""
+    at_places: bool = False
+    between: list[str]
+    cost: NotNegative | None = None
+    cost_column: str | None = None
+    opened: Year = None
+    closed: Year = None
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        if bool(self.file) == self.at_places:
+            raise ValueError("give either the file of the stations, or at_places = true")
+        if self.cost is None and not self.cost_column:
+            raise ValueError("give the cost of a change, which may be 0, or its cost_column")
+        if self.at_places and (keys := self.model_fields_set & set(Points.model_fields)):
+            raise ValueError(f"'{min(keys)}' says how to read a file, but there is none. Remove it")
+        return self
+
+
 class ModeSettings(Section):
-    """A mode of transport: its maps, and its price if that is given."""
+    """A mode of transport: its maps or the modes that it combines, and any price that it has."""
 
     off_network: Cost | None = None
     engine: Engine | None = None
@@ -148,6 +201,24 @@ class ModeSettings(Section):
     close: list[CutSettings] = []
     variable_cost: Positive | None = None
     fixed_cost: Finite | None = None
+    combines: list[str] = []
+    transfers: list[TransferSettings] = []
+    ends: Annotated[Names, Field(min_length=1)] | None = None
+    open_ground: Names | None = None
+    station_km: Positive | None = None
+    alone: bool = False
+
+    @model_validator(mode="after")
+    def _is_of_one_kind(self) -> Self:
+        if self.combines and (keys := self.model_fields_set - COMBINED_KEYS - PRICE_KEYS):
+            raise ValueError(f"a mode that combines others has no '{min(keys)}'. Give it to a part")
+        if not self.combines and (keys := self.model_fields_set & COMBINED_KEYS):
+            raise ValueError(
+                f"'{max(keys)}' needs the modes to change between. List them in combines"
+            )
+        if len(set(self.combines)) < len(self.combines):
+            raise ValueError("combines names a mode twice. Name each once")
+        return self
 
 
 class CostRange(Section):
@@ -207,6 +278,7 @@ class Outputs(Section):
     surfaces: list[Id] = []
     pictures: bool = False
     market_access: Positive | None = None
+    population: str = "population"
 
 
 class Geography(Section):
@@ -223,23 +295,61 @@ class Geography(Section):
     mode_choice: ModeChoice | None = None
     ports: Ports | None = None
     outputs: Outputs = Outputs()
+    year: int | None = None
+    years: Annotated[list[int], BeforeValidator(_years)] = []
+
+    @property
+    def main_year(self) -> int | None:
+        """The year of whatever is given for one year only."""
+        return max(self.years, default=None) if self.year is None else self.year
+
+    @property
+    def measured(self) -> dict[str, ModeSettings]:
+        """The modes that have distances of their own, and are not only parts of others."""
+        parts = {part for mode in self.modes.values() for part in mode.combines}
+        return {name: mode for name, mode in self.modes.items() if mode.alone or name not in parts}
 
     @property
     def priced(self) -> bool:
         """Whether the modes have prices, so that there are costs as well as distances."""
-        return bool(self.mode_choice or all(m.variable_cost for m in self.modes.values()))
+        return bool(self.mode_choice or all(m.variable_cost for m in self.measured.values()))
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
         begun = any(m.variable_cost or m.fixed_cost is not None for m in self.modes.values())
         if begun and self.mode_choice:
             raise ValueError("mode_choice estimates the modes' costs. Give either it or them")
+        measured, on_ground = self.measured, set(self.measured)
         for name, mode in self.modes.items():
-            if mode.off_network is None and not self.preset:
+            for part in mode.combines:
+                if part not in self.modes or self.modes[part].combines:
+                    raise ValueError(
+                        f"'{name}' combines '{part}', which is not a mode with maps of its own"
+                    )
+            on_ground |= set(mode.combines[:1] if mode.open_ground is None else mode.open_ground)
+            if name not in measured and mode.model_fields_set & PRICE_KEYS:
+                raise ValueError(
+                    f"the mode '{name}' is a part of another, so it has no price. Remove that, or "
+                    "add alone = true to make it a mode of its own too"
+                )
+        for name, mode in self.modes.items():
+            if name in on_ground and not (mode.off_network or self.preset or mode.combines):
                 raise ValueError(f"the mode '{name}' has no off_network. Give it, or a preset")
-            needed = begun or self.ports or self.outputs.market_access
-            if needed and not (mode.variable_cost or self.mode_choice):
+            needed = begun or self.ports or (self.outputs.market_access and len(measured) > 1)
+            if needed and name in measured and not (mode.variable_cost or self.mode_choice):
                 raise ValueError(f"the mode '{name}' has no variable_cost. Costs need one for each")
-        if self.ports and self.ports.mode not in self.modes:
-            raise ValueError(f"ports.mode is '{self.ports.mode}', which is not one of the modes")
+        if self.ports and self.ports.mode not in measured:
+            raise ValueError(
+                f"ports.mode is '{self.ports.mode}', which is not one of the modes with a price"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _years_agree(self) -> Self:
+        if self.mode_choice and len(self.years) > 1 and self.year is None:
+            raise ValueError("mode_choice is fitted once. Add year = ..., the year of its shares")
+        if "population" in self.outputs.model_fields_set and not self.outputs.market_access:
+            raise ValueError("outputs.population is for market_access. Add that, or remove it")
+        if "{year}" in self.outputs.population and self.main_year is None:
+            raise ValueError("outputs.population has {year}, but there is none. Add year or years")
         return self

@@ -45,11 +45,11 @@ def pair_files(
         header = ["origin", "destination", *labels, value]
         return {f"{stem}.{form}": partial(write, header, matrices, within)}
     files: dict[str, Content] = {}
-    for key, matrix in matrices.items():
+    for key in matrices:
         name = "-".join([stem, *(file_name(str(label)) for label in key)])
         while f"{name}.csv".casefold() in map(str.casefold, files):  # As some file systems do.
             name += "_"
-        files[f"{name}.csv"] = partial(_write_matrix, value, matrix)
+        files[f"{name}.csv"] = partial(_write_matrix, value, matrices, key)
     return files
 
 
@@ -85,8 +85,9 @@ def _write_csv(header: list[str], matrices: Matrices, within: bool, file: Binary
             _write_rows(file, *labelled, _figures(values))
 
 
-def _write_matrix(value: str, matrix: pd.DataFrame, file: BinaryIO) -> None:
+def _write_matrix(value: str, matrices: Matrices, key: tuple[Any, ...], file: BinaryIO) -> None:
     """The corner says which way round it is, in the way that `Table` understands."""
+    matrix = matrices[key]
     _write_header(file, [f"{value}: destination\\origin", *matrix.columns], matrix.index)
     values, names, width = matrix.to_numpy(float), _cells(matrix.index), matrix.shape[1]
     step = max(BLOCK_ROWS // width, 1)

@@ -62,6 +62,8 @@ def open_map(path: Path, entry: Points, *needs: str) -> tuple[Table, pd.Series]:
     wanted = Shapes(**entry.model_dump(include={"file", "layer", "crs", "encoding"}))
     source, features = read_features(path, wanted)
     attributes = pd.DataFrame(features.drop(columns=features.active_geometry_name))
+    if attributes.columns.empty and not needs:  # Stations need none, but a table needs a column.
+        attributes["feature"] = range(1, len(features) + 1)
     if attributes.columns.empty or features.empty:
         raise InputError(
             f"{path} has no {'features' if features.empty else 'attributes'}. Give it a feature "

@@ -104,6 +104,11 @@ class Table:
         return own if own[1:].isalnum() else ""
 
     @property
+    def unit(self) -> str:
+        """What a message calls a row: a line, a row or a feature."""
+        return self._grid.body.unit
+
+    @property
     def lines(self) -> pd.Series:
         """The line of each row, which is also its index unless the file is a matrix."""
         return self._grid.lines

@@ -14,6 +14,7 @@ import pandas as pd
 
 import geography
 from geography.maps.grid import site_number
+from geography.years import Lazy
 from mpec.audit.findings import Finding
 from mpec.errors import counted, listing
 from mpec.files import map_settings
@@ -22,7 +23,7 @@ from mpec.files.pairs import pair_files
 from mpec.files.results import write_result
 from mpec.files.run_file import Run
 from mpec.files.tables import csv_text
-from mpec.study.costs import CostResult, measure_costs, open_maps
+from mpec.study.costs import CostResult, open_maps
 from mpec.study.maps import read_surveys, sea_legs
 from workpool import Pool
 
@@ -51,11 +52,12 @@ def compute_costs(
         pool: Where the distances are measured; by default, in a process on each core.
     """
     if out is None:
-        return measure_costs(run, cache, pool)
+        with open_maps(run) as maps:
+            return maps.measure(cache, pool, every_year=True)
     check_target(Path(out))
     with open_maps(run) as maps:
         exports = Exports(maps.wanted.outputs, maps.sites)
-        result = maps.measure(cache, pool, refit=True, on_survey=exports.add_mode)
+        result = maps.measure(cache, pool, refit=True, every_year=True, on_survey=exports.add_mode)
         exports.add_pairs(result.distances.matrices, result.costs)
     groups, listed = _groups(result.distances)
     files = {**_tables(result, maps.wanted.outputs.format), **listed, **exports.files}
@@ -67,7 +69,7 @@ def check_maps(run: Run) -> list[Finding]:
     """What reading and drawing a run's maps shows, without measuring them."""
     with open_maps(run) as maps:
         wanted, sites = maps.wanted, maps.sites
-        drawn = f"{counted(len(wanted.modes), 'mode')} around {counted(len(sites), 'place')}"
+        drawn = f"{counted(len(wanted.measured), 'mode')} around {counted(len(sites), 'place')}"
         findings = [Finding("maps", True, f"They were drawn, for {drawn}, but not measured.")]
         Exports(wanted.outputs, sites)
         if wanted.ports:
@@ -78,22 +80,58 @@ def check_maps(run: Run) -> list[Finding]:
             if len(far := survey.snapped_km.index[np.isinf(survey.snapped_km)]):
                 cause = f"no passable ground is within snap_km of {listing(far)}"
                 findings.append(Finding("maps", None, f"By {survey.name}, {cause}."))
+            if isinstance(survey, geography.CombinedSurvey):
+                findings += [Finding("maps", None, f"{each}.") for each in survey.warnings]
     return findings
 
 
 def _tables(result: CostResult, form: str) -> dict[str, Content]:
-    by_mode = {(mode,): matrix for mode, matrix in result.distances.matrices.items()}
-    files = pair_files("distances", "distance", by_mode, ["mode"], form, within=False)
+    """With years, each has a column for the year. Matrices are read only as they are written."""
+    results: Mapping[tuple[int, ...], CostResult] = {(): result}
+    if dated := ["year"] if result.years else []:
+        results = Lazy(zip(result.years), lambda key: result.years[key[0]])
+    keys = [(mode, *key) for mode in result.distances.matrices for key in results]
+    by_mode = Lazy(keys, lambda key: results[key[1:]].distances.matrices[key[0]])
+    files = pair_files("distances", "distance", by_mode, ["mode", *dated], form, within=False)
     if result.costs is not None:
-        files |= pair_files("costs", "cost", {(): result.costs}, form=form)
-    by_place = {
-        "mode_shares": result.shares,
-        "ports": result.ports,
-        "market_access": result.market_access,
-    }
-    for name, table in by_place.items():
-        if table is not None:
-            files[f"{name}.csv"] = csv_text(table.rename_axis("id").reset_index())
+        costs = Lazy(results, lambda key: results[key].costs)
+        files |= pair_files("costs", "cost", costs, dated, form)
+    by_place = {"mode_shares": "shares", "ports": "ports", "market_access": "market_access"}
+    for name, field in by_place.items():
+        if (table := getattr(result, field)) is None:
+            continue
+        if dated and field == "market_access":
+            table = result.market_access_by_year
+        elif dated:
+            table = pd.concat({year: getattr(each, field) for year, each in result.years.items()})
+        files[f"{name}.csv"] = csv_text(table.rename_axis([*dated, "id"]).reset_index())
+    if len(years := result.years) > 1:
+        series = {
+            (mode,): Lazy(years, lambda year, mode=mode: by_mode[mode, year])
+            for mode in result.distances.matrices
+        }
+        files |= _changes("distance", series, ["mode"], form)
+        if result.costs is not None:
+            files |= _changes("cost", {(): Lazy(years, lambda year: years[year].costs)}, [], form)
+    return files
+
+
+def _changes(
+    what: str, series: Mapping[Any, Mapping[int, pd.DataFrame]], labels: list[str], form: str
+) -> dict[str, Content]:
+    """The changes by pair and by place in each `series` of matrices, which `labels` tell apart."""
+    by_pair = {key: geography.pair_changes(matrices) for key, matrices in series.items()}
+    keys = [(*key, *span) for key, spans in by_pair.items() for span in spans]
+    changes = Lazy(keys, lambda key: by_pair[key[:-2]][key[-2:]])
+    columns = [*labels, "from_year", "year"]
+    files = pair_files(f"{what}_changes", "log_change", changes, columns, form, within=False)
+    by_place = pd.concat(
+        geography.place_changes(matrices)
+        .reset_index()
+        .assign(**dict(zip(labels, key, strict=True)))
+        for key, matrices in series.items()
+    )
+    files[f"{what}_changes_by_place.csv"] = csv_text(by_place.set_index(columns).reset_index())
     return files
 
 
@@ -120,6 +158,8 @@ def _record(run: Run, result: CostResult) -> dict[str, Any]:
     found, fit = result.distances, result.mode_fit
     return {
         "run": run.name,
+        **({} if result.year is None else {"year": result.year}),
+        **({"unserved": found.unserved} if found.unserved else {}),
         "engines": found.engines,
         "asymmetry": found.asymmetry,
         "prices": result.prices and {mode: asdict(price) for mode, price in result.prices.items()},
@@ -140,16 +180,20 @@ class Exports:
     def __init__(self, wanted: map_settings.Outputs, places: pd.DataFrame) -> None:
         self.files: dict[str, str | bytes] = {}
         self._wanted, self._places = wanted, places
-        self._routes: list[pd.DataFrame] = []
+        self._lines: dict[str, list[pd.DataFrame]] = {}
         for place in [*wanted.surfaces, *(place for pair in wanted.routes for place in pair)]:
             site_number(places, place)
 
-    def add_mode(self, survey: geography.Survey) -> None:
+    def add_mode(self, survey: geography.Survey | geography.CombinedSurvey) -> None:
         wanted = self._wanted
-        if wanted.routes:
-            self._routes.append(geography.routes(survey, [(a, b) for a, b in wanted.routes]))
-            table = pd.concat(self._routes, ignore_index=True).replace(float("inf"), float("nan"))
-            self.files["routes.geojson"] = table.to_json(drop_id=True, ensure_ascii=False)
+        if pairs := [(a, b) for a, b in wanted.routes]:
+            self._add_lines("routes", geography.routes(survey, pairs))
+        if isinstance(survey, geography.CombinedSurvey):
+            if pairs:
+                self._add_lines("stretches", geography.stretches(survey, pairs))
+            if wanted.pictures or wanted.surfaces:
+                log.warning("%s combines modes, so it has no surfaces and no map", survey.name)
+            return
         if wanted.pictures:
             from geography import pictures  # Matplotlib is slow to load.
 
@@ -170,6 +214,11 @@ class Exports:
             panels |= {} if costs is None else {"Geographic cost": costs}
             picture = _png(pictures.draw_against_distance(panels, self._places))
             self._add("cost-against-distance", "png", picture)
+
+    def _add_lines(self, stem: str, lines: pd.DataFrame) -> None:
+        self._lines.setdefault(stem, []).append(lines)
+        table = pd.concat(self._lines[stem], ignore_index=True).replace(np.inf, np.nan)
+        self.files[f"{stem}.geojson"] = table.to_json(drop_id=True, ensure_ascii=False)
 
     def _add(self, stem: str, extension: str, content: bytes) -> None:
         stem = re.sub(r"[^\w-]", "_", stem)[:80]

@@ -15,7 +15,7 @@ from rich.text import Text
 from mpec.audit.findings import Audit, Finding, plain_notes
 from mpec.equilibrium.dimensions import tidy_tables, time_of
 from mpec.equilibrium.names import index_text
-from mpec.errors import counted
+from mpec.errors import counted, listing
 from mpec.estimation.first_stage import FIRST_STAGE
 from mpec.estimation.result import Estimate
 from mpec.jobs.experiments import ExperimentResult
@@ -60,6 +60,9 @@ def show_costs(console: Console, result: "CostResult") -> None:
         middle = np.median(matrix.to_numpy()[apart], overwrite_input=True)
         median, gap = f"{middle:,.0f}", f"{found.asymmetry[mode]:.2%}"
         rows.append([mode, found.engines[mode], median, gap, str(len(found.components(mode)))])
+    if result.year is not None:
+        also = f" The files have {listing(result.years)}." if result.years else ""
+        _say(console, f"These are the distances in {result.year}.{also}")
     console.print(_table(header, rows, text_columns=2))
     if result.prices and result.shares is not None:
         rows = []

@@ -7,12 +7,12 @@ then gives one cost T for each pair. This module loads the map libraries.
 
 import json
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import starmap
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,7 @@ from geography.cache import CacheEntry
 from geography.costs import MODE_ELASTICITY
 from geography.engines import using
 from geography.maps.grid import geodesic_km
+from geography.years import Lazy, Spool
 from mpec.errors import InputError, SolveError
 from mpec.files import map_settings
 from mpec.files.run_file import Run, open_table
@@ -44,7 +45,7 @@ FIT_METHOD = "mode choice 1"
 
 @dataclass(frozen=True)
 class CostResult:
-    """What a run's maps give. All but `distances` need the modes' prices, and are None without.
+    """What a run's maps give. Those that need the modes' prices are None without them.
 
     Attributes:
         distances: Between every two places, by each mode.
@@ -52,8 +53,12 @@ class CostResult:
         prices: Each mode's variable and fixed cost.
         shares: Each mode's share of each place's trade.
         mode_fit: How the prices were estimated, unless they were given or cached.
-        ports: By place, its own `sea_km` if it is coastal, and the `port` that it trades through.
+        ports: By place, its own `sea_km` if it is coastal, the `port` that it exports through,
+            and its `import_port`.
         market_access: By place, if the run asks for it.
+        year: That of all the above: the run's `year`, or else the last of its `years`.
+        years: The result for each of the run's `years`, which is read from disk when it is used.
+        market_access_by_year: By year and place, with its changes.
     """
 
     distances: geography.Distances = field(repr=False)
@@ -63,11 +68,19 @@ class CostResult:
     mode_fit: "ModeFit | None" = field(default=None, repr=False)
     ports: pd.DataFrame | None = field(default=None, repr=False)
     market_access: pd.Series | None = field(default=None, repr=False)
+    year: int | None = None
+    years: Mapping[int, "CostResult"] = field(default_factory=dict, repr=False)
+    market_access_by_year: pd.DataFrame | None = field(default=None, repr=False)
 
 
 def measure_costs(run: Run, cache: str | Path | None, pool: Pool | None) -> CostResult:
-    """The distances and costs that a run's maps give."""
+    """The distances and costs that a run's maps give a model, which are those of one year."""
     with open_maps(run) as maps:
+        if maps.wanted.year is None and len(maps.wanted.years) > 1:
+            raise InputError(
+                f"{run.path}: the model has one matrix of costs, but [geography] has several "
+                f"years. Add the like of year = {maps.wanted.main_year} to choose one."
+            )
         return maps.measure(cache, pool)
 
 
@@ -95,7 +108,7 @@ class RunMaps:
         self._observed = pd.DataFrame()
         if wanted.mode_choice and wanted.mode_choice.file:
             table = open_table(run, wanted.mode_choice, "id")
-            columns = {mode: table.numbers(mode, may_be_empty=True) for mode in wanted.modes}
+            columns = {mode: table.numbers(mode, may_be_empty=True) for mode in wanted.measured}
             ids = table.keys("id")
             is_known = table.text("id").isin(self.sites.index)
             table.require(is_known, "id", "{} is not one of the places")
@@ -107,38 +120,75 @@ class RunMaps:
         pool: Pool | None,
         *,
         refit: bool = False,
-        on_survey: Callable[[geography.Survey], None] = lambda survey: None,
+        every_year: bool = False,
+        on_survey: Callable[[Any], None] = lambda survey: None,
     ) -> CostResult:
-        """The distances and costs. `refit` fits the prices again although the cache has them."""
+        """The distances and costs in the run's main year, and with `every_year` in its `years`.
+
+        `refit` fits the prices again although the cache has them.
+        """
         run, wanted, cache = self.run, self.wanted, cache_folder(cache)
-        found = geography.Distances({}, {}, {}, {})
+        found, year = geography.Distances({}, {}, {}, {}), wanted.main_year
+        by_year: Mapping[int, geography.Distances] = {}
         with using(pool) as pool:
             surveys = read_surveys(run, wanted, self.sites, cache, pool, **self.ends)
             legs = sea_legs(run, wanted.ports, self.sites, cache) if wanted.ports else None
+            if every_year and wanted.years:
+                by_year = geography.DistancesByYear(surveys, wanted.years)
             while surveys:  # One at a time, so that each mode's raster is freed.
-                found |= geography.Distances.of(surveys[0])
+                if year not in by_year:
+                    found |= geography.Distances.of(surveys[0])
                 on_survey(surveys.pop(0))
-        if not wanted.priced:
-            return CostResult(found)
+        found = by_year.get(year, found)  # type: ignore[arg-type]
+        prices, fit = self._prices(found.matrices, cache, refit) if wanted.priced else (None, None)
+        if wanted.outputs.market_access and not prices:
+            log.info("The mode has no price, so market access discounts by its distances")
+        result = replace(self._result(found, year, prices, legs), mode_fit=fit)
+        if not by_year:
+            return result
 
-        prices, fit = self._prices(found.matrices, cache, refit)
-        costs = geography.mode_choice_costs(found.matrices, prices, self._elasticity)
-        shares = geography.mode_shares(found.matrices, prices, self._elasticity)
-        ports = access = None
-        if wanted.outputs.market_access and self._people is not None:
-            access = geography.market_access(costs, self._people, wanted.outputs.market_access)
-        if wanted.ports and run.settings.world and legs is not None:
+        spool, none = Spool(), geography.Distances({}, {}, {}, {})
+        kept = {
+            each: spool.keep(replace(self._result(distances, each, prices, legs), distances=none))
+            for each, distances in by_year.items()
+        }
+        years, access = Lazy(kept, lambda k: replace(kept[k](), distances=by_year[k])), None
+        if elasticity := wanted.outputs.market_access:
+            costs = Lazy(years, lambda each: _at_home(years[each]))
+            access = geography.market_access_by_year(costs, self._people, elasticity)
+        return replace(result, years=years, market_access_by_year=access)
+
+    def _result(
+        self,
+        found: geography.Distances,
+        year: int | None,
+        prices: dict[str, ModeCost] | None,
+        legs: pd.Series | None,
+    ) -> CostResult:
+        """All that follows from one year's distances."""
+        wanted, world = self.wanted, self.run.settings.world
+        costs = shares = ports = None
+        if prices:
+            costs = geography.mode_choice_costs(found.matrices, prices, self._elasticity)
+            shares = geography.mode_shares(found.matrices, prices, self._elasticity)
+        if prices and wanted.ports and world and legs is not None:
             by_sea = list(legs.index), prices[wanted.ports.mode], legs, self._elasticity
-            used = geography.ports_used(costs, *by_sea)["exports"]
-            ports = pd.DataFrame({"sea_km": legs, "port": used}, self.sites.index)
-            costs = geography.link_world(costs, run.settings.world.id, *by_sea)
-        return CostResult(found, costs, prices, shares, fit, ports, access)
+            used = geography.ports_used(costs, *by_sea)
+            columns = {"sea_km": legs, "port": used["exports"], "import_port": used["imports"]}
+            ports = pd.DataFrame(columns, self.sites.index)
+            costs = geography.link_world(costs, world.id, *by_sea)
+        result = CostResult(found, costs, prices, shares, ports=ports, year=year)
+        if not wanted.outputs.market_access:
+            return result
+        people = self._people[year] if isinstance(self._people, pd.DataFrame) else self._people
+        access = geography.market_access(_at_home(result), people, wanted.outputs.market_access)
+        return replace(result, market_access=access)
 
     def _prices(
         self, distances: dict[str, pd.DataFrame], cache: Path, refit: bool
     ) -> tuple[dict[str, ModeCost], "ModeFit | None"]:
         """The fit comes too if one was made: with `refit`, or when none was cached."""
-        modes, choice = self.wanted.modes, self.wanted.mode_choice
+        modes, choice = self.wanted.measured, self.wanted.mode_choice
         if choice is None:
             given = {k: ModeCost(m.variable_cost or 0, m.fixed_cost or 0) for k, m in modes.items()}
             return given, None
@@ -179,3 +229,9 @@ class RunMaps:
         if choice.value_per_tonne:
             shares = mode_fit.value_shares(shares, choice.value_per_tonne)
         return mode_fit.fit_place_shares(distances, shares, **options)
+
+
+def _at_home(result: CostResult) -> pd.DataFrame:
+    """The costs without the rest of the world or, if it has no price, the one mode's distances."""
+    distances = next(iter(result.distances.matrices.values()))
+    return distances if result.costs is None else result.costs.reindex_like(distances)

@@ -4,8 +4,10 @@ They become one table of sites, in which an id has one position. This module loa
 libraries.
 """
 
+import math
 from dataclasses import dataclass
 from itertools import combinations
+from typing import Any
 
 import pandas as pd
 import pyproj
@@ -26,12 +28,13 @@ COORDINATES = ("lon", "lat", "x", "y")
 class Ends:
     """The `sites` by id, and the ids `chosen` as "origins" or "destinations", as `Survey` has them.
 
-    `people` is the population of each destination, if that was asked for.
+    `people` is the population of each destination, if that was asked for. It has a column for each
+    year, if it differs by year.
     """
 
     sites: pd.DataFrame
     chosen: dict[str, list[str]]
-    people: pd.Series | None
+    people: pd.Series | pd.DataFrame | None
 
 
 def read_ends(run: Run, with_people: bool) -> Ends:
@@ -46,7 +49,7 @@ def read_ends(run: Run, with_people: bool) -> Ends:
         sites = _among(table, found["places"]) if is_list else read_sites(table)
         found[name] = sites.set_axis(prefix + sites.index)
         if with_people and name == ("destinations" if settings.destinations else "places"):
-            people = entry.population_unit * table.positive("population")
+            people = entry.population_unit * _people(table, settings.geography)
             people = people.set_axis(found[name].index)
     for pair in combinations(found.items(), 2):
         _require_same(run, *pair)
@@ -55,6 +58,17 @@ def read_ends(run: Run, with_people: bool) -> Ends:
         for end in ("origins", "destinations"):
             chosen[end] = list(found[end if end in found else "places"].index)
     return Ends(whole[~whole.index.duplicated()], chosen, people)
+
+
+def _people(table: Table, maps: Any) -> pd.Series | pd.DataFrame:
+    name, people = maps.outputs.population, {}
+    if "{year}" not in name:
+        return table.positive(name)
+    for year in sorted({*maps.years, maps.main_year}):
+        people[year] = table.numbers(column := name.replace("{year}", str(year)))
+        is_good = people[year].between(0, math.inf, inclusive="left")
+        table.require(is_good, column, "it is {}, but must be a number, zero or more")
+    return pd.DataFrame(people)
 
 
 def _among(table: Table, places: pd.DataFrame) -> pd.DataFrame:

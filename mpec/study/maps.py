@@ -9,6 +9,7 @@ import json
 import logging
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,12 +22,13 @@ import shapely
 import geography
 from geography import sea
 from geography.cache import CacheEntry
+from geography.distance import surveys_of
 from geography.maps.attributes import FOUND
 from geography.maps.grid import DEGREES, Region
 from geography.maps.layers import present
 from geography.maps.shapes import Geometries
 from geography.ports import by_partner, coastal_ports, partner_trade, trade_weighted
-from mpec.errors import InputError, suggestion
+from mpec.errors import InputError, listing, suggestion
 from mpec.files import map_settings
 from mpec.files.maps import read_cost_raster, read_image, read_shapes
 from mpec.files.run_file import Run, open_table, open_units
@@ -49,16 +51,21 @@ SCAN_CELLS = 400
 
 def read_sites(table: Table) -> pd.DataFrame:
     """The `lon` and `lat` of a table's places, by id."""
+    ids = table.keys("id")
+    return _coordinates(table).set_axis(ids)
+
+
+def _coordinates(table: Table) -> pd.DataFrame:
     if {"x", "y", "lon"} & set(map(str.casefold, table.names)) == {"x", "y"}:
         raise InputError(
             f"{table.path} has x and y, but no lon and lat. To say what they are, put the like of "
             'crs = "EPSG:5070" beside its file in the run file.'
         )
-    ids, lon, lat = table.keys("id"), table.numbers("lon"), table.numbers("lat")
+    lon, lat = table.numbers("lon"), table.numbers("lat")
     remedy = "Give degrees or a crs, and check that lon and lat are not swapped"
     table.require(lon.between(-180, 360), "lon", f"{{}} is no longitude. {remedy}")
     table.require(lat.between(-90, 90), "lat", f"{{}} is no latitude. {remedy}")
-    return pd.DataFrame({"lon": lon, "lat": lat}).set_axis(ids)
+    return pd.DataFrame({"lon": lon, "lat": lat})
 
 
 def read_surveys(
@@ -68,22 +75,57 @@ def read_surveys(
     cache: Path | None,
     pool: Pool | None = None,
     **ends: list[str],
-) -> list[geography.Survey]:
+) -> list[geography.Survey | geography.CombinedSurvey]:
     """A survey of each mode, checked for its size but not yet measured. `ends` are as it takes."""
     options: dict[str, Any] = ends | wanted.model_dump(
         include={"cell_km", "margin_km", "snap_km", "join_km"}, exclude_none=True
     )
-    reader, surveys = _ModeReader(run, wanted.preset is not None), []
-    for name, mode in wanted.modes.items():
-        engine = mode.engine or wanted.engine
-        drawn = reader.mode(mode)
-        surveys.append(
-            geography.Survey(
-                places, drawn, name=name, engine=engine, cache=cache, pool=pool, **options
-            )
-        )
-        surveys[-1].check_size()
+    reader, year, surveys = _ModeReader(run, wanted.preset is not None), wanted.main_year, []
+    plain = {name: reader.mode(mode) for name, mode in wanted.modes.items() if not mode.combines}
+    for name, mode in wanted.measured.items():
+        engines = {part: wanted.modes[part].engine or wanted.engine for part in mode.combines}
+        drawn = _combined(run, name, mode, plain) if mode.combines else plain[name]
+        options["engine"] = engines or mode.engine or wanted.engine
+        dated = {name: replace(drawn, year=year)}
+        surveys += surveys_of(places, dated, cache=cache, pool=pool, **options)
+    if year is not None and not any(len(survey.mode.years_of_change) for survey in surveys):
+        log.warning("No layer has opened or closed years, so the maps are the same in every year")
     return surveys
+
+
+def _combined(
+    run: Run, name: str, mode: map_settings.ModeSettings, plain: dict[str, geography.Mode]
+) -> geography.Combined:
+    transfers = [_transfer(run, transfer) for transfer in mode.transfers]
+    options = mode.model_dump(include={"ends", "open_ground", "station_km"}, exclude_none=True)
+    try:
+        found = geography.Combined({x: plain[x] for x in mode.combines}, transfers, **options)
+    except geography.MapError as error:
+        raise InputError(f"{run.path}, in the mode '{name}': {error}") from None
+    if closed := [part for part in found.parts if part not in found.open_parts]:
+        log.info("By %s, off_network does not count for %s: see open_ground", name, listing(closed))
+    return found
+
+
+def _transfer(run: Run, wanted: map_settings.TransferSettings) -> geography.Transfer:
+    options = wanted.model_dump(include={"between", "cost", "cost_column", "opened", "closed"})
+    dates = [column for column in (wanted.opened, wanted.closed) if isinstance(column, str)]
+    if wanted.at_places:
+        if wanted.cost_column or dates:
+            raise InputError(
+                f"{run.path}: a transfer with at_places reads no columns. Give the places' own "
+                "file as its file instead."
+            )
+        return geography.Transfer(name="the places", **options)
+    table = open_table(run, wanted)
+    stations = _coordinates(table)
+    for column in dates:
+        text = table.text(column, may_be_empty=True)
+        stations[column] = text.mask(text.isin(wanted.missing), "")
+    if wanted.cost_column:
+        stations[wanted.cost_column] = table.numbers(wanted.cost_column, may_be_empty=True)
+    stations.index = pd.Index(table.lines, name=table.unit)
+    return geography.Transfer(at=stations, name=wanted.file, **options)
 
 
 class _ModeReader:
@@ -105,7 +147,9 @@ class _ModeReader:
             [geography.Cut(read_shapes(locate(c.file), c), c.within_km, c.file) for c in cuts]
             for cuts in (mode.remove, mode.close)
         )
-        off_network = self._cost(mode.off_network or "off_network")
+        # The settings let it be left out only with a preset, or where the ground is not used.
+        usual = "off_network" if self._has_preset else math.inf
+        off_network = self._cost(mode.off_network or usual)
         return geography.Mode(layers, off_network, ferries, removals, closures)
 
     def _layers(self, layer: map_settings.LayerSettings) -> list[geography.Layer]:
@@ -217,7 +261,7 @@ def sketch(run: Run, wanted: map_settings.Geography, places: pd.DataFrame) -> st
     parts = [
         (name, kind, shapes)
         for name, mode in wanted.modes.items()
-        for kind, shapes in _parts(reader.mode(mode), region, places, width)
+        for kind, shapes in _parts(reader.mode(mode), region, places, width, wanted.main_year)
         if len(shapes)
     ]
     detail = FINEST_DETAIL * width
@@ -227,13 +271,17 @@ def sketch(run: Run, wanted: map_settings.Geography, places: pd.DataFrame) -> st
 
 
 def _parts(
-    mode: geography.Mode, region: Region, places: pd.DataFrame, width: float
+    mode: geography.Mode, region: Region, places: pd.DataFrame, width: float, year: float | None
 ) -> Iterator[tuple[str, Geometries]]:
     def projected(shapes: gpd.GeoSeries) -> Geometries:
         return shapely.get_parts(region.project(shapes, FINEST_DETAIL * width / 1000))
 
+    year = max(mode.years_of_change, default=0) if year is None else year
     for layer in mode.vectors:
-        shapes = projected(layer.geometry)
+        is_there = (layer.traits["opened"] <= year) & (year < layer.traits["closed"])
+        if not is_there.any():
+            continue
+        shapes = projected(layer.geometry[is_there.to_numpy()])
         is_line = shapely.get_dimensions(shapes) == 1
         if layer.outside:
             yield "land", shapes

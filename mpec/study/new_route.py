@@ -78,7 +78,7 @@ def _changed_costs(
     assert before.costs is not None and before.prices is not None
     drift = _drift(lab, mapped, old, before.costs.reindex_like(old))
     # Prices that were fitted to the old map stay, or the route would move them too.
-    modes = {
+    modes = maps.modes | {
         key: maps.modes[key].model_copy(
             update={"variable_cost": price.variable, "fixed_cost": price.fixed}
         )
@@ -135,12 +135,13 @@ def _mapped_run(lab: Lab, named: object) -> Run:
 
 
 def _mode_name(lab: Lab, maps: Geography, given: object) -> str:
-    if given is None and len(maps.modes) == 1:
-        return next(iter(maps.modes))
-    if (name := "road" if given is None else str(given)) not in maps.modes:
+    plain = [name for name, mode in maps.modes.items() if not mode.combines]
+    if given is None and len(plain) == 1:
+        return plain[0]
+    if (name := "road" if given is None else str(given)) not in plain:
         raise InputError(
-            f"{lab.run.path}: the maps have no mode '{name}'. Name one with options.mode. "
-            f"{suggestion(name, maps.modes)}"
+            f"{lab.run.path}: the maps have no mode '{name}' with lines of its own. Name one with "
+            f"options.mode. {suggestion(name, plain)}"
         )
     return name
 

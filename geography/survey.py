@@ -113,6 +113,7 @@ class Survey:
         self.sites = places[["lon", "lat"]].astype(float)
         if len(self.crossings.lines):
             self.sites = pd.concat([self.sites, self.crossings.terminals])
+        self._points = self.region.coordinates(self.sites)
 
     def _chosen(self, engine: EngineName) -> EngineName:
         """The engine that `engine` means for this mode, if it can measure it."""
@@ -160,7 +161,7 @@ class Survey:
         images = [layer for layer in self.mode.layers if not isinstance(layer, Layer)]
         footprints = [image.footprint() for image in [*images, self.mode.elevation] if image]
         extents = [self.region.project(footprint, self._cell_km) for footprint in footprints]
-        sites = shapely.points(self.region.coordinates(self.sites))
+        sites = shapely.points(self._points)
         shapes = np.concatenate([self._shapes["shape"].to_numpy(), *extents, sites])
         across = np.ptp(shapely.total_bounds(shapes).reshape(2, 2), axis=0).max() / 1000
         return self.region.grid([shapes], self.cell_km or max(across, 1) / PICTURE_CELLS)
@@ -191,7 +192,7 @@ class Survey:
 
         def engine() -> Engine:
             return (
-                Search(self._network.graph.T.tocsr(), len(self.sites))
+                Search(self._network.graph.T.tocsr(), self._points)
                 if backwards and self.is_directed
                 else self._engine
             )
@@ -276,7 +277,7 @@ class Survey:
     @cached_property
     def _engine(self) -> Engine:
         if self.engine == "network":
-            return Search(self._network.graph, len(self.sites))
+            return Search(self._network.graph, self._points)
         if self.engine == "lattice":
             if not self._lattice.misses_a_passage(self.costs):
                 return self._lattice
@@ -344,7 +345,7 @@ class Survey:
         from geography.engines.network import Ground, Network  # Numba is slow to load.
 
         log.info("Joining the lines and the ground of %s", self.name)
-        mode, shapes, sites = self.mode, self._shapes, self.region.coordinates(self.sites)
+        mode, shapes, sites = self.mode, self._shapes, self._points
         _require_useful_lines(mode, shapes)
         slack_km = max(CLOSURE_SLACK_KM, LINE_CELLS * (self.cell_km or 0))
         for cut, zone in zip(mode.closures, self._closures, strict=True):

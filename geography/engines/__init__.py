@@ -9,13 +9,14 @@ from contextlib import AbstractContextManager, closing, nullcontext
 from typing import Literal, Protocol
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import dijkstra
 
 from geography.cache import CacheEntry
+from geography.engines.search import Search
 from geography.errors import MapError
 from geography.maps.grid import Floats
 from workpool import Pool, cores
+
+__all__ = ["Engine", "EngineName", "Search", "all_pairs", "using"]
 
 log = logging.getLogger(__name__)
 
@@ -39,17 +40,6 @@ class Engine(Protocol):
         """The distance to every site; infinite where there is no way."""
 
 
-class Search:
-    """Dijkstra's search of a `graph` [from, to], whose first `count` nodes are the sites."""
-
-    def __init__(self, graph: csr_array, count: int) -> None:
-        self._graph, self._count = graph, count
-        self.work = 1 + graph.nnz // 100 + graph.shape[0] // 5
-
-    def from_origin(self, origin: int) -> Floats:
-        return dijkstra(self._graph, indices=origin)[: self._count].copy()
-
-
 def using(pool: Pool | None, workers: int | None = -1) -> AbstractContextManager[Pool]:
     """The caller's pool, which stays open; or else one of `workers`, which is closed after use."""
     if pool is not None:
@@ -70,6 +60,8 @@ def all_pairs(
     if pending:
         ready, done = engine(), count - len(pending)
         size = max(1, min(BATCH_WORK // ready.work, count // 8))
+        if isinstance(ready, Search):
+            pending, size = ready.grouped(pending, size)
         batches = [pending[first : first + size] for first in range(0, len(pending), size)]
         if pool.scheduler is None and ready.work * len(pending) <= PARALLEL_WORK:
             pool = Pool(1)
@@ -89,4 +81,6 @@ def all_pairs(
 
 
 def _run(engine: Engine, origins: list[int]) -> dict[int, Floats]:
+    if isinstance(engine, Search):
+        return engine.from_origins(origins)
     return {origin: engine.from_origin(origin) for origin in origins}

@@ -27,10 +27,11 @@ RIM_INSET = 0.3
 # Faces are moved by this much, so that no node or line lies exactly on an edge.
 NUDGE = np.array([0.000371, 0.000713])
 
-# A leg reaches this share of the diagonal of the sites' box, or of LEAST_DIAGONAL.
-REACH, LEAST_DIAGONAL = 1 / 64, 500.0
+# The diagonal of the sites' box, or LEAST_DIAGONAL, is this many times a leg's reach: the more for
+# many sites, whose map is likely to have more lines.
+FEWEST_REACHES, MOST_REACHES, LEAST_DIAGONAL = 16, 48, 500.0
 # Outside that box the reach doubles by steps, so as to stay under this share of the way to it.
-GROWTH = 1 / 8
+GROWTH = 1 / 4
 # A reach has this many of the lattice's spacings, which gives 48 directions.
 SPACINGS = 4.15
 # And this many of the portals' on a line; fewer over a raster, where it is short.
@@ -56,7 +57,8 @@ class Ground:
     ) -> None:
         self._frame, self._scale, self._cell_km = frame, scale_of(region.crs, frame), cell_km
         self._box = sites.min(axis=0), sites.max(axis=0)
-        self._reach = REACH * max(math.dist(*self._box), LEAST_DIAGONAL)
+        reaches = np.clip(3 * math.sqrt(len(sites)), FEWEST_REACHES, MOST_REACHES)
+        self._reach = max(math.dist(*self._box), LEAST_DIAGONAL) / reaches
         self.elevation = mode.elevation
         images = [layer for layer in mode.layers if isinstance(layer, CostRaster)]
         self._rasters = [Pixels(image, region.crs, frame, mode.off_network) for image in images]

@@ -31,6 +31,10 @@ GRAZE = 0.02
 HAIR = 1e-7
 # A leg is dropped only if another way is cheaper by more than rounding.
 BEATEN = 1 - 1e-9
+# So many origins are searched from at once, unless each node is scanned over MOST_SCANS times.
+LANES, MOST_SCANS = 16, 6
+# A distance that stands for infinity in a sum.
+UNREACHED = 1e10
 
 compiled = njit(cache=True, nogil=True, error_model="numpy")
 
@@ -45,7 +49,7 @@ class Tree(NamedTuple):
     def of(cls, starts: Floats, ends: Floats) -> "Tree":
         """The tree of the segments from `starts` to `ends`, which may be the same points."""
         starts, ends, size = starts[:, :2], ends[:, :2], 1 << max(len(starts) - 1, 0).bit_length()
-        items, boxes = np.argsort(_hilbert(starts + ends)), np.full((2 * size, 4), np.nan)
+        items, boxes = np.argsort(hilbert(starts + ends)), np.full((2 * size, 4), np.nan)
         leaves = np.hstack([np.minimum(starts, ends), np.maximum(starts, ends)])
         boxes[size : size + len(items)] = leaves[items]
         while size > 1:
@@ -56,7 +60,7 @@ class Tree(NamedTuple):
         return cls(boxes, items)
 
 
-def _hilbert(points: Floats, bits: int = 20) -> Indices:
+def hilbert(points: Floats, bits: int = 20) -> Indices:
     """How far along a Hilbert curve each point is, so that neighbours in that order are near."""
     low, high = points.min(initial=0), points.max(initial=1)
     x, y = ((points - low) / (high - low) * (2**bits - 1)).astype(np.int32).T
@@ -400,3 +404,39 @@ def unbeaten(
             reached[nodes[leg, 0]] = reached[nodes[leg, 1]] = -math.inf
         first = stop
     return kept
+
+
+@njit(cache=True, nogil=True, fastmath={"nnan", "nsz", "reassoc"})
+def search_together(
+    pointers: Indices, heads: Indices, weights: Floats, origins: Indices
+) -> tuple[Floats, bool]:
+    """The distances [node, origin] from LANES `origins` at once, and whether it finished.
+
+    This is Yanagisawa's (2010) multi-source label-correcting search. Origins that are near each
+    other reach the nodes in much the same order, so one scan serves all. If not, it gives up.
+    """
+    size = len(pointers) - 1
+    found, keys, here = np.full((size, LANES), math.inf), np.full(size, math.inf), np.empty(LANES)
+    heap, scans = [(0.0, origins[lane]) for lane in range(LANES)], 0
+    for lane in range(LANES):
+        found[origins[lane], lane] = keys[origins[lane]] = 0.0
+    while heap and scans < MOST_SCANS * size:
+        key, node = heapq.heappop(heap)
+        if key != keys[node]:
+            continue
+        keys[node], scans = math.inf, scans + 1
+        for lane in range(LANES):
+            here[lane] = found[node, lane]
+        for edge in range(pointers[node], pointers[node + 1]):
+            head, weight, gains = heads[edge], weights[edge], 0
+            for lane in range(LANES):
+                gains += here[lane] + weight < found[head, lane]
+            if gains:
+                key = 0.0
+                for lane in range(LANES):
+                    found[head, lane] = min(found[head, lane], here[lane] + weight)
+                    key += min(found[head, lane], UNREACHED)
+                if key < keys[head]:
+                    keys[head] = key
+                    heapq.heappush(heap, (key, np.int64(head)))
+    return found, len(heap) == 0

@@ -1,0 +1,379 @@
+"""The network engine against closed forms and brute force, on maps drawn in kilometres."""
+
+import math
+from itertools import combinations
+
+import numpy as np
+import pytest
+import shapely
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.sparse.csgraph import floyd_warshall
+
+from geography import Elevation, Ferry, Layer, MapError, Mode, Survey, cost_surface, routes
+from tests.geography.maps import EARTH, layer, road, towns
+from tests.geography.plane import PLANE, drawn, line, pixels, places, raster, shapes
+
+
+def survey(layers, sites, off_network=math.inf, **options):
+    given = (
+        [drawn(lines, cost) for cost, lines in layers.items()] if type(layers) is dict else layers
+    )
+    of_mode = {
+        k: options.pop(k) for k in ("elevation", "year", "snap_cost", "ferries") if k in options
+    }
+    return Survey(places(sites), Mode(given, off_network, **of_mode), workers=1, **options)
+
+
+def between(*given, **options):
+    return survey(*given, **options).matrix[1, 0]
+
+
+def there_and_back(*given, **options):
+    return survey(*given, **options).matrix[[1, 0], [0, 1]]
+
+
+def about(value):
+    return pytest.approx(value, rel=2e-4, abs=1e-3)
+
+
+def test_lengths_are_true_far_from_the_centre_of_the_projection():
+    ends, far = [(60, 50), (75, 62)], [(110, 30), (120, 20), (115, 10)]
+    km = EARTH.inv(*ends[0], *ends[1])[2] / 1000
+    along = Survey(towns(*ends, *far), Mode([layer(road(*ends), cost=2)], math.inf))
+    assert along.matrix[1, 0] == pytest.approx(2 * km, rel=1e-5)
+    # A leg is straight on the projection, where a geodesic is slightly bent.
+    assert 3 * km < Survey(towns(*ends, *far), Mode([], 3)).matrix[1, 0] < 3.001 * km
+
+
+@pytest.mark.parametrize("cell_km", [None, 0.1, 20])
+@pytest.mark.parametrize("off_network", [10, math.inf])
+def test_a_winding_road_has_its_length_at_any_cell_size(cell_km, off_network):
+    x = np.linspace(-50, 50, 2001)
+    winding = line(*zip(x, 1.5 * np.sin(x * 1.3), strict=True))
+    ends = shapely.get_coordinates(winding)[[0, -1]] / 1000
+    assert between({1: [winding]}, ends, off_network, cell_km=cell_km) == about(
+        winding.length / 1000
+    )
+
+
+def test_lines_meet_where_they_cross():
+    layers = {1: [line((-30, 0), (30, 0))], 2: [line((0, -40), (0, 40))]}
+    assert between(layers, [(-30, 0), (0, 40)]) == about(30 + 80)
+
+
+@pytest.mark.parametrize("options", [{"bridge": "yes"}, {"tunnel": "yes"}, {"layer": 1}])
+def test_a_line_on_another_level_meets_others_only_at_its_ends(options):
+    ground = drawn([line((-10, 0), (10, 0), (10, 10), (-3, 10))], 1)
+    over = Layer(shapes([line((0, -10), (0, 10))], **options), 1)
+    assert between([ground, over], [(-10, 0), (0, -10)]) == about(20 + 10 + 10 + 20)
+
+
+def test_streets_meet_only_at_the_nodes_that_they_share():
+    across, ends = line((-10, 0), (0, 0), (10, 0)), [(-10, 0), (0, 20)]
+    for street, km in ((line((0, -9), (0, 0), (0, 20)), 30), (line((0, -9), (0, 20)), math.inf)):
+        assert between([drawn([across, street], 1, junctions="nodes")], ends) == about(km)
+
+
+def test_a_tunnel_cannot_be_entered_from_the_ground_above_it():
+    tunnel = Layer(shapes([line((-30, 0), (30, 0))], tunnel="yes"), 1)
+    assert between([tunnel], [(-25, 1), (30, 0)], 5) == about(5 * math.hypot(5, 1) + 60)
+
+
+def test_a_one_way_line_is_left_or_gone_round():
+    ends, street = [(0, 0), (10, 0)], Layer(shapes([line((0, 0), (10, 0))], oneway="yes"), 1)
+    loop = drawn([line((10, 0), (10, 10), (0, 10), (0, 0))], 1)
+    assert there_and_back([street], ends) == about([10, math.inf])
+    assert there_and_back([street, loop], ends) == about([10, 30])
+    assert there_and_back([street, loop], ends, 2) == about([10, 20])
+
+
+def test_legs_lean_the_way_in_which_a_one_way_line_runs():
+    street = Layer(shapes([line((90, 0), (-90, 0))], oneway="-1"), 1)
+    found = there_and_back([street], [(-60, 10), (60, -20)], 2)
+    assert found == about([120 + 30 * math.sqrt(3), 2 * math.hypot(120, 30)])
+
+
+def test_a_ferry_keeps_the_direction_of_the_roads_to_it():
+    roads = Layer(shapes([line((0, 0), (20, 0)), line((50, 0), (80, 0))], oneway="yes"), 1)
+    first, second = (shapes([line((x, 0), (x + 10, 0))]) for x in (20, 40))
+    middle = Layer(shapes([line((30, 0), (40, 0))], oneway="yes"), 1)
+    found = survey(
+        [roads, middle], [(0, 0), (80, 0)], ferries=[Ferry(first, 2, 1), Ferry(second, 2)]
+    )
+    assert found.matrix[[1, 0], [0, 1]] == about([101, math.inf])
+    assert floyd_warshall(found.graph)[[0, 1], [1, 0]] == about([101, math.inf])
+    assert routes(found, [("A", "B"), ("B", "A")]).km.fillna(0).tolist() == about([80, 0])
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_cheapest_of_overlapping_lines_counts(order):
+    layers = [(3, [line((0, 0), (60, 80))]), (1, [line((12, 16), (30, 40))])]
+    assert between(dict(layers[::order]), [(0, 0), (60, 80)]) == about(3 * 70 + 30)
+
+
+def test_the_cheaper_side_of_a_ring_is_taken():
+    ring = {1: [line((0, 0), (10, 0), (10, 10), (0, 10), (0, 0))]}
+    assert survey(ring, [(1, 0), (0, 2), (9, 0)]).matrix[:, 0] == about([0, 3, 8])
+
+
+@pytest.mark.parametrize(("join_km", "distance"), [(1.1, 9 + 2 + 20), (0.9, math.inf)])
+def test_a_loose_end_joins_a_line_within_reach(join_km, distance):
+    layers = {1: [line((0, 10), (0, 1))], 2: [line((-10, 0), (10, 0))]}
+    assert between(layers, [(0, 10), (10, 0)], join_km=join_km) == about(distance)
+
+
+def test_a_later_layer_undoes_no_join():
+    layers = [drawn([line((-20, 0), (0, 0)), line((0.3, 0), (20, 0))], 1)]
+    later = drawn([line((0, 0), (-9, 20), (9, 20), (0.3, 0))], 1)
+    assert between([*layers, later], [(-20, 0), (20, 0)], join_km=0.5) == about(40)
+
+
+def test_dead_ends_stay_apart_and_are_counted(caplog):
+    streets = {1: [line((0, 0), (10, 0), (10, 0.3), (0, 0.3))]}
+    assert between(streets, [(0, 0), (0, 0.3)]) == about(20.3)
+    assert "2 of the lines' loose ends" in caplog.text
+
+
+@pytest.mark.parametrize(("options", "gap"), [({"join_km": 3}, 2), ({"off_network": 4}, 8)])
+def test_a_gap_in_a_ring_does_not_force_a_detour(options, gap):
+    ring = line((1, 0), (30, 0), (30, 30), (-30, 30), (-30, 0), (-1, 0))
+    assert between({1: [ring]}, [(-20, 0), (20, 0)], **options) == about(38 + gap)
+
+
+def test_legs_refract_as_snells_law_says():
+    found = between({1: [line((-90, 0), (90, 0))]}, [(-60, 10), (60, -20)], 2)
+    assert found == about(120 + 30 * math.sqrt(2**2 - 1))
+
+
+@pytest.mark.parametrize(("gap", "error"), [(0.02, 2e-4), (0.5, 2e-4), (2, 2e-3), (30, 7.5e-3)])
+def test_a_route_steps_between_the_middles_of_two_lines(gap, error):
+    layers = {1: [line((-90, 0), (90, 0)), line((-90, gap), (90, gap))]}
+    found = between(layers, [(-90, 0), (0, 0), (90, gap)][::2], 3)
+    assert found == pytest.approx(180 + gap * math.sqrt(8), rel=error)
+
+
+def test_a_site_passes_over_a_stub_and_a_dear_road_for_a_cheap_one():
+    stubs = [line((-80 + k / 10, 21), (-80 + k / 10, 21.1)) for k in range(40)]
+    layers = {1: [line((-90, 0), (90, 0)), *stubs], 9: [line((-90, 20), (90, 20))]}
+    assert between(layers, [(-80, 20), (80, 0)], 10) == about(160 + 20 * math.sqrt(99))
+
+
+def test_neighbours_walk_straight_to_each_other():
+    assert between({1: [line((-90, 0), (90, 0))]}, [(0, 30), (3, 34)], 10) == about(50)
+
+
+def test_pieces_are_linked_at_their_closest_approach():
+    layers = {1: [line((-50, 50), (0, 0.5), (50, 50)), line((-61, 0), (60, 0))]}
+    found = between(layers, [(-50, 50), (60, 0)], 10)
+    assert found == about(math.hypot(50, 49.5) + 0.5 * math.sqrt(99) + 60)
+
+
+@pytest.mark.parametrize(("snap_cost", "distance"), [(None, 68), (0, 60), (10, 100)])
+def test_only_sites_near_a_line_are_snapped_and_they_pay_for_it(snap_cost, distance):
+    sites = [(10, 3), (40, -1), (20, 6), (10, 3)]
+    found = survey({2: [line((0, 0), (50, 0))]}, sites, snap_km=5, snap_cost=snap_cost)
+    assert found.matrix[:, 0] == about([0, distance, math.inf, 0])
+    assert found.matrix[:, 2].tolist() == [math.inf, math.inf, 0, math.inf]
+    assert found.snapped_km.tolist() == about([3, 1, math.inf, 3])
+    assert found.overland_route(0, 2).shape == (0, 2)
+
+
+@pytest.mark.parametrize("site", [(10, 3), (10, 3.5)])
+def test_a_site_snaps_to_the_main_network_and_not_to_a_stub(site):
+    layers = {1: [line((0, 0), (50, 0)), line((9.8, 3.5), (10.2, 3.5))]}
+    assert between(layers, [site, (50, 0)]) == about(40 + site[1])
+
+
+def test_a_site_snaps_past_a_one_way_street_that_cannot_be_left():
+    trap = Layer(shapes([line((10, 0), (10, 1))], oneway="yes"), 1)
+    found = there_and_back([drawn([line((0, 0), (50, 0))], 1), trap], [(10.1, 1), (50, 0)])
+    assert found == about([40.9, 40.9])
+
+
+def test_a_snapped_site_is_no_bridge():
+    layers = {1: [line((0, 0), (50, 0)), line((0, 3), (50, 3))]}
+    assert between(layers, [(0, 0), (50, 3), (25, 1)], snap_km=2) == math.inf
+
+
+def test_a_site_is_not_snapped_past_a_closure():
+    mode = Mode([drawn([line((0, 0), (50, 0))], 1)], math.inf).closing(
+        shapes([shapely.Point(2000, 0)])
+    )
+    assert Survey(places([(0, 0), (50, 0)]), mode).matrix[1, 0] == math.inf
+
+
+@pytest.mark.parametrize(("year", "km"), [(1899, math.inf), (1900, 30), (1910, 10), (1920, 30)])
+def test_a_line_is_there_from_its_opening_until_its_closing(year, km):
+    lines = [line((0, 0), (0, 10), (10, 10), (10, 0)), line((0, 0), (10, 0))]
+    dated = shapes(lines, built=[1900, 1910], gone=[0, 1920])
+    layers = [Layer(dated, 1, opened="built", closed="gone")]
+    assert between(layers, [(0, 0), (10, 0)], year=year) == about(km)
+
+
+@pytest.mark.parametrize("off_network", [10, math.inf])
+def test_sites_need_no_lines_and_may_coincide(off_network):
+    found = survey([], [(0, 0), (0, 0), (3, 4)], off_network)
+    assert found.matrix[:, 0] == about([0, 0, 5 * off_network])
+
+
+@pytest.mark.parametrize("off_network", [10, math.inf])
+@pytest.mark.parametrize("wall", [line((0, -999), (0, 999)), shapely.box(-0.5, -999e3, 0.5, 999e3)])
+def test_only_a_line_crosses_a_barrier(wall, off_network):
+    banks = [line((side, 0), (side, 40)) for side in (-1, 1)]
+    sites, options = [(-1, 0), (1, 0)], {"join_km": 3, "snap_km": 3}
+    assert between({1: banks, math.inf: [wall]}, sites, off_network, **options) == math.inf
+    bridged = {1: [*banks, line((-1, 40), (1, 40))], math.inf: [wall]}
+    assert between(bridged, sites, off_network, **options) == about(82)
+
+
+def test_a_leg_bends_round_a_barrier_that_hides_the_best_entry():
+    layers = {1: [line((-50, 0), (50, 0))], math.inf: [line((-4, 5), (4, 5))]}
+    found = between(layers, [(0, 10), (50, 0)], 10)
+    assert found == pytest.approx(10 * math.hypot(4, 5) + 5 * math.sqrt(99) + 46, rel=3e-3)
+
+
+@pytest.mark.parametrize("metres", [1, 30, 900])
+@pytest.mark.parametrize("cell_km", [0.1, 10])
+def test_a_slow_strip_costs_its_width_however_thin(metres, cell_km):
+    strip = shapely.affinity.rotate(shapely.box(0, -999e3, metres, 999e3), 20, (0, 0))
+    ends = 20 * np.array([[-1], [1]]) * [math.cos(math.radians(20)), math.sin(math.radians(20))]
+    found = between({50_000 / metres: [strip]}, ends, 1, cell_km=cell_km)
+    # Projecting the strip changes its width by a centimetre or so.
+    assert found == pytest.approx(90 - metres / 1000, abs=0.02 + 0.02 * 50 / metres)
+
+
+@pytest.mark.parametrize("cell_km", [0.4, 1, 7])
+@pytest.mark.parametrize(("value", "km"), [(math.inf, math.inf), (math.nan, math.inf), (100, 159)])
+def test_one_column_of_pixels_counts_in_full_at_any_cell_size(cell_km, value, km):
+    costs = np.ones((80, 80))
+    costs[:, 37] = value
+    assert between([raster(costs)], [(-30, 0.5), (30, 0.5)], cell_km=cell_km) == pytest.approx(
+        km, rel=0.005
+    )
+
+
+def test_a_gate_and_a_road_of_single_pixels_are_found_among_coarser_nodes(monkeypatch):
+    monkeypatch.setattr("geography.engines.network.pixels.FEW_NODES", 100)
+    costs = np.full((200, 200), 10.0)
+    costs[:, 100] = math.inf
+    costs[np.arange(200) // 3 + 60, np.arange(200)] = 1
+    found = between([raster(costs)], [(-89.5, 36.5), (90.5, -23.5)], cell_km=7)
+    assert found == pytest.approx(math.hypot(180, 60), rel=0.02)
+
+
+def tobler(slope):
+    return math.exp(3.5 * (abs(slope + 0.05) - 0.05))
+
+
+@pytest.mark.parametrize("off_network", [1, math.inf])
+def test_a_slope_is_dearer_up_than_down_on_the_ground_and_on_a_line(off_network):
+    hill = Elevation(np.tile(100.0 * np.arange(40), (40, 1)), *pixels(40))
+    layers = [] if off_network == 1 else [drawn([line((-15, 0), (15, 0))], 1)]
+    found = there_and_back(layers, [(-10, 0), (10, 0)], off_network, elevation=hill)
+    assert found == pytest.approx([20 * tobler(0.1), 20 * tobler(-0.1)], rel=5e-3)
+
+
+def test_ground_too_steep_for_the_table_is_climbed_in_zigzags_and_a_line_is_not():
+    hill = Elevation(np.tile(100.0 * np.arange(60), (60, 1)), *pixels(60), {-0.072: 1, 0.072: 1})
+    ends = [(-9.5, 0.5), (10.5, 0.5)]
+    assert between([], ends, 1, elevation=hill) == pytest.approx(20 * 0.1 / 0.072, rel=0.025)
+    assert between({1: [line(*ends)]}, ends, elevation=hill) == math.inf
+
+
+def test_a_bridge_is_level_over_a_valley_and_the_sea_is_not_walked_on():
+    heights = np.tile(300.0 * np.abs(np.arange(40) - 19.5), (40, 1))
+    heights[:, 18:22] = np.nan
+    valley, ends = Elevation(heights, *pixels(40)), [(-10, 0), (10, 0)]
+    assert between([], ends, 1, elevation=valley) == math.inf
+    bridge = Layer(shapes([line(*ends)], bridge="yes"), 1)
+    assert between([bridge], ends, 1, elevation=valley) == about(20)
+
+
+def test_a_surface_knows_up_from_down():
+    hill = Elevation(np.tile(100.0 * np.arange(40), (40, 1)), *pixels(40))
+    surface = cost_surface(survey([], [(0, 0), (1, 1)], 1, elevation=hill, cell_km=0.5), "A")
+    cells = np.rint(surface.grid.positions(places([(15, 0), (-15, 0)]))).astype(int)
+    expected = [15 * tobler(0.1), 15 * tobler(-0.1)]
+    assert surface.distances[tuple(cells.T)] == pytest.approx(expected, rel=0.03)
+
+
+def test_engines_that_draw_on_cells_refuse_an_elevation_and_need_a_cell():
+    with pytest.raises(MapError, match="knows no direction"):
+        survey(
+            [],
+            [(0, 0), (1, 1)],
+            1,
+            elevation=Elevation(np.ones((9, 9)), *pixels(9)),
+            engine="lattice",
+            cell_km=1,
+        )
+    with pytest.raises(MapError, match="Give cell_km"):
+        survey([], [(0, 0), (1, 1)], 1, engine="marching")
+
+
+@pytest.mark.parametrize(("origins", "destinations"), [("CA", "BDA"), ("DBA", "C")])
+def test_some_origins_and_destinations_are_part_of_the_whole(origins, destinations):
+    ring = Layer(shapes([line((0, 0), (10, 0), (10, 10), (0, 10), (0, 0))], oneway="yes"), 1)
+    sites = [(0, 0), (4, 0), (10, 3), (5, 10)]
+    found = survey([ring], sites, origins=list(origins), destinations=list(destinations))
+    along = dict(zip("ABCD", (0, 4, 13, 25), strict=True))
+    expected = [[(along[end] - along[start]) % 40 for start in origins] for end in destinations]
+    assert found.matrix == about(np.array(expected))
+
+
+def test_searching_from_many_origins_at_once_changes_no_digit(monkeypatch):
+    random = np.random.default_rng(0)
+    lines = [line(*random.uniform(-40, 40, (4, 2))) for _ in range(12)]
+    layers = [Layer(shapes(lines, oneway=["yes", "no"] * 6), 1)]
+    sites = random.uniform(-40, 40, (70, 2))
+    alone = survey(layers, sites).matrix
+    monkeypatch.setattr("geography.engines.search.CROWD", 1)
+    assert np.array_equal(survey(layers, sites).matrix, alone)
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 10**6))
+def test_random_maps_agree_with_brute_force(seed):
+    random = np.random.default_rng(seed)
+    ends, costs = random.uniform(-40, 40, (7, 2, 2)), random.uniform(1, 4, 7)
+    lines, is_one_way = [shapely.LineString(pair) for pair in ends], random.random(7) < 0.3
+    stops = [(shapely.Point(pair[0]), [k]) for k, pair in enumerate(ends)]
+    for pair in combinations(range(7), 2):
+        if crossing := lines[pair[0]].intersection(lines[pair[1]]):
+            stops.append((crossing, pair))
+
+    def ride(k, start, end):
+        km = lines[k].project(end) - lines[k].project(start)
+        return math.inf if km < 0 and is_one_way[k] else costs[k] * abs(km)
+
+    steps = [
+        [min((ride(k, p, q) for k in {*on} & {*too}), default=np.inf) for q, too in stops]
+        for p, on in stops
+    ]
+    table = shapes([line(*pair) for pair in ends], cost=costs, oneway=is_one_way)
+    found = survey([Layer.by_cost(table, "cost")], ends[:, 0], snap_km=0)
+    assert found.matrix.T == about(floyd_warshall(np.array(steps))[:7, :7])
+
+
+@settings(max_examples=8)
+@given(st.integers(0, 10**6))
+def test_no_entry_and_exit_on_a_winding_road_beats_the_route(seed):
+    random = np.random.default_rng(seed)
+    road = shapely.LineString(np.column_stack([np.arange(-40, 41, 10), random.uniform(-9, 9, 9)]))
+    sites = random.uniform(-45, 45, (2, 2))
+    along = np.linspace(0, road.length, 900)
+    first, second = (
+        6 * shapely.distance(road.interpolate(along), s) for s in shapely.points(sites)
+    )
+    tried = (first[:, None] + np.abs(along[:, None] - along) + second).min()
+    found = survey({1: [line(*road.coords)]}, sites, 6)
+    assert found.matrix[1, 0] <= 1.0002 * min(tried, 6 * math.dist(*sites))
+
+    # Nor is it too low: the route is a real one, and costs that much.
+    route = shapely.get_coordinates(routes(found, [("A", "B")]).to_crs(PLANE).geometry) / 1000
+    assert route[[0, -1]] == about(sites)
+    on_road = shapely.dwithin(shapely.points((route[1:] + route[:-1]) / 2), road, 2e-3)
+    assert np.hypot(*np.diff(route, axis=0).T) @ np.where(on_road, 1, 6) == about(
+        found.matrix[1, 0]
+    )

@@ -123,7 +123,7 @@ class CombinedSurvey:
         graph, options = self._graph(backwards), self._options
         key = fingerprint(graph.indptr, graph.indices, graph.data, len(self.places), starts, ends)
         entry = CacheEntry(options.get("cache"), f"combined {key}", ())
-        search = _Trips(graph, len(self.places))
+        search = Search(graph, self.region.coordinates(self.places), len(self.places))
         with using(options.get("pool"), options.get("workers", -1)) as pool:
             found = entry.get(
                 lambda: all_pairs(self.name, starts.tolist(), lambda: search, entry, pool)[ends]
@@ -230,10 +230,3 @@ class CombinedSurvey:
         tails, heads, costs = map(np.concatenate, zip(*edges, strict=True))
         size = self._firsts[-1] + len(self._stations)
         return csr_array((costs, (tails.astype(np.int32), heads.astype(np.int32))), (size, size))
-
-
-class _Trips(Search):
-    """A search from a place's node for departures to every node for arrivals."""
-
-    def from_origin(self, origin: int) -> Floats:
-        return super().from_origin(self._count + origin)

@@ -13,14 +13,18 @@ TOGETHER = 1 / 5
 
 
 class Search:
-    """The engine for a `graph` [from, to], whose first nodes are the sites at `points` (x, y)."""
+    """The engine for a `graph` [from, to], whose first nodes are the sites at `points` (x, y).
 
-    def __init__(self, graph: csr_array, points: Floats) -> None:
-        self._graph, self._points, self._is_crowd = graph, points, False
+    A trip from site k sets out from the node `departures` + k.
+    """
+
+    def __init__(self, graph: csr_array, points: Floats, departures: int = 0) -> None:
+        self._graph, self._points, self._departures = graph, points, departures
+        self._is_crowd = False
         self.work = 1 + graph.nnz // 100 + graph.shape[0] // 5
 
     def from_origin(self, origin: int) -> Floats:
-        return dijkstra(self._graph, indices=origin)[: len(self._points)].copy()
+        return dijkstra(self._graph, indices=self._departures + origin)[: len(self._points)].copy()
 
     def grouped(self, origins: list[int], size: int) -> tuple[list[int], int]:
         """The `origins` in the order in which to measure, and a good batch of about `size`."""
@@ -41,7 +45,7 @@ class Search:
             graph = self._graph.indptr, self._graph.indices, self._graph.data
             for first in range(0, len(origins), LANES):
                 group = np.resize(origins[first : first + LANES], LANES)
-                columns, is_finished = search_together(*graph, group)
+                columns, is_finished = search_together(*graph, self._departures + group)
                 if is_finished:
                     found |= zip(group.tolist(), columns[: len(self._points)].T.copy(), strict=True)
         return found | {k: self.from_origin(k) for k in origins if k not in found}

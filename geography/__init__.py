@@ -22,7 +22,8 @@ from geography.errors import MapError
 from geography.maps.images import CostRaster
 from geography.maps.layers import PAPER_COSTS, Cut, Ferry, Layer, Mode
 from geography.maps.scans import Scan
-from geography.maps.slopes import Elevation
+from geography.maps.slopes import WALKING_HOURS, WALKING_MINUTES, Elevation
+from geography.maps.streets import read_streets
 from geography.places import place_points
 from geography.ports import coastal_places, coastal_ports, link_world, ports_used, trade_weighted
 from geography.sea import sea_distances
@@ -38,6 +39,8 @@ from geography.years import (
 
 __all__ = [
     "PAPER_COSTS",
+    "WALKING_HOURS",
+    "WALKING_MINUTES",
     "Combined",
     "CombinedSurvey",
     "CostRaster",
@@ -70,6 +73,7 @@ __all__ = [
     "place_changes",
     "place_points",
     "ports_used",
+    "read_streets",
     "routes",
     "sea_distances",
     "stretches",

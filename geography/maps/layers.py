@@ -256,6 +256,8 @@ class Mode:
     def __post_init__(self) -> None:
         if not self.off_network > 0:
             raise MapError(f"off_network is {self.off_network}. Give it a positive cost, or inf.")
+        if not 0 <= (self.snap_cost or 0) < math.inf:
+            raise MapError(f"snap_cost is {self.snap_cost}. Give it a positive cost, or 0.")
 
     @property
     def vectors(self) -> list[Layer]:

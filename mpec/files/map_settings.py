@@ -24,6 +24,9 @@ MOST_YEARS = 1000
 # What a mode that is made of others may say. Only its price may be said of any other.
 COMBINED_KEYS = {"combines", "transfers", "ends", "open_ground", "station_km"}
 PRICE_KEYS = {"variable_cost", "fixed_cost"}
+# What only a layer with a profile may say, and what else it may.
+PROFILE_KEYS = {"profile", "maxspeed", "access"}
+STREET_KEYS = {"file", "where", "exclude", "speed", "sloped", "oneway", "opened", "closed"}
 
 
 def _cost(given: Any) -> Any:
@@ -32,13 +35,17 @@ def _cost(given: Any) -> Any:
     return given
 
 
+def _cost_or_zero(given: Any) -> Any:
+    return given if given == 0 else _cost(given)
+
+
 def _cost_or_costs(given: Any) -> Any:
     return {k: _cost(v) for k, v in given.items()} if isinstance(given, dict) else _cost(given)
 
 
 def _speed_or_speeds(given: Any) -> Any:
     for each in given.values() if isinstance(given, dict) else [given]:
-        if not (type(each) in (int, float) and 0 < each < math.inf):
+        if not (type(each) in (int, float) and 0 <= each < math.inf):
             raise ValueError(f"it has {each!r}, but a speed must be a positive number of km/h")
     return given
 
@@ -112,17 +119,31 @@ class LayerSettings(Shapes):
     level: Column = True
     opened: Year = None
     closed: Year = None
+    profile: Literal["driving", "cycling", "walking"] | None = None
+    maxspeed: bool = True
+    access: bool | None = None
 
     @property
     def is_timed(self) -> bool:
         """Whether it has speeds, so that its costs are minutes."""
-        return bool(self.speed or self.speed_column)
+        return bool(self.speed is not None or self.speed_column or self.profile)
 
     @model_validator(mode="after")
     def _has_costs(self) -> Self:
+        given = {key.rstrip("_") for key in self.model_fields_set}
+        if self.profile:
+            if keys := given - PROFILE_KEYS - STREET_KEYS:
+                raise ValueError(f"a layer with a profile takes no '{min(keys)}'. Leave it out")
+            if "maxspeed" in given and self.profile != "driving":
+                raise ValueError("maxspeed counts only for driving. Leave it out")
+            if isinstance(self.oneway, str):
+                raise ValueError("with a profile, oneway is true or false")
+            return self
+        if keys := given & PROFILE_KEYS:
+            raise ValueError(f"'{min(keys)}' is for OpenStreetMap's streets. Add a profile")
         if self.is_timed == (self.cost is not None or self.cost_column is not None):
             raise ValueError(
-                "give either a cost or a speed: cost, cost_column, speed, speed_column"
+                "give a cost or else a speed, perhaps from a column, or a profile for streets"
             )
         if isinstance(self.speed or self.cost, dict) != (self.class_ is not None):
             kind = "speeds" if self.is_timed else "costs"
@@ -137,6 +158,22 @@ class Raster(Section):
 
     file: str
     band: Annotated[int, Field(ge=1)] = 1
+
+
+class ElevationSettings(Raster):
+    """A band of an image whose cells are heights, and what each slope does to a cost."""
+
+    unit: Literal["m", "ft"] | None = None
+    nodata: Finite | None = None
+    sea_level: Finite | None = None
+    slopes: list[Interval] | None = None
+    slopes_file: FileOrTable | None = None
+
+    @model_validator(mode="after")
+    def _has_one_table(self) -> Self:
+        if self.slopes is not None and self.slopes_file:
+            raise ValueError("give either slopes or slopes_file")
+        return self
 
 
 class ScanSettings(Section):
@@ -192,6 +229,8 @@ class ModeSettings(Section):
     """A mode of transport: its maps or the modes that it combines, and any price that it has."""
 
     off_network: Cost | None = None
+    snap_cost: Annotated[Any, PlainValidator(_cost_or_zero)] = None
+    elevation: ElevationSettings | None = None
     engine: Engine | None = None
     layers: list[LayerSettings] = []
     rasters: list[Raster] = []
@@ -207,6 +246,21 @@ class ModeSettings(Section):
     open_ground: Names | None = None
     station_km: Positive | None = None
     alone: bool = False
+
+    @property
+    def profiles(self) -> set[str]:
+        """Those of its layers of streets."""
+        return {layer.profile for layer in self.layers if layer.profile}
+
+    @model_validator(mode="after")
+    def _tobler_is_for_walking(self) -> Self:
+        riding = {layer.profile for layer in self.layers if layer.sloped} - {None, "walking"}
+        if riding and self.elevation and not (self.elevation.slopes or self.elevation.slopes_file):
+            raise ValueError(
+                f"Tobler's function is for walking, and not for {riding.pop()}. Give the "
+                "elevation its slopes"
+            )
+        return self
 
     @model_validator(mode="after")
     def _is_of_one_kind(self) -> Self:
@@ -333,7 +387,9 @@ class Geography(Section):
                     "add alone = true to make it a mode of its own too"
                 )
         for name, mode in self.modes.items():
-            if name in on_ground and not (mode.off_network or self.preset or mode.combines):
+            if name in on_ground and not (
+                mode.off_network or self.preset or mode.combines or mode.profiles
+            ):
                 raise ValueError(f"the mode '{name}' has no off_network. Give it, or a preset")
             needed = begun or self.ports or (self.outputs.market_access and len(measured) > 1)
             if needed and name in measured and not (mode.variable_cost or self.mode_choice):

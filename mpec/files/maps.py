@@ -1,7 +1,10 @@
 """Read maps: vector files, cost rasters and pictures."""
 
+import logging
+import re
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,13 +21,20 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from geography.errors import MapError
 from geography.maps.images import CostRaster
+from geography.maps.slopes import Elevation
+from geography.maps.streets import Profile
 from mpec.errors import InputError, listing, suggestion
 from mpec.files.damaged_shapes import VectorLayer, sound_shapes
-from mpec.files.map_settings import Shapes
+from mpec.files.map_settings import ElevationSettings, Shapes
 from mpec.files.reading.text import require_file
+
+log = logging.getLogger(__name__)
 
 # A raster of so many takes half a gigabyte as floats.
 MOST_PIXELS = 60_000_000
+METRES_A_FOOT, FEET = 0.3048, r"ft|f(oo|ee)t"
+# All dry land lies between these heights, in metres.
+LOWEST_LAND, HIGHEST_LAND = -450, 8900
 
 
 def read_shapes(
@@ -35,11 +45,25 @@ def read_shapes(
     Those in `optional`, which is in lower case, come too if the file has them.
     """
     source, table = read_features(path, wanted, attributes, optional)
-    kept = pd.Series(True, table.index)
+    return sound_shapes(source, table, _kept(path, table, wanted))
+
+
+def read_ways(path: Path, wanted: Shapes, profile: Profile, *tags: str) -> gpd.GeoDataFrame:
+    """The ways of an OpenStreetMap file for a `profile`, filtered as `wanted`, with `tags`."""
+    require_file(path)
+    ways = profile.ways(path, *wanted.where, *wanted.exclude, *tags)
+    for tag in tags:
+        if ways[tag].isna().all():
+            raise InputError(f"No street in {path} has the tag '{tag}'. Check its spelling.")
+    return ways[_kept(path, ways, wanted)]
+
+
+def _kept(path: Path, table: pd.DataFrame, wanted: Shapes) -> NDArray[np.bool_]:
+    kept = np.ones(len(table), bool)
     for filters, keep in ((wanted.where, True), (wanted.exclude, False)):
         for column, values in filters.items():
-            kept &= _matching(path, table[column], values) == keep
-    return sound_shapes(source, table, kept.to_numpy())
+            kept &= _matching(path, table[column], values).to_numpy(bool, na_value=False) == keep
+    return kept
 
 
 def read_features(
@@ -120,6 +144,44 @@ def _matching(path: Path, column: pd.Series, values: list[str | int | float]) ->
 
 def read_cost_raster(path: Path, band: int = 1) -> CostRaster:
     """One band of a raster that GDAL reads, with its scale and offset applied and nodata as NaN."""
+    with _open_raster(path, band) as file:
+        return CostRaster(_values(file, band), file.transform, file.crs.to_wkt(), path.name)
+
+
+def read_elevation(
+    path: Path, wanted: ElevationSettings, factors: Mapping[float, float] | None
+) -> Elevation:
+    """The heights in a raster, read as `wanted`, with the `factors` of some slopes or Tobler's."""
+    with _open_raster(path, wanted.band) as file:
+        heights = _values(file, wanted.band, wanted.nodata)
+        if wanted.sea_level is not None:
+            heights[heights <= wanted.sea_level] = np.nan
+        # In the file's own unit first, in which a code for no data can be told.
+        read = Elevation(heights, file.transform, file.crs.to_wkt(), name=path.name)
+        in_feet = re.search(FEET, wanted.unit or file.units[wanted.band - 1] or "", re.IGNORECASE)
+    metres = read.metres * (METRES_A_FOOT if in_feet else 1)
+    if (low := np.nanmin(metres)) < LOWEST_LAND or np.nanmax(metres) > HIGHEST_LAND:
+        log.warning(
+            "%s has heights from %.0f to %.0f m, which no land has, and all count as ground. Give "
+            "its unit if it is in feet, its nodata, or a sea_level if it shows the sea floor",
+            *(path, low, np.nanmax(metres)),
+        )
+    return replace(read, metres=metres, factors=factors)
+
+
+def _values(
+    file: rasterio.DatasetReader, band: int, nodata: float | None = None
+) -> NDArray[np.float64]:
+    values = file.read(band, masked=True, out_dtype=float).filled(np.nan)
+    if nodata is not None:  # To the six digits in which a message shows it.
+        values[np.isclose(values, nodata, rtol=1e-5, atol=0)] = np.nan
+    values *= file.scales[band - 1]
+    values += file.offsets[band - 1]
+    return values
+
+
+@contextmanager
+def _open_raster(path: Path, band: int) -> Iterator[rasterio.DatasetReader]:
     if not path.is_dir():  # Some formats, such as an ArcInfo grid, are folders.
         require_file(path)
     try:
@@ -135,10 +197,7 @@ def read_cost_raster(path: Path, band: int = 1) -> CostRaster:
                     f"{path} does not say where it lies. Save it as a GeoTIFF with a coordinate "
                     "system, or give it as a scan with control points."
                 )
-            costs = file.read(band, masked=True, out_dtype=float).filled(np.nan)
-            costs *= file.scales[band - 1]
-            costs += file.offsets[band - 1]
-            return CostRaster(costs, file.transform, file.crs.to_wkt(), path.name)
+            yield file
     except RasterioError:
         raise InputError(
             f"{path} cannot be read as a raster. Check that it is whole, or save it as a GeoTIFF."

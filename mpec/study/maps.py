@@ -27,10 +27,11 @@ from geography.maps.attributes import FOUND
 from geography.maps.grid import DEGREES, Region
 from geography.maps.layers import present
 from geography.maps.shapes import Geometries
+from geography.maps.streets import SUFFIXES, Profile
 from geography.ports import by_partner, coastal_ports, partner_trade, trade_weighted
 from mpec.errors import InputError, listing, suggestion
 from mpec.files import map_settings
-from mpec.files.maps import read_cost_raster, read_image, read_shapes
+from mpec.files.maps import read_cost_raster, read_elevation, read_image, read_shapes, read_ways
 from mpec.files.run_file import Run, open_table, open_units
 from mpec.files.tables import Table
 from workpool import Pool
@@ -41,6 +42,8 @@ log = logging.getLogger(__name__)
 CONTROL_POINT = ("column", "row", "lon", "lat")
 # The keys of a layer that name an attribute, here and in `geography.Layer`.
 COLUMN_KEYS = ("oneway", "bridge", "tunnel", "level", "opened", "closed")
+# Costs that a run file may name with no preset.
+PACES = {"walking_minutes": geography.WALKING_MINUTES, "walking_hours": geography.WALKING_HOURS}
 MOST_SKETCH_BYTES = 300_000
 # Detail is kept down to this share of the map's width, and then halved until the drawing fits.
 FINEST_DETAIL = 1 / 1500
@@ -147,16 +150,43 @@ class _ModeReader:
             [geography.Cut(read_shapes(locate(c.file), c), c.within_km, c.file) for c in cuts]
             for cuts in (mode.remove, mode.close)
         )
-        # The settings let it be left out only with a preset, or where the ground is not used.
-        usual = "off_network" if self._has_preset else math.inf
+        # The settings let it be left out only with a preset or streets, or if it is not used.
+        usual = "off_network" if self._has_preset and not mode.profiles else math.inf
         off_network = self._cost(mode.off_network or usual)
-        return geography.Mode(layers, off_network, ferries, removals, closures)
+        snap_cost = geography.WALKING_MINUTES if mode.profiles else None
+        if mode.snap_cost is not None:
+            snap_cost = self._cost(mode.snap_cost)
+        elevation = self._elevation(mode.elevation) if mode.elevation else None
+        return geography.Mode(
+            layers, off_network, ferries, removals, closures, elevation, snap_cost=snap_cost
+        )
+
+    def _elevation(self, wanted: map_settings.ElevationSettings) -> geography.Elevation:
+        pairs = wanted.slopes
+        if wanted.slopes_file:
+            table = open_table(self._run, wanted.slopes_file, "slope", "factor")
+            pairs = np.column_stack([table.numbers("slope"), table.positive("factor")]).tolist()
+        factors = None if pairs is None else {pair[0]: pair[1] for pair in pairs}
+        if len(factors or ()) < len(pairs or ()):
+            raise geography.MapError(
+                f"The table of slopes for {wanted.file} has a slope twice. Give each once."
+            )
+        return read_elevation(self._run.locate(wanted.file), wanted, factors)
 
     def _layers(self, layer: map_settings.LayerSettings) -> list[geography.Layer]:
-        options = layer.model_dump(include={"outside", "junctions", "sloped", *COLUMN_KEYS})
-        columns = [options[key] for key in COLUMN_KEYS if isinstance(options[key], str)]
+        path, keys = self._run.locate(layer.file), {"outside", "junctions", "sloped", *COLUMN_KEYS}
+        options = layer.model_dump(include=keys, exclude_unset=True)
+        columns = [options[key] for key in COLUMN_KEYS if isinstance(options.get(key), str)]
+        if layer.profile:
+            profile = Profile(layer.profile, layer.speed, layer.maxspeed, layer.access)
+            return [profile.layer(read_ways(path, layer, profile, *columns), layer.file, **options)]
+        if path.name.lower().endswith(SUFFIXES):
+            remedy = 'For its streets, give profile = "driving", "cycling" or "walking" and no cost'
+            if not layer.layer:
+                raise InputError(f'{path} is from OpenStreetMap. {remedy}, or else layer = "...".')
+            log.warning("%s is read as plain shapes, of every kind. %s", path, remedy)
         columns += [layer.class_, layer.cost_column, layer.speed_column]
-        shapes = read_shapes(self._run.locate(layer.file), layer, *columns, optional=FOUND)
+        shapes = read_shapes(path, layer, *columns, optional=FOUND)
         shapes.index = pd.Index(shapes.index + 1, name="feature")
         options["name"], cost = layer.file, layer.cost
         if layer.is_timed:
@@ -190,10 +220,10 @@ class _ModeReader:
     def _cost(self, given: float | str) -> float:
         if not isinstance(given, str):
             return float(given)
-        if self._has_preset and given in geography.PAPER_COSTS:
-            return geography.PAPER_COSTS[given]
+        if given in (known := PACES | dict(geography.PAPER_COSTS if self._has_preset else {})):
+            return known[given]
         remedy = 'Give a number without quotes, or add preset = "ma-tang".'
-        remedy = suggestion(given, geography.PAPER_COSTS) if self._has_preset else remedy
+        remedy = suggestion(given, known) if self._has_preset or "walk" in given else remedy
         raise InputError(f"{self._run.path}: the cost '{given}' is unknown. {remedy}")
 
 

@@ -149,6 +149,7 @@ def _mode_name(lab: Lab, maps: Geography, given: object) -> str:
 def _cheapest(lab: Lab, mode: ModeSettings) -> float:
     """The cost of the mode's best kind of line."""
     from geography import PAPER_COSTS
+    from mpec.study.maps import PACES
 
     if any(each.is_timed or each.cost_column for each in mode.layers):
         raise InputError(
@@ -157,7 +158,7 @@ def _cheapest(lab: Lab, mode: ModeSettings) -> float:
         )
     given = [each.cost for each in mode.layers] + [scan.legend for scan in mode.scans]
     costs = [x for each in given for x in (each.values() if isinstance(each, dict) else [each])]
-    best = min((PAPER_COSTS.get(cost, cost) for cost in costs), default=math.inf)
+    best = min(({**PAPER_COSTS, **PACES}.get(cost, cost) for cost in costs), default=math.inf)
     if best == math.inf:
         raise InputError(f"{lab.run.path}: the mode has no lines to match. Give options.cost.")
     return best

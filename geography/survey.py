@@ -42,7 +42,7 @@ from geography.maps.raster import LINE_CELLS, Cells, cost_raster
 from geography.maps.shapes import Geometries
 from geography.places import place_points
 from geography.transfers import Combined
-from workpool import Pool
+from workpool import Pool, cores
 from workpool.store import KeyedStore, fingerprint
 
 if TYPE_CHECKING:
@@ -352,8 +352,17 @@ class Survey:
             shapes = severed(shapes, cut, zone, slack_km)
         shapes, frame = in_year(shapes, mode.year), self.region.frame(self._cell_km)
         ground = Ground(self.region, frame, mode, shapes, sites, self.cell_km, self._join_km)
-        reaches = {"join_km": self._join_km, "snap_km": self.snap_km}
-        return Network(ground, shapes[shapes["is_way"]], sites, snap_cost=mode.snap_cost, **reaches)
+        with using(self._pool, self._workers) as pool:
+            threads = min(pool.workers or cores(), cores())
+        return Network(
+            ground,
+            shapes[shapes["is_way"]],
+            sites,
+            join_km=self._join_km,
+            snap_km=self.snap_km,
+            snap_cost=mode.snap_cost,
+            threads=threads,
+        )
 
     @cached_property
     def _closures(self) -> list[Geometries]:

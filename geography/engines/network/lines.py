@@ -4,26 +4,21 @@ The vertices of all the lines are numbered in order. A *position* is a vertex's 
 of the segment that follows it. A *portal* is a position from which legs over the ground set out.
 """
 
-import logging
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 import shapely
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from geography.engines.network import kernels
+from geography.engines.network.graph import least, two_way
 from geography.engines.network.ground import TOUCHING, Ground
 from geography.engines.network.kernels import Indices, Tree
 from geography.maps.grid import Floats, Mask
 from geography.maps.shapes import Geometries, densified
-
-log = logging.getLogger(__name__)
-
-# The nodes at the two ends of links, and their costs there and back.
-Links = tuple[Indices, Indices, Floats]
 
 # Points this many metres apart are one.
 SAME = 1e-6
@@ -290,7 +285,7 @@ class Junctions:
         # A join costs what the dearer of its lines does.
         prices = np.maximum(*(lines.flat_costs[at.astype(int)] for at in (one, other)))
         across = prices * metres / ground.scale(lines.at(one)) / 1000
-        costs = np.vstack([lines.rides(first, last), np.outer(across, [1, 1])])
+        costs = np.vstack([lines.rides(first, last), two_way(across)])
         km = np.append(lines.length(first, last), 0 * metres)
         is_span = np.arange(len(km)) < len(first)
         first, last = np.append(first, one), np.append(last, other)
@@ -307,38 +302,6 @@ class Junctions:
                 "is_way": lines.trait("is_way", first) & lines.trait("is_way", last),
             }
         )
-
-
-def digraph(
-    tails: Indices, heads: Indices, costs: Floats, size: int, distinct: Links | None = None
-) -> csr_array:
-    """The graph [from, to] of links whose `costs` are there and back. The cheapest of each stays.
-
-    The `distinct` links repeat no other, which saves sorting them.
-    """
-    tails, heads, costs = _one_way(tails, heads, costs)
-    kept = least(tails.astype(np.int64) * size + heads, costs)
-    edges = tails[kept], heads[kept], costs[kept]
-    if distinct is not None:
-        edges = tuple(map(np.append, _one_way(*distinct), edges))
-    return csr_array((edges[2], edges[:2]), shape=(size, size))
-
-
-def _one_way(tails: Indices, heads: Indices, costs: Floats) -> Links:
-    is_edge = np.isfinite(costs.T) & (tails != heads)
-    ends = np.array([tails, heads], np.int32)
-    return ends[is_edge], ends[::-1][is_edge], costs.T[is_edge]
-
-
-def least(groups: Indices, values: Floats) -> Indices:
-    """Where the least of `values` is in each of the `groups`."""
-    order = np.argsort(groups, kind="stable")
-    is_first = np.diff(groups[order], prepend=-1) != 0
-    if not len(order):
-        return order
-    group = np.cumsum(is_first) - 1
-    is_least = values[order] == np.minimum.reduceat(values[order], np.flatnonzero(is_first))[group]
-    return order[is_least][np.diff(group[is_least], prepend=-1) != 0]
 
 
 def span(starts: Floats, ends: Floats) -> Floats:

@@ -7,9 +7,10 @@ import pandas as pd
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from geography.engines.network.graph import digraph, least
 from geography.engines.network.ground import TOUCHING, Ground
 from geography.engines.network.kernels import Indices
-from geography.engines.network.lines import Junctions, Lines, digraph, is_barred, least, span
+from geography.engines.network.lines import Junctions, Lines, is_barred, span
 from geography.maps.grid import Floats, Mask
 
 # A piece of network is a stub if it is shorter than this, and than this share of the longest.
@@ -100,7 +101,7 @@ def _main_network(junctions: Junctions, links: pd.DataFrame) -> tuple[Mask, Mask
 
     def lengths(is_used: Mask, connection: str) -> tuple[Floats, Mask]:
         """The length of each node's piece, and which links lie within one."""
-        graph = digraph(tails[is_used], heads[is_used], 1 + costs[is_used], junctions.count)
+        graph = digraph((tails[is_used], heads[is_used], 1 + costs[is_used]), junctions.count)
         count, piece = connected_components(graph, connection=connection)
         is_within = is_used & (piece[tails] == piece[heads])
         return np.bincount(piece[tails], km * is_within, count)[piece], is_within

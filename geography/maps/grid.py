@@ -179,7 +179,8 @@ def scale_of(crs: pyproj.CRS, box: Box) -> RectBivariateSpline:
     """The metres of the projection `crs` in a true one, as a function of x and y in `box`."""
     x, y = np.linspace(box[:2], box[2:], 17).T
     projection = pyproj.Proj(crs)
-    degrees = projection(*np.meshgrid(x, y, indexing="ij"), inverse=True)
+    east, north = np.meshgrid(x, y, indexing="ij")
+    degrees = projection(east, north, inverse=True)
     return RectBivariateSpline(x, y, projection.get_factors(*degrees).meridional_scale)
 
 

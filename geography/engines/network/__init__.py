@@ -17,10 +17,10 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
-from geography.engines.network.graph import Links, digraph, two_way
+from geography.engines.network.graph import Links, digraph, joined, two_way
 from geography.engines.network.ground import Ground
 from geography.engines.network.kernels import EARTH_DIAMETER
-from geography.engines.network.legs import MOST_NODES, Access, Ramps, among, joined
+from geography.engines.network.legs import MOST_NODES, Access, Ramps, among
 from geography.engines.network.lines import Junctions, Lines, span
 from geography.engines.network.snapping import land
 from geography.maps.grid import Floats, Grid

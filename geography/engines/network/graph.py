@@ -1,5 +1,8 @@
 """From links, which have a cost each way, to a directed graph."""
 
+from collections.abc import Iterable
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
@@ -25,8 +28,13 @@ def digraph(links: Links, size: int, distinct: Links | None = None) -> csr_array
     kept = least(tails.astype(np.int64) * size + heads, costs)
     tails, heads, costs = tails[kept], heads[kept], costs[kept]
     if distinct is not None:
-        tails, heads, costs = map(np.append, _one_way(*distinct), (tails, heads, costs))
+        tails, heads, costs = joined([_one_way(*distinct), (tails, heads, costs)])
     return csr_array((costs, (tails, heads)), shape=(size, size))
+
+
+def joined(parts: Iterable[Iterable[Any]]) -> Any:
+    """One tuple of arrays, from several such `parts` end to end."""
+    return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _one_way(tails: Numbers, heads: Numbers, costs: Floats) -> Links:

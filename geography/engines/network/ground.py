@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 from geography.engines.network import kernels
 from geography.engines.network.kernels import FACE, GRAZE, OPEN, PIXELS, Indices, Terrain, Tree
 from geography.engines.network.pixels import Pixels
-from geography.maps.grid import Box, Floats, Region, scale_of
+from geography.maps.grid import Box, Floats, Mask, Region, scale_of
 from geography.maps.images import CostRaster
 from geography.maps.layers import Mode
 from geography.maps.shapes import Geometries, parts
@@ -222,7 +222,7 @@ def _nearest_reach(nodes: KDTree, reaches: Floats, points: Floats) -> Floats:
     return np.where(gaps <= reach / 4, reach, np.nan)
 
 
-def _faces(areas: pd.DataFrame, mode: Mode, frame: Box) -> tuple[Geometries, Floats, Floats]:
+def _faces(areas: pd.DataFrame, mode: Mode, frame: Box) -> tuple[Geometries, Floats, Mask]:
     """Shapes that do not overlap, the first being OPEN; their costs; and which are barriers."""
     shapes = areas["shape"].to_numpy().copy()
     is_wall = shapely.get_dimensions(shapes) == 1

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from geography.engines.network import kernels
-from geography.engines.network.graph import Links, digraph
+from geography.engines.network.graph import Links, digraph, joined
 from geography.engines.network.ground import Ground
 from geography.engines.network.kernels import Indices, Tree
 from geography.engines.network.lines import Junctions, Lines, span
@@ -67,7 +67,7 @@ class Access:
         self.portals = junctions.positions[on_ground[first]]
         self._spots = ground.spots(lines.at(self.portals))
         self._tree = Tree.of(self._spots, self._spots)
-        self._has_entries = lines.is_on_ground(np.arange(len(lines.line)) + 0.5)
+        self._has_entries = lines.is_on_ground(np.arange(len(lines.line), dtype=float) + 0.5)
         links = junctions.links(ground).query("is_open")
         costs = links[["there", "back"]].to_numpy()
         ends = links["tail"].to_numpy(), links["head"].to_numpy()
@@ -112,13 +112,11 @@ class Access:
         for direction in self._directions:
             entrant, at = direction.entries(points, prices, who, segment)
             costs = ground.legs(spots, entrant, ground.ends(lines.at(at)), np.arange(len(at)))
-            source, costs = np.append(plain, entrant), np.vstack([plain_costs, costs])
-            nodes, rides = map(
-                np.vstack, zip((plain_nodes, no_rides), direction.around(at), strict=True)
-            )
+            source, costs = joined([(plain, plain_costs), (entrant, costs)])
+            nodes, rides = joined([(plain_nodes, no_rides), direction.around(at)])
             order = np.argsort(source, kind="stable")
-            legs = source[order], nodes[order], rides[order], costs[order, direction.way]
-            kept = order[direction.unbeaten(*legs)]
+            weights = costs[order, direction.way]
+            kept = order[direction.unbeaten(source[order], nodes[order], rides[order], weights)]
             costs = costs[kept]
             if len(self._directions) > 1:
                 costs[:, 1 - direction.way] = np.inf
@@ -148,7 +146,7 @@ class _Direction:
 
     def around(self, at: Floats) -> tuple[Indices, Floats]:
         """The nodes before and after each position; the rides to them, and then from them."""
-        spans = self._junctions.span_at(at)[:, None] + [0, 1]
+        spans = self._junctions.span_at(at)[:, None] + np.arange(2)
         before, after = self._junctions.positions[spans].T
         first, last = self._lines.rides(before, at), self._lines.rides(at, after)
         on, back = self.way, 1 - self.way
@@ -158,11 +156,6 @@ class _Direction:
     def unbeaten(self, source: Indices, nodes: Indices, rides: Floats, costs: Floats) -> Mask:
         """Which legs no other leg from the same source, with a ride, beats."""
         return kernels.unbeaten(*self._graph, source, nodes, rides, costs)
-
-
-def joined(parts: Any) -> Any:
-    """One tuple of arrays, from several such `parts` end to end."""
-    return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _gathered(work: Callable[[slice], Any], count: int, size: int, threads: int) -> Any:

@@ -241,7 +241,8 @@ class Lines:
         is_way = self.trait("is_way", vertices)
         self.unmeasured_km = float(self.km[np.isnan(slopes) & is_sloped & is_way].sum())
         both = np.nan_to_num(np.outer(np.where(is_sloped, slopes, 0), [1, -1]))
-        factors = np.interp(both, *ground.elevation.table, left=np.inf, right=np.inf)
+        given, table = ground.elevation.table
+        factors = np.interp(both, given, table, left=np.inf, right=np.inf)
         factors[~is_sloped] = 1
         # Ground with no elevation is impassable, so its rims are too.
         factors[~is_way & ~(is_known & np.roll(is_known, -1))] = np.inf
@@ -261,7 +262,9 @@ class Junctions:
 
     def __init__(self, lines: Lines, joins: Joins, positions: Floats) -> None:
         self._lines, ends = lines, np.flatnonzero(lines.is_end)
-        self.positions = np.unique(np.concatenate([ends, positions, joins.first, joins.last]))
+        self.positions: Floats = np.unique(
+            np.concatenate([ends, positions, joins.first, joins.last])
+        )
         first, last = (np.searchsorted(self.positions, at) for at in (joins.first, joins.last))
         metres = span(lines.at(joins.first), lines.at(joins.last))
         is_same = metres <= SAME

@@ -96,7 +96,7 @@ def test_a_map_with_no_coordinate_system_needs_one_in_the_run(command, mapped, o
         ("run.toml", "roads.shp", "run.toml", "cannot be read as a map"),
         ("run.toml", "cost = 1.0", "cots = 1.0", "layers.0.cots' is unknown. Did you mean 'cost'"),
         ("run.toml", "cell_km = 1.0", "cell_km = 0", "should be greater than 0"),
-        ("run.toml", "cell_km = 1.0", "cell_km = 0.001", "Raise cell_km"),
+        ("run.toml", "cell_km = 1.0", 'cell_km = 0.001\nengine = "raster"', "Raise cell_km"),
         ("run.toml", "off_network", "fixed_cost = 0.1\noff_network", "has no variable_cost"),
         ("places.csv", "6000000,0,0", "6000000,0,100", "line 2 (Ash), column 'lat'"),
     ],

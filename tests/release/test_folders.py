@@ -170,7 +170,8 @@ def test_a_run_file_gives_its_result_again(folder, release, command, tmp_path):
 @COSTS
 def test_the_maps_give_their_costs_again_in_the_same_folder(folder, release, command, tmp_path):
     earlier = shutil.copytree(folder, tmp_path / "earlier")
-    command("costs", release / "runs/maps/run.toml", "--out", folder)
+    as_released = ["--set", "geography.engine=raster"]
+    command("costs", release / "runs/maps/run.toml", "--out", folder, *as_released)
     then, now = record(earlier, "costs.json"), record(folder, "costs.json")
     assert then.keys() <= now.keys()
     assert set(then["files"]) <= set(now["files"])

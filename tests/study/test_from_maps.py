@@ -98,7 +98,7 @@ COSTS = COSTS.mask(np.eye(5, dtype=bool), 1.0).rename_axis(index="destination", 
 @pytest.fixture
 def tabled(project):
     run = project / "run.toml"
-    run.write_text(re.sub(r"(?s)\[geography\].*?(?=\[likel)", 'costs.file = "costs.csv"\n', RUN))
+    run.write_text(re.sub(r"(?s)\[geography.*?(?=\[likel)", 'costs.file = "costs.csv"\n', RUN))
     COSTS.stack().rename("cost").to_csv(project / "costs.csv")
     write_data(project, COSTS)
     return run
@@ -248,7 +248,7 @@ def test_maps_and_a_world_that_the_model_does_not_read_are_refused(project, edit
     edit(project / "towns.py", "inputs.costs()", ONES)
     with pytest.raises(mpec.InputError, match=r"does not read \[geography\].*inputs.costs\(\)"):
         mpec.solve_run(mpec.load_run(project / "run.toml"))
-    edit(project / "run.toml", RUN[RUN.index("[geography]") : RUN.index("[likel")], "")
+    edit(project / "run.toml", RUN[RUN.index("[geography") : RUN.index("[likel")], "")
     with pytest.raises(mpec.InputError, match=r"does not read \[world\]"):
         mpec.solve_run(mpec.load_run(project / "run.toml", overrides=["world.population=1"]))
 

@@ -21,7 +21,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import csgraph_from_dense
 
 from geography.cache import CacheEntry, marks_of
-from geography.engines import Engine, EngineName, Search, all_pairs, marching, using
+from geography.engines import Engine, EngineName, Search, all_pairs, marching, threads_of, using
 from geography.engines.lattice import Lattice, near_changes
 from geography.errors import MapError
 from geography.ferries import Crossings
@@ -42,7 +42,7 @@ from geography.maps.raster import LINE_CELLS, Cells, cost_raster
 from geography.maps.shapes import Geometries
 from geography.places import place_points
 from geography.transfers import Combined
-from workpool import Pool, cores
+from workpool import Pool
 from workpool.store import KeyedStore, fingerprint
 
 if TYPE_CHECKING:
@@ -353,7 +353,7 @@ class Survey:
         shapes, frame = in_year(shapes, mode.year), self.region.frame(self._cell_km)
         ground = Ground(self.region, frame, mode, shapes, sites, self.cell_km, self._join_km)
         with using(self._pool, self._workers) as pool:
-            threads = min(pool.workers or cores(), cores())
+            threads = threads_of(pool)
         return Network(
             ground,
             shapes[shapes["is_way"]],

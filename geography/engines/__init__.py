@@ -4,7 +4,8 @@ This file says what an engine offers, and runs one from every site.
 """
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, closing, nullcontext
 from typing import Literal, Protocol
 
@@ -16,7 +17,7 @@ from geography.errors import MapError
 from geography.maps.grid import Floats
 from workpool import Pool, cores
 
-__all__ = ["Engine", "EngineName", "Search", "all_pairs", "using"]
+__all__ = ["Engine", "EngineName", "Search", "all_pairs", "threads_of", "using"]
 
 log = logging.getLogger(__name__)
 
@@ -63,11 +64,8 @@ def all_pairs(
         if isinstance(ready, Search):
             pending, size = ready.grouped(pending, size)
         batches = [pending[first : first + size] for first in range(0, len(pending), size)]
-        if pool.scheduler is None and ready.work * len(pending) <= PARALLEL_WORK:
-            pool = Pool(1)
-        # Processes, because scikit-fmm and SciPy's Dijkstra hold the GIL.
-        with closing(pool.map(_run, ready, batches)) as results:
-            for _, finished in results:
+        with closing(_results(ready, batches, pool)) as results:
+            for finished in results:
                 for origin, column in finished.items():
                     entry.store(column, origin)
                 columns |= finished
@@ -78,6 +76,28 @@ def all_pairs(
     matrix = np.array(list(columns.values())).T
     matrix[list(columns), np.arange(count)] = 0
     return matrix
+
+
+def threads_of(pool: Pool) -> int:
+    """How many threads this process may use in place of the workers of `pool`."""
+    return min(pool.workers or cores(), cores())
+
+
+def _results(
+    engine: Engine, batches: list[list[int]], pool: Pool
+) -> Generator[dict[int, Floats], None, None]:
+    if pool.scheduler is None and isinstance(engine, Search):
+        threads = ThreadPoolExecutor(threads_of(pool))
+        try:
+            yield from threads.map(engine.from_origins, batches)
+        finally:
+            threads.shutdown(cancel_futures=True)
+        return
+    if pool.scheduler is None and engine.work * sum(map(len, batches)) <= PARALLEL_WORK:
+        pool = Pool(1)
+    # Processes, because scikit-fmm and SciPy's Dijkstra hold the GIL.
+    with closing(pool.map(_run, engine, batches)) as results:
+        yield from (finished for _, finished in results)
 
 
 def _run(engine: Engine, origins: list[int]) -> dict[int, Floats]:

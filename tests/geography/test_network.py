@@ -75,6 +75,12 @@ def test_streets_meet_only_at_the_nodes_that_they_share():
         assert between([drawn([across, street], 1, junctions="nodes")], ends) == about(km)
 
 
+def test_a_site_on_one_street_is_no_way_through_to_another_beside_it():
+    streets = [line((0, 0), (10, 0), (10, 0.001), (0, 0.001))]
+    sites = [(0, 0), (0, 0.001), (1, 0)]
+    assert between([drawn(streets, 1, junctions="nodes")], sites) == about(20.001)
+
+
 def test_a_tunnel_cannot_be_entered_from_the_ground_above_it():
     tunnel = Layer(shapes([line((-30, 0), (30, 0))], tunnel="yes"), 1)
     assert between([tunnel], [(-25, 1), (30, 0)], 5) == about(5 * math.hypot(5, 1) + 60)
@@ -227,6 +233,12 @@ def test_only_a_line_crosses_a_barrier(wall, off_network):
     assert between(bridged, sites, off_network, **options) == about(82)
 
 
+def test_barriers_that_meet_at_a_corner_leave_no_gap():
+    blocks = [shapely.box(0, 0, 2e4, 2e4), shapely.box(-2e4, -2e4, 0, 0)]
+    found = between({math.inf: blocks}, [(-20, 20), (20, -20)], 1)
+    assert found == pytest.approx(80, rel=1e-3)
+
+
 def test_a_leg_bends_round_a_barrier_that_hides_the_best_entry():
     layers = {1: [line((-50, 0), (50, 0))], math.inf: [line((-4, 5), (4, 5))]}
     found = between(layers, [(0, 10), (50, 0)], 10)
@@ -353,7 +365,9 @@ def test_random_maps_agree_with_brute_force(seed):
     ]
     table = shapes([line(*pair) for pair in ends], cost=costs, oneway=is_one_way)
     found = survey([Layer.by_cost(table, "cost")], ends[:, 0], snap_km=0)
-    assert about(floyd_warshall(np.array(steps))[:7, :7]) == found.matrix.T
+    # Lines touch within 2 m, which can cut that much from a corner.
+    expected = floyd_warshall(np.array(steps))[:7, :7]
+    assert np.allclose(found.matrix.T, expected, rtol=2e-4, atol=0.01)
 
 
 @settings(max_examples=8)

@@ -5,7 +5,6 @@ that a route can follow a coast or round a wall. Rasters are read on their own p
 """
 
 import math
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -224,6 +223,7 @@ def _nearest_reach(nodes: KDTree, reaches: Floats, points: Floats) -> Floats:
 
 def _faces(areas: pd.DataFrame, mode: Mode, frame: Box) -> tuple[Geometries, Floats, Mask]:
     """Shapes that do not overlap, the first being OPEN; their costs; and which are barriers."""
+    areas = _with_pinches_closed(areas, mode)
     shapes = areas["shape"].to_numpy().copy()
     is_wall = shapely.get_dimensions(shapes) == 1
     shapes[is_wall] = shapely.buffer(
@@ -236,8 +236,7 @@ def _faces(areas: pd.DataFrame, mode: Mode, frame: Box) -> tuple[Geometries, Flo
 
     # Each layer lies on those before it, and the impassable ones on all.
     layer, costs = np.full(len(pieces), -1), np.full(len(pieces), float(mode.off_network))
-    vectors: Sequence[int] = areas["layer"].unique()
-    for number in sorted(vectors, key=lambda k: (math.isinf(mode.vectors[k].cost), k)):
+    for number in sorted(set(areas["layer"]), key=lambda k: (math.isinf(mode.vectors[k].cost), k)):
         is_own = (areas["layer"] == number).to_numpy()
         shape, piece = inside.query(shapes[is_own], "contains")
         prices = areas["forward"].to_numpy()[is_own][shape]
@@ -253,6 +252,19 @@ def _faces(areas: pd.DataFrame, mode: Mode, frame: Box) -> tuple[Geometries, Flo
         k >= 0 and math.isinf(cost) and not mode.vectors[int(k)].outside for k, cost in kinds
     ]
     return shapely.transform(faces, NUDGE.__add__), kinds[:, 1].copy(), np.array(is_barrier)
+
+
+def _with_pinches_closed(areas: pd.DataFrame, mode: Mode) -> pd.DataFrame:
+    """With a speck of barrier wherever barriers meet at a point, which a leg could pass through."""
+    barred = [
+        k for k, layer in enumerate(mode.vectors) if math.isinf(layer.cost) and not layer.outside
+    ]
+    barriers = areas[areas["layer"].isin(barred)]
+    rings = shapely.get_rings(parts(np.array([shapely.union_all(parts(barriers["shape"], 2))])))
+    points, ring = shapely.get_coordinates(rings, return_index=True)
+    points, counts = np.unique(points[:-1][np.diff(ring) == 0], axis=0, return_counts=True)
+    specks = shapely.buffer(shapely.points(points[counts > 1]), TOUCHING, quad_segs=1)
+    return pd.concat([areas, barriers.iloc[[0] * len(specks)].assign(shape=specks)])
 
 
 def _edges(faces: Geometries) -> Floats:

@@ -406,6 +406,21 @@ def unbeaten(
     return kept
 
 
+@compiled
+def search(pointers: Indices, heads: Indices, weights: Floats, origin: int) -> Floats:
+    """Dijkstra's distances to every node. SciPy's would keep other threads waiting."""
+    found, heap = np.full(len(pointers) - 1, math.inf), [(0.0, origin)]
+    found[origin] = 0.0
+    while heap:
+        cost, node = heapq.heappop(heap)
+        if cost == found[node]:
+            for edge in range(pointers[node], pointers[node + 1]):
+                if cost + weights[edge] < found[heads[edge]]:
+                    found[heads[edge]] = cost + weights[edge]
+                    heapq.heappush(heap, (cost + weights[edge], np.int64(heads[edge])))
+    return found
+
+
 @njit(cache=True, nogil=True, fastmath={"nnan", "nsz", "reassoc"})
 def search_together(
     pointers: Indices, heads: Indices, weights: Floats, origins: Indices

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from geography.engines.network.graph import digraph, least
 from geography.engines.network.ground import TOUCHING, Ground
-from geography.engines.network.kernels import Indices
+from geography.engines.network.kernels import GRAZE, Indices
 from geography.engines.network.lines import Junctions, Lines, is_barred, span
 from geography.maps.grid import Floats, Mask
 
@@ -47,11 +47,13 @@ def land(
     is_joined, is_main = _main_network(junctions, junctions.links(ground))
     is_stranded = np.isinf(ground.costs(ground.spots(sites)))
     site, positions, gaps = lines.feet(sites, TOUCHING)
-    on_line = lines.trait("is_way", positions)
-    on_line &= is_joined[junctions.node_at(positions)] | ~is_stranded[site]
-    site, positions, gaps = site[on_line], positions[on_line], gaps[on_line]
-    nearest = least(site * len(lines.line) + lines.line[positions.astype(int)], gaps)
-    site, positions = site[nearest], positions[nearest]
+    is_on = lines.trait("is_way", positions)
+    is_on &= is_joined[junctions.node_at(positions)] | ~is_stranded[site]
+    site, positions, gaps = site[is_on], positions[is_on], gaps[is_on]
+    # Lines that do not meet by touching must not meet through a site, so only the nearest counts.
+    is_apart = lines.trait("at_nodes", positions) | lines.trait("is_raised", positions)
+    is_on = ~is_apart | (gaps <= GRAZE + pd.Series(gaps).groupby(site).transform("min").to_numpy())
+    site, positions = site[is_on], positions[is_on]
     is_stranded[site] = False
 
     scale = ground.scale(sites)

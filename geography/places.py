@@ -13,7 +13,7 @@ import shapely
 from geography.errors import MapError, listed
 from geography.maps.grid import DEGREES, SEGMENT_DEGREES, Floats
 from geography.maps.layers import located
-from geography.maps.shapes import parts, unwrapped
+from geography.maps.shapes import made_valid, parts, unwrapped
 
 
 def place_points(places: pd.DataFrame | gpd.GeoSeries) -> pd.DataFrame:
@@ -47,7 +47,7 @@ def place_points(places: pd.DataFrame | gpd.GeoSeries) -> pd.DataFrame:
 
 
 def _inner_point(shape: shapely.Geometry) -> Floats:
-    areas = parts(shapely.make_valid(parts(unwrapped(np.array([shape])), 2)), 2)
+    areas = parts(made_valid(parts(unwrapped(np.array([shape])), 2)), 2)
     # An edge that is straight in degrees bends on the projection.
     areas = parts(shapely.segmentize(areas, SEGMENT_DEGREES), 2)
     corners = shapely.get_coordinates(shape)
@@ -56,7 +56,7 @@ def _inner_point(shape: shapely.Geometry) -> Floats:
         # The middle of the corners leans towards a ragged coast, so it is only a first centre.
         for _ in range(2):
             plane = _EqualArea(middle)
-            flat = parts(shapely.make_valid(shapely.transform(areas, plane.project)), 2)
+            flat = parts(made_valid(shapely.transform(areas, plane.project)), 2)
             if not len(flat):
                 break
             whole = shapely.union_all(flat)  # It joins the halves of a part cut at the date line.

@@ -20,7 +20,7 @@ from scipy.spatial import KDTree
 from geography.errors import MapError, listed
 from geography.maps.grid import DEGREES, Floats, check_unique, geodesic_km
 from geography.maps.layers import located
-from geography.maps.shapes import parts
+from geography.maps.shapes import made_valid, parts
 
 # For a cache's key: change it with any change of code that changes the routes.
 SEA_METHOD = "sea waypoints 1"
@@ -189,7 +189,7 @@ def _dig(
     land: gpd.GeoSeries, canals: gpd.GeoSeries | None, cell_degrees: float
 ) -> tuple[shapely.Geometry, Floats]:
     """The land with the canals cut out of it, and waypoints along them."""
-    barrier = shapely.union_all(shapely.make_valid(_parts(land, "land", 2)))
+    barrier = shapely.union_all(made_valid(_parts(land, "land", 2)))
     if barrier.is_empty:
         raise MapError("The land has no polygons. Give a map of all the world's land.")
     lines = _canal_lines(canals)

@@ -79,6 +79,16 @@ def mended(shapes: gpd.GeoSeries, collapsed: bool = False) -> Geometries:
     return found
 
 
+def made_valid(shapes: Geometries) -> Geometries:
+    """The `shapes` made valid. Ground that a ring goes round twice is outside it, as a rule."""
+    try:
+        return np.asarray(shapely.make_valid(shapes))
+    except shapely.errors.GEOSException:  # That method fails on a few rings that double back.
+        if len(shapes) == 1:
+            return np.asarray(shapely.make_valid(shapes, method="structure"))
+        return np.concatenate([made_valid(half) for half in np.array_split(shapes, 2)])
+
+
 def _mended(shape: shapely.Geometry, collapsed: bool, in_degrees: bool) -> shapely.Geometry | None:
     # Part by part, because `make_valid` would turn the overlap of two parts into a hole.
     kept, torn = [], []
@@ -87,7 +97,7 @@ def _mended(shape: shapely.Geometry, collapsed: bool, in_degrees: bool) -> shape
         if dimension == 2 and in_degrees and _turns(shapely.get_coordinates(part)[:, 0]).any():
             torn.append(part)  # Only once it is `unwrapped` does it show its true outline.
             continue
-        valid = np.array([shapely.make_valid(part)])
+        valid = made_valid(np.array([part]))
         kept += list(whole := parts(valid, dimension))
         if collapsed and not len(whole):
             kept += list(parts(valid))
@@ -113,7 +123,7 @@ def numbered_clips(shapes: Geometries, box: tuple[float, float, float, float]) -
 
     frame, (areas, rows) = shapely.box(*box), numbered_parts(shapes, 2)
     is_near = shapely.intersects(frame, shapely.envelope(areas))
-    valid = changed((areas[is_near], rows[is_near]), 2, shapely.make_valid)
+    valid = changed((areas[is_near], rows[is_near]), 2, made_valid)
     areas, rows = changed(valid, 2, frame.intersection)
     lines = changed(numbered_parts(shapes, 1), 1, lambda lines: shapely.clip_by_rect(lines, *box))
     is_long = shapely.length(lines[0]) > 0  # Projecting a very short line can leave a point.

@@ -22,7 +22,7 @@ import pyogrio
 import shapely
 from numpy.typing import NDArray
 
-from geography.maps.shapes import Geometries, is_off_earth
+from geography.maps.shapes import Geometries, is_off_earth, made_valid
 from mpec.errors import InputError, listing
 from mpec.files.reading.cells import NUMBER
 
@@ -90,7 +90,7 @@ def sound_shapes(
     flat = kept & (shapely.get_dimensions(shapes) == 2)
     flat[flat] = shapely.area(shapes[flat]) == 0
     # The signed area is also zero for a polygon that crosses itself evenly.
-    flat[flat] = shapely.area(shapely.make_valid(shapes[flat])) == 0
+    flat[flat] = shapely.area(made_valid(shapes[flat])) == 0
     if flat.any() and not needed:
         log.warning(
             "%s: there is no area in %s, counting from 1. Draw a wall or a way as a line",

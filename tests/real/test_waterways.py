@@ -9,9 +9,9 @@ from scipy.sparse.csgraph import dijkstra
 
 from benchmarks.waterways import RUN
 
-# Parishes around Baton Rouge, among the Mississippi, the Atchafalaya and the canals.
-CHOSEN = [f"22{n:03d}" for n in (5, 7, 33, 37, 45, 47, 55, 63, 77, 93, 97, 99, 101, 121, 125)]
-STEP_METRES, REACH_METRES = 1000, 30_000
+# South-west Alabama, where the Tombigbee and the Alabama join and run down to Mobile Bay.
+CHOSEN = [f"01{number:03d}" for number in (3, 23, 25, 35, 47, 53, 91, 97, 99, 119, 129, 131)]
+STEP_METRES, REACH_METRES = 1500, 30_000
 
 
 def searched(folder):
@@ -40,15 +40,14 @@ def searched(folder):
 
 def test_counties_by_waterway(data, command, tmp_path):
     (run := tmp_path / "run.toml").write_text(RUN)
-    chosen = f"places.where.id={[*CHOSEN, '01001']}", "geography.margin_km=60"
+    chosen = f"places.where.id={CHOSEN}", f"geography.margin_km={REACH_METRES / 1000}"
     settings = [word for each in chosen for word in ("--set", each)]
     command("costs", run, "--data", data, "--out", tmp_path / "out", "--workers", 1, *settings)
     table = pd.read_csv(tmp_path / "out/distances.csv", dtype={0: str, 1: str})
-    assert table["origin"][0] == "01001"
     found = table.pivot(index="destination", columns="origin", values="distance")
     apart = ~np.eye(len(CHOSEN), dtype=bool)
     wanted = searched(data / "maps/united_states")[apart]
     gaps = found.loc[CHOSEN, CHOSEN].to_numpy()[apart] / wanted - 1
-    print(np.percentile(gaps, [0, 5, 50, 95, 100]))
-    assert abs(np.median(gaps)) < 0.01
-    assert np.abs(gaps).max() < 0.03
+    # That search can join a waterway only at its points, so it is a little long.
+    assert gaps.min() > -0.02
+    assert gaps.max() < 0.001

@@ -6,6 +6,7 @@
 Matrices have destinations as rows and origins as columns. Pictures are in `geography.pictures`.
 """
 
+from geography.bias import Bias
 from geography.boundaries import Crosswalk
 from geography.combined import CombinedSurvey
 from geography.costs import ModeCost, market_access, mode_choice_costs, mode_shares
@@ -41,6 +42,7 @@ __all__ = [
     "PAPER_COSTS",
     "WALKING_HOURS",
     "WALKING_MINUTES",
+    "Bias",
     "Combined",
     "CombinedSurvey",
     "CostRaster",

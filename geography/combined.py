@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
+from geography.bias import Bias
 from geography.cache import CacheEntry
 from geography.engines import EngineName, Search, all_pairs, using
 from geography.errors import MapError, listed
@@ -112,6 +113,12 @@ class CombinedSurvey:
                 f"from it: {listed(names)}"
             )
         return found
+
+    @property
+    def bias(self) -> Bias | None:
+        """That of the part whose grid moves its distances most."""
+        found = filter(None, (survey.bias for survey in self.parts.values()))
+        return max(found, key=lambda bias: abs(bias.median), default=None)
 
     @cached_property
     def matrix(self) -> Floats:

@@ -15,6 +15,7 @@ from rasterio.io import MemoryFile
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from geography.bias import Bias
 from geography.combined import CombinedSurvey, Stretch
 from geography.engines import EngineName, using
 from geography.errors import MapError, listed
@@ -43,6 +44,7 @@ class Distances:
         snapped_km: How far each place that stood on impassable ground was moved.
         engines: The engine that measured each mode.
         unserved: For each combined mode, by part, the stations that are too far from it.
+        bias: How far the size of the cells moves a sample of distances, where it can move them.
     """
 
     matrices: dict[str, pd.DataFrame]
@@ -50,10 +52,14 @@ class Distances:
     snapped_km: dict[str, dict[str, float]]
     engines: dict[str, str]
     unserved: dict[str, dict[str, list[str]]] = field(default_factory=dict)
+    bias: dict[str, Bias] = field(default_factory=dict)
 
     @classmethod
     def of(cls, survey: Survey | CombinedSurvey, quiet: bool = False) -> "Distances":
-        """The distances by the one mode of `survey`. If `quiet`, no place is warned of."""
+        """The distances by the one mode of `survey`. If `quiet`, no place is warned of.
+
+        Nor is the bias measured then.
+        """
         name, gap, unserved = survey.name, 0.0, {}
         if isinstance(survey, CombinedSurvey):
             unserved[name] = survey.unserved
@@ -69,6 +75,10 @@ class Distances:
         )
         if not quiet:
             _report(survey, moved, found.components(name))
+            if bias := survey.bias:
+                found.bias[name] = bias
+                if warning := bias.warning(survey.engine):
+                    log.warning("By %s: %s", name, warning)
         return found
 
     def __or__(self, other: "Distances") -> "Distances":

@@ -8,7 +8,7 @@ import logging
 import math
 from collections.abc import Hashable, Iterable, Sequence
 from copy import copy
-from dataclasses import replace
+from dataclasses import astuple, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar, get_args
@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import csgraph_from_dense
 
+from geography.bias import Bias, bias_of_cells, bias_of_nodes
 from geography.cache import CacheEntry, marks_of
 from geography.engines import Engine, EngineName, Search, all_pairs, marching, threads_of, using
 from geography.engines.lattice import Lattice, near_changes
@@ -27,6 +28,7 @@ from geography.errors import MapError
 from geography.ferries import Crossings
 from geography.maps.grid import (
     DEGREES,
+    Box,
     Floats,
     Grid,
     Region,
@@ -37,7 +39,7 @@ from geography.maps.grid import (
     snap,
 )
 from geography.maps.layers import Layer, Mode
-from geography.maps.projected import in_year, projected, projected_cut, severed
+from geography.maps.projected import in_window, in_year, projected, projected_cut, severed
 from geography.maps.raster import LINE_CELLS, Cells, cost_raster
 from geography.maps.shapes import Geometries
 from geography.places import place_points
@@ -222,6 +224,32 @@ class Survey:
             return csr_array(csgraph_from_dense(matrix.T, null_value=np.inf))
         return self.crossings.added_to(self._network.graph, len(self.places))
 
+    @cached_property
+    def bias(self) -> Bias | None:
+        """How far the size of the cells moves a sample of the distances, if it can be measured."""
+        has_pixels = self.mode.elevation or len(self.mode.layers) > len(self.mode.vectors)
+        if self.mode.scans or not (has_pixels if self.engine == "network" else self.mode.layers):
+            return None
+        records, key = KeyedStore(self._cache), f"{DRAWINGS}/bias-{self._drawing['entry']}"
+        if found := records.load(key):
+            values = found["values"].tolist()
+            return Bias(*values[:3], *map(int, values[3:])) if values else None
+        try:
+            bias = self._sampled_bias()
+        except Exception as error:  # The distances stand without it.
+            self._warn([f"The bias of the grid could not be measured: {error}"])
+            return None
+        records.store(key, values=np.array(astuple(bias) if bias else ()))
+        return bias
+
+    def _sampled_bias(self) -> Bias | None:
+        log.info("Measuring the bias of the grid for %s", self.name)
+        points = self._points[: len(self.places)]
+        if self.engine == "network":
+            return bias_of_nodes(self._network, points, self._network_for)
+        starts, ends = map(self.places.index.get_indexer, (self.origins, self.destinations))
+        return bias_of_cells(self.overland, points[starts], points[ends], self._network_for)
+
     def overland_among(self, places: Iterable[int]) -> Floats:
         """The distances without ferries among the `places` with these numbers, then terminals."""
         sites = np.append(list(places), np.arange(len(self.places), len(self.sites))).astype(int)
@@ -342,16 +370,25 @@ class Survey:
 
     @cached_property
     def _network(self) -> "Network":
+        log.info("Joining the lines and the ground of %s", self.name)
+        _require_useful_lines(self.mode, self._shapes)
+        return self._network_for(self._points)
+
+    def _network_for(self, sites: Floats, window: Box | None = None) -> "Network":
+        """The network engine for `sites` at (x, y). In a `window`, every pixel has a node."""
         from geography.engines.network import Ground, Network  # Numba is slow to load.
 
-        log.info("Joining the lines and the ground of %s", self.name)
-        mode, shapes, sites = self.mode, self._shapes, self._points
-        _require_useful_lines(mode, shapes)
-        slack_km = max(CLOSURE_SLACK_KM, LINE_CELLS * (self.cell_km or 0))
+        mode, shapes, cell_km = self.mode, self._shapes, self.cell_km
+        slack_km = max(CLOSURE_SLACK_KM, LINE_CELLS * (cell_km or 0))
         for cut, zone in zip(mode.closures, self._closures, strict=True):
             shapes = severed(shapes, cut, zone, slack_km)
         shapes, frame = in_year(shapes, mode.year), self.region.frame(self._cell_km)
-        ground = Ground(self.region, frame, mode, shapes, sites, self.cell_km, self._join_km)
+        if window is not None:
+            frame, cell_km = window, None
+            mode, shapes = in_window(mode, shapes, self.region, window)
+        ground = Ground(self.region, frame, mode, shapes, sites, cell_km, self._join_km)
+        # Beside an engine on cells, a move is as free as it is there.
+        fee = mode.snap_cost if self._wanted == "network" else mode.snap_cost or 0.0
         with using(self._pool, self._workers) as pool:
             threads = threads_of(pool)
         return Network(
@@ -360,7 +397,7 @@ class Survey:
             sites,
             join_km=self._join_km,
             snap_km=self.snap_km,
-            snap_cost=mode.snap_cost,
+            snap_cost=fee,
             threads=threads,
         )
 

@@ -106,31 +106,34 @@ class CostRaster:
         edge = outline(self.costs.shape)
         return gpd.GeoSeries([shapely.Polygon(transformed(self.transform, edge))], crs=self.crs)
 
-    def sealed(self, under: float | Singles) -> Singles:
-        """The costs, with no gap left where a wall or a slow strip steps from corner to corner.
+    def sealed(self, under: float | Singles, part: Any = ...) -> Singles:
+        """A `part` of the costs, with no gap where a barrier steps from corner to corner.
 
         One of the two cheap pixels at such a corner takes the barrier's cost. A thin road that
         steps in the same way stays open. A pixel with no data stays NaN, and costs `under`.
         """
-        known = np.where(np.isnan(self.costs), np.float32(under), self.costs)
-        known, result = np.pad(known, QUADRANT, "edge"), self.costs.copy()
+        costs = self.costs[part]
+        known = np.where(np.isnan(costs), np.float32(under), costs)
+        known, result = np.pad(known, QUADRANT, "edge"), costs.copy()
         band = max(1, PIXELS_AT_ONCE // known.shape[1])
         for flip in (np.s_[:, :], np.s_[:, ::-1]):
             for top in range(0, len(result), band):
                 rows, columns = _diagonal_gaps(known[flip][top : top + band + 2 * QUADRANT])
                 rows, inner = rows + top, known[flip][QUADRANT:, QUADRANT:]
                 lesser = inner[rows + 1, columns + 1] < inner[rows, columns]
-                result[flip][rows, columns + 1] = self.costs[flip][rows + lesser, columns + lesser]
+                result[flip][rows, columns + 1] = costs[flip][rows + lesser, columns + lesser]
         return result
 
-    def thin_ways(self, pixels_per_cell: Floats | float) -> Mask:
+    def thin_ways(self, pixels_per_cell: Floats | float, part: Any = ...) -> Mask:
         """The pixels of the cheap lines, passes and gates that are too thin for cells to show.
 
-        `pixels_per_cell` is one number, or one down the raster and one across it.
+        `pixels_per_cell` is one number, or one down the raster and one across it. `part` is an
+        index into the costs.
         """
+        costs = self.costs[part]
         width = window(np.broadcast_to(pixels_per_cell, 2), cells=3, least=3)
-        passes = _walls_and_passes(np.isinf(self.costs), width)[1]
-        return _cheap_lines(_positive(self.costs), width) | passes
+        passes = _walls_and_passes(np.isinf(costs), width)[1]
+        return _cheap_lines(_positive(costs), width) | passes
 
     def on_grid(self, grid: Grid) -> Floats:
         """The mean cost in each cell of `grid`, with thin ways and barriers drawn over it."""

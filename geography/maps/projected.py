@@ -10,6 +10,7 @@ layer's `traits`, and these.
 """
 
 import math
+from dataclasses import replace
 
 import geopandas as gpd
 import numpy as np
@@ -17,8 +18,8 @@ import pandas as pd
 import shapely
 
 from geography.errors import MapError
-from geography.maps.grid import Region
-from geography.maps.layers import Cut, Mode, present, surroundings, untouched
+from geography.maps.grid import Box, Region
+from geography.maps.layers import Cut, Layer, Mode, present, surroundings, untouched
 from geography.maps.raster import uncovered
 from geography.maps.shapes import Geometries, numbered_parts
 
@@ -53,6 +54,25 @@ def in_year(table: pd.DataFrame, year: float | None) -> pd.DataFrame:
         return table
     table = table.assign(is_open=table["is_open"] & (table["opened"] <= year))
     return table[year < table["closed"]]
+
+
+def in_window(
+    mode: Mode, table: pd.DataFrame, region: Region, window: Box
+) -> tuple[Mode, pd.DataFrame]:
+    """The `mode` less its rasters outside `window`, and its `table` clipped to the window."""
+    box, shapes = shapely.box(*window), table["shape"].to_numpy().copy()
+    layers = [
+        layer
+        for layer in mode.layers
+        if isinstance(layer, Layer) or box.intersects(region.project(layer.footprint(), 1)).any()
+    ]
+    # A layer that costs something outside its polygons needs them even if they are far away.
+    is_cut = ~np.array([layer.outside for layer in mode.vectors], bool)[table["layer"]]
+    shapes[is_cut] = shapely.clip_by_rect(shapes[is_cut], *window)
+    pieces, rows = numbered_parts(shapes)
+    return replace(mode, layers=layers), table.iloc[rows].assign(shape=pieces).reset_index(
+        drop=True
+    )
 
 
 def projected_cut(cut: Cut, region: Region, cell_km: float) -> Geometries:

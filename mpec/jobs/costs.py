@@ -162,6 +162,7 @@ def _record(run: Run, result: CostResult) -> dict[str, Any]:
         **({"unserved": found.unserved} if found.unserved else {}),
         "engines": found.engines,
         "asymmetry": found.asymmetry,
+        "bias": {mode: asdict(bias) for mode, bias in found.bias.items()},
         "prices": result.prices and {mode: asdict(price) for mode, price in result.prices.items()},
         "mode_fit": fit
         and {

@@ -64,6 +64,13 @@ def show_costs(console: Console, result: "CostResult") -> None:
         also = f" The files have {listing(result.years)}." if result.years else ""
         _say(console, f"These are the distances in {result.year}.{also}")
     console.print(_table(header, rows, text_columns=2))
+    if found.bias:
+        rows = [
+            [mode, *map("{:+.1%}".format, (bias.median, bias.near, bias.worst)), str(bias.pairs)]
+            for mode, bias in found.bias.items()
+        ]
+        header = ["mode", "median bias of the grid", "between neighbours", "worst", "pairs sampled"]
+        console.print(_table(header, rows))
     if result.prices and result.shares is not None:
         rows = []
         for mode, price in result.prices.items():

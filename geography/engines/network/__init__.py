@@ -92,6 +92,21 @@ class Network:
         """The costs of its edges as [from, to]. The first nodes are the sites."""
         return self._built[0]
 
+    @property
+    def points(self) -> Floats:
+        """The (x, y) of the graph's nodes."""
+        return self._built[1]
+
+    @property
+    def raster_points(self) -> Floats:
+        """The (x, y) of the nodes on rasters."""
+        return self._ground.raster_nodes[0]
+
+    @property
+    def coarseness(self) -> tuple[float, float] | None:
+        """The metres across a pixel and between nodes, if a raster has fewer nodes than pixels."""
+        return self._ground.coarseness
+
     def route(self, origin: int, destination: int) -> Floats:
         """The (x, y) along the cheapest way from one site to another; none if there is no way."""
         graph, points, links = self._built

@@ -198,6 +198,12 @@ class Ground:
             points, reaches = np.vstack([points, more[is_new]]), np.append(reaches, reach[is_new])
         return points, reaches
 
+    @property
+    def coarseness(self) -> tuple[float, float] | None:
+        """The metres across a pixel and between nodes, if a raster has fewer nodes than pixels."""
+        rasters = self._rasters if len(self.raster_nodes[0]) else []
+        return min(((r.side, r.side * r.step) for r in rasters if r.step > 1), default=None)
+
     @cached_property
     def _raster_tree(self) -> KDTree:
         return KDTree(self.raster_nodes[0], balanced_tree=False)

@@ -33,7 +33,7 @@ class Pixels:
         self, image: CostRaster | Elevation, crs: pyproj.CRS, frame: Box, under: float
     ) -> None:
         self._image, self._crs, self._under = image, crs, under
-        values = image.sealed(under) if isinstance(image, CostRaster) else image.metres
+        values = image.costs if isinstance(image, CostRaster) else image.metres
         self._transform, self._meridian, height, width = image.transform, None, *values.shape
         is_global = False
         if pyproj.CRS(image.crs).is_geographic:
@@ -54,6 +54,10 @@ class Pixels:
         self.values: Singles = values[self._window]
         if np.isnan(self.values).all():
             raise uncovered(image.name)
+        if isinstance(image, CostRaster):
+            self.values = image.sealed(under, self._window)
+        # The most pixels from one node to the next, once there are nodes.
+        self.step = 1.0
         (a, b, _, d, e, _), (x, y) = image.transform[:6], transformed(image.transform, low)
         self._transform = Affine(a, b, x, d, e, y)
         size = np.array(self.values.shape[::-1])
@@ -92,11 +96,12 @@ class Pixels:
             if (is_needed := self._needed(steps)).sum() <= MOST_NODES:
                 break
             spacing *= 1.25
+        self.step = float(steps.max())
         pixels = steps * np.argwhere(is_needed)[:, ::-1] + np.minimum(steps, 1) / 2
         strides = np.broadcast_to(steps, pixels.shape)
         if isinstance(self._image, CostRaster):
             # A leg between middles would clip the sides of a thin way, so its corners are nodes.
-            ways = np.pad(self._image.thin_ways(steps[::-1])[self._window], (0, 1))
+            ways = np.pad(self._image.thin_ways(steps[::-1], self._window), (0, 1))
             corners = np.argwhere(maximum_filter(ways, 2))[:MOST_NODES, ::-1]
             pixels = np.vstack([pixels, corners])
             strides = np.vstack([strides, np.ones(corners.shape)])

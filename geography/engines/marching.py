@@ -8,6 +8,8 @@ from geography.maps.grid import Floats, Mask
 
 # The front starts on a circle of this many cells around the true position of the place.
 START_RADIUS = 1.0
+# Rounding breaks scikit-fmm where a cell adds 1e-8 of the distance. There it adds this share.
+LEAST_STEP = 1e-6
 
 
 class Marching:
@@ -32,10 +34,17 @@ def surface(costs: Floats, origin: Floats) -> Floats:
     row, column, is_walled = _diagonal(closed, origin[None])
     if is_walled[0]:
         front[row, column] = np.abs(front[row, column]) + 0.1
-    try:
+
+    def marched(costs: Floats) -> Floats:
         # scikit-fmm honours a mask only on this first argument.
         times = skfmm.travel_time(np.ma.MaskedArray(front, closed), 1 / np.where(closed, 1, costs))
-        field = np.ma.filled(times, np.inf) + home * START_RADIUS
+        return np.ma.filled(times, np.inf) + home * START_RADIUS
+
+    try:
+        field = marched(costs)
+        if np.isnan(field).any():
+            farthest = field.max(where=np.isfinite(field), initial=0)
+            field = marched(np.maximum(costs, LEAST_STEP * np.fmin(field, farthest)))
     except ValueError:  # No open cell touches the circle: the place is an island of its own.
         field = np.full(costs.shape, np.inf)
     inside = (front <= 0) & ~closed

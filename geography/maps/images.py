@@ -55,7 +55,7 @@ BARRIER_CONTRAST = 1.5
 QUADRANT = 4
 PIXELS_AT_ONCE = 1_000_000
 # Logarithms and speeds need a cost above zero, so on cells it is at least this share of the least.
-NEARLY_FREE = 1e-6
+NEARLY_FREE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +161,9 @@ class CostRaster:
         walls, passes = _walls_and_passes(np.isinf(known) | strips, width)
         barriers = Barriers().adding(_outlines(walls | strips, to_cells, grid.shape))
 
-        plain = _positive(self.costs)
+        excess = np.where(np.isnan(sealed := self.sealed(below)), below, sealed)
+        is_seal, is_near = (excess > known) & np.isfinite(excess), ndimage.maximum_filter(strips, 3)
+        plain = _positive(np.where(is_seal & ~is_near, excess, self.costs))
         plain[strips] = floors
         costs = np.full(grid.shape, np.nan, np.float32)
         warp.reproject(
@@ -191,8 +193,7 @@ class CostRaster:
         if strips.any():
             # Once smoothed, a strip has no corners to slip through, and needs less of a seal.
             seal = SEAL * np.clip(SEAL / density.mean(), 1, 1 / SEAL)
-            excess = np.where(np.isnan(sealed := self.sealed(below)), below, sealed)
-            is_seal = (excess > known) & np.isfinite(excess) & ndimage.maximum_filter(strips, 3)
+            is_seal &= is_near
             excess[is_seal] = (excess[is_seal] - known[is_seal]) * seal
             excess[strips] = known[strips] - floors
             added = _on_cells(excess, strips | is_seal, to_cells, grid.shape)
@@ -249,10 +250,29 @@ def _diagonal_gaps(padded: Singles) -> tuple[NDArray[np.intp], NDArray[np.intp]]
     quadrants = is_dear.view(np.uint8).reshape(-1, 2, QUADRANT, 2, QUADRANT)
     counts = np.einsum("nirjc->ijn", quadrants)
     along, beside = counts[[0, 1], [0, 1]], QUADRANT**2 - counts[[0, 1], [1, 0]]
-    # The thinner of the two is the line. In noise, neither runs on beside clear ground.
-    is_line = (along.max(axis=0) >= QUADRANT) & (beside.max(axis=0) == QUADRANT**2)
+    # In noise, no chain runs on beside clear ground, and few run straight through the corner. Only
+    # a second barrier, where two cross, may spoil the ground.
+    is_clear = (along.max(axis=0) >= QUADRANT) & (beside.max(axis=0) == QUADRANT**2)
+    is_line = is_clear | (_runs_on(is_dear) & (counts.sum(axis=(0, 1)) <= 4 * QUADRANT))
+    # The thinner of the two is the line.
     is_gap = (along.min(axis=0) <= beside.min(axis=0)) & (is_line | np.isinf(dear))
     return rows[is_gap], columns[is_gap]
+
+
+def _runs_on(squares: Mask) -> Mask:
+    """Whether a chain runs from the middle of each square to its top left and bottom right sides."""
+    found = np.ones(len(squares), bool)
+    for quadrant in (
+        squares[:, QUADRANT:, QUADRANT:],
+        squares[:, QUADRANT - 1 :: -1, QUADRANT - 1 :: -1],
+    ):
+        chain = np.zeros((len(squares), QUADRANT + 1, QUADRANT + 1), bool)
+        chain[:, 0, 0] = True
+        for row, column in np.ndindex(QUADRANT, QUADRANT):
+            before = chain[:, row, column] | chain[:, row + 1, column] | chain[:, row, column + 1]
+            chain[:, row + 1, column + 1] = before & quadrant[:, row, column]
+        found &= chain[:, -1].any(axis=1) | chain[:, :, -1].any(axis=1)
+    return found
 
 
 def _averaged(costs: Singles, cell: Window) -> Singles:
@@ -277,7 +297,8 @@ def _averaged(costs: Singles, cell: Window) -> Singles:
 
 
 def _positive(costs: Singles) -> Singles:
-    return np.maximum(costs, np.float32(NEARLY_FREE) * costs.min(where=costs > 0, initial=1))
+    least = costs.min(where=costs > 0, initial=np.inf)
+    return np.maximum(costs, np.float32(NEARLY_FREE * (least if least < np.inf else 1)))
 
 
 def _heights(costs: Singles) -> Singles:

@@ -159,6 +159,12 @@ def test_the_start_and_the_end_of_a_march_do_not_jump_a_diagonal_wall():
     assert march(costs, origin, facing)[0] > 14
 
 
+def test_marching_runs_along_a_channel_that_is_all_but_free():
+    costs = np.ones((40, 40))
+    costs[6:10] = 1e-9
+    assert march(costs, np.array([20.0, 4]), np.array([[20.0, 35]])) == pytest.approx(21, rel=0.03)
+
+
 def test_what_is_hemmed_in_by_walls_is_warned_of():
     scene = Scene(2)
     layers = [scene.layer(math.inf, upright(0), upright(0.5)), scene.layer(0.5, upright(0.2))]

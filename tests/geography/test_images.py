@@ -150,6 +150,15 @@ def test_sealing_closes_the_corners_of_a_barrier_and_not_those_of_a_road(dear):
         assert road.thin_ways(4)[drawn].mean() > 0.95
 
 
+@pytest.mark.parametrize("costs", [(math.inf, 60), (60, 60), (60, 30)])
+def test_sealing_closes_two_barriers_where_they_cross(costs):
+    for top, bottom, left, right in np.random.default_rng(0).integers(10, 40, (40, 4)):
+        given = np.full((50, 50), 5.0)
+        given[line(0, top, 49, bottom)], given[line(left, 0, right, 49)] = costs
+        sides = label(CostRaster(given, KILOMETRES, PLANE).sealed(5) == 5, np.ones((3, 3)))[0]
+        assert len(np.unique(sides[::49, ::49])) == 4
+
+
 @pytest.mark.parametrize("spread", [0.3, 2])
 def test_sealing_leaves_noise_alone(spread):
     noise = np.random.default_rng(0).lognormal(0, spread, (SIDE, SIDE))

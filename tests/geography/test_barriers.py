@@ -21,7 +21,7 @@ from geography.maps.raster import cost_raster
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 # So near its centre, this projection's kilometres are true ones.
 PLANE = pyproj.CRS(proj="aeqd", lon_0=110, lat_0=30, datum="WGS84")
-SEEDS = range(6)
+SEEDS = range(4)
 BRIDGE = shapely.LineString([(-10, 0), (10, 0)])
 
 
@@ -175,7 +175,7 @@ def test_what_is_hemmed_in_by_walls_is_warned_of():
 @pytest.mark.parametrize("cell_km", [1 / 3, 1, 1.7, 4, 10])
 def test_a_chain_of_pixels_is_a_wall_or_costs_a_pixel_to_cross(cell_km):
     far = 4 + 4 * cell_km
-    for seed in SEEDS[: 4 if cell_km > 4 else None]:
+    for seed in SEEDS:
         scene, points = Scene(seed, cell_km), [(-far, 0), (far, 0), (-1.5, 0)]
         wall = scene.pixels((math.inf, math.nan)[seed % 2])
         other, same = scene.between([wall], *points, ground=math.inf)

@@ -102,7 +102,7 @@ def spread(excess: Floats, closed: Mask) -> Floats:
     return np.where(ndimage.maximum_filter(is_rim, 3), ndimage.maximum_filter(even, 3), even)
 
 
-def cells_at(points: Floats, shape: tuple[int, ...]) -> tuple[Indices, Indices]:
+def cells_at(points: Floats | Indices, shape: tuple[int, ...]) -> tuple[Indices, Indices]:
     """The rows and the columns of the cells that hold `points`, or are nearest to them."""
     cells = np.clip(points, 0, np.subtract(shape[::-1], 1)).astype(np.intp)
     return cells[..., 1], cells[..., 0]
@@ -141,10 +141,10 @@ class Barriers:
             away = np.full_like(away, clearance)
             away[near] = found
             is_better = np.hypot(*away.T) > 1.001 * gaps
-            stuck += np.count_nonzero(~is_better & (gaps < clearance / 2))
+            stuck += int(np.sum(~is_better & (gaps < clearance / 2)))
             points[moving[is_better]] = tried[is_better]
             moving, away = moving[near[is_better[near]]], found[is_better[near]]
-        return points, int(stuck)
+        return points, stuck
 
     def lines_aside(self, lines: Geometries) -> tuple[Geometries, int]:
         """`aside` for lines. One that crosses a barrier still does."""

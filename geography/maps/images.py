@@ -260,7 +260,7 @@ def _diagonal_gaps(padded: Singles) -> tuple[NDArray[np.intp], NDArray[np.intp]]
 
 
 def _runs_on(squares: Mask) -> Mask:
-    """Whether a chain runs from the middle of each square to its top left and bottom right sides."""
+    """Whether a chain runs from the middle of each square out to its top left and bottom right."""
     found = np.ones(len(squares), bool)
     for quadrant in (
         squares[:, QUADRANT:, QUADRANT:],

@@ -115,7 +115,7 @@ def cost_raster(
         # Wide enough to cross the whole of a line as it is drawn.
         reach = max(closure.within_km, LINE_CELLS * grid.cell_km)
         zone = _burn(grid.shape, in_cells(np.array([surroundings(shapes, reach)])))
-        moved = barriers.aside(np.argwhere(zone)[:, ::-1] + 0.5, thin.LINE_CLEARANCE)[0]
+        moved = barriers.aside(np.add(np.argwhere(zone)[:, ::-1], 0.5), thin.LINE_CLEARANCE)[0]
         zone[cells_at(moved, grid.shape)] = True
         if np.isinf(network[zone]).all():
             raise untouched(closure)
@@ -283,7 +283,7 @@ def _network(
         lay(way.layer.name, (cells[0][is_on], cells[1][is_on]), prices[is_on])
     for scan in mode.scans:
         drawn = scan.on_grid(grid)
-        lay(scan.name, cells := np.nonzero(~np.isnan(drawn)), drawn[cells])
+        lay(scan.name, np.nonzero(~np.isnan(drawn)), drawn[~np.isnan(drawn)])
     return network, stuck
 
 

@@ -48,6 +48,8 @@ LEFT_OUT = (
     "summary-",
     "relative-",
 )
+# The distances among so many places show whether a mode has direction.
+MOST_COMPARED = 1000
 STYLES = {True: "green", False: "bold red", None: "yellow"}
 
 
@@ -59,6 +61,10 @@ def show_costs(console: Console, result: "CostResult") -> None:
         apart = matrix.columns.get_indexer(matrix.index)[:, None] != np.arange(matrix.shape[1])
         middle = np.median(matrix.to_numpy()[apart], overwrite_input=True)
         median, gap = f"{middle:,.0f}", f"{found.asymmetry[mode]:.2%}"
+        # That gap is a grid's error, and would read as if one-way lines and slopes had no effect.
+        ends = matrix.index.intersection(matrix.columns)[:MOST_COMPARED]
+        if not np.allclose(both_ways := matrix.loc[ends, ends].to_numpy(), both_ways.T):
+            gap = "directed"
         rows.append([mode, found.engines[mode], median, gap, str(len(found.components(mode)))])
     if result.year is not None:
         also = f" The files have {listing(result.years)}." if result.years else ""

@@ -68,12 +68,13 @@ def equilibrium(journeys):
     return reference.solve(reference.Data(np.full(4, 1e6), costs), reference.Parameters(**VALUES))
 
 
-def test_one_way_lines_reach_the_equilibrium_and_a_new_route():
+def test_one_way_lines_reach_the_equilibrium_and_a_new_route(command):
     found, due = solved("geography.modes.road.off_network=inf"), equilibrium(RING)
     np.testing.assert_allclose(found["wage"], due.wage, rtol=1e-4)
     np.testing.assert_allclose(found["population"], 4e6 * due.population, rtol=1e-4)
     turned = equilibrium([(b, a) for a, b in RING])
     assert np.abs(turned.wage / due.wage - 1).max() > 0.01
+    assert "directed" in command("costs", "run.toml", "--workers", 1)
 
     route, after = with_route(), equilibrium([*RING, ("Ash", "Dale")])
     np.testing.assert_allclose(route.places["real_wage"], after.real_wage, rtol=1e-4)

@@ -20,6 +20,7 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks.branches
 	$(BIN)/python -m benchmarks.distances
 	$(BIN)/python -m benchmarks.waterways
+	$(BIN)/python -m benchmarks.streets
 	$(BIN)/python -m benchmarks.coverage
 	$(BIN)/python -m benchmarks.instruments 500
 	$(BIN)/python -m benchmarks.dynamics

@@ -93,7 +93,7 @@ def _write_matrix(value: str, matrices: Matrices, key: tuple[Any, ...], file: Bi
     step = max(BLOCK_ROWS // width, 1)
     for start in range(0, len(values), step):
         cells = _figures(values[start : start + step].ravel())
-        rows = pa.ListArray.from_arrays(np.arange(0, len(cells) + 1, width, np.int32), cells)
+        rows = pa.ListArray.from_arrays(np.arange(0, len(cells) + 1, width, dtype=np.int32), cells)
         _write_rows(file, pa.array(names[start : start + step]), compute.binary_join(rows, ","))
 
 

@@ -74,7 +74,7 @@ def check_maps(run: Run) -> list[Finding]:
         Exports(wanted.outputs, sites)
         if wanted.ports:
             sea_legs(maps.run, wanted.ports, sites, Path(), measure=False)
-        surveys = read_surveys(maps.run, wanted, sites, None, **maps.ends)
+        surveys = read_surveys(maps.run, wanted, sites, None, None, **maps.ends)
         while surveys:  # One at a time, so that each mode's raster is freed.
             survey = surveys.pop(0)
             if len(far := survey.snapped_km.index[np.isinf(survey.snapped_km)]):

@@ -87,7 +87,7 @@ def run_crosswalk(entries: dict[str, Any], overrides: Iterable[str], out: Path) 
     files: dict[str, Content] = {
         "weights.csv": csv_text(pd.DataFrame(weights | {"share": shares[new, old]}))
     }
-    sums = {}
+    sums: dict[str, list[float]] = {}
     if asked.totals:
         before = _totals(asked.totals, olds)
         after = walk.totals(before)

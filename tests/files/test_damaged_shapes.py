@@ -256,7 +256,7 @@ def test_a_closure_may_be_a_line_of_no_length(path, tmp_path):
     found = []
     for spot in (shape("Point", [10.5, 50]), line([10.5, 50], [10.5, 50])):
         write(path, spot)
-        found.append(distance(tmp_path, {"close": [BAD]}))
+        found.append(distance(tmp_path, {"close": [BAD | {"within_km": 6.0}]}))
     assert found[0] == found[1] > 1.1 * distance(tmp_path, {})
 
 

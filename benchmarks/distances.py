@@ -12,6 +12,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 
@@ -66,14 +67,17 @@ def ours(mode: str, engine: str) -> tuple[Floats, float]:
 
 
 def main(mode: str = "road") -> None:
+    # The network engine is compiled once for each installation, and not for each run.
+    corners = pd.DataFrame({"lon": [0, 1], "lat": [0, 1]})
+    line = gpd.GeoSeries.from_wkt(["LINESTRING (0 0, 1 0)"], crs="EPSG:4326")
+    measure(geography.distances, corners, {"": geography.Mode([geography.Layer(line, 1)], 2)})
     runs = {
         "scikit-fmm": measure(peer, mode, march),
         "eikonalfm": measure(peer, mode, by_eikonalfm),
         "MCP_Geometric": measure(peer, mode, by_scikit_image),
         "mpec lattice": measure(ours, mode, "lattice"),
+        "mpec network": measure(ours, mode, "network"),
     }
-    if mode != "water":
-        runs["mpec network"] = measure(ours, mode, "network")
     reference, baseline = runs["scikit-fmm"].value
     rows = {}
     for name, run in runs.items():

@@ -233,6 +233,28 @@ def test_only_a_line_crosses_a_barrier(wall, off_network):
     assert between(bridged, sites, off_network, **options) == about(82)
 
 
+@pytest.mark.parametrize("count", [2, 60])
+def test_routes_round_a_lake_are_within_the_stated_error(count):
+    angles = np.linspace(0, 2 * np.pi, count, endpoint=False) + 0.3
+    sites = 30 * np.column_stack([np.cos(angles), np.sin(angles)])
+    lake = shapely.Point(0, 0).buffer(20_000, quad_segs=200)
+    apart = np.abs(np.angle(np.exp(1j * (angles[:, None] - angles))))
+    shore = np.maximum(apart - 2 * math.acos(2 / 3), 0)
+    expected = 60 * np.sin((apart - shore) / 2) + 20 * shore
+    found = survey({math.inf: [lake]}, sites, 1).matrix
+    assert ((0.9999 * expected <= found) & (found <= 1.015 * expected)).all()
+
+
+def test_routes_over_a_smooth_raster_are_within_the_stated_error():
+    # With a speed in proportion to y, distances are those of the hyperbolic half-plane.
+    above = np.arange(120, 0, -1) - 0.5 + 40
+    sites = np.random.default_rng(0).uniform(-40, 40, (12, 2))
+    found = survey([raster(np.tile(100 / above[:, None], 120))], sites).matrix
+    squares, y = ((sites[:, None] - sites) ** 2).sum(axis=2), sites[:, 1] + 100
+    expected = 100 * np.arccosh(1 + squares / (2 * np.outer(y, y)))
+    assert ((0.997 * expected <= found) & (found <= 1.015 * expected)).all()
+
+
 def test_barriers_that_meet_at_a_corner_leave_no_gap():
     blocks = [shapely.box(0, 0, 2e4, 2e4), shapely.box(-2e4, -2e4, 0, 0)]
     found = between({math.inf: blocks}, [(-20, 20), (20, -20)], 1)
@@ -263,6 +285,15 @@ def test_one_column_of_pixels_counts_in_full_at_any_cell_size(cell_km, value, km
     assert between([raster(costs)], [(-30, 0.5), (30, 0.5)], cell_km=cell_km) == pytest.approx(
         km, rel=0.005
     )
+
+
+@pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.parametrize("value", [math.inf, 500])
+def test_a_site_beside_a_diagonal_wall_stays_on_its_own_side(side, value):
+    costs = np.ones((60, 60))
+    np.fill_diagonal(costs, value)
+    ends = side * np.array([(0.1, 0.1), (10, 10)])
+    assert between([raster(costs)], ends) == pytest.approx(math.dist(*ends), abs=1.5)
 
 
 def test_a_gate_and_a_road_of_single_pixels_are_found_among_coarser_nodes(monkeypatch):

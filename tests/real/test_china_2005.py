@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import mpec
+from geography import distances
 from geography.engines.marching import march
 from geography.maps.grid import geodesic_km
 from mpec.study.maps import read_surveys
@@ -88,6 +89,22 @@ def test_road_distances_track_published_driving_times(measured, prefectures, dat
     road = measured.distances.matrices["road"]
     ours = [road.loc[name[a], name[b]] for a, b in hours[["origin", "destination"]].to_numpy()]
     assert np.corrcoef(np.log(ours), np.log(hours["hours"]))[0, 1] >= 0.98
+
+
+def test_the_default_engine_tracks_them_too_and_cuts_no_bends(measured, prefectures, data):
+    run = mpec.load_run("china-2005", data=data)
+    places = prefectures[["coord_long", "coord_lat"]].set_axis(["lon", "lat"], axis=1)
+    mode = read_surveys(run, run.settings.geography, places, None)[0].mode
+    hours = pd.read_csv(data / "china/road_hours_2005_sample.csv")
+    name = pd.Series(prefectures.index, prefectures["dzcode"])
+    pairs = [(name[a], name[b]) for a, b in hours[["origin", "destination"]].to_numpy()]
+    ends = sorted({end for _, end in pairs})
+    road = distances(places, {"road": mode}, origins=ends, workers=1).matrices["road"]
+    ours = [road.loc[pair] for pair in pairs]
+    assert np.corrcoef(np.log(ours), np.log(hours["hours"]))[0, 1] >= 0.98
+    ratios = (road / measured.distances.matrices["road"][ends]).stack().dropna()
+    assert ratios.min() > 0.99
+    assert ratios.median() < 1.1
 
 
 def test_the_lattice_agrees_with_fast_marching_at_the_papers_resolution(

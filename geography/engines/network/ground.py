@@ -124,6 +124,12 @@ class Ground:
             least = np.minimum(least, costs)
         return least
 
+    def cleared(self, points: Floats) -> Floats:
+        """Each (x, y), moved off any pixel that was filled to seal a barrier."""
+        for raster in self._priced:
+            points = raster.cleared(points)
+        return points
+
     def legs(self, starts: Floats, first: Indices, ends: Floats, last: Indices) -> Floats:
         """The cost there and back of the leg from each spot `starts[first]` to `ends[last]`."""
         return kernels.leg_costs(self._terrain, starts, first, ends, last)

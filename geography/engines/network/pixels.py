@@ -33,7 +33,7 @@ class Pixels:
         self, image: CostRaster | Elevation, crs: pyproj.CRS, frame: Box, under: float
     ) -> None:
         self._image, self._crs, self._under = image, crs, under
-        values = image.costs if isinstance(image, CostRaster) else image.metres
+        self._given = values = image.costs if isinstance(image, CostRaster) else image.metres
         self._transform, self._meridian, height, width = image.transform, None, *values.shape
         is_global = False
         if pyproj.CRS(image.crs).is_geographic:
@@ -84,6 +84,19 @@ class Pixels:
         values[is_inside] = self.values[tuple(pixels[is_inside].astype(int).T[::-1])]
         return values
 
+    def cleared(self, points: Floats) -> Floats:
+        """Each (x, y) on a pixel that was filled to seal a barrier, moved to the one beside it."""
+        pixels, points = self.locate(points), points.copy()
+        inside = np.flatnonzero(((pixels >= 0) & (pixels < self.values.shape[::-1])).all(axis=1))
+        columns, rows = pixels[inside].astype(int).T
+        given = self._given[self._window[0][rows, 0], self._window[1][0, columns]]
+        filled = inside[~np.isclose(given, self.values[rows, columns], equal_nan=True)]
+        beside = np.floor(pixels[filled, None]) + 0.5 + np.array([(-1, 0), (1, 0), (0, -1), (0, 1)])
+        costs = self.at(beside.reshape(-1, 2)).reshape(-1, 4)
+        cheapest = np.where(np.isnan(costs), self._under, costs).argmin(axis=1)
+        points[filled] = self._points(beside[np.arange(len(filled)), cheapest])
+        return points
+
     def nodes(self, cell_km: float | None) -> tuple[Floats, Floats]:
         """Their (x, y), and how far each reaches."""
         area = self.values.size * self._sides.prod()
@@ -123,7 +136,7 @@ class Pixels:
                 np.maximum.reduceat(high, starts, axis),
             )
         is_open = np.isfinite(low)
-        if is_open.sum() <= 1.5 * FEW_NODES or not is_cost:
+        if not is_cost or (is_open.sum() <= 1.5 * FEW_NODES and steps.max() <= 1):
             return is_open
         options = {"size": 2 * EVEN_NODES + 1, "mode": "constant", "cval": self._under}
         return is_open & (

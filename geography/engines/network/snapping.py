@@ -45,8 +45,10 @@ def land(
     to open count too, so that a site lands on the same point whichever of them are open.
     """
     is_joined, is_main = _main_network(junctions, junctions.links(ground))
-    is_stranded = np.isinf(ground.costs(ground.spots(sites)))
-    site, positions, gaps = lines.feet(sites, TOUCHING)
+    given, sites = sites, ground.cleared(sites).copy()
+    costs = ground.costs(ground.spots(sites))
+    is_stranded = np.isinf(costs)
+    site, positions, gaps = lines.feet(given, TOUCHING)
     is_on = lines.trait("is_way", positions)
     is_on &= is_joined[junctions.node_at(positions)] | ~is_stranded[site]
     site, positions, gaps = site[is_on], positions[is_on], gaps[is_on]
@@ -54,42 +56,36 @@ def land(
     is_apart = lines.trait("at_nodes", positions) | lines.trait("is_raised", positions)
     is_on = ~is_apart | (gaps <= GRAZE + pd.Series(gaps).groupby(site).transform("min").to_numpy())
     site, positions = site[is_on], positions[is_on]
-    is_stranded[site] = False
+    is_stranded[site], sites[site] = False, given[site]
 
     scale = ground.scale(sites)
-    points, costs, reach = sites.copy(), np.zeros(len(sites)), 1000 * snap_km * scale
+    points, costs, reach = sites.copy(), np.where(np.isinf(costs), 0, costs), 1000 * snap_km * scale
     found, gaps = np.full(len(sites), np.nan), np.where(is_stranded, np.inf, 0)
     if is_stranded.any() and len(nodes := ground.raster_nodes[0]):
         prices = ground.costs(ground.spots(nodes))
         nodes, prices = nodes[np.isfinite(prices)], prices[np.isfinite(prices)]
         metres, node = KDTree(nodes).query(sites)
         moved = is_stranded & (metres <= reach)
-        points[moved], costs[moved], gaps[moved] = (
-            nodes[node[moved]],
-            prices[node[moved]],
-            metres[moved],
-        )
+        points[moved], costs[moved] = nodes[node[moved]], prices[node[moved]]
+        gaps[moved] = metres[moved]
     for stubs_too in (False, True):
         waiting = np.flatnonzero(is_stranded & np.isinf(gaps) if stubs_too else is_stranded)
         # The search widens by steps, since a whole city's streets may be within reach.
         for share in 4.0 ** np.arange(-5, 1):
             radius = np.minimum(share * np.maximum(reach, TOUCHING), gaps)[waiting]
             who, at, metres = lines.feet(sites[waiting], radius)
-            usable = ~lines.trait("is_raised", at) & np.isfinite(
-                lines.costs[at.astype(int)].min(axis=1)
-            )
-            usable &= is_main[junctions.span_at(at)] | ~lines.trait("is_way", at) | stubs_too
-            usable = np.flatnonzero(usable)
-            usable = usable[
-                ~is_barred(sites[waiting[who[usable]]], lines.at(at[usable]), ground.barriers)
-            ]
+            is_usable = is_main[junctions.span_at(at)] | ~lines.trait("is_way", at) | stubs_too
+            is_usable &= np.isfinite(lines.costs[at.astype(int)]).any(axis=1)
+            usable = np.flatnonzero(is_usable & ~lines.trait("is_raised", at))
+            starts = sites[waiting[who[usable]]]
+            usable = usable[~is_barred(starts, lines.at(at[usable]), ground.barriers)]
             best = usable[least(who[usable], metres[usable])]
             moved = waiting[who[best]]
             found[moved], gaps[moved], points[moved] = at[best], metres[best], lines.at(at[best])
             costs[moved] = lines.flat_costs[at[best].astype(int)]
             waiting = np.setdiff1d(waiting, moved)
     moved = np.flatnonzero(~np.isnan(found))
-    km = np.where(np.isinf(gaps), np.inf, span(sites, points) / scale / 1000)
+    km = np.where(np.isinf(gaps), np.inf, span(given, points) / scale / 1000)
     return Landings(points, km, costs, np.append(site, moved), np.append(positions, found[moved]))
 
 

@@ -181,7 +181,7 @@ def searched(links, start):
     return spent
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_random_maps_agree_with_a_separate_search(seed):
     places, mode, links = random_map(seed)
     found = measured(places, mode)

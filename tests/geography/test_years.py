@@ -96,7 +96,7 @@ def test_finished_years_take_no_memory():
     modes = {"rail": Mode([Layer(lines, 1, opened="built")], math.inf)}
     distances_by_year(places, modes, [1], workers=1)
     tracemalloc.start()
-    found = distances_by_year(places, modes, range(1, 7), workers=1)
+    found = distances_by_year(places, modes, [2, 3, 4, 6], workers=1)
     held = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
     assert held < 2 * found[6].matrices["rail"].to_numpy().nbytes

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import dijkstra
+from scipy.sparse.csgraph import connected_components, dijkstra
 
 from geography.bias import Bias
 from geography.cache import CacheEntry
@@ -191,10 +191,10 @@ class CombinedSurvey:
         if len(sites) < 2:
             raise MapError(f"The mode '{part}' has only one station near the places. Add another.")
         mode = replace(self.mode.parts[part], year=self.mode.year_of(part))
-        options = self._options | {"region": self.region, "origins": None, "destinations": None}
+        options: dict[str, Any] = {"region": self.region, "origins": None, "destinations": None}
         if part not in self.mode.open_parts:
             mode, options["snap_km"] = replace(mode, off_network=math.inf), self.mode.station_km
-        return Survey(sites, mode, name=part, engine=engine, **options)
+        return Survey(sites, mode, name=part, engine=engine, **(self._options | options))
 
     @property
     def _is_open(self) -> pd.Series:
@@ -208,6 +208,21 @@ class CombinedSurvey:
         for part, sites in self._stops.groupby("part")["site"]:
             is_served[sites.index] = np.isfinite(self.parts[str(part)].snapped_km.to_numpy()[sites])
         return is_served
+
+    @cached_property
+    def _is_linked(self) -> NDArray[np.bool_]:
+        """Whether each stop's part links it to a site elsewhere, or to the end of a trip.
+
+        Or else a station whose line has yet to open could still join two other parts.
+        """
+        is_linked = np.zeros(len(self._stops), bool)
+        for part, sites in self._stops.groupby("part")["site"]:
+            survey = self.parts[str(part)]
+            piece = connected_components(survey.graph, directed=False)[1][: len(survey.places)]
+            points = survey.places.groupby(piece).transform("nunique").max(axis=1).to_numpy()
+            is_end = (part in self.mode.end_parts) & np.isin(piece, piece[: len(self.places)])
+            is_linked[sites.index] = ((points > 1) | is_end)[sites]
+        return is_linked
 
     @cached_property
     def _firsts(self) -> NDArray[np.intp]:
@@ -230,7 +245,7 @@ class CombinedSurvey:
             if part in self.mode.end_parts:
                 edges.append((len(places) + places, first[part] + places, np.zeros(len(places))))
                 edges.append((first[part] + places, places, np.zeros(len(places))))
-        stops = self._stops[self._is_open & self._is_served]
+        stops = self._stops[self._is_open & self._is_served & self._is_linked]
         sites = stops["part"].map(first).to_numpy(int) + stops["site"]
         stations = self._firsts[-1] + stops["station"]
         edges += [(sites, stations, stops["cost"]), (stations, sites, np.zeros(len(stops)))]

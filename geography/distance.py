@@ -223,7 +223,7 @@ def routes(survey: Survey | CombinedSurvey, pairs: Iterable[tuple[str, str]]) ->
     if isinstance(survey, CombinedSurvey):
         columns += ["changes", "change_cost", *(f"km_{part}" for part in survey.parts)]
     for pair in pairs:
-        ends, details = _numbers(survey, pair), []
+        ends, details = _numbers(survey, pair), list[float]()
         if isinstance(survey, CombinedSurvey):
             steps = survey.stretches(*ends)
             fees = sum(step.change_cost for step in steps)

@@ -52,7 +52,8 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-AnyMode, AnySurvey = TypeVar("AnyMode", Mode, Combined), TypeVar("AnySurvey")
+AnyMode = TypeVar("AnyMode", Mode, Combined)
+AnySurvey = TypeVar("AnySurvey")
 
 # The defaults of `distances`, which says what they mean.
 MARGIN_KM = 500.0

@@ -30,7 +30,8 @@ from geography.transfers import Combined
 
 log = logging.getLogger(__name__)
 
-Key, Value = TypeVar("Key"), TypeVar("Value")
+Key = TypeVar("Key")
+Value = TypeVar("Value")
 
 
 class Lazy(Mapping[Key, Value]):
@@ -107,7 +108,8 @@ def _each_year(
     survey: Survey | CombinedSurvey, years: list[int]
 ) -> dict[int, Callable[[], Distances]]:
     """Measure one mode. What would be said of it in every year is said of the last."""
-    found, split, spool = {}, [], Spool()
+    found: dict[int, Callable[[], Distances]] = {}
+    split, spool = [], Spool()
     changes_so_far = partial(bisect_right, list(survey.mode.years_of_change))
     for alike in (list(group) for _, group in groupby(years, changes_so_far)):
         log.info("Measuring by %s in %s", survey.name, listed(alike))
@@ -176,13 +178,13 @@ def market_access_by_year(
     if by_year and (missing := [year for year in years if year not in sizes]):
         raise MapError(f"Market access has no sizes for {missing[0]}. Add a column for that year.")
     tables: dict[int, pd.DataFrame] = {}
-    for earlier, year in pairwise([None, *years]):
+    for earlier, year in pairwise([years[0], *years]):
         matrix = costs[year]
         access = market_access(matrix, sizes[year] if by_year else sizes, elasticity)
-        before = np.nan * access if earlier is None else tables[earlier]["market_access"]
+        before = tables[earlier]["market_access"] if tables else np.nan * access
         tables[year] = access.to_frame().assign(log_change=_log_change(before, access))
         if by_year:
-            held = market_access(matrix, sizes[year if earlier is None else earlier], elasticity)
+            held = market_access(matrix, sizes[earlier], elasticity)
             tables[year]["network_log_change"] = _log_change(before, held)
     return pd.concat(tables, names=["year", "id"])
 

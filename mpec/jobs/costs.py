@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -90,7 +91,7 @@ def _tables(result: CostResult, form: str) -> dict[str, Content]:
     results: Mapping[tuple[int, ...], CostResult] = {(): result}
     if dated := ["year"] if result.years else []:
         results = Lazy(zip(result.years), lambda key: result.years[key[0]])
-    keys = [(mode, *key) for mode in result.distances.matrices for key in results]
+    keys: list[Any] = [(mode, *key) for mode in result.distances.matrices for key in results]
     by_mode = Lazy(keys, lambda key: results[key[1:]].distances.matrices[key[0]])
     files = pair_files("distances", "distance", by_mode, ["mode", *dated], form, within=False)
     if result.costs is not None:
@@ -107,7 +108,7 @@ def _tables(result: CostResult, form: str) -> dict[str, Content]:
         files[f"{name}.csv"] = csv_text(table.rename_axis([*dated, "id"]).reset_index())
     if len(years := result.years) > 1:
         series = {
-            (mode,): Lazy(years, lambda year, mode=mode: by_mode[mode, year])
+            (mode,): Lazy(years, partial(lambda mode, year: by_mode[mode, year], mode))
             for mode in result.distances.matrices
         }
         files |= _changes("distance", series, ["mode"], form)
@@ -121,7 +122,7 @@ def _changes(
 ) -> dict[str, Content]:
     """The changes by pair and by place in each `series` of matrices, which `labels` tell apart."""
     by_pair = {key: geography.pair_changes(matrices) for key, matrices in series.items()}
-    keys = [(*key, *span) for key, spans in by_pair.items() for span in spans]
+    keys: list[Any] = [(*key, *span) for key, spans in by_pair.items() for span in spans]
     changes = Lazy(keys, lambda key: by_pair[key[:-2]][key[-2:]])
     columns = [*labels, "from_year", "year"]
     files = pair_files(f"{what}_changes", "log_change", changes, columns, form, within=False)

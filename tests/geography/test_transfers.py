@@ -85,10 +85,13 @@ def test_trips_start_and_end_on_the_ends_and_pay_to_change_between():
     assert either.tolist() == pytest.approx([0, 3 * DEGREE, 4 * DEGREE + 50], abs=0.05)
 
 
-def test_a_place_with_no_railway_is_no_way_from_the_wagon_to_the_water():
-    far = Mode([layer(shapely.LineString([(0, 1), (3, 1)]))], 10)
-    parts = {"wagon": WAGON, "rail": far, "water": Mode([layer(RAILWAY)], 10)}
-    mode = Combined(parts, [Transfer(["wagon", "rail"], 1), Transfer(["rail", "water"], 1)])
+@pytest.mark.parametrize(
+    "rail", [layer(shapely.LineString([(0, 1), (3, 1)])), layer(RAILWAY, opened=1900)]
+)
+def test_a_place_with_no_railway_is_no_way_from_the_wagon_to_the_water(rail):
+    parts = {"wagon": WAGON, "rail": Mode([rail], 10), "water": Mode([layer(RAILWAY)], 10)}
+    transfers = [Transfer(["wagon", "rail"], 1), Transfer(["rail", "water"], 1)]
+    mode = Combined(parts, transfers, year=1890)
     assert measured(towns((0, 0), (3, 0)), mode).loc["B", "A"] == pytest.approx(30 * DEGREE, 1e-4)
 
 

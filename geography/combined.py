@@ -76,7 +76,10 @@ class CombinedSurvey:
         """A survey of the same mode in `year`."""
         other = unmeasured(self)
         other.mode = mode = replace(self.mode, year=year)
-        other.parts = {part: each.in_year(mode.year_of(part)) for part, each in self.parts.items()}
+        other.parts = {
+            part: each if each.mode.year is None else each.in_year(mode.year_of(part))
+            for part, each in self.parts.items()
+        }
         return other
 
     def check_size(self) -> None:
@@ -110,7 +113,7 @@ class CombinedSurvey:
             found.append(
                 f"By {self.name} there is no change to or from {part} at {len(names):,} of its "
                 f"{counts[part]:,} stations, which are over {key} = {self.parts[part].snap_km:g} "
-                f"from it: {listed(names)}"
+                f"from it: {listed(names)}. If they do serve it, raise {key}"
             )
         return found
 

@@ -139,7 +139,7 @@ class Survey:
     def in_year(self, year: float | None) -> "Survey":
         """A survey of the same mode in `year`. It repeats no warning of this one's."""
         other = unmeasured(self)
-        other.mode, other._warnings = replace(self.mode, year=year), []
+        other.mode, other._warnings = dated(replace(self.mode, year=year), self.name), []
         return other
 
     def check_size(self) -> None:
@@ -424,7 +424,10 @@ def dated(mode: AnyMode, name: str) -> AnyMode:
     """The `mode` in its year or, if it has none, as it stands after its last change."""
     if mode.year is not None and not math.isfinite(mode.year):
         raise MapError(f"The year of {name} is {mode.year}. Give a real year.")
-    if mode.year is not None or not len(changes := mode.years_of_change):
+    if not len(changes := mode.years_of_change):
+        # So that all its years have one entry in the cache.
+        return mode if mode.year is None else replace(mode, year=None)
+    if mode.year is not None:
         return mode
     log.warning(
         "The map of %s has years, but no year was asked for. It is measured as in %g, the last in "

@@ -128,6 +128,8 @@ def _transfer(run: Run, wanted: map_settings.TransferSettings) -> geography.Tran
     if wanted.cost_column:
         stations[wanted.cost_column] = table.numbers(wanted.cost_column, may_be_empty=True)
     stations.index = pd.Index(table.lines, name=table.unit)
+    if table.has("id") and (ids := table.text("id", may_be_empty=True)).is_unique and all(ids):
+        stations.index = pd.Index(ids.to_numpy())
     return geography.Transfer(at=stations, name=wanted.file, **options)
 
 

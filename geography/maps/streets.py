@@ -32,8 +32,8 @@ SUFFIXES = (".pbf", ".osm", ".osm.gz", ".osm.bz2")
 MOST_BYTES = 1_000_000_000
 MOST_STREET_NODES = 5_000_000
 CROP = "Cut out the area of the places first, with `osmium extract` for example."
-# Nodes at one spot are moved this many degrees apart, 0.1 mm, so that their ways do not meet.
-APART = 1e-9
+# Nodes at one spot are moved 10 cm apart, on a slant, so that their ways do not meet. In degrees.
+APART = 8e-7, 5e-7
 # Osmium counts so many units to a degree, and has this number for a node that it lacks.
 UNITS, ABSENT = 10**7, 2**31 - 1
 
@@ -204,5 +204,5 @@ def _lines(
     ids, x, y = nodes[kept].T
     rank = pd.Series(ids).groupby([x, y]).rank(method="dense").to_numpy() - 1
     _, first, pieces = np.unique(pieces[kept], return_index=True, return_inverse=True)
-    lines = shapely.linestrings(x / UNITS + APART * rank, y / UNITS, indices=pieces)
+    lines = shapely.linestrings(np.c_[x, y] / UNITS + np.outer(rank, APART), indices=pieces)
     return gpd.GeoDataFrame(table.iloc[ways[kept][first]], geometry=lines, crs=DEGREES)

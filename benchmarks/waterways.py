@@ -6,6 +6,7 @@ The data are `cty_loc.csv` and `CNW_v3_NAD83.shp` from github.com/reasner/transp
 in `maps/united_states`. The command starts from an empty cache, with the default engine and output.
 The peer is a loop of scikit-fmm on 4 km cells. A few origins are timed and scaled up, and its time
 leaves out drawing the map and writing the table. Memory is the peak of all processes together.
+The peer's distances are shorter, because its rivers are three cells wide and so lose their bends.
 """
 
 import os

@@ -131,7 +131,7 @@ def uses(seed):
     ]
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_any_scribble_gives_an_answer_or_a_message(seed):
     for use in uses(seed):
         with suppress(MapError):

@@ -28,7 +28,7 @@ from geography.maps.slopes import WALKING_KMH, WALKING_MINUTES
 log = logging.getLogger(__name__)
 
 SUFFIXES = (".pbf", ".osm", ".osm.gz", ".osm.bz2")
-# Every node of a file is held in memory, which takes about three times the size of a .pbf.
+# Every node of a file is held in memory, at 16 bytes each, whether or not it is on a street.
 MOST_BYTES = 1_000_000_000
 MOST_STREET_NODES = 5_000_000
 CROP = "Cut out the area of the places first, with `osmium extract` for example."

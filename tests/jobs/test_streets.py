@@ -109,6 +109,20 @@ def test_a_check_names_the_fault(written, command, mode, message):
     assert message in " ".join(command("check", written(mode), status=2).split())
 
 
+def test_the_cache_tells_attributes_and_heights_apart(written, tmp_path):
+    tables = ("", ', unit = "ft"', ", slopes = [[-1, 1], [1, 2]]")
+    modes = [layer("cost = 1"), layer('cost_column = "kmh", cost = 1')]
+    modes += [layer('cost_column = "kmh", cost = 1, oneway = false') + "\nsnap_cost = 0"]
+    modes += [layer('cost_column = "kmh", cost = 2'), *(HILL("hill", keys) for keys in tables)]
+    for mode in modes:
+        run = mpec.load_run(written(mode))
+        shared, fresh = (
+            mpec.compute_costs(run, cache=tmp_path / folder).distances.matrices["own"]
+            for folder in ("shared", str(modes.index(mode)))
+        )
+        assert shared.equals(fresh)
+
+
 def test_streets_are_sketched(written):
     run = mpec.load_run(written(street('profile = "driving"')))
     with open_maps(run) as maps:

@@ -18,7 +18,7 @@ from mpec.files.shipped import shipped_runs
 
 # Raise it when the same run file comes to give other distances, and say here what it gave before.
 REVISION = 2
-FORMER_JOIN_KM = 0.5
+FORMER_MAPS, FORMER_MODE = {"join_km": 0.5}, {"snap_cost": 0}
 FORMER_LAYER = dict.fromkeys(["oneway", "bridge", "tunnel", "level"], False)
 # The sections of a run that its costs are measured from.
 MAP_SECTIONS = ("simulation", "places", "world", "geography")
@@ -65,8 +65,8 @@ def measured_like(run: Run, record: Record) -> Run:
         engine = mode.engine or maps.engine
         layers = [_with_defaults(layer, FORMER_LAYER) for layer in mode.layers]
         former = {"engine": "raster" if engine == "auto" else engine, "layers": layers}
-        modes[name] = mode.model_copy(update=former)
-    maps = _with_defaults(maps, {"join_km": FORMER_JOIN_KM})
+        modes[name] = _with_defaults(mode, FORMER_MODE).model_copy(update=former)
+    maps = _with_defaults(maps, FORMER_MAPS)
     return with_maps(run, maps.model_copy(update={"modes": modes}))
 
 

@@ -134,8 +134,10 @@ class Profile:
                 ways["cycleway"].str.startswith("opposite", na=False), "no"
             )
             ways = ways.assign(oneway=ways["oneway:bicycle"].fillna(oneway))
-        options = {"junctions": "nodes", "oneway": self.name != "walking"} | options
-        return Layer.by_speed(ways.assign(kmh=speeds), "kmh", name=name, **options)
+        options.setdefault("oneway", self.name != "walking")
+        return Layer.by_speed(
+            ways.assign(kmh=speeds), "kmh", name=name, junctions="nodes", **options
+        )
 
 
 def _read_ways(path: Path, kinds: set[str], tags: list[str]) -> tuple[gpd.GeoDataFrame, set[str]]:
@@ -197,8 +199,8 @@ def _lines(
             "of an extract",
             *(path, listed(table.index[ways[~is_known]])),
         )
-    pieces = np.cumsum(~is_known | (np.diff(ways, prepend=-1) > 0))
-    kept = is_known & (np.bincount(pieces, is_known)[pieces] > 1) if len(ways) else is_known
+    pieces = np.cumsum(~is_known | (np.diff(ways, prepend=-1) > 0), dtype=np.intp)
+    kept = is_known & (np.bincount(pieces, is_known)[pieces] > 1)
     if not kept.any():
         raise MapError(f"{path} has no street for this profile. Check that it is whole.")
     ids, x, y = nodes[kept].T

@@ -22,7 +22,9 @@ from geography.maps.shapes import Geometries
 # Fast marching looks at four neighbours, so it cannot follow a slanting way one cell wide.
 LINE_CELLS = 3
 # On a narrow line that is little cheaper than the ground, second-order marching runs 3% too fast.
-FAINT, FAINT_LINE_CELLS = 2.0, 5
+# So a line that costs over this share of the ground has a margin. Its cost rises to the ground's as
+# the line's falls, at a rate that the line's own cells make up for, so no distance rises.
+FAINT, FADING, FAINT_LINE_CELLS = 0.4, 1.5, 5
 # A gap between polygons is a sliver, and not a strait, if it is narrower than both of these.
 SLIVER_KM, SLIVER_CELLS = 0.02, 0.1
 
@@ -277,9 +279,10 @@ def _network(
         rows, columns = np.nonzero(drawn)
         offsets = np.argwhere(np.ones((FAINT_LINE_CELLS,) * 2)) - FAINT_LINE_CELLS // 2
         cells = cells_at(np.column_stack([columns, rows])[:, None] + offsets, grid.shape)
-        prices = np.broadcast_to(drawn[rows, columns, None], cells[0].shape)
-        is_faint = (prices < ground[cells]) & (ground[cells] < FAINT * prices)
-        is_on = is_faint | (np.abs(offsets).max(axis=1) <= LINE_CELLS // 2)
+        prices, is_core = drawn[rows, columns, None], np.abs(offsets).max(axis=1) <= LINE_CELLS // 2
+        margins = (1 + FADING * FAINT) * ground[cells] - FADING * prices
+        prices = np.where(is_core, prices, np.maximum(prices, margins))
+        is_on = is_core | (prices < ground[cells])
         lay(way.layer.name, (cells[0][is_on], cells[1][is_on]), prices[is_on])
     for scan in mode.scans:
         drawn = scan.on_grid(grid)

@@ -50,6 +50,17 @@ def test_the_engines_agree_and_a_new_line_hardly_raises_a_distance_on_cells(kind
         assert (Survey(sites, more, **options).matrix <= found + 2 * 5 * cell_km).all()
 
 
+@pytest.mark.parametrize("engine", ["marching", "lattice"])
+def test_a_cheaper_line_raises_no_distance_on_cells(engine):
+    random = np.random.default_rng(4)
+    sites, lines = places(random.uniform(-25, 25, (8, 2))), wandering(random, 4)
+    found = [
+        Survey(sites, Mode([drawn(lines, cost)], 5.0), engine=engine, cell_km=1).matrix
+        for cost in (3.6, 3.0, 2.51, 2.49, 1.9)
+    ]
+    assert np.all(np.diff(found, axis=0) <= 0.01 * np.array(found[1:]))
+
+
 def test_a_far_line_moves_no_distance_on_the_lattice():
     sites, mode = random_map(np.random.default_rng(3), "lines")
     far = mode.adding(drawn([line((-93, 80), (-85, 97))], 1.0))

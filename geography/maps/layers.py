@@ -254,6 +254,12 @@ class Mode:
     snap_cost: float | None = None
 
     def __post_init__(self) -> None:
+        for layer in self.layers:
+            if not isinstance(layer, Layer | CostRaster | Scan):
+                raise MapError(
+                    f"A mode's layers cannot hold a {type(layer).__name__}. Give a list of Layer, "
+                    "CostRaster and Scan."
+                )
         if not self.off_network > 0:
             raise MapError(f"off_network is {self.off_network}. Give it a positive cost, or inf.")
         if not 0 <= (self.snap_cost or 0) < math.inf:

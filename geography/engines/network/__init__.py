@@ -168,12 +168,17 @@ class Network:
         km = span(spots[landed.site], lines.at(landed.positions)) / 1000
         steps = two_way(km * lines.flat_costs[landed.positions.astype(int)])
         ramps: list[Ramps] = [(count + landed.site, landed.positions, steps)]
-        hops: Ramps = np.empty(0, np.int64), np.empty(0), np.empty((0, 2))
-        portals, among_nodes = np.empty(0), None
+        hops = np.empty(0), np.empty(0), np.empty((0, 2))
+        among_nodes = None
         if not ground.is_closed:
+            access = Access(ground, lines, self._junctions, self._threads)
             starts, (short, long) = spots, self._site_reaches()
             nodes, reaches = ground.nodes(np.vstack([landed.points, self._sites, lines.points]))
-            spots, reaches = np.vstack([starts, nodes]), np.append(short, reaches)
+            rims, first_rim = access.spots[~access.is_way], 2 * count + len(nodes)
+            on_rims = first_rim + np.arange(len(rims)), access.portals[~access.is_way]
+            ramps.append((*on_rims, np.zeros((len(rims), 2))))
+            spots = np.vstack([starts, nodes, rims])
+            reaches = np.concatenate([short, reaches, ground.reach(rims[:, :2])[0]])
             first, last, costs = among(ground, spots, reaches, MOST_NODES, self._threads)
             is_site = np.minimum(first, last) < count
             links.append((count + first[is_site], count + last[is_site], costs[is_site]))
@@ -181,19 +186,18 @@ class Network:
             first, last, costs = among(ground, starts, long, MOST_NODES, self._threads)
             links.append((count + first, count + last, costs))
 
-            access = Access(ground, lines, self._junctions, self._threads)
             source, positions, costs = access.from_sites(starts, long)
             ramps.append((count + source, positions, costs))
-            source, positions, costs = access.from_nodes(nodes, reaches[count:])
+            source, positions, costs = access.from_nodes(nodes, reaches[count : count + len(nodes)])
             ramps.append((2 * count + source, positions, costs))
-            portals, hops = access.portals, access.from_portals()
+            hops = access.from_ways()
 
         # Every end of a leg on a line now becomes a node of it.
         source, positions, costs = joined(ramps)
-        junctions = Junctions(lines, self._joins, np.concatenate([portals, positions, hops[1]]))
+        junctions = Junctions(lines, self._joins, np.concatenate([positions, *hops[:2]]))
         first_line = count + len(spots)
         links.append((source, first_line + junctions.node_at(positions), costs))
-        tails, heads = (first_line + junctions.node_at(at) for at in (portals[hops[0]], hops[1]))
+        tails, heads = (first_line + junctions.node_at(at) for at in hops[:2])
         links.append((tails, heads, hops[2]))
         along = junctions.links(ground).query("is_open")
         along = along.assign(tail=along["tail"] + first_line, head=along["head"] + first_line)

@@ -37,6 +37,7 @@ LANES, MOST_SCANS = 16, 6
 UNREACHED = 1e10
 
 compiled = njit(cache=True, nogil=True, error_model="numpy")
+inlined = njit(forceinline=True, error_model="numpy")
 
 
 class Tree(NamedTuple):
@@ -177,7 +178,7 @@ def _crossings(
     return count
 
 
-@compiled
+@inlined
 def _next_side(start: float, end: float, at: float, size: int, parts: int) -> tuple[float, bool]:
     """When a leg next meets a side of a part of a pixel on one axis, and whether it is outside."""
     if end < start:
@@ -188,14 +189,14 @@ def _next_side(start: float, end: float, at: float, size: int, parts: int) -> tu
     return (max(math.floor(now * parts) + 1, 0) / parts - start) / (end - start), now < 0
 
 
-@compiled
+@inlined
 def _pixel(pixels: Singles, rasters: Indices, k: int, column: float, row: float) -> float:
     if 0 <= column < rasters[k, 1] and 0 <= row < rasters[k, 2]:
         return float(pixels[rasters[k, 0] + int(row) * rasters[k, 1] + int(column)])
     return math.nan
 
 
-@compiled
+@inlined
 def _height(pixels: Singles, rasters: Indices, column: float, row: float) -> float:
     """Bilinear between the centres of the four nearest pixels, leaving out those with no data."""
     left, top = math.floor(column - 0.5) + 0.5, math.floor(row - 0.5) + 0.5
@@ -209,11 +210,15 @@ def _height(pixels: Singles, rasters: Indices, column: float, row: float) -> flo
     return total / weight
 
 
-@compiled
+@inlined
 def _factor(factors: Floats, slope: float) -> float:
     low, high = 0, factors.shape[1] - 1
     if not factors[0, low] <= slope <= factors[0, high]:
         return math.inf
+    # In a table of even steps, such as Tobler's, the first guess is right.
+    guess = min(int(high * (slope - factors[0, 0]) / (factors[0, high] - factors[0, 0])), high - 1)
+    if factors[0, guess] <= slope <= factors[0, guess + 1]:
+        low, high = guess, guess + 1
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (middle, high) if factors[0, middle] <= slope else (low, middle)
@@ -221,7 +226,7 @@ def _factor(factors: Floats, slope: float) -> float:
     return (1 - share) * factors[1, low] + share * factors[1, high]
 
 
-@compiled
+@inlined
 def _true_share(first: float, last: float, metres: float, start: float, stop: float) -> float:
     """True length over a leg's projected `metres`, for a part of it, given the ends' scales.
 

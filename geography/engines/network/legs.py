@@ -58,6 +58,8 @@ class Access:
 
     Attributes:
         portals: A position for each node of the `junctions` that is on the ground.
+        is_way: Which of them are on a way. The others are on rims, and serve as the ground's nodes.
+        spots: Theirs.
     """
 
     def __init__(self, ground: Ground, lines: Lines, junctions: Junctions, threads: int) -> None:
@@ -65,8 +67,9 @@ class Access:
         on_ground = np.flatnonzero(lines.is_on_ground(junctions.positions))
         self._nodes, first = np.unique(junctions.node[on_ground], return_index=True)
         self.portals = junctions.positions[on_ground[first]]
-        self._spots = ground.spots(lines.at(self.portals))
-        self._tree = Tree.of(self._spots, self._spots)
+        ways = junctions.node[lines.trait("is_way", junctions.positions)]
+        self.is_way, self.spots = np.isin(self._nodes, ways), ground.spots(lines.at(self.portals))
+        self._every = np.ones(len(self.portals), bool)
         self._has_entries = lines.is_on_ground(np.arange(len(lines.line), dtype=float) + 0.5)
         links = junctions.links(ground).query("is_open")
         costs = links[["there", "back"]].to_numpy()
@@ -78,29 +81,37 @@ class Access:
 
     def from_sites(self, spots: Floats, reaches: Floats) -> Ramps:
         """Those to every portal and entry within reach."""
-        work = partial(self._ramps, spots, reaches, 1.0, len(self.portals) + 1)
-        return _gathered(work, len(spots), SITES_AT_ONCE, self._threads)
+        return self._find(spots, reaches, self._every, 1.0, len(self.portals) + 1)
 
     def from_nodes(self, spots: Floats, reaches: Floats) -> Ramps:
-        """Those to the portals alone, since no route needs to bend at any one node."""
-        work = partial(self._ramps, spots, reaches, 0.0, MOST_PORTALS)
-        return _gathered(work, len(spots), NODES_AT_ONCE, self._threads)
+        """Those to the ways' portals alone, since no route needs to bend at any one node."""
+        return self._find(spots, reaches, self.is_way, 0.0, MOST_PORTALS)
 
-    def from_portals(self) -> Ramps:
-        """Those from line to line, and across a line's own bends."""
-        reaches = self._ground.reach(self._spots[:, :2])[0]
-        work = partial(self._ramps, self._spots, reaches, ENTRY_REACH, MOST_PORTALS)
-        return _gathered(work, len(self._spots), NODES_AT_ONCE, self._threads)
+    def from_ways(self) -> tuple[Floats, Floats, Floats]:
+        """Those from the ways' portals: their positions at both ends, and their costs."""
+        spots = self.spots[self.is_way]
+        reaches = self._ground.reach(spots[:, :2])[0]
+        source, at, costs = self._find(spots, reaches, self._every, ENTRY_REACH, MOST_PORTALS)
+        return self.portals[self.is_way][source], at, costs
 
-    def _ramps(self, spots: Floats, reaches: Floats, share: float, most: int, part: slice) -> Ramps:
-        """From a `part` of the `spots` to `most` portals, and to entries in a `share` of reach."""
+    def _find(self, spots: Floats, reaches: Floats, ends: Mask, share: float, most: int) -> Ramps:
+        """From `spots` to `most` of the portals in `ends`, and entries in a `share` of reach."""
+        tree = Tree.of(self.spots[ends], self.spots[ends])
+        tree = Tree(tree.boxes, np.flatnonzero(ends)[tree.items])
+        size = SITES_AT_ONCE if most > MOST_PORTALS else NODES_AT_ONCE
+        work = partial(self._ramps, tree, spots, reaches, share, most)
+        return _gathered(work, len(spots), size, self._threads)
+
+    def _ramps(
+        self, tree: Tree, spots: Floats, reaches: Floats, share: float, most: int, part: slice
+    ) -> Ramps:
         ground, lines, prices = self._ground, self._lines, self._ground.costs(spots[part])
         sources = part.start + np.flatnonzero(np.isfinite(prices))
         spots, reaches, points = spots[sources], reaches[sources], spots[sources, :2]
         # On a raster the ground's cost is not one number, so the nearest points serve as entries.
         prices = prices[np.isfinite(prices)] if ground.is_even else np.full(len(sources), np.inf)
-        plain, portal = kernels.near(self._tree, points, points, reaches, most)
-        plain_costs = ground.legs(spots, plain, self._spots, portal)
+        plain, portal = kernels.near(tree, points, points, reaches, most)
+        plain_costs = ground.legs(spots, plain, self.spots, portal)
         plain_nodes, no_rides = (
             np.column_stack([self._nodes[portal]] * 2),
             np.zeros((len(plain), 4)),

@@ -47,7 +47,7 @@ class Bias:
 
     @classmethod
     def of(cls, samples: list[tuple[Floats, Floats, Floats]]) -> "Bias | None":
-        """From the distances found, the right ones and the straight ones, each [origin, end]."""
+        """From `samples` of the distances found, right and straight, each [origin, end]."""
         errors, near, mismatched = [np.empty(0)], [np.empty(0)], 0
         for found, right, straight in samples:
             is_usable = np.isfinite(found) & np.isfinite(right) & (right > 0) & (straight > 0)

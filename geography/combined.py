@@ -21,7 +21,8 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 
 from geography.bias import Bias
 from geography.cache import CacheEntry
-from geography.engines import EngineName, Search, all_pairs, using
+from geography.engines import EngineName, all_pairs, using
+from geography.engines.search import Search
 from geography.errors import MapError, listed
 from geography.maps.grid import Floats
 from geography.maps.layers import Mode
@@ -141,7 +142,7 @@ class CombinedSurvey:
         return found.T if backwards else found
 
     def stretches(self, origin: int, destination: int) -> list[Stretch]:
-        """The cheapest way between two places, by number; none if there is no way."""
+        """The cheapest way from the place numbered `origin` to `destination`, if there is one."""
         spent, before = dijkstra(
             self._graph(), indices=len(self.places) + origin, return_predecessors=True
         )

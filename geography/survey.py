@@ -22,8 +22,9 @@ from scipy.sparse.csgraph import csgraph_from_dense
 
 from geography.bias import Bias, bias_of_cells, bias_of_nodes
 from geography.cache import CacheEntry, marks_of
-from geography.engines import Engine, EngineName, Search, all_pairs, marching, threads_of, using
+from geography.engines import Engine, EngineName, all_pairs, marching, threads_of, using
 from geography.engines.lattice import Lattice, near_changes
+from geography.engines.search import Search
 from geography.errors import MapError
 from geography.ferries import Crossings
 from geography.maps.grid import (
@@ -263,7 +264,7 @@ class Survey:
         return self._with_snap_costs(found, sites, sites)
 
     def route(self, origin: int, destination: int) -> tuple[Floats, float]:
-        """The (lon, lat) along the cheapest way between two places, by number, and its distance."""
+        """The (lon, lat) from the place numbered `origin` to `destination`, and the distance."""
         overland = self.overland_among([origin, destination])
         sites = [origin, destination, *range(len(self.places), len(self.sites))]
         parts = [
@@ -286,7 +287,8 @@ class Survey:
 
     def overland_surface(self, site: int) -> Floats:
         """The distance without ferries from the site with the number `site` to every cell."""
-        if self.is_directed:
+        has_levels = self._shapes.eval("is_way & (is_raised | at_nodes | (level != 0))").any()
+        if self.is_directed or (has_levels and self.engine == "network"):
             return self._network.surface(site, self.grid)
         return marching.surface(self.costs * self.grid.cell_lengths, self._snapped[0][site])
 
@@ -373,11 +375,18 @@ class Survey:
     def _network(self) -> "Network":
         log.info("Joining the lines and the ground of %s", self.name)
         _require_useful_lines(self.mode, self._shapes)
-        return self._network_for(self._points)
+        return self._network_for(self._points, places=self.region.points)
 
-    def _network_for(self, sites: Floats, window: Box | None = None) -> "Network":
-        """The network engine for `sites` at (x, y). In a `window`, every pixel has a node."""
-        from geography.engines.network import Ground, Network  # Numba is slow to load.
+    def _network_for(
+        self, sites: Floats, window: Box | None = None, places: Floats | None = None
+    ) -> "Network":
+        """The network engine for `sites` at (x, y). In a `window`, every pixel has a node.
+
+        The `places`, by default the sites, set the reach of its legs.
+        """
+        # Numba is slow to load.
+        from geography.engines.network import Network
+        from geography.engines.network.ground import Ground
 
         mode, shapes, cell_km = self.mode, self._shapes, self.cell_km
         slack_km = max(CLOSURE_SLACK_KM, LINE_CELLS * (cell_km or 0))
@@ -387,7 +396,8 @@ class Survey:
         if window is not None:
             frame, cell_km = window, None
             mode, shapes = in_window(mode, shapes, self.region, window)
-        ground = Ground(self.region, frame, mode, shapes, sites, cell_km, self._join_km)
+        places = sites if places is None else places
+        ground = Ground(self.region, frame, mode, shapes, places, cell_km, self._join_km)
         # Beside an engine on cells, a move is as free as it is there.
         fee = mode.snap_cost if self._wanted == "network" else mode.snap_cost or 0.0
         with using(self._pool, self._workers) as pool:

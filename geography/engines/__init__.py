@@ -17,8 +17,6 @@ from geography.errors import MapError
 from geography.maps.grid import Floats
 from workpool import Pool, cores
 
-__all__ = ["Engine", "EngineName", "Search", "all_pairs", "threads_of", "using"]
-
 log = logging.getLogger(__name__)
 
 EngineName = Literal["auto", "network", "raster", "marching", "lattice"]

@@ -110,12 +110,13 @@ def cells_at(points: Floats | Indices, shape: tuple[int, ...]) -> tuple[Indices,
 
 @dataclass(frozen=True)
 class Barriers:
-    """The short `edges` of thin barriers, each of which has a barrier on its left or is a wall."""
+    """The short `edges` of thin barriers. Each has a barrier on its left, unless it `is_line`."""
 
     edges: Floats = field(default_factory=lambda: np.empty((0, 2, 2)))
     is_line: Mask = field(default_factory=lambda: np.empty(0, bool))
 
     def adding(self, edges: Floats, is_line: Mask | bool = False) -> "Barriers":
+        """A copy with more `edges`, each of which `is_line` or not."""
         flags = np.append(self.is_line, np.broadcast_to(is_line, len(edges)))
         return Barriers(np.concatenate([self.edges, edges]), flags)
 
@@ -147,7 +148,7 @@ class Barriers:
         return points, stuck
 
     def lines_aside(self, lines: Geometries) -> tuple[Geometries, int]:
-        """`aside` for lines. One that crosses a barrier still does."""
+        """The `lines` moved `aside`. One that crosses a barrier still does."""
         near = np.unique(self._tree.query(lines, "dwithin", LINE_CLEARANCE)[0])
         lines, bent = lines.copy(), shapely.segmentize(lines[near], 1.0)
         points, stuck = self.aside(shapely.get_coordinates(bent), LINE_CLEARANCE)
@@ -155,7 +156,7 @@ class Barriers:
         return lines, stuck
 
     def places_aside(self, points: Floats, lines: Geometries) -> tuple[Floats, int]:
-        """`aside` for places. One that is on any of `lines` goes as far as the line does."""
+        """The `points` moved `aside`. One that is on any of `lines` goes as far as it does."""
         moved, stuck = self.aside(points, PLACE_CLEARANCE)
         if len(self.edges):
             on_line = shapely.STRtree(lines).query(shapely.points(points), "dwithin", 1.0)[0]

@@ -8,7 +8,7 @@ distances on the ellipsoid. A *position* is a (row, column) on the grid, which n
 import difflib
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import geopandas as gpd
@@ -88,11 +88,15 @@ class Grid:
 
 @dataclass(frozen=True)
 class Region:
-    """The part of the Earth that routes may use: the places' bounding box and a margin."""
+    """The part of the Earth that routes may use: the places' bounding box and a margin.
+
+    `points` are the places' own (x, y).
+    """
 
     crs: pyproj.CRS
     places: Box
     box: Box
+    points: Floats = field(repr=False, compare=False)
 
     @classmethod
     def around(cls, places: pd.DataFrame, margin_km: float) -> "Region":
@@ -111,9 +115,10 @@ class Region:
                 "or split the map."
             )
         crs = pyproj.CRS(proj="stere", lon_0=centre[0], lat_0=centre[1], datum="WGS84")
-        east, north = _project(places, crs).T
+        points = _project(places, crs)
+        east, north = points.T
         inner = (east.min(), north.min(), east.max(), north.max())
-        return cls(crs, inner, _widened(inner, 1000 * margin_km))
+        return cls(crs, inner, _widened(inner, 1000 * margin_km), points)
 
     def coordinates(self, places: pd.DataFrame) -> Floats:
         return _project(places, self.crs)

@@ -140,7 +140,7 @@ class CostRaster:
         return self.drawn(grid, np.full(grid.shape, np.nan))[0]
 
     def drawn(self, grid: Grid, under: Floats) -> tuple[Floats, Barriers]:
-        """`on_grid`, and the thin barriers. Where there is no data, cells cost what is `under`."""
+        """The cells of `grid` and the thin barriers. With no data, a cell costs what is `under`."""
 
         def to_cells(pixels: Floats) -> Floats:
             plane = reproject(transformed(self.transform, pixels), self.crs, grid.crs)

@@ -4,7 +4,7 @@ The table has a row for each single line or polygon: its `shape`, the number of 
 layer's `traits`, and these.
 
 - `is_way`: it is a line that can be travelled, and not a wall or an area.
-- `is_open`: it is there in the mode's year. One that is not has yet to open, or has been cut.
+- `is_open`: it is there in the mode's year, and no closure cuts it.
 - `at_nodes`, `sloped`: as its layer says.
 - `rank`: the order of building, by year and then by layer.
 """
@@ -49,11 +49,11 @@ def projected(mode: Mode, region: Region, cell_km: float) -> pd.DataFrame:
 
 
 def in_year(table: pd.DataFrame, year: float | None) -> pd.DataFrame:
-    """The `table` less the shapes that have closed by `year`, with those yet to open marked."""
+    """The `table` with the shapes that are not there in `year` marked."""
     if year is None:
         return table
-    table = table.assign(is_open=table["is_open"] & (table["opened"] <= year))
-    return table[year < table["closed"]]
+    is_there = (table["opened"] <= year) & (year < table["closed"])
+    return table.assign(is_open=table["is_open"] & is_there)
 
 
 def in_window(

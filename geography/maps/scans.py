@@ -25,9 +25,9 @@ from skimage.draw import line
 from skimage.morphology import skeletonize
 
 from geography.errors import MapError
+from geography.maps.barriers import BLOCK
 from geography.maps.grid import DEGREES, Box, Floats, Grid, Mask, reproject
 from geography.maps.images import (
-    BLOCK,
     known_crs,
     loose_ends,
     narrow,

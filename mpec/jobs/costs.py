@@ -33,9 +33,6 @@ log = logging.getLogger(__name__)
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# costs.json lists the groups and the snapped places of this many. More go in a table.
-MOST_LISTED = 1000
-
 
 def compute_costs(
     run: Run,
@@ -60,9 +57,8 @@ def compute_costs(
         exports = Exports(maps.wanted.outputs, maps.sites)
         result = maps.measure(cache, pool, refit=True, every_year=True, on_survey=exports.add_mode)
         exports.add_pairs(result.distances.matrices, result.costs)
-    groups, listed = _groups(result.distances)
-    files = {**_tables(result, maps.wanted.outputs.format), **listed, **exports.files}
-    write_result(Path(out), COSTS, _record(run, result) | groups, files)
+    files = {**_tables(result, maps.wanted.outputs.format), **exports.files}
+    write_result(Path(out), COSTS, _record(run, result), files)
     return result
 
 
@@ -136,25 +132,6 @@ def _changes(
     return files
 
 
-def _groups(found: geography.Distances) -> tuple[dict[str, Any], dict[str, str]]:
-    """Each mode's groups and snapped places: entries of the record, and for many places a file."""
-    groups = {mode: found.components(mode) for mode in found.matrices}
-    matrix = next(iter(found.matrices.values()))
-    if len(ids := matrix.columns.union(matrix.index, sort=False)) <= MOST_LISTED:
-        return {"snapped_km": found.snapped_km, "components": groups}, {}
-    tables = {}
-    for mode, each in groups.items():
-        number = {place: k for k, group in enumerate(each, 1) for place in group}
-        moved = pd.Series(found.snapped_km[mode], ids, float).fillna(0)
-        tables[mode] = pd.DataFrame({"group": number, "snapped_km": moved}, ids)
-    table = pd.concat(tables, names=["mode", "id"]).swaplevel().reset_index()
-    counts = {
-        "snapped_places": {mode: len(moved) for mode, moved in found.snapped_km.items()},
-        "groups": {mode: len(each) for mode, each in groups.items()},
-    }
-    return counts, {"groups.csv": csv_text(table)}
-
-
 def _record(run: Run, result: CostResult) -> dict[str, Any]:
     found, fit = result.distances, result.mode_fit
     return {
@@ -163,6 +140,8 @@ def _record(run: Run, result: CostResult) -> dict[str, Any]:
         **({"unserved": found.unserved} if found.unserved else {}),
         "engines": found.engines,
         "asymmetry": found.asymmetry,
+        "snapped_km": found.snapped_km,
+        "components": {mode: found.components(mode) for mode in found.matrices},
         "bias": {mode: asdict(bias) for mode, bias in found.bias.items()},
         "prices": result.prices and {mode: asdict(price) for mode, price in result.prices.items()},
         "mode_fit": fit

@@ -217,6 +217,26 @@ def test_a_line_is_there_from_its_opening_until_its_closing(year, km):
     assert between(layers, [(0, 0), (10, 0)], year=year) == about(km)
 
 
+@pytest.mark.parametrize(
+    ("year", "km", "moved"), [(1900, 45, 5), (1910, 45, 1), (1915, 45, 1), (1920, math.inf, 1)]
+)
+def test_a_site_keeps_its_way_to_an_older_line_when_a_nearer_one_opens(year, km, moved):
+    lines = [line((0, 0), (50, 0)), line((-30, 6), (30, 6))]
+    dated = shapes(lines, built=[1900, 1910], gone=[1920, 0])
+    found = survey([Layer(dated, 1, opened="built", closed="gone")], [(10, 5), (50, 0)], year=year)
+    assert [found.matrix[1, 0], found.snapped_km["A"]] == about([km, moved])
+
+
+def test_a_ferry_that_nobody_takes_changes_no_distance():
+    random = np.random.default_rng(0)
+    layers = {1: [line(*random.uniform(-40, 40, (3, 2))) for _ in range(5)]}
+    sites, ferry = random.uniform(-40, 40, (40, 2)), Ferry(shapes([line((0, 0), (300, 0))]), 99)
+    assert (
+        survey(layers, sites, 3, ferries=[ferry]).matrix
+        <= survey(layers, sites, 3).matrix * (1 + 1e-9)
+    ).all()
+
+
 @pytest.mark.parametrize("off_network", [10, math.inf])
 def test_sites_need_no_lines_and_may_coincide(off_network):
     found = survey([], [(0, 0), (0, 0), (3, 4)], off_network)

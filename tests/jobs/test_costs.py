@@ -1,4 +1,3 @@
-import json
 import math
 import re
 
@@ -218,13 +217,3 @@ def test_a_model_reads_the_costs_in_any_format(command, mapped, out, form, file)
         assert found == pytest.approx(wanted.distances.matrices["road"].to_numpy(), rel=1e-15)
     mapped.write_text(f'[places]\nfile = "places.csv"\n[costs]\nfile = "out/{file}"\n')
     assert (mpec.Inputs(mpec.load_run(mapped)).costs().to_numpy() == wanted.costs.to_numpy()).all()
-
-
-def test_the_groups_of_many_places_go_in_a_table(command, mapped, out, monkeypatch):
-    monkeypatch.setattr("mpec.jobs.costs.MOST_LISTED", 3)
-    command("costs", mapped, "--out", out, "--set", "geography.modes.road.off_network=inf")
-    record = json.loads((out / "costs.json").read_text("utf-8"))
-    assert record["groups"] == {"road": 3}
-    assert "Cove" not in str(record)
-    groups = pd.read_csv(out / "groups.csv", index_col="id")["group"]
-    assert groups.to_dict() == {"Ash": 1, "Bay": 1, "Cove": 2, "0101": 3}

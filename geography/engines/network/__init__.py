@@ -25,8 +25,6 @@ from geography.engines.network.lines import Junctions, Lines, span
 from geography.engines.network.snapping import land
 from geography.maps.grid import Floats, Grid
 
-__all__ = ["Ground", "Network"]
-
 # A site's legs reach at least as far as this many other sites, or everywhere if there are no more.
 NEAR_SITES = 24
 # On closed ground, loose ends this many metres from a line are counted: they may be faults.
@@ -59,15 +57,14 @@ class Network:
         snap_cost: float | None,
         threads: int,
     ) -> None:
-        self._ground, self._sites, self._snap_cost = ground, sites, snap_cost
-        self._threads = threads
+        self._ground, self._sites, self._threads = ground, sites, threads
         self._lines = lines = Lines(ways, ground)
         self._joins, self._join_km = lines.junctions, join_km
         if join_km:
             self._joins += lines.gaps(1000 * join_km, ground.barriers)
         portals = np.empty(0) if ground.is_closed else lines.portals(ground)
         self._junctions = Junctions(lines, self._joins, portals)
-        self.landings = land(sites, snap_km, ground, lines, self._junctions)
+        self.landings = land(sites, ground, lines, self._junctions, snap_km, snap_cost)
 
     @property
     def warnings(self) -> list[str]:
@@ -108,7 +105,7 @@ class Network:
         return self._ground.coarseness
 
     def route(self, origin: int, destination: int) -> Floats:
-        """The (x, y) along the cheapest way from one site to another; none if there is no way."""
+        """The (x, y) along the cheapest way from the site `origin` to `destination`, if any."""
         graph, points, links = self._built
         found, before = dijkstra(graph, indices=origin, return_predecessors=True)
         steps = [destination] if np.isfinite(found[destination]) else []
@@ -128,9 +125,9 @@ class Network:
         return whole[np.append(True, span(whole[1:], whole[:-1]) > 0)[: len(whole)]]
 
     def surface(self, origin: int, grid: Grid) -> Floats:
-        """The distance from a site to the middle of each cell of `grid`, by a last leg from a node.
+        """The distance from the site `origin` to the middle of each cell of `grid`.
 
-        On closed ground a cell has the least distance of the lines in it.
+        A last leg leads to it from a node. On closed ground it has the least of its lines.
         """
         graph, points, links = self._built
         found, field = dijkstra(graph, indices=origin), np.full(grid.shape, np.inf)
@@ -164,10 +161,7 @@ class Network:
         """
         ground, lines, landed, count = self._ground, self._lines, self.landings, len(self._sites)
         spots, links = ground.spots(landed.points), self._moves()
-        # A site that stands on a line has a leg to it whatever the ground, at the line's cost.
-        km = span(spots[landed.site], lines.at(landed.positions)) / 1000
-        steps = two_way(km * lines.flat_costs[landed.positions.astype(int)])
-        ramps: list[Ramps] = [(count + landed.site, landed.positions, steps)]
+        ramps: list[Ramps] = [landed.ramps]
         hops = np.empty(0), np.empty(0), np.empty((0, 2))
         among_nodes = None
         if not ground.is_closed:
@@ -183,8 +177,12 @@ class Network:
             is_site = np.minimum(first, last) < count
             links.append((count + first[is_site], count + last[is_site], costs[is_site]))
             among_nodes = count + first[~is_site], count + last[~is_site], costs[~is_site]
-            first, last, costs = among(ground, starts, long, MOST_NODES, self._threads)
-            links.append((count + first, count + last, costs))
+            # The places come first and alone, so that no station shortens a leg between two.
+            for group in (np.flatnonzero(ground.is_place(self._sites)), np.arange(count)):
+                first, last, costs = among(
+                    ground, starts[group], long[group], MOST_NODES, self._threads
+                )
+                links.append((count + group[first], count + group[last], costs))
 
             source, positions, costs = access.from_sites(starts, long)
             ramps.append((count + source, positions, costs))
@@ -210,9 +208,7 @@ class Network:
 
     def _moves(self) -> list[Links]:
         """From each site to the point to which it was moved, and to any site in the same spot."""
-        landed, site = self.landings, np.arange(len(self._sites))
-        prices = landed.costs if self._snap_cost is None else self._snap_cost
-        fees = np.where(np.isinf(landed.km), 0, landed.km) * prices
+        fees, site = self.landings.fees, np.arange(len(self._sites))
         _, first, spot = np.unique(self._sites, axis=0, return_index=True, return_inverse=True)
         return [(site, len(site) + site, two_way(fees)), (site, first[spot], two_way(0 * fees))]
 
@@ -220,6 +216,9 @@ class Network:
         """How far the sites' legs reach to the ground's nodes, and to lines and each other."""
         short = self._ground.reach(self.landings.points)[0]
         if not self._ground.is_even:  # There a long leg is slow to weigh, and seldom the best.
-            return short, short.copy()
-        others = KDTree(self._sites).query(self._sites, [NEAR_SITES + 1])[0][:, 0]
+            return short, short
+        others = np.empty(len(short))
+        is_place = self._ground.is_place(self._sites)
+        for group, rivals in ((is_place, self._ground.places), (~is_place, self._sites)):
+            others[group] = KDTree(rivals).query(self._sites[group], [NEAR_SITES + 1])[0][:, 0]
         return short, np.clip(others, short, EARTH_DIAMETER * 10)

@@ -26,8 +26,8 @@ RIM_INSET = 0.3
 # Faces are moved by this much, so that no node or line lies exactly on an edge.
 NUDGE = np.array([0.000371, 0.000713])
 
-# The diagonal of the sites' box, or LEAST_DIAGONAL, is this many times a leg's reach: the more for
-# many sites, whose map is likely to have more lines.
+# The diagonal of the places' box, or LEAST_DIAGONAL, is this many times a leg's reach: the more for
+# many places, whose map is likely to have more lines.
 FEWEST_REACHES, MOST_REACHES, LEAST_DIAGONAL = 16, 48, 500.0
 # Outside that box the reach doubles by steps, so as to stay under this share of the way to it.
 GROWTH = 1 / 4
@@ -40,8 +40,8 @@ PORTALS, RASTER_PORTALS = 12, 4
 class Ground:
     """The ground of a `mode` within `frame`, given its `shapes` as `maps.projected` lists them.
 
-    `sites` are (x, y). `cell_km` spaces the nodes on rasters, and `join_km` is the widest gap
-    between polygons that is closed.
+    The `places`, at (x, y), set the reach of legs. `cell_km` spaces the nodes on rasters, and
+    `join_km` is the widest gap between polygons that is closed.
     """
 
     def __init__(
@@ -50,13 +50,13 @@ class Ground:
         frame: Box,
         mode: Mode,
         shapes: pd.DataFrame,
-        sites: Floats,
+        places: Floats,
         cell_km: float | None,
         join_km: float,
     ) -> None:
         self._frame, self._scale, self._cell_km = frame, scale_of(region.crs, frame), cell_km
-        self._box = sites.min(axis=0), sites.max(axis=0)
-        reaches = np.clip(3 * math.sqrt(len(sites)), FEWEST_REACHES, MOST_REACHES)
+        self.places, self._box = places, (places.min(axis=0), places.max(axis=0))
+        reaches = np.clip(3 * math.sqrt(len(places)), FEWEST_REACHES, MOST_REACHES)
         self._reach = max(math.dist(*self._box), LEAST_DIAGONAL) / reaches
         self.elevation = mode.elevation
         images = [layer for layer in mode.layers if isinstance(layer, CostRaster)]
@@ -90,6 +90,10 @@ class Ground:
     def is_even(self) -> bool:
         """Whether each face has one cost throughout."""
         return not self._rasters
+
+    def is_place(self, points: Floats) -> Mask:
+        """Whether each of `points` is one of the places, and not a station or a terminal."""
+        return np.isin(points @ [1, 1j], self.places @ [1, 1j])
 
     def spots(self, points: Floats) -> Floats:
         """What the kernels need to know of each (x, y)."""

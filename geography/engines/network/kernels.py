@@ -414,7 +414,7 @@ def unbeaten(
 @compiled
 def search(pointers: Indices, heads: Indices, weights: Floats, origin: int) -> Floats:
     """Dijkstra's distances to every node. SciPy's would keep other threads waiting."""
-    found, heap = np.full(len(pointers) - 1, math.inf), [(0.0, origin)]
+    found, heap = np.full(len(pointers) - 1, math.inf), [(0.0, np.int64(origin))]
     found[origin] = 0.0
     while heap:
         cost, node = heapq.heappop(heap)

@@ -46,6 +46,7 @@ class Lines:
         segments: The vertices at which a segment starts.
         km: The true length of the segment after each vertex.
         costs: That of a kilometre of it, forwards and backwards.
+        first_year: That in which the first way opened.
         unmeasured_km: How much of the lines has no elevation, though the ground has.
     """
 
@@ -54,8 +55,9 @@ class Lines:
         rims, prices = rims[~np.isnan(prices)], prices[~np.isnan(prices)]
         usual = {"level": 0.0, "is_raised": False, "at_nodes": False, "sloped": True, "rank": 0}
         more = pd.DataFrame({"shape": rims, "forward": prices, "backward": prices})
-        more = more.assign(**usual, is_open=True, is_way=False)
+        more = more.assign(**usual, opened=-np.inf, closed=np.inf, is_open=True, is_way=False)
         self._table = pd.concat([ways[more.columns], more], ignore_index=True).astype(more.dtypes)
+        self.first_year = float(ways["opened"].min() if len(ways) else -np.inf)
         shapes = self._table["shape"].to_numpy()
         if ground.elevation:
             shapes = densified(shapes, ground.height_step)

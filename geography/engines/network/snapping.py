@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from geography.engines.network.graph import digraph, least
+from geography.engines.network.graph import digraph, two_way
 from geography.engines.network.ground import TOUCHING, Ground
 from geography.engines.network.kernels import GRAZE, Indices
 from geography.engines.network.lines import Junctions, Lines, is_barred, span
@@ -22,71 +22,108 @@ class Landings:
     """Where the sites' routes begin.
 
     Attributes:
-        points: The (x, y) of each site, once it is moved.
-        km: How far it was moved; infinite if it is on impassable ground and could not be.
-        costs: That of a kilometre where it was moved to.
-        site: The numbers of the sites that stand on lines, once for each line.
-        positions: Where on the line each stands.
+        points: The (x, y) from which each site sets out over the ground.
+        fees: What it pays to get there.
+        km: How far it is moved in this year; infinite if it is on impassable ground and cannot be.
+        ramps: The number of a site, a position on a line that it has a way to, and what that costs.
     """
 
     points: Floats
+    fees: Floats
     km: Floats
-    costs: Floats
-    site: Indices
-    positions: Floats
+    ramps: tuple[Indices, Floats, Floats]
 
 
 def land(
-    sites: Floats, snap_km: float, ground: Ground, lines: Lines, junctions: Junctions
+    sites: Floats,
+    ground: Ground,
+    lines: Lines,
+    junctions: Junctions,
+    snap_km: float,
+    snap_cost: float | None,
 ) -> Landings:
     """Move each site that is on impassable ground to the nearest open ground or line.
 
-    A stub is passed over if there is anything else within `snap_km`. Lines that are closed or yet
-    to open count too, so that a site lands on the same point whichever of them are open.
+    A stub is passed over if there is anything else within `snap_km`. Where lines have years, a site
+    has a way to the nearest of every year, so that no opening or closing takes one from it.
     """
     is_joined, is_main = _main_network(junctions, junctions.links(ground))
-    given, sites = sites, ground.cleared(sites).copy()
-    costs = ground.costs(ground.spots(sites))
-    is_stranded = np.isinf(costs)
-    site, positions, gaps = lines.feet(given, TOUCHING)
-    is_on = lines.trait("is_way", positions)
-    is_on &= is_joined[junctions.node_at(positions)] | ~is_stranded[site]
-    site, positions, gaps = site[is_on], positions[is_on], gaps[is_on]
-    # Lines that do not meet by touching must not meet through a site, so only the nearest counts.
-    is_apart = lines.trait("at_nodes", positions) | lines.trait("is_raised", positions)
-    is_on = ~is_apart | (gaps <= GRAZE + pd.Series(gaps).groupby(site).transform("min").to_numpy())
-    site, positions = site[is_on], positions[is_on]
-    is_stranded[site], sites[site] = False, given[site]
+    points, scale = ground.cleared(sites).copy(), 1000 * ground.scale(sites)
+    prices = ground.costs(ground.spots(points))
+    is_stranded, reach = np.isinf(prices), np.maximum(snap_km * scale, TOUCHING)
 
-    scale = ground.scale(sites)
-    points, costs, reach = sites.copy(), np.where(np.isinf(costs), 0, costs), 1000 * snap_km * scale
-    found, gaps = np.full(len(sites), np.nan), np.where(is_stranded, np.inf, 0)
+    under = _feet(lines, sites, np.arange(len(sites)), TOUCHING)
+    is_fit = is_joined[junctions.node_at(under["at"].to_numpy())] | ~is_stranded[under["site"]]
+    under = under[is_fit & under["is_way"]]
+    # Lines that do not meet by touching must not meet through a site, so only the nearest counts.
+    nearest = under.groupby(["site", "opened", "closed"])["metres"].transform("min")
+    under = under[~(under["at_nodes"] | under["is_raised"]) | (under["metres"] <= GRAZE + nearest)]
+    settled = under.loc[under["lasts"], "site"]
+    is_stranded[settled], points[settled] = False, sites[settled]
+
+    # The metres to the nearest landing that is there in every year.
+    limit = np.where(is_stranded, np.inf, 0)
     if is_stranded.any() and len(nodes := ground.raster_nodes[0]):
-        prices = ground.costs(ground.spots(nodes))
-        nodes, prices = nodes[np.isfinite(prices)], prices[np.isfinite(prices)]
-        metres, node = KDTree(nodes).query(sites)
+        costs = ground.costs(ground.spots(nodes))
+        metres, node = KDTree(nodes[np.isfinite(costs)]).query(sites)
         moved = is_stranded & (metres <= reach)
-        points[moved], costs[moved] = nodes[node[moved]], prices[node[moved]]
-        gaps[moved] = metres[moved]
+        node = np.flatnonzero(np.isfinite(costs))[node[moved]]
+        points[moved], prices[moved], limit[moved] = nodes[node], costs[node], metres[moved]
+    found, waiting = [under], np.flatnonzero(is_stranded)
     for stubs_too in (False, True):
-        waiting = np.flatnonzero(is_stranded & np.isinf(gaps) if stubs_too else is_stranded)
         # The search widens by steps, since a whole city's streets may be within reach.
         for share in 4.0 ** np.arange(-5, 1):
-            radius = np.minimum(share * np.maximum(reach, TOUCHING), gaps)[waiting]
-            who, at, metres = lines.feet(sites[waiting], radius)
-            is_usable = is_main[junctions.span_at(at)] | ~lines.trait("is_way", at) | stubs_too
-            is_usable &= np.isfinite(lines.costs[at.astype(int)]).any(axis=1)
-            usable = np.flatnonzero(is_usable & ~lines.trait("is_raised", at))
-            starts = sites[waiting[who[usable]]]
-            usable = usable[~is_barred(starts, lines.at(at[usable]), ground.barriers)]
-            best = usable[least(who[usable], metres[usable])]
-            moved = waiting[who[best]]
-            found[moved], gaps[moved], points[moved] = at[best], metres[best], lines.at(at[best])
-            costs[moved] = lines.flat_costs[at[best].astype(int)]
-            waiting = np.setdiff1d(waiting, moved)
-    moved = np.flatnonzero(~np.isnan(found))
-    km = np.where(np.isinf(gaps), np.inf, span(given, points) / scale / 1000)
-    return Landings(points, km, costs, np.append(site, moved), np.append(positions, found[moved]))
+            feet = _feet(lines, sites, waiting, np.minimum(share * reach, limit)[waiting])
+            at = feet["at"].to_numpy()
+            is_fit = is_main[junctions.span_at(at)] | ~feet["is_way"] | stubs_too
+            feet = feet[
+                is_fit & ~feet["is_raised"] & np.isfinite(lines.costs[at.astype(int)]).any(1)
+            ]
+            ends = lines.at(feet["at"].to_numpy())
+            feet = feet[~is_barred(sites[feet["site"]], ends, ground.barriers)]
+            found.append(feet.sort_values("metres").drop_duplicates(["site", "opened", "closed"]))
+            waiting = np.setdiff1d(waiting, feet.loc[feet["lasts"], "site"])
+        waiting = np.setdiff1d(waiting[np.isinf(limit[waiting])], pd.concat(found)["site"])
+    moves = _needed(pd.concat(found[1:]).drop_duplicates(["site", "at"]), under)
+    last = moves[moves["lasts"]]
+    points[last["site"]], prices[last["site"]] = lines.at(last["at"].to_numpy()), last["cost"]
+    limit[last["site"]] = last["metres"]
+
+    moved = span(sites, points) / scale
+    km, is_stuck = np.where(np.isinf(limit), np.inf, moved), np.isinf(prices)
+    km[last.loc[~last["is_open"], "site"]] = np.inf
+    if snap_cost is not None:
+        prices, moves = np.full(len(sites), snap_cost), moves.assign(cost=snap_cost)
+    ramps = pd.concat([under, moves]).query("is_open")
+    site, lengths = ramps["site"].to_numpy(), ramps["metres"].to_numpy()
+    np.minimum.at(km, site, np.where(lengths > TOUCHING, lengths, 0) / scale[site])
+    costs = lengths / scale[site] * ramps["cost"].to_numpy()
+    fees = moved * np.where(is_stuck, 0, prices)
+    return Landings(points, fees, km, (site, ramps["at"].to_numpy(), two_way(costs)))
+
+
+def _feet(lines: Lines, sites: Floats, which: Indices, reach: Floats | float) -> pd.DataFrame:
+    """A row for each segment within `reach` of the sites with the numbers `which`.
+
+    It has the `site`, the nearest position `at`, the `metres` to it, the line's `cost` and traits,
+    and whether it `lasts` through all of the map's years.
+    """
+    site, at, metres = lines.feet(sites[which], reach)
+    names = "is_way", "is_open", "is_raised", "at_nodes", "opened", "closed"
+    table = pd.DataFrame({name: lines.trait(name, at) for name in names})
+    table = table.assign(
+        site=which[site], at=at, metres=metres, cost=lines.flat_costs[at.astype(int)]
+    )
+    return table.assign(lasts=(table["opened"] <= lines.first_year) & np.isinf(table["closed"]))
+
+
+def _needed(moves: pd.DataFrame, under: pd.DataFrame) -> pd.DataFrame:
+    """The `moves`, less those for which another line, or one `under` the site, is always nearer."""
+    moves = moves.reset_index(drop=True)
+    pairs = moves.reset_index().merge(pd.concat([moves, under]), on="site", suffixes=("", "_"))
+    is_there = pairs["lasts_"] | (pairs["opened_"] <= pairs["opened"])
+    is_there &= pairs["closed_"] >= pairs["closed"]
+    return moves.drop(pairs.loc[is_there & (pairs["metres_"] < pairs["metres"]), "index"])
 
 
 def _main_network(junctions: Junctions, links: pd.DataFrame) -> tuple[Mask, Mask]:

@@ -9,6 +9,7 @@ layer's `traits`, and these.
 - `rank`: the order of building, by year and then by layer.
 """
 
+import logging
 import math
 from dataclasses import replace
 
@@ -22,6 +23,8 @@ from geography.maps.grid import Box, Region
 from geography.maps.layers import Cut, Layer, Mode, present, surroundings, untouched
 from geography.maps.raster import uncovered
 from geography.maps.shapes import Geometries, numbered_parts
+
+log = logging.getLogger(__name__)
 
 # A line runs along a shape, and does not just cross it, if it stays near for this many widths.
 ALONG = 5
@@ -87,13 +90,16 @@ def projected_cut(cut: Cut, region: Region, cell_km: float) -> Geometries:
 def severed(table: pd.DataFrame, cut: Cut, shapes: Geometries, slack_km: float) -> pd.DataFrame:
     """The `table` with the lines closed near `shapes`.
 
-    A cut that reaches no line reaches `slack_km` instead, as it does on a grid.
+    A cut that misses every line by up to `slack_km` reaches that much farther.
     """
-    for km in (cut.within_km, max(cut.within_km, slack_km)):
-        rest, inside = _divided(table, surroundings(shapes, km))
-        if len(inside):
-            return pd.concat([rest, inside.assign(is_open=False)], ignore_index=True)
-    raise untouched(cut)
+    ways = shapely.STRtree(table["shape"].to_numpy()[table["is_way"]])
+    km = ways.query_nearest(shapes, return_distance=True)[1].min(initial=math.inf) / 1000
+    if km > max(cut.within_km, slack_km):
+        raise untouched(cut)
+    reach = cut.within_km + (km if km > 0.99 * cut.within_km else 0)
+    rest, inside = _divided(table, surroundings(shapes, reach))
+    log.info("%s closes %.3g km of line", cut.name, shapely.length(inside["shape"]).sum() / 1000)
+    return pd.concat([rest, inside.assign(is_open=False)], ignore_index=True)
 
 
 def _without_runs(table: pd.DataFrame, cut: Cut, shapes: Geometries) -> pd.DataFrame:

@@ -42,8 +42,8 @@ class Elevation:
         metres: Rows and columns of heights. The ground is impassable where they are NaN.
         transform: From (column, row), counted from the raster's corner, to (x, y).
         crs: The coordinate system of x and y.
-        factors: The factor at each of some slopes, with straight lines between them. A slope
-            beyond them is impassable. By default the factors are Tobler's, for walking.
+        factors: The factor at each of some slopes, with straight lines between them. No route
+            takes a slope beyond them. By default the factors are Tobler's, for walking.
         name: What messages call the raster.
     """
 
@@ -80,8 +80,8 @@ class Elevation:
             )
         if not slopes.min(initial=0) < 0 < slopes.max(initial=0):
             raise MapError(
-                f"The table of slopes for {self.name} must go both downhill and uphill, since a "
-                "slope beyond it is impassable. Give negative slopes and positive ones."
+                f"The table of slopes for {self.name} must go both downhill and uphill, since no "
+                "route takes a slope beyond it. Give negative slopes and positive ones."
             )
         if np.abs(slopes[slopes != 0]).min() > 1:
             log.warning(
@@ -102,3 +102,16 @@ class Elevation:
             return np.array(sorted(self.factors.items()), float).T
         steepness = np.abs(TOBLER_SLOPES - TOBLER_BEST) - abs(TOBLER_BEST)
         return np.array([TOBLER_SLOPES, np.exp(TOBLER_DECAY * steepness)])
+
+    @property
+    def ground_table(self) -> Floats:
+        """The `table` for open ground, where a steep slope may be taken in switchbacks.
+
+        At the gentler slope g, the way is s/g times as long as the straight one at the slope s.
+        """
+        slopes = np.union1d(TOBLER_SLOPES, self.table[0])
+        factors = np.interp(slopes, self.table[0], self.table[1], left=np.inf, right=np.inf)
+        for side in (np.flatnonzero(slopes > 0), np.flatnonzero(slopes < 0)[::-1]):
+            steepness = np.abs(slopes[side])
+            factors[side] = steepness * np.minimum.accumulate(factors[side] / steepness)
+        return np.array([slopes, factors])

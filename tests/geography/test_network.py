@@ -197,6 +197,20 @@ def test_a_site_snaps_past_a_one_way_street_that_cannot_be_left():
     assert found == about([40.9, 40.9])
 
 
+@pytest.mark.parametrize(("street", "km"), [(0.2, 0.2 + 40 + 0.22), (2, 0.02 + 40)])
+def test_a_site_snaps_to_a_tunnel_unless_a_street_is_almost_as_near(street, km):
+    tunnel = Layer(shapes([line((0, 0), (50, 0))], tunnel="yes"), 1)
+    above = drawn([line((0, street + 0.02), (50, street + 0.02), (50, 0))], 1)
+    assert between([tunnel, above], [(10, 0.02), (50, 0)]) == about(km)
+
+
+@pytest.mark.parametrize("miss", [0, 0.09, 0.11, 0.4])
+def test_a_closure_that_just_misses_its_line_makes_a_short_break(miss):
+    spot = shapes([shapely.Point(0, 1000 * miss)])
+    mode = Mode([drawn([line((-20, 0), (20, 0))], 1)], 11).closing(spot)
+    assert 40.5 < Survey(places([(-20, 0), (20, 0)]), mode, cell_km=2).matrix[1, 0] < 46.5
+
+
 def test_a_snapped_site_is_no_bridge():
     layers = {1: [line((0, 0), (50, 0)), line((0, 3), (50, 3))]}
     assert between(layers, [(0, 0), (50, 3), (25, 1)], snap_km=2) == math.inf
@@ -337,11 +351,20 @@ def test_a_slope_is_dearer_up_than_down_on_the_ground_and_on_a_line(off_network)
     assert found == pytest.approx([20 * tobler(0.1), 20 * tobler(-0.1)], rel=5e-3)
 
 
-def test_ground_too_steep_for_the_table_is_climbed_in_zigzags_and_a_line_is_not():
-    hill = Elevation(np.tile(100.0 * np.arange(60), (60, 1)), *pixels(60), {-0.072: 1, 0.072: 1})
+@pytest.mark.parametrize("limit", [0.072, 0.03, 0.005])
+def test_ground_too_steep_for_the_table_is_climbed_in_zigzags_and_a_line_is_not(limit):
+    hill = Elevation(
+        np.tile(100.0 * np.arange(40), (40, 1)), *pixels(40), {-0.2: 1, 0: 1, limit: 1}
+    )
     ends = [(-9.5, 0.5), (10.5, 0.5)]
-    assert between([], ends, 1, elevation=hill) == pytest.approx(20 * 0.1 / 0.072, rel=0.025)
+    assert there_and_back([], ends, 1, elevation=hill) == about([20 * 0.1 / limit, 20])
     assert between({1: [line(*ends)]}, ends, elevation=hill) == math.inf
+
+
+def test_a_walker_takes_a_very_steep_hill_at_toblers_best_slope_for_climbing():
+    hill = Elevation(np.tile(600.0 * np.arange(20), (20, 1)), *pixels(20))
+    found = between([], [(-4.5, 0.5), (5.5, 0.5)], 1, elevation=hill)
+    assert found == about(10 * 0.6 * 3.5 * math.e)
 
 
 def test_a_bridge_is_level_over_a_valley_and_the_sea_is_not_walked_on():

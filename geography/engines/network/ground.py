@@ -82,7 +82,7 @@ class Ground:
             np.column_stack([np.cumsum([0, *sizes])[:-1], np.reshape(shapes_of, (-1, 2))]).astype(
                 np.int64
             ),
-            np.ascontiguousarray(mode.elevation.table) if mode.elevation else np.empty((2, 0)),
+            mode.elevation.ground_table if mode.elevation else np.empty((2, 0)),
         )
         self.is_closed = not images and np.isinf(costs).all()
 

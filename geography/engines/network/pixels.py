@@ -16,7 +16,7 @@ from geography.maps.slopes import Elevation
 SPACINGS = 3.25
 # So many nodes are always affordable. Past that they are `cell_km` apart, and left off even ground.
 FEW_NODES = 300_000
-# So many have a graph of about a gigabyte. Past that they are farther apart than `cell_km`.
+# So many take 3 GB to join. Past that they are farther apart than `cell_km`.
 MOST_NODES = 1_200_000
 # Ground is even if its cost is within this ratio for EVEN_NODES on every side.
 EVEN_RATIO, EVEN_NODES = 1.02, 3

@@ -15,6 +15,8 @@ from geography.maps.grid import Floats, Mask
 
 # A piece of network is a stub if it is shorter than this, and than this share of the longest.
 STUB_KM, STUB_SHARE = 10.0, 0.1
+# A bridge or a tunnel ranks as this much farther: a street beside it is the likelier way in.
+RAISED_METRES = 250.0
 
 
 @dataclass(frozen=True)
@@ -73,15 +75,16 @@ def land(
     for stubs_too in (False, True):
         # The search widens by steps, since a whole city's streets may be within reach.
         for share in 4.0 ** np.arange(-5, 1):
-            feet = _feet(lines, sites, waiting, np.minimum(share * reach, limit)[waiting])
+            radius = np.minimum(share * reach, limit)
+            feet = _feet(lines, sites, waiting, radius[waiting])
             at = feet["at"].to_numpy()
             is_fit = is_main[junctions.span_at(at)] | ~feet["is_way"] | stubs_too
-            feet = feet[
-                is_fit & ~feet["is_raised"] & np.isfinite(lines.costs[at.astype(int)]).any(1)
-            ]
+            is_fit &= np.isfinite(lines.costs[at.astype(int)]).any(axis=1)
+            feet["rank"] += RAISED_METRES * feet["is_raised"]
+            feet = feet[is_fit & (feet["rank"] <= (radius if share < 1 else limit)[feet["site"]])]
             ends = lines.at(feet["at"].to_numpy())
             feet = feet[~is_barred(sites[feet["site"]], ends, ground.barriers)]
-            found.append(feet.sort_values("metres").drop_duplicates(["site", "opened", "closed"]))
+            found.append(feet.sort_values("rank").drop_duplicates(["site", "opened", "closed"]))
             waiting = np.setdiff1d(waiting, feet.loc[feet["lasts"], "site"])
         waiting = np.setdiff1d(waiting[np.isinf(limit[waiting])], pd.concat(found)["site"])
     moves = _needed(pd.concat(found[1:]).drop_duplicates(["site", "at"]), under)
@@ -105,14 +108,14 @@ def land(
 def _feet(lines: Lines, sites: Floats, which: Indices, reach: Floats | float) -> pd.DataFrame:
     """A row for each segment within `reach` of the sites with the numbers `which`.
 
-    It has the `site`, the nearest position `at`, the `metres` to it, the line's `cost` and traits,
-    and whether it `lasts` through all of the map's years.
+    It has the `site`, the nearest position `at`, the `metres` to it, its `rank` among landings, the
+    line's `cost` and traits, and whether it `lasts` through all of the map's years.
     """
     site, at, metres = lines.feet(sites[which], reach)
     names = "is_way", "is_open", "is_raised", "at_nodes", "opened", "closed"
     table = pd.DataFrame({name: lines.trait(name, at) for name in names})
     table = table.assign(
-        site=which[site], at=at, metres=metres, cost=lines.flat_costs[at.astype(int)]
+        site=which[site], at=at, metres=metres, rank=metres, cost=lines.flat_costs[at.astype(int)]
     )
     return table.assign(lasts=(table["opened"] <= lines.first_year) & np.isinf(table["closed"]))
 
@@ -123,7 +126,7 @@ def _needed(moves: pd.DataFrame, under: pd.DataFrame) -> pd.DataFrame:
     pairs = moves.reset_index().merge(pd.concat([moves, under]), on="site", suffixes=("", "_"))
     is_there = pairs["lasts_"] | (pairs["opened_"] <= pairs["opened"])
     is_there &= pairs["closed_"] >= pairs["closed"]
-    return moves.drop(pairs.loc[is_there & (pairs["metres_"] < pairs["metres"]), "index"])
+    return moves.drop(pairs.loc[is_there & (pairs["rank_"] < pairs["rank"]), "index"])
 
 
 def _main_network(junctions: Junctions, links: pd.DataFrame) -> tuple[Mask, Mask]:

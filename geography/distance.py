@@ -303,8 +303,7 @@ class Surface:
 def cost_surface(survey: Survey, origin: str) -> Surface:
     """The distance from the place `origin` to every cell, by the mode of `survey`.
 
-    Fast marching finds it, unless the mode has one-way lines, levels or slopes, which only the
-    network engine knows.
+    Fast marching finds it, unless the network engine has lines or slopes to follow.
     """
     site, count = site_number(survey.places, origin), len(survey.places)
     field = survey.overland_surface(site)

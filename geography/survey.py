@@ -39,7 +39,7 @@ from geography.maps.grid import (
     site_number,
     snap,
 )
-from geography.maps.layers import Layer, Mode
+from geography.maps.layers import Layer, Mode, surroundings
 from geography.maps.projected import in_window, in_year, projected, projected_cut, severed
 from geography.maps.raster import LINE_CELLS, Cells, cost_raster
 from geography.maps.shapes import Geometries
@@ -287,8 +287,7 @@ class Survey:
 
     def overland_surface(self, site: int) -> Floats:
         """The distance without ferries from the site with the number `site` to every cell."""
-        has_levels = self._shapes.eval("is_way & (is_raised | at_nodes | (level != 0))").any()
-        if self.is_directed or (has_levels and self.engine == "network"):
+        if self.engine == "network" and (self.is_directed or self._shapes["is_way"].any()):
             return self._network.surface(site, self.grid)
         return marching.surface(self.costs * self.grid.cell_lengths, self._snapped[0][site])
 
@@ -398,6 +397,11 @@ class Survey:
             mode, shapes = in_window(mode, shapes, self.region, window)
         places = sites if places is None else places
         ground = Ground(self.region, frame, mode, shapes, places, cell_km, self._join_km)
+        # A little narrower, so that the ends which a cut leaves are outside it.
+        cuts = [
+            surroundings(projected_cut(cut, self.region, self._cell_km), 0.99 * cut.within_km)
+            for cut in (*mode.removals, *mode.closures)
+        ]
         # Beside an engine on cells, a move is as free as it is there.
         fee = mode.snap_cost if self._wanted == "network" else mode.snap_cost or 0.0
         with using(self._pool, self._workers) as pool:
@@ -406,6 +410,7 @@ class Survey:
             ground,
             shapes[shapes["is_way"]],
             sites,
+            cuts=np.array(cuts, object),
             join_km=self._join_km,
             snap_km=self.snap_km,
             snap_cost=fee,

@@ -1,6 +1,6 @@
 """Make shapes safe to clip in degrees: single parts, valid, and whole across the date line."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import geopandas as gpd
 import numpy as np
@@ -18,6 +18,7 @@ Parts = tuple[Geometries, NDArray[np.intp]]
 LONGEST_EDGE_DEGREES = 270.0
 # Added vertices are off even steps by this share, or a bridge could share one with the road below.
 UNEVEN = 0.0137
+EVERYWHERE = -np.inf, -np.inf, np.inf, np.inf
 # No map reaches this far, in metres or in feet. Some programs write ±1e38 for "no data".
 LARGEST_COORDINATE = 1e10
 
@@ -130,21 +131,29 @@ def numbered_clips(shapes: Geometries, box: tuple[float, float, float, float]) -
     return np.concatenate([lines[0][is_long], areas]), np.concatenate([lines[1][is_long], rows])
 
 
-def densified(shapes: Geometries, longest: float) -> Geometries:
-    """Single lines and polygons, with vertices added so that no segment is much over `longest`."""
+def densified(shapes: Geometries, longest: float, box: Sequence[float] = EVERYWHERE) -> Geometries:
+    """Single lines and polygons, with vertices added about `longest` apart at most, in `box`."""
     dense, is_line = shapes.copy(), shapely.get_dimensions(shapes) == 1
     rings, area = shapely.get_rings(shapes, return_index=True)
     if is_line.any():
-        dense[is_line] = _densified(shapes[is_line], longest, shapely.linestrings)
+        dense[is_line] = _densified(shapes[is_line], longest, box, shapely.linestrings)
     if len(rings):
-        shapely.polygons(_densified(rings, longest, shapely.linearrings), indices=area, out=dense)
+        shapely.polygons(
+            _densified(rings, longest, box, shapely.linearrings), indices=area, out=dense
+        )
     return dense
 
 
-def _densified(lines: Geometries, longest: float, make: Callable[..., Geometries]) -> Geometries:
+def _densified(
+    lines: Geometries, longest: float, box: Sequence[float], make: Callable[..., Geometries]
+) -> Geometries:
     points, line = shapely.get_coordinates(lines, return_index=True)
     steps = np.diff(points, axis=0, append=points[-1:]) * (np.diff(line, append=-1) == 0)[:, None]
     counts = np.maximum(np.ceil(np.hypot(*steps.T) / longest), 1).astype(int)
+    is_beyond = (np.maximum(points, points + steps) < box[:2]) | (
+        np.minimum(points, points + steps) > box[2:]
+    )
+    counts[is_beyond.any(axis=1)] = 1
     start = np.repeat(np.arange(len(points)), counts)
     nth = np.arange(len(start)) - np.repeat(np.cumsum(counts) - counts, counts)
     shares = np.where(nth > 0, nth + UNEVEN, 0) / counts[start]

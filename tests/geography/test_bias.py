@@ -111,6 +111,8 @@ def test_nodes_that_skip_pixels_are_compared_with_a_node_on_each(is_sloped, capl
     if is_sloped:
         mode = Mode([road], 1.0, elevation=Elevation(100 * noise, *pixels(60)))
     sites = places(np.random.default_rng(1).uniform(-25, 25, (8, 2)))
+    # Or else the ground's own lattice, being finer than these nodes, would stand in for them.
+    monkeypatch.setattr("geography.engines.network.ground.MOST_REACHES", 2)
     fine = Survey(sites, mode, cell_km=1, margin_km=20)
     assert fine.bias is None
     monkeypatch.setattr("geography.engines.network.pixels.FEW_NODES", 100)

@@ -8,9 +8,21 @@ import pytest
 import shapely
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from rasterio.transform import Affine
 from scipy.sparse.csgraph import floyd_warshall
 
-from geography import Elevation, Ferry, Layer, MapError, Mode, Survey, cost_surface, routes
+from geography import (
+    CostRaster,
+    Elevation,
+    Ferry,
+    Layer,
+    MapError,
+    Mode,
+    Survey,
+    cost_surface,
+    routes,
+)
+from geography.maps.grid import geodesic_km
 from tests.geography.maps import EARTH, layer, road, towns
 from tests.geography.plane import PLANE, drawn, line, pixels, places, raster, shapes
 
@@ -287,6 +299,84 @@ def test_routes_over_a_smooth_raster_are_within_the_stated_error():
     squares, y = ((sites[:, None] - sites) ** 2).sum(axis=2), sites[:, 1] + 100
     expected = 100 * np.arccosh(1 + squares / (2 * np.outer(y, y)))
     assert ((0.997 * expected <= found) & (found <= 1.015 * expected)).all()
+
+
+def test_a_far_place_does_not_coarsen_a_short_detour():
+    lake = shapely.Point(0, 0).buffer(1000, quad_segs=64)
+    found = between({math.inf: [lake]}, [(-2, 0), (2, 0), (1000, 0)], 1)
+    assert found == pytest.approx(2 * math.sqrt(3) + math.pi / 3, rel=2e-3)
+
+    x = np.linspace(-5, 5, 300)
+    middle = np.column_stack([x, 0.3 * np.sin(3 * x)])
+    river, ends = {1: [line(*middle).buffer(150)]}, middle[[0, -1]]
+    assert between(river, [*ends, (1000, 0)]) == pytest.approx(between(river, ends), rel=0.015)
+
+
+def test_crowds_of_places_are_not_cut_off_from_each_other():
+    town = np.random.default_rng(0).uniform(0, 1, (200, 2))
+    found = survey([], [*town, *(town + np.array([6, 1])), (1000, 0)], 1)
+    straight = geodesic_km(*[found.places.to_numpy()] * 2)
+    assert ((0.9999 * straight <= found.matrix) & (found.matrix <= 1.03 * straight)).all()
+
+
+def test_a_crowd_of_streets_does_not_hide_the_road_beyond_a_gap(monkeypatch):
+    monkeypatch.setattr("geography.engines.network.legs.MOST_PORTALS", 50)
+    roads = [line((-20, 0), (-1.5, 0)), line((1.5, 0), (20, 0))]
+    alleys = [
+        line((x * side, -0.2), (x * side, 0.2)) for x in np.linspace(1.6, 2, 60) for side in (1, -1)
+    ]
+    assert between({1: [*roads, *alleys]}, [(-20, 0), (20, 0), (1000, 0)], 10) == about(67)
+
+
+@pytest.mark.parametrize("side", [1, 10, 80])
+@pytest.mark.parametrize("far", [[], [(1000, 0)]])
+def test_a_route_goes_round_a_dear_raster(side, far):
+    dear = CostRaster(
+        np.full((side, side), 100), Affine(2e4 / side, 0, -1e4, 0, -2e4 / side, 1e4), PLANE
+    )
+    found = between([dear], [(-11, 0), (11, 0), *far], 1)
+    assert found == pytest.approx(20 + 2 * math.hypot(1, 10), rel=0.015)
+
+
+def test_a_site_leaves_an_impassable_pixel_by_its_nearest_side():
+    costs = CostRaster(np.array([[math.inf, 1.0]]), Affine(25e3, 0, -25e3, 0, -25e3, 12e3), PLANE)
+    assert between([costs], [(-0.1, 0), (5, 0)]) == pytest.approx(5.1, rel=1e-3)
+
+
+@pytest.mark.parametrize("inside", [-0.4, 0, 0.4])
+def test_a_road_along_a_shore_is_joined_anywhere(inside):
+    layers = {1: [line((-50, 0), (50, 0))], math.inf: [shapely.box(-6e4, -9e3, 6e4, inside)]}
+    assert between(layers, [(-30, 1), (30, 1)], 10) == about(60 + 2 * math.sqrt(99))
+
+
+def test_a_tunnel_in_pieces_is_one_tunnel():
+    pieces = [line((-10, 0), (-3, 0)), line((4, 0), (-3, 0)), line((4, 0), (10, 0))]
+    tunnel = Layer(shapes(pieces, tunnel="yes"), 1)
+    assert between([tunnel], [(-10, 0), (4, 0.5)], 10) == about(20 + 10 * math.hypot(6, 0.5))
+    assert between([tunnel, drawn([line((4, -20), (4, 20))], 1)], [(-10, 0), (4, 20)]) == math.inf
+    hill = Elevation(np.tile(2000 - 90.0 * np.abs(np.arange(40) - 19.5), (40, 1)), *pixels(40))
+    assert between([tunnel], [(-10, 0), (10, 0)], elevation=hill) == about(20)
+
+
+def test_no_join_restores_a_stretch_that_was_removed():
+    mode = Mode([drawn([line((-20, 0), (20, 0))], 1)], math.inf).removing(
+        shapes([line((0, 0), (0.6, 0))])
+    )
+    assert Survey(places([(-20, 0), (20, 0)]), mode, join_km=1).matrix[1, 0] == math.inf
+
+
+def test_a_surface_follows_the_bends_of_a_road():
+    zigzag = line(*[(x / 10, x % 2 / 10) for x in range(-200, 201)])
+    found = survey({1: [zigzag]}, [(-20, 0), (20, 0)], 10, cell_km=0.2)
+    surface = cost_surface(found, "A")
+    cell = np.rint(surface.grid.positions(found.places)[1]).astype(int)
+    assert surface.distances[tuple(cell)] == pytest.approx(40 * math.sqrt(2), abs=1.5)
+
+
+def test_a_very_dear_line_costs_a_cheap_one_no_digits():
+    dear = [line((k, 5), (k, 900)) for k in range(50)]
+    found = between({1e6: dear, 1e-6: [line((0, 0), (20, 0))]}, [(0, 0), (20, 0)])
+    assert 1e6 * found == about(20)
 
 
 def test_barriers_that_meet_at_a_corner_leave_no_gap():

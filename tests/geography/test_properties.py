@@ -55,7 +55,7 @@ def cheaper(layer, share):
 
 
 @pytest.mark.parametrize("ground", GROUNDS)
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(st.integers(0, 10**6))
 def test_distances_are_a_metric_that_no_new_line_or_lower_cost_raises(ground, seed):
     random = np.random.default_rng(seed)

@@ -5,7 +5,8 @@ joins any two that are within reach, and weighs what the ground under it costs. 
 also have a leg to the best point at which to enter each stretch of line nearby. A leg to a line is
 left out only if another leg and a ride are cheaper, which changes no distance.
 
-No node depends on another line, so a new line only adds to the graph, and raises no distance.
+No node depends on another line, so a new line only adds to the graph, and raises no distance. The
+exception is a crowd, in which each node has legs to only some of those within its reach.
 """
 
 from functools import cached_property
@@ -20,17 +21,18 @@ from scipy.spatial import KDTree
 from geography.engines.network.graph import Links, digraph, joined, two_way
 from geography.engines.network.ground import Ground
 from geography.engines.network.kernels import EARTH_DIAMETER
-from geography.engines.network.legs import MOST_NODES, Access, Ramps, among
+from geography.engines.network.legs import Access, Ramps, among
 from geography.engines.network.lines import Junctions, Lines, span
 from geography.engines.network.snapping import land
 from geography.maps.grid import Floats, Grid
+from geography.maps.shapes import Geometries
 
 # A site's legs reach at least as far as this many other sites, or everywhere if there are no more.
 NEAR_SITES = 24
 # On closed ground, loose ends this many metres from a line are counted: they may be faults.
 NEAR_MISS = 500.0
 # A cell of a surface is reached from the best of this many nodes, the nearest.
-LAST_LEGS = 8
+LAST_LEGS, ROWS_AT_ONCE = 8, 200
 
 
 class Network:
@@ -40,6 +42,7 @@ class Network:
         ground: What lies between the lines.
         ways: The lines, as `maps.projected` lists them.
         sites: In the ground's projection.
+        cuts: Areas across which no loose end is joined.
         join_km: A loose end is joined to every line this near, at the dearer of their costs.
         snap_km: How far a site on impassable ground may be moved.
         snap_cost: The cost of each kilometre of that move; by default, that where it ends.
@@ -52,6 +55,7 @@ class Network:
         ways: pd.DataFrame,
         sites: Floats,
         *,
+        cuts: Geometries,
         join_km: float,
         snap_km: float,
         snap_cost: float | None,
@@ -61,7 +65,7 @@ class Network:
         self._lines = lines = Lines(ways, ground)
         self._joins, self._join_km = lines.junctions, join_km
         if join_km:
-            self._joins += lines.gaps(1000 * join_km, ground.barriers)
+            self._joins += lines.gaps(1000 * join_km, np.append(ground.barriers, cuts))
         portals = np.empty(0) if ground.is_closed else lines.portals(ground)
         self._junctions = Junctions(lines, self._joins, portals)
         self.landings = land(sites, ground, lines, self._junctions, snap_km, snap_cost)
@@ -131,14 +135,20 @@ class Network:
         """
         graph, points, links = self._built
         found, field = dijkstra(graph, indices=origin), np.full(grid.shape, np.inf)
+        # No last leg sets out from a bridge or a tunnel, or from a site that had to be moved.
+        is_outside = np.arange(len(points)) >= len(self._sites)
+        for end, node in (("first", "tail"), ("last", "head")):
+            is_outside[links[node][~self._lines.is_on_ground(links[end].to_numpy())]] = False
         if not self._ground.is_closed:
-            cells = grid.coordinates(np.argwhere(np.isinf(field)).astype(float))
-            reached = np.flatnonzero(np.isfinite(found))
-            spots, ends = self._ground.spots(points[reached]), self._ground.ends(cells)
-            nearest = KDTree(spots[:, :2]).query(cells, range(1, min(LAST_LEGS, len(spots)) + 1))[1]
-            for node in nearest.T.copy():
-                legs = self._ground.legs(spots, node, ends, np.arange(len(cells)))[:, 0]
-                field = np.minimum(field, (found[reached[node]] + legs).reshape(grid.shape))
+            reached = np.flatnonzero(np.isfinite(found) & is_outside)
+            spots, tree = self._ground.spots(points[reached]), KDTree(points[reached])
+            for row in range(0, len(field), ROWS_AT_ONCE):
+                band = field[row : row + ROWS_AT_ONCE]
+                cells = grid.coordinates(np.argwhere(np.isinf(band)) + np.array([row, 0.0]))
+                ends, ranks = self._ground.ends(cells), range(1, min(LAST_LEGS, len(spots)) + 1)
+                for node in tree.query(cells, ranks, workers=self._threads)[1].T.copy():
+                    legs = self._ground.legs(spots, node, ends, np.arange(len(cells)))[:, 0]
+                    np.minimum(band, (found[reached[node]] + legs).reshape(band.shape), out=band)
         spans = links[links["is_span"]]
         counts = np.ceil(2 * spans["km"].to_numpy() / grid.cell_km).astype(int) + 1
         spans = spans.iloc[np.repeat(np.arange(len(spans)), counts)]
@@ -172,19 +182,17 @@ class Network:
             on_rims = first_rim + np.arange(len(rims)), access.portals[~access.is_way]
             ramps.append((*on_rims, np.zeros((len(rims), 2))))
             spots = np.vstack([starts, nodes, rims])
-            reaches = np.concatenate([short, reaches, ground.reach(rims[:, :2])[0]])
-            first, last, costs = among(ground, spots, reaches, MOST_NODES, self._threads)
+            reaches = np.concatenate([short, reaches, ground.reach(rims[:, :2])])
+            first, last, costs = among(ground, spots, reaches, self._threads)
             is_site = np.minimum(first, last) < count
             links.append((count + first[is_site], count + last[is_site], costs[is_site]))
             among_nodes = count + first[~is_site], count + last[~is_site], costs[~is_site]
             # The places come first and alone, so that no station shortens a leg between two.
             for group in (np.flatnonzero(ground.is_place(self._sites)), np.arange(count)):
-                first, last, costs = among(
-                    ground, starts[group], long[group], MOST_NODES, self._threads
-                )
+                first, last, costs = among(ground, starts[group], long[group], self._threads)
                 links.append((count + group[first], count + group[last], costs))
 
-            source, positions, costs = access.from_sites(starts, long)
+            source, positions, costs = access.from_sites(starts, long, long > short)
             ramps.append((count + source, positions, costs))
             source, positions, costs = access.from_nodes(nodes, reaches[count : count + len(nodes)])
             ramps.append((2 * count + source, positions, costs))
@@ -214,7 +222,7 @@ class Network:
 
     def _site_reaches(self) -> tuple[Floats, Floats]:
         """How far the sites' legs reach to the ground's nodes, and to lines and each other."""
-        short = self._ground.reach(self.landings.points)[0]
+        short = self._ground.reach(self.landings.points)
         if not self._ground.is_even:  # There a long leg is slow to weigh, and seldom the best.
             return short, short
         others = np.empty(len(short))

@@ -18,7 +18,7 @@ from geography.engines.network.pixels import Pixels
 from geography.maps.grid import Box, Floats, Mask, Region, scale_of
 from geography.maps.images import CostRaster
 from geography.maps.layers import Mode
-from geography.maps.shapes import Geometries, parts
+from geography.maps.shapes import Geometries, densified, parts
 
 # All in metres. Shapes this near each other touch, as far as their coordinates can tell.
 TOUCHING = 2.0
@@ -29,12 +29,16 @@ NUDGE = np.array([0.000371, 0.000713])
 # The diagonal of the places' box, or LEAST_DIAGONAL, is this many times a leg's reach: the more for
 # many places, whose map is likely to have more lines.
 FEWEST_REACHES, MOST_REACHES, LEAST_DIAGONAL = 16, 48, 500.0
+# A site on impassable ground looks for a way onto the pixels of this many nodes, the nearest.
+SHORE_NODES = 8
 # Outside that box the reach doubles by steps, so as to stay under this share of the way to it.
 GROWTH = 1 / 4
 # A reach has this many of the lattice's spacings, which gives 48 directions.
 SPACINGS = 4.15
 # And this many of the portals' on a line; fewer over a raster, where it is short.
 PORTALS, RASTER_PORTALS = 12, 4
+# And the way to the second nearest place has this many, as no trip past a point is shorter.
+TRIP_PORTALS = 4
 
 
 class Ground:
@@ -142,10 +146,28 @@ class Ground:
         """The elevation of each (x, y), or NaN."""
         return kernels.heights(self._terrain, self.ends(points))
 
-    @property
-    def height_step(self) -> float:
-        """The metres between the points at which a line's height is read."""
-        return self._rasters[-1].side / 2 if self.elevation else math.inf
+    def shore(self, points: Floats) -> Floats:
+        """Points [point, candidate] near each (x, y), on the edge of a raster's ground."""
+        if not len(nodes := self.raster_nodes[0]):
+            return np.empty((len(points), 0, 2))
+        nodes = nodes[np.isfinite(self.costs(self.spots(nodes)))]
+        nearest = KDTree(nodes).query(points, range(1, SHORE_NODES + 1))[1]
+        nodes = np.vstack([nodes, np.zeros(2)])[nearest].reshape(-1, 2)
+        sites = np.repeat(points, SHORE_NODES, axis=0)
+        found = [nodes, *(raster.towards(nodes, sites) for raster in self._rasters)]
+        found = [each.reshape(len(points), -1, 2) for each in found]
+        rims, costs = self.rims
+        if np.isnan(costs).any():
+            rim = shapely.multilinestrings(rims[np.isnan(costs)])
+            steps = shapely.shortest_line(shapely.points(points), rim)
+            found.append(shapely.get_coordinates(steps)[1::2, None])
+        return np.hstack(found)
+
+    def densified(self, lines: Geometries) -> Geometries:
+        """The `lines` with a vertex every half pixel of the elevation, where there is one."""
+        if not self.elevation:
+            return lines
+        return densified(lines, self._rasters[-1].side / 2, self._rasters[-1].box)
 
     @cached_property
     def rims(self) -> tuple[Geometries, Floats]:
@@ -157,15 +179,17 @@ class Ground:
         lines, face = shapely.get_parts(rings, return_index=True)
         return lines, costs[~np.isinf(costs)][face]
 
-    def reach(self, points: Floats) -> tuple[Floats, Floats]:
-        """The longest leg from each (x, y), and the spacing of a line's portals there."""
-        reach = self._reach * 2.0 ** self._levels(points)
-        if (fine := self._raster_reach(points)) is None:
-            return reach, reach / PORTALS
-        is_fine = ~np.isnan(fine)
-        return np.where(is_fine, fine, reach), np.where(
-            is_fine, fine / RASTER_PORTALS, reach / PORTALS
+    def reach(self, points: Floats) -> Floats:
+        """The longest leg from each (x, y), which is short among a raster's nodes."""
+        return np.fmin(self._wide_reach(points), self._raster_reach(points))
+
+    def spacing(self, points: Floats) -> Floats:
+        """That of a line's portals at each (x, y)."""
+        spacing = np.fmin(
+            self._wide_reach(points) / PORTALS, self._raster_reach(points) / RASTER_PORTALS
         )
+        trips = KDTree(np.unique(self.places, axis=0)).query(points, [2])[0][:, 0]
+        return np.minimum(spacing, np.maximum(trips, LEAST_DIAGONAL) / TRIP_PORTALS)
 
     def nodes(self, points: Floats) -> tuple[Floats, Floats]:
         """The spots at which a route may bend, on all the ground among `points`, and their reaches.
@@ -173,7 +197,9 @@ class Ground:
         They are the rasters' nodes and, elsewhere, a square lattice.
         """
         fine, reaches = self.raster_nodes
-        extent = np.vstack([points, fine, *(raster.corners for raster in self._rasters)])
+        extent = np.vstack(
+            [points, fine, *(np.reshape(raster.box, (2, 2)) for raster in self._rasters)]
+        )
         low = np.maximum(extent.min(axis=0), self._frame[:2])
         high = np.minimum(extent.max(axis=0), self._frame[2:])
         lattices = []
@@ -189,12 +215,12 @@ class Ground:
             lattice = step * np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
             lattices.append(lattice[self._levels(lattice) == level])
         lattice = np.vstack(lattices)
-        if (covered := self._raster_reach(lattice)) is not None:
-            lattice = lattice[np.isnan(covered)]
+        lattice = lattice[~(self._raster_reach(lattice) < self._wide_reach(lattice))]
         rims, costs = self.rims
-        bends = np.vstack([lattice, shapely.get_coordinates(rims[np.isnan(costs)])])
-        spots = self.spots(np.vstack([fine, bends]))
-        reaches = np.concatenate([reaches, self.reach(bends)[0]])
+        corners = shapely.get_coordinates(rims[np.isnan(costs)])
+        outer = np.vstack([lattice, *(raster.outer for raster in self._rasters)])
+        spots = self.spots(np.vstack([fine, corners, outer]))
+        reaches = np.concatenate([reaches, self.reach(corners), self._wide_reach(outer)])
         is_open = np.isfinite(self.costs(spots))
         return spots[is_open], reaches[is_open]
 
@@ -218,10 +244,11 @@ class Ground:
     def _raster_tree(self) -> KDTree:
         return KDTree(self.raster_nodes[0], balanced_tree=False)
 
-    def _raster_reach(self, points: Floats) -> Floats | None:
+    def _wide_reach(self, points: Floats) -> Floats:
+        return self._reach * 2.0 ** self._levels(points)
+
+    def _raster_reach(self, points: Floats) -> Floats:
         """The reach of the rasters' nodes around each of `points`; NaN where there are none."""
-        if self.is_even:
-            return None
         return _nearest_reach(self._raster_tree, self.raster_nodes[1], points)
 
     def _levels(self, points: Floats) -> Indices:

@@ -27,6 +27,10 @@ EARTH_DIAMETER = 12_742_000.0
 LONGEST_STEP = 500_000.0
 # A leg may graze an impassable corner by this many metres, which is the rounding of coordinates.
 GRAZE = 0.02
+# A leg may end this many metres inside a barrier, as a road along a shore may lie once projected.
+SHORE = 1.0
+# The directions in which a point in a crowd looks beyond it.
+SECTORS = 128
 # A share of a pixel that is only rounding.
 HAIR = 1e-7
 # A leg is dropped only if another way is cheaper by more than rounding.
@@ -129,24 +133,67 @@ def near(
 ) -> tuple[Indices, Indices]:
     """The numbers of segments, in order, and of the items whose boxes are within their reach.
 
-    Where there would be over `most`, the reach is shortened in place.
+    Where a point would have over `most`, its reach is shortened in place. Of the items that it then
+    loses it keeps the nearest in each direction, so that no crowd is cut off from the rest.
     """
-    found, total = np.empty(most, np.int64), 0
-    segments, items = np.empty(most, np.int64), np.empty(most, np.int64)
+    found, total = np.empty(most + SECTORS, np.int64), 0
+    segments, items = np.empty(len(found), np.int64), np.empty(len(found), np.int64)
     for k in range(len(starts)):
-        x, y, count = starts[k, X], starts[k, Y], -1
+        x, y, whole, count = starts[k, X], starts[k, Y], reaches[k], -1
         while count < 0:
-            count = _search(tree, x, y, ends[k, X] - x, ends[k, Y] - y, reaches[k], found)
+            count = _search(tree, x, y, ends[k, X] - x, ends[k, Y] - y, reaches[k], found[:most])
             if count < 0 and reaches[k] < GRAZE:  # So many items are in one place.
                 count = most
             elif count < 0:
                 reaches[k] *= 0.8
+        if reaches[k] < whole:
+            count += _nearest_beyond(tree, x, y, reaches[k], whole, found[count:])
         if total + count > len(items):
             segments, items = _doubled(segments), _doubled(items)
         for n in range(count):
             segments[total + n], items[total + n] = k, found[n]
         total += count
     return segments[:total], items[:total]
+
+
+@compiled
+def _nearest_beyond(
+    tree: Tree, x: float, y: float, inner: float, outer: float, found: Indices
+) -> int:
+    """Fill `found` with each sector's nearest point between two radii, as in Yao's graph."""
+    boxes, items = tree
+    size, count = len(boxes) // 2, 0
+    best, chosen = np.full(SECTORS, math.inf), np.full(SECTORS, -1)
+    # Ring by ring, so that what is near hides what is far.
+    while inner < outer:
+        limit, node = min(1.5 * inner, outer), 1
+        while node > 0:
+            half_x = (boxes[node, 2] - boxes[node, 0]) / 2
+            half_y = (boxes[node, 3] - boxes[node, 1]) / 2
+            to_x, to_y = boxes[node, 0] + half_x - x, boxes[node, 1] + half_y - y
+            gap, radius = math.sqrt(to_x**2 + to_y**2), math.sqrt(half_x**2 + half_y**2)
+            is_open = gap - radius <= limit and gap + radius > inner
+            if is_open and gap > radius:
+                angle, half = math.atan2(to_y, to_x) + 2 * math.pi, math.asin(radius / gap)
+                first = sector = int((angle - half) * SECTORS / (2 * math.pi))
+                last = int((angle + half) * SECTORS / (2 * math.pi))
+                while sector <= last and best[sector % SECTORS] <= gap - radius:
+                    sector += 1
+                is_open = sector <= last
+                if is_open and node >= size:
+                    best[first % SECTORS], chosen[first % SECTORS] = gap, items[node - size]
+            if is_open and node < size:
+                node *= 2
+                continue
+            while node & 1:
+                node >>= 1
+            node += node > 0
+        inner = limit
+    for item in chosen:
+        if item >= 0:
+            found[count] = item
+            count += 1
+    return count
 
 
 @compiled
@@ -294,7 +341,7 @@ def leg_costs(
                 cost, sliver = min(left, right), 0.0
             else:  # A sliver costs what the ground before it does.
                 sliver, height = sliver + run, math.nan
-                if sliver > slivers[face]:
+                if sliver > max(slivers[face], SHORE * (at == 1 and face != OPEN)):
                     there = back = math.inf
             up = down = 1.0
             if sloped >= 0 and run > GRAZE:

@@ -15,7 +15,7 @@ from geography.engines.network.kernels import Indices, Tree
 from geography.engines.network.lines import Junctions, Lines, span
 from geography.maps.grid import Floats, Mask
 
-# Where more than this many are within a leg's reach, it is shortened.
+# Where more than this many are within a leg's reach, only some of the farther ones get legs.
 MOST_NODES, MOST_PORTALS = 160, 1500
 # A portal looks for the best entries within this share of its reach. Beyond, portals serve as well.
 ENTRY_REACH = 1 / 2
@@ -26,31 +26,39 @@ NODES_AT_ONCE, SITES_AT_ONCE = 2000, 16
 Ramps = tuple[Indices, Floats, Floats]
 
 
-def among(ground: Ground, spots: Floats, reaches: Floats, most: int, threads: int) -> Links:
-    """The legs between two `spots` that either of them reaches, each once.
-
-    A reach that takes in over `most` spots is shortened, in place.
-    """
+def among(ground: Ground, spots: Floats, reaches: Floats, threads: int) -> Links:
+    """The legs between two `spots` that either of them reaches, each once."""
     tree, is_open = Tree.of(spots, spots), np.isfinite(ground.costs(spots))
     points = spots[:, :2].copy()
 
-    def near(part: slice) -> tuple[Indices, Indices]:
-        return kernels.near(tree, points[part], points[part], reaches[part], most)
+    def near(part: slice) -> tuple[Indices, Indices, Floats]:
+        whole = reaches[part].copy()
+        first, last = kernels.near(tree, points[part], points[part], whole, MOST_NODES)
+        return first, last, whole
 
-    def weigh(part: slice) -> Links:
-        first, last = near(part)
+    def weigh(part: slice) -> tuple[Any, ...]:
+        first, last, _ = near(part)
         first += part.start
         metres = span(points[first], points[last])
-        is_own = (metres <= reaches[first]) & ((metres > reaches[last]) | (first < last))
+        is_far = metres > shortened[first]
+        is_own = (metres > shortened[last]) | (~is_far & (first < last))
         is_own &= is_open[first] & is_open[last]
-        first, last = first[is_own], last[is_own]
+        first, last, is_far = first[is_own], last[is_own], is_far[is_own]
         costs = ground.legs(spots, first, spots, last)
         is_kept = np.isfinite(costs).any(axis=1)
-        return first[is_kept].astype(np.int32), last[is_kept].astype(np.int32), costs[is_kept]
+        ends = first[is_kept].astype(np.int32), last[is_kept].astype(np.int32)
+        return *ends, costs[is_kept], is_far[is_kept]
 
     # Every reach is settled first, since the two ends of a leg must agree on whose it is.
-    _gathered(lambda part: [near(part)[0][:0].copy()], len(spots), NODES_AT_ONCE, threads)
-    return _gathered(weigh, len(spots), NODES_AT_ONCE, threads)
+    (shortened,) = _gathered(lambda part: near(part)[2:], len(spots), NODES_AT_ONCE, threads)
+    first, last, costs, is_twice = _gathered(weigh, len(spots), NODES_AT_ONCE, threads)
+    if not is_twice.any():
+        return first, last, costs
+    # Beyond both reaches, each end may have picked the other.
+    far = np.flatnonzero(is_twice)
+    pairs = np.sort([first[far], last[far]], axis=0).T @ np.array([len(spots), 1])
+    is_twice[far[np.unique(pairs, return_index=True)[1]]] = False
+    return first[~is_twice], last[~is_twice], costs[~is_twice]
 
 
 class Access:
@@ -79,9 +87,13 @@ class Access:
         if ground.elevation or np.not_equal(*lines.costs.T).any():
             self._directions.append(_Direction(lines, junctions, graph.T.tocsr(), 1))
 
-    def from_sites(self, spots: Floats, reaches: Floats) -> Ramps:
-        """Those to every portal and entry within reach."""
-        return self._find(spots, reaches, self._every, 1.0, len(self.portals) + 1)
+    def from_sites(self, spots: Floats, reaches: Floats, is_lone: Mask) -> Ramps:
+        """Those to the portals and entries within reach: all of them, for a site that `is_lone`."""
+        found = []
+        for group, most in ((is_lone, len(self.portals) + 1), (~is_lone, MOST_PORTALS)):
+            source, at, costs = self._find(spots[group], reaches[group], self._every, 1.0, most)
+            found.append((np.flatnonzero(group)[source], at, costs))
+        return joined(found)
 
     def from_nodes(self, spots: Floats, reaches: Floats) -> Ramps:
         """Those to the ways' portals alone, since no route needs to bend at any one node."""
@@ -90,7 +102,7 @@ class Access:
     def from_ways(self) -> tuple[Floats, Floats, Floats]:
         """Those from the ways' portals: their positions at both ends, and their costs."""
         spots = self.spots[self.is_way]
-        reaches = self._ground.reach(spots[:, :2])[0]
+        reaches = self._ground.reach(spots[:, :2])
         source, at, costs = self._find(spots, reaches, self._every, ENTRY_REACH, MOST_PORTALS)
         return self.portals[self.is_way][source], at, costs
 
@@ -98,7 +110,7 @@ class Access:
         """From `spots` to `most` of the portals in `ends`, and entries in a `share` of reach."""
         tree = Tree.of(self.spots[ends], self.spots[ends])
         tree = Tree(tree.boxes, np.flatnonzero(ends)[tree.items])
-        size = SITES_AT_ONCE if most > MOST_PORTALS else NODES_AT_ONCE
+        size = SITES_AT_ONCE if share == 1 else NODES_AT_ONCE
         work = partial(self._ramps, tree, spots, reaches, share, most)
         return _gathered(work, len(spots), size, self._threads)
 

@@ -10,20 +10,22 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 import shapely
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse import coo_array, diags_array
+from scipy.sparse.csgraph import connected_components, laplacian
+from scipy.sparse.linalg import spsolve
 
 from geography.engines.network import kernels
 from geography.engines.network.graph import least, two_way
 from geography.engines.network.ground import TOUCHING, Ground
 from geography.engines.network.kernels import Indices, Tree
 from geography.maps.grid import Floats, Mask
-from geography.maps.shapes import Geometries, densified
+from geography.maps.shapes import Geometries
 
 # Points this many metres apart are one.
 SAME = 1e-6
-# A bend is a portal if it strays from its chord by this share of the portals' spacing.
-BEND = 1 / 16
+# A bend is a portal if it strays from its chord by this share of the portals' spacing. On a rim it
+# is less, since a leg cannot reach a portal that a lesser bend hides.
+BEND, RIM_BEND = 1 / 16, 1 / 96
 
 
 @dataclass(frozen=True)
@@ -53,14 +55,19 @@ class Lines:
     def __init__(self, ways: pd.DataFrame, ground: Ground) -> None:
         rims, prices = ground.rims
         rims, prices = rims[~np.isnan(prices)], prices[~np.isnan(prices)]
-        usual = {"level": 0.0, "is_raised": False, "at_nodes": False, "sloped": True, "rank": 0}
+        usual = {
+            "level": 0.0,
+            "is_raised": False,
+            "at_nodes": False,
+            "sloped": True,
+            "rank": 0,
+            "layer": -1,
+        }
         more = pd.DataFrame({"shape": rims, "forward": prices, "backward": prices})
         more = more.assign(**usual, opened=-np.inf, closed=np.inf, is_open=True, is_way=False)
         self._table = pd.concat([ways[more.columns], more], ignore_index=True).astype(more.dtypes)
         self.first_year = float(ways["opened"].min() if len(ways) else -np.inf)
-        shapes = self._table["shape"].to_numpy()
-        if ground.elevation:
-            shapes = densified(shapes, ground.height_step)
+        shapes = ground.densified(self._table["shape"].to_numpy())
         points, line = shapely.get_coordinates(shapes, return_index=True)
         is_new = np.ones(len(line), bool)
         is_new[1:] = (line[1:] != line[:-1]) | (span(points[1:], points[:-1]) > 0)
@@ -73,6 +80,8 @@ class Lines:
         self.km[self.segments] = span(starts, ends) / ground.scale((starts + ends) / 2) / 1000
         self.is_last = self.km == 0
         self.is_end = self.is_last | np.roll(self.is_last, 1)
+        self._joints = self._find_joints()
+        self._is_exit = self.is_end & (self._joints < 0)
         self.costs = self._table[["forward", "backward"]].to_numpy(float)[self.line]
         self.flat_costs, self.unmeasured_km = self.costs.min(axis=1, initial=np.inf), 0.0
         if ground.elevation:
@@ -149,7 +158,7 @@ class Lines:
 
     def portals(self, ground: Ground) -> Floats:
         """The lines' ends and bends, and positions at even steps: all from each line alone."""
-        spacing = ground.reach(self.points)[1]
+        spacing = ground.spacing(self.points)
         steps = pd.Series(self.metres / spacing).groupby(self.line).cumsum().to_numpy()
         before = np.where(np.roll(self.is_last, 1), 0, np.roll(steps, 1))
         counts = (np.floor(steps) - np.floor(before)).astype(int)
@@ -158,11 +167,11 @@ class Lines:
         shares = (np.floor(before[segment]) + 1 + nth - before[segment]) / (steps - before)[segment]
 
         # Simplifying keeps a third coordinate, which here is the vertex's number.
-        line = np.unique(self.line, return_inverse=True)[1]
-        is_whole = np.bincount(line)[line] > 1
-        numbered = np.column_stack([self.points, np.arange(len(line))])[is_whole]
-        line = np.unique(line[is_whole], return_inverse=True)[1]
-        tolerances = BEND * pd.Series(spacing[is_whole]).groupby(line).min().to_numpy()
+        numbers, is_whole = np.arange(len(self.line)), np.bincount(self.line)[self.line] > 1
+        numbered = np.column_stack([self.points, numbers])[is_whole]
+        line = np.unique(self.line[is_whole], return_inverse=True)[1]
+        strays = spacing * np.where(self.trait("is_way", numbers), BEND, RIM_BEND)
+        tolerances = pd.Series(strays[is_whole]).groupby(line).min().to_numpy()
         simple = shapely.simplify(
             shapely.linestrings(numbered, indices=line), tolerances, preserve_topology=False
         )
@@ -172,8 +181,8 @@ class Lines:
 
     def is_on_ground(self, positions: Floats) -> Mask:
         """Whether a route may step between each of `positions` and the ground."""
-        is_end = self.is_end[positions.astype(int)] & (positions % 1 == 0)
-        return self.trait("is_open", positions) & (is_end | ~self.trait("is_raised", positions))
+        is_exit = self._is_exit[positions.astype(int)] & (positions % 1 == 0)
+        return self.trait("is_open", positions) & (is_exit | ~self.trait("is_raised", positions))
 
     @cached_property
     def _totals(self) -> Floats:
@@ -182,7 +191,48 @@ class Lines:
         steps = np.column_stack(
             [self.km, self.km[:, None] * np.where(is_barred, 0, self.costs), is_barred]
         )
-        return np.cumsum(np.vstack([np.zeros((1, 5)), steps, np.zeros((1, 5))]), axis=0).T.copy()
+        # Line by line, so that a dear line costs a cheap one no digits.
+        totals = (
+            pd.DataFrame(np.roll(steps * ~self.is_last[:, None], 1, axis=0))
+            .groupby(self.line)
+            .cumsum()
+        )
+        return np.vstack([totals.to_numpy(), np.zeros((1, 5))]).T.copy()
+
+    def _find_joints(self) -> Indices:
+        """For each vertex, the number of the joint there, or −1.
+
+        At a *joint* a bridge or a tunnel goes on in another piece, and does not meet the ground.
+        """
+        ends, joints = np.flatnonzero(self.is_end), np.full(len(self.line), -1)
+        ends = ends[self.trait("level", ends) != 0]
+        keys = [
+            self.points[ends].round(2),
+            self.trait("layer", ends),
+            self.trait("level", ends) > 0,
+        ]
+        _, joint, counts = np.unique(
+            np.column_stack(keys), axis=0, return_inverse=True, return_counts=True
+        )
+        joints[ends] = np.where(counts[joint] > 1, joint, -1)
+        return joints
+
+    def _joint_heights(self, heights: Floats) -> Floats:
+        """The `heights`, with those of raised joints on an even climb between the true ends."""
+        ends = np.flatnonzero(self.is_end)
+        ends = ends[self.trait("is_raised", ends) & (np.bincount(self.line)[self.line[ends]] > 1)]
+        is_free = self._joints[ends] >= 0
+        if not is_free.any():
+            return heights
+        node = np.unique(np.where(is_free, -1 - self._joints[ends], ends), return_inverse=True)[1]
+        size, weights = node.max() + 1, 1 / self.length(*ends.reshape(-1, 2).T.astype(float))
+        pieces = coo_array((weights, tuple(node.reshape(-1, 2).T)), (size, size))
+        # The ground holds a true end firmly, and a joint only if nothing else does.
+        holds = np.where(np.isnan(heights[ends]), 0, np.where(is_free, 1e-9, 1e9))
+        system = laplacian(pieces + pieces.T) + diags_array(np.bincount(node, holds) + 1e-12)
+        found = spsolve(system.tocsc(), np.bincount(node, holds * np.nan_to_num(heights[ends])))
+        heights[ends[is_free]] = found[node[is_free]]
+        return heights
 
     def _nearest(self, points: Floats, segment: Indices) -> Floats:
         along = self.points[segment + 1] - self.points[segment]
@@ -215,7 +265,7 @@ class Lines:
         first, last, gaps = first[kept], last[kept], gaps[kept]
         # A bridge, or a line on another level, comes down to whatever its end touches.
         lands = self.trait("is_raised", first) | (self.trait("level", first) != 0)
-        lands &= self.is_end[vertex[kept]] & ~self.trait("at_nodes", first)
+        lands &= self._is_exit[vertex[kept]] & ~self.trait("at_nodes", first)
         is_shared = (gaps == 0) & (last % 1 == 0)
         meet = (is_shared | lands | self._is_level(first, last)) & self._is_detour(
             first, last, gaps
@@ -232,7 +282,8 @@ class Lines:
         """How the slope multiplies each segment's cost, forwards and backwards."""
         assert ground.elevation is not None
         vertices = np.arange(len(self.line))
-        heights, along = ground.heights(self.points), np.cumsum(self.km) - self.km
+        heights = self._joint_heights(ground.heights(self.points))
+        along = np.cumsum(self.km) - self.km
         # A bridge, a tunnel or a stretch with no data climbs evenly between known heights.
         is_known = ~np.isnan(heights) & (self.is_end | ~self.trait("is_raised", vertices))
         known = pd.DataFrame({"km": along, "metres": heights})[is_known].reindex(vertices)

@@ -8,7 +8,7 @@ from rasterio.transform import Affine
 from scipy.ndimage import maximum_filter, minimum_filter
 
 from geography.maps.grid import Box, Floats, Mask, reproject
-from geography.maps.images import CostRaster, Singles, transformed
+from geography.maps.images import CostRaster, Singles, outline, transformed
 from geography.maps.raster import uncovered
 from geography.maps.slopes import Elevation
 
@@ -20,6 +20,10 @@ FEW_NODES = 300_000
 MOST_NODES = 1_200_000
 # Ground is even if its cost is within this ratio for EVEN_NODES on every side.
 EVEN_RATIO, EVEN_NODES = 1.02, 3
+# Along the border of even ground, about one node in this many has long legs.
+OUTER_STEP = 8
+# A point this share of a pixel inside it is safely there.
+INSET = 1e-4
 FAR = -1e9
 
 
@@ -61,8 +65,11 @@ class Pixels:
         (a, b, _, d, e, _), (x, y) = image.transform[:6], transformed(image.transform, low)
         self._transform = Affine(a, b, x, d, e, y)
         size = np.array(self.values.shape[::-1])
-        self.corners = self._points(size * np.array([(0, 0), (0, 1), (1, 0), (1, 1)]))
-        self.corners = self.corners[np.isfinite(self.corners).all(axis=1)]
+        edge = self._points(outline(self.values.shape))
+        edge = edge[np.isfinite(edge).all(axis=1)]
+        self.box: Box = (*edge.min(axis=0, initial=-FAR), *edge.max(axis=0, initial=FAR))
+        # The nodes from which long legs lead over ground that has none, once there are nodes.
+        self.outer = np.empty((0, 2))
         middle, *beside = self._points(size / 2 + np.array([(0, 0), (1, 0), (0, 1)]))
         self._sides: Floats = np.linalg.norm(beside - middle, axis=1)
         self.side = float(self._sides.min())
@@ -97,6 +104,11 @@ class Pixels:
         points[filled] = self._points(beside[np.arange(len(filled)), cheapest])
         return points
 
+    def towards(self, starts: Floats, ends: Floats) -> Floats:
+        """The point of the pixel of each of `starts` that is nearest to its point of `ends`."""
+        corner = np.floor(self.locate(starts))
+        return self._points(np.clip(self.locate(ends), corner + INSET, corner + 1 - INSET))
+
     def nodes(self, cell_km: float | None) -> tuple[Floats, Floats]:
         """Their (x, y), and how far each reaches."""
         area = self.values.size * self._sides.prod()
@@ -106,12 +118,14 @@ class Pixels:
         while True:
             ratio = spacing / self._sides
             steps = np.where(ratio >= 1, np.rint(ratio), 1 / np.rint(1 / np.minimum(ratio, 1)))
-            if (is_needed := self._needed(steps)).sum() <= MOST_NODES:
+            is_open, is_needed = self._blocks(steps)
+            if is_needed.sum() <= MOST_NODES:
                 break
             spacing *= 1.25
         self.step = float(steps.max())
         pixels = steps * np.argwhere(is_needed)[:, ::-1] + np.minimum(steps, 1) / 2
         strides = np.broadcast_to(steps, pixels.shape)
+        self.outer = self._outer(steps, is_open, is_needed)
         if isinstance(self._image, CostRaster):
             # A leg between middles would clip the sides of a thin way, so its corners are nodes.
             ways = np.pad(self._image.thin_ways(steps[::-1], self._window), (0, 1))
@@ -119,13 +133,32 @@ class Pixels:
             pixels = np.vstack([pixels, corners])
             strides = np.vstack([strides, np.ones(corners.shape)])
         points = self._points(pixels)
-        is_kept = ((points >= self._frame[:2]) & (points <= self._frame[2:])).all(axis=1)
+        is_kept = self._is_framed(points)
         points, pixels, strides = points[is_kept], pixels[is_kept], strides[is_kept]
         gaps = [self._points(pixels + strides * axis) - points for axis in np.eye(2)]
         return points, SPACINGS * np.linalg.norm(gaps, axis=2).max(axis=0)
 
-    def _needed(self, steps: Floats) -> Mask:
-        """Which of the blocks of `steps` pixels are given a node."""
+    def _outer(self, steps: Floats, is_open: Mask, is_needed: Mask) -> Floats:
+        """Points along the raster's edge, and some of the nodes that border on even ground."""
+        size = np.array(self.values.shape[::-1])
+        is_border = is_needed & ~minimum_filter(is_needed | ~is_open, 3)
+        blocks = np.argwhere(is_border)[:, ::-1]
+        blocks = blocks[(blocks % OUTER_STEP == 0).any(axis=1)]
+        pixels = [steps * blocks + np.minimum(steps, 1) / 2]
+        if math.isfinite(self._under):
+            across, down = (
+                np.append(np.arange(0, n, step), n) for n, step in zip(size, steps, strict=True)
+            )
+            sides = np.meshgrid(across, [0, size[1]]), np.meshgrid([0, size[0]], down)
+            pixels += [np.stack(side, axis=-1).reshape(-1, 2) for side in sides]
+        points = self._points(np.vstack(pixels))
+        return points[self._is_framed(points)]
+
+    def _is_framed(self, points: Floats) -> Mask:
+        return np.all((points >= self._frame[:2]) & (points <= self._frame[2:]), axis=1)
+
+    def _blocks(self, steps: Floats) -> tuple[Mask, Mask]:
+        """Which of the blocks of `steps` pixels are passable, and which are given a node."""
         is_cost = isinstance(self._image, CostRaster)
         low = high = np.where(np.isnan(self.values), np.float32(self._under), self.values)
         for axis, step in enumerate(steps[::-1]):
@@ -137,9 +170,9 @@ class Pixels:
             )
         is_open = np.isfinite(low)
         if not is_cost or (is_open.sum() <= 1.5 * FEW_NODES and steps.max() <= 1):
-            return is_open
+            return is_open, is_open
         options = {"size": 2 * EVEN_NODES + 1, "mode": "constant", "cval": self._under}
-        return is_open & (
+        return is_open, is_open & (
             maximum_filter(high, **options) > EVEN_RATIO * minimum_filter(low, **options)
         )
 

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
-from geography.engines.network.graph import digraph, two_way
+from geography.engines.network.graph import digraph, least, two_way
 from geography.engines.network.ground import TOUCHING, Ground
 from geography.engines.network.kernels import GRAZE, Indices
 from geography.engines.network.lines import Junctions, Lines, is_barred, span
@@ -65,12 +64,15 @@ def land(
 
     # The metres to the nearest landing that is there in every year.
     limit = np.where(is_stranded, np.inf, 0)
-    if is_stranded.any() and len(nodes := ground.raster_nodes[0]):
-        costs = ground.costs(ground.spots(nodes))
-        metres, node = KDTree(nodes[np.isfinite(costs)]).query(sites)
-        moved = is_stranded & (metres <= reach)
-        node = np.flatnonzero(np.isfinite(costs))[node[moved]]
-        points[moved], prices[moved], limit[moved] = nodes[node], costs[node], metres[moved]
+    if is_stranded.any():
+        shore = ground.shore(sites[is_stranded])
+        site, ends = np.repeat(np.flatnonzero(is_stranded), shore.shape[1]), shore.reshape(-1, 2)
+        is_near = span(sites[site], ends) <= reach[site]
+        site, ends = site[is_near], ends[is_near]
+        metres, costs = span(sites[site], ends), ground.costs(ground.spots(ends))
+        fit = np.flatnonzero(np.isfinite(costs) & ~is_barred(sites[site], ends, ground.barriers))
+        fit = fit[least(site[fit], metres[fit])]
+        points[site[fit]], prices[site[fit]], limit[site[fit]] = ends[fit], costs[fit], metres[fit]
     found, waiting = [under], np.flatnonzero(is_stranded)
     for stubs_too in (False, True):
         # The search widens by steps, since a whole city's streets may be within reach.

@@ -32,6 +32,9 @@ from workpool.store import fingerprint
 
 log = logging.getLogger(__name__)
 
+# A move this short is the rounding of coordinates.
+UNMOVED_KM = 0.05
+
 
 class Stretch(NamedTuple):
     """A run along one `part`, through (lon, lat) `points`, after a change at a `station`."""
@@ -107,15 +110,30 @@ class CombinedSurvey:
 
     @property
     def warnings(self) -> list[str]:
-        """A sentence on each part with stations that are `unserved`."""
-        found, counts = [], self._stops["part"][self._is_open].value_counts()
-        for part, names in self.unserved.items():
-            key = "snap_km" if part in self.mode.open_parts else "station_km"
-            found.append(
-                f"By {self.name} there is no change to or from {part} at {len(names):,} of its "
-                f"{counts[part]:,} stations, which are over {key} = {self.parts[part].snap_km:g} "
-                f"from it: {listed(names)}. If they do serve it, raise {key}"
-            )
+        """What there is to say of each part's stations that were moved, or are `unserved`."""
+        found = []
+        for part, survey in self.parts.items():
+            stops = self._stops[self._is_open & (self._stops["part"] == part)]
+            km = survey.snapped_km.iloc[stops["site"]].set_axis(stops["name"])
+            share, snap_cost = f"of its {len(stops):,} stations", survey.mode.snap_cost
+            price = f"the cost of the line or ground reached, as {part} has no snap_cost"
+            price = price if snap_cost is None else f"snap_cost = {snap_cost:g} a km"
+            if len(moved := km[np.isfinite(km) & (km > UNMOVED_KM)].sort_values(ascending=False)):
+                names = [f"{name} ({each:.1f} km)" for name, each in moved.items()]
+                found.append(
+                    f"By {self.name}, {part} is reached by moving {len(moved):,} {share}: "
+                    f"{listed(names)}. A move is priced at {price}"
+                )
+            if far := self.unserved.get(part):
+                key = "snap_km" if part in self.mode.open_parts else "station_km"
+                year = survey.mode.year
+                ways = "it" if year is None else f"all of it that is open in {year:g}"
+                found.append(
+                    f"By {self.name} there is no change to or from {part} at {len(far):,} {share}, "
+                    f"which are over {key} = {survey.snap_km:g} from {ways}: {listed(far)}. If "
+                    f"they do serve {'it' if year is None else 'one of those lines'}, raise {key}, "
+                    f"which prices the move at {price}"
+                )
         return found
 
     @property

@@ -16,7 +16,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from geography.bias import Bias
-from geography.combined import CombinedSurvey, Stretch
+from geography.combined import UNMOVED_KM, CombinedSurvey, Stretch
 from geography.engines import EngineName, using
 from geography.errors import MapError, listed
 from geography.maps.grid import DEGREES, Floats, Grid, site_number
@@ -27,10 +27,6 @@ from geography.transfers import Combined
 from workpool import Pool
 
 log = logging.getLogger(__name__)
-
-
-# A move this short is the rounding of coordinates.
-UNMOVED_KM = 0.05
 
 
 @dataclass(frozen=True)
@@ -201,9 +197,11 @@ def _report(survey: Survey | CombinedSurvey, moved: pd.Series, groups: list[list
         message = "By %s, no passable ground is within snap_km = %g of %s"
         log.warning(message, name, survey.snap_km, listed(far))
     if len(groups) > 1:
-        message = "By %s the places fall into %d groups with no way between. Cut off from %s: %s"
+        is_one_way = np.isfinite(survey.matrix).sum() > sum(len(group) ** 2 for group in groups)
+        way = "no way both there and back" if is_one_way else "no way between"
+        message = "By %s the places fall into %d groups with %s. Cut off from %s: %s"
         cut_off = "; ".join(map(listed, groups[1:9]))
-        log.warning(message, name, len(groups), groups[0][0], cut_off)
+        log.warning(message, name, len(groups), way, groups[0][0], cut_off)
 
 
 def _asymmetry(matrix: Floats) -> float:

@@ -40,7 +40,7 @@ def draw_isochrones(surface: Surface, places: pd.DataFrame) -> Figure:
     shown = np.ma.masked_invalid(surface.distances[::step, ::step])
     axes = _map_axes(f"Distance from {surface.origin} by {surface.mode}")
     bands = axes.contourf(shown, 14, origin="upper", extent=_extent(surface.grid), cmap="YlGnBu")
-    axes.figure.colorbar(bands, shrink=0.6, label="cost × km")
+    axes.figure.colorbar(bands, shrink=0.6, label="in the units of the mode's costs")
     return _with_places(axes, surface.grid, places)
 
 

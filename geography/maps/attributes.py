@@ -18,15 +18,21 @@ from geography.maps.grid import Floats
 
 log = logging.getLogger(__name__)
 
-# Read without being named. GDAL puts OpenStreetMap's tags in `other_tags`, and `fclass` marks
-# Geofabrik's files.
-FOUND = frozenset({"oneway", "junction", "bridge", "tunnel", "layer", "other_tags", "fclass"})
+# The columns that each key of a layer reads without their being named. GDAL puts OpenStreetMap's
+# tags in `other_tags`, and `fclass` marks Geofabrik's files.
+FOUND = {
+    "oneway": {"oneway", "junction", "fclass", "other_tags"},
+    "bridge": {"bridge", "other_tags"},
+    "tunnel": {"tunnel", "other_tags"},
+    "level": {"layer", "other_tags"},
+}
 BLANKS = ("", "nan", "na", "n/a", "null", "none")
 YES, NO = ("yes", "y", "true", "1"), ("no", "n", "false", "0")
-# 1 is with the way in which a line is drawn, and -1 against it. B, F and T are Geofabrik's.
+# 1 is with the way in which a line is drawn, and -1 against it. B, F and T are Geofabrik's,
+# and FT and TF are ArcGIS's.
 DIRECTIONS = (
-    dict.fromkeys((*YES, "f"), 1)
-    | dict.fromkeys(("-1", "reverse", "t"), -1)
+    dict.fromkeys((*YES, "f", "ft"), 1)
+    | dict.fromkeys(("-1", "reverse", "t", "tf"), -1)
     | dict.fromkeys((*NO, "b", "alternating", "reversible"), 0)
 )
 ROUNDABOUTS = ("roundabout", "circular")
@@ -40,7 +46,11 @@ OFF_GROUND = (
 # OpenStreetMap's levels run from -5 to 5. A much larger number is something else, such as a year.
 HIGHEST_LEVEL = 10
 # Codes for "unknown", which would pass for years BC.
-NO_YEARS, LAST_YEAR = (-1, -9, -99, -999, -9999), 9999
+NO_YEARS = (-1, -9, -99, -999, -9999)
+# A year beyond these is a code too. As a year of closing, NEVER is a usual way to say so.
+FIRST_YEAR, LAST_YEAR, NEVER = -9998, 3000, 9999
+# These may be ancient years, but are more often codes, or years without their century.
+DOUBTFUL_YEARS = (*range(1, 100), 999)
 KMH = {"": 1.0, "km/h": 1.0, "kmh": 1.0, "kph": 1.0, "mph": 1.609344, "knots": 1.852}
 # What OpenStreetMap has in place of a number, such as "signals" or "DE:urban". Geofabrik has 0.
 NO_SPEED = r"0|signals|variable|walk|[a-z]{2}(-\w+)?:.+"
@@ -70,6 +80,12 @@ class Attributes:
                 "drawn, and T only against that. If they mean false and true, write no and yes",
                 *(self.name, text.name),
             )
+        if text.isin(["ft", "tf"]).any() and text.isin(["n"]).any():
+            log.warning(
+                "In the layer %s, %s = N is read as running both ways. If it means closed, as in "
+                "ArcGIS, leave those lines out with exclude",
+                *(self.name, text.name),
+            )
         is_round = self._text(bool(column), "junction").isin(ROUNDABOUTS)
         return np.where(np.isnan(ways), is_round, ways)
 
@@ -86,6 +102,16 @@ class Attributes:
             levels = levels.where((levels.abs() <= HIGHEST_LEVEL) & (levels % 1 == 0))
             if levels.isna().all():  # QGIS keeps the names of merged layers under this name.
                 return levels.to_numpy()
+            bridges, tunnels = (self._text(True, x).map(OFF_GROUND) for x in ("bridge", "tunnel"))
+            ordinary = text[~(bridges.isin([1]) | tunnels.isin([1]))]
+            # A file of overpasses is all at 1, but codes of classes go higher.
+            if levels.max() > 1 and 2 * ordinary.isin(["", "0"]).sum() < len(ordinary):
+                log.warning(
+                    "In the layer %s, %s is not taken for levels, as it would put most lines off "
+                    'the ground. Set level = "%s" if it does hold levels, or else level = false',
+                    *(self.name, text.name, text.name),
+                )
+                return np.full(len(text), np.nan)
         return self._understood(text, levels, column, "Write a whole number, with 0 for the ground")
 
     def years(self, opened: Year, closed: Year) -> tuple[Floats, Floats]:
@@ -164,10 +190,13 @@ class Attributes:
         return filled
 
     def _years(self, column: Year, none: float) -> Floats:
+        blanks = [0, NEVER] if none > 0 else [0]
         if not isinstance(column, str):
-            if not abs(column or 0) <= LAST_YEAR:
+            if not column or column in blanks:
+                return np.full(len(self.table), none)
+            if not FIRST_YEAR <= column <= LAST_YEAR:
                 raise MapError(f"The layer {self.name} has the year {column}. Give a real year.")
-            return np.full(len(self.table), float(column or none))
+            return np.full(len(self.table), float(column))
         text = self._text(column)
         years = _numbers(text)
         # A date gives its year, whichever of its other numbers is the month.
@@ -176,10 +205,16 @@ class Attributes:
             r"|^(?:\d\d?[-/. ]+)?(?:\d\d?|(?:jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)[a-z]*)"
             r"[-/., ]+(?:\d\d?,? )?(\d{4})$"
         )
-        years = years.fillna(dated.astype(float).max(axis=1))
-        years = years.where((years.abs() <= LAST_YEAR) & ~years.isin(NO_YEARS))
+        years = years.fillna(dated.astype(float).max(axis=1)).replace(blanks, 0)
+        years = years.where(years.between(FIRST_YEAR, LAST_YEAR) & ~years.isin(NO_YEARS))
         remedy = "Write a year or a date such as 1905-06-30, and 0 or nothing for none"
         found = self._understood(text, years, column, remedy)
+        if (doubtful := np.isin(found, DOUBTFUL_YEARS)).any():
+            log.warning(
+                "In the layer %s, %s has %s = %g, which is taken as that year AD. If it is a code, "
+                "or lacks its century, write the year in full",
+                *(self.name, self._rows(doubtful), column, found[doubtful][0]),
+            )
         return np.where(np.isnan(found) | (found == 0), none, found)
 
     def _column(self, column: str) -> pd.Series:
@@ -210,9 +245,10 @@ class Attributes:
         """The `meanings` of `text`, with NaN where it is blank."""
         values = meanings.to_numpy(float, na_value=np.nan)
         if (bad := np.isnan(values) & (text != "").to_numpy(bool)).any():
+            written = self.table.get(text.name, text)[bad].iloc[0]
             fault = (
                 f"In the layer {self.name}, {self._rows(bad)} has {text.name} = "
-                f"'{text[bad].iloc[0]}', which cannot be understood. {remedy}"
+                f"'{written}', which cannot be understood. {remedy}"
             )
             if column is not True:
                 raise MapError(f"{fault}.")

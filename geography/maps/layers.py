@@ -103,6 +103,11 @@ class Layer:
         `costs` must give a cost for every class there. `options` are as for `Layer`.
         """
         classes, priced = Attributes(table, name).by_class(column, costs, "cost")
+        if options.get("level", True) is True:  # One class cannot show whether they are levels.
+            is_line = shapely.get_dimensions(table.geometry.to_numpy()) == 1
+            levels = np.full(len(table), np.nan)
+            levels[is_line] = Attributes(table[is_line].drop(columns=column), name).levels(True)
+            table, options["level"] = table.assign(found_level=levels), "found_level"
         groups = table.groupby(classes.to_numpy())
         return [cls(shapes, priced[key], f"{name} ({key})", **options) for key, shapes in groups]
 
@@ -206,6 +211,8 @@ class Ferry:
             )
         if (_dimensions(self.shapes, self.name) != 1).any():
             raise MapError(f"The ferry {self.name} has shapes that are not lines. Give only lines.")
+        if Attributes(pd.DataFrame(self.shapes), self.name).directions(True).any():
+            log.warning("The ferry %s has one-way lines, but ferries run both ways", self.name)
 
 
 @dataclass(frozen=True)

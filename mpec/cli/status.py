@@ -87,7 +87,8 @@ def without_run_file() -> Iterator[None]:
     except InputError as error:
         if "run file" in str(error):
             error.add_note(
-                "This command has no run file. Give such a key with --set, after old, new, "
+                "This command has no run file. Name the columns of the old and the new units' ids "
+                "with --old-id and --new-id. Give any other key with --set, after old, new, "
                 "population, totals or flows: --set totals.columns.id=code."
             )
         raise

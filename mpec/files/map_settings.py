@@ -252,6 +252,15 @@ class ModeSettings(Section):
         """Those of its layers of streets."""
         return {layer.profile for layer in self.layers if layer.profile}
 
+    @property
+    def units(self) -> set[str]:
+        """Which of "minutes" and "hours" its speeds and its named costs are in."""
+        given = [self.off_network, self.snap_cost, *(scan.legend for scan in self.scans)]
+        given += [each.cost for each in self.ferries]
+        given += ["walking_minutes" if each.is_timed else each.cost for each in self.layers]
+        costs = {x for each in given for x in (each.values() if isinstance(each, dict) else [each])}
+        return {unit for unit in ("minutes", "hours") if f"walking_{unit}" in costs}
+
     @model_validator(mode="after")
     def _tobler_is_for_walking(self) -> Self:
         riding = {layer.profile for layer in self.layers if layer.sloped} - {None, "walking"}
@@ -380,6 +389,11 @@ class Geography(Section):
                     raise ValueError(
                         f"'{name}' combines '{part}', which is not a mode with maps of its own"
                     )
+            if len(mode.units.union(*(self.modes[part].units for part in mode.combines))) > 1:
+                raise ValueError(
+                    f"the mode '{name}' would add hours to minutes, which speeds give. Write "
+                    '"walking_minutes" for "walking_hours", and its other costs in minutes'
+                )
             on_ground |= set(mode.combines[:1] if mode.open_ground is None else mode.open_ground)
             if name not in measured and mode.model_fields_set & PRICE_KEYS:
                 raise ValueError(

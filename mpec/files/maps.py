@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import geopandas as gpd
@@ -112,20 +113,31 @@ def _read(
     for column in columns:
         if column not in fields:
             raise InputError(f"{path} has no attribute '{column}'. {suggestion(column, fields)}")
-    columns += [each for each in fields if each.lower() in optional and each not in columns]
-    if (
-        attributes is None
-        and (key := info["fid_column"])
-        and key.lower() == "id"
-        and key not in fields
-    ):
-        # A GeoPackage makes its key of such a column, which GDAL then does not count as one.
-        table = gpd.read_file(path, on_invalid="ignore", fid_as_index=True, **options)
-        table = table.reset_index(names=key)
-    else:
-        taken = fields if attributes is None else columns
-        table = gpd.read_file(path, columns=taken, on_invalid="ignore", **options)
+    taken = [x for x in fields if attributes is None or x in columns or x.lower() in optional]
+    # A GeoPackage makes its key of such a column, which GDAL then does not count as one.
+    key = info["fid_column"]
+    has_key = attributes is None and key.lower() == "id" and key not in fields
+    read = partial(gpd.read_file, path, on_invalid="ignore", fid_as_index=has_key, **options)
+    try:
+        table = read(columns=taken)
+    except ValueError:
+        table = read(columns=[x for x in taken if _is_readable(path, x, x in columns, options)])
+    table = table.reset_index(names=key) if has_key else table
     return VectorLayer(path, layer, wanted.encoding, info["driver"]), table
+
+
+def _is_readable(path: Path, column: str, is_needed: bool, options: Mapping[str, object]) -> bool:
+    try:
+        pyogrio.read_dataframe(path, columns=[column], read_geometry=False, **options)
+    except ValueError as error:
+        is_garbled = isinstance(error, UnicodeError)
+        remedy = "Check the file's encoding" if is_garbled else "Give each shape one value, no list"
+        fault = f"The attribute '{column}' of {path} cannot be read"
+        if is_needed:
+            raise InputError(f"{fault}. {remedy}.") from None
+        log.warning("%s, and counts as empty. %s", fault, remedy)
+        return False
+    return True
 
 
 def _matching(path: Path, column: pd.Series, values: list[str | int | float]) -> pd.Series:

@@ -6,6 +6,7 @@ whether the model reads a section is known when it has been built.
 
 import re
 from collections.abc import Callable
+from fnmatch import fnmatchcase
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -502,6 +503,19 @@ class Carry(Reading):
         return self
 
 
+def _narrowed(usual: list[Any], own: list[Any], key: str) -> list[Any]:
+    """The values that both the filter `key` and the places' `usual` one keep."""
+    values, patterns = sorted([usual, own], key=lambda each: bool({"*", "?"} & set(str(each))))
+    if {"*", "?"} & set(str(values)):
+        raise ValueError(f"{key} and the filter of [places] both have * or ?. Give it the file too")
+    patterns = [str(each).strip().replace("[", "[[]") for each in patterns]
+    if both := [x for x in values if any(fnmatchcase(str(x).strip(), p) for p in patterns)]:
+        return both
+    raise ValueError(
+        f"{key} keeps none of the rows that [places] keeps. To take others, give it the file too"
+    )
+
+
 class Settings(Section):
     """A whole run file."""
 
@@ -539,8 +553,12 @@ class Settings(Section):
                 for key in usual.keys() & own.keys():
                     if isinstance(usual[key], dict) and isinstance(own[key], dict):
                         merged[key] = usual[key] | own[key]
-                        for name in usual[key].keys() & own[key] if key == "without" else ():
-                            merged[key][name] = listed(usual[key][name]) + listed(own[key][name])
+                        for name in usual[key].keys() & own[key]:
+                            first, second = listed(usual[key][name]), listed(own[key][name])
+                            if key == "without":
+                                merged[key][name] = first + second
+                            elif key == "where":
+                                merged[key][name] = _narrowed(first, second, f"{end}.where.{name}")
                 given = given | {end: merged}
         return given
 

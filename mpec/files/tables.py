@@ -185,9 +185,14 @@ class Table:
         if (is_repeated := keys.duplicated()).any():
             row = keys.loc[at := is_repeated.idxmax()]
             first = self.lines[keys.index[(keys == row).all(axis=1)][0]]
+            remedy = "Keep one row, or tell the two apart"
+            for name in filter(self.has, ("mode", "year")):
+                cells = self.text(name, may_be_empty=True)
+                if cells[(keys == row).all(axis=1)].nunique() > 1:
+                    remedy = f"To take one {name}, " + advice(f'where.{name} = "{cells[at]}"')
             raise InputError(
                 f"{self._place(at)}: {' to '.join(row)} is a duplicate of {self._grid.body.unit} "
-                f"{first}. Keep one row, or tell the two apart."
+                f"{first}. {remedy}."
             )
         return pd.MultiIndex.from_frame(keys) if len(names) > 1 else pd.Index(keys[names[0]])
 

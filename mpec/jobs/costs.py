@@ -65,6 +65,8 @@ def compute_costs(
 def check_maps(run: Run) -> list[Finding]:
     """What reading and drawing a run's maps shows, without measuring them."""
     with open_maps(run) as maps:
+        if run.settings.model:
+            maps.require_one_year()
         wanted, sites = maps.wanted, maps.sites
         drawn = f"{counted(len(wanted.measured), 'mode')} around {counted(len(sites), 'place')}"
         findings = [Finding("maps", True, f"They were drawn, for {drawn}, but not measured.")]

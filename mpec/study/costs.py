@@ -76,11 +76,7 @@ class CostResult:
 def measure_costs(run: Run, cache: str | Path | None, pool: Pool | None) -> CostResult:
     """The distances and costs that a run's maps give a model, which are those of one year."""
     with open_maps(run) as maps:
-        if maps.wanted.year is None and len(maps.wanted.years) > 1:
-            raise InputError(
-                f"{run.path}: the model has one matrix of costs, but [geography] has several "
-                f"years. Add the like of year = {maps.wanted.main_year} to choose one."
-            )
+        maps.require_one_year()
         return maps.measure(cache, pool)
 
 
@@ -113,6 +109,14 @@ class RunMaps:
             is_known = table.text("id").isin(self.sites.index)
             table.require(is_known, "id", "{} is not one of the places")
             self._observed = pd.DataFrame(columns).set_axis(ids)
+
+    def require_one_year(self) -> None:
+        """Refuse maps that do not say which year's costs a model is to use."""
+        if self.wanted.year is None and len(self.wanted.years) > 1:
+            raise InputError(
+                f"{self.run.path}: the model has one matrix of costs, but [geography] has several "
+                f"years. Add the like of year = {self.wanted.main_year} to choose one."
+            )
 
     def measure(
         self,

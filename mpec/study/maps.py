@@ -41,7 +41,7 @@ log = logging.getLogger(__name__)
 
 CONTROL_POINT = ("column", "row", "lon", "lat")
 # The keys of a layer that name an attribute, here and in `geography.Layer`.
-COLUMN_KEYS = ("oneway", "bridge", "tunnel", "level", "opened", "closed")
+COLUMN_KEYS = (*FOUND, "opened", "closed")
 # Costs that a run file may name with no preset.
 PACES = {"walking_minutes": geography.WALKING_MINUTES, "walking_hours": geography.WALKING_HOURS}
 MOST_SKETCH_BYTES = 300_000
@@ -145,8 +145,9 @@ class _ModeReader:
             *map(self._scan, mode.scans),
         ]
         ferries = [
-            geography.Ferry(read_shapes(locate(f.file), f), self._cost(f.cost), f.boarding, f.file)
+            geography.Ferry(shapes, self._cost(f.cost), f.boarding, f.file)
             for f in mode.ferries
+            for shapes in [read_shapes(locate(f.file), f, optional={"oneway"})]
         ]
         removals, closures = (
             [geography.Cut(read_shapes(locate(c.file), c), c.within_km, c.file) for c in cuts]
@@ -188,9 +189,17 @@ class _ModeReader:
                 raise InputError(f'{path} is from OpenStreetMap. {remedy}, or else layer = "...".')
             log.warning("%s is read as plain shapes, of every kind. %s", path, remedy)
         columns += [layer.class_, layer.cost_column, layer.speed_column]
-        shapes = read_shapes(path, layer, *columns, optional=FOUND)
+        found = {column for key in FOUND if getattr(layer, key) for column in FOUND[key]}
+        shapes = read_shapes(path, layer, *columns, optional=found)
         shapes.index = pd.Index(shapes.index + 1, name="feature")
-        options["name"], cost = layer.file, layer.cost
+        parts = self._priced(layer, shapes, name=layer.file, **options)
+        _report_found(layer, {*map(str.lower, shapes)}, pd.concat(x.traits for x in parts))
+        return parts
+
+    def _priced(
+        self, layer: map_settings.LayerSettings, shapes: gpd.GeoDataFrame, **options: Any
+    ) -> list[geography.Layer]:
+        cost = layer.cost
         if layer.is_timed:
             speeds = layer.speed_column, layer.speed, layer.class_
             return [geography.Layer.by_speed(shapes, *speeds, **options)]
@@ -227,6 +236,20 @@ class _ModeReader:
         remedy = 'Give a number without quotes, or add preset = "ma-tang".'
         remedy = suggestion(given, known) if self._has_preset or "walk" in given else remedy
         raise InputError(f"{self._run.path}: the cost '{given}' is unknown. {remedy}")
+
+
+def _report_found(layer: map_settings.LayerSettings, names: set[str], traits: pd.DataFrame) -> None:
+    """Say what the columns of these `names` do to a layer's lines, if the run did not name them."""
+    keys = [key for key in FOUND if getattr(layer, key) is True and FOUND[key] & names]
+    one_way = ("oneway" in keys) * (traits["forward"] != traits["backward"]).sum()
+    raised = any(key != "oneway" for key in keys) * (traits["level"] != 0).sum()
+    if one_way or raised:
+        off = [f"{key} = false" for key in keys if (one_way if key == "oneway" else raised)]
+        log.info(
+            "The attributes of %s make %d of its %d shapes one-way, and put %d on other levels. "
+            "To ignore them, set %s",
+            *(layer.file, one_way, len(traits), raised, ", ".join(off)),
+        )
 
 
 def sea_legs(

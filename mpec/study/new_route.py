@@ -73,6 +73,11 @@ def _changed_costs(
     pace = {key: each for key, each in pace.items() if each is not None}
     pace = pace or {"cost": _cheapest(lab, maps.modes[name])}
     layer = checked(LayerSettings, {"file": route, **pace}, lab.run.path)
+    if layer.is_timed and "minutes" not in maps.modes[name].units:
+        raise InputError(
+            f"{lab.run.path}: options.speed gives minutes, but the mode '{name}' has no speeds, so "
+            "its costs may be in other units. Give options.cost, the cost of a kilometre."
+        )
 
     before = measure_costs(mapped, lab.cache, lab.pool)
     assert before.costs is not None and before.prices is not None

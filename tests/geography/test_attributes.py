@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import shapely
 
-from geography import Layer, MapError
+from geography import Ferry, Layer, MapError
 
 
 def lines(**columns):
@@ -27,6 +27,7 @@ def directions(layer):
     [
         (["yes", " Yes ", "1", "true", "-1", "no", "", None], [1, 1, 1, 1, -1, 0, 0, 0]),
         ([True, False], [1, 0]),
+        (["FT", "TF", None], [1, -1, 0]),
         ([True, None, False], [1, 0, 0]),
         ([1.0, -1.0, 0.0, nan], [1, -1, 0, 0]),
         (pd.array([1, None], "Int64"), [1, 0]),
@@ -140,3 +141,28 @@ def test_a_doubtful_year_is_refused(value):
 def test_a_line_cannot_close_before_it_opens():
     with pytest.raises(MapError, match="row 0 closed in 1900, before it opened in 1950"):
         Layer(lines(built=[1950], shut=[1900]), 1, opened="built", closed="shut")
+
+
+def test_codes_of_classes_are_no_levels_unless_they_are_named(caplog):
+    table = lines(LAYER=[1, 2, 2], kind=list("abb"))
+    assert not Layer(table, 1).traits.level.any()
+    assert 'level = "LAYER"' in caplog.text
+    assert list(Layer(table, 1, level="LAYER").traits.level) == [1, 2, 2]
+    by_class = Layer.by_class(table.assign(LAYER=[2, 0, 0]), "kind", {"a": 1, "b": 1})
+    assert [list(each.traits.level) for each in by_class] == [[2], [0, 0]]
+
+
+def test_9999_means_never_closed_and_short_years_are_doubted(caplog):
+    table = lines(year=["9999", "9999-12-31", "85"])
+    assert list(Layer(table, 1, closed="year").traits.closed) == [inf, inf, 85]
+    assert "row 2 has year = 85" in caplog.text
+    for opened in ("year", 9999):
+        with pytest.raises(MapError, match="9999"):
+            Layer(table, 1, opened=opened)
+
+
+def test_directions_that_are_not_followed_give_a_warning(caplog):
+    Ferry(lines(oneway=["yes"]), 1)
+    Layer(lines(oneway=["FT", "N", "Both"]), 1)
+    for words in ("ferries run both ways", "If it means closed", "'Both'"):
+        assert words in caplog.text

@@ -64,6 +64,7 @@ def test_no_one_walks_to_a_line_or_between_lines_while_on_the_railway(caplog):
     assert found.unserved == {"freight": {"rail": ["at 0 of the stations"]}}
     assert "rail at 1 of its 3 stations" in caplog.text
     assert measured(ENDS, freight(stations, station_km=6)).loc["B", "A"] < 6 * DEGREE + 100
+    assert "moving 1 of its 3 stations: at 0 of the stations (5.5 km)" in caplog.text
 
     pieces = [shapely.LineString([(x, 0), (x + 1.49, 0)]) for x in (0, 1.51)]
     broken = freight(halts(0, 3), Mode([layer(*pieces)], 2))

@@ -65,6 +65,7 @@ def test_a_table_is_read_with_the_keys_of_any_table(command):
     [
         (MAPS[:2], "", "Give the map of the new units"),
         (MAPS[:3], "", "old.shp has no column 'id'"),
+        (MAPS[:3], "", "--old-id"),
         ((*MAPS, "--weight", "n"), "", "column of --population"),
         ((*MAPS, "--set", "old.layre=a"), "", "Did you mean 'layer'"),
         ((*MAPS, "--set", "new.where.id=X"), "", "Part of 01, 02 is outside every new unit"),

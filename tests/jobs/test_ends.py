@@ -38,6 +38,8 @@ def run(text):
     ("text", "origins", "destinations"),
     [
         (ALL + "[origins]\nwhere.port = 1", ["A", "C"], list(PLACES)),
+        (ALL + 'where.id = ["A", "B"]\n[origins]\nwhere.id = ["B", "C"]', ["B"], ["A", "B"]),
+        (ALL + 'where.id = ["A", "07"]\n[origins]\nwhere.id = "0*"', ["07"], ["A", "07"]),
         (ALL + '[destinations]\nfile = "list.csv"', list(PLACES), ["07", "A"]),
         (ALL + 'without.id = "A"\n[origins]\nwithout.id = ["B", "07"]', ["C"], ["B", "C", "07"]),
         (
@@ -73,6 +75,7 @@ def test_costs_and_market_access_are_those_of_the_whole_matrix(command):
     ("job", "text", "message"),
     [
         ("costs", ALL + '[origins]\nfile = "markets.csv"', "A is in both [places] and [origins]"),
+        ("costs", ALL + "where.port = 1\n[origins]\nwhere.port = 0", "keeps none of the rows"),
         ("costs", '[origins]\nfile = "markets.csv"', "'places' is missing"),
         ("costs", ALL + 'where.port = 1\n[origins]\nfile = "list.csv"', "07 is not one of the"),
         ("costs", ALL + '[origins]\n[geography.mode_choice]\nfile = "x"', "mode_choice"),

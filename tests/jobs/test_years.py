@@ -172,3 +172,37 @@ def test_prices_are_fitted_once_in_the_year_of_the_shares(rail, monkeypatch):
 def test_bad_settings_are_named(command, freight, out, setting, message):
     said = command("costs", freight, "--out", out, "--set", f"geography.{setting}", status=2)
     assert message in said
+
+
+def test_check_asks_a_model_for_its_year(command, rail):
+    assert "year = 1900" in command("check", rail, *YEARS, status=2)
+
+
+def test_costs_of_several_years_are_told_to_choose_one(command, run):
+    rows = "origin,destination,year,cost\nAsh,Bay,1880,2\nAsh,Bay,1890,3\n"
+    run.with_name("dated.csv").write_text(rows)
+    run.write_text(MODEL + '[costs]\nfile = "dated.csv"')
+    assert "where.year" in command("check", run, status=2)
+
+
+def test_hours_are_not_added_to_minutes(command, freight):
+    paces = {"road": "walking_hours", "rail": "walking_minutes"}
+    words = [f"--set=geography.modes.{mode}.off_network={pace}" for mode, pace in paces.items()]
+    assert "add hours to minutes" in command("check", freight, *words, status=2)
+
+
+def test_a_column_that_cannot_be_read_stops_only_a_run_that_names_it(command, rail, out):
+    line = {"type": "LineString", "coordinates": [[0, 0], [2, 0]]}
+    tags = [{"oneway": each, "bridge": "yes"} for each in ([False, True], False)]
+    features = [{"type": "Feature", "geometry": line, "properties": each} for each in tags]
+    collection = {"type": "FeatureCollection", "features": features}
+    rail.with_name("lists.json").write_text(json.dumps(collection))
+
+    def said(keys, status=0):
+        layers = f'geography.modes.rail.layers=[{{ file = "lists.json", cost = 1{keys} }}]'
+        return command("costs", rail, "--out", out, "--set", layers, status=status)
+
+    assert "counts as empty" in (found := said(""))
+    assert "put 2 on other levels. To ignore them, set bridge = false" in found
+    assert "lists.json" not in said(", oneway = false, bridge = false")
+    assert "cannot be read" in said(', oneway = "oneway"', status=2)

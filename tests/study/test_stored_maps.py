@@ -76,6 +76,8 @@ def test_one_way_lines_reach_the_equilibrium_and_a_new_route(command):
     assert np.abs(turned.wage / due.wage - 1).max() > 0.01
     assert "directed" in command("costs", "run.toml", "--workers", 1)
 
+    with pytest.raises(mpec.InputError, match="has no speeds"):
+        with_route("options.speed=30")
     route, after = with_route(), equilibrium([*RING, ("Ash", "Dale")])
     np.testing.assert_allclose(route.places["real_wage"], after.real_wage, rtol=1e-4)
     saved = route.tables["place_costs.csv"] < 0

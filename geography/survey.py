@@ -310,7 +310,7 @@ class Survey:
             return Search(self._network.graph, self._points)
         if self.engine == "lattice":
             if not self._lattice.misses_a_passage(self.costs):
-                return self._lattice
+                return Search(self._lattice.graph, self._points)
             log.warning("A passage by %s is too crooked for the lattice: marching", self.name)
         return marching.Marching(self.costs * self.grid.cell_lengths, self._snapped[0])
 

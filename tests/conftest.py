@@ -15,6 +15,9 @@ settings.load_profile("seeded")
 # Read once, since the tests themselves run with these variables unset.
 OUTSIDE = {name: os.environ.get(name) for name in ("MPEC_DATA", "MPEC_EXAMPLES")}
 
+# So that a test can write a damaged shapefile. GDAL reads this once, at the first that it writes.
+os.environ["OGR_SHAPE_ALLOW_NON_FINITE_COORDINATES"] = "YES"
+
 # These start first, so that no worker is left with minutes of work at the end. china-full comes
 # late among them, to find the distances of china-2005 in the cache.
 LONGEST = (

@@ -93,7 +93,7 @@ def _results(
         return
     if pool.scheduler is None and engine.work * sum(map(len, batches)) <= PARALLEL_WORK:
         pool = Pool(1)
-    # Processes, because scikit-fmm and SciPy's Dijkstra hold the GIL.
+    # Processes, because scikit-fmm holds the GIL.
     with closing(pool.map(_run, engine, batches)) as results:
         yield from (finished for _, finished in results)
 

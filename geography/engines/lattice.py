@@ -40,7 +40,10 @@ def near_changes(costs: Floats) -> NDArray[np.bool_]:
 
 
 class Lattice:
-    """The lattice engine, on the `costs` of a kilometre in each cell, for sites at `positions`."""
+    """The lattice engine, on the `costs` of a kilometre in each cell, for sites at `positions`.
+
+    They are the first nodes of its `graph`.
+    """
 
     def __init__(self, grid: Grid, costs: Floats, positions: Floats) -> None:
         self._grid, self._sites = grid, len(positions)
@@ -54,14 +57,10 @@ class Lattice:
         weights = _compiled()(raster, nodes, ends, homes)
         ends, weights = ends[np.isfinite(weights)], weights[np.isfinite(weights)]
         both = np.vstack([ends, ends[:, ::-1]]).astype(np.int32)
-        self._graph = csr_array((np.tile(weights, 2), tuple(both.T)), shape=(len(nodes),) * 2)
-        self.work = 1 + self._graph.nnz // 25
-
-    def from_origin(self, origin: int) -> Floats:
-        return dijkstra(self._graph, indices=origin)[: self._sites]
+        self.graph = csr_array((np.tile(weights, 2), tuple(both.T)), shape=(len(nodes),) * 2)
 
     def route(self, origin: int, destination: int) -> Floats:
-        found, before = dijkstra(self._graph, indices=origin, return_predecessors=True)
+        found, before = dijkstra(self.graph, indices=origin, return_predecessors=True)
         steps = [destination] if np.isfinite(found[destination]) else []
         while steps and steps[-1] != origin:
             steps.append(before[steps[-1]])
@@ -73,7 +72,7 @@ class Lattice:
             return False
         cells = tuple(np.rint(self._nodes[: self._sites]).astype(int).T)
         on_raster = label(np.isfinite(costs))[0][cells]
-        in_graph = connected_components(self._graph, directed=False)[1][: self._sites]
+        in_graph = connected_components(self.graph, directed=False)[1][: self._sites]
         groups = np.unique(np.column_stack([on_raster, in_graph])[on_raster > 0], axis=0)
         return len(groups) > len(np.unique(groups[:, 0]))
 

@@ -28,7 +28,7 @@ class Search:
     def from_origin(self, origin: int) -> Floats:
         from geography.engines.network.kernels import search
 
-        return search(*self._graph, self._departures + int(origin))[: len(self._points)].copy()
+        return search(self._graph, self._departures + int(origin), len(self._points))
 
     def grouped(self, origins: list[int], size: int) -> tuple[list[int], int]:
         """The `origins` in the order in which to measure, and a good batch of about `size`."""
@@ -47,7 +47,7 @@ class Search:
         for first in range(0, len(origins), LANES):
             if self._patience > 0:
                 group = np.resize(origins[first : first + LANES], LANES)
-                columns, is_finished = search_together(*self._graph, self._departures + group)
+                columns, is_finished = search_together(self._graph, self._departures + group)
                 self._patience += 1 if is_finished else -1
                 if is_finished:
                     found |= zip(group.tolist(), columns[: len(self._points)].T.copy(), strict=True)

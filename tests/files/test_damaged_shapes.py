@@ -105,8 +105,7 @@ def wkb_line(*points):
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("suffix", ["gpkg", "shp", "fgb", "sqlite"])
 @pytest.mark.parametrize("points", [[(10, 50)], [(10, 50), (NAN, 50), (11, 50)]])
-def test_damage_is_found_in_binary_formats(suffix, points, tmp_path, monkeypatch):
-    monkeypatch.setenv("OGR_SHAPE_ALLOW_NON_FINITE_COORDINATES", "YES")
+def test_damage_is_found_in_binary_formats(suffix, points, tmp_path):
     path, shapes = tmp_path / f"map.{suffix}", [wkb_line(*WAY), wkb_line(*points)]
     in_order = {"SPATIAL_INDEX": "NO"} if suffix == "fgb" else {}
     pyogrio.raw.write(

@@ -14,6 +14,7 @@ from shapely.affinity import rotate, scale, translate
 from geography import CostRaster, Layer, Mode
 from geography.engines.lattice import Lattice
 from geography.engines.marching import march
+from geography.engines.search import Search
 from geography.maps.barriers import coverage, edges_of
 from geography.maps.grid import Grid, snap
 from geography.maps.raster import cost_raster
@@ -55,7 +56,8 @@ class Scene:
         self.warnings += drawing.warnings
         sites = snap(self.grid, drawing.costs, drawing.positions, 0)[0]
         marched = march(drawing.costs * self.grid.cell_lengths, sites[0], sites)
-        return np.array([marched, Lattice(self.grid, drawing.costs, sites).from_origin(0)])[:, 1:].T
+        searched = Search(Lattice(self.grid, drawing.costs, sites).graph, sites).from_origin(0)
+        return np.array([marched, searched])[:, 1:].T
 
     def pixels(self, cost):
         """A raster of 1 km pixels, within the grid, which a chain of `cost` crosses entirely."""

@@ -6,7 +6,6 @@ A *spot* is a point with all that is needed to travel from it: a row of X, Y, SC
 a column and a row of pixels for each raster. A *tree* is a bounding volume hierarchy.
 """
 
-import heapq
 import math
 from typing import NamedTuple
 
@@ -18,6 +17,10 @@ from geography.maps.grid import Floats, Mask
 from geography.maps.images import Singles
 
 Indices = NDArray[np.int64]
+# In compressed rows: where each node's edges start, their heads, and their weights.
+Graph = tuple[NDArray[np.int32], NDArray[np.int32], Floats]
+# One with four children to a slot: each slot's key and node, and each node's slot or −1.
+Heap = tuple[Floats, NDArray[np.int32], NDArray[np.int32]]
 
 X, Y, SCALE, FACE, PIXELS = range(5)
 # The face of all the ground that no polygon covers.
@@ -408,23 +411,72 @@ def entries(
     return who[:total], where[:total]
 
 
+@inlined
+def _heap(size: int) -> Heap:
+    return np.full(size + 4, math.inf), np.empty(size, np.int32), np.full(size, -1, np.int32)
+
+
+@inlined
+def _push(heap: Heap, count: int, node: int, key: float) -> int:
+    """Add a node to the `count` in the heap, or lower its key. Return the new count."""
+    keys, nodes, slots = heap
+    slot = count if slots[node] < 0 else slots[node]
+    count += int(slot == count)
+    while slot > 0 and keys[(slot - 1) >> 2] > key:
+        parent = (slot - 1) >> 2
+        keys[slot], nodes[slot], slots[nodes[parent]] = keys[parent], nodes[parent], slot
+        slot = parent
+    keys[slot], nodes[slot], slots[node] = key, node, slot
+    return count
+
+
+@inlined
+def _pop(heap: Heap, count: int) -> int:
+    """Take out the node with the least key, which leaves `count` in the heap."""
+    keys, nodes, slots = heap
+    top, last, key, slot = nodes[0], nodes[count], keys[count], 0
+    keys[count] = math.inf
+    while 4 * slot + 1 < count:
+        first = 4 * slot + 1
+        one = first + (keys[first + 1] < keys[first])
+        other = first + 2 + (keys[first + 3] < keys[first + 2])
+        child = other if keys[other] < keys[one] else one
+        if keys[child] >= key:
+            break
+        keys[slot], nodes[slot], slots[nodes[child]] = keys[child], nodes[child], slot
+        slot = child
+    if count > 0:
+        keys[slot], nodes[slot], slots[last] = key, last, slot
+    slots[top] = -1
+    return int(top)
+
+
+@inlined
+def _settle(graph: Graph, found: Floats, heap: Heap, count: int, wanted: int) -> None:
+    """Dijkstra's search from the `count` nodes in the heap, until the first `wanted` are done."""
+    pointers, heads, weights = graph
+    waiting = wanted
+    while count > 0 and waiting > 0:
+        count -= 1
+        node = _pop(heap, count)
+        cost, waiting = found[node], waiting - (node < wanted)
+        for edge in range(pointers[node], pointers[node + 1]):
+            # Unsigned, or else every index is checked for being negative.
+            head, total = np.uint64(heads[np.uint64(edge)]), cost + weights[np.uint64(edge)]
+            if total < found[head]:
+                found[head] = total
+                count = _push(heap, count, int(heads[edge]), total)
+
+
 @compiled
-def unbeaten(
-    pointers: Indices,
-    heads: Indices,
-    weights: Floats,
-    source: Indices,
-    nodes: Indices,
-    rides: Floats,
-    costs: Floats,
-) -> Mask:
+def unbeaten(graph: Graph, source: Indices, nodes: Indices, rides: Floats, costs: Floats) -> Mask:
     """Whether no other leg from the same `source`, with a ride on the lines, is cheaper.
 
-    The lines are a graph in compressed rows. A leg that `costs` so much ends between two `nodes`,
+    The lines are the `graph`. A leg that `costs` so much ends between two `nodes`,
     and `rides` has the costs from there to each, and then from each to there.
     """
-    kept, reached = np.zeros(len(source), np.bool_), np.full(len(pointers), -math.inf)
-    heap, first = [(0.0, 0)], 0
+    kept, reached = np.zeros(len(source), np.bool_), np.full(len(graph[0]), -math.inf)
+    heap, first = _heap(len(reached)), 0
     while first < len(source):
         stop = best = first
         while stop < len(source) and source[stop] == source[first]:
@@ -434,20 +486,14 @@ def unbeaten(
             stop += 1
         # The cheapest leg goes first, since it beats most of the others.
         for begin, end in ((best, best + 1), (first, stop)):
-            heap.clear()
+            count = 0
             for leg in range(begin, end):
                 for side in range(2):
                     node, cost = nodes[leg, side], costs[leg] + rides[leg, side]
                     if cost < reached[node]:
                         reached[node] = cost
-                        heapq.heappush(heap, (cost, node))
-            while heap:
-                cost, node = heapq.heappop(heap)
-                if cost == reached[node]:
-                    for edge in range(pointers[node], pointers[node + 1]):
-                        if cost + weights[edge] < reached[heads[edge]]:
-                            reached[heads[edge]] = cost + weights[edge]
-                            heapq.heappush(heap, (cost + weights[edge], heads[edge]))
+                        count = _push(heap, count, node, cost)
+            _settle(graph, reached, heap, count, len(reached))
         for leg in range(first, stop):
             one, other = reached[nodes[leg, 0]], reached[nodes[leg, 1]]
             rival = min(one + rides[leg, 2], other + rides[leg, 3])
@@ -459,39 +505,30 @@ def unbeaten(
 
 
 @compiled
-def search(pointers: Indices, heads: Indices, weights: Floats, origin: int) -> Floats:
-    """Dijkstra's distances to every node. SciPy's would keep other threads waiting."""
-    found, heap = np.full(len(pointers) - 1, math.inf), [(0.0, np.int64(origin))]
+def search(graph: Graph, origin: int, count: int) -> Floats:
+    """The distances to the first `count` nodes. SciPy's search would keep other threads waiting."""
+    found, heap = np.full(len(graph[0]), math.inf), _heap(len(graph[0]))
     found[origin] = 0.0
-    while heap:
-        cost, node = heapq.heappop(heap)
-        if cost == found[node]:
-            for edge in range(pointers[node], pointers[node + 1]):
-                if cost + weights[edge] < found[heads[edge]]:
-                    found[heads[edge]] = cost + weights[edge]
-                    heapq.heappush(heap, (cost + weights[edge], np.int64(heads[edge])))
-    return found
+    _settle(graph, found, heap, _push(heap, 0, origin, 0.0), count)
+    return found[:count].copy()
 
 
 @njit(cache=True, nogil=True, fastmath={"nnan", "nsz", "reassoc"})
-def search_together(
-    pointers: Indices, heads: Indices, weights: Floats, origins: Indices
-) -> tuple[Floats, bool]:
+def search_together(graph: Graph, origins: Indices) -> tuple[Floats, bool]:
     """The distances [node, origin] from LANES `origins` at once, and whether it finished.
 
     This is Yanagisawa's (2010) multi-source label-correcting search. Origins that are near each
     other reach the nodes in much the same order, so one scan serves all. If not, it gives up.
     """
-    size = len(pointers) - 1
-    found, keys, here = np.full((size, LANES), math.inf), np.full(size, math.inf), np.empty(LANES)
-    heap, scans = [(0.0, origins[lane]) for lane in range(LANES)], 0
+    (pointers, heads, weights), size = graph, len(graph[0]) - 1
+    found, here, heap = np.full((size, LANES), math.inf), np.empty(LANES), _heap(size)
+    count = scans = 0
     for lane in range(LANES):
-        found[origins[lane], lane] = keys[origins[lane]] = 0.0
-    while heap and scans < MOST_SCANS * size:
-        key, node = heapq.heappop(heap)
-        if key != keys[node]:
-            continue
-        keys[node], scans = math.inf, scans + 1
+        found[origins[lane], lane] = 0.0
+        count = _push(heap, count, origins[lane], 0.0)
+    while count > 0 and scans < MOST_SCANS * size:
+        count, scans = count - 1, scans + 1
+        node = _pop(heap, count)
         for lane in range(LANES):
             here[lane] = found[node, lane]
         for edge in range(pointers[node], pointers[node + 1]):
@@ -503,7 +540,5 @@ def search_together(
                 for lane in range(LANES):
                     found[head, lane] = min(found[head, lane], here[lane] + weight)
                     key += min(found[head, lane], UNREACHED)
-                if key < keys[head]:
-                    keys[head] = key
-                    heapq.heappush(heap, (key, np.int64(head)))
-    return found, len(heap) == 0
+                count = _push(heap, count, head, key)
+    return found, count == 0

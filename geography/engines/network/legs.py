@@ -152,7 +152,7 @@ class _Direction:
 
     def __init__(self, lines: Lines, junctions: Junctions, graph: csr_array, way: int) -> None:
         self._lines, self._junctions, self.way = lines, junctions, way
-        self._graph = graph.indptr.astype(np.int64), graph.indices.astype(np.int64), graph.data
+        self._graph = graph.indptr, graph.indices, graph.data
         self._costs = np.ascontiguousarray(lines.costs[:, [way, 1 - way]])
         steps = lines.metres[:, None] * np.where(np.isinf(self._costs), 0, self._costs)
         self._spent = np.cumsum(steps, axis=0) - steps
@@ -178,7 +178,7 @@ class _Direction:
 
     def unbeaten(self, source: Indices, nodes: Indices, rides: Floats, costs: Floats) -> Mask:
         """Which legs no other leg from the same source, with a ride, beats."""
-        return kernels.unbeaten(*self._graph, source, nodes, rides, costs)
+        return kernels.unbeaten(self._graph, source, nodes, rides, costs)
 
 
 def _gathered(work: Callable[[slice], Any], count: int, size: int, threads: int) -> Any:

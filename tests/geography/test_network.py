@@ -358,6 +358,38 @@ def test_a_tunnel_in_pieces_is_one_tunnel():
     assert between([tunnel], [(-10, 0), (10, 0)], elevation=hill) == about(20)
 
 
+def test_a_bridge_in_pieces_climbs_evenly_and_leaves_other_lines_their_slopes():
+    hill = Elevation(np.tile(100.0 * np.arange(40), (40, 1)), *pixels(40))
+    bridge = Layer(shapes([line((-5, 9), (1, 9)), line((1, 9), (5, 9))], bridge="yes"), 1)
+    layers = [drawn([line((-5, 0), (5, 0))], 1), bridge]
+    found = survey(layers, [(-5, 0), (5, 0), (-5, 9), (5, 9)], elevation=hill).matrix
+    assert found[[1, 0, 3, 2], [0, 1, 2, 3]] == about([10 * tobler(0.1), 10 * tobler(-0.1)] * 2)
+
+
+@pytest.mark.parametrize("gap", [0, 0.001])
+def test_a_tunnel_that_branches_from_another_is_no_way_out_of_it(gap):
+    tunnels = Layer(shapes([line((-10, 0), (10, 0)), line((0, gap), (0, 10))], tunnel="yes"), 1)
+    assert between([tunnels], [(-10, 0), (0, -0.5)], 10) == about(10 * math.hypot(10, 0.5))
+    y, x = np.abs(np.indices((40, 40)) - 19.5)
+    hill = Elevation(np.maximum(800 - 100 * (x + y), 0), *pixels(40))
+    assert between([tunnels], [(-10, 0), (0, 10)], elevation=hill) == about(20)
+
+
+def test_a_short_line_serves_until_the_main_network_is_built():
+    dated = shapes([line((0, 0), (9, 0)), line((-99, 4), (99, 4))], built=[1900, 1910])
+    for year in (1900, 1910):
+        found = between([Layer(dated, 1, opened="built")], [(0, 0.1), (9, 0.1)], year=year)
+        assert found == about(9.2)
+
+
+@pytest.mark.parametrize("side", [1, 20])
+def test_a_site_leaves_an_impassable_raster_by_its_edge(side):
+    found = between(
+        [raster(np.full((side, side), math.inf))], [(side / 2 - 0.2, 0), (side / 2 + 1, 0)], 1
+    )
+    assert found == about(1.2)
+
+
 def test_no_join_restores_a_stretch_that_was_removed():
     mode = Mode([drawn([line((-20, 0), (20, 0))], 1)], math.inf).removing(
         shapes([line((0, 0), (0.6, 0))])

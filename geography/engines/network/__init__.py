@@ -188,7 +188,8 @@ class Network:
             links.append((count + first[is_site], count + last[is_site], costs[is_site]))
             among_nodes = count + first[~is_site], count + last[~is_site], costs[~is_site]
             # The places come first and alone, so that no station shortens a leg between two.
-            for group in (np.flatnonzero(ground.is_place(self._sites)), np.arange(count)):
+            places = np.flatnonzero(ground.is_place(self._sites))
+            for group in [places] if len(places) == count else [places, np.arange(count)]:
                 first, last, costs = among(ground, starts[group], long[group], self._threads)
                 links.append((count + group[first], count + group[last], costs))
 

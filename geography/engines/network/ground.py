@@ -148,14 +148,13 @@ class Ground:
 
     def shore(self, points: Floats) -> Floats:
         """Points [point, candidate] near each (x, y), on the edge of a raster's ground."""
-        if not len(nodes := self.raster_nodes[0]):
-            return np.empty((len(points), 0, 2))
-        nodes = nodes[np.isfinite(self.costs(self.spots(nodes)))]
-        nearest = KDTree(nodes).query(points, range(1, SHORE_NODES + 1))[1]
-        nodes = np.vstack([nodes, np.zeros(2)])[nearest].reshape(-1, 2)
-        sites = np.repeat(points, SHORE_NODES, axis=0)
-        found = [nodes, *(raster.towards(nodes, sites) for raster in self._rasters)]
-        found = [each.reshape(len(points), -1, 2) for each in found]
+        found = [np.empty((len(points), 0, 2)), *(r.beside(points) for r in self._priced)]
+        nodes = self.raster_nodes[0]
+        if len(nodes := nodes[np.isfinite(self.costs(self.spots(nodes)))]):
+            nearest = KDTree(nodes).query(points, range(1, min(SHORE_NODES, len(nodes)) + 1))[1]
+            nodes, sites = nodes[nearest.ravel()], np.repeat(points, nearest.shape[1], axis=0)
+            ends = [nodes, *(raster.towards(nodes, sites) for raster in self._rasters)]
+            found += [each.reshape(len(points), -1, 2) for each in ends]
         rims, costs = self.rims
         if np.isnan(costs).any():
             rim = shapely.multilinestrings(rims[np.isnan(costs)])

@@ -81,7 +81,7 @@ class Lines:
         self.is_last = self.km == 0
         self.is_end = self.is_last | np.roll(self.is_last, 1)
         self._joints = self._find_joints()
-        self._is_exit = self.is_end & (self._joints < 0)
+        self._is_exit = self.is_end & ~np.isin(np.arange(len(self.line)), self._joints.first)
         self.costs = self._table[["forward", "backward"]].to_numpy(float)[self.line]
         self.flat_costs, self.unmeasured_km = self.costs.min(axis=1, initial=np.inf), 0.0
         if ground.elevation:
@@ -199,40 +199,49 @@ class Lines:
         )
         return np.vstack([totals.to_numpy(), np.zeros((1, 5))]).T.copy()
 
-    def _find_joints(self) -> Indices:
-        """For each vertex, the number of the joint there, or −1.
+    def _find_joints(self) -> Joins:
+        """From each end at which a bridge or a tunnel goes on in another piece, to that piece.
 
-        At a *joint* a bridge or a tunnel goes on in another piece, and does not meet the ground.
+        Such a *joint* does not meet the ground, unless a line on the ground ends there too.
         """
-        ends, joints = np.flatnonzero(self.is_end), np.full(len(self.line), -1)
-        ends = ends[self.trait("level", ends) != 0]
-        keys = [
-            self.points[ends].round(2),
-            self.trait("layer", ends),
-            self.trait("level", ends) > 0,
-        ]
-        _, joint, counts = np.unique(
-            np.column_stack(keys), axis=0, return_inverse=True, return_counts=True
-        )
-        joints[ends] = np.where(counts[joint] > 1, joint, -1)
-        return joints
-
-    def _joint_heights(self, heights: Floats) -> Floats:
-        """The `heights`, with those of raised joints on an even climb between the true ends."""
         ends = np.flatnonzero(self.is_end)
-        ends = ends[self.trait("is_raised", ends) & (np.bincount(self.line)[self.line[ends]] > 1)]
-        is_free = self._joints[ends] >= 0
-        if not is_free.any():
-            return heights
-        node = np.unique(np.where(is_free, -1 - self._joints[ends], ends), return_inverse=True)[1]
-        size, weights = node.max() + 1, 1 / self.length(*ends.reshape(-1, 2).T.astype(float))
-        pieces = coo_array((weights, tuple(node.reshape(-1, 2).T)), (size, size))
-        # The ground holds a true end firmly, and a joint only if nothing else does.
-        holds = np.where(np.isnan(heights[ends]), 0, np.where(is_free, 1e-9, 1e9))
-        system = laplacian(pieces + pieces.T) + diags_array(np.bincount(node, holds) + 1e-12)
-        found = spsolve(system.tocsc(), np.bincount(node, holds * np.nan_to_num(heights[ends])))
-        heights[ends[is_free]] = found[node[is_free]]
-        return heights
+        ends = ends[self.trait("level", ends) != 0]
+        end, last, _ = self.feet(self.points[ends], TOUCHING)
+        first = ends[end].astype(float)
+        level, other = self.trait("level", first), self.trait("level", last)
+        is_end = self.is_end[last.astype(int)] & (last % 1 == 0)
+        is_joint = (level * other > 0) & (self.trait("layer", first) == self.trait("layer", last))
+        is_joint &= (self.line[ends[end]] != self.line[last.astype(int)]) | (
+            is_end & (first != last)
+        )
+        is_joint &= ~np.isin(first, first[is_end & (other == 0) & self.trait("is_way", last)])
+        return Joins(first[is_joint], last[is_joint])
+
+    def _heights(self, ground: Ground) -> Floats:
+        """That of each vertex. A raised line has them only at its ends and its joints.
+
+        Those of joints lie on an even climb between the true ends.
+        """
+        heights, joints = ground.heights(self.points), self._joints
+        is_raised = self.trait("is_raised", np.arange(len(self.line)))
+        is_kept = is_raised[joints.first.astype(int)] & is_raised[joints.last.astype(int)]
+        first, last = (np.rint(at[is_kept]).astype(int) for at in (joints.first, joints.last))
+        nodes = np.union1d(np.flatnonzero(self.is_end & is_raised), last)
+        found = np.where(is_raised, np.nan, heights)
+        found[nodes] = heights[nodes]
+        if len(first):
+            piece = np.flatnonzero(np.diff(self.line[nodes]) == 0)
+            km = np.diff((np.cumsum(self.km) - self.km)[nodes])[piece]
+            ends = np.hstack([[piece, piece + 1], np.searchsorted(nodes, [first, last])])
+            weights = 1 / np.append(km, np.full(len(first), SAME))
+            links = coo_array((weights, tuple(ends)), (len(nodes),) * 2)
+            # The ground holds a true end firmly, and a joint only if nothing else does.
+            is_free = np.isin(nodes, first) | ~self.is_end[nodes]
+            holds = np.where(np.isnan(heights[nodes]), 1e-8, np.where(is_free, 1e-6, 1e12))
+            system = (laplacian(links + links.T) + diags_array(holds)).tocsc()
+            solved = spsolve(system, holds * np.nan_to_num(heights[nodes]))
+            found[nodes[is_free]] = solved[is_free]
+        return found
 
     def _nearest(self, points: Floats, segment: Indices) -> Floats:
         along = self.points[segment + 1] - self.points[segment]
@@ -282,10 +291,10 @@ class Lines:
         """How the slope multiplies each segment's cost, forwards and backwards."""
         assert ground.elevation is not None
         vertices = np.arange(len(self.line))
-        heights = self._joint_heights(ground.heights(self.points))
+        heights = self._heights(ground)
         along = np.cumsum(self.km) - self.km
         # A bridge, a tunnel or a stretch with no data climbs evenly between known heights.
-        is_known = ~np.isnan(heights) & (self.is_end | ~self.trait("is_raised", vertices))
+        is_known = ~np.isnan(heights)
         known = pd.DataFrame({"km": along, "metres": heights})[is_known].reindex(vertices)
         lines = known.groupby(self.line)
         rise = lines.bfill().shift(-1) - lines.ffill()

@@ -109,6 +109,15 @@ class Pixels:
         corner = np.floor(self.locate(starts))
         return self._points(np.clip(self.locate(ends), corner + INSET, corner + 1 - INSET))
 
+    def beside(self, points: Floats) -> Floats:
+        """The nearest points [point, side] to each (x, y) just beyond the raster's four sides."""
+        pixels, (height, width) = (
+            np.repeat(self.locate(points)[:, None], 4, axis=1),
+            self.values.shape,
+        )
+        pixels[:, range(4), [0, 0, 1, 1]] = -INSET, width + INSET, -INSET, height + INSET
+        return self._points(pixels.reshape(-1, 2)).reshape(-1, 4, 2)
+
     def nodes(self, cell_km: float | None) -> tuple[Floats, Floats]:
         """Their (x, y), and how far each reaches."""
         area = self.values.size * self._sides.prod()

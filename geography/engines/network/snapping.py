@@ -74,21 +74,19 @@ def land(
         fit = fit[least(site[fit], metres[fit])]
         points[site[fit]], prices[site[fit]], limit[site[fit]] = ends[fit], costs[fit], metres[fit]
     found, waiting = [under], np.flatnonzero(is_stranded)
-    for stubs_too in (False, True):
-        # The search widens by steps, since a whole city's streets may be within reach.
-        for share in 4.0 ** np.arange(-5, 1):
-            radius = np.minimum(share * reach, limit)
-            feet = _feet(lines, sites, waiting, radius[waiting])
-            at = feet["at"].to_numpy()
-            is_fit = is_main[junctions.span_at(at)] | ~feet["is_way"] | stubs_too
-            is_fit &= np.isfinite(lines.costs[at.astype(int)]).any(axis=1)
-            feet["rank"] += RAISED_METRES * feet["is_raised"]
-            feet = feet[is_fit & (feet["rank"] <= (radius if share < 1 else limit)[feet["site"]])]
-            ends = lines.at(feet["at"].to_numpy())
-            feet = feet[~is_barred(sites[feet["site"]], ends, ground.barriers)]
-            found.append(feet.sort_values("rank").drop_duplicates(["site", "opened", "closed"]))
-            waiting = np.setdiff1d(waiting, feet.loc[feet["lasts"], "site"])
-        waiting = np.setdiff1d(waiting[np.isinf(limit[waiting])], pd.concat(found)["site"])
+    # The search widens by steps, since a whole city's streets may be within reach.
+    for share in 4.0 ** np.arange(-5, 1):
+        radius = np.minimum(share * reach, limit)
+        feet = _feet(lines, sites, waiting, radius[waiting])
+        at, site = feet["at"].to_numpy(), feet["site"].to_numpy()
+        is_stub = feet["is_way"] & ~is_main[junctions.span_at(at)]
+        feet["rank"] += RAISED_METRES * feet["is_raised"] + (reach[site] + RAISED_METRES) * is_stub
+        is_fit = np.isfinite(lines.costs[at.astype(int)]).any(axis=1)
+        feet = feet[is_fit & (feet["rank"] <= (radius if share < 1 else limit)[site])]
+        ends = lines.at(feet["at"].to_numpy())
+        feet = feet[~is_barred(sites[feet["site"]], ends, ground.barriers)]
+        found.append(feet.sort_values("rank").drop_duplicates(["site", "opened", "closed"]))
+        waiting = np.setdiff1d(waiting, feet.loc[feet["lasts"], "site"])
     moves = _needed(pd.concat(found[1:]).drop_duplicates(["site", "at"]), under)
     last = moves[moves["lasts"]]
     points[last["site"]], prices[last["site"]] = lines.at(last["at"].to_numpy()), last["cost"]

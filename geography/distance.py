@@ -135,7 +135,7 @@ def distances(
             cells if that is more.
         join_km: For the network engine, the widest gap between lines, or polygons, that is closed.
         cache: A folder in which to keep finished work, for the next call.
-        workers: Processes to use; −1 for one on each core. A small job stays in this process.
+        workers: Cores to use; −1 for all. Marching uses processes, and the other engines threads.
         pool: In place of `workers`. One with a scheduler is used however small the job.
         origins: The ids of the places to measure from; by default, all.
         destinations: The ids of those to measure to; by default, all.

@@ -401,6 +401,7 @@ class Survey:
         cuts = [
             surroundings(projected_cut(cut, self.region, self._cell_km), 0.99 * cut.within_km)
             for cut in (*mode.removals, *mode.closures)
+            if self._join_km
         ]
         # Beside an engine on cells, a move is as free as it is there.
         fee = mode.snap_cost if self._wanted == "network" else mode.snap_cost or 0.0

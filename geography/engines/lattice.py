@@ -14,10 +14,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import label, maximum_filter
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components, dijkstra
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import Delaunay, KDTree
 
 from geography.engines.marching import START_RADIUS
+from geography.engines.search import path
 from geography.maps.grid import Floats, Grid
 
 Pairs = NDArray[np.intp]
@@ -60,11 +61,7 @@ class Lattice:
         self.graph = csr_array((np.tile(weights, 2), tuple(both.T)), shape=(len(nodes),) * 2)
 
     def route(self, origin: int, destination: int) -> Floats:
-        found, before = dijkstra(self.graph, indices=origin, return_predecessors=True)
-        steps = [destination] if np.isfinite(found[destination]) else []
-        while steps and steps[-1] != origin:
-            steps.append(before[steps[-1]])
-        return self._grid.coordinates(self._nodes[steps[::-1]])
+        return self._grid.coordinates(self._nodes[path(self.graph, origin, destination)])
 
     def misses_a_passage(self, costs: Floats) -> bool:
         """Whether sites that the raster joins, by some crooked gap, are apart in the graph."""

@@ -5,11 +5,21 @@ The kernels are imported where they are used, since Numba is slow to load.
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
 
 from geography.maps.grid import Floats
 
 # From this many origins, neighbours may be near enough to be searched from together.
 CROWD = 300
+
+
+def path(graph: csr_array, origin: int, destination: int) -> list[int]:
+    """The nodes of the cheapest way from `origin` to `destination`; none if there is no way."""
+    found, before = dijkstra(graph, indices=origin, return_predecessors=True)
+    steps = [destination] if np.isfinite(found[destination]) else []
+    while steps and steps[-1] != origin:
+        steps.append(before[steps[-1]])
+    return steps[::-1]
 
 
 class Search:

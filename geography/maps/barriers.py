@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from geography.maps.grid import Floats, Mask
-from geography.maps.shapes import Geometries
+from geography.maps.shapes import Geometries, repeated
 
 Indices = NDArray[np.intp]
 
@@ -50,8 +50,7 @@ def shortened(edges: Floats) -> tuple[Floats, Indices]:
     """The edges in pieces shorter than a cell, and the number of the edge that each is from."""
     spans = edges[:, 1] - edges[:, 0]
     counts = np.hypot(*spans.T).astype(np.intp) + spans.any(axis=1)
-    source = np.repeat(np.arange(len(edges)), counts)
-    steps = np.arange(len(source)) - (np.cumsum(counts) - counts)[source]
+    source, steps = repeated(counts)
     shares = (steps[:, None] + (0, 1))[:, :, None] / counts[source, None, None]
     return edges[source, :1] * (1 - shares) + edges[source, 1:] * shares, source
 

@@ -131,6 +131,12 @@ def numbered_clips(shapes: Geometries, box: tuple[float, float, float, float]) -
     return np.concatenate([lines[0][is_long], areas]), np.concatenate([lines[1][is_long], rows])
 
 
+def repeated(counts: NDArray[np.intp]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """For items that are cut into `counts` pieces: each piece's item, and its number within it."""
+    item = np.repeat(np.arange(len(counts)), counts)
+    return item, np.arange(len(item)) - (np.cumsum(counts) - counts)[item]
+
+
 def densified(shapes: Geometries, longest: float, box: Sequence[float] = EVERYWHERE) -> Geometries:
     """Single lines and polygons, with vertices added about `longest` apart at most, in `box`."""
     dense, is_line = shapes.copy(), shapely.get_dimensions(shapes) == 1
@@ -154,8 +160,7 @@ def _densified(
         np.minimum(points, points + steps) > box[2:]
     )
     counts[is_beyond.any(axis=1)] = 1
-    start = np.repeat(np.arange(len(points)), counts)
-    nth = np.arange(len(start)) - np.repeat(np.cumsum(counts) - counts, counts)
+    start, nth = repeated(counts)
     shares = np.where(nth > 0, nth + UNEVEN, 0) / counts[start]
     return make(points[start] + shares[:, None] * steps[start], indices=line[start])
 

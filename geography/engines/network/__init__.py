@@ -24,8 +24,9 @@ from geography.engines.network.kernels import EARTH_DIAMETER
 from geography.engines.network.legs import Access, Ramps, among
 from geography.engines.network.lines import Junctions, Lines, span
 from geography.engines.network.snapping import land
+from geography.engines.search import path
 from geography.maps.grid import Floats, Grid
-from geography.maps.shapes import Geometries
+from geography.maps.shapes import Geometries, repeated
 
 # A site's legs reach at least as far as this many other sites, or everywhere if there are no more.
 NEAR_SITES = 24
@@ -111,11 +112,8 @@ class Network:
     def route(self, origin: int, destination: int) -> Floats:
         """The (x, y) along the cheapest way from the site `origin` to `destination`, if any."""
         graph, points, links = self._built
-        found, before = dijkstra(graph, indices=origin, return_predecessors=True)
-        steps = [destination] if np.isfinite(found[destination]) else []
-        while steps and steps[-1] != origin:
-            steps.append(before[steps[-1]])
-        route, spans = [points[steps[-1:]]], links[links["tail"].isin(steps) & links["is_span"]]
+        steps = path(graph, origin, destination)
+        route, spans = [points[steps[:1]]], links[links["tail"].isin(steps) & links["is_span"]]
         rides: dict[tuple[int, int], Floats] = {}
         for link in spans.itertuples():
             bends = self._lines.points[int(link.first) + 1 : int(np.ceil(link.last))]
@@ -123,7 +121,7 @@ class Network:
                 rides[link.tail, link.head] = bends
             if link.back == graph[link.head, link.tail]:
                 rides[link.head, link.tail] = bends[::-1]
-        for tail, head in pairwise(steps[::-1]):
+        for tail, head in pairwise(steps):
             route += [rides.get((tail, head), points[:0]), points[[head]]]
         whole = np.vstack(route)
         return whole[np.append(True, span(whole[1:], whole[:-1]) > 0)[: len(whole)]]
@@ -142,17 +140,17 @@ class Network:
         if not self._ground.is_closed:
             reached = np.flatnonzero(np.isfinite(found) & is_outside)
             spots, tree = self._ground.spots(points[reached]), KDTree(points[reached])
-            for row in range(0, len(field), ROWS_AT_ONCE):
-                band = field[row : row + ROWS_AT_ONCE]
-                cells = grid.coordinates(np.argwhere(np.isinf(band)) + np.array([row, 0.0]))
+            for top in range(0, len(field), ROWS_AT_ONCE):
+                band = field[top : top + ROWS_AT_ONCE]
+                cells = grid.coordinates(np.argwhere(np.isinf(band)) + np.array([top, 0.0]))
                 ends, ranks = self._ground.ends(cells), range(1, min(LAST_LEGS, len(spots)) + 1)
                 for node in tree.query(cells, ranks, workers=self._threads)[1].T.copy():
                     legs = self._ground.legs(spots, node, ends, np.arange(len(cells)))[:, 0]
                     np.minimum(band, (found[reached[node]] + legs).reshape(band.shape), out=band)
         spans = links[links["is_span"]]
         counts = np.ceil(2 * spans["km"].to_numpy() / grid.cell_km).astype(int) + 1
-        spans = spans.iloc[np.repeat(np.arange(len(spans)), counts)]
-        share = spans.groupby(level=0).cumcount().to_numpy() / np.repeat(counts, counts)
+        row, nth = repeated(counts)
+        spans, share = spans.iloc[row], nth / counts[row]
         first, last = spans["first"].to_numpy(), spans["last"].to_numpy()
         at = first + share * (last - first)
         onward = found[spans["tail"]] + self._lines.rides(first, at)[:, 0]

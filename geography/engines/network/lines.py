@@ -19,7 +19,7 @@ from geography.engines.network.graph import least, two_way
 from geography.engines.network.ground import TOUCHING, Ground
 from geography.engines.network.kernels import Indices, Tree
 from geography.maps.grid import Floats, Mask
-from geography.maps.shapes import Geometries
+from geography.maps.shapes import Geometries, repeated
 
 # Points this many metres apart are one.
 SAME = 1e-6
@@ -162,8 +162,7 @@ class Lines:
         steps = pd.Series(self.metres / spacing).groupby(self.line).cumsum().to_numpy()
         before = np.where(np.roll(self.is_last, 1), 0, np.roll(steps, 1))
         counts = (np.floor(steps) - np.floor(before)).astype(int)
-        segment = np.repeat(np.arange(len(counts)), counts)
-        nth = np.arange(len(segment)) - np.repeat(np.cumsum(counts) - counts, counts)
+        segment, nth = repeated(counts)
         shares = (np.floor(before[segment]) + 1 + nth - before[segment]) / (steps - before)[segment]
 
         # Simplifying keeps a third coordinate, which here is the vertex's number.

@@ -19,7 +19,6 @@ from mpec.estimation.estimator import Estimator
 from mpec.files.folders import check_target
 from mpec.files.results import disagreement, read_record
 from mpec.files.run_file import Run
-from mpec.jobs.audit import audit_stored
 from mpec.jobs.checkpoints import Progress
 from mpec.jobs.inference import Inference, check_estimation, estimate_record, follow_up, search
 from mpec.jobs.result_folder import (
@@ -31,6 +30,7 @@ from mpec.jobs.result_folder import (
 )
 from mpec.jobs.solve import RunResult, solve_subject, tables_at
 from mpec.jobs.verdict import record_verdict
+from mpec.jobs.verification import audit_stored
 from mpec.study.starts import advice_for_estimate, advice_for_solve, start_from_data
 from mpec.study.subject import PLACES, Subject, input_files
 from mpec.study.targets import RunTargets, read_targets, simulated_targets
@@ -57,11 +57,17 @@ def estimate_run(
     folder resumes from its last iterate.
     Raises `SolveError` if there is no estimate to trust, after writing the last iterate.
     """
-    if out is not None:
-        check_target(out := Path(out))
-    targets, estimation = read_targets(run), run.settings.estimation
-    subject = Subject(run, cache, pool, to_estimate=True)
-    study = subject.study
+    out = None if out is None else Path(out)
+    if out:
+        check_target(out)
+    targets = read_targets(run)  # First, as a build may take minutes.
+    return estimate_subject(Subject(run, cache, pool, to_estimate=True), targets, out)
+
+
+def estimate_subject(subject: Subject, targets: RunTargets, out: Path | None) -> RunResult:
+    """Estimate a model that is already built, on its run's `targets`, as `estimate_run` does."""
+    run, study, cache, pool = subject.run, subject.study, subject.inputs.cache, subject.inputs.pool
+    estimation = run.settings.estimation
     if not (targets.any_with(study) or study.model.parameters):
         subject.notes += ("The model has no parameters to estimate, so it is only solved.",)
         return solve_subject(subject, out)
@@ -106,7 +112,7 @@ def estimate_run(
         progress.clear()
     if estimate.status != Status.CONVERGED:
         raise SolveError(estimate)
-    return _audited(result, subject, Path(out), cache) if out else result
+    return _audited(result, subject, out, cache) if out else result
 
 
 def _audited(result: RunResult, subject: Subject, out: Path, cache: str | Path | None) -> RunResult:

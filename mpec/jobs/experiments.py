@@ -38,6 +38,7 @@ from mpec.files.tables import Table, csv_text, file_name
 from mpec.jobs.audited import load_baseline
 from mpec.jobs.checkpoints import Progress
 from mpec.jobs.result_folder import PARAMETERS, stored_run
+from mpec.jobs.variants import Variants
 from mpec.jobs.verdict import OF_BASELINE, baseline_cautions, understated, with_verdict
 from mpec.jobs.verification import load_result
 from mpec.study.change_tables import read_moves
@@ -153,9 +154,10 @@ def run_experiment(
     if definition.settings.use and result.run.settings.model not in SHIPPED_MODELS:
         _ = result.solution  # Now, as a user's function may edit the model and then ask for it.
     progress = Progress.of(cache, out, _baseline_files(folder)) if out else Progress()
-    lab = Lab(result, definition, cache, pool, progress.folder)
     entry = definition.settings.model_dump(exclude_unset=True, exclude_none=True)
-    inherited = baseline_cautions(result)
+    with_draws = definition.settings.intervals == "bootstrap"
+    variants = Variants(result, baseline_cautions(result), cache, pool, with_draws)
+    lab = Lab(result, definition, cache, pool, progress.folder, variants)
     try:
         returned, error = _attempt(lab, entry)
     except InputError:
@@ -165,7 +167,7 @@ def run_experiment(
         lab.require_all_read()
     only_tables = isinstance(returned, Bundle) and not returned.results
     on_intervals = [] if only_tables else _on_intervals(result, definition)
-    found = _tabulate(returned, [*lab.inputs.notes, *on_intervals], inherited)
+    found = _tabulate(returned, [*lab.inputs.notes, *on_intervals], variants.cautions)
     use = definition.settings.use
     description = definition.settings.description or (_description(own[use]) if use else "")
     if out:
@@ -198,8 +200,9 @@ def audit_experiment(
         definition = replace(definition, settings=without)
         findings.append(Finding("intervals", None, "Not checked: they are by the bootstrap."))
     entry = definition.settings.model_dump(exclude_unset=True, exclude_none=True)
-    inherited = baseline_cautions(result, afresh=True)
-    found = _tabulate(_attempt(Lab(result, definition, cache, None, None), entry)[0], [], inherited)
+    variants = Variants(result, baseline_cautions(result, afresh=True), cache, None, False)
+    returned, _ = _attempt(Lab(result, definition, cache, None, None, variants), entry)
+    found = _tabulate(returned, [], variants.cautions)
     # A folder from before there were tidy tables has none.
     due_tables = {
         k: x.table for k, x in found.tables.items() if TIDY in record or k not in found.tidy

@@ -14,10 +14,10 @@ from mpec.equilibrium.solve import solve
 from mpec.errors import InputError, SolveError
 from mpec.files.folders import check_target
 from mpec.files.run_file import Run
-from mpec.jobs.audit import audit_stored
 from mpec.jobs.inference import Inference
 from mpec.jobs.result_folder import Stored, read_estimates, write_solution
 from mpec.jobs.verdict import record_verdict
+from mpec.jobs.verification import audit_stored
 from mpec.study.starts import advice_for_solve
 from mpec.study.subject import PLACES, Subject, input_files
 from mpec.study.validation import validation_tables

@@ -13,14 +13,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 from scipy.special import ndtri
 
 from mpec.algebra import evaluate
 from mpec.audit.cautions import estimate_cautions
 from mpec.audit.estimate import optimum_findings
-from mpec.audit.findings import Finding, caution, not_checked
+from mpec.audit.findings import Audit, Finding, caution, not_checked
 from mpec.equilibrium.names import named_members
 from mpec.equilibrium.optimisation import objectives_of
+from mpec.equilibrium.residuals import RESIDUAL_TOLERANCE
 from mpec.equilibrium.solution import Solution, Status, conclude
 from mpec.equilibrium.system import System
 from mpec.errors import InputError, listing
@@ -29,10 +31,11 @@ from mpec.estimation.estimator import Estimator
 from mpec.estimation.identification import identify
 from mpec.estimation.local_optimum import moment_sizes
 from mpec.estimation.result import Estimate
-from mpec.files.results import as_read, disagreement, read_numbers, read_record
+from mpec.files.results import TIDY, as_read, disagreement, read_numbers, read_record
 from mpec.files.tables import Table
 from mpec.jobs import inference
 from mpec.jobs.result_folder import PARAMETERS, Stored, open_result
+from mpec.jobs.verdict import audit_subject, understated
 from mpec.study.lab import StoredResult
 from mpec.study.targets import read_targets
 from mpec.study.validation import SUMMARY, validation_tables
@@ -159,6 +162,39 @@ def _stored_bootstrap(stored: Stored, estimate: Estimate) -> Bootstrap | None:
 def _draw_numbers(table: Table) -> pd.Index:
     numbers = table.positive("draw")
     return pd.Index(numbers.astype(int), name="draw")
+
+
+def audit_stored(stored: Stored, *, deep: bool = False) -> Audit:
+    """The audit of a solve or an estimate that is already open."""
+    subject, is_estimate = stored.subject, stored.record.get("job") == "estimate"
+    audit = audit_subject(subject, is_estimate, deep)
+    findings, tables = list(audit.findings), subject.tables()
+    if TIDY in stored.record:  # A folder from before there were tidy tables has none.
+        tables |= subject.tidy_tables(tables)
+    findings += [
+        outcomes_agree(stored, name, table, RESIDUAL_TOLERANCE) for name, table in tables.items()
+    ]
+    findings += validation_findings(stored)
+    if not is_estimate:
+        findings += _stated_objective(stored)
+    elif audit.residuals["passed"].all():
+        findings += estimation_findings(stored, deep)
+    else:
+        findings += not_checked("this is no equilibrium", "estimate")
+    if audit.stability and audit.stability.stable != stored.record.get("stable"):
+        findings.append(Finding("result.json", False, "It is wrong about stability."))
+    audit = replace(audit, findings=(*findings, _status(stored)))
+    return audit.adding(*understated(stored.record, audit)) if audit.passed else audit
+
+
+def _stated_objective(stored: Stored) -> Iterator[Finding]:
+    for objective in stored.subject.model.pyomo.component_data_objects(pyo.Objective, active=True):
+        yield recorded("objective", stored.record.get("objective"), evaluate([objective.expr])[0])
+
+
+def _status(stored: Stored) -> Finding:
+    status, message = stored.record.get("status"), stored.record.get("message", "")
+    return Finding("status", status == Status.CONVERGED, f"The run ended as {status}. {message}")
 
 
 def estimation_findings(stored: Stored, deep: bool) -> Iterator[Finding]:

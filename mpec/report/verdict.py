@@ -19,8 +19,8 @@ from mpec.equilibrium.linearisation import Stability
 from mpec.errors import InputError, counted, listing
 from mpec.files.folders import RESULT
 from mpec.files.results import json_text
-from mpec.jobs.audit import audit_stored
 from mpec.jobs.result_folder import open_result
+from mpec.jobs.verification import audit_stored
 from mpec.report.blocks import Banner, Blocks, Checks, Facts, Listing, Note, PageTable
 from mpec.report.formatting import capitalised, percent
 from mpec.study.figures import ResultView

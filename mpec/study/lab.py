@@ -1,7 +1,8 @@
 """What a named experiment is given: a stored result as its baseline, and its own settings."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -88,6 +89,7 @@ class Lab:
     Args:
         definition: The experiment's settings, and the file that they are in.
         checkpoint: A folder that keeps finished draws and paths.
+        variants: Gives the result of the same run under other options, for `variant`.
 
     Attributes:
         cache: The user's cache folder, or None.
@@ -106,6 +108,7 @@ class Lab:
         cache: str | Path | None,
         pool: Pool | None,
         checkpoint: Path | None,
+        variants: Callable[[Mapping[str, Any]], StoredResult] | None = None,
     ) -> None:
         self.result, self.cache, self.pool, self._checkpoint = result, cache, pool, checkpoint
         self.settings = settings = definition.settings
@@ -117,7 +120,7 @@ class Lab:
         self._files: dict[str, str | bytes] = {}
         self._entries: dict[str, dict[str, Any]] = {"files": {}, "tables": {}}
         self._others: list[ExperimentSetup] = []
-        self._parameters = result.model.parameter_values()
+        self._parameters, self._variants = result.model.parameter_values(), variants
 
     @cached_property
     def counterfactual(self) -> ExperimentSetup:
@@ -136,6 +139,23 @@ class Lab:
             outcomes, summary = own.outcomes and self._outcomes, summary or own.summary
         hold = () if model else self.result.subject.study.hold
         return self._baseline(model or self.counterfactual.model, outcomes, summary, hold)
+
+    def variant(self, options: Mapping[str, Any]) -> "Lab":
+        """A lab on the baseline's run with these `options`, solved or estimated again as it was.
+
+        It shares this one's `inputs`. Any caution on the new baseline joins the experiment's.
+        """
+        if self._variants is None:
+            raise InputError("This Lab has no variants. Run it through mpec.run_experiment.")
+        other = copy(self)
+        other.result = self._variants(self.result.run.settings.options | dict(options))
+        other._parameters = other.result.model.parameter_values()
+        vars(other).pop("counterfactual", None)
+        return other
+
+    def experiment(self, name: str) -> Any:
+        """What the model's own experiment `name` returns on this lab's baseline."""
+        return self.result.subject.study.experiments[name](self)
 
     def at_costs(self, costs: pd.DataFrame) -> Experiment:
         """The equilibrium when `inputs.costs()` gives these `costs`, against the baseline."""

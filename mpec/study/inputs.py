@@ -9,7 +9,8 @@ import json
 import logging
 from collections.abc import Callable, Collection, Iterable
 from copy import deepcopy
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ import pandas as pd
 from mpec.errors import InputError, ModelError, listing, suggestion
 from mpec.files.kept import Kept, storable
 from mpec.files.reading.text import read_bytes
+from mpec.files.reading.toml import read_toml
 from mpec.files.run_file import Run, is_in_result, open_table, open_units
 from mpec.files.settings import WorldSettings
 from mpec.files.shipped import SHIPPED_MODELS
@@ -92,7 +94,8 @@ class Inputs:
         self.validation: RunValidation | None = None
         self.is_simulated = False
         self._run, self._other_costs = run, costs
-        self._kept: dict[str, Kept] = {}
+        # Each with the function that gives its digest under any options.
+        self._kept: dict[str, tuple[Kept, Callable[[dict[str, Any]], str]]] = {}
         self._tables: dict[str, Table | None] = {}
         self._options: dict[str, Any] = {}
         self._defaults: dict[str, Any] = {}
@@ -322,17 +325,21 @@ class Inputs:
         self._options[name] = value
         return deepcopy(value)
 
-    def kept(self, name: str, compute: Callable[[], pd.DataFrame]) -> pd.DataFrame:
+    def kept(
+        self, name: str, compute: Callable[[], pd.DataFrame], *, ignoring: Iterable[str] | str = ()
+    ) -> pd.DataFrame:
         """The table that `compute` gives, which the result stores as `name`.
 
         It is for one that is slow or needs outside data. A stored run reads it back, with the
         notes that computing it made, while its tables, its options, and the places and costs read
-        so far are the same. An audit takes it as given.
+        so far are the same. Only the options that it is `ignoring`, on which it must not depend,
+        may differ. An audit takes it as given.
         """
         if name not in self._kept:
-            digest = self._digest()
-            self._kept[name] = self._recalled(name, digest) or self._computed(name, digest, compute)
-        return self._kept[name].table.copy()
+            digest, ignored = self._digest(), _names(ignoring)
+            kept = self._recalled(name, digest, ignored) or self._computed(name, compute, ignored)
+            self._kept[name] = kept, digest
+        return self._kept[name][0].table.copy()
 
     def require(self, name: str, good: pd.Series, column: str, complaint: str) -> None:
         """Refuse the first cell that is not `good` in a `column` of the table `name`.
@@ -427,7 +434,7 @@ class Inputs:
             files[path] = table.content
         if options := self._run.settings.options | self._defaults:
             entries["options"] = options
-        for kept in self._kept.values():
+        for kept in self._kept_as_stored():
             files |= kept.files()
         return StoredInputs(entries, files)
 
@@ -447,7 +454,7 @@ class Inputs:
             other.likelihoods(*self._offered)
             other.read_validation()
         tables = ((each, other._table(name)) for name, each in self._tables.items() if each)
-        kept = ((x, Kept.find(run.path.parent, x.name, x.digest)) for x in self._kept.values())
+        kept = ((x, Kept.find(run.path.parent, x.name, x.digest)) for x in self._kept_as_stored())
         return (
             self.parameters == other.parameters
             and _as_text(read) == _as_text(other._read)
@@ -504,7 +511,11 @@ class Inputs:
         assert places is not None
         return cost_matrix(costs, places)
 
-    def _digest(self) -> str:
+    def _kept_as_stored(self) -> list[Kept]:
+        options = self._run.settings.options | self._defaults
+        return [replace(kept, digest=digest(options)) for kept, digest in self._kept.values()]
+
+    def _digest(self) -> Callable[[dict[str, Any]], str]:
         settings = self._run.settings
         with with_simulated_files(self._run) as ready:
             tables = {
@@ -515,25 +526,39 @@ class Inputs:
                 )
                 for name, each in settings.tables.items()
             }
-        parts = [tables, settings.options, *filter(None, [self._read])]
-        return hashlib.sha256(_as_text(parts).encode()).hexdigest()
+        return partial(_digest_of, tables, dict(self._read))
 
-    def _computed(self, name: str, digest: str, compute: Callable[[], pd.DataFrame]) -> Kept:
+    def _computed(self, name: str, compute: Callable[[], pd.DataFrame], ignored: list[str]) -> Kept:
         notes, dropped, read = len(self.notes), len(self._dropped), set(self._read)
-        table = storable(name, compute())
+        earlier, self._options = self._options, {}
+        try:
+            table = storable(name, compute())
+        finally:
+            own, self._options = self._options, earlier | self._options
+        if both := [option for option in ignored if option in own]:
+            raise ModelError(
+                f"The kept table '{name}' reads the option {listing(both)}, so it cannot ignore "
+                "it. Take that out of `ignoring`."
+            )
         if unseen := self._read.keys() - read:
             raise ModelError(
                 f"The kept table '{name}' is the first to read {listing(sorted(unseen))}, so a "
                 "change there would go unnoticed. Read that before calling inputs.kept."
             )
-        return Kept(name, digest, table, self.notes[notes:], self._dropped[dropped:])
+        return Kept(name, "", table, self.notes[notes:], self._dropped[dropped:])
 
-    def _recalled(self, name: str, digest: str) -> Kept | None:
-        if kept := Kept.find(self._run.path.parent, name, digest):
+    def _recalled(
+        self, name: str, digest: Callable[[dict[str, Any]], str], ignored: list[str]
+    ) -> Kept | None:
+        path = self._run.path
+        needed = {key: x for key, x in self._run.settings.options.items() if key not in ignored}
+        stored = read_toml(path).get("options", {}) if ignored and path.is_file() else {}
+        options = needed | {key: stored[key] for key in ignored if key in stored}
+        if kept := Kept.find(path.parent, name, digest(options)):
             self.notes += [note for note in kept.notes if note not in self.notes]
             self._dropped += [rows for rows in kept.dropped if rows not in self._dropped]
             # The run that stored it read all of these, and the next folder needs them too.
-            self._options = self._run.settings.options | self._options
+            self._options = needed | self._options
             self._tables = dict.fromkeys(self._run.settings.tables) | self._tables
         return kept
 
@@ -585,6 +610,10 @@ def _left_out(name: str, lines: Any, reason: str) -> tuple[str, list[tuple[str, 
     stretches = np.split(distinct, np.flatnonzero(np.diff(distinct) > 1) + 1)
     note = f"Left out {len(lines):,} of the rows of {name}: {reason}."
     return note, [(name, each[0], each[-1], reason) for each in stretches]
+
+
+def _digest_of(tables: dict[str, Any], read: dict[str, Any], options: dict[str, Any]) -> str:
+    return hashlib.sha256(_as_text([tables, options, *filter(None, [read])]).encode()).hexdigest()
 
 
 def _as_text(entries: Any) -> str:

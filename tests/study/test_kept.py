@@ -50,6 +50,25 @@ def test_other_options_or_tables_compute_it_afresh(keeping, out, edit):
     assert mpec.solve_run(mpec.load_run(out)).places["rent"]["Ash"] == pytest.approx(7)
 
 
+def test_an_option_that_it_ignores_may_change(keeping, out, edit, capsys):
+    edit(keeping.with_name("rents.py"), '"sizes", slowly', '"sizes", slowly, ignoring="unit"')
+    first = mpec.solve_run(mpec.load_run(keeping), out)
+    again = out.with_name("again")
+    second = mpec.solve_run(mpec.load_run(out, overrides={"options.unit": 5}), again)
+    assert mpec.audit_folder(again).passed and capsys.readouterr().out == "computing\n"
+    assert not second.places.equals(first.places)
+    edit(keeping.with_name("rents.py"), 'ignoring="unit"', 'ignoring="times"')
+    with pytest.raises(mpec.InputError, match="reads the option times, so it cannot ignore"):
+        mpec.solve_run(mpec.load_run(keeping))
+
+
+def test_a_default_that_the_folder_records_does_not_compute_it_afresh(keeping, out, edit, capsys):
+    edit(keeping, "times = 2", "")
+    edit(keeping.with_name("rents.py"), '"times", 2.0', '"times", 2.0, formerly=1.0')
+    mpec.solve_run(mpec.load_run(keeping), out)
+    assert mpec.audit_folder(out).passed and capsys.readouterr().out == "computing\n"
+
+
 def test_a_damaged_description_is_named(keeping, out):
     mpec.solve_run(mpec.load_run(keeping), out)
     (out / "inputs/kept/sizes.json").write_text("{")

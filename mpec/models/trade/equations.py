@@ -232,6 +232,10 @@ def _declare_production(m: Any) -> None:
     m.gdp = _unknown(m.regions)
     m.tariff_revenue = pyo.Var(m.regions, initialize=0.0, doc="As a share of GDP.")
 
+    def value_added(m: Any, n: str) -> Any:
+        shares = m.labour_share, m.capital_share, m.land_share
+        return sum(sum(share[n, j] for share in shares) * m.sales[n, j] for j in m.sectors)
+
     with templates():
 
         @m.Constraint(m.regions, m.sectors)
@@ -252,19 +256,17 @@ def _declare_production(m: Any) -> None:
         def selling(m: Any, i: str, j: str) -> Any:
             return log(m.sales[i, j]) == log(sum(_flow(m, n, i, j) for n in m.regions))
 
+        # With value added on both sides, the equation has a size even where there is no tariff.
         @m.Constraint(m.regions)
         def collecting(m: Any, n: str) -> Any:
             duties = sum(
                 _duty(m, n, i, j) * _flow(m, n, i, j) for i in m.regions for j in m.sectors
             )
-            return m.tariff_revenue[n] == duties / m.gdp[n]
+            return m.tariff_revenue[n] + 1 == (duties + value_added(m, n)) / m.gdp[n]
 
         @m.Constraint(m.regions)
         def adding_value(m: Any, n: str) -> Any:
-            def share(j: str) -> Any:
-                return m.labour_share[n, j] + m.capital_share[n, j] + m.land_share[n, j]
-
-            return log(m.gdp[n]) == log(sum(share(j) * m.sales[n, j] for j in m.sectors))
+            return log(m.gdp[n]) == log(value_added(m, n))
 
 
 def _declare_clearing(m: Any, economy: Economy, largest: str) -> Any:

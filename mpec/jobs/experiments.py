@@ -60,7 +60,8 @@ TIDY_STEMS = {"places": "", "swept_places": "swept_", "place_parts": "parts_"}
 # A number that is smaller than the floor is measured against that.
 RERUN_TOLERANCE, RERUN_FLOOR = 1e-5, 1e-2
 # The key of a record's revision. One with none may lack outcomes and columns that came later.
-REVISION = "experiment_revision"
+# Before the present one, the tables of a model's own may have been fewer, narrower and shorter.
+REVISION, PRESENT_REVISION = "experiment_revision", 3
 # The table of the totals whose percentages are not of their own baselines.
 RELATIVE = "relative"
 
@@ -208,6 +209,10 @@ def audit_experiment(
         k: x.table for k, x in found.tables.items() if TIDY in record or k not in found.tidy
     }
     stated, due = (pd.Series(x, dtype=float) for x in (record.get("totals"), found.totals))
+    if record.get(REVISION) != PRESENT_REVISION:
+        listed = {each["file"] for each in record.get("tables", [])}
+        own_tables = {name: due_tables.pop(name) for name in found.own}
+        due_tables |= {k: _as_stored(folder / k, x) for k, x in own_tables.items() if k in listed}
     if REVISION in record:
         findings += [_table_finding(folder / name, table) for name, table in due_tables.items()]
     else:
@@ -238,6 +243,14 @@ def out_of_date(folder: Path) -> list[Finding]:
         return []
     detail = "Its baseline has changed since it ran. Run the experiment again."
     return [caution("out of date", detail)]
+
+
+def _as_stored(path: Path, table: pd.DataFrame) -> pd.DataFrame:
+    """The `table` without the rows and columns that it has gained since `path` was written."""
+    stored = Table(path, may_be_empty=True)
+    keys = table.index.to_frame().map(as_read).set_index(table.index.names).index
+    had = keys.isin(stored.keys(*keys.names, may_be_empty=True))
+    return table.loc[had, [name for name in table if str(name) in stored.names]]
 
 
 def _earlier_table(path: Path, table: pd.DataFrame, is_chained: bool) -> Finding:
@@ -434,6 +447,7 @@ class _Tabulation:
     findings: list[Finding] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     tidy: list[str] = field(default_factory=list)  # Those of the tables with a column per index.
+    own: list[str] = field(default_factory=list)  # Those that the model made itself.
 
 
 def _tabulate(returned: Bundle | Result, notes: list[str], inherited: list[Finding]) -> _Tabulation:
@@ -446,6 +460,7 @@ def _tabulate(returned: Bundle | Result, notes: list[str], inherited: list[Findi
                 "Use set_index or rename_axis."
             )
         whole.tables[f"{file_name(stem)}.csv"] = Titled(title, table)
+    whole.own = list(whole.tables)
     parts = {case: _tabulate_result(result) for case, result in bundle.results.items()}
     for case, part in parts.items():
         if any(each.name == OF_BASELINE + GROWTH for each in inherited):  # It is said once.
@@ -582,7 +597,7 @@ def _write_experiment(
         key: getattr(found, key)
         for key in ("status", "message", "max_residual", "stable", "jumped", "totals", "notes")
     }
-    details[REVISION] = 2
+    details[REVISION] = PRESENT_REVISION
     details["findings"] = [asdict(finding) for finding in found.findings]
     details["tables"] = [{"file": file, "title": x.title} for file, x in found.tables.items()]
     details[TIDY] = {file: indices(found.tables[file].table) for file in found.tidy}

@@ -1,5 +1,7 @@
 """Experiments that fit their baseline again under other options, on a model with a closed form."""
 
+import json
+
 import pandas as pd
 import pytest
 
@@ -74,6 +76,19 @@ def test_each_choice_is_estimated_again_and_carries_its_own_error(estimated, tmp
         "with options.power = 2.0 and options.rent = 1.0",
     ]
     assert mpec.audit_folder(tmp_path / "out").passed
+
+
+def test_an_earlier_folder_may_lack_what_an_experiment_has_gained(estimated, tmp_path):
+    mpec.run_experiment(estimated, "paper", out := tmp_path / "out")
+    (out / "choices.csv").unlink()
+    shown = pd.read_csv(out / "comparison.csv").drop(columns="papers_choices")
+    shown.to_csv(out / "comparison.csv", index=False)
+    record = json.loads((out / "result.json").read_text()) | {"experiment_revision": 2}
+    record["tables"] = [each for each in record["tables"] if each["file"] != "choices.csv"]
+    (out / "result.json").write_text(json.dumps(record))
+    assert mpec.audit_folder(out).passed
+    shown.assign(this_run=99).to_csv(out / "comparison.csv", index=False)
+    assert not mpec.audit_folder(out).passed
 
 
 def test_the_variants_of_a_solve_keep_its_parameters(run, tmp_path):

@@ -20,7 +20,7 @@ from mpec.errors import InputError, listing, suggestion
 log = logging.getLogger(__name__)
 
 Labels: TypeAlias = str | Sequence[str] | None
-Statistic: TypeAlias = Callable[[pd.DataFrame], Mapping[str, Any] | pd.Series]
+Statistic: TypeAlias = Callable[..., Mapping[str, Any] | pd.Series]
 # The inverse of a covariance from D draws of K moments is too large by (D − 1)/(D − K − 2).
 USUAL_DRAWS, USUAL_DRAWS_EACH = 1000, 20
 FEWEST_DRAWS, FEWEST_DRAWS_EACH = 20, 5
@@ -30,6 +30,8 @@ LEAST_RELATIVE_ERROR = 1e-13
 CANCELLED_SHARE = 1e-12
 # Redrawing n units from n loses 1/n of the variance. Beyond this share the user is told.
 NOTABLE_LOSS = 0.1
+# A vectorised function is given about so many counts at a time, which fit the processor's cache.
+BATCH_CELLS = 2**17
 
 
 class Sample:
@@ -47,6 +49,8 @@ class Sample:
             a redraw keeps the rows and changes this column.
         draws: Redraws behind a function's covariance; by default 1,000, or 20 for each moment.
         seed: Of those redraws.
+        vectorised: The function takes the table and a matrix of how often each row is drawn,
+            with a row for each redraw, and gives each moment as an array. That is much quicker.
     """
 
     def __init__(
@@ -60,6 +64,7 @@ class Sample:
         counts: str | None = None,
         draws: int | None = None,
         seed: int = 0,
+        vectorised: bool = False,
     ) -> None:
         if not isinstance(data, pd.DataFrame) or data.empty:
             raise InputError("A sample needs a DataFrame with a row for each observation.")
@@ -68,9 +73,13 @@ class Sample:
                 f"The weights '{weights}' would have no effect on a function's moments. Use that "
                 "column inside the function, and leave weights out."
             )
+        if vectorised and not callable(moments):
+            raise InputError("Only a function can be vectorised. For means, leave that out.")
         self._design = _Design(data, strata, clusters, counts)
         self._moments = (
-            _Function(data, moments, self._design, counts, draws, seed)
+            (_Vectorised if vectorised else _Function)(
+                data, moments, self._design, counts, draws, seed
+            )
             if callable(moments)
             else _Means(data, moments, self._design, weights)
         )
@@ -149,6 +158,7 @@ class _Design:
                 f"The stratum {listing(names[self._sizes == 1])} has one {kind}, so its variance "
                 "cannot be measured. Merge it with a similar stratum."
             )
+        self._is_simple = len(self._sizes) == 1 and (self._copies == 1).all()
         present = np.flatnonzero(self._copies)
         self._in_order = present[np.argsort(self._stratum[present], kind="stable")]
 
@@ -177,7 +187,9 @@ class _Design:
     def redraw(self, random: np.random.Generator) -> Indices:
         """Each row's count, after as many units as each stratum has are drawn with replacement."""
         drawn = np.zeros(len(self._copies), np.intp)
-        if self._copies.max() == 1:
+        if self._is_simple:  # The next case's draws, in half the time.
+            drawn = np.bincount(random.integers(len(drawn), size=len(drawn)), minlength=len(drawn))
+        elif self._copies.max() == 1:
             stratum = self._stratum[self._in_order]
             sizes = self._sizes.astype(np.intp)
             picks = (sizes.cumsum() - sizes)[stratum] + random.integers(sizes[stratum])
@@ -299,11 +311,15 @@ class _Function:
     def covariance(self) -> Floats:
         # A stream of its own, so that a bootstrap with the same seed does not repeat these draws.
         random = np.random.default_rng([self._seed, *b"covariance"])
-        drawn = [self.at(self._design.redraw(random)).to_numpy() for _ in range(self._draws)]
-        return np.atleast_2d(np.cov(drawn, rowvar=False))
+        return np.atleast_2d(np.cov(self._redrawn(random), rowvar=False))
+
+    def _redrawn(self, random: np.random.Generator) -> Floats:
+        return np.array([self.at(self._design.redraw(random)) for _ in range(self._draws)])
 
     def _of(self, table: pd.DataFrame, which: str) -> pd.Series:
-        given = self._statistic(table)
+        return self._checked(self._statistic(table), which)
+
+    def _checked(self, given: Any, which: str) -> pd.Series:
         if not isinstance(given, Mapping | pd.Series) or not len(given):
             raise InputError(
                 f"The sample's function returned no named moments for {which}, but "
@@ -320,6 +336,32 @@ class _Function:
                     "finite number; look for a group that is empty or does not vary."
                 )
         return pd.Series(moments, dtype=float)
+
+
+class _Vectorised(_Function):
+    def at(self, counts: Indices) -> pd.Series:
+        return self._once(counts, "a redraw")
+
+    def _of(self, table: pd.DataFrame, which: str) -> pd.Series:
+        return self._once(self._design.counts.astype(np.intp), which)
+
+    def _once(self, counts: Indices, which: str) -> pd.Series:
+        given = self._statistic(self._data, counts[None])
+        if isinstance(given, Mapping):
+            given = {name: np.squeeze(each)[()] for name, each in given.items()}
+        return self._checked(given, which)
+
+    def _redrawn(self, random: np.random.Generator) -> Floats:
+        batches, size = [], max(1, BATCH_CELLS // len(self._data))
+        for first in range(0, self._draws, size):
+            counts = [self._design.redraw(random) for _ in range(min(size, self._draws - first))]
+            given = self._statistic(self._data, np.array(counts))
+            if any(np.shape(each) != (len(counts),) for each in given.values()):
+                raise InputError("A vectorised function must give each moment for every redraw.")
+            batches.append(drawn := np.column_stack([given[name] for name in self.targets.index]))
+            for faulty in drawn[~np.isfinite(drawn).all(axis=1)]:
+                self._checked(pd.Series(faulty, self.targets.index), "a redraw")
+        return np.concatenate(batches)
 
 
 def _column(data: pd.DataFrame, name: str, role: str) -> pd.Series:

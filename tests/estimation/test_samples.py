@@ -239,3 +239,32 @@ def test_a_redraw_with_no_observation_of_a_moment_is_refused():
     sample, random = Sample(changed("x", None, range(2, 180)), ["x"]), np.random.default_rng(0)
     with pytest.raises(InputError, match="no observation of x"):
         [sample.redraw(random) for _ in range(50)]
+
+
+@pytest.mark.parametrize("design", [{}, {"strata": "region", "clusters": "village"}])
+def test_a_vectorised_function_gives_the_numbers_of_a_plain_one(design, monkeypatch):
+    monkeypatch.setattr("mpec.estimation.samples.BATCH_CELLS", 7 * 60)
+    village = np.arange(12).repeat(5)
+    data = pd.DataFrame({"village": village, "region": village // 6, "x": np.sin(np.arange(60))})
+
+    def at_once(table, counts):
+        return {"square": counts @ table["x"].to_numpy() ** 2 / counts.sum(axis=1)}
+
+    plain = Sample(data, lambda table: {"square": (table["x"] ** 2).mean()}, draws=30, **design)
+    quick = Sample(data, at_once, draws=30, vectorised=True, **design)
+    pd.testing.assert_series_equal(quick.targets, plain.targets)
+    pd.testing.assert_frame_equal(quick.covariance(), plain.covariance())
+    pd.testing.assert_series_equal(*(x.redraw(np.random.default_rng(0)) for x in (quick, plain)))
+
+
+@pytest.mark.parametrize(
+    ("moments", "message"),
+    [
+        ("x", "Only a function"),
+        (lambda table, counts: {"first": counts[0, 0]}, "each moment for every redraw"),
+        (lambda table, counts: {"first": np.where(counts[:, 0], 1, np.nan)}, "nan for 'first' in"),
+    ],
+)
+def test_a_vectorised_function_that_gives_no_moments_is_refused(moments, message):
+    with pytest.raises(InputError, match=message):
+        Sample(pd.DataFrame({"x": np.arange(30.0)}), moments, vectorised=True).covariance()

@@ -1,7 +1,7 @@
 """A paper's findings beside a run's, under the paper's own choices and under the run's."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -12,7 +12,7 @@ __all__ = ["beside_paper"]
 PAPER, PAPERS_CHOICES, THIS_RUN = "paper", "papers_choices", "this_run"
 ENDS = ("lower", "upper")
 
-Findings = Mapping[str, float] | pd.Series | pd.DataFrame
+Findings: TypeAlias = Mapping[str, float] | pd.Series | pd.DataFrame
 
 
 def beside_paper(

@@ -7,8 +7,8 @@ the run file gives is refused, so that nothing in it is ignored.
 import hashlib
 import json
 import logging
-from collections.abc import Callable, Collection, Iterable
-from copy import deepcopy
+from collections.abc import Callable, Collection, Iterable, Mapping
+from copy import copy, deepcopy
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -324,6 +324,18 @@ class Inputs:
             value = self._defaults[name] = formerly if is_in_result(self._run.path) else default
         self._options[name] = value
         return deepcopy(value)
+
+    def with_options(self, options: Mapping[str, Any]) -> "Inputs":
+        """The same data under these `options` as well, for an experiment that needs no new result.
+
+        The tables are not opened again. It has notes of its own, and nothing of it is stored.
+        """
+        other, settings = copy(self), self._run.settings
+        entries = {"options": settings.options | dict(options)}
+        other._run = replace(self._run, settings=settings.model_copy(update=entries))
+        other._options = {k: x for k, x in self._options.items() if k not in options}
+        other.notes, other._dropped, other._kept, other._defaults = [], [], {}, {}
+        return other
 
     def kept(
         self, name: str, compute: Callable[[], pd.DataFrame], *, ignoring: Iterable[str] | str = ()

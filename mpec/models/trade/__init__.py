@@ -2,7 +2,8 @@
 
 `data` turns a run's `input_output` and `labour` tables into balanced `accounts`. `calibration`
 starts the `economy` of each year from a `closed_form`, and the `equations` make it a model. In
-levels, its `moments` then calibrate the fundamentals jointly.
+levels, its `moments` then calibrate the fundamentals jointly. `decomposition` splits the change
+between years among the `forces`, and `findings` repeats some of that under other options.
 """
 
 from functools import partial, update_wrapper

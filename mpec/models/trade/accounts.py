@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from mpec.arrays import Floats
-from mpec.errors import InputError
+from mpec.errors import InputError, listing
 from mpec.models.trade.economy import ratio
 
 ADJUSTMENT_COLUMNS = ["year", "step", "item", "region", "partner", "sector", "before", "after"]
@@ -81,6 +81,11 @@ class Accounts:
     def duties(self) -> Floats:
         return (self.flows * self.tariff).sum(axis=(1, 2))
 
+    def with_inputs(self, inputs: Floats) -> "Accounts":
+        """The same trade with these inputs. Value added and final demand are the remainders."""
+        value_added, final = self.sales - inputs.sum(axis=1), self.spending - inputs.sum(axis=2)
+        return replace(self, inputs=inputs, value_added=value_added, final_demand=final)
+
 
 @dataclass(frozen=True)
 class Adjustments:
@@ -130,6 +135,15 @@ class Grouping:
         found = [group_of.get(member, member) for member in members]
         groups = [group for group in dict.fromkeys([*group_of.values(), *found]) if group in found]
         return cls(groups, 1.0 * np.equal.outer(groups, found))
+
+    def like(self, wanted: Sequence[str], source: str, kind: str) -> "Grouping":
+        """In the order of the world table's groups, which must be the same."""
+        if odd := sorted(set(self.groups) ^ set(wanted)):
+            raise InputError(
+                f"Only one of {source} and the world table has the {kind} {listing(odd)}. Bring "
+                "both into the same groups."
+            )
+        return Grouping(list(wanted), self.matrix[list(map(self.groups.index, wanted))])
 
 
 def aggregated(
@@ -224,12 +238,8 @@ def balanced(accounts: Accounts, adjustments: Adjustments) -> Accounts:
     used = inputs.sum(axis=2)
     exhausted = used >= traded.spending
     inputs = inputs * np.where(exhausted, ratio(traded.spending, used), 1)[:, :, None]
-    result = replace(
-        traded,
-        inputs=inputs,
-        value_added=traded.sales - inputs.sum(axis=1),
-        final_demand=np.where(exhausted, 0, traded.spending - used),
-    )
+    result = traded.with_inputs(inputs)
+    result.final_demand[exhausted] = 0  # It is zero there but for rounding.
     _record_changes("balancing", accounts, result, adjustments)
     return result
 

@@ -4,7 +4,7 @@ The structure is the shares and elasticities that do not change over time. Price
 and then the fundamentals in closed form.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +18,7 @@ from mpec.models.trade.closed_form import DEFICITS, Fundamentals, fundamentals_i
 from mpec.models.trade.data import Dataset, Year, read_distances
 from mpec.models.trade.economy import Economy, ratio, where
 from mpec.models.trade.equations import TradeModel
-from mpec.models.trade.input_output import LongTable
+from mpec.models.trade.input_output import Form, LongTable
 from mpec.models.trade.moments import Prices, add_moments, gravity_prices
 from mpec.study.inputs import Inputs
 from mpec.study.parts.options import id_among, one_of, within
@@ -29,8 +29,8 @@ BY_SECTOR = ("trade_elasticity", "capital_share", "land_share", "income_elastici
 class Calibration:
     """Every year of the data, calibrated step by step. `year` is the one that the run solves."""
 
-    def __init__(self, inputs: Inputs) -> None:
-        self.data = data = Dataset(inputs)
+    def __init__(self, inputs: Inputs, forms: Callable[[str], Form] | None = None) -> None:
+        self.data = data = Dataset(inputs, forms)
         self.in_changes = one_of(inputs, "form", ["changes", "levels"]) == "changes"
         self.averaged = one_of(inputs, "shares", ["own", "average"]) == "average"
         self.deficits = one_of(inputs, "deficits", DEFICITS)
@@ -88,7 +88,9 @@ class Calibration:
         table = LongTable(data.inputs, "prices", ["region", "sector"])
         table.at_least(0, "price", strictly=True)
         axes = {"region": data.regions, "sector": data.sectors}
-        return table.array("price", year, axes, needed=False, otherwise=np.nan)
+        return table.array(
+            "price", data.source(year, "prices"), axes, needed=False, otherwise=np.nan
+        )
 
     def _notes(self) -> Iterator[str]:
         data = self.data

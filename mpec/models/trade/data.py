@@ -1,7 +1,9 @@
 """A run's tables: read, aggregated, merged and balanced, with the distances between regions."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -23,16 +25,24 @@ from mpec.models.trade.accounts import (
     sized_by_trade,
 )
 from mpec.models.trade.economy import where
-from mpec.models.trade.input_output import LongForm, LongTable, MatrixForm
+from mpec.models.trade.input_output import REGIONAL, Form, LongForm, LongTable, read_form
 from mpec.models.trade.labour import Census, Labour, uncounted
 from mpec.study.inputs import Inputs
 from mpec.study.parts.options import one_of
 
-REGIONAL = "regional_"
 # The model has up to four unknowns for each region and sector, and factorises their Jacobian.
 MOST_CELLS = 3000
 # Inputs are about half of sales in real tables.
 FEW_INPUTS = 0.01
+# What a year may take from another year, with the note that says so.
+BORROWED = {
+    "input_output": "The input shares of {year} are those of {source}.",
+    "regional_trade": (
+        "Internal trade in {year} is that of {source}, scaled to the year's totals. So neither it "
+        "nor its costs are identified in {year}: their changes come from that scaling alone."
+    ),
+    "prices": "The given prices of {year} are those of {source}.",
+}
 
 
 @dataclass(frozen=True)
@@ -46,18 +56,23 @@ class Year:
 class Dataset:
     """The data of each year. `years` has one entry, under None, if the tables have no year.
 
-    `sizes` are the last year's GDPs of the regions before they were grouped.
+    `sizes` are the latest GDPs of the regions before they were grouped. `forms` reads a table of
+    trade by its name, so that an experiment can add its own and read none twice.
     """
 
-    def __init__(self, inputs: Inputs) -> None:
+    def __init__(self, inputs: Inputs, forms: Callable[[str], Form] | None = None) -> None:
+        self._sources, self.forms = (
+            _read_sources(inputs),
+            forms or cache(partial(read_form, inputs)),
+        )
         self.inputs, self.adjustments, self.sizes = inputs, Adjustments(), dict[str, float]()
         self._balance = one_of(inputs, "balance", ["check", "adjust", "keep"])
         self._tolerance = inputs.option("balance_tolerance", 1e-4)
         self._region_groups = self._groups("region_groups", "region")
-        self.world, self._regional = _form(inputs), None
+        self.world, self._regional = self.forms("trade"), None
         if inputs.has(f"{REGIONAL}trade") or inputs.has(f"{REGIONAL}table"):
             self._country, abroad = inputs.option("split"), inputs.option("abroad", "abroad")
-            self._regional = _form(inputs, REGIONAL, abroad)
+            self._regional = self.forms(f"{REGIONAL}trade")
             if self._country not in self.world.regions:
                 raise InputError(f"{self.world.source} has no '{self._country}' to split.")
             if self._region_groups:
@@ -71,7 +86,28 @@ class Dataset:
         self.regions = next(iter(accounts.values())).regions
         self.years = {year: Year(each, self._labour(year)) for year, each in accounts.items()}
         self.home = self._home()
-        inputs.notes += self.adjustments.summary()
+        inputs.note_once(*self.adjustments.summary(), *self.substitutes())
+
+    def source(self, year: str | None, part: str) -> str | None:
+        """The year whose `part` of the data stands for this one's."""
+        return self._sources.get(year, {}).get(part, year)
+
+    def substitutes(self) -> Iterator[str]:
+        """A sentence on each thing that a year has from another table or year."""
+        tables = {year: self._sources.get(year, {}).get("trade", "trade") for year in self.years}
+        for earlier, later in pairwise(tables):
+            if tables[earlier] != tables[later]:
+                yield (
+                    f"Trade is from the table {tables[earlier]} in {earlier}, and from "
+                    f"{tables[later]} in {later}. Whatever sets the two sources apart counts as a "
+                    "change in productivity or in the costs of trade."
+                )
+        for year in self.years:
+            for part, note in BORROWED.items():
+                if (source := self.source(year, part)) != year:
+                    yield note.format(year=year, source=source)
+            if self.census and (source := self.census.year(year)) != year:
+                yield f"The census of {source} stands for {year}."
 
     def imbalances(self) -> pd.DataFrame:
         """The imbalances that were kept."""
@@ -82,7 +118,8 @@ class Dataset:
         return pd.concat(found, names=["year"]) if None not in self.years else found[""]
 
     def _years(self) -> Sequence[str | None]:
-        known = self.world.years
+        added = [year for year, parts in self._sources.items() if year and "trade" in parts]
+        known = list(dict.fromkeys([*self.world.years, *added]))
         years = list(map(str, self.inputs.option("years", []))) or sorted(known)
         if absent := [year for year in years if year not in known]:
             raise InputError(
@@ -93,7 +130,10 @@ class Dataset:
 
     def _accounts(self, year: str | None) -> Accounts:
         adjustments = self.adjustments.of(year)
-        accounts = self._grouped(self._read(self.world, year), self._sectors, adjustments)
+        source = self.source(year, "input_output")
+        accounts = self._grouped(self._read(self.world, source), self._sectors, adjustments)
+        if source != year or "trade" in self._sources.get(year, {}):
+            accounts = self._with_other_trade(accounts, year)
         if self._regional:
             if self._balance != "keep":
                 accounts = balanced(accounts, adjustments)
@@ -110,7 +150,31 @@ class Dataset:
         require_not_negative(accounts, self.world.source)
         return accounts
 
-    def _read(self, form: LongForm | MatrixForm, year: str | None) -> Accounts:
+    def _with_other_trade(self, like: Accounts, year: str | None) -> Accounts:
+        """The year's trade, from a table with its own regions and sectors, and these inputs."""
+        form = self.forms(self._sources[year].get("trade", "trade"))
+        if form.in_shares or not isinstance(form, LongForm):
+            raise InputError(
+                f"options.sources takes the trade of {year} from {form.source}, which needs a row "
+                "for each flow and a column `value`. Give it those, or name another table."
+            )
+        self._require_listed("region_groups", self._region_groups, form.regions)
+        traded = aggregated(
+            form.traded(year),
+            Grouping.of(form.regions, self._region_groups).like(
+                like.regions, form.source, "regions"
+            ),
+            self._grouping("sector_groups", form.sectors).like(
+                self.sectors, form.source, "sectors"
+            ),
+            self.adjustments.of(year),
+        )
+        accounts = traded.with_inputs(like.input_shares * traded.sales[:, None, :])
+        if self._balance == "check":
+            require_not_negative(accounts, f"{form.source}, in {year},")
+        return accounts
+
+    def _read(self, form: Form, year: str | None) -> Accounts:
         accounts = form.accounts(year)
         if form.in_shares:
             accounts = sized_by_trade(accounts)
@@ -127,12 +191,14 @@ class Dataset:
         assert form is not None
         name = f"{REGIONAL}sector_groups"
         sectors = self._grouping(name if self.inputs.has(name) else "sector_groups", form.sectors)
+        source = self.source(year, "regional_trade")
         if isinstance(form, LongForm) and form.in_shares:
             if not self.census:
                 raise InputError("Regional shares need the table `employment`, for sizes.")
-            shares = form.shares(year)
+            shares = form.shares(source)
             if form.sectors:
-                shares = shares[..., _order(form.sectors, self.sectors, form.source)]
+                order = Grouping.of(form.sectors, {}).like(self.sectors, form.source, "sectors")
+                shares = shares @ order.matrix.T
             shares = np.broadcast_to(shares, (*shares.shape[:2], len(self.sectors)))
             sizes = self.census.sizes(year, form.regions[:-1])
             regional = regional_accounts(
@@ -140,9 +206,8 @@ class Dataset:
             )
             sectors = Grouping.of(self.sectors, {})
         else:
-            regional = self._read(form, year)
-            order = _order(sectors.groups, self.sectors, form.source)
-            sectors = Grouping(self.sectors, sectors.matrix[order])
+            regional = self._read(form, source)
+            sectors = sectors.like(self.sectors, form.source, "sectors")
         return self._grouped(regional, sectors, adjustments, last=form.regions[-1])
 
     def _grouped(
@@ -194,17 +259,17 @@ class Dataset:
         return list(dict.fromkeys(home))
 
 
-def _form(inputs: Inputs, prefix: str = "", abroad: str | None = None) -> LongForm | MatrixForm:
-    return (MatrixForm if inputs.has(f"{prefix}table") else LongForm)(inputs, prefix, abroad)
-
-
-def _order(given: Sequence[str], wanted: Sequence[str], source: str) -> list[int]:
-    if set(given) != set(wanted):
-        raise InputError(
-            f"{source} has the sectors {listing(given)}, but the world table {listing(wanted)}. "
-            "Bring both into the same groups."
-        )
-    return list(map(given.index, wanted))
+def _read_sources(inputs: Inputs) -> dict[str | None, dict[str, str]]:
+    given = inputs.option("sources", {})
+    has = {"prices": inputs.has("prices"), "regional_trade": inputs.has_option("split")}
+    known = [part for part in ("trade", *BORROWED) if has.get(part, True)]
+    for year, parts in given.items():
+        if not isinstance(parts, dict) or parts.keys() - known:
+            raise InputError(
+                f"options.sources.{year} is {parts!r}, but in this run it may have only the keys "
+                f'{listing(known)}. Write the like of {{ trade = "TABLE", input_output = YEAR }}.'
+            )
+    return {str(year): {k: str(x) for k, x in parts.items()} for year, parts in given.items()}
 
 
 def _without_abroad(regional: Accounts) -> Accounts:

@@ -1,15 +1,15 @@
 """Structural accounting: the change between two years, by force (Pei's section 6).
 
-A force is a set of an economy's givens, such as the costs of internal trade (Tables 10 and 11). Its
-effect is the later year's equilibrium less the one in which that force alone stayed as it was in
-the earlier year. The effects do not add up, since the model is not linear. The change in the trade
-share of GDP is also split within sectors and between them, in the data (equation 1).
+A force's effect is the later year's equilibrium less the one in which that force alone stayed as it
+was in the earlier year. The effects do not add up, since the model is not linear. The change in the
+trade share of GDP is also split within sectors and between them, in the data (equation 1).
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cache, cached_property
 from itertools import pairwise
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,100 +24,195 @@ from mpec.experiments.outcomes import joined
 from mpec.experiments.results import Bundle, Experiment
 from mpec.models.trade.accounts import Accounts
 from mpec.models.trade.calibration import Calibration
-from mpec.models.trade.economy import Economy, entries, ratio, where
+from mpec.models.trade.economy import entries, ratio, where
 from mpec.models.trade.equations import TradeModel
+from mpec.models.trade.forces import (
+    ALL,
+    SHOCK,
+    Force,
+    in_sector,
+    main_forces,
+    region_forces,
+    shock,
+    summarised_forces,
+)
+from mpec.models.trade.input_output import read_form
+from mpec.study.inputs import Inputs
 from mpec.study.lab import Lab
+from mpec.study.parts.options import some_of
 
-MEASURES = ["trade_share_points", "internal_trade_share_points", "real_income_pct"]
+SHARES = ("trade_share", "internal_trade_share", "export_share", "import_share")
+MEASURES = [
+    *("trade_share_points", "internal_trade_share_points", "real_income_pct"),
+    *("export_share_points", "import_share_points"),
+]
 TITLES = {
     "forces": "The effect of each force",
     "forces_by_sector": "The effect of each force, in one sector",
     "forces_by_region": "The effect of each force, in one region",
+    "shocks": "The mean change in each force",
     "within_between": "In the data: the change in points of GDP, within and between sectors",
+    "trade_shares": "In the data: the part of the trade share that each region or partner has",
     "fit": "Trade in percent of GDP, in the data and in the model",
 }
-# Flags on the cells of each given, by its name.
-Force: TypeAlias = dict[str, Flags]
-EVERYWHERE = np.array(True)
-DEFICIT_GIVENS = ("deficit", "deficit_ratio", "workers_saving", "owners_saving")
+BY_SECTOR = ("productivity", "international trade costs", "internal trade costs")
 
 
 def accounting(calibration: Calibration, model: TradeModel, lab: Lab) -> Bundle:
     """The effect of each force on the trade share and on real income, between the years."""
-    _require_suitable(calibration)
-    data, home = calibration.data, model.economy.at_home
-    models = {
-        year: model if year == calibration.year else _solved(calibration, year, lab)
-        for year in calibration.years
-    }
-    parts: dict[str, dict[str, pd.DataFrame]] = {name: {} for name in TITLES}
-    for earlier, later in pairwise(models):
-        period, label = _Period(models[earlier], models[later]), f"{earlier}-{later}"
-        economy = models[later].economy
-        named = _main_forces(economy) | _joint_forces(economy)
-        parts["forces"][label] = period.table(named, "force")
-        for axis, forces in (("sector", _sector_forces), ("region", _region_forces)):
-            parts[f"forces_by_{axis}"][label] = period.table(forces(economy), "force", axis)
-        accounts = data.years[earlier].accounts, data.years[later].accounts
-        parts["within_between"][label] = _within_between_table(*accounts, home)
-    for year, each in models.items():
-        shares = _trade_shares(data.years[year].accounts, home)
-        fit = pd.DataFrame({"data": shares, "model": each.evaluated_totals()}).dropna()
-        parts["fit"][str(year)] = fit.rename_axis("name")
-    tables = {name: pd.concat(found, names=["years"]) for name, found in parts.items()}
-    if lab.inputs.has("published"):
-        printed = lab.inputs.table("published", keys=["years", "force"], numbers=MEASURES)
-        printed = printed.set_index(["years", "force"]).add_suffix("_published")
-        tables["forces"] = tables["forces"].join(printed)
-
+    history = History(calibration, model, lab, lab.inputs.option("baseline", {}))
+    periods, tables = [history.period(year) for year in history.years[:-1]], {}
+    for name in some_of(lab.inputs, "tables", TITLES):
+        if name == "fit":
+            parts = {str(year): history.fit(year) for year in history.years}
+        else:
+            parts = {each.label: getattr(each, name)() for each in periods}
+        tables[name] = _with_published(pd.concat(parts, names=["years"]), name, lab.inputs)
+    if "forces" in tables:
+        still = tables["forces"].index[tables["forces"][MEASURES].isna().all(axis=1)]
+        if names := ", ".join(still.unique("force")):
+            note = f"The data show no change in these forces, so they have no figures: {names}."
+            lab.inputs.notes.append(note)
     # Forwards, from the earlier year of the last period, so that its totals read as growth.
-    whole = period.forwards()
-    still = tables["forces"].index[tables["forces"][MEASURES].isna().all(axis=1)]
-    names = ", ".join(still.unique("force"))
-    note = f"The data show no change in these forces, so they have no figures: {names}."
+    whole = periods[-1].forwards()
+    residual = max(whole.max_residual, *(each.max_residual for each in periods))
     return Bundle(
-        replace(whole, max_residual=max(whole.max_residual, period.max_residual)),
+        replace(whole, max_residual=residual),
         tables={name: (TITLES[name], table) for name, table in tables.items()},
-        notes=(note,) if names else (),
     )
 
 
-class _Period:
-    def __init__(self, earlier: TradeModel, later: TradeModel) -> None:
-        self._earlier, self._later, economy = earlier, later, later.economy
+class History:
+    """The baseline's years and the periods between them, calibrated again under any `options`."""
+
+    def __init__(
+        self, calibration: Calibration, model: TradeModel, lab: Lab, options: Mapping[str, Any]
+    ) -> None:
+        self._models = {} if options else {calibration.year: model}
+        if options:
+            inputs, known = calibration.data.inputs.with_options(options), calibration.data.forms
+            forms = cache(lambda x: read_form(lab.inputs, x) if lab.inputs.has(x) else known(x))
+            calibration = Calibration(inputs, forms)
+            inputs.require_all_read()
+        _require_suitable(calibration)
+        self._calibration, self._is_joint = calibration, lab.result.estimate is not None
+        self.data, self.years = calibration.data, list(calibration.years)
+        self.period = cache(lambda start: Period(self, start, dict(pairwise(self.years))[start]))
+        lab.inputs.note_once(*self.data.substitutes())
+
+    def model(self, year: str | None) -> TradeModel:
+        """Calibrated as the baseline was: jointly if that is an estimate, or else step by step."""
+        if year not in self._models:
+            model, targets = self._calibration.model(year)
+            try:
+                estimate(model, targets) if self._is_joint else solve(model)
+            except SolveError as error:
+                raise InputError(f"The year {year} cannot be calibrated. {error}") from None
+            self._models[year] = model
+        return self._models[year]
+
+    def fit(self, year: str | None) -> pd.DataFrame:
+        """Trade in percent of GDP, under the names of the model's totals."""
+        flows, home = _percent_of_gdp(self.data.years[year].accounts, self.data.home)
+        imports, exports = flows[np.outer(home, ~home)].sum(), flows[np.outer(~home, home)].sum()
+        internal = flows[np.outer(home, home)].sum() - np.diag(flows)[home].sum()
+        shares = dict(
+            zip(SHARES, [(imports + exports) / 2, internal, exports, imports], strict=True)
+        )
+        fit = pd.DataFrame({"data": shares, "model": self.model(year).evaluated_totals()})
+        return fit.dropna().rename_axis("name")
+
+
+class Period:
+    """Two years, with a method for each table of the accounting."""
+
+    def __init__(self, history: History, earlier: str | None, later: str | None) -> None:
+        self.label, self.max_residual = f"{earlier}-{later}", 0.0
+        self._data, self._earlier, self._later = history.data, *map(history.model, (earlier, later))
+        self._accounts = [self._data.years[year].accounts for year in (earlier, later)]
+        self.economy = economy = self._later.economy
         for name in ("sells", "buys"):
-            differs = getattr(earlier.economy, name) != getattr(economy, name)
+            differs = getattr(self._earlier.economy, name) != getattr(economy, name)
             if cells := where(differs, *economy.names("rs")):
                 region, sector = cells[0]
                 raise InputError(
                     f"{region} {name} {sector} in only one of two years, which no finite force "
                     "explains. Merge that sector or region with another."
                 )
-        self._all = _main_forces(economy)["all"]
-        self._old, self._new = ({x: each.values(x) for x in self._all} for each in (earlier, later))
-        self._baseline = Baseline(later, later.totals())
-        # With every force prepared for at once, the model is lowered only once.
-        self._baseline.prepare(self._change(self._all, self._old, earlier))
-        self.max_residual = 0.0
+        self._all = main_forces(economy)["all"]
+        self._old, self._new = (
+            {name: each.values(name) for name in self._all} for each in (self._earlier, self._later)
+        )
 
-    def table(self, named: Mapping[Any, Force], *levels: str) -> pd.DataFrame:
-        rows = {name: self._effects(force) for name, force in named.items()}
-        return pd.DataFrame(list(rows.values()), pd.Index(list(rows)).set_names(levels), MEASURES)
+    def forces(self) -> pd.DataFrame:
+        return self._table(main_forces(self.economy), "force")
+
+    def forces_by_sector(self) -> pd.DataFrame:
+        economy, main = self.economy, main_forces(self.economy)
+        named = {(x, j): in_sector(economy, main[x], j) for x in BY_SECTOR for j in economy.sectors}
+        return self._table(named, "force", "sector")
+
+    def forces_by_region(self) -> pd.DataFrame:
+        return self._table(region_forces(self.economy), "force", "region")
+
+    def shocks(self) -> pd.DataFrame:
+        found = pd.Series({k: self.shock(x) for k, x in summarised_forces(self.economy).items()})
+        return found.dropna().rename_axis(["force", "region", "sector", "origin"]).to_frame(SHOCK)
+
+    def within_between(self) -> pd.DataFrame:
+        """The parts of the changes in exports and imports, in points of GDP."""
+        home, tables = self.economy.at_home, {}
+        gdp = np.array([each.value_added[home].sum(axis=0) for each in self._accounts])
+        for flow, routes in (
+            ("exports", np.outer(~home, home)),
+            ("imports", np.outer(home, ~home)),
+        ):
+            trade = np.array([each.flows[routes].sum(axis=0) for each in self._accounts])
+            within, between = within_and_between(100 * trade, gdp)
+            parts = {"change": within + between, "within": within, "between": between}
+            table = pd.DataFrame(parts, list(self.economy.sectors))
+            tables[flow] = pd.concat([table.sum().to_frame(ALL).T, table])
+        return pd.concat(tables, names=["flow", "sector"])
+
+    def trade_shares(self) -> pd.DataFrame:
+        """The mean of exports and imports across the border, by the region at either end."""
+        columns = {}
+        for name, accounts in zip(("before", "after"), self._accounts, strict=True):
+            flows, home = _percent_of_gdp(accounts, self.economy.home)
+            parts = ((flows + flows.T) / 2 * (home[:, None] != home)).sum(axis=1)
+            columns[name] = [parts[home].sum(), *parts]
+        return pd.DataFrame(columns, pd.Index([ALL, *self.economy.regions], name="region"))
 
     def forwards(self) -> Experiment:
         outcomes = joined(self._earlier.places(), self._earlier.totals())
         baseline = Baseline(self._earlier, outcomes)
         return baseline.run(self._change(self._all, self._new, self._later))
 
-    def _effects(self, force: Force) -> list[float]:
+    def shock(self, force: Force) -> float:
+        return shock(force, self._old, self._new, list(self._data.years.values()))
+
+    def effects(self, force: Force) -> dict[str, float]:
+        """The `MEASURES`, which are NaN if the force did not change."""
         change = self._change(force, self._old, self._earlier)
         if not change.set:
-            return [np.nan] * len(MEASURES)
+            return dict.fromkeys(MEASURES, np.nan)
         result = self._baseline.run(change)
         self.max_residual = max(self.max_residual, result.max_residual)
         actual, held = result.totals["baseline"], result.totals["value"]
-        points = (actual - held).reindex(["trade_share", "internal_trade_share"])
-        return [*points, 100 * (actual / held - 1)["real_income"]]
+        found = (actual - held).add_suffix("_points").to_dict()
+        found["real_income_pct"] = 100 * (actual / held - 1)["real_income"]
+        return {name: found.get(name, np.nan) for name in MEASURES}
+
+    @cached_property
+    def _baseline(self) -> Baseline:
+        baseline = Baseline(self._later, self._later.totals())
+        # With every force prepared for at once, the model is lowered only once.
+        baseline.prepare(self._change(self._all, self._old, self._earlier))
+        return baseline
+
+    def _table(self, named: Mapping[Any, Force], *levels: str) -> pd.DataFrame:
+        rows = list(map(self.effects, named.values()))
+        return pd.DataFrame(rows, pd.Index(list(named)).set_names(levels))
 
     def _change(self, force: Force, values: Mapping[str, Any], year: TradeModel) -> Change:
         """The change to the `values` of a `year`, where the force acts and the years differ."""
@@ -129,16 +224,6 @@ class _Period:
         if any(name.startswith("deficit.") for name in moved):
             moved["world_gdp"] = year.pyomo.world_gdp.value
         return Change(set=moved)
-
-
-def _solved(calibration: Calibration, year: str | None, lab: Lab) -> TradeModel:
-    """Calibrated as the baseline was: jointly if that is an estimate, or else step by step."""
-    model, targets = calibration.model(year)
-    try:
-        estimate(model, targets) if lab.result.estimate else solve(model)
-    except SolveError as error:
-        raise InputError(f"The year {year} cannot be calibrated. {error}") from None
-    return model
 
 
 def _require_suitable(calibration: Calibration) -> None:
@@ -153,81 +238,19 @@ def _require_suitable(calibration: Calibration) -> None:
         raise InputError(f"Accounting needs a baseline that has {' and '.join(unmet)}.")
 
 
-def _union(*forces: Force) -> Force:
-    whole: Force = {}
-    for force in forces:
-        whole |= {name: whole.get(name, False) | cells for name, cells in force.items()}
-    return whole
-
-
-def _main_forces(economy: Economy) -> dict[str, Force]:
-    """Table 10's rows, then the forces that its model lacks."""
-    home, workers = economy.at_home, economy.at_home[economy.markets.region]
-    moving, supply = _moves(EVERYWHERE), {"registered": workers}
-    internal, external = _routes(np.outer(home, home)), _routes(home[:, None] != home)
-    abroad = {
-        "foreign productivity": {"productivity": ~home[:, None]},
-        "foreign trade costs": _routes(np.outer(~home, ~home)),
-        "foreign labour": {"registered": ~workers},
-    }
-    forces = {
-        "productivity": {"productivity": home[:, None]},
-        "labour": _union(moving, supply),
-        "mobility costs": moving,
-        "labour supply": supply,
-        "trade costs": _union(internal, external),
-        "internal trade costs": internal,
-        "international trade costs": external,
-        "foreign forces": _union(*abroad.values()),
-        **abroad,
-        "tariffs": {"tariff": EVERYWHERE},
-        "capital and land": dict.fromkeys(("capital", "land"), EVERYWHERE),
-        "deficits": dict.fromkeys(DEFICIT_GIVENS, EVERYWHERE),
-    }
-    return {"all": _union(*forces.values()), **forces}
-
-
-def _joint_forces(economy: Economy) -> dict[str, Force]:
-    """The last panel of Table 11."""
-    main = _main_forces(economy)
-    productivity, costs = {"productivity": EVERYWHERE}, _routes(EVERYWHERE)
-    return {
-        "productivity and trade costs": _union(main["productivity"], main["trade costs"]),
-        "world productivity and trade costs": _union(productivity, costs),
-        "world productivity": productivity,
-        "world trade costs": costs,
-    }
-
-
-def _sector_forces(economy: Economy) -> dict[tuple[str, str], Force]:
-    main, sectors = _main_forces(economy), np.array(economy.sectors)
-    return {
-        (name, sector): {given: cells & (sectors == sector) for given, cells in main[name].items()}
-        for name in ("productivity", "international trade costs", "internal trade costs")
-        for sector in economy.sectors
-    }
-
-
-def _region_forces(economy: Economy) -> dict[tuple[str, str], Force]:
-    """A region's productivity, its trade with abroad, and the costs of moving to it."""
-    regions, abroad = np.array(economy.regions), ~economy.at_home
-    forces = {}
-    for region in economy.home:
-        own = regions == region
-        forces["productivity", region] = {"productivity": own[:, None]}
-        forces["international trade costs", region] = _routes(
-            np.outer(own, abroad) | np.outer(abroad, own)
-        )
-        forces["mobility costs", region] = _moves(own[economy.markets.region][:, None])
-    return dict(sorted(forces.items(), key=lambda pair: pair[0][0], reverse=True))
-
-
-def _routes(pairs: Flags) -> Force:
-    return dict.fromkeys(("trade_cost", "trade_weight"), pairs[..., None])
-
-
-def _moves(pairs: Flags) -> Force:
-    return dict.fromkeys(("mobility_cost", "migration_weight"), pairs)
+def _with_published(table: pd.DataFrame, name: str, inputs: Inputs) -> pd.DataFrame:
+    """With the columns of its table of published figures, by the year in which a period begins."""
+    if not inputs.has(name := "published" if name == "forces" else f"published_{name}"):
+        return table
+    keys, numbers = table.index.names, [x for x in table if inputs.has(name, x)]
+    printed = inputs.table(name, keys=keys, numbers=numbers or list(table), may_be_empty=True)
+    ours = {label.partition("-")[0]: label for label in table.index.unique("years")}
+    matched = {x: ours.get(x.partition("-")[0], x) for x in printed["years"].unique()}
+    for theirs, label in matched.items():
+        if theirs != label:
+            inputs.note_once(f"The published figures of {theirs} stand beside ours of {label}.")
+    printed["years"] = printed["years"].map(matched)
+    return table.join(printed.set_index(keys).add_suffix("_published"))
 
 
 def within_and_between(trade: Floats, gdp: Floats) -> tuple[Floats, Floats]:
@@ -241,26 +264,7 @@ def within_and_between(trade: Floats, gdp: Floats) -> tuple[Floats, Floats]:
     return change - between, between
 
 
-def _within_between_table(before: Accounts, after: Accounts, home: Flags) -> pd.DataFrame:
-    """The parts of the changes in exports and imports, in points of GDP."""
-    years, tables = (before, after), {}
-    gdp = np.array([each.value_added[home].sum(axis=0) for each in years])
-    for flow, routes in (("exports", np.outer(~home, home)), ("imports", np.outer(home, ~home))):
-        trade = np.array([each.flows[routes].sum(axis=0) for each in years])
-        within, between = within_and_between(100 * trade, gdp)
-        parts = {"change": within + between, "within": within, "between": between}
-        table = pd.DataFrame(parts, list(before.sectors))
-        tables[flow] = pd.concat([table.sum().to_frame("(all)").T, table])
-    return pd.concat(tables, names=["flow", "sector"])
-
-
-def _trade_shares(accounts: Accounts, home: Flags) -> dict[str, float]:
-    """Trade in percent of GDP, under the names of the model's totals."""
-    flows = 100 * accounts.flows.sum(axis=2) / accounts.value_added[home].sum()
-    imports, exports = flows[np.outer(home, ~home)].sum(), flows[np.outer(~home, home)].sum()
-    return {
-        "trade_share": (imports + exports) / 2,
-        "import_share": imports,
-        "export_share": exports,
-        "internal_trade_share": flows[np.outer(home, home)].sum() - np.diag(flows)[home].sum(),
-    }
+def _percent_of_gdp(accounts: Accounts, home: Sequence[str]) -> tuple[Floats, Flags]:
+    """The flows by importer and exporter in percent of the GDP of `home`, and its flags."""
+    at_home = np.isin(accounts.regions, home)
+    return 100 * accounts.flows.sum(axis=2) / accounts.value_added[at_home].sum(), at_home

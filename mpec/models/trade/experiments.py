@@ -27,6 +27,7 @@ from mpec.models.trade.data import tariff_warnings
 from mpec.models.trade.decomposition import accounting
 from mpec.models.trade.economy import Economy, entries, ratio
 from mpec.models.trade.equations import TradeModel
+from mpec.models.trade.findings import paper, robustness
 from mpec.models.trade.input_output import LongTable
 from mpec.study.inputs import Inputs
 from mpec.study.lab import Lab
@@ -157,4 +158,6 @@ EXPERIMENTS = {
     "trade-costs": trade_costs,
     "migration-costs": migration_costs,
     "accounting": accounting,
+    "paper": paper,
+    "robustness": robustness,
 }

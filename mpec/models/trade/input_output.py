@@ -8,7 +8,9 @@ there is one, is what each row should add up to.
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +22,7 @@ from mpec.models.trade.accounts import Accounts
 from mpec.models.trade.economy import ratio
 from mpec.study.inputs import Inputs
 
+REGIONAL = "regional_"
 USES = ("intermediate", "final", "inventories")
 # How far a buyer's shares may be from adding up to 1, for rounding.
 MOST_SHARE_ERROR = 0.01
@@ -54,7 +57,7 @@ class LongTable:
             raise self.error(f"no region is '{abroad}'. Name the outside in options.abroad")
         return sorted(regions, key=lambda region: region == abroad)
 
-    @property
+    @cached_property
     def years(self) -> list[str]:
         return self.members("year") if "year" in self.keys else []
 
@@ -118,13 +121,11 @@ class LongTable:
 
 
 class LongForm:
-    """The tables whose names begin with `prefix`. `abroad` is a partner with no data of its own."""
+    """The trade table `name`, with the others that begin with `prefix`. `abroad` has no data."""
 
-    def __init__(self, inputs: Inputs, prefix: str = "", abroad: str | None = None) -> None:
+    def __init__(self, inputs: Inputs, name: str, prefix: str, abroad: str | None) -> None:
         self._inputs, self._prefix = inputs, prefix
-        self.trade = trade = LongTable(
-            inputs, f"{prefix}trade", ["importer", "exporter"], ["sector"]
-        )
+        self.trade = trade = LongTable(inputs, name, ["importer", "exporter"], ["sector"])
         self.regions = trade.regions("importer", "exporter", abroad=abroad)
         self.years = trade.years
         self._own: Flags = np.array([region != abroad for region in self.regions])
@@ -143,7 +144,8 @@ class LongForm:
     def sectors(self) -> list[str]:
         return self.trade.members("sector") if "sector" in self.trade.keys else []
 
-    def accounts(self, year: str | None) -> Accounts:
+    def traded(self, year: str | None) -> Accounts:
+        """The accounts of the trade table alone, as if nothing were an input."""
         if not self.sectors:
             raise self.trade.error("there is no column 'sector'. Add it")
         tariff = self._tariff(year) if self.trade.has("tariff") else np.zeros(1)
@@ -152,27 +154,26 @@ class LongForm:
         else:
             flows = np.sum([self._routes(name, year) for name in self._values or ["value"]], axis=0)
         tariff = np.broadcast_to(tariff, flows.shape)
+        sides = flows.sum(axis=0), (flows * (1 + tariff)).sum(axis=1)
+        inputs = np.zeros((*flows.shape[1:], len(self.sectors)))
+        return Accounts(self.regions, self.sectors, flows, tariff, inputs, *sides)
+
+    def accounts(self, year: str | None) -> Accounts:
+        traded = self.traded(year)
         axes = {"region": self.regions, "input": self.sectors, "sector": self.sectors}
         needed = self._own[:, None, None] & self._needed
         inputs = self._input_output.array("value", year, axes, needed=needed)
-        bought, used = inputs.sum(axis=1), inputs.sum(axis=2)
-
-        value_added = self._produced("value_added", year)
-        final_demand = self._produced("final_demand", year)
-        if value_added is None and (output := self._produced("gross_output", year)) is not None:
-            value_added = output - bought
-        if self.in_shares and (value_added is None or final_demand is None):
+        given = {name: self._produced(name, year) for name in ("value_added", "final_demand")}
+        if given["value_added"] is None:
+            output = self._produced("gross_output", year)
+            given["value_added"] = None if output is None else output - inputs.sum(axis=1)
+        known: dict[str, Any] = {name: x for name, x in given.items() if x is not None}
+        if self.in_shares and len(known) < len(given):
             raise self.trade.error(
                 "trade is in shares, so value added and final demand cannot be its remainders. "
                 "Give both in the table `production`"
             )
-        if value_added is None:
-            value_added = flows.sum(axis=0) - bought
-        if final_demand is None:
-            final_demand = (flows * (1 + tariff)).sum(axis=1) - used
-        return Accounts(
-            self.regions, self.sectors, flows, tariff, inputs, value_added, final_demand
-        )
+        return replace(traded.with_inputs(inputs), **known)
 
     def shares(self, year: str | None) -> Floats:
         """The shares, scaled to add up to 1. With no `sector`, the last axis has one member."""
@@ -231,7 +232,7 @@ class MatrixForm:
 
     in_shares = False
 
-    def __init__(self, inputs: Inputs, prefix: str = "", abroad: str | None = None) -> None:
+    def __init__(self, inputs: Inputs, prefix: str, abroad: str | None) -> None:
         self._table = table = LongTable(inputs, f"{prefix}table", ["region", "sector"])
         self.source = str(inputs.path(table.name))
         self.years = table.years
@@ -278,3 +279,15 @@ class MatrixForm:
             f"the column '{header}' begins with no region. Name it like "
             f"{self.regions[0]}_{self.sectors[0]}, or remove it"
         )
+
+
+Form = LongForm | MatrixForm
+
+
+def read_form(inputs: Inputs, name: str) -> Form:
+    """The tables that go with the trade table `name`, or the matrix that takes their place."""
+    prefix = REGIONAL if name == f"{REGIONAL}trade" else ""
+    abroad = inputs.option("abroad", "abroad") if prefix else None
+    if name == f"{prefix}trade" and inputs.has(f"{prefix}table"):
+        return MatrixForm(inputs, prefix, abroad)
+    return LongForm(inputs, name, prefix, abroad)

@@ -1,4 +1,4 @@
-"""Workers by labour market, from the tables `employment` and `migration`."""
+"""Workers by labour market, from the tables `employment`, `national_employment` and `migration`."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ import numpy as np
 
 from mpec.arrays import Flags, Floats
 from mpec.errors import listing
+from mpec.models.trade.accounts import Grouping
 from mpec.models.trade.economy import Markets, ratio, where
 from mpec.models.trade.input_output import LongTable
 from mpec.study.inputs import Inputs
@@ -54,6 +55,10 @@ class Census:
         self._kinds_given = inputs.option("census_sectors", {})
         self.migration = self.moves(inputs) if inputs.has("migration") else None
 
+    def year(self, year: str | None) -> str | None:
+        """The year of the census that stands for this one."""
+        return self._years.get(year or "", year)
+
     def moves(self, inputs: Inputs) -> LongTable:
         by_sector = [] if self.kinds == [""] else ["origin_sector", "destination_sector"]
         return LongTable(inputs, "migration", ["origin", "destination", *by_sector])
@@ -61,7 +66,7 @@ class Census:
     def column(self, name: str, year: str | None, table: LongTable | None = None) -> Floats:
         """A column of `table`, or of the employment table, by region and kind."""
         axes = {"region": self.regions, "sector": self.kinds}
-        return (table or self._employment).array(name, self._year(year), axes)
+        return (table or self._employment).array(name, self.year(year), axes)
 
     def positions(self, markets: Sequence[str]) -> list[int]:
         """The positions of the cells among these markets."""
@@ -90,7 +95,7 @@ class Census:
         movers = np.isin(self.regions, table.members("origin", "destination"))
         needed = np.outer(movers, movers)[:, None, :, None]
         needed = needed & (not self._inputs.option("absent_is_zero", False))
-        shares = table.array(column, self._year(year), axes, needed=needed)
+        shares = table.array(column, self.year(year), axes, needed=needed)
         shares = shares.reshape(2 * [len(self.regions) * len(self.kinds)])
         shares = shares + np.diag(~np.repeat(movers, len(self.kinds)))
         totals = shares.sum(axis=0)
@@ -115,10 +120,12 @@ class Census:
         names, of_cell = list(dict.fromkeys(np.ravel(hiring).tolist())), np.array(hiring)
         markets = Markets(names, np.vectorize(names.index)(of_cell))
         summed = 1.0 * np.equal.outer(names, cells)
-        counted = summed.sum(axis=1) > 0
-
-        employment = self.column("employment", year).ravel()
-        people = summed @ self._people(employment, year) @ summed.T + np.diag(~counted)
+        counted, employment = summed.sum(axis=1) > 0, self.column("employment", year).ravel()
+        others = [name for name in names if name not in cells]
+        national, scale = self._national(year, group_of, others, employment.sum())
+        employment = scale * employment
+        people = summed @ self._people(employment, year) @ summed.T
+        people += np.diag([national.get(name, float(name in others)) for name in names])
         if empty := where(np.diag(people) == 0, names):
             raise self._employment.error(
                 f"{empty[0]} has no workers of its own. Merge it with another region or sector"
@@ -131,7 +138,31 @@ class Census:
             return np.where(counted, summed @ amounts, np.nan)
 
         real_wage = ratio(total("real_gdp_per_worker", employment), people.sum(axis=1))
-        return Labour(markets, people, counted, real_wage, {name: total(name) for name in FACTORS})
+        known = counted | np.isin(names, list(national))
+        return Labour(markets, people, known, real_wage, {name: total(name) for name in FACTORS})
+
+    def _national(
+        self, year: str | None, group_of: Mapping[str, str], others: Sequence[str], counted: float
+    ) -> tuple[dict[str, float], float]:
+        """The workers of the `others`, and the factor on the census, whose total is `counted`."""
+        if not self._inputs.has("national_employment"):
+            return {}, 1
+        table = LongTable(self._inputs, "national_employment", ["region"])
+        table.at_least(0, "employment", strictly=True)
+        grouping = Grouping.of(countries := table.members("region"), group_of)
+        counts = grouping.matrix @ table.array("employment", year, {"region": countries})
+        found = dict(zip(grouping.groups, counts, strict=True))
+        own = found.pop(self._inputs.option("split", ""), None)
+        if strange := [name for name in found if name not in others]:
+            raise table.error(
+                f"{listing(strange)} has no trade, or is in the table `employment` too. Give it a "
+                "group, or remove it"
+            )
+        if not self._inputs.option("scale_census", False):
+            return found, 1
+        if own is None:
+            raise table.error("the country that is split has no row for options.scale_census")
+        return found, own / counted
 
     def _people(self, employment: Floats, year: str | None) -> Floats:
         """The registered are as many as it takes to give each cell its employment."""
@@ -168,9 +199,6 @@ class Census:
     def _positive(self, name: str, year: str | None) -> Floats:
         self._employment.at_least(0, name, strictly=True)
         return self.column(name, year)
-
-    def _year(self, year: str | None) -> str | None:
-        return self._years.get(year or "", year)
 
     def _cell(self, at: int) -> str:
         region, kind = divmod(at, len(self.kinds))

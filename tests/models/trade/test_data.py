@@ -13,7 +13,7 @@ from mpec.models.trade.accounts import (
     imbalances,
 )
 from mpec.models.trade.data import Dataset
-from tests.models.trade.worlds import REGIONS, SECTORS, VARIANTS, long, tables, write_run
+from tests.models.trade.worlds import REGIONS, SECTORS, VARIANTS, changed, long, tables, write_run
 
 HOME = REGIONS[:3]
 PARTS = ("flows", "tariff", "inputs", "value_added", "final_demand")
@@ -186,6 +186,66 @@ def test_regional_shares_are_fitted_to_the_countrys_totals(split, tmp_path):
     assert merged.sales[:3] == pytest.approx(np.outer(part, nation.sales[0]))
 
 
+@pytest.fixture(scope="module")
+def later():
+    """Whole tables of 2000, the trade of 2005 under other names and in halves, and its truth."""
+    first = VARIANTS["plain"]
+    before, after = tables(first), tables(changed(first, technology=first.technology[::-1]))
+    names = {"USA": "US", "food": "farms", "steel": "metals"}
+    half = after["trade"].assign(value=after["trade"]["value"] / 2).iloc[::-1]
+    other = pd.concat([half, half.replace({"sector": {"care": "schools"} | names})])
+    sectors = dict(zip(SECTORS, SECTORS, strict=True)) | {"schools": "care"}
+    return after, {
+        "trade": before["trade"].assign(year=2000),
+        "input_output": before["input_output"].assign(year=2000),
+        "other": other.replace({"USA": "US"}),
+        "region_groups": pd.DataFrame({"region": [*REGIONS, "US"], "group": [*REGIONS, "USA"]}),
+        "sector_groups": pd.DataFrame(
+            (sectors | {"farms": "food", "metals": "steel"}).items(), columns=["sector", "group"]
+        ),
+    }
+
+
+SOURCES = {"2005": {"trade": "other", "input_output": 2000}}
+
+
+def test_a_year_joins_another_sources_trade_to_another_years_input_shares(later, tmp_path):
+    truth, given = later
+    data = read(tmp_path, given, sources=SOURCES)
+    whole = {name: truth[name] for name in ("trade", "input_output")}
+    assert_same(data.years["2005"].accounts, accounts_of(tmp_path, whole))
+    notes = " ".join(data.inputs.notes)
+    assert "table trade in 2000, and from other in 2005" in notes
+    assert "The input shares of 2005 are those of 2000." in notes
+
+
+def test_a_source_that_does_not_fit_is_named(later, tmp_path):
+    given = later[1]
+    with pytest.raises(
+        mpec.InputError, match=r"other\.csv and the world table has the regions USA"
+    ):
+        without = given["other"].query("importer != 'US' and exporter != 'US'")
+        read(tmp_path, given | {"other": without}, sources=SOURCES)
+    with pytest.raises(mpec.InputError, match=r"trade\.csv, it has no rows for 2005"):
+        read(tmp_path, given, sources={"2005": {"trade": "other"}})
+
+
+def test_other_countries_have_their_workers_and_the_census_may_keep_the_nations(split, tmp_path):
+    found, parts = split
+    census = found["employment"].head(3)
+    nations = pd.DataFrame({"region": ["USA", "China", "Canada"], "employment": [5.0, 30, 2]})
+    groups = pd.DataFrame({"region": [*REGIONS, "Canada"], "group": [*REGIONS, "USA"]})
+    given = parts | {"employment": census, "national_employment": nations, "region_groups": groups}
+    own = census["employment"].to_numpy()
+    for scaled, factor in ((False, 1), (True, 30 / own.sum())):
+        labour = read(tmp_path, given, split="China", scale_census=scaled).years[None].labour
+        assert labour.workers == pytest.approx([*(factor * own), 1, 7])
+        assert list(labour.counted) == [True, True, True, False, True]
+    given["national_employment"] = nations.replace("Canada", "North")
+    with pytest.raises(mpec.InputError, match="North has no trade, or is in the table"):
+        read(tmp_path, given, split="China")
+
+
 def test_the_order_of_rows_changes_nothing(given_tables, clean, tmp_path):
     for name in ("input_output", "production", "employment", "migration"):
         given_tables[name] = given_tables[name].sample(frac=1, random_state=0)
@@ -231,6 +291,7 @@ def test_a_bad_cell_is_named(given_tables, tmp_path, table, row, column, value, 
     [
         ({"deficits": "balance"}, "Did you mean 'balanced'"),
         ({"years": [2002]}, "no column year"),
+        ({"sources": {"2005": {"inputs": 2000}}}, "only the keys trade"),
         ({"home": ["Nord"]}, "options.home has Nord"),
         ({"housing_share": 1.0}, "from 0 to below 1"),
         ({"capital_share": 0.7, "land_share": 0.3}, "leave some to labour"),

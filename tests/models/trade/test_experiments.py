@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 import mpec
 from mpec.models.trade.decomposition import within_and_between
+from mpec.models.trade.forces import ALL
 from tests.models.trade import reference
 from tests.models.trade.worlds import (
     DEFICIT,
@@ -70,6 +71,8 @@ NORTH, STEEL = np.arange(5) == 0, np.arange(3) == 1
         ("forces", ("labour supply",), {"registered": True}),
         ("forces", ("internal trade costs",), {"trade_cost": np.outer(HOME, HOME)[..., None]}),
         ("forces", ("international trade costs",), {"trade_cost": BORDER}),
+        ("forces", ("export costs",), {"trade_cost": np.outer(~HOME, HOME)[..., None]}),
+        ("forces", ("import costs",), {"trade_cost": np.outer(HOME, ~HOME)[..., None]}),
         ("forces", ("foreign trade costs",), {"trade_cost": np.outer(~HOME, ~HOME)[..., None]}),
         ("forces_by_sector", ("productivity", "steel"), {"technology": np.outer(HOME, STEEL)}),
         (
@@ -84,6 +87,39 @@ NORTH, STEEL = np.arange(5) == 0, np.arange(3) == 1
 def test_the_effects_of_planted_shocks_are_recovered(accounts, file, row, held):
     found = accounts[1].tables[f"{file}.csv"].loc["2000-2001", *row]
     assert list(found[["trade_share_points", "real_income_pct"]]) == effects(**held)
+
+
+def test_the_shocks_are_weighted_means_of_the_planted_ones(accounts):
+    found = accounts[1].tables["shocks.csv"].sort_index().loc["2000-2001", "shock_pct"]
+    years = [reference.solve(w) for w in (FIRST, SECOND)]
+
+    def mean(factors, amounts):
+        weights = np.mean([each / each.sum() for each in amounts], axis=0)
+        return pytest.approx(100 * (weights * (factors - 1)).sum(), abs=1e-4)
+
+    growth = (SECOND.technology / FIRST.technology) ** (1 / FIRST.theta)
+    added = [(FIRST.labour_share * each.sales)[HOME] for each in years]
+    assert found["productivity", ALL, ALL, ALL] == mean(growth[HOME], added)
+    assert found["foreign productivity", "USA", "steel", ALL] == pytest.approx(
+        100 * 1.1 ** (1 / 6) - 100, abs=1e-4
+    )
+    for name, routes in (
+        ("export costs", np.outer(~HOME, HOME)),
+        ("import costs", np.outer(HOME, ~HOME)),
+        ("internal trade costs", np.outer(HOME, HOME) & (AWAY > 0)),
+    ):
+        factors = (SECOND.trade_cost / FIRST.trade_cost)[routes]
+        assert found[name, ALL, ALL, ALL] == mean(factors, [each.flows[routes] for each in years])
+    assert list(found["mobility costs"]) == pytest.approx(13 * [-30], abs=1e-4)
+
+
+def test_the_trade_share_is_split_by_region_and_by_partner(accounts):
+    found = accounts[1].tables["trade_shares.csv"].loc["2000-2001", "after"]
+    solved = reference.solve(SECOND)
+    flows, gdp = solved.flows.sum(axis=2), (FIRST.labour_share * solved.sales)[HOME].sum()
+    assert found["North"] == pytest.approx(50 * (flows[0, 3:].sum() + flows[3:, 0].sum()) / gdp)
+    whole = reference.trade_share(SECOND, solved)
+    assert [found[ALL], found[REGIONS[3:]].sum()] == pytest.approx([whole, whole])
 
 
 def test_a_force_that_the_data_do_not_move_has_no_figure(accounts):
@@ -118,6 +154,75 @@ def test_three_years_with_deficits_and_a_route_that_opens(tmp_path):
     assert forces.loc[("2001-2002", "deficits"), "trade_share_points"] == pytest.approx(
         shares[2] - shares[1]
     )
+
+
+@pytest.fixture(scope="module")
+def indebted(tmp_path_factory):
+    """Worlds with deficits, and a solve that removes them."""
+    folder = tmp_path_factory.mktemp("indebted")
+    worlds = [changed(w, deficit_ratio=DEFICIT / 3) for w in (FIRST, SECOND)]
+    options = {"shares": "average", "deficits": "balanced"}
+    mpec.solve_run(run(folder, *worlds, levels=True, **options), folder / "out")
+    before, after = map(reference.solve, worlds)
+    change = 0
+    for sign, each in ((-1, before), (1, after)):
+        flows = each.flows.sum(axis=2) / (FIRST.labour_share * each.sales)[HOME].sum()
+        change += 100 * sign * np.array([flows[3:, :3].sum(), flows[:3, 3:].sum()])
+    return folder, change
+
+
+RATIOS = {"deficits": "ratio", "lender": "USA"}
+
+
+def test_exports_and_imports_part_under_deficits_and_stand_beside_printed_figures(indebted):
+    folder, change = indebted
+    (printed := folder / "printed.csv").write_text(
+        "years,force,import_share_points\n2000-2003,all,7"
+    )
+    entries = {"options.baseline": RATIOS, "options.tables": "forces"}
+    entries["tables.published"] = str(printed)
+    result = mpec.run_experiment(folder / "out", "accounting", overrides=entries)
+    found = result.tables["forces.csv"].loc["2000-2001", "all"]
+    assert list(found[["export_share_points", "import_share_points"]]) == pytest.approx(change)
+    assert abs(change[0] - change[1]) > 0.01 and found["import_share_points_published"] == 7
+    assert "of 2000-2003 stand beside ours of 2000-2001" in " ".join(result.notes)
+
+
+def compared(folder, row, choices):
+    (path := folder / "findings.csv").write_text(f"finding,start,force,sector,measure,paper\n{row}")
+    entries = {"tables.findings": str(path), "options.choices": choices}
+    return mpec.run_experiment(folder / "out", "paper", overrides=entries).tables["comparison.csv"]
+
+
+def test_a_finding_is_measured_again_under_the_papers_choices(indebted):
+    folder, change = indebted
+    row = "exports,2000,all,(all),export_share_points,3"
+    found = compared(folder, row, {"deficits": RATIOS}).loc["exports"]
+    assert [found["paper"], found["papers_choices"]] == pytest.approx([3, change[0]])
+    assert abs(found["this_run"] - change[0]) > 0.01
+
+
+@pytest.mark.parametrize(
+    ("row", "choices", "complaint"),
+    [
+        (
+            "x,2001,all,(all),shock_pct,",
+            {"a": {}},
+            "line 2, column 'start': '2001' is none of 2000",
+        ),
+        ("x,2000,labour,food,shock_pct,", {"a": {}}, "does not differ by sector"),
+        ("x,2000,all,(all),shock_pct,", {"a": {}}, "There is no shock_pct of productivity"),
+        (
+            "x,2000,productivity,food,shock_pct,",
+            {"a": {"deficit": 1}},
+            "not read 'options.deficit'",
+        ),
+        ("x,2000,all,(all),shock_pct,", {"deficits": "ratio"}, "options under each label"),
+    ],
+)
+def test_a_bad_finding_or_choice_is_named(indebted, row, choices, complaint):
+    with pytest.raises(mpec.InputError, match=complaint):
+        compared(indebted[0], row, choices)
 
 
 def test_accounting_says_what_it_needs(tmp_path):

@@ -1,0 +1,69 @@
+"""A few findings of the accounting, under each of several sets of options.
+
+The table `findings` names each by its `finding`. It is a `measure` of a `force`, in one `sector` or
+in all, over the period that begins in the year `start`. The column `paper` may be empty.
+"""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from mpec.errors import InputError, listing
+from mpec.experiments.results import Bundle
+from mpec.models.trade.calibration import Calibration
+from mpec.models.trade.decomposition import MEASURES, History
+from mpec.models.trade.equations import TradeModel
+from mpec.models.trade.forces import ALL, SHOCK, in_sector, main_forces
+from mpec.study.inputs import Inputs
+from mpec.study.lab import Lab
+from mpec.study.parts.comparison import PAPER, THIS_RUN, beside_paper
+
+KEYS = ["start", "force", "sector", "measure"]
+
+
+def paper(calibration: Calibration, model: TradeModel, lab: Lab) -> Bundle:
+    """A paper's findings beside this run's, under its choices and under the run's own."""
+    measure, choices = partial(_measure, calibration, model, lab), _cases(lab.inputs, "choices")
+    return Bundle(tables=beside_paper(_published(lab.inputs), choices, measure))
+
+
+def robustness(calibration: Calibration, model: TradeModel, lab: Lab) -> Bundle:
+    """Some findings of the accounting in this run, and with other options or sources."""
+    cases, columns = {THIS_RUN: {}} | _cases(lab.inputs, "cases"), {PAPER: _published(lab.inputs)}
+    columns |= {name: _measure(calibration, model, lab, each) for name, each in cases.items()}
+    return Bundle(tables={"findings": ("The findings in each case", pd.DataFrame(columns))})
+
+
+def _published(inputs: Inputs) -> pd.Series:
+    rows = inputs.table("findings", keys="finding", numbers=PAPER, may_be_empty=True)
+    return rows.set_index("finding")[PAPER]
+
+
+def _cases(inputs: Inputs, name: str) -> dict[str, Any]:
+    cases: dict[str, Any] = inputs.option(name, {})
+    if not cases or not all(isinstance(options, dict) for options in cases.values()):
+        raise InputError(
+            f"options.{name} must give some of the run's options under each label. Write the like "
+            f"of options.{name}.elastic = {{ trade_elasticity = 8 }}."
+        )
+    return cases
+
+
+def _measure(
+    calibration: Calibration, model: TradeModel, lab: Lab, options: Mapping[str, Any]
+) -> pd.Series:
+    rows = lab.inputs.table("findings", keys="finding", text=KEYS, numbers=[])
+    history = History(calibration, model, lab, options)
+    economy = history.model(history.years[-1]).economy
+    forces = main_forces(economy)
+    known = history.years[:-1], forces, [ALL, *economy.sectors], [*MEASURES, SHOCK]
+    for key, names in zip(KEYS, known, strict=True):
+        complaint = f"'{{}}' is none of {listing(names, len(names))}. Correct it"
+        lab.inputs.require("findings", rows[key].isin(list(names)), key, complaint)
+    found = {}
+    for finding, start, name, sector, measure in rows[["finding", *KEYS]].to_numpy():
+        period, force = history.period(start), in_sector(economy, forces[name], sector)
+        found[finding] = period.shock(force) if measure == SHOCK else period.effects(force)[measure]
+    return pd.Series(found).rename_axis("finding")

@@ -148,6 +148,7 @@ def test_trade_share_has_the_papers_data_and_shocks_until_2007(accounting):
     table_2 = tables["trade_shares.csv"].loc["2002-2007"].loc[["(all)", "AS3", "G6", "ROW"]]
     assert table_2.iloc[:, :2].to_numpy() == pytest.approx(table_2.iloc[:, 2:].to_numpy(), abs=0.4)
     shocks = tables["shocks.csv"].xs(("2002-2007", "(all)", "(all)"), level=[0, 3, 4])
+    shocks = shocks.query("force != 'mobility costs' or region == '(all)'")
     assert len(shocks) == 9 and (shocks.prod(axis=1, skipna=False) > 0).all()
     table_6 = shocks.filter(like="productivity", axis=0)
     assert list(table_6["shock_pct"]) == pytest.approx(list(table_6["shock_pct_published"]), abs=4)

@@ -22,7 +22,7 @@ from pyomo.environ import log
 
 from mpec.algebra import evaluate
 from mpec.algebra.lowering import rule_values
-from mpec.algebra.templates import templates
+from mpec.algebra.templates import Array, templates
 from mpec.arrays import Floats
 from mpec.equilibrium.model import Model
 from mpec.models.trade.economy import AXES, Economy, keyed, where
@@ -164,28 +164,32 @@ def _declare_givens(economy: Economy) -> Any:
     for axis, name in SETS.items():
         m.add_component(name, pyo.Set(initialize=economy.names(axis)[0]))
 
-    def give(names: Collection[str], **options: Any) -> None:
+    def give(names: Collection[str], domain: Any) -> None:
         for name in names:
             sets = [m.component(SETS[axis]) for axis in AXES[name]]
-            m.add_component(name, pyo.Param(*sets, initialize=economy.by_name(name), **options))
+            if domain is None:
+                given = Array(*sets, values=getattr(economy, name))
+            else:
+                given = pyo.Param(
+                    *sets, initialize=economy.by_name(name), mutable=True, within=domain
+                )
+            m.add_component(name, given)
 
-    give(CONSTANT)
-    give(POSITIVE, mutable=True, within=pyo.PositiveReals)
-    give(SIGNED, mutable=True, within=pyo.Reals)
+    give(CONSTANT, None)
+    give(POSITIVE, pyo.PositiveReals)
+    give(SIGNED, pyo.Reals)
     # In levels, a route may open between one year and the next.
-    give(WEIGHTS, mutable=not economy.in_changes, within=pyo.NonNegativeReals)
+    give(WEIGHTS, None if economy.in_changes else pyo.NonNegativeReals)
     m.world_gdp = pyo.Param(initialize=economy.world_gdp, mutable=True, within=pyo.PositiveReals)
 
     cells, markets = economy.names("rs"), economy.markets.names
-    m.away = pyo.Param(m.regions, m.regions, initialize=lambda m, n, i: float(n != i))
-    m.moving = pyo.Param(m.markets, m.markets, initialize=lambda m, i, j: float(i != j))
+    m.away = Array(m.regions, m.regions, values=1 - np.eye(len(m.regions)))
+    m.moving = Array(m.markets, m.markets, values=1 - np.eye(len(markets)))
     market_names = np.array(markets, object)[economy.markets.of_cell]
     m.market = pyo.Param(
         m.regions, m.sectors, initialize=keyed(market_names, *cells), within=pyo.Any
     )
-    m.cost_constant = pyo.Param(
-        m.regions, m.sectors, initialize=keyed(economy.cost_constant, *cells)
-    )
+    m.cost_constant = Array(m.regions, m.sectors, values=economy.cost_constant)
     m.sellers = pyo.Set(dimen=2, initialize=where(economy.sells, *cells))
     m.buyers = pyo.Set(dimen=2, initialize=where(economy.buys, *cells))
     m.supplied = pyo.Set(dimen=2, initialize=where(economy.available, *cells))

@@ -31,7 +31,8 @@ def paper(calibration: Calibration, model: TradeModel, lab: Lab) -> Bundle:
 
 def robustness(calibration: Calibration, model: TradeModel, lab: Lab) -> Bundle:
     """Some findings of the accounting in this run, and with other options or sources."""
-    cases, columns = {THIS_RUN: {}} | _cases(lab.inputs, "cases"), {PAPER: _published(lab.inputs)}
+    cases: dict[str, Any] = {THIS_RUN: {}} | _cases(lab.inputs, "cases")
+    columns = {PAPER: _published(lab.inputs)}
     columns |= {name: _measure(calibration, model, lab, each) for name, each in cases.items()}
     return Bundle(tables={"findings": ("The findings in each case", pd.DataFrame(columns))})
 

@@ -1,6 +1,7 @@
 """The trade model's three runs, against what their authors published."""
 
 import re
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -8,11 +9,20 @@ import pytest
 
 import mpec
 from mpec.files.shipped import shipped_runs
+from mpec.jobs.audited import load_baseline
 
 ROOT = shipped_runs()["trade-share"].parents[1]
 PAGES = (ROOT / "docs" / name for name in ("trade.md", "trade-runs.md"))
 DOCS = "".join(page.read_text("utf-8") for page in PAGES).replace("\N{MINUS SIGN}", "-")
 PERIODS = ["2002-2007", "2007-2014"]
+
+
+@pytest.fixture(scope="module", autouse=True)
+def baselines_opened_once():
+    """An experiment leaves its baseline as it was, so the next need not read the tables again."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("mpec.jobs.experiments.load_baseline", lru_cache(1)(load_baseline))
+        yield
 
 
 def solved(name, data, folder):

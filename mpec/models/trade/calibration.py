@@ -59,7 +59,7 @@ class Calibration:
                 economy, observed, price, self.deficits, first
             )
             first = first or (self.years[year].economy if self.averaged else None)
-        inputs.note_once(*self._notes())
+        inputs.note_once(*self.notes())
 
     def model(self, year: str | None) -> tuple[TradeModel, dict[str, float] | None]:
         """A year's model, started at the data; and in levels, the joint calibration's targets."""
@@ -92,8 +92,10 @@ class Calibration:
             "price", data.source(year, "prices"), axes, needed=False, otherwise=np.nan
         )
 
-    def _notes(self) -> Iterator[str]:
+    def notes(self) -> Iterator[str]:
+        """What the data leave to assumption."""
         data = self.data
+        yield from data.substitutes()
         if len(gaps := data.imbalances()):
             world = sum(each.accounts.spending.sum() for each in data.years.values())
             yield (

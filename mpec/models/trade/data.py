@@ -61,10 +61,8 @@ class Dataset:
     """
 
     def __init__(self, inputs: Inputs, forms: Callable[[str], Form] | None = None) -> None:
-        self._sources, self.forms = (
-            _read_sources(inputs),
-            forms or cache(partial(read_form, inputs)),
-        )
+        self.forms = forms or cache(partial(read_form, inputs))
+        self._sources = _read_sources(inputs)
         self.inputs, self.adjustments, self.sizes = inputs, Adjustments(), dict[str, float]()
         self._balance = one_of(inputs, "balance", ["check", "adjust", "keep"])
         self._tolerance = inputs.option("balance_tolerance", 1e-4)
@@ -86,7 +84,7 @@ class Dataset:
         self.regions = next(iter(accounts.values())).regions
         self.years = {year: Year(each, self._labour(year)) for year, each in accounts.items()}
         self.home = self._home()
-        inputs.note_once(*self.adjustments.summary(), *self.substitutes())
+        inputs.note_once(*self.adjustments.summary())
 
     def source(self, year: str | None, part: str) -> str | None:
         """The year whose `part` of the data stands for this one's."""
@@ -102,6 +100,9 @@ class Dataset:
                     f"{tables[later]} in {later}. Whatever sets the two sources apart counts as a "
                     "change in productivity or in the costs of trade."
                 )
+        for year in self._sources:
+            if year not in self.years:
+                yield f"The run does not read the year {year}, so options.sources.{year} is unused."
         for year in self.years:
             for part, note in BORROWED.items():
                 if (source := self.source(year, part)) != year:

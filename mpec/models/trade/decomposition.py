@@ -98,7 +98,7 @@ class History:
         self._calibration, self._is_joint = calibration, lab.result.estimate is not None
         self.data, self.years = calibration.data, list(calibration.years)
         self.period = cache(lambda start: Period(self, start, dict(pairwise(self.years))[start]))
-        lab.inputs.note_once(*self.data.substitutes())
+        lab.inputs.note_once(*calibration.notes())
 
     def model(self, year: str | None) -> TradeModel:
         """Calibrated as the baseline was: jointly if that is an estimate, or else step by step."""

@@ -120,12 +120,11 @@ def shock(
         )
     cells, amounts = force[name], np.array([AMOUNTS[name](year) for year in years])
     for weight in force.keys() - {name}:
-        between = ~np.eye(len(old[weight]), dtype=bool)
+        between = ~np.eye(len(old[weight]), dtype=bool)  # The first two axes, once transposed.
         cells = cells & ((old[weight] * new[weight] > 0).T & between).T
     weights = sum(ratio(each * cells, (each * cells).sum()) for each in amounts)
-    return float(
-        100 * ratio(np.sum(weights * new[name] / old[name]), np.sum(weights), np.nan) - 100
-    )
+    changes = 100 * (new[name] / old[name] - 1)
+    return float(ratio(np.sum(weights * changes), np.sum(weights), np.nan))
 
 
 def _union(*forces: Force) -> Force:

@@ -211,10 +211,11 @@ SOURCES = {"2005": {"trade": "other", "input_output": 2000}}
 
 def test_a_year_joins_another_sources_trade_to_another_years_input_shares(later, tmp_path):
     truth, given = later
-    data = read(tmp_path, given, sources=SOURCES)
+    data = read(tmp_path, given, sources=SOURCES | {"2050": {"input_output": 2000}})
     whole = {name: truth[name] for name in ("trade", "input_output")}
     assert_same(data.years["2005"].accounts, accounts_of(tmp_path, whole))
-    notes = " ".join(data.inputs.notes)
+    notes = " ".join(data.substitutes())
+    assert "options.sources.2050 is unused" in notes
     assert "table trade in 2000, and from other in 2005" in notes
     assert "The input shares of 2005 are those of 2000." in notes
 

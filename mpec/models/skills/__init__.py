@@ -6,9 +6,11 @@ fits the likelihoods in `moments` with the `equations` as constraints.
 """
 
 from dataclasses import replace
+from pathlib import Path
 
 from mpec.equilibrium.model import Model
 from mpec.errors import InputError
+from mpec.files.run_file import checked
 from mpec.models.skills.data import (
     Firms,
     Options,
@@ -39,7 +41,7 @@ def build(inputs: Inputs) -> Study:
             "options.simulation. Give the first to estimate from your own data."
         )
     if entries:
-        design = Design.read(entries)
+        design = checked(Design, entries, Path("options.simulation"))
         return _of_firms(inputs, simulated_firms(inputs, design, options), options, design)
     regions = read_regions(inputs, options)
     if inputs.has("firms"):

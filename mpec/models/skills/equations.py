@@ -264,19 +264,15 @@ def _declare_entry(m: Any) -> None:
         return pyo.log(m.national_firms[t]) == pyo.log(total)
 
 
-def scale_income(m: Any) -> None:
-    """Put income where the markets clear on average, at the values now in the model."""
-    excess = evaluate([each.expr.arg(0) - each.expr.arg(1) for each in m.wage_bill.values()])
-    m.income.set_value(m.income.value * float(np.exp(excess.mean())))
-
-
 def _types_in(m: Any, region: str) -> list[str]:
     return [i for i in m.types if (region, i) in m.markets]
 
 
 def model_of(m: Any) -> Model:
     """The `Model` of `m`, once that holds the parameters to start from."""
-    scale_income(m)
+    # Income starts where the markets clear on average.
+    excess = evaluate([each.expr.arg(0) - each.expr.arg(1) for each in m.wage_bill.values()])
+    m.income.set_value(m.income.value * float(np.exp(excess.mean())))
     families = [m.component(name) for name in PARAMETERS]
     members = [each for family in families if family is not None for each in family.values()]
     # A region's wage level is given to the economy, and is the one that needs no scaling of demand.

@@ -3,15 +3,15 @@
 The first stage regresses log hires on regional frequencies and wages, within firms. The technology
 behind it gives each firm's unit labour cost, on which the second stage regresses log revenue.
 
-A cluster's influence on the second stage includes what it does through the first. With regressors
+A row's influence on the second stage includes what it does through the first. With regressors
 Z, residuals e, the coefficient b of the log cost c, and the first stage's coefficients π,
 
-    ψ2 = (ZᵀZ)⁻¹ (Zᵀe of the cluster + d(Zᵀe)/dπ ψ1),      d(Zᵀe)/dπ = (unit(c) eᵀ − b Zᵀ) dc/dπ.
+    ψ2 = (ZᵀZ)⁻¹ (Zᵀe of the row + d(Zᵀe)/dπ ψ1),      d(Zᵀe)/dπ = (unit(c) eᵀ − b Zᵀ) dc/dπ.
 """
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,37 +21,23 @@ from mpec.algebra.lowering import rule_kernel
 from mpec.arrays import Floats
 from mpec.errors import InputError, listing
 from mpec.estimation.correlation import FEW_CLUSTERS
-from mpec.estimation.likelihoods import indicator
+from mpec.estimation.regression.linear_models import (
+    FixedEffects,
+    LinearFit,
+    covariance,
+    dependence,
+    least_squares,
+)
+from mpec.models.skills import moments
 from mpec.models.skills.data import Firms, Options
 from mpec.models.skills.equations import Term, name_of, own, parameter, set_values
-from mpec.models.skills.moments import (
-    COST,
-    FREQUENCY,
-    WAGE,
-    WAGE_POWER,
-    coefficients,
-    hiring_terms,
-    log_firm_cost,
-    revenue_terms,
-    within_firms,
-)
+from mpec.models.skills.moments import COST, FREQUENCY, PARAMETER_OF, WAGE, WAGE_POWER
 from mpec.study.inputs import Inputs
 
 # The parameters that a result's note quotes.
 HEADLINE = ["technology", "match_tail", "labour_elasticity"]
-# The family of parameters that each family of coefficients is paired with.
-PARAMETER_OF = {
-    "frequency_coefficient": "technology",
-    "wage_coefficient": "match_tail",
-    "type_coefficient": "human_capital",
-    "skill_coefficient": "skill_effect",
-    "materials_coefficient": "materials_elasticity",
-    "capital_coefficient": "capital_elasticity",
-    "cost_coefficient": "labour_elasticity",
-    "control_coefficient": "output_effect",
-}
-# Regressors count as collinear if their scaled cross products have a smaller eigenvalue.
-LEAST_EIGENVALUE = 1e-13
+# What is left of a regressor that the firms' effects absorb is rounding, and is below this.
+ROUNDING = 1e-13
 
 
 class NoTechnology(InputError):
@@ -62,84 +48,43 @@ class UnhiredType(NoTechnology):
     """The industry's human capital in some type would be zero."""
 
 
-class LeastSquares:
-    """Weighted least squares by the normal equations, which is quick enough to bootstrap.
-
-    `sizes` are the regressors' norms before any fixed effect was taken out of them. Against those,
-    one that the effects absorb is seen to be nothing but rounding.
-    """
-
-    def __init__(
-        self, x: Floats, y: Floats, weights: Floats, names: Sequence[str], sizes: Floats
-    ) -> None:
-        weighted, sizes = x * weights[:, None], np.where(sizes > 0, sizes, 1)
-        units = np.outer(sizes, sizes)
-        values, vectors = np.linalg.eigh(weighted.T @ x / units)
-        if not values[0] > LEAST_EIGENVALUE:
-            alike = [n for n, load in zip(names, vectors[:, 0], strict=True) if abs(load) > 0.01]
-            raise NoTechnology(f"the data do not vary enough to determine {listing(alike)}")
-        self.bread: Floats = vectors / values @ vectors.T / units
-        self.coefficients: Floats = self.bread @ (weighted.T @ y)
-        self.residuals: Floats = y - x @ self.coefficients
-        self.regressors = x
-
-    @property
-    def influence(self) -> Floats:
-        """Each row's influence on the coefficients, if the weights are 1."""
-        return self.regressors * self.residuals[:, None] @ self.bread
-
-
-class _Fit(NamedTuple):
-    first: LeastSquares
-    second: LeastSquares
-    parameters: dict[Term, float]
-
-    @property
-    def numbers(self) -> Floats:
-        """The parameters, then the coefficients but for the constant."""
-        first, second = self.first.coefficients, self.second.coefficients[:-1]
-        return np.concatenate([list(self.parameters.values()), first, second])
-
-
 class TwoStage:
     """An industry's estimate, from a model that holds the observed wages; or `NoTechnology`."""
 
     def __init__(self, m: Any, firms: Firms, industry: str, options: Options) -> None:
-        table = firms.table[firms.table.index.get_level_values("industry") == industry]
+        table = firms.table.xs(industry, level="industry", drop_level=False)
         hired = firms.log_hired[firms.log_hired.index.get_level_values("industry") == industry]
         if unseen := [i for i in firms.regions.types if i not in hired.index.unique("type")]:
             raise UnhiredType(f"no firm hires the type {listing(unseen)} beside another")
-        self._shares = options.shares
-        self._hiring = hiring_terms(firms.regions.types, options)
-        self._revenue = revenue_terms(options)
+        self._hiring, self._revenue = moments.terms(list(m.types), options)
         terms = [_paired(each) for each in (*self._hiring, *self._revenue)]
-        members = [parameter(m, industry, each) for each in terms]
-        expressions = coefficients(m, industry, options)
-        self._coefficient_names = list(expressions)
+        members, split = [parameter(m, industry, each) for each in terms], len(self._hiring)
+        expressions = moments.coefficients(m, industry, options)
         self.names = [*(name_of(m, industry, each) for each in terms), *expressions]
+        self._labels, self._shares = [*expressions, "the constant"], options.shares
         self._coefficients = lower(members, (), expressions).kernel
-        self._costs = rule_kernel(m, log_firm_cost, list(table.index), members[: len(self._hiring)])
+        self._costs = rule_kernel(m, moments.log_firm_cost, list(table.index), members[:split])
 
+        # Log hires are linear in the coefficients, so their derivatives are the regressors.
+        start = np.array([each.value for each in members])
+        hiring = rule_kernel(m, moments.relative_hiring, list(hired.index), members[:split])
+        x = hiring.at(start[:split]).jacobian @ self._to_parameters(start)[:split, :split]
+        self._x, self._y = x * (np.abs(x) > ROUNDING), moments.within_firms(hired).to_numpy()
+        self._logs = np.log(table[["revenue", "materials", "capital"]].to_numpy())
+        self._controls = table[options.revenue_controls].assign(_constant=1.0).to_numpy()
         self._cluster, labels = table.index.get_level_values(options.clusters).factorize()
         self._cluster_of_hire = labels.get_indexer(hired.index.get_level_values(options.clusters))
         self.clusters = len(labels)
-        raw = _hiring_regressors(firms, hired.index, options)
-        self._sizes = np.linalg.norm(raw, axis=0)
-        self._x, self._y = (within_firms(each).to_numpy() for each in (raw, hired))
-        self._log_revenue = np.log(table["revenue"].to_numpy())
-        self._log_inputs = np.log(table[["materials", "capital"]].to_numpy())
-        self._controls = table[options.revenue_controls].assign(_constant=1.0).to_numpy()
-        self._fit = self._fitted(np.ones(self.clusters))
-        self.parameters = self._fit.parameters
+        self.parameters, self._stages = self._fitted(np.ones(self.clusters))
 
     def table(self) -> pd.DataFrame:
         """The parameters and coefficients, with errors by the delta method."""
-        influence, count = self._influence(), self.clusters
-        errors = np.full(len(self.names), np.nan)
+        estimates, errors = _numbers(self.parameters, self._stages), np.nan
         # With fewer, the clusters' influences cannot span the coefficients.
-        if count > len(self.parameters):
-            errors = np.linalg.norm(influence, axis=0) * np.sqrt(count / (count - 1))
-        columns = {"estimate": self._fit.numbers, "std_error": errors}
+        if self.clusters > len(self.parameters):
+            clusters = np.append(self._cluster_of_hire, self._cluster)[:, None]
+            errors = np.sqrt(np.diag(covariance(self._influence(), clusters, 1)))
+        columns = {"estimate": estimates, "std_error": errors}
         return pd.DataFrame(columns, pd.Index(self.names, name="name"))
 
     def bootstrap(self, draws: int, random: np.random.Generator) -> pd.DataFrame:
@@ -148,40 +93,52 @@ class TwoStage:
         for row in rows:
             counts = random.multinomial(self.clusters, np.full(self.clusters, 1 / self.clusters))
             with suppress(NoTechnology):
-                row[:] = self._fitted(counts.astype(float)).numbers
+                row[:] = _numbers(*self._fitted(counts.astype(float)))
         return pd.DataFrame(rows, pd.RangeIndex(1, draws + 1, name="draw"), self.names)
 
-    def _fitted(self, counts: Floats) -> _Fit:
-        """Both stages, with each cluster counted so many times."""
-        names, split = self._coefficient_names, len(self._hiring)
-        weights = counts[self._cluster_of_hire]
-        first = LeastSquares(self._x, self._y, weights, names[:split], self._sizes)
+    def _fitted(self, counts: Floats) -> tuple[dict[Term, float], list[LinearFit]]:
+        """The parameters and both stages, with each cluster counted so many times."""
+        first = _regression(self._y, self._x, counts[self._cluster_of_hire], self._labels)
         found = dict(zip(self._hiring, first.coefficients, strict=True))
         technology = behind_hiring(found, self._shares)
-        cost = self._costs.at(np.array(list(technology.values()))).values
+        z = self._regressors(self._costs.at(np.array(list(technology.values()))).values)
+        second = _regression(self._logs[:, 0], z, counts[self._cluster], self._labels[len(found) :])
+        found = dict(zip(self._revenue, second.coefficients[:-1], strict=True))
+        return technology | behind_revenue(found), [first, second]
+
+    def _regressors(self, cost: Floats) -> Floats:
         if not np.isfinite(cost).all():
             raise NoTechnology("the first stage gives unit costs too large to compute")
-        z = np.column_stack([self._log_inputs, cost, self._controls])
-        names, sizes = [*names[split:], "the constant"], np.linalg.norm(z, axis=0)
-        second = LeastSquares(z, self._log_revenue, counts[self._cluster], names, sizes)
-        found = dict(zip(self._revenue, second.coefficients[:-1], strict=True))
-        return _Fit(first, second, technology | behind_revenue(found))
+        return np.column_stack([self._logs[:, 1:], cost, self._controls])
+
+    def _to_parameters(self, point: Floats) -> Floats:
+        return np.linalg.inv(self._coefficients.at(point).jacobian.toarray())
 
     def _influence(self) -> Floats:
-        """Each cluster's influence on the parameters, and then on the coefficients."""
-        first, second, parameters = self._fit
-        point, split = np.array(list(parameters.values())), len(self._hiring)
-        to_parameters = np.linalg.inv(self._coefficients.at(point).jacobian.toarray())
-        cost_jacobian = self._costs.at(point[:split]).jacobian @ to_parameters[:split, :split]
-        cost = self._revenue.index(COST)
-        moves = -second.coefficients[cost] * second.regressors.T @ cost_jacobian
-        moves[cost] += second.residuals @ cost_jacobian
-
-        on_first = np.zeros((self.clusters, split))
-        np.add.at(on_first, self._cluster_of_hire, first.influence)
-        on_second = indicator(self._cluster) @ second.influence + on_first @ moves.T @ second.bread
-        on_coefficients = np.hstack([on_first, on_second[:, :-1]])
+        """That of each hire and then of each revenue, on the parameters and the coefficients."""
+        (first, second), split = self._stages, len(self._hiring)
+        point, cost = np.array(list(self.parameters.values())), self._revenue.index(COST)
+        to_parameters, costs = self._to_parameters(point), self._costs.at(point[:split])
+        z, slopes = self._regressors(costs.values), costs.jacobian @ to_parameters[:split, :split]
+        moves = -second.coefficients[cost] * z.T @ slopes
+        moves[cost] += second.residuals @ slopes
+        through_costs = first.influence @ np.linalg.solve(z.T @ z, moves).T
+        rows = [[first.influence, through_costs], [np.zeros((len(z), split)), second.influence]]
+        on_coefficients = np.block(rows)[:, :-1]
         return np.hstack([on_coefficients @ to_parameters.T, on_coefficients])
+
+
+def _regression(y: Floats, x: Floats, weights: Floats, names: Sequence[str]) -> LinearFit:
+    found = dependence(x, FixedEffects(np.empty((len(x), 0), int)), weights)
+    if not found.kept.all():
+        alike = [names[each] for each in np.flatnonzero(np.abs(found.combinations[:, 0]) > 1e-6)]
+        raise NoTechnology(f"the data do not vary enough to determine {listing(alike)}")
+    return least_squares(y, x, weights)
+
+
+def _numbers(parameters: dict[Term, float], stages: list[LinearFit]) -> Floats:
+    """The parameters, then the coefficients but for the constant."""
+    return np.hstack([*parameters.values(), *(each.coefficients for each in stages)])[:-1]
 
 
 def _paired(term: Term) -> Term:
@@ -214,25 +171,6 @@ def behind_revenue(found: Mapping[Term, float]) -> dict[Term, float]:
         )
     values = {**found, COST: -found[COST]}
     return {_paired(term): value / multiplier for term, value in values.items()}
-
-
-def _hiring_regressors(firms: Firms, cells: pd.MultiIndex, options: Options) -> pd.DataFrame:
-    regions, markets = firms.regions, cells.droplevel(["firm", "industry"])
-
-    def column(term: Term) -> Floats:
-        if term == FREQUENCY:
-            return np.log(regions.frequency.stack().reindex(markets).to_numpy())
-        if term == WAGE:
-            return np.log(regions.markets("wage").reindex(markets).to_numpy())
-        is_type = np.asarray(cells.get_level_values("type") == term[-1], float)
-        if term[0] == "type_coefficient":
-            return is_type
-        if term[1] in options.firm_controls:
-            return is_type * firms.table[term[1]].reindex(cells.droplevel("type")).to_numpy()
-        return is_type * regions.markets(term[1]).reindex(markets).to_numpy()
-
-    terms = hiring_terms(regions.types, options)
-    return pd.DataFrame(np.column_stack([column(each) for each in terms]), cells)
 
 
 def estimate_in_two_stages(

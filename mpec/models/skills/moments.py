@@ -12,6 +12,7 @@ firm differs from the typical one of its industry and region only by its control
 """
 
 from collections.abc import Callable
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,17 @@ from mpec.models.skills.equations import (
 # The power of the wage in what each kind of share measures, beside a number of workers.
 WAGE_POWER = {"workers": 0, "wage_bill": 1}
 FREQUENCY, WAGE, COST = ("frequency_coefficient",), ("wage_coefficient",), ("cost_coefficient",)
+# The family of parameters that each family of coefficients is paired with.
+PARAMETER_OF = {
+    "frequency_coefficient": "technology",
+    "wage_coefficient": "match_tail",
+    "type_coefficient": "human_capital",
+    "skill_coefficient": "skill_effect",
+    "control_coefficient": "output_effect",
+    "materials_coefficient": "materials_elasticity",
+    "capital_coefficient": "capital_elasticity",
+    "cost_coefficient": "labour_elasticity",
+}
 # Data with no noise have no spread to estimate, and would have an infinite weight. A few cells at
 # the starting values tell whether they are such.
 LEAST_SPREAD, CELLS_TRIED = 1e-4, 500
@@ -68,27 +80,19 @@ def _declare_coefficients(m: Any, options: Options) -> None:
     m.control_coefficient = of_revenue(m.output_effect, options.revenue_controls)
 
 
-def hiring_terms(types: list[str], options: Options) -> list[Term]:
-    """The coefficients of the regression of hires, in order."""
-    return [
-        FREQUENCY,
-        WAGE,
-        *(("type_coefficient", i) for i in types[:-1]),
-        *(("skill_coefficient", z, i) for z in options.firm_controls for i in types[:-1]),
-        *(("skill_coefficient", z, i) for z in options.region_controls for i in types),
-    ]
-
-
-def revenue_terms(options: Options) -> list[Term]:
-    """The coefficients of the regression of revenue, in order, but for its constant."""
+def terms(types: list[str], options: Options) -> tuple[list[Term], list[Term]]:
+    """The coefficients of the regressions of hires and of revenue, but for the constant."""
+    hiring: list[Term] = [FREQUENCY, WAGE, *(("type_coefficient", i) for i in types[:-1])]
+    hiring += [("skill_coefficient", z, i) for z in options.firm_controls for i in types[:-1]]
+    hiring += [("skill_coefficient", z, i) for z in options.region_controls for i in types]
     controls = [("control_coefficient", name) for name in options.revenue_controls]
-    return [("materials_coefficient",), ("capital_coefficient",), COST, *controls]
+    return hiring, [("materials_coefficient",), ("capital_coefficient",), COST, *controls]
 
 
 def coefficients(m: Any, industry: str, options: Options) -> dict[str, Any]:
     """The expressions of both regressions' coefficients, by their names in results."""
-    terms = [*hiring_terms(list(m.types), options), *revenue_terms(options)]
-    return {name_of(m, industry, each): m.component(each[0])[industry, *each[1:]] for each in terms}
+    both = chain(*terms(list(m.types), options))
+    return {name_of(m, industry, each): m.component(each[0])[industry, *each[1:]] for each in both}
 
 
 def equilibrium_with_firms(firms: Firms, options: Options) -> Any:
@@ -122,7 +126,7 @@ def _log_hiring(m: Any, j: Any, t: Any, r: Any, i: Any) -> Any:
     return m.typical_hiring[t, r, i] + _shift(m, j, t, i)
 
 
-def _relative_hiring(m: Any, j: Any, t: Any, r: Any, i: Any) -> Any:
+def relative_hiring(m: Any, j: Any, t: Any, r: Any, i: Any) -> Any:
     """Log hires, less their mean over the types that the firm hires."""
     mean = sum(m.type_weight[j, x] * _log_hiring(m, j, t, r, x) for x in m.types)
     return _log_hiring(m, j, t, r, i) - mean
@@ -173,7 +177,7 @@ def likelihoods(m: Any, firms: Firms, options: Options) -> list[Any]:
     tables = [
         _multinomial(m, firms.hired, clusters)
         if options.hiring == "multinomial"
-        else _gaussian(m, "hiring", _relative_hiring, within_firms(firms.log_hired), clusters),
+        else _gaussian(m, "hiring", relative_hiring, within_firms(firms.log_hired), clusters),
         _gaussian(m, "revenue", log_revenue, np.log(firms.table["revenue"]), clusters),
     ]
     if options.wages == "clearing":
@@ -182,8 +186,8 @@ def likelihoods(m: Any, firms: Firms, options: Options) -> list[Any]:
     return tables
 
 
-def within_firms(values: Any) -> Any:
-    """A Series or a table by firm and type, less each firm's means."""
+def within_firms(values: pd.Series) -> pd.Series:
+    """Values by firm and type, less each firm's mean."""
     return values - values.groupby("firm").transform("mean")
 
 

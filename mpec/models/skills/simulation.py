@@ -10,16 +10,15 @@ from typing import Annotated, Any, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, ValidationError, model_validator
+from pydantic import Field, model_validator
 
 from mpec.algebra import evaluate
 from mpec.arrays import Floats
 from mpec.equilibrium.model import Model
 from mpec.equilibrium.solve import solve
-from mpec.errors import InputError, suggestion
 from mpec.files.sections import Finite, NotNegative, Positive, Section
 from mpec.models.skills.data import MARGIN, ONLY_INDUSTRY, Firms, Options, Regions, firms_of
-from mpec.models.skills.equations import Term, equilibrium, parameter, scale_income, set_values
+from mpec.models.skills.equations import Term, equilibrium, model_of, set_values
 from mpec.models.skills.moments import WAGE_POWER
 from mpec.study.inputs import Inputs
 
@@ -52,19 +51,6 @@ class Design(Section):
     # Beyond the paper: errors in the regions' wages, and hires that are a sample of so many.
     wage_error_spread: NotNegative = 0.0
     sampled_workers: Annotated[int, Field(ge=0)] = 0
-
-    @classmethod
-    def read(cls, entries: dict[str, Any]) -> Self:
-        if unknown := [key for key in entries if key not in cls.model_fields]:
-            hint = suggestion(unknown[0], cls.model_fields)
-            raise InputError(f"the key 'options.simulation.{unknown[0]}' is unknown. {hint}")
-        try:
-            return cls.model_validate(entries)
-        except ValidationError as error:
-            problem = error.errors()[0]
-            place = ".".join(map(str, ("options.simulation", *problem["loc"])))
-            cause = problem["msg"].removeprefix("Value error, ")
-            raise InputError(f"{place} cannot be used. {cause}.") from None
 
     @model_validator(mode="after")
     def _is_an_economy(self) -> Self:
@@ -127,9 +113,8 @@ def simulate(design: Design, shares: str = "workers") -> tuple[pd.DataFrame, pd.
 
     table = _wide(design, ids, frequency=frequency, wage=wage).assign(population=1.0)
     m = equilibrium(Regions(table), pd.Series({ONLY_INDUSTRY: 1.0}), Options())
-    set_values(m, ONLY_INDUSTRY, stated := design.of_equilibrium)
-    scale_income(m)
-    solve(Model(m, parameters=[parameter(m, ONLY_INDUSTRY, each) for each in stated]))
+    set_values(m, ONLY_INDUSTRY, design.of_equilibrium)
+    solve(model_of(m))
     wage_share, demand, log_cost = (
         evaluate(list(each.values())).reshape(len(ids), -1)
         for each in (m.wage_share, m.demand, m.log_cost)

@@ -167,7 +167,7 @@ def test_a_bad_option_is_named(built, options, message):
     ("design", "message"),
     [
         ({"region": 5}, "Did you mean 'regions'"),
-        ({"firms": 0}, "options.simulation.firms cannot be used"),
+        ({"firms": 0}, "options.simulation: 'firms' is 0, but should be greater"),
         ({"technology": 4}, "hire every type only if"),
         ({"wages": [1, 2]}, "one entry for each type"),
     ],

@@ -25,6 +25,7 @@ _WORKERS = ("counterfactual_objects.mat", "master_stacked.xlsx")
 RECIPES = {
     "china/made/cities.csv": Recipe("china", "cities", (*_CITIES, *_WORKERS)),
     "china/made/migrant_workers.csv": Recipe("china", "migrant_workers", _WORKERS),
+    "china/made/provinces.csv": Recipe("china", "provinces", ("census_county_2010_v1.xlsx",)),
 }
 
 

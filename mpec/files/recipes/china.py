@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.io import loadmat
 
 from mpec.files.sections import Reading
+from mpec.files.shipped import shipped_folder
 from mpec.files.tables import Table
 
 # By the first two digits of a prefecture's code.
@@ -26,6 +27,7 @@ CENSUS = {
     "registered": "户籍人口",
     "from_other_provinces": "迁入人口（人）-外省",
 }
+NON_FARM_HUKOU = "非农业户口人口比重（%）"
 # cityinfo.csv misspells Bozhou, and puts these two cities 225 and 97 km from their seats.
 SPELLINGS = {"毫州市": "亳州市"}
 MISPLACED = ["Chongqing", "Simao"]
@@ -80,6 +82,19 @@ def _natives(cities: pd.DataFrame, whole: pd.Series, workers: pd.DataFrame) -> p
     local = cities["residents"] - cities["from_other_provinces"]
     sizes = part * cities["registered"] + (1 - part) * local
     return (province.map(stayed + left) * sizes / sizes.groupby(province).transform("sum")).round()
+
+
+def provinces(census: Path) -> pd.DataFrame:
+    """Cheng, Morrow and Tacharoen's 25 provinces, with the share who have a non-farm hukou.
+
+    The census gives one share for all of a province's people, so each type of worker has that.
+    """
+    table = pd.read_csv(shipped_folder("data") / "cheng-morrow-tacharoen-provinces.csv")
+    counts = Table(census, {"code": CENSUS["code"], "hukou": NON_FARM_HUKOU}, how=Reading())
+    codes = table["id"].map({name: 10_000 * code for code, name in PROVINCES.items()})
+    share = _looked_up(counts, "hukou", counts.numbers("code", may_be_empty=True), codes) / 100
+    types = table.filter(like="wage_").columns.str.removeprefix("wage_")
+    return table.assign(**{f"hukou_{each}": share for each in types})
 
 
 def _looked_up(table: Table, column: str, keys: pd.Series, wanted: pd.Series) -> pd.Series:

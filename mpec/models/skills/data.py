@@ -14,7 +14,7 @@ import pandas as pd
 
 from mpec.errors import InputError, listing, suggestion
 from mpec.study.inputs import Inputs
-from mpec.study.parts.options import one_of
+from mpec.study.parts.options import one_of, within
 
 # The first of each is the default.
 CHOICES = {
@@ -56,6 +56,7 @@ class Options:
     location_controls: Sequence[str] = ()
     outcomes: Sequence[str] = ()
     industries: Sequence[str] = ()
+    trade_elasticity: float = 0.0
 
     @classmethod
     def read(cls, inputs: Inputs) -> Self:
@@ -66,7 +67,9 @@ class Options:
                 f"{listing(sorted(both))} is in both options.firm_controls and "
                 "options.region_controls. Rename one of the columns."
             )
-        return cls(**given)
+        return cls(
+            **given, trade_elasticity=within(inputs, "trade_elasticity", 0.0, 0, closed=True)
+        )
 
     def require_among(self, known: Mapping[str, Sequence[str]], source: str) -> None:
         """Refuse an entry of a list that `source`, which has only those `known`, cannot serve."""

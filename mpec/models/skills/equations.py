@@ -17,16 +17,22 @@ type. Wages clear each market, and firms enter until they expect no profit:
     appeal(i)     = (a(i) m(i)^k w(i)^(1 − k))^(θ/β)
     wage_share(i) = appeal(i) / Σ appeal
     unit cost c   = ((Σ appeal)^(β/θ) / (f (k − 1)))^(1/(1 − k))                        (2.10)
-    a(i) w(i)     = demand(i) × income × Σt spending(t) αL(t) wage_share(t, i)          (3.6)
-    firms a head  ∝ spending(t) × income × c(t, r)^(−αL(t))                             (3.7)
+    a(i) w(i)     = demand(i) × income × Σt spending(t) sales(t) αL(t) wage_share(t, i) (3.6)
+    firms a head  ∝ spending(t) × sales(t) × income × c(t)^(−αL(t))                     (3.7)
 
 Income a head is the numeraire, and so fixes the prices of capital and materials. `demand` is 1 in
 the paper. Here it stands for the employers that the data leave out. In an experiment it keeps its
 pattern across types, and `demand_scale` moves so that the region's wage bill stays the same share
 of labour's income, as it does in the paper (appendix A.1).
+
+`sales` is 1 in the paper too, so a region's mean wage is fixed. With a trade elasticity ε, buyers
+turn to the regions whose costs fall, and spend as much on each industry as before:
+
+    sales(t)      ∝ (c(t) / its baseline)^(−ε αL(t))
 """
 
 from collections.abc import Mapping
+from itertools import product
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -116,6 +122,7 @@ def equilibrium(
 
     _declare_technology(m, options)
     _declare_hiring(m, _typical_controls(m, regions, options, controls))
+    _declare_sales(m, options.trade_elasticity)
     _declare_markets(m, regions, options)
     _declare_entry(m)
     return m
@@ -205,16 +212,40 @@ def _declare_hiring(m: Any, controls: Controls) -> None:
         return m.mean_log_cost[t] == sum(m.log_cost[t, r] for r in m.regions) / len(m.regions)
 
 
+def _declare_sales(m: Any, elasticity: float) -> None:
+    """What each region sells in each industry, over its baseline."""
+    m.wage_level = pyo.Var(m.regions, within=pyo.PositiveReals, initialize=1.0)
+    if not elasticity:
+        m.sales = pyo.Param(m.industries, m.regions, initialize=1.0)
+        return
+    m.baseline_cost = pyo.Var(m.industries, m.regions, initialize=0.0)
+    m.sales_scale = pyo.Var(m.industries, initialize=0.0)
+    m.baseline_sales = pyo.Constraint(
+        m.industries, m.regions, rule=lambda m, t, r: m.baseline_cost[t, r] == m.log_cost[t, r]
+    )
+
+    @m.Expression(m.industries, m.regions)
+    def sales(m: Any, t: str, r: str) -> Any:
+        dearer = own(m.labour_elasticity, t) * (m.log_cost[t, r] - m.baseline_cost[t, r])
+        return pyo.exp(m.sales_scale[t] - elasticity * dearer)
+
+    @m.Constraint(m.industries)
+    def sales_add_up(m: Any, t: str) -> Any:
+        before = sum(m.population[r] * m.wage_level[r] for r in m.regions)
+        return sum(m.population[r] * m.wage_level[r] * m.sales[t, r] for r in m.regions) == before
+
+
 def _declare_markets(m: Any, regions: Regions, options: Options) -> None:
     is_given = f"demand_{m.types.first()}" in regions.table and options.wages == "clearing"
     demand = regions.markets("demand").to_dict() if is_given else 1.0
     m.demand = pyo.Var(m.markets, within=pyo.PositiveReals, initialize=demand)
     m.demand_scale = pyo.Var(m.regions, within=pyo.PositiveReals, initialize=1.0)
-    m.wage_level = pyo.Var(m.regions, within=pyo.PositiveReals, initialize=1.0)
     m.income = pyo.Var(within=pyo.PositiveReals, initialize=1.0)
-    m.payroll = pyo.Expression(
-        m.industries, rule=lambda m, t: m.income * m.spending[t] * own(m.labour_elasticity, t)
-    )
+
+    @m.Expression(m.industries, m.regions)
+    def payroll(m: Any, t: str, r: str) -> Any:
+        return m.income * m.spending[t] * m.sales[t, r] * own(m.labour_elasticity, t)
+
     m.earnings = pyo.Expression(m.markets, rule=lambda m, r, i: m.frequency[r, i] * m.wage[r, i])
     m.modelled_earnings = pyo.Expression(
         m.markets, rule=lambda m, r, i: m.earnings[r, i] / (m.demand[r, i] * m.demand_scale[r])
@@ -222,20 +253,20 @@ def _declare_markets(m: Any, regions: Regions, options: Options) -> None:
 
     @m.Constraint(m.markets)
     def market_clearing(m: Any, r: str, i: str) -> Any:
-        paid = sum(m.payroll[t] * m.wage_share[t, r, i] for t in m.industries)
+        paid = sum(m.payroll[t, r] * m.wage_share[t, r, i] for t in m.industries)
         return pyo.log(m.modelled_earnings[r, i]) == pyo.log(paid)
 
     m.baseline_scale = pyo.Constraint(m.regions, rule=lambda m, r: m.demand_scale[r] == 1)
 
     @m.Constraint(m.regions)
     def mean_wage(m: Any, r: str) -> Any:
-        earned = sum(m.earnings[r, i] for i in _types_in(m, r))
-        return pyo.log(m.wage_level[r]) == pyo.log(earned / sum(m.payroll.values()))
+        paid = sum(m.payroll[t, r] for t in m.industries)
+        return pyo.log(m.wage_level[r]) == pyo.log(mean_earnings(m, r) / paid)
 
     @m.Constraint(m.regions, doc="A region's workers must earn labour's share of income.")
     def wage_bill(m: Any, r: str) -> Any:
         earned = sum(m.modelled_earnings[r, i] for i in _types_in(m, r))
-        return pyo.log(earned) == pyo.log(sum(m.payroll.values()))
+        return pyo.log(earned) == pyo.log(sum(m.payroll[t, r] for t in m.industries))
 
     m.wage_bill.deactivate()
     if options.wages == "clearing":
@@ -256,12 +287,18 @@ def _declare_entry(m: Any) -> None:
     @m.Constraint(m.industries, m.regions)
     def free_entry(m: Any, t: str, r: str) -> Any:
         log_entry_cost = own(m.labour_elasticity, t) * m.log_cost[t, r]
-        return pyo.log(m.firms[t, r]) + log_entry_cost == pyo.log(m.spending[t] * m.income)
+        revenue = m.spending[t] * m.sales[t, r] * m.income
+        return pyo.log(m.firms[t, r]) + log_entry_cost == pyo.log(revenue)
 
     @m.Constraint(m.industries)
     def firms_add_up(m: Any, t: str) -> Any:
         total = sum(m.population[r] * m.firms[t, r] for r in m.regions)
         return pyo.log(m.national_firms[t]) == pyo.log(total)
+
+
+def mean_earnings(m: Any, region: str) -> Any:
+    """A region's mean wage."""
+    return sum(m.earnings[region, i] for i in _types_in(m, region))
 
 
 def _types_in(m: Any, region: str) -> list[str]:
@@ -279,29 +316,36 @@ def model_of(m: Any) -> Model:
     inversions = [Inversion(m.wage_level, m.baseline_scale)]
     if hasattr(m, "exact_wages"):
         inversions.append(Inversion(m.demand, m.exact_wages))
+    if hasattr(m, "baseline_sales"):
+        inversions.append(Inversion(m.baseline_cost, m.baseline_sales))
     parameters = [x for x in members if not x.fixed]
     return Model(m, parameters=parameters, checks=[m.wage_bill], inversions=inversions)
 
 
 def equilibrium_of_industries(inputs: Inputs, regions: Regions, options: Options) -> Any:
     """The Pyomo model, with the parameters of the table `industries`."""
-    options.require_among({}, "A run with no firms")
+    options.require_among({"region_controls": options.region_controls}, "A run with no firms")
     is_given = one_of(inputs, "human_capital", ("average", "coefficients")) == "coefficients"
     dummies = {i: f"type_coefficient_{i}" for i in regions.types[:-1] if is_given}
-    rows = read_industries(inputs, list(dummies.values()))
+    pairs = product(options.region_controls, regions.types)
+    controls = {(z, i): f"skill_coefficient_{z}_{i}" for z, i in pairs}
+    rows = read_industries(inputs, [*dummies.values(), *controls.values()])
     m = equilibrium(regions, rows["spending"] / rows["spending"].sum(), options)
     for t, row in rows.iterrows():
         set_values(m, t, {(name,): row[name] for name in INDUSTRY_LIMITS})
-        if is_given:
-            coefficients = pd.Series({i: row[column] for i, column in dummies.items()})
-        else:
-            coefficients = _clearing_on_average(m, t)
         scale = own(m.match_tail, t).value * m.frequency_coefficient[t]()
-        set_values(m, t, {("human_capital", i): np.exp(x / scale) for i, x in coefficients.items()})
+        set_values(m, t, {("skill_effect", *key): row[x] / scale for key, x in controls.items()})
+        found = {i: row[x] for i, x in dummies.items()} if is_given else _clearing_on_average(m, t)
+        set_values(m, t, {("human_capital", i): np.exp(x / scale) for i, x in found.items()})
     if not is_given:
         inputs.notes.append(
             "Human capital is not estimated. It is set so that in the average region each "
             "industry hires the types as they occur."
+        )
+    if not (is_given or controls):
+        inputs.notes.append(
+            "With no options.region_controls either, costs differ by little but wages, so do not "
+            "rank the industries by cost_ratios.csv. The experiment paper shows why."
         )
     return m
 
@@ -312,8 +356,8 @@ def _clearing_on_average(m: Any, t: str) -> pd.Series:
     Human capital must still be 1. Regions that lack the last type have none to measure.
     """
     markets = pd.MultiIndex.from_tuples(list(m.markets))
-    ratios = evaluate([m.earnings[each] / m.wage_share[t, each] for each in markets])
-    excess = pd.Series(np.log(ratios), markets).unstack()
+    gaps = evaluate([pyo.log(m.earnings[each]) - m.log_appeal[t, each] for each in markets])
+    excess = pd.Series(gaps, markets).unstack()
     means = excess.sub(excess.pop(m.types.last()), axis=0).mean()
     if means.isna().any():
         raise InputError(

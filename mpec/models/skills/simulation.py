@@ -15,11 +15,11 @@ from pydantic import Field, model_validator
 from mpec.algebra import evaluate
 from mpec.arrays import Floats
 from mpec.equilibrium.model import Model
-from mpec.equilibrium.solve import solve
 from mpec.files.sections import Finite, NotNegative, Positive, Section
 from mpec.models.skills.data import MARGIN, ONLY_INDUSTRY, Firms, Options, Regions, firms_of
-from mpec.models.skills.equations import Term, equilibrium, model_of, set_values
+from mpec.models.skills.equations import Term, equilibrium, log_unit_cost, set_values
 from mpec.models.skills.moments import WAGE_POWER
+from mpec.models.skills.outcomes import wage_shares
 from mpec.study.inputs import Inputs
 
 CONTROL = "log_control"
@@ -114,14 +114,12 @@ def simulate(design: Design, shares: str = "workers") -> tuple[pd.DataFrame, pd.
     table = _wide(design, ids, frequency=frequency, wage=wage).assign(population=1.0)
     m = equilibrium(Regions(table), pd.Series({ONLY_INDUSTRY: 1.0}), Options())
     set_values(m, ONLY_INDUSTRY, design.of_equilibrium)
-    solve(model_of(m))
-    wage_share, demand, log_cost = (
-        evaluate(list(each.values())).reshape(len(ids), -1)
-        for each in (m.wage_share, m.demand, m.log_cost)
-    )
+    log_cost = evaluate([log_unit_cost(m, ONLY_INDUSTRY, x) for x in m.total_appeal.values()])
+    wage_share, earnings = wage_shares(m).to_numpy().reshape(shape), frequency * wage
+    demand = earnings / wage_share / np.exp(np.log(earnings.sum(axis=1)).mean())
 
     home = np.arange(len(ids)).repeat(design.firms)
-    firms = _firms(design, random, log_cost[home, 0], wage_share[home], wage[home], shares)
+    firms = _firms(design, random, log_cost[home], wage_share[home], wage[home], shares)
     firms.insert(0, "region", ids[home])
     observed = wage * random.lognormal(0, design.wage_error_spread, shape)
     return table.assign(**_wide(design, ids, wage=observed, demand=demand)), firms

@@ -70,6 +70,37 @@ def clearing_wages(a, spending, mean_wage, demand=1.0):
     return w
 
 
+def trading_wages(a, w, new, spending, population, elasticity):
+    """Wages at the frequencies `new`, if buyers turn to cheaper regions. Also each one's sales."""
+    demand = np.divide(a * w, paid(a, w, spending), out=np.ones(a.shape), where=a > 0)
+    bill, before = (a * w).sum(axis=1), {t: hiring(a, w, x)[0] for t, x in INDUSTRIES.items()}
+    labour = {t: spending[t] * x.labour for t, x in INDUSTRIES.items()}
+    for _ in range(600):
+        sales, wanted = {}, 0
+        for t, x in INDUSTRIES.items():
+            cost, share = hiring(new, w, x)
+            wish = (cost / before[t]) ** (-elasticity * x.labour)
+            sales[t] = wish / np.average(wish, weights=population * bill)
+            wanted += demand * labour[t] * sales[t][:, None] * share
+        due = bill * sum(labour[t] * sales[t] for t in sales) / sum(labour.values())
+        wanted *= (due / wanted.sum(axis=1))[:, None]
+        w = w * np.divide(wanted, new * w, out=np.ones(a.shape), where=a > 0) ** 0.2
+    return w, sales
+
+
+def printed_costs(industries, provinces, hukou=0.0):
+    """Unit costs by province and industry, from the first stages that the paper prints."""
+    a, w = (provinces.filter(like=stem).to_numpy() for stem in ("frequency", "wage"))
+    costs = {}
+    for name, row in industries.iterrows():
+        theta, k = row["technology"], row["match_tail"]
+        scale = k * theta / (theta + k - k * theta)
+        industry = Industry(theta, k, np.exp(np.append(row.filter(like="type_"), 0) / scale))
+        shift = np.outer(hukou, row.filter(like="hukou")) / scale
+        costs[name] = hiring(a / a.sum(axis=1, keepdims=True), w, industry, shift)[0]
+    return pd.DataFrame(costs)
+
+
 def country(regions=12, firms=4, noise=0.2, controls=False, shares="workers", clearing=False):
     """A user's two tables. The first region has no workers of the middle type.
 

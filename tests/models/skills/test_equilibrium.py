@@ -11,7 +11,7 @@ from mpec.models.skills.data import Options, Regions
 from mpec.models.skills.equations import equilibrium, model_of
 from mpec.models.skills.outcomes import market_tables
 from tests.models.skills import reference
-from tests.models.skills.reference import INDUSTRIES, TYPES, columns
+from tests.models.skills.reference import INDUSTRIES, PERMITS, TYPES, columns
 
 GIVEN = {"human_capital": "coefficients"}
 SPENDING = dict(zip(INDUSTRIES, (0.3, 0.7), strict=True))
@@ -94,7 +94,9 @@ def doubled():
     ],
 )
 def test_a_new_mix_moves_wages_costs_and_firms(folder, name, overrides, supply):
-    places = mpec.run_experiment(folder, name, overrides=overrides).tables["places.csv"]
+    result = mpec.run_experiment(folder, name, overrides=overrides)
+    assert name == "mine" or "its mean wage cannot move" in " ".join(result.notes)
+    places = result.tables["places.csv"]
     a = supply / supply.sum(axis=1, keepdims=True)
     demand = np.divide(A * W, reference.paid(A, W, SPENDING), out=np.ones(A.shape), where=A > 0)
     wages = reference.clearing_wages(a, SPENDING, (A * W).sum(axis=1), demand)
@@ -108,6 +110,62 @@ def test_a_new_mix_moves_wages_costs_and_firms(folder, name, overrides, supply):
     assert abs(change[2]) > 1
     density = after**-wood.labour / np.average(after**-wood.labour, weights=REGIONS["population"])
     assert places["firm_density.Wood"].to_numpy() == pytest.approx(density)
+
+
+def test_the_mean_wage_moves_only_with_trade_and_as_iteration_finds(folder):
+    options = {"region": "002", "type": "low", "trade_elasticity": 3}
+    tables = mpec.run_experiment(folder, "closures", overrides={"options": options}).tables
+    fixed, traded = (tables[f"places-{each}.csv"].loc[REGIONS["id"]] for each in ("paper", "trade"))
+    before = fixed.filter(like="_baseline").to_numpy()
+    assert traded.filter(like="_baseline").to_numpy() == pytest.approx(before, nan_ok=True)
+    assert fixed["mean_wage_pct"].to_numpy() == pytest.approx(0, abs=1e-8)
+
+    a, people = doubled() / doubled().sum(axis=1, keepdims=True), REGIONS["population"].to_numpy()
+    wages, sales = reference.trading_wages(A, W, a, SPENDING, people, 3)
+    assert wages_in(traded) == pytest.approx(np.where(A > 0, wages, np.nan), nan_ok=True)
+    firms = sales["Wood"] / reference.hiring(a, wages, INDUSTRIES["Wood"])[0] ** 0.25
+    density = firms / np.average(firms, weights=people)
+    assert traded["firm_density.Wood"].to_numpy() == pytest.approx(density)
+    assert people @ traded["mean_wage"] == pytest.approx(people @ (A * W).sum(axis=1))
+    rise = 100 * (a[2] @ wages[2] / (A[2] @ W[2]) - 1)
+    assert abs(rise) > 1
+    assert list(tables["closures.csv"].loc["mean_wage_pct"]) == pytest.approx([0, rise], abs=1e-6)
+
+
+@pytest.mark.parametrize("wages", ["exact", "clearing"])
+def test_with_one_industry_trade_gives_the_closed_forms_mean_wage(built, industries, wages):
+    regions, x, elasticity = REGIONS[1:], INDUSTRIES["Wood"], 5
+    options = GIVEN | {"trade_elasticity": elasticity, "wages": wages}
+    study, _ = built(options, regions=regions, industries=industries[1:])
+    mpec.solve(study.model)
+    change = mpec.Change(scale={"supply.002,high": 3})
+    places = mpec.Baseline(study.model, study.places).run(change).places
+    a, w = A[1:], places[[f"wage.{each}_baseline" for each in TYPES]].to_numpy()
+    new = a * [[1, 1, 1], [1, 1, 3], [1, 1, 1]]
+    new /= new.sum(axis=1, keepdims=True)
+    # Relative wages follow the mix, and a fixed wage bill would set their level.
+    fixed = w * (new / a) ** (x.theta - 1)
+    fixed *= ((a * w).sum(axis=1) / (new * fixed).sum(axis=1))[:, None]
+    saving = reference.hiring(a, w, x)[0] / reference.hiring(new, fixed, x)[0]
+    rise = saving ** (elasticity * x.labour / (1 + elasticity * x.labour))
+    rise /= np.average(rise, weights=regions["population"] * (a * w).sum(axis=1))
+    assert places["mean_wage_pct"].to_numpy() == pytest.approx(100 * (rise - 1))
+
+
+def test_a_regions_control_shifts_the_human_capital_of_given_industries(built, industries):
+    # Equation 4.1 has kθ/β times the effect on log human capital.
+    scales = [[x.k * x.theta / (x.theta + x.k - x.k * x.theta)] for x in INDUSTRIES.values()]
+    given = industries.assign(**reference.wide(skill_coefficient_permits=scales * PERMITS))
+    study, _ = built(GIVEN | {"region_controls": ["permits"]}, regions=REGIONS, industries=given)
+    costs = np.exp(mpec.solve(study.model)["log_cost"].to_numpy()).reshape(2, -1)
+    shift = columns(REGIONS, "permits") * PERMITS
+    expected = [reference.hiring(A, W, x, shift)[0] for x in INDUSTRIES.values()]
+    assert costs == pytest.approx(np.array(expected))
+
+
+def test_industries_that_are_not_the_papers_are_not_compared_with_it(folder):
+    with pytest.raises(mpec.InputError, match="has 1 of the paper's, and a comparison needs 3"):
+        mpec.run_experiment(folder, "paper")
 
 
 @pytest.mark.parametrize(

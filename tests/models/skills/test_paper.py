@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import spearmanr
 
 import mpec
 from mpec.models.skills.estimation import NoTechnology, behind_hiring
@@ -36,6 +37,7 @@ PREDICTED = pd.Series(
 def simulated(tmp_path_factory):
     run = mpec.load_run("skills", overrides={"options.draws": 0})
     mpec.estimate_run(run, out := tmp_path_factory.mktemp("skills") / "out")
+    mpec.run_experiment(out, "paper", out / "paper")
     return lambda name, keys="name": pd.read_csv(out / f"{name}.csv", index_col=keys)
 
 
@@ -52,6 +54,17 @@ def test_the_true_parameters_give_the_predicted_coefficients(simulated):
     assert truth.notna().all()
 
 
+def test_the_experiment_sets_both_estimators_beside_table_a2(simulated):
+    found = simulated("paper/comparison", "finding").loc[PREDICTED.index]
+    assert found["paper"].to_numpy() == pytest.approx(PREDICTED, rel=0.07)
+    assert found["truth"].to_numpy() == pytest.approx(PREDICTED, abs=5e-4)
+    for column, estimator in {"papers_choices": "two_stage", "this_run": "intervals"}.items():
+        rows = simulated(estimator).loc[PREDICTED.index]
+        assert found[column].to_numpy() == pytest.approx(rows["estimate"])
+        upper = rows["estimate"] + 1.959964 * rows["std_error"]
+        assert found[f"{column}_upper"].to_numpy() == pytest.approx(upper)
+
+
 def test_only_productivity_net_of_labour_costs_has_its_true_effect(simulated):
     slopes = simulated("performance", ["measure", "outcome"])
     misses = (slopes["estimate"] - OUTCOME_SLOPE) / slopes["std_error"]
@@ -59,42 +72,58 @@ def test_only_productivity_net_of_labour_costs_has_its_true_effect(simulated):
     assert (misses[["employment", "wage_bill"]] < -2).all()
 
 
-def behind(industry, shares):
-    row = PRINTED.loc[industry]
-    found = behind_hiring({FREQUENCY: row[FREQUENCY[0]], WAGE: row[WAGE[0]]}, shares)
-    return found["match_tail",], found["technology",]
+@pytest.fixture(scope="module")
+def provinces(tmp_path_factory):
+    mpec.solve_run(mpec.load_run("skills-provinces"), out := tmp_path_factory.mktemp("skills"))
+    return mpec.run_experiment(out, "paper").tables
 
 
-def test_the_two_kinds_of_share_give_general_machinery_two_technologies():
-    assert behind("General Machinery", "workers") == pytest.approx((1.94, 1.30), abs=0.005)
-    assert behind("General Machinery", "wage_bill") == pytest.approx((2.50, 1.22), abs=0.005)
+def test_the_two_kinds_of_share_give_general_machinery_two_technologies(provinces):
+    row = provinces["shares.csv"].loc["General Machinery"]
+    assert list(row.filter(like="by_workers")) == pytest.approx([1.94, 1.30], abs=0.005)
+    assert list(row.filter(like="by_wage_bill")) == pytest.approx([2.50, 1.22], abs=0.005)
 
 
-def test_all_of_table_2_follows_from_shares_of_the_wage_bill():
-    found = np.array([behind(name, "wage_bill") for name in PRINTED.index])
-    misses = np.abs(found - PRINTED[["match_tail", "technology"]].to_numpy())
-    assert (misses < 0.3 * PRINTED[["match_tail_error", "technology_error"]].to_numpy()).all()
+@pytest.mark.parametrize("name", ["match_tail", "technology"])
+def test_all_of_table_2_follows_from_shares_of_the_wage_bill(provinces, name):
+    misses = provinces["shares.csv"][f"{name}_by_wage_bill"] - PRINTED[name]
+    assert (misses.abs() / PRINTED[f"{name}_error"] < 0.3).all()
 
 
-@pytest.mark.parametrize(
-    "industry", ["Food Manufacturing", "Leather & Fur", "Rubber", "Transport Equipment"]
-)
-def test_with_shares_of_workers_some_industries_have_no_technology(industry):
-    with pytest.raises(NoTechnology, match="one below -1"):
-        behind(industry, "workers")
+def test_with_shares_of_workers_some_industries_have_no_technology(provinces):
+    lacking = ["Food Manufacturing", "Leather & Fur", "Rubber", "Transport Equipment"]
+    assert list(provinces["shares.csv"].query("match_tail_by_workers.isna()").index) == lacking
+    for _, row in PRINTED.loc[lacking].iterrows():
+        with pytest.raises(NoTechnology, match="one below -1"):
+            behind_hiring({each: row[each[0]] for each in (FREQUENCY, WAGE)}, "workers")
 
 
-def test_the_provinces_costs_need_no_other_file(tmp_path):
-    overrides = {"options.human_capital": "coefficients"}
-    places = mpec.solve_run(mpec.load_run("skills-provinces", overrides=overrides), tmp_path).places
-    ratios = pd.read_csv(tmp_path / "cost_ratios.csv", index_col="industry")
-    a, w = (PROVINCES.filter(like=stem).to_numpy() for stem in ("frequency", "wage"))
-    for name, row in PRINTED.iterrows():
-        theta, k = row["technology"], row["match_tail"]
-        logs = np.append(row.filter(like="type_"), 0) * (theta + k - k * theta) / (k * theta)
-        industry = reference.Industry(theta, k, np.exp(logs))
-        cost = reference.hiring(a / a.sum(axis=1, keepdims=True), w, industry)[0]
-        assert places[f"unit_cost.{name}"].to_numpy() == pytest.approx(cost)
-        ratio = np.divide(*np.percentile(cost, [75, 25]))
-        assert list(ratios.loc[name]) == pytest.approx([ratio, ratio ** row["labour_elasticity"]])
-    assert places.shape[0] == 25
+def test_the_provinces_costs_are_the_references_and_need_no_other_file(provinces):
+    found = provinces["comparison.csv"]["papers_choices"]
+    costs = reference.printed_costs(PRINTED, PROVINCES)
+    ratios = costs.quantile(0.75) / costs.quantile(0.25)
+    assert list(found["cost_ratio." + PRINTED.index]) == pytest.approx(ratios)
+    most = (ratios ** PRINTED["labour_elasticity"]).max()
+    assert found["max_productivity_ratio"] == pytest.approx(most)
+    assert found["rank_with_table_4"] == pytest.approx(spearmanr(ratios, PRINTED["cost_ratio"])[0])
+    level = PRINTED["location_constant_error"] / PRINTED["location_error"]
+    assert found["level_miss"] == pytest.approx((np.log(costs).mean() - level).std())
+
+
+def test_the_ranking_is_the_papers_only_where_supply_moves_costs(provinces):
+    table = provinces["comparison.csv"]
+    printed, average = table["papers_choices"], table["this_run"]
+    assert average["rank_with_table_4"] < 0 < printed["rank_with_table_4"]
+    assert average["supply_term"] < average["wage_term"] / 4 < printed["supply_term"] / 2
+    assert average["terms_correlation"] < 0 < average["rank_with_match_tail"]
+    assert table.loc["rank_with_match_tail", ["paper", "papers_choices"]].max() < 0
+    assert table.loc["cost_ratio.Transport Equipment", "paper"] == 4.01
+
+
+def test_a_regressions_errors_betray_the_mean_and_spread_of_its_regressor():
+    random, count = np.random.default_rng(0), 200
+    rows = pd.DataFrame({"cost": random.normal(12, 0.3, count), "port": random.random(count)})
+    rows["y"] = random.normal(size=count) - rows["cost"]
+    errors = mpec.regress("y ~ cost + port", rows).table["std_error"]
+    assert errors["Intercept"] / errors["cost"] == pytest.approx(12, abs=0.1)
+    assert 1 / (errors["cost"] * np.sqrt(count)) == pytest.approx(0.3, rel=0.2)

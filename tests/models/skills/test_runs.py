@@ -154,6 +154,7 @@ def test_an_impossible_industry_is_named(built, industries, column, value):
         ({"shares": "heads"}, "shares cannot be 'heads'. Choose from: workers, wage_bill"),
         ({"industries": ["Wod"]}, "Did you mean 'Wood'"),
         ({"firm_controls": ["region"]}, "region is a label"),
+        ({"trade_elasticity": -1}, "options.trade_elasticity is -1"),
         ({"draws": 1}, "options.draws is 1"),
         ({"simulation": {"seed": 1}}, "one, and only one"),
     ],

@@ -39,7 +39,8 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
-from mpec.algebra import evaluate
+from mpec.algebra.lowering import rule_values
+from mpec.algebra.templates import Formula, templates
 from mpec.equilibrium.inversion import Inversion
 from mpec.equilibrium.model import Model
 from mpec.equilibrium.names import index_text
@@ -89,6 +90,13 @@ def _key(m: Any, industry: Any, index: tuple[Any, ...]) -> tuple[Any, ...]:
     return (industry, *index) if len(m.industries) > 1 else index
 
 
+def values_of(family: Any, *levels: str) -> pd.Series:
+    """The present values of an indexed component, by these `levels` of its index."""
+    keys = list(family)
+    values = rule_values(family.model(), lambda _, *key: family[key], keys)
+    return pd.Series(values, pd.Index(keys).set_names(levels))
+
+
 def _by_industry(m: Any, *sets: Any, **settings: Any) -> Any:
     return pyo.Var(*_key(m, m.industries, sets), **settings)
 
@@ -105,6 +113,7 @@ def equilibrium(
     m.regions = pyo.Set(initialize=list(regions.table.index))
     m.types = pyo.Set(initialize=regions.types)
     m.markets = pyo.Set(initialize=list(wages.index))
+    m.types_in = pyo.Set(m.regions, initialize=lambda m, r: list(wages[r].index))
     m.spending = pyo.Param(m.industries, initialize=spending.to_dict(), doc="σ")
     m.population = pyo.Param(m.regions, initialize=(population / population.sum()).to_dict())
     m.observed_wage = pyo.Param(m.markets, initialize=wages.to_dict())
@@ -114,17 +123,16 @@ def equilibrium(
     m.search_cost = pyo.Param(initialize=1.0, doc="f", **changeable)
     supply = regions.frequency.stack().dropna().to_dict()
     m.supply = pyo.Param(m.markets, initialize=supply, **changeable)
-    m.workforce = pyo.Expression(
-        m.regions, rule=lambda m, r: sum(m.supply[r, i] for i in _types_in(m, r))
-    )
-    m.frequency = pyo.Expression(m.markets, rule=lambda m, r, i: m.supply[r, i] / m.workforce[r])
+    m.workforce = Formula(m.regions, rule=lambda m, r: sum(m.supply[r, i] for i in m.types_in[r]))
+    m.frequency = Formula(m.markets, rule=lambda m, r, i: m.supply[r, i] / m.workforce[r])
     m.wage = pyo.Var(m.markets, within=pyo.PositiveReals, initialize=wages.to_dict())
 
     _declare_technology(m, options)
-    _declare_hiring(m, _typical_controls(m, regions, options, controls))
-    _declare_sales(m, options.trade_elasticity)
-    _declare_markets(m, regions, options)
-    _declare_entry(m)
+    with templates():
+        _declare_hiring(m, _typical_controls(m, regions, options, controls))
+        _declare_sales(m, options.trade_elasticity)
+        _declare_markets(m, regions, options)
+        _declare_entry(m)
     return m
 
 
@@ -181,25 +189,21 @@ def _declare_hiring(m: Any, controls: Controls) -> None:
         m.industries, rule=lambda m, t: own(m.technology, t) / m.variety[t]
     )
 
-    @m.Expression(m.industries, m.markets)
     def log_appeal(m: Any, t: str, r: str, i: str) -> Any:
-        shift = sum(own(m.skill_effect, t, name, i) * z[t, r, i] for name, z in controls.items())
+        shift = sum([own(m.skill_effect, t, name, i) * z[t, r, i] for name, z in controls.items()])
         skill, k = pyo.log(own(m.human_capital, t, i)) + shift, own(m.match_tail, t)
-        wage = pyo.log(m.wage[r, i] / m.wage_unit)
-        return m.frequency_coefficient[t] * (
-            pyo.log(m.frequency[r, i]) + k * skill + (1 - k) * wage
-        )
+        supply, wage = pyo.log(m.frequency[r, i]), pyo.log(m.wage[r, i] / m.wage_unit)
+        return m.frequency_coefficient[t] * (supply + k * skill + (1 - k) * wage)
 
-    @m.Expression(m.industries, m.regions, m.types)
-    def appeal(m: Any, t: str, r: str, i: str) -> Any:
-        return pyo.exp(m.log_appeal[t, r, i]) if (r, i) in m.markets else 0.0
+    def total_appeal(m: Any, t: str, r: str) -> Any:
+        return sum(pyo.exp(m.log_appeal[t, r, i]) for i in m.types_in[r])
 
-    m.total_appeal = pyo.Expression(
-        m.industries, m.regions, rule=lambda m, t, r: sum(m.appeal[t, r, i] for i in m.types)
-    )
-    m.wage_share = pyo.Expression(
-        m.industries, m.markets, rule=lambda m, t, r, i: m.appeal[t, r, i] / m.total_appeal[t, r]
-    )
+    def wage_share(m: Any, t: str, r: str, i: str) -> Any:
+        return pyo.exp(m.log_appeal[t, r, i]) / m.total_appeal[t, r]
+
+    m.log_appeal = Formula(m.industries, m.markets, rule=log_appeal)
+    m.total_appeal = Formula(m.industries, m.regions, rule=total_appeal)
+    m.wage_share = Formula(m.industries, m.markets, rule=wage_share)
     m.log_cost = pyo.Var(m.industries, m.regions, initialize=0.0)
     m.mean_log_cost = pyo.Var(m.industries, initialize=0.0)
 
@@ -242,12 +246,18 @@ def _declare_markets(m: Any, regions: Regions, options: Options) -> None:
     m.demand_scale = pyo.Var(m.regions, within=pyo.PositiveReals, initialize=1.0)
     m.income = pyo.Var(within=pyo.PositiveReals, initialize=1.0)
 
-    @m.Expression(m.industries, m.regions)
     def payroll(m: Any, t: str, r: str) -> Any:
         return m.income * m.spending[t] * m.sales[t, r] * own(m.labour_elasticity, t)
 
-    m.earnings = pyo.Expression(m.markets, rule=lambda m, r, i: m.frequency[r, i] * m.wage[r, i])
-    m.modelled_earnings = pyo.Expression(
+    m.payroll = Formula(m.industries, m.regions, rule=payroll)
+    m.labour_income = Formula(
+        m.regions, rule=lambda m, r: sum(m.payroll[t, r] for t in m.industries)
+    )
+    m.earnings = Formula(m.markets, rule=lambda m, r, i: m.frequency[r, i] * m.wage[r, i])
+    m.mean_earnings = Formula(
+        m.regions, rule=lambda m, r: sum(m.earnings[r, i] for i in m.types_in[r])
+    )
+    m.modelled_earnings = Formula(
         m.markets, rule=lambda m, r, i: m.earnings[r, i] / (m.demand[r, i] * m.demand_scale[r])
     )
 
@@ -260,13 +270,12 @@ def _declare_markets(m: Any, regions: Regions, options: Options) -> None:
 
     @m.Constraint(m.regions)
     def mean_wage(m: Any, r: str) -> Any:
-        paid = sum(m.payroll[t, r] for t in m.industries)
-        return pyo.log(m.wage_level[r]) == pyo.log(mean_earnings(m, r) / paid)
+        return pyo.log(m.wage_level[r]) == pyo.log(m.mean_earnings[r] / m.labour_income[r])
 
     @m.Constraint(m.regions, doc="A region's workers must earn labour's share of income.")
     def wage_bill(m: Any, r: str) -> Any:
-        earned = sum(m.modelled_earnings[r, i] for i in _types_in(m, r))
-        return pyo.log(earned) == pyo.log(sum(m.payroll[t, r] for t in m.industries))
+        earned = sum(m.modelled_earnings[r, i] for i in m.types_in[r])
+        return pyo.log(earned) == pyo.log(m.labour_income[r])
 
     m.wage_bill.deactivate()
     if options.wages == "clearing":
@@ -296,19 +305,11 @@ def _declare_entry(m: Any) -> None:
         return pyo.log(m.national_firms[t]) == pyo.log(total)
 
 
-def mean_earnings(m: Any, region: str) -> Any:
-    """A region's mean wage."""
-    return sum(m.earnings[region, i] for i in _types_in(m, region))
-
-
-def _types_in(m: Any, region: str) -> list[str]:
-    return [i for i in m.types if (region, i) in m.markets]
-
-
 def model_of(m: Any) -> Model:
     """The `Model` of `m`, once that holds the parameters to start from."""
     # Income starts where the markets clear on average.
-    excess = evaluate([each.expr.arg(0) - each.expr.arg(1) for each in m.wage_bill.values()])
+    earned = values_of(m.modelled_earnings, "region", "type").groupby("region").sum()
+    excess = np.log(earned / values_of(m.labour_income, "region"))
     m.income.set_value(m.income.value * float(np.exp(excess.mean())))
     families = [m.component(name) for name in PARAMETERS]
     members = [each for family in families if family is not None for each in family.values()]
@@ -326,17 +327,19 @@ def equilibrium_of_industries(inputs: Inputs, regions: Regions, options: Options
     """The Pyomo model, with the parameters of the table `industries`."""
     options.require_among({"region_controls": options.region_controls}, "A run with no firms")
     is_given = one_of(inputs, "human_capital", ("average", "coefficients")) == "coefficients"
-    dummies = {i: f"type_coefficient_{i}" for i in regions.types[:-1] if is_given}
+    dummies = {f"type_coefficient_{i}": i for i in regions.types[:-1] if is_given}
     pairs = product(options.region_controls, regions.types)
     controls = {(z, i): f"skill_coefficient_{z}_{i}" for z, i in pairs}
-    rows = read_industries(inputs, [*dummies.values(), *controls.values()])
+    rows = read_industries(inputs, [*dummies, *controls.values()])
     m = equilibrium(regions, rows["spending"] / rows["spending"].sum(), options)
+    scales = {}
     for t, row in rows.iterrows():
         set_values(m, t, {(name,): row[name] for name in INDUSTRY_LIMITS})
-        scale = own(m.match_tail, t).value * m.frequency_coefficient[t]()
+        scales[t] = scale = row["match_tail"] * m.frequency_coefficient[t]()
         set_values(m, t, {("skill_effect", *key): row[x] / scale for key, x in controls.items()})
-        found = {i: row[x] for i, x in dummies.items()} if is_given else _clearing_on_average(m, t)
-        set_values(m, t, {("human_capital", i): np.exp(x / scale) for i, x in found.items()})
+    found = rows[list(dummies)].rename(columns=dummies) if is_given else _clearing_on_average(m)
+    for t, row in found.iterrows():
+        set_values(m, t, {("human_capital", i): np.exp(x / scales[t]) for i, x in row.items()})
     if not is_given:
         inputs.notes.append(
             "Human capital is not estimated. It is set so that in the average region each "
@@ -350,18 +353,17 @@ def equilibrium_of_industries(inputs: Inputs, regions: Regions, options: Options
     return m
 
 
-def _clearing_on_average(m: Any, t: str) -> pd.Series:
-    """The coefficients of the types, if the mean log excess of supply over hires is to be zero.
+def _clearing_on_average(m: Any) -> pd.DataFrame:
+    """The coefficients by industry and type that leave no mean log excess of supply over hires.
 
     Human capital must still be 1. Regions that lack the last type have none to measure.
     """
-    markets = pd.MultiIndex.from_tuples(list(m.markets))
-    gaps = evaluate([pyo.log(m.earnings[each]) - m.log_appeal[t, each] for each in markets])
-    excess = pd.Series(gaps, markets).unstack()
-    means = excess.sub(excess.pop(m.types.last()), axis=0).mean()
-    if means.isna().any():
+    shares = values_of(m.wage_share, "industry", "region", "type")
+    excess = np.log(values_of(m.earnings, "region", "type") / shares).unstack("type")
+    means = excess.sub(excess.pop(m.types.last()), axis=0).groupby("industry").mean()
+    if len(apart := means.columns[means.isna().any()]):
         raise InputError(
-            f"No region has both the types {means.isna().idxmax()} and {m.types.last()}, so their "
+            f"No region has both the types {apart[0]} and {m.types.last()}, so their "
             "human capital cannot be compared. Put a type that most regions have last."
         )
     return means

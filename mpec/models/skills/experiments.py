@@ -5,7 +5,7 @@ import pandas as pd
 from mpec.errors import InputError
 from mpec.experiments.change import Change
 from mpec.experiments.results import Bundle, Experiment
-from mpec.models.skills.outcomes import experiment_outcomes, mean_wages
+from mpec.models.skills.outcomes import experiment_outcomes
 from mpec.models.skills.paper import paper
 from mpec.study.lab import Lab
 from mpec.study.parts.options import id_among, within
@@ -35,7 +35,9 @@ def closures(lab: Lab) -> Bundle:
     cases = {}
     for name, value in {"paper": 0, "trade": elasticity}.items():
         other = lab if value == own else lab.variant({"trade_elasticity": value})
-        baseline = other.baseline(outcomes=lambda m: mean_wages(m) | experiment_outcomes(m))
+        baseline = other.baseline(
+            outcomes=lambda m: {"mean_wage": m.mean_earnings} | experiment_outcomes(m)
+        )
         cases[name] = baseline.run(change)
     rows = pd.DataFrame(
         {name: x.places.loc[region].filter(like="_pct") for name, x in cases.items()}

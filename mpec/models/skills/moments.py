@@ -101,14 +101,7 @@ def equilibrium_with_firms(firms: Firms, options: Options) -> Any:
     m = equilibrium(firms.regions, firms.spending, options, firms.mean_controls(controls))
     declare_production(m, options)
     _declare_coefficients(m, options)
-
-    @m.Expression(m.industries, m.regions, m.types)
-    def typical_hiring(m: Any, t: str, r: str, i: str) -> Any:
-        if (r, i) not in m.markets:
-            return 0.0  # It has no weight in any firm's mean.
-        power = WAGE_POWER[options.shares] - 1
-        return m.log_appeal[t, r, i] + power * pyo.log(m.wage[r, i] / m.wage_unit)
-
+    m.wage_power = pyo.Param(initialize=WAGE_POWER[options.shares])
     m.firm_ids = pyo.Set(initialize=list(table.index.get_level_values("firm")))
     # Lists and not Sets, as a template cannot sum over a Set that is empty.
     m.firm_controls, m.revenue_controls = controls, options.revenue_controls
@@ -123,18 +116,19 @@ def equilibrium_with_firms(firms: Firms, options: Options) -> Any:
 
 def _log_hiring(m: Any, j: Any, t: Any, r: Any, i: Any) -> Any:
     """Log hires, but for an effect of the firm, which is the same for all its types."""
-    return m.typical_hiring[t, r, i] + _shift(m, j, t, i)
+    wage = pyo.log(m.wage[r, i] / m.wage_unit)
+    return m.log_appeal[t, r, i] + (m.wage_power - 1) * wage + _shift(m, j, t, i)
 
 
 def relative_hiring(m: Any, j: Any, t: Any, r: Any, i: Any) -> Any:
     """Log hires, less their mean over the types that the firm hires."""
-    mean = sum(m.type_weight[j, x] * _log_hiring(m, j, t, r, x) for x in m.types)
+    mean = sum(m.type_weight[j, x] * _log_hiring(m, j, t, r, x) for x in m.types_in[r])
     return _log_hiring(m, j, t, r, i) - mean
 
 
 def log_firm_cost(m: Any, j: Any, t: Any, r: Any) -> Any:
     """A firm's log unit cost of labour."""
-    total = sum(m.appeal[t, r, i] * pyo.exp(_shift(m, j, t, i)) for i in m.types)
+    total = sum(pyo.exp(m.log_appeal[t, r, i] + _shift(m, j, t, i)) for i in m.types_in[r])
     return log_unit_cost(m, t, total)
 
 

@@ -11,11 +11,10 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
-from mpec.algebra import evaluate
 from mpec.errors import InputError
 from mpec.estimation.regression.regress import regress
 from mpec.models.skills.data import LABOUR_MEASURES, Firms, Options
-from mpec.models.skills.equations import mean_earnings, name_of, own, parameter
+from mpec.models.skills.equations import name_of, own, parameter, values_of
 from mpec.models.skills.moments import log_firm_cost, log_revenue, predicted
 
 Columns: TypeAlias = dict[str, dict[str, Any]]
@@ -43,33 +42,19 @@ def _levels(m: Any) -> Columns:
     for i in m.types:
         columns[f"wage.{i}"] = {r: m.wage[r, i] for r in m.regions if (r, i) in m.markets}
     # In the paper's closure it cannot move.
-    return columns | (mean_wages(m) if hasattr(m, "baseline_sales") else {})
-
-
-def mean_wages(m: Any) -> Columns:
-    """The outcome `mean_wage`."""
-    return {"mean_wage": {r: mean_earnings(m, r) for r in m.regions}}
+    return columns | ({"mean_wage": m.mean_earnings} if hasattr(m, "baseline_sales") else {})
 
 
 def _columns(m: Any, name: str, rule: Callable[[str, str], Any]) -> Columns:
     return {name_of(m, t, (name,)): {r: rule(t, r) for r in m.regions} for t in m.industries}
 
 
-def wage_shares(m: Any) -> pd.Series:
-    """By industry, region and type. Evaluating `m.wage_share` would repeat each region's total."""
-    keys = pd.MultiIndex.from_tuples(list(m.log_appeal), names=["industry", "region", "type"])
-    return _over_total(pd.Series(np.exp(evaluate(list(m.log_appeal.values()))), keys))
-
-
-def _over_total(values: pd.Series) -> pd.Series:
-    return values / values.groupby(["industry", "region"]).transform("sum")
-
-
 def market_tables(m: Any) -> dict[str, pd.DataFrame]:
     """Whom each industry hires in each region, and Table 4."""
-    share = wage_shares(m)
-    workers = _over_total(share / [m.wage[r, i].value for _, r, i in share.index])
-    costs = np.exp(log_costs(m)).groupby("industry", sort=False)
+    share = values_of(m.wage_share, "industry", "region", "type")
+    workers = share / [m.wage[r, i].value for _, r, i in share.index]
+    workers /= workers.groupby(["industry", "region"]).transform("sum")
+    costs = np.exp(values_of(m.log_cost, "industry", "region")).groupby("industry", sort=False)
     ratio = costs.quantile(0.75) / costs.quantile(0.25)
     return {
         "hiring": pd.DataFrame({"wage_share": share, "worker_share": workers}),
@@ -129,7 +114,8 @@ def _location(m: Any, firms: Firms, options: Options) -> pd.DataFrame:
     # A total with a firm missing from it would be too low.
     by_market = firms.everyone[outcome].groupby(["industry", "region"])
     totals = by_market.agg(lambda each: each.sum(skipna=False))
-    controls, costs = _safely_named(regions, options.location_controls), log_costs(m)
+    controls = _safely_named(regions, options.location_controls)
+    costs = values_of(m.log_cost, "industry", "region")
     terms = dict(zip(controls, options.location_controls, strict=True))
     for t in m.industries:
         data = pd.DataFrame({"y": _log(totals[t] / regions["population"]), "log_cost": costs[t]})
@@ -175,11 +161,6 @@ def _safely_named(table: pd.DataFrame, names: Sequence[str]) -> dict[str, pd.Ser
 def _framed(rows: Mapping[tuple[str, str], Mapping[str, Any]], *keys: str) -> pd.DataFrame:
     table = pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(list(rows), names=keys))
     return table.fillna({"note": ""})
-
-
-def log_costs(m: Any) -> pd.Series:
-    """By industry and region."""
-    return pd.Series(m.log_cost.extract_values(), dtype=float).rename_axis(["industry", "region"])
 
 
 def _labour(m: Any) -> pd.Series:

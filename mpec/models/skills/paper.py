@@ -19,9 +19,10 @@ from scipy.special import ndtri
 from mpec.errors import InputError
 from mpec.experiments.results import Bundle
 from mpec.files.shipped import shipped_folder
+from mpec.models.skills.equations import values_of
 from mpec.models.skills.estimation import NoTechnology, behind_hiring
 from mpec.models.skills.moments import FREQUENCY, WAGE, WAGE_POWER
-from mpec.models.skills.outcomes import log_costs, market_tables
+from mpec.models.skills.outcomes import market_tables
 from mpec.study.figures import ResultView
 from mpec.study.lab import Lab
 from mpec.study.parts.comparison import beside_paper
@@ -94,10 +95,11 @@ def _ratios(cost: pd.Series, productivity: pd.Series, printed: pd.DataFrame) -> 
 
 
 def _of_costs(m: Any, printed: pd.DataFrame) -> dict[str, float]:
-    tables, costs = market_tables(m), log_costs(m).unstack("industry")[printed.index]
+    tables = market_tables(m)
+    costs = values_of(m.log_cost, "industry", "region").unstack("industry")[printed.index]
     ratios, hiring = tables["cost_ratios"].loc[printed.index], tables["hiring"].unstack("type")
     means = hiring.fillna(0).groupby("industry").mean().loc[printed.index]
-    wages = np.log(pd.Series(m.wage.extract_values()).unstack()) @ means["wage_share"].T
+    wages = np.log(values_of(m.wage, "region", "type").unstack()) @ means["wage_share"].T
     found = {
         "level_with_table_5": costs.mean().corr(printed["level"]),
         "level_miss": (costs.mean() - printed["level"]).std(),

@@ -17,9 +17,8 @@ from mpec.arrays import Floats
 from mpec.equilibrium.model import Model
 from mpec.files.sections import Finite, NotNegative, Positive, Section
 from mpec.models.skills.data import MARGIN, ONLY_INDUSTRY, Firms, Options, Regions, firms_of
-from mpec.models.skills.equations import Term, equilibrium, log_unit_cost, set_values
+from mpec.models.skills.equations import Term, equilibrium, log_unit_cost, set_values, values_of
 from mpec.models.skills.moments import WAGE_POWER
-from mpec.models.skills.outcomes import wage_shares
 from mpec.study.inputs import Inputs
 
 CONTROL = "log_control"
@@ -115,7 +114,10 @@ def simulate(design: Design, shares: str = "workers") -> tuple[pd.DataFrame, pd.
     m = equilibrium(Regions(table), pd.Series({ONLY_INDUSTRY: 1.0}), Options())
     set_values(m, ONLY_INDUSTRY, design.of_equilibrium)
     log_cost = evaluate([log_unit_cost(m, ONLY_INDUSTRY, x) for x in m.total_appeal.values()])
-    wage_share, earnings = wage_shares(m).to_numpy().reshape(shape), frequency * wage
+    wage_share, earnings = (
+        values_of(m.wage_share, "industry", "region", "type").to_numpy().reshape(shape),
+        frequency * wage,
+    )
     demand = earnings / wage_share / np.exp(np.log(earnings.sum(axis=1)).mean())
 
     home = np.arange(len(ids)).repeat(design.firms)

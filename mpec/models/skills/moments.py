@@ -20,6 +20,7 @@ import pandas as pd
 import pyomo.environ as pyo
 
 from mpec.algebra.lowering import rule_values
+from mpec.algebra.templates import Formula
 from mpec.estimation.likelihoods import Gaussian, Multinomial
 from mpec.models.skills.data import Firms, Options
 from mpec.models.skills.equations import (
@@ -101,7 +102,12 @@ def equilibrium_with_firms(firms: Firms, options: Options) -> Any:
     m = equilibrium(firms.regions, firms.spending, options, firms.mean_controls(controls))
     declare_production(m, options)
     _declare_coefficients(m, options)
-    m.wage_power = pyo.Param(initialize=WAGE_POWER[options.shares])
+
+    def typical_hiring(m: Any, t: str, r: str, i: str) -> Any:
+        return m.log_appeal[t, r, i] + power * pyo.log(m.wage[r, i] / m.wage_unit)
+
+    power = WAGE_POWER[options.shares] - 1
+    m.typical_hiring = Formula(m.industries, m.markets, rule=typical_hiring)
     m.firm_ids = pyo.Set(initialize=list(table.index.get_level_values("firm")))
     # Lists and not Sets, as a template cannot sum over a Set that is empty.
     m.firm_controls, m.revenue_controls = controls, options.revenue_controls
@@ -111,19 +117,22 @@ def equilibrium_with_firms(firms: Firms, options: Options) -> Any:
     weights = 1 / firms.log_hired.groupby("firm").transform("size")
     weights = weights.droplevel(["industry", "region"]).to_dict()
     m.type_weight = pyo.Param(m.firm_ids, m.types, initialize=weights, default=0.0)
+    m.mean_hiring = Formula(list(table.index), rule=_mean_hiring)
     return m
 
 
 def _log_hiring(m: Any, j: Any, t: Any, r: Any, i: Any) -> Any:
     """Log hires, but for an effect of the firm, which is the same for all its types."""
-    wage = pyo.log(m.wage[r, i] / m.wage_unit)
-    return m.log_appeal[t, r, i] + (m.wage_power - 1) * wage + _shift(m, j, t, i)
+    return m.typical_hiring[t, r, i] + _shift(m, j, t, i)
+
+
+def _mean_hiring(m: Any, j: Any, t: Any, r: Any) -> Any:
+    return sum(m.type_weight[j, i] * _log_hiring(m, j, t, r, i) for i in m.types_in[r])
 
 
 def relative_hiring(m: Any, j: Any, t: Any, r: Any, i: Any) -> Any:
     """Log hires, less their mean over the types that the firm hires."""
-    mean = sum(m.type_weight[j, x] * _log_hiring(m, j, t, r, x) for x in m.types_in[r])
-    return _log_hiring(m, j, t, r, i) - mean
+    return _log_hiring(m, j, t, r, i) - m.mean_hiring[j, t, r]
 
 
 def log_firm_cost(m: Any, j: Any, t: Any, r: Any) -> Any:

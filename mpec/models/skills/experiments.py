@@ -10,7 +10,7 @@ from mpec.models.skills.paper import paper
 from mpec.study.lab import Lab
 from mpec.study.parts.options import id_among, within
 
-# Tombe and Zhu's (2019), for trade among China's provinces. The paper has no such parameter.
+# A common value for trade, and the trade model's default. The paper has no such parameter.
 USUAL_TRADE_ELASTICITY = 4.0
 FIXED_MEAN_WAGE = (
     "In the paper's closure, spending on a region's goods is fixed, so its mean wage cannot move: "

@@ -2,11 +2,11 @@
 
 To first order, with s an industry's mean shares of the wage bill, its unit cost differs by
 
-    Δ log c = Σ s Δ log w − Σ s (Δ log a + k Δ log m) / (k − 1),
+    Δ log c = Σ s Δ log w − Σ s (Δ log a + k Δ log m) / (k − 1).
 
-which are its *wage* term and its *supply* term. Table 5 regresses on log c over n regions, so its
-standard errors betray those costs, which the paper does not print: the constant's over the slope's
-is about the mean of log c, and the slope's is in proportion to 1 / (√n × their standard deviation).
+The first part is its *wage* term, and all the rest its *supply* term. Table 5 regresses on log c
+over n regions, so its errors tell of those costs: the constant's over the slope's is about the mean
+of log c, and the slope's is in proportion to 1 / (√n × the standard deviation of log c).
 """
 
 from contextlib import suppress

@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import spearmanr
+from scipy.special import softmax
+from scipy.stats import iqr, spearmanr
 
 import mpec
 from mpec.models.skills.estimation import NoTechnology, behind_hiring
@@ -120,7 +121,20 @@ def test_the_ranking_is_the_papers_only_where_supply_moves_costs(provinces):
     assert table.loc["cost_ratio.Transport Equipment", "paper"] == 4.01
 
 
-def test_a_regressions_errors_betray_the_mean_and_spread_of_its_regressor():
+def test_with_the_average_mix_it_is_the_second_order_that_reverses_the_ranking(provinces):
+    a, w = (np.log(PROVINCES.filter(like=stem).to_numpy()) for stem in ("frequency", "wage"))
+    share, first, second = softmax((a + w).mean(axis=0)), [], []
+    for theta, k in PRINTED[["technology", "match_tail"]].to_numpy():
+        gaps = a + (1 - k) * w - (a + (1 - k) * w).mean(axis=0)
+        variance = gaps**2 @ share - (gaps @ share) ** 2
+        first.append(iqr(gaps @ share) / (k - 1))
+        second.append(iqr(gaps @ share + theta / (theta + k - k * theta) * variance / 2) / (k - 1))
+    found = provinces["comparison.csv"]["this_run"]["cost_ratio." + PRINTED.index]
+    assert second == pytest.approx(np.log(found), abs=0.04)
+    assert spearmanr(second, PRINTED.cost_ratio)[0] < 0 < spearmanr(first, PRINTED.cost_ratio)[0]
+
+
+def test_a_regressions_errors_tell_the_mean_and_spread_of_its_regressor():
     random, count = np.random.default_rng(0), 200
     rows = pd.DataFrame({"cost": random.normal(12, 0.3, count), "port": random.random(count)})
     rows["y"] = random.normal(size=count) - rows["cost"]

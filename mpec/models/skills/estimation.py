@@ -11,6 +11,7 @@ Z, residuals e, the coefficient b of the log cost c, and the first stage's coeff
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -79,12 +80,12 @@ class TwoStage:
 
     def table(self) -> pd.DataFrame:
         """The parameters and coefficients, with errors by the delta method."""
-        estimates, errors = _numbers(self.parameters, self._stages), np.nan
+        errors = np.full(len(self.names), np.nan)
         # With fewer, the clusters' influences cannot span the coefficients.
         if self.clusters > len(self.parameters):
             clusters = np.append(self._cluster_of_hire, self._cluster)[:, None]
             errors = np.sqrt(np.diag(covariance(self._influence(), clusters, 1)))
-        columns = {"estimate": estimates, "std_error": errors}
+        columns = {"estimate": _numbers(self.parameters, self._stages), "std_error": errors}
         return pd.DataFrame(columns, pd.Index(self.names, name="name"))
 
     def bootstrap(self, draws: int, random: np.random.Generator) -> pd.DataFrame:
@@ -131,7 +132,7 @@ class TwoStage:
 def _regression(y: Floats, x: Floats, weights: Floats, names: Sequence[str]) -> LinearFit:
     found = dependence(x, FixedEffects(np.empty((len(x), 0), int)), weights)
     if not found.kept.all():
-        alike = [names[each] for each in np.flatnonzero(np.abs(found.combinations[:, 0]) > 1e-6)]
+        alike = compress(names, np.abs(found.combinations[:, 0]) > 1e-6)
         raise NoTechnology(f"the data do not vary enough to determine {listing(alike)}")
     return least_squares(y, x, weights)
 

@@ -2,16 +2,22 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test bench
+.PHONY: demo test lint pytest bench
 
 demo: $(READY)
 	$(BIN)/mpec estimate
 
+# Side by side, since mypy alone would leave a core idle.
 test: $(READY)
+	$(MAKE) --no-print-directory --jobs 2 lint pytest
+
+lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
+
+pytest: $(READY)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 bench: $(READY)

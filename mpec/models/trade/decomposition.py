@@ -55,6 +55,7 @@ TITLES = {
     "trade_shares": "In the data: the part of the trade share that each region or partner has",
     "fit": "Trade in percent of GDP, in the data and in the model",
 }
+PUBLISHED = {name: f"published_{name}" for name in TITLES} | {"forces": "published"}
 BY_SECTOR = ("productivity", "international trade costs", "internal trade costs")
 
 
@@ -62,12 +63,16 @@ def accounting(calibration: Calibration, model: TradeModel, lab: Lab) -> Bundle:
     """The effect of each force on the trade share and on real income, between the years."""
     history = History(calibration, model, lab, lab.inputs.option("baseline", {}))
     periods, tables = [history.period(year) for year in history.years[:-1]], {}
+    for name in filter(lab.inputs.has, PUBLISHED.values()):
+        lab.inputs.columns(name)  # It is not refused if `options.tables` leaves its table out.
     for name in some_of(lab.inputs, "tables", TITLES):
         if name == "fit":
             parts = {str(year): history.fit(year) for year in history.years}
         else:
             parts = {each.label: getattr(each, name)() for each in periods}
-        tables[name] = _with_published(pd.concat(parts, names=["years"]), name, lab.inputs)
+        tables[name] = _with_published(
+            pd.concat(parts, names=["years"]), PUBLISHED[name], lab.inputs
+        )
     if "forces" in tables:
         still = tables["forces"].index[tables["forces"][MEASURES].isna().all(axis=1)]
         if names := ", ".join(still.unique("force")):
@@ -239,8 +244,8 @@ def _require_suitable(calibration: Calibration) -> None:
 
 
 def _with_published(table: pd.DataFrame, name: str, inputs: Inputs) -> pd.DataFrame:
-    """With the columns of its table of published figures, by the year in which a period begins."""
-    if not inputs.has(name := "published" if name == "forces" else f"published_{name}"):
+    """With the figures of any published table `name`, by the year in which a period begins."""
+    if not inputs.has(name):
         return table
     keys, numbers = table.index.names, [x for x in table if inputs.has(name, x)]
     printed = inputs.table(name, keys=keys, numbers=numbers or list(table), may_be_empty=True)

@@ -180,7 +180,7 @@ def test_exports_and_imports_part_under_deficits_and_stand_beside_printed_figure
         "years,force,import_share_points\n2000-2003,all,7"
     )
     entries = {"options.baseline": RATIOS, "options.tables": "forces"}
-    entries["tables.published"] = str(printed)
+    entries |= dict.fromkeys(["tables.published", "tables.published_fit"], str(printed))
     result = mpec.run_experiment(folder / "out", "accounting", overrides=entries)
     found = result.tables["forces.csv"].loc["2000-2001", "all"]
     assert list(found[["export_share_points", "import_share_points"]]) == pytest.approx(change)

@@ -213,6 +213,13 @@ def audit_experiment(
         listed = {each["file"] for each in record.get("tables", [])}
         own_tables = {name: due_tables.pop(name) for name in found.own}
         due_tables |= {k: _as_stored(folder / k, x) for k, x in own_tables.items() if k in listed}
+        if short := [
+            k for k, x in own_tables.items() if k not in listed or x.size > due_tables[k].size
+        ]:
+            detail = (
+                f"It lacks all or part of {listing(short)}. Run the experiment again for the rest."
+            )
+            findings.append(Finding("earlier version", None, detail))
     if REVISION in record:
         findings += [_table_finding(folder / name, table) for name, table in due_tables.items()]
     else:

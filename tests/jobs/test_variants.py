@@ -86,7 +86,9 @@ def test_an_earlier_folder_may_lack_what_an_experiment_has_gained(estimated, tmp
     record = json.loads((out / "result.json").read_text()) | {"experiment_revision": 2}
     record["tables"] = [each for each in record["tables"] if each["file"] != "choices.csv"]
     (out / "result.json").write_text(json.dumps(record))
-    assert mpec.audit_folder(out).passed
+    audit = mpec.audit_folder(out)
+    assert audit.passed
+    assert any("part of comparison.csv, choices.csv" in each.detail for each in audit.findings)
     shown.assign(this_run=99).to_csv(out / "comparison.csv", index=False)
     assert not mpec.audit_folder(out).passed
 

@@ -45,6 +45,12 @@ class Derivatives:
             found[:, column] = (ends[0] - ends[1]) / (2 * DIFFERENCE_STEP)
         return found
 
+    def through(
+        self, function: Callable[[Floats], Floats], numbers: Floats, variation: Floats
+    ) -> Floats:
+        centre, step = numbers[:, None], DIFFERENCE_STEP * variation
+        return (function(centre + step) - function(centre - step)) / (2 * DIFFERENCE_STEP)
+
     def interval(self, numbers: Floats, variation: Floats) -> tuple[Floats, Floats]:
         width = ndtri((1 + self.level) / 2) * np.linalg.norm(variation, axis=1)
         return numbers - width, numbers + width
@@ -63,6 +69,11 @@ class Draws:
         found = np.full((len(compared[0]), len(self.good)), np.nan)
         found[:, self.good] = np.transpose(compared)
         return found
+
+    def through(
+        self, function: Callable[[Floats], Floats], numbers: Floats, variation: Floats
+    ) -> Floats:
+        return function(variation)
 
     def interval(self, numbers: Floats, variation: Floats) -> tuple[Floats, Floats]:
         usable, tail = variation[:, ~np.isnan(variation).all(axis=0)], (1 - self.level) / 2

@@ -47,6 +47,11 @@ class Sampling(Protocol):
     def variation(self, function: Callable[[Floats, Floats], Floats]) -> Floats:
         """A row for each number that `function` gives of the two, which is linear in them."""
 
+    def through(
+        self, function: Callable[[Floats], Floats], numbers: Floats, variation: Floats
+    ) -> Floats:
+        """The variation of a `function` of `numbers`, which is applied to each column."""
+
     def interval(self, numbers: Floats, variation: Floats) -> tuple[Floats, Floats]: ...
 
 
@@ -194,6 +199,13 @@ class Comparison:
         values = pd.Series(named(self.before, self.after), dtype=float)
         variation = self.sampling.variation(numbers) if self.sampling else None
         return values.to_frame("value").assign(**self._ends(values.to_numpy(), variation))
+
+    @property
+    def headlines(self) -> dict[str, int]:
+        """The place among the numbers of each total's percentage, and of each of the summary."""
+        count = len(self.outcomes.keys)
+        totals = {f"{name}_pct": count + at for name, at in self.outcomes.totals.items()}
+        return totals | {name: 2 * count + at for at, name in enumerate(self.summary_names)}
 
     def table(self) -> pd.DataFrame:
         """A row for each outcome."""

@@ -5,14 +5,16 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from mpec.arrays import Floats
 from mpec.audit.findings import Audit, Finding
 from mpec.display import Displayed
 from mpec.equilibrium.dimensions import ByPlace
 from mpec.equilibrium.model import Model, assign
 from mpec.equilibrium.solution import Solution
-from mpec.errors import SolveError
+from mpec.errors import InputError, SolveError
 from mpec.experiments.change import Members
 from mpec.experiments.outcomes import Comparison, Values
 
@@ -78,6 +80,44 @@ class Experiment(ByPlace, Solution):
         with model.variant({name: members[name] for name in self.levels.index}, ()).restored():
             self.load(model)
             yield
+
+
+def joint_statistics(
+    results: Mapping[str, Experiment], function: Callable[[dict[str, Values]], Mapping[Any, Any]]
+) -> pd.DataFrame:
+    """Numbers from several experiments, such as a ratio of effects, as `Experiment.statistics`.
+
+    Args:
+        results: By name. They come from one `Baseline`, or from those that it `advance`s to, so
+            the intervals can allow for the errors that they share.
+        function: Gives the numbers by name. Its argument has, for each result, the percentage
+            `X_pct` of each total and the numbers of the summary. It must work on arrays.
+    """
+    found = {}
+    for name, result in results.items():
+        if result._comparison is None:
+            raise SolveError(result)
+        found[name] = result._comparison
+    keys = [(case, name, at) for case, x in found.items() for name, at in x.headlines.items()]
+
+    def named(rows: Floats) -> Mapping[Any, Any]:
+        given: dict[str, Values] = {case: {} for case in found}
+        for (case, name, _), row in zip(keys, rows, strict=True):
+            given[case][name] = row
+        with np.errstate(all="ignore"):
+            return function(given)
+
+    numbers = np.array([found[case].numbers[at] for case, _, at in keys])
+    table = pd.Series(named(numbers), dtype=float).to_frame("value")
+    variations = {case: x.variation for case, x in found.items() if x.variation is not None}
+    if len(variations) < len(found) or not (sampling := found[name].sampling):
+        return table
+    if len({each.shape[1] for each in variations.values()}) > 1:
+        raise InputError("Those experiments have no errors in common. Run them on one Baseline.")
+    moves = np.array([variations[case][at] for case, _, at in keys])
+    moves = sampling.through(lambda rows: np.array([*named(rows).values()]), numbers, moves)
+    lower, upper = sampling.interval(table["value"].to_numpy(), moves)
+    return table.assign(lower=lower, upper=upper)
 
 
 @dataclass(frozen=True)

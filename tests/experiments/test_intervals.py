@@ -107,3 +107,24 @@ def test_an_estimate_brings_its_covariance_or_says_that_it_has_none(covariance):
     assert result.places["price"].to_numpy() == pytest.approx(prices(2, tax=0.5))
     assert ("price_pct_lower" in result.places) == bool(covariance)
     assert ("delta method" if covariance else "has no covariance") in result.notes[0]
+
+
+@pytest.mark.parametrize("by_draws", [False, True])
+def test_a_ratio_of_two_effects_allows_for_the_errors_that_they_share(by_draws):
+    def ratio(e, y):
+        now = revenue(y, elasticity=e)
+        return percent(revenue(3, elasticity=e), now) / percent(revenue(y, elasticity=2 * e), now)
+
+    draws = pd.DataFrame([[1.4, 1.1], [1.5, 1.3], [1.7, 1.2]], columns=NAMES)
+    errors = {"draws": draws, "pool": mpec.Pool(1)} if by_draws else {"covariance": COVARIANCE}
+    baseline = markets.baseline(**errors)
+    results = {case: baseline.run(CASES[case][0]) for case in ("set", "scale")}
+    row = mpec.joint_statistics(
+        results, lambda x: {"ratio": x["set"]["revenue_pct"] / x["scale"]["revenue_pct"]}
+    ).loc["ratio"]
+    assert row["value"] == pytest.approx(ratio(1.5, 1.2))
+    if by_draws:
+        ends = np.quantile([ratio(*draw) for draw in draws.to_numpy()], [0.025, 0.975])
+        assert list(row[["lower", "upper"]]) == pytest.approx(ends)
+    else:
+        assert row["upper"] - row["value"] == half_width(ratio)

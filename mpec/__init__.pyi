@@ -40,6 +40,7 @@ from .experiments.results import Bundle as Bundle
 from .experiments.results import Decomposition as Decomposition
 from .experiments.results import Experiment as Experiment
 from .experiments.results import Sweep as Sweep
+from .experiments.results import joint_statistics as joint_statistics
 from .files.run_file import Run as Run
 from .files.run_file import load_run as load_run
 from .jobs.audit import audit_folder as audit_folder
@@ -68,6 +69,8 @@ from .report.page import write_report as write_report
 from .study.costs import CostResult as CostResult
 from .study.figures import Chart as Chart
 from .study.figures import ResultView as ResultView
+from .study.first_step import FirstStep as FirstStep
+from .study.first_step import PlaceEstimates as PlaceEstimates
 from .study.inputs import Inputs as Inputs
 from .study.lab import Lab as Lab
 from .study.lab import StoredResult as StoredResult

@@ -15,6 +15,7 @@ from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
 from mpec.arrays import Floats
 from mpec.equilibrium.model import Model
@@ -24,7 +25,7 @@ from mpec.errors import InputError, listing, suggestion
 from mpec.estimation import hypotheses, standard_errors
 from mpec.estimation.estimator import estimate
 from mpec.estimation.iterate import Problem
-from mpec.estimation.local_optimum import Functions, LocalOptimum, Names
+from mpec.estimation.local_optimum import ZERO_SHARE, Functions, LocalOptimum, Names
 from mpec.estimation.objective import Objective
 from mpec.estimation.result import Estimate
 from mpec.estimation.variance import NoVariance
@@ -32,6 +33,7 @@ from mpec.solvers.linear import or_one
 
 # Of the correlations: by how much rounding may spoil their symmetry, or push an eigenvalue below 0.
 ROUNDING = 1e-6
+MOST_NAMED = 8
 CORRECTED = (
     "The errors and intervals allow for the error of {}, by the two-step correction. It assumes "
     "that the two samples are independent."
@@ -65,6 +67,12 @@ class Carried:
                 "semi-definite. Check its entries."
             )
 
+    @property
+    def in_words(self) -> str:
+        """Their names for a sentence, or those of their families if they are many."""
+        families = dict.fromkeys(name.partition(".")[0] for name in self.values)
+        return listing(families if len(self.values) > MOST_NAMED else self.values)
+
     @classmethod
     def of(cls, source: Estimate, parameters: Names | Mapping[str, str]) -> Self:
         """Some `parameters` of the estimate `source`: names, or its name for each of ours."""
@@ -95,6 +103,15 @@ class Carried:
         matrix = pd.DataFrame(covariance).reindex(index=theirs, columns=theirs)
         return cls(values[theirs].set_axis(ours), pd.DataFrame(matrix.to_numpy(), ours, ours))
 
+    @classmethod
+    def together(cls, *parts: "Carried") -> "Carried":
+        """The parameters of all these `parts`, which are taken to be independent."""
+        if len(parts) == 1:
+            return parts[0]
+        values = pd.concat([pd.Series(each.values) for each in parts])
+        matrix = block_diag(*(each.covariance for each in parts))
+        return cls(values, pd.DataFrame(matrix, values.index, values.index))
+
     def estimate(self, model: Model, targets: Any = None, **options: Any) -> Estimate:
         """The estimate of a `model`'s other parameters, with errors that allow for these.
 
@@ -113,7 +130,7 @@ class Carried:
     def correct(self, second: Estimate) -> Estimate:
         """The estimate `second`, which held these parameters, with errors that allow for theirs."""
         self._require_held_in(second)
-        local, names = second.local, listing(self.values)
+        local, names = second.local, self.in_words
         is_calibrated = np.isnan(np.diag(local.covariance)).all() and not second.tables
         try:
             own = 0 * local.variance.bread if is_calibrated else local.variance.sandwich
@@ -172,6 +189,10 @@ class _Joint(LocalOptimum):
         units = self.level_derivatives[count:]
         moves = np.vstack([self._response_of(local), np.eye(len(units))]) / units
         self.of_carried = moves @ carried.covariance.to_numpy() @ moves.T
+        # An estimate that the carried parameters leave alone has an error of rounding's size.
+        is_unmoved = np.diag(self.of_carried)[:count] < (ZERO_SHARE * local.estimate_scale()) ** 2
+        unmoved = np.flatnonzero(is_unmoved)
+        self.of_carried[unmoved], self.of_carried[:, unmoved] = 0, 0
         # Intervals and Wald tests read the covariance from here.
         self.variance.sandwich = self.of_carried + np.pad(own, (0, len(units)))
 

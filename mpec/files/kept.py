@@ -37,8 +37,7 @@ class Kept:
             about = json.loads(read_text(described))
             if about["digest"] != digest:
                 return None
-            stored = Table(rows, may_be_empty=True)
-            table = pd.DataFrame({c: _column(stored, c, k) for c, k in about["columns"].items()})
+            table = _read(Table(rows, may_be_empty=True), about["columns"])
             table = _indexed(table, about["index"])
             return cls(name, digest, table, about["notes"], list(map(tuple, about["dropped"])))
         except InputError:
@@ -81,6 +80,13 @@ def _indexed(table: pd.DataFrame, index: list[str]) -> pd.DataFrame:
 
 def _kind(column: pd.Series) -> str:
     return KINDS.get(column.dtype.kind, "text")
+
+
+def _read(table: Table, kinds: dict[str, str]) -> pd.DataFrame:
+    floats = [name for name, kind in kinds.items() if kind == "float"]
+    block = table.plain_numbers(floats)  # A first step has hundreds, which are slow one by one.
+    known = {} if block is None else dict(zip(floats, block.T, strict=True))
+    return pd.DataFrame({x: known[x] if x in known else _column(table, x, kinds[x]) for x in kinds})
 
 
 def _column(table: Table, name: str, kind: str) -> pd.Series:

@@ -489,6 +489,10 @@ def _renaming(given: Any) -> Any:
     return {name: name for name in listed(given)}
 
 
+# The entries of [estimation] that search again, and so could only take carried values as known.
+SEARCHES = "profile", "anderson_rubin", "bootstrap"
+
+
 class Carry(Reading):
     """The section `[carry.NAME]`: an earlier `result` or a table, and what is taken from it."""
 
@@ -598,7 +602,7 @@ class Settings(Section):
             return self
         if self.model is None:
             raise ValueError("it names no model to read [carry]. Name one, or remove that")
-        for key in ("profile", "anderson_rubin", "bootstrap"):
+        for key in SEARCHES:
             if getattr(self.estimation, key):
                 raise ValueError(
                     f"estimation.{key} would take the carried parameters as known. Leave it out"

@@ -46,6 +46,8 @@ class _AuditedEstimate(StoredResult):
 
     @cached_property
     def covariance(self) -> pd.DataFrame | None:
+        if self.subject.study.carried:  # The file leaves those out.
+            return self._evaluated.covariance
         if not self._stored.has(COVARIANCE):
             return None
         key, *columns = (table := Table(self.folder / COVARIANCE)).names

@@ -267,8 +267,11 @@ def derive(estimate: Estimate, subject: Subject) -> Derived:
         return Derived(found)
 
     if estimate.covariance is not None:
-        found[COVARIANCE] = _matrix(estimate.covariance)
-        found[INTERVALS] = estimate.interval(level=estimation.level).rename_axis("name")
+        # What the model carries itself may be thousands of numbers, which its inputs hold.
+        own = list(subject.study.carried.values) if subject.study.carried else []
+        shown = estimate.covariance.index.difference(own, sort=False)
+        found[COVARIANCE] = _matrix(estimate.covariance.loc[shown, shown])
+        found[INTERVALS] = estimate.interval(level=estimation.level).loc[shown].rename_axis("name")
         if functions:
             try:
                 found[INTERVALS] = pd.concat(

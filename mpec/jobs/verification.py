@@ -27,6 +27,7 @@ from mpec.equilibrium.solution import Solution, Status, conclude
 from mpec.equilibrium.system import System
 from mpec.errors import InputError, listing
 from mpec.estimation.bootstrap import Bootstrap
+from mpec.estimation.carried import TwoStepEstimate
 from mpec.estimation.estimator import Estimator
 from mpec.estimation.identification import identify
 from mpec.estimation.local_optimum import moment_sizes
@@ -50,6 +51,8 @@ OUTER_PRODUCT = "std_error_outer_product"
 ILL_CONDITIONED = 500
 # It took fixed effects out roughly, and its regressions' errors are right only to this share.
 FIRST_REGRESSION_TOLERANCE = 1e-4
+# A function that exact targets fix has an error of rounding, which is measured against this share.
+EXACT_SHARE = 1e-3
 MOST_FAILED_DRAWS = 0.025  # A larger share could be a whole tail of a 95% interval.
 
 
@@ -175,6 +178,8 @@ def audit_stored(stored: Stored, *, deep: bool = False) -> Audit:
         outcomes_agree(stored, name, table, RESIDUAL_TOLERANCE) for name, table in tables.items()
     ]
     findings += validation_findings(stored)
+    with subject.running_code():
+        findings += [each.finding() for each in subject.inputs.first_steps.values()]
     if not is_estimate:
         findings += _stated_objective(stored)
     elif audit.residuals["passed"].all():
@@ -303,7 +308,10 @@ def _floor(name: str, table: pd.DataFrame, estimate: Estimate) -> Any:
     if name == inference.MOMENTS and estimate.status == Status.CONVERGED:
         return 1e-6 * moment_sizes(estimate.local)[:, None]
     if name == inference.INTERVALS:
-        return table[["std_error"]].to_numpy()
+        least = (
+            EXACT_SHARE * table["estimate"].abs() if isinstance(estimate, TwoStepEstimate) else 0
+        )
+        return table["std_error"].clip(lower=least).to_numpy()[:, None]
     if name in (inference.IDENTIFICATION, inference.TESTS):
         return 0.1
     if name not in inference.MATRICES:

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
+from mpec.audit.findings import CAUTION
 from mpec.equilibrium.model import Model
 from mpec.equilibrium.names import select, spread
 from mpec.equilibrium.solution import Status
@@ -19,7 +19,7 @@ from mpec.errors import InputError, listing
 from mpec.estimation.carried import Carried
 from mpec.files.results import read_numbers, read_record
 from mpec.files.run_file import Run, open_table
-from mpec.files.settings import Carry
+from mpec.files.settings import SEARCHES, Carry
 from mpec.files.tables import Table, csv_text, file_name
 from mpec.study.inputs import StoredInputs
 
@@ -48,12 +48,13 @@ class RunCarry:
     @property
     def whole(self) -> Carried | None:
         """All of them together. Those of different entries are uncorrelated."""
-        if not self.parts:
-            return None
-        values = pd.concat([pd.Series(each.values) for each in self.parts.values()])
-        matrix = block_diag(*(each.covariance for each in self.parts.values()))
+        return self.joined(None)
+
+    def joined(self, own: Carried | None) -> Carried | None:
+        """The same with the model's `own`, unless the run has a job that takes those as known."""
+        parts = [*self.parts.values(), *([own] if own and not self._searches else [])]
         with self.run.blamed():
-            return Carried(values, pd.DataFrame(matrix, values.index, values.index))
+            return Carried.together(*parts) if parts else None
 
     @property
     def with_values(self) -> Run:
@@ -64,7 +65,11 @@ class RunCarry:
         )
 
     @property
-    def notes(self) -> list[str]:
+    def _searches(self) -> list[str]:
+        return [key for key in SEARCHES if getattr(self.run.settings.estimation, key)]
+
+    def notes(self, own: Carried | None) -> list[str]:
+        """Sentences on what is carried, and on the model's `own` if that cannot be."""
         notes = []
         for name, part in self.parts.items():
             errors = np.sqrt(np.diag(part.covariance))
@@ -73,9 +78,14 @@ class RunCarry:
             notes.append(f"Carried from '{name}', with standard errors: {shown}.")
         if len(notes) > 1:
             notes.append("The sources of the carried parameters are taken to be independent.")
+        if own and self._searches:
+            notes.append(
+                f"{CAUTION}With estimation.{self._searches[0]}, every error and interval takes "
+                f"{own.in_words} as known. Leave that out to allow for their error."
+            )
         return notes
 
-    def check(self, model: Model) -> None:
+    def check(self, model: Model, own: Carried | None) -> None:
         """Refuse names that do not fit the model, and other entries on a carried parameter."""
         settings, known = self.run.settings, model.parameters
         for name, part in self.parts.items():
@@ -86,16 +96,17 @@ class RunCarry:
                     f"Only one of the model and the source of carry.{name} has {listing(odd, 4)}. "
                     "Name the members to carry one by one."
                 )
-            others: dict[str, dict[str, Any]] = {
-                "parameters": settings.parameters,
-                "estimation.start": settings.estimation.start,
-                "estimation.free": dict.fromkeys(settings.estimation.free),
-            }
-            for section, entries in others.items():
-                if both := sorted(members & spread(entries, known, "parameter").keys()):
-                    raise InputError(
-                        f"{listing(both, 3)} is carried, and is also in '{section}'. Keep one."
-                    )
+        carried = {x for part in filter(None, [*self.parts.values(), own]) for x in part.values}
+        others: dict[str, dict[str, Any]] = {
+            "parameters": settings.parameters,
+            "estimation.start": settings.estimation.start,
+            "estimation.free": dict.fromkeys(settings.estimation.free),
+        }
+        for section, entries in others.items() if carried else ():
+            if both := sorted(carried & spread(entries, known, "parameter").keys()):
+                raise InputError(
+                    f"{listing(both, 3)} is carried, and is also in '{section}'. Keep one."
+                )
 
     def stored(self) -> StoredInputs:
         """The `[carry]` of a result's run file, and the tables that it names."""

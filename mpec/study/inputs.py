@@ -25,6 +25,7 @@ from mpec.files.run_file import Run, is_in_result, open_table, open_units
 from mpec.files.settings import WorldSettings
 from mpec.files.shipped import SHIPPED_MODELS
 from mpec.files.tables import Table, csv_text, file_name
+from mpec.study.first_step import FirstStep, PlaceEstimates
 from mpec.study.likelihoods import RunLikelihoods
 from mpec.study.matrices import Unlisted, read_matrix
 from mpec.study.places import (
@@ -77,6 +78,7 @@ class Inputs:
         fitted: What `likelihoods` gave; None until it is called.
         validation: The tables of `[validation]`, once `read_validation` has read any.
         is_simulated: Whether the model has asked for the `truth`.
+        first_steps: What `first_step` gave, by name.
     """
 
     def __init__(
@@ -93,6 +95,7 @@ class Inputs:
         self.fitted: RunLikelihoods | None = None
         self.validation: RunValidation | None = None
         self.is_simulated = False
+        self.first_steps: dict[str, PlaceEstimates] = {}
         self._run, self._other_costs = run, costs
         # Each with the function that gives its digest under any options.
         self._kept: dict[str, tuple[Kept, Callable[[dict[str, Any]], str]]] = {}
@@ -335,6 +338,7 @@ class Inputs:
         other._run = replace(self._run, settings=settings.model_copy(update=entries))
         other._options = {k: x for k, x in self._options.items() if k not in options}
         other.notes, other._dropped, other._kept, other._defaults = [], [], {}, {}
+        other.first_steps = {}
         return other
 
     def kept(
@@ -352,6 +356,28 @@ class Inputs:
             kept = self._recalled(name, digest, ignored) or self._computed(name, compute, ignored)
             self._kept[name] = kept, digest
         return self._kept[name][0].table.copy()
+
+    def first_step(
+        self,
+        step: FirstStep,
+        read: Callable[[], tuple[Mapping[str, Any], pd.DataFrame]],
+        *,
+        ignoring: Iterable[str] | str = (),
+    ) -> PlaceEstimates:
+        """The estimates of a first `step` in each place, which the result keeps and audits.
+
+        `read` gives each place's observations by id, and a table of facts by id. It is called only
+        if the estimates are not at hand, as with `kept`, which describes `ignoring`.
+        """
+
+        def compute() -> pd.DataFrame:
+            found = step.estimate(*read(), self.pool)
+            self.notes += found.notes
+            return found.rows
+
+        rows = self.kept(step.name, compute, ignoring=ignoring)
+        self.first_steps[step.name] = PlaceEstimates(step, rows)
+        return self.first_steps[step.name]
 
     def require(self, name: str, good: pd.Series, column: str, complaint: str) -> None:
         """Refuse the first cell that is not `good` in a `column` of the table `name`.

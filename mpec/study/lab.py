@@ -128,17 +128,24 @@ class Lab:
         return self.result.subject.counterfactual()
 
     def baseline(
-        self, model: Model | None = None, outcomes: Stated = None, summary: Summary | None = None
+        self,
+        model: Model | None = None,
+        outcomes: Stated = None,
+        summary: Summary | None = None,
+        *,
+        covariance: pd.DataFrame | None = None,
     ) -> Baseline:
         """A `Baseline` with the result's covariance or draws.
 
         `model`, `outcomes` and `summary` are as it takes them, and by default the study's own.
+        A model that was estimated anew brings its own `covariance`.
         """
         if not outcomes:
             own = self.counterfactual
             outcomes, summary = own.outcomes and self._outcomes, summary or own.summary
         hold = () if model else self.result.subject.study.hold
-        return self._baseline(model or self.counterfactual.model, outcomes, summary, hold)
+        model = model or self.counterfactual.model
+        return self._baseline(model, outcomes, summary, hold, covariance)
 
     def variant(self, options: Mapping[str, Any]) -> "Lab":
         """A lab on the baseline's run with these `options`, solved or estimated again as it was.
@@ -235,7 +242,12 @@ class Lab:
         return {key: entry for key, entry in entries.items() if entry}, files | self._files
 
     def _baseline(
-        self, model: Model, outcomes: Stated, summary: Summary | None, hold: Hold
+        self,
+        model: Model,
+        outcomes: Stated,
+        summary: Summary | None,
+        hold: Hold,
+        covariance: pd.DataFrame | None = None,
     ) -> Baseline:
         result, settings = self.result, self.settings
         if settings.intervals == "bootstrap" and result.bootstrap is None:
@@ -243,12 +255,14 @@ class Lab:
                 f"{result.folder} has no bootstrap draws. Estimate with --bootstrap N, or leave "
                 "`intervals` out."
             )
+        if settings.intervals == "delta" and covariance is None:
+            covariance = result.covariance
         return Baseline(
             model,
             outcomes,
             summary=summary,
             hold=hold,
-            covariance=result.covariance if settings.intervals == "delta" else None,
+            covariance=covariance if settings.intervals == "delta" else None,
             draws=result.bootstrap if settings.intervals == "bootstrap" else None,
             level=settings.level or result.run.settings.estimation.level,
             require_stable=result.run.settings.estimation.require_stable,

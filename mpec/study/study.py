@@ -9,7 +9,8 @@ import pandas as pd
 from mpec.algebra import evaluate
 from mpec.equilibrium.model import Model
 from mpec.equilibrium.names import index_text, named_members
-from mpec.errors import ModelError
+from mpec.errors import ModelError, listing
+from mpec.estimation.carried import Carried
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,8 @@ class Study:
         counterfactual: A function that gives another model for experiments to run on, at the
             values then in `model`: that model, a function of its Pyomo model that gives the
             outcomes, and a summary as for `Baseline`. Its argument is whether only data change.
+        carried: Parameters that `build` has estimated itself, as in a first step. They must be
+            fixed Vars. They are held at these values, and errors and intervals allow for theirs.
     """
 
     model: Model
@@ -65,6 +68,7 @@ class Study:
     check_parameters: Callable[[dict[str, float]], None] | None = None
     restore: Callable[[pd.DataFrame], None] | None = None
     counterfactual: Callable[[bool], tuple[Any, ...]] | None = None
+    carried: Carried | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model):
@@ -90,9 +94,20 @@ class Study:
             raise ModelError("The experiments of a Study are functions of a Lab, by name.")
         if not (self.start is None or callable(self.start)):
             raise ModelError("The start of a Study is a function of given parameters and targets.")
+        self._require_carried_fixed()
         headers = ["id", *(str(name).strip().casefold() for name in self.places)]
         if len(set(headers)) < len(headers):
             raise ModelError("Each column of a Study's places needs a name of its own, not 'id'.")
+
+    def _require_carried_fixed(self) -> None:
+        if not isinstance(self.carried, Carried | None):
+            raise ModelError("What a Study carries is an mpec.Carried(values, covariance).")
+        known, names = self.model.parameters, self.carried.values if self.carried else ()
+        if loose := [name for name in names if not getattr(known.get(name), "fixed", False)]:
+            raise ModelError(
+                f"The Study carries {listing(loose, 3)}. Make each a fixed Var among the model's "
+                "parameters."
+            )
 
     @property
     def sources(self) -> list[Any]:

@@ -67,7 +67,7 @@ class Subject:
         run: The run that it was built from.
         study: What the model's `build` returned, with the run file's likelihoods.
         inputs: What `build` was given.
-        carried: The parameters that `[carry]` gives; None if there are none.
+        carried: The parameters that `[carry]` and the study carry; None if there are none.
         notes: Sentences for the reader of the result.
         dropped: The rows that were left out of the tables.
     """
@@ -86,17 +86,18 @@ class Subject:
         log.info("Building the model %s", run.settings.model)
         self.run, self._code = run, ModelCode(run, cache_folder(cache))
         self._carry = carry = RunCarry.of(run)
-        self.carried, given = carry.whole, carry.with_values
+        given = carry.with_values
         self.inputs = inputs = Inputs(given, cache, pool, to_estimate=to_estimate, costs=costs)
         self.study = _with_likelihoods(self._code.build(inputs), inputs)
         declare_inversions(self.study, run, inputs)
         inputs.read_validation()
         inputs.require_all_read()
         self._require_simulation_read()
-        self.notes, self.dropped = (*inputs.notes, *carry.notes), inputs.dropped
+        self.carried = carry.joined(own := self.study.carried)
+        self.notes, self.dropped = (*inputs.notes, *carry.notes(own)), inputs.dropped
         with self.blamed():
-            carry.check(self.model)
-            self.model.set_parameters(given.settings.parameters)
+            carry.check(self.model, own)
+            self.model.set_parameters(given.settings.parameters | (own.values if own else {}))
             self.model.find_variables()
             if self.study.check_parameters:
                 self.check_parameters()

@@ -10,9 +10,14 @@ from mpec.study.inputs import Inputs
 __all__ = ["id_among", "one_of", "some_of", "within"]
 
 
-def one_of(inputs: Inputs, name: str, choices: Collection[str]) -> str:
-    """The option `name` of `inputs`, which must be among `choices`. The first is the default."""
-    return _checked(name, inputs.option(name, next(iter(choices))), choices)
+def one_of(
+    inputs: Inputs, name: str, choices: Collection[str], *, formerly: str | None = None
+) -> str:
+    """The option `name` of `inputs`, which must be among `choices`. The first is the default.
+
+    `formerly` is as for `Inputs.option`.
+    """
+    return _checked(name, inputs.option(name, next(iter(choices)), formerly=formerly), choices)
 
 
 def id_among(inputs: Inputs, name: str, ids: Collection[str], default: str) -> str:

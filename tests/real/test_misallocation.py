@@ -1,6 +1,7 @@
-"""The misallocation model on Chile's plants, against calculations made plant by plant."""
+"""The misallocation model on Chile's plants and China's prefectures, against plain calculations."""
 
 import re
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pytest
 from scipy import optimize
 
 import mpec
+from mpec.models.misallocation.data import china_prefectures
 from mpec.models.misallocation.economy import Frictions
 from tests.models.misallocation import reference
 
@@ -85,3 +87,26 @@ def test_the_equilibrium_has_each_industrys_value_added_and_workers(folder, plan
     result = mpec.run_experiment(folder, "no-wedges", pool=mpec.Pool(1))
     assert "depend on this floor" in " ".join(result.notes)
     assert (result.places["real_income_pct"] > 0).all()
+
+
+def test_the_prefectures_have_their_gdp_of_2007_and_the_papers_regions(data, tmp_path, monkeypatch):
+    cities = pd.read_csv(data / "china/upstream/cityinfo.csv", index_col="cityname_eng")
+    monkeypatch.setattr(mpec.Inputs, "costs", lambda _: pd.DataFrame(1, cities.index, cities.index))
+
+    def prefectures(folder, **options):
+        run = mpec.load_run("misallocation", data=folder, overrides={"options": options})
+        return china_prefectures(inputs := mpec.Inputs(run), 237)[0], " ".join(inputs.notes)
+
+    places = prefectures(data)[0]
+    gdp = pd.read_csv(data / "china/prefecture_gdp.csv").query("year == 2007").set_index("code")
+    due = cities.join(gdp, on="dzcode", how="inner").nlargest(237, "upop2000")["gdp_10k_yuan"]
+    assert places["output"].to_dict() == due.to_dict() and due.idxmax() == "Shanghai"
+    regions = ["Southern Coast", "Eastern Coast", "North", "Others"]
+    assert list(places["region"][["Shenzhen", "Hangzhou", "Harbin", "Wuhan"]]) == regions
+    assert "output" not in prefectures(data, output="simulated")[0]
+
+    shutil.copytree(data / "china/upstream", tmp_path / "china/upstream")
+    places, notes = prefectures(tmp_path)
+    assert "output" not in places and "has no china/prefecture_gdp.csv" in notes
+    with pytest.raises(mpec.InputError, match="prefecture_gdp"):
+        prefectures(tmp_path, output="real")

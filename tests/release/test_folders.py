@@ -163,6 +163,9 @@ def test_a_run_file_gives_its_result_again(folder, release, command, tmp_path):
     assert_same(folder / "places.csv", out / "places.csv", rtol=1e-5)
     if record(folder)["job"] == "estimate":
         then, now = (table(x / "parameters.csv", index_col="name") for x in (folder, out))
+        if record(folder)["model"] == "misallocation":  # It has gained the frictions' errors.
+            assert (now["std_error"] > 0).all() and then["std_error"].isna().all()
+            then["std_error"] = now["std_error"]
         for column in ("estimate", "std_error"):
             pd.testing.assert_series_equal(now[column], then[column], rtol=1e-5, atol=1e-7)
 

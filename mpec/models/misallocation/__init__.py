@@ -12,16 +12,28 @@ from typing import Any
 import pandas as pd
 import pyomo.environ as pyo
 
+from mpec.estimation.carried import Carried
 from mpec.models.misallocation.data import Paper, read_costs, read_frictions, read_places
-from mpec.models.misallocation.economy import MEANS, TAXES, Economy, by_place, taxes_of
+from mpec.models.misallocation.economy import (
+    DISCRETISATIONS,
+    LEAST_FLOOR,
+    MEANS,
+    STEEPEST_INDEX,
+    TAXES,
+    Economy,
+    Frictions,
+    by_place,
+    taxes_of,
+)
 from mpec.models.misallocation.equations import (
+    ERROR,
     MARKETS,
     STARTS,
     equilibrium_model,
     local_targets,
-    scaled_starts,
+    starts,
 )
-from mpec.models.misallocation.estimation import Method, from_own_firms, from_simulated_firms
+from mpec.models.misallocation.estimation import Method, Surveys, own_surveys, simulated_surveys
 from mpec.models.misallocation.experiments import EXPERIMENTS
 from mpec.models.misallocation.figures import figures
 from mpec.models.misallocation.outcomes import national_outcomes, place_outcomes
@@ -38,6 +50,9 @@ __all__ = ["build"]
 MEAN_LABOUR_SHARE, NOTABLE_SHIFT = 0.37, 0.005
 # The inverse of a covariance from fewer draws is far too large.
 TOO_FEW_DRAWS = 99
+# The options that can change with the frictions as estimated, and with the shipped places as read.
+OF_EQUILIBRIUM = ["mean_labour_share", "fixed_costs", "discretisation", "least_tail_index"]
+OF_FIRMS = ["substitution", "means", "draws", "exclude", "firms_per_place", "tail"]
 SIMULATED = (
     "The firms are simulated from the paper's average frictions and their slopes on output per "
     "head. So those agree with it by construction, and no result here is evidence about China."
@@ -79,8 +94,15 @@ def build(inputs: Inputs) -> Study:
         tables=tables,
         experiments={name: update_wrapper(partial(run, x), x) for name, x in EXPERIMENTS.items()},
         figures=figures,
-        start=partial(scaled_starts, economy),
+        start=partial(starts, economy, model),
+        carried=_errors(inputs) if economy.uncertain else None,
     )
+
+
+def _errors(inputs: Inputs) -> Carried:
+    """The sampling errors of the frictions, which are zero at the estimates."""
+    covariance = inputs.first_steps["frictions"].covariance.add_prefix(ERROR).add_prefix(ERROR, 0)
+    return Carried(pd.Series(0.0, covariance.index), covariance)
 
 
 def _read_economy(inputs: Inputs, paper: Paper) -> tuple[Economy, pd.DataFrame]:
@@ -95,8 +117,10 @@ def _read_economy(inputs: Inputs, paper: Paper) -> tuple[Economy, pd.DataFrame]:
     mean_share = within(inputs, "mean_labour_share", MEAN_LABOUR_SHARE, 1 / method.substitution, 1)
     structure = {
         "fixed_costs": one_of(inputs, "fixed_costs", MARKETS),
-        "discretisation": one_of(inputs, "discretisation", ["matched", "paper"]),
-        "least_tail_index": within(inputs, "least_tail_index", Economy.least_tail_index, 1.01, 100),
+        "discretisation": one_of(inputs, "discretisation", DISCRETISATIONS),
+        "least_tail_index": within(
+            inputs, "least_tail_index", Economy.least_tail_index, LEAST_FLOOR, STEEPEST_INDEX
+        ),
     }
     known, costs, estimates = _read_tables(inputs, paper, method)
     shares = estimates["labour_share"]
@@ -106,6 +130,8 @@ def _read_economy(inputs: Inputs, paper: Paper) -> tuple[Economy, pd.DataFrame]:
             f"The places' labour shares average {shares.mean():.3g}, and the equilibrium shifts "
             f"them to average {mean_share:g}. To keep them, set options.mean_labour_share."
         )
+    if first := inputs.first_steps.get("frictions"):
+        structure["uncertain"] = tuple(first.names)
     economy = Economy(known, costs, by_place(estimates), method.substitution, **structure)
     losses = {
         place: 100 * (1 - each.efficiency(method.substitution, known["labour_share"][place]))
@@ -124,17 +150,18 @@ def _read_tables(
         # The run's own sections are read last, so that a new route keeps the frictions.
         costs = None if inputs.has_costs else read_costs(inputs, known.index)
     elif not (inputs.has("firms") or inputs.has("frictions", "population")):
-        known, costs = shipped_places(inputs, paper, method.seed)
+        known, costs = shipped_places(inputs, paper, method.seed, OF_EQUILIBRIUM + OF_FIRMS)
 
-    def estimate() -> pd.DataFrame:
+    def surveys() -> Surveys:
         if known is None or inputs.has("firms"):
-            return from_own_firms(inputs, known, method)
-        return from_simulated_firms(inputs, known, paper, method)
+            return own_surveys(inputs, known, method)
+        return simulated_surveys(inputs, known, paper, method)
 
     if inputs.has("frictions"):
         estimates = read_frictions(inputs, known)
     else:
-        estimates = inputs.kept("frictions", estimate)
+        found = inputs.first_step(method.first_step, surveys, ignoring=OF_EQUILIBRIUM).table
+        estimates = pd.DataFrame(0.0, found.index, Frictions._fields).assign(**found)
     ids = estimates.index
     if known is None:
         known = estimates[["population", "output"]].assign(

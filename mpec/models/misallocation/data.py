@@ -6,23 +6,34 @@ sales R, materials M and the wage bill W,
     1 + τℓ = β / (1 − β) × M / W,        1 − τy = ε / (ε − 1) × M / ((1 − β) R).
 """
 
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mpec.errors import InputError, listing
 from mpec.files.run_file import load_run
+from mpec.files.sources import how_to_get
 from mpec.models.misallocation.economy import MEANS, WEDGES, Frictions
 from mpec.study.inputs import Inputs
 from mpec.study.parts.firms import factor_wedge, output_wedge, read_firms, trim_tails
-from mpec.study.parts.options import within
+from mpec.study.parts.options import one_of, within
 from mpec.study.places import require_connected
 
 PAPER, PAPER_KEYS = "paper", ["source", "row", "column"]
 REQUIRED = ("initial_population", "population", "output")
 POSITIVE, OPTIONAL = ("firms", "labour_share"), ("industry_share", "lon", "lat")
 CHINA, PERSONS = "china-2005", 1e4
+GDP, YUAN = "china/prefecture_gdp.csv", "gdp_10k_yuan"
+NOT_POSITIVE = "it is {}, but must be positive and finite"
+# Those of Figure 2 and Table A.1, by a province's code: the first two digits of its prefectures'.
+REGIONS = {
+    **dict.fromkeys([44, 46], "Southern Coast"),
+    **dict.fromkeys([31, 32, 33, 35], "Eastern Coast"),
+    **dict.fromkeys([11, 12, 13, 21, 22, 23, 37], "North"),
+}
+OTHER_REGION = "Others"
 # The paper's populations are of 2007, between the censuses of 2000 and 2010.
 WAY_TO_2010 = 0.7
 FIRMS, ACCOUNTS = "firms", ("sales", "materials", "wage_bill")
@@ -54,10 +65,13 @@ class Paper:
             )
         return float(figures[source, row, column])
 
+    def printed(self, *sources: str) -> pd.Series:
+        """The figures of these sources, by row and column."""
+        return self._rows[self._rows["source"].isin(sources)].set_index(PAPER_KEYS[1:])["value"]
+
     def beside(self, ours: pd.DataFrame, *sources: str) -> pd.DataFrame:
         """`ours`, with `X_paper` after each column X that the sources print."""
-        rows = self._rows[self._rows["source"].isin(sources)]
-        printed = rows.pivot(index="row", columns="column", values="value").reindex(ours.index)
+        printed = self.printed(*sources).unstack().reindex(ours.index)
         columns = {}
         for name, column in ours.items():
             columns[name] = column
@@ -110,29 +124,38 @@ def costs_between(rows: pd.DataFrame, places: pd.Index) -> pd.DataFrame:
 
 
 def china_prefectures(inputs: Inputs, count: int) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The prefectures with the most urban people, and the costs that China's maps give them."""
-    run = load_run(CHINA, data=inputs.data, overrides={"places.columns.population": "cpop2000"})
-    china = Inputs(run, inputs.cache, inputs.pool)
-    rows = china.places(["population", "cpop2010", "upop2000", "lon", "lat"])
+    """The prefectures with the most urban people, and the costs that China's maps give them.
+
+    Their `output` is their GDP in 2007, unless the data lack it or the run asks to simulate it.
+    """
+    overrides: dict[str, Any] = {"places.columns.population": "cpop2000"}
+    wanted = one_of(inputs, "output", ["real", "simulated"], formerly="simulated") == "real"
+    if has_gdp := wanted and (inputs.has_option("output") or Path(inputs.data or "", GDP).exists()):
+        overrides["tables.gdp"] = {"file": f"{{data}}/{GDP}", "where": {"year": 2007}}
+    elif wanted:
+        inputs.notes.append(f"The data folder has no {GDP}. {how_to_get(GDP)}")
+    china = Inputs(
+        load_run(CHINA, data=inputs.data, overrides=overrides), inputs.cache, inputs.pool
+    )
+    rows = china.places(["population", "cpop2010", "upop2000", "dzcode", "lon", "lat"])
     for name in ("cpop2010", "upop2000"):
-        usable = (rows[name] > 0) & np.isfinite(rows[name])
-        china.require("places", usable, name, "it is {}, but must be positive and finite")
+        china.require("places", rows[name].between(0, np.inf, "neither"), name, NOT_POSITIVE)
+    if has_gdp:
+        gdp = china.table("gdp", keys="code", numbers=YUAN)
+        china.require("gdp", gdp[YUAN].between(0, np.inf, "neither"), YUAN, NOT_POSITIVE)
+        codes = rows["dzcode"].astype(int).astype(str)
+        rows = rows.assign(output=codes.map(gdp.set_index("code")[YUAN])).dropna()
     if count > len(rows):
-        path = china.path("places")
+        path = china.path("gdp" if has_gdp else "places")
         raise InputError(f"'options.places' is {count}, but {path} has {len(rows)}.")
     rows = rows[rows["upop2000"].rank(method="first", ascending=False) <= count]
     before, after = rows["population"], PERSONS * rows["cpop2010"]
-    sizes = {"initial_population": before, "population": before * (after / before) ** WAY_TO_2010}
-    places = pd.DataFrame(sizes).join(rows[["lon", "lat"]])
+    places = rows.filter(["lon", "lat", "output"]).assign(
+        initial_population=before,
+        population=before * (after / before) ** WAY_TO_2010,
+        region=(rows["dzcode"] // 100).map(REGIONS).fillna(OTHER_REGION),
+    )
     return places, china.costs().loc[places.index, places.index]
-
-
-class FirmSample(NamedTuple):
-    """A place's `firms`, as `sample_moments` takes them, which are the largest `share` of all."""
-
-    firms: pd.DataFrame
-    share: float
-    labour_share: float
 
 
 def read_accounts(inputs: Inputs, places: pd.DataFrame | None) -> pd.DataFrame:
@@ -204,24 +227,6 @@ def surveyed_counts(firms: pd.DataFrame) -> pd.Series:
     return by_place[FIRM].nunique() if FIRM in firms else by_place.size()
 
 
-def surveys_of(firms: pd.DataFrame, shares: pd.Series) -> dict[str, FirmSample]:
-    """The survey of each place, which covers these `shares` of its firms."""
-    if len(beyond := shares.index[shares > 1]):
-        raise InputError(
-            f"The table '{FIRMS}' has more firms in {listing(beyond)} than the column 'firms' of "
-            f"the places says there are. If it has several years, add a column '{FIRM}'."
-        )
-    by_place = dict(iter(firms.groupby("place")))
-    return {
-        place: FirmSample(
-            by_place[place].filter(["revenue", *WEDGES, FIRM]).reset_index(drop=True),
-            share,
-            by_place[place]["labour_share"].iloc[0],
-        )
-        for place, share in shares.items()
-    }
-
-
 def read_frictions(inputs: Inputs, places: pd.DataFrame | None) -> pd.DataFrame:
     """The table `frictions`, such as an earlier run's. With no `places`, it has their sizes."""
     name, sizes = "frictions", ["population", "output"] if places is None else []
@@ -239,7 +244,7 @@ def read_frictions(inputs: Inputs, places: pd.DataFrame | None) -> pd.DataFrame:
         inputs.require(name, rows["id"].isin(places.index), "id", "{} is not among the places")
         table = table.loc[covered(inputs, places, table.index, "no frictions").index]
     require_two(table.index)
-    inputs.notes.append("The frictions are taken as given, and not estimated here.")
+    inputs.notes.append("The frictions are taken as given, so no interval allows for their error.")
     return table
 
 

@@ -18,15 +18,16 @@ moves the whole grid until the place's three `Totals` are exact.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
-from scipy.special import log_ndtr, logsumexp
+from scipy.special import log_ndtr
 
 from mpec.arrays import Floats
 from mpec.errors import InputError, listing
@@ -35,17 +36,24 @@ from mpec.study.parts.quadrature import legendre_nodes
 WEDGES = ("output", "labour")
 MEANS = ("output_mean", "labour_mean")
 TAXES = [f"{wedge}_tax_{name}" for wedge in WEDGES for name in ("spread", "correlation")]
+# What the equations read of a type of firm. Without fixed costs they read only the first three.
+FIRM_DATA = ("type_sales", "kept", "labour_cost", "tail_index", "type_cost", "handicap")
 # The step of the trapezoid rule in a normal score, and how far out the integrand has vanished.
 SCORE_STEP, SCORE_REACH = 0.5, 9.0
 GRID = np.arange(-2, 3)
-TYPES = len(GRID) ** 2
 # The scores are integrated over panels of width 1, centred on these.
 PANELS, PANEL_NODES = np.arange(-6, 7), 6
 SPLINE_KNOTS = 60
 # A steeper tail is a point mass to any accuracy that matters, and only stiffens the equations.
 STEEPEST_INDEX = 100.0
+LEAST_FLOOR = 1.01  # Of the tail index. Mean sales grow without limit as it nears 1.
+DISCRETISATIONS = ["matched", "paper"]
 # So that a type which strong correlations all but rule out still has a mean.
 LEAST_LOG_DENSITY = -600.0
+# The step in a friction by which its effect on the types is measured.
+NUDGE = 1e-6
+# Enough for Table 3 with 237 places, so that another floor of the tail index integrates nothing.
+MOST_REMEMBERED = 10_000
 
 
 class Totals(NamedTuple):
@@ -140,7 +148,7 @@ def log_pareto_mean(power: float, centre: ArrayLike, spread: float = 1.0) -> Flo
     peak = max(0, power * spread * centres.max() / precision)
     nodes = np.arange(-SCORE_REACH, peak + SCORE_REACH / math.sqrt(precision), SCORE_STEP)
     logs = -power * log_ndtr(-(centres + spread * nodes)) - nodes**2 / 2
-    return logsumexp(logs, axis=-1) + math.log(SCORE_STEP / math.sqrt(2 * math.pi))
+    return np.logaddexp.reduce(logs, axis=-1) + math.log(SCORE_STEP / math.sqrt(2 * math.pi))
 
 
 class Types(NamedTuple):
@@ -197,6 +205,17 @@ def matched_types(frictions: Frictions, substitution: float, labour_share: float
 
 def _fitted(frictions: Frictions, power: float) -> Types:
     """Types that each have the right mean of a to this power. `tail_index` is that power's."""
+    scale_free = dict.fromkeys([*MEANS, "output_dispersion", "labour_dispersion"], 0.0)
+    mass, tail_index = _cells(frictions._replace(**scale_free), power)
+    output, labour = np.repeat(GRID, len(GRID)), np.tile(GRID, len(GRID))
+    kept = np.exp(frictions.output_mean + frictions.output_dispersion * output)
+    labour_cost = np.exp(frictions.labour_mean + frictions.labour_dispersion * labour)
+    return Types(mass, kept, labour_cost, np.ones(len(mass)), tail_index)
+
+
+@lru_cache(MOST_REMEMBERED)
+def _cells(frictions: Frictions, power: float) -> tuple[Floats, Floats]:
+    """The mass and the tail index of each type."""
     within, weights = legendre_nodes(PANEL_NODES)
     scores, weights = (PANELS[:, None] + within - 0.5).ravel(), np.tile(weights, len(PANELS))
     pairs = np.stack(np.meshgrid(scores, scores, indexing="ij"), axis=-1)
@@ -213,14 +232,7 @@ def _fitted(frictions: Frictions, power: float) -> Types:
 
     nearest = np.clip(np.rint(scores), GRID[0], GRID[-1]) == GRID[:, None]
     mass, above = ((nearest @ each @ nearest.T).ravel() for each in (density, density * excess))
-    output, labour = np.repeat(GRID, len(GRID)), np.tile(GRID, len(GRID))
-    return Types(
-        mass=mass / mass.sum(),
-        kept=np.exp(frictions.output_mean + frictions.output_dispersion * output),
-        labour_cost=np.exp(frictions.labour_mean + frictions.labour_dispersion * labour),
-        lowest=np.ones(TYPES),
-        tail_index=1 + mass / above,
-    )
+    return mass / mass.sum(), 1 + mass / above
 
 
 @dataclass(frozen=True)
@@ -236,6 +248,8 @@ class Economy:
             in each market.
         discretisation: `"matched"` or `"paper"`.
         least_tail_index: A thicker tail of productivity is raised to this many times ε − 1.
+        uncertain: The fields of the frictions that have a sampling error.
+        reform: What a counterfactual makes of a place's frictions.
     """
 
     places: pd.DataFrame
@@ -245,6 +259,8 @@ class Economy:
     fixed_costs: str = "none"
     discretisation: str = "matched"
     least_tail_index: float = 1.2
+    uncertain: tuple[str, ...] = ()
+    reform: Callable[[Frictions], Frictions] | None = None
 
     def __post_init__(self) -> None:
         shares = self.places["labour_share"]
@@ -254,9 +270,7 @@ class Economy:
                 f"{shares[odd[0]]:.3g}. At or below 1/ε, entry makes itself cheaper without end. "
                 "Change options.mean_labour_share or options.substitution."
             )
-        least = {
-            place: np.linalg.eigvalsh(x.correlations)[0] for place, x in self.frictions.items()
-        }
+        least = {place: np.linalg.eigvalsh(x.correlations)[0] for place, x in self.bounded.items()}
         if impossible := [place for place, eigenvalue in least.items() if eigenvalue <= 0]:
             raise InputError(
                 f"No distribution has the three correlations of {listing(impossible)}. Make a "
@@ -275,14 +289,18 @@ class Economy:
     @cached_property
     def bounded(self) -> dict[str, Frictions]:
         """The frictions that the equilibrium uses: those of which sales have a mean."""
-        return {
-            place: each._replace(tail=max(each.tail, self.least_tail))
-            for place, each in self.frictions.items()
-        }
+        return {place: self._used(each) for place, each in self.frictions.items()}
 
     @cached_property
     def types(self) -> dict[str, Types]:
-        return {place: self._types_of(place) for place in self.places.index}
+        return {place: self._types_of(place, each) for place, each in self.bounded.items()}
+
+    def firm_data(self, place: str) -> tuple[Floats, Floats]:
+        """The `FIRM_DATA` of a place by type, and their logarithms' slopes in what is uncertain."""
+        given = self.frictions[place]
+        nudged = (given._replace(**{x: getattr(given, x) + NUDGE}) for x in self.uncertain)
+        data = np.stack([self._data_of(place, self._used(x)) for x in (given, *nudged)], axis=-1)
+        return data[..., 0], np.log(data[..., 1:] / data[..., :1]) / NUDGE
 
     def notes(self) -> list[str]:
         """Sentences on the tails that the equilibrium could not take as they are."""
@@ -299,17 +317,29 @@ class Economy:
             notes.append(f"{floored:,} types of firms have the least tail index, {least:g}.")
         return notes
 
-    def _types_of(self, place: str) -> Types:
-        frictions, labour_share = self.bounded[place], self.places["labour_share"][place]
+    def _used(self, frictions: Frictions) -> Frictions:
+        frictions = self.reform(frictions) if self.reform else frictions
+        return frictions._replace(tail=max(frictions.tail, self.least_tail))
+
+    def _types_of(self, place: str, frictions: Frictions) -> Types:
         if self.discretisation == "paper":
-            types = paper_types(frictions, self.substitution, self.least_tail_index)
-        else:
-            types = matched_types(frictions, self.substitution, labour_share)
-        materials = (1 - labour_share) * types.totals(self.substitution, labour_share).kept
-        if not materials < 1:
+            return paper_types(frictions, self.substitution, self.least_tail_index)
+        return matched_types(frictions, self.substitution, self.places["labour_share"][place])
+
+    def _data_of(self, place: str, frictions: Frictions) -> Floats:
+        technology = self.substitution, (beta := self.places["labour_share"][place])
+        is_exact = self.discretisation == "matched"
+        totals = (frictions if is_exact else self._types_of(place, frictions)).totals(*technology)
+        if not (materials := (1 - beta) * totals.kept) < 1:
             raise InputError(
                 f"The firms of {place} are so subsidised that they would spend {materials:.3g} "
                 "times their sales on materials, which leaves no income and no equilibrium. Raise "
                 "options.least_tail_index, or list the place in options.exclude."
             )
-        return types
+        if self.fixed_costs == "none":  # One type with the place's totals then stands for all.
+            return np.array([[totals.sales], [totals.kept], [totals.kept / totals.paid]])
+        types = self._types_of(place, frictions)
+        dearness = types.labour_cost**beta
+        handicap = dearness / (types.kept * types.least_sales(*technology))
+        own = types.sales(*technology), types.kept, types.labour_cost, types.tail_index
+        return np.array([*own, types.mass * dearness, handicap])

@@ -18,13 +18,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyomo.environ as pyo
 from pyomo.environ import log
 
-from mpec.algebra.templates import templates
+from mpec.algebra.templates import Array, Formula, templates
+from mpec.arrays import Floats
 from mpec.equilibrium.model import LawOfMotion, Model
-from mpec.models.misallocation.economy import TYPES, Economy
+from mpec.models.misallocation.economy import FIRM_DATA, Economy
+from mpec.study.parts.calibration import exact_start
 from mpec.study.parts.migration import Migration
 from mpec.study.parts.quadrature import smooth_max
 
@@ -39,6 +40,8 @@ NEAR = 2.0
 # The parameters that are given, and not calibrated.
 CONGESTION, MIGRATION_ELASTICITY, FIXED_COST = -0.1, 2.02, 0.2
 UNKNOWNS = "wage income price_index spending market_access entrants population stay_rate"
+# Before the name of a friction, in that of its sampling error.
+ERROR = "error_in_"
 Weight = Callable[[Any, Any], Any]
 # How far the corner in g is rounded, where a type's cutoff meets its least productivity.
 CORNER_WIDTH = 1e-3
@@ -48,11 +51,11 @@ def equilibrium_model(economy: Economy) -> Model:
     """The model of an economy, started near its data."""
     m = pyo.ConcreteModel(name="misallocation")
     _declare_places(m, economy)
-    _declare_types(m, economy)
     parameters = _declare_parameters(m, economy)
     for name in UNKNOWNS.split():
         m.add_component(name, pyo.Var(m.places, within=pyo.PositiveReals, initialize=1.0))
     with templates():
+        parameters += _declare_types(m, economy)
         _declare_costs(m)
         markets = MARKETS[economy.fixed_costs](m)
         _declare_trade(m, markets)
@@ -82,10 +85,10 @@ def local_targets(economy: Economy) -> dict[str, dict[str, float]]:
     return {name: values.iloc[1:].to_dict() for name, values in shares.items()}
 
 
-def scaled_starts(
-    economy: Economy, given: dict[str, float], targets: dict[str, float]
+def starts(
+    economy: Economy, model: Model, given: dict[str, float], targets: dict[str, float]
 ) -> dict[str, float]:
-    """Those of `STARTS` that the units of costs, people and firms call to be scaled."""
+    """The parameters that meet the targets, or else `STARTS` in the units of the data."""
     places, costs = economy.places, economy.costs.to_numpy()
     nearest = costs[~np.eye(len(costs), dtype=bool)].min()
     # Costs below 1 are already allowed for, by the bounds of these two.
@@ -96,7 +99,9 @@ def scaled_starts(
         variety = (1 - beta) / (beta * (economy.substitution - 1))
         size = places["initial_population"].mean() / USUAL_PERSONS
         factors["entry_cost"] = (USUAL_FIRMS / targets["firms"]) ** (1 - variety) * size**variety
-    return {name: STARTS[name] * x for name, x in factors.items() if not 1 / NEAR <= x <= NEAR}
+    scaled = {name: STARTS[name] * x for name, x in factors.items() if not 1 / NEAR <= x <= NEAR}
+    model.set_parameters({name: x for name, x in scaled.items() if name not in given})
+    return exact_start(model, given, targets) or scaled
 
 
 def _declare_places(m: Any, economy: Economy) -> None:
@@ -106,29 +111,37 @@ def _declare_places(m: Any, economy: Economy) -> None:
     m.labour_share = pyo.Param(m.places, initialize=places["labour_share"].to_dict(), doc="β")
     born = places["initial_population"] / PEOPLE
     m.initial_population = pyo.Param(m.places, initialize=born.to_dict())
-    m.apart = pyo.Param(m.places, m.places, initialize={(j, j): 0 for j in m.places}, default=1)
-    m.geography = pyo.Param(m.places, m.places, initialize=economy.costs.stack().to_dict(), doc="T")
+    m.apart = Array(m.places, m.places, values=1 - np.eye(len(places)))
+    m.geography = Array(m.places, m.places, values=economy.costs, doc="T")
 
 
-def _declare_types(m: Any, economy: Economy) -> None:
-    m.types = pyo.RangeSet(0, TYPES - 1)
-    columns: dict[str, dict[tuple[str, int], float]] = {}
-    for place, types in economy.types.items():
-        technology = economy.substitution, m.labour_share[place]
-        dearness = types.labour_cost ** m.labour_share[place]
-        own = {
-            "kept": types.kept,
-            "labour_cost": types.labour_cost,
-            "tail_index": types.tail_index,
-            "type_sales": types.sales(*technology),
-            "type_cost": types.mass * dearness,
-            "handicap": np.log(dearness / (types.kept * types.least_sales(*technology))),
-        }
-        for name, values in own.items():
-            cells = {(place, d): value for d, value in enumerate(values.tolist())}
-            columns.setdefault(name, {}).update(cells)
-    for name, cells in columns.items():
-        m.add_component(name, pyo.Param(m.places, m.types, initialize=cells))
+def _declare_types(m: Any, economy: Economy) -> list[Any]:
+    """The firms' data, to first order in the errors of the frictions. It returns those errors."""
+    errors = [pyo.Var(m.places, initialize=0.0) for _ in economy.uncertain]
+    for name, error in zip(economy.uncertain, errors, strict=True):
+        m.add_component(ERROR + name, error)
+        error.fix()
+    by_place = zip(*map(economy.firm_data, m.places), strict=True)
+    levels, slopes = (np.stack(each, axis=1) for each in by_place)
+    m.types = pyo.RangeSet(0, levels.shape[2] - 1)
+
+    def data(name: str, values: Floats) -> Any:
+        m.add_component(name, Array(m.places, m.types, values=values))
+        return m.component(name)
+
+    def declare(name: str, level: Floats, slope: Floats) -> None:
+        estimate = data(f"{name}_estimate", level)
+        by = [data(f"{name}_by_{x}", slope[..., n]) for n, x in enumerate(economy.uncertain)]
+
+        def rule(m: Any, j: Any, d: Any) -> Any:
+            moves = (each[j, d] * error[j] for each, error in zip(by, errors, strict=True))
+            return estimate[j, d] * pyo.exp(sum(moves))
+
+        m.add_component(name, Formula(m.places, m.types, rule=rule))
+
+    for name, level, slope in zip(FIRM_DATA, levels, slopes, strict=False):
+        declare(name, level, slope)
+    return errors
 
 
 def _declare_parameters(m: Any, economy: Economy) -> list[Any]:
@@ -177,8 +190,7 @@ class NoFixedCosts:
         """The mean price at the factory, to the power 1 − ε, counting only firms that sell in i."""
         m = self.m
         return m.cheapness[j] * sum(
-            weight(j, d) * m.type_sales[j, d] * self._selling(i, j, d, m.tail_index[j, d] - 1)
-            for d in m.types
+            weight(j, d) * m.type_sales[j, d] * self._selling(i, j, d, 1) for d in m.types
         )
 
     def sales(self, j: Any, weight: Weight = _unweighted) -> Any:
@@ -189,7 +201,8 @@ class NoFixedCosts:
         """Spending on fixed costs, with the labour wedge."""
         return 0.0
 
-    def _selling(self, i: Any, j: Any, d: Any, index: Any) -> Any:
+    def _selling(self, i: Any, j: Any, d: Any, power: int) -> Any:
+        """The share of a type's firms that sell in i, weighted by their sales to this power."""
         return 1.0
 
 
@@ -208,14 +221,12 @@ class ProductionCosts(NoFixedCosts):
     def _overhead_in(self, i: Any, j: Any, weight: Weight) -> Any:
         m = self.m
         return self._cost(i, j) * sum(
-            weight(j, d) * m.type_cost[j, d] * self._selling(i, j, d, m.tail_index[j, d])
-            for d in m.types
+            weight(j, d) * m.type_cost[j, d] * self._selling(i, j, d, 0) for d in m.types
         )
 
-    def _selling(self, i: Any, j: Any, d: Any, index: Any) -> Any:
-        return pyo.exp(
-            -index * smooth_max(self._hurdle(i, j) + self.m.handicap[j, d], 0, CORNER_WIDTH)
-        )
+    def _selling(self, i: Any, j: Any, d: Any, power: int) -> Any:
+        g = smooth_max(self._hurdle(i, j) + log(self.m.handicap[j, d]), 0, CORNER_WIDTH)
+        return pyo.exp((power - self.m.tail_index[j, d]) * g)
 
     def _cost(self, i: Any, j: Any) -> Any:
         return self.m.fixed_cost * self.m.entry_cost * self.m.bundle_cost[j]
@@ -255,7 +266,7 @@ MARKETS = {"none": NoFixedCosts, "production": ProductionCosts, "markets": Marke
 
 
 def _hurdle(m: Any, j: Any, cost: Any, market: Any) -> Any:
-    """g for a firm with no wedges and a = 1. A type adds its `handicap`."""
+    """g for a firm with no wedges and a = 1. A type adds the log of its `handicap`."""
     return pyo.log(m.substitution * cost / (market * m.cheapness[j]))
 
 
@@ -384,13 +395,12 @@ def _initialise(m: Any, economy: Economy) -> None:
     """Start where the data would be an equilibrium if every place had the same prices."""
     places, epsilon = economy.places, economy.substitution
     beta, people = places["labour_share"], places["initial_population"] / PEOPLE
-    totals = pd.DataFrame([economy.types[j].totals(epsilon, beta[j]) for j in m.places], beta.index)
-    spending = places["output"] / places["population"] / (1 - (1 - beta) * totals["kept"])
-    wage = spending * beta * (totals["kept"] + (epsilon - 1) * totals["paid"]) / epsilon
-    productivity = (wage ** (beta * epsilon) / (totals["sales"] * totals["kept"])) ** (
-        1 / (epsilon - 1)
-    )
+    sales, kept, labour_cost = (m.component(f"{name}_estimate").array for name in FIRM_DATA[:3])
+    kept, paid = (np.average(x, 1, sales) for x in (kept, kept / labour_cost))
     income = places["output"] / places["population"]
+    spending = income / (1 - (1 - beta) * kept)
+    wage = spending * beta * (kept + (epsilon - 1) * paid) / epsilon
+    productivity = (wage ** (beta * epsilon) / (sales.sum(axis=1) * kept)) ** (1 / (epsilon - 1))
     amenity = 1 / (income * people**CONGESTION)
     guesses = {
         "productivity": productivity / productivity.iloc[0],

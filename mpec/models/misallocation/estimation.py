@@ -1,41 +1,34 @@
 """Each place's frictions, estimated from its firms by GMM with bootstrapped optimal weights.
 
-The firms are the run's own, or simulated. Either way the result is a table by place, which becomes
-frictions.csv.
+The firms are the run's own, or simulated. Either way they come with a table of facts by place,
+which joins the estimates in frictions.csv.
 """
 
-import logging
 import math
-from contextlib import nullcontext
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import bdtrc
 
-from mpec.audit.findings import CAUTION
-from mpec.errors import InputError, SolveError, listing, suggestion
-from mpec.estimation.estimator import estimate
-from mpec.estimation.result import Estimate
+from mpec.errors import InputError, listing, suggestion
 from mpec.estimation.samples import Sample
 from mpec.models.misallocation.data import (
     FEWEST_FIRMS,
     FIRM,
     FIRMS,
-    FirmSample,
     Paper,
     covered,
     read_accounts,
     require_two,
     surveyed_counts,
-    surveys_of,
     trimmed,
     with_wedges,
 )
-from mpec.models.misallocation.economy import MEANS, WEDGES, Frictions
+from mpec.models.misallocation.economy import MEANS, WEDGES
 from mpec.models.misallocation.moments import (
+    MEASURES,
     frictions_of,
     guess_unknowns,
     sample_moments,
@@ -47,17 +40,15 @@ from mpec.models.misallocation.simulation import (
     surveyed_firms,
     true_frictions,
 )
+from mpec.study.first_step import FirstStep
 from mpec.study.inputs import Inputs
 from mpec.study.parts.firms import by_amounts
 from mpec.study.parts.options import within
-from workpool.pool import Pool
-
-log = logging.getLogger(__name__)
-
+from mpec.study.study import Study
 
 # A place goes on to the next only if it has no estimate with the last.
 QUADRATURE_STEPS = (0.1, 0.025, 0.00625)
-J_TEST_LEVEL = 0.05
+Surveys = tuple[dict[str, pd.DataFrame], pd.DataFrame]
 
 
 @dataclass(frozen=True)
@@ -69,9 +60,30 @@ class Method:
     draws: int = 1000
     seed: int = 0
 
+    @property
+    def first_step(self) -> FirstStep:
+        remedy = "Check those firms, or list the places in options.exclude."
+        return FirstStep("frictions", self._sample, self._studies, remedy)
 
-def from_own_firms(inputs: Inputs, places: pd.DataFrame | None, method: Method) -> pd.DataFrame:
-    """The frictions of the table `firms`. With no `places`, also each group's people and output."""
+    def _sample(self, firms: pd.DataFrame) -> Sample:
+        statistic = partial(sample_moments, with_means=self.with_means)
+        clusters = FIRM if FIRM in firms else None
+        return Sample(
+            firms, statistic, clusters=clusters, draws=self.draws, seed=self.seed, vectorised=True
+        )
+
+    def _studies(self, facts: pd.Series, moments: pd.Series) -> Iterator[Study]:
+        share, labour_share = facts[["surveyed_share", "labour_share"]]
+        for step in QUADRATURE_STEPS:
+            shape = share, labour_share, self.substitution, step
+            model = selection_model(*shape, with_means=self.with_means)
+            model.set_parameters(_start(moments, self))
+            guess_unknowns(model.pyomo, share, self.substitution)
+            yield Study(model, functions=frictions_of(model.pyomo))
+
+
+def own_surveys(inputs: Inputs, places: pd.DataFrame | None, method: Method) -> Surveys:
+    """The table `firms`. With no `places`, the facts have each group's people and output."""
     firms = by_amounts(read_accounts(inputs, places))
     excluded = firms["place"].isin(_excluded(inputs, pd.Index(firms["place"].unique())))
     firms = inputs.drop(FIRMS, firms, excluded, "their place is in options.exclude")
@@ -84,14 +96,14 @@ def from_own_firms(inputs: Inputs, places: pd.DataFrame | None, method: Method) 
         inputs.notes.append("No count of all firms is given, so none is taken to be unsurveyed.")
     counts = counts[known.index]
     firms = trimmed(inputs, with_wedges(firms, known, method.substitution))
-    table = _estimated(inputs, firms, counts, known.get("firms", counts), method)
-    return table.join(known) if places is None else table
+    surveys, facts = _surveys(firms, counts, known.get("firms", counts))
+    return surveys, facts.join(known) if places is None else facts
 
 
-def from_simulated_firms(
+def simulated_surveys(
     inputs: Inputs, places: pd.DataFrame, paper: Paper, method: Method
-) -> pd.DataFrame:
-    """The frictions of simulated firms, with the parameters that drew them as `true_X`."""
+) -> Surveys:
+    """Simulated firms. The facts have the parameters that drew them, as `true_X`."""
     places = places.drop(_excluded(inputs, places.index))
     surveyed, every = (paper.figure("text", name) for name in ("surveyed_firms", "firms"))
     usual = round(surveyed / paper.figure("text", "places"))
@@ -116,94 +128,29 @@ def from_simulated_firms(
         f"so options.tail sets it, to about {tail:g}."
     )
     firms = with_wedges(firms, places, method.substitution)
-    table = _estimated(inputs, firms, counts, places["firms"], method)
-    return table.join(pd.DataFrame(truth.values(), list(truth)).add_prefix("true_"))
+    surveys, facts = _surveys(firms, counts, places["firms"])
+    return surveys, facts.join(pd.DataFrame(truth.values(), list(truth)).add_prefix("true_"))
 
 
-def _estimated(
-    inputs: Inputs, firms: pd.DataFrame, surveyed: pd.Series, every: pd.Series, method: Method
-) -> pd.DataFrame:
+def _surveys(firms: pd.DataFrame, surveyed: pd.Series, every: pd.Series) -> Surveys:
+    """The firms of each place, which are the largest that are `surveyed` of `every` one."""
     require_two(surveyed.index)
-    found = surveys_of(firms, surveyed / every)
-    table = estimate_places(found, method, inputs.pool)
-    rejected = (table["j_p_value"] < J_TEST_LEVEL).sum()
-    note = (
-        f"The J test rejects the distribution of frictions at {J_TEST_LEVEL:.0%} in {rejected} of "
-        f"{len(table)} places. frictions.csv has the estimates."
-    )
-    # Among many places, some reject by chance.
-    is_chance = rejected == 0 or bdtrc(rejected - 1, len(table), J_TEST_LEVEL) >= J_TEST_LEVEL
-    inputs.notes.append(note if is_chance else CAUTION + note)
-    if len(bounded := table.index[table["at_bound"]]):
-        inputs.notes.append(f"{CAUTION}A correlation is at its bound in {listing(bounded)}.")
-    return table.assign(
-        surveyed=surveyed,
-        surveyed_share=surveyed / every,
-        labour_share=[survey.labour_share for survey in found.values()],
-    )
-
-
-def estimate_places(
-    surveys: dict[str, FirmSample], method: Method, pool: Pool | None
-) -> pd.DataFrame:
-    """A table by place of the `Frictions`, their errors, the J test, and whether a bound binds."""
-    places, rows = list(surveys), {}
-    with nullcontext(pool) if pool else Pool() as workers:
-        for position, row in workers.map(_row, method, surveys.values()):
-            rows[places[position]] = row
-            log.info("Estimated the frictions of %d of %d places", len(rows), len(places))
-    if failed := [place for place in places if "failure" in rows[place]]:
+    if len(beyond := surveyed.index[surveyed > every]):
         raise InputError(
-            f"The frictions of {listing(failed)} have no estimate. In {failed[0]}: "
-            f"{rows[failed[0]]['failure']} Check those firms, or list the places in "
-            "options.exclude."
+            f"The table '{FIRMS}' has more firms in {listing(beyond)} than the column 'firms' of "
+            f"the places says there are. If it has several years, add a column '{FIRM}'."
         )
-    return pd.DataFrame([rows[place] for place in places], pd.Index(places, name="id"))
-
-
-def _row(method: Method, survey: FirmSample) -> dict[str, Any]:
-    try:
-        estimate = _estimate_place(survey, method)
-    except (SolveError, InputError) as error:
-        return {"failure": str(error)}
-    found = estimate.interval(frictions_of(estimate.local.system.model.pyomo))
-    test = estimate.j_test()
-    return {
-        **Frictions(**found["estimate"])._asdict(),
-        **found["std_error"].add_suffix("_std_error"),
-        "j_statistic": test.statistic,
-        "j_p_value": test.p_value,
-        "at_bound": bool(estimate.binding),
-    }
-
-
-def _estimate_place(survey: FirmSample, method: Method) -> Estimate:
-    """A place's estimate. Raises `SolveError` if there is none to trust."""
-    statistic = partial(sample_moments, with_means=method.with_means)
-    clusters = FIRM if FIRM in survey.firms else None
-    sample = Sample(
-        survey.firms, statistic, clusters=clusters, draws=method.draws, seed=method.seed
+    by_place = firms.groupby("place")
+    facts = surveyed.to_frame("surveyed").assign(
+        surveyed_share=surveyed / every, labour_share=by_place["labour_share"].first()
     )
-
-    def attempt(step: float) -> Estimate:
-        shape = survey.share, survey.labour_share, method.substitution, step
-        model = selection_model(*shape, with_means=method.with_means)
-        model.set_parameters(_start(sample.targets, method))
-        guess_unknowns(model.pyomo, survey.share, method.substitution)
-        return estimate(model, sample, weights="optimal")
-
-    for step in QUADRATURE_STEPS[:-1]:
-        try:
-            return attempt(step)
-        except SolveError as error:
-            log.debug("With a step of %g: %s", step, error)
-    return attempt(QUADRATURE_STEPS[-1])
+    return {str(place): rows.filter([*MEASURES, FIRM]) for place, rows in by_place}, facts
 
 
 def _start(moments: pd.Series, method: Method) -> dict[str, float]:
     """The parameters that would fit if revenue owed nothing to wedges."""
     between_quartiles = moments["revenue_75_to_50"] + moments["revenue_50_to_25"]
-    start = {"tail": (method.substitution - 1) * math.log(3) / between_quartiles}
+    start = {"theta": (method.substitution - 1) * math.log(3) / between_quartiles}
     for wedge in WEDGES:
         start[f"dispersion.{wedge}"] = moments[f"{wedge}_spread"]
         start[f"location.{wedge}"] = moments.get(f"{wedge}_average", 0.0)

@@ -2,12 +2,15 @@
 
 A reform moves parameters of every place's frictions a step towards zero (section 5.1). It is
 repeated without migration (section 5.2), and under other elasticities and fixed costs (Table 4).
+The *dampening* by migration is the percentage by which an effect grows without it.
 """
 
 import logging
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -19,15 +22,25 @@ from mpec.algebra import evaluate
 from mpec.equilibrium.model import Model
 from mpec.errors import InputError
 from mpec.estimation.estimator import estimate
-from mpec.estimation.regression.regress import regress
+from mpec.estimation.result import Estimate
 from mpec.experiments.baseline import Baseline
 from mpec.experiments.change import Change
-from mpec.experiments.results import Bundle, Experiment
+from mpec.experiments.results import Bundle, Experiment, joint_statistics
 from mpec.models.misallocation.data import Paper
-from mpec.models.misallocation.economy import TAXES, WEDGES, Economy, Frictions, taxes_of
+from mpec.models.misallocation.economy import (
+    DISCRETISATIONS,
+    LEAST_FLOOR,
+    STEEPEST_INDEX,
+    WEDGES,
+    Economy,
+    Frictions,
+)
 from mpec.models.misallocation.equations import equilibrium_model
 from mpec.models.misallocation.outcomes import distribution, experiment_outcomes, flow_notes
+from mpec.models.misallocation.regressions import covariates
 from mpec.study.lab import Lab
+from mpec.study.parts.calibration import exact_start
+from mpec.study.parts.comparison import beside_paper
 from mpec.study.parts.options import some_of, within
 
 log = logging.getLogger(__name__)
@@ -43,11 +56,14 @@ HEADLINES = {
     "entry": "national_entrants_pct",
     "gini": "gini_pct",
     "flow_to_richest": "flow_to_richest_pct",
+    "expected_utility": "national_expected_utility_pct",
 }
 PARTS = {"both": WEDGES, "output": ("output",), "labour": ("labour",)}
 KINDS, CLOSED = ("dispersion", "correlation"), "{} without migration"
+TABLE_3 = "Percentage changes, and by how many percent they grow without migration"
 # The secant search for a cut in the cost of migration, in the logarithm of that cost.
 FIRST_TRY, CUT_TOLERANCE, MOST_TRIES = -0.1, 1e-7, 20
+SLOPE_STEP = 1e-3  # The slope at its end is measured over this.
 # What each case changes: of the economy, and of the model's given parameters.
 CASES: dict[str, tuple[dict[str, Any], dict[str, float]]] = {
     "baseline": ({}, {}),
@@ -57,11 +73,14 @@ CASES: dict[str, tuple[dict[str, Any], dict[str, float]]] = {
     "production_costs": ({"fixed_costs": "production"}, {}),
     "market_costs": ({"fixed_costs": "markets"}, {}),
 }
-WEALTH = "log_output_per_head"
-SPREADS, LINKS = TAXES[::2], TAXES[1::2]
-# The sets of regressors in panel (b) of Table 1: each tax alone, by kind, by wedge, and all.
-EXPLAINING = [[x] for x in SPREADS + LINKS]
-EXPLAINING += [SPREADS, LINKS, TAXES[:2], TAXES[2:], SPREADS + LINKS]
+# Floors of the tail index. The paper says only that its own is above 1, so the last is our guess.
+FLOORS = [1.2, 1.1, 1.02]
+CHOICES: dict[str, dict[str, Any]] = {
+    "their_grid": {"discretisation": "paper"},
+    "low_floor": {"least_tail_index": FLOORS[-1]},
+}
+Results = dict[str, Experiment]
+Numbers = Mapping[str, Mapping[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -80,10 +99,6 @@ class Reform:
     def change(self, economy: Economy, kind: str, wedges: tuple[str, ...] = WEDGES) -> Change:
         """The change that moves each wedge's `"dispersion"`, `"correlation"` or `"mean"`."""
         names = [f"{wedge}_{kind}" for wedge in wedges]
-        frictions = {
-            place: each._replace(**{name: self._moved(getattr(each, name)) for name in names})
-            for place, each in economy.frictions.items()
-        }
         sizes = [abs(getattr(each, name)) for each in economy.frictions.values() for name in names]
         short = sum(self._cut(size) > size for size in sizes)
         if short and wedges == WEDGES:
@@ -91,7 +106,9 @@ class Reform:
                 f"{short} of the {len(sizes)} {kind}s stop at zero, short of the step of "
                 f"{self.step:g}. Elasticities still divide by the whole step."
             )
-        return _with_frictions(economy, frictions)
+        return _reformed(
+            economy, lambda x: x._replace(**{n: self._moved(getattr(x, n)) for n in names})
+        )
 
     def sources(self, economy: Economy, source: str) -> list[str]:
         """Where the paper prints this reform's effects: nowhere, unless it is the paper's own."""
@@ -100,9 +117,12 @@ class Reform:
         is_papers = self == Reform(PAPER_SHARE, proportional=True) and not economy.has_means
         return [f"{source} in proportion"] if is_papers else []
 
-    def elasticities(self, result: Experiment) -> pd.Series:
-        """The elasticities to a rise in the parameters, as in the paper. A gain is negative."""
-        return -_headlines(result) / (100 * self.step)
+    def elasticities(self, found: Numbers) -> dict[tuple[str, str], Any]:
+        """By case and outcome, to a rise in the parameters as in the paper. A gain is negative."""
+        return {
+            (case, name): -found[case][total] / (100 * self.step)
+            for case, (name, total) in product(found, HEADLINES.items())
+        }
 
     def _moved(self, value: float) -> float:
         return math.copysign(max(abs(value) - self._cut(value), 0), value)
@@ -111,29 +131,24 @@ class Reform:
         return self.step * abs(value) if self.proportional else self.step
 
 
-def _with_frictions(economy: Economy, frictions: dict[str, Frictions]) -> Change:
-    return Change(data=equilibrium_model(replace(economy, frictions=frictions)))
+def _reformed(economy: Economy, reform: Callable[[Frictions], Frictions]) -> Change:
+    return Change(data=equilibrium_model(replace(economy, reform=reform)))
 
 
-def _baseline(lab: Lab, model: Model) -> Baseline:
-    born = pd.Series(model.pyomo.initial_population.extract_values())
-    lab.inputs.notes += flow_notes(model.pyomo)
-    return lab.baseline(model, experiment_outcomes, partial(distribution, born))
+def _baseline(lab: Lab, model: Model | None = None, covariance: Any = None) -> Baseline:
+    m = (model := model or lab.result.model).pyomo
+    lab.inputs.notes += flow_notes(m)
+    summary = partial(distribution, np.array([*m.initial_population.values()]))
+    return lab.baseline(model, experiment_outcomes, summary, covariance=covariance)
 
 
-def _without_migration(lab: Lab, model: Model, baseline: Baseline) -> Baseline:
-    """The same economy with moving so dear that everyone stays where they began."""
-    factor = NO_ODDS ** (-1 / model.pyomo.migration_elasticity.value)
-    closed = baseline.run(Change(scale={"migration_cost": factor}), jump=lab.may_jump)
-    with model.restored():
-        closed.load(model)
-        return _baseline(lab, model)
-
-
-def _headlines(result: Experiment) -> pd.Series:
-    """The percentage changes that the paper's tables show."""
-    totals = pd.concat([result.totals["pct"].add_suffix("_pct"), result.summary["value"]])
-    return totals[list(HEADLINES.values())].set_axis(list(HEADLINES))
+def _by_column(statistics: pd.DataFrame, rows: str) -> pd.DataFrame:
+    """Statistics by row and column as a table, with `X_lower` and `X_upper` after each X."""
+    columns = {
+        name if end == "value" else f"{name}_{end}": statistics[end].xs(name, level=-1)
+        for name, end in product(statistics.index.unique(-1), statistics)
+    }
+    return pd.DataFrame(columns).rename_axis(rows)
 
 
 def less_dispersion(economy: Economy, paper: Paper, lab: Lab) -> Bundle:
@@ -158,20 +173,20 @@ def smaller_means(economy: Economy, paper: Paper, lab: Lab) -> Bundle:
 
 def no_wedges(economy: Economy, paper: Paper, lab: Lab) -> Experiment:
     """Remove every wedge."""
-    efficient = {place: Frictions(each.tail) for place, each in economy.frictions.items()}
-    change = _with_frictions(economy, efficient)
-    return _baseline(lab, lab.result.model).run(change, jump=lab.may_jump)
+    change = _reformed(economy, lambda frictions: Frictions(frictions.tail))
+    return _baseline(lab).run(change, jump=lab.may_jump)
 
 
 def _by_wedge(economy: Economy, paper: Paper, lab: Lab, kind: str) -> Bundle:
-    reform, baseline = Reform.of(lab), _baseline(lab, lab.result.model)
+    reform, baseline = Reform.of(lab), _baseline(lab)
     results = {
         part: baseline.run(reform.change(economy, kind, wedges), jump=lab.may_jump)
         for part, wedges in PARTS.items()
     }
-    rows = {f"{kind} of {part}": reform.elasticities(result) for part, result in results.items()}
-    sources = reform.sources(economy, "section 5.1")
-    table = paper.beside(pd.DataFrame(rows).T.rename_axis("change"), *sources)
+    table = _by_column(joint_statistics(results, reform.elasticities), "change")
+    table = paper.beside(
+        table.add_prefix(f"{kind} of ", 0), *reform.sources(economy, "section 5.1")
+    )
     title = "Elasticities" if reform.proportional else "Semi-elasticities"
     tables = {"elasticities": (f"{title}: a gain from the reform is negative", table)}
     return Bundle(results.pop("both"), results, tables)
@@ -179,16 +194,18 @@ def _by_wedge(economy: Economy, paper: Paper, lab: Lab, kind: str) -> Bundle:
 
 def with_and_without_migration(economy: Economy, paper: Paper, lab: Lab) -> Bundle:
     """Less dispersion and less correlation, with and without migration: Table 3."""
-    reform = Reform.of(lab)
-    results = _both_ways(lab, lab.result.model, economy, reform)
-    table = paper.beside(_effects(results), *reform.sources(economy, "table 3"))
-    title = "Percentage changes, and by how many percent they grow without migration"
-    return Bundle(results.pop(KINDS[0]), results, {"migration": (title, table)})
+    results = _both_ways(economy, lab)
+    table = _table_3(economy, paper, lab, results)
+    return Bundle(results.pop(KINDS[0]), results, {"migration": (TABLE_3, table)})
 
 
-def _both_ways(lab: Lab, model: Model, economy: Economy, reform: Reform) -> dict[str, Experiment]:
-    baseline = _baseline(lab, model)
-    closed, results = _without_migration(lab, model, baseline), {}
+def _both_ways(economy: Economy, lab: Lab, fit: Estimate | None = None) -> Results:
+    """The reforms on the lab's baseline or on another `fit`, and again where nobody can move."""
+    model = fit.local.system.model if fit else lab.result.model
+    baseline, reform = _baseline(lab, model, fit and fit.covariance), Reform.of(lab)
+    factor = NO_ODDS ** (-1 / model.pyomo.migration_elasticity.value)
+    _, closed = baseline.advance(Change(scale={"migration_cost": factor}), jump=lab.may_jump)
+    results = {}
     for kind in KINDS:
         change = reform.change(economy, kind)
         results[kind] = baseline.run(change, jump=lab.may_jump)
@@ -196,24 +213,71 @@ def _both_ways(lab: Lab, model: Model, economy: Economy, reform: Reform) -> dict
     return results
 
 
-def _effects(results: dict[str, Experiment]) -> pd.DataFrame:
-    """The effects with and without migration, in rows such as "welfare, dispersion"."""
-    rows = {}
-    for name in ("welfare", "entry", "gini"):
-        for kind in KINDS:
-            moving, staying = (
-                _headlines(results[case])[name] for case in (kind, CLOSED.format(kind))
-            )
-            rows[f"{name}, {kind}"] = moving, staying, 100 * (staying / moving - 1)
-    columns = ["baseline", "no_migration", "growth"]
-    return pd.DataFrame(rows, columns).T.rename_axis("outcome")
+def _effects(found: Numbers) -> dict[tuple[str, str], Any]:
+    """The cells of Table 3, in rows such as "welfare, dispersion"."""
+    cells = {}
+    for name, kind in product(("welfare", "entry", "gini", "expected_utility"), KINDS):
+        moving, staying = (found[case][HEADLINES[name]] for case in (kind, CLOSED.format(kind)))
+        row = {"baseline": moving, "no_migration": staying, "growth": 100 * (staying / moving - 1)}
+        cells |= {(f"{name}, {kind}", column): value for column, value in row.items()}
+    return cells
+
+
+def _table_3(economy: Economy, paper: Paper, lab: Lab, results: Results) -> pd.DataFrame:
+    table = _by_column(joint_statistics(results, _effects), "outcome")
+    return paper.beside(table, *Reform.of(lab).sources(economy, "table 3"))
+
+
+def _variants(economy: Economy, lab: Lab) -> Callable[[dict[str, Any]], Results]:
+    """Gives `_both_ways` under other options of the types, and runs each economy once."""
+
+    @cache
+    def run(*changed: tuple[str, Any]) -> Results:
+        other, variant = replace(economy, **dict(changed)), lab.variant(dict(changed))
+        lab.inputs.notes += other.notes()
+        return _both_ways(other, variant)
+
+    def under(options: dict[str, Any]) -> Results:
+        other = replace(economy, **options)
+        if other.discretisation == "matched" and other.bounded == economy.bounded:
+            options = options | {"least_tail_index": economy.least_tail_index}  # Neither binds.
+        return run(*sorted(x for x in options.items() if x[1] != getattr(economy, x[0])))
+
+    return under
+
+
+def dampening(economy: Economy, paper: Paper, lab: Lab) -> Bundle:
+    """Table 3 under both discretisations, and several floors of the tail index."""
+    floors, under = lab.inputs.option("floors", FLOORS), _variants(economy, lab)
+    if not floors or not all(LEAST_FLOOR < floor < STEEPEST_INDEX for floor in floors):
+        raise InputError(
+            f"options.floors is {floors}. List numbers above {LEAST_FLOOR:g} and below "
+            f"{STEEPEST_INDEX:g}."
+        )
+    keys, parts = ["discretisation", "least_tail_index"], {}
+    for case in product(DISCRETISATIONS, floors):
+        parts[case] = _table_3(economy, paper, lab, under(dict(zip(keys, case, strict=True))))
+    table = pd.concat(parts, names=keys)
+    return Bundle(under({})[KINDS[0]], tables={"dampening": (TABLE_3, table)})
+
+
+def beside_the_paper(economy: Economy, paper: Paper, lab: Lab) -> Bundle:
+    """Table 3 as printed, on the paper's grid with a low floor, and as this run stands."""
+    under, name = _variants(economy, lab), ", ".join
+    printed = paper.printed(*Reform.of(lab).sources(economy, "table 3"))
+
+    def measure(options: dict[str, Any]) -> pd.DataFrame:
+        return (found := joint_statistics(under(options), _effects)).set_axis(found.index.map(name))
+
+    published = {name(cell): value for cell, value in printed.to_dict().items()}
+    return Bundle(under({})[KINDS[0]], tables=beside_paper(published, CHOICES, measure))
 
 
 def cheaper_migration(economy: Economy, paper: Paper, lab: Lab) -> Bundle:
     """Cut the cost of migration until welfare gains as much as from less dispersion."""
-    reform, baseline = Reform.of(lab), _baseline(lab, lab.result.model)
+    reform, baseline, welfare = Reform.of(lab), _baseline(lab), HEADLINES["welfare"]
     reformed = baseline.run(reform.change(economy, "dispersion"), jump=lab.may_jump)
-    gain = _headlines(reformed)["welfare"]
+    gain = reformed.totals["pct"]["national_welfare"]
 
     @cache
     def at(log_factor: float) -> Experiment:
@@ -221,7 +285,7 @@ def cheaper_migration(economy: Economy, paper: Paper, lab: Lab) -> Bundle:
         return baseline.run(change, jump=lab.may_jump)
 
     def shortfall(log_factor: float) -> float:
-        return _headlines(at(log_factor))["welfare"] - gain
+        return at(log_factor).totals["pct"]["national_welfare"] - gain
 
     root = root_scalar(shortfall, x0=0.0, x1=FIRST_TRY, xtol=CUT_TOLERANCE, maxiter=MOST_TRIES)
     if not root.converged:
@@ -229,11 +293,19 @@ def cheaper_migration(economy: Economy, paper: Paper, lab: Lab) -> Bundle:
             f"No cost of migration was found that changes welfare by {gain:.3g}%. Lower "
             "options.step."
         )
-    rows = {
-        "cheaper migration": {"cut": -100 * math.expm1(root.root), **_headlines(at(root.root))},
-        "less dispersion": {"cut": 0.0, **_headlines(reformed)},
-    }
-    table = pd.DataFrame(rows).T.rename_axis("policy")
+
+    def policies(found: Numbers) -> dict[tuple[str, str], Any]:
+        """Other frictions would call for another cut, which lies this `share` of the way on."""
+        wanted, here, on = found.values()
+        share = (wanted[welfare] - here[welfare]) / (on[welfare] - here[welfare])
+        cheaper = {"cut": -100 * np.expm1(root.root + share * SLOPE_STEP)}
+        cheaper |= {name: here[x] + share * (on[x] - here[x]) for name, x in HEADLINES.items()}
+        less = {"cut": np.zeros_like(share)} | {name: wanted[x] for name, x in HEADLINES.items()}
+        rows = {"cheaper migration": cheaper, "less dispersion": less}
+        return {(policy, name): x for policy, row in rows.items() for name, x in row.items()}
+
+    results = {"wanted": reformed, "here": at(root.root), "on": at(root.root + SLOPE_STEP)}
+    table = _by_column(joint_statistics(results, policies), "policy")
     table = paper.beside(table, *reform.sources(economy, "section 5.2"))
     title = "The cut in the cost of migration, and the effects of both policies, in percent"
     return Bundle(at(root.root), {"less dispersion": reformed}, {"policies": (title, table)})
@@ -241,88 +313,43 @@ def cheaper_migration(economy: Economy, paper: Paper, lab: Lab) -> Bundle:
 
 def robustness(economy: Economy, paper: Paper, lab: Lab) -> Bundle:
     """Calibrate again with ψ = −0.2, κ = 1.5, ε = 5 or fixed costs, and repeat Table 3: Table 4."""
-    reform, cases, notes = Reform.of(lab), dict[str, Experiment](), []
+    reform, cases, notes = Reform.of(lab), Results(), []
     elasticities, growth = {}, {}
     for case in some_of(lab.inputs, "cases", CASES):
         log.info("The case %s", case)
         structure, parameters = CASES[case]
-        other = replace(economy, **structure)
-        model, gap = _recalibrated(lab.result.model, other, parameters)
-        if gap > MOST_MOMENT_GAP:
+        fit = _recalibrated(lab, other := replace(economy, **structure), parameters)
+        if (gap := fit.mean_gap) > MOST_MOMENT_GAP:
             notes.append(f"{case}: the calibration misses the moments by {gap:.2%} on average.")
-        results = _both_ways(lab, model, other, reform)
+        results = _both_ways(other, lab, fit)
         cases |= {f"{case}, {name}": result for name, result in results.items()}
-        elasticities[case] = {
-            f"{name}_{kind}": reform.elasticities(results[kind])[name]
-            for name in ("welfare", "entry", "flow_to_richest")
-            for kind in KINDS
-        }
-        growth[case] = _effects(results)["growth"].rename(lambda name: name.replace(", ", "_"))
+        found = joint_statistics(results, reform.elasticities)
+        shown = product(("welfare", "entry", "flow_to_richest"), KINDS)
+        elasticities |= {(case, f"{name}_{kind}"): found.loc[kind, name] for name, kind in shown}
+        found = joint_statistics(results, _effects).xs("growth", level=1)
+        growth |= {(case, str(name).replace(", ", "_")): row for name, row in found.iterrows()}
 
-    def table(rows: dict[str, Any], source: str) -> pd.DataFrame:
-        ours = pd.DataFrame(rows).T.rename_axis("case")
+    def table(cells: dict[tuple[str, str], Any], source: str) -> pd.DataFrame:
+        ours = _by_column(pd.DataFrame(cells).T, "case")
         return paper.beside(ours, *reform.sources(economy, source))
 
     tables = {
         "elasticities": ("To a rise in the frictions", table(elasticities, "table 4a")),
-        "migration": (
-            "Percent by which effects grow without migration",
-            table(growth, "table 4b"),
-        ),
+        "migration": ("Percent by which effects grow without migration", table(growth, "table 4b")),
     }
     return Bundle(cases=cases, tables=tables, notes=tuple(notes))
 
 
-def _recalibrated(
-    baseline: Model, economy: Economy, parameters: dict[str, float]
-) -> tuple[Model, float]:
-    """A model of `economy` with the baseline's moments, and its mean gap from them."""
-    model = equilibrium_model(economy)
+def _recalibrated(lab: Lab, economy: Economy, parameters: dict[str, float]) -> Estimate:
+    """A model of `economy` fitted to the baseline's moments, with the frictions' errors."""
+    baseline, model = lab.result.model, equilibrium_model(economy)
     for variable in model.pyomo.component_objects(pyo.Var):
         if (known := baseline.pyomo.component(variable.name)) is not None:
             variable.set_values(known.extract_values())
     model.set_parameters(parameters)
     targets = dict(zip(baseline.moments, evaluate(list(baseline.moments.values())), strict=True))
-    return model, estimate(model, targets, weights="relative").mean_gap
-
-
-def covariates(economy: Economy, paper: Paper, lab: Lab) -> Bundle:
-    """Regress the frictions on what places are like, and output per head on the frictions."""
-    traits, taxes = _traits(economy), taxes_of(economy.frictions)
-    data, columns, notes = traits.join(taxes), dict[str, pd.Series](), list[str]()
-    if (usable := len(data.dropna())) <= traits.shape[1] + 1:
-        raise InputError(
-            f"{lab.result.folder} has {usable} places with every measure of frictions, too few to "
-            f"regress on {traits.shape[1]} traits. Estimate with more places."
-        )
-    for name in taxes:
-        fit = regress(f"{name} ~ {' + '.join(traits)}", data)
-        columns |= {name: fit.table["estimate"], f"{name}_std_error": fit.table["std_error"]}
-        unexplained = (1 - fit.r_squared) * (fit.observations - 1)
-        columns[name]["adjusted_r_squared"] = 1 - unexplained / (fit.observations - len(fit.table))
-        notes += fit.notes
-    slopes = pd.DataFrame(columns).reindex([*traits, "adjusted_r_squared"]).rename_axis("term")
-
-    formulas = [" + ".join(names) for names in EXPLAINING]
-    shares = {each: regress(f"{WEALTH} ~ {each}", data).r_squared for each in formulas}
-    explained = pd.Series(shares).rename_axis("frictions").to_frame("r_squared")
-    tables = {
-        "covariates": ("Least squares, with robust errors", paper.beside(slopes, "table 1a")),
-        "explained": ("Log output per head, explained", paper.beside(explained, "table 1b")),
-    }
-    return Bundle(tables=tables, notes=tuple(notes))
-
-
-def _traits(economy: Economy) -> pd.DataFrame:
-    """The traits that differ between places. Remoteness is the mean cost of reaching the others."""
-    places, others = economy.places, len(economy.places) - 1
-    traits = {
-        WEALTH: np.log(places["output"] / places["population"]),
-        "log_population": np.log(places["population"]),
-        **places.filter(["industry_share", "labour_share"]),
-        "remoteness": (economy.costs.sum() - 1) / others,
-    }
-    return pd.DataFrame({name: x for name, x in traits.items() if x.nunique() > 1})
+    exact_start(model, {}, targets)
+    return lab.result.subject.corrected(estimate(model, targets, weights="relative"))
 
 
 EXPERIMENTS = {
@@ -331,6 +358,8 @@ EXPERIMENTS = {
     "smaller-means": smaller_means,
     "no-wedges": no_wedges,
     "migration": with_and_without_migration,
+    "dampening": dampening,
+    "paper": beside_the_paper,
     "cheaper-migration": cheaper_migration,
     "robustness": robustness,
     "covariates": covariates,

@@ -16,7 +16,8 @@ is drawn or sorted, and the moments are smooth in the parameters.
 
 import math
 from collections.abc import Mapping
-from itertools import combinations, combinations_with_replacement, pairwise
+from functools import cache
+from itertools import combinations, combinations_with_replacement, pairwise, product
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ import pyomo.environ as pyo
 from scipy.special import log_ndtr, ndtri
 
 from mpec.algebra.templates import templates
+from mpec.arrays import Indices
 from mpec.equilibrium.model import Model
 from mpec.errors import InputError
 from mpec.models.misallocation.economy import WEDGES
@@ -42,6 +44,8 @@ STRONGEST_CORRELATION = 0.98
 MOST_NODE_ERROR = 1e-4
 # A cutoff in log revenue that no firm falls below.
 NO_CUTOFF = -100.0
+# Added to the log wedges. With no selection their medians would be zero, which is slow to verify.
+ORIGIN = 1.0
 
 
 def _named_moments(
@@ -60,48 +64,64 @@ def _named_moments(
     return found | {f"{wedge}_average": mean[wedge] for wedge in WEDGES if with_means}
 
 
-def sample_moments(firms: pd.DataFrame, *, with_means: bool) -> Mapping[str, float]:
-    """The moments of `firms`, which has a column of logarithms for each measure."""
-    logs = np.array([firms[each].to_numpy() for each in MEASURES])
-    covariance = np.cov(logs)
-    if (is_flat := np.diag(covariance) < LEAST_VARIANCE).any():
-        flat = MEASURES[is_flat.argmax()]
-        raise InputError(f"Every firm has the same {flat} measure, so there is nothing to fit.")
-    # NumPy sorts faster than it selects several percentiles.
-    percentiles = np.percentile(np.sort(logs), PERCENTILES, axis=1).T
+def sample_moments(firms: pd.DataFrame, counts: Indices, *, with_means: bool) -> Mapping[str, Any]:
+    """The moments of `firms`, with a column of logarithms for each measure, in several redraws.
 
-    def keyed(table: Any, columns: tuple[Any, ...]) -> dict[tuple[str, Any], float]:
-        return {(MEASURES[i], columns[j]): value for (i, j), value in np.ndenumerate(table)}
-
-    return _named_moments(
-        keyed(percentiles, PERCENTILES),
-        dict(zip(MEASURES, logs.mean(axis=1), strict=True)),
-        keyed(covariance, MEASURES),
-        with_means=with_means,
-    )
+    Each of those is a row of `counts`, which says how often each firm is drawn.
+    """
+    logs = {each: firms[each].to_numpy() for each in MEASURES}
+    if flat := [each for each, x in logs.items() if x.var() < LEAST_VARIANCE]:
+        raise InputError(f"Every firm has the same {flat[0]} measure, so there is nothing to fit.")
+    sizes, centred = counts.sum(axis=1), {each: x - x.mean() for each, x in logs.items()}
+    shares = counts / sizes[:, None]
+    shift = {each: shares @ x for each, x in centred.items()}
+    covariance = {
+        (j, k): (shares @ (centred[j] * centred[k]) - shift[j] * shift[k]) * sizes / (sizes - 1)
+        for j, k in combinations_with_replacement(MEASURES, 2)
+    }
+    # The ranks of the percentiles, with the redraws laid end to end.
+    ranks, part = np.divmod(np.outer(PERCENTILES, sizes - 1) / 100 + sizes.cumsum() - sizes, 1)
+    percentile = dict[tuple[str, int], Any]()
+    for each, x in logs.items():
+        reached = counts.take(order := x.argsort(), axis=1).cumsum()
+        low, high = x[order[reached.searchsorted([ranks, ranks + 1], "right") % len(x)]]
+        percentile |= zip(product([each], PERCENTILES), low + part * (high - low), strict=True)
+    mean = {each: shift[each] + x.mean() for each, x in logs.items()}
+    return _named_moments(percentile, mean, covariance, with_means=with_means)
 
 
 def selection_model(
     share: float, labour_share: float, substitution: float, step: float, *, with_means: bool
 ) -> Model:
-    """The model of the largest `share` of firms. `step` is the trapezoid rule's."""
+    """The model of the largest `share` of firms. `step` is the trapezoid rule's.
+
+    Places share one, so that it is compiled once: the next call changes its data.
+    """
+    model = _selection_model(share < 1, substitution, step, with_means)
+    model.pyomo.share, model.pyomo.labour_share = share, labour_share
+    return model
+
+
+@cache
+def _selection_model(has_cutoff: bool, substitution: float, step: float, with_means: bool) -> Model:
     m = pyo.ConcreteModel(name="selection")
     m.measures, m.wedges = pyo.Set(initialize=MEASURES), pyo.Set(initialize=WEDGES)
     m.percentiles = pyo.Set(initialize=PERCENTILES)
+    m.share, m.labour_share = (pyo.Param(initialize=0.5, mutable=True) for _ in range(2))
     _declare_parameters(m, with_means)
     _declare_nodes(m, step)
-    _declare_normals(m, labour_share, substitution)
+    _declare_normals(m, substitution)
     with templates():
-        _declare_cutoff(m, share)
-        _declare_means(m, share)
-        _declare_percentiles(m, share)
+        _declare_cutoff(m, has_cutoff)
+        _declare_means(m)
+        _declare_percentiles(m)
 
     pairs = combinations_with_replacement(MEASURES, 2)
     covariance = {(j, k): m.product[j, k] - m.average[j] * m.average[k] for j, k in pairs}
-    mean = {wedge: m.location[wedge] + m.average[wedge] for wedge in WEDGES}
+    mean = {wedge: m.location[wedge] + m.average[wedge] - ORIGIN for wedge in WEDGES}
     return Model(
         m,
-        parameters=[m.tail, m.dispersion, m.loading, m.partial_correlation, m.location],
+        parameters=[m.theta, m.dispersion, m.loading, m.partial_correlation, m.location],
         moments=_named_moments(m.percentile, mean, covariance, with_means=with_means),
         checks=[m.enough_nodes],
     )
@@ -115,7 +135,7 @@ def frictions_of(m: Any) -> dict[str, Any]:
 
     rest = math.prod(pyo.sqrt(1 - m.loading[wedge] ** 2) for wedge in WEDGES)
     between = m.loading["output"] * m.loading["labour"] + m.partial_correlation * rest
-    found = {"tail": m.tail, "wedge_correlation": kendall(between)}
+    found = {"tail": m.theta, "wedge_correlation": kendall(between)}
     for wedge in WEDGES:
         found[f"{wedge}_dispersion"] = m.dispersion[wedge]
         found[f"{wedge}_correlation"] = kendall(m.loading[wedge])
@@ -126,18 +146,18 @@ def frictions_of(m: Any) -> dict[str, Any]:
 
 def guess_unknowns(m: Any, share: float, substitution: float) -> None:
     """Set the cutoff and the percentiles to what they would be if wedges had no part in revenue."""
-    slope = (substitution - 1) / m.tail.value
+    slope = (substitution - 1) / m.theta.value
     if not m.cutoff.fixed:
         m.cutoff.value = -slope * math.log(share)
     for level in PERCENTILES:
         m.percentile["revenue", level].value = -slope * math.log(share * (1 - level / 100))
         for wedge in WEDGES:
-            m.percentile[wedge, level].value = m.dispersion[wedge].value * ndtri(level / 100)
+            m.percentile[wedge, level] = ORIGIN + m.dispersion[wedge].value * ndtri(level / 100)
 
 
 def _declare_parameters(m: Any, with_means: bool) -> None:
     limits = (-STRONGEST_CORRELATION, STRONGEST_CORRELATION)
-    m.tail = pyo.Var(within=pyo.PositiveReals, initialize=1.0, doc="θ")
+    m.theta = pyo.Var(within=pyo.PositiveReals, initialize=1.0, doc="θ")
     m.dispersion = pyo.Var(m.wedges, within=pyo.PositiveReals, initialize=1.0, doc="σ")
     m.location = pyo.Var(m.wedges, initialize=0.0, doc="μ")
     # Unlike three plain correlations, these give a valid matrix anywhere within their bounds.
@@ -162,10 +182,10 @@ def _declare_nodes(m: Any, step: float) -> None:
     m.arc, m.arc_weight = (data(m.arcs, values) for values in legendre_nodes(ARC_NODES))
 
 
-def _declare_normals(m: Any, labour_share: float, substitution: float) -> None:
+def _declare_normals(m: Any, substitution: float) -> None:
     """The measures' means and covariances, given z. The wedges' own means μ move no rank."""
     power = substitution - 1
-    exposure = {"revenue": (power, -power * labour_share), "output": (1, 0), "labour": (0, 1)}
+    exposure = {"revenue": (power, -power * m.labour_share), "output": (1, 0), "labour": (0, 1)}
     output, labour = (m.dispersion[k] * pyo.sqrt(1 - m.loading[k] ** 2) for k in WEDGES)
 
     @m.Expression(m.measures)
@@ -186,8 +206,8 @@ def _declare_normals(m: Any, labour_share: float, substitution: float) -> None:
 
     @m.Expression(m.measures, m.all_nodes)
     def centre(m: Any, k: str, n: int) -> Any:
-        from_productivity = power * m.exponential[n] / m.tail if k == "revenue" else 0
-        return m.trend[k] * m.score[n] + from_productivity
+        rest = power * m.exponential[n] / m.theta if k == "revenue" else ORIGIN
+        return m.trend[k] * m.score[n] + rest
 
 
 def _margin(m: Any, k: Any, n: Any, level: Any) -> Any:
@@ -199,10 +219,10 @@ def _share_above(m: Any, revenue: Any, nodes: Any) -> Any:
     return sum(m.weight[n] * normal_cdf(_margin(m, "revenue", n, revenue)) for n in nodes)
 
 
-def _declare_cutoff(m: Any, share: float) -> None:
+def _declare_cutoff(m: Any, has_cutoff: bool) -> None:
     m.cutoff = pyo.Var(initialize=NO_CUTOFF)
-    if share < 1:
-        m.surveyed = pyo.Constraint(expr=pyo.log(_share_above(m, m.cutoff, m.nodes) / share) == 0)
+    if has_cutoff:
+        m.surveyed = pyo.Constraint(expr=pyo.log(_share_above(m, m.cutoff, m.nodes) / m.share) == 0)
     else:
         m.cutoff.fix()
     m.margin = pyo.Expression(m.nodes, rule=lambda m, n: _margin(m, "revenue", n, m.cutoff))
@@ -210,7 +230,7 @@ def _declare_cutoff(m: Any, share: float) -> None:
     m.density = pyo.Expression(m.nodes, rule=lambda m, n: normal_pdf(m.margin[n]))
 
 
-def _declare_means(m: Any, share: float) -> None:
+def _declare_means(m: Any) -> None:
     """The means of the measures and of their products, by the formulas for a truncated normal."""
     m.pairs = pyo.Set(initialize=list(combinations_with_replacement(MEASURES, 2)))
     m.average, m.product = pyo.Var(m.measures, initialize=0.0), pyo.Var(m.pairs, initialize=1.0)
@@ -220,7 +240,7 @@ def _declare_means(m: Any, share: float) -> None:
         def at(n: int) -> Any:
             return m.centre[k, n] * m.chance[n] + m.pull[k] * m.density[n]
 
-        return m.average[k] == sum(m.weight[n] * at(n) for n in m.nodes) / share
+        return m.average[k] == sum(m.weight[n] * at(n) for n in m.nodes) / m.share
 
     @m.Constraint(m.pairs)
     def second_moment(m: Any, j: str, k: str) -> Any:
@@ -231,12 +251,12 @@ def _declare_means(m: Any, share: float) -> None:
             )
             return whole * m.chance[n] + edge * m.density[n]
 
-        return m.product[j, k] == sum(m.weight[n] * at(n) for n in m.nodes) / share
+        return m.product[j, k] == sum(m.weight[n] * at(n) for n in m.nodes) / m.share
 
 
-def _declare_percentiles(m: Any, share: float) -> None:
+def _declare_percentiles(m: Any) -> None:
     m.percentile = pyo.Var(m.measures, m.percentiles, initialize=0.0)
-    m.above = pyo.Param(m.percentiles, initialize=lambda m, level: share * (1 - level / 100))
+    m.above = pyo.Expression(m.percentiles, rule=lambda m, level: m.share * (1 - level / 100))
     m.angle = pyo.Expression(m.wedges, rule=lambda m, k: pyo.asin(m.pull[k] / m.spread[k]))
     m.sine = pyo.Expression(m.wedges, m.arcs, rule=lambda m, k, t: pyo.sin(m.angle[k] * m.arc[t]))
 

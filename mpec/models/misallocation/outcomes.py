@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-import pandas as pd
-import pyomo.environ as pyo
+import numpy as np
 
+from mpec.arrays import Floats, Indices
 from mpec.study.parts.inequality import gini
 
 BY_PLACE = ("welfare", "population", "real_wage", "real_income", "entrants")
@@ -46,28 +46,32 @@ def experiment_outcomes(m: Any) -> dict[str, Any]:
 
 
 def distribution(
-    born: pd.Series, before: Mapping[str, Any], after: Mapping[str, Any]
+    born: Floats, before: Mapping[str, Any], after: Mapping[str, Any]
 ) -> dict[str, float]:
     """An experiment's effects on inequality, and on net migration to the richest places.
 
     The paper's Gini is of places' real wages. Two more weight by people. Wages include the
     subsidies that residents pay for, so real income is the better guide.
     """
-    found = {"gini_pct": _percent(*(gini(each["real_wage"]) for each in (before, after)))}
+    # As arrays, since intervals call this for each of the frictions' errors.
+    old, new = ({x: each[x].to_numpy() for x in BY_PLACE} for each in (before, after))
+    found = {"gini_pct": _percent(*(gini(each["real_wage"]) for each in (old, new)))}
     for name, of in (("gini_by_people_pct", "real_wage"), ("income_gini_pct", "real_income")):
-        found[name] = _percent(*(gini(each[of], each["population"]) for each in (before, after)))
-    richest = _richest(before["real_wage"])
-    old, new = ((each["population"] - born)[richest].sum() for each in (before, after))
+        found[name] = _percent(*(gini(each[of], each["population"]) for each in (old, new)))
+    richest = _richest(old["real_wage"])
+    natives, *people = (x[richest].sum() for x in (born, old["population"], new["population"]))
     return found | {
-        "flow_to_richest_baseline": old,
-        "flow_to_richest_pct": _percent(old, new),
-        "people_of_richest_pct": 100 * (new - old) / before["population"][richest].sum(),
+        "flow_to_richest_baseline": people[0] - natives,
+        "flow_to_richest_pct": _percent(*(each - natives for each in people)),
+        "people_of_richest_pct": _percent(*people),
     }
 
 
 def flow_notes(m: Any) -> list[str]:
     """A note if, in a solved baseline, the flow to the richest places is too slight to compare."""
-    richest = _richest(pd.Series({j: pyo.value(m.real_wage[j]) for j in m.places}))
+    richest = [
+        m.places.at(n + 1) for n in _richest(np.array([x() for x in m.real_wage.values()])).tolist()
+    ]
     born = sum(m.initial_population[j] for j in richest)
     flow = abs(sum(m.population[j].value for j in richest) - born)
     note = (
@@ -77,9 +81,9 @@ def flow_notes(m: Any) -> list[str]:
     return [note] if LEAST_BASELINE < flow < SLIGHT_FLOW * born else []
 
 
-def _richest(real_wage: pd.Series) -> pd.Index:
+def _richest(real_wage: Floats) -> Indices:
     """The ten places with the highest real wage, or at most half of all."""
-    return real_wage.nlargest(min(RICHEST, len(real_wage) // 2)).index
+    return np.argsort(-real_wage, kind="stable")[: min(RICHEST, len(real_wage) // 2)]
 
 
 def _percent(old: float, new: float) -> float:

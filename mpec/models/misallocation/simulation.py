@@ -32,7 +32,9 @@ FARTHEST = 2.0
 STRONGEST_KENDALL = 0.8
 
 
-def shipped_places(inputs: Inputs, paper: Paper, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+def shipped_places(
+    inputs: Inputs, paper: Paper, seed: int, ignoring: list[str]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     """China's prefectures if there are outside data, or else made-up places; and their costs."""
     count = within(inputs, "places", int(paper.figure("text", "places")), 1)
 
@@ -42,7 +44,8 @@ def shipped_places(inputs: Inputs, paper: Paper, seed: int) -> tuple[pd.DataFram
             places, costs = china_prefectures(inputs, count)
             inputs.notes.append(
                 f"Real: the populations of China's {count} most urban prefectures, and the costs "
-                "between them. Simulated: their output, which these data lack."
+                "between them. Their output is "
+                + ("their GDP in 2007." if "output" in places else "simulated.")
             )
         else:
             places, costs = simulated_country(count, seed)
@@ -50,12 +53,15 @@ def shipped_places(inputs: Inputs, paper: Paper, seed: int) -> tuple[pd.DataFram
                 f"Simulated: all {count} places, with their people, output and costs. With "
                 "--data, the run uses China's prefectures."
             )
+        if "output" not in places:
+            spread = _stream(seed, "output").lognormal(0, OUTPUT_SPREAD, count)
+            places = places.assign(output=places["population"] * spread)
         pairs = costs.rename_axis(index="destination", columns="origin").stack()
-        output = simulated_output(places["population"], seed)
-        return places.assign(output=output).rename_axis("id"), pairs.rename("cost").reset_index()
+        return places.rename_axis("id"), pairs.rename("cost").reset_index()
 
-    places = inputs.kept("places", lambda: both()[0])
-    return places, costs_between(inputs.kept("costs", lambda: both()[1]), places.index)
+    places = inputs.kept("places", lambda: both()[0], ignoring=ignoring)
+    pairs = inputs.kept("costs", lambda: both()[1], ignoring=ignoring)
+    return places, costs_between(pairs, places.index)
 
 
 def simulated_country(count: int, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -69,11 +75,6 @@ def simulated_country(count: int, seed: int) -> tuple[pd.DataFrame, pd.DataFrame
     )
     kilometres = distance_matrix(sites * KILOMETRES, sites * KILOMETRES)
     return places, pd.DataFrame(1 + COST_PER_KM * kilometres, names, names)
-
-
-def simulated_output(population: pd.Series, seed: int) -> pd.Series:
-    """The output of each place, log-normal around its population."""
-    return population * _stream(seed, "output").lognormal(0, OUTPUT_SPREAD, len(population))
 
 
 def simulated_labour_shares(places: pd.Index, mean: float, seed: int) -> pd.Series:

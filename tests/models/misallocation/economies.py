@@ -3,6 +3,7 @@ import pandas as pd
 
 import mpec
 from mpec.models.misallocation.economy import Economy, Frictions
+from tests.models.misallocation import reference
 
 TYPICAL = Frictions(8.0, 0.11, 0.76, -0.13, -0.03, 0.1)
 STRONG = Frictions(7.0, 0.3, 0.6, -0.4, 0.2, 0.35, -0.2, 0.1)
@@ -34,6 +35,14 @@ def even(count, frictions, labour_share=0.37, **structure):
     row = {"initial_population": 2e6, "population": 2e6, "output": 1, "labour_share": labour_share}
     costs = pd.DataFrame(1.0, ids, ids)
     return Economy(pd.DataFrame(row, ids), costs, dict.fromkeys(ids, frictions), **structure)
+
+
+def accounts(place, count, share=1.0, beta=0.3, seed=0, frictions=TYPICAL):
+    logs = reference.largest_firms(frictions, count, share, beta, seed)
+    sales, kept, labour = np.exp(logs.to_numpy().T)
+    costs = 5 / 6 * kept * sales
+    columns = {"sales": sales, "materials": (1 - beta) * costs, "wage_bill": beta * costs / labour}
+    return pd.DataFrame(columns).assign(place=place, industry="metal", employment=30.0)
 
 
 def written(folder, options=None, **tables):

@@ -81,13 +81,17 @@ def equilibrium(economy, parameters, start):
         ]
         staying = np.diag(odds) / odds.sum(axis=0)
         welfare = value / amenity * staying ** (-1 / parameters["migration_elasticity"])
-        return np.concatenate(ratios) - 1, welfare
+        return np.concatenate(ratios) - 1, {
+            "welfare": welfare,
+            "output": income,
+            "expected_utility": welfare * amenity,
+        }
 
     logs = np.log(start).to_numpy().T.ravel()
     root = optimize.root(lambda x: gaps_and_welfare(x)[0], logs, tol=1e-13)
     assert np.abs(root.fun).max() < 1e-10
     found = pd.DataFrame(np.exp(root.x.reshape(5, count).T), ids, start.columns)
-    return found.assign(welfare=gaps_and_welfare(root.x)[1])
+    return found.assign(**gaps_and_welfare(root.x)[1])
 
 
 def seventeen(logs):

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import mpec
 from mpec.models.misallocation.economy import Economy
@@ -97,8 +98,52 @@ def test_cheaper_migration_gains_as_much_as_less_dispersion(folder, welfare):
     assert welfare(migration_cost=6 * (1 - cut / 100)) == pytest.approx(welfare(less))
 
 
-def test_table_1_is_least_squares_with_robust_errors(folder, economy):
-    table, places = table_of(folder, "covariates", "covariates"), economy.places
+@pytest.fixture(scope="module")
+def regressions(folder):
+    regions = pd.Series(["East + West"] * 2 + ["Others"] * 2 + ["Hill"] * 3, name="region")
+    regions.rename("P{}".format).to_csv(path := folder.parent / "regions.csv", index_label="id")
+    return mpec.run_experiment(folder, "covariates", overrides={"tables.regions": str(path)}).tables
+
+
+def test_table_a2_is_the_regions_means_against_the_others(folder, regressions):
+    spread = pd.read_csv(folder / "frictions.csv")["output_tax_spread"]
+    due = (
+        pd.Series({"East + West": spread[:2].mean(), "Hill": spread[4:].mean()})
+        - spread[2:4].mean()
+    )
+    found = regressions["regions.csv"]["output_tax_spread"]
+    assert found[:-1].to_dict() == pytest.approx(due.to_dict())
+
+
+def test_table_d1_adds_the_controls_of_table_1_in_turn(folder, economy, regressions):
+    table, places = regressions["controls.csv"], economy.places
+    spread = pd.read_csv(folder / "frictions.csv")["labour_tax_spread"]
+    alone = stats.linregress(np.log(places["output"] / places["population"]), spread)
+    due = {
+        "log_output_per_head": alone.slope,
+        "adjusted_r_squared": 1 - (1 - alone.rvalue**2) * 6 / 5,
+    }
+    assert table["labour_tax_spread_1"].dropna().to_dict() == pytest.approx(due)
+    # These places have no share of industry, which the third adds.
+    assert [table[f"labour_tax_spread_{n}"].count() for n in (2, 4)] == [3, 4]
+    whole = regressions["covariates.csv"]["labour_tax_spread"]
+    assert list(table["labour_tax_spread_5"]) == pytest.approx(list(whole))
+
+
+def test_table_d2_is_of_log_normal_taxes_with_and_without_their_means(economy, regressions):
+    frictions, table = pd.DataFrame(economy.frictions.values()), regressions["means.csv"]
+    sigma, scale = frictions["output_dispersion"], np.exp(frictions["output_mean"])
+    kept, spread = stats.lognorm(sigma, scale=scale), stats.lognorm(sigma).std()
+    for name, pair in {
+        "spread": (spread, kept.std()),
+        "mean": (kept.std(), 1 - kept.mean()),
+    }.items():
+        found = table[f"output_tax_{name}"][["regressor", "constant"]]
+        assert list(found) == pytest.approx(np.polyfit(*pair, 1))
+
+
+def test_table_1_is_least_squares_with_robust_errors(folder, economy, regressions):
+    table, places = regressions["covariates.csv"], economy.places
     logs = np.log([places["output"] / places["population"], places["population"]])
     remoteness = (economy.costs.sum() - 1) / 6
     terms = np.column_stack([*logs, places["labour_share"], remoteness, np.ones(7)])

@@ -11,20 +11,11 @@ from mpec.models.misallocation import build
 from mpec.models.misallocation.data import labour_shares, read_accounts
 from mpec.models.misallocation.economy import Frictions
 from mpec.models.misallocation.equations import equilibrium_model
-from tests.models.misallocation import reference
-from tests.models.misallocation.economies import TYPICAL, tables_of, uneven, written
+from tests.models.misallocation.economies import TYPICAL, accounts, tables_of, uneven, written
 
 
 def opened(folder, options=None, **tables):
     return mpec.Inputs(written(folder, options, **tables), pool=mpec.Pool(1))
-
-
-def accounts(place, count, share=1.0, beta=0.3, seed=0):
-    logs = reference.largest_firms(TYPICAL, count, share, beta, seed)
-    sales, kept, labour = np.exp(logs.to_numpy().T)
-    costs = 5 / 6 * kept * sales
-    columns = {"sales": sales, "materials": (1 - beta) * costs, "wage_bill": beta * costs / labour}
-    return pd.DataFrame(columns).assign(place=place, industry="metal", employment=30.0)
 
 
 def test_the_shipped_run_says_it_is_simulated_and_sets_its_results_beside_the_papers(
@@ -46,8 +37,15 @@ def test_the_shipped_run_says_it_is_simulated_and_sets_its_results_beside_the_pa
     assert "evidence about China" in " ".join(result.notes)
     table = pd.read_csv(tmp_path / "moves/migration.csv", index_col="outcome")
     assert list(table.loc["welfare, dispersion"].filter(like="paper")) == [3.19, 3.37, 5.83]
+    assert (table["growth_lower"] < table["growth"]).all()
     with pytest.raises(mpec.InputError, match=r"options\.means=true"):
         mpec.run_experiment(tmp_path, "smaller-means")
+
+    compared = mpec.run_experiment(tmp_path, "paper", overrides={"intervals": "none"}).tables
+    cells = table[["baseline", "no_migration", "growth"]].stack()
+    assert list(compared["comparison.csv"]["this_run"]) == pytest.approx(list(cells))
+    gain = compared["choices.csv"].loc["welfare, dispersion, baseline"]
+    assert gain["paper"] == 3.19 and gain["low_floor"] == gain["this_run"] > gain["their_grid"]
 
     command("report", tmp_path, "--quick")
     page = (tmp_path / "report.html").read_text("utf-8")

@@ -97,7 +97,7 @@ def lacking(file: str, data: Path | None) -> list[str]:
 
 
 def _ingredients(file: str) -> list[Download]:
-    by_name = {Path(each.file).name: each for each in downloads()[RECIPES[file].module]}
+    by_name = {Path(each.file).name: each for listed in downloads().values() for each in listed}
     return [by_name[name] for name in RECIPES[file].files]
 
 

@@ -66,7 +66,8 @@ def mirror(server, monkeypatch):
     """China's list of files, each of which holds its own name."""
     server.files = {served(each): each.file.encode() for each in CHINA}
     listed = [replace(x, sha256=hashlib.sha256(x.file.encode()).hexdigest()) for x in CHINA]
-    monkeypatch.setattr("mpec.files.sources.downloads", lambda: {"china": listed})
+    others = {name: files for name, files in sources.downloads().items() if name != "china"}
+    monkeypatch.setattr("mpec.files.sources.downloads", lambda: others | {"china": listed})
     return server
 
 

@@ -1,4 +1,4 @@
-"""The land model on Chile's plants and on Chinese sales of land."""
+"""The land model on Chile's plants, and on Chinese sales and purchases of land."""
 
 import json
 import re
@@ -8,7 +8,10 @@ import pandas as pd
 import pytest
 
 import mpec
+from mpec.models.land.data import SHARES
+from mpec.models.land.economy import Constants
 from tests.models.land.dummies import two_way_ols
+from tests.models.land.reference import log_normal_gain
 
 
 @pytest.fixture(scope="module")
@@ -46,32 +49,33 @@ def test_every_plant_is_used_or_counted(folder, plants):
     assert (plants[["value_added", "pay", "capital", "land"]] > 0).all(axis=None)
 
 
-def plant_by_plant_gain(plants, sigma=3):
-    """In productivity, if land were shared out as wages are, and then all factors reallocated."""
-    costs = plants["value_added"].sum() * (sigma - 1) / sigma
-    labour, land = plants["pay"].sum() / costs, 0.1 * plants["land"].sum() / costs
-    exponents, used = (
-        np.array([1 - labour - land, labour, land]),
-        plants[["capital", "pay", "land"]],
-    )
-    productivity = plants["value_added"] ** (sigma / (sigma - 1)) / (used**exponents).prod(axis=1)
+def firm_by_firm_gain(firms, exponents, base):
+    """In log productivity, if land were shared out as `base` is, and all factors reallocated."""
+    used, sold = firms[["capital", "pay", "land"]], firms["value_added"]
+    productivity = sold**1.5 / (used**exponents).prod(axis=1)
 
     def total(marginal_products):
-        revenue = (productivity / (marginal_products**exponents).prod(axis=1)) ** (sigma - 1)
+        revenue = (productivity / (marginal_products**exponents).prod(axis=1)) ** 2
         factors = marginal_products.rdiv(revenue, axis=0).sum()
-        return revenue.sum() ** (sigma / (sigma - 1)) / (factors**exponents).prod()
+        return revenue.sum() ** 1.5 / (factors**exponents).prod()
 
-    observed = used.rdiv(plants["value_added"], axis=0)
-    return total(observed.assign(land=observed["pay"])) / total(observed)
+    observed = used.rdiv(sold, axis=0)
+    return np.log(total(observed.assign(land=sold / firms[base])) / total(observed))
 
 
-def test_the_gain_from_removing_land_wedges_is_near_that_computed_plant_by_plant(folder, plants):
+def test_the_gain_is_that_of_log_normal_plants_with_the_real_ones_covariances(folder, plants):
     result = mpec.run_experiment(folder, "no-land-wedges", overrides={"intervals": "none"})
-    sectors = plants.groupby(plants["isic"] // 100)
-    weights = sectors["value_added"].sum() / plants["value_added"].sum()
-    direct = 100 * (np.prod(sectors.apply(plant_by_plant_gain) ** weights) - 1)
-    # The model's wedges are log-normal, and the plants' only roughly so.
-    assert result.totals["productivity_pct"] == pytest.approx(direct, rel=0.4)
+    for sector, own in plants.groupby(plants["isic"] // 100):
+        labour, land = (
+            np.array([1, 0.1]) * own[["pay", "land"]].sum() * 1.5 / own["value_added"].sum()
+        )
+        shares = pd.Series([1 - labour - land, labour, land], SHARES)
+        logs = np.log(own[["capital", "pay", "land", "value_added"]])
+        wedges = logs[["capital", "value_added", "land"]].rsub(logs["pay"], axis=0)
+        gain = log_normal_gain(np.pad(wedges.cov(), (0, 1)), shares, 3)
+        found = result.totals[f"productivity.{sector}_pct"]
+        assert found == pytest.approx(100 * np.expm1(gain), abs=0.05)
+        assert firm_by_firm_gain(own, shares.to_numpy(), "pay") > 0
     # The exponent of land is its observed share, so its wedges average out over the nation.
     assert abs(result.places["real_land_rent_pct"].item()) < 10
 
@@ -84,3 +88,58 @@ def test_the_prices_of_land_are_those_of_a_regression_on_dummies(data, folder):
     estimates, _ = two_way_ols(price, terms, effects.rename(columns={"district": "city"}))
     found = pd.read_csv(folder / "land_prices.csv").query("column == 3")
     assert found["estimate"].to_numpy() == pytest.approx(estimates, rel=1e-4)
+
+
+def test_the_default_elasticity_of_wages_is_that_of_chinas_prefectures(data):
+    wages = pd.read_csv(next(data.glob("upstream/wendingliu/*/*/Data/2012_city_statistics.csv")))
+    cities = pd.read_csv(data / "china/upstream/cityinfo.csv").replace({"毫州市": "亳州市"})
+    both = wages.merge(cities, left_on="city", right_on="cityname_chn")
+    slope = np.polyfit(np.log(both["upop2010"]), np.log(both["wage"]), 1)[0]
+    assert len(both) == 279 and round(slope, 2) == Constants().wage_elasticity
+
+
+@pytest.fixture(scope="module")
+def china(command, data, tmp_path_factory):
+    out = tmp_path_factory.mktemp("china") / "out"
+    small = ["--set=options.classes=6", "--set=options.draws=130"]
+    said = command("estimate", "land-china", "--data", data, "--out", out, *small)
+    assert "The audit passed" in said and "cannot identify the exponents" in " ".join(said.split())
+    return out
+
+
+@pytest.fixture(scope="module")
+def buyers(data):
+    folder = next(data.glob("upstream/wendingliu/*/*/Data"))
+    wages = pd.read_csv(folder / "2012_city_statistics.csv")
+    table = pd.read_csv(folder / "2012_firm_land.csv").merge(wages, on="city_id")
+    return table.assign(pay=table["L"] * table["wage"], land=table["T"] * table["price"])
+
+
+def test_every_purchase_is_used_and_nothing_is_said_of_capital(china, buyers):
+    wedges = pd.read_csv(china / "wedges.csv").iloc[0]
+    assert wedges["firms"] == len(buyers) == 1019
+    taxes = 0.03 / 0.38 * buyers["pay"] / (0.1 * buyers["land"]) - 1
+    assert list(wedges[["land_tax", "land_tax_deviation"]]) == pytest.approx(
+        [taxes.mean(), taxes.std()]
+    )
+    names = [pd.read_csv(china / f"{name}.csv")["name"] for name in ("parameters", "moments")]
+    assert not pd.concat(names).str.contains("capital").any() and "capital_tax" not in wedges
+
+
+def test_the_purchases_do_not_identify_even_the_sign_of_the_gain(china, buyers):
+    mpec.run_experiment(
+        china, "cost-cut", out := china / "experiments/cost-cut", overrides={"intervals": "none"}
+    )
+    assert any(
+        "cannot identify" in x for x in json.loads((out / "result.json").read_text())["notes"]
+    )
+    measures = pd.read_csv(out / "measures.csv", index_col="name")
+    assert list(measures.index) == ["cost_cut_pct", "national_welfare_pct"]
+    ours = pd.read_csv(out / "totals.csv", index_col="name").loc["productivity"]
+    # The run takes capital, and land without wedges, to go with the wage bill.
+    firms, exponents = (
+        buyers.assign(capital=buyers["pay"], value_added=buyers["Y"]),
+        [0.59, 0.38, 0.03],
+    )
+    assert ours["pct"] < 0
+    assert firm_by_firm_gain(firms, exponents, "pay") < 0 < firm_by_firm_gain(firms, exponents, "Y")

@@ -22,7 +22,10 @@ class Recipe:
 
 _CITIES = ("cityinfo.csv", "census_county_2010_v1.xlsx", "2012_city_statistics.csv", "adcodes.csv")
 _WORKERS = ("counterfactual_objects.mat", "master_stacked.xlsx")
+_PURCHASES = ("2012_firm_land.csv", "2012_city_statistics.csv", "census_county_2010_v1.xlsx")
 RECIPES = {
+    "land_china/made/firms.csv": Recipe("land", "firms", _PURCHASES[:2]),
+    "land_china/made/cities.csv": Recipe("land", "cities", _PURCHASES[1:]),
     "china/made/cities.csv": Recipe("china", "cities", (*_CITIES, *_WORKERS)),
     "china/made/migrant_workers.csv": Recipe("china", "migrant_workers", _WORKERS),
     "china/made/provinces.csv": Recipe("china", "provinces", ("census_county_2010_v1.xlsx",)),

@@ -22,6 +22,8 @@ __all__ = ["build"]
 
 # Five for each of a sector's moments.
 FEWEST_DRAWS = 130
+# The experiment `paper` varies this, and the regressions are slow.
+NOT_OF_SALES = "wage_elasticity"
 PRINTED = ("printed_sectors", "printed_buyers", "printed_regressions", "printed_results")
 
 
@@ -48,15 +50,16 @@ def read_sources(inputs: Inputs) -> Sources:
     # The shipped run names these, and must still serve when a user's tables are added to it.
     for name in filter(inputs.has, PRINTED):
         inputs.columns(name)
-    prices = inputs.kept("land_prices", lambda: own_prices(inputs)) if inputs.has("sales") else None
-    if inputs.has("firms") or not inputs.has("printed_sectors"):
+    regressed = partial(inputs.kept, "land_prices", ignoring=NOT_OF_SALES)
+    prices = regressed(lambda: own_prices(inputs)) if inputs.has("sales") else None
+    if inputs.has("firms") or inputs.has("cities") or not inputs.has("printed_sectors"):
         return Sources(read_survey(inputs, measurement), prices)
 
     seed = within(inputs, "seed", 0, -1, 2**63)
     sectors = inputs.table("printed_sectors", keys="sector").set_index("sector")
     survey, truth = simulated_survey(inputs, sectors, measurement, seed)
     if prices is None and inputs.has("printed_regressions"):
-        prices = inputs.kept("land_prices", lambda: simulated_prices(inputs, seed))
+        prices = regressed(lambda: simulated_prices(inputs, seed))
     results, keys = None, ["experiment", "name"]
     if inputs.has("printed_results"):
         results = inputs.table("printed_results", keys=keys).set_index(keys)["paper"]

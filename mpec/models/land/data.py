@@ -11,10 +11,12 @@ import pandas as pd
 
 from mpec.errors import InputError
 from mpec.models.land.economy import (
+    WAGE_ELASTICITY,
     Constants,
     Economy,
     nearest_class,
-    quartile_of_classes,
+    quartiles_of_firms,
+    quartiles_of_sizes,
     read_constants,
     size_classes,
 )
@@ -29,11 +31,20 @@ from mpec.study.parts.firms import (
 )
 from mpec.study.parts.options import within
 
-AMOUNTS = ["value_added", "wage_bill", "capital", "land"]
 SHARES = ["capital_share", "labour_share", "land_share"]
 WEDGES = ["land_wedge", "capital_wedge", "output_wedge"]
 # With fewer, a redraw of the sample could well leave a quartile empty.
 FEWEST_IN_QUARTILE = 15
+NO_CAPITAL = (
+    "The firms have no capital. They identify how the land wedge varies, and how it goes with the "
+    "output wedge and the size of cities. They cannot identify the exponents, which are given, or "
+    "any wedge on capital, which is taken as zero and so passes for productivity. So they identify "
+    "neither the mean land wedge nor the effect of a reform, which follow from those assumptions."
+)
+GROSS_OUTPUT = (
+    "The firms have gross output. Value added is taken as one share of it in each sector, at which "
+    "the output wedge averages zero. Differences in the use of materials pass for that wedge."
+)
 
 
 @dataclass(frozen=True)
@@ -41,40 +52,55 @@ class FirmSurvey:
     """The firms that the model is estimated from, and the economy that they imply.
 
     Attributes:
-        firms: Their `sector`, `value_added`, the three wedges as 1 + τT, 1 + τK and 1 − τY, and
-            their city's `size` and `quartile`.
+        firms: Their `sector`, `value_added`, the wedges as 1 + τT, any 1 + τK and 1 − τY, and
+            their city's `size` and `quartile`. If they have a `city`, its firms are one cluster.
         quartiles: Of each class of city.
+        in_logs: Whether the moments of sorting are means of log value added.
     """
 
     firms: pd.DataFrame
     quartiles: pd.Series
     economy: Economy
+    in_logs: bool
 
     def require_every_quartile(self, remedy: str) -> None:
         if not self.economy.has_cities:
             return
-        counts = pd.crosstab(self.firms["sector"], self.firms["quartile"])
+        unit = "cities with firms" if "city" in self.firms else "firms"
+        drawn = (
+            self.firms.drop_duplicates(["sector", "city"]) if "city" in self.firms else self.firms
+        )
+        counts = pd.crosstab(drawn["sector"], drawn["quartile"])
         counts = counts.reindex(columns=range(1, 5), fill_value=0).stack()
         if few := list(counts[counts < FEWEST_IN_QUARTILE].items()):
             (sector, quartile), count = few[0]
             raise InputError(
-                f"The sector {sector} has {count} firms in quartile {quartile} of city sizes, and "
-                f"needs {FEWEST_IN_QUARTILE}. {remedy}"
+                f"The sector {sector} has {count} {unit} in quartile {quartile} of city sizes, "
+                f"and needs {FEWEST_IN_QUARTILE}. {remedy}"
             )
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """How wedges and classes of city are measured, for simulated firms and a user's alike."""
+    """How wedges and classes of city are measured, for simulated firms and a user's alike.
+
+    `cities` are the sizes of those that firms can choose, if the run lists them.
+    """
 
     constants: Constants
     rental_rate: float
     classes: int
+    in_logs: bool = True
+    cities: pd.Series | None = None
 
     @classmethod
     def read(cls, inputs: Inputs) -> "Measurement":
-        constants, rate = read_constants(inputs), within(inputs, "rental_rate", 0.1, 0)
-        return cls(constants, rate, within(inputs, "classes", 12, 3, 101))
+        cities, elasticity = (
+            read_cities(inputs) if inputs.has("cities") else (None, WAGE_ELASTICITY)
+        )
+        constants, rate = read_constants(inputs, elasticity), within(inputs, "rental_rate", 0.1, 0)
+        in_logs = inputs.option("moments_in_logs", True, formerly=False)
+        return cls(constants, rate, within(inputs, "classes", 12, 3, 101), in_logs, cities)
 
     def with_wedges(self, firms: pd.DataFrame, shares: pd.DataFrame) -> pd.DataFrame:
         own = shares.loc[firms["sector"]].set_axis(firms.index)
@@ -84,12 +110,13 @@ class Measurement:
                 self.rental_rate * firms[name], own[f"{name}_share"], **base
             )
             for name in ("land", "capital")
+            if name in firms
         }
         kept = output_wedge(firms["value_added"], self.constants.elasticity, **base)
         return firms.assign(**found, output_wedge=kept)
 
     def shares_of(self, firms: pd.DataFrame) -> pd.DataFrame:
-        totals, sigma = firms.groupby("sector")[AMOUNTS].sum(), self.constants.elasticity
+        totals, sigma = firms.groupby("sector").sum(numeric_only=True), self.constants.elasticity
         costs = totals["value_added"] * (sigma - 1) / sigma
         labour, land = totals["wage_bill"] / costs, self.rental_rate * totals["land"] / costs
         if excessive := list((labour + land)[labour + land >= 1].items()):
@@ -104,13 +131,16 @@ class Measurement:
     def survey(self, firms: pd.DataFrame, shares: pd.DataFrame) -> FirmSurvey:
         """The survey of firms that have their wedges. With no `city_size`, all are in one class."""
         sizes = firms["city_size"].to_numpy() if "city_size" in firms else np.ones(len(firms))
-        sizes = sizes / sizes.min()
-        classes = size_classes(sizes.max(), self.classes if "city_size" in firms else 1)
-        own, quartiles = nearest_class(sizes, classes), quartile_of_classes(sizes, classes)
+        known = sizes if self.cities is None else self.cities.to_numpy()
+        sizes, known = sizes / known.min(), known / known.min()
+        count = self.classes if "city_size" in firms else 1
+        classes = size_classes(known.max(), count, None if self.cities is None else known)
+        own = nearest_class(sizes, classes)
+        quartiles = (quartiles_of_firms if self.in_logs else quartiles_of_sizes)(sizes, classes)
         firms = firms.assign(size=classes["size"][own].array, quartile=quartiles[own].array)
         sold = firms.groupby("sector", sort=False)["value_added"].sum()
         sectors = shares.loc[shares.index.isin(sold.index)].assign(spending_share=sold / sold.sum())
-        return FirmSurvey(firms, quartiles, Economy(sectors, classes, self.constants))
+        return FirmSurvey(firms, quartiles, Economy(sectors, classes, self.constants), self.in_logs)
 
 
 @dataclass(frozen=True)
@@ -139,15 +169,28 @@ class Sources:
 
 def read_survey(inputs: Inputs, measurement: Measurement) -> FirmSurvey:
     """The survey of the table `firms`."""
-    located = ["city_size"] if inputs.has("firms", "city_size") else []
-    firms = read_firms(
-        inputs,
-        "firms",
-        text=["sector"],
-        positive=AMOUNTS + located,
-        sums=inputs.option("sums", {}),
-        only=inputs.option("only", {}),
-    )
+    sums, cities = inputs.option("sums", {}), measurement.cities
+    gross, has_capital = inputs.option("gross_output", False), inputs.option("has_capital", True)
+    if (gross or not has_capital) and not inputs.has("shares"):
+        raise InputError(
+            "Firms with no capital, or with gross output, cannot show the exponents of the "
+            "factors. Give them in a table named shares."
+        )
+    located = ["city_size"] if cities is None and inputs.has("firms", "city_size") else []
+    amounts = [
+        "output" if gross else "value_added",
+        "wage_bill",
+        *["capital"][:has_capital],
+        "land",
+    ]
+    text = ["sector"] if cities is None else ["sector", "city"]
+    only = inputs.option("only", {})
+    firms = read_firms(inputs, "firms", text=text, positive=amounts + located, sums=sums, only=only)
+    firms = firms.rename(columns={"output": "value_added"})
+    if cities is not None:
+        complaint = "it is {}, which the table cities lacks. Add that city, or correct its name"
+        inputs.require("firms", firms["city"].isin(cities.index), "city", complaint)
+        firms["city_size"] = firms["city"].map(cities)
     if digits := within(inputs, "sector_digits", 0, -1):
         firms["sector"] = firms["sector"].str[:digits]
     fewest = within(inputs, "fewest_firms", 50, 19)
@@ -158,9 +201,15 @@ def read_survey(inputs: Inputs, measurement: Measurement) -> FirmSurvey:
 
     # Tails within a sector do not depend on its exponents, and outliers must not set those.
     ranked = measurement.with_wedges(firms, pd.DataFrame(1.0, firms["sector"].unique(), SHARES))
-    firms = trim_tails(inputs, "firms", ranked, WEDGES, "sector", inputs.option("trim", 0.0))
+    wedges = ranked.filter(WEDGES).columns
+    firms = trim_tails(inputs, "firms", ranked, wedges, "sector", inputs.option("trim", 0.0))
     shares = measurement.shares_of(firms) if given is None else given
-    if not located:
+    if gross:
+        firms["value_added"] *= _value_added_ratio(firms, shares, measurement.constants.elasticity)
+        inputs.notes.append(GROSS_OUTPUT)
+    if not has_capital:
+        inputs.notes.append(NO_CAPITAL)
+    if "city_size" not in firms:
         inputs.notes.append(
             "The firms have no city_size, so all are in one class of city. Agglomeration is not "
             "estimated, and no experiment moves a firm."
@@ -168,9 +217,35 @@ def read_survey(inputs: Inputs, measurement: Measurement) -> FirmSurvey:
     survey = measurement.survey(measurement.with_wedges(firms, shares), shares)
     survey.require_every_quartile(
         "Merge sectors, or raise options.fewest_firms or options.classes. If cities do not differ "
-        "in size, remove the column city_size."
+        "in size, remove the column city_size or the table cities."
     )
     return survey
+
+
+def _value_added_ratio(firms: pd.DataFrame, shares: pd.DataFrame, sigma: float) -> pd.Series:
+    """By firm, the part of its sector's output that leaves labour its exponent's share."""
+    totals = firms.groupby("sector")[["wage_bill", "value_added"]].transform("sum")
+    labour = firms["sector"].map(shares["labour_share"])
+    return output_wedge(totals["value_added"], sigma, base=totals["wage_bill"], base_share=labour)
+
+
+def read_cities(inputs: Inputs) -> tuple[pd.Series, float]:
+    """The sizes in the table `cities`, by name, and the elasticity of any wages to them."""
+    numbers = ["size", "wage"] if inputs.has("cities", "wage") else ["size"]
+    rows = inputs.table("cities", keys="city", numbers=numbers)
+    for column in numbers:
+        good = np.isfinite(rows[column]) & (rows[column] > 0)
+        inputs.require("cities", good, column, "it is {}, but must be positive")
+    if rows["size"].nunique() < 4:
+        raise InputError("The table cities has fewer than four sizes. Add cities, or remove it.")
+    sizes, logs = rows["size"].set_axis(rows["city"]), np.log(rows[numbers])
+    if "wage" not in logs:
+        return sizes, WAGE_ELASTICITY
+    elasticity = float(np.polyfit(logs["size"], logs["wage"], 1)[0])
+    inputs.notes.append(
+        f"Among the {len(rows):,} cities, wages have an elasticity of {elasticity:.3f} to size."
+    )
+    return sizes, elasticity
 
 
 def read_shares(inputs: Inputs, name: str) -> pd.DataFrame:

@@ -30,6 +30,10 @@ goods, and prices are the same everywhere. National income is the numeraire. A f
 included. Governments take all that is paid for land, and spend it on subsidies to profit at the
 rates γ (σ − 1) × `subsidy`. Workers get all else that is not profit, in proportion to their wages.
 Entry, paid in goods, uses up profits and subsidies.
+
+Land. In the observed economy a city has one unit of land for housing and `industrial_land` for
+firms, at one rent. After a change both stocks stay as they are, unless `rent_is_tied`: firms then
+get all the land they want at housing's rent. If `land_is_shared` too, housing gives that land up.
 """
 
 from collections.abc import Callable
@@ -42,7 +46,7 @@ from pyomo.environ import exp, log, sqrt
 
 from mpec.algebra.templates import templates
 from mpec.equilibrium.inversion import Inversion
-from mpec.models.land.economy import Constants, Economy
+from mpec.models.land.economy import LAND_MARKETS, Constants, Economy
 from mpec.study.parts.migration import Migration
 from mpec.study.parts.quadrature import even_nodes, legendre_nodes, normal_cdf, normal_pdf
 
@@ -338,18 +342,28 @@ def _declare_sectors(m: Any, economy: Economy) -> None:
 
 
 def _declare_cities(m: Any, given: Constants) -> None:
-    """A city has one unit of land for housing, and `industrial_land` for firms."""
     eta, b = given.goods_share, given.housing_land_share
+    switches = LAND_MARKETS[given.land_market] | {"amenities": float(given.amenities)}
+    for name, value in switches.items():
+        m.add_component(name, pyo.Param(initialize=value, mutable=True, within=pyo.Reals))
+    shortfall = eta * (given.compensating_elasticity - given.wage_elasticity)
     m.income = pyo.Expression(m.classes, rule=lambda m, j: m.income_over_wage * m.wage[j])
 
     @m.Expression(m.classes)
+    def land_taken(m: Any, j: int) -> Any:
+        """By firms, over what they have in the observed economy."""
+        return sum(m.land_used[:, j]) / (m.cities[j] * m.industrial_land[j])
+
+    @m.Expression(m.classes)
     def housing_rent(m: Any, j: int) -> Any:
-        return b * (1 - eta) * m.income[j] * m.size[j]
+        land = 1 + m.land_is_shared * m.industrial_land[j] * (1 - m.land_taken[j])
+        return b * (1 - eta) * m.income[j] * m.size[j] / land
 
     @m.Expression(m.classes)
     def utility(m: Any, j: int) -> Any:
         house_price = (m.housing_rent[j] / b) ** b * m.wage[j] ** (1 - b)
-        return m.income[j] / (m.goods_price**eta * house_price ** (1 - eta))
+        amenity = exp(m.amenities * shortfall * log(m.observed_size[j]))
+        return amenity * m.income[j] / (m.goods_price**eta * house_price ** (1 - eta))
 
     @m.Constraint(m.classes)
     def labour_market(m: Any, j: int) -> Any:
@@ -358,7 +372,8 @@ def _declare_cities(m: Any, given: Constants) -> None:
 
     @m.Constraint(m.classes)
     def land_market(m: Any, j: int) -> Any:
-        return log(m.cities[j] * m.industrial_land[j]) == log(sum(m.land_used[:, j]))
+        premium = log(m.land_rent[j] / m.housing_rent[j])
+        return m.rent_is_tied * premium == (1 - m.rent_is_tied) * log(m.land_taken[j])
 
     @m.Constraint(m.classes)
     def city_size(m: Any, j: int) -> Any:
@@ -415,7 +430,8 @@ def _declare_observed(m: Any, given: Constants) -> None:
 
     @m.Constraint(m.classes)
     def one_rent(m: Any, j: int) -> Any:
-        return log(m.land_rent[j]) == log(m.housing_rent[j])
+        # Whichever of these two ratios the land market sets to 1, this does so for the other.
+        return log(m.land_rent[j] / m.housing_rent[j]) + log(m.land_taken[j]) == 0
 
     m.one_worker = pyo.Constraint(expr=log(sum(m.born[:])) == 0)
 

@@ -59,7 +59,8 @@ def _wedges(result: ResultView) -> Chart:
     axes = result.axes("standard deviation of the wedge", "", height=1.4 + 0.22 * len(table))
     at = np.arange(len(table))[::-1]
     for name, marker in (("land", "o"), ("capital", "s"), ("output", "^")):
-        axes.plot(table[f"{name}_tax_deviation"], at, marker, label=name)
+        if f"{name}_tax_deviation" in table:
+            axes.plot(table[f"{name}_tax_deviation"], at, marker, label=name)
     axes.set_yticks(at, list(table["sector"]))
     axes.legend(ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
     return Chart("Wedges by sector", axes, "Of τ, as measured firm by firm.")

@@ -7,6 +7,13 @@ bias, and a few nodes integrate the model's shares.
 Only the wedge of the chosen site is observed. Firms prefer sites with low wedges, so its moments
 come from those of `luck`, the winning shock. Log value added is (σ − 1) times the worth of the best
 site, plus a normal term from the firm's own wedges.
+
+Each quartile of city size has its share of the firms, and their mean log value added, less the
+sector's median and less the part that the wedges on capital and output explain. That part is the
+same in all cities, so it is only noise. The mean is given as its exponential, since a moment near
+zero would count as a far miss at the start of the search. The paper's means in levels rest on a few
+giants, so a sample understates their variance. Three sums of shares are constant, and a generalised
+inverse sets exactly those aside.
 """
 
 from collections.abc import Callable
@@ -19,7 +26,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 from pyomo.environ import exp, log, sqrt
-from scipy.optimize import brentq
+from scipy.optimize import brentq, newton
 from scipy.special import ndtr
 
 from mpec.algebra.templates import templates
@@ -39,12 +46,19 @@ from mpec.models.land.equations import (
     equilibrium,
     inversions,
 )
+from mpec.solvers.linear import or_one
 from mpec.study.parts.quadrature import normal_cdf
 
 PERCENTILES = (0.25, 0.5, 0.75, 0.9)
-# The parameters that one class of city cannot show.
-OF_CITIES = ("agglomeration", "complementarity", "land_on_size")
-COUNT = "count"
+# The parameters and moments that one class of city cannot show, and those that need capital.
+OF_CITIES = ("agglomeration", "complementarity", "land_on_size", "land_with_size")
+OF_CAPITAL = (
+    *("capital_mean", "capital_spread", "wedge_correlation"),
+    *("land_on_capital", "productivity_on_capital", "value_added_on_capital"),
+)
+ROOT_TWO_PI = np.sqrt(2 * np.pi)
+# Newton's method leaves an error of about the square of its last step.
+MEDIAN_STEP = 1e-6
 # A log wedge that varies by less than this, given those before it, is rounding.
 LEAST_SPREAD = 1e-6
 # Selection leaves these as they are, so each is its own moment.
@@ -68,30 +82,37 @@ INTEGRANDS: dict[str, Callable[[Any, Any], Any]] = {
 
 @dataclass(frozen=True)
 class SizeBins:
-    """Bins of log value added. `cuts` are the edges, less the median, and `bandwidth` is h."""
+    """Bins of log value added. `cuts` are the edges, less the `median`, and `bandwidth` is h."""
 
+    median: float
     cuts: Floats
     bandwidth: float
 
     @classmethod
     def at_percentiles_of(cls, logs: Floats) -> "SizeBins":
         bandwidth = float(logs.std() / 2)
-        edges = np.array([_percentile(logs, bandwidth, share) for share in PERCENTILES])
-        return cls(edges - edges[PERCENTILES.index(0.5)], bandwidth)
 
-    def shares(self, logs: Floats) -> Floats:
-        """The share of these firms in each bin, around their own median."""
-        edges = _percentile(logs, self.bandwidth, 0.5) + self.cuts
-        return np.diff([0, *(_below(edge, logs, self.bandwidth) for edge in edges), 1])
+        def excess(edge: float, share: float) -> float:
+            return ndtr((edge - logs) / bandwidth).mean() - share
 
+        ends = logs.min() - 2 * bandwidth, logs.max() + 2 * bandwidth
+        edges = np.array([brentq(excess, *ends, share) for share in PERCENTILES])
+        return cls(median := edges[PERCENTILES.index(0.5)], edges - median, bandwidth)
 
-def _below(edge: float, logs: Floats, bandwidth: float) -> float:
-    return float(ndtr((edge - logs) / bandwidth).mean())
+    def shares(self, logs: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """For each row of `weights`, the firms' median, and their shares in the bins around it."""
 
+        def mean(function: Callable[[Floats], Floats], edges: Floats) -> Floats:
+            return np.vecdot(function((edges[:, None] - logs) / self.bandwidth), weights)
 
-def _percentile(logs: Floats, bandwidth: float, share: float) -> float:
-    low, high = logs.min() - 2 * bandwidth, logs.max() + 2 * bandwidth
-    return brentq(lambda edge: _below(edge, logs, bandwidth) - share, low, high)
+        medians = newton(
+            lambda edges: mean(ndtr, edges) - 0.5,
+            np.full(len(weights), self.median),
+            lambda edges: mean(lambda x: np.exp(-(x**2) / 2), edges) / self.bandwidth / ROOT_TWO_PI,
+            tol=MEDIAN_STEP,
+        )
+        below = [mean(ndtr, medians + cut) if cut else 0.5 + 0 * medians for cut in self.cuts]
+        return medians, np.diff(below, axis=0, prepend=0, append=1)
 
 
 def land_model(survey: FirmSurvey, nodes: int, draws: int) -> tuple[Model, list[Sample]]:
@@ -103,12 +124,13 @@ def land_model(survey: FirmSurvey, nodes: int, draws: int) -> tuple[Model, list[
     checks = [m.goods_market, m.smooth_sizes, *declare_accuracy(m, survey.economy)]
     for check in checks:
         check.deactivate()
-    names = [*SORTING_PARAMETERS, *WEDGE_PARAMETERS]
-    if not survey.economy.has_cities:
-        for name in OF_CITIES:
-            m.component(name).fix()
-            names.remove(name)
-    parameters = map(m.component, names)
+    parameters = []
+    for name in SORTING_PARAMETERS | WEDGE_PARAMETERS:
+        if name in _unseen(survey):
+            m.component(name).domain = pyo.Reals
+            m.component(name).fix(0.0)
+        else:
+            parameters.append(m.component(name))
     model = Model(
         m, parameters=parameters, moments=moments, checks=checks, inversions=inversions(m)
     )
@@ -120,76 +142,92 @@ def _start_at(data: pd.Series, model: Model, economy: Economy) -> None:
     """Wedges that ignored the size of firms could imply subsidies that no economy can pay."""
     model.set_parameters(data[data.index.isin(model.parameters)])
     for sector, wedge in product(economy.sectors.index, ("capital", "output")):
-        name = f"value_added_on_{wedge}.{sector}"
-        slope = (data[name] - pyo.value(model.moments[name])) / (economy.constants.elasticity - 1)
-        model.set_parameters({f"productivity_on_{wedge}.{sector}": slope})
+        if (name := f"value_added_on_{wedge}.{sector}") in data:
+            slope = (data[name] - pyo.value(model.moments[name])) / (
+                economy.constants.elasticity - 1
+            )
+            model.set_parameters({f"productivity_on_{wedge}.{sector}": slope})
 
 
 def _samples(survey: FirmSurvey, bins: dict[str, SizeBins], draws: int) -> list[Sample]:
     """A sample for each sector, whose firms are redrawn `draws` times for the covariance."""
-    found = []
+    found, clusters = [], "city" if "city" in survey.firms else None
     for sector, firms in survey.firms.groupby("sector", sort=False):
-        logs = np.log(firms[["value_added", "size", *WEDGES]])
-        if np.linalg.eigvalsh(logs[WEDGES].cov())[0] < LEAST_SPREAD**2:
+        logs = np.log(firms.filter(["value_added", "size", *WEDGES]))
+        if np.linalg.eigvalsh(logs.filter(WEDGES).cov())[0] < LEAST_SPREAD**2:
             raise InputError(
                 f"In the sector {sector}, the wedges do not vary, or one follows from the others. "
                 "Check that no column of the table firms was imputed from another."
             )
-        table = logs.assign(quartile=firms["quartile"], **{COUNT: 1})
-        moments = partial(_sample_moments, sector, bins[sector], survey.economy.has_cities)
-        found.append(Sample(table, moments, counts=COUNT, draws=draws))
+        table = logs.join(firms.filter(["quartile", "city"]))
+        moments = partial(_sample_moments, survey, sector, bins[sector])
+        found.append(Sample(table, moments, clusters=clusters, draws=draws, vectorised=True))
     return found
 
 
 def _sample_moments(
-    sector: str, bins: SizeBins, has_cities: bool, table: pd.DataFrame
-) -> dict[str, float]:
-    rows = np.repeat(table.to_numpy(), table[COUNT], axis=0)
-    logs = dict(zip(table.columns, rows.T, strict=True))
-    single, binned = _sample_of_wedges(logs), {"firm_share": bins.shares(logs["value_added"])}
-    if has_cities:
-        binned |= _sample_by_quartile(np.exp(logs["value_added"]), logs["quartile"].astype(int) - 1)
-    return _named(sector, single, binned, has_cities)
+    survey: FirmSurvey, sector: str, bins: SizeBins, table: pd.DataFrame, counts: Indices
+) -> dict[str, Floats]:
+    """The moments of each redraw, which is a row of `counts`."""
+    weights, sizes = counts / counts.sum(axis=1, keepdims=True), table["value_added"].to_numpy()
+    medians, shares = bins.shares(sizes, weights)
+    single, binned = _sample_of_wedges(table, counts), {"firm_share": shares}
+    members = table["quartile"].to_numpy() == np.arange(1, 5)[:, None]
+    located = members @ weights.T
+    if survey.economy.has_cities and survey.in_logs:
+        logs = (members * sizes) @ weights.T / located - medians
+        for name in ("capital", "output"):
+            wedges = (members * np.asarray(table.get(f"{name}_wedge", 0))) @ weights.T / located
+            logs -= single[f"value_added_on_{name}"] * (wedges - single[f"{name}_mean"])
+        binned |= {"geometric_value_added": np.exp(logs), "located_share": located}
+    elif survey.economy.has_cities:
+        sold = (members * np.exp(sizes)) @ weights.T / (weights @ np.exp(sizes))
+        binned |= {"mean_value_added": sold / located, "value_added_share": sold}
+    return _named(survey, sector, single, binned)
+
+
+def _unseen(survey: FirmSurvey) -> tuple[str, ...]:
+    """The parameters and moments that these firms cannot show."""
+    of_cities = () if survey.economy.has_cities else OF_CITIES
+    return of_cities if "capital_wedge" in survey.firms else of_cities + OF_CAPITAL
 
 
 def _named(
-    sector: str, single: dict[str, Any], binned: dict[str, Any], has_cities: bool
+    survey: FirmSurvey, sector: str, single: dict[str, Any], binned: dict[str, Any]
 ) -> dict[str, Any]:
     """A sector's moments under their names in results, where bins are numbered from 1."""
-    named = {f"{k}.{sector}": x for k, x in single.items() if has_cities or k != "land_with_size"}
+    unseen = _unseen(survey)
+    named = {f"{name}.{sector}": x for name, x in single.items() if name not in unseen}
     for name, values in binned.items():
         named |= {f"{name}.{sector},{number}": x for number, x in enumerate(values, 1)}
     return named
 
 
-def _sample_of_wedges(logs: dict[str, Floats]) -> dict[str, float]:
-    capital, output, land = logs["capital_wedge"], logs["output_wedge"], logs["land_wedge"]
-    terms = np.column_stack([np.ones_like(land), capital, output])
-    slopes = np.linalg.lstsq(terms, np.column_stack([land, logs["value_added"]]))[0]
-    rest = land - terms @ slopes[:, 0]
+def _sample_of_wedges(table: pd.DataFrame, counts: Indices) -> dict[str, Floats]:
+    columns = ["capital_wedge", "output_wedge", "land_wedge", "value_added", "size"]
+    logs, count = table.reindex(columns=columns, fill_value=0.0).to_numpy(), counts.sum(axis=1)
+    weights, centred = counts / count[:, None], logs - logs.mean(axis=0)
+    means, shifts = (weights @ logs).T, weights @ centred
+    covariance = (weights[:, None] * centred.T) @ centred - shifts[:, None] * shifts[..., None]
+    # Of the last three columns on the first two, and the land wedge's residual with those three.
+    slopes = np.linalg.pinv(covariance[:, :2, :2]) @ covariance[:, :2, 2:]
+    rest = (covariance[:, 2, 2:] - (covariance[:, 2:3, :2] @ slopes)[:, 0]).T
+    spreads = np.sqrt([covariance[:, 0, 0], covariance[:, 1, 1]])
     return {
-        "capital_mean": capital.mean(),
-        "capital_spread": capital.std(ddof=1),
-        "output_mean": output.mean(),
-        "output_spread": output.std(ddof=1),
-        "wedge_correlation": np.corrcoef(capital, output)[0, 1],
-        "land_mean": land.mean(),
-        "land_spread": rest.std(ddof=3),
-        "land_on_capital": slopes[1, 0],
-        "land_on_output": slopes[2, 0],
+        "capital_mean": means[0],
+        "capital_spread": spreads[0] * np.sqrt(count / (count - 1)),
+        "output_mean": means[1],
+        "output_spread": spreads[1] * np.sqrt(count / (count - 1)),
+        "wedge_correlation": covariance[:, 0, 1] / or_one(spreads.prod(axis=0)),
+        "land_mean": means[2],
+        "land_spread": np.sqrt(rest[0] * count / (count - 2 - ("capital_wedge" in table))),
+        "land_on_capital": slopes[:, 0, 0],
+        "land_on_output": slopes[:, 1, 0],
         # Covariances near zero would count as far misses at the start of the search.
-        "land_with_size": np.exp(np.mean(rest * logs["size"])),
-        "land_with_value_added": np.exp(np.mean(rest * logs["value_added"])),
-        "value_added_on_capital": slopes[1, 1],
-        "value_added_on_output": slopes[2, 1],
-    }
-
-
-def _sample_by_quartile(value_added: Floats, quartile: Indices) -> dict[str, Floats]:
-    totals, counts = np.bincount(quartile, value_added), np.bincount(quartile)
-    return {
-        "mean_value_added": totals / counts / value_added.mean(),
-        "value_added_share": totals / totals.sum(),
+        "land_with_size": np.exp(rest[2]),
+        "land_with_value_added": np.exp(rest[1]),
+        "value_added_on_capital": slopes[:, 0, 1],
+        "value_added_on_output": slopes[:, 1, 1],
     }
 
 
@@ -224,8 +262,8 @@ def _declare_moments(m: Any, survey: FirmSurvey, bins: dict[str, SizeBins]) -> d
         single = _of_wedges(m, s, wedges[s], power)
         binned = {"firm_share": np.diff(np.array([0, *m.below[s, :], 1], object))}
         if economy.has_cities:
-            binned |= _by_quartile(m, s, survey)
-        moments |= _named(s, single, binned, economy.has_cities)
+            binned |= _by_quartile(m, s, survey, power)
+        moments |= _named(survey, s, single, binned)
     return moments
 
 
@@ -237,8 +275,9 @@ def _declare_integrals(m: Any, block: Any, s: str, power: float) -> None:
         return firms.worth(z, t) - m.shock_spread[s] * m.centre[s, 0]
 
     def totalled(name: str, _: Any, j: int) -> Any:
-        total = firms.total(j, lambda z, t: INTEGRANDS[name](firms.luck(z, t, j), worth(z, t)))
-        return totals[name][s, j] == total
+        """The firms are added to both sides, as a total that cancels to zero is slow to audit."""
+        total = firms.total(j, lambda z, t: 1 + INTEGRANDS[name](firms.luck(z, t, j), worth(z, t)))
+        return m.firms[s, j] + totals[name][s, j] == total
 
     totals = {name: m.component(name) for name in INTEGRANDS}
     with templates():
@@ -285,11 +324,14 @@ def _of_wedges(m: Any, s: str, wedges: Wedges, power: float) -> dict[str, Any]:
     }
 
 
-def _by_quartile(m: Any, s: str, survey: FirmSurvey) -> dict[str, Any]:
-    groups = [own.index for _, own in survey.quartiles.groupby(survey.quartiles)]
-    sold = [sum(m.selling[s, j] for j in group) / m.sold[s] for group in groups]
-    counts = [sum(m.firms[s, j] for j in group) for group in groups]
-    return {
-        "mean_value_added": [x / count for x, count in zip(sold, counts, strict=True)],
-        "value_added_share": sold,
-    }
+def _by_quartile(m: Any, s: str, survey: FirmSurvey, power: float) -> dict[str, Any]:
+    def totals(of: Any) -> Any:
+        groups = survey.quartiles.groupby(survey.quartiles).groups.values()
+        return np.array([sum(of[s, j] for j in group) for group in groups], object)
+
+    counts = totals(m.firms)
+    if survey.in_logs:
+        means = [exp(power * worth - m.median[s]) for worth in totals(m.worth) / counts]
+        return {"geometric_value_added": means, "located_share": counts}
+    sold = [each / m.sold[s] for each in totals(m.selling)]
+    return {"mean_value_added": sold / counts, "value_added_share": sold}

@@ -82,6 +82,18 @@ def distribution(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[st
     return found | now | {f"{name}_change": now[name] - was[name] for name in now}
 
 
+def observed_cities(places: pd.DataFrame) -> dict[str, float]:
+    """How large cities differ from small ones, from an experiment's columns of the baseline."""
+    cities, born, people = (places[f"{x}_baseline"] for x in ("cities", "born", "population"))
+    parts = parts_by_rank(cities.to_numpy(), QUINTILES)
+    welfare = parts @ (born * places["welfare_baseline"]) / (parts @ born)
+    return {
+        "people_in_top_10": top_shares(cities, people)["people_in_top_10"],
+        "welfare_q5_over_q1": welfare[-1] / welfare[0],
+        "people_over_births_q5": (parts @ people)[-1] / (parts @ born)[-1],
+    }
+
+
 def result_tables(m: Any, sources: Sources) -> dict[str, pd.DataFrame]:
     """The model's own tables in a result folder."""
     found = {"wedges": _wedges(sources)}
@@ -99,8 +111,9 @@ def _wedges(sources: Sources) -> pd.DataFrame:
     firms, table = sources.survey.firms, sources.survey.economy.sectors
     table = table.assign(firms=firms.groupby("sector").size()).rename_axis("sector")
     for name, sign in (("land", 1), ("capital", 1), ("output", -1)):
-        taxes = (sign * (firms[f"{name}_wedge"] - 1)).groupby(firms["sector"])
-        table[f"{name}_tax"], table[f"{name}_tax_deviation"] = taxes.mean(), taxes.std()
+        if f"{name}_wedge" in firms:
+            taxes = (sign * (firms[f"{name}_wedge"] - 1)).groupby(firms["sector"])
+            table[f"{name}_tax"], table[f"{name}_tax_deviation"] = taxes.mean(), taxes.std()
     if sources.printed_sectors is None:
         return table
     return table.join(sources.printed_sectors.filter(like="_tax").add_prefix("paper_"))

@@ -39,7 +39,7 @@ TRUTH = pd.DataFrame(
     },
     SECTORS.index,
 )
-CONSTANTS = Constants(elasticity=3.5, match_spread=0.25, wage_elasticity=0.6)
+CONSTANTS = Constants(elasticity=3.5, match_spread=0.25, wage_elasticity=0.6, amenities=False)
 FOUR_CLASSES = pd.DataFrame({"size": [1.0, 2, 4, 8], "sites": [1, 3, 2, 1]}, range(1, 5))
 ONE_CLASS = pd.DataFrame({"size": [1.0], "sites": [1]}, [1])
 

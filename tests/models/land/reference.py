@@ -1,15 +1,22 @@
-"""The land model firm by firm and worker by worker, in levels, with no quadrature."""
+"""The land model firm by firm and worker by worker, with no quadrature; and closed forms."""
+
+from functools import cache
 
 import numpy as np
 import pandas as pd
 from scipy.stats import norm, qmc
 
 
+@cache
+def _normals(count):
+    return norm.ppf(qmc.Sobol(count, seed=0).random_base2(17))
+
+
 def firms_at(truth, shares, given, classes, market, land_policy):
     """What 2¹⁷ firms do at the `market`'s prices, by class. Totals are for one firm on average."""
     alpha, beta, gamma = shares[["capital_share", "labour_share", "land_share"]]
     sigma, place = given.elasticity, np.repeat(np.arange(len(classes)), classes["sites"])
-    draws = norm.ppf(qmc.Sobol(3 + 2 * len(place), seed=0).random_base2(17))
+    draws = _normals(3 + 2 * len(place))
     first, second, efficiency, match, site = np.split(draws, [1, 2, 3, 3 + len(place)], axis=1)
     rho, site = truth["wedge_correlation"], site * truth["land_spread"]
     k = truth["capital_spread"] * first
@@ -68,3 +75,44 @@ def workers_at(utility, born, cost, elasticity):
         logs = np.log(np.maximum(at_home, away.max(axis=1)))
         welfare.append(np.exp(logs.mean() - np.euler_gamma / elasticity))
     return people, np.array(welfare)
+
+
+def covariance_of(truth):
+    """Of the log wedges on capital, output and land, and of log productivity but for efficiency."""
+    rho, on = truth["wedge_correlation"], ["capital", "output"]
+    capital, output, site = truth[["capital_spread", "output_spread", "land_spread"]]
+    draws = np.array(
+        [[capital, 0, 0], [rho * output, np.sqrt(1 - rho**2) * output, 0], [0, 0, site]]
+    )
+    loadings = [
+        [1, 0, 0],
+        [0, 1, 0],
+        [*(truth[f"land_on_{name}"] for name in on), 1],
+        [truth[f"productivity_on_{name}"] for name in [*on, "land"]],
+    ]
+    return (loadings @ draws) @ (loadings @ draws).T
+
+
+def log_normal_loss(covariance, shares, sigma):
+    """Hsieh and Klenow's equation 16: σ/2 × var log TFPR, and a term for the mix of factors."""
+    exponents = shares[["capital_share", "labour_share", "land_share"]].to_numpy()
+    marginal_products = np.array([[1, -1, 0, 0], [0, -1, 0, 0], [0, -1, 1, 0]])
+    between = marginal_products @ covariance @ marginal_products.T
+    tfpr = exponents @ between @ exponents
+    return sigma / 2 * tfpr + (exponents @ np.diag(between) - tfpr) / 2
+
+
+def log_normal_gain(covariance, shares, sigma):
+    """In log productivity, as the land wedges of one city go."""
+    remaining = covariance * np.outer(*[[1, 1, 0, 1]] * 2)
+    return log_normal_loss(covariance, shares, sigma) - log_normal_loss(remaining, shares, sigma)
+
+
+def log_normal_cost_cut(covariance, mean, shares, sigma):
+    """The fall in one city's log price index, as land wedges with this log `mean` go.
+
+    It is γ times their mean among firms weighted by revenue, and a term for their variance.
+    """
+    alpha, gamma = shares["capital_share"], shares["land_share"]
+    with_revenue = (sigma - 1) * covariance[2] @ [-alpha, 1, -gamma, 1]
+    return gamma * (mean + with_revenue + (sigma - 1) * gamma * covariance[2, 2] / 2)

@@ -10,7 +10,9 @@ from scipy.stats import norm
 
 import mpec
 from mpec.models.land import outcomes
+from mpec.models.land.economy import LAND_MARKETS
 from mpec.models.land.equations import POLICIES
+from mpec.models.land.experiments import FIXED_PRICES
 from mpec.models.land.outcomes import parts_by_rank
 from tests.models.land import reference
 from tests.models.land.economies import (
@@ -32,13 +34,21 @@ def cities():
     return baseline(*solved(FOUR_CLASSES))
 
 
-@pytest.mark.parametrize(("land_wedge", "migration_cost"), [(1, 1.5), (0.5, 1.1), (0, 1)])
+@pytest.mark.parametrize(
+    ("land_wedge", "migration_cost", "land_market"),
+    [
+        (1, 1.5, "fixed"),
+        (0.5, 1.1, "fixed"),
+        (0, 1, "fixed"),
+        (0, 1, "unlimited"),
+        (0, 1, "shared"),
+    ],
+)
 def test_every_market_clears_for_firms_and_workers_who_choose_one_by_one(
-    cities, land_wedge, migration_cost
+    cities, land_wedge, migration_cost, land_market
 ):
-    result = cities.run(
-        mpec.Change(set={"land_wedge": land_wedge, "migration_cost": migration_cost})
-    )
+    reform = {"land_wedge": land_wedge, "migration_cost": migration_cost}
+    result = cities.run(mpec.Change(set=reform | LAND_MARKETS[land_market]))
     got = {name: np.asarray(result[name]) for name in set(result.variables["name"])}
     eta, b, people = CONSTANTS.goods_share, CONSTANTS.housing_land_share, got["population"]
     goods_price = np.prod((got["price"] / SECTORS["spending_share"]) ** SECTORS["spending_share"])
@@ -70,10 +80,17 @@ def test_every_market_clears_for_firms_and_workers_who_choose_one_by_one(
     builders = (1 - b) * housing / got["wage"]
     assert used["capital"].sum() == pytest.approx(1, rel=0.004)
     assert list(used["labour"] + builders) == pytest.approx(people, rel=0.015)
-    assert list(used["land"]) == pytest.approx(got["cities"] * got["industrial_land"], rel=0.015)
+    stock, for_housing = got["cities"] * got["industrial_land"], got["cities"]
+    if land_market == "fixed":
+        assert list(used["land"]) == pytest.approx(stock, rel=0.015)
+    else:  # Housing has what it demands at the firms' rent.
+        for_housing = b * housing / got["land_rent"]
+        shared = (stock - used["land"].to_numpy()) * (land_market == "shared")
+        assert for_housing == pytest.approx(got["cities"] + shared, rel=0.015)
+        assert abs(used["land"] / stock - 1).max() > 0.1
     assert subsidies == pytest.approx(used["land_bill"].sum() + b * housing.sum(), rel=0.004)
 
-    house = got["cities"] ** b * (builders / (1 - b)) ** (1 - b) / people
+    house = for_housing**b * (builders / (1 - b)) ** (1 - b) / people
     utility = (income / goods_price) ** eta * (house / (1 - eta)) ** (1 - eta)
     arrivals, welfare = reference.workers_at(
         utility, got["born"], migration_cost, CONSTANTS.migration_elasticity
@@ -81,7 +98,27 @@ def test_every_market_clears_for_firms_and_workers_who_choose_one_by_one(
     assert arrivals == pytest.approx(people, rel=0.005)
     assert list(result.places["welfare"]) == pytest.approx(welfare, rel=0.003)
     assert result.places["cities_pct"].abs().max() < 1e-10
-    assert (result.places["size_pct"].abs().max() > 1) == (land_wedge < 1)
+    if land_market == "fixed":
+        assert (result.places["size_pct"].abs().max() > 1) == (land_wedge < 1)
+
+
+def test_the_cut_in_costs_is_that_of_firms_who_choose_again_at_the_same_prices(cities):
+    cut = cities.run(mpec.Change(set={"land_wedge": 0}, hold=FIXED_PRICES))
+    same = cities.run()
+    market = {name: np.asarray(same[name]) for name in set(same.variables["name"])}
+    fall = 0
+    for sector, shares in SECTORS.iterrows():
+        given = (
+            TRUTH.loc[sector],
+            shares,
+            CONSTANTS,
+            FOUR_CLASSES,
+            market | {"price": 1, "revenue": 1},
+        )
+        new, old = (reference.firms_at(*given, policy)["revenue"].sum() for policy in (0, 1))
+        fall += shares["spending_share"] * np.log(new / old) / (SIGMA - 1)
+    found = np.log1p(cut.totals["pct"]["national_welfare"] / 100)
+    assert found == pytest.approx(CONSTANTS.goods_share * fall, abs=3e-4)
 
 
 def test_with_no_wedges_each_factor_earns_its_marginal_product_in_every_city():
@@ -98,48 +135,30 @@ def test_with_no_wedges_each_factor_earns_its_marginal_product_in_every_city():
         assert paid == pytest.approx(shares["capital_share"] * costs, rel=1e-9)
 
 
-def covariance_of(truth):
-    """Of the log wedges on capital, output and land, and of log productivity but for efficiency."""
-    rho, on = truth["wedge_correlation"], ["capital", "output"]
-    capital, output, site = truth[["capital_spread", "output_spread", "land_spread"]]
-    draws = np.array(
-        [[capital, 0, 0], [rho * output, np.sqrt(1 - rho**2) * output, 0], [0, 0, site]]
-    )
-    loadings = [
-        [1, 0, 0],
-        [0, 1, 0],
-        [*(truth[f"land_on_{name}"] for name in on), 1],
-        [truth[f"productivity_on_{name}"] for name in [*on, "land"]],
-    ]
-    return (loadings @ draws) @ (loadings @ draws).T
-
-
-def log_normal_loss(covariance, shares):
-    """Hsieh and Klenow's equation 16: σ/2 × var log TFPR, and a term for the mix of factors."""
-    exponents = shares[["capital_share", "labour_share", "land_share"]].to_numpy()
-    marginal_products = np.array([[1, -1, 0, 0], [0, -1, 0, 0], [0, -1, 1, 0]])
-    between = marginal_products @ covariance @ marginal_products.T
-    tfpr = exponents @ between @ exponents
-    return SIGMA / 2 * tfpr + (exponents @ np.diag(between) - tfpr) / 2
-
-
 @settings(max_examples=2)
 @given(st.floats(0.05, 1.3), st.floats(0.05, 0.6), st.floats(-0.9, 0.9))
-def test_in_one_city_the_loss_is_hsieh_and_klenows_from_the_efficient_level(land, capital, rho):
+def test_in_one_city_the_loss_is_hsieh_and_klenows_and_the_cut_in_costs_has_its_closed_form(
+    land, capital, rho
+):
     truth = TRUTH.assign(land_spread=land, capital_spread=capital, wedge_correlation=rho)
     start = baseline(*solved(ONE_CLASS, truth))
     efficient = start.run(NO_WEDGES).totals
     land_only = start.run(mpec.Change(set={"land_wedge": 0})).totals
+    cut, fall = start.run(mpec.Change(set={"land_wedge": 0}, hold=FIXED_PRICES)).totals, 0
     for sector, shares in SECTORS.iterrows():
-        covariance, name = covariance_of(truth.loc[sector]), f"productivity.{sector}"
+        covariance, name = reference.covariance_of(truth.loc[sector]), f"productivity.{sector}"
         tilt, power = (SIGMA - 1) * truth["efficiency_spread"][sector], SIGMA - 1
         best = (np.log(2 * norm.cdf(tilt)) + tilt**2 / 2) / power
         best += power * (covariance[3, 3] + CONSTANTS.match_spread**2) / 2
-        remaining = covariance * np.outer(*[[1, 1, 0, 1]] * 2)
-        expected = [best - log_normal_loss(each, shares) for each in (covariance, remaining)]
+        before = best - reference.log_normal_loss(covariance, shares, SIGMA)
+        expected = [before, before + reference.log_normal_gain(covariance, shares, SIGMA)]
         found = np.log(land_only.loc[name, ["baseline", "value"]].to_numpy(float))
         assert np.log(efficient["value"][name]) == pytest.approx(best, abs=2e-5)
         assert found == pytest.approx(expected, abs=2e-5)
+        own = reference.log_normal_cost_cut(covariance, truth["land_mean"][sector], shares, SIGMA)
+        fall += shares["spending_share"] * own
+    found = np.log1p(cut["pct"]["national_welfare"] / 100)
+    assert found == pytest.approx(CONSTANTS.goods_share * fall, abs=2e-5)
 
 
 def test_a_land_wedge_that_all_firms_share_changes_only_the_rent(cities):

@@ -1,16 +1,21 @@
 """The moments by quadrature against those of firms drawn one by one, and what they recover."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import brentq
+from scipy.stats import norm
 
 import mpec
 from mpec.algebra import evaluate, lower
 from mpec.models.land.data import Measurement
-from mpec.models.land.economy import size_classes
+from mpec.models.land.economy import quartiles_of_firms, size_classes
 from mpec.models.land.moments import land_model
 from tests.models.land.economies import (
     CONSTANTS,
@@ -32,16 +37,22 @@ def survey_of(count, sectors=SECTORS.index):
 
 @pytest.fixture(scope="module")
 def at_truth():
-    model, samples = land_model(survey_of(400_000), 12, 130)
-    mpec.solve(model, TRUE)
-    return model, pd.concat([sample.targets for sample in samples])
+    """The model at the truth and many firms' moments, in logs and in levels."""
+    survey = survey_of(400_000)
+    logs, levels = (land_model(replace(survey, in_logs=x), 12, 130) for x in (True, False))
+    mpec.solve(logs[0], TRUE)
+    for variable in logs[0].pyomo.component_objects(pyo.Var):
+        levels[0].pyomo.component(variable.name).set_values(variable.extract_values())
+    return {True: logs, False: levels}
 
 
-def test_the_moments_are_those_of_many_firms(at_truth):
-    model, data = at_truth
+@pytest.mark.parametrize("in_logs", [True, False])
+def test_the_moments_are_those_of_many_firms(at_truth, in_logs):
+    model, samples = at_truth[in_logs]
+    data = pd.concat([sample.targets for sample in samples])
     found = pd.Series(evaluate([model.moments[name] for name in data.index]), data.index)
     family = data.index.str.partition(".").get_level_values(0)
-    sorting = family.isin(["firm_share", "mean_value_added", "value_added_share"])
+    sorting = family.str.contains("_share|mean_value_added|geometric_value_added")
     assert sorting.sum() == 13 * len(SECTORS) and set(data.index) == set(model.moments)
     # About four standard errors. Slopes and means of value added are the noisiest.
     noisy = family.str.contains("_on_|mean_value_added")
@@ -53,7 +64,7 @@ def test_the_moments_are_those_of_many_firms(at_truth):
 
 
 def test_the_derivatives_are_those_of_finite_differences(at_truth):
-    m, moments = at_truth[0].pyomo, at_truth[0].moments
+    m, moments = at_truth[True][0].pyomo, at_truth[True][0].moments
     variables = list(m.component_data_objects(pyo.Var))
     constraints = list(m.component_data_objects(pyo.Constraint, active=True))
     kernel, point = lower(variables, constraints, moments).kernel, [x.value for x in variables]
@@ -68,13 +79,41 @@ def test_the_derivatives_are_those_of_finite_differences(at_truth):
 
 def test_every_parameter_is_recovered_from_simulated_firms():
     model, samples = land_model(survey_of(10_000, ["steel"]), 12, 130)
-    found = mpec.estimate(model, samples, weights="diagonal")
+    found = mpec.estimate(model, samples, weights="optimal")
+    assert "The 26 moments count as 23." in found.notes[-1]
     table = found.parameters.assign(truth=pd.Series(TRUE))
     assert len(table) == len(TRUTH.columns)
     assert ((table["estimate"] - table["truth"]).abs() < 3.5 * table["std_error"]).all(), table
     assert table["std_error"].filter(like="agglomeration").max() < 0.03
     assert table["std_error"].filter(like="complementarity").max() < 0.1
     assert found.j_test().p_value > 0.01
+
+
+def test_a_redraws_moments_are_those_of_its_firms_listed_one_by_one():
+    survey = survey_of(300, ["steel"])
+    (sample,) = land_model(survey, 12, 130)[1]
+    found = sample.redraw(np.random.default_rng(1)).rename(lambda name: name.replace(".steel", ""))
+    firms = survey.firms.iloc[np.random.default_rng(1).integers(300, size=300)]
+    logs = np.log(firms.drop(columns=["sector", "quartile"]))
+    sizes, wedges = logs["value_added"], logs[["capital_wedge", "output_wedge"]]
+    slopes = np.linalg.lstsq(wedges - wedges.mean(), sizes)[0]
+    bandwidth = np.log(survey.firms["value_added"]).std(ddof=0) / 2
+    median = brentq(lambda edge: norm.cdf(edge, sizes, bandwidth).mean() - 0.5, -50, 50)
+    means = (sizes - (wedges - wedges.mean()) @ slopes - median).groupby(firms["quartile"]).mean()
+    assert list(np.log(found.filter(like="geometric"))) == pytest.approx(list(means), abs=1e-9)
+    assert found["capital_spread"] == pytest.approx(wedges["capital_wedge"].std())
+
+
+@given(st.lists(st.integers(1, 50), min_size=4, max_size=12))
+def test_quartiles_of_firms_are_four_runs_of_classes_that_no_move_of_a_cut_evens_out(counts):
+    classes = size_classes(100, len(counts))
+    groups = quartiles_of_firms(np.repeat(classes["size"].to_numpy(), counts), classes).to_numpy()
+    assert set(groups) == {1, 2, 3, 4} and (np.diff(groups) >= 0).all()
+    for cut, side in product(np.flatnonzero(np.diff(groups)), (0, 1)):
+        other = groups.copy()
+        other[cut + side] = groups[cut + 1 - side]
+        best, moved = (np.bincount(each, counts, 5)[1:].prod() for each in (groups, other))
+        assert best >= moved
 
 
 def test_too_few_nodes_fail_a_check_and_give_no_result():

@@ -65,7 +65,7 @@ def read_by(monkeypatch):
 
     for kind in ("text", "numbers"):
         monkeypatch.setattr(Table, kind, recording(getattr(Table, kind)))
-    monkeypatch.setattr("mpec.models.misallocation.estimation.estimate_places", stop)
+    monkeypatch.setattr("mpec.FirstStep.estimate", stop)
 
     def check(run):
         taken.clear()

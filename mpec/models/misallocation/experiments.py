@@ -80,6 +80,7 @@ CHOICES: dict[str, dict[str, Any]] = {
     "low_floor": {"least_tail_index": FLOORS[-1]},
 }
 Results = dict[str, Experiment]
+Cells = dict[tuple[str, str], Any]
 Numbers = Mapping[str, Mapping[str, Any]]
 
 
@@ -117,7 +118,7 @@ class Reform:
         is_papers = self == Reform(PAPER_SHARE, proportional=True) and not economy.has_means
         return [f"{source} in proportion"] if is_papers else []
 
-    def elasticities(self, found: Numbers) -> dict[tuple[str, str], Any]:
+    def elasticities(self, found: Numbers) -> Cells:
         """By case and outcome, to a rise in the parameters as in the paper. A gain is negative."""
         return {
             (case, name): -found[case][total] / (100 * self.step)
@@ -213,9 +214,9 @@ def _both_ways(economy: Economy, lab: Lab, fit: Estimate | None = None) -> Resul
     return results
 
 
-def _effects(found: Numbers) -> dict[tuple[str, str], Any]:
+def _effects(found: Numbers) -> Cells:
     """The cells of Table 3, in rows such as "welfare, dispersion"."""
-    cells = {}
+    cells = Cells()
     for name, kind in product(("welfare", "entry", "gini", "expected_utility"), KINDS):
         moving, staying = (found[case][HEADLINES[name]] for case in (kind, CLOSED.format(kind)))
         row = {"baseline": moving, "no_migration": staying, "growth": 100 * (staying / moving - 1)}
@@ -294,7 +295,7 @@ def cheaper_migration(economy: Economy, paper: Paper, lab: Lab) -> Bundle:
             "options.step."
         )
 
-    def policies(found: Numbers) -> dict[tuple[str, str], Any]:
+    def policies(found: Numbers) -> Cells:
         """Other frictions would call for another cut, which lies this `share` of the way on."""
         wanted, here, on = found.values()
         share = (wanted[welfare] - here[welfare]) / (on[welfare] - here[welfare])
@@ -314,7 +315,7 @@ def cheaper_migration(economy: Economy, paper: Paper, lab: Lab) -> Bundle:
 def robustness(economy: Economy, paper: Paper, lab: Lab) -> Bundle:
     """Calibrate again with ψ = −0.2, κ = 1.5, ε = 5 or fixed costs, and repeat Table 3: Table 4."""
     reform, cases, notes = Reform.of(lab), Results(), []
-    elasticities, growth = {}, {}
+    elasticities, growth = Cells(), Cells()
     for case in some_of(lab.inputs, "cases", CASES):
         log.info("The case %s", case)
         structure, parameters = CASES[case]
@@ -329,7 +330,7 @@ def robustness(economy: Economy, paper: Paper, lab: Lab) -> Bundle:
         found = joint_statistics(results, _effects).xs("growth", level=1)
         growth |= {(case, str(name).replace(", ", "_")): row for name, row in found.iterrows()}
 
-    def table(cells: dict[tuple[str, str], Any], source: str) -> pd.DataFrame:
+    def table(cells: Cells, source: str) -> pd.DataFrame:
         ours = _by_column(pd.DataFrame(cells).T, "case")
         return paper.beside(ours, *reform.sources(economy, source))
 

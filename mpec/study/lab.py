@@ -14,7 +14,7 @@ from mpec.audit.findings import CAUTION
 from mpec.display import Displayed
 from mpec.equilibrium.model import Model
 from mpec.equilibrium.solution import Solution
-from mpec.errors import InputError, listing
+from mpec.errors import InputError, listing, suggestion
 from mpec.estimation.bootstrap import Bootstrap
 from mpec.estimation.estimator import estimated
 from mpec.estimation.result import Estimate
@@ -162,7 +162,9 @@ class Lab:
 
     def experiment(self, name: str) -> Any:
         """What the model's own experiment `name` returns on this lab's baseline."""
-        return self.result.subject.study.experiments[name](self)
+        if name not in (own := self.result.subject.study.experiments):
+            raise InputError(f"The model has no experiment '{name}'. {suggestion(name, own)}")
+        return own[name](self)
 
     def at_costs(self, costs: pd.DataFrame) -> Experiment:
         """The equilibrium when `inputs.costs()` gives these `costs`, against the baseline."""

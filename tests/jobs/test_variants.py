@@ -37,7 +37,7 @@ def boom(lab):
 
 def paper(lab):
     def measure(options):
-        totals = lab.variant(options).experiment("boom").totals
+        totals = lab.variant(options).experiment(lab.inputs.option("of", "boom")).totals
         return totals.filter(like="pct").rename(columns=lambda name: name[4:] or "value")
 
     choices = {"squares": {"power": 2.0}, "rents": {lab.inputs.option("name", "rent"): 1.0}}
@@ -105,6 +105,8 @@ def test_a_variant_that_is_refused_is_named(command, estimated):
     said = command("experiment", estimated, "paper", "--set", "options.name=rant", status=2)
     assert "Did you mean 'rent'?" in said
     assert "with options.rant = 1.0." in said
+    said = command("experiment", estimated, "paper", "--set", "options.of=bom", status=2)
+    assert "Did you mean 'boom'?" in said
 
 
 def test_a_single_choice_is_measured_once():

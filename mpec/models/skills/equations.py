@@ -348,7 +348,7 @@ def equilibrium_of_industries(inputs: Inputs, regions: Regions, options: Options
     if not (is_given or controls):
         inputs.notes.append(
             "With no options.region_controls either, costs differ by little but wages, so do not "
-            "rank the industries by cost_ratios.csv. The experiment paper shows why."
+            "rank the industries by cost_ratios.csv. docs/skills.md says why."
         )
     return m
 

@@ -16,10 +16,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from mpec.errors import InputError
+from mpec.errors import InputError, listing
 from mpec.experiments.results import Bundle
 from mpec.files.shipped import shipped_folder
-from mpec.models.skills.equations import values_of
+from mpec.models.skills.data import INDUSTRY_LIMITS
+from mpec.models.skills.equations import parameter, values_of
 from mpec.models.skills.estimation import NoTechnology, behind_hiring
 from mpec.models.skills.moments import FREQUENCY, WAGE, WAGE_POWER
 from mpec.models.skills.outcomes import market_tables
@@ -37,11 +38,18 @@ def paper(lab: Lab) -> Bundle:
     """Set this run beside the paper: its simulation if there are firms, or else its unit costs."""
     if not lab.result.subject.inputs.has("industries"):
         return _simulation(lab)
-    printed = _printed("industries").filter(list(lab.result.model.pyomo.industries), axis="index")
+    m, whole = lab.result.model.pyomo, _printed("industries")
+    printed = whole.loc[[t for t in m.industries if t in whole.index and _has(m, whole.loc[t])]]
     if len(printed) < FEWEST_INDUSTRIES:
         raise InputError(
             f"The table of industries has {len(printed)} of the paper's, and a comparison needs "
-            f"{FEWEST_INDUSTRIES}. Give them the ids that they have in the run skills-provinces."
+            f"{FEWEST_INDUSTRIES}. Give them the ids and the parameters that they have in the run "
+            "skills-provinces."
+        )
+    if len(printed) < len(whole):
+        lab.inputs.notes.append(
+            f"Only {len(printed)} industries have the paper's ids and parameters, so every column "
+            f"is of those alone: {listing(printed.index)}."
         )
     printed["level"] = printed["location_constant_error"] / printed["location_error"]
     printed["spread"] = 1 / (printed["location_error"] * np.sqrt(printed["regions"]))
@@ -61,6 +69,12 @@ def _printed(name: str) -> pd.DataFrame:
     return pd.read_csv(shipped_folder("data") / f"cheng-morrow-tacharoen-{name}.csv", index_col=0)
 
 
+def _has(m: Any, printed: pd.Series) -> bool:
+    """Whether the industry of that name has its printed parameters. A name alone may be chance."""
+    ours = [parameter(m, str(printed.name), (name,)).value for name in INDUSTRY_LIMITS]
+    return np.allclose(ours, printed[list(INDUSTRY_LIMITS)])
+
+
 def _simulation(lab: Lab) -> Bundle:
     view, printed = ResultView(lab.result.folder), _printed("simulation")
     if not (view.has("intervals.csv") and view.has("two_stage.csv")):
@@ -68,12 +82,15 @@ def _simulation(lab: Lab) -> Bundle:
             f"{view.folder} lacks the joint or the two-stage estimate, which this experiment "
             "compares. Run `mpec estimate`, with data that give both."
         )
-    level = lab.settings.level or lab.result.run.settings.estimation.level
+    level = lab.result.run.settings.estimation.level
+    if lab.settings.level not in (None, level):
+        raise InputError(f"The intervals are the estimate's, at {level:g}. Leave `level` out.")
     staged, joint = (view.table(f"{x}.csv").set_index("name") for x in ("two_stage", "intervals"))
 
     def measure(options: dict[str, Any]) -> pd.DataFrame:
-        rows = (staged if options else joint).reindex(staged.index)
-        value, width = rows["estimate"], ndtri((1 + level) / 2) * rows["std_error"]
+        if not options:
+            return joint.reindex(staged.index).rename(columns={"estimate": "value"})
+        value, width = staged["estimate"], ndtri((1 + level) / 2) * staged["std_error"]
         return pd.DataFrame({"value": value, "lower": value - width, "upper": value + width})
 
     truth = staged.reindex(index=printed.index, columns=["truth"])["truth"]

@@ -6,6 +6,7 @@ and then the fundamentals in closed form.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -42,24 +43,28 @@ class Calibration:
         self.prices: dict[str | None, Prices] = {}
         self.years: dict[str | None, Fundamentals] = {}
         if not self.in_changes:
-            priced = np.isfinite(self._given_prices(self.year)).sum(axis=1)
+            self._given = _given_prices(data)
+            priced = np.isfinite(self._given[self.year]).sum(axis=1)
             best_known = data.regions[np.lexsort([gdp, priced])[-1]]
             reference = id_among(inputs, "reference", data.regions, best_known)
-            self._reference = data.regions.index(reference)
-            self._distance = read_distances(inputs, data.regions, data.sizes)
+            distance = read_distances(inputs, data.regions, data.sizes)
+            anchor = data.regions.index(reference)
         first: Economy | None = None
         for year, observed in data.years.items():
             shares = list(data.years.values()) if self.averaged else [observed]
             economy = replace(_structure(data, shares, self.in_changes), lender=lender)
             price = np.ones_like(economy.productivity)
             if not self.in_changes:
-                self.prices[year] = self._prices(year, economy.trade_elasticity)
+                self.prices[year] = gravity_prices(
+                    observed.accounts, economy.trade_elasticity, self._given[year], distance, anchor
+                )
                 price = self.prices[year].price
             self.years[year] = fundamentals_in_closed_form(
                 economy, observed, price, self.deficits, first
             )
             first = first or (self.years[year].economy if self.averaged else None)
-        inputs.note_once(*self.notes())
+        self.notes = list(self._notes())
+        inputs.note_once(*self.notes)
 
     def model(self, year: str | None) -> tuple[TradeModel, dict[str, float] | None]:
         """A year's model, started at the data; and in levels, the joint calibration's targets."""
@@ -77,25 +82,11 @@ class Calibration:
         columns = ["year", "sector", "log_distance", "flows"]
         return pd.DataFrame(rows, columns=columns).set_index(columns[:2])
 
-    def _prices(self, year: str | None, elasticity: Floats) -> Prices:
-        accounts, given = self.data.years[year].accounts, self._given_prices(year)
-        return gravity_prices(accounts, elasticity, given, self._distance, self._reference)
-
-    def _given_prices(self, year: str | None) -> Floats:
-        data = self.data
-        if not data.inputs.has("prices"):
-            return np.full((len(data.regions), len(data.sectors)), np.nan)
-        table = LongTable(data.inputs, "prices", ["region", "sector"])
-        table.at_least(0, "price", strictly=True)
-        axes = {"region": data.regions, "sector": data.sectors}
-        return table.array(
-            "price", data.source(year, "prices"), axes, needed=False, otherwise=np.nan
-        )
-
-    def notes(self) -> Iterator[str]:
+    def _notes(self) -> Iterator[str]:
         """What the data leave to assumption."""
         data = self.data
         yield from data.substitutes()
+        yield from data.doubts()
         if len(gaps := data.imbalances()):
             world = sum(each.accounts.spending.sum() for each in data.years.values())
             yield (
@@ -106,11 +97,12 @@ class Calibration:
         for year, prices in self.prices.items():
             if cells := where(prices.assumed, data.regions, data.sectors):
                 named = (f"{region} ({sector})" for region, sector in cells)
+                is_always = all((x.assumed == prices.assumed).all() for x in self.prices.values())
                 yield (
-                    f"With no price given, it is taken as 1 at {listing(named, 4)}. "
-                    "Productivity is measured against that assumption."
+                    f"With no price given{'' if is_always else f' in {year}'}, it is taken as 1 at "
+                    f"{listing(named, 4)}. Productivity is measured against that assumption."
                 )
-            given = np.isfinite(self._given_prices(year))
+            given = np.isfinite(self._given[year])
             if replaced := [data.regions[n] for n, j in prices.from_gravity() if given[n, j]]:
                 yield (
                     f"Gravity replaces prices given for {listing(dict.fromkeys(replaced), 4)}. "
@@ -124,6 +116,16 @@ class Calibration:
                 )
             if below := int((self.years[year].economy.trade_cost < 1 - 1e-9).sum()):
                 yield f"{below} of the trade costs{f' of {year}' if year else ''} are below 1."
+
+
+def _given_prices(data: Dataset) -> dict[str | None, Floats]:
+    if not data.inputs.has("prices"):
+        return dict.fromkeys(data.years, np.full((len(data.regions), len(data.sectors)), np.nan))
+    table = LongTable(data.inputs, "prices", ["region", "sector"])
+    table.at_least(0, "price", strictly=True)
+    axes = {"region": data.regions, "sector": data.sectors}
+    read = partial(table.array, "price", axes=axes, needed=False, otherwise=np.nan)
+    return {year: read(data.source(year, "prices")) for year in data.years}
 
 
 def _structure(data: Dataset, years: Sequence[Year], in_changes: bool) -> Economy:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,6 +35,8 @@ from mpec.study.parts.options import one_of
 MOST_CELLS = 3000
 # Inputs are about half of sales in real tables.
 FEW_INPUTS = 0.01
+# Units differ by a thousand. Real years, and real countries' GDP per worker, differ by less.
+OTHER_UNIT = 200
 # What a year may take from another year, with the note that says so.
 BORROWED = {
     "input_output": "The input shares of {year} are those of {source}.",
@@ -62,7 +65,6 @@ class Dataset:
 
     def __init__(self, inputs: Inputs, forms: Callable[[str], Form] | None = None) -> None:
         self.forms = forms or cache(partial(read_form, inputs))
-        self._sources = _read_sources(inputs)
         self.inputs, self.adjustments, self.sizes = inputs, Adjustments(), dict[str, float]()
         self._balance = one_of(inputs, "balance", ["check", "adjust", "keep"])
         self._tolerance = inputs.option("balance_tolerance", 1e-4)
@@ -75,11 +77,13 @@ class Dataset:
                 raise InputError(f"{self.world.source} has no '{self._country}' to split.")
             if self._region_groups:
                 self._region_groups |= {self._country: self._country, abroad: abroad}
+        self._sources = _read_sources(inputs, bool(self._regional))
         self._sectors = self._grouping("sector_groups", self.world.sectors)
         self.sectors = self._sectors.groups
         self.census = Census(inputs, self.sectors) if inputs.has("employment") else None
-        if inputs.has("migration") and not self.census:
-            raise InputError("Migration needs the table `employment` too. Add it.")
+        for name in ("migration", "national_employment"):
+            if inputs.has(name) and not self.census:
+                raise InputError(f"The table `{name}` needs the table `employment` too. Add it.")
         accounts = {year: self._accounts(year) for year in self._years()}
         self.regions = next(iter(accounts.values())).regions
         self.years = {year: Year(each, self._labour(year)) for year, each in accounts.items()}
@@ -90,9 +94,18 @@ class Dataset:
         """The year whose `part` of the data stands for this one's."""
         return self._sources.get(year, {}).get(part, year)
 
+    def trade_table(self, year: str | None) -> str:
+        """The name of the table that has this year's trade."""
+        return self._sources.get(year, {}).get("trade", "trade")
+
     def substitutes(self) -> Iterator[str]:
         """A sentence on each thing that a year has from another table or year."""
-        tables = {year: self._sources.get(year, {}).get("trade", "trade") for year in self.years}
+        tables = {year: self.trade_table(year) for year in self.years}
+        for table in dict.fromkeys(x for x in tables.values() if x != "trade"):
+            yield (
+                f"Trade in {listing([year for year in tables if tables[year] == table])} is from "
+                f"the table {table}, and value added and final demand are its remainders."
+            )
         for earlier, later in pairwise(tables):
             if tables[earlier] != tables[later]:
                 yield (
@@ -100,15 +113,46 @@ class Dataset:
                     f"{tables[later]} in {later}. Whatever sets the two sources apart counts as a "
                     "change in productivity or in the costs of trade."
                 )
-        for year in self._sources:
-            if year not in self.years:
-                yield f"The run does not read the year {year}, so options.sources.{year} is unused."
+        by_year = {"sources": self._sources, "census_years": self.census and self.census.years}
+        for name, years in by_year.items():
+            for year in (x for x in years or () if x not in self.years):
+                yield f"The run does not read the year {year}, so options.{name}.{year} is unused."
         for year in self.years:
             for part, note in BORROWED.items():
                 if (source := self.source(year, part)) != year:
                     yield note.format(year=year, source=source)
             if self.census and (source := self.census.year(year)) != year:
                 yield f"The census of {source} stands for {year}."
+
+    def doubts(self) -> Iterator[str]:
+        """A sentence on each sign that the tables do not belong together."""
+        sales = {year: each.accounts.sales.sum() for year, each in self.years.items()}
+        yield from _unit_warnings("The world's sales in", sales, "trade")
+        for year, each in self.years.items():
+            if (table := self.trade_table(year)) != "trade":
+                yield from tariff_warnings(each.accounts.tariff, f"the tariffs of {table}")
+                if self.inputs.has("trade", "tariff") and not each.accounts.tariff.any():
+                    yield f"The table {table} gives no tariffs, so {year} has none."
+        if self.census:
+            yield from self._doubts_on_workers(self.census)
+
+    def _doubts_on_workers(self, census: Census) -> Iterator[str]:
+        last = [*self.years.values()][-1]
+        workers = last.labour.markets.by_region_total(last.labour.workers * last.labour.counted)
+        gdp = zip(self.regions, last.accounts.value_added.sum(axis=1), workers, strict=True)
+        counted = {region: total / count for region, total, count in gdp if count}
+        yield from _unit_warnings("GDP per worker in", counted, "employment")
+        forms = [self.forms(self.trade_table(year)) for year in self.years]
+        traders = [x for form in [*forms, self._regional] if form for x in form.regions]
+        listed = {*census.regions, *census.countries}
+        for group in counted:
+            members = [x for x in dict.fromkeys(traders) if self._region_groups.get(x) == group]
+            is_one_row = group in listed and group not in members
+            if not is_one_row and (absent := [x for x in members if x not in listed]):
+                yield (
+                    f"No table of employment has a row for {listing(absent)}, so the workers of "
+                    f"the group {group} are only those of its other members."
+                )
 
     def imbalances(self) -> pd.DataFrame:
         """The imbalances that were kept."""
@@ -132,8 +176,14 @@ class Dataset:
     def _accounts(self, year: str | None) -> Accounts:
         adjustments = self.adjustments.of(year)
         source = self.source(year, "input_output")
+        is_other = source != year or self.trade_table(year) != "trade"
+        if is_other and self.world.years and source not in self.world.years:
+            raise InputError(
+                f"{self.world.source} has no rows for {source}, so {year} has no input shares. "
+                f"Set options.sources.{year}.input_output to one of {listing(self.world.years)}."
+            )
         accounts = self._grouped(self._read(self.world, source), self._sectors, adjustments)
-        if source != year or "trade" in self._sources.get(year, {}):
+        if is_other:
             accounts = self._with_other_trade(accounts, year)
         if self._regional:
             if self._balance != "keep":
@@ -153,7 +203,7 @@ class Dataset:
 
     def _with_other_trade(self, like: Accounts, year: str | None) -> Accounts:
         """The year's trade, from a table with its own regions and sectors, and these inputs."""
-        form = self.forms(self._sources[year].get("trade", "trade"))
+        form = self.forms(self.trade_table(year))
         if form.in_shares or not isinstance(form, LongForm):
             raise InputError(
                 f"options.sources takes the trade of {year} from {form.source}, which needs a row "
@@ -260,9 +310,9 @@ class Dataset:
         return list(dict.fromkeys(home))
 
 
-def _read_sources(inputs: Inputs) -> dict[str | None, dict[str, str]]:
+def _read_sources(inputs: Inputs, is_split: bool) -> dict[str | None, dict[str, str]]:
     given = inputs.option("sources", {})
-    has = {"prices": inputs.has("prices"), "regional_trade": inputs.has_option("split")}
+    has = {"prices": inputs.has("prices"), "regional_trade": is_split}
     known = [part for part in ("trade", *BORROWED) if has.get(part, True)]
     for year, parts in given.items():
         if not isinstance(parts, dict) or parts.keys() - known:
@@ -319,6 +369,15 @@ def tariff_warnings(tariffs: Floats, which: str) -> Iterator[str]:
         yield (
             f"The median of {which} is {usual:g}, which is read as {100 * usual:,.0f}%. If they "
             "are percentages, divide them by 100."
+        )
+
+
+def _unit_warnings(what: str, amounts: Mapping[Any, float], tables: str) -> Iterator[str]:
+    least, most = (end(amounts, key=amounts.__getitem__) for end in (min, max))
+    if (times := amounts[most] / amounts[least]) > OTHER_UNIT:
+        yield (
+            f"{what} {most} and in {least} differ by a factor of {times:,.0f}. Check that all the "
+            f"figures of {tables} have the same unit."
         )
 
 

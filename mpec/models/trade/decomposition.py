@@ -16,7 +16,7 @@ import pandas as pd
 
 from mpec.arrays import Flags, Floats
 from mpec.equilibrium.solve import solve
-from mpec.errors import InputError, SolveError
+from mpec.errors import InputError, SolveError, listing
 from mpec.estimation.estimator import estimate
 from mpec.experiments.baseline import Baseline
 from mpec.experiments.change import Change
@@ -62,6 +62,7 @@ BY_SECTOR = ("productivity", "international trade costs", "internal trade costs"
 def accounting(calibration: Calibration, model: TradeModel, lab: Lab) -> Bundle:
     """The effect of each force on the trade share and on real income, between the years."""
     history = History(calibration, model, lab, lab.inputs.option("baseline", {}))
+    lab.inputs.note_once(*history.notes)
     periods, tables = [history.period(year) for year in history.years[:-1]], {}
     for name in filter(lab.inputs.has, PUBLISHED.values()):
         lab.inputs.columns(name)  # It is not refused if `options.tables` leaves its table out.
@@ -102,8 +103,8 @@ class History:
         _require_suitable(calibration)
         self._calibration, self._is_joint = calibration, lab.result.estimate is not None
         self.data, self.years = calibration.data, list(calibration.years)
+        self.notes = calibration.notes
         self.period = cache(lambda start: Period(self, start, dict(pairwise(self.years))[start]))
-        lab.inputs.note_once(*calibration.notes())
 
     def model(self, year: str | None) -> TradeModel:
         """Calibrated as the baseline was: jointly if that is an estimate, or else step by step."""
@@ -250,11 +251,14 @@ def _with_published(table: pd.DataFrame, name: str, inputs: Inputs) -> pd.DataFr
     keys, numbers = table.index.names, [x for x in table if inputs.has(name, x)]
     printed = inputs.table(name, keys=keys, numbers=numbers or list(table), may_be_empty=True)
     ours = {label.partition("-")[0]: label for label in table.index.unique("years")}
-    matched = {x: ours.get(x.partition("-")[0], x) for x in printed["years"].unique()}
-    for theirs, label in matched.items():
-        if theirs != label:
+    for theirs in printed["years"].unique():
+        label = ours.get(theirs.partition("-")[0])
+        if label and not printed["years"].eq(label).any():
             inputs.note_once(f"The published figures of {theirs} stand beside ours of {label}.")
-    printed["years"] = printed["years"].map(matched)
+            printed["years"] = printed["years"].replace(theirs, label)
+    unmatched = ~pd.MultiIndex.from_frame(printed[keys]).isin(table.index)
+    if strange := [" / ".join(row) for row in printed[keys][unmatched].to_numpy()]:
+        inputs.notes.append(f"The table {name} has rows that ours lacks: {listing(strange, 3)}.")
     return table.join(printed.set_index(keys).add_suffix("_published"))
 
 

@@ -130,11 +130,10 @@ def _source(calibration: Calibration, lab: Lab, table: str) -> Inputs:
 
 
 def _by_route(calibration: Calibration, lab: Lab, default: str, above: float) -> Floats:
-    """The column that `options.column` names in the table `trade`. NaN where there is no row."""
+    """The column that `options.column` names in the year's trade. NaN where there is no row."""
     data, column = calibration.data, lab.inputs.option("column", default)
-    table = LongTable(
-        _source(calibration, lab, "trade"), "trade", ["importer", "exporter"], ["sector"]
-    )
+    name = "trade" if lab.inputs.has("trade") else data.trade_table(calibration.year)
+    table = LongTable(_source(calibration, lab, name), name, ["importer", "exporter"], ["sector"])
     table.at_least(above, column, strictly=True)
     axes = {"importer": data.regions, "exporter": data.regions, "sector": data.sectors}
     return table.array(column, calibration.year, axes, needed=False, otherwise=np.nan)

@@ -5,7 +5,6 @@ in all, over the period that begins in the year `start`. The column `paper` may 
 """
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -18,14 +17,25 @@ from mpec.models.trade.equations import TradeModel
 from mpec.models.trade.forces import ALL, SHOCK, in_sector, main_forces
 from mpec.study.inputs import Inputs
 from mpec.study.lab import Lab
-from mpec.study.parts.comparison import PAPER, THIS_RUN, beside_paper
+from mpec.study.parts.comparison import (
+    PAPER,
+    PAPERS_CHOICES,
+    THIS_RUN,
+    beside_paper,
+    require_labels,
+)
 
 KEYS = ["start", "force", "sector", "measure"]
 
 
 def paper(calibration: Calibration, model: TradeModel, lab: Lab) -> Bundle:
     """A paper's findings beside this run's, under its choices and under the run's own."""
-    measure, choices = partial(_measure, calibration, model, lab), _cases(lab.inputs, "choices")
+    choices = _cases(lab.inputs, "choices")
+
+    def measure(options: Mapping[str, Any]) -> pd.Series:
+        labels = (label for label, x in ({THIS_RUN: {}} | choices).items() if x == options)
+        return _measure(calibration, model, lab, next(labels, PAPERS_CHOICES), options)
+
     return Bundle(tables=beside_paper(_published(lab.inputs), choices, measure))
 
 
@@ -33,7 +43,7 @@ def robustness(calibration: Calibration, model: TradeModel, lab: Lab) -> Bundle:
     """Some findings of the accounting in this run, and with other options or sources."""
     cases: dict[str, Any] = {THIS_RUN: {}} | _cases(lab.inputs, "cases")
     columns = {PAPER: _published(lab.inputs)}
-    columns |= {name: _measure(calibration, model, lab, each) for name, each in cases.items()}
+    columns |= {case[0]: _measure(calibration, model, lab, *case) for case in cases.items()}
     return Bundle(tables={"findings": ("The findings in each case", pd.DataFrame(columns))})
 
 
@@ -49,11 +59,12 @@ def _cases(inputs: Inputs, name: str) -> dict[str, Any]:
             f"options.{name} must give some of the run's options under each label. Write the like "
             f"of options.{name}.elastic = {{ trade_elasticity = 8 }}."
         )
+    require_labels(cases)
     return cases
 
 
 def _measure(
-    calibration: Calibration, model: TradeModel, lab: Lab, options: Mapping[str, Any]
+    calibration: Calibration, model: TradeModel, lab: Lab, label: str, options: Mapping[str, Any]
 ) -> pd.Series:
     rows = lab.inputs.table("findings", keys="finding", text=KEYS, numbers=[])
     history = History(calibration, model, lab, options)
@@ -67,4 +78,11 @@ def _measure(
     for finding, start, name, sector, measure in rows[["finding", *KEYS]].to_numpy():
         period, force = history.period(start), in_sector(economy, forces[name], sector)
         found[finding] = period.shock(force) if measure == SHOCK else period.effects(force)[measure]
+    notes = [f"The years are {listing(history.years)}.", *history.notes]
+    if still := [name for name in found if pd.isna(found[name])]:
+        notes.append(
+            f"The force does not change, or the run lacks the measure, in {listing(still)}."
+        )
+    said = lab.inputs.notes
+    said += [f"{label}: {note}" if options else note for note in notes if note not in said]
     return pd.Series(found).rename_axis("finding")

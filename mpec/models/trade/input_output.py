@@ -9,7 +9,7 @@ there is one, is what each row should add up to.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ USES = ("intermediate", "final", "inventories")
 # How far a buyer's shares may be from adding up to 1, for rounding.
 MOST_SHARE_ERROR = 0.01
 SEPARATORS = "_.:,- "
+YEARLESS = "The table {} has no column year, so it is the same in every year that uses it."
 
 
 class LongTable:
@@ -41,7 +42,7 @@ class LongTable:
         self.name, self._inputs = name, inputs
         present = [key for key in ("year", *optional) if inputs.has(name, key)]
         self.keys = inputs.table(name, keys=[*present, *keys], numbers=[])
-        self._columns: dict[str, pd.Series] = {}
+        self.numbers, self._positive = cache(self._numbers), set[str]()
 
     def has(self, column: str) -> bool:
         return self._inputs.has(self.name, column)
@@ -61,13 +62,11 @@ class LongTable:
     def years(self) -> list[str]:
         return self.members("year") if "year" in self.keys else []
 
-    def numbers(self, column: str) -> pd.Series:
+    def _numbers(self, column: str) -> pd.Series:
         """A column by line. An empty cell is NaN."""
-        if column not in self._columns:
-            values = self._inputs.table(self.name, numbers=column, may_be_empty=True)[column]
-            self.require(~np.isinf(values), column, "it is {}, but must be finite")
-            self._columns[column] = values
-        return self._columns[column]
+        values = self._inputs.table(self.name, numbers=column, may_be_empty=True)[column]
+        self.require(~np.isinf(values), column, "it is {}, but must be finite")
+        return values
 
     def require(self, good: pd.Series, column: str, complaint: str) -> None:
         self._inputs.require(self.name, good, column, complaint)
@@ -76,10 +75,14 @@ class LongTable:
         values, word = self.numbers(column), "above" if strictly else "at least"
         bad = values <= least if strictly else values < least
         self.require(~bad, column, f"it is {{}}, but must be {word} {least:g}")
+        if strictly and least >= 0:
+            self._positive.add(column)
 
     def in_year(self, year: str | None) -> pd.DataFrame:
         """The keys of that year's rows."""
         if "year" not in self.keys:
+            if year:
+                self._inputs.note_once(YEARLESS.format(self.name))
             return self.keys
         if year not in (years := self.years):
             wanted = f"no rows for {year}" if year else "a year, but the trade table has none"
@@ -112,7 +115,7 @@ class LongTable:
             cell = ", ".join(f"{x} {axes[x][k]}" for x, k in zip(axes, absent[0], strict=True))
             when = f" in {year}" if year else ""
             others = f" ({len(absent):,} cells have none)" if len(absent) > 1 else ""
-            zero = "" if column.endswith("elasticity") else ", with 0 if that is what is meant"
+            zero = "" if column in self._positive else ", with 0 if that is what is meant"
             raise self.error(f"there is no {column} for {cell}{when}{others}. Add a row{zero}")
         return np.where(np.isnan(cells), otherwise, cells)
 
@@ -133,6 +136,8 @@ class LongForm:
         self._values = ["value"] if trade.has("value") else list(filter(trade.has, USES))
         self.in_shares = not self._values and trade.has("share")
         self.source = str(inputs.path(trade.name))
+        # An experiment asks for the same years again under other options.
+        self.traded, self.accounts = cache(self._traded), cache(self._accounts)
         similar = [name for name in inputs.columns(trade.name) if "tariff" in name.casefold()]
         if similar and not trade.has("tariff"):
             inputs.notes.append(
@@ -144,7 +149,7 @@ class LongForm:
     def sectors(self) -> list[str]:
         return self.trade.members("sector") if "sector" in self.trade.keys else []
 
-    def traded(self, year: str | None) -> Accounts:
+    def _traded(self, year: str | None) -> Accounts:
         """The accounts of the trade table alone, as if nothing were an input."""
         if not self.sectors:
             raise self.trade.error("there is no column 'sector'. Add it")
@@ -158,7 +163,7 @@ class LongForm:
         inputs = np.zeros((*flows.shape[1:], len(self.sectors)))
         return Accounts(self.regions, self.sectors, flows, tariff, inputs, *sides)
 
-    def accounts(self, year: str | None) -> Accounts:
+    def _accounts(self, year: str | None) -> Accounts:
         traded = self.traded(year)
         axes = {"region": self.regions, "input": self.sectors, "sector": self.sectors}
         needed = self._own[:, None, None] & self._needed

@@ -47,17 +47,22 @@ class Census:
 
     def __init__(self, inputs: Inputs, sectors: Sequence[str]) -> None:
         self._inputs, self._sectors = inputs, sectors
-        self._years = {str(k): str(v) for k, v in inputs.option("census_years", {}).items()}
+        self.years = {str(k): str(v) for k, v in inputs.option("census_years", {}).items()}
         self._employment = table = LongTable(inputs, "employment", ["region"], ["sector"])
         table.at_least(0, "employment")
         self.regions = table.members("region")
         self.kinds = table.members("sector") if "sector" in table.keys else [""]
         self._kinds_given = inputs.option("census_sectors", {})
         self.migration = self.moves(inputs) if inputs.has("migration") else None
+        self._nations = None
+        if inputs.has("national_employment"):
+            self._nations = LongTable(inputs, "national_employment", ["region"])
+            self._nations.at_least(0, "employment", strictly=True)
+        self.countries = self._nations.members("region") if self._nations else []
 
     def year(self, year: str | None) -> str | None:
         """The year of the census that stands for this one."""
-        return self._years.get(year or "", year)
+        return self.years.get(year or "", year)
 
     def moves(self, inputs: Inputs) -> LongTable:
         by_sector = [] if self.kinds == [""] else ["origin_sector", "destination_sector"]
@@ -145,12 +150,10 @@ class Census:
         self, year: str | None, group_of: Mapping[str, str], others: Sequence[str], counted: float
     ) -> tuple[dict[str, float], float]:
         """The workers of the `others`, and the factor on the census, whose total is `counted`."""
-        if not self._inputs.has("national_employment"):
+        if not (table := self._nations):
             return {}, 1
-        table = LongTable(self._inputs, "national_employment", ["region"])
-        table.at_least(0, "employment", strictly=True)
-        grouping = Grouping.of(countries := table.members("region"), group_of)
-        counts = grouping.matrix @ table.array("employment", year, {"region": countries})
+        grouping = Grouping.of(self.countries, group_of)
+        counts = grouping.matrix @ table.array("employment", year, {"region": self.countries})
         found = dict(zip(grouping.groups, counts, strict=True))
         own = found.pop(self._inputs.option("split", ""), None)
         if strange := [name for name in found if name not in others]:

@@ -86,7 +86,7 @@ def _gravity_fit(
         raise InputError(
             f"Gravity cannot tell the prices of {sector} against {regions[reference]}'s from its "
             f"{len(design)} flows between regions. Choose a reference that imports it, merge the "
-            "sector with another, or give its price in every region."
+            "sector with another, keep four regions or more, or give its price in every region."
         )
     solver = np.linalg.pinv(design)
     return GravityFit(routes, importers, solver[1 : 1 + len(importers)], solver[0])

@@ -1,10 +1,11 @@
 """A paper's findings beside a run's, under the paper's own choices and under the run's."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeAlias
 
 import pandas as pd
 
+from mpec.errors import InputError, listing
 from mpec.experiments.results import Titled
 
 __all__ = ["beside_paper"]
@@ -31,7 +32,14 @@ def beside_paper(
         measure: Gives the findings under some options, which are none for the run as it stands:
             numbers by name, or a table with their `value`, and any `lower` and `upper`.
     """
+    require_labels(choices)
     together = {name: value for options in choices.values() for name, value in options.items()}
+    for label, options in choices.items():
+        if clashes := [name for name in options if options[name] != together[name]]:
+            raise InputError(
+                f"The choice '{label}' and a later one give options.{clashes[0]} different values, "
+                "so they cannot be taken together. Make them one choice."
+            )
     alone = {label: dict(options) for label, options in choices.items()}
     cases = {THIS_RUN: {}, **alone, PAPERS_CHOICES: together}
     found = dict[str, pd.DataFrame]()
@@ -55,6 +63,12 @@ def beside_paper(
         ),
         "choices": Titled("This run with each of the paper's choices alone", table(*cases)),
     }
+
+
+def require_labels(labels: Collection[str]) -> None:
+    """Refuse those `labels` of cases that would replace a column of the comparison."""
+    if taken := [x for x in (PAPER, PAPERS_CHOICES, THIS_RUN) if x in labels]:
+        raise InputError(f"The table has a column {listing(taken)} already. Use another label.")
 
 
 def _as_table(findings: Findings) -> pd.DataFrame:

@@ -66,6 +66,11 @@ def test_the_experiment_sets_both_estimators_beside_table_a2(simulated):
         assert found[f"{column}_upper"].to_numpy() == pytest.approx(upper)
 
 
+def test_the_joint_estimates_intervals_are_those_of_its_result(simulated):
+    found = simulated("paper/comparison", "finding")["this_run_lower"]
+    assert list(found) == pytest.approx(list(simulated("intervals")["lower"][found.index]))
+
+
 def test_only_productivity_net_of_labour_costs_has_its_true_effect(simulated):
     slopes = simulated("performance", ["measure", "outcome"])
     misses = (slopes["estimate"] - OUTCOME_SLOPE) / slopes["std_error"]
@@ -77,6 +82,21 @@ def test_only_productivity_net_of_labour_costs_has_its_true_effect(simulated):
 def provinces(tmp_path_factory):
     mpec.solve_run(mpec.load_run("skills-provinces"), out := tmp_path_factory.mktemp("skills"))
     return mpec.run_experiment(out, "paper").tables
+
+
+def test_an_industry_that_has_only_the_papers_name_is_not_compared(tmp_path):
+    def compared(rows):
+        rows.to_csv(path := tmp_path / "industries.csv")
+        run = mpec.load_run("skills-provinces", overrides={"tables.industries.file": str(path)})
+        mpec.solve_run(run, out := tmp_path / str(len(rows)))
+        return mpec.run_experiment(out, "paper")
+
+    own = PRINTED.head(4).assign(labour_elasticity=[0.5, *PRINTED["labour_elasticity"][1:4]])
+    result = compared(own)
+    assert "cost_ratio.Beverages" not in result.tables["comparison.csv"].index
+    assert "Only 3 industries have the paper's ids and parameters" in " ".join(result.notes)
+    with pytest.raises(mpec.InputError, match="has 2 of the paper's"):
+        compared(own.head(3))
 
 
 def test_the_two_kinds_of_share_give_general_machinery_two_technologies(provinces):

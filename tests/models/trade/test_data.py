@@ -218,6 +218,26 @@ def test_a_year_joins_another_sources_trade_to_another_years_input_shares(later,
     assert "options.sources.2050 is unused" in notes
     assert "table trade in 2000, and from other in 2005" in notes
     assert "The input shares of 2005 are those of 2000." in notes
+    assert "Trade in 2005 is from the table other, and value added" in notes
+    assert "The table other has no column year" in " ".join(data.inputs.notes)
+
+
+@pytest.mark.parametrize(
+    ("times", "tariff", "said"),
+    [
+        (1, 0.1, ""),
+        (1000, 0.1, "The world's sales in 2005 and in 2000 differ by a factor of 1,019"),
+        (1, 10, "The median of the tariffs of other is 10"),
+        (1, 0, "The table other gives no tariffs, so 2005 has none"),
+    ],
+)
+def test_a_source_in_another_unit_is_pointed_out(later, tmp_path, times, tariff, said):
+    other = later[1]["other"]
+    other = other.assign(
+        value=times * other["value"], tariff=tariff * (other.importer != other.exporter)
+    )
+    doubts = read(tmp_path, later[1] | {"other": other}, sources=SOURCES).doubts()
+    assert [each.split(".")[0].split(", which")[0] for each in doubts] == ([said] if said else [])
 
 
 def test_a_source_that_does_not_fit_is_named(later, tmp_path):
@@ -227,7 +247,9 @@ def test_a_source_that_does_not_fit_is_named(later, tmp_path):
     ):
         without = given["other"].query("importer != 'US' and exporter != 'US'")
         read(tmp_path, given | {"other": without}, sources=SOURCES)
-    with pytest.raises(mpec.InputError, match=r"trade\.csv, it has no rows for 2005"):
+    with pytest.raises(
+        mpec.InputError, match=r"Set options\.sources\.2005\.input_output to one of 2000"
+    ):
         read(tmp_path, given, sources={"2005": {"trade": "other"}})
 
 
@@ -245,6 +267,25 @@ def test_other_countries_have_their_workers_and_the_census_may_keep_the_nations(
     given["national_employment"] = nations.replace("Canada", "North")
     with pytest.raises(mpec.InputError, match="North has no trade, or is in the table"):
         read(tmp_path, given, split="China")
+
+
+def test_workers_that_are_missing_or_in_another_unit_are_pointed_out(later, tmp_path):
+    given = {name: later[1][name] for name in ("trade", "input_output")}
+    given["region_groups"] = pd.DataFrame({"region": REGIONS, "group": [*HOME, "Rest", "Rest"]})
+    given["national_employment"] = pd.DataFrame({"region": ["USA"], "employment": 1e4})
+    with pytest.raises(mpec.InputError, match="needs the table `employment` too"):
+        read(tmp_path, given)
+    given["employment"] = pd.DataFrame({"region": HOME, "employment": 1})
+    data = read(tmp_path, given, census_years={"2001": 2000})
+    unit, missing = data.doubts()
+    assert "and in Rest differ by a factor" in unit
+    assert "a row for Japan, so the workers of the group Rest are only those" in missing
+    assert "options.census_years.2001 is unused" in " ".join(data.substitutes())
+    given["national_employment"] = pd.DataFrame(
+        {"year": [2000, 1990], "region": ["USA", "Japan"], "employment": 1}
+    )
+    with pytest.raises(mpec.InputError, match=r"for region Japan in 2000\. Add a row\.$"):
+        read(tmp_path, given)
 
 
 def test_the_order_of_rows_changes_nothing(given_tables, clean, tmp_path):

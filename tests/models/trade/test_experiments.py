@@ -146,7 +146,10 @@ def test_three_years_with_deficits_and_a_route_that_opens(tmp_path):
         changed(SECOND, deficit=DEFICIT, world_gdp=12.0),
     ]
     mpec.solve_run(run(tmp_path, *worlds, levels=True, shares="average"), tmp_path / "out")
-    forces = mpec.run_experiment(tmp_path / "out", "accounting").tables["forces.csv"]
+    result = mpec.run_experiment(
+        tmp_path / "out", "accounting", overrides={"options.tables": "forces"}
+    )
+    forces = result.tables["forces.csv"]
     shares = [reference.trade_share(w, reference.solve(w)) for w in worlds]
     assert list(forces.xs("all", level="force")["trade_share_points"]) == pytest.approx(
         np.diff(shares)
@@ -177,7 +180,7 @@ RATIOS = {"deficits": "ratio", "lender": "USA"}
 def test_exports_and_imports_part_under_deficits_and_stand_beside_printed_figures(indebted):
     folder, change = indebted
     (printed := folder / "printed.csv").write_text(
-        "years,force,import_share_points\n2000-2003,all,7"
+        "years,force,import_share_points\n2000-2003,all,7\n2000-2009,all,8\n2000-2003,labor,9"
     )
     entries = {"options.baseline": RATIOS, "options.tables": "forces"}
     entries |= dict.fromkeys(["tables.published", "tables.published_fit"], str(printed))
@@ -186,18 +189,22 @@ def test_exports_and_imports_part_under_deficits_and_stand_beside_printed_figure
     assert list(found[["export_share_points", "import_share_points"]]) == pytest.approx(change)
     assert abs(change[0] - change[1]) > 0.01 and found["import_share_points_published"] == 7
     assert "of 2000-2003 stand beside ours of 2000-2001" in " ".join(result.notes)
+    assert "ours lacks: 2000-2009 / all, 2000-2001 / labor." in " ".join(result.notes)
 
 
 def compared(folder, row, choices):
     (path := folder / "findings.csv").write_text(f"finding,start,force,sector,measure,paper\n{row}")
     entries = {"tables.findings": str(path), "options.choices": choices}
-    return mpec.run_experiment(folder / "out", "paper", overrides=entries).tables["comparison.csv"]
+    return mpec.run_experiment(folder / "out", "paper", overrides=entries)
 
 
 def test_a_finding_is_measured_again_under_the_papers_choices(indebted):
     folder, change = indebted
-    row = "exports,2000,all,(all),export_share_points,3"
-    found = compared(folder, row, {"deficits": RATIOS}).loc["exports"]
+    rows = "exports,2000,all,(all),export_share_points,3\nduty,2000,tariffs,(all),real_income_pct,"
+    result = compared(folder, rows, {"deficits": RATIOS | {"sources": {"2009": {"prices": 2000}}}})
+    found, notes = result.tables["comparison.csv"].loc["exports"], result.notes
+    assert "deficits: The run does not read the year 2009" in " ".join(notes)
+    assert "or the run lacks the measure, in duty" in " ".join(notes)
     assert [found["paper"], found["papers_choices"]] == pytest.approx([3, change[0]])
     assert abs(found["this_run"] - change[0]) > 0.01
 
@@ -218,6 +225,8 @@ def test_a_finding_is_measured_again_under_the_papers_choices(indebted):
             "not read 'options.deficit'",
         ),
         ("x,2000,all,(all),shock_pct,", {"deficits": "ratio"}, "options under each label"),
+        ("x,2000,all,(all),shock_pct,", {"this_run": RATIOS}, "Use another label"),
+        ("x,2000,all,(all),shock_pct,", {"a": RATIOS, "b": {"lender": "Japan"}}, "one choice"),
     ],
 )
 def test_a_bad_finding_or_choice_is_named(indebted, row, choices, complaint):
@@ -276,6 +285,24 @@ def test_an_experiments_own_table_changes_only_its_routes(tmp_path):
     assert changes["value"].to_dict() == pytest.approx(
         {f"trade_cost.USA,North,{j}": 0.8 for j in SECTORS}
     )
+
+
+def test_new_tariffs_are_read_from_the_table_that_gave_the_years_trade(tmp_path):
+    tables, options = observed(world(tariff=tariffs()))
+    tables["other"] = tables["trade"].assign(after=tables["trade"]["tariff"] / 2)
+    tables["trade"]["after"] = 0
+    path = write_run(tmp_path, tables, **options, sources={"2005": {"trade": "other"}})
+    mpec.solve_run(mpec.load_run(path), tmp_path / "out")
+    result = mpec.run_experiment(tmp_path / "out", "tariffs", overrides={"options.column": "after"})
+    assert result.tables["changed.csv"]["value"].sum() == pytest.approx(tariffs().sum() / 2)
+
+
+def test_a_price_that_one_year_lacks_is_named_with_its_year(tmp_path):
+    tables, options = observed(FIRST, FIRST, levels=True)
+    tables["prices"] = tables["prices"].query("year == 2001 or sector != 'food'")
+    mpec.solve_run(mpec.load_run(write_run(tmp_path, tables, **options)), tmp_path / "out")
+    said = (tmp_path / "out" / "result.json").read_text("utf-8")
+    assert "With no price given in 2000, it is taken as 1 at USA (food)" in said
 
 
 def test_a_planted_fall_in_the_costs_of_moving_is_recovered(tmp_path):

@@ -97,9 +97,16 @@ def test_the_prefectures_have_their_gdp_of_2007_and_the_papers_regions(data, tmp
         run = mpec.load_run("misallocation", data=folder, overrides={"options": options})
         return china_prefectures(inputs := mpec.Inputs(run), 237)[0], " ".join(inputs.notes)
 
-    places = prefectures(data)[0]
+    places, notes = prefectures(data)
+    assert "6 places with no GDP" in notes and "Xiangfan" in notes
+    # Nanning would otherwise grow by 66%, as it took in counties of its neighbour.
+    assert places.eval("population / initial_population").between(0.8, 1.5).all()
+    census = pd.read_csv(data / "china/prefectures.csv", index_col="name_en")
+    later = places.eval("initial_population * (population / initial_population) ** (1 / 0.7)")
+    assert list(later) == pytest.approx(list(census["census2010_residents"][later.index]), 0.004)
     gdp = pd.read_csv(data / "china/prefecture_gdp.csv").query("year == 2007").set_index("code")
-    due = cities.join(gdp, on="dzcode", how="inner").nlargest(237, "upop2000")["gdp_10k_yuan"]
+    due = cities.drop("Haikou").join(gdp, on="dzcode", how="inner").nlargest(237, "upop2000")
+    due = due["gdp_10k_yuan"]
     assert places["output"].to_dict() == due.to_dict() and due.idxmax() == "Shanghai"
     regions = ["Southern Coast", "Eastern Coast", "North", "Others"]
     assert list(places["region"][["Shenzhen", "Hangzhou", "Harbin", "Wuhan"]]) == regions

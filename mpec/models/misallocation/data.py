@@ -36,6 +36,11 @@ REGIONS = {
 OTHER_REGION = "Others"
 # The paper's populations are of 2007, between the censuses of 2000 and 2010.
 WAY_TO_2010 = 0.7
+# As in runs/china-full.toml. Boundaries moved within each group in 2002 and 2003, and Haikou took
+# in a county that the data lack. The file also has two counts wrong; these are the census's own.
+REDRAWN = {"Chongzuo": "Nanning", "Laibin": "Liuzhou"}
+REDRAWN |= dict.fromkeys(["Wuzhong", "Zhongwei", "Guyuan"], "Yinchuan")
+ENLARGED, CENSUS_2010 = "Haikou", {"Huaihua": 4_741_673, "Xianyang": 5_096_001}
 FIRMS, ACCOUNTS = "firms", ("sales", "materials", "wage_bill")
 # The column that tells which rows are years of one firm, and are redrawn together.
 FIRM = "firm"
@@ -140,22 +145,33 @@ def china_prefectures(inputs: Inputs, count: int) -> tuple[pd.DataFrame, pd.Data
     rows = china.places(["population", "cpop2010", "upop2000", "dzcode", "lon", "lat"])
     for name in ("cpop2010", "upop2000"):
         china.require("places", rows[name].between(0, np.inf, "neither"), name, NOT_POSITIVE)
+    rows = rows.assign(later=PERSONS * rows["cpop2010"])
     if has_gdp:
         gdp = china.table("gdp", keys="code", numbers=YUAN)
         china.require("gdp", gdp[YUAN].between(0, np.inf, "neither"), YUAN, NOT_POSITIVE)
         codes = rows["dzcode"].astype(int).astype(str)
-        rows = rows.assign(output=codes.map(gdp.set_index("code")[YUAN])).dropna()
-    if count > len(rows):
+        rows = _in_later_boundaries(rows).assign(output=codes.map(gdp.set_index("code")[YUAN]))
+    if count > len(usable := rows.dropna()):
         path = china.path("gdp" if has_gdp else "places")
-        raise InputError(f"'options.places' is {count}, but {path} has {len(rows)}.")
-    rows = rows[rows["upop2000"].rank(method="first", ascending=False) <= count]
-    before, after = rows["population"], PERSONS * rows["cpop2010"]
-    places = rows.filter(["lon", "lat", "output"]).assign(
+        raise InputError(f"'options.places' is {count}, but {path} allows {len(usable)}.")
+    chosen = usable[usable["upop2000"].rank(method="first", ascending=False) <= count]
+    urban = rows[rows["upop2000"] > chosen["upop2000"].min()]
+    covered(inputs, urban, chosen.index, "no GDP, or no count for 2000 in its boundaries")
+    before, after = chosen["population"], chosen["later"]
+    places = chosen.filter(["lon", "lat", "output"]).assign(
         initial_population=before,
         population=before * (after / before) ** WAY_TO_2010,
-        region=(rows["dzcode"] // 100).map(REGIONS).fillna(OTHER_REGION),
+        region=(chosen["dzcode"] // 100).map(REGIONS).fillna(OTHER_REGION),
     )
     return places, china.costs().loc[places.index, places.index]
+
+
+def _in_later_boundaries(rows: pd.DataFrame) -> pd.DataFrame:
+    """The prefectures with their people in the boundaries of their GDP. A group grows as one."""
+    rows = rows.assign(later=pd.Series(CENSUS_2010).reindex(rows.index).fillna(rows["later"]))
+    sums = rows[["population", "later"]].groupby(lambda x: REDRAWN.get(x, x)).transform("sum")
+    earlier = sums["population"] * (rows["later"] / sums["later"])
+    return rows.assign(population=earlier.mask(rows.index == ENLARGED))
 
 
 def read_accounts(inputs: Inputs, places: pd.DataFrame | None) -> pd.DataFrame:

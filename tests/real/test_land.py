@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import mpec
-from mpec.models.land.data import SHARES
+from mpec.models.land.data import SHARES, Measurement, read_survey
 from mpec.models.land.economy import Constants
 from tests.models.land.dummies import two_way_ols
 from tests.models.land.reference import log_normal_gain
@@ -17,8 +17,8 @@ from tests.models.land.reference import log_normal_gain
 @pytest.fixture(scope="module")
 def folder(command, data, tmp_path_factory):
     out = tmp_path_factory.mktemp("chile") / "out"
-    # Only the three largest industries are kept, for speed.
-    small = ["--set=options.draws=130", "--set=options.fewest_firms=250"]
+    # Only the two largest industries are kept, for speed.
+    small = ["--set=options.draws=130", "--set=options.fewest_firms=300"]
     said = command("estimate", "land-chile", "--data", data, "--out", out, *small)
     assert "The audit passed" in said
     return out
@@ -39,12 +39,7 @@ def test_every_plant_is_used_or_counted(folder, plants):
     notes = " ".join(json.loads((folder / "result.json").read_text())["notes"])
     counts = re.findall(r"Left out ([\d,]+) of the rows of firms", notes)
     used = pd.read_csv(folder / "wedges.csv")["firms"].sum()
-    assert (
-        used
-        == len(plants)
-        == 15_062 - sum(int(n.replace(",", "")) for n in counts)
-        == 439 + 275 + 287
-    )
+    assert used == len(plants) == 15_062 - sum(int(n.replace(",", "")) for n in counts) == 439 + 287
     assert "3,072 of the rows of firms: their land is not positive" in notes
     assert (plants[["value_added", "pay", "capital", "land"]] > 0).all(axis=None)
 
@@ -64,7 +59,10 @@ def firm_by_firm_gain(firms, exponents, base):
 
 
 def test_the_gain_is_that_of_log_normal_plants_with_the_real_ones_covariances(folder, plants):
-    result = mpec.run_experiment(folder, "no-land-wedges", overrides={"intervals": "none"})
+    out = folder / "paper"
+    result = mpec.run_experiment(folder, "paper", out, overrides={"intervals": "none"})
+    compared = pd.read_csv(out / "comparison.csv")
+    assert compared["paper"].isna().all(), "The paper's figures are of other firms."
     for sector, own in plants.groupby(plants["isic"] // 100):
         labour, land = (
             np.array([1, 0.1]) * own[["pay", "land"]].sum() * 1.5 / own["value_added"].sum()
@@ -101,9 +99,9 @@ def test_the_default_elasticity_of_wages_is_that_of_chinas_prefectures(data):
 @pytest.fixture(scope="module")
 def china(command, data, tmp_path_factory):
     out = tmp_path_factory.mktemp("china") / "out"
-    small = ["--set=options.classes=6", "--set=options.draws=130"]
+    small = ["--set=options.classes=6", "--set=options.draws=130", "--set=options.nodes=26"]
     said = command("estimate", "land-china", "--data", data, "--out", out, *small)
-    assert "The audit passed" in said and "cannot identify the exponents" in " ".join(said.split())
+    assert "The audit passed" in said and "do not identify the effect" in " ".join(said.split())
     return out
 
 
@@ -118,7 +116,8 @@ def buyers(data):
 def test_every_purchase_is_used_and_nothing_is_said_of_capital(china, buyers):
     wedges = pd.read_csv(china / "wedges.csv").iloc[0]
     assert wedges["firms"] == len(buyers) == 1019
-    taxes = 0.03 / 0.38 * buyers["pay"] / (0.1 * buyers["land"]) - 1
+    pay = buyers["Y"] * buyers["pay"].sum() / buyers["Y"].sum()
+    taxes = 0.03 / 0.38 * pay / (0.1 * buyers["land"]) - 1
     assert list(wedges[["land_tax", "land_tax_deviation"]]) == pytest.approx(
         [taxes.mean(), taxes.std()]
     )
@@ -126,20 +125,24 @@ def test_every_purchase_is_used_and_nothing_is_said_of_capital(china, buyers):
     assert not pd.concat(names).str.contains("capital").any() and "capital_tax" not in wedges
 
 
-def test_the_purchases_do_not_identify_even_the_sign_of_the_gain(china, buyers):
-    mpec.run_experiment(
-        china, "cost-cut", out := china / "experiments/cost-cut", overrides={"intervals": "none"}
-    )
-    assert any(
-        "cannot identify" in x for x in json.loads((out / "result.json").read_text())["notes"]
-    )
+def test_the_workers_are_noise_that_would_reverse_the_gain(data, buyers):
+    run = mpec.load_run("land-china", data=data, overrides={"options.has_output_wedge": True})
+    inputs = mpec.Inputs(run)
+    read_survey(inputs, Measurement.read(inputs))
+    correlation = np.corrcoef(np.log(buyers[["pay", "Y"]]).T)[0, 1]
+    assert f"a correlation of only {correlation:.2f}" in " ".join(inputs.notes)
+
+    def gain(base):
+        """If labour and capital go with `base`, and land is shared out as they are."""
+        firms = buyers.assign(pay=buyers[base], capital=buyers[base], value_added=buyers["Y"])
+        return firm_by_firm_gain(firms, [0.59, 0.38, 0.03], "pay")
+
+    assert gain("pay") < 0 < gain("Y")
+
+
+def test_a_reform_keeps_the_caution_on_capital(china):
+    mpec.run_experiment(china, "cost-cut", out := china / "cut", overrides={"intervals": "none"})
+    record = json.loads((out / "result.json").read_text())
+    assert "do not identify the effect of a reform" in str(record["cautions"])
     measures = pd.read_csv(out / "measures.csv", index_col="name")
     assert list(measures.index) == ["cost_cut_pct", "national_welfare_pct"]
-    ours = pd.read_csv(out / "totals.csv", index_col="name").loc["productivity"]
-    # The run takes capital, and land without wedges, to go with the wage bill.
-    firms, exponents = (
-        buyers.assign(capital=buyers["pay"], value_added=buyers["Y"]),
-        [0.59, 0.38, 0.03],
-    )
-    assert ours["pct"] < 0
-    assert firm_by_firm_gain(firms, exponents, "pay") < 0 < firm_by_firm_gain(firms, exponents, "Y")

@@ -4,11 +4,12 @@ Labour is the base factor, so the wedges are those of section 6.2 of Fei (2020).
 of labour or land is σ / (σ − 1) times that factor's share of its value added. Capital has the rest.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from mpec.audit.findings import CAUTION
 from mpec.errors import InputError
 from mpec.models.land.economy import (
     WAGE_ELASTICITY,
@@ -35,15 +36,24 @@ SHARES = ["capital_share", "labour_share", "land_share"]
 WEDGES = ["land_wedge", "capital_wedge", "output_wedge"]
 # With fewer, a redraw of the sample could well leave a quartile empty.
 FEWEST_IN_QUARTILE = 15
+# Between the logs of value added and the wage bill. Among Chile's plants it is about 0.9.
+LEAST_CORRELATION = 0.3
 NO_CAPITAL = (
-    "The firms have no capital. They identify how the land wedge varies, and how it goes with the "
-    "output wedge and the size of cities. They cannot identify the exponents, which are given, or "
-    "any wedge on capital, which is taken as zero and so passes for productivity. So they identify "
-    "neither the mean land wedge nor the effect of a reform, which follow from those assumptions."
+    f"{CAUTION}The firms have no capital, so they do not identify the effect of a reform, or even "
+    "its sign. It follows from the given exponents, and from taking the wedge on capital as zero. "
+    "Intervals allow for sampling only."
+)
+NO_OUTPUT_WEDGE = (
+    "The output wedge is taken as zero, and other wedges are measured against value added. Any "
+    "error in that, or any true output wedge, passes for them and counts toward a reform's gain."
 )
 GROSS_OUTPUT = (
     "The firms have gross output. Value added is taken as one share of it in each sector, at which "
-    "the output wedge averages zero. Differences in the use of materials pass for that wedge."
+    "labour is paid its exponent in total. Differences in the use of materials pass for wedges."
+)
+ON_OFFER = (
+    "The parameters land_mean and land_spread are of the wedges on offer at all sites, which the "
+    "model extrapolates from the sites chosen. The moments of those names are of the wedges paid."
 )
 
 
@@ -52,7 +62,7 @@ class FirmSurvey:
     """The firms that the model is estimated from, and the economy that they imply.
 
     Attributes:
-        firms: Their `sector`, `value_added`, the wedges as 1 + τT, any 1 + τK and 1 − τY, and
+        firms: Their `sector`, `value_added`, the wedge 1 + τT, any 1 + τK and any 1 − τY, and
             their city's `size` and `quartile`. If they have a `city`, its firms are one cluster.
         quartiles: Of each class of city.
         in_logs: Whether the moments of sorting are means of log value added.
@@ -92,6 +102,7 @@ class Measurement:
     classes: int
     in_logs: bool = True
     cities: pd.Series | None = None
+    has_output_wedge: bool = True
 
     @classmethod
     def read(cls, inputs: Inputs) -> "Measurement":
@@ -103,8 +114,11 @@ class Measurement:
         return cls(constants, rate, within(inputs, "classes", 12, 3, 101), in_logs, cities)
 
     def with_wedges(self, firms: pd.DataFrame, shares: pd.DataFrame) -> pd.DataFrame:
-        own = shares.loc[firms["sector"]].set_axis(firms.index)
-        base = {"base": firms["wage_bill"], "base_share": own["labour_share"]}
+        own, sigma = shares.loc[firms["sector"]].set_axis(firms.index), self.constants.elasticity
+        base = {"base": firms["value_added"], "base_share": sigma / (sigma - 1)}
+        if self.has_output_wedge:
+            base = {"base": firms["wage_bill"], "base_share": own["labour_share"]}
+            firms = firms.assign(output_wedge=output_wedge(firms["value_added"], sigma, **base))
         found = {
             f"{name}_wedge": factor_wedge(
                 self.rental_rate * firms[name], own[f"{name}_share"], **base
@@ -112,8 +126,7 @@ class Measurement:
             for name in ("land", "capital")
             if name in firms
         }
-        kept = output_wedge(firms["value_added"], self.constants.elasticity, **base)
-        return firms.assign(**found, output_wedge=kept)
+        return firms.assign(**found)
 
     def shares_of(self, firms: pd.DataFrame) -> pd.DataFrame:
         totals, sigma = firms.groupby("sector").sum(numeric_only=True), self.constants.elasticity
@@ -171,6 +184,7 @@ def read_survey(inputs: Inputs, measurement: Measurement) -> FirmSurvey:
     """The survey of the table `firms`."""
     sums, cities = inputs.option("sums", {}), measurement.cities
     gross, has_capital = inputs.option("gross_output", False), inputs.option("has_capital", True)
+    measurement = replace(measurement, has_output_wedge=inputs.option("has_output_wedge", True))
     if (gross or not has_capital) and not inputs.has("shares"):
         raise InputError(
             "Firms with no capital, or with gross output, cannot show the exponents of the "
@@ -209,7 +223,10 @@ def read_survey(inputs: Inputs, measurement: Measurement) -> FirmSurvey:
         inputs.notes.append(GROSS_OUTPUT)
     if not has_capital:
         inputs.notes.append(NO_CAPITAL)
-    if "city_size" not in firms:
+    inputs.notes += _of_wage_bills(firms) if measurement.has_output_wedge else [NO_OUTPUT_WEDGE]
+    if "city_size" in firms:
+        inputs.notes.append(ON_OFFER)
+    else:
         inputs.notes.append(
             "The firms have no city_size, so all are in one class of city. Agglomeration is not "
             "estimated, and no experiment moves a firm."
@@ -220,6 +237,20 @@ def read_survey(inputs: Inputs, measurement: Measurement) -> FirmSurvey:
         "in size, remove the column city_size or the table cities."
     )
     return survey
+
+
+def _of_wage_bills(firms: pd.DataFrame) -> list[str]:
+    """A caution if they look like noise, which would pass for wedges that offset each other."""
+    logs = np.log(firms[["wage_bill", "value_added"]]).groupby(firms["sector"]).corr()
+    found = logs["wage_bill"][:, "value_added"].fillna(0)
+    if found.min() >= LEAST_CORRELATION:
+        return []
+    return [
+        f"{CAUTION}In the sector {found.idxmin()}, the logs of the wage bill and of value added "
+        f"have a correlation of only {found.min():.2f}. Every wedge is measured against the wage "
+        "bill, so error in it passes for wedges, and can reverse a reform's effect. Check that "
+        "column, or set options.has_output_wedge to false."
+    ]
 
 
 def _value_added_ratio(firms: pd.DataFrame, shares: pd.DataFrame, sigma: float) -> pd.Series:

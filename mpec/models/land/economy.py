@@ -103,10 +103,13 @@ def read_constants(inputs: Inputs, wage_elasticity: float) -> Constants:
 def size_classes(largest: float, count: int, sites: Floats | None = None) -> pd.DataFrame:
     """The `size` and the number of `sites` of each class, numbered from 1. None is left empty."""
     classes = pd.DataFrame({"size": np.geomspace(1, largest, count)}, range(1, count + 1))
+    offered = np.linspace(1, largest, SITES if count > 1 else 1) if sites is None else sites
+    found = np.bincount(nearest_class(offered, classes), minlength=count + 1)[1:]
     if sites is None:
-        sites = np.linspace(1, largest, SITES if count > 1 else 1)
-    found = np.bincount(nearest_class(sites, classes), minlength=count + 1)[1:]
-    return classes.assign(sites=np.maximum(found, 1))
+        return classes.assign(sites=np.maximum(found, 1))
+    # A site in a gap between listed cities would draw firms in the model, and none in the data.
+    kept = classes.assign(sites=found)[found > 0]
+    return kept.set_axis(range(1, len(kept) + 1))
 
 
 def nearest_class(sizes: Floats, classes: pd.DataFrame) -> Indices:

@@ -356,8 +356,10 @@ def _declare_cities(m: Any, given: Constants) -> None:
 
     @m.Expression(m.classes)
     def housing_rent(m: Any, j: int) -> Any:
-        land = 1 + m.land_is_shared * m.industrial_land[j] * (1 - m.land_taken[j])
-        return b * (1 - eta) * m.income[j] * m.size[j] / land
+        """Spending on a stock over its area, which stays positive whatever firms demand."""
+        shared = m.land_is_shared * m.industrial_land[j]
+        by_firms = shared * m.land_taken[j] * m.land_rent[j]
+        return (b * (1 - eta) * m.income[j] * m.size[j] + by_firms) / (1 + shared)
 
     @m.Expression(m.classes)
     def utility(m: Any, j: int) -> Any:

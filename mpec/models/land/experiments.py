@@ -2,20 +2,22 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mpec.audit.findings import CAUTION
 from mpec.equilibrium.solve import solve
+from mpec.errors import InputError, listing
 from mpec.experiments.baseline import Baseline
 from mpec.experiments.change import Change
 from mpec.experiments.results import Bundle, Experiment, Sweep
 from mpec.files.shipped import shipped_folder
-from mpec.models.land.data import NO_CAPITAL, Sources
-from mpec.models.land.economy import LAND_MARKETS
+from mpec.models.land.data import Sources
+from mpec.models.land.economy import LAND_MARKETS, Constants
 from mpec.models.land.equations import POLICIES
 from mpec.models.land.outcomes import distribution, observed_cities
 from mpec.study.lab import Lab
@@ -33,12 +35,19 @@ FIXED_PRICES = {
     "entrants": "free_entry",
     "wage_level": "goods_market",  # Nobody pays for the cut, so Walras's law does not hold.
 }
+PRINTED = list(asdict(Constants()))[:6]  # The constants that the paper prints.
 FINDINGS = "^(productivity_pct|welfare_q|theil_)"
 UNFUNDED = (
     "The cut in costs is no measure of welfare, as it ignores the revenue that the wedges raised. "
     "That the paper computes it is a guess."
 )
 SIMULATED = "The firms behind these results are simulated, so they are no evidence about China."
+MEAN_WEDGE = (
+    "The firms do not identify the mean land wedge, which follows from land's exponent and "
+    "options.rental_rate. The change in land's rent depends on it, as do the cut in costs and the "
+    "gain under any land market but the fixed one."
+)
+OTHER_FIRMS = "The paper's figures are left out, as they are of other firms."
 
 
 def no_land_wedges(sources: Sources, lab: Lab) -> Bundle:
@@ -85,17 +94,20 @@ def cost_cut(sources: Sources, lab: Lab) -> Bundle:
 
 def land_markets(sources: Sources, lab: Lab) -> Bundle:
     """Land wedges go under each land market, and under other slopes of the wedge on city size."""
-    has_cities, rows = sources.survey.economy.has_cities, {}
-    slopes = lab.inputs.option("land_on_size", [-0.3, 0.0, 0.3]) if has_cities else []
-    for slope in ("this run", *slopes):
-        with _solved_with(lab, {} if slope == "this run" else {"land_on_size": slope}):
+    has_cities, rows, cases = sources.survey.economy.has_cities, {}, {"this run": dict[str, Any]()}
+    for slope in lab.inputs.option("land_on_size", [-0.3, 0.0, 0.3]) if has_cities else []:
+        if not abs(slope) <= 1:
+            raise InputError(f"options.land_on_size has {slope}. Give slopes from −1 to 1.")
+        cases[str(slope)] = _at_slope(lab.result.model.pyomo, slope)
+    for label, values in cases.items():
+        with _solved_with(lab, values):
             summary = distribution if has_cities else None
             baseline = Baseline(lab.result.model, lab.counterfactual.outcomes, summary=summary)
             for market, switches in LAND_MARKETS.items():
                 found = _effects(baseline.run(Change(set=NO_LAND_WEDGES | switches)))
-                rows[market, str(slope)] = found["value"]
+                rows[market, label] = found["value"]
     table = pd.concat(rows, axis=1, names=["land_market", "land_on_size"]).T.loc[list(LAND_MARKETS)]
-    table = table.filter(regex="^(national_welfare|productivity|welfare_q.|theil)_pct$")
+    table = table.filter(regex="^(national_welfare|welfare_q.|theil)_pct$")
     tables = {"land_markets": ("The effects of removing land wedges, in percent", table)}
     return Bundle(None, {}, tables, {}, _notes(sources))
 
@@ -111,7 +123,8 @@ def paper(sources: Sources, lab: Lab) -> Bundle:
     @cache
     def observed(wage_elasticity: float | None, amenities: bool) -> Baseline:
         """Only wages bear on the estimate, and the land market not even on the baseline."""
-        own = lab.variant({"wage_elasticity": wage_elasticity}) if wage_elasticity else lab
+        is_same = wage_elasticity in (None, economy.constants.wage_elasticity)
+        own = lab if is_same else lab.variant({"wage_elasticity": wage_elasticity})
         with _solved_with(own, {} if amenities else {"amenities": 0.0}):
             return _baseline(sources, own)
 
@@ -131,15 +144,32 @@ def paper(sources: Sources, lab: Lab) -> Bundle:
         return pd.concat([*found, pd.Series(more, name="value").to_frame()])
 
     printed = pd.read_csv(shipped_folder("data") / "fei-results.csv").drop_duplicates("name")
-    tables = beside_paper(printed.set_index("name")["paper"], choices, measure)
-    return Bundle(results[0], {}, tables, None, (*_notes(sources), UNFUNDED))
+    published, notes = printed.set_index("name")["paper"], (*_notes(sources), UNFUNDED)
+    if sources.truth is None:
+        published, notes = {}, (*notes, OTHER_FIRMS)
+    elif other := [x for x in PRINTED if getattr(economy.constants, x) != getattr(Constants, x)]:
+        notes += (f"{CAUTION}Our columns all differ from the paper in options: {listing(other)}.",)
+    tables = beside_paper(published, choices, measure)
+    return Bundle(results[0], {}, tables, None, notes)
+
+
+def _at_slope(m: Any, slope: float) -> dict[str, float]:
+    """Parameters with this `land_on_size`, and the present sorting and mean log wedge by sales."""
+    values, sizes = {}, np.log([m.observed_size[j] for j in m.classes])
+    for s in m.sectors:
+        rise = slope - m.land_on_size[s].value
+        size = np.average(sizes, weights=[m.selling[s, j].value for j in m.classes])
+        values[f"land_on_size.{s}"] = slope
+        values[f"land_mean.{s}"] = m.land_mean[s].value - rise * size
+        values[f"agglomeration.{s}"] = m.agglomeration[s].value + rise * m.land_share[s]
+    return values
 
 
 @contextmanager
 def _solved_with(lab: Lab, values: dict[str, Any]) -> Iterator[None]:
     """A block in which the model is the observed economy, as backed out under these `values`."""
     model = lab.result.model
-    switches = {name: x for name in values if not (x := model.pyomo.component(name)).is_indexed()}
+    switches = {name: model.pyomo.component(name) for name in values.keys() - model.parameters}
     with (other := model.variant(switches, ())).restored():
         if values:
             solve(other, values)
@@ -162,9 +192,7 @@ def _measures(baseline: Baseline, reform: Experiment) -> pd.DataFrame:
 
 
 def _notes(sources: Sources) -> tuple[str, ...]:
-    if sources.truth is not None:
-        return (SIMULATED,)
-    return () if "capital_wedge" in sources.survey.firms else (NO_CAPITAL,)
+    return (MEAN_WEDGE if sources.truth is None else SIMULATED,)
 
 
 def _baseline(sources: Sources, lab: Lab) -> Baseline:

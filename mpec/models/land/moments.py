@@ -50,11 +50,11 @@ from mpec.solvers.linear import or_one
 from mpec.study.parts.quadrature import normal_cdf
 
 PERCENTILES = (0.25, 0.5, 0.75, 0.9)
-# The parameters and moments that one class of city cannot show, and those that need capital.
+# The parameters and moments that one class of city cannot show, and those that need a wedge.
 OF_CITIES = ("agglomeration", "complementarity", "land_on_size", "land_with_size")
-OF_CAPITAL = (
-    *("capital_mean", "capital_spread", "wedge_correlation"),
-    *("land_on_capital", "productivity_on_capital", "value_added_on_capital"),
+OF_WEDGE = (
+    *("{}_mean", "{}_spread", "wedge_correlation"),
+    *("land_on_{}", "productivity_on_{}", "value_added_on_{}"),
 )
 ROOT_TWO_PI = np.sqrt(2 * np.pi)
 # Newton's method leaves an error of about the square of its last step.
@@ -188,8 +188,9 @@ def _sample_moments(
 
 def _unseen(survey: FirmSurvey) -> tuple[str, ...]:
     """The parameters and moments that these firms cannot show."""
-    of_cities = () if survey.economy.has_cities else OF_CITIES
-    return of_cities if "capital_wedge" in survey.firms else of_cities + OF_CAPITAL
+    absent = [name for name in ("capital", "output") if f"{name}_wedge" not in survey.firms]
+    of_wedges = tuple(form.format(name) for form in OF_WEDGE for name in absent)
+    return of_wedges if survey.economy.has_cities else of_wedges + OF_CITIES
 
 
 def _named(
@@ -220,7 +221,7 @@ def _sample_of_wedges(table: pd.DataFrame, counts: Indices) -> dict[str, Floats]
         "output_spread": spreads[1] * np.sqrt(count / (count - 1)),
         "wedge_correlation": covariance[:, 0, 1] / or_one(spreads.prod(axis=0)),
         "land_mean": means[2],
-        "land_spread": np.sqrt(rest[0] * count / (count - 2 - ("capital_wedge" in table))),
+        "land_spread": np.sqrt(rest[0] * count / (count - table.columns.isin(WEDGES).sum())),
         "land_on_capital": slopes[:, 0, 0],
         "land_on_output": slopes[:, 1, 0],
         # Covariances near zero would count as far misses at the start of the search.

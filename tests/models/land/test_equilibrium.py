@@ -167,6 +167,12 @@ def test_a_land_wedge_that_all_firms_share_changes_only_the_rent(cities):
     assert result.totals["pct"].to_numpy() == pytest.approx(0, abs=1e-7)
 
 
+def test_a_shared_market_clears_though_firms_at_first_want_more_land_than_there_is():
+    model, economy = solved(ONE_CLASS, TRUTH.assign(land_mean=8.0))
+    reform = mpec.Change(set={"land_wedge": 0} | LAND_MARKETS["shared"])
+    assert baseline(model, economy).run(reform).totals["pct"]["national_welfare"] > 0
+
+
 @given(st.lists(st.integers(1, 9), min_size=2, max_size=6))
 def test_groups_by_rank_are_those_of_cities_listed_one_by_one(counts):
     counts, sizes = 100 * np.array(counts), 2.0 ** np.arange(len(counts))

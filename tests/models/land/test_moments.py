@@ -130,3 +130,9 @@ def test_the_classes_share_out_two_hundred_evenly_spaced_sizes():
     nearest = np.abs(np.log(sizes[:, None] / classes["size"].to_numpy())).argmin(axis=1)
     assert list(classes["sites"]) == list(np.bincount(nearest))
     assert size_classes(1e6, 12)["sites"].min() == 1
+
+
+def test_no_site_is_made_up_in_a_gap_between_listed_cities():
+    classes = size_classes(32, 6, np.array([1, 2, 2, 4, 32]))
+    assert list(classes.index) == [1, 2, 3, 4] and list(classes["sites"]) == [1, 2, 1, 1]
+    assert list(classes["size"]) == pytest.approx([1, 2, 4, 32])

@@ -7,6 +7,7 @@ import pytest
 import mpec
 from mpec.files.shipped import shipped_runs
 from mpec.models.land import build
+from mpec.models.land.data import ON_OFFER
 from mpec.models.land.economy import LAND_MARKETS, Constants, Economy
 from mpec.models.land.simulation import simulate_firms, true_parameters
 from tests.models.land import reference
@@ -98,6 +99,9 @@ def test_at_housings_rent_the_gradient_and_the_theil_index_take_the_sign_of_land
         # A fixed stock's rent absorbs the wedge that a city's firms share.
         assert table[name]["fixed"].abs().max() < rising / 20
     assert list(np.sign(table["theil_pct"]["shared"][["-0.3", "0.3"]])) == [-1, 1]
+    # The slope turns about the mean wedge, so it only moves the gain from one end to the other.
+    low, high = (table[f"welfare_q{n}_pct"]["unlimited"] for n in (1, 5))
+    assert low["0.3"] < low["-0.3"] and high["0.3"] > high["-0.3"]
 
 
 def test_too_few_simulated_firms_are_refused_with_a_remedy_that_applies_to_them():
@@ -137,7 +141,7 @@ def inputs_of(tmp_path):
             f"tables.{name}": str(tmp_path / f"{name}.csv")
             for name in options.pop("tables", ["firms"])
         }
-        options = {"rental_rate": 1.0, "elasticity": 3.5, "classes": 4} | options
+        options = {"rental_rate": 1.0, "elasticity": 3.5, "classes": 4, "nodes": 8} | options
         overrides = tables | {f"options.{name}": value for name, value in options.items()}
         return mpec.Inputs(mpec.load_run("land", overrides=overrides))
 
@@ -153,6 +157,7 @@ def test_a_users_firms_take_the_place_of_simulated_ones_and_faults_are_counted(f
         "Left out 2 of the rows of firms: their land is not positive.",
         "Left out 1 of the rows of firms: they have no city_size.",
         "Left out 1 of the rows of firms: their sector has fewer than 50 firms.",
+        ON_OFFER,
     ]
     tables, steel = study.tables(), firms[:400].drop([3, 4, 5, 6]).drop(columns="sector").sum()
     assert set(tables) == {"wedges", "city_sizes"} and "paper" not in tables["city_sizes"]
@@ -171,6 +176,19 @@ def test_a_table_of_cities_gives_the_sites_the_wages_and_the_clusters(firms, inp
     assert study.sources[0].degrees_of_freedom == named["city"][:400].nunique() - 1
 
 
+def test_wage_bills_that_are_noise_raise_a_caution_and_can_be_set_aside(firms, inputs_of):
+    steel = firms[:400]
+    noisy = steel.assign(wage_bill=np.random.default_rng(0).permutation(steel["wage_bill"]))
+    build(inputs := inputs_of(noisy))
+    assert inputs.notes[0].startswith("Caution: In the sector steel, the logs of the wage bill")
+
+    (sample,) = build(inputs := inputs_of(noisy, has_output_wedge=False)).sources
+    assert "Caution" not in " ".join(inputs.notes) and sample.targets.filter(like="output").empty
+    used = steel["land"] / steel["value_added"]
+    wedges = steel["land"].sum() / steel["value_added"].sum() / used
+    assert sample.targets["land_mean.steel"] == pytest.approx(np.log(wedges).mean())
+
+
 def test_the_option_land_market_is_what_the_experiments_switch(firms, inputs_of):
     m = build(inputs_of(firms, land_market="shared")).model.pyomo
     assert {name: m.component(name).value for name in LAND_MARKETS["fixed"]} == LAND_MARKETS[
@@ -179,7 +197,7 @@ def test_the_option_land_market_is_what_the_experiments_switch(firms, inputs_of)
 
 
 def test_the_units_of_money_and_of_city_size_do_not_matter(firms, inputs_of):
-    scaled = firms.copy()
+    firms, scaled = firms[:400], firms[:400].copy()
     scaled[["value_added", "wage_bill", "capital", "land"]] *= 1e7
     scaled["city_size"] *= 250_000
     first, second = (

@@ -47,10 +47,13 @@ class Carried:
     Args:
         values: By the names that they have in the model that takes them.
         covariance: Theirs, with those names on its rows and its columns.
+        called: What a result's notes call them, in place of their names.
     """
 
-    def __init__(self, values: Mapping[str, float] | pd.Series, covariance: pd.DataFrame) -> None:
-        given = pd.Series(values, dtype=float)
+    def __init__(
+        self, values: Mapping[str, float] | pd.Series, covariance: pd.DataFrame, called: str = ""
+    ) -> None:
+        given, self._called = pd.Series(values, dtype=float), called
         names, self.values = given.index, {str(name): float(x) for name, x in given.items()}
         if names.empty or names.has_duplicates:
             raise InputError("Name one parameter or more to carry, and each only once.")
@@ -71,7 +74,7 @@ class Carried:
     def in_words(self) -> str:
         """Their names for a sentence, or those of their families if they are many."""
         families = dict.fromkeys(name.partition(".")[0] for name in self.values)
-        return listing(families if len(self.values) > MOST_NAMED else self.values)
+        return self._called or listing(families if len(self.values) > MOST_NAMED else self.values)
 
     @classmethod
     def of(cls, source: Estimate, parameters: Names | Mapping[str, str]) -> Self:
@@ -110,7 +113,8 @@ class Carried:
             return parts[0]
         values = pd.concat([pd.Series(each.values) for each in parts])
         matrix = block_diag(*(each.covariance for each in parts))
-        return cls(values, pd.DataFrame(matrix, values.index, values.index))
+        called = listing(each.in_words for each in parts)
+        return cls(values, pd.DataFrame(matrix, values.index, values.index), called)
 
     def estimate(self, model: Model, targets: Any = None, **options: Any) -> Estimate:
         """The estimate of a `model`'s other parameters, with errors that allow for these.

@@ -7,7 +7,7 @@ again, with no search and no sample.
 
 import logging
 import threading
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
 from itertools import combinations_with_replacement, islice
@@ -36,9 +36,10 @@ log = logging.getLogger(__name__)
 COVARIANCE, MOMENT, MOMENT_COVARIANCE = "covariance.", "moment.", "moment_covariance."
 SOLUTION, ATTEMPT = "solution.", "solution_of_attempt"
 EVIDENCE = COVARIANCE, MOMENT, MOMENT_COVARIANCE, SOLUTION, ATTEMPT
-J_TEST_LEVEL = 0.05
+TESTS, J_TEST_LEVEL = ["j_statistic", "j_p_value", "at_bound"], 0.05
 # A number that is evaluated again may differ by this share of itself, or of its standard errors.
 TOLERANCE = 1e-5
+AGAIN = "Estimate them again, from the run file."
 # Places may share one Pyomo model, so that it is compiled once, and a worker may have threads.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -68,7 +69,9 @@ class FirstStep:
 
         They are shared among the workers of the `pool`.
         """
-        items = [(observations[place], known) for place, known in facts.iterrows()]
+        self._check(observations, facts)
+        # As objects, so that a whole number stays one.
+        items = [(observations[place], known) for place, known in facts.astype(object).iterrows()]
         rows = dict[Any, dict[str, Any] | str]()
         with nullcontext(pool) if pool else Pool() as workers:
             for position, row in workers.map(FirstStep._row, self, items):
@@ -80,9 +83,25 @@ class FirstStep:
                 f"{rows[failed[0]]} {self.remedy}"
             )
         table = pd.DataFrame([rows[place] for place in facts.index], facts.index)
-        if both := list(table.columns.intersection(facts.columns)):
-            raise ModelError(f"The facts of the {self.name} have {listing(both)}. Rename that.")
+        if taken := [x for x in facts if x in (*table, "id") or str(x).startswith(EVIDENCE)]:
+            raise ModelError(f"The facts of the {self.name} have {listing(taken)}. Rename that.")
         return PlaceEstimates(self, table.join(facts).rename_axis("id"))
+
+    def _check(self, observations: Mapping[str, Any], facts: pd.DataFrame) -> None:
+        if not (isinstance(facts, pd.DataFrame) and len(facts) and facts.index.is_unique):
+            raise ModelError(
+                f"The facts of the {self.name} must be a DataFrame with one row for each place, "
+                "by id. It may have no columns."
+            )
+        for lack, places in (
+            ("observations", [x for x in facts.index if x not in observations]),
+            ("row of facts", [x for x in observations if x not in facts.index]),
+        ):
+            if places:
+                raise InputError(
+                    f"The {self.name} of {listing(places)} cannot be estimated with no {lack}. "
+                    "Give the observations and the facts of the same places."
+                )
 
     def _row(self, item: tuple[Any, pd.Series]) -> dict[str, Any] | str:
         """A place's estimates and evidence, or else why it has none."""
@@ -104,12 +123,12 @@ class FirstStep:
                     cause = str(error)
         return cause
 
-    def _fault(self, row: pd.Series) -> str:
+    def _fault(self, row: pd.Series, facts: pd.Series) -> str:
         """What is wrong with a place's row, in words; empty if nothing is."""
         names = [name.removeprefix(MOMENT) for name in row.index if name.startswith(MOMENT)]
         moments = pd.Series({name: row[MOMENT + name] for name in names}, dtype=float).dropna()
         covariance = _matrix(row, MOMENT_COVARIANCE, list(moments.index))
-        study = next(islice(self._studies(row, moments), max(row[ATTEMPT], 0), None), None)
+        study = next(islice(self._studies(facts, moments), max(row[ATTEMPT], 0), None), None)
         if study is None:
             return f"its {ATTEMPT} is none that the model makes."
         with study.model.restored():
@@ -126,9 +145,12 @@ class FirstStep:
                 return f"{name} is {row[name]:.8g}, but should be {due[name]:.8g}."
         return ""
 
-    def _studies(self, facts: pd.Series, moments: pd.Series) -> Iterable[Study]:
+    def _studies(self, facts: pd.Series, moments: pd.Series) -> Iterator[Study]:
         given = self.study(facts, moments)
-        return [given] if isinstance(given, Study) else given
+        for study in given if isinstance(given, Iterable) else [given]:
+            if not isinstance(study, Study):
+                raise ModelError(f"The `study` of the {self.name} must give an mpec.Study.")
+            yield study
 
 
 @dataclass(frozen=True)
@@ -137,6 +159,11 @@ class PlaceEstimates:
 
     step: FirstStep
     rows: pd.DataFrame
+
+    def __post_init__(self) -> None:
+        if len(blank := self.rows.index[self.rows[self.names].isna().any(axis=1)]):
+            name = self.step.name
+            raise InputError(f"The kept {name} of {listing(blank)} are missing. {AGAIN}")
 
     @property
     def table(self) -> pd.DataFrame:
@@ -150,9 +177,9 @@ class PlaceEstimates:
 
     @property
     def values(self) -> pd.Series:
-        """Every estimate, by the name of a member of a family over places: `X.id`."""
+        """Every estimate, as a member of a family over places: `X.id`, or `X.k,id` for `X.k`."""
         names, rows = self.names, self.rows
-        keys = [f"{name}.{place}" for place in rows.index for name in names]
+        keys = [f"{x}{',' if '.' in x else '.'}{place}" for place in rows.index for x in names]
         return pd.Series(rows[names].to_numpy(float).ravel(), keys)
 
     @property
@@ -185,11 +212,13 @@ class PlaceEstimates:
         """Whether each place's estimate is the optimum for its moments, with the errors stated."""
         name, faults = f"estimates of {self.step.name}", []
         if not self.names:
-            return not_checked("an earlier version made them, and kept no moments", name)[0]
+            return not_checked(f"an earlier version kept no moments. {AGAIN[:-1]}", name)[0]
+        found = [*self.names, *(f"{x}_std_error" for x in self.names), *TESTS]
+        facts = [x for x in self.table if x not in found]
         for place, row in self.rows.iterrows():
             try:
                 with _ONE_AT_A_TIME:
-                    fault = self.step._fault(row)
+                    fault = self.step._fault(row, row[facts])
             except (InputError, KeyError) as error:
                 fault = f"its row cannot be evaluated. {error}"
             faults += [f"In {place}: {fault}"] if fault else []
@@ -219,9 +248,7 @@ def _reported(study: Study, found: Estimate) -> dict[str, Any]:
         **values,
         # What has no variance is held by a bound, and is not known to be exact.
         **errors.where(errors > 0).add_suffix("_std_error"),
-        "j_statistic": statistic,
-        "j_p_value": p_value,
-        "at_bound": bool(found.binding),
+        **dict(zip(TESTS, (statistic, p_value, bool(found.binding)), strict=True)),
         **_cells(COVARIANCE, pd.DataFrame(covariance, values.index, values.index)),
     }
 

@@ -4,6 +4,7 @@ import shutil
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 
 import mpec
@@ -118,9 +119,26 @@ def test_what_is_carried_cannot_be_given_too(folder):
         )
 
 
+def test_an_indexed_estimate_names_a_member_and_the_audit_sees_the_same_facts():
+    def town(facts, moments):
+        assert list(facts.index) == ["rain", "fields"] and len(range(facts["fields"])) == 2
+        m = pyo.ConcreteModel()
+        m.soil, m.crop = pyo.Var(["clay"], initialize=1.0), pyo.Var(initialize=1.0)
+        m.growth = pyo.Constraint(expr=m.crop == facts["rain"] * m.soil["clay"])
+        return mpec.Study(mpec.Model(m, parameters=[m.soil], moments={"crop": m.crop}))
+
+    step = mpec.FirstStep("soils", lambda farms: mpec.Sample(farms, ["crop"]), town)
+    facts = pd.DataFrame({"rain": 1.5, "fields": 2}, ["Ash"])
+    found = step.estimate({"Ash": FARMS[:4]}, facts, mpec.Pool(1))
+    assert found.values.to_dict() == pytest.approx({"soil.clay,Ash": 2}) and found.finding().passed
+
+
 @pytest.mark.parametrize(
     ("file", "old", "new", "complaint"),
     [
+        ("soils.py", '["rain"]].first()', '["rain"]].first()[:1]', "Bay .* no row of facts"),
+        ("soils.py", "dict(iter(farms))", "{}", "Ash, Bay .* no observations"),
+        ("soils.py", '[["rain"]].first()', '["rain"].first()', "must be a DataFrame"),
         ("farms.csv", "Bay,3.0", "Cove,3.0", "soils of Cove have no estimate.*one observation"),
         ("soils.py", "    m.soil.fix()\n", "", "Make each a fixed Var"),
     ],

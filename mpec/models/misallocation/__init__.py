@@ -57,6 +57,10 @@ SIMULATED = (
     "The firms are simulated from the paper's average frictions and their slopes on output per "
     "head. So those agree with it by construction, and no result here is evidence about China."
 )
+AS_GIVEN = (
+    "The frictions are taken as given, so no interval allows for their error. For that, estimate "
+    "them from the firms, with a run file."
+)
 
 
 def build(inputs: Inputs) -> Study:
@@ -68,6 +72,8 @@ def build(inputs: Inputs) -> Study:
     averages = estimates[shown].mean(skipna=False)
     simulated = "true_tail" in estimates or inputs.has("frictions", "true_tail")
     caveats = [SIMULATED, *economy.notes()] if simulated else economy.notes()
+    if not economy.uncertain:
+        caveats.append(AS_GIVEN)
     sources = ["appendix D.2"] if economy.has_means else ["text", "table 2"]
 
     def beside(values: pd.Series) -> pd.DataFrame:
@@ -102,7 +108,7 @@ def build(inputs: Inputs) -> Study:
 def _errors(inputs: Inputs) -> Carried:
     """The sampling errors of the frictions, which are zero at the estimates."""
     covariance = inputs.first_steps["frictions"].covariance.add_prefix(ERROR).add_prefix(ERROR, 0)
-    return Carried(pd.Series(0.0, covariance.index), covariance)
+    return Carried(pd.Series(0.0, covariance.index), covariance, "the frictions")
 
 
 def _read_economy(inputs: Inputs, paper: Paper) -> tuple[Economy, pd.DataFrame]:

@@ -260,7 +260,6 @@ def read_frictions(inputs: Inputs, places: pd.DataFrame | None) -> pd.DataFrame:
         inputs.require(name, rows["id"].isin(places.index), "id", "{} is not among the places")
         table = table.loc[covered(inputs, places, table.index, "no frictions").index]
     require_two(table.index)
-    inputs.notes.append("The frictions are taken as given, so no interval allows for their error.")
     return table
 
 

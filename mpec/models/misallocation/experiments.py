@@ -16,11 +16,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
-from scipy.optimize import root_scalar
+from scipy.optimize import newton
 
 from mpec.algebra import evaluate
 from mpec.equilibrium.model import Model
 from mpec.errors import InputError
+from mpec.estimation.carried import Carried
 from mpec.estimation.estimator import estimate
 from mpec.estimation.result import Estimate
 from mpec.experiments.baseline import Baseline
@@ -288,28 +289,29 @@ def cheaper_migration(economy: Economy, paper: Paper, lab: Lab) -> Bundle:
     def shortfall(log_factor: float) -> float:
         return at(log_factor).totals["pct"]["national_welfare"] - gain
 
-    root = root_scalar(shortfall, x0=0.0, x1=FIRST_TRY, xtol=CUT_TOLERANCE, maxiter=MOST_TRIES)
-    if not root.converged:
+    try:
+        cut = newton(shortfall, 0.0, x1=FIRST_TRY, tol=CUT_TOLERANCE, maxiter=MOST_TRIES)
+    except (InputError, RuntimeError):  # The search has left the cost's bounds, or has not ended.
         raise InputError(
             f"No cost of migration was found that changes welfare by {gain:.3g}%. Lower "
             "options.step."
-        )
+        ) from None
 
     def policies(found: Numbers) -> Cells:
         """Other frictions would call for another cut, which lies this `share` of the way on."""
         wanted, here, on = found.values()
         share = (wanted[welfare] - here[welfare]) / (on[welfare] - here[welfare])
-        cheaper = {"cut": -100 * np.expm1(root.root + share * SLOPE_STEP)}
+        cheaper = {"cut": -100 * np.expm1(cut + share * SLOPE_STEP)}
         cheaper |= {name: here[x] + share * (on[x] - here[x]) for name, x in HEADLINES.items()}
         less = {"cut": np.zeros_like(share)} | {name: wanted[x] for name, x in HEADLINES.items()}
         rows = {"cheaper migration": cheaper, "less dispersion": less}
         return {(policy, name): x for policy, row in rows.items() for name, x in row.items()}
 
-    results = {"wanted": reformed, "here": at(root.root), "on": at(root.root + SLOPE_STEP)}
+    results = {"wanted": reformed, "here": at(cut), "on": at(cut + SLOPE_STEP)}
     table = _by_column(joint_statistics(results, policies), "policy")
     table = paper.beside(table, *reform.sources(economy, "section 5.2"))
     title = "The cut in the cost of migration, and the effects of both policies, in percent"
-    return Bundle(at(root.root), {"less dispersion": reformed}, {"policies": (title, table)})
+    return Bundle(at(cut), {"less dispersion": reformed}, {"policies": (title, table)})
 
 
 def robustness(economy: Economy, paper: Paper, lab: Lab) -> Bundle:
@@ -350,7 +352,11 @@ def _recalibrated(lab: Lab, economy: Economy, parameters: dict[str, float]) -> E
     model.set_parameters(parameters)
     targets = dict(zip(baseline.moments, evaluate(list(baseline.moments.values())), strict=True))
     exact_start(model, {}, targets)
-    return lab.result.subject.corrected(estimate(model, targets, weights="relative"))
+    fit, carried = estimate(model, targets, weights="relative"), lab.result.subject.carried
+    # A parameter that the case sets is no longer carried.
+    if carried and (held := {x: y for x, y in carried.values.items() if x not in parameters}):
+        return Carried(held, carried.covariance).correct(fit)
+    return fit
 
 
 EXPERIMENTS = {

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy.stats import linregress
 
 from mpec.errors import InputError, listing
 from mpec.estimation.regression.regress import regress
@@ -19,16 +20,20 @@ SPREADS, LINKS = TAXES[::2], TAXES[1::2]
 # The sets of regressors in panel (b) of Table 1: each tax alone, by kind, by wedge, and all.
 EXPLAINING = [[x] for x in SPREADS + LINKS]
 EXPLAINING += [SPREADS, LINKS, TAXES[:2], TAXES[2:], SPREADS + LINKS]
+UNMOVED = (
+    "In means.csv the correlations have a slope of 1 by construction: μ moves none of the other "
+    "moments, and only scales a tax."
+)
 Regressions = dict[str, tuple[pd.Series, pd.DataFrame]]
 
 
 def covariates(economy: Economy, paper: Paper, lab: Lab) -> Bundle:
     """Regress the frictions on what places are like, and output per head on the frictions."""
     traits, taxes = _traits(economy), taxes_of(economy.frictions)
-    if (usable := len(taxes.dropna())) <= traits.shape[1] + 1:
+    if (usable := len(taxes.dropna())) < (fewest := max(traits.shape[1], len(TAXES)) + 2):
         raise InputError(
-            f"{lab.result.folder} has {usable} places with every measure of frictions, too few to "
-            f"regress on {traits.shape[1]} traits. Estimate with more places."
+            f"{lab.result.folder} has {usable} places with every measure of frictions, and the "
+            f"regressions need {fewest}. Estimate with more places."
         )
     formulas, data = [" + ".join(names) for names in EXPLAINING], traits.join(taxes)
     shares = {each: regress(f"{TRAITS[0]} ~ {each}", data).r_squared for each in formulas}
@@ -53,14 +58,15 @@ def covariates(economy: Economy, paper: Paper, lab: Lab) -> Bundle:
     else:
         lab.inputs.notes.append("Table A.2 needs two regions or more. Give tables.regions.")
     if economy.has_means:
-        with_means = slopes(_against_zero_means(economy, taxes), constant=True)
+        with_means = _against_zero_means(economy, taxes)
+        lab.inputs.notes.append(UNMOVED)
         tables["means"] = "The estimates with means, against those without", with_means, "table D.2"
     else:
         lab.inputs.notes.append("Table D.2 needs an estimate with options.means = true.")
     return Bundle(tables={x: (title, paper.beside(*rest)) for x, (title, *rest) in tables.items()})
 
 
-def _side_by_side(notes: list[str], fits: Regressions, constant: bool = False) -> pd.DataFrame:
+def _side_by_side(notes: list[str], fits: Regressions) -> pd.DataFrame:
     """A column of slopes and one of errors for each regression, of an outcome on regressors."""
     columns, terms = dict[str, pd.Series](), list[str]()
     for label, (outcome, regressors) in fits.items():
@@ -68,13 +74,13 @@ def _side_by_side(notes: list[str], fits: Regressions, constant: bool = False) -
         names = {x: x if x in TRAITS else f"term_{n}" for n, x in enumerate(regressors, 1)}
         data = regressors.rename(columns=names).assign(outcome=outcome)
         fit = regress(f"outcome ~ {' + '.join(names.values())}", data)
-        table = fit.table.rename({"Intercept": "constant"} | {x: n for n, x in names.items()})
+        table = fit.table.rename({x: n for n, x in names.items()})
         columns |= {label: table["estimate"], f"{label}_std_error": table["std_error"]}
         unexplained = (1 - fit.r_squared) * (fit.observations - 1)
         columns[label]["adjusted_r_squared"] = 1 - unexplained / (fit.observations - len(table))
         notes += fit.notes
         terms += names
-    rows = [*dict.fromkeys(terms), *(["constant"] if constant else []), "adjusted_r_squared"]
+    rows = [*dict.fromkeys(terms), "adjusted_r_squared"]
     return pd.DataFrame(columns).reindex(rows).rename_axis("term")
 
 
@@ -99,13 +105,21 @@ def _regions(economy: Economy, inputs: Inputs) -> pd.Series:
     return given[economy.places.index]
 
 
-def _against_zero_means(economy: Economy, taxes: pd.DataFrame) -> Regressions:
-    """Table D.2. Each μ meets a moment of its own, so the other estimates are the same without."""
+def _against_zero_means(economy: Economy, taxes: pd.DataFrame) -> pd.DataFrame:
+    """Table D.2, with the paper's classical errors. The other estimates are the same without μ."""
     frictions, zeros = economy.frictions, dict.fromkeys(MEANS, 0.0)
     baseline = taxes_of({place: each._replace(**zeros) for place, each in frictions.items()})
-    fits = {name: (taxes[name], baseline[name].to_frame("regressor")) for name in SPREADS + LINKS}
+    pairs = {name: (baseline[name], taxes[name]) for name in SPREADS + LINKS}
     rows = [(1 - each.mean(0, 1, 0), each.mean(0, 0, 1) - 1) for each in frictions.values()]
     means = pd.DataFrame(rows, taxes.index, WEDGES)
     for wedge, spread in zip(WEDGES, SPREADS, strict=True):
-        fits[f"{wedge}_tax_mean"] = means[wedge], taxes[spread].to_frame("regressor")
-    return fits
+        pairs[f"{wedge}_tax_mean"] = taxes[spread], means[wedge]
+    columns = {}
+    for name, (x, y) in pairs.items():
+        if x.nunique() < 2:  # A tax that is the same everywhere has no slope.
+            continue
+        fit, free = linregress(x.dropna(), y.dropna()), x.count() - 2
+        columns[name] = fit.slope, fit.intercept, 1 - (1 - fit.rvalue**2) * (free + 1) / free
+        columns[f"{name}_std_error"] = fit.stderr, fit.intercept_stderr, np.nan
+    terms = pd.Index(["regressor", "constant", "adjusted_r_squared"], name="term")
+    return pd.DataFrame(columns, terms)

@@ -15,6 +15,7 @@ from scipy.spatial import distance_matrix
 from scipy.special import log_ndtr
 
 from mpec.arrays import Floats
+from mpec.errors import InputError
 from mpec.models.misallocation.data import Paper, china_prefectures, costs_between
 from mpec.models.misallocation.economy import TAXES, WEDGES, Frictions
 from mpec.study.inputs import Inputs
@@ -47,6 +48,8 @@ def shipped_places(
                 "between them. Their output is "
                 + ("their GDP in 2007." if "output" in places else "simulated.")
             )
+        elif inputs.has_option("output"):
+            raise InputError("options.output is that of China's prefectures. Give --data DIR.")
         else:
             places, costs = simulated_country(count, seed)
             inputs.notes.append(

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 import mpec
 from mpec.models.misallocation.economy import Frictions
 from mpec.models.misallocation.equations import equilibrium_model
+from mpec.study.parts.calibration import exact_start
 from tests.models.misallocation import reference
 from tests.models.misallocation.economies import STRONG, TYPICAL, even, uneven
 
@@ -97,7 +98,10 @@ def test_one_mpec_recovers_every_calibrated_parameter(regime):
     }
     model, _ = solved(economy, **truth)
     targets = {name: pyo.value(moment) for name, moment in model.moments.items()}
-    found = mpec.estimate(equilibrium_model(economy), targets, weights="relative")
+    fresh = equilibrium_model(economy)
+    if regime != "none":  # As a run starts. The search from afar is slow, and is tried once.
+        exact_start(fresh, {}, targets)
+    found = mpec.estimate(fresh, targets, weights="relative")
     assert found.parameters["estimate"].to_dict() == pytest.approx(truth, rel=1e-7)
     assert found.max_residual < 1e-8 and found.optimality.solved and found.stable
 

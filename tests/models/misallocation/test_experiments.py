@@ -1,5 +1,7 @@
 """Each experiment's table, against the separately written solver."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -71,8 +73,13 @@ def moved(step, *names):
         ("smaller-means", "mean", {}, lambda x: 0.01),
     ],
 )
-def test_elasticities(folder, welfare, name, kind, options, step):
+def test_elasticities(economy, folder, welfare, name, kind, options, step):
     table = table_of(folder, name, "elasticities", **options)
+    sizes = pd.DataFrame(economy.frictions.values())[[f"output_{kind}", f"labour_{kind}"]].abs()
+    short = (sizes < step(sizes)).sum(axis=None)
+    said = (folder / "experiments" / name / "result.json").read_text("utf-8")
+    told = re.findall(rf"(\d+) of the 14 {kind}s stop at zero", said)
+    assert told == ([str(short)] if short else [])
     parts = (["output", "labour"], ["output"], ["labour"])
     after = np.array([welfare(moved(step, *(f"{x}_{kind}" for x in p))) for p in parts])
     expected = (1 - after / welfare()) / options.get("step", 0.01)
@@ -138,8 +145,9 @@ def test_table_d2_is_of_log_normal_taxes_with_and_without_their_means(economy, r
         "spread": (spread, kept.std()),
         "mean": (kept.std(), 1 - kept.mean()),
     }.items():
-        found = table[f"output_tax_{name}"][["regressor", "constant"]]
-        assert list(found) == pytest.approx(np.polyfit(*pair, 1))
+        found = table.filter(like=f"output_tax_{name}").loc[["regressor", "constant"]]
+        due, covariance = np.polyfit(*pair, 1, cov=True)
+        assert found.to_numpy() == pytest.approx(np.column_stack([due, np.diag(covariance) ** 0.5]))
 
 
 def test_table_1_is_least_squares_with_robust_errors(folder, economy, regressions):
@@ -183,10 +191,13 @@ def test_a_slight_flow_to_the_richest_is_noted_unless_it_is_none(economy):
     assert noted == [False, True, False]
 
 
-def test_a_step_that_would_pass_zero_is_told(folder):
-    def notes(step):
-        found = mpec.run_experiment(folder, "less-correlation", overrides={"options.step": step})
-        return " ".join(found.notes)
-
-    assert "14 of the 14 correlations stop at zero" in notes(1.0)
-    assert "stop at zero" not in notes(1e-5)
+def test_a_case_may_set_a_parameter_that_the_baseline_carries(tmp_path):
+    (tmp_path / "known.csv").write_text("name,estimate,std_error\nmigration_elasticity,2.5,0.3")
+    carry = {"file": str(tmp_path / "known.csv"), "parameters": ["migration_elasticity"]}
+    run = written(tmp_path, **tables_of(uneven(2)))
+    mpec.solve_run(mpec.load_run(run.path, overrides={"carry.known": carry}), tmp_path / "out")
+    overrides = {"options.cases": "migration_elasticity", "intervals": "none"}
+    found = mpec.run_experiment(tmp_path / "out", "robustness", overrides=overrides)
+    assert "frictions are taken as given" in " ".join(found.notes)
+    with pytest.raises(mpec.InputError, match="the regressions need 6"):
+        mpec.run_experiment(tmp_path / "out", "covariates")

@@ -26,6 +26,7 @@ def test_the_shipped_run_says_it_is_simulated_and_sets_its_results_beside_the_pa
     said = " ".join(command("estimate", "misallocation", "--out", tmp_path, *small).split())
     for words in ("Simulated: all 2 places", "(the paper's 1.18)", "evidence about China"):
         assert words in said
+    assert "allow for the error of the frictions" in said
     frictions = pd.read_csv(tmp_path / "frictions.csv")
     for name in Frictions._fields[:6]:
         misses = frictions.eval(f"({name} - true_{name}) / {name}_std_error")

@@ -36,7 +36,7 @@ from mpec.files.results import TIDY, as_read, disagreement, read_numbers, read_r
 from mpec.files.tables import Table
 from mpec.jobs import inference
 from mpec.jobs.result_folder import PARAMETERS, Stored, open_result
-from mpec.jobs.verdict import audit_subject, understated
+from mpec.jobs.verdict import CHECKSUM, audit_subject, checksum, understated
 from mpec.study.lab import StoredResult
 from mpec.study.targets import read_targets
 from mpec.study.validation import SUMMARY, validation_tables
@@ -70,7 +70,18 @@ def load_result(
             f"{folder} holds no result to build on: its run ended as {record.get('status')}. "
             f"{record.get('message', '')}"
         )
-    return verified(open_result(folder, cache, trust_code))
+    stored = open_result(folder, cache, trust_code)
+    # Their errors enter no equation, so `verified` would miss a change in those.
+    if stored.subject.inputs.first_steps and record.get(CHECKSUM) != checksum(folder, record):
+        for finding in _first_step_findings(stored):
+            if finding.passed is False:
+                raise _changed(folder, f"{finding.name}: {finding.detail}")
+    return verified(stored)
+
+
+def _first_step_findings(stored: Stored) -> list[Finding]:
+    with stored.subject.running_code():
+        return [each.finding() for each in stored.subject.inputs.first_steps.values()]
 
 
 def verified(stored: Stored) -> StoredResult:
@@ -177,9 +188,7 @@ def audit_stored(stored: Stored, *, deep: bool = False) -> Audit:
     findings += [
         outcomes_agree(stored, name, table, RESIDUAL_TOLERANCE) for name, table in tables.items()
     ]
-    findings += validation_findings(stored)
-    with subject.running_code():
-        findings += [each.finding() for each in subject.inputs.first_steps.values()]
+    findings += [*validation_findings(stored), *_first_step_findings(stored)]
     if not is_estimate:
         findings += _stated_objective(stored)
     elif audit.residuals["passed"].all():

@@ -93,6 +93,8 @@ def test_an_edited_estimate_fails_even_if_all_is_built_on_it(folder, out, edits,
     table = pd.read_csv(kept, index_col="id")
     table.loc["Ash", list(edits)] *= list(edits.values())
     table.to_csv(kept)
+    with pytest.raises(mpec.InputError, match="no longer agree"):
+        mpec.run_experiment(out, "manure", overrides={"add": {"soil.Ash": 1}}, trust_code=True)
     audit = mpec.estimate_run(mpec.load_run(out, trust_code=True), out.with_name("again")).audit
     (failed,) = (each for each in audit.findings if each.passed is False)
     assert failed.name == "estimates of soils" and failed.detail.startswith("In Ash")

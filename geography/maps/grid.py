@@ -9,7 +9,7 @@ import difflib
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import geopandas as gpd
 import numpy as np
@@ -174,7 +174,7 @@ class Region:
 
     def _windows(self, box: Box) -> list[Box]:
         """Boxes in degrees that cover `box`, whether longitudes run from −180 or from 0."""
-        inverse = pyproj.Transformer.from_crs(self.crs, DEGREES, always_xy=True)
+        inverse = _transformer(self.crs, DEGREES)
         west, south, east, north = inverse.transform_bounds(*box, densify_pts=100)
         east += 360 * (east < west)
         return [(west + turn, south, east + turn, north) for turn in (-360, 0, 360)]
@@ -197,8 +197,12 @@ def geodesic_km(first: Floats, second: Floats) -> Floats:
 
 def reproject(points: Floats, source: pyproj.CRS | str, target: pyproj.CRS | str) -> Floats:
     """The (x, y) in `target` of each (x, y) in `source`."""
-    transformer = pyproj.Transformer.from_crs(source, target, always_xy=True)
-    return np.column_stack(transformer.transform(points[:, 0], points[:, 1]))
+    return np.column_stack(_transformer(source, target).transform(points[:, 0], points[:, 1]))
+
+
+@lru_cache(maxsize=32)  # Making one takes far longer than using it on a few points.
+def _transformer(source: pyproj.CRS | str, target: pyproj.CRS | str) -> pyproj.Transformer:
+    return pyproj.Transformer.from_crs(source, target, always_xy=True)
 
 
 def _project(places: pd.DataFrame, crs: pyproj.CRS) -> Floats:

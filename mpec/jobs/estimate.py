@@ -71,7 +71,7 @@ def estimate_subject(subject: Subject, targets: RunTargets, out: Path | None) ->
     if not (targets.any_with(study) or study.model.parameters):
         subject.notes += ("The model has no parameters to estimate, so it is only solved.",)
         return solve_subject(subject, out)
-    start_from_data(subject, targets)
+    is_exact = start_from_data(subject, targets)
     targets, truth = _completed(targets, subject)
     inputs = input_files(subject, targets) if out else {}
     progress = Progress.of(cache, out, inputs) if out else Progress()
@@ -79,7 +79,8 @@ def estimate_subject(subject: Subject, targets: RunTargets, out: Path | None) ->
         data = targets.with_those_of(study)
         check_estimation(estimation, subject.model, data)
     options = estimation.problem()
-    options["start"] = _starting_values(subject, progress, cache)
+    if not is_exact:  # A stored estimate could be no better.
+        options["start"] = _starting_values(subject, progress, cache)
     with subject.blamed():
         estimator = Estimator(subject.model, **data, **options)
         estimate, inference = search(estimator, subject, pool, progress)
@@ -202,7 +203,8 @@ def _is_reached(subject: Subject, folder: Path, estimates: dict[str, float]) -> 
         with suppress(SolveError), subject.blamed():
             solve(subject.model)
         reached = subject.tables()
-    return not any(disagreement(folder / name, reached[name], SAME_EQUILIBRIUM) for name in reached)
+    floor = RESIDUAL_TOLERANCE / SAME_EQUILIBRIUM  # An outcome may be zero but for rounding.
+    return not any(disagreement(folder / x, reached[x], SAME_EQUILIBRIUM, floor) for x in reached)
 
 
 def _held_its_equations(folder: Path) -> bool:

@@ -4,8 +4,10 @@ import logging
 import math
 from collections.abc import Collection, Mapping
 from contextlib import suppress
+from functools import partial
 from numbers import Real
 
+from mpec.algebra import evaluate
 from mpec.equilibrium.names import spread
 from mpec.equilibrium.solve import solve
 from mpec.errors import InputError, ModelError, SolveError
@@ -18,12 +20,17 @@ log = logging.getLogger(__name__)
 
 # A message names this many parameters at most, and so offers no advice that needs more.
 MOST_ADVISED = 12
+# A start meets a target that it misses by less than this share.
+MET = 1e-6
 
 
-def start_from_data(subject: Subject, targets: RunTargets) -> None:
-    """Put the default starts into the model, for estimated parameters that have no other."""
+def start_from_data(subject: Subject, targets: RunTargets) -> bool:
+    """Put the default starts into the model, for estimated parameters that have no other.
+
+    Returns whether they are exact: there is one for each target, and the model meets them all.
+    """
     if subject.study.start is None or not targets.any_with(subject.study):
-        return
+        return False
     model, estimation = subject.model, subject.run.settings.estimation
     with subject.blamed():
         free = estimated(model, estimation.free, estimation.fixed)
@@ -42,6 +49,10 @@ def start_from_data(subject: Subject, targets: RunTargets) -> None:
         model.set_parameters(values := values | held)
     if values:
         log.info("The default starts, scaled to the data, are %s", _assignments(values))
+    if not values or len(values) != len(data) or not data.keys() <= model.moments.keys():
+        return False
+    moments = evaluate([model.moments[name] for name in data])
+    return all(map(partial(math.isclose, rel_tol=MET), moments, data.values()))
 
 
 def advice_for_solve(subject: Subject) -> str:

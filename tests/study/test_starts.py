@@ -54,6 +54,16 @@ def test_an_estimate_sets_out_from_it_and_a_solve_does_not(tmp_path):
     assert mpec.solve_run(written(tmp_path)).model.parameter_values() == {"a": 1, "b": 1}
 
 
+@pytest.mark.parametrize(("off", "is_searched"), [(0, False), (1, True)])
+def test_one_that_meets_the_targets_comes_before_a_stored_estimate(off, is_searched, tmp_path):
+    returned = f'm.x.set_value(targets["x"] + {off}) or '
+    returned += '{"a": a, "b": m.x.value - a}'
+    mpec.estimate_run(written(tmp_path, returned=returned), out := tmp_path / "out")
+    run = mpec.load_run(out, overrides={"moments.targets.x": 300}, trust_code=True)
+    found = mpec.estimate_run(run).solution
+    assert found["b"] == pytest.approx(260) and (found.steps > 0) == is_searched
+
+
 @pytest.mark.parametrize(
     ("returned", "complaint"),
     [

@@ -30,7 +30,7 @@ from mpec.version import __version__
 from workpool.store import fingerprint
 
 # Raise it when an audit finds a caution where it found none, or earlier folders will fail theirs.
-REVISION = 1
+REVISION = 2
 OF_BASELINE = "baseline's "  # How an experiment marks the cautions that it inherits.
 CHECKSUM = "checksum"  # The entry of result.json on an estimate that passed its audit.
 

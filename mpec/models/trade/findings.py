@@ -33,8 +33,8 @@ def paper(calibration: Calibration, model: TradeModel, lab: Lab) -> Bundle:
     choices = _cases(lab.inputs, "choices")
 
     def measure(options: Mapping[str, Any]) -> pd.Series:
-        labels = (label for label, x in ({THIS_RUN: {}} | choices).items() if x == options)
-        return _measure(calibration, model, lab, next(labels, PAPERS_CHOICES), options)
+        label = next((name for name in choices if choices[name] == options), PAPERS_CHOICES)
+        return _measure(calibration, model, lab, label, options)
 
     return Bundle(tables=beside_paper(_published(lab.inputs), choices, measure))
 
@@ -70,10 +70,11 @@ def _measure(
     history = History(calibration, model, lab, options)
     economy = history.model(history.years[-1]).economy
     forces = main_forces(economy)
-    known = history.years[:-1], forces, [ALL, *economy.sectors], [*MEASURES, SHOCK]
+    starts: list[Any] = history.years[:-1]
+    known = starts, list(forces), [ALL, *economy.sectors], [*MEASURES, SHOCK]
     for key, names in zip(KEYS, known, strict=True):
         complaint = f"'{{}}' is none of {listing(names, len(names))}. Correct it"
-        lab.inputs.require("findings", rows[key].isin(list(names)), key, complaint)
+        lab.inputs.require("findings", rows[key].isin(names), key, complaint)
     found = {}
     for finding, start, name, sector, measure in rows[["finding", *KEYS]].to_numpy():
         period, force = history.period(start), in_sector(economy, forces[name], sector)

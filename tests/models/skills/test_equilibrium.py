@@ -164,7 +164,7 @@ def test_a_regions_control_shifts_the_human_capital_of_given_industries(built, i
 
 
 def test_industries_that_are_not_the_papers_are_not_compared_with_it(folder):
-    with pytest.raises(mpec.InputError, match="has 1 of the paper's, and a comparison needs 3"):
+    with pytest.raises(mpec.InputError, match="has 0 of the paper's, and a comparison needs 3"):
         mpec.run_experiment(folder, "paper")
 
 

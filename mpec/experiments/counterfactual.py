@@ -9,6 +9,7 @@ each solved from the end of the one before.
 
 import json
 import logging
+from bisect import bisect_left
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
@@ -55,6 +56,7 @@ log = logging.getLogger(__name__)
 LEAST_CHAINS_FOR_WORKERS = 6
 # The name of the homotopy's t, which is the last free parameter where there are other data.
 DATA_SHARE = "share_of_the_new_data"
+NEAR_ZERO = 1e-6  # As a share of a parameter's move.
 
 
 @dataclass(frozen=True)
@@ -156,14 +158,25 @@ class Counterfactual:
             )
         # A value that stays must do so exactly, which a logarithm and its inverse would spoil.
         goal = filled(point, columns, np.where(values == levels[columns], point[columns], moved))
-        for end, zeros in ((point, levels[columns] == 0), (goal, values == 0)):
-            weights = names[columns[zeros & (values != levels[columns])]]
-            if len(weights) and not self.is_differentiable(end):
-                raise InputError(
-                    f"The equations have no slope where {listing(weights, 3)} is zero, so no path "
-                    f"leads to or from there. {BY_DATA}"
-                )
+        for end, other, zeros in ((point, goal, levels[columns] == 0), (goal, point, values == 0)):
+            self._require_slope(end, other, columns[zeros & (values != levels[columns])])
         return goal
+
+    def _require_slope(self, end: Floats, other: Floats, zeros: Indices) -> None:
+        """Refuse an `end` of the path that has no slope only because the columns `zeros` are."""
+
+        def is_lost(count: int) -> bool:
+            """With that many at zero, and the rest a little way towards the `other` end."""
+            rest = zeros[count:]
+            return not self.is_differentiable(filled(end, rest, NEAR_ZERO * other[rest]))
+
+        # Any other cause may pass as the unknowns move, and the path reports one that does not.
+        if len(zeros) and is_lost(len(zeros)) and not is_lost(0):
+            name = self.baseline.index[zeros[bisect_left(range(len(zeros)), True, key=is_lost) - 1]]
+            raise InputError(
+                f"The equations have no slope where {name} is zero, so no path leads to or from "
+                f"there. {BY_DATA}"
+            )
 
     def is_differentiable(self, point: Floats) -> bool:
         piece = self.system.piece_at(point)

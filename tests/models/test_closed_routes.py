@@ -73,3 +73,16 @@ def test_an_experiment_scales_a_family_that_has_a_zero_weight_under_a_root():
     for values in ({"weight.2": 0}, {"weight.1": 1}):
         with pytest.raises(mpec.InputError, match=r"no slope where weight\.\d is zero.*`data`"):
             baseline.run(mpec.Change(set=values))
+
+
+def test_a_zero_is_blamed_only_if_it_takes_the_slope_away():
+    m = pyo.ConcreteModel()
+    m.cap, m.tax, m.weight = (pyo.Param(initialize=1.0, mutable=True) for _ in range(3))
+    m.x = pyo.Var(initialize=1.5)
+    m.row = pyo.Constraint(expr=(1 + m.cap + m.tax - m.x) ** 0.5 == m.weight**0.5 / 2)
+    mpec.solve(m)
+    baseline = mpec.Baseline(mpec.Model(m))
+    # The root has no value at the old x, which the path leaves behind.
+    assert baseline.run(mpec.Change(set={"tax": 0})).levels["x"] == pytest.approx(1.75)
+    with pytest.raises(mpec.InputError, match="no slope where weight is zero"):
+        baseline.run(mpec.Change(set={"tax": 0, "weight": 0, "cap": 2}))

@@ -20,7 +20,7 @@ from types import ModuleType
 from typing import Any
 
 from mpec.equilibrium.model import Model
-from mpec.errors import InputError, ModelError
+from mpec.errors import InputError, ModelError, SolveError
 from mpec.files.reading.text import read_bytes
 from mpec.files.run_file import Run
 from mpec.files.shipped import SHIPPED_MODELS
@@ -111,7 +111,8 @@ def execute(path: Path, source: bytes) -> ModuleType:
 def blaming(path: Path, run_file: Path) -> Iterator[None]:
     """Turn an exception that passed through the file into an error that names its line.
 
-    An `InputError` from the file's package or a shipped model is a complaint about `run_file`.
+    An `InputError` from the file's package or a shipped `build` is a complaint about `run_file`.
+    A shipped model's line is named only for what could be a bug in it.
     """
     pyomo = logging.getLogger("pyomo.core")  # It logs the failure of a rule as well as raising it.
 
@@ -122,17 +123,23 @@ def blaming(path: Path, run_file: Path) -> Iterator[None]:
     try:
         yield
     except (Exception, SystemExit) as error:
-        frames = [(f.f_code.co_filename, n) for f, n in traceback.walk_tb(error.__traceback__)]
-        files, lines = [file for file, _ in frames], [n for file, n in frames if file == str(path)]
+        frames = [(f.f_code, n) for f, n in traceback.walk_tb(error.__traceback__)]
+        files = [code.co_filename for code, _ in frames]
+        lines = [n for code, n in frames if code.co_filename == str(path)]
         if isinstance(error.__cause__, WorkerTraceback):
             lines += map(int, re.findall(SENT_CODE, str(error.__cause__)))
+        is_shipped, is_of_model = path.is_relative_to(PACKAGE), isinstance(error, ModelError)
+        is_of_input = isinstance(error, InputError) and (is_shipped or not is_of_model)
         # An error in the inputs names its own file and line, and a lost worker is no fault here.
-        is_explained = type(error) is InputError or isinstance(error, PoolError)
+        is_explained = is_of_input or isinstance(error, PoolError)
         if not lines or (is_explained and inspect.getfile(Inputs) in files):
             raise
-        is_complaint = path.is_relative_to(PACKAGE) or Path(files[-1]).parent == path.parent
-        if type(error) is InputError and is_complaint:
-            raise InputError(f"{run_file}: {error}") from error
+        if is_shipped and isinstance(error, SolveError | PoolError | OSError | MemoryError):
+            raise
+        if is_shipped and is_of_input and all(code.co_name != "build" for code, _ in frames):
+            raise  # An experiment's options are not in the run file.
+        if is_of_input and (is_shipped or Path(files[-1]).parent == path.parent):
+            raise (ModelError if is_of_model else InputError)(f"{run_file}: {error}") from error
         raise ModelError(f"{path}, line {lines[-1]}: {_cause(error, path)}") from error
     finally:
         pyomo.removeFilter(is_no_error)

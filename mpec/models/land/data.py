@@ -38,6 +38,8 @@ WEDGES = ["land_wedge", "capital_wedge", "output_wedge"]
 FEWEST_IN_QUARTILE = 15
 # Between the logs of value added and the wage bill. Among Chile's plants it is about 0.9.
 LEAST_CORRELATION = 0.3
+# In logs, between the firms' total land and the model's. Among Chile's plants it is 0.08.
+MOST_LAND_GAP = 0.2
 NO_CAPITAL = (
     f"{CAUTION}The firms have no capital, so they do not identify the effect of a reform, or even "
     "its sign. It follows from the given exponents, and from taking the wedge on capital as zero. "
@@ -218,6 +220,8 @@ def read_survey(inputs: Inputs, measurement: Measurement) -> FirmSurvey:
     wedges = ranked.filter(WEDGES).columns
     firms = trim_tails(inputs, "firms", ranked, wedges, "sector", inputs.option("trim", 0.0))
     shares = measurement.shares_of(firms) if given is None else given
+    if given is None:
+        inputs.notes += _of_lands_exponent(firms)
     if gross:
         firms["value_added"] *= _value_added_ratio(firms, shares, measurement.constants.elasticity)
         inputs.notes.append(GROSS_OUTPUT)
@@ -251,6 +255,30 @@ def _of_wage_bills(firms: pd.DataFrame) -> list[str]:
         "bill, so error in it passes for wedges, and can reverse a reform's effect. Check that "
         "column, or set options.has_output_wedge to false."
     ]
+
+
+def _of_lands_exponent(firms: pd.DataFrame) -> list[str]:
+    """How far to trust one that is a ratio of totals, which a few giants can set."""
+    land, sold, sector = firms["land"], firms["value_added"], firms["sector"]
+    error = np.linalg.norm(land / land.sum() - sold / sold.sum())
+    notes = [
+        "The exponents are from the firms' totals, and intervals take them as known. Land's, over "
+        f"all sectors, has a standard error of {error:.0%} of itself, and the gain from removing "
+        "land wedges is about proportional to it."
+    ]
+    logs = np.log(land / sold)
+    means = logs.groupby(sector).transform("mean")
+    tilts = ((logs - means) * (np.log(sold) + logs / 2)).groupby(sector).transform("mean")
+    ratio = land.sum() / (sold * np.exp(means + tilts)).sum()
+    if abs(np.log(ratio)) > MOST_LAND_GAP:
+        notes.append(
+            f"{CAUTION}The firms have {ratio:.2f} times the land of log-normal firms with their "
+            "moments, as when a few giants set the totals. The model reads that as a wedge that "
+            "all firms share, which distorts the cut in costs and the gain under any land market "
+            "but the fixed one. Check the largest firms, or give the exponents in a table named "
+            "shares."
+        )
+    return notes
 
 
 def _value_added_ratio(firms: pd.DataFrame, shares: pd.DataFrame, sigma: float) -> pd.Series:

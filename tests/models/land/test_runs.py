@@ -1,5 +1,7 @@
 """The shipped run, cut down to one sector, and a user's own table of firms."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,7 @@ import pytest
 import mpec
 from mpec.files.shipped import shipped_runs
 from mpec.models.land import build
-from mpec.models.land.data import ON_OFFER
+from mpec.models.land.data import ON_OFFER, Measurement, read_survey
 from mpec.models.land.economy import LAND_MARKETS, Constants, Economy
 from mpec.models.land.simulation import simulate_firms, true_parameters
 from tests.models.land import reference
@@ -153,6 +155,7 @@ def test_a_users_firms_take_the_place_of_simulated_ones_and_faults_are_counted(f
     firms.loc[[3, 4], "land"], firms.loc[5, "city_size"], firms.loc[6, "sector"] = 0, np.nan, "rare"
     study = build(inputs := inputs_of(firms))
     inputs.require_all_read()
+    assert "intervals take them as known" in inputs.notes.pop(3)
     assert inputs.notes == [
         "Left out 2 of the rows of firms: their land is not positive.",
         "Left out 1 of the rows of firms: they have no city_size.",
@@ -180,13 +183,20 @@ def test_wage_bills_that_are_noise_raise_a_caution_and_can_be_set_aside(firms, i
     steel = firms[:400]
     noisy = steel.assign(wage_bill=np.random.default_rng(0).permutation(steel["wage_bill"]))
     build(inputs := inputs_of(noisy))
-    assert inputs.notes[0].startswith("Caution: In the sector steel, the logs of the wage bill")
+    assert inputs.notes[1].startswith("Caution: In the sector steel, the logs of the wage bill")
 
     (sample,) = build(inputs := inputs_of(noisy, has_output_wedge=False)).sources
     assert "Caution" not in " ".join(inputs.notes) and sample.targets.filter(like="output").empty
     used = steel["land"] / steel["value_added"]
     wedges = steel["land"].sum() / steel["value_added"].sum() / used
     assert sample.targets["land_mean.steel"] == pytest.approx(np.log(wedges).mean())
+
+
+def test_a_giant_that_sets_lands_exponent_raises_a_caution(firms, inputs_of):
+    steel = firms[:400].copy()
+    steel.loc[steel["value_added"].idxmax(), "land"] += steel["land"].sum()
+    read_survey(inputs := inputs_of(steel), Measurement.read(inputs))
+    assert re.match(r"Caution: The firms have (1\.[89]|2\.[01])\d times the land", inputs.notes[1])
 
 
 def test_the_option_land_market_is_what_the_experiments_switch(firms, inputs_of):

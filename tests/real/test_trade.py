@@ -34,7 +34,7 @@ def solved(name, data, folder):
 def test_nafta_gives_caliendo_and_parros_tables_2_3_and_5(data, tmp_path):
     solved("nafta", data, tmp_path)
     result = mpec.run_experiment(tmp_path, "nafta-tariffs", out=tmp_path / "experiments" / "cut")
-    assert result.audit.passed
+    assert result.audit.passed and not result.audit.cautions
     partners, members = result.tables["partners.csv"], ["MEX", "CAN", "USA"]
     found = {}
     for country in members:
@@ -149,6 +149,7 @@ def test_trade_share_accounts_for_the_rise_and_the_decline(accounting):
     notes = " ".join(accounting.notes)
     for told in ("are identified in 2014", "of 2014 are those of 2011", "2010 stands for 2014"):
         assert told in notes
+    assert "No table of employment" not in notes and not accounting.audit.cautions
 
 
 def test_trade_share_has_the_papers_data_and_shocks_until_2007(accounting):

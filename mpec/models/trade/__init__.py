@@ -11,7 +11,7 @@ from functools import partial, update_wrapper
 import pandas as pd
 
 from mpec.models.trade.calibration import Calibration
-from mpec.models.trade.economy import Economy, Markets
+from mpec.models.trade.economy import Economy, Markets, framed
 from mpec.models.trade.equations import TradeModel
 from mpec.models.trade.experiments import EXPERIMENTS
 from mpec.models.trade.figures import figures
@@ -25,6 +25,11 @@ def build(inputs: Inputs) -> Study:
     """The study of the run whose tables and options are `inputs`, calibrated to its last year."""
     calibration = Calibration(inputs)
     model, targets = calibration.model(calibration.year)
+    if inputs.to_estimate and targets and calibration.departs_from_data:
+        inputs.notes.append(
+            "The calibration fits the shares of trade. With average shares or balanced trade, "
+            "that can take the regions' sizes far from the data's, which sectors.csv has too."
+        )
     return Study(
         model,
         targets=targets,
@@ -42,14 +47,12 @@ def build(inputs: Inputs) -> Study:
 def _tables(calibration: Calibration, model: TradeModel) -> dict[str, pd.DataFrame]:
     data = calibration.data
     accounts = data.years[calibration.year].accounts
-    cells = pd.MultiIndex.from_product([data.regions, data.sectors], names=["region", "sector"])
-    pairs = pd.MultiIndex.from_product(2 * [data.regions], names=["importer", "exporter"])
     columns = {name: model.values(name) for name in ("sales", "spending", "price", "productivity")}
     columns |= {"sales_data": accounts.sales, "spending_data": accounts.spending}
-    trade = {"model": model.flows(), "data": accounts.flows}
+    trade = {"model": model.flows().sum(axis=2), "data": accounts.flows.sum(axis=2)}
     tables = {
-        "sectors": pd.DataFrame({name: x.ravel() for name, x in columns.items()}, cells),
-        "trade": pd.DataFrame({name: x.sum(axis=2).ravel() for name, x in trade.items()}, pairs),
+        "sectors": framed(columns, region=data.regions, sector=data.sectors),
+        "trade": framed(trade, importer=data.regions, exporter=data.regions),
         "gravity": calibration.gravity_table(),
         "adjustments": data.adjustments.table(),
         "imbalances": data.imbalances(),

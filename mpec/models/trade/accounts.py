@@ -15,7 +15,7 @@ import pandas as pd
 
 from mpec.arrays import Floats
 from mpec.errors import InputError, listing
-from mpec.models.trade.economy import ratio
+from mpec.models.trade.economy import framed, ratio
 
 ADJUSTMENT_COLUMNS = ["year", "step", "item", "region", "partner", "sector", "before", "after"]
 # A change of less than this share of an array's largest number is rounding.
@@ -177,15 +177,11 @@ def aggregated(
 
 def imbalances(accounts: Accounts, tolerance: float) -> pd.DataFrame:
     """The identities that miss by more than this share of their larger side, the worst first."""
-    cells = pd.MultiIndex.from_product([accounts.regions, accounts.sectors])
-    sides = {"supply": (accounts.sales, accounts.costs), "use": (accounts.spending, accounts.uses)}
-    table = pd.concat(
-        {
-            identity: pd.DataFrame({"trade": trade.ravel(), "production": other.ravel()}, cells)
-            for identity, (trade, other) in sides.items()
-        },
-        names=["identity", "region", "sector"],
-    )
+    sides = {
+        "trade": np.stack([accounts.sales, accounts.spending]),
+        "production": np.stack([accounts.costs, accounts.uses]),
+    }
+    table = framed(sides, identity=list(WORDS), region=accounts.regions, sector=accounts.sectors)
     gap = table["trade"] - table["production"]
     table = table.assign(gap=gap, gap_pct=100 * ratio(gap, table.abs().max(axis=1)))
     table = table[table["gap_pct"].abs() > 100 * tolerance]

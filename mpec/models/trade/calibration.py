@@ -66,6 +66,11 @@ class Calibration:
         self.notes = list(self._notes())
         inputs.note_once(*self.notes)
 
+    @property
+    def departs_from_data(self) -> bool:
+        """Whether the options keep the data from being an equilibrium of the model."""
+        return self.deficits == "balanced" or (self.averaged and len(self.years) > 1)
+
     def model(self, year: str | None) -> tuple[TradeModel, dict[str, float] | None]:
         """A year's model, started at the data; and in levels, the joint calibration's targets."""
         model = TradeModel(self.years[year].economy, self.years[year].observed)
@@ -114,8 +119,11 @@ class Calibration:
                     f"With no employment given for {listing(names, 4)}, growth in labour there "
                     "counts as productivity."
                 )
-            if below := int((self.years[year].economy.trade_cost < 1 - 1e-9).sum()):
-                yield f"{below} of the trade costs{f' of {year}' if year else ''} are below 1."
+            economy = self.years[year].economy
+            if below := where(economy.trade_cost < 1 - 1e-9, *economy.names("rrs")):
+                named = (f"{sector} from {seller} to {buyer}" for buyer, seller, sector in below)
+                when = f" in {year}" if year else ""
+                yield f"The cost of trade is below 1{when} for {listing(named, 3)}."
 
 
 def _given_prices(data: Dataset) -> dict[str | None, Floats]:

@@ -137,22 +137,31 @@ class Dataset:
             yield from self._doubts_on_workers(self.census)
 
     def _doubts_on_workers(self, census: Census) -> Iterator[str]:
+        labour = {year: each.labour for year, each in self.years.items()}
+        totals = {year: each.workers[each.counted].sum() for year, each in labour.items()}
+        yield from _unit_warnings("The numbers of workers in", totals, "employment")
         last = [*self.years.values()][-1]
         workers = last.labour.markets.by_region_total(last.labour.workers * last.labour.counted)
         gdp = zip(self.regions, last.accounts.value_added.sum(axis=1), workers, strict=True)
         counted = {region: total / count for region, total, count in gdp if count}
         yield from _unit_warnings("GDP per worker in", counted, "employment")
-        forms = [self.forms(self.trade_table(year)) for year in self.years]
-        traders = [x for form in [*forms, self._regional] if form for x in form.regions]
-        listed = {*census.regions, *census.countries}
         for group in counted:
-            members = [x for x in dict.fromkeys(traders) if self._region_groups.get(x) == group]
-            is_one_row = group in listed and group not in members
-            if not is_one_row and (absent := [x for x in members if x not in listed]):
+            if absent := self._without_workers(group, {*census.regions, *census.countries}):
                 yield (
-                    f"No table of employment has a row for {listing(absent)}, so the workers of "
-                    f"the group {group} are only those of its other members."
+                    f"No table of employment has a row for {listing(absent)}. Unless another name "
+                    f"stands for it there, the group {group} lacks those workers."
                 )
+
+    def _without_workers(self, group: str, listed: set[str]) -> list[str]:
+        """The members of a group that have trade, and are not `listed` with their workers."""
+        forms = [*(self.forms(self.trade_table(year)) for year in self.years), self._regional]
+        traders = dict.fromkeys(x for form in forms if form for x in form.regions)
+        others = {x for x in listed - traders.keys() if self._region_groups.get(x, x) == group}
+        if group in others:  # One row counts them all.
+            return []
+        absent = [x for x in traders if self._region_groups.get(x) == group and x not in listed]
+        # One with the group's own name is a rest of the world, which the others make up.
+        return [x for x in absent if not (others and x.casefold() == group.casefold())]
 
     def imbalances(self) -> pd.DataFrame:
         """The imbalances that were kept."""

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from mpec.arrays import Flags, Floats
+from mpec.audit.findings import CAUTION
 from mpec.equilibrium.solve import solve
 from mpec.errors import InputError, SolveError, listing
 from mpec.estimation.estimator import estimate
@@ -57,12 +58,13 @@ TITLES = {
 }
 PUBLISHED = {name: f"published_{name}" for name in TITLES} | {"forces": "published"}
 BY_SECTOR = ("productivity", "international trade costs", "internal trade costs")
+# By how much a joint calibration may miss the GDP of `home`, as a share of it, with no caution.
+MOST_GDP_ERROR = 0.1
 
 
 def accounting(calibration: Calibration, model: TradeModel, lab: Lab) -> Bundle:
     """The effect of each force on the trade share and on real income, between the years."""
     history = History(calibration, model, lab, lab.inputs.option("baseline", {}))
-    lab.inputs.note_once(*history.notes)
     periods, tables = [history.period(year) for year in history.years[:-1]], {}
     for name in filter(lab.inputs.has, PUBLISHED.values()):
         lab.inputs.columns(name)  # It is not refused if `options.tables` leaves its table out.
@@ -74,6 +76,7 @@ def accounting(calibration: Calibration, model: TradeModel, lab: Lab) -> Bundle:
         tables[name] = _with_published(
             pd.concat(parts, names=["years"]), PUBLISHED[name], lab.inputs
         )
+    lab.inputs.note_once(*history.notes)
     if "forces" in tables:
         still = tables["forces"].index[tables["forces"][MEASURES].isna().all(axis=1)]
         if names := ", ".join(still.unique("force")):
@@ -85,6 +88,7 @@ def accounting(calibration: Calibration, model: TradeModel, lab: Lab) -> Bundle:
     return Bundle(
         replace(whole, max_residual=residual),
         tables={name: (TITLES[name], table) for name, table in tables.items()},
+        notes=tuple(history.cautions()),
     )
 
 
@@ -116,6 +120,22 @@ class History:
                 raise InputError(f"The year {year} cannot be calibrated. {error}") from None
             self._models[year] = model
         return self._models[year]
+
+    def cautions(self) -> list[str]:
+        """A caution if a joint calibration, which fits only shares, has lost the home's size."""
+        misses = []
+        for year in self.years if self._is_joint else ():
+            model, observed = self.model(year), self._calibration.years[year].observed
+            home = model.economy.at_home
+            error = model.values("gdp")[home].sum() / observed["gdp"][home].sum() - 1
+            if abs(error) > MOST_GDP_ERROR:
+                misses.append(f"{abs(error):.0%} too {'high' if error > 0 else 'low'} in {year}")
+        caution = (
+            f"{CAUTION}To fit the shares of trade, the joint calibration makes the GDP of the home "
+            f"regions {listing(misses)}, which distorts every effect. Start from `mpec solve`, or "
+            'keep the deficits with options.deficits = "ratio".'
+        )
+        return [caution] if misses else []
 
     def fit(self, year: str | None) -> pd.DataFrame:
         """Trade in percent of GDP, under the names of the model's totals."""

@@ -1,12 +1,13 @@
 """All that the trade model takes as given, as arrays by region, sector and labour market."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from itertools import product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import gammaln, xlogy
 
 from mpec.arrays import Flags, Floats, Indices
@@ -236,6 +237,12 @@ def keyed(values: Any, *names: Sequence[str]) -> dict[Any, Any]:
     """An array as Pyomo takes it, with a list of names for each axis."""
     keys = names[0] if len(names) == 1 else product(*names)
     return dict(zip(keys, np.ravel(values).tolist(), strict=True))
+
+
+def framed(columns: Mapping[str, Floats], **axes: Sequence[str]) -> pd.DataFrame:
+    """Arrays with these `axes` as a table, with a row for each cell."""
+    cells = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, cells)
 
 
 def where(flags: Flags, *names: Sequence[str]) -> list[Any]:

@@ -13,7 +13,7 @@ do not move. Land belongs to the workers who stay where they are registered (Tom
 which multiplies their income by `stayer_premium`.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from pyomo.environ import log
 
 from mpec.algebra import evaluate
 from mpec.algebra.lowering import rule_values
-from mpec.algebra.templates import Array, templates
+from mpec.algebra.templates import Array, Formula, templates
 from mpec.arrays import Floats
 from mpec.equilibrium.model import Model
 from mpec.models.trade.economy import AXES, Economy, keyed, where
@@ -52,6 +52,7 @@ class TradeModel(Model):
         m = _declare_givens(economy)
         _declare_production(m)
         _declare_households(m, economy)
+        _declare_trade_totals(m, economy)
         largest = economy.markets.names[int(start["income"].argmax())]
         walras = _declare_clearing(m, economy, largest)
         for name, values in start.items():
@@ -74,7 +75,7 @@ class TradeModel(Model):
     def places(self) -> dict[str, Any]:
         """The outcomes by labour market. Welfare is that of the workers registered there."""
         m = self.pyomo
-        imports = {n: (self._bought(n) - self._from_own_country(n)) / m.gdp[n] for n in m.regions}
+        imports = {n: m.bought_abroad[n] / m.gdp[n] for n in m.regions}
         return {
             "welfare": self._welfare(),
             "real_income": m.real_income,
@@ -91,9 +92,8 @@ class TradeModel(Model):
         regions = home or self.economy.regions
         markets = [k for n in regions for k in m.markets_in[n]]
         people, gdp = sum(m.registered[k] for k in markets), sum(m.gdp[n] for n in regions)
-        domestic = {n: self._from_own_country(n) for n in regions}
-        imports = sum(self._bought(n) - domestic[n] for n in regions)
-        exports = sum(m.sales[n, j] for n in regions for j in m.sectors) - sum(domestic.values())
+        imports = sum(m.bought_abroad[n] for n in regions)
+        exports = sum(m.sold_abroad[n] for n in regions)
         totals = {
             "welfare": sum(welfare[k] * m.registered[k] for k in markets) / people,
             "real_income": sum(m.real_income[k] * m.workers[k] for k in markets) / people,
@@ -102,8 +102,7 @@ class TradeModel(Model):
             "export_share": 100 * exports / gdp,
         }
         if len(home) > 1:
-            own = sum(_flow(m, n, n, j) for n in home for j in m.sectors)
-            totals["internal_trade_share"] = 100 * (sum(domestic.values()) - own) / gdp
+            totals["internal_trade_share"] = 100 * sum(m.bought_internally[n] for n in home) / gdp
         return totals | self._migrants()
 
     def evaluated_totals(self) -> dict[str, float]:
@@ -124,16 +123,6 @@ class TradeModel(Model):
                 movers = moves.share(i, j) * m.registered[j]
                 stocks.setdefault(f"migrants_{kind}", []).append(movers)
         return {name: sum(people) for name, people in stocks.items()}
-
-    def _from_own_country(self, n: str) -> Any:
-        m, home = self.pyomo, self.economy.home
-        sources = home if n in home else [n]
-        return sum(_flow(m, n, i, j) for i in sources for j in m.sectors)
-
-    def _bought(self, n: str) -> Any:
-        """What n buys from everywhere, net of tariffs."""
-        m = self.pyomo
-        return sum(m.spending[n, j] for j in m.sectors) - m.tariff_revenue[n] * m.gdp[n]
 
 
 def _calibrated(m: Any, economy: Economy) -> list[Any]:
@@ -271,6 +260,21 @@ def _declare_production(m: Any) -> None:
         @m.Constraint(m.regions)
         def adding_value(m: Any, n: str) -> Any:
             return log(m.gdp[n]) == log(value_added(m, n))
+
+
+def _declare_trade_totals(m: Any, economy: Economy) -> None:
+    """Each region's trade, as sums of flows. As remainders, small ones would pass for near zero."""
+    m.foreign = Array(m.regions, m.regions, values=1.0 * ~economy.same_country)
+
+    def total(rule: Callable[[str, str, str], Any]) -> Formula:
+        return Formula(
+            m.regions, rule=lambda m, n: sum(rule(n, i, j) for i in m.regions for j in m.sectors)
+        )
+
+    m.internal = Array(m.regions, m.regions, values=economy.same_country - np.eye(len(m.regions)))
+    m.bought_abroad = total(lambda n, i, j: m.foreign[n, i] * _flow(m, n, i, j))
+    m.sold_abroad = total(lambda n, i, j: m.foreign[n, i] * _flow(m, i, n, j))
+    m.bought_internally = total(lambda n, i, j: m.internal[n, i] * _flow(m, n, i, j))
 
 
 def _declare_clearing(m: Any, economy: Economy, largest: str) -> Any:

@@ -25,7 +25,7 @@ from mpec.experiments.results import Bundle, Experiment
 from mpec.models.trade.calibration import Calibration
 from mpec.models.trade.data import tariff_warnings
 from mpec.models.trade.decomposition import accounting
-from mpec.models.trade.economy import Economy, entries, ratio
+from mpec.models.trade.economy import Economy, entries, framed, ratio
 from mpec.models.trade.equations import TradeModel
 from mpec.models.trade.findings import paper, robustness
 from mpec.models.trade.input_output import LongTable
@@ -60,10 +60,7 @@ def tariffs(calibration: Calibration, model: TradeModel, lab: Lab) -> Bundle:
     gains = {"terms_of_trade_pct": dearer.T - dearer, "volume_of_trade_pct": volume}
     gains = {name: 100 * gain / income[:, None] for name, gain in gains.items()}
     imports = 100 * (ratio(new_flows.sum(axis=2), flows.sum(axis=2), np.nan) - 1)
-    pairs = pd.MultiIndex.from_product(2 * [economy.regions], names=["id", "partner"])
-    partners = pd.DataFrame(
-        {k: x.ravel() for k, x in ({"imports_pct": imports} | gains).items()}, pairs
-    )
+    partners = framed({"imports_pct": imports} | gains, id=economy.regions, partner=economy.regions)
     tables = {"partners": ("By partner: imports from it, and the gains from it", partners)}
 
     # The measure is of a region's whole income, so it is nobody's welfare where workers can move.

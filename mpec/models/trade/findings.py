@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from mpec.audit.findings import CAUTION
 from mpec.errors import InputError, listing
 from mpec.experiments.results import Bundle
 from mpec.models.trade.calibration import Calibration
@@ -30,21 +31,24 @@ KEYS = ["start", "force", "sector", "measure"]
 
 def paper(calibration: Calibration, model: TradeModel, lab: Lab) -> Bundle:
     """A paper's findings beside this run's, under its choices and under the run's own."""
-    choices = _cases(lab.inputs, "choices")
+    choices, said = _cases(lab.inputs, "choices"), list[str]()
 
     def measure(options: Mapping[str, Any]) -> pd.Series:
-        label = next((name for name in choices if choices[name] == options), PAPERS_CHOICES)
-        return _measure(calibration, model, lab, label, options)
+        alike = (name for name in choices if choices[name] == options)
+        label = next(alike, PAPERS_CHOICES) if options else THIS_RUN
+        return _measure(History(calibration, model, lab, options), lab.inputs, label, said)
 
-    return Bundle(tables=beside_paper(_published(lab.inputs), choices, measure))
+    tables = beside_paper(_published(lab.inputs), choices, measure)
+    return Bundle(tables=tables, notes=tuple(said))
 
 
 def robustness(calibration: Calibration, model: TradeModel, lab: Lab) -> Bundle:
     """Some findings of the accounting in this run, and with other options or sources."""
     cases: dict[str, Any] = {THIS_RUN: {}} | _cases(lab.inputs, "cases")
-    columns = {PAPER: _published(lab.inputs)}
-    columns |= {case[0]: _measure(calibration, model, lab, *case) for case in cases.items()}
-    return Bundle(tables={"findings": ("The findings in each case", pd.DataFrame(columns))})
+    table, said = _published(lab.inputs).to_frame(), list[str]()
+    for label, options in cases.items():
+        table[label] = _measure(History(calibration, model, lab, options), lab.inputs, label, said)
+    return Bundle(tables={"findings": ("The findings in each case", table)}, notes=tuple(said))
 
 
 def _published(inputs: Inputs) -> pd.Series:
@@ -63,18 +67,16 @@ def _cases(inputs: Inputs, name: str) -> dict[str, Any]:
     return cases
 
 
-def _measure(
-    calibration: Calibration, model: TradeModel, lab: Lab, label: str, options: Mapping[str, Any]
-) -> pd.Series:
-    rows = lab.inputs.table("findings", keys="finding", text=KEYS, numbers=[])
-    history = History(calibration, model, lab, options)
+def _measure(history: History, inputs: Inputs, label: str, said: list[str]) -> pd.Series:
+    """The findings in the case `label`, whose new notes join those `said`."""
+    rows = inputs.table("findings", keys="finding", text=KEYS, numbers=[])
     economy = history.model(history.years[-1]).economy
     forces = main_forces(economy)
     starts: list[Any] = history.years[:-1]
     known = starts, list(forces), [ALL, *economy.sectors], [*MEASURES, SHOCK]
     for key, names in zip(KEYS, known, strict=True):
         complaint = f"'{{}}' is none of {listing(names, len(names))}. Correct it"
-        lab.inputs.require("findings", rows[key].isin(names), key, complaint)
+        inputs.require("findings", rows[key].isin(names), key, complaint)
     found = {}
     for finding, start, name, sector, measure in rows[["finding", *KEYS]].to_numpy():
         period, force = history.period(start), in_sector(economy, forces[name], sector)
@@ -84,6 +86,10 @@ def _measure(
         notes.append(
             f"The force does not change, or the run lacks the measure, in {listing(still)}."
         )
-    said = lab.inputs.notes
-    said += [f"{label}: {note}" if options else note for note in notes if note not in said]
+    if label == PAPERS_CHOICES:  # It takes every choice, so their notes need no repeating.
+        notes = [note for note in notes if not any(each.endswith(note) for each in said)]
+    said += [x if label == THIS_RUN else f"{label}: {x}" for x in notes if x not in said]
+    # The cases share the fault, so the first speaks for them all.
+    if not any(note.startswith(CAUTION) for note in said):
+        said += [f"{caution} These figures are of {label}." for caution in history.cautions()]
     return pd.Series(found).rename_axis("finding")

@@ -279,13 +279,32 @@ def test_workers_that_are_missing_or_in_another_unit_are_pointed_out(later, tmp_
     data = read(tmp_path, given, census_years={"2001": 2000})
     unit, missing = data.doubts()
     assert "and in Rest differ by a factor" in unit
-    assert "a row for Japan, so the workers of the group Rest are only those" in missing
+    assert "a row for Japan. Unless another name stands for it there, the group Rest" in missing
     assert "options.census_years.2001 is unused" in " ".join(data.substitutes())
     given["national_employment"] = pd.DataFrame(
         {"year": [2000, 1990], "region": ["USA", "Japan"], "employment": 1}
     )
     with pytest.raises(mpec.InputError, match=r"for region Japan in 2000\. Add a row\.$"):
         read(tmp_path, given)
+
+
+def test_a_rest_of_the_world_has_the_workers_of_the_countries_with_no_trade(later, tmp_path):
+    given = {name: later[1][name] for name in ("trade", "input_output")}
+    groups = {"region": [*REGIONS, "Mexico"], "group": [*HOME, "Japan", "USA", "USA"]}
+    given["region_groups"] = pd.DataFrame(groups)
+    given["employment"] = pd.DataFrame({"region": HOME, "employment": 1})
+    given["national_employment"] = pd.DataFrame({"region": ["Mexico"], "employment": 1})
+    assert not list(read(tmp_path, given).doubts())
+
+
+def test_workers_in_another_unit_in_one_year_are_pointed_out(later, tmp_path):
+    given = {name: later[1][name] for name in ("trade", "input_output")}
+    given["trade"] = pd.concat(given["trade"].assign(year=year) for year in (2000, 2005))
+    given["input_output"] = given["input_output"].drop(columns="year", errors="ignore")
+    rows = [(year, x, count) for year, count in ((2000, 1000), (2005, 1)) for x in HOME]
+    given["employment"] = pd.DataFrame(rows, columns=["year", "region", "employment"])
+    (doubt,) = read(tmp_path, given).doubts()
+    assert "workers in 2000 and in 2005 differ by a factor of 1,000" in doubt
 
 
 def test_the_order_of_rows_changes_nothing(given_tables, clean, tmp_path):

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -192,6 +194,16 @@ def test_exports_and_imports_part_under_deficits_and_stand_beside_printed_figure
     assert "ours lacks: 2000-2009 / all, 2000-2001 / labor." in " ".join(result.notes)
 
 
+def test_a_joint_calibration_that_loses_the_countrys_size_has_a_caution(tmp_path):
+    worlds = FIRST, changed(FIRST, deficit_ratio=np.array([-0.3, -0.3, -0.3, 0, 0]))
+    loaded = run(tmp_path, *worlds, levels=True, shares="average", deficits="balanced")
+    assert "regions' sizes far" in " ".join(mpec.estimate_run(loaded, tmp_path / "out").notes)
+    result = mpec.run_experiment(
+        tmp_path / "out", "accounting", overrides={"options.tables": "fit"}
+    )
+    assert re.search(r"home regions \d+% too high in 2001, which", result.audit.cautions[0].detail)
+
+
 def compared(folder, row, choices):
     (path := folder / "findings.csv").write_text(f"finding,start,force,sector,measure,paper\n{row}")
     entries = {"tables.findings": str(path), "options.choices": choices}
@@ -300,8 +312,7 @@ def test_new_tariffs_are_read_from_the_table_that_gave_the_years_trade(tmp_path)
 def test_a_price_that_one_year_lacks_is_named_with_its_year(tmp_path):
     tables, options = observed(FIRST, FIRST, levels=True)
     tables["prices"] = tables["prices"].query("year == 2001 or sector != 'food'")
-    mpec.solve_run(mpec.load_run(write_run(tmp_path, tables, **options)), tmp_path / "out")
-    said = (tmp_path / "out" / "result.json").read_text("utf-8")
+    said = " ".join(mpec.solve_run(mpec.load_run(write_run(tmp_path, tables, **options))).notes)
     assert "With no price given in 2000, it is taken as 1 at USA (food)" in said
 
 

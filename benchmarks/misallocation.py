@@ -1,6 +1,6 @@
 """The misallocation model: its time, its dampening over seeds, and how honest its intervals are.
 
-python -m benchmarks.misallocation [--seeds 4] [--places 237] [--workers 2] [--out DIR]
+python -m benchmarks.misallocation [--seeds 8] [--places 237] [--workers 2] [--out DIR]
 python -m benchmarks.misallocation --redraws 60
 
 With MPEC_DATA set, the places are China's. Estimates that are in DIR already are used again.
@@ -97,7 +97,7 @@ def over_seeds(out: Path, seeds: int, places: int, pool: mpec.Pool) -> None:
             both = pd.DataFrame({"estimate": flat(table), **ends, "at_true_frictions": truth})
             print(both.round(3).to_string(), flush=True)
     every = pd.concat(found, names=["seed"])
-    print(every.groupby(every.index.names[1:]).agg(["min", "max"]).round(2).to_string())
+    print(every.groupby(every.index.names[1:]).agg(["mean", "min", "max"]).round(2).to_string())
     growth = every["growth"].xs(GAIN, level="outcome")
     grid = growth.xs("paper", level="discretisation").unstack()
     rising = grid.sort_index(axis=1, ascending=False).diff(axis=1).iloc[:, 1:] > 0
@@ -135,7 +135,7 @@ def over_redraws(out: Path, redraws: int, pool: mpec.Pool) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=4)
+    parser.add_argument("--seeds", type=int, default=8)
     parser.add_argument("--redraws", type=int, help="of the firms, in place of the seeds")
     parser.add_argument("--places", type=int, default=237)
     parser.add_argument("--workers", type=int, default=2)

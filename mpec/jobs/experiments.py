@@ -202,8 +202,8 @@ def audit_experiment(
         findings.append(Finding("intervals", None, "Not checked: they are by the bootstrap."))
     entry = definition.settings.model_dump(exclude_unset=True, exclude_none=True)
     variants = Variants(result, baseline_cautions(result, afresh=True), cache, None, False)
-    returned, _ = _attempt(Lab(result, definition, cache, None, None, variants), entry)
-    found = _tabulate(returned, [], variants.cautions)
+    returned, _ = _attempt(lab := Lab(result, definition, cache, None, None, variants), entry)
+    found = _tabulate(returned, lab.inputs.notes, variants.cautions)
     # A folder from before there were tidy tables has none.
     due_tables = {
         k: x.table for k, x in found.tables.items() if TIDY in record or k not in found.tidy
@@ -473,7 +473,7 @@ def _tabulate(returned: Bundle | Result, notes: list[str], inherited: list[Findi
         if any(each.name == OF_BASELINE + GROWTH for each in inherited):  # It is said once.
             part.findings = [each for each in part.findings if each.name != GROWTH]
         _join(whole, part, case)
-    whole.findings += [*model_cautions(bundle.notes), *inherited]
+    whole.findings += [*model_cautions([*bundle.notes, *notes]), *inherited]
     if not parts:
         whole.message = "It gives tables, and no counterfactual to audit."
         whole.findings.append(Finding("counterfactual", None, whole.message))

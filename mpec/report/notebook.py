@@ -114,8 +114,9 @@ def _stored(result: StoredResult) -> Blocks:
 
 @_blocks.register
 def _named_experiment(result: ExperimentResult) -> Blocks:
+    notes = plain_notes(result.notes, result.audit)
     yield _banner(result.status, result.message, result.audit)
-    yield from map(Note, filter(None, [result.description, *result.notes]))
+    yield from map(Note, filter(None, [result.description, *notes]))
     yield Facts({header(name): number(value) for name, value in result.totals.items()}, large=True)
     long = "places-", "place_parts", "parts_by_", "swept_", "changed", *tidy_tables(result.places)
     for file, rows in result.tables.items():

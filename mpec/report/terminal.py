@@ -277,7 +277,7 @@ def show_experiment(console: Console, result: ExperimentResult) -> None:
         if changes.notna().any(axis=None):
             _show_extremes(console, f"{stem}.csv", changes)
     _say(console, result.message)
-    for note in result.notes:
+    for note in plain_notes(result.notes, result.audit):
         _say(console, note, "yellow" if "jump" in note else "")
 
 

@@ -120,6 +120,7 @@ def test_an_earlier_folder_is_measured_with_the_defaults_of_its_time():
     same = mpec.run_experiment("out", "same", overrides=["run=run.toml"])
     assert same.places["real_wage_pct"].abs().max() < 1e-7
     assert "An earlier version measured the baseline" in same.notes[0]
+    assert any("An earlier version measured" in each.detail for each in same.audit.cautions)
     with pytest.raises(mpec.InputError, match="network engine has changed"):
         mpec.run_experiment(
             "out", "x", overrides=["run=run.toml", "overrides.geography.engine=network"]

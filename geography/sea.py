@@ -10,7 +10,6 @@ import math
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-import pyproj
 import shapely
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
@@ -20,7 +19,7 @@ from scipy.spatial import KDTree
 from geography.errors import MapError, listed
 from geography.maps.grid import DEGREES, Floats, check_unique, geodesic_km
 from geography.maps.layers import located
-from geography.maps.shapes import made_valid, parts
+from geography.maps.shapes import made_valid, parts, transformer
 
 # For a cache's key: change it with any change of code that changes the routes.
 SEA_METHOD = "sea waypoints 1"
@@ -244,7 +243,7 @@ def _spread(spacing_km: float) -> Floats:
 
 def _in_space(points: Floats) -> Floats:
     """Kilometres from the Earth's centre along three axes, in which there is no date line."""
-    forward = pyproj.Transformer.from_crs(DEGREES, "EPSG:4978", always_xy=True)
+    forward = transformer(DEGREES, "EPSG:4978")
     lon, lat = points.T
     return np.column_stack(forward.transform(lon, lat, np.zeros(len(points)))) / 1000
 

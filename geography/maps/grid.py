@@ -9,7 +9,7 @@ import difflib
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import geopandas as gpd
 import numpy as np
@@ -21,7 +21,14 @@ from rasterio.transform import Affine
 from scipy.interpolate import RectBivariateSpline
 
 from geography.errors import MapError, listed
-from geography.maps.shapes import Parts, densified, numbered_clips, numbered_parts, unwrapped
+from geography.maps.shapes import (
+    Parts,
+    densified,
+    numbered_clips,
+    numbered_parts,
+    transformer,
+    unwrapped,
+)
 
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -174,7 +181,7 @@ class Region:
 
     def _windows(self, box: Box) -> list[Box]:
         """Boxes in degrees that cover `box`, whether longitudes run from −180 or from 0."""
-        inverse = _transformer(self.crs, DEGREES)
+        inverse = transformer(self.crs, DEGREES)
         west, south, east, north = inverse.transform_bounds(*box, densify_pts=100)
         east += 360 * (east < west)
         return [(west + turn, south, east + turn, north) for turn in (-360, 0, 360)]
@@ -197,12 +204,7 @@ def geodesic_km(first: Floats, second: Floats) -> Floats:
 
 def reproject(points: Floats, source: pyproj.CRS | str, target: pyproj.CRS | str) -> Floats:
     """The (x, y) in `target` of each (x, y) in `source`."""
-    return np.column_stack(_transformer(source, target).transform(points[:, 0], points[:, 1]))
-
-
-@lru_cache(maxsize=32)  # Making one takes far longer than using it on a few points.
-def _transformer(source: pyproj.CRS | str, target: pyproj.CRS | str) -> pyproj.Transformer:
-    return pyproj.Transformer.from_crs(source, target, always_xy=True)
+    return np.column_stack(transformer(source, target).transform(points[:, 0], points[:, 1]))
 
 
 def _project(places: pd.DataFrame, crs: pyproj.CRS) -> Floats:

@@ -1,6 +1,7 @@
 """Make shapes safe to clip in degrees: single parts, valid, and whole across the date line."""
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 
 import geopandas as gpd
 import numpy as np
@@ -23,12 +24,18 @@ EVERYWHERE = -np.inf, -np.inf, np.inf, np.inf
 LARGEST_COORDINATE = 1e10
 
 
+@lru_cache(maxsize=32)  # Making one takes far longer than using it on a few points.
+def transformer(source: pyproj.CRS | str, target: pyproj.CRS | str) -> pyproj.Transformer:
+    """From one system of coordinates to another, with x or the longitude first in both."""
+    return pyproj.Transformer.from_crs(source, target, always_xy=True)
+
+
 def is_off_earth(shapes: Geometries, crs: pyproj.CRS | None) -> NDArray[np.bool_]:
     """Whether each shape has a point that is NaN, infinite, or where its projection has none."""
     points, owner = shapely.get_coordinates(shapes, return_index=True)
     on_earth = (np.abs(points) < LARGEST_COORDINATE).all(axis=1)
     if crs is not None and crs.is_projected:
-        inverse = pyproj.Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True)
+        inverse = transformer(crs, crs.geodetic_crs)
         on_earth &= np.isfinite(inverse.transform(*points.T)).all(axis=0)
     found = np.zeros(len(shapes), bool)
     found[owner[~on_earth]] = True

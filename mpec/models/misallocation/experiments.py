@@ -20,7 +20,7 @@ from scipy.optimize import newton
 
 from mpec.algebra import evaluate
 from mpec.equilibrium.model import Model
-from mpec.errors import InputError
+from mpec.errors import InputError, SolveError
 from mpec.estimation.carried import Carried
 from mpec.estimation.estimator import estimate
 from mpec.estimation.result import Estimate
@@ -291,6 +291,8 @@ def cheaper_migration(economy: Economy, paper: Paper, lab: Lab) -> Bundle:
 
     try:
         cut = newton(shortfall, 0.0, x1=FIRST_TRY, tol=CUT_TOLERANCE, maxiter=MOST_TRIES)
+    except SolveError:  # A RuntimeError too, but no fault of the step.
+        raise
     except (InputError, RuntimeError):  # The search has left the cost's bounds, or has not ended.
         raise InputError(
             f"No cost of migration was found that changes welfare by {gain:.3g}%. Lower "

@@ -39,7 +39,7 @@ EVIDENCE = COVARIANCE, MOMENT, MOMENT_COVARIANCE, SOLUTION, ATTEMPT
 TESTS, J_TEST_LEVEL = ["j_statistic", "j_p_value", "at_bound"], 0.05
 # A number that is evaluated again may differ by this share of itself, or of its standard errors.
 TOLERANCE = 1e-5
-AGAIN = "Estimate them again, from the run file."
+AGAIN = "Estimate them again, from the run file"
 # Places may share one Pyomo model, so that it is compiled once, and a worker may have threads.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -163,7 +163,7 @@ class PlaceEstimates:
     def __post_init__(self) -> None:
         if len(blank := self.rows.index[self.rows[self.names].isna().any(axis=1)]):
             name = self.step.name
-            raise InputError(f"The kept {name} of {listing(blank)} are missing. {AGAIN}")
+            raise InputError(f"The kept {name} of {listing(blank)} are missing. {AGAIN}.")
 
     @property
     def table(self) -> pd.DataFrame:
@@ -212,7 +212,7 @@ class PlaceEstimates:
         """Whether each place's estimate is the optimum for its moments, with the errors stated."""
         name, faults = f"estimates of {self.step.name}", []
         if not self.names:
-            return not_checked(f"an earlier version kept no moments. {AGAIN[:-1]}", name)[0]
+            return not_checked(f"an earlier version kept no moments. {AGAIN}", name)[0]
         found = [*self.names, *(f"{x}_std_error" for x in self.names), *TESTS]
         facts = [x for x in self.table if x not in found]
         for place, row in self.rows.iterrows():

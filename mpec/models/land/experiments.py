@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -35,7 +35,11 @@ FIXED_PRICES = {
     "entrants": "free_entry",
     "wage_level": "goods_market",  # Nobody pays for the cut, so Walras's law does not hold.
 }
-PRINTED = list(asdict(Constants()))[:6]  # The constants that the paper prints.
+# The constants that the paper prints.
+PRINTED = (
+    *("elasticity", "goods_share", "housing_land_share"),
+    *("migration_elasticity", "migration_cost", "trade_cost"),
+)
 FINDINGS = "^(productivity_pct|welfare_q|theil_)"
 UNFUNDED = (
     "The cut in costs is no measure of welfare, as it ignores the revenue that the wedges raised. "

@@ -76,7 +76,7 @@ def accounting(calibration: Calibration, model: TradeModel, lab: Lab) -> Bundle:
         tables[name] = _with_published(
             pd.concat(parts, names=["years"]), PUBLISHED[name], lab.inputs
         )
-    lab.inputs.note_once(*history.notes)
+    lab.inputs.note_once(*history.cautions(), *history.notes)
     if "forces" in tables:
         still = tables["forces"].index[tables["forces"][MEASURES].isna().all(axis=1)]
         if names := ", ".join(still.unique("force")):
@@ -88,7 +88,6 @@ def accounting(calibration: Calibration, model: TradeModel, lab: Lab) -> Bundle:
     return Bundle(
         replace(whole, max_residual=residual),
         tables={name: (TITLES[name], table) for name, table in tables.items()},
-        notes=tuple(history.cautions()),
     )
 
 
